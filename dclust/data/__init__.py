@@ -1,0 +1,1 @@
+"""Datasets: reading, profiling, scaling and writing."""

@@ -1,0 +1,1 @@
+"""Passes over rows: reductions, their scheduling, exact sums, samples and memory."""

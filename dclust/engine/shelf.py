@@ -1,0 +1,67 @@
+"""What a process keeps about a block between passes. It only saves work, and may vanish at any time."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from threading import Lock
+from typing import Any, Self
+
+
+@dataclass
+class Store:
+    """All that one process holds for one job, within a fixed number of bytes."""
+
+    capacity: int = 0
+    used: int = 0
+    blocks: dict[int, dict[Hashable, tuple[Any, int]]] = field(default_factory=dict)
+    lock: Lock = field(default_factory=Lock)
+
+
+_stores: dict[str, Store] = {}
+
+
+def store_of(job: str, capacity: int) -> Store:
+    return _stores.get(job) or _stores.setdefault(job, Store(capacity))
+
+
+def release(job: str) -> None:
+    _stores.pop(job, None)
+
+
+@dataclass(frozen=True)
+class Shelf:
+    """One block's part of a store. The default shelf keeps nothing."""
+
+    store: Store | None = None
+    block: int = 0
+    resident: bool = False  # whether the block's rows stay in memory too
+    room: int = 0  # a fair share of bytes for one reduction
+
+    def peek(self, key: Hashable) -> Any:
+        return self.store and self.store.blocks.get(self.block, {}).get(key, (None, 0))[0]
+
+    def take(self, key: Hashable) -> Any:
+        """Remove and return an item, so that a task that dies while changing it leaves nothing wrong."""
+        if self.store is None:
+            return None
+        with self.store.lock:
+            item, size = self.store.blocks.get(self.block, {}).pop(key, (None, 0))
+            self.store.used -= size
+        return item
+
+    def put(self, key: Hashable, item: Any, size: int) -> None:
+        """Keep an item if there is space for it."""
+        if self.store is None:
+            return
+        self.take(key)
+        with self.store.lock:
+            if self.store.used + size <= self.store.capacity:
+                self.store.blocks.setdefault(self.block, {})[key] = (item, size)
+                self.store.used += size
+
+    def clear(self) -> None:
+        if self.store is not None:
+            with self.store.lock:
+                self.store.used -= sum(size for _, size in self.store.blocks.pop(self.block, {}).values())
+
+    def shared_by(self, count: int) -> Self:
+        return replace(self, room=self.room // count)

@@ -1,0 +1,1 @@
+"""Clustering methods: an estimator on top, its plans and reductions below."""

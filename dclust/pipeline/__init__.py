@@ -1,0 +1,1 @@
+"""Running a job: clusters and run folders."""
