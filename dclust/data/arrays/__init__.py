@@ -1,0 +1,1 @@
+"""Plain arrays as input: NumPy, Dask, Zarr, .npy and .npz."""

@@ -1,0 +1,105 @@
+""".npy and .npz files, read a range of rows at a time. A memory map would count as resident memory."""
+
+import hashlib
+import math
+import os
+import shutil
+import tempfile
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from dclust.data.arrays.choosing import choose_array
+from dclust.data.locations import Location, cache_folder
+from dclust.engine.block import Array
+from dclust.errors import InputError
+
+
+@dataclass(frozen=True)
+class NpyRows:
+    location: Location
+    shape: tuple[int, ...]
+    by_column: bool
+    dtype: np.dtype[Any]
+    offset: int
+    chunk_rows: int = 1
+
+    def read(self, start: int, stop: int) -> Array:
+        rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
+        width = math.prod(self.shape[1:])
+        try:
+            with self.location.open() as file:
+                if self.by_column and rows.ndim == 2:
+                    for column in range(width):
+                        self._fill(file, column * self.shape[0] + start, rows[:, column])
+                else:
+                    self._fill(file, start * width, rows.reshape(-1))
+        except OSError as error:
+            raise InputError(
+                f"{self.location}: cannot be read ({error}); use a place that all workers share"
+            ) from error
+        return rows
+
+    def _fill(self, file: Any, first: int, values: Array) -> None:
+        file.seek(self.offset + first * self.dtype.itemsize)
+        if file.readinto(values.view(np.uint8)) != values.nbytes:
+            raise InputError(f"{self.location}: the file ends before its last row; save or copy it again")
+
+
+def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    try:
+        major, _ = npy.read_magic(file)
+        return npy.read_array_header_1_0(file) if major == 1 else npy.read_array_header_2_0(file)
+    except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
+        raise InputError(f"{place}: not a .npy array, or a damaged one; write it with numpy.save") from error
+
+
+def open_npy(location: Location) -> NpyRows:
+    with location.open() as file:
+        rows = NpyRows(location, *_header(file, str(location)), file.tell())
+        size = file.seek(0, os.SEEK_END)
+    if not rows.dtype.hasobject and size < rows.offset + math.prod(rows.shape) * rows.dtype.itemsize:
+        raise InputError(f"{location}: the file ends before its last row; save or copy it again")
+    return rows
+
+
+def open_npz(location: Location, name: str | None) -> NpyRows:
+    """Unpack the array once into the cache: a compressed member cannot be read from its middle."""
+    try:
+        with location.open() as file, zipfile.ZipFile(file) as archive:
+            shapes = {}
+            for member in archive.namelist():
+                if member.endswith(".npy"):
+                    with archive.open(member) as stream:
+                        shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
+            name = choose_array(shapes, name, str(location))
+            unpacked = _unpack(archive, f"{name}.npy", location)
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
+    return open_npy(replace(Location.of(unpacked), given=f"{location}/{name}"))
+
+
+def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> Path:
+    folder = cache_folder() / f"npz-{_digest(location.url + member)}"
+    path = folder / f"{_digest(f'{location.fingerprint()} {archive.getinfo(member).CRC}')}.npy"
+    if path.exists():
+        return path
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    for outdated in set(folder.glob("*.npy")) - {path}:
+        outdated.unlink(missing_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        partial = Path(scratch, "partial")
+        with archive.open(member) as source, partial.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        partial.replace(path)
+    return path
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:24]

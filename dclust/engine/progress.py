@@ -1,0 +1,38 @@
+"""Where long work reports how far it is. Nothing is shown unless someone watches."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Protocol
+
+
+class Watcher(Protocol):
+    def begin(self, title: str, total: int | None) -> None:
+        """A stage starts, and the one before it is over. The total is in any unit, or unknown."""
+
+    def advance(self, amount: int) -> None: ...
+
+
+class Unwatched:
+    def begin(self, title: str, total: int | None) -> None:
+        pass
+
+    def advance(self, amount: int) -> None:
+        pass
+
+
+UNWATCHED = Unwatched()
+_watcher: ContextVar[Watcher] = ContextVar("watcher", default=UNWATCHED)
+
+
+def watcher() -> Watcher:
+    return _watcher.get()
+
+
+@contextmanager
+def watched_by(new: Watcher) -> Iterator[None]:
+    token = _watcher.set(new)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)

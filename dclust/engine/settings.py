@@ -1,0 +1,48 @@
+"""Limits for the passes that run inside a `with` block. They live in Dask's configuration."""
+
+import math
+from contextlib import AbstractContextManager
+from typing import Any
+
+import dask.config
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dclust.errors import InputError
+
+MIB = 2**20
+LEAST_MEMORY = MIB
+
+
+def settings(*, memory: int | str | None = None, threads: int | None = None) -> AbstractContextManager[Any]:
+    """Limit the memory of each process, and the threads used when there is no Dask client.
+
+    Neither changes a result.
+
+    >>> with dclust.settings(memory="1GiB", threads=2):
+    ...     model = dclust.KMeans(8).fit(data)
+    """
+    if threads is not None and threads < 1:
+        raise InputError(f"threads is {threads}; give 1 or more")
+    chosen = {"dclust.memory": None if memory is None else parse_memory(memory), "num_workers": threads}
+    return dask.config.set({key: value for key, value in chosen.items() if value is not None})
+
+
+def parse_memory(memory: int | str) -> int:
+    try:
+        size = parse_bytes(memory)
+    except (ValueError, OverflowError):
+        size = 0
+    if size < LEAST_MEMORY:
+        raise InputError(f"memory is {memory!r}; give a size of 1MiB or more, such as 512MiB or 4GB")
+    return size
+
+
+def memory_budget() -> float:
+    """The bytes that the user allows each process; infinite when they have not said."""
+    memory = dask.config.get("dclust.memory", None)
+    return math.inf if memory is None else parse_memory(memory)
+
+
+def thread_count() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
