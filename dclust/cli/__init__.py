@@ -1,0 +1,61 @@
+"""The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
+
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from dclust._version import __version__
+from dclust.errors import DclustWarning, InputError
+
+COMMANDS = ("fit", "predict", "export", "inspect", "convert", "generate")
+
+
+class Fault(click.ClickException):
+    """A fault in the input: one line, no traceback."""
+
+    exit_code = 2
+
+    def __init__(self, message: str) -> None:
+        super().__init__(" ".join(message.splitlines()))
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = getattr(import_module(f"dclust.cli.{cmd_name}"), cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from dclust.cli.progress import shown_progress
+
+        try:
+            with warnings.catch_warnings(), shown_progress():
+                warnings.simplefilter("default", DclustWarning)
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except InputError as error:
+            raise Fault(str(error)) from error
+        except click.UsageError as error:
+            command = (error.ctx or ctx).command_path
+            raise Fault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise Fault(f"{place}{error.strerror or error}; check the path, its rights and the disk") from error
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="dclust")
+def main() -> None:
+    """Cluster data of any size, with the same answer every time."""
