@@ -1,10 +1,28 @@
 """How to read an input: the options of `dclust.open` and of the commands."""
 
-from dataclasses import dataclass
+import codecs
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Literal, Self
 
 from dclust.errors import InputError
+
+WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
+_DELIMITERS = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    "\\t": "\t",
+    "bar": "|",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+}
+_DECIMALS = {".": ".", ",": ",", "point": ".", "comma": ","}
+_HEADERS: dict[str, int | Literal["none"] | None] = {
+    "auto": None,
+    **dict.fromkeys(("none", "no", "false"), "none"),
+    **dict.fromkeys(("yes", "true"), 1),
+}
 
 
 @dataclass(frozen=True)
@@ -14,12 +32,101 @@ class ReadOptions:
     categorical: tuple[str, ...] = ()
     weights: str | None = None
     array: str | None = None  # which array of a Zarr group, .npz or HDF5 file
-    storage_options: dict[str, Any] | None = None  # may hold credentials: never stored or printed
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | Literal["none"] | None = None  # the line of the column names, from 1
+    na: tuple[str, ...] = ()  # more spellings of a missing value; an empty one turns the usual ones off
+    sheet: str | None = None
+    storage_options: dict[str, Any] | None = field(default=None, repr=False)  # never stored or printed
+    # How a model's own input was read. Another file may be written otherwise, so this only settles doubts.
+    earlier: "ReadOptions | None" = None
+
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """Options from what a user gave, or from `to_json`: checked, and in one spelling."""
+        readers: dict[str, Any] = {
+            **dict.fromkeys(("columns", "ignore", "categorical", "na"), _texts),
+            **dict.fromkeys(("array", "sheet"), str),
+            "weights": _weights,
+            "delimiter": _delimiter,
+            "decimal": _decimal,
+            "encoding": _encoding,
+            "header": _header,
+            "storage_options": dict,
+            "earlier": lambda stored: cls.of(**stored),
+        }
+        return cls(**{name: readers[name](value) for name, value in given.items() if value is not None})
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that were set, without credentials."""
+        stored = {}
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if isinstance(value, ReadOptions):
+                stored[option.name] = value.to_json()
+            elif value != option.default and option.name != "storage_options":
+                stored[option.name] = list(value) if isinstance(value, tuple) else value
+        return stored
+
+    @property
+    def habits(self) -> "ReadOptions":
+        return self.earlier or ReadOptions()
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    several = hasattr(values, "__iter__") and not isinstance(values, str)
+    return tuple(map(str, values)) if several else (str(values),)
+
+
+def _weights(name: Any) -> str:
+    if not isinstance(name, str | int):
+        raise InputError("weights is the name of a column; give an array of weights to fit as sample_weight")
+    return str(name)
+
+
+def _delimiter(given: Any) -> str:
+    delimiter = _DELIMITERS.get(str(given).lower(), str(given))
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter.isalnum() or delimiter in '"\r\n\0':
+        raise InputError(f"--delimiter is {given!r}; give one punctuation mark, tab or whitespace")
+    return delimiter
+
+
+def _decimal(given: Any) -> str:
+    if str(given).lower() not in _DECIMALS:
+        raise InputError(f"--decimal is {given!r}; give point or comma")
+    return _DECIMALS[str(given).lower()]
+
+
+def _encoding(given: Any) -> str:
+    try:
+        "a".encode(given)
+        return codecs.lookup(given).name
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"--encoding is {given!r}; give a name such as utf-8, cp1252 or gbk") from error
+
+
+def _header(given: Any) -> int | Literal["none"] | None:
+    word = str(given).lower()
+    if word in _HEADERS:
+        return _HEADERS[word]
+    if not word.isdecimal() or int(word) < 1:
+        raise InputError(f"--header is {given!r}; give the line of the column names, counted from 1, or none")
+    return int(word)
 
 
 def no_such(kind: str, name: str, known: list[str], place: str) -> InputError:
     """The error for a name that the input lacks, with the nearest one that it has."""
     nearest = get_close_matches(name, known, n=1)
-    listed = ", ".join(map(repr, known[:8])) + (", ..." if len(known) > 8 else "")
-    remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed}"
+    remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed(known)}"
     return InputError(f"{place}: there is no {kind} {name!r}; {remedy}")
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + rest
+
+
+def quoted(text: str) -> str:
+    """A user's text, fit for a one-line message."""
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
