@@ -21,7 +21,9 @@ def _names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ..
 
 def _spellings(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str]:
     # -200,0 is one number with a decimal comma.
-    lists = ([text] if re.fullmatch(r"[-+]?\d+,\d+|", text) else filter(None, text.split(",")) for text in given)
+    lists = (
+        [text] if re.fullmatch(r"[-+]?\d+,\d+|", text) else filter(None, text.split(",")) for text in given
+    )
     return [spelling for spellings in lists for spelling in spellings]
 
 
@@ -61,7 +63,11 @@ _FLAGS = {
     "encoding": click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
     "header": click.option("--header", metavar="LINE|none", help="The line of the column names, from 1."),
     "na": click.option(
-        "--na", metavar="TEXT,...", multiple=True, callback=_spellings, help="More spellings of a missing value."
+        "--na",
+        metavar="TEXT,...",
+        multiple=True,
+        callback=_spellings,
+        help="More spellings of a missing value.",
     ),
     "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or number."),
     "storage_options": storage_flag,

@@ -1,1 +1,1 @@
-"""Plain arrays as input: NumPy, Dask, Zarr, .npy and .npz."""
+"""Plain arrays as input: NumPy, Dask, Zarr, .npy, .npz and HDF5."""

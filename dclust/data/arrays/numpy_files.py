@@ -1,10 +1,8 @@
 """.npy and .npz files, read a range of rows at a time. A memory map would count as resident memory."""
 
-import hashlib
 import math
 import os
 import shutil
-import tempfile
 import tokenize
 import zipfile
 import zlib
@@ -15,8 +13,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from dclust.data import cache
 from dclust.data.arrays.choosing import choose_array
-from dclust.data.locations import Location, cache_folder
+from dclust.data.locations import Location
 from dclust.engine.block import Array
 from dclust.errors import InputError
 
@@ -29,6 +28,7 @@ class NpyRows:
     dtype: np.dtype[Any]
     offset: int
     chunk_rows: int = 1
+    lease: object = None  # keeps an entry of the cache from being evicted
 
     def read(self, start: int, stop: int) -> Array:
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
@@ -69,7 +69,7 @@ def open_npy(location: Location) -> NpyRows:
     return rows
 
 
-def open_npz(location: Location, name: str | None) -> NpyRows:
+def open_npz(location: Location, name: str | None, usual: str | None = None) -> NpyRows:
     """Unpack the array once into the cache: a compressed member cannot be read from its middle."""
     try:
         with location.open() as file, zipfile.ZipFile(file) as archive:
@@ -78,28 +78,19 @@ def open_npz(location: Location, name: str | None) -> NpyRows:
                 if member.endswith(".npy"):
                     with archive.open(member) as stream:
                         shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
-            name = choose_array(shapes, name, str(location))
+            name = choose_array(shapes, name, str(location), usual)
             unpacked = _unpack(archive, f"{name}.npy", location)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
-    return open_npy(replace(Location.of(unpacked), given=f"{location}/{name}"))
+    rows = open_npy(replace(Location.of(unpacked.folder / "array.npy"), given=f"{location}/{name}"))
+    return replace(rows, lease=unpacked)
 
 
-def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> Path:
-    folder = cache_folder() / f"npz-{_digest(location.url + member)}"
-    path = folder / f"{_digest(f'{location.fingerprint()} {archive.getinfo(member).CRC}')}.npy"
-    if path.exists():
-        return path
-    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    for outdated in set(folder.glob("*.npy")) - {path}:
-        outdated.unlink(missing_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        partial = Path(scratch, "partial")
-        with archive.open(member) as source, partial.open("wb") as target:
+def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> cache.Entry:
+    def build(folder: Path) -> None:
+        with archive.open(member) as source, (folder / "array.npy").open("wb") as target:
             shutil.copyfileobj(source, target)
-        partial.replace(path)
-    return path
 
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:24]
+    return cache.entry(
+        f"{location.url} {member}", f"{location.fingerprint()} {archive.getinfo(member).CRC}", build
+    )

@@ -1,23 +1,22 @@
 """From an array, wherever it is, to a Dataset."""
 
-import os
 import sys
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dclust.data.arrays.numpy_files import open_npy, open_npz
+from dclust.data.arrays.views import Stacked, as_column, column_of, with_gaps
 from dclust.data.dataset import Dataset
 from dclust.data.locations import Location
 from dclust.data.options import ReadOptions, no_such
 from dclust.data.schema import Schema, positional_names
-from dclust.engine.block import Array
 from dclust.engine.table import AnyArray, Form, StoredArray, Table
 from dclust.errors import InputError
 
 MAX_COLUMNS = 100_000
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+_NPY_MARK, _HDF5_MARK = b"\x93NUMPY", b"\x89HDF"
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -26,15 +25,56 @@ def is_instance(value: Any, module: str, name: str) -> bool:
 
 
 def holds_array(location: Location) -> bool:
-    if location.suffix in (".npy", ".npz", ".zarr"):
+    """Whether it is an array file or a Zarr store, rather than a table."""
+    if location.suffix in (".npy", ".npz", *_HDF5_SUFFIXES) or location.is_zarr():
         return True
-    return any((location / mark).exists() for mark in _ZARR_MARKS)
+    return not location.is_url and _start_of(location).startswith((_NPY_MARK, _HDF5_MARK))
+
+
+def _start_of(location: Location) -> bytes:
+    with location.open() as file:
+        return file.read(8)
 
 
 def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
     """With `like`, the columns are those of a fitted model, in its order."""
     array, place = _find(source, options)
-    array = _as_matrix(array, place)
+    return matrix_dataset(_as_matrix(array, place), place, options, like)
+
+
+def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    arrays = [_as_matrix(_open_file(file, options), str(file)) for file in files]
+    for file, array in zip(files, arrays, strict=True):
+        if array.shape[1] != arrays[0].shape[1]:
+            raise InputError(
+                f"{file}: it has {array.shape[1]:,} columns, but {files[0]} has {arrays[0].shape[1]:,}; "
+                "give arrays of one width"
+            )
+    shape = sum(array.shape[0] for array in arrays), arrays[0].shape[1]
+    stacked = Stacked(tuple(arrays), shape, np.result_type(*{array.dtype for array in arrays}))
+    return matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
+
+
+def _open_file(location: Location, options: ReadOptions) -> StoredArray:
+    name, usual = options.array, options.habits.array
+    if location.is_zarr():
+        from dclust.data.arrays.zarr_store import open_node, rows_of_node
+
+        return rows_of_node(open_node(location), name, str(location), usual)
+    if location.suffix == ".npz":
+        return open_npz(location, name, usual)
+    if location.suffix == ".npy" or _start_of(location).startswith(_NPY_MARK):
+        return open_npy(location)
+    from dclust.data.arrays.hdf5 import open_hdf5
+
+    return open_hdf5(location, name, usual)
+
+
+def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    if not array.shape[0]:
+        raise InputError(f"{place}: there are no rows; check that this is the right array")
+    if options.na:
+        array = with_gaps(array, _missing_numbers(options.na, place))
     names = positional_names(array.shape[1])
     if options.categorical:
         raise InputError(f"{place}: an array holds numbers only; --categorical is for tables")
@@ -42,21 +82,10 @@ def open_array(source: Any, options: ReadOptions, like: Schema | None = None) ->
     picked = _pick(names, options, weights, place) if like is None else _match(names, like, options, place)
     schema = like or Schema(tuple(names[at] for at in picked), named=False, source_width=len(names))
     form = Form(place, schema.numeric, None if picked == tuple(range(len(names))) else picked)
-    return Dataset(Table(array, None, None if weights is None else _column(array, weights), form), schema)
+    return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
 
 
 def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
-    if isinstance(source, str | os.PathLike):
-        location = Location.of(source, options.storage_options)
-        if not location.is_url and not location.exists():
-            raise InputError(f"{location}: no such file or folder; check the path")
-        if location.suffix == ".npy":
-            return open_npy(location), str(location)
-        if location.suffix == ".npz":
-            return open_npz(location, options.array), str(location)
-        from dclust.data.arrays.zarr_store import open_zarr
-
-        return open_zarr(location, options.array), str(location)
     if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
         from dclust.data.arrays.zarr_store import rows_of_node
 
@@ -65,18 +94,36 @@ def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
         return source, "input"
     if isinstance(source, np.ma.MaskedArray):
         return source.astype(np.float64).filled(np.nan), "input"
-    return np.asarray(source), "input"
+    if is_instance(source, "h5py", "Dataset"):
+        from dclust.data.arrays.hdf5 import open_hdf5
+
+        return open_hdf5(Location.of(source.file.filename), source.name, None), "input"
+    if hasattr(source, "toarray"):
+        raise InputError("input: sparse matrices are not supported; make it dense with toarray()")
+    try:
+        return np.asarray(source), "input"
+    except ValueError as error:
+        raise InputError("input: its rows differ in length; give rows x columns of numbers") from error
+
+
+def _missing_numbers(spellings: tuple[str, ...], place: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(text.replace(",", ".")) for text in spellings if text)
+    except ValueError as error:
+        raise InputError(f"{place}: an array holds numbers only; give --na a number") from error
 
 
 def _as_matrix(array: AnyArray, place: str) -> AnyArray:
     if array.dtype.kind not in "biuf":
-        raise InputError(f"{place}: the array holds {array.dtype}, not real numbers; convert it, or use a table")
+        raise InputError(
+            f"{place}: the array holds {array.dtype}, not real numbers; convert it, or use a table"
+        )
     if len(array.shape) == 1:
-        array = _Reshaped(array, (array.shape[0], 1)) if isinstance(array, StoredArray) else array[:, None]
+        array = as_column(array)
     if len(array.shape) != 2:
         raise InputError(f"{place}: the array's shape is {array.shape}; reshape it to rows x columns")
     if np.isnan(array.shape[1]):
-        array = array[:].compute_chunk_sizes()
+        array = array.copy().compute_chunk_sizes()
     if not 0 < array.shape[1] <= MAX_COLUMNS:
         raise InputError(f"{place}: the array has {array.shape[1]:,} columns; give 1 to {MAX_COLUMNS:,}")
     return array
@@ -112,27 +159,3 @@ def _match(names: tuple[str, ...], like: Schema, options: ReadOptions, place: st
             "give the same columns in the same order"
         )
     return picked
-
-
-def _column(array: AnyArray, position: int) -> AnyArray:
-    return _Reshaped(array, array.shape[:1], position) if isinstance(array, StoredArray) else array[:, position]
-
-
-@dataclass(frozen=True)
-class _Reshaped:
-    """A stored vector as a matrix, or one column of a stored matrix as a vector."""
-
-    array: StoredArray
-    shape: tuple[int, ...]
-    column: int | None = None
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.array.dtype
-
-    @property
-    def chunk_rows(self) -> int:
-        return self.array.chunk_rows
-
-    def read(self, start: int, stop: int) -> Array:
-        return self.array.read(start, stop)[:, self.column]

@@ -16,6 +16,7 @@ from dclust.errors import InputError
 class ZarrRows:
     array: zarr.Array[Any]  # pickles to its store's location and its metadata
     place: str
+    lease: object = None  # keeps an entry of the cache from being evicted
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,7 +34,9 @@ class ZarrRows:
         # A missing chunk reads as the fill value, so a worker that cannot see the store would read only that.
         root = getattr(self.array.store, "root", None)
         if root is not None and not root.exists():
-            raise InputError(f"{self.place}: a worker cannot reach {root}; use a place that all workers share")
+            raise InputError(
+                f"{self.place}: a worker cannot reach {root}; use a place that all workers share"
+            )
         try:
             return np.asarray(self.array[start:stop])
         except MemoryError:
@@ -52,15 +55,18 @@ def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
     return ZarrRows(array, place)
 
 
-def open_zarr(location: Location, name: str | None) -> ZarrRows:
+def open_node(location: Location) -> zarr.Array[Any] | zarr.Group:
     try:
-        node = zarr.open(location.url, mode="r", storage_options=location.storage_options or None)
+        return zarr.open(location.url, mode="r", storage_options=location.storage_options or None)
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{location}: not a readable Zarr store ({error}); check the path") from error
-    return rows_of_node(node, name, str(location))
+        raise InputError(
+            f"{location}: not a readable Zarr store ({location.hide(error)}); check the path"
+        ) from error
 
 
-def rows_of_node(node: zarr.Array[Any] | zarr.Group, name: str | None, place: str) -> ZarrRows:
+def rows_of_node(
+    node: zarr.Array[Any] | zarr.Group, name: str | None, place: str, usual: str | None = None
+) -> ZarrRows:
     if isinstance(node, zarr.Array):
         if name is not None:
             raise InputError(f"{place}: this is one array, not a group that holds {name!r}; drop --array")
@@ -69,5 +75,5 @@ def rows_of_node(node: zarr.Array[Any] | zarr.Group, name: str | None, place: st
     if name is not None and isinstance(named := node.get(name), zarr.Array):
         return zarr_rows(named, f"{place}/{name}")
     arrays = {path: item for path, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
-    name = choose_array({path: array.shape for path, array in arrays.items()}, name, place)
+    name = choose_array({path: array.shape for path, array in arrays.items()}, name, place, usual)
     return zarr_rows(arrays[name], f"{place}/{name}")

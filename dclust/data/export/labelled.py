@@ -1,0 +1,55 @@
+"""The input's rows with their clusters, or the clusters alone."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dclust.data.dataset import Dataset
+from dclust.data.export.output import Out, check_apart, check_output, replacing
+from dclust.engine.progress import watcher
+from dclust.errors import InputError
+
+_CHUNK_ROWS = 2**20
+
+
+def write_labelled(dataset: Dataset, labels: Any, out: Out, overwrite: bool = False) -> None:
+    """`labels` is a NumPy or Zarr vector, read a range at a time. The suffix of `out` sets the format."""
+    path = check_output(out, overwrite)
+    check_apart(path, dataset)
+    if labels.shape[0] != dataset.n_rows:
+        raise InputError(
+            f"{dataset._table.form.place}: it has {dataset.n_rows:,} rows, but there are {labels.shape[0]:,} "
+            "labels; label it anew with `dclust predict`"
+        )
+    if path.suffix.lower() == ".zarr":
+        write_labels(labels, path)
+        return
+    from dclust.data.export.rows import LabelledRows
+    from dclust.data.export.writers import write_csv, write_parquet
+
+    watcher().begin(f"Writing {out}", dataset.n_rows)
+    write = write_csv if path.suffix.lower() == ".csv" else write_parquet
+    with replacing(path) as partial:
+        write(LabelledRows(dataset, labels), partial)
+
+
+def write_labels(labels: Any, path: Path) -> None:
+    import zarr
+
+    n_rows = labels.shape[0]
+    watcher().begin(f"Writing {path}", n_rows)
+    with replacing(path) as partial:
+        stored = zarr.create_array(
+            partial,
+            shape=(n_rows,),
+            dtype=np.int32,
+            chunks=(min(_CHUNK_ROWS, max(n_rows, 1)),),
+            fill_value=-1,
+            attributes={"dclust": {"holds": "labels"}},
+            config={"write_empty_chunks": True},
+        )
+        for start in range(0, n_rows, _CHUNK_ROWS):
+            chunk = np.asarray(labels[start : start + _CHUNK_ROWS])
+            stored[start : start + len(chunk)] = chunk
+            watcher().advance(len(chunk))

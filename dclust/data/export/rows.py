@@ -1,0 +1,133 @@
+"""The rows of an input, read once more with all of their columns, beside their labels."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dclust.data.dataset import Dataset
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema, positional_names
+from dclust.data.tables.batch import Batch, Cells, Request, Source
+from dclust.data.tables.cells import as_text, is_numeric, is_text, trimmed
+from dclust.data.tables.examining import Manner, examine
+from dclust.data.tables.joining import Joiner
+from dclust.data.tables.names import column_key, distinct_names
+from dclust.data.tables.numbers import plain_numbers
+from dclust.data.tables.parsed import ParsedDataset
+from dclust.data.tables.sources.datasets import DatasetSource
+from dclust.data.tables.sources.formats import sources_of
+from dclust.data.tables.spellings import Missing
+from dclust.engine.progress import watcher
+from dclust.engine.table import Form
+from dclust.errors import InputError
+
+LABEL = "cluster"
+_TYPES = {"integer": pa.int64(), "real": pa.float64(), "text": pa.string()}
+
+
+class LabelledRows:
+    def __init__(self, dataset: Dataset, labels: Any) -> None:
+        self._dataset, self._labels = dataset, labels
+        self._window = 0, np.empty(0, np.int32)
+        self._sources = _sources(dataset)
+        is_parsed = not isinstance(self._sources[0], DatasetSource)
+        self._report: dict[str, Any] = (
+            dataset._report if is_parsed and isinstance(dataset, ParsedDataset) else {}
+        )
+        self._missing = Missing.of(self._sources[0].options.na)
+
+    def tables(self, *, typed: bool) -> Iterator[Any]:
+        """Arrow tables. Unless `typed`, cells stay as they were written, but for numbers that were dressed up."""
+        own = self._own_types() if typed else None
+        types = own or {column["name"]: _TYPES[column["cells"]] for column in self._report.get("columns", ())}
+        start = 0
+        request = Request(tuple(self._report.get("expected", ())))
+        for file, batch in Joiner(self._sources, request, flatten=own is None).batches():
+            if not batch.n_rows:
+                continue
+            cells = dict(zip(batch.header.names, batch.columns, strict=True))
+            if own:
+                cells = {
+                    name: cells.get(name, pa.nulls(batch.n_rows)).cast(kind, safe=False)
+                    for name, kind in own.items()
+                }
+            elif types:
+                cells = {
+                    name: self._column(file, batch, name, cells, kind, typed) for name, kind in types.items()
+                }
+            labels = self._next_labels(start, start + batch.n_rows)
+            yield pa.table([*cells.values(), labels], _names_beside_label(list(cells)))
+            start += batch.n_rows
+            watcher().advance(batch.n_rows)
+        if start != self._dataset.n_rows:
+            raise self._changed()
+
+    def _own_types(self) -> dict[str, Any] | None:
+        """The types of the sources, if they have types and agree on them."""
+        schemas = [source.schema() for source in self._sources]
+        if None in schemas or any(set(schema.names) != set(schemas[0].names) for schema in schemas):
+            return None
+        try:
+            return {
+                field.name: field.type for field in pa.unify_schemas(schemas, promote_options="permissive")
+            }
+        except pa.ArrowException:
+            return None
+
+    def _column(
+        self, file: int, batch: Batch, name: str, all_cells: dict[str, Cells], kind: Any, typed: bool
+    ) -> Cells:
+        cells = all_cells.get(name, pa.nulls(batch.n_rows))
+        if is_text(kind):
+            return as_text(cells)
+        if is_numeric(cells.type):
+            return pc.if_else(pc.is_nan(cells), None, cells).cast(kind, safe=False) if typed else cells
+        mark = "," if name in self._report["decimal_commas"][file] else "."
+        if not typed and mark == "." and plain_numbers(texts := trimmed(as_text(cells)), mark):
+            return texts
+        # A code such as -200 is the input's own value, and stays.
+        missing = replace(self._missing, numbers=(), chosen=self._missing.words)
+        numbers = examine(cells, Manner(as_numbers=True, mark=mark), missing).numbers
+        values = pa.array(numbers.values, from_pandas=True) if numbers else pa.nulls(len(cells))
+        return values.cast(kind, safe=False)
+
+    def _next_labels(self, start: int, stop: int) -> Cells:
+        """Labels are read well ahead, so that a stored chunk is not decoded for every batch."""
+        first, held = self._window
+        if stop > first + len(held):
+            first, held = self._window = (
+                start,
+                np.asarray(self._labels[start : max(stop, start + 2**20)], np.int32),
+            )
+        if stop > first + len(held):
+            raise self._changed()
+        return pa.array(held[start - first : stop - first])
+
+    def _changed(self) -> InputError:
+        return InputError(
+            f"{self._dataset._table.form.place}: it changed after it was labelled; label it again"
+        )
+
+
+def _names_beside_label(names: list[str]) -> list[str]:
+    """An input's own column of that name becomes cluster.1."""
+    clashes = [LABEL if column_key(name) == LABEL else name for name in names]
+    return [*distinct_names([LABEL, *clashes])[1:], LABEL]
+
+
+def _sources(dataset: Dataset) -> list[Source]:
+    if isinstance(dataset, ParsedDataset):
+        if dataset._source:
+            return [dataset._source]
+        if dataset._files:
+            return [source for file in dataset._files for source in sources_of(file, dataset._options)]
+        dataset = dataset._stored or dataset
+    table = dataset._table
+    if table.form.picked is not None and not dataset._tabular:
+        names = positional_names(table.numbers.shape[1])
+        dataset = Dataset(replace(table, form=Form(table.form.place, names)), Schema(names, named=False))
+    return [DatasetSource(table.form.place, ReadOptions(), dataset)]

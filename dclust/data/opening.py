@@ -1,0 +1,219 @@
+"""From any input to a Dataset. Each kind of input imports only the libraries that it needs."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.arrays.opening import holds_array, is_instance, open_array, open_array_files
+from dclust.data.dataset import Dataset
+from dclust.data.locations import Location, without_secrets
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema, positional_names
+from dclust.data.tables.matching import changes_kinds, matched, roles_in
+from dclust.data.tables.names import distinct_names
+from dclust.engine.table import Form, Table, working_dtype
+from dclust.errors import InputError
+
+Names = str | Iterable[str]
+
+
+def open(
+    source: Any,
+    *,
+    columns: Names | None = None,
+    ignore: Names | None = None,
+    categorical: Names | None = None,
+    weights: str | None = None,
+    array: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | bool | str | None = None,
+    na: str | float | Iterable[str | float] | None = None,
+    sheet: str | int | None = None,
+    storage_options: dict[str, Any] | None = None,
+) -> Dataset:
+    """Open a table or an array for clustering. What is not given is found out from the input.
+
+    Parameters
+    ----------
+    source : a path, URL, glob or folder, or a list of them; a NumPy, Dask or Zarr array; a pandas or Dask
+        frame; or a Dataset.
+    columns : the columns to use. By default all but identifiers, free text, dates and constants.
+    ignore : columns to leave out.
+    categorical : columns to read as categories, though they may hold numbers.
+    weights : the column that holds each row's weight.
+    array : which array of a Zarr group, .npz or HDF5 file.
+    delimiter : one character, "tab" or "whitespace".
+    decimal : "." or ",".
+    encoding : the name of a text encoding.
+    header : the line of the column names, counted from 1; False if there is none.
+    na : more spellings of a missing value. An empty one turns the usual ones off.
+    sheet : the sheet of a workbook, by name or counted from 1.
+    storage_options : settings of the fsspec file system behind a URL. They are never stored.
+
+    >>> data = dclust.open("sales/*.csv", ignore=["id"])
+    """
+    options = ReadOptions.of(
+        columns=columns,
+        ignore=ignore,
+        categorical=categorical,
+        weights=weights,
+        array=array,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header=header,
+        na=na,
+        sheet=sheet,
+        storage_options=storage_options,
+    )
+    return open_dataset(source, options)
+
+
+def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
+    """With `like`, the columns, kinds and codes are those of a fitted model."""
+    if isinstance(source, Dataset):
+        return _reopen_dataset(source, options, like)
+    if is_frame(source):
+        return _parse_frame(source, options, like)
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise InputError("input: the list is empty; give at least one file")
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return open_array(source, options, like)
+    given = [Location.of(path, options.storage_options) for path in paths]
+    place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
+    return _open_files([file for each in given for file in each.expand()], place, options, like)
+
+
+def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    fingerprints = [file.fingerprint() for file in files]
+    arrays = [holds_array(file) for file in files]
+    if all(arrays):
+        dataset = _open_converted(files, options, like) or open_array_files(files, place, options, like)
+    elif any(arrays):
+        raise InputError(
+            f"{files[arrays.index(True)]}: it is an array, but {files[arrays.index(False)]} is a table; "
+            "give files of one kind"
+        )
+    else:
+        from dclust.data.tables.opening import open_files
+
+        dataset = open_files(files, fingerprints, place, options, like)
+    described = [
+        {"path": without_secrets(file.url), "fingerprint": fingerprint}
+        | ({"inside": file.inside} if file.inside else {})
+        for file, fingerprint in zip(files, fingerprints, strict=True)
+    ]
+    decimal = getattr(dataset, "_report", {}).get("decimal")
+    return replace(dataset, _recipe={"files": described, "options": options.to_json(), "decimal": decimal})
+
+
+def _open_converted(files: list[Location], options: ReadOptions, like: Schema | None) -> Dataset | None:
+    """The output of `dclust convert`, if that is what the files are."""
+    if options.array or not files[0].is_zarr():
+        return None
+    from dclust.data.arrays.zarr_store import open_node
+    from dclust.data.tables.parsed import parsed_dataset
+    from dclust.data.tables.store import is_table_store, read_store
+
+    stores = [(file, node) for file in files if file.is_zarr() and is_table_store(node := open_node(file))]
+    if not stores:
+        return None
+    file, node = stores[0]
+    if len(files) > 1:
+        raise InputError(
+            f"{file}: a converted table cannot be joined with others; convert their files together"
+        )
+    stored = parsed_dataset(*read_store(node, file, str(file)))
+    return _reopen_dataset(replace(stored, _stored=stored), options, like)
+
+
+def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Dataset:
+    if like == dataset._schema and options.weights is None:
+        return dataset
+    roles = roles_in(dataset, options, like)
+    if not changes_kinds(dataset._schema, roles) and not options.na:
+        return matched(dataset, roles, like)
+    from dclust.data.tables.opening import open_source
+    from dclust.data.tables.sources.datasets import DatasetSource
+
+    table = dataset._table
+    source = DatasetSource(
+        table.form.place, replace(options, columns=options.columns or tuple(dataset.columns)), dataset
+    )
+    parsed = open_source(source, like, in_memory=table.in_memory)
+    return parsed if roles.weights else replace(parsed, _table=replace(parsed._table, weights=table.weights))
+
+
+def reopen(recipe: dict[str, Any], storage_options: dict[str, Any] | None = None) -> Dataset:
+    """The input of a run, provided that it is as it was."""
+    if not recipe.get("files"):
+        raise InputError(
+            "the run's input was not a file, so it cannot be read again; export the labels as .zarr"
+        )
+    files = []
+    for stored in recipe["files"]:
+        file = replace(Location.of(stored["path"], storage_options), inside=stored.get("inside", ""))
+        if not file.is_url and not os.path.exists(file.url):
+            raise InputError(
+                f"{file}: the run's input is no longer there; put it back, or use `dclust predict`"
+            )
+        if file.fingerprint() != stored["fingerprint"]:
+            raise InputError(
+                f"{file}: it has changed since the run; fit again, or label it with `dclust predict`"
+            )
+        files.append(file)
+    options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
+    return _open_files(files, str(files[0]), options, None)
+
+
+def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOptions:
+    """How to read a new file for a run's model.
+
+    Its missing values are spelled as the run's were. It may well be saved in another way, so the rest only
+    settles what the file leaves in doubt; and its columns are the model's.
+    """
+    then = ReadOptions.of(**recipe.get("options", {}))
+    habits = ReadOptions(
+        array=then.array,
+        delimiter=then.delimiter,
+        decimal=then.decimal or recipe.get("decimal"),
+        encoding=then.encoding,
+        header="none" if then.header == "none" else None,
+        sheet=then.sheet,
+    )
+    return replace(options, na=options.na or then.na, earlier=habits)
+
+
+def is_frame(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame") or is_instance(value, "dask.dataframe", "DataFrame")
+
+
+def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
+    """A frame handed straight to an estimator. One of numbers only is taken whole, as scikit-learn would."""
+    kinds = [getattr(kind, "numpy_dtype", kind) for kind in frame.dtypes]
+    numeric = kinds and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
+    if not numeric or (like and like.categories):
+        return _parse_frame(frame, ReadOptions(), like)
+    dtype = working_dtype(np.result_type(*set(kinds)))
+    if is_instance(frame, "pandas", "DataFrame"):
+        numbers = frame.to_numpy(dtype, na_value=np.nan)
+    else:
+        numbers = frame.astype(dtype).to_dask_array(lengths=True)
+    named = all(isinstance(label, str) for label in frame.columns)
+    names = distinct_names(frame.columns) if named else positional_names(len(kinds))
+    dataset = Dataset(Table(numbers, form=Form("input", names)), Schema(names, {}, named, len(names)), True)
+    return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
+
+
+def _parse_frame(frame: Any, options: ReadOptions, like: Schema | None) -> Dataset:
+    from dclust.data.tables.opening import open_source
+    from dclust.data.tables.sources.frames import FrameSource
+
+    source = FrameSource("input", options, frame)
+    return open_source(source, like, in_memory=source.in_memory)

@@ -1,0 +1,139 @@
+"""What one column of one batch holds. Nothing here depends on other batches, so threads can share the work."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dclust.data.tables.batch import Cells
+from dclust.data.tables.cells import as_floats, as_mask, as_text, bytes_of, is_numeric, trimmed
+from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers
+from dclust.data.tables.spellings import DATE, Missing
+from dclust.engine.block import Array
+
+
+@dataclass(frozen=True)
+class Manner:
+    """How to read a column, where the user or an earlier look has settled it."""
+
+    as_text: bool = False
+    as_numbers: bool = False
+    mark: str | None = None
+    with_units: bool = True
+
+
+@dataclass(frozen=True)
+class Texts:
+    spellings: Cells  # trimmed; null for those that mean a missing value
+    positions: Array  # for each row, the position of its spelling
+
+
+@dataclass(frozen=True)
+class Finding:
+    numbers: Numbers | None = None  # a value for each row, NaN where it has no number
+    texts: Texts | None = None  # unless every cell is a number or missing
+    counts: Array = field(default_factory=lambda: np.empty(0, np.int64))  # rows with each spelling
+    n_words: int = 0  # cells that are neither numbers nor missing
+    n_dates: int = 0  # of those
+    n_gaps: int = 0  # cells that are missing only if this is a column of numbers
+    first_word: tuple[int, str] | None = None
+    zero_padded: bool = False  # 007 is a number, but would lose something if it were written as one
+    says_na: bool = False
+    nested: bool = False
+
+    @property
+    def piece(self) -> Array | Texts | None:
+        """All that is needed to encode these cells once the column's kind is known."""
+        return self.texts or (self.numbers and self.numbers.values)
+
+
+def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
+    if cells.null_count == len(cells):
+        return Finding()
+    present = len(cells) - cells.null_count
+    if types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if not (manner.as_text or manner.as_numbers):
+        if types.is_temporal(cells.type):
+            return Finding(n_words=present, n_dates=present)
+        if types.is_nested(cells.type):
+            return Finding(n_words=present, nested=True)
+    if not manner.as_text and (
+        is_numeric(cells.type) or (manner.as_numbers and types.is_boolean(cells.type))
+    ):
+        return Finding(_without(Numbers(as_floats(cells)), missing))
+    texts = as_text(cells)
+    if not manner.as_text and (numbers := _quick_numbers(texts, manner.mark, missing)):
+        return Finding(_without(numbers, missing), zero_padded=_is_zero_padded(texts))
+    return _examine_spellings(texts, manner, missing)
+
+
+def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
+    if numbers := plain_numbers(texts, mark):
+        return numbers
+    if plain_numbers(_cleaned(texts[:32], missing), mark):
+        return plain_numbers(_cleaned(texts, missing), mark)
+    return None
+
+
+def _cleaned(texts: Cells, missing: Missing) -> Cells:
+    texts = trimmed(texts)
+    absent = pc.is_in(texts, pa.array(missing.texts))
+    if missing.chosen:
+        absent = pc.or_(absent, pc.is_in(pc.utf8_lower(texts), pa.array(missing.chosen)))
+    return pc.if_else(absent, None, texts)
+
+
+def _without(numbers: Numbers, missing: Missing) -> Numbers:
+    if not missing.numbers:
+        return numbers
+    # A float32 column holds the nearest float32 to a code such as -99.9.
+    with np.errstate(over="ignore"):
+        codes = [*missing.numbers, *np.array(missing.numbers, np.float32).tolist()]
+    return replace(numbers, values=np.where(np.isin(numbers.values, codes), np.nan, numbers.values))
+
+
+def _is_zero_padded(texts: Cells) -> bool:
+    bounds, data = bytes_of(texts[:256])
+    starts = bounds[:-1][np.diff(bounds) > 1]
+    return bool(((data[starts] == ord("0")) & (data[starts + 1] - np.uint8(ord("0")) < 10)).any())
+
+
+def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Finding:
+    """Each different text is looked at once."""
+    encoded = texts.dictionary_encode(null_encoding="encode")
+    positions = encoded.indices.to_numpy()
+    spellings = _cleaned(encoded.dictionary, missing)
+    counts = np.bincount(positions, minlength=len(spellings))
+    is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
+    is_word = as_mask(spellings.is_valid()) & ~is_gap
+    numbers = None
+    if not manner.as_text:
+        read = dressed_numbers(spellings, manner.mark, with_units=manner.with_units)
+        is_word &= np.isnan(read.values)
+        numbers = _without(_for_each_row(read, positions), missing)
+    finding = Finding(
+        numbers,
+        counts=counts,
+        n_words=int(counts[is_word].sum()),
+        n_dates=int(counts[is_word & as_mask(pc.match_substring_regex(spellings, DATE))].sum()),
+        n_gaps=int(counts[is_gap].sum()),
+        zero_padded=_is_zero_padded(texts),
+        says_na=bool(as_mask(pc.equal(encoded.dictionary, "NA")).any()),
+    )
+    if finding.n_words:
+        row = int(is_word[positions].argmax())
+        finding = replace(finding, first_word=(row, spellings[int(positions[row])].as_py()))
+    if finding.n_words or manner.as_text:
+        finding = replace(finding, texts=Texts(spellings, positions))
+    return finding
+
+
+def _for_each_row(read: Numbers, positions: Array) -> Numbers:
+    marks = read.marks
+    if marks.doubtful:
+        spelling, text = marks.doubtful
+        marks = Marks(marks.proved, marks.used, (int((positions == spelling).argmax()), text))
+    return replace(read, values=read.values[positions], marks=marks)

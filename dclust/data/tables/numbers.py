@@ -1,0 +1,123 @@
+"""Reading text as numbers: quickly when it is plain, and by patterns when people have dressed it up."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dclust.data.tables import spellings
+from dclust.data.tables.batch import Cells
+from dclust.data.tables.cells import as_floats, as_mask, bytes_of
+from dclust.engine.block import Array
+
+_GLANCE = 32  # cells tried first, since a cast that fails is slow
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+@dataclass(frozen=True)
+class Marks:
+    """What some numbers say about their decimal mark."""
+
+    proved: str | None = None  # the mark of numbers that can be read only one way
+    used: str | None = None  # the mark they were read with, if that made a difference
+    doubtful: tuple[int, str] | None = None  # the position and text of one that can be read both ways
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: Array  # NaN for a cell that is missing or no number
+    marks: Marks = field(default_factory=Marks)
+    units: frozenset[str] = frozenset()  # such as % and kg, and '' if a number other than 0 has none
+    currencies: frozenset[str] = frozenset()
+
+
+def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
+    """The numbers, if every cell is one and has no more than a sign, a decimal mark and an exponent."""
+    for tried in (mark,) if mark else (".", ","):
+        try:
+            _with_points(texts[:_GLANCE], tried).cast(pa.float64())
+            values = as_floats(_with_points(texts, tried))
+        except pa.ArrowInvalid:
+            continue
+        return Numbers(values, _plain_marks(texts, tried))
+    return None
+
+
+def _with_points(texts: Cells, mark: str) -> Cells:
+    if mark == ".":
+        return texts
+    data = bytes_of(texts)[1]
+    # The two marks swap places, so that a point makes the cast fail.
+    swapped = data ^ (((data | 2) == ord(".")).view(np.uint8) << 1)
+    buffers = [*texts.buffers()[:2], pa.py_buffer(swapped)]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers, offset=texts.offset)
+
+
+def _plain_marks(texts: Cells, mark: str) -> Marks:
+    glance = texts[:8].to_pylist()
+    if any(text and mark in text and not re.match(spellings.EITHER_MARK, text) for text in glance):
+        return Marks(mark, mark)
+    if not (bytes_of(texts)[1] == ord(mark)).any():
+        return Marks()
+    marked = as_mask(pc.match_substring(texts, mark))
+    doubtful = _matching(texts, spellings.EITHER_MARK)
+    if (marked & ~doubtful).any():
+        return Marks(mark, mark)
+    return Marks(None, mark, _first(texts, doubtful)) if doubtful.any() else Marks()
+
+
+def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numbers:
+    """Trimmed cells, some of which may be numbers with thousands, currencies, units or accountants' signs."""
+    texts = _with_plain_signs(texts)
+    values = np.full(len(texts), np.nan)
+    infinite = _matching(texts, spellings.INFINITY)
+    values[infinite] = np.where(_matching(texts.filter(infinite), "^-"), -np.inf, np.inf)
+    rows = np.flatnonzero(_matching(texts, spellings.NUMBER))
+    if not len(rows):
+        return Numbers(values)
+    before, digits, exponent, after, end = pc.extract_regex(texts.take(rows), spellings.NUMBER).flatten()
+    fits = {each: _matching(digits, f"^{pattern}$") for each, pattern in spellings.DIGITS.items()}
+    marks = _dressed_marks(digits, fits, mark, rows)
+    mark = marks.used or "."
+    bracketed, closed, trailing = _matching(before, r"\("), _matching(end, r"\)"), _matching(end, "-")
+    signs = pc.count_substring_regex(before, "[-+(]").to_numpy() + trailing
+    has_unit = _matching(after, ".") & ~_matching(after, f"^{spellings.CURRENCY}$")
+    valid = fits[mark] & (bracketed == closed) & (signs <= 1) & (with_units | ~has_unit)
+    bare = pc.replace_substring(pc.replace_substring_regex(digits, f"[ '{_OTHER_MARK[mark]}]", ""), ",", ".")
+    sizes = as_floats(pc.binary_join_element_wise(bare, exponent, "").filter(valid))
+    negative = _matching(before, "[-(]") | trailing
+    values[rows[valid]] = np.where(negative[valid], -sizes, sizes)
+    units = {unit.strip() for unit in after.filter(valid & has_unit).unique().to_pylist()}
+    if ((sizes != 0) & ~has_unit[valid]).any():
+        units.add("")
+    affixes = before.filter(valid).unique().to_pylist() + after.filter(valid & ~has_unit).unique().to_pylist()
+    currencies = {affix.strip("-+( ") for affix in affixes} - {""}
+    return Numbers(values, marks, frozenset(units), frozenset(currencies))
+
+
+def _dressed_marks(digits: Cells, fits: dict[str, Array], mark: str | None, rows: Array) -> Marks:
+    only = {each: int((fits[each] & ~fits[other]).sum()) for each, other in _OTHER_MARK.items()}
+    if any(only.values()):
+        proved = max(only, key=only.__getitem__)
+        return Marks(proved, mark or proved)
+    doubtful = _first(digits, _matching(digits, "[.,]"))
+    return Marks(None, mark or ".", (int(rows[doubtful[0]]), doubtful[1])) if doubtful else Marks()
+
+
+def _with_plain_signs(texts: Cells) -> Cells:
+    if bytes_of(texts)[1].max(initial=0) < 0x80:
+        return texts
+    if _matching(texts, f"[{''.join(spellings.PLAIN_SIGNS)}]").any():
+        for fancy, plain in spellings.PLAIN_SIGNS.items():
+            texts = pc.replace_substring(texts, fancy, plain)
+    return texts
+
+
+def _matching(texts: Cells, pattern: str) -> Array:
+    return as_mask(pc.match_substring_regex(texts, pattern))
+
+
+def _first(texts: Cells, chosen: Array) -> tuple[int, str] | None:
+    return (int(chosen.argmax()), texts[int(chosen.argmax())].as_py()) if chosen.any() else None

@@ -1,0 +1,85 @@
+"""From files, frames and converted stores to a Dataset."""
+
+import json
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import pyarrow as pa
+
+from dclust._version import __version__
+from dclust.data import cache
+from dclust.data.arrays.zarr_store import open_node
+from dclust.data.dataset import Dataset
+from dclust.data.locations import Location
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema
+from dclust.data.tables.batch import Source
+from dclust.data.tables.parsed import parsed_dataset
+from dclust.data.tables.reading import read_table
+from dclust.data.tables.sources.formats import sources_of
+from dclust.data.tables.spill import Spill
+from dclust.data.tables.store import Contents, gather, read_store, write_store
+from dclust.engine.progress import watcher
+from dclust.engine.table import Table
+from dclust.errors import InputError
+
+_SPILL_IN_MEMORY = 2**24
+
+
+def open_files(
+    files: list[Location], fingerprints: list[str], place: str, options: ReadOptions, like: Schema | None
+) -> Dataset:
+    """Parse the files, unless the cache holds them as they are now."""
+
+    def build(folder: Path) -> None:
+        _parse(
+            [source for file in files for source in sources_of(file, options)], place, options, like, folder
+        )
+        for file, before in zip(files, fingerprints, strict=True):
+            if file.fingerprint() != before:
+                raise InputError(f"{file}: it changed while it was being read; try again when it is whole")
+
+    reading = [
+        [(file.url, file.given, file.inside) for file in files],
+        options.to_json(),
+        like and asdict(like),
+    ]
+    state = json.dumps([__version__, fingerprints, [file.change_time() for file in files]])
+    entry = cache.entry(json.dumps([place, *reading]), state, build)
+    try:
+        contents, table = _read(entry, place)
+    except InputError:  # something else has cleaned up part of it
+        entry.discard()
+        contents, table = _read(cache.entry(json.dumps([place, *reading]), state, build), place)
+    return replace(parsed_dataset(contents, table), _files=tuple(files), _options=options)
+
+
+def open_source(source: Source, like: Schema | None, *, in_memory: bool) -> Dataset:
+    """For frames and Datasets, whose changes cannot be noticed: they are parsed anew each time."""
+    place, options = source.place, source.options
+    if in_memory:
+        reading = read_table([source], place, options, like, Spill())
+        contents, table = reading.contents, gather(reading.contents, reading.rows, place)
+    else:
+        entry = cache.scratch_entry(lambda folder: _parse([source], place, options, like, folder))
+        contents, table = _read(entry, place)
+    return replace(parsed_dataset(contents, table), _source=source, _options=options)
+
+
+def _parse(
+    sources: list[Source], place: str, options: ReadOptions, like: Schema | None, folder: Path
+) -> None:
+    try:
+        with tempfile.SpooledTemporaryFile(_SPILL_IN_MEMORY, dir=str(folder)) as file:
+            reading = read_table(sources, place, options, like, Spill(file))
+            if file.tell() > _SPILL_IN_MEMORY:
+                watcher().begin("Storing the parsed table", reading.contents.n_rows)
+            write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
+    finally:
+        pa.default_memory_pool().release_unused()
+
+
+def _read(entry: cache.Entry, place: str) -> tuple[Contents, Table]:
+    location = Location.of(entry.folder / "table.zarr")
+    return read_store(open_node(location), location, place, entry)

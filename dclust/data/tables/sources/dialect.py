@@ -1,0 +1,120 @@
+"""Which characters separate and quote the cells of a text file."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from dclust.data.options import WHITESPACE
+from dclust.data.tables.limits import MAX_LINE_BYTES
+from dclust.data.tables.sources.layout import SAMPLE_ROWS, Row
+from dclust.data.tables.spellings import is_date, is_number
+
+_CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # the rarer in text, the earlier
+_FOREIGN = re.compile(r"[\t;|,]")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    quote: str = '"'
+
+    def squeezed(self, data: bytes) -> bytes:
+        """For whitespace: one space between cells and none around a line. Lines keep their numbers."""
+        if self.delimiter != WHITESPACE or not data:
+            return data
+        raw = np.frombuffer(b"\n" + data + b"\n", np.uint8).copy()
+        blank = (raw == ord(" ")) | (raw == ord("\t"))
+        if self.quote.encode() in data and data.count(self.quote.encode()) % 2 == 0:
+            blank &= ~np.logical_xor.accumulate(raw == ord(self.quote))
+        raw[blank] = ord(" ")
+        kept = ~(blank & np.roll(blank, 1))
+        raw, blank = raw[kept], blank[kept]
+        ends = (raw == ord("\n")) | (raw == ord("\r"))
+        return raw[~(blank & (np.roll(ends, 1) | np.roll(ends, -1)))][1:-1].tobytes()
+
+    def rows(self, data: bytes, line: int = 1) -> Iterator[Row]:
+        """Slower than Arrow's parser, but it knows lines and allows a space before a quote."""
+        csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
+        text = self.squeezed(data).decode()
+        padded = f" {self.quote}" in text and self.delimiter != WHITESPACE
+        reader = csv.reader(
+            io.StringIO(text, newline=""),
+            delimiter=self.delimiter,
+            quotechar=self.quote,
+            skipinitialspace=padded,
+        )
+        done = 0
+        for cells in reader:
+            yield Row(line + done, line + reader.line_num, cells)
+            done = reader.line_num
+
+
+def detect_dialect(sample: bytes, given: str | None, usual: str | None, decimal: str | None) -> Dialect:
+    """The delimiter that cuts the lines most evenly, into cells that look most like values."""
+    if given:
+        return Dialect(given, _quote(sample, given))
+    candidates = [each for each in dict.fromkeys((usual, *_CANDIDATES)) if each]
+    present = [each for each in candidates if each == WHITESPACE or each.encode() in sample]
+    dialects = [Dialect(each, _quote(sample, each)) for each in present]
+    scores = {dialect: _score(dialect, sample, decimal) for dialect in dialects}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] > 0:
+        return best
+    # One column. If its values have commas, they must not be cut there.
+    lines = [line.decode() for line in sample.splitlines()[1:SAMPLE_ROWS] if b"," in line]
+    return Dialect("\t" if lines and all(map(is_number, lines)) else ",")
+
+
+def _quote(sample: bytes, delimiter: str) -> str:
+    edge = "\r\n" + (" \t" if delimiter == WHITESPACE else re.escape(delimiter))
+    text = sample[:20_000].decode(errors="ignore")
+    double, single = (
+        len(re.findall(rf"(?<![^{edge}]) ?{q}[^{q}\r\n]*{q}(?![^{edge}])", text)) for q in "\"'"
+    )
+    return "'" if not double and single >= max(len(text.splitlines()) - 1, 2) else '"'
+
+
+def _score(dialect: Dialect, sample: bytes, decimal: str | None) -> float:
+    filled = (row.cells for row in dialect.rows(sample) if "".join(row.cells).strip() or len(row.cells) > 1)
+    rows = list(islice((cells for cells in filled if not cells[0].startswith("# ")), SAMPLE_ROWS))
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    if not widths:
+        return 0
+    width = max(widths, key=widths.__getitem__)
+    table = rows[next(at for at, cells in enumerate(rows) if len(cells) == width) :]
+    is_split = sum(len(cells) > 1 for cells in table) > len(table) / 2 and (len(table) > 1 or len(rows) == 1)
+    if not is_split or _is_one_column(rows, dialect.delimiter, decimal):
+        return 0
+    cells = [cell for row in table[:40] for cell in row[:50] if cell.strip()] or [""]
+    is_value = [is_number(cell) or is_date(cell) for cell in cells]
+    dirty = sum(
+        not value and bool(_FOREIGN.search(cell)) for cell, value in zip(cells, is_value, strict=True)
+    )
+    even = widths[width] / len(rows)
+    score = 1 + even + 0.2 * (len(rows[0]) == width) + (0.25 * sum(is_value) - 0.5 * dirty) / len(cells)
+    if dialect.delimiter != WHITESPACE:
+        return score
+    # Words and dates have spaces in them, so spaces need more proof.
+    return score - 0.05 if even == 1 or any(map(is_number, table[-1])) else 0
+
+
+def _is_one_column(rows: list[list[str]], delimiter: str, decimal: str | None) -> bool:
+    """One name above values such as 1,5 or 12 kg."""
+    if delimiter not in (",", WHITESPACE):
+        return False
+    lines = [delimiter.join(cells) for cells in rows]
+    has_name = len(rows[0]) == 1 or (
+        delimiter == WHITESPACE and not any(map(is_number, lines[1:2] and rows[1][1:]))
+    )
+    if not has_name and delimiter != decimal:
+        return False
+    values = [
+        is_number(line) or is_date(line) for line, cells in zip(lines[1:], rows[1:], strict=True) if cells[1:]
+    ]
+    return bool(values) and all(values)

@@ -1,0 +1,82 @@
+"""Which reader a file needs. Its first bytes decide, since names often mislead."""
+
+import re
+import zipfile
+
+from dclust.data.locations import Location, data_files
+from dclust.data.options import ReadOptions
+from dclust.data.tables.batch import Source
+from dclust.data.tables.sources.decoding import wide_encoding
+from dclust.data.tables.sources.file import FileSource
+from dclust.data.tables.sources.streams import Payload, damaged_archive
+from dclust.errors import InputError
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz"}
+_WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_ARFF = re.compile(r"(?i)(?:\s*+%[^\r\n]*+)*+\s*@relation\b")
+_HEAD = 2**16
+
+
+def sources_of(location: Location, options: ReadOptions) -> list[Source]:
+    """One, unless the file is a zip archive of several."""
+    whole = Payload(location)
+    members = _members(whole) if whole.head(4) in (b"PK\3\4", b"PK\5\6") else []
+    sources: list[Source] = []
+    for payload in [Payload(location, member=member) for member in members] or [whole]:
+        head = payload.head(_HEAD)
+        if compression := _compression(head):
+            payload = Payload(location, compression, payload.member)
+            head = payload.head(_HEAD)
+        source = _reader(head, payload)(str(payload), options, payload)
+        source.size = location.size() // max(len(members), 1)
+        if packed := "zip" if payload.member else compression:
+            source.details["compression"] = packed
+        sources.append(source)
+    return sources
+
+
+def _compression(head: bytes) -> str | None:
+    if re.match(rb"BZh\d1AY&SY", head):
+        return "bzip2"
+    return next((name for mark, name in _COMPRESSIONS.items() if head.startswith(mark)), None)
+
+
+def _members(whole: Payload) -> list[str]:
+    """The tables of a zip archive; none if the archive is itself a workbook."""
+    try:
+        with whole.open() as file, zipfile.ZipFile(file) as archive:
+            names = [member.filename for member in archive.infolist() if not member.is_dir()]
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        raise damaged_archive(str(whole), error) from error
+    if _WORKBOOK_MEMBERS & set(names):
+        return []
+    return data_files(names, str(whole))
+
+
+def _reader(head: bytes, payload: Payload) -> type[FileSource]:
+    # Each reader is imported only when it is needed, with the library behind it.
+    name = (payload.member or payload.location.url).lower()
+    if head.startswith(b"PAR1") or name.endswith((".parquet", ".pq")):
+        from dclust.data.tables.sources.parquet import ParquetSource
+
+        return ParquetSource
+    if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        from dclust.data.tables.sources.workbook import WorkbookSource
+
+        return WorkbookSource
+    text = head.decode(wide_encoding(head) or "utf-8", "ignore").lstrip("\ufeff \t\r\n")
+    if _ARFF.match(text) or name.endswith(".arff"):
+        from dclust.data.tables.sources.arff import ArffSource
+
+        return ArffSource
+    if re.match(r'\{\s*["}]|\[\s*\{', text) or name.endswith((".jsonl", ".ndjson")):
+        from dclust.data.tables.sources.json_lines import JsonLinesSource
+
+        return JsonLinesSource
+    if re.match(r"(?i)<(\?xml|!doctype|html)|%PDF-|SQLite format|ARROW1", text) or head[257:262] == b"ustar":
+        raise InputError(
+            f"{payload}: this is not a format that dclust reads; save the table as CSV or Parquet"
+        )
+    from dclust.data.tables.sources.text import TextSource
+
+    return TextSource

@@ -1,0 +1,116 @@
+"""Spreadsheets: .xlsx, and the other formats that calamine reads."""
+
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import IO, Any
+
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from dclust.data.options import listed, no_such, quoted
+from dclust.data.tables.batch import Batch, Part, Request, part_rows, rows_from
+from dclust.data.tables.cells import from_objects, text_of
+from dclust.data.tables.limits import MAX_SHEET_CELLS
+from dclust.data.tables.names import matches
+from dclust.data.tables.sources.file import FileSource
+from dclust.data.tables.sources.layout import SAMPLE_ROWS, Layout, Row, find_layout
+from dclust.data.tables.sources.tidying import tidied
+from dclust.errors import InputError
+
+_BYTES_PER_CELL = 40  # of a sheet's XML, roughly
+
+
+@dataclass
+class WorkbookSource(FileSource):
+    def parts(self, request: Request) -> Iterator[Part]:
+        sheet = self._load()
+        self.details |= {"format": "workbook", "sheet": sheet.name}
+        if sheet.start is None:
+            return
+        rows = iter(sheet.iter_rows())  # from the sheet's first row, but its first filled column
+        skipped = self.options.header - 1 if isinstance(self.options.header, int) else sheet.start[0]
+        head = list(islice(rows, skipped, skipped + SAMPLE_ROWS))
+        texts = ([text_of(value) or "" for value in values] for values in head)
+        sample = [Row(line, line + 1, cells) for line, cells in enumerate(texts, skipped + 1)]
+        layout = find_layout(sample, self.options, request.expected, self.place)
+        self.details["header"] = layout.header_row and layout.header_row.line
+        for notice in layout.notices:
+            self.note(notice)
+        body, line = chain(head[layout.first_line - skipped - 1 :], rows), layout.first_line
+        size = part_rows(4 * layout.width)
+        held = list(islice(body, size))
+        while held and layout.width:
+            following = list(islice(body, size))
+            yield partial(self._batch, layout, held, line, last=not following)
+            held, line = following, line + len(held)
+        request.advance(self.size)
+
+    def _batch(self, layout: Layout, rows: list[list[Any]], line: int, *, last: bool) -> Batch:
+        by_column = islice(zip(*rows, strict=True), layout.width)
+        columns = [from_objects([None if value == "" else value for value in values]) for values in by_column]
+        batch = Batch(layout.header, columns, len(rows), rows_from(self.place, line - 1))
+        return tidied(batch, layout, first=line == layout.first_line, last=last)
+
+    def _load(self) -> CalamineSheet:
+        with self.payload.open() as stream:
+            try:
+                self._check_size(stream)
+                stream.seek(0)
+                return self._choose(CalamineWorkbook.from_filelike(stream))
+            except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+                raise InputError(
+                    f"{self.place}: the workbook is damaged or locked ({error}); save it again, without a password"
+                ) from error
+
+    def _check_size(self, stream: IO[bytes]) -> None:
+        """A sheet is loaded whole, as a rectangle: one cell in a far corner would exhaust memory."""
+        if not zipfile.is_zipfile(stream):
+            return
+        with zipfile.ZipFile(stream) as archive:
+            for member in archive.infolist():
+                cells = member.file_size // _BYTES_PER_CELL
+                if member.filename.startswith("xl/worksheets/"):
+                    with archive.open(member) as xml:
+                        cells = max(cells, _declared_cells(xml.read(4096)))
+                if cells > MAX_SHEET_CELLS:
+                    raise InputError(
+                        f"{self.place}: a sheet spans about {cells:,} cells, and the limit is "
+                        f"{MAX_SHEET_CELLS:,}; clear stray cells far from the table, or save it as CSV"
+                    )
+
+    def _choose(self, book: CalamineWorkbook) -> CalamineSheet:
+        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        names = [each.name for each in sheets]
+        asked = self.options.sheet or self.options.habits.sheet
+        if asked is not None:
+            found = matches([asked], names).get(asked)
+            if found is None and asked.isdecimal() and 1 <= int(asked) <= len(names):
+                found = names[int(asked) - 1]
+            if found is not None:
+                return book.get_sheet_by_name(found)
+            if self.options.sheet:
+                raise no_such("sheet", asked, names, self.place)
+        shown = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible] or names
+        if not shown:
+            raise InputError(
+                f"{self.place}: the workbook has no sheet of cells; check that it is the right file"
+            )
+        tables = (
+            sheet for sheet in map(book.get_sheet_by_name, shown) if sheet.height > 1 and sheet.width > 1
+        )
+        sheet = next(tables, None) or max(map(book.get_sheet_by_name, shown), key=lambda each: each.height)
+        if others := [name for name in shown if name != sheet.name]:
+            self.note(f"read sheet {quoted(sheet.name)}, not {listed(others)}; choose another with --sheet.")
+        return sheet
+
+
+def _declared_cells(xml: bytes) -> int:
+    corner = re.search(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d+)"', xml)
+    if corner is None:
+        return 0
+    columns = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(corner[1])))
+    return int(columns * int(corner[2]))

@@ -1,0 +1,97 @@
+"""How people write numbers, dates and missing values. Each pattern suits both `re` and Arrow's RE2."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
+
+from dclust.data.tables.names import PADDING
+
+_SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#NV", "#N/A N/A", "#NA")
+MISSING = ("NA", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NULL", "null", "Null", "?", "<NA>", "NaT", "\\N")
+# These may well be categories, so they count as missing only among numbers. In lower case.
+GAPS = (
+    *("na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "null", "(null)", "none", "nil", "missing"),
+    *("-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}"),
+)
+
+
+def _digits(decimal: str, group: str) -> str:
+    lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d\d\d"
+    whole = rf"\d+|[1-9]\d?\d?(?:{group}\d\d\d)+|[1-9]\d?\d?(?:[ ']\d\d\d)+"
+    return rf"(?:(?:{whole}{f'|{lakhs}' if group == ',' else ''})(?:{decimal}\d*)?|{decimal}\d+)"
+
+
+DIGITS = {".": _digits(r"\.", ","), ",": _digits(",", r"\.")}
+EITHER_MARK = r"^[-+]?[1-9]\d?\d?[.,]\d\d\d$"  # 1.234 and 1,234 may be about one, or about a thousand
+CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₴¢]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+# Only well-known units: '4G', '3 stars' and '12 Main' are no measurements.
+UNIT = (
+    r"(?:%|‰|°[CF]?|[kcmμµn]m|[kmμµ]g|lbs?|oz|m[lL]|ms|[kMG]?Hz|[kM]Wh?|[kKMGT]B|km/h|m/s|mph|[hk]Pa|"
+    r"ppm|kcal|ft|min|m[²³]| (?:g|m|s|h|l|L|t|in|mi|V|W|sec|hours|days|months|years))"
+)
+NUMBER = (
+    rf"^(?P<before>\(? ?[-+]? ?(?:{CURRENCY} ?)?[-+(]?)(?P<digits>{DIGITS['.']}|{DIGITS[',']})"
+    rf"(?P<exponent>(?:[eE][-+]?\d+)?) ?(?P<after>(?:{CURRENCY}|{UNIT})?)(?P<end>[-)]?)$"
+)
+INFINITY = r"(?i)^[-+]?(?:inf|infinity|∞)$"
+
+_MONTH = (
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+)
+_DAY = (
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d|\d{4})|(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])|"
+    rf"\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}(?:[-/, ]*\d{{2,4}})?|\d{{4}}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?|"
+    rf"{_MONTH}[-/ ]\d{{1,4}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?|\d{{4}}年\d\d?月\d\d?日)"
+)
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|[a-z]{3,4}|[-+]\d\d(?::?\d\d)?))?"
+DATE = rf"(?i)^(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DAY}(?:(?:t|,? +){_TIME})?|{_TIME})$"
+
+PLAIN_SIGNS = {
+    **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{FULLWIDTH HYPHEN-MINUS}", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f", " "),
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{FULLWIDTH YEN SIGN}": "¥",
+    **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+%"},  # full-width forms
+}
+_TO_PLAIN = str.maketrans(PLAIN_SIGNS)
+_NUMBER, _DATE, _INFINITY = (re.compile(pattern, re.ASCII) for pattern in (NUMBER, DATE, INFINITY))
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.strip(PADDING).translate(_TO_PLAIN)
+    return len(cell) < 400 and bool(_NUMBER.match(cell) or _INFINITY.match(cell))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell.strip(PADDING)))
+
+
+@dataclass(frozen=True)
+class Missing:
+    """What counts as a missing value in one reading."""
+
+    texts: tuple[str, ...]  # in any column
+    gaps: tuple[str, ...]  # among numbers
+    chosen: tuple[str, ...]  # the user's own, in lower case
+    numbers: tuple[float, ...]  # those of the user's that are numbers, however the file writes them
+
+    @classmethod
+    def of(cls, given: tuple[str, ...]) -> Self:
+        chosen = tuple(text.strip(PADDING).lower() for text in given if text)
+        numbers = []
+        for text in chosen:
+            with suppress(ValueError):
+                numbers.append(float(text.replace(",", ".")))
+        if "" in given:
+            return cls(("",), (), chosen, tuple(numbers))
+        return cls(("", *MISSING, *_SHEET_ERRORS), GAPS, chosen, tuple(numbers))
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """Those of the user's spellings that are no numbers."""
+        return tuple(text for text in self.chosen if not is_number(text))
+
+    def covers(self, cell: str) -> bool:
+        cell = cell.strip(PADDING)
+        return cell in self.texts or cell.lower() in self.gaps or cell.lower() in self.chosen
