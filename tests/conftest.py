@@ -22,3 +22,35 @@ def own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DCLUST_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes. Use them inside `with client.as_current():`."""
+    from distributed import Client, LocalCluster
+
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **places) as cluster,
+        Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs `dclust` in an empty folder. Fails unless it ends as expected."""
+    from click.testing import CliRunner
+
+    from dclust.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, exit_code=0):
+        result = CliRunner().invoke(
+            main, list(map(str, arguments)), catch_exceptions=False, prog_name="dclust"
+        )
+        assert result.exit_code == exit_code, result.output
+        return result
+
+    return run

@@ -1,0 +1,56 @@
+"""Squared distances in float64, by differences. They define every label, and are the same on every CPU."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.simd import convert, if_nan, item, lane, load, splat
+
+
+class Targets(NamedTuple):
+    """What rows are measured against."""
+
+    numbers: Array  # centres x numeric columns
+    factors: Array  # each column's difference is multiplied by its factor
+    costs: Array  # categories x centres: what a row pays for holding that category
+    offsets: Array  # where each categorical column's categories start in `costs`
+
+
+@inlined
+def distance(numbers: Array, codes: Array, row: int, targets: Targets, centre: int) -> float:
+    """Over the values that the row has. The order of additions is NumPy's, up to 128 columns."""
+    centres, factors, costs, offsets = targets
+    width = numbers.shape[1]
+    whole = width & -8
+    total = 0.0
+    if whole:
+        sums = zero = splat(0.0, 8)
+        for j in range(0, whole, 8):
+            x = convert(load(numbers, row * width + j, 8), np.float64)
+            step = (x - load(centres, centre * width + j, 8)) * load(factors, j, 8)
+            sums = sums + if_nan(x, zero, step * step)
+        low = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
+        total = low + ((lane(sums, 4) + lane(sums, 5)) + (lane(sums, 6) + lane(sums, 7)))
+    for j in range(whole, width):
+        step = (item(numbers, row * width + j) - item(centres, centre * width + j)) * item(factors, j)
+        total += 0.0 if step != step else step * step
+    for j in range(codes.shape[1]):
+        code = codes[row, j]
+        if code >= 0:
+            total += costs[offsets[j] + code, centre]
+    return total
+
+
+@kernel
+def distances_to_all(numbers: Array, codes: Array, targets: Targets, out: Array) -> None:
+    """`out` is centres x rows."""
+    for row in range(numbers.shape[0]):
+        for centre in range(out.shape[0]):
+            out[centre, row] = distance(numbers, codes, row, targets, centre)
+
+
+@kernel
+def distances_to_own(numbers: Array, codes: Array, labels: Array, targets: Targets, out: Array) -> None:
+    for row in range(numbers.shape[0]):
+        out[row] = distance(numbers, codes, row, targets, labels[row]) if labels[row] >= 0 else 0.0

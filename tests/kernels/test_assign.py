@@ -1,0 +1,135 @@
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dclust.data.centres import Centres
+from dclust.data.scaling import Space
+from dclust.kernels.simd import LANES
+from tests.support import block_of, squared_distances
+
+
+def plain_centres(points):
+    return Centres(Space(np.ones(points.shape[1]), np.empty(0), ()), points)
+
+
+@st.composite
+def awkward_cases(draw):
+    """Rows and centres with ties, near ties, gaps, and sizes at which float32 fails."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    n_rows, count = (
+        draw(st.sampled_from([1, 47, 48, 49, 400])),
+        draw(st.sampled_from([1, 2, 3, 4, 5, 17, 70])),
+    )
+    width = draw(st.sampled_from([1, 2, 3, 4, 7, 8, 9, 33, 128]))
+    dtype = draw(st.sampled_from([np.float32, np.float64]))
+    unit = draw(st.sampled_from([1, 1e-20, 1e20] + [1e-100, 1e100] * (dtype is np.float64)))
+    kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far centre", "far rows"]))
+    rows, points = rng.standard_normal((n_rows, width)), rng.standard_normal((count, width))
+    if kind == "grid":
+        rows, points = np.round(rows), np.round(points)
+    elif kind == "midpoints":
+        rows = points[rng.integers(count, size=(2, n_rows))].mean(axis=0) + rows * 10.0 ** -rng.integers(
+            5, 17
+        )
+    elif kind == "far centre":
+        points[0] *= 10.0 ** rng.integers(3, 29)
+    elif kind == "far rows":
+        rows[::3] *= 1e9
+    offset = draw(st.sampled_from([0, 1e3, 1e6]))
+    rows = ((rows + offset) * unit).astype(dtype)
+    rows[rng.random(rows.shape) < draw(st.sampled_from([0, 0, 0.3]))] = np.nan
+    return rows, (points + offset) * unit, rng
+
+
+def brute_labels(rows, points):
+    return np.where(np.isnan(rows).all(axis=1), -1, squared_distances(rows, points).argmin(axis=1))
+
+
+@given(awkward_cases())
+def test_labels_equal_brute_force_as_the_centres_move(case):
+    rows, points, rng = case
+    block, bounds = block_of(rows), None
+    for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2):
+        points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step
+        before = np.full(len(rows), -1) if bounds is None else bounds.labels.copy()
+        bounds, moves = plain_centres(points).assign(block, bounds)
+        np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
+        np.testing.assert_array_equal(moves.rows, np.flatnonzero(before != bounds.labels))
+        np.testing.assert_array_equal(moves.sources, before[moves.rows])
+
+
+@given(awkward_cases())
+def test_distances_equal_brute_force_to_the_bit(case):
+    rows, points, _ = case
+    centres, block, expected = plain_centres(points), block_of(rows), squared_distances(rows, points)
+    np.testing.assert_array_equal(centres.to_all(block), expected)
+    np.testing.assert_array_equal(centres.to_own(block.labelled(centres.labels(block))), expected.min(axis=1))
+    if len(points) > 1:
+        np.testing.assert_array_equal(centres.nearest_two(block)[:, 1:], np.sort(expected)[:, :2])
+
+
+@pytest.mark.parametrize("width", [129, 256, 301])
+def test_rows_wider_than_a_slice(width):
+    rng = np.random.default_rng(width)
+    rows, points = rng.standard_normal((200, width)).astype(np.float32), rng.standard_normal((11, width))
+    rows[::7, -1] = np.nan
+    np.testing.assert_array_equal(plain_centres(points).labels(block_of(rows)), brute_labels(rows, points))
+
+
+@given(st.integers(0, 2**32), st.integers(0, 5), st.integers(1, 9))
+def test_categories_equal_weighted_dummies(seed, width, count):
+    rng = np.random.default_rng(seed)
+    counts = (2, 5, 3)
+    space = Space(rng.random(width) + 0.1, rng.random(13), counts)
+    shares = [rng.dirichlet(np.ones(size + 1), count) for size in counts]
+    points = np.hstack([rng.standard_normal((count, width)), *shares])
+    numbers = rng.standard_normal((300, width))
+    codes = np.column_stack([rng.integers(-1, size + 1, 300) for size in counts])
+    dummies = [
+        np.where(c[:, None] < 0, np.nan, c[:, None] == np.arange(n + 1))
+        for c, n in zip(codes.T, counts, strict=True)
+    ]
+    dense = np.hstack([numbers, *dummies]) * space.point_factors
+    block, centres = block_of(numbers, codes), Centres(space, points)
+    np.testing.assert_allclose(
+        centres.to_all(block), squared_distances(dense, points * space.point_factors), rtol=1e-12
+    )
+    np.testing.assert_array_equal(centres.labels(block), brute_labels(dense, points * space.point_factors))
+
+
+def test_a_row_whose_gap_outlasts_the_drift_is_not_read():
+    points = np.array([[0.0], [10.0]])
+    bounds, _ = plain_centres(points).assign(block_of(np.array([[0.0], [4.9]])), None)
+    changed_behind_its_back = block_of(np.array([[10.0], [10.0]]))
+    bounds, _ = plain_centres(points + 0.5).assign(changed_behind_its_back, bounds)
+    assert bounds.labels.tolist() == [0, 1]
+
+
+FIT = """
+import hashlib, numpy as np, dclust
+from dclust.kernels.simd import LANES
+rows = np.random.default_rng(0).standard_normal((3000, 141)).astype("float32") + 1000
+rows[::9, 3] = np.nan
+model = dclust.KMeans(7).fit(rows)
+print(LANES, hashlib.sha256(model.labels_.tobytes() + model.cluster_centers_.tobytes()).hexdigest(), model.inertia_)
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or LANES < 8, reason="needs a CPU with AVX2")
+@pytest.mark.parametrize(
+    ("cpu", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("x86-64", "+sse2", 4)]
+)
+def test_narrower_vectors_give_the_same_fit(cpu, features, lanes, capsys):
+    """Four lanes are what NEON gets."""
+    exec(FIT)
+    narrow = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
+    output = subprocess.run(
+        [sys.executable, "-c", FIT], env=narrow, capture_output=True, text=True, check=True
+    )
+    assert output.stdout.split() == [str(lanes), *capsys.readouterr().out.split()[1:]]

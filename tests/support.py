@@ -1,0 +1,81 @@
+"""Data, and plain references to test against."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from dclust.engine.block import NO_WEIGHTS, Block, frozen
+
+FIXTURES = Path(__file__).parent / "fixtures"
+STORED = Path(__file__).parent / "stored"
+
+
+def book_table(name):
+    return pd.read_csv(FIXTURES / f"{name}.csv").drop(columns=["name", "class"], errors="ignore")
+
+
+def partition(labels):
+    """As the book writes it: sets of rows, counted from 1."""
+    labels = np.asarray(labels)
+    return sorted((np.flatnonzero(labels == label) + 1).tolist() for label in np.unique(labels))
+
+
+def blobs(n_rows=2000, width=3, count=5, spread=6.0, seed=0, dtype=np.float64):
+    """Rows, their centres and their labels."""
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((count, width)) * spread
+    labels = rng.integers(count, size=n_rows)
+    return (centres[labels] + rng.standard_normal((n_rows, width))).astype(dtype), centres, labels
+
+
+def mixed_frame(n_rows=1500, seed=0, gaps=0.0):
+    """Three groups that differ in numbers and categories, and their labels."""
+    rng = np.random.default_rng(seed)
+    group = rng.integers(3, size=n_rows)
+    noisy = np.where(rng.random((2, n_rows)) < 0.85, group, rng.integers(3, size=(2, n_rows)))
+    frame = pd.DataFrame(
+        {
+            "income": group * 4000 + rng.normal(3e4, 1000, n_rows),
+            "plan": np.array(["basic", "plus", "pro"])[noisy[0]],
+            "age": rng.normal(40, 3, n_rows) - group * 9,
+            "member": np.where(noisy[1] == 1, "yes", "no"),
+        }
+    )
+    return frame.mask(rng.random(frame.shape) < gaps), group
+
+
+def block_of(numbers, codes=None, weights=None, start=0):
+    codes = np.empty((len(numbers), 0)) if codes is None else codes
+    return Block(
+        start,
+        frozen(numbers),
+        frozen(codes, np.int32),
+        NO_WEIGHTS if weights is None else frozen(weights, float),
+    )
+
+
+def squared_distances(rows, centres):
+    """By differences, in float64, over the values that each row has."""
+    rows = np.asarray(rows, np.float64)
+    return np.stack([np.nansum((rows - centre) ** 2, axis=1) for centre in centres], axis=1)
+
+
+def plain_lloyd(rows, centres, iterations, weights=None):
+    weights = np.ones(len(rows)) if weights is None else weights
+    for _ in range(iterations):
+        member = squared_distances(rows, centres).argmin(axis=1) == np.arange(len(centres))[:, None]
+        centres = (member * weights) @ np.nan_to_num(rows) / ((member * weights) @ ~np.isnan(rows))
+    return centres
+
+
+def missed(truth, centres):
+    """True centres that are nearest to none of those found."""
+    return len(truth) - len(set(cdist(truth, centres).argmin(axis=0)))
+
+
+def assert_same_fit(first, second):
+    np.testing.assert_array_equal(np.asarray(first.labels_), np.asarray(second.labels_))
+    np.testing.assert_array_equal(first.cluster_centers_, second.cluster_centers_)
+    assert first.inertia_ == second.inertia_
