@@ -11,7 +11,7 @@ from dclust.engine.shelf import Shelf
 Array = NDArray[Any]
 
 
-def frozen(values: Array, dtype: DTypeLike = None) -> Array:
+def frozen(values: Array, dtype: DTypeLike | None = None) -> Array:
     """A read-only, C-ordered view or copy: numba compiles anew for every other form."""
     view = np.require(values, dtype, ["C", "A", "E"]).view()
     view.flags.writeable = False
@@ -40,6 +40,15 @@ class Block:
     @property
     def row_weights(self) -> Array:
         return self.weights if len(self.weights) else np.ones(len(self))
+
+    @property
+    def own_labels(self) -> Array:
+        if self.labels is None:
+            raise TypeError("this reduction needs labelled blocks")
+        return self.labels
+
+    def labelled(self, labels: Array) -> Self:
+        return replace(self, labels=labels)
 
     def take(self, rows: Array | slice) -> Self:
         """Some of the rows, which are then no longer those that the shelf speaks of."""

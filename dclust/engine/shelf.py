@@ -1,6 +1,7 @@
 """What a process keeps about a block between passes. It only saves work, and may vanish at any time."""
 
-from collections.abc import Hashable
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from threading import Lock
 from typing import Any, Self
@@ -14,6 +15,19 @@ class Store:
     used: int = 0
     blocks: dict[int, dict[Hashable, tuple[Any, int]]] = field(default_factory=dict)
     lock: Lock = field(default_factory=Lock)
+    queues: dict[str, tuple[int, deque[int]]] = field(default_factory=dict)
+
+    def claims(self, owner: str, sweep: int, blocks: Iterable[int]) -> Iterator[int]:
+        """Deal blocks to the threads that ask in one sweep, each block once, so that none stands idle."""
+        with self.lock:
+            if self.queues.get(owner, (-1,))[0] < sweep:
+                self.queues[owner] = sweep, deque(blocks)
+            latest, queue = self.queues[owner]
+        while latest == sweep:
+            try:
+                yield queue.popleft()
+            except IndexError:
+                return
 
 
 _stores: dict[str, Store] = {}
@@ -63,5 +77,5 @@ class Shelf:
             with self.store.lock:
                 self.store.used -= sum(size for _, size in self.store.blocks.pop(self.block, {}).values())
 
-    def shared_by(self, count: int) -> Self:
-        return replace(self, room=self.room // count)
+    def share(self, fraction: float) -> Self:
+        return replace(self, room=int(self.room * fraction))

@@ -1,11 +1,12 @@
 """What the engine reads: row-aligned arrays, wherever they are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Block
 
 
 @runtime_checkable
@@ -36,6 +37,7 @@ class Form:
     place: str = "input"
     names: tuple[str, ...] = ()  # of the numeric columns in use
     picked: tuple[int, ...] | None = None  # their positions in the array; None for all
+    adapt: Callable[[Block], Block] | None = None  # a last step, for a method that reads columns its own way
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Table:
     numbers: AnyArray  # rows x columns of any numeric dtype, possibly with no columns
     codes: AnyArray | None = None  # rows x columns of integers
     weights: AnyArray | None = None  # one number a row
-    form: Form = Form()  # noqa: RUF009 (frozen)
+    form: Form = Form()
 
     @property
     def arrays(self) -> tuple[AnyArray, AnyArray | None, AnyArray | None]:
@@ -60,6 +62,12 @@ class Table:
     @property
     def n_categorical(self) -> int:
         return 0 if self.codes is None else int(self.codes.shape[1])
+
+    @property
+    def row_bytes(self) -> int:
+        """Of a row in a block."""
+        numbers = self.n_numeric * working_dtype(self.numbers.dtype).itemsize
+        return numbers + 4 * self.n_categorical + (0 if self.weights is None else 8)
 
     @property
     def in_memory(self) -> bool:

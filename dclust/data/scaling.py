@@ -1,0 +1,125 @@
+"""Standardisation as a property of the distance: no scaled copy of the data is ever made.
+
+A point has the numeric columns in the input's units, then a share for each category. Each categorical column
+has one more share than categories, which stands for those unseen at the fit. The squared distance is the sum
+of weight x difference^2 over the columns that a row has: that of Mirkin's standardised dummies.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dclust.data.profile import Profile
+from dclust.engine.block import Array, Block, frozen
+from dclust.kernels.distances import Targets
+
+SCALES = ("none", "zscore", "range")
+_LARGEST_FACTOR = 1e150
+
+
+@dataclass(frozen=True)
+class Space:
+    factors: Array  # a numeric column's differences are multiplied by this
+    share_weights: Array  # a share's squared differences are multiplied by this
+    category_counts: tuple[int, ...]
+
+    @property
+    def n_numeric(self) -> int:
+        return len(self.factors)
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_numeric + len(self.category_counts)
+
+    @cached_property
+    def offsets(self) -> Array:
+        """Where each categorical column starts among the shares."""
+        return np.cumsum([0, *(count + 1 for count in self.category_counts)], dtype=np.int64)[:-1]
+
+    @cached_property
+    def point_factors(self) -> Array:
+        return np.concatenate([self.factors, np.sqrt(self.share_weights)])
+
+    @property
+    def share_columns(self) -> list[slice]:
+        """Where each categorical column lies in a point."""
+        starts = (self.offsets + self.n_numeric).tolist()
+        return [
+            slice(start, start + count + 1) for start, count in zip(starts, self.category_counts, strict=True)
+        ]
+
+    def points(self, block: Block, fill: Array) -> Array:
+        """Rows as points. What a row lacks is taken from the point `fill`."""
+        points = np.tile(fill, (len(block), 1))
+        np.copyto(points[:, : self.n_numeric], block.numbers, where=~np.isnan(block.numbers))
+        for codes, columns in zip(block.codes.T, self.share_columns, strict=True):
+            rows = np.flatnonzero(codes >= 0)
+            points[rows, columns] = 0
+            points[rows, columns.start + codes[rows]] = 1
+        return points
+
+    def by_column(self, combine: np.ufunc, values: Array) -> Array:
+        """For each share (the last axis), the combination of all the shares of its column."""
+        if not self.category_counts:
+            return values
+        combined = combine.reduceat(values, self.offsets, axis=-1)
+        return np.asarray(combined.take(self._column_of_share, axis=-1))
+
+    @cached_property
+    def _column_of_share(self) -> Array:
+        return np.repeat(np.arange(len(self.category_counts)), np.array(self.category_counts, np.int64) + 1)
+
+    def modal(self, points: Array) -> Array:
+        """With all of each column's share given to its commonest category, the first among equals."""
+        shares, positions = points[..., self.n_numeric :], np.arange(len(self.share_weights))
+        commonest = np.where(shares == self.by_column(np.maximum, shares), positions, len(positions))
+        chosen = positions == self.by_column(np.minimum, commonest)
+        return np.concatenate([points[..., : self.n_numeric], chosen], axis=-1)
+
+    def targets(self, points: Array) -> Targets:
+        numbers, shares = points[:, : self.n_numeric], points[:, self.n_numeric :]
+        if_absent = self.share_weights * shares**2
+        costs = self.by_column(np.add, if_absent) - if_absent + self.share_weights * (1 - shares) ** 2
+        return Targets(frozen(numbers), frozen(self.factors), frozen(costs.T), frozen(self.offsets))
+
+    def mean_variance(self, profile: Profile) -> float:
+        """Of a column, after scaling."""
+        shares = np.concatenate([np.empty(0), *profile.shares])
+        numeric = (np.sqrt(profile.variances) * self.factors) ** 2
+        return float(numeric.sum() + (self.share_weights * shares * (1 - shares)).sum()) / self.n_columns
+
+
+def grand_mean(profile: Profile) -> Array:
+    return np.concatenate([profile.means, *profile.shares])
+
+
+def numeric_factors(profile: Profile, scale: str) -> Array:
+    """A constant column is left alone."""
+    if scale == "none":
+        return np.ones(len(profile.low))
+    ranges = np.where(profile.low < profile.high, profile.high - profile.low, 1)
+    spreads = np.sqrt(profile.variances) if scale == "zscore" else ranges
+    return np.asarray(1 / np.maximum(np.where(spreads > 0, spreads, ranges), 1 / _LARGEST_FACTOR))
+
+
+def standardised(profile: Profile, scale: str) -> Space:
+    """Mirkin's dummies: scaled like numbers, then divided by the root of the number of categories."""
+    weights = [_dummy_weights(shares, scale) for shares in profile.shares]
+    counts = tuple(len(shares) - 1 for shares in profile.shares)
+    return Space(numeric_factors(profile, scale), np.concatenate([np.empty(0), *weights]), counts)
+
+
+def _dummy_weights(shares: Array, scale: str) -> Array:
+    seen = shares > 0
+    count = int(seen.sum()) or 1
+    if scale == "none":
+        return np.where(seen, 0.5 if count == 2 else 1.0, 0)  # two categories are one 0/1 column
+    variances = shares * (1 - shares) if scale == "zscore" else np.ones(len(shares))
+    return np.where(seen, 1 / np.where(variances > 1 / _LARGEST_FACTOR, variances, 1) / count, 0)
+
+
+def by_mismatch(profile: Profile, scale: str, gamma: float) -> Space:
+    """Where points have one category in each column, each column that differs costs gamma."""
+    counts = tuple(len(shares) - 1 for shares in profile.shares)
+    return Space(numeric_factors(profile, scale), np.full(sum(counts) + len(counts), gamma / 2), counts)

@@ -1,0 +1,104 @@
+"""Exact sums of each cluster's rows, and the means that follow from them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.profile import Profile
+from dclust.data.scaling import Space
+from dclust.engine.block import Array, Block, frozen
+from dclust.kernels.assign import Moves
+from dclust.kernels.fixed_point import Grid, divide, move_rows
+
+_WIDEST_LIMB = 50
+_MOST_BITS = 1000  # a column's values are held in full unless they span more than 300 orders of magnitude
+
+
+class Sums(NamedTuple):
+    """Integers, in the layout of `kernels.fixed_point`."""
+
+    values: Array
+    masses: Array
+
+    def plus(self, other: "Sums") -> "Sums":
+        return Sums(self.values + other.values, self.masses + other.masses)
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + self.masses.nbytes
+
+    @property
+    def empty(self) -> Array:
+        """Whether each cluster has no weight."""
+        return np.asarray(~self.masses[:, :, 0].any(axis=1))
+
+
+@dataclass(frozen=True)
+class Summing:
+    """A fixed-point format in which the sum of any of a table's rows is exact."""
+
+    space: Space
+    grid: Grid
+    value_limbs: int
+    mass_limbs: int
+    weighted: bool
+
+    @classmethod
+    def of(cls, profile: Profile, space: Space) -> Self:
+        bits = min(_WIDEST_LIMB, 62 - profile.n_rows.bit_length())
+        largest = np.where(profile.least < np.inf, np.maximum(profile.high, -profile.low), 1)
+        scales, span = _fit(largest, np.minimum(profile.least, largest), profile.digits, bits)
+        weight_scale, weight_span = 1.0, 0
+        if profile.weight_range is not None:
+            lightest, heaviest = profile.weight_range
+            (weight_scale,), weight_span = _fit(np.array([heaviest]), np.array([lightest]), 53, bits)
+        gap_slots = space.n_numeric if profile.gaps[: space.n_numeric].any() else 0
+        grid = Grid(scales, float(weight_scale), 2.0**bits, gap_slots, space.offsets)
+        limbs = (
+            math.ceil(min(max(size, 1), _MOST_BITS) / bits) for size in (span + weight_span, weight_span)
+        )
+        return cls(space, grid, next(limbs), next(limbs), profile.weight_range is not None)
+
+    def zeros(self, count: int) -> Sums:
+        slots = 1 + self.grid.gap_slots + len(self.space.share_weights)
+        return Sums(
+            np.zeros((count, self.value_limbs, self.space.n_numeric), np.int64),
+            np.zeros((count, self.mass_limbs, slots), np.int64),
+        )
+
+    def move(self, sums: Sums, block: Block, moves: Moves, labels: Array) -> None:
+        """Change the sums, in place, for rows that have come to their labels."""
+        grid = self.grid._replace(scales=frozen(self.grid.scales), offsets=frozen(self.grid.offsets))
+        rows, sources, labels = (frozen(part, np.int32) for part in (*moves, labels))
+        move_rows(*block.arrays, rows, sources, labels, grid, *sums, np.empty((2, self.space.n_numeric)))
+
+    def of_labelled(self, block: Block, count: int) -> Sums:
+        sums = self.zeros(count)
+        self.move(sums, block, Moves(np.arange(len(block)), np.full(len(block), -1)), block.own_labels)
+        return sums
+
+    def weights(self, sums: Sums) -> Array:
+        unit = np.ones((len(sums.masses), 1, 1), np.int64)
+        return self._divide(sums.masses[:, :, :1], unit)[:, 0] / self.grid.weight_scale
+
+    def means(self, sums: Sums) -> Array:
+        """Each cluster's mean point. NaN where none of its rows has a value."""
+        total, absent, categories = np.split(sums.masses, [1, 1 + self.grid.gap_slots], axis=2)
+        numbers = self._divide(sums.values, total - absent if self.grid.gap_slots else total)
+        numbers *= (self.grid.step if self.weighted else 1) / self.grid.scales
+        if not self.space.category_counts:
+            return numbers
+        return np.hstack([numbers, self._divide(categories, self.space.by_column(np.add, categories))])
+
+    def _divide(self, above: Array, below: Array) -> Array:
+        out = np.empty((len(above), above.shape[2]))
+        divide(frozen(above), frozen(below), self.grid.step, out)
+        return out
+
+
+def _fit(largest: Array, least: Array, digits: int, bits: int) -> tuple[Array, int]:
+    """Powers of two that bring the largest values below 2^bits, and the bits that then hold the least."""
+    top = np.maximum(np.frexp(largest)[1], bits - _MOST_BITS)
+    return np.ldexp(1.0, bits - top), int((top - np.frexp(least)[1] + digits).max(initial=0))

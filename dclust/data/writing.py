@@ -1,0 +1,53 @@
+"""Writing a Zarr array from the workers. Each block is one chunk, so no two tasks write the same file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import zarr
+from numpy.typing import DTypeLike
+
+from dclust.engine.block import Block
+from dclust.engine.job import Job
+from dclust.engine.per_row import RowFunction, labels_of
+from dclust.engine.reduction import Reduction
+from dclust.errors import InputError
+
+
+@dataclass(frozen=True)
+class WriteRows(Reduction[None, None]):
+    path: Path
+    function: RowFunction
+
+    def map(self, block: Block) -> None:
+        if not self.path.is_dir():
+            raise InputError(
+                f"{self.path.parent}: a worker cannot reach it; write to a place that all workers share"
+            )
+        # Unwritten chunks would read as the fill value too, and could not be told from lost ones.
+        array = zarr.open_array(self.path, mode="r+").with_config({"write_empty_chunks": True})
+        array[block.start : block.start + len(block)] = self.function(block)
+
+    def combine(self, first: None, second: None) -> None:
+        pass
+
+    def finish(self, partial: None) -> None:
+        pass
+
+
+def rows_writer(
+    path: Path,
+    job: Job,
+    function: RowFunction,
+    dtype: DTypeLike,
+    trailing: tuple[int, ...] = (),
+    **options: Any,
+) -> WriteRows:
+    n_rows = job.table.n_rows
+    chunks = (min(job.memory.block_rows, n_rows), *trailing)
+    zarr.create_array(path, shape=(n_rows, *trailing), chunks=chunks, dtype=dtype, zarr_format=3, **options)
+    return WriteRows(path.absolute(), function)
+
+
+def labels_writer(path: Path, job: Job) -> WriteRows:
+    return rows_writer(path, job, labels_of, "int32", fill_value=-1)

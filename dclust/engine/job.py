@@ -1,0 +1,159 @@
+"""Runs plans over a table: the one place where graphs are built and passes are counted."""
+
+import math
+import uuid
+from dataclasses import replace
+from typing import Any, Self
+
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dclust.engine.block import Block
+from dclust.engine.memory import is_borrowable, plan_memory
+from dclust.engine.progress import UNWATCHED, Watcher, watcher
+from dclust.engine.reduction import Plan, Reduction, Result
+from dclust.engine.schedulers import Local, LostRows, Scheduler, current_scheduler
+from dclust.engine.sources import Graph, Source, check_lengths, has_unknown_length, measured
+from dclust.engine.table import Table
+from dclust.engine.tasks import NOTHING, Outcome, Sweep
+
+FAN_IN = 4
+SENDING_ATTEMPTS = 4
+
+
+class Job:
+    """Passes over one table. Workers keep rows and state for it until it is closed.
+
+    `work_per_row`, in multiply-adds, decides whether a small table is worth spreading over threads.
+    `once` says that there will be one pass only, so that nothing is worth keeping.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        work_per_row: int = 64,
+        *,
+        once: bool = False,
+        scheduler: Scheduler | None = None,
+        watching: Watcher | None = None,
+    ) -> None:
+        unknown = has_unknown_length(table)
+        self.table = measured(table) if unknown else table
+        check_lengths(self.table)
+        self._scheduler = scheduler or current_scheduler()
+        self._watcher = watching or watcher()
+        self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)
+        self.memory = plan_memory(self.table, self._scheduler.machines(), work_per_row, self._borrowed)
+        if once or not self._scheduler.keeps_state:
+            self.memory = replace(self.memory, resident=False, capacity=0, room=0)
+        self._sources = [Source(array, self.memory) for array in self.table.arrays]
+        self._name = uuid.uuid4().hex
+        self._owners: dict[int, str] = {}
+        self._graphs = 0
+        self._rows_visited = self.table.n_rows if unknown else 0
+
+    @classmethod
+    def on_sample(cls, sample: Block, work_per_row: int) -> Self:
+        """Rows that the driver holds stay there, and their many quick passes are not reported."""
+        weights = sample.weights if len(sample.weights) else None
+        return cls(
+            Table(sample.numbers, sample.codes, weights), work_per_row, scheduler=Local(), watching=UNWATCHED
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._scheduler.release(self._name)
+
+    @property
+    def passes(self) -> int:
+        """Rows visited, in whole tables. A block that is answered from its boundary rows is not visited."""
+        return math.ceil(self._rows_visited / self.table.n_rows)
+
+    def run(self, plan: Plan[Result]) -> Result:
+        answer = None
+        while True:
+            try:
+                reduction = plan.send(answer)
+            except StopIteration as end:
+                result: Result = end.value
+                return result
+            answer = self.reduce(reduction)
+
+    def reduce(self, reduction: Reduction[Any, Result]) -> Result:
+        return reduction.finish(self._sweep(reduction))
+
+    def _sweep(self, reduction: Reduction[Any, Any]) -> Any:
+        """Ask the workers for the blocks that they hold, then read the others."""
+        self._graphs += 1
+        first = not self._owners
+        sweep = Sweep(
+            self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, first
+        )
+        if self.memory.resident:
+            self._watcher.begin(f"Pass {self.passes + 1}", None if self._owners else self.table.n_rows)
+        outcome = self._recall(sweep) if self.memory.resident or reduction.recallers else NOTHING
+        if missed := [index for index in range(self.memory.n_blocks) if index not in outcome.owners]:
+            if not self.memory.resident:
+                self._watcher.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
+            outcome = sweep.merge(outcome, self._read(sweep, missed))
+        self._owners = outcome.owners
+        self._rows_visited += outcome.rows_visited
+        return outcome.partial
+
+    def _recall(self, sweep: Sweep) -> Outcome:
+        held: dict[str, list[int]] = {}
+        for index, owner in sorted(self._owners.items()):
+            held.setdefault(owner, []).append(index)
+        lanes = [
+            (owner, DataNode(None, blocks))
+            for owner, blocks in held.items()
+            for _ in range(min(self._scheduler.threads_of(owner), len(blocks)))
+        ]
+        if not lanes:
+            return NOTHING
+        graph, shared = self._new_graph(sweep)
+        pins = {(f"recall-{shared.key}", lane): owner for lane, (owner, _) in enumerate(lanes)}
+        for key, lane in zip(pins, lanes, strict=True):
+            graph[key] = Task(key, Sweep.recall, shared, *lane)
+        outcome: Outcome = self._scheduler.compute(
+            graph, _add_tree(graph, shared, list(pins)), pins, [], None
+        )
+        return outcome
+
+    def _read(self, sweep: Sweep, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> Outcome:
+        graph, shared = self._new_graph(sweep)
+        keys = [(f"read-{shared.key}", index) for index in blocks]
+        for key, index in zip(keys, blocks, strict=True):
+            rows = (source.fetch(index, self._scheduler.send) for source in self._sources)
+            graph[key] = Task(key, Sweep.read, shared, index, *rows)
+        for source in self._sources:
+            graph |= source.needs(blocks)
+        tick = None if self._watcher is UNWATCHED else lambda key: self._watcher.advance(self._length(key[1]))
+        try:
+            outcome: Outcome = self._scheduler.compute(graph, _add_tree(graph, shared, keys), {}, keys, tick)
+        except LostRows:
+            if attempts == 1:
+                raise MemoryError("workers keep dying as rows reach them; store the array in Zarr") from None
+            return self._read(sweep, blocks, attempts - 1)
+        return outcome
+
+    def _new_graph(self, sweep: Sweep) -> tuple[Graph, TaskRef]:
+        """Tasks refer to the sweep by key, so that its centres travel once to each worker."""
+        self._graphs += 1
+        key = f"sweep-{self._name}{self._graphs:08x}"
+        return {key: DataNode(key, sweep)}, TaskRef(key)
+
+    def _length(self, block: int) -> int:
+        start, stop = self.memory.span(block)
+        return stop - start
+
+
+def _add_tree(graph: Graph, shared: TaskRef, keys: list[Any]) -> Any:
+    """Combine the tasks' outcomes, a few at a time. Returns the root's key."""
+    while len(keys) > 1:
+        groups = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)]
+        keys = [(f"combine-{shared.key}", len(groups), index) for index in range(len(groups))]
+        for key, group in zip(keys, groups, strict=True):
+            graph[key] = Task(key, Sweep.merge, shared, *map(TaskRef, group))
+    return keys[0]

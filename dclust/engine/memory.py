@@ -1,0 +1,103 @@
+"""The memory plan: how large blocks are, and whether they stay in memory between passes."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from dclust.engine.settings import MIB
+from dclust.engine.table import AnyArray, StoredArray, Table, working_dtype
+from dclust.errors import DclustWarning
+
+MAX_BLOCK_ROWS = 2**20
+MAX_BLOCK_BYTES = 32 * MIB
+SHELF_SHARE = 0.45  # of the budget, for rows and state that outlive a task
+TASK_SHARE = 0.25  # for running tasks; the rest is for the interpreter, samples and models
+COPIES_IN_A_TASK = 3  # stored bytes, decoded rows, converted rows
+WORKING_BYTES_PER_ROW = 48  # labels, bounds, moves, distances
+STATE_BYTES_PER_ROW = 24
+BLOCKS_PER_THREAD = 4  # so that a slow thread does not hold up a pass
+LEAST_BLOCK_WORK = 2**23  # in multiply-adds: handing less to another thread costs more than it saves
+
+
+@dataclass(frozen=True)
+class Machines:
+    processes: int
+    threads: int  # of each
+    memory: float  # of each
+
+
+@dataclass(frozen=True)
+class MemoryPlan:
+    n_rows: int
+    block_rows: int
+    resident: bool  # whether all rows stay in memory
+    capacity: int  # bytes that each process keeps between passes
+    room: int  # each block's part of that
+
+    @property
+    def n_blocks(self) -> int:
+        return -(-self.n_rows // self.block_rows)
+
+    def span(self, block: int) -> tuple[int, int]:
+        return block * self.block_rows, min((block + 1) * self.block_rows, self.n_rows)
+
+
+def plan_memory(
+    table: Table, machines: Machines, work_per_row: int, borrowed: bool, output_bytes: int = 0
+) -> MemoryPlan:
+    """`borrowed` says that blocks will be views of an array that is in memory anyway."""
+    n_rows = table.n_rows
+    stored_bytes = math.prod(table.numbers.shape[1:]) * table.numbers.dtype.itemsize
+    row_bytes = max(table.row_bytes, stored_bytes, output_bytes, 1)
+    task_bytes = machines.memory * TASK_SHARE / machines.threads
+    affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
+    largest = max(min(affordable, MAX_BLOCK_BYTES // row_bytes, MAX_BLOCK_ROWS), 1)
+
+    threads = machines.processes * machines.threads
+    worthwhile = min(n_rows * work_per_row // LEAST_BLOCK_WORK, BLOCKS_PER_THREAD * threads)
+    count = max(-(-n_rows // largest), worthwhile if threads > 1 else 1)
+    if count > 1:
+        count += -count % threads
+    block_rows = _aligned(-(-n_rows // max(count, 1)), _chunk_rows(table.numbers), affordable)
+
+    chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * stored_bytes
+    if isinstance(table.numbers, StoredArray) and chunk_bytes * machines.threads > machines.memory / 2:
+        warnings.warn(
+            f"{table.form.place}: a stored chunk of {chunk_bytes / MIB:,.0f} MiB must be decoded whole, "
+            "which may exceed the memory budget; store the array in chunks of fewer rows",
+            DclustWarning,
+            stacklevel=2,
+        )
+
+    capacity = int(machines.memory * SHELF_SHARE)
+    total = capacity * machines.processes
+    resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
+    return MemoryPlan(
+        n_rows, block_rows, resident, capacity, int(0.9 * total * block_rows / max(n_rows, block_rows))
+    )
+
+
+def is_borrowable(table: Table) -> bool:
+    numbers = table.numbers
+    return bool(
+        table.in_memory
+        and table.form.picked is None
+        and table.form.adapt is None
+        and numbers.flags.c_contiguous
+        and numbers.dtype == working_dtype(numbers.dtype)
+    )
+
+
+def _chunk_rows(array: AnyArray) -> int:
+    if isinstance(array, np.ndarray):
+        return 1
+    return max(array.chunk_rows if isinstance(array, StoredArray) else max(array.chunks[0]), 1)
+
+
+def _aligned(wanted: int, chunk_rows: int, affordable: int) -> int:
+    """A multiple of the chunk, so that each chunk is decoded once; else as few parts of it as fit."""
+    if chunk_rows <= wanted:
+        return wanted // chunk_rows * chunk_rows
+    return -(-chunk_rows // -(-chunk_rows // affordable))

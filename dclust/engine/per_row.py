@@ -1,0 +1,89 @@
+"""Results with one entry for each row: gathered in memory, or left lazy."""
+
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic
+
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from dclust.engine.block import Array, Block
+from dclust.engine.forming import form_block
+from dclust.engine.memory import plan_memory
+from dclust.engine.reduction import Partial, Reduction, Result
+from dclust.engine.schedulers import current_scheduler
+from dclust.engine.sources import Source, check_lengths, measured
+from dclust.engine.table import Form, Table
+
+RowFunction = Callable[[Block], Array]
+Pieces = list[tuple[int, Array]]
+
+
+@dataclass(frozen=True)
+class Gather(Reduction[Pieces, Array]):
+    """For rows that are in memory anyway."""
+
+    function: RowFunction
+
+    def map(self, block: Block) -> Pieces:
+        return [(block.start, self.function(block))]
+
+    def combine(self, first: Pieces, second: Pieces) -> Pieces:
+        return first + second
+
+    def finish(self, partial: Pieces) -> Array:
+        if len(partial) == 1:
+            return partial[0][1]
+        return np.concatenate([piece for _, piece in sorted(partial, key=lambda entry: entry[0])])
+
+
+def labels_of(block: Block) -> Array:
+    return block.own_labels
+
+
+@dataclass(frozen=True)
+class Labelled(Reduction[Partial, Result], Generic[Partial, Result]):
+    """Another reduction, on blocks that carry their labels."""
+
+    label: RowFunction
+    inner: Reduction[Partial, Result]
+
+    def map(self, block: Block) -> Partial:
+        return self.inner.map(block.labelled(self.label(block)))
+
+    def combine(self, first: Partial, second: Partial) -> Partial:
+        return self.inner.combine(first, second)
+
+    def finish(self, partial: Partial) -> Result:
+        return self.inner.finish(partial)
+
+
+def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None) -> Any:
+    """A Dask array that reads the table and applies the function when it is computed."""
+    import dask.array as da
+
+    table = measured(table)
+    check_lengths(table)
+    plan = plan_memory(
+        table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)
+    )
+    sources = [Source(array, plan) for array in table.arrays]
+    name = f"rows-{uuid.uuid4().hex}"
+    trailing = () if width is None else (width,)
+    shared = f"function-{name}"
+    graph: dict[Any, Any] = {shared: DataNode(shared, (function, table.form))}
+    for source in sources:
+        graph |= source.graph
+    spans = [plan.span(index) for index in range(plan.n_blocks)]
+    for index, (start, _) in enumerate(spans):
+        key = (name, index, *(0 for _ in trailing))
+        rows = (source.fetch(index, lambda rows: DataNode(None, rows)) for source in sources)
+        graph[key] = Task(key, _apply, TaskRef(shared), start, *rows)
+    chunks = (tuple(stop - start for start, stop in spans), *((size,) for size in trailing))
+    return da.Array(graph, name, chunks, meta=np.empty((0, *trailing), dtype))
+
+
+def _apply(shared: tuple[RowFunction, Form], start: int, numbers: Array, codes: Any, weights: Any) -> Array:
+    function, form = shared
+    return function(form_block(form, start, (numbers, codes, weights), check=True))

@@ -1,0 +1,89 @@
+"""The tasks that fetch a block's raw rows, for each kind of array."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from dclust.engine.block import Array
+from dclust.engine.memory import MemoryPlan
+from dclust.engine.table import AnyArray, StoredArray, Table
+from dclust.errors import InputError
+
+Graph = dict[Any, Any]
+
+
+def is_lazy(array: AnyArray) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def has_unknown_length(table: Table) -> bool:
+    return any(map(_is_unmeasured, table.arrays))
+
+
+def _is_unmeasured(array: AnyArray) -> bool:
+    return is_lazy(array) and bool(np.isnan(array.shape[0]))
+
+
+def measured(table: Table) -> Table:
+    """With the lengths of all Dask chunks known. Finding them takes a pass."""
+
+    def known(array: AnyArray) -> AnyArray:
+        return array.copy().compute_chunk_sizes() if _is_unmeasured(array) else array
+
+    return replace(
+        table, numbers=known(table.numbers), codes=known(table.codes), weights=known(table.weights)
+    )
+
+
+def check_lengths(table: Table) -> None:
+    if table.n_rows == 0:
+        raise InputError(f"{table.form.place}: it has no rows; give at least one")
+    if table.weights is not None and table.weights.shape != (table.n_rows,):
+        raise InputError(
+            f"sample_weight has shape {table.weights.shape}, but {table.form.place} has "
+            f"{table.n_rows:,} rows; give one weight for each row"
+        )
+
+
+@dataclass
+class Source:
+    """One of a table's arrays, cut into the plan's blocks."""
+
+    array: AnyArray | None
+    plan: MemoryPlan
+
+    def __post_init__(self) -> None:
+        self.graph: Graph = {}
+        if is_lazy(self.array):
+            self._regroup(self.array)
+
+    def _regroup(self, array: AnyArray) -> None:
+        import dask.array as da
+        from dask.core import flatten
+
+        # Chunks split by column are joined. The task method never shuffles through the disk.
+        blocks = array.rechunk((self.plan.block_rows, *array.shape[1:]), method="tasks")
+        self.keys = list(flatten(blocks.__dask_keys__()))
+        self.graph = dict(da.optimize(blocks.__dask_graph__(), self.keys))
+
+    def fetch(self, block: int, send: Callable[[Array], Any]) -> Any:
+        """An argument for a task, which Dask turns into the block's rows. `send` ships rows in memory."""
+        start, stop = self.plan.span(block)
+        if self.array is None:
+            return None
+        if isinstance(self.array, np.ndarray):
+            return send(self.array[start:stop])
+        if isinstance(self.array, StoredArray):
+            return Task(None, self.array.read, start, stop)
+        return TaskRef(self.keys[block])
+
+    def needs(self, blocks: list[int]) -> Graph:
+        """The tasks that those blocks' arguments refer to."""
+        if not self.graph or len(blocks) == self.plan.n_blocks:
+            return self.graph
+        from dask.optimization import cull
+
+        return dict(cull(self.graph, [self.keys[block] for block in blocks])[0])

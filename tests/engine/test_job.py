@@ -1,0 +1,112 @@
+import os
+import signal
+from dataclasses import dataclass, field
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import dclust
+from dclust.engine.job import Job
+from dclust.engine.memory import Machines, plan_memory
+from dclust.engine.per_row import Gather
+from dclust.engine.reduction import together
+from dclust.engine.shelf import _stores
+from dclust.engine.table import Table
+
+ROWS = np.arange(200_000.0).reshape(-1, 4)
+
+
+@dataclass
+class Counted:
+    """A stored array that notes what is read from it."""
+
+    shape: tuple = ROWS.shape
+    dtype: np.dtype = ROWS.dtype
+    chunk_rows: int = 1000
+    reads: list = field(default_factory=list)
+
+    def read(self, start, stop):
+        self.reads.append(stop - start)
+        return ROWS[start:stop].copy()
+
+
+def first_column(block):
+    return block.numbers[:, 0]
+
+
+def passes_of(count):
+    total = 0
+    for _ in range(count):
+        total += (yield Gather(first_column)).sum()
+    return total
+
+
+@pytest.mark.parametrize(("memory", "reads"), [("1GiB", 1), ("1MiB", 3)])
+def test_plans_share_passes_and_rows_are_read_again_only_if_they_do_not_fit(memory, reads):
+    stored = Counted()
+    with dclust.settings(memory=memory), Job(Table(stored)) as job:
+        totals = job.run(together([passes_of(1), together([passes_of(3), passes_of(0)]), passes_of(2)]))
+    once = ROWS[:, 0].sum()
+    assert totals == [once, [3 * once, 0], 2 * once]
+    assert job.passes == 3
+    assert sum(stored.reads) == reads * len(ROWS)
+    assert job._name not in _stores
+
+
+@pytest.mark.parametrize("scheduler", ["sync", "threads"])
+def test_dask_chunks_are_computed_once_in_a_pass(scheduler):
+    computed = []
+
+    def noted(chunk):
+        computed.append(chunk.size)
+        return chunk
+
+    rows = da.from_array(ROWS, chunks=((0, 17, 30_000, 0, 19_983), (1, 3))).map_blocks(noted, meta=ROWS[:0])
+    with dask.config.set(scheduler=scheduler), dclust.settings(memory="1MiB"), Job(Table(rows)) as job:
+        np.testing.assert_array_equal(job.reduce(Gather(first_column)), ROWS[:, 0])
+    assert sum(computed) == ROWS.size
+
+
+@pytest.mark.parametrize("threads", [1, 2, 64])
+@pytest.mark.parametrize("width", [1, 32, 4000])
+def test_blocks_fit_the_budget_whatever_the_row_count(threads, width):
+    table = Table(Counted((10**10, width), np.dtype(np.float32), 100))
+    plan = plan_memory(table, Machines(1, threads, 2**30), 64, borrowed=False)
+    assert not plan.resident
+    assert plan.capacity + 3 * threads * plan.block_rows * table.row_bytes < 0.75 * 2**30
+    assert plan.block_rows % 100 == 0 or 100 % plan.block_rows == 0
+    assert plan.span(plan.n_blocks - 1)[1] == 10**10
+
+
+def test_a_chunk_too_large_for_the_budget_is_reported():
+    with dclust.settings(memory="1MiB"), pytest.warns(dclust.DclustWarning, match="decoded whole"):
+        Job(Table(Counted(chunk_rows=50_000)))
+
+
+def process_ids(block):
+    return np.full(len(block), os.getpid())
+
+
+def test_workers_keep_their_blocks_between_passes(client):
+    with client.as_current(), Job(Table(da.from_array(ROWS, chunks=(1000, 4))), 10**4) as job:
+        first, second = job.reduce(Gather(process_ids)), job.reduce(Gather(process_ids))
+    assert set(first) <= set(client.run(os.getpid).values())
+    np.testing.assert_array_equal(first, second)
+    assert not any(client.run(lambda: len(__import__("dclust.engine.shelf").engine.shelf._stores)).values())
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_killed_worker_loses_no_row(lazy):
+    rows = da.from_array(ROWS, chunks=(1000, 4)) if lazy else ROWS
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=2, **places) as cluster,
+        Client(cluster),
+        Job(Table(rows), 10**4) as job,
+    ):
+        os.kill(int(job.reduce(Gather(process_ids))[0]), signal.SIGKILL)
+        for _ in range(2):
+            np.testing.assert_array_equal(job.reduce(Gather(first_column)), ROWS[:, 0])
