@@ -1,0 +1,134 @@
+"""K-Means beside scikit-learn and the kmodes package: speed, quality, memory and start-up."""
+
+import json
+import os
+import statistics
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from measuring import DCLUST, GIB, blobs, error, missed, np, race, run_measured, run_parts
+from sklearn.cluster import KMeans as PeerKMeans
+
+import dclust
+
+SHAPES = [(4_000_000, 4, 16), (2_000_000, 32, 64), (500_000, 128, 256), (100_000, 768, 512)]
+SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
+
+
+def lloyd(_):
+    for n_rows, width, count in SHAPES:
+        rows, _, _ = blobs(n_rows, width, count, spread=3 if width == 4 else 1)
+        options = {"init": rows[:count].copy(), "n_init": 1, "max_iter": 20, "tol": 0}
+        dclust.KMeans(count, **options).fit(rows[: 4 * count])
+        models = {"dclust": dclust.KMeans(count, **options), "peer": PeerKMeans(count, **options)}
+        seconds, _ = race({name: partial(model.fit, rows) for name, model in models.items()})
+        errors = [error(rows, model.cluster_centers_) for model in models.values()]
+        print(
+            f"{n_rows:,} x {width}, K={count}: {seconds['dclust']:.2f} s against {seconds['peer']:.2f} s, "
+            f"{seconds['peer'] / seconds['dclust']:.1f}x; error ratio {errors[0] / errors[1]:.6f}; "
+            f"iterations {[model.n_iter_ for model in models.values()]}"
+        )
+
+
+def default(_):
+    rows, truth, _ = blobs(4_000_000, 32, 64, spread=1)
+    dclust.KMeans(64).fit(rows[:5000])
+    ours, peer = dclust.KMeans(64), PeerKMeans(64, random_state=0)
+    seconds, _ = race({"dclust": partial(ours.fit, rows), "peer": partial(peer.fit, rows)}, rounds=1)
+    print(
+        f"4M x 32, K=64: {seconds['dclust']:.2f} s against {seconds['peer']:.1f} s, "
+        f"{seconds['peer'] / seconds['dclust']:.1f}x; {ours.n_passes_} passes; clusters missed "
+        f"{missed(truth, ours.cluster_centers_)} against {missed(truth, peer.cluster_centers_)}"
+    )
+
+
+def quality(options):
+    if options.data is None:
+        print("skipped: give --data")
+        return
+    for name in SIPU:
+        table = np.loadtxt(options.data / "public" / "sipu" / f"{name}.csv", delimiter=",", skiprows=1)
+        rows, classes = table[:, :-1], table[:, -1]
+        truth = np.array([rows[classes == each].mean(axis=0) for each in np.unique(classes)])
+        found = [
+            sum(
+                not missed(truth, kind(len(truth), random_state=seed).fit(rows).cluster_centers_)
+                for seed in range(5)
+            )
+            for kind in (dclust.KMeans, PeerKMeans)
+        ]
+        print(f"{name}: every cluster found for {found[0]} of 5 seeds; scikit-learn {found[1]}")
+
+
+def far(_):
+    rows, _, _ = blobs(5_000_000, 8, 10, spread=5)
+    far_rows = np.random.default_rng(1).choice(len(rows), 100, replace=False)
+    rows[far_rows] += 100
+    alone = 0
+    for seed in range(5):
+        labels = dclust.KMeans(11, random_state=seed).fit(rows).labels_
+        alone += set(np.flatnonzero(labels == labels[far_rows[0]])) == set(far_rows)
+    print(f"100 far rows among 5M have their own cluster for {alone} of 5 seeds")
+
+
+def store(options):
+    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
+        path, run = Path(scratch, "rows.zarr"), Path(scratch, "run")
+        for spread in (5, 0.5):
+            shape = ["--rows", "32M", "--columns", 32, "-k", 64, "--spread", spread]
+            run_measured([*DCLUST, "generate", path, *shape, "--overwrite"])
+            seconds, peak = run_measured(
+                [*DCLUST, "fit", path, "-k", 64, "--memory", "1GiB", "--out", run, "--overwrite"]
+            )
+            passes = json.loads((run / "summary.json").read_text())["passes"]
+            print(
+                f"32M x 32, spread {spread}, --memory 1GiB: peak {peak / GIB:.2f} GiB, {passes} passes, {seconds:.1f} s"
+            )
+
+
+def startup(options):
+    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
+        path = Path(scratch, "rows.csv")
+        run_measured([*DCLUST, "generate", path, "--rows", 2000, "--columns", 8])
+        fit = [*DCLUST, "fit", path, "-k", 8, "--out", Path(scratch, "run"), "--overwrite"]
+        fresh = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "DCLUST_CACHE": f"{scratch}/cache"}
+        first = run_measured(fit, env=fresh)[0]
+        later, helped = (
+            statistics.median(run_measured(c, env=fresh)[0] for _ in range(5))
+            for c in (fit, [*DCLUST, "--help"])
+        )
+    print(f"--help {helped:.2f} s; a small fit {later:.1f} s, and {first:.1f} s the first time")
+
+
+def prototypes(options):
+    if options.data is None:
+        print("skipped: give --data")
+        return
+    import pandas as pd
+    from kmodes.kprototypes import KPrototypes as PeerKPrototypes
+
+    frame = pd.read_csv(options.data / "public" / "mixed" / "adult.csv.gz", nrows=5000).iloc[:, :-1]
+    numeric = frame.select_dtypes("number").columns
+    text = [name for name in frame if name not in numeric]
+    frame[numeric] = (frame[numeric] - frame[numeric].mean()) / frame[numeric].std(ddof=0)
+    frame[text] = frame[text].fillna("unknown").replace("?", "unknown")  # the peer takes no gaps
+    positions = [frame.columns.get_loc(name) for name in text]
+    for count in (4, 8):
+        ours, peer = (
+            dclust.KPrototypes(count, gamma=0.5),
+            PeerKPrototypes(count, gamma=0.5, random_state=0, n_jobs=2),
+        )
+        ours.fit(frame)
+        seconds, _ = race({"dclust": partial(ours.fit, frame)}, rounds=7)
+        seconds |= race({"peer": partial(peer.fit, frame, categorical=positions)}, rounds=1)[0]
+        print(
+            f"adult, 5,000 rows, K={count}: {seconds['dclust']:.3f} s against {seconds['peer']:.1f} s, "
+            f"{seconds['peer'] / seconds['dclust']:.0f}x; cost {ours.inertia_:.1f} against {peer.cost_:.1f}"
+        )
+
+
+if __name__ == "__main__":
+    run_parts(
+        {part.__name__: part for part in (lloyd, default, quality, far, store, startup, prototypes)}, __doc__
+    )

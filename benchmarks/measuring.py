@@ -1,0 +1,86 @@
+"""What the benchmarks share: fair timing, peak memory, and scoring in float64."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+# These would hold a peer's BLAS to an older CPU. They must go before NumPy loads.
+for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
+    os.environ.pop(_name, None)
+
+import numpy as np  # noqa: E402
+from scipy.spatial.distance import cdist  # noqa: E402
+
+GIB = 2**30
+DCLUST = [sys.executable, "-m", "dclust"]
+
+
+def race(contenders, rounds=3):
+    """Alternate the contenders. Returns each one's median seconds and last result."""
+    seconds, results = {name: [] for name in contenders}, {}
+    for _ in range(rounds):
+        for name, work in contenders.items():
+            time.sleep(0.2)  # a peer's threads spin for a moment after their work
+            began = time.perf_counter()
+            results[name] = work()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: statistics.median(times) for name, times in seconds.items()}, results
+
+
+def run_measured(command, **options):
+    """Seconds and peak resident bytes of a command, started from a small process: Linux counts a parent's peak."""
+    wrapper = (
+        "import resource, subprocess, sys, time; began = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", wrapper, *map(str, command)], capture_output=True, text=True, **options
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, peak = done.stdout.split()
+    return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
+
+
+def blobs(n_rows, width, count, spread, seed=0):
+    """Rows, their centres and their labels."""
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((count, width), np.float32) * spread
+    labels = rng.integers(count, size=n_rows)
+    return centres[labels] + rng.standard_normal((n_rows, width), np.float32), centres, labels
+
+
+def error(rows, centres):
+    centres = np.asarray(centres, np.float64)
+    total = 0.0
+    for start in range(0, len(rows), 20_000):
+        part = np.asarray(rows[start : start + 20_000], np.float64)
+        nearest = ((centres**2).sum(axis=1) - 2 * part @ centres.T).argmin(axis=1)
+        total += ((part - centres[nearest]) ** 2).sum()
+    return total
+
+
+def missed(truth, centres):
+    """Fränti's centroid index: true centres that no found centre has as its nearest, or the reverse."""
+    distances = cdist(truth, centres)
+    return max(
+        len(truth) - len(set(distances.argmin(axis=0))), len(centres) - len(set(distances.argmin(axis=1)))
+    )
+
+
+def run_parts(parts, description):
+    """The command line of a benchmark: which parts, and where the data are."""
+    import argparse
+    from pathlib import Path
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
+    parser.add_argument("--data", type=Path, help="the folder that holds public/")
+    parser.add_argument("--scratch", type=Path, help="a folder for large temporary files")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        print(f"\n## {name}", flush=True)
+        parts[name](options)

@@ -1,0 +1,138 @@
+"""How a model reads a dataset's columns, and how its points translate back into them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.profile import first_gap
+from dclust.data.scaling import Space
+from dclust.data.schema import Schema
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.forming import LARGEST_VALUE
+from dclust.engine.reduction import Reduction
+from dclust.engine.table import Table
+from dclust.errors import InputError
+
+MAX_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    schema: Schema
+    levels: tuple[Array, ...] = ()  # if the numeric columns are read as categories, the values of each
+    refuse_gaps: bool = False
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return () if self.levels else self.schema.numeric
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """In the order of a block's codes."""
+        levelled = {
+            name: values.tolist() for name, values in zip(self.schema.numeric, self.levels, strict=False)
+        }
+        return levelled | {name: list(self.schema.categories[name]) for name in self.schema.categorical}
+
+    @property
+    def category_counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.levels)) + self.schema.category_counts
+
+    def read(self, table: Table) -> Table:
+        if not self.levels and not self.refuse_gaps:
+            return table
+        names = self.schema.numeric + self.schema.categorical
+        adapt = _Adaptation(self.levels, names if self.refuse_gaps else None, table.form.place)
+        return replace(table, form=replace(table.form, adapt=adapt))
+
+    def rows_of(self, points: Array, space: Space) -> Array:
+        """Points in the input's units and column order, with the commonest category of each column."""
+        if not self.category_counts:
+            return points.copy()
+        values = dict(zip(self.numeric, points.T, strict=False))
+        for (name, categories), shares in zip(self.categories.items(), space.share_columns, strict=True):
+            values[name] = np.array([*categories, None], object)[points[:, shares].argmax(axis=1)]
+        rows = np.empty((len(points), len(values)), object if self.schema.categories else np.float64)
+        for position, name in enumerate(self.schema.columns):
+            rows[:, position] = values[name]
+        return rows
+
+    def block_of(self, rows: Any, what: str) -> Block:
+        """The reverse of `rows_of`, for a user's centres."""
+        names = self.schema.columns
+        if self.schema.named and set(names) <= set(getattr(rows, "columns", ())):
+            rows = rows[list(names)]
+        rows = np.asarray(rows, object if self.category_counts else None)
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise InputError(
+                f"{what} has shape {rows.shape}; give a row for each cluster, of {len(names)} columns"
+            )
+        position = {name: at for at, name in enumerate(names)}
+        try:
+            numbers = rows[:, [position[name] for name in self.numeric]].astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{what} is not numbers ({error}); give centres in the input's units") from error
+        if not (np.abs(numbers) <= LARGEST_VALUE).all():
+            raise InputError(f"{what} holds a missing, infinite or huge value; give finite centres")
+        codes = np.empty((len(rows), len(self.category_counts)), np.int32)
+        for column, (name, categories) in enumerate(self.categories.items()):
+            known = {category: code for code, category in enumerate(categories)}
+            for row, value in enumerate(rows[:, position[name]]):
+                if (code := known.get(value, known.get(str(value)))) is None:
+                    raise InputError(
+                        f"{what}: row {row} has {value!r}, no category of {name!r}; use one that is"
+                    )
+                codes[row, column] = code
+        return Block(0, frozen(numbers), frozen(codes))
+
+
+@dataclass(frozen=True)
+class _Adaptation:
+    levels: tuple[Array, ...]
+    complete: tuple[str, ...] | None  # the columns' names, if none may have a gap
+    place: str
+
+    def __call__(self, block: Block) -> Block:
+        if self.complete is not None and (gap := first_gap(block)):
+            raise InputError(
+                f"{self.place}: row {gap[0]} (counting from 0), column {self.complete[gap[1]]}: the value is "
+                "missing (NaN); fill it, or set missing to partial"
+            )
+        if not self.levels:
+            return block
+        codes = [_codes(values, levels) for values, levels in zip(block.numbers.T, self.levels, strict=True)]
+        all_codes = frozen(np.column_stack([*codes, block.codes]), np.int32)
+        return replace(block, numbers=frozen(block.numbers[:, :0]), codes=all_codes)
+
+
+def _codes(values: Array, levels: Array) -> Array:
+    codes = np.searchsorted(levels, values)
+    codes[np.append(levels, np.nan)[codes] != values] = len(levels)
+    return np.where(np.isnan(values), -1, codes)
+
+
+@dataclass(frozen=True)
+class Levels(Reduction[list[Array], tuple[Array, ...]]):
+    """The distinct values of each numeric column."""
+
+    names: tuple[str, ...]
+    place: str
+
+    def map(self, block: Block) -> list[Array]:
+        return self._checked([np.unique(values[~np.isnan(values)]) for values in block.numbers.T])
+
+    def combine(self, first: list[Array], second: list[Array]) -> list[Array]:
+        return self._checked([np.union1d(a, b) for a, b in zip(first, second, strict=True)])
+
+    def finish(self, partial: list[Array]) -> tuple[Array, ...]:
+        return tuple(values.astype(np.float64) + 0.0 for values in partial)  # adding zero turns -0.0 into 0.0
+
+    def _checked(self, levels: list[Array]) -> list[Array]:
+        for name, values in zip(self.names, levels, strict=True):
+            if len(values) > MAX_LEVELS:
+                raise InputError(
+                    f"{self.place}: column {name} has over {MAX_LEVELS:,} distinct numbers, too many for "
+                    "categories; ignore it, or use k-prototypes"
+                )
+        return levels

@@ -1,0 +1,83 @@
+"""What an estimator's methods accept, as a Dataset."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array
+
+from dclust.data import opening
+from dclust.data.arrays.opening import is_instance
+from dclust.data.dataset import Dataset
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema
+from dclust.engine.sources import is_lazy
+from dclust.engine.table import StoredArray
+from dclust.errors import InputError
+
+
+def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None) -> Dataset:
+    """With `like`, in the columns of a fitted model."""
+    dataset = _open(X, estimator, like)
+    if sample_weight is None:
+        return dataset
+    if dataset._table.weights is not None:
+        raise InputError(
+            "sample_weight is given, but the dataset has a column of weights; drop one of the two"
+        )
+    return replace(dataset, _table=replace(dataset._table, weights=_weights(sample_weight, dataset)))
+
+
+def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
+    if isinstance(X, Dataset) and like is None:
+        return X
+    if opening.is_frame(X):
+        return opening.open_frame(X, like)
+    if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):
+        return opening.open_dataset(X, ReadOptions(), like)
+    try:
+        array = check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
+    except ValueError as error:
+        if (frame := _frame_of_text(X)) is not None:
+            return opening.open_frame(frame, like)
+        raise InputError(" ".join(str(error).split())) from error
+    if like is not None and array.shape[1] not in (len(like.columns), like.source_width):
+        raise InputError(
+            f"X has {array.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"{len(like.columns)} features as input; give the columns that it was fitted on"
+        )
+    return opening.open_dataset(array, ReadOptions(), like)
+
+
+def _is_stored(X: Any) -> bool:
+    return is_lazy(X) or is_instance(X, "zarr", "Array") or is_instance(X, "zarr", "Group")
+
+
+def _frame_of_text(X: Any) -> Any:
+    """An array that holds text is a table with numbered columns."""
+    try:
+        array = np.asarray(X)
+    except ValueError:
+        return None
+    if array.dtype.kind not in "OU" or array.ndim != 2 or not array.size:
+        return None
+    import pandas as pd
+
+    return pd.DataFrame(array).infer_objects()
+
+
+def _weights(given: Any, dataset: Dataset) -> Any:
+    if hasattr(given, "to_dask_array"):
+        given = given.to_dask_array()
+    if is_instance(given, "zarr", "Array"):
+        from dclust.data.arrays.zarr_store import zarr_rows
+
+        given = zarr_rows(given, "sample_weight")
+    if is_lazy(given) or isinstance(given, StoredArray):
+        return given
+    try:
+        weights = np.asanyarray(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight is not numbers ({error}); give one number for each row") from error
+    return weights if weights.ndim else np.broadcast_to(weights, dataset.n_rows)

@@ -1,0 +1,110 @@
+"""The assignment step as a reduction, and what it keeps on the shelf to make the next one cheap.
+
+A block that stays in memory keeps a label and a bound for each row. Any other block keeps only its rows
+nearest a boundary, and holds the rest as sums until the centres drift past their margin (Jin, Goswami and
+Agrawal's FEKM). Either way the sums are those of a full assignment.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.data.centres import Bounds, Centres
+from dclust.data.sums import Summing, Sums
+from dclust.engine.block import Array, Block
+from dclust.engine.reduction import Reduction
+from dclust.engine.shelf import Shelf
+
+BOUND_BYTES = 8
+
+
+class Boundary(NamedTuple):
+    rows: Block
+    margin: float  # the least gap among the rows that were let go
+    origin: Centres  # at that time
+
+
+class Kept(NamedTuple):
+    bounds: Bounds
+    sums: Sums
+    boundary: Boundary | None  # if given, the bounds are of its rows alone
+
+    @property
+    def nbytes(self) -> int:
+        rows = sum(array.nbytes for array in self.boundary.rows.arrays) if self.boundary else 0
+        return rows + self.sums.nbytes + BOUND_BYTES * len(self.bounds.labels)
+
+
+@dataclass(frozen=True)
+class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
+    """Each cluster's sums, valid until the next pass; and the result of a rider on the labelled rows."""
+
+    centres: Centres
+    summing: Summing
+    slot: Hashable  # runs that go on side by side need slots of their own
+    rider: Reduction[Any, Any] | None = None
+
+    def map(self, block: Block) -> tuple[Sums, Any]:
+        kept = self._advance(block, _take(block.shelf, self.slot, self.centres, whole=True))
+        ridden = self.rider and self.rider.map(block.labelled(kept.bounds.labels))
+        if not block.shelf.resident:
+            kept = self._near_boundary(block, kept)
+        block.shelf.put(self.slot, kept, kept.nbytes)
+        return kept.sums, ridden
+
+    @property
+    def recallers(self) -> int:
+        return 1
+
+    def recall(self, shelf: Shelf) -> tuple[Sums, Any] | None:
+        kept = None if self.rider else _take(shelf, self.slot, self.centres, whole=False)
+        if kept is None or kept.boundary is None:
+            return None
+        drift, rezoom = self.centres.drift_since(kept.boundary.origin)
+        if not float(drift.max()) < kept.boundary.margin * rezoom * (1 - 2**-20):
+            return None
+        kept = self._advance(kept.boundary.rows, kept)
+        shelf.put(self.slot, kept, kept.nbytes)
+        return kept.sums, None
+
+    def combine(self, first: tuple[Sums, Any], second: tuple[Sums, Any]) -> tuple[Sums, Any]:
+        return first[0].plus(second[0]), self.rider and self.rider.combine(first[1], second[1])
+
+    def finish(self, partial: tuple[Sums, Any]) -> tuple[Sums, Any]:
+        return partial[0], self.rider and self.rider.finish(partial[1])
+
+    def _advance(self, rows: Block, kept: Kept | None) -> Kept:
+        bounds, moves = self.centres.assign(rows, kept.bounds if kept else None)
+        sums = kept.sums if kept else self.summing.zeros(len(self.centres))
+        self.summing.move(sums, rows, moves, bounds.labels)
+        return Kept(bounds, sums, kept.boundary if kept else None)
+
+    def _near_boundary(self, block: Block, kept: Kept) -> Kept:
+        _, labels, gaps = kept.bounds
+        row_bytes = sum(array.nbytes for array in block.arrays) // len(block) + BOUND_BYTES
+        count = max(block.shelf.room - kept.sums.nbytes, 0) // row_bytes
+        margin = float(np.partition(gaps, count)[count]) if count < len(gaps) else np.inf
+        near = np.flatnonzero(gaps < margin)
+        boundary = Boundary(block.take(near), margin, self.centres)
+        return Kept(Bounds(self.centres, labels[near], gaps[near]), kept.sums, boundary)
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """Labels a block, using up the bounds that an assignment left in a slot."""
+
+    centres: Centres
+    slot: Hashable = None
+
+    def __call__(self, block: Block) -> Array:
+        kept = _take(block.shelf, self.slot, self.centres, whole=True)
+        return self.centres.assign(block, kept.bounds if kept else None)[0].labels
+
+
+def _take(shelf: Shelf, slot: Hashable, centres: Centres, whole: bool) -> Kept | None:
+    kept: Kept | None = shelf.take(slot)
+    if kept is None or len(kept.bounds.centres) != len(centres) or whole != (kept.boundary is None):
+        return None
+    return kept

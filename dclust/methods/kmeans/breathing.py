@@ -1,0 +1,57 @@
+"""Fritzke's breathing K-Means: add centres where the error is highest, then drop the least missed."""
+
+import numpy as np
+
+from dclust.engine.block import Array
+from dclust.engine.randomness import Draws
+from dclust.methods.kmeans.sample import SampleSolver, Solution
+
+DEPTH = 5  # centres added in a breath, or one in twenty if that is more
+LEAST_GAIN = 1e-4
+NUDGE = 0.01
+MOST_WORK = 2**39  # multiply-adds, had no row been skipped: some seconds
+
+
+def breathe(solver: SampleSolver, best: Solution, draws: Draws) -> Solution:
+    count = len(best.points)
+    depth = min(max(DEPTH, count // 20), count, len(solver.rows) - count) if count > 1 else 0
+    current = best
+    while depth > 0 and best.error > 0 and solver.work < MOST_WORK:
+        current = breath(solver, current, _where_error_is_highest(solver, current, depth, draws))
+        if current.error >= best.error * (1 - LEAST_GAIN):
+            depth = depth // 2 if depth > 2 * DEPTH else depth - 1
+        if current.error < best.error:
+            best = current
+    return best
+
+
+def breath(solver: SampleSolver, solution: Solution, new: Array) -> Solution:
+    full = solver.solve(np.vstack([solution.points, new]))
+    return solver.solve(np.delete(full.points, _least_missed(solver, full, len(new)), axis=0))
+
+
+def _where_error_is_highest(solver: SampleSolver, solution: Solution, count: int, draws: Draws) -> Array:
+    """Beside each such centre, toward one of its far rows, so that the two split the cluster."""
+    errors = np.bincount(solution.labels, solution.errors, len(solution.points))
+    clusters = np.argsort(-errors, kind="stable")[:count]
+    rows = [draws.by_weight(solution.errors * (solution.labels == cluster), 1) for cluster in clusters]
+    far, near = solver.points_at(np.concatenate(rows)), solution.points[clusters]
+    return far if solver.problem.modal else near + NUDGE * (far - near)
+
+
+def _least_missed(solver: SampleSolver, solution: Solution, count: int) -> list[int]:
+    """Two close centres each look useless, so the neighbour of one that goes is spared."""
+    points = solution.points * solver.problem.space.point_factors
+    dropped: list[int] = []
+    spared: set[int] = set()
+    for centre in np.argsort(solution.utilities, kind="stable").tolist():
+        if centre in spared:
+            continue
+        dropped.append(centre)
+        if len(dropped) == count:
+            break
+        distances = np.square(points - points[centre]).sum(axis=1)
+        distances[dropped] = np.inf
+        if len(spared) + count < len(points):
+            spared.add(int(distances.argmin()))
+    return dropped

@@ -1,0 +1,207 @@
+"""KMeans, KPrototypes and KModes."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dclust.data.dataset import Dataset
+from dclust.data.profile import Profile
+from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, standardised
+from dclust.data.survey import survey
+from dclust.engine.job import Job
+from dclust.engine.reduction import Plan
+from dclust.errors import InputError
+from dclust.methods.centroids import CentroidClusterer, Found
+from dclust.methods.columns import Columns, Levels
+from dclust.methods.kmeans.fitting import STARTS, Fitting
+from dclust.methods.kmeans.lloyd import Stop
+from dclust.methods.kmeans.problem import Problem
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, POSITIVE, SEED, Rule, one_of, seed_of, whole
+
+RANDOM_RESTARTS = 10
+
+
+class KMeans(CentroidClusterer):
+    """K-Means on data of any size, with the same result for any chunking, threads or cluster.
+
+    Parameters
+    ----------
+    n_clusters : int
+    init : "auto", "k-means++", "random" or an array of centres
+        "auto" solves a sample, by adding and removing centres, before it turns to all rows. The others are
+        starts for plain Lloyd iterations. An array is in the form of `cluster_centers_`.
+    n_init : int or "auto"
+        Restarts, which share their passes. "auto" is 10 for init="random" and otherwise 1.
+    max_iter : int
+        The most iterations on all rows.
+    tol : float
+        Stop when the centres' total squared shift is at most this times the mean variance of a column.
+    random_state : int, NumPy generator or None
+    scale : "none", "zscore" or "range"
+        How columns are standardised. Centres stay in the input's units.
+    missing : "partial" or "refuse"
+        Whether a row with gaps is measured on the values that it has, or is an error.
+
+    Attributes
+    ----------
+    cluster_centers_ : array, clusters x columns
+        In the input's units. With categorical columns it is an object array with the commonest category.
+    labels_ : int32 array
+        NumPy for input in memory, else a lazy Dask array. -1 for a row with no values.
+    inertia_ : float
+        The weighted sum of squared distances, after scaling, for these labels and centres.
+    cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+    """
+
+    _method = "kmeans"
+    _modal: ClassVar[bool] = False
+    _rules: ClassVar[dict[str, Rule]] = {
+        "n_clusters": whole(1),
+        "init": one_of(*STARTS) | CENTRES,
+        "n_init": whole(1) | one_of("auto"),
+        "max_iter": whole(1),
+        "tol": NOT_NEGATIVE,
+        "random_state": SEED,
+        "scale": one_of(*SCALES),
+        "missing": one_of("partial", "refuse"),
+        "gamma": POSITIVE | one_of(None),
+    }
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "auto",
+        n_init: int | str = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
+
+    def _most_clusters(self) -> int:
+        return int(self.n_clusters)
+
+    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
+        """And the results that choosing it gives."""
+        return standardised(profile, self.scale), {}
+
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
+        table, n_clusters, seed = job.table, int(self.n_clusters), seed_of(self.random_state)
+        if n_clusters > table.n_rows:
+            raise InputError(
+                f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
+                "ask for fewer clusters"
+            )
+        given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
+        if given is not None and len(given) != n_clusters:
+            raise InputError(
+                f"init has {len(given)} centres, but n_clusters is {n_clusters}; make them agree"
+            )
+        size = sample_size(n_clusters, len(columns.schema.columns)) if given is None else 0
+        profile, sample = yield from survey(table, columns.category_counts, size, seed)
+        space, results = self._space(profile)
+        problem = Problem(space, profile, self._modal)
+        fitting = Fitting(problem, sample, Stop(self.max_iter, self.tol), seed)
+        init = self.init if given is None else problem.points_at(given)
+        nearest, n_iter = yield from fitting.best_of(self._restarts(), n_clusters, init)
+        return Found(nearest.centres, nearest, results | {"n_iter_": n_iter})
+
+    def _restarts(self) -> int:
+        if not isinstance(self.init, str):
+            return 1
+        if self.n_init == "auto":
+            return RANDOM_RESTARTS if self.init == "random" else 1
+        return int(self.n_init)
+
+
+class KPrototypes(KMeans):
+    """Huang's k-prototypes: squared distance on the numbers, plus `gamma` for each category that differs.
+
+    `gamma` defaults to half the mean standard deviation of the numeric columns after scaling, or 1 if that is
+    zero; `gamma_` is the value used. `transform` gives this cost. The rest is as for `KMeans`.
+    """
+
+    _method = "kprototypes"
+    _modal = True
+    _transform_is_squared = True
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        gamma: float | None = None,
+        init: Any = "auto",
+        n_init: int | str = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.gamma = gamma
+        super().__init__(
+            n_clusters,
+            init=init,
+            n_init=n_init,
+            max_iter=max_iter,
+            tol=tol,
+            random_state=random_state,
+            scale=scale,
+            missing=missing,
+        )
+
+    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
+        deviations = np.sqrt(profile.variances) * numeric_factors(profile, self.scale)
+        gamma = float(self.gamma or (deviations.mean() / 2 if deviations.any() else 1))
+        return by_mismatch(profile, self.scale, gamma), {"gamma_": gamma}
+
+
+class KModes(KMeans):
+    """Huang's k-modes: the count of columns that differ. Every column is read as categories, numbers too.
+
+    `transform` gives these counts. The rest is as for `KMeans`.
+    """
+
+    _method = "kmodes"
+    _modal = True
+    _transform_is_squared = True
+    tol = 0.0
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "auto",
+        n_init: int | str = "auto",
+        max_iter: int = 300,
+        random_state: Any = 0,
+        missing: str = "partial",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.missing = missing
+
+    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        columns, passes = super()._read_columns(dataset)
+        if not columns.numeric:
+            return columns, passes
+        with Job(dataset._table, once=True) as job:
+            levels = job.reduce(Levels(columns.numeric, job.table.form.place))
+        return Columns(columns.schema, levels, columns.refuse_gaps), job.passes
+
+    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
+        return by_mismatch(profile, "none", 1), {}

@@ -1,0 +1,79 @@
+"""A weighted sample in memory, on which a fit does its searching."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.profile import Profiling
+from dclust.engine.block import Array, Block
+from dclust.engine.job import Job
+from dclust.engine.per_row import Gather
+from dclust.methods.kmeans.lloyd import Stop, lloyd
+from dclust.methods.kmeans.problem import Problem
+
+ROWS_PER_CLUSTER = 256
+FEWEST_ROWS_PER_CLUSTER = 8
+USUAL_ROWS = 2**15
+MOST_VALUES = 2**24
+MOST_WORK = 2**33  # of one assignment
+_STOP = Stop(max_iter=100, tol=1e-4)
+
+
+def pair_work(n_columns: int) -> int:
+    """Measuring one row against one centre, in multiply-adds."""
+    return n_columns + 8
+
+
+def sample_size(n_clusters: int, n_columns: int) -> int:
+    """Set by the problem alone: the memory budget must not change a result."""
+    affordable = min(MOST_VALUES // n_columns, MOST_WORK // (n_clusters * pair_work(n_columns)))
+    return max(
+        min(max(ROWS_PER_CLUSTER * n_clusters, USUAL_ROWS), affordable), FEWEST_ROWS_PER_CLUSTER * n_clusters
+    )
+
+
+class Solution(NamedTuple):
+    points: Array
+    labels: Array
+    errors: Array  # weighted, of each row
+    utilities: Array  # of each centre: how much the error would rise without it
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.sum())
+
+
+class SampleSolver:
+    def __init__(self, problem: Problem, rows: Block, n_clusters: int) -> None:
+        self.rows = rows
+        self._pair_work = pair_work(problem.space.n_columns)
+        self._job = Job.on_sample(rows, n_clusters * self._pair_work // 4)  # most passes skip most rows
+        self.problem = Problem(
+            problem.space, self._job.reduce(Profiling(problem.space.category_counts)), problem.modal
+        )
+        self.work = 0  # multiply-adds so far, had no row been skipped
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._job.__exit__()
+
+    def distances(self, points: Array) -> Array:
+        """Points x rows, weighted."""
+        distances = self._job.reduce(Gather(self.problem.centres(points).to_all))
+        return np.multiply(distances.T, self.rows.weights, order="C")
+
+    def points_at(self, positions: Array) -> Array:
+        return self.problem.points_at(self.rows.take(positions))
+
+    def solve(self, start: Array) -> Solution:
+        points, iterations = self._job.run(lloyd(self.problem, start, _STOP))
+        self.work += (iterations + 1) * len(self.rows) * len(points) * self._pair_work
+        return self.assess(points)
+
+    def assess(self, points: Array) -> Solution:
+        labels, nearest, second = self._job.reduce(Gather(self.problem.centres(points).nearest_two)).T
+        labels = labels.astype(np.intp)
+        utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
+        return Solution(points, labels, nearest * self.rows.weights, utilities)

@@ -1,0 +1,61 @@
+"""What an estimator's parameters may be. Each estimator lists its rules in a table."""
+
+import math
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from dclust.errors import InputError
+
+
+class Rule(NamedTuple):
+    allows: Callable[[Any], bool]
+    wanted: str
+
+    def __or__(self, other: "Rule") -> "Rule":
+        return Rule(
+            lambda value: self.allows(value) or other.allows(value), f"{self.wanted}, or {other.wanted}"
+        )
+
+
+def whole(least: int) -> Rule:
+    return Rule(lambda value: _is(value, Integral) and value >= least, f"a whole number from {least}")
+
+
+def one_of(*choices: str | None) -> Rule:
+    return Rule(
+        lambda value: isinstance(value, str | None) and value in choices, " or ".join(map(repr, choices))
+    )
+
+
+def _is(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+NOT_NEGATIVE = Rule(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
+POSITIVE = Rule(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
+CENTRES = Rule(lambda value: hasattr(value, "__len__") and not isinstance(value, str), "an array of centres")
+SEED = Rule(
+    lambda value: (
+        _is(value, Integral) or isinstance(value, np.random.RandomState | np.random.Generator | None)
+    ),
+    "a whole number, a NumPy generator or None",
+)
+
+
+def check_parameters(values: dict[str, Any], rules: dict[str, Rule]) -> None:
+    for name, value in values.items():
+        if not rules[name].allows(value):
+            shown = " ".join(repr(value).split())[:60]
+            raise InputError(f"{name} is {shown}; give {rules[name].wanted}")
+
+
+def seed_of(random_state: Any) -> int:
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31))
