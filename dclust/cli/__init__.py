@@ -48,7 +48,9 @@ class Commands(click.Group):
             raise
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            raise Fault(f"{place}{error.strerror or error}; check the path, its rights and the disk") from error
+            raise Fault(
+                f"{place}{error.strerror or error}; check the path, its rights and the disk"
+            ) from error
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

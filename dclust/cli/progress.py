@@ -12,30 +12,42 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 SECONDS_BETWEEN_LINES = 10
+SECONDS_HELD_BACK = 3
 
 
 class Lines:
+    """The first lines are held back for a moment, so that bad input gets its one line and no more."""
+
     def __init__(self) -> None:
-        self.title, self.total, self.done, self.spoke = "", 0, 0, 0.0
+        self.title, self.total, self.done = "", 0, 0
+        self.began = self.spoke = 0.0
+        self.held: list[str] = []
 
     def begin(self, title: str, total: int | None) -> None:
+        self.began = self.began or time.monotonic()
         # The many quick passes of a fit in memory differ only in their number.
         repeats = title.rstrip("0123456789") == self.title.rstrip("0123456789")
         self.title, self.total, self.done = title, total or 0, 0
-        if not repeats or self._quiet_for_long():
-            self._say(title)
+        self._say(title if not repeats or self._quiet_for_long() else None)
 
     def advance(self, amount: int) -> None:
         self.done += amount
-        if self.total and self._quiet_for_long():
-            self._say(f"{self.title}: {min(self.done / self.total, 1):.0%}")
+        is_due = self.total and self._quiet_for_long()
+        self._say(f"{self.title}: {min(self.done / self.total, 1):.0%}" if is_due else None)
+
+    def close(self) -> None:
+        while self.held:
+            print(self.held.pop(0), file=sys.stderr, flush=True)
 
     def _quiet_for_long(self) -> bool:
         return time.monotonic() - self.spoke > SECONDS_BETWEEN_LINES
 
-    def _say(self, line: str) -> None:
-        self.spoke = time.monotonic()
-        print(line, file=sys.stderr, flush=True)
+    def _say(self, line: str | None) -> None:
+        if line is not None:
+            self.held.append(line)
+            self.spoke = time.monotonic()
+        if time.monotonic() - self.began > SECONDS_HELD_BACK:
+            self.close()
 
 
 class Bar:
@@ -89,5 +101,5 @@ def shown_progress() -> Iterator[None]:
 
 def end_progress() -> None:
     """Call before printing to stdout."""
-    if isinstance(bar := watcher(), Bar):
-        bar.close()
+    if isinstance(shown := watcher(), Bar | Lines):
+        shown.close()

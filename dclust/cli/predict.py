@@ -1,0 +1,47 @@
+"""dclust predict"""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import click
+
+from dclust.cli.progress import end_progress
+from dclust.cli.reading import reading_options
+from dclust.cli.running import overwrite_flag, running_options, show_notices
+from dclust.data.options import ReadOptions
+
+
+@click.command()
+@click.argument("run")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option(
+    "--out", required=True, metavar="FILE", help="A .csv or .parquet table, or .zarr for labels alone."
+)
+@overwrite_flag
+@running_options
+@reading_options
+def predict(
+    run: str,
+    inputs: tuple[str, ...],
+    out: str,
+    overwrite: bool,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Label new rows with the model of a run, or a saved model."""
+    from dclust.data.export import check_output
+    from dclust.data.opening import open_dataset, remembered_options
+    from dclust.methods.registry import load
+    from dclust.pipeline.run_folder import SUMMARY, read_summary
+    from dclust.pipeline.runner import predict_into
+
+    check_output(out, overwrite)
+    estimator = load(run)
+    if (Path(run).expanduser() / SUMMARY).exists():
+        options = remembered_options(read_summary(run)["input"], options)
+    dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], options, estimator._columns.schema)
+    show_notices(dataset)
+    with running:
+        predict_into(out, overwrite, estimator, dataset)
+    end_progress()
+    click.echo(f"Labelled {dataset.n_rows:,} rows in {out}")

@@ -1,0 +1,132 @@
+"""Writing generated rows, and their true clusters, to files."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dclust.data.blobs import Blobs
+from dclust.data.schema import positional_names
+from dclust.data.writing import rows_writer
+from dclust.engine.block import Array, Block
+from dclust.engine.job import Job
+from dclust.engine.progress import watcher
+from dclust.engine.table import Table
+from dclust.errors import InputError
+
+SUFFIXES = (".zarr", ".npy", ".csv", ".parquet")
+_MARK = {"generator": "dclust"}
+
+
+@dataclass(frozen=True)
+class _Content:
+    blobs: Blobs
+    is_truth: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("cluster",) if self.is_truth else positional_names(self.blobs.shape[1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.blobs.shape[:1] if self.is_truth else self.blobs.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.int32) if self.is_truth else self.blobs.dtype
+
+    def of_block(self, block: Block) -> Array:
+        return self.blobs.truth(block.start, block.start + len(block)) if self.is_truth else block.numbers
+
+    def pieces(self) -> Iterator[Array]:
+        read: Callable[[int, int], Array] = self.blobs.truth if self.is_truth else self.blobs.read
+        n_rows, step = self.shape[0], 8 * self.blobs.chunk_rows
+        watcher().begin("Writing", n_rows)
+        for start in range(0, n_rows, step):
+            yield read(start, min(start + step, n_rows))
+            watcher().advance(step)
+
+
+def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overwrite: bool) -> None:
+    targets = {
+        _checked(path, overwrite): _Content(blobs, path is not out)
+        for path in (out, truth)
+        if path is not None
+    }
+    if truth is not None and len(targets) == 1:
+        raise InputError(f"{out}: --truth names the same file; choose another")
+    for target, content in targets.items():
+        with _staged(target) as path:
+            if path.suffix.lower() == ".zarr":
+                _write_zarr(path, content, compress)
+            elif path.suffix.lower() == ".npy":
+                _write_npy(path, content)
+            else:
+                _write_table(path, content)
+
+
+def _checked(given: str, overwrite: bool) -> Path:
+    path = Path(given).expanduser().absolute()
+    if path.suffix.lower() not in SUFFIXES or "://" in given:
+        raise InputError(f"{given}: cannot write this; give a local path that ends in {', '.join(SUFFIXES)}")
+    if path.exists() and not overwrite:
+        raise InputError(f"{given}: it exists already; add --overwrite, or choose another path")
+    if path.is_dir() and not _is_generated_store(path):
+        raise InputError(f"{given}: it holds files that `dclust generate` did not write; choose another path")
+    return path
+
+
+def _is_generated_store(path: Path) -> bool:
+    names = (file.relative_to(path).parts for file in path.rglob("*") if not file.is_dir())
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((path / "zarr.json").read_bytes())["attributes"] == _MARK and all(
+            parts == ("zarr.json",) or (parts[0] == "c" and "".join(parts[1:]).isdecimal()) for parts in names
+        )
+    return False
+
+
+@contextmanager
+def _staged(target: Path) -> Iterator[Path]:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".dclust-", suffix=".partial", dir=target.parent) as scratch:
+        yield Path(scratch, target.name)
+        if target.exists():
+            shutil.move(target, Path(scratch, "replaced"))
+        Path(scratch, target.name).replace(target)
+
+
+def _write_zarr(path: Path, content: _Content, compress: bool) -> None:
+    options = {"attributes": _MARK, "compressors": "auto" if compress or content.is_truth else None}
+    # A chunk that was lost must not read as data.
+    fill = -1 if content.is_truth else np.nan
+    with Job(Table(content.blobs), once=True) as job:
+        job.reduce(
+            rows_writer(
+                path, job, content.of_block, content.dtype, content.shape[1:], fill_value=fill, **options
+            )
+        )
+
+
+def _write_npy(path: Path, content: _Content) -> None:
+    with path.open("wb") as file:
+        header = {"descr": content.dtype.str, "fortran_order": False, "shape": content.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in content.pieces():
+            file.write(piece.data)
+
+
+def _write_table(path: Path, content: _Content) -> None:
+    import pyarrow as pa
+    from pyarrow import csv, parquet
+
+    schema = pa.schema([(name, pa.from_numpy_dtype(content.dtype)) for name in content.names])
+    kind = csv.CSVWriter if path.suffix.lower() == ".csv" else parquet.ParquetWriter
+    with kind(str(path), schema) as writer:
+        for piece in content.pieces():
+            writer.write_table(pa.table(list(piece.reshape(len(piece), -1).T), schema=schema))
