@@ -1,6 +1,7 @@
 """dclust inspect: what was read, and how."""
 
 import json
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -30,7 +31,7 @@ def inspect(inputs: tuple[str, ...], as_json: bool, options: ReadOptions) -> Non
 def _printable(text: str) -> str:
     """A file's control codes must not steer the terminal, nor its letters fail in an ASCII one."""
     shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
-    encoding = click.get_text_stream("stdout").encoding or "utf-8"
+    encoding = sys.stdout.encoding or "utf-8"
     return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
@@ -41,12 +42,14 @@ def _lines(described: dict[str, Any]) -> Iterator[str]:
         yield f"and {len(files) - _MOST_FILES:,} more files"
     used = sum(column["used"] for column in columns)
     comma = ", with decimal commas" if described["decimal"] == "," else ""
-    yield f"{described['n_rows']:,} rows{comma}; {used:,} of {len(columns) + len(described['ignored']):,} columns used"
+    width = len(columns) + len(described["ignored"])
+    yield f"{described['n_rows']:,} rows{comma}; {used:,} of {width:,} columns used"
     yield ""
     rows = [("column", "kind", "missing", "mean", ""), *map(_about_column, columns)]
     widths = [max(len(row[at]) for row in rows) for at in range(4)]
-    for name, kind, missing, mean, remark in rows:
-        yield f"{name:{widths[0]}}  {kind:{widths[1]}}  {missing:>{widths[2]}}  {mean:>{widths[3]}}  {remark}".rstrip()
+    for *cells, remark in rows:
+        padded = (f"{cell:{side}{size}}" for cell, side, size in zip(cells, "<<>>", widths, strict=True))
+        yield "  ".join([*padded, remark]).rstrip()
     if described["notices"]:
         yield ""
         yield from described["notices"]

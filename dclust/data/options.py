@@ -60,7 +60,7 @@ class ReadOptions:
 
     def to_json(self) -> dict[str, Any]:
         """The options that were set, without credentials."""
-        stored = {}
+        stored: dict[str, Any] = {}
         for option in fields(self):
             value = getattr(self, option.name)
             if isinstance(value, ReadOptions):

@@ -93,7 +93,7 @@ def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
     if is_instance(source, "dask.array", "Array") or isinstance(source, StoredArray):
         return source, "input"
     if isinstance(source, np.ma.MaskedArray):
-        return source.astype(np.float64).filled(np.nan), "input"
+        return np.where(np.ma.getmaskarray(source), np.nan, source.data), "input"
     if is_instance(source, "h5py", "Dataset"):
         from dclust.data.arrays.hdf5 import open_hdf5
 

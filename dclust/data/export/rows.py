@@ -41,7 +41,7 @@ class LabelledRows:
         self._missing = Missing.of(self._sources[0].options.na)
 
     def tables(self, *, typed: bool) -> Iterator[Any]:
-        """Arrow tables. Unless `typed`, cells stay as they were written, but for numbers that were dressed up."""
+        """Arrow tables. Unless `typed`, cells stay as written, but for numbers that were dressed up."""
         own = self._own_types() if typed else None
         types = own or {column["name"]: _TYPES[column["cells"]] for column in self._report.get("columns", ())}
         start = 0

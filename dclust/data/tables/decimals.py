@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from dclust.data.options import quoted
@@ -10,8 +9,6 @@ from dclust.data.tables.batch import Source
 from dclust.data.tables.examining import Finding
 from dclust.data.tables.tally import Spot
 from dclust.errors import InputError
-
-MARK_NAMES = {".": "point", ",": "comma"}
 
 
 @dataclass
@@ -28,12 +25,12 @@ class Decimals:
         self._columns: dict[tuple[int, str], _Column] = {}
         self._in_file: dict[int, set[str]] = {}
         self._in_column: dict[str, set[str]] = {}
+        self._everywhere: set[str] = set()
         self.notices: dict[str, str] = {}
 
     @property
     def only_mark(self) -> str | None:
-        marks = set().union(*self._in_file.values())
-        return marks.pop() if len(marks) == 1 else None
+        return next(iter(self._everywhere)) if len(self._everywhere) == 1 else None
 
     def add(self, file: int, name: str, finding: Finding, where: Callable[[int], str]) -> None:
         if finding.numbers is None or (marks := finding.numbers.marks).used is None:
@@ -45,6 +42,7 @@ class Decimals:
             if not finding.n_words:
                 self._in_file.setdefault(file, set()).add(marks.proved)
                 self._in_column.setdefault(name, set()).add(marks.proved)
+                self._everywhere.add(marks.proved)
         elif marks.doubtful and not column.doubt:
             column.doubt = Spot(where(marks.doubtful[0]), marks.doubtful[1])
 
@@ -52,7 +50,12 @@ class Decimals:
         """The right mark, for each file and column that was read with a wrong one."""
         wrong = {}
         for (file, name), column in self._columns.items():
-            if name in names and column.used != {mark := self._mark(sources[file], file, name, column)}:
+            if name not in names:
+                continue
+            mark = self._mark(sources[file], file, name, column)
+            if column.doubt and not column.proved and not sources[file].options.decimal:
+                self._report_doubt(name, column.doubt, mark)
+            if mark and column.used != {mark}:
                 wrong[file, name] = mark
         return wrong
 
@@ -60,34 +63,33 @@ class Decimals:
         """For each file, the columns whose decimal mark is the comma."""
         found: list[list[str]] = [[] for _ in sources]
         for (file, name), column in self._columns.items():
-            with suppress(InputError):  # a doubt about a column that is not in use
-                if self._mark(sources[file], file, name, column) == ",":
-                    found[file].append(name)
+            if self._mark(sources[file], file, name, column) == ",":
+                found[file].append(name)
         return found
 
-    def _mark(self, source: Source, file: int, name: str, column: _Column) -> str:
+    def _mark(self, source: Source, file: int, name: str, column: _Column) -> str | None:
         if source.options.decimal:
             return source.options.decimal
         if column.proved or column.doubt is None:
             return column.proved.most_common(1)[0][0]
-        doubt = column.doubt
-        written = "," if "," in doubt.text else "."
+        written = "," if "," in column.doubt.text else "."
         likely = source.likely_decimal(written)
-        witnesses = self._in_file.get(file) or self._in_column.get(name) or {self.only_mark}
-        mark = next(iter(witnesses)) if len(witnesses) == 1 else None
         if file not in self._in_file and likely == written:
-            mark = likely  # what other files do is no reason to doubt an ordinary one
-        if mark is None:
-            mark = likely if likely == written else source.options.habits.decimal or likely
+            return likely  # what other files do is no reason to doubt an ordinary one
+        witnesses = self._in_file.get(file) or self._in_column.get(name) or self._everywhere
+        if len(witnesses) == 1:
+            return next(iter(witnesses))
+        return likely if likely == written else source.options.habits.decimal or likely
+
+    def _report_doubt(self, name: str, doubt: Spot, mark: str | None) -> None:
+        text, column = quoted(doubt.text), quoted(name)
         if mark is None:
             raise InputError(
-                f"{doubt.place}: {quoted(doubt.text)} in column {quoted(name)} may have decimals or thousands; "
+                f"{doubt.place}: {text} in column {column} may have decimals or thousands; "
                 "say which mark is the decimal one with --decimal point or --decimal comma"
             )
-        if mark != written:
-            self.notices.setdefault(
-                name,
-                f"Column {quoted(name)}: {quoted(doubt.text)} is read as {doubt.text.replace(written, '')}; "
-                f"if it has decimals, use --decimal {MARK_NAMES[written]}.",
-            )
-        return mark
+        if mark == "," or "," in doubt.text:
+            meant = doubt.text.replace("." if mark == "," else ",", "").replace(",", ".")
+            other = "point" if mark == "," else "comma"
+            notice = f"Column {column}: {text} is read as {meant}; if that is wrong, use --decimal {other}."
+            self.notices.setdefault(name, notice)

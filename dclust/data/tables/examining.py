@@ -1,4 +1,4 @@
-"""What one column of one batch holds. Nothing here depends on other batches, so threads can share the work."""
+"""What one column of one batch holds. It depends on no other batch, so threads can share the work."""
 
 from dataclasses import dataclass, field, replace
 
@@ -10,8 +10,10 @@ from pyarrow import types
 from dclust.data.tables.batch import Cells
 from dclust.data.tables.cells import as_floats, as_mask, as_text, bytes_of, is_numeric, trimmed
 from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers
-from dclust.data.tables.spellings import DATE, Missing
+from dclust.data.tables.spellings import DATE, Missing, is_date, is_number
 from dclust.engine.block import Array
+
+_FEW_SPELLINGS = 300
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Finding:
     @property
     def piece(self) -> Array | Texts | None:
         """All that is needed to encode these cells once the column's kind is known."""
-        return self.texts or (self.numbers and self.numbers.values)
+        return self.texts or (self.numbers.values if self.numbers else None)
 
 
 def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
@@ -66,7 +68,9 @@ def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
         return Finding(_without(Numbers(as_floats(cells)), missing))
     texts = as_text(cells)
     if not manner.as_text and (numbers := _quick_numbers(texts, manner.mark, missing)):
-        return Finding(_without(numbers, missing), zero_padded=_is_zero_padded(texts))
+        return Finding(
+            _without(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
+        )
     return _examine_spellings(texts, manner, missing)
 
 
@@ -110,7 +114,12 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
     is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
     is_word = as_mask(spellings.is_valid()) & ~is_gap
     numbers = None
-    if not manner.as_text:
+    # Arrow compiles a pattern anew for each call, which costs more than Python's match on a few texts.
+    few = spellings.drop_null().to_pylist() if len(spellings) <= _FEW_SPELLINGS else None
+    is_dated = np.zeros(len(spellings), bool)
+    if few is None or any(map(is_date, few)):
+        is_dated = as_mask(pc.match_substring_regex(spellings, DATE))
+    if not manner.as_text and (few is None or any(map(is_number, few))):
         read = dressed_numbers(spellings, manner.mark, with_units=manner.with_units)
         is_word &= np.isnan(read.values)
         numbers = _without(_for_each_row(read, positions), missing)
@@ -118,9 +127,9 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
         numbers,
         counts=counts,
         n_words=int(counts[is_word].sum()),
-        n_dates=int(counts[is_word & as_mask(pc.match_substring_regex(spellings, DATE))].sum()),
+        n_dates=int(counts[is_word & is_dated].sum()),
         n_gaps=int(counts[is_gap].sum()),
-        zero_padded=_is_zero_padded(texts),
+        zero_padded=numbers is not None and _is_zero_padded(texts),
         says_na=bool(as_mask(pc.equal(encoded.dictionary, "NA")).any()),
     )
     if finding.n_words:

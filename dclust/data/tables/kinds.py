@@ -18,7 +18,7 @@ _ID_WORDS = {"id", "uuid", "guid"}
 _SERIAL_WORDS = {"no", "nr", "number", "key", "code", "#", "serial"}  # as the last word of a name
 _ROW_NAMES = {"index", "idx", "row", "rownames", "name", "case", "unnamed 0"}
 _NOTE_WORDS = {"comment", "comments", "note", "notes", "remark", "remarks", "description"}
-_DATE_WORDS = {"date", "datum", "datetime", "timestamp"}
+_DATE_WORDS = {"date", "datum", "datetime", "timestamp", "dob", "created", "modified", "updated"}
 # Spreadsheet day numbers, YYYYMMDD, and seconds and milliseconds since 1970.
 _DATE_RANGES = ((20_000, 60_000), (19_000_101, 21_001_231), (5e8, 4e9), (5e11, 4e12))
 _FEW = 20

@@ -18,7 +18,8 @@ def tidy(text: str) -> str:
 
 def category_key(text: str) -> str:
     """Equal for two spellings of one category."""
-    return tidy(unicodedata.normalize("NFKC", text)).casefold()
+    key = tidy(unicodedata.normalize("NFKC", text)).casefold()
+    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
 
 
 def category_label(spelling: str) -> str:
@@ -37,7 +38,7 @@ def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
 
 
 def column_key(name: str) -> str:
-    return re.sub(r"[ _]+", " ", category_key(name).replace(", ", ","))
+    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", category_key(name).replace(", ", ","))
 
 
 def words_of(name: str) -> list[str]:
@@ -75,7 +76,7 @@ def matches(wanted: Sequence[str], known: Sequence[str]) -> dict[str, str]:
 
 
 def look_up(asked: Sequence[str], known: Sequence[str], place: str, *, strict: bool = True) -> list[str]:
-    """The columns that an option names. The command line splits names that hold commas, so try them joined."""
+    """The columns that an option names. The command line splits names at commas, so try them joined too."""
     spellings = {column_key(name): name for name in reversed(known)} if asked else {}
     exact, found, at = set(known), [], 0
     while at < len(asked):

@@ -8,7 +8,7 @@ from dclust.data.tables.plan import Plan
 from dclust.data.tables.survey import Survey
 from dclust.data.tables.tally import Tally
 
-_MOST_ABOUT_FILES = 6
+_MOST_OF_A_KIND = 6
 _LEFT_OUT = {
     "identifier": "as identifiers: {}; to use one, name it in --columns or --categorical",
     "row number": "as row numbers: {}; to use one, name it in --columns",
@@ -22,10 +22,8 @@ _LEFT_OUT = {
 
 def notices_of(survey: Survey, plan: Plan) -> tuple[str, ...]:
     notices = [notice for source in survey.sources for notice in source.notices] + survey.notices
-    if len(notices) > _MOST_ABOUT_FILES + 1:
-        notices[_MOST_ABOUT_FILES:] = [
-            f"{len(notices) - _MOST_ABOUT_FILES:,} more such notices are not shown."
-        ]
+    if len(notices) > _MOST_OF_A_KIND + 1:
+        notices[_MOST_OF_A_KIND:] = [f"{len(notices) - _MOST_OF_A_KIND:,} more such notices are not shown."]
     if survey.empty_rows:
         notices.append(f"Skipped {survey.empty_rows:,} empty row{'s' * (survey.empty_rows > 1)}.")
     for reason, sentence in _LEFT_OUT.items():
@@ -33,7 +31,7 @@ def notices_of(survey: Survey, plan: Plan) -> tuple[str, ...]:
             notices.append(f"Left out {sentence.format(listed(names, 20))}.")
     if survey.like and survey.like.named and not survey.named:
         notices.append("The input has no column names, so its columns are taken in the model's order.")
-    notices += survey.decimals.notices.values()
+    notices += list(survey.decimals.notices.values())[:_MOST_OF_A_KIND]
     first = next(iter(survey.tallies))
     for column, name in plan.origins.items():
         tally = survey.tallies[name]

@@ -35,7 +35,8 @@ class Numbers:
 
 def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
     """The numbers, if every cell is one and has no more than a sign, a decimal mark and an exponent."""
-    for tried in (mark,) if mark else (".", ","):
+    has_comma = mark is None and ord(",") in bytes_of(texts)[1][:256]
+    for tried in (mark,) if mark else (",",) if has_comma else (".", ","):
         try:
             _with_points(texts[:_GLANCE], tried).cast(pa.float64())
             values = as_floats(_with_points(texts, tried))

@@ -1,7 +1,6 @@
 """From files, frames and converted stores to a Dataset."""
 
 import json
-import tempfile
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -23,8 +22,6 @@ from dclust.data.tables.store import Contents, gather, read_store, write_store
 from dclust.engine.progress import watcher
 from dclust.engine.table import Table
 from dclust.errors import InputError
-
-_SPILL_IN_MEMORY = 2**24
 
 
 def open_files(
@@ -71,11 +68,11 @@ def _parse(
     sources: list[Source], place: str, options: ReadOptions, like: Schema | None, folder: Path
 ) -> None:
     try:
-        with tempfile.SpooledTemporaryFile(_SPILL_IN_MEMORY, dir=str(folder)) as file:
-            reading = read_table(sources, place, options, like, Spill(file))
-            if file.tell() > _SPILL_IN_MEMORY:
-                watcher().begin("Storing the parsed table", reading.contents.n_rows)
-            write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
+        spill = Spill(folder)
+        reading = read_table(sources, place, options, like, spill)
+        if spill.on_disk:
+            watcher().begin("Storing the parsed table", reading.contents.n_rows)
+        write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
     finally:
         pa.default_memory_pool().release_unused()
 

@@ -52,14 +52,13 @@ def _encoded(survey: Survey, plan: Plan) -> Iterator[Rows]:
     numeric = [plan.origins[column] for column in plan.schema.numeric]
     categories = {plan.origins[column]: plan.schema.categories[column] for column in plan.schema.categorical}
     coders = {name: Coder(known, survey.tallies[name].vocabulary) for name, known in categories.items()}
-    for n_rows, pieces in survey.spill:
+    for n_rows, pieces in survey.spill.drain():
         # Filled a column at a time; the writer's copy turns them into rows.
         numbers = np.empty((len(numeric), n_rows))
         for values, name in zip(numbers, numeric, strict=True):
             values[:] = piece if isinstance(piece := pieces.get(name), np.ndarray) else np.nan
         codes = np.empty((len(coders), n_rows), np.int32)
-        for values, (name, coder) in zip(codes, coders.items(), strict=True):
-            values[:] = coder.encode(piece) if isinstance(piece := pieces.get(name), Texts) else -1
-        if n_rows:
-            weights = {"weights": pieces[survey.roles.weights]} if survey.roles.weights else {}
-            yield {"numbers": numbers.T, "codes": codes.T, **weights}
+        for column, (name, coder) in zip(codes, coders.items(), strict=True):
+            column[:] = coder.encode(piece) if isinstance(piece := pieces.get(name), Texts) else -1
+        weights = {"weights": pieces[survey.roles.weights]} if survey.roles.weights else {}
+        yield {"numbers": numbers.T, "codes": codes.T, **weights}

@@ -5,6 +5,7 @@ describes them, and is written last.
 """
 
 import math
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -88,7 +89,14 @@ def write_store(
 
 def _write_chunk(arrays: dict[str, Any], start: int, rows: Rows) -> int:
     for name, values in rows.items():
-        arrays[name][start : start + len(values)] = values
+        array = arrays[name]
+        if array.compressors or values.shape != array.chunks or sys.byteorder != "little":
+            array[start : start + len(values)] = values
+        else:  # such a chunk is its bytes, which Zarr would copy twice on the way
+            index = (start // len(values), 0)[: values.ndim]
+            path = Path(array.store.root, array.path, array.metadata.encode_chunk_key(index))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(values.data)
     return len(values)
 
 

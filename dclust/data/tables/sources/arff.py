@@ -50,7 +50,7 @@ class ArffSource(FileSource):
 
     def _declarations(self, lines: Iterator[Line]) -> tuple[Header, list[str]]:
         """The header, and for each column the value that a sparse row leaves unsaid."""
-        declared = []
+        declared: list[tuple[str, str]] = []
         for line, text in lines:
             if text.lower().startswith("@data") and declared:
                 break

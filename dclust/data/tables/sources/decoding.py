@@ -110,7 +110,7 @@ def _is_utf8(data: bytes) -> bool:
 def _western(data: bytes) -> str:
     """A file that was edited on two systems has UTF-8 letters beside the others."""
     if data.decode(errors="ignore").isascii():
-        return codecs.charmap_decode(data, "strict", _WESTERN_LETTERS)[0]  # type: ignore[arg-type]
+        return codecs.charmap_decode(data, "strict", _WESTERN_LETTERS)[0]
     return data.decode(errors="surrogateescape").translate(_ESCAPED_TO_WESTERN)
 
 

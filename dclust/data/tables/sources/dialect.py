@@ -36,7 +36,7 @@ class Dialect:
         kept = ~(blank & np.roll(blank, 1))
         raw, blank = raw[kept], blank[kept]
         ends = (raw == ord("\n")) | (raw == ord("\r"))
-        return raw[~(blank & (np.roll(ends, 1) | np.roll(ends, -1)))][1:-1].tobytes()
+        return bytes(raw[~(blank & (np.roll(ends, 1) | np.roll(ends, -1)))][1:-1].data)
 
     def rows(self, data: bytes, line: int = 1) -> Iterator[Row]:
         """Slower than Arrow's parser, but it knows lines and allows a space before a quote."""

@@ -78,6 +78,10 @@ class _Parser:
             value = json.loads(text)
         except (ValueError, RecursionError):
             value = None
+        if text.lstrip().startswith(b"["):
+            raise InputError(
+                f"{self.place}, line {line}: this is a JSON array; write JSON lines, one object on each line"
+            )
         if not isinstance(value, dict):
             raise InputError(
                 f"{self.place}, line {line}: this is not one whole JSON object; write one object on each line"
@@ -86,7 +90,7 @@ class _Parser:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
         flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

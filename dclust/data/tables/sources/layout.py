@@ -160,8 +160,10 @@ class _View:
 
     def holds_units(self, row: Row) -> bool:
         votes, cells = self._votes(row), [self._cell(row, at) for at in self.valued]
-        if votes["value"] or not votes["word"] or len(row.cells) != self.width:
+        if len(row.cells) != self.width or votes["value"]:
             return False
+        if not votes["word"]:
+            return set(row.filled) == {"-"}  # the unit of what has none
         bracketed = all(cell[0] + cell[-1] in ("()", "[]") for cell in cells if cell)
         return bracketed or (votes["word"] >= 2 and all(len(cell) <= 12 for cell in cells))
 
@@ -192,7 +194,7 @@ class _View:
 
     def _best_row_of_names(self) -> int | None:
         """Among the rows above the data, the one with the most different words."""
-        best, most = None, 0
+        best, most = None, 0.0
         for at, row in enumerate(self.rows[:60]):
             votes = self._votes(row)
             fits = len(row.cells) >= self.width - 1 and len(row.filled) <= self.width + row.is_remark

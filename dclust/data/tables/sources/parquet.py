@@ -79,7 +79,7 @@ class ParquetSource(FileSource):
             except (pa.ArrowException, OSError, UnicodeError) as error:
                 cause = " ".join(str(error).split())[:120].rstrip(".")
                 raise InputError(
-                    f"{self.place}: the Parquet file is cut short or damaged ({cause}); copy or write it again"
+                    f"{self.place}: the Parquet file is cut short or damaged ({cause}); write it again"
                 ) from error
 
 

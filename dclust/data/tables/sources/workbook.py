@@ -63,7 +63,8 @@ class WorkbookSource(FileSource):
                 return self._choose(CalamineWorkbook.from_filelike(stream))
             except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
                 raise InputError(
-                    f"{self.place}: the workbook is damaged or locked ({error}); save it again, without a password"
+                    f"{self.place}: the workbook is damaged or locked ({error}); "
+                    "save it again, without a password"
                 ) from error
 
     def _check_size(self, stream: IO[bytes]) -> None:
