@@ -83,7 +83,8 @@ def store(options):
             )
             passes = json.loads((run / "summary.json").read_text())["passes"]
             print(
-                f"32M x 32, spread {spread}, --memory 1GiB: peak {peak / GIB:.2f} GiB, {passes} passes, {seconds:.1f} s"
+                f"32M x 32, spread {spread}, --memory 1GiB: "
+                f"peak {peak / GIB:.2f} GiB, {passes} passes, {seconds:.1f} s"
             )
 
 

@@ -30,7 +30,7 @@ def race(contenders, rounds=3):
 
 
 def run_measured(command, **options):
-    """Seconds and peak resident bytes of a command, started from a small process: Linux counts a parent's peak."""
+    """A command's seconds and peak resident bytes. A small process starts it: a parent's peak counts too."""
     wrapper = (
         "import resource, subprocess, sys, time; began = time.perf_counter();"
         "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"

@@ -24,7 +24,7 @@ class Job:
     """Passes over one table. Workers keep rows and state for it until it is closed.
 
     `work_per_row`, in multiply-adds, decides whether a small table is worth spreading over threads.
-    `once` says that there will be one pass only, so that nothing is worth keeping.
+    `single_pass` says that nothing is worth keeping.
     """
 
     def __init__(
@@ -32,7 +32,7 @@ class Job:
         table: Table,
         work_per_row: int = 64,
         *,
-        once: bool = False,
+        single_pass: bool = False,
         scheduler: Scheduler | None = None,
         watching: Watcher | None = None,
     ) -> None:
@@ -43,7 +43,7 @@ class Job:
         self._watcher = watching or watcher()
         self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)
         self.memory = plan_memory(self.table, self._scheduler.machines(), work_per_row, self._borrowed)
-        if once or not self._scheduler.keeps_state:
+        if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, room=0)
         self._sources = [Source(array, self.memory) for array in self.table.arrays]
         self._name = uuid.uuid4().hex

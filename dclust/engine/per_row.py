@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dclust.engine.block import Array, Block
 from dclust.engine.forming import form_block
 from dclust.engine.memory import plan_memory
-from dclust.engine.reduction import Partial, Reduction, Result
+from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import Source, check_lengths, measured
 from dclust.engine.table import Form, Table
@@ -57,6 +57,11 @@ class Labelled(Reduction[Partial, Result], Generic[Partial, Result]):
 
     def finish(self, partial: Partial) -> Result:
         return self.inner.finish(partial)
+
+
+def labelled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:
+    """A plan whose reductions all get labelled blocks."""
+    return wrapping(plan, lambda reduction: Labelled(label, reduction))
 
 
 def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None) -> Any:

@@ -5,7 +5,7 @@ and any number of them can run `together` on the same reads.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -41,6 +41,23 @@ class Reduction(ABC, Generic[Partial, Result]):
 
 
 Plan = Generator[Reduction[Any, Any], Any, Result]
+
+
+def once(reduction: Reduction[Any, Result]) -> Plan[Result]:
+    result: Result = yield reduction
+    return result
+
+
+def wrapping(plan: Plan[Result], wrap: Callable[[Reduction[Any, Any]], Reduction[Any, Any]]) -> Plan[Result]:
+    """The same plan, with each of its reductions wrapped in another that has the same result."""
+    answer = None
+    while True:
+        try:
+            reduction = plan.send(answer)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+        answer = yield wrap(reduction)
 
 
 @dataclass(frozen=True)

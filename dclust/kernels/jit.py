@@ -2,7 +2,9 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,15 +16,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so they need no reference counts, which would cost a locked add at each call.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
+_IMPORT = re.compile(r"^from dclust\.kernels\.(\w+) import", re.MULTILINE)
+
+
+@cache
+def _digest(module: str) -> str:
+    """Of a module's source, and that of the kernel modules that it imports."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    return hashlib.sha256("".join([source, *map(_digest, _IMPORT.findall(source))]).encode()).hexdigest()[:10]
 
 
 def kernel(function: Function) -> Function:
     """A compiled function that Python calls. It is cached on disk where that is possible."""
     if os.environ.get("DCLUST_KERNEL_CACHE") != "0":
         # numba notices a change to this function's file, but not to the files of those that it calls.
-        function.__qualname__ += f"_{_DIGEST}"
+        function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
         try:
             return cast(Function, njit(cache=True, **_OPTIONS)(function))
         except RuntimeError:  # no folder is writable

@@ -2,65 +2,103 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
+from numbers import Integral
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.dataset import Dataset
+from dclust.data.geometry import Geometry
 from dclust.data.schema import Schema
+from dclust.engine.block import Array
 from dclust.engine.job import Job
-from dclust.engine.per_row import Gather, RowFunction, labels_of, lazily
-from dclust.engine.reduction import Reduction
+from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazily
+from dclust.engine.reduction import Plan, Result, once, together
 from dclust.engine.table import Table
 from dclust.methods.columns import Columns
 from dclust.methods.inputs import as_dataset
 from dclust.methods.parameters import Rule, check_parameters
 from dclust.methods.storage import Saved, write_model
 
-# Reductions over labelled blocks that a caller wants from the last pass of a fit.
-Riders = Callable[[Job], Sequence[Reduction[Any, Any]]]
+
+class Found(NamedTuple):
+    """A clustering, before the last passes."""
+
+    label: RowFunction  # it may use what earlier passes left on the shelf
+    n_clusters: int
+    geometry: Geometry
+    conclusion: Plan[Saved]  # over labelled blocks; its "results" become attributes of the estimator
+
+
+# What a caller wants from the last passes of a fit: a plan over labelled blocks.
+Finale = Callable[[Job, Found], Plan[Result]]
 
 
 class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
+    """A fit ends in the state that `save` writes, adopted as `load` would: a failure changes nothing."""
+
     _method: ClassVar[str]  # in the registry
     _rules: ClassVar[dict[str, Rule]]
     _columns: Columns
+    _state: Saved
 
     @abstractmethod
-    def _fit(self, dataset: Dataset, riders: Riders) -> list[Any]:
-        """Set the results, only once nothing can fail any more, and return those of the riders."""
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]: ...
+
+    @abstractmethod
+    def _adopt(self, state: Saved) -> None:
+        """Set what the arrays hold. Kernels check no index, so raise ValueError if their shapes are wrong."""
 
     @abstractmethod
     def _labeller(self) -> RowFunction: ...
 
-    @abstractmethod
-    def _state(self) -> Saved:
-        """What `_adopt` needs to make this fitted estimator again."""
+    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        """And the passes that this took."""
+        return Columns(dataset._schema, refuse_gaps=getattr(self, "missing", None) == "refuse"), 0
 
-    @abstractmethod
-    def _adopt(self, state: Saved) -> None: ...
+    def _work_per_row(self, columns: Columns) -> int:
+        """Roughly, in multiply-adds."""
+        count = getattr(self, "n_clusters", None)
+        return (int(count) if isinstance(count, Integral) else 16) * (len(columns.schema.columns) + 8)
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
         self._check()
-        dataset = as_dataset(X, sample_weight, self)
-        if dataset._table.in_memory:
-            (self.labels_,) = self._fit(dataset, lambda _: [Gather(labels_of)])
-        else:
-            tables = []  # the job knows the lengths of all chunks, which saves a pass
-
-            def no_riders(job: Job) -> list[Reduction[Any, Any]]:
-                tables.append(job.table)
-                return []
-
-            self._fit(dataset, no_riders)
-            self.labels_ = lazily(tables[0], self._labeller(), np.int32)
+        labels = self._fit(as_dataset(X, sample_weight, self), _labels_or_table)
+        self.labels_ = lazily(labels, self._labeller(), np.int32) if isinstance(labels, Table) else labels
         return self
+
+    def _fit(self, dataset: Dataset, finale: Finale[Result]) -> Result:
+        columns, passes = self._read_columns(dataset)
+        with Job(columns.read(dataset._table), self._work_per_row(columns)) as job:
+            state, wanted = job.run(self._whole_plan(job, columns, finale))
+        self._become(columns, state, passes + job.passes)
+        return wanted
+
+    def _whole_plan(self, job: Job, columns: Columns, finale: Finale[Result]) -> Plan[tuple[Saved, Result]]:
+        found = yield from self._find(job, columns)
+        last: list[Plan[Any]] = [found.conclusion, finale(job, found)]
+        state, wanted = yield from labelled(found.label, together(last))
+        return state, wanted
+
+    def _become(self, columns: Columns, state: Saved, passes: int | None = None) -> None:
+        if passes is not None:
+            state.description["results"]["n_passes_"] = passes
+        for outdated in [name for name in self.__dict__ if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, outdated)
+        self._columns, self._state = columns, state
+        self.n_features_in_ = len(columns.schema.columns)
+        if columns.schema.named:
+            self.feature_names_in_ = np.array(columns.schema.columns, object)
+        self.__dict__.update(
+            {name: value for name, value in state.description["results"].items() if name.endswith("_")}
+        )
+        self._adopt(state)
 
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
         return self.fit(X, sample_weight=sample_weight).labels_
@@ -72,7 +110,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a folder, for `dclust.load`. Labels are not saved."""
         check_is_fitted(self)
-        description, arrays = self._state()
+        description, arrays = self._current_state()
         columns = self._columns
         common = {
             "method": self._method,
@@ -82,18 +120,19 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
             "refuse_gaps": columns.refuse_gaps,
         }
         levels = {f"levels_{column}": values for column, values in enumerate(columns.levels)}
-        write_model(Path(path).expanduser(), Saved(common | description, arrays | levels))
+        write_model(Path(path).expanduser(), Saved(description | common, arrays | levels))
 
     @classmethod
     def _restore(cls, saved: Saved) -> Self:
         description, arrays = saved
         estimator = cls(**{name: _from_json(value) for name, value in description["parameters"].items()})
         levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
-        estimator._set_columns(
-            Columns(Schema.from_json(description["schema"]), levels, description["refuse_gaps"])
-        )
-        estimator._adopt(saved)
+        columns = Columns(Schema.from_json(description["schema"]), levels, description["refuse_gaps"])
+        estimator._become(columns, saved)
         return estimator
+
+    def _current_state(self) -> Saved:
+        return self._state
 
     def _parameters_json(self) -> dict[str, Any]:
         return {name: _as_json(value) for name, value in self.get_params().items()}
@@ -101,32 +140,27 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def _check(self) -> None:
         check_parameters(self.get_params(), self._rules)
 
-    def _set_columns(self, columns: Columns) -> None:
-        self._columns = columns
-        self.n_features_in_ = len(columns.schema.columns)
-        self.__dict__.pop("feature_names_in_", None)
-        if columns.schema.named:
-            self.feature_names_in_ = np.array(columns.schema.columns, object)
-
     def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
         check_is_fitted(self)
         return self._columns.read(as_dataset(X, sample_weight, self, self._columns.schema)._table)
-
-    def _work_per_row(self) -> int:
-        return 64
 
     def _per_row(
         self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
     ) -> Any:
         if not table.in_memory:
             return lazily(table, function, dtype, width)
-        with Job(table, self._work_per_row(), once=True) as job:
+        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
             return job.reduce(Gather(function))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = getattr(self, "missing", None) != "refuse"
         return tags
+
+
+def _labels_or_table(job: Job, _: Found) -> Plan[Array | Table]:
+    """The job's table knows the lengths of all chunks, which saves lazy labels a pass."""
+    return (yield from once(Gather(labels_of))) if job.table.in_memory else job.table
 
 
 def _as_json(value: Any) -> Any:

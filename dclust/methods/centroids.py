@@ -1,71 +1,60 @@
 """Estimators whose result is a centre for each cluster."""
 
 import warnings
-from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 
 from dclust.data.centres import Centres
-from dclust.data.dataset import Dataset
+from dclust.data.geometry import Geometry
 from dclust.data.scaling import Space
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Labelled, RowFunction
-from dclust.engine.reduction import Plan, Together
+from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning
-from dclust.methods.base import Clusterer, Riders
-from dclust.methods.columns import Columns
+from dclust.methods.base import Clusterer, Found
 from dclust.methods.kmeans.errors import Inertia
 from dclust.methods.storage import Saved
 
 
-class Found(NamedTuple):
-    centres: Centres
-    label: RowFunction  # for the last pass; it may use what earlier passes left on the shelf
-    results: dict[str, Any]  # attributes of the estimator, in JSON's types
+def found_centres(
+    geometry: Geometry, centres: Centres, label: RowFunction, results: dict[str, Any], **arrays: Array
+) -> Found:
+    """`results` become attributes, in JSON's types. They and the arrays are saved with the model."""
 
-
-class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):  # type: ignore[misc]
-    missing: str
-    _transform_is_squared: ClassVar[bool] = False
-
-    @abstractmethod
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]: ...
-
-    @abstractmethod
-    def _most_clusters(self) -> int:
-        """To size the blocks by."""
-
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        """And the passes that this took."""
-        return Columns(dataset._schema, refuse_gaps=self.missing == "refuse"), 0
-
-    def _fit(self, dataset: Dataset, riders: Riders) -> list[Any]:
-        columns, passes = self._read_columns(dataset)
-        with Job(columns.read(dataset._table), _work(self._most_clusters(), columns)) as job:
-            centres, label, results = job.run(self._find(job, columns))
-            totals, *ridden = job.reduce(Labelled(label, Together([Inertia(centres), *riders(job)])))
-        if empty := np.count_nonzero(totals.sizes == 0):
+    def conclusion() -> Plan[Saved]:
+        inertia, sizes = yield Inertia(centres)
+        if empty := np.count_nonzero(sizes == 0):
             warnings.warn(
                 f"{empty:,} of the {len(centres):,} clusters are empty, most likely because the data have "
                 f"only {len(centres) - empty:,} distinct rows; ask for fewer clusters",
                 DclustWarning,
-                stacklevel=3,
+                stacklevel=2,
             )
-        self._set_columns(columns)
-        results |= {"inertia_": totals.inertia, "n_passes_": passes + job.passes}
-        self._set_results(centres, totals.sizes, results)
-        return ridden
+        space = {"factors": centres.space.factors, "share_weights": centres.space.share_weights}
+        own = {"points": centres.points, "sizes": sizes}
+        return Saved({"results": results | {"inertia_": inertia}}, arrays | space | own)
 
-    def _set_results(self, centres: Centres, sizes: Array, results: dict[str, Any]) -> None:
-        self._centres, self._results = centres, results
-        self.__dict__.update(results)
-        self.n_clusters_ = self._n_features_out = len(centres)
-        self.cluster_sizes_ = sizes
-        self.cluster_centers_ = self._columns.rows_of(centres.points, centres.space)
+    return Found(label, len(centres), geometry, conclusion())
+
+
+class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):  # type: ignore[misc]
+    _transform_is_squared: ClassVar[bool] = False
+
+    def _adopt(self, state: Saved) -> None:
+        arrays, columns = state.arrays, self._columns
+        space = Space(arrays["factors"], arrays["share_weights"], columns.category_counts)
+        n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in space.category_counts)
+        widths = (space.n_numeric, len(space.share_weights), arrays["points"].shape[1])
+        if widths != (n_numeric, n_shares, n_numeric + n_shares):
+            raise ValueError("its columns are not those of its arrays")
+        self._centres = Centres(space, arrays["points"])
+        self.n_clusters_ = self._n_features_out = len(self._centres)
+        self.cluster_sizes_ = arrays["sizes"]
+        self.cluster_centers_ = columns.rows_of(self._centres.points, space)
 
     def _current_centres(self) -> Centres:
         """As in scikit-learn, a user may change the numeric centres of a fitted model."""
@@ -78,9 +67,6 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
     def _labeller(self) -> RowFunction:
         return self._current_centres().labels
 
-    def _work_per_row(self) -> int:
-        return _work(self.n_clusters_, self._columns)
-
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre, after scaling; NaN for a row with no values."""
         table, centres = self._table_of(X), self._current_centres()
@@ -89,29 +75,11 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Minus the inertia of these rows."""
         table, centres = self._table_of(X, sample_weight), self._current_centres()
-        with Job(table, self._work_per_row(), once=True) as job:
+        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
             return -job.reduce(Labelled(centres.labels, Inertia(centres))).inertia
 
-    def _state(self) -> Saved:
-        centres = self._current_centres()
-        arrays = {"factors": centres.space.factors, "share_weights": centres.space.share_weights}
-        return Saved(
-            {"results": self._results}, arrays | {"points": centres.points, "sizes": self.cluster_sizes_}
-        )
-
-    def _adopt(self, state: Saved) -> None:
-        description, arrays = state
-        space = Space(arrays["factors"], arrays["share_weights"], self._columns.category_counts)
-        shares = sum(count + 1 for count in space.category_counts)
-        # Kernels check no index, so a description that was edited must not reach them.
-        expected = (len(self._columns.numeric), shares, len(self._columns.numeric) + shares)
-        if (space.n_numeric, len(space.share_weights), arrays["points"].shape[1]) != expected:
-            raise ValueError("its columns are not those of its arrays")
-        self._set_results(Centres(space, arrays["points"]), arrays["sizes"], description["results"])
-
-
-def _work(n_clusters: int, columns: Columns) -> int:
-    return n_clusters * (len(columns.schema.columns) + 8)
+    def _current_state(self) -> Saved:
+        return self._state._replace(arrays=self._state.arrays | {"points": self._current_centres().points})
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def write_model(folder: Path, saved: Saved) -> None:
     np.savez(packed, allow_pickle=False, **saved.arrays)
     name = f"arrays-{_digest(packed.getvalue())}.npz"
     head = {"format": "dclust model", "format_version": FORMAT_VERSION, "dclust": __version__, "arrays": name}
-    text = json.dumps(head | saved.description, indent=1, allow_nan=False)
+    text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
     if folder.is_file():
         raise InputError(f"{folder}: a model is a folder, and this is a file; choose another path")
     outdated = _describe(folder)["arrays"] if (folder / DESCRIPTION).exists() else name

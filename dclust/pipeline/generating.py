@@ -105,7 +105,7 @@ def _write_zarr(path: Path, content: _Content, compress: bool) -> None:
     options = {"attributes": _MARK, "compressors": "auto" if compress or content.is_truth else None}
     # A chunk that was lost must not read as data.
     fill = -1 if content.is_truth else np.nan
-    with Job(Table(content.blobs), once=True) as job:
+    with Job(Table(content.blobs), single_pass=True) as job:
         job.reduce(
             rows_writer(
                 path, job, content.of_block, content.dtype, content.shape[1:], fill_value=fill, **options

@@ -16,6 +16,7 @@ from dclust.data.export import write_labelled
 from dclust.data.writing import labels_writer
 from dclust.engine.job import Job
 from dclust.engine.per_row import Labelled
+from dclust.engine.reduction import once
 from dclust.methods.base import Clusterer
 from dclust.pipeline.run_folder import CENTRES, LABELS, MODEL, NewRun
 
@@ -25,7 +26,7 @@ _NUMBER = re.compile(r"[-+][\d.]+")
 
 def fit_into(run: NewRun, estimator: Clusterer, dataset: Dataset) -> dict[str, Any]:
     """Returns the summary."""
-    estimator._fit(dataset, lambda job: [labels_writer(run.staging / LABELS, job)])
+    estimator._fit(dataset, lambda job, _: once(labels_writer(run.staging / LABELS, job)))
     estimator.save(run.staging / MODEL)
     _write_centres(run.staging / CENTRES, dataset.columns, estimator.cluster_centers_.tolist())
     result = {
@@ -55,7 +56,11 @@ def predict_into(out: str, overwrite: bool, estimator: Clusterer, dataset: Datas
     near = next(place for place in Path(out).expanduser().absolute().parents if place.is_dir())
     with tempfile.TemporaryDirectory(prefix=".dclust-", suffix=".partial", dir=near) as scratch:
         path = Path(scratch, LABELS)
-        with Job(estimator._columns.read(dataset._table), estimator._work_per_row(), once=True) as job:
+        with Job(
+            estimator._columns.read(dataset._table),
+            estimator._work_per_row(estimator._columns),
+            single_pass=True,
+        ) as job:
             job.reduce(Labelled(estimator._labeller(), labels_writer(path, job)))
         write_labelled(dataset, zarr.open_array(path, mode="r"), out, overwrite)
 

@@ -117,7 +117,8 @@ from dclust.kernels.simd import LANES
 rows = np.random.default_rng(0).standard_normal((3000, 141)).astype("float32") + 1000
 rows[::9, 3] = np.nan
 model = dclust.KMeans(7).fit(rows)
-print(LANES, hashlib.sha256(model.labels_.tobytes() + model.cluster_centers_.tobytes()).hexdigest(), model.inertia_)
+digest = hashlib.sha256(model.labels_.tobytes() + model.cluster_centers_.tobytes())
+print(LANES, digest.hexdigest(), model.inertia_)
 """
 
 

@@ -5,6 +5,7 @@ nearest a boundary, and holds the rest as sums until the centres drift past thei
 Agrawal's FEKM). Either way the sums are those of a full assignment.
 """
 
+import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +19,11 @@ from dclust.engine.reduction import Reduction
 from dclust.engine.shelf import Shelf
 
 BOUND_BYTES = 8
+
+
+def new_slot() -> str:
+    """A place on the shelf for one run. What is kept there holds only in that run's geometry."""
+    return uuid.uuid4().hex
 
 
 class Boundary(NamedTuple):
@@ -43,7 +49,7 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
 
     centres: Centres
     summing: Summing
-    slot: Hashable  # runs that go on side by side need slots of their own
+    slot: Hashable
     rider: Reduction[Any, Any] | None = None
 
     def map(self, block: Block) -> tuple[Sums, Any]:

@@ -36,12 +36,12 @@ def _where_error_is_highest(solver: SampleSolver, solution: Solution, count: int
     clusters = np.argsort(-errors, kind="stable")[:count]
     rows = [draws.by_weight(solution.errors * (solution.labels == cluster), 1) for cluster in clusters]
     far, near = solver.points_at(np.concatenate(rows)), solution.points[clusters]
-    return far if solver.problem.modal else near + NUDGE * (far - near)
+    return far if solver.geometry.modal else near + NUDGE * (far - near)
 
 
 def _least_missed(solver: SampleSolver, solution: Solution, count: int) -> list[int]:
     """Two close centres each look useless, so the neighbour of one that goes is spared."""
-    points = solution.points * solver.problem.space.point_factors
+    points = solution.points * solver.geometry.space.point_factors
     dropped: list[int] = []
     spared: set[int] = set()
     for centre in np.argsort(solution.utilities, kind="stable").tolist():

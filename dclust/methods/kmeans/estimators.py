@@ -5,17 +5,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dclust.data.dataset import Dataset
+from dclust.data.geometry import Geometry
 from dclust.data.profile import Profile
 from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
-from dclust.methods.centroids import CentroidClusterer, Found
+from dclust.methods.base import Found
+from dclust.methods.centroids import CentroidClusterer, found_centres
 from dclust.methods.columns import Columns, Levels
 from dclust.methods.kmeans.fitting import STARTS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.kmeans.problem import Problem
 from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, POSITIVE, SEED, Rule, one_of, seed_of, whole
 
@@ -89,9 +90,6 @@ class KMeans(CentroidClusterer):
         self.scale = scale
         self.missing = missing
 
-    def _most_clusters(self) -> int:
-        return int(self.n_clusters)
-
     def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
         """And the results that choosing it gives."""
         return standardised(profile, self.scale), {}
@@ -111,11 +109,11 @@ class KMeans(CentroidClusterer):
         size = sample_size(n_clusters, len(columns.schema.columns)) if given is None else 0
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         space, results = self._space(profile)
-        problem = Problem(space, profile, self._modal)
-        fitting = Fitting(problem, sample, Stop(self.max_iter, self.tol), seed)
-        init = self.init if given is None else problem.points_at(given)
+        geometry = Geometry(space, profile, self._modal)
+        fitting = Fitting(geometry, sample, Stop(self.max_iter, self.tol), seed)
+        init = self.init if given is None else geometry.points_at(given)
         nearest, n_iter = yield from fitting.best_of(self._restarts(), n_clusters, init)
-        return Found(nearest.centres, nearest, results | {"n_iter_": n_iter})
+        return found_centres(geometry, nearest.centres, nearest, results | {"n_iter_": n_iter})
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):
@@ -199,7 +197,7 @@ class KModes(KMeans):
         columns, passes = super()._read_columns(dataset)
         if not columns.numeric:
             return columns, passes
-        with Job(dataset._table, once=True) as job:
+        with Job(dataset._table, single_pass=True) as job:
             levels = job.reduce(Levels(columns.numeric, job.table.form.place))
         return Columns(columns.schema, levels, columns.refuse_gaps), job.passes
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block, joined
 from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, distinct
 from dclust.methods.kmeans.breathing import breath, breathe
-from dclust.methods.kmeans.problem import Problem
 from dclust.methods.kmeans.sample import SampleSolver, Solution
 
 CANDIDATES = 16
@@ -19,8 +19,8 @@ HEAVY_TAIL = 0.2  # the share of the error that, if the far rows hold it, shows 
 class Evidence:
     """A sample, and the costliest rows of all passes so far, which stand only for themselves."""
 
-    def __init__(self, problem: Problem, sample: Picked) -> None:
-        self.problem, self.sample = problem, sample
+    def __init__(self, geometry: Geometry, sample: Picked) -> None:
+        self.geometry, self.sample = geometry, sample
         self.far, self.far_numbers = sample.block.take(slice(0)), sample.rows[:0]
 
     def add(self, costliest: Picked) -> None:
@@ -31,7 +31,7 @@ class Evidence:
 
     def better_points(self, points: Array, cluster_weights: Array, draws: Draws) -> Array | None:
         rows, misled = self._rows(points, cluster_weights)
-        with SampleSolver(self.problem, rows, len(points)) as solver:
+        with SampleSolver(self.geometry, rows, len(points)) as solver:
             best = known = solver.solve(points)
             while (new := _promising_row(solver, best, draws)) is not None:
                 tried = breath(solver, best, new)
@@ -44,7 +44,7 @@ class Evidence:
 
     def _rows(self, points: Array, cluster_weights: Array) -> tuple[Block, bool]:
         """Weighted so that each cluster has its true weight; and whether the sample alone was far off."""
-        centres = self.problem.centres(points)
+        centres = self.geometry.centres(points)
         usual = self.sample.block.take(~np.isin(self.sample.rows, self.far_numbers))
         usual, far = (rows.labelled(centres.labels(rows)) for rows in (usual, self.far))
         in_usual, in_far = (
@@ -53,7 +53,7 @@ class Evidence:
         corrections = ((cluster_weights - in_far)[usual.own_labels] / in_usual[usual.own_labels]).clip(2**-40)
         usual = usual.weighted(usual.row_weights * corrections)
         usual_error, far_error = ((centres.to_own(rows) * rows.row_weights).sum() for rows in (usual, far))
-        is_part = len(self.sample.rows) < self.problem.profile.n_counted
+        is_part = len(self.sample.rows) < self.geometry.profile.n_counted
         misled = is_part and (
             corrections.min(initial=1) < 0.5 or far_error * (1 - HEAVY_TAIL) > usual_error * HEAVY_TAIL
         )

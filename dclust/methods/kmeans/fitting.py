@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dclust.data.geometry import Geometry
 from dclust.engine.block import Array
 from dclust.engine.per_row import Labelled
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws
 from dclust.engine.reduction import Plan, Together, together
 from dclust.engine.sampling import Picked, distinct
-from dclust.methods.kmeans.assignment import Assignment, Nearest
+from dclust.methods.kmeans.assignment import Assignment, Nearest, new_slot
 from dclust.methods.kmeans.breathing import breathe
 from dclust.methods.kmeans.errors import Costliest, Inertia
 from dclust.methods.kmeans.far_rows import Evidence
 from dclust.methods.kmeans.lloyd import Run, Stop, lloyd
-from dclust.methods.kmeans.problem import Problem
 from dclust.methods.kmeans.sample import SampleSolver
 from dclust.methods.kmeans.seeding import greedy_plus_plus, random_rows
 
@@ -34,44 +34,48 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitting:
-    problem: Problem
+    geometry: Geometry
     sample: Picked
     stop: Stop
     seed: int
 
     def best_of(self, restarts: int, n_clusters: int, init: str | Array) -> Plan[Fit]:
         """The restart of least inertia, the earliest among equals. They share their passes."""
-        runs = yield from together([self.run(n_clusters, init, restart) for restart in range(restarts)])
+        slots = [new_slot() for _ in range(restarts)]
+        runs = yield from together(
+            [self.run(n_clusters, init, restart, slot) for restart, slot in enumerate(slots)]
+        )
         fits = [
-            Fit(Nearest(self.problem.centres(run.points), slot), run.n_iter) for slot, run in enumerate(runs)
+            Fit(Nearest(self.geometry.centres(run.points), slot), run.n_iter)
+            for slot, run in zip(slots, runs, strict=True)
         ]
         if restarts == 1:
             return fits[0]
         totals = yield Together([Labelled(fit.nearest, Inertia(fit.nearest.centres)) for fit in fits])
         return fits[int(np.argmin([total.inertia for total in totals]))]
 
-    def run(self, n_clusters: int, init: str | Array, restart: int) -> Plan[Run]:
+    def run(self, n_clusters: int, init: str | Array, restart: int, slot: str) -> Plan[Run]:
         if not isinstance(init, str):
-            return lloyd(self.problem, init, self.stop, restart)
+            return lloyd(self.geometry, init, self.stop, slot)
         watcher().begin("Searching a sample", None)
         draws = Draws(self.seed, f"start {restart}")
-        points = SEEDINGS.get(init, greedy_plus_plus)(self.problem, self.sample, n_clusters, draws)
+        points = SEEDINGS.get(init, greedy_plus_plus)(self.geometry, self.sample, n_clusters, draws)
         if init != "auto":
-            return lloyd(self.problem, points, self.stop, restart)
-        with SampleSolver(self.problem, distinct(self.sample.block), n_clusters) as solver:
+            return lloyd(self.geometry, points, self.stop, slot)
+        with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
             points = breathe(solver, solver.solve(points), draws).points
-        return self.from_sample_solution(points, draws, restart)
+        return self.from_sample_solution(points, draws, slot)
 
-    def from_sample_solution(self, points: Array, draws: Draws, slot: int) -> Plan[Run]:
+    def from_sample_solution(self, points: Array, draws: Draws, slot: str) -> Plan[Run]:
         """The first full pass also collects the far rows, in which a small cluster may hide."""
-        problem, evidence = self.problem, Evidence(self.problem, self.sample)
+        geometry, evidence = self.geometry, Evidence(self.geometry, self.sample)
         far_count = max(len(self.sample.rows) // FAR_SHARE, FEWEST_FAR_ROWS)
         for _ in range(SECOND_LOOKS):
-            centres = problem.centres(points)
-            sums, costliest = yield Assignment(centres, problem.summing, slot, Costliest(far_count, centres))
+            centres = geometry.centres(points)
+            sums, costliest = yield Assignment(centres, geometry.summing, slot, Costliest(far_count, centres))
             evidence.add(costliest)
-            better = evidence.better_points(points, problem.summing.weights(sums), draws)
+            better = evidence.better_points(points, geometry.summing.weights(sums), draws)
             if better is None:
-                return (yield from lloyd(problem, points, self.stop, slot, sums))
+                return (yield from lloyd(geometry, points, self.stop, slot, sums))
             points = better
-        return (yield from lloyd(problem, points, self.stop, slot))
+        return (yield from lloyd(geometry, points, self.stop, slot))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.data.centres import Centres
+from dclust.data.geometry import Geometry
 from dclust.data.sums import Sums
 from dclust.engine.block import Array
 from dclust.engine.reduction import Plan
 from dclust.kernels.assign import Moves
 from dclust.methods.kmeans.assignment import Assignment
 from dclust.methods.kmeans.errors import Farthest
-from dclust.methods.kmeans.problem import Problem
 
 
 class Stop(NamedTuple):
@@ -26,26 +26,26 @@ class Run(NamedTuple):
 
 
 def lloyd(
-    problem: Problem, points: Array, stop: Stop, slot: Hashable = 0, sums: Sums | None = None
+    geometry: Geometry, points: Array, stop: Stop, slot: Hashable, sums: Sums | None = None
 ) -> Plan[Run]:
     """`sums` are those of the first assignment, if the caller has made it."""
     iterations, settled = 0, False
     while iterations < stop.max_iter and not settled:
-        centres = problem.centres(points)
+        centres = geometry.centres(points)
         if sums is None:
-            sums, _ = yield Assignment(centres, problem.summing, slot)
-        refilled = (yield from _refill(problem, centres, slot)) if sums.empty.any() else None
-        points = problem.best_points(refilled or sums, points)
+            sums, _ = yield Assignment(centres, geometry.summing, slot)
+        refilled = (yield from _refill(geometry, centres, slot)) if sums.empty.any() else None
+        points = geometry.best_points(refilled or sums, points)
         settled = (
-            refilled is None and problem.shift(centres.points, points) <= stop.tol * problem.mean_variance
+            refilled is None and geometry.shift(centres.points, points) <= stop.tol * geometry.mean_variance
         )
         iterations, sums = iterations + 1, None
     return Run(points, iterations)
 
 
-def _refill(problem: Problem, centres: Centres, slot: Hashable) -> Plan[Sums | None]:
+def _refill(geometry: Geometry, centres: Centres, slot: Hashable) -> Plan[Sums | None]:
     """Give each empty cluster one of the farthest rows, unless that empties another. None if none can go."""
-    shared, far = yield Assignment(centres, problem.summing, slot, Farthest(len(centres), centres))
+    shared, far = yield Assignment(centres, geometry.summing, slot, Farthest(len(centres), centres))
     sums = Sums(shared.values.copy(), shared.masses.copy())
     waiting = np.flatnonzero(sums.empty).tolist()
     labels, any_moved = far.block.own_labels.copy(), False
@@ -53,10 +53,10 @@ def _refill(problem: Problem, centres: Centres, slot: Hashable) -> Plan[Sums | N
         if not waiting:
             break
         labels[row] = waiting[0]
-        problem.summing.move(sums, far.block, Moves(np.array([row]), np.array([source])), labels)
+        geometry.summing.move(sums, far.block, Moves(np.array([row]), np.array([source])), labels)
         if sums.masses[source, :, 0].any():
             waiting, any_moved = waiting[1:], True
         else:
             labels[row] = source
-            problem.summing.move(sums, far.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
+            geometry.summing.move(sums, far.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
     return sums if any_moved else None

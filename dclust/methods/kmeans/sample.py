@@ -4,12 +4,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dclust.data.geometry import Geometry
 from dclust.data.profile import Profiling
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather
 from dclust.methods.kmeans.lloyd import Stop, lloyd
-from dclust.methods.kmeans.problem import Problem
 
 ROWS_PER_CLUSTER = 256
 FEWEST_ROWS_PER_CLUSTER = 8
@@ -44,12 +44,12 @@ class Solution(NamedTuple):
 
 
 class SampleSolver:
-    def __init__(self, problem: Problem, rows: Block, n_clusters: int) -> None:
+    def __init__(self, geometry: Geometry, rows: Block, n_clusters: int) -> None:
         self.rows = rows
-        self._pair_work = pair_work(problem.space.n_columns)
+        self._pair_work = pair_work(geometry.space.n_columns)
         self._job = Job.on_sample(rows, n_clusters * self._pair_work // 4)  # most passes skip most rows
-        self.problem = Problem(
-            problem.space, self._job.reduce(Profiling(problem.space.category_counts)), problem.modal
+        self.geometry = Geometry(
+            geometry.space, self._job.reduce(Profiling(geometry.space.category_counts)), geometry.modal
         )
         self.work = 0  # multiply-adds so far, had no row been skipped
 
@@ -61,19 +61,19 @@ class SampleSolver:
 
     def distances(self, points: Array) -> Array:
         """Points x rows, weighted."""
-        distances = self._job.reduce(Gather(self.problem.centres(points).to_all))
+        distances = self._job.reduce(Gather(self.geometry.centres(points).to_all))
         return np.multiply(distances.T, self.rows.weights, order="C")
 
     def points_at(self, positions: Array) -> Array:
-        return self.problem.points_at(self.rows.take(positions))
+        return self.geometry.points_at(self.rows.take(positions))
 
     def solve(self, start: Array) -> Solution:
-        points, iterations = self._job.run(lloyd(self.problem, start, _STOP))
+        points, iterations = self._job.run(lloyd(self.geometry, start, _STOP, "sample"))
         self.work += (iterations + 1) * len(self.rows) * len(points) * self._pair_work
         return self.assess(points)
 
     def assess(self, points: Array) -> Solution:
-        labels, nearest, second = self._job.reduce(Gather(self.problem.centres(points).nearest_two)).T
+        labels, nearest, second = self._job.reduce(Gather(self.geometry.centres(points).nearest_two)).T
         labels = labels.astype(np.intp)
         utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
         return Solution(points, labels, nearest * self.rows.weights, utilities)

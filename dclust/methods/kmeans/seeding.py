@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from dclust.data.geometry import Geometry
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, distinct, reweighted
-from dclust.methods.kmeans.problem import Problem
 from dclust.methods.kmeans.sample import FEWEST_ROWS_PER_CLUSTER, SampleSolver, pair_work
 
 FEWEST_ROWS = 4096
@@ -15,20 +15,20 @@ USUAL_WORK = 2**27  # for each candidate that a step tries
 MOST_WORK = 2**33
 
 
-def random_rows(problem: Problem, sample: Picked, n_clusters: int, draws: Draws) -> Array:
+def random_rows(geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws) -> Array:
     """Distinct rows, by weight. They repeat only if the sample has too few."""
     rows = distinct(sample.block)
     order = np.argsort(draws.uniform(len(rows)) / rows.weights, kind="stable")
-    return problem.points_at(rows.take(np.resize(order, n_clusters)))
+    return geometry.points_at(rows.take(np.resize(order, n_clusters)))
 
 
-def greedy_plus_plus(problem: Problem, sample: Picked, n_clusters: int, draws: Draws) -> Array:
+def greedy_plus_plus(geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws) -> Array:
     """Arthur and Vassilvitskii's k-means++, keeping at each step the best of a few candidates."""
-    work_per_row = n_clusters * pair_work(problem.space.n_columns)
+    work_per_row = n_clusters * pair_work(geometry.space.n_columns)
     size = max(USUAL_WORK // work_per_row, FEWEST_ROWS_PER_CLUSTER * n_clusters, FEWEST_ROWS)
     rows = distinct(reweighted(sample, size).block)
     trials = max(min(2 + int(math.log(n_clusters)), MOST_WORK // (work_per_row * len(rows))), 1)
-    with SampleSolver(problem, rows, trials) as solver:
+    with SampleSolver(geometry, rows, trials) as solver:
         chosen = list(draws.by_weight(rows.weights, 1))
         errors = solver.distances(solver.points_at(np.array(chosen)))[0]
         while len(chosen) < n_clusters:

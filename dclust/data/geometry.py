@@ -1,4 +1,4 @@
-"""What a fit minimises, on one table."""
+"""How one table's rows are measured, and what the centre of a set of them is."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,7 @@ from dclust.engine.block import Array, Block
 
 
 @dataclass(frozen=True)
-class Problem:
+class Geometry:
     space: Space
     profile: Profile
     modal: bool  # a centre holds the commonest categories, not their shares
