@@ -2,10 +2,11 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,7 @@ class Found(NamedTuple):
     n_clusters: int
     geometry: Geometry
     conclusion: Plan[Saved]  # over labelled blocks; its "results" become attributes of the estimator
+    per_row: Mapping[str, RowFunction] = MappingProxyType({})  # of labelled blocks: more for a run folder
 
 
 # What a caller wants from the last passes of a fit: a plan over labelled blocks.
