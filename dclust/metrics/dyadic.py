@@ -1,0 +1,55 @@
+"""Matrices of exact numbers: integers, times a power of two for each column."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dclust.engine.block import Array
+
+
+@dataclass(frozen=True)
+class Dyadic:
+    integers: Array  # Python's; or int64 counts, whose exponents are 0
+    exponents: Array
+
+    @classmethod
+    def of_limbs(cls, limbs: Array, bits: int, tops: Array) -> Self:
+        """From rows x limbs x columns, where limb i counts units of 2^(top - bits (i + 1))."""
+        used = max(np.flatnonzero(limbs.any(axis=(0, 2))).tolist(), default=0) + 1
+        integers = limbs[:, 0].astype(object)
+        for limb in range(1, used):
+            integers = (integers << bits) + limbs[:, limb]
+        return cls(integers, tops.astype(np.int64) - bits * used)
+
+    def columns(self, which: Any) -> "Dyadic":
+        return Dyadic(self.integers[:, which], self.exponents[which])
+
+    def rows(self, which: Any) -> "Dyadic":
+        return Dyadic(self.integers[which], self.exponents)
+
+    def total(self) -> "Dyadic":
+        return Dyadic(self.integers.sum(axis=0, keepdims=True), self.exponents)
+
+    def __add__(self, other: "Dyadic") -> "Dyadic":
+        exponents = np.minimum(self.exponents, other.exponents)
+        return Dyadic(self._in_units(exponents) + other._in_units(exponents), exponents)
+
+    def __sub__(self, other: "Dyadic") -> "Dyadic":
+        return self + Dyadic(-other.integers, other.exponents)
+
+    def __mul__(self, other: "Dyadic") -> "Dyadic":
+        return Dyadic(self.integers.astype(object) * other.integers, self.exponents + other.exponents)
+
+    def __truediv__(self, other: "Dyadic") -> Array:
+        """Correctly rounded floats; 0 where the divisor is."""
+        exponents = np.minimum(self.exponents, other.exponents)
+        above, below = self._in_units(exponents), other._in_units(exponents)
+        return np.asarray(above / np.where(below == 0, 1, below), np.float64) * (below != 0)
+
+    def floats(self) -> Array:
+        return self / Dyadic(np.ones((1, 1), np.int64), np.zeros(1, np.int64))
+
+    def _in_units(self, exponents: Array) -> Array:
+        shifts = self.exponents - exponents
+        return self.integers.astype(object) << shifts.astype(object) if shifts.any() else self.integers

@@ -1,0 +1,134 @@
+"""What follows from the moments: the centre and the scatter of each cluster, and of all rows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.scaling import Space
+from dclust.engine.block import Array
+from dclust.metrics.moments import Moments
+
+# Weights count as repeats of a row. Lighter than this on average, they can only be meant as shares.
+_LEAST_MEAN_WEIGHT = 0.1
+
+
+class Groups(NamedTuple):
+    """Sets of rows, in the input's units."""
+
+    sizes: Array  # by weight
+    means: Array  # groups x numeric columns; NaN where a group has no value
+    deviations: Array  # their sums of squared deviations
+    categories: Array  # groups x categories: the weight of each
+
+    def points(self, space: Space) -> Array:
+        present = space.by_column(np.add, self.categories)
+        return np.hstack([self.means, self.categories / np.where(present > 0, present, np.nan)])
+
+    def scatter(self, space: Space, points: Array) -> Array:
+        """About points that have the groups' means."""
+        shares, others = points[:, space.n_numeric :], space.by_column(np.add, self.categories)
+        mismatches = self.categories * (1 - shares) ** 2 + (others - self.categories) * shares**2
+        numeric = self.deviations * space.factors * space.factors
+        return np.asarray(numeric.sum(axis=1) + (mismatches * space.share_weights).sum(axis=1))
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The clusters that have rows, numbered without gaps."""
+
+    clusters: Groups
+    whole: Groups
+    rows: Array  # of each cluster
+    numbering: Array  # each label's number; the last entry is for -1
+    reach: Array  # of each numeric column: no deviation from its mean, times the root of a weight, is larger
+    has_gaps: bool
+
+    @classmethod
+    def of(cls, moments: Moments) -> Self:
+        filled, width = moments.rows > 0, len(moments.low)
+        masses, sums, squares = (
+            part.rows(filled) for part in (moments.masses, moments.sums, moments.squares)
+        )
+        gaps = masses.columns(slice(1, 1 + width))
+        groups = []
+        for mass, first, second in ((masses, sums, squares), (masses.total(), sums.total(), squares.total())):
+            present = mass.columns([0]) - mass.columns(slice(1, 1 + width))
+            groups.append(
+                Groups(
+                    mass.columns([0]).floats()[:, 0],
+                    np.where(present.integers == 0, np.nan, first / present),
+                    np.maximum((second * present - first * first) / present, 0),
+                    mass.columns(slice(1 + width, None)).floats(),
+                )
+            )
+        clusters, whole = groups
+        means = whole.means[0]
+        farthest = np.fmax(moments.high - means, means - moments.low) * math.sqrt(moments.heaviest)
+        reach = np.fmin(farthest, np.sqrt(whole.deviations[0]))
+        numbering = np.append(np.where(filled, np.cumsum(filled) - 1, -1), -1).astype(np.int32)
+        return cls(clusters, whole, moments.rows[filled], numbering, reach, bool(gaps.integers.any()))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def weight(self) -> float:
+        return float(self.whole.sizes[0])
+
+    @property
+    def unit(self) -> float:
+        """The weight of one row."""
+        mean = self.weight / int(self.rows.sum())
+        return mean if mean < _LEAST_MEAN_WEIGHT else 1.0
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """A partition under a distance."""
+
+    partition: Partition
+    space: Space
+    modal: bool
+
+    @cached_property
+    def grand_centre(self) -> Array:
+        return self._allowed(np.nan_to_num(self.partition.whole.points(self.space)))[0]
+
+    @cached_property
+    def centres(self) -> Array:
+        """Where a cluster's rows say nothing, it has the values of the grand centre."""
+        points = self.partition.clusters.points(self.space)
+        return self._allowed(np.where(np.isnan(points), self.grand_centre, points))
+
+    @cached_property
+    def within(self) -> Array:
+        """W_l"""
+        return self.partition.clusters.scatter(self.space, self.centres)
+
+    @cached_property
+    def total(self) -> float:
+        """T"""
+        return float(self.partition.whole.scatter(self.space, self.grand_centre[None])[0])
+
+    @property
+    def within_scatter(self) -> float:
+        return math.fsum(self.within.tolist())
+
+    def explained(self) -> float | None:
+        return max(1 - self.within_scatter / self.total, 0.0) if self.total else None
+
+    def calinski_harabasz(self) -> float | None:
+        count, n, within = (
+            len(self.partition),
+            self.partition.weight / self.partition.unit,
+            self.within_scatter,
+        )
+        if count < 2 or n <= count or not within:
+            return None
+        return max(self.total - within, 0.0) / within * (n - count) / (count - 1)
+
+    def _allowed(self, points: Array) -> Array:
+        return self.space.modal(points) if self.modal else points
