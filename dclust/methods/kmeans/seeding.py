@@ -1,6 +1,7 @@
 """Starting centres, drawn from a sample."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from dclust.data.geometry import Geometry
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, distinct, reweighted
+from dclust.methods.kmeans.anomalous import anomalous
+from dclust.methods.kmeans.build import build
+from dclust.methods.kmeans.maxmin import maxmin
 from dclust.methods.kmeans.sample import FEWEST_ROWS_PER_CLUSTER, SampleSolver, pair_work
 
 FEWEST_ROWS = 4096
@@ -38,3 +42,12 @@ def greedy_plus_plus(geometry: Geometry, sample: Picked, n_clusters: int, draws:
             chosen.append(candidates[best])
             errors = outcomes[best]
         return solver.points_at(np.array(chosen))
+
+
+SEEDINGS: dict[str, Callable[[Geometry, Picked, int, Draws], Array]] = {
+    "k-means++": greedy_plus_plus,
+    "random": random_rows,
+    "maxmin": maxmin,
+    "anomalous": anomalous,
+    "build": build,
+}
