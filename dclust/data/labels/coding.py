@@ -1,0 +1,188 @@
+"""From the values that stand for classes to dense codes."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.data.arrays.views import row_ranges
+from dclust.data.options import quoted
+from dclust.data.tables.spellings import GAPS
+from dclust.engine.block import Array
+from dclust.engine.table import AnyArray, StoredArray
+from dclust.errors import InputError
+
+MAX_CLASSES = 1_000_000  # of labels that are not in memory
+_RANGE_VALUES = 2**22
+_TABLE_ENTRIES = 2**16
+_DASK_BLOCKS = 256  # at a time, so that labels with too many classes are refused before they fill the memory
+_NUMBER = re.compile(r"[-+]?(\d{1,99}[.,]?\d{0,99}|[.,]\d{1,99})([eE][-+]?\d{1,3})?", re.ASCII)
+
+Classes = tuple[int | str, ...]
+
+
+class Labels(NamedTuple):
+    codes: AnyArray  # one for each row: NumPy, a StoredArray or Dask
+    classes: Classes  # the name of each code, in order
+    place: str
+
+
+class LabelColumns(NamedTuple):
+    codes: AnyArray  # rows x columns
+    classes: tuple[Classes, ...]
+    names: tuple[str, ...]
+    place: str
+
+
+def classes_of(values: Sequence[Any], place: str) -> tuple[Classes, Array]:
+    """The classes among distinct values, and each value's code. A last code of -1 is added."""
+    names = [_name(value, place) for value in values]
+    words = [name for name in names if isinstance(name, str) and name.lower() not in GAPS]
+    if all(map(_NUMBER.fullmatch, words)) and (words or any(isinstance(name, int) for name in names)):
+        names = [_number(name, place) if isinstance(name, str) else name for name in names]
+    known = {name for name in names if name is not None} - {-1, "-1", ""}
+    classes = tuple(sorted(known, key=lambda name: (isinstance(name, str), name)))
+    codes: dict[Any, int] = {name: code for code, name in enumerate(classes)}
+    return classes, np.array([*(codes.get(name, -1) for name in names), -1], np.int32)
+
+
+def _name(value: Any, place: str) -> int | str | None:
+    if isinstance(value, Integral | np.bool_):
+        return int(value)
+    if isinstance(value, Real | Decimal):
+        if np.isnan(float(value)):
+            return None
+        if np.isinf(float(value)) or value % 1:
+            raise _fractional(str(value), place)
+        return int(value)  # type: ignore[arg-type]
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return None if value is None else str(value)
+
+
+def _number(text: str, place: str) -> int | None:
+    if not _NUMBER.fullmatch(text):
+        return None
+    if (value := Decimal(text.replace(",", "."))) != int(value):
+        raise _fractional(text, place)
+    return int(value)
+
+
+def _fractional(text: str, place: str) -> InputError:
+    return InputError(
+        f"{place}: the label {quoted(text)} is not a whole number; give whole numbers or text, not measurements"
+    )
+
+
+@dataclass(frozen=True)
+class Coder:
+    """Turns some columns of raw labels into codes."""
+
+    positions: tuple[int, ...]
+    values: tuple[Array, ...]  # the distinct ones of each
+    codes: tuple[Array, ...]
+
+    def __call__(self, raw: Array) -> Array:
+        coded = np.empty((len(raw), len(self.positions)), np.int32)
+        for column, at, values, codes in zip(coded.T, self.positions, self.values, self.codes, strict=True):
+            column[:] = _encoded(_unmasked(raw[:, at]), values, codes)
+        return coded
+
+
+def _encoded(raw: Array, values: Array, codes: Array) -> Array:
+    if raw.dtype.kind not in "biuf" or values.dtype != raw.dtype:
+        import pandas as pd
+
+        return np.asarray(codes[pd.Index(values, object).get_indexer(pd.Index(raw.astype(object), object))])
+    if _is_narrow(values):
+        table = np.empty(2 * _TABLE_ENTRIES, np.int32)
+        table[values] = codes[:-1]
+        return np.asarray(table[raw])
+    return np.asarray(codes[np.searchsorted(values, raw)])
+
+
+def _is_narrow(values: Array) -> bool:
+    if values.dtype.kind not in "iu" or not len(values):
+        return False
+    return -_TABLE_ENTRIES <= int(values.min()) and int(values.max()) < _TABLE_ENTRIES
+
+
+def _unmasked(raw: Array) -> Array:
+    if isinstance(raw, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(raw), np.array(None), raw.data.astype(object))
+    return raw
+
+
+def distinct_values(raw: Array) -> Array:
+    raw = _unmasked(raw)
+    if raw.dtype.kind not in "biuf":
+        import pandas as pd
+
+        return np.asarray(pd.unique(raw[~pd.isna(raw)].astype(object)))
+    if _is_narrow(raw):
+        counts = np.bincount(np.add(raw, -int(raw.min()), dtype=np.int64, casting="unsafe"))
+        return (np.flatnonzero(counts) + int(raw.min())).astype(raw.dtype)
+    return np.unique(raw)
+
+
+@dataclass(frozen=True)
+class Coded:
+    array: StoredArray
+    coder: Coder
+    dtype: np.dtype[Any] = np.dtype(np.int32)  # noqa: RUF009 (immutable)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[0], len(self.coder.positions)
+
+    @property
+    def chunk_rows(self) -> int:
+        return self.array.chunk_rows
+
+    def read(self, start: int, stop: int) -> Array:
+        return self.coder(self.array.read(start, stop))
+
+
+def coded_columns(matrix: AnyArray, chosen: dict[str, int], place: str) -> LabelColumns:
+    """Some columns of a matrix, by name and position. Finding their classes takes one read of the labels."""
+    if is_dask := hasattr(matrix, "dask"):
+        matrix = matrix.rechunk({1: -1})
+    positions = tuple(chosen.values())
+    places = [place if matrix.shape[1] == 1 else f"{place}, column {name}" for name in chosen]
+    values: list[Array] = []
+    for found in _distinct_by_range(matrix, positions):
+        values = [distinct_values(np.concatenate(pair)) for pair in zip(values or found, found, strict=True)]
+        for own, where in zip(values, places, strict=True):
+            if len(own) > MAX_CLASSES and not isinstance(matrix, np.ndarray):
+                classes_of(own[:1000].tolist(), where)  # measurements get their own message
+                raise InputError(f"{where}: it has over {MAX_CLASSES:,} classes; check that these are labels")
+    classes, codes = zip(*map(classes_of, (own.tolist() for own in values), places), strict=True)
+    coder = Coder(positions, tuple(values), codes)
+    if is_dask:
+        chunks, meta = (matrix.chunks[0], (len(chosen),)), np.empty((0, 0), np.int32)
+        coded = matrix.map_blocks(coder, chunks=chunks, dtype=np.int32, meta=meta)
+    else:
+        coded = coder(matrix) if isinstance(matrix, np.ndarray) else Coded(matrix, coder)
+    return LabelColumns(coded, classes, tuple(chosen), place)
+
+
+def _distinct_by_range(matrix: AnyArray, positions: tuple[int, ...]) -> Iterator[list[Array]]:
+    if isinstance(matrix, np.ndarray):
+        yield _distinct_in(matrix, positions)
+    elif isinstance(matrix, StoredArray):
+        for start, stop in row_ranges(matrix, max(_RANGE_VALUES // matrix.shape[1], 1)):
+            yield _distinct_in(matrix.read(start, stop), positions)
+    else:
+        import dask
+
+        tasks = [dask.delayed(_distinct_in)(block, positions) for block in matrix.to_delayed().ravel()]
+        for first in range(0, len(tasks), _DASK_BLOCKS):
+            yield from dask.compute(*tasks[first : first + _DASK_BLOCKS])
+
+
+def _distinct_in(raw: Array, positions: Iterable[int]) -> list[Array]:
+    return [distinct_values(raw[:, at]) for at in positions]

@@ -1,0 +1,92 @@
+"""Labels in tables, which the table readers parse into the cache."""
+
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.data.arrays.views import recoded
+from dclust.data.dataset import Dataset
+from dclust.data.labels.coding import LabelColumns, classes_of
+from dclust.data.labels.lines import NAME, LineSource
+from dclust.data.locations import Location
+from dclust.data.opening import open_dataset
+from dclust.data.options import ReadOptions
+from dclust.data.tables.batch import Batch, Header, Request, Source
+from dclust.data.tables.cells import as_text
+from dclust.data.tables.opening import open_source
+from dclust.data.tables.sources.formats import sources_of
+from dclust.data.tables.sources.text import TextSource
+from dclust.data.tables.spellings import is_number
+from dclust.errors import InputError
+
+
+class Preview(NamedTuple):
+    names: list[str]  # without the columns of row numbers that pandas and R write
+    lines: TextSource | None  # the file, if it may be just a label on each line
+
+
+def preview(files: list[Location], options: ReadOptions) -> Preview:
+    sources = sources_of(files[0], options)
+    batch = _first_rows(sources[0])
+    names = [name for name in batch.header.names if name not in batch.header.unlabelled]
+    names = [name for name in names if not name.startswith("__index_level_")] or list(batch.header.names)
+    if not names:
+        raise InputError(f"{files[0]}: there are no labels; check that this is the right file, and whole")
+    if not batch.header.named:  # a separator at the end of each line makes an empty column
+        cells = dict(zip(batch.header.names, batch.columns, strict=True))
+        names = [name for name in names if cells[name].null_count < batch.n_rows] or names
+    text = sources[0]
+    if len(files) > 1 or len(sources) > 1 or not isinstance(text, TextSource):
+        return Preview(names, None)
+    is_phrases = text.details["delimiter"] == "whitespace" and not any(
+        is_number(cell or "") for cell in as_text(batch.columns[0][:20]).to_pylist()
+    )
+    return Preview(names, text if len(batch.header.names) == 1 or is_phrases else None)
+
+
+def _first_rows(source: Source) -> Batch:
+    batch = Batch(Header(()), [], 0, str)
+    parts: Any = source.parts(Request())
+    with closing(parts):
+        for part in parts:
+            if (batch := part()).n_rows:
+                break
+    return batch
+
+
+def from_lines(text: TextSource, n_rows: int | None, name: str) -> LabelColumns:
+    source = LineSource.of(text, n_rows)
+    source.options = _as_categories(source.options, [NAME])
+    return _coded(open_source(source, None, in_memory=False), [NAME])._replace(names=(name,))
+
+
+def from_table(source: Any, names: list[str], options: ReadOptions) -> LabelColumns:
+    return _coded(open_dataset(source, _as_categories(options, names)), names)
+
+
+def _as_categories(options: ReadOptions, names: list[str]) -> ReadOptions:
+    """Naming the columns keeps constants and identifiers, which the readers would leave out."""
+    return replace(options, columns=tuple(names), categorical=tuple(names), ignore=(), weights=None)
+
+
+def _coded(dataset: Dataset, names: list[str]) -> LabelColumns:
+    place, categories = dataset._table.form.place, dataset._schema.categories
+    order = {name: at for at, name in enumerate(dataset._schema.categorical)}
+    if len(names) == 1:  # a list of one number is read under a longer name
+        categories = dict(zip(names, categories.values(), strict=False)) if len(order) == 1 else {}
+    if not categories.keys() & set(names):
+        raise InputError(f"{place}: {names[0]!r} does not hold one label for each row; choose another column")
+    nowhere = np.full(len(next(iter(categories.values()))) + 1, -1, np.int32)  # for a column with no labels
+    classes, tables = zip(
+        *(
+            classes_of(categories[name], place if len(names) == 1 else f"{place}, column {name}")
+            if name in categories
+            else ((), nowhere)
+            for name in names
+        ),
+        strict=True,
+    )
+    codes = recoded(dataset._table.codes, tuple(order.get(name, 0) for name in names), tables)
+    return LabelColumns(codes, classes, tuple(names), place)
