@@ -42,7 +42,7 @@ def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any]
 def _summary(run: Path) -> dict[str, Any]:
     try:
         summary: dict[str, Any] = json.loads((run / "summary.json").read_bytes())
-        is_newer, _ = summary["format_version"] > _NEWEST_RUN_FORMAT, summary["n_rows"]
+        is_newer = summary["format_version"] > _NEWEST_RUN_FORMAT
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{run}: not a finished run; give the folder that `dclust fit` wrote") from error
     if is_newer:

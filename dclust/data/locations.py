@@ -87,7 +87,9 @@ class Location:
         except FileNotFoundError as error:
             raise _not_found(self) from error
         except ImportError as error:
-            raise InputError(f"{self}: no driver for such URLs is installed ({self.hide(error)})") from error
+            raise InputError(
+                f"{self}: such URLs need one more package ({self.hide(error)}); install it"
+            ) from error
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each file system has exceptions of its own
@@ -117,6 +119,10 @@ class Location:
             return Path(self.url).open("rb")
         with self._remote() as (system, path):
             return cast(BinaryIO, system.open(path, "rb"))
+
+    def download(self, target: Path) -> None:
+        with self._remote() as (system, path):
+            system.get_file(path, str(target))
 
     def size(self) -> int:
         if not self.is_url:
@@ -219,8 +225,11 @@ class Location:
         return [replace(self / name, inside=name) for name in data_files(names, str(self))]
 
     def _matches(self) -> list["Location"]:
-        root = re.match(r"(?:[^*?\[]*/)?", self.given)
-        fixed = root[0] if root else ""
+        # A folder that exists is meant as it is written, even with brackets in its name.
+        folders = [self.given[: slash.end()] for slash in re.finditer("/", self.given)]
+        fixed = max(
+            (each for each in folders if not glob.has_magic(each) or os.path.isdir(each)), key=len, default=""
+        )
         base = Location.of(fixed or ".", self.storage_options)
         if self.is_url:
             with base._remote() as (system, path):

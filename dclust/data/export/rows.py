@@ -13,7 +13,7 @@ from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema, positional_names
 from dclust.data.tables.batch import Batch, Cells, Request, Source
 from dclust.data.tables.cells import as_text, is_numeric, is_text, trimmed
-from dclust.data.tables.examining import Manner, examine
+from dclust.data.tables.examining import Manner, cleaned, examine
 from dclust.data.tables.joining import Joiner
 from dclust.data.tables.names import column_key, distinct_names
 from dclust.data.tables.numbers import plain_numbers
@@ -38,6 +38,9 @@ class LabelledRows:
         self._report: dict[str, Any] = (
             dataset._report if is_parsed and isinstance(dataset, ParsedDataset) else {}
         )
+        self._categorical = {
+            column["name"] for column in self._report.get("columns", ()) if column["kind"] == "categorical"
+        }
         self._missing = Missing.of(self._sources[0].options.na)
 
     def tables(self, *, typed: bool) -> Iterator[Any]:
@@ -46,7 +49,7 @@ class LabelledRows:
         types = own or {column["name"]: _TYPES[column["cells"]] for column in self._report.get("columns", ())}
         start = 0
         request = Request(tuple(self._report.get("expected", ())))
-        for file, batch in Joiner(self._sources, request, flatten=own is None).batches():
+        for file, batch in Joiner(self._sources, request, None if own else frozenset(types)).batches():
             if not batch.n_rows:
                 continue
             cells = dict(zip(batch.header.names, batch.columns, strict=True))
@@ -83,7 +86,10 @@ class LabelledRows:
     ) -> Cells:
         cells = all_cells.get(name, pa.nulls(batch.n_rows))
         if is_text(kind):
-            return as_text(cells)
+            texts = as_text(cells)
+            if typed and name in self._categorical:
+                return pc.if_else(cleaned(texts, self._missing).is_null(), None, texts)
+            return texts
         if is_numeric(cells.type):
             return pc.if_else(pc.is_nan(cells), None, cells).cast(kind, safe=False) if typed else cells
         mark = "," if name in self._report["decimal_commas"][file] else "."

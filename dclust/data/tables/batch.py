@@ -17,6 +17,7 @@ class Header:
     named: bool = True  # False when the names stand for positions
     unlabelled: frozenset[str] = frozenset()  # columns under a blank cell of the header
     textual: frozenset[str] = frozenset()  # declared to be categories, though they may look like numbers
+    vectors: tuple[tuple[str, int], ...] = ()  # columns of lists with their one length, or -1 for several
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import datetime
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,6 @@ from dclust.data.tables.batch import Batch, Cells
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import PADDING, distinct_names
 from dclust.engine.block import Array
-from dclust.errors import InputError
 
 LARGEST_EXACT_INTEGER = 2**53
 
@@ -101,30 +100,32 @@ def bytes_of(texts: Cells) -> tuple[Array, Array]:
     return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]
 
 
-def flattened(batch: Batch) -> Batch:
-    """Records become the columns `a.b`, and vectors the columns `a[0]`, `a[1]` and so on."""
+def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
+    """Records become the columns `a.b`; vectors, unless kept `whole`, become `a[0]`, `a[1]` and so on."""
     if not any(types.is_nested(cells.type) for cells in batch.columns):
         return batch
-    pairs = zip(batch.header.names, batch.columns, strict=True)
-    leaves = [leaf for name, cells in pairs for leaf in _leaves(name, cells, batch)]
-    header = replace(batch.header, names=distinct_names(name for name, _ in leaves))
+    leaves, vectors = [], []
+    for name, cells in _members(batch.header.names, batch.columns):
+        if name in whole or not is_list(cells.type) or not is_numeric(cells.type.value_type):
+            leaves.append((name, cells))
+            continue
+        lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+        width = int(lengths.max(initial=0))
+        if ((lengths != width) & (lengths != 0)).any():
+            vectors.append((name, -1))
+        elif width:
+            check_width(width, batch.where(0))
+            vectors.append((name, width))
+            values, starts = cells.flatten(), np.cumsum(lengths) - lengths
+            items = (values.take(pa.array(starts + at, mask=lengths == 0)) for at in range(width))
+            leaves += [(f"{name}[{at}]", item) for at, item in enumerate(items)]
+    header = replace(batch.header, names=distinct_names(name for name, _ in leaves), vectors=tuple(vectors))
     return replace(batch, header=header, columns=[cells for _, cells in leaves])
 
 
-def _leaves(name: str, cells: Cells, batch: Batch) -> list[tuple[str, Cells]]:
-    if types.is_struct(cells.type):
-        members = zip(cells.type, cells.flatten(), strict=True)
-        return [leaf for member, inner in members for leaf in _leaves(f"{name}.{member.name}", inner, batch)]
-    if not is_list(cells.type) or not is_numeric(cells.type.value_type):
-        return [(name, cells)]
-    lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
-    width = int(lengths.max(initial=0))
-    if ((lengths != width) & (lengths != 0)).any():
-        return [(name, cells)]
-    check_width(width, batch.where(0))
-    values, starts = cells.flatten(), np.cumsum(lengths) - lengths
-    return [(f"{name}[{at}]", values.take(pa.array(starts + at, mask=lengths == 0))) for at in range(width)]
-
-
-def uneven_vectors(name: str, place: str) -> InputError:
-    return InputError(f"{place}: the lists in column {name!r} differ in length; pad them, or use --ignore")
+def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[str, Cells]]:
+    for name, cells in zip(names, columns, strict=True):
+        if types.is_struct(cells.type):
+            yield from _members([f"{name}.{member.name}" for member in cells.type], cells.flatten())
+        else:
+            yield name, cells

@@ -77,12 +77,12 @@ def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
 def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
     if numbers := plain_numbers(texts, mark):
         return numbers
-    if plain_numbers(_cleaned(texts[:32], missing), mark):
-        return plain_numbers(_cleaned(texts, missing), mark)
+    if plain_numbers(cleaned(texts[:32], missing), mark):
+        return plain_numbers(cleaned(texts, missing), mark)
     return None
 
 
-def _cleaned(texts: Cells, missing: Missing) -> Cells:
+def cleaned(texts: Cells, missing: Missing) -> Cells:
     texts = trimmed(texts)
     absent = pc.is_in(texts, pa.array(missing.texts))
     if missing.chosen:
@@ -109,7 +109,7 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
     """Each different text is looked at once."""
     encoded = texts.dictionary_encode(null_encoding="encode")
     positions = encoded.indices.to_numpy()
-    spellings = _cleaned(encoded.dictionary, missing)
+    spellings = cleaned(encoded.dictionary, missing)
     counts = np.bincount(positions, minlength=len(spellings))
     is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
     is_word = as_mask(spellings.is_valid()) & ~is_gap

@@ -19,7 +19,7 @@ class Joiner:
 
     sources: list[Source]
     request: Request
-    flatten: bool = True
+    whole: frozenset[str] | None = frozenset()  # lists that are not split into columns; None splits nothing
     names: list[str] = field(default_factory=list)
     first: Header | None = None
     _renamed: tuple[Header, Header] | None = None
@@ -37,7 +37,7 @@ class Joiner:
                 yield file, batch
 
     def _parse(self, part: Part) -> Batch:
-        return flattened(part()) if self.flatten else part()
+        return part() if self.whole is None else flattened(part(), self.whole)
 
     def _rename(self, header: Header, source: Source) -> Header:
         if self._renamed and self._renamed[0] == header:
@@ -55,6 +55,7 @@ class Joiner:
             first.named,
             frozenset(found[name] for name in header.unlabelled if name in found),
             frozenset(found[name] for name in header.textual if name in found),
+            header.vectors,
         )
         self._renamed = header, renamed
         return renamed
@@ -89,6 +90,7 @@ class Joiner:
 
 
 def _only_in(one: Header, other: Header, needs: Callable[[str], bool]) -> list[str]:
-    excused = set(other.names) | one.unlabelled
     # The items of a vector come and go with its values, and the survey checks them.
-    return [name for name in one.names if name not in excused and needs(name) and not name.endswith("]")]
+    items = {f"{name}[{at}]" for name, width in one.vectors for at in range(width)}
+    excused = set(other.names) | one.unlabelled | items
+    return [name for name in one.names if name not in excused and needs(name)]

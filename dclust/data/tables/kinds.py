@@ -126,7 +126,7 @@ def has_stray_words(tally: Tally) -> bool:
 def stray_word(tally: Tally, *, for_model: bool = False) -> InputError:
     assert tally.first_word
     place, text = tally.first_word.place, quoted(tally.first_word.text)
-    others = f" (nor are {tally.n_words - 1:,} more)" if tally.n_words > 1 else ""
+    others = f" (the first of {tally.n_words:,} such cells)" if tally.n_words > 1 else ""
     if is_number(tally.first_word.text) and tally.first_word.text[-1].isdigit():
         cause, remedy = "has another decimal mark than the rest", "correct it, or check --decimal"
     else:

@@ -24,7 +24,7 @@ def category_key(text: str) -> str:
 
 def category_label(spelling: str) -> str:
     """One column of whole numbers or truth values is written in many ways by different programs."""
-    if whole := re.fullmatch(r"(-?\d+)\.0", spelling):
+    if whole := re.fullmatch(r"(-?\d+)[.,]0", spelling):
         return whole[1]
     return spelling.lower() if spelling.lower() in ("true", "false") else tidy(spelling)
 

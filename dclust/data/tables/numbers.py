@@ -87,6 +87,7 @@ def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numb
     has_unit = _matching(after, ".") & ~_matching(after, f"^{spellings.CURRENCY}$")
     valid = fits[mark] & (bracketed == closed) & (signs <= 1) & (with_units | ~has_unit)
     bare = pc.replace_substring(pc.replace_substring_regex(digits, f"[ '{_OTHER_MARK[mark]}]", ""), ",", ".")
+    exponent = pc.replace_substring(exponent, "D", "e")  # as Fortran writes it
     sizes = as_floats(pc.binary_join_element_wise(bare, exponent, "").filter(valid))
     negative = _matching(before, "[-(]") | trailing
     values[rows[valid]] = np.where(negative[valid], -sizes, sizes)

@@ -42,7 +42,7 @@ def open_files(
         options.to_json(),
         like and asdict(like),
     ]
-    state = json.dumps([__version__, fingerprints, [file.change_time() for file in files]])
+    state = json.dumps([_reader_version(), fingerprints, [file.change_time() for file in files]])
     entry = cache.entry(json.dumps([place, *reading]), state, build)
     try:
         contents, table = _read(entry, place)
@@ -50,6 +50,11 @@ def open_files(
         entry.discard()
         contents, table = _read(cache.entry(json.dumps([place, *reading]), state, build), place)
     return replace(parsed_dataset(contents, table), _files=tuple(files), _options=options)
+
+
+def _reader_version() -> str:
+    """Changes with the code as well, since installs from git share a version number."""
+    return f"{__version__} {sum(path.stat().st_mtime_ns for path in Path(__file__).parent.rglob('*.py'))}"
 
 
 def open_source(source: Source, like: Schema | None, *, in_memory: bool) -> Dataset:

@@ -6,9 +6,10 @@ from typing import Any
 from dclust.data.options import listed, quoted
 from dclust.data.schema import Schema
 from dclust.data.tables import kinds
-from dclust.data.tables.cells import LARGEST_EXACT_INTEGER, uneven_vectors
+from dclust.data.tables.cells import LARGEST_EXACT_INTEGER
 from dclust.data.tables.kinds import Verdict
 from dclust.data.tables.limits import too_many_categories
+from dclust.data.tables.spellings import Missing
 from dclust.data.tables.survey import Lessons, Survey
 from dclust.data.tables.tally import Tally
 from dclust.errors import InputError
@@ -24,6 +25,8 @@ class Plan:
 def lessons_of(survey: Survey) -> Lessons:
     """What a further pass must do otherwise. Equal to the survey's own lessons when it needs none."""
     known, tallies = survey.lessons, survey.tallies
+    if uneven := {name for name, lengths in survey.list_lengths.items() if len(lengths) > 1 or -1 in lengths}:
+        return replace(known, uneven_lists=known.uneven_lists | uneven)
     mixed_units = {
         name for name, tally in tallies.items() if len(tally.units) > 1 and survey.roles.needs(name)
     }
@@ -43,7 +46,7 @@ def lessons_of(survey: Survey) -> Lessons:
         if tally.lost_text and tally.name not in numeric and tally.n_words and not tally.vocabulary.overflowed
         if not tally.nested and kinds.judge(tally).kind != "datetime"
     }
-    return Lessons(known.as_text | as_text, known.without_units, marks)
+    return replace(known, as_text=known.as_text | as_text, marks=marks)
 
 
 def make_plan(survey: Survey) -> Plan:
@@ -55,8 +58,6 @@ def make_plan(survey: Survey) -> Plan:
     for name, verdict in verdicts.items():
         if verdict.kind == "numeric" and verdict.unfit in (None, "weights"):
             kinds.check_numbers(tallies[name], survey.place)
-        if verdict.unfit == "nested" and f"{name}[0]" in tallies:
-            raise uneven_vectors(name, survey.place)
     if survey.like:
         return Plan(survey.like, roles.for_model, verdicts)
     used = [name for name, verdict in verdicts.items() if not verdict.unfit]
@@ -116,6 +117,7 @@ def _last_resort(verdicts: dict[str, Verdict], survey: Survey) -> dict[str, Verd
 def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
     """What `inspect` prints about each column, and what `export` needs to write it again."""
     described = []
+    whole_codes = all(code.is_integer() for code in Missing.of(survey.options.na).numbers)
     for name, tally in survey.tallies.items():
         if _is_padding(tally, survey):
             continue
@@ -129,7 +131,7 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
             "mean": kinds.mean_of(tally) if as_numbers else None,
             "used": name in plan.verdicts and not verdict.unfit,
             "left_out": verdict.unfit if name in plan.verdicts else "ignored",
-            "cells": _form_of_cells(tally) if as_numbers and not unread else "text",
+            "cells": _form_of_cells(tally, whole_codes) if as_numbers and not unread else "text",
         }
         if verdict.kind == "categorical":
             column["n_categories"] = len(tally.vocabulary.groups)
@@ -139,11 +141,11 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
     return described
 
 
-def _form_of_cells(tally: Tally) -> str:
-    """The type that holds them without loss."""
+def _form_of_cells(tally: Tally, whole_codes: bool) -> str:
+    """The type that holds them without loss, the user's codes for a missing value included."""
     exact = max(-tally.low, tally.high) < LARGEST_EXACT_INTEGER
     if len(tally.units) > 1 or len(tally.currencies) > 1 or not tally.n_numbers:
         return "text"
     if tally.whole and (tally.zero_padded or not exact):
         return "text"
-    return "integer" if tally.whole else "real"
+    return "integer" if tally.whole and whole_codes else "real"

@@ -32,7 +32,7 @@ UNIT = (
 )
 NUMBER = (
     rf"^(?P<before>\(? ?[-+]? ?(?:{CURRENCY} ?)?[-+(]?)(?P<digits>{DIGITS['.']}|{DIGITS[',']})"
-    rf"(?P<exponent>(?:[eE][-+]?\d+)?) ?(?P<after>(?:{CURRENCY}|{UNIT})?)(?P<end>[-)]?)$"
+    rf"(?P<exponent>(?:[eE][-+]?\d+|D[-+]\d\d)?) ?(?P<after>(?:{CURRENCY}|{UNIT})?)(?P<end>[-)]?)$"
 )
 INFINITY = r"(?i)^[-+]?(?:inf|infinity|∞)$"
 

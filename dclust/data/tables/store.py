@@ -7,7 +7,7 @@ describes them, and is written last.
 import math
 import sys
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,7 +84,11 @@ def write_store(
     chunks = _regrouped(batches, forms, chunk_rows)
     for written in in_order((partial(_write_chunk, arrays, *chunk) for chunk in chunks), 2):
         watcher().advance(written)
-    group.attrs["dclust"] = {"format_version": FORMAT_VERSION, **asdict(contents)}
+    group.attrs["dclust"] = {
+        "format_version": FORMAT_VERSION,
+        **vars(contents),
+        "schema": vars(contents.schema),
+    }
 
 
 def _write_chunk(arrays: dict[str, Any], start: int, rows: Rows) -> int:

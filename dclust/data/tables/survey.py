@@ -28,6 +28,7 @@ class Lessons:
 
     as_text: frozenset[str] = frozenset()
     without_units: frozenset[str] = frozenset()
+    uneven_lists: frozenset[str] = frozenset()
     marks: dict[tuple[int, str], str] = field(default_factory=dict)  # by file and column
 
 
@@ -46,6 +47,7 @@ class Survey:
     tallies: dict[str, Tally] = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)  # categories, by their source's word
     decimals: Decimals = field(default_factory=Decimals)
+    list_lengths: dict[str, set[int]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
 
     def run(self) -> None:
@@ -61,10 +63,14 @@ class Survey:
 
     def _tasks(self) -> Iterator[Callable[[], tuple[int, Batch, dict[str, Finding]]]]:
         expected = self.like.columns if self.like and self.like.named else ()
-        joiner = Joiner(self.sources, Request(expected, self._may_need, watcher().advance))
+        joiner = Joiner(
+            self.sources, Request(expected, self._may_need, watcher().advance), self.lessons.uneven_lists
+        )
         missing = Missing.of(self.options.na)
         for file, batch in joiner.batches():
             header = batch.header
+            for name, length in header.vectors:
+                self.list_lengths.setdefault(name, set()).add(length)
             if len(joiner.names) > len(self.tallies):
                 self.named = header.named
                 for name in joiner.names[len(self.tallies) :]:

@@ -63,15 +63,12 @@ class Tally:
         if finding.first_word and not self.first_word:
             self.first_word = Spot(where(finding.first_word[0]), finding.first_word[1])
         if finding.numbers and self._add_numbers(finding.numbers.values, where):
-            self.units |= finding.numbers.units or self._bare(finding.numbers.values)
+            self.units |= finding.numbers.units or _bare_unit(finding.numbers.values)
             self.currencies |= finding.numbers.currencies
         if finding.texts:
             self.vocabulary.add(finding.texts.spellings, finding.counts)
         else:
             self.lost_text |= self.n_texts > before
-
-    def _bare(self, values: Array) -> frozenset[str]:
-        return frozenset({""} if "" in self.units or np.nan_to_num(values).any() else ())
 
     def _add_numbers(self, cells: Array, where: Callable[[int], str]) -> bool:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -94,3 +91,8 @@ class Tally:
         self.total += total
         self.low, self.high = min(self.low, low), max(self.high, high)
         return True
+
+
+def _bare_unit(values: Array) -> set[str]:
+    """A zero needs no unit."""
+    return {""} if abs(values[0]) > 0 or (np.abs(values) > 0).any() else set()

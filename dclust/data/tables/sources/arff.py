@@ -74,7 +74,10 @@ class ArffSource(FileSource):
 
     def _batch(self, header: Header, defaults: list[str], lines: list[Line]) -> Batch:
         rows = [self._cells(line, text, defaults) for line, text in lines]
-        columns = [pa.array(cells, pa.string()) for cells in zip(*rows, strict=True)]
+        columns = [
+            pa.array([None if cell == "?" else cell for cell in cells], pa.string())
+            for cells in zip(*rows, strict=True)
+        ]
         return Batch(header, columns, len(rows), lambda row: f"{self.place}, line {lines[row][0]}")
 
     def _cells(self, line: int, text: str, defaults: list[str]) -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dclust.data.options import WHITESPACE
 from dclust.data.tables.limits import MAX_LINE_BYTES
-from dclust.data.tables.sources.layout import SAMPLE_ROWS, Row
+from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
 from dclust.data.tables.spellings import is_date, is_number
 
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # the rarer in text, the earlier
@@ -63,12 +63,25 @@ def detect_dialect(sample: bytes, given: str | None, usual: str | None, decimal:
     present = [each for each in candidates if each == WHITESPACE or each.encode() in sample]
     dialects = [Dialect(each, _quote(sample, each)) for each in present]
     scores = {dialect: _score(dialect, sample, decimal) for dialect in dialects}
+    if scores.get(tabs := Dialect("\t")) and _is_plainly_tabbed(tabs, sample):
+        scores.pop(Dialect(WHITESPACE), None)
     best = max(scores, key=scores.__getitem__)
     if scores[best] > 0:
         return best
     # One column. If its values have commas, they must not be cut there.
     lines = [line.decode() for line in sample.splitlines()[1:SAMPLE_ROWS] if b"," in line]
     return Dialect("\t" if lines and all(map(is_number, lines)) else ",")
+
+
+def _is_plainly_tabbed(tabs: Dialect, sample: bytes) -> bool:
+    """Then spaces are part of the cells, however well they happen to line up."""
+    rows = [row.cells for row in islice(tabs.rows(sample), SAMPLE_ROWS) if len(row.cells) > 1]
+    split_numbers = (
+        cell for row in rows[-20:] for cell in row[:50] if " " in cell.strip() and not is_number(cell)
+    )
+    return len(set(map(len, rows))) == 1 and not any(
+        all(map(is_number, cell.split())) for cell in split_numbers
+    )
 
 
 def _quote(sample: bytes, delimiter: str) -> str:

@@ -2,7 +2,9 @@
 
 import re
 import zipfile
+from dataclasses import replace
 
+from dclust.data import cache
 from dclust.data.locations import Location, data_files
 from dclust.data.options import ReadOptions
 from dclust.data.tables.batch import Source
@@ -19,20 +21,26 @@ _HEAD = 2**16
 
 def sources_of(location: Location, options: ReadOptions) -> list[Source]:
     """One, unless the file is a zip archive of several."""
-    whole = Payload(location)
+    whole = _downloaded(location) if location.is_web else Payload(location)
     members = _members(whole) if whole.head(4) in (b"PK\3\4", b"PK\5\6") else []
     sources: list[Source] = []
-    for payload in [Payload(location, member=member) for member in members] or [whole]:
+    for payload in [replace(whole, member=member) for member in members] or [whole]:
         head = payload.head(_HEAD)
         if compression := _compression(head):
-            payload = Payload(location, compression, payload.member)
+            payload = replace(payload, compression=compression)
             head = payload.head(_HEAD)
         source = _reader(head, payload)(str(payload), options, payload)
-        source.size = location.size() // max(len(members), 1)
+        source.size = whole.location.size() // max(len(members), 1)
         if packed := "zip" if payload.member else compression:
             source.details["compression"] = packed
         sources.append(source)
     return sources
+
+
+def _downloaded(location: Location) -> Payload:
+    """Many web servers cannot send a file from its middle, which the readers need."""
+    copy = cache.scratch_entry(lambda folder: location.download(folder / "copy"))
+    return Payload(Location(str(copy.folder / "copy"), location.given), lease=copy)
 
 
 def _compression(head: bytes) -> str | None:
@@ -55,7 +63,7 @@ def _members(whole: Payload) -> list[str]:
 
 def _reader(head: bytes, payload: Payload) -> type[FileSource]:
     # Each reader is imported only when it is needed, with the library behind it.
-    name = (payload.member or payload.location.url).lower()
+    name = (payload.member or str(payload)).lower()
     if head.startswith(b"PAR1") or name.endswith((".parquet", ".pq")):
         from dclust.data.tables.sources.parquet import ParquetSource
 

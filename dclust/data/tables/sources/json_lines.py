@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from dclust.data.tables.batch import Batch, Cells, Header, Part, Request, part_bytes
-from dclust.data.tables.cells import flattened, from_objects
+from dclust.data.tables.cells import from_objects
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import distinct_names
 from dclust.data.tables.sources.decoding import as_utf8
@@ -38,7 +38,7 @@ class _Parser:
     def parse(self) -> Batch:
         columns = self._with_arrow() or self._with_python()
         n_rows = len(next(iter(columns.values()))) if columns else len(self._lines)
-        return flattened(Batch(Header(distinct_names(columns)), list(columns.values()), n_rows, self._where))
+        return Batch(Header(distinct_names(columns)), list(columns.values()), n_rows, self._where)
 
     @cached_property
     def _lines(self) -> list[int]:

@@ -30,6 +30,7 @@ class Payload:
     location: Location
     compression: str | None = None
     member: str | None = None  # of a zip archive
+    lease: object = None  # keeps a downloaded copy in the cache
 
     def __str__(self) -> str:
         return f"{self.location}/{self.member}" if self.member else str(self.location)

@@ -16,13 +16,15 @@ from dclust.data.tables.names import PADDING
 from dclust.data.tables.sources.decoding import as_utf8
 from dclust.data.tables.sources.dialect import Dialect, detect_dialect
 from dclust.data.tables.sources.file import FileSource
-from dclust.data.tables.sources.layout import SAMPLE_ROWS, Layout, Row, find_layout
+from dclust.data.tables.sources.layout import Layout, find_layout
 from dclust.data.tables.sources.records import TextBlock, text_blocks
+from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
 from dclust.data.tables.sources.streams import count_lines, last_line_end
 from dclust.data.tables.sources.tidying import tidied
 from dclust.errors import InputError
 
 _SAMPLE_BYTES = 2**17
+_BLANK = b" \t\r\n,;|\"'"
 _LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n|\Z)")
 
 
@@ -44,8 +46,11 @@ class TextSource(FileSource):
         dialect, layout = self._detect(head, request)
         body = chain([head[_offset_of_line(head, layout.first_line) :]], chunks)
         regrouped = _at_least(body, part_bytes(layout.width) - size // 2)
-        if layout.width:
-            yield partial(_header_only, layout)
+        if not layout.width:
+            if any(chunk.strip(_BLANK) for chunk in regrouped):
+                raise InputError(f"{self.place}: it starts with a great many empty rows; remove them")
+            return
+        yield partial(_header_only, layout)
         for block in text_blocks(regrouped, dialect, layout.first_line, self.place):
             yield _Parser(block, dialect, layout, self.place).parse
 
@@ -66,7 +71,7 @@ class TextSource(FileSource):
             delimiter, line = delimiter or told[1].decode(), 2
         sample = self._sample(head[_offset_of_line(head, line) :], line)
         dialect = detect_dialect(sample, delimiter, options.habits.delimiter, options.decimal)
-        rows = list(islice(dialect.rows(sample, line), SAMPLE_ROWS))
+        rows = list(islice((row for row in dialect.rows(sample, line) if row.filled), SAMPLE_ROWS))
         layout = find_layout(rows, options, request.expected, self.place)
         self._delimiter = dialect.delimiter
         self.details["delimiter"] = "whitespace" if dialect.delimiter == WHITESPACE else dialect.delimiter

@@ -17,7 +17,8 @@ from dclust.data.tables.cells import from_objects, text_of
 from dclust.data.tables.limits import MAX_SHEET_CELLS
 from dclust.data.tables.names import matches
 from dclust.data.tables.sources.file import FileSource
-from dclust.data.tables.sources.layout import SAMPLE_ROWS, Layout, Row, find_layout
+from dclust.data.tables.sources.layout import Layout, find_layout
+from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
 from dclust.data.tables.sources.tidying import tidied
 from dclust.errors import InputError
 

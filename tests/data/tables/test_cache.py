@@ -1,0 +1,94 @@
+import gc
+import os
+import shutil
+import subprocess
+import sys
+
+import dask.dataframe as dd
+import pytest
+
+import dclust
+from tests.data.tables.tables import contents, customers, expected, saved
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("DCLUST_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def entries(cache):
+    gc.collect()
+    return {folder.name: folder.stat().st_ino for folder in cache.iterdir()}
+
+
+def test_a_file_is_parsed_once(tmp_path, cache):
+    path = saved(tmp_path, "id,a\n1,2\n2,5\n")
+    first, built = dclust.open(path), entries(cache)
+    again = dclust.open(path)
+    assert entries(cache) == built
+    assert (contents(again), again._notices) == (contents(first), first._notices)
+
+
+def test_a_change_of_the_same_size_and_time_is_noticed(tmp_path, cache):
+    path = saved(tmp_path, "a\n1\n2\n")
+    before = path.stat()
+    dclust.open(path)
+    gc.collect()
+    path.write_text("a\n1\n3\n")
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert contents(dclust.open(path)) == {"a": [1, 3]}
+    assert len(entries(cache)) == 1
+
+
+def test_only_entries_that_nobody_uses_are_evicted(tmp_path, cache, monkeypatch):
+    monkeypatch.setenv("DCLUST_CACHE_SIZE", "1")
+    held = dclust.open(saved(tmp_path, "a\n1\n2\n", "held.csv"))._table
+    (cache / "notes").mkdir()
+    for number in range(3):
+        dclust.open(saved(tmp_path, "a\n3\n4\n", f"{number}.csv"))
+        assert len(entries(cache)) == 3
+    assert held.numbers.read(0, 2).tolist() == [[1], [2]]
+    assert (cache / "notes").exists()
+
+
+@pytest.mark.parametrize("lost", ["table.zarr/numbers/c", "table.zarr"])
+def test_an_entry_that_lost_a_part_is_built_again(tmp_path, cache, lost):
+    path = saved(tmp_path, "a\n1\n2\n")
+    dclust.open(path)
+    shutil.rmtree(next(cache.glob(f"*/{lost}")))
+    assert contents(dclust.open(path)) == {"a": [1, 2]}
+
+
+def test_what_a_killed_process_left_is_removed(tmp_path, cache):
+    left = cache / f"scratch-{'0' * 24}"
+    left.mkdir(parents=True)
+    (left / "lease").touch()
+    os.utime(left / "lease", (0, 0))
+    dclust.open(saved(tmp_path, "a\n1\n2\n"))
+    assert not left.exists()
+
+
+def test_the_copy_of_a_dask_frame_goes_with_its_dataset(cache):
+    data = dclust.open(dd.from_pandas(customers(), npartitions=2))
+    assert len(entries(cache)) == 1
+    del data
+    assert entries(cache) == {}
+
+
+def test_processes_that_parse_one_file_at_once_all_succeed(tmp_path, cache):
+    frame = customers(20_000)
+    frame.to_csv(path := tmp_path / "table.csv", index=False)
+    script = (
+        "import sys, dclust, dclust.data.tables.opening; print(flush=True); input(); "
+        "print(dclust.open(sys.argv[1])._table.numbers.read(19_999, 20_000)[0, 1])"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    processes = [subprocess.Popen([sys.executable, "-c", script, path], **pipes) for _ in range(3)]
+    for process in processes:
+        process.stdout.readline()
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    assert [float(process.communicate()[0]) for process in processes] == [frame.income.iloc[-1]] * 3
+    assert len(entries(cache)) == 1
+    assert contents(dclust.open(path)) == expected(frame)
