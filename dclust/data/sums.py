@@ -85,7 +85,9 @@ class Summing:
 
     def means(self, sums: Sums) -> Array:
         """Each cluster's mean point. NaN where none of its rows has a value."""
-        total, absent, categories = np.split(sums.masses, [1, 1 + self.grid.gap_slots], axis=2)
+        first_category = 1 + self.grid.gap_slots
+        total, absent = sums.masses[:, :, :1], sums.masses[:, :, 1:first_category]
+        categories = sums.masses[:, :, first_category:]
         numbers = self._divide(sums.values, total - absent if self.grid.gap_slots else total)
         numbers *= (self.grid.step if self.weighted else 1) / self.grid.scales
         if not self.space.category_counts:

@@ -13,8 +13,12 @@ Array = NDArray[Any]
 
 def frozen(values: Array, dtype: DTypeLike | None = None) -> Array:
     """A read-only, C-ordered view or copy: numba compiles anew for every other form."""
-    view = np.require(values, dtype, ["C", "A", "E"]).view()
-    view.flags.writeable = False
+    values = np.ascontiguousarray(values, dtype)
+    flags = values.flags
+    if flags.aligned and not flags.writeable:
+        return values
+    view = values.view() if flags.aligned else values.copy()
+    view.setflags(write=False)
     return view
 
 

@@ -4,10 +4,12 @@ import numpy as np
 
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
-from dclust.methods.kmeans.sample import SampleSolver, Solution
+from dclust.methods.kmeans.mode_swaps import swap_modes
+from dclust.methods.kmeans.sample import FINE, ROUGH, SampleSolver, Solution
 
 DEPTH = 5  # centres added in a breath, or one in twenty if that is more
 LEAST_GAIN = 1e-4
+CLOSE = 0.003
 NUDGE = 0.01
 MOST_WORK = 2**39  # multiply-adds, had no row been skipped: some seconds
 
@@ -15,9 +17,9 @@ MOST_WORK = 2**39  # multiply-adds, had no row been skipped: some seconds
 def breathe(solver: SampleSolver, best: Solution, draws: Draws) -> Solution:
     count = len(best.points)
     depth = min(max(DEPTH, count // 20), count, len(solver.rows) - count) if count > 1 else 0
-    current = best
-    while depth > 0 and best.error > 0 and solver.work < MOST_WORK:
-        current = breath(solver, current, _where_error_is_highest(solver, current, depth, draws))
+    current, enough_work = best, solver.work + MOST_WORK
+    while depth > 0 and best.error > 0 and solver.work < enough_work:
+        current = breath(solver, current, splits(solver, current, depth, draws), rival=best)
         if current.error >= best.error * (1 - LEAST_GAIN):
             depth = depth // 2 if depth > 2 * DEPTH else depth - 1
         if current.error < best.error:
@@ -25,13 +27,28 @@ def breathe(solver: SampleSolver, best: Solution, draws: Draws) -> Solution:
     return best
 
 
-def breath(solver: SampleSolver, solution: Solution, new: Array) -> Solution:
-    full = solver.solve(np.vstack([solution.points, new]))
-    return solver.solve(np.delete(full.points, _least_missed(solver, full, len(new)), axis=0))
+def breath(solver: SampleSolver, solution: Solution, new: Array, rival: Solution) -> Solution:
+    """The result is worked out finely only if it may beat the rival."""
+    result = breathe_out(solver, breathe_in(solver, solution, new), len(new))
+    return polished(solver, result) if result.error < rival.error * (1 + CLOSE) else result
 
 
-def _where_error_is_highest(solver: SampleSolver, solution: Solution, count: int, draws: Draws) -> Array:
-    """Beside each such centre, toward one of its far rows, so that the two split the cluster."""
+def breathe_in(solver: SampleSolver, solution: Solution, new: Array) -> Solution:
+    return solver.solve(np.vstack([solution.points, new]), ROUGH, solution.error)
+
+
+def breathe_out(solver: SampleSolver, solution: Solution, count: int) -> Solution:
+    kept = np.delete(solution.points, _least_missed(solver, solution, count), axis=0)
+    return solver.solve(kept, ROUGH, solution.error)
+
+
+def polished(solver: SampleSolver, solution: Solution) -> Solution:
+    solution = solver.solve(solution.points, FINE, solution.error)
+    return swap_modes(solver, solution) if solver.geometry.modal else solution
+
+
+def splits(solver: SampleSolver, solution: Solution, count: int, draws: Draws) -> Array:
+    """New centres for the clusters of the highest error: beside the old one, toward one of its far rows."""
     errors = np.bincount(solution.labels, solution.errors, len(solution.points))
     clusters = np.argsort(-errors, kind="stable")[:count]
     rows = [draws.by_weight(solution.errors * (solution.labels == cluster), 1) for cluster in clusters]

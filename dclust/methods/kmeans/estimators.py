@@ -1,5 +1,6 @@
 """KMeans, KPrototypes and KModes."""
 
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,10 +16,12 @@ from dclust.errors import InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
 from dclust.methods.columns import Columns, Levels
+from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
 from dclust.methods.kmeans.fitting import STARTS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, POSITIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 
 RANDOM_RESTARTS = 10
 
@@ -28,8 +31,12 @@ class KMeans(CentroidClusterer):
 
     Parameters
     ----------
-    n_clusters : int
-    init : "auto", "k-means++", "random" or an array of centres
+    n_clusters : int, range, text such as "2:20" (both ends count), or "auto"
+    criterion : how K is chosen
+        "auto", "calinski_harabasz", "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or
+        "stability". The last three are worked out only when named: in a list the first decides, and "all"
+        names every one.
+    init : "auto", "k-means++", "random", "maxmin", "anomalous", "build" or an array of centres
         "auto" solves a sample, by adding and removing centres, before it turns to all rows. The others are
         starts for plain Lloyd iterations. An array is in the form of `cluster_centers_`.
     n_init : int or "auto"
@@ -52,13 +59,16 @@ class KMeans(CentroidClusterer):
         NumPy for input in memory, else a lazy Dask array. -1 for a row with no values.
     inertia_ : float
         The weighted sum of squared distances, after scaling, for these labels and centres.
+    selection_ : dict
+        If K was chosen: each rule's curve and pick, and whether the data show structure.
     cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
     _method = "kmeans"
     _modal: ClassVar[bool] = False
     _rules: ClassVar[dict[str, Rule]] = {
-        "n_clusters": whole(1),
+        "n_clusters": CLUSTER_COUNTS,
+        "criterion": CRITERION,
         "init": one_of(*STARTS) | CENTRES,
         "n_init": whole(1) | one_of("auto"),
         "max_iter": whole(1),
@@ -71,8 +81,9 @@ class KMeans(CentroidClusterer):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: Any = 8,
         *,
+        criterion: Any = "auto",
         init: Any = "auto",
         n_init: int | str = "auto",
         max_iter: int = 300,
@@ -82,6 +93,7 @@ class KMeans(CentroidClusterer):
         missing: str = "partial",
     ) -> None:
         self.n_clusters = n_clusters
+        self.criterion = criterion
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter
@@ -94,26 +106,37 @@ class KMeans(CentroidClusterer):
         """And the results that choosing it gives."""
         return standardised(profile, self.scale), {}
 
+    def _check(self) -> None:
+        super()._check()
+        if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
+            raise InputError("init is an array of centres, so there is no K to choose; give their number")
+
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, n_clusters, seed = job.table, int(self.n_clusters), seed_of(self.random_state)
-        if n_clusters > table.n_rows:
+        table, seed = job.table, seed_of(self.random_state)
+        if (fewest := (candidates(self.n_clusters) or [1])[0]) > table.n_rows:
             raise InputError(
-                f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
+                f"{table.form.place}: {fewest:,} clusters cannot be made of {table.n_rows:,} rows; "
                 "ask for fewer clusters"
             )
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
-        if given is not None and len(given) != n_clusters:
-            raise InputError(
-                f"init has {len(given)} centres, but n_clusters is {n_clusters}; make them agree"
-            )
-        size = sample_size(n_clusters, len(columns.schema.columns)) if given is None else 0
+        if given is not None and len(given) != fewest:
+            raise InputError(f"init has {len(given)} centres, but n_clusters is {fewest}; make them agree")
+        size = (
+            sample_size(largest_count(self.n_clusters), len(columns.schema.columns)) if given is None else 0
+        )
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         space, results = self._space(profile)
         geometry = Geometry(space, profile, self._modal)
         fitting = Fitting(geometry, sample, Stop(self.max_iter, self.tol), seed)
         init = self.init if given is None else geometry.points_at(given)
-        nearest, n_iter = yield from fitting.best_of(self._restarts(), n_clusters, init)
-        return found_centres(geometry, nearest.centres, nearest, results | {"n_iter_": n_iter})
+        if isinstance(self.n_clusters, Integral):
+            fit = yield from fitting.best_of(self._restarts(), fewest, init)
+        else:
+            fit, choice = yield from choose(
+                fitting, self.n_clusters, self.criterion, self.init, self._restarts()
+            )
+            results |= choice
+        return found_centres(geometry, fit.nearest.centres, fit.nearest, results | {"n_iter_": fit.n_iter})
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):
@@ -136,8 +159,9 @@ class KPrototypes(KMeans):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: Any = 8,
         *,
+        criterion: Any = "auto",
         gamma: float | None = None,
         init: Any = "auto",
         n_init: int | str = "auto",
@@ -150,6 +174,7 @@ class KPrototypes(KMeans):
         self.gamma = gamma
         super().__init__(
             n_clusters,
+            criterion=criterion,
             init=init,
             n_init=n_init,
             max_iter=max_iter,
@@ -178,8 +203,9 @@ class KModes(KMeans):
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: Any = 8,
         *,
+        criterion: Any = "auto",
         init: Any = "auto",
         n_init: int | str = "auto",
         max_iter: int = 300,
@@ -187,6 +213,7 @@ class KModes(KMeans):
         missing: str = "partial",
     ) -> None:
         self.n_clusters = n_clusters
+        self.criterion = criterion
         self.init = init
         self.n_init = n_init
         self.max_iter = max_iter

@@ -3,12 +3,18 @@
 import numpy as np
 
 from dclust.data.geometry import Geometry
+from dclust.data.sums import Sums
 from dclust.engine.block import Array, Block, joined
 from dclust.engine.randomness import Draws
+from dclust.engine.reduction import Plan
 from dclust.engine.sampling import Picked, distinct
+from dclust.methods.kmeans.assignment import Assignment
 from dclust.methods.kmeans.breathing import breath, breathe
+from dclust.methods.kmeans.errors import Costliest
 from dclust.methods.kmeans.sample import SampleSolver, Solution
 
+FAR_SHARE = 16  # a pass collects one far row for so many rows of the sample
+FEWEST_FAR_ROWS = 256
 CANDIDATES = 16
 LEAST_GAIN = 5e-4  # for which another pass is worth while
 # A centre's utility overstates its loss, because its neighbours would move in.
@@ -21,20 +27,31 @@ class Evidence:
 
     def __init__(self, geometry: Geometry, sample: Picked) -> None:
         self.geometry, self.sample = geometry, sample
+        self.far_count = max(len(sample.rows) // FAR_SHARE, FEWEST_FAR_ROWS)
         self.far, self.far_numbers = sample.block.take(slice(0)), sample.rows[:0]
 
-    def add(self, costliest: Picked) -> None:
+    def collect(self, points: Array, slot: str) -> Plan[Sums]:
+        """An assignment of all rows, which also brings in the costliest."""
+        centres = self.geometry.centres(points)
+        sums: Sums
+        sums, costliest = yield Assignment(
+            centres, self.geometry.summing, slot, Costliest(self.far_count, centres)
+        )
+        self._add(costliest)
+        return sums
+
+    def _add(self, costliest: Picked) -> None:
         self.far_numbers, first = np.unique(
             np.concatenate([self.far_numbers, costliest.rows]), return_index=True
         )
         self.far = joined(self.far, costliest.block).take(first)
 
-    def better_points(self, points: Array, cluster_weights: Array, draws: Draws) -> Array | None:
-        rows, misled = self._rows(points, cluster_weights)
+    def better_points(self, points: Array, sums: Sums, draws: Draws) -> Array | None:
+        rows, misled = self.rows(points, sums)
         with SampleSolver(self.geometry, rows, len(points)) as solver:
             best = known = solver.solve(points)
             while (new := _promising_row(solver, best, draws)) is not None:
-                tried = breath(solver, best, new)
+                tried = breath(solver, best, new, rival=best)
                 if tried.error >= best.error * (1 - LEAST_GAIN):
                     break
                 best = tried
@@ -42,9 +59,9 @@ class Evidence:
                 best = breathe(solver, best, draws)
         return best.points if best.error < known.error * (1 - LEAST_GAIN) else None
 
-    def _rows(self, points: Array, cluster_weights: Array) -> tuple[Block, bool]:
+    def rows(self, points: Array, sums: Sums) -> tuple[Block, bool]:
         """Weighted so that each cluster has its true weight; and whether the sample alone was far off."""
-        centres = self.geometry.centres(points)
+        centres, cluster_weights = self.geometry.centres(points), self.geometry.summing.weights(sums)
         usual = self.sample.block.take(~np.isin(self.sample.rows, self.far_numbers))
         usual, far = (rows.labelled(centres.labels(rows)) for rows in (usual, self.far))
         in_usual, in_far = (

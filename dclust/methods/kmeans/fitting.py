@@ -6,25 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.data.geometry import Geometry
+from dclust.data.sums import Sums
 from dclust.engine.block import Array
 from dclust.engine.per_row import Labelled
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws
 from dclust.engine.reduction import Plan, Together, together
 from dclust.engine.sampling import Picked, distinct
-from dclust.methods.kmeans.assignment import Assignment, Nearest, new_slot
-from dclust.methods.kmeans.breathing import breathe
-from dclust.methods.kmeans.errors import Costliest, Inertia
+from dclust.methods.kmeans.assignment import Nearest, new_slot
+from dclust.methods.kmeans.breathing import breathe, polished
+from dclust.methods.kmeans.errors import Inertia
 from dclust.methods.kmeans.far_rows import Evidence
 from dclust.methods.kmeans.lloyd import Run, Stop, lloyd
-from dclust.methods.kmeans.sample import SampleSolver
-from dclust.methods.kmeans.seeding import greedy_plus_plus, random_rows
+from dclust.methods.kmeans.sample import ROUGH, SampleSolver
+from dclust.methods.kmeans.seeding import SEEDINGS, greedy_plus_plus
 
-SEEDINGS = {"k-means++": greedy_plus_plus, "random": random_rows}
 STARTS = ("auto", *SEEDINGS)
 SECOND_LOOKS = 2
-FAR_SHARE = 16  # a pass collects one far row for so many rows of the sample
-FEWEST_FAR_ROWS = 256
 
 
 class Fit(NamedTuple):
@@ -63,19 +61,23 @@ class Fitting:
         if init != "auto":
             return lloyd(self.geometry, points, self.stop, slot)
         with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
-            points = breathe(solver, solver.solve(points), draws).points
-        return self.from_sample_solution(points, draws, slot)
+            best = breathe(solver, polished(solver, solver.solve(points, ROUGH)), draws)
+            if (
+                len(self.sample.rows) == self.geometry.profile.n_counted
+            ):  # so few rows that a fixed point is cheap
+                best = solver.solve(best.points, 0, best.error)
+        return self.from_sample_solution(best.points, Evidence(self.geometry, self.sample), draws, slot)
 
-    def from_sample_solution(self, points: Array, draws: Draws, slot: str) -> Plan[Run]:
-        """The first full pass also collects the far rows, in which a small cluster may hide."""
-        geometry, evidence = self.geometry, Evidence(self.geometry, self.sample)
-        far_count = max(len(self.sample.rows) // FAR_SHARE, FEWEST_FAR_ROWS)
+    def from_sample_solution(
+        self, points: Array, evidence: Evidence, draws: Draws, slot: str, sums: Sums | None = None
+    ) -> Plan[Run]:
+        """The first full pass also collects the far rows, in which a small cluster may hide.
+
+        `sums` are those of that pass, if the caller has made it.
+        """
         for _ in range(SECOND_LOOKS):
-            centres = geometry.centres(points)
-            sums, costliest = yield Assignment(centres, geometry.summing, slot, Costliest(far_count, centres))
-            evidence.add(costliest)
-            better = evidence.better_points(points, geometry.summing.weights(sums), draws)
-            if better is None:
-                return (yield from lloyd(geometry, points, self.stop, slot, sums))
-            points = better
-        return (yield from lloyd(geometry, points, self.stop, slot))
+            sums = sums or (yield from evidence.collect(points, slot))
+            if (better := evidence.better_points(points, sums, draws)) is None:
+                break
+            points, sums = better, None
+        return (yield from lloyd(self.geometry, points, self.stop, slot, sums))

@@ -9,6 +9,7 @@ from dclust.data.profile import Profiling
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather
+from dclust.engine.reduction import Plan, Result
 from dclust.methods.kmeans.lloyd import Stop, lloyd
 
 ROWS_PER_CLUSTER = 256
@@ -16,7 +17,9 @@ FEWEST_ROWS_PER_CLUSTER = 8
 USUAL_ROWS = 2**15
 MOST_VALUES = 2**24
 MOST_WORK = 2**33  # of one assignment
-_STOP = Stop(max_iter=100, tol=1e-4)
+MOST_ITERATIONS = 100
+# Iterations end when they save about this share of the error: on the way, and for a result.
+ROUGH, FINE = 3e-3, 1e-4
 
 
 def pair_work(n_columns: int) -> int:
@@ -67,8 +70,15 @@ class SampleSolver:
     def points_at(self, positions: Array) -> Array:
         return self.geometry.points_at(self.rows.take(positions))
 
-    def solve(self, start: Array) -> Solution:
-        points, iterations = self._job.run(lloyd(self.geometry, start, _STOP, "sample"))
+    def run(self, plan: Plan[Result]) -> Result:
+        return self._job.run(plan)
+
+    def solve(self, start: Array, precision: float = FINE, error: float | None = None) -> Solution:
+        """`error` is about the one to expect, if that is known."""
+        error = self.assess(start).error if error is None else error
+        scatter = self.geometry.mean_variance * self.geometry.profile.weight
+        stop = Stop(MOST_ITERATIONS, precision * len(start) * error / scatter if scatter else 0)
+        points, iterations = self.run(lloyd(self.geometry, start, stop, "sample"))
         self.work += (iterations + 1) * len(self.rows) * len(points) * self._pair_work
         return self.assess(points)
 
