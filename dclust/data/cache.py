@@ -57,13 +57,14 @@ def entry(subject: str, state: str, build: Build) -> Entry:
     with suppress(FileNotFoundError):
         return Entry(folder)
     built = _built(build)
-    if not (folder / _LEASE).exists():
+    # In this order: a folder that another process has just put there has its lease.
+    if folder.exists() and not (folder / _LEASE).exists():
         _delete(folder)
     try:
         built.folder = built.folder.rename(folder)
     except OSError:  # another process was quicker; this copy serves until it is dropped
         weakref.finalize(built, _delete, built.folder)
-    _sweep(folder.parent, digest(subject))
+    _sweep(folder.parent, folder.name)
     return built
 
 
@@ -93,7 +94,7 @@ def _built(build: Build) -> Entry:
     return built
 
 
-def _sweep(root: Path, renewed: str | None = None) -> None:
+def _sweep(root: Path, newest: str = "") -> None:
     """Delete what dead processes left, outdated entries, and the least recently used past the limit."""
     entries = []
     for folder in root.iterdir():
@@ -105,7 +106,12 @@ def _sweep(root: Path, renewed: str | None = None) -> None:
     for rank, (used, size, subject, folder) in enumerate(sorted(entries, reverse=True)):
         # A new scratch folder is not locked in the instant after it is made.
         abandoned = subject == "scratch" and time.time() - used > 60
-        surplus = subject != "scratch" and (subject == renewed or size > room or rank >= _MOST_ENTRIES)
+        outdated = newest.startswith(subject)
+        surplus = (
+            subject != "scratch"
+            and folder.name != newest
+            and (outdated or size > room or rank >= _MOST_ENTRIES)
+        )
         if not ((abandoned or surplus) and _evict(folder)):
             room -= size
 

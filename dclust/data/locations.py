@@ -1,39 +1,18 @@
-"""Paths and URLs, and the files that globs and folders stand for."""
+"""Paths and URLs."""
 
-import glob
 import hashlib
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePosixPath
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, BinaryIO, Self, cast
 
 from dclust.errors import InputError
 
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _HASHED_BYTES = 2**20  # of each end of a file
-_PACKED = {".gz", ".zst", ".bz2", ".xz"}
-# A folder's notes are often .txt files, so those count only where there is nothing better.
-_DATA_SUFFIXES = (
-    {
-        ".csv",
-        ".tsv",
-        ".tab",
-        ".parquet",
-        ".pq",
-        ".jsonl",
-        ".ndjson",
-        ".xlsx",
-        ".xlsm",
-        ".xls",
-        ".ods",
-        ".arff",
-    }
-    | {".data", ".zip", ".npy", ".npz", ".h5", ".hdf5"},
-    {".txt", ".dat", ".json", ""},
-)
 
 
 @dataclass(frozen=True)
@@ -78,14 +57,14 @@ class Location:
         return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
 
     @contextmanager
-    def _remote(self) -> Iterator[tuple[Any, str]]:
+    def remote(self) -> Iterator[tuple[Any, str]]:
         """The fsspec file system, and the path inside it."""
         import fsspec
 
         try:
             yield fsspec.core.url_to_fs(self.url, **(self.storage_options or {}))
         except FileNotFoundError as error:
-            raise _not_found(self) from error
+            raise not_found(self) from error
         except ImportError as error:
             raise InputError(
                 f"{self}: such URLs need one more package ({self.hide(error)}); install it"
@@ -100,7 +79,7 @@ class Location:
     def is_file(self) -> bool:
         if not self.is_url:
             return os.path.isfile(self.url)
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             system.invalidate_cache()
             try:
                 return bool(system.info(path)["type"] == "file")
@@ -112,22 +91,22 @@ class Location:
             return True
         if self.is_web and (self.suffix or "?" in self.url):
             return False
-        return (self.is_web or not self.is_file()) and any((self / mark).is_file() for mark in _ZARR_MARKS)
+        return (self.is_web or not self.is_file()) and any((self / mark).is_file() for mark in ZARR_MARKS)
 
     def open(self) -> BinaryIO:
         if not self.is_url:
             return Path(self.url).open("rb")
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             return cast(BinaryIO, system.open(path, "rb"))
 
     def download(self, target: Path) -> None:
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             system.get_file(path, str(target))
 
     def size(self) -> int:
         if not self.is_url:
             return os.path.getsize(self.url)
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             return int(system.size(path) or 0)
 
     def files(self) -> list[str]:
@@ -139,7 +118,7 @@ class Location:
                 for folder, _, names in walk
                 for name in names
             ]
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             return [found.removeprefix(path.rstrip("/") + "/") for found in system.find(path)]
 
     def fingerprint(self) -> str:
@@ -159,7 +138,7 @@ class Location:
         )
 
     def _remote_fingerprint(self) -> str:
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             system.invalidate_cache()
             if self.is_file():
                 found = {"": system.info(path)}
@@ -186,94 +165,13 @@ class Location:
             return str(os.stat(self.url).st_ctime_ns)
         if not self.is_web:
             return ""
-        with self._remote() as (system, path):
+        with self.remote() as (system, path):
             info = system.info(path)
         # A server that gives no sign of a change has to be asked for the file each time.
         return "" if info.keys() & {"ETag", "Last-Modified", "Content-MD5"} else os.urandom(8).hex()
 
-    def expand(self) -> list["Location"]:
-        """The files and Zarr stores that this stands for, in natural order."""
-        if self.is_file():
-            return [self]
-        if self.is_web or not glob.has_magic(self.url) or (not self.is_url and os.path.exists(self.url)):
-            return self._expand_folder()
-        found = [each for match in self._matches() for each in match._expand_within(match.inside)]
-        if not found:
-            raise InputError(f"{self}: no file matches; check the pattern")
-        return found
 
-    def _expand_within(self, inside: str) -> list["Location"]:
-        files = [self] if self.is_file() else self._expand_folder()
-        return [replace(file, inside=inside if file is self else f"{inside}/{file.inside}") for file in files]
-
-    def _expand_folder(self) -> list["Location"]:
-        if not self.is_url and not os.path.isdir(self.url):
-            if os.path.exists(self.url):
-                raise InputError(
-                    f"{self}: it is a pipe or a device, which can be read only once; save it to a file"
-                )
-            raise _not_found(self)
-        if self.is_zarr():
-            return [self]
-        names = [] if self.is_web else self.files()
-        if self.is_url and not names:
-            raise _not_found(self)
-        # Stores and run folders inside it hold files that would pass for tables.
-        marks = (*_ZARR_MARKS, "summary.json")
-        closed = {str(path.parent) for name in names if (path := PurePosixPath(name)).name in marks} - {"."}
-        names = [name for name in names if closed.isdisjoint(map(str, PurePosixPath(name).parents))]
-        return [replace(self / name, inside=name) for name in data_files(names, str(self))]
-
-    def _matches(self) -> list["Location"]:
-        # A folder that exists is meant as it is written, even with brackets in its name.
-        folders = [self.given[: slash.end()] for slash in re.finditer("/", self.given)]
-        fixed = max(
-            (each for each in folders if not glob.has_magic(each) or os.path.isdir(each)), key=len, default=""
-        )
-        base = Location.of(fixed or ".", self.storage_options)
-        if self.is_url:
-            with base._remote() as (system, path):
-                found = system.glob(f"{path.rstrip('/')}/{self.given[len(fixed) :]}")
-                names = [name.removeprefix(path.rstrip("/") + "/") for name in found]
-        else:
-            names = glob.glob(self.given[len(fixed) :], root_dir=base.url, recursive=True)
-        names = [name for name in names if not PurePosixPath(name).name.startswith((".", "~$", "_SUCCESS"))]
-        matches = [
-            replace(base / name, given=fixed + name, inside=name) for name in sorted(names, key=_natural)
-        ]
-        # ** matches folders as well as the files in them.
-        return [
-            each for each in matches if "**" not in self.given or each.is_file() or each.suffix == ".zarr"
-        ]
-
-
-def data_files(names: list[str], place: str) -> list[str]:
-    """Those of a folder's or an archive's files that hold data, in natural order: part2 before part10."""
-    shown = [
-        name for name in names if not re.search(r"(^|/)([._]|~\$)|(?i:(^|/)(readme|licen[cs]e)[^/]*$)", name)
-    ]
-    for suffixes in _DATA_SUFFIXES:
-        if found := [name for name in shown if _data_suffix(name) in suffixes]:
-            return sorted(found, key=_natural)
-    if len(shown) == 1:
-        return shown
-    raise InputError(
-        f"{place}: it holds no table or array that dclust knows by name; give the files themselves"
-    )
-
-
-def _data_suffix(name: str) -> str:
-    path = PurePosixPath(name.lower())
-    return path.with_suffix("").suffix if path.suffix in _PACKED else path.suffix
-
-
-def _natural(name: str) -> tuple[list[str | int], str]:
-    return [
-        int(part) if at % 2 else part.casefold() for at, part in enumerate(re.split(r"([0-9]+)", name))
-    ], name
-
-
-def _not_found(location: Location) -> InputError:
+def not_found(location: Location) -> InputError:
     return InputError(f"{location}: no such file or folder; check the path")
 
 

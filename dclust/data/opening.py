@@ -9,6 +9,7 @@ import numpy as np
 
 from dclust.data.arrays.opening import holds_array, is_instance, open_array, open_array_files
 from dclust.data.dataset import Dataset
+from dclust.data.finding import expand
 from dclust.data.locations import Location, without_secrets
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema, positional_names
@@ -87,7 +88,7 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
         return open_array(source, options, like)
     given = [Location.of(path, options.storage_options) for path in paths]
     place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
-    return _open_files([file for each in given for file in each.expand()], place, options, like)
+    return _open_files([file for each in given for file in expand(each)], place, options, like)
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:

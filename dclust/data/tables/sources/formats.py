@@ -5,7 +5,8 @@ import zipfile
 from dataclasses import replace
 
 from dclust.data import cache
-from dclust.data.locations import Location, data_files
+from dclust.data.finding import data_files
+from dclust.data.locations import Location
 from dclust.data.options import ReadOptions
 from dclust.data.tables.batch import Source
 from dclust.data.tables.sources.decoding import wide_encoding
