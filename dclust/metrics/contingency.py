@@ -202,6 +202,10 @@ EXTERNAL: dict[str, Callable[[Contingency], float]] = {
 }
 
 
+def all_indices(table: Contingency) -> dict[str, float]:
+    return {name: index(table) for name, index in EXTERNAL.items()}
+
+
 def _size(table: Contingency) -> int:
     if table.n < 2:
         raise InputError(f"labels: only {table.n} rows have a label on both sides; give at least two")

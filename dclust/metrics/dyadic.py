@@ -45,7 +45,7 @@ class Dyadic:
         """Correctly rounded floats; 0 where the divisor is."""
         exponents = np.minimum(self.exponents, other.exponents)
         above, below = self._in_units(exponents), other._in_units(exponents)
-        return np.asarray(above / np.where(below == 0, 1, below), np.float64) * (below != 0)
+        return np.where(below == 0, 0, above / np.where(below == 0, 1, below)).astype(np.float64)
 
     def floats(self) -> Array:
         return self / Dyadic(np.ones((1, 1), np.int64), np.zeros(1, np.int64))

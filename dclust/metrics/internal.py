@@ -43,15 +43,15 @@ def indices(
     Two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, else one. `lerman` takes
     the second too when the labelled rows are not those of the profile, for their centre is then unknown.
     """
-    scoring = Scoring(n_clusters, geometry.space.category_counts, geometry.space.n_columns, seed, wanted)
-    requests = scoring.first_pass()
+    passes = IndexPasses(n_clusters, geometry.space.category_counts, geometry.space.n_columns, seed, wanted)
+    requests = passes.first()
     foreseen = None
-    if "lerman" in scoring.wanted and _TWO_PASSES.isdisjoint(scoring.wanted):
+    if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
         space = mismatch_space(geometry.space, geometry.modal)
         requests["dispersion"] = foreseen = Dispersion.foreseen(space, geometry.profile)
     answers = yield from ask(requests)
     scatter = Scatter(Partition.of(answers["moments"]), geometry.space, geometry.modal)
-    return (yield from scoring.conclude(scatter, answers, foreseen))
+    return (yield from passes.conclude(scatter, answers, foreseen))
 
 
 def ask(requests: Requests) -> Plan[dict[str, Any]]:
@@ -59,7 +59,7 @@ def ask(requests: Requests) -> Plan[dict[str, Any]]:
     return dict(zip(requests, (yield Together(list(requests.values()))), strict=True)) if requests else {}
 
 
-class Scoring:
+class IndexPasses:
     """The first pass needs no distance, so the profile that sets the scaling can share it."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Scoring:
         self._moments = ClusterMoments(n_clusters, category_counts)
         self._sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
 
-    def first_pass(self) -> Requests:
+    def first(self) -> Requests:
         sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
         return {"moments": self._moments, **({"sample": self._sample} if sampled else {})}
 

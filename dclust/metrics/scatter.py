@@ -95,7 +95,7 @@ class Scatter:
 
     @cached_property
     def grand_centre(self) -> Array:
-        return self._allowed(np.nan_to_num(self.partition.whole.points(self.space)))[0]
+        return self._allowed(np.nan_to_num(self.partition.whole.points(self.space))[0])
 
     @cached_property
     def centres(self) -> Array:

@@ -29,6 +29,7 @@ class Labels(NamedTuple):
     codes: AnyArray  # one for each row: NumPy, a StoredArray or Dask
     classes: Classes  # the name of each code, in order
     place: str
+    column: str
 
 
 class LabelColumns(NamedTuple):
@@ -74,7 +75,7 @@ def _number(text: str, place: str) -> int | None:
 
 def _fractional(text: str, place: str) -> InputError:
     return InputError(
-        f"{place}: the label {quoted(text)} is not a whole number; give whole numbers or text, not measurements"
+        f"{place}: the label {quoted(text)} is not a whole number; give classes, not measurements"
     )
 
 
@@ -108,7 +109,7 @@ def _encoded(raw: Array, values: Array, codes: Array) -> Array:
 def _is_narrow(values: Array) -> bool:
     if values.dtype.kind not in "iu" or not len(values):
         return False
-    return -_TABLE_ENTRIES <= int(values.min()) and int(values.max()) < _TABLE_ENTRIES
+    return int(values.min()) >= -_TABLE_ENTRIES and int(values.max()) < _TABLE_ENTRIES
 
 
 def _unmasked(raw: Array) -> Array:
@@ -177,11 +178,11 @@ def _distinct_by_range(matrix: AnyArray, positions: tuple[int, ...]) -> Iterator
         for start, stop in row_ranges(matrix, max(_RANGE_VALUES // matrix.shape[1], 1)):
             yield _distinct_in(matrix.read(start, stop), positions)
     else:
-        import dask
+        from dask.delayed import delayed
 
-        tasks = [dask.delayed(_distinct_in)(block, positions) for block in matrix.to_delayed().ravel()]
+        tasks = [delayed(_distinct_in)(block, positions) for block in matrix.to_delayed().ravel()]
         for first in range(0, len(tasks), _DASK_BLOCKS):
-            yield from dask.compute(*tasks[first : first + _DASK_BLOCKS])
+            yield from delayed(tasks[first : first + _DASK_BLOCKS]).compute()
 
 
 def _distinct_in(raw: Array, positions: Iterable[int]) -> list[Array]:

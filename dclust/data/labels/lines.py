@@ -28,6 +28,10 @@ def _lines(text: TextSource) -> Iterator[list[str]]:
     yield [held.decode().strip(PADDING)] if held else []
 
 
+def head_of(text: TextSource) -> list[str]:
+    return list(islice(chain.from_iterable(_lines(text)), _HEAD_LINES))
+
+
 def _unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
@@ -41,7 +45,7 @@ class LineSource(Source):
     @classmethod
     def of(cls, text: TextSource, n_rows: int | None) -> Self:
         """`n_rows`, if known, settles whether a lone first word is a name, and whether empty lines count."""
-        head = list(islice(chain.from_iterable(_lines(text)), _HEAD_LINES))
+        head = head_of(text)
         first, doubtful = _first_label(head, text)
         word = category_key(_unquoted(head[first])) if doubtful else ""
         total = end = filled = 0

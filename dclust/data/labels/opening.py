@@ -1,7 +1,7 @@
 """Which kind of source holds the labels, and which of its columns."""
 
 import os
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dclust.data.arrays.opening import _open_file, holds_array, is_instance
 from dclust.data.arrays.views import Stacked, as_column, column_of
 from dclust.data.dataset import Dataset
+from dclust.data.finding import expand
 from dclust.data.labels.coding import LabelColumns, Labels, coded_columns
 from dclust.data.locations import Location
 from dclust.data.opening import is_frame, open_dataset
@@ -19,7 +20,37 @@ from dclust.engine.table import AnyArray, StoredArray
 from dclust.errors import InputError
 
 _USUAL = "cluster"
-Choice = Callable[[list[str], str], list[str]]  # from the columns on offer and their place, to those to read
+
+
+@dataclass(frozen=True)
+class _Wish:
+    """Which columns to read, and how."""
+
+    options: ReadOptions
+    every: bool = False
+    column: str | None = None
+    n_rows: int | None = None
+
+    def choose(self, names: list[str], place: str) -> list[str]:
+        if self.every:
+            asked = self.options.columns
+            kept = set(names if asked is None else look_up(asked, names, place))
+            if not (kept := kept - set(look_up(self.options.ignore, names, place))):
+                raise InputError(f"{place}: no column of labels is left; ignore fewer")
+            return [name for name in names if name in kept]
+        if self.column is not None:
+            return look_up([self.column], names, place)
+        if self.is_at_a_loss(names):
+            raise InputError(
+                f"{place}: it has {len(names):,} columns ({listed(names, 4)}) and none is named {_USUAL!r}; "
+                "say which column holds the labels"
+            )
+        return [next((name for name in names if column_key(name) == _USUAL), names[0])]
+
+    def is_at_a_loss(self, names: list[str]) -> bool:
+        return (
+            not self.every and self.column is None and len(names) > 1 and _USUAL not in map(column_key, names)
+        )
 
 
 def open_labels(
@@ -35,87 +66,60 @@ def open_labels(
     Of several columns, `column` is read, or else the one named cluster. `n_rows` is how many labels there
     must be. `place` names a source that is not a file.
     """
-
-    def choose(names: list[str], where: str) -> list[str]:
-        if column is not None:
-            return look_up([str(column)], names, where)
-        if usual := names if len(names) == 1 else [name for name in names if column_key(name) == _USUAL]:
-            return usual[:1]
-        raise InputError(
-            f"{where}: it has {len(names):,} columns ({listed(names, 4)}) and none is named {_USUAL!r}; "
-            "say which one holds the labels"
-        )
-
-    found = _open(source, choose, options or ReadOptions(), n_rows, place, single=True)
-    if n_rows is not None and found.codes.shape[0] != n_rows:
-        count = found.codes.shape[0]
+    wish = _Wish(options or ReadOptions(), column=None if column is None else str(column), n_rows=n_rows)
+    found = _open(source, wish, place)
+    if n_rows is not None and (count := found.codes.shape[0]) != n_rows:
         is_file = isinstance(source, str | os.PathLike)
         header = ", and check whether the first line is a name" * (is_file and abs(count - n_rows) == 1)
         raise InputError(
             f"{found.place}: there are {count:,} labels for {n_rows:,} rows; "
             f"give one for each row, with -1 where there is none{header}"
         )
-    return Labels(column_of(found.codes, 0), found.classes[0], found.place)
+    return Labels(column_of(found.codes, 0), found.classes[0], found.place, found.names[0])
 
 
 def open_label_columns(
     source: Any, *, options: ReadOptions | None = None, place: str = "labels"
 ) -> LabelColumns:
     """A labelling in every column, or in those that `options.columns` and `options.ignore` leave."""
-    reading = options or ReadOptions()
-
-    def choose(names: list[str], where: str) -> list[str]:
-        kept = set(names if reading.columns is None else look_up(reading.columns, names, where))
-        if not (kept := kept - set(look_up(reading.ignore, names, where))):
-            raise InputError(f"{where}: no column of labels is left; ignore fewer")
-        return [name for name in names if name in kept]
-
-    return _open(source, choose, reading, None, place, single=False)
+    return _open(source, _Wish(options or ReadOptions(), every=True), place)
 
 
-def _open(
-    source: Any, choose: Choice, options: ReadOptions, n_rows: int | None, place: str, single: bool
-) -> LabelColumns:
+def _open(source: Any, wish: _Wish, place: str) -> LabelColumns:
     if isinstance(source, str | os.PathLike):
-        return _open_path(Location.of(source, options.storage_options), choose, options, n_rows, single)
+        return _open_path(Location.of(source, wish.options.storage_options), wish)
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.to_frame(_USUAL)
     if is_instance(source, "pandas", "DataFrame"):
-        return _open_frame(source, choose, place)
+        return _open_frame(source, wish, place)
     if not (is_frame(source) or isinstance(source, Dataset)):
-        return _open_matrix(_as_array(source, place), choose, place)
+        return _open_matrix(_as_array(source, place), wish, place)
     from dclust.data.labels.tables import from_table
     from dclust.data.tables.sources.frames import frame_header
 
     names = source.columns if isinstance(source, Dataset) else list(frame_header(source).names)
-    found = from_table(source, choose(names, place), options)
-    return found._replace(place=place)
+    return from_table(source, wish.choose(names, place), wish.options)._replace(place=place)
 
 
-def _open_path(
-    location: Location, choose: Choice, options: ReadOptions, n_rows: int | None, single: bool
-) -> LabelColumns:
-    place = str(location)
-    if not location.suffix == ".zarr" and not location.is_file() and _is_run(location):
-        return _open_matrix(_labels_of_run(location), choose, place)
-    files = location.expand()
+def _open_path(location: Location, wish: _Wish) -> LabelColumns:
+    place, options = str(location), wish.options
+    if location.suffix != ".zarr" and not location.is_file() and _is_run(location):
+        return _open_matrix(_labels_of_run(location), wish, place)
+    files = expand(location)
     if all(map(holds_array, files)) and not _is_converted(files[0]):
-        return _open_matrix(_stacked([_open_file(file, options) for file in files], place), choose, place)
+        return _open_matrix(_stacked([_open_file(file, options) for file in files], place), wish, place)
     from dclust.data.labels.tables import from_lines, from_table, preview
 
     if any(map(holds_array, files)):
         converted = open_dataset(location.given, ReadOptions(storage_options=options.storage_options))
-        return from_table(converted, choose(converted.columns, place), ReadOptions())
-    names, lines = preview(files, options)
-    if lines and len(names) > 1:  # labels of several words, unless a column of them can be chosen
-        try:
-            return from_table(location.given, choose(names, place), options)
-        except InputError:
-            if not single or choose([_USUAL], place) != [_USUAL]:
-                raise
-        return from_lines(lines, n_rows, _USUAL)
-    (name, *_) = chosen = choose(names, place)
-    return from_lines(lines, n_rows, name) if lines else from_table(location.given, chosen, options)
+        return from_table(converted, wish.choose(converted.columns, place), ReadOptions())
+    names, lines, options = preview(files, options)
+    if lines and wish.is_at_a_loss(names):  # labels of several words
+        return from_lines(lines, wish.n_rows, _USUAL)
+    chosen = wish.choose(names, place)
+    if lines and len(names) == 1:
+        return from_lines(lines, wish.n_rows, chosen[0])
+    return from_table(location.given, chosen, options)
 
 
 def _is_run(location: Location) -> bool:
@@ -170,22 +174,22 @@ def _as_array(source: Any, place: str) -> AnyArray:
     return values
 
 
-def _open_matrix(array: AnyArray, choose: Choice, place: str) -> LabelColumns:
+def _open_matrix(array: AnyArray, wish: _Wish, place: str) -> LabelColumns:
     if len(array.shape) not in (1, 2) or 0 in array.shape:
         raise InputError(f"{place}: its shape is {array.shape}; give one label for each row")
     if array.dtype.kind in "cV" or (isinstance(array, StoredArray) and array.dtype.kind == "O"):
         raise InputError(f"{place}: it holds {array.dtype}; save the labels as whole numbers or as text")
     matrix = as_column(array) if len(array.shape) == 1 else array
     positions = {name: at for at, name in enumerate(positional_names(matrix.shape[1]))}
-    return coded_columns(matrix, {name: positions[name] for name in choose(list(positions), place)}, place)
+    return coded_columns(
+        matrix, {name: positions[name] for name in wish.choose(list(positions), place)}, place
+    )
 
 
-def _open_frame(frame: Any, choose: Choice, place: str) -> LabelColumns:
+def _open_frame(frame: Any, wish: _Wish, place: str) -> LabelColumns:
     names = list(distinct_names(map(str, frame.columns)))
-    chosen = choose(names, place)
+    chosen = wish.choose(names, place)
     series = {f"{place}, column {name}": frame.iloc[:, names.index(name)] for name in chosen}
-    parts = [
-        _open_matrix(_as_array(own, where), lambda only, _: only, where) for where, own in series.items()
-    ]
+    parts = [_open_matrix(_as_array(own, where), _Wish(wish.options), where) for where, own in series.items()]
     codes = np.hstack([part.codes for part in parts])
     return LabelColumns(codes, tuple(part.classes[0] for part in parts), tuple(chosen), place)

@@ -9,12 +9,11 @@ import numpy as np
 from dclust.data.arrays.views import recoded
 from dclust.data.dataset import Dataset
 from dclust.data.labels.coding import LabelColumns, classes_of
-from dclust.data.labels.lines import NAME, LineSource
+from dclust.data.labels.lines import NAME, LineSource, head_of
 from dclust.data.locations import Location
 from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
 from dclust.data.tables.batch import Batch, Header, Request, Source
-from dclust.data.tables.cells import as_text
 from dclust.data.tables.opening import open_source
 from dclust.data.tables.sources.formats import sources_of
 from dclust.data.tables.sources.text import TextSource
@@ -25,25 +24,47 @@ from dclust.errors import InputError
 class Preview(NamedTuple):
     names: list[str]  # without the columns of row numbers that pandas and R write
     lines: TextSource | None  # the file, if it may be just a label on each line
+    options: ReadOptions
 
 
 def preview(files: list[Location], options: ReadOptions) -> Preview:
-    sources = sources_of(files[0], options)
-    batch = _first_rows(sources[0])
-    names = [name for name in batch.header.names if name not in batch.header.unlabelled]
-    names = [name for name in names if not name.startswith("__index_level_")] or list(batch.header.names)
-    if not names:
+    source, *others = sources_of(files[0], options)
+    text = source if isinstance(source, TextSource) and not others and len(files) == 1 else None
+    try:
+        batch = _first_rows(source)
+    except InputError:  # labels of one word and of several make a ragged table
+        if text and _holds_phrases(text):
+            return Preview([NAME], text, options)
+        raise
+    header = batch.header
+    if text and options.header is None and _has_numbered_columns(batch):
+        return preview(files, replace(options, header=1))
+    names = [
+        name for name in header.names if name not in header.unlabelled and not name.startswith("__index_")
+    ]
+    if not header.named:  # a separator at the end of each line makes an empty column
+        cells = dict(zip(header.names, batch.columns, strict=True))
+        names = [name for name in names if cells[name].null_count < batch.n_rows]
+    if not (names := names or list(header.names)):
         raise InputError(f"{files[0]}: there are no labels; check that this is the right file, and whole")
-    if not batch.header.named:  # a separator at the end of each line makes an empty column
-        cells = dict(zip(batch.header.names, batch.columns, strict=True))
-        names = [name for name in names if cells[name].null_count < batch.n_rows] or names
-    text = sources[0]
-    if len(files) > 1 or len(sources) > 1 or not isinstance(text, TextSource):
-        return Preview(names, None)
-    is_phrases = text.details["delimiter"] == "whitespace" and not any(
-        is_number(cell or "") for cell in as_text(batch.columns[0][:20]).to_pylist()
-    )
-    return Preview(names, text if len(batch.header.names) == 1 or is_phrases else None)
+    if text and (len(header.names) == 1 or _holds_phrases(text)):
+        return Preview(names, text, options)
+    return Preview(names, None, options)
+
+
+def _has_numbered_columns(batch: Batch) -> bool:
+    """As pandas writes unnamed columns: a blank, then 0, 1, ..., above row numbers from 0."""
+    if batch.header.named or batch.n_rows < 3 or len(batch.columns) < 2:
+        return False
+    index, *others = (column[:3].to_pylist() for column in batch.columns)
+    return index == [None, "0", "1"] and all(cells[0] == str(at) for at, cells in enumerate(others))
+
+
+def _holds_phrases(text: TextSource) -> bool:
+    """Whether the spaces in a file lie within its labels: its lines start with words, and recur."""
+    lines = [line for line in head_of(text) if line]
+    is_worded = not any(is_number(line.split()[0]) for line in lines)
+    return text.details.get("delimiter") == "whitespace" and is_worded and len(set(lines)) < len(lines)
 
 
 def _first_rows(source: Source) -> Batch:

@@ -1,0 +1,154 @@
+"""The public internal indices: how well labels fit the rows.
+
+`X` is anything that an estimator takes, and `labels` a vector, a file or a run folder. Rows labelled -1 or
+missing are left out. `scale` is as for KMeans. With `gamma`, categories are measured as by KPrototypes.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.arrays.opening import open_array
+from dclust.data.arrays.views import column_of
+from dclust.data.dataset import Dataset
+from dclust.data.labels import open_labels
+from dclust.data.opening import is_frame, open_dataset, open_frame
+from dclust.data.options import ReadOptions
+from dclust.engine.sources import measured
+from dclust.errors import InputError
+from dclust.metrics.internal import MOST_EXACT_COLUMNS, Indices
+from dclust.metrics.scoring import Scorer
+
+_UNDEFINED = {
+    "lerman": "all rows are equally far from their centre; use another index",
+    "lerman_exact": (
+        f"it needs at most {MOST_EXACT_COLUMNS:,} columns, all numeric and without gaps, a cluster of "
+        "several rows, and distances that differ; use lerman"
+    ),
+    "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
+    "davies_bouldin": "two clusters have the same centre; use another index",
+    "explained_scatter": "all rows are equal; check the input",
+}
+
+
+def internal_indices(
+    X: Any,
+    labels: Any,
+    *,
+    sample_weight: Any = None,
+    scale: str = "none",
+    gamma: float | None = None,
+    sample_size: int | None = None,
+    random_state: int = 0,
+) -> Indices:
+    """All internal indices by name, in two passes; None for one that is undefined."""
+    return _indices(X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
+
+
+def lerman(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The linear Lerman criterion; lower is better. Each differing category counts `gamma`, by default 1."""
+    return _index("lerman", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def lerman_exact(X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none") -> float:
+    """The classical Lerman criterion over all pairs of rows, in linear time; lower is better."""
+    return _index("lerman_exact", X, labels, sample_weight, Scorer(scale))
+
+
+def calinski_harabasz(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """Scatter between clusters over scatter within them, each per degree of freedom; higher is better."""
+    return _index("calinski_harabasz", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def davies_bouldin(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The mean of each cluster's worst ratio of radii to the distance between centres; lower is better."""
+    return _index("davies_bouldin", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def squared_silhouette(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The mean silhouette width under squared distances, exact on all rows; higher is better."""
+    return _index("squared_silhouette", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def silhouette(
+    X: Any,
+    labels: Any,
+    *,
+    sample_weight: Any = None,
+    scale: str = "none",
+    gamma: float | None = None,
+    sample_size: int | None = None,
+    random_state: int = 0,
+) -> float:
+    """The usual mean silhouette width, on a sample stratified by cluster; higher is better.
+
+    It is exact if there are at most `sample_size` rows. `internal_indices` gives its standard error too.
+    """
+    return _index("silhouette", X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
+
+
+def explained_scatter(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The share of the data's scatter that the centres account for, from 0 to 1."""
+    return _index("explained_scatter", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> float:
+    value = _indices(X, labels, sample_weight, replace(scorer, wanted=[name]))[name]
+    if value is None:
+        raise InputError(
+            f"{name} is undefined here: {_UNDEFINED.get(name, 'it overflows; rescale the columns')}"
+        )
+    return value
+
+
+def _indices(X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> Indices:
+    dataset = _dataset(X)
+    table = dataset._table
+    if sample_weight is not None:
+        if table.weights is not None:
+            raise InputError("sample_weight is given, but the dataset has weights; drop one of the two")
+        table = replace(
+            table, weights=_weights(sample_weight, table.n_rows if np.isscalar(sample_weight) else 0)
+        )
+    dataset = replace(dataset, _table=measured(table))
+    return scorer.score(dataset, open_labels(labels, n_rows=dataset.n_rows)).indices
+
+
+def _dataset(X: Any) -> Dataset:
+    if isinstance(X, Dataset):
+        return X
+    if _holds_objects(X):
+        import pandas as pd
+
+        X = pd.DataFrame(X).infer_objects()
+    return open_frame(X) if is_frame(X) else open_dataset(X, ReadOptions())
+
+
+def _holds_objects(X: Any) -> bool:
+    """Rows with text in them are a table with numbered columns."""
+    if isinstance(X, list | tuple) and all(isinstance(row, list | tuple) for row in X):
+        return any(value is None or isinstance(value, str) for row in X for value in row)
+    return isinstance(X, np.ndarray) and X.dtype.kind in "OU" and X.ndim == 2
+
+
+def _weights(given: Any, repeats: int) -> Any:
+    vector = np.full(repeats, given) if repeats else given
+    vector = vector.to_dask_array(lengths=True) if hasattr(vector, "to_dask_array") else vector
+    try:
+        matrix = open_array(vector, ReadOptions())._table.numbers
+    except InputError as error:
+        raise InputError(f"sample_weight{str(error).removeprefix('input')}") from error
+    if matrix.shape[1] != 1:
+        raise InputError(f"sample_weight has shape {matrix.shape}; give one weight for each row")
+    return column_of(matrix, 0)
