@@ -1,0 +1,110 @@
+"""A consensus over blocks of features, which the members turn into labels as they are read."""
+
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Generic
+
+import numpy as np
+
+from dclust.data.geometry import Geometry
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.job import Job
+from dclust.engine.per_row import RowFunction
+from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
+from dclust.methods.base import Found
+from dclust.methods.centroids import found_centres
+from dclust.methods.consensus.agreeing import CONFIDENCE
+from dclust.methods.consensus.agreement import Agreement
+from dclust.methods.consensus.reaching import reach
+from dclust.methods.consensus.tallying import Tally
+from dclust.methods.storage import Saved
+
+STRIP_LABELS = 2**22  # blocks are sized for their features, which may be far fewer than the members
+
+
+@dataclass(frozen=True)
+class Members:
+    labellers: tuple[RowFunction, ...]
+    class_counts: tuple[int, ...]  # each labeller gives -1 or a label below its count
+    slot: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def strips(self, block: Block) -> Iterator[Block]:
+        """The block in parts, with the members' labels as their codes."""
+        labels, step = self._labels(block), max(STRIP_LABELS // len(self.labellers), 1)
+        bare = replace(block, numbers=block.numbers[:, :0], codes=block.codes[:, :0])
+        for first in range(0, len(block), step):
+            rows = slice(first, first + step)
+            yield replace(
+                bare.take(rows), start=block.start + first, codes=frozen(labels[:, rows].T, np.int32)
+            )
+
+    def _labels(self, block: Block) -> Array:
+        """Members x rows. On the shelf they serve this pass, and later ones if the block stays."""
+        labels: Array | None = block.shelf.peek(self.slot)
+        if labels is None:
+            labels = np.empty((len(self.labellers), len(block)), np.min_scalar_type(-max(self.class_counts)))
+            for own, labeller in zip(labels, self.labellers, strict=True):
+                own[:] = labeller(block)
+            block.shelf.put(self.slot, labels, labels.nbytes)
+        return labels
+
+
+@dataclass(frozen=True)
+class OnLabels(Reduction[Partial, Result], Generic[Partial, Result]):
+    """Another reduction, on the members' labels in place of the features."""
+
+    members: Members
+    inner: Reduction[Partial, Result]
+
+    def map(self, block: Block) -> Partial:
+        return reduce(self.inner.combine, map(self.inner.map, self.members.strips(block)))
+
+    def combine(self, first: Partial, second: Partial) -> Partial:
+        return self.inner.combine(first, second)
+
+    def finish(self, partial: Partial) -> Result:
+        return self.inner.finish(partial)
+
+
+@dataclass(frozen=True)
+class Jury:
+    """The members and their consensus, for blocks of features."""
+
+    members: Members
+    agreement: Agreement
+
+    def labels(self, block: Block) -> Array:
+        return np.concatenate([self.agreement.labels(strip) for strip in self.members.strips(block)])
+
+    def confidence(self, block: Block) -> Array:
+        return np.concatenate([self.agreement.confidence(strip) for strip in self.members.strips(block)])
+
+
+def agree(
+    job: Job,
+    labellers: Sequence[RowFunction],
+    class_counts: Sequence[int],
+    geometry: Geometry,
+    *,
+    method: str,
+    n_clusters: int | None,
+    seed: int,
+) -> Plan[Found]:
+    """The conclusion takes two passes, for the clusters' means and their inertia. It saves no member."""
+    members = Members(tuple(labellers), tuple(class_counts))
+    plan = reach(job.table, members.class_counts, method, n_clusters, seed)
+    agreement, _, results = yield from wrapping(plan, lambda reduction: OnLabels(members, reduction))
+    jury, count = Jury(members, agreement), agreement.n_clusters
+
+    def conclusion() -> Plan[Saved]:
+        sums, _ = yield Tally(geometry.summing, count)
+        centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
+        return (
+            yield from found_centres(
+                geometry, centres, jury.labels, results, **agreement.to_arrays()
+            ).conclusion
+        )
+
+    return Found(jury.labels, count, geometry, conclusion(), {CONFIDENCE: jury.confidence})
