@@ -1,12 +1,17 @@
 """Running a graph on a Dask cluster."""
 
-from concurrent.futures import CancelledError
-from contextlib import suppress
+import math
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from threading import Thread
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Task, TaskRef
-from distributed import KilledWorker, as_completed
+from distributed import KilledWorker
 
 from dclust.engine.block import Array
 from dclust.engine.memory import Machines
@@ -14,10 +19,38 @@ from dclust.engine.schedulers import DEFAULT_SHARE, LostRows, Tick
 from dclust.engine.settings import memory_budget
 from dclust.engine.shelf import release
 from dclust.engine.sources import Graph
+from dclust.errors import InputError
 
 # A worker pauses at 0.8 of its limit, and the plan may fill its budget.
 WORKER_SHARE = 0.75
 UNKNOWN_WORKER_MEMORY = 4 * 2**30 * DEFAULT_SHARE
+TICK_SECONDS = 0.1
+LOOK_SECONDS = 1
+
+_look: ContextVar[Callable[[], None]] = ContextVar("look", default=lambda: None)
+
+
+class SchedulerLost(InputError):
+    def __init__(self, place: str) -> None:
+        super().__init__(
+            f"{place}: the connection to the scheduler was lost; check that it runs, and run again"
+        )
+
+
+@contextmanager
+def supervised_by(look: Callable[[], None]) -> Iterator[None]:
+    """`look` is called while a graph runs, and before its outcome is believed. It may raise."""
+    token = _look.set(look)
+    try:
+        yield
+    finally:
+        _look.reset(token)
+
+
+def worker_budget(budget: float, limits: Iterable[int | None]) -> float:
+    """The bytes to plan with, for the user's budget and the workers' memory limits."""
+    memory = min([budget, *(limit * WORKER_SHARE for limit in limits if limit)])
+    return memory if memory < math.inf else UNKNOWN_WORKER_MEMORY
 
 
 class Cluster:
@@ -31,12 +64,10 @@ class Cluster:
 
     def machines(self) -> Machines:
         workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
-        limits = [worker["memory_limit"] * WORKER_SHARE for worker in workers if worker["memory_limit"]]
-        memory = min([memory_budget(), *limits])
         return Machines(
             max(len(workers), 1),  # an adaptive cluster may have none yet
             max((worker["nthreads"] for worker in workers), default=1),
-            memory if memory < float("inf") else UNKNOWN_WORKER_MEMORY,
+            worker_budget(memory_budget(), (worker["memory_limit"] for worker in workers)),
         )
 
     def threads_of(self, owner: str) -> int:
@@ -55,15 +86,11 @@ class Cluster:
         marks = {(f"done-{key[0]}", *key[1:]): key for key in watched} if tick else {}
         graph = graph | {mark: Task(mark, bool, TaskRef(key)) for mark, key in marks.items()}
         sent, self.sent = self.sent, []
+        if self.client.status != "running":
+            _look.get()()
         result, *marked = self.client.get(_pinned(graph, pins), [root, *marks], sync=False)
         try:
-            if tick:
-                for future in as_completed([result, *marked], loop=self.client.loop):
-                    if future.status != "finished":
-                        break
-                    if future is not result:
-                        tick(marks[future.key])
-            return result.result()
+            return _awaited(result, marked, lambda mark: tick and tick(marks[mark.key]))
         except KilledWorker as error:
             raise MemoryError(
                 "workers keep dying on the same task, most often for want of memory; lower --memory, or give "
@@ -73,12 +100,41 @@ class Cluster:
             if sent and self.client.status == "running":
                 raise LostRows from error
             raise
+        finally:
+            for future in (result, *marked):  # a traceback would keep them, and their tasks running
+                future.release()
 
     def release(self, job: str) -> None:
-        with suppress(
-            OSError, RuntimeError, CancelledError
-        ):  # a cluster that is gone has nothing left to free
-            self.client.run(release, job, on_error="ignore")
+        if self.client.status == "running":  # a cluster that is gone has nothing left to free
+            with suppress(OSError, RuntimeError, CancelledError):
+                self.client.run(release, job, on_error="ignore")
+
+
+def _awaited(result: Any, marks: list[Any], tick: Callable[[Any], object]) -> Any:
+    """Dask waits on another thread, which leaves this one free to report, supervise and take signals."""
+    fetched: Future[Any] = Future()
+
+    def fetch() -> None:
+        try:
+            fetched.set_result(result.result())
+        except BaseException as error:
+            fetched.set_exception(error)
+
+    Thread(target=fetch, name="dclust-fetch", daemon=True).start()
+    look, looked = _look.get(), time.monotonic()
+    while not wait([fetched], TICK_SECONDS).done:
+        ended = {mark for mark in marks if mark.status == "finished"}
+        marks = [mark for mark in marks if mark not in ended]
+        for mark in ended:
+            tick(mark)
+        if time.monotonic() > looked + LOOK_SECONDS:
+            look()
+            looked = time.monotonic()
+    look()
+    outcome = fetched.result()
+    for mark in marks:
+        tick(mark)
+    return outcome
 
 
 def _pinned(graph: Graph, pins: dict[Any, str]) -> HighLevelGraph:

@@ -1,0 +1,11 @@
+# Pods, run by the Dask operator, which must be installed. Connections always use TLS.
+# Needs: pip install 'dclust[kubernetes]'
+kind: kubernetes
+image: example.org/dclust:0.1.0   # yours, with the driver's versions of Python and dclust
+workers: {minimum: 2, maximum: 8} # or a number
+threads: 4                        # of each worker
+memory: 8GiB                      # of each worker
+volumes:                          # for the run folder and DCLUST_CACHE, at the paths where the driver has them
+  - {claim: dclust-data, path: /data}
+# namespace: analytics            # by default, that of the present context
+# secrets: [s3-credentials]       # their keys become the workers' environment

@@ -1,0 +1,17 @@
+# LSF. `dclust run` keeps the driver where you type it; `dclust submit` makes it a job too.
+# Needs: pip install 'dclust[jobqueue]'
+kind: lsf
+workers: 4                    # or a range, to adapt: {minimum: 1, maximum: 16}
+threads: 8                    # of each worker
+memory: 16GiB                 # of each worker
+walltime: 02:00:00            # a job that runs out of time is replaced
+tls: true                     # with keys made for each run
+# memory_unit: mb             # by default, LSF_UNIT_FOR_LIMITS of lsf.conf
+# queue: normal
+# account: my-project
+# interface: ib0
+# setup: [module load python]
+driver:                       # the job that `dclust submit` makes
+  threads: 2
+  memory: 4GiB
+  walltime: 12:00:00

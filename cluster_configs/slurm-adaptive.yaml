@@ -1,0 +1,9 @@
+# SLURM, with as many jobs as the work can use. Short jobs leave the queue sooner, and are replaced as they end.
+# Needs: pip install 'dclust[jobqueue]'
+kind: slurm
+workers: {minimum: 2, maximum: 32}
+threads: 8
+memory: 16GiB
+walltime: 00:30:00
+tls: true
+driver: {walltime: "24:00:00"}

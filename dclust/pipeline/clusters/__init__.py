@@ -1,0 +1,72 @@
+"""Where a command's passes run: `threads`, `local` processes, a scheduler's address, or a config file."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dclust.data.locations import Location
+from dclust.errors import InputError
+
+if TYPE_CHECKING:
+    from dclust.engine.memory import Machines
+    from dclust.pipeline.clusters.backend import Backend
+
+CONNECT_SECONDS = 10
+ADDRESS = re.compile(r"(\w+://)?(\[[0-9a-fA-F:.]+\]|[\w.-]+):\d{1,5}/?")
+
+
+@contextmanager
+def running_on(
+    cluster: str, *, inputs: Sequence[str | Location] = (), output: Path | None = None
+) -> Iterator[None]:
+    """Start or reach the cluster, and release it on any exit.
+
+    Every worker, late ones too, must have this dclust, see the same `inputs` and write to the folder
+    `output`. An input that needs storage options is given as a Location.
+    """
+    with ExitStack() as stack:
+        if cluster != "threads" and (workers := backend_of(cluster).start(stack)):
+            from dclust.engine.cluster import supervised_by
+            from dclust.pipeline.clusters.probing import Probe
+            from dclust.pipeline.clusters.supervising import Supervisor
+
+            supervisor = Supervisor(workers, Probe(inputs, output))
+            supervisor.wait_for_workers()
+            stack.enter_context(supervised_by(supervisor.look))
+        yield
+
+
+def check_cluster(cluster: str) -> str:
+    """Find what can be found wrong without starting anything. Returns a line that describes the cluster."""
+    return backend_of(cluster).describe()
+
+
+def planned_machines(cluster: str) -> "Machines":
+    """What the memory plan should expect, under the present settings."""
+    return backend_of(cluster).machines()
+
+
+def backend_of(cluster: str) -> "Backend":
+    from dclust.pipeline.clusters.configs import read_config
+    from dclust.pipeline.clusters.existing import Existing
+    from dclust.pipeline.clusters.local import Processes, Threads
+
+    if cluster in ("threads", "local"):
+        return Threads() if cluster == "threads" else Processes()
+    if is_config_file(cluster):
+        return read_config(cluster)
+    if ADDRESS.fullmatch(cluster):
+        return Existing(address=cluster, connect_timeout=CONNECT_SECONDS)
+    shown = re.sub(r"[^/]*@|\?.*", "", cluster)  # without a password or a token
+    raise InputError(
+        f"--cluster is {shown!r}; give threads, local, an address such as tcp://host:8786, or a YAML file"
+    )
+
+
+def is_config_file(cluster: str) -> bool:
+    if cluster in ("threads", "local") or "://" in cluster:
+        return False
+    return cluster.endswith((".yaml", ".yml")) or os.path.isfile(os.path.expanduser(cluster))

@@ -1,0 +1,120 @@
+"""What is asked of a worker before its results count: the same dclust, the same input, the same output."""
+
+import asyncio
+import hashlib
+import os
+import tempfile
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from dclust._version import __version__
+from dclust.data.locations import Location
+from dclust.errors import InputError
+
+MOST_INPUTS = 32  # of thousands of files, a sample shows whether their disk is there
+COMPARED_BYTES = 2**16  # of each end of a file
+SETTLE_SECONDS = 3  # a network file system may show a new file late
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+
+
+class Probe:
+    def __init__(self, inputs: Sequence[str | Location], output: Path | None) -> None:
+        every = max(-(-len(inputs) // MOST_INPUTS), 1)
+        places = [each if isinstance(each, Location) else Location.of(each) for each in inputs[::every]]
+        self.inputs = [(place, mark) for place in places if (mark := _mark_of(place))]
+        self.output = output
+
+    def check_scheduler(self, client: Any, name: str) -> None:
+        _check_version(name, "the scheduler", client.run_on_scheduler(_version_reporter()))
+
+    def check_workers(self, client: Any, name: str, workers: list[str]) -> list[str]:
+        """Returns those that answered. One that has just died is no fault."""
+        versions = _answers(client, workers, _version_reporter())
+        for worker, version in versions.items():
+            _check_version(name, f"worker {worker}", version)
+        if not versions or not (self.inputs or self.output):
+            return list(versions)
+        with ExitStack() as stack:
+            token = None
+            if self.output and self.output.is_dir():
+                token = stack.enter_context(
+                    tempfile.NamedTemporaryFile(prefix=".probe-", dir=self.output)
+                ).name
+            faults = _answers(client, list(versions), _find_fault, self.inputs, token)
+        for worker, fault in faults.items():
+            if fault:
+                raise InputError(f"{name}: worker {worker} {fault}")
+        return list(faults)
+
+
+def _answers(client: Any, workers: list[str], question: Any, *arguments: Any) -> dict[str, Any]:
+    answers = client.run(question, *arguments, workers=workers, on_error="return")
+    for answer in answers.values():
+        if isinstance(answer, Exception) and not isinstance(answer, OSError):
+            raise answer
+    return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+
+
+def _version_reporter() -> Any:
+    def installed() -> str:  # local, so that it travels whole to a machine that lacks dclust
+        try:
+            return f"dclust {__import__('dclust').__version__}"
+        except (ImportError, AttributeError):
+            return "no dclust"
+
+    return installed
+
+
+def _check_version(name: str, machine: str, version: str) -> None:
+    if version != f"dclust {__version__}":
+        raise InputError(f"{name}: {machine} has {version}; install dclust {__version__} there")
+
+
+async def _find_fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
+    """Runs on a worker's event loop, which must stay free for its heartbeat."""
+    deadline = time.monotonic() + SETTLE_SECONDS
+    while (fault := await asyncio.to_thread(_fault, inputs, token)) and time.monotonic() < deadline:
+        await asyncio.sleep(0.5)
+    return fault
+
+
+def _fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
+    for place, expected in inputs:
+        if (found := _mark_of(place)) is None and place.is_url:
+            return f"cannot read {place}; give the workers the driver's packages and credentials for it"
+        if found is None:
+            return (
+                f"cannot read {place.url}; keep the input and DCLUST_CACHE on a disk that all machines share"
+            )
+        if found != expected:
+            return f"has other contents at {place} than the driver; keep the input on a disk that they share"
+    if token is None:
+        return None
+    folder = os.path.dirname(token)
+    with suppress(OSError):
+        if os.path.basename(token) in os.listdir(folder):
+            tempfile.TemporaryFile(dir=folder).close()
+            return None
+    return f"cannot write to the driver's {folder}; put the output on a disk that all machines share"
+
+
+def _mark_of(place: Location) -> str | None:
+    """Equal on two machines that see the same thing. None if it cannot be read."""
+    with suppress(OSError, InputError):
+        for file in (place, *(place / mark for mark in _ZARR_MARKS)):
+            if file.is_file():
+                return "a remote file" if file.is_url else _digest(file.url)
+        if not place.is_url:
+            os.scandir(place.url).close()
+            return "a folder"
+    return None
+
+
+def _digest(path: str) -> str:
+    with open(path, "rb") as file:
+        head, size = file.read(COMPARED_BYTES), os.fstat(file.fileno()).st_size
+        file.seek(max(size - COMPARED_BYTES, 0))
+        return f"{size} {hashlib.sha256(head + file.read(COMPARED_BYTES)).hexdigest()}"
