@@ -1,0 +1,1 @@
+"""Transfer clustering by central tendencies (Ah-Pine, 2009)."""
