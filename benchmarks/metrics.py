@@ -25,7 +25,7 @@ def store(options):
         score = [*DCLUST, "score", rows, "--labels", labels, "--memory", "1GiB", "--json"]
         for flags in ([], ["--scale", "zscore", "--truth", labels]):
             seconds, peak = run_measured([*score, *flags])
-            print(f"32M x 32, K = 64 {' '.join(flags[:3])}: peak {peak / GIB:.2f} GiB, {seconds:.1f} s")
+            print(f"32M x 32, K = 64 {flags[:3]}: peak {peak / GIB:.2f} GiB, {seconds:.1f} s")
         print("passes:", json.loads(subprocess.check_output([*score, *flags]))["passes"])
 
 

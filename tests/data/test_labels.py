@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dclust
-from dclust import InputError
+from dclust import DclustWarning, InputError
 from dclust.data.arrays.views import slice_of
 from dclust.data.labels import open_label_columns, open_labels
 from dclust.data.options import ReadOptions
@@ -112,8 +112,8 @@ def test_files_stay_on_disk(name, write):
         ("rare\n" + "b\n" * 300 + "rare\n", None, ["rare", *"b" * 300, "rare"]),
         ("cluster\n7\n7\n", None, [7, 7]),
         ("id\n1\n2\n3\n", None, [1, 2, 3]),
-        ("1\n\n2\nNA\n\n", None, [1, None, 2, None]),
-        ("1\n\n2\n\n", 4, [1, None, 2, None]),
+        ("1\n2\nNA\n\n", None, [1, 2, None]),
+        ("```text\n1\n2\n```\n", None, [1, 2]),
         ("1\n\n2\n\n", 2, [1, 2]),
         ("1\r\n01\r\n1.0\r\n-\r\n", None, [1, 1, 1, None]),
         ("9007199254740993\n9007199254740992\n", None, [2**53 + 1, 2**53]),
@@ -129,9 +129,22 @@ def test_text_files(text, n_rows, expected):
     assert decoded(written(text), n_rows=n_rows) == expected
 
 
+@pytest.mark.parametrize(
+    ("text", "n_rows", "expected", "warning"),
+    [
+        ("1\n\n2\n\n", None, [1, None, 2], r"empty lines \(1\)"),
+        ("1\n\n2\n\n", 4, [1, None, 2, None], r"empty lines \(2\)"),
+        ("1\nnoise\n2\n-1\n", None, ["1", "noise", "2", None], "a class is named 'noise'"),
+    ],
+)
+def test_doubtful_lines_get_a_warning(text, n_rows, expected, warning):
+    with pytest.warns(DclustWarning, match=warning):
+        assert decoded(written(text), n_rows=n_rows) == expected
+
+
 def test_lines_are_not_lost_between_chunks():
     values = np.random.default_rng(0).integers(300, size=60_000).tolist()
-    with dclust.settings(memory="1MiB"):
+    with dclust.settings(memory="1MiB"), pytest.warns(DclustWarning, match="empty lines"):
         assert decoded(written("".join(f"{value or ''}\r\n" for value in [*values, 1]))) == [
             value or None for value in [*values, 1]
         ]
@@ -186,6 +199,7 @@ def test_a_matrix_in_chunks_of_any_shape():
         (b"cluster;x\n1,5;2\n2;3\n", "'1,5' is not a whole number"),
         (b"", "there are no labels"),
         (b"cluster\n", "no rows"),
+        (b"id,cluster\n1,\n2,\n", "no row has a label"),
         (b"a,b\n1,2\n", "none is named 'cluster'"),
         (b"ann red\nbob red\ncy blue\n", "none is named 'cluster'"),
         (b"1\n2\n3\n", "3 labels for 2 rows"),

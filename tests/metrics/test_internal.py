@@ -13,7 +13,7 @@ from sklearn import metrics as peer
 
 import dclust
 from dclust import InputError, metrics
-from dclust.metrics.internal import INDICES
+from dclust.metrics.internal import INDICES, indices
 from dclust.metrics.moments import ClusterMoments
 from tests.metrics.reference import classical_lerman, linear_lerman, run_indices
 from tests.support import FIXTURES, blobs, block_of, mixed_frame
@@ -137,6 +137,16 @@ def test_the_scatter_of_a_converged_fit_is_its_inertia(estimator, gamma):
     assert found["within_scatter"] == close(model.inertia_)
 
 
+def test_categories_alone_score_as_k_modes_does():
+    rows = np.random.default_rng(0).integers(3, size=(200, 5))
+    model = dclust.KModes(4)
+    found = model._fit(dclust.open(rows), lambda _, found: indices(found.geometry, found.n_clusters))
+    labels = model.predict(rows)
+    assert found["lerman"] == close(linear_lerman(rows.astype(str), labels))
+    assert found["squared_silhouette"] == close(peer.silhouette_score(rows, labels, metric="hamming"))
+    assert found["within_scatter"] == close(model.inertia_)
+
+
 def test_weights_count_as_repeats_unless_they_are_shares():
     weights = np.random.default_rng(0).integers(4, size=len(ROWS))
     repeated = metrics.internal_indices(ROWS.repeat(weights, axis=0), LABELS.repeat(weights))
@@ -230,6 +240,13 @@ def test_the_sampled_silhouette_errs_by_about_its_standard_error(count, weighted
     ]
     misses = np.array([(run["silhouette"] - exact) / run["silhouette_error"] for run in runs])
     assert 0.5 < np.sqrt(np.mean(misses**2)) < 1.6
+
+
+def test_with_very_many_clusters_only_part_of_the_sample_is_scored():
+    rows, _, labels = blobs(3000, 6, 150, spread=5.0)
+    found = metrics.internal_indices(rows, labels, sample_size=400)
+    assert found["silhouette"] == pytest.approx(peer.silhouette_score(rows, labels), abs=0.03)
+    assert 0.001 < found["silhouette_error"] < 0.03
 
 
 def test_a_tiny_cluster_is_in_the_sample_and_has_its_true_share():

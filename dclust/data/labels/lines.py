@@ -1,5 +1,6 @@
 """A text file with one label on each line. There, unlike in a table, an empty line is a row."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,10 +14,12 @@ from dclust.data.tables.names import PADDING, category_key, column_key
 from dclust.data.tables.sources.decoding import as_utf8
 from dclust.data.tables.sources.text import TextSource
 from dclust.data.tables.spellings import Missing, is_number
+from dclust.errors import DclustWarning
 
 NAME = "cluster"
 _HEAD_LINES = 200
 _MOST_TITLES = 5
+_FENCE = "```"  # around text that was copied from Markdown
 
 
 def _lines(text: TextSource) -> Iterator[list[str]]:
@@ -47,23 +50,21 @@ class LineSource(Source):
         """`n_rows`, if known, settles whether a lone first word is a name, and whether empty lines count."""
         head = head_of(text)
         first, doubtful = _first_label(head, text)
-        word = category_key(_unquoted(head[first])) if doubtful else ""
-        total = end = filled = 0
-        for lines in _lines(text):
-            own = lines[max(first - total, 0) :]
-            if doubtful:
-                later = set(lines[max(first + 1 - total, 0) :])
-                doubtful = all(category_key(_unquoted(line)) != word for line in later)
-            total, filled = total + len(lines), filled + len(own) - own.count("")
-            end = next((total - back for back, line in enumerate(reversed(own)) if line), end)
-        endings = ((end, False), (total, False), (end, True))
+        total, end, filled, recurs = _count(text, first, _key(head[first]) if doubtful else None)
+        endings = (end, False), (total, False), (end, True)
         readings = [
-            (filled - named if skips else stop - first - named, range(first + named, stop), skips)
-            for (stop, skips), named in product(endings, (1, 0) if doubtful else (0,))
+            (filled - named if skips else stop - first - named, named, stop, skips)
+            for (stop, skips), named in product(endings, (1, 0) if doubtful and not recurs else (0,))
         ]
-        _, span, skips = next((reading for reading in readings if reading[0] == n_rows), readings[0])
-        source = cls(text.place, text.options, text, span, skips)
-        source.size = len(span)
+        count, named, stop, skips = next((each for each in readings if each[0] == n_rows), readings[0])
+        if (empty := count + named - filled) > 0:
+            warnings.warn(
+                f"{text.place}: its empty lines ({empty:,}) are read as rows without a label",
+                DclustWarning,
+                stacklevel=2,
+            )
+        source = cls(text.place, text.options, text, range(first + named, stop), skips)
+        source.size = len(source.span)
         return source
 
     def parts(self, request: Request) -> Iterator[Part]:
@@ -78,12 +79,30 @@ class LineSource(Source):
             request.advance(len(own))
 
 
+def _key(line: str) -> str:
+    return category_key(_unquoted(line))
+
+
+def _count(text: TextSource, first: int, word: str | None) -> tuple[int, int, int, bool]:
+    """All lines; those up to the last label; the labels; and whether the word turns up after line `first`."""
+    total, end, filled, recurs = 0, 0, 0, False
+    for lines in _lines(text):
+        own = lines[max(first - total, 0) :]
+        if word is not None and not recurs:
+            recurs = word in map(_key, set(lines[max(first + 1 - total, 0) :]))
+        total, filled = total + len(lines), filled + len(own) - own.count("") - own.count(_FENCE)
+        end = next((total - back for back, line in enumerate(reversed(own)) if line not in ("", _FENCE)), end)
+    return total, end, filled, recurs
+
+
 def _first_label(head: list[str], text: TextSource) -> tuple[int, bool]:
     """Its line, from 0; and whether that may be the column's name instead."""
     if (header := text.options.header) is not None:
         return (0 if header == "none" else header), False
     missing = Missing.of(text.options.na)
-    cells = {at: _unquoted(line) for at, line in enumerate(head) if line and not line.startswith("# ")}
+    cells = {
+        at: _unquoted(line) for at, line in enumerate(head) if line and not line.startswith(("# ", _FENCE))
+    }
     present = [at for at, cell in cells.items() if not missing.covers(cell)]
     names = [at for at in present[:_MOST_TITLES] if column_key(cells[at]) == NAME]
     words = [at for at in present if not is_number(cells[at])]

@@ -1,5 +1,7 @@
 """Labels in tables, which the table readers parse into the cache."""
 
+import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,17 +10,17 @@ import numpy as np
 
 from dclust.data.arrays.views import recoded
 from dclust.data.dataset import Dataset
-from dclust.data.labels.coding import LabelColumns, classes_of
+from dclust.data.labels.coding import Classes, LabelColumns, classes_of
 from dclust.data.labels.lines import NAME, LineSource, head_of
 from dclust.data.locations import Location
 from dclust.data.opening import open_dataset
-from dclust.data.options import ReadOptions
+from dclust.data.options import ReadOptions, listed
 from dclust.data.tables.batch import Batch, Header, Request, Source
 from dclust.data.tables.opening import open_source
 from dclust.data.tables.sources.formats import sources_of
 from dclust.data.tables.sources.text import TextSource
 from dclust.data.tables.spellings import is_number
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 
 
 class Preview(NamedTuple):
@@ -80,11 +82,11 @@ def _first_rows(source: Source) -> Batch:
 def from_lines(text: TextSource, n_rows: int | None, name: str) -> LabelColumns:
     source = LineSource.of(text, n_rows)
     source.options = _as_categories(source.options, [NAME])
-    return _coded(open_source(source, None, in_memory=False), [NAME])._replace(names=(name,))
+    return _coded(lambda: open_source(source, None, in_memory=False), [NAME])._replace(names=(name,))
 
 
 def from_table(source: Any, names: list[str], options: ReadOptions) -> LabelColumns:
-    return _coded(open_dataset(source, _as_categories(options, names)), names)
+    return _coded(lambda: open_dataset(source, _as_categories(options, names)), names)
 
 
 def _as_categories(options: ReadOptions, names: list[str]) -> ReadOptions:
@@ -92,22 +94,36 @@ def _as_categories(options: ReadOptions, names: list[str]) -> ReadOptions:
     return replace(options, columns=tuple(names), categorical=tuple(names), ignore=(), weights=None)
 
 
-def _coded(dataset: Dataset, names: list[str]) -> LabelColumns:
+def _coded(parse: Callable[[], Dataset], names: list[str]) -> LabelColumns:
+    try:
+        dataset = parse()
+    except InputError as error:
+        place, all_empty, _ = str(error).partition(": no column can be clustered (empty")
+        if all_empty:  # the readers' remedy is one for features
+            raise InputError(f"{place}: no row has a label; check the file and the column") from error
+        raise
     place, categories = dataset._table.form.place, dataset._schema.categories
+    if lists := [name for name in categories if name not in names]:
+        raise InputError(f"{place}: {lists[0]!r} is part of a list; give a column with one label a row")
     order = {name: at for at, name in enumerate(dataset._schema.categorical)}
-    if len(names) == 1:  # a list of one number is read under a longer name
-        categories = dict(zip(names, categories.values(), strict=False)) if len(order) == 1 else {}
-    if not categories.keys() & set(names):
-        raise InputError(f"{place}: {names[0]!r} does not hold one label for each row; choose another column")
-    nowhere = np.full(len(next(iter(categories.values()))) + 1, -1, np.int32)  # for a column with no labels
-    classes, tables = zip(
-        *(
-            classes_of(categories[name], place if len(names) == 1 else f"{place}, column {name}")
-            if name in categories
-            else ((), nowhere)
-            for name in names
-        ),
-        strict=True,
-    )
-    codes = recoded(dataset._table.codes, tuple(order.get(name, 0) for name in names), tables)
-    return LabelColumns(codes, classes, tuple(names), place)
+    nowhere = np.full(len(categories[next(iter(order))]) + 1, -1, np.int32)  # for a column with no labels
+    classes, tables = [], []
+    for name in names:
+        where = place if len(names) == 1 else f"{place}, column {name}"
+        own, table = classes_of(categories[name], where) if name in order else ((), nowhere)
+        _note_stray_words(own, where)
+        classes.append(own)
+        tables.append(table)
+    codes = recoded(dataset._table.codes, tuple(order.get(name, 0) for name in names), tuple(tables))
+    return LabelColumns(codes, tuple(classes), tuple(names), place)
+
+
+def _note_stray_words(classes: Classes, place: str) -> None:
+    words = [name for name in classes if isinstance(name, str) and not name.lstrip("-").isdecimal()]
+    if words and len(words) < len(classes) / 2:
+        warnings.warn(
+            f"{place}: among labels that are numbers, a class is named {listed(words, 3)}; "
+            "write -1 if a row has no label",
+            DclustWarning,
+            stacklevel=2,
+        )
