@@ -41,7 +41,8 @@ def anomalous(geometry: Geometry, sample: Picked, n_clusters: int, _: Draws) -> 
 def anomalous_patterns(geometry: Geometry, rows: Block) -> Patterns:
     search = _Search(geometry, rows)
     labels = np.full(len(rows), -1)
-    points, savings = [], []
+    points: list[Array] = []
+    savings = []
     while search.remaining.any() and len(points) < MOST_PATTERNS and search.work < MOST_WORK:
         point, members, saving = search.extract()
         labels[members] = len(points)
@@ -65,7 +66,7 @@ class _Search:
     def extract(self) -> tuple[Array, Array, float]:
         """The next pattern's centre, the positions of its rows, and the scatter that it explains."""
         self._forget_taken_rows()
-        farthest = np.where(self.remaining, self.to_origin, -1).argmax(keepdims=True)
+        farthest = np.where(self.remaining, self.to_origin, -1).argmax(0, keepdims=True)
         if self.to_origin[farthest[0]] == 0:
             point, members = self.origin, np.flatnonzero(self.remaining)
         else:

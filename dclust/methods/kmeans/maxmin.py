@@ -23,7 +23,7 @@ def completed(geometry: Geometry, rows: Block, points: Array, n_clusters: int) -
     seeds = list(points)
     distances = geometry.centres(points).nearest_two(rows)[:, 1]
     while len(seeds) < n_clusters:
-        seeds.append(geometry.points_at(rows.take(distances.argmax(keepdims=True)))[0])
+        seeds.append(geometry.points_at(rows.take(distances.argmax(0, keepdims=True)))[0])
         distances = np.minimum(distances, from_point(geometry, seeds[-1], rows))
     return np.array(seeds)
 
@@ -34,5 +34,5 @@ def _farthest_pair(geometry: Geometry, rows: Block) -> Array:
     outermost = np.argsort(-from_point(geometry, geometry.grand_centre, rows), kind="stable")
     ends = np.sort(outermost[:count])
     reach = np.concatenate([distances.max(axis=1) for distances in from_rows(geometry, ends, rows)])
-    end = ends[reach.argmax(keepdims=True)]
+    end = ends[reach.argmax(0, keepdims=True)]
     return np.sort([end[0], next(from_rows(geometry, end, rows)).argmax()])

@@ -1,0 +1,60 @@
+"""dclust update"""
+
+import time
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from dclust.cli.progress import end_progress
+from dclust.cli.reading import reading_options
+from dclust.cli.running import overwrite_flag, running_options, show_notices
+from dclust.data.options import ReadOptions
+
+
+@click.command()
+@click.argument("run")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@click.option(
+    "--half-life",
+    type=float,
+    metavar="ROWS",
+    help="A row counts half after so many more. Default: the run's.",
+)
+@overwrite_flag
+@running_options
+@reading_options
+def update(
+    run: str,
+    inputs: tuple[str, ...],
+    out: str,
+    half_life: float | None,
+    overwrite: bool,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Move the centres of a K-Means or incremental run by new rows, and label those."""
+    from dclust.cli.summary import describe_run
+    from dclust.data.opening import open_dataset, remembered_options
+    from dclust.methods.registry import load
+    from dclust.pipeline.run_folder import SUMMARY, NewRun, read_summary
+    from dclust.pipeline.runner import fit_into
+    from dclust.pipeline.updating import Update, cluster_weights, continuable, reading_schema
+
+    began = time.perf_counter()
+    with NewRun(out, overwrite) as new_run:
+        earlier = continuable(load(run), run)
+        recipe = read_summary(run)["input"] if (Path(run).expanduser() / SUMMARY).exists() else {}
+        weights = options.weights or recipe.get("options", {}).get("weights")
+        options = replace(remembered_options(recipe, options), weights=weights)
+        dataset = open_dataset(
+            list(inputs) if len(inputs) > 1 else inputs[0], options, reading_schema(earlier)
+        )
+        show_notices(dataset)
+        with running:
+            estimator = Update.of(earlier, cluster_weights(earlier, recipe, dataset), half_life)
+            summary = fit_into(new_run, estimator, estimator.take(dataset))
+    end_progress()
+    click.echo(describe_run(summary, estimator, out, time.perf_counter() - began))

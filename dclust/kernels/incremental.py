@@ -1,0 +1,194 @@
+"""Mirkin's row-by-row update: a row joins its nearest centre, which moves at once.
+
+Every step is plain float64 arithmetic in a fixed order, so the result is the same on every CPU.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.kernels.distances import Targets, distance
+from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.simd import item
+
+Index = Any  # an int64: for a plain 0 or -1, numba would compile a function once more
+_NOTHING_LEFT = 2.0**-30  # of a weight: what rounding may leave of it when its last row goes
+_LARGEST_BOOST = 2.0**64
+_GROW = 1 + 2.0**-20  # applied to a drift, it outweighs its rounding
+
+
+class Moving(NamedTuple):
+    """Centres that the kernels change in place."""
+
+    targets: Targets
+    shares: Array  # centres x categories
+    share_weights: Array
+    edges: Array  # where each categorical column's categories start, and where the last ends
+    masses: Array  # centres x (1 + columns): the weight of its rows, then of those that have each column
+
+
+class Hints(NamedTuple):
+    """An assignment to earlier centres. It holds for a row whose gap outlasts the drift since."""
+
+    labels: Array
+    gaps: Array
+    zoom: float  # of the gaps
+    numbers: Array  # of the earlier centres
+    shares: Array
+    drift: Array  # of each centre, zoomed
+    no_codes: Array
+
+
+@kernel
+def price_categories(moving: Moving) -> None:
+    for k in range(moving.shares.shape[0]):
+        for column in range(moving.edges.size - 1):
+            _price(moving, k, column)
+
+
+@kernel
+def visit_in_order(
+    numbers: Array,
+    codes: Array,
+    weights: Array,
+    labels: Array,
+    moving: Moving,
+    hints: Hints,
+    boost: float,
+    growth: float,
+) -> tuple[float, int]:
+    """`labels` holds each row's cluster, -1 for none yet. Returns the boost, and how many hints failed.
+
+    Old rows fade because each row's weight is boosted `growth` times as much as that of the one before.
+    """
+    earlier = Targets(hints.numbers, moving.targets.factors, moving.targets.costs, moving.targets.offsets)
+    most_drift, failed = 0.0, 0
+    for row in range(labels.size):
+        weight = item(weights, row) if weights.size else 1.0
+        own, k = np.int64(labels[row]), np.int64(hints.labels[row])
+        if weight == 0 or k < 0:
+            continue
+        if not hints.gaps[row] > hints.drift[k] + most_drift:
+            k = _nearest(numbers, codes, row, moving.targets, own)[0]
+            failed += 1
+        boost *= growth
+        if _move(numbers, codes, row, weight * boost, own, k, moving):
+            labels[row] = k
+            most_drift = max(most_drift, _drift(moving, earlier, hints, k))
+            if own >= 0:
+                most_drift = max(most_drift, _drift(moving, earlier, hints, own))
+        if boost > _LARGEST_BOOST:
+            boost /= _LARGEST_BOOST
+            for centre in range(moving.masses.shape[0]):
+                for j in range(moving.masses.shape[1]):
+                    moving.masses[centre, j] /= _LARGEST_BOOST
+    return boost, failed
+
+
+@kernel
+def visit_nearest_first(
+    numbers: Array, codes: Array, weights: Array, labels: Array, moving: Moving, near: Array, least: Array
+) -> None:
+    """Always the waiting row that is nearest to a centre. `near` and `least` are room for each row's."""
+    targets, anyone = moving.targets, np.int64(-1)
+    for row in range(labels.size):
+        near[row], least[row] = _nearest(numbers, codes, row, targets, anyone)
+    for _ in range(labels.size):
+        row = least.size - 1
+        for other in range(labels.size - 1, -1, -1):
+            if least[other] <= least[row]:
+                row = other
+        least[row], own = np.inf, np.int64(labels[row])
+        k = _nearest(numbers, codes, row, targets, own)[0]
+        if not _move(numbers, codes, row, item(weights, row) if weights.size else 1.0, own, k, moving):
+            continue
+        labels[row] = k
+        for other in range(labels.size):
+            if least[other] < np.inf:
+                _note_move(numbers, codes, other, targets, k, near, least)
+                _note_move(numbers, codes, other, targets, own, near, least)
+
+
+@part
+def _note_move(
+    numbers: Array, codes: Array, row: int, targets: Targets, k: Index, near: Array, least: Array
+) -> None:
+    """Bring a row's least distance up to date, now that a centre has moved."""
+    if near[row] == k:
+        near[row], least[row] = _nearest(numbers, codes, row, targets, k)
+    elif k >= 0:
+        new = distance(numbers, codes, row, targets, k)
+        if new < least[row]:
+            near[row], least[row] = k, new
+
+
+@part
+def _nearest(numbers: Array, codes: Array, row: int, targets: Targets, own: Index) -> tuple[Index, float]:
+    """Among equals the row's own cluster, else the first."""
+    label, best = np.int64(0), np.inf
+    for k in range(targets.numbers.shape[0]):
+        new = distance(numbers, codes, row, targets, k)
+        if new < best or (new == best and k == own):
+            label, best = np.int64(k), new
+    return label, best
+
+
+@inlined
+def _move(
+    numbers: Array, codes: Array, row: int, weight: float, own: Index, k: Index, moving: Moving
+) -> bool:
+    """Whether the row moved. A cluster's only row stays."""
+    if k == own or (own >= 0 and moving.masses[own, 0] - weight <= weight * _NOTHING_LEFT):
+        return False
+    if own >= 0:
+        _shift(numbers, codes, row, -weight, own, moving)
+    _shift(numbers, codes, row, weight, k, moving)
+    return True
+
+
+@part
+def _shift(numbers: Array, codes: Array, row: int, weight: float, k: Index, moving: Moving) -> None:
+    """N += w, then c += w (y - c) / N, in each column that the row has. A negative weight leaves."""
+    centres, shares, masses, width = moving.targets.numbers, moving.shares, moving.masses, numbers.shape[1]
+    centre, least = np.uint64(k), -weight * _NOTHING_LEFT
+    masses[centre, 0] += weight
+    for j in range(width):
+        x, old, before = np.float64(item(numbers, row * width + j)), centres[centre, j], masses[centre, j + 1]
+        mass = before + weight
+        new = x if before == 0 else old + weight / mass * (x - old)
+        centres[centre, j] = new if (x == x) & (mass > least) else old
+        masses[centre, j + 1] = (mass if mass > least else 0.0) if x == x else before
+    for j in range(codes.shape[1]):
+        if codes[row, j] < 0:
+            continue
+        mass = masses[centre, 1 + width + j] + weight
+        masses[centre, 1 + width + j] = mass if mass > least else 0.0
+        if mass > least:
+            rate, held = weight / mass, moving.edges[j] + codes[row, j]
+            for category in range(moving.edges[j], moving.edges[j + 1]):
+                shares[centre, category] += rate * ((category == held) - shares[centre, category])
+            _price(moving, k, j)
+
+
+@inlined
+def _price(moving: Moving, k: Index, column: int) -> None:
+    """What a row pays at this centre for each category of the column."""
+    first, stop = moving.edges[column], moving.edges[column + 1]
+    total = 0.0
+    for category in range(first, stop):
+        total += moving.share_weights[category] * moving.shares[k, category] ** 2
+    for category in range(first, stop):
+        weight, share = moving.share_weights[category], moving.shares[k, category]
+        moving.targets.costs[category, k] = total - weight * share**2 + weight * (1 - share) ** 2
+
+
+@inlined
+def _drift(moving: Moving, earlier: Targets, hints: Hints, k: Index) -> float:
+    total = distance(moving.targets.numbers, hints.no_codes, k, earlier, k)
+    for category in range(moving.shares.shape[1]):
+        step = moving.shares[k, category] - hints.shares[k, category]
+        total += moving.share_weights[category] * step * step
+    drift = math.sqrt(total) * hints.zoom * _GROW
+    hints.drift[k] = drift
+    return drift

@@ -1,0 +1,1 @@
+"""Incremental K-Means: centres that move with each row."""

@@ -1,0 +1,174 @@
+"""IntelligentKMeans."""
+
+import warnings
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dclust.data.geometry import Geometry
+from dclust.data.profile import Profile
+from dclust.data.scaling import SCALES, standardised
+from dclust.data.survey import survey
+from dclust.engine.job import Job
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan, once, together
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.base import Found
+from dclust.methods.centroids import CentroidClusterer, found_centres
+from dclust.methods.columns import Columns
+from dclust.methods.intelligent.aside import Aside, SettingAside
+from dclust.methods.intelligent.outermost import with_outermost
+from dclust.methods.kmeans.anomalous import Patterns, anomalous_patterns
+from dclust.methods.kmeans.assignment import Nearest, new_slot
+from dclust.methods.kmeans.lloyd import Stop, lloyd
+from dclust.methods.kmeans.maxmin import completed
+from dclust.methods.kmeans.pairs import in_row_order
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.parameters import NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.storage import Saved
+
+USUAL_SHARE = 1 / 200  # of the weight, for the least cluster
+MOST_NAMED = 10
+_SHARE = Rule(lambda value: NOT_NEGATIVE.allows(value) and 0 < value < 1, "a share between 0 and 1")
+
+
+class IntelligentKMeans(CentroidClusterer):
+    """Mirkin's iK-Means: anomalous patterns are peeled off the data, and the large ones start K-Means.
+
+    Parameters
+    ----------
+    n_clusters : int or "auto"
+        A number keeps that many of the largest patterns.
+    min_size : int, float or "auto"
+        A smaller pattern is set aside: in rows (by weight), or as a share of them. "auto" is 2 rows, or one
+        row in 200 if that is more.
+    max_clusters : int
+        The most that "auto" keeps.
+    max_iter, tol, random_state, scale, missing
+        As for `KMeans`. The seed only picks the sample that is searched when the rows are many.
+
+    Attributes
+    ----------
+    anomalies_ : int64 array
+        Numbers of the rows set aside, from 0 and in order: at most the 1,000 farthest from the grand mean.
+        They shape no seed, but are labelled like any row.
+    n_anomalies_ : int
+        Of all such rows.
+    pattern_sizes_, pattern_contributions_ : arrays
+        Each pattern's weight and share of the scatter, in the order found.
+    cluster_centers_, labels_, inertia_, cluster_sizes_, n_clusters_, n_iter_, n_passes_
+        As for `KMeans`.
+    """
+
+    _method = "ikmeans"
+    _rules: ClassVar[dict[str, Rule]] = {
+        "n_clusters": whole(1) | one_of("auto", None),
+        "min_size": whole(1) | _SHARE | one_of("auto"),
+        "max_clusters": whole(1),
+        "max_iter": whole(1),
+        "tol": NOT_NEGATIVE,
+        "random_state": SEED,
+        "scale": one_of(*SCALES),
+        "missing": one_of("partial", "refuse"),
+    }
+
+    def __init__(
+        self,
+        n_clusters: Any = "auto",
+        *,
+        min_size: Any = "auto",
+        max_clusters: int = 100,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.min_size = min_size
+        self.max_clusters = max_clusters
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
+
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
+        table, asked = job.table, int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
+        if asked > table.n_rows:
+            raise InputError(
+                f"{table.form.place}: {asked:,} clusters cannot be made of {table.n_rows:,} rows; "
+                "ask for fewer clusters"
+            )
+        size = sample_size(asked or 1, len(columns.schema.columns))
+        profile, sample = yield from survey(table, columns.category_counts, size, seed_of(self.random_state))
+        geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
+        if len(sample.rows) < profile.n_counted:
+            sample = yield from with_outermost(geometry, sample)
+        watcher().begin("Peeling off patterns", None)
+        rows = in_row_order(sample)
+        patterns = anomalous_patterns(geometry, rows)
+
+        is_small = patterns.weights < self._least_weight(profile) * (1 - 1e-12)
+        n_large = int(np.count_nonzero(~is_small))
+        kept = patterns.heaviest(asked or min(max(n_large, 1), self.max_clusters))
+        is_small[kept] = False
+        seeds, slot = completed(geometry, rows, patterns.points[kept], asked), new_slot()
+        plans: list[Plan[Any]] = [
+            lloyd(geometry, seeds, Stop(self.max_iter, self.tol), slot),
+            once(SettingAside.of(geometry, patterns, is_small, np.sort(sample.rows))),
+        ]
+        run, aside = yield from together(plans)
+
+        doubts = [] if asked else _doubts(patterns, n_large, self.max_clusters)
+        for doubt in doubts:
+            warnings.warn(doubt, DclustWarning, stacklevel=2)
+        findings = [*_findings(patterns, len(kept), aside), *doubts]
+        nearest = Nearest(geometry.centres(run.points), slot)
+        return found_centres(
+            geometry,
+            nearest.centres,
+            nearest,
+            {"n_iter_": run.n_iter, "n_anomalies_": aside.n_rows, "findings": findings},
+            anomalies=np.sort(aside.rows),
+            pattern_sizes=patterns.weights,
+            pattern_contributions=patterns.contributions,
+        )
+
+    def _least_weight(self, profile: Profile) -> float:
+        if self.min_size == "auto":
+            two_rows = 2 * min(profile.weight / profile.n_counted, 1)  # weights may add up to 1
+            return max(two_rows, USUAL_SHARE * profile.weight)
+        return float(self.min_size * (profile.weight if self.min_size < 1 else 1))
+
+    def _adopt(self, state: Saved) -> None:
+        super()._adopt(state)
+        self.anomalies_ = state.arrays["anomalies"]
+        self.pattern_sizes_ = state.arrays["pattern_sizes"]
+        self.pattern_contributions_ = state.arrays["pattern_contributions"]
+
+
+def _findings(patterns: Patterns, n_kept: int, aside: Aside) -> list[str]:
+    findings = [f"Anomalous patterns: {len(patterns.points):,} found, {n_kept:,} kept as seeds."]
+    if aside.n_rows:
+        named = ", ".join(map(str, np.sort(aside.rows[:MOST_NAMED])))
+        which = "They are" if aside.n_rows <= MOST_NAMED else f"The {MOST_NAMED} farthest out are"
+        findings.append(f"Rows set aside as anomalous: {aside.n_rows:,}. {which} {named} (counting from 0).")
+    return findings
+
+
+def _doubts(patterns: Patterns, n_large: int, max_clusters: int) -> list[str]:
+    doubts = []
+    if not n_large:
+        doubts.append(
+            "No pattern is large enough for a cluster, so there is just one; lower min_size or give K."
+        )
+    if n_large > max_clusters:
+        doubts.append(f"{n_large:,} patterns are large enough, but max_clusters keeps {max_clusters:,}.")
+    if (patterns.labels < 0).any():
+        doubts.append(
+            f"The search ended after {len(patterns.points):,} patterns, before all rows had one; "
+            "the data may have no clusters that lie apart from their mean."
+        )
+    return doubts
