@@ -10,31 +10,51 @@ from dclust._version import __version__
 from dclust.errors import DclustWarning, InputError
 
 if TYPE_CHECKING:
+    from dclust import metrics
     from dclust.data.dataset import Dataset
     from dclust.data.opening import open
     from dclust.engine.settings import settings
+    from dclust.methods.consensus.ensemble import Ensemble
+    from dclust.methods.consensus.estimator import Consensus
+    from dclust.methods.incremental.estimator import IncrementalKMeans
+    from dclust.methods.intelligent.estimator import IntelligentKMeans
     from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
     from dclust.methods.registry import load
+    from dclust.methods.transfer.estimator import TransferClustering
+    from dclust.pipeline.api import Pipeline
 
 __all__ = [
+    "Consensus",
     "Dataset",
     "DclustWarning",
+    "Ensemble",
+    "IncrementalKMeans",
     "InputError",
+    "IntelligentKMeans",
     "KMeans",
     "KModes",
     "KPrototypes",
+    "Pipeline",
+    "TransferClustering",
     "__version__",
     "load",
+    "metrics",
     "open",
     "settings",
 ]
 
 # Imported on first use, so that `dclust --help` does not wait for numba and scikit-learn.
 _HOMES = {
+    "Consensus": "methods.consensus.estimator",
     "Dataset": "data.dataset",
+    "Ensemble": "methods.consensus.ensemble",
+    "IncrementalKMeans": "methods.incremental.estimator",
+    "IntelligentKMeans": "methods.intelligent.estimator",
     "KMeans": "methods.kmeans.estimators",
     "KModes": "methods.kmeans.estimators",
     "KPrototypes": "methods.kmeans.estimators",
+    "TransferClustering": "methods.transfer.estimator",
+    "Pipeline": "pipeline.api",
     "load": "methods.registry",
     "open": "data.opening",
     "settings": "engine.settings",
@@ -42,6 +62,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "metrics":
+        return import_module("dclust.metrics")
     if name not in _HOMES:
         raise AttributeError(f"module 'dclust' has no attribute {name!r}")
     return getattr(import_module(f"dclust.{_HOMES[name]}"), name)

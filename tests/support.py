@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import zarr
 from scipy.spatial.distance import cdist
 
 from dclust.engine.block import NO_WEIGHTS, Block, frozen
@@ -14,6 +15,10 @@ STORED = Path(__file__).parent / "stored"
 
 def book_table(name):
     return pd.read_csv(FIXTURES / f"{name}.csv").drop(columns=["name", "class"], errors="ignore")
+
+
+def labels_in(run):
+    return zarr.open_array(f"{run}/labels.zarr", mode="r")[:]
 
 
 def partition(labels):

@@ -1,6 +1,10 @@
 """The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
 
+import signal
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -9,7 +13,20 @@ import click
 from dclust._version import __version__
 from dclust.errors import DclustWarning, InputError
 
-COMMANDS = ("fit", "predict", "export", "inspect", "convert", "generate")
+COMMANDS = (
+    "fit",
+    "run",
+    "submit",
+    "status",
+    "predict",
+    "update",
+    "consensus",
+    "score",
+    "export",
+    "inspect",
+    "convert",
+    "generate",
+)
 
 
 class Fault(click.ClickException):
@@ -35,7 +52,7 @@ class Commands(click.Group):
         from dclust.cli.progress import shown_progress
 
         try:
-            with warnings.catch_warnings(), shown_progress():
+            with _stopping_on_signals(), warnings.catch_warnings(), shown_progress():
                 warnings.simplefilter("default", DclustWarning)
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
@@ -44,6 +61,12 @@ class Commands(click.Group):
         except click.UsageError as error:
             command = (error.ctx or ctx).command_path
             raise Fault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
+        except KeyboardInterrupt as error:
+            raise click.ClickException(
+                f"stopped by {str(error) or 'SIGINT'}; the same command again continues"
+            ) from None
+        except MemoryError as error:
+            raise click.ClickException(str(error) or "out of memory; set a budget with --memory") from error
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -51,6 +74,24 @@ class Commands(click.Group):
             raise Fault(
                 f"{place}{error.strerror or error}; check the path, its rights and the disk"
             ) from error
+
+
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, so that clusters and locks are released."""
+
+    def stop(number: int, _: object) -> None:
+        signal.signal(number, signal.SIG_IGN)  # a batch system sends it more than once
+        raise KeyboardInterrupt(signal.Signals(number).name)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,28 +1,28 @@
 """dclust fit"""
 
 import json
-import time
-from contextlib import AbstractContextManager, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import click
 
-from dclust.cli.progress import end_progress
 from dclust.cli.reading import reading_options
-from dclust.cli.running import overwrite_flag, running_options, seed_flag, show_notices
-from dclust.data.options import ReadOptions, no_such
+from dclust.cli.run import run_and_tell
+from dclust.cli.running import cluster_flags, overwrite_flag, seed_flag
+from dclust.data.options import ReadOptions
 from dclust.errors import InputError
-from dclust.methods.registry import METHODS, method_named
-
-if TYPE_CHECKING:
-    from dclust.methods.base import Clusterer
 
 
 @click.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("-k", "clusters", metavar="K", help="The number of clusters.")
+@click.option("-k", "clusters", metavar="8|2:20|auto", help="The number of clusters. Default: auto.")
 @click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
-@click.option("--method", type=click.Choice(list(METHODS)), default="kmeans", show_default=True)
+@click.option(
+    "--method",
+    default="kmeans",
+    metavar="NAME",
+    help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer or ensemble.",
+)
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(
     "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 )
 @seed_flag
 @overwrite_flag
-@running_options
+@cluster_flags
 @reading_options
 def fit(
     inputs: tuple[str, ...],
@@ -44,40 +44,25 @@ def fit(
     missing: str | None,
     seed: int,
     overwrite: bool,
-    running: AbstractContextManager[None],
+    cluster: str,
+    memory: str | None,
     options: ReadOptions,
 ) -> None:
     """Cluster files, folders, stores or URLs into a run folder."""
-    from dclust.cli.summary import describe_run
-    from dclust.data.opening import open_dataset
+    from dclust.pipeline.definition import Definition
     from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.steps import Step
 
-    began = time.perf_counter()
-    with NewRun(out, overwrite) as run:
-        flags = {"n_clusters": clusters and _value(clusters), "scale": scale, "missing": missing}
-        chosen = {key: value for key, value in flags.items() if value is not None} | dict(map(_pair, params))
-        estimator = _estimator(method, chosen, seed)
-        dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], options)
-        show_notices(dataset)
-        if dataset._tabular and "scale" in estimator.get_params() and "scale" not in chosen:
-            estimator.set_params(scale="zscore")
-        from dclust.pipeline.runner import fit_into
-
-        with running:
-            summary = fit_into(run, estimator, dataset)
-    end_progress()
-    click.echo(describe_run(summary, estimator, out, time.perf_counter() - began))
-
-
-def _estimator(method: str, chosen: dict[str, Any], seed: int) -> "Clusterer":
-    estimator = method_named(method)()
-    known = list(estimator.get_params())
-    for key in chosen:
-        if key not in known:
-            raise no_such("parameter", key, known, method)
-    estimator.set_params(**({"random_state": seed} if "random_state" in known else {}) | chosen)
-    estimator._check()
-    return estimator
+    flags = {"n_clusters": clusters and _value(clusters), "missing": missing}
+    step = Step(
+        method,
+        method,
+        {key: value for key, value in flags.items() if value is not None} | dict(map(_pair, params)),
+    )
+    step.check()
+    if scale is not None and "scale" not in step.estimator(scale, seed).get_params():
+        raise InputError(f"{method} scales the columns in its own way; drop --scale")
+    run_and_tell(Definition(inputs, options, (step,), scale, seed), NewRun(out, overwrite), cluster)
 
 
 def _pair(text: str) -> tuple[str, Any]:

@@ -32,8 +32,8 @@ def predict(
     from dclust.data.export import check_output
     from dclust.data.opening import open_dataset, remembered_options
     from dclust.methods.registry import load
-    from dclust.pipeline.run_folder import SUMMARY, read_summary
-    from dclust.pipeline.runner import predict_into
+    from dclust.pipeline.layout import SUMMARY, read_summary
+    from dclust.pipeline.predicting import predict_into
 
     check_output(out, overwrite)
     estimator = load(run)

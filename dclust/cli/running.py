@@ -17,25 +17,37 @@ seed_flag = click.option(
 )
 
 
-def running_options(command: Command) -> Command:
-    """Add the flags, and hand the command `running`: a context to do its passes in."""
+def cluster_flags(command: Command) -> Command:
+    """Add the flags, put --memory and --threads in force, and hand the command `cluster` and `memory`."""
 
-    @click.option("--cluster", default="threads", metavar="threads|local|ADDRESS", help="Where to run.")
+    @click.option(
+        "--cluster", default="threads", metavar="C", help="threads (default), local, an address or a file."
+    )
     @click.option(
         "--memory", metavar="SIZE", help="A budget such as 1GiB: for this machine, or for each worker."
     )
     @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="Cores to use on this machine.")
     @wraps(command)
-    def with_options(
-        *arguments: Any, cluster: str, memory: str | None, threads: int | None, **flags: Any
-    ) -> Any:
+    def with_flags(*arguments: Any, threads: int | None, **flags: Any) -> Any:
         from dclust.engine.settings import settings
+
+        with settings(memory=flags["memory"], threads=threads):
+            return command(*arguments, **flags)
+
+    return with_flags
+
+
+def running_options(command: Command) -> Command:
+    """Add the same flags, and hand the command `running`: a context to do its passes in."""
+
+    @cluster_flags
+    @wraps(command)
+    def with_running(*arguments: Any, cluster: str, memory: str | None, **flags: Any) -> Any:
         from dclust.pipeline.clusters import running_on
 
-        with settings(memory=memory, threads=threads):
-            return command(*arguments, running=running_on(cluster), **flags)
+        return command(*arguments, running=running_on(cluster), **flags)
 
-    return with_options
+    return with_running
 
 
 def show_notices(dataset: "Dataset") -> None:

@@ -8,20 +8,46 @@ if TYPE_CHECKING:
 MOST_CLUSTERS = 20
 LINE_WIDTH = 100
 CELL_WIDTH = 18
-_SCALES = {"none": "not scaled", "zscore": "z-scored", "range": "scaled by range"}
+_SCALES = {"none": ", not scaled", "zscore": ", z-scored", "range": ", scaled by range"}
+_METRICS = {
+    "explained_scatter": "{:.1%} of the scatter explained",
+    "silhouette": "silhouette {:.2f}",
+    "lerman": "Lerman {:.3g}",
+}
 
 
 def describe_run(summary: dict[str, Any], estimator: "Clusterer", out: str, seconds: float) -> str:
     n_rows, sizes = summary["n_rows"], summary["sizes"]
+    *_, (name, last) = summary["steps"].items()
     lines = [
-        f"{_count(len(sizes), 'cluster')} by {estimator._method} in {_count(n_rows, 'row')} and "
-        f"{_count(len(summary['columns']), 'column')}, {_SCALES[summary['scale']]}",
-        f"Inertia {summary['inertia']:.6g}, {summary['passes']} passes, {seconds:.1f} s",
+        f"{_count(len(sizes), 'cluster')} by {last['use']} in {_count(n_rows, 'row')} and "
+        f"{_count(len(summary['columns']), 'column')}{_SCALES.get(summary['scale'], '')}",
+        f"Inertia {summary['inertia']:.6g}{_metrics(summary['metrics'])}; "
+        f"{summary['passes']} passes, {seconds:.1f} s",
     ]
+    for step, result in summary["steps"].items():
+        prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
+        if step != name:
+            lines.append(f"{prefix}{_count(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
+        lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabelled := n_rows - sum(sizes):
-        lines.append(f"{_count(unlabelled, 'row')} with no values got the label -1")
+        lines.append(f"{_count(unlabelled, 'row')} in no cluster got the label -1")
     lines += ["", *_table(summary, estimator.cluster_centers_.tolist()), "", f"Written to {out}"]
     return "\n".join(lines)
+
+
+def _metrics(metrics: dict[str, float | None]) -> str:
+    return "".join(
+        f", {form.format(metrics[key])}" for key, form in _METRICS.items() if metrics.get(key) is not None
+    )
+
+
+def _choice(selection: dict[str, Any] | None) -> list[str]:
+    if not selection:
+        return []
+    picks = ", ".join(f"{rule} {count}" for rule, count in selection["picks"].items() if count)
+    tried = f"K chosen from {selection['k'][0]} to {selection['k'][-1]} by {selection['criterion']}"
+    return [f"{tried}; each rule's pick: {picks}"]
 
 
 def _table(summary: dict[str, Any], centres: list[list[Any]]) -> list[str]:

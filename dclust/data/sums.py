@@ -9,6 +9,7 @@ import numpy as np
 from dclust.data.profile import Profile
 from dclust.data.scaling import Space
 from dclust.engine.block import Array, Block, frozen
+from dclust.engine.reduction import Reduction
 from dclust.kernels.assign import Moves
 from dclust.kernels.fixed_point import Grid, divide, move_rows
 
@@ -98,6 +99,23 @@ class Summing:
         out = np.empty((len(above), above.shape[2]))
         divide(frozen(above), frozen(below), self.grid.step, out)
         return out
+
+
+@dataclass(frozen=True)
+class ClusterSums(Reduction[Sums, Sums]):
+    """Of labelled blocks."""
+
+    summing: Summing
+    count: int
+
+    def map(self, block: Block) -> Sums:
+        return self.summing.of_labelled(block, self.count)
+
+    def combine(self, first: Sums, second: Sums) -> Sums:
+        return first.plus(second)
+
+    def finish(self, partial: Sums) -> Sums:
+        return partial
 
 
 def _fit(largest: Array, least: Array, digits: int, bits: int) -> tuple[Array, int]:

@@ -43,9 +43,14 @@ def rows_writer(
     trailing: tuple[int, ...] = (),
     **options: Any,
 ) -> WriteRows:
+    """For the very next pass of the job."""
     n_rows = job.table.n_rows
     chunks = (min(job.memory.block_rows, n_rows), *trailing)
-    zarr.create_array(path, shape=(n_rows, *trailing), chunks=chunks, dtype=dtype, zarr_format=3, **options)
+    if not job.next_pass_is_done:
+        shape = (n_rows, *trailing)
+        zarr.create_array(
+            path, shape=shape, chunks=chunks, dtype=dtype, zarr_format=3, overwrite=True, **options
+        )
     return WriteRows(path.absolute(), function)
 
 

@@ -8,10 +8,11 @@ from typing import Any, Self
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Block
+from dclust.engine.journal import UNKEPT, Entry, journal
 from dclust.engine.memory import is_borrowable, plan_memory
-from dclust.engine.progress import UNWATCHED, Watcher, watcher
+from dclust.engine.progress import UNWATCHED, watcher
 from dclust.engine.reduction import Plan, Reduction, Result
-from dclust.engine.schedulers import Local, LostRows, Scheduler, current_scheduler
+from dclust.engine.schedulers import Local, LostRows, current_scheduler
 from dclust.engine.sources import Graph, Source, check_lengths, has_unknown_length, measured
 from dclust.engine.table import Table
 from dclust.engine.tasks import NOTHING, Outcome, Sweep
@@ -33,14 +34,14 @@ class Job:
         work_per_row: int = 64,
         *,
         single_pass: bool = False,
-        scheduler: Scheduler | None = None,
-        watching: Watcher | None = None,
+        is_sample: bool = False,
     ) -> None:
         unknown = has_unknown_length(table)
         self.table = measured(table) if unknown else table
         check_lengths(self.table)
-        self._scheduler = scheduler or current_scheduler()
-        self._watcher = watching or watcher()
+        self._scheduler = Local() if is_sample else current_scheduler()
+        self._watcher = UNWATCHED if is_sample else watcher()
+        self._journal = UNKEPT if is_sample else journal()
         self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)
         self.memory = plan_memory(self.table, self._scheduler.machines(), work_per_row, self._borrowed)
         if single_pass or not self._scheduler.keeps_state:
@@ -53,11 +54,9 @@ class Job:
 
     @classmethod
     def on_sample(cls, sample: Block, work_per_row: int) -> Self:
-        """Rows that the driver holds stay there, and their many quick passes are not reported."""
+        """Rows that the driver holds stay there, and their many quick passes are not reported or kept."""
         weights = sample.weights if len(sample.weights) else None
-        return cls(
-            Table(sample.numbers, sample.codes, weights), work_per_row, scheduler=Local(), watching=UNWATCHED
-        )
+        return cls(Table(sample.numbers, sample.codes, weights), work_per_row, is_sample=True)
 
     def __enter__(self) -> Self:
         return self
@@ -81,9 +80,20 @@ class Job:
             answer = self.reduce(reduction)
 
     def reduce(self, reduction: Reduction[Any, Result]) -> Result:
-        return reduction.finish(self._sweep(reduction))
+        if (entry := self._journal.upcoming()) is None:
+            outcome = self._sweep(reduction)
+            entry = Entry(reduction.finish(outcome.partial), outcome.rows_visited)
+        self._journal.advance(entry)
+        self._rows_visited += entry.rows_visited
+        result: Result = entry.result
+        return result
 
-    def _sweep(self, reduction: Reduction[Any, Any]) -> Any:
+    @property
+    def next_pass_is_done(self) -> bool:
+        """Whether an earlier attempt has made it, with all that it writes."""
+        return self._journal.upcoming() is not None
+
+    def _sweep(self, reduction: Reduction[Any, Any]) -> Outcome:
         """Ask the workers for the blocks that they hold, then read the others."""
         self._graphs += 1
         first = not self._owners
@@ -98,8 +108,7 @@ class Job:
                 self._watcher.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
             outcome = sweep.merge(outcome, self._read(sweep, missed))
         self._owners = outcome.owners
-        self._rows_visited += outcome.rows_visited
-        return outcome.partial
+        return outcome
 
     def _recall(self, sweep: Sweep) -> Outcome:
         held: dict[str, list[int]] = {}

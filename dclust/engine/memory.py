@@ -49,8 +49,7 @@ def plan_memory(
 ) -> MemoryPlan:
     """`borrowed` says that blocks will be views of an array that is in memory anyway."""
     n_rows = table.n_rows
-    stored_bytes = math.prod(table.numbers.shape[1:]) * table.numbers.dtype.itemsize
-    row_bytes = max(table.row_bytes, stored_bytes, output_bytes, 1)
+    row_bytes = max(_widest_row_bytes(table), output_bytes)
     task_bytes = machines.memory * TASK_SHARE / machines.threads
     affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
     largest = max(min(affordable, MAX_BLOCK_BYTES // row_bytes, MAX_BLOCK_ROWS), 1)
@@ -62,7 +61,7 @@ def plan_memory(
         count += -count % threads
     block_rows = _aligned(-(-n_rows // max(count, 1)), _chunk_rows(table.numbers), affordable)
 
-    chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * stored_bytes
+    chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * _stored_row_bytes(table)
     if isinstance(table.numbers, StoredArray) and chunk_bytes * machines.threads > machines.memory / 2:
         warnings.warn(
             f"{table.form.place}: a stored chunk of {chunk_bytes / MIB:,.0f} MiB must be decoded whole, "
@@ -77,6 +76,23 @@ def plan_memory(
     return MemoryPlan(
         n_rows, block_rows, resident, capacity, int(0.9 * total * block_rows / max(n_rows, block_rows))
     )
+
+
+def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
+    """The most that rows take in one process: on its shelves, and in its running tasks."""
+    share = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
+    shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW))
+    decoded = max(plan.block_rows, min(_chunk_rows(table.numbers), table.n_rows))
+    task = decoded * (COPIES_IN_A_TASK * _widest_row_bytes(table) + WORKING_BYTES_PER_ROW)
+    return shelves + min(machines.threads, plan.n_blocks) * task
+
+
+def _widest_row_bytes(table: Table) -> int:
+    return max(table.row_bytes, _stored_row_bytes(table), 1)
+
+
+def _stored_row_bytes(table: Table) -> int:
+    return int(math.prod(table.numbers.shape[1:]) * table.numbers.dtype.itemsize)
 
 
 def is_borrowable(table: Table) -> bool:

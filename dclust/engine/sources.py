@@ -1,5 +1,6 @@
 """The tasks that fetch a block's raw rows, for each kind of array."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from dclust.engine.table import AnyArray, StoredArray, Table
 from dclust.errors import InputError
 
 Graph = dict[Any, Any]
+READ_ATTEMPTS, FIRST_PAUSE_SECONDS = 12, 0.01
 
 
 def is_lazy(array: AnyArray) -> bool:
@@ -48,6 +50,20 @@ def check_lengths(table: Table) -> None:
         )
 
 
+def _read_patiently(array: StoredArray, start: int, stop: int) -> Array:
+    """Remote stores fail now and then. A fault that is not of the connection or the disk gets fewer tries."""
+    attempt = 0
+    while True:
+        attempt += 1
+        try:
+            return array.read(start, stop)
+        except (OSError, InputError) as error:
+            is_passing = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
+            if attempt >= (READ_ATTEMPTS if is_passing else 3):
+                raise
+            time.sleep(min(FIRST_PAUSE_SECONDS * 2**attempt, 100 * FIRST_PAUSE_SECONDS))
+
+
 @dataclass
 class Source:
     """One of a table's arrays, cut into the plan's blocks."""
@@ -77,7 +93,7 @@ class Source:
         if isinstance(self.array, np.ndarray):
             return send(self.array[start:stop])
         if isinstance(self.array, StoredArray):
-            return Task(None, self.array.read, start, stop)
+            return Task(None, _read_patiently, self.array, start, stop)
         return TaskRef(self.keys[block])
 
     def needs(self, blocks: list[int]) -> Graph:

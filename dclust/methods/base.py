@@ -44,7 +44,7 @@ Finale = Callable[[Job, Found], Plan[Result]]
 class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     """A fit ends in the state that `save` writes, adopted as `load` would: a failure changes nothing."""
 
-    _method: ClassVar[str]  # in the registry
+    _method: str  # in the registry
     _rules: ClassVar[dict[str, Rule]]
     _columns: Columns
     _state: Saved
@@ -130,6 +130,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         estimator = cls(**{name: _from_json(value) for name, value in description["parameters"].items()})
         levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
         columns = Columns(Schema.from_json(description["schema"]), levels, description["refuse_gaps"])
+        estimator._method = description["method"]  # another package may offer a subclass
         estimator._become(columns, saved)
         return estimator
 

@@ -10,6 +10,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from dclust.data.centres import Centres
 from dclust.data.geometry import Geometry
 from dclust.data.scaling import Space
+from dclust.data.sums import ClusterSums
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Labelled, RowFunction
@@ -39,6 +40,19 @@ def found_centres(
         return Saved({"results": results | {"inertia_": inertia}}, arrays | space | own)
 
     return Found(label, len(centres), geometry, conclusion())
+
+
+def found_partition(
+    geometry: Geometry, label: RowFunction, count: int, results: dict[str, Any], **arrays: Array
+) -> Found:
+    """For a method that labels rows in its own way. The centres only describe its clusters."""
+
+    def conclusion() -> Plan[Saved]:
+        sums = yield ClusterSums(geometry.summing, count)
+        centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
+        return (yield from found_centres(geometry, centres, label, results, **arrays).conclusion)
+
+    return Found(label, count, geometry, conclusion())
 
 
 class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clusterer):  # type: ignore[misc]

@@ -2,23 +2,25 @@
 
 import math
 from collections.abc import Callable
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils import check_random_state
 
+from dclust.data.scaling import SCALES
 from dclust.errors import InputError
 
 
 class Rule(NamedTuple):
     allows: Callable[[Any], bool]
     wanted: str
+    names: tuple[str, ...] = ()  # the texts that it allows, for a hint
 
     def __or__(self, other: "Rule") -> "Rule":
-        return Rule(
-            lambda value: self.allows(value) or other.allows(value), f"{self.wanted}, or {other.wanted}"
-        )
+        wanted = f"{self.wanted}, or {other.wanted}"
+        return Rule(lambda value: self.allows(value) or other.allows(value), wanted, self.names + other.names)
 
 
 def whole(least: int) -> Rule:
@@ -26,9 +28,8 @@ def whole(least: int) -> Rule:
 
 
 def one_of(*choices: str | None) -> Rule:
-    return Rule(
-        lambda value: isinstance(value, str | None) and value in choices, " or ".join(map(repr, choices))
-    )
+    wanted, names = " or ".join(map(repr, choices)), tuple(filter(None, choices))
+    return Rule(lambda value: isinstance(value, str | None) and value in choices, wanted, names)
 
 
 def _is(value: Any, kind: type) -> bool:
@@ -37,6 +38,7 @@ def _is(value: Any, kind: type) -> bool:
 
 NOT_NEGATIVE = Rule(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
 POSITIVE = Rule(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
+SCALE = one_of(*SCALES)
 CENTRES = Rule(lambda value: hasattr(value, "__len__") and not isinstance(value, str), "an array of centres")
 SEED = Rule(
     lambda value: (
@@ -48,9 +50,11 @@ SEED = Rule(
 
 def check_parameters(values: dict[str, Any], rules: dict[str, Rule]) -> None:
     for name, value in values.items():
-        if not rules[name].allows(value):
+        if name in rules and not rules[name].allows(value):  # another package may add parameters
             shown = " ".join(repr(value).split())[:60]
-            raise InputError(f"{name} is {shown}; give {rules[name].wanted}")
+            nearest = get_close_matches(shown.strip("'"), rules[name].names, n=1, cutoff=0.7)
+            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"give {rules[name].wanted}"
+            raise InputError(f"{name} is {shown}; {remedy}")
 
 
 def seed_of(random_state: Any) -> int:

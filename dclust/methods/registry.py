@@ -1,10 +1,11 @@
 """The methods, by the names that commands and saved models use."""
 
 import os
-from importlib import import_module
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+from dclust.data.options import no_such
 from dclust.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,15 +15,55 @@ METHODS = {
     "kmeans": "dclust.methods.kmeans.estimators:KMeans",
     "kprototypes": "dclust.methods.kmeans.estimators:KPrototypes",
     "kmodes": "dclust.methods.kmeans.estimators:KModes",
+    "incremental": "dclust.methods.incremental.estimator:IncrementalKMeans",
+    "ikmeans": "dclust.methods.intelligent.estimator:IntelligentKMeans",
+    "transfer": "dclust.methods.transfer.estimator:TransferClustering",
+    "ensemble": "dclust.methods.consensus.ensemble:Ensemble",
+    "consensus": "dclust.methods.consensus.estimator:Consensus",
 }
+CHOOSING_K = ("kmeans", "kprototypes", "kmodes", "incremental")  # commands give these "auto" by default
+_FOREIGN = "dclust.methods.foreign:Foreign"
+ENTRY_POINTS = "dclust.methods"
+
+
+def method_names() -> list[str]:
+    return [*METHODS, *sorted(entry_points(group=ENTRY_POINTS).names - set(METHODS))]
+
+
+def load_named(name: str) -> Any:
+    """The class of a method: one of ours, or what another package offers under that name."""
+    if name in METHODS or name == "foreign":
+        return EntryPoint(name, METHODS.get(name, _FOREIGN), ENTRY_POINTS).load()
+    if name not in method_names():
+        raise no_such("method", name, method_names(), "method")
+    entry = entry_points(group=ENTRY_POINTS)[name]
+    try:
+        kind = entry.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"method {name}: {entry.value} cannot be loaded ({error}); install it again"
+        ) from error
+    if not all(hasattr(kind, method) for method in ("fit", "get_params", "set_params")):
+        raise InputError(
+            f"method {name}: {entry.value} is no estimator; give it fit, get_params and set_params"
+        )
+    return kind
+
+
+def new_estimator(name: str) -> "Clusterer":
+    from dclust.methods.base import Clusterer
+
+    estimator = load_named(name)()
+    if not isinstance(estimator, Clusterer):
+        estimator = load_named("foreign")(estimator)
+    elif name not in METHODS:
+        estimator._method = name
+    return cast(Clusterer, estimator)
 
 
 def method_named(name: str) -> "type[Clusterer]":
-    if name not in METHODS:
-        raise InputError(f"there is no method {name!r}; choose from {', '.join(METHODS)}")
-    module, _, attribute = METHODS[name].partition(":")
-    method: type[Clusterer] = getattr(import_module(module), attribute)
-    return method
+    """The class that opens a saved model."""
+    return cast("type[Clusterer]", load_named(name))
 
 
 def load(path: str | os.PathLike[str]) -> Any:

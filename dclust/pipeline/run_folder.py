@@ -1,114 +1,208 @@
-"""The run folder. A run is built aside and moved in, summary.json last, so a failure changes nothing."""
+"""A run in the making. It is built aside and linked in, summary.json last, so a failure loses nothing."""
 
-import json
+import errno
 import os
-import re
 import shutil
-import uuid
+import socket
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from dclust._version import __version__
+from dclust.data.locations import without_secrets
+from dclust.engine.journal import kept_in
+from dclust.engine.progress import watched_by, watcher
 from dclust.errors import InputError
-
-FORMAT_VERSION = 1
-SUMMARY, LABELS, CENTRES, MODEL = "summary.json", "labels.zarr", "centers.csv", "model"
-_REPLACED = ".summary.replaced"  # the old summary, while its run is being replaced
-_PARTS = (LABELS, CENTRES, MODEL)
-_OUR_FILES = re.compile(
-    r"centers\.csv|labels\.zarr/(zarr\.json|c/\d+)|model/(model\.json|arrays-[0-9a-f]{16}\.npz)"
+from dclust.methods.storage import write_atomically
+from dclust.pipeline.checkpoints import Checkpoints
+from dclust.pipeline.layout import (
+    CENTRES,
+    CHECKPOINT,
+    LABELS,
+    MODEL,
+    PARTS,
+    STEPS,
+    SUMMARY,
+    link_ours,
+    marked,
+    read_marked,
+    read_summary,
+    remove_ours,
 )
+from dclust.pipeline.lock import locked
+from dclust.pipeline.log import LOG, Log, is_log
+
+__all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary"]
+
+_CLAIM = "claim.json"
+_DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_CHANGES = {
+    "input": "another or a changed input",
+    "steps": "other steps",
+    "dclust": "another version",
+}
 
 
 class NewRun:
-    """Nothing is created until `staging` is first asked for, by when the input has been checked."""
+    """Holds the folder's lock and writes its log. Bad input leaves nothing behind."""
 
-    def __init__(self, out: str, overwrite: bool) -> None:
-        if "://" in out or not out:
-            raise InputError(f"--out is {out!r}; give a folder on a local or shared disk")
-        self.given, self.folder, self.overwrite = out, Path(out).expanduser().absolute(), overwrite
-        self._staging: Path | None = None
+    def __init__(self, out: str | os.PathLike[str], overwrite: bool, *, may_be_done: bool = False) -> None:
+        """With `may_be_done`, a finished run is no fault until `claim` finds it to be another."""
+        self.given = os.fspath(out)
+        if "://" in self.given or not self.given:
+            raise InputError("--out must be a folder on a local or shared disk; give its path")
+        self.folder, self.overwrite = Path(out).expanduser().absolute(), overwrite
+        self._may_be_done, self._work = may_be_done, self.folder / CHECKPOINT
+        self._identity: dict[str, Any] | None = None
+        self._is_claimed = self._is_resumed = False
+        self._passes = 0
         self._check()
 
     def __enter__(self) -> Self:
+        self._created = [place for place in (self.folder, *self.folder.parents) if not place.exists()]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack, self._placing_faults():
+            stack.callback(self._remove_empty_folders)
+            stack.enter_context(locked(self.folder, self.given))
+            self._check()  # another run may have ended here meanwhile
+            self.log = Log(self.folder / LOG, watcher())
+            self.log.start(pid=os.getpid(), host=socket.gethostname(), dclust=__version__)
+            stack.enter_context(watched_by(self.log))
+            self._held = stack.pop_all()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._staging is not None:
-            shutil.rmtree(self._staging, ignore_errors=True)
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        with self._held, suppress(OSError):
+            if error is None:
+                return
+            self._place(error)
+            # Some faults of the input show only in the profile. One that has a cause came from a read.
+            is_bad_input = isinstance(error, InputError) and self._passes <= (error.__cause__ is None)
+            if self._is_claimed and (self._identity is None or (is_bad_input and not self._is_resumed)):
+                shutil.rmtree(self._work, ignore_errors=True)
+            if is_bad_input and self._created and not self._work.exists():
+                (self.folder / LOG).unlink()
+            elif isinstance(error, KeyboardInterrupt):
+                self.log.write("stopped", reason=str(error) or "SIGINT")
+            else:
+                self.log.write("failed", reason=_reason(error))
+
+    def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
+        """Take up unfinished work of the same identity, or start anew. Returns the summary if all is done.
+
+        Work with no identity cannot be taken up.
+        """
+        unfinished = read_marked(self._work / _CLAIM, "dclust checkpoint")
+        if (finished := self._finished()) and not self.overwrite:
+            if identity is None or finished.get("identity") != identity:
+                raise self._taken()
+            if unfinished and unfinished["identity"] == identity:
+                shutil.rmtree(self._work)
+            self.log.write("finished")
+            return finished
+        earlier = unfinished and unfinished["identity"]
+        self._is_resumed = identity is not None and earlier == identity
+        if earlier and not self._is_resumed and not self.overwrite:
+            now = identity or {}
+            changes = (words for key, words in _CHANGES.items() if earlier.get(key) != now.get(key))
+            changed = " and ".join(changes)
+            raise InputError(
+                f"{self.given}: it holds an unfinished run of {changed}; add --overwrite to start anew, "
+                "or choose another --out"
+            )
+        if not self._is_resumed:
+            if not finished:
+                remove_ours(self.folder)
+            shutil.rmtree(self._work, ignore_errors=True)
+            self._work.mkdir()
+        self._identity, self._is_claimed = identity, True
+        write_atomically(self._work / _CLAIM, marked("dclust checkpoint", {"identity": identity}))
+        return None
 
     @property
     def staging(self) -> Path:
-        if self._staging is None:
-            self._staging = _nearest_existing(self.folder) / f".dclust-{uuid.uuid4().hex[:12]}.partial"
-            self._staging.mkdir()
-        return self._staging
+        """Where the run's files are made."""
+        if not self._is_claimed:
+            self.claim(None)
+        return self._work
 
-    def finish(self, summary: dict[str, Any]) -> None:
-        head = {"format": "dclust run", "format_version": FORMAT_VERSION}
-        (self.staging / SUMMARY).write_text(json.dumps(head | summary, indent=1, allow_nan=False) + "\n")
-        self._check()  # another run may have ended here meanwhile
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if (self.folder / SUMMARY).exists():
-            (self.folder / SUMMARY).replace(self.folder / _REPLACED)
-        else:
-            shutil.copyfile(self.staging / SUMMARY, self.folder / _REPLACED)
-        for path in list(_our_files(self.folder)):
-            path.unlink()
-        for path in list(_our_files(self.staging)):
-            target = self.folder / path.relative_to(self.staging)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(path, target)
-        (self.staging / SUMMARY).replace(self.folder / SUMMARY)
-        (self.folder / _REPLACED).unlink()
+    @contextmanager
+    def checkpointing(self, name: str) -> Iterator[None]:
+        """Keep the result of each pass, until the work inside has ended well."""
+        folder = self.staging / "passes" / name
+        with kept_in(Checkpoints(folder, self._note_pass)):
+            yield
+        shutil.rmtree(folder, ignore_errors=True)
+
+    def show_step(self, name: str) -> None:
+        """A finished step can be used at once, unless that would mix it into the run that is being replaced."""
+        if not self._finished():
+            link_ours(self._work / STEPS / name, self.folder / STEPS / name)
+
+    def finish(self, summary: dict[str, Any]) -> dict[str, Any]:
+        content = marked("dclust run", summary | {"identity": self._identity})
+        write_atomically(self.staging / SUMMARY, content)
+        (self.folder / SUMMARY).unlink(missing_ok=True)
+        remove_ours(self.folder)
+        link_ours(self._work, self.folder)
+        (self._work / SUMMARY).replace(self.folder / SUMMARY)
+        (self._work / _CLAIM).unlink()  # first, so that half a checkpoint is never taken up
+        shutil.rmtree(self._work, ignore_errors=True)
+        with suppress(OSError):  # the run is whole
+            self.log.write("finished")
+        return read_summary(self.folder)
+
+    def _note_pass(self, rows_visited: int, was_kept: bool) -> None:
+        self._passes += 1
+        self.log.write("pass", number=self._passes, rows=rows_visited, from_checkpoint=was_kept)
+
+    def _finished(self) -> dict[str, Any] | None:
+        return read_marked(self.folder / SUMMARY, "dclust run")
+
+    def _taken(self) -> InputError:
+        return InputError(f"{self.given}: a run is there already; add --overwrite, or choose another --out")
 
     def _check(self) -> None:
-        nearest = _nearest_existing(self.folder)
+        nearest = next(place for place in (self.folder, *self.folder.parents) if place.exists())
         if not nearest.is_dir():
             raise InputError(f"{self.given}: {nearest.name} is a file, not a folder; choose another --out")
         if not os.access(nearest, os.W_OK):
             raise InputError(f"{self.given}: you may not write to {nearest}; choose another --out")
-        was_cut_off = _is_summary(self.folder / _REPLACED) and not (self.folder / SUMMARY).exists()
-        if _is_summary(self.folder / SUMMARY) or was_cut_off:
-            if not self.overwrite:
+        finished, has_log = self._finished(), is_log(self.folder / LOG)
+        if finished and not self.overwrite and not self._may_be_done:
+            raise self._taken()
+        is_begun = read_marked(self._work / _CLAIM, "dclust checkpoint") is not None
+        ours = {SUMMARY: finished, LOG: has_log, CHECKPOINT: has_log or is_begun}
+        for name in (*ours, *PARTS):
+            path = self.folder / name
+            if path.is_symlink() or (path.exists() and not ours.get(name, finished or is_begun)):
                 raise InputError(
-                    f"{self.given}: a run is there already; add --overwrite, or choose another --out"
+                    f"{self.given}: it holds {name}, which dclust did not write; choose another --out"
                 )
-            foreign = [name for name in _PARTS if (self.folder / name).is_symlink()]
-        else:
-            foreign = [name for name in (SUMMARY, *_PARTS) if os.path.lexists(self.folder / name)]
-        if foreign:
-            raise InputError(
-                f"{self.given}: it holds {foreign[0]}, which dclust did not write; choose another --out"
-            )
+
+    @contextmanager
+    def _placing_faults(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._place(error)
+            raise
+
+    def _place(self, error: BaseException) -> None:
+        if isinstance(error, OSError) and error.errno in _DISK_FAULTS and error.filename is None:
+            error.filename = self.given
+
+    def _remove_empty_folders(self) -> None:
+        with suppress(OSError):
+            for place in self._created:
+                place.rmdir()
 
 
-def read_summary(run: str) -> dict[str, Any]:
-    path = Path(run).expanduser() / SUMMARY
-    if not _is_summary(path):
-        raise InputError(f"{run}: there is no finished run here; check the path")
-    summary: dict[str, Any] = json.loads(path.read_bytes())
-    if summary["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{run}: a newer dclust wrote it (format {summary['format_version']}); upgrade dclust"
+def _reason(error: BaseException) -> str:
+    """Only our own messages are known to hold no credentials."""
+    if isinstance(error, OSError) and error.strerror:
+        return (
+            f"{without_secrets(str(error.filename))}: {error.strerror}" if error.filename else error.strerror
         )
-    return summary
-
-
-def _is_summary(path: Path) -> bool:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        summary = json.loads(path.read_bytes())
-        return summary["format"] == "dclust run" and isinstance(summary["format_version"], int)
-    return False
-
-
-def _nearest_existing(path: Path) -> Path:
-    return next(place for place in (path, *path.parents) if place.exists())
-
-
-def _our_files(folder: Path) -> Iterator[Path]:
-    for part in _PARTS:
-        for path in (folder / part, *(folder / part).rglob("*")):
-            if path.is_file() and _OUR_FILES.fullmatch(path.relative_to(folder).as_posix()):
-                yield path
+    return str(error) if isinstance(error, InputError | MemoryError) else type(error).__name__

@@ -1,81 +1,115 @@
-"""Fitting a dataset into a run folder, and labelling new rows from one."""
+"""Running a definition into a run folder. The same call again continues where the last one stopped."""
 
-import csv
-import platform
-import re
-import tempfile
-from importlib.metadata import version
-from pathlib import Path
+import hashlib
+import json
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
-
-import zarr
 
 from dclust._version import __version__
 from dclust.data.dataset import Dataset
-from dclust.data.export import write_labelled
-from dclust.data.writing import labels_writer
-from dclust.engine.job import Job
-from dclust.engine.per_row import Labelled
-from dclust.engine.reduction import once
+from dclust.data.opening import open_dataset
+from dclust.engine.settings import settings
 from dclust.methods.base import Clusterer
-from dclust.pipeline.run_folder import CENTRES, LABELS, MODEL, NewRun
+from dclust.methods.registry import load
+from dclust.methods.sharing import fit_together
+from dclust.methods.storage import write_atomically
+from dclust.pipeline.clusters import check_cluster, running_on
+from dclust.pipeline.definition import Definition
+from dclust.pipeline.layout import MODEL, STEPS, link_ours, marked, read_marked
+from dclust.pipeline.results import save_fit, summary_of, writing_into
+from dclust.pipeline.run_folder import NewRun
+from dclust.pipeline.steps import Step, waves
 
-_FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
-_NUMBER = re.compile(r"[-+][\d.]+")
+STEP = "step.json"
+
+
+def run_definition(
+    definition: Definition, run: NewRun, cluster: str, on_open: Callable[[Dataset], None]
+) -> dict[str, Any]:
+    """Returns the summary."""
+    check_cluster(cluster)
+    with settings(memory=definition.memory), run:
+        dataset = open_input(definition)
+        on_open(dataset)
+        scale = scale_of(definition, dataset)
+        estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
+        if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
+            return summary
+        passes = 0
+        with running_on(cluster, inputs=places_of(dataset), output=run.staging):
+            for wave in waves(definition.steps):
+                for step in (step for step in wave if step.of):
+                    members = [load(run.staging / STEPS / name / MODEL) for name in step.of]
+                    estimators[step.name] = step.estimator(scale, definition.seed, members)
+                passes += _run_wave(run, wave, [estimators[step.name] for step in wave], dataset)
+        steps = {step.name: _finished(run, step) or {} for step in definition.steps}
+        link_ours(run.staging / STEPS / definition.steps[-1].name, run.staging, but=STEP)
+        return run.finish(summary_of(dataset, steps, passes))
 
 
 def fit_into(run: NewRun, estimator: Clusterer, dataset: Dataset) -> dict[str, Any]:
-    """Returns the summary."""
-    estimator._fit(dataset, lambda job, _: once(labels_writer(run.staging / LABELS, job)))
-    estimator.save(run.staging / MODEL)
-    _write_centres(run.staging / CENTRES, dataset.columns, estimator.cluster_centers_.tolist())
-    result = {
-        "n_clusters": estimator.n_clusters_,
-        "sizes": estimator.cluster_sizes_.tolist(),
-        "inertia": estimator.inertia_,
-        "passes": estimator.n_passes_,
-        "metrics": {},
-    }
-    step = {"use": estimator._method, "parameters": estimator._parameters_json(), "n_iter": estimator.n_iter_}
-    summary = {
-        "n_rows": dataset.n_rows,
-        **result,
-        "scale": estimator.get_params().get("scale", "none"),
-        "columns": dataset.columns,
-        "notices": list(dataset._notices),
-        "steps": {estimator._method: step | result},
-        "input": dataset._recipe,
-        "versions": _versions(),
-    }
-    run.finish(summary)
-    return summary
+    """One estimator that no definition describes, such as one that continues a run."""
+    step = Step(estimator._method, estimator._method, {})
+    passes = _run_wave(run, [step], [estimator], dataset)
+    link_ours(run.staging / STEPS / step.name, run.staging, but=STEP)
+    return run.finish(summary_of(dataset, {step.name: _finished(run, step) or {}}, passes))
 
 
-def predict_into(out: str, overwrite: bool, estimator: Clusterer, dataset: Dataset) -> None:
-    # Beside the output, because that is a place which the workers of a cluster should reach.
-    near = next(place for place in Path(out).expanduser().absolute().parents if place.is_dir())
-    with tempfile.TemporaryDirectory(prefix=".dclust-", suffix=".partial", dir=near) as scratch:
-        path = Path(scratch, LABELS)
-        with Job(
-            estimator._columns.read(dataset._table),
-            estimator._work_per_row(estimator._columns),
-            single_pass=True,
-        ) as job:
-            job.reduce(Labelled(estimator._labeller(), labels_writer(path, job)))
-        write_labelled(dataset, zarr.open_array(path, mode="r"), out, overwrite)
+def open_input(definition: Definition) -> Dataset:
+    sources = definition.sources
+    return open_dataset(list(sources) if len(sources) > 1 else sources[0], definition.options)
 
 
-def _write_centres(path: Path, names: list[str], centres: list[list[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in (names, *centres))
+def scale_of(definition: Definition, dataset: Dataset) -> str:
+    return definition.scale or ("zscore" if dataset._tabular else "none")
 
 
-def _as_cell(value: Any) -> Any:
-    """A spreadsheet would run some text as a formula; behind an apostrophe it stays text."""
-    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
-    return f"'{value}" if is_formula else value
+def _run_wave(run: NewRun, wave: Sequence[Step], estimators: Sequence[Clusterer], dataset: Dataset) -> int:
+    """Returns the passes that it took."""
+    names = [step.name for step in wave]
+    run.log.write("steps", names=names)
+    if not all(_finished(run, step) for step in wave):
+        folders = [run.staging / STEPS / name for name in names]
+        with run.checkpointing(names[0]):
+            metrics, _ = fit_together(estimators, dataset, list(map(writing_into, folders)))
+            for step, folder, estimator, own in zip(wave, folders, estimators, metrics, strict=True):
+                result = save_fit(folder, estimator, own) | {"use": step.use, "of": list(step.of)}
+                write_atomically(folder / STEP, marked("dclust step", {"result": result}))
+    for name in names:
+        run.show_step(name)
+    run.log.write("steps finished", names=names)
+    return int((_finished(run, wave[0]) or {})["passes"])
 
 
-def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "numba", "dask", "zarr", "scikit-learn")}
-    return {"dclust": __version__, "python": platform.python_version(), **libraries}
+def _finished(run: NewRun, step: Step) -> dict[str, Any] | None:
+    stored = read_marked(run.staging / STEPS / step.name / STEP, "dclust step")
+    return stored["result"] if stored else None
+
+
+def _identity(definition: Definition, dataset: Dataset, estimators: dict[str, Clusterer]) -> dict[str, str]:
+    """All that a result depends on. Memory, threads and the cluster are not among it."""
+    steps = [
+        [step.name, step.use, step.of, step.parameters, estimators[step.name]._parameters_json()]
+        for step in definition.steps
+    ]
+    return {"input": _digest(dataset._recipe), "steps": _digest(steps), "dclust": __version__}
+
+
+def _digest(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, default=lambda item: getattr(item, "tolist", item.__repr__)())
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+def places_of(dataset: Dataset) -> list[str]:
+    """What workers must reach: the stores and files that the table's arrays are read from."""
+    places, waiting = [], list(dataset._table.arrays)
+    while waiting:
+        array = waiting.pop()
+        if (root := getattr(getattr(array, "store", None), "root", None)) is not None:
+            places.append(os.fspath(root))
+        elif (location := getattr(array, "location", None)) is not None and not location.is_url:
+            places.append(location.url)
+        elif array is not None:
+            waiting += [getattr(array, "array", None), *getattr(array, "parts", ())]
+    return sorted(set(places))

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from typing import Any, ClassVar, TypeVar, get_args
 
 import yaml
@@ -84,6 +86,9 @@ class Document:
         keys = _keys_in(self.data, first["loc"])
         if first["type"] == "extra_forbidden":
             raise self.unknown(keys, "key", keys[-1], _fields_at(model, keys[:-1]))
+        if first["type"] == "literal_error":
+            choices = re.findall(r"'([^']*)'", first["ctx"]["expected"])
+            raise self.unknown(keys, "such value as", reduce(getitem, keys, self.data), choices)
         if first["type"] == "missing":
             raise self.mistake(keys, f"the key {first['loc'][-1]!r} is missing; add it")
         raise self.mistake(

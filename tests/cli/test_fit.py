@@ -13,17 +13,14 @@ import zarr
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
-from tests.support import blobs, mixed_frame
+from tests.support import blobs, labels_in, mixed_frame
 
 ROWS = blobs()[0]
 
 
-def labels_in(run):
-    return zarr.open_array(f"{run}/labels.zarr", mode="r")[:]
-
-
 def files_in(folder):
-    return {str(path): path.is_file() and path.read_bytes() for path in Path(folder).rglob("*")}
+    paths = (path for path in Path(folder).rglob("*") if str(path) != "run/log.jsonl")
+    return {str(path): path.is_file() and path.read_bytes() for path in paths}
 
 
 def test_the_run_folder_holds_what_the_estimator_finds(command):

@@ -39,6 +39,7 @@ CRITERION = Rule(
         and all(name in _NAMES for name in _criteria(value))
     ),
     f"one of {', '.join(_NAMES)}, a list of them, or all",
+    _NAMES,
 )
 
 

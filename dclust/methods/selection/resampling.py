@@ -10,8 +10,9 @@ from sklearn.metrics import adjusted_rand_score
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
-from dclust.engine.sampling import distinct
+from dclust.engine.sampling import Picked, distinct
 from dclust.methods.kmeans.sample import SampleSolver, Solution
+from dclust.methods.kmeans.seeding import greedy_plus_plus
 from dclust.methods.selection.ladder import Ladder
 from dclust.methods.selection.references import box_like
 from dclust.methods.selection.rules import Curve
@@ -37,13 +38,13 @@ def gap(geometry: Geometry, rows: Block, counts: Sequence[int], draws: Draws) ->
 
 
 def average_distance(geometry: Geometry, rows: Block, counts: Sequence[int], draws: Draws) -> Curve:
-    """Mirkin's: how much the results of single random starts differ."""
-    rows, curve = distinct(rows), {}
-    with SampleSolver(geometry, rows, max(counts)) as solver:
-        for k in (k for k in counts if 1 < k <= len(rows)):
-            starts = (np.argsort(draws.uniform(len(rows)) / rows.weights)[:k] for _ in range(SINGLE_STARTS))
-            runs = [solver.solve(solver.points_at(start)).labels for start in starts]
-            curve[k] = mean_mismatch(runs, rows.weights)
+    """Mirkin's: how much the results of single starts differ."""
+    sample, curve = Picked(rows, np.arange(len(rows)), np.ones(len(rows))), {}
+    with SampleSolver(geometry, distinct(rows), max(counts)) as solver:
+        for k in (k for k in counts if 1 < k <= len(solver.rows)):
+            starts = (greedy_plus_plus(geometry, sample, k, draws) for _ in range(SINGLE_STARTS))
+            runs = [solver.solve(start).labels for start in starts]
+            curve[k] = mean_mismatch(runs, solver.rows.weights)
     return curve
 
 

@@ -25,7 +25,7 @@ FIRST_TOP, LAST_TOP = 64, 256  # of the range of "auto"
 ROWS_PER_CLUSTER = 6  # at least, for a K that "auto" tries: with fewer, any rule rewards isolating rows
 NEAR_THE_TOP = 0.8
 MOST_REFINED = 4
-FEW_CLUSTERS = 10
+FEW_CLUSTERS, FEW_ROWS = 10, 1000
 SHARP = 2  # an elbow: the last cluster gained this many times what any later one does
 COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER = 2048, 32
 
@@ -54,6 +54,9 @@ class Sweep:
         with SampleSolver(self.geometry, rows, self.asked[-1] if self.asked else FIRST_TOP // 2) as solver:
             self._ladder = Ladder(solver, self._draws)
             self._climb()
+            if self.asked and len(self.counts) <= 2 * FEW_CLUSTERS and len(rows) <= FEW_ROWS:
+                for count in self.counts:
+                    self._ladder.refine(count)
             self._read_errors()
             for _ in range(MOST_REFINED):
                 if not self._ladder.refine(self.picks.get(self.decider) or self.picks[LEADER] or 1):

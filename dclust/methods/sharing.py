@@ -1,0 +1,55 @@
+"""Fitting several estimators to one dataset in shared passes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Generic
+
+from dclust.data.dataset import Dataset
+from dclust.engine.block import Block
+from dclust.engine.job import Job
+from dclust.engine.reduction import Partial, Reduction, Result, together, wrapping
+from dclust.engine.shelf import Shelf
+from dclust.methods.base import Clusterer, Finale
+
+
+def fit_together(
+    estimators: Sequence[Clusterer], dataset: Dataset, finales: Sequence[Finale[Result]]
+) -> tuple[list[Result], int]:
+    """What each finale returns, and the passes that all of them took."""
+    if len(estimators) == 1:  # its own way of reading the columns can then be kept with the blocks
+        return [estimators[0]._fit(dataset, finales[0])], estimators[0].n_passes_
+    readings, passes = zip(*(estimator._read_columns(dataset) for estimator in estimators), strict=True)
+    fits = list(zip(estimators, readings, finales, strict=True))
+    with Job(dataset._table, sum(estimator._work_per_row(columns) for estimator, columns, _ in fits)) as job:
+        plans = []
+        for estimator, columns, finale in fits:
+            plan, adapt = estimator._whole_plan(job, columns, finale), columns.read(job.table).form.adapt
+            plans.append(plan if adapt is None else wrapping(plan, partial(_Adapted, adapt)))
+        outcomes = job.run(together(plans))
+    total = sum(passes) + job.passes
+    for (estimator, columns, _), (state, _) in zip(fits, outcomes, strict=True):
+        estimator._become(columns, state, total)
+    return [wanted for _, wanted in outcomes], total
+
+
+@dataclass(frozen=True)
+class _Adapted(Reduction[Partial, Result], Generic[Partial, Result]):
+    adapt: Callable[[Block], Block]
+    inner: Reduction[Partial, Result]
+
+    def map(self, block: Block) -> Partial:
+        return self.inner.map(replace(self.adapt(block), shelf=block.shelf))
+
+    def combine(self, first: Partial, second: Partial) -> Partial:
+        return self.inner.combine(first, second)
+
+    def finish(self, partial: Partial) -> Result:
+        return self.inner.finish(partial)
+
+    @property
+    def recallers(self) -> int:
+        return self.inner.recallers
+
+    def recall(self, shelf: Shelf) -> Partial | None:
+        return self.inner.recall(shelf)

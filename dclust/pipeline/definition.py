@@ -1,0 +1,178 @@
+"""A pipeline's definition: its schema, and reading one from a file or a mapping."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from difflib import get_close_matches
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dclust.data.options import ReadOptions
+from dclust.engine.settings import parse_memory
+from dclust.errors import InputError
+from dclust.methods.registry import method_names
+from dclust.pipeline.layout import STEP_NAME
+from dclust.pipeline.steps import CONSENSUS, Step
+from dclust.pipeline.yaml_files import Document, read_document
+
+MAX_STEPS = 200
+Names = list[str | int] | str
+
+
+class InputKeys(BaseModel):
+    """What to read, and how. What is not given is found out from the input."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    path: str | Annotated[list[str], Field(min_length=1)] = Field(
+        description="Files, folders, globs or URLs."
+    )
+    columns: Names | None = Field(None, description="Use these columns and no others.")
+    ignore: Names | None = Field(None, description="Leave these columns out.")
+    categorical: Names | None = Field(None, description="Read these columns as categories.")
+    weights: str | int | None = Field(None, description="The column that holds each row's weight.")
+    array: str | None = Field(None, description="The array of a Zarr group, .npz or HDF5 file.")
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | bool | str | None = Field(None, description="The line of the column names, or none.")
+    na: list[str | int | float] | str | int | float | None = Field(None, description="Missing values.")
+    sheet: str | int | None = None
+    storage_options: dict[str, Any] | None = Field(
+        None, description="fsspec settings. Never stored or logged."
+    )
+
+
+class StepKeys(BaseModel):
+    """A method, and beside it the parameters of its estimator."""
+
+    model_config = ConfigDict(extra="allow", strict=True)
+
+    use: str = Field(description="The method.")
+    of: list[str] | None = Field(None, min_length=1, description="The earlier steps that a consensus joins.")
+
+
+class PipelineKeys(BaseModel):
+    """A dclust pipeline. Paths are relative to this file."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, title="dclust pipeline")
+
+    input: InputKeys
+    scale: Literal["none", "zscore", "range"] | None = Field(None, description="Default: zscore for tables.")
+    seed: int = 0
+    memory: str | int | None = Field(None, description="A budget such as 1GiB.")
+    steps: dict[str, StepKeys] = Field(
+        min_length=1, max_length=MAX_STEPS, description="The last is the result."
+    )
+    output: str | None = Field(None, description="The run folder.")
+
+
+@dataclass(frozen=True)
+class Definition:
+    sources: tuple[str, ...]
+    options: ReadOptions
+    steps: tuple[Step, ...]
+    scale: str | None = None
+    seed: int = 0
+    memory: int | None = None
+    output: Path | None = None
+
+
+def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:
+    return _definition(read_document(path), overrides, Path(path).expanduser().parent)
+
+
+def definition_of(keys: Mapping[str, Any], overrides: Sequence[str] = ()) -> Definition:
+    return _definition(Document("pipeline", _with_plain_paths(keys)), overrides, Path())
+
+
+def _with_plain_paths(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _with_plain_paths(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_with_plain_paths, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else deepcopy(value)
+
+
+def _definition(document: Document, overrides: Sequence[str], folder: Path) -> Definition:
+    _spell_out_input(document)
+    for assignment in overrides:
+        document.override(assignment)
+        _spell_out_input(document)
+    _check_use(document)
+    keys = document.checked(PipelineKeys)
+
+    def located(path: str, *key: str) -> str:
+        """A path from --set is relative to where the command runs, like any other on a command line."""
+        is_given_here = any(document.places.get(key[:end]) == "--set" for end in (1, 2))
+        return path if "://" in path or is_given_here else str(folder / os.path.expanduser(path))
+
+    reading = keys.input.model_dump()
+    paths = reading.pop("path")
+    for name, value in reading.items():
+        _checked(document, ("input", name), partial(ReadOptions.of, **{name: value}))
+    if keys.output is not None and (not keys.output or "://" in keys.output):
+        raise document.mistake(("output",), "give a folder on a local or shared disk")
+    return Definition(
+        tuple(located(path, "input", "path") for path in ([paths] if isinstance(paths, str) else paths)),
+        ReadOptions.of(**reading),
+        _steps(document, keys.steps),
+        keys.scale,
+        keys.seed,
+        None if keys.memory is None else _checked(document, ("memory",), partial(parse_memory, keys.memory)),
+        None if keys.output is None else Path(located(keys.output, "output")).expanduser().absolute(),
+    )
+
+
+def _checked(document: Document, keys: tuple[str, ...], read: Any) -> Any:
+    try:
+        return read()
+    except InputError as error:
+        raise document.mistake(keys, str(error).replace("--", "", 1)) from None
+
+
+def _spell_out_input(document: Document) -> None:
+    if isinstance(short := document.data.get("input"), str | list):
+        document.data["input"] = {"path": short}
+
+
+def _check_use(document: Document) -> None:
+    """A step takes any key, so pydantic cannot tell a misspelled `use`, nor a misspelled step in --set."""
+    steps = document.data.get("steps")
+    for name, step in steps.items() if isinstance(steps, dict) else ():
+        if isinstance(step, dict) and "use" not in step:
+            for key in get_close_matches("use", list(map(str, step)), n=1):
+                raise document.unknown(("steps", name, key), "key", key, ["use"])
+            if document.places.get(("steps", name)) == "--set":
+                raise document.unknown(
+                    ("steps", name), "step", name, [other for other in steps if other != name]
+                )
+
+
+def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
+    steps: dict[str, Step] = {}
+    for name, keys in given.items():
+        at = ("steps", name)
+        if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, steps):
+            raise document.mistake(
+                at, "the name becomes a folder's; use a new one of letters, digits, _ and -"
+            )
+        if keys.use not in method_names():
+            raise document.unknown((*at, "use"), "method", keys.use, method_names())
+        if keys.of and keys.use != CONSENSUS:
+            raise document.mistake((*at, "of"), f"only a {CONSENSUS} has members; remove the key")
+        for position, member in enumerate(keys.of or ()):
+            if member not in steps:
+                raise document.unknown((*at, "of", position), "earlier step", member, list(steps))
+        steps[name] = Step(name, keys.use, dict(keys.model_extra or {}), tuple(keys.of or ()))
+        steps[name].check(partial(_placed, document, at))
+    return tuple(steps.values())
+
+
+def _placed(document: Document, at: tuple[str, ...], key: str, error: InputError) -> InputError:
+    return document.mistake((*at, key), str(error))

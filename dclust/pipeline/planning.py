@@ -1,0 +1,69 @@
+"""What a run will do and need, told before it starts."""
+
+from numbers import Integral
+from typing import Any
+
+from dclust.engine.memory import peak_of_passes, plan_memory
+from dclust.engine.settings import MIB, settings
+from dclust.engine.sources import check_lengths
+from dclust.methods.base import Clusterer
+from dclust.methods.columns import Columns
+from dclust.methods.kmeans.choosing import largest_count
+from dclust.methods.kmeans.sample import sample_size
+from dclust.pipeline.clusters import check_cluster, planned_machines
+from dclust.pipeline.definition import Definition
+from dclust.pipeline.runner import open_input, scale_of
+from dclust.pipeline.steps import waves
+
+LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its first run
+SAMPLE_COPIES = 6
+MODEL_COPIES = 16
+# Fewest and most, the last two included, which write the labels and measure them.
+USUAL_PASSES = {"incremental": (4, 8), "transfer": (3, 16), "ensemble": (5, 20), "consensus": (4, 14)}
+KMEANS_PASSES = (4, 7)
+
+
+def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
+    where = check_cluster(cluster)
+    with settings(memory=definition.memory):
+        dataset, machines = open_input(definition), planned_machines(cluster)
+    table, scale, columns = dataset._table, scale_of(definition, dataset), Columns(dataset._schema)
+    check_lengths(table)
+    stages: list[dict[str, Any]] = []
+    for wave in waves(definition.steps):
+        estimators = [step.estimator(scale, definition.seed) for step in wave]
+        work = sum(estimator._work_per_row(columns) for estimator in estimators)
+        memory = plan_memory(table, machines, work, borrowed=False)
+        passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
+        own = sum(_bytes_of(estimator, columns, table.n_rows, table.row_bytes) for estimator in estimators)
+        stages.append(
+            {
+                "steps": {step.name: step.use for step in wave},
+                "blocks": memory.n_blocks,
+                "block_rows": memory.block_rows,
+                "rows_stay_in_memory": memory.resident,
+                "passes": [max(low for low, _ in passes), max(high for _, high in passes)],
+                "peak_bytes": LIBRARY_BYTES + peak_of_passes(table, machines, memory) + own,
+            }
+        )
+    return {
+        "n_rows": table.n_rows,
+        "columns": dataset.columns,
+        "notices": list(dataset._notices),
+        "scale": scale,
+        "cluster": where,
+        "stages": stages,
+        "passes": [sum(stage["passes"][end] for stage in stages) for end in (0, 1)],
+        "peak_bytes": max(stage["peak_bytes"] for stage in stages),
+    }
+
+
+def _bytes_of(estimator: Clusterer, columns: Columns, n_rows: int, row_bytes: int) -> int:
+    """Of a step's samples and models."""
+    asked = getattr(estimator, "n_clusters", None)
+    count = int(asked) if isinstance(asked, Integral) else largest_count(asked or "auto")
+    rows = min(sample_size(count, len(columns.schema.columns)), n_rows)
+    point_bytes = 8 * (len(columns.numeric) + sum(columns.category_counts) + len(columns.category_counts))
+    models = getattr(estimator, "n_members", 1) * count * point_bytes
+    solutions = 0 if isinstance(asked, Integral) else 16 * count * rows
+    return int(SAMPLE_COPIES * rows * (row_bytes + 32) + MODEL_COPIES * models + solutions)

@@ -1,0 +1,91 @@
+"""What a fit leaves in a folder: labels, centres, the model, and the figures for a summary."""
+
+import csv
+import platform
+import re
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dclust._version import __version__
+from dclust.data.dataset import Dataset
+from dclust.data.writing import labels_writer, rows_writer
+from dclust.engine.job import Job
+from dclust.engine.reduction import Plan, Together, together
+from dclust.methods.base import Clusterer, Finale, Found
+from dclust.metrics.internal import Indices, indices
+from dclust.pipeline.layout import CENTRES, LABELS, MODEL
+
+_FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
+_NUMBER = re.compile(r"[-+][\d.]+")
+
+
+def writing_into(folder: Path) -> Finale[Indices]:
+    """The last passes of a fit write each row's results, and measure the partition."""
+    return partial(_finale, folder)
+
+
+def _finale(folder: Path, job: Job, found: Found) -> Plan[Indices]:
+    plans: list[Plan[Any]] = [indices(found.geometry, found.n_clusters), _write_rows(folder, job, found)]
+    metrics: Indices = (yield from together(plans))[0]
+    return metrics
+
+
+def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
+    others = [
+        rows_writer(folder / f"{name}.zarr", job, function, np.float32, fill_value=np.nan)
+        for name, function in found.per_row.items()
+    ]
+    yield Together([labels_writer(folder / LABELS, job), *others])
+
+
+def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, Any]:
+    """Returns what the summary says of the fit."""
+    estimator.save(folder / MODEL)
+    rows = (estimator._columns.schema.columns, *estimator.cluster_centers_.tolist())
+    (folder / CENTRES).unlink(missing_ok=True)  # it may be a link
+    with (folder / CENTRES).open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
+    results = estimator._state.description["results"]
+    own = {key.removesuffix("_"): value for key, value in results.items() if key.endswith("_")}
+    del own["n_passes"]
+    return own | {
+        "use": estimator._method,
+        "parameters": estimator._parameters_json(),
+        "n_clusters": int(estimator.n_clusters_),
+        "sizes": estimator.cluster_sizes_.tolist(),
+        "passes": estimator.n_passes_,
+        "metrics": metrics,
+        "findings": results.get("findings", []),
+    }
+
+
+def summary_of(dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int) -> dict[str, Any]:
+    """The last step is the result."""
+    *_, last = steps.values()
+    return {
+        "n_rows": dataset.n_rows,
+        **{key: last[key] for key in ("n_clusters", "sizes", "inertia", "metrics", "findings")},
+        "selection": last.get("selection"),
+        "passes": passes,
+        "scale": last["parameters"].get("scale"),
+        "columns": dataset.columns,
+        "notices": list(dataset._notices),
+        "steps": steps,
+        "input": dataset._recipe,
+        "versions": versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "numba", "dask", "zarr", "scikit-learn")}
+    return {"dclust": __version__, "python": platform.python_version(), **libraries}
+
+
+def _as_cell(value: Any) -> Any:
+    """A spreadsheet would run some text as a formula; behind an apostrophe it stays text."""
+    is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
+    return f"'{value}" if is_formula else value

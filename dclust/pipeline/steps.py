@@ -1,0 +1,70 @@
+"""A step of a pipeline: a method with its parameters, checked before any data are read."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from dclust.data.options import no_such
+from dclust.errors import InputError
+from dclust.methods.base import Clusterer
+from dclust.methods.parameters import check_parameters, seed_of
+from dclust.methods.registry import CHOOSING_K, load_named, new_estimator
+
+CONSENSUS = "consensus"
+_CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
+
+# Words a mistake with the place of a key of the step.
+Placing = Callable[[str, InputError], InputError]
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    use: str
+    parameters: dict[str, Any]  # as the user gave them
+    of: tuple[str, ...] = ()  # the steps that a consensus joins
+
+    def check(self, placed: Placing = lambda _, error: error) -> None:
+        key = "use"
+        try:
+            estimator = self._blank()
+            known = _CONSENSUS_PARAMETERS if self.of else list(estimator.get_params(deep=False))
+            for key, value in self.parameters.items():
+                if key not in known:
+                    raise no_such("parameter", key, list(known), self.use)
+                check_parameters({key: value}, estimator._rules)
+            key = "use"
+            estimator.set_params(**self.parameters)._check()
+        except InputError as error:
+            raise placed(key, error) from None
+
+    def estimator(self, scale: str, seed: int, members: Sequence[Clusterer] = ()) -> Clusterer:
+        """The pipeline's scale and seed hold where the step does not say otherwise."""
+        estimator = load_named("ensemble")._of(members) if members else self._blank()
+        known = estimator.get_params(deep=False)
+        usual = {"scale": scale, "random_state": seed} | (
+            {"n_clusters": "auto"} if self.use in CHOOSING_K else {}
+        )
+        chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
+        if not isinstance(chosen.get("random_state", 0), Integral):  # a run must be able to name its seed
+            chosen["random_state"] = seed_of(None)
+        estimator.set_params(**chosen)
+        return estimator
+
+    def _blank(self) -> Clusterer:
+        if self.use == CONSENSUS and not self.of:
+            raise InputError(
+                "a consensus needs members; name steps in `of`, or use `dclust consensus` on labels"
+            )
+        return new_estimator("ensemble" if self.of else self.use)
+
+
+def waves(steps: Sequence[Step]) -> list[list[Step]]:
+    """Steps that need nothing of each other, and so share their passes. A step names only earlier ones."""
+    depths: dict[str, int] = {}
+    for step in steps:
+        depths[step.name] = 1 + max((depths[member] for member in step.of), default=-1)
+    return [
+        [step for step in steps if depths[step.name] == depth] for depth in range(max(depths.values()) + 1)
+    ]
