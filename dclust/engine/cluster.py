@@ -10,7 +10,7 @@ from threading import Thread
 from typing import Any
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 from distributed import KilledWorker
 
 from dclust.engine.block import Array
@@ -19,22 +19,16 @@ from dclust.engine.schedulers import DEFAULT_SHARE, LostRows, Tick
 from dclust.engine.settings import memory_budget
 from dclust.engine.shelf import release
 from dclust.engine.sources import Graph
-from dclust.errors import InputError
+from dclust.engine.tasks import Sweep
 
 # A worker pauses at 0.8 of its limit, and the plan may fill its budget.
 WORKER_SHARE = 0.75
 UNKNOWN_WORKER_MEMORY = 4 * 2**30 * DEFAULT_SHARE
 TICK_SECONDS = 0.1
 LOOK_SECONDS = 1
+GROWTH = 1.5  # of the number of workers: from there on, it is worth a pass to deal the blocks anew
 
 _look: ContextVar[Callable[[], None]] = ContextVar("look", default=lambda: None)
-
-
-class SchedulerLost(InputError):
-    def __init__(self, place: str) -> None:
-        super().__init__(
-            f"{place}: the connection to the scheduler was lost; check that it runs, and run again"
-        )
 
 
 @contextmanager
@@ -61,6 +55,7 @@ class Cluster:
         self.client = client
         self.threads: dict[str, int] = {}
         self.sent: list[Any] = []
+        self.fewest_workers = math.inf  # since the blocks were last dealt
 
     def machines(self) -> Machines:
         workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
@@ -86,8 +81,7 @@ class Cluster:
         marks = {(f"done-{key[0]}", *key[1:]): key for key in watched} if tick else {}
         graph = graph | {mark: Task(mark, bool, TaskRef(key)) for mark, key in marks.items()}
         sent, self.sent = self.sent, []
-        if self.client.status != "running":
-            _look.get()()
+        self._share_with_newcomers(graph, bool(pins))
         result, *marked = self.client.get(_pinned(graph, pins), [root, *marks], sync=False)
         try:
             return _awaited(result, marked, lambda mark: tick and tick(marks[mark.key]))
@@ -103,6 +97,16 @@ class Cluster:
         finally:
             for future in (result, *marked):  # a traceback would keep them, and their tasks running
                 future.release()
+
+    def _share_with_newcomers(self, graph: Graph, is_recall: bool) -> None:
+        """Blocks stay with their owners. Once those forget them, they are read again, by all workers."""
+        count = len(self.client.nthreads())
+        self.fewest_workers = min(self.fewest_workers, max(count, 1))
+        if is_recall and count >= GROWTH * self.fewest_workers:
+            self.fewest_workers = count
+            for node in graph.values():
+                if isinstance(node, DataNode) and isinstance(node.value, Sweep):
+                    self.release(node.value.job)
 
     def release(self, job: str) -> None:
         if self.client.status == "running":  # a cluster that is gone has nothing left to free

@@ -29,13 +29,10 @@ def running_on(
     """
     with ExitStack() as stack:
         if cluster != "threads" and (workers := backend_of(cluster).start(stack)):
-            from dclust.engine.cluster import supervised_by
             from dclust.pipeline.clusters.probing import Probe
             from dclust.pipeline.clusters.supervising import Supervisor
 
-            supervisor = Supervisor(workers, Probe(inputs, output))
-            supervisor.wait_for_workers()
-            stack.enter_context(supervised_by(supervisor.look))
+            stack.enter_context(Supervisor(workers, Probe(inputs, output)).on_duty())
         yield
 
 

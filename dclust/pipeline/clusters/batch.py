@@ -4,12 +4,13 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import sys
 from abc import abstractmethod
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -86,8 +87,6 @@ class Batch(Hosted):
     log_directory: Place | None = None
     wait: Seconds | None = None
     driver: Driver = Driver()
-
-    job_class: ClassVar[str]
 
     @property
     def system(self) -> Queue:
@@ -170,7 +169,7 @@ class Batch(Hosted):
         options |= self._options(options["walltime"])
         ours = self._directives(request, output)
         ours = [line for line in ours if not any(skip in line for skip in self.skip_directives)]
-        return getattr(import_module(f"dask_jobqueue.{self.kind}"), self.job_class)(
+        return _job_class(self.kind)(
             job_name=title,
             shebang=SHEBANG,
             cores=request.threads,
@@ -188,6 +187,15 @@ class Batch(Hosted):
 
     def _default_host(self) -> str:
         return own_address()
+
+
+def _job_class(kind: str) -> Any:
+    """As it is imported, dask-jobqueue would make Ctrl-C exit with status 0, or fail off the main thread."""
+    handle, signal.signal = signal.signal, lambda *_: None  # type: ignore[assignment]
+    try:
+        return getattr(import_module(f"dask_jobqueue.{kind}"), f"{kind.upper()}Job")
+    finally:
+        signal.signal = handle
 
 
 def _write_keys(folder: Path, keys: Keys | None) -> None:

@@ -8,21 +8,16 @@ from dclust.pipeline.clusters.fields import Word
 
 
 class Slurm(Batch):
-    job_class = "SLURMJob"
-
     def _directives(self, request: Driver, output: str) -> list[str]:
         return [f"-o {output}", "--open-mode=append"]
 
 
 class PBS(Batch):
-    job_class = "PBSJob"
-
     def _directives(self, request: Driver, output: str) -> list[str]:
         return [f"-o {output}", "-j oe"]
 
 
 class SGE(Batch):
-    job_class = "SGEJob"
     parallel_environment: Word = "smp"
     memory_resource: Word = "mem_free"
 
@@ -37,7 +32,6 @@ class SGE(Batch):
 
 
 class LSF(Batch):
-    job_class = "LSFJob"
     memory_unit: Literal["kb", "mb", "gb"] | None = None  # by default, what lsf.conf says
 
     def _options(self, walltime: str) -> dict[str, Any]:

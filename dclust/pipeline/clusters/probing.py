@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from dclust._version import __version__
-from dclust.data.locations import Location
+from dclust.data.locations import ZARR_MARKS, Location
 from dclust.errors import InputError
 
 MOST_INPUTS = 32  # of thousands of files, a sample shows whether their disk is there
 COMPARED_BYTES = 2**16  # of each end of a file
 SETTLE_SECONDS = 3  # a network file system may show a new file late
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 class Probe:
@@ -104,7 +103,7 @@ def _fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
 def _mark_of(place: Location) -> str | None:
     """Equal on two machines that see the same thing. None if it cannot be read."""
     with suppress(OSError, InputError):
-        for file in (place, *(place / mark for mark in _ZARR_MARKS)):
+        for file in (place, *(place / mark for mark in ZARR_MARKS)):
             if file.is_file():
                 return "a remote file" if file.is_url else _digest(file.url)
         if not place.is_url:

@@ -2,8 +2,10 @@
 
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
-from dclust.engine.cluster import SchedulerLost
+from dclust.engine.cluster import supervised_by
 from dclust.engine.progress import watcher
 from dclust.errors import DclustWarning, InputError
 from dclust.pipeline.clusters.backend import Workers
@@ -19,7 +21,19 @@ class Supervisor:
         self.present = 0
         self.last_staffed = time.monotonic()
 
-    def wait_for_workers(self) -> None:
+    @contextmanager
+    def on_duty(self) -> Iterator[None]:
+        try:
+            self._wait_for_workers()
+            with supervised_by(self.look):
+                yield
+        except InputError:
+            raise
+        except Exception:
+            self._addresses()  # Dask has many exceptions for a scheduler that is gone
+            raise
+
+    def _wait_for_workers(self) -> None:
         self.probe.check_scheduler(self.workers.client, self.workers.name)
         self.look()
         if self.present < self.workers.expected:
@@ -55,9 +69,9 @@ class Supervisor:
             )
 
     def _addresses(self) -> list[str]:
-        if self.workers.client.status != "running":
-            raise SchedulerLost(self.workers.name)
-        try:
-            return list(self.workers.client.nthreads())
-        except (OSError, AttributeError) as error:  # a client that is reconnecting has no `scheduler`
-            raise SchedulerLost(self.workers.name) from error
+        with suppress(OSError, AttributeError):  # a client that is reconnecting has no `scheduler`
+            if self.workers.client.status == "running":
+                return list(self.workers.client.nthreads())
+        raise InputError(
+            f"{self.workers.name}: the connection to the scheduler was lost; restart it, and run again"
+        )

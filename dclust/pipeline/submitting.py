@@ -1,0 +1,146 @@
+"""Detaching a run's driver, as a batch job or as a process that outlives the login."""
+
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from threading import Thread
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from dclust.errors import InputError
+from dclust.pipeline.clusters.queues import QUEUES
+
+if TYPE_CHECKING:
+    from dclust.pipeline.clusters.backend import Backend
+
+RECORD, SCRIPT, OUTPUT = "submitted.json", "driver.sh", "driver.out"
+PROCESS = "process"
+CLOCK_SLACK_SECONDS = 30
+_MARK = "# Written by dclust submit."
+
+
+def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
+    """It runs `dclust run` with the arguments, in the present folder."""
+    # PBS and SGE start a job without the environment that it was submitted from.
+    settings = {name: value for name, value in os.environ.items() if re.fullmatch(r"DCLUST_\w+", name)}
+    preamble = [
+        _MARK,
+        shlex.join(["cd", os.getcwd()]) + " || exit",
+        *(shlex.join(["export", f"{name}={value}"]) for name, value in sorted(settings.items())),
+    ]
+    lines = backend.driver_script(OUTPUT, preamble, ["-P", "-m", "dclust", "run", *arguments])
+    if any(re.search(r"[\n\r]", line) for line in lines):  # SGE finds directives on any line, even in quotes
+        raise InputError(
+            "a path or a --set value has a line break, which a job script cannot hold; remove it"
+        )
+    return "\n".join([*lines, ""])
+
+
+def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, Any]:
+    """Returns what `submitted.json` now holds."""
+    _check_folder(folder)
+    with _undone_on_failure(folder):
+        _write(folder / SCRIPT, script)
+        if queue := QUEUES.get(backend.kind):
+            record: dict[str, Any] = {"kind": backend.kind, "job": queue.submit(script, backend.name, folder)}
+        else:
+            record = {"kind": PROCESS, "pid": _detach(folder)}
+    record |= {"host": socket.gethostname(), "time": datetime.now(UTC).isoformat(timespec="seconds")}
+    _write(folder / RECORD, json.dumps(record, indent=1) + "\n", 0o666)
+    return record
+
+
+def submitted_state(folder: Path) -> str | None:
+    """queued, running or ended. None if nothing was submitted, or if this machine cannot tell."""
+    if (record := _read_record(folder)) is None:
+        return None
+    if record["kind"] != PROCESS:
+        return (QUEUES[record["kind"]].states([record["job"]]) or {}).get(record["job"])
+    if record["host"] != socket.gethostname():
+        return None
+    with suppress(psutil.Error):
+        process = psutil.Process(record["pid"])
+        latest_start = datetime.fromisoformat(record["time"]).timestamp() + CLOCK_SLACK_SECONDS
+        if process.status() != psutil.STATUS_ZOMBIE and process.create_time() < latest_start:
+            return "running"  # and is not a later process with the same id
+    return "ended"
+
+
+def stop_command(record: dict[str, Any]) -> str:
+    if record["kind"] == PROCESS:
+        return f"kill {record['pid']}"
+    return f"{QUEUES[record['kind']].cancel_command} {record['job']}"
+
+
+def _read_record(folder: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record: dict[str, Any] = json.loads(Path(folder, RECORD).read_bytes())
+        datetime.fromisoformat(record["time"])
+        is_process = record["kind"] == PROCESS and isinstance(record["pid"], int) and record["pid"] > 0
+        if record["host"] and (
+            is_process or (record["kind"] in QUEUES and re.fullmatch(r"\d+", record["job"]))
+        ):
+            return record
+    return None
+
+
+def _check_folder(folder: Path) -> None:
+    record = _read_record(folder)
+    if record and (state := submitted_state(folder)) in ("queued", "running"):
+        raise InputError(
+            f"{folder}: its driver is {state} already; wait for it, or stop it with `{stop_command(record)}`"
+        )
+    is_ours = bool(record)
+    with suppress(OSError):
+        is_ours = is_ours or _MARK.encode() in (folder / SCRIPT).read_bytes()
+    for name in (RECORD, SCRIPT, OUTPUT):
+        if (folder / name).is_symlink() or (not is_ours and (folder / name).exists()):
+            raise InputError(f"{folder}: it holds {name}, which dclust did not write; choose another --out")
+
+
+@contextmanager
+def _undone_on_failure(folder: Path) -> Iterator[None]:
+    new_folders = [place for place in (folder, *folder.parents) if not place.exists()]
+    new_files = [folder / name for name in (SCRIPT, OUTPUT) if not (folder / name).exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except (InputError, OSError):
+        with suppress(OSError):
+            for file in new_files:
+                file.unlink(missing_ok=True)
+            for place in new_folders:
+                place.rmdir()
+        raise
+
+
+def _write(path: Path, text: str, mode: int = 0o600) -> None:
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        partial.touch(mode)
+        partial.write_bytes(os.fsencode(text))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _detach(folder: Path) -> int:
+    """In a session of its own it has no terminal, and so hears of no hang-up."""
+    with (folder / OUTPUT).open("ab") as output:
+        process = subprocess.Popen(
+            ["/bin/sh", folder / SCRIPT],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    Thread(target=process.wait, daemon=True).start()  # so that a caller that lives on collects no zombie
+    return process.pid
