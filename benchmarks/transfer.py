@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from measuring import DCLUST, GIB, np, run_measured, run_parts
-from pandas import factorize, read_csv
+from pandas import read_csv
 from scipy.stats import entropy, rankdata
 from sklearn.cluster import KMeans as PeerKMeans
 from sklearn.metrics.cluster import contingency_matrix
@@ -71,8 +71,7 @@ def table4(options):
     for name, *cells in map(str.split, PAPER.splitlines()):
         paper = np.array(cells, float).reshape(5, 3)
         frame, classes = read(options, f"uci/{name}")
-        if name == "abalone":  # the paper counts its sex as one of 8 numeric features
-            frame["sex"] = factorize(frame["sex"], sort=True)[0]
+        frame = frame.select_dtypes("number")  # the paper does not say how it coded the sex of an abalone
         models = [TransferClustering(criterion, algorithm="exact").fit(frame) for criterion in CRITERIA]
         peers = [
             PeerKMeans(classes.nunique(), init="random", n_init=1, random_state=seed) for seed in range(5)

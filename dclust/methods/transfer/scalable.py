@@ -3,13 +3,14 @@
 import math
 import uuid
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
-from dclust.engine.reduction import Plan
-from dclust.engine.sampling import Picked, Sample, reweighted
+from dclust.engine.reduction import Plan, together
+from dclust.engine.sampling import Picked, reweighted
 from dclust.kernels.transfers import NU, SIZE
 from dclust.methods.transfer.fitting import Problem, Solution
 from dclust.methods.transfer.labelling import BestGain
@@ -27,29 +28,55 @@ from dclust.methods.transfer.tendencies import (
 
 MOST_ORDERS = 16  # in which the sample is solved, the paper's being the first
 ORDERS_WORK = 2**31  # multiply-adds, after which no other order is tried
-MOST_ORPHANS = 1024  # that a pass gathers
+SAFE_SAMPLE = 8192  # rows, above which a start needs no rival
+MOST_RIVALS = 4
 LEAST_SHARE = 1 / 4  # of a step, before giving up
+
+
+class Climb(NamedTuple):
+    rule: BestGain
+    outcome: Outcome  # of that rule
+    n_iter: int
+    capped: bool
 
 
 def scalable(problem: Problem, pool: Picked, sample_size: int, tol: float, seed: int) -> Plan[Solution]:
     """The pool is a sample too: the reference rows are chosen from it, and its first rows are the start."""
-    sphere, pool_rows = problem.sphere, _standing_for_all(problem, pool)
+    sphere, pool_rows = problem.sphere, _standing_for_all(problem, problem.in_order(pool))
     reference = representatives(sphere, pool_rows, Draws(seed, "reference"))
     thresholds, _ = fitted_thresholds(reference, problem.criterion, pool_rows)
-    sample = _standing_for_all(problem, reweighted(pool, sample_size))
-    start, capped = _start(thresholds, sample, problem.cap, Draws(seed, "orders"))
-    slot, orphans = uuid.uuid4().hex, Sample(MOST_ORPHANS + 1, seed, len(pool.rows), "orphans")
+    sample, draws = problem.in_order(reweighted(pool, sample_size)), Draws(seed, "starts")
+    # A small sample may favour the wrong partition, so halves of it give rivals, for all rows to judge.
+    rivals = min(SAFE_SAMPLE // len(sample), MOST_RIVALS) if len(sample) < len(pool_rows) else 0
+    halves = [sample.take(np.sort(_shuffled(len(sample), draws)[::2])) for _ in range(rivals)]
+    starts = [
+        _start(thresholds, _standing_for_all(problem, rows), problem.cap, draws) for rows in (sample, *halves)
+    ]
+    slot = uuid.uuid4().hex
+    climbs = yield from together([_climb(problem, thresholds, start, tol, seed, slot) for start in starts])
+    best = max(climbs, key=lambda climb: climb.outcome.objective)
+    label, summaries = _concluded(best.rule, best.outcome.summaries)
+    if reference.estimates:
+        summaries[:, NU] += _errors_of_nu(label, pool_rows, Draws(seed, "probes")) * summaries[:, SIZE].sum()
+    return Solution(label, replace(label, slot=None), objective(sphere, summaries), best.n_iter, best.capped)
+
+
+def _climb(
+    problem: Problem, thresholds: Thresholds, start: tuple[Array, bool], tol: float, seed: int, slot: str
+) -> Plan[Climb]:
+    """Keep a pass only if the objective rose; else try again with half the step."""
 
     def attempt(summaries: Array) -> Plan[tuple[BestGain, Outcome]]:
-        summaries = _merged(reference, summaries[summaries[:, SIZE] > 0])
+        summaries = _merged(thresholds.reference, summaries[summaries[:, SIZE] > 0])
         numbers = np.arange(len(summaries), dtype=np.int32)
         best_gain = BestGain(thresholds, summaries, numbers, orphans_by_mean=True, slot=slot)
-        return best_gain, (yield Transfers(best_gain, problem.exponent, orphans))
+        return best_gain, (yield Transfers(best_gain, problem.exponent, seed))
 
-    rule, kept = yield from attempt(start)
+    summaries, capped = start
+    rule, kept = yield from attempt(summaries)
     n_iter, share = 1, 1.0
     while n_iter < problem.max_iter and share >= LEAST_SHARE:
-        # Half a step moves the summaries half way, so that a label still depends on its row alone.
+        # It is the summaries that go part of the way, so that a label still depends on its row alone.
         stepped = rule.summaries * (1 - share) + kept.summaries * share
         opened, room = _opened(thresholds, kept.orphans, problem.cap), problem.cap - len(stepped)
         capped |= len(opened) >= room
@@ -61,16 +88,15 @@ def scalable(problem: Problem, pool: Picked, sample_size: int, tol: float, seed:
             share /= 2
         if abs(rise) <= tol * abs(kept.objective):
             break
-
-    label, summaries = _concluded(rule, kept.summaries)
-    if reference.estimates:
-        summaries[:, NU] += _errors_of_nu(label, pool_rows, Draws(seed, "probes")) * summaries[:, SIZE].sum()
-    return Solution(label, replace(label, slot=None), objective(sphere, summaries), n_iter, capped)
+    return Climb(rule, kept, n_iter, capped)
 
 
-def _standing_for_all(problem: Problem, sample: Picked) -> Block:
+def _shuffled(count: int, draws: Draws) -> Array:
+    return np.argsort(draws.uniform(count), kind="stable")
+
+
+def _standing_for_all(problem: Problem, block: Block) -> Block:
     """A sample's weights add up to that of all rows only on average."""
-    block = problem.in_order(sample)
     return block.weighted(
         block.weights * (math.ldexp(problem.weight, -problem.exponent) / math.fsum(block.weights))
     )
@@ -89,7 +115,7 @@ def _start(thresholds: Thresholds, sample: Block, cap: int, draws: Draws) -> tup
         work += found.sweeps * len(sample) * (len(found.summaries) + 16) * (reference.sphere.width + 8)
         if work > ORDERS_WORK:
             break
-        rows = rows._replace(order=np.argsort(draws.uniform(len(sample)), kind="stable"))
+        rows = rows._replace(order=_shuffled(len(sample), draws))
     return best
 
 
