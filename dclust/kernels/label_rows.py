@@ -23,6 +23,19 @@ def first_non_label(values: Array) -> int:
 
 
 @kernel
+def mark_labels(values: Array, seen: Array) -> bool:
+    """Set `seen[member, label]` for each label from 0. False if one is too large for that."""
+    for row in range(values.shape[0]):
+        for u in range(values.shape[1]):
+            x = values[row, u]
+            if x >= seen.shape[1]:
+                return False
+            if x >= 0:
+                seen[u, np.int64(x)] = True
+    return True
+
+
+@kernel
 def encode(values: Array, levels: Array, bounds: Array, out: Array) -> None:
     """Each label's rank among its member's sorted levels; their number if it is not among them."""
     for row in range(values.shape[0]):

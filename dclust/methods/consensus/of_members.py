@@ -13,6 +13,7 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
+from dclust.engine.remembering import remembered
 from dclust.methods.base import Found
 from dclust.methods.centroids import found_centres
 from dclust.methods.consensus.agreeing import CONFIDENCE
@@ -32,7 +33,8 @@ class Members:
 
     def strips(self, block: Block) -> Iterator[Block]:
         """The block in parts, with the members' labels as their codes."""
-        labels, step = self._labels(block), max(STRIP_LABELS // len(self.labellers), 1)
+        labels = remembered(block, self.slot, self._labels)
+        step = max(STRIP_LABELS // len(self.labellers), 1)
         bare = replace(block, numbers=block.numbers[:, :0], codes=block.codes[:, :0])
         for first in range(0, len(block), step):
             rows = slice(first, first + step)
@@ -41,13 +43,10 @@ class Members:
             )
 
     def _labels(self, block: Block) -> Array:
-        """Members x rows. On the shelf they serve this pass, and later ones if the block stays."""
-        labels: Array | None = block.shelf.peek(self.slot)
-        if labels is None:
-            labels = np.empty((len(self.labellers), len(block)), np.min_scalar_type(-max(self.class_counts)))
-            for own, labeller in zip(labels, self.labellers, strict=True):
-                own[:] = labeller(block)
-            block.shelf.put(self.slot, labels, labels.nbytes)
+        """Members x rows, in the narrowest type, so that many blocks' labels can be kept."""
+        labels = np.empty((len(self.labellers), len(block)), np.min_scalar_type(-max(self.class_counts)))
+        for own, labeller in zip(labels, self.labellers, strict=True):
+            own[:] = labeller(block)
         return labels
 
 

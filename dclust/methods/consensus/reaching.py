@@ -77,7 +77,12 @@ def reach(
         agreement = replace(
             agreement, exceptions=atoms.columns[elsewhere], exception_labels=labels[elsewhere]
         )
-    results = {"objective_": criterion.value(agreement.tally), "n_iter_": 1 + passes, "findings": findings}
+    results = {
+        "objective_": criterion.value(agreement.tally),
+        "stability_": [None if np.isnan(share) else share for share in agreement.stability.tolist()],
+        "n_iter_": 1 + passes,
+        "findings": findings,
+    }
     return Reached(agreement, profile, results)
 
 

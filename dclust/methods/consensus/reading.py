@@ -8,38 +8,57 @@ import numpy as np
 from dclust.data.dataset import Dataset
 from dclust.data.opening import is_frame, open_dataset
 from dclust.data.options import ReadOptions
+from dclust.data.schema import positional_names
 from dclust.data.tables.names import distinct_names
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.job import Job
 from dclust.engine.table import Table
 from dclust.errors import InputError
-from dclust.kernels.label_rows import LABEL_LIMIT, encode, first_non_label
+from dclust.kernels.label_rows import LABEL_LIMIT, encode, first_non_label, mark_labels
 from dclust.methods.columns import MAX_LEVELS, Columns, Levels
 
 GAP = "-1"
+SMALL_LABELS = 2**10  # these are found without sorting
+_NO_MEMBERS = "input: there are no members; give rows x members, a column for each partition"
 
 
 def as_members(labels: Any) -> Any:
-    """Faults of shape in the words of a consensus; and a frame with text keeps all of its columns."""
-    if isinstance(labels, list | tuple):
-        lengths = sorted(
-            {len(part) for part in labels if hasattr(part, "shape") or isinstance(part, list | tuple)}
+    """A vector is one member, and a table with text keeps the columns that the readers would leave out."""
+    is_vector = isinstance(labels, np.ndarray) and labels.ndim == 1
+    if is_vector or isinstance(labels, list | tuple):
+        _check_lengths(labels)
+        labels = labels if np.ma.isMaskedArray(labels) else _as_array(labels)
+        labels = labels[:, None] if labels.ndim == 1 else labels
+    if not len(labels.columns) if is_frame(labels) else getattr(labels, "shape", ())[1:] == (0,):
+        raise InputError(_NO_MEMBERS)
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "OU" and labels.ndim == 2:
+        import pandas as pd
+
+        labels = pd.DataFrame(labels).infer_objects()
+    if not is_frame(labels) or all(kind.kind in "biuf" for kind in labels.dtypes):
+        return labels
+    named = all(isinstance(name, str) for name in labels.columns)
+    names = distinct_names(labels.columns) if named else positional_names(len(labels.columns))
+    return open_dataset(labels, ReadOptions.of(columns=names))
+
+
+def _as_array(labels: Any) -> Array:
+    """NumPy would turn a gap among words into the word 'nan'."""
+    array = np.asarray(labels)
+    return np.array(labels, object) if array.dtype.kind == "U" else array
+
+
+def _check_lengths(parts: Any) -> None:
+    if not len(parts):
+        raise InputError(_NO_MEMBERS)
+    if isinstance(parts, np.ndarray) and parts.dtype != object:
+        return
+    lengths = {len(part) for part in parts if hasattr(part, "__len__") and not isinstance(part, str)}
+    if len(lengths) > 1:
+        raise InputError(
+            f"input: its parts are of unequal length ({min(lengths):,} to {max(lengths):,}); give rows x "
+            "members, with -1 where a member did not label a row"
         )
-        if len(lengths) > 1:
-            raise InputError(
-                f"input: its parts are of unequal length ({lengths[0]:,} to {lengths[-1]:,}); give rows x "
-                "members, with -1 where a member did not label a row"
-            )
-        is_empty = not labels or lengths == [0]
-    else:
-        is_empty = not len(labels.columns) if is_frame(labels) else getattr(labels, "shape", ())[1:] == (0,)
-    if is_empty:
-        raise InputError("input: there are no members; give rows x members, a column for each partition")
-    if is_frame(labels) and any(kind.kind not in "biuf" for kind in labels.dtypes):
-        named = all(isinstance(name, str) for name in labels.columns)
-        names = distinct_names(labels.columns) if named else [f"x{at}" for at in range(len(labels.columns))]
-        return open_dataset(labels, ReadOptions.of(columns=names))
-    return labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,6 +99,10 @@ def member_columns(dataset: Dataset) -> tuple[MemberColumns, int]:
 
 @dataclass(frozen=True)
 class _ClassLevels(Levels):
+    def map(self, block: Block) -> list[Array]:
+        seen = np.zeros((len(self.names), SMALL_LABELS), bool)
+        return list(map(np.flatnonzero, seen)) if mark_labels(block.numbers, seen) else super().map(block)
+
     def _checked(self, levels: list[Array]) -> list[Array]:
         for name, values in zip(self.names, levels, strict=True):
             if len(values) > MAX_LEVELS:

@@ -40,10 +40,7 @@ class Varying:
         draws, slot = Draws(self.seed, f"member {number}"), new_slot()
         used = self._columns(draws)
         geometry = self.geometry if used is None else _blind_to(~used, self.geometry)
-        sample = self._thinned(draws, n_clusters)
-        start = SEEDINGS[self.init](geometry, sample, n_clusters, draws)
-        with SampleSolver(geometry, distinct(sample.block), n_clusters) as solver:
-            points = solver.solve(start).points
+        points = self._on_sample(geometry, n_clusters, draws)
         if self.row_fraction == 1:
             run = yield from lloyd(geometry, points, self.stop, slot)
         else:
@@ -53,6 +50,13 @@ class Varying:
             plan = lloyd(replace(geometry, profile=profile), points, self.stop, slot)
             run = yield from wrapping(plan, lambda reduction: _OnDrawnRows(drawn, reduction))
         return Variant(Nearest(geometry.centres(run.points), slot), used, run.n_iter)
+
+    def _on_sample(self, geometry: Geometry, n_clusters: int, draws: Draws) -> Array:
+        """Apart from the plan, which would hold each member's copy of the sample until all have ended."""
+        sample = self._thinned(draws, n_clusters)
+        start = SEEDINGS[self.init](geometry, sample, n_clusters, draws)
+        with SampleSolver(geometry, distinct(sample.block), n_clusters) as solver:
+            return solver.solve(start).points
 
     def _columns(self, draws: Draws) -> Array | None:
         if self.column_fraction == 1:

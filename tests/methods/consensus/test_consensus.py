@@ -117,9 +117,22 @@ def test_every_form_of_the_same_labels_gives_the_same_consensus():
         np.testing.assert_array_equal(model.predict(form), expected.labels_)
 
 
+def test_small_and_large_labels_may_lie_in_different_blocks():
+    labels = np.repeat([3, 10**12, -1, 3], 5000)[:, None]
+    with dclust.settings(memory="1MiB"):
+        model = Consensus().fit(labels)
+    assert model.labels_.tolist() == np.repeat([0, 1, -1, 0], 5000).tolist()
+
+
 def test_a_frame_with_text_keeps_a_member_of_one_class():
     frame = pd.DataFrame({0: list("aabb"), 1: ["all"] * 4, 2: [1] * 4})
-    assert Consensus("concordant").fit(frame).labels_.tolist() == [0] * 4
+    for members in (frame, frame.to_numpy(str), frame.to_numpy().tolist()):
+        assert Consensus("concordant").fit(members).labels_.tolist() == [0] * 4
+
+
+def test_a_vector_is_one_member():
+    for member in (np.array([4, -1, 2, 4]), [4, None, 2, 4], ["b", np.nan, "a", "b"]):
+        assert Consensus().fit(member).labels_.tolist() == [0, -1, 1, 0]
 
 
 def test_by_default_there_are_as_many_clusters_as_the_median_member_has():

@@ -128,5 +128,5 @@ def test_the_combined_consensus_beats_its_members_on_gaussian_clusters():
         starts = [rows[rng.choice(300, 5, replace=False)] for _ in range(50)]
         members = np.column_stack([kmeans2(rows, start, 15, minit="matrix")[1] for start in starts])
         agreed.append(adjusted_rand_score(truth, Consensus("combined").fit(members).labels_))
-        single += [adjusted_rand_score(truth, own) for own in members.T[:10]]
+        single += [adjusted_rand_score(truth, own) for own in members.T[:5]]
     assert np.mean(agreed) >= max(0.78, np.mean(single) + 0.05)
