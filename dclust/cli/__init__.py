@@ -1,5 +1,6 @@
 """The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
 
+import gc
 import signal
 import threading
 import warnings
@@ -63,7 +64,7 @@ class Commands(click.Group):
             raise Fault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
         except KeyboardInterrupt as error:
             raise click.ClickException(
-                f"stopped by {str(error) or 'SIGINT'}; the same command again continues"
+                f"stopped by {str(error) or 'SIGINT'}; a fit or run continues if given again"
             ) from None
         except MemoryError as error:
             raise click.ClickException(str(error) or "out of memory; set a budget with --memory") from error
@@ -102,3 +103,5 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.version_option(__version__, prog_name="dclust")
 def main() -> None:
     """Cluster data of any size, with the same answer every time."""
+    # Imports make many objects and no garbage, and looking for it takes a tenth of a small fit.
+    gc.set_threshold(50_000)

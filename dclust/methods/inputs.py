@@ -62,8 +62,12 @@ def _frame_of_text(X: Any) -> Any:
         return None
     if array.dtype.kind not in "OU" or array.ndim != 2 or not array.size:
         return None
-    import pandas as pd
-
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise InputError(
+            "input: an array that holds text is read through pandas; pip install pandas"
+        ) from error
     return pd.DataFrame(array).infer_objects()
 
 

@@ -136,7 +136,7 @@ class NewRun:
         shutil.rmtree(folder, ignore_errors=True)
 
     def show_step(self, name: str) -> None:
-        """A finished step can be used at once, unless that would mix it into the run that is being replaced."""
+        """A finished step can be used at once, unless it would mix with a run that is being replaced."""
         if not self._finished():
             link_ours(self._work / STEPS / name, self.folder / STEPS / name)
 

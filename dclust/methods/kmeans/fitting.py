@@ -23,6 +23,8 @@ from dclust.methods.kmeans.seeding import SEEDINGS, greedy_plus_plus
 
 STARTS = ("auto", *SEEDINGS)
 SECOND_LOOKS = 2
+# Among few rows there are many close local minima, and a search costs next to nothing.
+FEW_ROWS, SEARCHES_OF_FEW_ROWS = 1000, 4
 
 
 class Fit(NamedTuple):
@@ -57,16 +59,24 @@ class Fitting:
             return lloyd(self.geometry, init, self.stop, slot)
         watcher().begin("Searching a sample", None)
         draws = Draws(self.seed, f"start {restart}")
-        points = SEEDINGS.get(init, greedy_plus_plus)(self.geometry, self.sample, n_clusters, draws)
         if init != "auto":
-            return lloyd(self.geometry, points, self.stop, slot)
+            return lloyd(
+                self.geometry, SEEDINGS[init](self.geometry, self.sample, n_clusters, draws), self.stop, slot
+            )
+        points = self._solve_sample(n_clusters, draws)
+        return self.from_sample_solution(points, Evidence(self.geometry, self.sample), draws, slot)
+
+    def _solve_sample(self, n_clusters: int, draws: Draws) -> Array:
         with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
-            best = breathe(solver, polished(solver, solver.solve(points, ROUGH)), draws)
-            if (
-                len(self.sample.rows) == self.geometry.profile.n_counted
-            ):  # so few rows that a fixed point is cheap
-                best = solver.solve(best.points, 0, best.error)
-        return self.from_sample_solution(best.points, Evidence(self.geometry, self.sample), draws, slot)
+            solutions = []
+            for _ in range(SEARCHES_OF_FEW_ROWS if len(solver.rows) <= FEW_ROWS else 1):
+                start = greedy_plus_plus(self.geometry, self.sample, n_clusters, draws)
+                solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), draws))
+            best = min(solutions, key=lambda solution: solution.error)
+            is_all = len(self.sample.rows) == self.geometry.profile.n_counted
+            return (
+                solver.solve(best.points, 0, best.error) if is_all else best
+            ).points  # a fixed point is cheap
 
     def from_sample_solution(
         self, points: Array, evidence: Evidence, draws: Draws, slot: str, sums: Sums | None = None

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
-from sklearn.metrics import adjusted_rand_score
 
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
@@ -16,6 +15,7 @@ from dclust.methods.kmeans.seeding import greedy_plus_plus
 from dclust.methods.selection.ladder import Ladder
 from dclust.methods.selection.references import box_like
 from dclust.methods.selection.rules import Curve
+from dclust.metrics.contingency import adjusted_rand, tabulate
 
 GAP_REFERENCES = 10
 SINGLE_STARTS = 20
@@ -81,9 +81,8 @@ def _agreement(geometry: Geometry, rows: Block, counts: Sequence[int], splits: i
         fits = [_solutions(geometry, part, counts, draws) for part in (test, training)]
         for position, k in enumerate(counts):
             if all(k in fit for fit in fits):
-                scores[split, position] = adjusted_rand_score(
-                    *(geometry.centres(fit[k].points).labels(test) for fit in fits)
-                )
+                labels = (geometry.centres(fit[k].points).labels(test) for fit in fits)
+                scores[split, position] = adjusted_rand(tabulate(*labels))
     return np.asarray(np.median(scores, axis=0))
 
 
