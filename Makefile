@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-cluster lint
 
 demo: $(VENV)/.runs
 	$(BIN)/python -c "from sklearn.datasets import load_digits; import numpy, os; \
@@ -13,6 +13,9 @@ demo: $(VENV)/.runs
 
 test: $(VENV)/.develops
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+test-cluster: $(VENV)/.develops-cluster
+	tests/cluster/run.sh $(abspath $(BIN))/pytest
 
 lint: $(VENV)/.develops
 	$(BIN)/ruff check .
@@ -30,3 +33,7 @@ $(VENV)/.runs: pyproject.toml | $(BIN)/python
 $(VENV)/.develops: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.runs
+
+$(VENV)/.develops-cluster: $(VENV)/.develops
+	$(BIN)/pip install -q --no-compile -e '.[dev-cluster]'
+	touch $@
