@@ -43,6 +43,9 @@ def speed(_):
         }
         seconds, _ = race(contenders)
         print(f"{n_rows:,} x {width}, K = {count}:", ", ".join(f"{k} {s:.3f} s" for k, s in seconds.items()))
+
+
+def agreement(_):
     a, b = np.random.default_rng(0).integers(64, size=(2, 10_000_000))
     seconds, _ = race(
         {
@@ -68,4 +71,4 @@ def sampling(_):
 
 
 if __name__ == "__main__":
-    run_parts({"store": store, "speed": speed, "sampling": sampling}, __doc__)
+    run_parts({"store": store, "speed": speed, "agreement": agreement, "sampling": sampling}, __doc__)
