@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,14 @@ from sklearn.cluster import MiniBatchKMeans
 
 import dclust
 
-SHAPES = [(2_000_000, 32, 64, 1), (4_000_000, 4, 16, 3), (500_000, 128, 100, 0.5), (200_000, 16, 20, 2)]
+SHAPES = [
+    (50_000, 8, 10, 3),
+    (200_000, 16, 20, 2),
+    (200_000, 128, 100, 0.5),
+    (1_000_000, 4, 16, 3),
+    (2_000_000, 32, 64, 1),
+]
+MOST_PEER_ROWS = 200_000  # beyond, its fit may take minutes
 SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
 
 
@@ -19,20 +27,28 @@ def in_both_orders(rows, labels):
     yield "sorted", rows[np.argsort(labels, kind="stable")]
 
 
+def peer_epoch(rows, count):
+    """Batches in order, after a start on a sample. Each step of the peer's `fit` costs time in all rows."""
+    model = MiniBatchKMeans(count, random_state=0)
+    model.partial_fit(rows[np.random.default_rng(0).choice(len(rows), 8192, replace=False)])
+    for first in range(0, len(rows), 1024):
+        model.partial_fit(rows[first : first + 1024])
+    return model
+
+
 def epoch(_):
     for n_rows, width, count, spread in SHAPES:
         made, _, labels = blobs(n_rows, width, count, spread)
         batch = dclust.KMeans(count).fit(made).inertia_
         dclust.IncrementalKMeans(count).fit(made[:20_000])
         for order, rows in in_both_orders(made, labels):
-            models = {
-                "dclust": dclust.IncrementalKMeans(count),
-                "peer": MiniBatchKMeans(count, random_state=0),
-                "peer, a whole epoch": MiniBatchKMeans(
-                    count, max_iter=1, max_no_improvement=None, random_state=0
-                ),
+            contenders = {
+                "dclust": partial(dclust.IncrementalKMeans(count).fit, rows),
+                "peer's partial_fit": partial(peer_epoch, rows, count),
             }
-            seconds, _ = race({name: partial(model.fit, rows) for name, model in models.items()})
+            if n_rows <= MOST_PEER_ROWS:
+                contenders["peer's fit"] = partial(MiniBatchKMeans(count, random_state=0).fit, rows)
+            seconds, models = race(contenders, rounds=1)
             figures = [
                 f"{name} {seconds[name]:.2f} s, error {error(rows, model.cluster_centers_) / batch:.4f}"
                 for name, model in models.items()
@@ -48,10 +64,14 @@ def quality(options):
         table = np.loadtxt(options.data / "public" / "sipu" / f"{name}.csv", delimiter=",", skiprows=1)
         count = len(np.unique(table[:, -1]))
         batch = dclust.KMeans(count).fit(table[:, :-1]).inertia_
+        tenth = np.random.default_rng(0).permutation(table[:, :-1])[::10]
+        start = dclust.IncrementalKMeans(count).fit(tenth)
         for order, rows in in_both_orders(table[:, :-1], table[:, -1]):
             models = {
                 "fit": dclust.IncrementalKMeans(count).fit(rows),
-                "partial_fit": dclust.IncrementalKMeans(count).partial_fit(rows),
+                "seeds": dclust.IncrementalKMeans(count, init=start.cluster_centers_).fit(rows),
+                "a tenth, then partial_fit": deepcopy(start).partial_fit(rows),
+                "partial_fit alone": dclust.IncrementalKMeans(count).partial_fit(rows),
                 "peer": MiniBatchKMeans(count, random_state=0).fit(rows),
             }
             figures = [
@@ -61,14 +81,14 @@ def quality(options):
 
 
 def stream(_):
-    rows, _, _ = blobs(1_000_000, 32, 64, spread=1)
+    rows, _, _ = blobs(200_000, 32, 64, spread=1)
 
     def feed(model, batches):
         for batch in batches:
             model.partial_fit(batch)
 
     for size in (1, 100, 10_000):
-        batches = np.split(rows[: min(1000 * size, len(rows))], min(1000, len(rows) // size))
+        batches = np.split(rows[: min(200 * size, len(rows))], min(200, len(rows) // size))
         models = {"dclust": dclust.IncrementalKMeans(64), "peer": MiniBatchKMeans(64, random_state=0)}
         seconds, _ = race(
             {name: partial(feed, model.partial_fit(rows[:5000]), batches) for name, model in models.items()}

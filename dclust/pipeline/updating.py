@@ -8,6 +8,7 @@ from dclust.data.opening import open_dataset, reopen
 from dclust.data.options import ReadOptions
 from dclust.data.profile import Profiling
 from dclust.data.schema import Schema
+from dclust.data.sums import ClusterSums
 from dclust.engine.block import Array
 from dclust.engine.job import Job
 from dclust.engine.per_row import Labelled
@@ -19,7 +20,6 @@ from dclust.methods.columns import Columns
 from dclust.methods.incremental.batches import state_after
 from dclust.methods.incremental.clusters import Clusters
 from dclust.methods.incremental.estimator import IncrementalKMeans
-from dclust.methods.incremental.fitting import ClusterSums
 from dclust.methods.incremental.starting import Start
 from dclust.methods.incremental.stream import Stream
 from dclust.methods.kmeans.errors import Inertia

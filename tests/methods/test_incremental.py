@@ -57,6 +57,16 @@ def test_the_seven_points():
     assert (model.n_iter_, model.inertia_) == (3, pytest.approx(8.525, abs=1e-9))
 
 
+def test_a_seed_of_no_weight_is_replaced_by_its_first_row():
+    rows, seeds = [[0.0], [4], [6]], [[1.0], [5.5], [100]]
+    model = IncrementalKMeans(3, init=seeds, seed_weight=0)
+    with pytest.warns(dclust.DclustWarning, match="empty"):
+        assert model.fit(rows).cluster_centers_.tolist() == [[0], [5], [100]]
+    late, model = [[3.0], [4], [0], [6]], IncrementalKMeans(2, init=seeds[:2], seed_weight=0)
+    assert model.fit(late).cluster_centers_.tolist() == [[7 / 3], [6]]  # 3 drags the first centre toward 4
+    assert model.set_params(seed_weight=None).fit(late).cluster_centers_.tolist() == [[1.5], [5]]
+
+
 def plain_epochs(rows, weights, seeds, n_epochs, nearest_first):
     """Mirkin's text, with every mean worked out afresh. The seeds are the first rows."""
     labels, centres = np.full(len(rows), -1), rows[:seeds].copy()
@@ -121,7 +131,7 @@ def test_a_shuffle_follows_the_seed():
 def test_one_epoch_on_rows_sorted_by_cluster(n_rows, start):
     rows, _, labels = blobs(n_rows, 4, 12, spread=2)
     rows = rows[np.argsort(labels)]
-    given = {"init": KMeans(12).fit(rows[::5]).cluster_centers_, "seed_weight": 100}
+    given = {"init": KMeans(12).fit(rows[::5]).cluster_centers_}
     model = IncrementalKMeans(12, **(given if start == "given" else {})).fit(rows)
     assert model.inertia_ < 1.02 * KMeans(12).fit(rows).inertia_
     assert model.cluster_weights_.sum() == model.n_rows_seen_ == n_rows
@@ -146,7 +156,7 @@ def test_one_answer(options, client, monkeypatch):
 
     expected = fit(rows)
     assert_same_fit(fit(rows.astype(np.float64)), expected)
-    for chunk, threads, memory in [(700, 2, "1MiB"), (12_345, 1, "4MiB")]:
+    for chunk, threads, memory in [(1700, 2, "1MiB"), (12_345, 1, "4MiB")]:
         with dclust.settings(threads=threads, memory=memory):
             assert_same_fit(fit(da.from_array(rows, chunks=(chunk, -1))), expected)
     with client.as_current(), dclust.settings(memory="4MiB"):

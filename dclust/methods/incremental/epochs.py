@@ -55,16 +55,22 @@ class InMemory:
         self.geometry = replace(geometry, profile=Profiling(geometry.space.category_counts).map(rows))
         self.rows, self.visiting = rows, visiting
 
-    def from_seeds(self, seeds: Array, seed_weight: float, max_epochs: int) -> Outcome:
-        """A seed that is a row has that row as its first member, which the first sweep skips."""
+    def from_seeds(self, seeds: Array, seed_weight: float | None, max_epochs: int) -> Outcome:
+        """A seed that is a row has that row as its first member, which the first sweep skips.
+
+        Unless a weight is given, any other seed counts for the rows nearest to it. With none, rows that are
+        sorted by cluster would drag it away before its own came.
+        """
         labels = np.full(len(self.rows), -1, np.int32)
         for cluster, seed in enumerate(seeds):
             is_seed = (from_point(self.geometry, seed, self.rows) == 0) & (labels < 0)
             labels[np.flatnonzero(is_seed)[:1]] = cluster
-        masses = self.means(labels, seeds).masses + seed_weight
+        masses = self.means(labels, seeds).masses
+        if seed_weight is None:
+            masses = np.where(masses[:, :1] > 0, masses, self.from_partition(seeds, 0).clusters.masses)
         others = np.flatnonzero(labels < 0)
         joined = labels[others]
-        clusters = Clusters(self.geometry.centres(seeds), masses)
+        clusters = Clusters(self.geometry.centres(seeds), masses + (seed_weight or 0))
         clusters = self.visiting.sweep(clusters, self.rows.take(others), joined, 1)
         labels[others] = joined
         return self._later_sweeps(labels, clusters.centres.points, 1, max_epochs)

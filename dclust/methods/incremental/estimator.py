@@ -51,8 +51,9 @@ class IncrementalKMeans(CentroidClusterer):
         In which `fit` visits the rows of a strip. `partial_fit` keeps their order.
     half_life : float or None
         The number of rows after which a row counts half. With it, `fit` is one sweep in the rows' order.
-    seed_weight : float
-        How many rows a seed counts for. At 0, the first row that joins it takes its place.
+    seed_weight : float or None
+        How many rows a seed counts for. At 0, the first row that joins it takes its place. None is 0 in a
+        stream; in `fit`, a seed that is not itself a row then counts for the rows nearest to it.
     tol : float
         On more than a strip of rows, epochs stop as the iterations of `KMeans` do; else when no row moves.
     random_state, scale, missing
@@ -75,7 +76,7 @@ class IncrementalKMeans(CentroidClusterer):
         "max_epochs": whole(1),
         "order": one_of(*ORDERS),
         "half_life": _HALF_LIFE | one_of(None),
-        "seed_weight": _WEIGHT,
+        "seed_weight": _WEIGHT | one_of(None),
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
         "scale": one_of(*SCALES),
@@ -90,7 +91,7 @@ class IncrementalKMeans(CentroidClusterer):
         max_epochs: int = 1,
         order: str = "rows",
         half_life: float | None = None,
-        seed_weight: float = 0.0,
+        seed_weight: float | None = None,
         tol: float = 1e-4,
         random_state: Any = 0,
         scale: str = "none",
@@ -151,7 +152,7 @@ class IncrementalKMeans(CentroidClusterer):
         return self._start(begun["n_clusters"], begun["seed"]), replace(self._stream, clusters=clusters)
 
     def _start(self, n_clusters: int, seed: int) -> Start:
-        return Start(n_clusters, self.init, float(self.seed_weight), self.scale, seed)
+        return Start(n_clusters, self.init, self.seed_weight, self.scale, seed)
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
         table = super()._read_columns(dataset)[0].read(dataset._table)

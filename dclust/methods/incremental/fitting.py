@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dclust.data.geometry import Geometry
-from dclust.data.sums import Summing, Sums
+from dclust.data.sums import ClusterSums
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labelled
 from dclust.engine.progress import watcher
@@ -103,21 +103,6 @@ class _Joining:
         labels = np.full(len(strip), -1, np.int32)
         self.visiting.sweep(self.shared, strip, labels, 1)
         return labels
-
-
-@dataclass(frozen=True)
-class ClusterSums(Reduction[Sums, Sums]):
-    summing: Summing
-    count: int
-
-    def map(self, block: Block) -> Sums:
-        return self.summing.of_labelled(block, self.count)
-
-    def combine(self, first: Sums, second: Sums) -> Sums:
-        return first.plus(second)
-
-    def finish(self, partial: Sums) -> Sums:
-        return partial
 
 
 @dataclass(frozen=True)

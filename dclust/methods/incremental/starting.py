@@ -12,6 +12,7 @@ from dclust.data.scaling import Space, standardised
 from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, Sample, distinct, reweighted
+from dclust.engine.strips import strip_rows
 from dclust.errors import InputError
 from dclust.methods.columns import Columns
 from dclust.methods.incremental.clusters import Clusters, growth
@@ -28,7 +29,7 @@ FAINTEST = 2.0**-30  # the least part of its weight that a row keeps in a start
 class Start:
     n_clusters: int
     init: Any
-    seed_weight: float
+    seed_weight: float | None
     scale: str
     seed: int
     space: Space | None = None  # if it is known beforehand
@@ -50,7 +51,12 @@ class Start:
         draws = Draws(self.seed, "start 0")
         if not self.is_solved:
             return SEEDINGS[self.init](geometry, sample, self.n_clusters, draws)
-        few = reweighted(sample, max(FEWEST_ROWS, ROWS_PER_CLUSTER * self.n_clusters))
+        is_one_strip = geometry.profile.n_rows <= strip_rows(geometry.space.n_columns)
+        few = (
+            sample
+            if is_one_strip
+            else reweighted(sample, max(FEWEST_ROWS, ROWS_PER_CLUSTER * self.n_clusters))
+        )
         points = greedy_plus_plus(geometry, few, self.n_clusters, draws)
         with SampleSolver(geometry, distinct(few.block), self.n_clusters) as solver:
             return breathe(solver, solver.solve(points, ROUGH), draws).points
@@ -60,7 +66,7 @@ class Start:
         profile = Profiling(columns.category_counts).map(rows)
         geometry = Geometry(self.space or standardised(profile, self.scale), profile, modal=False)
         if (given := self.given(columns)) is not None:
-            seeds = Clusters.weighing(geometry.centres(geometry.points_at(given)), self.seed_weight)
+            seeds = Clusters.weighing(geometry.centres(geometry.points_at(given)), self.seed_weight or 0.0)
             return seeds.swept(rows, np.full(len(rows), -1, np.int32), half_life)
         fading = np.cumprod([1.0, *[1 / growth(half_life)] * (len(rows) - 1)])[::-1]
         rows = rows.weighted(rows.row_weights * np.maximum(fading, FAINTEST))
