@@ -17,6 +17,8 @@ from dclust.pipeline.clusters.hosting import DASHBOARD
 from dclust.pipeline.clusters.sizing import SHRINK_SECONDS
 
 RESTART_SECONDS = 120
+# A terminal signals the workers too. The driver ends them, and so each need not print a traceback.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def _threads_flag() -> int | None:
@@ -75,6 +77,7 @@ class Processes(Backend):
             memory_limit=self._limit(size),
             host="127.0.0.1",
             dashboard_address=DASHBOARD,
+            preload=[_IGNORE_CTRL_C],
             silence_logs=logging.CRITICAL,  # a task's fault reaches the user through its result
         )
         client = stack.enter_context(Client(stack.enter_context(cluster)))

@@ -1,17 +1,22 @@
 import json
 import os
+import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from distributed import LocalCluster, default_client
+from distributed import Client, LocalCluster, default_client
 
 import dclust
 from dclust.errors import InputError
 from dclust.pipeline.clusters import running_on
+from dclust.pipeline.clusters.fields import Range
 from dclust.pipeline.clusters.probing import Probe
+from dclust.pipeline.clusters.sizing import Sizer
 from tests.pipeline.clusters.support import config
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
 def test_local_processes_listen_on_loopback_and_end_with_a_failure(tmp_path):
@@ -43,10 +48,20 @@ def test_a_scheduler_file_that_never_comes(tmp_path):
 
 
 def test_a_scheduler_without_workers(tmp_path):
-    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty:
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty:
         cluster = config(tmp_path, kind="scheduler", address=empty.scheduler_address, wait=0.3)
         with pytest.raises(InputError, match=r"no worker for 0\.3 s"), running_on(cluster):
             pass
+
+
+def test_tasks_that_queue_up_call_for_more_workers():
+    size = Range(minimum=2, maximum=5)
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty, Client(empty, set_as_default=False) as client:
+        assert Sizer(size, client).wanted() == 2
+        waiting = client.map(abs, range(200))
+        while len(empty.scheduler.tasks) < len(waiting):
+            time.sleep(0.01)
+        assert Sizer(size, client).wanted() == 5
 
 
 def test_a_worker_with_another_version(client):
