@@ -11,7 +11,7 @@ import click
 from dclust.cli.progress import end_progress
 from dclust.cli.reading import reading_options
 from dclust.cli.running import overwrite_flag, running_options, seed_flag, show_notices
-from dclust.cli.summary import MOST_CLUSTERS, _count
+from dclust.cli.summary import MOST_CLUSTERS, counted
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 
@@ -71,13 +71,13 @@ def consensus(
 def _describe(model: "Consensus", n_rows: int, seconds: float) -> list[str]:
     sizes = model.cluster_sizes_.tolist()
     lines = [
-        f"{_count(len(sizes), 'cluster')} by the {model.method} consensus of "
-        f"{_count(model.n_features_in_, 'member')} in {_count(n_rows, 'row')}",
+        f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "
+        f"{counted(model.n_features_in_, 'member')} in {counted(n_rows, 'row')}",
         f"Criterion {model.objective_:.6g}, {model.n_passes_} passes, {seconds:.1f} s",
         *model._state.description["results"]["findings"],
     ]
     if unlabelled := n_rows - sum(sizes):
-        lines.append(f"{_count(unlabelled, 'row')} that no member labels got the label -1")
+        lines.append(f"{counted(unlabelled, 'row')} that no member labels got the label -1")
     width = max(len(f"{n_rows:,}"), 4)
     lines += ["", f"cluster  {'rows':>{width}}   share  stability"]
     for cluster in sorted(sorted(range(len(sizes)), key=lambda each: -sizes[each])[:MOST_CLUSTERS]):

@@ -20,18 +20,18 @@ def describe_run(summary: dict[str, Any], estimator: "Clusterer", out: str, seco
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
     lines = [
-        f"{_count(len(sizes), 'cluster')} by {last['use']} in {_count(n_rows, 'row')} and "
-        f"{_count(len(summary['columns']), 'column')}{_SCALES.get(summary['scale'], '')}",
+        f"{counted(len(sizes), 'cluster')} by {last['use']} in {counted(n_rows, 'row')} and "
+        f"{counted(len(summary['columns']), 'column')}{_SCALES.get(summary['scale'], '')}",
         f"Inertia {summary['inertia']:.6g}{_metrics(summary['metrics'])}; "
         f"{summary['passes']} passes, {seconds:.1f} s",
     ]
     for step, result in summary["steps"].items():
         prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
         if step != name:
-            lines.append(f"{prefix}{_count(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
+            lines.append(f"{prefix}{counted(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabelled := n_rows - sum(sizes):
-        lines.append(f"{_count(unlabelled, 'row')} in no cluster got the label -1")
+        lines.append(f"{counted(unlabelled, 'row')} in no cluster got the label -1")
     lines += ["", *_table(summary, estimator.cluster_centers_.tolist()), "", f"Written to {out}"]
     return "\n".join(lines)
 
@@ -77,5 +77,5 @@ def _cell(value: Any) -> str:
     return text if len(text) <= CELL_WIDTH else f"{text[: CELL_WIDTH - 3]}..."
 
 
-def _count(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

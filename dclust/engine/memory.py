@@ -12,8 +12,9 @@ from dclust.errors import DclustWarning
 
 MAX_BLOCK_ROWS = 2**20
 MAX_BLOCK_BYTES = 32 * MIB
-SHELF_SHARE = 0.45  # of the budget, for rows and state that outlive a task
-TASK_SHARE = 0.25  # for running tasks; the rest is for the interpreter, samples and models
+RESERVED = 400 * MIB  # of the budget, for Python and its libraries; but at most half of it
+SHELF_SHARE = 0.5  # of the rest, for rows and state that outlive a task
+TASK_SHARE = 0.25  # for running tasks; what remains is for samples and models
 COPIES_IN_A_TASK = 3  # stored bytes, decoded rows, converted rows
 WORKING_BYTES_PER_ROW = 48  # labels, bounds, moves, distances
 STATE_BYTES_PER_ROW = 24
@@ -50,7 +51,8 @@ def plan_memory(
     """`borrowed` says that blocks will be views of an array that is in memory anyway."""
     n_rows = table.n_rows
     row_bytes = max(_widest_row_bytes(table), output_bytes)
-    task_bytes = machines.memory * TASK_SHARE / machines.threads
+    spare = max(machines.memory - RESERVED, machines.memory / 2)
+    task_bytes = spare * TASK_SHARE / machines.threads
     affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
     largest = max(min(affordable, MAX_BLOCK_BYTES // row_bytes, MAX_BLOCK_ROWS), 1)
 
@@ -70,7 +72,7 @@ def plan_memory(
             stacklevel=2,
         )
 
-    capacity = int(machines.memory * SHELF_SHARE)
+    capacity = int(spare * SHELF_SHARE)
     total = capacity * machines.processes
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
     return MemoryPlan(

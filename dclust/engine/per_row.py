@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic
+from typing import Any
 
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
@@ -11,7 +11,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dclust.engine.block import Array, Block
 from dclust.engine.forming import form_block
 from dclust.engine.memory import plan_memory
-from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
+from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import Source, check_lengths, measured
 from dclust.engine.table import Form, Table
@@ -43,7 +43,7 @@ def labels_of(block: Block) -> Array:
 
 
 @dataclass(frozen=True)
-class Labelled(Reduction[Partial, Result], Generic[Partial, Result]):
+class Labelled(Around[Partial, Result]):
     """Another reduction, on blocks that carry their labels."""
 
     label: RowFunction
@@ -51,12 +51,6 @@ class Labelled(Reduction[Partial, Result], Generic[Partial, Result]):
 
     def map(self, block: Block) -> Partial:
         return self.inner.map(block.labelled(self.label(block)))
-
-    def combine(self, first: Partial, second: Partial) -> Partial:
-        return self.inner.combine(first, second)
-
-    def finish(self, partial: Partial) -> Result:
-        return self.inner.finish(partial)
 
 
 def labelled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:

@@ -40,6 +40,25 @@ class Reduction(ABC, Generic[Partial, Result]):
         return None
 
 
+class Around(Reduction[Partial, Result]):
+    """Another reduction, on blocks that `map` changes first."""
+
+    inner: Reduction[Partial, Result]
+
+    def combine(self, first: Partial, second: Partial) -> Partial:
+        return self.inner.combine(first, second)
+
+    def finish(self, partial: Partial) -> Result:
+        return self.inner.finish(partial)
+
+    @property
+    def recallers(self) -> int:
+        return self.inner.recallers
+
+    def recall(self, shelf: Shelf) -> Partial | None:
+        return self.inner.recall(shelf)
+
+
 Plan = Generator[Reduction[Any, Any], Any, Result]
 
 

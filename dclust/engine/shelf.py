@@ -1,10 +1,12 @@
 """What a process keeps about a block between passes. It only saves work, and may vanish at any time."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from threading import Lock
 from typing import Any, Self
+
+from numpy.typing import NDArray
 
 
 @dataclass
@@ -42,6 +44,11 @@ def release(job: str) -> None:
 
 
 @dataclass(frozen=True)
+class _Lasting:
+    key: Hashable
+
+
+@dataclass(frozen=True)
 class Shelf:
     """One block's part of a store. The default shelf keeps nothing."""
 
@@ -72,10 +79,19 @@ class Shelf:
                 self.store.blocks.setdefault(self.block, {})[key] = (item, size)
                 self.store.used += size
 
+    def lasting(self, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """Values that depend on the rows and the key alone and cost far more than a read, so outlive it."""
+        values: NDArray[Any] | None = self.peek(_Lasting(key))
+        if values is None:
+            values = compute()
+            self.put(_Lasting(key), values, values.nbytes)
+        return values
+
     def clear(self) -> None:
-        if self.store is not None:
-            with self.store.lock:
-                self.store.used -= sum(size for _, size in self.store.blocks.pop(self.block, {}).values())
+        """Before the block is read again."""
+        for key in list(self.store.blocks.get(self.block, ())) if self.store else ():
+            if not isinstance(key, _Lasting):
+                self.take(key)
 
     def share(self, fraction: float) -> Self:
         return replace(self, room=int(self.room * fraction))

@@ -111,6 +111,9 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a folder, for `dclust.load`. Labels are not saved."""
+        write_model(Path(path).expanduser(), self._as_saved())
+
+    def _as_saved(self) -> Saved:
         check_is_fitted(self)
         description, arrays = self._current_state()
         columns = self._columns
@@ -122,7 +125,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
             "refuse_gaps": columns.refuse_gaps,
         }
         levels = {f"levels_{column}": values for column, values in enumerate(columns.levels)}
-        write_model(Path(path).expanduser(), Saved(description | common, arrays | levels))
+        return Saved(description | common, arrays | levels)
 
     @classmethod
     def _restore(cls, saved: Saved) -> Self:

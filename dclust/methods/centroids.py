@@ -90,7 +90,7 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
         """Minus the inertia of these rows."""
         table, centres = self._table_of(X, sample_weight), self._current_centres()
         with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
-            return -job.reduce(Labelled(centres.labels, Inertia(centres))).inertia
+            return -job.reduce(Labelled(self._labeller(), Inertia(centres))).inertia
 
     def _current_state(self) -> Saved:
         return self._state._replace(arrays=self._state.arrays | {"points": self._current_centres().points})

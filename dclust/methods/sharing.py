@@ -3,13 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic
 
 from dclust.data.dataset import Dataset
 from dclust.engine.block import Block
 from dclust.engine.job import Job
-from dclust.engine.reduction import Partial, Reduction, Result, together, wrapping
-from dclust.engine.shelf import Shelf
+from dclust.engine.reduction import Around, Partial, Reduction, Result, together, wrapping
 from dclust.methods.base import Clusterer, Finale
 
 
@@ -34,22 +32,9 @@ def fit_together(
 
 
 @dataclass(frozen=True)
-class _Adapted(Reduction[Partial, Result], Generic[Partial, Result]):
+class _Adapted(Around[Partial, Result]):
     adapt: Callable[[Block], Block]
     inner: Reduction[Partial, Result]
 
     def map(self, block: Block) -> Partial:
         return self.inner.map(replace(self.adapt(block), shelf=block.shelf))
-
-    def combine(self, first: Partial, second: Partial) -> Partial:
-        return self.inner.combine(first, second)
-
-    def finish(self, partial: Partial) -> Result:
-        return self.inner.finish(partial)
-
-    @property
-    def recallers(self) -> int:
-        return self.inner.recallers
-
-    def recall(self, shelf: Shelf) -> Partial | None:
-        return self.inner.recall(shelf)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dclust.data.arrays.views import NoColumns, as_column
 from dclust.data.labels import LabelColumns, open_label_columns, open_labels
-from dclust.data.labels.attaching import _side_by_side
+from dclust.data.labels.attaching import side_by_side
 from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.schema import Schema, positional_names
 from dclust.data.tables.names import distinct_names
@@ -28,7 +28,7 @@ def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
     parts = [_open(source, options, len(sources) == 1, notices) for source in sources]
     for part in parts:
         _check(part, parts[0])
-    codes = _side_by_side([part.codes for part in parts])
+    codes = side_by_side([part.codes for part in parts])
     place = parts[0].place + (f" and {len(parts) - 1:,} more" if len(parts) > 1 else "")
     nothing = NoColumns((codes.shape[0], 0), getattr(codes, "chunk_rows", 1))
     schema, levels = _schema(parts)

@@ -16,6 +16,7 @@ from dclust.data.writing import labels_writer, rows_writer
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan, Together, together
 from dclust.methods.base import Clusterer, Finale, Found
+from dclust.methods.parameters import seed_of
 from dclust.metrics.internal import Indices, indices
 from dclust.pipeline.layout import CENTRES, LABELS, MODEL
 
@@ -23,13 +24,16 @@ _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
-def writing_into(folder: Path) -> Finale[Indices]:
+def writing_into(folder: Path, estimator: Clusterer) -> Finale[Indices]:
     """The last passes of a fit write each row's results, and measure the partition."""
-    return partial(_finale, folder)
+    return partial(_finale, folder, seed_of(getattr(estimator, "random_state", 0)))
 
 
-def _finale(folder: Path, job: Job, found: Found) -> Plan[Indices]:
-    plans: list[Plan[Any]] = [indices(found.geometry, found.n_clusters), _write_rows(folder, job, found)]
+def _finale(folder: Path, seed: int, job: Job, found: Found) -> Plan[Indices]:
+    plans: list[Plan[Any]] = [
+        indices(found.geometry, found.n_clusters, seed),
+        _write_rows(folder, job, found),
+    ]
     metrics: Indices = (yield from together(plans))[0]
     return metrics
 
@@ -55,6 +59,7 @@ def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, 
     return own | {
         "use": estimator._method,
         "parameters": estimator._parameters_json(),
+        "scale": getattr(estimator, "scale", None),
         "n_clusters": int(estimator.n_clusters_),
         "sizes": estimator.cluster_sizes_.tolist(),
         "passes": estimator.n_passes_,
@@ -71,7 +76,7 @@ def summary_of(dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int) 
         **{key: last[key] for key in ("n_clusters", "sizes", "inertia", "metrics", "findings")},
         "selection": last.get("selection"),
         "passes": passes,
-        "scale": last["parameters"].get("scale"),
+        "scale": last["scale"],
         "columns": dataset.columns,
         "notices": list(dataset._notices),
         "steps": steps,

@@ -72,7 +72,7 @@ def _run_wave(run: NewRun, wave: Sequence[Step], estimators: Sequence[Clusterer]
     if not all(_finished(run, step) for step in wave):
         folders = [run.staging / STEPS / name for name in names]
         with run.checkpointing(names[0]):
-            metrics, _ = fit_together(estimators, dataset, list(map(writing_into, folders)))
+            metrics, _ = fit_together(estimators, dataset, list(map(writing_into, folders, estimators)))
             for step, folder, estimator, own in zip(wave, folders, estimators, metrics, strict=True):
                 result = save_fit(folder, estimator, own) | {"use": step.use, "of": list(step.of)}
                 write_atomically(folder / STEP, marked("dclust step", {"result": result}))

@@ -43,7 +43,7 @@ def open_array(source: Any, options: ReadOptions, like: Schema | None = None) ->
 
 
 def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
-    arrays = [_as_matrix(_open_file(file, options), str(file)) for file in files]
+    arrays = [_as_matrix(open_array_file(file, options), str(file)) for file in files]
     for file, array in zip(files, arrays, strict=True):
         if array.shape[1] != arrays[0].shape[1]:
             raise InputError(
@@ -55,7 +55,7 @@ def open_array_files(files: list[Location], place: str, options: ReadOptions, li
     return matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
 
 
-def _open_file(location: Location, options: ReadOptions) -> StoredArray:
+def open_array_file(location: Location, options: ReadOptions) -> StoredArray:
     name, usual = options.array, options.habits.array
     if location.is_zarr():
         from dclust.data.arrays.zarr_store import open_node, rows_of_node

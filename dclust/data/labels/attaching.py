@@ -33,7 +33,7 @@ def with_labels(table: Table, labellings: Sequence[Labels]) -> Table:
                 f"{table.n_rows:,} rows; give one for each row, with -1 where there is none"
             )
     own = [table.codes] if table.n_categorical else []
-    codes = _side_by_side([*own, *(as_column(labels.codes) for labels in labellings)])
+    codes = side_by_side([*own, *(as_column(labels.codes) for labels in labellings)])
     return replace(
         table, codes=codes, form=replace(table.form, adapt=_Split(len(labellings), table.form.adapt))
     )
@@ -75,7 +75,7 @@ class _SideBySide:
         return np.hstack([array.read(start, stop) for array in self.arrays])
 
 
-def _side_by_side(matrices: list[AnyArray]) -> AnyArray:
+def side_by_side(matrices: list[AnyArray]) -> AnyArray:
     if len(matrices) == 1:
         return matrices[0]
     if all(isinstance(matrix, np.ndarray) for matrix in matrices):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dclust.data.arrays.opening import _open_file, holds_array, is_instance
+from dclust.data.arrays.opening import holds_array, is_instance, open_array_file
 from dclust.data.arrays.views import Stacked, as_column, column_of
 from dclust.data.dataset import Dataset
 from dclust.data.finding import expand
@@ -107,7 +107,7 @@ def _open_path(location: Location, wish: _Wish) -> LabelColumns:
         return _open_matrix(_labels_of_run(location), wish, place)
     files = expand(location)
     if all(map(holds_array, files)) and not _is_converted(files[0]):
-        return _open_matrix(_stacked([_open_file(file, options) for file in files], place), wish, place)
+        return _open_matrix(_stacked([open_array_file(file, options) for file in files], place), wish, place)
     from dclust.data.labels.tables import from_lines, from_table, preview
 
     if any(map(holds_array, files)):

@@ -45,13 +45,8 @@ def with_members(state: Saved, members: list[Member]) -> Saved:
     descriptions = []
     arrays: dict[str, Array] = {}
     for number, (estimator, used) in enumerate(members):
-        state_now, columns = estimator._current_state(), estimator._columns
-        descriptions.append(
-            {key: value for key, value in state_now.description.items() if key != "schema"}
-            | {"method": estimator._method, "parameters": estimator._parameters_json()}
-            | {"n_levelled": len(columns.levels), "refuse_gaps": columns.refuse_gaps}
-        )
-        own = state_now.arrays | {f"levels_{at}": values for at, values in enumerate(columns.levels)}
+        description, own = estimator._as_saved()
+        descriptions.append({key: value for key, value in description.items() if key != "schema"})
         arrays |= {f"member_{number}.{name}": values for name, values in own.items()}
         if used is not None:
             arrays[f"columns_of_member_{number}"] = used

@@ -4,7 +4,6 @@ import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Generic
 
 import numpy as np
 
@@ -12,15 +11,12 @@ from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
-from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
-from dclust.engine.remembering import remembered
+from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
 from dclust.methods.base import Found
-from dclust.methods.centroids import found_centres
+from dclust.methods.centroids import found_partition
 from dclust.methods.consensus.agreeing import CONFIDENCE
 from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.reaching import reach
-from dclust.methods.consensus.tallying import Tally
-from dclust.methods.storage import Saved
 
 STRIP_LABELS = 2**22  # blocks are sized for their features, which may be far fewer than the members
 
@@ -33,7 +29,7 @@ class Members:
 
     def strips(self, block: Block) -> Iterator[Block]:
         """The block in parts, with the members' labels as their codes."""
-        labels = remembered(block, self.slot, self._labels)
+        labels = block.shelf.lasting(self.slot, lambda: self._labels(block))
         step = max(STRIP_LABELS // len(self.labellers), 1)
         bare = replace(block, numbers=block.numbers[:, :0], codes=block.codes[:, :0])
         for first in range(0, len(block), step):
@@ -51,7 +47,7 @@ class Members:
 
 
 @dataclass(frozen=True)
-class OnLabels(Reduction[Partial, Result], Generic[Partial, Result]):
+class OnLabels(Around[Partial, Result]):
     """Another reduction, on the members' labels in place of the features."""
 
     members: Members
@@ -59,12 +55,6 @@ class OnLabels(Reduction[Partial, Result], Generic[Partial, Result]):
 
     def map(self, block: Block) -> Partial:
         return reduce(self.inner.combine, map(self.inner.map, self.members.strips(block)))
-
-    def combine(self, first: Partial, second: Partial) -> Partial:
-        return self.inner.combine(first, second)
-
-    def finish(self, partial: Partial) -> Result:
-        return self.inner.finish(partial)
 
 
 @dataclass(frozen=True)
@@ -95,15 +85,6 @@ def agree(
     members = Members(tuple(labellers), tuple(class_counts))
     plan = reach(job.table, members.class_counts, method, n_clusters, seed)
     agreement, _, results = yield from wrapping(plan, lambda reduction: OnLabels(members, reduction))
-    jury, count = Jury(members, agreement), agreement.n_clusters
-
-    def conclusion() -> Plan[Saved]:
-        sums, _ = yield Tally(geometry.summing, count)
-        centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
-        return (
-            yield from found_centres(
-                geometry, centres, jury.labels, results, **agreement.to_arrays()
-            ).conclusion
-        )
-
-    return Found(jury.labels, count, geometry, conclusion(), {CONFIDENCE: jury.confidence})
+    jury = Jury(members, agreement)
+    found = found_partition(geometry, jury.labels, agreement.n_clusters, results, **agreement.to_arrays())
+    return found._replace(per_row={CONFIDENCE: jury.confidence})

@@ -1,7 +1,7 @@
 """K-Means members that differ in their start, their K, their rows and their columns."""
 
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws, uniform
-from dclust.engine.reduction import Partial, Plan, Reduction, Result, wrapping
+from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
 from dclust.engine.sampling import Picked, distinct
-from dclust.engine.shelf import Shelf
 from dclust.methods.kmeans.assignment import Nearest, new_slot
 from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.kmeans.sample import SampleSolver
@@ -101,7 +100,7 @@ class _RowDraw(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _OnDrawnRows(Reduction[Partial, Result], Generic[Partial, Result]):
+class _OnDrawnRows(Around[Partial, Result]):
     """Another reduction, for which the rows that are not drawn have no weight."""
 
     draw: _RowDraw
@@ -111,16 +110,3 @@ class _OnDrawnRows(Reduction[Partial, Result], Generic[Partial, Result]):
         seed, purpose, fraction = self.draw
         is_drawn = uniform(seed, purpose, block.start, len(block)) < fraction
         return self.inner.map(block.weighted(block.row_weights * is_drawn))
-
-    def combine(self, first: Partial, second: Partial) -> Partial:
-        return self.inner.combine(first, second)
-
-    def finish(self, partial: Partial) -> Result:
-        return self.inner.finish(partial)
-
-    @property
-    def recallers(self) -> int:
-        return self.inner.recallers
-
-    def recall(self, shelf: Shelf) -> Partial | None:
-        return self.inner.recall(shelf)

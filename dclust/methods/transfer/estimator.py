@@ -71,6 +71,7 @@ class TransferClustering(Clusterer):
     """
 
     _method = "transfer"
+    scale = "zscore"  # part of the method, and no parameter
     _rules: ClassVar[dict[str, Rule]] = {
         "criterion": one_of(*CRITERIA),
         "algorithm": one_of("auto", "exact", "scalable"),

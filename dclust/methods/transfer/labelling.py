@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.remembering import remembered
+from dclust.engine.shelf import Shelf
 from dclust.kernels.cosines import PANEL
 from dclust.kernels.transfers import Rows, choose
 from dclust.methods.transfer.sphere import Sphere, in_panels
@@ -39,7 +39,8 @@ class BestGain:
     def choices(self, block: Block) -> Iterator[tuple[slice, Rows, Array, Array]]:
         """Strip by strip: the rows, the summary that each chooses, and whether every gain was negative."""
         is_kept = self.slot is not None and not self.thresholds.is_constant
-        thresholds = remembered(block, self.slot, self.thresholds) if is_kept else self.thresholds(block)
+        shelf = block.shelf if is_kept else Shelf()
+        thresholds = shelf.lasting(self.slot, lambda: self.thresholds(block))
         weights, gains = frozen(block.row_weights), np.empty(len(self._panels) * PANEL)
         clusters = self._panels, len(self.summaries), self.thresholds.reference.tie, self.orphans_by_mean
         for strip, directions in self.sphere.strips(block):
