@@ -20,6 +20,8 @@ def status(run: str, as_json: bool) -> None:
 def _described(run: str, found: dict[str, Any]) -> str:
     state = found["state"]
     lines = [f"{run}: {state}" + (f" ({found['reason']})" if found["reason"] and state != "running" else "")]
+    if found["refused_since"]:
+        lines.append(f"A later command was refused: {found['refused_since']}")
     if found["finished_steps"]:
         lines.append(f"Finished steps: {', '.join(found['finished_steps'])}")
     if state in ("finished", "queued"):

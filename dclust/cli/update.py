@@ -41,7 +41,7 @@ def update(
     from dclust.methods.registry import load
     from dclust.pipeline.run_folder import SUMMARY, NewRun, read_summary
     from dclust.pipeline.runner import fit_into
-    from dclust.pipeline.updating import Update, cluster_weights, continuable, reading_schema
+    from dclust.pipeline.updating import Update, continuable, reading_schema
 
     began = time.perf_counter()
     with NewRun(out, overwrite) as new_run:
@@ -54,7 +54,7 @@ def update(
         )
         show_notices(dataset)
         with running:
-            estimator = Update.of(earlier, cluster_weights(earlier, recipe, dataset), half_life)
+            estimator = Update.of(earlier, half_life)
             summary = fit_into(new_run, estimator, estimator.take(dataset))
     end_progress()
     click.echo(describe_run(summary, estimator, out, time.perf_counter() - began))

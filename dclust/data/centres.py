@@ -34,12 +34,12 @@ class Centres:
         return len(self.points)
 
     @cached_property
-    def _targets(self) -> Targets:
+    def targets(self) -> Targets:
         return self.space.targets(self.points)
 
     @cached_property
-    def _screen(self) -> Screen:
-        return screen_of(self._targets)
+    def screen(self) -> Screen:
+        return screen_of(self.targets)
 
     def labels(self, block: Block) -> Array:
         """The nearest centre, the first among equals; -1 for a row with no values."""
@@ -51,7 +51,7 @@ class Centres:
             earlier = Bounds(self, np.full(len(block), -1, np.int32), np.zeros(len(block), np.float32))
         drift, rezoom = self.drift_since(earlier.centres)
         rows, state = (block.numbers, block.codes), (earlier.labels, earlier.gaps)
-        moves = assign(*rows, self._targets, self._screen, *state, drift, rezoom, **outputs)
+        moves = assign(*rows, self.targets, self.screen, *state, drift, rezoom, **outputs)
         return earlier._replace(centres=self), moves
 
     def drift_since(self, earlier: "Centres") -> tuple[Array, float]:
@@ -59,9 +59,9 @@ class Centres:
         drift = np.zeros(len(self) + 1, np.float32)
         if earlier is not self:
             measure_drift(
-                earlier.points, self.points, frozen(self.space.point_factors), self._screen.zoom, drift
+                earlier.points, self.points, frozen(self.space.point_factors), self.screen.zoom, drift
             )
-        return drift, self._screen.zoom / earlier._screen.zoom
+        return drift, self.screen.zoom / earlier.screen.zoom
 
     def nearest_two(self, block: Block) -> Array:
         """For each row: its label, its distance, and its distance to the next centre."""
@@ -71,11 +71,11 @@ class Centres:
     def to_all(self, block: Block) -> Array:
         """Rows x centres."""
         out = np.empty((len(self), len(block)))
-        distances_to_all(block.numbers, block.codes, self._targets, out)
+        distances_to_all(block.numbers, block.codes, self.targets, out)
         return out.T
 
     def to_own(self, block: Block) -> Array:
         """From each row of a labelled block to its centre."""
         out = np.empty(len(block))
-        distances_to_own(block.numbers, block.codes, frozen(block.own_labels, np.int32), self._targets, out)
+        distances_to_own(block.numbers, block.codes, frozen(block.own_labels, np.int32), self.targets, out)
         return out

@@ -32,6 +32,11 @@ class Dataset:
         return {name: list(values) for name, values in self._schema.categories.items()}
 
     @property
+    def notices(self) -> list[str]:
+        """What was left out or assumed in reading, a sentence each."""
+        return list(self._notices)
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.n_rows, len(self._schema.columns)
 

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from dataclasses import replace
+from functools import cache
 from pathlib import PurePosixPath
 
 from dclust.data.locations import ZARR_MARKS, Location, not_found
@@ -29,6 +30,8 @@ _DATA_SUFFIXES = (
     | {".data", ".zip", ".npy", ".npz", ".h5", ".hdf5"},
     {".txt", ".dat", ".json", ""},
 )
+_RUN_MARKS = {"summary.json": b'"format": "dclust run"', "log.jsonl": b'"event": "started", "pid"'}
+_RESULTS = {*_RUN_MARKS, "centers.csv", "labels.zarr", "confidence.zarr", "model", "steps", "submitted.json"}
 
 
 def expand(location: Location) -> list[Location]:
@@ -64,11 +67,30 @@ def _expand_folder(location: Location) -> list[Location]:
     names = [] if location.is_web else location.files()
     if location.is_url and not names:
         raise not_found(location)
-    # Stores and run folders inside it hold files that would pass for tables.
-    marks = (*ZARR_MARKS, "summary.json")
-    closed = {str(path.parent) for name in names if (path := PurePosixPath(name)).name in marks} - {"."}
-    names = [name for name in names if closed.isdisjoint(map(str, PurePosixPath(name).parents))]
+    # The chunks of a store inside it would pass for tables.
+    stores = {path.parent for name in names if (path := PurePosixPath(name)).name in ZARR_MARKS}
+    names = _without_results(
+        location, [name for name in names if stores.isdisjoint(PurePosixPath(name).parents)]
+    )
     return [replace(location / name, inside=name) for name in data_files(names, str(location))]
+
+
+def _without_results(base: Location, names: list[str]) -> list[str]:
+    """What dclust wrote into a run folder is not data. A user's own files there still are."""
+
+    @cache
+    def is_run(folder: PurePosixPath) -> bool:
+        for name, mark in _RUN_MARKS.items():
+            if (file := base / str(folder / name)).is_file():
+                with file.open() as content:
+                    if mark in content.read(200):
+                        return True
+        return False
+
+    def is_result(path: PurePosixPath) -> bool:
+        return any(part.name in _RESULTS and is_run(part.parent) for part in (path, *path.parents))
+
+    return [name for name in names if not is_result(PurePosixPath(name))]
 
 
 def _matches(location: Location) -> list[Location]:
@@ -85,6 +107,8 @@ def _matches(location: Location) -> list[Location]:
     else:
         names = glob.glob(location.given[len(fixed) :], root_dir=base.url, recursive=True)
     names = [name for name in names if not PurePosixPath(name).name.startswith((".", "~$", "_SUCCESS"))]
+    if "**" in location.given:
+        names = _without_results(base, names)
     matches = [replace(base / name, given=fixed + name, inside=name) for name in sorted(names, key=_natural)]
     # ** matches folders as well as the files in them.
     return [

@@ -1,6 +1,7 @@
 """From any input to a Dataset. Each kind of input imports only the libraries that it needs."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from dclust.data.schema import Schema, positional_names
 from dclust.data.tables.matching import changes_kinds, matched, roles_in
 from dclust.data.tables.names import distinct_names
 from dclust.engine.table import Form, Table, working_dtype
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 
 Names = str | Iterable[str]
 
@@ -72,7 +73,15 @@ def open(
         sheet=sheet,
         storage_options=storage_options,
     )
-    return open_dataset(source, options)
+    return told(open_dataset(source, options), source)
+
+
+def told(dataset: Dataset, source: Any) -> Dataset:
+    """Warn of what was left out or assumed, unless that was done when the source was opened."""
+    for notice in dataset.notices:
+        if not isinstance(source, Dataset) or notice not in source.notices:
+            warnings.warn(notice, DclustWarning, stacklevel=3)
+    return dataset
 
 
 def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
@@ -197,6 +206,7 @@ def is_frame(value: Any) -> bool:
 
 def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
     """A frame handed straight to an estimator. One of numbers only is taken whole, as scikit-learn would."""
+    frame = _with_text_labels(frame, like)
     kinds = [getattr(kind, "numpy_dtype", kind) for kind in frame.dtypes]
     numeric = kinds and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
     if not numeric or (like and like.categories):
@@ -212,9 +222,25 @@ def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
     return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
 
 
+def _with_text_labels(frame: Any, like: Schema | None) -> Any:
+    """Any label names its column, such as the year 2020. Only 0, 1, 2 and so on stand for positions."""
+    labels = list(frame.columns)
+    if all(isinstance(label, str) for label in labels):
+        return frame
+    names = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+    positions = list(map(str, range(len(labels))))
+    if names == positions and not (like and like.named and set(like.columns) <= set(names)):
+        return frame
+    if like and not like.named and set(names) == set(positions):
+        return frame[sorted(labels)]
+    if is_instance(frame, "pandas", "DataFrame"):
+        return frame.set_axis(names, axis=1)
+    return frame.rename(columns=dict(zip(labels, names, strict=True)))
+
+
 def _parse_frame(frame: Any, options: ReadOptions, like: Schema | None) -> Dataset:
     from dclust.data.tables.opening import open_source
     from dclust.data.tables.sources.frames import FrameSource
 
-    source = FrameSource("input", options, frame)
+    source = FrameSource("input", options, _with_text_labels(frame, like))
     return open_source(source, like, in_memory=source.in_memory)

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dclust.data.profile import Profile
+from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import Space
 from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_floats
 from dclust.engine.reduction import Reduction
 from dclust.kernels.assign import Moves
 from dclust.kernels.fixed_point import Grid, divide, move_rows
@@ -116,6 +117,22 @@ class ClusterSums(Reduction[Sums, Sums]):
 
     def finish(self, partial: Sums) -> Sums:
         return partial
+
+
+@dataclass(frozen=True)
+class ClusterWeights(Reduction[Array, Array]):
+    """Of labelled blocks."""
+
+    count: int
+
+    def map(self, block: Block) -> Array:
+        return weights_by_group(block, block.own_labels, self.count)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return as_floats(partial)
 
 
 def _fit(largest: Array, least: Array, digits: int, bits: int) -> tuple[Array, int]:

@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
 from dclust.data.schema import Schema
 from dclust.engine.block import Array
 from dclust.engine.job import Job
@@ -22,7 +23,6 @@ from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazi
 from dclust.engine.reduction import Plan, Result, once, together
 from dclust.engine.table import Table
 from dclust.methods.columns import Columns
-from dclust.methods.inputs import as_dataset
 from dclust.methods.parameters import Rule, check_parameters
 from dclust.methods.storage import Saved, write_model
 

@@ -10,12 +10,12 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from dclust.data.centres import Centres
 from dclust.data.geometry import Geometry
 from dclust.data.scaling import Space
-from dclust.data.sums import ClusterSums
+from dclust.data.sums import ClusterSums, ClusterWeights
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Labelled, RowFunction
-from dclust.engine.reduction import Plan
-from dclust.errors import DclustWarning
+from dclust.engine.reduction import Plan, Together
+from dclust.errors import DclustWarning, InputError
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.kmeans.errors import Inertia
 from dclust.methods.storage import Saved
@@ -27,7 +27,8 @@ def found_centres(
     """`results` become attributes, in JSON's types. They and the arrays are saved with the model."""
 
     def conclusion() -> Plan[Saved]:
-        inertia, sizes = yield Inertia(centres)
+        weighing = [ClusterWeights(len(centres))] if geometry.profile.weight_range else []
+        (inertia, sizes), *weights = yield Together([Inertia(centres), *weighing])
         if empty := np.count_nonzero(sizes == 0):
             warnings.warn(
                 f"{empty:,} of the {len(centres):,} clusters are empty, most likely because the data have "
@@ -36,7 +37,7 @@ def found_centres(
                 stacklevel=2,
             )
         space = {"factors": centres.space.factors, "share_weights": centres.space.share_weights}
-        own = {"points": centres.points, "sizes": sizes}
+        own = {"points": centres.points, "sizes": sizes} | ({"fitted_weights": weights[0]} if weights else {})
         return Saved({"results": results | {"inertia_": inertia}}, arrays | space | own)
 
     return Found(label, len(centres), geometry, conclusion())
@@ -72,8 +73,13 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
 
     def _current_centres(self) -> Centres:
         """As in scikit-learn, a user may change the numeric centres of a fitted model."""
-        if self._columns.category_counts or np.array_equal(self.cluster_centers_, self._centres.points):
+        fitted = self._columns.rows_of(self._centres.points, self._centres.space)
+        if np.array_equal(self.cluster_centers_, fitted, equal_nan=fitted.dtype != object):
             return self._centres
+        if self._columns.category_counts:
+            raise InputError(
+                "cluster_centers_ was changed, which categories do not allow; fit with it as init"
+            )
         return Centres(
             self._centres.space, self._columns.block_of(self.cluster_centers_, "cluster_centers_").numbers
         )

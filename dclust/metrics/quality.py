@@ -7,14 +7,8 @@ missing are left out. `scale` is as for KMeans. With `gamma`, categories are mea
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dclust.data.arrays.opening import open_array
-from dclust.data.arrays.views import column_of
-from dclust.data.dataset import Dataset
+from dclust.data.inputs import as_dataset
 from dclust.data.labels import open_labels
-from dclust.data.opening import is_frame, open_dataset, open_frame
-from dclust.data.options import ReadOptions
 from dclust.engine.sources import measured
 from dclust.errors import InputError
 from dclust.metrics.internal import MOST_EXACT_COLUMNS, Indices
@@ -113,42 +107,6 @@ def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -
 
 
 def _indices(X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> Indices:
-    dataset = _dataset(X)
-    table = dataset._table
-    if sample_weight is not None:
-        if table.weights is not None:
-            raise InputError("sample_weight is given, but the dataset has weights; drop one of the two")
-        table = replace(
-            table, weights=_weights(sample_weight, table.n_rows if np.isscalar(sample_weight) else 0)
-        )
-    dataset = replace(dataset, _table=measured(table))
+    dataset = as_dataset(X, sample_weight, None)
+    dataset = replace(dataset, _table=measured(dataset._table))
     return scorer.score(dataset, open_labels(labels, n_rows=dataset.n_rows)).indices
-
-
-def _dataset(X: Any) -> Dataset:
-    if isinstance(X, Dataset):
-        return X
-    if _holds_objects(X):
-        import pandas as pd
-
-        X = pd.DataFrame(X).infer_objects()
-    return open_frame(X) if is_frame(X) else open_dataset(X, ReadOptions())
-
-
-def _holds_objects(X: Any) -> bool:
-    """Rows with text in them are a table with numbered columns."""
-    if isinstance(X, list | tuple) and all(isinstance(row, list | tuple) for row in X):
-        return any(value is None or isinstance(value, str) for row in X for value in row)
-    return isinstance(X, np.ndarray) and X.dtype.kind in "OU" and X.ndim == 2
-
-
-def _weights(given: Any, repeats: int) -> Any:
-    vector = np.full(repeats, given) if repeats else given
-    vector = vector.to_dask_array(lengths=True) if hasattr(vector, "to_dask_array") else vector
-    try:
-        matrix = open_array(vector, ReadOptions())._table.numbers
-    except InputError as error:
-        raise InputError(f"sample_weight{str(error).removeprefix('input')}") from error
-    if matrix.shape[1] != 1:
-        raise InputError(f"sample_weight has shape {matrix.shape}; give one weight for each row")
-    return column_of(matrix, 0)

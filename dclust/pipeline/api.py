@@ -1,13 +1,12 @@
 """Pipelines from Python."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dclust.data.dataset import Dataset
-from dclust.errors import DclustWarning, InputError
+from dclust.data.opening import told
+from dclust.errors import InputError
 from dclust.pipeline.definition import Definition, definition_of, read_definition
 from dclust.pipeline.planning import plan_of
 from dclust.pipeline.run_folder import NewRun
@@ -43,7 +42,7 @@ class Pipeline:
         `cluster` is as for `--cluster`, but "threads" yields to an active Dask client.
         """
         run = NewRun(output_of(self._definition, out), overwrite, may_be_done=True)
-        return run_definition(self._definition, run, os.fspath(cluster), _warn_of_notices)
+        return run_definition(self._definition, run, os.fspath(cluster), lambda dataset: told(dataset, None))
 
     def plan(self, *, cluster: str | os.PathLike[str] = "threads") -> dict[str, Any]:
         """What `--dry-run` prints: the steps, blocks, expected passes and peak memory."""
@@ -54,8 +53,3 @@ def output_of(definition: Definition, out: str | os.PathLike[str] | None) -> str
     if out is None and definition.output is None:
         raise InputError("the pipeline names no run folder; add the key `output`, or give --out")
     return definition.output or "" if out is None else out
-
-
-def _warn_of_notices(dataset: Dataset) -> None:
-    for notice in dataset._notices:
-        warnings.warn(notice, DclustWarning, stacklevel=4)

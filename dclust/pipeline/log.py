@@ -47,17 +47,17 @@ class Log:
             self.write("progress", share=round(min(self._done / self._total, 1), 4))
 
 
-def read_events(path: Path) -> list[dict[str, Any]]:
-    """Those of the latest attempt."""
-    events: list[dict[str, Any]] = []
-    with suppress(FileNotFoundError), path.open("rb") as file:
+def read_attempts(path: Path) -> list[list[dict[str, Any]]]:
+    """The events of each attempt."""
+    attempts: list[list[dict[str, Any]]] = []
+    with suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         for line in file:
-            with suppress(ValueError, KeyError, TypeError):
+            with suppress(ValueError, KeyError, TypeError, IndexError):
                 event = json.loads(line)
                 if event["event"] == "started":
-                    events.clear()
-                events.append(event)
-    return events
+                    attempts.append([])
+                attempts[-1].append(event)
+    return attempts
 
 
 def is_log(path: Path) -> bool:

@@ -86,7 +86,8 @@ class NewRun:
             elif isinstance(error, KeyboardInterrupt):
                 self.log.write("stopped", reason=str(error) or "SIGINT")
             else:
-                self.log.write("failed", reason=_reason(error))
+                is_refusal = isinstance(error, InputError) and not self._is_claimed
+                self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
 
     def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
         """Take up unfinished work of the same identity, or start anew. Returns the summary if all is done.

@@ -25,7 +25,7 @@ STEP = "step.json"
 
 
 def run_definition(
-    definition: Definition, run: NewRun, cluster: str, on_open: Callable[[Dataset], None]
+    definition: Definition, run: NewRun, cluster: str, on_open: Callable[[Dataset], object]
 ) -> dict[str, Any]:
     """Returns the summary."""
     check_cluster(cluster)

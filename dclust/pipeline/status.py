@@ -6,8 +6,15 @@ from typing import Any
 from dclust.errors import InputError
 from dclust.pipeline.layout import SUMMARY, read_marked
 from dclust.pipeline.lock import is_locked
-from dclust.pipeline.log import LOG, read_events
+from dclust.pipeline.log import LOG, read_attempts
 from dclust.pipeline.submitting import submitted_state
+
+_ENDINGS: dict[Any, str] = {
+    "finished": "finished",
+    "stopped": "stopped",
+    "failed": "failed",
+    "refused": "failed",
+}
 
 
 def status_of(run: str) -> dict[str, Any]:
@@ -16,7 +23,10 @@ def status_of(run: str) -> dict[str, Any]:
     is_running = is_locked(folder)  # before the rest, so that a run that ends meanwhile has not died
     submitted = submitted_state(folder) if folder.is_dir() else None
     is_running = is_running or is_locked(folder)
-    events = read_events(folder / LOG) if folder.is_dir() else []
+    attempts = read_attempts(folder / LOG) or [[]]
+    refusal = attempts[-1][-1].get("reason") if _was_refused(attempts[-1]) else None
+    # A command that was refused changed nothing, so the run stands as it did before.
+    events = next((events for events in reversed(attempts) if not _was_refused(events)), attempts[-1])
     summary = read_marked(folder / SUMMARY, "dclust run")
     if not events and not summary and not submitted:
         raise InputError(f"{run}: there is no run here; check the path")
@@ -25,7 +35,7 @@ def status_of(run: str) -> dict[str, Any]:
     if is_running or submitted in ("queued", "running"):
         state = "queued" if submitted == "queued" and not is_running else "running"
     else:
-        state = last["event"] if last["event"] in ("finished", "stopped", "failed") else "died"
+        state = _ENDINGS.get(last["event"], "died")
     finished = [name for event in events if event["event"] == "steps finished" for name in event["names"]]
     return {
         "state": state,
@@ -38,8 +48,13 @@ def status_of(run: str) -> dict[str, Any]:
         "pid": latest.get("started", {}).get("pid"),
         "host": latest.get("started", {}).get("host"),
         "last_heard": last.get("time"),
+        "refused_since": None if events is attempts[-1] else refusal,
         "has_result": summary is not None,
     }
+
+
+def _was_refused(events: list[dict[str, Any]]) -> bool:
+    return bool(events) and events[-1]["event"] == "refused"
 
 
 def _why_it_died(folder: Path, has_begun: bool) -> str:

@@ -8,11 +8,15 @@ from typing import Any
 from dclust.data.options import no_such
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer
-from dclust.methods.parameters import check_parameters, seed_of
+from dclust.methods.parameters import Rule, check_parameters
 from dclust.methods.registry import CHOOSING_K, load_named, new_estimator
 
 CONSENSUS = "consensus"
 _CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
+
+_REPEATABLE = Rule(
+    lambda value: isinstance(value, Integral), "a whole number, so that the run can be repeated"
+)
 
 # Words a mistake with the place of a key of the step.
 Placing = Callable[[str, InputError], InputError]
@@ -33,7 +37,7 @@ class Step:
             for key, value in self.parameters.items():
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
-                check_parameters({key: value}, estimator._rules)
+                check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
             key = "use"
             estimator.set_params(**self.parameters)._check()
         except InputError as error:
@@ -47,8 +51,6 @@ class Step:
             {"n_clusters": "auto"} if self.use in CHOOSING_K else {}
         )
         chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
-        if not isinstance(chosen.get("random_state", 0), Integral):  # a run must be able to name its seed
-            chosen["random_state"] = seed_of(None)
         estimator.set_params(**chosen)
         return estimator
 

@@ -1,17 +1,12 @@
 """Continuing a finished run with new rows."""
 
-from typing import Any
-
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
-from dclust.data.opening import open_dataset, reopen
+from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
 from dclust.data.profile import Profiling
 from dclust.data.schema import Schema
-from dclust.data.sums import ClusterSums
-from dclust.engine.block import Array
 from dclust.engine.job import Job
-from dclust.engine.per_row import Labelled
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer, Found
@@ -35,8 +30,7 @@ class Update(IncrementalKMeans):
     _begun: Start
 
     @classmethod
-    def of(cls, earlier: CentroidClusterer, weights: Array | None, half_life: float | None) -> "Update":
-        """`weights` are those of a batch fit's clusters, if they are not their sizes."""
+    def of(cls, earlier: CentroidClusterer, half_life: float | None) -> "Update":
         if isinstance(earlier, IncrementalKMeans):
             update = cls(**earlier.get_params())
             update._begun, stream = earlier._resume()
@@ -44,7 +38,7 @@ class Update(IncrementalKMeans):
         else:
             shared = {name: getattr(earlier, name) for name in ("random_state", "scale", "missing")}
             update, sizes = cls(earlier.n_clusters_, **shared), earlier.cluster_sizes_
-            clusters = Clusters.weighing(earlier._centres, sizes if weights is None else weights)
+            clusters = Clusters.weighing(earlier._centres, earlier._state.arrays.get("fitted_weights", sizes))
             stream = Stream(earlier._columns.schema, clusters, int(sizes.sum()))
             update._begun = update._start(earlier.n_clusters_, seed=0)  # it is past its start
         update._taken = stream
@@ -84,21 +78,3 @@ def continuable(earlier: Clusterer, run: str) -> CentroidClusterer:
             "or label the rows with `dclust predict`"
         )
     return earlier
-
-
-def cluster_weights(earlier: CentroidClusterer, recipe: dict[str, Any], dataset: Dataset) -> Array | None:
-    """A batch fit keeps only the sizes of its clusters, so their weights are read from its input again."""
-    is_weighted = recipe.get("options", {}).get("weights") or dataset._table.weights is not None
-    if isinstance(earlier, IncrementalKMeans) or not recipe or not is_weighted:
-        return None
-    try:
-        table = reopen(recipe)._table
-    except InputError as error:
-        raise InputError(
-            f"{str(error).partition(';')[0]}, and the weights of its clusters are read from it; "
-            "put it back as it was, or fit with --method incremental"
-        ) from error
-    centres = earlier._centres
-    with Job(table) as job:
-        summing = Geometry(centres.space, job.reduce(Profiling(centres.space.category_counts)), False).summing
-        return summing.weights(job.reduce(Labelled(centres.labels, ClusterSums(summing, len(centres)))))

@@ -95,6 +95,7 @@ def test_threads_processes_and_an_address_agree(command, client):
         ("rows.npy -k many", "many"),
         ("rows.npy -k 2 --param max_itr=3", "did you mean 'max_iter'"),
         ("rows.npy -k 2 --param max_iter", "KEY=VALUE"),
+        ("rows.npy -k 2 --param random_state=null", "can be repeated"),
         ("rows.npy -k 2 --memory lots", "memory is 'lots'"),
         ("rows.npy -k 2 --cluster thread", "--cluster is 'thread'"),
         ("rows.npy -k 2 --scale log", "--scale"),
@@ -187,3 +188,14 @@ def test_help_loads_no_heavy_library():
     ).stdout.split()
     assert "dclust.cli.fit" in loaded
     assert not {"numpy", "dask", "numba", "sklearn", "zarr", "pyarrow"} & set(loaded)
+
+
+@pytest.mark.parametrize("source", [".", "**/*.csv"])
+def test_a_folder_gives_all_of_its_data_and_none_of_our_results(command, source):
+    for year in ("2023", "2024"):
+        Path(year).mkdir()
+        pd.DataFrame(ROWS[:300], columns=list("abc")).to_csv(f"{year}/rows.csv", index=False)
+    Path("2024/summary.json").write_text('{"exported": 300}')
+    for run in ("first", "2023", "third"):
+        command("fit", source, "-k", 3, "--out", run)
+        assert len(labels_in(run)) == 600

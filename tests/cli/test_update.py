@@ -52,8 +52,8 @@ def test_a_batch_run_goes_on_with_its_weights(command, method, weighted):
     np.testing.assert_allclose(sorted(centres.tolist()), sorted(np.array(means).tolist()), rtol=1e-10)
     assert summary_of("next")["scale"] == "zscore"
     Path("old.csv").unlink()
-    result = command("update", "run", "new.csv", "--out", "other", exit_code=2 if weighted else 0)
-    assert ("weights of its clusters" in result.stderr) == weighted
+    command("update", "run", "new.csv", "--out", "other")
+    assert dclust.load("other").cluster_weights_.sum() == pytest.approx(weights.sum())
 
 
 @pytest.mark.usefixtures("tables")

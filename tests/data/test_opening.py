@@ -44,7 +44,8 @@ def test_a_pipe_is_refused_without_waiting(tmp_path):
 def test_a_folder_with_brackets_in_its_name_and_a_run_inside(tmp_path):
     folder = tmp_path / "sales [2024]"
     (folder / "run").mkdir(parents=True)
-    for name, text in {"a.csv": "n\n1\n5\n", "run/centers.csv": "n\n9\n", "run/summary.json": "{}"}.items():
+    run = {"run/centers.csv": "n\n9\n", "run/summary.json": '{"format": "dclust run"}'}
+    for name, text in {"a.csv": "n\n1\n5\n", **run}.items():
         saved(folder, text, name)
     for source in (folder, folder / "a.csv", folder / "*.csv", tmp_path / "**" / "a.csv"):
         assert contents(dclust.open(source)) == {"n": [1, 5]}

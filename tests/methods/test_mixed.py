@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import InputError, KMeans, KModes, KPrototypes
-from tests.support import book_table, mixed_frame, partition, plain_lloyd, squared_distances
+from tests.support import blobs, book_table, mixed_frame, partition, plain_lloyd, squared_distances
 
 SUBJECTS = [[1, 2, 3], [4, 5, 6], [7, 8]]
 
@@ -156,3 +156,33 @@ def test_a_missing_category_can_be_refused():
     frame.loc[17, "plan"] = None
     with pytest.raises(InputError, match=r"row 17 .*column plan"):
         KPrototypes(3, missing="refuse").fit(frame)
+
+
+@pytest.mark.parametrize(
+    "labels", [["a", 2020, 2021], [10, 20, 30], [2, 0, 1], [0, 1, 2], [("a", 1), ("a", 2), ("b", 1)]]
+)
+def test_any_label_names_its_column(labels):
+    frame = pd.DataFrame(blobs()[0], columns=pd.Index(labels))
+    model = KMeans(5).fit(frame)
+    np.testing.assert_array_equal(model.cluster_centers_, KMeans(5).fit(frame.to_numpy()).cluster_centers_)
+    for order in ([2, 1, 0], [1, 2, 0]):
+        np.testing.assert_array_equal(model.predict(frame.iloc[:, order]), model.labels_)
+
+
+def test_a_column_that_is_left_out_is_warned_of():
+    frame = mixed_frame()[0].assign(note="same")
+    with pytest.warns(dclust.DclustWarning, match="note"):
+        KMeans(3).fit(frame)
+    with pytest.warns(dclust.DclustWarning, match="note") as caught:
+        data = dclust.open(frame)
+    assert data.notices == [str(warning.message) for warning in caught]
+
+
+def test_changed_centres_are_followed_or_refused():
+    rows = blobs()[0]
+    for model, data in ((KMeans(3).fit(rows), rows), (KPrototypes(3).fit(mixed_frame()[0]), None)):
+        model.cluster_centers_ = model.cluster_centers_[::-1].copy()
+        if data is not None:
+            np.testing.assert_array_equal(model.predict(data), 2 - model.labels_)
+    with pytest.raises(InputError, match="cluster_centers_ was changed"):
+        model.predict(mixed_frame()[0])

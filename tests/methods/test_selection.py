@@ -162,3 +162,10 @@ def test_a_bad_range_leaves_the_model_as_it_was(options, message):
     with pytest.raises(InputError, match=message):
         model.set_params(**options).fit(rows)
     assert_same_fit(model, KMeans(5).fit(rows))
+
+
+@pytest.mark.parametrize("criterion", ["auto", "all", "hartigan"])
+def test_a_range_above_the_distinct_rows(criterion):
+    with pytest.warns(DclustWarning) as caught:
+        assert KMeans("5:9", criterion=criterion).fit(np.eye(3).repeat(10, axis=0)).n_clusters_ == 3
+    assert "only 3 distinct rows" in str(caught[0].message)

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
 from dclust.data.scaling import by_mismatch, standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.randomness import Draws
-from dclust.methods.inputs import as_dataset
 from dclust.methods.kmeans import build, maxmin
 from dclust.methods.kmeans.anomalous import anomalous_patterns
 from dclust.methods.kmeans.pairs import in_row_order

@@ -92,6 +92,7 @@ def test_a_finished_run_is_not_made_again_nor_replaced_by_another(command):
     changed = ("run", PIPELINES / "quick_start.yaml", "--out", "run", "--set", "steps.segments.n_clusters=2")
     assert "--overwrite" in command(*changed, exit_code=2).stderr
     assert Path("run/summary.json").stat().st_mtime_ns == written
+    assert command("status", "run").stdout.startswith("run: finished\nA later command was refused")
     command("run", PIPELINES / "k_by_lerman.yaml", "--out", "run", "--overwrite")
     assert [path.name for path in Path("run/steps").iterdir()] == ["sweep"]
 

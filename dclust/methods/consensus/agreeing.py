@@ -5,6 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from dclust.data.inputs import as_dataset
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, RowFunction, labels_of, lazily
@@ -13,7 +14,6 @@ from dclust.engine.table import Table
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer
 from dclust.methods.consensus.reaching import CRITERIA
-from dclust.methods.inputs import as_dataset
 from dclust.methods.parameters import SEED, one_of, whole
 
 CONFIDENCE = "confidence"

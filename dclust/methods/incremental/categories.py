@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dclust.data.arrays.opening import is_instance
+from dclust.data.inputs import frame_of_text
 from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema, positional_names
 from dclust.data.tables.names import codes_among, distinct_names, matches
 from dclust.engine.block import Block, frozen
 from dclust.errors import InputError
-from dclust.methods.inputs import _frame_of_text
 
 FEWEST_TO_JUDGE = 50  # rows: in fewer, any column may look like an identifier
 
@@ -82,6 +82,6 @@ def _with_categories(schema: Schema, categories: Mapping[str, Iterable[str]]) ->
 
 def _as_frame(X: Any) -> Any:
     """An array that holds text is a table."""
-    frame = _frame_of_text(X) if isinstance(X, list | tuple | np.ndarray) else None
+    frame = frame_of_text(X) if isinstance(X, list | tuple | np.ndarray) else None
     has_text = frame is not None and any(isinstance(value, str) for value in frame.to_numpy().flat)
     return frame if has_text else X

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
 from dclust.data.scaling import SCALES, standardised
 from dclust.data.survey import survey
 from dclust.engine.folding import fold
@@ -22,7 +23,6 @@ from dclust.methods.incremental.epochs import ORDERS, Visiting
 from dclust.methods.incremental.fitting import Fitting
 from dclust.methods.incremental.starting import Start
 from dclust.methods.incremental.stream import Arrival, Stream
-from dclust.methods.inputs import as_dataset
 from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size

@@ -77,7 +77,7 @@ class Fitting:
                 or far.scores.sum() <= WORTH_A_LOOK * errors.sum()
             ):
                 return clusters
-            evidence._add(far)
+            evidence.add(far)
             if (better := evidence.better_points(clusters.centres.points, sums, draws)) is None:
                 return clusters
             known = InMemory(geometry, evidence.rows(clusters.centres.points, sums)[0], Visiting())

@@ -48,7 +48,7 @@ class SettingAside(Reduction[Aside, Aside]):
 
     def map(self, block: Block) -> Aside:
         takers, distances = np.empty(len(block), np.int32), np.empty(len(block))
-        first_takers(block.numbers, block.codes, self.centres._targets, takers, distances)
+        first_takers(block.numbers, block.codes, self.centres.targets, takers, distances)
         is_aside = self.is_small[takers] & block.has_values() & (block.row_weights > 0)
         seen = slice(*np.searchsorted(self.seen, [block.start, block.start + len(block)]))
         is_aside[self.seen[seen] - block.start] = self.seen_aside[seen]

@@ -1,5 +1,7 @@
 """A second look at a solution, with what a full pass knows and a uniform sample misses."""
 
+from typing import cast
+
 import numpy as np
 
 from dclust.data.geometry import Geometry
@@ -33,14 +35,13 @@ class Evidence:
     def collect(self, points: Array, slot: str) -> Plan[Sums]:
         """An assignment of all rows, which also brings in the costliest."""
         centres = self.geometry.centres(points)
-        sums: Sums
         sums, costliest = yield Assignment(
             centres, self.geometry.summing, slot, Costliest(self.far_count, centres)
         )
-        self._add(costliest)
-        return sums
+        self.add(costliest)
+        return cast(Sums, sums)
 
-    def _add(self, costliest: Picked) -> None:
+    def add(self, costliest: Picked) -> None:
         self.far_numbers, first = np.unique(
             np.concatenate([self.far_numbers, costliest.rows]), return_index=True
         )

@@ -25,7 +25,7 @@ def hartigan(errors: Curve, counts: Sequence[int], n_rows: float) -> Curve:
     return {
         k: _ratio((errors[k] - errors[k + 1]) * (n_rows - k - 1), errors[k + 1])
         for k in counts
-        if k + 1 in errors
+        if {k, k + 1} <= errors.keys()
     }
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
 from dclust.data.scaling import standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
@@ -16,7 +17,6 @@ from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.columns import Columns
-from dclust.methods.inputs import as_dataset
 from dclust.methods.parameters import NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
 from dclust.methods.storage import Saved
 from dclust.methods.transfer.fitting import Problem, Solution, exact

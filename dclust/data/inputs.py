@@ -19,7 +19,7 @@ from dclust.errors import InputError
 
 def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None) -> Dataset:
     """With `like`, in the columns of a fitted model."""
-    dataset = _open(X, estimator, like)
+    dataset = opening.told(_open(X, estimator, like), X)
     if sample_weight is None:
         return dataset
     if dataset._table.weights is not None:
@@ -39,7 +39,7 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
     try:
         array = check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
     except ValueError as error:
-        if (frame := _frame_of_text(X)) is not None:
+        if (frame := frame_of_text(X)) is not None:
             return opening.open_frame(frame, like)
         raise InputError(" ".join(str(error).split())) from error
     if like is not None and array.shape[1] not in (len(like.columns), like.source_width):
@@ -54,7 +54,7 @@ def _is_stored(X: Any) -> bool:
     return is_lazy(X) or is_instance(X, "zarr", "Array") or is_instance(X, "zarr", "Group")
 
 
-def _frame_of_text(X: Any) -> Any:
+def frame_of_text(X: Any) -> Any:
     """An array that holds text is a table with numbered columns."""
     try:
         array = np.asarray(X)
