@@ -191,7 +191,7 @@ class Batch(Hosted):
 
 def _job_class(kind: str) -> Any:
     """As it is imported, dask-jobqueue would make Ctrl-C exit with status 0, or fail off the main thread."""
-    handle, signal.signal = signal.signal, lambda *_: None  # type: ignore[assignment]
+    handle, signal.signal = signal.signal, lambda *_: None
     try:
         return getattr(import_module(f"dask_jobqueue.{kind}"), f"{kind.upper()}Job")
     finally:
