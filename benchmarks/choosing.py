@@ -31,7 +31,9 @@ def lerman(options):
         return
     for name in ("australian", "segment", "shuttle"):
         codes = [f"A{number}" for number in (1, 4, 5, 6, 8, 9, 11, 12)] if name == "australian" else None
-        data = dclust.open(options.data / "public" / "mixed" / f"{name}.csv", ignore=["class"], categorical=codes)
+        data = dclust.open(
+            options.data / "public" / "mixed" / f"{name}.csv", ignore=["class"], categorical=codes
+        )
         for scale in ("none", "zscore"):
             model = dclust.KPrototypes("2:15", criterion="lerman", gamma=1, scale=scale).fit(data)
             curve = " | ".join(f"{value:.2f}" for value in model.selection_["curves"]["lerman"])
@@ -49,8 +51,9 @@ def sweep(options):
         run_measured([*DCLUST, "fit", path, "-k", "2:30", "--memory", "256MiB", "--out", run])
         passes = json.loads((run / "summary.json").read_text())["passes"]
     print(
-        f"K = 2 to 30 on 1 GB in 256 MiB: {seconds['sweep']:.1f} s, {seconds['sweep'] / seconds['one']:.1f}x one "
-        f"fit; K = {models['sweep'].n_clusters_}; {models['sweep'].n_passes_} passes, {passes} by the command"
+        f"K = 2 to 30 on 1 GB in 256 MiB: {seconds['sweep']:.1f} s, "
+        f"{seconds['sweep'] / seconds['one']:.1f}x one fit; K = {models['sweep'].n_clusters_}; "
+        f"{models['sweep'].n_passes_} passes, {passes} by the command"
     )
 
 

@@ -1,17 +1,14 @@
 """The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
 
 import gc
-import signal
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import click
 
 from dclust._version import __version__
+from dclust.cli.signals import stopping_on_signals
 from dclust.errors import DclustWarning, InputError
 
 COMMANDS = (
@@ -53,7 +50,7 @@ class Commands(click.Group):
         from dclust.cli.progress import shown_progress
 
         try:
-            with _stopping_on_signals(), warnings.catch_warnings(), shown_progress():
+            with stopping_on_signals(), warnings.catch_warnings(), shown_progress():
                 warnings.simplefilter("default", DclustWarning)
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
@@ -75,24 +72,6 @@ class Commands(click.Group):
             raise Fault(
                 f"{place}{error.strerror or error}; check the path, its rights and the disk"
             ) from error
-
-
-@contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    """SIGTERM unwinds as Ctrl-C does, so that clusters and locks are released."""
-
-    def stop(number: int, _: object) -> None:
-        signal.signal(number, signal.SIG_IGN)  # a batch system sends it more than once
-        raise KeyboardInterrupt(signal.Signals(number).name)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    earlier = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, earlier)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from array import array
 from dataclasses import replace
 from typing import Any, Self
 
@@ -46,7 +47,7 @@ class Job:
         self.memory = plan_memory(self.table, self._scheduler.machines(), work_per_row, self._borrowed)
         if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, room=0)
-        self._sources = [Source(array, self.memory) for array in self.table.arrays]
+        self._sources = [Source(own, self.memory) for own in self.table.arrays]
         self._name = uuid.uuid4().hex
         self._owners: dict[int, str] = {}
         self._graphs = 0
@@ -115,7 +116,7 @@ class Job:
         for index, owner in sorted(self._owners.items()):
             held.setdefault(owner, []).append(index)
         lanes = [
-            (owner, DataNode(None, blocks))
+            (owner, DataNode(None, array("q", blocks)))  # a scheduler remembers messages, so keep them small
             for owner, blocks in held.items()
             for _ in range(min(self._scheduler.threads_of(owner), len(blocks)))
         ]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -60,7 +61,7 @@ class Sweep:
             shelf.put(_ROWS, block, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
         return Outcome(self._map(block, shelf), {index: here()}, len(block))
 
-    def recall(self, owner: str, blocks: list[int]) -> Outcome:
+    def recall(self, owner: str, blocks: Sequence[int]) -> Outcome:
         """Map blocks from what their owner has kept. Those left out of the outcome must be read."""
         outcome = NOTHING
         if here() != owner:  # the owner is gone, and the scheduler has moved the task

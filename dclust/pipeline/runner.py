@@ -1,5 +1,6 @@
 """Running a definition into a run folder. The same call again continues where the last one stopped."""
 
+import glob
 import hashlib
 import json
 import os
@@ -8,6 +9,7 @@ from typing import Any
 
 from dclust._version import __version__
 from dclust.data.dataset import Dataset
+from dclust.data.locations import Location
 from dclust.data.opening import open_dataset
 from dclust.engine.settings import settings
 from dclust.methods.base import Clusterer
@@ -37,7 +39,7 @@ def run_definition(
         if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
             return summary
         passes = 0
-        with running_on(cluster, inputs=places_of(dataset), output=run.staging):
+        with running_on(cluster, inputs=places_of(dataset, definition), output=run.staging):
             for wave in waves(definition.steps):
                 for step in (step for step in wave if step.of):
                     members = [load(run.staging / STEPS / name / MODEL) for name in step.of]
@@ -101,15 +103,19 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def places_of(dataset: Dataset) -> list[str]:
+def places_of(dataset: Dataset, definition: Definition) -> list[Location]:
     """What workers must reach: the stores and files that the table's arrays are read from."""
-    places, waiting = [], list(dataset._table.arrays)
+    places: dict[str, Location] = {}
+    waiting, options = list(dataset._table.arrays), definition.options
+    urls = [source for source in definition.sources if "://" in source and not glob.has_magic(source)]
     while waiting:
         array = waiting.pop()
-        if (root := getattr(getattr(array, "store", None), "root", None)) is not None:
-            places.append(os.fspath(root))
-        elif (location := getattr(array, "location", None)) is not None and not location.is_url:
-            places.append(location.url)
+        if (location := getattr(array, "location", None)) is not None:
+            places[location.url] = location
+        elif (root := getattr(getattr(array, "store", None), "root", None)) is not None:
+            places[os.fspath(root)] = Location.of(root)
+        elif hasattr(array, "store"):  # a remote one, which only the user's own URL names in full
+            places |= {url: Location.of(url, options.storage_options) for url in urls}
         elif array is not None:
-            waiting += [getattr(array, "array", None), *getattr(array, "parts", ())]
-    return sorted(set(places))
+            waiting += [getattr(array, "array", None), *getattr(array, "arrays", ())]
+    return list(places.values())

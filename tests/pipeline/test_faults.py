@@ -31,6 +31,11 @@ steps:
   sweep: {use: kmeans, n_clusters: "5:7", max_iter: 4}
   agreed: {use: consensus, of: [batch, sweep]}
 """
+DRIVER = """
+import signal, dclust.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)  # tests that run in the background ignore it
+dclust.cli.main({arguments})
+"""
 ROWS = blobs(60_000, 8, 6, spread=1.5, dtype=np.float32)[0]
 
 
@@ -53,9 +58,8 @@ def start(*arguments):
     """A driver in a process of its own, forked from a server that has already done the imports."""
     context = get_context("forkserver")
     context.set_forkserver_preload(["dclust.pipeline.api", "dclust.methods.consensus.ensemble"])
-    driver = context.Process(
-        target=exec, args=(f"import dclust.cli; dclust.cli.main({['run', 'job.yaml', *arguments]})", {})
-    )
+    script = DRIVER.format(arguments=["run", "job.yaml", *arguments])
+    driver = context.Process(target=exec, args=(script, {}))
     driver.start()
     return driver
 
