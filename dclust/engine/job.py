@@ -10,7 +10,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Block
 from dclust.engine.journal import UNKEPT, Entry, journal
-from dclust.engine.memory import is_borrowable, plan_memory
+from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import UNWATCHED, watcher
 from dclust.engine.reduction import Plan, Reduction, Result
 from dclust.engine.schedulers import Local, LostRows, current_scheduler
@@ -36,6 +36,7 @@ class Job:
         *,
         single_pass: bool = False,
         is_sample: bool = False,
+        block_bytes: int = MAX_BLOCK_BYTES,
     ) -> None:
         unknown = has_unknown_length(table)
         self.table = measured(table) if unknown else table
@@ -44,7 +45,9 @@ class Job:
         self._watcher = UNWATCHED if is_sample else watcher()
         self._journal = UNKEPT if is_sample else journal()
         self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)
-        self.memory = plan_memory(self.table, self._scheduler.machines(), work_per_row, self._borrowed)
+        self.memory = plan_memory(
+            self.table, self._scheduler.machines(), work_per_row, self._borrowed, block_bytes=block_bytes
+        )
         if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, room=0)
         self._sources = [Source(own, self.memory) for own in self.table.arrays]

@@ -46,7 +46,12 @@ class MemoryPlan:
 
 
 def plan_memory(
-    table: Table, machines: Machines, work_per_row: int, borrowed: bool, output_bytes: int = 0
+    table: Table,
+    machines: Machines,
+    work_per_row: int,
+    borrowed: bool,
+    output_bytes: int = 0,
+    block_bytes: int = MAX_BLOCK_BYTES,
 ) -> MemoryPlan:
     """`borrowed` says that blocks will be views of an array that is in memory anyway."""
     n_rows = table.n_rows
@@ -54,14 +59,16 @@ def plan_memory(
     spare = max(machines.memory - RESERVED, machines.memory / 2)
     task_bytes = spare * TASK_SHARE / machines.threads
     affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
-    largest = max(min(affordable, MAX_BLOCK_BYTES // row_bytes, MAX_BLOCK_ROWS), 1)
+    largest = max(min(affordable, block_bytes // row_bytes, MAX_BLOCK_ROWS), 1)
 
     threads = machines.processes * machines.threads
     worthwhile = min(n_rows * work_per_row // LEAST_BLOCK_WORK, BLOCKS_PER_THREAD * threads)
     count = max(-(-n_rows // largest), worthwhile if threads > 1 else 1)
     if count > 1:
         count += -count % threads
-    block_rows = _aligned(-(-n_rows // max(count, 1)), _chunk_rows(table.numbers), affordable)
+    block_rows = _aligned(
+        -(-n_rows // max(count, 1)), _chunk_rows(table.numbers), min(affordable, 2 * largest)
+    )
 
     chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * _stored_row_bytes(table)
     if isinstance(table.numbers, StoredArray) and chunk_bytes * machines.threads > machines.memory / 2:
@@ -85,7 +92,7 @@ def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     share = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
     shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW))
     decoded = max(plan.block_rows, min(_chunk_rows(table.numbers), table.n_rows))
-    task = decoded * (COPIES_IN_A_TASK * _widest_row_bytes(table) + WORKING_BYTES_PER_ROW)
+    task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
     return shelves + min(machines.threads, plan.n_blocks) * task
 
 

@@ -1,6 +1,7 @@
 """The tasks that fetch a block's raw rows, for each kind of array."""
 
 import time
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,6 +65,12 @@ def _read_patiently(array: StoredArray, start: int, stop: int) -> Array:
             time.sleep(min(FIRST_PAUSE_SECONDS * 2**attempt, 100 * FIRST_PAUSE_SECONDS))
 
 
+def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:
+    """A copy, so that it does not keep its chunks in memory."""
+    head = first[offset : offset + count]
+    return np.concatenate([head, *(chunk[: count - len(head)] for chunk in rest)])
+
+
 @dataclass
 class Source:
     """One of a table's arrays, cut into the plan's blocks."""
@@ -75,6 +82,24 @@ class Source:
         self.graph: Graph = {}
         if is_lazy(self.array):
             self._regroup(self.array)
+        elif isinstance(self.array, StoredArray) and self.plan.block_rows < min(
+            self.array.chunk_rows, self.plan.n_rows
+        ):
+            self._cut_chunks(self.array)
+
+    def _cut_chunks(self, array: StoredArray) -> None:
+        """A chunk that is larger than a block is still decoded once, and shared by its blocks."""
+        name, size, n_rows = uuid.uuid4().hex, array.chunk_rows, self.plan.n_rows
+        for first in range(0, n_rows, size):
+            key = (f"chunk-{name}", first // size)
+            self.graph[key] = Task(key, _read_patiently, array, first, min(first + size, n_rows))
+        self.keys: list[Any] = [(f"cut-{name}", block) for block in range(self.plan.n_blocks)]
+        for key in self.keys:
+            start, stop = self.plan.span(key[1])
+            chunks = [
+                TaskRef((f"chunk-{name}", index)) for index in range(start // size, (stop - 1) // size + 1)
+            ]
+            self.graph[key] = Task(key, _cut, start % size, stop - start, *chunks)
 
     def _regroup(self, array: AnyArray) -> None:
         import dask.array as da
@@ -92,7 +117,7 @@ class Source:
             return None
         if isinstance(self.array, np.ndarray):
             return send(self.array[start:stop])
-        if isinstance(self.array, StoredArray):
+        if not self.graph:
             return Task(None, _read_patiently, self.array, start, stop)
         return TaskRef(self.keys[block])
 

@@ -21,6 +21,7 @@ from dclust.engine.table import Table
 from dclust.errors import InputError
 
 SUFFIXES = (".zarr", ".npy", ".csv", ".parquet")
+CHUNK_BYTES = 2**23  # small enough for a reader with little memory
 _MARK = {"generator": "dclust"}
 
 
@@ -105,7 +106,7 @@ def _write_zarr(path: Path, content: _Content, compress: bool) -> None:
     options = {"attributes": _MARK, "compressors": "auto" if compress or content.is_truth else None}
     # A chunk that was lost must not read as data.
     fill = -1 if content.is_truth else np.nan
-    with Job(Table(content.blobs), single_pass=True) as job:
+    with Job(Table(content.blobs), single_pass=True, block_bytes=CHUNK_BYTES) as job:
         job.reduce(
             rows_writer(
                 path, job, content.of_block, content.dtype, content.shape[1:], fill_value=fill, **options

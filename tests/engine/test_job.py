@@ -81,6 +81,16 @@ def test_blocks_fit_the_budget_whatever_the_row_count(threads, width):
     assert plan.span(plan.n_blocks - 1)[1] == 10**10
 
 
+@pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
+@pytest.mark.parametrize("chunk_rows", [7001, 20_000, 80_000])
+def test_a_chunk_larger_than_a_block_is_decoded_once(chunk_rows):
+    stored = Counted(chunk_rows=chunk_rows)
+    with dclust.settings(memory="1MiB"), Job(Table(stored)) as job:
+        np.testing.assert_array_equal(job.reduce(Gather(first_column)), ROWS[:, 0])
+    assert job.memory.block_rows < chunk_rows
+    assert len(stored.reads) == -(-len(ROWS) // chunk_rows)
+
+
 def test_a_chunk_too_large_for_the_budget_is_reported():
     with dclust.settings(memory="1MiB"), pytest.warns(dclust.DclustWarning, match="decoded whole"):
         Job(Table(Counted(chunk_rows=50_000)))

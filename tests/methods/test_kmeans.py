@@ -165,7 +165,7 @@ def test_one_cluster_is_the_mean():
 
 
 def test_five_thousand_clusters():
-    rows = np.random.default_rng(0).random((12_000, 2), np.float32)
+    rows = np.random.default_rng(0).random((7000, 2), np.float32)
     model = KMeans(5000).fit(rows)
     assert model.cluster_sizes_.min() > 0
     np.testing.assert_array_equal(

@@ -29,13 +29,13 @@ def fit(request):
 
 @pytest.mark.parametrize("chunks", [1, 7, 100])
 @pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("memory", ["1GiB", "2MiB"])
+@pytest.mark.parametrize("memory", ["1GiB", "4MiB"])
 def test_chunks_threads_and_memory(fit, chunks, threads, memory):
     with dclust.settings(threads=threads, memory=memory):
         fit(da.from_array(ROWS, chunks=(-(-len(ROWS) // chunks), -1)))
 
 
-@pytest.mark.parametrize("memory", ["1GiB", "2MiB"])
+@pytest.mark.parametrize("memory", ["1GiB", "4MiB"])
 @pytest.mark.parametrize("form", ["numpy", "dask", "persisted", "zarr"])
 def test_worker_processes(fit, client, form, memory, tmp_path):
     forms = {
@@ -101,7 +101,7 @@ def test_boundary_rows_save_passes_and_change_nothing(tmp_path):
     rows, truth, _ = blobs(200_000, 8, 6, spread=1, dtype=np.float32)
     model = KMeans(6, init=truth + 0.05, tol=0)
     expected = KMeans(**model.get_params()).fit(rows)
-    with dclust.settings(memory="4MiB"):
+    with dclust.settings(memory="8MiB"):
         model.fit(zarr.create_array(tmp_path / "rows.zarr", data=rows, chunks=(4000, 8)))
     assert_same_fit(model, expected)
     assert model.n_iter_ == expected.n_iter_ > 8

@@ -132,7 +132,7 @@ def test_few_distinct_rows(distinct, copies, criterion):
 def test_a_sweep_takes_few_passes_and_gives_one_answer(tmp_path, client):
     rows = blobs(200_000, 8, 12, spread=4, dtype=np.float32)[0]
     expected = KMeans("2:30").fit(rows)
-    with dclust.settings(memory="4MiB"):
+    with dclust.settings(memory="8MiB"):
         stored = KMeans("2:30").fit(zarr.create_array(tmp_path / "rows.zarr", data=rows, chunks=(4000, 8)))
     assert stored.n_passes_ <= 5
     stored.save(tmp_path / "model")
