@@ -13,6 +13,7 @@ from sklearn.cluster import KMeans as PeerKMeans
 import dclust
 
 SHAPES = [(4_000_000, 4, 16), (2_000_000, 32, 64), (500_000, 128, 256), (100_000, 768, 512)]
+SPREADS = (5, 1, 0.5)  # of the centres, against unit noise
 SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
 
 
@@ -75,7 +76,7 @@ def far(_):
 def store(options):
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
         path, run = Path(scratch, "rows.zarr"), Path(scratch, "run")
-        for spread in (5, 0.5):
+        for spread in SPREADS:
             shape = ["--rows", "32M", "--columns", 32, "-k", 64, "--spread", spread]
             run_measured([*DCLUST, "generate", path, *shape, "--overwrite"])
             seconds, peak = run_measured(

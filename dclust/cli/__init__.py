@@ -1,5 +1,6 @@
 """The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
 
+import atexit
 import gc
 import warnings
 from importlib import import_module
@@ -84,3 +85,4 @@ def main() -> None:
     """Cluster data of any size, with the same answer every time."""
     # Imports make many objects and no garbage, and looking for it takes a tenth of a small fit.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -49,9 +49,8 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Cluster files, folders, stores or URLs into a run folder."""
-    from dclust.pipeline.definition import Definition
     from dclust.pipeline.run_folder import NewRun
-    from dclust.pipeline.steps import Step
+    from dclust.pipeline.steps import Definition, Step
 
     flags = {"n_clusters": clusters and _value(clusters), "missing": missing}
     step = Step(

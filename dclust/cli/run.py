@@ -11,8 +11,8 @@ from dclust.cli.progress import end_progress
 from dclust.cli.running import cluster_flags, overwrite_flag, show_notices
 
 if TYPE_CHECKING:
-    from dclust.pipeline.definition import Definition
     from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.steps import Definition
 
 
 def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) -> None:

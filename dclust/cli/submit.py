@@ -10,7 +10,7 @@ from dclust.cli.running import cluster_flags, overwrite_flag
 from dclust.errors import InputError
 
 if TYPE_CHECKING:
-    from dclust.pipeline.definition import Definition
+    from dclust.pipeline.steps import Definition
 
 
 @click.command()

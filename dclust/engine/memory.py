@@ -36,6 +36,7 @@ class MemoryPlan:
     resident: bool  # whether all rows stay in memory
     capacity: int  # bytes that each process keeps between passes
     room: int  # each block's part of that
+    chunks_at_once: int  # in all processes, of stored chunks that are larger than a block
 
     @property
     def n_blocks(self) -> int:
@@ -71,7 +72,8 @@ def plan_memory(
     )
 
     chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * _stored_row_bytes(table)
-    if isinstance(table.numbers, StoredArray) and chunk_bytes * machines.threads > machines.memory / 2:
+    at_once = min(max(int(spare * TASK_SHARE / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads)
+    if isinstance(table.numbers, StoredArray) and COPIES_IN_A_TASK * chunk_bytes > spare:
         warnings.warn(
             f"{table.form.place}: a stored chunk of {chunk_bytes / MIB:,.0f} MiB must be decoded whole, "
             "which may exceed the memory budget; store the array in chunks of fewer rows",
@@ -79,12 +81,13 @@ def plan_memory(
             stacklevel=2,
         )
 
-    capacity = int(spare * SHELF_SHARE)
+    # Large chunks take their room from the shelves.
+    excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_SHARE, 0)
+    capacity = int(max(spare * SHELF_SHARE - excess, spare * SHELF_SHARE / 4))
     total = capacity * machines.processes
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
-    return MemoryPlan(
-        n_rows, block_rows, resident, capacity, int(0.9 * total * block_rows / max(n_rows, block_rows))
-    )
+    room = int(0.9 * total * block_rows / max(n_rows, block_rows))
+    return MemoryPlan(n_rows, block_rows, resident, capacity, room, at_once * machines.processes)
 
 
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:

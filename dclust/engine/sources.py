@@ -80,6 +80,7 @@ class Source:
 
     def __post_init__(self) -> None:
         self.graph: Graph = {}
+        self._chunks_of: dict[int, list[Any]] = {}  # for each block, if blocks are cut from chunks
         if is_lazy(self.array):
             self._regroup(self.array)
         elif isinstance(self.array, StoredArray) and self.plan.block_rows < min(
@@ -99,6 +100,7 @@ class Source:
             chunks = [
                 TaskRef((f"chunk-{name}", index)) for index in range(start // size, (stop - 1) // size + 1)
             ]
+            self._chunks_of[key[1]] = [chunk.key for chunk in chunks]
             self.graph[key] = Task(key, _cut, start % size, stop - start, *chunks)
 
     def _regroup(self, array: AnyArray) -> None:
@@ -123,8 +125,30 @@ class Source:
 
     def needs(self, blocks: list[int]) -> Graph:
         """The tasks that those blocks' arguments refer to."""
+        if self._chunks_of:
+            return self._in_turn(blocks)
         if not self.graph or len(blocks) == self.plan.n_blocks:
             return self.graph
         from dask.optimization import cull
 
         return dict(cull(self.graph, [self.keys[block] for block in blocks])[0])
+
+    def _in_turn(self, blocks: list[int]) -> Graph:
+        """Idle threads would decode chunk after chunk, so each waits until an earlier one has been cut up."""
+        name, graph = uuid.uuid4().hex, {self.keys[block]: self.graph[self.keys[block]] for block in blocks}
+        cuts: dict[Any, list[TaskRef]] = {chunk: [] for block in blocks for chunk in self._chunks_of[block]}
+        for block in blocks:
+            mark = (f"taken-{name}", block)
+            graph[mark] = Task(mark, len, TaskRef(self.keys[block]))
+            cuts[self._chunks_of[block][-1]].append(TaskRef(mark))
+        chunks, lead = list(cuts), self.plan.chunks_at_once
+        for turn, chunk in enumerate(chunks):
+            earlier = cuts[chunks[turn - lead]] if turn >= lead else []
+            graph[chunk] = Task(
+                chunk, _first, Task(None, self.graph[chunk].func, *self.graph[chunk].args), *earlier
+            )
+        return graph
+
+
+def _first(value: Array, *_: object) -> Array:
+    return value

@@ -7,10 +7,11 @@ from typing import Any
 
 from dclust.data.opening import told
 from dclust.errors import InputError
-from dclust.pipeline.definition import Definition, definition_of, read_definition
+from dclust.pipeline.definition import definition_of, read_definition
 from dclust.pipeline.planning import plan_of
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.runner import run_definition
+from dclust.pipeline.steps import Definition
 
 
 class Pipeline:

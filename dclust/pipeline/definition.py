@@ -1,10 +1,9 @@
-"""A pipeline's definition: its schema, and reading one from a file or a mapping."""
+"""The keys of a pipeline, and reading its definition from a file or a mapping."""
 
 import os
 import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,7 @@ from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.methods.registry import method_names
 from dclust.pipeline.layout import STEP_NAME
-from dclust.pipeline.steps import CONSENSUS, Step
+from dclust.pipeline.steps import CONSENSUS, Definition, Step
 from dclust.pipeline.yaml_files import Document, read_document
 
 MAX_STEPS = 200
@@ -70,17 +69,6 @@ class PipelineKeys(BaseModel):
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
     )
     output: str | None = Field(None, description="The run folder.")
-
-
-@dataclass(frozen=True)
-class Definition:
-    sources: tuple[str, ...]
-    options: ReadOptions
-    steps: tuple[Step, ...]
-    scale: str | None = None
-    seed: int = 0
-    memory: int | None = None
-    output: Path | None = None
 
 
 def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:

@@ -11,9 +11,8 @@ from dclust.methods.columns import Columns
 from dclust.methods.kmeans.choosing import largest_count
 from dclust.methods.kmeans.sample import sample_size
 from dclust.pipeline.clusters import check_cluster, planned_machines
-from dclust.pipeline.definition import Definition
 from dclust.pipeline.runner import open_input, scale_of
-from dclust.pipeline.steps import waves
+from dclust.pipeline.steps import Definition, waves
 
 LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its first run
 SAMPLE_COPIES = 6

@@ -17,11 +17,10 @@ from dclust.methods.registry import load
 from dclust.methods.sharing import fit_together
 from dclust.methods.storage import write_atomically
 from dclust.pipeline.clusters import check_cluster, running_on
-from dclust.pipeline.definition import Definition
 from dclust.pipeline.layout import MODEL, STEPS, link_ours, marked, read_marked
 from dclust.pipeline.results import save_fit, summary_of, writing_into
 from dclust.pipeline.run_folder import NewRun
-from dclust.pipeline.steps import Step, waves
+from dclust.pipeline.steps import Definition, Step, waves
 
 STEP = "step.json"
 
@@ -30,7 +29,8 @@ def run_definition(
     definition: Definition, run: NewRun, cluster: str, on_open: Callable[[Dataset], object]
 ) -> dict[str, Any]:
     """Returns the summary."""
-    check_cluster(cluster)
+    if cluster != "threads":  # the schemas of configs are slow to load
+        check_cluster(cluster)
     with settings(memory=definition.memory), run:
         dataset = open_input(definition)
         on_open(dataset)

@@ -1,11 +1,12 @@
-"""A step of a pipeline: a method with its parameters, checked before any data are read."""
+"""What a pipeline is to do: methods with their parameters, checked before any data are read."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
-from dclust.data.options import no_such
+from dclust.data.options import ReadOptions, no_such
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer
 from dclust.methods.parameters import Rule, check_parameters
@@ -60,6 +61,17 @@ class Step:
                 "a consensus needs members; name steps in `of`, or use `dclust consensus` on labels"
             )
         return new_estimator("ensemble" if self.of else self.use)
+
+
+@dataclass(frozen=True)
+class Definition:
+    sources: tuple[str, ...]
+    options: ReadOptions
+    steps: tuple[Step, ...]
+    scale: str | None = None
+    seed: int = 0
+    memory: int | None = None
+    output: Path | None = None
 
 
 def waves(steps: Sequence[Step]) -> list[list[Step]]:

@@ -1,5 +1,6 @@
 import os
 import signal
+import weakref
 from dataclasses import dataclass, field
 
 import dask
@@ -89,6 +90,26 @@ def test_a_chunk_larger_than_a_block_is_decoded_once(chunk_rows):
         np.testing.assert_array_equal(job.reduce(Gather(first_column)), ROWS[:, 0])
     assert job.memory.block_rows < chunk_rows
     assert len(stored.reads) == -(-len(ROWS) // chunk_rows)
+
+
+@pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
+def test_large_chunks_are_not_all_decoded_ahead(client):
+    alive, most = [], []
+
+    class Watched(Counted):
+        def read(self, start, stop):
+            rows = super().read(start, stop)
+            alive.append(weakref.ref(rows))
+            most.append(sum(each() is not None for each in alive))
+            return rows
+
+    with dclust.settings(memory="1MiB", threads=4):
+        with Job(Table(Watched(chunk_rows=5000))) as job:
+            job.reduce(Gather(first_column))
+        with client.as_current(), Job(Table(Counted(chunk_rows=20_000))) as far:
+            np.testing.assert_array_equal(far.reduce(Gather(first_column)), ROWS[:, 0])
+    assert len(most) == 10
+    assert max(most) <= 3
 
 
 def test_a_chunk_too_large_for_the_budget_is_reported():

@@ -12,6 +12,7 @@ from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, sta
 from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
+from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
@@ -19,7 +20,7 @@ from dclust.methods.columns import Columns, Levels
 from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
 from dclust.methods.kmeans.fitting import STARTS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.kmeans.sample import refining_size, sample_size
 from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, POSITIVE, SEED, Rule, one_of, seed_of, whole
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 
@@ -124,10 +125,19 @@ class KMeans(CentroidClusterer):
         size = (
             sample_size(largest_count(self.n_clusters), len(columns.schema.columns)) if given is None else 0
         )
-        profile, sample = yield from survey(table, columns.category_counts, size, seed)
+        is_default = given is None and self.init == "auto" and isinstance(self.n_clusters, Integral)
+        larger = refining_size(table.n_rows, len(columns.schema.columns)) if is_default else 0
+        larger = larger if larger >= 2 * size else 0
+        profile, sample = yield from survey(table, columns.category_counts, max(size, larger), seed)
         space, results = self._space(profile)
         geometry = Geometry(space, profile, self._modal)
-        fitting = Fitting(geometry, sample, Stop(self.max_iter, self.tol), seed)
+        fitting = Fitting(
+            geometry,
+            reweighted(sample, size),
+            Stop(self.max_iter, self.tol),
+            seed,
+            sample if larger else None,
+        )
         init = self.init if given is None else geometry.points_at(given)
         if isinstance(self.n_clusters, Integral):
             fit = yield from fitting.best_of(self._restarts(), fewest, init)

@@ -38,6 +38,7 @@ class Fitting:
     sample: Picked
     stop: Stop
     seed: int
+    larger: Picked | None = None  # a sample to refine the solution on
 
     def best_of(self, restarts: int, n_clusters: int, init: str | Array) -> Plan[Fit]:
         """The restart of least inertia, the earliest among equals. They share their passes."""
@@ -63,7 +64,7 @@ class Fitting:
             return lloyd(
                 self.geometry, SEEDINGS[init](self.geometry, self.sample, n_clusters, draws), self.stop, slot
             )
-        points = self._solve_sample(n_clusters, draws)
+        points = self._refined(self._solve_sample(n_clusters, draws))
         return self.from_sample_solution(points, Evidence(self.geometry, self.sample), draws, slot)
 
     def _solve_sample(self, n_clusters: int, draws: Draws) -> Array:
@@ -77,6 +78,12 @@ class Fitting:
             return (
                 solver.solve(best.points, 0, best.error) if is_all else best
             ).points  # a fixed point is cheap
+
+    def _refined(self, points: Array) -> Array:
+        if self.larger is None:
+            return points
+        with SampleSolver(self.geometry, self.larger.block, len(points)) as solver:
+            return solver.run(lloyd(solver.geometry, points, self.stop, new_slot())).points
 
     def from_sample_solution(
         self, points: Array, evidence: Evidence, draws: Draws, slot: str, sums: Sums | None = None

@@ -17,6 +17,7 @@ FEWEST_ROWS_PER_CLUSTER = 8
 USUAL_ROWS = 2**15
 MOST_VALUES = 2**24
 MOST_WORK = 2**33  # of one assignment
+REFINING_SHARE = 64
 MOST_ITERATIONS = 100
 # Iterations end when they save about this share of the error: on the way, and for a result.
 ROUGH, FINE = 3e-3, 1e-4
@@ -33,6 +34,11 @@ def sample_size(n_clusters: int, n_columns: int) -> int:
     return max(
         min(max(ROWS_PER_CLUSTER * n_clusters, USUAL_ROWS), affordable), FEWEST_ROWS_PER_CLUSTER * n_clusters
     )
+
+
+def refining_size(n_rows: int, n_columns: int) -> int:
+    """Of a larger sample, on which Lloyd's iteration does in memory what would take many passes."""
+    return min(n_rows // REFINING_SHARE, MOST_VALUES // 2 // max(n_columns, 8))
 
 
 class Solution(NamedTuple):
