@@ -1,6 +1,7 @@
 """Estimators whose result is a centre for each cluster."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -21,21 +22,29 @@ from dclust.methods.kmeans.errors import Inertia
 from dclust.methods.storage import Saved
 
 
+def too_few_distinct_rows(empty: int, count: int) -> str:
+    return (
+        f"{empty:,} of the {count:,} clusters are empty, most likely because the data have "
+        f"only {count - empty:,} distinct rows; ask for fewer clusters"
+    )
+
+
 def found_centres(
-    geometry: Geometry, centres: Centres, label: RowFunction, results: dict[str, Any], **arrays: Array
+    geometry: Geometry,
+    centres: Centres,
+    label: RowFunction,
+    results: dict[str, Any],
+    explain_empty: Callable[[int, int], str | None] = too_few_distinct_rows,
+    /,
+    **arrays: Array,
 ) -> Found:
     """`results` become attributes, in JSON's types. They and the arrays are saved with the model."""
 
     def conclusion() -> Plan[Saved]:
         weighing = [ClusterWeights(len(centres))] if geometry.profile.weight_range else []
         (inertia, sizes), *weights = yield Together([Inertia(centres), *weighing])
-        if empty := np.count_nonzero(sizes == 0):
-            warnings.warn(
-                f"{empty:,} of the {len(centres):,} clusters are empty, most likely because the data have "
-                f"only {len(centres) - empty:,} distinct rows; ask for fewer clusters",
-                DclustWarning,
-                stacklevel=2,
-            )
+        if (empty := int(np.count_nonzero(sizes == 0))) and (doubt := explain_empty(empty, len(centres))):
+            warnings.warn(doubt, DclustWarning, stacklevel=2)
         space = {"factors": centres.space.factors, "share_weights": centres.space.share_weights}
         own = {"points": centres.points, "sizes": sizes} | ({"fitted_weights": weights[0]} if weights else {})
         return Saved({"results": results | {"inertia_": inertia}}, arrays | space | own)

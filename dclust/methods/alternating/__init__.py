@@ -1,0 +1,1 @@
+"""The driver of all methods that assign rows and update prototypes in turn."""
