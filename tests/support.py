@@ -1,5 +1,6 @@
 """Data, and plain references to test against."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,31 @@ def book_table(name):
 
 def labels_in(run):
     return zarr.open_array(f"{run}/labels.zarr", mode="r")[:]
+
+
+def events(run):
+    lines = Path(run, "log.jsonl").read_text().splitlines() if Path(run, "log.jsonl").exists() else []
+    return [json.loads(line) for line in lines if line.endswith("}")]
+
+
+def passes_made(run):
+    return sum(event["event"] == "pass" and not event["from_checkpoint"] for event in events(run))
+
+
+class Interrupting:
+    """Ctrl-C as so many passes have begun."""
+
+    def __init__(self, number):
+        self.number, self.begun = number, 0
+
+    def begin(self, title, total):
+        if title.startswith("Pass "):
+            self.begun += 1
+            if self.begun == self.number:
+                raise KeyboardInterrupt
+
+    def advance(self, amount):
+        pass
 
 
 def partition(labels):

@@ -114,13 +114,14 @@ def _codes(values: Array, levels: Array) -> Array:
 
 @dataclass(frozen=True)
 class Levels(Reduction[list[Array], tuple[Array, ...]]):
-    """The distinct values of each numeric column."""
+    """The distinct values of each numeric column, in the rows that have a weight."""
 
     names: tuple[str, ...]
     place: str
 
     def map(self, block: Block) -> list[Array]:
-        return self._checked([np.unique(values[~np.isnan(values)]) for values in block.numbers.T])
+        numbers = block.numbers[block.weights > 0] if len(block.weights) else block.numbers
+        return self._checked([np.unique(values[~np.isnan(values)]) for values in numbers.T])
 
     def combine(self, first: list[Array], second: list[Array]) -> list[Array]:
         return self._checked([np.union1d(a, b) for a, b in zip(first, second, strict=True)])

@@ -1,18 +1,14 @@
 """IncrementalKMeans.fit."""
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dclust
 from dclust import IncrementalKMeans, InputError, KMeans
-from dclust.engine import strips
 from tests.support import (
-    assert_same_fit,
     blobs,
     book_table,
     missed,
@@ -145,24 +141,6 @@ def test_a_far_cluster_that_the_sample_misses():
     assert np.flatnonzero(labels == labels[1000]).tolist() == list(range(1000, 1005))
 
 
-@pytest.mark.parametrize("options", [{"order": "shuffled"}, {"max_epochs": 3}, {"half_life": 5000}])
-def test_one_answer(options, client, monkeypatch):
-    monkeypatch.setattr(strips, "MOST_ROWS", 5000)
-    rows, weights = blobs(33_000, 4, 6, spread=1.5, dtype=np.float32)[0], np.arange(33_000) % 7 / 3
-    rows[::9, 1] = rows[::1000] = np.nan
-
-    def fit(form):
-        return IncrementalKMeans(6, scale="zscore", **options).fit(form, sample_weight=weights)
-
-    expected = fit(rows)
-    assert_same_fit(fit(rows.astype(np.float64)), expected)
-    for chunk, threads, memory in [(1700, 2, "1MiB"), (12_345, 1, "4MiB")]:
-        with dclust.settings(threads=threads, memory=memory):
-            assert_same_fit(fit(da.from_array(rows, chunks=(chunk, -1))), expected)
-    with client.as_current(), dclust.settings(memory="4MiB"):
-        assert_same_fit(fit(da.from_array(rows, chunks=(9000, 2))), expected)
-
-
 def test_a_half_life_follows_drifting_clusters():
     rows, centres, _ = blobs(30_000, 2, 3, spread=20)
     rows += np.linspace(0, 100, len(rows))[:, None]
@@ -193,8 +171,3 @@ def test_k_is_chosen_and_kept(n_clusters):
 def test_bad_parameters(options, message):
     with pytest.raises(InputError, match=message):
         IncrementalKMeans(**{"n_clusters": 2} | options).fit(X7)
-
-
-@parametrize_with_checks([IncrementalKMeans()])
-def test_scikit_learn_conventions(estimator, check):
-    check(estimator)

@@ -2,7 +2,6 @@ import dask.array as da
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dclust
 from dclust import DclustWarning, InputError, IntelligentKMeans, KMeans
@@ -111,9 +110,3 @@ def test_a_stored_model():
     model = dclust.load(STORED / "ikmeans-v1")
     assert (model.anomalies_ + 1).tolist() == [15, 18, 19, 28, 36]
     assert [4, 9, 25, 26, 29, 35, 41, 44] in partition(model.predict(book_table("market_towns")))
-
-
-@pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
-@parametrize_with_checks([IntelligentKMeans()])
-def test_scikit_learn_conventions(estimator, check):
-    check(estimator)

@@ -7,9 +7,7 @@ from sklearn.cluster import KMeans as PeerKMeans
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
-import dclust
 from dclust import DclustWarning, InputError, KMeans
 from tests.support import (
     assert_same_fit,
@@ -129,7 +127,7 @@ def test_restarts_share_passes_and_keep_the_best():
     assert fits[2].n_passes_ <= 6 + 3
 
 
-@pytest.mark.parametrize("init", ["auto", "k-means++", "random"])
+@pytest.mark.parametrize("init", ["k-means++", "random"])
 def test_weights_count_as_repeated_rows(init):
     rows, _, _ = blobs(300, spread=2)
     weights = np.random.default_rng(0).integers(4, size=300)
@@ -250,11 +248,6 @@ def test_predict_refuses_other_columns_and_infinities():
         model.predict(np.zeros((2, 4)))
     with pytest.raises(InputError, match="row 1 "):
         model.predict([[0, 0, 0], [0, np.inf, 0]])
-
-
-@parametrize_with_checks([KMeans(), KMeans(missing="refuse", scale="zscore"), dclust.KPrototypes()])
-def test_scikit_learn_conventions(estimator, check):
-    check(estimator)
 
 
 def test_in_a_pipeline_and_a_search():

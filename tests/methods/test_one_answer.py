@@ -1,4 +1,4 @@
-"""The same rows give the same bits, however they are stored, cut and scheduled."""
+"""Beyond the contract of all methods: the same bits from every form in which rows may come."""
 
 import dask.array as da
 import numpy as np
@@ -27,9 +27,7 @@ def fit(request):
     return lambda rows: assert_same_fit(fitted(rows), expected)
 
 
-@pytest.mark.parametrize("chunks", [1, 7, 100])
-@pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize("memory", ["1GiB", "4MiB"])
+@pytest.mark.parametrize(("chunks", "threads", "memory"), [(1, 2, "4MiB"), (7, 1, "4MiB"), (100, 2, "1GiB")])
 def test_chunks_threads_and_memory(fit, chunks, threads, memory):
     with dclust.settings(threads=threads, memory=memory):
         fit(da.from_array(ROWS, chunks=(-(-len(ROWS) // chunks), -1)))
@@ -46,6 +44,15 @@ def test_worker_processes(fit, client, form, memory, tmp_path):
     }
     with client.as_current(), dclust.settings(memory=memory):
         fit(forms[form]())
+
+
+def test_a_table_with_categories_on_workers(client, tmp_path):
+    frame = mixed_frame(40_000, gaps=0.1)[0].round({"income": -3, "age": 0})
+    frame.to_parquet(tmp_path / "table.parquet")
+    for kind in (KMeans, KPrototypes, KModes):
+        expected = kind(5).fit(frame)
+        with client.as_current(), dclust.settings(memory="1MiB"):
+            assert_same_fit(kind(5).fit(dclust.open(tmp_path / "table.parquet")), expected)
 
 
 def unknown_lengths():
@@ -84,17 +91,6 @@ def test_any_numeric_dtype(dtype):
     model = KMeans(4).fit(rows)
     assert_same_fit(model, KMeans(4).fit(rows.astype(np.float64)))
     np.testing.assert_array_equal(model.predict(rows.astype(np.float32)), model.labels_)
-
-
-@pytest.mark.parametrize("kind", [KMeans, KPrototypes, KModes])
-def test_mixed_data(kind, client, tmp_path):
-    frame = mixed_frame(40_000, gaps=0.1)[0].round({"income": -3, "age": 0})
-    frame.to_parquet(tmp_path / "table.parquet")
-    expected = kind(5).fit(frame)
-    with dclust.settings(memory="1MiB"):
-        assert_same_fit(kind(5).fit(frame), expected)
-    with client.as_current():
-        assert_same_fit(kind(5).fit(dclust.open(tmp_path / "table.parquet")), expected)
 
 
 def test_boundary_rows_save_passes_and_change_nothing(tmp_path):

@@ -21,7 +21,7 @@ import zarr
 import dclust
 from dclust.engine.progress import watched_by
 from dclust.pipeline.checkpoints import Checkpoints
-from tests.support import assert_same_fit, blobs, labels_in
+from tests.support import Interrupting, assert_same_fit, blobs, events, labels_in, passes_made
 
 JOB = """\
 input: rows.zarr
@@ -43,15 +43,6 @@ ROWS = blobs(48_000, 8, 6, spread=1.5, dtype=np.float32)[0]
 def job(command):
     zarr.create_array("rows.zarr", data=ROWS, chunks=(3000, 8))
     Path("job.yaml").write_text(JOB)
-
-
-def events(run):
-    lines = Path(run, "log.jsonl").read_text().splitlines() if Path(run, "log.jsonl").exists() else []
-    return [json.loads(line) for line in lines if line.endswith("}")]
-
-
-def passes_made(run):
-    return sum(event["event"] == "pass" and not event["from_checkpoint"] for event in events(run))
 
 
 def start(*arguments):
@@ -115,46 +106,9 @@ def test_a_running_driver_keeps_others_out_and_stops_cleanly(job, command, numbe
     assert status(command, "run")["finished_steps"] == ["batch", "sweep", "agreed"]
 
 
-class Interrupting:
-    """Ctrl-C as the given pass begins."""
-
-    def __init__(self, number):
-        self.title = f"Pass {number}"
-
-    def begin(self, title, total):
-        if title == self.title:
-            raise KeyboardInterrupt
-
-    def advance(self, amount):
-        pass
-
-
 def interrupt(pipeline, run, number=3, **options):
     with watched_by(Interrupting(number)), pytest.raises(KeyboardInterrupt):
         pipeline.run(run, **options)
-
-
-@pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
-@pytest.mark.parametrize(
-    "step",
-    [
-        {"use": "kmodes", "n_clusters": 3},
-        {"use": "kmeans"},
-        {"use": "incremental", "n_clusters": 4},
-        {"use": "ikmeans"},
-        {"use": "transfer", "algorithm": "scalable", "sample_size": 500},
-        {"use": "ensemble", "n_clusters": 4, "n_members": 3},
-    ],
-    ids=lambda step: step["use"],
-)
-def test_every_method_continues_from_its_last_pass(command, step):
-    np.save("rows.npy", ROWS[:9000].round())
-    pipeline = dclust.Pipeline({"input": "rows.npy", "steps": {"only": step}})
-    calm = pipeline.run("calm")
-    interrupt(pipeline, "run", calm["passes"] - (step["use"] == "kmodes"))
-    assert pipeline.run("run")["steps"] == calm["steps"]
-    np.testing.assert_array_equal(labels_in("run"), labels_in("calm"))
-    assert passes_made("run") == passes_made("calm")
 
 
 def test_a_changed_input_or_definition_is_not_mixed_in(job, command):

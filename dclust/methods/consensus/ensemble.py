@@ -139,7 +139,7 @@ class Ensemble(Agreeing):
                 raise InputError(f"{place}: a member was fitted on other columns; fit all on the same input")
             labellers = [member.labeller(place=place) for member in members]
         else:
-            if max(counts) > 1 and not varying_columns(geometry).any():
+            if (max(counts) > 1 or self.column_fraction < 1) and not varying_columns(geometry).any():
                 raise InputError(
                     f"{place}: every column is constant, so nothing tells rows apart; check the input"
                 )

@@ -10,7 +10,7 @@ from dclust.data.opening import is_frame, open_dataset
 from dclust.data.options import ReadOptions
 from dclust.data.schema import positional_names
 from dclust.data.tables.names import distinct_names
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import NO_WEIGHTS, Array, Block, frozen
 from dclust.engine.job import Job
 from dclust.engine.table import Table
 from dclust.errors import InputError
@@ -101,7 +101,9 @@ def member_columns(dataset: Dataset) -> tuple[MemberColumns, int]:
 class _ClassLevels(Levels):
     def map(self, block: Block) -> list[Array]:
         seen = np.zeros((len(self.names), SMALL_LABELS), bool)
-        return list(map(np.flatnonzero, seen)) if mark_labels(block.numbers, seen) else super().map(block)
+        if mark_labels(block.numbers, seen):
+            return list(map(np.flatnonzero, seen))
+        return super().map(block.weighted(NO_WEIGHTS))  # as above, a row of no weight counts too
 
     def _checked(self, levels: list[Array]) -> list[Array]:
         for name, values in zip(self.names, levels, strict=True):

@@ -4,7 +4,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import zarr
 from sklearn.base import clone
 from sklearn.metrics import adjusted_rand_score
 
@@ -13,7 +12,7 @@ from dclust import Consensus, InputError
 from dclust.errors import DclustWarning
 from dclust.methods.consensus import pair_sums, reaching
 from tests.methods.consensus.definitions import METHODS, companionship, criterion, planted
-from tests.support import STORED, assert_same_fit, partition
+from tests.support import STORED, partition
 
 SHARES = (0.4, 0.25, 0.15, 0.1, 0.07, 0.03)
 MEMBERS, TRUTH = planted(3000, 15, SHARES, noise=0.3, gaps=0.2)
@@ -51,27 +50,6 @@ def test_more_atoms_than_are_kept():
     model = Consensus().fit(members)
     assert model.n_iter_ > 1
     assert adjusted_rand_score(truth, model.labels_) > 0.99
-
-
-@pytest.mark.parametrize("most_atoms", [400, 4000])
-@pytest.mark.parametrize("method", ["ensemble", "combined", "vote"])
-def test_one_answer(method, most_atoms, monkeypatch, client, tmp_path):
-    monkeypatch.setattr(reaching, "MOST_ATOMS", most_atoms)
-    weights = np.random.default_rng(0).exponential(size=len(MEMBERS))
-    first = Consensus(method).fit(MEMBERS, sample_weight=weights)
-
-    def check(members):
-        other = Consensus(method).fit(members, sample_weight=weights)
-        assert isinstance(other.labels_, da.Array)
-        assert isinstance(other.confidence_, da.Array)
-        assert_same_fit(first, other)
-        np.testing.assert_array_equal(first.confidence_, other.confidence_)
-        assert first.objective_ == other.objective_
-
-    with dclust.settings(memory="1MiB", threads=2):
-        check(da.from_array(MEMBERS.astype(np.float32), chunks=(701, 4)))
-    with client.as_current():
-        check(zarr.create_array(tmp_path / "members.zarr", data=MEMBERS.astype(np.int8), chunks=(999, 15)))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,6 +1,5 @@
 import pickle
 
-import dask.array as da
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -8,7 +7,6 @@ from sklearn.metrics import adjusted_rand_score
 import dclust
 from dclust import Consensus, Ensemble, InputError, KMeans, KModes, KPrototypes
 from dclust.engine.randomness import uniform
-from dclust.methods.consensus import of_members, reaching
 from dclust.methods.consensus.members import members_in
 from tests.support import STORED, assert_same_fit, blobs, mixed_frame, squared_distances
 
@@ -54,25 +52,6 @@ def test_a_member_s_centres_are_the_means_of_the_rows_drawn_for_it():
 
 def test_members_share_their_passes():
     assert Ensemble(5, n_members=12, init="random", max_iter=3).fit(ROWS).n_passes_ <= 8
-
-
-@pytest.mark.parametrize("most_atoms", [20, 4000])
-def test_one_answer(most_atoms, client, monkeypatch):
-    monkeypatch.setattr(reaching, "MOST_ATOMS", most_atoms)
-    rows = np.where(np.random.default_rng(0).random(ROWS.shape) < 0.05, np.nan, ROWS)
-    weights = np.random.default_rng(1).exponential(size=len(rows))
-    first = Ensemble(5, max_iter=3, **VARIED).fit(rows, sample_weight=weights)
-
-    def check(chunks):
-        other = Ensemble(5, max_iter=3, **VARIED).fit(da.from_array(rows, chunks), sample_weight=weights)
-        assert_same_fit(first, other)
-        np.testing.assert_array_equal(first.confidence_, other.confidence_)
-
-    with client.as_current():
-        check((1100, 6))
-    monkeypatch.setattr(of_members, "STRIP_LABELS", 1000)
-    with dclust.settings(memory="1MiB", threads=2):
-        check((311, 2))
 
 
 def test_a_member_abstains_where_its_columns_are_missing():
@@ -126,6 +105,7 @@ def test_one_member_and_duplicate_rows():
         ({"n_clusters": "2:9"}, ROWS, "n_clusters is '2:9'.*member_clusters"),
         ({"n_clusters": 9}, ROWS[:5], "cannot be made of 5 rows"),
         ({}, np.ones((20, 3)), "every column is constant"),
+        ({"n_clusters": 1, "column_fraction": 0.5}, np.ones((20, 3)), "every column is constant"),
         ({"missing": "refuse"}, np.vstack([ROWS, np.full(6, np.nan)]), "row 3000 .* missing"),
     ],
 )

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from sklearn.utils.estimator_checks import check_estimator
 
 import dclust
 from dclust import DclustWarning, InputError, TransferClustering
@@ -16,14 +15,6 @@ from tests.support import STORED, blobs, book_table, mixed_frame, partition
 
 each_algorithm = pytest.mark.parametrize("algorithm", ["exact", "scalable"])
 FRAME = mixed_frame(2200, gaps=0.05)[0]
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_scikit_learn_s_checks():
-    shuffled = {"check_sample_weight_equivalence_on_dense_data": "it shuffles rows, whose order breaks ties"}
-    results = check_estimator(TransferClustering(), expected_failed_checks=shuffled, on_fail=None)
-    assert [result["check_name"] for result in results if result["status"] == "failed"] == []
-    assert sum(result["status"] == "passed" for result in results) > 40
 
 
 @each_algorithm

@@ -1,6 +1,5 @@
 import tracemalloc
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,6 @@ from tests.methods.transfer.definitions import CRITERIA, deviations, directions,
 from tests.support import assert_same_fit, blobs, mixed_frame
 
 ROWS = blobs(24_000, 6, 9, spread=1.5, dtype=np.float32)[0]
-WEIGHTS = np.random.default_rng(0).random(len(ROWS))
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
@@ -53,44 +51,6 @@ def test_orphans_open_a_cluster_that_the_sample_misses():
     first, last = (TransferClustering("E+", sample_size=50, max_iter=n).fit(rows).labels_ for n in (1, 10))
     assert np.count_nonzero(first == first[few[0]]) > 100
     assert set(np.flatnonzero(last == last[few[0]])) == set(few)
-
-
-@pytest.fixture(scope="module", params=["exact", "scalable"])
-def same(request):
-    """Rows, and a check that some form of them gives the same bits."""
-    size = 3000 if request.param == "exact" else None
-
-    def fitted(rows):
-        return TransferClustering(sample_size=3000, max_iter=4).fit(rows, sample_weight=WEIGHTS[:size])
-
-    def check(rows):
-        model = fitted(rows)
-        assert_same_fit(model, expected)
-        assert (model.objective_, model.algorithm_) == (expected.objective_, request.param)
-
-    expected = fitted(ROWS[:size])
-    return ROWS[:size], check
-
-
-@pytest.mark.parametrize(("chunks", "threads", "memory"), [(1, 1, "1GiB"), (7, 2, "1MiB"), (40, 2, "1GiB")])
-def test_chunks_threads_and_memory(same, chunks, threads, memory):
-    rows, check = same
-    with dclust.settings(threads=threads, memory=memory):
-        check(da.from_array(rows.astype(np.float64), chunks=(-(-len(rows) // chunks), 4)))
-
-
-def test_worker_processes(same, client, tmp_path):
-    rows, check = same
-    with client.as_current(), dclust.settings(memory="1MiB"):
-        check(zarr.create_array(tmp_path / "rows.zarr", data=rows, chunks=(1100, 6)))
-
-
-def test_mixed_data_in_small_blocks():
-    frame = mixed_frame(12_000, gaps=0.2)[0]
-    expected = TransferClustering("B+", sample_size=500).fit(frame)
-    with dclust.settings(memory="1MiB"):
-        assert_same_fit(TransferClustering("B+", sample_size=500).fit(frame), expected)
-    np.testing.assert_array_equal(expected.labels_ == -1, frame.isna().all(axis=1))
 
 
 def test_thresholds_outlive_a_read_and_may_vanish(monkeypatch, tmp_path):

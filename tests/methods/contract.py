@@ -1,0 +1,63 @@
+"""What the contract suite runs: every registered method, its further paths, and what a method cannot keep."""
+
+from dataclasses import dataclass, field
+
+from dclust.methods.registry import METHODS, load_named
+
+
+@dataclass(frozen=True)
+class Case:
+    """A method with its defaults, but for these parameters and four clusters."""
+
+    method: str
+    parameters: dict = field(default_factory=dict)
+    reads_categories: bool = False  # it takes numbers for categories, so it is given a few whole ones
+    n_rows: int = 36_000  # more than the method solves in memory, where it has such a limit
+    limits: dict = field(default_factory=dict)  # constants lowered, so that few rows take the way of many
+
+    @property
+    def all_parameters(self):
+        takes_a_count = load_named(self.method)().get_params().get("n_clusters") is not None
+        return ({"n_clusters": 4} if takes_a_count else {}) | self.parameters
+
+    def estimator(self):
+        return load_named(self.method)(**self.all_parameters)
+
+
+STRIPS = {"dclust.engine.strips.MOST_ROWS": 3000}
+ATOMS = "dclust.methods.consensus.reaching.MOST_ATOMS"
+JURY = {"dclust.methods.consensus.of_members.STRIP_LABELS": 1000}
+MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
+VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fraction": 0.7}
+
+# A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
+CASES = {name: Case(name) for name in METHODS} | {
+    "kmeans-complete": Case("kmeans", {"missing": "refuse", "scale": "zscore"}, n_rows=2000),
+    "kmodes": Case("kmodes", reads_categories=True),
+    "incremental": Case("incremental", {"max_epochs": 3}, limits=STRIPS),
+    "incremental-shuffled": Case("incremental", {"order": "shuffled", "scale": "zscore"}, limits=STRIPS),
+    "incremental-fading": Case("incremental", {"half_life": 5000}, limits=STRIPS),
+    "transfer": Case("transfer", n_rows=2000),
+    "transfer-scalable": Case("transfer", {"algorithm": "scalable", "sample_size": 500, "max_iter": 4}),
+    "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
+    "ensemble-sampled": Case("ensemble", VARIED, n_rows=3000, limits=JURY | {ATOMS: 20}),
+    "consensus": Case("consensus", reads_categories=True, n_rows=3000),
+    "consensus-combined": Case("consensus", {"method": "combined"}, True, n_rows=3000, limits={ATOMS: 100}),
+    "consensus-vote": Case("consensus", {"method": "vote"}, True, n_rows=3000, limits={ATOMS: 100}),
+    "consensus-sampled": Case("consensus", reads_categories=True, n_rows=3000, limits={ATOMS: 100}),
+}
+ALSO_CHECKED_BY_SCIKIT_LEARN = ("kmeans-complete",)
+
+# By clause of the contract or check of scikit-learn, then by case or method. Each is expected to fail.
+EXCEPTIONS = {
+    "weights": {
+        "incremental-fading": "the half-life counts rows, so copies age what came before them",
+        "ensemble-sampled": "a member draws a row with all of its weight, and copies one by one",
+    },
+    "command": {"consensus": "it reads labels: `dclust consensus` and a step with `of` run it"},
+    "scikit-learn": {"consensus": "it reads labels, and the checks give fractions"},
+    "check_sample_weight_equivalence_on_dense_data": {
+        "ensemble": "the check shuffles the rows, and clusters are numbered in the order of their first rows"
+    },
+    "check_clustering": {"kmodes": "no two of the check's numbers are equal, so all rows are as far apart"},
+}
