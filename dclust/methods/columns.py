@@ -10,6 +10,7 @@ from dclust.data.scaling import Space
 from dclust.data.schema import Schema
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.forming import LARGEST_VALUE
+from dclust.engine.job import Job
 from dclust.engine.reduction import Reduction
 from dclust.engine.table import Table
 from dclust.errors import InputError
@@ -85,6 +86,15 @@ class Columns:
                     )
                 codes[row, column] = code
         return Block(0, frozen(numbers), frozen(codes))
+
+
+def all_as_categories(columns: Columns, table: Table) -> tuple[Columns, int]:
+    """With the numeric columns read as categories; and the passes that this took."""
+    if not columns.numeric:
+        return columns, 0
+    with Job(table, single_pass=True) as job:
+        levels = job.reduce(Levels(columns.numeric, job.table.form.place))
+    return replace(columns, levels=levels), job.passes
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,10 @@ class Method(ABC, Generic[M]):
         """The loss before the first step is infinite."""
         return step.change <= self.tol
 
+    def generalised(self, model: M, sample: Block) -> M:
+        """The start on all rows, for a method whose model may fit a sample too closely."""
+        return model
+
     def polished(self, model: M) -> Plan[M]:
         """The last word on all rows, for a method whose steps are approximate."""
         return ready(model)

@@ -27,12 +27,24 @@ class Search(Generic[M]):
 
     def best_of(self, restarts: int, count: int, init: str) -> Plan[Run[M]]:
         watcher().begin("Searching a sample", None)
-        starts: list[str | Array] = [init] * restarts
+        first: str | Array = init
         rows = distinct(self.sample.block)
         if init == "auto":
-            points, rows = yield from self.with_far_rows(self.kmeans(count), rows)
-            starts = [points, *islice(cycle(self.method.other_starts), restarts - 1)]
-        return (yield from self.on_all_rows(ready(self.on_sample(rows, count, starts).model)))
+            first, rows = yield from self.with_far_rows(self.kmeans(count), rows)
+        model = self.on_sample(rows, count, self.starts(first, restarts)).model
+        return (yield from self.on_all_rows(ready(self.generalised(model, rows))))
+
+    @property
+    def has_all_rows(self) -> bool:
+        return len(self.sample.rows) == self.method.geometry.profile.n_counted
+
+    def starts(self, first: str | Array, restarts: int) -> list[str | Array]:
+        """A named start is drawn anew each time. K-Means' centres are followed by the method's others."""
+        others = (first,) if isinstance(first, str) else self.method.other_starts
+        return [first, *islice(cycle(others), restarts - 1)]
+
+    def generalised(self, model: M, rows: Block) -> M:
+        return model if self.has_all_rows else self.method.generalised(model, rows)
 
     def kmeans(self, count: int) -> Array:
         """The centres that the default K-Means finds in the sample."""
@@ -41,7 +53,7 @@ class Search(Generic[M]):
 
     def with_far_rows(self, points: Array, rows: Block) -> Plan[tuple[Array, Block]]:
         """K-Means' centres and the sample's rows, after a pass that looks for small, far clusters."""
-        if len(self.sample.rows) == self.method.geometry.profile.n_counted:
+        if self.has_all_rows:
             return points, rows
         evidence = Evidence(self.method.geometry, self.sample)
         sums = yield from evidence.collect(points, new_slot())

@@ -16,7 +16,7 @@ from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
-from dclust.methods.columns import Columns, Levels
+from dclust.methods.columns import Columns, all_as_categories
 from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
 from dclust.methods.kmeans.fitting import STARTS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
@@ -231,12 +231,7 @@ class KModes(KMeans):
         self.missing = missing
 
     def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        columns, passes = super()._read_columns(dataset)
-        if not columns.numeric:
-            return columns, passes
-        with Job(dataset._table, single_pass=True) as job:
-            levels = job.reduce(Levels(columns.numeric, job.table.form.place))
-        return Columns(columns.schema, levels, columns.refuse_gaps), job.passes
+        return all_as_categories(super()._read_columns(dataset)[0], dataset._table)
 
     def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
         return by_mismatch(profile, "none", 1), {}

@@ -186,10 +186,7 @@ class Sweep:
         is_low = chosen == self.counts[0] > (2 if self.asked else chosen)
         if len(self.counts) > 1 and not findings and (is_low or chosen == self.counts[-1]):
             is_at_end = True
-            findings.append(
-                f"The best K, {chosen}, is the {'lower' if is_low else 'upper'} end of the range that was "
-                "tried; a better one may lie beyond it."
-            )
+            findings.append(at_range_end(chosen, is_low))
         if not self.is_structured:
             findings.append(
                 "The data show no more structure than one featureless cloud: the clusters only cut it up."
@@ -208,6 +205,13 @@ class Sweep:
             "has_structure": self.is_structured,
         }
         return selection, findings
+
+
+def at_range_end(chosen: int, is_low: bool) -> str:
+    return (
+        f"The best K, {chosen}, is the {'lower' if is_low else 'upper'} end of the range that was tried; "
+        "a better one may lie beyond it."
+    )
 
 
 def sweep_rows(sample: Picked, top: int) -> Block:
