@@ -59,8 +59,10 @@ def fit(
         {key: value for key, value in flags.items() if value is not None} | dict(map(_pair, params)),
     )
     step.check()
-    if scale is not None and "scale" not in step.estimator(scale, seed).get_params():
-        raise InputError(f"{method} scales the columns in its own way; drop --scale")
+    if scale is not None and not (estimator := step.estimator(scale, seed))._takes_scale():
+        if "scale" not in estimator.get_params():
+            raise InputError(f"{method} scales the columns in its own way; drop --scale")
+        estimator.set_params(scale=scale)._check()
     run_and_tell(Definition(inputs, options, (step,), scale, seed), NewRun(out, overwrite), cluster)
 
 

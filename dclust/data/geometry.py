@@ -47,4 +47,4 @@ class Geometry:
         return float(np.square(steps, out=steps).sum())
 
     def _allowed(self, points: Array) -> Array:
-        return self.space.modal(points) if self.modal else points
+        return self.space.modal(points) if self.modal else self.space.allowed(points)

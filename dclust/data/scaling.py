@@ -70,6 +70,10 @@ class Space:
     def _column_of_share(self) -> Array:
         return np.repeat(np.arange(len(self.category_counts)), np.array(self.category_counts, np.int64) + 1)
 
+    def allowed(self, points: Array) -> Array:
+        """The nearest points that may be centres."""
+        return points
+
     def modal(self, points: Array) -> Array:
         """With all of each column's share given to its commonest category, the first among equals."""
         shares, positions = points[..., self.n_numeric :], np.arange(len(self.share_weights))

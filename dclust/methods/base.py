@@ -68,17 +68,26 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         count = getattr(self, "n_clusters", None)
         return (int(count) if isinstance(count, Integral) else 16) * (len(columns.schema.columns) + 8)
 
+    def _takes_scale(self) -> bool:
+        """Whether the scaling that a command or a pipeline gives all its steps applies to this one."""
+        return "scale" in self.get_params(deep=False)
+
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
         self._check()
         labels = self._fit(as_dataset(X, sample_weight, self), _labels_or_table)
-        self.labels_ = lazily(labels, self._labeller(), np.int32) if isinstance(labels, Table) else labels
+        if isinstance(labels, Table):
+            labels = lazily(self._columns.read(labels), self._labeller(), np.int32)
+        self.labels_ = labels
         return self
 
     def _fit(self, dataset: Dataset, finale: Finale[Result]) -> Result:
         columns, passes = self._read_columns(dataset)
-        with Job(columns.read(dataset._table), self._work_per_row(columns)) as job:
-            state, wanted = job.run(self._whole_plan(job, columns, finale))
+        # Directions that stayed in memory between passes would be a copy of the rows, in float64.
+        table = dataset._table if columns.as_directions else columns.read(dataset._table)
+        with Job(table, self._work_per_row(columns)) as job:
+            plan = self._whole_plan(job, columns, finale)
+            state, wanted = job.run(columns.reading(job.table, plan) if columns.as_directions else plan)
         self._become(columns, state, passes + job.passes)
         return wanted
 
@@ -123,6 +132,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
             "schema": asdict(columns.schema),
             "n_levelled": len(columns.levels),
             "refuse_gaps": columns.refuse_gaps,
+            "as_directions": columns.as_directions,
         }
         levels = {f"levels_{column}": values for column, values in enumerate(columns.levels)}
         return Saved(description | common, arrays | levels)
@@ -132,7 +142,8 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         description, arrays = saved
         estimator = cls(**{name: _from_json(value) for name, value in description["parameters"].items()})
         levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
-        columns = Columns(Schema.from_json(description["schema"]), levels, description["refuse_gaps"])
+        reading = description["refuse_gaps"], description.get("as_directions", False)
+        columns = Columns(Schema.from_json(description["schema"]), levels, *reading)
         estimator._method = description["method"]  # another package may offer a subclass
         estimator._become(columns, saved)
         return estimator

@@ -99,7 +99,11 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre, after scaling; NaN for a row with no values."""
         table, centres = self._table_of(X), self._current_centres()
-        return self._per_row(table, _Distances(centres, self._transform_is_squared), np.float64, len(centres))
+        if self._columns.as_directions:  # the cosine of a row with no direction is 0
+            distances = _Distances(centres, squared=True, if_empty=1)
+        else:
+            distances = _Distances(centres, self._transform_is_squared)
+        return self._per_row(table, distances, np.float64, len(centres))
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Minus the inertia of these rows."""
@@ -115,8 +119,9 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
 class _Distances:
     centres: Centres
     squared: bool
+    if_empty: float = np.nan
 
     def __call__(self, block: Block) -> Array:
         distances = np.ascontiguousarray(self.centres.to_all(block))
-        distances[~block.has_values()] = np.nan
+        distances[~block.has_values()] = self.if_empty
         return distances if self.squared else np.sqrt(distances, out=distances)

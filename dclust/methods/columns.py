@@ -1,17 +1,20 @@
 """How a model reads a dataset's columns, and how its points translate back into them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dclust.data.directions import directions
 from dclust.data.profile import first_gap
 from dclust.data.scaling import Space
 from dclust.data.schema import Schema
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.forming import LARGEST_VALUE
 from dclust.engine.job import Job
-from dclust.engine.reduction import Reduction
+from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
 from dclust.engine.table import Table
 from dclust.errors import InputError
 
@@ -23,6 +26,7 @@ class Columns:
     schema: Schema
     levels: tuple[Array, ...] = ()  # if the numeric columns are read as categories, the values of each
     refuse_gaps: bool = False
+    as_directions: bool = False  # rows are read at unit length
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -41,11 +45,18 @@ class Columns:
         return tuple(map(len, self.levels)) + self.schema.category_counts
 
     def read(self, table: Table) -> Table:
-        if not self.levels and not self.refuse_gaps:
+        if not (self.levels or self.refuse_gaps or self.as_directions):
             return table
         names = self.schema.numeric + self.schema.categorical
-        adapt = _Adaptation(self.levels, names if self.refuse_gaps else None, table.form.place)
+        adapt = _Adaptation(
+            self.levels, names if self.refuse_gaps else None, table.form.place, self.as_directions
+        )
         return replace(table, form=replace(table.form, adapt=adapt))
+
+    def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
+        """The plan, for a job that keeps the table's blocks as they are: each pass reads them anew."""
+        adapt = self.read(table).form.adapt
+        return plan if adapt is None else wrapping(plan, partial(_Adapted, adapt))
 
     def rows_of(self, points: Array, space: Space) -> Array:
         """Points in the input's units and column order, with the commonest category of each column."""
@@ -76,6 +87,8 @@ class Columns:
             raise InputError(f"{what} is not numbers ({error}); give centres in the input's units") from error
         if not (np.abs(numbers) <= LARGEST_VALUE).all():
             raise InputError(f"{what} holds a missing, infinite or huge value; give finite centres")
+        if self.as_directions and np.isnan(numbers := directions(numbers)).any():
+            raise InputError(f"{what} holds a row of zeros, which has no direction; give another centre")
         codes = np.empty((len(rows), len(self.category_counts)), np.int32)
         for column, (name, categories) in enumerate(self.categories.items()):
             known = {category: code for code, category in enumerate(categories)}
@@ -102,6 +115,7 @@ class _Adaptation:
     levels: tuple[Array, ...]
     complete: tuple[str, ...] | None  # the columns' names, if none may have a gap
     place: str
+    as_directions: bool
 
     def __call__(self, block: Block) -> Block:
         if self.complete is not None and (gap := first_gap(block)):
@@ -109,11 +123,22 @@ class _Adaptation:
                 f"{self.place}: row {gap[0]} (counting from 0), column {self.complete[gap[1]]}: the value is "
                 "missing (NaN); fill it, or set missing to partial"
             )
+        if self.as_directions:
+            return replace(block, numbers=frozen(directions(block.numbers)))
         if not self.levels:
             return block
         codes = [_codes(values, levels) for values, levels in zip(block.numbers.T, self.levels, strict=True)]
         all_codes = frozen(np.column_stack([*codes, block.codes]), np.int32)
         return replace(block, numbers=frozen(block.numbers[:, :0]), codes=all_codes)
+
+
+@dataclass(frozen=True)
+class _Adapted(Around[Partial, Result]):
+    adapt: Callable[[Block], Block]
+    inner: Reduction[Partial, Result]
+
+    def map(self, block: Block) -> Partial:
+        return self.inner.map(replace(self.adapt(block), shelf=block.shelf))
 
 
 def _codes(values: Array, levels: Array) -> Array:

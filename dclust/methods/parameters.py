@@ -57,6 +57,13 @@ def check_parameters(values: dict[str, Any], rules: dict[str, Rule]) -> None:
             raise InputError(f"{name} is {shown}; {remedy}")
 
 
+def refuse_scaling(scale: str, metric: str) -> None:
+    if scale != "none":
+        raise InputError(
+            f"scale is {scale!r}, but metric {metric!r} takes the values as they are; leave out scale"
+        )
+
+
 def seed_of(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return int(random_state)

@@ -1,13 +1,10 @@
 """Fitting several estimators to one dataset in shared passes."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
 
 from dclust.data.dataset import Dataset
-from dclust.engine.block import Block
 from dclust.engine.job import Job
-from dclust.engine.reduction import Around, Partial, Reduction, Result, together, wrapping
+from dclust.engine.reduction import Result, together
 from dclust.methods.base import Clusterer, Finale
 
 
@@ -20,21 +17,12 @@ def fit_together(
     readings, passes = zip(*(estimator._read_columns(dataset) for estimator in estimators), strict=True)
     fits = list(zip(estimators, readings, finales, strict=True))
     with Job(dataset._table, sum(estimator._work_per_row(columns) for estimator, columns, _ in fits)) as job:
-        plans = []
-        for estimator, columns, finale in fits:
-            plan, adapt = estimator._whole_plan(job, columns, finale), columns.read(job.table).form.adapt
-            plans.append(plan if adapt is None else wrapping(plan, partial(_Adapted, adapt)))
+        plans = [
+            columns.reading(job.table, estimator._whole_plan(job, columns, finale))
+            for estimator, columns, finale in fits
+        ]
         outcomes = job.run(together(plans))
     total = sum(passes) + job.passes
     for (estimator, columns, _), (state, _) in zip(fits, outcomes, strict=True):
         estimator._become(columns, state, total)
     return [wanted for _, wanted in outcomes], total
-
-
-@dataclass(frozen=True)
-class _Adapted(Around[Partial, Result]):
-    adapt: Callable[[Block], Block]
-    inner: Reduction[Partial, Result]
-
-    def map(self, block: Block) -> Partial:
-        return self.inner.map(replace(self.adapt(block), shelf=block.shelf))

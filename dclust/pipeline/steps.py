@@ -48,9 +48,9 @@ class Step:
         """The pipeline's scale and seed hold where the step does not say otherwise."""
         estimator = load_named("ensemble")._of(members) if members else self._blank()
         known = estimator.get_params(deep=False)
-        usual = {"scale": scale, "random_state": seed} | (
-            {"n_clusters": "auto"} if self.use in CHOOSING_K else {}
-        )
+        usual: dict[str, Any] = {"random_state": seed}
+        usual |= {"n_clusters": "auto"} if self.use in CHOOSING_K else {}
+        usual |= {"scale": scale} if estimator.set_params(**self.parameters)._takes_scale() else {}
         chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
         estimator.set_params(**chosen)
         return estimator

@@ -77,4 +77,8 @@ def continuable(earlier: Clusterer, run: str) -> CentroidClusterer:
             f"{run}: a {earlier._method} model cannot take in rows; update one of {', '.join(CONTINUED)}, "
             "or label the rows with `dclust predict`"
         )
+    if earlier._columns.as_directions:
+        raise InputError(
+            f"{run}: a cosine model cannot take in rows; fit again, or label them with `dclust predict`"
+        )
     return earlier

@@ -33,6 +33,7 @@ VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fract
 # A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
 CASES = {name: Case(name) for name in METHODS} | {
     "kmeans-complete": Case("kmeans", {"missing": "refuse", "scale": "zscore"}, n_rows=2000),
+    "kmeans-cosine": Case("kmeans", {"metric": "cosine"}),
     "kmodes": Case("kmodes", reads_categories=True),
     "incremental": Case("incremental", {"max_epochs": 3}, limits=STRIPS),
     "incremental-shuffled": Case("incremental", {"order": "shuffled", "scale": "zscore"}, limits=STRIPS),
@@ -46,7 +47,7 @@ CASES = {name: Case(name) for name in METHODS} | {
     "consensus-vote": Case("consensus", {"method": "vote"}, True, n_rows=3000, limits={ATOMS: 100}),
     "consensus-sampled": Case("consensus", reads_categories=True, n_rows=3000, limits={ATOMS: 100}),
 }
-ALSO_CHECKED_BY_SCIKIT_LEARN = ("kmeans-complete",)
+ALSO_CHECKED_BY_SCIKIT_LEARN = ("kmeans-complete", "kmeans-cosine")
 
 # By clause of the contract or check of scikit-learn, then by case or method. Each is expected to fail.
 EXCEPTIONS = {

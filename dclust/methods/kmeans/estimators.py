@@ -1,11 +1,13 @@
 """KMeans, KPrototypes and KModes."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 
 from dclust.data.dataset import Dataset
+from dclust.data.directions import UnitSphere
 from dclust.data.geometry import Geometry
 from dclust.data.profile import Profile
 from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, standardised
@@ -18,10 +20,21 @@ from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
 from dclust.methods.columns import Columns, all_as_categories
 from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
+from dclust.methods.kmeans.cosine import choose_by_cosine, unconstrained
 from dclust.methods.kmeans.fitting import STARTS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import refining_size, sample_size
-from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, POSITIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import (
+    CENTRES,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_scaling,
+    seed_of,
+    whole,
+)
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 
 RANDOM_RESTARTS = 10
@@ -33,6 +46,9 @@ class KMeans(CentroidClusterer):
     Parameters
     ----------
     n_clusters : int, range, text such as "2:20" (both ends count), or "auto"
+    metric : "euclidean" or "cosine"
+        By the cosine only a row's direction counts. Centres then have unit length, `inertia_`, `transform`
+        and `score` are in terms of 1 - cosine, and a row of zeros gets the label -1.
     criterion : how K is chosen
         "auto", "calinski_harabasz", "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or
         "stability". The last three are worked out only when named: in a list the first decides, and "all"
@@ -66,9 +82,11 @@ class KMeans(CentroidClusterer):
     """
 
     _method = "kmeans"
+    metric = "euclidean"  # of the subclasses, which have no such parameter
     _modal: ClassVar[bool] = False
     _rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": CLUSTER_COUNTS,
+        "metric": one_of("euclidean", "cosine"),
         "criterion": CRITERION,
         "init": one_of(*STARTS) | CENTRES,
         "n_init": whole(1) | one_of("auto"),
@@ -84,6 +102,7 @@ class KMeans(CentroidClusterer):
         self,
         n_clusters: Any = 8,
         *,
+        metric: str = "euclidean",
         criterion: Any = "auto",
         init: Any = "auto",
         n_init: int | str = "auto",
@@ -94,6 +113,7 @@ class KMeans(CentroidClusterer):
         missing: str = "partial",
     ) -> None:
         self.n_clusters = n_clusters
+        self.metric = metric
         self.criterion = criterion
         self.init = init
         self.n_init = n_init
@@ -105,10 +125,26 @@ class KMeans(CentroidClusterer):
 
     def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
         """And the results that choosing it gives."""
+        if self.metric == "cosine":
+            return UnitSphere.of(len(profile.low)), {}
         return standardised(profile, self.scale), {}
+
+    def _takes_scale(self) -> bool:
+        return super()._takes_scale() and self.metric != "cosine"
+
+    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        if self.metric == "cosine" and (names := dataset._schema.categorical):
+            raise InputError(
+                f"{dataset._table.form.place}: column {names[0]} holds categories, which have no cosine; "
+                "ignore it, or use kprototypes"
+            )
+        columns, passes = super()._read_columns(dataset)
+        return replace(columns, as_directions=self.metric == "cosine"), passes
 
     def _check(self) -> None:
         super()._check()
+        if self.metric == "cosine":
+            refuse_scaling(self.scale, self.metric)
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
             raise InputError("init is an array of centres, so there is no K to choose; give their number")
 
@@ -128,7 +164,8 @@ class KMeans(CentroidClusterer):
         is_default = given is None and self.init == "auto" and isinstance(self.n_clusters, Integral)
         larger = refining_size(table.n_rows, len(columns.schema.columns)) if is_default else 0
         larger = larger if larger >= 2 * size else 0
-        profile, sample = yield from survey(table, columns.category_counts, max(size, larger), seed)
+        void = "zero or missing" if columns.as_directions else "missing"
+        profile, sample = yield from survey(table, columns.category_counts, max(size, larger), seed, void)
         space, results = self._space(profile)
         geometry = Geometry(space, profile, self._modal)
         fitting = Fitting(
@@ -142,10 +179,11 @@ class KMeans(CentroidClusterer):
         if isinstance(self.n_clusters, Integral):
             fit = yield from fitting.best_of(self._restarts(), fewest, init)
         else:
-            fit, choice = yield from choose(
+            fit, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
                 fitting, self.n_clusters, self.criterion, self.init, self._restarts()
             )
             results |= choice
+        geometry = unconstrained(geometry) if columns.as_directions else geometry
         return found_centres(geometry, fit.nearest.centres, fit.nearest, results | {"n_iter_": fit.n_iter})
 
     def _restarts(self) -> int:
@@ -181,18 +219,16 @@ class KPrototypes(KMeans):
         scale: str = "none",
         missing: str = "partial",
     ) -> None:
+        self.n_clusters = n_clusters
+        self.criterion = criterion
         self.gamma = gamma
-        super().__init__(
-            n_clusters,
-            criterion=criterion,
-            init=init,
-            n_init=n_init,
-            max_iter=max_iter,
-            tol=tol,
-            random_state=random_state,
-            scale=scale,
-            missing=missing,
-        )
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
 
     def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
         deviations = np.sqrt(profile.variances) * numeric_factors(profile, self.scale)
