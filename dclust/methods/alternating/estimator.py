@@ -42,7 +42,36 @@ RULES = {
 }
 
 
-class Alternating(CentroidClusterer, Generic[M]):
+class Modelled(CentroidClusterer, Generic[M]):
+    """An estimator whose `Model` measures new rows."""
+
+    @abstractmethod
+    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> M:
+        """The reverse of `Model.arrays`. Raise ValueError if their shapes are wrong."""
+
+    def _adopt(self, state: Saved) -> None:
+        super()._adopt(state)
+        self._model_from(self._centres, state.arrays)
+
+    def _current_model(self) -> M:
+        return self._model_from(self._current_centres(), self._state.arrays)
+
+    def _labeller(self) -> RowFunction:
+        return self._current_model().labels
+
+    def transform(self, X: Any) -> Any:
+        """What each row would cost in each cluster; NaN for a row with no values."""
+        table, model = self._table_of(X), self._current_model()
+        return self._per_row(table, _Costs(model), np.float64, len(model))
+
+    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
+        """Minus the objective of these rows."""
+        table, model = self._table_of(X, sample_weight), self._current_model()
+        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
+            return -job.run(labelled(model.labels, objective(model)))
+
+
+class Alternating(Modelled[M]):
     """A subclass has the parameters in RULES, and writes `_method_on` and `_model_from`."""
 
     _rules: ClassVar[dict[str, Rule]] = RULES
@@ -51,10 +80,6 @@ class Alternating(CentroidClusterer, Generic[M]):
 
     @abstractmethod
     def _method_on(self, geometry: Geometry, columns: Columns) -> Method[M]: ...
-
-    @abstractmethod
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> M:
-        """The reverse of `Model.arrays`. Raise ValueError if their shapes are wrong."""
 
     def _space(self, profile: Profile) -> Space:
         return standardised(profile, self.scale)
@@ -135,27 +160,6 @@ class Alternating(CentroidClusterer, Generic[M]):
             return Saved({"results": self._results(method, run, total) | description["results"]}, arrays)
 
         return found._replace(conclusion=conclusion(), per_row=self._row_results(model))
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self._model_from(self._centres, state.arrays)
-
-    def _current_model(self) -> M:
-        return self._model_from(self._current_centres(), self._state.arrays)
-
-    def _labeller(self) -> RowFunction:
-        return self._current_model().labels
-
-    def transform(self, X: Any) -> Any:
-        """What each row would cost in each cluster; NaN for a row with no values."""
-        table, model = self._table_of(X), self._current_model()
-        return self._per_row(table, _Costs(model), np.float64, len(model))
-
-    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """Minus the objective of these rows."""
-        table, model = self._table_of(X, sample_weight), self._current_model()
-        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
-            return -job.run(labelled(model.labels, objective(model)))
 
 
 @dataclass(frozen=True)
