@@ -192,6 +192,15 @@ def gini_gain(table: Contingency) -> float:
     return max(math.fsum([*terms.tolist(), -table.squares[2] / table.n**2]), 0.0)
 
 
+def best_overlaps(table: Contingency, count: int) -> Array:
+    """For each of `count` clusters, its largest Jaccard overlap with a class; NaN if it has no rows."""
+    rows, columns = table.margins
+    overlaps = np.full(count, np.nan)
+    unions = rows[table.rows] + columns[table.columns] - table.counts
+    np.fmax.at(overlaps, table.rows, table.counts / unions)
+    return overlaps
+
+
 EXTERNAL: dict[str, Callable[[Contingency], float]] = {
     index.__name__: index
     for index in (

@@ -76,11 +76,11 @@ class IndexPasses:
         self.wanted = [name for name in INDICES if wanted is None or name in wanted]
         self._insists = wanted is not None
         self._moments = ClusterMoments(n_clusters, category_counts)
-        self._sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
+        self.sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
 
     def first(self) -> Requests:
         sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
-        return {"moments": self._moments, **({"sample": self._sample} if sampled else {})}
+        return {"moments": self._moments, **({"sample": self.sample} if sampled else {})}
 
     def conclude(
         self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None = None
@@ -92,7 +92,7 @@ class IndexPasses:
             found["calinski_harabasz"] = scatter.calinski_harabasz()
             if "sample" in answers:
                 found["silhouette"], found["silhouette_error"] = estimate(
-                    scatter, answers["sample"], self._sample.count
+                    scatter, answers["sample"], self.sample.count
                 )
             found |= yield from self._second_pass(scatter, answers, foreseen)
         return {name: _finite(found.get(name)) for name in self.wanted}

@@ -51,6 +51,10 @@ class StratifiedSample(Highest[Picked]):
     def finish(self, partial: Picked) -> Picked:
         return partial
 
+    def within(self, larger: Picked) -> Picked:
+        """This sample, taken from a larger one of the same seed."""
+        return self.best(larger.block, np.arange(len(larger.rows)), larger.rows, larger.scores)
+
 
 class Estimate(NamedTuple):
     value: float
@@ -58,11 +62,12 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Strata:
+class Strata:
     """The sample in the order of its clusters."""
 
     scatter: Scatter
     block: Block
+    rows: Array  # their global numbers
     priorities: Array
     starts: Array  # of each cluster, and the end
     weights: Array  # what each row stands for; a cluster's add up to its size
@@ -81,7 +86,8 @@ class _Strata:
         whole = (np.diff(starts) == partition.rows)[labels]
         weights = np.maximum(block.row_weights, priorities[starts[1:] - 1][labels])
         weights *= (partition.clusters.sizes / np.bincount(labels, weights))[labels]
-        return cls(scatter, block, priorities, starts, np.where(whole, block.row_weights, weights))
+        weights = np.where(whole, block.row_weights, weights)
+        return cls(scatter, block, sample.rows[order], priorities, starts, weights)
 
     def distances(self, rows: Block, cluster: int) -> Iterator[tuple[slice, Array]]:
         """From these rows to the cluster's, a strip at a time: its rows x these. Its gaps take its means."""
@@ -95,7 +101,7 @@ class _Strata:
 
 def estimate(scatter: Scatter, sample: Picked, size: int) -> Estimate:
     """Exact, with an error of 0, if the sample is all rows."""
-    strata, partition = _Strata.of(scatter, sample), scatter.partition
+    strata, partition = Strata.of(scatter, sample), scatter.partition
     labels, sizes = strata.block.own_labels, partition.clusters.sizes
     stratified = len(labels) <= 2 * size
     # With very many clusters, all sampled rows serve as neighbours, but only a plain sample is scored.
@@ -136,7 +142,7 @@ def estimate(scatter: Scatter, sample: Picked, size: int) -> Estimate:
 
 
 def _effects_on_others(
-    strata: _Strata, rows: Block, shares: Array, own: Array, other: Array, neighbours: Array
+    strata: Strata, rows: Block, shares: Array, own: Array, other: Array, neighbours: Array
 ) -> Array:
     larger = np.maximum(own, other)
     larger, own = np.where(larger > 0, larger, np.inf), np.nan_to_num(own)

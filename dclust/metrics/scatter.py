@@ -20,6 +20,7 @@ class Groups(NamedTuple):
 
     sizes: Array  # by weight
     means: Array  # groups x numeric columns; NaN where a group has no value
+    present: Array  # the weight of their values
     deviations: Array  # their sums of squared deviations
     categories: Array  # groups x categories: the weight of each
 
@@ -60,6 +61,7 @@ class Partition:
                 Groups(
                     mass.columns([0]).floats()[:, 0],
                     np.where(present.integers == 0, np.nan, first / present),
+                    present.floats(),
                     np.maximum((second * present - first * first) / present, 0),
                     mass.columns(slice(1 + width, None)).floats(),
                 )

@@ -1,0 +1,119 @@
+"""Counting the rows that meet conditions: those of rules, and those of a tree.
+
+Columns are numbered through the numeric ones and on through the categorical ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.simd import item
+
+STRIP = 256
+MOST_CATEGORIES = 4  # in one condition
+
+
+class Conditions(NamedTuple):
+    """A value meets one if it lies between its first two values, or equals another. NaN is filling."""
+
+    columns: Array
+    values: Array  # conditions x (1 + MOST_CATEGORIES), in the type of the rows
+    negated: Array
+    missing: Array  # whether a gap meets it
+
+
+@inlined
+def _value(numbers: Array, codes: Array, row: int, column: int) -> float:
+    width = numbers.shape[1]
+    if column < width:
+        return item(numbers, row * width + column)  # type: ignore[no-any-return]
+    code = item(codes, row * codes.shape[1] + column - width)
+    return np.float32(code) if code >= 0 else np.float32(np.nan)  # type: ignore[return-value]
+
+
+@inlined
+def _narrow(passing: Array, strip: Array, conditions: Conditions, at: int) -> None:
+    x, values = strip[conditions.columns[at]], conditions.values[at]
+    low, high, second, third, fourth = values[0], values[1], values[2], values[3], values[4]
+    negated, missing = conditions.negated[at], conditions.missing[at]
+    if negated or missing or second == second:
+        for i in range(passing.size):
+            inside = (low <= x[i]) & (x[i] <= high) | (x[i] == second) | (x[i] == third) | (x[i] == fourth)
+            passing[i] &= (inside != negated) if x[i] == x[i] else missing
+    else:
+        for i in range(passing.size):
+            passing[i] = passing[i] if (low <= x[i]) & (x[i] <= high) else np.int32(0)
+
+
+@kernel
+def count_rules(
+    numbers: Array,
+    codes: Array,
+    labels: Array,
+    amounts: Array,
+    used: Array,
+    conditions: Conditions,
+    starts: Array,
+    strip: Array,
+    passing: Array,
+    counts: Array,
+) -> None:
+    """Rule k has the conditions from starts[k], whose columns are positions in `used`, and is for label k.
+
+    Row k of `counts` gains the amounts of the rows that meet it, of its members that do, and of all its
+    members. `strip` is used x STRIP, and `passing` rules x STRIP.
+    """
+    for first in range(0, labels.size, STRIP):
+        length = min(STRIP, labels.size - first)
+        for position in range(used.size):
+            column, into = used[position], strip[position]
+            for i in range(length):
+                into[i] = _value(numbers, codes, first + i, column)
+        own_amounts = amounts[first : first + length]
+        for rule in range(counts.shape[0]):
+            meets, total = passing[rule], 0
+            for i in range(meets.size):
+                meets[i] = 1
+            for at in range(starts[rule], starts[rule + 1]):
+                _narrow(meets, strip, conditions, at)
+            for i in range(length):
+                total += own_amounts[i] & -np.int64(meets[i])
+            counts[rule, 0] += total
+        for i in range(length):
+            k = labels[first + i]
+            if k >= 0:
+                counts[k, 1] += own_amounts[i] * passing[k, i]
+                counts[k, 2] += own_amounts[i]
+
+
+@kernel
+def count_leaves(
+    numbers: Array,
+    codes: Array,
+    labels: Array,
+    amounts: Array,
+    conditions: Conditions,
+    children: Array,
+    depth: int,
+    nodes: Array,
+    counts: Array,
+) -> None:
+    """`counts` is nodes x labels. A row goes to the second child if it is in the node's interval.
+
+    A leaf is its own child. A strip descends one level at a time, so that no step waits for the one before.
+    """
+    columns, values, _, missing = conditions
+    for first in range(0, labels.size, STRIP):
+        length = min(STRIP, labels.size - first)
+        for i in range(length):
+            nodes[i] = 0
+        for _level in range(depth):
+            for i in range(length):
+                node = nodes[i]
+                x, at = _value(numbers, codes, first + i, item(columns, node)), node * values.shape[1]
+                inside = (item(values, at) <= x) & (x <= item(values, at + 1)) | (x != x) & missing[node]
+                nodes[i] = item(children, 2 * node + inside)
+        for i in range(length):
+            if labels[first + i] >= 0:
+                counts[nodes[i], labels[first + i]] += amounts[first + i]

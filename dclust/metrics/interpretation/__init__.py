@@ -1,0 +1,1 @@
+"""What clusters mean: their centres, contributions, typical rows, rules, tree, stability and subjects."""

@@ -1,0 +1,111 @@
+"""Mirkin's decomposition of the scatter over clusters and features.
+
+A feature is a numeric column or the 0/1 dummy of a category, in the order of a point's coordinates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dclust.data.scaling import Space
+from dclust.engine.block import Array
+from dclust.metrics.scatter import Groups, Partition
+
+# A category that abounds says more about a cluster than one that is scarce by as much.
+_SCARCE = 0.8
+
+
+def ratio(above: Array | float, below: Array | float) -> Array:
+    """NaN where the divisor is 0."""
+    with np.errstate(over="ignore"):
+        return np.asarray(above / np.where(np.asarray(below) != 0, below, np.nan))
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Matrices are clusters x features, and NaN where a cluster has no value."""
+
+    partition: Partition
+    space: Space
+
+    @cached_property
+    def means(self) -> Array:
+        return self.partition.clusters.points(self.space)
+
+    @cached_property
+    def mean(self) -> Array:
+        return np.asarray(self.partition.whole.points(self.space)[0])
+
+    @cached_property
+    def deviations(self) -> Array:
+        """Standard deviations of the numeric columns."""
+        return np.asarray(np.sqrt(ratio(self.partition.clusters.deviations, self.partition.clusters.present)))
+
+    @cached_property
+    def deviation(self) -> Array:
+        whole, shares = self.partition.whole, self.mean[self.space.n_numeric :]
+        return np.asarray(np.sqrt(np.append(ratio(whole.deviations, whole.present), shares * (1 - shares))))
+
+    @cached_property
+    def present(self) -> Array:
+        """The weight of the rows that have each feature."""
+        return np.asarray(self._present(self.partition.whole)[0])
+
+    @cached_property
+    def between(self) -> Array:
+        """B_kv"""
+        steps = np.nan_to_num((self.means - self.mean) * self.space.point_factors, copy=False)
+        return np.asarray(self._present(self.partition.clusters) * steps * steps)
+
+    @cached_property
+    def totals(self) -> Array:
+        """T_v"""
+        return np.asarray(self.present * np.nan_to_num(self.deviation * self.space.point_factors) ** 2)
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.totals.sum())
+
+    @cached_property
+    def starts(self) -> Array:
+        """Each column's first feature, and the end."""
+        numeric = self.space.n_numeric
+        return np.concatenate([np.arange(numeric), numeric + self.space.offsets, [len(self.mean)]])
+
+    def features_of(self, column: int) -> slice:
+        """Without the dummy that stands for unseen categories."""
+        return slice(self.starts[column], self.starts[column + 1] - (column >= self.space.n_numeric))
+
+    def by_column(self, values: Array) -> Array:
+        return np.asarray(np.add.reduceat(values, self.starts[:-1], axis=-1))
+
+    def standard_scores(self, clusters: int | slice) -> Array:
+        """How far the means lie from the grand mean, in standard deviations of all rows."""
+        return ratio(self.means[clusters] - self.mean, self.deviation)
+
+    def relative_differences(self, clusters: int | slice, low: Array) -> Array:
+        """Mean / grand mean - 1, which for a dummy is the Quetelet index. NaN with negative values."""
+        suited = np.append(low >= 0, np.ones(len(self.mean) - len(low), bool))
+        return ratio(self.means[clusters], np.where(suited, self.mean, 0)) - 1
+
+    def relative_contributions(self, clusters: int | slice) -> Array:
+        """RCI: a feature's share of the cluster's contribution, over its share of the scatter, less 1."""
+        between = self.between[clusters]
+        shares = ratio(between, between.sum(axis=-1, keepdims=True))
+        return ratio(shares, ratio(self.totals, self.total)) - 1
+
+    def leading(self, cluster: int, count: int, columns: list[int]) -> list[tuple[int, int]]:
+        """The columns that set a cluster apart, by falling RCI, each with its most telling feature."""
+        strengths = np.nan_to_num(ratio(self.between[cluster], self.totals)).astype(np.float32)  # for ties
+        scarce = self.means[cluster] < self.mean
+        scarce[: self.space.n_numeric] = False
+        telling = np.where(scarce, strengths * _SCARCE, strengths)
+        features = self.starts[:-1].copy()
+        for column in range(self.space.n_numeric, len(features)):
+            features[column] += telling[self.starts[column] : self.starts[column + 1]].argmax()
+        ranked = np.array(columns)[np.argsort(-strengths[features[columns]], kind="stable")[:count]]
+        return [(column, int(features[column])) for column in ranked.tolist() if strengths[features[column]]]
+
+    def _present(self, groups: Groups) -> Array:
+        return np.hstack([groups.present, self.space.by_column(np.add, groups.categories)])

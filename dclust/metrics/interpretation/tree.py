@@ -1,0 +1,165 @@
+"""A decision tree for the whole partition: its growth on the sample, and its figures on all rows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.engine.block import Array
+from dclust.kernels.splits import Purity, best_split
+from dclust.metrics.interpretation.examples import Examples
+from dclust.metrics.interpretation.terms import Term, roundings, shortest
+
+CRITERIA = ("auto", "gini", "chi_squared", "entropy")
+_USUAL_DEPTH = 4
+_LEAST_SHARE, _LEAST_OF_A_CLUSTER = 0.001, 0.1  # of a leaf: the smaller of the two holds
+_ROUNDING_PRICE = 0.005  # of a split's gain
+_SHORT_DIGITS = 3
+
+
+def usual_depth(n_clusters: int) -> int:
+    return max(_USUAL_DEPTH, (n_clusters - 1).bit_length() + 1)
+
+
+class Split(NamedTuple):
+    term: Term  # never negated
+    opposite: Term
+    meeting: int  # the nodes that follow
+    failing: int
+
+
+class Tree(NamedTuple):
+    splits: list[Split | None]  # of each node; the root is first, and children follow their parent
+    depth: int
+
+
+def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Tree:
+    n_clusters = len(examples.starts) - 1
+    if criterion == "auto":  # the others peel off one cluster at a time, which a shallow tree cannot afford
+        criterion = "gini" if n_clusters <= _USUAL_DEPTH + 1 else "entropy"
+    least = max(min(_LEAST_SHARE, _LEAST_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0)
+    splitter = _Splitter(examples, examples.values.astype(np.float64), criterion, least)
+    splits: list[Split | None] = []
+    level, depth = [np.argsort(examples.values, axis=1, kind="stable")], 0
+    while level:
+        below: list[Array] = []
+        first_below = len(splits) + len(level)
+        for order in level:
+            term = splitter.term(order) if depth < max_depth else None
+            if term is None:
+                splits.append(None)
+                continue
+            opposite = term.opposite(bool(examples.has_gaps[examples.positions[term.feature]]))
+            splits.append(Split(term, opposite, first_below + len(below), first_below + len(below) + 1))
+            meets = term.holds(examples.of_feature(term.feature))[order]
+            below += [order[side].reshape(len(order), -1) for side in (meets, ~meets)]
+        level, depth = below, depth + bool(below)
+    return Tree(splits, depth)
+
+
+@dataclass(frozen=True)
+class _Splitter:
+    examples: Examples
+    values: Array
+    criterion: str
+    least: float
+
+    def term(self, order: Array) -> Term | None:
+        """`order` has the node's rows by rising value of each column."""
+        examples = self.examples
+        gain, column, at, gaps_left = self._search(self.values, order, examples.categorical)
+        if column < 0:
+            return None
+        rows = order[column]
+        values = examples.values[column, rows]
+        if at < 0 or (not examples.categorical[column] and np.isnan(values[at + 1])):
+            return Term(column)
+        if examples.categorical[column]:
+            term = Term(column, codes=(int(values[at]),), missing=bool(gaps_left))
+        else:
+            term = self._rounded(Term(column, missing=bool(gaps_left)), rows, at, gain)
+        if examples.has_gaps[column] and not np.isnan(values[-1]):  # none is sampled here: follow most rows
+            weights = examples.weights[rows]
+            return replace(term, missing=bool(2 * weights[term.holds(values)].sum() > weights.sum()))
+        return term
+
+    def _search(self, values: Array, order: Array, categorical: Array) -> tuple[float, int, int, int]:
+        labels, weights = self.examples.labels, self.examples.weights
+        totals = np.bincount(labels[order[0]], weights[order[0]], len(self.examples.starts) - 1)
+        if np.count_nonzero(totals) < 2:
+            return 0.0, -1, -1, 0
+        factors = {
+            "gini": np.ones(len(totals)),
+            "chi_squared": totals.sum() / np.maximum(totals, 1),
+            "entropy": np.empty(0),
+        }
+        purity = Purity(totals, factors[self.criterion], self.least)
+        scratch = np.empty((len(totals) + 1, 3)), np.empty(len(totals) + 1)
+        return best_split(values, order, categorical, labels, weights, purity, *scratch)
+
+    def _rounded(self, term: Term, rows: Array, at: int, gain: float) -> Term:
+        """The last value on the left if that is short and certain; else a round one that gains as much."""
+        examples, all_values = self.examples, self.examples.of_feature(term.feature)
+        values = all_values[rows]
+        last, following = shortest(values[at]), shortest(values[at + 1])
+        if examples.complete and float(f"{last:.{_SHORT_DIGITS}g}") == last:
+            return replace(term, high=last)
+        whole = examples.whole[examples.positions[term.feature]]
+        middle, span = last / 2 + following / 2, float(np.nanmax(values)) - float(values[0])
+        for bound in roundings(float(math.floor(middle)) if whole else middle, span):
+            meets = replace(term, high=bound).holds(all_values)
+            order = rows[np.argsort(~meets[rows], kind="stable")]
+            kept = self._search((~meets[None]).astype(np.float64), order[None], np.zeros(1, bool))[0]
+            if kept >= gain * (1 - _ROUNDING_PRICE):
+                return replace(term, high=bound)
+        return replace(term, high=last)
+
+
+class Branch(NamedTuple):
+    """A node, with its figures on all rows."""
+
+    condition: Term | None  # that leads here from its parent
+    weights: Array  # in each cluster
+    cluster: int  # the largest here
+    enriched: int  # the one whose share here is the largest multiple of its share overall
+    children: tuple["Branch", ...]
+
+    @property
+    def leaves(self) -> list["Branch"]:
+        return [leaf for child in self.children for leaf in child.leaves] if self.children else [self]
+
+    @property
+    def depth(self) -> int:
+        return max((child.depth + 1 for child in self.children), default=0)
+
+    @property
+    def accuracy(self) -> float:
+        return float(sum(leaf.weights[leaf.cluster] for leaf in self.leaves) / self.weights.sum())
+
+    def figures(self, sizes: Array) -> dict[str, float]:
+        weight = float(self.weights.sum())
+        share = weight / float(sizes.sum())
+        return {
+            "weight": weight,
+            "share": share,
+            "precision": float(self.weights[self.cluster]) / weight,
+            "coverage": float(self.weights[self.cluster] / sizes[self.cluster]),
+            "quetelet": float(self.weights[self.enriched] / sizes[self.enriched]) / share - 1,
+        }
+
+
+def branches(tree: Tree, counts: Array) -> Branch:
+    """From the leaves' weights in each cluster. A split is undone if its sides say what their parent does."""
+    sizes = counts.sum(axis=0)
+
+    def branch(node: int, condition: Term | None) -> Branch:
+        weights, children = counts[node], tuple[Branch, ...]()
+        if split := tree.splits[node]:
+            children = branch(split.meeting, split.term), branch(split.failing, split.opposite)
+            weights = children[0].weights + children[1].weights
+        verdict = int(weights.argmax()), int((weights / sizes).argmax())
+        is_idle = all(not child.children and (child.cluster, child.enriched) == verdict for child in children)
+        return Branch(condition, weights, *verdict, () if is_idle else children)
+
+    return branch(0, None)
