@@ -17,6 +17,7 @@ COMMANDS = (
     "run",
     "submit",
     "status",
+    "report",
     "predict",
     "update",
     "consensus",

@@ -10,10 +10,10 @@ import click
 
 from dclust.cli.progress import end_progress
 from dclust.cli.reading import reading_options
-from dclust.cli.running import overwrite_flag, running_options, seed_flag, show_notices
-from dclust.cli.summary import MOST_CLUSTERS, counted
+from dclust.cli.running import overwrite_flag, report_flags, running_options, seed_flag, show_notices
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
+from dclust.report.wording import counted
 
 if TYPE_CHECKING:
     from dclust.methods.consensus.estimator import Consensus
@@ -35,6 +35,7 @@ METHODS = ("ensemble", "combined", "concordant", "squared_independence", "jordan
 )
 @seed_flag
 @overwrite_flag
+@report_flags
 @running_options
 @reading_options
 def consensus(
@@ -44,31 +45,38 @@ def consensus(
     clusters: int | None,
     seed: int,
     overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
     """Join run folders, or files of labels from any tool, into one clustering."""
+    from dclust.cli.summary import written
     from dclust.methods.consensus.estimator import Consensus
     from dclust.pipeline.consensus_run import open_members
+    from dclust.pipeline.repeating import command_line
+    from dclust.pipeline.reporting import Reporter
     from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.runner import fit_into
 
     began = time.perf_counter()
     if any(Path(source).expanduser().resolve() == Path(out).expanduser().resolve() for source in sources):
         raise InputError(f"{out}: it is one of the members, and would be lost; choose another --out")
+    flags = ["--method", method, "--seed", str(seed), *["-k", str(clusters)] * bool(clusters)]
+    command = command_line("consensus", sources, flags + ["--hide-rows"] * hide_rows, options, out)
     with NewRun(out, overwrite) as run:
         members = open_members(list(sources), options)
         show_notices(members)
         model = Consensus(method, clusters, random_state=seed)
         with running:
-            fit_into(run, model, members)
+            fit_into(run, model, members, Reporter(not no_report, hide_rows), command)
     end_progress()
-    click.echo(
-        "\n".join([*_describe(model, members.n_rows, time.perf_counter() - began), f"Written to {out}"])
-    )
+    click.echo("\n".join([*_describe(model, members.n_rows, time.perf_counter() - began), written(out)]))
 
 
 def _describe(model: "Consensus", n_rows: int, seconds: float) -> list[str]:
+    from dclust.cli.summary import MOST_CLUSTERS
+
     sizes = model.cluster_sizes_.tolist()
     lines = [
         f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "

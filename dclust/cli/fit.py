@@ -8,7 +8,7 @@ import click
 
 from dclust.cli.reading import reading_options
 from dclust.cli.run import run_and_tell
-from dclust.cli.running import cluster_flags, overwrite_flag, seed_flag
+from dclust.cli.running import cluster_flags, overwrite_flag, report_flags, seed_flag
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 
@@ -32,6 +32,7 @@ from dclust.errors import InputError
 )
 @seed_flag
 @overwrite_flag
+@report_flags
 @cluster_flags
 @reading_options
 def fit(
@@ -44,6 +45,8 @@ def fit(
     missing: str | None,
     seed: int,
     overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
     cluster: str,
     memory: str | None,
     options: ReadOptions,
@@ -63,7 +66,8 @@ def fit(
         if "scale" not in estimator.get_params():
             raise InputError(f"{method} scales the columns in its own way; drop --scale")
         estimator.set_params(scale=scale)._check()
-    run_and_tell(Definition(inputs, options, (step,), scale, seed), NewRun(out, overwrite), cluster)
+    definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
+    run_and_tell(definition, NewRun(out, overwrite), cluster)
 
 
 def _pair(text: str) -> tuple[str, Any]:

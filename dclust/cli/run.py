@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dclust.cli.progress import end_progress
-from dclust.cli.running import cluster_flags, overwrite_flag, show_notices
+from dclust.cli.running import cluster_flags, overwrite_flag, report_flags, show_notices
 
 if TYPE_CHECKING:
     from dclust.pipeline.run_folder import NewRun
@@ -39,6 +39,7 @@ def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) 
     help="Print the JSON Schema of pipeline files.",
 )
 @overwrite_flag
+@report_flags
 @cluster_flags
 def run(
     pipeline: str,
@@ -46,6 +47,8 @@ def run(
     overrides: tuple[str, ...],
     dry_run: bool,
     overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
     cluster: str,
     memory: str | None,
 ) -> None:
@@ -56,6 +59,9 @@ def run(
     from dclust.pipeline.run_folder import NewRun
 
     definition = read_definition(pipeline, overrides)
+    definition = replace(
+        definition, report=definition.report and not no_report, hide_rows=definition.hide_rows or hide_rows
+    )
     if memory is not None:
         definition = replace(definition, memory=None)  # the flag is in force already
     if dry_run:
@@ -68,13 +74,12 @@ def run(
 
 def run_and_tell(definition: "Definition", new_run: "NewRun", cluster: str) -> None:
     from dclust.cli.summary import describe_run
-    from dclust.methods.registry import load
     from dclust.pipeline.runner import run_definition
 
     began = time.perf_counter()
     summary = run_definition(definition, new_run, cluster, show_notices)
     end_progress()
-    click.echo(describe_run(summary, load(new_run.folder), new_run.given, time.perf_counter() - began))
+    click.echo(describe_run(summary, new_run.given, time.perf_counter() - began))
 
 
 def _described(plan: dict[str, Any]) -> str:

@@ -15,6 +15,11 @@ overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dc
 seed_flag = click.option(
     "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
 )
+hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
+
+
+def report_flags(command: Command) -> Command:
+    return click.option("--no-report", is_flag=True, help="Write no report.html.")(hide_rows_flag(command))
 
 
 def cluster_flags(command: Command) -> Command:

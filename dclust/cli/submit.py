@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dclust.cli.running import cluster_flags, overwrite_flag
+from dclust.cli.running import cluster_flags, overwrite_flag, report_flags
 from dclust.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 @click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="As for `dclust run`.")
 @click.option("--dry-run", is_flag=True, help="Print the driver's script, and submit nothing.")
 @overwrite_flag
+@report_flags
 @cluster_flags
 def submit(
     pipeline: str,
@@ -26,6 +27,8 @@ def submit(
     overrides: tuple[str, ...],
     dry_run: bool,
     overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
     cluster: str,
     memory: str | None,
 ) -> None:
@@ -46,7 +49,9 @@ def submit(
         f"--out={folder}",
         *(f"--{flag}={value}" for flag, value in flags.items() if value is not None),
         *(f"--set={override}" for override in overrides),
-        *(["--overwrite"] if overwrite else []),
+        *["--overwrite"] * overwrite,
+        *["--no-report"] * no_report,
+        *["--hide-rows"] * hide_rows,
     ]
     script = submitting.driver_script(backend, arguments)
     if dry_run:

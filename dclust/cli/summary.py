@@ -1,14 +1,19 @@
 """The few lines that end a fit."""
 
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
-if TYPE_CHECKING:
-    from dclust.methods.base import Clusterer
+from dclust.methods.registry import load
+from dclust.pipeline.layout import PAGE, is_foreign
+from dclust.pipeline.reporting import stored_evidence
+from dclust.report.evidence import evidence_of
+from dclust.report.findings import SCALES
+from dclust.report.traits import MOST_TRAITS
+from dclust.report.wording import counted, headline
 
 MOST_CLUSTERS = 20
-LINE_WIDTH = 100
-CELL_WIDTH = 18
-_SCALES = {"none": ", not scaled", "zscore": ", z-scored", "range": ", scaled by range"}
+LINE_WIDTH = 120
+NAME_WIDTH = 30
 _METRICS = {
     "explained_scatter": "{:.1%} of the scatter explained",
     "silhouette": "silhouette {:.2f}",
@@ -16,12 +21,13 @@ _METRICS = {
 }
 
 
-def describe_run(summary: dict[str, Any], estimator: "Clusterer", out: str, seconds: float) -> str:
+def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
+    scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
     lines = [
         f"{counted(len(sizes), 'cluster')} by {last['use']} in {counted(n_rows, 'row')} and "
-        f"{counted(len(summary['columns']), 'column')}{_SCALES.get(summary['scale'], '')}",
+        f"{counted(len(summary['columns']), 'column')}{scale}",
         f"Inertia {summary['inertia']:.6g}{_metrics(summary['metrics'])}; "
         f"{summary['passes']} passes, {seconds:.1f} s",
     ]
@@ -32,7 +38,7 @@ def describe_run(summary: dict[str, Any], estimator: "Clusterer", out: str, seco
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabelled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabelled, 'row')} in no cluster got the label -1")
-    lines += ["", *_table(summary, estimator.cluster_centers_.tolist()), "", f"Written to {out}"]
+    lines += ["", *_table(Path(out).expanduser()), "", written(out)]
     return "\n".join(lines)
 
 
@@ -50,32 +56,21 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
     return [f"{tried}; each rule's pick: {picks}"]
 
 
-def _table(summary: dict[str, Any], centres: list[list[Any]]) -> list[str]:
-    """The largest clusters, with as many of their centres' columns as fit on a line."""
-    sizes = summary["sizes"]
-    shown = sorted(sorted(range(len(sizes)), key=lambda cluster: -sizes[cluster])[:MOST_CLUSTERS])
-    columns = [
-        ["cluster", *map(str, shown)],
-        ["rows", *(f"{sizes[cluster]:,}" for cluster in shown)],
-        ["share", *(f"{sizes[cluster] / summary['n_rows']:.1%}" for cluster in shown)],
-    ]
-    for position, name in enumerate(summary["columns"]):
-        column = [_cell(name), *(_cell(centres[cluster][position]) for cluster in shown)]
-        if sum(max(map(len, cells)) + 2 for cells in (*columns, column)) > LINE_WIDTH - 3:
-            columns.append(["..."] * len(column))
-            break
-        columns.append(column)
-    padded = [[cell.rjust(max(map(len, cells))) for cell in cells] for cells in columns]
-    rest = [f"and {len(sizes) - len(shown):,} smaller ones"] if len(sizes) > len(shown) else []
-    return ["  ".join(row) for row in zip(*padded, strict=True)] + rest
+def _table(folder: Path) -> list[str]:
+    """The largest clusters, each with as many of its traits as fit on a line."""
+    evidence = stored_evidence(folder) or evidence_of(load(folder)._means())
+    shown = sorted(evidence["clusters"][:MOST_CLUSTERS], key=lambda cluster: cluster["number"])
+    width = max(len(f"{sum(evidence['sizes']):,}"), 4)
+    lines = [f"cluster  {'rows':>{width}}   share  what sets it apart"]
+    for cluster in shown:
+        start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
+        ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MOST_TRAITS, 0, -1)]
+        lines.append(next((line for line in ways if len(line) <= LINE_WIDTH), ways[-1]))
+    rest = len(evidence["sizes"]) - len(shown)
+    return lines + [f"and {counted(rest, 'smaller one')}"] * (rest > 0)
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e13 else f"{value:.4g}"
-    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
-    return text if len(text) <= CELL_WIDTH else f"{text[: CELL_WIDTH - 3]}..."
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def written(out: str) -> str:
+    page = Path(out, PAGE)
+    is_there = page.expanduser().exists() and not is_foreign(page.expanduser())
+    return f"Written to {out}" + f"; the report is {page}" * is_there

@@ -9,7 +9,7 @@ import click
 
 from dclust.cli.progress import end_progress
 from dclust.cli.reading import reading_options
-from dclust.cli.running import overwrite_flag, running_options, show_notices
+from dclust.cli.running import overwrite_flag, report_flags, running_options, show_notices
 from dclust.data.options import ReadOptions
 
 
@@ -24,6 +24,7 @@ from dclust.data.options import ReadOptions
     help="A row counts half after so many more. Default: the run's.",
 )
 @overwrite_flag
+@report_flags
 @running_options
 @reading_options
 def update(
@@ -32,6 +33,8 @@ def update(
     out: str,
     half_life: float | None,
     overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
@@ -39,11 +42,16 @@ def update(
     from dclust.cli.summary import describe_run
     from dclust.data.opening import open_dataset, remembered_options
     from dclust.methods.registry import load
+    from dclust.pipeline.repeating import command_line
+    from dclust.pipeline.reporting import Reporter
     from dclust.pipeline.run_folder import SUMMARY, NewRun, read_summary
     from dclust.pipeline.runner import fit_into
     from dclust.pipeline.updating import Update, continuable, reading_schema
 
     began = time.perf_counter()
+    flags = ["--half-life", str(half_life)] * (half_life is not None) + ["--hide-rows"] * hide_rows
+    command = command_line("update", [run, *inputs], flags, options, out)
+    reporter = Reporter(not no_report, hide_rows)
     with NewRun(out, overwrite) as new_run:
         earlier = continuable(load(run), run)
         recipe = read_summary(run)["input"] if (Path(run).expanduser() / SUMMARY).exists() else {}
@@ -55,6 +63,6 @@ def update(
         show_notices(dataset)
         with running:
             estimator = Update.of(earlier, half_life)
-            summary = fit_into(new_run, estimator, estimator.take(dataset))
+            summary = fit_into(new_run, estimator, estimator.take(dataset), reporter, command)
     end_progress()
-    click.echo(describe_run(summary, estimator, out, time.perf_counter() - began))
+    click.echo(describe_run(summary, out, time.perf_counter() - began))

@@ -31,7 +31,8 @@ _DATA_SUFFIXES = (
     {".txt", ".dat", ".json", ""},
 )
 _RUN_MARKS = {"summary.json": b'"format": "dclust run"', "log.jsonl": b'"event": "started", "pid"'}
-_RESULTS = {*_RUN_MARKS, "centers.csv", "labels.zarr", "confidence.zarr", "model", "steps", "submitted.json"}
+_RESULTS = {*_RUN_MARKS, "centers.csv", "labels.zarr", "confidence.zarr", "model", "steps"}
+_RESULTS |= {"report.html", "report.json", "submitted.json"}
 
 
 def expand(location: Location) -> list[Location]:

@@ -160,7 +160,9 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     return parsed if roles.weights else replace(parsed, _table=replace(parsed._table, weights=table.weights))
 
 
-def reopen(recipe: dict[str, Any], storage_options: dict[str, Any] | None = None) -> Dataset:
+def reopen(
+    recipe: dict[str, Any], storage_options: dict[str, Any] | None = None, like: Schema | None = None
+) -> Dataset:
     """The input of a run, provided that it is as it was."""
     if not recipe.get("files"):
         raise InputError(
@@ -179,7 +181,7 @@ def reopen(recipe: dict[str, Any], storage_options: dict[str, Any] | None = None
             )
         files.append(file)
     options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
-    return _open_files(files, str(files[0]), options, None)
+    return _open_files(files, str(files[0]), options, like)
 
 
 def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOptions:

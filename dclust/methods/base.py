@@ -2,29 +2,37 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
 from dclust.data.inputs import as_dataset
+from dclust.data.scaling import Space
 from dclust.data.schema import Schema
 from dclust.engine.block import Array
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazily
 from dclust.engine.reduction import Plan, Result, once, together
+from dclust.engine.sampling import Sample
 from dclust.engine.table import Table
 from dclust.methods.columns import Columns
 from dclust.methods.parameters import Rule, check_parameters
 from dclust.methods.storage import Saved, write_model
+from dclust.report.means import Means, Names
+from dclust.report.sections import Section
+
+if TYPE_CHECKING:
+    from dclust.report.notebook import Plot
 
 
 class Found(NamedTuple):
@@ -48,6 +56,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     _rules: ClassVar[dict[str, Rule]]
     _columns: Columns
     _state: Saved
+    _centres_are_rows = False  # then a report that hides the input's rows must not show them
 
     @abstractmethod
     def _find(self, job: Job, columns: Columns) -> Plan[Found]: ...
@@ -121,6 +130,54 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a folder, for `dclust.load`. Labels are not saved."""
         write_model(Path(path).expanduser(), self._as_saved())
+
+    def plot(self, X: Any = None) -> "Plot":
+        """A map of the clusters, which a notebook shows and `.save("map.svg")` writes.
+
+        It has a disc for each centre; or with `X`, a sample of its rows, coloured as `predict` labels them.
+        """
+        from dclust.report.notebook import plot_of
+        from dclust.report.projection import map_rows
+
+        check_is_fitted(self)
+        means = self._means()
+        if X is None:
+            return plot_of(means, None)
+        with Job(self._table_of(X), single_pass=True) as job:
+            rows = job.reduce(Sample(map_rows(len(means.overall)), 0, job.table.n_rows, "map")).block
+        if not len(rows):
+            return plot_of(means, None)
+        labels = self._labeller()(rows)
+        return plot_of(means, rows.labelled(labels).take(np.flatnonzero(labels >= 0)))
+
+    def _points(self) -> tuple[Space, Array]:
+        """The centres, and the space in which their distances are measured."""
+        counts = self._columns.category_counts
+        space = Space(np.ones(len(self._columns.numeric)), np.ones(sum(counts) + len(counts)), counts)
+        centres = self._columns.block_of(self.cluster_centers_, "cluster_centers_")
+        return space, space.points(centres, np.zeros(len(space.point_factors)))
+
+    def _sections(self) -> Sequence[Section]:
+        """What the report and a notebook show of this method in particular, from the saved state alone."""
+        return ()
+
+    def _means(self) -> Means:
+        weights = self._state.arrays.get("fitted_weights", self.cluster_sizes_)
+        names = Names(self._columns.numeric, self._columns.categories)
+        inertia = getattr(self, "inertia_", None) or 0.0
+        return Means.of_centres(names, *self._points(), self.cluster_sizes_, weights, inertia)
+
+    def _repr_html_inner(self) -> str:
+        """What scikit-learn's `_repr_html_` calls."""
+        return str(self._repr_mimebundle_()["text/html"])
+
+    def _repr_mimebundle_(self, **options: Any) -> Any:
+        if not hasattr(self, "cluster_sizes_") or get_config()["display"] != "diagram":
+            return super()._repr_mimebundle_(**options)
+        from dclust.report.notebook import display_of
+
+        shown = display_of(repr(self), self._means(), self._state.description["results"], self._sections())
+        return {"text/plain": repr(self), "text/html": shown}
 
     def _as_saved(self) -> Saved:
         check_is_fitted(self)

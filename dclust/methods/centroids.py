@@ -96,6 +96,10 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
     def _labeller(self) -> RowFunction:
         return self._current_centres().labels
 
+    def _points(self) -> tuple[Space, Array]:
+        centres = self._current_centres()
+        return centres.space, centres.points
+
     def transform(self, X: Any) -> Any:
         """Each row's distance to each centre, after scaling; NaN for a row with no values."""
         table, centres = self._table_of(X), self._current_centres()

@@ -29,7 +29,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path, on_pass: Callable[[int, bool], None]) -> None:
         self.folder, self.on_pass = folder, on_pass
-        self.count = 0
+        self.count, self._branch = 0, ""
         self._next: Entry | None = None
 
     def upcoming(self) -> Entry | None:
@@ -46,9 +46,13 @@ class Checkpoints:
         self.count, self._next = self.count + 1, None
         self.on_pass(entry.rows_visited, was_kept)
 
+    def branch(self, name: str) -> None:
+        """The passes from here on differ with a choice that the next attempt may make otherwise."""
+        self._branch, self._next = name, None
+
     @property
     def _path(self) -> Path:
-        return self.folder / str(self.count)
+        return self.folder / f"{self.count}{self._branch}"
 
 
 class _Records(pickle.Unpickler):

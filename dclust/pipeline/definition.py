@@ -69,6 +69,8 @@ class PipelineKeys(BaseModel):
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
     )
     output: str | None = Field(None, description="The run folder.")
+    report: bool = Field(True, description="Whether to write report.html.")
+    hide_rows: bool = Field(False, description="Leave all rows of the input out of the report.")
 
 
 def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:
@@ -114,6 +116,8 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         keys.seed,
         None if keys.memory is None else _checked(document, ("memory",), partial(parse_memory, keys.memory)),
         None if keys.output is None else Path(located(keys.output, "output")).expanduser().absolute(),
+        keys.report,
+        keys.hide_rows,
     )
 
 

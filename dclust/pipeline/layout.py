@@ -14,12 +14,15 @@ from dclust.errors import InputError
 FORMAT_VERSION = 1
 SUMMARY, LABELS, CENTRES, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
 CHECKPOINT = ".checkpoint"  # the run in the making
-PARTS = (LABELS, "confidence.zarr", CENTRES, MODEL, STEPS)
+CONFIDENCE, PAGE, EVIDENCE = "confidence.zarr", "report.html", "report.json"
+PARTS = (LABELS, CONFIDENCE, CENTRES, MODEL, STEPS)
 STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
 _OUR_FILES = re.compile(
     rf"(steps/{STEP_NAME}/)?(step\.json|centers\.csv|(labels|confidence)\.zarr/(zarr\.json|c/\d+)"
     r"|model/(model\.json|arrays-[0-9a-f]{16}\.npz))"
 )
+# A user may well have files of these names, so ours are known by how they begin.
+_MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
 
 
 def read_summary(run: str | os.PathLike[str]) -> dict[str, Any]:
@@ -42,13 +45,25 @@ def read_marked(path: Path, kind: str) -> dict[str, Any] | None:
     return None
 
 
-def marked(kind: str, content: dict[str, Any]) -> bytes:
+def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
     head = {"format": kind, "format_version": FORMAT_VERSION}
-    return (json.dumps(head | content, indent=1, allow_nan=False) + "\n").encode()
+    return (json.dumps(head | content, indent=indent, allow_nan=False) + "\n").encode()
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether something other than a part of our report is there."""
+    if path.is_symlink() or not path.is_file():
+        return os.path.lexists(path)
+    with suppress(OSError), path.open("rb") as file:
+        return _MARKS[".json" if path.name == EVIDENCE else ".html"] not in file.read(200)
+    return True
 
 
 def our_files(folder: Path) -> Iterator[Path]:
     """Relative to the folder."""
+    yield from (
+        Path(name) for name in (PAGE, EVIDENCE) if (folder / name).exists() and not is_foreign(folder / name)
+    )
     for part in (*PARTS, "step.json"):
         for path in (folder / part, *(folder / part).rglob("*")):
             if path.is_file() and _OUR_FILES.fullmatch(path.relative_to(folder).as_posix()):
@@ -66,7 +81,7 @@ def remove_ours(folder: Path) -> None:
 def link_ours(source: Path, target: Path, *, but: str = "") -> None:
     """The source stays whole, so this can be done again after a crash. Links take no room."""
     for name in our_files(source):
-        if str(name) != but:
+        if str(name) != but and not (str(name) in (PAGE, EVIDENCE) and is_foreign(target / name)):
             (target / name).parent.mkdir(parents=True, exist_ok=True)
             (target / name).unlink(missing_ok=True)
             try:

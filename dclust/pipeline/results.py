@@ -3,7 +3,6 @@
 import csv
 import platform
 import re
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,27 +14,28 @@ from dclust.data.dataset import Dataset
 from dclust.data.writing import labels_writer, rows_writer
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan, Together, together
-from dclust.methods.base import Clusterer, Finale, Found
+from dclust.methods.base import Clusterer, Found
 from dclust.methods.parameters import seed_of
 from dclust.metrics.internal import Indices, indices
+from dclust.metrics.interpretation.portrait import Portrait, indices_and_portrait
 from dclust.pipeline.layout import CENTRES, LABELS, MODEL
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
-def writing_into(folder: Path, estimator: Clusterer) -> Finale[Indices]:
-    """The last passes of a fit write each row's results, and measure the partition."""
-    return partial(_finale, folder, seed_of(getattr(estimator, "random_state", 0)))
+def last_passes(
+    folder: Path, seed: int, job: Job, found: Found, *, portrays: bool
+) -> Plan[tuple[Indices, Portrait | None]]:
+    """They write each row's results, and measure the partition."""
+    measuring = (indices_and_portrait if portrays else indices)(found.geometry, found.n_clusters, seed)
+    plans: list[Plan[Any]] = [measuring, _write_rows(folder, job, found)]
+    measured, _ = yield from together(plans)
+    return measured if portrays else (measured, None)
 
 
-def _finale(folder: Path, seed: int, job: Job, found: Found) -> Plan[Indices]:
-    plans: list[Plan[Any]] = [
-        indices(found.geometry, found.n_clusters, seed),
-        _write_rows(folder, job, found),
-    ]
-    metrics: Indices = (yield from together(plans))[0]
-    return metrics
+def seed_for(estimator: Clusterer) -> int:
+    return seed_of(getattr(estimator, "random_state", 0))
 
 
 def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
@@ -68,7 +68,9 @@ def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, 
     }
 
 
-def summary_of(dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int) -> dict[str, Any]:
+def summary_of(
+    dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int, command: str | None
+) -> dict[str, Any]:
     """The last step is the result."""
     *_, last = steps.values()
     return {
@@ -81,6 +83,7 @@ def summary_of(dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int) 
         "notices": list(dataset._notices),
         "steps": steps,
         "input": dataset._recipe,
+        "command": command,
         "versions": versions(),
     }
 

@@ -129,11 +129,11 @@ class NewRun:
         return self._work
 
     @contextmanager
-    def checkpointing(self, name: str) -> Iterator[None]:
+    def checkpointing(self, name: str) -> Iterator[Checkpoints]:
         """Keep the result of each pass, until the work inside has ended well."""
         folder = self.staging / "passes" / name
-        with kept_in(Checkpoints(folder, self._note_pass)):
-            yield
+        with kept_in(checkpoints := Checkpoints(folder, self._note_pass)):
+            yield checkpoints
         shutil.rmtree(folder, ignore_errors=True)
 
     def show_step(self, name: str) -> None:

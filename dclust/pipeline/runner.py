@@ -5,20 +5,24 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from dclust._version import __version__
 from dclust.data.dataset import Dataset
 from dclust.data.locations import Location
 from dclust.data.opening import open_dataset
+from dclust.engine.job import Job
+from dclust.engine.reduction import Plan
 from dclust.engine.settings import settings
-from dclust.methods.base import Clusterer
+from dclust.methods.base import Clusterer, Found
 from dclust.methods.registry import load
 from dclust.methods.sharing import fit_together
 from dclust.methods.storage import write_atomically
 from dclust.pipeline.clusters import check_cluster, running_on
 from dclust.pipeline.layout import MODEL, STEPS, link_ours, marked, read_marked
-from dclust.pipeline.results import save_fit, summary_of, writing_into
+from dclust.pipeline.reporting import Reporter
+from dclust.pipeline.results import last_passes, save_fit, seed_for, summary_of
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, waves
 
@@ -31,31 +35,36 @@ def run_definition(
     """Returns the summary."""
     if cluster != "threads":  # the schemas of configs are slow to load
         check_cluster(cluster)
-    with settings(memory=definition.memory), run:
+    reporter = Reporter(definition.report, definition.hide_rows)
+    with reporter.telling(), settings(memory=definition.memory), run:
         dataset = open_input(definition)
         on_open(dataset)
         scale = scale_of(definition, dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
         if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
+            reporter.write(run.folder, run.folder, summary, dataset)  # this time it may be to hide the rows
             return summary
-        passes = 0
+        passes, last = 0, definition.steps[-1]
         with running_on(cluster, inputs=places_of(dataset, definition), output=run.staging):
             for wave in waves(definition.steps):
                 for step in (step for step in wave if step.of):
                     members = [load(run.staging / STEPS / name / MODEL) for name in step.of]
                     estimators[step.name] = step.estimator(scale, definition.seed, members)
-                passes += _run_wave(run, wave, [estimators[step.name] for step in wave], dataset)
-        steps = {step.name: _finished(run, step) or {} for step in definition.steps}
-        link_ours(run.staging / STEPS / definition.steps[-1].name, run.staging, but=STEP)
-        return run.finish(summary_of(dataset, steps, passes))
+                fits = {step.name: estimators[step.name] for step in wave}
+                passes += _run_wave(run, wave, fits, dataset, reporter, last.name)
+            command = reporter.command(definition, run.given)
+            summary = _conclude(run, definition.steps, dataset, passes, reporter, command)
+        return run.finish(summary)
 
 
-def fit_into(run: NewRun, estimator: Clusterer, dataset: Dataset) -> dict[str, Any]:
+def fit_into(
+    run: NewRun, estimator: Clusterer, dataset: Dataset, reporter: Reporter, command: str
+) -> dict[str, Any]:
     """One estimator that no definition describes, such as one that continues a run."""
     step = Step(estimator._method, estimator._method, {})
-    passes = _run_wave(run, [step], [estimator], dataset)
-    link_ours(run.staging / STEPS / step.name, run.staging, but=STEP)
-    return run.finish(summary_of(dataset, {step.name: _finished(run, step) or {}}, passes))
+    with reporter.telling():
+        passes = _run_wave(run, [step], {step.name: estimator}, dataset, reporter, step.name)
+        return run.finish(_conclude(run, [step], dataset, passes, reporter, command))
 
 
 def open_input(definition: Definition) -> Dataset:
@@ -67,21 +76,47 @@ def scale_of(definition: Definition, dataset: Dataset) -> str:
     return definition.scale or ("zscore" if dataset._tabular else "none")
 
 
-def _run_wave(run: NewRun, wave: Sequence[Step], estimators: Sequence[Clusterer], dataset: Dataset) -> int:
-    """Returns the passes that it took."""
+def _run_wave(
+    run: NewRun,
+    wave: Sequence[Step],
+    fits: dict[str, Clusterer],
+    dataset: Dataset,
+    reporter: Reporter,
+    last: str,
+) -> int:
+    """Returns the passes that it took. The report is of the step `last`."""
     names = [step.name for step in wave]
     run.log.write("steps", names=names)
     if not all(_finished(run, step) for step in wave):
-        folders = [run.staging / STEPS / name for name in names]
-        with run.checkpointing(names[0]):
-            metrics, _ = fit_together(estimators, dataset, list(map(writing_into, folders, estimators)))
-            for step, folder, estimator, own in zip(wave, folders, estimators, metrics, strict=True):
-                result = save_fit(folder, estimator, own) | {"use": step.use, "of": list(step.of)}
+        portrayed = last if reporter.is_wanted and last in fits else None
+        with run.checkpointing(names[0]) as checkpoints:
+
+            def finale(name: str, job: Job, found: Found) -> Plan[Any]:
+                checkpoints.branch("-portrayed" if portrayed else "")
+                folder, seed = run.staging / STEPS / name, seed_for(fits[name])
+                return last_passes(folder, seed, job, found, portrays=name == portrayed)
+
+            measured, _ = fit_together(list(fits.values()), dataset, [partial(finale, name) for name in fits])
+            for step, (metrics, portrait) in zip(wave, measured, strict=True):
+                folder, estimator = run.staging / STEPS / step.name, fits[step.name]
+                result = save_fit(folder, estimator, metrics) | {"use": step.use, "of": list(step.of)}
+                if step.name == portrayed:
+                    reporter.keep(run.staging, estimator, portrait)
                 write_atomically(folder / STEP, marked("dclust step", {"result": result}))
     for name in names:
         run.show_step(name)
     run.log.write("steps finished", names=names)
     return int((_finished(run, wave[0]) or {})["passes"])
+
+
+def _conclude(
+    run: NewRun, steps: Sequence[Step], dataset: Dataset, passes: int, reporter: Reporter, command: str | None
+) -> dict[str, Any]:
+    """The last step becomes the result, and is reported on. Returns the summary."""
+    summary = summary_of(dataset, {step.name: _finished(run, step) or {} for step in steps}, passes, command)
+    link_ours(run.staging / STEPS / steps[-1].name, run.staging, but=STEP)
+    reporter.write(run.staging, run.folder, summary, dataset)
+    return summary
 
 
 def _finished(run: NewRun, step: Step) -> dict[str, Any] | None:

@@ -72,6 +72,8 @@ class Definition:
     seed: int = 0
     memory: int | None = None
     output: Path | None = None
+    report: bool = True
+    hide_rows: bool = False
 
 
 def waves(steps: Sequence[Step]) -> list[list[Step]]:

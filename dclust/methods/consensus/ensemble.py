@@ -18,6 +18,7 @@ from dclust.methods.consensus.agreeing import RULES, Agreeing
 from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.members import Member, members_in, with_members
 from dclust.methods.consensus.of_members import Jury, Members, agree
+from dclust.methods.consensus.sections import members_section
 from dclust.methods.consensus.varied import Variant, Varying, varying_columns
 from dclust.methods.kmeans.estimators import KMeans
 from dclust.methods.kmeans.lloyd import Stop
@@ -25,6 +26,7 @@ from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.storage import Saved
+from dclust.report.sections import Section
 
 USUAL_CLUSTERS = 8
 FRACTION = Rule(lambda value: POSITIVE.allows(value) and value <= 1, "a number above 0, at most 1")
@@ -188,6 +190,11 @@ class Ensemble(Agreeing):
         agreement = Agreement.from_arrays(state.arrays, counts)
         self._jury = Jury(Members(tuple(member.labeller() for member in members), counts), agreement)
         self.stability_ = agreement.stability
+
+    def _sections(self) -> list[Section]:
+        """Given members are a pipeline's steps, which its report compares anyway."""
+        names = [str(number) for number in range(len(self._jury.members.labellers))]
+        return [] if self._fitted_members else members_section(self._jury.agreement, names)
 
     def _judge(self) -> Jury:
         return self._jury

@@ -16,8 +16,10 @@ from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.least_squares import LeastSquares
 from dclust.methods.consensus.reaching import reach
 from dclust.methods.consensus.reading import MemberColumns, as_members, member_columns
+from dclust.methods.consensus.sections import members_section
 from dclust.methods.parameters import Rule, seed_of
 from dclust.methods.storage import Saved
+from dclust.report.sections import Section
 
 
 class Consensus(Agreeing):
@@ -86,6 +88,9 @@ class Consensus(Agreeing):
         super()._adopt(state)
         self._agreement = Agreement.from_arrays(state.arrays, self._columns.category_counts)
         self.stability_ = self._agreement.stability
+
+    def _sections(self) -> list[Section]:
+        return members_section(self._agreement, list(self._columns.categories))
 
     def _judge(self) -> Agreement:
         return self._agreement

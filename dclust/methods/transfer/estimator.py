@@ -8,8 +8,9 @@ import numpy as np
 
 from dclust.data.geometry import Geometry
 from dclust.data.inputs import as_dataset
-from dclust.data.scaling import standardised
+from dclust.data.scaling import Space, standardised
 from dclust.data.survey import survey
+from dclust.engine.block import Array
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, RowFunction, labels_of, lazily
 from dclust.engine.progress import watcher
@@ -153,6 +154,9 @@ class TransferClustering(Clusterer):
 
     def _labeller(self) -> RowFunction:
         return self._predictor
+
+    def _points(self) -> tuple[Space, Array]:
+        return self._predictor.sphere.space, self._state.arrays["points"]
 
     def _work_per_row(self, columns: Columns) -> int:
         return 256 * (len(columns.schema.columns) + 8)

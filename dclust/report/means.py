@@ -1,0 +1,99 @@
+"""The clusters' means beside those of all rows: what the traits, the heat map and the map are made of."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.scaling import Space
+from dclust.engine.block import Array
+
+
+class Names(NamedTuple):
+    """In the order of a block's numbers and codes."""
+
+    numeric: tuple[str, ...]
+    categories: Mapping[str, Sequence[Any]]
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.numeric, *self.categories]
+
+
+@dataclass(frozen=True)
+class Means:
+    """A feature is a numeric column or a category, in the layout of a point of the space."""
+
+    names: Names
+    space: Space
+    rows: Array
+    weights: Array
+    points: Array  # clusters x features; the overall mean where a cluster has no value
+    overall: Array
+    spreads: Array  # the standard deviation of each numeric column
+    deviations: Array | None = None  # and within each cluster, if the rows were seen
+    is_modal: bool = False  # points mark the commonest categories, whose shares are unknown
+
+    @classmethod
+    def of_centres(
+        cls, names: Names, space: Space, points: Array, sizes: Array, weights: Array, inertia: float
+    ) -> Self:
+        """From a model alone. Each column is taken to have a like part of the inertia."""
+        weights = weights if weights.any() else np.ones(len(points))
+        overall, width = np.average(points, 0, weights), space.n_numeric
+        between = np.average((points - overall)[:, :width] ** 2, 0, weights)
+        within = np.sqrt(max(inertia, 0) / weights.sum() / space.n_columns)
+        spreads = np.hypot(np.sqrt(between), within / np.where(space.factors > 0, space.factors, np.inf))
+        is_modal = bool(np.isin(points[:, width:], (0, 1)).all())
+        return cls(names, space, sizes, weights, points, overall, spreads, None, is_modal)
+
+    @cached_property
+    def shares(self) -> Array:
+        return np.asarray(self.weights / (self.weights.sum() or 1))
+
+    @cached_property
+    def scaled(self) -> Array:
+        """The points as the distance sees them, about the overall mean."""
+        return np.asarray((self.points - self.overall) * self.space.point_factors)
+
+    @cached_property
+    def column_of(self) -> Array:
+        """For each feature."""
+        counts = [1] * self.space.n_numeric + [count + 1 for count in self.space.category_counts]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def effects(self) -> Array:
+        """How far each mean is from the overall one, in standard deviations.
+
+        For shares it is Cohen's h, which unlike a z-score stays modest for a rare category.
+        """
+        width = self.space.n_numeric
+        numbers = (self.points - self.overall)[:, :width] / np.where(self.spreads > 0, self.spreads, np.inf)
+        return np.hstack([numbers, _angles(self.points[:, width:]) - _angles(self.overall[width:])])
+
+    @cached_property
+    def variances(self) -> Array:
+        shares = self.overall[self.space.n_numeric :]
+        return np.concatenate([self.spreads**2, shares * (1 - shares)])
+
+    def by_column(self, values: Array) -> Array:
+        return np.bincount(self.column_of, values, self.space.n_columns)
+
+    def feature(self, at: int) -> dict[str, Any]:
+        column = self._columns[self.column_of[at]]
+        known = {"column": column, "overall": float(self.overall[at])}
+        if at < self.space.n_numeric:
+            return known | {"category": None, "spread": float(self.spreads[at])}
+        code = at - int(np.searchsorted(self.column_of, self.column_of[at]))
+        return known | {"category": [*self.names.categories[column], "another"][code], "spread": None}
+
+    @cached_property
+    def _columns(self) -> list[str]:
+        return self.names.columns
+
+
+def _angles(shares: Array) -> Array:
+    return np.asarray(2 * np.arcsin(np.sqrt(np.clip(shares, 0, 1))))

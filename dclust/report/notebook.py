@@ -1,0 +1,47 @@
+"""A fitted model's display in a notebook, and its plot."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dclust.engine.block import Block
+from dclust.errors import InputError
+from dclust.report.colours import cluster_colours
+from dclust.report.evidence import evidence_of
+from dclust.report.means import Means
+from dclust.report.rendering import render
+from dclust.report.sections import Section
+
+
+@dataclass(frozen=True, repr=False)
+class Plot:
+    """A notebook shows it. `svg` is its text."""
+
+    svg: str
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to an .svg file."""
+        if Path(path).suffix.lower() != ".svg":
+            raise InputError(f"{path}: a plot is saved as SVG; give a name that ends in .svg")
+        Path(path).expanduser().write_text(self.svg, encoding="utf-8")
+
+    def _repr_svg_(self) -> str:
+        return self.svg
+
+    def __repr__(self) -> str:
+        return "<A map of the clusters: show it in a notebook, or write it with .save('map.svg')>"
+
+
+def plot_of(means: Means, sample: Block | None) -> Plot:
+    evidence = evidence_of(means, sample)
+    return Plot(render("plot.html", evidence=evidence, colours=cluster_colours(evidence["map"]["centres"])))
+
+
+def display_of(title: str, means: Means, results: dict[str, Any], sections: Sequence[Section]) -> str:
+    evidence = evidence_of(means)
+    colours = cluster_colours(evidence["map"]["centres"])
+    return render(
+        "notebook.html", title=title, evidence=evidence, colours=colours, results=results, sections=sections
+    )

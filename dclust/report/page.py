@@ -1,0 +1,48 @@
+"""The page of a run."""
+
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import Any
+
+from dclust._version import __version__
+from dclust.report import findings
+from dclust.report.colours import cluster_colours
+from dclust.report.hiding import safe_notices
+from dclust.report.rendering import render
+from dclust.report.sections import Section
+from dclust.report.wording import name
+
+LONGEST_COMMAND = 20_000
+
+
+def page_of(
+    summary: dict[str, Any], evidence: dict[str, Any], sections: Sequence[Section], command: str | None, *, of_directions: bool
+) -> str:
+    *_, result = summary["steps"].values()
+    recipe, is_hiding = summary.get("input") or {}, evidence["hides_rows"]
+    files = [file["path"] for file in recipe.get("files", ())]
+    subject = name(PurePosixPath(files[0]).name) if files else ""
+    scale = findings.SCALES.get(summary["scale"], "scaled by the method itself")
+    return render(
+        "page.html",
+        summary=summary,
+        result=result,
+        evidence=evidence,
+        colours=cluster_colours(evidence["map"]["centres"]),
+        subject=subject + f" and {len(files) - 1:,} more" * (len(files) > 1),
+        files=files,
+        options={key: value for key, value in recipe.get("options", {}).items() if key != "earlier"},
+        scale="each row scaled to length 1, as are all figures here" if of_directions else scale,
+        notices=safe_notices(summary["notices"]) if is_hiding else summary["notices"],
+        how_many=findings.how_many(result),
+        how_separate=findings.how_separate(summary),
+        doubts=findings.doubts(summary, evidence),
+        sections=[section for section in sections if not (section.shows_rows and is_hiding)],
+        command=command if command and _is_shown(command, is_hiding) else None,
+        version=__version__,
+    )
+
+
+def _is_shown(command: str, is_hiding: bool) -> bool:
+    """A matrix in it gives centres to start from, which may well be rows."""
+    return len(command) <= LONGEST_COMMAND and not (is_hiding and "[[" in command)
