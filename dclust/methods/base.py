@@ -162,7 +162,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return ()
 
     def _means(self) -> Means:
-        weights = self._state.arrays.get("fitted_weights", self.cluster_sizes_)
+        weights: Any = self._state.arrays.get("fitted_weights", self.cluster_sizes_)
         names = Names(self._columns.numeric, self._columns.categories)
         inertia = getattr(self, "inertia_", None) or 0.0
         return Means.of_centres(names, *self._points(), self.cluster_sizes_, weights, inertia)

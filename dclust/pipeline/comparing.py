@@ -50,7 +50,7 @@ def compared(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _matrix(count: int, pairs: list[tuple[int, int]], tables: list[Contingency]) -> list[list[float | None]]:
-    matrix: list[list[float | None]] = np.eye(count).tolist()
+    matrix: list[list[float | None]] = [[1.0] * count for _ in range(count)]
     for (first, second), table in zip(pairs, tables, strict=True):
         matrix[first][second] = matrix[second][first] = adjusted_rand(table) if table.n > 1 else None
     return matrix

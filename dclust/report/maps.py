@@ -26,7 +26,8 @@ class Drawing:
         self._shown = evidence["drawn"]
         self._groups = [np.array(group, float).reshape(-1, 2) for group in self._map["points"] or ()]
         (left, bottom), (right, top) = self._frame()
-        across, up = [*self._map["axes"], {}, {}][:2]
+        axes: list[dict[str, Any]] = [*self._map["axes"], {}, {}]
+        across, up = axes[:2]
         x_ticks = [] if is_bare else _ticks(across, left, right, self.width // 100)
         y_ticks = [] if is_bare else _ticks(up, bottom, top, 6)
         self.left = 1 + max((LETTER * len(text) + 8 for _, text in y_ticks), default=0)

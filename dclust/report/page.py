@@ -16,7 +16,12 @@ LONGEST_COMMAND = 20_000
 
 
 def page_of(
-    summary: dict[str, Any], evidence: dict[str, Any], sections: Sequence[Section], command: str | None, *, of_directions: bool
+    summary: dict[str, Any],
+    evidence: dict[str, Any],
+    sections: Sequence[Section],
+    command: str | None,
+    *,
+    of_directions: bool,
 ) -> str:
     *_, result = summary["steps"].values()
     recipe, is_hiding = summary.get("input") or {}, evidence["hides_rows"]

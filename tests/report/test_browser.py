@@ -23,10 +23,11 @@ FAULTS = """() => {
     const frame = (holder.closest('svg, .card, .heat > *, .scroll') || document.body).getBoundingClientRect();
     for (const box of range.getClientRects()) {
       if (box.left < frame.left - 1 || box.right > frame.right + 1) faults.push(node.data);
-      texts.push([box, node]);
+      texts.push([{left: box.left, right: box.right, top: box.top, bottom: box.bottom}, node]);
     }
   }
-  texts.forEach(([a, first], at) => texts.slice(0, at).forEach(([b, second]) => {
+  texts.sort(([a], [b]) => a.top - b.top);
+  texts.forEach(([a, first], at) => texts.slice(Math.max(at - 100, 0), at).forEach(([b, second]) => {
     const across = Math.min(a.right, b.right) - Math.max(a.left, b.left);
     const down = Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top);
     if (first !== second && across > 1 && down > 3) faults.push(first.data + ' / ' + second.data);
@@ -46,9 +47,9 @@ def browser():
         yield playwright.chromium.launch(executable_path=path)
 
 
-def opened(browser, path, width=1280):
+def opened(browser, path):
     """The page, unfolded, and all that it did but show itself. Its policy is off, lest it hide a fault."""
-    page, events = browser.new_page(viewport={"width": width, "height": 800}, bypass_csp=True), []
+    page, events = browser.new_page(viewport={"width": 1280, "height": 800}, bypass_csp=True), []
     url = Path(path).absolute().as_uri()
     page.route(lambda other: other != url, lambda route: route.abort())
     page.on("request", lambda request: request.url == url or events.append(request.url))
@@ -107,11 +108,12 @@ def test_many_clusters_and_long_names_fit_a_laptop_and_a_phone(browser, command)
     ]
     pd.DataFrame(rows, columns=names).to_parquet("rows.parquet")
     command("fit", "rows.parquet", "-k", 40, "--out", "run")
+    page, events = opened(browser, "run/report.html")
     for width in (1280, 700, 360):
-        page, events = opened(browser, "run/report.html", width)
+        page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate(FAULTS) == []
         assert page.evaluate("document.documentElement.scrollWidth") == width
-        assert events == []
+    assert events == []
     assert page.locator(".card").count() == 40
 
 

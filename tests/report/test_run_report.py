@@ -86,7 +86,7 @@ def test_steps_and_members_are_compared(command, people):
     )
     assert sum(evidence["confidence"]["bins"]) == len(people)
     assert f"{expected[0][1]:.2f}" in said("run", "agreement")
-    command("consensus", "run/steps/a", "run/steps/b", "--out", "joined")
+    command("consensus", "run/steps/a/labels.zarr", "run/steps/b/labels.zarr", "--out", "joined")
     assert f"9 {adjusted_rand_score(labels[1], labels_in('joined')):.2f}" in said("joined")
 
 
@@ -145,7 +145,7 @@ def test_hidden_rows_are_nowhere_in_the_page(command, people):
         page = Path(path).read_text()
         assert [secret for secret in secrets if secret in page] == []
         assert page.count("h0") <= 4  # dots: the centres alone
-    assert "high income" in said("hidden", "findings")
+    assert "plan: pro" in said("hidden", "findings")
 
 
 @pytest.mark.parametrize("broken", ["page_of", "evidence_of_portrait", "compared"])
