@@ -19,11 +19,15 @@ if TYPE_CHECKING:
     from dclust.methods.incremental.estimator import IncrementalKMeans
     from dclust.methods.intelligent.estimator import IntelligentKMeans
     from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
+    from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
     from dclust.methods.registry import load
+    from dclust.methods.regression.estimator import RegressionKMeans
+    from dclust.methods.som.estimator import SelfOrganizingMap
     from dclust.methods.transfer.estimator import TransferClustering
     from dclust.pipeline.api import Pipeline
 
 __all__ = [
+    "AdaptiveKMeans",
     "Consensus",
     "Dataset",
     "DclustWarning",
@@ -34,7 +38,10 @@ __all__ = [
     "KMeans",
     "KModes",
     "KPrototypes",
+    "MinkowskiKMeans",
     "Pipeline",
+    "RegressionKMeans",
+    "SelfOrganizingMap",
     "TransferClustering",
     "__version__",
     "load",
@@ -53,6 +60,10 @@ _HOMES = {
     "KMeans": "methods.kmeans.estimators",
     "KModes": "methods.kmeans.estimators",
     "KPrototypes": "methods.kmeans.estimators",
+    "AdaptiveKMeans": "methods.minkowski.estimators",
+    "MinkowskiKMeans": "methods.minkowski.estimators",
+    "RegressionKMeans": "methods.regression.estimator",
+    "SelfOrganizingMap": "methods.som.estimator",
     "TransferClustering": "methods.transfer.estimator",
     "Pipeline": "pipeline.api",
     "load": "methods.registry",

@@ -21,7 +21,8 @@ from dclust.errors import InputError
     "--method",
     default="kmeans",
     metavar="NAME",
-    help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer or ensemble.",
+    help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer, ensemble, "
+    "adaptive, minkowski, regression or som.",
 )
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(

@@ -62,6 +62,7 @@ class Method(ABC, Generic[M]):
 
     # What "auto" tries after the K-Means solution, in turn, if there are restarts.
     other_starts: ClassVar[tuple[str, ...]] = ("k-means++",)
+    rough_tol: ClassVar[float] = 1e-4  # at which restarts are compared, unless the rows are few
 
     @abstractmethod
     def start(self, points: Array) -> Plan[M]:

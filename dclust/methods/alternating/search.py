@@ -7,7 +7,7 @@ from typing import Generic
 from dclust.engine.block import Array, Block
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws
-from dclust.engine.reduction import Plan, together
+from dclust.engine.reduction import Plan
 from dclust.engine.sampling import Picked, distinct
 from dclust.methods.alternating.loop import Run, alternate
 from dclust.methods.alternating.method import M, Method, ready
@@ -16,6 +16,8 @@ from dclust.methods.kmeans.far_rows import Evidence
 from dclust.methods.kmeans.fitting import FEW_ROWS, Fitting
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import FINE, SampleSolver
+
+WITHOUT_CHANCE = ("maxmin", "anomalous", "build", "pca")  # a restart would only repeat them
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,9 @@ class Search(Generic[M]):
     def starts(self, first: str | Array, restarts: int) -> list[str | Array]:
         """A named start is drawn anew each time. K-Means' centres are followed by the method's others."""
         others = (first,) if isinstance(first, str) else self.method.other_starts
-        return [first, *islice(cycle(others), restarts - 1)]
+        names = list(islice(cycle(others), restarts - 1))
+        fresh = [name for at, name in enumerate(names) if name not in WITHOUT_CHANCE or at < len(others)]
+        return [first] if isinstance(first, str) and first in WITHOUT_CHANCE else [first, *fresh]
 
     def generalised(self, model: M, rows: Block) -> M:
         return model if self.has_all_rows else self.method.generalised(model, rows)
@@ -62,14 +66,14 @@ class Search(Generic[M]):
 
     def on_sample(self, rows: Block, count: int, starts: list[str | Array]) -> Run[M]:
         """The run of least loss, the earliest among equals. A start is a name or centres."""
-        with SampleSolver(self.method.geometry, rows, 4 * count * len(starts)) as solver:
+        with SampleSolver(self.method.geometry, rows, 32 * count) as solver:
             method = self.method.on(solver.geometry)
-            rough = replace(method, tol=max(method.tol, FINE)) if len(rows) > FEW_ROWS else method
-            plans = [
-                alternate(rough, self._first_model(rough, count, start, restart), self.max_iter)
+            rough = replace(method, tol=max(method.tol, method.rough_tol)) if len(rows) > FEW_ROWS else method
+            runs = (
+                solver.run(alternate(rough, self._first_model(rough, count, start, restart), self.max_iter))
                 for restart, start in enumerate(starts)
-            ]
-            best = min(solver.run(together(plans)), key=lambda run: run.loss)
+            )
+            best = min(runs, key=lambda run: run.loss)
             if rough.tol == method.tol:
                 return best
             return solver.run(alternate(method, ready(best.model), self.max_iter))

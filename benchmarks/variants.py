@@ -1,0 +1,90 @@
+"""Adaptive, Minkowski and regression K-Means and the self-organising map: quality, speed and memory."""
+
+import json
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from measuring import DCLUST, GIB, blobs, np, race, run_measured, run_parts
+from sklearn.metrics import adjusted_rand_score
+
+import dclust
+from dclust.data.geometry import Geometry
+from dclust.data.profile import Profiling
+from dclust.data.scaling import standardised
+from dclust.engine.job import Job
+from dclust.engine.table import Table
+from dclust.methods.kmeans.assignment import new_slot
+from dclust.methods.kmeans.lloyd import Stop, lloyd
+from dclust.methods.minkowski.methods import Adaptive
+
+SHAPES = [(2_000_000, 16, 8), (2_000_000, 16, 64), (4_000_000, 4, 16), (500_000, 128, 256)]
+METHODS = {
+    "adaptive": ["--method", "adaptive", "-k", 8],
+    "medians": ["--method", "adaptive", "-k", 8, "--param", "r=1"],
+    "minkowski": ["--method", "minkowski", "-k", 8, "--param", "p=1.5"],
+    "regression": ["--method", "regression", "-k", 8],
+    "som": ["--method", "som"],
+}
+
+
+def monte_carlo(_):
+    """De Carvalho, Lechevallier and de Souza's design, in which they have 0.64 and 0.61."""
+    means, spreads = [(0, 0), (0, 3), (4, 3)], [[[4, 1.7], [1.7, 1]], np.eye(2) / 4, [[4, -1.7], [-1.7, 1]]]
+    rng, classes, scores = np.random.default_rng(0), np.repeat([0, 1, 2], 50), []
+    for seed in range(100):
+        rows = np.vstack([rng.multivariate_normal(*each, 50) for each in zip(means, spreads, strict=True)])
+        options = {"init": "random", "n_init": 50, "random_state": seed}
+        fits = [dclust.AdaptiveKMeans(3, 2, adaptive, **options) for adaptive in (True, False)]
+        scores.append([adjusted_rand_score(classes, fit.fit_predict(rows)) for fit in fits])
+    print(
+        "corrected Rand in 100 replications: {:.3f} adaptive, {:.3f} plain".format(*np.mean(scores, axis=0))
+    )
+
+
+def iteration(_):
+    """K-Means is unpruned in its first iteration, for which no bounds are kept."""
+    for n_rows, width, count in SHAPES:
+        for dtype in (np.float32, np.float64):
+            rows = blobs(n_rows, width, count, spread=1)[0].astype(dtype)
+            with Job(Table(rows), count * width) as job:
+                seconds, _ = race(_first_iterations(job, rows[:count].astype(float)), rounds=5)
+            ours, plain = seconds["adaptive"], seconds["kmeans"]
+            print(
+                f"{n_rows:,} x {width} {dtype.__name__}, K={count}: "
+                f"{ours * 1e3:.0f} ms against {plain * 1e3:.0f} ms, {ours / plain:.2f}x"
+            )
+
+
+def _first_iterations(job, points):
+    profile = job.reduce(Profiling(()))
+    geometry = Geometry(standardised(profile, "none"), profile, modal=False)
+    method = Adaptive(geometry, 0, 2.0, profile.low < profile.high, adaptive=True)
+    model = job.run(method.step(job.run(method.start(points)))).model
+    return {
+        "adaptive": lambda: job.run(method.step(model)),
+        "kmeans": lambda: job.run(lloyd(geometry, model.points, Stop(1, 0), new_slot())),
+    }
+
+
+def scaling(names, options):
+    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
+        run, stores = Path(scratch, "run"), {size: Path(scratch, f"{size}.zarr") for size in ("2M", "20M")}
+        for size, path in stores.items():
+            run_measured([*DCLUST, "generate", path, "--rows", size, "--columns", 16, "-k", 8, "--spread", 1])
+        for name in names:
+            times = []
+            for size, path in stores.items():
+                flags = [*METHODS[name], "--memory", "1GiB", "--out", run, "--overwrite"]
+                seconds, peak = run_measured([*DCLUST, "fit", path, *flags])
+                passes = json.loads((run / "summary.json").read_text())["passes"]
+                print(
+                    f"{name}, {size} x 16: {seconds:.1f} s, {passes} passes, {peak / GIB:.2f} GiB", flush=True
+                )
+                times.append(seconds)
+            print(f"{name}: {times[1] / times[0]:.1f}x the time for 10x the rows")
+
+
+if __name__ == "__main__":
+    sizes = {name: partial(scaling, [name]) for name in METHODS}
+    run_parts({"monte_carlo": monte_carlo, "iteration": iteration} | sizes, __doc__)

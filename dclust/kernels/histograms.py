@@ -1,0 +1,175 @@
+"""A summary of a column from which its Minkowski centre follows, and which merges in any order.
+
+Bins widen in proportion to their distance from an origin, the last estimate of the centre, so the summary is
+finest where it matters. A bin holds its weight as an integer, its least value, and minus its largest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.jit import Array, kernel, part
+from dclust.kernels.powers import WIDTH, magnitude, power
+from dclust.kernels.simd import bits_of, if_less, item, lane, load, splat, store
+from dclust.kernels.vector_math import filled
+
+_ONE = 1023 << 52  # the bits of 1.0
+_SIGNS = np.array([1.0, -1.0])
+_GAUSS = 0.5 / 3**0.5  # two points so far from a bin's middle stand for values spread evenly over it
+_PRECISION = 2.0**-46  # of a root, as a share of the extent
+
+
+class Binning(NamedTuple):
+    r: float
+    digits: int  # an octave has 2^digits bins
+    weight_scale: float
+
+
+@kernel
+def summarise(
+    numbers: Array,
+    weights: Array,
+    rows: Array,
+    frame: Array,
+    binning: Binning,
+    masses: Array,
+    ends: Array,
+    terms: Array,
+    spare: Array,
+) -> None:
+    """Add one cluster's rows to `masses`, by column and bin, and to `ends`, which has a pair for each.
+
+    `frame` holds each column's origin, its factor, and the inverse of the distance at which bins end. For
+    the scaled deviations e, `terms` receives w sign(e) |e|^(r-1), then w |e|^r, as columns x padded rows.
+    """
+    r, digits, weight_scale = binning
+    width, half, length = numbers.shape[1], masses.size // numbers.shape[1] // 2, terms.shape[1]
+    own, values, zero = terms[2 * width], terms[2 * width + 1], filled(0.0)
+    amounts, places = spare[0], spare[1]
+    for i in range(length):
+        own[i] = 0.0 if i >= rows.size else item(weights, rows[i]) if weights.size else 1.0
+        amounts[i], values[i] = np.ceil(own[i] * weight_scale), np.nan
+    for j in range(width):
+        origin, factor, zoom, steps = frame[0, j], frame[1, j], frame[2, j], terms[j]
+        for i in range(rows.size):
+            values[i] = np.float64(item(numbers, item(rows, i) * width + j)) + 0.0
+        for i in range(length):
+            deviation = values[i] - origin
+            steps[i] = deviation * factor if deviation == deviation else 0.0
+            rank = ((bits_of(abs(deviation) * zoom) - _ONE) >> (52 - digits)) + half
+            places[i] = (2 * j + 1) * half + (min(max(rank, 0), half - 1) ^ (bits_of(deviation) >> 63))
+        for i in range(rows.size):
+            x, at = values[i], places[i]
+            if x == x:
+                masses[np.uint64(at)] += amounts[i]
+                new, old = splat(x, 2) * load(_SIGNS, 0, 2), load(ends, 2 * at, 2)
+                store(ends, 2 * at, if_less(new, old, new, old))
+        for i in range(0, length, WIDTH):
+            step, pull = load(steps, i, WIDTH), load(own, i, WIDTH)
+            if r != 1:
+                pull = pull * power(step, r - 1)
+            store(steps, i, if_less(step, zero, zero - pull, pull))
+            store(terms, (width + j) * length + i, pull * magnitude(step))
+
+
+@part
+def _total(places: Array, shares: Array, count: np.int64, centre: float, r: float, sign: float) -> float:
+    """Of w |e|^r, where the terms of negative e are multiplied by `sign`."""
+    sums = zero = filled(0.0)
+    for i in range(0, count, WIDTH):
+        step = load(places, i, WIDTH) - filled(centre)
+        term = load(shares, i, WIDTH) * power(step, r)
+        sums = sums + if_less(step, zero, term * filled(sign), term)
+    total = 0.0
+    for i in range(WIDTH):
+        total += lane(sums, i)
+    return total
+
+
+@kernel
+def solve(
+    masses: Array,
+    ends: Array,
+    frame: Array,
+    binning: Binning,
+    pulls: Array,
+    found: Array,
+    scratch: Array,
+) -> None:
+    """Fill a column of `found` for each row of `masses`: the centre, how far it may be off, its distance to
+    the farthest value, and the sums of w |e|^r that the bins give around it and around the origin.
+
+    `pulls` are the exact sums of w sign(e) |e|^(r-1), by which the bins' own error is taken out.
+    """
+    r, _, weight_scale = binning
+    places, shares, pairs, halves = scratch[0], scratch[1], scratch[2], scratch[3]
+    for cell in range(masses.shape[0]):
+        origin, factor = frame[0, cell], frame[1, cell]
+        count, low, high = np.int64(0), origin, origin
+        for at in range(masses.shape[1]):
+            if masses[cell, at]:
+                least, high = ends[cell, at, 0], 0.0 - ends[cell, at, 1]
+                low = low if count else least
+                place = (least + (high - least) / 2 - origin) * factor
+                reach = (high - least) * factor * _GAUSS
+                places[count], shares[count] = place, masses[cell, at] / weight_scale
+                pairs[2 * count], pairs[2 * count + 1] = place - reach, place + reach
+                halves[2 * count] = halves[2 * count + 1] = shares[count] / 2
+                count += 1
+        for i in range(WIDTH):
+            places[count + i] = shares[count + i] = pairs[2 * count + i] = halves[2 * count + i] = 0
+        centre, doubt = low, 0.0
+        if low < high and r == 1:
+            centre, doubt = _median(masses[cell], ends[cell])
+        elif low < high:
+            bounds = (low - origin) * factor, (high - origin) * factor
+            centre = origin + _root(places, shares, count, r, pulls[cell], *bounds) / factor
+            centre = low if centre < low else high if centre > high else centre
+            doubt = abs(centre - origin)
+        found[0, cell], found[1, cell] = centre, doubt
+        found[2, cell] = high - centre if high - centre > centre - low else centre - low
+        found[3, cell] = _total(pairs, halves, 2 * count, (centre - origin) * factor, r, 1.0)
+        found[4, cell] = _total(pairs, halves, 2 * count, 0.0, r, 1.0)
+
+
+@part
+def _median(masses: Array, ends: Array) -> tuple[float, float]:
+    """The midpoint of the middle pair. It is certain if it falls between bins, or in a bin of one value."""
+    total = below = 0
+    for at in range(masses.size):
+        total += masses[at]
+    at = 0
+    while 2 * (below + masses[at]) < total:
+        below += masses[at]
+        at += 1
+    low, high = ends[at, 0], 0.0 - ends[at, 1]
+    if 2 * (below + masses[at]) > total:
+        return low + (high - low) * ((total - 2 * below) / (2 * masses[at])), high - low
+    at += 1
+    while not masses[at]:
+        at += 1
+    return (high + ends[at, 0]) / 2, 0.0
+
+
+@part
+def _root(
+    places: Array, shares: Array, count: np.int64, r: float, pull: float, low: float, high: float
+) -> float:
+    """By false position with the Illinois rule. Every third step bisects, since the slope may be infinite."""
+    enough = (high - low) * _PRECISION
+    error = pull - _total(places, shares, count, 0.0, r - 1, -1.0) if low < 0 < high else 0.0
+    at_low = _total(places, shares, count, low, r - 1, -1.0) + error
+    at_high = _total(places, shares, count, high, r - 1, -1.0) + error
+    side = 0
+    for step in range(150):
+        middle = low + (high - low) * (at_low / (at_low - at_high))
+        if step % 3 == 2 or not low < middle < high:
+            middle = low + (high - low) / 2
+        value = _total(places, shares, count, middle, r - 1, -1.0) + error
+        if value == 0 or high - low <= enough:
+            break
+        if value > 0:
+            low, at_low, at_high, side = middle, value, at_high / 2 if side > 0 else at_high, 1
+        else:
+            high, at_high, at_low, side = middle, value, at_low / 2 if side < 0 else at_low, -1
+    return middle

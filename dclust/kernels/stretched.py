@@ -1,0 +1,230 @@
+"""The cost sum_j |a_kj (x_j - c_kj)|^r, where each cluster stretches the columns in its own way.
+
+Costs in float64 define every label. As in `assign`, float32 rules centres out first. It forms y = a x + b on
+centred values, which is off by at most e = 4u |b| beside its relative error. For any d > 0,
+
+    (|y| + e)^r <= (1 + d)^r |y|^r + d ((1 + 1/d) e)^r,
+
+so the two costs differ by at most a factor, and a slack that depends on the centre alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.powers import WIDTH, magnitude, power, rough_power, roughness, single
+from dclust.kernels.simd import (
+    LANES,
+    Vector,
+    convert,
+    if_less,
+    if_nan,
+    item,
+    load,
+    load_columns,
+    multiply_add,
+    splat,
+    store,
+)
+
+TILE = 4 * LANES  # rows, which lie across the lanes
+_SIZE, _BEST, _SECOND, _LABEL = range(0, 4 * TILE, TILE)  # where a row's figures lie in the tile's notes
+_UNIT, _SHARE = 2.0**-24, 2.0**-15  # u and d
+_HUGE = 2.0**100  # beyond this, float32 rules nothing out
+
+
+class Stretched(NamedTuple):
+    centres: Array
+    stretches: Array
+    r: float
+
+
+class Screen(NamedTuple):
+    """A value x stands there as (x - origin) * factor."""
+
+    origin: Array
+    factors: Array
+    lines: Array  # centres x columns x (a, b)
+    slacks: Array
+    doubt: float  # the factor, for both of the two costs that are compared
+
+
+def screen_of(targets: Stretched) -> Screen:
+    centres, stretches, r = targets
+    origin, widest = np.sort(centres, axis=0)[len(centres) // 2], stretches.max(axis=0)
+    shifts = (origin - centres) * stretches
+    zoom = 2.0 ** -max(math.frexp(np.abs(shifts).max())[1], -300)
+    lines = np.empty((*centres.shape, 2), np.float32)
+    lines[..., 0], lines[..., 1] = stretches / np.where(widest > 0, widest, 1), shifts * zoom
+    factor = (1 + 2 * _SHARE) ** r * (1 + (len(origin) + 16) * _UNIT) * (1 if r in (1, 2) else roughness(r))
+    errors = (4 * _UNIT * zoom * np.abs(shifts) + 2.0**-60) * (1 + 1 / _SHARE)
+    slacks = 2 * factor * (_SHARE * errors**r + 2.0**-120).sum(axis=1)
+    return Screen(origin, widest * zoom, lines, slacks.astype(np.float32), factor**2)
+
+
+def labels_of(numbers: Array, targets: Stretched, screen: Screen) -> Array:
+    """The cluster of least cost, the first among equals; -1 for a row with no values."""
+    count, width = targets.centres.shape
+    space = np.zeros((width + count + 4) * TILE + 16, np.float32)
+    space = space[-space.ctypes.data % 64 // 4 :]  # a vector that straddles two cache lines takes two loads
+    notes, scores, tile = space[: 4 * TILE], space[4 * TILE :], space[(4 + count) * TILE :]
+    labels = np.empty(len(numbers), np.int32)
+    _label(numbers, targets, screen, labels, tile, scores, notes, np.empty(TILE, np.int64), _spare(width))
+    return labels
+
+
+def costs_of(numbers: Array, labels: Array, targets: Stretched) -> Array:
+    costs = np.empty(len(numbers))
+    _measure(numbers, labels, targets, _spare(numbers.shape[1]), costs)
+    return costs
+
+
+def _spare(width: int) -> Array:
+    return np.ones(width + WIDTH)  # every power of the padding is the padding
+
+
+@part
+def _cost(numbers: Array, row: int, targets: Stretched, k: int | np.int64, spare: Array) -> float:
+    """Over the values that the row has."""
+    centres, stretches, r = targets
+    width, total = numbers.shape[1], 0.0
+    for j in range(width):
+        y = (item(numbers, row * width + j) - item(centres, k * width + j)) * item(stretches, k * width + j)
+        spare[j] = abs(y) if y == y else 0.0
+    if r != 1 and r != 2:
+        for j in range(0, width, WIDTH):
+            store(spare, j, power(load(spare, j, WIDTH), r))
+    for j in range(width):
+        total += spare[j] * spare[j] if r == 2 else spare[j]
+    return total
+
+
+@kernel
+def _measure(numbers: Array, labels: Array, targets: Stretched, spare: Array, out: Array) -> None:
+    for row in range(out.size):
+        out[row] = _cost(numbers, row, targets, np.int64(labels[row]), spare) if labels[row] >= 0 else 0.0
+
+
+@kernel
+def _label(
+    numbers: Array,
+    targets: Stretched,
+    screen: Screen,
+    labels: Array,
+    tile: Array,
+    scores: Array,
+    notes: Array,
+    starts: Array,
+    spare: Array,
+) -> None:
+    (count, width), slacks = targets.centres.shape, screen.slacks
+    for first in range(0, labels.size, TILE):
+        held = TILE if first + TILE < labels.size else labels.size - first
+        for t in range(TILE):
+            starts[t] = (first + t if t < held else first) * width
+        _transpose(numbers, starts, screen, tile, notes)
+        _score(tile, screen, targets.r, scores)
+        _select(scores, count, notes)
+        for t in range(held):
+            label, size = np.int64(item(notes, _LABEL + t)), item(notes, _SIZE + t)
+            limit = (item(notes, _BEST + t) + 2.0 * item(slacks, label)) * screen.doubt
+            if not (limit < _HUGE and 0 < size < _HUGE):
+                limit = np.inf
+            if not item(notes, _SECOND + t) > limit:
+                label = _settle(numbers, first + t, targets, scores, t, limit, spare)
+            labels[np.uint64(first + t)] = label
+
+
+@inlined
+def _place(x: Vector, screen: Screen, j: int, t: int, tile: Array, size: Vector) -> Vector:
+    x = convert(x, np.float64) - splat(item(screen.origin, j), LANES)
+    x = convert(x * splat(item(screen.factors, j), LANES), np.float32)
+    store(tile, j * TILE + t, x)
+    return size + if_nan(x, single(0), x * x)
+
+
+@part
+def _transpose(numbers: Array, starts: Array, screen: Screen, tile: Array, notes: Array) -> None:
+    """Also note each row's size, which is 0 if it has no values."""
+    width = numbers.shape[1]
+    for t in range(0, TILE, LANES):
+        size = single(0)
+        for j in range(0, width & -4, 4):
+            a, b, c, d = load_columns(numbers, starts, t, j, 4)
+            size = _place(b, screen, j + 1, t, tile, _place(a, screen, j, t, tile, size))
+            size = _place(d, screen, j + 3, t, tile, _place(c, screen, j + 2, t, tile, size))
+        for j in range(width & -4, width):
+            size = _place(load_columns(numbers, starts, t, j, 1)[0], screen, j, t, tile, size)
+        store(notes, _SIZE + t, size)
+
+
+@inlined
+def _stretch(tile: Array, j: int, lines: Array, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b = splat(item(lines, at + 2 * j), LANES), splat(item(lines, at + 2 * j + 1), LANES)
+    return (
+        multiply_add(load(tile, j * TILE, LANES), a, b),
+        multiply_add(load(tile, j * TILE + LANES, LANES), a, b),
+        multiply_add(load(tile, j * TILE + 2 * LANES, LANES), a, b),
+        multiply_add(load(tile, j * TILE + 3 * LANES, LANES), a, b),
+    )
+
+
+@part
+def _score(tile: Array, screen: Screen, r: float, scores: Array) -> None:
+    """Each centre's costs less its slack. For r of 1 or 2, those of a row with a gap are NaN."""
+    lines, width = screen.lines, screen.origin.size
+    for k in range(screen.slacks.size):
+        at = 2 * k * width
+        p = q = s = t = single(0)
+        if r == 2:
+            for j in range(width):
+                a, b, c, d = _stretch(tile, j, lines, at)
+                p, q = multiply_add(a, a, p), multiply_add(b, b, q)
+                s, t = multiply_add(c, c, s), multiply_add(d, d, t)
+        elif r == 1:
+            for j in range(width):
+                a, b, c, d = _stretch(tile, j, lines, at)
+                p, q, s, t = p + magnitude(a), q + magnitude(b), s + magnitude(c), t + magnitude(d)
+        else:
+            for j in range(width):
+                a, b, c, d = _stretch(tile, j, lines, at)
+                p, q = p + rough_power(a, r), q + rough_power(b, r)
+                s, t = s + rough_power(c, r), t + rough_power(d, r)
+        slack = splat(screen.slacks[k], LANES)
+        store(scores, k * TILE, p - slack)
+        store(scores, k * TILE + LANES, q - slack)
+        store(scores, k * TILE + 2 * LANES, s - slack)
+        store(scores, k * TILE + 3 * LANES, t - slack)
+
+
+@part
+def _select(scores: Array, count: int, notes: Array) -> None:
+    for t in range(0, TILE, LANES):
+        best = second = single(np.inf)
+        label = index = single(0)
+        for k in range(count):
+            new = load(scores, k * TILE + t, LANES)
+            loser = if_less(best, new, new, best)
+            label, best = if_less(new, best, index, label), if_less(new, best, new, best)
+            second, index = if_less(loser, second, loser, second), index + single(1)
+        store(notes, _BEST + t, best)
+        store(notes, _SECOND + t, second)
+        store(notes, _LABEL + t, label)
+
+
+@part
+def _settle(
+    numbers: Array, row: int, targets: Stretched, scores: Array, t: int, limit: float, spare: Array
+) -> np.int64:
+    label, best = np.int64(-1), np.inf
+    for j in range(numbers.shape[1]):
+        if numbers[row, j] == numbers[row, j]:
+            label = np.int64(0)
+    for k in range(targets.centres.shape[0] if label == 0 else 0):
+        if not item(scores, k * TILE + t) > limit:
+            new = _cost(numbers, row, targets, k, spare)
+            if new < best:
+                label, best = np.int64(k), new
+    return label

@@ -1,0 +1,1 @@
+"""K-Means under weighted L_r distances."""

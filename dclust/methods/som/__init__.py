@@ -1,0 +1,1 @@
+"""The batch self-organising map."""
