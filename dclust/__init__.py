@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dclust.methods.incremental.estimator import IncrementalKMeans
     from dclust.methods.intelligent.estimator import IntelligentKMeans
     from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
+    from dclust.methods.medoids.estimator import KMedoids
     from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
     from dclust.methods.registry import load
     from dclust.methods.regression.estimator import RegressionKMeans
@@ -36,6 +37,7 @@ __all__ = [
     "InputError",
     "IntelligentKMeans",
     "KMeans",
+    "KMedoids",
     "KModes",
     "KPrototypes",
     "MinkowskiKMeans",
@@ -58,6 +60,7 @@ _HOMES = {
     "IncrementalKMeans": "methods.incremental.estimator",
     "IntelligentKMeans": "methods.intelligent.estimator",
     "KMeans": "methods.kmeans.estimators",
+    "KMedoids": "methods.medoids.estimator",
     "KModes": "methods.kmeans.estimators",
     "KPrototypes": "methods.kmeans.estimators",
     "AdaptiveKMeans": "methods.minkowski.estimators",

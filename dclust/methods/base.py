@@ -243,6 +243,8 @@ def _as_json(value: Any) -> Any:
         return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return None
+    if isinstance(value, Mapping):
+        return {"mapping": [[_as_json(key), _as_json(item)] for key, item in value.items()]}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, str) or not hasattr(value, "__len__"):
@@ -251,4 +253,6 @@ def _as_json(value: Any) -> Any:
 
 
 def _from_json(value: Any) -> Any:
-    return range(*value["range"]) if isinstance(value, dict) else value
+    if not isinstance(value, dict):
+        return value
+    return range(*value["range"]) if "range" in value else dict(value["mapping"])

@@ -22,6 +22,7 @@ METHODS = {
     "regression": "dclust.methods.regression.estimator:RegressionKMeans",
     "som": "dclust.methods.som.estimator:SelfOrganizingMap",
     "transfer": "dclust.methods.transfer.estimator:TransferClustering",
+    "kmedoids": "dclust.methods.medoids.estimator:KMedoids",
     "ensemble": "dclust.methods.consensus.ensemble:Ensemble",
     "consensus": "dclust.methods.consensus.estimator:Consensus",
 }

@@ -32,7 +32,9 @@ VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fract
 
 # A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
 CASES = {name: Case(name) for name in METHODS} | {
-    "kmeans-complete": Case("kmeans", {"missing": "refuse", "scale": "zscore"}, n_rows=2000),
+    "kmeans-complete": Case(
+        "kmeans", {"missing": "refuse", "scale": "zscore", "init": "k-means++"}, n_rows=2000
+    ),
     "kmeans-cosine": Case("kmeans", {"metric": "cosine"}),
     "kmodes": Case("kmodes", reads_categories=True),
     "incremental": Case("incremental", {"max_epochs": 3}, limits=STRIPS),
@@ -42,6 +44,8 @@ CASES = {name: Case(name) for name in METHODS} | {
     "minkowski": Case("minkowski", {"p": 1.5, "init": "k-means++", "n_init": 1, "max_iter": 1}),
     "regression": Case("regression", {"init": "random", "n_init": 1, "max_iter": 2}),
     "som": Case("som", {"n_clusters": 6, "shrink_iter": 2, "max_iter": 4}),
+    "kmedoids": Case("kmedoids", {"sample_size": 100, "max_iter": 3}),
+    "kmedoids-clarans": Case("kmedoids", {"algorithm": "clarans", "metric": "manhattan", "max_iter": 2}),
     "transfer": Case("transfer", n_rows=2000),
     "transfer-scalable": Case("transfer", {"algorithm": "scalable", "sample_size": 500, "max_iter": 4}),
     "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
@@ -51,7 +55,11 @@ CASES = {name: Case(name) for name in METHODS} | {
     "consensus-vote": Case("consensus", {"method": "vote"}, True, n_rows=3000, limits={ATOMS: 100}),
     "consensus-sampled": Case("consensus", reads_categories=True, n_rows=3000, limits={ATOMS: 100}),
 }
-ALSO_CHECKED_BY_SCIKIT_LEARN = ("kmeans-complete", "kmeans-cosine")
+# scikit-learn's checks make a hundred small fits, so these take a quicker way. Each method is checked anyway.
+FOR_SCIKIT_LEARN = {
+    "kmeans": {"n_clusters": 2},
+    **{name: {"init": "k-means++"} for name in ("kmeans-complete", "kmeans-cosine", "kprototypes", "kmodes")},
+}
 
 # By clause of the contract or check of scikit-learn, then by case or method. Each is expected to fail.
 EXCEPTIONS = {

@@ -17,7 +17,7 @@ import dclust
 from dclust import InputError
 from dclust.engine.progress import watched_by
 from dclust.methods.registry import METHODS
-from tests.methods.contract import ALSO_CHECKED_BY_SCIKIT_LEARN, CASES, EXCEPTIONS
+from tests.methods.contract import CASES, EXCEPTIONS, FOR_SCIKIT_LEARN
 from tests.support import Interrupting, blobs, labels_in, mixed_frame, passes_made
 
 pytestmark = pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
@@ -196,10 +196,11 @@ def test_a_bad_parameter_or_row_is_named_and_leaves_the_model_as_it_was(name, ca
     assert_same(results(model), results(in_memory(name)))
 
 
-@each([*METHODS, *ALSO_CHECKED_BY_SCIKIT_LEARN], "scikit-learn")
+@each(METHODS | FOR_SCIKIT_LEARN, "scikit-learn")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learn_s_conventions(name):
-    outcomes = check_estimator(CASES[name].estimator(), on_fail=None)
+    estimator = CASES[name].estimator().set_params(**FOR_SCIKIT_LEARN.get(name, {}))
+    outcomes = check_estimator(estimator, on_fail=None)
     failures = {each["check_name"]: each["exception"] for each in outcomes if each["status"] == "failed"}
     excused = {check for check in EXCEPTIONS if check.startswith("check_") and excuse(check, name)}
     assert {check: error for check, error in failures.items() if check not in excused} == {}
@@ -220,7 +221,8 @@ def test_the_command_and_a_resumed_step_give_the_estimator_s_result(name, case, 
     )
 
     # Beside another step it shares its passes, and is handed blocks that were not read for it alone.
-    steps = {"other": {"use": "kmeans", "n_clusters": 2}, "own": {"use": case.method, **case.all_parameters}}
+    other = {"use": "kmeans", "n_clusters": 2, "init": rows[:2].tolist(), "max_iter": 1}
+    steps = {"other": other, "own": {"use": case.method, **case.all_parameters}}
     pipeline = dclust.Pipeline({"input": "rows.npy", "steps": steps})
     with watched_by(counting := Interrupting(None)):
         calm = pipeline.run("calm")

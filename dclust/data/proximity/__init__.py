@@ -1,0 +1,1 @@
+"""Dissimilarities between rows. Each measures any rows against a few targets."""

@@ -1,0 +1,1 @@
+"""K-medoids: clusters around rows of the data, under any dissimilarity."""

@@ -1,0 +1,291 @@
+"""KMedoids."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dclust.data.centres import Centres
+from dclust.data.dataset import Dataset
+from dclust.data.geometry import Geometry
+from dclust.data.options import no_such
+from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
+from dclust.data.proximity.measure import Setting
+from dclust.data.scaling import standardised
+from dclust.data.schema import Schema
+from dclust.data.survey import survey
+from dclust.engine.block import Array, Block
+from dclust.engine.job import Job
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan, together
+from dclust.errors import InputError
+from dclust.methods.alternating.estimator import Modelled
+from dclust.methods.alternating.loop import objective
+from dclust.methods.base import Found
+from dclust.methods.centroids import found_centres
+from dclust.methods.columns import Columns
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.medoids.model import Medoids
+from dclust.methods.medoids.pam import alternation, pam
+from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
+from dclust.methods.medoids.recentring import Chosen, recentred
+from dclust.methods.medoids.refining import refined
+from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
+from dclust.methods.parameters import NOT_NEGATIVE, SCALE, SEED, Rule, one_of, refuse_scaling, seed_of, whole
+from dclust.methods.storage import Saved
+
+MOST_ROWS = 20_000  # for the algorithms that measure all pairs
+QUADRATIC = {"pam": pam, "alternate": alternation}
+
+_POWER = Rule(
+    lambda value: isinstance(value, Real) and 1 <= float(value) <= 1e6, "a number from 1 to a million"
+)
+_SAMPLE = Rule(lambda value: whole(1).allows(value) and value <= MOST_ROWS, f"1 to {MOST_ROWS:,} rows")
+_NAMES = Rule(
+    lambda value: (
+        isinstance(value, str | list | tuple) and all(isinstance(name, str | Integral) for name in value)
+    ),
+    "a list of columns, or their names with commas between",
+)
+_WEIGHTS = Rule(
+    lambda value: (
+        isinstance(value, Mapping)
+        and all(NOT_NEGATIVE.allows(each) and each <= 1e30 for each in value.values())
+    ),
+    "a mapping from columns to numbers from 0",
+)
+
+
+class KMedoids(Modelled[Medoids]):
+    """Clusters around rows of the data, with the least sum of dissimilarities to them.
+
+    Parameters
+    ----------
+    n_clusters : int
+    metric : str
+        "auto" is "gower" if a column holds categories, else "euclidean". For numbers there are also
+        "sqeuclidean", "manhattan", "chebyshev", "minkowski", "mahalanobis" and "cosine"; for any columns
+        "hamming"; and for 0 and 1 "jaccard", "dice", "ochiai", "kulczynski", "sokal_michener",
+        "rogers_tanimoto" and "phi".
+    algorithm : "auto", "pam", "alternate", "clara" or "clarans"
+        "auto" is PAM on up to 2,048 distinct rows, and beyond refines CLARA's result. "pam" and "alternate"
+        take up to 20,000 rows.
+    p : float
+        The power of "minkowski".
+    column_weights : mapping from names or positions, or None
+        For "gower" and "hamming". A column that is not named has the weight 1.
+    asymmetric : list of names or positions, text such as "a,b", or None
+        For "gower" and "hamming": two-valued columns in which two rows that both have 0 are not compared.
+    n_init : int or "auto"
+        CLARA's samples (5), or the runs of CLARANS (2).
+    sample_size : int or "auto"
+        Of CLARA's samples: 1,000, or 40 + 2K if that is more.
+    max_neighbors : int or "auto"
+        The exchanges that must fail in a row to end a run of CLARANS.
+    max_iter : int
+        The most sweeps or rounds of a search. With 0, PAM gives its Build start.
+    random_state, scale, missing : as for `KMeans`
+
+    Attributes
+    ----------
+    medoid_indices_ : int64 array
+        The medoids' rows in the input, from 0.
+    cluster_centers_ : array, clusters x columns
+        Those rows, in the input's units.
+    inertia_ : float
+        The weighted sum of the dissimilarities from rows to their medoids.
+    metric_ : str
+    labels_, cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+    """
+
+    _method = "kmedoids"
+    _rules: ClassVar[dict[str, Rule]] = {
+        "n_clusters": whole(1),
+        "metric": one_of("auto", *MEASURES),
+        "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
+        "p": _POWER,
+        "column_weights": _WEIGHTS | one_of(None),
+        "asymmetric": _NAMES | one_of(None),
+        "n_init": whole(1) | one_of("auto"),
+        "sample_size": _SAMPLE | one_of("auto"),
+        "max_neighbors": whole(1) | one_of("auto"),
+        "max_iter": whole(0),
+        "random_state": SEED,
+        "scale": SCALE,
+        "missing": one_of("partial", "refuse"),
+    }
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        metric: str = "auto",
+        algorithm: str = "auto",
+        p: float = 2,
+        column_weights: Mapping[Any, float] | None = None,
+        asymmetric: list[Any] | str | None = None,
+        n_init: int | str = "auto",
+        sample_size: int | str = "auto",
+        max_neighbors: int | str = "auto",
+        max_iter: int = 300,
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.metric = metric
+        self.algorithm = algorithm
+        self.p = p
+        self.column_weights = column_weights
+        self.asymmetric = asymmetric
+        self.n_init = n_init
+        self.sample_size = sample_size
+        self.max_neighbors = max_neighbors
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
+
+    def _takes_scale(self) -> bool:
+        return self.metric == "auto" or MEASURES[self.metric].takes_scale
+
+    def _check(self) -> None:
+        super()._check()
+        if not self._takes_scale():
+            refuse_scaling(self.scale, self.metric)
+        if self.p != 2 and self.metric != "minkowski":
+            raise InputError(f"p is {self.p}, but metric is {self.metric!r}; set metric to 'minkowski'")
+        if self._names_columns and self.metric not in ("auto", "gower", "hamming"):
+            raise InputError(
+                f"metric {self.metric!r} has no column_weights or asymmetric columns; set metric to 'gower'"
+            )
+        if self._sample_rows < self.n_clusters:
+            raise InputError(f"sample_size is {self.sample_size}, below n_clusters; give more rows")
+        if self.n_clusters > MOST_ROWS // 4:
+            raise InputError(
+                f"n_clusters is {self.n_clusters:,}; give at most {MOST_ROWS // 4:,}, or use kmeans"
+            )
+
+    @property
+    def _names_columns(self) -> bool:
+        return bool(self.column_weights or self.asymmetric)
+
+    @property
+    def _sample_rows(self) -> int:
+        return usual_sample_size(self.n_clusters) if self.sample_size == "auto" else int(self.sample_size)
+
+    def _starts(self, usual: int) -> int:
+        return usual if self.n_init == "auto" else int(self.n_init)
+
+    def _metric_for(self, schema: Schema) -> str:
+        if self.metric != "auto":
+            return self.metric
+        return "gower" if schema.categorical or self._names_columns else "euclidean"
+
+    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        metric = self._metric_for(dataset._schema)
+        if not MEASURES[metric].takes_categories and (names := dataset._schema.categorical):
+            raise InputError(
+                f"{dataset._table.form.place}: column {names[0]} holds categories, which metric {metric!r} "
+                "cannot use; ignore it, set metric to 'gower', or use kprototypes"
+            )
+        return super()._read_columns(dataset)
+
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
+        table, seed, metric = job.table, seed_of(self.random_state), self._metric_for(columns.schema)
+        size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
+        roles = self._column_roles(columns.schema, table.form.place)
+        profile, sample = yield from survey(table, columns.category_counts, size, seed)
+        geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
+        names, rows = columns.schema.numeric + columns.schema.categorical, sample.block
+        measure = MEASURES[metric].of(
+            Setting(metric, names, profile, geometry.space.factors, rows, self.p, *roles)
+        )
+        if not measure.measurable(rows).any():
+            raise InputError(
+                f"{table.form.place}: (nearly) every row is zero, and so has no cosine; check the input"
+            )
+        watcher().begin("Searching for medoids", None)
+        problem = Problem(measure, measure.typical(rows), int(self.n_clusters))
+        pool = Pool(problem, rows, sample.rows)
+        chosen, n_iter = yield from self._search(pool, len(rows) == profile.n_counted, seed)
+        return _found(geometry, problem, chosen, {"metric_": metric, "n_iter_": n_iter})
+
+    def _pool_size(self, n_rows: int, width: int, place: str) -> int:
+        if self.n_clusters > n_rows:
+            raise InputError(
+                f"{place}: {self.n_clusters:,} clusters cannot be made of {n_rows:,} rows; "
+                "ask for fewer clusters"
+            )
+        if self.algorithm not in QUADRATIC:
+            for_clara = self._starts(CLARA_SAMPLES) * self._sample_rows if self.algorithm == "clara" else 0
+            return max(sample_size(min(self.n_clusters, 128), width), 8 * self.n_clusters, for_clara)
+        if n_rows > MOST_ROWS:
+            raise InputError(
+                f"{place}: algorithm {self.algorithm!r} measures all pairs of rows, and so takes up to "
+                f"{MOST_ROWS:,} rows, not {n_rows:,}; set algorithm to 'auto', 'clara' or 'clarans'"
+            )
+        return n_rows
+
+    def _column_roles(self, schema: Schema, place: str) -> tuple[Array, Array]:
+        """Each column's weight and whether it is asymmetric, in the order of a measure's values."""
+        positions = {name: at for at, name in enumerate(schema.numeric + schema.categorical)}
+
+        def position(key: Any) -> int:
+            is_place = str(key) not in positions and str(key).isdecimal() and int(key) < len(positions)
+            if (name := schema.columns[int(key)] if is_place else str(key)) not in positions:
+                raise no_such("column", name, list(schema.columns), place)
+            return positions[name]
+
+        weights, asymmetric = np.ones(len(positions)), np.zeros(len(positions), bool)
+        for key, weight in (self.column_weights or {}).items():
+            weights[position(key)] = weight
+        keys = self.asymmetric or []
+        asymmetric[[position(key) for key in (keys.split(",") if isinstance(keys, str) else keys)]] = True
+        if not weights.any():
+            raise InputError("column_weights are all zero; give some column a weight")
+        return weights, asymmetric
+
+    def _search(self, pool: Pool, is_all: bool, seed: int) -> Plan[tuple[Chosen, int]]:
+        sampling = self._starts(CLARA_SAMPLES), self._sample_rows, self.max_iter, seed
+        if self.algorithm == "clara":
+            medoids, n_iter = yield from clara(pool, *sampling)
+        elif self.algorithm == "clarans":
+            patience = None if self.max_neighbors == "auto" else int(self.max_neighbors)
+            runs = self._starts(CLARANS_RUNS)
+            medoids, n_iter = yield from clarans(pool, is_all, runs, patience, self.max_iter, seed)
+        elif self.algorithm == "auto" and len(pool) > KEPT_ROWS:
+            medoids, n_iter = refined(pool, *sampling)
+        else:
+            medoids, n_iter = QUADRATIC.get(self.algorithm, pam)(pool, self.max_iter)
+        if self.algorithm == "auto" and not is_all:
+            return (yield from recentred(pool, medoids)), n_iter
+        return Chosen(pool.rows.take(medoids), pool.numbers[medoids]), n_iter
+
+    def _adopt(self, state: Saved) -> None:
+        super()._adopt(state)
+        self.medoid_indices_ = np.array(state.description["results"]["medoid_indices_"], np.int64)
+
+    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Medoids:
+        measure, points, space = measure_from(self.metric_, arrays), centres.points, centres.space
+        codes = [points[:, shares].argmax(axis=1) for shares in space.share_columns]
+        targets = measure.prepared(np.vstack([points[:, : space.n_numeric].T, *codes]))
+        measure.between(targets[:, :1], targets[:, :1])  # it raises if the arrays do not fit together
+        return Medoids(targets.T, measure)
+
+
+def _found(geometry: Geometry, problem: Problem, chosen: Chosen, results: dict[str, Any]) -> Found:
+    model = problem.model(chosen.rows)
+    numbers, codes = np.split(problem.filled(chosen.rows).T, [geometry.space.n_numeric], axis=1)
+    centres = geometry.centres(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
+    findings = [f"Centres are input rows, and the inertia sums {results['metric_']} distances to them."]
+    results = results | {"medoid_indices_": chosen.numbers.tolist(), "findings": findings}
+    found = found_centres(geometry, centres, model.labels, results, **measure_arrays(problem.measure))
+
+    def conclusion() -> Plan[Saved]:
+        last: list[Plan[Any]] = [found.conclusion, objective(model)]
+        (description, arrays), loss = yield from together(last)
+        return Saved({"results": description["results"] | {"inertia_": loss}}, arrays)
+
+    return found._replace(conclusion=conclusion())
