@@ -5,8 +5,9 @@ has one more share than categories, which stands for those unseen at the fit. Th
 of weight x difference^2 over the columns that a row has: that of Mirkin's standardised dummies.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -94,6 +95,21 @@ class Space:
         return float(numeric.sum() + (self.share_weights * shares * (1 - shares)).sum()) / self.n_columns
 
 
+@dataclass(frozen=True)
+class ScaledAs(Profile):
+    """The profile of some rows, which are to be scaled as all are."""
+
+    whole: Profile
+
+    @classmethod
+    def of(cls, part: Profile, whole: Profile) -> Self:
+        return cls(**{field.name: getattr(part, field.name) for field in fields(Profile)}, whole=whole)
+
+
+def _scaling(profile: Profile) -> Profile:
+    return profile.whole if isinstance(profile, ScaledAs) else profile
+
+
 def grand_mean(profile: Profile) -> Array:
     return np.concatenate([profile.means, *profile.shares])
 
@@ -102,6 +118,7 @@ def numeric_factors(profile: Profile, scale: str) -> Array:
     """A constant column is left alone."""
     if scale == "none":
         return np.ones(len(profile.low))
+    profile = _scaling(profile)
     ranges = np.where(profile.low < profile.high, profile.high - profile.low, 1)
     spreads = np.sqrt(profile.variances) if scale == "zscore" else ranges
     return np.asarray(1 / np.maximum(np.where(spreads > 0, spreads, ranges), 1 / _LARGEST_FACTOR))
@@ -109,7 +126,7 @@ def numeric_factors(profile: Profile, scale: str) -> Array:
 
 def standardised(profile: Profile, scale: str) -> Space:
     """Mirkin's dummies: scaled like numbers, then divided by the root of the number of categories."""
-    weights = [_dummy_weights(shares, scale) for shares in profile.shares]
+    weights = [_dummy_weights(shares, scale) for shares in _scaling(profile).shares]
     counts = tuple(len(shares) - 1 for shares in profile.shares)
     return Space(numeric_factors(profile, scale), np.concatenate([np.empty(0), *weights]), counts)
 

@@ -12,6 +12,7 @@ from dclust.kernels.simd import item
 
 STRIP = 256
 MOST_CATEGORIES = 4  # in one condition
+_VALUES = 1 + MOST_CATEGORIES
 
 
 class Conditions(NamedTuple):
@@ -111,9 +112,12 @@ def count_leaves(
         for _level in range(depth):
             for i in range(length):
                 node = nodes[i]
-                x, at = _value(numbers, codes, first + i, item(columns, node)), node * values.shape[1]
-                inside = (item(values, at) <= x) & (x <= item(values, at + 1)) | (x != x) & missing[node]
+                x, at = _value(numbers, codes, first + i, item(columns, node)), node * _VALUES
+                inside = (item(values, at) <= x) & (x <= item(values, at + 1))
+                if x != x:
+                    inside = missing[node]
                 nodes[i] = item(children, 2 * node + inside)
         for i in range(length):
-            if labels[first + i] >= 0:
-                counts[nodes[i], labels[first + i]] += amounts[first + i]
+            k = item(labels, first + i)
+            if k >= 0:
+                counts[np.uint64(nodes[i]), np.uint64(k)] += item(amounts, first + i)

@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
@@ -26,12 +27,13 @@ from dclust.engine.reduction import Plan, Result, once, together
 from dclust.engine.sampling import Sample
 from dclust.engine.table import Table
 from dclust.methods.columns import Columns
-from dclust.methods.parameters import Rule, check_parameters
+from dclust.methods.parameters import Rule, check_parameters, seed_of
 from dclust.methods.storage import Saved, write_model
 from dclust.report.means import Means, Names
 from dclust.report.sections import Section
 
 if TYPE_CHECKING:
+    from dclust.metrics.interpretation.resampling import Copy, Fitter
     from dclust.report.notebook import Plot
 
 
@@ -99,6 +101,20 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
             state, wanted = job.run(columns.reading(job.table, plan) if columns.as_directions else plan)
         self._become(columns, state, passes + job.passes)
         return wanted
+
+    def _refit(self, dataset: Dataset, plan_of: Callable[["Fitter"], Plan[Result]]) -> Result:
+        """Runs a plan of `metrics.stability`, whose fits leave this estimator as it is."""
+        self._check()
+        columns, _ = self._read_columns(dataset)
+        seed = seed_of(getattr(self, "random_state", 0))
+
+        def fitter(rows: "Copy | None") -> Plan[Found]:
+            twin = copy(self)
+            twin.random_state = seed + (rows.number + 1 if rows else 0)
+            return twin._find(job, columns)
+
+        with Job(dataset._table, self._work_per_row(columns)) as job:
+            return job.run(columns.reading(job.table, plan_of(fitter)))
 
     def _whole_plan(self, job: Job, columns: Columns, finale: Finale[Result]) -> Plan[tuple[Saved, Result]]:
         found = yield from self._find(job, columns)

@@ -1,6 +1,5 @@
 """How a model reads a dataset's columns, and how its points translate back into them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,10 +10,11 @@ from dclust.data.directions import directions
 from dclust.data.profile import first_gap
 from dclust.data.scaling import Space
 from dclust.data.schema import Schema
+from dclust.engine.adapting import Adapted
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.forming import LARGEST_VALUE
 from dclust.engine.job import Job
-from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
+from dclust.engine.reduction import Plan, Reduction, Result, wrapping
 from dclust.engine.table import Table
 from dclust.errors import InputError
 
@@ -56,7 +56,7 @@ class Columns:
     def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
         """The plan, for a job that keeps the table's blocks as they are: each pass reads them anew."""
         adapt = self.read(table).form.adapt
-        return plan if adapt is None else wrapping(plan, partial(_Adapted, adapt))
+        return plan if adapt is None else wrapping(plan, partial(Adapted, adapt))
 
     def rows_of(self, points: Array, space: Space) -> Array:
         """Points in the input's units and column order, with the commonest category of each column."""
@@ -130,15 +130,6 @@ class _Adaptation:
         codes = [_codes(values, levels) for values, levels in zip(block.numbers.T, self.levels, strict=True)]
         all_codes = frozen(np.column_stack([*codes, block.codes]), np.int32)
         return replace(block, numbers=frozen(block.numbers[:, :0]), codes=all_codes)
-
-
-@dataclass(frozen=True)
-class _Adapted(Around[Partial, Result]):
-    adapt: Callable[[Block], Block]
-    inner: Reduction[Partial, Result]
-
-    def map(self, block: Block) -> Partial:
-        return self.inner.map(replace(self.adapt(block), shelf=block.shelf))
 
 
 def _codes(values: Array, levels: Array) -> Array:

@@ -44,6 +44,12 @@ class Contingency:
         rows, columns = np.nonzero(counts)
         return cls(rows, columns, counts[rows, columns])
 
+    def plus(self, other: "Contingency") -> "Contingency":
+        keys = np.concatenate([table.rows << _COLUMN_BITS | table.columns for table in (self, other)])
+        cells, where = np.unique(keys, return_inverse=True)
+        counts = _totals(where, np.concatenate([self.counts, other.counts]))
+        return Contingency(*np.divmod(cells, 2**_COLUMN_BITS), counts, self.left_out + other.left_out)
+
     def dense(self, shape: tuple[int, int]) -> Array:
         matrix = np.zeros(shape, np.int64)
         matrix[self.rows, self.columns] = self.counts
@@ -85,10 +91,7 @@ class CrossTabulation(Reduction[Contingency, Contingency]):
         return tabulate(self.first(block), self.second(block))
 
     def combine(self, first: Contingency, second: Contingency) -> Contingency:
-        keys = np.concatenate([table.rows << _COLUMN_BITS | table.columns for table in (first, second)])
-        cells, where = np.unique(keys, return_inverse=True)
-        counts = _totals(where, np.concatenate([first.counts, second.counts]))
-        return Contingency(*np.divmod(cells, 2**_COLUMN_BITS), counts, first.left_out + second.left_out)
+        return first.plus(second)
 
     def finish(self, partial: Contingency) -> Contingency:
         return partial

@@ -7,12 +7,9 @@ missing are left out. `scale` is as for KMeans. With `gamma`, categories are mea
 from dataclasses import replace
 from typing import Any
 
-from dclust.data.inputs import as_dataset
-from dclust.data.labels import open_labels
-from dclust.engine.sources import measured
 from dclust.errors import InputError
 from dclust.metrics.internal import MOST_EXACT_COLUMNS, Indices
-from dclust.metrics.scoring import Scorer
+from dclust.metrics.scoring import Scorer, open_labelled
 
 _UNDEFINED = {
     "lerman": "all rows are equally far from their centre; use another index",
@@ -107,6 +104,4 @@ def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -
 
 
 def _indices(X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> Indices:
-    dataset = as_dataset(X, sample_weight, None)
-    dataset = replace(dataset, _table=measured(dataset._table))
-    return scorer.score(dataset, open_labels(labels, n_rows=dataset.n_rows)).indices
+    return scorer.score(*open_labelled(X, labels, sample_weight)).indices

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dclust.data.dataset import Dataset
-from dclust.data.labels import Labels
+from dclust.data.inputs import as_dataset
+from dclust.data.labels import Labels, open_labels
 from dclust.data.labels.attaching import Attached, labels_alone, with_labels
 from dclust.data.profile import Profile, Profiling
 from dclust.data.scaling import SCALES, Space, by_mismatch, standardised
+from dclust.data.schema import Schema
 from dclust.engine.job import Job
 from dclust.engine.per_row import labelled
 from dclust.engine.reduction import Plan, once, together
+from dclust.engine.sources import measured
 from dclust.errors import InputError
 from dclust.metrics.contingency import Contingency, CrossTabulation
-from dclust.metrics.internal import IndexPasses, Indices, ask
+from dclust.metrics.internal import IndexPasses, Indices, Requests, ask
 from dclust.metrics.scatter import Partition, Scatter
 
 
@@ -66,24 +69,34 @@ class Scorer:
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
-        requests = passes.first()
-        if counts or self.scale != "none":
-            requests["profile"] = Profiling(counts)
-        answers = yield from ask(requests)
-        partition = Partition.of(answers["moments"])
+        partition, space, answers = yield from self.first_pass(dataset._schema, passes.first())
         _check_count(len(partition), labels.place, " with values and weight")
-        space = (
-            self._space(answers["profile"])
-            if "profile" in answers
-            else Space(np.ones(width), np.empty(0), ())
-        )
         indices = yield from passes.conclude(Scatter(partition, space, self.gamma is not None), answers)
         return indices, partition
+
+    def first_pass(self, schema: Schema, requests: Requests) -> Plan[tuple[Partition, Space, dict[str, Any]]]:
+        """The requests hold the moments. The profile joins them if the scaling needs it."""
+        needs_profile = schema.categories or self.scale != "none"
+        answers = yield from ask(
+            requests | ({"profile": Profiling(schema.category_counts)} if needs_profile else {})
+        )
+        plain = Space(np.ones(len(schema.columns)), np.empty(0), ())
+        return (
+            Partition.of(answers["moments"]),
+            self._space(answers["profile"]) if needs_profile else plain,
+            answers,
+        )
 
     def _space(self, profile: Profile) -> Space:
         if self.gamma is None:
             return standardised(profile, self.scale)
         return by_mismatch(profile, self.scale, float(self.gamma))
+
+
+def open_labelled(X: Any, labels: Any, sample_weight: Any) -> tuple[Dataset, Labels]:
+    dataset = as_dataset(X, sample_weight, None)
+    dataset = replace(dataset, _table=measured(dataset._table))
+    return dataset, open_labels(labels, n_rows=dataset.n_rows)
 
 
 def cross_tabulate(first: Labels, second: Labels) -> Contingency:

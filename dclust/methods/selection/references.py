@@ -1,12 +1,13 @@
-"""Featureless rows to compare data with: uniform numbers, and categories drawn independently."""
+"""Whether data have more structure than featureless rows."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from dclust.data.featureless import uniform_like
 from dclust.data.geometry import Geometry
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
 from dclust.methods.kmeans.sample import SampleSolver, Solution
 from dclust.methods.selection.ladder import Ladder
@@ -15,16 +16,6 @@ CLOUDS = 3
 # The data must beat the clouds' error by this share times the root of K, since their quick fits are a little
 # worse the larger K is, and by so many of their deviations.
 LEAST_LEAD, DEVIATIONS = 0.01, 3
-
-
-def box_like(geometry: Geometry, rows: Block, draws: Draws) -> Block:
-    """Uniform over each column's range, with the same gaps and weights."""
-    low, high = (
-        np.nan_to_num(end, posinf=0, neginf=0) for end in (geometry.profile.low, geometry.profile.high)
-    )
-    numbers = low + (high - low) * draws.uniform(rows.numbers.size).reshape(rows.numbers.shape)
-    numbers[np.isnan(rows.numbers)] = np.nan
-    return replace(rows, numbers=frozen(numbers), codes=_independent_codes(geometry, rows, draws))
 
 
 def has_structure(geometry: Geometry, rows: Block, points: Array, draws: Draws) -> bool:
@@ -38,9 +29,7 @@ def has_structure(geometry: Geometry, rows: Block, points: Array, draws: Draws) 
     widths = np.sqrt(12 * _principal_variances(geometry, rows))
     theirs = []
     for _ in range(CLOUDS):
-        numbers = widths * draws.uniform(rows.numbers.size).reshape(rows.numbers.shape)
-        numbers[np.isnan(rows.numbers)] = np.nan
-        cloud = replace(rows, numbers=frozen(numbers), codes=_independent_codes(geometry, rows, draws))
+        cloud = uniform_like(geometry.profile, rows, 0, widths, lambda _: draws)
         with SampleSolver(plain, cloud, len(points)) as solver:
             ladder = Ladder(solver, draws)
             ladder.climb([len(points)])
@@ -68,10 +57,3 @@ def _principal_variances(geometry: Geometry, rows: Block) -> Array:
         fractions, exponents = np.frexp(np.where(values > 1e-9 * values[0], values, 0))
         variances[: len(values)] = np.ldexp(np.round(fractions * 256) / 256, exponents) * unit**2
     return variances
-
-
-def _independent_codes(geometry: Geometry, rows: Block, draws: Draws) -> Array:
-    codes = rows.codes.copy()
-    for column, shares in enumerate(geometry.profile.shares):
-        codes[:, column] = np.where(codes[:, column] < 0, -1, draws.by_weight(shares, len(rows)))
-    return frozen(codes)

@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from dclust.data.featureless import box_like
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
@@ -13,7 +14,6 @@ from dclust.engine.sampling import Picked, distinct
 from dclust.methods.kmeans.sample import SampleSolver, Solution
 from dclust.methods.kmeans.seeding import greedy_plus_plus
 from dclust.methods.selection.ladder import Ladder
-from dclust.methods.selection.references import box_like
 from dclust.methods.selection.rules import Curve
 from dclust.metrics.contingency import adjusted_rand, tabulate
 
@@ -26,7 +26,8 @@ def gap(geometry: Geometry, rows: Block, counts: Sequence[int], draws: Draws) ->
     """Tibshirani, Walther and Hastie's statistic, and its deviation."""
     ours = _solutions(geometry, rows, counts, draws)
     theirs = [
-        _solutions(geometry, box_like(geometry, rows, draws), counts, draws) for _ in range(GAP_REFERENCES)
+        _solutions(geometry, box_like(geometry.profile, rows, lambda _: draws), counts, draws)
+        for _ in range(GAP_REFERENCES)
     ]
     curve, deviations = {}, {}
     for k in counts:
@@ -66,7 +67,9 @@ def stability(geometry: Geometry, rows: Block, counts: Sequence[int], draws: Dra
         return {}
     ours = _agreement(geometry, rows, counts, SPLITS, draws)
     theirs = [
-        _agreement(geometry, box_like(geometry, rows, draws), counts, SPLITS_OF_A_REFERENCE, draws)
+        _agreement(
+            geometry, box_like(geometry.profile, rows, lambda _: draws), counts, SPLITS_OF_A_REFERENCE, draws
+        )
         for _ in range(STABILITY_REFERENCES)
     ]
     return dict(zip(counts, (ours - np.mean(theirs, axis=0)).tolist(), strict=True))

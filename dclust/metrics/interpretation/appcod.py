@@ -14,7 +14,7 @@ from dclust.metrics.interpretation.terms import Derived, Term, shortest
 
 MOST_TERMS = 16
 _PARTNERS = 16  # columns that a round combines with each kept feature
-_DIGITS = range(7, 18)
+_DIGITS = range(8, 18)
 
 
 class Description(NamedTuple):

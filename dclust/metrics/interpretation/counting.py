@@ -10,6 +10,7 @@ import numpy as np
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction, Result
 from dclust.kernels.conditions import MOST_CATEGORIES, STRIP, Conditions, count_leaves, count_rules
+from dclust.metrics.interpretation.names import Names
 from dclust.metrics.interpretation.terms import Derived, Term, values_of
 from dclust.metrics.interpretation.tree import Branch, Tree, branches
 from dclust.metrics.moments import counted_labels
@@ -24,6 +25,9 @@ class CountedRule(NamedTuple):
     true_positives: float
     false_positives: float
     false_negatives: float
+
+    def text(self, names: Names) -> str:
+        return " and ".join(term.text(names) for term in self.terms) or "every row"
 
     def figures(self) -> dict[str, float]:
         true, meeting = self.true_positives, self.true_positives + self.false_positives

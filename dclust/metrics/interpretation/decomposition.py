@@ -10,6 +10,7 @@ import numpy as np
 
 from dclust.data.scaling import Space
 from dclust.engine.block import Array
+from dclust.metrics.interpretation.names import Names
 from dclust.metrics.scatter import Groups, Partition
 
 # A category that abounds says more about a cluster than one that is scarce by as much.
@@ -77,6 +78,21 @@ class Decomposition:
         """Without the dummy that stands for unseen categories."""
         return slice(self.starts[column], self.starts[column + 1] - (column >= self.space.n_numeric))
 
+    def in_order(self, columns: list[int]) -> Array:
+        """Their features."""
+        return np.concatenate([np.r_[self.features_of(column)] for column in columns])
+
+    def name(self, column: int, feature: int, names: Names) -> str:
+        if column < self.space.n_numeric:
+            return names.columns[column]
+        return f"{names.columns[column]} = {names.category(column, feature - self.starts[column])}"
+
+    def named_features(self, names: Names) -> tuple[Array, list[str]]:
+        """In the input's order."""
+        features = self.in_order(names.in_input_order)
+        columns = np.searchsorted(self.starts, features, side="right") - 1
+        return features, [self.name(*both, names) for both in zip(columns, features, strict=True)]
+
     def by_column(self, values: Array) -> Array:
         return np.asarray(np.add.reduceat(values, self.starts[:-1], axis=-1))
 
@@ -94,6 +110,16 @@ class Decomposition:
         between = self.between[clusters]
         shares = ratio(between, between.sum(axis=-1, keepdims=True))
         return ratio(shares, ratio(self.totals, self.total)) - 1
+
+    def of_split(self, first: list[int], second: list[int]) -> Array:
+        """What parting the union of some clusters from that of others explains, in each feature."""
+        present, offsets = self._present(self.partition.clusters), np.nan_to_num(self.means - self.mean)
+        a, b = (present[side].sum(axis=0) for side in (first, second))
+        centres = [
+            ratio((present * offsets)[side].sum(axis=0), size) for side, size in ((first, a), (second, b))
+        ]
+        step = (centres[0] - centres[1]) * self.space.point_factors
+        return np.asarray(np.nan_to_num(ratio(a * b, a + b) * step * step))
 
     def leading(self, cluster: int, count: int, columns: list[int]) -> list[tuple[int, int]]:
         """The columns that set a cluster apart, by falling RCI, each with its most telling feature."""

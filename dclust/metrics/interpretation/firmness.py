@@ -10,8 +10,8 @@ from dclust.data.profile import Profiling
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
 from dclust.metrics.contingency import best_overlaps, tabulate
+from dclust.metrics.interpretation.survey import Survey
 from dclust.metrics.sampled_silhouette import Strata
-from dclust.metrics.separation import widths
 
 _BORDER = 1.1
 _COPIES, _ITERATIONS, _SEED_ROWS = 8, 8, 3
@@ -21,20 +21,29 @@ _ROWS_PER_CLUSTER, _FEWEST_ROWS = 40, 4000
 _REPRODUCED = 0.85
 
 
-def separation(strata: Strata, cluster: int, rows: Array, centres: Centres) -> dict[str, Any]:
-    """Of some of a cluster's rows, by their distances to its centre and to the nearest other."""
-    distances, weights = np.sqrt(centres.to_all(strata.block.take(rows))), strata.weights[rows]
-    own = distances[:, cluster].copy()
-    distances[:, cluster] = np.inf
-    other = distances.min(axis=1)
-    return {
-        "separation": np.average(widths(own, other), weights=weights),
-        "neighbour": np.bincount(distances.argmin(axis=1), weights).argmax(),
-        "borderline": np.average(other <= _BORDER * own, weights=weights),
-    }
+def firmness(survey: Survey, clusters: Array, seed: int) -> list[dict[str, Any]]:
+    """A cluster's neighbour is most often the nearest other; a borderline row is about as near to another."""
+    if len(survey.partition) < 2:
+        return [dict.fromkeys(("neighbour", "borderline", "stability"))]
+    strata, centres = survey.strata, Centres(survey.space, survey.scatter.centres)
+    rows, stability = thinned(strata, clusters, _FEWEST_ROWS, _ROWS_PER_CLUSTER), _stability(strata, seed)
+    found = []
+    for cluster in clusters.tolist():
+        own = rows[strata.block.own_labels[rows] == cluster]
+        distances, weights = np.sqrt(centres.to_all(strata.block.take(own))), strata.weights[own]
+        border = _BORDER * distances[:, cluster]
+        distances[:, cluster] = np.inf
+        found.append(
+            {
+                "neighbour": survey.labels[np.bincount(distances.argmin(axis=1), weights).argmax()],
+                "borderline": np.average(distances.min(axis=1) <= border, weights=weights),
+                "stability": stability[cluster],
+            }
+        )
+    return found
 
 
-def quick_stability(strata: Strata, seed: int) -> Array:
+def _stability(strata: Strata, seed: int) -> Array:
     """Each cluster's mean overlap with its best match when K-Means is run on random halves of the sample.
 
     A run starts from the means of a few rows of each cluster, so it misses none by bad luck. NaN if nearest

@@ -46,6 +46,16 @@ class Names:
         numbers = {name: number for number, name in enumerate(self.columns)}
         return [numbers[name] for name in self.input_order]
 
+    def cut(self, length: int) -> "Names":
+        """For display alone: it has no order, as names may now coincide."""
+
+        def short(name: Any) -> Any:
+            return name[: length - 1] + "…" if isinstance(name, str) and len(name) > length else name
+
+        return Names(
+            tuple(map(short, self.columns)), tuple(list(map(short, own)) for own in self.categories), ()
+        )
+
     def categories_of(self, column: int) -> Sequence[Any]:
         return self.categories[column - self.n_numeric]
 

@@ -1,5 +1,6 @@
 """All that a report says of a partition, found in the two passes that its indices make."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,30 +12,75 @@ from dclust.engine.block import Array
 from dclust.engine.reduction import Plan, together
 from dclust.errors import DclustWarning
 from dclust.metrics.internal import IndexPasses, Indices, Requests, ask
+from dclust.metrics.interpretation.counting import CountedRule
+from dclust.metrics.interpretation.decomposition import ratio
 from dclust.metrics.interpretation.examples import sample_size
+from dclust.metrics.interpretation.firmness import firmness
 from dclust.metrics.interpretation.names import Names, Reading
-from dclust.metrics.interpretation.record import Recorder
+from dclust.metrics.interpretation.representatives import KINDS, Representatives
 from dclust.metrics.interpretation.rules import RuleSearch
 from dclust.metrics.interpretation.survey import Survey
-from dclust.metrics.interpretation.tree import usual_depth
+from dclust.metrics.interpretation.tree import Branch, usual_depth
 from dclust.metrics.scatter import Partition, Scatter
 
-MOST_CLUSTERS, _DEEPEST, _TYPICAL_ROWS = 256, 8, 3
-_CELLS, _COLUMNS = 3000, (12, 60)  # of the table of clusters and columns
+MOST_CLUSTERS = 256
+_DEEPEST = 8
+_ROW_VALUES = 2**16  # of the typical rows of all clusters
+_LONGEST_NAME = 200
+
+Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Portrait:
     survey: Survey
     clusters: Array  # the heaviest, in order
-    columns: Array  # those that contribute most, falling
+    columns: Array  # that the rows are shown in, rising: all, or those that contribute most
     answers: dict[str, Any]  # of the second pass
     seed: int
 
-    def record(self, reading: Reading) -> dict[str, Any]:
-        """In JSON's types, and of bounded size. Only its key "rows" holds rows of the input."""
-        recorder = Recorder(self.survey, self.clusters, self.columns, Names.of_reading(reading))
-        return recorder.record(self.answers, self.seed)
+    def record(self, reading: Reading) -> Record:
+        """In JSON's types, and of bounded size. Only its key "rows" holds rows of the input.
+
+        Shares run from 0 to 1, clusters go by their labels, and rows count from 0.
+        """
+        survey, names = self.survey, Names.of_reading(reading)
+        short = names.cut(_LONGEST_NAME)
+        contributions = ratio(survey.parts.between.sum(axis=1), survey.parts.total)
+        rules = self.answers.get("rules", [None] * len(self.clusters))
+        clusters = [
+            {"cluster": survey.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)} | firm
+            for k, rule, firm in zip(
+                self.clusters, rules, firmness(survey, self.clusters, self.seed), strict=True
+            )
+        ]
+        tree = self._tree(self.answers["tree"], short) if "tree" in self.answers else None
+        rows = self._rows(self.answers["representatives"], short, names.in_input_order)
+        record: Record = _plain({"clusters": clusters, "tree": tree, "rows": rows})
+        return record
+
+    def _tree(self, root: Branch, names: Names) -> Record:
+        def node(branch: Branch) -> Record:
+            return branch.figures(root.weights) | {
+                "cluster": self.survey.labels[branch.cluster],
+                "enriched": self.survey.labels[branch.enriched],
+                "condition": branch.condition and branch.condition.text(names),
+                "children": [node(child) for child in branch.children],
+            }
+
+        return {"accuracy": root.accuracy, "n_leaves": len(root.leaves), "root": node(root)}
+
+    def _rows(self, found: Representatives, names: Names, order: list[int]) -> Record:
+        shown = np.array(order)[np.isin(order, self.columns)].tolist()
+
+        def row(at: tuple[int, int, int]) -> Record:
+            values = found.values(at, self.columns, names)
+            return {"row": found.rows[at], "values": [values[column] for column in shown]}
+
+        return {"columns": [names.columns[column] for column in shown]} | {
+            name: [[row((k, kind, rank)) for rank in found.ranks(k, kind)] for k in range(len(self.clusters))]
+            for kind, name in enumerate(KINDS)
+        }
 
 
 def indices_and_portrait(
@@ -68,12 +114,32 @@ def _portray(survey: Survey, seed: int) -> Plan[Portrait | None]:
 
 def _prepare(survey: Survey) -> tuple[Array, Array, Requests]:
     parts, count = survey.parts, len(survey.partition)
-    clusters = np.sort(np.argsort(-survey.partition.clusters.sizes, kind="stable")[:MOST_CLUSTERS])
-    ranked = np.argsort(-parts.by_column(parts.between.sum(axis=0)), kind="stable")
-    columns = ranked[: np.clip(_CELLS // len(clusters), *_COLUMNS)]
-    requests: Requests = {"representatives": survey.representing(clusters, columns, _TYPICAL_ROWS)}
+    clusters = _largest(survey.partition.clusters.sizes, MOST_CLUSTERS)
+    columns = _largest(parts.by_column(parts.between.sum(axis=0)), _ROW_VALUES // len(clusters))
+    requests: Requests = {"representatives": survey.representing(clusters, columns, 1)}
     if count > 1:
         requests["rules"] = survey.rule_counts(clusters, RuleSearch())
     if 1 < count <= MOST_CLUSTERS:
         requests["tree"] = survey.leaf_counts(min(usual_depth(count), _DEEPEST))
     return clusters, columns, requests
+
+
+def _largest(values: Array, count: int) -> Array:
+    return np.sort(np.argsort(-values, kind="stable")[:count])
+
+
+def _rule(rule: CountedRule | None, names: Names) -> Record | None:
+    if not rule or not rule.terms:
+        return None
+    terms = [{"text": term.text(names)} for term in rule.terms]
+    return {"text": rule.text(names), "terms": terms, **rule.figures()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,7 +12,7 @@ from dclust.metrics.interpretation.decomposition import Decomposition
 from dclust.metrics.interpretation.names import Names
 from dclust.metrics.moments import counted_labels
 
-TYPICAL, PRONOUNCED = 0, 1
+KINDS = ("typical", "pronounced")
 
 
 class Representatives(NamedTuple):

@@ -51,12 +51,9 @@ class Survey:
     def gaps(self) -> Array:
         """The share of each column that is missing."""
         masses, width = self.moments.masses.total(), self.space.n_numeric
-        whole, missing = masses.columns([0]), [(masses.columns(slice(1, 1 + width)) / masses.columns([0]))[0]]
-        for columns in self.space.share_columns:
-            own = masses.columns(slice(columns.start + 1, columns.stop + 1))
-            present = type(own)(own.integers.sum(axis=1, keepdims=True), own.exponents[:1])
-            missing.append(((whole - present) / whole)[0])
-        return np.concatenate(missing)
+        whole, amounts = masses.integers[0, 0], masses.integers[0, 1:]  # all in one unit
+        absent = [whole - amounts[columns].sum() for columns in self.space.share_columns]
+        return np.array([amount / whole for amount in (*amounts[:width], *absent)], np.float64)
 
     @cached_property
     def strata(self) -> Strata:

@@ -66,7 +66,7 @@ class Term:
     def opposite(self, has_gaps: bool) -> Self:
         return replace(self, negated=not self.negated, missing=has_gaps and not self.missing)
 
-    def listed(self, names: Names) -> tuple[list[str], bool]:
+    def _listed(self, names: Names) -> tuple[list[str], bool]:
         """Its categories, and whether they are excluded. The others are named if that is no longer."""
         assert isinstance(self.feature, int)
         count, codes, negated = len(names.categories_of(self.feature)), self.codes, self.negated
@@ -82,7 +82,7 @@ class Term:
         return f"({text} or missing)" if self.missing else text
 
     def _of_categories(self, name: str, names: Names) -> str:
-        categories, negated = self.listed(names)
+        categories, negated = self._listed(names)
         if len(categories) == 1:
             return f"{name} {'!=' if negated else '='} {categories[0]}"
         return f"{name} {'not in' if negated else 'in'} {{{', '.join(categories)}}}"

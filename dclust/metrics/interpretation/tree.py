@@ -130,10 +130,6 @@ class Branch(NamedTuple):
         return [leaf for child in self.children for leaf in child.leaves] if self.children else [self]
 
     @property
-    def depth(self) -> int:
-        return max((child.depth + 1 for child in self.children), default=0)
-
-    @property
     def accuracy(self) -> float:
         return float(sum(leaf.weights[leaf.cluster] for leaf in self.leaves) / self.weights.sum())
 
@@ -141,7 +137,7 @@ class Branch(NamedTuple):
         weight = float(self.weights.sum())
         share = weight / float(sizes.sum())
         return {
-            "weight": weight,
+            "size": weight,
             "share": share,
             "precision": float(self.weights[self.cluster]) / weight,
             "coverage": float(self.weights[self.cluster] / sizes[self.cluster]),

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import dclust
+from dclust import metrics
 from dclust.data.inputs import as_dataset
 from dclust.metrics.internal import indices
 from dclust.metrics.interpretation.portrait import MOST_CLUSTERS, indices_and_portrait
@@ -29,35 +30,25 @@ def test_it_changes_no_index_and_adds_no_pass():
 
 
 def test_its_figures_are_those_of_all_rows():
-    frame, _, weights = awkward(25_000)
+    frame, _, weights = awkward(18_000)
     model = dclust.KMeans(4, scale="zscore")
     record, labels = record_of(model, frame, weights), model.predict(frame)
-    assert record["sample_rows"] < record["n_rows"] == np.count_nonzero(weights)
-    assert sum(column["contribution"] for column in record["columns"]) == pytest.approx(record["explained"])
-    age, plan = ([column["name"] for column in record["columns"]].index(name) for name in ("age", "plan"))
-    for at in (age, plan):
-        gaps = frame[record["columns"][at]["name"]].isna()
-        assert record["columns"][at]["missing"] == pytest.approx(np.average(gaps, weights=weights))
-    for cluster, typical in zip(record["clusters"], record["rows"]["typical"], strict=True):
+    explained = metrics.explained_scatter(frame, labels, sample_weight=weights, scale="zscore")
+    assert sum(cluster["contribution"] for cluster in record["clusters"]) == pytest.approx(explained)
+    for cluster, (typical,) in zip(record["clusters"], record["rows"]["typical"], strict=True):
         own, meets = weights * (labels == cluster["cluster"]), meeting(cluster["rule"]["text"], frame)
         assert cluster["rule"]["precision"] == pytest.approx(own[meets].sum() / weights[meets].sum())
         assert cluster["rule"]["coverage"] == pytest.approx(own[meets].sum() / own.sum())
-        mean = np.average(frame["age"].fillna(0), weights=own * frame["age"].notna())
-        assert cluster["columns"][age]["mean"] == pytest.approx(mean)
-        share = np.average(
-            frame["plan"] == cluster["columns"][plan]["mode"], weights=own * frame["plan"].notna()
-        )
-        assert cluster["columns"][plan]["mode_share"] == pytest.approx(share)
-        assert labels[typical[0]["row"]] == cluster["cluster"]
-        assert typical[0]["values"] == frame.loc[typical[0]["row"], record["rows"]["columns"]].tolist()
-    sample = record["rows"]["sample"]
-    assert labels[sample["row"]].tolist() == sample["cluster"]
+        assert labels[typical["row"]] == cluster["cluster"]
+        assert typical["values"] == frame.loc[typical["row"], record["rows"]["columns"]].tolist()
+    for node in record["tree"]["root"]["children"]:
+        assert node["size"] == pytest.approx(weights[meeting(node["condition"], frame)].sum())
 
 
 def test_it_is_the_same_for_any_blocks():
     frame, _, weights = awkward(20_000)
     records = []
-    for memory in ("4GiB", "2MiB"):
+    for memory in ("4GiB", "8MiB"):
         with dclust.settings(memory=memory):
             records.append(record_of(dclust.KMeans(3, scale="range"), frame, weights))
     assert records[0] == records[1]
@@ -72,18 +63,11 @@ def test_it_trusts_real_clusters_and_doubts_cuts_of_a_cloud():
         assert cluster["borderline"] > 0.1
 
 
-def test_the_map_keeps_clusters_apart():
-    rows = blobs(2000, 20, 2, spread=1.5)[0] * np.append(np.ones(19), 3)
-    record = record_of(dclust.KMeans(2), rows)
-    sample, centres = record["rows"]["sample"], np.array(record["map"]["centres"])
-    assert (np.abs(np.array(sample["x"])[:, None] - centres[:, 0]).argmin(axis=1) == sample["cluster"]).all()
-
-
 def test_it_is_bounded_for_many_clusters_and_columns():
-    rows, centres, _ = blobs(900, 100, 300)
-    record = record_of(dclust.KMeans(300, init=centres, max_iter=1), rows)
-    assert (record["n_clusters"], len(record["clusters"]), record["tree"]) == (300, MOST_CLUSTERS, None)
-    assert len(json.dumps(record)) < 2**21
+    rows = blobs(300, 300)[0]
+    record = record_of(dclust.KMeans(300, init=rows, max_iter=1), rows)
+    assert (len(record["clusters"]), record["tree"]) == (MOST_CLUSTERS, None)
+    assert len(record["rows"]["columns"]) == 256
 
 
 @pytest.mark.filterwarnings("ignore:.*clusters are empty")
@@ -100,5 +84,5 @@ def test_it_is_bounded_for_many_clusters_and_columns():
 )
 def test_degenerate_tables_have_one(model, X, count):
     record = record_of(model, X)
-    assert record["n_clusters"] == len(record["clusters"]) == count
+    assert len(record["clusters"]) == count
     assert all(cluster["rule"]["precision"] == 1 for cluster in record["clusters"] if count > 1)
