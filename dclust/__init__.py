@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
     from dclust.methods.registry import load
     from dclust.methods.regression.estimator import RegressionKMeans
+    from dclust.methods.soft.fuzzy_estimators import FuzzyKMeans, FuzzyKModes
+    from dclust.methods.soft.mixture import GaussianMixture
     from dclust.methods.som.estimator import SelfOrganizingMap
     from dclust.methods.transfer.estimator import TransferClustering
     from dclust.pipeline.api import Pipeline
@@ -33,6 +35,9 @@ __all__ = [
     "Dataset",
     "DclustWarning",
     "Ensemble",
+    "FuzzyKMeans",
+    "FuzzyKModes",
+    "GaussianMixture",
     "IncrementalKMeans",
     "InputError",
     "IntelligentKMeans",
@@ -57,6 +62,9 @@ _HOMES = {
     "Consensus": "methods.consensus.estimator",
     "Dataset": "data.dataset",
     "Ensemble": "methods.consensus.ensemble",
+    "FuzzyKMeans": "methods.soft.fuzzy_estimators",
+    "FuzzyKModes": "methods.soft.fuzzy_estimators",
+    "GaussianMixture": "methods.soft.mixture",
     "IncrementalKMeans": "methods.incremental.estimator",
     "IntelligentKMeans": "methods.intelligent.estimator",
     "KMeans": "methods.kmeans.estimators",

@@ -22,7 +22,7 @@ from dclust.errors import InputError
     default="kmeans",
     metavar="NAME",
     help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer, ensemble, "
-    "kmedoids, adaptive, minkowski, regression or som.",
+    "kmedoids, adaptive, minkowski, regression, som, mixture, fuzzy or fuzzy-kmodes.",
 )
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(

@@ -21,12 +21,16 @@ METHODS = {
     "minkowski": "dclust.methods.minkowski.estimators:MinkowskiKMeans",
     "regression": "dclust.methods.regression.estimator:RegressionKMeans",
     "som": "dclust.methods.som.estimator:SelfOrganizingMap",
+    "mixture": "dclust.methods.soft.mixture:GaussianMixture",
+    "fuzzy": "dclust.methods.soft.fuzzy_estimators:FuzzyKMeans",
+    "fuzzy-kmodes": "dclust.methods.soft.fuzzy_estimators:FuzzyKModes",
     "transfer": "dclust.methods.transfer.estimator:TransferClustering",
     "kmedoids": "dclust.methods.medoids.estimator:KMedoids",
     "ensemble": "dclust.methods.consensus.ensemble:Ensemble",
     "consensus": "dclust.methods.consensus.estimator:Consensus",
 }
-CHOOSING_K = ("kmeans", "kprototypes", "kmodes", "incremental")  # commands give these "auto" by default
+# Commands give these "auto" by default.
+CHOOSING_K = ("kmeans", "kprototypes", "kmodes", "incremental", "fuzzy", "fuzzy-kmodes")
 _FOREIGN = "dclust.methods.foreign:Foreign"
 ENTRY_POINTS = "dclust.methods"
 

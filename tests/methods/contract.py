@@ -25,6 +25,9 @@ class Case:
 
 
 STRIPS = {"dclust.engine.strips.MOST_ROWS": 3000}
+SMALL_SAMPLE = {"dclust.methods.kmeans.sample.USUAL_ROWS": 1500}
+BRIEF = {"init": "k-means++", "max_iter": 3}
+BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "max_iter": 2}
 ATOMS = "dclust.methods.consensus.reaching.MOST_ATOMS"
 JURY = {"dclust.methods.consensus.of_members.STRIP_LABELS": 1000}
 MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
@@ -46,6 +49,10 @@ CASES = {name: Case(name) for name in METHODS} | {
     "som": Case("som", {"n_clusters": 6, "shrink_iter": 2, "max_iter": 4}),
     "kmedoids": Case("kmedoids", {"sample_size": 100, "max_iter": 3}),
     "kmedoids-clarans": Case("kmedoids", {"algorithm": "clarans", "metric": "manhattan", "max_iter": 2}),
+    "mixture": Case("mixture", BRIEF, n_rows=3000),
+    "mixture-bic": Case("mixture", BY_BIC, n_rows=3000, limits=SMALL_SAMPLE),
+    "fuzzy": Case("fuzzy", BRIEF, n_rows=3000),
+    "fuzzy-kmodes": Case("fuzzy-kmodes", BRIEF, reads_categories=True, n_rows=3000),
     "transfer": Case("transfer", n_rows=2000),
     "transfer-scalable": Case("transfer", {"algorithm": "scalable", "sample_size": 500, "max_iter": 4}),
     "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
@@ -72,5 +79,7 @@ EXCEPTIONS = {
     "check_sample_weight_equivalence_on_dense_data": {
         "ensemble": "the check shuffles the rows, and clusters are numbered in the order of their first rows"
     },
-    "check_clustering": {"kmodes": "no two of the check's numbers are equal, so all rows are as far apart"},
+    "check_clustering": dict.fromkeys(
+        ("kmodes", "fuzzy-kmodes"), "no two of the check's numbers are equal, so all rows are as far apart"
+    ),
 }

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from copy import deepcopy
 from functools import cache
 from pathlib import Path
 
@@ -184,7 +185,7 @@ def test_duplicate_rows_and_a_constant_column_give_no_nan(name, case, n_distinct
 
 @each(METHODS)
 def test_a_bad_parameter_or_row_is_named_and_leaves_the_model_as_it_was(name, case):
-    model = pickle.loads(pickle.dumps(in_memory(name)))
+    model = deepcopy(in_memory(name))
     rows = rows_for(case, 50, gaps=False).copy()
     for parameter, value in model.get_params().items():
         with pytest.raises(InputError, match=parameter):

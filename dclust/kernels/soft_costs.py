@@ -1,0 +1,230 @@
+"""What each row costs in each soft cluster: a constant plus a squared distance, by float64 differences.
+
+Rows lie across the lanes, so none's result depends on its place. Results are tiles x clusters x TILE.
+A row with no values costs NaN.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.covariances import complete
+from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.simd import (
+    LANES,
+    Vector,
+    if_less,
+    if_nan,
+    item,
+    load,
+    load_columns,
+    splat,
+    store,
+)
+from dclust.kernels.vector_math import TILE, filled, fused
+
+WIDTH, GROUP = 8, 4  # a product of matrices keeps GROUP sums of WIDTH values in registers
+_LARGEST = 1e290
+
+Four = tuple[Vector, Vector, Vector, Vector]
+
+
+class Axes(NamedTuple):
+    """Clusters that are stretched along the columns only."""
+
+    centres: Array  # clusters x numeric columns
+    factors: Array  # as the centres: a difference is multiplied by its factor
+    constants: Array  # as the centres: what a row pays for having a value there
+    base: Array  # the sum of each cluster's constants, and whatever else all its rows pay
+    category_costs: Array  # categories x clusters
+    offsets: Array  # where each categorical column starts among the categories
+
+    def costs(self, numbers: Array, codes: Array) -> Array:
+        out, tile, starts = _buffers(numbers, len(self.centres))
+        _axis_costs(numbers, codes, self, out, tile, starts)
+        return out
+
+
+class Ellipsoids(NamedTuple):
+    """Clusters with any covariance. One whitening and one precision may stand for all."""
+
+    gap_cost: float  # what the base holds for each column, besides the determinant
+    centres: Array
+    whitenings: Array  # see `grouped`
+    precisions: Array
+    base: Array
+    origin: Array  # if not empty, a row without gaps is whitened from here, once for all clusters
+    whitened_centres: Array  # likewise
+
+    def costs(self, numbers: Array, _: Array) -> Array:
+        out, tile, starts = _buffers(numbers, len(self.centres))
+        width = numbers.shape[1]
+        whitening = aligned(width, WIDTH), aligned(width + GROUP, TILE), aligned(width + GROUP, TILE)
+        completing = np.empty(TILE), np.empty(width), np.empty((width, width + 1))
+        gaps = np.empty(width, np.int64), np.empty(TILE, np.int64)
+        _ellipsoid_costs(numbers, self, out, tile, starts, whitening + completing + gaps)
+        return out
+
+
+def grouped(whitenings: Array) -> Array:
+    """Lower triangles as clusters x groups of rows x columns x GROUP, which is the order of their use."""
+    count, width, _ = whitenings.shape
+    padded = np.zeros((count, width + -width % GROUP, width))
+    padded[:, :width] = whitenings
+    return np.ascontiguousarray(padded.reshape(count, -1, GROUP, width).transpose(0, 1, 3, 2))
+
+
+def aligned(*shape: int) -> Array:
+    """Uninitialised, from the start of a cache line: a vector that straddles two takes two loads."""
+    size = math.prod(shape)
+    space = np.empty(size + WIDTH)
+    first = -space.ctypes.data % 64 // 8
+    return space[first : first + size].reshape(shape)
+
+
+def _buffers(numbers: Array, count: int) -> tuple[Array, Array, Array]:
+    rows, width = numbers.shape
+    return aligned(-(-rows // TILE), count, TILE), aligned(width, TILE), np.empty(TILE, np.int64)
+
+
+@part
+def _gather(numbers: Array, first: int, tile: Array, starts: Array) -> bool:
+    """Transpose rows into the tile, repeating the last one to fill it. Returns whether any has a gap."""
+    rows, width = numbers.shape
+    for t in range(TILE):
+        starts[t] = (first + t if first + t < rows else rows - 1) * width
+    for t in range(0, TILE, LANES):
+        for j in range(0, width & -4, 4):
+            a, b, c, d = load_columns(numbers, starts, t, j, 4)
+            store(tile, j * TILE + t, a)
+            store(tile, (j + 1) * TILE + t, b)
+            store(tile, (j + 2) * TILE + t, c)
+            store(tile, (j + 3) * TILE + t, d)
+    for j in range(width & -4, width):
+        for t in range(TILE):
+            tile[j, t] = item(numbers, starts[t] + j)
+    any_gap = False
+    for at in range(tile.size):
+        any_gap |= item(tile, at) != item(tile, at)
+    return any_gap
+
+
+@part
+def _count_gaps(numbers: Array, row: int) -> int:
+    count = 0
+    for at in range(row * numbers.shape[1], (row + 1) * numbers.shape[1]):
+        count += item(numbers, at) != item(numbers, at)
+    return count
+
+
+@inlined
+def _keep(out: Array, at: int, cost: Vector) -> None:
+    """An overflow stays a number."""
+    store(out, at, if_less(cost, filled(_LARGEST), cost, filled(_LARGEST)))
+
+
+@kernel
+def _axis_costs(numbers: Array, codes: Array, axes: Axes, out: Array, tile: Array, starts: Array) -> None:
+    centres, factors, constants, base, category_costs, offsets = axes
+    (rows, width), count = numbers.shape, base.size
+    for index in range(out.shape[0]):
+        first = index * TILE
+        held = TILE if first + TILE < rows else rows - first
+        any_gap = _gather(numbers, first, tile, starts)
+        for k in range(count):
+            total = filled(base[k])
+            for j in range(width):
+                x, at = load(tile, j * TILE, TILE), k * width + j
+                step = (x - filled(item(centres, at))) * filled(item(factors, at))
+                if any_gap:
+                    total = if_nan(x, total - filled(item(constants, at)), fused(step, step, total))
+                else:
+                    total = fused(step, step, total)
+            _keep(out, (index * count + k) * TILE, total)
+        for t in range(held if any_gap or codes.shape[1] else 0):
+            has_values = _count_gaps(numbers, first + t) < width
+            for j in range(codes.shape[1]):
+                code = item(codes, (first + t) * codes.shape[1] + j)
+                has_values |= code >= 0
+                for k in range(count if code >= 0 else 0):
+                    out[index, k, t] += item(category_costs, (offsets[j] + code) * count + k)
+            for k in range(0 if has_values else count):
+                out[index, k, t] = np.nan
+
+
+@kernel
+def _ellipsoid_costs(
+    numbers: Array, ellipsoids: Ellipsoids, out: Array, tile: Array, starts: Array, scratch: tuple[Array, ...]
+) -> None:
+    """A row with gaps has the density of its other values: that of its completion, over that of the gaps."""
+    gap_cost, centres, whitenings, precisions, base, origin, whitened_centres = ellipsoids
+    panel, whitened, shared, constants, deviation, spread, gaps, gap_counts = scratch
+    (rows, width), count = numbers.shape, base.size
+    for index in range(out.shape[0]):
+        first = index * TILE
+        held = TILE if first + TILE < rows else rows - first
+        with_gaps = held if _gather(numbers, first, tile, starts) else 0
+        for t in range(with_gaps):
+            gap_counts[t] = _count_gaps(numbers, first + t)
+        if origin.size:
+            _whiten(tile, origin, whitenings[0], panel, shared)
+        for k in range(count):
+            own, total = k if k < precisions.shape[0] else 0, filled(_LARGEST)
+            if with_gaps or not origin.size:
+                store(constants, 0, filled(base[k]))
+                for t in range(with_gaps):
+                    if 0 < gap_counts[t] < width:
+                        for j in range(width):
+                            deviation[j] = item(numbers, starts[t] + j) - centres[k, j]
+                        missing, log_determinant = complete(deviation, precisions[own], gaps, spread)
+                        constants[t] -= log_determinant + missing * gap_cost
+                        for a in range(missing):
+                            tile[gaps[a], t] = centres[k, gaps[a]] + deviation[gaps[a]]
+                _whiten(tile, centres[k], whitenings[own], panel, whitened)
+                total = load(constants, 0, TILE)
+                for j in range(width):
+                    step = load(whitened, j * TILE, TILE)
+                    total = fused(step, step, total)
+            if origin.size:
+                if_whole = filled(base[k])
+                for j in range(width):
+                    step = load(shared, j * TILE, TILE) - filled(item(whitened_centres, k * width + j))
+                    if_whole = fused(step, step, if_whole)
+                total = if_nan(if_whole, total, if_whole)
+            _keep(out, (index * count + k) * TILE, total)
+        for t in range(with_gaps):
+            for k in range(count if gap_counts[t] == width else 0):
+                out[index, k, t] = np.nan
+
+
+@inlined
+def add_four(sums: Four, values: Vector, factors: Array, at: int) -> Four:
+    """The values, times each of GROUP factors."""
+    return (
+        fused(values, splat(item(factors, at), WIDTH), sums[0]),
+        fused(values, splat(item(factors, at + 1), WIDTH), sums[1]),
+        fused(values, splat(item(factors, at + 2), WIDTH), sums[2]),
+        fused(values, splat(item(factors, at + 3), WIDTH), sums[3]),
+    )
+
+
+@inlined
+def store_four(array: Array, at: int, stride: int, sums: Four) -> None:
+    store(array, at, sums[0])
+    store(array, at + stride, sums[1])
+    store(array, at + 2 * stride, sums[2])
+    store(array, at + 3 * stride, sums[3])
+
+
+@part
+def _whiten(tile: Array, centre: Array, whitening: Array, panel: Array, out: Array) -> None:
+    width, zero = centre.size, splat(0.0, WIDTH)
+    for t in range(0, TILE, WIDTH):
+        for j in range(width):
+            store(panel, j * WIDTH, load(tile, j * TILE + t, WIDTH) - splat(item(centre, j), WIDTH))
+        for first in range(0, width, GROUP):
+            sums = (zero, zero, zero, zero)
+            for j in range(first + GROUP if first + GROUP < width else width):
+                sums = add_four(sums, load(panel, j * WIDTH, WIDTH), whitening, first * width + j * GROUP)
+            store_four(out, first * TILE + t, TILE, sums)

@@ -1,0 +1,260 @@
+"""GaussianMixture."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dclust.data.centres import Centres
+from dclust.data.geometry import Geometry
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.job import Job
+from dclust.engine.reduction import Plan
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.alternating.estimator import RULES, shaped
+from dclust.methods.alternating.loop import Run
+from dclust.methods.alternating.method import Method
+from dclust.methods.alternating.partition import Partition
+from dclust.methods.alternating.search import Search
+from dclust.methods.columns import Columns
+from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, Rule, check_parameters, one_of, seed_of, whole
+from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
+from dclust.methods.soft.bic import choose
+from dclust.methods.soft.em import EM
+from dclust.methods.soft.gaussians import (
+    CORRELATED,
+    COVARIANCE_TYPES,
+    Gaussians,
+    Likelihood,
+    Likelihoods,
+    shape_of,
+)
+from dclust.methods.soft.given import given_fields
+from dclust.methods.soft.model import SoftClusterer
+
+MOST_PRODUCTS = 2**23  # clusters x columns^2: each running task holds the sums of half as many
+MOST_AUTO = 64
+FEWEST_ROWS = 10  # for each component that "auto" tries: BIC rewards one that collapses on a few rows
+_STARTS = {"kmeans": "auto", "k-means++": "k-means++", "random": "random", "random_from_data": "random"}
+_ARRAY = Rule(CENTRES.allows, "an array") | one_of(None)
+
+
+class GaussianMixture(SoftClusterer[Gaussians]):
+    """A mixture of Gaussians, fitted by EM to data of any size. The names are scikit-learn's.
+
+    Parameters
+    ----------
+    n_components, n_clusters : int, range, text such as "1:10", or "auto"
+        Two names for K. From a range it takes the K of the least BIC.
+    covariance_type : "full", "tied", "diag" or "spherical"
+    tol : float
+        Stop when the mean log-likelihood of a row changes by less.
+    reg_covar : float
+        Added to each variance, after scaling.
+    max_iter : int
+    n_init : int
+        Restarts, on the sample.
+    init : as for `KMeans`, or a label for each row
+        EM starts from the partition that this gives.
+    init_params : "kmeans", "k-means++", "random_from_data" or "random"
+        scikit-learn's names for `init`. The last two both draw rows.
+    weights_init, means_init, precisions_init : arrays, in the form of the attributes
+        They replace that part of the start. With `means_init` no sample is solved first.
+    random_state, scale, missing : as for `KMeans`
+        A row with gaps has the density of the values that it has.
+
+    Attributes
+    ----------
+    weights_, means_, covariances_, precisions_, precisions_cholesky_ : arrays
+        In the input's units, but for spherical covariances, which are round after scaling.
+    memberships_ : Dask array, rows x clusters
+    log_likelihood_, bic_, aic_ : float
+        Of the fitted rows. A weight counts as that many rows. `objective_` is minus the log-likelihood.
+    lower_bound_ : float
+        The mean log-likelihood before the last M step.
+    converged_ : bool
+    labels_, cluster_centers_, inertia_, cluster_sizes_, selection_, n_iter_, n_passes_ : as for `KMeans`
+    """
+
+    _method = "mixture"
+    _for_categories = "fuzzy or kprototypes"
+    _rules: ClassVar[dict[str, Rule]] = RULES | {
+        "n_components": CLUSTER_COUNTS | one_of(None),
+        "n_clusters": CLUSTER_COUNTS,
+        "covariance_type": one_of(*COVARIANCE_TYPES),
+        "reg_covar": NOT_NEGATIVE,
+        "init_params": one_of(*_STARTS),
+        "weights_init": _ARRAY,
+        "means_init": _ARRAY,
+        "precisions_init": _ARRAY,
+    }
+
+    def __init__(
+        self,
+        n_components: Any = None,
+        *,
+        n_clusters: Any = "auto",
+        covariance_type: str = "full",
+        tol: float = 1e-4,
+        reg_covar: float = 1e-6,
+        max_iter: int = 200,
+        n_init: int = 1,
+        init: Any = "auto",
+        init_params: str = "kmeans",
+        weights_init: Any = None,
+        means_init: Any = None,
+        precisions_init: Any = None,
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.n_components = n_components
+        self.n_clusters = n_clusters
+        self.covariance_type = covariance_type
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init = init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
+
+    @property
+    def weights_(self) -> Array:
+        return frozen(self._fitted.weights)
+
+    @property
+    def means_(self) -> Array:
+        return frozen(self._fitted.points)
+
+    @property
+    def covariances_(self) -> Array:
+        return frozen(self._fitted.covariances)
+
+    @property
+    def precisions_(self) -> Array:
+        return frozen(self._fitted.inverse.values)
+
+    @property
+    def precisions_cholesky_(self) -> Array:
+        return frozen(self._fitted.inverse.roots)
+
+    def score_samples(self, X: Any) -> Any:
+        """Each row's log density; NaN for a row with no values."""
+        return self._per_row(self._table_of(X), self._fitted.log_densities, np.float64)
+
+    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
+        """The mean log density of these rows."""
+        total, weight = self._likelihood(X, sample_weight)
+        return total / weight
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion on these rows. Less is better."""
+        return self._fitted.bic(self._likelihood(X, sample_weight))
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Akaike's information criterion on these rows. Less is better."""
+        return 2 * (self._fitted.n_parameters - self._likelihood(X, sample_weight).total)
+
+    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
+        """Rows drawn from the mixture with `random_state`, and the component of each."""
+        check_parameters({"n_samples": n_samples}, {"n_samples": whole(1)})
+        return self._fitted.draw(n_samples, np.random.default_rng(seed_of(self.random_state) % 2**64))
+
+    @property
+    def _fitted(self) -> Gaussians:
+        check_is_fitted(self)
+        return self._current_model()
+
+    def _likelihood(self, X: Any, sample_weight: Any) -> Likelihood:
+        table = self._table_of(X, sample_weight)
+        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
+            likelihood = job.reduce(Likelihoods(self._fitted))
+        if not likelihood.weight:
+            raise InputError(f"{table.form.place}: no row has both a value and a weight; check the input")
+        return likelihood
+
+    @property
+    def _asked(self) -> Sequence[int] | None:
+        """The K to try; None for "auto"."""
+        asked = candidates(self.n_clusters if self.n_components is None else self.n_components)
+        given = self.weights_init if self.means_init is None else self.means_init
+        return asked or (None if given is None else [max(len(given), 1)])
+
+    def _check(self) -> None:
+        super()._check()
+        if self.n_components is not None and candidates(self.n_clusters) not in (None, self._asked):
+            message = f"n_components is {self.n_components}, so n_clusters={self.n_clusters} is not used"
+            warnings.warn(message, DclustWarning, stacklevel=2)
+        for name in ("weights_init", "means_init", "precisions_init"):
+            if getattr(self, name) is not None and len(self._asked or ()) != 1:
+                raise InputError(f"{name} is given, so there is no K to choose; give the number of clusters")
+        if self.means_init is not None and not isinstance(self.init, str):
+            raise InputError("init and means_init are both arrays; give one of them")
+
+    def _counts(self) -> tuple[int, int]:
+        asked = self._asked or (1, MOST_AUTO)
+        return asked[0], asked[-1]
+
+    def _work_per_row(self, columns: Columns) -> int:
+        width = len(columns.schema.columns) + 8
+        return min(self._counts()[1], 16) * width * (width // 2 if self.covariance_type in CORRELATED else 4)
+
+    def _affordable(self, width: int) -> int:
+        """The most clusters."""
+        return MOST_PRODUCTS // width**2 if self.covariance_type in CORRELATED else MOST_PRODUCTS
+
+    def _given(self, columns: Columns, n_rows: int) -> Block | Partition | None:
+        count, width = (self._asked or [1])[-1], len(columns.schema.columns)
+        if count > self._affordable(width):
+            raise InputError(
+                f"covariance_type is {self.covariance_type!r}, too large for {count:,} clusters of {width:,} "
+                f"columns (clusters x columns^2 may be {MOST_PRODUCTS:,}); use 'diag', or fewer columns"
+            )
+        means = given_fields(self, columns, count).get("points")
+        return super()._given(columns, n_rows) if means is None else columns.block_of(means, "means_init")
+
+    def _method_on(self, geometry: Geometry, columns: Columns) -> EM:
+        given = given_fields(self, columns, self._counts()[0])
+        return EM(geometry, self.tol, self.covariance_type, float(self.reg_covar), given)
+
+    def _search(self, search: Search[Gaussians]) -> Plan[tuple[Run[Gaussians], dict[str, Any]]]:
+        init, (fewest, most) = _STARTS[self.init_params] if self.init == "auto" else self.init, self._counts()
+        if fewest == most:
+            return (yield from search.best_of(self.n_init, most, init)), {}
+        if not self._asked:
+            profile = search.method.geometry.profile
+            least_rows = max(FEWEST_ROWS, len(profile.low) + 1 if self.covariance_type == "full" else 0)
+            most = min(
+                most,
+                self._affordable(len(profile.low)),
+                int(max(profile.weight, profile.n_counted)) // least_rows or 1,
+            )
+        return (yield from choose(search, self._asked, most, init, self.n_init))
+
+    def _results(self, method: Method[Gaussians], run: Run[Gaussians], objective: float) -> dict[str, Any]:
+        if self.tol and not run.settled:
+            message = f"EM has not converged in {run.n_iter:,} iterations; raise max_iter or tol"
+            warnings.warn(message, DclustWarning, stacklevel=2)
+        return super()._results(method, run, objective) | {
+            "log_likelihood_": -objective,
+            "lower_bound_": -float(run.loss),
+            "bic_": run.model.bic(Likelihood(-objective, run.model.mass)),
+            "aic_": 2 * (run.model.n_parameters + objective),
+        }
+
+    def _explain_empty(self, empty: int, count: int) -> str:
+        return f"{empty:,} of the {count:,} clusters are empty, being the likeliest for no row; ask for fewer"
+
+    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Gaussians:
+        (kind,) = (kind for kind in COVARIANCE_TYPES if f"{kind}_covariances" in arrays)
+        covariances = shaped(arrays, f"{kind}_covariances", *shape_of(kind, *centres.points.shape))
+        weights = shaped(arrays, "weights", len(centres))
+        return Gaussians(centres.points, weights, covariances, kind, centres.space.factors)
