@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from jinja2 import TemplateError
+
 from dclust.data.dataset import Dataset
 from dclust.data.opening import reopen
 from dclust.errors import DclustWarning, InputError
@@ -94,18 +96,17 @@ def rebuild(run: str, out: str | None, hide_rows: bool, storage_options: dict[st
     if out is not None and path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out is {out!r}; give the name of an .html file")
     _check_free(path)
-    estimator, evidence = load(folder), stored_evidence(folder)
-    if evidence is None or not evidence["saw_rows"]:
-        hide_rows = hide_rows or bool(evidence and evidence["hides_rows"])
-        dataset = _input_of(summary, estimator, storage_options)
-        evidence = _as_shown(_gathered(folder, summary, estimator, dataset), estimator, hide_rows)
+    estimator, evidence = load(folder), stored_evidence(folder) or {}
+    if not evidence.get("saw_rows"):
+        gathered = _gathered(folder, summary, estimator, _input_of(summary, estimator, storage_options))
+        evidence = _as_shown(gathered, estimator, bool(evidence.get("hides_rows")))
     if "agreement" not in evidence:
         evidence |= compared(folder, summary)
-        if out is None and not is_foreign(folder / EVIDENCE):
-            _store(folder, evidence)
+        if out is None:
+            _store(folder, _as_shown(evidence, estimator, hide_rows))
     try:
         page = _page(summary, estimator, _as_shown(evidence, estimator, hide_rows))
-    except (LookupError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError, TemplateError) as error:
         raise InputError(
             f"{folder / EVIDENCE}: it is damaged ({error!r}); remove it, and try again"
         ) from error
@@ -122,7 +123,8 @@ def stored_evidence(folder: Path) -> Record | None:
 
 
 def _store(folder: Path, evidence: Record) -> None:
-    write_atomically(folder / EVIDENCE, marked(_KIND, evidence, indent=None))
+    if not is_foreign(folder / EVIDENCE):
+        write_atomically(folder / EVIDENCE, marked(_KIND, evidence, indent=None))
 
 
 def _check_free(path: Path) -> None:

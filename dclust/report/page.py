@@ -27,7 +27,7 @@ def page_of(
     recipe, is_hiding = summary.get("input") or {}, evidence["hides_rows"]
     files = [file["path"] for file in recipe.get("files", ())]
     subject = name(PurePosixPath(files[0]).name) if files else ""
-    scale = findings.SCALES.get(summary["scale"], "scaled by the method itself")
+    scale = findings.SCALES.get(summary["scale"], "measured in the method's own way")
     return render(
         "page.html",
         summary=summary,

@@ -172,6 +172,9 @@ def test_it_replaces_only_itself(command, people):
     assert "did not write" in command("fit", "people.parquet", "-k", 2, "--out", "run", "--overwrite").stderr
     assert "did not write" in command("report", "run", exit_code=2).stderr
     command("report", "run", "--out", "other.html")
+    keys = {"input": "people.parquet", "steps": {"kmeans": {"use": "kmeans", "n_clusters": 2}}}
+    with pytest.warns(dclust.DclustWarning, match="did not write"):
+        dclust.Pipeline(keys).run("run")  # which is done already
     assert [path.read_text() for path in mine] == ["mine", "mine"]
 
 
