@@ -30,7 +30,7 @@ class Drawing:
         across, up = axes[:2]
         x_ticks = [] if is_bare else _ticks(across, left, right, self.width // 100)
         y_ticks = [] if is_bare else _ticks(up, bottom, top, 6)
-        self.left = 1 + max((LETTER * len(text) + 8 for _, text in y_ticks), default=0)
+        self.left = 1 + max((LETTER * len(text) + 10 for _, text in y_ticks), default=0)
         self.top = 1 if is_bare or not up else 22
         self.bottom = self.height - (1 if is_bare else 42 if x_ticks else 24)
         self.x = Axis(left, right, self.left, self.width - 1)
@@ -39,7 +39,7 @@ class Drawing:
         self.x_ticks = [
             (round(x), text)
             for value, text in x_ticks
-            if LETTER * len(text) / 2 < (x := self.x.at(value)) < self.width - LETTER * len(text) / 2
+            if (half := LETTER * len(text) / 2 + 4) < (x := self.x.at(value)) < self.width - half
         ]
         self.x_title, self.y_title = (_title(axis, self.width // (LETTER - 1) - 4) for axis in (across, up))
         self.has_points = bool(self._groups)
