@@ -111,7 +111,7 @@ def _about_the_clusters(summary: Record, evidence: Record) -> Iterator[str]:
     if loose := [
         at for at, overlap in stabilities.items() if overlap is not None and overlap < _LOW_STABILITY
     ]:
-        yield f"{_clusters(loose, 'changes', 'change')} much from one sample of the rows to another."
+        yield f"{_clusters(loose, 'changes', 'change')} much when K-Means is run on other samples."
     rare = {each["number"]: trait for each in evidence["clusters"] if (trait := _rare_category(each))}
     if rare and summary["scale"] == "zscore":
         yield (

@@ -9,7 +9,19 @@ from dclust.report import colours, curves, maps, wording
 if TYPE_CHECKING:
     from jinja2 import Environment
 
-_WORDS = ("amount", "brief", "cell", "counted", "feature", "headline", "name", "number", "percent", "series")
+_WORDS = (
+    "amount",
+    "brief",
+    "cell",
+    "counted",
+    "feature",
+    "headline",
+    "heat_texts",
+    "name",
+    "number",
+    "percent",
+    "series",
+)
 
 
 def render(template: str, **values: Any) -> str:

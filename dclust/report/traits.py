@@ -54,6 +54,7 @@ def heat_of(means: Means, clusters: Array) -> dict[str, Any]:
         | {
             "values": means.points[clusters, at],
             "effects": effects[:, at].round(2),
+            "is_mode": means.is_modal and at >= means.space.n_numeric,
             "explained": None if means.deviations is None else min(float(explained[at]), 1),
         }
         for at in sorted(_strongest(means, strengths, HEAT_FEATURES, HEAT_CATEGORIES))

@@ -102,3 +102,10 @@ def headline(cluster: dict[str, Any], most: int = HEADLINE_TRAITS, longest: int 
 def cell(value: Any) -> str:
     """Of a row."""
     return "missing" if value is None else f"{value:.7g}" if isinstance(value, float) else name(value)
+
+
+def heat_texts(row: dict[str, Any]) -> list[str]:
+    """For each cluster, and last for all rows. Of a mode, the share is unknown."""
+    if row.get("is_mode"):
+        return [*("chiefly" if value else "" for value in row["values"]), ""]
+    return list(map(brief if row["category"] is None else percent, [*row["values"], row["overall"]]))

@@ -31,6 +31,12 @@ def test_a_fitted_model_describes_its_clusters_and_so_does_a_loaded_one(tmp_path
         assert list(model._repr_mimebundle_()) == ["text/plain"]
 
 
+def test_a_mode_is_not_shown_as_a_share():
+    shown = text_of(dclust.KPrototypes(3, scale="zscore").fit(mixed_frame()[0])._repr_html_())
+    assert "plan: chiefly pro" in shown
+    assert "100%" not in shown
+
+
 def test_a_plot_puts_each_row_in_its_place_and_colour(tmp_path):
     rows = blobs(300, 2, 4, spread=20)[0]
     model = dclust.KMeans(4).fit(rows)
