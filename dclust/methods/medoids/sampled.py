@@ -1,15 +1,17 @@
 """Kaufman and Rousseeuw's CLARA, and Ng and Han's CLARANS."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.job import Job
-from dclust.engine.per_row import labelled
 from dclust.engine.randomness import Draws
-from dclust.engine.reduction import Plan, together
-from dclust.methods.alternating.loop import objective
+from dclust.engine.reduction import Plan, Reduction, once, together
 from dclust.methods.kmeans.sample import pair_work
 from dclust.methods.medoids.exchanges import Exchanges, winner
+from dclust.methods.medoids.model import Medoids
 from dclust.methods.medoids.pam import Solution, pam
 from dclust.methods.medoids.pool import Pool
 
@@ -82,5 +84,23 @@ def _drawn(pool: Pool, count: int, draws: Draws) -> Array:
 
 
 def _loss(pool: Pool, medoids: Array) -> Plan[float]:
-    model = pool.problem.model(pool.rows.take(medoids))
-    return labelled(model.labels, objective(model))
+    return once(_Loss(pool.problem.model(pool.rows.take(medoids))))
+
+
+@dataclass(frozen=True)
+class _Loss(Reduction[int, float]):
+    """It needs no labels, and so measures each row once."""
+
+    medoids: Medoids
+
+    def map(self, block: Block) -> int:
+        measure, costs = self.medoids.measure, block.row_weights * self.medoids.measure.measurable(block)
+        for rows, distances in measure.strips(frozen(self.medoids.points.T), block):
+            costs[rows] *= distances.min(axis=0)
+        return exact_sum(costs)
+
+    def combine(self, first: int, second: int) -> int:
+        return first + second
+
+    def finish(self, partial: int) -> float:
+        return as_float(partial)

@@ -125,6 +125,14 @@ def test_every_metric_finds_planted_groups_and_is_saved(metric, small_pools, tmp
     assert dclust.load(tmp_path).score(rows) == -model.inertia_
 
 
+def test_clara_keeps_the_sample_that_does_best_on_all_rows(small_pools):
+    rows, weights = blobs(2000, 5, 6, spread=2)[0], np.random.default_rng(0).exponential(size=2000)
+    models = (KMedoids(6, algorithm="clara", sample_size=30, n_init=count) for count in range(1, 9))
+    losses = [model.fit(rows, sample_weight=weights).inertia_ for model in models]
+    assert losses == sorted(losses, reverse=True)
+    assert losses[-1] < losses[0]
+
+
 def test_far_rows_that_the_sample_misses_get_a_medoid(small_pools):
     rows = blobs(20_000, 3, 3)[0]
     rows[[5, 7000, 19_000]] += 1e4
