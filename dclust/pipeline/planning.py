@@ -18,7 +18,13 @@ LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its firs
 SAMPLE_COPIES = 6
 MODEL_COPIES = 16
 # Fewest and most, the last two included, which write the labels and measure them.
-USUAL_PASSES = {"incremental": (4, 8), "transfer": (3, 16), "ensemble": (5, 20), "consensus": (4, 14)}
+USUAL_PASSES = {
+    "kmedoids": (3, 8),
+    "incremental": (4, 8),
+    "transfer": (3, 16),
+    "ensemble": (5, 20),
+    "consensus": (4, 14),
+}
 KMEANS_PASSES = (4, 7)
 
 

@@ -209,6 +209,11 @@ def test_scikit_learn_s_conventions(name):
     assert sum(each["status"] == "passed" for each in outcomes) > 35
 
 
+@each(METHODS)
+def test_the_manual_tells_when_to_pick_it(name):
+    assert f"[`{name}`](" in (Path(__file__).parents[2] / "docs" / "which-method.md").read_text()
+
+
 @each(CASES, "command")
 def test_the_command_and_a_resumed_step_give_the_estimator_s_result(name, case, command):
     np.save("rows.npy", rows := rows_for(case))
