@@ -10,11 +10,13 @@ from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.methods.alternating.estimator import RULES, Alternating, shaped
 from dclust.methods.alternating.hard import TOLERANCE, tolerance
+from dclust.methods.alternating.sections import by_column
 from dclust.methods.columns import Columns
 from dclust.methods.minkowski.methods import Adaptive, Minkowski
 from dclust.methods.minkowski.model import Weighted
 from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, Rule, one_of
 from dclust.methods.storage import Saved
+from dclust.report.sections import Section
 
 LARGEST_EXPONENT = 50
 _MOST_DIGITS = 270  # of a power of a column's range, either side of the point
@@ -22,6 +24,8 @@ _MOST_DIGITS = 270  # of a power of a column's range, either side of the point
 
 class _Weighting(Alternating[Weighted]):
     _exponent: ClassVar[str]  # the parameter's name
+    _reading: ClassVar[str]  # of the weights
+    feature_weights_: Array
 
     def _varying(self, geometry: Geometry, columns: Columns) -> Array:
         """Whether each column has two values. Their difference must survive the power."""
@@ -35,6 +39,10 @@ class _Weighting(Alternating[Weighted]):
                 f"does not fit in float64; set scale to zscore or range, or lower {self._exponent}"
             )
         return np.asarray(varies)
+
+    def _sections(self) -> list[Section]:
+        text = f"How much each column counts in each cluster, after scaling. {self._reading}"
+        return [by_column("Weights", text, self._columns.numeric, self.feature_weights_, self.cluster_sizes_)]
 
     def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Weighted:
         multipliers = shaped(arrays, "multipliers", *centres.points.shape)
@@ -75,6 +83,7 @@ class AdaptiveKMeans(_Weighting):
 
     _method = "adaptive"
     _exponent = "r"
+    _reading = "A cluster is tight in the columns above 1, and wide in those below."
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "r": Rule(lambda r: POSITIVE.allows(r) and 1 <= r <= LARGEST_EXPONENT, "a number from 1 to 50"),
         "adaptive": Rule(lambda value: isinstance(value, bool | np.bool_), "true or false"),
@@ -144,6 +153,7 @@ class MinkowskiKMeans(_Weighting):
 
     _method = "minkowski"
     _exponent = "p"
+    _reading = "They add up to 1, and a column with little weight is mostly noise."
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "p": Rule(
             lambda p: POSITIVE.allows(p) and 1 < p <= LARGEST_EXPONENT,

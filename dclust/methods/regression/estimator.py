@@ -15,11 +15,14 @@ from dclust.methods.alternating.estimator import RULES, Alternating, shaped
 from dclust.methods.alternating.hard import TOLERANCE, tolerance
 from dclust.methods.alternating.loop import Run
 from dclust.methods.alternating.method import Method
+from dclust.methods.alternating.sections import by_column
 from dclust.methods.columns import Columns
 from dclust.methods.parameters import Rule
 from dclust.methods.regression.method import Regression
 from dclust.methods.regression.planes import Planes
 from dclust.methods.storage import Saved
+from dclust.report.sections import Section
+from dclust.report.wording import name
 
 USUAL_TOL = 1e-4  # planes that only slice up noise go on gaining a little for hundreds of passes
 MOST_PRODUCTS = 2**22  # clusters x columns^2
@@ -122,6 +125,16 @@ class RegressionKMeans(Alternating[Planes]):
 
     def _explain_empty(self, empty: int, count: int) -> str:
         return f"{empty:,} of the {count:,} planes fit no row best; ask for fewer clusters"
+
+    def _sections(self) -> list[Section]:
+        names = list(self._columns.numeric)
+        target = name(names.pop(int(np.isnan(self._state.arrays["fill"]).argmax())))
+        text = (
+            f"In each cluster, {target} is about the constant plus each column times its slope, in the "
+            "input's units. Rows are grouped by these planes, so the clusters may well overlap elsewhere."
+        )
+        values = np.column_stack([self.intercept_, self.coef_])
+        return [by_column("Planes", text, ["(constant)", *names], values, self.cluster_sizes_)]
 
     def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Planes:
         shape = centres.points.shape

@@ -17,6 +17,7 @@ from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, Rule, one_of, whole
 from dclust.methods.som.grid import Grid
 from dclust.methods.som.method import Nodes, Organizing
 from dclust.methods.storage import Saved
+from dclust.report.sections import Section
 
 USUAL_NODES, MOST_NODES = 25, 4096
 _UNSET = one_of(None)
@@ -148,6 +149,11 @@ class SelfOrganizingMap(Alternating[Nodes]):
 
     def _explain_empty(self, empty: int, count: int) -> None:
         return None
+
+    def _sections(self) -> list[Section]:
+        from dclust.report.nodes import map_section
+
+        return [map_section(self._means(), *self.grid_)]
 
     def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Nodes:
         return Nodes(centres.points, centres)
