@@ -19,6 +19,7 @@ from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.minkowski.methods import Adaptive
 
 SHAPES = [(2_000_000, 16, 8), (2_000_000, 16, 64), (4_000_000, 4, 16), (500_000, 128, 256)]
+BLOBS = ["--columns", 16, "-k", 8, "--spread", 1]
 METHODS = {
     "adaptive": ["--method", "adaptive", "-k", 8],
     "medians": ["--method", "adaptive", "-k", 8, "--param", "r=1"],
@@ -67,24 +68,22 @@ def _first_iterations(job, points):
     }
 
 
-def scaling(names, options):
+def scaling(name, options):
+    """Stores that are made in a given scratch folder stay there, for the next run."""
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
-        run, stores = Path(scratch, "run"), {size: Path(scratch, f"{size}.zarr") for size in ("2M", "20M")}
-        for size, path in stores.items():
-            run_measured([*DCLUST, "generate", path, "--rows", size, "--columns", 16, "-k", 8, "--spread", 1])
-        for name in names:
-            times = []
-            for size, path in stores.items():
-                flags = [*METHODS[name], "--memory", "1GiB", "--out", run, "--overwrite"]
-                seconds, peak = run_measured([*DCLUST, "fit", path, *flags])
-                passes = json.loads((run / "summary.json").read_text())["passes"]
-                print(
-                    f"{name}, {size} x 16: {seconds:.1f} s, {passes} passes, {peak / GIB:.2f} GiB", flush=True
-                )
-                times.append(seconds)
-            print(f"{name}: {times[1] / times[0]:.1f}x the time for 10x the rows")
+        run, times = Path(scratch, "run"), []
+        for size in ("2M", "20M"):
+            path = Path(options.scratch or scratch, f"variants-{size}.zarr")
+            if not path.exists():
+                run_measured([*DCLUST, "generate", path, "--rows", size, *BLOBS])
+            flags = [*METHODS[name], "--memory", "1GiB", "--out", run, "--overwrite"]
+            seconds, peak = run_measured([*DCLUST, "fit", path, *flags])
+            passes = json.loads((run / "summary.json").read_text())["passes"]
+            print(f"{size} x 16: {seconds:.1f} s, {passes} passes, {peak / GIB:.2f} GiB", flush=True)
+            times.append(seconds)
+        print(f"{times[1] / times[0]:.1f}x the time for 10x the rows")
 
 
 if __name__ == "__main__":
-    sizes = {name: partial(scaling, [name]) for name in METHODS}
+    sizes = {name: partial(scaling, name) for name in METHODS}
     run_parts({"monte_carlo": monte_carlo, "iteration": iteration} | sizes, __doc__)

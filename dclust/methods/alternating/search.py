@@ -33,8 +33,10 @@ class Search(Generic[M]):
         rows = distinct(self.sample.block)
         if init == "auto":
             first, rows = yield from self.with_far_rows(self.kmeans(count), rows)
-        model = self.on_sample(rows, count, self.starts(first, restarts)).model
-        return (yield from self.on_all_rows(ready(self.generalised(model, rows))))
+        run = self.on_sample(rows, count, self.starts(first, restarts))
+        if self.has_all_rows and not run.settled:  # it has had its iterations
+            return replace(run, model=(yield from self.method.polished(run.model)))
+        return (yield from self.on_all_rows(ready(self.generalised(run.model, rows))))
 
     @property
     def has_all_rows(self) -> bool:
