@@ -29,18 +29,22 @@ def centred(geometry: Geometry, label: RowFunction, earlier: Array, r: float, ex
     if r == 2:
         return (yield from means(geometry, label, earlier))
     weight_scale = 2.0 ** min(61 - math.frexp(geometry.profile.weight)[1], 1000)
+    precision = 0 if r == 1 else PRECISION
     points, window, spreads = earlier, reach(geometry.profile, earlier), []
     for _ in range(MOST_PASSES):
         summarising = Summarising(points, geometry.space.factors, window, r, weight_scale)
         found, doubts, extents = yield Labelled(label, summarising)
-        is_known = doubts <= (0 if r == 1 else PRECISION) * extents
+        is_known = doubts <= precision * extents
         is_near = np.abs(found.points - points) <= NEAR * extents
         points = found.points
         spreads.append(found.earlier_spreads)
         window = np.where(doubts > 0, doubts, extents) if r == 1 else extents
         if not exact or (is_known & is_near).all():
             break
-    return Centred(points, found.spreads, spreads[0], found.empty)
+    # A centre that was as good as found stays, so that the iteration can reach a fixed point.
+    stays = np.abs(points - earlier) <= 4 * precision * extents
+    new_spreads = np.where(stays, spreads[0], found.spreads)
+    return Centred(np.where(stays, earlier, points), new_spreads, spreads[0], found.empty)
 
 
 class Summary(NamedTuple):
@@ -105,11 +109,6 @@ class Summarising(Reduction[Summary, Estimate]):
         found, scratch = np.empty((5, cells)), np.empty((4, 2 * self._bins + WIDTH))
         solve(masses, ends, self._frame.reshape(3, -1), self._binning, pulls.flatten(), found, scratch)
         points, doubts, extents, after, before = found.reshape(5, count, width)
-        # A centre that is as good as found stays, so that the iteration can reach a fixed point.
-        stays = (self.r > 1) & (doubts <= PRECISION * extents) & (extents > 0)
         share = np.divide(after, before, out=np.zeros_like(after), where=before > 0)
-        new_spreads = np.where(stays, spreads, spreads * share)
         empty = np.asarray(~partial.masses.any(axis=1))
-        return Estimate(
-            Centred(np.where(stays, self.origins, points), new_spreads, spreads, empty), doubts, extents
-        )
+        return Estimate(Centred(points, spreads * share, spreads, empty), doubts, extents)

@@ -185,6 +185,13 @@ def test_a_column_with_no_spread(r):
     np.testing.assert_allclose(smooth.sum(axis=1), 1)
 
 
+@pytest.mark.parametrize("r", [1, 1.01, 2, 3])
+def test_a_fixed_point_is_reached_beside_an_outlier(r):
+    rows = blobs(300, count=3)[0]
+    rows[0] = 1e30
+    assert AdaptiveKMeans(3, r, n_init=1, max_iter=30).fit(rows).converged_
+
+
 def test_noisy_columns_are_discounted_and_every_cluster_is_found():
     rows, centres, _ = blobs(3000, 4, 12, spread=12)
     noisy = np.column_stack([rows, np.random.default_rng(0).uniform(-9, 9, (3000, 2))])
