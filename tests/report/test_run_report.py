@@ -162,6 +162,13 @@ def test_a_failed_report_never_loses_the_run(command, people, monkeypatch, broke
     assert "Typical rows" in said("run")
 
 
+def test_nor_does_a_fault_in_its_part_of_a_pass(command, people, monkeypatch):
+    monkeypatch.setattr("dclust.metrics.interpretation.representatives.Representing.map", lambda *_: 1 / 0)
+    assert "could not be described" in command("fit", "people.parquet", "-k", 3, "--out", "run").stderr
+    assert summary_in("run")["metrics"]["silhouette"] > 0
+    assert "centres alone" in said("run")
+
+
 def test_it_replaces_only_itself(command, people):
     command("fit", "people.parquet", "-k", 2, "--out", "run")
     command("fit", "people.parquet", "-k", 3, "--out", "run", "--overwrite", "--no-report")

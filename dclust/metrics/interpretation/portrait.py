@@ -2,14 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dclust.data.geometry import Geometry
-from dclust.engine.block import Array
-from dclust.engine.reduction import Plan, together
+from dclust.engine.block import Array, Block
+from dclust.engine.reduction import Plan, Reduction, Together, together
 from dclust.errors import DclustWarning
 from dclust.metrics.internal import IndexPasses, Indices, Requests, ask
 from dclust.metrics.interpretation.counting import CountedRule
@@ -109,7 +110,34 @@ def _portray(survey: Survey, seed: int) -> Plan[Portrait | None]:
     except Exception as error:  # a fit that has come this far must not be lost for its description
         warnings.warn(f"the clusters could not be described: {error!r}", DclustWarning, stacklevel=2)
         return None
-    return Portrait(survey, clusters, columns, (yield from ask(requests)), seed)
+    answers = yield _Dispensable(Together(list(requests.values())))
+    if isinstance(answers, str):
+        warnings.warn(f"the clusters could not be described: {answers}", DclustWarning, stacklevel=2)
+        return None
+    return Portrait(survey, clusters, columns, dict(zip(requests, answers, strict=True)), seed)
+
+
+@dataclass(frozen=True)
+class _Dispensable(Reduction[Any, Any]):
+    """Where the other reduction fails, this gives the error's text, and the pass goes on."""
+
+    inner: Reduction[Any, Any]
+
+    def map(self, block: Block) -> Any:
+        return _tried(self.inner.map, block)
+
+    def combine(self, first: Any, second: Any) -> Any:
+        return _tried(self.inner.combine, first, second)
+
+    def finish(self, partial: Any) -> Any:
+        return _tried(self.inner.finish, partial)
+
+
+def _tried(step: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return next((each for each in arguments if isinstance(each, str)), None) or step(*arguments)
+    except Exception as error:
+        return repr(error)
 
 
 def _prepare(survey: Survey) -> tuple[Array, Array, Requests]:
