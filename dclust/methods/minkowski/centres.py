@@ -34,7 +34,7 @@ def centred(geometry: Geometry, label: RowFunction, earlier: Array, r: float, ex
     for _ in range(MOST_PASSES):
         summarising = Summarising(points, geometry.space.factors, window, r, weight_scale)
         found, doubts, extents = yield Labelled(label, summarising)
-        is_known = doubts <= precision * extents
+        is_known = doubts <= precision / 4 * extents
         is_near = np.abs(found.points - points) <= NEAR * extents
         points = found.points
         spreads.append(found.earlier_spreads)
@@ -42,7 +42,7 @@ def centred(geometry: Geometry, label: RowFunction, earlier: Array, r: float, ex
         if not exact or (is_known & is_near).all():
             break
     # A centre that was as good as found stays, so that the iteration can reach a fixed point.
-    stays = np.abs(points - earlier) <= 4 * precision * extents
+    stays = np.abs(points - earlier) <= precision * extents
     new_spreads = np.where(stays, spreads[0], found.spreads)
     return Centred(np.where(stays, earlier, points), new_spreads, spreads[0], found.empty)
 
