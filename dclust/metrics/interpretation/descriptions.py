@@ -119,7 +119,7 @@ class DecisionTree:
         )
 
     def __repr__(self) -> str:
-        lines = [f"{_percent(self.accuracy)} of {_amount(self.size)} rows reach a leaf of their own cluster"]
+        lines = [f"{_percent(self.accuracy)} of {_rows(self.size)} reach a leaf of their own cluster"]
         for path, node in self._walk(()):
             if path or not node.children:
                 lines.append("|   " * (len(path) - 1) + (path[-1] if path else "every row") + node._verdict())
@@ -129,7 +129,7 @@ class DecisionTree:
         if self.children:
             return ""
         rare = f"; {self.enriched} is {self.quetelet + 1:.1f} times as common as overall"
-        verdict = f"  ->  {self.cluster} ({_percent(self.precision)} of {_amount(self.size)} rows"
+        verdict = f"  ->  {self.cluster} ({_percent(self.precision)} of {_rows(self.size)}"
         return f"{verdict}{rare * (self.enriched != self.cluster and self.share < 1)})"
 
     def _walk(self, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], "DecisionTree"]]:
@@ -186,6 +186,10 @@ def decision_tree(
 def _percent(share: float) -> str:
     """Only all is 100%."""
     return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
+
+
+def _rows(weight: float) -> str:
+    return "1 row" if weight == 1 else f"{_amount(weight)} rows"
 
 
 def _amount(weight: float) -> str:

@@ -38,7 +38,7 @@ class Tightening:
                 terms = self._pruned(self._sweep(terms, max_terms))
             if self.worth(terms) < before + TERM_PRICE:
                 break
-        return self._rounded(terms)
+        return self._rounded(self._without_idle_gaps(terms))
 
     def score(self, terms: list[Term]) -> float:
         return self._score_of(self._examples.meeting(terms))
@@ -116,6 +116,14 @@ class Tightening:
         return np.sort(
             np.concatenate([own[np.argsort(lag[own], kind="stable")[:_SHORTLIST]] for own in kinds])
         )
+
+    def _without_idle_gaps(self, terms: list[Term]) -> list[Term]:
+        """To say "or missing" has the price of a term."""
+        for at, term in enumerate(terms):
+            shorter = [*terms[:at], replace(term, missing=False), *terms[at + 1 :]]
+            if term.missing and self.score(shorter) > max(self.score(terms) - TERM_PRICE, 0):
+                terms = shorter
+        return terms
 
     def _rounded(self, terms: list[Term]) -> list[Term]:
         terms, least = list(terms), self.score(terms) - _ROUNDING_PRICE

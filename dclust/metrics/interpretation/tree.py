@@ -50,7 +50,7 @@ def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Tree:
             if term is None:
                 splits.append(None)
                 continue
-            opposite = term.opposite(bool(examples.has_gaps[examples.positions[term.feature]]))
+            opposite = term.opposite(splitter.may_have_gaps(examples.positions[term.feature], order))
             splits.append(Split(term, opposite, first_below + len(below), first_below + len(below) + 1))
             meets = term.holds(examples.of_feature(term.feature))[order]
             below += [order[side].reshape(len(order), -1) for side in (meets, ~meets)]
@@ -79,10 +79,14 @@ class _Splitter:
             term = Term(column, codes=(int(values[at]),), missing=bool(gaps_left))
         else:
             term = self._rounded(Term(column, missing=bool(gaps_left)), rows, at, gain)
-        if examples.has_gaps[column] and not np.isnan(values[-1]):  # none is sampled here: follow most rows
+        if self.may_have_gaps(column, order) and not np.isnan(values[-1]):  # unsampled ones follow most rows
             weights = examples.weights[rows]
             return replace(term, missing=bool(2 * weights[term.holds(values)].sum() > weights.sum()))
         return term
+
+    def may_have_gaps(self, column: int, order: Array) -> bool:
+        is_unsure = self.examples.has_gaps[column] and not self.examples.complete
+        return bool(is_unsure or np.isnan(self.values[column, order[column, -1]]))
 
     def _search(self, values: Array, order: Array, categorical: Array) -> tuple[float, int, int, int]:
         labels, weights = self.examples.labels, self.examples.weights
