@@ -5,6 +5,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import zarr
 from measuring import DCLUST, GIB, blobs, np, race, run_measured, run_parts
 from sklearn.metrics import adjusted_rand_score
 
@@ -19,7 +20,6 @@ from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.minkowski.methods import Adaptive
 
 SHAPES = [(2_000_000, 16, 8), (2_000_000, 16, 64), (4_000_000, 4, 16), (500_000, 128, 256)]
-BLOBS = ["--columns", 16, "-k", 8, "--spread", 1]
 METHODS = {
     "adaptive": ["--method", "adaptive", "-k", 8],
     "medians": ["--method", "adaptive", "-k", 8, "--param", "r=1"],
@@ -68,18 +68,34 @@ def _first_iterations(job, points):
     }
 
 
+def _blobs(path, n_rows):
+    run_measured([*DCLUST, "generate", path, "--rows", n_rows, "--columns", 16, "-k", 8, "--spread", 1])
+
+
+def _planes(path, n_rows, chunk=250_000):
+    """The last column follows one of eight planes through the same cloud."""
+    rng = np.random.default_rng(0)
+    slopes = rng.standard_normal((8, 15), np.float32)
+    store = zarr.create_array(path, shape=(n_rows, 16), chunks=(chunk, 16), dtype=np.float32)
+    for first in range(0, n_rows, chunk):
+        rows = rng.standard_normal((chunk, 16), np.float32)
+        rows[:, -1] = rows[:, -1] / 10 + (rows[:, :-1] * slopes[rng.integers(8, size=chunk)]).sum(axis=1)
+        store[first : first + chunk] = rows
+
+
 def scaling(name, options):
     """Stores that are made in a given scratch folder stay there, for the next run."""
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
         run, times = Path(scratch, "run"), []
-        for size in ("2M", "20M"):
-            path = Path(options.scratch or scratch, f"variants-{size}.zarr")
+        for size in (2_000_000, 20_000_000):
+            make = _planes if name == "regression" else _blobs
+            path = Path(options.scratch or scratch, f"variants{make.__name__}-{size}.zarr")
             if not path.exists():
-                run_measured([*DCLUST, "generate", path, "--rows", size, *BLOBS])
+                make(path, size)
             flags = [*METHODS[name], "--memory", "1GiB", "--out", run, "--overwrite"]
             seconds, peak = run_measured([*DCLUST, "fit", path, *flags])
             passes = json.loads((run / "summary.json").read_text())["passes"]
-            print(f"{size} x 16: {seconds:.1f} s, {passes} passes, {peak / GIB:.2f} GiB", flush=True)
+            print(f"{size:,} x 16: {seconds:.1f} s, {passes} passes, {peak / GIB:.2f} GiB", flush=True)
             times.append(seconds)
         print(f"{times[1] / times[0]:.1f}x the time for 10x the rows")
 

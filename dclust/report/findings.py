@@ -100,10 +100,11 @@ def _about_the_clusters(summary: Record, evidence: Record) -> Iterator[str]:
     if silhouette is not None and silhouette < _OVERLAPPING:
         yield "Many rows would fit another cluster almost as well: these are segments, not natural groups."
     least = max(_TINY_SHARE * sum(sizes) / len(sizes), min(_TINY_ROWS, sum(sizes) / len(sizes) / 2))
-    if tiny := [cluster for cluster, size in enumerate(sizes) if 0 < size < least]:
+    is_map = "grid" in [*summary["steps"].values()][-1]  # whose nodes between groups have few rows or none
+    if tiny := [cluster for cluster, size in enumerate(sizes) if 0 < size < least and not is_map]:
         most = counted(max(sizes[cluster] for cluster in tiny), "row")
         yield f"{_clusters(tiny, 'has', 'have at most')} {most}: look there for outliers or faulty records."
-    if empty := [cluster for cluster, size in enumerate(sizes) if not size]:
+    if empty := [cluster for cluster, size in enumerate(sizes) if not size and not is_map]:
         yield f"{_clusters(empty, 'is', 'are')} empty."
     if left := summary["n_rows"] - sum(sizes):
         yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster."

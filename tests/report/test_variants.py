@@ -29,6 +29,7 @@ def test_hidden_rows_leave_nodes_of_few_rows_blank(command):
         options = ["--param", "radius=0", "--param", "init=[[0],[1],[50]]", *flags]
         command("fit", "rows.npy", "--method", "som", "-k", 3, *options, "--out", run)
         assert ("M2 0h1v1h-1z" in Path(run, "report.html").read_text()) == (run == "shown")
+        assert "look there for outliers" not in text_of(Path(run, "report.html"))
 
 
 def test_weights_and_planes_are_listed():
