@@ -32,17 +32,19 @@ class StratifiedSample(Highest[Picked]):
 
     seed: int
     n_clusters: int
+    least: float = 0  # a lower score gets in only as a top-up, which keeps a block's partial small
 
     def score(self, block: Block) -> Array:
         draws = uniform(self.seed, "silhouette", block.start, len(block))
         return np.asarray(block.row_weights / draws * (counted_labels(block) >= 0))
 
     def best(self, block: Block, positions: Array, numbers: Array, scores: Array) -> Picked:
-        if len(scores) > self.count:
+        if len(scores) > self.count or self.least:
             labels = frozen(block.own_labels[positions], np.int32)
             highest = np.zeros((self.n_clusters, np.clip(self.count // self.n_clusters, *_STRATUM_ROWS)))
             note_highest(frozen(scores), labels, highest)
-            bars = np.minimum(highest[:, -1], np.partition(scores, -self.count)[-self.count])
+            bar = np.partition(scores, -self.count)[-self.count] if len(scores) > self.count else 0
+            bars = np.minimum(highest[:, -1], max(bar, self.least))
             kept = np.flatnonzero(scores >= bars[labels])
             positions, numbers, scores = positions[kept], numbers[kept], scores[kept]
         order = np.lexsort((numbers, -scores))

@@ -100,6 +100,7 @@ class KMedoids(Modelled[Medoids]):
     """
 
     _method = "kmedoids"
+    _centres_are_rows = True
     _rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1),
         "metric": one_of("auto", *MEASURES),

@@ -90,7 +90,10 @@ def indices_and_portrait(
     """The indices are those of `indices`. There is no portrait if no row has a label."""
     space = geometry.space
     passes = IndexPasses(n_clusters, space.category_counts, space.n_columns, seed, None)
-    larger = replace(passes.sample, count=sample_size(n_clusters, space.n_columns))
+    count, profile = sample_size(n_clusters, space.n_columns), geometry.profile
+    # Without weights, rows below this score are as good as never among the highest.
+    least = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
+    larger = replace(passes.sample, count=count, least=least if least > 1 else 0)
     answers = yield from ask(passes.first() | {"sample": larger})
     partition = Partition.of(answers["moments"])
     own = answers | {"sample": passes.sample.within(answers["sample"])}
