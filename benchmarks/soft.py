@@ -1,4 +1,4 @@
-"""The soft methods: an EM iteration beside scikit-learn's, whole fits, and large stores."""
+"""The soft methods: an EM iteration beside scikit-learn's, and time and memory on large stores."""
 
 import json
 import tempfile
@@ -14,6 +14,7 @@ import dclust
 KINDS = ("full", "tied", "diag", "spherical")
 # Rows, columns, components, and the spread of the centres: at 0.3 every row has a share in every component.
 SHAPES = [(200_000, 16, 8, 2), (200_000, 16, 8, 0.3), (300_000, 2, 5, 3), (40_000, 64, 10, 0.15)]
+STORED_ROWS = (20_000, 2_000_000, 20_000_000)  # the first compiles the kernels
 FEW, MORE = 1, 6  # iterations
 
 
@@ -64,31 +65,18 @@ def iteration(_):
             )
 
 
-def default(_):
-    rows = blobs(500_000, 16, 20, spread=1)[0].astype(np.float64)
-    ours, theirs = dclust.GaussianMixture(20), mixture.GaussianMixture(20, random_state=0)
-    ours.fit(rows[:5000])
-    seconds, _ = race({"dclust": partial(ours.fit, rows), "peer": partial(theirs.fit, rows)}, rounds=1)
-    for name, model in (("dclust", ours), ("peer", theirs)):
-        print(
-            f"500,000 x 16, K=20, {name}: {seconds[name]:.1f} s, mean log-likelihood {model.score(rows):.4f}"
-        )
-
-
-def store(options):
+def store(method, options):
+    """The whole command, with its report. Stores in --scratch are kept for the next time."""
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
-        for method in ("mixture", "fuzzy", "fuzzy-kmodes"):
-            taken = []
-            for n_rows in (20_000, 2_000_000, 20_000_000):  # the first compiles the kernels
-                path, run = stored(Path(scratch), n_rows, method == "fuzzy-kmodes"), Path(scratch, "run")
-                command = ["fit", path, "-k", 8, "--method", method, "--memory", "1GiB", "--out", run]
-                seconds, peak = run_measured([*DCLUST, *command, "--overwrite"])
-                passes = json.loads((run / "summary.json").read_text())["passes"]
-                taken.append(seconds)
-                print(
-                    f"{method}, {n_rows:,} x 16: {seconds:.1f} s, {passes} passes, peak {peak / GIB:.2f} GiB"
-                )
-            print(f"{method}: ten times the rows take {taken[2] / taken[1]:.1f} times as long", flush=True)
+        taken, run = [], Path(scratch, "run")
+        for n_rows in STORED_ROWS:
+            path = stored(options.scratch or Path(scratch), n_rows, method == "fuzzy-kmodes")
+            command = ["fit", path, "-k", 8, "--method", method, "--memory", "1GiB", "--out", run]
+            seconds, peak = run_measured([*DCLUST, *command, "--overwrite"])
+            passes = json.loads((run / "summary.json").read_text())["passes"]
+            taken.append(seconds)
+            print(f"{n_rows:,} x 16: {seconds:.1f} s, {passes} passes, peak {peak / GIB:.2f} GiB", flush=True)
+        print(f"ten times the rows take {taken[2] / taken[1]:.1f} times as long")
 
 
 def stored(folder, n_rows, as_categories):
@@ -109,4 +97,5 @@ def stored(folder, n_rows, as_categories):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (iteration, default, store)}, __doc__)
+    stores = {method: partial(store, method) for method in ("mixture", "fuzzy", "fuzzy-kmodes")}
+    run_parts({"iteration": iteration} | stores, __doc__)

@@ -10,12 +10,13 @@ import numpy as np
 
 from dclust.kernels.covariances import complete
 from dclust.kernels.floating import add_terms
-from dclust.kernels.jit import Array, kernel, part
+from dclust.kernels.jit import Array, inlined, kernel, part
 from dclust.kernels.simd import if_nan, item, load, splat, store
 from dclust.kernels.soft_costs import GROUP, WIDTH, add_four, aligned, store_four
 from dclust.kernels.vector_math import TILE, fused
 
 CACHED_VALUES = 2**11  # so many stay in the first-level cache, beside what is made of them
+PAIR = 2 * WIDTH
 RUN = 64  # rows whose products are taken together
 
 
@@ -69,11 +70,12 @@ def _zeros(*shape: int) -> Array:
 
 
 @part
-def _fill(rows: Rows, numbers: Array, first: int, stop: int) -> int:
-    """Returns how many rows it has taken."""
+def _fill(rows: Rows, numbers: Array, first: int, stop: int) -> tuple[int, bool]:
+    """Returns how many rows it has taken, and whether any has a gap."""
     values, has_gaps, width = rows.values, rows.has_gaps, numbers.shape[1]
     stop = stop if stop < numbers.shape[0] else numbers.shape[0]
     held = has_gaps.size if first + has_gaps.size < stop else stop - first
+    in_any_row = False
     for i in range(held):
         any_gap = False
         for j in range(width):
@@ -81,7 +83,8 @@ def _fill(rows: Rows, numbers: Array, first: int, stop: int) -> int:
             values[i, j] = x
             any_gap |= x != x
         has_gaps[i] = any_gap
-    return held
+        in_any_row |= any_gap
+    return held, in_any_row
 
 
 @part
@@ -116,27 +119,18 @@ def add_by_column(
     """A cluster's sums are: for each padded column the mass that has a value, then the deviations, then their
     squares; the whole mass; and that of each category. `terms` holds zeros, before and after.
     """
-    values, _, members, own = rows
-    padded, zero = values.shape[1], splat(0.0, WIDTH)
+    members, own, padded = rows.members, rows.shares, centres.shape[1]
     for start in range(0, numbers.shape[0], strip):
         for first in range(start, start + strip, members.size):
-            held = _fill(rows, numbers, first, start + strip)
+            held, any_gap = _fill(rows, numbers, first, start + strip)
             for k in range(centres.shape[0]):
                 count, whole_mass = _enlist(rows, shares, weights, k, first, held)
                 terms[k, 3 * padded] += whole_mass
-                for j in range(0, padded if count else 0, WIDTH):
-                    at, centre = k * terms.shape[1] + j, load(centres, k * padded + j, WIDTH)
-                    mass, total = load(terms, at, WIDTH), load(terms, at + padded, WIDTH)
-                    squares = load(terms, at + 2 * padded, WIDTH)
-                    for i in range(count):
-                        x, share = load(values, members[i] * padded + j, WIDTH), splat(own[i], WIDTH)
-                        step = if_nan(x, zero, x - centre)
-                        weighted = share * step
-                        mass, total = mass + if_nan(x, zero, share), total + weighted
-                        squares = fused(weighted, step, squares)
-                    store(terms, at, mass)
-                    store(terms, at + padded, total)
-                    store(terms, at + 2 * padded, squares)
+                quick = 0 if any_gap else padded & -PAIR
+                for j in range(0, quick if count else 0, PAIR):
+                    _add_whole(rows, count, whole_mass, centres[k], j, terms[k])
+                for j in range(quick, padded if count else 0, WIDTH):
+                    _add_present(rows, count, centres[k], j, terms[k])
                 for i in range(count if codes.shape[1] else 0):
                     for j in range(codes.shape[1]):
                         code = item(codes, (first + members[i]) * codes.shape[1] + j)
@@ -144,6 +138,38 @@ def add_by_column(
                             terms[k, np.uint64(3 * padded + 1 + offsets[j] + code)] += own[i]
         for k in range(centres.shape[0]):
             add_terms(terms[k], sums.shape[1], sums[k], np.int64(0))
+
+
+@inlined
+def _add_present(rows: Rows, count: int, centre: Array, j: int, terms: Array) -> None:
+    """The members' sums in WIDTH columns."""
+    values, _, members, shares = rows
+    padded, middle, zero = centre.size, load(centre, j, WIDTH), splat(0.0, WIDTH)
+    mass, total = load(terms, j, WIDTH), load(terms, padded + j, WIDTH)
+    squares = load(terms, 2 * padded + j, WIDTH)
+    for i in range(count):
+        x, share = load(values, members[i] * padded + j, WIDTH), splat(shares[i], WIDTH)
+        step = if_nan(x, zero, x - middle)
+        weighted = share * step
+        mass, total, squares = mass + if_nan(x, zero, share), total + weighted, fused(weighted, step, squares)
+    store(terms, j, mass)
+    store(terms, padded + j, total)
+    store(terms, 2 * padded + j, squares)
+
+
+@inlined
+def _add_whole(rows: Rows, count: int, mass: float, centre: Array, j: int, terms: Array) -> None:
+    """Without gaps, the registers hold twice as many columns."""
+    values, _, members, shares = rows
+    padded, middle = centre.size, load(centre, j, PAIR)
+    total, squares = load(terms, padded + j, PAIR), load(terms, 2 * padded + j, PAIR)
+    for i in range(count):
+        step = load(values, members[i] * padded + j, PAIR) - middle
+        weighted = splat(shares[i], PAIR) * step
+        total, squares = total + weighted, fused(weighted, step, squares)
+    store(terms, j, load(terms, j, PAIR) + splat(mass, PAIR))
+    store(terms, padded + j, total)
+    store(terms, 2 * padded + j, squares)
 
 
 @kernel
@@ -165,7 +191,7 @@ def add_by_pair(
     first_sums, second_sums, strip = products.first, products.second, rows.members.size
     width, padded = numbers.shape[1], centres.shape[1]
     for first in range(0, numbers.shape[0], strip):
-        held = _fill(rows, numbers, first, first + strip)
+        held, _ = _fill(rows, numbers, first, first + strip)
         for k in range(centres.shape[0]):
             count, first_sums[padded] = _enlist(rows, shares, weights, k, first, held)
             for start in range(0, count, RUN):

@@ -51,7 +51,7 @@ CASES = {name: Case(name) for name in METHODS} | {
     "kmedoids-clarans": Case("kmedoids", {"algorithm": "clarans", "metric": "manhattan", "max_iter": 2}),
     "mixture": Case("mixture", BRIEF, n_rows=3000),
     "mixture-bic": Case("mixture", BY_BIC, n_rows=3000, limits=SMALL_SAMPLE),
-    "fuzzy": Case("fuzzy", BRIEF, n_rows=3000),
+    "fuzzy": Case("fuzzy", BRIEF | {"max_iter": 2}, n_rows=3100, limits=SMALL_SAMPLE),
     "fuzzy-kmodes": Case("fuzzy-kmodes", BRIEF, reads_categories=True, n_rows=3000),
     "transfer": Case("transfer", n_rows=2000),
     "transfer-scalable": Case("transfer", {"algorithm": "scalable", "sample_size": 500, "max_iter": 4}),

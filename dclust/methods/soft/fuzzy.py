@@ -64,7 +64,12 @@ class Fuzzy(Method[FuzzyCentres]):
         return ready(FuzzyCentres(points, self.geometry.space, self.fuzziness))
 
     def step(self, model: FuzzyCentres) -> Plan[Step[FuzzyCentres]]:
-        sums = yield from soft_sums(self.geometry, model.points, model.shares)
+        return self.update(model, (yield from self.sums(model)))
+
+    def sums(self, model: FuzzyCentres) -> Plan[SoftSums]:
+        return soft_sums(self.geometry, model.points, model.shares)
+
+    def update(self, model: FuzzyCentres, sums: SoftSums) -> Step[FuzzyCentres]:
         points = self._best_points(sums, model.points)
         change = self.geometry.shift(model.points, points) / (self.geometry.mean_variance or 1)
         return Step(replace(model, points=points), sums.objective, change)
@@ -75,8 +80,8 @@ class Fuzzy(Method[FuzzyCentres]):
         if self.geometry.modal:
             largest = space.by_column(np.maximum, masses)
             masses = np.where(masses >= largest * (1 - TIE), largest, masses)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             numbers = earlier[:, : space.n_numeric] + sums.deviations / sums.present
             points = np.hstack([numbers, masses / space.by_column(np.add, masses)])
-        np.copyto(points, earlier, where=np.isnan(points))
+        np.copyto(points, earlier, where=~np.isfinite(points))
         return space.modal(points) if self.geometry.modal else points

@@ -25,6 +25,7 @@ from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.parameters import Rule
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.soft.fuzzy import Fuzzy, FuzzyCentres
+from dclust.methods.soft.guided import GuidedSearch
 from dclust.methods.soft.model import SoftClusterer
 
 MOST_FUZZINESS = 50  # beyond it, the powers of equal memberships soon underflow
@@ -103,6 +104,7 @@ class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
         return given
 
     def _search(self, search: Search[FuzzyCentres]) -> Plan[tuple[Run[FuzzyCentres], dict[str, Any]]]:
+        search = GuidedSearch(**vars(search))
         if isinstance(self.n_clusters, Integral):
             return (yield from super()._search(search))
         fitting = Fitting(search.method.geometry, search.sample, Stop(1, 0), search.seed)

@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import dask.array as da
 import numpy as np
@@ -8,6 +9,7 @@ import zarr
 
 import dclust
 from dclust import DclustWarning, FuzzyKMeans, FuzzyKModes, InputError
+from dclust.methods.soft.guided import GuidedSearch
 from dclust.metrics import adjusted_rand
 from tests.support import STORED, blobs, book_table, mixed_frame, squared_distances
 
@@ -107,6 +109,21 @@ def test_far_from_the_origin():
     np.testing.assert_allclose(far.cluster_centers_ - 2.0**30, near.cluster_centers_, atol=1e-6)
 
 
+@pytest.mark.parametrize("is_misled", [False, True])
+def test_the_sample_saves_passes_and_does_not_change_the_answer(is_misled, monkeypatch):
+    if is_misled:
+        monkeypatch.setattr(
+            GuidedSearch, "_further", lambda _, model, *__: replace(model, points=model.points * 2)
+        )
+    rows = blobs(70_000, 4, 6, spread=2)[0]
+    model = FuzzyKMeans(6, tol=1e-12).fit(rows)
+    plain = FuzzyKMeans(6, tol=1e-12, init=model.cluster_centers_ + 0.03).fit(rows)
+    np.testing.assert_allclose(model.cluster_centers_, plain.cluster_centers_, atol=1e-4)
+    assert model.converged_
+    assert (2 * model.n_iter_ > plain.n_iter_) == is_misled
+
+
+@pytest.mark.filterwarnings("ignore:.*clusters are empty")
 def test_merged_centres_are_reported():
     rows, _, labels = blobs(1000, 60, 4, spread=0.6)
     with pytest.warns(DclustWarning, match="merged.*lower fuzziness"):
