@@ -7,6 +7,7 @@ import numpy as np
 import zarr
 
 from dclust.data.arrays.choosing import choose_array
+from dclust.data.arrays.chunk_files import ChunkFiles
 from dclust.data.locations import Location
 from dclust.engine.block import Array
 from dclust.errors import InputError
@@ -37,6 +38,9 @@ class ZarrRows:
             raise InputError(
                 f"{self.place}: a worker cannot reach {root}; use a place that all workers share"
             )
+        files = ChunkFiles.of(self.array)
+        if files and (rows := files.read(start, stop)) is not None:
+            return rows
         try:
             return np.asarray(self.array[start:stop])
         except MemoryError:
