@@ -8,7 +8,7 @@ import numpy as np
 from dclust.engine.block import Array, Block
 from dclust.engine.exact import ONE, as_float, as_floats, exact_sum, exact_sums, integers_of
 from dclust.engine.reduction import Reduction
-from dclust.kernels.exact import BINS, STRIP, add_moments
+from dclust.kernels.exact import BINS, add_moments
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Profiling(Reduction[Profile, Profile]):
         width = block.numbers.shape[1]
         bins, gaps = np.zeros((3, BINS, width), np.int64), np.zeros(width, np.int64)
         ranges = np.repeat([[np.inf], [-np.inf], [np.inf]], width, axis=1)
-        add_moments(block.numbers, block.weights, bins, ranges, gaps, np.empty((7, STRIP)))
+        add_moments(block.numbers, block.weights, bins, ranges, gaps)
         gaps = np.concatenate([gaps, np.count_nonzero(block.codes < 0, axis=0)])
         weighted = len(block.weights) > 0
         counted = block.has_values() if gaps.all() else np.ones(len(block), bool)

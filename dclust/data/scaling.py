@@ -17,6 +17,7 @@ from dclust.kernels.distances import Targets
 
 SCALES = ("none", "zscore", "range")
 _LARGEST_FACTOR = 1e150
+_NO_COSTS = frozen(np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -82,11 +83,18 @@ class Space:
         chosen = positions == self.by_column(np.minimum, commonest)
         return np.concatenate([points[..., : self.n_numeric], chosen], axis=-1)
 
+    @cached_property
+    def _for_kernels(self) -> tuple[Array, Array]:
+        return frozen(self.factors), frozen(self.offsets)
+
     def targets(self, points: Array) -> Targets:
+        factors, offsets = self._for_kernels
+        if not self.category_counts:
+            return Targets(frozen(points), factors, _NO_COSTS, offsets)
         numbers, shares = points[:, : self.n_numeric], points[:, self.n_numeric :]
         if_absent = self.share_weights * shares**2
         costs = self.by_column(np.add, if_absent) - if_absent + self.share_weights * (1 - shares) ** 2
-        return Targets(frozen(numbers), frozen(self.factors), frozen(costs.T), frozen(self.offsets))
+        return Targets(frozen(numbers), factors, frozen(costs.T), offsets)
 
     def mean_variance(self, profile: Profile) -> float:
         """Of a column, after scaling."""

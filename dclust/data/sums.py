@@ -72,9 +72,11 @@ class Summing:
 
     def move(self, sums: Sums, block: Block, moves: Moves, labels: Array) -> None:
         """Change the sums, in place, for rows that have come to their labels."""
-        grid = self.grid._replace(scales=frozen(self.grid.scales), offsets=frozen(self.grid.offsets))
-        rows, sources, labels = (frozen(part, np.int32) for part in (*moves, labels))
-        move_rows(*block.arrays, rows, sources, labels, grid, *sums, np.empty((2, self.space.n_numeric)))
+        scales, weight_scale, step, gap_slots, offsets = self.grid
+        changes = frozen(moves.rows, np.int32), frozen(moves.sources, np.int32), frozen(labels, np.int32)
+        move_rows(
+            *block.arrays, *changes, frozen(scales), weight_scale, step, gap_slots, frozen(offsets), *sums
+        )
 
     def of_labelled(self, block: Block, count: int) -> Sums:
         sums = self.zeros(count)

@@ -52,7 +52,10 @@ class Block:
         return self.labels
 
     def labelled(self, labels: Array) -> Self:
-        return replace(self, labels=labels)
+        return type(self)(self.start, *self.arrays, labels, self.shelf)
+
+    def shelved(self, shelf: Shelf) -> Self:
+        return type(self)(self.start, *self.arrays, self.labels, shelf)
 
     def take(self, rows: Array | slice) -> Self:
         """Some of the rows, which are then no longer those that the shelf speaks of."""

@@ -3,6 +3,7 @@
 import math
 import uuid
 from array import array
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from dclust.engine.tasks import NOTHING, Outcome, Sweep
 
 FAN_IN = 4
 SENDING_ATTEMPTS = 4
+# A scheduler spends a millisecond on a task, so past these numbers a task reads several blocks.
+MOST_TASKS, MOST_TASKS_A_THREAD = 1024, 4
 
 
 class Job:
@@ -115,6 +118,8 @@ class Job:
         return outcome
 
     def _recall(self, sweep: Sweep) -> Outcome:
+        if self.memory.n_blocks == 1 and self._owners and self._scheduler.shares_memory:
+            return sweep.recall(self._owners[0], [0])  # a graph would take longer than a small block does
         held: dict[str, list[int]] = {}
         for index, owner in sorted(self._owners.items()):
             held.setdefault(owner, []).append(index)
@@ -136,13 +141,21 @@ class Job:
 
     def _read(self, sweep: Sweep, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> Outcome:
         graph, shared = self._new_graph(sweep)
-        keys = [(f"read-{shared.key}", index) for index in blocks]
-        for key, index in zip(keys, blocks, strict=True):
-            rows = (source.fetch(index, self._scheduler.send) for source in self._sources)
-            graph[key] = Task(key, Sweep.read, shared, index, *rows)
+        keys, runs = [], self._runs(blocks)
+        for first, run in runs.items():
+            keys.append(key := (f"read-{shared.key}", first))
+            if len(run) > 1:
+                graph[key] = Task(key, Sweep.read_stored, shared, DataNode(None, self.table.arrays), run)
+            else:
+                rows = (source.fetch(first, self._scheduler.send) for source in self._sources)
+                graph[key] = Task(key, Sweep.read, shared, first, *rows)
         for source in self._sources:
             graph |= source.needs(blocks)
-        tick = None if self._watcher is UNWATCHED else lambda key: self._watcher.advance(self._length(key[1]))
+
+        def advance(key: tuple[str, int]) -> None:
+            self._watcher.advance(sum(map(self._length, runs[key[1]])))
+
+        tick = None if self._watcher is UNWATCHED else advance
         try:
             outcome: Outcome = self._scheduler.compute(graph, _add_tree(graph, shared, keys), {}, keys, tick)
         except LostRows:
@@ -150,6 +163,16 @@ class Job:
                 raise MemoryError("workers keep dying as rows reach them; store the array in Zarr") from None
             return self._read(sweep, blocks, attempts - 1)
         return outcome
+
+    def _runs(self, blocks: list[int]) -> dict[int, Sequence[int]]:
+        """The blocks of each task, by the first of them."""
+        size = 1
+        if len(blocks) > MOST_TASKS and all(source.is_direct for source in self._sources):
+            machines = self._scheduler.machines()
+            size = -(
+                -len(blocks) // max(MOST_TASKS, MOST_TASKS_A_THREAD * machines.processes * machines.threads)
+            )
+        return {blocks[at]: array("q", blocks[at : at + size]) for at in range(0, len(blocks), size)}
 
     def _new_graph(self, sweep: Sweep) -> tuple[Graph, TaskRef]:
         """Tasks refer to the sweep by key, so that its centres travel once to each worker."""

@@ -9,6 +9,7 @@ import numpy as np
 from dclust.engine.settings import MIB
 from dclust.engine.table import AnyArray, StoredArray, Table, working_dtype
 from dclust.errors import DclustWarning
+from dclust.kernels.wide_assign import FEWEST_COLUMNS
 
 MAX_BLOCK_ROWS = 2**20
 MAX_BLOCK_BYTES = 32 * MIB
@@ -93,7 +94,10 @@ def plan_memory(
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     """The most that rows take in one process: on its shelves, and in its running tasks."""
     share = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
-    shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW))
+    bounds = (
+        4 * table.numbers.shape[1] if table.numbers.shape[1] >= FEWEST_COLUMNS else 0
+    )  # one for each centre
+    shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW + bounds))
     decoded = max(plan.block_rows, min(_chunk_rows(table.numbers), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
     return shelves + min(machines.threads, plan.n_blocks) * task

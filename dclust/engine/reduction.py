@@ -6,7 +6,7 @@ and any number of them can run `together` on the same reads.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from dclust.engine.block import Block
@@ -87,9 +87,7 @@ class Together(Reduction[list[Any], list[Any]]):
 
     def map(self, block: Block) -> list[Any]:
         whole = max(self.recallers, 1)
-        return [
-            part.map(replace(block, shelf=block.shelf.share(part.recallers / whole))) for part in self.parts
-        ]
+        return [part.map(block.shelved(block.shelf.share(part.recallers / whole))) for part in self.parts]
 
     def combine(self, first: list[Any], second: list[Any]) -> list[Any]:
         return [part.combine(a, b) for part, a, b in zip(self.parts, first, second, strict=True)]

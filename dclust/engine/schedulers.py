@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, Protocol
 
 import dask.config
@@ -78,6 +79,7 @@ class Local:
         release(job)
 
 
+@cache
 def _system_memory() -> int:
     import psutil
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from threading import Lock
 from typing import Any, Self
 
@@ -94,4 +94,4 @@ class Shelf:
                 self.take(key)
 
     def share(self, fraction: float) -> Self:
-        return replace(self, room=int(self.room * fraction))
+        return type(self)(self.store, self.block, self.resident, int(self.room * fraction))

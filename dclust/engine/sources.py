@@ -51,7 +51,7 @@ def check_lengths(table: Table) -> None:
         )
 
 
-def _read_patiently(array: StoredArray, start: int, stop: int) -> Array:
+def read_patiently(array: StoredArray, start: int, stop: int) -> Array:
     """Remote stores fail now and then. A fault that is not of the connection or the disk gets fewer tries."""
     attempt = 0
     while True:
@@ -93,7 +93,7 @@ class Source:
         name, size, n_rows = uuid.uuid4().hex, array.chunk_rows, self.plan.n_rows
         for first in range(0, n_rows, size):
             key = (f"chunk-{name}", first // size)
-            self.graph[key] = Task(key, _read_patiently, array, first, min(first + size, n_rows))
+            self.graph[key] = Task(key, read_patiently, array, first, min(first + size, n_rows))
         self.keys: list[Any] = [(f"cut-{name}", block) for block in range(self.plan.n_blocks)]
         for key in self.keys:
             start, stop = self.plan.span(key[1])
@@ -112,6 +112,11 @@ class Source:
         self.keys = list(flatten(blocks.__dask_keys__()))
         self.graph = dict(da.optimize(blocks.__dask_graph__(), self.keys))
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether a task can read any block by itself."""
+        return not self.graph and not isinstance(self.array, np.ndarray)
+
     def fetch(self, block: int, send: Callable[[Array], Any]) -> Any:
         """An argument for a task, which Dask turns into the block's rows. `send` ships rows in memory."""
         start, stop = self.plan.span(block)
@@ -120,7 +125,7 @@ class Source:
         if isinstance(self.array, np.ndarray):
             return send(self.array[start:stop])
         if not self.graph:
-            return Task(None, _read_patiently, self.array, start, stop)
+            return Task(None, read_patiently, self.array, start, stop)
         return TaskRef(self.keys[block])
 
     def needs(self, blocks: list[int]) -> Graph:

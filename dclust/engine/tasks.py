@@ -2,10 +2,9 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from dclust.engine.block import Array, Block
@@ -13,7 +12,8 @@ from dclust.engine.forming import form_block
 from dclust.engine.memory import MemoryPlan
 from dclust.engine.reduction import Reduction
 from dclust.engine.shelf import Shelf, store_of
-from dclust.engine.table import Form
+from dclust.engine.sources import read_patiently
+from dclust.engine.table import Form, StoredArray
 from dclust.errors import InputError
 
 _ROWS = "rows"
@@ -59,34 +59,48 @@ class Sweep:
         shelf.clear()
         if self.plan.resident:
             shelf.put(_ROWS, block, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
-        return Outcome(self._map(block, shelf), {index: here()}, len(block))
+        return Outcome(self._map(block, shelf, shelf.peek(_ROWS) is not None), {index: here()}, len(block))
+
+    def read_stored(self, arrays: Sequence[StoredArray | None], blocks: Sequence[int]) -> Outcome:
+        """Fetch and map blocks, one after another."""
+
+        def fetched(index: int) -> Outcome:
+            span = self.plan.span(index)
+            rows: list[Any] = [None if array is None else read_patiently(array, *span) for array in arrays]
+            return self.read(index, *rows)
+
+        return self._in_turn(map(fetched, blocks))
 
     def recall(self, owner: str, blocks: Sequence[int]) -> Outcome:
         """Map blocks from what their owner has kept. Those left out of the outcome must be read."""
-        outcome = NOTHING
         if here() != owner:  # the owner is gone, and the scheduler has moved the task
-            return outcome
-        for index in store_of(self.job, self.plan.capacity).claims(owner, self.number, blocks):
-            shelf = self._shelf(index)
-            if (block := shelf.peek(_ROWS)) is not None:
-                outcome = self.merge(outcome, Outcome(self._map(block, shelf), {index: owner}, len(block)))
-            elif (partial := self.reduction.recall(shelf)) is not None:
-                outcome = self.merge(outcome, Outcome(partial, {index: owner}, 0))
-        return outcome
+            return NOTHING
+        claimed = store_of(self.job, self.plan.capacity).claims(owner, self.number, blocks)
+        return self._in_turn(self._recalled(owner, index) for index in claimed)
+
+    def _recalled(self, owner: str, index: int) -> Outcome:
+        shelf = self._shelf(index)
+        if (block := shelf.peek(_ROWS)) is not None:
+            return Outcome(self._map(block, shelf, is_kept=True), {index: owner}, len(block))
+        partial = self.reduction.recall(shelf)
+        return NOTHING if partial is None else Outcome(partial, {index: owner}, 0)
+
+    def _in_turn(self, outcomes: Iterable[Outcome]) -> Outcome:
+        """Merge them as they come, so that only one is held beside the total."""
+        owners: dict[int, str] = {}
+        partial, rows_visited = None, 0
+        for outcome in outcomes:
+            if outcome.owners:
+                partial = self.reduction.combine(partial, outcome.partial) if owners else outcome.partial
+                owners |= outcome.owners
+                rows_visited += outcome.rows_visited
+        return Outcome(partial, owners, rows_visited)
 
     def merge(self, *outcomes: Outcome) -> Outcome:
-        filled = [outcome for outcome in outcomes if outcome.owners]
-        if not filled:
-            return NOTHING
-        return Outcome(
-            reduce(self.reduction.combine, (outcome.partial for outcome in filled)),
-            {index: owner for outcome in filled for index, owner in outcome.owners.items()},
-            sum(outcome.rows_visited for outcome in filled),
-        )
+        return self._in_turn(outcomes)
 
     def _shelf(self, index: int) -> Shelf:
         return Shelf(store_of(self.job, self.plan.capacity), index, room=self.plan.room)
 
-    def _map(self, block: Block, shelf: Shelf) -> Any:
-        shelf = replace(shelf, resident=shelf.peek(_ROWS) is not None)
-        return self.reduction.map(replace(block, shelf=shelf))
+    def _map(self, block: Block, shelf: Shelf, is_kept: bool) -> Any:
+        return self.reduction.map(block.shelved(Shelf(shelf.store, shelf.block, is_kept, shelf.room)))

@@ -1,22 +1,22 @@
-"""The nearest centre of each row: screened in float32, and settled in float64 where rounding could decide.
+"""The nearest centre of each row: screened in float32, and settled in float64 where rounding could decide."""
 
-With u = 2^-24 and g = (columns + 16) u, a float32 squared distance T and the true one D obey
-
-    |T - D| <= g (|x| + |c|)^2 <= 8 g (|x|^2 + reach) + 2 g D,
-
-where x and c are measured from the screen's origin and `reach` covers the columns that the row lacks.
-
-Each row keeps one bound, its gap: at least how much farther the second centre is than the first. A row whose
-gap outlasts the centres' drift keeps its label without being read.
-"""
-
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dclust.kernels.distances import Targets, distance
-from dclust.kernels.jit import Array, kernel, part
+from dclust.kernels.bounds import (
+    State,
+    at_least,
+    at_most,
+    collect,
+    doubt_limit,
+    float32_error,
+    record,
+    settle,
+)
+from dclust.kernels.distances import Targets
+from dclust.kernels.frame import Frame
+from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
 from dclust.kernels.screen import (
     BEST,
     GAP,
@@ -33,12 +33,10 @@ from dclust.kernels.screen import (
     score,
     select,
 )
-from dclust.kernels.simd import LANES, if_less, item, load, splat, sqrt, store
+from dclust.kernels.simd import LANES, item, load, prefetch, splat, store, unless_less
 
-_UNDERFLOW = 2.0**-80  # more than all that float32 loses near zero
-_SHRINK = 1 - 2.0**-21  # applied to a bound, it outweighs the rounding of a few float32 steps
+_LISTED = 32 * TILE  # rows are listed ahead, so that they can be fetched while others are scored
 _NO_VALUES = -1.0  # as a reach
-_NO_DISTANCES = np.empty((0, 2))
 
 
 class Moves(NamedTuple):
@@ -50,94 +48,118 @@ def assign(
     numbers: Array,
     codes: Array,
     targets: Targets,
+    frame: Frame,
     screen: Screen,
-    labels: Array,
-    gaps: Array,
+    state: State,
+    moved: int,
     drift: Array,
-    rezoom: float = 1.0,
-    nearest_two: Array = _NO_DISTANCES,
-) -> Moves:
-    """Bring `labels` and `gaps` up to date, and return the rows that changed cluster.
+    keep: np.float32,
+) -> int:
+    """Bring the state up to date. Returns the number of its moves, of which there were `moved`.
 
-    Gaps are in the zoomed units of the last screen, which `rezoom` turns into this one's. `drift[k]` is how
-    much the gap of a row in cluster k may have closed since; the last entry is for label -1.
-    `nearest_two`, if given, receives the two smallest distances of each row that is read.
+    A gap is first multiplied by `keep`, and then closed by its cluster's drift.
     """
-    moves = np.empty((2, len(labels)), np.int32)
-    sizes = (min(numbers.shape[1], SLICE) * TILE, screen.norms.size * TILE, NOTES, screen.norms.size)
-    space = np.zeros(sum(sizes) + 16, np.float32)
-    # A vector that straddles two cache lines takes two loads.
-    ends = (np.cumsum((0, *sizes)) + -space.ctypes.data % 64 // 4).tolist()
-    tile, scores, notes, extra = (space[ends[i] : ends[i + 1]] for i in range(4))
-    scratch = (tile, scores, notes, extra, np.zeros(TILE + 1, np.int64), np.zeros(TILE, np.int64))
-    keep = np.float32(min(rezoom, 2.0**30) * _SHRINK)
-    count = _assign(numbers, codes, targets, screen, labels, gaps, drift, keep, nearest_two, moves, scratch)
-    return Moves(moves[0, :count], moves[1, :count])
+    numbers, placing = frame.placing(numbers)
+    padded, error = screen.norms.size, float32_error(numbers.shape[1] + codes.shape[1])
+    floats = aligned((min(numbers.shape[1], SLICE) * TILE + padded * TILE + NOTES + padded), np.float32)
+    integers = np.zeros(_LISTED + 3 * TILE + padded, np.int32), np.empty(TILE, np.int64)
+    rest: tuple[Any, ...] = (error, frame.zoom, *state, moved, drift, keep, floats, *integers)
+    return _assign(numbers, codes, *targets, placing, *screen, *rest)
 
 
 @kernel
 def _assign(
     numbers: Array,
     codes: Array,
-    targets: Targets,
-    screen: Screen,
+    centres: Array,
+    factors: Array,
+    costs: Array,
+    offsets: Array,
+    placing: Array,
+    minus_twice: Array,
+    norms: Array,
+    squares: Array,
+    reach: Array,
+    zoomed_costs: Array,
+    error: float,
+    zoom: float,
     labels: Array,
     gaps: Array,
+    moves: Array,
+    nearest_two: Array,
+    moved: int,
     drift: Array,
     keep: np.float32,
-    nearest_two: Array,
-    moves: Array,
-    scratch: tuple[Array, ...],
+    floats: Array,
+    rows: Array,
+    starts: Array,
 ) -> int:
-    tile, scores, notes, extra, rows, starts = scratch
-    width, count = numbers.shape[1], targets.numbers.shape[0]
-    error = (width + codes.shape[1] + 16) * 2.0**-24
-    moved = next_row = np.int64(0)
+    """Records come taken apart, because numba is slow to tell their types."""
+    targets, state = Targets(centres, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
+    screen = Screen(minus_twice, norms, squares, reach, zoomed_costs)
+    width, count = numbers.shape[1], centres.shape[0]
+    notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size :]
+    tile, doubtful = scores[norms.size * TILE :], rows[_LISTED + 3 * TILE :]
+    listed = done = next_row = as_index(0)
     while True:
-        held, next_row = _collect(labels, gaps, drift, keep, next_row, rows)
+        if listed - done < 3 * TILE and next_row < labels.size:
+            for i in range(listed - done):
+                rows[i] = rows[done + i]
+            listed, next_row = collect(state, drift, keep, next_row, rows, listed - done, as_index(_LISTED))
+            done = as_index(0)
+        held = min(listed - done, TILE)
         if held == 0:
-            return int(moved)
+            return moved
         for t in range(TILE):
-            starts[t] = rows[t] * width
-            notes[NORM + t] = notes[HAS_GAPS + t] = notes[REACH + t] = 0
+            starts[t] = item(rows, done + t) * width
+        for t in range(0, TILE, LANES):
+            for note in (NORM, HAS_GAPS, REACH):
+                store(notes, note + t, splat(np.float32(0), LANES))
         for first in range(0, width or 1, SLICE):
             stop = first + SLICE if first + SLICE < width else width
-            gather(numbers, starts, first, stop, screen, tile, notes)
-            score(tile, first, stop, screen.minus_twice, screen.norms, scores)
-        for t in range(held):
+            gather(numbers, starts, first, stop, placing, tile, notes)
+            if stop < width:
+                _fetch(numbers, rows, done, stop)
+            else:
+                _fetch(numbers, rows, done + (TILE if width * count > 256 else 2 * TILE), as_index(0))
+            score(tile, first, stop, minus_twice, norms, scores)
+        is_plain = not codes.shape[1] and not _any_nan(notes, HAS_GAPS)
+        for t in range(0 if is_plain else held):
             if codes.shape[1] or notes[HAS_GAPS + t] != notes[HAS_GAPS + t]:
-                notes[REACH + t] = _amend(numbers, codes, rows[t], targets.offsets, screen, extra, scores, t)
+                row = as_index(rows[done + t])
+                notes[REACH + t] = _amend(numbers, codes, row, offsets, screen, extra, scores, t)
         select(scores, count, notes)
-        _bound(notes, error)
+        if not _bound(notes, error) or not is_plain or nearest_two.shape[0]:
+            for t in range(held):
+                if notes[REACH + t] == _NO_VALUES:
+                    notes[LABEL + t], notes[GAP + t] = -1, np.inf
+                elif not notes[GAP + t] > 0 or nearest_two.shape[0]:
+                    row, doubts = as_index(rows[done + t]), _doubts(scores, count, notes, t, error, doubtful)
+                    label, gap = settle(numbers, codes, row, targets, doubtful, doubts, zoom, nearest_two)
+                    notes[LABEL + t], notes[GAP + t] = label, gap
         for t in range(held):
-            row, label, gap = np.uint64(rows[t]), np.int64(notes[LABEL + t]), notes[GAP + t]
-            if notes[REACH + t] == _NO_VALUES:
-                label, gap = np.int64(-1), np.float32(np.inf)
-            elif not gap > 0 or nearest_two.shape[0]:
-                label, best, second = _settle(numbers, codes, rows[t], targets, scores, notes, t, error)
-                exact_gap = (math.sqrt(second) * _SHRINK - math.sqrt(best)) * screen.zoom
-                gap = np.float32(exact_gap if exact_gap < 2.0**90 else 2.0**90)
-                if nearest_two.shape[0]:
-                    nearest_two[row, 0], nearest_two[row, 1] = best, second
-            gaps[row] = gap
-            moves[0, np.uint64(moved)], moves[1, np.uint64(moved)] = row, labels[row]
-            moved += label != labels[row]
-            labels[row] = label
+            label = np.int32(item(notes, LABEL + t))
+            moved = record(state, moved, as_index(item(rows, done + t)), label, item(notes, GAP + t))
+        done += held
 
 
 @part
-def _collect(
-    labels: Array, gaps: Array, drift: Array, keep: np.float32, row: np.int64, rows: Array
-) -> tuple[int, np.int64]:
-    """Close the gaps by the drift, until a tile is full of rows that have none left."""
-    held = 0
-    while row < labels.size and held < TILE:
-        gap = item(gaps, row) * keep - drift[item(labels, row)]
-        gaps[np.uint64(row)] = gap
-        rows[np.uint64(held)] = row
-        held += not gap > 0
-        row += 1
-    return held, row
+def _fetch(numbers: Array, rows: Array, first_row: int, column: int) -> None:
+    """A slice of a tile's rows."""
+    width = numbers.shape[1]
+    j, last = column, min(column + SLICE, width) - 1
+    while j < last:
+        for t in range(TILE):
+            prefetch(numbers, item(rows, first_row + t) * width + j)
+        j += 16 if numbers.itemsize == 4 else 8
+    for t in range(TILE if width > 4 else 0):
+        prefetch(numbers, item(rows, first_row + t) * width + last)
+
+
+@inlined
+def _any_nan(notes: Array, note: int) -> bool:
+    total = load(notes, note, LANES) + load(notes, note + LANES, LANES) + load(notes, note + 2 * LANES, LANES)
+    return bool(unless_less(total, splat(np.float32(np.inf), LANES)))
 
 
 @part
@@ -175,59 +197,23 @@ def _amend(
 
 
 @part
-def _bound(notes: Array, error: float) -> None:
-    """Note each row's gap. It is positive only if no rounding could make another centre the nearest."""
-    zero = splat(np.float32(0), LANES)
+def _bound(notes: Array, error: float) -> bool:
+    """Note each row's gap, which is positive only if no rounding could change its label. Are they all?"""
+    unsure = 0
     for t in range(0, TILE, LANES):
-        norm = load(notes, NORM + t, LANES)
-        slack = (norm + load(notes, REACH + t, LANES)) * splat(np.float32(8 * error), LANES)
-        slack = slack + splat(np.float32(_UNDERFLOW), LANES)
-        at_most = (load(notes, BEST + t, LANES) + norm + slack) * splat(np.float32(1 + 3 * error), LANES)
-        at_least = (load(notes, SECOND + t, LANES) + norm - slack) * splat(np.float32(1 - 3 * error), LANES)
-        store(notes, GAP + t, sqrt(if_less(zero, at_least, at_least, zero)) - sqrt(at_most))
+        norm, reach = load(notes, NORM + t, LANES), load(notes, REACH + t, LANES)
+        near = at_most(load(notes, BEST + t, LANES), norm, reach, error)
+        far = at_least(load(notes, SECOND + t, LANES), norm, reach, error)
+        store(notes, GAP + t, far - near)
+        unsure |= unless_less(near, far)
+    return not unsure
 
 
 @part
-def _settle(
-    numbers: Array,
-    codes: Array,
-    row: int,
-    targets: Targets,
-    scores: Array,
-    notes: Array,
-    t: int,
-    error: float,
-) -> tuple[np.int64, float, float]:
-    """The nearest centre and the two least distances, among the centres that the screen cannot rule out."""
-    norm = np.float64(notes[NORM + t])
-    slack = (norm + notes[REACH + t]) * 8 * error + _UNDERFLOW
-    limit = (notes[SECOND + t] + norm + slack) * (1 + 6 * error) + slack - norm
-    label, best, second = np.int64(0), np.inf, np.inf
-    for k in range(targets.numbers.shape[0]):
-        if not item(scores, k * TILE + t) > limit:
-            new = distance(numbers, codes, row, targets, k)
-            if new < best:
-                label, best, second = np.int64(k), new, best
-            elif new < second:
-                second = new
-    return label, best, second
-
-
-@kernel
-def measure_drift(before: Array, after: Array, factors: Array, zoom: float, drift: Array) -> None:
-    """For each cluster, its centre's shift plus the largest shift of another, rounded up."""
-    fastest, largest, next_largest = 0, 0.0, 0.0
-    for k in range(after.shape[0]):
-        total = 0.0
-        for j in range(after.shape[1]):
-            step = (after[k, j] - before[k, j]) * factors[j] * zoom
-            total += step * step
-        shift = math.sqrt(total) / _SHRINK + _UNDERFLOW
-        drift[k] = shift
-        if shift > largest:
-            fastest, largest, next_largest = k, shift, largest
-        elif shift > next_largest:
-            next_largest = shift
-    for k in range(after.shape[0]):
-        drift[k] += next_largest if k == fastest else largest
-    drift[after.shape[0]] = 0
+def _doubts(scores: Array, count: int, notes: Array, t: int, error: float, doubtful: Array) -> int:
+    """List the centres that may be among a row's nearest two."""
+    limit, held = doubt_limit(notes[SECOND + t], notes[NORM + t], notes[REACH + t], error), 0
+    for k in range(count):
+        doubtful[np.uint64(held)] = k
+        held += not item(scores, k * TILE + t) > limit
+    return held

@@ -8,9 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.kernels.jit import Array, inlined, kernel
-from dclust.kernels.simd import bits_of, item, product_error
+from dclust.kernels.simd import (
+    Vector,
+    absolute,
+    add_to,
+    as_integers,
+    convert,
+    fill,
+    if_nan,
+    item,
+    load,
+    prefetch,
+    product_error,
+    unless_less,
+)
 
 _LIFT = 1.5 * 2.0**52  # adding it rounds to an integer, which is then in the low bits
+_SMALLEST = 2.0**-1074
+_AHEAD = 8  # rows that are on their way from memory
+_Move = tuple[np.int64, np.int64, float, float]  # source, target, scaled weight (negative for none), step
 
 
 class Grid(NamedTuple):
@@ -29,37 +45,39 @@ def move_rows(
     rows: Array,
     sources: Array,
     labels: Array,
-    grid: Grid,
+    scales: Array,
+    weight_scale: float,
+    step: float,
+    gap_slots: int,
+    offsets: Array,
     sums: Array,
     masses: Array,
-    scratch: Array,
 ) -> None:
     """Take rows from their source clusters and add them to their labels'. -1 is no cluster.
 
-    `sums` is clusters x limbs x columns. `masses` is clusters x limbs x slots, and holds weight: of all rows,
-    of the gaps in each numeric column, and of each category.
+    A Grid comes taken apart. `sums` is clusters x limbs x columns. `masses` is clusters x limbs x slots,
+    and holds weight: of all rows, of the gaps in each numeric column, and of each category.
     """
-    scales, weight_scale, step, gap_slots, offsets = grid
-    values, errors = scratch[0], scratch[1]
     width = numbers.shape[1]
     for i in range(rows.size):
-        row = np.int64(rows[i])
+        if i + _AHEAD < rows.size:
+            ahead = item(rows, i + _AHEAD)
+            for j in range(0, min(width + 15, 128), 16):
+                prefetch(numbers, ahead * width + min(j, width - 1))
+            prefetch(labels, ahead)
+        row = np.int64(item(rows, i))
         weight = item(weights, row) if weights.size else 1.0
         if weight == 0:
             continue
-        source, target = np.int64(sources[i]), np.int64(item(labels, row))
-        for j in range(width):
-            x = np.float64(item(numbers, row * width + j))
-            values[j] = x * scales[j] if x == x else 0.0
+        source, target = np.int64(item(sources, i)), np.int64(item(labels, row))
         rest = weight * weight_scale
-        if weights.size:
-            share = rest / step
-            for j in range(width):
-                product = values[j] * share
-                errors[j] = product_error(values[j], share, product)
-                values[j] = product
-            _move_values(errors, step, sums, source, target)
-        _move_values(values, step, sums, source, target)
+        move = (source, target, rest / step if weights.size else -1.0, step)
+        for j in range(0, width - 15, 16):
+            _move_columns(load(numbers, row * width + j, 16), load(scales, j, 16), move, sums, j)
+        for j in range(width & -16, width - 3, 4):
+            _move_columns(load(numbers, row * width + j, 4), load(scales, j, 4), move, sums, j)
+        for j in range(width & -4, width):
+            _move_columns(load(numbers, row * width + j, 1), load(scales, j, 1), move, sums, j)
         for limb in range(masses.shape[1]):
             whole = np.rint(rest)
             rest = (rest - whole) * step
@@ -75,19 +93,30 @@ def move_rows(
 
 
 @inlined
-def _move_values(values: Array, step: float, sums: Array, source: np.int64, target: np.int64) -> None:
-    for limb in range(sums.shape[1]):
+def _move_columns(x: Vector, scales: Vector, move: _Move, sums: Array, column: int) -> None:
+    x = convert(x, np.float64)
+    x = if_nan(x, fill(x, 0), x * scales)
+    if move[2] >= 0:
+        share = fill(x, move[2])
+        _move_limbs(product_error(x, share, x * share), move, sums, column)
+        x = x * share
+    _move_limbs(x, move, sums, column)
+
+
+@inlined
+def _move_limbs(x: Vector, move: _Move, sums: Array, column: int) -> None:
+    source, target, _, step = move
+    _, limbs, width = sums.shape
+    lift = fill(x, _LIFT)
+    for limb in range(limbs):
+        lifted = x + lift
+        whole = as_integers(lifted) - as_integers(lift)
         if source >= 0:
-            for j in range(values.size):
-                sums[np.uint64(source), limb, j] -= bits_of(values[j] + _LIFT) - bits_of(_LIFT)
-        into, sign = (np.uint64(target), 1) if target >= 0 else (np.uint64(0), 0)
-        left = 0
-        for j in range(values.size):
-            lifted = values[j] + _LIFT
-            sums[into, limb, j] += (bits_of(lifted) - bits_of(_LIFT)) & -sign
-            values[j] = (values[j] - (lifted - _LIFT)) * step
-            left |= bits_of(values[j]) << 1
-        if not left:
+            add_to(sums, (source * limbs + limb) * width + column, fill(whole, 0) - whole)
+        if target >= 0:
+            add_to(sums, (target * limbs + limb) * width + column, whole)
+        x = (x - (lifted - lift)) * fill(x, step)
+        if not unless_less(absolute(x), fill(x, _SMALLEST)):
             return
 
 

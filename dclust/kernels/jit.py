@@ -4,15 +4,20 @@ import hashlib
 import os
 import re
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# numba compiles a function anew for each constant and each kind of integer that it is called with.
+as_index = cast(Callable[[Any], int], np.int64)
 
 # Kernels allocate nothing, so they need no reference counts, which would cost a locked add at each call.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -45,3 +50,10 @@ def part(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+
+
+def aligned(size: int, dtype: type[np.generic]) -> Array:
+    """Zeros of four bytes, from the start of a cache line: a vector that straddles two takes two loads."""
+    space = np.zeros(size + 16, dtype)
+    first = -addressof(c_char.from_buffer(space.data)) % 64 // 4
+    return space[first : first + size]

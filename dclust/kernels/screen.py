@@ -3,17 +3,16 @@
 Rows lie across the lanes, so that the arg-min needs no horizontal step.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dclust.kernels.distances import Targets
+from dclust.kernels.frame import Frame, placed
 from dclust.kernels.jit import Array, inlined, kernel, part
 from dclust.kernels.simd import (
     LANES,
     Vector,
-    convert,
     if_less,
     if_nan,
     item,
@@ -32,16 +31,10 @@ SLICE = 128  # columns scored together, so that a tile stays in the first-level 
 NORM, HAS_GAPS, REACH, BEST, SECOND, LABEL, GAP = range(0, 7 * TILE, TILE)
 NOTES = 7 * TILE
 
-_LARGEST_EXPONENT = 40  # of a zoomed centre: far from both overflow and underflow when squared
-_ORIGIN_VOTERS = 15
-
 
 class Screen(NamedTuple):
-    """Centres in float32. A value x stands there as (x - origin) * factor."""
+    """Centres in a frame."""
 
-    origin: Array
-    factors: Array
-    zoom: float  # the power of two by which these distances exceed the true ones
     minus_twice: Array  # -2c, by slice, group, column and centre
     norms: Array  # |c|^2, infinite for the centres that pad the last group
     squares: Array  # columns x centres: the part of the norm that a row with a gap gives back
@@ -49,79 +42,79 @@ class Screen(NamedTuple):
     costs: Array  # categories x centres
 
 
-def screen_of(targets: Targets) -> Screen:
-    centres, factors, costs, _ = targets
-    count, width = centres.shape
-    # A median, because rounding error grows with the distance from the origin, and one centre may be far off.
-    voters = np.sort(centres[:: -(-count // _ORIGIN_VOTERS)], axis=0)
-    origin = voters[len(voters) // 2].copy()
-    spread = np.maximum(centres.max(axis=0) - origin, origin - centres.min(axis=0)) * factors
-    largest = max(spread.max(initial=0), math.sqrt(costs.max(initial=0)))
-    zoom = 2.0 ** min(_LARGEST_EXPONENT - math.frexp(largest)[1], 400) if largest else 1.0
-    padded = -(-count // GROUP) * GROUP
-    zoomed_costs = np.zeros((len(costs), padded), np.float32)
-    zoomed_costs[:, :count] = costs * zoom * zoom
+def screen_of(targets: Targets, frame: Frame) -> Screen:
+    count, width = frame.centres.shape
+    padded = count + -count % GROUP
     screen = Screen(
-        origin,
-        factors * zoom,
-        zoom,
         np.zeros(padded * width, np.float32),
-        np.full(padded, np.inf, np.float32),
+        np.empty(padded, np.float32),
         np.zeros((width, padded), np.float32),
-        (spread * zoom) ** 2,
-        zoomed_costs,
+        np.zeros(width),
+        np.zeros((len(targets.costs), padded), np.float32),
     )
-    _pack(centres, screen)
+    _pack(frame.centres, targets.costs, frame.zoom, *screen)
     return screen
 
 
 @kernel
-def _pack(centres: Array, screen: Screen) -> None:
-    origin, factors, _, minus_twice, norms, squares, _, _ = screen
-    width = centres.shape[1]
-    for k in range(centres.shape[0]):
+def _pack(
+    centres: Array,
+    costs: Array,
+    zoom: float,
+    minus_twice: Array,
+    norms: Array,
+    squares: Array,
+    reach: Array,
+    zoomed_costs: Array,
+) -> None:
+    count, width = centres.shape
+    for k in range(count):
         norm = 0.0
         for j in range(width):
-            value = np.float64(np.float32((centres[k, j] - origin[j]) * factors[j]))
+            value = np.float64(centres[k, j])
             first = j - j % SLICE
             group = first * norms.size + (k - k % GROUP) * (SLICE if first + SLICE < width else width - first)
             minus_twice[group + (j - first) * GROUP + k % GROUP] = -2 * value
-            squares[j, k] = value * value
+            squares[j, k], reach[j] = value * value, max(value * value, reach[j])
             norm += value * value
         norms[k] = norm
+        for category in range(costs.shape[0]):
+            zoomed_costs[category, k] = costs[category, k] * zoom * zoom
+    for k in range(count, norms.size):
+        norms[k] = np.inf
 
 
 @inlined
-def _place(x: Vector, origin: float, factor: float, tile: Array, at: int) -> Vector:
-    """Centre one column of LANES rows in float64, and keep it in float32. A gap counts as zero."""
-    x = convert((convert(x, np.float64) - splat(origin, LANES)) * splat(factor, LANES), np.float32)
-    store(tile, at, if_nan(x, splat(np.float32(0), LANES), x))
-    return x
+def _place(x: Vector, placing: Array, column: int, tile: Array, at: int) -> tuple[Vector, Vector]:
+    """Put one column of LANES rows in the tile. Returns it with its gaps, and with zeros for them."""
+    width = placing.shape[1]
+    origin, rest = splat(item(placing, column), LANES), splat(item(placing, width + column), LANES)
+    x = placed(x, origin, rest, splat(item(placing, 2 * width + column), LANES))
+    filled = if_nan(x, splat(np.float32(0), LANES), x)
+    store(tile, at, filled)
+    return x, filled
 
 
 @part
 def gather(
-    numbers: Array, starts: Array, first: int, stop: int, screen: Screen, tile: Array, notes: Array
+    numbers: Array, starts: Array, first: int, stop: int, placing: Array, tile: Array, notes: Array
 ) -> None:
     """Transpose a slice of the columns into the tile, and add to the rows' norms."""
-    origin, factors = screen.origin, screen.factors
     whole = first + ((stop - first) & -4)
     for t in range(0, TILE, LANES):
         gaps, norm = load(notes, HAS_GAPS + t, LANES), load(notes, NORM + t, LANES)
         for j in range(first, whole, 4):
             a, b, c, d = load_columns(numbers, starts, t, j, 4)
             at = (j - first) * TILE + t
-            a = _place(a, item(origin, j), item(factors, j), tile, at)
-            b = _place(b, item(origin, j + 1), item(factors, j + 1), tile, at + TILE)
-            c = _place(c, item(origin, j + 2), item(factors, j + 2), tile, at + 2 * TILE)
-            d = _place(d, item(origin, j + 3), item(factors, j + 3), tile, at + 3 * TILE)
+            (a, p), (b, q) = _place(a, placing, j, tile, at), _place(b, placing, j + 1, tile, at + TILE)
+            c, r = _place(c, placing, j + 2, tile, at + 2 * TILE)
+            d, s = _place(d, placing, j + 3, tile, at + 3 * TILE)
             gaps = gaps + ((a + b) + (c + d))  # NaN spreads
+            norm = norm + multiply_add(p, p, multiply_add(q, q, multiply_add(r, r, s * s)))
         for j in range(whole, stop):
             (a,) = load_columns(numbers, starts, t, j, 1)
-            gaps = gaps + _place(a, item(origin, j), item(factors, j), tile, (j - first) * TILE + t)
-        for j in range(stop - first):
-            x = load(tile, j * TILE + t, LANES)
-            norm = multiply_add(x, x, norm)
+            a, p = _place(a, placing, j, tile, (j - first) * TILE + t)
+            gaps, norm = gaps + a, multiply_add(p, p, norm)
         store(notes, HAS_GAPS + t, gaps)
         store(notes, NORM + t, norm)
 

@@ -16,6 +16,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4  # float32 values in a register
+# The instruction that multiplies 16-bit integers and adds neighbours, at twice the rate of float32.
+_PAIR_PRODUCTS = {16: ("+avx512bw", "avx512.pmaddw.d.512"), 8: ("+avx2", "avx2.pmadd.wd")}
+HAS_PAIR_PRODUCTS = LANES in _PAIR_PRODUCTS and _PAIR_PRODUCTS[LANES][0] in _FEATURES
 
 Vector = Any
 _INDEX = ir.IntType(32)
@@ -82,6 +85,15 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @_operation
+def add_to(_: Any, array: Any, index: Any, integers: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], integers.lanes)
+        builder.store(builder.add(builder.load(address, align=4), args[2]), address, align=4)
+
+    return types.void(array, types.intp, integers), emit
+
+
+@_operation
 def item(_: Any, array: Any, index: Any) -> Any:
     """One element, without the test for a negative index."""
 
@@ -92,11 +104,65 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @_operation
+def look_up(_: Any, array: Any, indices: Any) -> Any:
+    """array[indices], for a vector of integers."""
+    result = VectorType(array.dtype, indices.lanes)
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        vector = context.get_value_type(result)(ir.Undefined)
+        for at in map(_INDEX, range(indices.lanes)):
+            value = builder.load(builder.gep(data, [builder.extract_element(args[1], at)]))
+            vector = builder.insert_element(vector, value, at)
+        return vector
+
+    return result(array, indices), emit
+
+
+@_operation
 def splat(_: Any, value: Any, lanes: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return _spread(builder, args[0], lanes.literal_value)
 
     return VectorType(value, lanes.literal_value)(value, lanes), emit
+
+
+@_operation
+def fill(_: Any, like: Any, value: Any) -> Any:
+    """A vector of the same type as another."""
+    return like(like, like.dtype), lambda _, builder, __, args: _spread(builder, args[1], like.lanes)
+
+
+@_operation
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for an element's cache line. The index may lie anywhere."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, args[0], args[1], 1), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp), emit
+
+
+def _joined(builder: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        both = list(range(2 * pieces[0].type.count))
+        pieces = [_shuffle(builder, a, b, both) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
+    return pieces[0]
+
+
+def _transposed(builder: Any, pieces: list[Any]) -> list[Any]:
+    """Four columns from pieces of four, by shuffles within each four lanes, which are the cheap ones."""
+
+    def mix(first: Any, second: Any, picks: tuple[int, ...]) -> Any:
+        spread = [at + pick % 4 + pick // 4 * LANES for at in range(0, LANES, 4) for pick in picks]
+        return _shuffle(builder, first, second, spread)
+
+    a, b, c, d = (_joined(builder, pieces[i::4]) for i in range(4))
+    halves = [(mix(a, b, picks), mix(c, d, picks)) for picks in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mix(*half, picks) for half in halves for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
 
 
 @_operation
@@ -112,11 +178,11 @@ def load_columns(_: Any, array: Any, starts: Any, first: Any, column: Any, count
             start = builder.load(builder.gep(offsets, [builder.add(args[2], args[2].type(lane))]))
             address = _address(context, builder, array, args[0], builder.add(start, args[3]), width)
             pieces.append(builder.load(address, align=4))
-        while len(pieces) > 1:
-            both = list(range(2 * pieces[0].type.count))
-            pieces = [_shuffle(builder, a, b, both) for a, b in zip(pieces[::2], pieces[1::2], strict=True)]
-        (rows,) = pieces
-        columns = [_shuffle(builder, rows, rows, list(range(i, width * LANES, width))) for i in range(width)]
+        rows = _joined(builder, pieces)
+        picks = [list(range(i, width * LANES, width)) for i in range(width)]
+        columns = (
+            _transposed(builder, pieces) if width == 4 else [_shuffle(builder, rows, rows, p) for p in picks]
+        )
         return context.make_tuple(builder, result, columns)
 
     return result(array, starts, types.intp, types.intp, count), emit
@@ -133,9 +199,90 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         resize = builder.fpext if result.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
-        return resize(args[0], context.get_value_type(result))
+        change = builder.sitofp if isinstance(vector.dtype, types.Integer) else resize
+        return change(args[0], context.get_value_type(result))
 
     return result(vector, dtype), emit
+
+
+@_operation
+def as_integers(_: Any, x: Any) -> Any:
+    """The bits of a vector of floats."""
+    result = VectorType(types.Integer.from_bitwidth(x.dtype.bitwidth), x.lanes)
+    return result(x), lambda context, builder, _, args: builder.bitcast(
+        args[0], context.get_value_type(result)
+    )
+
+
+@_operation
+def low_halves(_: Any, x: Any, y: Any) -> Any:
+    """In each 32-bit lane, the low 16 bits of x and of y."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        low, shift = (_spread(builder, _INDEX(value), x.lanes) for value in (0xFFFF, 16))
+        return builder.or_(builder.and_(args[0], low), builder.shl(args[1], shift))
+
+    return x(x, y), emit
+
+
+@_operation
+def pair_products(_: Any, x: Any, y: Any) -> Any:
+    """In each 32-bit lane, the product of the low halves plus that of the high. Needs HAS_PAIR_PRODUCTS."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        halves = ir.VectorType(ir.IntType(16), 2 * LANES)
+        signature = ir.FunctionType(args[0].type, [halves, halves])
+        name = f"llvm.x86.{_PAIR_PRODUCTS[LANES][1]}"
+        function = cgutils.get_or_insert_function(builder.module, signature, name)
+        return builder.call(function, [builder.bitcast(value, halves) for value in args])
+
+    return x(x, y), emit
+
+
+def _folded(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
+    while half := vector.type.count // 2:
+        vector = join(*(_shuffle(builder, vector, vector, list(range(at, at + half))) for at in (0, half)))
+    return builder.extract_element(vector, _INDEX(0))
+
+
+@_operation
+def sum_of(_: Any, x: Any) -> Any:
+    add = "add" if isinstance(x.dtype, types.Integer) else "fadd"
+    return x.dtype(x), lambda _, builder, __, args: _folded(builder, args[0], getattr(builder, add))
+
+
+@_operation
+def least_of(_: Any, x: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return _folded(builder, args[0], lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+    return x.dtype(x), emit
+
+
+@_operation
+def unless_less(_: Any, x: Any, y: Any) -> Any:
+    """An integer with a bit for each lane in which x is not less than y, or either is NaN."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_unordered(">=", *args), ir.IntType(x.lanes))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(x, y), emit
+
+
+@_operation
+def lowest_bit(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@_operation
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
+
+
+@_operation
+def absolute(_: Any, x: Any) -> Any:
+    return x(x), lambda _, builder, __, args: _call(builder, f"llvm.fabs.{_suffix(x)}", list(args))
 
 
 @_operation
@@ -167,12 +314,13 @@ def if_nan(_: Any, x: Any, then: Any, otherwise: Any) -> Any:
 
 @_operation
 def product_error(_: Any, x: Any, y: Any, product: Any) -> Any:
-    """What rounding took from the float64 product of two scalars, exactly."""
+    """What rounding took from the float64 product of two scalars or vectors, exactly."""
+    kind, suffix = (x, _suffix(x)) if isinstance(x, VectorType) else (types.float64, "f64")
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return _call(builder, "llvm.fma.f64", [args[0], args[1], builder.fneg(args[2])])
+        return _call(builder, f"llvm.fma.{suffix}", [args[0], args[1], builder.fneg(args[2])])
 
-    return types.float64(types.float64, types.float64, types.float64), emit
+    return kind(kind, kind, kind), emit
 
 
 @_operation
@@ -189,13 +337,14 @@ def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
     def typer(_: Any) -> Any:
         return lambda x, y: x if isinstance(x, VectorType) and x == y else None
 
-    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args)
+    def emit(_: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_integer = isinstance(signature.return_type.dtype, types.Integer)
+        return getattr(builder, instruction if is_integer else f"f{instruction}")(*args)
 
     type_callable(symbol)(typer)
     lower_builtin(symbol, VectorType, VectorType)(emit)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, "add")
+_define(operator.sub, "sub")
+_define(operator.mul, "mul")

@@ -7,9 +7,11 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 
 import dclust
+from dclust.data.arrays.zarr_store import zarr_rows
 from dclust.engine.job import Job
 from dclust.engine.memory import Machines, plan_memory
 from dclust.engine.per_row import Gather
@@ -55,6 +57,18 @@ def test_plans_share_passes_and_rows_are_read_again_only_if_they_do_not_fit(memo
     assert job.passes == 3
     assert sum(stored.reads) == reads * len(ROWS)
     assert job._name not in _stores
+
+
+@pytest.mark.parametrize("on_workers", [False, True])
+def test_many_blocks_are_read_by_fewer_tasks(client, on_workers, monkeypatch, tmp_path):
+    stored = zarr.create_array(tmp_path, data=ROWS, chunks=(1000, 4))
+    monkeypatch.setattr("dclust.engine.job.MOST_TASKS", 5)
+    where = client.as_current() if on_workers else dclust.settings(threads=2)
+    with where, Job(Table(zarr_rows(stored, "store")), block_bytes=32_000) as job:
+        assert len(job._runs(list(range(job.memory.n_blocks)))) <= 8 < job.memory.n_blocks
+        for _ in range(2):
+            np.testing.assert_array_equal(job.reduce(Gather(first_column)), ROWS[:, 0])
+    assert job.passes == 2
 
 
 @pytest.mark.parametrize("scheduler", ["sync", "threads"])

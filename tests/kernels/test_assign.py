@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
 from dclust.data.centres import Centres
 from dclust.data.scaling import Space
@@ -19,14 +20,10 @@ def plain_centres(points):
 
 
 @st.composite
-def awkward_cases(draw):
+def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8, 9, 33, 128)):
     """Rows and centres with ties, near ties, gaps, and sizes at which float32 fails."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    n_rows, count = (
-        draw(st.sampled_from([1, 47, 48, 49, 400])),
-        draw(st.sampled_from([1, 2, 3, 4, 5, 17, 70])),
-    )
-    width = draw(st.sampled_from([1, 2, 3, 4, 7, 8, 9, 33, 128]))
+    n_rows, count, width = (draw(st.sampled_from(each)) for each in ([1, 47, 48, 49, 400], counts, widths))
     dtype = draw(st.sampled_from([np.float32, np.float64]))
     unit = draw(st.sampled_from([1, 1e-20, 1e20] + [1e-100, 1e100] * (dtype is np.float64)))
     kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far centre", "far rows"]))
@@ -43,25 +40,60 @@ def awkward_cases(draw):
         rows[::3] *= 1e9
     offset = draw(st.sampled_from([0, 1e3, 1e6]))
     rows = ((rows + offset) * unit).astype(dtype)
-    rows[rng.random(rows.shape) < draw(st.sampled_from([0, 0, 0.3]))] = np.nan
+    rows[rng.random(rows.shape) < draw(st.sampled_from([0, 0, 0.002, 0.3]))] = np.nan
     return rows, (points + offset) * unit, rng
 
 
 def brute_labels(rows, points):
-    return np.where(np.isnan(rows).all(axis=1), -1, squared_distances(rows, points).argmin(axis=1))
+    """Past 128 columns NumPy adds in another order, which can decide a tie. Ours keeps eight running sums."""
+    if rows.shape[1] <= 128:
+        distances = squared_distances(rows, points)
+    else:
+        squares, whole = np.nan_to_num((rows[:, None] - points) ** 2, posinf=np.inf), rows.shape[1] // 8 * 8
+        distances = sum(squares[..., j : j + 8] for j in range(0, whole, 8)).sum(axis=2)
+        distances = sum(np.moveaxis(squares[..., whole:], 2, 0), distances)
+    return np.where(np.isnan(rows).all(axis=1), -1, distances.argmin(axis=1))
+
+
+WIDE_CASES = awkward_cases(counts=(24, 33, 70), widths=(96, 101, 128, 129, 270))
+
+
+def follow_moving_centres(rows, points, rng, room):
+    block = block_of(rows)
+    bounds = plain_centres(points).no_bounds(block, room)
+    for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2, 0.03, 0.03):
+        moving = rng.random((len(points), 1)) < rng.choice([0.1, 1])
+        points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step * moving
+        before = bounds.labels.copy()
+        bounds, moves = plain_centres(points).assign(block, bounds)
+        np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
+        np.testing.assert_array_equal(np.sort(moves.rows), np.flatnonzero(before != bounds.labels))
+        np.testing.assert_array_equal(moves.sources, before[moves.rows])
 
 
 @given(awkward_cases())
 def test_labels_equal_brute_force_as_the_centres_move(case):
-    rows, points, rng = case
-    block, bounds = block_of(rows), None
-    for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2):
-        points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step
-        before = np.full(len(rows), -1) if bounds is None else bounds.labels.copy()
-        bounds, moves = plain_centres(points).assign(block, bounds)
-        np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
-        np.testing.assert_array_equal(moves.rows, np.flatnonzero(before != bounds.labels))
-        np.testing.assert_array_equal(moves.sources, before[moves.rows])
+    follow_moving_centres(*case, room=0)
+
+
+@given(WIDE_CASES, st.sampled_from([0, 2**30]))
+def test_labels_of_wide_rows_equal_brute_force(case, room):
+    follow_moving_centres(*case, room)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_by_centre_hold_through_a_fit(seed):
+    """Rows near a plane, where such bounds rule out most centres."""
+    rng = np.random.default_rng(seed)
+    rows = (rng.standard_normal((1500, 3)) @ rng.standard_normal((3, 150))).astype(np.float32)
+    block, points = block_of(rows), rows[:40].astype(np.float64)
+    bounds = plain_centres(points).no_bounds(block, 2**30)
+    for iteration in range(12):
+        expected, two = cdist(rows, points, "sqeuclidean"), np.zeros((len(rows) * (iteration % 4 == 3), 2))
+        bounds, _ = plain_centres(points).assign(block, bounds, two)
+        np.testing.assert_array_equal(bounds.labels, expected.argmin(axis=1))
+        np.testing.assert_allclose(two, np.sort(expected)[: len(two), :2], rtol=1e-12)
+        points = np.array([rows[bounds.labels == k].mean(axis=0, dtype=float) for k in range(40)])
 
 
 @given(awkward_cases())
@@ -116,7 +148,7 @@ import hashlib, numpy as np, dclust
 from dclust.kernels.simd import LANES
 rows = np.random.default_rng(0).standard_normal((3000, 141)).astype("float32") + 1000
 rows[::9, 3] = np.nan
-model = dclust.KMeans(7).fit(rows)
+model = dclust.KMeans(25).fit(rows)
 digest = hashlib.sha256(model.labels_.tobytes() + model.cluster_centers_.tobytes())
 print(LANES, digest.hexdigest(), model.inertia_)
 """
@@ -127,7 +159,9 @@ print(LANES, digest.hexdigest(), model.inertia_)
     ("cpu", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("x86-64", "+sse2", 4)]
 )
 def test_narrower_vectors_give_the_same_fit(cpu, features, lanes, capsys):
-    """Four lanes are what NEON gets."""
+    """Four lanes, with no 16-bit screen, are what NEON gets."""
+    if lanes == LANES:
+        pytest.skip("this CPU's own width")
     exec(FIT)
     narrow = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     output = subprocess.run(

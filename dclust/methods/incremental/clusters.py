@@ -88,7 +88,7 @@ def _hints(centres: Centres, rows: Block) -> Hints:
     if len(rows) < FEWEST_SCREENED:
         labels, gaps, zoom = rows.has_values().astype(np.int32) - 1, np.zeros(len(rows), np.float32), 1.0
     else:
-        (_, labels, gaps), zoom = centres.assign(rows, None)[0], centres.screen.zoom
+        (_, labels, gaps, _), zoom = centres.assign(rows, None)[0], centres.frame.zoom
     width, count = centres.space.n_numeric, len(centres)
     numbers, shares = frozen(centres.points[:, :width]), frozen(centres.points[:, width:])
     return Hints(labels, gaps, zoom, numbers, shares, np.zeros(count), np.empty((count, 0), np.int32))

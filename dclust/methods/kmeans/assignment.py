@@ -40,7 +40,7 @@ class Kept(NamedTuple):
     @property
     def nbytes(self) -> int:
         rows = sum(array.nbytes for array in self.boundary.rows.arrays) if self.boundary else 0
-        return rows + self.sums.nbytes + BOUND_BYTES * len(self.bounds.labels)
+        return rows + self.sums.nbytes + self.bounds.nbytes
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
         kept = None if self.rider else _take(shelf, self.slot, self.centres, whole=False)
         if kept is None or kept.boundary is None:
             return None
-        drift, rezoom = self.centres.drift_since(kept.boundary.origin)
-        if not float(drift.max()) < kept.boundary.margin * rezoom * (1 - 2**-20):
+        _, closing, rezoom = self.centres.drift_since(kept.boundary.origin)
+        if not float(closing.max()) < kept.boundary.margin * rezoom * (1 - 2**-20):
             return None
         kept = self._advance(kept.boundary.rows, kept)
         shelf.put(self.slot, kept, kept.nbytes)
@@ -82,13 +82,14 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
         return partial[0], self.rider and self.rider.finish(partial[1])
 
     def _advance(self, rows: Block, kept: Kept | None) -> Kept:
-        bounds, moves = self.centres.assign(rows, kept.bounds if kept else None)
+        room = rows.shelf.room - rows.numbers.nbytes - BOUND_BYTES * len(rows) if rows.shelf.resident else 0
+        bounds, moves = self.centres.assign(rows, kept.bounds if kept else self.centres.no_bounds(rows, room))
         sums = kept.sums if kept else self.summing.zeros(len(self.centres))
         self.summing.move(sums, rows, moves, bounds.labels)
         return Kept(bounds, sums, kept.boundary if kept else None)
 
     def _near_boundary(self, block: Block, kept: Kept) -> Kept:
-        _, labels, gaps = kept.bounds
+        _, labels, gaps, _ = kept.bounds
         row_bytes = sum(array.nbytes for array in block.arrays) // len(block) + BOUND_BYTES
         count = max(block.shelf.room - kept.sums.nbytes, 0) // row_bytes
         margin = float(np.partition(gaps, count)[count]) if count < len(gaps) else np.inf

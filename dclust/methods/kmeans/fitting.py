@@ -19,12 +19,12 @@ from dclust.methods.kmeans.errors import Inertia
 from dclust.methods.kmeans.far_rows import Evidence
 from dclust.methods.kmeans.lloyd import Run, Stop, lloyd
 from dclust.methods.kmeans.sample import ROUGH, SampleSolver
-from dclust.methods.kmeans.seeding import SEEDINGS, greedy_plus_plus
+from dclust.methods.kmeans.seeding import FEWEST_ROWS, SEEDINGS, greedy_plus_plus
 
 STARTS = ("auto", *SEEDINGS)
 SECOND_LOOKS = 2
-# Among few rows there are many close local minima, and a search costs next to nothing.
-FEW_ROWS, SEARCHES_OF_FEW_ROWS = 1000, 4
+# Among few rows there are many close local minima, so the search is repeated until it has covered so many.
+FEW_ROWS, MOST_SEARCHES = 1024, 4
 
 
 class Fit(NamedTuple):
@@ -65,12 +65,14 @@ class Fitting:
                 self.geometry, SEEDINGS[init](self.geometry, self.sample, n_clusters, draws), self.stop, slot
             )
         points = self._refined(self._solve_sample(n_clusters, draws))
+        if self.geometry.profile.n_counted <= min(len(self.sample.rows), FEWEST_ROWS):  # no row went unseen
+            return lloyd(self.geometry, points, self.stop, slot)
         return self.from_sample_solution(points, Evidence(self.geometry, self.sample), draws, slot)
 
     def _solve_sample(self, n_clusters: int, draws: Draws) -> Array:
         with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
-            for _ in range(SEARCHES_OF_FEW_ROWS if len(solver.rows) <= FEW_ROWS else 1):
+            for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MOST_SEARCHES)):
                 start = greedy_plus_plus(self.geometry, self.sample, n_clusters, draws)
                 solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), draws))
             best = min(solutions, key=lambda solution: solution.error)

@@ -1,5 +1,6 @@
 """A weighted sample in memory, on which a fit does its searching."""
 
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,10 +58,14 @@ class SampleSolver:
         self.rows = rows
         self._pair_work = pair_work(geometry.space.n_columns)
         self._job = Job.on_sample(rows, n_clusters * self._pair_work // 4)  # most passes skip most rows
-        self.geometry = Geometry(
-            geometry.space, self._job.reduce(Profiling(geometry.space.category_counts)), geometry.modal
-        )
+        self._whole = geometry
         self.work = 0  # multiply-adds so far, had no row been skipped
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """With the sample's own profile, which its sums need."""
+        space = self._whole.space
+        return Geometry(space, self._job.reduce(Profiling(space.category_counts)), self._whole.modal)
 
     def __enter__(self) -> Self:
         return self
@@ -70,11 +75,11 @@ class SampleSolver:
 
     def distances(self, points: Array) -> Array:
         """Points x rows, weighted."""
-        distances = self._job.reduce(Gather(self.geometry.centres(points).to_all))
+        distances = self._job.reduce(Gather(self._whole.centres(points).to_all))
         return np.multiply(distances.T, self.rows.weights, order="C")
 
     def points_at(self, positions: Array) -> Array:
-        return self.geometry.points_at(self.rows.take(positions))
+        return self._whole.points_at(self.rows.take(positions))
 
     def run(self, plan: Plan[Result]) -> Result:
         return self._job.run(plan)

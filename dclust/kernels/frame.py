@@ -1,0 +1,79 @@
+"""The coordinates in which rows are screened: centred, and zoomed to the middle of float32's range."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.distances import Targets
+from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.simd import Vector, convert
+
+_LARGEST_EXPONENT = 40  # of a zoomed centre: far from both overflow and underflow when squared
+_ORIGIN_VOTERS = 15
+_SINGLE_RANGE = 2.0**100
+
+
+class Frame(NamedTuple):
+    """A value x stands in it as (x - origin - rest) * factor."""
+
+    double: Array  # those three, for each column
+    single: Array  # in float32, which needs the rest; empty if it cannot hold them
+    zoom: float  # the power of two by which its distances exceed the true ones
+    centres: Array  # in float32
+
+    def placing(self, numbers: Array) -> tuple[Array, Array]:
+        """The rows, and the frame in their type."""
+        if numbers.dtype == np.float32:
+            if len(self.single):
+                return numbers, self.single
+            numbers = numbers.astype(np.float64)
+            numbers.setflags(write=False)
+        return numbers, self.double
+
+
+def frame_of(targets: Targets) -> Frame:
+    count, width = targets.numbers.shape
+    double, single = np.empty((3, width)), np.empty((3, width), np.float32)
+    centres = np.empty((count, width), np.float32)
+    zoom, fits = _fill(*targets[:3], double, single, centres, np.empty(_ORIGIN_VOTERS))
+    return Frame(double, single if fits else single[:0], zoom, centres)
+
+
+@kernel
+def _fill(
+    points: Array, factors: Array, costs: Array, double: Array, single: Array, centres: Array, votes: Array
+) -> tuple[float, bool]:
+    count, width = points.shape
+    for j in range(width):
+        # A median: rounding error grows with the distance from the origin, and a centre may be far off.
+        held = 0
+        for k in range(0, count, -(-count // _ORIGIN_VOTERS)):
+            at, held = held, held + 1
+            while at and votes[at - 1] > points[k, j]:
+                votes[at], at = votes[at - 1], at - 1
+            votes[at] = points[k, j]
+        double[0, j] = votes[held // 2]
+    largest = 0.0
+    for k in range(count):
+        for category in range(costs.shape[0]):
+            largest = max(largest, math.sqrt(max(costs[category, k], 0.0)))
+        for j in range(width):
+            largest = max(largest, abs(points[k, j] - double[0, j]) * factors[j])
+    zoom = math.ldexp(1.0, min(_LARGEST_EXPONENT - math.frexp(largest)[1], 400)) if largest else 1.0
+    fits = True
+    for j in range(width):
+        origin, factor = double[0, j], factors[j] * zoom
+        double[1, j], double[2, j] = 0, factor
+        single[0, j], single[1, j], single[2, j] = origin, origin - np.float32(origin), factor
+        fits &= abs(origin) < _SINGLE_RANGE and (factor == 0 or 1 / _SINGLE_RANGE < factor < _SINGLE_RANGE)
+    for k in range(count):
+        for j in range(width):
+            centres[k, j] = (points[k, j] - double[0, j]) * double[2, j]
+    return zoom, fits
+
+
+@inlined
+def placed(x: Vector, origin: Vector, rest: Vector, factor: Vector) -> Vector:
+    """Right to five roundings of float32: no float32 is nearer to the true origin than `origin` is."""
+    return convert(((x - origin) - rest) * factor, np.float32)

@@ -1,0 +1,295 @@
+"""The nearest centre of wide rows of numbers: screened in 16 bits, and settled in float64.
+
+Such a row may keep a bound for each centre (Elkan), and is then measured only against those that could be
+among its nearest two. Bounds are stored with the centre's travel so far added, so that they age untouched.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.kernels.bounds import SHRINK, State, at_least, at_most, collect, doubt_limit, record, settle
+from dclust.kernels.distances import Targets
+from dclust.kernels.frame import Frame
+from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
+from dclust.kernels.simd import (
+    HAS_PAIR_PRODUCTS,
+    LANES,
+    if_less,
+    lane,
+    least_of,
+    load,
+    lowest_bit,
+    prefetch,
+    splat,
+    store,
+    unless_less,
+)
+from dclust.kernels.wide_screen import (
+    BATCH,
+    PANEL,
+    Rounded,
+    WideScreen,
+    round_row,
+    rounded_rows,
+    score_all,
+    score_one,
+    wide_error,
+)
+
+FEWEST_COLUMNS, FEWEST_CENTRES = 96, 24
+_LISTED = 1024
+_ONE_BY_ONE = 4  # a score on its own costs as much as so many in a batch
+_FAR = np.float32(np.inf)
+_DOWN, _UP = np.float32(SHRINK), np.float32(1 / SHRINK)
+_LARGEST_NORM = np.float32(2.0**120)
+
+
+class CentreBounds(NamedTuple):
+    travel: Array  # of each centre, rounded up
+    lower: Array  # rows x centres: distance plus travel; infinite for the row's own centre
+    upper: Array  # of each row: distance to its own centre, less that centre's travel
+    runners_up: Array  # of each row; -1 if the row has no bounds
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+    def aged(self, shifts: Array, rezoom: float) -> "CentreBounds":
+        """In place."""
+        if not 2**-8 <= rezoom <= 2**8:
+            self.runners_up[:] = -1
+        elif rezoom != 1:
+            with np.errstate(all="ignore"):  # rows with no bounds hold anything
+                for array in self[:3]:
+                    array *= np.float32(rezoom)
+        travel = self.travel[: len(shifts)]
+        travel[:] = np.minimum((travel + shifts) / SHRINK, 2.0**100)
+        if not travel.max() < 2.0**60:
+            self.runners_up[:], travel[:] = -1, 0
+        return self
+
+
+def is_wide(count: int, width: int, n_categorical: int) -> bool:
+    return HAS_PAIR_PRODUCTS and width >= FEWEST_COLUMNS and count >= FEWEST_CENTRES and not n_categorical
+
+
+def centre_bound_bytes(count: int) -> int:
+    """For each row."""
+    return 4 * (count + -count % PANEL) + 8
+
+
+def no_centre_bounds(n_rows: int, count: int) -> CentreBounds:
+    padded = count + -count % PANEL
+    lower = np.empty((n_rows, padded), np.float32)
+    return CentreBounds(
+        np.zeros(padded, np.float32), lower, np.empty(n_rows, np.float32), np.full(n_rows, -1, np.int32)
+    )
+
+
+def assign_wide(
+    numbers: Array,
+    codes: Array,
+    targets: Targets,
+    frame: Frame,
+    screen: WideScreen,
+    state: State,
+    bounds: CentreBounds | None,
+    drift: Array,
+    keep: np.float32,
+) -> tuple[int, int]:
+    """As `assign`. Returns the number of moves, and of rows left undone, which have gaps or lie far off."""
+    numbers, placing = frame.placing(numbers)
+    padded, width = screen.norms.size, numbers.shape[1]
+    scratch = (
+        aligned(BATCH * padded, np.float32),
+        np.zeros(BATCH, np.float32),
+        *(np.zeros(size, np.int32) for size in (_LISTED + 1, BATCH, padded)),
+    )
+    measure = _Measure(codes, targets, screen, wide_error(width), frame.zoom)
+    bounds = bounds or no_centre_bounds(0, padded)
+    return _assign(numbers, placing, measure, state, bounds, drift, keep, rounded_rows(width), scratch)
+
+
+class _Measure(NamedTuple):
+    codes: Array
+    targets: Targets
+    screen: WideScreen
+    error: float
+    zoom: float
+
+
+@kernel
+def _assign(
+    numbers: Array,
+    placing: Array,
+    measure: _Measure,
+    state: State,
+    bounds: CentreBounds,
+    drift: Array,
+    keep: np.float32,
+    rounded: Rounded,
+    scratch: tuple[Array, ...],
+) -> tuple[int, int]:
+    scores, norms, rows, batch, centres = scratch
+    padded, width = measure.screen.norms.size, numbers.shape[1]
+    moved = undone = held = listed = i = next_row = as_index(0)
+    while True:
+        while i == listed and next_row < state.labels.size:
+            i = as_index(0)
+            listed, next_row = collect(state, drift, keep, next_row, rows, i, as_index(_LISTED))
+            if bounds.upper.size and not state.nearest_two.shape[0]:
+                listed = _still_unsure(rows, listed, state, bounds)
+        if held == BATCH or i == listed:
+            score_all(rounded, held, width, measure.screen, scores)
+            for t in range(held):
+                row = as_index(batch[t])
+                moved = _finish(
+                    numbers, row, norms[t], scores[t * padded :], measure, state, moved, bounds, centres
+                )
+            held = as_index(0)
+            if i == listed:
+                return moved, undone
+        row, i = as_index(rows[i]), i + 1
+        norm = round_row(numbers, row, as_index(rows[i]), placing, rounded, held)
+        if not norm < _LARGEST_NORM:
+            undone += 1
+            if bounds.upper.size:
+                bounds.runners_up[row] = -1
+        elif bounds.upper.size and _score_few(
+            row, norm, rounded, held, measure, state, bounds, scores, centres
+        ):
+            moved = _finish(
+                numbers, row, norm, scores[held * padded :], measure, state, moved, bounds, centres
+            )
+        else:
+            batch[held], norms[held] = row, norm
+            held += 1
+
+
+@part
+def _still_unsure(rows: Array, count: int, state: State, bounds: CentreBounds) -> int:
+    """Give a new gap to the listed rows whose bounds show one, and keep the others."""
+    travel, lower, upper, runners_up = bounds
+    held = 0
+    for i in range(count):
+        row, ahead = as_index(rows[i]), as_index(rows[i + 1])
+        if runners_up[row] >= 0:
+            least = splat(_FAR, LANES)
+            for k in range(0, travel.size, LANES):
+                prefetch(lower, ahead * travel.size + k)
+                bound = load(lower, row * travel.size + k, LANES) - load(travel, k, LANES)
+                least = if_less(bound, least, bound, least)
+            state.gaps[row] = least_of(least) * _DOWN - (upper[row] + travel[state.labels[row]]) * _UP
+        rows[held] = row
+        held += not state.gaps[row] > 0
+    return held
+
+
+@inlined
+def _upper(score: np.float32, norm: np.float32, error: float) -> np.float32:
+    return np.float32(lane(at_most(splat(score, 1), splat(norm, 1), splat(np.float32(0), 1), error), 0))
+
+
+@inlined
+def _list(bits: int, first: int, centres: Array, held: int) -> int:
+    while bits:
+        centres[np.uint64(held)] = first + lowest_bit(bits)
+        bits, held = bits & (bits - 1), held + 1
+    return held
+
+
+@part
+def _score_few(
+    row: int,
+    norm: np.float32,
+    rounded: Rounded,
+    t: int,
+    measure: _Measure,
+    state: State,
+    bounds: CentreBounds,
+    scores: Array,
+    centres: Array,
+) -> bool:
+    """Score the centres that may be among the nearest two, unless they are many. The rest get infinity."""
+    travel, screen = bounds.travel, measure.screen
+    own, rival, at = as_index(state.labels[row]), as_index(bounds.runners_up[row]), t * travel.size
+    if rival < 0:
+        return False
+    own_score, rival_score = score_one(rounded, t, screen, own), score_one(rounded, t, screen, rival)
+    reach, held = splat(_upper(max(own_score, rival_score), norm, measure.error) * _UP, LANES), as_index(0)
+    for k in range(0, travel.size, LANES):
+        bound = load(bounds.lower, row * travel.size + k, LANES) - load(travel, k, LANES)
+        held = _list(unless_less(reach, bound), k, centres, held)
+        if held * _ONE_BY_ONE > travel.size:
+            return False
+        store(scores, at + k, splat(_FAR, LANES))
+    for i in range(held):
+        if centres[i] != rival:
+            scores[at + centres[i]] = score_one(rounded, t, screen, as_index(centres[i]))
+    scores[at + own], scores[at + rival] = own_score, rival_score
+    return True
+
+
+@inlined
+def _first_at_most(scores: Array, limit: np.float32) -> int:
+    for k in range(0, scores.size, LANES):
+        bits = unless_less(splat(limit, LANES), load(scores, k, LANES))
+        if bits:
+            return k + int(lowest_bit(bits))
+    return 0
+
+
+@inlined
+def _least_two(scores: Array, count: int) -> tuple[np.float32, np.float32]:
+    best = second = splat(_FAR, PANEL)
+    for k in range(0, count, PANEL):
+        new = load(scores, k, PANEL)
+        loser = if_less(best, new, new, best)
+        best, second = if_less(new, best, new, best), if_less(loser, second, loser, second)
+    least = least_of(best)
+    leaders = unless_less(splat(least, PANEL), best)
+    others = if_less(splat(least, PANEL), best, best, second)
+    return least, least if leaders & (leaders - 1) else least_of(others)
+
+
+@part
+def _finish(
+    numbers: Array,
+    row: int,
+    norm: np.float32,
+    scores: Array,
+    measure: _Measure,
+    state: State,
+    moved: int,
+    bounds: CentreBounds,
+    centres: Array,
+) -> int:
+    """Label a row by its scores, and renew its bounds. Returns the new number of moves."""
+    travel, error = bounds.travel, measure.error
+    norms, zero = splat(norm, LANES), splat(np.float32(0), LANES)
+    best, second = _least_two(scores, travel.size)
+    label = np.int32(_first_at_most(scores, best))
+    gap = lane(at_least(splat(second, LANES), norms, zero, error), 0) - _upper(best, norm, error)
+    if not gap > 0 or state.nearest_two.shape[0]:
+        limit, doubts = (
+            splat(np.float32(doubt_limit(second, norm, np.float32(0), 1.01 * error)), LANES),
+            as_index(0),
+        )
+        for k in range(0, travel.size, LANES):
+            doubts = _list(unless_less(limit, load(scores, k, LANES)), k, centres, doubts)
+        label, gap = settle(
+            numbers, measure.codes, row, measure.targets, centres, doubts, measure.zoom, state.nearest_two
+        )
+    if bounds.upper.size:
+        at, is_first = row * travel.size, bounds.runners_up[row] < 0
+        for k in range(0, travel.size, LANES):
+            new = load(scores, k, LANES)
+            if is_first or unless_less(splat(_LARGEST_NORM, LANES), new):
+                bound = (at_least(new, norms, zero, error) + load(travel, k, LANES)) * splat(_DOWN, LANES)
+                earlier = bound if is_first else load(bounds.lower, at + k, LANES)
+                store(bounds.lower, at + k, if_less(new, splat(_FAR, LANES), bound, earlier))
+        bounds.upper[row] = _upper(scores[label], norm, error) * _UP - travel[label] * _DOWN
+        bounds.lower[row, label] = scores[label] = _FAR
+        bounds.runners_up[row] = _first_at_most(scores, second)
+    return record(state, moved, row, label, gap)
