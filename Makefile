@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-cluster lint
+.PHONY: demo test test-cluster lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/python -c "from sklearn.datasets import load_digits; import numpy, os; \
@@ -23,6 +24,15 @@ lint: $(VENV)/.develops
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# DATA is the folder that holds public/. PARTS picks among the races; by default all are run.
+bench: $(PEERS)/.installed
+	$(PEERS)/bin/python benchmarks/peers $(PARTS) $(if $(DATA),--data $(DATA))
+
+$(PEERS)/.installed: pyproject.toml benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install -q -e . -r benchmarks/peers/requirements.txt
+	touch $@
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -31,7 +41,7 @@ $(VENV)/.runs: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.develops: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/pip install -q --no-compile -e '.[dev]'
 	touch $@ $(VENV)/.runs
 
 $(VENV)/.develops-cluster: $(VENV)/.develops

@@ -1,4 +1,4 @@
-"""K-Means beside scikit-learn and the kmodes package: speed, quality, memory and start-up."""
+"""The quality, memory and start-up of K-Means, and k-prototypes beside the kmodes package."""
 
 import json
 import os
@@ -7,41 +7,13 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from measuring import DCLUST, GIB, blobs, error, missed, np, race, run_measured, run_parts
+from measuring import DCLUST, GIB, blobs, missed, np, race, run_measured, run_parts
 from sklearn.cluster import KMeans as PeerKMeans
 
 import dclust
 
-SHAPES = [(4_000_000, 4, 16), (2_000_000, 32, 64), (500_000, 128, 256), (100_000, 768, 512)]
 SPREADS = (5, 1, 0.5)  # of the centres, against unit noise
 SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
-
-
-def lloyd(_):
-    for n_rows, width, count in SHAPES:
-        rows, _, _ = blobs(n_rows, width, count, spread=3 if width == 4 else 1)
-        options = {"init": rows[:count].copy(), "n_init": 1, "max_iter": 20, "tol": 0}
-        dclust.KMeans(count, **options).fit(rows[: 4 * count])
-        models = {"dclust": dclust.KMeans(count, **options), "peer": PeerKMeans(count, **options)}
-        seconds, _ = race({name: partial(model.fit, rows) for name, model in models.items()})
-        errors = [error(rows, model.cluster_centers_) for model in models.values()]
-        print(
-            f"{n_rows:,} x {width}, K={count}: {seconds['dclust']:.2f} s against {seconds['peer']:.2f} s, "
-            f"{seconds['peer'] / seconds['dclust']:.1f}x; error ratio {errors[0] / errors[1]:.6f}; "
-            f"iterations {[model.n_iter_ for model in models.values()]}"
-        )
-
-
-def default(_):
-    rows, truth, _ = blobs(4_000_000, 32, 64, spread=1)
-    dclust.KMeans(64).fit(rows[:5000])
-    ours, peer = dclust.KMeans(64), PeerKMeans(64, random_state=0)
-    seconds, _ = race({"dclust": partial(ours.fit, rows), "peer": partial(peer.fit, rows)}, rounds=1)
-    print(
-        f"4M x 32, K=64: {seconds['dclust']:.2f} s against {seconds['peer']:.1f} s, "
-        f"{seconds['peer'] / seconds['dclust']:.1f}x; {ours.n_passes_} passes; clusters missed "
-        f"{missed(truth, ours.cluster_centers_)} against {missed(truth, peer.cluster_centers_)}"
-    )
 
 
 def quality(options):
@@ -131,6 +103,4 @@ def prototypes(options):
 
 
 if __name__ == "__main__":
-    run_parts(
-        {part.__name__: part for part in (lloyd, default, quality, far, store, startup, prototypes)}, __doc__
-    )
+    run_parts({part.__name__: part for part in (quality, far, store, startup, prototypes)}, __doc__)

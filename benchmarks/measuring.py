@@ -15,13 +15,16 @@ from scipy.spatial.distance import cdist  # noqa: E402
 
 GIB = 2**30
 DCLUST = [sys.executable, "-m", "dclust"]
+SHAPES = [(4_000_000, 4, 16), (2_000_000, 32, 64), (500_000, 128, 256), (100_000, 768, 512)]  # and K
 
 
-def race(contenders, rounds=3):
+def race(contenders, rounds=3, before=None):
     """Alternate the contenders. Returns each one's median seconds and last result."""
     seconds, results = {name: [] for name in contenders}, {}
     for _ in range(rounds):
         for name, work in contenders.items():
+            if before:
+                before()
             time.sleep(0.2)  # a peer's threads spin for a moment after their work
             began = time.perf_counter()
             results[name] = work()
@@ -51,6 +54,27 @@ def blobs(n_rows, width, count, spread, seed=0):
     centres = rng.standard_normal((count, width), np.float32) * spread
     labels = rng.integers(count, size=n_rows)
     return centres[labels] + rng.standard_normal((n_rows, width), np.float32), centres, labels
+
+
+def blobs_store(path, n_rows, width, count, compressors, chunk_rows=2**16):
+    """The same, with a spread of 1, in Zarr. Returns the centres."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    import zarr
+
+    centres, step = blobs(0, width, count, spread=1)[1], 2**18
+    array = zarr.create_array(
+        path, shape=(n_rows, width), chunks=(chunk_rows, width), dtype="float32", compressors=compressors
+    )
+
+    def write(first):
+        rng, size = np.random.default_rng([1, first]), min(step, n_rows - first)
+        noise = rng.standard_normal((size, width), np.float32)
+        array[first : first + size] = centres[rng.integers(count, size=size)] + noise
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(write, range(0, n_rows, step)))
+    return centres
 
 
 def error(rows, centres):

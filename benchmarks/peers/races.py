@@ -1,0 +1,100 @@
+"""The races against all peers. Each yields a title, and what each contender did."""
+
+import os
+import statistics
+from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
+
+import zarr
+from arena import contest
+from contenders import CONTENDERS, Task
+from measuring import SHAPES, blobs, blobs_store, error, missed, np
+
+EXACT = ["scikit-learn", "Elkan", "intelex", "faiss", "superkmeans", "dask-ml", "Spark"]  # use all rows
+SCIKIT_LEARN = ["dclust", "scikit-learn", "Elkan"]
+DISTRIBUTED = ["dask-ml", "Spark"]
+STORE_CAPS = {"dask-ml": 25, "Spark": 15}  # times our own time
+LEAST_CAP, DEFAULT_CAP = 12, 150  # seconds
+AVX2_ONLY = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma",
+}
+
+
+def _fashion(data):
+    return np.load(data / "public" / "large" / "fashion-mnist.npz")["X"].astype(np.float32)
+
+
+@contextmanager
+def _saved(scratch, rows, count, start):
+    """A task, and a small one like it, on which a contender loads and compiles what it needs."""
+    paths = [Path(scratch, f"{name}.npy") for name in ("rows", "few")]
+    np.save(paths[0], rows)
+    np.save(paths[1], rows[: max(4 * count, 5000)])
+    yield [Task(path, count, start) for path in paths]
+    for path in paths:
+        path.with_suffix(".parquet").unlink(missing_ok=True)
+
+
+def _scored(results, rows, truth=None):
+    for own in results.values():
+        if fits := own.pop("centres"):
+            own["error"] = statistics.median(error(rows, centres) for centres in fits)
+            if truth is not None:
+                own["missed"] = max(missed(truth, centres) for centres in fits)
+    return results
+
+
+def _iterated(scratch, rows, count, names=CONTENDERS):
+    with _saved(scratch, rows, count, rows[:count].copy()) as tasks:
+        results = contest(names, *tasks, lambda _, ours: max(8 * ours, LEAST_CAP), EXACT)
+    for own in results.values():
+        del own["centres"][1:]  # every run has the same start
+    return _scored(results, rows)
+
+
+def _title(rows, count):
+    return f"{len(rows):,} x {rows.shape[1]}, K={count}"
+
+
+def lloyd(scratch, data):
+    for n_rows, width, count in SHAPES:
+        rows = blobs(n_rows, width, count, spread=3 if width == 4 else 1)[0]
+        yield _title(rows, count), _iterated(scratch, rows, count)
+    if data:
+        yield "Fashion-MNIST, K=100", _iterated(scratch, _fashion(data), 100)
+
+
+def hard(scratch, _):
+    for n_rows, width, count in ((1_000_000, 32, 64), (100_000, 128, 256)):
+        rows = np.random.default_rng(0).random((n_rows, width), np.float32)
+        yield f"uniform noise, {_title(rows, count)}", _iterated(scratch, rows, count, SCIKIT_LEARN[:2])
+    rows = blobs(1_000_000, 32, 64, spread=1)[0]
+    yield f"float64, {_title(rows, 64)}", _iterated(scratch, rows.astype(float), 64, SCIKIT_LEARN)
+    with patch.dict(os.environ, AVX2_ONLY):
+        results = _iterated(scratch, rows, 64, SCIKIT_LEARN[:2])
+    yield f"ours for AVX2 only, {_title(rows, 64)}", results
+
+
+def default(scratch, data):
+    rows, truth, _ = blobs(4_000_000, 32, 64, spread=1)
+    cases = [(_title(rows, 64), rows, 64, truth)]
+    cases += [("Fashion-MNIST, K=100", _fashion(data), 100, None)] if data else []
+    names = [name for name in CONTENDERS if name not in ("Elkan", *DISTRIBUTED)]
+    for title, rows, count, truth in cases:
+        with _saved(scratch, rows, count, None) as tasks:
+            results = contest(names, *tasks, lambda *_: DEFAULT_CAP, ["scikit-learn"])
+        yield title, _scored(results, rows, truth)
+
+
+def store(scratch, _):
+    paths = Path(scratch, "large.zarr"), Path(scratch, "small.zarr")
+    truth = blobs_store(paths[0], 32_000_000, 32, 64, "auto")
+    blobs_store(paths[1], 5000, 32, 64, "auto", chunk_rows=2500)
+    tasks = (Task(path, 64) for path in paths)
+    results = contest(["dclust", *DISTRIBUTED], *tasks, lambda name, ours: STORE_CAPS[name] * ours, [])
+    yield "32,000,000 x 32 in Zarr, K=64", _scored(results, zarr.open_array(paths[0])[: 2**20], truth)
+
+
+RACES = {race.__name__: race for race in (lloyd, hard, default, store)}
