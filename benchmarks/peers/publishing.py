@@ -7,7 +7,7 @@ from pathlib import Path
 from races import EXACT
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE, PLOT = DOCS / "performance.md", DOCS / "images" / "peers.svg"
+PAGE, PLOT = DOCS / "performance.md", DOCS / "peers.svg"
 OURS = "dclust"
 NOTABLE = 5e-4  # a difference in error
 
@@ -60,7 +60,7 @@ def plot(cases):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(2.3 * len(cases) + 1, 2.9), layout="constrained")
-    rows = figure.subplots(1, len(cases), sharey=True)
+    (rows,) = figure.subplots(1, len(cases), sharey=True, squeeze=False)
     for axes, (title, results) in zip(rows, cases.items(), strict=True):
         names = [name for name in (OURS, *EXACT) if name in results]
         seconds = [results[name]["seconds"] for name in names]
@@ -71,6 +71,5 @@ def plot(cases):
         axes.set_title(title, fontsize=9, loc="left")
         axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.suptitle("Seconds for 20 Lloyd iterations", fontsize=10)
-    PLOT.parent.mkdir(exist_ok=True)
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "dclust"}):
         figure.savefig(PLOT, metadata={"Date": None, "Creator": None})
