@@ -20,6 +20,7 @@ from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
 from dclust.kernels.screen import (
     BEST,
     GAP,
+    GROUP,
     HAS_GAPS,
     LABEL,
     NORM,
@@ -33,7 +34,7 @@ from dclust.kernels.screen import (
     score,
     select,
 )
-from dclust.kernels.simd import LANES, item, load, prefetch, splat, store, unless_less
+from dclust.kernels.simd import LANES, item, load, load_columns, prefetch, splat, store, unless_less
 
 _LISTED = 32 * TILE  # rows are listed ahead, so that they can be fetched while others are scored
 _NO_VALUES = -1.0  # as a reach
@@ -61,7 +62,7 @@ def assign(
     """
     numbers, placing = frame.placing(numbers)
     padded, error = screen.norms.size, float32_error(numbers.shape[1] + codes.shape[1])
-    floats = aligned((min(numbers.shape[1], SLICE) * TILE + padded * TILE + NOTES + padded), np.float32)
+    floats = aligned(NOTES + (min(numbers.shape[1], SLICE) + 2 * padded) * TILE, dtype=np.float32)
     integers = np.zeros(_LISTED + 3 * TILE + padded, np.int32), np.empty(TILE, np.int64)
     rest: tuple[Any, ...] = (error, frame.zoom, *state, moved, drift, keep, floats, *integers)
     return _assign(numbers, codes, *targets, placing, *screen, *rest)
@@ -98,7 +99,7 @@ def _assign(
     targets, state = Targets(centres, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
     screen = Screen(minus_twice, norms, squares, reach, zoomed_costs)
     width, count = numbers.shape[1], centres.shape[0]
-    notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size :]
+    notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size * TILE :]
     tile, doubtful = scores[norms.size * TILE :], rows[_LISTED + 3 * TILE :]
     listed = done = next_row = as_index(0)
     while True:
@@ -124,10 +125,9 @@ def _assign(
                 _fetch(numbers, rows, done + (TILE if width * count > 256 else 2 * TILE), as_index(0))
             score(tile, first, stop, minus_twice, norms, scores)
         is_plain = not codes.shape[1] and not _any_nan(notes, HAS_GAPS)
-        for t in range(0 if is_plain else held):
-            if codes.shape[1] or notes[HAS_GAPS + t] != notes[HAS_GAPS + t]:
-                row = as_index(rows[done + t])
-                notes[REACH + t] = _amend(numbers, codes, row, offsets, screen, extra, scores, t)
+        if not is_plain:
+            _amend(numbers, codes, rows[done:], offsets, screen, extra, notes)
+            _add_transposed(extra, norms.size, starts, scores)
         select(scores, count, notes)
         if not _bound(notes, error) or not is_plain or nearest_two.shape[0]:
             for t in range(held):
@@ -164,36 +164,42 @@ def _any_nan(notes: Array, note: int) -> bool:
 
 @part
 def _amend(
-    numbers: Array,
-    codes: Array,
-    row: int,
-    offsets: Array,
-    screen: Screen,
-    extra: Array,
-    scores: Array,
-    t: int,
-) -> float:
-    """Add a row's categories to its scores, and take out the columns that it lacks. Returns its reach."""
-    squares, costs = screen.squares, screen.costs
-    reach, present = 0.0, 0
-    for k in range(extra.size):
-        extra[k] = 0
-    for j in range(numbers.shape[1]):
-        if numbers[row, j] == numbers[row, j]:
-            present += 1
-            continue
-        reach += screen.reach[j]
-        for k in range(extra.size):
-            extra[k] -= squares[j, k]
-    for j in range(codes.shape[1]):
-        if codes[row, j] >= 0:
-            present += 1
-            category = np.uint64(offsets[j] + codes[row, j])
-            for k in range(extra.size):
-                extra[k] += costs[category, k]
-    for k in range(extra.size):
-        scores[np.uint64(k * TILE + t)] += extra[k]
-    return reach if present else _NO_VALUES
+    numbers: Array, codes: Array, rows: Array, offsets: Array, screen: Screen, extra: Array, notes: Array
+) -> None:
+    """For each row of a tile: its reach, and what its categories add to its scores and its gaps give back."""
+    width, padded = numbers.shape[1], screen.norms.size
+    for t in range(TILE):
+        row, at = as_index(item(rows, t)), t * padded
+        reach, present = 0.0, width
+        for k in range(0, padded, GROUP):
+            store(extra, at + k, splat(np.float32(0), GROUP))
+        for j in range(width if notes[HAS_GAPS + t] != notes[HAS_GAPS + t] else 0):
+            if numbers[row, j] != numbers[row, j]:
+                reach, present = reach + screen.reach[j], present - 1
+                for k in range(0, padded, GROUP):
+                    store(
+                        extra,
+                        at + k,
+                        load(extra, at + k, GROUP) - load(screen.squares, j * padded + k, GROUP),
+                    )
+        for j in range(codes.shape[1]):
+            code = item(codes, row * codes.shape[1] + j)
+            if code >= 0:
+                costs, present = (item(offsets, j) + code) * padded, present + 1
+                for k in range(0, padded, GROUP):
+                    store(extra, at + k, load(extra, at + k, GROUP) + load(screen.costs, costs + k, GROUP))
+        notes[REACH + t] = reach if present else _NO_VALUES
+
+
+@part
+def _add_transposed(extra: Array, padded: int, starts: Array, scores: Array) -> None:
+    for t in range(TILE):
+        starts[t] = t * padded
+    for t in range(0, TILE, LANES):
+        for k in range(0, padded, GROUP):
+            columns = load_columns(extra, starts, t, k, GROUP)
+            for i in range(GROUP):
+                store(scores, (k + i) * TILE + t, load(scores, (k + i) * TILE + t, LANES) + columns[i])
 
 
 @part

@@ -1,6 +1,7 @@
 """The compile options of every kernel, set once."""
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Callable
@@ -52,8 +53,9 @@ def inlined(function: Function) -> Function:
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
-def aligned(size: int, dtype: type[np.generic]) -> Array:
-    """Zeros of four bytes, from the start of a cache line: a vector that straddles two takes two loads."""
-    space = np.zeros(size + 16, dtype)
-    first = -addressof(c_char.from_buffer(space.data)) % 64 // 4
-    return space[first : first + size]
+def aligned(*shape: int, dtype: type[np.generic] = np.float64, zeros: bool = False) -> Array:
+    """From the start of a cache line: a vector that straddles two takes two loads."""
+    size = math.prod(shape)
+    space = (np.zeros if zeros else np.empty)(size + 16, dtype)
+    first = -addressof(c_char.from_buffer(space.data)) % 64 // space.itemsize
+    return space[first : first + size].reshape(shape)

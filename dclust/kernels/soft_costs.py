@@ -4,13 +4,12 @@ Rows lie across the lanes, so none's result depends on its place. Results are ti
 A row with no values costs NaN.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dclust.kernels.covariances import complete
-from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.jit import Array, aligned, inlined, kernel, part
 from dclust.kernels.simd import (
     LANES,
     Vector,
@@ -73,14 +72,6 @@ def grouped(whitenings: Array) -> Array:
     padded = np.zeros((count, width + -width % GROUP, width))
     padded[:, :width] = whitenings
     return np.ascontiguousarray(padded.reshape(count, -1, GROUP, width).transpose(0, 1, 3, 2))
-
-
-def aligned(*shape: int) -> Array:
-    """Uninitialised, from the start of a cache line: a vector that straddles two takes two loads."""
-    size = math.prod(shape)
-    space = np.empty(size + WIDTH)
-    first = -space.ctypes.data % 64 // 8
-    return space[first : first + size].reshape(shape)
 
 
 def _buffers(numbers: Array, count: int) -> tuple[Array, Array, Array]:

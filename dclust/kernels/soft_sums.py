@@ -10,9 +10,9 @@ import numpy as np
 
 from dclust.kernels.covariances import complete
 from dclust.kernels.floating import add_terms
-from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.jit import Array, aligned, inlined, kernel, part
 from dclust.kernels.simd import if_nan, item, load, splat, store
-from dclust.kernels.soft_costs import GROUP, WIDTH, add_four, aligned, store_four
+from dclust.kernels.soft_costs import GROUP, WIDTH, add_four, store_four
 from dclust.kernels.vector_math import TILE, fused
 
 CACHED_VALUES = 2**11  # so many stay in the first-level cache, beside what is made of them

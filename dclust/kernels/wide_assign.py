@@ -102,7 +102,7 @@ def assign_wide(
     numbers, placing = frame.placing(numbers)
     padded, width = screen.norms.size, numbers.shape[1]
     scratch = (
-        aligned(BATCH * padded, np.float32),
+        aligned(BATCH * padded, dtype=np.float32),
         np.zeros(BATCH, np.float32),
         *(np.zeros(size, np.int32) for size in (_LISTED + 1, BATCH, padded)),
     )

@@ -62,14 +62,16 @@ def wide_error(width: int) -> float:
 
 def rounded_rows(width: int, count: int = BATCH) -> Rounded:
     slices = -(-width // SLICE)
-    values = aligned(slices * count * PAIRS, np.int32).reshape(slices, count, PAIRS)
-    return Rounded(values, np.zeros((slices, count), np.float32), aligned(slices * SLICE, np.float32))
+    values = aligned(slices, count, PAIRS, dtype=np.int32, zeros=True)
+    return Rounded(
+        values, np.zeros((slices, count), np.float32), aligned(slices * SLICE, dtype=np.float32, zeros=True)
+    )
 
 
 def wide_screen_of(frame: Frame) -> WideScreen:
     count, width = frame.centres.shape
     rounded = rounded_rows(width, -(-count // PANEL) * PANEL)
-    panels = aligned(rounded.values.size, np.int32)
+    panels = aligned(rounded.values.size, dtype=np.int32, zeros=True)
     norms = np.full(rounded.units.shape[1], np.inf, np.float32)
     unmoved = np.repeat(np.array([[0], [0], [1]], np.float32), width, axis=1)
     centres = frame.centres.view()
