@@ -15,6 +15,7 @@ from dclust.pipeline.runner import open_input, scale_of
 from dclust.pipeline.steps import Definition, waves
 
 LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its first run
+REPORT_BYTES = 64 * MIB  # its sample, its kernels and its templates
 SAMPLE_COPIES = 6
 MODEL_COPIES = 16
 # Fewest and most, the last two included, which write the labels and measure them.
@@ -41,6 +42,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
         memory = plan_memory(table, machines, work, borrowed=False)
         passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
         own = sum(_bytes_of(estimator, columns, table.n_rows, table.row_bytes) for estimator in estimators)
+        own += REPORT_BYTES * definition.report
         stages.append(
             {
                 "steps": {step.name: step.use for step in wave},
