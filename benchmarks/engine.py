@@ -20,6 +20,7 @@ from dclust.data.scaling import standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.reduction import Reduction
+from dclust.engine.table import Table
 from dclust.kernels.simd import LANES, load, multiply_add, sum_of
 from dclust.methods.kmeans.assignment import Assignment
 
@@ -172,6 +173,15 @@ def small(_):
         print(f"1,000 x 10, {name}, K=8: {ours:.1f} ms; scikit-learn {peer:.1f} ms")
 
 
+class Zeros:
+    """As a store of very many chunks."""
+
+    shape, dtype, chunk_rows = (400_000, 1), np.dtype(np.float32), 1
+
+    def read(self, start, stop):
+        return np.zeros((stop - start, 1), self.dtype)
+
+
 def overhead(options):
     """What a projection needs: the scheduler's time for a task, and the bytes that a task returns."""
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch, _two_workers() as client:
@@ -186,6 +196,10 @@ def overhead(options):
                 began = time.process_time()  # the scheduler and the driver share this process
                 sums = job.reduce(assignment)
                 spent.append((time.process_time() - began) / job.memory.n_blocks)
+        with client.as_current(), Job(Table(Zeros()), single_pass=True, block_bytes=4) as many:
+            began = time.process_time()
+            many.reduce(Nothing())
+            print(f"{many.memory.n_blocks:,} blocks: {time.process_time() - began:.1f} s on the scheduler")
     print(
         f"{job.memory.n_blocks} tasks: {1000 * statistics.median(spent):.2f} ms each on the scheduler; "
         f"{len(pickle.dumps(assignment)) / 1024:.0f} KiB to each worker, "

@@ -10,7 +10,8 @@ import psutil
 from contenders import CONTENDERS, rows_at
 
 ROUNDS = 3
-FAR_BEHIND = 1.5  # times the fastest peer: such a peer runs once, since it cannot decide a ratio
+# A peer runs once if it takes so many times as long as the fastest, or so many seconds.
+FAR_BEHIND, LONG = 1.25, 30
 
 
 def _serve(name, pipe):
@@ -66,9 +67,10 @@ def contest(names, task, warm_up, cap, exact):
     try:
         for seed in range(ROUNDS):
             paces = [runs[name][0][0] for name in exact if runs.get(name)]
+            slowest_repeated = min(FAR_BEHIND * min(paces, default=0), LONG)
             for name in names:
                 is_out = name in limits or name not in runs
-                is_behind = seed and not is_out and runs[name][0][0] > FAR_BEHIND * min(paces, default=0)
+                is_behind = seed and not is_out and runs[name][0][0] > slowest_repeated
                 if is_out or (is_behind and name != "dclust"):
                     continue
                 limit = None if name == "dclust" else cap(name, runs["dclust"][0][0])

@@ -14,7 +14,7 @@ from measuring import SHAPES, blobs, blobs_store, error, missed, np
 EXACT = ["scikit-learn", "Elkan", "intelex", "faiss", "superkmeans", "dask-ml", "Spark"]  # use all rows
 SCIKIT_LEARN = ["dclust", "scikit-learn", "Elkan"]
 DISTRIBUTED = ["dask-ml", "Spark"]
-STORE_CAPS = {"dask-ml": 25, "Spark": 15}  # times our own time
+STORE_CAPS = {"dask-ml": 22, "Spark": 12}  # times our own time
 LEAST_CAP, DEFAULT_CAP = 12, 150  # seconds
 AVX2_ONLY = {
     "NUMBA_CPU_NAME": "haswell",
