@@ -3,6 +3,9 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
 
+# Modules are compiled as they are first imported, which is quicker only if the result is kept.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-cluster lint bench
 
 demo: $(VENV)/.runs

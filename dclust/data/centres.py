@@ -116,6 +116,8 @@ class Centres:
         drift = Drift(np.zeros(len(self)), np.zeros(len(self) + 1, np.float32), zoom / earlier.frame.zoom)
         if earlier is not self:
             measure_drift(earlier.points, self.points, frozen(self.space.point_factors), zoom, *drift[:2])
+            if self.space.category_counts:  # the costs of categories are differences, and lose digits near 0
+                drift.closing[1:] += 2.0**-22 * zoom * np.sqrt(self.space.share_weights.sum())
         self._last_drift = ref(earlier), drift
         return drift
 

@@ -33,13 +33,21 @@ class Store:
 
 
 _stores: dict[str, Store] = {}
+_released: deque[str] = deque(maxlen=1024)
 
 
 def store_of(job: str, capacity: int) -> Store:
-    return _stores.get(job) or _stores.setdefault(job, Store(capacity))
+    """Tasks may outlive a job that failed. They get a store that keeps nothing."""
+    if (store := _stores.get(job)) is None:
+        store = _stores.setdefault(job, Store(capacity))
+        if job in _released:
+            _stores.pop(job, None)
+            return Store()
+    return store
 
 
 def release(job: str) -> None:
+    _released.append(job)
     _stores.pop(job, None)
 
 

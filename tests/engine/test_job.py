@@ -18,6 +18,7 @@ from dclust.engine.per_row import Gather
 from dclust.engine.reduction import together
 from dclust.engine.shelf import _stores
 from dclust.engine.table import Table
+from dclust.engine.tasks import Sweep
 
 ROWS = np.arange(200_000.0).reshape(-1, 4)
 
@@ -56,6 +57,13 @@ def test_plans_share_passes_and_rows_are_read_again_only_if_they_do_not_fit(memo
     assert totals == [once, [3 * once, 0], 2 * once]
     assert job.passes == 3
     assert sum(stored.reads) == reads * len(ROWS)
+    assert job._name not in _stores
+
+
+def test_a_task_that_outlives_its_job_keeps_nothing():
+    with Job(Table(Counted())) as job:
+        late = Sweep(job._name, 1, Gather(first_column), job.table.form, job.memory, False, True)
+    late.read_stored(job.table.arrays, [0])
     assert job._name not in _stores
 
 

@@ -55,7 +55,7 @@ class Search(Generic[M]):
     def kmeans(self, count: int) -> Array:
         """The centres that the default K-Means finds in the sample."""
         fitting = Fitting(self.method.geometry, self.sample, Stop(self.max_iter, FINE), self.seed)
-        return fitting._solve_sample(count, Draws(self.seed, "start 0"))
+        return fitting.solve_sample(count, Draws(self.seed, "start 0"))
 
     def with_far_rows(self, points: Array, rows: Block) -> Plan[tuple[Array, Block]]:
         """K-Means' centres and the sample's rows, after a pass that looks for small, far clusters."""

@@ -82,9 +82,10 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
         return partial[0], self.rider and self.rider.finish(partial[1])
 
     def _advance(self, rows: Block, kept: Kept | None) -> Kept:
-        room = rows.shelf.room - rows.numbers.nbytes - BOUND_BYTES * len(rows) if rows.shelf.resident else 0
-        bounds, moves = self.centres.assign(rows, kept.bounds if kept else self.centres.no_bounds(rows, room))
         sums = kept.sums if kept else self.summing.zeros(len(self.centres))
+        taken = rows.numbers.nbytes + sums.nbytes + BOUND_BYTES * len(rows)
+        room = rows.shelf.room - taken if rows.shelf.resident else 0
+        bounds, moves = self.centres.assign(rows, kept.bounds if kept else self.centres.no_bounds(rows, room))
         self.summing.move(sums, rows, moves, bounds.labels)
         return Kept(bounds, sums, kept.boundary if kept else None)
 

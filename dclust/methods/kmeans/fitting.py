@@ -64,12 +64,12 @@ class Fitting:
             return lloyd(
                 self.geometry, SEEDINGS[init](self.geometry, self.sample, n_clusters, draws), self.stop, slot
             )
-        points = self._refined(self._solve_sample(n_clusters, draws))
+        points = self._refined(self.solve_sample(n_clusters, draws))
         if self.geometry.profile.n_counted <= min(len(self.sample.rows), FEWEST_ROWS):  # no row went unseen
             return lloyd(self.geometry, points, self.stop, slot)
         return self.from_sample_solution(points, Evidence(self.geometry, self.sample), draws, slot)
 
-    def _solve_sample(self, n_clusters: int, draws: Draws) -> Array:
+    def solve_sample(self, n_clusters: int, draws: Draws) -> Array:
         with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MOST_SEARCHES)):
