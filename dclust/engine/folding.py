@@ -51,7 +51,7 @@ def fold(table: Table, step: Callable[[State, Block], State], state: State) -> S
             graph[rows] = Task(rows, _read, DataNode(None, table.form), plan.span(index)[0], *raw)
             graph[key] = Task(key, step, before, TaskRef(rows))
         for source in sources:
-            graph |= source.needs(blocks)
+            graph |= source.needs(blocks, {index: (f"read-{name}", index) for index in blocks})
         state = scheduler.compute(graph, key, {}, [], None)
         watcher().advance(plan.span(blocks[-1])[1] - plan.span(first)[0])
     return state

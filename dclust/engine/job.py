@@ -135,7 +135,7 @@ class Job:
         for key, lane in zip(pins, lanes, strict=True):
             graph[key] = Task(key, Sweep.recall, shared, *lane)
         outcome: Outcome = self._scheduler.compute(
-            graph, _add_tree(graph, shared, list(pins)), pins, [], None
+            graph, _add_tree(graph, shared, list(pins))[-1], pins, [], None
         )
         return outcome
 
@@ -149,15 +149,16 @@ class Job:
             else:
                 rows = (source.fetch(first, self._scheduler.send) for source in self._sources)
                 graph[key] = Task(key, Sweep.read, shared, first, *rows)
+        widest = _add_tree(graph, shared, keys)
         for source in self._sources:
-            graph |= source.needs(blocks)
+            graph |= source.needs(blocks, dict(zip(runs, widest, strict=True)))
 
         def advance(key: tuple[str, int]) -> None:
             self._watcher.advance(sum(map(self._length, runs[key[1]])))
 
         tick = None if self._watcher is UNWATCHED else advance
         try:
-            outcome: Outcome = self._scheduler.compute(graph, _add_tree(graph, shared, keys), {}, keys, tick)
+            outcome: Outcome = self._scheduler.compute(graph, widest[-1], {}, keys, tick)
         except LostRows:
             if attempts == 1:
                 raise MemoryError("workers keep dying as rows reach them; store the array in Zarr") from None
@@ -185,11 +186,16 @@ class Job:
         return stop - start
 
 
-def _add_tree(graph: Graph, shared: TaskRef, keys: list[Any]) -> Any:
-    """Combine the tasks' outcomes, a few at a time. Returns the root's key."""
+def _add_tree(graph: Graph, shared: TaskRef, keys: list[Any]) -> list[Any]:
+    """Combine the tasks' outcomes, a few at a time.
+
+    Returns, for each task, the widest combination that ends with it. The last is the root.
+    """
+    widest, span = list(keys), 1
     while len(keys) > 1:
-        groups = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)]
+        groups, span = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)], span * FAN_IN
         keys = [(f"combine-{shared.key}", len(groups), index) for index in range(len(groups))]
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, Sweep.merge, shared, *map(TaskRef, group))
-    return keys[0]
+            widest[min((key[2] + 1) * span, len(widest)) - 1] = key
+    return widest

@@ -128,32 +128,38 @@ class Source:
             return Task(None, read_patiently, self.array, start, stop)
         return TaskRef(self.keys[block])
 
-    def needs(self, blocks: list[int]) -> Graph:
-        """The tasks that those blocks' arguments refer to."""
+    def needs(self, blocks: list[int], combined: dict[int, Any]) -> Graph:
+        """The tasks that those blocks' arguments refer to. `combined` names the last use of each block."""
         if self._chunks_of:
-            return self._in_turn(blocks)
+            return self._in_turn(blocks, combined)
         if not self.graph or len(blocks) == self.plan.n_blocks:
             return self.graph
         from dask.optimization import cull
 
         return dict(cull(self.graph, [self.keys[block] for block in blocks])[0])
 
-    def _in_turn(self, blocks: list[int]) -> Graph:
-        """Idle threads would decode chunk after chunk, so each waits until an earlier one has been cut up."""
+    def _in_turn(self, blocks: list[int], combined: dict[int, Any]) -> Graph:
+        """Idle threads would decode chunk after chunk, and leave results lying.
+
+        So each chunk waits until an earlier one has been cut up, and the one before that has been combined.
+        """
         name, graph = uuid.uuid4().hex, {self.keys[block]: self.graph[self.keys[block]] for block in blocks}
-        cuts: dict[Any, list[TaskRef]] = {chunk: [] for block in blocks for chunk in self._chunks_of[block]}
+        chunks = list(dict.fromkeys(chunk for block in blocks for chunk in self._chunks_of[block]))
+        turns, lead = {chunk: turn for turn, chunk in enumerate(chunks)}, self.plan.chunks_at_once
+        awaited: dict[int, list[TaskRef]] = {}
         for block in blocks:
-            mark = (f"taken-{name}", block)
-            graph[mark] = Task(mark, len, TaskRef(self.keys[block]))
-            cuts[self._chunks_of[block][-1]].append(TaskRef(mark))
-        chunks, lead = list(cuts), self.plan.chunks_at_once
+            for later, done in enumerate((self.keys[block], combined[block])):
+                if (turn := turns[self._chunks_of[block][-1]] + lead + later) < len(chunks):
+                    mark = (f"taken-{name}", block, later)
+                    graph[mark] = Task(mark, _first, None, TaskRef(done))
+                    awaited.setdefault(turn, []).append(TaskRef(mark))
         for turn, chunk in enumerate(chunks):
-            earlier = cuts[chunks[turn - lead]] if turn >= lead else []
+            earlier = awaited.get(turn, [])
             graph[chunk] = Task(
                 chunk, _first, Task(None, self.graph[chunk].func, *self.graph[chunk].args), *earlier
             )
         return graph
 
 
-def _first(value: Array, *_: object) -> Array:
+def _first(value: Any, *_: object) -> Any:
     return value

@@ -21,6 +21,8 @@ MODEL_COPIES = 16
 # Fewest and most, the last two included, which write the labels and measure them.
 USUAL_PASSES = {
     "kmedoids": (3, 8),
+    **dict.fromkeys(("adaptive", "minkowski", "mixture", "fuzzy", "fuzzy-kmodes"), (4, 12)),
+    "regression": (4, 30),
     "incremental": (4, 8),
     "transfer": (3, 16),
     "ensemble": (5, 20),

@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 import weakref
 from dataclasses import dataclass, field
 
@@ -15,7 +16,7 @@ from dclust.data.arrays.zarr_store import zarr_rows
 from dclust.engine.job import Job
 from dclust.engine.memory import Machines, plan_memory
 from dclust.engine.per_row import Gather
-from dclust.engine.reduction import together
+from dclust.engine.reduction import Reduction, together
 from dclust.engine.shelf import _stores
 from dclust.engine.table import Table
 from dclust.engine.tasks import Sweep
@@ -58,6 +59,30 @@ def test_plans_share_passes_and_rows_are_read_again_only_if_they_do_not_fit(memo
     assert job.passes == 3
     assert sum(stored.reads) == reads * len(ROWS)
     assert job._name not in _stores
+
+
+class Alive(Reduction):
+    """The most partial results that exist at once."""
+
+    def __init__(self):
+        self.partials, self.most = weakref.WeakSet(), 0
+
+    def map(self, block):
+        self.partials.add(partial := Alive())
+        self.most = max(self.most, len(self.partials))
+        time.sleep(0.001)
+        return partial
+
+    def combine(self, first, second):
+        return first
+
+    def finish(self, partial):
+        return self.most
+
+
+def test_results_do_not_pile_up_behind_large_chunks():
+    with dclust.settings(threads=2), Job(Table(Counted(chunk_rows=250)), block_bytes=800) as job:
+        assert job.reduce(Alive()) < 40 < job.memory.n_blocks / 5
 
 
 def test_a_task_that_outlives_its_job_keeps_nothing():
