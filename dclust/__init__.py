@@ -10,12 +10,15 @@ from dclust._version import __version__
 from dclust.errors import DclustWarning, InputError
 
 if TYPE_CHECKING:
-    from dclust import metrics
+    from dclust import metrics, proximity
     from dclust.data.dataset import Dataset
     from dclust.data.opening import open
     from dclust.engine.settings import settings
+    from dclust.methods.additive.estimator import AdditiveClustering
+    from dclust.methods.agglomerative.estimator import AgglomerativeClustering
     from dclust.methods.consensus.ensemble import Ensemble
     from dclust.methods.consensus.estimator import Consensus
+    from dclust.methods.divisive.estimator import DivisiveClustering
     from dclust.methods.incremental.estimator import IncrementalKMeans
     from dclust.methods.intelligent.estimator import IntelligentKMeans
     from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
@@ -23,17 +26,22 @@ if TYPE_CHECKING:
     from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
     from dclust.methods.registry import load
     from dclust.methods.regression.estimator import RegressionKMeans
+    from dclust.methods.similarity.estimator import SimilarityClustering
     from dclust.methods.soft.fuzzy_estimators import FuzzyKMeans, FuzzyKModes
     from dclust.methods.soft.mixture import GaussianMixture
     from dclust.methods.som.estimator import SelfOrganizingMap
+    from dclust.methods.spectral.estimator import SpectralClustering
     from dclust.methods.transfer.estimator import TransferClustering
     from dclust.pipeline.api import Pipeline
 
 __all__ = [
     "AdaptiveKMeans",
+    "AdditiveClustering",
+    "AgglomerativeClustering",
     "Consensus",
     "Dataset",
     "DclustWarning",
+    "DivisiveClustering",
     "Ensemble",
     "FuzzyKMeans",
     "FuzzyKModes",
@@ -49,11 +57,14 @@ __all__ = [
     "Pipeline",
     "RegressionKMeans",
     "SelfOrganizingMap",
+    "SimilarityClustering",
+    "SpectralClustering",
     "TransferClustering",
     "__version__",
     "load",
     "metrics",
     "open",
+    "proximity",
     "settings",
 ]
 
@@ -76,6 +87,11 @@ _HOMES = {
     "RegressionKMeans": "methods.regression.estimator",
     "SelfOrganizingMap": "methods.som.estimator",
     "TransferClustering": "methods.transfer.estimator",
+    "AgglomerativeClustering": "methods.agglomerative.estimator",
+    "DivisiveClustering": "methods.divisive.estimator",
+    "SpectralClustering": "methods.spectral.estimator",
+    "SimilarityClustering": "methods.similarity.estimator",
+    "AdditiveClustering": "methods.additive.estimator",
     "Pipeline": "pipeline.api",
     "load": "methods.registry",
     "open": "data.opening",
@@ -84,8 +100,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "metrics":
-        return import_module("dclust.metrics")
+    if name in ("metrics", "proximity"):
+        return import_module(f"dclust.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dclust' has no attribute {name!r}")
     return getattr(import_module(f"dclust.{_HOMES[name]}"), name)

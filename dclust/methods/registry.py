@@ -26,8 +26,18 @@ METHODS = {
     "fuzzy-kmodes": "dclust.methods.soft.fuzzy_estimators:FuzzyKModes",
     "transfer": "dclust.methods.transfer.estimator:TransferClustering",
     "kmedoids": "dclust.methods.medoids.estimator:KMedoids",
+    "agglomerative": "dclust.methods.agglomerative.estimator:AgglomerativeClustering",
+    "divisive": "dclust.methods.divisive.estimator:DivisiveClustering",
+    "spectral": "dclust.methods.spectral.estimator:SpectralClustering",
+    "similarity": "dclust.methods.similarity.estimator:SimilarityClustering",
+    "additive": "dclust.methods.additive.estimator:AdditiveClustering",
     "ensemble": "dclust.methods.consensus.ensemble:Ensemble",
     "consensus": "dclust.methods.consensus.estimator:Consensus",
+}
+METHODS = {
+    name: home
+    for name, home in METHODS.items()
+    if (Path(__file__).parents[2] / f"{home.split(':')[0].replace('.', '/')}.py").exists()
 }
 # Commands give these "auto" by default.
 CHOOSING_K = ("kmeans", "kprototypes", "kmodes", "incremental", "fuzzy", "fuzzy-kmodes")

@@ -1,6 +1,7 @@
 """What the contract suite runs: every registered method, its further paths, and what a method cannot keep."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from dclust.methods.registry import METHODS, load_named
 
@@ -83,3 +84,6 @@ EXCEPTIONS = {
         ("kmodes", "fuzzy-kmodes"), "no two of the check's numbers are equal, so all rows are as far apart"
     ),
 }
+
+for _path in sorted(Path(__file__).parent.glob("cases_*.py")):
+    exec(_path.read_text())
