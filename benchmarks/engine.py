@@ -20,6 +20,7 @@ from dclust.data.scaling import standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.reduction import Reduction
+from dclust.engine.sampling import Sample
 from dclust.engine.table import Table
 from dclust.kernels.simd import LANES, load, multiply_add, sum_of
 from dclust.methods.kmeans.assignment import Assignment
@@ -47,12 +48,14 @@ def kernel(_):
     for n_rows, width, count in SHAPES:
         rows = blobs(n_rows // 2, width, count, spread=1)[0]
         model = dclust.KMeans(count, init=rows[:count], max_iter=2).fit(rows[: 40 * count])
+        with Job(Table(rows)) as job:
+            block = job.reduce(Sample(len(rows), 0, len(rows), "all")).block
+        runs = {"kernel": partial(model._labeller(), block), "predict": partial(model.predict, rows)}
         with dclust.settings(threads=1):
-            seconds, _ = race(
-                {"peak": partial(_multiply_adds, values, steps), "labels": partial(model.predict, rows)}, 5
-            )
-        peak, reached = steps * 12 * LANES / seconds["peak"], rows.size * count / seconds["labels"]
-        print(f"{width} x {count}: {reached / 5e8:.0f} of {peak / 5e8:.0f} GFLOP/s, {reached / peak:.0%}")
+            seconds, _ = race({"peak": partial(_multiply_adds, values, steps), **runs}, 5)
+        peak = steps * 12 * LANES / seconds["peak"]
+        shares = (f"{name} {rows.size * count / seconds[name] / peak:.0%}" for name in runs)
+        print(f"{width} x {count}, of a peak of {peak / 5e8:.0f} GFLOP/s:", ", ".join(shares))
 
 
 class Nothing(Reduction):

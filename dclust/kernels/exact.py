@@ -6,7 +6,7 @@ into bins of BIN_BITS bits that span all of float64: bin b counts units of 2^(BI
 
 import numpy as np
 
-from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.jit import Array, as_index, inlined, kernel, part
 from dclust.kernels.simd import (
     LANES,
     Vector,
@@ -34,8 +34,9 @@ _WIDE = 8  # lanes
 _TOO_LARGE = 2043 << 52
 _LOW = 2**BIN_BITS - 1
 
-# Where each strip of values lies in the scratch array. The first four are columns.
-_WEIGHTS, _ABSENT, _PRODUCTS, _ERRORS, _SQUARES, _SQUARE_ERRORS = range(4 * STRIP, 10 * STRIP, STRIP)
+# Where each strip of values lies in the scratch array. The first four are columns. They are no plain
+# integers, since numba compiles a function again for each of those that it is given.
+_WEIGHTS, _ABSENT, _PRODUCTS, _ERRORS, _SQUARES, _SQUARE_ERRORS = (as_index(n * STRIP) for n in range(4, 10))
 _SCRATCH = 10 * STRIP
 
 
@@ -192,5 +193,5 @@ def _add_runs(values: Array, ends: Array, bins: Array, strip: Array) -> None:
                 strip[i] = item(values, first + i)
             for i in range(0, count, _WIDE):
                 largest = _larger(absolute(load(strip, i, _WIDE)), largest)
-            _add(strip, 0, count, _largest_of(largest), bins, group)
+            _add(strip, as_index(0), count, _largest_of(largest), bins, group)
         start = ends[group]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.jit import Array, as_index, inlined, kernel
 from dclust.kernels.simd import (
     Vector,
     absolute,
@@ -81,7 +81,7 @@ def move_rows(
         for limb in range(masses.shape[1]):
             whole = np.rint(rest)
             rest = (rest - whole) * step
-            _move_mass(masses, source, target, limb, 0, whole)
+            _move_mass(masses, source, target, limb, as_index(0), whole)
             for j in range(gap_slots):
                 if numbers[row, j] != numbers[row, j]:
                     _move_mass(masses, source, target, limb, 1 + j, whole)
