@@ -87,6 +87,15 @@ class Summing:
         unit = np.ones((len(sums.masses), 1, 1), np.int64)
         return self._divide(sums.masses[:, :, :1], unit)[:, 0] / self.grid.weight_scale
 
+    def present_weights(self, sums: Sums) -> Array:
+        """For each cluster and each column of a point, the weight of the rows that have a value there."""
+        first_category = 1 + self.grid.gap_slots
+        total, absent = sums.masses[:, :, :1], sums.masses[:, :, 1:first_category]
+        numeric = total - absent if self.grid.gap_slots else total.repeat(self.space.n_numeric, axis=2)
+        categorical = self.space.by_column(np.add, sums.masses[:, :, first_category:])
+        present = np.concatenate([numeric, categorical], axis=2)
+        return self._divide(present, np.ones((len(present), 1, 1), np.int64)) / self.grid.weight_scale
+
     def means(self, sums: Sums) -> Array:
         """Each cluster's mean point. NaN where none of its rows has a value."""
         first_category = 1 + self.grid.gap_slots

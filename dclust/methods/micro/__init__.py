@@ -1,0 +1,1 @@
+"""Rows as entities for the methods that compare every pair: the rows themselves, or micro-clusters."""

@@ -1,0 +1,113 @@
+"""Entities, against the rows that they stand for."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from dclust import InputError
+from dclust.data.inputs import as_dataset
+from dclust.engine.job import Job
+from dclust.engine.per_row import Gather
+from dclust.methods.columns import Columns
+from dclust.methods.micro.finding import entities_of
+from dclust.methods.micro.lookup import Lookup
+from dclust.methods.micro.sizes import Limits, is_exact, micro_count
+from tests.support import blobs, mixed_frame
+
+
+def opened(rows, weights=None):
+    dataset = as_dataset(rows, weights, None)
+    return dataset._table, Columns(dataset._schema)
+
+
+def found(rows, count, weights=None, scale="none"):
+    """The entities, each row's, and the passes that finding them took."""
+    table, columns = opened(rows, weights)
+    with Job(table) as job:
+        entities = job.run(entities_of(job.table, columns, scale, 0, count))
+        passes = job.passes
+        return entities, job.reduce(Gather(entities.nearest.labels)), passes
+
+
+def assert_summarises(entities, labels, rows, weights):
+    for entity in range(len(entities)):
+        own = np.ma.masked_invalid(rows[labels == entity])
+        own_weights = weights[labels == entity]
+        mean = np.ma.average(own, axis=0, weights=own_weights)
+        assert entities.weights[entity] == pytest.approx(own_weights.sum())
+        assert np.ma.allclose(entities.centroids[entity], mean)
+        scatter = (np.square(own - mean).sum(axis=1) * own_weights).sum()
+        assert entities.scatter[entity] == pytest.approx(scatter, abs=1e-9)
+        assert entities.first_rows[entity] == np.flatnonzero(labels == entity)[0]
+
+
+def test_exact_entities_are_the_distinct_rows_by_first_appearance():
+    rows = np.array([[5, 5], [1, 1], [np.nan, np.nan], [5, 5], [9, 0], [3, 3], [np.nan, 1.2]])
+    entities, labels, passes = found(rows, None, np.array([1, 2, 1, 3, 0, 1, 1]))
+    assert entities.points.tolist() == [[5, 5], [1, 1], [3, 3], [1, 1.2]]
+    assert entities.weights.tolist() == [4, 2, 1, 1]
+    assert entities.of_rows.tolist() == [0, 1, -1, 0, -1, 2, 3]
+    assert (labels.tolist(), passes) == ([0, 1, -1, 0, 0, 2, 3], 1)
+
+
+def test_a_row_with_a_gap_joins_a_row_that_it_equals_otherwise():
+    entities, _, _ = found(np.array([[np.nan, 1], [4, 1], [0, 7]]), None)
+    assert (entities.points.tolist(), entities.weights.tolist()) == ([[4, 1], [0, 7]], [2, 1])
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("n_far", [3, 12])
+def test_summaries_are_exact_and_rare_far_rows_stand_apart(gaps, n_far):
+    rows = blobs(200_000, 3, 4, dtype=np.float64)[0] + 1000
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(rows))
+    far = slice(100_000, 100_000 + n_far)
+    rows[far] += 100
+    if gaps:
+        rows[17::19, 1] = np.nan
+    entities, labels, passes = found(rows, 40, weights)
+    assert_summarises(entities, labels, rows, weights)
+    assert np.isin(labels, labels[far]).sum() == n_far
+    assert passes <= 2 + gaps
+
+
+def test_many_copies_of_a_light_far_row_stand_apart():
+    rows, weights = blobs(30_000, 2, 3, dtype=np.float64)[0], np.ones(30_000)
+    rows[:1000], weights[:1000] = 500, 1e-9
+    entities, labels, _ = found(rows, 20, weights)
+    assert_summarises(entities, labels, rows, weights)
+    assert np.count_nonzero(labels == labels[0]) == 1000
+
+
+def test_scatter_within_and_between_add_up_with_categories():
+    entities, _, _ = found(mixed_frame(6000, 0, 0)[0], 30, scale="zscore")
+    between = (np.square(entities.centred).sum(axis=1) * entities.weights).sum()
+    total = entities.geometry.mean_variance * entities.geometry.space.n_columns * 6000
+    assert between + entities.scatter.sum() == pytest.approx(total)
+
+
+def test_few_distinct_rows_are_each_a_micro_cluster():
+    entities, _, _ = found(np.tile(np.eye(3), (50, 1)), 10)
+    assert (entities.weights.tolist(), entities.scatter.tolist()) == ([50] * 3, [0] * 3)
+    assert "3 micro-clusters" in entities.results()["findings"][0]
+
+
+def test_too_many_rows_for_the_exact_algorithm_are_refused_unread():
+    table, columns = opened(da.zeros((10**9, 2), chunks=(10**7, 2)))
+    with pytest.raises(InputError, match=r"at most 200 rows.*'scalable'"):
+        is_exact("exact", table, Limits(100, 200), columns)
+    assert not is_exact("auto", table, Limits(100, 200), columns)
+
+
+def test_the_number_of_micro_clusters():
+    assert [micro_count("auto", k, 5000) for k in (None, 8, 100, 1000)] == [1000, 1000, 2000, 5000]
+    with pytest.raises(InputError, match="from 8 to 5,000"):
+        micro_count(7, 8, 5000)
+
+
+def test_a_lookup_checks_its_saved_arrays():
+    rows = np.eye(3)
+    arrays, columns = found(rows, None)[0].labeller(np.array([0, 1, 1])).arrays, opened(rows)[1]
+    assert Lookup.of_saved(arrays, columns, 2).clusters.tolist() == [0, 1, 1]
+    for damage in ({"entities": rows[:, :2]}, {"entity_clusters": np.array([0, 1, 2])}):
+        with pytest.raises(ValueError, match="entities"):
+            Lookup.of_saved(arrays | damage, columns, 2)
