@@ -20,6 +20,7 @@ COMMANDS = (
     "report",
     "predict",
     "update",
+    "cut",
     "consensus",
     "score",
     "export",

@@ -3,6 +3,7 @@
 import csv
 import platform
 import re
+from collections.abc import Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,12 @@ from dclust.data.writing import labels_writer, rows_writer
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan, Together, together
 from dclust.methods.base import Clusterer, Found
+from dclust.methods.hierarchy.estimator import TreeClusterer
 from dclust.methods.parameters import seed_of
+from dclust.methods.storage import write_atomically
 from dclust.metrics.internal import Indices, indices
 from dclust.metrics.interpretation.portrait import Portrait, indices_and_portrait
-from dclust.pipeline.layout import CENTRES, LABELS, MODEL
+from dclust.pipeline.layout import CENTRES, LABELS, MODEL, TREE
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
@@ -49,10 +52,9 @@ def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
 def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, Any]:
     """Returns what the summary says of the fit."""
     estimator.save(folder / MODEL)
-    rows = (estimator._columns.schema.columns, *estimator.cluster_centers_.tolist())
-    (folder / CENTRES).unlink(missing_ok=True)  # it may be a link
-    with (folder / CENTRES).open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in rows)
+    _write_csv(folder / CENTRES, estimator._columns.schema.columns, estimator.cluster_centers_.tolist())
+    if isinstance(estimator, TreeClusterer):
+        _write_tree(folder / TREE, estimator)
     results = estimator._state.description["results"]
     own = {key.removesuffix("_"): value for key, value in results.items() if key.endswith("_")}
     del own["n_passes"]
@@ -66,6 +68,22 @@ def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, 
         "metrics": metrics,
         "findings": results.get("findings", []),
     }
+
+
+def _write_tree(folder: Path, model: TreeClusterer) -> None:
+    folder.mkdir(exist_ok=True)
+    merges = ((int(a), int(b), height, int(count)) for a, b, height, count in model.linkage_.tolist())
+    _write_csv(folder / "linkage.csv", ("first", "second", "height", "leaves"), merges)
+    facts = (values.tolist() for values in (model.leaf_rows_, model.leaf_sizes_, model.leaf_clusters_))
+    leaves = zip(range(model.n_leaves_), model._leaf_names(), *facts, strict=True)
+    _write_csv(folder / "leaves.csv", ("leaf", "name", "first_row", "rows", "cluster"), leaves)
+    write_atomically(folder / "tree.nwk", f"{model.to_newick()}\n".encode())
+
+
+def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    path.unlink(missing_ok=True)  # it may be a link
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in (header, *rows))
 
 
 def summary_of(

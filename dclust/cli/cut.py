@@ -1,0 +1,52 @@
+"""dclust cut"""
+
+import time
+from contextlib import AbstractContextManager
+from typing import Any
+
+import click
+
+from dclust.cli.progress import end_progress
+from dclust.cli.reading import storage_flag
+from dclust.cli.running import overwrite_flag, report_flags, running_options
+from dclust.data.options import ReadOptions
+
+
+@click.command()
+@click.argument("run")
+@click.option("-k", "count", type=click.IntRange(min=1), required=True, help="The number of clusters.")
+@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@overwrite_flag
+@report_flags
+@running_options
+@storage_flag
+def cut(
+    run: str,
+    count: int,
+    out: str,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    running: AbstractContextManager[None],
+    storage_options: dict[str, Any] | None,
+) -> None:
+    """Cut the tree of an agglomerative or divisive run into another number of clusters."""
+    from dclust.cli.summary import describe_run
+    from dclust.data.opening import reopen
+    from dclust.methods.registry import load
+    from dclust.pipeline.cutting import recut
+    from dclust.pipeline.repeating import command_line
+    from dclust.pipeline.reporting import Reporter
+    from dclust.pipeline.run_folder import NewRun, read_summary
+    from dclust.pipeline.runner import fit_into
+
+    began = time.perf_counter()
+    flags = ["-k", str(count), *["--hide-rows"] * hide_rows]
+    command = command_line("cut", [run], flags, ReadOptions(), out)
+    with NewRun(out, overwrite) as new_run:
+        recipe, estimator = read_summary(run)["input"], recut(load(run), count, run)
+        dataset = reopen(recipe or {}, storage_options)
+        with running:
+            summary = fit_into(new_run, estimator, dataset, Reporter(not no_report, hide_rows), command)
+    end_progress()
+    click.echo(describe_run(summary, out, time.perf_counter() - began))

@@ -1,0 +1,111 @@
+"""The rows in a tree's leaves: which they are, and the summary from which any cut's centres follow."""
+
+import uuid
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.geometry import Geometry
+from dclust.data.sums import ClusterSums, Sums
+from dclust.engine.block import Array, Block
+from dclust.engine.per_row import Labelled, RowFunction
+from dclust.engine.reduction import Plan, Reduction, Together
+
+NO_ROW = np.iinfo(np.int64).max
+
+
+class Leaves(NamedTuple):
+    first_rows: Array  # of those with a weight; else NO_ROW
+    weights: Array
+    masses: Array  # the weight behind each of the means; one column for all, if no value is missing
+    means: Array  # as points; that of all rows where a leaf has no value
+
+    @classmethod
+    def of(cls, geometry: Geometry, sums: Sums, first_rows: Array) -> Self:
+        weights = geometry.summing.weights(sums)
+        masses = _present_weights(geometry, sums) if geometry.profile.gaps.any() else weights[:, None]
+        return cls(first_rows, weights, masses, geometry.best_points(sums, geometry.grand_centre))
+
+    def pooled(self, clusters: Array, count: int, if_empty: Array) -> Array:
+        """The mean of each cluster of leaves."""
+        origins = np.tile(if_empty, (count, 1))
+        filled = np.flatnonzero(self.weights > 0)
+        present, first = np.unique(clusters[filled], return_index=True)
+        origins[present] = self.means[filled[first]]  # so that the mean of equal values is that value
+        sums, masses = np.zeros(origins.shape), np.zeros((count, self.masses.shape[1]))
+        np.add.at(masses, clusters, self.masses)
+        shares = self.masses / np.where(masses > 0, masses, 1)[clusters]
+        np.add.at(sums, clusters, shares * (self.means - origins[clusters]))
+        return np.asarray(origins + sums)
+
+    def scatter_about(self, points: Array, factors: Array) -> float:
+        """What the inertia gains if each leaf's rows are measured from its point, and not from its mean."""
+        return float((self.masses * np.square((self.means - points) * factors)).sum())
+
+
+def _present_weights(geometry: Geometry, sums: Sums) -> Array:
+    space, gap_slots = geometry.space, geometry.summing.grid.gap_slots
+    total, absent, categories = np.split(sums.masses, [1, 1 + gap_slots], axis=2)
+    numbers = total - absent if gap_slots else total.repeat(space.n_numeric, axis=2)
+    limbs = np.concatenate([numbers, space.by_column(np.add, categories)], axis=2).transpose(0, 2, 1)
+    weights = geometry.summing.weights(sums._replace(masses=limbs.reshape(-1, limbs.shape[2], 1)))
+    return weights.reshape(len(limbs), -1)
+
+
+def summarise(geometry: Geometry, leaf_of: RowFunction, count: int) -> Plan[Leaves]:
+    """One pass."""
+    parts = Together([ClusterSums(geometry.summing, count), _FirstRows(count)])
+    return Leaves.of(geometry, *(yield Labelled(leaf_of, parts)))
+
+
+@dataclass(frozen=True)
+class _FirstRows(Reduction[Array, Array]):
+    count: int
+
+    def map(self, block: Block) -> Array:
+        rows, first_rows = np.flatnonzero(block.row_weights), np.full(self.count + 1, NO_ROW)
+        np.minimum.at(first_rows, block.own_labels[rows], block.start + rows)
+        return first_rows[:-1]
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(np.minimum(first, second))
+
+    def finish(self, partial: Array) -> Array:
+        return partial
+
+
+@dataclass(frozen=True)
+class KnownLeaves:
+    """For a fit whose leaves are single rows: the leaf of each row of its input, or -1."""
+
+    leaves: Array
+
+    def __call__(self, block: Block) -> Array:
+        return self.leaves[block.start : block.start + len(block)]
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """Finding a row's leaf costs more than reading the row, so workers keep it between passes."""
+
+    leaf_of: RowFunction
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __call__(self, block: Block) -> Array:
+        return block.shelf.lasting(self.key, lambda: self.leaf_of(block))
+
+
+@dataclass(frozen=True)
+class ThroughLeaves:
+    """Each row's cluster is that of its leaf."""
+
+    leaf_of: RowFunction
+    clusters: Array
+
+    def __call__(self, block: Block) -> Array:
+        return clusters_of(self.leaf_of(block), self.clusters)
+
+
+def clusters_of(leaf_labels: Array, clusters: Array) -> Array:
+    return np.asarray(np.append(clusters, np.int32(-1))[leaf_labels])
