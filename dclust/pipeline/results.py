@@ -49,10 +49,13 @@ def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
     yield Together([labels_writer(folder / LABELS, job), *others])
 
 
-def save_fit(folder: Path, estimator: Clusterer, metrics: Indices) -> dict[str, Any]:
-    """Returns what the summary says of the fit."""
+def save_fit(
+    folder: Path, estimator: Clusterer, metrics: Indices, centres: Sequence[Sequence[Any]] = ()
+) -> dict[str, Any]:
+    """Returns what the summary says of the fit. `centres`, header first, stand in for the estimator's."""
     estimator.save(folder / MODEL)
-    _write_csv(folder / CENTRES, estimator._columns.schema.columns, estimator.cluster_centers_.tolist())
+    header, *rows = centres or (estimator._columns.schema.columns, *estimator.cluster_centers_.tolist())
+    _write_csv(folder / CENTRES, header, rows)
     if isinstance(estimator, TreeClusterer):
         _write_tree(folder / TREE, estimator)
     results = estimator._state.description["results"]
