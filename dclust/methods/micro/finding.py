@@ -5,7 +5,7 @@ import numpy as np
 from dclust.data.geometry import Geometry
 from dclust.data.scaling import standardised
 from dclust.data.survey import survey
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labelled
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws
@@ -29,12 +29,19 @@ FAR_SHARE = 16  # far rows may add one micro-cluster for so many
 
 def entities_of(table: Table, columns: Columns, scale: str, seed: int, count: int | None) -> Plan[Entities]:
     """About `count` micro-clusters, in two passes; or with None the rows themselves, in one."""
+    return (yield from entities_and_sample(table, columns, scale, seed, count))[0]
+
+
+def entities_and_sample(
+    table: Table, columns: Columns, scale: str, seed: int, count: int | None
+) -> Plan[tuple[Entities, Block]]:
+    """With the weighted rows that they were found from."""
     size = table.n_rows if count is None else rows_for(count, columns)
     profile, sample = yield from survey(table, columns.category_counts, size, seed)
     geometry = Geometry(standardised(profile, scale), profile, modal=False)
     if count is None:
-        return of_rows(geometry, sample)
-    return (yield from micro_clusters(geometry, sample, count, seed))
+        return of_rows(geometry, sample), sample.block
+    return (yield from micro_clusters(geometry, sample, count, seed)), sample.block
 
 
 def rows_for(count: int, columns: Columns) -> int:
