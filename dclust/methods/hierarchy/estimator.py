@@ -22,7 +22,7 @@ from dclust.methods.centroids import CentroidClusterer, too_few_distinct_rows
 from dclust.methods.hierarchy.leaves import NO_ROW, KnownLeaves, Leaves, ThroughLeaves, clusters_of
 from dclust.methods.hierarchy.newick import newick
 from dclust.methods.hierarchy.tree import Tree
-from dclust.methods.kmeans.errors import Inertia
+from dclust.methods.kmeans.errors import Inertia, Totals
 from dclust.methods.parameters import check_parameters, whole
 from dclust.methods.storage import Saved
 from dclust.report.dendrogram import Branches, dendrogram_section
@@ -36,13 +36,14 @@ def found_tree(
     tree: Tree,
     n_clusters: int,
     results: dict[str, Any],
+    totals: Totals | None = None,
     /,
     **arrays: Array,
 ) -> Found:
-    """`results` and the arrays are kept by every later cut."""
+    """`results` and the arrays are kept by every later cut. The leaves' `totals` save a pass."""
 
     def conclusion() -> Plan[Saved]:
-        within, sizes = yield Labelled(leaf_of, Inertia(geometry.centres(leaves.means)))
+        within, sizes = totals or (yield Labelled(leaf_of, Inertia(geometry.centres(leaves.means))))
         own = {
             "factors": geometry.space.factors,
             "share_weights": geometry.space.share_weights,
