@@ -8,8 +8,9 @@ from dclust.pipeline.layout import PAGE, is_foreign
 from dclust.pipeline.reporting import stored_evidence
 from dclust.report.evidence import evidence_of
 from dclust.report.findings import SCALES
+from dclust.report.matrices import evidence_of_matrix
 from dclust.report.traits import MOST_TRAITS
-from dclust.report.wording import counted, headline
+from dclust.report.wording import counted, entities, headline
 
 MOST_CLUSTERS = 20
 LINE_WIDTH = 120
@@ -18,19 +19,16 @@ _METRICS = {
     "explained_scatter": "{:.1%} of the scatter explained",
     "silhouette": "silhouette {:.2f}",
     "lerman": "Lerman {:.3g}",
+    "modularity": "modularity {:.3f}",
+    "mean_within": "mean within clusters {:.4g}",
+    "mean_between": "mean between them {:.4g}",
 }
 
 
 def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
-    scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
-    lines = [
-        f"{counted(len(sizes), 'cluster')} by {last['use']} in {counted(n_rows, 'row')} and "
-        f"{counted(len(summary['columns']), 'column')}{scale}",
-        f"Inertia {summary['inertia']:.6g}{_metrics(summary['metrics'])}; "
-        f"{summary['passes']} passes, {seconds:.1f} s",
-    ]
+    lines = [f"{counted(len(sizes), 'cluster')} by {last['use']} in {_input(summary)}", _figures(summary, seconds)]
     for step, result in summary["steps"].items():
         prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
         if step != name:
@@ -40,6 +38,20 @@ def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
         lines.append(f"{counted(unlabelled, 'row')} in no cluster got the label -1")
     lines += ["", *_table(Path(out).expanduser()), "", written(out)]
     return "\n".join(lines)
+
+
+def _input(summary: dict[str, Any]) -> str:
+    if kind := summary["input"].get("matrix"):
+        return f"the {kind} of {entities(summary['n_rows'])}"
+    scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
+    return f"{counted(summary['n_rows'], 'row')} and {counted(len(summary['columns']), 'column')}{scale}"
+
+
+def _figures(summary: dict[str, Any], seconds: float) -> str:
+    inertia = "" if summary["inertia"] is None else f"inertia {summary['inertia']:.6g}"
+    figures = (inertia + _metrics(summary["metrics"])).removeprefix(", ")
+    effort = f"{summary['passes']} passes, " * ("matrix" not in summary["input"]) + f"{seconds:.1f} s"
+    return f"{figures[0].upper()}{figures[1:]}; {effort}" if figures else effort
 
 
 def _metrics(metrics: dict[str, float | None]) -> str:
@@ -58,10 +70,12 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
 
 def _table(folder: Path) -> list[str]:
     """The largest clusters, each with as many of its traits as fit on a line."""
-    evidence = stored_evidence(folder) or evidence_of(load(folder)._means())
+    if not (evidence := stored_evidence(folder)):
+        model = load(folder)
+        evidence = evidence_of_matrix(model._entities) if model._entities else evidence_of(model._means())
     shown = sorted(evidence["clusters"][:MOST_CLUSTERS], key=lambda cluster: cluster["number"])
     width = max(len(f"{sum(evidence['sizes']):,}"), 4)
-    lines = [f"cluster  {'rows':>{width}}   share  what sets it apart"]
+    lines = [f"cluster  {'rows':>{width}}   share  {'members' if 'matrix' in evidence else 'what sets it apart'}"]
     for cluster in shown:
         start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
         ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MOST_TRAITS, 0, -1)]

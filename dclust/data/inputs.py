@@ -10,6 +10,8 @@ from sklearn.utils.validation import check_array
 from dclust.data import opening
 from dclust.data.arrays.opening import is_instance
 from dclust.data.dataset import Dataset
+from dclust.data.matrices.counts import with_all_counts
+from dclust.data.matrices.matrix import COUNTS
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
 from dclust.engine.sources import is_lazy
@@ -19,7 +21,10 @@ from dclust.errors import InputError
 
 def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None) -> Dataset:
     """With `like`, in the columns of a fitted model."""
-    dataset = opening.told(_open(X, estimator, like), X)
+    dataset = _open(X, estimator, like)
+    if like is None and getattr(estimator, "_reads", lambda: None)() == COUNTS:
+        dataset = with_all_counts(dataset, X, ReadOptions())
+    dataset = opening.told(dataset, X)
     if sample_weight is None:
         return dataset
     if dataset._table.weights is not None:

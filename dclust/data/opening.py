@@ -90,14 +90,21 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
         return _reopen_dataset(source, options, like)
     if is_frame(source):
         return _parse_frame(source, options, like)
+    if files := files_of(source, options):
+        return _open_files(*files, options, like)
+    return open_array(source, options, like)
+
+
+def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | None:
+    """And what messages call them. None if the source is no paths."""
     paths = list(source) if isinstance(source, list | tuple) else [source]
     if not paths:
         raise InputError("input: the list is empty; give at least one file")
     if not all(isinstance(path, str | os.PathLike) for path in paths):
-        return open_array(source, options, like)
+        return None
     given = [Location.of(path, options.storage_options) for path in paths]
     place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
-    return _open_files([file for each in given for file in expand(each)], place, options, like)
+    return [file for each in given for file in expand(each)], place
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -114,13 +121,17 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
         from dclust.data.tables.opening import open_files
 
         dataset = open_files(files, fingerprints, place, options, like)
+    decimal = getattr(dataset, "_report", {}).get("decimal")
+    return replace(dataset, _recipe=recipe_of(files, fingerprints, options) | {"decimal": decimal})
+
+
+def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
     described = [
         {"path": without_secrets(file.url), "fingerprint": fingerprint}
         | ({"inside": file.inside} if file.inside else {})
         for file, fingerprint in zip(files, fingerprints, strict=True)
     ]
-    decimal = getattr(dataset, "_report", {}).get("decimal")
-    return replace(dataset, _recipe={"files": described, "options": options.to_json(), "decimal": decimal})
+    return {"files": described, "options": options.to_json()}
 
 
 def _open_converted(files: list[Location], options: ReadOptions, like: Schema | None) -> Dataset | None:
@@ -181,6 +192,10 @@ def reopen(
             )
         files.append(file)
     options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
+    if kind := recipe.get("matrix"):
+        from dclust.data.matrices.opening import open_matrix_files
+
+        return open_matrix_files(files, str(files[0]), options, kind)
     return _open_files(files, str(files[0]), options, like)
 
 

@@ -18,6 +18,10 @@ from sklearn.utils.validation import check_is_fitted
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
 from dclust.data.inputs import as_dataset
+from dclust.data.matrices.matrix import DISSIMILARITIES, PROXIMITIES, SIMILARITIES, Limits, Matrix
+from dclust.data.matrices.opening import ENTITY, open_matrix, weighted
+from dclust.data.opening import told
+from dclust.data.options import ReadOptions
 from dclust.data.scaling import Space
 from dclust.data.schema import Schema
 from dclust.engine.block import Array
@@ -26,9 +30,12 @@ from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazi
 from dclust.engine.reduction import Plan, Result, once, together
 from dclust.engine.sampling import Sample
 from dclust.engine.table import Table
+from dclust.errors import InputError
 from dclust.methods.columns import Columns
+from dclust.methods.matrices import Partition, entities_in, state_of
 from dclust.methods.parameters import Rule, check_parameters, seed_of
 from dclust.methods.storage import Saved, write_model
+from dclust.report.matrices import Entities
 from dclust.report.means import Means, Names
 from dclust.report.sections import Section
 
@@ -59,6 +66,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     _columns: Columns
     _state: Saved
     _centres_are_rows = False  # then a report that hides the input's rows must not show them
+    _entities: Entities | None = None  # after a fit on a matrix
 
     @abstractmethod
     def _find(self, job: Job, columns: Columns) -> Plan[Found]: ...
@@ -74,6 +82,22 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         """And the passes that this took."""
         return Columns(dataset._schema, refuse_gaps=getattr(self, "missing", None) == "refuse"), 0
 
+    def _reads(self) -> str | None:
+        """What it takes in place of features, by the names in `data.matrices.matrix`."""
+        if getattr(self, "metric", None) == "precomputed":
+            return DISSIMILARITIES
+        return SIMILARITIES if getattr(self, "affinity", None) == "precomputed" else None
+
+    def _matrix_limits(self) -> Limits:
+        return Limits(sparse=None if self._reads() == SIMILARITIES else 0)
+
+    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+        """In place of `_find`."""
+        raise InputError(f"{self._method} takes no precomputed matrix; give it features")
+
+    def _adopt_matrix(self, state: Saved) -> None:
+        """In place of `_adopt`."""
+
     def _work_per_row(self, columns: Columns) -> int:
         """Roughly, in multiply-adds."""
         count = getattr(self, "n_clusters", None)
@@ -81,11 +105,15 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def _takes_scale(self) -> bool:
         """Whether the scaling that a command or a pipeline gives all its steps applies to this one."""
-        return "scale" in self.get_params(deep=False)
+        return self._reads() is None and "scale" in self.get_params(deep=False)
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
         self._check()
+        if (kind := self._reads()) in PROXIMITIES:
+            told(dataset := open_matrix(X, ReadOptions(), kind, self._matrix_limits()), X)
+            self._fit_matrix(weighted(dataset._matrix, sample_weight))
+            return self
         labels = self._fit(as_dataset(X, sample_weight, self), _labels_or_table)
         if isinstance(labels, Table):
             labels = lazily(self._columns.read(labels), self._labeller(), np.int32)
@@ -102,9 +130,21 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         self._become(columns, state, passes + job.passes)
         return wanted
 
+    def _fit_matrix(self, matrix: Matrix) -> Partition:
+        if isinstance(count := getattr(self, "n_clusters", None), Integral) and int(count) > len(matrix):
+            raise InputError(
+                f"{matrix.place}: {count:,} clusters cannot be made of {len(matrix):,} entities; "
+                "ask for fewer clusters"
+            )
+        partition = self._cluster_matrix(matrix)
+        self._become(Columns(Schema((ENTITY,), named=False)), state_of(matrix, partition), passes=1)
+        return partition
+
     def _refit(self, dataset: Dataset, plan_of: Callable[["Fitter"], Plan[Result]]) -> Result:
         """Runs a plan of `metrics.stability`, whose fits leave this estimator as it is."""
         self._check()
+        if self._reads() in PROXIMITIES:
+            raise InputError("stability resamples rows of features, which a precomputed matrix lacks; give those")
         columns, _ = self._read_columns(dataset)
         seed = seed_of(getattr(self, "random_state", 0))
 
@@ -134,7 +174,15 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         self.__dict__.update(
             {name: value for name, value in state.description["results"].items() if name.endswith("_")}
         )
-        self._adopt(state)
+        self._entities = entities = entities_in(state)
+        if entities is None:
+            self._adopt(state)
+            return
+        self.labels_, self.cluster_sizes_ = entities.labels.copy(), entities.sizes
+        self.n_features_in_, self.n_clusters_ = len(entities.labels), len(entities.sizes)
+        if entities.names:
+            self.entity_names_ = np.array(entities.names, object)
+        self._adopt_matrix(state)
 
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
         return self.fit(X, sample_weight=sample_weight).labels_
@@ -144,7 +192,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return self._per_row(self._table_of(X), self._labeller(), np.int32)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a folder, for `dclust.load`. Labels are not saved."""
+        """Write the model to a folder, for `dclust.load`. Labels are saved only after a fit on a matrix."""
         write_model(Path(path).expanduser(), self._as_saved())
 
     def plot(self, X: Any = None) -> "Plot":
@@ -178,6 +226,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         return ()
 
     def _means(self) -> Means:
+        self._check_features("has no centres to map", "see report.html, or its display in a notebook")
         weights: Any = self._state.arrays.get("fitted_weights", self.cluster_sizes_)
         names = Names(self._columns.numeric, self._columns.categories)
         inertia = getattr(self, "inertia_", None) or 0.0
@@ -192,12 +241,13 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
             return super()._repr_mimebundle_(**options)
         from dclust.report.notebook import display_of
 
-        shown = display_of(repr(self), self._means(), self._state.description["results"], self._sections())
+        clusters = self._entities or self._means()
+        shown = display_of(repr(self), clusters, self._state.description["results"], self._sections())
         return {"text/plain": repr(self), "text/html": shown}
 
     def _as_saved(self) -> Saved:
         check_is_fitted(self)
-        description, arrays = self._current_state()
+        description, arrays = self._state if self._entities else self._current_state()
         columns = self._columns
         common = {
             "method": self._method,
@@ -229,9 +279,18 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def _check(self) -> None:
         check_parameters(self.get_params(), self._rules)
+        if (kind := self._reads()) and (scale := getattr(self, "scale", "none")) != "none":
+            raise InputError(f"scale is {scale!r}, but {kind} are taken as they are; leave out scale")
+
+    def _check_features(
+        self, lack: str = "cannot measure new rows", remedy: str = "fit a matrix that includes them"
+    ) -> None:
+        if self._entities:
+            raise InputError(f"the model was fitted on a precomputed matrix, so it {lack}; {remedy}")
 
     def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
         check_is_fitted(self)
+        self._check_features()
         return self._columns.read(as_dataset(X, sample_weight, self, self._columns.schema)._table)
 
     def _per_row(
@@ -245,6 +304,9 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = getattr(self, "missing", None) != "refuse"
+        if self._reads() in PROXIMITIES:
+            tags.input_tags.pairwise, tags.input_tags.allow_nan = True, False
+            tags.input_tags.sparse = self._matrix_limits().sparse != 0
         return tags
 
 

@@ -16,7 +16,7 @@ from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.methods.registry import method_names
 from dclust.pipeline.layout import STEP_NAME
-from dclust.pipeline.steps import CONSENSUS, Definition, Step
+from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
 from dclust.pipeline.yaml_files import Document, read_document
 
 MAX_STEPS = 200
@@ -163,7 +163,18 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
                 raise document.unknown((*at, "of", position), "earlier step", member, list(steps))
         steps[name] = Step(name, keys.use, dict(keys.model_extra or {}), tuple(keys.of or ()))
         steps[name].check(partial(_placed, document, at))
+        if not keys.of:
+            _check_reading(document, next(iter(steps.values())), steps[name])
     return tuple(steps.values())
+
+
+def _check_reading(document: Document, first: Step, step: Step) -> None:
+    theirs, ours = (reader._reads() or "features" for reader in readers_of([first, step]))
+    if ours != theirs:
+        raise document.mistake(
+            ("steps", step.name),
+            f"it takes the input as {ours}, but step {first.name} as {theirs}; make them agree",
+        )
 
 
 def _placed(document: Document, at: tuple[str, ...], key: str, error: InputError) -> InputError:

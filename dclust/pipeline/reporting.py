@@ -31,6 +31,7 @@ from dclust.pipeline.repeating import definition_in, repeating
 from dclust.pipeline.steps import CONSENSUS, Definition
 from dclust.report.evidence import Record, evidence_of
 from dclust.report.hiding import without_rows
+from dclust.report.matrices import evidence_of_matrix
 from dclust.report.page import page_of
 from dclust.report.portraits import evidence_of_portrait
 
@@ -139,6 +140,8 @@ def _input_of(
 ) -> Dataset | None:
     if estimator._method == CONSENSUS:  # its columns are its members, not those of the input that it names
         return None
+    if estimator._entities:
+        return None
     try:
         return reopen(summary.get("input") or {}, storage_options, estimator._columns.schema)
     except InputError as error:
@@ -148,11 +151,13 @@ def _input_of(
 
 
 def _gathered(folder: Path, summary: Record, estimator: Clusterer, dataset: Dataset | None) -> Record:
-    portrait = None if dataset is None else portrayed_again(folder, estimator, dataset)
+    portrait = None if dataset is None or estimator._entities else portrayed_again(folder, estimator, dataset)
     return _evidence(estimator, portrait)
 
 
 def _evidence(estimator: Clusterer, portrait: Portrait | None) -> Record:
+    if estimator._entities:
+        return evidence_of_matrix(estimator._entities)
     if portrait is None:
         return evidence_of(estimator._means())
     return evidence_of_portrait(portrait, estimator._columns, estimator.cluster_sizes_)

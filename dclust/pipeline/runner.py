@@ -11,6 +11,9 @@ from typing import Any
 from dclust._version import __version__
 from dclust.data.dataset import Dataset
 from dclust.data.locations import Location
+from dclust.data.matrices.counts import with_all_counts
+from dclust.data.matrices.matrix import COUNTS, PROXIMITIES, Limits
+from dclust.data.matrices.opening import MatrixDataset, open_matrix
 from dclust.data.opening import open_dataset
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
@@ -19,12 +22,14 @@ from dclust.methods.base import Clusterer, Found
 from dclust.methods.registry import load
 from dclust.methods.sharing import fit_together
 from dclust.methods.storage import write_atomically
+from dclust.metrics.interpretation.portrait import Portrait
 from dclust.pipeline.clusters import check_cluster, running_on
 from dclust.pipeline.layout import MODEL, STEPS, link_ours, marked, read_marked
+from dclust.pipeline.matrix_steps import fit_matrix
 from dclust.pipeline.reporting import Reporter
 from dclust.pipeline.results import last_passes, save_fit, seed_for, summary_of
 from dclust.pipeline.run_folder import NewRun
-from dclust.pipeline.steps import Definition, Step, waves
+from dclust.pipeline.steps import Definition, Step, readers_of, waves
 
 STEP = "step.json"
 
@@ -52,6 +57,7 @@ def run_definition(
                     estimators[step.name] = step.estimator(scale, definition.seed, members)
                 fits = {step.name: estimators[step.name] for step in wave}
                 passes += _run_wave(run, wave, fits, dataset, reporter, last.name)
+            passes = 1 if isinstance(dataset, MatrixDataset) else passes  # it is read once for all waves
             command = reporter.command(definition, run.given)
             summary = _conclude(run, definition.steps, dataset, passes, reporter, command)
         return run.finish(summary)
@@ -68,11 +74,17 @@ def fit_into(
 
 
 def open_input(definition: Definition) -> Dataset:
-    sources = definition.sources
-    return open_dataset(list(sources) if len(sources) > 1 else sources[0], definition.options)
+    sources, options, readers = definition.sources, definition.options, readers_of(definition.steps)
+    source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0]._reads()
+    if kind in PROXIMITIES:
+        return open_matrix(source, options, kind, Limits.least([each._matrix_limits() for each in readers]))
+    dataset = open_dataset(source, options)
+    return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
 
 
 def scale_of(definition: Definition, dataset: Dataset) -> str:
+    if readers_of(definition.steps)[0]._reads():
+        return "none"
     return definition.scale or ("zscore" if dataset._tabular else "none")
 
 
@@ -87,8 +99,18 @@ def _run_wave(
     """Returns the passes that it took. The report is of the step `last`."""
     names = [step.name for step in wave]
     run.log.write("steps", names=names)
-    if not all(_finished(run, step) for step in wave):
-        portrayed = last if reporter.is_wanted and last in fits else None
+    portrayed = last if reporter.is_wanted and last in fits else None
+
+    def keep(step: Step, result: dict[str, Any], portrait: Portrait | None) -> None:
+        if step.name == portrayed:
+            reporter.keep(run.staging, fits[step.name], portrait)
+        content = {"result": result | {"use": step.use, "of": list(step.of)}}
+        write_atomically(run.staging / STEPS / step.name / STEP, marked("dclust step", content))
+
+    if isinstance(dataset, MatrixDataset):
+        for step in (step for step in wave if not _finished(run, step)):
+            keep(step, fit_matrix(run.staging / STEPS / step.name, fits[step.name], dataset._matrix), None)
+    elif not all(_finished(run, step) for step in wave):
         with run.checkpointing(names[0]) as checkpoints:
 
             def finale(name: str, job: Job, found: Found) -> Plan[Any]:
@@ -98,11 +120,7 @@ def _run_wave(
 
             measured, _ = fit_together(list(fits.values()), dataset, [partial(finale, name) for name in fits])
             for step, (metrics, portrait) in zip(wave, measured, strict=True):
-                folder, estimator = run.staging / STEPS / step.name, fits[step.name]
-                result = save_fit(folder, estimator, metrics) | {"use": step.use, "of": list(step.of)}
-                if step.name == portrayed:
-                    reporter.keep(run.staging, estimator, portrait)
-                write_atomically(folder / STEP, marked("dclust step", {"result": result}))
+                keep(step, save_fit(run.staging / STEPS / step.name, fits[step.name], metrics), portrait)
     for name in names:
         run.show_step(name)
     run.log.write("steps finished", names=names)

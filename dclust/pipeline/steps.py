@@ -76,6 +76,11 @@ class Definition:
     hide_rows: bool = False
 
 
+def readers_of(steps: Sequence[Step]) -> list[Clusterer]:
+    """The estimators that say what the input is. A consensus takes it as its members do."""
+    return [step.estimator("none", 0) for step in steps if not step.of]
+
+
 def waves(steps: Sequence[Step]) -> list[list[Step]]:
     """Steps that need nothing of each other, and so share their passes. A step names only earlier ones."""
     depths: dict[str, int] = {}

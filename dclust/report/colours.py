@@ -1,5 +1,7 @@
 """A colour for each cluster, and those of the heat map."""
 
+from typing import Any
+
 import numpy as np
 
 # The first six stay apart under the common kinds of colour blindness.
@@ -19,6 +21,12 @@ PALETTE = (
 )
 _LOW, _HIGH = np.array([40, 105, 190]), np.array([205, 70, 40])
 FULL_HEAT = 2  # standard deviations
+
+
+def colours_in(evidence: dict[str, Any]) -> list[str]:
+    if "matrix" in evidence:  # it has no map
+        return [PALETTE[cluster % len(PALETTE)] for cluster in range(len(evidence["sizes"]))]
+    return cluster_colours(evidence["map"]["centres"])
 
 
 def cluster_colours(centres: list[list[float]]) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dclust.report.curves import rule_name
-from dclust.report.wording import counted, feature, name, percent, series
+from dclust.report.wording import counted, feature, name, number, percent, series
 
 SCALES = {"none": "not scaled", "zscore": "z-scored", "range": "scaled by range"}
 _SEPARATIONS = (
@@ -58,8 +58,11 @@ def _choice(count: int, selection: Record) -> Iterator[str]:
 
 def how_separate(summary: Record) -> list[str]:
     silhouette, explained = (summary["metrics"].get(key) for key in ("silhouette", "explained_scatter"))
+    of_matrix = list(_by_proximities(summary))
     if silhouette is None:
-        return ["There are no two clusters whose separation could be measured."]
+        if "matrix" in (summary.get("input") or {}) and not summary["metrics"]:
+            return ["The clusters were made without the matrix at hand, so they were not measured."]
+        return of_matrix or ["There are no two clusters whose separation could be measured."]
     verdict = next(words for least, words in _SEPARATIONS if silhouette >= least)
     sentences = [
         f"{verdict}: the silhouette is {silhouette:.2f}, where 1 means far apart and 0 no gap at all."
@@ -68,7 +71,18 @@ def how_separate(summary: Record) -> list[str]:
         sentences.append(
             f"Knowing a row's cluster explains {percent(explained)} of the variation in the data."
         )
-    return sentences
+    return sentences + of_matrix
+
+
+def _by_proximities(summary: Record) -> Iterator[str]:
+    within, between, modularity = map(summary["metrics"].get, ("mean_within", "mean_between", "modularity"))
+    if within is not None and between is not None:
+        yield (
+            f"The {summary['input']['matrix']} average {number(within)} within clusters, and "
+            f"{number(between)} between them."
+        )
+    if modularity is not None:
+        yield f"The modularity is {modularity:.2f}, where 0 is what chance would give and 1 is the bound."
 
 
 def doubts(summary: Record, evidence: Record) -> list[str]:
@@ -76,7 +90,7 @@ def doubts(summary: Record, evidence: Record) -> list[str]:
     return [
         *_about_the_search(result),
         *_about_the_clusters(summary, evidence),
-        *_about_the_columns(summary, evidence),
+        *(() if "matrix" in evidence else _about_the_columns(summary, evidence)),
         *_about_agreement(evidence),
     ]
 
@@ -122,7 +136,7 @@ def _about_the_clusters(summary: Record, evidence: Record) -> Iterator[str]:
 
 
 def _rare_category(cluster: Record) -> Record | None:
-    leading = cluster["traits"][:1]
+    leading = cluster.get("traits", [])[:1]
     return next(
         (t for t in leading if t["category"] is not None and t["value"] > 0.95 and t["overall"] < 0.05), None
     )

@@ -15,6 +15,8 @@ Record = dict[str, Any]
 def without_rows(evidence: Record, *, centres_are_rows: bool = False) -> Record:
     evidence, n_rows = deepcopy(evidence), sum(evidence["sizes"])
     withheld = {at for at, size in enumerate(evidence["sizes"]) if size < FEWEST_ROWS or centres_are_rows}
+    if "matrix" in evidence:
+        return _without_entities(evidence, withheld)
 
     def is_common(feature: Record) -> bool:
         return feature["category"] is None or round(feature["overall"] * n_rows) >= FEWEST_ROWS
@@ -50,6 +52,17 @@ def without_rows(evidence: Record, *, centres_are_rows: bool = False) -> Record:
     if not drawn:
         plane["axes"] = []
     return evidence | {"hides_rows": True, "drawn": drawn}
+
+
+def _without_entities(evidence: Record, withheld: set[int]) -> Record:
+    """The mean of a small cluster may be a cell of the matrix."""
+    for cluster in evidence["clusters"]:
+        cluster["members"] = []
+        if cluster["number"] in withheld:
+            cluster |= {"within": None, "outward": None}
+    if evidence["between"] and withheld.intersection(evidence["between"]["clusters"]):
+        evidence["between"] = None
+    return evidence | {"hides_rows": True}
 
 
 def safe_notices(notices: list[str]) -> list[str]:

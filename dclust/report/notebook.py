@@ -8,8 +8,9 @@ from typing import Any
 
 from dclust.engine.block import Block
 from dclust.errors import InputError
-from dclust.report.colours import cluster_colours
+from dclust.report.colours import colours_in
 from dclust.report.evidence import evidence_of
+from dclust.report.matrices import Entities, evidence_of_matrix
 from dclust.report.means import Means
 from dclust.report.rendering import render
 from dclust.report.sections import Section
@@ -36,12 +37,14 @@ class Plot:
 
 def plot_of(means: Means, sample: Block | None) -> Plot:
     evidence = evidence_of(means, sample)
-    return Plot(render("plot.html", evidence=evidence, colours=cluster_colours(evidence["map"]["centres"])))
+    return Plot(render("plot.html", evidence=evidence, colours=colours_in(evidence)))
 
 
-def display_of(title: str, means: Means, results: dict[str, Any], sections: Sequence[Section]) -> str:
-    evidence = evidence_of(means)
-    colours = cluster_colours(evidence["map"]["centres"])
+def display_of(
+    title: str, clusters: Means | Entities, results: dict[str, Any], sections: Sequence[Section]
+) -> str:
+    evidence = evidence_of(clusters) if isinstance(clusters, Means) else evidence_of_matrix(clusters)
+    colours = colours_in(evidence)
     return render(
         "notebook.html", title=title, evidence=evidence, colours=colours, results=results, sections=sections
     )

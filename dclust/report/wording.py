@@ -14,6 +14,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def entities(count: int) -> str:
+    return f"{count:,} {'entity' if count == 1 else 'entities'}"
+
+
 def number(value: float | None, spread: float | None = None) -> str:
     """Three digits, or as many more as tell apart values that differ by a tenth of `spread`."""
     if value is None or not math.isfinite(value):
@@ -93,6 +97,10 @@ def phrase(trait: dict[str, Any], longest: int = LONGEST_NAME) -> str:
 def headline(cluster: dict[str, Any], most: int = HEADLINE_TRAITS, longest: int = LONGEST_NAME) -> str:
     if not cluster["rows"]:
         return "empty"
+    if "members" in cluster:
+        shown = [name(member, longest) for member in cluster["members"][: 2 * most]]
+        rest = cluster["rows"] - len(shown)
+        return series(shown + [f"{rest:,} more"] * (rest > 0), len(shown) + 1) if shown else "members not shown"
     if cluster.get("is_withheld"):
         return "too few rows to describe without showing them"
     phrases = [phrase(trait, longest) for trait in cluster["traits"][:most]]

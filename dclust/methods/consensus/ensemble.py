@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dclust.data.geometry import Geometry
+from dclust.data.matrices.matrix import Matrix
 from dclust.data.scaling import SCALES, standardised
 from dclust.data.survey import survey
 from dclust.engine.job import Job
@@ -14,8 +15,9 @@ from dclust.engine.reduction import Plan, together
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.columns import Columns
-from dclust.methods.consensus.agreeing import RULES, Agreeing
+from dclust.methods.consensus.agreeing import CONFIDENCE, RULES, Agreeing
 from dclust.methods.consensus.agreement import Agreement
+from dclust.methods.consensus.estimator import Consensus
 from dclust.methods.consensus.members import Member, members_in, with_members
 from dclust.methods.consensus.of_members import Jury, Members, agree
 from dclust.methods.consensus.sections import members_section
@@ -23,6 +25,7 @@ from dclust.methods.consensus.varied import Variant, Varying, varying_columns
 from dclust.methods.kmeans.estimators import KMeans
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.matrices import Partition
 from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.storage import Saved
@@ -165,6 +168,16 @@ class Ensemble(Agreeing):
         )
         return found._replace(conclusion=self._conclusion(found.conclusion, members))
 
+    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+        labels = np.column_stack([member.estimator.labels_ for member in self._fitted_members])
+        agreed = Consensus(self.method, self.n_clusters, random_state=self.random_state).fit(labels)
+        results = {"objective_": agreed.objective_, "n_iter_": agreed.n_iter_}
+        per_row = {CONFIDENCE: agreed.confidence_}
+        return Partition(agreed.labels_, results, {"stability": agreed.stability_}, per_row, agreed.n_clusters_)
+
+    def _adopt_matrix(self, state: Saved) -> None:
+        self.stability_ = state.arrays["stability"]
+
     def _member_counts(self, job: Job) -> list[int]:
         given = (
             self.member_clusters if self.member_clusters is not None else self.n_clusters or USUAL_CLUSTERS
@@ -193,8 +206,10 @@ class Ensemble(Agreeing):
 
     def _sections(self) -> list[Section]:
         """Given members are a pipeline's steps, which its report compares anyway."""
+        if self._entities or self._fitted_members:
+            return []
         names = [str(number) for number in range(len(self._jury.members.labellers))]
-        return [] if self._fitted_members else members_section(self._jury.agreement, names)
+        return members_section(self._jury.agreement, names)
 
     def _judge(self) -> Jury:
         return self._jury

@@ -1,7 +1,7 @@
 """KMedoids."""
 
+import warnings
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,52 +9,40 @@ import numpy as np
 from dclust.data.centres import Centres
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
-from dclust.data.options import no_such
+from dclust.data.matrices.matrix import Matrix
 from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
-from dclust.data.proximity.measure import Setting
+from dclust.data.proximity.choosing import check_options, column_roles, measure_of, metric_for
+from dclust.data.proximity.precomputed import Precomputed
 from dclust.data.scaling import standardised
 from dclust.data.schema import Schema
 from dclust.data.survey import survey
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.job import Job
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan, together
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 from dclust.methods.alternating.estimator import Modelled
 from dclust.methods.alternating.loop import objective
 from dclust.methods.base import Found
-from dclust.methods.centroids import found_centres
+from dclust.methods.centroids import found_centres, too_few_distinct_rows
 from dclust.methods.columns import Columns
 from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.medoids.model import Medoids
+from dclust.methods.matrices import Partition
+from dclust.methods.measures import MEASURE_RULES
+from dclust.methods.medoids.model import Medoids, Nearest
 from dclust.methods.medoids.pam import alternation, pam
 from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
 from dclust.methods.medoids.recentring import Chosen, recentred
 from dclust.methods.medoids.refining import refined
 from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
-from dclust.methods.parameters import NOT_NEGATIVE, SCALE, SEED, Rule, one_of, refuse_scaling, seed_of, whole
+from dclust.methods.parameters import SCALE, SEED, Rule, one_of, refuse_scaling, seed_of, whole
 from dclust.methods.storage import Saved
 
 MOST_ROWS = 20_000  # for the algorithms that measure all pairs
 QUADRATIC = {"pam": pam, "alternate": alternation}
 
-_POWER = Rule(
-    lambda value: isinstance(value, Real) and 1 <= float(value) <= 1e6, "a number from 1 to a million"
-)
 _SAMPLE = Rule(lambda value: whole(1).allows(value) and value <= MOST_ROWS, f"1 to {MOST_ROWS:,} rows")
-_NAMES = Rule(
-    lambda value: (
-        isinstance(value, str | list | tuple) and all(isinstance(name, str | Integral) for name in value)
-    ),
-    "a list of columns, or their names with commas between",
-)
-_WEIGHTS = Rule(
-    lambda value: (
-        isinstance(value, Mapping)
-        and all(NOT_NEGATIVE.allows(each) and each <= 1e30 for each in value.values())
-    ),
-    "a mapping from columns to numbers from 0",
-)
 
 
 class KMedoids(Modelled[Medoids]):
@@ -67,7 +55,7 @@ class KMedoids(Modelled[Medoids]):
         "auto" is "gower" if a column holds categories, else "euclidean". For numbers there are also
         "sqeuclidean", "manhattan", "chebyshev", "minkowski", "mahalanobis" and "cosine"; for any columns
         "hamming"; and for 0 and 1 "jaccard", "dice", "ochiai", "kulczynski", "sokal_michener",
-        "rogers_tanimoto" and "phi".
+        "rogers_tanimoto" and "phi". With "precomputed", `X` is a dense matrix of dissimilarities.
     algorithm : "auto", "pam", "alternate", "clara" or "clarans"
         "auto" is PAM on up to 2,048 distinct rows, and beyond refines CLARA's result. "pam" and "alternate"
         take up to 20,000 rows.
@@ -103,11 +91,9 @@ class KMedoids(Modelled[Medoids]):
     _centres_are_rows = True
     _rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1),
-        "metric": one_of("auto", *MEASURES),
+        "metric": one_of("auto", *MEASURES, "precomputed"),
         "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
-        "p": _POWER,
-        "column_weights": _WEIGHTS | one_of(None),
-        "asymmetric": _NAMES | one_of(None),
+        **MEASURE_RULES,
         "n_init": whole(1) | one_of("auto"),
         "sample_size": _SAMPLE | one_of("auto"),
         "max_neighbors": whole(1) | one_of("auto"),
@@ -149,18 +135,13 @@ class KMedoids(Modelled[Medoids]):
         self.missing = missing
 
     def _takes_scale(self) -> bool:
-        return self.metric == "auto" or MEASURES[self.metric].takes_scale
+        return self.metric == "auto" or (self.metric in MEASURES and MEASURES[self.metric].takes_scale)
 
     def _check(self) -> None:
         super()._check()
         if not self._takes_scale():
             refuse_scaling(self.scale, self.metric)
-        if self.p != 2 and self.metric != "minkowski":
-            raise InputError(f"p is {self.p}, but metric is {self.metric!r}; set metric to 'minkowski'")
-        if self._names_columns and self.metric not in ("auto", "gower", "hamming"):
-            raise InputError(
-                f"metric {self.metric!r} has no column_weights or asymmetric columns; set metric to 'gower'"
-            )
+        check_options(self.metric, self.p, names_columns=self._names_columns)
         if self._sample_rows < self.n_clusters:
             raise InputError(f"sample_size is {self.sample_size}, below n_clusters; give more rows")
         if self.n_clusters > MOST_ROWS // 4:
@@ -179,30 +160,22 @@ class KMedoids(Modelled[Medoids]):
     def _starts(self, usual: int) -> int:
         return usual if self.n_init == "auto" else int(self.n_init)
 
-    def _metric_for(self, schema: Schema) -> str:
-        if self.metric != "auto":
-            return self.metric
-        return "gower" if schema.categorical or self._names_columns else "euclidean"
+    def _metric_for(self, schema: Schema, place: str) -> str:
+        return metric_for(self.metric, schema, place, names_columns=self._names_columns)
 
     def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        metric = self._metric_for(dataset._schema)
-        if not MEASURES[metric].takes_categories and (names := dataset._schema.categorical):
-            raise InputError(
-                f"{dataset._table.form.place}: column {names[0]} holds categories, which metric {metric!r} "
-                "cannot use; ignore it, set metric to 'gower', or use kprototypes"
-            )
+        self._metric_for(dataset._schema, dataset._table.form.place)
+        column_roles(dataset._schema, self.column_weights, self.asymmetric, dataset._table.form.place)
         return super()._read_columns(dataset)
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, seed, metric = job.table, seed_of(self.random_state), self._metric_for(columns.schema)
+        table, seed = job.table, seed_of(self.random_state)
+        metric = self._metric_for(columns.schema, table.form.place)
         size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
-        roles = self._column_roles(columns.schema, table.form.place)
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
-        names, rows = columns.schema.numeric + columns.schema.categorical, sample.block
-        measure = MEASURES[metric].of(
-            Setting(metric, names, profile, geometry.space.factors, rows, self.p, *roles)
-        )
+        rows, options = sample.block, (self.p, self.column_weights, self.asymmetric)
+        measure = measure_of(metric, columns.schema, profile, geometry.space.factors, rows, *options)
         if not measure.measurable(rows).any():
             raise InputError(
                 f"{table.form.place}: (nearly) every row is zero, and so has no cosine; check the input"
@@ -229,24 +202,24 @@ class KMedoids(Modelled[Medoids]):
             )
         return n_rows
 
-    def _column_roles(self, schema: Schema, place: str) -> tuple[Array, Array]:
-        """Each column's weight and whether it is asymmetric, in the order of a measure's values."""
-        positions = {name: at for at, name in enumerate(schema.numeric + schema.categorical)}
-
-        def position(key: Any) -> int:
-            is_place = str(key) not in positions and str(key).isdecimal() and int(key) < len(positions)
-            if (name := schema.columns[int(key)] if is_place else str(key)) not in positions:
-                raise no_such("column", name, list(schema.columns), place)
-            return positions[name]
-
-        weights, asymmetric = np.ones(len(positions)), np.zeros(len(positions), bool)
-        for key, weight in (self.column_weights or {}).items():
-            weights[position(key)] = weight
-        keys = self.asymmetric or []
-        asymmetric[[position(key) for key in (keys.split(",") if isinstance(keys, str) else keys)]] = True
-        if not weights.any():
-            raise InputError("column_weights are all zero; give some column a weight")
-        return weights, asymmetric
+    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+        entities = Block(0, frozen(np.arange(len(matrix))[:, None], np.float64), frozen(np.empty((len(matrix), 0)), np.int32))
+        counted = np.flatnonzero(matrix.weights)
+        problem = Problem(Precomputed(matrix.values), np.zeros(1), int(self.n_clusters))
+        pool = Pool(problem, entities.weighted(matrix.weights).take(counted), counted)
+        with Job.on_sample(pool.rows, problem.count) as job:
+            chosen, n_iter = job.run(self._search(pool, True, seed_of(self.random_state)))
+        nearest = Nearest.of(matrix.values[chosen.numbers])
+        if empty := problem.count - len(np.unique(nearest.labels)):
+            warnings.warn(too_few_distinct_rows(empty, problem.count), DclustWarning, stacklevel=4)
+        results = {
+            "metric_": "precomputed",
+            "n_iter_": n_iter,
+            "medoid_indices_": chosen.numbers.tolist(),
+            "inertia_": as_float(exact_sum(nearest.first * matrix.weights)),
+            "findings": ["Each cluster's first member is its medoid; the inertia sums dissimilarities to those."],
+        }
+        return Partition(nearest.labels, results, n_clusters=problem.count, centres=chosen.numbers)
 
     def _search(self, pool: Pool, is_all: bool, seed: int) -> Plan[tuple[Chosen, int]]:
         sampling = self._starts(CLARA_SAMPLES), self._sample_rows, self.max_iter, seed
@@ -266,6 +239,9 @@ class KMedoids(Modelled[Medoids]):
 
     def _adopt(self, state: Saved) -> None:
         super()._adopt(state)
+        self._adopt_matrix(state)
+
+    def _adopt_matrix(self, state: Saved) -> None:
         self.medoid_indices_ = np.array(state.description["results"]["medoid_indices_"], np.int64)
 
     def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Medoids:

@@ -1,0 +1,107 @@
+"""What a matrix must be. Faults within rounding are mended, and others refused by their cell."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dclust.data.matrices.matrix import DISSIMILARITIES, Matrix, Values
+from dclust.engine.block import Array, frozen
+from dclust.engine.forming import LARGEST_VALUE
+
+ROUNDING = 1e-6  # of a value, or of a typical one if that is more: what float32 and square roots leave
+_GLANCE = 2**16
+_TILE = 256
+
+
+def checked(matrix: Matrix) -> Matrix:
+    """Dense values are copied only if they must be mended. Sparse ones are a copy already."""
+    if cell := matrix.first_cell(lambda values: ~(np.abs(values) <= LARGEST_VALUE)):
+        raise matrix.fault(*cell, _not_finite(matrix.values[cell]))
+    noise = ROUNDING * _typical(matrix)
+    if matrix.kind == DISSIMILARITIES:
+        matrix = _as_dissimilarities(matrix, noise)
+    return replace(matrix, values=(_symmetric_graph if matrix.is_sparse else _symmetric)(matrix, noise))
+
+
+def _not_finite(value: float) -> str:
+    if np.isnan(value):
+        return "the value is missing (NaN); fill every cell, the diagonal and both triangles too"
+    if np.isinf(value):
+        return "the value is infinite; give a finite one, or leave the pair out of a sparse matrix"
+    return f"{value:g} is too large to square; rescale the matrix to below {LARGEST_VALUE:g}"
+
+
+def _typical(matrix: Matrix) -> float:
+    """A median, so that one huge value does not make all others look like rounding."""
+    values = matrix.values.data if matrix.is_sparse else matrix.values.reshape(-1)
+    sizes = np.abs(values[:: len(values) // _GLANCE | 1])
+    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+
+
+def _as_dissimilarities(matrix: Matrix, noise: float) -> Matrix:
+    values, diagonal = matrix.values, matrix.values.diagonal()
+    for at in np.flatnonzero(np.abs(diagonal) > noise)[:1]:
+        raise matrix.fault(
+            at,
+            at,
+            f"an entity's dissimilarity to itself is {diagonal[at]:g}; set the diagonal to 0, or if these "
+            "are similarities, use a method that takes affinity='precomputed'",
+        )
+    is_negative = matrix.first_cell(lambda values: values < 0) is not None
+    if is_negative and (cell := matrix.first_cell(lambda values: values < -noise)):
+        raise matrix.fault(*cell, f"the dissimilarity is negative ({values[cell]:g}); give values from 0")
+    if matrix.is_sparse:
+        pairs = values.tocoo()
+        kept = pairs.row != pairs.col
+        values = type(values)((pairs.data[kept].clip(0), (pairs.row[kept], pairs.col[kept])), values.shape)
+    elif is_negative or diagonal.any():
+        np.fill_diagonal(values := values.clip(0), 0)
+    return replace(matrix, values=values)
+
+
+def _differ(ours: Array, mirrored: Array, noise: float) -> Array:
+    return np.asarray(np.abs(ours - mirrored) > np.maximum(ROUNDING * np.abs(ours), noise))
+
+
+def _symmetric(matrix: Matrix, noise: float) -> Array:
+    given, mended = matrix.values, None
+    sides = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    for at, rows in enumerate(sides):
+        for columns in sides[at:]:
+            ours, mirrored = given[rows, columns], given[columns, rows].T
+            if np.array_equal(ours, mirrored):
+                continue
+            for row, column in np.argwhere(_differ(ours, mirrored, noise))[:1] + [rows.start, columns.start]:
+                raise _asymmetry(matrix, row, column, f"has {given[column, row]:.9g}", "(A + A.T) / 2")
+            mended = given.copy() if mended is None else mended
+            mended[rows, columns] = (ours + mirrored) / 2
+            mended[columns, rows] = mended[rows, columns].T
+    return frozen(given if mended is None else mended)
+
+
+def _symmetric_graph(matrix: Matrix, noise: float) -> Values:
+    values, remedy = matrix.values, "A.maximum(A.T)"
+    if matrix.kind == DISSIMILARITIES:  # a stored 0 is an edge, which arithmetic would drop
+        edges = type(values)((np.ones(values.nnz, np.int8), values.indices, values.indptr), values.shape)
+        if cell := replace(matrix, values=edges - edges.T).first_cell(lambda signs: signs > 0):
+            raise _asymmetry(matrix, *cell, "has none", remedy)
+    mirrored = values.T.tocsr()
+    rows, columns = (values != mirrored).nonzero()
+    if len(rows):
+        for at in np.flatnonzero(_differ(values[rows, columns], mirrored[rows, columns], noise))[:1]:
+            raise _asymmetry(matrix, rows[at], columns[at], f"has {values[columns[at], rows[at]]:.9g}", remedy)
+    if matrix.kind == DISSIMILARITIES:
+        values.data = (values.data + mirrored.data) / 2
+        return values
+    values = (values + mirrored) / 2 if len(rows) else values
+    values.eliminate_zeros()
+    return values
+
+
+def _asymmetry(matrix: Matrix, row: int, column: int, mirror: str, remedy: str) -> Exception:
+    return matrix.fault(
+        row,
+        column,
+        f"the matrix is not symmetric: this cell has {matrix.values[row, column]:.9g}, but "
+        f"{matrix.cell(column, row)} {mirror}; correct it, or combine the two directions, as {remedy} does",
+    )

@@ -1,0 +1,151 @@
+"""From any input to a checked matrix."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.arrays.opening import holds_array, is_instance, open_array, open_array_files
+from dclust.data.arrays.views import row_ranges, slice_of
+from dclust.data.dataset import Dataset
+from dclust.data.locations import Location
+from dclust.data.matrices.checking import checked
+from dclust.data.matrices.matrix import STRIP_CELLS, WIDEST, Limits, Matrix, check_shape
+from dclust.data.matrices.naming import Named, aligned
+from dclust.data.opening import files_of, is_frame, recipe_of
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema
+from dclust.engine.block import Array
+from dclust.engine.forming import form_block
+from dclust.engine.sources import measured
+from dclust.engine.table import AnyArray, Form, Table
+from dclust.errors import InputError
+
+ENTITY = "entity"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MatrixDataset(Dataset):
+    """Its one column holds the entities' names or numbers, which is what an export has beside the labels."""
+
+    _matrix: Matrix = field(kw_only=True)
+
+
+def open_matrix(source: Any, options: ReadOptions, kind: str, limits: Limits) -> MatrixDataset:
+    if files := files_of(source, options):
+        return open_matrix_files(*files, options, kind, limits)
+    return _dataset(_read_object(source, options, kind, limits), kind, "input", {})
+
+
+def open_matrix_files(
+    files: list[Location], place: str, options: ReadOptions, kind: str, limits: Limits = WIDEST
+) -> MatrixDataset:
+    for option in ("columns", "ignore", "categorical", "weights"):
+        if getattr(options, option):
+            raise InputError(f"{place}: a precomputed matrix is taken whole and as it is; drop --{option}")
+    recipe = recipe_of(files, [file.fingerprint() for file in files], options) | {"matrix": kind}
+    return _dataset(_read_files(files, place, options, kind, limits), kind, place, recipe)
+
+
+def weighted(matrix: Matrix, sample_weight: Any) -> Matrix:
+    if sample_weight is None:
+        return matrix
+    try:
+        weights = np.broadcast_to(np.asarray(sample_weight, np.float64), len(matrix))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight does not fit the matrix; give {len(matrix):,} numbers") from error
+    weights = form_block(Form(matrix.place), 0, (np.empty((len(matrix), 0)), None, weights), True).weights
+    if not weights.any():
+        raise InputError(f"{matrix.place}: every weight is zero; give some entities a positive weight")
+    return replace(matrix, weights=weights)
+
+
+def _dataset(read: Named, kind: str, place: str, recipe: dict[str, Any]) -> MatrixDataset:
+    count = read.values.shape[0]
+    matrix = checked(Matrix(read.values, kind, place, read.names, np.ones(count)))
+    numbers = np.arange(count)[:, None]
+    table = Table(numbers[:, :0], numbers) if read.names else Table(numbers)
+    schema = Schema((ENTITY,), {ENTITY: read.names} if read.names else {})
+    return MatrixDataset(replace(table, form=Form(place)), schema, False, read.notices, recipe, _matrix=matrix)
+
+
+def _read_object(source: Any, options: ReadOptions, kind: str, limits: Limits) -> Named:
+    if isinstance(source, Dataset):
+        return _read_dataset(source, kind, limits)
+    if is_frame(source):
+        return _read_frame(source, kind, limits)
+    if hasattr(source, "tocsr"):
+        from dclust.data.matrices.sparse import as_graph
+
+        return Named(as_graph(source, limits, "input"))
+    if len(shape := getattr(source, "shape", ())) == 1:
+        check_shape(shape, "input")
+    return Named(_dense(open_array(source, options)._table, limits))
+
+
+def _read_dataset(dataset: Dataset, kind: str, limits: Limits) -> Named:
+    """From its source, since opening a table may have left columns out."""
+    options, table = getattr(dataset, "_options", ReadOptions()), dataset._table
+    if files := getattr(dataset, "_files", ()):
+        again = open_matrix_files(list(files), table.form.place, options, kind, limits)
+        return Named(again._matrix.values, again._matrix.names, again._notices)
+    if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
+        return _read_frame(frame, kind, limits)
+    if table.form.picked is not None or table.codes is not None:
+        raise InputError(f"{table.form.place}: a precomputed matrix is taken whole; give the matrix itself")
+    return Named(_dense(table, limits), tuple(dataset.columns) if dataset._schema.named else ())
+
+
+def _read_frame(frame: Any, kind: str, limits: Limits) -> Named:
+    from dclust.data.matrices.edges import names_edges
+    from dclust.data.matrices.tables import read_tables
+    from dclust.data.tables.sources.frames import FrameSource
+
+    labels = _names(frame.columns)
+    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not names_edges(labels)
+    if not (is_instance(frame, "pandas", "DataFrame") and is_plain and len(frame) == len(frame.columns)):
+        named = frame.rename(columns=str) if labels else frame
+        return read_tables([FrameSource("input", ReadOptions(header="none"), named)], kind, limits, "input")
+    check_shape(frame.shape, "input")
+    limits.check(len(frame), "input", is_sparse=False)
+    values = np.ascontiguousarray(frame.to_numpy(np.float64, na_value=np.nan))
+    rows, positions = _names(frame.index), list(map(str, range(len(frame))))
+    if sorted(rows or labels, key=lambda name: (len(name), name)) == positions:
+        rows, labels = rows or positions, labels or positions  # one side was shuffled
+    return aligned(Named(values), rows, labels, "input")
+
+
+def _names(index: Any) -> list[str]:
+    """0, 1, 2 and so on only stand for positions."""
+    names = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
+    return [] if names == list(map(str, range(len(names)))) else names
+
+
+def _read_files(files: list[Location], place: str, options: ReadOptions, kind: str, limits: Limits) -> Named:
+    from dclust.data.matrices import sparse
+
+    is_alone = len(files) == 1
+    if is_alone and files[0].suffix == ".npz" and (graph := sparse.read_npz(files[0], limits)) is not None:
+        return Named(graph)
+    if all(map(holds_array, files)):
+        return Named(_dense(open_array_files(files, place, options, None)._table, limits))
+    from dclust.data.matrices.tables import read_tables
+    from dclust.data.tables.sources.file import FileSource
+    from dclust.data.tables.sources.formats import sources_of
+
+    sources = [source for file in files for source in sources_of(file, options)]
+    if len(sources) == 1 and isinstance(only := sources[0], FileSource) and sparse.is_market(only.payload):
+        return Named(sparse.read_market(only.payload, limits))
+    return read_tables(sources, kind, limits, place)
+
+
+def _dense(table: Table, limits: Limits) -> Array:
+    stored: AnyArray = measured(table).numbers
+    check_shape(stored.shape, table.form.place)
+    limits.check(stored.shape[0], table.form.place, is_sparse=False)
+    if isinstance(stored, np.ndarray):
+        return np.ascontiguousarray(stored, np.float64)
+    values = np.empty(stored.shape)
+    for start, stop in row_ranges(stored, STRIP_CELLS // len(values)):
+        values[start:stop] = np.ma.filled(slice_of(stored, start, stop), np.nan)
+    return values

@@ -1,0 +1,104 @@
+"""What can be said of a partition from a matrix of proximities alone. Each entity counts once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dclust.data.matrices.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, strips
+from dclust.engine.block import Array
+
+MOST_PAIRED = 24  # the largest clusters, between each two of which the mean is kept
+
+
+class MatrixPortrait(NamedTuple):
+    """Means leave out the diagonal, and of sparse dissimilarities are over the edges. NaN stands for none."""
+
+    ranking: Array  # the entities that have a cluster: cluster by cluster, and the most central first
+    within: Array  # each cluster's mean between its own entities
+    outward: Array  # and from those to the entities of other clusters
+    paired: Array
+    between: Array  # paired x paired
+    indices: dict[str, float | None]
+
+
+class _Totals(NamedTuple):
+    own: Array  # of each entity, to the others of its cluster
+    whole: Array  # of each entity, to all others that have a cluster
+    paired: Array  # of each pair of the largest clusters
+    nearest: Array  # of each entity, the least mean to another cluster; only of a dense matrix
+
+
+def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrait:
+    members = np.flatnonzero(labels >= 0)
+    own = labels[members]
+    sizes = np.bincount(own, minlength=n_clusters)
+    paired = np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_PAIRED, np.count_nonzero(sizes))])
+    sums = _totals(matrix.values, labels, sizes, paired)
+    has_edges = matrix.is_sparse and matrix.kind == DISSIMILARITIES
+    if has_edges:
+        edges = sparse.csr_array((np.ones(matrix.values.nnz), matrix.values.indices, matrix.values.indptr), matrix.values.shape)
+        pairs = _totals(edges, labels, sizes, paired)
+    else:
+        counts = np.outer(sizes[paired], sizes[paired]) - np.diag(sizes[paired])
+        pairs = _Totals(sizes[labels] - 1.0, np.full(len(labels), len(members) - 1.0), counts, np.empty(0))
+
+    def by_cluster(totals: _Totals) -> Array:
+        parts = totals.own, totals.whole - totals.own
+        return np.stack([np.bincount(own, part[members], n_clusters) for part in parts])
+
+    inside_and_out, counted = by_cluster(sums), by_cluster(pairs)
+    overall = _means(inside_and_out.sum(axis=1), counted.sum(axis=1))
+    indices: dict[str, Any] = {"mean_within": overall[0], "mean_between": overall[1]}
+    if matrix.kind == SIMILARITIES and not matrix.first_cell(lambda values: values < 0):
+        indices["modularity"] = _modularity(*inside_and_out)
+    elif matrix.kind == DISSIMILARITIES and not has_edges and np.count_nonzero(sizes) > 1:
+        indices["silhouette"] = _silhouette(_means(sums.own, pairs.own)[members], sums.nearest[members])
+    remoteness = sums.own[members] * (1 if matrix.kind == DISSIMILARITIES else -1)
+    return MatrixPortrait(
+        members[np.lexsort((remoteness, -pairs.own[members], own))],
+        *_means(inside_and_out, counted),
+        paired,
+        _means(sums.paired, pairs.paired),
+        {name: float(value) if np.isfinite(value) else None for name, value in indices.items()},
+    )
+
+
+def _totals(values: Values, labels: Array, sizes: Array, paired: Array) -> _Totals:
+    """By sparse products, whose order of addition is fixed."""
+    members, diagonal = np.flatnonzero(labels >= 0), values.diagonal() * (labels >= 0)
+    belongs = sparse.csr_array((np.ones(len(members)), (members, labels[members])), (len(labels), len(sizes)))
+    own, whole, nearest = np.zeros((3, len(labels)))
+    if sparse.issparse(values):
+        to_clusters = values @ belongs
+        own, whole = to_clusters.multiply(belongs).sum(axis=1), to_clusters.sum(axis=1)
+        between = (belongs[:, paired].T @ to_clusters[:, paired]).toarray()
+    else:
+        to_paired = np.empty((len(labels), len(paired)))
+        for rows in strips(len(labels)):
+            sums = values[rows] @ belongs
+            cells = np.arange(len(sums)), labels[rows]
+            own[rows], whole[rows], to_paired[rows] = sums[cells], sums.sum(axis=1), sums[:, paired]
+            means = np.where(sizes > 0, sums / sizes.clip(1), np.inf)
+            means[cells] = np.inf
+            nearest[rows] = means.min(axis=1)
+        between = belongs[:, paired].T @ to_paired
+    between -= np.diag((belongs.T @ diagonal)[paired])
+    return _Totals(own - diagonal, whole - diagonal, between, nearest)
+
+
+def _means(sums: Array, counts: Array) -> Array:
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _modularity(inside: Array, outside: Array) -> float:
+    """Newman's Q."""
+    volumes = inside + outside
+    if not (total := volumes.sum()):
+        return np.nan
+    return float(inside.sum() / total - np.square(volumes / total).sum())
+
+
+def _silhouette(own: Array, nearest: Array) -> float:
+    """An entity that is alone has 0."""
+    return float(np.nan_to_num(_means(nearest - own, np.maximum(own, nearest))).mean())
