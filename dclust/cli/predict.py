@@ -37,7 +37,9 @@ def predict(
 
     check_output(out, overwrite)
     estimator = load(run)
-    estimator._check_features(remedy="fit a matrix that includes them; `dclust export` writes the run's labels")
+    estimator._check_features(
+        remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
+    )
     if (Path(run).expanduser() / SUMMARY).exists():
         options = remembered_options(read_summary(run)["input"], options)
     dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], options, estimator._columns.schema)

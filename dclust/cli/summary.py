@@ -28,7 +28,10 @@ _METRICS = {
 def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
-    lines = [f"{counted(len(sizes), 'cluster')} by {last['use']} in {_input(summary)}", _figures(summary, seconds)]
+    lines = [
+        f"{counted(len(sizes), 'cluster')} by {last['use']} in {_input(summary)}",
+        _figures(summary, seconds),
+    ]
     for step, result in summary["steps"].items():
         prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
         if step != name:
@@ -75,7 +78,9 @@ def _table(folder: Path) -> list[str]:
         evidence = evidence_of_matrix(model._entities) if model._entities else evidence_of(model._means())
     shown = sorted(evidence["clusters"][:MOST_CLUSTERS], key=lambda cluster: cluster["number"])
     width = max(len(f"{sum(evidence['sizes']):,}"), 4)
-    lines = [f"cluster  {'rows':>{width}}   share  {'members' if 'matrix' in evidence else 'what sets it apart'}"]
+    lines = [
+        f"cluster  {'rows':>{width}}   share  {'members' if 'matrix' in evidence else 'what sets it apart'}"
+    ]
     for cluster in shown:
         start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
         ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MOST_TRAITS, 0, -1)]

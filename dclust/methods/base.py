@@ -144,7 +144,9 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         """Runs a plan of `metrics.stability`, whose fits leave this estimator as it is."""
         self._check()
         if self._reads() in PROXIMITIES:
-            raise InputError("stability resamples rows of features, which a precomputed matrix lacks; give those")
+            raise InputError(
+                "stability resamples rows of features, which a precomputed matrix lacks; give those"
+            )
         columns, _ = self._read_columns(dataset)
         seed = seed_of(getattr(self, "random_state", 0))
 

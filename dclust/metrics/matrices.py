@@ -37,7 +37,9 @@ def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrai
     sums = _totals(matrix.values, labels, sizes, paired)
     has_edges = matrix.is_sparse and matrix.kind == DISSIMILARITIES
     if has_edges:
-        edges = sparse.csr_array((np.ones(matrix.values.nnz), matrix.values.indices, matrix.values.indptr), matrix.values.shape)
+        edges = sparse.csr_array(
+            (np.ones(matrix.values.nnz), matrix.values.indices, matrix.values.indptr), matrix.values.shape
+        )
         pairs = _totals(edges, labels, sizes, paired)
     else:
         counts = np.outer(sizes[paired], sizes[paired]) - np.diag(sizes[paired])

@@ -34,6 +34,12 @@ def save_matrix_fit(folder: Path, estimator: Clusterer) -> dict[str, Any]:
 def _write(path: Path, values: Array, fill: float) -> None:
     chunks = (min(len(values), _CHUNK_ROWS), *values.shape[1:])
     stored = zarr.create_array(
-        path, shape=values.shape, chunks=chunks, dtype=values.dtype, fill_value=fill, zarr_format=3, overwrite=True
+        path,
+        shape=values.shape,
+        chunks=chunks,
+        dtype=values.dtype,
+        fill_value=fill,
+        zarr_format=3,
+        overwrite=True,
     )
     stored.with_config({"write_empty_chunks": True})[:] = values

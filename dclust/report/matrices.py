@@ -1,4 +1,4 @@
-"""What is shown of the clusters of a matrix: their members and their mean proximities. There are no columns."""
+"""What is shown of the clusters of a matrix, which has no columns: their members and mean proximities."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

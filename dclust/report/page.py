@@ -6,7 +6,7 @@ from typing import Any
 
 from dclust._version import __version__
 from dclust.report import findings
-from dclust.report.colours import cluster_colours
+from dclust.report.colours import colours_in
 from dclust.report.hiding import safe_notices
 from dclust.report.rendering import render
 from dclust.report.sections import Section
@@ -29,11 +29,11 @@ def page_of(
     subject = name(PurePosixPath(files[0]).name) if files else ""
     scale = findings.SCALES.get(summary["scale"], "measured in the method's own way")
     return render(
-        "page.html",
+        "matrix.html" if "matrix" in evidence else "page.html",
         summary=summary,
         result=result,
         evidence=evidence,
-        colours=cluster_colours(evidence["map"]["centres"]),
+        colours=colours_in(evidence),
         subject=subject + f" and {len(files) - 1:,} more" * (len(files) > 1),
         files=files,
         options={key: value for key, value in recipe.get("options", {}).items() if key != "earlier"},

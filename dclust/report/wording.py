@@ -100,7 +100,9 @@ def headline(cluster: dict[str, Any], most: int = HEADLINE_TRAITS, longest: int 
     if "members" in cluster:
         shown = [name(member, longest) for member in cluster["members"][: 2 * most]]
         rest = cluster["rows"] - len(shown)
-        return series(shown + [f"{rest:,} more"] * (rest > 0), len(shown) + 1) if shown else "members not shown"
+        return (
+            series(shown + [f"{rest:,} more"] * (rest > 0), len(shown) + 1) if shown else "members not shown"
+        )
     if cluster.get("is_withheld"):
         return "too few rows to describe without showing them"
     phrases = [phrase(trait, longest) for trait in cluster["traits"][:most]]

@@ -71,7 +71,8 @@ def _symmetric(matrix: Matrix, noise: float) -> Array:
             ours, mirrored = given[rows, columns], given[columns, rows].T
             if np.array_equal(ours, mirrored):
                 continue
-            for row, column in np.argwhere(_differ(ours, mirrored, noise))[:1] + [rows.start, columns.start]:
+            for down, across in np.argwhere(_differ(ours, mirrored, noise))[:1]:
+                row, column = rows.start + down, columns.start + across
                 raise _asymmetry(matrix, row, column, f"has {given[column, row]:.9g}", "(A + A.T) / 2")
             mended = given.copy() if mended is None else mended
             mended[rows, columns] = (ours + mirrored) / 2
@@ -89,7 +90,9 @@ def _symmetric_graph(matrix: Matrix, noise: float) -> Values:
     rows, columns = (values != mirrored).nonzero()
     if len(rows):
         for at in np.flatnonzero(_differ(values[rows, columns], mirrored[rows, columns], noise))[:1]:
-            raise _asymmetry(matrix, rows[at], columns[at], f"has {values[columns[at], rows[at]]:.9g}", remedy)
+            raise _asymmetry(
+                matrix, rows[at], columns[at], f"has {values[columns[at], rows[at]]:.9g}", remedy
+            )
     if matrix.kind == DISSIMILARITIES:
         values.data = (values.data + mirrored.data) / 2
         return values

@@ -10,7 +10,7 @@ from dclust.data.options import ReadOptions, listed
 
 
 def with_all_counts(dataset: Dataset, source: Any, options: ReadOptions) -> Dataset:
-    """The source again, unless the dataset has just its counts. Text names the rows, as a first column may."""
+    """The source again, unless the dataset has just its counts. Text, or a first column, names the rows."""
     described = getattr(dataset, "_report", {}).get("columns")
     if not described or options.columns is not None or isinstance(source, Dataset):
         return dataset

@@ -34,7 +34,9 @@ def read_edges(reader: CellReader, kind: str, limits: Limits, place: str) -> Nam
         cells = pa.array(np.ones(batch.n_rows)) if valued is None else batch.columns[valued]
         values.append(reader.numbers([cells], batch.where)[:, 0])
         for row in np.flatnonzero(np.isnan(values[-1]))[:1]:
-            raise InputError(f"{batch.where(int(row))}: the edge's value is missing; give one, or drop the edge")
+            raise InputError(
+                f"{batch.where(int(row))}: the edge's value is missing; give one, or drop the edge"
+            )
     if not ends:
         raise InputError(f"{place}: there are no edges; check that this is the right file, and whole")
     if again := reader.corrected():
@@ -59,7 +61,9 @@ def _ends(batch: Batch) -> Cells:
     """The source and the target of each edge in turn."""
     texts = pa.concat_arrays([trimmed(as_text(cells)).fill_null("") for cells in batch.columns[:2]])
     for at in np.flatnonzero(as_mask(pc.equal(texts, "")))[:1]:
-        raise InputError(f"{batch.where(int(at) % batch.n_rows)}: the edge lacks an end; name both, or drop it")
+        raise InputError(
+            f"{batch.where(int(at) % batch.n_rows)}: the edge lacks an end; name both, or drop it"
+        )
     return texts.take(np.arange(len(texts)).reshape(2, -1).T.ravel())
 
 

@@ -98,7 +98,9 @@ def _order_of_columns(batch: Batch) -> list[int]:
         order.pop()
     kinds = [batch.columns[at].type for at in order]
     texts = [at for at in order if not (is_numeric(kinds[at]) or types.is_boolean(kinds[at]))]
-    first = names.index(_INDEX) if _INDEX in names else texts[0] if len(texts) == 1 and batch.header.named else 0
+    first = (
+        names.index(_INDEX) if _INDEX in names else texts[0] if len(texts) == 1 and batch.header.named else 0
+    )
     return [first, *order[:first], *order[first + 1 :]]
 
 

@@ -66,7 +66,9 @@ def _dataset(read: Named, kind: str, place: str, recipe: dict[str, Any]) -> Matr
     numbers = np.arange(count)[:, None]
     table = Table(numbers[:, :0], numbers) if read.names else Table(numbers)
     schema = Schema((ENTITY,), {ENTITY: read.names} if read.names else {})
-    return MatrixDataset(replace(table, form=Form(place)), schema, False, read.notices, recipe, _matrix=matrix)
+    return MatrixDataset(
+        replace(table, form=Form(place)), schema, False, read.notices, recipe, _matrix=matrix
+    )
 
 
 def _read_object(source: Any, options: ReadOptions, kind: str, limits: Limits) -> Named:
@@ -102,7 +104,9 @@ def _read_frame(frame: Any, kind: str, limits: Limits) -> Named:
     from dclust.data.tables.sources.frames import FrameSource
 
     labels = _names(frame.columns)
-    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not names_edges(labels)
+    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not names_edges(
+        labels
+    )
     if not (is_instance(frame, "pandas", "DataFrame") and is_plain and len(frame) == len(frame.columns)):
         named = frame.rename(columns=str) if labels else frame
         return read_tables([FrameSource("input", ReadOptions(header="none"), named)], kind, limits, "input")

@@ -21,6 +21,7 @@ COEFFICIENTS: dict[str, Callable[[Array, Array, Array, Array], Array]] = {
     "rogers_tanimoto": lambda a, b, c, d: (a + d) / (a + d + 2 * (b + c)),
     "phi": lambda a, b, c, d: (a * d - b * c) / np.sqrt((a + b) * (c + d) * (a + c) * (b + d)),
 }
+FAMILIES = ("jaccard", "sokal_michener")
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,23 @@ class Binary(Measure):
         a = summed(PRODUCT, targets, rows)
         b, c = summed(PRODUCT, targets, rows * 0 + 1) - a, summed(PRODUCT, targets * 0 + 1, rows) - a
         with np.errstate(invalid="ignore", divide="ignore"):
-            similarities = COEFFICIENTS[self.coefficient](a, b, c, shared(targets, rows) - a - b - c)
+            similarities = self._similarities(a, b, c, shared(targets, rows) - a - b - c)
         # Where a denominator is zero, rows are alike only if they are equal.
         return np.where(b + c == 0, 0, np.where(np.isfinite(similarities), 1 - similarities, 1))
+
+    def _similarities(self, a: Array, b: Array, c: Array, d: Array) -> Array:
+        return COEFFICIENTS[self.coefficient](a, b, c, d)
+
+
+@dataclass(frozen=True)
+class Family(Binary):
+    """Gower and Legendre's two: Jaccard's coefficient or Sokal and Michener's, with mismatches weighted."""
+
+    mismatch_weight: float = 1
+
+    def _similarities(self, a: Array, b: Array, c: Array, d: Array) -> Array:
+        matches = a if self.coefficient == "jaccard" else a + d
+        return np.asarray(matches / (matches + self.mismatch_weight * (b + c)))
 
 
 def check_binary(values: Array, columns: Array, names: tuple[str, ...], who: str) -> None:

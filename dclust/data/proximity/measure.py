@@ -49,6 +49,10 @@ class Measure(ABC):
     def measurable(self, block: Block) -> Array:
         return block.has_values()
 
+    def comparable(self, targets: Array, rows: Array) -> Array:
+        """The weight of the columns by which each pair is measured. It broadcasts to targets x rows."""
+        return shared(targets, rows)
+
     def typical(self, sample: Block) -> Array:
         """For each column, what stands in a target's gap."""
         return middle(values_of(sample), sample.row_weights, sample.numbers.shape[1])

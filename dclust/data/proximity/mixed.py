@@ -37,9 +37,11 @@ class Gower(Measure):
         check_binary(values, np.flatnonzero(self.asymmetric), self.names, "an asymmetric column")
         return values
 
-    def between(self, targets: Array, rows: Array) -> Array:
+    def comparable(self, targets: Array, rows: Array) -> Array:
         if self.asymmetric.any():
-            usable = summed(USABLE, targets, rows, np.where(self.asymmetric, 1, -np.inf), self.weights)
-        else:
-            usable = shared(targets, rows, self.weights)
-        return ratio(summed(CAPPED, targets, rows, self.factors, self.weights), usable)
+            return summed(USABLE, targets, rows, np.where(self.asymmetric, 1, -np.inf), self.weights)
+        return shared(targets, rows, self.weights)
+
+    def between(self, targets: Array, rows: Array) -> Array:
+        differences = summed(CAPPED, targets, rows, self.factors, self.weights)
+        return ratio(differences, self.comparable(targets, rows))

@@ -79,6 +79,9 @@ class Cosine(Measure):
     def typical(self, sample: Block) -> Array:
         return np.zeros(sample.numbers.shape[1])
 
+    def comparable(self, targets: Array, rows: Array) -> Array:
+        return np.ones((1, 1))
+
     def between(self, targets: Array, rows: Array) -> Array:
         distances = summed(SQUARE, targets, rows)  # unlike a product, exactly 0 for equal directions
         distances /= 2
@@ -96,15 +99,25 @@ class Mahalanobis(Measure):
     @classmethod
     def of(cls, setting: Setting) -> Self:
         means, weights = setting.profile.means, setting.sample.row_weights
-        if len(means) > MOST_WHITENED:
-            raise InputError(
-                f"metric is 'mahalanobis', which takes up to {MOST_WHITENED:,} columns, and there are "
-                f"{len(means):,}; use fewer, or another metric"
-            )
+        cls.check_width(len(means))
         deviations = np.sqrt(setting.profile.variances)
         factors = 1 / np.where(deviations > 0, deviations, np.inf)
         scores = (values_of(setting.sample).T - means) * factors * np.sqrt(weights / weights.sum())[:, None]
         return cls(means, factors[:, None] * _whitening(summed(PRODUCT, scores, scores)))
+
+    @classmethod
+    def of_covariance(cls, means: Array, covariance: Array) -> Self:
+        deviations = np.sqrt(covariance.diagonal().clip(0))
+        factors = 1 / np.where(deviations > 0, deviations, np.inf)
+        return cls(means, factors[:, None] * _whitening(covariance * factors * factors[:, None]))
+
+    @staticmethod
+    def check_width(width: int) -> None:
+        if width > MOST_WHITENED:
+            raise InputError(
+                f"metric is 'mahalanobis', which takes up to {MOST_WHITENED:,} columns, and there are "
+                f"{width:,}; use fewer, or another metric"
+            )
 
     def prepared(self, values: Array) -> Array:
         return summed(PRODUCT, self.whitening, values - self.means[:, None])
@@ -114,6 +127,24 @@ class Mahalanobis(Measure):
 
     def between(self, targets: Array, rows: Array) -> Array:
         return np.asarray(np.sqrt(summed(SQUARE, targets, rows)))
+
+
+@dataclass(frozen=True)
+class InnerProduct(Measure):
+    """Of centred rows: unlike the others, a similarity. A gap stands at the mean."""
+
+    means: Array
+    factors: Array
+
+    @classmethod
+    def of(cls, setting: Setting) -> Self:
+        return cls(setting.profile.means, setting.factors)
+
+    def prepared(self, values: Array) -> Array:
+        return np.nan_to_num((values - self.means[:, None]) * self.factors[:, None])
+
+    def between(self, targets: Array, rows: Array) -> Array:
+        return summed(PRODUCT, targets, rows)
 
 
 def _whitening(correlations: Array) -> Array:

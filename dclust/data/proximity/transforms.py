@@ -1,4 +1,4 @@
-"""Affinities, and what is made of a matrix of them. It is dense or CSR, in float64, and is never written to."""
+"""Affinities, and transforms of a matrix of them: dense or CSR, in float64, and never written to."""
 
 import warnings
 from typing import NamedTuple
@@ -6,13 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, eigsh
 from threadpoolctl import threadpool_limits
 
 from dclust.data.matrices.matrix import Values, strips
 from dclust.engine.block import Array
+from dclust.engine.randomness import uniform
 from dclust.errors import DclustWarning
 
 MOST_LAPIN = 5_000
+_QUICK = 500  # entities, up to which all eigenvectors are found faster than a few
 _NOISE = 1e-10
 
 
@@ -73,6 +76,18 @@ def shifted(matrix: Values, shift: Shift) -> Array:
     return values
 
 
+def shifted_operator(matrix: Values, shift: Shift) -> LinearOperator:
+    """The same, for products only: of a sparse matrix it takes no more room. The diagonal must be 0."""
+    masses = shift.masses[:, None]
+
+    def times(given: Array) -> Array:
+        vectors = given.reshape(len(masses), -1)
+        others = (masses * vectors).sum(axis=0) - masses * vectors
+        return np.asarray(matrix @ vectors - shift.factor * masses * others)
+
+    return LinearOperator(matrix.shape, times, times, times, np.float64, times)
+
+
 def normalised(matrix: Values) -> Values:
     """D^-1/2 A D^-1/2, exactly symmetric. An entity of degree 0 keeps its zeros."""
     sums = degrees(matrix)
@@ -103,18 +118,52 @@ def laplacian(matrix: Values) -> Values:
 
 
 def lapin(matrix: Values) -> Array:
-    """The Laplacian's pseudo-inverse. It drops one eigenvalue for each component, not those that are small."""
-    n_components, _ = connected_components(sparse.csr_array(matrix > 0), directed=False)
-    values = laplacian(matrix)
+    """The Laplacian's pseudo-inverse."""
+    factor = lapin_factor(matrix, matrix.shape[0])
     with threadpool_limits(1):  # the last bits depend on the number of threads
-        sizes, vectors = np.linalg.eigh(values.toarray() if sparse.issparse(values) else values)
-        sizes, vectors = sizes[n_components:], vectors[:, n_components:]
-        if len(sizes) and sizes[0] < _NOISE:
-            warnings.warn(
-                "the graph is all but disconnected, so its Lapin transform is mostly rounding error; lower "
-                "gamma, or set the weakest affinities to 0",
-                DclustWarning,
-                stacklevel=3,
-            )
-        vectors = vectors / np.sqrt(sizes.clip(np.finfo(np.float64).eps))
-        return np.asarray(vectors @ vectors.T)
+        return np.asarray(factor @ factor.T)
+
+
+def lapin_factor(matrix: Values, rank: int) -> Array:
+    """F, such that F F' holds the largest terms of the pseudo-inverse.
+
+    One eigenvalue is dropped for each component of the graph, and none for being small.
+    """
+    count, (n_components, component) = matrix.shape[0], connected_components(matrix > 0, directed=False)
+    rank = min(rank, count - n_components)
+    with threadpool_limits(1):
+        if count <= max(_QUICK, 4 * rank):
+            values = laplacian(matrix)
+            sizes, vectors = np.linalg.eigh(values.toarray() if sparse.issparse(values) else values)
+            sizes, vectors = sizes[n_components:][:rank], vectors[:, n_components:][:, :rank]
+        elif rank:
+            sizes, vectors = _smallest_pairs(matrix, component, rank)
+        else:
+            return np.empty((count, 0))
+    if rank and sizes[0] < _NOISE:
+        warnings.warn(
+            "the graph is all but disconnected, so its Lapin transform is mostly rounding error; lower "
+            "gamma, or set the weakest affinities to 0",
+            DclustWarning,
+            stacklevel=3,
+        )
+    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(rank)])
+    return np.asarray(vectors * (signs / np.sqrt(sizes.clip(np.finfo(np.float64).eps))))
+
+
+def _smallest_pairs(matrix: Values, component: Array, rank: int) -> tuple[Array, Array]:
+    """As the largest of 3 - L, from which each component's known vector is projected out."""
+    values, masses = normalised(matrix), degrees(matrix)
+    masses = np.where(masses > 0, masses, 1)
+    known = np.sqrt(masses / np.bincount(component, masses)[component])
+
+    def times(vector: Array) -> Array:
+        product = 2 * vector.ravel() + values @ vector.ravel()
+        return np.asarray(product - known * np.bincount(component, known * product)[component])
+
+    operator, start = (
+        LinearOperator(matrix.shape, times, dtype=np.float64),
+        uniform(0, "lapin", 0, len(masses)),
+    )
+    sizes, vectors = eigsh(operator, rank, which="LA", v0=start - 0.5, ncv=max(2 * rank + 1, 40))
+    return 3 - sizes[::-1], vectors[:, ::-1]

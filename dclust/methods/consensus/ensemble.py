@@ -173,7 +173,9 @@ class Ensemble(Agreeing):
         agreed = Consensus(self.method, self.n_clusters, random_state=self.random_state).fit(labels)
         results = {"objective_": agreed.objective_, "n_iter_": agreed.n_iter_}
         per_row = {CONFIDENCE: agreed.confidence_}
-        return Partition(agreed.labels_, results, {"stability": agreed.stability_}, per_row, agreed.n_clusters_)
+        return Partition(
+            agreed.labels_, results, {"stability": agreed.stability_}, per_row, agreed.n_clusters_
+        )
 
     def _adopt_matrix(self, state: Saved) -> None:
         self.stability_ = state.arrays["stability"]

@@ -203,7 +203,11 @@ class KMedoids(Modelled[Medoids]):
         return n_rows
 
     def _cluster_matrix(self, matrix: Matrix) -> Partition:
-        entities = Block(0, frozen(np.arange(len(matrix))[:, None], np.float64), frozen(np.empty((len(matrix), 0)), np.int32))
+        entities = Block(
+            0,
+            frozen(np.arange(len(matrix))[:, None], np.float64),
+            frozen(np.empty((len(matrix), 0)), np.int32),
+        )
         counted = np.flatnonzero(matrix.weights)
         problem = Problem(Precomputed(matrix.values), np.zeros(1), int(self.n_clusters))
         pool = Pool(problem, entities.weighted(matrix.weights).take(counted), counted)
@@ -217,7 +221,9 @@ class KMedoids(Modelled[Medoids]):
             "n_iter_": n_iter,
             "medoid_indices_": chosen.numbers.tolist(),
             "inertia_": as_float(exact_sum(nearest.first * matrix.weights)),
-            "findings": ["Each cluster's first member is its medoid; the inertia sums dissimilarities to those."],
+            "findings": [
+                "Each cluster's first member is its medoid; the inertia sums dissimilarities to those."
+            ],
         }
         return Partition(nearest.labels, results, n_clusters=problem.count, centres=chosen.numbers)
 

@@ -1,0 +1,6 @@
+"""Proximities between rows, and transforms of a matrix of similarities."""
+
+from dclust.proximity.matrices import lapin, laplacian, modularity, threshold, uniform
+from dclust.proximity.rows import dissimilarities, similarities
+
+__all__ = ["dissimilarities", "lapin", "laplacian", "modularity", "similarities", "threshold", "uniform"]
