@@ -181,6 +181,13 @@ def test_fewer_distinct_rows_than_clusters(init):
     assert model.n_iter_ < 5
 
 
+def test_a_cluster_that_the_last_iteration_empties():
+    rows, start = np.array([[3], [4.1], [9.9], [11]]), np.array([[1], [7], [13]])
+    with pytest.warns(DclustWarning, match="reached max_iter"):
+        assert KMeans(3, init=start, max_iter=1).fit(rows).cluster_sizes_.tolist() == [2, 0, 2]
+    assert KMeans(3, init=start).fit(rows).cluster_sizes_.all()
+
+
 def test_rare_distinct_rows_fill_the_clusters():
     rows = np.zeros((300_000, 2))
     rows[[10, 200_000, 299_999]] = [[1, 0], [0, 1], [1, 1]]

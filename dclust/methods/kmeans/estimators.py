@@ -17,7 +17,7 @@ from dclust.engine.reduction import Plan
 from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
 from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer, found_centres
+from dclust.methods.centroids import CentroidClusterer, found_centres, too_few_distinct_rows
 from dclust.methods.columns import Columns, all_as_categories
 from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
 from dclust.methods.kmeans.cosine import choose_by_cosine, unconstrained
@@ -184,7 +184,9 @@ class KMeans(CentroidClusterer):
             )
             results |= choice
         geometry = unconstrained(geometry) if columns.as_directions else geometry
-        return found_centres(geometry, fit.nearest.centres, fit.nearest, results | {"n_iter_": fit.n_iter})
+        explain = too_few_distinct_rows if fit.n_iter < self.max_iter else _cut_short
+        results["n_iter_"] = fit.n_iter
+        return found_centres(geometry, fit.nearest.centres, fit.nearest, results, explain)
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):
@@ -271,3 +273,10 @@ class KModes(KMeans):
 
     def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
         return by_mismatch(profile, "none", 1), {}
+
+
+def _cut_short(empty: int, count: int) -> str:
+    return (
+        f"{empty:,} of the {count:,} clusters were empty when the fit reached max_iter; raise it, or if the "
+        "data have few distinct rows, ask for fewer clusters"
+    )
