@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import rbf_kernel
+from threadpoolctl import threadpool_limits
 
 import dclust
 from dclust import DclustWarning, InputError
@@ -151,7 +152,8 @@ def test_a_graph_in_pieces_and_the_factor_of_its_lapin(form):
     graph = sparse.block_diag(pieces).toarray()
     theirs = csgraph.laplacian(graph, normed=True)
     np.testing.assert_allclose(dense(laplacian(form(graph))), theirs, atol=1e-15)
-    sizes, vectors = np.linalg.eigh(np.linalg.pinv(theirs, 1e-10, hermitian=True))
+    with threadpool_limits(1):
+        sizes, vectors = np.linalg.eigh(np.linalg.pinv(theirs, 1e-10, hermitian=True))
     np.testing.assert_allclose(lapin(form(graph)), vectors * sizes @ vectors.T, atol=1e-8)
     factor = lapin(form(graph), rank=3)
     np.testing.assert_allclose(factor @ factor.T, vectors[:, -3:] * sizes[-3:] @ vectors[:, -3:].T, atol=1e-8)

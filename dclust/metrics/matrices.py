@@ -50,6 +50,7 @@ def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrai
         return np.stack([np.bincount(own, part[members], n_clusters) for part in parts])
 
     inside_and_out, counted = by_cluster(sums), by_cluster(pairs)
+    within, outward = _means(inside_and_out, counted)
     overall = _means(inside_and_out.sum(axis=1), counted.sum(axis=1))
     indices: dict[str, Any] = {"mean_within": overall[0], "mean_between": overall[1]}
     if matrix.kind == SIMILARITIES and not matrix.first_cell(lambda values: values < 0):
@@ -59,7 +60,8 @@ def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrai
     remoteness = sums.own[members] * (1 if matrix.kind == DISSIMILARITIES else -1)
     return MatrixPortrait(
         members[np.lexsort((remoteness, -pairs.own[members], own))],
-        *_means(inside_and_out, counted),
+        within,
+        outward,
         paired,
         _means(sums.paired, pairs.paired),
         {name: float(value) if np.isfinite(value) else None for name, value in indices.items()},

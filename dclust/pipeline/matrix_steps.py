@@ -20,7 +20,8 @@ def fit_matrix(folder: Path, estimator: Clusterer, matrix: Matrix) -> dict[str, 
     """Returns what the summary says of the fit."""
     watcher().begin("Clustering the matrix", None)
     for name, values in estimator._fit_matrix(matrix).per_row.items():
-        _write(folder / f"{name}.zarr", values.astype(np.float32), np.nan)
+        stored, fill = (values, False) if values.dtype == bool else (values.astype(np.float32), np.nan)
+        _write(folder / f"{name}.zarr", stored, fill)
     return save_matrix_fit(folder, estimator)
 
 

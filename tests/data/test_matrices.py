@@ -37,7 +37,7 @@ def dense(matrix):
 
 
 def written(tmp_path, text, name="m.csv"):
-    (tmp_path / name).write_text(text)
+    (tmp_path / name).write_text(text, encoding="utf-8")
     return tmp_path / name
 
 
@@ -128,7 +128,8 @@ def test_a_decimal_mark_that_may_be_for_thousands_is_asked_for(tmp_path):
     [
         ("g.npz", lambda path: sparse.save_npz(path, GRAPH.tocoo())),
         ("g.mtx", lambda path: io.mmwrite(path, GRAPH, symmetry="symmetric")),
-        ("g.csv", lambda path: edges_of(GRAPH).to_csv(path, index=False)),
+        ("g.csv", lambda path: edges_of(GRAPH).to_csv(path)),
+        ("g.csv", lambda path: edges_of(GRAPH).iloc[:, ::-1].to_csv(path, index=False)),
         ("g.tsv", lambda path: edges_of(sparse.triu(GRAPH)).iloc[::-1].to_csv(path, index=False, sep="\t")),
         ("g.parquet", lambda path: edges_of(GRAPH).assign(kind="friend").to_parquet(path)),
     ],
@@ -153,10 +154,10 @@ def test_a_packed_matrix_market_file_of_a_pattern(tmp_path):
 
 
 def test_edges_without_values_name_their_entities_in_order(tmp_path):
-    path = written(tmp_path, "from,to\nZoe,Al\nAl,NA\nNA,Al\nBo,Bo\n")
+    path = written(tmp_path, "from,to\nZo\u00eb,Al\nZoe\u0308,Al\nAl,NA\nNA,Al\nBo,Bo\n")
     for source in (path, pd.read_csv(path, keep_default_na=False)):
         matrix = opened(source, SIMILARITIES)._matrix
-        assert matrix.names == ("Zoe", "Al", "NA", "Bo")
+        assert matrix.names == ("Zo\u00eb", "Al", "NA", "Bo")
         assert dense(matrix).tolist() == [[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]
 
 
@@ -250,6 +251,9 @@ def test_more_faults_in_memory():
         ("m.csv", "0.5,1,2\n1,0,3\n", "this is 2 x 3"),
         ("m.csv", ",a,b,c\na,0,1,2\nb,1,0,x\nc,2,3,0\n", "line 3: 'x' is not a number"),
         ("m.csv", ",a,b,c\na,0,,\nb,1,0,\nc,2,3,0\n", "row 'a', column 'b'.*both triangles"),
+        ("m.csv", "nan,1,2\n1,0,3\n2,3,0\n", "row 0, column 0.*missing"),
+        ("m.csv", ",1.5,2\n1.5,0,3\n2,3,0\n", "row 0, column 0.*missing"),
+        ("g.csv", "1,2\n2,3\n3,4\n4,5\n", "an edge list needs the header source,target"),
         ("m.csv", "0,,\n1,0,\n2,3,0\n", "row 0, column 1.*both triangles"),
         ("g.csv", "source,target\na,b\n", "no column holds the edges' dissimilarities"),
         ("g.csv", "source,target,weight\n", "no edges"),

@@ -13,15 +13,17 @@ from dclust.data.matrices.naming import Named
 from dclust.data.options import listed, quoted
 from dclust.data.tables.batch import Batch, Cells
 from dclust.data.tables.cells import as_mask, as_text, trimmed
-from dclust.data.tables.names import column_key
+from dclust.data.tables.names import column_key, tidy
 from dclust.engine.block import Array
 from dclust.errors import InputError
 
 _ENDS = (["source", "target"], ["from", "to"])
 
 
-def names_edges(header: Sequence[str]) -> bool:
-    return list(map(column_key, header[:2])) in _ENDS
+def ends_in(header: Sequence[str]) -> list[int]:
+    """The positions of the two, or none. Further right they may well be entities of a matrix of words."""
+    keys = list(map(column_key, header[:3]))
+    return next(([keys.index(end) for end in ends] for ends in _ENDS if set(ends) <= set(keys)), [])
 
 
 def read_edges(reader: CellReader, kind: str, limits: Limits, place: str) -> Named:
@@ -49,17 +51,19 @@ def read_edges(reader: CellReader, kind: str, limits: Limits, place: str) -> Nam
 
 def _value_column(batch: Batch, kind: str, place: str) -> tuple[int | None, list[str]]:
     """Its position, and the names of the other columns."""
-    others = [name for name in batch.header.names[2:] if name not in batch.header.unlabelled]
+    names, ends = batch.header.names, ends_in(batch.header.names)
+    others = [name for at, name in enumerate(names) if at not in ends and name not in batch.header.unlabelled]
     valued = others if len(others) == 1 else [name for name in others if column_key(name) == "weight"]
     if not valued and (others or kind == DISSIMILARITIES):
         raise InputError(f"{place}: no column holds the edges' {kind}; name one 'weight'")
-    position = batch.header.names.index(valued[0]) if valued else None
+    position = names.index(valued[0]) if valued else None
     return position, [name for name in others if name not in valued[:1]]
 
 
 def _ends(batch: Batch) -> Cells:
     """The source and the target of each edge in turn."""
-    texts = pa.concat_arrays([trimmed(as_text(cells)).fill_null("") for cells in batch.columns[:2]])
+    texts = pa.concat_arrays([as_text(batch.columns[at]) for at in ends_in(batch.header.names)])
+    texts = trimmed(texts).fill_null("")
     for at in np.flatnonzero(as_mask(pc.equal(texts, "")))[:1]:
         raise InputError(
             f"{batch.where(int(at) % batch.n_rows)}: the edge lacks an end; name both, or drop it"
@@ -70,7 +74,8 @@ def _ends(batch: Batch) -> Cells:
 def _numbered(ends: Cells) -> tuple[tuple[str, ...], Array]:
     """Entities come as they are first named; or, if all are whole numbers, in rising order."""
     encoded = ends.dictionary_encode()
-    names, numbers = encoded.dictionary, encoded.indices.to_numpy()
+    tidied = pa.array(list(map(tidy, encoded.dictionary.to_pylist())), pa.large_string()).dictionary_encode()
+    names, numbers = tidied.dictionary, tidied.indices.to_numpy()[encoded.indices.to_numpy()]
     if as_mask(pc.match_substring_regex(names, r"^[0-9]{1,18}$")).all():
         order = np.argsort(names.cast(pa.int64()).to_numpy(), kind="stable")
         names, numbers = names.take(order), np.argsort(order)[numbers]

@@ -29,22 +29,17 @@ class _Grid(NamedTuple):
 
 
 def read_grid(reader: CellReader, limits: Limits, place: str, *, may_have_header: bool) -> Named:
-    header, top, side, rest = _read(reader, limits, place)
+    header, top, side, rest = grid = _read(reader, limits, place)
     n_rows, width = len(side), len(top)
-    notices = []
-    if header:
-        has_top, has_side = False, width == n_rows + 1 or _are_words(side)
-    else:
-        corner_is_free = n_rows > 1 and not is_number(top[0]) and (n_rows == width or not top[0])
-        has_top = _are_words(top[1:]) or corner_is_free or (n_rows == width + 1 and _may_be_names(top))
-        has_top = has_top and may_have_header
-        has_side = _are_words(side[has_top:]) or width == n_rows - has_top + 1
-    if has_side and not (header or has_top or _are_words(side)):
-        has_side = _may_be_names(side)
-        notices.append(f"{place}: the first column is read as the entities' names.")
-    if has_top and not (has_side or _are_words(top)):
-        notices.append(f"{place}: the first row is read as the entities' names.")
-    check_shape((n_rows - has_top, width - has_side), place)
+    has_top = may_have_header and not header and _top_is_names(grid)
+    has_side = _side_is_names(grid, has_top)
+    notices = [
+        f"{place}: the first {line} is read as the entities' names."
+        for line, cells in (("row", top[has_side:] * has_top), ("column", side[has_top:] * has_side))
+        if cells and not _are_words(cells) and not (has_side and (header or has_top) and _may_be_names(cells))
+    ]
+    hint = "; an edge list needs the header source,target" if width <= 3 else "; check --header"
+    check_shape((n_rows - has_top, width - has_side), place, hint)
     limits.check(n_rows - has_top, place, is_sparse=False)
 
     def numbers(texts: list[str]) -> Array:
@@ -62,6 +57,20 @@ def read_grid(reader: CellReader, limits: Limits, place: str, *, may_have_header
         return read_grid(again, limits, place, may_have_header=may_have_header)
     above = (header or top * has_top)[has_side:]
     return aligned(Named(values, (), (*reader.notices, *notices)), side[has_top:] * has_side, above, place)
+
+
+def _top_is_names(grid: _Grid) -> bool:
+    (corner, *others), n_rows, width = grid.top, len(grid.side), len(grid.top)
+    if _are_words(others) or (n_rows == width + 1 and _may_be_names(grid.top)):
+        return True
+    is_free = not corner or (n_rows == width and _are_words([corner]))
+    return is_free and n_rows > 1 and _may_be_names(others)
+
+
+def _side_is_names(grid: _Grid, has_top: bool) -> bool:
+    has_room = len(grid.top) == len(grid.side) - has_top + 1
+    is_headed = bool(grid.header) or has_top
+    return _are_words(grid.side[has_top:]) or (has_room and (is_headed or _may_be_names(grid.side)))
 
 
 def _read(reader: CellReader, limits: Limits, place: str) -> _Grid:
@@ -98,9 +107,8 @@ def _order_of_columns(batch: Batch) -> list[int]:
         order.pop()
     kinds = [batch.columns[at].type for at in order]
     texts = [at for at in order if not (is_numeric(kinds[at]) or types.is_boolean(kinds[at]))]
-    first = (
-        names.index(_INDEX) if _INDEX in names else texts[0] if len(texts) == 1 and batch.header.named else 0
-    )
+    first = texts[0] if len(texts) == 1 and batch.header.named else 0
+    first = names.index(_INDEX) if _INDEX in names else first
     return [first, *order[:first], *order[first + 1 :]]
 
 
@@ -119,5 +127,5 @@ def _are_words(cells: Sequence[str]) -> bool:
 
 
 def _may_be_names(cells: Sequence[str]) -> bool:
-    is_measured = any(is_number(cell) and not re.fullmatch(r"\d+", cell) for cell in cells)
+    is_measured = any(is_number(cell) and not re.fullmatch(r"\d+([.,]0)?", cell) for cell in cells)
     return len(set(cells)) == len(cells) and not is_measured

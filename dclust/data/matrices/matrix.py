@@ -105,13 +105,13 @@ def strips(count: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def check_shape(shape: tuple[int, ...], place: str) -> None:
+def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
-        condensed = ", as scipy's squareform makes of a condensed one" * (shape[1:] in ((), (1,)))
+        condensed = ", as scipy's squareform makes of a condensed one" * (shape[1:] in ((), (1,)) and not hint)
         size = " x ".join(f"{length:,}" for length in shape)
         raise InputError(
             f"{place}: a precomputed matrix must be square, and this is {size}; give a row and a column for "
-            f"each entity{condensed}, or leave out 'precomputed' if these are features"
+            f"each entity{condensed}, or leave out 'precomputed' if these are features{hint}"
         )
     if not shape[0]:
         raise InputError(f"{place}: the matrix is empty; check that this is the right one")

@@ -99,12 +99,12 @@ def _read_dataset(dataset: Dataset, kind: str, limits: Limits) -> Named:
 
 
 def _read_frame(frame: Any, kind: str, limits: Limits) -> Named:
-    from dclust.data.matrices.edges import names_edges
+    from dclust.data.matrices.edges import ends_in
     from dclust.data.matrices.tables import read_tables
     from dclust.data.tables.sources.frames import FrameSource
 
     labels = _names(frame.columns)
-    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not names_edges(
+    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not ends_in(
         labels
     )
     if not (is_instance(frame, "pandas", "DataFrame") and is_plain and len(frame) == len(frame.columns)):

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 
 from dclust.data.matrices.cells import CellReader, first_row
-from dclust.data.matrices.edges import names_edges, read_edges
+from dclust.data.matrices.edges import ends_in, read_edges
 from dclust.data.matrices.grids import read_grid
 from dclust.data.matrices.matrix import Limits
 from dclust.data.matrices.naming import Named
@@ -22,7 +22,7 @@ def read_tables(sources: list[Source], kind: str, limits: Limits, place: str) ->
         first = _first_line(plain)
     if not first:
         plain, first = sources, _first_line(sources)
-    if names_edges(first):
+    if ends_in(first):
         return read_edges(CellReader(sources, tuple(first)), kind, limits, place)
     return read_grid(CellReader(plain), limits, place, may_have_header=given != "none")
 

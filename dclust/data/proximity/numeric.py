@@ -141,7 +141,7 @@ class InnerProduct(Measure):
         return cls(setting.profile.means, setting.factors)
 
     def prepared(self, values: Array) -> Array:
-        return np.nan_to_num((values - self.means[:, None]) * self.factors[:, None])
+        return np.asarray(np.nan_to_num((values - self.means[:, None]) * self.factors[:, None]))
 
     def between(self, targets: Array, rows: Array) -> Array:
         return summed(PRODUCT, targets, rows)

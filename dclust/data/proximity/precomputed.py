@@ -20,5 +20,5 @@ class Precomputed(Measure):
     def between(self, targets: Array, rows: Array) -> Array:
         ours, theirs = targets[0].astype(np.intp), rows[0].astype(np.intp)
         if 4 * len(theirs) > len(self.values):  # whole rows are copied faster than cells are picked
-            return self.values[ours].take(theirs, axis=1)
+            return np.asarray(self.values[ours].take(theirs, axis=1))
         return np.asarray(self.values[np.ix_(ours, theirs)])
