@@ -4,6 +4,7 @@ from typing import cast
 
 from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
+from dclust.data.matrices.matrix import Matrix
 from dclust.data.profile import Profiling
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
@@ -12,6 +13,7 @@ from dclust.methods.base import Clusterer, Found
 from dclust.methods.columns import Columns
 from dclust.methods.hierarchy.estimator import TreeClusterer
 from dclust.methods.hierarchy.leaves import Remembered, ThroughLeaves
+from dclust.methods.matrices import Partition
 from dclust.methods.storage import Saved
 
 
@@ -31,11 +33,14 @@ class Recut(TreeClusterer):
         label = ThroughLeaves(Remembered(self._input_leaf_labeller()), self.leaf_clusters_)
         return Found(label, self.n_clusters_, Geometry(self._centres.space, profile, False), conclusion())
 
+    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+        return Partition(self.labels_, self._state.description["results"], self._state.arrays)
+
 
 def recut(earlier: Clusterer, n_clusters: int, run: str) -> TreeClusterer:
     if not isinstance(earlier, TreeClusterer):
         raise InputError(
-            f"{run}: a {earlier._method} model has no tree to cut; fit with --method agglomerative or divisive"
+            f"{run}: a {earlier._method} model has no tree; fit with --method agglomerative or divisive"
         )
     model = earlier.cut(n_clusters)
     model.__class__ = cast(type[TreeClusterer], type(type(model).__name__, (Recut, type(model)), {}))

@@ -74,7 +74,7 @@ def _in_order(tree: Branches, joins: range) -> list[int]:
     while waiting:
         if (node := waiting.pop()) in joins:
             pair = tree.children[node - tree.n_leaves].tolist()
-            waiting += reversed(sorted(pair, key=lambda child: tree.least_clusters[child]))
+            waiting += sorted(pair[::-1], key=lambda child: -tree.least_clusters[child])
         else:
             tips.append(node)
     return tips

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.geometry import Geometry
 from dclust.data.inputs import as_dataset
+from dclust.data.matrices.matrix import PROXIMITIES
 from dclust.engine.block import Array
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, Labelled, RowFunction, lazily
@@ -23,6 +24,7 @@ from dclust.methods.hierarchy.leaves import NO_ROW, KnownLeaves, Leaves, Through
 from dclust.methods.hierarchy.newick import newick
 from dclust.methods.hierarchy.tree import Tree
 from dclust.methods.kmeans.errors import Inertia, Totals
+from dclust.methods.matrices import repartitioned
 from dclust.methods.parameters import check_parameters, whole
 from dclust.methods.storage import Saved
 from dclust.report.dendrogram import Branches, dendrogram_section
@@ -48,9 +50,7 @@ def found_tree(
             "factors": geometry.space.factors,
             "share_weights": geometry.space.share_weights,
             "grand_centre": geometry.grand_centre,
-            "tree_children": tree.children,
-            "tree_heights": tree.heights,
-            "tree_copies": np.array(tree.n_copies),
+            **tree_arrays(tree),
             "leaf_sizes": sizes,
             "within_leaves": np.array(within),
             **{f"leaf_{name}": values for name, values in leaves._asdict().items()},
@@ -65,8 +65,8 @@ def found_tree(
 def cut_state(state: Saved, count: int) -> Saved:
     """With the centres, sizes and inertia of so many clusters."""
     arrays = state.arrays
-    tree, leaves = _parts_of(arrays)
-    clusters = tree.cut(count, leaves.first_rows)
+    leaves = Leaves(*(arrays[f"leaf_{name}"] for name in Leaves._fields))
+    clusters = _tree_in(arrays).cut(count, leaves.first_rows)
     points = leaves.pooled(clusters, count, arrays["grand_centre"])
     sizes = np.zeros(count, np.int64)
     np.add.at(sizes, clusters, arrays["leaf_sizes"])
@@ -78,9 +78,16 @@ def cut_state(state: Saved, count: int) -> Saved:
     return Saved({"results": state.description["results"] | {"inertia_": inertia}}, arrays | own)
 
 
-def _parts_of(arrays: dict[str, Array]) -> tuple[Tree, Leaves]:
-    tree = Tree(arrays["tree_children"], arrays["tree_heights"], int(arrays["tree_copies"]))
-    return tree, Leaves(*(arrays[f"leaf_{name}"] for name in Leaves._fields))
+def tree_arrays(tree: Tree) -> dict[str, Array]:
+    return {
+        "tree_children": tree.children,
+        "tree_heights": tree.heights,
+        "tree_copies": np.array(tree.n_copies),
+    }
+
+
+def _tree_in(arrays: dict[str, Array]) -> Tree:
+    return Tree(arrays["tree_children"], arrays["tree_heights"], int(arrays["tree_copies"]))
 
 
 class TreeClusterer(CentroidClusterer):
@@ -97,6 +104,8 @@ class TreeClusterer(CentroidClusterer):
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
+        if self._reads() in PROXIMITIES:
+            return super().fit(X, y, sample_weight)
         self._check()
         leaves = self._fit(as_dataset(X, sample_weight, self), _leaves_or_table)
         if isinstance(leaves, Table):
@@ -109,7 +118,11 @@ class TreeClusterer(CentroidClusterer):
         self._check_cut(n_clusters)
         other = copy(self)
         other.n_clusters = n_clusters
-        other._become(self._columns, cut_state(self._state, int(n_clusters)))
+        if self._entities:
+            state = repartitioned(self._state, clusters_of(self.leaf_labels_, self._tree.cut(n_clusters)))
+        else:
+            state = cut_state(self._state, int(n_clusters))
+        other._become(self._columns, state)
         if hasattr(self, "leaf_labels_"):
             other._label_by(self.leaf_labels_)
         return other
@@ -143,14 +156,18 @@ class TreeClusterer(CentroidClusterer):
 
     def _adopt(self, state: Saved) -> None:
         super()._adopt(state)
-        self._tree, leaves = _parts_of(state.arrays)
+        self._adopt_matrix(state)
+
+    def _adopt_matrix(self, state: Saved) -> None:
+        """The tree is the same after a fit on features."""
+        self._tree, first_rows = _tree_in(state.arrays), state.arrays["leaf_first_rows"]
         self._tree.check()
-        if any(len(values) != self._tree.n_leaves for values in leaves):
-            raise ValueError("its leaves are not those of its tree")
         self.linkage_, self.n_leaves_ = self._tree.linkage(), self._tree.n_leaves
-        self.leaf_clusters_ = self._tree.cut(self.n_clusters_, leaves.first_rows)
         self.leaf_sizes_ = state.arrays["leaf_sizes"]
-        self.leaf_rows_ = np.where(leaves.first_rows == NO_ROW, -1, leaves.first_rows)
+        if not first_rows.shape == self.leaf_sizes_.shape == (self.n_leaves_,):
+            raise ValueError("its leaves are not those of its tree")
+        self.leaf_clusters_ = self._tree.cut(self.n_clusters_, first_rows)
+        self.leaf_rows_ = np.where(first_rows == NO_ROW, -1, first_rows)
         if self._leaves_are_rows:
             self._label_by(state.arrays["row_leaves"])
 
@@ -175,6 +192,8 @@ class TreeClusterer(CentroidClusterer):
         return ThroughLeaves(self._leaf_labeller(), self.leaf_clusters_)
 
     def _leaf_names(self) -> list[str]:
+        if self._entities and self._entities.names:
+            return [self._entities.names[row] for row in self.leaf_rows_]
         if self._leaves_are_rows:
             return [f"row{row}" for row in self.leaf_rows_.tolist()]
         return [f"leaf{leaf}" for leaf in range(self.n_leaves_)]

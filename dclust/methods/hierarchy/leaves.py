@@ -24,7 +24,7 @@ class Leaves(NamedTuple):
     @classmethod
     def of(cls, geometry: Geometry, sums: Sums, first_rows: Array) -> Self:
         weights = geometry.summing.weights(sums)
-        masses = _present_weights(geometry, sums) if geometry.profile.gaps.any() else weights[:, None]
+        masses = geometry.summing.present_weights(sums) if geometry.profile.gaps.any() else weights[:, None]
         return cls(first_rows, weights, masses, geometry.best_points(sums, geometry.grand_centre))
 
     def pooled(self, clusters: Array, count: int, if_empty: Array) -> Array:
@@ -42,15 +42,6 @@ class Leaves(NamedTuple):
     def scatter_about(self, points: Array, factors: Array) -> float:
         """What the inertia gains if each leaf's rows are measured from its point, and not from its mean."""
         return float((self.masses * np.square((self.means - points) * factors)).sum())
-
-
-def _present_weights(geometry: Geometry, sums: Sums) -> Array:
-    space, gap_slots = geometry.space, geometry.summing.grid.gap_slots
-    total, absent, categories = np.split(sums.masses, [1, 1 + gap_slots], axis=2)
-    numbers = total - absent if gap_slots else total.repeat(space.n_numeric, axis=2)
-    limbs = np.concatenate([numbers, space.by_column(np.add, categories)], axis=2).transpose(0, 2, 1)
-    weights = geometry.summing.weights(sums._replace(masses=limbs.reshape(-1, limbs.shape[2], 1)))
-    return weights.reshape(len(limbs), -1)
 
 
 def summarise(geometry: Geometry, leaf_of: RowFunction, count: int) -> Plan[Leaves]:

@@ -46,6 +46,14 @@ class Tree:
     def n_leaves(self) -> int:
         return len(self.children) + 1
 
+    def with_copies(self, originals: Array) -> "Tree":
+        """A tree with a leaf for each of `originals`, the leaves here that they are copies of."""
+        firsts = np.unique(originals, return_index=True)[1]
+        copies = np.setdiff1d(np.arange(len(originals)), firsts)
+        early = np.column_stack([firsts[originals[copies]], copies])
+        pairs = np.vstack([early, self.folded(np.minimum, firsts)[self.children]])
+        return Tree.of_merges(pairs, np.append(np.zeros(len(copies)), self.heights), len(copies))
+
     def check(self) -> None:
         """Of a tree that was read from a file."""
         made = self.n_leaves + np.arange(len(self.heights))

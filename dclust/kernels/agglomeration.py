@@ -1,0 +1,134 @@
+"""Agglomeration of weighted items. A cluster is known by its first item."""
+
+import numpy as np
+
+from dclust.kernels.jit import Array, inlined, kernel, part
+
+AVERAGE, WARD, CENTROID = 0, 1, 2
+_TILE = 512
+
+
+@kernel
+def ward_chain(points: Array, masses: Array, places: Array, sums: Array, pairs: Array, costs: Array) -> None:
+    """Ward's merges by a chain of nearest neighbours, not yet in the order of their costs.
+
+    `points` has a line for each column. `masses` has three lines: the weights, their inverses, and zeros.
+    `places` has room for four lines, and `sums` for one. Merges use up the points and the masses.
+    """
+    weights, inverses, heights = masses[0], masses[1], masses[2]
+    names, place_of, chain, is_chained = places[0], places[1], places[2], places[3]
+    count, length = len(weights), 0
+    for i in range(count):
+        names[i], place_of[i], is_chained[i] = i, i, 0
+    for merge in range(len(costs)):
+        while True:
+            if length == 0:
+                chain[0], is_chained[0], length = 0, 1, 1
+            a = place_of[chain[length - 1]]
+            _ward_costs(points, inverses, a, count, sums)
+            b = _cheapest(sums, names, a, count)
+            # Only rounding can lead back to an earlier link than the last, which is then as near.
+            if length > 1 and (is_chained[names[b]] or sums[place_of[chain[length - 2]]] <= sums[b]):
+                break
+            chain[length], is_chained[names[b]] = names[b], 1
+            length += 1
+        length -= 2
+        b = place_of[chain[length]]
+        costs[merge] = max(sums[b], heights[a], heights[b])
+        if names[b] < names[a]:
+            a, b = b, a
+        pairs[merge, 0], pairs[merge, 1], is_chained[names[a]] = names[a], names[b], 0
+        weights[a] += weights[b]
+        inverses[a], heights[a] = 1 / weights[a], costs[merge]
+        count -= 1
+        for j in range(len(points)):
+            points[j, a] += (points[j, b] - points[j, a]) * (weights[b] / weights[a])
+            points[j, b] = points[j, count]
+        for j in range(len(masses)):
+            masses[j, b] = masses[j, count]
+        names[b] = names[count]
+        place_of[names[b]] = b
+
+
+@part
+def _ward_costs(points: Array, inverses: Array, own: int, count: int, out: Array) -> None:
+    for first in range(0, count, _TILE):
+        size, sums = min(_TILE, count - first), out[first:]
+        for i in range(size):
+            sums[i] = 0.0
+        for j in range(len(points)):
+            values, value = points[j, first:], points[j, own]
+            for i in range(size):
+                sums[i] += (values[i] - value) * (values[i] - value)
+        others, inverse = inverses[first:], inverses[own]
+        for i in range(size):
+            sums[i] /= others[i] + inverse
+
+
+@inlined
+def _cheapest(costs: Array, names: Array, own: int, count: int) -> int:
+    best = 1 if own == 0 else 0
+    least = costs[best]
+    for i in range(count):
+        if costs[i] <= least and i != own and (costs[i] < least or names[i] < names[best]):
+            best, least = i, costs[i]
+    return best
+
+
+@kernel
+def lance_williams(
+    kind: int, table: Array, weights: Array, nearest: Array, bounds: Array, pairs: Array, heights: Array
+) -> None:
+    """Merges the nearest pair each time, the first among equals. It uses up the table and the weights.
+
+    `table` is condensed, and far from overflow. Each item keeps a bound on its distance to the later ones,
+    which is made exact only when it is the least (Müllner's generic algorithm).
+    """
+    count = len(weights)
+    for item in range(count):
+        _rescan(table, count, item, nearest, bounds)
+    for merge in range(count - 1):
+        while True:
+            a = 0
+            for item in range(count):
+                a = item if bounds[item] < bounds[a] else a
+            b = nearest[a]
+            if table[_at(count, a, b)] <= bounds[a]:
+                break
+            _rescan(table, count, a, nearest, bounds)
+        gap, total = bounds[a], weights[a] + weights[b]
+        pairs[merge, 0], pairs[merge, 1], heights[merge] = a, b, gap
+        for k in range(count):
+            if weights[k] == 0 or k in (a, b):
+                continue
+            to_a, to_b = _at(count, min(k, a), max(k, a)), _at(count, min(k, b), max(k, b))
+            new = _updated(kind, table[to_a], table[to_b], gap, weights[a], weights[b], weights[k])
+            table[to_a], table[to_b] = new, np.inf
+            if k < a and (new < bounds[k] or (new == bounds[k] and a < nearest[k])):
+                nearest[k], bounds[k] = a, new
+        weights[a], weights[b], bounds[b], table[_at(count, a, b)] = total, 0.0, np.inf, np.inf
+        _rescan(table, count, a, nearest, bounds)
+
+
+@inlined
+def _updated(kind: int, to_a: float, to_b: float, gap: float, n_a: float, n_b: float, n_k: float) -> float:
+    if kind == WARD:
+        total = n_a + n_b + n_k
+        return (n_a + n_k) / total * to_a + (n_b + n_k) / total * to_b - n_k / total * gap
+    share = n_b / (n_a + n_b)
+    mean = to_a + share * (to_b - to_a)
+    return mean if kind == AVERAGE else mean - share * (1 - share) * gap
+
+
+@inlined
+def _at(count: int, low: int, high: int) -> int:
+    return low * (2 * count - low - 1) // 2 + high - low - 1
+
+
+@part
+def _rescan(table: Array, count: int, item: int, nearest: Array, bounds: Array) -> None:
+    line, best, least = table[_at(count, item, item + 1) :], 0, np.inf
+    for i in range(count - 1 - item):
+        if line[i] < least:
+            best, least = i, line[i]
+    nearest[item], bounds[item] = item + 1 + best, least

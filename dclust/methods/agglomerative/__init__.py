@@ -1,0 +1,1 @@
+"""Agglomerative clustering: the nearest two clusters merge until one is left."""
