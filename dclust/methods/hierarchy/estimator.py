@@ -204,7 +204,8 @@ class TreeClusterer(CentroidClusterer):
             tree.children,
             tree.heights,
             tree.folded(np.add, self.leaf_sizes_),
-            *(tree.folded(end, self.leaf_clusters_) for end in (np.minimum, np.maximum)),
+            tree.folded(np.minimum, self.leaf_clusters_),
+            tree.folded(np.maximum, self.leaf_clusters_),
             self._leaf_names() if self._leaves_are_rows else None,
         )
         return [dendrogram_section(branches, self._height_name)]

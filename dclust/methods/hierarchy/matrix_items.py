@@ -31,7 +31,7 @@ class MatrixItems(Items):
         if self.matrix.is_sparse:
             return float(sparse.triu(values[among][:, among], 1).data.max(initial=-np.inf))
         lines = (values[entity, among[item + 1 :]] for item, entity in enumerate(among))
-        return max(line.max(initial=-np.inf) for line in lines)
+        return float(max(line.max(initial=-np.inf) for line in lines))
 
     def _apart(self, values: Array) -> Array:
         return self._greatest - values if self.matrix.kind == SIMILARITIES else values
@@ -51,7 +51,7 @@ class MatrixItems(Items):
         """From a tree whose leaves are the items. An entity of no weight joins the nearest."""
         leaves = np.empty(len(self.matrix), np.int32)
         leaves[self.entities] = np.arange(len(self))
-        for entity in np.flatnonzero(self.matrix.weights == 0):
+        for entity in np.flatnonzero(self.matrix.weights == 0).tolist():
             leaves[entity] = self._nearest_to(entity)
         own = {
             "row_leaves": leaves,
