@@ -1,0 +1,1 @@
+"""Trees that are grown from the top, by dividing one cluster at a time."""
