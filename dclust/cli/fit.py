@@ -22,7 +22,8 @@ from dclust.errors import InputError
     default="kmeans",
     metavar="NAME",
     help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer, ensemble, "
-    "kmedoids, adaptive, minkowski, regression, som, mixture, fuzzy or fuzzy-kmodes.",
+    "kmedoids, adaptive, minkowski, regression, som, mixture, fuzzy, fuzzy-kmodes, agglomerative, "
+    "divisive, spectral, similarity or additive.",
 )
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(

@@ -112,7 +112,9 @@ def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
 
     with suppress(InputError):  # the labels are not those of a run
         summary = read_summary(run)
-        if summary.get("scale", scale) != scale:
+        if "matrix" in (summary.get("input") or {}):
+            click.echo(f"Note: {run} was fitted on a matrix; here the input is read as features.", err=True)
+        elif summary.get("scale", scale) != scale:
             click.echo(f"Note: {run} was fitted with --scale {summary['scale']}, not {scale}.", err=True)
         methods = [step.get("use") for step in summary.get("steps", {}).values()]
         if gamma is None and methods[-1:] in (["kprototypes"], ["kmodes"]):

@@ -1,5 +1,6 @@
-"""Rows against targets, a block at a time. All pairs are the rows against themselves."""
+"""Rows against targets or against each other, a tile at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +15,12 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, lazily
 from dclust.engine.reduction import Together
+from dclust.engine.table import Table
 from dclust.errors import InputError
 from dclust.proximity.request import Request
 
 MOST_TARGETS = MOST_DENSE
-_LEAST_STRIP = 256  # rows: the kernel's lanes run along them
+_STRIP = 256  # rows: the kernel's lanes run along them
 
 
 def measured(request: Request, X: Any, targets: Any) -> Any:
@@ -32,21 +34,44 @@ def measured(request: Request, X: Any, targets: Any) -> Any:
             against = _targets(targets, schema)
         measure = job.run(request.measure(schema, against))
     proximities = _Proximities(request, measure, frozen(measure.prepared(values_of(against))))
-    if targets is not None and not table.in_memory:
+    if targets is None:
+        return _all_pairs(proximities)
+    if not table.in_memory:
         return lazily(job.table, proximities, np.float64, len(against))
-    out = np.empty((job.table.n_rows, len(against)))
-
-    def fill(block: Block) -> Array:
-        proximities.fill(block, out[block.start : block.start + len(block)])
-        return np.empty(0)
-
-    # On this machine's threads, so that the result is written in place and never copied.
+    out = np.empty((table.n_rows, len(against)))
     work = len(against) * (len(schema.columns) + 8)
-    with Job.on_sample(against, work) if targets is None else Job(table, work, is_sample=True) as own:
-        own.reduce(Gather(fill))
-    if targets is None and (not request.is_similarity or request.metric == "gaussian"):
+    _in_place(table, work, lambda block: proximities.fill(block, out[block.start : block.start + len(block)]))
+    return out
+
+
+def _all_pairs(proximities: "_Proximities") -> Array:
+    """Each pair of strips is measured once, by the one or the other in turn, so that all have equal work."""
+    values, request = proximities.targets, proximities.request
+    out = np.empty((values.shape[1],) * 2)
+    strips = [slice(start, start + _STRIP) for start in range(0, len(out), _STRIP)]
+    parts = [frozen(values[:, strip]) for strip in strips]
+
+    def fill(block: Block) -> None:
+        for ours in range(block.start, block.start + len(block)):
+            for theirs in (*range(ours, len(strips), 2), *range(ours - 1, -1, -2)):
+                tile = proximities.between(parts[ours], parts[theirs])
+                out[strips[ours], strips[theirs]], out[strips[theirs], strips[ours]] = tile, tile.T
+
+    _in_place(Table(np.zeros((len(strips), 1))), _STRIP * len(out) * (len(values) + 8), fill)
+    if not request.is_similarity or request.metric == "gaussian":
         np.fill_diagonal(out, 0)
     return out
+
+
+def _in_place(table: Table, work_per_row: int, fill: Callable[[Block], None]) -> None:
+    """On this machine's threads, so that a large result is never copied."""
+
+    def filled(block: Block) -> Array:
+        fill(block)
+        return np.empty(0)
+
+    with Job(table, work_per_row, single_pass=True, is_sample=True) as job:
+        job.reduce(Gather(filled))
 
 
 def _targets(given: Any, schema: Schema) -> Block:
@@ -89,17 +114,18 @@ class _Proximities:
 
     def fill(self, block: Block, out: Array) -> None:
         """In tiles that stay in the cache."""
-        n_rows = max(STRIP_VALUES // max(self.targets.shape), _LEAST_STRIP)
+        n_rows = max(STRIP_VALUES // max(self.targets.shape), _STRIP)
         n_targets = max(STRIP_VALUES // n_rows, 1)
         for start in range(0, len(block), n_rows):
             rows = self.measure.prepared(values_of(block, slice(start, start + n_rows)))
             for first in range(0, out.shape[1], n_targets):
-                tile = self._between(self.targets[:, first : first + n_targets], rows)
+                tile = self.between(self.targets[:, first : first + n_targets], rows)
                 out[start : start + n_rows, first : first + n_targets] = tile.T
 
-    def _between(self, targets: Array, rows: Array) -> Array:
+    def between(self, targets: Array, rows: Array) -> Array:
         values, request = self.measure.between(targets, rows), self.request
-        np.copyto(values, np.nan, where=self.measure.comparable(targets, rows) == 0)
+        if not (compared := self.measure.comparable(targets, rows)).all():
+            np.copyto(values, np.nan, where=compared == 0)
         if request.metric == "gaussian":
             return gaussian(values, request.gamma or 0)
         return (1 - values).clip(-1) if request.is_similarity and request.metric != "inner" else values

@@ -141,6 +141,14 @@ def test_sparse_matrices_in_files(tmp_path, name, write):
     np.testing.assert_array_equal(dense(matrix), GRAPH.toarray())
 
 
+def test_sparse_files_do_not_pass_for_features(tmp_path):
+    sparse.save_npz(tmp_path / "g.npz", GRAPH)
+    io.mmwrite(tmp_path / "g.mtx", GRAPH)
+    for name in ("g.npz", "g.mtx"):
+        with pytest.raises(InputError, match="read only as a precomputed matrix"):
+            dclust.open(tmp_path / name)
+
+
 def edges_of(graph):
     pairs = graph.tocoo()
     return pd.DataFrame({"Source": pairs.row, "Target": pairs.col, "Weight": pairs.data})

@@ -16,8 +16,11 @@ from numpy.lib import format as npy
 from dclust.data import cache
 from dclust.data.arrays.choosing import choose_array
 from dclust.data.locations import Location
+from dclust.data.matrices.matrix import not_features
 from dclust.engine.block import Array
 from dclust.errors import InputError
+
+SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse.save_npz writes
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,8 @@ def open_npz(location: Location, name: str | None, usual: str | None = None) -> 
                 if member.endswith(".npy"):
                     with archive.open(member) as stream:
                         shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
+            if name is None and SPARSE_MEMBERS.issubset(archive.namelist()):
+                raise not_features(str(location), "a sparse matrix")
             name = choose_array(shapes, name, str(location), usual)
             unpacked = _unpack(archive, f"{name}.npy", location)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:

@@ -105,9 +105,17 @@ def strips(count: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
+def not_features(place: str, what: str) -> InputError:
+    return InputError(
+        f"{place}: {what} is read only as a precomputed matrix; set affinity or metric to 'precomputed', or "
+        "save the features as a dense array"
+    )
+
+
 def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
     if len(shape) != 2 or shape[0] != shape[1]:
-        condensed = ", as scipy's squareform makes of a condensed one" * (shape[1:] in ((), (1,)) and not hint)
+        is_vector = shape[1:] in ((), (1,)) and not hint
+        condensed = ", as scipy's squareform makes of a condensed one" * is_vector
         size = " x ".join(f"{length:,}" for length in shape)
         raise InputError(
             f"{place}: a precomputed matrix must be square, and this is {size}; give a row and a column for "

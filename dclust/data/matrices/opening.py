@@ -104,9 +104,7 @@ def _read_frame(frame: Any, kind: str, limits: Limits) -> Named:
     from dclust.data.tables.sources.frames import FrameSource
 
     labels = _names(frame.columns)
-    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not ends_in(
-        labels
-    )
+    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not ends_in(labels)
     if not (is_instance(frame, "pandas", "DataFrame") and is_plain and len(frame) == len(frame.columns)):
         named = frame.rename(columns=str) if labels else frame
         return read_tables([FrameSource("input", ReadOptions(header="none"), named)], kind, limits, "input")
@@ -134,11 +132,10 @@ def _read_files(files: list[Location], place: str, options: ReadOptions, kind: s
     if all(map(holds_array, files)):
         return Named(_dense(open_array_files(files, place, options, None)._table, limits))
     from dclust.data.matrices.tables import read_tables
-    from dclust.data.tables.sources.file import FileSource
-    from dclust.data.tables.sources.formats import sources_of
+    from dclust.data.tables.sources.formats import MarketFile, sources_of
 
     sources = [source for file in files for source in sources_of(file, options)]
-    if len(sources) == 1 and isinstance(only := sources[0], FileSource) and sparse.is_market(only.payload):
+    if len(sources) == 1 and isinstance(only := sources[0], MarketFile):
         return Named(sparse.read_market(only.payload, limits))
     return read_tables(sources, kind, limits, place)
 

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import io, sparse
 
+from dclust.data.arrays.numpy_files import SPARSE_MEMBERS
 from dclust.data.locations import Location
 from dclust.data.matrices.matrix import Limits, Values, check_shape
 from dclust.data.tables.sources.streams import Payload
 from dclust.errors import InputError
-
-_NPZ_MEMBERS = {"format.npy", "shape.npy", "data.npy"}
-_MARKET_MARK = b"%%matrixmarket"
 
 
 def as_graph(given: Any, limits: Limits, place: str) -> Values:
@@ -41,7 +39,7 @@ def read_npz(file: Location, limits: Limits) -> Values | None:
     try:
         with file.open() as stream:
             with zipfile.ZipFile(stream) as archive:
-                if not _NPZ_MEMBERS.issubset(archive.namelist()):
+                if not SPARSE_MEMBERS.issubset(archive.namelist()):
                     return None
                 with archive.open("shape.npy") as member:
                     count = int(np.load(member, allow_pickle=False).max())
@@ -53,10 +51,6 @@ def read_npz(file: Location, limits: Limits) -> Values | None:
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{file}: not a whole .npz archive ({error}); save or copy it again") from error
     return as_graph(stored, limits, str(file))
-
-
-def is_market(payload: Payload) -> bool:
-    return payload.head(len(_MARKET_MARK)).lower() == _MARKET_MARK
 
 
 def read_market(payload: Payload, limits: Limits) -> Values:

@@ -2,13 +2,15 @@
 
 import re
 import zipfile
+from collections.abc import Iterator
 from dataclasses import replace
 
 from dclust.data import cache
 from dclust.data.finding import data_files
 from dclust.data.locations import Location
+from dclust.data.matrices.matrix import not_features
 from dclust.data.options import ReadOptions
-from dclust.data.tables.batch import Source
+from dclust.data.tables.batch import Part, Request, Source
 from dclust.data.tables.sources.decoding import wide_encoding
 from dclust.data.tables.sources.file import FileSource
 from dclust.data.tables.sources.streams import Payload, damaged_archive
@@ -18,6 +20,13 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _ARFF = re.compile(r"(?i)(?:\s*+%[^\r\n]*+)*+\s*@relation\b")
 _HEAD = 2**16
+
+
+class MarketFile(FileSource):
+    """Its lines would pass for a table of three columns."""
+
+    def parts(self, request: Request) -> Iterator[Part]:
+        raise not_features(self.place, "a Matrix Market file")
 
 
 def sources_of(location: Location, options: ReadOptions) -> list[Source]:
@@ -74,6 +83,8 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
 
         return WorkbookSource
     text = head.decode(wide_encoding(head) or "utf-8", "ignore").lstrip("\ufeff \t\r\n")
+    if text.lower().startswith("%%matrixmarket"):
+        return MarketFile
     if _ARFF.match(text) or name.endswith(".arff"):
         from dclust.data.tables.sources.arff import ArffSource
 
