@@ -16,10 +16,10 @@ from dclust.methods.columns import Columns
 from dclust.methods.kmeans.assignment import new_slot
 from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.kmeans.sample import SampleSolver, sample_size
-from dclust.methods.kmeans.seeding import greedy_plus_plus
 from dclust.methods.micro.entities import Entities
 from dclust.methods.micro.far_rows import FarRows, mended, spread_over
 from dclust.methods.micro.rows import nearest_of, of_rows
+from dclust.methods.micro.seeding import seeded
 from dclust.methods.micro.summaries import Summarising, of_summaries
 
 ROWS_PER_MICRO_CLUSTER, FEWEST_ROWS = 64, 2**12
@@ -75,6 +75,6 @@ def _quantised(geometry: Geometry, sample: Picked, count: int, seed: int) -> Arr
     rows = distinct(sample.block)
     if len(rows) <= count:
         return geometry.points_at(rows)
-    start = greedy_plus_plus(geometry, sample, count, Draws(seed, "micro-clusters"))
     with SampleSolver(geometry, rows, count) as solver:
+        start = seeded(solver, count, Draws(seed, "micro-clusters"))
         return solver.run(lloyd(solver.geometry, start, Stop(ITERATIONS, 0), new_slot())).points

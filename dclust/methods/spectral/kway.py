@@ -28,12 +28,12 @@ class Cut(NamedTuple):
 
 
 class Embedding:
-    """The eigenvectors of the `count` least eigenvalues. The graph has no more pieces than that."""
+    """The eigenvectors of the `count` least eigenvalues, and some rough ones. No more pieces than `count`."""
 
-    def __init__(self, graph: Graph, count: int, seed: int) -> None:
+    def __init__(self, graph: Graph, count: int, seed: int, n_rough: int = 0) -> None:
         self.graph, self.seed, self.pieces = graph, seed, members_of(graph.pieces)
         self.spectra = [
-            spectrum_of(graph.part(nodes), count - len(self.pieces), seed) for nodes in self.pieces
+            spectrum_of(graph.part(nodes), count - len(self.pieces), seed, n_rough) for nodes in self.pieces
         ]
 
     @cached_property

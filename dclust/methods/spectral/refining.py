@@ -20,7 +20,7 @@ def refined(graph: Graph, count: int, seed: int) -> Cut:
     if count == graph.n_pieces:
         return Cut(graph.pieces, np.zeros(count))
     finer = count + EXTRA_PARTS
-    embedding = Embedding(graph, finer, seed)
+    embedding = Embedding(graph, count, seed, EXTRA_PARTS)
     direct, coordinates = embedding.k_way(count), embedding.coordinates(finer)
     parts = redrawn(graph, embedding.k_way(finer, "k-means++").labels, coordinates)
     first, second = (

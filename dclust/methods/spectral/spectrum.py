@@ -26,11 +26,8 @@ from dclust.methods.spectral.graph import Graph
 MOST_DIRECT = 300  # nodes
 SPARE_VECTORS = 10
 MOST_ROUNDS, MOST_DEGREE = 100, 200
-PRECISION, ROUGHEST, NOISE = (
-    1e-8,
-    1e-3,
-    1e-13,
-)  # of residuals: wanted, tolerated, and all that rounding allows
+PRECISE, ROUGH = 1e-8, 1e-2  # residuals, over the largest eigenvalue in the block
+NOISE = 1e-13  # a residual that rounding alone leaves
 MOST_GAIN = 1e6  # of one vector on another in a round; more would drown the weaker
 SMALL, SHIFT = 0.02, 1e-10
 MOST_FACTORING = 2**34  # multiply-adds
@@ -45,9 +42,9 @@ class Spectrum(NamedTuple):
     coordinates: Array  # nodes x values: the eigenvectors, over the roots of the nodes' shares of all degrees
 
 
-def spectrum_of(graph: Graph, count: int, seed: int) -> Spectrum:
-    """There are fewer than `count` if the graph has too few nodes."""
-    if not (count := min(count, len(graph) - 1)):
+def spectrum_of(graph: Graph, n_precise: int, seed: int, n_rough: int = 0) -> Spectrum:
+    """There are fewer if the graph has too few nodes. Rough ones cost far less where eigenvalues crowd."""
+    if not (count := min(n_precise + n_rough, len(graph) - 1)):
         return Spectrum(np.empty(0), np.empty((len(graph), 0)))
     roots, width = np.sqrt(graph.degrees / graph.degrees.sum()), count + max(count // 2, SPARE_VECTORS)
     start = Draws(seed, "eigenvectors").uniform(len(graph) * width).reshape(len(graph), width) - 0.5
@@ -56,7 +53,7 @@ def spectrum_of(graph: Graph, count: int, seed: int) -> Spectrum:
         if len(graph) <= max(MOST_DIRECT, 5 * width):
             values, vectors = _directly(matrix, roots)
         else:
-            values, vectors = _iteratively(matrix, roots, start, count)
+            values, vectors = _iteratively(matrix, roots, start, count, n_precise)
         vectors = _settled(values, vectors, start[:, :count])
         return Spectrum(np.maximum(values[:count], 0), _coordinates(graph, vectors, roots))
 
@@ -72,7 +69,7 @@ def _directly(matrix: Any, roots: Array) -> tuple[Array, Array]:
     return values[:-1], vectors[:, :-1]
 
 
-def _iteratively(matrix: Any, roots: Array, block: Array, count: int) -> tuple[Array, Array]:
+def _iteratively(matrix: Any, roots: Array, block: Array, count: int, n_precise: int) -> tuple[Array, Array]:
     inverse = cache(partial(_inverse, matrix))
     for _ in range(MOST_ROUNDS):
         basis = linalg.qr(np.column_stack([roots, block]), mode="economic", check_finite=False)[0][:, 1:]
@@ -80,14 +77,14 @@ def _iteratively(matrix: Any, roots: Array, block: Array, count: int) -> tuple[A
         values, rotation = np.linalg.eigh(basis.T @ images)
         vectors = basis @ rotation
         residuals = images @ rotation[:, :count] - vectors[:, :count] * values[:count]
-        error = (np.linalg.norm(residuals, axis=0).max() - NOISE) / max(values[-1], NOISE)
-        if error <= PRECISION:
+        errors = (np.linalg.norm(residuals, axis=0) - NOISE) / max(values[-1], NOISE)
+        if errors[:n_precise].max() <= PRECISE and errors.max() <= ROUGH:
             break
         if values[-1] < SMALL and (solve := inverse()):
             block = solve(vectors)
         else:
             block = _chebyshev(matrix, vectors, min(max(values[-1], 1.01 * values[count - 1]), 1.9))
-    if error > ROUGHEST:
+    if errors[:n_precise].max() > ROUGH:
         warnings.warn(
             "the graph's smallest eigenvalues lie so close together that their vectors did not settle, so "
             "the cut may be poor; try another number of clusters, or a graph with more links",
