@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dclust.kernels.jit import Array, as_index, inlined, kernel
-from dclust.kernels.simd import if_nan, item, load, splat, store, sum_of
+from dclust.kernels.simd import convert, if_nan, item, load, splat, store, sum_of
 
 PAD = 4
 TIE = 1 + 1e-12  # a gain must be so many times another to be the greater
@@ -51,14 +51,15 @@ def centre(
     """
     width, zero = values.shape[1], splat(0.0, PAD)
     for j in range(0, width, PAD):  # differences from a row make the mean of equal values that value
-        x = load(values, rows[0] * width + j, PAD)
+        x = convert(load(values, rows[0] * width + j, PAD), np.float64)
         store(mean, j, if_nan(x, load(mean, j, PAD), x))
     for first in range(0, rows.size, _STRIP):
         stop = min(first + _STRIP, rows.size)
         for j in range(0, width, PAD):
             origin, amount, mass = load(mean, j, PAD), load(sums, j, PAD), load(sums, width + j, PAD)
             for i in range(first, stop):
-                x, weight = load(values, item(rows, i) * width + j, PAD), splat(item(weights, i), PAD)
+                x = convert(load(values, item(rows, i) * width + j, PAD), np.float64)
+                weight = splat(item(weights, i), PAD)
                 store(points, i * width + j, x)
                 amount, mass = amount + if_nan(x, zero, weight * (x - origin)), mass + if_nan(x, zero, weight)
             store(sums, j, amount)

@@ -8,7 +8,6 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from dclust.engine.block import Array
-from dclust.engine.randomness import Draws
 from dclust.kernels.bisecting import TIE
 from dclust.methods.divisive.planes import Plane
 from dclust.methods.divisive.pool import Leaf
@@ -33,9 +32,9 @@ def by_density(leaf: Leaf) -> Plane | None:
     return None if valley is None else Plane(direction, valley.threshold)
 
 
-def by_random_density(leaf: Leaf, draws: Draws) -> Plane | None:
+def by_random_density(leaf: Leaf, seed: int) -> Plane | None:
     """The deepest valley along as many random directions as there are columns (Mirkin 4.3.5)."""
-    count, found = leaf.pool.space.n_columns, list[tuple[Valley, Array]]()
+    count, draws, found = leaf.pool.space.n_columns, leaf.draws(seed), list[tuple[Valley, Array]]()
     for tried in range(1, count + 1):
         direction = ndtri(draws.uniform(len(leaf.mean)))
         direction /= length_of(direction)

@@ -10,7 +10,6 @@ from dclust.data.matrices import matrix as matrices
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
-from dclust.engine.randomness import Draws
 from dclust.engine.reduction import Plan
 from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
@@ -19,7 +18,7 @@ from dclust.methods.columns import Columns
 from dclust.methods.divisive.conditions import Conditions
 from dclust.methods.divisive.diana import MOST_ITEMS, diana
 from dclust.methods.divisive.growth import LEAF_RULES, Stop, grow
-from dclust.methods.divisive.planes import Planes
+from dclust.methods.divisive.planes import Plane, Planes
 from dclust.methods.divisive.pool import Pool
 from dclust.methods.divisive.sample import rows_of
 from dclust.methods.divisive.sections import rules_section, splits_section
@@ -33,7 +32,7 @@ from dclust.methods.hierarchy.leaves import Remembered
 from dclust.methods.hierarchy.matrix_items import matrix_items
 from dclust.methods.hierarchy.measured import MeasuredTree
 from dclust.methods.matrices import Partition
-from dclust.methods.micro.sizes import Limits, point_width
+from dclust.methods.micro.sizes import Limits, point_width, refuse_too_few_rows
 from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of, seed_of, whole
 from dclust.methods.storage import Saved
 from dclust.metrics.interpretation.names import Names
@@ -199,11 +198,7 @@ class DivisiveClustering(MeasuredTree):
         return (self._by_diana if self.splitter == "diana" else self._by_least_squares)(job.table, columns)
 
     def _by_least_squares(self, table: Table, columns: Columns) -> Plan[Found]:
-        if (self.n_clusters or 1) > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {self.n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        refuse_too_few_rows(table, self.n_clusters or 1)
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
         is_separation, names = self.splitter == "separation", Names.of_reading(columns)
         size = rows_to_draw(
@@ -212,7 +207,7 @@ class DivisiveClustering(MeasuredTree):
         geometry, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
 
         watcher().begin("Dividing clusters", None)
-        two_means = TwoMeans(self.init, int(self.n_init), int(self.max_iter), self.tol, Draws(seed, "splits"))
+        two_means = TwoMeans(self.init, int(self.n_init), int(self.max_iter), self.tol, seed)
         splitter = splitter_named(self.splitter, two_means, names.in_input_order)
         usual_rule = "gain" if self.splitter == "conceptual" else "sse"
         stop = Stop(n_leaves, self.max_leaf_scatter or 0, self.explained, self.min_gain or 0, self.min_size)
@@ -229,7 +224,8 @@ class DivisiveClustering(MeasuredTree):
         leaves, totals, tree, gains = yield from figures_of(geometry, leaf_of, grown)
         arrays = grown.routing.arrays | {"column_gains": gains[:, names.in_input_order]}
         results |= {"is_conceptual": isinstance(grown.routing, Conditions)}
-        results |= {"n_iter_": two_means.n_iter} if self.splitter == "kmeans" else {}
+        if self.splitter == "kmeans":
+            results["n_iter_"] = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
         return found_tree(geometry, leaf_of, leaves, tree, count, results, totals, **arrays)
 
     def _count_among(self, n_leaves: int) -> int:

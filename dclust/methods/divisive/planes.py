@@ -19,6 +19,7 @@ class Plane(NamedTuple):
 
     normal: Array  # of unit length
     threshold: float
+    n_iter: int = 0  # that found it
 
     def goes_second(self, leaf: Leaf) -> Array:
         """As the rule says, by which the rows will be labelled."""

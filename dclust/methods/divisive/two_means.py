@@ -22,21 +22,19 @@ from dclust.methods.kmeans.pairs import VALUES_AT_ONCE
 STARTS = ("principal", "anomalous", "farthest", "random")
 
 
-@dataclass
+@dataclass(frozen=True)
 class TwoMeans:
     init: str
     n_init: int
     max_iter: int
     tol: float
-    draws: Draws
-    n_iter: int = 0  # of the longest run so far
+    seed: int
 
     def __call__(self, leaf: Leaf) -> Plane | None:
         least_shift = self.tol * leaf.scatter / leaf.weight / leaf.pool.space.n_columns
         best, most = None, 0.0
         for start in filter(None, self._starts(leaf)):
-            gain, plane, n_iter = settled(leaf, start, self.max_iter, least_shift)
-            self.n_iter = max(self.n_iter, n_iter)
+            gain, plane = settled(leaf, start, self.max_iter, least_shift)
             if gain > most * TIE:
                 best, most = plane, gain
         return best
@@ -47,17 +45,18 @@ class TwoMeans:
             yield roughly_by_rq(leaf)
         elif self.init != "random":
             yield midway(*(_farthest_pair(leaf) if self.init == "farthest" else _largest_patterns(leaf)))
+        draws = leaf.draws(self.seed)
         for _ in range(self.n_init - (self.init != "random")):
-            yield midway(*_random_pair(leaf, self.draws))
+            yield midway(*_random_pair(leaf, draws))
 
 
-def settled(leaf: Leaf, start: Plane, max_iter: int, least_shift: float) -> tuple[float, Plane, int]:
-    """The Ward distance that Lloyd's iteration reaches, or 0 if a side is empty; its plane; its steps."""
+def settled(leaf: Leaf, start: Plane, max_iter: int, least_shift: float) -> tuple[float, Plane]:
+    """Where Lloyd's iteration leads, and the Ward distance there: 0 if a side is empty."""
     (count, width), normal = leaf.points.shape, start.normal.copy()
     scratch = np.zeros((4, width)), np.empty((3, count)), np.empty(count, np.int64)
     rows = leaf.points, leaf.weights, leaf.squares
     gain, threshold, n_iter = two_means(*rows, max_iter, least_shift, normal, start.threshold, *scratch)
-    return gain, Plane(normal, threshold), n_iter
+    return gain, Plane(normal, threshold, n_iter)
 
 
 def midway(first: Array, second: Array) -> Plane | None:

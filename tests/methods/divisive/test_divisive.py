@@ -165,7 +165,7 @@ def test_diana_takes_copies_as_the_plain_method_does():
 
 
 @pytest.mark.parametrize("splitter", SPLITTERS)
-def test_a_sampled_tree_has_the_figures_of_all_rows_for_any_chunks(splitter):
+def test_a_sampled_tree_has_the_figures_of_all_rows_for_any_chunks(splitter, monkeypatch):
     rows = blobs(3000, 3, 4, spread=12, dtype=np.float32)[0]
     rows[::17, 1] = rows[5::700] = np.nan
     weights = np.random.default_rng(0).exponential(size=len(rows))
@@ -182,6 +182,7 @@ def test_a_sampled_tree_has_the_figures_of_all_rows_for_any_chunks(splitter):
         left = left_by(values[own], weights[own], finer[own] == finer[own][0])
         assert model.split_gains_[count - 1] == pytest.approx(whole - left, rel=1e-10)
     assert model.split_gains_.sum() + model.inertia_ == pytest.approx(scatter(values, weights), rel=1e-10)
+    monkeypatch.setattr("dclust.methods.divisive.trials.FEWEST_VALUES", 1)
     with dclust.settings(memory="1MiB", threads=2):
         chunked = DivisiveClustering(**model.get_params()).fit(
             da.from_array(values, 401), sample_weight=weights

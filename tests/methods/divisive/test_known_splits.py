@@ -69,7 +69,7 @@ def test_colleges_from_other_starts(init, side, gain):
 @pytest.mark.parametrize(("seeds", "side"), [([6, 8], [2, 7, 8]), ([1, 8], [5, 7, 8])])
 def test_colleges_from_two_rows(seeds, side):
     root, _ = root_of(COLLEGES)
-    _, plane, _ = settled(root, midway(*root.points[np.array(seeds) - 1]), 100, 0)
+    _, plane = settled(root, midway(*root.points[np.array(seeds) - 1]), 100, 0)
     assert partition(root.scores(plane.normal) > plane.threshold)[1] == side
 
 
