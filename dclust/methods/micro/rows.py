@@ -43,7 +43,7 @@ def _filled(geometry: Geometry, rows: Block) -> Array:
     """Gaps take the values of the nearest complete row: means would make bridges between clusters."""
     points, n_numeric = geometry.points_at(rows), geometry.space.n_numeric
     gaps = np.hstack([np.isnan(rows.numbers), rows.codes < 0])
-    has_gap = gaps[:, ~gaps.all(axis=0)].any(axis=1)
+    has_gap = np.asarray(gaps[:, ~gaps.all(axis=0)].any(axis=1))
     if not has_gap.any() or np.mean(~has_gap) < FEWEST_COMPLETE:
         return points
     complete = points[~has_gap]

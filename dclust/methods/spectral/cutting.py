@@ -18,7 +18,7 @@ from dclust.report.wording import counted
 
 class Clustering(NamedTuple):
     labels: Array  # of the nodes, 0 for the heaviest cluster
-    count: int
+    n_clusters: int
     results: dict[str, Any]
     eigenvalues: Array
 

@@ -154,7 +154,7 @@ class SpectralClustering(Clusterer):
         entities, sample = yield from entities_and_sample(table, columns, self.scale, seed, n_landmarks)
         clustering = self._cut(entities, sample, count, seed)
         return entities.found(
-            clustering.labels, clustering.count, clustering.results, eigenvalues=clustering.eigenvalues
+            clustering.labels, clustering.n_clusters, clustering.results, eigenvalues=clustering.eigenvalues
         )
 
     def _cut(self, entities: Entities, sample: Block, count: int | None, seed: int) -> Clustering:

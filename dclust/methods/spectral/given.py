@@ -24,4 +24,4 @@ def cut_matrix(matrix: Matrix, count: int | None, rule: str, seed: int) -> Parti
         links = sparse.csr_array(matrix.values[weightless][:, counted])
         labels[weightless] = np.where(np.diff(links.indptr), found.labels[links.argmax(axis=1).ravel()], -1)
     results = found.results | {"algorithm_": "exact", "n_micro_clusters_": 0}
-    return Partition(labels, results, {"eigenvalues": found.eigenvalues}, n_clusters=found.count)
+    return Partition(labels, results, {"eigenvalues": found.eigenvalues}, n_clusters=found.n_clusters)
