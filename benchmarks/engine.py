@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import dask
 import numba
 import zarr
 from measuring import GIB, SHAPES, blobs, blobs_store, np, race, run_measured, run_parts
@@ -24,6 +25,7 @@ from dclust.engine.sampling import Sample
 from dclust.engine.table import Table
 from dclust.kernels.simd import LANES, load, multiply_add, sum_of
 from dclust.methods.kmeans.assignment import Assignment
+from dclust.pipeline.clusters import running_on
 
 
 @numba.njit(nogil=True)
@@ -112,20 +114,18 @@ def _two_workers():
 
 
 def workers(options):
-    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch, _two_workers() as client:
+    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch, running_on("local"):
         path = Path(scratch, "rows.zarr")
         blobs_store(path, 8_000_000, 32, 64, "auto")
         data = dclust.open(path)
         model = dclust.KMeans(64, init=zarr.open_array(path, mode="r")[:64], max_iter=20, tol=0)
 
-        def fit_in(context):
-            with context():
+        def on_threads(count):
+            with dask.config.set(scheduler="threads"), dclust.settings(threads=count):
                 return model.fit(data).inertia_
 
-        contexts = {count: partial(dclust.settings, threads=count) for count in (1, 2)}
-        fits = {
-            name: partial(fit_in, each) for name, each in (contexts | {"workers": client.as_current}).items()
-        }
+        fits = {count: partial(on_threads, count) for count in (1, 2)}
+        fits["workers"] = lambda: model.fit(data).inertia_
         fits["workers"]()
         seconds, inertias = race(fits)
     assert len(set(inertias.values())) == 1

@@ -19,6 +19,12 @@ from dclust.pipeline.clusters.sizing import SHRINK_SECONDS
 RESTART_SECONDS = 120
 # A terminal signals the workers too. The driver ends them, and so each need not print a traceback.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+# Dask has glibc hand back every freed array, and each pass then faults its pages in anew. These are the
+# values that glibc reaches by itself. The user's environment goes before them.
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+}
 
 
 def _threads_flag() -> int | None:
@@ -71,6 +77,7 @@ class Processes(Backend):
         watcher().begin("Starting workers", None)
         size, threads = self._shape()
         stack.enter_context(self._shared_budget(size))
+        stack.enter_context(dask.config.set(_ALLOCATOR))
         cluster = LocalCluster(
             n_workers=size.minimum,
             threads_per_worker=threads,
