@@ -77,9 +77,9 @@ def against_dask_ml(_):
     wide, _, groups = blobs(10**6, 16, 8, spread=3)
     tasks = {
         "100,000 x 2 moons": (*make_moons(10**5, noise=0.05, random_state=0), 2, 20),
-        "1M x 2 moons": (*make_moons(10**6, noise=0.05, random_state=0), 2, 20),
         "1M x 16 blobs": (wide, groups, 8, 1 / 32),
     }
+    labels(Peer(2, gamma=1 / 32, random_state=0), da.from_array(wide[:500]))  # it compiles too
     for name, (rows, truth, count, gamma) in tasks.items():
         SpectralClustering(count).fit(rows[:20_000])  # compiles the kernels
         lazy = da.from_array(rows, chunks=(min(len(rows) // 2, 2**17), -1), name=False)

@@ -70,6 +70,13 @@ def test_summaries_are_exact_and_rare_far_rows_stand_apart(gaps, n_far):
     assert passes <= 2 + gaps
 
 
+def test_far_rows_anywhere_in_the_sample_get_micro_clusters_of_their_own():
+    rows = blobs(12_000, 3, 4)[0]
+    rows[::400] = np.random.default_rng(0).normal(size=(30, 3)) * 10**4
+    entities, labels, _ = found(rows, 200)
+    assert entities.weights[labels[::400]].tolist() == [1] * 30
+
+
 def test_many_copies_of_a_light_far_row_stand_apart():
     rows, weights = blobs(30_000, 2, 3, dtype=np.float64)[0], np.ones(30_000)
     rows[:1000], weights[:1000] = 500, 1e-9
