@@ -132,3 +132,21 @@ def _rescan(table: Array, count: int, item: int, nearest: Array, bounds: Array) 
         if line[i] < least:
             best, least = i, line[i]
     nearest[item], bounds[item] = item + 1 + best, least
+
+
+@kernel
+def prim_step(line: Array, newest: int, outside: Array, gaps: Array, links: Array) -> int:
+    """Shortens the gaps to a tree by those to its newest item, and returns the place of the least.
+
+    Of equal edges, that with the lower ends wins. A gap of NaN is that of an item already in the tree.
+    """
+    for i in range(len(gaps)):
+        is_nearer = (line[i] < gaps[i]) | ((line[i] == gaps[i]) & (newest < links[i]))
+        gaps[i], links[i] = line[i] if is_nearer else gaps[i], newest if is_nearer else links[i]
+    best, least, low, high = -1, np.inf, 0, 0
+    for i in range(len(gaps)):
+        if gaps[i] <= least:
+            a, b = min(outside[i], links[i]), max(outside[i], links[i])
+            if best < 0 or gaps[i] < least or a < low or (a == low and b < high):
+                best, least, low, high = i, gaps[i], a, b
+    return best

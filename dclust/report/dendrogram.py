@@ -55,7 +55,7 @@ def dendrogram_section(tree: Branches, height_name: str) -> Section:
     values = {
         "strokes": strokes,
         "tips": [_tip(tree, tip, across[tip], down[tip]) for tip in tips],
-        "ticks": [(round(axis.at(value), 2), text) for value, text in ticks(0, highest, 4)],
+        "ticks": [(round(axis.at(value), 2), text) for value, text in ticks(0, highest, 5)],
         "cut": cut,
     }
     sentences = [

@@ -29,13 +29,14 @@ from dclust.methods.hierarchy.row_items import RowItems, of_entities
 from dclust.methods.hierarchy.tree import Tree
 from dclust.methods.matrices import Partition
 from dclust.methods.micro.rows import of_rows
-from dclust.methods.micro.sizes import Limits
+from dclust.methods.micro.sizes import Limits, point_width
 from dclust.methods.parameters import Rule, one_of, whole
 from dclust.methods.storage import Saved
 
 # scipy holds two copies of all pairs, which for 10,000 rows take 0.8 GB. The other two ways hold none.
 ALL_PAIRS = Limits(auto=10_000, exact=20_000)
 NO_PAIRS = Limits(auto=20_000, exact=100_000)
+WIDE = 64  # past so many columns, measuring pairs again from rows that miss the cache is the slower way
 
 _FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
 
@@ -62,7 +63,7 @@ class AgglomerativeClustering(MeasuredTree):
     algorithm : "auto", "exact" or "scalable"
         "exact" takes up to 100,000 rows for single linkage and Euclidean Ward, and else 20,000. "scalable"
         runs on micro-clusters, or on a sample if the metric is not Euclidean. "auto" is exact on up to
-        20,000 and 10,000 rows.
+        20,000 and 10,000 rows, and on fewer if they are wide.
     n_micro_clusters : int or "auto"
         1,000, or 20 for each cluster if that is more.
     p, column_weights, asymmetric : as for `KMedoids`
@@ -190,7 +191,10 @@ class AgglomerativeClustering(MeasuredTree):
             return (yield from self._pooled_jointly(job.table, columns))
         is_euclidean = self.metric in (*EUCLIDEAN, "chi2")
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
-        items = yield from self._items(job.table, columns, NO_PAIRS if needs_no_pairs else ALL_PAIRS)
+        limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
+        if point_width(columns) > WIDE:
+            limits = limits._replace(auto=ALL_PAIRS.auto)
+        items = yield from self._items(job.table, columns, limits)
         return (yield from items.found(self._merged(items), int(self.n_clusters), self._results()))
 
     def _cluster_matrix(self, matrix: matrices.Matrix) -> Partition:
@@ -211,7 +215,8 @@ class AgglomerativeClustering(MeasuredTree):
         entities = items.entities if isinstance(items, RowItems) else None
         if self.linkage == "single":
             return single_linkage(items)
-        if self.linkage == "ward" and entities:
+        is_narrow = entities and entities.centroids.shape[1] <= WIDE
+        if self.linkage == "ward" and entities and (is_narrow or len(items) > ALL_PAIRS.auto):
             offsets = entities.centroids - entities.centroids[0]  # unlike the mean, a row keeps ties exact
             return ward_of_points(offsets * entities.geometry.space.point_factors, items.weights)
         table, is_squared = items.condensed(), self.squared or self.metric == "sqeuclidean"

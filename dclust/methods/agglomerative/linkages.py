@@ -19,11 +19,12 @@ LINKAGES = {
 }
 ON_SQUARES = ("ward", "centroid", "median")
 _BY_WEIGHT = {"average": AVERAGE, "ward": WARD, "centroid": CENTROID}
+_LIGHTEST = 1e-300  # the kernels divide by weights
 
 
 def ward_of_points(points: Array, weights: Array) -> Tree:
     """It needs no table of distances."""
-    count = len(points)
+    count, weights = len(points), np.maximum(weights, _LIGHTEST)
     masses = np.array([weights, 1 / weights, np.zeros(count)])
     pairs, costs = np.empty((count - 1, 2), np.int64), np.empty(count - 1)
     ward_chain(
@@ -42,7 +43,7 @@ def linked(table: Array, weights: Array, linkage: str) -> Tree:
     exponent = np.frexp(table.max())[1]
     np.ldexp(table, -exponent, out=table)  # this changes no digit, and no square then overflows
     if linkage in _BY_WEIGHT and (weights != 1).any():
-        tree = _weighted(table, weights, linkage)
+        tree = _weighted(table, np.maximum(weights, _LIGHTEST), linkage)
     else:  # scipy takes no weights
         merges = hierarchy.linkage(table, linkage)
         tree = Tree(merges[:, :2].astype(np.int64), merges[:, 2])
@@ -59,5 +60,5 @@ def _weighted(table: Array, weights: Array, linkage: str) -> Tree:
             line *= 2 * weights[item] * (later / (weights[item] + later))
     pairs, heights = np.empty((count - 1, 2), np.int64), np.empty(count - 1)
     nearest, bounds = np.empty(count, np.int64), np.empty(count)
-    lance_williams(_BY_WEIGHT[linkage], table, weights.astype(np.float64), nearest, bounds, pairs, heights)
+    lance_williams(_BY_WEIGHT[linkage], table, weights, nearest, bounds, pairs, heights)
     return Tree.of_merges(pairs, np.sqrt(heights) if linkage in ON_SQUARES else heights)

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dclust.engine.block import Array
+from dclust.kernels.agglomeration import prim_step
 from dclust.methods.hierarchy.items import Items
 from dclust.methods.hierarchy.tree import Tree
 
@@ -23,15 +24,10 @@ def single_linkage(items: Items) -> Tree:
             left = ~np.isnan(gaps)
             outside, gaps, links = outside[left], gaps[left], links[left]
             measure = items.measuring_to(outside)
-        line = measure(np.array([newest]))[0]
-        nearer = np.flatnonzero(line <= gaps)
-        nearer = nearer[(line[nearer] < gaps[nearer]) | (newest < links[nearer])]
-        gaps[nearer], links[nearer] = line[nearer], newest
-        tied = np.flatnonzero(gaps == np.fmin.reduce(gaps))
-        low, high = np.minimum(outside[tied], links[tied]), np.maximum(outside[tied], links[tied])
-        first = (low * len(items) + high).argmin()
-        ends[step], lengths[step] = (low[first], high[first]), gaps[tied[first]]
-        newest, gaps[tied[first]] = outside[tied[first]], np.nan  # no comparison takes it up again
+        at = prim_step(measure(np.array([newest]))[0], newest, outside, gaps, links)
+        newest = int(outside[at])
+        ends[step], lengths[step], gaps[at] = (newest, links[at]), gaps[at], np.nan
+    ends.sort(axis=1)
     order = np.lexsort((ends[:, 1], ends[:, 0], lengths))
     return Tree.of_merges(ends[order], lengths[order])
 

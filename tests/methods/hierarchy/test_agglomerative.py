@@ -31,8 +31,8 @@ def on_matrix(linkage, count=1, **parameters):
 @each_linkage
 def test_the_merges_are_scipy_s(linkage):
     rng = np.random.default_rng(0)
-    for count in (2, 3, 17, 70, 600):
-        rows = rng.normal(size=(count, rng.integers(1, 6)))
+    for count, width in ((2, 3), (3, 1), (17, 70), (70, 2), (600, 5)):
+        rows = rng.normal(size=(count, width))
         expected = hierarchy.linkage(rows, linkage)
         assert_same_merges(AgglomerativeClustering(1, linkage=linkage).fit(rows).linkage_, expected)
         table = rng.random(count * (count - 1) // 2)
