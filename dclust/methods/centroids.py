@@ -53,14 +53,22 @@ def found_centres(
 
 
 def found_partition(
-    geometry: Geometry, label: RowFunction, count: int, results: dict[str, Any], **arrays: Array
+    geometry: Geometry,
+    label: RowFunction,
+    count: int,
+    results: dict[str, Any],
+    explain_empty: Callable[[int, int], str | None] = too_few_distinct_rows,
+    /,
+    **arrays: Array,
 ) -> Found:
     """For a method that labels rows in its own way. The centres only describe its clusters."""
 
     def conclusion() -> Plan[Saved]:
         sums = yield ClusterSums(geometry.summing, count)
         centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
-        return (yield from found_centres(geometry, centres, label, results, **arrays).conclusion)
+        return (
+            yield from found_centres(geometry, centres, label, results, explain_empty, **arrays).conclusion
+        )
 
     return Found(label, count, geometry, conclusion())
 

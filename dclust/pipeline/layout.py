@@ -15,11 +15,12 @@ FORMAT_VERSION = 1
 SUMMARY, LABELS, CENTRES, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
 CHECKPOINT = ".checkpoint"  # the run in the making
 CONFIDENCE, PAGE, EVIDENCE = "confidence.zarr", "report.html", "report.json"
-TREE = "tree"
-PARTS = (LABELS, CONFIDENCE, CENTRES, MODEL, TREE, STEPS)
+TREE, MEMBERSHIPS = "tree", "memberships.zarr"
+PARTS = (LABELS, CONFIDENCE, MEMBERSHIPS, CENTRES, MODEL, TREE, STEPS)
 STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
 _OUR_FILES = re.compile(
     rf"(steps/{STEP_NAME}/)?(step\.json|centers\.csv|(labels|confidence)\.zarr/(zarr\.json|c/\d+)"
+    r"|memberships\.zarr/(zarr\.json|c/\d+/0)"
     r"|tree/(linkage\.csv|leaves\.csv|tree\.nwk)"
     r"|model/(model\.json|arrays-[0-9a-f]{16}\.npz))"
 )

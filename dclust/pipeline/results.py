@@ -42,11 +42,15 @@ def seed_for(estimator: Clusterer) -> int:
 
 
 def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
-    others = [
-        rows_writer(folder / f"{name}.zarr", job, function, np.float32, fill_value=np.nan)
-        for name, function in found.per_row.items()
-    ]
-    yield Together([labels_writer(folder / LABELS, job), *others])
+    """A function that has a `width` gives so many flags for each row; any other gives one number."""
+    writers = [labels_writer(folder / LABELS, job)]
+    for name, function in found.per_row.items():
+        path = folder / f"{name}.zarr"
+        if width := getattr(function, "width", None):
+            writers.append(rows_writer(path, job, function, bool, (width,), fill_value=False))
+        else:
+            writers.append(rows_writer(path, job, function, np.float32, fill_value=np.nan))
+    yield Together(writers)
 
 
 def save_fit(

@@ -20,7 +20,7 @@ from dclust.methods.consensus.criterion import (
     final_sweeps,
     trial_sweeps,
 )
-from dclust.methods.consensus.merging import agglomerate
+from dclust.methods.merging import agglomerate
 
 OVER_CLUSTERINGS = 4
 OVER_FACTOR = 3

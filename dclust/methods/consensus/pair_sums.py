@@ -23,7 +23,7 @@ from dclust.methods.consensus.criterion import (
     trial_sweeps,
 )
 from dclust.methods.consensus.least_squares import OVER_FACTOR, LeastSquares
-from dclust.methods.consensus.merging import agglomerate
+from dclust.methods.merging import agglomerate
 
 USUAL_CAP = 256  # among many atoms, where noise could open a cluster for nearly each
 

@@ -49,14 +49,14 @@ class SoftClusterer(Alternating[S]):
     @property
     def memberships_(self) -> Any:
         """Of the fitted rows, as a Dask array that reads them when it is computed."""
-        if (table := getattr(self, "_fitted_rows", _FittedRows()).table) is None:
+        if (table := getattr(self, "_fitted_rows", FittedRows()).table) is None:
             raise AttributeError("memberships_ come with a fit and are not saved; call predict_proba")
         model = self._current_model()
         return lazily(table, model.memberships, np.float64, len(model))
 
     def _fit(self, dataset: Dataset, finale: Finale[Result]) -> Result:
         wanted = super()._fit(dataset, finale)
-        self._fitted_rows = _FittedRows(self._columns.read(dataset._table))
+        self._fitted_rows = FittedRows(self._columns.read(dataset._table))
         return wanted
 
     def _row_results(self, model: S) -> Mapping[str, RowFunction]:
@@ -64,7 +64,7 @@ class SoftClusterer(Alternating[S]):
 
 
 @dataclass(frozen=True)
-class _FittedRows:
+class FittedRows:
     """A copy of the model refers to the same rows, and a pickle does not carry them."""
 
     table: Table | None = None
@@ -73,4 +73,4 @@ class _FittedRows:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _FittedRows, ()
+        return FittedRows, ()

@@ -6,6 +6,7 @@ import numpy as np
 
 from dclust.engine.block import Array, frozen
 from dclust.kernels.transfers import NU, SIZE, UNIT, Rows, add_rows
+from dclust.methods.merging import agglomerate
 from dclust.methods.transfer.sphere import Sphere
 
 
@@ -30,13 +31,7 @@ def merges(sphere: Sphere, summaries: Array, tie: float) -> Array:
         held = np.flatnonzero(summary)  # of many categories, a cluster has few
         gains[k, :k] = gains[:k, k] = (by_entry[held, :k] * summary[held, None]).sum(axis=0)
     gains -= np.outer(sizes, nus) + np.outer(nus, sizes) + tie * np.outer(sizes, sizes)
-    np.fill_diagonal(gains, -np.inf)
-    owners = np.arange(len(summaries))
-    while gains.flat[best := int(gains.argmax())] > 0:
-        kept, gone = divmod(best, len(gains))
-        gains[kept] = gains[:, kept] = gains[kept] + gains[gone]
-        gains[gone] = gains[:, gone] = -np.inf
-        owners[owners == gone] = kept
+    owners = agglomerate(gains, lambda a, b: gains[a] + gains[b], lambda a, b, _: bool(gains[a, b] > 0))
     return np.unique(owners, return_inverse=True)[1]
 
 

@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import fcluster, linkage
 
 from dclust import Consensus
 from dclust.engine.randomness import Draws
-from dclust.methods.consensus.merging import agglomerate
+from dclust.methods.merging import agglomerate
 from tests.methods.consensus.definitions import METHODS, PAIR_SUMS, companionship, criterion, partitions
 from tests.support import partition
 

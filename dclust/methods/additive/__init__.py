@@ -1,0 +1,1 @@
+"""Additive clustering (Mirkin, 5.3)."""
