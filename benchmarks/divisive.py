@@ -33,8 +33,8 @@ def compare(name, rows, count, rounds):
         labels[kind].append(kind(count, random_state=next(seeds)).fit(rows).labels_)
 
     for kind in labels:  # compiles the kernels, and starts the threads
-        kind(2).fit(rows[:50])
-    DivisiveClustering(2, sample_size=20).fit(rows[:50])
+        kind(2).fit(rows[:2000])
+    DivisiveClustering(2, sample_size=64).fit(rows[:200])
     seconds, _ = race({kind: partial(fit, kind, itertools.count()) for kind in labels}, rounds)
     ours, theirs = seconds.values()
     own, other = (statistics.mean(error_of(rows, each) for each in found) for found in labels.values())

@@ -217,7 +217,8 @@ class DivisiveClustering(MeasuredTree):
             usual_rule if self.leaf_rule == "auto" else self.leaf_rule,
             stop,
         )
-        results, count = _told(len(rows), geometry.profile.n_counted), self._count_among(len(grown.means))
+        results = _told(len(rows), geometry.profile.n_counted)
+        count = self._count_among(len(grown.means), is_sampled=results["algorithm_"] == "scalable")
         del rows
 
         leaf_of = Remembered(grown.routing)
@@ -228,9 +229,10 @@ class DivisiveClustering(MeasuredTree):
             results["n_iter_"] = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
         return found_tree(geometry, leaf_of, leaves, tree, count, results, totals, **arrays)
 
-    def _count_among(self, n_leaves: int) -> int:
+    def _count_among(self, n_leaves: int, is_sampled: bool) -> int:
         if self.n_clusters and n_leaves < self.n_clusters and not self._has_stop_rule:
-            causes = "a leaf's rows are equal" + (", or a side would be under min_size" * bool(self.min_size))
+            causes = f"a leaf's {'sampled ' * is_sampled}rows are equal"
+            causes += ", or a side would be under min_size" * bool(self.min_size)
             warnings.warn(
                 f"the tree has {counted(n_leaves, 'cluster')}, not {self.n_clusters:,}: no split is made "
                 f"where {causes}; ask for fewer clusters",

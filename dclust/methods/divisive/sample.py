@@ -73,6 +73,8 @@ class Drawn(Reduction[Pieces, Block]):
 
     def map(self, block: Block) -> Pieces:
         rows = self.chances.drawn(block) if self.chances else block
+        if not len(rows):
+            return [(block.start, rows)]
         labels = counted_labels(rows.labelled(np.zeros(len(rows), np.int32)))
         return [(block.start, rows.take(labels == 0 if labels.any() else slice(None)))]
 

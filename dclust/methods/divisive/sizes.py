@@ -8,6 +8,7 @@ from dclust.errors import InputError
 USUAL_ROWS, USUAL_VALUES = 2**15, 2**22
 ROWS_PER_LEAF, FEWEST_PER_LEAF = 256, 8
 UNKNOWN_LEAVES = 128
+FEWEST_ROWS = 64  # each row is drawn by itself, so a smaller sample might be empty
 MOST_VALUES = 2**24  # of which the pool holds two copies in float64
 # Separation looks at every row for each row that it moves.
 SEPARATION_ROWS, SEPARATION_WORK = 20_000, 2**31
@@ -24,7 +25,8 @@ def rows_to_draw(
     if is_separation:
         most = min(most, SEPARATION_ROWS)
         whole = usual = min(usual, math.isqrt(SEPARATION_WORK // (width + 8)))
-    whole, usual, most = (max(min(each, most), FEWEST_PER_LEAF * count) for each in (whole, usual, most))
+    fewest = max(FEWEST_PER_LEAF * count, FEWEST_ROWS)
+    whole, usual, most = (max(min(each, most), fewest) for each in (whole, usual, most))
 
     if algorithm == "exact" and table.n_rows > most:
         raise InputError(
@@ -37,6 +39,6 @@ def rows_to_draw(
         return None if table.n_rows <= (whole if algorithm == "auto" else usual) else usual
     if table.n_rows <= min(asked, most):
         return None
-    if not (least := 2 * (n_leaves or 1)) <= asked <= most:
+    if not (least := max(2 * (n_leaves or 1), FEWEST_ROWS)) <= asked <= most:
         raise InputError(f"sample_size is {asked:,}; give a number from {least:,} to {most:,}")
     return int(asked)

@@ -223,6 +223,13 @@ def test_a_sample_holds_a_few_far_rows_and_loses_little():
     assert (np.mean(errors, axis=0) < [1.03, 1]).all()
 
 
+def test_a_block_may_give_the_sample_no_row():
+    rows, model = blobs(6000, 40, 2)[0], DivisiveClustering(2, sample_size=64)
+    labels = model.fit(rows).labels_
+    with dclust.settings(memory="1MiB"):
+        np.testing.assert_array_equal(model.fit(rows).labels_, labels)
+
+
 @pytest.mark.parametrize("splitter", ["density", "random_density"])
 def test_density_finds_the_number_of_clusters(splitter):
     rows, _, truth = blobs(3000, 6, 4, spread=30)
@@ -328,7 +335,7 @@ def test_too_few_clusters_give_a_warning():
         ({"splitter": "diana", "explained": 0.5}, "only for the other splitters"),
         ({"explained": 80}, "a share from 0 to 1"),
         ({"n_leaves": 3}, "below n_clusters"),
-        ({"sample_size": 9}, "a number from 16"),
+        ({"sample_size": 9}, "a number from 64"),
         *(
             ({"splitter": name, "algorithm": "exact"}, "'scalable'")
             for name in ("kmeans", "separation", "diana")
