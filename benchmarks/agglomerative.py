@@ -38,7 +38,7 @@ def speed(_):
         model = AgglomerativeClustering(16, linkage=linkage)
         model.fit(rows[:100])  # compiles the kernels
         contenders = {"dclust": partial(model.fit, rows), "scipy": partial(hierarchy.linkage, rows, linkage)}
-        seconds, results = race(contenders)
+        seconds, results = race(contenders, rounds=2)
         is_same = np.array_equal(model.linkage_[:, :2], results["scipy"][:, :2])
         print(
             f"{linkage}: {seconds['dclust']:.2f} s, {seconds['scipy'] / seconds['dclust']:.2f}x scipy's "
