@@ -166,14 +166,14 @@ def small(_):
 
     noise = np.random.default_rng(0).random((1000, 10))
     for name, rows in (("blobs", blobs(1000, 10, 8, spread=3)[0].astype(float)), ("noise", noise)):
-        times = {dclust.KMeans: [], PeerKMeans: []}
+        times = {dclust.KMeans: [], partial(dclust.KMeans, init="k-means++"): [], PeerKMeans: []}
         for kind, own in times.items():
             for seed in range(21):
                 began = time.perf_counter()
                 kind(8, random_state=seed).fit(rows)
                 own.append(1000 * (time.perf_counter() - began))
-        ours, peer = map(statistics.median, times.values())
-        print(f"1,000 x 10, {name}, K=8: {ours:.1f} ms; scikit-learn {peer:.1f} ms")
+        ours, plain, peer = map(statistics.median, times.values())
+        print(f"1,000 x 10, {name}: {ours:.1f} ms, from k-means++ {plain:.1f} ms; scikit-learn {peer:.1f} ms")
 
 
 class Zeros:
