@@ -74,10 +74,10 @@ def against_dask_ml(_):
         return np.asarray(model.fit(rows).labels_)
 
     # The peer's Gaussian has no width of its own, so it is given one that suits the data.
-    wide, _, groups = blobs(10**6, 16, 8, spread=3)
+    wide, _, groups = blobs(10**5, 16, 8, spread=3)
     tasks = {
         "100,000 x 2 moons": (*make_moons(10**5, noise=0.05, random_state=0), 2, 20),
-        "1M x 16 blobs": (wide, groups, 8, 1 / 32),
+        "100,000 x 16 blobs": (wide, groups, 8, 1 / 32),
     }
     labels(Peer(2, gamma=1 / 32, random_state=0), da.from_array(wide[:500]))  # it compiles too
     for name, (rows, truth, count, gamma) in tasks.items():

@@ -43,10 +43,11 @@ def landmark_graph(entities: Entities, sample: Block, n_neighbors: int) -> Graph
     (positions, distances), weights = _rows_near_landmarks(entities, sample, max(n_neighbors // 2, 2))
     own, spreads = positions[:, 0], distances.mean(axis=1)
     usual = np.average(spreads, weights=weights)
-    # Thin tails and stray rows lie far from other landmarks, and at the usual width would be cut off.
-    widths = np.where(
-        entities.weights[own] > n_neighbors, (entities.scatter / entities.weights)[own], spreads
-    )
+    # At the usual width, a thin tail or a stray row would be cut off and take a cluster. So a loose
+    # micro-cluster has a kernel wider in proportion, and a row that is nearly alone reaches its landmarks.
+    radii = entities.scatter / entities.weights
+    looseness = radii / max(np.average(radii, weights=entities.weights), _TINY)
+    widths = np.where(entities.weights[own] > n_neighbors, usual * looseness[own], spreads)
     shares = np.exp((distances[:, :1] - distances) / np.maximum(widths, max(usual, _TINY))[:, None])
     shares *= (np.sqrt(weights) / shares.sum(axis=1))[:, None]
     z = _by_row(positions, shares, len(entities))
@@ -56,7 +57,7 @@ def landmark_graph(entities: Entities, sample: Block, n_neighbors: int) -> Graph
 
 
 def _rows_near_landmarks(entities: Entities, sample: Block, count: int) -> tuple[Neighbours, Array]:
-    """A micro-cluster's sampled rows share its true weight. If it has none, its landmark stands in."""
+    """A micro-cluster's sampled rows share its true weight. If it has none, its centroid stands in."""
     rows, points = distinct(sample), entities.nearest.points * entities.geometry.space.point_factors
     near, true_weights = (
         neighbours_of(rows, entities.nearest, count),
@@ -67,7 +68,7 @@ def _rows_near_landmarks(entities: Entities, sample: Block, count: int) -> tuple
     weights = rows.weights / sampled[own] * true_weights[own]
     if sampled.all():
         return near, weights
-    stand_ins = neighbours_of(as_rows(points[sampled == 0]), as_centres(points), count)
+    stand_ins = neighbours_of(as_rows(entities.points[sampled == 0]), as_centres(points), count)
     return Neighbours(*map(np.vstack, zip(near, stand_ins, strict=True))), np.append(
         weights, true_weights[sampled == 0]
     )

@@ -53,7 +53,10 @@ def test_the_landmarks_eigenvalues_are_those_of_the_graph_of_all_rows():
     model = SpectralClustering(4, algorithm="scalable", n_micro_clusters=15, n_neighbors=6).fit(rows)
     distances = cdist(rows, model._lookup.nearest.points, "sqeuclidean")
     is_near = distances <= np.sort(distances, axis=1)[:, 2:3]
-    z = np.exp(-distances / distances[is_near].mean()) * is_near
+    own = distances.argmin(axis=1)
+    radii = np.array([rows[own == landmark].var(axis=0).sum() for landmark in range(15)])[own]
+    widths = distances[is_near].mean() * np.maximum(radii / radii.mean(), 1)
+    z = np.exp(-distances / widths[:, None]) * is_near
     z /= z.sum(axis=1, keepdims=True)
     expected = 1 - np.linalg.eigvalsh(z / z.sum(axis=0) @ z.T)[::-1]
     np.testing.assert_allclose(model.eigenvalues_, expected[:4], atol=1e-10)
@@ -65,6 +68,12 @@ def test_a_small_far_group_that_the_sample_misses_is_a_cluster():
     model = SpectralClustering(3, n_micro_clusters=64).fit(rows)
     assert adjusted_rand_score(truth, model.labels_) > 0.999
     assert model.cluster_sizes_[2] == 20
+
+
+def test_the_tails_of_many_rows_take_no_cluster():
+    rows, truth = make_moons(600_000, noise=0, random_state=0)
+    rows += np.random.default_rng(0).standard_t(3, rows.shape) * 0.03
+    assert agreement(rows, truth, n_micro_clusters=200) > 0.98
 
 
 def test_the_lightest_pieces_join_their_nearest():
