@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/pip install -q --no-compile
 
 # Modules are compiled as they are first imported, which is quicker only if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
@@ -44,9 +45,9 @@ $(VENV)/.runs: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.develops: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q --no-compile -e '.[dev]'
+	$(INSTALL) -e '.[dev]'
 	touch $@ $(VENV)/.runs
 
 $(VENV)/.develops-cluster: $(VENV)/.develops
-	$(BIN)/pip install -q --no-compile -e '.[dev-cluster]'
+	$(INSTALL) -e '.[dev-cluster]'
 	touch $@
