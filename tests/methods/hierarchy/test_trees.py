@@ -144,6 +144,14 @@ def test_the_dendrogram_names_entities_unless_rows_are_hidden(command):
     assert "Gorilla" not in Path("run/report.html").read_text()
 
 
+def test_a_name_stays_text_in_the_dendrogram():
+    names = ["<script>a</script>", "{{7*7}}", "b"]
+    model = AgglomerativeClustering(2, linkage="single", metric="precomputed")
+    page = model.fit(pd.DataFrame(1 - np.eye(3), names, names))._repr_html_()
+    assert "<script>" not in page
+    assert "0 <script>a</script> 0 {{7*7}} 1 b" in text_of(page)
+
+
 @pytest.mark.parametrize(("count", "n_tips"), [(3, 30), (100, 60)])
 def test_a_large_dendrogram_shows_its_top_and_counts_every_row(count, n_tips):
     page = AgglomerativeClustering(count).fit(blobs(500)[0])._repr_html_()
