@@ -58,7 +58,7 @@ def graph_of(n_nodes, count):
 def louvain(options):
     import networkx
 
-    graph, truth = graph_of(200_000, 100)
+    graph, truth = graph_of(100_000, 100)
     ours = timed(
         "dclust", partial(SimilarityClustering(affinity="precomputed").fit_predict, graph), graph, truth
     )
@@ -73,7 +73,7 @@ def louvain(options):
 
 
 def searches(options):
-    graph, truth = graph_of(500_000, 100)
+    graph, truth = graph_of(300_000, 100)
     models = [
         *(SimilarityClustering(search=search) for search in ("agglomerative", "divisive", "addrem")),
         SimilarityClustering(criterion="uniform"),

@@ -16,9 +16,9 @@ from dclust.methods.similarity.levels import communities
 
 PILOT_ITEMS = 600
 LADDER = 2.0 ** np.arange(10)  # gamma, times the median squared distance
-# The silhouette alone favours a few coarse clusters. So it is multiplied by this power of their number, and
-# of the number of widths in a row that give as many.
-FAVOUR = 0.1
+# The silhouette alone is often highest for two coarse clusters, or for every small cell of a table with
+# categories. So it is tilted towards a handy number of them, and one that holds over several widths.
+TILT, HANDY = 0.1, 12
 
 
 class _Rung(NamedTuple):
@@ -52,8 +52,9 @@ def pilot(squared_distances: Array, weights: Array, n_clusters: int | None) -> P
     plateaus = [list(same) for _, same in groupby(rungs, lambda rung: rung.n_clusters)]
 
     def merit(plateau: list[_Rung]) -> tuple[int, int, float]:
-        excess = plateau[0].n_clusters - n_clusters if n_clusters else 0
-        favour = (plateau[0].n_clusters * len(plateau)) ** FAVOUR
+        count = plateau[0].n_clusters
+        excess = count - n_clusters if n_clusters else 0
+        favour = (min(count / HANDY, HANDY / count) * len(plateau)) ** TILT
         return min(excess, 0), -excess, max(rung.silhouette for rung in plateau) * favour
 
     best = max(plateaus, key=merit)

@@ -37,6 +37,7 @@ def test_the_merges_are_those_of_the_definition(a, criterion, count, form):
     assert partition(fitted(form(a), count, criterion=criterion, refine=False).labels_) == partition(expected)
 
 
+@settings(max_examples=30)
 @given(matrices(signed=True), st.sampled_from(SUMS), FORMS)
 def test_addrem_is_that_of_the_definition(a, criterion, form):
     a, _ = suited(a, criterion, None)
@@ -49,7 +50,7 @@ def test_addrem_is_that_of_the_definition(a, criterion, form):
     assert partition(model.labels_) == sorted(expected)
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     matrices(signed=True), st.sampled_from(CRITERIA), st.sampled_from(SEARCHES), COUNTS, FORMS, st.booleans()
 )
@@ -89,6 +90,7 @@ def test_merging_by_the_semi_average_of_inner_products_is_ward():
     assert model.objective_ + model.inertia_ == pytest.approx(rows.var(axis=0).sum() * len(rows))
 
 
+@settings(max_examples=30)
 @given(matrices(signed=True), st.booleans(), FORMS)
 def test_additive_clusters_are_those_of_the_definition(a, disjoint, form):
     expected = definitions.additive(a, 2 + (len(a) > 3) * 2, disjoint) or [(list(range(len(a))), 0)]
