@@ -1,8 +1,15 @@
-"""The parameters that choose a proximity measure."""
+"""The parameters that choose a proximity measure, and the measure of a fit."""
 
 from collections.abc import Mapping
 from numbers import Integral, Real
+from typing import Any
 
+from dclust.data.geometry import Geometry
+from dclust.data.proximity.choosing import measure_of
+from dclust.data.proximity.measure import Measure
+from dclust.data.schema import Schema
+from dclust.engine.block import Block
+from dclust.errors import InputError
 from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of
 
 _POWER = Rule(
@@ -27,3 +34,13 @@ MEASURE_RULES = {
     "column_weights": _WEIGHTS | one_of(None),
     "asymmetric": _NAMES | one_of(None),
 }
+
+
+def fitted_measure(
+    metric: str, schema: Schema, geometry: Geometry, sample: Block, place: str, *options: Any
+) -> Measure:
+    """`options` are the parameters of `MEASURE_RULES`, in order."""
+    measure = measure_of(metric, schema, geometry.profile, geometry.space.factors, sample, *options)
+    if not measure.measurable(sample).any():
+        raise InputError(f"{place}: (nearly) every row is zero, and so has no cosine; check the input")
+    return measure

@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from dclust.data.scaling import SCALES
+from dclust.engine.table import Table
 from dclust.errors import InputError
 
 
@@ -38,7 +39,9 @@ def _is(value: Any, kind: type) -> bool:
 
 NOT_NEGATIVE = Rule(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
 POSITIVE = Rule(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
+SWITCH = Rule(lambda value: isinstance(value, bool | np.bool_), "true or false")
 SCALE = one_of(*SCALES)
+MISSING = one_of("partial", "refuse")
 CENTRES = Rule(lambda value: hasattr(value, "__len__") and not isinstance(value, str), "an array of centres")
 SEED = Rule(
     lambda value: (
@@ -61,6 +64,14 @@ def refuse_scaling(scale: str, metric: str) -> None:
     if scale != "none":
         raise InputError(
             f"scale is {scale!r}, but metric {metric!r} takes the values as they are; leave out scale"
+        )
+
+
+def refuse_too_few_rows(table: Table, n_clusters: int) -> None:
+    if n_clusters > table.n_rows:
+        raise InputError(
+            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
+            "ask for fewer clusters"
         )
 
 

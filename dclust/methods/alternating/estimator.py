@@ -27,7 +27,18 @@ from dclust.methods.centroids import CentroidClusterer, found_centres, too_few_d
 from dclust.methods.columns import Columns
 from dclust.methods.kmeans.fitting import STARTS
 from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, SCALE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import (
+    CENTRES,
+    MISSING,
+    NOT_NEGATIVE,
+    SCALE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.methods.storage import Saved
 
 RULES = {
@@ -38,7 +49,7 @@ RULES = {
     "tol": NOT_NEGATIVE,
     "random_state": SEED,
     "scale": SCALE,
-    "missing": one_of("partial", "refuse"),
+    "missing": MISSING,
 }
 
 
@@ -113,11 +124,7 @@ class Alternating(Modelled[M]):
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, seed, (fewest, most) = job.table, seed_of(self.random_state), self._counts()
-        if fewest > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {fewest:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        refuse_too_few_rows(table, fewest)
         given = self._given(columns, table.n_rows)
         size = sample_size(most, len(columns.schema.columns)) if given is None else 0
         profile, sample = yield from survey(table, columns.category_counts, size, seed)

@@ -26,7 +26,7 @@ from dclust.methods.kmeans.estimators import KMeans
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.matrices import Partition
-from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import MISSING, NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.storage import Saved
 from dclust.report.sections import Section
@@ -88,7 +88,7 @@ class Ensemble(Agreeing):
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
         "scale": one_of(*SCALES),
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(

@@ -27,7 +27,17 @@ from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.kmeans.seeding import SEEDINGS
-from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import (
+    CENTRES,
+    MISSING,
+    NOT_NEGATIVE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.storage import Saved
 
@@ -80,7 +90,7 @@ class IncrementalKMeans(CentroidClusterer):
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
         "scale": one_of(*SCALES),
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(
@@ -172,11 +182,7 @@ class IncrementalKMeans(CentroidClusterer):
         start = self._start((candidates(self.n_clusters) or [1])[0], seed_of(self.random_state))
         if self.half_life is not None and (self.max_epochs, self.order) != (1, "rows"):
             raise InputError("half_life needs one sweep in the rows' order; leave out max_epochs and order")
-        if start.n_clusters > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {start.n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        refuse_too_few_rows(table, start.n_clusters)
         given = start.given(columns)
         size = max(sample_size(largest_count(self.n_clusters), width), strip_rows(width))
         profile, sample = yield from survey(table, columns.category_counts, size, start.seed)

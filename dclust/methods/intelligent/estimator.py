@@ -13,7 +13,7 @@ from dclust.data.survey import survey
 from dclust.engine.job import Job
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan, once, together
-from dclust.errors import DclustWarning, InputError
+from dclust.errors import DclustWarning
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
 from dclust.methods.columns import Columns
@@ -25,7 +25,16 @@ from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.kmeans.maxmin import completed
 from dclust.methods.kmeans.pairs import in_row_order
 from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.parameters import NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import (
+    MISSING,
+    NOT_NEGATIVE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.methods.storage import Saved
 
 USUAL_SHARE = 1 / 200  # of the weight, for the least cluster
@@ -70,7 +79,7 @@ class IntelligentKMeans(CentroidClusterer):
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
         "scale": one_of(*SCALES),
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(
@@ -96,11 +105,7 @@ class IntelligentKMeans(CentroidClusterer):
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, asked = job.table, int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
-        if asked > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {asked:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        refuse_too_few_rows(table, asked)
         size = sample_size(asked or 1, len(columns.schema.columns))
         profile, sample = yield from survey(table, columns.category_counts, size, seed_of(self.random_state))
         geometry = Geometry(standardised(profile, self.scale), profile, modal=False)

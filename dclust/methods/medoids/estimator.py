@@ -11,7 +11,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
 from dclust.data.matrices.matrix import Matrix
 from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
-from dclust.data.proximity.choosing import check_options, column_roles, measure_of, metric_for
+from dclust.data.proximity.choosing import check_options, column_roles, metric_for
 from dclust.data.proximity.precomputed import Precomputed
 from dclust.data.scaling import standardised
 from dclust.data.schema import Schema
@@ -29,14 +29,24 @@ from dclust.methods.centroids import found_centres, too_few_distinct_rows
 from dclust.methods.columns import Columns
 from dclust.methods.kmeans.sample import sample_size
 from dclust.methods.matrices import Partition
-from dclust.methods.measures import MEASURE_RULES
+from dclust.methods.measures import MEASURE_RULES, fitted_measure
 from dclust.methods.medoids.model import Medoids, Nearest
 from dclust.methods.medoids.pam import alternation, pam
 from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
 from dclust.methods.medoids.recentring import Chosen, recentred
 from dclust.methods.medoids.refining import refined
 from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
-from dclust.methods.parameters import SCALE, SEED, Rule, one_of, refuse_scaling, seed_of, whole
+from dclust.methods.parameters import (
+    MISSING,
+    SCALE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_scaling,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.methods.storage import Saved
 
 MOST_ROWS = 20_000  # for the algorithms that measure all pairs
@@ -100,7 +110,7 @@ class KMedoids(Modelled[Medoids]):
         "max_iter": whole(0),
         "random_state": SEED,
         "scale": SCALE,
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(
@@ -171,15 +181,12 @@ class KMedoids(Modelled[Medoids]):
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, seed = job.table, seed_of(self.random_state)
         metric = self._metric_for(columns.schema, table.form.place)
+        refuse_too_few_rows(table, self.n_clusters)
         size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
         rows, options = sample.block, (self.p, self.column_weights, self.asymmetric)
-        measure = measure_of(metric, columns.schema, profile, geometry.space.factors, rows, *options)
-        if not measure.measurable(rows).any():
-            raise InputError(
-                f"{table.form.place}: (nearly) every row is zero, and so has no cosine; check the input"
-            )
+        measure = fitted_measure(metric, columns.schema, geometry, rows, table.form.place, *options)
         watcher().begin("Searching for medoids", None)
         problem = Problem(measure, measure.typical(rows), int(self.n_clusters))
         pool = Pool(problem, rows, sample.rows)
@@ -187,11 +194,6 @@ class KMedoids(Modelled[Medoids]):
         return _found(geometry, problem, chosen, {"metric_": metric, "n_iter_": n_iter})
 
     def _pool_size(self, n_rows: int, width: int, place: str) -> int:
-        if self.n_clusters > n_rows:
-            raise InputError(
-                f"{place}: {self.n_clusters:,} clusters cannot be made of {n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
         if self.algorithm not in QUADRATIC:
             for_clara = self._starts(CLARA_SAMPLES) * self._sample_rows if self.algorithm == "clara" else 0
             return max(sample_size(min(self.n_clusters, 128), width), 8 * self.n_clusters, for_clara)

@@ -14,7 +14,7 @@ from dclust.methods.alternating.sections import by_column
 from dclust.methods.columns import Columns
 from dclust.methods.minkowski.methods import Adaptive, Minkowski
 from dclust.methods.minkowski.model import Weighted
-from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, Rule, one_of
+from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, SWITCH, Rule, one_of
 from dclust.methods.storage import Saved
 from dclust.report.sections import Section
 
@@ -86,7 +86,7 @@ class AdaptiveKMeans(_Weighting):
     _reading = "A cluster is tight in the columns above 1, and wide in those below."
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "r": Rule(lambda r: POSITIVE.allows(r) and 1 <= r <= LARGEST_EXPONENT, "a number from 1 to 50"),
-        "adaptive": Rule(lambda value: isinstance(value, bool | np.bool_), "true or false"),
+        "adaptive": SWITCH,
         "tol": TOLERANCE,
     }
 

@@ -18,7 +18,7 @@ from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.columns import Columns
-from dclust.methods.parameters import NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import MISSING, NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
 from dclust.methods.storage import Saved
 from dclust.methods.transfer.fitting import Problem, Solution, exact
 from dclust.methods.transfer.means import Means
@@ -81,7 +81,7 @@ class TransferClustering(Clusterer):
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(
