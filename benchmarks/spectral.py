@@ -73,7 +73,7 @@ def against_dask_ml(_):
     def labels(model, rows):
         return np.asarray(model.fit(rows).labels_)
 
-    # The peer's Gaussian has no width of its own, so it is given one that suits the data.
+    # The peer's Gaussian does not choose its width, so it is given one on the scale of the data.
     wide, _, groups = blobs(10**5, 16, 8, spread=3)
     tasks = {
         "100,000 x 2 moons": (*make_moons(10**5, noise=0.05, random_state=0), 2, 20),

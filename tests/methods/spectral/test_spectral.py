@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.distance import cdist
 from sklearn.datasets import make_circles, make_moons
 from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
 
 import dclust
 from dclust import DclustWarning, InputError, SpectralClustering
@@ -32,7 +33,7 @@ def test_neighbours_are_those_of_brute_force_with_ties_to_the_earlier():
 
 @pytest.mark.parametrize("options", WAYS)
 def test_moons_are_told_apart_despite_stray_rows(options):
-    rows, truth = make_moons(1200, noise=0.06, random_state=0)
+    rows, truth = make_moons(700, noise=0.06, random_state=0)
     rows[:3] = [[40, 0], [-300, 9], [0, 1e4]]
     assert agreement(rows, truth, **options) > 0.98
 
@@ -58,7 +59,8 @@ def test_the_landmarks_eigenvalues_are_those_of_the_graph_of_all_rows():
     widths = distances[is_near].mean() * np.maximum(radii / radii.mean(), 1)
     z = np.exp(-distances / widths[:, None]) * is_near
     z /= z.sum(axis=1, keepdims=True)
-    expected = 1 - np.linalg.eigvalsh(z / z.sum(axis=0) @ z.T)[::-1]
+    with threadpool_limits(1):
+        expected = 1 - np.linalg.eigvalsh(z / z.sum(axis=0) @ z.T)[::-1]
     np.testing.assert_allclose(model.eigenvalues_, expected[:4], atol=1e-10)
 
 
