@@ -73,8 +73,9 @@ def _in_order(tree: Branches, joins: range) -> list[int]:
     tips, waiting = [], [joins.stop - 1]
     while waiting:
         if (node := waiting.pop()) in joins:
-            pair = tree.children[node - tree.n_leaves].tolist()
-            waiting += sorted(pair[::-1], key=lambda child: -tree.least_clusters[child])
+            first, second = tree.children[node - tree.n_leaves].tolist()
+            is_swapped = tree.least_clusters[second] < tree.least_clusters[first]
+            waiting += [first, second] if is_swapped else [second, first]
         else:
             tips.append(node)
     return tips

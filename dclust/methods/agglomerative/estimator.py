@@ -205,9 +205,7 @@ class AgglomerativeClustering(MeasuredTree):
             tree = self._merged(items)
         findings = []
         if joins := int(np.isinf(tree.heights).sum()):
-            findings += [
-                f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."
-            ]
+            findings += [f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."]
         return items.partition(tree, int(self.n_clusters), self._results() | {"findings": findings})
 
     def _merged(self, items: Items) -> Tree:
@@ -232,8 +230,8 @@ class AgglomerativeClustering(MeasuredTree):
         count, width = table.n_rows, len(columns.numeric)
         if count != width or count > MOST_POOLED:
             raise InputError(
-                f"{table.form.place}: pool_columns takes a square table of up to {MOST_POOLED} rows, and this "
-                f"is {count:,} x {width:,}; leave out pool_columns, to pool the rows alone"
+                f"{table.form.place}: pool_columns takes a square table of up to {MOST_POOLED} rows, and "
+                f"this is {count:,} x {width:,}; leave out pool_columns, to pool the rows alone"
             )
         profile, profiles = yield from survey(table, (), count, 0)
         counts = counts_of(profiles, count)
