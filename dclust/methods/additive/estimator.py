@@ -172,6 +172,8 @@ class AdditiveClustering(OnSimilarities):
             f"The additive model explains {percent(model.explained)} of the similarities' scatter; {several} "
             f"of the rows are in several clusters, and {none} in none."
         ]
+        if holders.max() > 1:
+            findings.append("A row's label is its first cluster, so one inside earlier ones shows as empty.")
         if not every_seed:
             findings.append(f"Each cluster is the best from {SOME_SEEDS} seeds and a few communities.")
         results = {
