@@ -37,14 +37,14 @@ def cut(
     from dclust.pipeline.cutting import recut
     from dclust.pipeline.repeating import command_line
     from dclust.pipeline.reporting import Reporter
-    from dclust.pipeline.run_folder import NewRun, read_summary
+    from dclust.pipeline.run_folder import NewRun, read_summary, whole_run
     from dclust.pipeline.runner import fit_into
 
     began = time.perf_counter()
     flags = ["-k", str(count), *["--hide-rows"] * hide_rows]
     command = command_line("cut", [run], flags, ReadOptions(), out)
     with NewRun(out, overwrite) as new_run:
-        recipe, estimator = read_summary(run)["input"], recut(load(run), count, run)
+        recipe, estimator = read_summary(whole_run(run))["input"], recut(load(run), count, run)
         dataset = reopen(recipe or {}, storage_options)
         with running:
             summary = fit_into(new_run, estimator, dataset, Reporter(not no_report, hide_rows), command)

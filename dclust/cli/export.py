@@ -25,11 +25,13 @@ def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any]
     from dclust.data.export import check_output, write_labelled
     from dclust.data.export.labelled import write_labels
     from dclust.data.opening import reopen
+    from dclust.pipeline.run_folder import whole_run
 
     path = check_output(out, overwrite)
-    summary = _summary(run)
+    summary = _summary(whole := whole_run(run))
     labels = _labels(run, summary["n_rows"])
-    if path.resolve() in ((run / "labels.zarr").resolve(), (run / "centers.csv").resolve()):
+    parts = [folder / name for folder in (run, whole) for name in ("labels.zarr", "centers.csv")]
+    if path.resolve() in map(Path.resolve, parts):
         raise InputError(f"{out}: this would write over a part of the run; choose another name")
     if path.suffix.lower() == ".zarr":
         write_labels(labels, path)

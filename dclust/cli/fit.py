@@ -15,7 +15,12 @@ from dclust.errors import InputError
 
 @click.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("-k", "clusters", metavar="8|2:20|auto", help="The number of clusters. Default: auto.")
+@click.option(
+    "-k",
+    "clusters",
+    metavar="8|2:20|auto",
+    help="The number of clusters. Default: auto, or the method's own.",
+)
 @click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
 @click.option(
     "--method",

@@ -1,7 +1,6 @@
 """dclust predict"""
 
 from contextlib import AbstractContextManager
-from pathlib import Path
 
 import click
 
@@ -32,16 +31,16 @@ def predict(
     from dclust.data.export import check_output
     from dclust.data.opening import open_dataset, remembered_options
     from dclust.methods.registry import load
-    from dclust.pipeline.layout import SUMMARY, read_summary
     from dclust.pipeline.predicting import predict_into
+    from dclust.pipeline.run_folder import recipe_of
 
     check_output(out, overwrite)
     estimator = load(run)
     estimator._check_features(
         remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
     )
-    if (Path(run).expanduser() / SUMMARY).exists():
-        options = remembered_options(read_summary(run)["input"], options)
+    if recipe := recipe_of(run):
+        options = remembered_options(recipe, options)
     dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], options, estimator._columns.schema)
     show_notices(dataset)
     with running:

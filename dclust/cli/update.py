@@ -3,7 +3,6 @@
 import time
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from pathlib import Path
 
 import click
 
@@ -44,7 +43,7 @@ def update(
     from dclust.methods.registry import load
     from dclust.pipeline.repeating import command_line
     from dclust.pipeline.reporting import Reporter
-    from dclust.pipeline.run_folder import SUMMARY, NewRun, read_summary
+    from dclust.pipeline.run_folder import NewRun, recipe_of
     from dclust.pipeline.runner import fit_into
     from dclust.pipeline.updating import Update, continuable, reading_schema
 
@@ -54,7 +53,7 @@ def update(
     reporter = Reporter(not no_report, hide_rows)
     with NewRun(out, overwrite) as new_run:
         earlier = continuable(load(run), run)
-        recipe = read_summary(run)["input"] if (Path(run).expanduser() / SUMMARY).exists() else {}
+        recipe = recipe_of(run)
         weights = options.weights or recipe.get("options", {}).get("weights")
         options = replace(remembered_options(recipe, options), weights=weights)
         dataset = open_dataset(

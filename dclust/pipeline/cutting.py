@@ -40,7 +40,8 @@ class Recut(TreeClusterer):
 def recut(earlier: Clusterer, n_clusters: int, run: str) -> TreeClusterer:
     if not isinstance(earlier, TreeClusterer):
         raise InputError(
-            f"{run}: method {earlier._method} makes no tree; fit with --method agglomerative or divisive"
+            f"{run}: method {earlier._method} makes no tree; fit with --method agglomerative or divisive, "
+            "or name such a step, as RUN/steps/NAME"
         )
     model = earlier.cut(n_clusters)
     model.__class__ = cast(type[TreeClusterer], type(type(model).__name__, (Recut, type(model)), {}))

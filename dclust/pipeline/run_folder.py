@@ -33,7 +33,7 @@ from dclust.pipeline.layout import (
 from dclust.pipeline.lock import locked
 from dclust.pipeline.log import LOG, Log, is_log
 
-__all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary"]
+__all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary", "recipe_of", "whole_run"]
 
 _CLAIM = "claim.json"
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -42,6 +42,19 @@ _CHANGES = {
     "steps": "other steps",
     "dclust": "another version",
 }
+
+
+def whole_run(given: str | os.PathLike[str]) -> Path:
+    """The run that a step's folder belongs to. Any other folder stands for itself."""
+    folder = Path(given).expanduser()
+    steps = folder.absolute().parent
+    return steps.parent if steps.name == STEPS and (folder / "step.json").is_file() else folder
+
+
+def recipe_of(given: str) -> dict[str, Any]:
+    """How the input of a run, or of its step, was read. Empty for a bare model or an unfinished run."""
+    run = whole_run(given)
+    return (read_summary(run)["input"] or {}) if (run / SUMMARY).exists() else {}
 
 
 class NewRun:

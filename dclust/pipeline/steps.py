@@ -14,6 +14,10 @@ from dclust.methods.registry import CHOOSING_K, load_named, new_estimator
 
 CONSENSUS = "consensus"
 _CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
+_MATRIX_TAKERS = {
+    "metric": "kmedoids, agglomerative or divisive",
+    "affinity": "spectral, similarity, additive or agglomerative",
+}
 
 _REPEATABLE = Rule(
     lambda value: isinstance(value, Integral), "a whole number, so that the run can be repeated"
@@ -36,6 +40,8 @@ class Step:
             estimator = self._blank()
             known = _CONSENSUS_PARAMETERS if self.of else list(estimator.get_params(deep=False))
             for key, value in self.parameters.items():
+                if key in _MATRIX_TAKERS and isinstance(value, str) and value == "precomputed":
+                    self._check_takes_matrix(key, estimator._rules.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
                 check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
@@ -54,6 +60,10 @@ class Step:
         chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
         estimator.set_params(**chosen)
         return estimator
+
+    def _check_takes_matrix(self, key: str, rule: Rule | None, is_known: bool) -> None:
+        if not is_known or (rule and not rule.allows("precomputed")):
+            raise InputError(f"{self.use} takes no precomputed {key}; use {_MATRIX_TAKERS[key]}")
 
     def _blank(self) -> Clusterer:
         if self.use == CONSENSUS and not self.of:

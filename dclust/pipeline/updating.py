@@ -74,7 +74,7 @@ def reading_schema(earlier: CentroidClusterer) -> Schema:
 def continuable(earlier: Clusterer, run: str) -> CentroidClusterer:
     if earlier._method not in CONTINUED or not isinstance(earlier, CentroidClusterer):
         raise InputError(
-            f"{run}: a {earlier._method} model cannot take in rows; update one of {', '.join(CONTINUED)}, "
+            f"{run}: method {earlier._method} cannot take in rows; update one of {', '.join(CONTINUED)}, "
             "or label the rows with `dclust predict`"
         )
     if earlier._columns.as_directions:

@@ -99,6 +99,7 @@ def test_other_labels_drop_what_only_the_matrix_could_say():
         (lambda: fitted(scale="range"), "dissimilarities are taken as they are"),
         (lambda: fitted(n_clusters=61), "61 clusters cannot be made of 60 entities"),
         (lambda: fitted(sparse.csr_array(DISTANCES)), "needs a value for every pair"),
+        (lambda: dclust.open(sparse.csr_array(DISTANCES)), "only as a precomputed matrix"),
         (lambda: fitted(weights=[1, 2]), "give 60 numbers"),
         (lambda: fitted(weights=-np.ones(60)), "row 0 .* the weight is negative"),
         (lambda: fitted(weights=np.zeros(60)), "every weight is zero"),
@@ -192,6 +193,12 @@ def test_a_bad_matrix_leaves_no_run(command):
         "d.csv: a precomputed matrix must be square, and this is 60 x 50" in command(*FIT, exit_code=2).output
     )
     assert not Path("run").exists()
+
+
+@pytest.mark.parametrize(("key", "taker"), [("metric", "kmedoids"), ("affinity", "spectral")])
+def test_a_method_that_takes_no_matrix_names_those_that_do(command, key, taker):
+    said = command("fit", "d.csv", "--param", f"{key}=precomputed", "--out", "run", exit_code=2).output
+    assert f"kmeans takes no precomputed {key}; use {taker}" in said
 
 
 def test_a_pipeline_with_a_consensus(tmp_path):

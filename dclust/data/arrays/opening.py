@@ -99,7 +99,10 @@ def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
 
         return open_hdf5(Location.of(source.file.filename), source.name, None), "input"
     if hasattr(source, "toarray"):
-        raise InputError("input: sparse matrices are not supported; make it dense with toarray()")
+        raise InputError(
+            "input: a sparse matrix is read only as a precomputed matrix; give it straight to an estimator "
+            "that takes one, or make features dense with toarray()"
+        )
     try:
         return np.asarray(source), "input"
     except ValueError as error:
