@@ -13,7 +13,7 @@ _SEPARATIONS = (
     (0.25, "The clusters are distinct at their cores, but meet at their edges"),
     (-1, "The clusters overlap heavily"),
 )
-_OVERLAPPING = 0.25
+_OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_SHARE = 5, 0.03  # the latter of an average cluster's rows
 _MANY_GAPS = 0.1
 _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
@@ -67,11 +67,24 @@ def how_separate(summary: Record) -> list[str]:
     sentences = [
         f"{verdict}: the silhouette is {silhouette:.2f}, where 1 means far apart and 0 no gap at all."
     ]
+    if silhouette < _WELL_SEPARATED and _follows_shapes(summary):
+        sentences = [
+            f"The silhouette is {silhouette:.2f}, but it takes clusters to be round, and so underrates "
+            "the rings and chains that this method can follow."
+        ]
     if explained is not None:
         sentences.append(
             f"Knowing a row's cluster explains {percent(explained)} of the variation in the data."
         )
     return sentences + of_matrix
+
+
+def _follows_shapes(summary: Record) -> bool:
+    *_, result = summary["steps"].values()
+    parameters = result["parameters"]
+    return (
+        result["use"] == "spectral" or parameters.get("linkage") == "single" or bool(parameters.get("lapin"))
+    )
 
 
 def _by_proximities(summary: Record) -> Iterator[str]:
@@ -111,7 +124,7 @@ def _about_the_search(result: Record) -> Iterator[str]:
 
 def _about_the_clusters(summary: Record, evidence: Record) -> Iterator[str]:
     sizes, silhouette = summary["sizes"], summary["metrics"].get("silhouette")
-    if silhouette is not None and silhouette < _OVERLAPPING:
+    if silhouette is not None and silhouette < _OVERLAPPING and not _follows_shapes(summary):
         yield "Many rows would fit another cluster almost as well: these are segments, not natural groups."
     least = max(_TINY_SHARE * sum(sizes) / len(sizes), min(_TINY_ROWS, sum(sizes) / len(sizes) / 2))
     is_map = "grid" in [*summary["steps"].values()][-1]  # whose nodes between groups have few rows or none

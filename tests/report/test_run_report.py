@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
@@ -237,3 +238,12 @@ def test_odd_data(command, rows, count):
     pages = [Path(path).read_text() for path in ("run/report.html", "hidden.html")]
     for page in (*pages, model._repr_html_(), model.plot().svg, model.plot(rows).svg):
         assert not {"nan", "inf", "None"} & set(re.findall("[A-Za-z]+", page))
+
+
+def test_rings_are_not_called_overlapping_if_the_method_follows_shapes(command):
+    np.save("rings.npy", make_circles(200, factor=0.4, random_state=0)[0])
+    method = "--method", "agglomerative", "--param", "linkage=single"
+    command("fit", "rings.npy", "-k", 2, *method, "--out", "run")
+    assert "takes clusters to be round" in said("run")
+    assert "overlap heavily" not in said("run")
+    assert "not natural groups" not in said("run")
