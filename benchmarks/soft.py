@@ -48,7 +48,7 @@ def iteration(_):
         )
         for kind in KINDS:
             start = start_of(kind, means)
-            dclust.GaussianMixture(**start, max_iter=1).fit(rows[:5000])
+            dclust.GaussianMixture(**start, max_iter=1).fit(rows)  # compiles, and touches the memory
             fits = {
                 (name, length): partial(side(**start, max_iter=length).fit, rows)
                 for name, side in sides.items()

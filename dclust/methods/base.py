@@ -103,6 +103,10 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         count = getattr(self, "n_clusters", None)
         return (int(count) if isinstance(count, Integral) else 16) * (len(columns.schema.columns) + 8)
 
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        """The most that the driver holds beyond K-Means' sample and centres, such as all pairs."""
+        return 0
+
     def _takes_scale(self) -> bool:
         """Whether the scaling that a command or a pipeline gives all its steps applies to this one."""
         return self._reads() is None and "scale" in self.get_params(deep=False)

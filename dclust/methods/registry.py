@@ -34,11 +34,6 @@ METHODS = {
     "ensemble": "dclust.methods.consensus.ensemble:Ensemble",
     "consensus": "dclust.methods.consensus.estimator:Consensus",
 }
-METHODS = {
-    name: home
-    for name, home in METHODS.items()
-    if (Path(__file__).parents[2] / f"{home.split(':')[0].replace('.', '/')}.py").exists()
-}
 # Commands give these "auto" by default.
 CHOOSING_K = ("kmeans", "kprototypes", "kmodes", "incremental", "fuzzy", "fuzzy-kmodes")
 _FOREIGN = "dclust.methods.foreign:Foreign"

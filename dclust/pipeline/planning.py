@@ -3,9 +3,12 @@
 from numbers import Integral
 from typing import Any
 
+from dclust.data.matrices.matrix import Matrix
+from dclust.data.matrices.opening import MatrixDataset
 from dclust.engine.memory import peak_of_passes, plan_memory
 from dclust.engine.settings import MIB, settings
 from dclust.engine.sources import check_lengths
+from dclust.engine.table import Table
 from dclust.methods.base import Clusterer
 from dclust.methods.columns import Columns
 from dclust.methods.kmeans.choosing import largest_count
@@ -18,6 +21,7 @@ LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its firs
 REPORT_BYTES = 64 * MIB  # its sample, its kernels and its templates
 SAMPLE_COPIES = 6
 MODEL_COPIES = 16
+DENSE_COPIES, SPARSE_COPIES = 4, 10  # of a precomputed matrix
 # Fewest and most, the last two included, which write the labels and measure them.
 USUAL_PASSES = {
     "kmedoids": (3, 8),
@@ -27,6 +31,7 @@ USUAL_PASSES = {
     "transfer": (3, 16),
     "ensemble": (5, 20),
     "consensus": (4, 14),
+    **dict.fromkeys(("agglomerative", "divisive", "spectral", "similarity", "additive"), (3, 5)),
 }
 KMEANS_PASSES = (4, 7)
 
@@ -42,8 +47,11 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
         estimators = [step.estimator(scale, definition.seed) for step in wave]
         work = sum(estimator._work_per_row(columns) for estimator in estimators)
         memory = plan_memory(table, machines, work, borrowed=False)
-        passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
-        own = sum(_bytes_of(estimator, columns, table.n_rows, table.row_bytes) for estimator in estimators)
+        if isinstance(dataset, MatrixDataset):
+            passes, own = [(1, 1)], _matrix_bytes(dataset._matrix)
+        else:
+            passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
+            own = sum(_bytes_of(estimator, table, columns) for estimator in estimators)
         own += REPORT_BYTES * definition.report
         stages.append(
             {
@@ -67,12 +75,19 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
     }
 
 
-def _bytes_of(estimator: Clusterer, columns: Columns, n_rows: int, row_bytes: int) -> int:
+def _matrix_bytes(matrix: Matrix) -> int:
+    if matrix.is_sparse:
+        return int(SPARSE_COPIES * 12 * (matrix.values.nnz + len(matrix)))
+    return int(DENSE_COPIES * matrix.values.nbytes)
+
+
+def _bytes_of(estimator: Clusterer, table: Table, columns: Columns) -> int:
     """Of a step's samples and models."""
     asked = getattr(estimator, "n_clusters", None)
     count = int(asked) if isinstance(asked, Integral) else largest_count(asked or "auto")
-    rows = min(sample_size(count, len(columns.schema.columns)), n_rows)
+    rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
     point_bytes = 8 * (len(columns.numeric) + sum(columns.category_counts) + len(columns.category_counts))
     models = getattr(estimator, "n_members", 1) * count * point_bytes
     solutions = 0 if isinstance(asked, Integral) else 16 * count * rows
-    return int(SAMPLE_COPIES * rows * (row_bytes + 32) + MODEL_COPIES * models + solutions)
+    sample = SAMPLE_COPIES * rows * (table.row_bytes + 32)
+    return int(sample + MODEL_COPIES * models + solutions + estimator._held_bytes(table, columns))

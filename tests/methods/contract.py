@@ -1,7 +1,6 @@
 """What the contract suite runs: every registered method, its further paths, and what a method cannot keep."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from dclust.methods.registry import METHODS, load_named
 
@@ -32,6 +31,8 @@ BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "ma
 ATOMS = "dclust.methods.consensus.reaching.MOST_ATOMS"
 JURY = {"dclust.methods.consensus.of_members.STRIP_LABELS": 1000}
 MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
+MICRO = {"algorithm": "scalable", "n_micro_clusters": 240}
+LANDMARKS = {"algorithm": "scalable", "n_micro_clusters": 160, "assign_labels": "sign"}
 VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fraction": 0.7}
 
 # A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
@@ -56,6 +57,19 @@ CASES = {name: Case(name) for name in METHODS} | {
     "fuzzy-kmodes": Case("fuzzy-kmodes", BRIEF, reads_categories=True, n_rows=3000),
     "transfer": Case("transfer", n_rows=2000),
     "transfer-scalable": Case("transfer", {"algorithm": "scalable", "sample_size": 500, "max_iter": 4}),
+    "agglomerative": Case("agglomerative", n_rows=800),
+    "agglomerative-micro": Case("agglomerative", MICRO | {"linkage": "centroid"}, n_rows=1500),
+    "agglomerative-sampled": Case(
+        "agglomerative", MICRO | {"linkage": "average", "metric": "gower"}, n_rows=1500
+    ),
+    "divisive": Case("divisive", {"sample_size": 1000}, n_rows=3000),
+    "divisive-conceptual": Case("divisive", {"splitter": "conceptual"}, n_rows=2000),
+    "divisive-diana": Case("divisive", {"splitter": "diana", "n_micro_clusters": 300}, n_rows=2000),
+    "spectral": Case("spectral", n_rows=600),
+    "spectral-landmarks": Case("spectral", LANDMARKS, n_rows=12_000),
+    "spectral-gaussian": Case("spectral", {"affinity": "rbf", "assign_labels": "sweep"}, n_rows=500),
+    "similarity": Case("similarity", n_rows=300),
+    "additive": Case("additive", {"n_micro_clusters": 60, "refit": True}, n_rows=1000),
     "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
     "ensemble-sampled": Case("ensemble", VARIED, n_rows=3000, limits=JURY | {ATOMS: 20}),
     "consensus": Case("consensus", reads_categories=True, n_rows=3000),
@@ -66,6 +80,8 @@ CASES = {name: Case(name) for name in METHODS} | {
 # scikit-learn's checks make a hundred small fits, so these take a quicker way. Each method is checked anyway.
 FOR_SCIKIT_LEARN = {
     "kmeans": {"n_clusters": 2},
+    "spectral": {"n_clusters": 2, "assign_labels": "sweep"},
+    "additive": {"gamma": 0.5},
     **{name: {"init": "k-means++"} for name in ("kmeans-complete", "kmeans-cosine", "kprototypes", "kmodes")},
 }
 
@@ -77,13 +93,11 @@ EXCEPTIONS = {
     },
     "command": {"consensus": "it reads labels: `dclust consensus` and a step with `of` run it"},
     "scikit-learn": {"consensus": "it reads labels, and the checks give fractions"},
-    "check_sample_weight_equivalence_on_dense_data": {
-        "ensemble": "the check shuffles the rows, and clusters are numbered in the order of their first rows"
-    },
+    "check_sample_weight_equivalence_on_dense_data": dict.fromkeys(
+        ("ensemble", "agglomerative", "divisive"),
+        "the check shuffles the rows, and clusters are numbered in the order of their first rows",
+    ),
     "check_clustering": dict.fromkeys(
         ("kmodes", "fuzzy-kmodes"), "no two of the check's numbers are equal, so all rows are as far apart"
     ),
 }
-
-for _path in sorted(Path(__file__).parent.glob("cases_*.py")):
-    exec(_path.read_text())

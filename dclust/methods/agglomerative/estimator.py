@@ -186,15 +186,22 @@ class AgglomerativeClustering(MeasuredTree):
             return Geometry(chi_square_space(profile), profile, modal=False)
         return super()._geometry(profile)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        if self.pool_columns:
-            return (yield from self._pooled_jointly(job.table, columns))
+    def _limits(self, columns: Columns) -> Limits:
         is_euclidean = self.metric in (*EUCLIDEAN, "chi2")
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
         limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
-        if point_width(columns) > WIDE:
-            limits = limits._replace(auto=ALL_PAIRS.auto)
-        items = yield from self._items(job.table, columns, limits)
+        return limits._replace(auto=ALL_PAIRS.auto) if point_width(columns) > WIDE else limits
+
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        limits = self._limits(columns)
+        count = self._micro_count(table, columns, limits) or table.n_rows
+        holds_pairs = limits == ALL_PAIRS or count <= limits.auto < NO_PAIRS.auto
+        return count * (9 * count * holds_pairs + 64 * point_width(columns))
+
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
+        if self.pool_columns:
+            return (yield from self._pooled_jointly(job.table, columns))
+        items = yield from self._items(job.table, columns, self._limits(columns))
         return (yield from items.found(self._merged(items), int(self.n_clusters), self._results()))
 
     def _cluster_matrix(self, matrix: matrices.Matrix) -> Partition:

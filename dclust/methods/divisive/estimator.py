@@ -194,6 +194,16 @@ class DivisiveClustering(MeasuredTree):
     def _work_per_row(self, columns: Columns) -> int:
         return (1024 if self.splitter == "diana" else 8) * (len(columns.schema.columns) + 8)
 
+    def _sample_rows(self, table: Table, columns: Columns) -> int:
+        n_leaves, width = self.n_leaves or self.n_clusters, point_width(columns)
+        is_separation = self.splitter == "separation"
+        return rows_to_draw(self.algorithm, self.sample_size, n_leaves, table, width, is_separation)
+
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        if self.splitter == "diana":
+            return 9 * (self._micro_count(table, columns, DIANA_ROWS) or table.n_rows) ** 2
+        return 24 * min(self._sample_rows(table, columns), table.n_rows) * point_width(columns)
+
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         return (self._by_diana if self.splitter == "diana" else self._by_least_squares)(job.table, columns)
 
@@ -201,9 +211,7 @@ class DivisiveClustering(MeasuredTree):
         refuse_too_few_rows(table, self.n_clusters or 1)
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
         is_separation, names = self.splitter == "separation", Names.of_reading(columns)
-        size = rows_to_draw(
-            self.algorithm, self.sample_size, n_leaves, table, point_width(columns), is_separation
-        )
+        size = self._sample_rows(table, columns)
         geometry, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
 
         watcher().begin("Dividing clusters", None)

@@ -17,13 +17,21 @@ from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
+from dclust.engine.table import Table
 from dclust.errors import InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer
 from dclust.methods.columns import Columns
 from dclust.methods.hierarchy.leaves import ThroughLeaves
 from dclust.methods.hierarchy.row_items import nearest_item
-from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits, is_exact, micro_count
+from dclust.methods.micro.sizes import (
+    ALGORITHM,
+    MICRO_CLUSTERS,
+    Limits,
+    is_exact,
+    micro_count,
+    refuse_too_few_rows,
+)
 from dclust.methods.micro.telling import sections_of
 from dclust.methods.parameters import (
     POSITIVE,
@@ -114,16 +122,19 @@ class OnSimilarities(CentroidClusterer):
         """None stands for the mean. Lapin has both signs already."""
         return float(self.threshold) if self.threshold is not None else 0.0 if self.lapin else None
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, most = job.table, MOST_LAPIN if self.lapin else MOST_EXACT
-        if (self.n_clusters or 1) > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {self.n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+    def _micro_count(self, table: Table, columns: Columns) -> int | None:
+        """None for a fit on the rows themselves."""
+        refuse_too_few_rows(table, self.n_clusters or 1)
+        most = MOST_LAPIN if self.lapin else MOST_EXACT
         limits = Limits(max(MOST_AUTO, min(self.n_clusters or 1, most)), most)
         exact = is_exact(self.algorithm, table, limits, columns, self.n_micro_clusters)
-        count = None if exact else micro_count(self.n_micro_clusters, self.n_clusters, most)
+        return None if exact else micro_count(self.n_micro_clusters, self.n_clusters, most)
+
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        return (48 if self.lapin else 20) * (self._micro_count(table, columns) or table.n_rows) ** 2
+
+    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
+        table, count = job.table, self._micro_count(job.table, columns)
         items = yield from compared(
             table, columns, self.metric, self.scale, seed_of(self.random_state), count
         )

@@ -12,6 +12,7 @@ from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
+from dclust.engine.table import Table
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.columns import Columns
@@ -144,6 +145,12 @@ class SpectralClustering(Clusterer):
                 "the exact algorithm or a dense matrix; give a number of clusters"
             )
         return None
+
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        exact = is_exact(self.algorithm, table, LIMITS[self.affinity], columns, self.n_micro_clusters)
+        count = self._count(exact and self.affinity == "rbf")
+        size = table.n_rows if exact else micro_count(self.n_micro_clusters, count, MOST_LANDMARKS)
+        return size * (24 * size if self.affinity == "rbf" else 2**12 if exact else 2**15)
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, seed = job.table, seed_of(self.random_state)

@@ -1,0 +1,39 @@
+"""The plan of methods that hold all pairs, and of a precomputed matrix."""
+
+import numpy as np
+import pytest
+import yaml
+
+import dclust
+
+
+def plan(folder, values, **step):
+    np.save(folder / "input.npy", values)
+    definition = {"input": {"path": "input.npy"}, "steps": {"main": {"n_clusters": 3} | step}}
+    (folder / "job.yaml").write_text(yaml.safe_dump(definition))
+    return dclust.Pipeline(folder / "job.yaml").plan()
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        {"use": "agglomerative", "linkage": "average"},
+        {"use": "divisive", "splitter": "diana"},
+        {"use": "spectral", "affinity": "rbf"},
+        {"use": "similarity"},
+        {"use": "additive"},
+    ],
+    ids=lambda step: step["use"],
+)
+def test_an_exact_plan_counts_all_pairs(tmp_path, step):
+    rows = np.random.default_rng(0).random((4000, 2))
+    exact, scalable = (plan(tmp_path, rows, **step, algorithm=way) for way in ("exact", "scalable"))
+    assert exact["peak_bytes"] - scalable["peak_bytes"] >= 8 * (4000**2 - 1000**2)
+    with pytest.raises(dclust.InputError, match="'scalable'"):
+        plan(tmp_path, np.zeros((30_000, 2)), **step, algorithm="exact")
+
+
+def test_a_matrix_is_held_and_read_once(tmp_path):
+    small, large = (plan(tmp_path, 1 - np.eye(n), use="kmedoids", metric="precomputed") for n in (10, 1000))
+    assert large["passes"] == [1, 1]
+    assert large["peak_bytes"] - small["peak_bytes"] >= 8 * 1000**2
