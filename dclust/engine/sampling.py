@@ -84,3 +84,9 @@ def distinct(block: Block) -> Block:
     """Each row once, with the weight of its copies, in an order that its values alone decide."""
     _, first, copy_of = np.unique(content_hashes(block), return_index=True, return_inverse=True)
     return block.take(first).weighted(np.bincount(copy_of, block.row_weights, len(first)))
+
+
+def copies_in(rows: Block) -> tuple[Array, Array]:
+    """The first of each set of equal rows, in order; and for each row, which of those it equals."""
+    _, firsts, copy_of = np.unique(content_hashes(rows), return_index=True, return_inverse=True)
+    return np.sort(firsts), np.argsort(np.argsort(firsts))[copy_of]

@@ -31,7 +31,8 @@ def counted_labels(block: Block) -> Array:
     """The labels, with -1 for rows of no weight or no values."""
     labels = block.own_labels.astype(np.int32)
     labels[np.flatnonzero(block.weights == 0)] = -1
-    doubtful = np.flatnonzero(np.isnan(block.numbers[:, 0]) if block.numbers.size else block.codes[:, 0] < 0)
+    has_numbers = block.numbers.shape[1] > 0
+    doubtful = np.flatnonzero(np.isnan(block.numbers[:, 0]) if has_numbers else block.codes[:, 0] < 0)
     labels[doubtful[~block.take(doubtful).has_values()]] = -1
     return frozen(labels)
 

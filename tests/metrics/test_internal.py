@@ -13,8 +13,9 @@ from sklearn import metrics as peer
 
 import dclust
 from dclust import InputError, metrics
+from dclust.engine.block import Block
 from dclust.metrics.internal import INDICES, indices
-from dclust.metrics.moments import ClusterMoments
+from dclust.metrics.moments import ClusterMoments, counted_labels
 from tests.metrics.reference import classical_lerman, linear_lerman, run_indices
 from tests.support import FIXTURES, blobs, block_of, mixed_frame
 
@@ -275,3 +276,9 @@ def test_a_tiny_cluster_is_in_the_sample_and_has_its_true_share():
 def test_bad_input(rows, labels, options, message):
     with pytest.raises(InputError, match=message):
         metrics.lerman(rows, labels, **options)
+
+
+@pytest.mark.parametrize(("n_numeric", "n_categorical"), [(2, 0), (0, 2)])
+def test_an_empty_block_has_no_counted_labels(n_numeric, n_categorical):
+    block = Block(0, np.empty((0, n_numeric)), np.empty((0, n_categorical), np.int32))
+    assert len(counted_labels(block.labelled(np.empty(0, np.int32)))) == 0

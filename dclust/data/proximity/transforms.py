@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh
-from threadpoolctl import threadpool_limits
 
 from dclust.data.matrices.matrix import Values, strips
+from dclust.engine.blas import one_blas_thread
 from dclust.engine.block import Array
 from dclust.engine.randomness import uniform
 from dclust.errors import DclustWarning
@@ -120,7 +120,7 @@ def laplacian(matrix: Values) -> Values:
 def lapin(matrix: Values) -> Array:
     """The Laplacian's pseudo-inverse."""
     factor = lapin_factor(matrix, matrix.shape[0])
-    with threadpool_limits(1):  # the last bits depend on the number of threads
+    with one_blas_thread():
         return np.asarray(factor @ factor.T)
 
 
@@ -131,7 +131,7 @@ def lapin_factor(matrix: Values, rank: int) -> Array:
     """
     count, (n_components, component) = matrix.shape[0], connected_components(matrix > 0, directed=False)
     rank = min(rank, count - n_components)
-    with threadpool_limits(1):
+    with one_blas_thread():
         if count <= max(_QUICK, 4 * rank):
             values = laplacian(matrix)
             sizes, vectors = np.linalg.eigh(values.toarray() if sparse.issparse(values) else values)

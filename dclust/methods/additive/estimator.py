@@ -16,9 +16,9 @@ from dclust.methods.additive.extraction import extracted, refitted
 from dclust.methods.additive.sections import model_section
 from dclust.methods.base import Finale, Found
 from dclust.methods.matrices import Partition
-from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of
+from dclust.methods.parameters import NOT_NEGATIVE, SWITCH, Rule, one_of
 from dclust.methods.similarity.addrem import SOME_SEEDS, memberships, tries_every_seed
-from dclust.methods.similarity.affinities import SWITCH, OnSimilarities, Similarities, most_similar
+from dclust.methods.similarity.affinities import OnSimilarities, Similarities, most_similar
 from dclust.methods.similarity.criteria import uniform
 from dclust.methods.similarity.graph import Graph
 from dclust.methods.similarity.items import Compared

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import lsq_linear
-from threadpoolctl import threadpool_limits
 
+from dclust.engine.blas import one_blas_thread
 from dclust.engine.block import Array
 from dclust.methods.similarity.addrem import Residual, memberships
 from dclust.methods.similarity.graph import Graph
@@ -98,7 +98,7 @@ class _Equations(NamedTuple):
         units = np.sqrt(self.shared_pairs.diagonal())
         sums, lowest = self.sums / units, np.append(-np.inf, np.zeros(len(units) - 1))
         scale = np.abs(sums).max()
-        with threadpool_limits(1):  # the last bits depend on the number of threads
+        with one_blas_thread():
             values, vectors = np.linalg.eigh(self.shared_pairs / np.outer(units, units))
             kept = values > DEPENDENT * values[-1]
             roots, axes = np.sqrt(values[kept]), vectors[:, kept].T

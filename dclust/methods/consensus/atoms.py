@@ -81,10 +81,3 @@ class Atoms:
         tally = np.zeros((len(self.classes), count or int(labels.max()) + 1))
         add_to_tally(self.columns, self.weights, frozen(labels, np.int32), tally)
         return tally
-
-
-def by_first_row(labels: Array) -> Array:
-    """The same partition, numbered from 0 as its clusters appear."""
-    firsts = np.full(int(labels.max()) + 1, len(labels))
-    np.minimum.at(firsts, labels, np.arange(len(labels)))
-    return np.asarray(np.argsort(np.argsort(firsts)).astype(np.int32)[labels])

@@ -7,7 +7,7 @@ import numpy as np
 from dclust.engine.block import Array, frozen
 from dclust.engine.randomness import Draws
 from dclust.kernels.consensus_search import TOLERANCE, Clusters, approach, least_squares_sweep, ward_gains
-from dclust.methods.consensus.atoms import Atoms, by_first_row
+from dclust.methods.consensus.atoms import Atoms
 from dclust.methods.consensus.classes import ratio
 from dclust.methods.consensus.criterion import (
     FEW_ATOMS,
@@ -21,6 +21,7 @@ from dclust.methods.consensus.criterion import (
     trial_sweeps,
 )
 from dclust.methods.merging import agglomerate
+from dclust.methods.numbering import by_first_row
 
 OVER_CLUSTERINGS = 4
 OVER_FACTOR = 3

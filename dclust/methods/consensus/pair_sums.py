@@ -11,7 +11,7 @@ import numpy as np
 
 from dclust.engine.block import Array, frozen
 from dclust.kernels.consensus_search import TOLERANCE, add_cross_scores, pair_sum_sweep
-from dclust.methods.consensus.atoms import Atoms, by_first_row
+from dclust.methods.consensus.atoms import Atoms
 from dclust.methods.consensus.classes import Classes, ratio
 from dclust.methods.consensus.criterion import (
     FEW_ATOMS,
@@ -24,6 +24,7 @@ from dclust.methods.consensus.criterion import (
 )
 from dclust.methods.consensus.least_squares import OVER_FACTOR, LeastSquares
 from dclust.methods.merging import agglomerate
+from dclust.methods.numbering import by_first_row
 
 USUAL_CAP = 256  # among many atoms, where noise could open a cluster for nearly each
 

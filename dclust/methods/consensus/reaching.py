@@ -17,13 +17,14 @@ from dclust.engine.reduction import Plan, once, together
 from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.consensus.agreement import Agreement, best_of
-from dclust.methods.consensus.atoms import Atoms, DistinctRows, by_first_row
+from dclust.methods.consensus.atoms import Atoms, DistinctRows
 from dclust.methods.consensus.classes import Classes, one_hot_space
 from dclust.methods.consensus.criterion import MOST_CELLS, Criterion
 from dclust.methods.consensus.least_squares import LeastSquares
 from dclust.methods.consensus.pair_sums import Belson, Combined, Concordant, Jordan, SquaredIndependence
 from dclust.methods.consensus.tallying import NO_ROW, Tally, slot_weights
 from dclust.methods.consensus.vote import Vote
+from dclust.methods.numbering import by_first_row
 
 CRITERIA: dict[str, type[Criterion]] = {
     "ensemble": LeastSquares,

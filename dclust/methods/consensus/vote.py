@@ -7,9 +7,10 @@ from scipy.optimize import linear_sum_assignment
 
 from dclust.engine.block import Array
 from dclust.methods.consensus.agreement import best_of, scores_in_own
-from dclust.methods.consensus.atoms import Atoms, by_first_row
+from dclust.methods.consensus.atoms import Atoms
 from dclust.methods.consensus.classes import ratio
 from dclust.methods.consensus.criterion import Criterion, Searched
+from dclust.methods.numbering import by_first_row
 
 MOST_ROUNDS = 20
 

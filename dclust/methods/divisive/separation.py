@@ -3,7 +3,7 @@
 import numpy as np
 
 from dclust.engine.block import Block
-from dclust.engine.randomness import content_hashes
+from dclust.engine.sampling import copies_in
 from dclust.kernels.bisecting import separate
 from dclust.methods.divisive.planes import Plane
 from dclust.methods.divisive.pool import Leaf
@@ -21,6 +21,5 @@ def by_separation(leaf: Leaf) -> Plane | None:
 
 def without_copies(rows: Block) -> Block:
     """Each row once, where it first came, with the weight of its copies."""
-    _, first, copy_of = np.unique(content_hashes(rows), return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return rows.take(first[order]).weighted(np.bincount(copy_of, rows.row_weights)[order])
+    firsts, copy_of = copies_in(rows)
+    return rows.take(firsts).weighted(np.bincount(copy_of, rows.row_weights))

@@ -11,6 +11,7 @@ from dclust.data.sums import ClusterSums, Sums
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labelled, RowFunction
 from dclust.engine.reduction import Plan, Reduction, Together
+from dclust.methods.numbering import clusters_of
 
 NO_ROW = np.iinfo(np.int64).max
 
@@ -96,7 +97,3 @@ class ThroughLeaves:
 
     def __call__(self, block: Block) -> Array:
         return clusters_of(self.leaf_of(block), self.clusters)
-
-
-def clusters_of(leaf_labels: Array, clusters: Array) -> Array:
-    return np.asarray(np.append(clusters, np.int32(-1))[leaf_labels])

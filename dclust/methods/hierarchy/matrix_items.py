@@ -12,9 +12,9 @@ from dclust.data.matrices.matrix import SIMILARITIES, Matrix
 from dclust.engine.block import Array
 from dclust.methods.hierarchy.estimator import tree_arrays
 from dclust.methods.hierarchy.items import Items
-from dclust.methods.hierarchy.leaves import clusters_of
 from dclust.methods.hierarchy.tree import Tree
 from dclust.methods.matrices import Partition
+from dclust.methods.numbering import clusters_of
 
 
 @dataclass(frozen=True)

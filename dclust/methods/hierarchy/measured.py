@@ -9,24 +9,32 @@ from dclust.data.dataset import Dataset
 from dclust.data.geometry import Geometry
 from dclust.data.profile import Profile
 from dclust.data.proximity.catalogue import MEASURES
-from dclust.data.proximity.choosing import check_options, column_roles, measure_of, metric_for
+from dclust.data.proximity.choosing import check_options, column_roles, metric_for
 from dclust.data.scaling import standardised
 from dclust.data.survey import survey
 from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import Picked
 from dclust.engine.table import Table
-from dclust.errors import InputError
 from dclust.methods.columns import Columns
 from dclust.methods.hierarchy.estimator import TreeClusterer
 from dclust.methods.hierarchy.leaves import ThroughLeaves
 from dclust.methods.hierarchy.row_items import RowItems, nearest_item, of_all_rows, of_entities, of_sample
-from dclust.methods.measures import MEASURE_RULES
+from dclust.methods.measures import MEASURE_RULES, fitted_measure
 from dclust.methods.micro.finding import micro_clusters, rows_for
 from dclust.methods.micro.rows import of_rows
 from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits, is_exact, micro_count
 from dclust.methods.micro.telling import sections_of
-from dclust.methods.parameters import SCALE, SEED, Rule, one_of, refuse_scaling, seed_of
+from dclust.methods.parameters import (
+    MISSING,
+    SCALE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_scaling,
+    refuse_too_few_rows,
+    seed_of,
+)
 from dclust.methods.storage import Saved
 from dclust.report.sections import Section
 
@@ -41,7 +49,7 @@ class MeasuredTree(TreeClusterer):
         "n_micro_clusters": MICRO_CLUSTERS,
         "random_state": SEED,
         "scale": SCALE,
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
     n_clusters: Any
     metric: str
@@ -71,11 +79,7 @@ class MeasuredTree(TreeClusterer):
 
     def _micro_count(self, table: Table, columns: Columns, limits: Limits) -> int | None:
         """None for a fit on the rows themselves. No row is read."""
-        if (self.n_clusters or 1) > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {self.n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        refuse_too_few_rows(table, self.n_clusters or 1)
         if is_exact(self.algorithm, table, limits, columns, self.n_micro_clusters):
             return None
         return micro_count(self.n_micro_clusters, self.n_clusters, limits.exact)
@@ -99,10 +103,8 @@ class MeasuredTree(TreeClusterer):
     def _measured_items(
         self, geometry: Geometry, sample: Picked, count: int | None, columns: Columns, place: str
     ) -> Plan[RowItems]:
-        setting = columns.schema, geometry.profile, geometry.space.factors, sample.block
-        measure = measure_of(self.metric, *setting, self.p, self.column_weights, self.asymmetric)
-        if not measure.measurable(sample.block).any():
-            raise InputError(f"{place}: (nearly) every row is zero, and so has no cosine; check the input")
+        options = self.p, self.column_weights, self.asymmetric
+        measure = fitted_measure(self.metric, columns.schema, geometry, sample.block, place, *options)
         if count is None:
             return of_all_rows(geometry, measure, sample, self.metric)
         return (yield from of_sample(geometry, measure, sample, count, self.metric))

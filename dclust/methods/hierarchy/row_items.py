@@ -12,11 +12,10 @@ from dclust.data.proximity.catalogue import measure_arrays, measure_from
 from dclust.data.proximity.measure import Measure, values_of
 from dclust.data.proximity.numeric import Minkowski
 from dclust.data.scaling import Space
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, frozen
 from dclust.engine.per_row import Gather, RowFunction
-from dclust.engine.randomness import content_hashes
 from dclust.engine.reduction import Plan
-from dclust.engine.sampling import Picked
+from dclust.engine.sampling import Picked, copies_in
 from dclust.methods.base import Found
 from dclust.methods.hierarchy.estimator import found_tree
 from dclust.methods.hierarchy.items import Items
@@ -89,7 +88,7 @@ def of_all_rows(geometry: Geometry, measure: Measure, picked: Picked, metric: st
     usable = np.flatnonzero(measure.measurable(picked.block))
     order = usable[np.argsort(picked.rows[usable])]
     rows = picked.block.take(order)
-    firsts, copy_of = _copies(rows)
+    firsts, copy_of = copies_in(rows)
     items = np.full(geometry.profile.n_rows, -1)
     items[picked.rows[order]] = copy_of
     values = frozen(measure.prepared(values_of(rows, firsts)))
@@ -105,7 +104,7 @@ def of_sample(
 ) -> Plan[RowItems]:
     """Up to `count` rows, each of which stands for the rows that it is nearest to. One pass."""
     usable = np.flatnonzero(measure.measurable(sample.block))
-    chosen = usable[_copies(sample.block.take(usable))[0][:count]]
+    chosen = usable[copies_in(sample.block.take(usable))[0][:count]]
     rows = sample.block.take(chosen[np.argsort(sample.rows[chosen])])
     values = values_of(rows)
     # With its gaps, a row would be near to all that agree with it in the few columns that it has.
@@ -120,12 +119,6 @@ def of_sample(
     results = {"algorithm_": "scalable", "n_micro_clusters_": count, "findings": [finding]}
     arrays = _arrays(metric, measure, values)
     return RowItems(leaves.weights, geometry, measure, values, nearest, leaves, results, arrays)
-
-
-def _copies(rows: Block) -> tuple[Array, Array]:
-    """The first of each set of equal rows, in order; and for each row, which of those it equals."""
-    _, firsts, copy_of = np.unique(content_hashes(rows), return_index=True, return_inverse=True)
-    return np.sort(firsts), np.argsort(np.argsort(firsts))[copy_of]
 
 
 def _arrays(metric: str, measure: Measure, values: Array) -> dict[str, Array]:

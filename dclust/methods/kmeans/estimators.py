@@ -26,12 +26,14 @@ from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import refining_size, sample_size
 from dclust.methods.parameters import (
     CENTRES,
+    MISSING,
     NOT_NEGATIVE,
     POSITIVE,
     SEED,
     Rule,
     one_of,
     refuse_scaling,
+    refuse_too_few_rows,
     seed_of,
     whole,
 )
@@ -94,7 +96,7 @@ class KMeans(CentroidClusterer):
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
         "scale": one_of(*SCALES),
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
         "gamma": POSITIVE | one_of(None),
     }
 
@@ -150,11 +152,8 @@ class KMeans(CentroidClusterer):
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, seed = job.table, seed_of(self.random_state)
-        if (fewest := (candidates(self.n_clusters) or [1])[0]) > table.n_rows:
-            raise InputError(
-                f"{table.form.place}: {fewest:,} clusters cannot be made of {table.n_rows:,} rows; "
-                "ask for fewer clusters"
-            )
+        fewest = (candidates(self.n_clusters) or [1])[0]
+        refuse_too_few_rows(table, fewest)
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
         if given is not None and len(given) != fewest:
             raise InputError(f"init has {len(given)} centres, but n_clusters is {fewest}; make them agree")

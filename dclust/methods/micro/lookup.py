@@ -11,6 +11,7 @@ from dclust.data.scaling import Space
 from dclust.engine.block import Array, Block
 from dclust.methods.columns import Columns
 from dclust.methods.micro.sizes import point_width
+from dclust.methods.numbering import clusters_of
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,7 @@ class Lookup:
     clusters: Array  # of each entity
 
     def __call__(self, block: Block) -> Array:
-        # A row with no values is in entity -1, the last.
-        return np.append(self.clusters, -1).astype(np.int32)[self.nearest.labels(block)]
+        return clusters_of(self.nearest.labels(block), np.asarray(self.clusters, np.int32))
 
     @property
     def arrays(self) -> dict[str, Array]:

@@ -1,12 +1,11 @@
 """Regression-wise K-Means: least squares in each cluster, then each row to the plane that fits it best."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from dclust.data.profile import Profiling
+from dclust.engine.blas import one_blas_thread
 from dclust.engine.block import NO_WEIGHTS, Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
@@ -63,7 +62,7 @@ class Regression(Method[Planes]):
     def _update(self, model: Planes, label: RowFunction) -> Plan[Step[Planes]]:
         found = yield from scatter(self.geometry.profile, label, len(model), self.fill)
         points, normals = model.points.copy(), model.normals.copy()
-        with _blas().limit(limits=1):  # threads would change LAPACK's last bits
+        with one_blas_thread():
             for k in np.flatnonzero(found.counts).tolist():
                 points[k], normals[k] = found.means[k], self._normal(found, k)
         new = Planes(points, normals, self.fill)
@@ -90,11 +89,6 @@ def _loss(found: Scatter, model: Planes) -> float:
     within = (found.matrices * normals[:, :, None] * normals[:, None, :]).sum(axis=(1, 2)).clip(0)
     offsets = ((found.means - model.points) * model.normals).sum(axis=1)
     return float(((within + found.masses * offsets**2) * found.frame.heaviest).sum())
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @dataclass(frozen=True)

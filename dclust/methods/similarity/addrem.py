@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dclust.engine.block import Array, frozen
 from dclust.kernels.similarities import Growth, Taken, add_and_remove, positive_residuals
-from dclust.methods.consensus.atoms import by_first_row
+from dclust.methods.numbering import by_first_row
 from dclust.methods.similarity.agglomerative import agglomerative
 from dclust.methods.similarity.divisive import divisive
 from dclust.methods.similarity.graph import Graph

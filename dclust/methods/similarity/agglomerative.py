@@ -3,8 +3,8 @@
 import numpy as np
 
 from dclust.engine.block import Array
-from dclust.methods.consensus.atoms import by_first_row
 from dclust.methods.merging import best_pairs
+from dclust.methods.numbering import by_first_row
 from dclust.methods.similarity.graph import Graph
 
 

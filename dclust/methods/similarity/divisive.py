@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from dclust.engine.block import Array
 from dclust.engine.randomness import uniform
-from dclust.methods.consensus.atoms import by_first_row
+from dclust.methods.numbering import by_first_row
 from dclust.methods.similarity.graph import Graph
 from dclust.methods.similarity.transfers import refined
 

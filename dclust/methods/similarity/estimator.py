@@ -13,15 +13,14 @@ from dclust.engine.progress import watcher
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import too_few_distinct_rows
-from dclust.methods.consensus.atoms import by_first_row
 from dclust.methods.matrices import Partition
 from dclust.methods.micro.sizes import micro_count
-from dclust.methods.parameters import POSITIVE, Rule, one_of
+from dclust.methods.numbering import by_first_row
+from dclust.methods.parameters import POSITIVE, SWITCH, Rule, one_of
 from dclust.methods.similarity.addrem import one_by_one
 from dclust.methods.similarity.affinities import (
     MOST_AUTO,
     MOST_EXACT,
-    SWITCH,
     OnSimilarities,
     Similarities,
     most_similar,

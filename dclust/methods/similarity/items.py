@@ -9,20 +9,19 @@ import numpy as np
 
 from dclust.data.geometry import Geometry
 from dclust.data.matrices.matrix import strips
-from dclust.data.proximity.choosing import measure_of
 from dclust.data.proximity.measure import summed
 from dclust.data.scaling import standardised
 from dclust.data.survey import survey
 from dclust.engine.block import Array
 from dclust.engine.reduction import Plan
 from dclust.engine.table import Table
-from dclust.errors import InputError
 from dclust.kernels.proximity import PRODUCT
 from dclust.methods.base import Found
 from dclust.methods.centroids import found_centres, found_partition
 from dclust.methods.columns import Columns
 from dclust.methods.hierarchy.leaves import ThroughLeaves
 from dclust.methods.hierarchy.row_items import RowItems, of_entities, of_sample
+from dclust.methods.measures import fitted_measure
 from dclust.methods.micro.finding import entities_of, rows_for
 
 
@@ -88,11 +87,7 @@ def compared(
     size = table.n_rows if count is None else rows_for(count, columns)
     profile, sample = yield from survey(table, columns.category_counts, size, seed)
     geometry = Geometry(standardised(profile, scale), profile, modal=False)
-    measure = measure_of(metric, columns.schema, profile, geometry.space.factors, sample.block)
-    if not measure.measurable(sample.block).any():
-        raise InputError(
-            f"{table.form.place}: (nearly) every row is zero, and so has no cosine; check the input"
-        )
+    measure = fitted_measure(metric, columns.schema, geometry, sample.block, table.form.place)
     items = yield from of_sample(geometry, measure, sample, count or size, metric)
     exact = {"algorithm_": "exact", "n_micro_clusters_": 0, "findings": []}
     return Compared(items if count else replace(items, results=exact))

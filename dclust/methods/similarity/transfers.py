@@ -4,7 +4,7 @@ import numpy as np
 
 from dclust.engine.block import Array
 from dclust.kernels.similarities import Clusters, Leeway, transfer_sweep
-from dclust.methods.consensus.atoms import by_first_row
+from dclust.methods.numbering import by_first_row
 from dclust.methods.similarity.graph import Graph
 
 MOST_SWEEPS = 200

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
-from threadpoolctl import ThreadpoolController
 
 from dclust.data.proximity.transforms import laplacian
+from dclust.engine.blas import one_blas_thread
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
 from dclust.errors import DclustWarning
@@ -49,18 +49,13 @@ def spectrum_of(graph: Graph, n_precise: int, seed: int, n_rough: int = 0) -> Sp
     roots, width = np.sqrt(graph.degrees / graph.degrees.sum()), count + max(count // 2, SPARE_VECTORS)
     start = Draws(seed, "eigenvectors").uniform(len(graph) * width).reshape(len(graph), width) - 0.5
     matrix = laplacian(graph.links)
-    with _blas().limit(limits=1):  # the last bits depend on the number of threads
+    with one_blas_thread():
         if len(graph) <= max(MOST_DIRECT, 5 * width):
             values, vectors = _directly(matrix, roots)
         else:
             values, vectors = _iteratively(matrix, roots, start, count, n_precise)
         vectors = _settled(values, vectors, start[:, :count])
         return Spectrum(np.maximum(values[:count], 0), _coordinates(graph, vectors, roots))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def _directly(matrix: Any, roots: Array) -> tuple[Array, Array]:
