@@ -32,8 +32,8 @@ from dclust.methods.hierarchy.leaves import Remembered
 from dclust.methods.hierarchy.matrix_items import matrix_items
 from dclust.methods.hierarchy.measured import MeasuredTree
 from dclust.methods.matrices import Partition
-from dclust.methods.micro.sizes import Limits, point_width, refuse_too_few_rows
-from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of, seed_of, whole
+from dclust.methods.micro.sizes import Limits, point_width
+from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of, refuse_too_few_rows, seed_of, whole
 from dclust.methods.storage import Saved
 from dclust.metrics.interpretation.names import Names
 from dclust.report.sections import Section

@@ -52,13 +52,5 @@ def micro_count(n_micro_clusters: int | str, n_clusters: int | None, most: int) 
     return int(n_micro_clusters)
 
 
-def refuse_too_few_rows(table: Table, n_clusters: int) -> None:
-    if n_clusters > table.n_rows:
-        raise InputError(
-            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
-            "ask for fewer clusters"
-        )
-
-
 def point_width(columns: Columns) -> int:
     return len(columns.numeric) + sum(count + 1 for count in columns.category_counts)

@@ -24,22 +24,18 @@ from dclust.methods.centroids import CentroidClusterer
 from dclust.methods.columns import Columns
 from dclust.methods.hierarchy.leaves import ThroughLeaves
 from dclust.methods.hierarchy.row_items import nearest_item
-from dclust.methods.micro.sizes import (
-    ALGORITHM,
-    MICRO_CLUSTERS,
-    Limits,
-    is_exact,
-    micro_count,
-    refuse_too_few_rows,
-)
+from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits, is_exact, micro_count
 from dclust.methods.micro.telling import sections_of
 from dclust.methods.parameters import (
+    MISSING,
     POSITIVE,
     SCALE,
     SEED,
+    SWITCH,
     Rule,
     one_of,
     refuse_scaling,
+    refuse_too_few_rows,
     seed_of,
     whole,
 )
@@ -56,7 +52,6 @@ _NUMBER = Rule(
     lambda value: isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) <= EXTREME,
     "a number",
 )
-SWITCH = Rule(lambda value: isinstance(value, bool | np.bool_), "true or false")
 
 
 class Similarities(NamedTuple):
@@ -80,7 +75,7 @@ class OnSimilarities(CentroidClusterer):
         "n_micro_clusters": MICRO_CLUSTERS,
         "random_state": SEED,
         "scale": SCALE,
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
     n_clusters: int | None
     affinity: str

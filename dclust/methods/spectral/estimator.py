@@ -27,10 +27,19 @@ from dclust.methods.micro.sizes import (
     Limits,
     is_exact,
     micro_count,
-    refuse_too_few_rows,
 )
 from dclust.methods.micro.telling import sections_of
-from dclust.methods.parameters import POSITIVE, SCALE, SEED, Rule, one_of, seed_of, whole
+from dclust.methods.parameters import (
+    MISSING,
+    POSITIVE,
+    SCALE,
+    SEED,
+    Rule,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.methods.spectral.affinities import gaussian_graph, landmark_graph, neighbour_graph
 from dclust.methods.spectral.cutting import Clustering, cut
 from dclust.methods.spectral.given import cut_matrix
@@ -99,7 +108,7 @@ class SpectralClustering(Clusterer):
         "n_micro_clusters": MICRO_CLUSTERS,
         "random_state": SEED,
         "scale": SCALE,
-        "missing": one_of("partial", "refuse"),
+        "missing": MISSING,
     }
 
     def __init__(
