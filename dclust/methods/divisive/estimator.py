@@ -194,7 +194,7 @@ class DivisiveClustering(MeasuredTree):
     def _work_per_row(self, columns: Columns) -> int:
         return (1024 if self.splitter == "diana" else 8) * (len(columns.schema.columns) + 8)
 
-    def _sample_rows(self, table: Table, columns: Columns) -> int:
+    def _sample_rows(self, table: Table, columns: Columns) -> int | None:
         n_leaves, width = self.n_leaves or self.n_clusters, point_width(columns)
         is_separation = self.splitter == "separation"
         return rows_to_draw(self.algorithm, self.sample_size, n_leaves, table, width, is_separation)
@@ -202,7 +202,7 @@ class DivisiveClustering(MeasuredTree):
     def _held_bytes(self, table: Table, columns: Columns) -> int:
         if self.splitter == "diana":
             return 9 * (self._micro_count(table, columns, DIANA_ROWS) or table.n_rows) ** 2
-        return 24 * min(self._sample_rows(table, columns), table.n_rows) * point_width(columns)
+        return 24 * (self._sample_rows(table, columns) or table.n_rows) * point_width(columns)
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         return (self._by_diana if self.splitter == "diana" else self._by_least_squares)(job.table, columns)
