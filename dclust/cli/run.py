@@ -83,8 +83,9 @@ def run_and_tell(definition: "Definition", new_run: "NewRun", cluster: str) -> N
 
 
 def _described(plan: dict[str, Any]) -> str:
+    features = f"rows, {len(plan['columns']):,} columns, scale {plan['scale']}"
     lines = [
-        f"Input: {plan['n_rows']:,} rows, {len(plan['columns']):,} columns, scale {plan['scale']}",
+        f"Input: {plan['n_rows']:,} {features if plan['columns'] else 'entities of a matrix'}",
         *(f"Note: {notice}" for notice in plan["notices"]),
         f"Cluster: {plan['cluster']}",
     ]

@@ -65,7 +65,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
         )
     return {
         "n_rows": table.n_rows,
-        "columns": dataset.columns,
+        "columns": [] if isinstance(dataset, MatrixDataset) else dataset.columns,
         "notices": list(dataset._notices),
         "scale": scale,
         "cluster": where,

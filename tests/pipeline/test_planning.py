@@ -33,7 +33,8 @@ def test_an_exact_plan_counts_all_pairs(tmp_path, step):
         plan(tmp_path, np.zeros((30_000, 2)), **step, algorithm="exact")
 
 
-def test_a_matrix_is_held_and_read_once(tmp_path):
+def test_a_matrix_is_held_and_read_once(tmp_path, command):
     small, large = (plan(tmp_path, 1 - np.eye(n), use="kmedoids", metric="precomputed") for n in (10, 1000))
+    assert "1,000 entities of a matrix" in command("run", "job.yaml", "--dry-run").stdout
     assert large["passes"] == [1, 1]
     assert large["peak_bytes"] - small["peak_bytes"] >= 8 * 1000**2

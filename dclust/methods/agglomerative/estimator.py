@@ -30,15 +30,13 @@ from dclust.methods.hierarchy.tree import Tree
 from dclust.methods.matrices import Partition
 from dclust.methods.micro.rows import of_rows
 from dclust.methods.micro.sizes import Limits, point_width
-from dclust.methods.parameters import Rule, one_of, whole
+from dclust.methods.parameters import SWITCH, Rule, one_of, whole
 from dclust.methods.storage import Saved
 
 # scipy holds two copies of all pairs, which for 10,000 rows take 0.8 GB. The other two ways hold none.
 ALL_PAIRS = Limits(auto=10_000, exact=20_000)
 NO_PAIRS = Limits(auto=20_000, exact=100_000)
 WIDE = 64  # past so many columns, measuring pairs again from rows that miss the cache is the slower way
-
-_FLAG = Rule(lambda value: isinstance(value, bool | np.bool_), "True or False")
 
 
 class AgglomerativeClustering(MeasuredTree):
@@ -93,8 +91,8 @@ class AgglomerativeClustering(MeasuredTree):
         "linkage": one_of(*LINKAGES),
         "metric": one_of(*MEASURES, "chi2", "precomputed"),
         "affinity": one_of(None, "precomputed"),
-        "squared": _FLAG | one_of(None),
-        "pool_columns": _FLAG,
+        "squared": SWITCH | one_of(None),
+        "pool_columns": SWITCH,
     }
 
     def __init__(
