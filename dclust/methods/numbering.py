@@ -15,3 +15,9 @@ def by_first_row(labels: Array) -> Array:
 def clusters_of(labels: Array, clusters: Array) -> Array:
     """The cluster of each label. The label -1 stays."""
     return np.asarray(np.append(clusters, np.int32(-1))[labels])
+
+
+def heaviest_first(labels: Array, weights: Array) -> Array:
+    """The same groups, numbered by falling weight; among equals, by their first nodes."""
+    _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(np.argsort(np.lexsort((firsts, -np.bincount(groups, weights))))[groups])

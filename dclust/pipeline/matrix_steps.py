@@ -22,10 +22,6 @@ def fit_matrix(folder: Path, estimator: Clusterer, matrix: Matrix) -> dict[str, 
     for name, values in estimator._fit_matrix(matrix).per_row.items():
         stored, fill = (values, False) if values.dtype == bool else (values.astype(np.float32), np.nan)
         _write(folder / f"{name}.zarr", stored, fill)
-    return save_matrix_fit(folder, estimator)
-
-
-def save_matrix_fit(folder: Path, estimator: Clusterer) -> dict[str, Any]:
     assert estimator._entities
     _write(folder / LABELS, estimator.labels_, -1)
     metrics = estimator._state.description["matrix"]["metrics"]

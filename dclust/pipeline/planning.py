@@ -13,6 +13,7 @@ from dclust.methods.base import Clusterer
 from dclust.methods.columns import Columns
 from dclust.methods.kmeans.choosing import largest_count
 from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.micro.sizes import point_width
 from dclust.pipeline.clusters import check_cluster, planned_machines
 from dclust.pipeline.runner import open_input, scale_of
 from dclust.pipeline.steps import Definition, waves
@@ -86,8 +87,7 @@ def _bytes_of(estimator: Clusterer, table: Table, columns: Columns) -> int:
     asked = getattr(estimator, "n_clusters", None)
     count = int(asked) if isinstance(asked, Integral) else largest_count(asked or "auto")
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
-    point_bytes = 8 * (len(columns.numeric) + sum(columns.category_counts) + len(columns.category_counts))
-    models = getattr(estimator, "n_members", 1) * count * point_bytes
+    models = getattr(estimator, "n_members", 1) * count * 8 * point_width(columns)
     solutions = 0 if isinstance(asked, Integral) else 16 * count * rows
     sample = SAMPLE_COPIES * rows * (table.row_bytes + 32)
     return int(sample + MODEL_COPIES * models + solutions + estimator._held_bytes(table, columns))

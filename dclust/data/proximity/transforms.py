@@ -167,3 +167,7 @@ def _smallest_pairs(matrix: Values, component: Array, rank: int) -> tuple[Array,
     )
     sizes, vectors = eigsh(operator, rank, which="LA", v0=start - 0.5, ncv=max(2 * rank + 1, 40))
     return 3 - sizes[::-1], vectors[:, ::-1]
+
+
+def submatrix(values: Values, entities: Array) -> Values:
+    return values[entities][:, entities] if sparse.issparse(values) else values[np.ix_(entities, entities)]

@@ -20,11 +20,12 @@ from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, too_few_distinct_rows
-from dclust.methods.hierarchy.leaves import NO_ROW, KnownLeaves, Leaves, ThroughLeaves
+from dclust.methods.hierarchy.leaves import KnownLeaves, Leaves, ThroughLeaves
 from dclust.methods.hierarchy.newick import newick
 from dclust.methods.hierarchy.tree import Tree
 from dclust.methods.kmeans.errors import Inertia, Totals
 from dclust.methods.matrices import repartitioned
+from dclust.methods.micro.summaries import NO_ROW
 from dclust.methods.numbering import clusters_of
 from dclust.methods.parameters import check_parameters, whole
 from dclust.methods.storage import Saved

@@ -11,9 +11,8 @@ from dclust.data.sums import ClusterSums, Sums
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labelled, RowFunction
 from dclust.engine.reduction import Plan, Reduction, Together
+from dclust.methods.micro.summaries import NO_ROW
 from dclust.methods.numbering import clusters_of
-
-NO_ROW = np.iinfo(np.int64).max
 
 
 class Leaves(NamedTuple):

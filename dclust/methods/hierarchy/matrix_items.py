@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dclust.data.matrices.matrix import SIMILARITIES, Matrix
+from dclust.data.proximity.transforms import submatrix
 from dclust.engine.block import Array
 from dclust.methods.hierarchy.estimator import tree_arrays
 from dclust.methods.hierarchy.items import Items
@@ -29,7 +30,7 @@ class MatrixItems(Items):
         """Off the diagonal."""
         values, among = self.matrix.values, self.entities
         if self.matrix.is_sparse:
-            return float(sparse.triu(values[among][:, among], 1).data.max(initial=-np.inf))
+            return float(sparse.triu(submatrix(values, among), 1).data.max(initial=-np.inf))
         lines = (values[entity, among[item + 1 :]] for item, entity in enumerate(among))
         return float(max(line.max(initial=-np.inf) for line in lines))
 
@@ -42,7 +43,7 @@ class MatrixItems(Items):
 
     def graph(self) -> Any:
         """Of a sparse matrix."""
-        edges = self.matrix.values[self.entities][:, self.entities]
+        edges = submatrix(self.matrix.values, self.entities)
         return sparse.csr_array((self._apart(edges.data), edges.indices, edges.indptr), edges.shape)
 
     def partition(

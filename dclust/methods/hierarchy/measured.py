@@ -86,7 +86,7 @@ class MeasuredTree(TreeClusterer):
 
     def _items(self, table: Table, columns: Columns, limits: Limits) -> Plan[RowItems]:
         count, seed = self._micro_count(table, columns, limits), seed_of(self.random_state)
-        size = table.n_rows if count is None else rows_for(count, columns)
+        size = rows_for(table, columns, count)
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         geometry = self._geometry(profile)
         if self.metric in MEASURES and self.metric not in EUCLIDEAN:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dclust.engine.block import Array
+from dclust.methods.numbering import by_first_row
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,8 @@ class Tree:
     def cut(self, count: int, ranks: Array | None = None) -> Array:
         """Each leaf's cluster. Clusters are in the order of their first leaves, or of their least ranks."""
         order = np.arange(self.n_leaves) if ranks is None else np.argsort(ranks, kind="stable")
-        _, first, groups = np.unique(self.tops(count)[order], return_index=True, return_inverse=True)
         clusters = np.empty(self.n_leaves, np.int32)
-        clusters[order] = np.argsort(np.argsort(first))[groups]
+        clusters[order] = by_first_row(self.tops(count)[order])
         return clusters
 
     def folded(self, combine: np.ufunc, values: Array) -> Array:

@@ -36,7 +36,7 @@ def entities_and_sample(
     table: Table, columns: Columns, scale: str, seed: int, count: int | None
 ) -> Plan[tuple[Entities, Block]]:
     """With the weighted rows that they were found from."""
-    size = table.n_rows if count is None else rows_for(count, columns)
+    size = rows_for(table, columns, count)
     profile, sample = yield from survey(table, columns.category_counts, size, seed)
     geometry = Geometry(standardised(profile, scale), profile, modal=False)
     if count is None:
@@ -44,8 +44,10 @@ def entities_and_sample(
     return (yield from micro_clusters(geometry, sample, count, seed)), sample.block
 
 
-def rows_for(count: int, columns: Columns) -> int:
-    """The size of the sample that micro-clusters start from."""
+def rows_for(table: Table, columns: Columns, count: int | None) -> int:
+    """The size of the sample that so many micro-clusters start from; with None, all rows."""
+    if count is None:
+        return table.n_rows
     affordable = sample_size(count, len(columns.schema.columns))
     return min(max(ROWS_PER_MICRO_CLUSTER * count, FEWEST_ROWS), affordable)
 

@@ -7,8 +7,7 @@ from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather
-from dclust.engine.randomness import content_hashes
-from dclust.engine.sampling import Picked
+from dclust.engine.sampling import Picked, copies_in
 from dclust.methods.kmeans.sample import pair_work
 from dclust.methods.micro.entities import Entities
 
@@ -19,7 +18,7 @@ def of_rows(geometry: Geometry, picked: Picked) -> Entities:
     """`picked` holds every row that has a weight and a value."""
     order = np.argsort(picked.rows)
     rows, numbers = picked.block.take(order), picked.rows[order]
-    firsts = np.sort(np.unique(content_hashes(rows), return_index=True)[1])
+    firsts = copies_in(rows)[0]
     points = _filled(geometry, rows.take(firsts))
     # A row with a gap may lie on an earlier one, and so leave its own point empty.
     used, firsts, labels = np.unique(

@@ -11,7 +11,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.matrices.matrix import Matrix, Values
 from dclust.data.proximity.catalogue import MEASURES
 from dclust.data.proximity.choosing import metric_for
-from dclust.data.proximity.transforms import MOST_LAPIN, lapin
+from dclust.data.proximity.transforms import MOST_LAPIN, lapin, submatrix
 from dclust.engine.block import Array
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
@@ -40,7 +40,6 @@ from dclust.methods.parameters import (
     whole,
 )
 from dclust.methods.similarity.criteria import uniform
-from dclust.methods.similarity.graph import submatrix
 from dclust.methods.similarity.items import Compared, compared
 from dclust.methods.similarity.width import Pilot, pilot
 from dclust.methods.storage import Saved

@@ -15,7 +15,7 @@ from dclust.methods.base import Found
 from dclust.methods.centroids import too_few_distinct_rows
 from dclust.methods.matrices import Partition
 from dclust.methods.micro.sizes import micro_count
-from dclust.methods.numbering import by_first_row
+from dclust.methods.numbering import heaviest_first
 from dclust.methods.parameters import POSITIVE, SWITCH, Rule, one_of
 from dclust.methods.similarity.addrem import one_by_one
 from dclust.methods.similarity.affinities import (
@@ -185,10 +185,7 @@ class SimilarityClustering(OnSimilarities):
         if graph.averaged and count is None:  # every split raises the semi-average
             count = similarities.suggested or int(communities(graph).max()) + 1
         labels, n_groups = searched(graph, self._search, count, most, bool(self.refine))
-        labels = by_first_row(labels)
-        labels = np.argsort(np.argsort(-np.bincount(labels, graph.sizes), kind="stable")).astype(np.int32)[
-            labels
-        ]
+        labels = heaviest_first(labels, graph.sizes).astype(np.int32)
         objective, is_exact = graph.worth(labels), n_groups == len(graph)
         quality = newman(graph, labels) if criterion == "modularity" else None
         reached = f"{objective:.6g}" + ("" if quality is None else f"; Newman's Q is {quality:.4f}")

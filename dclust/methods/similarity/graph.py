@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dclust.data.matrices.matrix import strips
+from dclust.data.proximity.transforms import submatrix
 from dclust.engine.block import Array, frozen
 from dclust.kernels.similarities import Net
 
@@ -99,7 +100,3 @@ class Graph:
         if self.averaged:
             return math.fsum(within / masses)
         return math.fsum(within - self.shift * (masses**2 - np.bincount(labels, self.selves)))
-
-
-def submatrix(values: Any, entities: Array) -> Any:
-    return values[entities][:, entities] if sparse.issparse(values) else values[np.ix_(entities, entities)]

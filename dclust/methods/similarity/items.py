@@ -84,7 +84,7 @@ def compared(
         return Compared(
             of_entities((yield from entities_of(table, columns, scale, seed, count)), squared=True)
         )
-    size = table.n_rows if count is None else rows_for(count, columns)
+    size = rows_for(table, columns, count)
     profile, sample = yield from survey(table, columns.category_counts, size, seed)
     geometry = Geometry(standardised(profile, scale), profile, modal=False)
     measure = fitted_measure(metric, columns.schema, geometry, sample.block, table.form.place)

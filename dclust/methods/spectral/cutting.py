@@ -8,7 +8,8 @@ import numpy as np
 from dclust.engine.block import Array
 from dclust.engine.progress import watcher
 from dclust.errors import DclustWarning
-from dclust.methods.spectral.graph import Graph, heaviest_first
+from dclust.methods.numbering import heaviest_first
+from dclust.methods.spectral.graph import Graph
 from dclust.methods.spectral.kway import Cut, Embedding
 from dclust.methods.spectral.neighbours import as_centres, as_rows
 from dclust.methods.spectral.refining import refined

@@ -155,18 +155,21 @@ class SpectralClustering(Clusterer):
             )
         return None
 
-    def _held_bytes(self, table: Table, columns: Columns) -> int:
+    def _counts(self, table: Table, columns: Columns) -> tuple[int | None, int | None]:
+        """Of clusters, None if the stop rule decides; and of landmarks, None for a fit on the rows."""
         exact = is_exact(self.algorithm, table, LIMITS[self.affinity], columns, self.n_micro_clusters)
         count = self._count(exact and self.affinity == "rbf")
-        size = table.n_rows if exact else micro_count(self.n_micro_clusters, count, MOST_LANDMARKS)
-        return size * (24 * size if self.affinity == "rbf" else 2**12 if exact else 2**15)
+        return count, None if exact else micro_count(self.n_micro_clusters, count, MOST_LANDMARKS)
+
+    def _held_bytes(self, table: Table, columns: Columns) -> int:
+        n_landmarks = self._counts(table, columns)[1]
+        size = n_landmarks or table.n_rows
+        return size * (24 * size if self.affinity == "rbf" else 2**15 if n_landmarks else 2**12)
 
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         table, seed = job.table, seed_of(self.random_state)
-        exact = is_exact(self.algorithm, table, LIMITS[self.affinity], columns, self.n_micro_clusters)
-        count = self._count(exact and self.affinity == "rbf")
-        refuse_too_few_rows(table, count or 1)
-        n_landmarks = None if exact else micro_count(self.n_micro_clusters, count, MOST_LANDMARKS)
+        refuse_too_few_rows(table, 1 if isinstance(self.n_clusters, str) else self.n_clusters)
+        count, n_landmarks = self._counts(table, columns)
         entities, sample = yield from entities_and_sample(table, columns, self.scale, seed, n_landmarks)
         clustering = self._cut(entities, sample, count, seed)
         return entities.found(

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dclust.data.proximity.transforms import degrees
+from dclust.data.proximity.transforms import degrees, submatrix
 from dclust.engine.block import Array
+from dclust.methods.numbering import heaviest_first
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,7 @@ class Graph:
         """`nodes` must rise."""
         if len(nodes) == len(self):
             return self
-        links = self.links[nodes][:, nodes] if self.is_sparse else self.links[np.ix_(nodes, nodes)]
-        return type(self)(links, self.weights[nodes])
+        return type(self)(submatrix(self.links, nodes), self.weights[nodes])
 
     @cached_property
     def pieces(self) -> Array:
@@ -91,12 +91,6 @@ class Graph:
         cuts = np.bincount(labels, self.links_to_lower(labels) + self.links_to_lower(-labels) + outward)
         volumes = np.bincount(labels, self.degrees + outward)
         return float((cuts[volumes > 0] / volumes[volumes > 0]).sum())
-
-
-def heaviest_first(labels: Array, weights: Array) -> Array:
-    """The same groups, numbered by falling weight; among equals, by their first nodes."""
-    _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
-    return np.asarray(np.argsort(np.lexsort((firsts, -np.bincount(groups, weights))))[groups])
 
 
 def members_of(labels: Array) -> list[Array]:
