@@ -49,7 +49,8 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
         work = sum(estimator._work_per_row(columns) for estimator in estimators)
         memory = plan_memory(table, machines, work, borrowed=False)
         if isinstance(dataset, MatrixDataset):
-            passes, own = [(1, 1)], _matrix_bytes(dataset._matrix)
+            passes = [(0, 0) if stages else (1, 1)]  # it is read once for all stages
+            own = _matrix_bytes(dataset._matrix)
         else:
             passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
             own = sum(_bytes_of(estimator, table, columns) for estimator in estimators)

@@ -38,3 +38,12 @@ def test_a_matrix_is_held_and_read_once(tmp_path, command):
     assert "1,000 entities of a matrix" in command("run", "job.yaml", "--dry-run").stdout
     assert large["passes"] == [1, 1]
     assert large["peak_bytes"] - small["peak_bytes"] >= 8 * 1000**2
+
+
+def test_later_stages_do_not_read_a_matrix_again(tmp_path):
+    np.save(tmp_path / "input.npy", 1 - np.eye(10))
+    member = {"use": "kmedoids", "metric": "precomputed"}
+    steps = {"a": member | {"n_clusters": 2}, "b": member | {"n_clusters": 3}}
+    steps["both"] = {"use": "consensus", "of": ["a", "b"]}
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump({"input": {"path": "input.npy"}, "steps": steps}))
+    assert dclust.Pipeline(tmp_path / "job.yaml").plan()["passes"] == [1, 1]
