@@ -12,7 +12,7 @@ from dclust.data.proximity.catalogue import measure_arrays, measure_from
 from dclust.data.proximity.measure import Measure, values_of
 from dclust.data.proximity.numeric import Minkowski
 from dclust.data.scaling import Space
-from dclust.engine.block import Array, frozen
+from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import Gather, RowFunction
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import Picked, copies_in
@@ -30,16 +30,28 @@ from dclust.report.wording import counted
 class RowItems(Items):
     geometry: Geometry
     measure: Measure
-    values: Array  # as the measure takes them
+    values: Array  # as the measure takes them, with typical values in their gaps
     item_of: RowFunction  # the nearest, for any row
     source: Array | Leaves  # each row's item, or -1; or, if the items are not the rows, what each holds
     results: dict[str, Any]
     arrays: dict[str, Array]  # from which `item_of` is made again
     entities: Entities | None = None  # if the measure is Euclid's
+    with_gaps: Array | None = None  # the values as they came, if pairs are measured on what both rows have
 
     def measuring_to(self, others: Array) -> Callable[[Array], Array]:
-        values = frozen(self.values.take(others, axis=1))
-        return lambda items: self.measure.between(self.values[:, items], values)
+        measure, values, with_gaps = self.measure, frozen(self.values.take(others, axis=1)), self.with_gaps
+        if with_gaps is None:
+            return lambda items: measure.between(self.values[:, items], values)
+        theirs = frozen(with_gaps.take(others, axis=1))
+
+        def measured(items: Array) -> Array:
+            ours = with_gaps[:, items]
+            distances, is_blind = measure.between(ours, theirs), measure.comparable(ours, theirs) == 0
+            if is_blind.any():  # with no column in common, two rows would pass for equal
+                np.copyto(distances, measure.between(self.values[:, items], values), where=is_blind)
+            return distances
+
+        return measured
 
     def found(self, tree: Tree, n_clusters: int, results: dict[str, Any], /, **arrays: Array) -> Plan[Found]:
         """From a tree whose leaves are the items. If those are rows, each copy becomes a leaf too."""
@@ -91,12 +103,13 @@ def of_all_rows(geometry: Geometry, measure: Measure, picked: Picked, metric: st
     firsts, copy_of = copies_in(rows)
     items = np.full(geometry.profile.n_rows, -1)
     items[picked.rows[order]] = copy_of
-    values = frozen(measure.prepared(values_of(rows, firsts)))
+    given = values_of(rows, firsts)
+    values = frozen(_filled(given, measure, rows))
+    with_gaps = frozen(measure.prepared(given)) if np.isnan(given).any() else None
     results = {"algorithm_": "exact", "n_micro_clusters_": 0, "findings": []}
     weights, nearest = np.bincount(copy_of, rows.row_weights), Medoids(values.T, measure).labels
-    return RowItems(
-        weights, geometry, measure, values, nearest, items, results, _arrays(metric, measure, values)
-    )
+    arrays = _arrays(metric, measure, values)
+    return RowItems(weights, geometry, measure, values, nearest, items, results, arrays, with_gaps=with_gaps)
 
 
 def of_sample(
@@ -106,9 +119,7 @@ def of_sample(
     usable = np.flatnonzero(measure.measurable(sample.block))
     chosen = usable[copies_in(sample.block.take(usable))[0][:count]]
     rows = sample.block.take(chosen[np.argsort(sample.rows[chosen])])
-    values = values_of(rows)
-    # With its gaps, a row would be near to all that agree with it in the few columns that it has.
-    values = measure.prepared(np.where(np.isnan(values), measure.typical(sample.block)[:, None], values))
+    values = _filled(values_of(rows), measure, sample.block)
     values = frozen(values[:, np.unique(Medoids(values.T, measure).labels(rows))])
     nearest, count = Remembered(Medoids(values.T, measure).labels), values.shape[1]
     leaves = yield from summarise(geometry, nearest, count)
@@ -119,6 +130,14 @@ def of_sample(
     results = {"algorithm_": "scalable", "n_micro_clusters_": count, "findings": [finding]}
     arrays = _arrays(metric, measure, values)
     return RowItems(leaves.weights, geometry, measure, values, nearest, leaves, results, arrays)
+
+
+def _filled(values: Array, measure: Measure, sample: Block) -> Array:
+    """With its gaps, an item would be near to all rows that agree with it in the few columns that it has."""
+    gaps = np.isnan(values)
+    return measure.prepared(
+        np.where(gaps, measure.typical(sample)[:, None], values) if gaps.any() else values
+    )
 
 
 def _arrays(metric: str, measure: Measure, values: Array) -> dict[str, Array]:

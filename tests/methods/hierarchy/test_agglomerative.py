@@ -1,5 +1,6 @@
 """Agglomeration against scipy and against its definitions."""
 
+from functools import partial
 from itertools import combinations
 
 import dask.array as da
@@ -12,7 +13,7 @@ from scipy.stats import chi2_contingency
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
-from dclust import AgglomerativeClustering, DclustWarning, InputError
+from dclust import AgglomerativeClustering, DclustWarning, DivisiveClustering, InputError
 from dclust.methods.agglomerative.linkages import LINKAGES
 from tests.support import blobs, mixed_frame, partition
 
@@ -179,6 +180,33 @@ def test_categories_and_gaps_are_used(metric, linkage):
     frame, truth = mixed_frame(400, gaps=0.02)
     model = AgglomerativeClustering(3, linkage=linkage, metric=metric, scale="range").fit(frame)
     assert adjusted_rand_score(truth, model.labels_) > 0.55
+
+
+@pytest.mark.parametrize("linkage", ["single", "average"])
+@pytest.mark.parametrize(("metric", "peer"), [("manhattan", "cityblock"), ("chebyshev", "chebyshev")])
+def test_rows_with_no_column_in_common_are_measured_with_medians_in_their_gaps(metric, peer, linkage):
+    rows = np.random.default_rng(3).random((21, 2))
+    rows[:4, 0], rows[4:8, 1] = np.nan, np.nan
+    filled = np.where(np.isnan(rows), np.nanmedian(rows, axis=0), rows)
+    expected = dclust.proximity.dissimilarities(rows, metric=metric)
+    assert np.isnan(expected[:4, 4:8]).all()
+    expected = np.where(np.isnan(expected), cdist(filled, filled, peer), expected)
+    model = AgglomerativeClustering(2, linkage=linkage, metric=metric).fit(rows)
+    heights = hierarchy.linkage(squareform(expected), linkage)[:, 2]
+    np.testing.assert_allclose(model.linkage_[:, 2], heights, rtol=1e-12)
+
+
+@pytest.mark.parametrize("metric", ["manhattan", "gower", "jaccard"])
+@pytest.mark.parametrize(
+    "method",
+    [partial(AgglomerativeClustering, linkage="single"), partial(DivisiveClustering, splitter="diana")],
+)
+def test_rows_with_no_column_in_common_do_not_pass_for_equal(method, metric):
+    low, high, gaps = [0.0] * 3, [1.0] * 3, [np.nan] * 3
+    rows = np.array([low + gaps, gaps + high, low + low, high + high, low + low])  # the medians are low
+    model = method(2, metric=metric).fit(rows)
+    assert model.labels_.tolist() == [0, 1, 0, 1, 0]
+    assert model.predict(np.array([gaps + high, high + gaps])).tolist() == [1, 1]
 
 
 def x_squared(table):
