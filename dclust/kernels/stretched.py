@@ -34,6 +34,8 @@ _SIZE, _BEST, _SECOND, _LABEL = range(0, 4 * TILE, TILE)  # where a row's figure
 _UNIT, _SHARE = 2.0**-24, 2.0**-15  # u and d
 _HUGE = 2.0**100  # beyond this, float32 rules nothing out
 
+Four = tuple[Vector, Vector, Vector, Vector]
+
 
 class Stretched(NamedTuple):
     centres: Array
@@ -125,7 +127,10 @@ def _label(
         for t in range(TILE):
             starts[t] = (first + t if t < held else first) * width
         _transpose(numbers, starts, screen, tile, notes)
-        _score(tile, screen, targets.r, scores)
+        if targets.r == 2:
+            _score_squares(tile, screen, scores)
+        else:
+            _score(tile, screen, targets.r, scores)
         _select(scores, count, notes)
         for t in range(held):
             label, size = np.int64(item(notes, _LABEL + t)), item(notes, _SIZE + t)
@@ -161,7 +166,7 @@ def _transpose(numbers: Array, starts: Array, screen: Screen, tile: Array, notes
 
 
 @inlined
-def _stretch(tile: Array, j: int, lines: Array, at: int) -> tuple[Vector, Vector, Vector, Vector]:
+def _stretch(tile: Array, j: int, lines: Array, at: int) -> Four:
     a, b = splat(item(lines, at + 2 * j), LANES), splat(item(lines, at + 2 * j + 1), LANES)
     return (
         multiply_add(load(tile, j * TILE, LANES), a, b),
@@ -171,6 +176,37 @@ def _stretch(tile: Array, j: int, lines: Array, at: int) -> tuple[Vector, Vector
     )
 
 
+@inlined
+def _add_squares(sums: Four, values: Four) -> Four:
+    (p, q, s, t), (a, b, c, d) = sums, values
+    return multiply_add(a, a, p), multiply_add(b, b, q), multiply_add(c, c, s), multiply_add(d, d, t)
+
+
+@inlined
+def _keep(scores: Array, k: int, sums: Four, slacks: Array) -> None:
+    slack = splat(item(slacks, k), LANES)
+    store(scores, k * TILE, sums[0] - slack)
+    store(scores, k * TILE + LANES, sums[1] - slack)
+    store(scores, k * TILE + 2 * LANES, sums[2] - slack)
+    store(scores, k * TILE + 3 * LANES, sums[3] - slack)
+
+
+@part
+def _score_squares(tile: Array, screen: Screen, scores: Array) -> None:
+    """`_score` for r = 2. Even and odd columns have their own sums, or each would wait for the last."""
+    lines, width, zero = screen.lines, screen.origin.size, single(0)
+    for k in range(screen.slacks.size):
+        at = 2 * k * width
+        even = odd = (zero, zero, zero, zero)
+        for pair in range(width >> 1):
+            even = _add_squares(even, _stretch(tile, 2 * pair, lines, at))
+            odd = _add_squares(odd, _stretch(tile, 2 * pair + 1, lines, at))
+        if width & 1:
+            even = _add_squares(even, _stretch(tile, width - 1, lines, at))
+        sums = even[0] + odd[0], even[1] + odd[1], even[2] + odd[2], even[3] + odd[3]
+        _keep(scores, k, sums, screen.slacks)
+
+
 @part
 def _score(tile: Array, screen: Screen, r: float, scores: Array) -> None:
     """Each centre's costs less its slack. For r of 1 or 2, those of a row with a gap are NaN."""
@@ -178,12 +214,7 @@ def _score(tile: Array, screen: Screen, r: float, scores: Array) -> None:
     for k in range(screen.slacks.size):
         at = 2 * k * width
         p = q = s = t = single(0)
-        if r == 2:
-            for j in range(width):
-                a, b, c, d = _stretch(tile, j, lines, at)
-                p, q = multiply_add(a, a, p), multiply_add(b, b, q)
-                s, t = multiply_add(c, c, s), multiply_add(d, d, t)
-        elif r == 1:
+        if r == 1:
             for j in range(width):
                 a, b, c, d = _stretch(tile, j, lines, at)
                 p, q, s, t = p + magnitude(a), q + magnitude(b), s + magnitude(c), t + magnitude(d)
@@ -192,11 +223,7 @@ def _score(tile: Array, screen: Screen, r: float, scores: Array) -> None:
                 a, b, c, d = _stretch(tile, j, lines, at)
                 p, q = p + rough_power(a, r), q + rough_power(b, r)
                 s, t = s + rough_power(c, r), t + rough_power(d, r)
-        slack = splat(screen.slacks[k], LANES)
-        store(scores, k * TILE, p - slack)
-        store(scores, k * TILE + LANES, q - slack)
-        store(scores, k * TILE + 2 * LANES, s - slack)
-        store(scores, k * TILE + 3 * LANES, t - slack)
+        _keep(scores, k, (p, q, s, t), screen.slacks)
 
 
 @part
