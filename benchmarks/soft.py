@@ -54,7 +54,7 @@ def iteration(_):
                 for name, side in sides.items()
                 for length in (FEW, MORE)
             }
-            seconds, models = race(fits, rounds=1)
+            seconds, models = race(fits)
             ours, theirs = ((seconds[name, MORE] - seconds[name, FEW]) / (MORE - FEW) for name in sides)
             apart = abs(models["dclust", MORE].lower_bound_ / models["peer", MORE].lower_bound_ - 1)
             print(

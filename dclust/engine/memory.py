@@ -20,6 +20,7 @@ COPIES_IN_A_TASK = 3  # stored bytes, decoded rows, converted rows
 WORKING_BYTES_PER_ROW = 48  # labels, bounds, moves, distances
 STATE_BYTES_PER_ROW = 24
 BLOCKS_PER_THREAD = 4  # so that a slow thread does not hold up a pass
+ROUND_ROWS = 1024  # the strip of soft methods: one that a block cuts is left to the single merging thread
 LEAST_BLOCK_WORK = 2**23  # in multiply-adds: handing less to another thread costs more than it saves
 
 
@@ -68,9 +69,10 @@ def plan_memory(
     count = max(-(-n_rows // largest), worthwhile if threads > 1 else 1)
     if count > 1:
         count += -count % threads
-    block_rows = _aligned(
-        -(-n_rows // max(count, 1)), _chunk_rows(table.numbers), min(affordable, 2 * largest)
-    )
+    wanted = -(-n_rows // max(count, 1))
+    if count > 1 and 4 * ROUND_ROWS <= wanted <= largest - ROUND_ROWS and _chunk_rows(table.numbers) == 1:
+        wanted += -wanted % ROUND_ROWS
+    block_rows = _aligned(wanted, _chunk_rows(table.numbers), min(affordable, 2 * largest))
 
     chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * _stored_row_bytes(table)
     at_once = min(max(int(spare * TASK_SHARE / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads)

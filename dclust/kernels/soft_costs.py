@@ -13,11 +13,13 @@ from dclust.kernels.jit import Array, aligned, inlined, kernel, part
 from dclust.kernels.simd import (
     LANES,
     Vector,
+    fill,
     if_less,
     if_nan,
     item,
     load,
     load_columns,
+    prefetch,
     splat,
     store,
 )
@@ -25,6 +27,7 @@ from dclust.kernels.vector_math import TILE, filled, fused
 
 WIDTH, GROUP = 8, 4  # a product of matrices keeps GROUP sums of WIDTH values in registers
 _LARGEST = 1e290
+_HALF = TILE // 2  # a whole tile's sums and differences do not fit the registers of AVX2
 
 Four = tuple[Vector, Vector, Vector, Vector]
 
@@ -112,27 +115,38 @@ def _count_gaps(numbers: Array, row: int) -> int:
 @inlined
 def _keep(out: Array, at: int, cost: Vector) -> None:
     """An overflow stays a number."""
-    store(out, at, if_less(cost, filled(_LARGEST), cost, filled(_LARGEST)))
+    store(out, at, if_less(cost, fill(cost, _LARGEST), cost, fill(cost, _LARGEST)))
+
+
+@inlined
+def _step(tile: Array, first: int, centres: Array, factors: Array, at: int) -> tuple[Vector, Vector]:
+    """Half a column of the tile, and its stretched differences from a centre."""
+    x = load(tile, first, _HALF)
+    return x, (x - splat(item(centres, at), _HALF)) * splat(item(factors, at), _HALF)
 
 
 @kernel
 def _axis_costs(numbers: Array, codes: Array, axes: Axes, out: Array, tile: Array, starts: Array) -> None:
     centres, factors, constants, base, category_costs, offsets = axes
     (rows, width), count = numbers.shape, base.size
+    ahead = -(-TILE * width // count)
     for index in range(out.shape[0]):
         first = index * TILE
         held = TILE if first + TILE < rows else rows - first
         any_gap = _gather(numbers, first, tile, starts)
         for k in range(count):
-            total = filled(base[k])
-            for j in range(width):
-                x, at = load(tile, j * TILE, TILE), k * width + j
-                step = (x - filled(item(centres, at))) * filled(item(factors, at))
-                if any_gap:
-                    total = if_nan(x, total - filled(item(constants, at)), fused(step, step, total))
-                else:
+            for at in range(k * ahead, (k + 1) * ahead, 8):  # a part of the next tile
+                prefetch(numbers, (first + TILE) * width + at)
+            for t in range(0, TILE, _HALF):
+                total = splat(base[k], _HALF)
+                for j in range(width if any_gap else 0):
+                    x, step = _step(tile, j * TILE + t, centres, factors, k * width + j)
+                    absent = total - splat(item(constants, k * width + j), _HALF)
+                    total = if_nan(x, absent, fused(step, step, total))
+                for j in range(0 if any_gap else width):
+                    _, step = _step(tile, j * TILE + t, centres, factors, k * width + j)
                     total = fused(step, step, total)
-            _keep(out, (index * count + k) * TILE, total)
+                _keep(out, (index * count + k) * TILE + t, total)
         for t in range(held if any_gap or codes.shape[1] else 0):
             has_values = _count_gaps(numbers, first + t) < width
             for j in range(codes.shape[1]):
