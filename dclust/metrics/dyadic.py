@@ -1,7 +1,7 @@
 """Matrices of exact numbers: integers, times a power of two for each column."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -10,23 +10,11 @@ from dclust.engine.block import Array
 
 @dataclass(frozen=True)
 class Dyadic:
-    integers: Array  # Python's; or int64 counts, whose exponents are 0
+    integers: Array  # Python's
     exponents: Array
-
-    @classmethod
-    def of_limbs(cls, limbs: Array, bits: int, tops: Array) -> Self:
-        """From rows x limbs x columns, where limb i counts units of 2^(top - bits (i + 1))."""
-        used = max(np.flatnonzero(limbs.any(axis=(0, 2))).tolist(), default=0) + 1
-        integers = limbs[:, 0].astype(object)
-        for limb in range(1, used):
-            integers = (integers << bits) + limbs[:, limb]
-        return cls(integers, tops.astype(np.int64) - bits * used)
 
     def columns(self, which: Any) -> "Dyadic":
         return Dyadic(self.integers[:, which], self.exponents[which])
-
-    def rows(self, which: Any) -> "Dyadic":
-        return Dyadic(self.integers[which], self.exponents)
 
     def total(self) -> "Dyadic":
         return Dyadic(self.integers.sum(axis=0, keepdims=True), self.exponents)
@@ -39,7 +27,7 @@ class Dyadic:
         return self + Dyadic(-other.integers, other.exponents)
 
     def __mul__(self, other: "Dyadic") -> "Dyadic":
-        return Dyadic(self.integers.astype(object) * other.integers, self.exponents + other.exponents)
+        return Dyadic(self.integers * other.integers, self.exponents + other.exponents)
 
     def __truediv__(self, other: "Dyadic") -> Array:
         """Correctly rounded floats; 0 where the divisor is."""
@@ -48,8 +36,8 @@ class Dyadic:
         return np.where(below == 0, 0, above / np.where(below == 0, 1, below)).astype(np.float64)
 
     def floats(self) -> Array:
-        return self / Dyadic(np.ones((1, 1), np.int64), np.zeros(1, np.int64))
+        return self / Dyadic(np.ones((1, 1), object), np.zeros(1, np.int64))
 
     def _in_units(self, exponents: Array) -> Array:
         shifts = self.exponents - exponents
-        return self.integers.astype(object) << shifts.astype(object) if shifts.any() else self.integers
+        return self.integers << shifts.astype(object) if shifts.any() else self.integers

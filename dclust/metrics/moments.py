@@ -9,7 +9,7 @@ import numpy as np
 from dclust.engine.block import NO_WEIGHTS, Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.kernels.cluster_moments import add_masses, add_numbers, note_ranges
-from dclust.metrics.dyadic import Dyadic
+from dclust.metrics.limbs import Limbs
 
 _WIDEST_LIMB = 50
 _MOST_BITS = 1000
@@ -19,9 +19,9 @@ class Moments(NamedTuple):
     """Each matrix has a row for each cluster."""
 
     rows: Array  # how many count
-    masses: Dyadic  # the weight of all rows, of the gaps in each numeric column, and of each category
-    sums: Dyadic
-    squares: Dyadic
+    masses: Limbs  # the weight of all rows, of the gaps in each numeric column, and of each category
+    sums: Limbs
+    squares: Limbs
     low: Array  # of each numeric column, over all rows
     high: Array
     heaviest: float
@@ -64,12 +64,13 @@ class ClusterMoments(Reduction[Moments, Moments]):
         scales, scratch = np.ldexp(1.0, -tops), np.empty((3, width))
         add_numbers(block.numbers, weights, labels, scales, 2.0**bits, sums, squares, scratch)
         limbs = self._masses(block, labels, has_gaps, _cut(weights, _limbs(weight_span, bits), bits))
-        masses = Dyadic(limbs[:, 0], np.zeros(limbs.shape[2], np.int64))
+        zeros = np.zeros(limbs.shape[2], np.int64)
+        counts = Limbs(limbs, bits, zeros, zeros, len(block))
         return Moments(
             rows,
-            Dyadic.of_limbs(limbs, bits, masses.exponents + weight_top) if len(weights) else masses,
-            Dyadic.of_limbs(sums, bits, tops + weight_top),
-            Dyadic.of_limbs(squares, bits, 2 * tops + weight_top),
+            Limbs.below(zeros + weight_top, limbs, bits, len(block)) if len(weights) else counts,
+            Limbs.below(tops + weight_top, sums, bits, len(block)),
+            Limbs.below(2 * tops + weight_top, squares, bits, len(block)),
             low.astype(np.float64),
             high.astype(np.float64),
             heaviest,

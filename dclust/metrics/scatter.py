@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from dclust.data.scaling import Space
 from dclust.engine.block import Array
+from dclust.metrics.dyadic import Dyadic
 from dclust.metrics.moments import Moments
 
 # Weights count as repeats of a row. Lighter than this on average, they can only be meant as shares.
 _LEAST_MEAN_WEIGHT = 0.1
+_STRIP_VALUES = 2**15  # that are Python's integers at one time
 
 
 class Groups(NamedTuple):
@@ -36,6 +39,29 @@ class Groups(NamedTuple):
         return np.asarray(numeric.sum(axis=1) + (mismatches * space.share_weights).sum(axis=1))
 
 
+def cluster_groups(moments: Moments, clusters: Array) -> tuple[Groups, Groups]:
+    """Each of these clusters, and all of them as one."""
+    parts, strips, totals = (moments.masses, moments.sums, moments.squares), [], []
+    for own in np.array_split(clusters, len(clusters) * len(moments.masses.lows) // _STRIP_VALUES + 1):
+        exact = [part.rows(own) for part in parts]
+        strips.append(_groups(*exact))
+        totals.append([part.total() for part in exact])
+    whole = _groups(*(reduce(add, part) for part in zip(*totals, strict=True)))
+    return Groups(*map(np.concatenate, zip(*strips, strict=True))), whole
+
+
+def _groups(masses: Dyadic, sums: Dyadic, squares: Dyadic) -> Groups:
+    width = len(sums.exponents)
+    present = masses.columns([0]) - masses.columns(slice(1, 1 + width))
+    return Groups(
+        masses.columns([0]).floats()[:, 0],
+        np.where(present.integers == 0, np.nan, sums / present),
+        present.floats(),
+        np.maximum((squares * present - sums * sums) / present, 0),
+        masses.columns(slice(1 + width, None)).floats(),
+    )
+
+
 @dataclass(frozen=True)
 class Partition:
     """The clusters that have rows, numbered without gaps."""
@@ -49,29 +75,14 @@ class Partition:
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
-        filled, width = moments.rows > 0, len(moments.low)
-        masses, sums, squares = (
-            part.rows(filled) for part in (moments.masses, moments.sums, moments.squares)
-        )
-        gaps = masses.columns(slice(1, 1 + width))
-        groups = []
-        for mass, first, second in ((masses, sums, squares), (masses.total(), sums.total(), squares.total())):
-            present = mass.columns([0]) - mass.columns(slice(1, 1 + width))
-            groups.append(
-                Groups(
-                    mass.columns([0]).floats()[:, 0],
-                    np.where(present.integers == 0, np.nan, first / present),
-                    present.floats(),
-                    np.maximum((second * present - first * first) / present, 0),
-                    mass.columns(slice(1 + width, None)).floats(),
-                )
-            )
-        clusters, whole = groups
+        filled = moments.rows > 0
+        clusters, whole = cluster_groups(moments, np.flatnonzero(filled))
         means = whole.means[0]
         farthest = np.fmax(moments.high - means, means - moments.low) * math.sqrt(moments.heaviest)
         reach = np.fmin(farthest, np.sqrt(whole.deviations[0]))
         numbering = np.append(np.where(filled, np.cumsum(filled) - 1, -1), -1).astype(np.int32)
-        return cls(clusters, whole, moments.rows[filled], numbering, reach, bool(gaps.integers.any()))
+        has_gaps = bool(moments.masses.values[:, :, 1 : 1 + len(means)].any())
+        return cls(clusters, whole, moments.rows[filled], numbering, reach, has_gaps)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,4 +1,5 @@
 from fractions import Fraction
+from itertools import product
 
 import dask.array as da
 import numpy as np
@@ -103,11 +104,30 @@ def test_moments_are_exact_however_rows_are_grouped(seed, orders, weighted):
     rows = rng.standard_normal((12, 2)) * 10.0 ** rng.integers(-orders, orders + 1, (12, 2))
     weights, labels = rng.random(12) * 100 if weighted else None, rng.integers(2, size=12)
     block, reduction = block_of(rows, weights=weights).labelled(labels), ClusterMoments(2, ())
-    found = reduction.combine(*(reduction.map(block.take(part)) for part in (slice(5), slice(5, None))))
-    for power, sums in enumerate((found.masses, found.sums, found.squares)):
-        terms = zip(block.row_weights[labels == 1], rows[labels == 1, 0], strict=True)
-        expected = sum(Fraction(weight) * Fraction(value) ** power for weight, value in terms)
-        assert int(sums.integers[1, 0]) * Fraction(2) ** int(sums.exponents[0]) == expected
+    partials = [
+        reduction.map(block.take(part)) for part in np.array_split(np.arange(12), rng.integers(2, 14))
+    ]
+    while len(partials) > 1:
+        partials.append(reduction.combine(*(partials.pop(rng.integers(len(partials))) for _ in range(2))))
+    (found,) = partials
+    for power, limbs in enumerate((found.masses, found.sums, found.squares)):
+        sums = limbs.rows()
+        for cluster, column in product(range(2), range(2 if power else 1)):
+            terms = zip(block.row_weights[labels == cluster], rows[labels == cluster, column], strict=True)
+            expected = sum(Fraction(weight) * Fraction(value) ** power for weight, value in terms)
+            assert sums.integers[cluster, column] * Fraction(2) ** int(sums.exponents[column]) == expected
+
+
+@pytest.mark.parametrize("value", [1 - 2**-53, 2**-53 - 1, 1e-30])
+def test_moments_of_very_many_rows_outgrow_their_limbs(value):
+    reduction = ClusterMoments(1, ())
+    found = reduction.map(block_of(np.array([[value]])).labelled(np.zeros(1, int)))
+    for doublings in range(1, 63):
+        found = reduction.combine(found, found)
+        for power, limbs in enumerate((found.masses, found.sums, found.squares)):
+            sums = limbs.rows()
+            total = sums.integers[0, 0] * Fraction(2) ** int(sums.exponents[0])
+            assert total == Fraction(value) ** power * 2**doublings
 
 
 @pytest.mark.parametrize("gamma", [None, 0.3])

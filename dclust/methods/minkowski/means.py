@@ -14,6 +14,7 @@ from dclust.engine.per_row import Labelled, RowFunction
 from dclust.engine.reduction import Plan, Reduction
 from dclust.kernels.spreads import FIELDS, HIGH, LIFT, LOW, MASS, WIDTH, add_spreads
 from dclust.metrics.moments import ClusterMoments
+from dclust.metrics.scatter import cluster_groups
 
 LEAST_UNITS = 2.0**30  # of the grid, in a row's share of a spread
 MOST_CANCELLED = 2.0**20
@@ -35,10 +36,9 @@ def means(geometry: Geometry, label: RowFunction, earlier: Array) -> Plan[Centre
 
 def _exact_means(geometry: Geometry, label: RowFunction, earlier: Array) -> Plan[Centred]:
     moments = yield Labelled(label, ClusterMoments(len(earlier), ()))
-    present = moments.masses.columns([0]) - moments.masses.columns(slice(1, None))
-    weights, squared = present.floats(), geometry.space.factors**2
-    points = np.where(weights > 0, moments.sums / present, earlier)
-    spreads = (moments.squares * present - moments.sums * moments.sums) / present * squared
+    clusters, _ = cluster_groups(moments, np.arange(len(earlier)))
+    weights, squared = clusters.present, geometry.space.factors**2
+    points, spreads = np.where(weights > 0, clusters.means, earlier), clusters.deviations * squared
     return Centred(points, spreads, spreads + weights * (points - earlier) ** 2 * squared, moments.rows == 0)
 
 
