@@ -7,6 +7,8 @@ import numpy as np
 from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import convert, if_nan, item, lane, load, splat
 
+_ROWS = 32  # that visit a centre while it is in the cache
+
 
 class Targets(NamedTuple):
     """What rows are measured against."""
@@ -45,9 +47,11 @@ def distance(numbers: Array, codes: Array, row: int, targets: Targets, centre: i
 @kernel
 def distances_to_all(numbers: Array, codes: Array, targets: Targets, out: Array) -> None:
     """`out` is centres x rows."""
-    for row in range(numbers.shape[0]):
+    n_rows = numbers.shape[0]
+    for first in range(0, n_rows, _ROWS):
         for centre in range(out.shape[0]):
-            out[centre, row] = distance(numbers, codes, row, targets, centre)
+            for row in range(first, first + _ROWS if first + _ROWS < n_rows else n_rows):
+                out[centre, row] = distance(numbers, codes, row, targets, centre)
 
 
 @kernel
