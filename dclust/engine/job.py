@@ -186,6 +186,12 @@ class Job:
         return stop - start
 
 
+def partials_at_once(n_blocks: int, threads: int) -> int:
+    """The most that one process holds: those that wait at each level of the tree, and those being made."""
+    levels = math.ceil(math.log(max(n_blocks, 1), FAN_IN))
+    return min((FAN_IN - 1) * levels + 2 * threads, n_blocks) + 2
+
+
 def _add_tree(graph: Graph, shared: TaskRef, keys: list[Any]) -> list[Any]:
     """Combine the tasks' outcomes, a few at a time.
 

@@ -103,6 +103,14 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
         count = getattr(self, "n_clusters", None)
         return (int(count) if isinstance(count, Integral) else 16) * (len(columns.schema.columns) + 8)
 
+    def _most_clusters(self) -> int | None:
+        """Of any one model, if `n_clusters` alone does not tell."""
+        return None
+
+    def _model_values(self, count: int, width: int) -> int:
+        """The size of the models that one pass updates, in values of a K-Means centre."""
+        return count * width
+
     def _held_bytes(self, table: Table, columns: Columns) -> int:
         """The most that the driver holds beyond K-Means' sample and centres, such as all pairs."""
         return 0

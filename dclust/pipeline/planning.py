@@ -5,6 +5,7 @@ from typing import Any
 
 from dclust.data.matrices.matrix import Matrix
 from dclust.data.matrices.opening import MatrixDataset
+from dclust.engine.job import partials_at_once
 from dclust.engine.memory import peak_of_passes, plan_memory
 from dclust.engine.settings import MIB, settings
 from dclust.engine.sources import check_lengths
@@ -22,6 +23,7 @@ LIBRARY_BYTES = 480 * MIB  # Python, its libraries, and the compiler on its firs
 REPORT_BYTES = 64 * MIB  # its sample, its kernels and its templates
 SAMPLE_COPIES = 6
 MODEL_COPIES = 16
+SUM_BYTES, MOMENT_BYTES = 24, 64  # for each value of a centre: in an iteration, and for the indices
 DENSE_COPIES, SPARSE_COPIES = 4, 10  # of a precomputed matrix
 # Fewest and most, the last two included, which write the labels and measure them.
 USUAL_PASSES = {
@@ -53,7 +55,8 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
             own = _matrix_bytes(dataset._matrix)
         else:
             passes = [USUAL_PASSES.get(step.use, KMEANS_PASSES) for step in wave]
-            own = sum(_bytes_of(estimator, table, columns) for estimator in estimators)
+            partials = partials_at_once(memory.n_blocks, machines.threads)
+            own = sum(_bytes_of(estimator, table, columns, partials) for estimator in estimators)
         own += REPORT_BYTES * definition.report
         stages.append(
             {
@@ -83,12 +86,13 @@ def _matrix_bytes(matrix: Matrix) -> int:
     return int(DENSE_COPIES * matrix.values.nbytes)
 
 
-def _bytes_of(estimator: Clusterer, table: Table, columns: Columns) -> int:
-    """Of a step's samples and models."""
+def _bytes_of(estimator: Clusterer, table: Table, columns: Columns, partials: int) -> int:
+    """Of a step's samples, its models, and the sums of so many blocks."""
     asked = getattr(estimator, "n_clusters", None)
-    count = int(asked) if isinstance(asked, Integral) else largest_count(asked or "auto")
+    count = estimator._most_clusters() or largest_count(asked or "auto")
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
-    models = getattr(estimator, "n_members", 1) * count * 8 * point_width(columns)
+    values = estimator._model_values(count, point_width(columns))
+    sums = partials * max(SUM_BYTES * values, MOMENT_BYTES * count * point_width(columns))
     solutions = 0 if isinstance(asked, Integral) else 16 * count * rows
     sample = SAMPLE_COPIES * rows * (table.row_bytes + 32)
-    return int(sample + MODEL_COPIES * models + solutions + estimator._held_bytes(table, columns))
+    return int(sample + MODEL_COPIES * 8 * values + sums + solutions + estimator._held_bytes(table, columns))

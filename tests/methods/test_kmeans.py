@@ -127,6 +127,16 @@ def test_restarts_share_passes_and_keep_the_best():
     assert fits[2].n_passes_ <= 6 + 3
 
 
+@pytest.mark.parametrize("at_once", [1, 5])
+def test_restarts_of_large_models_take_turns_with_the_same_result(at_once, monkeypatch):
+    rows, _, _ = blobs(count=12)
+    model = KMeans(12, init="random", n_init=12, max_iter=6, tol=0)
+    centres, passes = model.fit(rows).cluster_centers_, model.n_passes_
+    monkeypatch.setattr("dclust.methods.kmeans.fitting.SHARING_VALUES", at_once * centres.size)
+    np.testing.assert_array_equal(model.fit(rows).cluster_centers_, centres)
+    assert model.n_passes_ > 2 * passes
+
+
 @pytest.mark.parametrize("init", ["k-means++", "random"])
 def test_weights_count_as_repeated_rows(init):
     rows, _, _ = blobs(300, spread=2)

@@ -47,3 +47,19 @@ def test_later_stages_do_not_read_a_matrix_again(tmp_path):
     steps["both"] = {"use": "consensus", "of": ["a", "b"]}
     (tmp_path / "job.yaml").write_text(yaml.safe_dump({"input": {"path": "input.npy"}, "steps": steps}))
     assert dclust.Pipeline(tmp_path / "job.yaml").plan()["passes"] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("step", "larger", "added_values"),
+    [
+        ({"use": "kmeans", "n_clusters": 500}, {"n_init": 10}, 9 * 500 * 200),
+        ({"use": "ensemble", "n_members": 10}, {"member_clusters": 503}, 10 * 500 * 200),
+        ({"use": "mixture", "n_clusters": "auto"}, {"n_components": 100}, 50 * 200**2),
+        ({"use": "som", "n_clusters": None}, {"grid": "50x50"}, 2000 * 200),
+    ],
+    ids=["restarts", "members", "components", "nodes"],
+)
+def test_the_plan_counts_every_model_of_a_step_at_its_size(tmp_path, step, larger, added_values):
+    rows = np.zeros((3000, 200), np.float32)
+    small, large = (plan(tmp_path, rows, **step | more)["peak_bytes"] for more in ({}, larger))
+    assert large - small >= 4 * 8 * added_values  # old and new centres, and two limbs of their sums

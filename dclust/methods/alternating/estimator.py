@@ -99,6 +99,9 @@ class Alternating(Modelled[M]):
         """The fewest and the most clusters that may be tried."""
         return int(self.n_clusters), int(self.n_clusters)
 
+    def _most_clusters(self) -> int:
+        return self._counts()[1]
+
     def _search(self, search: Search[M]) -> Plan[tuple[Run[M], dict[str, Any]]]:
         """The fit from a named start, and any results that tell how it was chosen."""
         return (yield from search.best_of(self.n_init, self._counts()[0], self.init)), {}

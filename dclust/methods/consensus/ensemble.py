@@ -132,6 +132,12 @@ class Ensemble(Agreeing):
     def _work_per_row(self, columns: Columns) -> int:
         return int(self.n_members) * super()._work_per_row(columns)
 
+    def _most_clusters(self) -> int:
+        return self._offered_counts[-1]
+
+    def _model_values(self, count: int, width: int) -> int:
+        return int(self.n_members) * count * width
+
     def _find(self, job: Job, columns: Columns) -> Plan[Found]:
         seed, place = seed_of(self.random_state), job.table.form.place
         counts = [] if self._fitted_members else self._member_counts(job)
@@ -180,11 +186,15 @@ class Ensemble(Agreeing):
     def _adopt_matrix(self, state: Saved) -> None:
         self.stability_ = state.arrays["stability"]
 
-    def _member_counts(self, job: Job) -> list[int]:
+    @property
+    def _offered_counts(self) -> Sequence[int]:
         given = (
             self.member_clusters if self.member_clusters is not None else self.n_clusters or USUAL_CLUSTERS
         )
-        counts = candidates(given) or ()
+        return candidates(given) or ()
+
+    def _member_counts(self, job: Job) -> list[int]:
+        counts = self._offered_counts
         if counts[-1] > job.table.n_rows:
             raise InputError(
                 f"{job.table.form.place}: members of {counts[-1]:,} clusters cannot be made of "

@@ -21,7 +21,7 @@ from dclust.methods.centroids import CentroidClusterer, found_centres, too_few_d
 from dclust.methods.columns import Columns, all_as_categories
 from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
 from dclust.methods.kmeans.cosine import choose_by_cosine, unconstrained
-from dclust.methods.kmeans.fitting import STARTS, Fitting
+from dclust.methods.kmeans.fitting import STARTS, Fitting, restarts_at_once
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import refining_size, sample_size
 from dclust.methods.parameters import (
@@ -186,6 +186,9 @@ class KMeans(CentroidClusterer):
         explain = too_few_distinct_rows if fit.n_iter < self.max_iter else _cut_short
         results["n_iter_"] = fit.n_iter
         return found_centres(geometry, fit.nearest.centres, fit.nearest, results, explain)
+
+    def _model_values(self, count: int, width: int) -> int:
+        return min(self._restarts(), restarts_at_once(count * width)) * count * width
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):

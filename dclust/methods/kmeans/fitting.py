@@ -1,9 +1,8 @@
 """A whole fit: starts, Lloyd's iteration on all rows, and the choice among restarts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from dclust.data.geometry import Geometry
 from dclust.data.sums import Sums
@@ -25,6 +24,15 @@ STARTS = ("auto", *SEEDINGS)
 SECOND_LOOKS = 2
 # Among few rows there are many close local minima, so the search is repeated until it has covered so many.
 FEW_ROWS, MOST_SEARCHES = 1024, 4
+SHARING_VALUES = 2**21  # in the centres of restarts that share a pass
+
+
+def restarts_at_once(centre_values: int) -> int:
+    """Large models fill the memory, and take far longer than the read that they would share.
+
+    The budget has no say in this, for a resumed run must ask for the same passes.
+    """
+    return max(SHARING_VALUES // centre_values, 1)
 
 
 class Fit(NamedTuple):
@@ -41,19 +49,25 @@ class Fitting:
     larger: Picked | None = None  # a sample to refine the solution on
 
     def best_of(self, restarts: int, n_clusters: int, init: str | Array) -> Plan[Fit]:
-        """The restart of least inertia, the earliest among equals. They share their passes."""
-        slots = [new_slot() for _ in range(restarts)]
-        runs = yield from together(
-            [self.run(n_clusters, init, restart, slot) for restart, slot in enumerate(slots)]
-        )
-        fits = [
-            Fit(Nearest(self.geometry.centres(run.points), slot), run.n_iter)
-            for slot, run in zip(slots, runs, strict=True)
-        ]
+        """The restart of least inertia, the earliest among equals. They share their passes, in groups."""
         if restarts == 1:
-            return fits[0]
-        totals = yield Together([Labelled(fit.nearest, Inertia(fit.nearest.centres)) for fit in fits])
-        return fits[int(np.argmin([total.inertia for total in totals]))]
+            return (yield from self._fits([0], n_clusters, init))[0]
+        size = restarts_at_once(n_clusters * len(self.geometry.space.point_factors))
+        leaders: list[tuple[float, Fit]] = []
+        for first in range(0, restarts, size):
+            fits = yield from self._fits(range(restarts)[first : first + size], n_clusters, init)
+            totals = yield Together([Labelled(fit.nearest, Inertia(fit.nearest.centres)) for fit in fits])
+            leaders += zip((total.inertia for total in totals), fits, strict=True)
+            leaders = [min(leaders, key=lambda leader: leader[0])]
+        return leaders[0][1]
+
+    def _fits(self, restarts: Sequence[int], n_clusters: int, init: str | Array) -> Plan[list[Fit]]:
+        slots = {restart: new_slot() for restart in restarts}
+        runs = yield from together([self.run(n_clusters, init, *own) for own in slots.items()])
+        return [
+            Fit(Nearest(self.geometry.centres(run.points), slot), run.n_iter)
+            for slot, run in zip(slots.values(), runs, strict=True)
+        ]
 
     def run(self, n_clusters: int, init: str | Array, restart: int, slot: str) -> Plan[Run]:
         if not isinstance(init, str):

@@ -107,6 +107,9 @@ class RegressionKMeans(Alternating[Planes]):
             )
         return int(self.target) % len(names)
 
+    def _model_values(self, count: int, width: int) -> int:
+        return count * width**2
+
     def _method_on(self, geometry: Geometry, columns: Columns) -> Regression:
         profile, target = geometry.profile, self._position(columns)
         if profile.low[target] > profile.high[target]:

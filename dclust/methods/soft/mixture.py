@@ -207,6 +207,9 @@ class GaussianMixture(SoftClusterer[Gaussians]):
         width = len(columns.schema.columns) + 8
         return min(self._counts()[1], 16) * width * (width // 2 if self.covariance_type in CORRELATED else 4)
 
+    def _model_values(self, count: int, width: int) -> int:
+        return super()._model_values(count, width) + count * width**2 * (self.covariance_type in CORRELATED)
+
     def _affordable(self, width: int) -> int:
         """The most clusters."""
         return MOST_PRODUCTS // width**2 if self.covariance_type in CORRELATED else MOST_PRODUCTS

@@ -59,6 +59,9 @@ class SoftClusterer(Alternating[S]):
         self._fitted_rows = FittedRows(self._columns.read(dataset._table))
         return wanted
 
+    def _model_values(self, count: int, width: int) -> int:
+        return 4 * count * width  # three sums for each, and those are wider
+
     def _row_results(self, model: S) -> Mapping[str, RowFunction]:
         return {"confidence": model.confidence}
 
