@@ -91,8 +91,9 @@ def _bytes_of(estimator: Clusterer, table: Table, columns: Columns, partials: in
     asked = getattr(estimator, "n_clusters", None)
     count = estimator._most_clusters() or largest_count(asked or "auto")
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
-    values = estimator._model_values(count, point_width(columns))
-    sums = partials * max(SUM_BYTES * values, MOMENT_BYTES * count * point_width(columns))
+    width = point_width(columns)
+    values = estimator._model_values(count, width)
+    sums = partials * max(SUM_BYTES * values, MOMENT_BYTES * count * width)
     solutions = 0 if isinstance(asked, Integral) else 16 * count * rows
     sample = SAMPLE_COPIES * rows * (table.row_bytes + 32)
     return int(sample + MODEL_COPIES * 8 * values + sums + solutions + estimator._held_bytes(table, columns))

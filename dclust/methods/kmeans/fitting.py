@@ -1,5 +1,6 @@
 """A whole fit: starts, Lloyd's iteration on all rows, and the choice among restarts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -53,20 +54,24 @@ class Fitting:
         if restarts == 1:
             return (yield from self._fits([0], n_clusters, init))[0]
         size = restarts_at_once(n_clusters * len(self.geometry.space.point_factors))
-        leaders: list[tuple[float, Fit]] = []
+        best, least = None, math.inf
         for first in range(0, restarts, size):
             fits = yield from self._fits(range(restarts)[first : first + size], n_clusters, init)
             totals = yield Together([Labelled(fit.nearest, Inertia(fit.nearest.centres)) for fit in fits])
-            leaders += zip((total.inertia for total in totals), fits, strict=True)
-            leaders = [min(leaders, key=lambda leader: leader[0])]
-        return leaders[0][1]
+            for fit, total in zip(fits, totals, strict=True):
+                if best is None or total.inertia < least:
+                    best, least = fit, total.inertia
+        assert best is not None
+        return best
 
     def _fits(self, restarts: Sequence[int], n_clusters: int, init: str | Array) -> Plan[list[Fit]]:
-        slots = {restart: new_slot() for restart in restarts}
-        runs = yield from together([self.run(n_clusters, init, *own) for own in slots.items()])
+        slots = [new_slot() for _ in restarts]
+        runs = yield from together(
+            [self.run(n_clusters, init, restart, slot) for restart, slot in zip(restarts, slots, strict=True)]
+        )
         return [
             Fit(Nearest(self.geometry.centres(run.points), slot), run.n_iter)
-            for slot, run in zip(slots.values(), runs, strict=True)
+            for slot, run in zip(slots, runs, strict=True)
         ]
 
     def run(self, n_clusters: int, init: str | Array, restart: int, slot: str) -> Plan[Run]:
