@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from ctypes import addressof, c_char
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
+
+from dclust.kernels import disk_cache
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,14 +37,14 @@ def _digest(module: str) -> str:
 
 def kernel(function: Function) -> Function:
     """A compiled function that Python calls. It is cached on disk where that is possible."""
-    if os.environ.get("DCLUST_KERNEL_CACHE") != "0":
-        # numba notices a change to this function's file, but not to the files of those that it calls.
-        function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
-        try:
-            return cast(Function, njit(cache=True, **_OPTIONS)(function))
-        except RuntimeError:  # no folder is writable
-            pass
-    return cast(Function, njit(**_OPTIONS)(function))
+    if os.environ.get("DCLUST_KERNEL_CACHE") == "0":
+        return cast(Function, njit(**_OPTIONS)(function))
+    # numba notices a change to this function's file, but not to the files of those that it calls.
+    function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
+    dispatcher: Any = njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable
+        dispatcher._cache = disk_cache.KernelCache(function)
+    return cast(Function, dispatcher)
 
 
 def part(function: Function) -> Function:
