@@ -71,7 +71,7 @@ class LabelledRows:
 
     def _own_types(self) -> dict[str, Any] | None:
         """The types of the sources, if they have types and agree on them."""
-        schemas = [source.schema() for source in self._sources]
+        schemas = Joiner(self._sources, Request(tuple(self._report.get("expected", ())))).schemas()
         if None in schemas or any(set(schema.names) != set(schemas[0].names) for schema in schemas):
             return None
         try:

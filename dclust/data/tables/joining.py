@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
+
+import pyarrow as pa
 
 from dclust.data.options import listed
 from dclust.data.tables.batch import Batch, Header, Part, Request, Source, reading_threads
 from dclust.data.tables.cells import flattened
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import matches
+from dclust.data.tables.partitions import partition_values
 from dclust.data.tables.threads import in_order
 from dclust.errors import InputError
 
@@ -34,7 +38,34 @@ class Joiner:
             for batch in in_order(tasks, reading_threads()):
                 if batch.header.names:
                     batch = replace(batch, header=self._rename(batch.header, source))
+                    batch = self._with_partition(batch, self._partitions[file])
                 yield file, batch
+
+    def schemas(self) -> list[Any]:
+        """Return each source's Arrow schema with its partition columns, or None where it has no schema."""
+        schemas = [source.schema() for source in self.sources]
+        for file, values in enumerate(self._partitions):
+            for name, value in values.items():
+                if schemas[file] is not None and name not in schemas[file].names:
+                    schemas[file] = schemas[file].append(pa.field(name, value.type))
+        return schemas
+
+    @cached_property
+    def _partitions(self) -> list[dict[str, Any]]:
+        return partition_values(self.sources, self.request.expected)
+
+    def _with_partition(self, batch: Batch, values: dict[str, Any]) -> Batch:
+        """Add the partition columns to a batch, except those that the file holds itself."""
+        if not values:
+            return batch
+        own = matches(list(values), batch.header.names)
+        added = {name: value for name, value in values.items() if name not in own}
+        self.names += [name for name in added if name not in self.names]
+        return replace(
+            batch,
+            header=replace(batch.header, names=(*batch.header.names, *added)),
+            columns=[*batch.columns, *(pa.repeat(value, batch.n_rows) for value in added.values())],
+        )
 
     def _parse(self, part: Part) -> Batch:
         return part() if self.whole is None else flattened(part(), self.whole)
@@ -79,7 +110,10 @@ class Joiner:
         source, first = self.sources[file], self.first or header
         if source.open_ended or header.names == first.names:
             return
-        lacking, extra = (_only_in(one, other, needs) for one, other in ((first, header), (header, first)))
+        lacking, extra = (
+            [name for name in _only_in(one, other, needs) if name not in self._partitions[file]]
+            for one, other in ((first, header), (header, first))
+        )
         if self.sources[0].open_ended or not (lacking or extra):
             return
         faults = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"has {listed(extra)}"] * bool(extra)

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from urllib.parse import unquote
 
 import pyarrow as pa
 from pyarrow import parquet
@@ -48,25 +47,14 @@ class ParquetSource(FileSource):
                     request.advance(self.size * len(rows) // metadata.num_rows)
 
     def _batch(self, header: Header, cells: dict[str, Any], n_rows: int, first: int) -> Batch:
-        folders = self._partition()
-        columns = [
-            cells[name] if name in cells else pa.repeat(pa.scalar(folders.get(name), pa.string()), n_rows)
-            for name in header.names
-        ]
+        columns = [cells[name] if name in cells else pa.nulls(n_rows, pa.string()) for name in header.names]
         return Batch(header, columns, n_rows, rows_from(self.place, first))
 
     def _schema(self, file: Any) -> Any:
         stored = file.schema_arrow
         named = zip(stored, distinct_names(stored.names), strict=True)
         fields = [pa.field(name, field.type) for field, name in named if not _ROW_LABELS.fullmatch(name)]
-        folders = [pa.field(name, pa.string()) for name in self._partition() if name not in stored.names]
-        return pa.schema(fields + folders)
-
-    def _partition(self) -> dict[str, str | None]:
-        """Spark and Arrow keep a column in the names of folders, as in year=2024/."""
-        folders = self.payload.location.inside.split("/")[:-1]
-        pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder)
-        return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+        return pa.schema(fields)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
