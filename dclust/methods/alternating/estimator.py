@@ -88,6 +88,7 @@ class Alternating(Modelled[M]):
     _rules: ClassVar[dict[str, Rule]] = RULES
     _modal: ClassVar[bool] = False
     _for_categories: ClassVar[str | None] = "kprototypes"  # the method to name; None if this one takes them
+    _calibration_rows: ClassVar[int] = 0  # of the sample that the method needs even with a given start
 
     @abstractmethod
     def _method_on(self, geometry: Geometry, columns: Columns) -> Method[M]: ...
@@ -129,10 +130,11 @@ class Alternating(Modelled[M]):
         table, seed, (fewest, most) = job.table, seed_of(self.random_state), self._counts()
         refuse_too_few_rows(table, fewest)
         given = self._given(columns, table.n_rows)
-        size = sample_size(most, len(columns.schema.columns)) if given is None else 0
+        size = sample_size(most, len(columns.schema.columns))
+        size = size if given is None else min(size, self._calibration_rows)
         profile, sample = yield from survey(table, columns.category_counts, size, seed)
         geometry = Geometry(self._space(profile), profile, self._modal)
-        method = self._method_on(geometry, columns)
+        method = self._method_on(geometry, columns).calibrated(sample.block)
         search = Search(method, sample, self.max_iter, seed)
         if given is None:
             run, choice = yield from self._search(search)

@@ -76,6 +76,10 @@ class Method(ABC, Generic[M]):
         """The loss before the first step is infinite."""
         return step.change <= self.tol
 
+    def calibrated(self, sample: Block) -> Self:
+        """Return the method with whatever it needs to learn from a sample before any model is fitted."""
+        return self
+
     def generalised(self, model: M, sample: Block) -> M:
         """The start on all rows, for a method whose model may fit a sample too closely."""
         return model
