@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+NOT_TICKED = "(not ticked)"  # the category of a tick box's empty cells
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -22,6 +24,10 @@ class Schema:
     @property
     def category_counts(self) -> tuple[int, ...]:
         return tuple(len(self.categories[name]) for name in self.categorical)
+
+    def empty_code(self, name: str) -> int:
+        """Return the code of an empty cell in a categorical column: -1 for missing, but in a tick box."""
+        return self.categories[name].index(NOT_TICKED) if NOT_TICKED in self.categories[name] else -1
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

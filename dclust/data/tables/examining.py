@@ -1,5 +1,6 @@
 """What one column of one batch holds. It depends on no other batch, so threads can share the work."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,8 +10,8 @@ from pyarrow import types
 
 from dclust.data.tables.batch import Cells
 from dclust.data.tables.cells import as_floats, as_mask, as_text, bytes_of, is_numeric, trimmed
-from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers
-from dclust.data.tables.spellings import DATE, Missing, is_date, is_number
+from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers, split_flags
+from dclust.data.tables.spellings import DATE, FLAGGED, OFFICE_MISSING, Missing, is_date, is_number
 from dclust.engine.block import Array
 
 _FEW_SPELLINGS = 300
@@ -24,6 +25,7 @@ class Manner:
     as_numbers: bool = False
     mark: str | None = None
     with_units: bool = True
+    with_flags: bool = False  # whether '123 p' is the number 123
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,10 @@ class Finding:
     zero_padded: bool = False  # 007 is a number, but would lose something if it were written as one
     says_na: bool = False
     nested: bool = False
+    n_flagged: int = 0  # numbers that carry a flag
+    flags: frozenset[str] = frozenset()
+    first_flagged: str | None = None
+    office_missing: str | None = None  # the first mark such as ':' that stands for a missing value
 
     @property
     def piece(self) -> Array | Texts | None:
@@ -112,16 +118,24 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
     spellings = cleaned(encoded.dictionary, missing)
     counts = np.bincount(positions, minlength=len(spellings))
     is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
+    is_office_missing = np.zeros(len(spellings), bool)
+    if missing.gaps and as_mask(pc.less(pc.binary_length(spellings), 12)).any():
+        is_office_missing = as_mask(pc.match_substring_regex(spellings, OFFICE_MISSING))
+    is_gap = is_gap | is_office_missing
     is_word = as_mask(spellings.is_valid()) & ~is_gap
-    numbers = None
+    numbers, is_flagged, flags = None, np.zeros(len(spellings), bool), frozenset[str]()
     # Arrow compiles a pattern anew for each call, which costs more than Python's match on a few texts.
     few = spellings.drop_null().to_pylist() if len(spellings) <= _FEW_SPELLINGS else None
     is_dated = np.zeros(len(spellings), bool)
     if few is None or any(map(is_date, few)):
         is_dated = as_mask(pc.match_substring_regex(spellings, DATE))
-    if not manner.as_text and (few is None or any(map(is_number, few))):
-        read = dressed_numbers(spellings, manner.mark, with_units=manner.with_units)
+    if not manner.as_text and (few is None or any(map(_may_be_number, few))):
+        bare = spellings
+        if manner.with_flags:
+            bare, is_flagged, flags = split_flags(spellings, with_units=manner.with_units)
+        read = dressed_numbers(bare, manner.mark, with_units=manner.with_units)
         is_word &= np.isnan(read.values)
+        is_flagged = is_flagged & ~is_word
         numbers = _without(_for_each_row(read, positions), missing)
     finding = Finding(
         numbers,
@@ -131,6 +145,10 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
         n_gaps=int(counts[is_gap].sum()),
         zero_padded=numbers is not None and _is_zero_padded(texts),
         says_na=bool(as_mask(pc.equal(encoded.dictionary, "NA")).any()),
+        n_flagged=int(counts[is_flagged].sum()),
+        flags=flags,
+        first_flagged=_first(spellings, is_flagged),
+        office_missing=_first(spellings, is_office_missing),
     )
     if finding.n_words:
         row = int(is_word[positions].argmax())
@@ -138,6 +156,14 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
     if finding.n_words or manner.as_text:
         finding = replace(finding, texts=Texts(spellings, positions))
     return finding
+
+
+def _may_be_number(text: str) -> bool:
+    return is_number(text) or (len(text) < 400 and bool(re.match(FLAGGED, text)))
+
+
+def _first(spellings: Cells, chosen: Array) -> str | None:
+    return spellings[int(chosen.argmax())].as_py() if chosen.any() else None
 
 
 def _for_each_row(read: Numbers, positions: Array) -> Numbers:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -21,6 +22,10 @@ _NOTE_WORDS = {"comment", "comments", "note", "notes", "remark", "remarks", "des
 _DATE_WORDS = {"date", "datum", "datetime", "timestamp", "dob", "created", "modified", "updated"}
 # Spreadsheet day numbers, YYYYMMDD, and seconds and milliseconds since 1970.
 _DATE_RANGES = ((20_000, 60_000), (19_000_101, 21_001_231), (5e8, 4e9), (5e11, 4e12))
+# Under these names, '12 b' is a label and not a number with a flag.
+_LABEL_WORDS = {"flat", "apartment", "apt", "house", "housenumber", "hausnummer", "address", "street", "door"}
+_LABEL_WORDS |= {"room", "seat", "gate", "platform", "block", "class", "grade", "stage", "size", "section"}
+_TICKS = {"x", "yes", "y", "true", "on", "checked", "selected", "ticked", "ja", "oui", "✓", "✔", "☑", "☒"}
 _FEW = 20
 
 
@@ -121,6 +126,74 @@ def has_stray_words(tally: Tally) -> bool:
         return False
     different_words = sum(not is_number(text) for text in tally.vocabulary.spellings.to_pylist())
     return different_words <= 5 or (not tally.whole and tally.n_words <= tally.n_numbers)
+
+
+def false_flags(tallies: Sequence[Tally]) -> set[str]:
+    """Name the columns in which the letters after numbers belong to labels, as in the flat number '12 b'."""
+    flagged = [tally for tally in tallies if tally.n_flagged]
+    labels = {tally.name for tally in flagged if _holds_labels(tally)}
+    doubtful = {tally.name for tally in flagged if _resembles_codes(tally)}
+    from_office = len(flagged) > len(labels | doubtful) or any(
+        tally.office_missing and tally.office_missing[0] in ":[" for tally in tallies if not tally.n_words
+    )
+    return labels if from_office else labels | doubtful
+
+
+def _holds_labels(tally: Tally) -> bool:
+    if tally.first_word and (tally.first_word.text[0].isdigit() or not has_stray_words(tally)):
+        return True
+    words = words_of(tally.name)
+    named = _is_named_id(words) or bool(words and words[-1] in _LABEL_WORDS)
+    return tally.whole and (named or (_is_named_serial(words) and len(words) > 1))
+
+
+def _resembles_codes(tally: Tally) -> bool:
+    """Tell whether the column would pass for codes, if nothing else shows that an office made the table."""
+    if not tally.whole or not any(flag.isalpha() for flag in tally.flags):
+        return False
+    all_lettered = tally.n_flagged == tally.n_numbers and len(tally.flags) > 1
+    return all_lettered or tally.distinct_in_head <= min(_FEW + 5, len(tally.head) / 2)
+
+
+def tick_boxes(tallies: Sequence[Tally], n_rows: int) -> set[str]:
+    """Name the columns that hold one label where a box was ticked, and nothing where it was not.
+
+    A constant with a few missing values looks the same, so something else must speak for a tick box: its
+    label, many empty cells, or other boxes of the same question.
+    """
+    labels = {tally.name: label for tally in tallies if (label := _only_value(tally, n_rows))}
+    boxes = {
+        tally.name for tally in tallies if tally.name in labels and _is_box(tally, labels[tally.name], n_rows)
+    }
+    questions = {_question(name) for name in boxes} - {""}
+    return boxes | {name for name in labels if _question(name) in questions}
+
+
+def _only_value(tally: Tally, n_rows: int) -> str | None:
+    if not 0 < tally.n_texts < n_rows or tally.nested or tally.n_dates:
+        return None
+    if holds_numbers(tally):
+        is_option = tally.whole and 0 < tally.low == tally.high < 100 and not tally.n_gaps
+        is_vector_item = re.search(r"\[\d+\]$", tally.name)
+        return f"{tally.low:.0f}" if is_option and not is_vector_item else None
+    is_single = not tally.n_numbers and not tally.lost_text and len(tally.vocabulary.groups) == 1
+    return tally.vocabulary.categories[0] if is_single else None
+
+
+def _is_box(tally: Tally, label: str, n_rows: int) -> bool:
+    name, words = words_of(tally.name), words_of(label)
+    if holds_numbers(tally) and label != "1":
+        return False
+    is_named = words and name and (set(words) <= set(name) or set(name) <= set(words))
+    if label.lower() in _TICKS or (is_named and not label.isdecimal()):
+        return True
+    return 1 < tally.n_texts <= 0.9 * n_rows and not _NOTE_WORDS & set(name)
+
+
+def _question(name: str) -> str:
+    """Return what the boxes of one question share: the first word of their names, as in Q3_1 and Q3_2."""
+    words = words_of(name)
+    return words[0] if len(words) > 1 else ""
 
 
 def stray_word(tally: Tally, *, for_model: bool = False) -> InputError:

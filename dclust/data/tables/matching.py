@@ -49,6 +49,9 @@ def _codes(dataset: Dataset, schema: Schema, origins: dict[str, str]) -> AnyArra
     pairs = [(schema.categories[name], own.categories[origins[name]]) for name in schema.categorical]
     if positions == tuple(range(len(own.categorical))) and all(new == old for new, old in pairs):
         return dataset._table.codes
-    # After the old categories come the old code for an unseen one, and -1.
-    tables = tuple(np.array([*codes_among(new, old), len(new), -1], np.int32) for new, old in pairs)
+    # After the old categories come the old code for an unseen one, and that for an empty cell.
+    tables = tuple(
+        np.array([*codes_among(new, old), len(new), schema.empty_code(name)], np.int32)
+        for name, (new, old) in zip(schema.categorical, pairs, strict=True)
+    )
     return recoded(dataset._table.codes, positions, tables)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from dclust.data.options import listed, quoted
+from dclust.data.schema import NOT_TICKED
 from dclust.data.tables.plan import Plan
 from dclust.data.tables.survey import Survey
 from dclust.data.tables.tally import Tally
@@ -32,6 +33,10 @@ def notices_of(survey: Survey, plan: Plan) -> tuple[str, ...]:
     if survey.like and survey.like.named and not survey.named:
         notices.append("The input has no column names, so its columns are taken in the model's order.")
     notices += list(survey.decimals.notices.values())[:_MOST_OF_A_KIND]
+    notices += _office_notices([survey.tallies[plan.origins[name]] for name in plan.schema.numeric])
+    boxes = [name for name, known in plan.schema.categories.items() if NOT_TICKED in known]
+    if boxes and not survey.like:
+        notices.append(f"Read as tick boxes, in which an empty cell means not ticked: {listed(boxes, 20)}.")
     first = next(iter(survey.tallies))
     for column, name in plan.origins.items():
         tally = survey.tallies[name]
@@ -44,6 +49,17 @@ def notices_of(survey: Survey, plan: Plan) -> tuple[str, ...]:
                 f"Column {quoted(name)} is used, but may be an identifier; if so, use --ignore {name}."
             )
     return tuple(notices)
+
+
+def _office_notices(numeric: list[Tally]) -> Iterator[str]:
+    if marked := {tally.name: tally.office_missing for tally in numeric if tally.office_missing}:
+        yield f"Read {listed(sorted(set(marked.values())))} as missing in {listed(list(marked))}."
+    if flagged := [tally for tally in numeric if tally.n_flagged]:
+        count, example = sum(tally.n_flagged for tally in flagged), quoted(flagged[0].first_flagged or "")
+        yield (
+            f"Read {count:,} cell{'s' * (count > 1)} such as {example} as a number with a flag, in "
+            f"{listed([tally.name for tally in flagged])}; if they are labels, use --categorical."
+        )
 
 
 def _merged_spellings(tally: Tally) -> Iterator[str]:

@@ -99,6 +99,21 @@ def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numb
     return Numbers(values, marks, frozenset(units), frozenset(currencies))
 
 
+def split_flags(texts: Cells, *, with_units: bool) -> tuple[Cells, Array, frozenset[str]]:
+    """Return the texts without their flags, a mask of those that had one, and the different flags."""
+    flagged = _matching(texts, spellings.FLAGGED)
+    if not flagged.any():
+        return texts, flagged, frozenset()
+    numbers, suffixes = pc.extract_regex(texts, spellings.FLAGGED).flatten()
+    flags = [
+        suffix
+        for suffix in suffixes.filter(flagged).unique().to_pylist()
+        if spellings.is_flag(suffix) and not (with_units and re.fullmatch(spellings.UNIT, suffix))
+    ]
+    flagged = flagged & as_mask(pc.is_in(suffixes, pa.array(flags, pa.string())))
+    return pc.if_else(flagged, numbers, texts), flagged, frozenset(flag.strip() for flag in flags)
+
+
 def _dressed_marks(digits: Cells, fits: dict[str, Array], mark: str | None, rows: Array) -> Marks:
     only = {each: int((fits[each] & ~fits[other]).sum()) for each, other in _OTHER_MARK.items()}
     if any(only.values()):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dclust.data.options import listed, quoted
-from dclust.data.schema import Schema
+from dclust.data.schema import NOT_TICKED, Schema
 from dclust.data.tables import kinds
 from dclust.data.tables.cells import LARGEST_EXACT_INTEGER
 from dclust.data.tables.kinds import Verdict
@@ -33,6 +33,8 @@ def lessons_of(survey: Survey) -> Lessons:
     if mixed_units - known.without_units:
         return replace(known, without_units=known.without_units | mixed_units)
     needed = [tally for name, tally in tallies.items() if survey.roles.needs(name)]
+    if labels := kinds.false_flags(needed) - survey.roles.numeric:
+        return replace(known, without_flags=known.without_flags | labels)
     numeric = {tally.name for tally in needed if kinds.holds_numbers(tally)}
     marks = survey.decimals.corrections(survey.sources, numeric) | known.marks
     textual = survey.declared | survey.roles.categorical | known.as_text
@@ -46,13 +48,24 @@ def lessons_of(survey: Survey) -> Lessons:
         if tally.lost_text and tally.name not in numeric and tally.n_words and not tally.vocabulary.overflowed
         if not tally.nested and kinds.judge(tally).kind != "datetime"
     }
+    as_text |= _tick_boxes(survey) & numeric
     return replace(known, as_text=known.as_text | as_text, marks=marks)
+
+
+def _tick_boxes(survey: Survey) -> set[str]:
+    roles = survey.roles
+    free = [
+        tally for name, tally in survey.tallies.items() if roles.needs(name) and name not in roles.numeric
+    ]
+    return set() if survey.like else kinds.tick_boxes(free, survey.n_rows)
 
 
 def make_plan(survey: Survey) -> Plan:
     roles = survey.roles
     tallies = {name: tally for name, tally in survey.tallies.items() if not _is_padding(tally, survey)}
     verdicts = {name: _verdict(tally, survey) for name, tally in tallies.items() if roles.needs(name)}
+    boxes = _tick_boxes(survey)
+    verdicts |= dict.fromkeys(boxes, Verdict("categorical"))
     if all(verdict.unfit for verdict in verdicts.values()):
         verdicts = _last_resort(verdicts, survey)
     for name, verdict in verdicts.items():
@@ -62,7 +75,9 @@ def make_plan(survey: Survey) -> Plan:
         return Plan(survey.like, roles.for_model, verdicts)
     used = [name for name, verdict in verdicts.items() if not verdict.unfit]
     categories = {
-        name: tallies[name].vocabulary.categories for name in used if verdicts[name].kind != "numeric"
+        name: (NOT_TICKED,) * (name in boxes) + tallies[name].vocabulary.categories
+        for name in used
+        if verdicts[name].kind != "numeric"
     }
     schema = Schema(tuple(used), categories, survey.named, len(tallies))
     return Plan(schema, {name: name for name in used}, verdicts)
@@ -118,6 +133,7 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
     """What `inspect` prints about each column, and what `export` needs to write it again."""
     described = []
     whole_codes = all(code.is_integer() for code in Missing.of(survey.options.na).numbers)
+    boxes = {plan.origins[name] for name, known in plan.schema.categories.items() if NOT_TICKED in known}
     for name, tally in survey.tallies.items():
         if _is_padding(tally, survey):
             continue
@@ -135,6 +151,8 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
         }
         if verdict.kind == "categorical":
             column["n_categories"] = len(tally.vocabulary.groups)
+        if name in boxes:
+            column |= {"missing": 0, "n_categories": 2}
         if as_numbers and (signs := (tally.units | tally.currencies) - {""}):
             column["unit"] = min(signs)
         described.append(column)
@@ -144,7 +162,7 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
 def _form_of_cells(tally: Tally, whole_codes: bool) -> str:
     """The type that holds them without loss, the user's codes for a missing value included."""
     exact = max(-tally.low, tally.high) < LARGEST_EXACT_INTEGER
-    if len(tally.units) > 1 or len(tally.currencies) > 1 or not tally.n_numbers:
+    if len(tally.units) > 1 or len(tally.currencies) > 1 or tally.n_flagged or not tally.n_numbers:
         return "text"
     if tally.whole and (tally.zero_padded or not exact):
         return "text"

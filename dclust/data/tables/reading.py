@@ -52,6 +52,7 @@ def _encoded(survey: Survey, plan: Plan) -> Iterator[Rows]:
     numeric = [plan.origins[column] for column in plan.schema.numeric]
     categories = {plan.origins[column]: plan.schema.categories[column] for column in plan.schema.categorical}
     coders = {name: Coder(known, survey.tallies[name].vocabulary) for name, known in categories.items()}
+    empty_codes = np.array([plan.schema.empty_code(column) for column in plan.schema.categorical], np.int32)
     for n_rows, pieces in survey.spill.drain():
         # Filled a column at a time; the writer's copy turns them into rows.
         numbers = np.empty((len(numeric), n_rows))
@@ -60,5 +61,6 @@ def _encoded(survey: Survey, plan: Plan) -> Iterator[Rows]:
         codes = np.empty((len(coders), n_rows), np.int32)
         for column, (name, coder) in zip(codes, coders.items(), strict=True):
             column[:] = coder.encode(piece) if isinstance(piece := pieces.get(name), Texts) else -1
+        np.copyto(codes, empty_codes[:, None], where=codes < 0)
         weights = {"weights": pieces[survey.roles.weights]} if survey.roles.weights else {}
         yield {"numbers": numbers.T, "codes": codes.T, **weights}

@@ -14,6 +14,16 @@ GAPS = (
     *("na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "null", "(null)", "none", "nil", "missing"),
     *("-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}"),
 )
+# What statistics offices write in place of a number: Eurostat's ':' with its flags, the symbols of the
+# British government, those of the US Census Bureau, and dots. They too count as missing only among numbers.
+OFFICE_MISSING = r"(?i)^(?::(?: ?[a-z]{1,4})?(?: ?[@|][a-z])?|\[[cuwxz]\]|\((?:[dsx]|na)\)|\.\.\.?|…)$"
+# A number and what may be its flag: '123 p', '45.6 bep', '123 [p]', '123(r)', '123 [note 4]'.
+FLAGGED = (
+    "^(?P<number>[-+\N{MINUS SIGN}]?[.,]?[0-9](?:[0-9.,' \xa0\u202f]*[0-9])?%?)"
+    r"(?P<flag> +[a-z]{1,4}| ?\([a-zA-Z]{1,3}\)|(?: ?\[[a-zA-Z, \d]{1,12}\])+)$"
+)
+# Eurostat writes its flags in alphabetical order, which tells them from words such as 'pcs' and 'bed'.
+_FLAG = re.compile(r"(?i)b?c?d?e?f?[in]?p?r?s?u?z?|note \d+")
 
 
 def _digits(decimal: str, group: str) -> str:
@@ -56,11 +66,25 @@ PLAIN_SIGNS = {
 }
 _TO_PLAIN = str.maketrans(PLAIN_SIGNS)
 _NUMBER, _DATE, _INFINITY = (re.compile(pattern, re.ASCII) for pattern in (NUMBER, DATE, INFINITY))
+_FLAGGED, _OFFICE_MISSING = re.compile(FLAGGED, re.ASCII), re.compile(OFFICE_MISSING, re.ASCII)
 
 
 def is_number(cell: str) -> bool:
     cell = cell.strip(PADDING).translate(_TO_PLAIN)
-    return len(cell) < 400 and bool(_NUMBER.match(cell) or _INFINITY.match(cell))
+    if len(cell) >= 400:
+        return False
+    if _NUMBER.match(cell) or _INFINITY.match(cell):
+        return True
+    flagged = _FLAGGED.match(cell)
+    # A year with a note, such as '2020 [p]', is more often the name of a column.
+    if not flagged or re.fullmatch(r"(19|20)\d\d ?[\[(].*", cell):
+        return False
+    return is_flag(flagged["flag"]) and bool(_NUMBER.match(flagged["number"]))
+
+
+def is_flag(suffix: str) -> bool:
+    """Tell whether the text after a number is a statistics office's flag, such as 'p' for provisional."""
+    return all(_FLAG.fullmatch(part.strip()) for part in re.split(r"[][(),]", suffix))
 
 
 def is_date(cell: str) -> bool:
@@ -94,4 +118,6 @@ class Missing:
 
     def covers(self, cell: str) -> bool:
         cell = cell.strip(PADDING)
-        return cell in self.texts or cell.lower() in self.gaps or cell.lower() in self.chosen
+        if cell in self.texts or cell.lower() in self.gaps or cell.lower() in self.chosen:
+            return True
+        return bool(self.gaps and _OFFICE_MISSING.match(cell))

@@ -28,6 +28,7 @@ class Lessons:
 
     as_text: frozenset[str] = frozenset()
     without_units: frozenset[str] = frozenset()
+    without_flags: frozenset[str] = frozenset()
     uneven_lists: frozenset[str] = frozenset()
     marks: dict[tuple[int, str], str] = field(default_factory=dict)  # by file and column
 
@@ -92,6 +93,7 @@ class Survey:
             as_numbers=name in self.roles.numeric,
             mark=self.options.decimal or self.lessons.marks.get((file, name)),
             with_units=name not in self.lessons.without_units,
+            with_flags=name not in self.lessons.without_flags,
         )
 
     def _add(self, file: int, batch: Batch, findings: dict[str, Finding]) -> None:

@@ -42,6 +42,10 @@ class Tally:
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     first_word: Spot | None = None
     first_infinity: Spot | None = None
+    n_flagged: int = 0
+    flags: frozenset[str] = frozenset()
+    first_flagged: str | None = None
+    office_missing: str | None = None
 
     @property
     def n_texts(self) -> int:
@@ -60,6 +64,11 @@ class Tally:
         self.zero_padded |= finding.zero_padded
         self.says_na |= finding.says_na
         self.nested |= finding.nested
+        self.office_missing = self.office_missing or finding.office_missing
+        if finding.n_flagged:
+            self.n_flagged += finding.n_flagged
+            self.flags |= finding.flags
+            self.first_flagged = self.first_flagged or finding.first_flagged
         if finding.first_word and not self.first_word:
             self.first_word = Spot(where(finding.first_word[0]), finding.first_word[1])
         if finding.numbers and self._add_numbers(finding.numbers.values, where):
