@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from threading import Thread
 from typing import Any
 
@@ -14,6 +15,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from distributed import KilledWorker
 
 from dclust.engine.block import Array
+from dclust.engine.connections import isolate_tls_failures, retried, threads_by_worker, worker_details
 from dclust.engine.memory import Machines
 from dclust.engine.schedulers import DEFAULT_SHARE, LostRows, Tick
 from dclust.engine.settings import memory_budget
@@ -52,13 +54,14 @@ class Cluster:
     keeps_state = True
 
     def __init__(self, client: Any) -> None:
+        isolate_tls_failures()
         self.client = client
         self.threads: dict[str, int] = {}
         self.sent: list[Any] = []
         self.fewest_workers = math.inf  # since the blocks were last dealt
 
     def machines(self) -> Machines:
-        workers = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
+        workers = list(worker_details(self.client).values())
         return Machines(
             max(len(workers), 1),  # an adaptive cluster may have none yet
             max((worker["nthreads"] for worker in workers), default=1),
@@ -67,11 +70,11 @@ class Cluster:
 
     def threads_of(self, owner: str) -> int:
         if owner not in self.threads:
-            self.threads |= {owner: 0} | self.client.nthreads()
+            self.threads |= {owner: 0} | threads_by_worker(self.client)
         return self.threads[owner]
 
     def send(self, rows: Array) -> Any:
-        self.sent += self.client.scatter([rows], hash=False)
+        self.sent += retried(self.client, lambda: self.client.scatter([rows], hash=False))
         return TaskRef(self.sent[-1].key)
 
     def compute(
@@ -84,7 +87,8 @@ class Cluster:
         self._share_with_newcomers(graph, bool(pins))
         result, *marked = self.client.get(_pinned(graph, pins), [root, *marks], sync=False)
         try:
-            return _awaited(result, marked, lambda mark: tick and tick(marks[mark.key]))
+            fetch = partial(retried, self.client, result.result)
+            return _awaited(fetch, marked, lambda mark: tick and tick(marks[mark.key]))
         except KilledWorker as error:
             raise MemoryError(
                 "workers keep dying on the same task, most often for want of memory; lower --memory, or give "
@@ -100,7 +104,7 @@ class Cluster:
 
     def _share_with_newcomers(self, graph: Graph, is_recall: bool) -> None:
         """Blocks stay with their owners. Once those forget them, they are read again, by all workers."""
-        count = len(self.client.nthreads())
+        count = len(threads_by_worker(self.client))
         self.fewest_workers = min(self.fewest_workers, max(count, 1))
         if is_recall and count >= GROWTH * self.fewest_workers:
             self.fewest_workers = count
@@ -111,16 +115,16 @@ class Cluster:
     def release(self, job: str) -> None:
         if self.client.status == "running":  # a cluster that is gone has nothing left to free
             with suppress(OSError, RuntimeError, CancelledError):
-                self.client.run(release, job, on_error="ignore")
+                retried(self.client, lambda: self.client.run(release, job, on_error="ignore"))
 
 
-def _awaited(result: Any, marks: list[Any], tick: Callable[[Any], object]) -> Any:
+def _awaited(result: Callable[[], Any], marks: list[Any], tick: Callable[[Any], object]) -> Any:
     """Dask waits on another thread, which leaves this one free to report, supervise and take signals."""
     fetched: Future[Any] = Future()
 
     def fetch() -> None:
         try:
-            fetched.set_result(result.result())
+            fetched.set_result(result())
         except BaseException as error:
             fetched.set_exception(error)
 

@@ -35,7 +35,7 @@ def fold(table: Table, step: Callable[[State, Block], State], state: State) -> S
         return step(state, block)
     table = measured(table)
     check_lengths(table)
-    scheduler = Local() if table.in_memory else current_scheduler()
+    scheduler = Local() if table.in_memory else current_scheduler(table)
     machines = scheduler.machines()
     plan = plan_memory(table, machines, 0, borrowed=False)
     sources = [Source(array, plan) for array in table.arrays]

@@ -44,7 +44,7 @@ class Job:
         unknown = has_unknown_length(table)
         self.table = measured(table) if unknown else table
         check_lengths(self.table)
-        self._scheduler = Local() if is_sample else current_scheduler()
+        self._scheduler = Local() if is_sample else current_scheduler(self.table)
         self._watcher = UNWATCHED if is_sample else watcher()
         self._journal = UNKEPT if is_sample else journal()
         self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)

@@ -1,9 +1,9 @@
 """Where a graph runs: on this process's threads, or on the active Dask cluster."""
 
 import math
+import sys
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
 from typing import Any, Protocol
 
 import dask.config
@@ -15,7 +15,10 @@ from dclust.engine.block import Array
 from dclust.engine.memory import Machines
 from dclust.engine.settings import memory_budget, thread_count
 from dclust.engine.shelf import release
-from dclust.engine.sources import Graph
+from dclust.engine.sources import Graph, is_lazy
+from dclust.engine.system import current_worker, process_memory
+from dclust.engine.table import Table
+from dclust.errors import InputError
 
 Tick = Callable[[Any], None]
 DEFAULT_SHARE = 0.6  # of the machine's memory, when the user sets no budget
@@ -53,7 +56,7 @@ class Local:
 
     def machines(self) -> Machines:
         budget = memory_budget()
-        return Machines(1, self.threads, budget if budget < math.inf else _system_memory() * DEFAULT_SHARE)
+        return Machines(1, self.threads, budget if budget < math.inf else _default_budget())
 
     def threads_of(self, owner: str) -> int:
         return self.threads if self.keeps_state else 0
@@ -79,27 +82,60 @@ class Local:
         release(job)
 
 
-@cache
-def _system_memory() -> int:
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError), open(path) as file:
-            limits.append(int(file.read()))
-    return int(min(limits))
+def _default_budget() -> float:
+    if worker := current_worker():  # each of whose threads may be running a fit
+        memory = min(process_memory(), worker.memory_manager.memory_limit or math.inf)
+        return float(memory * DEFAULT_SHARE / worker.state.nthreads)
+    return process_memory() * DEFAULT_SHARE
 
 
-def current_scheduler() -> Scheduler:
+def current_scheduler(table: Table | None = None) -> Scheduler:
+    """Choose where passes over the table run.
+
+    A task that waited for other tasks could hold the very thread that they need. So a fit inside a task
+    stays in its process, unless the task has given up its thread, as under `worker_client`.
+    """
+    is_persisted = table is not None and _is_persisted(table)
+    if current_worker():
+        from distributed import get_client, secede
+        from distributed.threadpoolexecutor import thread_state
+
+        is_in_pool = getattr(thread_state, "proceed", None)  # False once it has seceded
+        if not is_persisted and is_in_pool is not False:
+            return Local()
+        if is_in_pool:
+            secede()
+        return _on_cluster(get_client())
+    for pool in (dask.config.get("pool", None), dask.config.get("scheduler", None)):
+        if threading.current_thread() in getattr(pool, "_threads", ()):
+            return Local(dask.local.get_sync)
+    get = dask.threaded.get
     # A client announces itself in the configuration. Asking Dask outright would import `distributed`.
-    if dask.config.get("scheduler", None) is None:
-        return Local()
-    from dask.base import get_scheduler
+    if dask.config.get("scheduler", None) is not None:
+        from dask.base import get_scheduler
 
-    get = get_scheduler()
-    client = getattr(get, "__self__", None)
-    if not hasattr(client, "scheduler_info"):
-        return Local(get)
+        get = get_scheduler()
+    if hasattr(client := getattr(get, "__self__", None), "scheduler_info"):
+        return _on_cluster(client)
+    if table is not None and is_persisted:
+        raise InputError(
+            f"{table.form.place}: its chunks are held by a Dask cluster, but this process has no active "
+            "client (a fork cannot use its parent's); connect one, or pass an array that is not persisted"
+        )
+    return Local(get)
+
+
+def _is_persisted(table: Table) -> bool:
+    """Tell whether some of its chunks live on a cluster's workers, where only the cluster can read them."""
+    arrays = list(filter(is_lazy, table.arrays))
+    if not arrays or "distributed" not in sys.modules:
+        return False
+    from distributed.client import futures_of
+
+    return bool(futures_of(arrays))
+
+
+def _on_cluster(client: Any) -> Scheduler:
     from dclust.engine.cluster import Cluster
 
     return Cluster(client)

@@ -8,6 +8,7 @@ import dask.config
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from dclust.engine.system import current_worker
 from dclust.errors import InputError
 
 MIB = 2**20
@@ -45,4 +46,9 @@ def memory_budget() -> float:
 
 
 def thread_count() -> int:
-    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+    """Return the user's choice; else a Dask task's share of its worker's threads; else one for each core."""
+    if chosen := dask.config.get("num_workers", None):
+        return int(chosen)
+    if worker := current_worker():
+        return max(int(worker.state.nthreads) // max(len(worker.state.executing), 1), 1)
+    return int(CPU_COUNT)

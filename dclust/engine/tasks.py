@@ -1,9 +1,7 @@
 """What runs on a worker in one sweep over the blocks."""
 
 import os
-import sys
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +11,7 @@ from dclust.engine.memory import MemoryPlan
 from dclust.engine.reduction import Reduction
 from dclust.engine.shelf import Shelf, store_of
 from dclust.engine.sources import read_patiently
+from dclust.engine.system import current_worker
 from dclust.engine.table import Form, StoredArray
 from dclust.errors import InputError
 
@@ -30,10 +29,8 @@ NOTHING = Outcome(None, {}, 0)
 
 def here() -> str:
     """The worker's address, or the process."""
-    if "distributed" in sys.modules:
-        with suppress(ValueError):
-            return str(sys.modules["distributed"].get_worker().address)
-    return f"process {os.getpid()}"
+    worker = current_worker()
+    return str(worker.address) if worker else f"process {os.getpid()}"
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,9 @@ class Hosted(Backend):
         """Returns its client."""
         from distributed import Client, LocalCluster
 
+        from dclust.engine.connections import isolate_tls_failures
+
+        isolate_tls_failures()
         keys = new_keys() if self.tls else None
         if keys is None:
             warnings.warn(

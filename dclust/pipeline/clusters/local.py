@@ -11,6 +11,7 @@ from dclust.engine.memory import Machines
 from dclust.engine.progress import watcher
 from dclust.engine.schedulers import Local
 from dclust.engine.settings import LEAST_MEMORY, memory_budget, settings, thread_count
+from dclust.engine.system import process_memory, system_memory
 from dclust.pipeline.clusters.backend import Backend, Workers, counted, machines_of, sizes
 from dclust.pipeline.clusters.fields import Bytes, Count, Range, Size
 from dclust.pipeline.clusters.hosting import DASHBOARD
@@ -102,9 +103,7 @@ class Processes(Backend):
         return size, min(self.threads or share, share) if _threads_flag() else self.threads or share
 
     def _limit(self, size: Range) -> int:
-        from distributed.system import MEMORY_LIMIT
-
-        return self.memory or MEMORY_LIMIT // size.maximum
+        return self.memory or min(system_memory() // size.maximum, process_memory())
 
     def _shared_budget(self, size: Range) -> AbstractContextManager[Any]:
         budget = memory_budget()

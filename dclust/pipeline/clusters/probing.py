@@ -12,6 +12,7 @@ from typing import Any
 
 from dclust._version import __version__
 from dclust.data.locations import ZARR_MARKS, Location
+from dclust.engine.connections import isolate_tls_failures, retried
 from dclust.errors import InputError
 
 MOST_INPUTS = 32  # of thousands of files, a sample shows whether their disk is there
@@ -27,13 +28,18 @@ class Probe:
         self.output = output
 
     def check_scheduler(self, client: Any, name: str) -> None:
-        _check_version(name, "the scheduler", client.run_on_scheduler(_version_reporter()))
+        isolate_tls_failures()
+        version = retried(client, lambda: client.run_on_scheduler(_version_reporter()))
+        _check_version(name, "the scheduler", version)
+        retried(client, lambda: client.run_on_scheduler(_prepare_process))
 
     def check_workers(self, client: Any, name: str, workers: list[str]) -> list[str]:
         """Returns those that answered. One that has just died is no fault."""
         versions = _answers(client, workers, _version_reporter())
         for worker, version in versions.items():
             _check_version(name, f"worker {worker}", version)
+        if versions:
+            _answers(client, list(versions), _prepare_process)
         if not versions or not (self.inputs or self.output):
             return list(versions)
         with ExitStack() as stack:
@@ -50,11 +56,15 @@ class Probe:
 
 
 def _answers(client: Any, workers: list[str], question: Any, *arguments: Any) -> dict[str, Any]:
-    answers = client.run(question, *arguments, workers=workers, on_error="return")
+    answers = retried(client, lambda: client.run(question, *arguments, workers=workers, on_error="return"))
     for answer in answers.values():
         if isinstance(answer, Exception) and not isinstance(answer, OSError):
             raise answer
     return {worker: answer for worker, answer in answers.items() if not isinstance(answer, OSError)}
+
+
+def _prepare_process() -> None:
+    isolate_tls_failures()
 
 
 def _version_reporter() -> Any:

@@ -22,5 +22,10 @@ class Sizer:
             self.needs and now < self.needs[-1][0] + ASK_SECONDS
         ):
             self.needs = [(when, need) for when, need in self.needs if when > now - SHRINK_SECONDS]
-            self.needs.append((now, self.client.sync(self.client.scheduler.adaptive_target)))
+            self.needs.append((now, self._target()))
         return min(max([self.size.minimum, *(need for _, need in self.needs)]), self.size.maximum)
+
+    def _target(self) -> int:
+        from dclust.engine.connections import retried
+
+        return int(retried(self.client, lambda: self.client.sync(self.client.scheduler.adaptive_target)))

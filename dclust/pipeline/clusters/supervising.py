@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from dclust.engine.cluster import supervised_by
+from dclust.engine.connections import threads_by_worker, worker_details
 from dclust.engine.progress import watcher
 from dclust.errors import DclustWarning, InputError
 from dclust.pipeline.clusters.backend import Workers
@@ -56,7 +57,7 @@ class Supervisor:
         workers = self.workers
         addresses = self._addresses()
         if new := [address for address in addresses if address not in self.names]:
-            known = workers.client.scheduler_info(n_workers=-1)["workers"]
+            known = worker_details(workers.client)
             passed = self.probe.check_workers(workers.client, workers.name, new)
             self.names |= {address: str(known[address]["name"]) for address in passed if address in known}
         self.present = sum(address in self.names for address in addresses)
@@ -71,7 +72,7 @@ class Supervisor:
     def _addresses(self) -> list[str]:
         with suppress(OSError, AttributeError):  # a client that is reconnecting has no `scheduler`
             if self.workers.client.status == "running":
-                return list(self.workers.client.nthreads())
+                return list(threads_by_worker(self.workers.client))
         raise InputError(
             f"{self.workers.name}: the connection to the scheduler was lost; restart it, and run again"
         )

@@ -14,19 +14,21 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 from distributed import Nanny
-from distributed.system import MEMORY_LIMIT
 
+from dclust.engine.connections import isolate_tls_failures
+from dclust.engine.system import process_memory, system_memory
 from dclust.pipeline.clusters.hosting import DASHBOARD, ORPHAN_SECONDS, Keys
 
 CLOSE_SECONDS = 3
 
 
 async def serve(order: dict[str, Any]) -> None:
+    isolate_tls_failures()
     nannies = [
         Nanny(
             order["scheduler"],
             nthreads=order["threads"] or max(CPU_COUNT // order["count"], 1),
-            memory_limit=order["memory"] or MEMORY_LIMIT // order["count"],
+            memory_limit=order["memory"] or min(system_memory() // order["count"], process_memory()),
             interface=order["interface"],
             security=order["keys"] and Keys(*order["keys"]).security(),
             dashboard_address=DASHBOARD,
