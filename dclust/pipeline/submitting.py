@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from dclust.errors import InputError
-from dclust.pipeline.clusters.queues import QUEUES
+from dclust.pipeline.clusters.queues import JOB_ID, QUEUES
 
 if TYPE_CHECKING:
     from dclust.pipeline.clusters.backend import Backend
@@ -77,7 +77,7 @@ def submitted_state(folder: Path) -> str | None:
 def stop_command(record: dict[str, Any]) -> str:
     if record["kind"] == PROCESS:
         return f"kill {record['pid']}"
-    return f"{QUEUES[record['kind']].cancel_command} {record['job']}"
+    return QUEUES[record["kind"]].cancel_line([record["job"]])
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:
@@ -85,9 +85,7 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
         record: dict[str, Any] = json.loads(Path(folder, RECORD).read_bytes())
         datetime.fromisoformat(record["time"])
         is_process = record["kind"] == PROCESS and isinstance(record["pid"], int) and record["pid"] > 0
-        if record["host"] and (
-            is_process or (record["kind"] in QUEUES and re.fullmatch(r"\d+", record["job"]))
-        ):
+        if record["host"] and (is_process or (record["kind"] in QUEUES and JOB_ID.fullmatch(record["job"]))):
             return record
     return None
 

@@ -83,7 +83,7 @@ class Fleet:
         if left:
             warnings.warn(
                 f"{self.place}: jobs were cancelled, but have not left the queue yet; if they stay, run "
-                f"`{self.queue.cancel_command} {' '.join(left)}`",
+                f"`{self.queue.cancel_line(left)}`",
                 DclustWarning,
                 stacklevel=2,
             )

@@ -1,6 +1,8 @@
 """Submitting, asking after and cancelling jobs, with each batch system's own commands."""
 
+import os
 import re
+import shlex
 import subprocess
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -10,6 +12,11 @@ from dclust.errors import InputError
 from dclust.pipeline.clusters.shell import one_line
 
 COMMAND_SECONDS = 120
+# A job's number, then where it lives if the batch system said so: `;cluster` in SLURM, `.server` in PBS.
+JOB_ID = re.compile(r"(\d+)([;.][\w.@:-]+)?", re.ASCII)
+# The user's defaults for these commands could hide a job, spare it, change the layout, or wait for ever.
+_IGNORED_BY_QUERIES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SLURM_CLUSTERS|LSB_BJOBS_.*")
+_IGNORED_BY_SUBMIT = re.compile(r"SBATCH_WAIT")
 
 
 @dataclass(frozen=True)
@@ -18,14 +25,14 @@ class Queue:
     cancel_command: str
     query_command: str  # {spaced} and {commas} stand for the job ids
     accepted: str  # finds the id of a new job
-    row: str  # finds an id and its state
+    row: str  # finds a job's number and its state
     queued: str
     ended: str
     forgotten: str  # the complaint about a job that ended long ago
 
     def submit(self, script: str, place: str, folder: Path | None = None) -> str:
         """Relative paths in the script's directives start at the folder."""
-        done = _call(self.submit_command, script, folder)
+        done = _call(self.submit_command, _IGNORED_BY_SUBMIT, script, folder)
         if done.returncode or not (job := re.search(self.accepted, done.stdout, re.MULTILINE)):
             raise InputError(
                 f"{place}: {self.submit_command[0]} did not take the job "
@@ -35,15 +42,29 @@ class Queue:
 
     def states(self, jobs: Collection[str]) -> dict[str, str] | None:
         """Each job's is queued, running or ended. None if the batch system does not say."""
-        done = _call(self.query_command.format(spaced=" ".join(jobs), commas=",".join(jobs)).split())
-        complaints = done.stderr.strip().splitlines() or [""]
-        if done.returncode and not all(re.search(self.forgotten, line) for line in complaints):
-            return None
-        listed = dict(re.findall(self.row, done.stdout, re.MULTILINE))
-        return {job: self._plain(listed.get(job)) for job in jobs}
+        states = {}
+        for options, group in _by_location(jobs):
+            names = group.values()
+            query = self.query_command.format(spaced=" ".join(names), commas=",".join(names))
+            done = _call([*query.split(), *options], _IGNORED_BY_QUERIES)
+            complaints = done.stderr.strip().splitlines() or [""]
+            if done.returncode and not all(re.search(self.forgotten, line) for line in complaints):
+                return None
+            # By number, since qstat cuts a server's name short.
+            listed = dict(re.findall(self.row, done.stdout, re.MULTILINE))
+            states |= {job: self._plain(listed.get(_split(job)[0])) for job in group}
+        return {job: states[job] for job in jobs}
 
     def cancel(self, jobs: Collection[str]) -> None:
-        _call([self.cancel_command, *jobs])
+        for command in self._cancel_commands(jobs):
+            _call(command, _IGNORED_BY_QUERIES)
+
+    def cancel_line(self, jobs: Collection[str]) -> str:
+        """Return what a user can type to cancel the jobs."""
+        return "; ".join(map(shlex.join, self._cancel_commands(jobs)))
+
+    def _cancel_commands(self, jobs: Collection[str]) -> list[list[str]]:
+        return [[self.cancel_command, *options, *group.values()] for options, group in _by_location(jobs)]
 
     def _plain(self, state: str | None) -> str:
         if state is None or re.fullmatch(self.ended, state):
@@ -51,14 +72,34 @@ class Queue:
         return "queued" if re.fullmatch(self.queued, state) else "running"
 
 
+def _split(job: str) -> tuple[str, str]:
+    number = re.split("[;.]", job)[0]
+    return number, job.removeprefix(number)
+
+
+def _by_location(jobs: Collection[str]) -> list[tuple[list[str], dict[str, str]]]:
+    """Group jobs by their cluster or server, each of which numbers its own.
+
+    Returns the options that send a command there, and what the command calls each job.
+    """
+    groups: dict[str, dict[str, str]] = {}
+    for job in jobs:
+        groups.setdefault(_split(job)[1], {})[job] = job.partition(";")[0]
+    return [
+        ([f"--clusters={location[1:]}"] if location.startswith(";") else [], group)
+        for location, group in groups.items()
+    ]
+
+
 def _call(
-    command: Collection[str], script: str = "", folder: Path | None = None
+    command: Collection[str], ignored: re.Pattern[str], script: str = "", folder: Path | None = None
 ) -> "subprocess.CompletedProcess[str]":
     try:
         return subprocess.run(
             list(command),
             input=script,
             cwd=folder,
+            env={name: value for name, value in os.environ.items() if not ignored.fullmatch(name)},
             capture_output=True,
             errors="surrogateescape",
             timeout=COMMAND_SECONDS,
@@ -73,7 +114,7 @@ QUEUES = {
         submit_command=("sbatch", "--parsable"),
         cancel_command="scancel",
         query_command="squeue --noheader --format=%i,%T --jobs={commas}",
-        accepted=r"^(\d+)(;|$)",
+        accepted=r"^(\d+(;[\w.-]+)?)\s*$",
         row=r"^(\d+),(\w+)",
         queued="PENDING|CONFIGURING|REQUEUE.*",
         ended="COMPLETED|CANCELLED|FAILED|TIMEOUT|NODE_FAIL|BOOT_FAIL|OUT_OF_MEMORY|DEADLINE|PREEMPTED",
@@ -83,7 +124,7 @@ QUEUES = {
         submit_command=("qsub",),
         cancel_command="qdel",
         query_command="qstat {spaced}",
-        accepted=r"^(\d+)(\.|$)",
+        accepted=r"^(\d+(\.[\w.@:-]+)?)\s*$",
         row=r"^(\d+)\S* .* ([A-Z]) +\S+ *$",
         queued="[QHWT]",
         ended="[CFX]",
