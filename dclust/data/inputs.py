@@ -10,17 +10,22 @@ from sklearn.utils.validation import check_array
 from dclust.data import opening
 from dclust.data.arrays.opening import is_instance
 from dclust.data.dataset import Dataset
+from dclust.data.frames import as_frame, is_frame, parse_frame
 from dclust.data.matrices.counts import with_all_counts
 from dclust.data.matrices.matrix import COUNTS
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
+from dclust.data.tables.names import matches
 from dclust.engine.sources import is_lazy
 from dclust.engine.table import StoredArray
 from dclust.errors import InputError
 
+_BY_CHOICE = ("ignored", "weights")  # reasons for leaving a column out that the user gave
+
 
 def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None) -> Dataset:
     """With `like`, in the columns of a fitted model."""
+    X = as_frame(X)
     dataset = _open(X, estimator, like)
     if like is None and getattr(estimator, "_reads", lambda: None)() == COUNTS:
         dataset = with_all_counts(dataset, X, ReadOptions())
@@ -31,13 +36,17 @@ def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None =
         raise InputError(
             "sample_weight is given, but the dataset has a column of weights; drop one of the two"
         )
-    return replace(dataset, _table=replace(dataset._table, weights=_weights(sample_weight, dataset)))
+    return replace(
+        dataset, _table=replace(dataset._table, weights=_weights(as_frame(sample_weight), dataset))
+    )
 
 
 def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
     if isinstance(X, Dataset) and like is None:
         return X
-    if opening.is_frame(X):
+    if like is not None and isinstance(X, Dataset) and (again := _with_left_out_columns(X, like)):
+        return again
+    if is_frame(X):
         return opening.open_frame(X, like)
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):
         return opening.open_dataset(X, ReadOptions(), like)
@@ -53,6 +62,28 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
             f"{len(like.columns)} features as input; give the columns that it was fitted on"
         )
     return opening.open_dataset(array, ReadOptions(), like)
+
+
+def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
+    """Read a table again if opening it left out a column of the model, say as constant in these rows."""
+    described = getattr(dataset, "_report", {}).get("columns", ())
+    left_out = [column["name"] for column in described if column["left_out"] not in (None, *_BY_CHOICE)]
+    if not left_out or dataset._schema == like:
+        return None
+    found = matches(like.columns, dataset.columns)
+    if not matches([name for name in like.columns if name not in found], left_out):
+        return None
+    return read_again(dataset, like)
+
+
+def read_again(dataset: Dataset, like: Schema) -> Dataset | None:
+    """Read a Dataset's files or frame in the columns of a model. Return None if it has neither."""
+    options = getattr(dataset, "_options", ReadOptions())
+    if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
+        return parse_frame(frame, options, like)
+    if getattr(dataset, "_files", ()) and dataset._recipe.get("options") == options.to_json():
+        return opening.reopen(dataset._recipe, options.storage_options, like)
+    return None
 
 
 def _is_stored(X: Any) -> bool:

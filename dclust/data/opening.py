@@ -6,17 +6,21 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from dclust.data.arrays.opening import holds_array, is_instance, open_array, open_array_files
+from dclust.data.arrays.opening import holds_array, open_array, open_array_files
 from dclust.data.dataset import Dataset
 from dclust.data.finding import expand
+from dclust.data.frames import (
+    as_frame,
+    holds_only_numbers,
+    is_frame,
+    parse_frame,
+    whole_frame,
+    with_partitions,
+)
 from dclust.data.locations import Location, without_secrets
 from dclust.data.options import ReadOptions
-from dclust.data.schema import Schema, positional_names
+from dclust.data.schema import Schema
 from dclust.data.tables.matching import changes_kinds, matched, roles_in
-from dclust.data.tables.names import distinct_names
-from dclust.engine.table import Form, Table, working_dtype
 from dclust.errors import DclustWarning, InputError
 
 Names = str | Iterable[str]
@@ -42,8 +46,8 @@ def open(
 
     Parameters
     ----------
-    source : a path, URL, glob or folder, or a list of them; a NumPy, Dask or Zarr array; a pandas or Dask
-        frame; or a Dataset.
+    source : a path, URL, glob or folder, or a list of them; a NumPy, Dask or Zarr array; a pandas, Dask
+        or polars frame; an Arrow table or stream; or a Dataset.
     columns : the columns to use. By default all but identifiers, free text, dates and constants.
     ignore : columns to leave out.
     categorical : columns to read as categories, though they may hold numbers.
@@ -88,8 +92,8 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
     """With `like`, the columns, kinds and codes are those of a fitted model."""
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
-    if is_frame(source):
-        return _parse_frame(source, options, like)
+    if is_frame(source := as_frame(source)):
+        return parse_frame(source, options, like)
     if files := files_of(source, options):
         return _open_files(*files, options, like)
     return open_array(source, options, like)
@@ -167,7 +171,7 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     source = DatasetSource(
         table.form.place, replace(options, columns=options.columns or tuple(dataset.columns)), dataset
     )
-    parsed = open_source(source, like, in_memory=table.in_memory)
+    parsed = with_partitions(open_source(source, like, in_memory=table.in_memory), table.form.partitions)
     return parsed if roles.weights else replace(parsed, _table=replace(parsed._table, weights=table.weights))
 
 
@@ -217,47 +221,9 @@ def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOpti
     return replace(options, na=options.na or then.na, earlier=habits)
 
 
-def is_frame(value: Any) -> bool:
-    return is_instance(value, "pandas", "DataFrame") or is_instance(value, "dask.dataframe", "DataFrame")
-
-
 def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
     """A frame handed straight to an estimator. One of numbers only is taken whole, as scikit-learn would."""
-    frame = _with_text_labels(frame, like)
-    kinds = [getattr(kind, "numpy_dtype", kind) for kind in frame.dtypes]
-    numeric = kinds and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
-    if not numeric or (like and like.categories):
-        return _parse_frame(frame, ReadOptions(), like)
-    dtype = working_dtype(np.result_type(*set(kinds)))
-    if is_instance(frame, "pandas", "DataFrame"):
-        numbers = frame.to_numpy(dtype, na_value=np.nan)
-    else:
-        numbers = frame.astype(dtype).to_dask_array(lengths=True)
-    named = all(isinstance(label, str) for label in frame.columns)
-    names = distinct_names(frame.columns) if named else positional_names(len(kinds))
-    dataset = Dataset(Table(numbers, form=Form("input", names)), Schema(names, {}, named, len(names)), True)
+    if not holds_only_numbers(frame) or (like and like.categories):
+        return parse_frame(frame, ReadOptions(), like)
+    dataset = whole_frame(frame, like)
     return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
-
-
-def _with_text_labels(frame: Any, like: Schema | None) -> Any:
-    """Any label names its column, such as the year 2020. Only 0, 1, 2 and so on stand for positions."""
-    labels = list(frame.columns)
-    if all(isinstance(label, str) for label in labels):
-        return frame
-    names = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
-    positions = list(map(str, range(len(labels))))
-    if names == positions and not (like and like.named and set(like.columns) <= set(names)):
-        return frame
-    if like and not like.named and set(names) == set(positions):
-        return frame[sorted(labels)]
-    if is_instance(frame, "pandas", "DataFrame"):
-        return frame.set_axis(names, axis=1)
-    return frame.rename(columns=dict(zip(labels, names, strict=True)))
-
-
-def _parse_frame(frame: Any, options: ReadOptions, like: Schema | None) -> Dataset:
-    from dclust.data.tables.opening import open_source
-    from dclust.data.tables.sources.frames import FrameSource
-
-    source = FrameSource("input", options, _with_text_labels(frame, like))
-    return open_source(source, like, in_memory=source.in_memory)

@@ -13,11 +13,12 @@ from dclust.engine.forming import form_block
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
 from dclust.engine.schedulers import current_scheduler
-from dclust.engine.sources import Source, check_lengths, measured
-from dclust.engine.table import Form, Table
+from dclust.engine.sources import Source, check_lengths, is_lazy, measured
+from dclust.engine.table import Form, StoredArray, Table
 
 RowFunction = Callable[[Block], Array]
 Pieces = list[tuple[int, Array]]
+_OF_STORE = "stored-rows"
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
         table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)
     )
     sources = [Source(array, plan) for array in table.arrays]
-    name = f"rows-{uuid.uuid4().hex}"
+    name = f"{_OF_STORE if _is_in_lasting_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
     shared = f"function-{name}"
     graph: dict[Any, Any] = {shared: DataNode(shared, (function, table.form))}
@@ -77,10 +78,24 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     spans = [plan.span(index) for index in range(plan.n_blocks)]
     for index, (start, _) in enumerate(spans):
         key = (name, index, *(0 for _ in trailing))
-        rows = (source.fetch(index, lambda rows: DataNode(None, rows)) for source in sources)
-        graph[key] = Task(key, _apply, TaskRef(shared), start, *rows)
+        fetched = (source.fetch(index, lambda rows: DataNode(None, rows)) for source in sources)
+        graph[key] = Task(key, _apply, TaskRef(shared), start, *fetched)
     chunks = (tuple(stop - start for start, stop in spans), *((size,) for size in trailing))
-    return da.Array(graph, name, chunks, meta=np.empty((0, *trailing), dtype))
+    rows = da.Array(graph, name, chunks, meta=np.empty((0, *trailing), dtype))
+    partitions = table.form.partitions
+    return rows if partitions is None else rows.rechunk((partitions, *chunks[1:]), method="tasks")
+
+
+def holds_input(value: Any) -> bool:
+    """Tell whether a value is a lazy result that needs more than the location of a stored array."""
+    return is_lazy(value) and not any(str(layer).startswith(_OF_STORE) for layer in value.dask.layers)
+
+
+def _is_in_lasting_storage(table: Table) -> bool:
+    """A parsed table lies in the cache, where it lasts only as long as this process holds its lease."""
+    numbers = table.numbers
+    is_alone = table.codes is None and (table.weights is None or isinstance(table.weights, StoredArray))
+    return is_alone and isinstance(numbers, StoredArray) and getattr(numbers, "lease", None) is None
 
 
 def _apply(shared: tuple[RowFunction, Form], start: int, numbers: Array, codes: Any, weights: Any) -> Array:

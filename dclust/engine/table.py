@@ -38,6 +38,7 @@ class Form:
     names: tuple[str, ...] = ()  # of the numeric columns in use
     picked: tuple[int, ...] | None = None  # their positions in the array; None for all
     adapt: Callable[[Block], Block] | None = None  # a last step, for a method that reads columns its own way
+    partitions: tuple[int, ...] | None = None  # of a Dask frame: the lengths that lazy results are cut into
 
 
 @dataclass(frozen=True)

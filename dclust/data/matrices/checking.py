@@ -9,6 +9,12 @@ from dclust.engine.block import Array, frozen
 from dclust.engine.forming import LARGEST_VALUE
 
 ROUNDING = 1e-6  # of a value, or of a typical one if that is more: what float32 and square roots leave
+# float32 arithmetic leaves more where it subtracts nearly equal numbers, as 1 - cosine and distances from
+# inner products do. Both shares are of a typical value.
+FLOAT32_ROUNDING = 1e-4
+FLOAT32_DIAGONAL = 5e-3  # the square root of an error around zero
+COSINE_ROUNDING = 2e-6  # float32's error is a share of 1 here, however small the distances are
+MIN_TYPICAL_COSINE_DISTANCE = 1e-4
 _GLANCE = 2**16
 _TILE = 256
 
@@ -17,9 +23,9 @@ def checked(matrix: Matrix) -> Matrix:
     """Dense values are copied only if they must be mended. Sparse ones are a copy already."""
     if cell := matrix.first_cell(lambda values: ~(np.abs(values) <= LARGEST_VALUE)):
         raise matrix.fault(*cell, _not_finite(matrix.values[cell]))
-    noise = ROUNDING * _typical(matrix)
+    noise, diagonal_noise = _rounding_errors(matrix)
     if matrix.kind == DISSIMILARITIES:
-        matrix = _as_dissimilarities(matrix, noise)
+        matrix = _as_dissimilarities(matrix, noise, diagonal_noise)
     return replace(matrix, values=(_symmetric_graph if matrix.is_sparse else _symmetric)(matrix, noise))
 
 
@@ -31,16 +37,27 @@ def _not_finite(value: float) -> str:
     return f"{value:g} is too large to square; rescale the matrix to below {LARGEST_VALUE:g}"
 
 
-def _typical(matrix: Matrix) -> float:
-    """A median, so that one huge value does not make all others look like rounding."""
+def _rounding_errors(matrix: Matrix) -> tuple[float, float]:
+    """Return the largest errors that are put down to rounding: in any cell, and on the diagonal."""
     values = matrix.values.data if matrix.is_sparse else matrix.values.reshape(-1)
     sizes = np.abs(values[:: len(values) // _GLANCE | 1])
-    return float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    # A median, so that one huge value does not make all others look like rounding.
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    floor = COSINE_ROUNDING if typical >= MIN_TYPICAL_COSINE_DISTANCE else 0.0
+    shares = (FLOAT32_ROUNDING, FLOAT32_DIAGONAL) if _came_from_float32(sizes) else (ROUNDING, ROUNDING)
+    return max(shares[0] * typical, floor), max(shares[1] * typical, floor)
 
 
-def _as_dissimilarities(matrix: Matrix, noise: float) -> Matrix:
+def _came_from_float32(sizes: Array) -> bool:
+    """Judge by the values, since a file or a cast may have widened them. Short ones, as 2.5, are exact."""
+    with np.errstate(over="ignore"):
+        fits = np.array_equal(sizes.astype(np.float32), sizes)
+    return fits and bool((sizes * 2**8 % 1).any())
+
+
+def _as_dissimilarities(matrix: Matrix, noise: float, diagonal_noise: float) -> Matrix:
     values, diagonal = matrix.values, matrix.values.diagonal()
-    for at in np.flatnonzero(np.abs(diagonal) > noise)[:1]:
+    for at in np.flatnonzero(np.abs(diagonal) > diagonal_noise)[:1]:
         raise matrix.fault(
             at,
             at,

@@ -8,11 +8,12 @@ import numpy as np
 from dclust.data.arrays.opening import holds_array, is_instance, open_array, open_array_files
 from dclust.data.arrays.views import row_ranges, slice_of
 from dclust.data.dataset import Dataset
+from dclust.data.frames import as_frame, is_frame
 from dclust.data.locations import Location
 from dclust.data.matrices.checking import checked
 from dclust.data.matrices.matrix import STRIP_CELLS, WIDEST, Limits, Matrix, check_shape
 from dclust.data.matrices.naming import Named, aligned
-from dclust.data.opening import files_of, is_frame, recipe_of
+from dclust.data.opening import files_of, recipe_of
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
 from dclust.engine.block import Array
@@ -34,7 +35,7 @@ class MatrixDataset(Dataset):
 def open_matrix(source: Any, options: ReadOptions, kind: str, limits: Limits) -> MatrixDataset:
     if files := files_of(source, options):
         return open_matrix_files(*files, options, kind, limits)
-    return _dataset(_read_object(source, options, kind, limits), kind, "input", {})
+    return _dataset(_read_object(as_frame(source), options, kind, limits), kind, "input", {})
 
 
 def open_matrix_files(

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from dclust.data.tables.arrow_types import dense_values, is_spark_vector, plain, seconds
 from dclust.data.tables.batch import Batch, Cells
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import PADDING, distinct_names
@@ -93,6 +94,12 @@ def trimmed(texts: Cells) -> Cells:
     return pc.utf8_trim(texts, PADDING)
 
 
+def truth_as_digits(texts: Cells) -> Cells:
+    """Return the texts with true and false, in any case, written as 1 and 0."""
+    digits = pc.index_in(pc.utf8_lower(trimmed(texts)), pa.array(["false", "true"]))
+    return pc.coalesce(digits.cast(pa.string()), texts)
+
+
 def bytes_of(texts: Cells) -> tuple[Array, Array]:
     """The offsets and the bytes of a column of strings, without a copy."""
     _, offsets, data = texts.buffers()
@@ -101,11 +108,17 @@ def bytes_of(texts: Cells) -> tuple[Array, Array]:
 
 
 def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
-    """Records become the columns `a.b`; vectors, unless kept `whole`, become `a[0]`, `a[1]` and so on."""
+    """Records become the columns `a.b`; vectors, unless kept `whole`, become `a[0]`, `a[1]` and so on.
+
+    Durations become seconds.
+    """
+    batch = replace(batch, columns=[_simplified(cells) for cells in batch.columns])
     if not any(types.is_nested(cells.type) for cells in batch.columns):
         return batch
     leaves, vectors = [], []
     for name, cells in _members(batch.header.names, batch.columns):
+        if name not in whole and is_spark_vector(cells.type):
+            cells = dense_values(cells, name, batch.where(0).rpartition(", ")[0])
         if name in whole or not is_list(cells.type) or not is_numeric(cells.type.value_type):
             leaves.append((name, cells))
             continue
@@ -125,7 +138,12 @@ def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
 
 def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[str, Cells]]:
     for name, cells in zip(names, columns, strict=True):
-        if types.is_struct(cells.type):
-            yield from _members([f"{name}.{member.name}" for member in cells.type], cells.flatten())
+        if types.is_struct(cells.type) and not is_spark_vector(cells.type):
+            members = [_simplified(member) for member in cells.flatten()]
+            yield from _members([f"{name}.{member.name}" for member in cells.type], members)
         else:
             yield name, cells
+
+
+def _simplified(cells: Cells) -> Cells:
+    return seconds(cells) if types.is_duration(cells.type) else plain(cells)

@@ -35,8 +35,9 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
         schema, origins = like, roles.for_model
     positions = dict(zip(own.numeric, table.form.picked or range(len(own.numeric)), strict=True))
     picked = tuple(positions[origins[name]] for name in schema.numeric)
+    is_whole = picked == tuple(range(table.numbers.shape[1]))
     form = Form(
-        table.form.place, schema.numeric, None if picked == tuple(range(table.numbers.shape[1])) else picked
+        table.form.place, schema.numeric, None if is_whole else picked, partitions=table.form.partitions
     )
     weights = column_of(table.numbers, positions[roles.weights]) if roles.weights else table.weights
     codes = _codes(dataset, schema, origins) if schema.categories else None

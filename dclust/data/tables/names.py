@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from dclust.data.options import no_such
 from dclust.engine.block import Array
 
 PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_TRUTH_VALUES = ("false", "true")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
 
 
 def tidy(text: str) -> str:
@@ -30,15 +33,33 @@ def category_label(spelling: str) -> str:
 
 
 def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
-    """The code of each spelling. One that is no category gets the number of categories."""
-    codes = {category_key(category_label(category)): code for code, category in enumerate(categories)}
-    return np.array(
-        [codes.get(category_key(category_label(text)), len(categories)) for text in spellings], np.int32
-    )
+    """The code of each spelling. One that is no category gets the number of categories.
+
+    A spelling that is not a category's own may still have its value, as 7 has that of 007, and 1 that of
+    true. It then gets that category's code, unless several have the value.
+    """
+    unseen = len(categories)
+    by_key = {category_key(category_label(category)): code for code, category in enumerate(categories)}
+    keys = [category_key(category_label(text)) for text in spellings]
+    by_value: dict[Decimal | None, int] = {None: unseen}
+    if not by_key.keys() >= set(keys):
+        for key, code in by_key.items():
+            value = _value_of(key)
+            by_value[value] = unseen if value in by_value else code
+    codes = [by_key[key] if key in by_key else by_value.get(_value_of(key), unseen) for key in keys]
+    return np.array(codes, np.int32)
+
+
+def _value_of(key: str) -> Decimal | None:
+    if key in _TRUTH_VALUES:
+        return Decimal(_TRUTH_VALUES.index(key))
+    return Decimal(key) if _PLAIN_NUMBER.fullmatch(key) else None
 
 
 def column_key(name: str) -> str:
-    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", category_key(name).replace(", ", ","))
+    """Equal for two spellings of one name. A Spark ML vector `v` may also be called `v.values`."""
+    key = re.sub(r"\.values(?=\[|$)", "", category_key(name))
+    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", key.replace(", ", ","))
 
 
 def words_of(name: str) -> list[str]:

@@ -1,15 +1,17 @@
 """From sources to arrays: survey the table, choose its columns, encode them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
+from dclust.data.tables.arrow_types import SparseVectorsError, index_columns
 from dclust.data.tables.batch import Source
 from dclust.data.tables.examining import Texts
+from dclust.data.tables.names import column_key, look_up
 from dclust.data.tables.notices import notices_of
 from dclust.data.tables.plan import Plan, describe_columns, lessons_of, make_plan
 from dclust.data.tables.spill import Spill
@@ -28,11 +30,17 @@ def read_table(
     sources: list[Source], place: str, options: ReadOptions, like: Schema | None, spill: Spill
 ) -> Reading:
     """One pass is the rule. Another follows only when later rows change the meaning of earlier ones."""
-    lessons = Lessons()
+    options, lessons = _without_index(options, sources[0]), Lessons()
     while True:
         survey = Survey(sources, place, options, like, lessons, spill)
-        survey.run()
-        if (lessons := lessons_of(survey)) == survey.lessons:
+        try:
+            survey.run()
+            lessons = lessons_of(survey)
+        except SparseVectorsError as error:
+            if _is_wanted(error.column, options, like):
+                raise
+            lessons = replace(lessons, uneven_lists=lessons.uneven_lists | {error.column})
+        if lessons == survey.lessons:
             break
         spill.clear()
     plan = make_plan(survey)
@@ -46,6 +54,24 @@ def read_table(
     weighted = survey.roles.weights is not None
     contents = Contents(survey.n_rows, plan.schema, weighted, True, notices_of(survey, plan), report)
     return Reading(contents, _encoded(survey, plan))
+
+
+def _without_index(options: ReadOptions, source: Source) -> ReadOptions:
+    """A pandas index that was stored with its frame is used only if an option names it. Exports keep it."""
+    if options.columns is not None or (schema := source.schema()) is None:
+        return options
+    index = index_columns(schema)
+    named = look_up([*options.categorical, options.weights or ""], index, source.place, strict=False)
+    return replace(options, ignore=(*options.ignore, *(name for name in index if name not in named)))
+
+
+def _is_wanted(vector: str, options: ReadOptions, like: Schema | None) -> bool:
+    def names_it(names: Iterable[str]) -> bool:
+        return column_key(vector) in {column_key(name.partition("[")[0]) for name in names}
+
+    if like and like.named:
+        return names_it(like.columns)
+    return not names_it(options.ignore) and (options.columns is None or names_it(options.columns))
 
 
 def _encoded(survey: Survey, plan: Plan) -> Iterator[Rows]:

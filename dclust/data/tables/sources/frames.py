@@ -20,7 +20,11 @@ def frame_header(frame: Any) -> Header:
     named = all(isinstance(label, str) for label in labels)
     names = distinct_names(labels) if named else positional_names(len(labels))
     kinds = zip(names, frame.dtypes, strict=True)
-    return Header(names, named, textual=frozenset(name for name, kind in kinds if kind.name == "category"))
+    return Header(names, named, textual=frozenset(name for name, kind in kinds if _is_category(kind)))
+
+
+def _is_category(kind: Any) -> bool:
+    return kind.name == "category" or pa.types.is_dictionary(getattr(kind, "pyarrow_dtype", pa.null()))
 
 
 @dataclass
@@ -29,6 +33,7 @@ class FrameSource(Source):
 
     def __post_init__(self) -> None:
         self.size = len(self.frame) if self.in_memory else self.frame.npartitions
+        self.partition_lengths: list[int] = []  # as they were last read
 
     @property
     def in_memory(self) -> bool:
@@ -38,16 +43,21 @@ class FrameSource(Source):
         self.details["format"] = "frame"
         header, first = frame_header(self.frame), 0
         check_width(len(header.names), self.place)
-        size = part_rows(len(header.names))
+        size, self.partition_lengths = part_rows(self._values_per_row()), []
         for partition in (
             [self.frame] if self.in_memory else (each.compute() for each in self.frame.to_delayed())
         ):
+            self.partition_lengths.append(len(partition))
             for start in range(0, len(partition), size):
                 rows = partition.iloc[start : start + size]
                 yield partial(self._batch, header, rows, first)
                 first += len(rows)
                 request.advance(len(rows) if self.in_memory else 0)
             request.advance(0 if self.in_memory else 1)
+
+    def _values_per_row(self) -> int:
+        arrow_types = (getattr(kind, "pyarrow_dtype", None) for kind in self.frame.dtypes)
+        return sum(getattr(kind, "list_size", 1) for kind in arrow_types)
 
     def _batch(self, header: Header, rows: Any, first: int) -> Batch:
         columns = [_cells(series) for _, series in rows.items()]

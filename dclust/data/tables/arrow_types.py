@@ -1,0 +1,96 @@
+"""Arrow types that other libraries write, and what pandas records about a frame in an Arrow schema."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dclust.data.options import quoted
+from dclust.data.tables.batch import Cells
+from dclust.errors import InputError
+
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_SPARK_VECTOR_FIELDS = {"type", "size", "indices", "values"}
+_SPARK_SPARSE = 0
+
+
+class SparseVectorsError(InputError):
+    """A column holds Spark ML's sparse vectors. That is a fault only if the column is to be used."""
+
+    column = ""
+
+
+def plain(cells: Cells) -> Cells:
+    """Return the same values in a layout that Arrow's compute functions accept. Tensors become lists."""
+    kind = cells.type
+    extension = getattr(kind, "extension_name", None)
+    if extension == "arrow.fixed_shape_tensor":
+        return cells.storage
+    if extension == "arrow.variable_shape_tensor":
+        return pc.struct_field(cells.storage, "data")
+    if extension == "arrow.bool8":
+        return pc.not_equal(cells.storage, 0)
+    if types.is_run_end_encoded(kind):
+        return plain(pc.run_end_decode(cells))
+    if types.is_list_view(kind) or types.is_large_list_view(kind):
+        ends = np.cumsum(cells.value_lengths().fill_null(0).to_numpy(), dtype=np.int64)
+        return pa.LargeListArray.from_arrays(np.append(0, ends), cells.flatten(), mask=cells.is_null())
+    if types.is_string_view(kind):
+        return cells.cast(pa.large_string())
+    if types.is_binary_view(kind):
+        return cells.cast(pa.large_binary())
+    if types.is_dictionary(kind) and types.is_string_view(kind.value_type):
+        return pa.DictionaryArray.from_arrays(cells.indices, plain(cells.dictionary))
+    return cells
+
+
+def seconds(durations: Cells) -> Cells:
+    """Return durations as seconds. A duration gives the same bits in every stored resolution."""
+    per_second = _TICKS_PER_SECOND[durations.type.unit]
+    ticks = durations.cast(pa.int64()).fill_null(0).to_numpy()
+    whole, rest = np.divmod(np.abs(ticks), per_second)
+    absent = durations.is_null().to_numpy(zero_copy_only=False)
+    return pa.array(np.sign(ticks) * (whole + rest / per_second), mask=absent)
+
+
+def is_spark_vector(kind: Any) -> bool:
+    return bool(types.is_struct(kind)) and {member.name for member in kind} == _SPARK_VECTOR_FIELDS
+
+
+def dense_values(vectors: Cells, name: str, place: str) -> Cells:
+    """Return the lists of numbers that Spark ML's dense vectors hold, and refuse sparse vectors."""
+    if _SPARK_SPARSE in pc.struct_field(vectors, "type").unique().to_pylist():
+        error = SparseVectorsError(
+            f"{place}: column {quoted(name)} holds Spark ML's sparse vectors, which dclust does not read; "
+            "make them dense with pyspark.ml.functions.vector_to_array, or leave them out with --ignore"
+        )
+        error.column = name
+        raise error
+    return pc.struct_field(vectors, "values")
+
+
+def index_columns(schema: Any) -> list[str]:
+    """Return the columns that were the index of the pandas frame that this table was made from."""
+    return [name for name in _pandas_entries(schema, "index_columns") if name in schema.names]
+
+
+def category_columns(schema: Any) -> frozenset[str]:
+    """Return the columns that are declared as categories. Of numbers, Parquet keeps only pandas' record."""
+    recorded = [
+        column.get("field_name")
+        for column in _pandas_entries(schema, "columns")
+        if isinstance(column, dict) and column.get("pandas_type") == "categorical"
+    ]
+    return frozenset(
+        field.name for field in schema if types.is_dictionary(field.type) or field.name in recorded
+    )
+
+
+def _pandas_entries(schema: Any, key: str) -> list[Any]:
+    try:
+        return list(json.loads(schema.metadata[b"pandas"])[key])
+    except (KeyError, TypeError, ValueError):
+        return []
