@@ -34,6 +34,7 @@ from dclust.errors import InputError
 from dclust.methods.columns import Columns
 from dclust.methods.matrices import Partition, entities_in, state_of
 from dclust.methods.parameters import Rule, check_parameters, seed_of
+from dclust.methods.pickles import PickledWithoutInput
 from dclust.methods.storage import Saved, write_model
 from dclust.report.matrices import Entities
 from dclust.report.means import Means, Names
@@ -58,7 +59,7 @@ class Found(NamedTuple):
 Finale = Callable[[Job, Found], Plan[Result]]
 
 
-class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
+class Clusterer(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     """A fit ends in the state that `save` writes, adopted as `load` would: a failure changes nothing."""
 
     _method: str  # in the registry
@@ -305,7 +306,7 @@ class Clusterer(ClusterMixin, BaseEstimator, ABC):  # type: ignore[misc]
     def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
         check_is_fitted(self)
         self._check_features()
-        return self._columns.read(as_dataset(X, sample_weight, self, self._columns.schema)._table)
+        return self._columns.read_new(as_dataset(X, sample_weight, self, self._columns.schema)._table)
 
     def _per_row(
         self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None

@@ -1,5 +1,7 @@
 """How a model reads a dataset's columns, and how its points translate back into them."""
 
+import re
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,16 +9,19 @@ from typing import Any
 import numpy as np
 
 from dclust.data.directions import directions
+from dclust.data.frames import as_frame
 from dclust.data.profile import first_gap
 from dclust.data.scaling import Space
 from dclust.data.schema import Schema
+from dclust.data.tables.names import distinct_names
+from dclust.data.unseen import unseen_notices
 from dclust.engine.adapting import Adapted
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.forming import LARGEST_VALUE
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan, Reduction, Result, wrapping
 from dclust.engine.table import Table
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 
 MAX_LEVELS = 10_000
 
@@ -53,6 +58,27 @@ class Columns:
         )
         return replace(table, form=replace(table.form, adapt=adapt))
 
+    def read_new(self, table: Table) -> Table:
+        """Read rows that the fit has not seen, with a warning for each column that has new categories."""
+        table = self.read(table)
+        names = (self.schema.numeric if self.levels else ()) + self.schema.categorical
+        for notice in unseen_notices(table, dict(zip(names, self.category_counts, strict=True))):
+            warnings.warn(notice, DclustWarning, stacklevel=4)
+        return table
+
+    def are_among(self, input_features: Any) -> bool:
+        """Tell whether these could be the fitted input's names, with those of the columns left out."""
+        if not self.schema.named:
+            return len(input_features) == self.schema.source_width
+        names = distinct_names(map(str, input_features))
+        if len(names) == len(self.schema.columns) and set(names) == set(self.schema.columns):
+            return names == self.schema.columns
+        given = set(names)
+        return all(
+            name in given or any(name[: part.start()] in given for part in re.finditer(r"[.\[]", name))
+            for name in self.schema.columns
+        )
+
     def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
         """The plan, for a job that keeps the table's blocks as they are: each pass reads them anew."""
         adapt = self.read(table).form.adapt
@@ -73,6 +99,7 @@ class Columns:
     def block_of(self, rows: Any, what: str) -> Block:
         """The reverse of `rows_of`, for a user's centres."""
         names = self.schema.columns
+        rows = as_frame(rows)
         if self.schema.named and set(names) <= set(getattr(rows, "columns", ())):
             rows = rows[list(names)]
         rows = np.asarray(rows, object if self.category_counts else None)

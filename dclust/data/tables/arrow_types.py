@@ -1,6 +1,7 @@
 """Arrow types that other libraries write, and what pandas records about a frame in an Arrow schema."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ from pyarrow import types
 
 from dclust.data.options import quoted
 from dclust.data.tables.batch import Cells
+from dclust.data.tables.names import distinct_names, tidy
 from dclust.errors import InputError
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _SPARK_VECTOR_FIELDS = {"type", "size", "indices", "values"}
 _SPARK_SPARSE = 0
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 class SparseVectorsError(InputError):
@@ -72,18 +75,26 @@ def dense_values(vectors: Cells, name: str, place: str) -> Cells:
     return pc.struct_field(vectors, "values")
 
 
+def table_schema(stored: Any) -> Any:
+    """Return a file's schema with a distinct name for each column, and without an index that has no name."""
+    named = zip(stored, distinct_names(stored.names), strict=True)
+    fields = [pa.field(name, field.type) for field, name in named if not _UNNAMED_INDEX.fullmatch(name)]
+    return pa.schema(fields, stored.metadata)
+
+
 def index_columns(schema: Any) -> list[str]:
     """Return the columns that were the index of the pandas frame that this table was made from."""
-    return [name for name in _pandas_entries(schema, "index_columns") if name in schema.names]
+    recorded = {tidy(name) for name in _pandas_entries(schema, "index_columns") if isinstance(name, str)}
+    return [name for name in schema.names if tidy(name) in recorded]
 
 
 def category_columns(schema: Any) -> frozenset[str]:
     """Return the columns that are declared as categories. Of numbers, Parquet keeps only pandas' record."""
-    recorded = [
-        column.get("field_name")
+    recorded = {
+        tidy(str(column.get("field_name")))
         for column in _pandas_entries(schema, "columns")
         if isinstance(column, dict) and column.get("pandas_type") == "categorical"
-    ]
+    }
     return frozenset(
         field.name for field in schema if types.is_dictionary(field.type) or field.name in recorded
     )

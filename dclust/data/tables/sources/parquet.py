@@ -1,6 +1,5 @@
 """Parquet files."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,13 +9,12 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import parquet
 
+from dclust.data.tables.arrow_types import category_columns, table_schema
 from dclust.data.tables.batch import Batch, Header, Part, Request, part_rows, rows_from
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import distinct_names
 from dclust.data.tables.sources.file import FileSource
 from dclust.errors import InputError
-
-_ROW_LABELS = re.compile(r"__index_level_\d+__|__null_dask_index__")  # a frame's index, which is no column
 
 
 @dataclass
@@ -25,15 +23,14 @@ class ParquetSource(FileSource):
 
     def schema(self) -> Any:
         with self._open() as file:
-            return self._schema(file)
+            return table_schema(file.schema_arrow)
 
     def parts(self, request: Request) -> Iterator[Part]:
         self.details["format"] = "parquet"
         with self._open() as file:
-            schema, metadata = self._schema(file), file.metadata
+            schema, metadata = table_schema(file.schema_arrow), file.metadata
             check_width(len(schema), self.place)
-            textual = frozenset(field.name for field in schema if pa.types.is_dictionary(field.type))
-            header, first = Header(tuple(schema.names), textual=textual), 0
+            header, first = Header(tuple(schema.names), textual=category_columns(schema)), 0
             stored = dict(zip(distinct_names(file.schema_arrow.names), file.schema_arrow.names, strict=True))
             unique = len(set(stored.values())) == len(stored)
             size = part_rows(max(metadata.num_columns, _values_per_row(metadata)))
@@ -49,12 +46,6 @@ class ParquetSource(FileSource):
     def _batch(self, header: Header, cells: dict[str, Any], n_rows: int, first: int) -> Batch:
         columns = [cells[name] if name in cells else pa.nulls(n_rows, pa.string()) for name in header.names]
         return Batch(header, columns, n_rows, rows_from(self.place, first))
-
-    def _schema(self, file: Any) -> Any:
-        stored = file.schema_arrow
-        named = zip(stored, distinct_names(stored.names), strict=True)
-        fields = [pa.field(name, field.type) for field, name in named if not _ROW_LABELS.fullmatch(name)]
-        return pa.schema(fields)
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
