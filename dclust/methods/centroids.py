@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.centres import Centres
+from dclust.data.frames import as_frame
 from dclust.data.geometry import Geometry
 from dclust.data.scaling import Space
 from dclust.data.sums import ClusterSums, ClusterWeights
@@ -116,6 +118,16 @@ class CentroidClusterer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Clust
         else:
             distances = _Distances(centres, self._transform_is_squared)
         return self._per_row(table, distances, np.float64, len(centres))
+
+    def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
+        """Fit, and return the distances of the same rows. An Arrow stream is read once for both."""
+        return super().fit_transform(as_frame(X), y, **fit_params)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Name the columns of `transform`. `input_features` may hold columns that the fit left out."""
+        check_is_fitted(self)
+        is_known = input_features is not None and self._columns.are_among(input_features)
+        return super().get_feature_names_out(None if is_known else input_features)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Minus the inertia of these rows."""

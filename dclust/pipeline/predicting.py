@@ -19,6 +19,6 @@ def predict_into(out: str, overwrite: bool, estimator: Clusterer, dataset: Datas
     near = next(place for place in Path(out).expanduser().absolute().parents if place.is_dir())
     with tempfile.TemporaryDirectory(prefix=".dclust-", suffix=".partial", dir=near) as scratch:
         path, columns = Path(scratch, LABELS), estimator._columns
-        with Job(columns.read(dataset._table), estimator._work_per_row(columns), single_pass=True) as job:
+        with Job(columns.read_new(dataset._table), estimator._work_per_row(columns), single_pass=True) as job:
             job.reduce(Labelled(estimator._labeller(), labels_writer(path, job)))
         write_labelled(dataset, zarr.open_array(path, mode="r"), out, overwrite)

@@ -49,6 +49,7 @@ class Update(IncrementalKMeans):
     def take(self, dataset: Dataset) -> Dataset:
         """Returns the rows in the model's columns, which may change while a stream is at its opening."""
         self._taken = self._after(self._taken, self._begun, dataset)
+        Columns(dataset._schema).read_new(dataset._table)
         return open_dataset(dataset, ReadOptions(), self._taken.schema)
 
     def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:

@@ -10,9 +10,10 @@ from dclust.data.arrays.opening import holds_array, is_instance, open_array_file
 from dclust.data.arrays.views import Stacked, as_column, column_of
 from dclust.data.dataset import Dataset
 from dclust.data.finding import expand
+from dclust.data.frames import as_frame, is_frame
 from dclust.data.labels.coding import LabelColumns, Labels, coded_columns
 from dclust.data.locations import Location
-from dclust.data.opening import is_frame, open_dataset
+from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions, listed
 from dclust.data.schema import positional_names
 from dclust.data.tables.names import column_key, distinct_names, look_up
@@ -88,6 +89,7 @@ def open_label_columns(
 def _open(source: Any, wish: _Wish, place: str) -> LabelColumns:
     if isinstance(source, str | os.PathLike):
         return _open_path(Location.of(source, wish.options.storage_options), wish)
+    source = as_frame(source)
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.to_frame(_USUAL)
     if is_instance(source, "pandas", "DataFrame"):

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dclust.data.dataset import Dataset
-from dclust.data.opening import is_frame, open_dataset
+from dclust.data.frames import as_frame, is_frame
+from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
 from dclust.data.schema import positional_names
 from dclust.data.tables.names import distinct_names
@@ -24,6 +25,7 @@ _NO_MEMBERS = "input: there are no members; give rows x members, a column for ea
 
 def as_members(labels: Any) -> Any:
     """A vector is one member, and a table with text keeps the columns that the readers would leave out."""
+    labels = as_frame(labels)
     is_vector = isinstance(labels, np.ndarray) and labels.ndim == 1
     if is_vector or isinstance(labels, list | tuple):
         _check_lengths(labels)

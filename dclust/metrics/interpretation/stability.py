@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from dclust.data.frames import as_frame
 from dclust.data.inputs import as_dataset
 from dclust.engine.block import Array
 from dclust.engine.reduction import Plan
@@ -69,6 +70,7 @@ def stability(
     most = _MOST_PAIRED if pairwise else _MOST_COPIES
     count = usual if n_copies is None else check_whole("n_copies", n_copies, 2, most)
     seed = check_whole("random_state", random_state, 0)
+    X = as_frame(X)
     refitting = estimator if hasattr(type(estimator), "_refit") else OtherFitter(estimator, X)
     dataset = as_dataset(X, sample_weight, None)
     dataset = replace(dataset, _table=measured(dataset._table))

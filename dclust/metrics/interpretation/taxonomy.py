@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dclust.data.arrays.opening import is_instance
+from dclust.data.frames import as_frame
 from dclust.errors import InputError
 
 ROOT = "(all)"
@@ -44,6 +45,7 @@ class Taxonomy:
     def __init__(self, given: Any) -> None:
         self.leaves: dict[str, _Node] = {}
         self._count = 0
+        given = as_frame(given)
         nested = _nested(given) if is_instance(given, "pandas", "DataFrame") else given
         self._root = self._add(ROOT, nested, None, 0)
         if not self._root.children:
