@@ -20,6 +20,7 @@ _PLAIN = {
     "numpy._core.multiarray": {"_reconstruct", "scalar"},
     "numpy._core.numeric": {"_frombuffer"},
     "dclust.data.centres": {"Centres"},
+    "dclust.data.sums": {"unpacked_sums"},
 }
 _RECORD_PACKAGES = ("dclust.data.", "dclust.engine.", "dclust.kernels.", "dclust.methods.", "dclust.metrics.")
 
