@@ -46,7 +46,7 @@ class LabelledRows:
     def tables(self, *, typed: bool) -> Iterator[Any]:
         """Arrow tables. Unless `typed`, cells stay as written, but for numbers that were dressed up."""
         own = self._own_types() if typed else None
-        types = own or {column["name"]: _TYPES[column["cells"]] for column in self._report.get("columns", ())}
+        types = own or dict(map(_name_and_type, self._report.get("columns", ())))
         start = 0
         request = Request(tuple(self._report.get("expected", ())))
         for file, batch in Joiner(self._sources, request, None if own else frozenset(types)).batches():
@@ -117,6 +117,13 @@ class LabelledRows:
         return InputError(
             f"{self._dataset._table.form.place}: it changed after it was labelled; label it again"
         )
+
+
+def _name_and_type(column: dict[str, Any]) -> tuple[str, Any]:
+    """Return the column that holds these cells in the input: the items of a vector in text share one."""
+    if column["cells"] == "item of text":
+        return column["name"].rpartition("[")[0], pa.string()
+    return column["name"], _TYPES[column["cells"]]
 
 
 def _names_beside_label(names: list[str]) -> list[str]:

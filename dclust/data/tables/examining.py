@@ -71,11 +71,11 @@ def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
     if not manner.as_text and (
         is_numeric(cells.type) or (manner.as_numbers and types.is_boolean(cells.type))
     ):
-        return Finding(_without(Numbers(as_floats(cells)), missing))
+        return Finding(without_codes(Numbers(as_floats(cells)), missing))
     texts = as_text(cells)
     if not manner.as_text and (numbers := _quick_numbers(texts, manner.mark, missing)):
         return Finding(
-            _without(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
+            without_codes(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
         )
     return _examine_spellings(texts, manner, missing)
 
@@ -96,7 +96,8 @@ def cleaned(texts: Cells, missing: Missing) -> Cells:
     return pc.if_else(absent, None, texts)
 
 
-def _without(numbers: Numbers, missing: Missing) -> Numbers:
+def without_codes(numbers: Numbers, missing: Missing) -> Numbers:
+    """Put NaN for the numbers that the user has named as codes for a missing value."""
     if not missing.numbers:
         return numbers
     # A float32 column holds the nearest float32 to a code such as -99.9.
@@ -136,7 +137,7 @@ def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Findin
         read = dressed_numbers(bare, manner.mark, with_units=manner.with_units)
         is_word &= np.isnan(read.values)
         is_flagged = is_flagged & ~is_word
-        numbers = _without(_for_each_row(read, positions), missing)
+        numbers = without_codes(_for_each_row(read, positions), missing)
     finding = Finding(
         numbers,
         counts=counts,

@@ -30,6 +30,8 @@ def notices_of(survey: Survey, plan: Plan) -> tuple[str, ...]:
     for reason, sentence in _LEFT_OUT.items():
         if names := [name for name, verdict in plan.verdicts.items() if verdict.unfit == reason]:
             notices.append(f"Left out {sentence.format(listed(names, 20))}.")
+    for fault in list(survey.lessons.faulty_vectors.values())[:_MOST_OF_A_KIND]:
+        notices.append(f"{fault.description}; the column is not read as numbers.")
     if survey.like and survey.like.named and not survey.named:
         notices.append("The input has no column names, so its columns are taken in the model's order.")
     notices += list(survey.decimals.notices.values())[:_MOST_OF_A_KIND]

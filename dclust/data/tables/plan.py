@@ -12,6 +12,7 @@ from dclust.data.tables.limits import too_many_categories
 from dclust.data.tables.spellings import Missing
 from dclust.data.tables.survey import Lessons, Survey
 from dclust.data.tables.tally import Tally
+from dclust.data.tables.text_vectors import item_names, lengths_in_names
 from dclust.errors import InputError
 
 
@@ -24,6 +25,8 @@ class Plan:
 
 def lessons_of(survey: Survey) -> Lessons:
     """What a further pass must do otherwise. Equal to the survey's own lessons when it needs none."""
+    if survey.cut_short_by:
+        return survey.cut_short_by
     known, tallies = survey.lessons, survey.tallies
     if uneven := {name for name, lengths in survey.list_lengths.items() if len(lengths) > 1 or -1 in lengths}:
         return replace(known, uneven_lists=known.uneven_lists | uneven)
@@ -55,7 +58,9 @@ def lessons_of(survey: Survey) -> Lessons:
 def _tick_boxes(survey: Survey) -> set[str]:
     roles = survey.roles
     free = [
-        tally for name, tally in survey.tallies.items() if roles.needs(name) and name not in roles.numeric
+        tally
+        for name, tally in survey.tallies.items()
+        if roles.needs(name) and name not in roles.numeric and name not in survey.lessons.faulty_vectors
     ]
     return set() if survey.like else kinds.tick_boxes(free, survey.n_rows)
 
@@ -72,6 +77,7 @@ def make_plan(survey: Survey) -> Plan:
         if verdict.kind == "numeric" and verdict.unfit in (None, "weights"):
             kinds.check_numbers(tallies[name], survey.place)
     if survey.like:
+        _check_vector_lengths(survey, survey.like)
         return Plan(survey.like, roles.for_model, verdicts)
     used = [name for name, verdict in verdicts.items() if not verdict.unfit]
     categories = {
@@ -81,6 +87,23 @@ def make_plan(survey: Survey) -> Plan:
     }
     schema = Schema(tuple(used), categories, survey.named, len(tallies))
     return Plan(schema, {name: name for name in used}, verdicts)
+
+
+def _check_vector_lengths(survey: Survey, like: Schema) -> None:
+    """Refuse vectors that are longer than the model's, whose first items would pass for its columns."""
+    lengths = {name: max(found) for name, found in survey.list_lengths.items()} | survey.lessons.text_vectors
+    for name, used in lengths_in_names(like.columns, list(lengths)).items():
+        # The fit may have left out items, but no more of them than it left out columns.
+        if lengths[name] > used + like.source_width - len(like.columns):
+            raise InputError(
+                f"{survey.place}: the vectors in column {quoted(name)} have {lengths[name]:,} numbers, but "
+                f"the model was fitted on {used:,}; give vectors that were made in the same way"
+            )
+        if lengths[name] > used and len(survey.tallies) != like.source_width:
+            survey.notices.append(
+                f"Column {quoted(name)} holds vectors of {lengths[name]:,} numbers, and the model uses none "
+                f"past the first {used:,}."
+            )
 
 
 def _is_padding(tally: Tally, survey: Survey) -> bool:
@@ -97,6 +120,11 @@ def _verdict(tally: Tally, survey: Survey) -> Verdict:
     if name in roles.categorical:
         return Verdict("categorical", None if tally.n_texts or survey.like else "empty")
     verdict = kinds.judge(tally)
+    fault = survey.lessons.faulty_vectors.get(name)
+    if fault and (verdict.unfit or not fault.may_be_categories):
+        if roles.insists_on(name):
+            raise fault.error()
+        return Verdict("identifier", "nested")
     if not roles.insists_on(name) or verdict.unfit in (None, "empty"):
         return verdict
     if kinds.holds_numbers(tally):
@@ -117,6 +145,8 @@ def _last_resort(verdicts: dict[str, Verdict], survey: Survey) -> dict[str, Verd
     doubtful = (Verdict("numeric", "constant"), Verdict("identifier", "row number"))
     if features and all(verdict in doubtful for verdict in features.values()):
         return verdicts | dict.fromkeys(features, Verdict("numeric"))
+    for fault in survey.lessons.faulty_vectors.values():
+        raise fault.error()
     reasons: dict[str, list[str]] = {}
     for name, verdict in features.items():
         reasons.setdefault(str(verdict.unfit), []).append(name)
@@ -134,6 +164,7 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
     described = []
     whole_codes = all(code.is_integer() for code in Missing.of(survey.options.na).numbers)
     boxes = {plan.origins[name] for name, known in plan.schema.categories.items() if NOT_TICKED in known}
+    items = {item for vector in survey.lessons.text_vectors.items() for item in item_names(*vector)}
     for name, tally in survey.tallies.items():
         if _is_padding(tally, survey):
             continue
@@ -151,6 +182,8 @@ def describe_columns(survey: Survey, plan: Plan) -> list[dict[str, Any]]:
         }
         if verdict.kind == "categorical":
             column["n_categories"] = len(tally.vocabulary.groups)
+        if name in items:
+            column["cells"] = "item of text"
         if name in boxes:
             column |= {"missing": 0, "n_categories": 2}
         if as_numbers and (signs := (tally.units | tally.currencies) - {""}):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, islice
 
@@ -16,11 +16,13 @@ from dclust.data.tables.names import PADDING
 from dclust.data.tables.sources.decoding import as_utf8
 from dclust.data.tables.sources.dialect import Dialect, detect_dialect
 from dclust.data.tables.sources.file import FileSource
+from dclust.data.tables.sources.footnotes import MAX_NOTE_BYTES, MAX_NOTE_LINES, find_notes, notice_of_notes
 from dclust.data.tables.sources.layout import Layout, find_layout
-from dclust.data.tables.sources.records import TextBlock, text_blocks
+from dclust.data.tables.sources.records import TextBlock, last_rows, text_blocks, with_long_last_block
 from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
 from dclust.data.tables.sources.streams import count_lines, last_line_end
 from dclust.data.tables.sources.tidying import tidied
+from dclust.data.tables.sources.wide_text import MIN_WIDE_COLUMNS, wide_columns
 from dclust.errors import InputError
 
 _SAMPLE_BYTES = 2**17
@@ -51,8 +53,21 @@ class TextSource(FileSource):
                 raise InputError(f"{self.place}: it starts with a great many empty rows; remove them")
             return
         yield partial(_header_only, layout)
-        for block in text_blocks(regrouped, dialect, layout.first_line, self.place):
+        blocks = text_blocks(regrouped, dialect, layout.first_line, self.place)
+        for block in with_long_last_block(blocks, MAX_NOTE_BYTES):
+            block = self._without_notes(block, dialect, layout) if block.last else block
             yield _Parser(block, dialect, layout, self.place).parse
+
+    def _without_notes(self, block: TextBlock, dialect: Dialect, layout: Layout) -> TextBlock:
+        tail = last_rows(block, dialect, MAX_NOTE_LINES, MAX_NOTE_BYTES, self.place)
+        rows = [row for row in dialect.rows(tail.data, tail.line) if row.filled]
+        notes = find_notes(rows, layout.profile) if layout.profile else []
+        if not notes:
+            return block
+        self.note(notice_of_notes(notes))
+        end = rows[-len(notes) - 1].next_line
+        size = len(block.data) - len(tail.data) + _offset_of_line(tail.data, end - tail.line + 1)
+        return replace(block, data=block.data[:size], n_lines=end - block.line)
 
     def _head(self, chunks: Iterator[bytes]) -> bytes:
         wanted = 4 + (self.options.header if isinstance(self.options.header, int) else 0)
@@ -148,6 +163,8 @@ class _Parser:
 
     def _with_arrow(self) -> list[Cells] | None:
         data = self.dialect.squeezed(self.block.data)
+        if self.layout.width >= MIN_WIDE_COLUMNS:
+            return wide_columns(data, self.dialect.delimiter, self.dialect.quote, self.layout.width)
         names = [str(at) for at in range(self.layout.width)]
         dialect = {"delimiter": self.dialect.delimiter, "quote_char": self.dialect.quote}
         # Arrow cannot skip the empty column that a separator at the end of each row makes.
