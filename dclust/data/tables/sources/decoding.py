@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
-from dclust.data.tables.batch import Source
+from dclust.data.options import quoted
 from dclust.data.tables.limits import MAX_LINE_BYTES, line_too_long
+from dclust.data.tables.sources.file import FileSource
 from dclust.data.tables.sources.streams import count_lines, last_line_end
 from dclust.errors import InputError
 
@@ -21,6 +22,16 @@ _OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1
 # Windows shows the five bytes that cp1252 leaves undefined as Latin-1 does.
 _WESTERN_LETTERS = "".join(bytes([byte]).decode(_WESTERN, "ignore") or chr(byte) for byte in range(256))
 _ESCAPED_TO_WESTERN = {0xDC00 + byte: _WESTERN_LETTERS[byte] for byte in range(128, 256)}
+_SAMPLE_BYTES = 2**18
+# Decoding with "surrogateescape" turns each byte that is not UTF-8 into one of these.
+_STRAY = "[\udc80-\udcff]"
+_VALID = "[^\0-\x7f\udc80-\udcff]"
+# Two bytes of another encoding are often valid UTF-8 by chance. These patterns seldom are.
+_SURELY_UTF8 = re.compile(
+    f"{_VALID}{{4,}}"
+    "|(?<=[A-Za-z])[\xc0-\u017f\u2010-\u2026]|[\xc0-\u017f](?=[a-z])"
+    f"|(?<![^\0-\x7f])(?:{_VALID}{{3}}|(?:(?![\u0100-\u07ff]){_VALID})+)(?![^\0-\x7f])"
+)
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -34,17 +45,17 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def as_utf8(chunks: Iterator[bytes], source: Source) -> Iterator[bytes]:
+def as_utf8(chunks: Iterator[bytes], source: FileSource) -> Iterator[bytes]:
     """Chunks of whole lines, without a byte-order mark."""
     first = next(chunks, b"")
     encoding = wide_encoding(first) or source.options.encoding
-    if first.startswith(codecs.BOM_UTF8):
+    if marked := first.startswith(codecs.BOM_UTF8):
         first, encoding = first.removeprefix(codecs.BOM_UTF8), None
     source.details["encoding"] = encoding or "utf-8"
     chunks = chain([first], chunks)
     if encoding:
         return _whole_lines(_transcoded(chunks, encoding, source.place), source.place)
-    return _guessed(_whole_lines(chunks, source.place), source)
+    return _guessed(_whole_lines(chunks, source.place), source, marked=marked)
 
 
 def _whole_lines(chunks: Iterator[bytes], place: str) -> Iterator[bytes]:
@@ -81,22 +92,32 @@ def _undecodable(place: str, line: int, encoding: str) -> InputError:
     )
 
 
-def _guessed(chunks: Iterator[bytes], source: Source) -> Iterator[bytes]:
-    """UTF-8 for as long as that is valid. Only text, never a number, depends on the guess made after that."""
-    page = None
+def _guessed(chunks: Iterator[bytes], source: FileSource, *, marked: bool) -> Iterator[bytes]:
+    """Pass UTF-8 on, and guess the encoding at the first byte that is not. `marked`: by a byte-order mark."""
+    encoding = None
     for chunk in chunks:
-        if chunk.isascii() or (page in (None, _WESTERN) and _is_utf8(chunk)):
+        if chunk.isascii() or (encoding in (None, "utf-8", _WESTERN) and _is_utf8(chunk)):
             yield chunk
             continue
-        if page is None:
-            page = source.details["encoding"] = source.options.habits.encoding or _code_page(chunk)
-            source.note(f"it is not UTF-8, so it is read as {page}; if letters look wrong, use --encoding.")
+        if encoding is None:
+            encoding = source.details["encoding"] = "utf-8" if marked else _guess_encoding(source)
+            source.note(_notice_of_guess(encoding, chunk))
         try:
-            yield (_western(chunk) if page == _WESTERN else chunk.decode(page)).encode()
+            yield (_western(chunk) if encoding in ("utf-8", _WESTERN) else chunk.decode(encoding)).encode()
         except UnicodeError as error:
             raise InputError(
-                f"{source.place}: the text is neither UTF-8 nor {page}; name its encoding with --encoding"
+                f"{source.place}: the text is neither UTF-8 nor {encoding}; name its encoding with --encoding"
             ) from error
+
+
+def _notice_of_guess(encoding: str, chunk: bytes) -> str:
+    remedy = "if letters look wrong, use --encoding."
+    if encoding != "utf-8":
+        return f"it is not UTF-8, so it is read as {encoding}; {remedy}"
+    text = chunk.decode(errors="surrogateescape")
+    end = next(re.finditer(_STRAY, text)).end()
+    example = text[max(end - 20, 0) : end].splitlines()[-1].translate(_ESCAPED_TO_WESTERN)
+    return f"it is UTF-8 with stray bytes, which are read as {_WESTERN}, as in {quoted(example)}; {remedy}"
 
 
 def _is_utf8(data: bytes) -> bool:
@@ -114,18 +135,41 @@ def _western(data: bytes) -> str:
     return data.decode(errors="surrogateescape").translate(_ESCAPED_TO_WESTERN)
 
 
-def _code_page(data: bytes) -> str:
+def _guess_encoding(source: FileSource) -> str:
+    """Return the encoding of a file that is not all valid UTF-8. It is "utf-8" if only a few bytes stray."""
+    sample = _non_ascii_words(source)
+    text = sample.decode(errors="surrogateescape")
+    n_sure = sum(map(len, _SURELY_UTF8.findall(text)))
+    if len(re.findall(_STRAY, text)) <= 3 * n_sure:
+        return "utf-8"
+    earlier = source.options.habits.encoding
+    page = earlier if earlier and not earlier.startswith("utf") else _code_page(sample)
+    return "utf-8" if page == _WESTERN and len(re.findall(_STRAY, text)) <= 50 * n_sure else page
+
+
+def _non_ascii_words(source: FileSource) -> bytes:
+    """Collect the words that are not ASCII, one to a line, each with the letter before it.
+
+    The file is read anew from its start, since the evidence may lie far from the first stray byte.
+    """
+    words, size = [], 0
+    for chunk in _whole_lines(source.payload.chunks(2**20, lambda _: None), source.place):
+        for word in () if chunk.isascii() else re.finditer(rb"[\x80-\xff][\x40-\xff ]*", chunk):
+            before = chunk[max(word.start() - 1, 0) : word.start()]
+            words.append(before * before.isalpha() + word[0])
+            if (size := size + len(word[0])) > _SAMPLE_BYTES:
+                return b"\n".join(words)
+    return b"\n".join(words)
+
+
+def _code_page(sample: bytes) -> str:
     """Accented Latin letters come singly among plain ones; those of other scripts come in runs."""
-    start = next(re.finditer(rb"[\x80-\xff]", data)).start()
-    sample = data[start : start + 2**18]
-    invalid = re.findall("[\udc80-\udcff]", sample.decode(errors="surrogateescape"))
-    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    if len(invalid) < sum(runs) / 10 or sum(run for run in runs if run >= 3) < sum(runs) / 3:
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    in_words = sum(len(run) for run in runs if len(run) >= 3 and len(set(run)) > 1)
+    if in_words <= sum(map(len, runs)) / 3:
         return _WESTERN
     from charset_normalizer import from_bytes
 
-    words = dict.fromkeys(
-        re.findall(rb"[\x80-\xff][\x40-\xff ]*", sample[: last_line_end(sample, len(sample)) or None])
-    )
+    words = dict.fromkeys(re.findall(rb"[\x80-\xff][\x40-\xff ]*", sample))
     best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS, threshold=1.0).best()
     return best.encoding if best else _WESTERN

@@ -12,7 +12,8 @@ import numpy as np
 
 from dclust.data.options import WHITESPACE
 from dclust.data.tables.limits import MAX_LINE_BYTES
-from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
+from dclust.data.tables.sources.footnotes import MAX_NOTE_LINES
+from dclust.data.tables.sources.rows import JUDGED_COLUMNS, SAMPLE_ROWS, Row, end_of_numbers
 from dclust.data.tables.spellings import is_date, is_number
 
 _CANDIDATES = ("\t", ";", "|", ",", WHITESPACE)  # the rarer in text, the earlier
@@ -62,6 +63,7 @@ def detect_dialect(sample: bytes, given: str | None, usual: str | None, decimal:
     candidates = [each for each in dict.fromkeys((usual, *_CANDIDATES)) if each]
     present = [each for each in candidates if each == WHITESPACE or each.encode() in sample]
     dialects = [Dialect(each, _quote(sample, each)) for each in present]
+    sample = _without_closing_text(sample, dialects)
     scores = {dialect: _score(dialect, sample, decimal) for dialect in dialects}
     if scores.get(tabs := Dialect("\t")) and _is_plainly_tabbed(tabs, sample):
         scores.pop(Dialect(WHITESPACE), None)
@@ -71,6 +73,28 @@ def detect_dialect(sample: bytes, given: str | None, usual: str | None, decimal:
     # One column. If its values have commas, they must not be cut there.
     lines = [line.decode() for line in sample.splitlines()[1:SAMPLE_ROWS] if b"," in line]
     return Dialect("\t" if lines and all(map(is_number, lines)) else ",")
+
+
+def _without_closing_text(sample: bytes, dialects: list[Dialect]) -> bytes:
+    """Cut the sample after its last rows of numbers, since footnotes may outnumber the rows of a table."""
+    lines = sample.splitlines(keepends=True)
+    if len(lines) > MAX_NOTE_LINES:
+        return sample
+    end = 0
+    for dialect in dialects:
+        rows = [row for row in dialect.rows(sample) if row.filled]
+        if dialect.delimiter == WHITESPACE:  # any sentence may have a number among its words
+            rows = [row for row in rows if _is_mostly_numbers(row.filled[:JUDGED_COLUMNS])]
+            end = max(end, rows[-1].next_line if rows else 0)
+        else:
+            end = max(end, end_of_numbers(rows))
+        if end > len(lines):
+            break
+    return b"".join(lines[: end - 1]) if end > 3 else sample
+
+
+def _is_mostly_numbers(cells: list[str]) -> bool:
+    return sum(map(is_number, cells)) >= len(cells) / 2
 
 
 def _is_plainly_tabbed(tabs: Dialect, sample: bytes) -> bool:

@@ -1,61 +1,38 @@
 """Telling a row of column names from titles, units and data."""
 
 import re
-from collections import Counter
 from functools import cached_property
 from itertools import pairwise
 
-from dclust.data.tables.names import PADDING, category_key
-from dclust.data.tables.sources.rows import Row, usual_width
+from dclust.data.tables.names import category_key
+from dclust.data.tables.sources.rows import JUDGED_COLUMNS, Profile, Row
 from dclust.data.tables.spellings import Missing, is_date, is_number
 from dclust.errors import InputError
 
-_JUDGED_COLUMNS = 100
 
-
-class HeaderFinder:
-    """The filled rows of a sample, and what their columns usually hold."""
+class HeaderFinder(Profile):
+    """Finds the row of column names among the filled rows of a sample."""
 
     def __init__(self, rows: list[Row], missing: Missing, place: str) -> None:
-        self.rows, self.missing, self.place = rows, missing, place
-        self.width = usual_width(rows)
+        super().__init__(rows, missing)
+        self.rows, self.place = rows, place
         self.notices: list[str] = []
-        fitting = [row for row in rows if len(row.cells) == self.width] or rows
-        self.body = fitting[len(fitting) // 2 :][:40]
-        judged = range(min(self.width, _JUDGED_COLUMNS))
-        self.used = [at for at in judged if any(self._cell(row, at) for row in self.body)]
-        self.valued = [at for at in self.used if self._holds_values(at)]
-
-    def _cell(self, row: Row, at: int) -> str:
-        return row.cells[at].strip(PADDING) if at < len(row.cells) else ""
-
-    def _sort(self, cell: str) -> str:
-        if self.missing.covers(cell):
-            return "missing"
-        return "value" if is_number(cell) or is_date(cell) else "word"
-
-    def _holds_values(self, at: int) -> bool:
-        sorts = Counter(self._sort(self._cell(row, at)) for row in self.body)
-        return sorts["value"] > sorts["word"]
-
-    def _votes(self, row: Row) -> Counter[str]:
-        return Counter(self._sort(self._cell(row, at)) for at in self.valued)
 
     def _is_title(self, row: Row) -> bool:
         """Too short or too empty for a header, and not a row of data with gaps either."""
         if len(row.cells) != self.width:
             return row.is_remark or (len(row.cells) <= self.width / 2 and not is_number(row.cells[0]))
-        if row.cells[0].startswith("# ") and not self._votes(row)["value"] and self.valued:
+        if row.cells[0].startswith("# ") and not self.votes(row)["value"] and self.valued:
             return True
         sparse = len(row.filled) == 1 < len(self.used) and bool(row.cells[0].strip())
-        return sparse and self._sort(row.filled[0]) == "word" and not self._recurs(row)
+        return sparse and self.sort(row.filled[0]) == "word" and not self._recurs(row)
 
     @cached_property
     def first_full(self) -> int:
         return next((at for at, row in enumerate(self.rows) if not self._is_title(row)), 0)
 
     def holds_units(self, row: Row) -> bool:
-        votes, cells = self._votes(row), [self._cell(row, at) for at in self.valued]
+        votes, cells = self.votes(row), [row.cell(at) for at in self.valued]
         if len(row.cells) != self.width or votes["value"]:
             return False
         if not votes["word"]:
@@ -75,7 +52,7 @@ class HeaderFinder:
             return at - 1
         if not self.valued:
             return self._header_above_text()
-        votes = self._votes(row)
+        votes = self.votes(row)
         if votes["word"] and (votes["word"] >= votes["value"] or self._names_a_matrix(row)):
             return at
         if not continues and self._is_scale(row):
@@ -92,11 +69,11 @@ class HeaderFinder:
         """Among the rows above the first numbers, the one with the most different words."""
         ranks = {}
         for at, row in enumerate(self.rows[:60]):
-            votes = self._votes(row)
+            votes = self.votes(row)
             full = len(row.filled) > len(self.used) / 2 and len(row.cells) == self.width
             if full and votes["value"] and not row.is_remark and not self._precedes_table(at):
                 break
-            if len(row.filled) > 1 and all(map(is_number, row.filled[:_JUDGED_COLUMNS])):
+            if len(row.filled) > 1 and all(map(is_number, row.filled[:JUDGED_COLUMNS])):
                 break
             if row.is_remark and row.cells[0].strip() != "#":
                 fits = len(row.cells) == self.width
@@ -115,7 +92,7 @@ class HeaderFinder:
         row, following = self.rows[at], self.rows[at + 1 : at + 2]
         if self._recurs(row):
             return None
-        names_groups = any(not self._cell(row, column) for column in self.used[1:])
+        names_groups = any(not row.cell(column) for column in self.used[1:])
         if names_groups and following and len(following[0].filled) >= len(self.used):
             return at if self._recurs(following[0]) else at + 1
         return at
@@ -126,19 +103,19 @@ class HeaderFinder:
     def _is_lone_stray(self, at: int) -> bool:
         """A word below rows of numbers is a fault in the data, not a header."""
         above = self.rows[:at]
-        is_data = [len(row.cells) == self.width and self._votes(row)["value"] > 0 for row in above]
-        return any(is_data) and self._votes(self.rows[at])["word"] < min(2, len(self.valued)) and all(is_data)
+        is_data = [len(row.cells) == self.width and self.votes(row)["value"] > 0 for row in above]
+        return any(is_data) and self.votes(self.rows[at])["word"] < min(2, len(self.valued)) and all(is_data)
 
     def _precedes_table(self, at: int) -> bool:
         """Details of an export, such as 'Rows, 150', start with a word and have a header below them."""
         for above, row in pairwise(self.rows[at:15]):
-            label = self._cell(above, 0)
-            if self._sort(label) != "word" or len(above.filled) > 2:
+            label = above.cell(0)
+            if self.sort(label) != "word" or len(above.filled) > 2:
                 break
             set_apart = row.line > above.next_line or label.endswith(":")
             if (
                 set_apart
-                and self._votes(row)["word"] == len(self.valued)
+                and self.votes(row)["word"] == len(self.valued)
                 and len(row.filled) >= len(self.used)
             ):
                 return True
@@ -147,10 +124,8 @@ class HeaderFinder:
     def _recurs(self, row: Row) -> bool:
         """Whether its cells turn up again below it, as names would not."""
         below = [other for other in self.rows if other.line > row.line and other.cells != row.cells]
-        cells = {at: category_key(self._cell(row, at)) for at in self.used if self._cell(row, at)}
-        again = sum(
-            any(category_key(self._cell(other, at)) == key for other in below) for at, key in cells.items()
-        )
+        cells = {at: category_key(row.cell(at)) for at in self.used if row.cell(at)}
+        again = sum(any(category_key(other.cell(at)) == key for other in below) for at, key in cells.items())
         # Files that were joined repeat their header, but seldom.
         copies = sum(other.cells == row.cells for other in self.rows if other.line > row.line)
         if copies and (len(cells) == 1 or copies >= len(self.rows) / 10):
@@ -164,10 +139,10 @@ class HeaderFinder:
 
     def _is_scale(self, row: Row) -> bool:
         """Whether the row counts columns, years, dates or wavelengths, as the rows below it do not."""
-        cells = [self._cell(row, at) for at in self.valued if self._cell(row, at)]
+        cells = [row.cell(at) for at in self.valued if row.cell(at)]
         below = [other for other in self.body if other is not row]
         if len(cells) >= 2 and all(map(is_date, cells)) and below:
-            return not any(is_date(self._cell(other, self.valued[-1])) for other in below)
+            return not any(is_date(other.cell(self.valued[-1])) for other in below)
         values = self._rising(row)
         if len(values) < 2 or not below:
             return False
@@ -175,9 +150,7 @@ class HeaderFinder:
         if all(value.is_integer() and 1900 <= value <= 2100 for value in values):
             return not any(other and other[0] >= 1800 and other[-1] <= 2200 for other in others)
         if values == list(range(len(values))) and all(map(str.isdecimal, cells)):
-            reals = [
-                any(re.search(r"\d[.,]\d", self._cell(other, at)) for other in below) for at in self.valued
-            ]
+            reals = [any(re.search(r"\d[.,]\d", other.cell(at)) for other in below) for at in self.valued]
             if all(reals) or (len(values) >= 5 and not any(others)):
                 return True
             self.notices.append(
@@ -193,7 +166,7 @@ class HeaderFinder:
 
     def _rising(self, row: Row) -> list[float]:
         try:
-            values = [float(cell.replace(",", ".")) for at in self.valued if (cell := self._cell(row, at))]
+            values = [float(cell.replace(",", ".")) for at in self.valued if (cell := row.cell(at))]
         except ValueError:
             return []
         return values if all(one < other for one, other in pairwise(values)) else []

@@ -47,6 +47,27 @@ def text_blocks(
         raise _unclosed_quote(place, line)
 
 
+def with_long_last_block(blocks: Iterator[TextBlock], min_bytes: int) -> Iterator[TextBlock]:
+    """Join the last blocks, so that the last `min_bytes` of the text are seen together wherever it was cut."""
+    held: list[TextBlock] = []
+    for block in blocks:
+        held.append(block)
+        while sum(len(later.data) for later in held[1:]) >= min_bytes:
+            yield held.pop(0)
+    if held:
+        data, n_lines = b"".join(block.data for block in held), sum(block.n_lines for block in held)
+        yield TextBlock(data, held[0].line, n_lines, all(block.regular for block in held), last=True)
+
+
+def last_rows(block: TextBlock, dialect: Dialect, n_lines: int, n_bytes: int, place: str) -> TextBlock:
+    """Return the whole rows at the end of a block that take about `n_lines` or `n_bytes`, if that is less."""
+    data = block.data
+    tail = data[last_line_end(data, max(len(data) - n_bytes, 0)) :].splitlines(keepends=True)[-n_lines:]
+    start, _ = _whole_rows(data[: len(data) - sum(map(len, tail))], dialect, block.line, place)
+    n_lines = len(data[start:].splitlines())
+    return replace(block, data=data[start:], line=block.line + block.n_lines - n_lines, n_lines=n_lines)
+
+
 def _check_lengths(data: bytes, line: int, place: str) -> None:
     start = 0
     while len(data) - start > MAX_LINE_BYTES:
