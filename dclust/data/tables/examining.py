@@ -9,7 +9,15 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from dclust.data.tables.batch import Cells
-from dclust.data.tables.cells import as_floats, as_mask, as_text, bytes_of, is_numeric, trimmed
+from dclust.data.tables.cells import (
+    as_floats,
+    as_mask,
+    as_text,
+    bytes_of,
+    is_numeric,
+    trimmed,
+    truth_as_digits,
+)
 from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers, split_flags
 from dclust.data.tables.spellings import DATE, FLAGGED, OFFICE_MISSING, Missing, is_date, is_number
 from dclust.engine.block import Array
@@ -77,7 +85,7 @@ def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
         return Finding(
             without_codes(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
         )
-    return _examine_spellings(texts, manner, missing)
+    return _examine_spellings(truth_as_digits(texts) if manner.as_numbers else texts, manner, missing)
 
 
 def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
