@@ -17,6 +17,7 @@ from dclust.data.tables.cells import from_objects, text_of
 from dclust.data.tables.limits import MAX_SHEET_CELLS
 from dclust.data.tables.names import matches
 from dclust.data.tables.sources.file import FileSource
+from dclust.data.tables.sources.footnotes import MAX_NOTE_BYTES, MAX_NOTE_LINES, find_notes, notice_of_notes
 from dclust.data.tables.sources.layout import Layout, find_layout
 from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
 from dclust.data.tables.sources.tidying import tidied
@@ -43,12 +44,26 @@ class WorkbookSource(FileSource):
             self.note(notice)
         body, line = chain(head[layout.first_line - skipped - 1 :], rows), layout.first_line
         size = part_rows(4 * layout.width)
-        held = list(islice(body, size))
-        while held and layout.width:
-            following = list(islice(body, size))
-            yield partial(self._batch, layout, held, line, last=not following)
-            held, line = following, line + len(held)
+        n_last = min(MAX_NOTE_LINES, MAX_NOTE_BYTES // max(layout.width, 1) + 1)  # rows that may be notes
+        held = list(islice(body, size + n_last)) if layout.width else []
+        while held and (following := list(islice(body, size))):
+            yield partial(self._batch, layout, held[:size], line, last=False)
+            held, line = held[size:] + following, line + size
+        if held := self._without_notes(layout, held, line, n_last):
+            yield partial(self._batch, layout, held, line, last=True)
         request.advance(self.size)
+
+    def _without_notes(
+        self, layout: Layout, rows: list[list[Any]], line: int, n_last: int
+    ) -> list[list[Any]]:
+        numbered = list(enumerate(rows, line))[-n_last:]
+        tail = [Row(at, at + 1, [text_of(value) or "" for value in values]) for at, values in numbered]
+        tail = [row for row in tail if row.filled]
+        notes = find_notes(tail, layout.profile) if layout.profile else []
+        if not notes:
+            return rows
+        self.note(notice_of_notes(notes))
+        return rows[: tail[-len(notes) - 1].next_line - line]
 
     def _batch(self, layout: Layout, rows: list[list[Any]], line: int, *, last: bool) -> Batch:
         by_column = islice(zip(*rows, strict=True), layout.width)
