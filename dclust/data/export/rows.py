@@ -48,7 +48,8 @@ class LabelledRows:
         own = self._own_types() if typed else None
         types = own or dict(map(_name_and_type, self._report.get("columns", ())))
         start = 0
-        request = Request(tuple(self._report.get("expected", ())))
+        kinds = {name: is_text(kind) for name, kind in types.items()}
+        request = Request(tuple(self._report.get("expected", ())), categorical=kinds)
         for file, batch in Joiner(self._sources, request, None if own else frozenset(types)).batches():
             if not batch.n_rows:
                 continue

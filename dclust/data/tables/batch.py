@@ -43,6 +43,7 @@ class Request:
     expected: tuple[str, ...] = ()  # the column names of an earlier file, or of a model
     needs: Callable[[str], bool] = lambda name: True  # a source may skip the other columns
     advance: Callable[[int], None] = lambda amount: None  # told of progress, in the unit of `Source.size`
+    categorical: dict[str, bool] = field(default_factory=dict)  # for the columns whose kind is settled
 
 
 @dataclass

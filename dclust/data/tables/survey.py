@@ -90,9 +90,8 @@ class Survey:
 
     def _tasks(self) -> Iterator[Callable[[], tuple[int, Batch, dict[str, Finding]]]]:
         expected = self.like.columns if self.like and self.like.named else ()
-        joiner = Joiner(
-            self.sources, Request(expected, self._may_need, watcher().advance), self.lessons.uneven_lists
-        )
+        request = Request(expected, self._may_need, watcher().advance, self._settled_kinds())
+        joiner = Joiner(self.sources, request, self.lessons.uneven_lists)
         batches, n_names = joiner.batches(), 0
         for file, batch in batches:
             header = batch.header
@@ -117,6 +116,13 @@ class Survey:
             if batch.n_rows:
                 self._find_vectors(batch)
             yield partial(self._examine_all, file, batch, [self._manner(file, name) for name in header.names])
+
+    def _settled_kinds(self) -> dict[str, bool]:
+        """Return whether each column is categorical, where the model or the options say."""
+        if self.like:
+            return {name: name in self.like.categories for name in self.like.columns}
+        weights = {self.options.weights: False} if self.options.weights else {}
+        return dict.fromkeys(self.options.categorical, True) | weights
 
     @cached_property
     def _missing(self) -> Missing:

@@ -13,6 +13,7 @@ from dclust.data.options import ReadOptions
 from dclust.data.tables.batch import Part, Request, Source
 from dclust.data.tables.sources.decoding import wide_encoding
 from dclust.data.tables.sources.file import FileSource
+from dclust.data.tables.sources.statistics_files import StatisticsSource, statistics_format
 from dclust.data.tables.sources.streams import Payload, damaged_archive
 from dclust.errors import InputError
 
@@ -82,6 +83,8 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
         from dclust.data.tables.sources.workbook import WorkbookSource
 
         return WorkbookSource
+    if statistics_format(head):
+        return StatisticsSource
     text = head.decode(wide_encoding(head) or "utf-8", "ignore").lstrip("\ufeff \t\r\n")
     if text.lower().startswith("%%matrixmarket"):
         return MarketFile
