@@ -3,7 +3,6 @@
 import math
 import time
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -52,19 +51,20 @@ def consensus(
 ) -> None:
     """Join run folders, or files of labels from any tool, into one clustering."""
     from dclust.cli.summary import written
+    from dclust.files.guard import is_same_file
     from dclust.methods.consensus.estimator import Consensus
     from dclust.pipeline.consensus_run import open_members
     from dclust.pipeline.repeating import command_line
     from dclust.pipeline.reporting import Reporter
-    from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.run_folder import NewRun, whole_run
     from dclust.pipeline.runner import fit_into
 
     began = time.perf_counter()
-    if any(Path(source).expanduser().resolve() == Path(out).expanduser().resolve() for source in sources):
+    if any(is_same_file(whole_run(source), out) for source in sources):
         raise InputError(f"{out}: it is one of the members, and would be lost; choose another --out")
     flags = ["--method", method, "--seed", str(seed), *["-k", str(clusters)] * bool(clusters)]
     command = command_line("consensus", sources, flags + ["--hide-rows"] * hide_rows, options, out)
-    with NewRun(out, overwrite) as run:
+    with NewRun(out, overwrite, sources) as run:
         members = open_members(list(sources), options)
         show_notices(members)
         model = Consensus(method, clusters, random_state=seed)

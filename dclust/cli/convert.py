@@ -18,7 +18,7 @@ def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOpt
     from dclust.data.export.converted import write_converted
     from dclust.data.opening import open_dataset
 
-    check_output(out, overwrite, (".zarr",))
+    check_output(out, overwrite, (".zarr",), inputs)
     dataset = open_dataset(inputs, options)
     write_converted(dataset, out, overwrite)
     end_progress()

@@ -43,7 +43,7 @@ def cut(
     began = time.perf_counter()
     flags = ["-k", str(count), *["--hide-rows"] * hide_rows]
     command = command_line("cut", [run], flags, ReadOptions(), out)
-    with NewRun(out, overwrite) as new_run:
+    with NewRun(out, overwrite, [run]) as new_run:
         recipe, estimator = read_summary(whole_run(run))["input"], recut(load(run), count, run)
         dataset = reopen(recipe or {}, storage_options)
         with running:

@@ -74,7 +74,7 @@ def fit(
             raise InputError(f"{method} scales the columns in its own way; drop --scale")
         estimator.set_params(scale=scale)._check()
     definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
-    run_and_tell(definition, NewRun(out, overwrite), cluster)
+    run_and_tell(definition, NewRun(out, overwrite, inputs), cluster)
 
 
 def _pair(text: str) -> tuple[str, Any]:

@@ -34,7 +34,7 @@ def predict(
     from dclust.pipeline.predicting import predict_into
     from dclust.pipeline.run_folder import recipe_of
 
-    check_output(out, overwrite)
+    check_output(out, overwrite, inputs=[run, *inputs])
     estimator = load(run)
     estimator._check_features(
         remedy="fit a matrix that includes them; `dclust export` writes the run's labels"

@@ -69,17 +69,22 @@ def run(
         end_progress()
         click.echo(_described(plan))
     else:
-        run_and_tell(definition, NewRun(output_of(definition, out), overwrite, may_be_done=True), cluster)
+        new_run = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True)
+        run_and_tell(definition, new_run, cluster)
 
 
 def run_and_tell(definition: "Definition", new_run: "NewRun", cluster: str) -> None:
     from dclust.cli.summary import describe_run
+    from dclust.files.stored_json import blaming
     from dclust.pipeline.runner import run_definition
 
     began = time.perf_counter()
     summary = run_definition(definition, new_run, cluster, show_notices)
     end_progress()
-    click.echo(describe_run(summary, new_run.given, time.perf_counter() - began))
+    # A run that was done already is described from what its folder holds.
+    with blaming(new_run.given, "add --overwrite to run it again"):
+        described = describe_run(summary, new_run.given, time.perf_counter() - began)
+    click.echo(described)
 
 
 def _described(plan: dict[str, Any]) -> str:

@@ -42,7 +42,7 @@ def submit(
     _refuse_secrets(overrides)
     definition = read_definition(pipeline, overrides)
     backend = backend_of(cluster)
-    folder = NewRun(output_of(definition, out), overwrite, may_be_done=True).folder
+    folder = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True).folder
     flags = {"cluster": cluster, "memory": memory, "threads": click.get_current_context().params["threads"]}
     arguments = [
         os.path.abspath(os.path.expanduser(pipeline)),

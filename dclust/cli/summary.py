@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from dclust.files.layout import PAGE, is_foreign
 from dclust.methods.registry import load
-from dclust.pipeline.layout import PAGE, is_foreign
 from dclust.pipeline.reporting import stored_evidence
 from dclust.report.evidence import evidence_of
 from dclust.report.findings import SCALES

@@ -51,7 +51,7 @@ def update(
     flags = ["--half-life", str(half_life)] * (half_life is not None) + ["--hide-rows"] * hide_rows
     command = command_line("update", [run, *inputs], flags, options, out)
     reporter = Reporter(not no_report, hide_rows)
-    with NewRun(out, overwrite) as new_run:
+    with NewRun(out, overwrite, [run, *inputs]) as new_run:
         earlier = continuable(load(run), run)
         recipe = recipe_of(run)
         weights = options.weights or recipe.get("options", {}).get("weights")

@@ -7,6 +7,7 @@ from typing import Any
 import zarr
 from numpy.typing import DTypeLike
 
+from dclust.data.arrays.lost_chunks import mark_of
 from dclust.engine.block import Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction, labels_of
@@ -46,6 +47,7 @@ def rows_writer(
     """For the very next pass of the job."""
     n_rows = job.table.n_rows
     chunks = (min(job.memory.block_rows, n_rows), *trailing)
+    options.setdefault("attributes", mark_of(path))
     if not job.next_pass_is_done:
         shape = (n_rows, *trailing)
         zarr.create_array(

@@ -42,7 +42,7 @@ class Pipeline:
 
         `cluster` is as for `--cluster`, but "threads" yields to an active Dask client.
         """
-        run = NewRun(output_of(self._definition, out), overwrite, may_be_done=True)
+        run = NewRun(output_of(self._definition, out), overwrite, self._definition.inputs, may_be_done=True)
         return run_definition(self._definition, run, os.fspath(cluster), lambda dataset: told(dataset, None))
 
     def plan(self, *, cluster: str | os.PathLike[str] = "threads") -> dict[str, Any]:

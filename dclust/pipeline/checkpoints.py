@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dclust.engine.journal import Entry
-from dclust.methods.storage import write_atomically
+from dclust.files.atomic import write_atomically
 
 _DIGEST_BYTES = 32
 _PLAIN = {

@@ -8,24 +8,19 @@ from typing import Any
 import numpy as np
 
 from dclust.data.arrays.views import NoColumns, as_column
-from dclust.data.arrays.zarr_store import open_node, rows_of_node
 from dclust.data.labels.attaching import side_by_side
-from dclust.data.locations import Location
+from dclust.data.labels.stored import stored_rows
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.progress import UNWATCHED, watched_by
 from dclust.engine.reduction import Reduction, Together
-from dclust.engine.table import StoredArray, Table
+from dclust.engine.table import Table
+from dclust.files.layout import CONFIDENCE, LABELS, STEPS
 from dclust.metrics.contingency import Contingency, CrossTabulation, adjusted_rand
-from dclust.pipeline.layout import CONFIDENCE, LABELS, STEPS
 
 MOST_STEPS = 8  # the last ones: pairs grow with the square
 BINS = 10
 _UNIT = 2**20  # confidences are summed as whole numbers, so that no order matters
-
-
-def stored_rows(path: Path) -> StoredArray:
-    return rows_of_node(open_node(Location.of(path)), None, str(path))
 
 
 def compared(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
@@ -34,11 +29,13 @@ def compared(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {"agreement": None, "confidence": None}
     if not pairs and not is_confident:
         return found
-    codes = side_by_side([as_column(stored_rows(folder / STEPS / name / LABELS)) for name in names])
+    codes = side_by_side(
+        [as_column(stored_rows(folder / STEPS / name / LABELS, summary["n_rows"])) for name in names]
+    )
     numbers: Any = NoColumns((summary["n_rows"], 0), codes.chunk_rows)
     reductions: list[Reduction[Any, Any]] = [CrossTabulation(_Step(a), _Step(b)) for a, b in pairs]
     if is_confident:
-        numbers = as_column(stored_rows(folder / CONFIDENCE))
+        numbers = as_column(stored_rows(folder / CONFIDENCE, summary["n_rows"]))
         reductions.append(_Confidence(summary["n_clusters"]))
     with watched_by(UNWATCHED), Job(Table(numbers, codes), single_pass=True) as job:
         results = job.reduce(Together(reductions))

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from dclust.data.options import ReadOptions
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
+from dclust.files.guard import check_path, local_path
+from dclust.files.layout import STEP_NAME
 from dclust.methods.registry import method_names
-from dclust.pipeline.layout import STEP_NAME
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
 from dclust.pipeline.yaml_files import Document, read_document
 
@@ -74,7 +76,8 @@ class PipelineKeys(BaseModel):
 
 
 def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:
-    return _definition(read_document(path), overrides, Path(path).expanduser().parent)
+    definition = _definition(read_document(path), overrides, Path(os.path.expanduser(path)).parent)
+    return replace(definition, file=os.fspath(path))
 
 
 def definition_of(keys: Mapping[str, Any], overrides: Sequence[str] = ()) -> Definition:
@@ -104,18 +107,22 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
 
     reading = keys.input.model_dump()
     paths = reading.pop("path")
+    paths = [paths] if isinstance(paths, str) else paths
+    for path in paths:
+        _checked(document, ("input", "path"), partial(check_path, path))
+    _checked(document, ("output",), partial(check_path, keys.output or ""))
     for name, value in reading.items():
         _checked(document, ("input", name), partial(ReadOptions.of, **{name: value}))
     if keys.output is not None and (not keys.output or "://" in keys.output):
         raise document.mistake(("output",), "give a folder on a local or shared disk")
     return Definition(
-        tuple(located(path, "input", "path") for path in ([paths] if isinstance(paths, str) else paths)),
+        tuple(located(path, "input", "path") for path in paths),
         ReadOptions.of(**reading),
         _steps(document, keys.steps),
         keys.scale,
         keys.seed,
         None if keys.memory is None else _checked(document, ("memory",), partial(parse_memory, keys.memory)),
-        None if keys.output is None else Path(located(keys.output, "output")).expanduser().absolute(),
+        None if keys.output is None else local_path(located(keys.output, "output")).absolute(),
         keys.report,
         keys.hide_rows,
     )

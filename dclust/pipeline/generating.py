@@ -1,10 +1,6 @@
 """Writing generated rows, and their true clusters, to files."""
 
-import json
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +14,8 @@ from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.progress import watcher
 from dclust.engine.table import Table
-from dclust.errors import InputError
+from dclust.files.atomic import replacing
+from dclust.files.guard import check_apart, check_output
 
 SUFFIXES = (".zarr", ".npy", ".csv", ".parquet")
 CHUNK_BYTES = 2**23  # small enough for a reader with little memory
@@ -55,51 +52,21 @@ class _Content:
 
 
 def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overwrite: bool) -> None:
+    outputs = [(out, False)] if truth is None else [(out, False), (truth, True)]
     targets = {
-        _checked(path, overwrite): _Content(blobs, path is not out)
-        for path in (out, truth)
-        if path is not None
+        check_output(given, overwrite, SUFFIXES, author="generate"): _Content(blobs, is_truth)
+        for given, is_truth in outputs
     }
-    if truth is not None and len(targets) == 1:
-        raise InputError(f"{out}: --truth names the same file; choose another")
+    if truth is not None:
+        check_apart(out, truth, "--truth")
     for target, content in targets.items():
-        with _staged(target) as path:
+        with replacing(target) as path:
             if path.suffix.lower() == ".zarr":
                 _write_zarr(path, content, compress)
             elif path.suffix.lower() == ".npy":
                 _write_npy(path, content)
             else:
                 _write_table(path, content)
-
-
-def _checked(given: str, overwrite: bool) -> Path:
-    path = Path(given).expanduser().absolute()
-    if path.suffix.lower() not in SUFFIXES or "://" in given:
-        raise InputError(f"{given}: cannot write this; give a local path that ends in {', '.join(SUFFIXES)}")
-    if path.exists() and not overwrite:
-        raise InputError(f"{given}: it exists already; add --overwrite, or choose another path")
-    if path.is_dir() and not _is_generated_store(path):
-        raise InputError(f"{given}: it holds files that `dclust generate` did not write; choose another path")
-    return path
-
-
-def _is_generated_store(path: Path) -> bool:
-    names = (file.relative_to(path).parts for file in path.rglob("*") if not file.is_dir())
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        return json.loads((path / "zarr.json").read_bytes())["attributes"] == _MARK and all(
-            parts == ("zarr.json",) or (parts[0] == "c" and "".join(parts[1:]).isdecimal()) for parts in names
-        )
-    return False
-
-
-@contextmanager
-def _staged(target: Path) -> Iterator[Path]:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".dclust-", suffix=".partial", dir=target.parent) as scratch:
-        yield Path(scratch, target.name)
-        if target.exists():
-            shutil.move(target, Path(scratch, "replaced"))
-        Path(scratch, target.name).replace(target)
 
 
 def _write_zarr(path: Path, content: _Content, compress: bool) -> None:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from dclust.files.layout import STEP_NAME
 from dclust.methods.registry import method_names, new_estimator
 from dclust.pipeline.definition import PipelineKeys
-from dclust.pipeline.layout import STEP_NAME
 from dclust.pipeline.steps import CONSENSUS
 
 

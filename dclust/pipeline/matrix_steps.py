@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import zarr
 
+from dclust.data.arrays.lost_chunks import mark_of
 from dclust.data.matrices.matrix import Matrix
 from dclust.engine.block import Array
 from dclust.engine.progress import watcher
+from dclust.files.layout import LABELS
 from dclust.methods.base import Clusterer
-from dclust.pipeline.layout import LABELS
 from dclust.pipeline.results import save_fit
 
 _CHUNK_ROWS = 2**20
@@ -36,6 +37,7 @@ def _write(path: Path, values: Array, fill: float) -> None:
         chunks=chunks,
         dtype=values.dtype,
         fill_value=fill,
+        attributes=mark_of(path),
         zarr_format=3,
         overwrite=True,
     )

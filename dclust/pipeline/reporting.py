@@ -12,20 +12,22 @@ from jinja2 import TemplateError
 from dclust.data.dataset import Dataset
 from dclust.data.opening import reopen
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.base import Clusterer
-from dclust.methods.registry import load
-from dclust.methods.storage import write_atomically
-from dclust.metrics.interpretation.portrait import Portrait
-from dclust.pipeline.comparing import compared
-from dclust.pipeline.layout import (
+from dclust.files.atomic import remove_abandoned, write_atomically
+from dclust.files.guard import check_page
+from dclust.files.layout import (
     EVIDENCE,
-    FORMAT_VERSION,
     PAGE,
+    SUMMARY,
     is_foreign,
     marked,
-    read_marked,
+    read_checked,
     read_summary,
 )
+from dclust.files.stored_json import blaming
+from dclust.methods.base import Clusterer
+from dclust.methods.registry import load
+from dclust.metrics.interpretation.portrait import Portrait
+from dclust.pipeline.comparing import compared
 from dclust.pipeline.portraying import portrayed_again
 from dclust.pipeline.repeating import definition_in, repeating
 from dclust.pipeline.steps import CONSENSUS, Definition
@@ -92,35 +94,32 @@ class Reporter:
 
 def rebuild(run: str, out: str | None, hide_rows: bool, storage_options: dict[str, Any] | None) -> Path:
     """The input is read only if the folder holds no evidence from its rows."""
-    folder, summary = Path(run).expanduser(), read_summary(run)
-    path = folder / PAGE if out is None else Path(out).expanduser()
-    if out is not None and path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out is {out!r}; give the name of an .html file")
+    summary, folder = read_summary(run), Path(run).expanduser()
+    path = folder / PAGE if out is None else check_page(out, folder)
     _check_free(path)
     estimator, evidence = load(folder), stored_evidence(folder) or {}
     if not evidence.get("saw_rows"):
         gathered = _gathered(folder, summary, estimator, _input_of(summary, estimator, storage_options))
         evidence = _as_shown(gathered, estimator, bool(evidence.get("hides_rows")))
-    if "agreement" not in evidence:
+    if is_new := "agreement" not in evidence:
         evidence |= compared(folder, summary)
-        if out is None:
+    with blaming(f"{folder / EVIDENCE} or {SUMMARY}", f"remove {EVIDENCE}, and try again"):
+        try:
+            page = _page(summary, estimator, _as_shown(evidence, estimator, hide_rows))
+        except TemplateError as error:
+            raise ValueError(error) from error
+        if is_new and out is None:
             _store(folder, _as_shown(evidence, estimator, hide_rows))
-    try:
-        page = _page(summary, estimator, _as_shown(evidence, estimator, hide_rows))
-    except (LookupError, TypeError, ValueError, TemplateError) as error:
-        raise InputError(
-            f"{folder / EVIDENCE}: it is damaged ({error!r}); remove it, and try again"
-        ) from error
     path.parent.mkdir(parents=True, exist_ok=True)
+    remove_abandoned(path.parent)
     write_atomically(path, page)
     return path
 
 
 def stored_evidence(folder: Path) -> Record | None:
-    stored = read_marked(folder / EVIDENCE, _KIND)
-    if stored and stored["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{folder / EVIDENCE}: a newer dclust wrote it; upgrade dclust")
-    return stored
+    if is_foreign(folder / EVIDENCE):
+        return None
+    return read_checked(folder / EVIDENCE, _KIND, "remove it, and use `dclust report`")
 
 
 def _store(folder: Path, evidence: Record) -> None:

@@ -15,13 +15,13 @@ from dclust.data.dataset import Dataset
 from dclust.data.writing import labels_writer, rows_writer
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan, Together, together
+from dclust.files.atomic import write_atomically
+from dclust.files.layout import CENTRES, LABELS, MODEL, TREE
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.hierarchy.estimator import TreeClusterer
 from dclust.methods.parameters import seed_of
-from dclust.methods.storage import write_atomically
 from dclust.metrics.internal import Indices, indices
 from dclust.metrics.interpretation.portrait import Portrait, indices_and_portrait
-from dclust.pipeline.layout import CENTRES, LABELS, MODEL, TREE
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")

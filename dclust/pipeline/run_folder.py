@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -14,41 +14,38 @@ from dclust.data.locations import without_secrets
 from dclust.engine.journal import kept_in
 from dclust.engine.progress import watched_by, watcher
 from dclust.errors import InputError
-from dclust.methods.storage import write_atomically
-from dclust.pipeline.checkpoints import Checkpoints
-from dclust.pipeline.layout import (
+from dclust.files.atomic import remove_abandoned, write_atomically
+from dclust.files.guard import check_run_folder, local_path, recorded_files
+from dclust.files.layout import (
     CENTRES,
     CHECKPOINT,
+    CLAIM,
+    EVIDENCE,
     LABELS,
+    MANIFEST,
     MODEL,
+    PAGE,
     PARTS,
     STEPS,
     SUMMARY,
-    link_ours,
     marked,
     read_marked,
     read_summary,
-    remove_ours,
+    whole_run,
 )
-from dclust.pipeline.lock import locked
+from dclust.files.manifest import add_results, owned_files, remove_results, replace_results
+from dclust.pipeline.checkpoints import Checkpoints
+from dclust.pipeline.lock import LOCK, locked
 from dclust.pipeline.log import LOG, Log, is_log
 
 __all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary", "recipe_of", "whole_run"]
 
-_CLAIM = "claim.json"
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CHANGES = {
     "input": "another or a changed input",
     "steps": "other steps",
     "dclust": "another version",
 }
-
-
-def whole_run(given: str | os.PathLike[str]) -> Path:
-    """The run that a step's folder belongs to. Any other folder stands for itself."""
-    folder = Path(given).expanduser()
-    steps = folder.absolute().parent
-    return steps.parent if steps.name == STEPS and (folder / "step.json").is_file() else folder
 
 
 def recipe_of(given: str) -> dict[str, Any]:
@@ -60,16 +57,24 @@ def recipe_of(given: str) -> dict[str, Any]:
 class NewRun:
     """Holds the folder's lock and writes its log. Bad input leaves nothing behind."""
 
-    def __init__(self, out: str | os.PathLike[str], overwrite: bool, *, may_be_done: bool = False) -> None:
+    def __init__(
+        self,
+        out: str | os.PathLike[str],
+        overwrite: bool,
+        inputs: Sequence[str] = (),
+        *,
+        may_be_done: bool = False,
+    ) -> None:
         """With `may_be_done`, a finished run is no fault until `claim` finds it to be another."""
         self.given = os.fspath(out)
         if "://" in self.given or not self.given:
             raise InputError("--out must be a folder on a local or shared disk; give its path")
-        self.folder, self.overwrite = Path(out).expanduser().absolute(), overwrite
+        self.folder, self.overwrite = local_path(out).absolute(), overwrite
         self._may_be_done, self._work = may_be_done, self.folder / CHECKPOINT
         self._identity: dict[str, Any] | None = None
         self._is_claimed = self._is_resumed = False
         self._passes = 0
+        check_run_folder(out, inputs)
         self._check()
 
     def __enter__(self) -> Self:
@@ -79,6 +84,7 @@ class NewRun:
             stack.callback(self._remove_empty_folders)
             stack.enter_context(locked(self.folder, self.given))
             self._check()  # another run may have ended here meanwhile
+            remove_abandoned(self.folder)
             self.log = Log(self.folder / LOG, watcher())
             self.log.start(pid=os.getpid(), host=socket.gethostname(), dclust=__version__)
             stack.enter_context(watched_by(self.log))
@@ -102,12 +108,16 @@ class NewRun:
                 is_refusal = isinstance(error, InputError) and not self._is_claimed
                 self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
 
+    def spare(self, recipe: dict[str, Any]) -> None:
+        """Refuse to go on if the run would replace one of the files that its input turned out to be."""
+        check_run_folder(self.given, recorded_files(recipe))
+
     def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
         """Take up unfinished work of the same identity, or start anew. Returns the summary if all is done.
 
         Work with no identity cannot be taken up.
         """
-        unfinished = read_marked(self._work / _CLAIM, "dclust checkpoint")
+        unfinished = read_marked(self._work / CLAIM, "dclust checkpoint")
         if (finished := self._finished()) and not self.overwrite:
             if identity is None or finished.get("identity") != identity:
                 raise self._taken()
@@ -126,12 +136,12 @@ class NewRun:
                 "or choose another --out"
             )
         if not self._is_resumed:
-            if not finished:
-                remove_ours(self.folder)
+            if not (self.folder / SUMMARY).exists():
+                remove_results(self.folder)
             shutil.rmtree(self._work, ignore_errors=True)
             self._work.mkdir()
         self._identity, self._is_claimed = identity, True
-        write_atomically(self._work / _CLAIM, marked("dclust checkpoint", {"identity": identity}))
+        write_atomically(self._work / CLAIM, marked("dclust checkpoint", {"identity": identity}))
         return None
 
     @property
@@ -151,17 +161,15 @@ class NewRun:
 
     def show_step(self, name: str) -> None:
         """A finished step can be used at once, unless it would mix with a run that is being replaced."""
-        if not self._finished():
-            link_ours(self._work / STEPS / name, self.folder / STEPS / name)
+        if not (self.folder / SUMMARY).exists():
+            add_results(self._work, self.folder, f"{STEPS}/{name}")
 
     def finish(self, summary: dict[str, Any]) -> dict[str, Any]:
         content = marked("dclust run", summary | {"identity": self._identity})
         write_atomically(self.staging / SUMMARY, content)
-        (self.folder / SUMMARY).unlink(missing_ok=True)
-        remove_ours(self.folder)
-        link_ours(self._work, self.folder)
+        replace_results(self._work, self.folder)
         (self._work / SUMMARY).replace(self.folder / SUMMARY)
-        (self._work / _CLAIM).unlink()  # first, so that half a checkpoint is never taken up
+        (self._work / CLAIM).unlink()  # first, so that half a checkpoint is never taken up
         shutil.rmtree(self._work, ignore_errors=True)
         with suppress(OSError):  # the run is whole
             self.log.write("finished")
@@ -178,19 +186,31 @@ class NewRun:
         return InputError(f"{self.given}: a run is there already; add --overwrite, or choose another --out")
 
     def _check(self) -> None:
-        nearest = next(place for place in (self.folder, *self.folder.parents) if place.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{self.given}: {nearest.name} is a file, not a folder; choose another --out")
-        if not os.access(nearest, os.W_OK):
-            raise InputError(f"{self.given}: you may not write to {nearest}; choose another --out")
-        finished, has_log = self._finished(), is_log(self.folder / LOG)
+        finished, has_log, owned = self._finished(), is_log(self.folder / LOG), owned_files(self.folder)
+        is_begun = read_marked(self._work / CLAIM, "dclust checkpoint") is not None
+        has_manifest = (self.folder / MANIFEST).exists()
         if finished and not self.overwrite and not self._may_be_done:
             raise self._taken()
-        is_begun = read_marked(self._work / _CLAIM, "dclust checkpoint") is not None
-        ours = {SUMMARY: finished, LOG: has_log, CHECKPOINT: has_log or is_begun}
+        if (
+            not finished
+            and not self.overwrite
+            and (SUMMARY in owned or (owned - {PAGE, EVIDENCE} and not is_begun))
+        ):
+            raise InputError(
+                f"{self.given}: a damaged run is there; add --overwrite, or choose another --out"
+            )
+        ours = {
+            SUMMARY: finished or SUMMARY in owned,
+            LOG: has_log or has_manifest,
+            CHECKPOINT: has_log or is_begun,
+            MANIFEST: True,
+            LOCK: has_log or _is_lock(self.folder / LOCK),
+        }
         for name in (*ours, *PARTS):
             path = self.folder / name
-            if path.is_symlink() or (path.exists() and not ours.get(name, finished or is_begun)):
+            if path.is_symlink() or (
+                path.exists() and not ours.get(name, finished or is_begun or has_manifest)
+            ):
                 raise InputError(
                     f"{self.given}: it holds {name}, which dclust did not write; choose another --out"
                 )
@@ -211,6 +231,15 @@ class NewRun:
         with suppress(OSError):
             for place in self._created:
                 place.rmdir()
+
+
+def _is_lock(path: Path) -> bool:
+    """A lock file is empty for an instant before it names its owner, and may vanish at any time."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return b"process ".startswith(file.read(8))
+    return not path.exists()
 
 
 def _reason(error: BaseException) -> str:

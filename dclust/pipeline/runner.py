@@ -18,20 +18,19 @@ from dclust.data.opening import open_dataset
 from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
 from dclust.engine.settings import settings
+from dclust.files.atomic import write_atomically
+from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
+from dclust.files.manifest import link_ours
 from dclust.methods.base import Clusterer, Found
 from dclust.methods.registry import load
 from dclust.methods.sharing import fit_together
-from dclust.methods.storage import write_atomically
 from dclust.metrics.interpretation.portrait import Portrait
 from dclust.pipeline.clusters import check_cluster, running_on
-from dclust.pipeline.layout import MODEL, STEPS, link_ours, marked, read_marked
 from dclust.pipeline.matrix_steps import fit_matrix
 from dclust.pipeline.reporting import Reporter
 from dclust.pipeline.results import last_passes, save_fit, seed_for, summary_of
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, readers_of, waves
-
-STEP = "step.json"
 
 
 def run_definition(
@@ -43,6 +42,7 @@ def run_definition(
     reporter = Reporter(definition.report, definition.hide_rows)
     with reporter.telling(), settings(memory=definition.memory), run:
         dataset = open_input(definition)
+        run.spare(dataset._recipe)
         on_open(dataset)
         scale = scale_of(definition, dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
@@ -68,6 +68,7 @@ def fit_into(
 ) -> dict[str, Any]:
     """One estimator that no definition describes, such as one that continues a run."""
     step = Step(estimator._method, estimator._method, {})
+    run.spare(dataset._recipe)
     with reporter.telling():
         passes = _run_wave(run, [step], {step.name: estimator}, dataset, reporter, step.name)
         return run.finish(_conclude(run, [step], dataset, passes, reporter, command))

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from dclust.errors import InputError
-from dclust.pipeline.layout import SUMMARY, read_marked
+from dclust.files.layout import SUMMARY, read_marked
 from dclust.pipeline.lock import is_locked
 from dclust.pipeline.log import LOG, read_attempts
 from dclust.pipeline.submitting import submitted_state

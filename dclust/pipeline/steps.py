@@ -84,6 +84,12 @@ class Definition:
     output: Path | None = None
     report: bool = True
     hide_rows: bool = False
+    file: str | None = None  # the pipeline file, if there is one
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """All that is read, and that the run must not replace."""
+        return self.sources if self.file is None else (*self.sources, self.file)
 
 
 def readers_of(steps: Sequence[Step]) -> list[Clusterer]:

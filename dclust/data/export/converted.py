@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 from dclust.data.arrays.views import row_ranges, slice_of
 from dclust.data.dataset import Dataset
-from dclust.data.export.output import Out, check_apart, check_output, replacing
 from dclust.data.tables.batch import part_rows
 from dclust.data.tables.describing import describe
 from dclust.data.tables.store import Contents, Rows, write_store
 from dclust.engine.progress import watcher
+from dclust.files.atomic import replacing
+from dclust.files.guard import Place, check_output, recorded_files
 
 
-def write_converted(dataset: Dataset, out: Out, overwrite: bool = False) -> None:
-    path = check_output(out, overwrite, (".zarr",))
-    check_apart(path, dataset)
+def write_converted(dataset: Dataset, out: Place, overwrite: bool = False) -> None:
+    path = check_output(out, overwrite, (".zarr",), recorded_files(dataset._recipe))
     table = dataset._table
     # The store holds only the columns in use, and may travel: it says nothing of the others, or of paths.
     described = describe(dataset)["columns"] if dataset._tabular else []

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from dclust.data.arrays.views import slice_of
 from dclust.data.dataset import Dataset
-from dclust.data.export.output import Out, check_apart, check_output, replacing
 from dclust.engine.progress import watcher
 from dclust.errors import InputError
+from dclust.files.atomic import replacing
+from dclust.files.guard import Place, check_output, recorded_files
 
 _CHUNK_ROWS = 2**20
 
 
-def write_labelled(dataset: Dataset, labels: Any, out: Out, overwrite: bool = False) -> None:
-    """`labels` is a NumPy or Zarr vector, read a range at a time. The suffix of `out` sets the format."""
-    path = check_output(out, overwrite)
-    check_apart(path, dataset)
+def write_labelled(dataset: Dataset, labels: Any, out: Place, overwrite: bool = False) -> None:
+    """`labels` is a NumPy or stored vector, read a range at a time. The suffix of `out` sets the format."""
+    path = check_output(out, overwrite, inputs=recorded_files(dataset._recipe))
     if labels.shape[0] != dataset.n_rows:
         raise InputError(
             f"{dataset._table.form.place}: it has {dataset.n_rows:,} rows, but there are {labels.shape[0]:,} "
@@ -50,6 +51,6 @@ def write_labels(labels: Any, path: Path) -> None:
             config={"write_empty_chunks": True},
         )
         for start in range(0, n_rows, _CHUNK_ROWS):
-            chunk = np.asarray(labels[start : start + _CHUNK_ROWS])
+            chunk = slice_of(labels, start, min(start + _CHUNK_ROWS, n_rows))
             stored[start : start + len(chunk)] = chunk
             watcher().advance(len(chunk))

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from dclust.data.schema import positional_names
 from dclust.data.tables.names import column_key, distinct_names, look_up
 from dclust.engine.table import AnyArray, StoredArray
 from dclust.errors import InputError
+from dclust.files.layout import LABELS, SUMMARY, read_summary
+from dclust.files.manifest import is_run
 
 _USUAL = "cluster"
 
@@ -125,19 +128,17 @@ def _open_path(location: Location, wish: _Wish) -> LabelColumns:
 
 
 def _is_run(location: Location) -> bool:
-    return (location / "labels.zarr" / "zarr.json").is_file()
+    if not location.is_url and is_run(Path(location.url)):
+        return True
+    return (location / LABELS / "zarr.json").is_file()
 
 
 def _labels_of_run(location: Location) -> StoredArray:
-    from dclust.data.arrays.zarr_store import open_node, rows_of_node
+    from dclust.data.labels.stored import stored_rows
 
-    rows = rows_of_node(open_node(location / "labels.zarr"), None, str(location))
-    if (location / "summary.json").is_file():
-        # A run writes every chunk, and a lost one would read as rows without a label.
-        if location.is_url or rows.array.nchunks_initialized == rows.array.nchunks:
-            return rows
-        raise InputError(f"{location}: part of its labels.zarr is missing; copy the run again, or fit again")
-    raise InputError(f"{location}: there is no finished run here; check the path, or name its labels.zarr")
+    if not (location / SUMMARY).is_file():
+        raise InputError(f"{location}: there is no finished run here; check the path, or name its {LABELS}")
+    return stored_rows(location / LABELS, None if location.is_url else read_summary(location.url)["n_rows"])
 
 
 def _is_converted(file: Location) -> bool:

@@ -1,0 +1,137 @@
+"""Output that appears whole or not at all, and the removal of what a killed writer left behind."""
+
+import atexit
+import fcntl
+import hashlib
+import os
+import re
+import secrets
+import shutil
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+# Whether a process on another machine lives cannot be asked, so its files must lie untouched for this long.
+MIN_IDLE_SECONDS = 24 * 3600
+_PARTIAL = re.compile(r"\.dclust-(?P<host>[0-9a-f]{8})-(?P<pid>[0-9]{1,9})-[0-9a-f]{12}\.partial")
+_NEW, _OLD = "new", "old"
+
+
+def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
+    """Replace a small file in one step. Its folder must exist."""
+    partial = path.with_name(_partial_name())
+    try:
+        with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            _mark_in_use(file.fileno())
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            partial.replace(path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a place to write a file or a folder, which becomes `path` if all goes well."""
+    target = Path(os.path.realpath(path))
+    with scratch_folder(target.parent) as scratch:
+        (scratch / _NEW).mkdir()
+        yield (partial := scratch / _NEW / path.name)
+        if target.is_dir() or (partial.is_dir() and target.exists()):  # these cannot be replaced in one step
+            (scratch / _OLD).mkdir()
+            target.rename(scratch / _OLD / target.name)
+        partial.replace(target)
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Yield a hidden folder in `parent`. If this process is killed, the next writer there removes it."""
+    created = [place for place in (parent, *parent.parents) if not place.exists()]
+    remove_abandoned(parent)
+    scratch, handle = parent / _partial_name(), None
+    try:
+        scratch.mkdir(parents=True)
+        _mark_in_use(handle := os.open(scratch, os.O_RDONLY))
+        yield scratch
+    except BaseException:
+        # A chunk that one of Zarr's threads is still writing would bring the folder back.
+        atexit.register(shutil.rmtree, scratch.absolute(), ignore_errors=True)
+        raise
+    finally:
+        _discard(scratch)
+        if handle is not None:
+            os.close(handle)
+        with suppress(OSError):  # they are not empty if the output has arrived
+            for place in created:
+                place.rmdir()
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Remove the partial files in a folder whose writers have died."""
+    with suppress(OSError):
+        for name in filter(is_partial, os.listdir(folder)):
+            with suppress(OSError):
+                if _is_abandoned(folder / name):
+                    _discard(folder / name)
+
+
+def is_partial(name: str) -> bool:
+    return _PARTIAL.fullmatch(name) is not None
+
+
+def _partial_name() -> str:
+    return f".dclust-{_host()}-{os.getpid()}-{secrets.token_hex(6)}.partial"
+
+
+def _host() -> str:
+    return hashlib.sha256(os.fsencode(socket.gethostname())).hexdigest()[:8]
+
+
+def _mark_in_use(handle: int) -> None:
+    """The lock speaks for a writer whose process id means nothing to others, as in a container."""
+    with suppress(OSError):  # not every file system has locks
+        fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
+
+
+def _is_abandoned(path: Path) -> bool:
+    handle = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:  # without locks, the writer's name and the age of its files decide
+        pass
+    finally:
+        os.close(handle)
+    writer = _PARTIAL.fullmatch(path.name)
+    if writer and writer["host"] == _host() and not _is_alive(int(writer["pid"])):
+        return True
+    return all(time.time() - each.lstat().st_mtime > MIN_IDLE_SECONDS for each in (path, *path.rglob("*")))
+
+
+def _is_alive(pid: int) -> bool:
+    import psutil
+
+    try:
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)
+
+
+def _discard(partial: Path) -> None:
+    """An old output that was moved aside, and whose successor never arrived, is first put back."""
+    with suppress(OSError):
+        if not partial.is_dir():
+            partial.unlink()
+            return
+        for old in (partial / _OLD).glob("*"):
+            if not os.path.lexists(partial.parent / old.name):
+                old.rename(partial.parent / old.name)
+        shutil.rmtree(partial, ignore_errors=True)

@@ -1,0 +1,134 @@
+"""The names in a run folder, and the reading of its JSON files."""
+
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from dclust.errors import InputError
+from dclust.files.stored_json import Optional, blaming, check_shape, parse_json
+
+FORMAT_VERSION = 1
+SUMMARY, LABELS, CENTRES, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
+CHECKPOINT = ".checkpoint"  # the run in the making
+CONFIDENCE, PAGE, EVIDENCE = "confidence.zarr", "report.html", "report.json"
+TREE, MEMBERSHIPS = "tree", "memberships.zarr"
+STEP, DESCRIPTION, CLAIM, MANIFEST = "step.json", "model.json", "claim.json", ".dclust-manifest.json"
+ROW_ARRAYS = (LABELS, CONFIDENCE, MEMBERSHIPS)
+PARTS = (*ROW_ARRAYS, CENTRES, MODEL, TREE, STEPS)
+STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
+# A user may well have files of these names, so ours are known by how they begin.
+_MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
+
+_COUNT = range(2**63)
+_TEXTS = Optional([str])
+_OPTIONS = {
+    **dict.fromkeys(("columns", "ignore", "categorical", "na"), _TEXTS),
+    **dict.fromkeys(("weights", "array", "delimiter", "decimal", "encoding", "sheet"), Optional(str)),
+}
+_INPUT = {
+    "files": Optional([{"path": str, "fingerprint": str, "inside": Optional(str)}]),
+    "options": Optional(_OPTIONS | {"earlier": Optional(_OPTIONS)}),
+    "decimal": Optional(str),
+    "matrix": Optional(str),
+}
+_RESULT = {
+    "n_clusters": _COUNT,
+    "sizes": [_COUNT],
+    "inertia": int | float | None,
+    "passes": _COUNT,
+    "metrics": {str: int | float | None},
+    "findings": [str],
+    "selection": Optional(dict),
+}
+_STEP = _RESULT | {"use": str, "parameters": dict, "of": _TEXTS}
+_SHAPES: dict[str, dict[str, Any]] = {
+    "dclust run": _RESULT
+    | {
+        "n_rows": _COUNT,
+        "scale": str | None,
+        "columns": [str],
+        "notices": [str],
+        "steps": {str: _STEP},
+        "input": _INPUT,
+        "command": Optional(str),
+        "versions": {str: str},
+    },
+    "dclust step": {"result": _STEP | {"scale": str | None}},
+    "dclust checkpoint": {"identity": dict | None},
+    "dclust manifest": {"files": [str]},
+    "dclust report": {"sizes": [_COUNT], "clusters": [dict], "hides_rows": bool, "saw_rows": bool},
+}
+
+
+def read_summary(run: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the summary of a finished run, or raise InputError."""
+    path = Path(os.path.expanduser(run), SUMMARY)
+    if (summary := read_checked(path, "dclust run", "copy the run again, or fit again")) is None:
+        raise InputError(f"{run}: there is no finished run here; check the path, or ask `dclust status`")
+    return summary
+
+
+def read_checked(path: Path, kind: str, remedy: str) -> dict[str, Any] | None:
+    """Return a file's contents, or None if there is no file. Raise InputError if it is damaged or too new."""
+    if not os.path.isfile(path):
+        return None
+    with blaming(path, remedy):
+        content: dict[str, Any] = parse_json(path.read_bytes())
+        check_shape(content, {"format_version": range(1, 2**31)})
+        if (version := content["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path}: a newer dclust wrote it (format {version}); upgrade dclust")
+        if content.get("format") != kind:
+            raise ValueError(f"it is no {kind}")
+        check_shape(content, _SHAPES[kind])
+        if kind == "dclust run":
+            _check_summary(content)
+    return content
+
+
+def _check_summary(summary: dict[str, Any]) -> None:
+    if not summary["steps"] or not summary["n_rows"]:
+        raise ValueError("it has no steps or no rows")
+    files, options = summary["input"].get("files") or [], summary["input"].get("options", {})
+    if options is None or "storage_options" in options or (files and "options" not in summary["input"]):
+        raise ValueError("'input.options' has an impossible value")
+    for path in (*(file["path"] for file in files), *summary["steps"]):
+        if b"\0" in os.fsencode(path):
+            raise ValueError("it holds an impossible path")
+
+
+def read_marked(path: Path, kind: str) -> dict[str, Any] | None:
+    """Return a file's contents if it is a sound file of this kind, and otherwise None."""
+    with suppress(OSError, InputError):
+        return read_checked(path, kind, "")
+    return None
+
+
+def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
+    head = {"format": kind, "format_version": FORMAT_VERSION}
+    return (json.dumps(head | content, indent=indent, allow_nan=False) + "\n").encode()
+
+
+def begins_as(path: Path, kind: str) -> bool:
+    """Tell whether a JSON file says at its start that it is of this kind, even if the rest is damaged."""
+    if os.path.isfile(path):
+        with suppress(OSError), path.open("rb") as file:
+            return f'"format": "{kind}"'.encode() in file.read(200)
+    return False
+
+
+def whole_run(given: str | os.PathLike[str]) -> Path:
+    """The run that a step's folder belongs to. Any other folder stands for itself."""
+    folder = Path(os.path.expanduser(given))
+    steps = folder.absolute().parent
+    return steps.parent if steps.name == STEPS and os.path.isfile(folder / STEP) else folder
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether something other than a part of our report is there."""
+    if path.is_symlink() or not path.is_file():
+        return os.path.lexists(path)
+    with suppress(OSError), path.open("rb") as file:
+        return _MARKS[".json" if path.name == EVIDENCE else ".html"] not in file.read(200)
+    return True
