@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import io
+import sys
 import warnings
 from importlib import import_module
 from typing import Any
@@ -28,6 +30,7 @@ COMMANDS = (
     "convert",
     "generate",
 )
+MAX_MESSAGE_LENGTH = 1000
 
 
 class Fault(click.ClickException):
@@ -36,7 +39,12 @@ class Fault(click.ClickException):
     exit_code = 2
 
     def __init__(self, message: str) -> None:
-        super().__init__(" ".join(message.splitlines()))
+        line = " ".join(message.splitlines()).replace("\0", "\\0")
+        if (
+            len(line) > MAX_MESSAGE_LENGTH
+        ):  # it quotes an absurd value; the place and the remedy are at its ends
+            line = f"{line[: MAX_MESSAGE_LENGTH // 2]}...{line[-MAX_MESSAGE_LENGTH // 2 :]}"
+        super().__init__(line)
 
 
 class Commands(click.Group):
@@ -48,6 +56,11 @@ class Commands(click.Group):
             return None
         command: click.Command = getattr(import_module(f"dclust.cli.{cmd_name}"), cmd_name)
         return command
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if any("\0" in argument for argument in args):
+            raise Fault("an argument holds a NUL character; remove it")
+        return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         from dclust.cli.progress import shown_progress
@@ -88,3 +101,6 @@ def main() -> None:
     # Imports make many objects and no garbage, and looking for it takes a tenth of a small fit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    # A name that the terminal cannot show must not fail a command whose work is done.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,6 +1,5 @@
 """dclust fit"""
 
-import json
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +10,7 @@ from dclust.cli.run import run_and_tell
 from dclust.cli.running import cluster_flags, overwrite_flag, report_flags, seed_flag
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
+from dclust.files.stored_json import parse_json
 
 
 @click.command()
@@ -86,7 +86,7 @@ def _pair(text: str) -> tuple[str, Any]:
 
 def _value(text: str) -> Any:
     """A number, true, false, null or a list, as in JSON; else the text."""
-    for parse in (json.loads, float):
+    for parse in (parse_json, float):
         with suppress(ValueError):
             return parse(text)
     return {"True": True, "False": False, "None": None}.get(text, text)

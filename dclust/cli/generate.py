@@ -1,7 +1,7 @@
 """dclust generate"""
 
 from contextlib import AbstractContextManager
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 
 import click
 
@@ -20,7 +20,7 @@ def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:
         count = Decimal(text[:-1] if multiple > 1 else text) * multiple
         if 1 <= count <= MOST_ROWS and count == int(count):
             return int(count)
-    except InvalidOperation:
+    except ArithmeticError:
         pass
     raise click.BadParameter("give a whole number from 1 to 1e12, such as 50000, 1e6 or 32M")
 

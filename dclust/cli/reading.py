@@ -1,17 +1,30 @@
 """The flags that say how to read an input, shared by every command that takes one."""
 
+import ast
 import csv
 import json
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any
 
 import click
 
 from dclust.data.options import ReadOptions
+from dclust.files.stored_json import parse_json
 
 Command = Callable[..., Any]
+
+_CONSTANTS = {"true": True, "false": False, "none": None, "null": None}
+# A leading zero, an exponent or great length marks a code, not a quantity.
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,11})(\.[0-9]{1,9})?")
+_PASSWORD = re.compile(r"(passw(or)?d|passphrase|(^|_)(pass|pwd))$", re.IGNORECASE)
+_TEXT = re.compile(
+    r"(key|secret|token|credentials?|auth|signature|sas|pin|user|name|account|id|tenant|project|profile|bucket"
+    r"|host|region|domain|repo|org|ref|sha|revision|branch|path|storage|fo)$",
+    re.IGNORECASE,
+)
 
 
 def _names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
@@ -34,10 +47,36 @@ def _pairs(_context: click.Context, _flag: click.Parameter, given: tuple[str, ..
         if not equals:
             raise click.BadParameter("write it as KEY=VALUE")
         try:
-            pairs[key] = json.loads(value) if value in ("true", "false") or value.startswith("{") else value
+            pairs[key] = _storage_value(key, value)
         except ValueError as error:
             raise click.BadParameter(f"the value of {key} is not valid JSON") from error
     return pairs or None
+
+
+def _storage_value(key: str, text: str) -> Any:
+    """Give a value the type that it is spelled as, unless its key says that it is a secret or a name."""
+    if _PASSWORD.search(key):
+        return text
+    if text.lower() in _CONSTANTS:
+        return _CONSTANTS[text.lower()]
+    if text.startswith("{"):
+        return _literal(text)
+    with suppress(ValueError):
+        if text.startswith(("[", '"')):
+            return _literal(text)
+        if _NUMBER.fullmatch(text) and not _TEXT.search(key):
+            return parse_json(text)
+    return text
+
+
+def _literal(text: str) -> Any:
+    """Parse JSON, or else the same written in Python, as the docs of file systems write it."""
+    with suppress(ValueError):
+        return parse_json(text)
+    try:
+        return parse_json(json.dumps(ast.literal_eval(text)))
+    except (SyntaxError, TypeError, RecursionError, MemoryError) as error:
+        raise ValueError("it is neither JSON nor a Python literal") from error
 
 
 def _names_flag(name: str, text: str) -> Callable[[Command], Command]:

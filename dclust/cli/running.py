@@ -6,14 +6,30 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from dclust.data.options import MAX_SEED_BITS
+
 if TYPE_CHECKING:
     from dclust.data.dataset import Dataset
 
 Command = Callable[..., Any]
 
+MAX_THREADS = 2**16
+
+
+def _seed(_context: click.Context, _flag: click.Parameter, seed: int) -> int:
+    if abs(seed) >= 2**MAX_SEED_BITS:
+        raise click.BadParameter(f"give a whole number of at most {MAX_SEED_BITS} bits")
+    return seed
+
+
 overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dclust wrote there before.")
 seed_flag = click.option(
-    "--seed", type=int, default=0, show_default=True, help="The same seed gives the same result."
+    "--seed",
+    type=int,
+    default=0,
+    callback=_seed,
+    show_default=True,
+    help="The same seed gives the same result.",
 )
 hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
 
@@ -31,7 +47,9 @@ def cluster_flags(command: Command) -> Command:
     @click.option(
         "--memory", metavar="SIZE", help="A budget such as 1GiB: for this machine, or for each worker."
     )
-    @click.option("--threads", type=click.IntRange(min=1), metavar="N", help="Cores to use on this machine.")
+    @click.option(
+        "--threads", type=click.IntRange(1, MAX_THREADS), metavar="N", help="Cores to use on this machine."
+    )
     @wraps(command)
     def with_flags(*arguments: Any, threads: int | None, **flags: Any) -> Any:
         from dclust.engine.settings import settings

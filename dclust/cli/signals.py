@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM unwind the stack, so that clusters and locks are released."""
+"""Ctrl-C, SIGTERM and SIGHUP unwind the stack, which releases clusters and locks and removes partial files."""
 
 import signal
 import sys
@@ -15,7 +15,10 @@ def stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier_handler, earlier_hook = signal.signal(signal.SIGTERM, _stop), sys.unraisablehook
+    # Under nohup a hang-up is ignored, and must stay so.
+    numbers = [signal.SIGTERM, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_DFL)]
+    earlier_handlers = {number: signal.signal(number, _stop) for number in numbers}
+    earlier_hook = sys.unraisablehook
 
     def raise_again(lost: Any) -> None:
         """Python drops an exception in a callback or a finaliser, and the compiler runs many."""
@@ -31,7 +34,8 @@ def stopping_on_signals() -> Iterator[None]:
         yield
     finally:
         sys.unraisablehook = earlier_hook
-        signal.signal(signal.SIGTERM, earlier_handler)
+        for number, handler in earlier_handlers.items():
+            signal.signal(number, handler)
 
 
 def _stop(number: int, _: object) -> None:

@@ -8,6 +8,8 @@ from typing import Any, Literal, Self
 from dclust.errors import InputError
 
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
+MAX_SEED_BITS = 512
+MAX_HEADER_LINE = 2**31 - 1
 _DELIMITERS = {
     "comma": ",",
     "semicolon": ";",
@@ -56,6 +58,8 @@ class ReadOptions:
             "storage_options": dict,
             "earlier": lambda stored: cls.of(**stored),
         }
+        if unknown := [name for name in given if name not in readers]:
+            raise no_such("reading option", unknown[0], list(readers), "input")
         return cls(**{name: readers[name](value) for name, value in given.items() if value is not None})
 
     def to_json(self) -> dict[str, Any]:
@@ -107,11 +111,13 @@ def _encoding(given: Any) -> str:
 
 
 def _header(given: Any) -> int | Literal["none"] | None:
-    word = str(given).lower()
+    word = "too large" if isinstance(given, int) and abs(given) > MAX_HEADER_LINE else str(given).lower()
     if word in _HEADERS:
         return _HEADERS[word]
-    if not word.isdecimal() or int(word) < 1:
-        raise InputError(f"--header is {given!r}; give the line of the column names, counted from 1, or none")
+    if not word.isdecimal() or len(word) > 20 or not 1 <= int(word) <= MAX_HEADER_LINE:
+        raise InputError(
+            f"--header is {quoted(word)}; give the line of the column names, counted from 1, or none"
+        )
     return int(word)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from dclust.engine.journal import Entry
 from dclust.files.atomic import write_atomically
+from dclust.files.stored_json import MISMATCH_ERRORS
 
 _DIGEST_BYTES = 32
 _PLAIN = {
@@ -75,6 +76,6 @@ def _decode(stored: bytes) -> Entry | None:
         return None
     try:
         entry = _Records(io.BytesIO(content)).load()
-    except pickle.UnpicklingError:
+    except (pickle.UnpicklingError, EOFError, *MISMATCH_ERRORS):
         return None
     return entry if isinstance(entry, Entry) else None

@@ -12,14 +12,14 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dclust.data.options import ReadOptions
+from dclust.data.options import MAX_SEED_BITS, ReadOptions
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
 from dclust.methods.registry import method_names
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
-from dclust.pipeline.yaml_files import Document, read_document
+from dclust.pipeline.yaml_files import MAX_DEPTH, Document, read_document
 
 MAX_STEPS = 200
 Names = list[str | int] | str
@@ -84,11 +84,13 @@ def definition_of(keys: Mapping[str, Any], overrides: Sequence[str] = ()) -> Def
     return _definition(Document("pipeline", _with_plain_paths(keys)), overrides, Path())
 
 
-def _with_plain_paths(value: Any) -> Any:
+def _with_plain_paths(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_DEPTH:
+        raise InputError(f"pipeline: it is nested over {MAX_DEPTH} deep; check for a part that holds itself")
     if isinstance(value, Mapping):
-        return {key: _with_plain_paths(item) for key, item in value.items()}
+        return {key: _with_plain_paths(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_with_plain_paths, value))
+        return [_with_plain_paths(item, depth + 1) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else deepcopy(value)
 
 
@@ -113,6 +115,8 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
     _checked(document, ("output",), partial(check_path, keys.output or ""))
     for name, value in reading.items():
         _checked(document, ("input", name), partial(ReadOptions.of, **{name: value}))
+    if abs(keys.seed) >= 2**MAX_SEED_BITS:
+        raise document.mistake(("seed",), f"give a whole number of at most {MAX_SEED_BITS} bits")
     if keys.output is not None and (not keys.output or "://" in keys.output):
         raise document.mistake(("output",), "give a folder on a local or shared disk")
     return Definition(

@@ -9,10 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from dclust.engine.progress import Watcher
+from dclust.files.stored_json import Optional, check_shape, parse_json
 
 LOG = "log.jsonl"
 SECONDS_BETWEEN_PROGRESS = 2
 _FIRST_LINE = b'{"time": "0000-00-00T00:00:00.000+00:00", "event": "started"'
+_EVENT = {"event": str, "time": Optional(str), "reason": Optional(str), "share": Optional(int | float)}
+_FIELDS: dict[str, dict[str, Any]] = {
+    "steps": {"names": [str]},
+    "steps finished": {"names": [str]},
+    "pass": {"number": int},
+}
 
 
 class Log:
@@ -48,12 +55,13 @@ class Log:
 
 
 def read_attempts(path: Path) -> list[list[dict[str, Any]]]:
-    """The events of each attempt."""
+    """Return the events of each attempt, without the lines that a kill or a full disk has damaged."""
     attempts: list[list[dict[str, Any]]] = []
     with suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
         for line in file:
             with suppress(ValueError, KeyError, TypeError, IndexError):
-                event = json.loads(line)
+                event = parse_json(line)
+                check_shape(event, _EVENT | _FIELDS.get(event["event"], {}))
                 if event["event"] == "started":
                     attempts.append([])
                 attempts[-1].append(event)

@@ -1,10 +1,12 @@
 """How a run stands, from its folder alone."""
 
+import os
 from pathlib import Path
 from typing import Any
 
 from dclust.errors import InputError
-from dclust.files.layout import SUMMARY, read_marked
+from dclust.files.layout import SUMMARY, begins_as, read_summary
+from dclust.files.manifest import owned_files
 from dclust.pipeline.lock import is_locked
 from dclust.pipeline.log import LOG, read_attempts
 from dclust.pipeline.submitting import submitted_state
@@ -19,7 +21,7 @@ _ENDINGS: dict[Any, str] = {
 
 def status_of(run: str) -> dict[str, Any]:
     """`state` is queued, running, finished, stopped, failed or died."""
-    folder = Path(run).expanduser()
+    folder = Path(os.path.expanduser(run))
     is_running = is_locked(folder)  # before the rest, so that a run that ends meanwhile has not died
     submitted = submitted_state(folder) if folder.is_dir() else None
     is_running = is_running or is_locked(folder)
@@ -27,7 +29,8 @@ def status_of(run: str) -> dict[str, Any]:
     refusal = attempts[-1][-1].get("reason") if _was_refused(attempts[-1]) else None
     # A command that was refused changed nothing, so the run stands as it did before.
     events = next((events for events in reversed(attempts) if not _was_refused(events)), attempts[-1])
-    summary = read_marked(folder / SUMMARY, "dclust run")
+    is_ours = begins_as(folder / SUMMARY, "dclust run") or SUMMARY in owned_files(folder)
+    summary = read_summary(run) if is_ours else None
     if not events and not summary and not submitted:
         raise InputError(f"{run}: there is no run here; check the path")
     latest = {event["event"]: event for event in events}

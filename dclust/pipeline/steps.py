@@ -1,12 +1,13 @@
 """What a pipeline is to do: methods with their parameters, checked before any data are read."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from dclust.data.options import ReadOptions, no_such
+from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
 from dclust.methods.base import Clusterer
 from dclust.methods.parameters import Rule, check_parameters
@@ -44,6 +45,7 @@ class Step:
                     self._check_takes_matrix(key, estimator._rules.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
+                _check_storable(key, value)
                 check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
             key = "use"
             estimator.set_params(**self.parameters)._check()
@@ -90,6 +92,17 @@ class Definition:
     def inputs(self) -> tuple[str, ...]:
         """All that is read, and that the run must not replace."""
         return self.sources if self.file is None else (*self.sources, self.file)
+
+
+def _check_storable(key: str, value: Any) -> None:
+    """A run stores its parameters as JSON, and kernels take whole numbers in 64 bits."""
+    if isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            _check_storable(key, item)
+    elif isinstance(value, int) and abs(value) >= 2 ** (MAX_SEED_BITS if key == "random_state" else 63):
+        raise InputError(f"{key} holds a whole number that is far too large; give a smaller one")
+    elif isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{key} holds {value}; give a finite number")
 
 
 def readers_of(steps: Sequence[Step]) -> list[Clusterer]:

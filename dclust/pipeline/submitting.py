@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from dclust.errors import InputError
+from dclust.files.atomic import write_atomically
+from dclust.files.stored_json import parse_json
 from dclust.pipeline.clusters.queues import JOB_ID, QUEUES
 
 if TYPE_CHECKING:
@@ -48,13 +50,13 @@ def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, An
     """Returns what `submitted.json` now holds."""
     _check_folder(folder)
     with _undone_on_failure(folder):
-        _write(folder / SCRIPT, script)
+        write_atomically(folder / SCRIPT, os.fsencode(script), 0o600)
         if queue := QUEUES.get(backend.kind):
             record: dict[str, Any] = {"kind": backend.kind, "job": queue.submit(script, backend.name, folder)}
         else:
             record = {"kind": PROCESS, "pid": _detach(folder)}
     record |= {"host": socket.gethostname(), "time": datetime.now(UTC).isoformat(timespec="seconds")}
-    _write(folder / RECORD, json.dumps(record, indent=1) + "\n", 0o666)
+    write_atomically(folder / RECORD, (json.dumps(record, indent=1) + "\n").encode())
     return record
 
 
@@ -82,9 +84,11 @@ def stop_command(record: dict[str, Any]) -> str:
 
 def _read_record(folder: Path) -> dict[str, Any] | None:
     with suppress(OSError, ValueError, KeyError, TypeError):
-        record: dict[str, Any] = json.loads(Path(folder, RECORD).read_bytes())
+        record: dict[str, Any] = parse_json(Path(folder, RECORD).read_bytes())
         datetime.fromisoformat(record["time"])
-        is_process = record["kind"] == PROCESS and isinstance(record["pid"], int) and record["pid"] > 0
+        is_process = (
+            record["kind"] == PROCESS and isinstance(record["pid"], int) and 0 < record["pid"] < 2**31
+        )
         if record["host"] and (is_process or (record["kind"] in QUEUES and JOB_ID.fullmatch(record["job"]))):
             return record
     return None
@@ -118,16 +122,6 @@ def _undone_on_failure(folder: Path) -> Iterator[None]:
             for place in new_folders:
                 place.rmdir()
         raise
-
-
-def _write(path: Path, text: str, mode: int = 0o600) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.touch(mode)
-        partial.write_bytes(os.fsencode(text))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _detach(folder: Path) -> int:

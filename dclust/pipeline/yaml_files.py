@@ -13,6 +13,8 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from dclust.errors import InputError
+from dclust.files.guard import check_path
+from dclust.files.stored_json import MISMATCH_ERRORS
 
 MAX_BYTES = 2**20
 MAX_NODES = 100_000  # with aliases written out
@@ -60,6 +62,8 @@ class Document:
         keys = tuple(path.strip().split("."))
         if not equals or not all(keys):
             raise InputError("--set takes KEY=VALUE, such as steps.main.n_clusters=5")
+        if len(keys) > MAX_DEPTH:
+            raise InputError(f"--set: its key is nested over {MAX_DEPTH} deep; check the dots")
         holder = self.data
         for depth, key in enumerate(keys, 1):
             if not isinstance(holder, dict):
@@ -98,6 +102,7 @@ class Document:
 
 def read_document(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Document:
     name = os.fspath(path)
+    check_path(name)
     try:
         with open(os.path.expanduser(name), "rb") as file:
             content = file.read(MAX_BYTES + 1)
@@ -136,7 +141,7 @@ def _parse(content: bytes | str, name: str) -> Document:
         ) from None
     except InputError:
         raise
-    except (yaml.YAMLError, RecursionError, ValueError, KeyError, AttributeError):
+    except (yaml.YAMLError, RecursionError, *MISMATCH_ERRORS):
         raise InputError(f"{name}: not valid YAML; save it as plain UTF-8 text, without tags") from None
     return document
 
