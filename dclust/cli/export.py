@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from dclust.cli.reading import storage_flag
+from dclust.errors import InputError
 
 
 @click.command()
@@ -23,10 +24,12 @@ def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any]
     from dclust.data.export.labelled import write_labels
     from dclust.data.labels.stored import stored_rows
     from dclust.data.opening import reopen
-    from dclust.files.layout import LABELS, read_summary, whole_run
+    from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
 
-    path = check_output(out, overwrite, inputs=[run])
+    if not os.path.isfile(whole_run(run) / SUMMARY):
+        raise InputError(f"{run}: not a finished run; give the folder that `dclust fit` wrote")
     summary = read_summary(whole_run(run))
+    path = check_output(out, overwrite, inputs=[run])
     labels = stored_rows(Path(os.path.expanduser(run), LABELS), summary["n_rows"]).array
     if path.suffix.lower() == ".zarr":
         write_labels(labels, path)

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and SIGHUP unwind the stack, which releases clusters and locks and removes partial files."""
+"""Ctrl-C, SIGTERM and SIGHUP unwind the stack, to release clusters and locks and remove partial files."""
 
 import signal
 import sys

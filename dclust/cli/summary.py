@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from dclust.files.guard import local_path
 from dclust.files.layout import PAGE, is_foreign
 from dclust.methods.registry import load
 from dclust.pipeline.reporting import stored_evidence
@@ -39,7 +40,7 @@ def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabelled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabelled, 'row')} in no cluster got the label -1")
-    lines += ["", *_table(Path(out).expanduser()), "", written(out)]
+    lines += ["", *_table(local_path(out)), "", written(out)]
     return "\n".join(lines)
 
 
@@ -90,6 +91,6 @@ def _table(folder: Path) -> list[str]:
 
 
 def written(out: str) -> str:
-    page = Path(out, PAGE)
-    is_there = page.expanduser().exists() and not is_foreign(page.expanduser())
-    return f"Written to {out}" + f"; the report is {page}" * is_there
+    page = local_path(out) / PAGE
+    is_there = page.exists() and not is_foreign(page)
+    return f"Written to {out}" + f"; the report is {Path(out, PAGE)}" * is_there

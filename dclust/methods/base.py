@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict
 from numbers import Integral
-from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
@@ -208,7 +207,7 @@ class Clusterer(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC):  # type:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a folder, for `dclust.load`. Labels are saved only after a fit on a matrix."""
-        write_model(Path(path).expanduser(), self._as_saved())
+        write_model(path, self._as_saved())
 
     def plot(self, X: Any = None) -> "Plot":
         """A map of the clusters, which a notebook shows and `.save("map.svg")` writes.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 from dclust.data.options import no_such
 from dclust.errors import InputError
+from dclust.files.stored_json import blaming
 
 if TYPE_CHECKING:
     from dclust.methods.base import Clusterer
@@ -82,14 +83,11 @@ def method_named(name: str) -> "type[Clusterer]":
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The fitted estimator that `save` wrote to this folder, or that of a run folder."""
-    from dclust.methods.storage import read_model
+    from dclust.methods.storage import REMEDY, read_model
 
-    saved = read_model(Path(path).expanduser())
-    try:
-        return method_named(saved.description["method"])._restore(saved)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path}: model.json is damaged ({error!r}); copy or save the model again"
-        ) from error
+    saved = read_model(Path(os.path.expanduser(path)))
+    with blaming(f"{path}: model.json", REMEDY):
+        try:
+            return method_named(saved.description["method"])._restore(saved)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error

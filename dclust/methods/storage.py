@@ -38,14 +38,14 @@ class Saved(NamedTuple):
     arrays: dict[str, Array]
 
 
-def write_model(folder: Path, saved: Saved) -> None:
+def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
     """Arrays are named by their content and the description comes last, so a crash leaves the old model."""
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, **saved.arrays)
     name = f"arrays-{_digest(packed.getvalue())}.npz"
     head = {"format": "dclust model", "format_version": FORMAT_VERSION, "dclust": __version__, "arrays": name}
     text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
-    check_model_folder(folder)
+    folder = check_model_folder(path)
     outdated = _describe(folder)["arrays"] if (folder / DESCRIPTION).exists() else name
     folder.mkdir(parents=True, exist_ok=True)
     remove_abandoned(folder)

@@ -1,5 +1,6 @@
 """The members of `dclust consensus`: run folders and label files, side by side as one dataset."""
 
+import os
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,10 +16,11 @@ from dclust.data.schema import Schema, positional_names
 from dclust.data.tables.names import distinct_names
 from dclust.engine.table import Form, Table
 from dclust.errors import InputError
+from dclust.files.layout import read_summary
+from dclust.files.manifest import is_run
 from dclust.kernels.label_rows import LABEL_LIMIT
 from dclust.methods.columns import MAX_LEVELS
 from dclust.methods.consensus.reading import CodedMembers
-from dclust.pipeline.run_folder import SUMMARY, read_summary
 
 
 def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
@@ -39,7 +41,7 @@ def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
 
 
 def _is_run(source: str) -> bool:
-    return (Path(source).expanduser() / SUMMARY).is_file()
+    return is_run(Path(os.path.expanduser(source)))
 
 
 def _open(source: str, options: ReadOptions, is_alone: bool, notices: list[str]) -> LabelColumns:

@@ -1,5 +1,6 @@
 """A run's report.html, and report.json, the evidence that it is drawn from."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -94,7 +95,7 @@ class Reporter:
 
 def rebuild(run: str, out: str | None, hide_rows: bool, storage_options: dict[str, Any] | None) -> Path:
     """The input is read only if the folder holds no evidence from its rows."""
-    summary, folder = read_summary(run), Path(run).expanduser()
+    summary, folder = read_summary(run), Path(os.path.expanduser(run))
     path = folder / PAGE if out is None else check_page(out, folder)
     _check_free(path)
     estimator, evidence = load(folder), stored_evidence(folder) or {}

@@ -45,8 +45,9 @@ class Step:
                     self._check_takes_matrix(key, estimator._rules.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
-                _check_storable(key, value)
                 check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
+                if key in estimator._rules:  # those of another package's estimator are not stored
+                    _check_storable(key, value)
             key = "use"
             estimator.set_params(**self.parameters)._check()
         except InputError as error:

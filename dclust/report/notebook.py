@@ -8,6 +8,8 @@ from typing import Any
 
 from dclust.engine.block import Block
 from dclust.errors import InputError
+from dclust.files.atomic import replacing
+from dclust.files.guard import check_output
 from dclust.report.colours import colours_in
 from dclust.report.evidence import evidence_of
 from dclust.report.matrices import Entities, evidence_of_matrix
@@ -26,7 +28,8 @@ class Plot:
         """Write it to an .svg file."""
         if Path(path).suffix.lower() != ".svg":
             raise InputError(f"{path}: a plot is saved as SVG; give a name that ends in .svg")
-        Path(path).expanduser().write_text(self.svg, encoding="utf-8")
+        with replacing(check_output(path, True, (".svg",))) as partial:
+            partial.write_text(self.svg, encoding="utf-8")
 
     def _repr_svg_(self) -> str:
         return self.svg

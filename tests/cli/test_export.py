@@ -53,6 +53,6 @@ def test_a_changed_input_gives_no_table_but_still_the_labels(tmp_path, labels):
 
 
 def test_what_is_no_run_of_this_version(tmp_path):
-    assert "no finished run" in run("export", tmp_path, "--out", tmp_path / "out.csv").stderr
+    assert "not a finished run" in run("export", tmp_path, "--out", tmp_path / "out.csv").stderr
     saved(tmp_path, json.dumps({"format_version": 2}), "summary.json")
     assert "upgrade dclust" in run("export", tmp_path, "--out", tmp_path / "out.csv").stderr
