@@ -13,23 +13,29 @@ import sys
 import tempfile
 import time
 import weakref
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from dask.utils import parse_bytes
 
-from dclust.data.locations import digest
+from dclust.data.locations import NO_ROOM, Location, digest
 from dclust.errors import InputError
 
 DEFAULT_SIZE = "20GiB"
 _MOST_ENTRIES = 200
 _NAME = re.compile(r"(?P<subject>[0-9a-f]{24}|scratch)-[0-9a-f]{24}")
-_LEASE = "lease"
+_LEASE, _CHECKSUM = "lease", "checksum"
 
 Build = Callable[[Path], None]
+
+
+class NoRoomError(InputError):
+    """Neither the cache nor the temporary folder can take an entry."""
 
 
 class Entry:
@@ -39,9 +45,20 @@ class Entry:
         self.folder = folder
         descriptor = os.open(folder / _LEASE, os.O_RDWR | (os.O_CREAT if new else 0))
         self.release = weakref.finalize(self, os.close, descriptor)
-        with suppress(OSError):  # on a file system without locks, nothing is evicted either
+        try:
             _lock(descriptor, alone=False)
+        except BlockingIOError:  # it is being evicted
+            raise
+        except OSError:  # on a file system without locks, nothing is evicted either
+            pass
         os.utime(folder / _LEASE)  # marks the use, and fails if the entry was evicted meanwhile
+
+    def is_whole(self) -> bool:
+        """Tell whether its files are as they were built."""
+        try:
+            return (self.folder / _CHECKSUM).read_bytes() == _checksum(self.folder)
+        except OSError:
+            return False
 
     def discard(self) -> None:
         _delete(self.folder)
@@ -53,14 +70,20 @@ class Entry:
 
 def entry(subject: str, state: str, build: Build) -> Entry:
     """The entry for a subject in its present state; built now, in place of older ones, if there is none."""
-    folder = cache_folder() / f"{digest(subject)}-{digest(state)}"
-    with suppress(FileNotFoundError):
-        return Entry(folder)
+    name = f"{digest(subject)}-{digest(state)}"
+    # An entry may be absent, damaged or another user's. All that costs is the time to build it again.
+    with suppress(OSError):
+        found = Entry(cache_folder() / name)
+        if found.is_whole():
+            return found
+        found.discard()
     built = _built(build)
-    # In this order: a folder that another process has just put there has its lease.
-    if folder.exists() and not (folder / _LEASE).exists():
-        _delete(folder)
+    folder = built.folder.with_name(name)
     try:
+        (built.folder / _CHECKSUM).write_bytes(_checksum(built.folder))
+        # In this order: a folder that another process has just put there has its lease.
+        if folder.exists() and not (folder / _LEASE).exists():
+            _delete(folder)
         built.folder = built.folder.rename(folder)
     except OSError:  # another process was quicker; this copy serves until it is dropped
         weakref.finalize(built, _delete, built.folder)
@@ -75,33 +98,72 @@ def scratch_entry(build: Build) -> Entry:
     return built
 
 
+def downloaded(location: Location) -> tuple[Location, Entry]:
+    """Return a local copy of a remote file, and the entry that keeps it."""
+    copy = scratch_entry(lambda folder: location.download(folder / "copy"))
+    return replace(location, url=str(copy.folder / "copy"), storage_options=None), copy
+
+
+def seekable(location: Location) -> tuple[Location, Entry | None]:
+    """Return the file itself, or a copy if its server cannot send it from the middle."""
+    return (location, None) if location.can_seek() else downloaded(location)
+
+
 def _built(build: Build) -> Entry:
-    root = cache_folder()
+    """Build an entry in the cache, or in the temporary folder if the cache cannot take it."""
+    faults = []
+    for find_root in (cache_folder, _temporary_folder):
+        root = None
+        try:
+            root = find_root()
+            return _built_in(root, build)
+        except OSError as error:
+            is_own = root is None or str(error.filename).startswith(str(root))
+            if not is_own and error.errno not in (*NO_ROOM, errno.EROFS):
+                raise
+            faults.append(f"{root or 'the cache'}: {error.strerror}")
+    raise NoRoomError(
+        f"{faults[0]}, and the temporary folder is no better; free some room, "
+        "or set DCLUST_CACHE to a folder that has it"
+    )
+
+
+def _built_in(root: Path, build: Build) -> Entry:
     _sweep(root)
     folder = root / f"scratch-{secrets.token_hex(12)}"
     folder.mkdir(mode=0o700)
-    built = Entry(folder, new=True)
     try:
+        built = Entry(folder, new=True)
         build(folder)
         (folder / _LEASE).write_text(str(sum(path.stat().st_size for path in folder.rglob("*"))))
-    except BaseException as error:
-        built.discard()
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise InputError(
-                f"{root}: the disk is full; free some, or set DCLUST_CACHE to a larger one"
-            ) from error
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
         raise
     return built
+
+
+def _checksum(folder: Path) -> bytes:
+    """Digest the names and contents of an entry's files. A crash can keep a size but lose the bytes."""
+    total, buffer = 0, memoryview(bytearray(2**20))
+    for path in sorted(folder.rglob("*")):
+        if (name := path.relative_to(folder).as_posix()) not in (_LEASE, _CHECKSUM) and path.is_file():
+            total = zlib.crc32(os.fsencode(name), total)
+            with path.open("rb", buffering=0) as file:
+                while length := file.readinto(buffer):
+                    total = zlib.crc32(buffer[:length], total)
+    return b"%08x" % total
 
 
 def _sweep(root: Path, newest: str = "") -> None:
     """Delete what dead processes left, outdated entries, and the least recently used past the limit."""
     entries = []
-    for folder in root.iterdir():
-        with suppress(OSError, ValueError):
-            if name := _NAME.fullmatch(folder.name):
-                lease = folder / _LEASE
-                entries.append((lease.stat().st_mtime, int(lease.read_text() or 0), name["subject"], folder))
+    with suppress(OSError):
+        for folder in root.iterdir():
+            with suppress(OSError):
+                if name := _NAME.fullmatch(folder.name):
+                    lease = folder / _LEASE
+                    size = int(text) if (text := lease.read_bytes()[:20]).isdigit() else 0
+                    entries.append((lease.stat().st_mtime, size, name["subject"], folder))
     room = _size_limit()
     for rank, (used, size, subject, folder) in enumerate(sorted(entries, reverse=True)):
         # A new scratch folder is not locked in the instant after it is made.
@@ -129,7 +191,7 @@ def _lock(descriptor: int, *, alone: bool) -> None:
     if sys.platform != "win32":
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if alone else fcntl.LOCK_SH)
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
 
 
 def _delete(folder: Path) -> None:
@@ -155,12 +217,14 @@ def cache_folder() -> Path:
             return folder.absolute()
     except (OSError, RuntimeError):
         pass
-    if chosen:
-        raise InputError(f"{chosen}: the cache cannot be written there; set DCLUST_CACHE to another folder")
-    return Path(_temporary_folder().name)
+    return _temporary_folder()
+
+
+def _temporary_folder() -> Path:
+    """Return this process's own stand-in for a cache that is read-only or full."""
+    return Path(_temporary_directory().name)
 
 
 @cache
-def _temporary_folder() -> "tempfile.TemporaryDirectory[str]":
-    """For containers whose home folder is read-only."""
+def _temporary_directory() -> "tempfile.TemporaryDirectory[str]":
     return tempfile.TemporaryDirectory(prefix="dclust-")

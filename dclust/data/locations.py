@@ -1,18 +1,27 @@
 """Paths and URLs."""
 
+import errno
 import hashlib
+import io
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any, BinaryIO, Self, cast
+from typing import Any, BinaryIO, Self, TypeVar, cast
 
+from dclust.engine.changes import Snapshot
+from dclust.engine.retries import MAX_ATTEMPTS, UnreachableError, http_status, is_transient, retry
 from dclust.errors import InputError
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _HASHED_BYTES = 2**20  # of each end of a file
+# What stands before the @ in these URLs is a container, as in abfss://sales@firm.dfs.core.windows.net/.
+_CONTAINER = re.compile(r"(?i)(abfss?|wasbs?|az|adl|oci)://[$\w.-]{1,63}@")
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,8 @@ class Location:
     given: str  # as the user wrote it
     storage_options: dict[str, Any] | None = field(default=None, repr=False, hash=False)
     inside: str = ""  # its path within the folder or glob that it was found by
+    partition: tuple[tuple[str, str | None], ...] | None = None  # its values in the log of a Delta table
+    notices: tuple[str, ...] = field(default=(), compare=False)  # of what was passed over in finding it
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
@@ -52,19 +63,17 @@ class Location:
         return Location(url, given, self.storage_options)
 
     def hide(self, error: Exception) -> str:
-        """A library's message, on one line and without the secrets of a URL."""
-        text = " ".join(str(error).split()) or type(error).__name__
-        return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
+        return hide(error)
 
-    @contextmanager
-    def remote(self) -> Iterator[tuple[Any, str]]:
-        """The fsspec file system, and the path inside it."""
+    def ask(self, request: Callable[[Any, str], Result]) -> Result:
+        """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
         import fsspec
 
+        def attempt() -> Result:
+            return request(*fsspec.core.url_to_fs(self.url, **(self.storage_options or {})))
+
         try:
-            yield fsspec.core.url_to_fs(self.url, **(self.storage_options or {}))
-        except FileNotFoundError as error:
-            raise not_found(self) from error
+            return retry(attempt, lambda error: MAX_ATTEMPTS if is_transient(error) else 1)
         except ImportError as error:
             raise InputError(
                 f"{self}: such URLs need one more package ({self.hide(error)}); install it"
@@ -72,19 +81,43 @@ class Location:
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each file system has exceptions of its own
-            raise InputError(
+            if _is_local_fault(error):
+                raise
+            raise self.failure(error) from error
+
+    def failure(self, error: Exception) -> InputError:
+        """Put the error of a remote store into words."""
+        status = http_status(error)
+        if self.is_web and isinstance(error, FileNotFoundError) and isinstance(error.__cause__, Exception):
+            error = error.__cause__  # fsspec calls every fault of a web server a missing file
+        if status in (404, 410) or isinstance(error, FileNotFoundError):
+            return not_found(self)
+        if status is None:
+            return UnreachableError(
                 f"{self}: cannot be reached ({self.hide(error)}); check the address and the credentials"
-            ) from error
+            )
+        phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status), "")
+        remedy = "try again later" if is_transient(error) else "check the address and the credentials"
+        return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
 
     def is_file(self) -> bool:
         if not self.is_url:
             return os.path.isfile(self.url)
-        with self.remote() as (system, path):
-            system.invalidate_cache()
-            try:
-                return bool(system.info(path)["type"] == "file")
-            except FileNotFoundError:
+        try:
+            return bool(self.ask(_fresh_info)["type"] == "file")
+        except MissingError:
+            return False
+        except UnreachableError as error:
+            # Web servers forbid a look at a folder, and some forbid any name that is not there.
+            may_be_folder = self.suffix in ("", ".zarr") or self.url.endswith("/zarr.json")
+            if self.is_web and may_be_folder and http_status(error) == HTTPStatus.FORBIDDEN:
                 return False
+            raise
+
+    def is_folder(self) -> bool:
+        if not self.is_url:
+            return os.path.isdir(self.url)
+        return not self.is_web and bool(self.ask(lambda system, path: system.isdir(path)))
 
     def is_zarr(self) -> bool:
         if self.suffix == ".zarr":
@@ -94,40 +127,89 @@ class Location:
         return (self.is_web or not self.is_file()) and any((self / mark).is_file() for mark in ZARR_MARKS)
 
     def open(self) -> BinaryIO:
-        if not self.is_url:
+        if self.is_url:
+            return cast(BinaryIO, _RemoteFile(self))
+        try:
             return Path(self.url).open("rb")
-        with self.remote() as (system, path):
-            return cast(BinaryIO, system.open(path, "rb"))
+        except PermissionError as error:
+            raise InputError(f"{self}: you may not read it; check its permissions") from error
+
+    def head(self, size: int) -> bytes:
+        """Return the first bytes of the file, without reading ahead."""
+        if not self.is_url:
+            with self.open() as file:
+                return file.read(size)
+
+        def read(system: Any, path: str) -> bytes:
+            with system.open(path, "rb", cache_type="none") as file:
+                return bytes(file.read(size))
+
+        return self.ask(read)
+
+    def can_seek(self) -> bool:
+        """Tell whether the file can be read from its middle, which many web servers do not allow."""
+
+        def probe(system: Any, path: str) -> bool:
+            with system.open(path, "rb", cache_type="none") as file:
+                try:
+                    file.seek(1)
+                    file.read(1)
+                except ValueError:
+                    return False
+                return True
+
+        return not self.is_web or self.ask(probe)
 
     def download(self, target: Path) -> None:
-        with self.remote() as (system, path):
-            system.get_file(path, str(target))
+        self.ask(lambda system, path: system.get_file(path, str(target)))
 
     def size(self) -> int:
         if not self.is_url:
             return os.path.getsize(self.url)
-        with self.remote() as (system, path):
-            return int(system.size(path) or 0)
+        return int(self.ask(lambda system, path: system.size(path)) or 0)
 
-    def files(self) -> list[str]:
-        """The paths of all the files below this folder, relative to it."""
+    def files(self, skip: Callable[[str], bool] = lambda name: False) -> list[str]:
+        """Return the paths of all the files below this folder, relative to it.
+
+        The folders whose names `skip` accepts are left out.
+        """
         if not self.is_url:
-            walk = os.walk(self.url)
-            return [
-                Path(folder, name).relative_to(self.url).as_posix()
-                for folder, _, names in walk
-                for name in names
-            ]
-        with self.remote() as (system, path):
-            return [found.removeprefix(path.rstrip("/") + "/") for found in system.find(path)]
+            return [name for name, _ in _walk(self, skip)]
+        names = self.ask(
+            lambda system, path: [found.removeprefix(path.rstrip("/") + "/") for found in system.find(path)]
+        )
+        return [name for name in names if not any(map(skip, name.split("/")[:-1]))]
+
+    def entries(self) -> list[os.DirEntry[str]]:
+        """List a local folder. Passing over one that cannot be listed would lose its rows in silence."""
+        try:
+            with os.scandir(self.url) as found:
+                return list(found)
+        except OSError as error:
+            raise InputError(
+                f"{self}: the folder cannot be listed ({error.strerror}); check its permissions, "
+                "or give the other files with a glob"
+            ) from error
+
+    def snapshot(self, message: str | None = None) -> Snapshot:
+        """Record the present contents, so that a job can stop if they change."""
+        message = message or f"{self}: it changed after it was opened; start again when nothing writes to it"
+        return Snapshot(self._state, self.fingerprint(), message)
+
+    def _state(self) -> str:
+        try:
+            return self.fingerprint()
+        except (FileNotFoundError, NotADirectoryError, MissingError):
+            return "gone"
 
     def fingerprint(self) -> str:
         """Text that changes when the contents do. A small file is known by its contents alone."""
         if self.is_url:
             return self._remote_fingerprint()
         if os.path.isdir(self.url):
-            states = ((name, os.stat(os.path.join(self.url, name))) for name in sorted(self.files()))
-            return digest(str([(name, state.st_size, state.st_mtime_ns) for name, state in states]))
+            return digest(str(sorted(_file_states(self))))
+        if os.path.exists(self.url) and not os.path.isfile(self.url):
+            raise not_a_file(self)
         with self.open() as file:
             state = os.fstat(file.fileno())
             ends = hashlib.sha256(file.read(_HASHED_BYTES))
@@ -138,12 +220,10 @@ class Location:
         )
 
     def _remote_fingerprint(self) -> str:
-        with self.remote() as (system, path):
-            system.invalidate_cache()
-            if self.is_file():
-                found = {"": system.info(path)}
-            else:
-                found = {} if self.is_web else system.find(path, detail=True)
+        if self.is_file():
+            found = {"": self.ask(_fresh_info)}
+        else:
+            found = {} if self.is_web else self.ask(lambda system, path: system.find(path, detail=True))
         signs = (
             "size",
             "etag",
@@ -165,14 +245,145 @@ class Location:
             return str(os.stat(self.url).st_ctime_ns)
         if not self.is_web:
             return ""
-        with self.remote() as (system, path):
-            info = system.info(path)
+        info = self.ask(_fresh_info)
         # A server that gives no sign of a change has to be asked for the file each time.
         return "" if info.keys() & {"ETag", "Last-Modified", "Content-MD5"} else os.urandom(8).hex()
 
 
+class _RemoteFile(io.RawIOBase):
+    """A remote file whose reads are tried again after a transient fault, and fail with a clear message."""
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self._file: Any = None
+        self._file = location.ask(lambda system, path: system.open(path, "rb"))
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return int(self._file.tell())
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        try:
+            self._file.seek(offset, whence)
+        except ValueError as error:  # zipfile expects what a local file raises
+            raise OSError(errno.EINVAL, str(error)) from error
+        return self.tell()
+
+    def read(self, size: int = -1) -> bytes:
+        start = self.tell()
+
+        def attempt(*_: object) -> bytes:
+            self._file.seek(start)
+            return bytes(self._file.read(size))
+
+        return self._location.ask(attempt)
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        super().close()
+
+
+def _fresh_info(system: Any, path: str) -> dict[str, Any]:
+    system.invalidate_cache()
+    return dict(system.info(path))
+
+
+def _is_local_fault(error: Exception) -> bool:
+    """Tell whether a download failed for lack of room, which is no fault of the store."""
+    return isinstance(error, OSError) and error.errno in NO_ROOM
+
+
+def _walk(
+    folder: Location, skip: Callable[[str], bool], prefix: str = "", above: tuple[str, ...] = ()
+) -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """Yield all that is not a folder, through symbolic links, but for those that lead back up."""
+    above = above or (os.path.realpath(folder.url),)
+    for entry in folder.entries():
+        if not is_folder_entry(entry):
+            yield prefix + entry.name, entry
+        elif not skip(entry.name):
+            real = os.path.join(above[-1], entry.name)
+            if entry.is_symlink():
+                real = os.path.realpath(entry.path)
+                if any(Path(passed).is_relative_to(real) for passed in above):
+                    continue
+            yield from _walk(folder / entry.name, skip, f"{prefix}{entry.name}/", (*above, real))
+
+
+def is_folder_entry(entry: os.DirEntry[str]) -> bool:
+    """Tell whether an entry is a folder or a link to one. A link that leads to itself is neither."""
+    try:
+        return entry.is_dir()
+    except OSError:
+        return False
+
+
+def _file_states(folder: Location) -> Iterator[tuple[str, int, int]]:
+    for name, entry in _walk(folder, lambda name: False):
+        try:
+            state = entry.stat()
+        except OSError as error:
+            if entry.is_symlink():
+                raise not_a_file(folder / name) from error
+            if not isinstance(error, FileNotFoundError):  # else it was deleted after the listing
+                raise InputError(f"{folder / name}: {error.strerror}; check its permissions") from error
+        else:
+            yield name, state.st_size, state.st_mtime_ns
+
+
+class MissingError(InputError):
+    """There is nothing at a location."""
+
+
 def not_found(location: Location) -> InputError:
-    return InputError(f"{location}: no such file or folder; check the path")
+    return MissingError(f"{location}: no such file or folder; check the path")
+
+
+def not_a_file(location: Location) -> InputError:
+    """Say what a local path is that is neither a regular file nor a folder."""
+    if os.path.exists(location.url):
+        return InputError(
+            f"{location}: it is a pipe, a socket or a device, which can be read only once; save it to a file"
+        )
+    if os.path.islink(location.url):
+        return InputError(
+            f"{location}: it is a link to {os.readlink(location.url)}, which cannot be reached; "
+            "restore that, or remove the link"
+        )
+    try:
+        os.stat(location.url)
+    except PermissionError:
+        return InputError(f"{location}: you may not look into its folder; check the permissions")
+    except (OSError, ValueError):
+        pass
+    return not_found(location)
+
+
+def natural_order(name: str) -> tuple[list[str | int], str]:
+    """Return a sort key by which part2 comes before part10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], name
+
+
+def hide(error: Exception) -> str:
+    """Return a library's message, on one line and without the secrets of a URL."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
 
 
 def digest(text: str) -> str:
@@ -183,5 +394,7 @@ def without_secrets(url: str) -> str:
     """A URL fit for messages and summaries: no user, password or query."""
     if "://" not in url:
         return url
-    url = re.sub(r"://[^/]*@", "://", url)
+    url = re.sub(
+        r"(\w*://)[^/]*@", lambda start: start[0] if _CONTAINER.fullmatch(start[0]) else start[1], url
+    )
     return url.partition("?")[0] if "=" in url.partition("?")[2] or url.startswith("http") else url

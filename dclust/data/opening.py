@@ -8,7 +8,7 @@ from typing import Any
 
 from dclust.data.arrays.opening import holds_array, open_array, open_array_files
 from dclust.data.dataset import Dataset
-from dclust.data.finding import expand
+from dclust.data.finding import expand_all
 from dclust.data.frames import (
     as_frame,
     holds_only_numbers,
@@ -108,7 +108,7 @@ def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | 
         return None
     given = [Location.of(path, options.storage_options) for path in paths]
     place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
-    return [file for each in given for file in expand(each)], place
+    return expand_all(given), place
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -126,13 +126,16 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
 
         dataset = open_files(files, fingerprints, place, options, like)
     decimal = getattr(dataset, "_report", {}).get("decimal")
-    return replace(dataset, _recipe=recipe_of(files, fingerprints, options) | {"decimal": decimal})
+    recipe = recipe_of(files, fingerprints, options) | {"decimal": decimal}
+    notices = (*(notice for file in files for notice in file.notices), *dataset._notices)
+    return replace(dataset, _recipe=recipe, _notices=notices)
 
 
 def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
     described = [
         {"path": without_secrets(file.url), "fingerprint": fingerprint}
         | ({"inside": file.inside} if file.inside else {})
+        | ({} if file.partition is None else {"partition": dict(file.partition)})
         for file, fingerprint in zip(files, fingerprints, strict=True)
     ]
     return {"files": described, "options": options.to_json()}
@@ -186,6 +189,8 @@ def reopen(
     files = []
     for stored in recipe["files"]:
         file = replace(Location.of(stored["path"], storage_options), inside=stored.get("inside", ""))
+        if "partition" in stored:
+            file = replace(file, partition=tuple(stored["partition"].items()))
         if not file.is_url and not os.path.exists(file.url):
             raise InputError(
                 f"{file}: the run's input is no longer there; put it back, or use `dclust predict`"

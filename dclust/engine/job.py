@@ -10,10 +10,12 @@ from typing import Any, Self
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Block
+from dclust.engine.changes import ChangeCheck
 from dclust.engine.journal import UNKEPT, Entry, journal
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import UNWATCHED, watcher
 from dclust.engine.reduction import Plan, Reduction, Result
+from dclust.engine.retries import UnreachableError
 from dclust.engine.schedulers import Local, LostRows, current_scheduler
 from dclust.engine.sources import Graph, Source, check_lengths, has_unknown_length, measured
 from dclust.engine.table import Table
@@ -54,6 +56,7 @@ class Job:
         if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, room=0)
         self._sources = [Source(own, self.memory) for own in self.table.arrays]
+        self._changes = ChangeCheck(self.table)
         self._name = uuid.uuid4().hex
         self._owners: dict[int, str] = {}
         self._graphs = 0
@@ -68,8 +71,11 @@ class Job:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         self._scheduler.release(self._name)
+        # A change of the input is the likely cause of any error too, and the better message.
+        if error is None or (isinstance(error, Exception) and not isinstance(error, UnreachableError)):
+            self._changes.run()
 
     @property
     def passes(self) -> int:
@@ -89,6 +95,7 @@ class Job:
     def reduce(self, reduction: Reduction[Any, Result]) -> Result:
         if (entry := self._journal.upcoming()) is None:
             outcome = self._sweep(reduction)
+            self._changes.run_if_due()
             entry = Entry(reduction.finish(outcome.partial), outcome.rows_visited)
         self._journal.advance(entry)
         self._rows_visited += entry.rows_visited

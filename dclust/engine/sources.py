@@ -1,6 +1,5 @@
 """The tasks that fetch a block's raw rows, for each kind of array."""
 
-import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,11 +10,11 @@ from dask.task_spec import Task, TaskRef
 
 from dclust.engine.block import Array
 from dclust.engine.memory import MemoryPlan
+from dclust.engine.retries import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 from dclust.engine.table import AnyArray, StoredArray, Table
 from dclust.errors import InputError
 
 Graph = dict[Any, Any]
-READ_ATTEMPTS, FIRST_PAUSE_SECONDS = 12, 0.01
 
 
 def is_lazy(array: AnyArray) -> bool:
@@ -53,16 +52,15 @@ def check_lengths(table: Table) -> None:
 
 def read_patiently(array: StoredArray, start: int, stop: int) -> Array:
     """Remote stores fail now and then. A fault that is not of the connection or the disk gets fewer tries."""
-    attempt = 0
-    while True:
-        attempt += 1
-        try:
-            return array.read(start, stop)
-        except (OSError, InputError) as error:
-            is_passing = isinstance(error, OSError) or isinstance(error.__cause__, OSError)
-            if attempt >= (READ_ATTEMPTS if is_passing else 3):
-                raise
-            time.sleep(min(FIRST_PAUSE_SECONDS * 2**attempt, 100 * FIRST_PAUSE_SECONDS))
+
+    def attempts_for(error: Exception) -> int:
+        if isinstance(error, UnreachableError):
+            return 1
+        if isinstance(error, OSError) or isinstance(error.__cause__, OSError) or is_transient(error):
+            return MAX_ATTEMPTS
+        return 3 if isinstance(error, InputError) else 1
+
+    return retry(lambda: array.read(start, stop), attempts_for)
 
 
 def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:

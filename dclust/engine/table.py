@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from dclust.engine.block import Array, Block
+from dclust.engine.changes import Snapshot
 
 
 @runtime_checkable
@@ -38,6 +39,7 @@ class Form:
     names: tuple[str, ...] = ()  # of the numeric columns in use
     picked: tuple[int, ...] | None = None  # their positions in the array; None for all
     adapt: Callable[[Block], Block] | None = None  # a last step, for a method that reads columns its own way
+    snapshots: tuple[Snapshot, ...] = ()  # of the stores behind a lazy array, which cannot keep them itself
     partitions: tuple[int, ...] | None = None  # of a Dask frame: the lengths that lazy results are cut into
 
 

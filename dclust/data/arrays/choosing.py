@@ -1,11 +1,31 @@
 """Picking the data among the arrays of a group or an archive."""
 
-from dclust.data.options import no_such
-from dclust.errors import InputError
+import warnings
+from collections.abc import Callable, Collection
+
+from dclust.data.options import listed, no_such
+from dclust.errors import DclustWarning, InputError
+
+Notify = Callable[[str], None]  # is told of each assumption, in a sentence
 
 
-def choose_array(shapes: dict[str, tuple[int, ...]], name: str | None, place: str, usual: str | None) -> str:
-    """The named array, else the usual one, else the only two-dimensional one, else the only one."""
+def warn(notice: str) -> None:
+    """Tell the user at once, where there is no Dataset to keep the notice."""
+    warnings.warn(notice, DclustWarning, stacklevel=2)
+
+
+def choose_array(
+    shapes: dict[str, tuple[int, ...]],
+    name: str | None,
+    place: str,
+    usual: str | None,
+    notify: Notify,
+    coordinates: Collection[str] = (),
+) -> str:
+    """Return the named array, else the usual one, else the only two-dimensional one, else the only one.
+
+    The `coordinates` describe the axes of other arrays, so they are no candidates.
+    """
     if not shapes:
         raise InputError(f"{place}: it holds no array; check the path")
     if name is not None:
@@ -14,8 +34,15 @@ def choose_array(shapes: dict[str, tuple[int, ...]], name: str | None, place: st
         return name
     if usual is not None and usual in shapes:
         return usual
-    candidates = sorted(key for key, shape in shapes.items() if len(shape) == 2) or sorted(shapes)
-    if len(candidates) > 1:
-        listed = ", ".join(map(repr, candidates[:8]))
-        raise InputError(f"{place}: it holds several arrays ({listed}); choose one with --array NAME")
-    return candidates[0]
+    names = sorted(set(shapes) - set(coordinates) or shapes)
+    chosen, *rivals = [key for key in names if len(shapes[key]) == 2] or names
+    if rivals:
+        raise InputError(
+            f"{place}: it holds several arrays ({listed([chosen, *rivals])}); choose one with --array NAME"
+        )
+    if others := [key for key in names if key != chosen]:
+        notify(
+            f"{place}: of its arrays, {chosen!r} is read, as the only one of rows x columns, and not "
+            f"{listed(others)}; choose with --array NAME."
+        )
+    return chosen

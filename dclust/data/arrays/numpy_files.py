@@ -14,10 +14,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from dclust.data import cache
-from dclust.data.arrays.choosing import choose_array
+from dclust.data.arrays.choosing import Notify, choose_array
 from dclust.data.locations import Location
 from dclust.data.matrices.matrix import not_features
+from dclust.data.other_formats import HEAD_BYTES, refuse_other_format
 from dclust.engine.block import Array
+from dclust.engine.changes import Snapshot
 from dclust.errors import InputError
 
 SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse.save_npz writes
@@ -32,12 +34,14 @@ class NpyRows:
     offset: int
     chunk_rows: int = 1
     lease: object = None  # keeps an entry of the cache from being evicted
+    snapshot: Snapshot | None = None
+    member: str | None = None  # of an .npz archive that there was no room to unpack
 
     def read(self, start: int, stop: int) -> Array:
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
         width = math.prod(self.shape[1:])
         try:
-            with self.location.open() as file:
+            with self.location.open() as whole, self._unpacked(whole) as file:
                 if self.by_column and rows.ndim == 2:
                     for column in range(width):
                         self._fill(file, column * self.shape[0] + start, rows[:, column])
@@ -48,6 +52,9 @@ class NpyRows:
                 f"{self.location}: cannot be read ({error}); use a place that all workers share"
             ) from error
         return rows
+
+    def _unpacked(self, file: IO[bytes]) -> IO[bytes]:
+        return zipfile.ZipFile(file).open(self.member) if self.member else file
 
     def _fill(self, file: Any, first: int, values: Array) -> None:
         file.seek(self.offset + first * self.dtype.itemsize)
@@ -64,18 +71,24 @@ def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtyp
 
 
 def open_npy(location: Location) -> NpyRows:
+    refuse_other_format(location.head(HEAD_BYTES), str(location))
+    location, lease = cache.seekable(location)
+    snapshot = location.snapshot()
     with location.open() as file:
-        rows = NpyRows(location, *_header(file, str(location)), file.tell())
+        rows = NpyRows(location, *_header(file, str(location)), file.tell(), lease=lease, snapshot=snapshot)
         size = file.seek(0, os.SEEK_END)
     if not rows.dtype.hasobject and size < rows.offset + math.prod(rows.shape) * rows.dtype.itemsize:
         raise InputError(f"{location}: the file ends before its last row; save or copy it again")
     return rows
 
 
-def open_npz(location: Location, name: str | None, usual: str | None = None) -> NpyRows:
+def open_npz(location: Location, name: str | None, usual: str | None, notify: Notify) -> NpyRows:
     """Unpack the array once into the cache: a compressed member cannot be read from its middle."""
+    refuse_other_format(location.head(HEAD_BYTES), str(location))
+    copy, lease = cache.seekable(location)
+    snapshot = location.snapshot()
     try:
-        with location.open() as file, zipfile.ZipFile(file) as archive:
+        with copy.open() as file, zipfile.ZipFile(file) as archive:
             shapes = {}
             for member in archive.namelist():
                 if member.endswith(".npy"):
@@ -83,12 +96,19 @@ def open_npz(location: Location, name: str | None, usual: str | None = None) -> 
                         shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
             if name is None and SPARSE_MEMBERS.issubset(archive.namelist()):
                 raise not_features(str(location), "a sparse matrix")
-            name = choose_array(shapes, name, str(location), usual)
-            unpacked = _unpack(archive, f"{name}.npy", location)
+            name = choose_array(shapes, name, str(location), usual, notify)
+            try:
+                unpacked = _unpack(archive, member := f"{name}.npy", location)
+            except cache.NoRoomError:  # then each read unpacks the member from its start
+                with archive.open(member) as stream:
+                    header = _header(stream, f"{location}/{member}")
+                    return NpyRows(
+                        copy, *header, stream.tell(), lease=lease, snapshot=snapshot, member=member
+                    )
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
     rows = open_npy(replace(Location.of(unpacked.folder / "array.npy"), given=f"{location}/{name}"))
-    return replace(rows, lease=unpacked)
+    return replace(rows, lease=unpacked, snapshot=snapshot)
 
 
 def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> cache.Entry:

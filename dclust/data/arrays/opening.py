@@ -1,13 +1,17 @@
 """From an array, wherever it is, to a Dataset."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dclust.data.arrays.choosing import Notify, choose_array, warn
+from dclust.data.arrays.lazy_arrays import XarrayRows, rows_of_xarray, snapshots_behind
 from dclust.data.arrays.numpy_files import open_npy, open_npz
 from dclust.data.arrays.views import Stacked, as_column, column_of, with_gaps
 from dclust.data.dataset import Dataset
+from dclust.data.finding import is_named_as_table
 from dclust.data.locations import Location
 from dclust.data.options import ReadOptions, no_such
 from dclust.data.schema import Schema, positional_names
@@ -15,7 +19,7 @@ from dclust.engine.table import AnyArray, Form, StoredArray, Table
 from dclust.errors import InputError
 
 MAX_COLUMNS = 100_000
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")
 _NPY_MARK, _HDF5_MARK = b"\x93NUMPY", b"\x89HDF"
 
 
@@ -28,22 +32,32 @@ def holds_array(location: Location) -> bool:
     """Whether it is an array file or a Zarr store, rather than a table."""
     if location.suffix in (".npy", ".npz", *_HDF5_SUFFIXES) or location.is_zarr():
         return True
-    return not location.is_url and _start_of(location).startswith((_NPY_MARK, _HDF5_MARK))
-
-
-def _start_of(location: Location) -> bytes:
-    with location.open() as file:
-        return file.read(8)
+    # A look at each of a remote table's many parts would be slow.
+    is_table = location.is_url and is_named_as_table(location)
+    return not is_table and location.head(8).startswith((_NPY_MARK, _HDF5_MARK))
 
 
 def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
     """With `like`, the columns are those of a fitted model, in its order."""
-    array, place = _find(source, options)
-    return matrix_dataset(_as_matrix(array, place), place, options, like)
+    notices: list[str] = []
+    array, place = _find(source, options, notices.append)
+    dataset = matrix_dataset(_as_matrix(array, place), place, options, like)
+    table = dataset._table
+    if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
+        table = replace(table, form=replace(table.form, snapshots=snapshots_behind(array)))
+    return replace(dataset, _table=table, _notices=tuple(notices))
 
 
 def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
-    arrays = [_as_matrix(open_array_file(file, options), str(file)) for file in files]
+    notices: dict[str, str] = {}
+
+    def opened(file: Location) -> StoredArray:
+        def notify(notice: str) -> None:  # of many files that are alike, the first speaks for all
+            notices.setdefault(notice.removeprefix(str(file)), notice)
+
+        return open_array_file(file, options, notify)
+
+    arrays = [_as_matrix(opened(file), str(file)) for file in files]
     for file, array in zip(files, arrays, strict=True):
         if array.shape[1] != arrays[0].shape[1]:
             raise InputError(
@@ -52,22 +66,25 @@ def open_array_files(files: list[Location], place: str, options: ReadOptions, li
             )
     shape = sum(array.shape[0] for array in arrays), arrays[0].shape[1]
     stacked = Stacked(tuple(arrays), shape, np.result_type(*{array.dtype for array in arrays}))
-    return matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
+    dataset = matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
+    return replace(dataset, _notices=tuple(notices.values()))
 
 
-def open_array_file(location: Location, options: ReadOptions) -> StoredArray:
+def open_array_file(location: Location, options: ReadOptions, notify: Notify = warn) -> StoredArray:
     name, usual = options.array, options.habits.array
     if location.is_zarr():
-        from dclust.data.arrays.zarr_store import open_node, rows_of_node
+        from dclust.data.arrays.zarr_store import open_node, rows_of_node, values_of
 
-        return rows_of_node(open_node(location), name, str(location), usual)
+        return values_of(
+            rows_of_node(open_node(location), name, str(location), usual, notify), notify, location
+        )
     if location.suffix == ".npz":
-        return open_npz(location, name, usual)
-    if location.suffix == ".npy" or _start_of(location).startswith(_NPY_MARK):
+        return open_npz(location, name, usual, notify)
+    if location.suffix == ".npy" or location.head(8).startswith(_NPY_MARK):
         return open_npy(location)
     from dclust.data.arrays.hdf5 import open_hdf5
 
-    return open_hdf5(location, name, usual)
+    return open_hdf5(location, name, usual, notify)
 
 
 def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -85,11 +102,17 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
 
 
-def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
+def _find(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
     if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
-        from dclust.data.arrays.zarr_store import rows_of_node
+        from dclust.data.arrays.zarr_store import rows_of_node, values_of
 
-        return rows_of_node(source, options.array, "input"), "input"
+        return values_of(rows_of_node(source, options.array, "input", None, notify), notify), "input"
+    if is_instance(source, "xarray", "Dataset"):
+        variables = {str(name): variable for name, variable in source.data_vars.items()}
+        shapes = {name: variable.shape for name, variable in variables.items()}
+        source = variables[choose_array(shapes, options.array, "input", None, notify)]
+    if is_instance(source, "xarray", "DataArray"):
+        return rows_of_xarray(source), "input"
     if is_instance(source, "dask.array", "Array") or isinstance(source, StoredArray):
         return source, "input"
     if isinstance(source, np.ma.MaskedArray):
@@ -97,7 +120,8 @@ def _find(source: Any, options: ReadOptions) -> tuple[AnyArray, str]:
     if is_instance(source, "h5py", "Dataset"):
         from dclust.data.arrays.hdf5 import open_hdf5
 
-        return open_hdf5(Location.of(source.file.filename), source.name, None), "input"
+        source.file.flush()  # or closing the file later would look like a change
+        return open_hdf5(Location.of(source.file.filename), source.name, None, notify), "input"
     if hasattr(source, "toarray"):
         raise InputError(
             "input: a sparse matrix is read only as a precomputed matrix; give it straight to an estimator "

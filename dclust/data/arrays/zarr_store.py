@@ -1,15 +1,20 @@
 """Zarr arrays, read a range of rows at a time."""
 
-from dataclasses import dataclass
+import posixpath
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import zarr
 
-from dclust.data.arrays.choosing import choose_array
+from dclust.data.arrays.cf_conventions import helper_names, unpacked
+from dclust.data.arrays.choosing import Notify, choose_array, warn
 from dclust.data.arrays.chunk_files import ChunkFiles
-from dclust.data.locations import Location
+from dclust.data.locations import Location, hide
 from dclust.engine.block import Array
+from dclust.engine.changes import Snapshot
+from dclust.engine.retries import MAX_ATTEMPTS, http_status, is_transient, retry
+from dclust.engine.table import StoredArray
 from dclust.errors import InputError
 
 
@@ -18,6 +23,7 @@ class ZarrRows:
     array: zarr.Array[Any]  # pickles to its store's location and its metadata
     place: str
     lease: object = None  # keeps an entry of the cache from being evicted
+    snapshot: Snapshot | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,9 +52,10 @@ class ZarrRows:
         except MemoryError:
             raise
         except Exception as error:  # each codec and store has exceptions of its own
+            is_remote = http_status(error) or is_transient(error)
             raise InputError(
-                f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({error}); "
-                "check that the store is whole"
+                f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({hide(error)}); "
+                + ("check the server and the credentials" if is_remote else "check that the store is whole")
             ) from error
 
 
@@ -59,17 +66,61 @@ def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
     return ZarrRows(array, place)
 
 
+def values_of(rows: ZarrRows, notify: Notify = warn, store: Location | None = None) -> StoredArray:
+    """Return a user's array with its CF attributes applied, and a snapshot by which to notice a change."""
+    array, attributes = rows.array, dict(rows.array.attrs)
+    # In Zarr 2, xarray keeps _FillValue as the fill value. In other stores that is an ordinary number.
+    fill_value = array.metadata.fill_value
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and fill_value is not None:
+        if "_FillValue" not in attributes and array.dtype.kind in "iuf" and fill_value == 0:
+            notify(f"{rows.place}: its fill value is 0, so zeros are read as missing values, as xarray does.")
+        attributes.setdefault("_FillValue", fill_value)
+    return unpacked(replace(rows, snapshot=snapshot_of(array, rows.place, store)), attributes, rows.place)
+
+
+def snapshot_of(
+    array: Any, place: str, store: Location | None = None, message: str | None = None
+) -> Snapshot | None:
+    """Record the files of an array. Returns None for a store that cannot be listed, or that is in memory."""
+    own = array.store
+    if store is None and isinstance(own, zarr.storage.LocalStore):
+        store = Location.of(own.root)
+    elif store is None and isinstance(own, zarr.storage.ZipStore):
+        return replace(Location.of(own.path), given=place).snapshot(message)
+    elif store is None and isinstance(own, zarr.storage.FsspecStore):
+        system = getattr(own.fs, "sync_fs", own.fs)
+        options = {key: value for key, value in system.storage_options.items() if key != "asynchronous"}
+        # A file system that wraps another cannot be made again from a URL.
+        if not options.keys() & {"fs", "fo", "target_protocol"}:
+            store = Location.of(system.unstrip_protocol(own.path), options)
+    if store is None or store.is_web:
+        return None
+    return replace(store / array.path if array.path else store, given=place).snapshot(message)
+
+
 def open_node(location: Location) -> zarr.Array[Any] | zarr.Group:
     try:
-        return zarr.open(location.url, mode="r", storage_options=location.storage_options or None)
-    except (OSError, ValueError, KeyError, TypeError) as error:
+        return retry(
+            lambda: zarr.open(location.url, mode="r", storage_options=location.storage_options or None),
+            lambda error: MAX_ATTEMPTS if is_transient(error) else 1,
+        )
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each store has exceptions of its own
+        is_format = isinstance(error, FileNotFoundError | ValueError | KeyError | TypeError)
+        if location.is_url and not is_format:
+            raise location.failure(error) from error
         raise InputError(
             f"{location}: not a readable Zarr store ({location.hide(error)}); check the path"
         ) from error
 
 
 def rows_of_node(
-    node: zarr.Array[Any] | zarr.Group, name: str | None, place: str, usual: str | None = None
+    node: zarr.Array[Any] | zarr.Group,
+    name: str | None,
+    place: str,
+    usual: str | None = None,
+    notify: Notify = warn,
 ) -> ZarrRows:
     if isinstance(node, zarr.Array):
         if name is not None:
@@ -79,5 +130,18 @@ def rows_of_node(
     if name is not None and isinstance(named := node.get(name), zarr.Array):
         return zarr_rows(named, f"{place}/{name}")
     arrays = {path: item for path, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
-    name = choose_array({path: array.shape for path, array in arrays.items()}, name, place, usual)
+    shapes = {path: array.shape for path, array in arrays.items()}
+    name = choose_array(shapes, name, place, usual, notify, _coordinates(arrays))
     return zarr_rows(arrays[name], f"{place}/{name}")
+
+
+def _coordinates(arrays: dict[str, Any]) -> set[str]:
+    """Return the arrays that are named after their one dimension, or that another calls its coordinates."""
+    found = set()
+    for path, array in arrays.items():
+        group, name = posixpath.split(path)
+        dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        if dimensions in ([name], (name,)):
+            found.add(path)
+        found |= {posixpath.join(group, own) for own in helper_names(array.attrs)}
+    return found

@@ -20,8 +20,11 @@ from dclust.data.tables.sources.formats import sources_of
 from dclust.data.tables.spill import Spill
 from dclust.data.tables.store import Contents, gather, read_store, write_store
 from dclust.engine.progress import watcher
+from dclust.engine.system import process_memory
 from dclust.engine.table import Table
 from dclust.errors import InputError
+
+_MAX_GROWTH = 20  # the memory that parsing may take, as a multiple of the size of the files
 
 
 def open_files(
@@ -29,26 +32,32 @@ def open_files(
 ) -> Dataset:
     """Parse the files, unless the cache holds them as they are now."""
 
-    def build(folder: Path) -> None:
-        _parse(
-            [source for file in files for source in sources_of(file, options)], place, options, like, folder
-        )
+    def sources() -> list[Source]:
+        return [source for file in files for source in sources_of(file, options)]
+
+    def check_unchanged() -> None:
         for file, before in zip(files, fingerprints, strict=True):
             if file.fingerprint() != before:
                 raise InputError(f"{file}: it changed while it was being read; try again when it is whole")
 
+    def build(folder: Path) -> None:
+        _parse(sources(), place, options, like, folder)
+        check_unchanged()
+
     reading = [
-        [(file.url, file.given, file.inside) for file in files],
+        [(file.url, file.given, file.inside, file.partition) for file in files],
         options.to_json(),
         like and asdict(like),
     ]
     state = json.dumps([_reader_version(), fingerprints, [file.change_time() for file in files]])
-    entry = cache.entry(json.dumps([place, *reading]), state, build)
     try:
-        contents, table = _read(entry, place)
-    except InputError:  # something else has cleaned up part of it
-        entry.discard()
         contents, table = _read(cache.entry(json.dumps([place, *reading]), state, build), place)
+    except cache.NoRoomError:
+        found = sources()
+        if _MAX_GROWTH * sum(source.size for source in found) > process_memory() / 2:
+            raise
+        contents, table = _parse_in_memory(found, place, options, like)
+        check_unchanged()
     return replace(parsed_dataset(contents, table), _files=tuple(files), _options=options)
 
 
@@ -61,12 +70,18 @@ def open_source(source: Source, like: Schema | None, *, in_memory: bool) -> Data
     """For frames and Datasets, whose changes cannot be noticed: they are parsed anew each time."""
     place, options = source.place, source.options
     if in_memory:
-        reading = read_table([source], place, options, like, Spill())
-        contents, table = reading.contents, gather(reading.contents, reading.rows, place)
+        contents, table = _parse_in_memory([source], place, options, like)
     else:
         entry = cache.scratch_entry(lambda folder: _parse([source], place, options, like, folder))
         contents, table = _read(entry, place)
     return replace(parsed_dataset(contents, table), _source=source, _options=options)
+
+
+def _parse_in_memory(
+    sources: list[Source], place: str, options: ReadOptions, like: Schema | None
+) -> tuple[Contents, Table]:
+    reading = read_table(sources, place, options, like, Spill())
+    return reading.contents, gather(reading.contents, reading.rows, place)
 
 
 def _parse(

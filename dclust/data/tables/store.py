@@ -16,7 +16,7 @@ import numpy as np
 import zarr
 
 from dclust.data.arrays.views import NoColumns
-from dclust.data.arrays.zarr_store import ZarrRows
+from dclust.data.arrays.zarr_store import ZarrRows, snapshot_of
 from dclust.data.locations import Location
 from dclust.data.schema import Schema
 from dclust.data.tables.threads import in_order
@@ -151,9 +151,12 @@ def read_store(group: Any, location: Location, place: str, lease: object = None)
         raise InputError(
             f"{place}: parts of the converted table are missing or damaged; copy or convert it again"
         )
-    return contents, contents.table(
-        {name: ZarrRows(array, place, lease) for name, array in arrays.items()}, place
-    )
+    changed = f"{place}: its parsed copy in the cache was deleted or changed while in use; start again"
+    rows = {
+        name: ZarrRows(array, place, lease, snapshot_of(array, place, location, changed if lease else None))
+        for name, array in arrays.items()
+    }
+    return contents, contents.table(rows, place)
 
 
 def _has_all_chunks(array: Any, location: Location) -> bool:

@@ -5,17 +5,19 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 
+import pyarrow as pa
+
 from dclust.data import cache
 from dclust.data.finding import data_files
 from dclust.data.locations import Location
 from dclust.data.matrices.matrix import not_features
 from dclust.data.options import ReadOptions
+from dclust.data.other_formats import refuse_other_archive, refuse_other_format
 from dclust.data.tables.batch import Part, Request, Source
 from dclust.data.tables.sources.decoding import wide_encoding
 from dclust.data.tables.sources.file import FileSource
 from dclust.data.tables.sources.statistics_files import StatisticsSource, statistics_format
 from dclust.data.tables.sources.streams import Payload, damaged_archive
-from dclust.errors import InputError
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz"}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -44,14 +46,17 @@ def sources_of(location: Location, options: ReadOptions) -> list[Source]:
         source.size = whole.location.size() // max(len(members), 1)
         if packed := "zip" if payload.member else compression:
             source.details["compression"] = packed
+        if location.partition is not None:
+            source.partition = {name: pa.scalar(value, pa.string()) for name, value in location.partition}
+            source.open_ended = True  # a Delta table's older files lack the columns that were added later
         sources.append(source)
     return sources
 
 
 def _downloaded(location: Location) -> Payload:
     """Many web servers cannot send a file from its middle, which the readers need."""
-    copy = cache.scratch_entry(lambda folder: location.download(folder / "copy"))
-    return Payload(Location(str(copy.folder / "copy"), location.given), lease=copy)
+    copy, lease = cache.downloaded(location)
+    return Payload(copy, lease=lease)
 
 
 def _compression(head: bytes) -> str | None:
@@ -69,6 +74,7 @@ def _members(whole: Payload) -> list[str]:
         raise damaged_archive(str(whole), error) from error
     if _WORKBOOK_MEMBERS & set(names):
         return []
+    refuse_other_archive(names, str(whole))
     return data_files(names, str(whole))
 
 
@@ -85,6 +91,7 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
         return WorkbookSource
     if statistics_format(head):
         return StatisticsSource
+    refuse_other_format(head, str(payload))
     text = head.decode(wide_encoding(head) or "utf-8", "ignore").lstrip("\ufeff \t\r\n")
     if text.lower().startswith("%%matrixmarket"):
         return MarketFile
@@ -96,10 +103,7 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
         from dclust.data.tables.sources.json_lines import JsonLinesSource
 
         return JsonLinesSource
-    if re.match(r"(?i)<(\?xml|!doctype|html)|%PDF-|SQLite format|ARROW1", text) or head[257:262] == b"ustar":
-        raise InputError(
-            f"{payload}: this is not a format that dclust reads; save the table as CSV or Parquet"
-        )
+    refuse_other_format(text.encode(), str(payload))  # markup in UTF-16
     from dclust.data.tables.sources.text import TextSource
 
     return TextSource
