@@ -1,6 +1,5 @@
 """Whether 1.234 is about one or about a thousand: settled by the nearest numbers that leave no doubt."""
 
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,10 +10,10 @@ from dclust.data.tables.tally import Spot
 from dclust.errors import InputError
 
 
-@dataclass
+@dataclass(slots=True)
 class _Column:
-    proved: Counter[str] = field(default_factory=Counter)
-    used: set[str] = field(default_factory=set)
+    proved: dict[str, int] = field(default_factory=dict)  # the batches that prove each mark
+    used: str = ""  # the marks that it was read with
     doubt: Spot | None = None
 
 
@@ -36,9 +35,10 @@ class Decimals:
         if finding.numbers is None or (marks := finding.numbers.marks).used is None:
             return
         column = self._columns.setdefault((file, name), _Column())
-        column.used.add(marks.used)
+        if marks.used not in column.used:
+            column.used += marks.used
         if marks.proved:
-            column.proved[marks.proved] += 1
+            column.proved[marks.proved] = column.proved.get(marks.proved, 0) + 1
             if not finding.n_words:
                 self._in_file.setdefault(file, set()).add(marks.proved)
                 self._in_column.setdefault(name, set()).add(marks.proved)
@@ -55,7 +55,7 @@ class Decimals:
             mark = self._mark(sources[file], file, name, column)
             if column.doubt and not column.proved and not sources[file].options.decimal:
                 self._report_doubt(name, column.doubt, mark)
-            if mark and column.used != {mark}:
+            if mark and column.used != mark:
                 wrong[file, name] = mark
         return wrong
 
@@ -71,7 +71,7 @@ class Decimals:
         if source.options.decimal:
             return source.options.decimal
         if column.proved or column.doubt is None:
-            return column.proved.most_common(1)[0][0]
+            return max(column.proved, key=column.proved.__getitem__)
         written = "," if "," in column.doubt.text else "."
         likely = source.likely_decimal(written)
         if file not in self._in_file and likely == written:

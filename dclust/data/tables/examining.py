@@ -18,14 +18,24 @@ from dclust.data.tables.cells import (
     trimmed,
     truth_as_digits,
 )
-from dclust.data.tables.numbers import Marks, Numbers, dressed_numbers, plain_numbers, split_flags
+from dclust.data.tables.numbers import (
+    Marks,
+    Numbers,
+    dressed_numbers,
+    plain_columns,
+    plain_numbers,
+    split_flags,
+)
 from dclust.data.tables.spellings import DATE, FLAGGED, OFFICE_MISSING, Missing, is_date, is_number
 from dclust.engine.block import Array
 
 _FEW_SPELLINGS = 300
+_NO_COUNTS = np.empty(0, np.int64)
+_GROUP_CELLS = 2**14  # of the short columns that are examined together
+_MIN_GROUP_COLUMNS = 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Manner:
     """How to read a column, where the user or an earlier look has settled it."""
 
@@ -42,11 +52,11 @@ class Texts:
     positions: Array  # for each row, the position of its spelling
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Finding:
     numbers: Numbers | None = None  # a value for each row, NaN where it has no number
     texts: Texts | None = None  # unless every cell is a number or missing
-    counts: Array = field(default_factory=lambda: np.empty(0, np.int64))  # rows with each spelling
+    counts: Array = field(default_factory=lambda: _NO_COUNTS)  # rows with each spelling
     n_words: int = 0  # cells that are neither numbers nor missing
     n_dates: int = 0  # of those
     n_gaps: int = 0  # cells that are missing only if this is a column of numbers
@@ -63,6 +73,33 @@ class Finding:
     def piece(self) -> Array | Texts | None:
         """All that is needed to encode these cells once the column's kind is known."""
         return self.texts or (self.numbers.values if self.numbers else None)
+
+
+def examine_columns(columns: list[Cells], manners: list[Manner], missing: Missing) -> list[Finding]:
+    """Examine the columns of a batch. Short ones are tried in groups, since each call has a fixed cost."""
+    found: dict[int, Finding] = {}
+    plain = [
+        at
+        for at, (cells, manner) in enumerate(zip(columns, manners, strict=True))
+        if types.is_string(cells.type) and cells.null_count < len(cells)
+        if not manner.as_text and manner.mark != ","
+    ]
+    size = _GROUP_CELLS // len(columns[plain[0]]) if plain else 0
+    for start in range(0, len(plain), size) if min(size, len(plain)) >= _MIN_GROUP_COLUMNS else ():
+        group = plain[start : start + size]
+        found.update(zip(group, _examine_group([columns[at] for at in group], missing), strict=False))
+    return [found.get(at) or examine(cells, manners[at], missing) for at, cells in enumerate(columns)]
+
+
+def _examine_group(columns: list[Cells], missing: Missing) -> list[Finding]:
+    """Return a finding for each column if all hold plain numbers, and none otherwise."""
+    texts, n_columns = pa.concat_arrays(columns), len(columns)
+    read = plain_columns(texts, n_columns) or plain_columns(cleaned(texts, missing), n_columns) or []
+    padded = _zero_padded(texts).reshape(n_columns, -1)[:, :256].any(axis=1).tolist()
+    return [
+        Finding(without_codes(numbers, missing), zero_padded=is_padded and not numbers.marks.used)
+        for numbers, is_padded in zip(read, padded, strict=False)
+    ]
 
 
 def examine(cells: Cells, manner: Manner, missing: Missing) -> Finding:
@@ -115,9 +152,15 @@ def without_codes(numbers: Numbers, missing: Missing) -> Numbers:
 
 
 def _is_zero_padded(texts: Cells) -> bool:
-    bounds, data = bytes_of(texts[:256])
-    starts = bounds[:-1][np.diff(bounds) > 1]
-    return bool(((data[starts] == ord("0")) & (data[starts + 1] - np.uint8(ord("0")) < 10)).any())
+    return bool(_zero_padded(texts[:256]).any())
+
+
+def _zero_padded(texts: Cells) -> Array:
+    bounds, data = bytes_of(texts)
+    padded = np.diff(bounds) > 1
+    starts = bounds[:-1][padded]
+    padded[padded] = (data[starts] == ord("0")) & (data[starts + 1] - np.uint8(ord("0")) < 10)
+    return np.asarray(padded)
 
 
 def _examine_spellings(texts: Cells, manner: Manner, missing: Missing) -> Finding:

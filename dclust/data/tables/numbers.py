@@ -16,7 +16,7 @@ _GLANCE = 32  # cells tried first, since a cast that fails is slow
 _OTHER_MARK = {".": ",", ",": "."}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Marks:
     """What some numbers say about their decimal mark."""
 
@@ -25,7 +25,7 @@ class Marks:
     doubtful: tuple[int, str] | None = None  # the position and text of one that can be read both ways
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Numbers:
     values: Array  # NaN for a cell that is missing or no number
     marks: Marks = field(default_factory=Marks)
@@ -44,6 +44,24 @@ def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
             continue
         return Numbers(values, _plain_marks(texts, tried))
     return None
+
+
+def plain_columns(texts: Cells, n_columns: int) -> list[Numbers] | None:
+    """Read columns of one length that lie end to end, if all their cells are plain numbers with points."""
+    try:
+        texts[:: max(len(texts) // _GLANCE, 1)].cast(pa.float64())
+        values = as_floats(texts).reshape(n_columns, -1)
+    except pa.ArrowInvalid:
+        return None
+    doubtful = _matching(texts, spellings.EITHER_MARK).reshape(values.shape)
+    proved = (as_mask(pc.match_substring(texts, ".")).reshape(values.shape) & ~doubtful).any(axis=1)
+    marks = [Marks(".", ".")] * n_columns
+    for at in np.flatnonzero(~proved).tolist():
+        marks[at] = Marks()
+        if doubtful[at].any():
+            row = int(doubtful[at].argmax())
+            marks[at] = Marks(None, ".", (row, texts[at * values.shape[1] + row].as_py()))
+    return list(map(Numbers, values, marks))
 
 
 def _with_points(texts: Cells, mark: str) -> Cells:

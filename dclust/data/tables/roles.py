@@ -82,16 +82,17 @@ def _match_model(
                 f"add or rename columns (it has {listed(list(names))})"
             )
         return found
-    if not like.named and any("[" in column for column in like.columns):  # vectors shift the positions
-        if len(found) == len(like.columns):
-            return found
-    elif not like.named and len(offered) == len(names) == like.source_width:
+    has_vectors = any("[" in column for column in like.columns)  # their items shift the positions
+    if not like.named and has_vectors and len(found) == len(like.columns):
+        return found
+    by_position = not like.named and not has_vectors
+    if by_position and len(offered) == len(names) == like.source_width:
         return {column: names[int(column[1:])] for column in like.columns}
     if len(offered) == len(like.columns):
         return dict(zip(like.columns, offered, strict=True))
     if not like.named and named and len(found) == len(like.columns):
         return found
-    if not like.named and len(offered) == like.source_width:
+    if by_position and len(offered) == like.source_width:
         return {column: offered[int(column[1:])] for column in like.columns}
     if not strict:
         return {}

@@ -12,7 +12,7 @@ from dclust.data.options import ReadOptions, quoted
 from dclust.data.schema import Schema
 from dclust.data.tables.batch import Batch, Request, Source, reading_threads
 from dclust.data.tables.decimals import Decimals
-from dclust.data.tables.examining import Finding, Manner, examine, without_codes
+from dclust.data.tables.examining import Finding, Manner, examine_columns, without_codes
 from dclust.data.tables.joining import Joiner
 from dclust.data.tables.limits import check_width, too_many_categories
 from dclust.data.tables.names import matches
@@ -161,10 +161,14 @@ class Survey:
     def _examine_all(
         self, file: int, batch: Batch, manners: list[Manner]
     ) -> tuple[int, Batch, dict[str, Finding]]:
-        findings = {}
-        for name, cells, manner in zip(batch.header.names, batch.columns, manners, strict=True):
-            if (length := self.lessons.text_vectors.get(name)) is None:
-                findings[name] = examine(cells, manner, self._missing)
+        names, vectors = batch.header.names, self.lessons.text_vectors
+        others = [at for at, name in enumerate(names) if name not in vectors]
+        found = examine_columns(
+            [batch.columns[at] for at in others], [manners[at] for at in others], self._missing
+        )
+        findings = {names[at]: finding for at, finding in zip(others, found, strict=True)}
+        for name, cells in zip(names, batch.columns, strict=True):
+            if (length := vectors.get(name)) is None:
                 continue
             items = parse_vectors(cells, length, self._missing, name, batch.where)
             if isinstance(items, VectorFault):

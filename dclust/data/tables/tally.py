@@ -11,6 +11,7 @@ from dclust.data.tables.vocabulary import Vocabulary
 from dclust.engine.block import Array
 
 _HEAD = 1000  # numbers kept, to see whether they repeat
+_NO_UNIT = frozenset([""])
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Spot:
     text: str
 
 
-@dataclass
+@dataclass(slots=True)
 class Tally:
     name: str
     unlabelled: bool = False
@@ -33,8 +34,8 @@ class Tally:
     whole: bool = True
     counts_up: bool = True  # each number is one more than the last
     head: Array = field(default_factory=lambda: np.empty(0))
-    units: set[str] = field(default_factory=set)
-    currencies: set[str] = field(default_factory=set)
+    units: frozenset[str] = frozenset()
+    currencies: frozenset[str] = frozenset()
     zero_padded: bool = False
     says_na: bool = False
     nested: bool = False
@@ -72,8 +73,11 @@ class Tally:
         if finding.first_word and not self.first_word:
             self.first_word = Spot(where(finding.first_word[0]), finding.first_word[1])
         if finding.numbers and self._add_numbers(finding.numbers.values, where):
-            self.units |= finding.numbers.units or _bare_unit(finding.numbers.values)
-            self.currencies |= finding.numbers.currencies
+            # The columns of a wide table share these sets, unless they have something to add.
+            units = finding.numbers.units or _bare_unit(finding.numbers.values)
+            self.units = units if self.units <= units else self.units | units
+            if finding.numbers.currencies:
+                self.currencies |= finding.numbers.currencies
         if finding.texts:
             self.vocabulary.add(finding.texts.spellings, finding.counts)
         else:
@@ -102,6 +106,6 @@ class Tally:
         return True
 
 
-def _bare_unit(values: Array) -> set[str]:
+def _bare_unit(values: Array) -> frozenset[str]:
     """A zero needs no unit."""
-    return {""} if abs(values[0]) > 0 or (np.abs(values) > 0).any() else set()
+    return _NO_UNIT if abs(values[0]) > 0 or (np.abs(values) > 0).any() else frozenset()

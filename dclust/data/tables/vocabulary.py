@@ -21,10 +21,10 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 class Vocabulary:
     """Counts texts until there are too many for them to be categories."""
 
-    def __init__(self) -> None:
-        self.spellings: Cells = pa.array([], pa.string())
-        self.counts: Array = np.empty(0, np.int64)
-        self.overflowed = False
+    # These are shared until something is added, since each column of numbers has a vocabulary too.
+    spellings: Cells = pa.array([], pa.string())
+    counts: Array = np.empty(0, np.int64)
+    overflowed = False
 
     def add(self, spellings: Cells, counts: Array) -> None:
         if self.overflowed:

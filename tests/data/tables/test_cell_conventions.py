@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from tests.data.tables.tables import as_csv, contents, read, saved
 
 import dclust
 from dclust import InputError
 from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
+from tests.data.tables.tables import as_csv, contents, read, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
 
@@ -53,13 +53,15 @@ def test_flags_and_marks_leave_the_numbers(tmp_path, seed):
     rows = [["a", "b", "c"], *([written(value) for value in row] for row in values)]
     data = opened(tmp_path, as_csv(rows, delimiter="\t"))
     np.testing.assert_array_equal(np.array(list(contents(data).values()), float).T, values)
-    assert "as a number with a flag" in said(data) and "as missing in" in said(data)
+    assert "as a number with a flag" in said(data)
+    assert "as missing in" in said(data)
 
 
 def test_the_population_table_of_eurostat(shared):
     data = dclust.open(shared / "public/raw/tps00001.tsv")
     found = contents(data)
-    assert data.n_rows == 55 and list(found) == [str(year) for year in range(2010, 2022)]
+    assert data.n_rows == 55
+    assert list(found) == [str(year) for year in range(2010, 2022)]
     assert [found[year][0] for year in ("2010", "2011", "2014", "2018")] == [84082, 78115, None, 74794]
 
 
@@ -111,7 +113,8 @@ def test_tick_boxes_are_told_from_constants(tmp_path):
     data = opened(tmp_path, table(**SURVEY))
     ticks = {name: [str(cell) or "(not ticked)" for cell in SURVEY[name]] for name in BOXES}
     assert contents(data) == {"age": SURVEY["age"], **ticks}
-    assert "constant: 'country', 'comment', 'wave'" in said(data) and "tick boxes" in said(data)
+    assert "constant: 'country', 'comment', 'wave'" in said(data)
+    assert "tick boxes" in said(data)
     assert contents(dclust.open(pd.read_csv(tmp_path / "table.csv"))) == contents(data)
 
 
@@ -119,7 +122,8 @@ def test_an_empty_box_is_not_ticked_in_new_rows(tmp_path):
     fitted = opened(tmp_path, table(**SURVEY))
     new = table(age=[30, 40], **{name: ["", ""] for name in BOXES} | {"bus": ["Bus", ""]})
     found = read_like(tmp_path, new, fitted)
-    assert found["bus"] == ["Bus", "(not ticked)"] and found["member"] == ["(not ticked)"] * 2
+    assert found["bus"] == ["Bus", "(not ticked)"]
+    assert found["member"] == ["(not ticked)"] * 2
 
 
 def test_the_tick_boxes_of_a_real_survey(shared):
@@ -186,7 +190,9 @@ def test_vectors_that_start_late_keep_their_place(tmp_path):
 def test_a_faulty_vector_is_named(tmp_path, cell, cause):
     text = table(a=[1, 5, 2, 9], v=["[0.5, 1, 2]", "[0.5, 1, 2]", cell, "[0.5, 1, 2]"])
     data = opened(tmp_path, text)
-    assert data.columns == ["a"] and "line 4: the cell in column 'v'" in said(data) and cause in said(data)
+    assert data.columns == ["a"]
+    assert "line 4: the cell in column 'v'" in said(data)
+    assert cause in said(data)
     with pytest.raises(InputError, match=f"line 4: .*{cause}"):
         opened(tmp_path, text, columns="v")
 
@@ -230,4 +236,16 @@ def test_a_wide_table_reads_as_a_narrow_one(tmp_path, ending, delimiter):
         *([a, *b] for a, b in zip(labels, values, strict=True)),
     ]
     found = read(tmp_path, as_csv(rows, delimiter=delimiter).replace("\n", ending))
-    assert found.pop("label") == labels and list(found.values()) == values.T.tolist()
+    assert found.pop("label") == labels
+    assert list(found.values()) == values.T.tolist()
+
+
+def test_short_columns_are_read_together_as_they_are_alone(tmp_path):
+    kinds = [["1.5", "NA", "2"], ["007", "8", "010"], ["1.234", "5", ""], [" 4 ", "1e3", "-2"]]
+    columns = {f"c{at}": kinds[at % 4] for at in range(32)}
+    together = opened(tmp_path, table(**columns))._report["columns"]
+    alone = opened(tmp_path, table(**dict(list(columns.items())[:4])))._report["columns"]
+    assert together == [alone[at % 4] | {"name": f"c{at}"} for at in range(32)]
+    doubtful = as_csv([list(columns), ["1.234"] * 32, ["2.500"] * 32], delimiter=";")
+    with pytest.raises(InputError, match=r"line 2: '1\.234' in column 'c0' may have decimals or thousands"):
+        opened(tmp_path, doubtful)

@@ -4,6 +4,7 @@ Arrow's CSV reader sets aside about 6 KB for each column of each block, which fa
 table. So it is given the cells as one long column, which is then dealt out.
 """
 
+import threading
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyarrow import csv
 from dclust.data.tables.batch import Cells
 
 MIN_WIDE_COLUMNS = 4000
+_ONE_AT_A_TIME = threading.Lock()  # most of the work holds the GIL, so more threads would only take memory
 
 
 def wide_columns(data: bytes, delimiter: str, quote: str, width: int) -> list[Cells] | None:
@@ -20,6 +22,13 @@ def wide_columns(data: bytes, delimiter: str, quote: str, width: int) -> list[Ce
 
     A separator at the end of every row is allowed.
     """
+    with _ONE_AT_A_TIME:
+        columns = _parsed(data, delimiter, quote, width)
+        pa.default_memory_pool().release_unused()
+    return columns
+
+
+def _parsed(data: bytes, delimiter: str, quote: str, width: int) -> list[Cells] | None:
     lines, widths = _one_cell_per_line(data, delimiter, quote)
     if widths not in ({width}, {width + 1}):
         return None
