@@ -7,6 +7,7 @@ MAX_COLUMNS = 100_000
 MAX_CATEGORIES = 100_000
 MAX_CATEGORY_BYTES = 8 * 2**20  # of all the different texts of one column
 MAX_SHEET_CELLS = 100_000_000
+MAX_SPARSE_SHEET_CELLS = 10_000_000  # if fewer than one in a thousand is filled
 
 
 def check_width(count: int, place: str) -> None:

@@ -86,7 +86,8 @@ def test_new_rows_are_read_as_the_model_needs(tmp_path, command):
     command("fit", "t.sav", "-k", 2, "--out", "run")
     command("predict", "run", "new.sav", "--out", "out.csv")
     written = pd.read_csv(tmp_path / "out.csv")
-    assert written.trust.tolist() == [1, 5] and written.sex.tolist() == ["female", "7"]
+    assert written.trust.tolist() == [1, 5]
+    assert written.sex.tolist() == ["female", "7"]
 
 
 def test_a_packed_file_and_a_cut_one(tmp_path):

@@ -25,6 +25,7 @@ from dclust.errors import InputError
 
 _PROGRAMS = {"sav": "SPSS", "por": "SPSS", "dta": "Stata", "sas7bdat": "SAS", "xport": "SAS"}
 _BYTES_PER_CELL = 40  # pyreadstat makes a Python object of each
+_MAX_CHUNK_BYTES = 2**29
 
 Labels = dict[str, str]  # the label of each code, with the code written as text
 
@@ -124,7 +125,9 @@ class StatisticsSource(FileSource):
 
     def _chunks(self, metadata: Any, variables: list[str]) -> Iterator[dict[str, Cells]]:
         # Chunks are large, since a compressed file is read from its start to reach each one.
-        size = max(int(memory_budget() / 8) // (_BYTES_PER_CELL * max(len(variables), 1)), 16)
+        size = max(
+            int(min(memory_budget() / 8, _MAX_CHUNK_BYTES)) // (_BYTES_PER_CELL * max(len(variables), 1)), 16
+        )
         stated, done = metadata.number_rows, 0
         while variables and (not stated or done < stated):
             values = self._read(usecols=variables, row_offset=done, row_limit=size)[0]

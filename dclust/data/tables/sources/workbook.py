@@ -1,29 +1,42 @@
 """Spreadsheets: .xlsx, and the other formats that calamine reads."""
 
-import re
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
-from typing import IO, Any
+from typing import Any
+from xml.etree.ElementTree import ParseError
+from xml.parsers.expat import ExpatError
 
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from dclust.data.options import listed, no_such, quoted
 from dclust.data.tables.batch import Batch, Part, Request, part_rows, rows_from
 from dclust.data.tables.cells import from_objects, text_of
-from dclust.data.tables.limits import MAX_SHEET_CELLS
 from dclust.data.tables.names import matches
 from dclust.data.tables.sources.file import FileSource
 from dclust.data.tables.sources.footnotes import MAX_NOTE_BYTES, MAX_NOTE_LINES, find_notes, notice_of_notes
 from dclust.data.tables.sources.layout import Layout, find_layout
 from dclust.data.tables.sources.rows import SAMPLE_ROWS, Row
+from dclust.data.tables.sources.stray_cells import Cleared, without_stray_cells
 from dclust.data.tables.sources.tidying import tidied
 from dclust.errors import InputError
 
-_BYTES_PER_CELL = 40  # of a sheet's XML, roughly
+_DAMAGE = (
+    CalamineError,
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ExpatError,
+    ParseError,
+    struct.error,
+    LookupError,
+    ValueError,
+    OverflowError,
+)
 
 
 @dataclass
@@ -74,32 +87,28 @@ class WorkbookSource(FileSource):
     def _load(self) -> CalamineSheet:
         with self.payload.open() as stream:
             try:
-                self._check_size(stream)
-                stream.seek(0)
-                return self._choose(CalamineWorkbook.from_filelike(stream))
-            except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+                sheet, notice = self._choose(without_stray_cells(stream, None, self.place))
+            except InputError:
+                raise
+            except _DAMAGE as error:
                 raise InputError(
                     f"{self.place}: the workbook is damaged or locked ({error}); "
                     "save it again, without a password"
                 ) from error
+        if notice:
+            self.note(notice)
+        return sheet
 
-    def _check_size(self, stream: IO[bytes]) -> None:
-        """A sheet is loaded whole, as a rectangle: one cell in a far corner would exhaust memory."""
-        if not zipfile.is_zipfile(stream):
-            return
-        with zipfile.ZipFile(stream) as archive:
-            for member in archive.infolist():
-                cells = member.file_size // _BYTES_PER_CELL
-                if member.filename.startswith("xl/worksheets/"):
-                    with archive.open(member) as xml:
-                        cells = max(cells, _declared_cells(xml.read(4096)))
-                if cells > MAX_SHEET_CELLS:
-                    raise InputError(
-                        f"{self.place}: a sheet spans about {cells:,} cells, and the limit is "
-                        f"{MAX_SHEET_CELLS:,}; clear stray cells far from the table, or save it as CSV"
-                    )
+    def _sheet(self, whole: Cleared, book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, str | None]:
+        """Load a sheet without its stray cells, and return it with the notice of those."""
+        cleared = without_stray_cells(whole.stream, name, self.place)
+        if cleared.notices:
+            book = _opened(cleared)
+        return book.get_sheet_by_name(name), (whole.notices | cleared.notices).get(name)
 
-    def _choose(self, book: CalamineWorkbook) -> CalamineSheet:
+    def _choose(self, whole: Cleared) -> tuple[CalamineSheet, str | None]:
+        book = _opened(whole)
+        load = partial(self._sheet, whole, book)
         sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in sheets]
         asked = self.options.sheet or self.options.habits.sheet
@@ -108,7 +117,7 @@ class WorkbookSource(FileSource):
             if found is None and asked.isdecimal() and 1 <= int(asked) <= len(names):
                 found = names[int(asked) - 1]
             if found is not None:
-                return book.get_sheet_by_name(found)
+                return load(found)
             if self.options.sheet:
                 raise no_such("sheet", asked, names, self.place)
         shown = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible] or names
@@ -116,18 +125,13 @@ class WorkbookSource(FileSource):
             raise InputError(
                 f"{self.place}: the workbook has no sheet of cells; check that it is the right file"
             )
-        tables = (
-            sheet for sheet in map(book.get_sheet_by_name, shown) if sheet.height > 1 and sheet.width > 1
-        )
-        sheet = next(tables, None) or max(map(book.get_sheet_by_name, shown), key=lambda each: each.height)
+        tables = (each for each in map(load, shown) if each[0].height > 1 and each[0].width > 1)
+        sheet, notice = next(tables, None) or max(map(load, shown), key=lambda each: each[0].height)
         if others := [name for name in shown if name != sheet.name]:
             self.note(f"read sheet {quoted(sheet.name)}, not {listed(others)}; choose another with --sheet.")
-        return sheet
+        return sheet, notice
 
 
-def _declared_cells(xml: bytes) -> int:
-    corner = re.search(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d+)"', xml)
-    if corner is None:
-        return 0
-    columns = sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(corner[1])))
-    return int(columns * int(corner[2]))
+def _opened(cleared: Cleared) -> CalamineWorkbook:
+    cleared.stream.seek(0)
+    return CalamineWorkbook.from_filelike(cleared.stream)
