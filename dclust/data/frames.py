@@ -23,7 +23,8 @@ def as_frame(value: Any) -> Any:
 
     This uses up a stream that can be read only once, so a caller that reads twice keeps the result.
     """
-    if is_frame(value) or is_instance(value, "pandas", "Series"):
+    # An xarray DataArray speaks Arrow as well, but as a long table of all its cells.
+    if is_frame(value) or is_instance(value, "pandas", "Series") or is_instance(value, "xarray", "DataArray"):
         return value
     if not (
         hasattr(value, "__arrow_c_stream__")

@@ -29,7 +29,7 @@ class Snapshot:
 
 
 class ChangeCheck:
-    """Compares the stores behind a table with their snapshots. It runs on the driver alone."""
+    """Compares the stores behind a table with their snapshots."""
 
     def __init__(self, table: Any) -> None:
         self._snapshots = list(dict.fromkeys(snapshots_in(table)))

@@ -9,6 +9,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Array, Block
+from dclust.engine.changes import ChangeCheck
 from dclust.engine.forming import form_block
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
@@ -72,7 +73,9 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     name = f"{_OF_STORE if _is_in_lasting_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
     shared = f"function-{name}"
-    graph: dict[Any, Any] = {shared: DataNode(shared, (function, table.form))}
+    graph: dict[Any, Any] = {
+        shared: Task(shared, _if_unchanged, DataNode(None, (function, table.form)), ChangeCheck(table))
+    }
     for source in sources:
         graph |= source.graph
     spans = [plan.span(index) for index in range(plan.n_blocks)]
@@ -96,6 +99,12 @@ def _is_in_lasting_storage(table: Table) -> bool:
     numbers = table.numbers
     is_alone = table.codes is None and (table.weights is None or isinstance(table.weights, StoredArray))
     return is_alone and isinstance(numbers, StoredArray) and getattr(numbers, "lease", None) is None
+
+
+def _if_unchanged(shared: tuple[RowFunction, Form], changes: ChangeCheck) -> tuple[RowFunction, Form]:
+    """A lazy result may be computed long after the fit, when the store holds other rows."""
+    changes.run()
+    return shared
 
 
 def _apply(shared: tuple[RowFunction, Form], start: int, numbers: Array, codes: Any, weights: Any) -> Array:

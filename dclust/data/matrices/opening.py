@@ -83,7 +83,7 @@ def _read_object(source: Any, options: ReadOptions, kind: str, limits: Limits) -
         return Named(as_graph(source, limits, "input"))
     if len(shape := getattr(source, "shape", ())) == 1:
         check_shape(shape, "input")
-    return Named(_dense(open_array(source, options)._table, limits))
+    return _read_array(open_array(source, options), limits)
 
 
 def _read_dataset(dataset: Dataset, kind: str, limits: Limits) -> Named:
@@ -131,7 +131,7 @@ def _read_files(files: list[Location], place: str, options: ReadOptions, kind: s
     if is_alone and files[0].suffix == ".npz" and (graph := sparse.read_npz(files[0], limits)) is not None:
         return Named(graph)
     if all(map(holds_array, files)):
-        return Named(_dense(open_array_files(files, place, options, None)._table, limits))
+        return _read_array(open_array_files(files, place, options, None), limits)
     from dclust.data.matrices.tables import read_tables
     from dclust.data.tables.sources.formats import MarketFile, sources_of
 
@@ -139,6 +139,10 @@ def _read_files(files: list[Location], place: str, options: ReadOptions, kind: s
     if len(sources) == 1 and isinstance(only := sources[0], MarketFile):
         return Named(sparse.read_market(only.payload, limits))
     return read_tables(sources, kind, limits, place)
+
+
+def _read_array(dataset: Dataset, limits: Limits) -> Named:
+    return Named(_dense(dataset._table, limits), notices=dataset._notices)
 
 
 def _dense(table: Table, limits: Limits) -> Array:

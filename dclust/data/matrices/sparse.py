@@ -8,6 +8,7 @@ import numpy as np
 from scipy import io, sparse
 
 from dclust.data.arrays.numpy_files import SPARSE_MEMBERS
+from dclust.data.cache import seekable
 from dclust.data.locations import Location
 from dclust.data.matrices.matrix import Limits, Values, check_shape
 from dclust.data.tables.sources.streams import Payload
@@ -36,8 +37,9 @@ def _check_real(dtype: np.dtype[Any], place: str) -> None:
 
 def read_npz(file: Location, limits: Limits) -> Values | None:
     """None if it is not what `scipy.sparse.save_npz` writes."""
+    copy, _lease = seekable(file)
     try:
-        with file.open() as stream:
+        with copy.open() as stream:
             with zipfile.ZipFile(stream) as archive:
                 if not SPARSE_MEMBERS.issubset(archive.namelist()):
                     return None
