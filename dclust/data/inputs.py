@@ -76,13 +76,14 @@ def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
     return read_again(dataset, like)
 
 
-def read_again(dataset: Dataset, like: Schema) -> Dataset | None:
-    """Read a Dataset's files or frame in the columns of a model. Return None if it has neither."""
-    options = getattr(dataset, "_options", ReadOptions())
+def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset | None:
+    """Read a Dataset's files or frame for a model, or with other options. Return None if it has neither."""
+    before = getattr(dataset, "_options", ReadOptions())
+    options = replace(before, **changes)
     if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
         return parse_frame(frame, options, like)
-    if getattr(dataset, "_files", ()) and dataset._recipe.get("options") == options.to_json():
-        return opening.reopen(dataset._recipe, options.storage_options, like)
+    if getattr(dataset, "_files", ()) and dataset._recipe.get("options") == before.to_json():
+        return opening.reopen(dataset._recipe | {"options": options.to_json()}, options.storage_options, like)
     return None
 
 

@@ -4,7 +4,9 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+from dclust.data.batches import first_batch, revised
 from dclust.data.dataset import Dataset
+from dclust.data.frames import as_frame
 from dclust.data.geometry import Geometry
 from dclust.data.inputs import as_dataset
 from dclust.data.scaling import SCALES, standardised
@@ -18,9 +20,9 @@ from dclust.methods.base import Found
 from dclust.methods.centroids import CentroidClusterer, found_centres
 from dclust.methods.columns import Columns
 from dclust.methods.incremental.batches import labelled_batch, state_after
-from dclust.methods.incremental.categories import first_batch, widened
 from dclust.methods.incremental.epochs import ORDERS, Visiting
 from dclust.methods.incremental.fitting import Fitting
+from dclust.methods.incremental.late_columns import ready_for, schema_for
 from dclust.methods.incremental.starting import Start
 from dclust.methods.incremental.stream import Arrival, Stream
 from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
@@ -122,18 +124,25 @@ class IncrementalKMeans(CentroidClusterer):
         """Take in more rows, in their order: any input of `fit`, from one row up. `y` is ignored."""
         self._check()
         start, stream = self._resume()
+        X = as_frame(X)
         if stream is None:
-            dataset = as_dataset(first_batch(X), sample_weight, self)
-            schema = dataset._schema if isinstance(self.init, str) else widened(dataset._schema, self.init)
-            stream = Stream.new(dataset._schema, start).reading(schema)
-            X, sample_weight = dataset, None
-        elif stream.opening:
-            stream = stream.reading(widened(stream.opening.schema, X))
-        dataset = as_dataset(X, sample_weight, self, stream.reading_schema)
+            centers = None if isinstance(self.init, str) else self.init
+            X = first_batch(X, centers, keep_empty=self.missing != "refuse")
+            dataset = as_dataset(X, sample_weight, self)
+            schema = dataset._schema
+            stream = Stream.new(schema, start)
+            if centers is not None:
+                stream = stream.reading(revised(schema, centers, growing=schema.categorical))
+                dataset = as_dataset(dataset, None, self, stream.reading_schema)
+        else:
+            dataset = as_dataset(X, sample_weight, self, schema_for(stream, X, start))
+            stream = ready_for(stream, dataset, start, self.half_life)
         stream = self._after(stream, start, dataset)
         if stream.schema != dataset._schema:
             dataset = as_dataset(dataset, None, self, stream.schema)
         columns = Columns(stream.schema, refuse_gaps=self.missing == "refuse")
+        if not stream.opening:  # until it ends, new categories are learnt
+            columns.read_new(dataset._table)
         labels, totals = labelled_batch(dataset._table, stream.centres, self._work_per_row(columns))
         self._become(columns, state_after(stream, start, totals), passes=2)
         self.labels_ = labels
