@@ -30,7 +30,7 @@ def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any]
         raise InputError(f"{run}: not a finished run; give the folder that `dclust fit` wrote")
     summary = read_summary(whole_run(run))
     path = check_output(out, overwrite, inputs=[run])
-    labels = stored_rows(Path(os.path.expanduser(run), LABELS), summary["n_rows"]).array
+    labels = stored_rows(Path(os.path.expanduser(run), LABELS), summary["n_rows"])
     if path.suffix.lower() == ".zarr":
         write_labels(labels, path)
     else:

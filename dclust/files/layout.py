@@ -21,6 +21,7 @@ STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
 # A user may well have files of these names, so ours are known by how they begin.
 _MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
 
+SCHEMA_SHAPE = {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
 _COUNT = range(2**63)
 _TEXTS = Optional([str])
 _OPTIONS = {

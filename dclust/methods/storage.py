@@ -15,7 +15,7 @@ from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import check_model_folder, check_path
-from dclust.files.layout import DESCRIPTION, MODEL, begins_as
+from dclust.files.layout import DESCRIPTION, MODEL, SCHEMA_SHAPE, begins_as
 from dclust.files.stored_json import Optional, blaming, check_shape, parse_json
 
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ _SHAPE = {
     "method": str,
     "parameters": dict,
     "results": dict,
-    "schema": {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)},
+    "schema": SCHEMA_SHAPE,
     "n_levelled": range(2**31),
     "refuse_gaps": bool,
     "as_directions": Optional(bool),

@@ -19,4 +19,4 @@ def predict_into(out: str, overwrite: bool, estimator: Clusterer, dataset: Datas
         path, columns = scratch / LABELS, estimator._columns
         with Job(columns.read_new(dataset._table), estimator._work_per_row(columns), single_pass=True) as job:
             job.reduce(Labelled(estimator._labeller(), labels_writer(path, job)))
-        write_labelled(dataset, stored_rows(path, dataset.n_rows).array, out, overwrite)
+        write_labelled(dataset, stored_rows(path, dataset.n_rows), out, overwrite)

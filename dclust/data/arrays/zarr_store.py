@@ -10,6 +10,7 @@ import zarr
 from dclust.data.arrays.cf_conventions import helper_names, unpacked
 from dclust.data.arrays.choosing import Notify, choose_array, warn
 from dclust.data.arrays.chunk_files import ChunkFiles
+from dclust.data.arrays.lost_chunks import check_chunks, is_by_dclust
 from dclust.data.locations import Location, hide
 from dclust.engine.block import Array
 from dclust.engine.changes import Snapshot
@@ -24,6 +25,7 @@ class ZarrRows:
     place: str
     lease: object = None  # keeps an entry of the cache from being evicted
     snapshot: Snapshot | None = None
+    has_every_chunk: bool = False  # then an absent chunk was lost, and does not stand for the fill value
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,8 +50,11 @@ class ZarrRows:
         if files and (rows := files.read(start, stop)) is not None:
             return rows
         try:
-            return np.asarray(self.array[start:stop])
-        except MemoryError:
+            rows = np.asarray(self.array[start:stop])
+            if self.has_every_chunk:
+                check_chunks(self.array, start, rows, self.place)
+            return rows
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # each codec and store has exceptions of its own
             is_remote = http_status(error) or is_transient(error)
@@ -63,7 +68,9 @@ def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
     """Pin a local store to its absolute path: a worker's working folder may differ."""
     if type(array.store) is zarr.storage.LocalStore and not array.store.root.is_absolute():
         array = zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
-    return ZarrRows(array, place)
+    if 0 in array.chunks and 0 not in array.shape:
+        raise InputError(f"{place}: its metadata are damaged, since its chunks have no size; copy it again")
+    return ZarrRows(array, place, has_every_chunk=is_by_dclust(array))
 
 
 def values_of(rows: ZarrRows, notify: Notify = warn, store: Location | None = None) -> StoredArray:

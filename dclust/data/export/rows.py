@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dclust.data.arrays.views import slice_of
 from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema, positional_names
@@ -106,10 +107,8 @@ class LabelledRows:
         """Labels are read well ahead, so that a stored chunk is not decoded for every batch."""
         first, held = self._window
         if stop > first + len(held):
-            first, held = self._window = (
-                start,
-                np.asarray(self._labels[start : max(stop, start + 2**20)], np.int32),
-            )
+            end = min(max(stop, start + 2**20), self._labels.shape[0])
+            first, held = self._window = start, np.asarray(slice_of(self._labels, start, end), np.int32)
         if stop > first + len(held):
             raise self._changed()
         return pa.array(held[start - first : stop - first])

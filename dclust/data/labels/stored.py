@@ -1,5 +1,6 @@
 """The arrays of a run that have one entry for each row: its labels and its confidences."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import zarr
@@ -16,4 +17,4 @@ def stored_rows(place: Path | Location, n_rows: int | None) -> ZarrRows:
     is_vector = isinstance(array, zarr.Array) and array.ndim == 1 and array.dtype.name in ("int32", "float32")
     if not isinstance(array, zarr.Array) or not is_vector or n_rows not in (None, array.shape[0]):
         raise InputError(f"{location}: it does not hold a value for each row of the run; fit again")
-    return zarr_rows(array, str(location))
+    return replace(zarr_rows(array, str(location)), has_every_chunk=True)

@@ -25,8 +25,18 @@ from dclust.engine.progress import watcher
 from dclust.engine.settings import MIB, memory_budget
 from dclust.engine.table import Form, Table
 from dclust.errors import InputError
+from dclust.files.layout import SCHEMA_SHAPE
+from dclust.files.stored_json import MISMATCH_ERRORS, Optional, check_shape
 
 FORMAT_VERSION = 1
+_SHAPE = {
+    "n_rows": range(1, 2**63),
+    "schema": SCHEMA_SHAPE,
+    "weighted": bool,
+    "tabular": bool,
+    "notices": [str],
+    "report": {"columns": Optional([{"name": str, "kind": str}])},
+}
 
 Rows = dict[str, Array]  # consecutive rows of each array
 
@@ -135,6 +145,7 @@ def read_store(group: Any, location: Location, place: str, lease: object = None)
                 f"{place}: it is in format {version}, and this dclust reads up to {FORMAT_VERSION}; "
                 "upgrade dclust, or convert the table again"
             )
+        check_shape(stored, _SHAPE)
         schema = Schema.from_json(stored["schema"])
         flags = stored["weighted"], stored["tabular"]
         contents = Contents(stored["n_rows"], schema, *flags, tuple(stored["notices"]), stored["report"])
@@ -145,7 +156,7 @@ def read_store(group: Any, location: Location, place: str, lease: object = None)
         )
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError):
+    except (RecursionError, *MISMATCH_ERRORS):
         whole = False
     if not whole:
         raise InputError(
@@ -153,7 +164,9 @@ def read_store(group: Any, location: Location, place: str, lease: object = None)
         )
     changed = f"{place}: its parsed copy in the cache was deleted or changed while in use; start again"
     rows = {
-        name: ZarrRows(array, place, lease, snapshot_of(array, place, location, changed if lease else None))
+        name: ZarrRows(
+            array, place, lease, snapshot_of(array, place, location, changed if lease else None), True
+        )
         for name, array in arrays.items()
     }
     return contents, contents.table(rows, place)
