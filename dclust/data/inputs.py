@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from dclust.data import opening
+from dclust.data.arrays.lazy_arrays import rows_of_xarray
 from dclust.data.arrays.opening import is_instance
 from dclust.data.dataset import Dataset
 from dclust.data.frames import as_frame, is_frame, parse_frame
@@ -112,9 +113,11 @@ def _weights(given: Any, dataset: Dataset) -> Any:
     if hasattr(given, "to_dask_array"):
         given = given.to_dask_array()
     if is_instance(given, "zarr", "Array"):
-        from dclust.data.arrays.zarr_store import zarr_rows
+        from dclust.data.arrays.zarr_store import values_of, zarr_rows
 
-        given = zarr_rows(given, "sample_weight")
+        given = values_of(zarr_rows(given, "sample_weight"))
+    if is_instance(given, "xarray", "DataArray"):
+        given = rows_of_xarray(given)
     if is_lazy(given) or isinstance(given, StoredArray):
         return given
     try:
