@@ -4,8 +4,6 @@ import json
 from dataclasses import asdict, replace
 from pathlib import Path
 
-import pyarrow as pa
-
 from dclust._version import __version__
 from dclust.data import cache
 from dclust.data.arrays.zarr_store import open_node
@@ -17,7 +15,7 @@ from dclust.data.tables.batch import Source
 from dclust.data.tables.parsed import parsed_dataset
 from dclust.data.tables.reading import read_table
 from dclust.data.tables.sources.formats import sources_of
-from dclust.data.tables.spill import Spill
+from dclust.data.tables.spill import Spill, release_memory
 from dclust.data.tables.store import Contents, gather, read_store, write_store
 from dclust.engine.progress import watcher
 from dclust.engine.system import process_memory
@@ -94,7 +92,7 @@ def _parse(
             watcher().begin("Storing the parsed table", reading.contents.n_rows)
         write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
     finally:
-        pa.default_memory_pool().release_unused()
+        release_memory()
 
 
 def _read(entry: cache.Entry, place: str) -> tuple[Contents, Table]:

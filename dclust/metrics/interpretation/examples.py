@@ -85,7 +85,7 @@ class Examples:
     @cached_property
     def whole(self) -> Array:
         """Whether each feature holds only whole numbers."""
-        return np.asarray(~(np.abs(self.values - np.rint(self.values)) > 0).any(axis=1))
+        return np.concatenate([~(np.abs(part - np.rint(part)) > 0).any(axis=1) for part in self._slabs()])
 
     @cached_property
     def commonest(self) -> dict[int, tuple[Array, Array]]:
@@ -104,9 +104,15 @@ class Examples:
 
     def means_of(self, rows: slice) -> Array:
         """NaN for a feature that none of them has."""
-        values, weights = self.values[:, rows], self.weights[rows] / _WEIGHT
-        present = np.where(np.isnan(values), 0, weights).sum(axis=1)
-        return np.asarray(np.nansum(values * weights, axis=1) / np.where(present > 0, present, np.nan))
+        means, weights = [], self.weights[rows] / _WEIGHT
+        for part in self._slabs():
+            present = np.where(np.isnan(part[:, rows]), 0, weights).sum(axis=1)
+            means.append(np.nansum(part[:, rows] * weights, axis=1) / np.where(present > 0, present, np.nan))
+        return np.concatenate(means)
+
+    def _slabs(self) -> list[Array]:
+        """Split the values by feature, so that the temporary arrays of a wide table stay small."""
+        return np.array_split(self.values, min(self.values.size // _MOST_VALUES + 1, len(self.values)))
 
     def of_feature(self, feature: Feature) -> Array:
         return np.asarray(self.values[self.positions[feature]])

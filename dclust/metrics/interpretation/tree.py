@@ -39,7 +39,7 @@ def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Tree:
     if criterion == "auto":  # the others peel off one cluster at a time, which a shallow tree cannot afford
         criterion = "gini" if n_clusters <= _USUAL_DEPTH + 1 else "entropy"
     least = max(min(_LEAST_SHARE, _LEAST_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0)
-    splitter = _Splitter(examples, examples.values.astype(np.float64), criterion, least)
+    splitter = _Splitter(examples, examples.values.astype(np.float64, copy=False), criterion, least)
     splits: list[Split | None] = []
     level, depth = [np.argsort(examples.values, axis=1, kind="stable")], 0
     while level:
