@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dclust.data.geometry import Geometry
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, distinct, reweighted
 from dclust.methods.kmeans.anomalous import anomalous
@@ -19,18 +19,26 @@ USUAL_WORK = 2**27  # for each candidate that a step tries
 MOST_WORK = 2**33
 
 
-def random_rows(geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws) -> Array:
+# Merges equal rows, and sets the order in which random numbers fall on them.
+Unique = Callable[[Block], Block]
+
+
+def random_rows(
+    geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws, unique: Unique = distinct
+) -> Array:
     """Distinct rows, by weight. They repeat only if the sample has too few."""
-    rows = distinct(sample.block)
+    rows = unique(sample.block)
     order = np.argsort(draws.uniform(len(rows)) / rows.weights, kind="stable")
     return geometry.points_at(rows.take(np.resize(order, n_clusters)))
 
 
-def greedy_plus_plus(geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws) -> Array:
+def greedy_plus_plus(
+    geometry: Geometry, sample: Picked, n_clusters: int, draws: Draws, unique: Unique = distinct
+) -> Array:
     """Arthur and Vassilvitskii's k-means++, keeping at each step the best of a few candidates."""
     work_per_row = n_clusters * pair_work(geometry.space.n_columns)
     size = max(USUAL_WORK // work_per_row, FEWEST_ROWS_PER_CLUSTER * n_clusters, FEWEST_ROWS)
-    rows = distinct(reweighted(sample, size).block)
+    rows = unique(reweighted(sample, size).block)
     trials = max(min(2 + int(math.log(n_clusters)), MOST_WORK // (work_per_row * len(rows))), 1)
     with SampleSolver(geometry, rows, trials) as solver:
         chosen = list(draws.by_weight(rows.weights, 1))

@@ -3,21 +3,17 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from dclust.engine.block import Block
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan, Together, together
-from dclust.engine.sampling import Picked, distinct
 from dclust.errors import DclustWarning
 from dclust.methods.alternating.loop import Run
 from dclust.methods.alternating.method import ready
-from dclust.methods.alternating.search import Search
 from dclust.methods.selection.sweep import at_range_end
 from dclust.methods.soft.gaussians import Gaussians, Likelihood, Likelihoods
+from dclust.methods.soft.search import MixtureSearch
 
 PATIENCE = 4  # "auto" goes on until so many K in a row have not lowered the sample's BIC
 PROBING_CLUSTERS = 16  # of the K-Means whose far rows join the sample
@@ -25,13 +21,11 @@ FINALISTS = 3
 
 
 def choose(
-    search: Search[Gaussians], asked: Sequence[int] | None, top: int, init: str, restarts: int
+    search: MixtureSearch, asked: Sequence[int] | None, top: int, init: str, restarts: int
 ) -> Plan[tuple[Run[Gaussians], dict[str, Any]]]:
     """Every K is fitted to the sample and scored on all rows. The best few are then fitted to all rows."""
     watcher().begin("Trying each K on a sample", None)
-    rows = distinct(search.sample.block)
-    if not search.has_all_rows:
-        _, rows = yield from search.with_far_rows(search.kmeans(min(top, PROBING_CLUSTERS)), rows)
+    rows = yield from search.sample_rows(min(top, PROBING_CLUSTERS))
     models = _sweep(search, rows, asked or range(1, top + 1), math.inf if asked else PATIENCE, init, restarts)
     curve = yield from _scores(list(models.values()))
     finalists = sorted(curve, key=curve.__getitem__)[: 1 if search.has_all_rows else FINALISTS]
@@ -66,19 +60,17 @@ def choose(
 
 
 def _sweep(
-    search: Search[Gaussians], rows: Block, counts: Sequence[int], patience: float, init: str, restarts: int
+    search: MixtureSearch, rows: Block, counts: Sequence[int], patience: float, init: str, restarts: int
 ) -> dict[int, Gaussians]:
     share = len(search.sample.rows) / search.method.geometry.profile.n_counted
-    with_far_rows = replace(search, sample=Picked(rows, np.arange(len(rows)), np.zeros(len(rows))))
-    kmeans = search.kmeans if search.has_all_rows else with_far_rows.kmeans
     models, scores = {}, {}
-    for count in [count for count in counts if count <= len(rows)] or counts[:1]:
-        starts = search.starts(kmeans(count) if init == "auto" else init, restarts)
-        run = search.on_sample(rows, count, starts)
-        models[count], mass = search.generalised(run.model, rows), run.model.mass * share
-        scores[count] = run.model.bic(Likelihood(-run.loss * mass, mass))
-        if count - min(scores, key=scores.__getitem__) >= patience:
-            break
+    with search.views(rows, min(counts[-1], PROBING_CLUSTERS), init) as views:
+        for count in [count for count in counts if count <= len(rows)] or counts[:1]:
+            run = search.fit_sample(rows, count, views, init, restarts)
+            models[count], mass = search.generalised(run.model, rows), run.model.mass * share
+            scores[count] = run.model.bic(Likelihood(-run.loss * mass, mass))
+            if count - min(scores, key=scores.__getitem__) >= patience:
+                break
     return models
 
 

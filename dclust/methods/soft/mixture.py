@@ -33,6 +33,8 @@ from dclust.methods.soft.gaussians import (
 )
 from dclust.methods.soft.given import given_fields
 from dclust.methods.soft.model import SoftClusterer
+from dclust.methods.soft.search import MixtureSearch
+from dclust.methods.soft.units import SAMPLE_ROWS
 
 MOST_PRODUCTS = 2**23  # clusters x columns^2: each running task holds the sums of half as many
 MOST_AUTO = 64
@@ -51,8 +53,9 @@ class GaussianMixture(SoftClusterer[Gaussians]):
     covariance_type : "full", "tied", "diag" or "spherical"
     tol : float
         Stop when the mean log-likelihood of a row changes by less.
-    reg_covar : float
-        Added to each variance, after scaling.
+    reg_covar : float or "auto"
+        Added to each variance, after scaling. "auto" is a millionth of the square of the column's spread,
+        so that the fit is the same in any units.
     max_iter : int
     n_init : int
         Restarts, on the sample.
@@ -80,11 +83,12 @@ class GaussianMixture(SoftClusterer[Gaussians]):
 
     _method = "mixture"
     _for_categories = "fuzzy or kprototypes"
+    _calibration_rows = SAMPLE_ROWS
     _rules: ClassVar[dict[str, Rule]] = RULES | {
         "n_components": CLUSTER_COUNTS | one_of(None),
         "n_clusters": CLUSTER_COUNTS,
         "covariance_type": one_of(*COVARIANCE_TYPES),
-        "reg_covar": NOT_NEGATIVE,
+        "reg_covar": NOT_NEGATIVE | one_of("auto"),
         "init_params": one_of(*_STARTS),
         "weights_init": _ARRAY,
         "means_init": _ARRAY,
@@ -98,7 +102,7 @@ class GaussianMixture(SoftClusterer[Gaussians]):
         n_clusters: Any = "auto",
         covariance_type: str = "full",
         tol: float = 1e-4,
-        reg_covar: float = 1e-6,
+        reg_covar: float | str = "auto",
         max_iter: int = 200,
         n_init: int = 1,
         init: Any = "auto",
@@ -226,10 +230,13 @@ class GaussianMixture(SoftClusterer[Gaussians]):
 
     def _method_on(self, geometry: Geometry, columns: Columns) -> EM:
         given = given_fields(self, columns, self._counts()[0])
-        return EM(geometry, self.tol, self.covariance_type, float(self.reg_covar), given)
+        reg_covar = None if self.reg_covar == "auto" else float(self.reg_covar)
+        has_given_start = "points" in given or not isinstance(self.init, str)
+        return EM(geometry, self.tol, self.covariance_type, reg_covar, given, has_given_start)
 
     def _search(self, search: Search[Gaussians]) -> Plan[tuple[Run[Gaussians], dict[str, Any]]]:
         init, (fewest, most) = _STARTS[self.init_params] if self.init == "auto" else self.init, self._counts()
+        search = MixtureSearch.of(search)
         if fewest == most:
             return (yield from search.best_of(self.n_init, most, init)), {}
         if not self._asked:

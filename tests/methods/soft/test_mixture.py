@@ -254,3 +254,68 @@ def test_a_fitted_model_keeps_its_covariance_type():
 def test_opens_the_stored_model():
     model, frame = dclust.load(STORED / "mixture-v1"), pd.DataFrame(book_table("iris"))
     assert model.bic(frame) == pytest.approx(580.8389, abs=1e-4)
+
+
+def strips(count, width, seed, length=30.0, rows_each=200):
+    """Long Gaussians of unequal sizes that lie side by side, ten deviations apart, in a random direction."""
+    rng = np.random.default_rng(seed)
+    shares = rng.uniform(0.5, 1.5, count)
+    labels = rng.choice(count, count * rows_each, p=shares / shares.sum())
+    rows = rng.normal(0, length, (len(labels), width))
+    rows[:, 0] = rng.normal(3 * labels, 0.3)
+    return rows @ np.linalg.qr(rng.standard_normal((width, width)))[0], labels
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "options", [{"n_clusters": "2:4"}, {"n_clusters": 5}, {"n_clusters": 4, "init": "k-means++", "n_init": 2}]
+)
+@pytest.mark.filterwarnings("ignore:The best K")
+def test_the_fit_does_not_depend_on_units_or_origin(kind, options):
+    model = GaussianMixture(covariance_type=kind, **options).fit(IRIS)
+    one_alone = [] if kind == "spherical" else [([1, 1e7, 1, 1e-5], 0)]
+    for units, shift in [(1e-4, 0), (3e6, 0), (1, [1e5, 0, -7, 1e3]), *one_alone]:
+        other = GaussianMixture(covariance_type=kind, **options).fit(IRIS * units + shift)
+        assert adjusted_rand(other.labels_, model.labels_) == 1
+        jacobian = len(IRIS) * np.log(np.broadcast_to(units, 4)).sum()
+        assert other.log_likelihood_ + jacobian == pytest.approx(model.log_likelihood_, abs=1e-3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_default_regularizer_swamps_neither_small_units_nor_near_clusters(kind):
+    labels = np.arange(600) % 3
+    rows = (np.random.default_rng(0).normal(size=(600, 2)) + np.array([0, 10, 1e6])[labels, None]) * 1e-5
+    for start in ({}, {"n_clusters": 3, "init": rows[:3]}):
+        model = GaussianMixture(covariance_type=kind, **start).fit(rows)
+        assert adjusted_rand(model.labels_, labels) == 1
+        np.testing.assert_allclose(matrices(model).diagonal(0, 1, 2), 1e-10, rtol=0.3)
+
+
+def test_a_given_regularizer_is_added_after_scaling():
+    for scale, added in (("none", np.full(4, 0.5)), ("zscore", 0.5 * IRIS.var(axis=0))):
+        model = GaussianMixture(1, covariance_type="diag", reg_covar=0.5, scale=scale).fit(IRIS)
+        np.testing.assert_allclose(model.covariances_[0], IRIS.var(axis=0) + added)
+
+
+@pytest.mark.parametrize(
+    ("count", "width", "length", "kind"),
+    [(2, 2, 30, "full"), (3, 8, 30, "full"), (4, 3, 500, "tied"), (5, 4, 30, "full")],
+)
+def test_finds_long_parallel_clusters(count, width, length, kind):
+    rows, labels = strips(count, width, count, length)
+    for asked in (count, "auto"):
+        assert adjusted_rand(GaussianMixture(asked, covariance_type=kind).fit_predict(rows), labels) > 0.99
+
+
+def test_finds_parallel_clusters_beside_missing_values_and_a_constant_column():
+    rows, labels = strips(3, 3, 0, rows_each=500)
+    rows = np.column_stack([rows, np.ones(len(rows))])
+    rows[::20, 1] = np.nan
+    complete = ~np.isnan(rows).any(axis=1)
+    assert adjusted_rand(GaussianMixture(3).fit_predict(rows)[complete], labels[complete]) > 0.99
+
+
+def test_finds_parallel_clusters_along_a_column_with_diagonal_covariances():
+    rng, labels = np.random.default_rng(0), np.arange(1000) % 5
+    rows = np.column_stack([rng.normal(0, 30, (1000, 4)), rng.normal(3 * labels, 0.3)])
+    assert adjusted_rand(GaussianMixture(covariance_type="diag").fit_predict(rows), labels) == 1
