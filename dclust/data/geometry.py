@@ -8,6 +8,7 @@ import numpy as np
 from dclust.data.centres import Centres
 from dclust.data.profile import Profile
 from dclust.data.scaling import Space, grand_mean
+from dclust.data.sparse_shares import row_strips
 from dclust.data.sums import Summing, Sums
 from dclust.engine.block import Array, Block
 
@@ -43,8 +44,11 @@ class Geometry:
         return self._allowed(means)
 
     def shift(self, before: Array, after: Array) -> float:
-        steps = (after - before) * self.space.point_factors
-        return float(np.square(steps, out=steps).sum())
+        total = 0.0
+        for strip in row_strips(*after.shape) if self.space.category_counts else [slice(None)]:
+            steps = (after[strip] - before[strip]) * self.space.point_factors
+            total += float(np.square(steps, out=steps).sum())
+        return total
 
     def _allowed(self, points: Array) -> Array:
         return self.space.modal(points) if self.modal else self.space.allowed(points)

@@ -12,10 +12,13 @@ from typing import Self
 import numpy as np
 
 from dclust.data.profile import Profile
+from dclust.data.sparse_shares import LARGE, Packed, row_strips
 from dclust.engine.block import Array, Block, frozen
+from dclust.kernels.assign_direct import SparseCosts
 from dclust.kernels.distances import Targets
 
 SCALES = ("none", "zscore", "range")
+FEW_COLUMNS = 32  # for which a loop over the columns is faster than work on all shares at once
 _LARGEST_FACTOR = 1e150
 _NO_COSTS = frozen(np.empty((0, 0)))
 
@@ -43,7 +46,7 @@ class Space:
     def point_factors(self) -> Array:
         return np.concatenate([self.factors, np.sqrt(self.share_weights)])
 
-    @property
+    @cached_property
     def share_columns(self) -> list[slice]:
         """Where each categorical column lies in a point."""
         starts = (self.offsets + self.n_numeric).tolist()
@@ -78,6 +81,20 @@ class Space:
 
     def modal(self, points: Array) -> Array:
         """With all of each column's share given to its commonest category, the first among equals."""
+        if points.size < LARGE or points.ndim == 1:
+            return self._modal(points)
+        modal = np.zeros(points.shape)
+        modal[:, : self.n_numeric] = points[:, : self.n_numeric]
+        for strip in row_strips(*points.shape):
+            clusters = np.arange(len(points))[strip]
+            if len(self.category_counts) > FEW_COLUMNS:
+                modal[strip] = self._modal(points[strip])
+                continue
+            for columns in self.share_columns:
+                modal[clusters, columns.start + points[strip, columns].argmax(axis=1)] = 1
+        return modal
+
+    def _modal(self, points: Array) -> Array:
         shares, positions = points[..., self.n_numeric :], np.arange(len(self.share_weights))
         commonest = np.where(shares == self.by_column(np.maximum, shares), positions, len(positions))
         chosen = positions == self.by_column(np.minimum, commonest)
@@ -88,13 +105,42 @@ class Space:
         return frozen(self.factors), frozen(self.offsets)
 
     def targets(self, points: Array) -> Targets:
-        factors, offsets = self._for_kernels
+        targets = self.numeric_targets(points)
         if not self.category_counts:
-            return Targets(frozen(points), factors, _NO_COSTS, offsets)
-        numbers, shares = points[:, : self.n_numeric], points[:, self.n_numeric :]
+            return targets
+        costs = np.empty((len(self.share_weights), len(points)))
+        for strip in row_strips(*points.shape):
+            costs[:, strip] = self.costs(points[strip]).T
+        return targets._replace(costs=frozen(costs))
+
+    def costs(self, points: Array) -> Array:
+        """Return, as points x categories, what a row pays for holding each category."""
+        shares = points[:, self.n_numeric :]
         if_absent = self.share_weights * shares**2
-        costs = self.by_column(np.add, if_absent) - if_absent + self.share_weights * (1 - shares) ** 2
-        return Targets(frozen(numbers), factors, frozen(costs.T), offsets)
+        return np.asarray(
+            self.by_column(np.add, if_absent) - if_absent + self.share_weights * (1 - shares) ** 2
+        )
+
+    def sparse_costs(self, points: Array) -> SparseCosts | None:
+        """Return the same costs, to the bit, in little room; or None if the centers have most categories."""
+        weights, shares = self.share_weights, points[:, self.n_numeric :]
+        if (packed := Packed.of(shares)) is None:
+            return None
+        totals = np.empty((len(self.category_counts), len(points)))
+        for strip in row_strips(*shares.shape):
+            totals[:, strip] = np.add.reduceat(weights * shares[strip] ** 2, self.offsets, axis=1).T
+        centers, categories = np.divmod(packed.positions, len(weights))
+        others = totals[self._column_of_share[categories], centers] - weights[categories] * packed.values**2
+        costs = others + weights[categories] * (1 - packed.values) ** 2
+        order = np.argsort(categories, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(categories, minlength=len(weights))))
+        return SparseCosts(totals, weights.copy(), self.offsets.copy(), starts, centers[order], costs[order])
+
+    def numeric_targets(self, points: Array) -> Targets:
+        """Return the targets without the categories' costs."""
+        return Targets(
+            frozen(points[:, : self.n_numeric]), self._for_kernels[0], _NO_COSTS, self._for_kernels[1]
+        )
 
     def mean_variance(self, profile: Profile) -> float:
         """Of a column, after scaling."""

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import Space
+from dclust.data.sparse_shares import Packed
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.exact import as_floats
 from dclust.engine.reduction import Reduction
@@ -27,6 +28,11 @@ class Sums(NamedTuple):
     def plus(self, other: "Sums") -> "Sums":
         return Sums(self.values + other.values, self.masses + other.masses)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Checkpoints and messages between workers need not hold the zeros of many categories.
+        packed = Packed.of(self.masses)
+        return (Sums, tuple(self)) if packed is None else (unpacked_sums, (self.values, packed))
+
     @property
     def nbytes(self) -> int:
         return self.values.nbytes + self.masses.nbytes
@@ -35,6 +41,10 @@ class Sums(NamedTuple):
     def empty(self) -> Array:
         """Whether each cluster has no weight."""
         return np.asarray(~self.masses[:, :, 0].any(axis=1))
+
+
+def unpacked_sums(values: Array, masses: Packed) -> Sums:
+    return Sums(values, masses.unpacked())
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,10 @@ class Summing:
         )
         return cls(space, grid, next(limbs), next(limbs), profile.weight_range is not None)
 
+    def category_bytes(self, count: int) -> int:
+        """Return the size of the categories' part in the sums of so many clusters."""
+        return 8 * count * self.mass_limbs * len(self.space.share_weights)
+
     def zeros(self, count: int) -> Sums:
         slots = 1 + self.grid.gap_slots + len(self.space.share_weights)
         return Sums(
@@ -80,8 +94,12 @@ class Summing:
 
     def of_labelled(self, block: Block, count: int) -> Sums:
         sums = self.zeros(count)
-        self.move(sums, block, Moves(np.arange(len(block)), np.full(len(block), -1)), block.own_labels)
+        self.add(sums, block)
         return sums
+
+    def add(self, sums: Sums, block: Block) -> None:
+        """Add a labeled block's rows to the sums, in place."""
+        self.move(sums, block, Moves(np.arange(len(block)), np.full(len(block), -1)), block.own_labels)
 
     def weights(self, sums: Sums) -> Array:
         unit = np.ones((len(sums.masses), 1, 1), np.int64)
@@ -105,7 +123,19 @@ class Summing:
         numbers *= (self.grid.step if self.weighted else 1) / self.grid.scales
         if not self.space.category_counts:
             return numbers
-        return np.hstack([numbers, self._divide(categories, self.space.by_column(np.add, categories))])
+        if (packed := Packed.of(categories)) is None:
+            return np.hstack([numbers, self._divide(categories, self.space.by_column(np.add, categories))])
+        # Only the categories that a cluster has need a division.
+        totals = np.add.reduceat(categories, self.space.offsets, axis=2)
+        means = np.zeros((len(numbers), len(self.space.point_factors)))
+        means[:, : self.space.n_numeric] = numbers
+        for cluster, column in zip(*np.nonzero(~totals.any(axis=1)), strict=True):
+            means[cluster, self.space.share_columns[column]] = np.nan
+        clusters, _, shares = np.unravel_index(packed.positions, packed.shape)
+        columns = np.searchsorted(self.space.offsets, shares, side="right") - 1
+        above, below = categories[clusters, :, shares], totals[clusters, :, columns]
+        means[clusters, self.space.n_numeric + shares] = self._divide(above.T[None], below.T[None])[0]
+        return means
 
     def _divide(self, above: Array, below: Array) -> Array:
         out = np.empty((len(above), above.shape[2]))

@@ -36,6 +36,8 @@ class Dyadic:
         return np.where(below == 0, 0, above / np.where(below == 0, 1, below)).astype(np.float64)
 
     def floats(self) -> Array:
+        if not self.exponents.any():  # counts, which need no division
+            return self.integers.astype(np.float64)
         return self / Dyadic(np.ones((1, 1), object), np.zeros(1, np.int64))
 
     def _in_units(self, exponents: Array) -> Array:

@@ -1,10 +1,13 @@
 """Matrices of exact sums in int64. Unlike Python's integers, they are small and merge in a kernel."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any, Self
 
 import numpy as np
 
+from dclust.data.sparse_shares import row_strips
 from dclust.engine.block import Array, frozen
 from dclust.kernels.limbs import BITS, add_shifted
 from dclust.metrics.dyadic import Dyadic
@@ -32,6 +35,11 @@ class Limbs:
         for part in (self, other):
             add_shifted(frozen(part.values), part.bits, part.lows - lows, values)
         return Limbs(values, BITS, lows, tops, n_terms)
+
+    def total(self) -> Dyadic:
+        """Add all rows, a few at a time, since Python's integers take much room."""
+        count, _, width = self.values.shape
+        return reduce(add, (self.rows(strip).total() for strip in row_strips(count, width)))
 
     def rows(self, which: Any = slice(None)) -> Dyadic:
         first, *later = self.values[which].swapaxes(0, 1)

@@ -1,15 +1,16 @@
 """What follows from the moments: the centre and the scatter of each cluster, and of all rows."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, field
+from functools import cached_property
 from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from dclust.data.scaling import Space
-from dclust.engine.block import Array
+from dclust.data.sparse_shares import by_strips
+from dclust.engine.block import Array, frozen
 from dclust.metrics.dyadic import Dyadic
 from dclust.metrics.moments import Moments
 
@@ -27,6 +28,9 @@ class Groups(NamedTuple):
     deviations: Array  # their sums of squared deviations
     categories: Array  # groups x categories: the weight of each
 
+    def take(self, groups: slice) -> "Groups":
+        return Groups(*(part[groups] for part in self))
+
     def points(self, space: Space) -> Array:
         present = space.by_column(np.add, self.categories)
         return np.hstack([self.means, self.categories / np.where(present > 0, present, np.nan)])
@@ -41,13 +45,18 @@ class Groups(NamedTuple):
 
 def cluster_groups(moments: Moments, clusters: Array) -> tuple[Groups, Groups]:
     """Each of these clusters, and all of them as one."""
-    parts, strips, totals = (moments.masses, moments.sums, moments.squares), [], []
+    parts, groups, totals, done = (moments.masses, moments.sums, moments.squares), None, None, 0
     for own in np.array_split(clusters, len(clusters) * len(moments.masses.lows) // _STRIP_VALUES + 1):
         exact = [part.rows(own) for part in parts]
-        strips.append(_groups(*exact))
-        totals.append([part.total() for part in exact])
-    whole = _groups(*(reduce(add, part) for part in zip(*totals, strict=True)))
-    return Groups(*map(np.concatenate, zip(*strips, strict=True))), whole
+        strip = _groups(*exact)
+        groups = groups or Groups(*(np.empty((len(clusters), *part.shape[1:])) for part in strip))
+        for into, part in zip(groups, strip, strict=True):
+            into[done : done + len(own)] = part
+        own_totals = [part.total() for part in exact]
+        totals, done = list(map(add, totals, own_totals)) if totals else own_totals, done + len(own)
+    assert groups is not None
+    assert totals is not None
+    return groups, _groups(*totals)
 
 
 def _groups(masses: Dyadic, sums: Dyadic, squares: Dyadic) -> Groups:
@@ -72,6 +81,7 @@ class Partition:
     numbering: Array  # each label's number; the last entry is for -1
     reach: Array  # of each numeric column: no deviation from its mean, times the root of a weight, is larger
     has_gaps: bool
+    _points: list[Array] = field(default_factory=list, repr=False, compare=False)
 
     @classmethod
     def of(cls, moments: Moments) -> Self:
@@ -86,6 +96,15 @@ class Partition:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def points(self, space: Space) -> Array:
+        """Return the clusters' means, with NaN where one has no value. No scaling changes them."""
+        if not self._points:  # with many categories they are large, so all who ask share them
+            shape = len(self), len(space.point_factors)
+            self._points.append(
+                frozen(by_strips(*shape, lambda strip: self.clusters.take(strip).points(space)))
+            )
+        return self._points[0]
 
     @property
     def weight(self) -> float:
@@ -113,13 +132,20 @@ class Scatter:
     @cached_property
     def centres(self) -> Array:
         """Where a cluster's rows say nothing, it has the values of the grand centre."""
-        points = self.partition.clusters.points(self.space)
-        return self._allowed(np.where(np.isnan(points), self.grand_centre, points))
+        points = self.partition.points(self.space)
+        if not self.modal and not np.isnan(points).any():
+            return points
+        return by_strips(*points.shape, self._centres_of)
 
     @cached_property
     def within(self) -> Array:
         """W_l"""
-        return self.partition.clusters.scatter(self.space, self.centres)
+        clusters, width = self.partition.clusters, len(self.grand_centre)
+        return by_strips(
+            len(self.partition),
+            width,
+            lambda strip: clusters.take(strip).scatter(self.space, self._centres_of(strip)),
+        )
 
     @cached_property
     def total(self) -> float:
@@ -142,6 +168,10 @@ class Scatter:
         if count < 2 or n <= count or not within:
             return None
         return max(self.total - within, 0.0) / within * (n - count) / (count - 1)
+
+    def _centres_of(self, clusters: slice) -> Array:
+        points = self.partition.points(self.space)[clusters]
+        return self._allowed(np.where(np.isnan(points), self.grand_centre, points))
 
     def _allowed(self, points: Array) -> Array:
         return self.space.modal(points) if self.modal else points

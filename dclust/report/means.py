@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dclust.data.scaling import Space
+from dclust.data.sparse_shares import by_strips
 from dclust.engine.block import Array
 
 
@@ -56,7 +57,13 @@ class Means:
     @cached_property
     def scaled(self) -> Array:
         """The points as the distance sees them, about the overall mean."""
-        return np.asarray((self.points - self.overall) * self.space.point_factors)
+        scaled = self.points - self.overall
+        return np.asarray(np.multiply(scaled, self.space.point_factors, out=scaled))
+
+    @cached_property
+    def squared_lengths(self) -> Array:
+        """Of the scaled points."""
+        return by_strips(*self.points.shape, lambda strip: np.square(self.scaled[strip]).sum(axis=1))
 
     @cached_property
     def column_of(self) -> Array:
@@ -71,8 +78,13 @@ class Means:
         For shares it is Cohen's h, which unlike a z-score stays modest for a rare category.
         """
         width = self.space.n_numeric
-        numbers = (self.points - self.overall)[:, :width] / np.where(self.spreads > 0, self.spreads, np.inf)
-        return np.hstack([numbers, _angles(self.points[:, width:]) - _angles(self.overall[width:])])
+        spreads, usual = np.where(self.spreads > 0, self.spreads, np.inf), _angles(self.overall[width:])
+
+        def of_clusters(strip: slice) -> Array:
+            numbers = (self.points[strip, :width] - self.overall[:width]) / spreads
+            return np.hstack([numbers, _angles(self.points[strip, width:]) - usual])
+
+        return by_strips(*self.points.shape, of_clusters)
 
     @cached_property
     def variances(self) -> Array:

@@ -44,6 +44,8 @@ def _means(survey: Survey, names: Names, sizes: Array) -> Means:
     parts, width = survey.parts, survey.space.n_numeric
 
     def by_label(values: Array, otherwise: Array | float) -> Array:
+        if len(values) == len(sizes) and not np.isnan(values).any():
+            return values
         every = np.full((len(sizes), *values.shape[1:]), np.nan)
         every[survey.labels] = values
         return np.where(np.isnan(every), otherwise, every)

@@ -28,7 +28,7 @@ def map_of(means: Means, sample: Block | None) -> dict[str, Any]:
         kept = 1.0
     else:
         directions = _directions(means, sample)
-        scatter = means.shares @ (means.scaled**2).sum(axis=1)
+        scatter = means.shares @ means.squared_lengths
         kept = means.shares @ ((means.scaled @ directions) ** 2).sum(axis=1) / scatter if scatter else 1.0
         plane = directions * space.point_factors[:, None]
         plane /= np.sqrt(means.variances @ plane**2).max() or 1
@@ -54,7 +54,7 @@ def _centred(means: Means, rows: Block) -> Iterator[Array]:
 def _directions(means: Means, sample: Block | None) -> Array:
     """Features x 2. Centres on a line leave the second to the rows' own widest spread."""
     # A small cluster far out would take an axis for itself and squeeze all others, so it is drawn in.
-    lengths = np.linalg.norm(means.scaled, axis=1)
+    lengths = np.sqrt(means.squared_lengths)
     usual = np.quantile(lengths, 0.75, weights=means.shares, method="inverted_cdf")
     damping = usual / np.maximum(lengths, usual) if usual > _FLAT**0.25 * lengths.max() else 1
     found = _principal(means.scaled * (damping * np.sqrt(means.shares))[:, None])
@@ -68,8 +68,8 @@ def _directions(means: Means, sample: Block | None) -> Array:
 
 
 def _principal(rows: Array) -> list[Array]:
-    """The first two axes, or fewer if the rows span fewer."""
-    rows = rows / (np.abs(rows).max() or 1)
+    """The first two axes, or fewer if the rows span fewer. The rows are rescaled in place."""
+    rows /= max(rows.max(), -rows.min()) or 1
     is_wide = rows.shape[1] > len(rows)
     sizes, vectors = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
     axes = []

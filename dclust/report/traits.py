@@ -47,7 +47,8 @@ def heat_of(means: Means, clusters: Array) -> dict[str, Any]:
         strengths[columns.stop - 1] = 0
         if columns.stop - columns.start == 3:  # of two categories, one tells all
             strengths[columns.start] = 0
-    between = means.shares @ (means.points - means.overall) ** 2
+    offsets = means.points - means.overall
+    between = means.shares @ np.square(offsets, out=offsets)
     explained = between / np.where(means.variances > 0, means.variances, np.inf)
     features = [
         means.feature(at)
@@ -65,10 +66,13 @@ def heat_of(means: Means, clusters: Array) -> dict[str, Any]:
 def _strongest(means: Means, strengths: Array, count: int, most_of_a_column: int) -> list[int]:
     chosen: list[int] = []
     taken = np.zeros(means.space.n_columns, int)
-    for at in np.argsort(-strengths.round(9), kind="stable")[: np.count_nonzero(strengths)].tolist():
+    order = np.argsort(-strengths.round(9), kind="stable")[: np.count_nonzero(strengths)]
+    available = np.minimum(np.bincount(means.column_of[order]), most_of_a_column).sum()
+    count = min(count, int(available))  # so that the loop does not go through all of a column's categories
+    for at in order:
         taken[means.column_of[at]] += 1
         if taken[means.column_of[at]] <= most_of_a_column:
-            chosen.append(at)
+            chosen.append(int(at))
         if len(chosen) == count:
             break
     return chosen

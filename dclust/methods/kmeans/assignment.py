@@ -13,12 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.data.centres import Bounds, Centres
+from dclust.data.sparse_shares import LARGE
 from dclust.data.sums import Summing, Sums
 from dclust.engine.block import Array, Block
 from dclust.engine.reduction import Reduction
 from dclust.engine.shelf import Shelf
 
 BOUND_BYTES = 8
+BOUNDED_ROWS = 2  # for each category, from which a block that keeps no sums still keeps bounds
 
 
 def new_slot() -> str:
@@ -43,8 +45,21 @@ class Kept(NamedTuple):
         return rows + self.sums.nbytes + self.bounds.nbytes
 
 
+class Unsummed(NamedTuple):
+    """Labeled rows that take less room than their sums would, which have a slot for every category."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.own_labels))
+
+
+Partial = tuple[Sums | Unsummed, Any]
+
+
 @dataclass(frozen=True)
-class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
+class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     """Each cluster's sums, valid until the next pass; and the result of a rider on the labelled rows."""
 
     centres: Centres
@@ -52,7 +67,9 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
     slot: Hashable
     rider: Reduction[Any, Any] | None = None
 
-    def map(self, block: Block) -> tuple[Sums, Any]:
+    def map(self, block: Block) -> Partial:
+        if self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
+            return self._unsummed(block)
         kept = self._advance(block, _take(block.shelf, self.slot, self.centres, whole=True))
         ridden = self.rider and self.rider.map(block.labelled(kept.bounds.labels))
         if not block.shelf.resident:
@@ -64,7 +81,7 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
     def recallers(self) -> int:
         return 1
 
-    def recall(self, shelf: Shelf) -> tuple[Sums, Any] | None:
+    def recall(self, shelf: Shelf) -> Partial | None:
         kept = None if self.rider else _take(shelf, self.slot, self.centres, whole=False)
         if kept is None or kept.boundary is None:
             return None
@@ -75,11 +92,38 @@ class Assignment(Reduction[tuple[Sums, Any], tuple[Sums, Any]]):
         shelf.put(self.slot, kept, kept.nbytes)
         return kept.sums, None
 
-    def combine(self, first: tuple[Sums, Any], second: tuple[Sums, Any]) -> tuple[Sums, Any]:
-        return first[0].plus(second[0]), self.rider and self.rider.combine(first[1], second[1])
+    def combine(self, first: Partial, second: Partial) -> Partial:
+        return self._merged(first[0], second[0]), self.rider and self.rider.combine(first[1], second[1])
 
-    def finish(self, partial: tuple[Sums, Any]) -> tuple[Sums, Any]:
-        return partial[0], self.rider and self.rider.finish(partial[1])
+    def finish(self, partial: Partial) -> tuple[Sums, Any]:
+        return self._summed(partial[0]), self.rider and self.rider.finish(partial[1])
+
+    def _unsummed(self, block: Block) -> Partial:
+        """Bounds would keep the last centers alive, which pays only where rows far outnumber categories."""
+        earlier = block.shelf.take((self.slot, "bounds"))
+        is_valid = earlier is not None and len(earlier.centres) == len(self.centres)
+        bounds, _ = self.centres.assign(block, earlier if is_valid else None)
+        if block.shelf.resident and block.codes.size > BOUNDED_ROWS * len(self.summing.space.share_weights):
+            block.shelf.put((self.slot, "bounds"), bounds, bounds.nbytes)
+        rows = Block(block.start, *block.arrays, bounds.labels.copy())
+        return Unsummed((rows,)), self.rider and self.rider.map(block.labelled(rows.own_labels))
+
+    def _is_smaller_than_sums(self, nbytes: int) -> bool:
+        return self.summing.category_bytes(len(self.centres)) > max(nbytes, 8 * LARGE)
+
+    def _merged(self, first: Sums | Unsummed, second: Sums | Unsummed) -> Sums | Unsummed:
+        if isinstance(first, Unsummed) and isinstance(second, Unsummed):
+            both = Unsummed(first.blocks + second.blocks)
+            return both if self._is_smaller_than_sums(both.nbytes) else self._summed(both)
+        return self._summed(first).plus(self._summed(second))
+
+    def _summed(self, partial: Sums | Unsummed) -> Sums:
+        if isinstance(partial, Sums):
+            return partial
+        sums = self.summing.zeros(len(self.centres))
+        for block in partial.blocks:
+            self.summing.add(sums, block)
+        return sums
 
     def _advance(self, rows: Block, kept: Kept | None) -> Kept:
         sums = kept.sums if kept else self.summing.zeros(len(self.centres))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dclust.data.sparse_shares import by_strips
 from dclust.engine.block import Array
 from dclust.engine.randomness import Draws
 from dclust.methods.kmeans.mode_swaps import swap_modes
@@ -15,7 +16,7 @@ MOST_WORK = 2**39  # multiply-adds, had no row been skipped: some seconds
 
 
 def breathe(solver: SampleSolver, best: Solution, draws: Draws) -> Solution:
-    count = len(best.points)
+    count = best.n_clusters
     depth = min(max(DEPTH, count // 20), count, len(solver.rows) - count) if count > 1 else 0
     current, enough_work = best, solver.work + MOST_WORK
     while depth > 0 and best.error > 0 and solver.work < enough_work:
@@ -49,11 +50,15 @@ def polished(solver: SampleSolver, solution: Solution) -> Solution:
 
 def splits(solver: SampleSolver, solution: Solution, count: int, draws: Draws) -> Array:
     """New centres for the clusters of the highest error: beside the old one, toward one of its far rows."""
-    errors = np.bincount(solution.labels, solution.errors, len(solution.points))
+    errors = np.bincount(solution.labels, solution.errors, solution.n_clusters)
     clusters = np.argsort(-errors, kind="stable")[:count]
     rows = [draws.by_weight(solution.errors * (solution.labels == cluster), 1) for cluster in clusters]
     far, near = solver.points_at(np.concatenate(rows)), solution.points[clusters]
     return far if solver.geometry.modal else near + NUDGE * (far - near)
+
+
+def _squared_distances(points: Array, point: Array) -> Array:
+    return by_strips(*points.shape, lambda strip: np.square(points[strip] - point).sum(axis=1))
 
 
 def _least_missed(solver: SampleSolver, solution: Solution, count: int) -> list[int]:
@@ -67,7 +72,7 @@ def _least_missed(solver: SampleSolver, solution: Solution, count: int) -> list[
         dropped.append(centre)
         if len(dropped) == count:
             break
-        distances = np.square(points - points[centre]).sum(axis=1)
+        distances = _squared_distances(points, points[centre])
         distances[dropped] = np.inf
         if len(spared) + count < len(points):
             spared.add(int(distances.argmin()))

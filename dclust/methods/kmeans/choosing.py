@@ -70,7 +70,7 @@ def choose(
             sweep.run(rows)
             scores = {}
         chosen = next(iter(rules.ranked(sweep.decider, scores)), sweep.chosen)
-        if sweep.points(chosen) is not points:
+        if misled or chosen != sweep.chosen:
             points, sums = sweep.points(chosen), None
     if init == "auto" and restarts == 1:
         run = yield from fitting.from_sample_solution(

@@ -81,7 +81,7 @@ class Evidence:
 def _promising_row(solver: SampleSolver, solution: Solution, draws: Draws) -> Array | None:
     """A far row that, as a centre, may save more than the least useful centre does."""
     distances = solution.errors / solver.rows.weights
-    if len(solution.points) == 1 or not distances.any():
+    if solution.n_clusters == 1 or not distances.any():
         return None
     farthest = np.argsort(-distances, kind="stable")[: CANDIDATES**2]
     drawn = draws.by_weight(solution.errors * (distances / distances.max()), CANDIDATES)

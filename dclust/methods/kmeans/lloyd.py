@@ -35,11 +35,11 @@ def lloyd(
         if sums is None:
             sums, _ = yield Assignment(centres, geometry.summing, slot)
         refilled = (yield from _refill(geometry, centres, slot)) if sums.empty.any() else None
-        points = geometry.best_points(refilled or sums, points)
+        points, sums = geometry.best_points(refilled or sums, points), None
         settled = (
             refilled is None and geometry.shift(centres.points, points) <= stop.tol * geometry.mean_variance
         )
-        iterations, sums = iterations + 1, None
+        iterations, refilled = iterations + 1, None
     return Run(points, iterations)
 
 

@@ -13,7 +13,7 @@ LEAST_GAIN = 1e-9
 
 
 def swap_modes(solver: SampleSolver, solution: Solution) -> Solution:
-    while 0 < solver.rows.codes.size * len(solution.points) <= MOST_WORK and len(solution.points) > 1:
+    while 0 < solver.rows.codes.size * solution.n_clusters <= MOST_WORK and solution.n_clusters > 1:
         if (swapped := _best_swap(solver, solution)) is None:
             break
         tried = solver.solve(swapped, FINE, solution.error)
@@ -26,7 +26,7 @@ def swap_modes(solver: SampleSolver, solution: Solution) -> Solution:
 def _best_swap(solver: SampleSolver, solution: Solution) -> Array | None:
     """The points after the one swap that saves most, if any does."""
     space, rows = solver.geometry.space, solver.rows
-    count, n_shares = len(solution.points), len(space.share_weights)
+    count, n_shares = solution.n_clusters, len(space.share_weights)
     costs = solver.distances(solution.points)
     own = solution.labels == np.arange(count)[:, None]
     second = np.where(own, np.inf, costs).min(axis=0)

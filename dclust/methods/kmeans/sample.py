@@ -7,6 +7,7 @@ import numpy as np
 
 from dclust.data.geometry import Geometry
 from dclust.data.profile import Profiling
+from dclust.data.sparse_shares import Packed
 from dclust.engine.block import Array, Block
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather
@@ -43,10 +44,18 @@ def refining_size(n_rows: int, n_columns: int) -> int:
 
 
 class Solution(NamedTuple):
-    points: Array
+    stored: Array | Packed  # the points; a search holds many solutions, so large ones drop their zeros
     labels: Array
     errors: Array  # weighted, of each row
     utilities: Array  # of each centre: how much the error would rise without it
+
+    @property
+    def points(self) -> Array:
+        return self.stored.unpacked() if isinstance(self.stored, Packed) else self.stored
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.utilities)
 
     @property
     def error(self) -> float:
@@ -71,7 +80,7 @@ class SampleSolver:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._job.__exit__()
+        self._job.__exit__(None, None, None)
 
     def distances(self, points: Array) -> Array:
         """Points x rows, weighted."""
@@ -97,4 +106,5 @@ class SampleSolver:
         labels, nearest, second = self._job.reduce(Gather(self.geometry.centres(points).nearest_two)).T
         labels = labels.astype(np.intp)
         utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
-        return Solution(points, labels, nearest * self.rows.weights, utilities)
+        packed = Packed.of(points) if self.geometry.space.category_counts else None
+        return Solution(packed or points, labels, nearest * self.rows.weights, utilities)

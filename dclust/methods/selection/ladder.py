@@ -50,13 +50,13 @@ class Ladder:
         return True
 
     def _offer(self, solution: Solution) -> None:
-        if solution.error < self.solutions[len(solution.points)].error:
-            self.solutions[len(solution.points)] = solution
+        if solution.error < self.solutions[solution.n_clusters].error:
+            self.solutions[solution.n_clusters] = solution
 
     def _resized(self, solution: Solution, count: int) -> Solution:
-        while (now := len(solution.points)) < count:
+        while (now := solution.n_clusters) < count:
             new = splits(self.solver, solution, min(count - now, now), self.draws)
             solution = breathe_in(self.solver, solution, new)
-        while (now := len(solution.points)) > count:
+        while (now := solution.n_clusters) > count:
             solution = breathe_out(self.solver, solution, min(now - count, now // 2))
         return solution

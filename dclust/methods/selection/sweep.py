@@ -81,6 +81,7 @@ class Sweep:
             min(self.geometry.profile.n_counted - 1, 4),
             2,
         )
+        most = min(most, self._supported_clusters())
         top = min(FIRST_TOP, most)
         self._try(range(2, top + 1))
         while (
@@ -88,6 +89,16 @@ class Sweep:
         ):
             top = min(2 * top, LAST_TOP, most)
             self._try(range(2, top + 1))
+
+    def _supported_clusters(self) -> int:
+        """Return the largest K worth trying, which is lower where most values are missing.
+
+        A center needs several values in each column. With fewer, the error falls to zero on any data.
+        """
+        rows = self._ladder.solver.rows
+        present = np.count_nonzero(~np.isnan(rows.numbers)) + np.count_nonzero(rows.codes >= 0)
+        per_column = int(present) // self.geometry.space.n_columns
+        return LAST_TOP if 2 * per_column >= len(rows) else max(per_column // ROWS_PER_CLUSTER, FIRST_TOP)
 
     def _is_worth_widening(self) -> bool:
         return self._ladder.errors[self.counts[-1]] > 0

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dclust.data.scaling import Space
+from dclust.data.sparse_shares import by_strips
 from dclust.engine.block import Array
 from dclust.metrics.interpretation.names import Names
 from dclust.metrics.scatter import Groups, Partition
@@ -32,7 +33,7 @@ class Decomposition:
 
     @cached_property
     def means(self) -> Array:
-        return self.partition.clusters.points(self.space)
+        return self.partition.points(self.space)
 
     @cached_property
     def mean(self) -> Array:
@@ -56,8 +57,12 @@ class Decomposition:
     @cached_property
     def between(self) -> Array:
         """B_kv"""
-        steps = np.nan_to_num((self.means - self.mean) * self.space.point_factors, copy=False)
-        return np.asarray(self._present(self.partition.clusters) * steps * steps)
+
+        def of_clusters(strip: slice) -> Array:
+            steps = np.nan_to_num((self.means[strip] - self.mean) * self.space.point_factors, copy=False)
+            return np.asarray(self._present(self.partition.clusters.take(strip)) * steps * steps)
+
+        return by_strips(*self.means.shape, of_clusters)
 
     @cached_property
     def totals(self) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dclust.data.sparse_shares import by_strips
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.kernels.representatives import Bearings, note_representatives
@@ -47,16 +48,25 @@ class Representing(Reduction[Representatives, Representatives]):
     def of(cls, parts: Decomposition, clusters: Array, numbering: Array, columns: Array, count: int) -> Self:
         space, width = parts.space, parts.space.n_numeric
         mean = np.nan_to_num(parts.mean)
-        centres = np.where(np.isnan(parts.means[clusters]), mean, parts.means[clusters])
-        leanings = (centres - mean)[:, width:] * space.share_weights
+
+        def centres_of(strip: slice) -> Array:
+            means = parts.means[clusters[strip]]
+            return np.where(np.isnan(means), mean, means)
+
+        def leanings_of(strip: slice) -> Array:
+            leanings = (centres_of(strip) - mean)[:, width:] * space.share_weights
+            return np.asarray(leanings - space.by_column(np.add, leanings * mean[width:]))
+
+        shape = len(clusters), len(mean)
+        centres = by_strips(*shape, lambda strip: centres_of(strip)[:, :width])
         bearings = (
-            centres[:, :width],
-            (centres - mean)[:, :width] * space.factors,
+            centres,
+            (centres - mean[:width]) * space.factors,
             mean[:width],
             space.factors,
             parts.by_column(np.nan_to_num(parts.deviation * space.point_factors) ** 2),
-            space.targets(centres).costs.T,
-            leanings - space.by_column(np.add, leanings * mean[width:]),
+            by_strips(*shape, lambda strip: space.costs(centres_of(strip))),
+            by_strips(*shape, leanings_of),
             space.offsets,
         )
         return cls(Bearings(*bearings), numbering, columns, count)

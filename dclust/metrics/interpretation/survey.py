@@ -50,7 +50,7 @@ class Survey:
     @cached_property
     def gaps(self) -> Array:
         """The share of each column that is missing."""
-        masses, width = self.moments.masses.rows().total(), self.space.n_numeric
+        masses, width = self.moments.masses.total(), self.space.n_numeric
         whole, amounts = masses.integers[0, 0], masses.integers[0, 1:]  # all in one unit
         absent = [whole - amounts[columns].sum() for columns in self.space.share_columns]
         return np.array([amount / whole for amount in (*amounts[:width], *absent)], np.float64)
