@@ -86,7 +86,7 @@ class Job:
         answer = None
         while True:
             try:
-                reduction = plan.send(answer)
+                reduction, answer = plan.send(answer), None  # it may be large, so it is not held in the pass
             except StopIteration as end:
                 result: Result = end.value
                 return result

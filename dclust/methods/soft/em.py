@@ -134,7 +134,7 @@ class EM(Method[Gaussians]):
         return float(self._default_ridge(np.square(spreads).mean())) if len(spreads) else DEFAULT_RIDGE
 
     def _default_ridge(self, variances: Array) -> Array:
-        """From a given start EM takes scikit-learn's steps, so it keeps that constant where it is harmless."""
+        """From a given start EM takes scikit-learn's steps, so that constant stays where it is harmless."""
         if self.has_given_start:
             return np.asarray(np.minimum(DEFAULT_RIDGE, MAX_RIDGE * variances))
         return DEFAULT_RIDGE * variances
