@@ -82,19 +82,13 @@ def _without_closing_text(sample: bytes, dialects: list[Dialect]) -> bytes:
         return sample
     end = 0
     for dialect in dialects:
-        rows = [row for row in dialect.rows(sample) if row.filled]
-        if dialect.delimiter == WHITESPACE:  # any sentence may have a number among its words
-            rows = [row for row in rows if _is_mostly_numbers(row.filled[:JUDGED_COLUMNS])]
-            end = max(end, rows[-1].next_line if rows else 0)
-        else:
-            end = max(end, end_of_numbers(rows))
-        if end > len(lines):
-            break
-    return b"".join(lines[: end - 1]) if end > 3 else sample
-
-
-def _is_mostly_numbers(cells: list[str]) -> bool:
-    return sum(map(is_number, cells)) >= len(cells) / 2
+        if dialect.delimiter != WHITESPACE and end <= len(lines):
+            end = max(end, end_of_numbers([row for row in dialect.rows(sample) if row.filled]))
+    # Spaces are no proof of a table, since any sentence has them. But lines of numbers are no footnotes.
+    rest = (line.decode().split()[:JUDGED_COLUMNS] for line in lines[end - 1 :])
+    if end <= 3 or any(words and all(map(is_number, words)) for words in rest):
+        return sample
+    return b"".join(lines[: end - 1])
 
 
 def _is_plainly_tabbed(tabs: Dialect, sample: bytes) -> bool:

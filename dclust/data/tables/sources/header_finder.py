@@ -112,7 +112,9 @@ class HeaderFinder(Profile):
             label = above.cell(0)
             if self.sort(label) != "word" or len(above.filled) > 2:
                 break
-            set_apart = row.line > above.next_line or label.endswith(":")
+            set_apart = (
+                row.line > above.next_line or label.endswith(":") or 2 <= len(self.valued) < len(self.used)
+            )
             if (
                 set_apart
                 and self.votes(row)["word"] == len(self.valued)

@@ -15,10 +15,13 @@ MAX_HEADER_ROWS = 6
 _IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']""")  # Qualtrics
 _RESPONSE = ("Response", "Open-Ended Response")  # SurveyMonkey's mark of a question without items
 _YEAR = re.compile(r"(?:18|19|20)\d\d|2100")
-_PERIOD = re.compile(rf"(?:{_YEAR.pattern})(?:[^\d.,].{{0,14}})?")  # also 2019-20, 2021 Q1 and 2020 [p]
+_PERIOD = re.compile(rf"(?:{_YEAR.pattern})(?:\.0|[^\d.,].{{0,14}})?")  # also 2019-20 and 2021 Q1
 _TIME_LABEL = re.compile(
     r"(?i)(?:reference |time[ _])?(?:years?|time|period|date|quarter|month|jahr|année|año|période)"
 )
+_DIMENSION = re.compile(r"(?i)(?:geography|géographie|sexe?|gender|measure|units?)(?: \d+)*:?")
+_UNIT = re.compile(r"(?i)persons|number|dollars|percent(?:age)?|%|rate|index|units|thousands|millions")
+_THOUSANDS = re.compile(r"\$?'?000")
 _UNIT_LABEL = re.compile(r"(?i)(?:units?(?: of measure(?:ment)?)?|einheit|unités?|unidad):?")
 
 
@@ -128,12 +131,14 @@ class HeaderReader:
             return True
         if self._lacks_label(self.rows[at + 1]) and self._is_subheader(at + 1, certain=True):
             return True
-        years = list(self._periods(row).values())
-        is_series = self._is_regular(row) or len(set(years)) == 1
+        years = [int(cell) for cell in self._periods(row).values() if _YEAR.fullmatch(cell)]
+        is_series = self._is_regular(row) or (years and max(years) - min(years) <= 10)
         if not is_series or any(self._periods(other) for other in self.rows[at + 1 :]):
             return False
-        follows_labels = at > 1 and self.finder.votes(above, first=1)["word"] and len(above.filled) == 2
-        if follows_labels or (above.next_line < row.line and row.next_line == self.rows[at + 1].line):
+        follows_label = at > 1 and self.finder.votes(above, first=1)["word"] and len(above.filled) == 2
+        is_set_apart = above.next_line < row.line and row.next_line == self.rows[at + 1].line
+        is_yearly = self._is_regular(row) and abs(years[1] - years[0]) == 1
+        if follows_label or is_set_apart or is_yearly or _DIMENSION.fullmatch(above.cell(0)):
             return True
         if len(years) > 1 or len(self.rows) > 10:
             self.finder.notices.append(
@@ -152,7 +157,7 @@ class HeaderReader:
         index = next((each for each in below if self._names_the_index(each, top)), None)
         levels = [each for each in range(top, index or end) if each == at or self._is_level(each, at)]
         # Names that are whole without the other levels stay short, unless pandas plainly wrote them.
-        is_pandas = index or any(self._has_repeats(self.rows[each]) for each in levels)
+        is_pandas = index or any(self._has_repeats(self.rows[each]) for each in levels if each < at)
         if self._is_whole(at) and not is_pandas and not self._names_identifiers(levels[0], at):
             levels = [at]
         names = self._joined(levels) if len(levels) > 1 else row.cells
@@ -167,8 +172,7 @@ class HeaderReader:
             return qualtrics.end
         end = at + 1
         while end - at < MAX_HEADER_ROWS and end + 1 < len(self.rows):
-            # Two doubtful rows in a row are likelier to be data with words among the numbers.
-            if not self._is_subheader(end, certain=certain or (end > at + 1 and self._is_whole(at))):
+            if not self._is_subheader(end, certain=certain):
                 break
             end += 1
         return end
@@ -179,11 +183,15 @@ class HeaderReader:
         votes = finder.votes(row)
         if len(row.cells) > finder.width or row.is_remark:
             return False
+        if self._lacks_label(row) and all(map(_THOUSANDS.fullmatch, row.filled)):
+            return True
         if votes["value"]:
             return not certain and self._numbers_a_level(at)
         words = [column for column in finder.valued if finder.sort(row.cell(column)) == "word"]
         if words and not self._recurs(at, words):
-            is_labeled = bool(_UNIT_LABEL.fullmatch(row.cell(0)))
+            is_labeled = _UNIT_LABEL.fullmatch(row.cell(0)) or all(
+                _UNIT.fullmatch(row.cell(column)) for column in words
+            )
             if is_labeled or (self._lacks_label(row) and self._lacks_text(row)):
                 return True
         if certain or len(row.cells) != finder.width:
@@ -192,15 +200,26 @@ class HeaderReader:
             return True
         if len(words) == len(finder.valued) >= 2 and not self._recurs(at, words):
             return True
+        is_spanning = words == self.measured[:1] and len(row.filled) == 2 and len(self._periods(above)) > 1
+        if is_spanning and not self._recurs(at, words):
+            return True  # one unit for all years
         return self._asks_questions(at) or self._fills_in(row, above)
 
     def _numbers_a_level(self, at: int) -> bool:
         """Tell whether numbers are the lower level of columns such as (sales, 1), (sales, 2), (cost, 1)."""
         row, above = self.rows[at], self.rows[at - 1]
-        pairs = {(above.cell(column), row.cell(column)) for column in self.measured}
-        if not self._has_repeats(above) or len(pairs) < len(self.measured):
+        groups: dict[str, list[str]] = {}
+        spread = self._spread(above)
+        for column in self.finder.valued:
+            groups.setdefault(spread[column], []).append(row.cell(column))
+        cycles = [cells for cells in groups.values() if len(cells) > 1]
+        if not cycles or any("" in cells or len(set(cells)) < len(cells) for cells in cycles):
             return False
-        return self._lacks_label(row) or self._names_the_index(at + 1, at - 1)
+        is_cyclic = len(cycles) > 1 and all(cells == cycles[0] for cells in cycles)
+        if is_cyclic and not self._recurs(at, self.measured):
+            return True
+        is_marked = self._lacks_label(row) or self._names_the_index(at + 1, at - 1)
+        return is_marked and (is_cyclic or self._has_repeats(above))
 
     def _asks_questions(self, at: int) -> bool:
         """Tell whether a row spells out the names above it, as 'Start Date' and 'How old are you?' do."""
@@ -221,7 +240,7 @@ class HeaderReader:
         return bool(unnamed) and all(map(row.cell, unnamed)) and self._lacks_label(row)
 
     def _names_the_index(self, at: int, top: int) -> bool:
-        """Tell whether a row only names the first columns, as pandas and Eurostat write it below a header."""
+        """Tell whether a row below a header only names the first columns, as in pandas and Eurostat."""
         row, first, lowest, finder = self.rows[at], self.rows[top], self.rows[at - 1], self.finder
         labels = [row.cell(column) for column in range(len(row.filled))]
         columns = [column for column in self.measured if column >= len(labels)]
@@ -248,11 +267,13 @@ class HeaderReader:
     def _is_level(self, at: int, main: int) -> bool:
         """Tell whether a row of the header tells columns apart. One such as 'Sex, Both' does not."""
         row, spread = self.rows[at], self._spread(self.rows[at])
+        if _UNIT_LABEL.fullmatch(row.cell(0)) and self._is_whole(main):
+            return False
         if len({spread[column] for column in self.measured}) > 1 or self._names_identifiers(at, main):
             return True
         if not self.measured:
             return len({spread[column] for column in self.finder.used[1:]}) > 1
-        return self._has_repeats(row) and not (row.cell(0) and self.rows[main].cell(0))
+        return at < main and self._has_repeats(row) and not (row.cell(0) and self.rows[main].cell(0))
 
     def _names_identifiers(self, at: int, main: int) -> bool:
         """Tell whether a row has a name such as 'RespondentID' above an empty cell of the main row of names."""
@@ -291,7 +312,7 @@ class HeaderReader:
         return self._is_complete(self.rows[at], self.finder.used[1:])
 
     def _has_repeats(self, row: Row) -> bool:
-        """Tell whether a row names all columns of values, and some alike, as the upper levels of pandas do."""
+        """Tell whether a row names all columns of values, some alike, as the upper levels of pandas do."""
         names = [row.cell(column) for column in self.finder.valued]
         names = list(dropwhile(lambda name: not name, names))
         return all(names) and len(set(names)) < len(names)

@@ -48,7 +48,7 @@ def text_blocks(
 
 
 def with_long_last_block(blocks: Iterator[TextBlock], min_bytes: int) -> Iterator[TextBlock]:
-    """Join the last blocks, so that the last `min_bytes` of the text are seen together wherever it was cut."""
+    """Join the last blocks, so that the last `min_bytes` of the text are in one block."""
     held: list[TextBlock] = []
     for block in blocks:
         held.append(block)

@@ -9,7 +9,7 @@ from itertools import chain, islice
 import pyarrow as pa
 from pyarrow import csv
 
-from dclust.data.options import WHITESPACE
+from dclust.data.options import WHITESPACE, quoted
 from dclust.data.tables.batch import Batch, Cells, Part, Request, part_bytes
 from dclust.data.tables.limits import MAX_COLUMNS, MAX_LINE_BYTES, check_width, line_too_long
 from dclust.data.tables.names import PADDING
@@ -144,8 +144,9 @@ class _Parser:
 
     def parse(self) -> Batch:
         columns = self._with_arrow() if self.block.regular else None
+        remarks: list[Row] = []
         if columns is None:
-            rows = list(self._rows())
+            rows = list(self._rows(remarks))
             lines = [row.line for row in rows]
             cells = zip(*(row.cells for row in rows), strict=True) if rows else [()] * self.layout.width
             columns = [pa.array([cell or None for cell in column], pa.string()) for column in cells]
@@ -156,7 +157,7 @@ class _Parser:
             )
         else:
             where = partial(_Parser._where, self)
-        batch = Batch(self.layout.header, columns, len(columns[0]), where)
+        batch = Batch(self.layout.header, columns, len(columns[0]), where, self._notices(remarks))
         return tidied(
             batch, self.layout, first=self.block.line == self.layout.first_line, last=self.block.last
         )
@@ -197,11 +198,21 @@ class _Parser:
     def _lines(self) -> list[int]:
         return [row.line for row in self.dialect.rows(self.block.data, self.block.line) if row.cells]
 
-    def _rows(self) -> Iterator[Row]:
+    def _notices(self, remarks: list[Row]) -> tuple[str, ...]:
+        if not remarks:
+            return ()
+        others = f", and {len(remarks) - 1:,} more below it" if len(remarks) > 1 else ""
+        first = quoted(" ".join(remarks[0].filled))
+        return (f"{self.place}, line {remarks[0].line}: skipped the comment {first}{others}.",)
+
+    def _rows(self, remarks: list[Row]) -> Iterator[Row]:
+        """Yield the rows of data, and add the lines of comment to `remarks`."""
         for row in self.dialect.rows(self.block.data, self.block.line):
             if len(row.cells) == self.layout.width:
                 yield row
-            elif row.filled and not row.is_remark:
+            elif row.is_remark:
+                remarks.append(row)
+            elif row.filled:
                 yield Row(row.line, row.next_line, self._fitted(row))
 
     def _fitted(self, row: Row) -> list[str]:

@@ -22,7 +22,12 @@ def tidied(batch: Batch, layout: Layout, *, first: bool, last: bool) -> Batch:
     empty = _rows_equal_to(batch, [""] * layout.width)
     dropped = empty
     if layout.header_row and len(names := layout.header_row.cells) == layout.width:
-        dropped = np.union1d(empty, _rows_equal_to(batch, [name.strip(PADDING) for name in names]))
+        repeats = _rows_equal_to(batch, [name.strip(PADDING) for name in names])
+        dropped = np.union1d(empty, repeats)
+        if len(repeats):
+            others = f", and {len(repeats) - 1:,} more below it" if len(repeats) > 1 else ""
+            notice = f"{batch.where(int(repeats[0]))}: skipped a repetition of the header{others}."
+            batch = replace(batch, notices=(*batch.notices, notice))
     if len(dropped):
         batch = replace(_without(batch, dropped), empty_rows=batch.empty_rows + len(empty))
     if last and batch.n_rows > 1 and (label := _total_label(batch, whole=first)):
