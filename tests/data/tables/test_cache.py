@@ -1,13 +1,17 @@
+import errno
 import gc
 import os
+import resource
 import shutil
 import subprocess
 import sys
 
 import dask.dataframe as dd
+import numpy as np
 import pytest
 
 import dclust
+from dclust.data.cache import entry
 from tests.data.tables.tables import contents, customers, expected, saved
 
 
@@ -92,3 +96,63 @@ def test_processes_that_parse_one_file_at_once_all_succeed(tmp_path, cache):
     assert [float(process.communicate()[0]) for process in processes] == [frame.income.iloc[-1]] * 3
     assert len(entries(cache)) == 1
     assert contents(dclust.open(path)) == expected(frame)
+
+
+DAMAGES = {
+    "cut": lambda data: data[: len(data) // 2],
+    "zeroed": lambda data: bytes(len(data)),
+    "one bit": lambda data: data[:-1] + bytes([data[-1] ^ 1]),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGES)
+@pytest.mark.parametrize("part", ["table.zarr/numbers/c/0/0", "table.zarr/zarr.json", "lease", "checksum"])
+def test_a_damaged_entry_is_built_again(tmp_path, cache, part, damage):
+    path = saved(tmp_path, "a\n1\n2\n")
+    dclust.open(path)
+    file = next(cache.glob(f"*/{part}"))
+    file.write_bytes(DAMAGES[damage](file.read_bytes()))
+    assert contents(dclust.open(path)) == {"a": [1, 2]}
+    assert len(entries(cache)) == 1
+
+
+def test_a_cache_that_cannot_be_made_or_an_entry_that_cannot_be_opened(tmp_path, cache, monkeypatch):
+    path = saved(tmp_path, "a\n1\n2\n")
+    dclust.open(path)
+    (lease := next(cache.glob("*/lease"))).unlink()
+    lease.mkdir()
+    assert contents(dclust.open(path)) == {"a": [1, 2]}
+    monkeypatch.setenv("DCLUST_CACHE", str(path / "below a file"))
+    assert contents(dclust.open(path)) == {"a": [1, 2]}
+
+
+def test_a_full_cache_gives_way_to_the_temporary_folder(cache):
+    def build(folder):
+        if folder.is_relative_to(cache):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        (folder / "rows").write_text("whole")
+
+    assert (entry("subject", "state", build).folder / "rows").read_text() == "whole"
+    assert entries(cache) == {}
+
+
+def test_with_no_room_anywhere_files_are_still_read(tmp_path, cache):
+    frame, values = customers(500), np.arange(3000.0).reshape(-1, 2)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    np.savez_compressed(tmp_path / "x.npz", values)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        table, array = dclust.open(tmp_path / "t.csv"), dclust.open(tmp_path / "x.npz")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(table) == expected(frame)
+    np.testing.assert_array_equal(array._table.numbers.read(700, 900), values[700:900])
+    assert entries(cache) == {}
+
+
+def test_a_cache_that_is_emptied_during_a_fit_is_named(tmp_path, cache):
+    data = dclust.open(saved(tmp_path, "a\n1\n2\n7\n"))
+    next(cache.glob("*/table.zarr/numbers/c/0/0")).unlink()
+    with pytest.raises(dclust.InputError, match="copy in the cache was deleted"):
+        dclust.KMeans(2).fit(data)
