@@ -70,11 +70,12 @@ def _judged(table: Any) -> Dataset:
     try:
         return open_dataset(table, ReadOptions())
     except InputError:  # in a few rows, every column may look unfit
-        if not is_frame(table):
+        if not is_instance(table, "pandas", "DataFrame"):
             raise
         named = all(isinstance(label, str) for label in table.columns)
         names = distinct_names(table.columns) if named else positional_names(len(table.columns))
-        wanted = [name for name, kind in zip(names, table.dtypes, strict=True) if kind.kind != "M"]
+        columns = zip(names, table.head().items(), strict=True)
+        wanted = [name for name, (_, cells) in columns if not any(is_date(str(cell)) for cell in cells)]
         with suppress(InputError):
             return open_dataset(table, ReadOptions.of(columns=wanted))
         raise

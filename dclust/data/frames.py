@@ -53,7 +53,8 @@ def whole_frame(frame: Any, like: Schema | None) -> Dataset:
     if is_instance(frame, "pandas", "DataFrame"):
         numbers, partitions = frame.to_numpy(dtype, na_value=np.nan), None
     else:
-        numbers = frame.astype(dtype).to_dask_array(lengths=True)
+        # Unless it is optimized first, Dask miscounts the partitions that it joins in reading Parquet.
+        numbers = frame.astype(dtype).optimize(fuse=False).to_dask_array(lengths=True)
         partitions = _partition_lengths(frame, numbers.chunks[0])
     named, width = all(isinstance(label, str) for label in frame.columns), len(frame.columns)
     names = distinct_names(frame.columns) if named else positional_names(width)

@@ -205,6 +205,25 @@ def test_rounding_is_mended_in_a_copy(seed, metric, dtype):
     np.testing.assert_array_equal(values, before)
 
 
+@pytest.mark.parametrize("spread", [0.03, 0.3, 3])
+@pytest.mark.parametrize("widened", [False, True])
+def test_float32_arithmetic_is_mended_but_a_fault_is_not(spread, widened):
+    rng = np.random.default_rng(0)
+    rows = (rng.normal(size=384) + spread * rng.normal(size=(100, 384))).astype(np.float32)
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    cosines = 1 - (rows / np.linalg.norm(rows, axis=1, keepdims=True) ** 2) @ rows.T * (
+        np.linalg.norm(rows, axis=1)[:, None] / np.linalg.norm(rows, axis=1)
+    )
+    for values in (cosines, 1 - unit @ unit.T, *[np.sqrt(abs(2 - 2 * unit @ unit.T))] * (spread > 0.1)):
+        dtype = np.float64 if widened else np.float32
+        mended = opened(values.astype(dtype))._matrix.values
+        assert (mended == mended.T).all()
+        assert not mended.diagonal().any()
+        values[3, 5] *= 1.01
+        with pytest.raises(InputError, match="not symmetric"):
+            opened(values.astype(dtype))
+
+
 def changed(value, *cells):
     values = LINE.copy()
     for cell in cells or ((3, 5), (5, 3)):

@@ -48,8 +48,8 @@ def test_codes_match_by_value(old, new, tmp_path):
     frames = [pd.DataFrame({"area": np.array(codes)[GROUPS], "noise": NOISE}) for codes in (old, new)]
     model = KMeans(3).fit(dclust.open(frames[0], categorical="area"))
     for source in forms_of(frames[1], tmp_path / "new"):
-        assert adjusted_rand_score(GROUPS, labels := np.asarray(model.predict(source))) == 1
-        np.testing.assert_array_equal(labels, model.labels_)
+        assert adjusted_rand_score(GROUPS, model.labels_) == 1
+        np.testing.assert_array_equal(model.predict(source), model.labels_)
 
 
 def test_a_value_that_several_categories_have_matches_none():
@@ -155,3 +155,8 @@ def test_a_column_with_one_label_so_far_is_no_tick_box(cuts):
         model.partial_fit(frame[start:stop])
     expected = IncrementalKMeans(3).partial_fit(frame)
     np.testing.assert_array_equal(model.transform(frame), expected.transform(frame))
+
+
+def test_a_first_row_with_a_date_and_an_empty_cell():
+    row = pd.DataFrame({"spend": [1.5], "day": ["2024-01-01"], "plan": ["a"], "coupon": [None]})
+    assert list(IncrementalKMeans(3).partial_fit(row).feature_names_in_) == ["spend", "plan", "coupon"]

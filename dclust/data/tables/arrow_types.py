@@ -15,6 +15,7 @@ from dclust.data.tables.names import distinct_names, tidy
 from dclust.errors import InputError
 
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_INTERVAL = np.dtype([("months", np.int32), ("days", np.int32), ("nanoseconds", np.int64)])
 _SPARK_VECTOR_FIELDS = {"type", "size", "indices", "values"}
 _SPARK_SPARSE = 0
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -50,13 +51,28 @@ def plain(cells: Cells) -> Cells:
     return cells
 
 
+def is_duration(kind: Any) -> bool:
+    return bool(types.is_duration(kind) or types.is_interval(kind))
+
+
 def seconds(durations: Cells) -> Cells:
-    """Return durations as seconds. A duration gives the same bits in every stored resolution."""
-    per_second = _TICKS_PER_SECOND[durations.type.unit]
-    ticks = durations.cast(pa.int64()).fill_null(0).to_numpy()
+    """Return durations as seconds. A duration gives the same bits in every stored resolution.
+
+    A month of an SQL interval counts as 30 days, as it does in PostgreSQL and DuckDB.
+    """
+    if types.is_interval(durations.type):
+        parts = np.frombuffer(durations.buffers()[1], _INTERVAL, len(durations), 16 * durations.offset)
+        ticks, per_second = parts["nanoseconds"], _TICKS_PER_SECOND["ns"]
+        in_days = 86_400 * (30.0 * parts["months"] + parts["days"])
+    else:
+        ticks, per_second = (
+            durations.cast(pa.int64()).fill_null(0).to_numpy(),
+            _TICKS_PER_SECOND[durations.type.unit],
+        )
+        in_days = np.zeros(1)
     whole, rest = np.divmod(np.abs(ticks), per_second)
     absent = durations.is_null().to_numpy(zero_copy_only=False)
-    return pa.array(np.sign(ticks) * (whole + rest / per_second), mask=absent)
+    return pa.array(in_days + np.sign(ticks) * (whole + rest / per_second), mask=absent)
 
 
 def is_spark_vector(kind: Any) -> bool:

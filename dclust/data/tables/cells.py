@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from dclust.data.tables.arrow_types import dense_values, is_spark_vector, plain, seconds
+from dclust.data.tables.arrow_types import dense_values, is_duration, is_spark_vector, plain, seconds
 from dclust.data.tables.batch import Batch, Cells
 from dclust.data.tables.limits import check_width
 from dclust.data.tables.names import PADDING, distinct_names
@@ -146,4 +146,4 @@ def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[s
 
 
 def _simplified(cells: Cells) -> Cells:
-    return seconds(cells) if types.is_duration(cells.type) else plain(cells)
+    return seconds(cells) if is_duration(cells.type) else plain(cells)
