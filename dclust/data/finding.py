@@ -41,11 +41,12 @@ _DATA_SUFFIXES = (
         ".arff",
     }
     | {".data", ".zip", ".npy", ".npz", ".h5", ".hdf5"},
-    {".nc", ".nc4", ".hdf", ".he5", ".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"},
+    {".nc", ".nc4", ".hdf", ".he5", ".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"}
+    | {".feather", ".arrow"},
     {".txt", ".dat", ".json", ""},
 )
 # These hold data too: leaving them out is worth a notice, and alone they get the error that names them.
-_UNREAD_SUFFIXES = {".orc", ".avro", ".feather", ".arrow", ".grib", ".grib2", ".grb", ".tif", ".tiff", ".mat"}
+_UNREAD_SUFFIXES = {".orc", ".avro", ".grib", ".grib2", ".grb", ".tif", ".tiff", ".mat"}
 _UNREAD_SUFFIXES |= {".rds", ".rda", ".rdata", ".pkl", ".pickle", ".sqlite", ".lz4", ".snappy", ".deflate"}
 # What Spark and Hadoop write beside a table's parts.
 _SPARK_FILE = re.compile(

@@ -22,8 +22,8 @@ _FORMATS = [
     (rb"ORC.{0,40}[\0-\x08]", "an ORC file", f"read it with pandas.read_orc, and {_AS_TABLE}"),
     (rb"Obj\x01", "an Avro file", f"read it with fastavro or Spark, and {_AS_TABLE}"),
     (
-        rb"ARROW1\0\0|FEA1\0|\xff{4}.{2}\0\0",
-        "an Arrow IPC (Feather) file",
+        rb"FEA1\0",
+        "a Feather file of version 1",
         f"read it with pyarrow, and {_AS_TABLE}",
     ),
     (rb"RD[XAB][23]\n[XAB]\n", "an RData file of R", _FROM_R),

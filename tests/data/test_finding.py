@@ -279,7 +279,7 @@ OTHER_FORMATS = {
     "x.cdf": (netcdf3, "NetCDF3"),
     "x.mat": (lambda path: scipy.io.savemat(path, {"x": np.eye(2)}), "MATLAB"),
     "x.orc": (lambda path: orc.write_table(pa.table({"n": [1, 5]}), path), "ORC"),
-    "x.feather": (lambda path: feather.write_feather(pa.table({"n": [1, 5]}), path), "Feather"),
+    "x.feather": (lambda path: feather.write_feather(pa.table({"n": [1, 5]}), path, version=1), "Feather"),
     "x.npy": (lambda path: path.write_bytes(pickle.dumps(np.eye(2))), "pickle"),
     "x.pkl": (lambda path: path.write_bytes(pickle.dumps({"n": 1}, 2)), "pickle"),
     "x.db": (sqlite, "SQLite"),

@@ -85,6 +85,10 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
         from dclust.data.tables.sources.parquet import ParquetSource
 
         return ParquetSource
+    if re.match(rb"(?s)ARROW1\0\0|\xff{4}..\0\0", head):
+        from dclust.data.tables.sources.feather import FeatherSource
+
+        return FeatherSource
     if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         from dclust.data.tables.sources.workbook import WorkbookSource
 
