@@ -50,7 +50,7 @@ def _opened(location: Location) -> Iterator[Any]:
     try:
         with ExitStack() as stack:
             source = stack.enter_context(location.open()) if location.is_url else location.url
-            yield stack.enter_context(h5py.File(source, "r"))
+            yield stack.enter_context(_open_file(source))
     except BlockingIOError as error:
         raise InputError(f"{location}: another program is writing it; try again when it is closed") from error
     except (OSError, KeyError, RuntimeError) as error:
@@ -58,6 +58,15 @@ def _opened(location: Location) -> Iterator[Any]:
             f"{location}: not a whole HDF5 file ({location.hide(error)}); "
             "copy it again, to a place that all workers share"
         ) from error
+
+
+def _open_file(source: Any) -> Any:
+    try:
+        return h5py.File(source, "r")
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or "unable to lock" not in str(error).lower():
+            raise
+    return h5py.File(source, "r", locking=False)  # the file system has no locks
 
 
 def open_hdf5(location: Location, name: str | None, usual: str | None, notify: Notify) -> StoredArray:
