@@ -1,6 +1,8 @@
 """Limits for the passes that run inside a `with` block. They live in Dask's configuration."""
 
+import ctypes
 import math
+import sys
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -43,6 +45,12 @@ def memory_budget() -> float:
     """The bytes that the user allows each process; infinite when they have not said."""
     memory = dask.config.get("dclust.memory", None)
     return math.inf if memory is None else parse_memory(memory)
+
+
+def release_freed_memory() -> None:
+    """Return to the system the freed memory that glibc keeps for threads which no longer need it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def thread_count() -> int:

@@ -55,6 +55,8 @@ class StratifiedSample(Highest[Picked]):
 
     def within(self, larger: Picked) -> Picked:
         """This sample, taken from a larger one of the same seed."""
+        if len(larger.rows) <= self.count and not self.least:
+            return larger
         return self.best(larger.block, np.arange(len(larger.rows)), larger.rows, larger.scores)
 
 

@@ -1,14 +1,14 @@
 """Parsed cells, kept between the survey and their encoding so that the source is read once."""
 
-import ctypes
 import pickle
-import sys
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+
+from dclust.engine.settings import release_freed_memory
 
 Pieces = dict[str, Any]  # by column: floats, Texts, or None where every cell is missing
 
@@ -59,7 +59,4 @@ class Spill:
 def release_memory() -> None:
     """Return to the system what parsing has freed, which the allocators would keep through the whole fit."""
     pa.default_memory_pool().release_unused()
-    if sys.platform == "linux" and (
-        trim := getattr(ctypes.CDLL(None), "malloc_trim", None)
-    ):  # only glibc has it
-        trim(0)
+    release_freed_memory()

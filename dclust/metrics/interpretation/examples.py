@@ -85,7 +85,8 @@ class Examples:
     @cached_property
     def whole(self) -> Array:
         """Whether each feature holds only whole numbers."""
-        return np.concatenate([~(np.abs(part - np.rint(part)) > 0).any(axis=1) for part in self._slabs()])
+        parts = (self.values[slab] for slab in self.slabs)
+        return np.concatenate([~(np.abs(part - np.rint(part)) > 0).any(axis=1) for part in parts])
 
     @cached_property
     def commonest(self) -> dict[int, tuple[Array, Array]]:
@@ -105,14 +106,16 @@ class Examples:
     def means_of(self, rows: slice) -> Array:
         """NaN for a feature that none of them has."""
         means, weights = [], self.weights[rows] / _WEIGHT
-        for part in self._slabs():
-            present = np.where(np.isnan(part[:, rows]), 0, weights).sum(axis=1)
-            means.append(np.nansum(part[:, rows] * weights, axis=1) / np.where(present > 0, present, np.nan))
+        for values in (self.values[slab, rows] for slab in self.slabs):
+            present = np.where(np.isnan(values), 0, weights).sum(axis=1)
+            means.append(np.nansum(values * weights, axis=1) / np.where(present > 0, present, np.nan))
         return np.concatenate(means)
 
-    def _slabs(self) -> list[Array]:
-        """Split the values by feature, so that the temporary arrays of a wide table stay small."""
-        return np.array_split(self.values, min(self.values.size // _MOST_VALUES + 1, len(self.values)))
+    @property
+    def slabs(self) -> list[slice]:
+        """Ranges of features to work on in turn, so that the temporary arrays of a wide table stay small."""
+        step = max(_MOST_VALUES // max(len(self.labels), 1), 1)
+        return [slice(start, start + step) for start in range(0, len(self.values), step)]
 
     def of_feature(self, feature: Feature) -> Array:
         return np.asarray(self.values[self.positions[feature]])

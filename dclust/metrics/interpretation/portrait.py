@@ -11,6 +11,7 @@ import numpy as np
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block
 from dclust.engine.reduction import Plan, Reduction, Together, together
+from dclust.engine.settings import release_freed_memory
 from dclust.errors import DclustWarning
 from dclust.metrics.internal import IndexPasses, Indices, Requests, ask
 from dclust.metrics.interpretation.counting import CountedRule
@@ -95,6 +96,7 @@ def indices_and_portrait(
     least = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
     larger = replace(passes.sample, count=count, least=least if least > 1 else 0)
     answers = yield from ask(passes.first() | {"sample": larger})
+    release_freed_memory()  # the work on the sample is the peak of a fit on wide data
     partition = Partition.of(answers["moments"])
     own = answers | {"sample": passes.sample.within(answers["sample"])}
     plans: list[Plan[Any]] = [

@@ -101,10 +101,17 @@ class Tightening:
         kinds = [np.flatnonzero(free & (self._examples.categorical == kind)) for kind in (False, True)]
         if max(map(len, kinds)) <= _SHORTLIST:
             return np.flatnonzero(free)
+        lag = np.concatenate([self._lag(slab, members, outsiders) for slab in self._examples.slabs])
+        return np.sort(
+            np.concatenate([own[np.argsort(lag[own], kind="stable")[:_SHORTLIST]] for own in kinds])
+        )
+
+    def _lag(self, features: slice, members: Array, outsiders: Array) -> Array:
+        """Return how far the members lie from their mean in each feature, less how far the outsiders do."""
         most = np.clip(self._count, *_GLANCE_ROWS)
-        means, ranges = self._examples.means[:, None], self._examples.ranges[:, None]
+        means, ranges = self._examples.means[features, None], self._examples.ranges[features, None]
         inside, outside = (
-            (self._examples.values[:, rows[:: math.ceil(len(rows) / most)]] - means)
+            (self._examples.values[features, rows[:: math.ceil(len(rows) / most)]] - means)
             / (ranges + (ranges == 0))
             for rows in (members, outsiders)
         )
@@ -112,10 +119,7 @@ class Tightening:
             values[np.isnan(values)] = 2  # a gap is far from every value
         centre, spread = inside.mean(axis=1, keepdims=True), 4 * inside.var(axis=1, keepdims=True) + 1e-24
         near, far = (np.minimum((own - centre) ** 2 / spread, 1).mean(axis=1) for own in (inside, outside))
-        lag = (near - far).astype(np.float32)
-        return np.sort(
-            np.concatenate([own[np.argsort(lag[own], kind="stable")[:_SHORTLIST]] for own in kinds])
-        )
+        return np.asarray(near - far, np.float32)
 
     def _without_idle_gaps(self, terms: list[Term]) -> list[Term]:
         """To say "or missing" has the price of a term."""
