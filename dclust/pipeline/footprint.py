@@ -1,0 +1,194 @@
+"""The memory that a run's models take, which no budget bounds, and the check of it before a run starts.
+
+There are three estimates. The dry run prints the most, a warning goes by the likely one, and only the least
+can refuse a run.
+"""
+
+import warnings
+from collections.abc import Mapping
+from numbers import Integral
+from typing import NamedTuple
+
+from dclust.data.dataset import Dataset
+from dclust.data.matrices.matrix import Matrix
+from dclust.data.matrices.opening import MatrixDataset
+from dclust.engine.job import Job
+from dclust.engine.memory import peak_of_passes, plan_memory
+from dclust.engine.sampling import Sample, distinct
+from dclust.engine.settings import MIB, memory_budget, thread_count
+from dclust.engine.system import process_memory
+from dclust.engine.table import Table
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.base import Clusterer
+from dclust.methods.columns import Columns
+from dclust.methods.kmeans.choosing import largest_count
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.micro.sizes import point_width
+from dclust.pipeline.clusters import planned_machines
+from dclust.pipeline.steps import Definition, waves
+
+SUM_BYTES, MOMENT_BYTES = 24, 64  # for each number of a center: in an iteration, and for the indices
+SHARE_BYTES = 8  # for each category of a center, in either
+COLUMN_BYTES = 6 * 1024  # the exact sums of a numeric column's profile, and its name and figures
+DENSE_COPIES, SPARSE_COPIES = 4, 10  # of a precomputed matrix
+LIKELY_LIBRARY_BYTES, MIN_LIBRARY_BYTES = 350 * MIB, 200 * MIB
+MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
+MIN_PAIR_SHARE = 1 / 3  # of the most that a method holds for its pairs
+ORDINARY_BYTES, ORDINARY_SAMPLE_BYTES = 64 * MIB, 200 * MIB  # which any budget is taken to leave room for
+LIKELY_COMPONENTS = 8  # that a mixture's "auto" reaches
+MAX_COUNTED_ROWS = 100_000  # of a table whose distinct rows are counted before it is refused
+
+
+class Copies(NamedTuple):
+    """How many of each thing are held at once."""
+
+    samples: int
+    models: int
+
+
+MAX_COPIES, LIKELY_COPIES = Copies(samples=6, models=16), Copies(samples=3, models=8)
+
+
+class Footprint(NamedTuple):
+    """What one step holds beside the rows, in bytes."""
+
+    sample: int
+    models: int  # with their sums
+    columns: int
+    pairs: int  # and whatever else only this method holds
+
+    @property
+    def total(self) -> int:
+        return sum(self)
+
+
+def max_clusters(estimator: Clusterer) -> int:
+    return estimator._most_clusters() or largest_count(getattr(estimator, "n_clusters", None) or "auto")
+
+
+def footprint_of(
+    estimator: Clusterer, table: Table, columns: Columns, count: int, partials: int, copies: Copies
+) -> Footprint:
+    """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
+    rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
+    width, n_numeric = point_width(columns), len(columns.numeric)
+    values, shares = estimator._model_values(count, width), count * (width - n_numeric)
+    sums = max(SUM_BYTES * (values - shares), MOMENT_BYTES * count * n_numeric) + SHARE_BYTES * shares
+    solutions = 0 if isinstance(getattr(estimator, "n_clusters", None), Integral) else 16 * count * rows
+    return Footprint(
+        sample=copies.samples * rows * (table.row_bytes + 32) + solutions,
+        models=copies.models * 8 * values + partials * sums,
+        columns=COLUMN_BYTES * n_numeric,
+        pairs=estimator._held_bytes(table, columns),
+    )
+
+
+def matrix_bytes(matrix: Matrix) -> int:
+    if matrix.is_sparse:
+        return int(SPARSE_COPIES * 12 * (matrix.values.nnz + len(matrix)))
+    return int(DENSE_COPIES * matrix.values.nbytes)
+
+
+def check_memory(
+    definition: Definition, dataset: Dataset, estimators: Mapping[str, Clusterer], cluster: str
+) -> None:
+    """Refuse a run that cannot fit in this machine, and warn of one that is likely to exceed its budget."""
+    table, columns = dataset._table, Columns(dataset._schema)
+    if isinstance(dataset, MatrixDataset):
+        cause = f"the matrix of {table.n_rows:,} entities", "cluster the features, or fewer entities"
+        if (size := matrix_bytes(dataset._matrix) * 3 // 4) > ORDINARY_BYTES:
+            _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause)
+        return
+    for estimator in estimators.values():
+        _refuse_if_too_large(estimator, table, columns)
+    for wave in waves(definition.steps):
+        steps = [estimators[step.name] for step in wave]
+        likely = [_likely_footprint(estimator, table, columns) for estimator in steps]
+        size = sum(each.total for each in likely)
+        if size - sum(min(each.sample, ORDINARY_SAMPLE_BYTES) for each in likely) <= ORDINARY_BYTES:
+            continue
+        if cluster == "threads":  # else the rows are in other processes
+            machines, work = planned_machines(cluster), sum(each._work_per_row(columns) for each in steps)
+            with warnings.catch_warnings(action="ignore", category=DclustWarning):  # the fit tells of chunks
+                size += peak_of_passes(table, machines, plan_memory(table, machines, work, borrowed=False))
+        largest, estimator = max(zip(likely, steps, strict=True), key=lambda pair: pair[0].total)
+        cause = _cause(largest, _likely_clusters(estimator, table), columns)
+        if _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause):
+            return
+
+
+def _likely_clusters(estimator: Clusterer, table: Table) -> int:
+    stops_early = getattr(estimator, "_asked", ()) is None
+    return max(min(LIKELY_COMPONENTS if stops_early else max_clusters(estimator), table.n_rows), 1)
+
+
+def _likely_footprint(estimator: Clusterer, table: Table, columns: Columns) -> Footprint:
+    count = _likely_clusters(estimator, table)
+    return footprint_of(estimator, table, columns, count, thread_count(), LIKELY_COPIES)
+
+
+def _warn_if_over(size: int, cause: str, remedy: str) -> bool:
+    budget, machine = memory_budget(), process_memory()
+    if size <= min(budget, machine):
+        return False
+    if budget < machine:
+        limit, remedy = f"the budget of {_shown(budget)}", f"raise --memory, or {remedy}"
+    else:
+        limit = f"the {_shown(machine)} that this machine allows"
+    message = f"the run may take about {_shown(size)} of memory, more than {limit}, for {cause}; {remedy}"
+    warnings.warn(message, DclustWarning, stacklevel=2)
+    return True
+
+
+def _refuse_if_too_large(estimator: Clusterer, table: Table, columns: Columns) -> None:
+    asked = getattr(estimator, "n_components", None) or getattr(estimator, "n_clusters", None)
+    count = int(asked) if isinstance(asked, Integral) else 1
+    if count > table.n_rows:  # the fit has a better message
+        return
+    centers = MIN_CENTER_COPIES * 8 * count * point_width(columns)
+    pairs = int(MIN_PAIR_SHARE * estimator._held_bytes(table, columns))
+    machine = process_memory()
+    if centers + pairs <= max(machine - MIN_LIBRARY_BYTES, ORDINARY_BYTES):
+        return
+    room = machine + _swap_bytes(machine) - MIN_LIBRARY_BYTES
+    if centers <= room and table.n_rows <= MAX_COUNTED_ROWS:  # equal rows share their pairs
+        pairs = int(pairs * _distinct_share(table) ** 2)
+    if max(centers, pairs) > room:
+        cause, remedy = _cause(Footprint(0, centers, 0, pairs), count, columns)
+        raise InputError(
+            f"{table.form.place}: the run needs at least {_shown(MIN_LIBRARY_BYTES + max(centers, pairs))} "
+            f"of memory for {cause}, and this machine allows {_shown(machine)}; {remedy}"
+        )
+
+
+def _swap_bytes(machine: int) -> int:
+    """Return the swap space, unless a job or a container sets the limit."""
+    import psutil
+
+    return int(psutil.swap_memory().total) if machine >= psutil.virtual_memory().total else 0
+
+
+def _distinct_share(table: Table) -> float:
+    with Job(table, single_pass=True) as job:
+        sample = job.reduce(Sample(table.n_rows, 0, table.n_rows))
+    return len(distinct(sample.block)) / table.n_rows
+
+
+def _cause(footprint: Footprint, count: int, columns: Columns) -> tuple[str, str]:
+    """Return what takes most of the memory, and what the user can do about it."""
+    n_numeric, n_categories = len(columns.numeric), sum(columns.category_counts)
+    if footprint.pairs == max(footprint):
+        return (
+            "the rows or pairs of rows that the method holds",
+            "set algorithm to 'scalable', with fewer micro-clusters",
+        )
+    if n_categories > n_numeric:
+        name = max(columns.categories, key=lambda name: len(columns.categories[name]))
+        remedy = f"ask for fewer clusters, or group or ignore the values of column {name!r}"
+        return f"{count:,} clusters of {n_categories:,} categories", remedy
+    remedy = "use fewer clusters or columns" if footprint.models == max(footprint) else "use fewer columns"
+    return f"{count:,} clusters of {n_numeric:,} columns", remedy
+
+
+def _shown(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 10 * 2**30 else f"{size / MIB:,.0f} MiB"
