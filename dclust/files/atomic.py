@@ -19,13 +19,13 @@ _PARTIAL = re.compile(r"\.dclust-(?P<host>[0-9a-f]{8})-(?P<pid>[0-9]{1,9})-[0-9a
 _NEW, _OLD = "new", "old"
 
 
-def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
+def write_atomically(path: Path, content: bytes | list[bytes], mode: int = 0o666) -> None:
     """Replace a small file in one step. Its folder must exist."""
     partial = path.with_name(_partial_name())
     try:
         with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             _mark_in_use(file.fileno())
-            file.write(content)
+            file.writelines(content if isinstance(content, list) else [content])
             file.flush()
             os.fsync(file.fileno())
             partial.replace(path)

@@ -44,7 +44,7 @@ class Checkpoints:
         if not was_kept:
             content = pickle.dumps(entry, protocol=5)
             self.folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(self._path, hashlib.sha256(content).digest() + content)
+            write_atomically(self._path, [hashlib.sha256(content).digest(), content])
         self.count, self._next = self.count + 1, None
         self.on_pass(entry.rows_visited, was_kept)
 

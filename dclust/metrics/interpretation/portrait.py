@@ -154,6 +154,7 @@ def _prepare(survey: Survey) -> tuple[Array, Array, Requests]:
         requests["rules"] = survey.rule_counts(clusters, RuleSearch())
     if 1 < count <= MOST_CLUSTERS:
         requests["tree"] = survey.leaf_counts(min(usual_depth(count), _DEEPEST))
+    survey.release_examples()
     return clusters, columns, requests
 
 

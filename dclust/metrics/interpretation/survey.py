@@ -64,6 +64,10 @@ class Survey:
     def examples(self) -> Examples:
         return Examples.of(self.strata, self.gaps > 0)
 
+    def release_examples(self) -> None:
+        """Free this copy of the sample. It is made again if it is needed."""
+        vars(self).pop("examples", None)
+
     def representing(self, clusters: Array, columns: Array, count: int) -> Representing:
         return Representing.of(self.parts, clusters, self._numbering(clusters), np.sort(columns), count)
 

@@ -41,7 +41,9 @@ def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Tree:
     least = max(min(_LEAST_SHARE, _LEAST_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0)
     splitter = _Splitter(examples, examples.values.astype(np.float64, copy=False), criterion, least)
     splits: list[Split | None] = []
-    level, depth = [np.argsort(examples.values, axis=1, kind="stable")], 0
+    level, depth = [np.empty(examples.values.shape, np.int32)], 0
+    for slab in examples.slabs:
+        level[0][slab] = np.argsort(examples.values[slab], axis=1, kind="stable")
     while level:
         below: list[Array] = []
         first_below = len(splits) + len(level)
