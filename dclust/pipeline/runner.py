@@ -26,6 +26,7 @@ from dclust.methods.registry import load
 from dclust.methods.sharing import fit_together
 from dclust.metrics.interpretation.portrait import Portrait
 from dclust.pipeline.clusters import check_cluster, running_on
+from dclust.pipeline.footprint import check_memory
 from dclust.pipeline.matrix_steps import fit_matrix
 from dclust.pipeline.reporting import Reporter
 from dclust.pipeline.results import last_passes, save_fit, seed_for, summary_of
@@ -49,6 +50,7 @@ def run_definition(
         if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
             reporter.write(run.folder, run.folder, summary, dataset)  # this time it may be to hide the rows
             return summary
+        check_memory(definition, dataset, estimators, cluster)
         passes, last = 0, definition.steps[-1]
         with running_on(cluster, inputs=places_of(dataset, definition), output=run.staging):
             for wave in waves(definition.steps):
