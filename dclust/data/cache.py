@@ -12,6 +12,7 @@ import shutil
 import sys
 import tempfile
 import time
+import warnings
 import weakref
 import zlib
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from dclust.data.locations import NO_ROOM, Location, digest
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 
 DEFAULT_SIZE = "20GiB"
 _MOST_ENTRIES = 200
@@ -116,15 +117,27 @@ def _built(build: Build) -> Entry:
         root = None
         try:
             root = find_root()
-            return _built_in(root, build)
+            built = _built_in(root, build)
         except OSError as error:
             is_own = root is None or str(error.filename).startswith(str(root))
             if not is_own and error.errno not in (*NO_ROOM, errno.EROFS):
                 raise
             faults.append(f"{root or 'the cache'}: {error.strerror}")
+        else:
+            if faults:
+                _warn_of_stand_in(faults[0])
+            return built
     raise NoRoomError(
         f"{faults[0]}, and the temporary folder is no better; free some room, "
         "or set DCLUST_CACHE to a folder that has it"
+    )
+
+
+def _warn_of_stand_in(fault: str) -> None:
+    warnings.warn(
+        f"{fault}, so a temporary folder stands in for the cache; set DCLUST_CACHE to keep parsed tables.",
+        DclustWarning,
+        stacklevel=2,
     )
 
 
@@ -217,6 +230,8 @@ def cache_folder() -> Path:
             return folder.absolute()
     except (OSError, RuntimeError):
         pass
+    if chosen:
+        _warn_of_stand_in(f"{chosen}: cannot be written")
     return _temporary_folder()
 
 

@@ -100,9 +100,9 @@ def _local_log(root: Location) -> Iterator[str]:
     """Yield a local folder that holds the table's log.
 
     A remote log is copied from its last checkpoint on, because deltalake knows neither fsspec's options nor
-    all of its file systems.
+    all of its file systems. So is one whose path deltalake would misread as a URL.
     """
-    if not root.is_url:
+    if not root.is_url and not set("%#?") & set(root.url):
         yield root.url
         return
     names, first = (root / LOG).files(), 0

@@ -5,6 +5,7 @@ import hashlib
 import io
 import os
 import re
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from http import HTTPStatus
@@ -17,6 +18,7 @@ from dclust.errors import InputError
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MAX_SILENT_SECONDS = 60
 _HASHED_BYTES = 2**20  # of each end of a file
 # What stands before the @ in these URLs is a container, as in abfss://sales@firm.dfs.core.windows.net/.
 _CONTAINER = re.compile(r"(?i)(abfss?|wasbs?|az|adl|oci)://[$\w.-]{1,63}@")
@@ -70,7 +72,7 @@ class Location:
         import fsspec
 
         def attempt() -> Result:
-            return request(*fsspec.core.url_to_fs(self.url, **(self.storage_options or {})))
+            return request(*fsspec.core.url_to_fs(self.url, **self._file_system_options()))
 
         try:
             return retry(attempt, lambda error: MAX_ATTEMPTS if is_transient(error) else 1)
@@ -84,6 +86,16 @@ class Location:
             if _is_local_fault(error):
                 raise
             raise self.failure(error) from error
+
+    def _file_system_options(self) -> dict[str, Any]:
+        options = self.storage_options or {}
+        if not self.is_web or "client_kwargs" in options:
+            return options
+        import aiohttp
+
+        # By default aiohttp ends any download after five minutes, and waits as long for a silent server.
+        timeout = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=_MAX_SILENT_SECONDS)
+        return options | {"client_kwargs": {"timeout": timeout}}
 
     def failure(self, error: Exception) -> InputError:
         """Put the error of a remote store into words."""
@@ -194,7 +206,9 @@ class Location:
     def snapshot(self, message: str | None = None) -> Snapshot:
         """Record the present contents, so that a job can stop if they change."""
         message = message or f"{self}: it changed after it was opened; start again when nothing writes to it"
-        return Snapshot(self._state, self.fingerprint(), message)
+        started = time.monotonic()
+        state = self.fingerprint()
+        return Snapshot(self._state, state, message, time.monotonic() - started)
 
     def _state(self) -> str:
         try:

@@ -5,7 +5,7 @@ Nothing else would: Zarr reads a deleted chunk as its fill value, and a rewritte
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 from dclust.errors import InputError
@@ -22,6 +22,7 @@ class Snapshot:
     read_state: Callable[[], str]
     state: str
     message: str  # for the error when the state differs
+    seconds: float = field(default=0.0, compare=False)  # that it took to read the state
 
     def check(self) -> None:
         if self.read_state() != self.state:
@@ -33,7 +34,7 @@ class ChangeCheck:
 
     def __init__(self, table: Any) -> None:
         self._snapshots = list(dict.fromkeys(snapshots_in(table)))
-        self._due = 0.0
+        self._due = time.monotonic() + PAUSE_FACTOR * sum(own.seconds for own in self._snapshots)
 
     def run(self) -> None:
         started = time.monotonic()
@@ -55,5 +56,5 @@ def snapshots_in(value: Any) -> Iterator[Snapshot]:
         for item in value:
             yield from snapshots_in(item)
     elif is_dataclass(value):
-        for field in fields(value):
-            yield from snapshots_in(getattr(value, field.name, None))
+        for member in fields(value):
+            yield from snapshots_in(getattr(value, member.name, None))

@@ -191,6 +191,10 @@ def test_a_delta_table_is_read_by_its_log(delta, tmp_path):
         dclust.open(sorted(delta.glob("land=[ao]*/*.parquet")))
 
 
+def test_a_delta_table_whose_path_looks_like_a_url(delta):
+    assert in_order(dclust.open(delta.rename(delta.with_name("a%20b #1")))) == DELTA_ROWS
+
+
 def test_a_remote_delta_table(delta):
     import fsspec
 

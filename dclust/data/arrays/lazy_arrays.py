@@ -25,7 +25,8 @@ class XarrayRows:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.variable.dtype)
+        dtype: np.dtype[Any] = self.variable.dtype
+        return dtype
 
     def read(self, start: int, stop: int) -> Array:
         return np.asarray(self.variable[start:stop].values)
@@ -43,8 +44,6 @@ def rows_of_xarray(array: Any) -> AnyArray:
 
 def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:
     """Record the Zarr arrays and local files that a Dask array or an xarray variable reads."""
-    from dclust.data.arrays.zarr_store import snapshot_of
-
     if isinstance(array, XarrayRows):
         readers = [array.variable._data]
     else:
@@ -56,6 +55,8 @@ def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:
     snapshots = []
     for reader in map(_innermost, readers):
         if type(reader).__module__.startswith("zarr."):
+            from dclust.data.arrays.zarr_store import snapshot_of
+
             snapshots.append(snapshot_of(reader, "input"))
         elif path := _file_of(reader):
             snapshots.append(Location.of(path).snapshot())

@@ -14,7 +14,7 @@ from dclust.data.arrays.lost_chunks import check_chunks, is_by_dclust
 from dclust.data.locations import Location, hide
 from dclust.engine.block import Array
 from dclust.engine.changes import Snapshot
-from dclust.engine.retries import MAX_ATTEMPTS, http_status, is_transient, retry
+from dclust.engine.retries import MAX_ATTEMPTS, UnreachableError, http_status, is_transient, retry
 from dclust.engine.table import StoredArray
 from dclust.errors import InputError
 
@@ -102,7 +102,10 @@ def snapshot_of(
             store = Location.of(system.unstrip_protocol(own.path), options)
     if store is None or store.is_web:
         return None
-    return replace(store / array.path if array.path else store, given=place).snapshot(message)
+    try:
+        return replace(store / array.path if array.path else store, given=place).snapshot(message)
+    except UnreachableError:  # one may be allowed to read a bucket and not to list it
+        return None
 
 
 def open_node(location: Location) -> zarr.Array[Any] | zarr.Group:

@@ -123,7 +123,8 @@ def test_a_cache_that_cannot_be_made_or_an_entry_that_cannot_be_opened(tmp_path,
     lease.mkdir()
     assert contents(dclust.open(path)) == {"a": [1, 2]}
     monkeypatch.setenv("DCLUST_CACHE", str(path / "below a file"))
-    assert contents(dclust.open(path)) == {"a": [1, 2]}
+    with pytest.warns(dclust.DclustWarning, match="a temporary folder stands in"):
+        assert contents(dclust.open(path)) == {"a": [1, 2]}
 
 
 def test_a_full_cache_gives_way_to_the_temporary_folder(cache):
@@ -132,7 +133,8 @@ def test_a_full_cache_gives_way_to_the_temporary_folder(cache):
             raise OSError(errno.ENOSPC, "No space left on device")
         (folder / "rows").write_text("whole")
 
-    assert (entry("subject", "state", build).folder / "rows").read_text() == "whole"
+    with pytest.warns(dclust.DclustWarning, match="No space left"):
+        assert (entry("subject", "state", build).folder / "rows").read_text() == "whole"
     assert entries(cache) == {}
 
 

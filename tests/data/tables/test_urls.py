@@ -6,6 +6,7 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import h5py
 import numpy as np
 import pytest
 import s3fs
@@ -66,6 +67,33 @@ def test_stores(s3, tmp_path):
         whole(dclust.open("s3://bucket/plain", storage_options=options)._table.numbers), values
     )
     assert contents(dclust.open("s3://bucket/table.zarr", storage_options=options)) == expected(FRAME)
+
+
+@pytest.mark.parametrize("as_object", [False, True])
+def test_a_store_that_loses_a_chunk_after_it_is_opened(s3, as_object):
+    system, options = s3
+    url = f"s3://bucket/losing-{as_object}.zarr"
+    array = zarr.create_array(url, data=np.arange(12.0).reshape(6, 2), chunks=(4, 2), storage_options=options)
+    data = dclust.open(array if as_object else url, storage_options=options)
+    dclust.KMeans(2).fit(data)
+    system.rm_file(f"{url}/c/1/0")
+    with pytest.raises(dclust.InputError, match="changed after it was opened"):
+        dclust.KMeans(2).fit(data)
+
+
+def test_arrays_and_partitions_however_they_are_named(s3, tmp_path):
+    system, options = s3
+    with h5py.File(tmp_path / "x", "w") as file:
+        file["x"] = np.eye(2)
+    system.put(str(tmp_path / "x"), "bucket/x.bin")
+    assert contents(dclust.open("s3://bucket/x.bin", storage_options=options)) == {"x0": [1, 0], "x1": [0, 1]}
+    parts = [f"s3://bucket/hive/{folder}/0.csv" for folder in ("land=a", "land=b", "_temporary/land=b")]
+    system.pipe(dict.fromkeys(parts, b"n\n1\n5\n"))
+    for source in ("s3://bucket/hive", "s3://bucket/hive/**/*.csv", parts):
+        assert contents(dclust.open(source, storage_options=options)) == {
+            "n": [1, 5] * 2,
+            "land": list("aabb"),
+        }
 
 
 @pytest.mark.parametrize(
