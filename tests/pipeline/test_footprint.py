@@ -53,7 +53,7 @@ def test_only_what_cannot_fit_is_refused(checked):
     assert "may take" in said
     assert "started" in said
     said = checked(*SHOPS, "-k", 10_000, machine=1500)
-    assert "needs at least 3,253 MiB" in said.splitlines()[-1]
+    assert "needs at least 3,252 MiB" in said.splitlines()[-1]
     assert "allows 1,500 MiB; ask for fewer clusters" in said.splitlines()[-1]
     assert not Path("run", "summary.json").exists()
 
