@@ -50,6 +50,8 @@ class Scheduler(Protocol):
 
 class Local:
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
+        if _is_in_configured_pool():  # whose threads would all wait for each other
+            get = dask.local.get_sync
         self.get = get
         self.threads = 1 if get is dask.local.get_sync else thread_count()
         self.shares_memory = self.keeps_state = get in (dask.threaded.get, dask.local.get_sync)
@@ -72,14 +74,25 @@ class Local:
             if tick:
                 tick(root)
             return result
+        # For an executor of the user's, Dask has bound the number of workers already.
+        is_bound = getattr(self.get, "func", None) is dask.local.get_async
+        size = {} if is_bound else {"num_workers": self.threads}
         if tick is None:
-            return self.get(graph, root, num_workers=self.threads)
+            return self.get(graph, root, **size)
         keys = set(watched)
         hooks = (None, None, None, lambda key, *_: tick(key) if key in keys else None, None)
-        return self.get(graph, root, num_workers=self.threads, callbacks=[hooks])
+        return self.get(graph, root, callbacks=[hooks], **size)
 
     def release(self, job: str) -> None:
         release(job)
+
+
+def _is_in_configured_pool() -> bool:
+    """Tell whether this thread belongs to a pool that the user has given Dask to run its tasks on."""
+    pools = (dask.config.get(key, None) for key in ("pool", "scheduler"))
+    # By name, because a new thread starts its first task before its pool has listed it.
+    prefix = threading.current_thread().name.rpartition("_")[0]
+    return any(getattr(pool, "_thread_name_prefix", None) == prefix for pool in pools)
 
 
 def _default_budget() -> float:
@@ -106,9 +119,6 @@ def current_scheduler(table: Table | None = None) -> Scheduler:
         if is_in_pool:
             secede()
         return _on_cluster(get_client())
-    for pool in (dask.config.get("pool", None), dask.config.get("scheduler", None)):
-        if threading.current_thread() in getattr(pool, "_threads", ()):
-            return Local(dask.local.get_sync)
     get = dask.threaded.get
     # A client announces itself in the configuration. Asking Dask outright would import `distributed`.
     if dask.config.get("scheduler", None) is not None:
@@ -117,12 +127,13 @@ def current_scheduler(table: Table | None = None) -> Scheduler:
         get = get_scheduler()
     if hasattr(client := getattr(get, "__self__", None), "scheduler_info"):
         return _on_cluster(client)
-    if table is not None and is_persisted:
+    local = Local(get)
+    if table is not None and is_persisted and local.shares_memory:
         raise InputError(
             f"{table.form.place}: its chunks are held by a Dask cluster, but this process has no active "
             "client (a fork cannot use its parent's); connect one, or pass an array that is not persisted"
         )
-    return Local(get)
+    return local
 
 
 def _is_persisted(table: Table) -> bool:

@@ -6,7 +6,10 @@ import shlex
 import pytest
 
 from dclust.errors import InputError
+from dclust.pipeline.clusters import backend_of
 from dclust.pipeline.clusters.queues import QUEUES
+from dclust.pipeline.submitting import stop_command, submit_driver, submitted_state
+from tests.pipeline.clusters.support import config
 
 ANSWERS = {
     "slurm": ("71;main\n", "71,PENDING\n72,RUNNING\n73,FAILED\n", "error: Invalid job id specified"),
@@ -56,7 +59,7 @@ def test_ids_and_states_are_read(kind, pretend, tmp_path):
     queue, (accepted, listing, forgotten) = QUEUES[kind], ANSWERS[kind]
     submit, query = queue.submit_command[0], queue.query_command.split()[0]
     pretend(submit, f"2 notices from your site\n{accepted}")
-    assert queue.submit("the script", "c.yaml") == "71"
+    assert queue.submit("the script", "c.yaml") == {"lsf": "71"}.get(kind, accepted.strip())
     assert (tmp_path / f"{submit}.in").read_text() == "the script"
     pretend(query, listing, forgotten)
     assert list(queue.states(["71", "72", "73", "74"]).values()) == ["queued", "running", "ended", "ended"]
@@ -67,3 +70,52 @@ def test_ids_and_states_are_read(kind, pretend, tmp_path):
         InputError, match=f"c.yaml: {submit} did not take the job .no such queue at https://host/"
     ):
         queue.submit("", "c.yaml")
+
+
+@pytest.fixture
+def program(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def make(name, body=""):
+        (tmp_path / name).write_text(f'#!/bin/sh\necho "$*" >> "$0.calls"\n{body}\n')
+        (tmp_path / name).chmod(0o755)
+        return lambda: (tmp_path / f"{name}.calls").read_text().splitlines()
+
+    return make
+
+
+def test_each_slurm_cluster_is_asked_about_its_own_jobs(program):
+    other = "echo CLUSTER: other; echo 7,PENDING; echo 8,RUNNING"
+    program("squeue", f'case "$*" in *--clusters=other) {other};; *) echo 7,RUNNING;; esac')
+    cancelled, jobs = program("scancel"), ["7;other", "7", "8;other", "8"]
+    assert list(QUEUES["slurm"].states(jobs).values()) == ["queued", "running", "running", "ended"]
+    QUEUES["slurm"].cancel(jobs)
+    assert cancelled() == ["--clusters=other 7 8", "7 8"]
+
+
+def test_pbs_is_given_the_server_that_its_listing_cuts_short(program):
+    asked = program("qstat", "echo '7.pbs-serv*  dclust-worker  me  0 Q workq'")
+    cancelled, job = program("qdel"), "7.pbs-server.example.org"
+    assert QUEUES["pbs"].states([job]) == {job: "queued"}
+    QUEUES["pbs"].cancel([job])
+    assert asked() == cancelled() == [job]
+
+
+@pytest.mark.parametrize("name", ["SQUEUE_STATES", "SQUEUE_USERS", "SCANCEL_PARTITION", "SLURM_CLUSTERS"])
+def test_the_users_filters_hide_no_job(name, program, monkeypatch, tmp_path):
+    monkeypatch.setenv(name, "other")
+    program("sbatch", f'[ -n "${name}" ] && echo 7')  # the job inherits the user's environment
+    program("squeue", f'[ -n "${name}" ] || echo 7,PENDING')
+    program("scancel", f'[ -n "${name}" ] || touch "$0.done"')
+    queue = QUEUES["slurm"]
+    assert queue.states([queue.submit("", "c.yaml")]) == {"7": "queued"}
+    queue.cancel(["7"])
+    assert (tmp_path / "scancel.done").exists()
+
+
+def test_a_submitted_driver_is_followed_to_its_cluster(program, tmp_path):
+    program("sbatch", "echo '7;other'")
+    program("squeue", 'case "$*" in *--clusters=other) echo 7,PENDING;; esac')
+    record = submit_driver(backend_of(config(tmp_path, "slurm")), "#!/bin/sh\n", tmp_path / "run")
+    assert submitted_state(tmp_path / "run") == "queued"
+    assert stop_command(record) == "scancel --clusters=other 7"
