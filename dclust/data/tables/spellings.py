@@ -23,7 +23,7 @@ FLAGGED = (
     r"(?P<flag> +[a-z]{1,4}| ?\([a-zA-Z]{1,3}\)|(?: ?\[[a-zA-Z, \d]{1,12}\])+)$"
 )
 # Eurostat writes its flags in alphabetical order, which tells them from words such as 'pcs' and 'bed'.
-_FLAG = re.compile(r"(?i)b?c?d?e?f?[in]?p?r?s?u?z?|note \d+")
+_FLAG = re.compile(r"b?c?d?e?f?[in]?p?r?s?u?z?|[EPR]|[nN]ote \d+")
 
 
 def _digits(decimal: str, group: str) -> str:

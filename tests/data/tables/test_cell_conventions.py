@@ -249,3 +249,9 @@ def test_short_columns_are_read_together_as_they_are_alone(tmp_path):
     doubtful = as_csv([list(columns), ["1.234"] * 32, ["2.500"] * 32], delimiter=";")
     with pytest.raises(InputError, match=r"line 2: '1\.234' in column 'c0' may have decimals or thousands"):
         opened(tmp_path, doubtful)
+
+
+def test_an_absurd_index_in_a_sparse_arff_row(tmp_path):
+    text = "@relation r\n@attribute a real\n@data\n{" + "9" * 5000 + " 1}\n"
+    with pytest.raises(InputError, match="line 4: a sparse row"):
+        opened(tmp_path, text)

@@ -99,7 +99,8 @@ class ArffSource(FileSource):
         cells = defaults.copy()
         entries = [entry.split(None, 1) for entry in _split(text[1:-1]) if entry.strip()]
         valid = all(
-            len(entry) == 2 and entry[0].isdecimal() and int(entry[0]) < len(cells) for entry in entries
+            len(entry) == 2 and re.fullmatch("[0-9]{1,9}", entry[0]) and int(entry[0]) < len(cells)
+            for entry in entries
         )
         if not valid or not text.endswith("}"):
             raise InputError(f"{self.place}, line {line}: a sparse row is {{index value, ...}}; correct it")
