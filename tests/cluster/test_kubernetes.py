@@ -1,7 +1,9 @@
 """No Kubernetes runs here. A stand-in API server checks objects against the operator's own schema, has the
 operator's own code make pods of them, and runs those pods' commands on the test hosts."""
 
+import asyncio
 import json
+import logging
 import os
 import re
 import sys
@@ -13,14 +15,17 @@ from importlib.resources import files
 from pathlib import Path
 from threading import Thread
 
+import dask.config
 import jsonschema
 import pytest
 import yaml
 from dask_kubernetes.operator.controller import controller
 from dask_kubernetes.operator.validation import validate_cluster_name
+from distributed import Client
 
 from dclust.errors import InputError
 from dclust.pipeline.clusters import backend_of, manifests, running_on
+from dclust.pipeline.clusters.kubernetes import _next_size
 from tests.cluster.hosts import HOSTS, answers, daemon, speaks_plainly, until
 from tests.pipeline.clusters.support import config
 
@@ -173,6 +178,34 @@ def test_the_pods_give_the_labels_of_threads(site, work, tmp_path, leftovers):
                 get(path)
     assert site.cluster is None
     until(lambda: not leftovers())
+
+
+def test_the_operator_deletes_only_workers_that_were_retired(monkeypatch):
+    routes = {"distributed.scheduler.http.routes": ["dclust.pipeline.clusters.operator_routes"]}
+    places = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with dask.config.set(routes), Client(processes=False, n_workers=3, **places) as client:
+        address = f"http://127.0.0.1:{client.cluster.scheduler.http_server.port}"
+
+        async def scheduler_address(*_, **__):
+            return address
+
+        monkeypatch.setattr(controller, "get_scheduler_address", scheduler_address)
+        workers = client.cluster.scheduler.workers
+        held = [client.scatter([index], workers=[worker])[0] for index, worker in enumerate(workers)]
+        request = urllib.request.Request(f"{address}/api/v1/retire_workers", b'{"n": 2}')
+        with pytest.raises(urllib.error.HTTPError, match="409"):  # HTTP alone retires nobody
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+        assert _next_size(client, replicas=5, wanted=3) == 5  # two pods are still starting
+        assert _next_size(client, replicas=3, wanted=4) == 4
+        assert _next_size(client, replicas=3, wanted=1) == 1
+        assert _next_size(client, replicas=1, wanted=2) == 1  # until the operator has acted
+        deleted = asyncio.run(controller.retire_workers(2, "s", "group", NAMESPACE, logging.getLogger()))
+        assert len(deleted) == 2
+        for name in deleted:
+            client.sync(client.cluster.workers[name].close)
+        until(lambda: len(workers) == 1)
+        assert client.gather(held) == [0, 1, 2]
+        assert _next_size(client, replicas=1, wanted=2) == 2
 
 
 def test_a_cluster_without_the_operator(site, tmp_path):

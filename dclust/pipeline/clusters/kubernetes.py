@@ -8,6 +8,7 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -67,9 +68,10 @@ class Kubernetes(Backend):
         sizer = Sizer(self.workers, client)
 
         def tend(_: set[str]) -> None:
-            if (wanted := sizer.wanted()) != cluster.raw["spec"]["worker"]["replicas"]:
+            replicas, wanted = cluster.raw["spec"]["worker"]["replicas"], sizer.wanted()
+            if wanted != replicas and (count := _next_size(client, replicas, wanted)) != replicas:
                 with self._api_faults():
-                    cluster.patch({"spec": {"worker": {"replicas": wanted}}})
+                    cluster.patch({"spec": {"worker": {"replicas": count}}})
 
         remedy = "check the image, the volumes, and that a node has room for a worker"
         return Workers(self.name, client, self.workers.minimum, self.wait, remedy, tend)
@@ -121,3 +123,24 @@ class Kubernetes(Backend):
                 f"{self.name}: Kubernetes failed ({one_line(str(error)) or type(error).__name__}); "
                 "check that `kubectl get daskclusters` works here"
             ) from error
+
+
+def _next_size(client: Any, replicas: int, wanted: int) -> int:
+    """Retire surplus workers, and return the number of pods to ask the operator for.
+
+    The operator cannot retire workers over TLS, so it is asked to delete only those that have handed their
+    results on. A pod that is still starting is retired after it has joined.
+    """
+    from dclust.engine.connections import retried, worker_details
+
+    workers = worker_details(client).values()
+    if any(worker["status"] == "closing_gracefully" for worker in workers):
+        return replicas  # the operator has not yet made the last change
+    if wanted > replicas:
+        return wanted
+    if (surplus := min(len(workers), replicas) - wanted) <= 0:
+        return replicas
+    idlest = retried(client, lambda: client.sync(client.scheduler.workers_to_close, n=surplus))
+    # They stay connected, because Kubernetes would restart a worker that exits.
+    retire = partial(client.retire_workers, list(idlest), close_workers=False, remove=False)
+    return replicas - len(retried(client, retire))
