@@ -83,9 +83,10 @@ def _partition_lengths(frame: Any, as_read: tuple[int, ...]) -> tuple[int, ...]:
     """Dask's optimizer may join small partitions as it reads them, but `assign` expects the frame's own."""
     if len(as_read) == frame.npartitions:
         return as_read
-    import dask
+    from dask.delayed import delayed
 
-    return tuple(dask.compute(*map(dask.delayed(len), frame.to_delayed(optimize_graph=False))))
+    lengths = [delayed(len)(partition) for partition in frame.to_delayed(optimize_graph=False)]
+    return tuple(delayed(lengths).compute())
 
 
 def _with_text_labels(frame: Any, like: Schema | None) -> Any:

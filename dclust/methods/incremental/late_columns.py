@@ -66,7 +66,7 @@ def _empty_columns(stream: Stream, start: Start) -> list[str]:
         rows = stream.opening.rows
         is_empty = np.concatenate([np.isnan(rows.numbers).all(axis=0), (rows.codes < 0).all(axis=0)])
     else:
-        is_empty = ~stream.begun.masses[:, 1:].any(axis=0)
+        is_empty = stream.begun.masses[:, 1:].sum(axis=0) == 0
         is_empty[len(schema.numeric) :] |= np.array(schema.category_counts) == 0
     names = schema.numeric + schema.categorical
     return [names[at] for at in np.flatnonzero(is_empty)]

@@ -24,7 +24,7 @@ def frame_header(frame: Any) -> Header:
 
 
 def _is_category(kind: Any) -> bool:
-    return kind.name == "category" or pa.types.is_dictionary(getattr(kind, "pyarrow_dtype", pa.null()))
+    return bool(kind.name == "category" or pa.types.is_dictionary(getattr(kind, "pyarrow_dtype", pa.null())))
 
 
 @dataclass
