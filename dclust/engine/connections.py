@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 from tornado.iostream import SSLIOStream
 
 Answer = TypeVar("Answer")

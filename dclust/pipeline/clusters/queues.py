@@ -42,7 +42,7 @@ class Queue:
 
     def states(self, jobs: Collection[str]) -> dict[str, str] | None:
         """Each job's is queued, running or ended. None if the batch system does not say."""
-        states = {}
+        states: dict[str, str] = {}
         for options, group in _by_location(jobs):
             names = group.values()
             query = self.query_command.format(spaced=" ".join(names), commas=",".join(names))
