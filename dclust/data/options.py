@@ -48,7 +48,8 @@ class ReadOptions:
     def of(cls, **given: Any) -> Self:
         """Options from what a user gave, or from `to_json`: checked, and in one spelling."""
         readers: dict[str, Any] = {
-            **dict.fromkeys(("columns", "ignore", "categorical", "na"), _texts),
+            **dict.fromkeys(("columns", "ignore", "categorical"), _texts),
+            "na": _spellings,
             **dict.fromkeys(("array", "sheet"), str),
             "weights": _weights,
             "delimiter": _delimiter,
@@ -81,6 +82,14 @@ class ReadOptions:
 def _texts(values: Any) -> tuple[str, ...]:
     several = hasattr(values, "__iter__") and not isinstance(values, str)
     return tuple(map(str, values)) if several else (str(values),)
+
+
+def _spellings(values: Any) -> tuple[str, ...]:
+    texts = _texts(values)
+    for text in texts:
+        if text.encode(errors="replace").decode() != text:
+            raise InputError(f"--na is {quoted(text)}, which is not valid text; type it in UTF-8")
+    return texts
 
 
 def _weights(name: Any) -> str:

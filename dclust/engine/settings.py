@@ -15,6 +15,7 @@ from dclust.errors import InputError
 
 MIB = 2**20
 LEAST_MEMORY = MIB
+MAX_MEMORY = 2**80  # far beyond any machine
 
 
 def settings(*, memory: int | str | None = None, threads: int | None = None) -> AbstractContextManager[Any]:
@@ -36,8 +37,8 @@ def parse_memory(memory: int | str) -> int:
         size = parse_bytes(memory)
     except (ValueError, OverflowError):
         size = 0
-    if size < LEAST_MEMORY:
-        raise InputError(f"memory is {memory!r}; give a size of 1MiB or more, such as 512MiB or 4GB")
+    if not LEAST_MEMORY <= size <= MAX_MEMORY:
+        raise InputError(f"memory is {memory!r}; give a real size of 1MiB or more, such as 512MiB or 4GB")
     return size
 
 

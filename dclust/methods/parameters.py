@@ -37,12 +37,21 @@ def _is(value: Any, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
+def _is_array(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        try:
+            np.shape(value)
+        except ValueError:  # its rows differ in length
+            return False
+    return hasattr(value, "__len__") and not isinstance(value, str | dict)
+
+
 NOT_NEGATIVE = Rule(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
 POSITIVE = Rule(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
 SWITCH = Rule(lambda value: isinstance(value, bool | np.bool_), "true or false")
 SCALE = one_of(*SCALES)
 MISSING = one_of("partial", "refuse")
-CENTRES = Rule(lambda value: hasattr(value, "__len__") and not isinstance(value, str), "an array of centres")
+CENTRES = Rule(_is_array, "an array of centres")
 SEED = Rule(
     lambda value: (
         _is(value, Integral) or isinstance(value, np.random.RandomState | np.random.Generator | None)

@@ -83,11 +83,14 @@ def method_named(name: str) -> "type[Clusterer]":
 
 def load(path: str | os.PathLike[str]) -> Any:
     """The fitted estimator that `save` wrote to this folder, or that of a run folder."""
+    from dclust.methods.parameters import check_parameters
     from dclust.methods.storage import REMEDY, read_model
 
     saved = read_model(Path(os.path.expanduser(path)))
     with blaming(f"{path}: model.json", REMEDY):
         try:
-            return method_named(saved.description["method"])._restore(saved)
+            estimator = method_named(saved.description["method"])._restore(saved)
+            check_parameters(estimator.get_params(), estimator._rules)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
+    return estimator

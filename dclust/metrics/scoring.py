@@ -1,6 +1,5 @@
 """Scoring given labels: at most two passes in all, since the profile shares the first."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
@@ -45,8 +44,8 @@ class Scorer:
     def __post_init__(self) -> None:
         if self.scale not in SCALES:
             raise InputError(f"scale is {self.scale!r}; give one of {', '.join(SCALES)}")
-        if self.gamma is not None and not (isinstance(self.gamma, Real) and 0 < self.gamma < math.inf):
-            raise InputError(f"gamma is {self.gamma!r}; give a positive number")
+        if self.gamma is not None and not (isinstance(self.gamma, Real) and 0 < self.gamma <= 1e100):
+            raise InputError(f"gamma is {self.gamma!r}; give a positive number, up to 1e100")
         if not isinstance(self.seed, Integral):
             raise InputError(f"random_state is {self.seed!r}; give a whole number")
         if self.sample_size is not None and not (

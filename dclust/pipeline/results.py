@@ -89,7 +89,7 @@ def _write_tree(folder: Path, model: TreeClusterer) -> None:
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     path.unlink(missing_ok=True)  # it may be a link
-    with path.open("w", newline="", encoding="utf-8") as file:
+    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
         csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in (header, *rows))
 
 

@@ -14,6 +14,7 @@ from dclust.methods.parameters import Rule, check_parameters
 from dclust.methods.registry import CHOOSING_K, load_named, new_estimator
 
 CONSENSUS = "consensus"
+MAX_REPEATS = 10**6
 _CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
 _MATRIX_TAKERS = {
     "metric": "kmedoids, agglomerative or divisive",
@@ -47,7 +48,7 @@ class Step:
                     raise no_such("parameter", key, list(known), self.use)
                 check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
                 if key in estimator._rules:  # those of another package's estimator are not stored
-                    _check_storable(key, value)
+                    _check_magnitude(key, value)
             key = "use"
             estimator.set_params(**self.parameters)._check()
         except InputError as error:
@@ -95,13 +96,15 @@ class Definition:
         return self.sources if self.file is None else (*self.sources, self.file)
 
 
-def _check_storable(key: str, value: Any) -> None:
-    """A run stores its parameters as JSON, and kernels take whole numbers in 64 bits."""
+def _check_magnitude(key: str, value: Any) -> None:
+    """Refuse numbers that a run could not store as JSON, pass to a kernel, or ever count up to."""
     if isinstance(value, list | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            _check_storable(key, item)
+            _check_magnitude(key, item)
     elif isinstance(value, int) and abs(value) >= 2 ** (MAX_SEED_BITS if key == "random_state" else 63):
         raise InputError(f"{key} holds a whole number that is far too large; give a smaller one")
+    elif key in ("n_init", "n_members") and isinstance(value, int) and value > MAX_REPEATS:
+        raise InputError(f"{key} is {value:,}, and so many fits would never end; give up to {MAX_REPEATS:,}")
     elif isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key} holds {value}; give a finite number")
 

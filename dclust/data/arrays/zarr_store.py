@@ -68,8 +68,8 @@ def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
     """Pin a local store to its absolute path: a worker's working folder may differ."""
     if type(array.store) is zarr.storage.LocalStore and not array.store.root.is_absolute():
         array = zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
-    if 0 in array.chunks and 0 not in array.shape:
-        raise InputError(f"{place}: its metadata are damaged, since its chunks have no size; copy it again")
+    if (0 in array.chunks and 0 not in array.shape) or not isinstance(array.metadata.attributes, dict):
+        raise InputError(f"{place}: its metadata are damaged; copy the store again")
     return ZarrRows(array, place, has_every_chunk=is_by_dclust(array))
 
 

@@ -29,13 +29,23 @@ from dclust.files.layout import SCHEMA_SHAPE
 from dclust.files.stored_json import MISMATCH_ERRORS, Optional, check_shape
 
 FORMAT_VERSION = 1
+_COLUMN = {
+    "name": str,
+    "kind": str,
+    "missing": int,
+    "mean": int | float | None,
+    "used": bool,
+    "left_out": str | None,
+    "n_categories": Optional(int),
+    "unit": Optional(str),
+}
 _SHAPE = {
     "n_rows": range(1, 2**63),
     "schema": SCHEMA_SHAPE,
     "weighted": bool,
     "tabular": bool,
     "notices": [str],
-    "report": {"columns": Optional([{"name": str, "kind": str}])},
+    "report": {"columns": Optional([_COLUMN])},
 }
 
 Rows = dict[str, Array]  # consecutive rows of each array
