@@ -300,6 +300,10 @@ def test_years_below_whole_names_are_data_with_a_notice(tmp_path):
     assert "--header 2" in data.notices[0]
 
 
+def test_two_rows_that_start_with_years(tmp_path):
+    assert read(tmp_path, "p,2021,2021\nq,1,2\n")["x2"] == [2021, 2]
+
+
 ANSWERS = [["Yes", "No", "Maybe"][at % 3] for at in range(12)]
 SCORES = [1 + at * at % 5 for at in range(12)]
 

@@ -88,10 +88,10 @@ def _is_data(row: Row, profile: Profile) -> bool:
     is_labeled = len(row.filled) == 2 and row.cell(1) and ":" in row.cell(0) and _is_heading(row)
     if is_labeled and (len(profile.used) > 2 or not row.has_numbers):
         return sum(":" in other.filled[0] for other in profile.body) > len(profile.body) / 2
-    if _is_dated(row) and not any(
-        is_date(cell) for other in profile.body[:10] for cell in other.filled[1:JUDGED_COLUMNS]
-    ):
-        return False
+    if _is_dated(row):
+        cells = (cell for other in profile.body for cell in other.filled[1:JUDGED_COLUMNS])
+        if not any(map(is_date, cells)):
+            return False
     votes = profile.votes(row, first=1)
     if votes["value"] or profile.votes(row)["word"]:
         return votes["value"] >= max(votes["word"], 1)
@@ -137,9 +137,8 @@ def _starts_notes(row: Row, profile: Profile, *, set_apart: bool) -> bool:
     is_alone = len(row.filled) == 1 or _is_cut_at_commas(row)
     if is_alone and re.match(r"https?://|[^:]{2,40}:(?: |$)", text):
         return True
-    is_keyed = (
-        bool(re.fullmatch(r"\d\d?|[^\d]", row.filled[0])) and 1 in profile.valued
-    )  # as in 'p,provisional'
+    # An entry of a legend, such as 'p,provisional', has words where the table has numbers.
+    is_keyed = re.fullmatch(r"\d\d?|\D", row.filled[0]) and 1 in profile.valued
     if is_keyed and profile.sort(row.cell(1)) == "word" and (set_apart or " " in row.cell(1)):
         return True
     if set_apart:
@@ -165,15 +164,11 @@ def _resembles_data(row: Row, data: list[Row], profile: Profile) -> bool:
             is_indented = not first and all(other.cell(profile.used[0]) for other in data)
             if not (is_mark or is_indented) or not all(other.cell(words[0]) for other in data):
                 return True
+    text, column = row.cell(words[0]), [other.cell(words[0]) for other in data]
     if _is_heading(row):
-        return any(
-            other.cell(words[0])[:5] == row.filled[0][:5] and ":" in other.cell(words[0]) for other in data
-        )
-    if _is_dated(row) or (
-        len(row.cells) < profile.width and len(row.filled) == 1 and not any(_form(row.filled[0]))
-    ):
-        return False
-    return any(_is_alike(row.cell(words[0]), other.cell(words[0])) for other in data)
+        return any(cell[:5] == text[:5] and ":" in cell for cell in column)
+    is_bare = len(row.filled) == 1 and len(row.cells) < profile.width and not any(_form(text))
+    return not (is_bare or _is_dated(row)) and any(_is_alike(text, cell) for cell in column)
 
 
 def _is_alike(text: str, other: str) -> bool:
@@ -184,4 +179,5 @@ def _is_alike(text: str, other: str) -> bool:
 
 
 def _form(cell: str) -> tuple[bool, ...]:
+    """Return which signs of a note a text has: a colon, a leading mark, and being a sentence."""
     return ":" in cell, bool(_MARKED_TEXT.match(cell)), _is_sentence(cell)

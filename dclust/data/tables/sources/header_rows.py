@@ -218,7 +218,8 @@ class HeaderReader:
         is_cyclic = len(cycles) > 1 and all(cells == cycles[0] for cells in cycles)
         if is_cyclic and not self._recurs(at, self.measured):
             return True
-        is_marked = self._lacks_label(row) or self._names_the_index(at + 1, at - 1)
+        has_index = at + 1 < len(self.rows) and self._names_the_index(at + 1, at - 1)
+        is_marked = has_index or self._lacks_label(row)
         return is_marked and (is_cyclic or self._has_repeats(above))
 
     def _asks_questions(self, at: int) -> bool:
@@ -276,7 +277,7 @@ class HeaderReader:
         return at < main and self._has_repeats(row) and not (row.cell(0) and self.rows[main].cell(0))
 
     def _names_identifiers(self, at: int, main: int) -> bool:
-        """Tell whether a row has a name such as 'RespondentID' above an empty cell of the main row of names."""
+        """Tell whether a row has a name such as 'RespondentID' where the main row of names has none."""
         return self.rows[at].cell(0).endswith(("ID", "Id", "_id", " id")) and not self.rows[main].cell(0)
 
     def _spread(self, row: Row) -> list[str]:
@@ -318,8 +319,10 @@ class HeaderReader:
         return all(names) and len(set(names)) < len(names)
 
     def _lacks_label(self, row: Row) -> bool:
-        """Tell whether the first cell is empty, though every row of data has one."""
-        return not row.cell(0) and all(other.cell(0) for other in self.finder.body if other.line > row.line)
+        """Tell whether the table's first column is empty in this row, though every row of data fills it."""
+        first = min(self.finder.used, default=0)
+        below = (other for other in self.finder.body if other.line > row.line)
+        return not row.cell(first) and all(other.cell(first) for other in below)
 
     def _lacks_text(self, row: Row) -> bool:
         """Tell whether the columns of text are empty in this row."""

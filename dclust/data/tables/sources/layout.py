@@ -84,7 +84,7 @@ def _notices_of_header(found: HeaderRows, finder: HeaderFinder) -> Iterator[str]
     rows = finder.rows
     if len(found.levels) > 1:
         lines = _lines([rows[at] for at in found.levels])
-        example = distinct_names(found.names)[finder.used[-1] if finder.used else 0]
+        example = next((name for name in found.names if " - " in name), max(found.names, key=len))
         yield f"{lines} are joined into column names, such as {quoted(example)}; to use one, give --header."
     skipped = [rows[at] for at in range(found.levels[0], found.end) if at not in found.levels]
     if len(skipped) == 1 and finder.holds_units(skipped[0]):
