@@ -81,7 +81,7 @@ class Space:
 
     def modal(self, points: Array) -> Array:
         """With all of each column's share given to its commonest category, the first among equals."""
-        if points.size < LARGE or points.ndim == 1:
+        if points.size < LARGE or points.ndim != 2:
             return self._modal(points)
         modal = np.zeros(points.shape)
         modal[:, : self.n_numeric] = points[:, : self.n_numeric]

@@ -38,8 +38,9 @@ class Packed:
         return array
 
 
-def by_strips(count: int, width: int, calculate: Callable[[slice], Array]) -> Array:
-    """Join the rows that `calculate` gives for each strip of so many rows."""
+def by_strips(shape: tuple[int, ...], calculate: Callable[[slice], Array]) -> Array:
+    """Join the rows that `calculate` gives for each strip of an array of this shape."""
+    count, width = shape
     strips = list(row_strips(count, width))
     if len(strips) <= 1:
         return calculate(slice(None))

@@ -102,7 +102,7 @@ class Partition:
         if not self._points:  # with many categories they are large, so all who ask share them
             shape = len(self), len(space.point_factors)
             self._points.append(
-                frozen(by_strips(*shape, lambda strip: self.clusters.take(strip).points(space)))
+                frozen(by_strips(shape, lambda strip: self.clusters.take(strip).points(space)))
             )
         return self._points[0]
 
@@ -135,15 +135,14 @@ class Scatter:
         points = self.partition.points(self.space)
         if not self.modal and not np.isnan(points).any():
             return points
-        return by_strips(*points.shape, self._centres_of)
+        return by_strips(points.shape, self._centres_of)
 
     @cached_property
     def within(self) -> Array:
         """W_l"""
         clusters, width = self.partition.clusters, len(self.grand_centre)
         return by_strips(
-            len(self.partition),
-            width,
+            (len(self.partition), width),
             lambda strip: clusters.take(strip).scatter(self.space, self._centres_of(strip)),
         )
 

@@ -63,7 +63,7 @@ class Means:
     @cached_property
     def squared_lengths(self) -> Array:
         """Of the scaled points."""
-        return by_strips(*self.points.shape, lambda strip: np.square(self.scaled[strip]).sum(axis=1))
+        return by_strips(self.points.shape, lambda strip: np.square(self.scaled[strip]).sum(axis=1))
 
     @cached_property
     def column_of(self) -> Array:
@@ -84,7 +84,7 @@ class Means:
             numbers = (self.points[strip, :width] - self.overall[:width]) / spreads
             return np.hstack([numbers, _angles(self.points[strip, width:]) - usual])
 
-        return by_strips(*self.points.shape, of_clusters)
+        return by_strips(self.points.shape, of_clusters)
 
     @cached_property
     def variances(self) -> Array:

@@ -58,7 +58,7 @@ def splits(solver: SampleSolver, solution: Solution, count: int, draws: Draws) -
 
 
 def _squared_distances(points: Array, point: Array) -> Array:
-    return by_strips(*points.shape, lambda strip: np.square(points[strip] - point).sum(axis=1))
+    return by_strips(points.shape, lambda strip: np.square(points[strip] - point).sum(axis=1))
 
 
 def _least_missed(solver: SampleSolver, solution: Solution, count: int) -> list[int]:

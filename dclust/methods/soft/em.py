@@ -122,7 +122,7 @@ class EM(Method[Gaussians]):
         """What is added to each column's variance, in the input's units."""
         factors = self.geometry.space.factors
         if self.reg_covar is None and self.kind != "spherical":
-            return self._default_ridge(np.square(self.spreads * factors)) / factors**2
+            return np.asarray(self._default_ridge(np.square(self.spreads * factors)) / factors**2)
         return np.asarray(self._scaled_ridge / factors**2)
 
     @property

@@ -64,7 +64,7 @@ def _typical_rows(rows: Block, columns: Array, draws: Draws) -> Array:
     drawn = np.argsort(draws.uniform(len(complete)) / rows.row_weights[complete], kind="stable")[:MAX_ROWS]
     sample = rows.numbers[np.ix_(complete[drawn], columns)].astype(np.float64)
     if not sample.size:
-        return sample
+        return np.asarray(sample)
     low, middle, high = np.quantile(sample, [0.02, 0.5, 0.98], axis=0)
     return np.asarray(sample[(np.abs(sample - middle) <= MAX_DEVIATIONS * (high - low) / 4).all(axis=1)])
 

@@ -88,7 +88,7 @@ class MixtureSearch(Search[Gaussians]):
     def views(self, rows: Block, count: int, init: str) -> Iterator[list[View]]:
         """Open the views of the rows in which the default start runs K-Means, for up to `count` clusters."""
         with ExitStack() as stack:
-            views = []
+            views: list[View] = []
             for geometry, seen, placed in self._measured(rows) if init == "auto" else ():
                 solver = stack.enter_context(SampleSolver(geometry, seen, count))
                 views.append(View(Ladder(solver, Draws(self.seed, f"view {len(views)}")), placed))

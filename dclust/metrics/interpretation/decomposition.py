@@ -62,7 +62,7 @@ class Decomposition:
             steps = np.nan_to_num((self.means[strip] - self.mean) * self.space.point_factors, copy=False)
             return np.asarray(self._present(self.partition.clusters.take(strip)) * steps * steps)
 
-        return by_strips(*self.means.shape, of_clusters)
+        return by_strips(self.means.shape, of_clusters)
 
     @cached_property
     def totals(self) -> Array:

@@ -58,15 +58,15 @@ class Representing(Reduction[Representatives, Representatives]):
             return np.asarray(leanings - space.by_column(np.add, leanings * mean[width:]))
 
         shape = len(clusters), len(mean)
-        centres = by_strips(*shape, lambda strip: centres_of(strip)[:, :width])
+        centres = by_strips(shape, lambda strip: centres_of(strip)[:, :width])
         bearings = (
             centres,
             (centres - mean[:width]) * space.factors,
             mean[:width],
             space.factors,
             parts.by_column(np.nan_to_num(parts.deviation * space.point_factors) ** 2),
-            by_strips(*shape, lambda strip: space.costs(centres_of(strip))),
-            by_strips(*shape, leanings_of),
+            by_strips(shape, lambda strip: space.costs(centres_of(strip))),
+            by_strips(shape, leanings_of),
             space.offsets,
         )
         return cls(Bearings(*bearings), numbering, columns, count)
