@@ -255,3 +255,15 @@ def test_an_absurd_index_in_a_sparse_arff_row(tmp_path):
     text = "@relation r\n@attribute a real\n@data\n{" + "9" * 5000 + " 1}\n"
     with pytest.raises(InputError, match="line 4: a sparse row"):
         opened(tmp_path, text)
+
+
+def test_tick_boxes_that_repeat_their_names_in_a_table_of_words(tmp_path):
+    boxes = {"Bus": ["Bus", "", "Bus"] * 4, "Bike": ["", "Bike", "Bike"] * 4}
+    ticks = {name: [cell or "(not ticked)" for cell in cells] for name, cells in boxes.items()}
+    assert read(tmp_path, table(**boxes)) == ticks
+    assert read(tmp_path, table(sex=["f", "m"] * 6, **boxes)) == {"sex": ["f", "m"] * 6, **ticks}
+
+
+@pytest.mark.parametrize("text", ["v\n[0.5 1.  2. ]\n[3.5 4.  6. ]\n", "v\n{0.5,1,2}\n{3.5,4,6}\n"])
+def test_a_lone_column_of_vectors_is_not_cut_up(tmp_path, text):
+    assert read(tmp_path, text) == {"v[0]": [0.5, 3.5], "v[1]": [1, 4], "v[2]": [2, 6]}

@@ -60,6 +60,8 @@ def detect_dialect(sample: bytes, given: str | None, usual: str | None, decimal:
     """The delimiter that cuts the lines most evenly, into cells that look most like values."""
     if given:
         return Dialect(given, _quote(sample, given))
+    if _is_column_of_vectors(sample):
+        return Dialect("\t")
     candidates = [each for each in dict.fromkeys((usual, *_CANDIDATES)) if each]
     present = [each for each in candidates if each == WHITESPACE or each.encode() in sample]
     dialects = [Dialect(each, _quote(sample, each)) for each in present]
@@ -89,6 +91,12 @@ def _without_closing_text(sample: bytes, dialects: list[Dialect]) -> bytes:
     if end <= 3 or any(words and all(map(is_number, words)) for words in rest):
         return sample
     return b"".join(lines[: end - 1])
+
+
+def _is_column_of_vectors(sample: bytes) -> bool:
+    """Tell whether the lines below the first are each one bare vector, such as [0.1 0.2] or {1,2}."""
+    lines = [line for line in sample.splitlines()[1:20] if line.strip(b'" ')]
+    return bool(lines) and all(re.fullmatch(rb"[\[({][-+.\d, eE]+[\])}] *", line) for line in lines)
 
 
 def _is_plainly_tabbed(tabs: Dialect, sample: bytes) -> bool:

@@ -127,10 +127,18 @@ class HeaderFinder(Profile):
         """Whether its cells turn up again below it, as names would not."""
         below = [other for other in self.rows if other.line > row.line and other.cells != row.cells]
         cells = {at: category_key(row.cell(at)) for at in self.used if row.cell(at)}
+        if len(cells) == len(self.used) > 1:  # a tick box holds its name or nothing
+            cells = {
+                at: key
+                for at, key in cells.items()
+                if {category_key(other.cell(at)) for other in below} != {key, ""}
+            }
+            if not cells:
+                return False
         again = sum(any(category_key(other.cell(at)) == key for other in below) for at, key in cells.items())
         # Files that were joined repeat their header, but seldom.
         copies = sum(other.cells == row.cells for other in self.rows if other.line > row.line)
-        if copies and (len(cells) == 1 or copies >= len(self.rows) / 10):
+        if copies and (len(row.filled) == 1 or copies >= len(self.rows) / 10):
             return True
         return again > 0 and again >= len(cells) / 3
 

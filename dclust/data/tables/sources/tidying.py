@@ -23,6 +23,8 @@ def tidied(batch: Batch, layout: Layout, *, first: bool, last: bool) -> Batch:
     dropped = empty
     if layout.header_row and len(names := layout.header_row.cells) == layout.width:
         repeats = _rows_equal_to(batch, [name.strip(PADDING) for name in names])
+        if 0 < len(repeats) < batch.n_rows - len(empty) and _holds_only_tick_boxes(batch, names):
+            repeats = repeats[:0]
         dropped = np.union1d(empty, repeats)
         if len(repeats):
             others = f", and {len(repeats) - 1:,} more below it" if len(repeats) > 1 else ""
@@ -35,6 +37,14 @@ def tidied(batch: Batch, layout: Layout, *, first: bool, last: bool) -> Batch:
         notice = f"{batch.where(row)}: skipped the row {quoted(label)}, which sums the others."
         batch = replace(_without(batch, np.array([row])), notices=(*batch.notices, notice))
     return batch
+
+
+def _holds_only_tick_boxes(batch: Batch, names: list[str]) -> bool:
+    """Tell whether each cell is empty or its column's name, so that a row like the header is an answer."""
+    return all(
+        set(trimmed(as_text(cells)).unique().to_pylist()) <= {name.strip(PADDING), "", None}
+        for cells, name in zip(batch.columns, names, strict=True)
+    )
 
 
 def _rows_equal_to(batch: Batch, texts: list[str]) -> Array:
