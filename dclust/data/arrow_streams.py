@@ -12,7 +12,7 @@ from dclust.data import cache
 from dclust.data.arrays.opening import is_instance
 from dclust.data.tables.arrow_types import index_columns, plain
 from dclust.engine.settings import MIB, memory_budget
-from dclust.engine.system import _machine_or_container_memory
+from dclust.engine.system import process_memory
 from dclust.errors import InputError
 
 MAX_SHARE_IN_MEMORY = 1 / 8  # of the memory budget or the machine; a longer stream goes to the cache
@@ -68,7 +68,7 @@ def _frame(table: Any) -> Any:
 
 def _read_batches(batches: Iterable[Any]) -> Any:
     """Many streams can be read only once, and a fit reads its rows again and again."""
-    room = MAX_SHARE_IN_MEMORY * min(memory_budget(), _machine_or_container_memory())
+    room = MAX_SHARE_IN_MEMORY * min(memory_budget(), process_memory())
     tables, held = _regrouped(batches, min(MAX_PARTITION_BYTES, room)), []
     for table in tables:
         held.append(table)

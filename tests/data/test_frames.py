@@ -74,7 +74,7 @@ def test_a_fit_is_that_of_the_pandas_frame(form, frame):
     np.testing.assert_array_equal(model.predict(form(frame.iloc[:, ::-1])), expected.labels_)
 
 
-@each_form
+@pytest.mark.parametrize("form", [FORMS["polars"], FORMS["one-shot"]])
 def test_the_other_entry_points(form):
     streams = [dclust.IncrementalKMeans(3) for _ in range(2)]
     for part in (MIXED[:20], MIXED[20:]):

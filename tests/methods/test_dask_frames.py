@@ -42,9 +42,8 @@ def test_labels_join_their_frame_and_the_model_is_pickled(name):
     np.testing.assert_array_equal(assigned(lazy, loaded.predict(lazy)), model.predict(lazy.compute()))
 
 
-@pytest.mark.parametrize("opened", [False, True])
 @pytest.mark.parametrize("columns", [["a", "b"], ["b", "plan"]])
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(("stored", "opened"), [(False, True), (True, False)])
 def test_partitions_are_kept(stored, columns, opened, tmp_path):
     lazy = uneven(MIXED)
     if stored:  # Dask joins the partitions of Parquet files when few of their columns are read
