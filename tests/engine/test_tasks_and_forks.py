@@ -5,6 +5,9 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -107,6 +110,15 @@ def in_fork(function):
 def test_fits_in_a_fork_of_a_process_with_pools(inputs, expected):
     opened = dclust.open(inputs[2])
     assert in_fork(lambda: list(map(outcome, [*inputs, opened]))) == [*expected, expected[2]]
+
+
+def test_a_fork_reads_a_remote_store_that_its_parent_opened(inputs, expected):
+    handler = partial(SimpleHTTPRequestHandler, directory=Path(inputs[2]).parent)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        opened = dclust.open(f"http://127.0.0.1:{server.server_port}/rows.zarr")
+        assert in_fork(lambda: outcome(opened)) == expected[2]
+        server.shutdown()
 
 
 def test_fits_in_a_fork_of_a_process_with_a_client(one_thread, inputs, expected):

@@ -1,5 +1,7 @@
 """Zarr arrays, read a range of rows at a time."""
 
+import os
+import pickle
 import posixpath
 from dataclasses import dataclass, replace
 from typing import Any
@@ -50,9 +52,10 @@ class ZarrRows:
         if files and (rows := files.read(start, stop)) is not None:
             return rows
         try:
-            rows = np.asarray(self.array[start:stop])
+            array = _with_own_connections(self.array)
+            rows = np.asarray(array[start:stop])
             if self.has_every_chunk:
-                check_chunks(self.array, start, rows, self.place)
+                check_chunks(array, start, rows, self.place)
             return rows
         except (InputError, MemoryError):
             raise
@@ -62,6 +65,12 @@ class ZarrRows:
                 f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({hide(error)}); "
                 + ("check the server and the credentials" if is_remote else "check that the store is whole")
             ) from error
+
+
+def _with_own_connections(array: zarr.Array[Any]) -> zarr.Array[Any]:
+    """Reopen a remote store that was opened before a fork, as its connections are the parent's."""
+    opened_by = getattr(getattr(array.store, "fs", None), "_pid", os.getpid())
+    return array if opened_by == os.getpid() else pickle.loads(pickle.dumps(array))
 
 
 def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
