@@ -47,6 +47,11 @@ class VectorFault:
         return InputError(f"{self.description}; save the vectors whole, with one length, or leave them out")
 
 
+def is_vector(cell: str) -> bool:
+    """Tell whether a cell starts as a vector of numbers does, and ends with a bracket."""
+    return cell.endswith(("]", ")", "}")) and bool(_START.match(cell))
+
+
 def vector_length(cells: Cells, missing: Missing) -> int | None:
     """Return the usual length of the first cells' vectors, or None if most of those cells are no vectors."""
     if not is_text(cells.type) or cells.null_count == len(cells):

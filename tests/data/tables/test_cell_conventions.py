@@ -267,3 +267,8 @@ def test_tick_boxes_that_repeat_their_names_in_a_table_of_words(tmp_path):
 @pytest.mark.parametrize("text", ["v\n[0.5 1.  2. ]\n[3.5 4.  6. ]\n", "v\n{0.5,1,2}\n{3.5,4,6}\n"])
 def test_a_lone_column_of_vectors_is_not_cut_up(tmp_path, text):
     assert read(tmp_path, text) == {"v[0]": [0.5, 3.5], "v[1]": [1, 4], "v[2]": [2, 6]}
+
+
+def test_vectors_beside_the_index_of_a_frame(tmp_path):
+    text = pd.DataFrame({"v": [np.array([0.5, row * row]) for row in range(6)]}).to_csv()
+    assert read(tmp_path, text) == {"v[1]": [0, 1, 4, 9, 16, 25]}

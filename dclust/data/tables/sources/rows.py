@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from dclust.data.tables.names import PADDING
 from dclust.data.tables.spellings import Missing, is_date, is_number
+from dclust.data.tables.text_vectors import is_vector
 
 SAMPLE_ROWS = 200
 JUDGED_COLUMNS = 100
@@ -71,10 +72,10 @@ class Profile:
         self.valued = [at for at in self.used if self._holds_values(at)]  # numbers or dates
 
     def sort(self, cell: str) -> str:
-        """Tell whether a cell is "missing", a "value" (a number or a date) or a "word"."""
+        """Tell whether a cell is "missing", a "value" (a number, a date or a vector) or a "word"."""
         if self.missing.covers(cell):
             return "missing"
-        return "value" if is_number(cell) or is_date(cell) else "word"
+        return "value" if is_number(cell) or is_date(cell) or is_vector(cell) else "word"
 
     def _holds_values(self, at: int) -> bool:
         sorts = Counter(self.sort(row.cell(at)) for row in self.body)
