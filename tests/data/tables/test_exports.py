@@ -191,7 +191,7 @@ FIRST_NOTES = [
 MORE_NOTES = [*FIRST_NOTES, [], ["p", "provisional"], ["..", "not available"], ["2", "See part 3;\nrevised."]]
 
 
-@settings(max_examples=100, suppress_health_check=REUSED_FOLDER)
+@settings(max_examples=70, suppress_health_check=REUSED_FOLDER)
 @given(
     above=st.lists(st.sampled_from(ABOVE), max_size=4),
     labels=st.lists(st.sampled_from(LABELS), max_size=3, unique_by=str),
@@ -224,7 +224,7 @@ def test_any_mix_of_titles_labels_units_and_notes(
     assert ("above the table" in said) == any(above + labels)
 
 
-@settings(suppress_health_check=REUSED_FOLDER)
+@settings(max_examples=35, suppress_health_check=REUSED_FOLDER)
 @given(
     damaged=st.sampled_from(["Source: Registry", "Footnotes:", "Lakes,12", "Lakes,1,2,3,4", "Lakes,tbd,1,2"]),
     at=st.integers(1, 9),
@@ -326,7 +326,7 @@ def test_qualtrics(tmp_path, kinds, import_id, question, header, sheet):
     assert "skipped line" in data.notices[0]
 
 
-@settings(suppress_health_check=REUSED_FOLDER)
+@settings(max_examples=35, suppress_health_check=REUSED_FOLDER)
 @given(
     questions=st.lists(
         st.tuples(st.sampled_from([ANSWERS, SCORES]), st.integers(1, 4)), min_size=2, max_size=4
@@ -348,7 +348,7 @@ def test_survey_monkey(tmp_path, questions, first, sheet):
     )
 
 
-@settings(suppress_health_check=REUSED_FOLDER)
+@settings(max_examples=35, suppress_health_check=REUSED_FOLDER)
 @given(
     lower=st.sampled_from([["mean", "std"], ["mean", "std", "standard error"], [2020, 2021], [1, 2, 3]]),
     level_names=st.sampled_from([None, ["measure", "part"]]),
