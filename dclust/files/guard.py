@@ -66,7 +66,7 @@ def check_output(
 
 
 def check_run_folder(out: Place, inputs: Iterable[Place]) -> None:
-    """Refuse a folder for a run if the run would replace an input, or lie in a store or in another run.
+    """Refuse a folder for a run if the run would replace an input, or be a store or a part of another run.
 
     The folder may hold inputs of the user's, and may lie in a folder of inputs, whose reader skips runs.
     """
@@ -76,7 +76,7 @@ def check_run_folder(out: Place, inputs: Iterable[Place]) -> None:
     # A search of all subfolders skips the files of runs.
     _check_spares_inputs(out, own, (each for each in inputs if "**" not in os.fspath(each)))
     _check_spares_runs(out, folder)
-    _check_outside_stores(out, folder)
+    _check_is_no_store(out, folder)
     if begins_as(folder / DESCRIPTION, "dclust model"):
         raise InputError(f"{out}: a saved model is there; choose another --out")
 
@@ -91,7 +91,7 @@ def check_model_folder(out: Place) -> Path:
         if is_run(folder):
             raise InputError(f"{out}: a run is there, with a model of its own; choose another path")
         _check_spares_runs(out, folder)
-        _check_outside_stores(out, folder)
+        _check_is_no_store(out, folder)
     return path
 
 
@@ -195,15 +195,15 @@ def _check_spares_runs(out: Place, target: Path) -> None:
     """A run keeps its names to itself even where it has no such file, since readers would take it for one."""
     for run in filter(is_run, target.parents):
         name = target.relative_to(run).as_posix()
-        parts, top = name.split("/"), (*PARTS, *_BOOKKEEPING, PAGE, EVIDENCE)
+        parts, top = name.split("/"), {*PARTS, *_BOOKKEEPING, PAGE, EVIDENCE}
         if parts[0] == STEPS and len(parts) > 1 and os.path.isfile(run / STEPS / parts[1] / STEP):
-            parts, top = parts[2:], (*PARTS, STEP)
+            parts, top = parts[2:], {*PARTS, STEP}
         is_reserved = not parts or parts[0] in (*ROW_ARRAYS, CHECKPOINT) or "/".join(parts) in top
         if is_reserved or any(f"{file}/".startswith(f"{name}/") for file in owned_files(run)):
             raise InputError(f"{out}: this would write over a part of the run {run}; choose another name")
 
 
-def _check_outside_stores(out: Place, folder: Path) -> None:
+def _check_is_no_store(out: Place, folder: Path) -> None:
     if _is_store(folder):
         raise InputError(f"{out}: it is a Zarr store; choose another folder")
 

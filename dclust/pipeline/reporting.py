@@ -19,6 +19,7 @@ from dclust.files.layout import (
     EVIDENCE,
     PAGE,
     SUMMARY,
+    begins_as,
     is_foreign,
     marked,
     read_checked,
@@ -118,7 +119,7 @@ def rebuild(run: str, out: str | None, hide_rows: bool, storage_options: dict[st
 
 
 def stored_evidence(folder: Path) -> Record | None:
-    if is_foreign(folder / EVIDENCE):
+    if not begins_as(folder / EVIDENCE, _KIND):  # it may be a file of the user's
         return None
     return read_checked(folder / EVIDENCE, _KIND, "remove it, and use `dclust report`")
 

@@ -40,6 +40,7 @@ from dclust.pipeline.log import LOG, Log, is_log
 
 __all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary", "recipe_of", "whole_run"]
 
+_PASSES = "passes"
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CHANGES = {
     "input": "another or a changed input",
@@ -154,7 +155,7 @@ class NewRun:
     @contextmanager
     def checkpointing(self, name: str) -> Iterator[Checkpoints]:
         """Keep the result of each pass, until the work inside has ended well."""
-        folder = self.staging / "passes" / name
+        folder = self.staging / _PASSES / name
         with kept_in(checkpoints := Checkpoints(folder, self._note_pass)):
             yield checkpoints
         shutil.rmtree(folder, ignore_errors=True)
@@ -202,7 +203,7 @@ class NewRun:
         ours = {
             SUMMARY: finished or SUMMARY in owned,
             LOG: has_log or has_manifest,
-            CHECKPOINT: has_log or is_begun,
+            CHECKPOINT: is_begun or (has_log and _holds_only_staged_files(self._work)),
             MANIFEST: True,
             LOCK: has_log or _is_lock(self.folder / LOCK),
         }
@@ -231,6 +232,14 @@ class NewRun:
         with suppress(OSError):
             for place in self._created:
                 place.rmdir()
+
+
+def _holds_only_staged_files(work: Path) -> bool:
+    """Tell the remains of a checkpoint, which has lost its claim, from a folder of the user's."""
+    names = (*PARTS, SUMMARY, PAGE, EVIDENCE, CLAIM, _PASSES)
+    with suppress(OSError):
+        return all(name in names or name.startswith((".dclust-", ".probe-")) for name in os.listdir(work))
+    return not work.exists()
 
 
 def _is_lock(path: Path) -> bool:

@@ -165,6 +165,13 @@ def test_a_file_of_the_users_in_the_way_stops_the_run_until_it_is_moved(run, com
     assert labels_in("run").max() == 1
 
 
+@pytest.mark.parametrize("name", ["run/.checkpoint/notes.txt", "data/.lock"])
+def test_files_with_the_names_of_temporary_ones_are_kept(run, command, name):
+    (mine,) = plant(name)
+    assert "did not write" in command(*FIT[:-1], mine.parts[0], "--overwrite", exit_code=2).stderr
+    assert mine.read_text() == "mine"
+
+
 def test_nothing_is_removed_through_a_link_or_by_a_false_manifest(run, command):
     shutil.move("run/steps/kmeans", "kept")
     os.symlink("../../kept", "run/steps/kmeans")
