@@ -95,7 +95,7 @@ def _examine_group(columns: list[Cells], missing: Missing) -> list[Finding]:
     """Return a finding for each column if all hold plain numbers, and none otherwise."""
     texts, n_columns = pa.concat_arrays(columns), len(columns)
     read = plain_columns(texts, n_columns) or plain_columns(cleaned(texts, missing), n_columns) or []
-    padded = _zero_padded(texts).reshape(n_columns, -1)[:, :256].any(axis=1).tolist()
+    padded = np.asarray(_zero_padded(texts).reshape(n_columns, -1)[:, :256].any(axis=1)).tolist()
     return [
         Finding(without_codes(numbers, missing), zero_padded=is_padded and not numbers.marks.used)
         for numbers, is_padded in zip(read, padded, strict=False)

@@ -95,8 +95,10 @@ def indices_and_portrait(
     # Without weights, rows below this score are as good as never among the highest.
     least = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
     larger = replace(passes.sample, count=count, least=least if least > 1 else 0)
+    # Gathering the sample and working on it are the two peaks of a fit on wide data.
+    release_freed_memory()
     answers = yield from ask(passes.first() | {"sample": larger})
-    release_freed_memory()  # the work on the sample is the peak of a fit on wide data
+    release_freed_memory()
     partition = Partition.of(answers["moments"])
     own = answers | {"sample": passes.sample.within(answers["sample"])}
     plans: list[Plan[Any]] = [
