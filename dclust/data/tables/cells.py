@@ -81,6 +81,8 @@ def text_of(value: Any) -> str | None:
 def from_objects(values: Sequence[Any]) -> Cells:
     """Python values as a typed column if they agree in type, else as text."""
     kinds = set(map(type, values)) - {type(None)}
+    if any(kind.__name__ == "Timedelta" for kind in kinds):  # Arrow reads pandas 2's coarser units as zero
+        values = [each.as_unit("us") if getattr(each, "unit", "") in ("s", "ms") else each for each in values]
     if len(kinds) == 1 or kinds == {int, float}:
         try:
             return pa.array(values, from_pandas=True)
