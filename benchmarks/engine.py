@@ -52,7 +52,10 @@ def kernel(_):
         model = dclust.KMeans(count, init=rows[:count], max_iter=2).fit(rows[: 40 * count])
         with Job(Table(rows)) as job:
             block = job.reduce(Sample(len(rows), 0, len(rows), "all")).block
-        runs = {"kernel": partial(model._labeller(), block), "predict": partial(model.predict, rows)}
+        runs = {
+            "kernel": partial(model.get_model().predictor(), block),
+            "predict": partial(model.predict, rows),
+        }
         with dclust.settings(threads=1):
             seconds, _ = race({"peak": partial(_multiply_adds, values, steps), **runs}, 5)
         peak = steps * 12 * LANES / seconds["peak"]

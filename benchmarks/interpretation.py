@@ -4,6 +4,10 @@ from functools import partial
 
 from measuring import blobs, race, run_parts
 
+from dclust.base.estimator import SharedPasses
+from dclust.engine.per_row import labelled
+from dclust.engine.reduction import together
+
 # isort: split
 import numpy as np
 import pandas as pd
@@ -31,13 +35,23 @@ def portrait(_):
         )
 
 
-def _fit(model, dataset, plan):
-    return model._fit(dataset, lambda _, found: plan(found.geometry, found.n_clusters)), model.n_passes_
+def _fit(estimator, dataset, scoring):
+    """Return the scores of a fit, which share its last passes, and the number of passes."""
+
+    def plan(data):
+        fit = yield from estimator.plan(data)
+        last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
+        return (yield from labelled(fit.label, last))
+
+    with SharedPasses.of([estimator], dataset) as passes:
+        [(model, scores)] = passes.run([plan(passes.inputs[0])])
+    estimator.set_model(model)
+    return scores, passes.count
 
 
 def _portray(model, dataset):
     (_, found), passes = _fit(model, dataset, indices_and_portrait)
-    found.record(model._columns)
+    found.record(model.get_model().columns)
     return passes
 
 

@@ -7,10 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dclust._version import __version__
+from dclust.base import registry as _registry
 from dclust.errors import DclustWarning, InputError
 
 if TYPE_CHECKING:
     from dclust import metrics, proximity
+    from dclust.base.registry import load
     from dclust.data.dataset import Dataset
     from dclust.data.opening import open
     from dclust.engine.settings import settings
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
     from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
     from dclust.methods.medoids.estimator import KMedoids
     from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
-    from dclust.methods.registry import load
     from dclust.methods.regression.estimator import RegressionKMeans
     from dclust.methods.similarity.estimator import SimilarityClustering
     from dclust.methods.soft.fuzzy_estimators import FuzzyKMeans, FuzzyKModes
@@ -70,33 +71,12 @@ __all__ = [
 
 # Imported on first use, so that `dclust --help` does not wait for numba and scikit-learn.
 _HOMES = {
-    "Consensus": "methods.consensus.estimator",
-    "Dataset": "data.dataset",
-    "Ensemble": "methods.consensus.ensemble",
-    "FuzzyKMeans": "methods.soft.fuzzy_estimators",
-    "FuzzyKModes": "methods.soft.fuzzy_estimators",
-    "GaussianMixture": "methods.soft.mixture",
-    "IncrementalKMeans": "methods.incremental.estimator",
-    "IntelligentKMeans": "methods.intelligent.estimator",
-    "KMeans": "methods.kmeans.estimators",
-    "KMedoids": "methods.medoids.estimator",
-    "KModes": "methods.kmeans.estimators",
-    "KPrototypes": "methods.kmeans.estimators",
-    "AdaptiveKMeans": "methods.minkowski.estimators",
-    "MinkowskiKMeans": "methods.minkowski.estimators",
-    "RegressionKMeans": "methods.regression.estimator",
-    "SelfOrganizingMap": "methods.som.estimator",
-    "TransferClustering": "methods.transfer.estimator",
-    "AgglomerativeClustering": "methods.agglomerative.estimator",
-    "DivisiveClustering": "methods.divisive.estimator",
-    "SpectralClustering": "methods.spectral.estimator",
-    "SimilarityClustering": "methods.similarity.estimator",
-    "AdditiveClustering": "methods.additive.estimator",
-    "Pipeline": "pipeline.api",
-    "load": "methods.registry",
-    "open": "data.opening",
-    "settings": "engine.settings",
-}
+    "Dataset": "dclust.data.dataset",
+    "Pipeline": "dclust.pipeline.api",
+    "load": "dclust.base.registry",
+    "open": "dclust.data.opening",
+    "settings": "dclust.engine.settings",
+} | {name: module for module, name in (spec.estimator.split(":") for spec in _registry.METHODS.values())}
 
 
 def __getattr__(name: str) -> Any:
@@ -104,7 +84,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f"dclust.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dclust' has no attribute {name!r}")
-    return getattr(import_module(f"dclust.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

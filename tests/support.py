@@ -1,6 +1,7 @@
 """Data, and plain references to test against."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,10 @@ import pandas as pd
 import zarr
 from scipy.spatial.distance import cdist
 
+from dclust.base.estimator import SharedPasses
 from dclust.engine.block import NO_WEIGHTS, Block, frozen
+from dclust.engine.per_row import labelled
+from dclust.engine.reduction import together
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = Path(__file__).parent / "stored"
@@ -110,3 +114,17 @@ def assert_same_fit(first, second):
     np.testing.assert_array_equal(np.asarray(first.labels_), np.asarray(second.labels_))
     np.testing.assert_array_equal(first.cluster_centers_, second.cluster_centers_)
     assert first.inertia_ == second.inertia_
+
+
+def fit_and_score(estimator, dataset, scoring):
+    """Fit, and run `scoring(geometry, n_clusters)` on the last passes, as a pipeline's step does."""
+
+    def plan(data):
+        fit = yield from estimator.plan(data)
+        last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
+        return (yield from labelled(fit.label, last))
+
+    with SharedPasses.of([estimator], dataset) as passes:
+        [(model, scores)] = passes.run([plan(passes.inputs[0])])
+    estimator.set_model(replace(model, n_passes_=passes.count))
+    return scores

@@ -52,11 +52,12 @@ def consensus(
     """Join run folders, or files of labels from any tool, into one clustering."""
     from dclust.cli.summary import written
     from dclust.files.guard import is_same_file
+    from dclust.files.layout import whole_run
     from dclust.methods.consensus.estimator import Consensus
     from dclust.pipeline.consensus_run import open_members
     from dclust.pipeline.repeating import command_line
     from dclust.pipeline.reporting import Reporter
-    from dclust.pipeline.run_folder import NewRun, whole_run
+    from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.runner import fit_into
 
     began = time.perf_counter()
@@ -82,7 +83,7 @@ def _describe(model: "Consensus", n_rows: int, seconds: float) -> list[str]:
         f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "
         f"{counted(model.n_features_in_, 'member')} in {counted(n_rows, 'row')}",
         f"Criterion {model.objective_:.6g}, {model.n_passes_} passes, {seconds:.1f} s",
-        *model._state.description["results"]["findings"],
+        *model.get_model().findings,
     ]
     if unlabelled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabelled, 'row')} that no member labels got the label -1")

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from dclust.base.registry import METHODS
 from dclust.cli.reading import reading_options
 from dclust.cli.run import run_and_tell
 from dclust.cli.running import cluster_flags, overwrite_flag, report_flags, seed_flag
@@ -26,9 +27,7 @@ from dclust.files.stored_json import parse_json
     "--method",
     default="kmeans",
     metavar="NAME",
-    help="kmeans (default), kprototypes, kmodes, incremental, ikmeans, transfer, ensemble, "
-    "kmedoids, adaptive, minkowski, regression, som, mixture, fuzzy, fuzzy-kmodes, agglomerative, "
-    "divisive, spectral, similarity or additive.",
+    help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
 )
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(
@@ -69,10 +68,10 @@ def fit(
         {key: value for key, value in flags.items() if value is not None} | dict(map(_pair, params)),
     )
     step.check()
-    if scale is not None and not (estimator := step.estimator(scale, seed))._takes_scale():
+    if scale is not None and not (estimator := step.estimator(scale, seed)).takes_scale():
         if "scale" not in estimator.get_params():
             raise InputError(f"{method} scales the columns in its own way; drop --scale")
-        estimator.set_params(scale=scale)._check()
+        estimator.set_params(scale=scale).check_parameters()
     definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
     run_and_tell(definition, NewRun(out, overwrite, inputs), cluster)
 

@@ -28,20 +28,22 @@ def predict(
     options: ReadOptions,
 ) -> None:
     """Label new rows with the model of a run, or a saved model."""
+    from dclust.base.registry import load
     from dclust.data.export import check_output
     from dclust.data.opening import open_dataset, remembered_options
-    from dclust.methods.registry import load
     from dclust.pipeline.predicting import predict_into
     from dclust.pipeline.run_folder import recipe_of
 
     check_output(out, overwrite, inputs=[run, *inputs])
     estimator = load(run)
-    estimator._check_features(
+    estimator.get_model().require_features(
         remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
     )
     if recipe := recipe_of(run):
         options = remembered_options(recipe, options)
-    dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], options, estimator._columns.schema)
+    dataset = open_dataset(
+        list(inputs) if len(inputs) > 1 else inputs[0], options, estimator.get_model().columns.schema
+    )
     show_notices(dataset)
     with running:
         predict_into(out, overwrite, estimator, dataset)

@@ -108,7 +108,7 @@ def _open(
 
 
 def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
-    from dclust.pipeline.run_folder import read_summary
+    from dclust.files.layout import read_summary
 
     with suppress(InputError):  # the labels are not those of a run
         summary = read_summary(run)

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from dclust.base.registry import load
 from dclust.files.guard import local_path
 from dclust.files.layout import PAGE, is_foreign
-from dclust.methods.registry import load
 from dclust.pipeline.reporting import stored_evidence
-from dclust.report.evidence import evidence_of
 from dclust.report.findings import SCALES
-from dclust.report.matrices import evidence_of_matrix
+from dclust.report.matrices import evidence_of_model
 from dclust.report.traits import MOST_TRAITS
 from dclust.report.wording import counted, entities, headline
 
@@ -75,8 +74,10 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
 def _table(folder: Path) -> list[str]:
     """The largest clusters, each with as many of its traits as fit on a line."""
     if not (evidence := stored_evidence(folder)):
-        model = load(folder)
-        evidence = evidence_of_matrix(model._entities) if model._entities else evidence_of(model._means())
+        model = load(folder).get_model()
+        if model.centres is None and model.matrix is None:  # only its rows could describe it
+            return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in model.sizes[:MOST_CLUSTERS])}"]
+        evidence = evidence_of_model(model)
     shown = sorted(evidence["clusters"][:MOST_CLUSTERS], key=lambda cluster: cluster["number"])
     width = max(len(f"{sum(evidence['sizes']):,}"), 4)
     lines = [

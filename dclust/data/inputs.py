@@ -13,7 +13,6 @@ from dclust.data.arrays.opening import is_instance
 from dclust.data.dataset import Dataset
 from dclust.data.frames import as_frame, is_frame, parse_frame
 from dclust.data.matrices.counts import with_all_counts
-from dclust.data.matrices.matrix import COUNTS
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
 from dclust.data.tables.names import matches
@@ -24,11 +23,13 @@ from dclust.errors import InputError
 _BY_CHOICE = ("ignored", "weights")  # reasons for leaving a column out that the user gave
 
 
-def as_dataset(X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None) -> Dataset:
-    """With `like`, in the columns of a fitted model."""
+def as_dataset(
+    X: Any, sample_weight: Any, estimator: Any, like: Schema | None = None, *, of_counts: bool = False
+) -> Dataset:
+    """Open any input: with `like` in a fitted model's columns, and with `of_counts` as a table of counts."""
     X = as_frame(X)
     dataset = _open(X, estimator, like)
-    if like is None and getattr(estimator, "_reads", lambda: None)() == COUNTS:
+    if of_counts:
         dataset = with_all_counts(dataset, X, ReadOptions())
     dataset = opening.told(dataset, X)
     if sample_weight is None:

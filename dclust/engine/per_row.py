@@ -40,6 +40,16 @@ class Gather(Reduction[Pieces, Array]):
         return np.concatenate([piece for _, piece in sorted(partial, key=lambda entry: entry[0])])
 
 
+@dataclass(frozen=True)
+class ByRowNumber:
+    """Gives each row of one table a value that is already known, such as its label."""
+
+    values: Array
+
+    def __call__(self, block: Block) -> Array:
+        return self.values[block.start : block.start + len(block)]
+
+
 def labels_of(block: Block) -> Array:
     return block.own_labels
 

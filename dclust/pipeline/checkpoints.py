@@ -23,7 +23,14 @@ _PLAIN = {
     "dclust.data.centres": {"Centres"},
     "dclust.data.sums": {"unpacked_sums"},
 }
-_RECORD_PACKAGES = ("dclust.data.", "dclust.engine.", "dclust.kernels.", "dclust.methods.", "dclust.metrics.")
+_RECORD_PACKAGES = (
+    "dclust.algorithms.",
+    "dclust.data.",
+    "dclust.engine.",
+    "dclust.kernels.",
+    "dclust.methods.",
+    "dclust.metrics.",
+)
 
 
 class Checkpoints:

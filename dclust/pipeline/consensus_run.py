@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dclust.data.arrays.views import NoColumns, as_column
+from dclust.data.encoding import MAX_LEVELS
 from dclust.data.labels import LabelColumns, open_label_columns, open_labels
 from dclust.data.labels.attaching import side_by_side
 from dclust.data.options import ReadOptions, listed, quoted
@@ -19,7 +20,6 @@ from dclust.errors import InputError
 from dclust.files.layout import read_summary
 from dclust.files.manifest import is_run
 from dclust.kernels.label_rows import LABEL_LIMIT
-from dclust.methods.columns import MAX_LEVELS
 from dclust.methods.consensus.reading import CodedMembers
 
 

@@ -12,12 +12,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from dclust.base.registry import method_names
 from dclust.data.options import MAX_SEED_BITS, ReadOptions
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
-from dclust.methods.registry import method_names
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
 from dclust.pipeline.yaml_files import MAX_DEPTH, Document, read_document
 
@@ -180,7 +180,7 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
 
 
 def _check_reading(document: Document, first: Step, step: Step) -> None:
-    theirs, ours = (reader._reads() or "features" for reader in readers_of([first, step]))
+    theirs, ours = (reader.input_kind() or "features" for reader in readers_of([first, step]))
     if ours != theirs:
         raise document.mistake(
             ("steps", step.name),

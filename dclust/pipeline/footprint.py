@@ -6,10 +6,11 @@ can refuse a run.
 
 import warnings
 from collections.abc import Mapping
-from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.matrices.matrix import Matrix
 from dclust.data.matrices.opening import MatrixDataset
 from dclust.engine.job import Job
@@ -19,11 +20,7 @@ from dclust.engine.settings import MIB, memory_budget, thread_count
 from dclust.engine.system import process_memory
 from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.base import Clusterer
-from dclust.methods.columns import Columns
-from dclust.methods.kmeans.choosing import largest_count
 from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.micro.sizes import point_width
 from dclust.pipeline.clusters import planned_machines
 from dclust.pipeline.steps import Definition, waves
 
@@ -35,7 +32,6 @@ LIKELY_LIBRARY_BYTES, MIN_LIBRARY_BYTES = 350 * MIB, 200 * MIB
 MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
 MIN_PAIR_SHARE = 1 / 3  # of the most that a method holds for its pairs
 ORDINARY_BYTES, ORDINARY_SAMPLE_BYTES = 64 * MIB, 200 * MIB  # which any budget is taken to leave room for
-LIKELY_COMPONENTS = 8  # that a mixture's "auto" reaches
 MAX_COUNTED_ROWS = 100_000  # of a table whose distinct rows are counted before it is refused
 
 
@@ -62,24 +58,20 @@ class Footprint(NamedTuple):
         return sum(self)
 
 
-def max_clusters(estimator: Clusterer) -> int:
-    return estimator._most_clusters() or largest_count(getattr(estimator, "n_clusters", None) or "auto")
-
-
 def footprint_of(
-    estimator: Clusterer, table: Table, columns: Columns, count: int, partials: int, copies: Copies
+    needs: MemoryNeeds, table: Table, columns: Columns, count: int, partials: int, copies: Copies
 ) -> Footprint:
     """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
-    width, n_numeric = point_width(columns), len(columns.numeric)
-    values, shares = estimator._model_values(count, width), count * (width - n_numeric)
+    width, n_numeric = columns.point_width, len(columns.numeric)
+    values, shares = needs.model_values * count // needs.max_clusters, count * (width - n_numeric)
     sums = max(SUM_BYTES * (values - shares), MOMENT_BYTES * count * n_numeric) + SHARE_BYTES * shares
-    solutions = 0 if isinstance(getattr(estimator, "n_clusters", None), Integral) else 16 * count * rows
+    solutions = 16 * count * rows if needs.chooses_k else 0
     return Footprint(
         sample=copies.samples * rows * (table.row_bytes + 32) + solutions,
         models=copies.models * 8 * values + partials * sums,
         columns=COLUMN_BYTES * n_numeric,
-        pairs=estimator._held_bytes(table, columns),
+        pairs=needs.driver_bytes,
     )
 
 
@@ -90,41 +82,42 @@ def matrix_bytes(matrix: Matrix) -> int:
 
 
 def check_memory(
-    definition: Definition, dataset: Dataset, estimators: Mapping[str, Clusterer], cluster: str
+    definition: Definition, dataset: Dataset, estimators: Mapping[str, Estimator[Any]], cluster: str
 ) -> None:
     """Refuse a run that cannot fit in this machine, and warn of one that is likely to exceed its budget."""
     table, columns = dataset._table, Columns(dataset._schema)
     if isinstance(dataset, MatrixDataset):
         cause = f"the matrix of {table.n_rows:,} entities", "cluster the features, or fewer entities"
-        if (size := matrix_bytes(dataset._matrix) * 3 // 4) > ORDINARY_BYTES:
+        if (size := matrix_bytes(dataset.matrix) * 3 // 4) > ORDINARY_BYTES:
             _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause)
         return
-    for estimator in estimators.values():
-        _refuse_if_too_large(estimator, table, columns)
+    needs_of = {name: each.memory_needs(FitInput(table, columns)) for name, each in estimators.items()}
+    for needs in needs_of.values():
+        _refuse_if_too_large(needs, table, columns)
     for wave in waves(definition.steps):
-        steps = [estimators[step.name] for step in wave]
-        likely = [_likely_footprint(estimator, table, columns) for estimator in steps]
+        steps = [needs_of[step.name] for step in wave]
+        likely = [_likely_footprint(needs, table, columns) for needs in steps]
         size = sum(each.total for each in likely)
         if size - sum(min(each.sample, ORDINARY_SAMPLE_BYTES) for each in likely) <= ORDINARY_BYTES:
             continue
         if cluster == "threads":  # else the rows are in other processes
-            machines, work = planned_machines(cluster), sum(each._work_per_row(columns) for each in steps)
+            machines = planned_machines(cluster)
+            work = sum(estimators[step.name].work_per_row(columns) for step in wave)
             with warnings.catch_warnings(action="ignore", category=DclustWarning):  # the fit tells of chunks
                 size += peak_of_passes(table, machines, plan_memory(table, machines, work, borrowed=False))
-        largest, estimator = max(zip(likely, steps, strict=True), key=lambda pair: pair[0].total)
-        cause = _cause(largest, _likely_clusters(estimator, table), columns)
+        largest, needs = max(zip(likely, steps, strict=True), key=lambda pair: pair[0].total)
+        cause = _cause(largest, _likely_clusters(needs, table), columns)
         if _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause):
             return
 
 
-def _likely_clusters(estimator: Clusterer, table: Table) -> int:
-    stops_early = getattr(estimator, "_asked", ()) is None
-    return max(min(LIKELY_COMPONENTS if stops_early else max_clusters(estimator), table.n_rows), 1)
+def _likely_clusters(needs: MemoryNeeds, table: Table) -> int:
+    return max(min(needs.likely_clusters or needs.max_clusters, table.n_rows), 1)
 
 
-def _likely_footprint(estimator: Clusterer, table: Table, columns: Columns) -> Footprint:
-    count = _likely_clusters(estimator, table)
-    return footprint_of(estimator, table, columns, count, thread_count(), LIKELY_COPIES)
+def _likely_footprint(needs: MemoryNeeds, table: Table, columns: Columns) -> Footprint:
+    count = _likely_clusters(needs, table)
+    return footprint_of(needs, table, columns, count, thread_count(), LIKELY_COPIES)
 
 
 def _warn_if_over(size: int, cause: str, remedy: str) -> bool:
@@ -140,13 +133,12 @@ def _warn_if_over(size: int, cause: str, remedy: str) -> bool:
     return True
 
 
-def _refuse_if_too_large(estimator: Clusterer, table: Table, columns: Columns) -> None:
-    asked = getattr(estimator, "n_components", None) or getattr(estimator, "n_clusters", None)
-    count = int(asked) if isinstance(asked, Integral) else 1
+def _refuse_if_too_large(needs: MemoryNeeds, table: Table, columns: Columns) -> None:
+    count = 1 if needs.chooses_k else needs.max_clusters
     if count > table.n_rows:  # the fit has a better message
         return
-    centers = MIN_CENTER_COPIES * 8 * count * point_width(columns)
-    pairs = int(MIN_PAIR_SHARE * estimator._held_bytes(table, columns))
+    centers = MIN_CENTER_COPIES * 8 * count * columns.point_width
+    pairs = int(MIN_PAIR_SHARE * needs.driver_bytes)
     machine = process_memory()
     if centers + pairs <= max(machine - MIN_LIBRARY_BYTES, ORDINARY_BYTES):
         return

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from dclust.base.registry import method_names, new_estimator
 from dclust.files.layout import STEP_NAME
-from dclust.methods.registry import method_names, new_estimator
 from dclust.pipeline.definition import PipelineKeys
 from dclust.pipeline.steps import CONSENSUS
 
@@ -23,7 +23,9 @@ def json_schema() -> dict[str, Any]:
 def _keys_of(method: str) -> dict[str, Any]:
     estimator = new_estimator(method)
     parameters = {
-        name: {"description": estimator._rules[name].wanted} if name in estimator._rules else {}
+        name: {"description": estimator.parameter_rules[name].wanted}
+        if name in estimator.parameter_rules
+        else {}
         for name in estimator.get_params(deep=False)
     }
     own = ["use", "of"] if method == CONSENSUS else ["use"]

@@ -10,9 +10,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from dclust.base.registry import new_estimator
 from dclust.data.locations import without_secrets
 from dclust.data.options import ReadOptions
-from dclust.methods.registry import new_estimator
 from dclust.pipeline.clusters.shell import holds_secret
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
 
@@ -62,7 +62,7 @@ def definition_in(summary: dict[str, Any]) -> Definition | None:
         if result["use"] == CONSENSUS and not members:
             return None
         usual = Step(name, result["use"], {}).estimator("", 0) if not members else new_estimator(CONSENSUS)
-        defaults = usual._parameters_json()
+        defaults = usual.json_params()
         own = {key: value for key, value in given.items() if key in defaults and value != defaults[key]}
         steps.append(Step(name, result["use"], own, members))
     if not recipe.get("files") or "earlier" in recipe["options"]:
@@ -102,7 +102,7 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
         )
         text = value if is_word else _json(value)
         yield from ("-k", text) if key == "n_clusters" and value is not None else ("--param", f"{key}={text}")
-    if definition.scale and step.estimator(definition.scale, 0)._takes_scale():
+    if definition.scale and step.estimator(definition.scale, 0).takes_scale():
         yield from ("--scale", definition.scale)
     if definition.seed:
         yield from ("--seed", str(definition.seed))

@@ -10,6 +10,8 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from dclust.base.estimator import Estimator
+from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.data.opening import reopen
 from dclust.errors import DclustWarning, InputError
@@ -26,16 +28,14 @@ from dclust.files.layout import (
     read_summary,
 )
 from dclust.files.stored_json import blaming
-from dclust.methods.base import Clusterer
-from dclust.methods.registry import load
 from dclust.metrics.interpretation.portrait import Portrait
 from dclust.pipeline.comparing import compared
 from dclust.pipeline.portraying import portrayed_again
 from dclust.pipeline.repeating import definition_in, repeating
-from dclust.pipeline.steps import CONSENSUS, Definition
-from dclust.report.evidence import Record, evidence_of
+from dclust.pipeline.steps import Definition
+from dclust.report.evidence import Record
 from dclust.report.hiding import without_rows
-from dclust.report.matrices import evidence_of_matrix
+from dclust.report.matrices import evidence_of_model
 from dclust.report.page import page_of
 from dclust.report.portraits import evidence_of_portrait
 
@@ -55,7 +55,7 @@ class Reporter:
             return repeating(definition, out)
         return None
 
-    def keep(self, folder: Path, estimator: Clusterer, portrait: Portrait | None) -> None:
+    def keep(self, folder: Path, estimator: Estimator[Any], portrait: Portrait | None) -> None:
         """At once, for a run that is cut off after its last pass."""
         with self._guarded():
             evidence = None
@@ -137,42 +137,48 @@ def _check_free(path: Path) -> None:
 
 
 def _input_of(
-    summary: Record, estimator: Clusterer, storage_options: dict[str, Any] | None
+    summary: Record, estimator: Estimator[Any], storage_options: dict[str, Any] | None
 ) -> Dataset | None:
-    if estimator._method == CONSENSUS:  # its columns are its members, not those of the input that it names
+    if (
+        not estimator.method_spec().takes_features
+    ):  # its columns are its members, not those of the input that it names
         return None
-    if estimator._entities:
+    if estimator.get_model().matrix:
         return None
     try:
-        return reopen(summary.get("input") or {}, storage_options, estimator._columns.schema)
+        return reopen(summary.get("input") or {}, storage_options, estimator.get_model().columns.schema)
     except InputError as error:
         cause = str(error).rpartition(";")[0] or error
         warnings.warn(f"{cause}; the report describes only the centres", DclustWarning, stacklevel=2)
         return None
 
 
-def _gathered(folder: Path, summary: Record, estimator: Clusterer, dataset: Dataset | None) -> Record:
-    portrait = None if dataset is None or estimator._entities else portrayed_again(folder, estimator, dataset)
+def _gathered(folder: Path, summary: Record, estimator: Estimator[Any], dataset: Dataset | None) -> Record:
+    portrait = (
+        None
+        if dataset is None or estimator.get_model().matrix
+        else portrayed_again(folder, estimator, dataset)
+    )
     return _evidence(estimator, portrait)
 
 
-def _evidence(estimator: Clusterer, portrait: Portrait | None) -> Record:
-    if estimator._entities:
-        return evidence_of_matrix(estimator._entities)
+def _evidence(estimator: Estimator[Any], portrait: Portrait | None) -> Record:
+    model = estimator.get_model()
     if portrait is None:
-        return evidence_of(estimator._means())
-    return evidence_of_portrait(portrait, estimator._columns, estimator.cluster_sizes_)
+        return evidence_of_model(model)
+    return evidence_of_portrait(portrait, model.columns, model.sizes)
 
 
-def _as_shown(evidence: Record, estimator: Clusterer, hide_rows: bool) -> Record:
+def _as_shown(evidence: Record, estimator: Estimator[Any], hide_rows: bool) -> Record:
     if not hide_rows:
         return evidence
-    return without_rows(evidence, centres_are_rows=estimator._centres_are_rows and not evidence["saw_rows"])
+    return without_rows(
+        evidence, centres_are_rows=estimator.model_class.centres_are_rows and not evidence["saw_rows"]
+    )
 
 
-def _page(summary: Record, estimator: Clusterer, evidence: Record) -> bytes:
+def _page(summary: Record, estimator: Estimator[Any], evidence: Record) -> bytes:
     command = summary.get("command")
     if command is None and (definition := definition_in(summary)):
         command = repeating(definition, "run")
-    sections, of_directions = estimator._sections(), estimator._columns.as_directions
-    return page_of(summary, evidence, sections, command, of_directions=of_directions).encode()
+    return page_of(summary, evidence, estimator, command).encode()

@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from dclust._version import __version__
+from dclust.base.estimator import Estimator
+from dclust.base.model import FitResult, Model, required
+from dclust.base.storage import write_model
+from dclust.base.trees import TreeModel
 from dclust.data.dataset import Dataset
+from dclust.data.matrices.opening import ENTITY
 from dclust.data.writing import labels_writer, rows_writer
 from dclust.engine.job import Job
-from dclust.engine.reduction import Plan, Together, together
+from dclust.engine.reduction import Plan, Together
 from dclust.files.atomic import write_atomically
 from dclust.files.layout import CENTRES, LABELS, MODEL, TREE
-from dclust.methods.base import Clusterer, Found
-from dclust.methods.hierarchy.estimator import TreeClusterer
-from dclust.methods.parameters import seed_of
+from dclust.methods.hierarchy.newick import newick
 from dclust.metrics.internal import Indices, indices
 from dclust.metrics.interpretation.portrait import Portrait, indices_and_portrait
 
@@ -27,64 +30,63 @@ _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
-def last_passes(
-    folder: Path, seed: int, job: Job, found: Found, *, portrays: bool
-) -> Plan[tuple[Indices, Portrait | None]]:
-    """They write each row's results, and measure the partition."""
-    measuring = (indices_and_portrait if portrays else indices)(found.geometry, found.n_clusters, seed)
-    plans: list[Plan[Any]] = [measuring, _write_rows(folder, job, found)]
-    measured, _ = yield from together(plans)
-    return measured if portrays else (measured, None)
-
-
-def seed_for(estimator: Clusterer) -> int:
-    return seed_of(getattr(estimator, "random_state", 0))
-
-
-def _write_rows(folder: Path, job: Job, found: Found) -> Plan[None]:
-    """A function that has a `width` gives so many flags for each row; any other gives one number."""
+def write_rows(folder: Path, job: Job, fit: FitResult[Model]) -> Plan[None]:
+    """Write each row's label, and the model's other per-row outputs. The plan needs labeled blocks."""
     writers = [labels_writer(folder / LABELS, job)]
-    for name, function in found.per_row.items():
-        path = folder / f"{name}.zarr"
-        if width := getattr(function, "width", None):
-            writers.append(rows_writer(path, job, function, bool, (width,), fill_value=False))
-        else:
-            writers.append(rows_writer(path, job, function, np.float32, fill_value=np.nan))
+    for name, output in fit.outputs.items():
+        if output.in_run_folder:
+            dtype, fill = (bool, False) if output.dtype is np.bool_ else (np.float32, np.nan)
+            trailing = () if output.width is None else (output.width,)
+            writers.append(
+                rows_writer(folder / f"{name}.zarr", job, output.function, dtype, trailing, fill_value=fill)
+            )
     yield Together(writers)
 
 
-def save_fit(
-    folder: Path, estimator: Clusterer, metrics: Indices, centres: Sequence[Sequence[Any]] = ()
-) -> dict[str, Any]:
-    """Returns what the summary says of the fit. `centres`, header first, stand in for the estimator's."""
-    estimator.save(folder / MODEL)
-    header, *rows = centres or (estimator._columns.schema.columns, *estimator.cluster_centers_.tolist())
-    _write_csv(folder / CENTRES, header, rows)
-    if isinstance(estimator, TreeClusterer):
-        _write_tree(folder / TREE, estimator)
-    results = estimator._state.description["results"]
+def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Indices, Portrait | None]]:
+    """Return the partition's indices and, if it is wanted, its portrait. The plan needs labeled blocks."""
+    if fit.geometry is None:
+        return required(fit.model.matrix).description["metrics"], None
+    if portrays:
+        return (yield from indices_and_portrait(fit.geometry, fit.model.n_clusters_, seed))
+    return (yield from indices(fit.geometry, fit.model.n_clusters_, seed)), None
+
+
+def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:
+    """Save a fitted estimator, its centres and any tree, and return what the summary says of it."""
+    model, saved = estimator.get_model(), estimator.to_saved()
+    write_model(folder / MODEL, saved)
+    if model.matrix:
+        central = model.matrix.central_members(1, np.arange(model.n_clusters_))
+        _write_csv(folder / CENTRES, [ENTITY], (own or [""] for own in central))
+    elif model.centres is not None:
+        _write_csv(folder / CENTRES, model.columns.schema.columns, model.cluster_centers_.tolist())
+    if isinstance(model, TreeModel):
+        _write_tree(folder / TREE, model)
+    results = saved.description["results"]
     own = {key.removesuffix("_"): value for key, value in results.items() if key.endswith("_")}
     del own["n_passes"]
     return own | {
-        "use": estimator._method,
-        "parameters": estimator._parameters_json(),
-        "scale": getattr(estimator, "scale", None),
-        "n_clusters": int(estimator.n_clusters_),
-        "sizes": estimator.cluster_sizes_.tolist(),
-        "passes": estimator.n_passes_,
+        "inertia": model.inertia_,
+        "use": saved.description["method"],
+        "parameters": saved.description["parameters"],
+        "scale": estimator.scale,
+        "n_clusters": model.n_clusters_,
+        "sizes": model.sizes.tolist(),
+        "passes": model.n_passes_,
         "metrics": metrics,
-        "findings": results.get("findings", []),
+        "findings": list(model.findings),
     }
 
 
-def _write_tree(folder: Path, model: TreeClusterer) -> None:
+def _write_tree(folder: Path, model: TreeModel) -> None:
     folder.mkdir(exist_ok=True)
     merges = ((int(a), int(b), height, int(count)) for a, b, height, count in model.linkage_.tolist())
     _write_csv(folder / "linkage.csv", ("first", "second", "height", "leaves"), merges)
     facts = (values.tolist() for values in (model.leaf_rows_, model.leaf_sizes_, model.leaf_clusters_))
-    leaves = zip(range(model.n_leaves_), model._leaf_names(), *facts, strict=True)
+    leaves = zip(range(model.n_leaves_), model.leaf_names(), *facts, strict=True)
     _write_csv(folder / "leaves.csv", ("leaf", "name", "first_row", "rows", "cluster"), leaves)
-    write_atomically(folder / "tree.nwk", f"{model.to_newick()}\n".encode())
+    write_atomically(folder / "tree.nwk", f"{newick(model.tree, model.leaf_names())}\n".encode())
 
 
 def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

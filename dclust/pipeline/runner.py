@@ -4,32 +4,35 @@ import glob
 import hashlib
 import json
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from dclust._version import __version__
+from dclust.base.estimator import Estimator, SharedPasses
+from dclust.base.model import FitResult, Model
+from dclust.base.parameters import seed_of
+from dclust.base.registry import load
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import FitInput
 from dclust.data.locations import Location
 from dclust.data.matrices.counts import with_all_counts
 from dclust.data.matrices.matrix import COUNTS, PROXIMITIES, Limits
 from dclust.data.matrices.opening import MatrixDataset, open_matrix
 from dclust.data.opening import open_dataset
-from dclust.engine.job import Job
-from dclust.engine.reduction import Plan
+from dclust.engine.per_row import labelled
+from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
 from dclust.files.atomic import write_atomically
 from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
 from dclust.files.manifest import link_ours
-from dclust.methods.base import Clusterer, Found
-from dclust.methods.registry import load
-from dclust.methods.sharing import fit_together
+from dclust.metrics.internal import Indices
 from dclust.metrics.interpretation.portrait import Portrait
 from dclust.pipeline.clusters import check_cluster, running_on
 from dclust.pipeline.footprint import check_memory
-from dclust.pipeline.matrix_steps import fit_matrix
 from dclust.pipeline.reporting import Reporter
-from dclust.pipeline.results import last_passes, save_fit, seed_for, summary_of
+from dclust.pipeline.results import save_fit, score, summary_of, write_rows
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, readers_of, waves
 
@@ -66,68 +69,163 @@ def run_definition(
 
 
 def fit_into(
-    run: NewRun, estimator: Clusterer, dataset: Dataset, reporter: Reporter, command: str
+    run: NewRun, estimator: Estimator[Any], dataset: Dataset, reporter: Reporter, command: str
 ) -> dict[str, Any]:
-    """One estimator that no definition describes, such as one that continues a run."""
-    step = Step(estimator._method, estimator._method, {})
+    """Fit one estimator that no pipeline describes, write its run, and return the summary."""
+    step = _step_of(estimator)
     run.spare(dataset._recipe)
     with reporter.telling():
         passes = _run_wave(run, [step], {step.name: estimator}, dataset, reporter, step.name)
         return run.finish(_conclude(run, [step], dataset, passes, reporter, command))
 
 
+def write_run(
+    run: NewRun,
+    estimator: Estimator[Any],
+    dataset: Dataset,
+    reporter: Reporter,
+    command: str,
+    earlier_passes: int = 0,
+) -> dict[str, Any]:
+    """Write the run of a model that is already fitted, such as a new cut of a tree. Return the summary.
+
+    The dataset is read only to label and describe its rows.
+    """
+    step, model = _step_of(estimator), estimator.get_model()
+    run.spare(dataset._recipe)
+    work = estimator.work_per_row(model.columns)
+    with reporter.telling():
+        with (
+            _logged(run, [step]),
+            run.checkpointing(step.name),
+            SharedPasses(dataset, [model.columns], work, earlier_passes) as passes,
+        ):
+
+            def plan() -> Plan[_StepResult]:
+                fit = yield from model.result_on(passes.inputs[0])
+                return (
+                    yield from _last_passes(
+                        run, step, estimator, fit, fit.statistics(), passes, reporter.is_wanted
+                    )
+                )
+
+            [result] = passes.run([plan()])
+            _save_step(run, step, estimator, result, passes.count, reporter if reporter.is_wanted else None)
+        return run.finish(_conclude(run, [step], dataset, passes.count, reporter, command))
+
+
+def _step_of(estimator: Estimator[Any]) -> Step:
+    return Step(name := estimator.method_spec().name, name, {})
+
+
 def open_input(definition: Definition) -> Dataset:
     sources, options, readers = definition.sources, definition.options, readers_of(definition.steps)
-    source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0]._reads()
+    source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
     if kind in PROXIMITIES:
-        return open_matrix(source, options, kind, Limits.least([each._matrix_limits() for each in readers]))
+        return open_matrix(source, options, kind, Limits.least([each.matrix_limits() for each in readers]))
     dataset = open_dataset(source, options)
     return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
 
 
 def scale_of(definition: Definition, dataset: Dataset) -> str:
-    if readers_of(definition.steps)[0]._reads():
+    if readers_of(definition.steps)[0].input_kind():
         return "none"
     return definition.scale or ("zscore" if dataset._tabular else "none")
+
+
+class _StepResult(NamedTuple):
+    model: Model
+    metrics: Indices
+    portrait: Portrait | None
 
 
 def _run_wave(
     run: NewRun,
     wave: Sequence[Step],
-    fits: dict[str, Clusterer],
+    estimators: dict[str, Estimator[Any]],
     dataset: Dataset,
     reporter: Reporter,
     last: str,
 ) -> int:
-    """Returns the passes that it took. The report is of the step `last`."""
-    names = [step.name for step in wave]
+    """Fit steps that need nothing of each other, and return their passes. `last` is reported on."""
+    portrayed = last if reporter.is_wanted and last in estimators else None
+
+    def plan(step: Step, data: FitInput) -> Plan[_StepResult]:
+        estimator = estimators[step.name]
+        fit = yield from estimator.plan(data)
+        checkpoints.branch("-portrayed" if portrayed else "")
+        return (
+            yield from _last_passes(
+                run, step, estimator, fit, estimator.measured_model(fit), passes, step.name == portrayed
+            )
+        )
+
+    # Steps on a matrix have no reads to share, so each is saved as soon as it ends.
+    groups = [[step] for step in wave] if isinstance(dataset, MatrixDataset) else [wave]
+    with _logged(run, wave):
+        for steps in (steps for steps in groups if not all(_finished(run, step) for step in steps)):
+            with (
+                run.checkpointing(steps[0].name) as checkpoints,
+                SharedPasses.of([estimators[step.name] for step in steps], dataset) as passes,
+            ):
+                results = passes.run(list(map(plan, steps, passes.inputs)))
+                for step, result in zip(steps, results, strict=True):
+                    _save_step(
+                        run,
+                        step,
+                        estimators[step.name],
+                        result,
+                        passes.count,
+                        reporter if step.name == portrayed else None,
+                    )
+    return int((_finished(run, wave[0]) or {})["passes"])
+
+
+def _last_passes(
+    run: NewRun,
+    step: Step,
+    estimator: Estimator[Any],
+    fit: FitResult[Model],
+    statistics: Plan[Model],
+    passes: SharedPasses,
+    portrays: bool,
+) -> Plan[_StepResult]:
+    """Label the rows, and on the same reads count the clusters, score them and write the labels."""
+    plans: list[Plan[Any]] = [
+        statistics,
+        score(fit, seed_of(estimator.random_state), portrays=portrays),
+        write_rows(run.staging / STEPS / step.name, passes.job, fit),
+    ]
+    model, (metrics, portrait), _ = yield from labelled(fit.label, together(plans))
+    return _StepResult(model, metrics, portrait)
+
+
+def _save_step(
+    run: NewRun,
+    step: Step,
+    estimator: Estimator[Any],
+    result: _StepResult,
+    n_passes: int,
+    reporter: Reporter | None,
+) -> None:
+    """Save the step's model. Its step.json comes last, and marks it as finished."""
+    folder = run.staging / STEPS / step.name
+    estimator.set_model(replace(result.model, n_passes_=n_passes))
+    described = save_fit(folder, estimator, result.metrics) | {"use": step.use, "of": list(step.of)}
+    if reporter:
+        reporter.keep(run.staging, estimator, result.portrait)
+    write_atomically(folder / STEP, marked("dclust step", {"result": described}))
+
+
+@contextmanager
+def _logged(run: NewRun, steps: Sequence[Step]) -> Iterator[None]:
+    """Log the start and the end of some steps, and show their results in the run folder when they end."""
+    names = [step.name for step in steps]
     run.log.write("steps", names=names)
-    portrayed = last if reporter.is_wanted and last in fits else None
-
-    def keep(step: Step, result: dict[str, Any], portrait: Portrait | None) -> None:
-        if step.name == portrayed:
-            reporter.keep(run.staging, fits[step.name], portrait)
-        content = {"result": result | {"use": step.use, "of": list(step.of)}}
-        write_atomically(run.staging / STEPS / step.name / STEP, marked("dclust step", content))
-
-    if isinstance(dataset, MatrixDataset):
-        for step in (step for step in wave if not _finished(run, step)):
-            keep(step, fit_matrix(run.staging / STEPS / step.name, fits[step.name], dataset._matrix), None)
-    elif not all(_finished(run, step) for step in wave):
-        with run.checkpointing(names[0]) as checkpoints:
-
-            def finale(name: str, job: Job, found: Found) -> Plan[Any]:
-                checkpoints.branch("-portrayed" if portrayed else "")
-                folder, seed = run.staging / STEPS / name, seed_for(fits[name])
-                return last_passes(folder, seed, job, found, portrays=name == portrayed)
-
-            measured, _ = fit_together(list(fits.values()), dataset, [partial(finale, name) for name in fits])
-            for step, (metrics, portrait) in zip(wave, measured, strict=True):
-                keep(step, save_fit(run.staging / STEPS / step.name, fits[step.name], metrics), portrait)
+    yield
     for name in names:
         run.show_step(name)
     run.log.write("steps finished", names=names)
-    return int((_finished(run, wave[0]) or {})["passes"])
 
 
 def _conclude(
@@ -145,10 +243,12 @@ def _finished(run: NewRun, step: Step) -> dict[str, Any] | None:
     return stored["result"] if stored else None
 
 
-def _identity(definition: Definition, dataset: Dataset, estimators: dict[str, Clusterer]) -> dict[str, str]:
+def _identity(
+    definition: Definition, dataset: Dataset, estimators: dict[str, Estimator[Any]]
+) -> dict[str, str]:
     """All that a result depends on. Memory, threads and the cluster are not among it."""
     steps = [
-        [step.name, step.use, step.of, step.parameters, estimators[step.name]._parameters_json()]
+        [step.name, step.use, step.of, step.parameters, estimators[step.name].json_params()]
         for step in definition.steps
     ]
     return {"input": _digest(dataset._recipe), "steps": _digest(steps), "dclust": __version__}

@@ -7,19 +7,15 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from dclust.base.estimator import Estimator
+from dclust.base.parameters import Rule, check_parameters
+from dclust.base.registry import METHODS, estimator_class, new_estimator
 from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
-from dclust.methods.base import Clusterer
-from dclust.methods.parameters import Rule, check_parameters
-from dclust.methods.registry import CHOOSING_K, load_named, new_estimator
 
 CONSENSUS = "consensus"
 MAX_REPEATS = 10**6
 _CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
-_MATRIX_TAKERS = {
-    "metric": "kmedoids, agglomerative or divisive",
-    "affinity": "spectral, similarity, additive or agglomerative",
-}
 
 _REPEATABLE = Rule(
     lambda value: isinstance(value, Integral), "a whole number, so that the run can be repeated"
@@ -42,34 +38,38 @@ class Step:
             estimator = self._blank()
             known = _CONSENSUS_PARAMETERS if self.of else list(estimator.get_params(deep=False))
             for key, value in self.parameters.items():
-                if key in _MATRIX_TAKERS and isinstance(value, str) and value == "precomputed":
-                    self._check_takes_matrix(key, estimator._rules.get(key), key in known)
+                if key in ("metric", "affinity") and isinstance(value, str) and value == "precomputed":
+                    self._check_takes_matrix(key, estimator.parameter_rules.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
-                check_parameters({key: value}, estimator._rules | {"random_state": _REPEATABLE})
-                if key in estimator._rules:  # those of another package's estimator are not stored
+                check_parameters({key: value}, estimator.parameter_rules | {"random_state": _REPEATABLE})
+                if key in estimator.parameter_rules:  # those of another package's estimator are not stored
                     _check_magnitude(key, value)
             key = "use"
-            estimator.set_params(**self.parameters)._check()
+            estimator.set_params(**self.parameters).check_parameters()
         except InputError as error:
             raise placed(key, error) from None
 
-    def estimator(self, scale: str, seed: int, members: Sequence[Clusterer] = ()) -> Clusterer:
+    def estimator(self, scale: str, seed: int, members: Sequence[Estimator[Any]] = ()) -> Estimator[Any]:
         """The pipeline's scale and seed hold where the step does not say otherwise."""
-        estimator = load_named("ensemble")._of(members) if members else self._blank()
+        estimator = estimator_class("ensemble").of_members(members) if members else self._blank()
         known = estimator.get_params(deep=False)
         usual: dict[str, Any] = {"random_state": seed}
-        usual |= {"n_clusters": "auto"} if self.use in CHOOSING_K else {}
-        usual |= {"scale": scale} if estimator.set_params(**self.parameters)._takes_scale() else {}
+        usual |= {"n_clusters": "auto"} if estimator.method_spec().chooses_k else {}
+        usual |= {"scale": scale} if estimator.set_params(**self.parameters).takes_scale() else {}
         chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
         estimator.set_params(**chosen)
         return estimator
 
     def _check_takes_matrix(self, key: str, rule: Rule | None, is_known: bool) -> None:
         if not is_known or (rule and not rule.allows("precomputed")):
-            raise InputError(f"{self.use} takes no precomputed {key}; use {_MATRIX_TAKERS[key]}")
+            takers = [spec for spec in METHODS.values() if key in spec.takes_matrix_as]
+            *others, last = (
+                spec.name for spec in sorted(takers, key=lambda spec: spec.takes_matrix_as.index(key))
+            )
+            raise InputError(f"{self.use} takes no precomputed {key}; use {', '.join(others)} or {last}")
 
-    def _blank(self) -> Clusterer:
+    def _blank(self) -> Estimator[Any]:
         if self.use == CONSENSUS and not self.of:
             raise InputError(
                 "a consensus needs members; name steps in `of`, or use `dclust consensus` on labels"
@@ -109,7 +109,7 @@ def _check_magnitude(key: str, value: Any) -> None:
         raise InputError(f"{key} holds {value}; give a finite number")
 
 
-def readers_of(steps: Sequence[Step]) -> list[Clusterer]:
+def readers_of(steps: Sequence[Step]) -> list[Estimator[Any]]:
     """The estimators that say what the input is. A consensus takes it as its members do."""
     return [step.estimator("none", 0) for step in steps if not step.of]
 

@@ -4,6 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
+from dclust.base.parameters import NOT_NEGATIVE, Rule, check_parameters, one_of, whole
 from dclust.data.matrices.matrix import SIMILARITIES, WIDEST, Values
 from dclust.data.matrices.opening import open_matrix
 from dclust.data.opening import told
@@ -11,7 +12,6 @@ from dclust.data.options import ReadOptions
 from dclust.data.proximity import transforms
 from dclust.engine.block import Array
 from dclust.errors import InputError
-from dclust.methods.parameters import NOT_NEGATIVE, Rule, check_parameters, one_of, whole
 
 MOST_RANK = 1_000
 _LEVEL = Rule(lambda value: isinstance(value, Real) and math.isfinite(value), "a number")
@@ -66,8 +66,8 @@ def lapin(A: Any, rank: int | None = None) -> Array:
 def _values(A: Any, not_negative_for: str = "") -> Values:
     told(dataset := open_matrix(A, ReadOptions(), SIMILARITIES, WIDEST), A)
     if not_negative_for:
-        dataset._matrix.refuse_negative(not_negative_for)
-    return dataset._matrix.values
+        dataset.matrix.refuse_negative(not_negative_for)
+    return dataset.matrix.values
 
 
 def _shifted(values: Values, shift: transforms.Shift) -> Any:

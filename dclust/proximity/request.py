@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from dclust.base.parameters import MEASURE_RULES, POSITIVE, SCALE, check_parameters, one_of, refuse_scaling
 from dclust.data.profile import Profile, Profiling
 from dclust.data.proximity.binary import FAMILIES, Family
 from dclust.data.proximity.catalogue import MEASURES
@@ -16,8 +17,6 @@ from dclust.data.schema import Schema
 from dclust.engine.block import Array, Block
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
-from dclust.methods.measures import MEASURE_RULES
-from dclust.methods.parameters import POSITIVE, SCALE, check_parameters, one_of, refuse_scaling
 from dclust.methods.regression.scatter import scatter
 
 _RULES = MEASURE_RULES | {"scale": SCALE, "mismatch_weight": POSITIVE, "gamma": POSITIVE | one_of(None)}

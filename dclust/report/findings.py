@@ -56,7 +56,7 @@ def _choice(count: int, selection: Record) -> Iterator[str]:
         yield f"Other rules would choose otherwise: {series(differing)}."
 
 
-def how_separate(summary: Record) -> list[str]:
+def how_separate(summary: Record, finds_any_shape: bool) -> list[str]:
     silhouette, explained = (summary["metrics"].get(key) for key in ("silhouette", "explained_scatter"))
     of_matrix = list(_by_proximities(summary))
     if silhouette is None:
@@ -67,7 +67,7 @@ def how_separate(summary: Record) -> list[str]:
     sentences = [
         f"{verdict}: the silhouette is {silhouette:.2f}, where 1 means far apart and 0 no gap at all."
     ]
-    if silhouette < _WELL_SEPARATED and _follows_shapes(summary):
+    if silhouette < _WELL_SEPARATED and finds_any_shape:
         sentences = [
             f"The silhouette is {silhouette:.2f}, but it takes clusters to be round, and so underrates "
             "the rings and chains that this method can follow."
@@ -77,14 +77,6 @@ def how_separate(summary: Record) -> list[str]:
             f"Knowing a row's cluster explains {percent(explained)} of the variation in the data."
         )
     return sentences + of_matrix
-
-
-def _follows_shapes(summary: Record) -> bool:
-    *_, result = summary["steps"].values()
-    parameters = result["parameters"]
-    return (
-        result["use"] == "spectral" or parameters.get("linkage") == "single" or bool(parameters.get("lapin"))
-    )
 
 
 def _by_proximities(summary: Record) -> Iterator[str]:
@@ -98,11 +90,11 @@ def _by_proximities(summary: Record) -> Iterator[str]:
         yield f"The modularity is {modularity:.2f}, where 0 is what chance would give and 1 is the bound."
 
 
-def doubts(summary: Record, evidence: Record) -> list[str]:
+def doubts(summary: Record, evidence: Record, finds_any_shape: bool) -> list[str]:
     *_, result = summary["steps"].values()
     return [
         *_about_the_search(result),
-        *_about_the_clusters(summary, evidence),
+        *_about_the_clusters(summary, evidence, finds_any_shape),
         *(() if "matrix" in evidence else _about_the_columns(summary, evidence)),
         *_about_agreement(evidence),
     ]
@@ -122,9 +114,9 @@ def _about_the_search(result: Record) -> Iterator[str]:
         yield f"The fit used all of its {counted(limit, 'iteration')}, and may not have settled."
 
 
-def _about_the_clusters(summary: Record, evidence: Record) -> Iterator[str]:
+def _about_the_clusters(summary: Record, evidence: Record, finds_any_shape: bool) -> Iterator[str]:
     sizes, silhouette = summary["sizes"], summary["metrics"].get("silhouette")
-    if silhouette is not None and silhouette < _OVERLAPPING and not _follows_shapes(summary):
+    if silhouette is not None and silhouette < _OVERLAPPING and not finds_any_shape:
         yield "Many rows would fit another cluster almost as well: these are segments, not natural groups."
     least = max(_TINY_SHARE * sum(sizes) / len(sizes), min(_TINY_ROWS, sum(sizes) / len(sizes) / 2))
     is_map = "grid" in [*summary["steps"].values()][-1]  # whose nodes between groups have few rows or none

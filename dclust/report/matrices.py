@@ -1,39 +1,18 @@
 """What is shown of the clusters of a matrix, which has no columns: their members and mean proximities."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
-
 import numpy as np
 
+from dclust.base.model import MatrixClusters, Model
 from dclust.data.matrices.matrix import DISSIMILARITIES
 from dclust.engine.block import Array
 from dclust.report.colours import FULL_HEAT
-from dclust.report.evidence import MOST_CARDS, Record, plain
+from dclust.report.evidence import MOST_CARDS, Record, evidence_of, plain
+from dclust.report.means import Means
 
 LISTED_MEMBERS = 12
 
 
-class Entities(NamedTuple):
-    kind: str
-    is_sparse: bool
-    names: tuple[str, ...]  # or none
-    labels: Array
-    sizes: Array
-    ranking: Array  # cluster by cluster; the most central first, if there are means
-    means: Mapping[str, Array]  # of a `MatrixPortrait`; none if the clusters were made without the matrix
-
-    def leading(self, most: int, clusters: Array) -> list[list[Any]]:
-        """The first members of each: their names, or else their numbers."""
-        starts = (self.sizes.cumsum() - self.sizes)[clusters]
-        spans = zip(starts.tolist(), self.sizes[clusters].clip(max=most).tolist(), strict=True)
-        members = (self.ranking[start : start + count].tolist() for start, count in spans)
-        return [[self.names[at] for at in own] if self.names else own for own in members]
-
-    def centre_table(self) -> list[list[Any]]:
-        return [["entity"], *(own or [""] for own in self.leading(1, np.arange(len(self.sizes))))]
-
-
-def evidence_of_matrix(entities: Entities) -> Record:
+def evidence_of_matrix(entities: MatrixClusters) -> Record:
     sizes, means = entities.sizes, entities.means
     largest = np.argsort(-sizes, kind="stable")[:MOST_CARDS]
     clusters = [
@@ -46,9 +25,15 @@ def evidence_of_matrix(entities: Entities) -> Record:
             "stability": None,
             **{name: means[name][cluster] if means else None for name in ("within", "outward")},
         }
-        for cluster, members in zip(largest.tolist(), entities.leading(LISTED_MEMBERS, largest), strict=True)
+        for cluster, members in zip(
+            largest.tolist(), entities.central_members(LISTED_MEMBERS, largest), strict=True
+        )
     ]
-    matrix = {"kind": entities.kind, "is_sparse": entities.is_sparse, "is_named": bool(entities.names)}
+    matrix = {
+        "kind": entities.description["kind"],
+        "is_sparse": entities.description["is_sparse"],
+        "is_named": bool(entities.names),
+    }
     evidence: Record = plain(
         {
             "saw_rows": True,
@@ -56,7 +41,9 @@ def evidence_of_matrix(entities: Entities) -> Record:
             "matrix": matrix,
             "sizes": sizes,
             "clusters": clusters,
-            "between": _between(entities.kind, means["paired"], means["between"]) if means else None,
+            "between": _between(entities.description["kind"], means["paired"], means["between"])
+            if means
+            else None,
         }
     )
     return evidence
@@ -69,3 +56,8 @@ def _between(kind: str, clusters: Array, means: Array) -> Record | None:
         return None
     heats = np.nan_to_num(FULL_HEAT * (nearness - known.min()) / (np.ptp(known) or 1))
     return {"clusters": clusters, "means": means, "heats": heats}
+
+
+def evidence_of_model(model: Model) -> Record:
+    """Return what can be shown of a model without its input."""
+    return evidence_of_matrix(model.matrix) if model.matrix else evidence_of(Means.of_model(model))

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dclust.base.model import Model
 from dclust.data.scaling import Space
 from dclust.data.sparse_shares import by_strips
 from dclust.engine.block import Array
+from dclust.errors import InputError
 
 
 class Names(NamedTuple):
@@ -38,10 +40,13 @@ class Means:
     is_modal: bool = False  # points mark the commonest categories, whose shares are unknown
 
     @classmethod
-    def of_centres(
-        cls, names: Names, space: Space, points: Array, sizes: Array, weights: Array, inertia: float
-    ) -> Self:
-        """From a model alone. Each column is taken to have a like part of the inertia."""
+    def of_model(cls, model: Model) -> Self:
+        """Estimate the means from a model's centres, as if each column had an equal part of the inertia."""
+        if model.centres is None:
+            raise InputError("the model has no centres, so only its input can describe the clusters")
+        names, sizes = Names(model.columns.numeric, model.columns.categories), model.sizes
+        space, points, inertia = model.centres.space, model.centres.points, model.inertia_ or 0.0
+        weights = sizes if model.fitted_weights is None else model.fitted_weights
         weights = weights if weights.any() else np.ones(len(points))
         overall, width = np.average(points, 0, weights), space.n_numeric
         between = np.average((points - overall)[:, :width] ** 2, 0, weights)

@@ -1,28 +1,25 @@
 """The page of a run."""
 
-from collections.abc import Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
 from dclust._version import __version__
+from dclust.base.estimator import Estimator
 from dclust.report import findings
 from dclust.report.colours import colours_in
 from dclust.report.hiding import safe_notices
+from dclust.report.method_sections import sections_of
 from dclust.report.rendering import render
-from dclust.report.sections import Section
 from dclust.report.wording import name
 
 LONGEST_COMMAND = 20_000
 
 
 def page_of(
-    summary: dict[str, Any],
-    evidence: dict[str, Any],
-    sections: Sequence[Section],
-    command: str | None,
-    *,
-    of_directions: bool,
+    summary: dict[str, Any], evidence: dict[str, Any], estimator: Estimator[Any], command: str | None
 ) -> str:
+    """Return the page of a run whose result is this fitted estimator."""
+    model, finds_any_shape = estimator.get_model(), estimator.finds_any_shape()
     *_, result = summary["steps"].values()
     recipe, is_hiding = summary.get("input") or {}, evidence["hides_rows"]
     files = [file["path"] for file in recipe.get("files", ())]
@@ -37,12 +34,14 @@ def page_of(
         subject=subject + f" and {len(files) - 1:,} more" * (len(files) > 1),
         files=files,
         options={key: value for key, value in recipe.get("options", {}).items() if key != "earlier"},
-        scale="each row scaled to length 1, as are all figures here" if of_directions else scale,
+        scale="each row scaled to length 1, as are all figures here"
+        if model.columns.as_directions
+        else scale,
         notices=safe_notices(summary["notices"]) if is_hiding else summary["notices"],
         how_many=findings.how_many(result),
-        how_separate=findings.how_separate(summary),
-        doubts=findings.doubts(summary, evidence),
-        sections=[section for section in sections if not (section.shows_rows and is_hiding)],
+        how_separate=findings.how_separate(summary, finds_any_shape),
+        doubts=findings.doubts(summary, evidence, finds_any_shape),
+        sections=[section for section in sections_of(model) if not (section.shows_rows and is_hiding)],
         command=command if command and _is_shown(command, is_hiding) else None,
         version=__version__,
     )

@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import dclust
-from dclust.cli.consensus import METHODS
+from dclust.base.registry import METHODS
 from dclust.methods.consensus.reaching import CRITERIA
 from tests.methods.consensus.definitions import planted
 from tests.support import FIXTURES, blobs

@@ -7,7 +7,7 @@ from sklearn import metrics as peer
 
 import dclust
 from dclust.metrics.internal import indices
-from tests.support import blobs, mixed_frame
+from tests.support import blobs, fit_and_score, mixed_frame
 
 ROWS, _, LABELS = blobs(500, spread=2.0)
 
@@ -36,9 +36,7 @@ def test_a_run_scores_as_its_fit_would(command, scores, gamma):
     method = ["--method", "kprototypes", "--param", f"gamma={gamma}"] if gamma else []
     command("fit", "people.csv", "-k", 3, "--out", "run", *method)
     model = dclust.KPrototypes(3, gamma=gamma, scale="zscore") if gamma else dclust.KMeans(3, scale="zscore")
-    expected = model._fit(
-        dclust.open("people.csv"), lambda _, found: indices(found.geometry, found.n_clusters)
-    )
+    expected = fit_and_score(model, dclust.open("people.csv"), indices)
     found = scores("people.csv", "--labels", "run", *(["--gamma", gamma] if gamma else []))
     assert {name: found[name] for name in expected} == expected
     assert (found["passes"], found["scale"]) == (2, "zscore")

@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import dclust
+from dclust.data.frames import is_frame
 from dclust.data.locations import without_secrets
-from dclust.data.opening import is_frame, open_dataset, open_frame, remembered_options, reopen
+from dclust.data.opening import open_dataset, open_frame, remembered_options, reopen
 from dclust.data.options import ReadOptions
 from dclust.data.schema import Schema
 from tests.data.tables.tables import contents, customers, expected, saved, whole

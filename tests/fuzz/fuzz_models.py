@@ -20,16 +20,17 @@ import atheris
 import numpy as np
 
 import dclust.kernels
+from dclust.base.registry import estimator_class
 
 # numba cannot compile instrumented code, so the kernels are imported first.
 for module in pkgutil.iter_modules(dclust.kernels.__path__, "dclust.kernels."):
     importlib.import_module(module.name)
 
 with atheris.instrument_imports(include=["dclust"]):
-    from dclust.methods.registry import METHODS, load_named
+    from dclust.base.registry import METHODS
 
     for method in METHODS:
-        load_named(method)
+        estimator_class(method)
 
 VALUES = [
     None,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dclust.methods.registry import METHODS, load_named
+from dclust.base.registry import METHODS, estimator_class
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,11 @@ class Case:
 
     @property
     def all_parameters(self):
-        takes_a_count = load_named(self.method)().get_params().get("n_clusters") is not None
+        takes_a_count = estimator_class(self.method)().get_params().get("n_clusters") is not None
         return ({"n_clusters": 4} if takes_a_count else {}) | self.parameters
 
     def estimator(self):
-        return load_named(self.method)(**self.all_parameters)
+        return estimator_class(self.method)(**self.all_parameters)
 
 
 STRIPS = {"dclust.engine.strips.MOST_ROWS": 3000}

@@ -16,8 +16,8 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import dclust
 from dclust import InputError
+from dclust.base.registry import METHODS
 from dclust.engine.progress import watched_by
-from dclust.methods.registry import METHODS
 from tests.methods.contract import CASES, EXCEPTIONS, FOR_SCIKIT_LEARN
 from tests.support import Interrupting, blobs, labels_in, mixed_frame, passes_made
 

@@ -12,7 +12,7 @@ import zarr
 
 import dclust
 from dclust import KMeans
-from dclust.methods.registry import METHODS
+from dclust.base.registry import METHODS
 from tests.methods.contract import CASES
 from tests.support import blobs
 

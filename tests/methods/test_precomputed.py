@@ -1,6 +1,7 @@
 """The path that all methods share for a matrix, by way of K-medoids."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,6 @@ from sklearn.utils import get_tags
 import dclust
 from dclust import DclustWarning, InputError, KMedoids
 from dclust.data.matrices.matrix import DISSIMILARITIES, SIMILARITIES, Matrix
-from dclust.methods.matrices import repartitioned
 from dclust.metrics.matrices import portrait_of
 from tests.support import STORED, blobs, labels_in
 
@@ -47,7 +47,7 @@ def test_a_matrix_too_large_for_pam_is_searched_alike_on_any_threads():
         with dclust.settings(threads=threads):
             fits.append(fitted(cdist(rows, rows), 4, n_init=2, sample_size=100))
     assert adjusted_rand_score(truth, fits[0].labels_) > 0.95
-    assert fits[0]._state.description == fits[1]._state.description
+    assert fits[0].to_saved().description == fits[1].to_saved().description
 
 
 def test_too_few_distinct_entities_leave_clusters_empty():
@@ -84,7 +84,8 @@ def test_one_estimator_may_take_a_matrix_and_then_features():
 
 def test_other_labels_drop_what_only_the_matrix_could_say():
     model = fitted()
-    model._become(model._columns, repartitioned(model._state, np.arange(60) % 2))
+    matrix = model.get_model().matrix.with_labels(np.arange(60) % 2)
+    model.set_model(replace(model.get_model(), n_clusters_=2, matrix=matrix, sizes=matrix.sizes))
     assert model.cluster_sizes_.tolist() == [30, 30]
     assert "Between the clusters" not in model._repr_html_()
 

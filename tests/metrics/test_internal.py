@@ -18,7 +18,7 @@ from dclust.engine.block import Block
 from dclust.metrics.internal import INDICES, indices
 from dclust.metrics.moments import ClusterMoments, counted_labels
 from tests.metrics.reference import classical_lerman, linear_lerman, run_indices
-from tests.support import FIXTURES, blobs, block_of, mixed_frame
+from tests.support import FIXTURES, blobs, block_of, fit_and_score, mixed_frame
 
 TOY, HALVES = np.array([[0, 0], [1, 0], [0, 2], [7, 7], [8, 5], [9, 9]]), [0, 0, 0, 1, 1, 1]
 ROWS, _, LABELS = blobs(600, spread=2.0)
@@ -161,7 +161,7 @@ def test_the_scatter_of_a_converged_fit_is_its_inertia(estimator, gamma):
 def test_categories_alone_score_as_k_modes_does():
     rows = np.random.default_rng(0).integers(3, size=(200, 5))
     model = dclust.KModes(4)
-    found = model._fit(dclust.open(rows), lambda _, found: indices(found.geometry, found.n_clusters))
+    found = fit_and_score(model, dclust.open(rows), indices)
     labels = model.predict(rows)
     assert found["lerman"] == close(linear_lerman(rows.astype(str), labels))
     assert found["squared_silhouette"] == close(peer.silhouette_score(rows, labels, metric="hamming"))

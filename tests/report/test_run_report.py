@@ -14,7 +14,7 @@ from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
-from dclust.methods.registry import METHODS, new_estimator
+from dclust.base.registry import METHODS, new_estimator
 from tests.pipeline.test_faults import interrupt, passes_made
 from tests.report.pages import evidence_in, said, text_of
 from tests.support import STORED, blobs, labels_in, mixed_frame

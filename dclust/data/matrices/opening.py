@@ -29,7 +29,7 @@ ENTITY = "entity"
 class MatrixDataset(Dataset):
     """Its one column holds the entities' names or numbers, which is what an export has beside the labels."""
 
-    _matrix: Matrix = field(kw_only=True)
+    matrix: Matrix = field(kw_only=True)
 
 
 def open_matrix(source: Any, options: ReadOptions, kind: str, limits: Limits) -> MatrixDataset:
@@ -67,9 +67,7 @@ def _dataset(read: Named, kind: str, place: str, recipe: dict[str, Any]) -> Matr
     numbers = np.arange(count)[:, None]
     table = Table(numbers[:, :0], numbers) if read.names else Table(numbers)
     schema = Schema((ENTITY,), {ENTITY: read.names} if read.names else {})
-    return MatrixDataset(
-        replace(table, form=Form(place)), schema, False, read.notices, recipe, _matrix=matrix
-    )
+    return MatrixDataset(replace(table, form=Form(place)), schema, False, read.notices, recipe, matrix=matrix)
 
 
 def _read_object(source: Any, options: ReadOptions, kind: str, limits: Limits) -> Named:
@@ -91,7 +89,7 @@ def _read_dataset(dataset: Dataset, kind: str, limits: Limits) -> Named:
     options, table = getattr(dataset, "_options", ReadOptions()), dataset._table
     if files := getattr(dataset, "_files", ()):
         again = open_matrix_files(list(files), table.form.place, options, kind, limits)
-        return Named(again._matrix.values, again._matrix.names, again._notices)
+        return Named(again.matrix.values, again.matrix.names, again._notices)
     if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
         return _read_frame(frame, kind, limits)
     if table.form.picked is not None or table.codes is not None:

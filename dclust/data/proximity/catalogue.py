@@ -21,9 +21,10 @@ MEASURES: dict[str, type[Measure]] = {
 
 
 def measure_arrays(measure: Measure) -> dict[str, Array]:
-    return {f"measure_{field.name}": np.asarray(getattr(measure, field.name)) for field in fields(measure)}
+    """Return the fields of a measure as arrays, which `measure_from` takes."""
+    return {field.name: np.asarray(getattr(measure, field.name)) for field in fields(measure)}
 
 
 def measure_from(metric: str, arrays: dict[str, Array]) -> Measure:
-    stored = (arrays[f"measure_{field.name}"] for field in fields(MEASURES[metric]))
+    stored = (arrays[field.name] for field in fields(MEASURES[metric]))
     return MEASURES[metric](*(values if values.ndim else values.item() for values in stored))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dclust.data.geometry import Geometry
 from dclust.data.options import no_such
 from dclust.data.profile import Profile
 from dclust.data.proximity.catalogue import MEASURES
@@ -73,3 +74,13 @@ def column_roles(
     if not weights.any():
         raise InputError("column_weights are all zero; give some column a weight")
     return weights, is_asymmetric
+
+
+def fitted_measure(
+    metric: str, schema: Schema, geometry: Geometry, sample: Block, place: str, *options: Any
+) -> Measure:
+    """`options` are the parameters of `MEASURE_RULES`, in order."""
+    measure = measure_of(metric, schema, geometry.profile, geometry.space.factors, sample, *options)
+    if not measure.measurable(sample).any():
+        raise InputError(f"{place}: (nearly) every row is zero, and so has no cosine; check the input")
+    return measure

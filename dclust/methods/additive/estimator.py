@@ -1,31 +1,27 @@
 """AdditiveClustering."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
 
-from dclust.data.dataset import Dataset
-from dclust.data.matrices.matrix import Matrix
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, RowOutput, required
+from dclust.base.parameters import NOT_NEGATIVE, SWITCH, Rule, one_of
+from dclust.base.similarities import SimilarityEstimator, most_similar
+from dclust.base.summaries import SummaryModel
+from dclust.data.encoding import FitInput
 from dclust.engine.block import Array, Block
-from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
-from dclust.engine.reduction import Result
+from dclust.engine.per_row import ByRowNumber, RowFunction
+from dclust.engine.reduction import Plan
+from dclust.engine.table import Table
 from dclust.methods.additive.extraction import extracted, refitted
-from dclust.methods.additive.sections import model_section
-from dclust.methods.base import Finale, Found
-from dclust.methods.matrices import Partition
-from dclust.methods.parameters import NOT_NEGATIVE, SWITCH, Rule, one_of
 from dclust.methods.similarity.addrem import SOME_SEEDS, memberships, tries_every_seed
-from dclust.methods.similarity.affinities import OnSimilarities, Similarities, most_similar
 from dclust.methods.similarity.criteria import uniform
-from dclust.methods.similarity.graph import Graph
-from dclust.methods.similarity.items import Compared
 from dclust.methods.similarity.width import Pilot
-from dclust.methods.soft.model import FittedRows
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 from dclust.report.wording import percent
 
 MOST_FOUND = 1000  # clusters, if no number is given
@@ -33,7 +29,43 @@ USUAL_CONTRIBUTION = 0.01
 _SHARE = Rule(lambda value: NOT_NEGATIVE.allows(value) and value <= 1, "a number from 0 to 1")
 
 
-class AdditiveClustering(OnSimilarities):
+@record
+class AdditiveModel(SummaryModel):
+    """Clusters that may overlap. A row is in those that hold its nearest representative."""
+
+    members: Array  # the representatives or entities of each cluster, one cluster after another
+    member_counts: Array
+    member_weights: list[float]  # of each cluster
+    threshold_: float
+    explained_: float
+    intensities_: Array = stored(place="results")
+    contributions_: Array = stored(place="results")
+    gamma_: float | None
+
+    @cached_property
+    def holders(self) -> Any:
+        """A sparse array of representatives x clusters that says which clusters hold each."""
+        count = len(self.matrix.labels if self.matrix else required(self.representative_labels))
+        members, counts = self.members, self.member_counts
+        is_whole = len(counts) == self.n_clusters_ and counts.min() > 0 and counts.sum() == len(members)
+        if not is_whole or members.min() < 0 or members.max() >= count:
+            raise ValueError("its members are not those of its clusters")
+        return memberships(np.split(members, counts.cumsum()[:-1]), count).astype(bool)
+
+    def row_outputs(self) -> dict[str, RowOutput]:
+        if self.matrix:
+            return self._outputs(ByRowNumber(np.arange(len(self.matrix.labels))))
+        return self._outputs(self.lookup.assign)
+
+    def _outputs(self, assign: RowFunction) -> dict[str, RowOutput]:
+        return {"memberships": RowOutput(_Memberships(assign, self.holders), np.bool_, self.n_clusters_)}
+
+    def validated(self) -> Self:
+        self.row_outputs()
+        return super().validated()
+
+
+class AdditiveClustering(SimilarityEstimator[AdditiveModel]):
     """Clusters that may overlap, each of which adds its intensity to the similarity of its members.
 
     Parameters
@@ -70,8 +102,10 @@ class AdditiveClustering(OnSimilarities):
     cluster_sizes_, cluster_centers_, inertia_ : of the partition that the labels make
     """
 
-    _method = "additive"
-    _rules: ClassVar[dict[str, Rule]] = OnSimilarities._rules | {
+    model_class = AdditiveModel
+    _keeps_fitted_rows = True
+
+    parameter_rules: ClassVar[dict[str, Rule]] = SimilarityEstimator.parameter_rules | {
         "disjoint": SWITCH,
         "refit": SWITCH,
         "min_contribution": _SHARE | one_of("auto"),
@@ -112,51 +146,26 @@ class AdditiveClustering(OnSimilarities):
 
     def predict_memberships(self, X: Any) -> Any:
         """Rows x clusters: whether each holds the row. NumPy for input in memory, else a Dask array."""
-        table = self._table_of(X)
-        return self._per_row(table, _Memberships(self._nearest, self._held), np.bool_, self.n_clusters_)
+        return self._memberships_of(self._table_of(X))
 
     @property
     def memberships_(self) -> Any:
-        if self._entities:
-            return self._held.toarray()
-        if (table := getattr(self, "_fitted_rows", FittedRows()).table) is None:
-            raise AttributeError("memberships_ come with a fit and are not saved; call predict_memberships")
-        return self._per_row(table, _Memberships(self._nearest, self._held), np.bool_, self.n_clusters_)
-
-    def _fit(self, dataset: Dataset, finale: Finale[Result]) -> Result:
-        wanted = super()._fit(dataset, finale)
-        self._fitted_rows = FittedRows(self._columns.read(dataset._table))
-        return wanted
+        """Whether each cluster holds each of the fitted rows, computed on request."""
+        if (model := self.get_model()).matrix:
+            return model.holders.toarray()
+        return self._memberships_of(self._fitted_table("memberships_", "predict_memberships"))
 
     def _gamma_from(self, tried: Pilot) -> float:
         """Members must be more alike than the modularity asks: with its width, only cores would be found."""
         return tried.gamma / 2
 
-    def _cluster_items(self, items: Compared, similarities: Similarities, results: dict[str, Any]) -> Found:
-        graph, clusters, own = self._solve(similarities)
-        held, labels = memberships(clusters, len(graph)), _first_holders(clusters, len(graph))
-        if len(outside := np.flatnonzero(labels < 0)):
-            # Only those clusters that are some row's label.
-            used = np.unique(labels[labels >= 0])
-            labels[outside] = used[
-                most_similar(graph.links[outside] / graph.sizes, graph.sizes, held[:, used])
-            ]
-        clusters = [np.sort(items.order[members]) for members in clusters]
-        found = items.found(labels, len(clusters), results | own, lambda *_: None, **_arrays(clusters))
-        return found._replace(
-            per_row={"memberships": _Memberships(items.items.item_of, held[items.positions])}
-        )
+    def _memberships_of(self, table: Table) -> Any:
+        output = self.get_model().row_outputs()["memberships"]
+        return self._per_row(table, output.function, output.dtype, output.width)
 
-    def _cluster_matrix(self, matrix: Matrix) -> Partition:
-        watcher().begin("Searching the similarities", None)
-        _, clusters, results = self._solve(self._similarities_of(matrix))
-        clusters = [np.flatnonzero(matrix.weights)[members] for members in clusters]
-        results |= {"gamma_": None, "algorithm_": "exact", "n_micro_clusters_": 0}
-        held = memberships(clusters, len(matrix)).astype(bool).toarray()
-        labels = _first_holders(clusters, len(matrix))
-        return Partition(labels, results, _arrays(clusters), {"memberships": held}, len(clusters))
-
-    def _solve(self, similarities: Similarities) -> tuple[Graph, list[Array], dict[str, Any]]:
+    def plan(self, data: FitInput) -> Plan[FitResult[AdditiveModel]]:
+        compared = yield from self._compare(data)
+        similarities = compared.similarities
         graph = uniform(similarities.values, similarities.weights, self._threshold, similarities.is_own)
         most = self.n_clusters or MOST_FOUND
         if self.min_contribution == "auto":
@@ -164,50 +173,48 @@ class AdditiveClustering(OnSimilarities):
         else:
             fewest, least = 1, float(self.min_contribution)
         every_seed = tries_every_seed(graph, self.algorithm)
-        model = extracted(graph, range(fewest, most + 1), least, bool(self.disjoint), every_seed)
-        model = refitted(graph, model) if self.refit else model
-        holders, weight = memberships(model.clusters, len(graph)).sum(axis=1), graph.sizes.sum()
+        found = extracted(graph, range(fewest, most + 1), least, bool(self.disjoint), every_seed)
+        found = refitted(graph, found) if self.refit else found
+        holders, weight = memberships(found.clusters, len(graph)).sum(axis=1), graph.sizes.sum()
         none, several = (percent(graph.sizes[rows].sum() / weight) for rows in (holders == 0, holders > 1))
         findings = [
-            f"The additive model explains {percent(model.explained)} of the similarities' scatter; {several} "
+            f"The additive model explains {percent(found.explained)} of the similarities' scatter; {several} "
             f"of the rows are in several clusters, and {none} in none."
         ]
         if holders.max() > 1:
             findings.append("A row's label is its first cluster, so one inside earlier ones shows as empty.")
         if not every_seed:
             findings.append(f"Each cluster is the best from {SOME_SEEDS} seeds and a few communities.")
-        results = {
-            "threshold_": float(model.background),
-            "explained_": float(model.explained),
-            "intensities_": model.intensities.tolist(),
-            "contributions_": model.contributions.tolist(),
-            "member_weights": [float(graph.sizes[members].sum()) for members in model.clusters],
-            "findings": findings,
-        }
-        return graph, model.clusters, results
 
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self._adopt_model(state, len(state.arrays["item_clusters"]))
-
-    def _adopt_matrix(self, state: Saved) -> None:
-        self._adopt_model(state, len(self.labels_))
-
-    def _adopt_model(self, state: Saved, n_entities: int) -> None:
-        members, counts = state.arrays["members"], state.arrays["member_counts"]
-        is_whole = len(counts) == self.n_clusters_ and counts.min() > 0 and counts.sum() == len(members)
-        if not is_whole or members.min() < 0 or members.max() >= n_entities:
-            raise ValueError("its members are not those of its clusters")
-        self._held = memberships(np.split(members, counts.cumsum()[:-1]), n_entities).astype(bool)
-        results = state.description["results"]
-        self.intensities_, self.contributions_ = (
-            np.array(results["intensities_"]),
-            np.array(results["contributions_"]),
+        labels = _first_holders(found.clusters, len(graph))
+        if data.matrix is not None:
+            clusters = [np.flatnonzero(data.matrix.weights)[members] for members in found.clusters]
+        else:
+            clusters = [np.sort(compared.order[members]) for members in found.clusters]
+            if len(outside := np.flatnonzero(labels < 0)):  # every row of features gets a label
+                used, held = np.unique(labels[labels >= 0]), memberships(found.clusters, len(graph))
+                labels[outside] = used[
+                    most_similar(graph.links[outside] / graph.sizes, graph.sizes, held[:, used])
+                ]
+        model = AdditiveModel(
+            columns=data.columns,
+            n_clusters_=len(clusters),
+            findings=findings,
+            members=np.concatenate(clusters),
+            member_counts=np.array([*map(len, clusters)]),
+            member_weights=[float(graph.sizes[members].sum()) for members in found.clusters],
+            threshold_=float(found.background),
+            explained_=float(found.explained),
+            intensities_=found.intensities,
+            contributions_=found.contributions,
+            gamma_=compared.gamma,
+        )
+        return model.summary_result(
+            compared.summary, compared.in_summary_order(labels), weightless=np.array(-1)
         )
 
-    def _sections(self) -> list[Section]:
-        names = self._entities.names if self._entities else None
-        return [*model_section(self._state.description["results"], self._held, names), *super()._sections()]
+    def _explain_empty(self, model: AdditiveModel, empty: int) -> Iterator[str]:
+        yield from ()  # a cluster that lies inside earlier ones labels no row, as the findings say
 
 
 @dataclass(frozen=True)
@@ -217,12 +224,8 @@ class _Memberships:
     item_of: RowFunction
     held: sparse.csr_array  # items x clusters
 
-    @property
-    def width(self) -> int:
-        return int(self.held.shape[1])
-
     def __call__(self, block: Block) -> Array:
-        flags = np.vstack([self.held.astype(bool).toarray(), np.zeros(self.width, bool)])
+        flags = np.vstack([self.held.astype(bool).toarray(), np.zeros(self.held.shape[1], bool)])
         return np.asarray(flags[self.item_of(block)])  # a row with no values has item -1, the last
 
 
@@ -231,7 +234,3 @@ def _first_holders(clusters: list[Array], count: int) -> Array:
     for number, members in reversed(list(enumerate(clusters))):
         labels[members] = number
     return labels
-
-
-def _arrays(clusters: list[Array]) -> dict[str, Array]:
-    return {"members": np.concatenate(clusters), "member_counts": np.array([*map(len, clusters)])}

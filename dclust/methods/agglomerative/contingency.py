@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dclust.data.encoding import Columns
 from dclust.data.profile import Profile
 from dclust.data.scaling import Space
 from dclust.engine.block import Array, Block, frozen
@@ -11,7 +12,6 @@ from dclust.engine.forming import LARGEST_WEIGHT
 from dclust.engine.sampling import Picked
 from dclust.engine.table import Table
 from dclust.errors import InputError
-from dclust.methods.columns import Columns
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,25 @@
 """AgglomerativeClustering."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dclust.algorithms.summary import EUCLIDEAN, MatrixSummary, RowSummary, Summary, lines_of, of_entities
+from dclust.base.estimator import MemoryNeeds
+from dclust.base.fields import record
+from dclust.base.model import FitResult
+from dclust.base.parameters import SWITCH, Rule, one_of, whole
+from dclust.base.trees import TreeEstimator, TreeModel
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.geometry import Geometry
 from dclust.data.matrices import matrix as matrices
 from dclust.data.profile import Profile
 from dclust.data.proximity.catalogue import MEASURES
+from dclust.data.scaling import Space
 from dclust.data.survey import survey
-from dclust.engine.job import Job
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
 from dclust.engine.table import Table
@@ -20,18 +28,9 @@ from dclust.methods.agglomerative.contingency import Counts, chi_square_space, c
 from dclust.methods.agglomerative.linkages import LINKAGES, ON_SQUARES, linked, ward_of_points
 from dclust.methods.agglomerative.pooling import MOST_POOLED, pooled_jointly
 from dclust.methods.agglomerative.spanning import single_linkage, single_linkage_of_graph
-from dclust.methods.base import Found
-from dclust.methods.columns import Columns
-from dclust.methods.hierarchy.items import Items, lines_of
-from dclust.methods.hierarchy.matrix_items import matrix_items
-from dclust.methods.hierarchy.measured import EUCLIDEAN, MeasuredTree
-from dclust.methods.hierarchy.row_items import RowItems, of_entities
 from dclust.methods.hierarchy.tree import Tree
-from dclust.methods.matrices import Partition
 from dclust.methods.micro.rows import of_rows
-from dclust.methods.micro.sizes import Limits, point_width
-from dclust.methods.parameters import SWITCH, Rule, one_of, whole
-from dclust.methods.storage import Saved
+from dclust.methods.micro.sizes import Limits
 
 # scipy holds two copies of all pairs, which for 10,000 rows take 0.8 GB. The other two ways hold none.
 ALL_PAIRS = Limits(auto=10_000, exact=20_000)
@@ -39,7 +38,22 @@ NO_PAIRS = Limits(auto=20_000, exact=100_000)
 WIDE = 64  # past so many columns, measuring pairs again from rows that miss the cache is the slower way
 
 
-class AgglomerativeClustering(MeasuredTree):
+@record
+class AgglomerativeModel(TreeModel):
+    """A tree that was built by merging clusters."""
+
+    height: str
+
+    @property
+    def height_name(self) -> str:
+        return self.height
+
+    def validated(self) -> Self:
+        model = super().validated()
+        return replace(model, columns=Counts(model.columns.schema)) if self.metric_ == "chi2" else model
+
+
+class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     """A tree of clusters, built by merging the nearest two until one is left, and cut into `n_clusters`.
 
     Parameters
@@ -85,8 +99,9 @@ class AgglomerativeClustering(MeasuredTree):
     labels_, cluster_sizes_, n_clusters_, metric_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "agglomerative"
-    _rules: ClassVar[dict[str, Rule]] = MeasuredTree._rules | {
+    model_class = AgglomerativeModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = TreeEstimator.parameter_rules | {
         "n_clusters": whole(1),
         "linkage": one_of(*LINKAGES),
         "metric": one_of(*MEASURES, "chi2", "precomputed"),
@@ -128,8 +143,8 @@ class AgglomerativeClustering(MeasuredTree):
         self.scale = scale
         self.missing = missing
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         on_squares, linkage = self.linkage in ON_SQUARES, f"linkage {self.linkage!r}"
         is_known = self.metric in (*EUCLIDEAN, "chi2")
         faults = {
@@ -153,21 +168,24 @@ class AgglomerativeClustering(MeasuredTree):
             "'ward'": self.pool_columns and (self.metric, self.linkage) != ("chi2", "ward"),
             "algorithm is 'scalable', but a precomputed or jointly pooled table is taken whole; leave out "
             "algorithm": (
-                self.algorithm == "scalable" and (self.pool_columns or self._reads() in matrices.PROXIMITIES)
+                self.algorithm == "scalable"
+                and (self.pool_columns or self.input_kind() in matrices.PROXIMITIES)
             ),
         }
         for fault in filter(faults.get, faults):
             raise InputError(fault)
 
-    def _reads(self) -> str | None:
-        return matrices.COUNTS if self.metric == "chi2" else super()._reads()
+    def input_kind(self) -> str | None:
+        if self.metric == "chi2":
+            return matrices.COUNTS
+        return super().input_kind() or (matrices.SIMILARITIES if self.affinity == "precomputed" else None)
 
-    def _matrix_limits(self) -> matrices.Limits:
+    def matrix_limits(self) -> matrices.Limits:
         return matrices.Limits(sparse=None if self.linkage == "single" else 0)
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         if self.metric != "chi2":
-            return super()._read_columns(dataset)
+            return super().encode_columns(dataset)
         for name in dataset._schema.categorical[:1]:
             raise InputError(
                 f"{dataset._table.form.place}: column {name} holds categories, and metric 'chi2' takes "
@@ -175,47 +193,15 @@ class AgglomerativeClustering(MeasuredTree):
             )
         return Counts(dataset._schema), 0
 
-    def _become(self, columns: Columns, state: Saved, passes: int | None = None) -> None:
-        is_of_counts = state.description["results"]["metric_"] == "chi2"
-        super()._become(Counts(columns.schema) if is_of_counts else columns, state, passes)
-
-    def _geometry(self, profile: Profile) -> Geometry:
-        if self.metric == "chi2":
-            return Geometry(chi_square_space(profile), profile, modal=False)
-        return super()._geometry(profile)
-
     def _limits(self, columns: Columns) -> Limits:
         is_euclidean = self.metric in (*EUCLIDEAN, "chi2")
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
         limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
-        return limits._replace(auto=ALL_PAIRS.auto) if point_width(columns) > WIDE else limits
+        return limits._replace(auto=ALL_PAIRS.auto) if columns.point_width > WIDE else limits
 
-    def _held_bytes(self, table: Table, columns: Columns) -> int:
-        limits = self._limits(columns)
-        count = self._micro_count(table, columns, limits) or table.n_rows
-        holds_pairs = limits == ALL_PAIRS or count <= limits.auto < NO_PAIRS.auto
-        return count * (9 * count * holds_pairs + 64 * point_width(columns))
-
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        if self.pool_columns:
-            return (yield from self._pooled_jointly(job.table, columns))
-        items = yield from self._items(job.table, columns, self._limits(columns))
-        return (yield from items.found(self._merged(items), int(self.n_clusters), self._results()))
-
-    def _cluster_matrix(self, matrix: matrices.Matrix) -> Partition:
-        items = matrix_items(matrix)
-        if matrix.is_sparse:
-            tree = single_linkage_of_graph(items.graph(), items.weights)
-        else:
-            tree = self._merged(items)
-        findings = []
-        if joins := int(np.isinf(tree.heights).sum()):
-            findings += [f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."]
-        return items.partition(tree, int(self.n_clusters), self._results() | {"findings": findings})
-
-    def _merged(self, items: Items) -> Tree:
+    def _merged(self, items: Summary) -> Tree:
         watcher().begin("Merging clusters", None)
-        entities = items.entities if isinstance(items, RowItems) else None
+        entities = items.entities if isinstance(items, RowSummary) else None
         if self.linkage == "single":
             return single_linkage(items)
         is_narrow = entities and entities.centroids.shape[1] <= WIDE
@@ -231,7 +217,7 @@ class AgglomerativeClustering(MeasuredTree):
                 line += spreads[item] + spreads[item + 1 :]
         return linked(table, items.weights, self.linkage)
 
-    def _pooled_jointly(self, table: Table, columns: Columns) -> Plan[Found]:
+    def _pooled_jointly(self, table: Table, columns: Columns) -> Plan[FitResult[AgglomerativeModel]]:
         count, width = table.n_rows, len(columns.numeric)
         if count != width or count > MOST_POOLED:
             raise InputError(
@@ -241,18 +227,51 @@ class AgglomerativeClustering(MeasuredTree):
         profile, profiles = yield from survey(table, (), count, 0)
         counts = counts_of(profiles, count)
         used = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1))
-        items = of_entities(of_rows(self._geometry(profile), profiles), squared=False)
+        items = of_entities(
+            of_rows(Geometry(self._space(profile), profile, modal=False), profiles),
+            profiles.block,
+            squared=False,
+        )
         tree = pooled_jointly(counts[np.ix_(used, used)])
-        return (yield from items.found_on_rows(used, tree, int(self.n_clusters), self._results()))
+        return (yield from self._model_of(tree, columns).row_tree_result(items, used))
 
-    def _results(self) -> dict[str, Any]:
+    def _model_of(self, tree: Tree, columns: Columns, findings: Sequence[str] = ()) -> AgglomerativeModel:
         height = LINKAGES[self.linkage]
         if self.metric == "chi2" and self.linkage == "ward":
             height = "the root of twice the X² that it loses"
         if self.affinity:
             height += ", which is how far a similarity falls short of the greatest"
-        return {"metric_": "precomputed" if self.affinity else self.metric, "height": height}
+        return AgglomerativeModel(
+            columns=columns,
+            n_clusters_=int(self.n_clusters),
+            findings=findings,
+            tree=tree,
+            metric_=self.metric,
+            height=height,
+        )
 
-    @property
-    def _height_name(self) -> str:
-        return str(self._state.description["results"]["height"])
+    def finds_any_shape(self) -> bool:
+        return self.linkage == "single"
+
+    def _space(self, profile: Profile) -> Space:
+        return chi_square_space(profile) if self.metric == "chi2" else super()._space(profile)
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        limits = self._limits(data.columns)
+        count = self._summary_size(data, limits) or data.table.n_rows
+        holds_pairs = limits == ALL_PAIRS or count <= limits.auto < NO_PAIRS.auto
+        held = count * (9 * count * holds_pairs + 64 * data.columns.point_width)
+        return super().memory_needs(data)._replace(driver_bytes=held)
+
+    def plan(self, data: FitInput) -> Plan[FitResult[AgglomerativeModel]]:
+        if self.pool_columns:
+            return (yield from self._pooled_jointly(data.table, data.columns))
+        summary = yield from self._summarize(data, self._limits(data.columns))
+        if isinstance(summary, MatrixSummary) and summary.matrix.is_sparse:
+            tree = single_linkage_of_graph(summary.graph(), summary.weights)
+        else:
+            tree = self._merged(summary)
+        findings = []
+        if data.matrix is not None and (joins := int(np.isinf(tree.heights).sum())):
+            findings = [f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."]
+        return (yield from self._model_of(tree, data.columns, findings).tree_result(summary))

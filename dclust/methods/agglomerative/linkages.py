@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dclust.algorithms.summary import lines_of
 from dclust.engine.block import Array
 from dclust.kernels.agglomeration import AVERAGE, CENTROID, WARD, lance_williams, ward_chain
-from dclust.methods.hierarchy.items import lines_of
 from dclust.methods.hierarchy.tree import Tree
 
 # What the height of a join is.

@@ -6,15 +6,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from dclust.algorithms.summary import Summary
 from dclust.engine.block import Array
 from dclust.kernels.agglomeration import prim_step
-from dclust.methods.hierarchy.items import Items
 from dclust.methods.hierarchy.tree import Tree
 
 _STEPS = 256  # between two gatherings of the items that are still outside
 
 
-def single_linkage(items: Items) -> Tree:
+def single_linkage(items: Summary) -> Tree:
     """Prim's algorithm: all pairs are measured, and none is kept."""
     ends, lengths = np.empty((len(items) - 1, 2), np.int64), np.empty(len(items) - 1)
     outside, newest = np.arange(1, len(items)), 0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from dclust.base.parameters import NOT_NEGATIVE, one_of
 from dclust.data.profile import Profile
-from dclust.methods.alternating.method import Model
+from dclust.methods.alternating.method import Prototypes
 from dclust.methods.kmeans.sample import USUAL_ROWS
-from dclust.methods.parameters import NOT_NEGATIVE, one_of
 
 TOLERANCE = NOT_NEGATIVE | one_of("auto")
 _LEAST_CHANGE = 1e-300
@@ -18,7 +18,7 @@ def tolerance(tol: float | str, profile: Profile, usual: float = 1e-5) -> float:
     return float(tol)
 
 
-def change(earlier: Model, model: Model, before: float, after: float) -> float:
+def change(earlier: Prototypes, model: Prototypes, before: float, after: float) -> float:
     """The share of the loss that an update saved. It is 0 only at a fixed point."""
     old, new = ([own.points, *own.arrays().values()] for own in (earlier, model))
     if all(map(np.array_equal, old, new)):

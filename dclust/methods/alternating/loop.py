@@ -10,7 +10,7 @@ from dclust.data.centres import Centres
 from dclust.engine.block import Array
 from dclust.engine.per_row import Labelled
 from dclust.engine.reduction import Plan
-from dclust.methods.alternating.method import M, Method, Model
+from dclust.methods.alternating.method import M, Method, Prototypes
 from dclust.methods.kmeans.errors import Farthest, Inertia
 
 
@@ -41,12 +41,12 @@ def _refill(method: Method[M], model: M, empty: Array | None) -> Plan[M]:
     )
 
 
-def objective(model: Model) -> Plan[float]:
+def objective(model: Prototypes) -> Plan[float]:
     """Over labelled blocks."""
     totals = yield Inertia(_as_centres(model))
     return float(totals.inertia)
 
 
-def _as_centres(model: Model) -> Centres:
+def _as_centres(model: Prototypes) -> Centres:
     """The reductions over errors ask only for `len` and `to_own`."""
     return cast(Centres, model)

@@ -17,7 +17,7 @@ from dclust.methods.kmeans.seeding import SEEDINGS
 
 
 @dataclass(frozen=True)
-class Model(ABC):
+class Prototypes(ABC):
     """The prototypes. It travels to the workers, and measures each row without regard to the others."""
 
     points: Array  # a centre for each cluster, in the form of `data.scaling`
@@ -38,11 +38,11 @@ class Model(ABC):
         """What each row of a labelled block adds to the objective, before its weight; 0 for label -1."""
 
     def arrays(self) -> dict[str, Array]:
-        """What is saved beside the points and the scaling."""
+        """Return the parameters beside the points, by name. An iteration has settled when none changes."""
         return {}
 
 
-M = TypeVar("M", bound=Model)
+M = TypeVar("M", bound=Prototypes)
 
 
 @dataclass(frozen=True)

@@ -1,54 +1,64 @@
-"""What the estimators that end in a consensus share."""
+"""What the models of Consensus and Ensemble share."""
 
 from abc import abstractmethod
-from typing import Any, Protocol, Self
+from collections.abc import Sequence
+from typing import TypedDict
 
 import numpy as np
 
-from dclust.data.inputs import as_dataset
-from dclust.engine.block import Array, Block
-from dclust.engine.job import Job
-from dclust.engine.per_row import Gather, RowFunction, labels_of, lazily
-from dclust.engine.reduction import Plan, Together
-from dclust.engine.table import Table
-from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer
-from dclust.methods.consensus.reaching import CRITERIA
-from dclust.methods.parameters import SEED, one_of, whole
+from dclust.base.fields import record, stored
+from dclust.base.model import Model, RowOutput
+from dclust.base.parameters import SEED, one_of, whole
+from dclust.engine.block import Array
+from dclust.engine.per_row import RowFunction
+from dclust.methods.consensus.agreement import Agreement, StoredAgreement
+from dclust.methods.consensus.reaching import CRITERIA, Reached
 
 CONFIDENCE = "confidence"
 RULES = {"method": one_of(*CRITERIA), "n_clusters": whole(1) | one_of(None), "random_state": SEED}
 
 
-class Judge(Protocol):
-    def labels(self, block: Block) -> Array: ...
+@record
+class AgreementModel(Model):
+    """A consensus of members. Its centres only describe the clusters; it is the members that label rows."""
 
-    def confidence(self, block: Block) -> Array:
-        """The block may carry its labels."""
+    objective_: float
+    stored_agreement: StoredAgreement | None = None  # None after a fit on a matrix
+    # Each cluster's stability is among the results so that a run's summary shows it.
+    listed_stability: Array | None = stored("stability_", "results", default=None)
 
-
-class Agreeing(CentroidClusterer):
-    """Its centres describe the clusters; it is the members that label rows."""
-
+    @property
     @abstractmethod
-    def _judge(self) -> Judge: ...
+    def agreement(self) -> Agreement:
+        """How the members' labels of a row give its cluster."""
 
-    def _labeller(self) -> RowFunction:
-        return self._judge().labels
-
-    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """Fit a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
-        self._check()
-        rows = self._fit(as_dataset(X, sample_weight, self), _rows_or_table)
-        if isinstance(rows, Table):
-            judge = self._judge()
-            rows = [lazily(rows, judge.labels, np.int32), lazily(rows, judge.confidence, np.float64)]
-        self.labels_, self.confidence_ = rows
-        return self
+    @property
+    def stability_(self) -> Array:
+        return self.agreement.stability
 
 
-def _rows_or_table(job: Job, found: Found) -> Plan[list[Any] | Table]:
-    if not job.table.in_memory:
-        return job.table
-    rows: list[Any] = yield Together([Gather(labels_of), Gather(found.per_row[CONFIDENCE])])
-    return rows
+class AgreementFields(TypedDict):
+    """The fields of a model that come from reaching a consensus."""
+
+    n_clusters_: int
+    n_iter_: int
+    findings: Sequence[str]
+    objective_: float
+    stored_agreement: StoredAgreement
+    listed_stability: Array
+
+
+def agreement_fields(reached: Reached) -> AgreementFields:
+    agreement = reached.agreement
+    return AgreementFields(
+        n_clusters_=agreement.n_clusters,
+        n_iter_=reached.n_iter,
+        findings=reached.findings,
+        objective_=reached.objective,
+        stored_agreement=StoredAgreement.of(agreement),
+        listed_stability=agreement.stability,
+    )
+
+
+def confidence_output(function: RowFunction) -> dict[str, RowOutput]:
+    return {CONFIDENCE: RowOutput(function, np.float64, is_attribute=True)}

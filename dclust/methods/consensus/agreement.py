@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.label_rows import best_clusters, own_scores
 from dclust.methods.consensus.atoms import grouped
 from dclust.methods.consensus.classes import Classes, one_hot_space, ratio
-
-_STORED = ("scores", "numbering", "exceptions", "exception_labels", "tally")
 
 
 def best_of(columns: Array, scores: Array) -> Array:
@@ -75,19 +73,46 @@ class Agreement:
         tally, totals, own = self.tally, self.classes.by_member(self.tally), self.own_weight
         return ratio((tally * (tally - own)).sum(axis=0), (totals * (totals - own)).sum(axis=0), np.nan)
 
-    def to_arrays(self) -> dict[str, Array]:
-        own = {name: getattr(self, name) for name in _STORED}
-        return own | {"class_slots": self.classes.slots, "own_weight": np.array(self.own_weight)}
+
+class StoredAgreement(NamedTuple):
+    """An `Agreement` as a model keeps it: plain arrays, without the numbers of the members' classes."""
+
+    scores: Array
+    numbering: Array
+    exceptions: Array
+    exception_labels: Array
+    tally: Array
+    class_slots: Array
+    own_weight: float
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array], class_counts: tuple[int, ...]) -> Self:
-        classes = Classes(one_hot_space(class_counts), arrays["class_slots"])
-        scores, numbering, exceptions, labels, tally = (arrays[name] for name in _STORED)
+    def of(cls, agreement: Agreement) -> Self:
+        return cls(
+            agreement.scores,
+            agreement.numbering,
+            agreement.exceptions,
+            agreement.exception_labels,
+            agreement.tally,
+            agreement.classes.slots,
+            agreement.own_weight,
+        )
+
+    def restored(self, class_counts: tuple[int, ...]) -> Agreement:
+        """Return the agreement of members with so many classes each. Wrong shapes raise ValueError."""
+        classes = Classes(one_hot_space(class_counts), self.class_slots)
         is_whole = (
-            scores.shape == tally.shape == (len(classes), len(numbering))
+            self.scores.shape == self.tally.shape == (len(classes), len(self.numbering))
             and classes.slots.max() < len(classes.space.share_weights)
-            and exceptions.shape == (len(labels), len(classes.counts))
+            and self.exceptions.shape == (len(self.exception_labels), len(classes.counts))
         )
         if not is_whole:
             raise ValueError("its members are not those of its arrays")
-        return cls(classes, scores, numbering, exceptions, labels, tally, float(arrays["own_weight"]))
+        return Agreement(
+            classes,
+            self.scores,
+            self.numbering,
+            self.exceptions,
+            self.exception_labels,
+            self.tally,
+            float(self.own_weight),
+        )

@@ -1,35 +1,43 @@
 """Ensemble: many clusterings of one table, and their consensus."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dclust.base.centroids import CentroidEstimator
+from dclust.base.estimator import Estimator, MemoryNeeds
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, RowOutput, required
+from dclust.base.parameters import MISSING, NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
+from dclust.base.registry import new_estimator
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.geometry import Geometry
 from dclust.data.matrices.matrix import Matrix
 from dclust.data.scaling import SCALES, standardised
 from dclust.data.survey import survey
-from dclust.engine.job import Job
-from dclust.engine.per_row import RowFunction
-from dclust.engine.reduction import Plan, together
+from dclust.engine.block import Array
+from dclust.engine.per_row import ByRowNumber, RowFunction
+from dclust.engine.reduction import Plan, together, wrapping
+from dclust.engine.table import Table
 from dclust.errors import InputError
-from dclust.methods.base import Clusterer, Found
-from dclust.methods.columns import Columns
-from dclust.methods.consensus.agreeing import CONFIDENCE, RULES, Agreeing
+from dclust.methods.consensus.agreeing import (
+    RULES,
+    AgreementModel,
+    agreement_fields,
+    confidence_output,
+)
 from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.estimator import Consensus
-from dclust.methods.consensus.members import Member, members_in, with_members
-from dclust.methods.consensus.of_members import Jury, Members, agree
-from dclust.methods.consensus.sections import members_section
+from dclust.methods.consensus.members import Member, StoredMembers
+from dclust.methods.consensus.of_members import Jury, Members, OnLabels
+from dclust.methods.consensus.reaching import reach
 from dclust.methods.consensus.varied import Variant, Varying, varying_columns
-from dclust.methods.kmeans.estimators import KMeans
 from dclust.methods.kmeans.lloyd import Stop
 from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.matrices import Partition
-from dclust.methods.parameters import MISSING, NOT_NEGATIVE, POSITIVE, Rule, one_of, seed_of, whole
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 USUAL_CLUSTERS = 8
 FRACTION = Rule(lambda value: POSITIVE.allows(value) and value <= 1, "a number above 0, at most 1")
@@ -45,7 +53,42 @@ def _are_counts(value: Any) -> bool:
 MEMBER_COUNTS = Rule(_are_counts, "a whole number from 1, a list of them, or a rising range such as 5:20")
 
 
-class Ensemble(Agreeing):
+@record
+class EnsembleModel(AgreementModel):
+    """A consensus that holds its members, and so can label rows of features."""
+
+    stored_members: StoredMembers | None = None  # None after a fit on a matrix
+    matrix_stability: Array | None = stored("stability", default=None)
+
+    @cached_property
+    def members(self) -> list[Member]:
+        return required(self.stored_members).restored(self.columns.schema)
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        return required(self.stored_agreement).restored(_class_counts(self.members))
+
+    @cached_property
+    def _jury(self) -> Jury:
+        labellers = tuple(member.labeller() for member in self.members)
+        return Jury(Members(labellers, _class_counts(self.members)), self.agreement)
+
+    @property
+    def stability_(self) -> Array:
+        return required(self.matrix_stability) if self.matrix else self.agreement.stability
+
+    @property
+    def members_were_given(self) -> bool:
+        return self.stored_members is None or self.stored_members.were_given
+
+    def predictor(self) -> RowFunction:
+        return self._jury.labels
+
+    def row_outputs(self) -> dict[str, RowOutput]:
+        return {} if self.matrix else confidence_output(self._jury.confidence)
+
+
+class Ensemble(CentroidEstimator[EnsembleModel]):
     """The consensus of K-Means members that differ in start, K, rows or columns. They share their passes.
 
     Parameters
@@ -74,9 +117,10 @@ class Ensemble(Agreeing):
     cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "ensemble"
+    model_class = EnsembleModel
+
     _fitted_members: Sequence[Member] = ()
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "n_clusters": RULES["n_clusters"]._replace(
             wanted="a whole number from 1, or None (a range of the members' K goes in member_clusters)"
         ),
@@ -121,7 +165,7 @@ class Ensemble(Agreeing):
         self.missing = missing
 
     @classmethod
-    def _of(cls, members: Sequence[Clusterer], **parameters: Any) -> Self:
+    def of_members(cls, members: Sequence[Estimator[Any]], **parameters: Any) -> Self:
         """One whose fit takes these as its members. They must be fitted, on the columns that it will get."""
         if not members:
             raise InputError("the consensus has no members; give at least one")
@@ -129,24 +173,20 @@ class Ensemble(Agreeing):
         ensemble._fitted_members = [Member(member) for member in members]
         return ensemble
 
-    def _work_per_row(self, columns: Columns) -> int:
-        return int(self.n_members) * super()._work_per_row(columns)
+    def work_per_row(self, columns: Columns) -> int:
+        return int(self.n_members) * super().work_per_row(columns)
 
-    def _most_clusters(self) -> int:
-        return self._offered_counts[-1]
-
-    def _model_values(self, count: int, width: int) -> int:
-        return int(self.n_members) * count * width
-
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        seed, place = seed_of(self.random_state), job.table.form.place
-        counts = [] if self._fitted_members else self._member_counts(job)
+    def plan(self, data: FitInput) -> Plan[FitResult[EnsembleModel]]:
+        if data.matrix is not None:
+            return self._on_matrix(data.matrix, data.columns)
+        table, columns, seed, place = data.table, data.columns, seed_of(self.random_state), data.place
+        counts = [] if self._fitted_members else self._member_counts(table)
         size = sample_size(max(counts), len(columns.schema.columns)) if counts else 0
-        profile, sample = yield from survey(job.table, columns.category_counts, size, seed)
+        profile, sample = yield from survey(table, columns.category_counts, size, seed)
         geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
         labellers: list[RowFunction]
         if members := list(self._fitted_members):
-            if any(member.estimator._columns.schema != columns.schema for member in members):
+            if any(member.estimator.get_model().columns.schema != columns.schema for member in members):
                 raise InputError(f"{place}: a member was fitted on other columns; fit all on the same input")
             labellers = [member.labeller(place=place) for member in members]
         else:
@@ -163,28 +203,37 @@ class Ensemble(Agreeing):
             labellers = [
                 member.labeller(variant.nearest) for member, variant in zip(members, variants, strict=True)
             ]
-        found = yield from agree(
-            job,
-            labellers,
-            _class_counts(members),
-            geometry,
-            method=self.method,
-            n_clusters=self.n_clusters,
-            seed=seed,
-        )
-        return found._replace(conclusion=self._conclusion(found.conclusion, members))
+        voters = Members(tuple(labellers), _class_counts(members))
+        reaching = reach(table, voters.class_counts, self.method, self.n_clusters, seed)
+        reached = yield from wrapping(reaching, partial(OnLabels, voters))
+        stored_members = StoredMembers.of(members, were_given=bool(self._fitted_members))
+        model = EnsembleModel(columns=columns, stored_members=stored_members, **agreement_fields(reached))
+        jury = Jury(voters, reached.agreement)  # these voters have cached their labels of the fitted rows
+        return FitResult(model, geometry, jury.labels, confidence_output(jury.confidence))
 
-    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+    def _on_matrix(self, matrix: Matrix, columns: Columns) -> FitResult[EnsembleModel]:
+        """Join members that were fitted on a precomputed matrix, and so hold their labels."""
         labels = np.column_stack([member.estimator.labels_ for member in self._fitted_members])
         agreed = Consensus(self.method, self.n_clusters, random_state=self.random_state).fit(labels)
-        results = {"objective_": agreed.objective_, "n_iter_": agreed.n_iter_}
-        per_row = {CONFIDENCE: agreed.confidence_}
-        return Partition(
-            agreed.labels_, results, {"stability": agreed.stability_}, per_row, agreed.n_clusters_
+        model = EnsembleModel(
+            columns=columns,
+            n_clusters_=agreed.n_clusters_,
+            n_iter_=agreed.n_iter_,
+            objective_=agreed.objective_,
+            matrix_stability=agreed.stability_,
         )
+        fit = model.matrix_result(matrix, agreed.labels_)
+        return replace(fit, outputs=confidence_output(ByRowNumber(agreed.confidence_)))
 
-    def _adopt_matrix(self, state: Saved) -> None:
-        self.stability_ = state.arrays["stability"]
+    def set_model(self, model: EnsembleModel) -> None:
+        super().set_model(model)
+        if model.matrix is None:
+            self._fitted_members = model.members if model.members_were_given else ()
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        count = self._offered_counts[-1]
+        values = int(self.n_members) * count * data.columns.point_width
+        return MemoryNeeds(count, values, chooses_k=self.n_clusters is None)
 
     @property
     def _offered_counts(self) -> Sequence[int]:
@@ -193,38 +242,14 @@ class Ensemble(Agreeing):
         )
         return candidates(given) or ()
 
-    def _member_counts(self, job: Job) -> list[int]:
+    def _member_counts(self, table: Table) -> list[int]:
         counts = self._offered_counts
-        if counts[-1] > job.table.n_rows:
+        if counts[-1] > table.n_rows:
             raise InputError(
-                f"{job.table.form.place}: members of {counts[-1]:,} clusters cannot be made of "
-                f"{job.table.n_rows:,} rows; ask for fewer clusters"
+                f"{table.form.place}: members of {counts[-1]:,} clusters cannot be made of "
+                f"{table.n_rows:,} rows; ask for fewer clusters"
             )
         return [counts[(2 * at + 1) * len(counts) // (2 * self.n_members)] for at in range(self.n_members)]
-
-    def _conclusion(self, conclusion: Plan[Saved], members: list[Member]) -> Plan[Saved]:
-        state = yield from conclusion
-        state.description["members_were_given"] = bool(self._fitted_members)
-        return with_members(state, members)
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        members = members_in(state, self._columns.schema)
-        self._fitted_members = members if state.description["members_were_given"] else ()
-        counts = _class_counts(members)
-        agreement = Agreement.from_arrays(state.arrays, counts)
-        self._jury = Jury(Members(tuple(member.labeller() for member in members), counts), agreement)
-        self.stability_ = agreement.stability
-
-    def _sections(self) -> list[Section]:
-        """Given members are a pipeline's steps, which its report compares anyway."""
-        if self._entities or self._fitted_members:
-            return []
-        names = [str(number) for number in range(len(self._jury.members.labellers))]
-        return members_section(self._jury.agreement, names)
-
-    def _judge(self) -> Jury:
-        return self._jury
 
 
 def _class_counts(members: list[Member]) -> tuple[int, ...]:
@@ -232,14 +257,12 @@ def _class_counts(members: list[Member]) -> tuple[int, ...]:
 
 
 def _as_member(variant: Variant, columns: Columns) -> Member:
-    """No pass measures a member, so it has no sizes or inertia."""
+    """Return a K-Means member. No pass measures it, so it has no sizes or inertia."""
     centres = variant.nearest.centres
-    arrays = {
-        "points": centres.points,
-        "factors": centres.space.factors,
-        "share_weights": centres.space.share_weights,
-        "sizes": np.empty(0, np.int64),
-    }
-    estimator = KMeans(len(centres))
-    estimator._become(Columns(columns.schema), Saved({"results": {"n_iter_": variant.n_iter}}, arrays))
+    estimator = new_estimator("kmeans").set_params(n_clusters=len(centres))
+    estimator.set_model(
+        estimator.model_class(
+            columns=Columns(columns.schema), n_clusters_=len(centres), centres=centres, n_iter_=variant.n_iter
+        )
+    )
     return Member(estimator, variant.used)

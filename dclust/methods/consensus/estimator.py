@@ -1,28 +1,51 @@
 """Consensus: one partition from many."""
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dclust.base.centroids import CentroidEstimator
+from dclust.base.fields import record
+from dclust.base.model import FitResult, RowOutput, required
+from dclust.base.parameters import Rule, seed_of
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.geometry import Geometry
-from dclust.engine.job import Job
+from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Plan
-from dclust.methods.base import Found
-from dclust.methods.centroids import found_centres
-from dclust.methods.columns import Columns
-from dclust.methods.consensus.agreeing import CONFIDENCE, RULES, Agreeing
+from dclust.methods.consensus.agreeing import (
+    RULES,
+    AgreementModel,
+    agreement_fields,
+    confidence_output,
+)
 from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.least_squares import LeastSquares
 from dclust.methods.consensus.reaching import reach
 from dclust.methods.consensus.reading import MemberColumns, as_members, member_columns
-from dclust.methods.consensus.sections import members_section
-from dclust.methods.parameters import Rule, seed_of
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 
-class Consensus(Agreeing):
+@record
+class ConsensusModel(AgreementModel):
+    """A consensus whose input columns are the members' labels."""
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        return required(self.stored_agreement).restored(self.columns.category_counts)
+
+    def predictor(self) -> RowFunction:
+        return self.agreement.labels
+
+    def row_outputs(self) -> dict[str, RowOutput]:
+        return confidence_output(self.agreement.confidence)
+
+    def validated(self) -> Self:
+        return replace(super().validated(), columns=MemberColumns(self.columns.schema, self.columns.levels))
+
+
+class Consensus(CentroidEstimator[ConsensusModel]):
     """The partition that agrees best with many others, in time linear in the rows.
 
     It is fitted on labels, rows x members: whole numbers from 0, or text in a frame. Members may differ in
@@ -54,8 +77,9 @@ class Consensus(Agreeing):
     cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "consensus"
-    _rules: ClassVar[dict[str, Rule]] = RULES
+    model_class = ConsensusModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES
 
     def __init__(
         self, method: str = "ensemble", n_clusters: int | None = None, *, random_state: Any = 0
@@ -68,29 +92,17 @@ class Consensus(Agreeing):
         """`X` is rows x members: a NumPy, Dask or Zarr array, or a frame. `y` is ignored."""
         return super().fit(as_members(X), y, sample_weight)
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         return member_columns(dataset)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        agreement, profile, results = yield from reach(
-            job.table, columns.category_counts, self.method, self.n_clusters, seed_of(self.random_state)
-        )
-        classes, tally = agreement.classes, agreement.tally
-        geometry = Geometry(classes.space, profile, modal=False)
-        points = np.zeros((agreement.n_clusters, len(classes.space.share_weights)))
+    def plan(self, data: FitInput) -> Plan[FitResult[ConsensusModel]]:
+        counts, seed = data.columns.category_counts, seed_of(self.random_state)
+        reached = yield from reach(data.table, counts, self.method, self.n_clusters, seed)
+        classes, tally = reached.agreement.classes, reached.agreement.tally
+        geometry = Geometry(classes.space, reached.profile, modal=False)
+        points = np.zeros((reached.agreement.n_clusters, len(classes.space.share_weights)))
         points[:, classes.slots] = LeastSquares(classes, tally.sum(axis=1)).centres(tally).T
-        centres = geometry.centres(points)
-        found = found_centres(geometry, centres, agreement.labels, results, **agreement.to_arrays())
-        return found._replace(per_row={CONFIDENCE: agreement.confidence})
-
-    def _adopt(self, state: Saved) -> None:
-        self._columns = MemberColumns(self._columns.schema, self._columns.levels)
-        super()._adopt(state)
-        self._agreement = Agreement.from_arrays(state.arrays, self._columns.category_counts)
-        self.stability_ = self._agreement.stability
-
-    def _sections(self) -> list[Section]:
-        return members_section(self._agreement, list(self._columns.categories))
-
-    def _judge(self) -> Agreement:
-        return self._agreement
+        model = ConsensusModel(
+            columns=data.columns, centres=geometry.centres(points), **agreement_fields(reached)
+        )
+        return model.fit_result(geometry)

@@ -1,22 +1,16 @@
 """A consensus over blocks of features, which the members turn into labels as they are read."""
 
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
 
-from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.job import Job
 from dclust.engine.per_row import RowFunction
-from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
-from dclust.methods.base import Found
-from dclust.methods.centroids import found_partition
-from dclust.methods.consensus.agreeing import CONFIDENCE
+from dclust.engine.reduction import Around, Partial, Reduction, Result
 from dclust.methods.consensus.agreement import Agreement
-from dclust.methods.consensus.reaching import reach
 
 STRIP_LABELS = 2**22  # blocks are sized for their features, which may be far fewer than the members
 
@@ -69,22 +63,3 @@ class Jury:
 
     def confidence(self, block: Block) -> Array:
         return np.concatenate([self.agreement.confidence(strip) for strip in self.members.strips(block)])
-
-
-def agree(
-    job: Job,
-    labellers: Sequence[RowFunction],
-    class_counts: Sequence[int],
-    geometry: Geometry,
-    *,
-    method: str,
-    n_clusters: int | None,
-    seed: int,
-) -> Plan[Found]:
-    """The conclusion takes two passes, for the clusters' means and their inertia. It saves no member."""
-    members = Members(tuple(labellers), tuple(class_counts))
-    plan = reach(job.table, members.class_counts, method, n_clusters, seed)
-    agreement, _, results = yield from wrapping(plan, lambda reduction: OnLabels(members, reduction))
-    jury = Jury(members, agreement)
-    found = found_partition(geometry, jury.labels, agreement.n_clusters, results, **agreement.to_arrays())
-    return found._replace(per_row={CONFIDENCE: jury.confidence})

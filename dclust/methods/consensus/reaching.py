@@ -44,7 +44,9 @@ LEAST_GAIN = 1e-6
 class Reached(NamedTuple):
     agreement: Agreement
     profile: Profile  # of the members' labels
-    results: dict[str, Any]  # for the estimator, in JSON's types
+    objective: float
+    n_iter: int
+    findings: list[str]
 
 
 def reach(
@@ -78,13 +80,7 @@ def reach(
         agreement = replace(
             agreement, exceptions=atoms.columns[elsewhere], exception_labels=labels[elsewhere]
         )
-    results = {
-        "objective_": criterion.value(agreement.tally),
-        "stability_": [None if np.isnan(share) else share for share in agreement.stability.tolist()],
-        "n_iter_": 1 + passes,
-        "findings": findings,
-    }
-    return Reached(agreement, profile, results)
+    return Reached(agreement, profile, criterion.value(agreement.tally), 1 + passes, findings)
 
 
 def _search(atoms: Atoms, method: str, n_clusters: int | None, seed: int, place: str) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import MAX_LEVELS, Columns, Levels
 from dclust.data.frames import as_frame, is_frame
 from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
@@ -16,7 +17,6 @@ from dclust.engine.job import Job
 from dclust.engine.table import Table
 from dclust.errors import InputError
 from dclust.kernels.label_rows import LABEL_LIMIT, encode, first_non_label, mark_labels
-from dclust.methods.columns import MAX_LEVELS, Columns, Levels
 
 GAP = "-1"
 SMALL_LABELS = 2**10  # these are found without sorting

@@ -1,7 +1,7 @@
 """Splits by a condition on one column, and the rule of a cluster in words."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -67,8 +67,8 @@ class Conditions(Routing):
         return len(Condition._fields)
 
     @classmethod
-    def of_saved(cls, space: Space, arrays: Mapping[str, Array], n_leaves: int) -> Self:
-        routing = super().of_saved(space, arrays, n_leaves)
+    def of_saved(cls, space: Space, divided: Array, rules: Array, n_leaves: int) -> Self:
+        routing = super().of_saved(space, divided, rules, n_leaves)
         if not np.isin(routing.rules[:, 0], np.arange(space.n_columns)).all():
             raise ValueError("its rules are not about its columns")
         return routing

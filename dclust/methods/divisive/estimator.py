@@ -1,42 +1,41 @@
 """DivisiveClustering."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from dclust.algorithms.summary import Remembered, RowSummary
+from dclust.base.estimator import MemoryNeeds
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, required
+from dclust.base.parameters import NOT_NEGATIVE, Rule, one_of, refuse_too_few_rows, seed_of, whole
+from dclust.base.trees import TreeEstimator, TreeModel
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.matrices import matrix as matrices
-from dclust.engine.job import Job
+from dclust.engine.block import Array
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
 from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.base import Found
-from dclust.methods.columns import Columns
 from dclust.methods.divisive.conditions import Conditions
 from dclust.methods.divisive.diana import MOST_ITEMS, diana
 from dclust.methods.divisive.growth import LEAF_RULES, Stop, grow
 from dclust.methods.divisive.planes import Plane, Planes
 from dclust.methods.divisive.pool import Pool
+from dclust.methods.divisive.routing import Routing
 from dclust.methods.divisive.sample import rows_of
-from dclust.methods.divisive.sections import rules_section, splits_section
 from dclust.methods.divisive.separation import without_copies
 from dclust.methods.divisive.sizes import rows_to_draw
 from dclust.methods.divisive.splitters import BY_DENSITY, SPLITTERS, splitter_named
 from dclust.methods.divisive.summing import figures_of
 from dclust.methods.divisive.two_means import STARTS, TwoMeans
-from dclust.methods.hierarchy.estimator import found_tree
-from dclust.methods.hierarchy.leaves import Remembered
-from dclust.methods.hierarchy.matrix_items import matrix_items
-from dclust.methods.hierarchy.measured import MeasuredTree
-from dclust.methods.matrices import Partition
-from dclust.methods.micro.sizes import Limits, point_width
-from dclust.methods.parameters import NOT_NEGATIVE, Rule, one_of, refuse_too_few_rows, seed_of, whole
-from dclust.methods.storage import Saved
+from dclust.methods.micro.sizes import Limits
 from dclust.metrics.interpretation.names import Names
-from dclust.report.sections import Section
 from dclust.report.wording import counted
 
 DIANA_ROWS = Limits(auto=MOST_ITEMS, exact=MOST_ITEMS)
@@ -49,7 +48,47 @@ _FOR_KMEANS = ("init", "n_init", "max_iter", "tol")
 _FOR_LEAST_SQUARES = ("leaf_rule", *_STOP_RULES, "min_size", "n_leaves", "sample_size")
 
 
-class DivisiveClustering(MeasuredTree):
+@record
+class DivisiveModel(TreeModel):
+    """A tree that was grown by dividing clusters: by DIANA, or by rules that any row can follow."""
+
+    divisive_coefficient_: float | None = None  # of DIANA. The other fields are of the other splitters
+    sample_size_: int | None = None
+    is_conceptual: bool | None = None
+    split_leaves: Array | None = None  # the leaf that each split divides
+    split_rules: Array | None = None
+    column_gains_: Array | None = stored("column_gains", default=None)
+
+    @property
+    def is_diana(self) -> bool:
+        return self.divisive_coefficient_ is not None
+
+    @property
+    def height_name(self) -> str:
+        return "the diameter of its cluster" if self.is_diana else "the scatter within its cluster"
+
+    @property
+    def split_gains_(self) -> Array | None:
+        return None if self.is_diana else required(self.column_gains_).sum(axis=1)
+
+    @property
+    def rules_(self) -> list[str] | None:
+        if self.is_diana or not isinstance(routing := self._routing, Conditions):
+            return None
+        texts = routing.texts(Names.of_reading(self.columns), self.n_clusters_)
+        return [texts[leaf] for leaf in np.argsort(self.leaf_clusters_[: len(texts)])]
+
+    def leaf_predictor(self) -> RowFunction:
+        return super().leaf_predictor() if self.is_diana else self._routing
+
+    @cached_property
+    def _routing(self) -> Routing:
+        kind = Conditions if required(self.is_conceptual) else Planes
+        divided, rules = required(self.split_leaves), required(self.split_rules)
+        return kind.of_saved(required(self.centres).space, divided, rules, self.n_leaves_)
+
+
+class DivisiveClustering(TreeEstimator[DivisiveModel]):
     """A tree of clusters, grown from the top by dividing one cluster at a time.
 
     Parameters
@@ -101,8 +140,9 @@ class DivisiveClustering(MeasuredTree):
     labels_, cluster_centers_, cluster_sizes_, inertia_, n_clusters_, n_leaves_, leaf_labels_, n_passes_
     """
 
-    _method = "divisive"
-    _rules: ClassVar[dict[str, Rule]] = MeasuredTree._rules | {
+    model_class = DivisiveModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = TreeEstimator.parameter_rules | {
         "n_clusters": whole(1) | one_of(None),
         "splitter": one_of(*SPLITTERS, "diana"),
         "leaf_rule": one_of("auto", *LEAF_RULES),
@@ -165,8 +205,8 @@ class DivisiveClustering(MeasuredTree):
         self.scale = scale
         self.missing = missing
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         is_diana, usual = self.splitter == "diana", DivisiveClustering()
         unheeded = {
             "splitter 'diana'": () if is_diana else _FOR_DIANA,
@@ -191,23 +231,27 @@ class DivisiveClustering(MeasuredTree):
     def _has_stop_rule(self) -> bool:
         return self.splitter in BY_DENSITY or any(getattr(self, name) is not None for name in _STOP_RULES)
 
-    def _work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: Columns) -> int:
         return (1024 if self.splitter == "diana" else 8) * (len(columns.schema.columns) + 8)
 
     def _sample_rows(self, table: Table, columns: Columns) -> int | None:
-        n_leaves, width = self.n_leaves or self.n_clusters, point_width(columns)
+        n_leaves, width = self.n_leaves or self.n_clusters, columns.point_width
         is_separation = self.splitter == "separation"
         return rows_to_draw(self.algorithm, self.sample_size, n_leaves, table, width, is_separation)
 
-    def _held_bytes(self, table: Table, columns: Columns) -> int:
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        table, columns = data.table, data.columns
         if self.splitter == "diana":
-            return 9 * (self._micro_count(table, columns, DIANA_ROWS) or table.n_rows) ** 2
-        return 24 * (self._sample_rows(table, columns) or table.n_rows) * point_width(columns)
+            held = 9 * (self._summary_size(data, DIANA_ROWS) or table.n_rows) ** 2
+        else:
+            held = 24 * (self._sample_rows(table, columns) or table.n_rows) * columns.point_width
+        return super().memory_needs(data)._replace(driver_bytes=held)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        return (self._by_diana if self.splitter == "diana" else self._by_least_squares)(job.table, columns)
+    def plan(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
+        return self._by_diana(data) if self.splitter == "diana" else self._by_least_squares(data)
 
-    def _by_least_squares(self, table: Table, columns: Columns) -> Plan[Found]:
+    def _by_least_squares(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
+        table, columns = data.table, data.columns
         refuse_too_few_rows(table, self.n_clusters or 1)
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
         is_separation, names = self.splitter == "separation", Names.of_reading(columns)
@@ -225,17 +269,34 @@ class DivisiveClustering(MeasuredTree):
             usual_rule if self.leaf_rule == "auto" else self.leaf_rule,
             stop,
         )
-        results = _told(len(rows), geometry.profile.n_counted)
-        count = self._count_among(len(grown.means), is_sampled=results["algorithm_"] == "scalable")
+        n_used = len(rows)
+        is_sampled = n_used < geometry.profile.n_counted
+        count = self._count_among(len(grown.means), is_sampled)
         del rows
 
         leaf_of = Remembered(grown.routing)
         leaves, totals, tree, gains = yield from figures_of(geometry, leaf_of, grown)
-        arrays = grown.routing.arrays | {"column_gains": gains[:, names.in_input_order]}
-        results |= {"is_conceptual": isinstance(grown.routing, Conditions)}
-        if self.splitter == "kmeans":
-            results["n_iter_"] = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
-        return found_tree(geometry, leaf_of, leaves, tree, count, results, totals, **arrays)
+        finding = (
+            f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
+            "sizes, centres and heights are those of all."
+        )
+        n_iter = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
+        model = DivisiveModel(
+            columns=columns,
+            n_clusters_=count,
+            n_iter_=n_iter if self.splitter == "kmeans" else None,
+            findings=[finding] if is_sampled else [],
+            algorithm_="scalable" if is_sampled else "exact",
+            tree=tree,
+            sample_size_=n_used,
+            is_conceptual=isinstance(grown.routing, Conditions),
+            split_leaves=grown.routing.divided,
+            split_rules=grown.routing.rules,
+            column_gains_=gains[:, names.in_input_order],
+        ).with_leaves(geometry, leaves)
+        if totals:  # they save a pass
+            model = replace(model, within_leaves=totals.inertia, leaf_sizes_=totals.sizes)
+        return model.fit_result(geometry, leaf_of)
 
     def _count_among(self, n_leaves: int, is_sampled: bool) -> int:
         if self.n_clusters and n_leaves < self.n_clusters and not self._has_stop_rule:
@@ -249,35 +310,22 @@ class DivisiveClustering(MeasuredTree):
             )
         return min(int(self.n_clusters or n_leaves), n_leaves)
 
-    def _by_diana(self, table: Table, columns: Columns) -> Plan[Found]:
-        items = yield from self._items(table, columns, DIANA_ROWS)
+    def _by_diana(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
+        summary = yield from self._summarize(data, DIANA_ROWS)
         watcher().begin("Dividing clusters", None)
-        tree, coefficient = diana(items.condensed(), items.weights, items.results["algorithm_"] == "exact")
-        results = _with_coefficient(coefficient, items.results["findings"])
-        return (yield from items.found(tree, int(self.n_clusters), results))
+        is_exact = not isinstance(summary, RowSummary) or summary.is_exact
+        tree, coefficient = diana(summary.condensed(), summary.weights, is_exact)
+        model = DivisiveModel(
+            columns=data.columns,
+            n_clusters_=int(self.n_clusters),
+            findings=[f"The divisive coefficient is {coefficient:.3f}."],
+            tree=tree,
+            divisive_coefficient_=coefficient,
+        )
+        return (yield from model.tree_result(summary))
 
-    def _matrix_limits(self) -> matrices.Limits:
+    def matrix_limits(self) -> matrices.Limits:
         return matrices.Limits(MOST_ITEMS, sparse=0)
-
-    def _cluster_matrix(self, matrix: matrices.Matrix) -> Partition:
-        items = matrix_items(matrix)
-        tree, coefficient = diana(items.condensed(), items.weights)
-        return items.partition(tree, int(self.n_clusters), _with_coefficient(coefficient, []))
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        if self._is_diana:
-            return
-        kind = Conditions if state.description["results"]["is_conceptual"] else Planes
-        self._routing = routing = kind.of_saved(self._centres.space, state.arrays, self.n_leaves_)
-        self.column_gains_ = state.arrays["column_gains"]
-        self.split_gains_ = self.column_gains_.sum(axis=1)
-        if isinstance(routing, Conditions):
-            texts = routing.texts(Names.of_reading(self._columns), self.n_clusters_)
-            self.rules_ = [texts[leaf] for leaf in np.argsort(self.leaf_clusters_[: len(texts)])]
-
-    def _leaf_labeller(self) -> RowFunction:
-        return super()._leaf_labeller() if self._is_diana else self._routing
 
     def _check_cut(self, n_clusters: int) -> None:
         if hasattr(self, "split_gains_") and whole(self.n_leaves_ + 1).allows(n_clusters):
@@ -286,33 +334,3 @@ class DivisiveClustering(MeasuredTree):
                 f"clusters, or fit again with n_leaves={n_clusters}"
             )
         super()._check_cut(n_clusters)
-
-    @property
-    def _is_diana(self) -> bool:
-        """Of the fit, whatever the parameters have become since."""
-        return "divisive_coefficient_" in self._state.description["results"]
-
-    @property
-    def _height_name(self) -> str:
-        return "the diameter of its cluster" if self._is_diana else "the scatter within its cluster"
-
-    def _sections(self) -> Sequence[Section]:
-        own = [rules_section(self.rules_, self.cluster_sizes_)] if hasattr(self, "rules_") else []
-        if not self._is_diana and self.n_clusters_ > 1:
-            gains = self.column_gains_[: self.n_clusters_ - 1]
-            own.append(splits_section(self._tree, self.leaf_sizes_, gains, self._columns.schema.columns))
-        return [*super()._sections(), *own]
-
-
-def _told(n_used: int, n_rows: int) -> dict[str, Any]:
-    finding = (
-        f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
-        "sizes, centres and heights are those of all."
-    )
-    algorithm, findings = ("scalable", [finding]) if n_used < n_rows else ("exact", [])
-    return {"algorithm_": algorithm, "sample_size_": n_used, "findings": findings}
-
-
-def _with_coefficient(coefficient: float, findings: list[str]) -> dict[str, Any]:
-    finding = f"The divisive coefficient is {coefficient:.3f}."
-    return {"divisive_coefficient_": coefficient, "findings": [*findings, finding]}

@@ -1,7 +1,6 @@
 """What the rules of a tree's splits have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -27,13 +26,9 @@ class Routing(ABC):
     @abstractmethod
     def rule_length(cls, space: Space) -> int: ...
 
-    @property
-    def arrays(self) -> dict[str, Array]:
-        return {"split_leaves": self.divided, "split_rules": self.rules}
-
     @classmethod
-    def of_saved(cls, space: Space, arrays: Mapping[str, Array], n_leaves: int) -> Self:
-        divided, rules = np.asarray(arrays["split_leaves"], np.int64), arrays["split_rules"]
+    def of_saved(cls, space: Space, divided: Array, rules: Array, n_leaves: int) -> Self:
+        divided = np.asarray(divided, np.int64)
         is_misshapen = divided.shape != (n_leaves - 1,) or rules.shape != (
             len(divided),
             cls.rule_length(space),

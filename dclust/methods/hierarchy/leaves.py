@@ -1,7 +1,6 @@
 """The rows in a tree's leaves: which they are, and the summary from which any cut's centres follow."""
 
-import uuid
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +11,6 @@ from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labelled, RowFunction
 from dclust.engine.reduction import Plan, Reduction, Together
 from dclust.methods.micro.summaries import NO_ROW
-from dclust.methods.numbering import clusters_of
 
 
 class Leaves(NamedTuple):
@@ -64,35 +62,3 @@ class _FirstRows(Reduction[Array, Array]):
 
     def finish(self, partial: Array) -> Array:
         return partial
-
-
-@dataclass(frozen=True)
-class KnownLeaves:
-    """For a fit whose leaves are single rows: the leaf of each row of its input, or -1."""
-
-    leaves: Array
-
-    def __call__(self, block: Block) -> Array:
-        return self.leaves[block.start : block.start + len(block)]
-
-
-@dataclass(frozen=True)
-class Remembered:
-    """Finding a row's leaf costs more than reading the row, so workers keep it between passes."""
-
-    leaf_of: RowFunction
-    key: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    def __call__(self, block: Block) -> Array:
-        return block.shelf.lasting(self.key, lambda: self.leaf_of(block))
-
-
-@dataclass(frozen=True)
-class ThroughLeaves:
-    """Each row's cluster is that of its leaf."""
-
-    leaf_of: RowFunction
-    clusters: Array
-
-    def __call__(self, block: Block) -> Array:
-        return clusters_of(self.leaf_of(block), self.clusters)

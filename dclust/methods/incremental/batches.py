@@ -1,4 +1,4 @@
-"""What follows a batch of a stream: its labels, and the state to keep."""
+"""Labeling a batch of a stream."""
 
 from typing import Any
 
@@ -10,10 +10,7 @@ from dclust.engine.job import Job
 from dclust.engine.per_row import Gather, Labelled, labels_of, lazily
 from dclust.engine.reduction import Together
 from dclust.engine.table import Table
-from dclust.methods.incremental.starting import Start
-from dclust.methods.incremental.stream import Stream
 from dclust.methods.kmeans.errors import Inertia, Totals
-from dclust.methods.storage import Saved
 
 
 def labelled_batch(table: Table, centres: Centres, work_per_row: int) -> tuple[Any, Totals]:
@@ -27,10 +24,3 @@ def labelled_batch(table: Table, centres: Centres, work_per_row: int) -> tuple[A
             return labels, totals
         totals = job.reduce(Labelled(centres.labels, Inertia(centres)))
     return lazily(job.table, centres.labels, np.int32), totals
-
-
-def state_after(stream: Stream, start: Start, totals: Totals) -> Saved:
-    centres, (results, arrays) = stream.centres, stream.stored(start)
-    results["inertia_"] = totals.inertia
-    space = {"factors": centres.space.factors, "share_weights": centres.space.share_weights}
-    return Saved({"results": results}, arrays | space | {"points": centres.points, "sizes": totals.sizes})

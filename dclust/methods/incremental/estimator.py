@@ -1,35 +1,15 @@
 """IncrementalKMeans."""
 
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from dclust.data.batches import first_batch, revised
-from dclust.data.dataset import Dataset
-from dclust.data.frames import as_frame
-from dclust.data.geometry import Geometry
-from dclust.data.inputs import as_dataset
-from dclust.data.scaling import SCALES, standardised
-from dclust.data.survey import survey
-from dclust.engine.folding import fold
-from dclust.engine.job import Job
-from dclust.engine.reduction import Plan
-from dclust.engine.strips import strip_rows
-from dclust.errors import InputError
-from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer, found_centres
-from dclust.methods.columns import Columns
-from dclust.methods.incremental.batches import labelled_batch, state_after
-from dclust.methods.incremental.epochs import ORDERS, Visiting
-from dclust.methods.incremental.fitting import Fitting
-from dclust.methods.incremental.late_columns import ready_for, schema_for
-from dclust.methods.incremental.starting import Start
-from dclust.methods.incremental.stream import Arrival, Stream
-from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
-from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.kmeans.seeding import SEEDINGS
-from dclust.methods.parameters import (
+from dclust.base.centroids import CentroidEstimator, CentroidModel
+from dclust.base.estimator import Estimator
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, required, shaped
+from dclust.base.parameters import (
     CENTRES,
     MISSING,
     NOT_NEGATIVE,
@@ -40,14 +20,99 @@ from dclust.methods.parameters import (
     seed_of,
     whole,
 )
+from dclust.data.batches import first_batch, revised
+from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.frames import as_frame
+from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
+from dclust.data.opening import open_dataset
+from dclust.data.options import ReadOptions
+from dclust.data.scaling import SCALES, standardised
+from dclust.data.survey import survey
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.folding import fold
+from dclust.engine.reduction import Plan
+from dclust.engine.strips import strip_rows
+from dclust.errors import InputError
+from dclust.methods.incremental.batches import labelled_batch
+from dclust.methods.incremental.clusters import Clusters
+from dclust.methods.incremental.epochs import ORDERS, Visiting
+from dclust.methods.incremental.fitting import Fitting
+from dclust.methods.incremental.late_columns import ready_for, schema_for
+from dclust.methods.incremental.starting import Start
+from dclust.methods.incremental.stream import Arrival, Opening, Stream
+from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
+from dclust.methods.kmeans.lloyd import Stop
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.kmeans.seeding import SEEDINGS
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
-from dclust.methods.storage import Saved
 
 _HALF_LIFE = Rule(lambda value: NOT_NEGATIVE.allows(value) and value >= 1, "a number of rows from 1")
 _WEIGHT = Rule(lambda value: NOT_NEGATIVE.allows(value) and value <= 1e30, "a number from 0 to 1e30")
 
 
-class IncrementalKMeans(CentroidClusterer):
+@record
+class IncrementalModel(CentroidModel):
+    """The centres of a stream, with all that it needs to go on."""
+
+    n_rows_seen_: int
+    start: dict[str, int]  # the n_clusters and the seed with which the stream began
+    masses: Array  # the weight behind each centre and each of its columns, times `boost`
+    boost: float
+    # While the stream is at its opening: how many rows that takes, their categories, and the rows so far.
+    opening: dict[str, Any] | None = None
+    opening_numeric: Array | None = stored("opening_numbers", default=None)
+    opening_categorical: Array | None = stored("opening_codes", default=None)
+    opening_weights: Array | None = None
+
+    @classmethod
+    def of(cls, columns: Columns, stream: Stream, start: Start, n_epochs: int = 1) -> Self:
+        """Return the model of a stream that has had at least one row."""
+        model = cls(
+            columns=columns,
+            n_clusters_=len(stream.centres),
+            centres=stream.centres,
+            n_iter_=n_epochs,
+            n_rows_seen_=stream.n_rows,
+            start={"n_clusters": start.n_clusters, "seed": start.seed},
+            masses=stream.begun.masses,
+            boost=stream.begun.boost,
+        )
+        if stream.opening is None:
+            return model
+        rows, schema, length = stream.opening
+        return replace(
+            model,
+            opening={"length": length, "categories": schema.categories},
+            opening_numeric=rows.numbers,
+            opening_categorical=rows.codes,
+            opening_weights=rows.row_weights,
+        )
+
+    @cached_property
+    def stream(self) -> Stream:
+        """The state from which the next batch goes on."""
+        centres, schema = required(self.centres), self.columns.schema
+        masses = shaped(self.masses, len(centres), 1 + centres.space.n_columns)
+        stream = Stream(schema, Clusters(centres, masses, float(self.boost)), self.n_rows_seen_)
+        if not (held := self.opening):
+            return stream
+        wide = replace(
+            schema, categories={name: tuple(held["categories"][name]) for name in schema.categories}
+        )
+        parts = self.opening_numeric, self.opening_categorical, self.opening_weights
+        numbers, codes, weights = (frozen(required(part)) for part in parts)
+        if numbers.shape[1] != len(wide.numeric) or (codes > wide.category_counts).any():
+            raise ValueError("its columns are not those of its first rows")
+        return replace(stream, opening=Opening(Block(0, numbers, codes, weights), wide, held["length"]))
+
+    @property
+    def cluster_weights_(self) -> Array:
+        return self.stream.begun.weights
+
+
+class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     """Mirkin's incremental K-Means: each row joins its nearest centre, which moves at once.
 
     `fit` starts on a sample of all the rows. `partial_fit` takes rows as they arrive, also after a `fit`.
@@ -81,8 +146,9 @@ class IncrementalKMeans(CentroidClusterer):
     cluster_centers_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "incremental"
-    _rules: ClassVar[dict[str, Rule]] = {
+    model_class = IncrementalModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": CLUSTER_COUNTS,
         "init": one_of("auto", *SEEDINGS) | CENTRES,
         "max_epochs": whole(1),
@@ -122,7 +188,7 @@ class IncrementalKMeans(CentroidClusterer):
 
     def partial_fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Take in more rows, in their order: any input of `fit`, from one row up. `y` is ignored."""
-        self._check()
+        self.check_parameters()
         start, stream = self._resume()
         X = as_frame(X)
         if stream is None:
@@ -140,41 +206,40 @@ class IncrementalKMeans(CentroidClusterer):
         stream = self._after(stream, start, dataset)
         if stream.schema != dataset._schema:
             dataset = as_dataset(dataset, None, self, stream.schema)
-        columns = Columns(stream.schema, refuse_gaps=self.missing == "refuse")
+        model = self._model_of(stream, start)
         if not stream.opening:  # until it ends, new categories are learnt
-            columns.read_new(dataset._table)
-        labels, totals = labelled_batch(dataset._table, stream.centres, self._work_per_row(columns))
-        self._become(columns, state_after(stream, start, totals), passes=2)
+            model.columns.read_new(dataset._table)
+        labels, totals = labelled_batch(dataset._table, stream.centres, self.work_per_row(model.columns))
+        self.set_model(replace(model, sizes=totals.sizes, inertia_=totals.inertia, n_passes_=2))
         self.labels_ = labels
         return self
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
             raise InputError("init is an array of centres, so there is no K to choose; give their number")
 
     def _resume(self) -> tuple[Start, Stream | None]:
-        if not hasattr(self, "_stream"):
+        if not hasattr(self, "_model"):
             if not isinstance(self.n_clusters, Integral):
                 raise InputError(
                     f"n_clusters is {self.n_clusters!r}, but partial_fit cannot choose K for rows to come; "
                     "give a number, or call fit first"
                 )
             return self._start(int(self.n_clusters), seed_of(self.random_state)), None
-        begun = self._state.description["results"]["start"]
+        begun = (model := self.get_model()).start
         if isinstance(self.n_clusters, Integral) and self.n_clusters != begun["n_clusters"]:
             raise InputError(
                 f"n_clusters is {self.n_clusters}, but the model has begun with {begun['n_clusters']}; "
                 "set it back, or call fit"
             )
-        clusters = replace(self._stream.begun, centres=self._current_centres())
-        return self._start(begun["n_clusters"], begun["seed"]), replace(self._stream, clusters=clusters)
+        return self._start(begun["n_clusters"], begun["seed"]), model.stream
 
     def _start(self, n_clusters: int, seed: int) -> Start:
         return Start(n_clusters, self.init, self.seed_weight, self.scale, seed)
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
-        table = super()._read_columns(dataset)[0].read(dataset._table)
+        table = super().encode_columns(dataset)[0].read(dataset._table)
         stream = fold(table, Arrival(dataset._schema, start, self.half_life), stream)
         if stream.clusters is None:
             raise InputError(
@@ -182,12 +247,12 @@ class IncrementalKMeans(CentroidClusterer):
             )
         return stream
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         """The job does not count a pass in order."""
-        return super()._read_columns(dataset)[0], int(self.half_life is not None)
+        return super().encode_columns(dataset)[0], int(self.half_life is not None)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, width = job.table, len(columns.schema.columns)
+    def plan(self, data: FitInput) -> Plan[FitResult[IncrementalModel]]:
+        table, columns, width = data.table, data.columns, len(data.columns.schema.columns)
         start = self._start((candidates(self.n_clusters) or [1])[0], seed_of(self.random_state))
         if self.half_life is not None and (self.max_epochs, self.order) != (1, "rows"):
             raise InputError("half_life needs one sweep in the rows' order; leave out max_epochs and order")
@@ -209,10 +274,44 @@ class IncrementalKMeans(CentroidClusterer):
             start, n_epochs = replace(start, space=geometry.space), 1
             stream = Stream.new(columns.schema, start, profile.n_counted)
             stream = fold(table, Arrival(columns.schema, start, self.half_life), stream)
-        results, arrays = stream.stored(start, n_epochs)
-        return found_centres(geometry, stream.centres, stream.centres.labels, results, **arrays)
+        return IncrementalModel.of(columns, stream, start, n_epochs).fit_result(geometry)
 
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self._stream: Stream = Stream.restored(self._columns.schema, self._centres, state)
-        self.cluster_weights_ = self._stream.begun.weights
+    def _model_of(self, stream: Stream, start: Start) -> IncrementalModel:
+        return IncrementalModel.of(
+            Columns(stream.schema, refuse_gaps=self.missing == "refuse"), stream, start
+        )
+
+    @classmethod
+    def continuing(cls, earlier: Estimator[Any], half_life: float | None) -> Self:
+        """Return a stream that goes on from a fitted stream, or from the centres of a K-Means model."""
+        model = earlier.get_model()
+        if isinstance(model, IncrementalModel):
+            estimator = cls(**earlier.get_params())
+        else:
+            estimator = cls(
+                model.n_clusters_,
+                random_state=earlier.random_state,
+                scale=earlier.scale,
+                missing=earlier.missing,
+            )
+            weights = model.sizes if model.fitted_weights is None else model.fitted_weights
+            stream = Stream(
+                model.columns.schema, Clusters.weighing(model.centres, weights), int(model.sizes.sum())
+            )
+            model = estimator._model_of(
+                stream, estimator._start(model.n_clusters_, seed=0)
+            )  # its start is past
+        estimator.half_life = estimator.half_life if half_life is None else half_life
+        estimator.check_parameters()
+        estimator.set_model(model)
+        return estimator
+
+    def take_in(self, dataset: Dataset) -> Dataset:
+        """Move the centres by these rows without labeling them, and return them in the model's columns.
+
+        The columns may change while a stream is at its opening.
+        """
+        start, stream = self._resume()
+        stream = self._after(required(stream), start, dataset)
+        self.set_model(self._model_of(stream, start))
+        return open_dataset(dataset, ReadOptions(), stream.schema)

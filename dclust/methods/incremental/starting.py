@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dclust.data.centres import Centres
+from dclust.data.encoding import Columns
 from dclust.data.geometry import Geometry
 from dclust.data.profile import Profiling
 from dclust.data.scaling import Space, standardised
@@ -14,7 +15,6 @@ from dclust.engine.randomness import Draws
 from dclust.engine.sampling import Picked, Sample, distinct, reweighted
 from dclust.engine.strips import strip_rows
 from dclust.errors import InputError
-from dclust.methods.columns import Columns
 from dclust.methods.incremental.clusters import Clusters, growth
 from dclust.methods.incremental.epochs import InMemory, Visiting
 from dclust.methods.kmeans.breathing import breathe

@@ -6,23 +6,21 @@ joins its nearest centre.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from dclust.data.centres import Centres
+from dclust.data.encoding import Columns
 from dclust.data.schema import Schema
-from dclust.engine.block import Array, Block, frozen, joined
-from dclust.methods.columns import Columns
+from dclust.engine.block import Block, frozen, joined
 from dclust.methods.incremental.categories import narrowed, recoded
 from dclust.methods.incremental.clusters import Clusters
 from dclust.methods.incremental.starting import Start
-from dclust.methods.storage import Saved
 
 FEWEST_OPENING_ROWS = 1024
 OPENING_ROWS_PER_CLUSTER = 64
 STEP_BITS = 3  # four steps for each doubling
-_OPENING_ARRAYS = ("opening_numbers", "opening_codes", "opening_weights")
 
 
 class Opening(NamedTuple):
@@ -67,38 +65,6 @@ class Stream:
             return self
         rows = recoded(self.opening.rows, self.opening.schema, wider)
         return replace(self, opening=Opening(rows, wider, self.opening.length))
-
-    def stored(self, start: Start, n_epochs: int = 1) -> tuple[dict[str, Any], dict[str, Array]]:
-        """Results and arrays, beyond those of every model with centres."""
-        results: dict[str, Any] = {
-            "n_iter_": n_epochs,
-            "n_rows_seen_": self.n_rows,
-            "boost": self.begun.boost,
-        }
-        results["start"] = {"n_clusters": start.n_clusters, "seed": start.seed}
-        arrays = {"masses": self.begun.masses}
-        if self.opening:
-            rows, schema, length = self.opening
-            results["opening"] = {"length": length, "categories": schema.categories}
-            arrays |= dict(zip(_OPENING_ARRAYS, (rows.numbers, rows.codes, rows.row_weights), strict=True))
-        return results, arrays
-
-    @classmethod
-    def restored(cls, schema: Schema, centres: Centres, state: Saved) -> Self:
-        results, masses = state.description["results"], np.asarray(state.arrays["masses"], np.float64)
-        if masses.shape != (len(centres), 1 + centres.space.n_columns):
-            raise ValueError("its weights are not those of its centres")
-        stream = cls(schema, Clusters(centres, masses, float(results["boost"])), results["n_rows_seen_"])
-        if not (held := results.get("opening")):
-            return stream
-        wide = replace(
-            schema, categories={name: tuple(held["categories"][name]) for name in schema.categories}
-        )
-        numbers, codes, weights = (frozen(state.arrays[name]) for name in _OPENING_ARRAYS)
-        rows = Block(0, numbers, codes, weights)
-        if rows.numbers.shape[1] != len(wide.numeric) or (rows.codes > wide.category_counts).any():
-            raise ValueError("its columns are not those of its first rows")
-        return replace(stream, opening=Opening(rows, wide, held["length"]))
 
 
 @dataclass(frozen=True)

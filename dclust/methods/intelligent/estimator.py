@@ -6,26 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.data.geometry import Geometry
-from dclust.data.profile import Profile
-from dclust.data.scaling import SCALES, standardised
-from dclust.data.survey import survey
-from dclust.engine.job import Job
-from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan, once, together
-from dclust.errors import DclustWarning
-from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer, found_centres
-from dclust.methods.columns import Columns
-from dclust.methods.intelligent.aside import Aside, SettingAside
-from dclust.methods.intelligent.outermost import with_outermost
-from dclust.methods.kmeans.anomalous import Patterns, anomalous_patterns
-from dclust.methods.kmeans.assignment import Nearest, new_slot
-from dclust.methods.kmeans.lloyd import Stop, lloyd
-from dclust.methods.kmeans.maxmin import completed
-from dclust.methods.kmeans.pairs import in_row_order
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.parameters import (
+from dclust.base.centroids import CentroidEstimator, CentroidModel
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult
+from dclust.base.parameters import (
     MISSING,
     NOT_NEGATIVE,
     SEED,
@@ -35,14 +19,40 @@ from dclust.methods.parameters import (
     seed_of,
     whole,
 )
-from dclust.methods.storage import Saved
+from dclust.data.encoding import FitInput
+from dclust.data.geometry import Geometry
+from dclust.data.profile import Profile
+from dclust.data.scaling import SCALES, standardised
+from dclust.data.survey import survey
+from dclust.engine.block import Array
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan, once, together
+from dclust.errors import DclustWarning
+from dclust.methods.intelligent.aside import Aside, SettingAside
+from dclust.methods.intelligent.outermost import with_outermost
+from dclust.methods.kmeans.anomalous import Patterns, anomalous_patterns
+from dclust.methods.kmeans.assignment import Nearest, new_slot
+from dclust.methods.kmeans.lloyd import Stop, lloyd
+from dclust.methods.kmeans.maxmin import completed
+from dclust.methods.kmeans.pairs import in_row_order
+from dclust.methods.kmeans.sample import sample_size
 
 USUAL_SHARE = 1 / 200  # of the weight, for the least cluster
 MOST_NAMED = 10
 _SHARE = Rule(lambda value: NOT_NEGATIVE.allows(value) and 0 < value < 1, "a share between 0 and 1")
 
 
-class IntelligentKMeans(CentroidClusterer):
+@record
+class IntelligentModel(CentroidModel):
+    """The centres of iK-Means, and the anomalous patterns from which they started."""
+
+    n_anomalies_: int
+    anomalies_: Array = stored("anomalies")
+    pattern_sizes_: Array = stored("pattern_sizes")
+    pattern_contributions_: Array = stored("pattern_contributions")
+
+
+class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
     """Mirkin's iK-Means: anomalous patterns are peeled off the data, and the large ones start K-Means.
 
     Parameters
@@ -70,8 +80,9 @@ class IntelligentKMeans(CentroidClusterer):
         As for `KMeans`.
     """
 
-    _method = "ikmeans"
-    _rules: ClassVar[dict[str, Rule]] = {
+    model_class = IntelligentModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1) | one_of("auto", None),
         "min_size": whole(1) | _SHARE | one_of("auto"),
         "max_clusters": whole(1),
@@ -103,8 +114,9 @@ class IntelligentKMeans(CentroidClusterer):
         self.scale = scale
         self.missing = missing
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, asked = job.table, int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
+    def plan(self, data: FitInput) -> Plan[FitResult[IntelligentModel]]:
+        table, columns = data.table, data.columns
+        asked = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
         refuse_too_few_rows(table, asked)
         size = sample_size(asked or 1, len(columns.schema.columns))
         profile, sample = yield from survey(table, columns.category_counts, size, seed_of(self.random_state))
@@ -131,27 +143,24 @@ class IntelligentKMeans(CentroidClusterer):
             warnings.warn(doubt, DclustWarning, stacklevel=2)
         findings = [*_findings(patterns, len(kept), aside), *doubts]
         nearest = Nearest(geometry.centres(run.points), slot)
-        return found_centres(
-            geometry,
-            nearest.centres,
-            nearest,
-            {"n_iter_": run.n_iter, "n_anomalies_": aside.n_rows, "findings": findings},
-            anomalies=np.sort(aside.rows),
-            pattern_sizes=patterns.weights,
-            pattern_contributions=patterns.contributions,
+        model = IntelligentModel(
+            columns=columns,
+            n_clusters_=len(run.points),
+            centres=nearest.centres,
+            n_iter_=run.n_iter,
+            findings=findings,
+            n_anomalies_=aside.n_rows,
+            anomalies_=np.sort(aside.rows),
+            pattern_sizes_=patterns.weights,
+            pattern_contributions_=patterns.contributions,
         )
+        return model.fit_result(geometry, nearest)
 
     def _least_weight(self, profile: Profile) -> float:
         if self.min_size == "auto":
             two_rows = 2 * min(profile.weight / profile.n_counted, 1)  # weights may add up to 1
             return max(two_rows, USUAL_SHARE * profile.weight)
         return float(self.min_size * (profile.weight if self.min_size < 1 else 1))
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self.anomalies_ = state.arrays["anomalies"]
-        self.pattern_sizes_ = state.arrays["pattern_sizes"]
-        self.pattern_contributions_ = state.arrays["pattern_contributions"]
 
 
 def _findings(patterns: Patterns, n_kept: int, aside: Aside) -> list[str]:

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+from dclust.base.parameters import Rule
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array
 from dclust.engine.per_row import labelled
@@ -15,7 +16,6 @@ from dclust.errors import DclustWarning
 from dclust.methods.kmeans.assignment import Nearest, new_slot
 from dclust.methods.kmeans.far_rows import Evidence
 from dclust.methods.kmeans.fitting import Fit, Fitting
-from dclust.methods.parameters import Rule
 from dclust.methods.selection import rules
 from dclust.methods.selection.counts import candidates
 from dclust.methods.selection.sweep import FIRST_TOP, INDEX_OF, Sweep, sweep_rows
@@ -43,6 +43,13 @@ CRITERION = Rule(
 )
 
 
+class Choice(NamedTuple):
+    """How K was chosen: each rule's curve and pick, and what the user should know. Empty if K was given."""
+
+    selection: dict[str, Any] | None = None
+    findings: Sequence[str] = ()
+
+
 def largest_count(n_clusters: Any) -> int:
     """To size a sample by."""
     return (candidates(n_clusters) or [FIRST_TOP])[-1]
@@ -55,7 +62,7 @@ def choose_on_sample(geometry: Geometry, sample: Picked, n_clusters: Any, seed: 
 
 def choose(
     fitting: Fitting, n_clusters: Any, criterion: Any, init: str, restarts: int
-) -> Plan[tuple[Fit, dict[str, Any]]]:
+) -> Plan[tuple[Fit, Choice]]:
     """The fit, and the results that tell how K was chosen."""
     geometry, sample = fitting.geometry, fitting.sample
     sweep = _swept(geometry, sample, n_clusters, criterion, fitting.seed)
@@ -82,7 +89,7 @@ def choose(
     selection, findings = sweep.report(chosen, scores)
     for finding in findings:
         warnings.warn(finding, DclustWarning, stacklevel=2)
-    return fit, {"selection_": selection, "findings": findings}
+    return fit, Choice(selection, findings)
 
 
 def _swept(geometry: Geometry, sample: Picked, n_clusters: Any, criterion: Any, seed: int) -> Sweep:

@@ -6,7 +6,7 @@ from typing import Any
 from dclust.data.geometry import Geometry
 from dclust.data.scaling import standardised
 from dclust.engine.reduction import Plan
-from dclust.methods.kmeans.choosing import choose
+from dclust.methods.kmeans.choosing import Choice, choose
 from dclust.methods.kmeans.fitting import Fit, Fitting
 from dclust.methods.kmeans.lloyd import Stop
 
@@ -18,7 +18,7 @@ def unconstrained(geometry: Geometry) -> Geometry:
 
 def choose_by_cosine(
     fitting: Fitting, n_clusters: Any, criterion: Any, init: str, restarts: int
-) -> Plan[tuple[Fit, dict[str, Any]]]:
+) -> Plan[tuple[Fit, Choice]]:
     """The cosine error falls most with the first few clusters, so the rules would stop too early on it."""
     plain = replace(fitting, geometry=unconstrained(fitting.geometry), stop=Stop(0, 0))
     chosen, results = yield from choose(plain, n_clusters, criterion, "auto", 1)

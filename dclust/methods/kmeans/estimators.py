@@ -1,30 +1,17 @@
 """KMeans, KPrototypes and KModes."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.data.dataset import Dataset
-from dclust.data.directions import UnitSphere
-from dclust.data.geometry import Geometry
-from dclust.data.profile import Profile
-from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, standardised
-from dclust.data.survey import survey
-from dclust.engine.job import Job
-from dclust.engine.reduction import Plan
-from dclust.engine.sampling import reweighted
-from dclust.errors import InputError
-from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer, found_centres, too_few_distinct_rows
-from dclust.methods.columns import Columns, all_as_categories
-from dclust.methods.kmeans.choosing import CRITERION, choose, largest_count
-from dclust.methods.kmeans.cosine import choose_by_cosine, unconstrained
-from dclust.methods.kmeans.fitting import STARTS, Fitting, restarts_at_once
-from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.kmeans.sample import refining_size, sample_size
-from dclust.methods.parameters import (
+from dclust.base.centroids import CentroidEstimator, CentroidModel
+from dclust.base.estimator import MemoryNeeds
+from dclust.base.fields import record
+from dclust.base.model import FitResult, required
+from dclust.base.parameters import (
     CENTRES,
     MISSING,
     NOT_NEGATIVE,
@@ -37,12 +24,34 @@ from dclust.methods.parameters import (
     seed_of,
     whole,
 )
+from dclust.data.dataset import Dataset
+from dclust.data.directions import UnitSphere
+from dclust.data.encoding import Columns, FitInput, all_as_categories
+from dclust.data.geometry import Geometry
+from dclust.data.profile import Profile
+from dclust.data.scaling import SCALES, Space, by_mismatch, numeric_factors, standardised
+from dclust.data.survey import survey
+from dclust.engine.reduction import Plan
+from dclust.engine.sampling import reweighted
+from dclust.errors import InputError
+from dclust.methods.kmeans.choosing import CRITERION, Choice, choose, largest_count
+from dclust.methods.kmeans.cosine import choose_by_cosine, unconstrained
+from dclust.methods.kmeans.fitting import STARTS, Fitting, restarts_at_once
+from dclust.methods.kmeans.lloyd import Stop
+from dclust.methods.kmeans.sample import refining_size, sample_size
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 
 RANDOM_RESTARTS = 10
 
 
-class KMeans(CentroidClusterer):
+@record
+class KMeansModel(CentroidModel):
+    """The centres of K-Means, k-prototypes or k-modes."""
+
+    gamma_: float | None = None  # the cost of a category that differs, in k-prototypes
+
+
+class KMeans(CentroidEstimator[KMeansModel]):
     """K-Means on data of any size, with the same result for any chunking, threads or cluster.
 
     Parameters
@@ -83,10 +92,11 @@ class KMeans(CentroidClusterer):
     cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "kmeans"
+    model_class = KMeansModel
+
     metric = "euclidean"  # of the subclasses, which have no such parameter
     _modal: ClassVar[bool] = False
-    _rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": CLUSTER_COUNTS,
         "metric": one_of("euclidean", "cosine"),
         "criterion": CRITERION,
@@ -125,33 +135,33 @@ class KMeans(CentroidClusterer):
         self.scale = scale
         self.missing = missing
 
-    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
-        """And the results that choosing it gives."""
+    def _space(self, profile: Profile) -> tuple[Space, float | None]:
+        """Return how the columns are scaled, and the cost of a differing category if that was chosen."""
         if self.metric == "cosine":
-            return UnitSphere.of(len(profile.low)), {}
-        return standardised(profile, self.scale), {}
+            return UnitSphere.of(len(profile.low)), None
+        return standardised(profile, self.scale), None
 
-    def _takes_scale(self) -> bool:
-        return super()._takes_scale() and self.metric != "cosine"
+    def takes_scale(self) -> bool:
+        return super().takes_scale() and self.metric != "cosine"
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         if self.metric == "cosine" and (names := dataset._schema.categorical):
             raise InputError(
                 f"{dataset._table.form.place}: column {names[0]} holds categories, which have no cosine; "
                 "ignore it, or use kprototypes"
             )
-        columns, passes = super()._read_columns(dataset)
+        columns, passes = super().encode_columns(dataset)
         return replace(columns, as_directions=self.metric == "cosine"), passes
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         if self.metric == "cosine":
             refuse_scaling(self.scale, self.metric)
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
             raise InputError("init is an array of centres, so there is no K to choose; give their number")
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, seed = job.table, seed_of(self.random_state)
+    def plan(self, data: FitInput) -> Plan[FitResult[KMeansModel]]:
+        table, columns, seed = data.table, data.columns, seed_of(self.random_state)
         fewest = (candidates(self.n_clusters) or [1])[0]
         refuse_too_few_rows(table, fewest)
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
@@ -165,7 +175,7 @@ class KMeans(CentroidClusterer):
         larger = larger if larger >= 2 * size else 0
         void = "zero or missing" if columns.as_directions else "missing"
         profile, sample = yield from survey(table, columns.category_counts, max(size, larger), seed, void)
-        space, results = self._space(profile)
+        space, gamma = self._space(profile)
         geometry = Geometry(space, profile, self._modal)
         fitting = Fitting(
             geometry,
@@ -176,19 +186,23 @@ class KMeans(CentroidClusterer):
         )
         init = self.init if given is None else geometry.points_at(given)
         if isinstance(self.n_clusters, Integral):
-            fit = yield from fitting.best_of(self._restarts(), fewest, init)
+            fit, choice = (yield from fitting.best_of(self._restarts(), fewest, init)), Choice()
         else:
             fit, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
                 fitting, self.n_clusters, self.criterion, self.init, self._restarts()
             )
-            results |= choice
         geometry = unconstrained(geometry) if columns.as_directions else geometry
-        explain = too_few_distinct_rows if fit.n_iter < self.max_iter else _cut_short
-        results["n_iter_"] = fit.n_iter
-        return found_centres(geometry, fit.nearest.centres, fit.nearest, results, explain)
-
-    def _model_values(self, count: int, width: int) -> int:
-        return min(self._restarts(), restarts_at_once(count * width)) * count * width
+        centres = fit.nearest.centres
+        model = KMeansModel(
+            columns=columns,
+            n_clusters_=len(centres),
+            centres=centres,
+            n_iter_=fit.n_iter,
+            gamma_=gamma,
+            selection_=choice.selection,
+            findings=choice.findings,
+        )
+        return model.fit_result(geometry, fit.nearest)
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):
@@ -196,6 +210,20 @@ class KMeans(CentroidClusterer):
         if self.n_init == "auto":
             return RANDOM_RESTARTS if self.init == "random" else 1
         return int(self.n_init)
+
+    def _explain_empty(self, model: KMeansModel, empty: int) -> Iterator[str]:
+        if required(model.n_iter_) < self.max_iter:
+            yield from super()._explain_empty(model, empty)
+        else:
+            yield (
+                f"{empty:,} of the {model.n_clusters_:,} clusters were empty when the fit reached max_iter; "
+                "raise it, or if the data have few distinct rows, ask for fewer clusters"
+            )
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        needs = super().memory_needs(data)
+        at_once = min(self._restarts(), restarts_at_once(needs.model_values))
+        return needs._replace(model_values=at_once * needs.model_values)
 
 
 class KPrototypes(KMeans):
@@ -205,7 +233,6 @@ class KPrototypes(KMeans):
     zero; `gamma_` is the value used. `transform` gives this cost. The rest is as for `KMeans`.
     """
 
-    _method = "kprototypes"
     _modal = True
     _transform_is_squared = True
 
@@ -234,10 +261,10 @@ class KPrototypes(KMeans):
         self.scale = scale
         self.missing = missing
 
-    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
+    def _space(self, profile: Profile) -> tuple[Space, float | None]:
         deviations = np.sqrt(profile.variances) * numeric_factors(profile, self.scale)
         gamma = float(self.gamma or (deviations.mean() / 2 if deviations.any() else 1))
-        return by_mismatch(profile, self.scale, gamma), {"gamma_": gamma}
+        return by_mismatch(profile, self.scale, gamma), gamma
 
 
 class KModes(KMeans):
@@ -246,7 +273,6 @@ class KModes(KMeans):
     `transform` gives these counts. The rest is as for `KMeans`.
     """
 
-    _method = "kmodes"
     _modal = True
     _transform_is_squared = True
     tol = 0.0
@@ -270,15 +296,8 @@ class KModes(KMeans):
         self.random_state = random_state
         self.missing = missing
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        return all_as_categories(super()._read_columns(dataset)[0], dataset._table)
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        return all_as_categories(super().encode_columns(dataset)[0], dataset._table)
 
-    def _space(self, profile: Profile) -> tuple[Space, dict[str, Any]]:
-        return by_mismatch(profile, "none", 1), {}
-
-
-def _cut_short(empty: int, count: int) -> str:
-    return (
-        f"{empty:,} of the {count:,} clusters were empty when the fit reached max_iter; raise it, or if the "
-        "data have few distinct rows, ask for fewer clusters"
-    )
+    def _space(self, profile: Profile) -> tuple[Space, float | None]:
+        return by_mismatch(profile, "none", 1), None

@@ -2,41 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dclust.data.centres import Centres
-from dclust.data.dataset import Dataset
-from dclust.data.geometry import Geometry
-from dclust.data.matrices.matrix import Matrix
-from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
-from dclust.data.proximity.choosing import check_options, column_roles, metric_for
-from dclust.data.proximity.precomputed import Precomputed
-from dclust.data.scaling import standardised
-from dclust.data.schema import Schema
-from dclust.data.survey import survey
-from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_float, exact_sum
-from dclust.engine.job import Job
-from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan, together
-from dclust.errors import DclustWarning, InputError
-from dclust.methods.alternating.estimator import Modelled
-from dclust.methods.alternating.loop import objective
-from dclust.methods.base import Found
-from dclust.methods.centroids import found_centres, too_few_distinct_rows
-from dclust.methods.columns import Columns
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.matrices import Partition
-from dclust.methods.measures import MEASURE_RULES, fitted_measure
-from dclust.methods.medoids.model import Medoids, Nearest
-from dclust.methods.medoids.pam import alternation, pam
-from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
-from dclust.methods.medoids.recentring import Chosen, recentred
-from dclust.methods.medoids.refining import refined
-from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
-from dclust.methods.parameters import (
+from dclust.base.estimator import too_few_distinct_rows
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, required
+from dclust.base.parameters import (
+    MEASURE_RULES,
     MISSING,
     SCALE,
     SEED,
@@ -47,7 +23,30 @@ from dclust.methods.parameters import (
     seed_of,
     whole,
 )
-from dclust.methods.storage import Saved
+from dclust.base.prototypes import PrototypeEstimator, PrototypeModel
+from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.geometry import Geometry
+from dclust.data.matrices.matrix import DISSIMILARITIES, Matrix
+from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
+from dclust.data.proximity.choosing import check_options, column_roles, fitted_measure, metric_for
+from dclust.data.proximity.precomputed import Precomputed
+from dclust.data.scaling import standardised
+from dclust.data.schema import Schema
+from dclust.data.survey import survey
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_float, exact_sum
+from dclust.engine.job import Job
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.kmeans.sample import sample_size
+from dclust.methods.medoids.model import Medoids, Nearest
+from dclust.methods.medoids.pam import alternation, pam
+from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
+from dclust.methods.medoids.recentring import Chosen, recentred
+from dclust.methods.medoids.refining import refined
+from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
 
 MOST_ROWS = 20_000  # for the algorithms that measure all pairs
 QUADRATIC = {"pam": pam, "alternate": alternation}
@@ -55,7 +54,31 @@ QUADRATIC = {"pam": pam, "alternate": alternation}
 _SAMPLE = Rule(lambda value: whole(1).allows(value) and value <= MOST_ROWS, f"1 to {MOST_ROWS:,} rows")
 
 
-class KMedoids(Modelled[Medoids]):
+@record
+class MedoidsModel(PrototypeModel):
+    """The medoids, and the dissimilarity by which rows are measured against them."""
+
+    centres_are_rows = True
+
+    metric_: str
+    medoid_indices_: Array = stored(place="results")
+    measure_state: dict[str, Array] = stored("measure_*", default_factory=dict)
+
+    @cached_property
+    def prototypes(self) -> Medoids:
+        measure, centres = measure_from(self.metric_, self.measure_state), required(self.centres)
+        points, space = centres.points, centres.space
+        codes = [points[:, shares].argmax(axis=1) for shares in space.share_columns]
+        targets = measure.prepared(np.vstack([points[:, : space.n_numeric].T, *codes]))
+        measure.between(targets[:, :1], targets[:, :1])  # it raises ValueError if the shapes are wrong
+        return Medoids(targets.T, measure)
+
+    @classmethod
+    def _with_objective(cls, model: Self, total: float) -> Self:
+        return replace(model, inertia_=total)
+
+
+class KMedoids(PrototypeEstimator[MedoidsModel]):
     """Clusters around rows of the data, with the least sum of dissimilarities to them.
 
     Parameters
@@ -97,9 +120,9 @@ class KMedoids(Modelled[Medoids]):
     labels_, cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "kmedoids"
-    _centres_are_rows = True
-    _rules: ClassVar[dict[str, Rule]] = {
+    model_class = MedoidsModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1),
         "metric": one_of("auto", *MEASURES, "precomputed"),
         "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
@@ -144,12 +167,12 @@ class KMedoids(Modelled[Medoids]):
         self.scale = scale
         self.missing = missing
 
-    def _takes_scale(self) -> bool:
+    def takes_scale(self) -> bool:
         return self.metric == "auto" or (self.metric in MEASURES and MEASURES[self.metric].takes_scale)
 
-    def _check(self) -> None:
-        super()._check()
-        if not self._takes_scale():
+    def check_parameters(self) -> None:
+        super().check_parameters()
+        if not self.takes_scale():
             refuse_scaling(self.scale, self.metric)
         check_options(self.metric, self.p, names_columns=self._names_columns)
         if self._sample_rows < self.n_clusters:
@@ -173,13 +196,15 @@ class KMedoids(Modelled[Medoids]):
     def _metric_for(self, schema: Schema, place: str) -> str:
         return metric_for(self.metric, schema, place, names_columns=self._names_columns)
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         self._metric_for(dataset._schema, dataset._table.form.place)
         column_roles(dataset._schema, self.column_weights, self.asymmetric, dataset._table.form.place)
-        return super()._read_columns(dataset)
+        return super().encode_columns(dataset)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, seed = job.table, seed_of(self.random_state)
+    def plan(self, data: FitInput) -> Plan[FitResult[MedoidsModel]]:
+        if data.matrix is not None:
+            return self._on_matrix(data.matrix, data.columns)
+        table, columns, seed = data.table, data.columns, seed_of(self.random_state)
         metric = self._metric_for(columns.schema, table.form.place)
         refuse_too_few_rows(table, self.n_clusters)
         size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
@@ -191,7 +216,19 @@ class KMedoids(Modelled[Medoids]):
         problem = Problem(measure, measure.typical(rows), int(self.n_clusters))
         pool = Pool(problem, rows, sample.rows)
         chosen, n_iter = yield from self._search(pool, len(rows) == profile.n_counted, seed)
-        return _found(geometry, problem, chosen, {"metric_": metric, "n_iter_": n_iter})
+        numbers, codes = np.split(problem.filled(chosen.rows).T, [geometry.space.n_numeric], axis=1)
+        centres = geometry.centres(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
+        model = MedoidsModel(
+            columns=columns,
+            n_clusters_=len(centres),
+            centres=centres,
+            n_iter_=n_iter,
+            findings=[f"Centres are input rows, and the inertia sums {metric} distances to them."],
+            metric_=metric,
+            medoid_indices_=np.array(chosen.numbers, np.int64),
+            measure_state=measure_arrays(measure),
+        )
+        return model.fit_result(geometry)
 
     def _pool_size(self, n_rows: int, width: int, place: str) -> int:
         if self.algorithm not in QUADRATIC:
@@ -204,7 +241,7 @@ class KMedoids(Modelled[Medoids]):
             )
         return n_rows
 
-    def _cluster_matrix(self, matrix: Matrix) -> Partition:
+    def _on_matrix(self, matrix: Matrix, columns: Columns) -> FitResult[MedoidsModel]:
         entities = Block(
             0,
             frozen(np.arange(len(matrix))[:, None], np.float64),
@@ -218,16 +255,21 @@ class KMedoids(Modelled[Medoids]):
         nearest = Nearest.of(matrix.values[chosen.numbers])
         if empty := problem.count - len(np.unique(nearest.labels)):
             warnings.warn(too_few_distinct_rows(empty, problem.count), DclustWarning, stacklevel=4)
-        results = {
-            "metric_": "precomputed",
-            "n_iter_": n_iter,
-            "medoid_indices_": chosen.numbers.tolist(),
-            "inertia_": as_float(exact_sum(nearest.first * matrix.weights)),
-            "findings": [
+        model = MedoidsModel(
+            columns=columns,
+            n_clusters_=problem.count,
+            n_iter_=n_iter,
+            inertia_=as_float(exact_sum(nearest.first * matrix.weights)),
+            findings=[
                 "Each cluster's first member is its medoid; the inertia sums dissimilarities to those."
             ],
-        }
-        return Partition(nearest.labels, results, n_clusters=problem.count, centres=chosen.numbers)
+            metric_="precomputed",
+            medoid_indices_=np.array(chosen.numbers, np.int64),
+        )
+        return model.matrix_result(matrix, nearest.labels, chosen.numbers)
+
+    def input_kind(self) -> str | None:
+        return DISSIMILARITIES if self.metric == "precomputed" else None
 
     def _search(self, pool: Pool, is_all: bool, seed: int) -> Plan[tuple[Chosen, int]]:
         sampling = self._starts(CLARA_SAMPLES), self._sample_rows, self.max_iter, seed
@@ -244,33 +286,3 @@ class KMedoids(Modelled[Medoids]):
         if self.algorithm == "auto" and not is_all:
             return (yield from recentred(pool, medoids)), n_iter
         return Chosen(pool.rows.take(medoids), pool.numbers[medoids]), n_iter
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self._adopt_matrix(state)
-
-    def _adopt_matrix(self, state: Saved) -> None:
-        self.medoid_indices_ = np.array(state.description["results"]["medoid_indices_"], np.int64)
-
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Medoids:
-        measure, points, space = measure_from(self.metric_, arrays), centres.points, centres.space
-        codes = [points[:, shares].argmax(axis=1) for shares in space.share_columns]
-        targets = measure.prepared(np.vstack([points[:, : space.n_numeric].T, *codes]))
-        measure.between(targets[:, :1], targets[:, :1])  # it raises if the arrays do not fit together
-        return Medoids(targets.T, measure)
-
-
-def _found(geometry: Geometry, problem: Problem, chosen: Chosen, results: dict[str, Any]) -> Found:
-    model = problem.model(chosen.rows)
-    numbers, codes = np.split(problem.filled(chosen.rows).T, [geometry.space.n_numeric], axis=1)
-    centres = geometry.centres(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
-    findings = [f"Centres are input rows, and the inertia sums {results['metric_']} distances to them."]
-    results = results | {"medoid_indices_": chosen.numbers.tolist(), "findings": findings}
-    found = found_centres(geometry, centres, model.labels, results, **measure_arrays(problem.measure))
-
-    def conclusion() -> Plan[Saved]:
-        last: list[Plan[Any]] = [found.conclusion, objective(model)]
-        (description, arrays), loss = yield from together(last)
-        return Saved({"results": description["results"] | {"inertia_": loss}}, arrays)
-
-    return found._replace(conclusion=conclusion())

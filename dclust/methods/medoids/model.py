@@ -9,7 +9,7 @@ import numpy as np
 from dclust.data.proximity.measure import Measure
 from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.medoids import two_nearest
-from dclust.methods.alternating.method import Model
+from dclust.methods.alternating.method import Prototypes
 
 
 class Nearest(NamedTuple):
@@ -28,7 +28,7 @@ class Nearest(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Medoids(Model):
+class Medoids(Prototypes):
     """Its points are prepared values, with no gaps."""
 
     measure: Measure

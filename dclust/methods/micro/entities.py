@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -10,10 +9,7 @@ from dclust.data.centres import Centres
 from dclust.data.geometry import Geometry
 from dclust.data.sums import Sums
 from dclust.engine.block import Array
-from dclust.methods.base import Found
-from dclust.methods.centroids import found_centres
-from dclust.methods.micro.lookup import Lookup
-from dclust.methods.micro.telling import notice
+from dclust.report.wording import counted, percent
 
 
 @dataclass(frozen=True)
@@ -53,17 +49,6 @@ class Entities:
         """Their positions, in an order that no shuffle of the rows changes."""
         return np.lexsort(self.centroids.T[::-1])
 
-    def labeller(self, clusters: Array) -> Lookup:
-        return Lookup(self.nearest, clusters)
-
-    def results(self) -> dict[str, Any]:
-        if self.is_exact:
-            return {"algorithm_": "exact", "n_micro_clusters_": 0, "findings": []}
-        within = self.scatter.sum()
-        total = within + (np.square(self.centred).sum(axis=1) * self.weights).sum()
-        finding = notice(len(self), within / total if total else 0)
-        return {"algorithm_": "scalable", "n_micro_clusters_": len(self), "findings": [finding]}
-
     def cluster_centres(self, clusters: Array, count: int) -> Centres:
         """The mean of each cluster's rows, with no pass."""
         totals, members = self.geometry.summing.zeros(count), np.flatnonzero(clusters >= 0)
@@ -71,9 +56,13 @@ class Entities:
             np.add.at(total, clusters[members], own[members])
         return self.geometry.centres(self.geometry.best_points(totals, self.geometry.grand_centre))
 
-    def found(self, clusters: Array, count: int, results: dict[str, Any], **arrays: Array) -> Found:
-        """The clustering in which each entity's rows have its cluster."""
-        lookup, shared = self.labeller(clusters), self.results()
-        results = shared | results | {"findings": [*shared["findings"], *results.get("findings", ())]}
-        centres = self.cluster_centres(clusters, count)
-        return found_centres(self.geometry, centres, lookup, results, **lookup.arrays | arrays)
+    def findings(self) -> list[str]:
+        """Return the sentence that tells users of micro-clusters, and of how much scatter they hide."""
+        if self.is_exact:
+            return []
+        within = self.scatter.sum()
+        total = within + (np.square(self.centred).sum(axis=1) * self.weights).sum()
+        return [
+            f"The method ran on {counted(len(self), 'micro-cluster')}, not on single rows; "
+            f"{percent(within / total if total else 0)} of the scatter lies within them."
+        ]

@@ -2,46 +2,27 @@
 
 import numpy as np
 
+from dclust.data.encoding import Columns
 from dclust.data.geometry import Geometry
-from dclust.data.scaling import standardised
-from dclust.data.survey import survey
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Array
 from dclust.engine.per_row import Labelled
 from dclust.engine.progress import watcher
 from dclust.engine.randomness import Draws
 from dclust.engine.reduction import Plan, Together
 from dclust.engine.sampling import Picked, distinct
 from dclust.engine.table import Table
-from dclust.methods.columns import Columns
 from dclust.methods.kmeans.assignment import new_slot
 from dclust.methods.kmeans.lloyd import Stop, lloyd
 from dclust.methods.kmeans.sample import SampleSolver, sample_size
 from dclust.methods.micro.entities import Entities
 from dclust.methods.micro.far_rows import FarRows, mended, spread_over
-from dclust.methods.micro.rows import nearest_of, of_rows
+from dclust.methods.micro.rows import nearest_of
 from dclust.methods.micro.seeding import seeded
 from dclust.methods.micro.summaries import Summarising, of_summaries
 
 ROWS_PER_MICRO_CLUSTER, FEWEST_ROWS = 64, 2**12
 ITERATIONS = 10
 FAR_SHARE = 16  # far rows may add one micro-cluster for so many
-
-
-def entities_of(table: Table, columns: Columns, scale: str, seed: int, count: int | None) -> Plan[Entities]:
-    """About `count` micro-clusters, in two passes; or with None the rows themselves, in one."""
-    return (yield from entities_and_sample(table, columns, scale, seed, count))[0]
-
-
-def entities_and_sample(
-    table: Table, columns: Columns, scale: str, seed: int, count: int | None
-) -> Plan[tuple[Entities, Block]]:
-    """With the weighted rows that they were found from."""
-    size = rows_for(table, columns, count)
-    profile, sample = yield from survey(table, columns.category_counts, size, seed)
-    geometry = Geometry(standardised(profile, scale), profile, modal=False)
-    if count is None:
-        return of_rows(geometry, sample), sample.block
-    return (yield from micro_clusters(geometry, sample, count, seed)), sample.block
 
 
 def rows_for(table: Table, columns: Columns, count: int | None) -> int:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from dclust.base.parameters import one_of, whole
+from dclust.data.encoding import Columns
 from dclust.engine.table import Table
 from dclust.errors import InputError
-from dclust.methods.columns import Columns
-from dclust.methods.parameters import one_of, whole
 
 ALGORITHM = one_of("auto", "exact", "scalable")
 MICRO_CLUSTERS = whole(1) | one_of("auto")
@@ -31,7 +31,7 @@ def is_exact(
         )
     if algorithm != "auto":
         return algorithm == "exact"
-    most = min(limits.auto, max(MOST_VALUES // point_width(columns), USUAL_COUNT))
+    most = min(limits.auto, max(MOST_VALUES // columns.point_width, USUAL_COUNT))
     return table.n_rows <= (
         most if isinstance(n_micro_clusters, str) else min(n_micro_clusters, limits.exact)
     )
@@ -50,7 +50,3 @@ def micro_count(n_micro_clusters: int | str, n_clusters: int | None, most: int) 
             f"n_micro_clusters is {n_micro_clusters:,}; give a number from {n_clusters:,} to {most:,}"
         )
     return int(n_micro_clusters)
-
-
-def point_width(columns: Columns) -> int:
-    return len(columns.numeric) + sum(count + 1 for count in columns.category_counts)

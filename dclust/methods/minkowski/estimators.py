@@ -1,31 +1,60 @@
 """AdaptiveKMeans and MinkowskiKMeans."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.data.centres import Centres
+from dclust.base.fields import record, stored
+from dclust.base.model import required, shaped
+from dclust.base.parameters import NOT_NEGATIVE, POSITIVE, SWITCH, Rule, one_of
+from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.data.encoding import Columns
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array
 from dclust.errors import InputError
-from dclust.methods.alternating.estimator import RULES, Alternating, shaped
 from dclust.methods.alternating.hard import TOLERANCE, tolerance
-from dclust.methods.alternating.sections import by_column
-from dclust.methods.columns import Columns
+from dclust.methods.alternating.loop import Run
 from dclust.methods.minkowski.methods import Adaptive, Minkowski
 from dclust.methods.minkowski.model import Weighted
-from dclust.methods.parameters import NOT_NEGATIVE, POSITIVE, SWITCH, Rule, one_of
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 LARGEST_EXPONENT = 50
 _MOST_DIGITS = 270  # of a power of a column's range, either side of the point
 
 
-class _Weighting(Alternating[Weighted]):
+@record
+class WeightedModel(PrototypeModel):
+    """Centres, each with its own weight for every column."""
+
+    multipliers: Array  # clusters x columns: of |scaled difference|^exponent
+    exponent: float = stored(place="arrays")
+
+    @cached_property
+    def prototypes(self) -> Weighted:
+        centres = required(self.centres)
+        multipliers = shaped(self.multipliers, *centres.points.shape)
+        return Weighted(centres.points, multipliers, centres.space.factors, float(self.exponent))
+
+
+class AdaptiveModel(WeightedModel):
+    """The weights of a cluster have the product 1."""
+
+    @property
+    def feature_weights_(self) -> Array:
+        return self.multipliers.copy()
+
+
+class MinkowskiModel(WeightedModel):
+    """The weights of a cluster have the sum 1."""
+
+    @property
+    def feature_weights_(self) -> Array:
+        return np.asarray(self.multipliers ** (1 / np.array(self.exponent)))
+
+
+class _Weighting(IterativeEstimator[WeightedModel, Weighted]):
+    model_class: ClassVar[type[WeightedModel]]
     _exponent: ClassVar[str]  # the parameter's name
-    _reading: ClassVar[str]  # of the weights
-    feature_weights_: Array
 
     def _varying(self, geometry: Geometry, columns: Columns) -> Array:
         """Whether each column has two values. Their difference must survive the power."""
@@ -40,13 +69,8 @@ class _Weighting(Alternating[Weighted]):
             )
         return np.asarray(varies)
 
-    def _sections(self) -> list[Section]:
-        text = f"How much each column counts in each cluster, after scaling. {self._reading}"
-        return [by_column("Weights", text, self._columns.numeric, self.feature_weights_, self.cluster_sizes_)]
-
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Weighted:
-        multipliers = shaped(arrays, "multipliers", *centres.points.shape)
-        return Weighted(centres.points, multipliers, centres.space.factors, float(shaped(arrays, "exponent")))
+    def _model_of(self, run: Run[Weighted], shared: SharedFields) -> WeightedModel:
+        return self.model_class(**shared, multipliers=run.model.multipliers, exponent=float(run.model.r))
 
 
 class AdaptiveKMeans(_Weighting):
@@ -81,10 +105,10 @@ class AdaptiveKMeans(_Weighting):
         As for `KMeans`.
     """
 
-    _method = "adaptive"
+    model_class = AdaptiveModel
+
     _exponent = "r"
-    _reading = "A cluster is tight in the columns above 1, and wide in those below."
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "r": Rule(lambda r: POSITIVE.allows(r) and 1 <= r <= LARGEST_EXPONENT, "a number from 1 to 50"),
         "adaptive": SWITCH,
         "tol": TOLERANCE,
@@ -119,10 +143,6 @@ class AdaptiveKMeans(_Weighting):
         tol, varies = tolerance(self.tol, geometry.profile), self._varying(geometry, columns)
         return Adaptive(geometry, tol, float(self.r), varies, bool(self.adaptive))
 
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self.feature_weights_ = state.arrays["multipliers"].copy()
-
 
 class MinkowskiKMeans(_Weighting):
     """Minkowski weighted K-Means: it learns how much each column matters, and so discounts noisy ones.
@@ -151,10 +171,10 @@ class MinkowskiKMeans(_Weighting):
         As for `AdaptiveKMeans`.
     """
 
-    _method = "minkowski"
+    model_class = MinkowskiModel
+
     _exponent = "p"
-    _reading = "They add up to 1, and a column with little weight is mostly noise."
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "p": Rule(
             lambda p: POSITIVE.allows(p) and 1 < p <= LARGEST_EXPONENT,
             "a number above 1 and up to 50 (for medians, use adaptive with r=1)",
@@ -194,7 +214,3 @@ class MinkowskiKMeans(_Weighting):
     def _method_on(self, geometry: Geometry, columns: Columns) -> Minkowski:
         tol, varies = tolerance(self.tol, geometry.profile), self._varying(geometry, columns)
         return Minkowski(geometry, tol, float(self.p), varies, self.weighting == "cluster", self.smoothing)
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self.feature_weights_ = state.arrays["multipliers"] ** (1 / state.arrays["exponent"])

@@ -8,11 +8,11 @@ import numpy as np
 
 from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.stretched import Screen, Stretched, costs_of, labels_of, screen_of
-from dclust.methods.alternating.method import Model
+from dclust.methods.alternating.method import Prototypes
 
 
 @dataclass(frozen=True)
-class Weighted(Model):
+class Weighted(Prototypes):
     """A row costs the sum over its columns of multiplier x |scaled difference|^r."""
 
     multipliers: Array  # clusters x columns

@@ -1,34 +1,47 @@
 """RegressionKMeans."""
 
+from collections.abc import Iterator
+from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.data.centres import Centres
+from dclust.base.fields import record, stored
+from dclust.base.model import required, shaped
+from dclust.base.parameters import Rule
+from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns
 from dclust.data.geometry import Geometry
 from dclust.data.options import no_such
 from dclust.engine.block import Array
 from dclust.errors import InputError
-from dclust.methods.alternating.estimator import RULES, Alternating, shaped
 from dclust.methods.alternating.hard import TOLERANCE, tolerance
 from dclust.methods.alternating.loop import Run
-from dclust.methods.alternating.method import Method
-from dclust.methods.alternating.sections import by_column
-from dclust.methods.columns import Columns
-from dclust.methods.parameters import Rule
 from dclust.methods.regression.method import Regression
 from dclust.methods.regression.planes import Planes
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
-from dclust.report.wording import name
 
 USUAL_TOL = 1e-4  # planes that only slice up noise go on gaining a little for hundreds of passes
 MOST_PRODUCTS = 2**22  # clusters x columns^2
 
 
-class RegressionKMeans(Alternating[Planes]):
+@record
+class RegressionModel(PrototypeModel):
+    """A regression plane for each cluster. The coefficients are among the results, for a run's summary."""
+
+    normals: Array
+    fill: Array  # what stands in for a missing value of each column; NaN for the target
+    coef_: Array = stored(place="results")
+    intercept_: Array = stored(place="results")
+
+    @cached_property
+    def prototypes(self) -> Planes:
+        points = required(self.centres).points
+        return Planes(points, shaped(self.normals, *points.shape), shaped(self.fill, points.shape[1]))
+
+
+class RegressionKMeans(IterativeEstimator[RegressionModel, Planes]):
     """Regression-wise K-Means: each cluster is a linear relation between a target and the other columns.
 
     Parameters
@@ -53,8 +66,9 @@ class RegressionKMeans(Alternating[Planes]):
         As for `AdaptiveKMeans`. The centres are the clusters' means, which lie on their planes.
     """
 
-    _method = "regression"
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    model_class = RegressionModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "target": Rule(
             lambda value: isinstance(value, str | Integral) and not isinstance(value, bool),
             "a column's name or position",
@@ -85,8 +99,8 @@ class RegressionKMeans(Alternating[Planes]):
         self.scale = scale
         self.missing = missing
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        columns, passes = super()._read_columns(dataset)
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        columns, passes = super().encode_columns(dataset)
         self._position(columns)
         if self.n_clusters * len(columns.numeric) ** 2 > MOST_PRODUCTS:
             raise InputError(
@@ -107,8 +121,8 @@ class RegressionKMeans(Alternating[Planes]):
             )
         return int(self.target) % len(names)
 
-    def _model_values(self, count: int, width: int) -> int:
-        return count * width**2
+    def _model_values(self, n_clusters: int, width: int) -> int:
+        return n_clusters * width**2
 
     def _method_on(self, geometry: Geometry, columns: Columns) -> Regression:
         profile, target = geometry.profile, self._position(columns)
@@ -120,32 +134,15 @@ class RegressionKMeans(Alternating[Planes]):
             geometry, tolerance(self.tol, profile, USUAL_TOL), target, fill, np.sqrt(profile.variances)
         )
 
-    def _results(self, method: Method[Planes], run: Run[Planes], objective: float) -> dict[str, Any]:
-        """The planes are among them so that a run's summary shows them."""
-        coefficients, intercepts = _in_input_units(run.model)
-        planes = {"coef_": coefficients.tolist(), "intercept_": intercepts.tolist()}
-        return super()._results(method, run, objective) | planes
+    def _explain_empty(self, model: RegressionModel, empty: int) -> Iterator[str]:
+        yield f"{empty:,} of the {model.n_clusters_:,} planes fit no row best; ask for fewer clusters"
 
-    def _explain_empty(self, empty: int, count: int) -> str:
-        return f"{empty:,} of the {count:,} planes fit no row best; ask for fewer clusters"
-
-    def _sections(self) -> list[Section]:
-        names = list(self._columns.numeric)
-        target = name(names.pop(int(np.isnan(self._state.arrays["fill"]).argmax())))
-        text = (
-            f"In each cluster, {target} is about the constant plus each column times its slope, in the "
-            "input's units. Rows are grouped by these planes, so the clusters may well overlap elsewhere."
+    def _model_of(self, run: Run[Planes], shared: SharedFields) -> RegressionModel:
+        planes = run.model
+        coefficients, intercepts = _in_input_units(planes)
+        return RegressionModel(
+            **shared, normals=planes.normals, fill=planes.fill, coef_=coefficients, intercept_=intercepts
         )
-        values = np.column_stack([self.intercept_, self.coef_])
-        return [by_column("Planes", text, ["(constant)", *names], values, self.cluster_sizes_)]
-
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Planes:
-        shape = centres.points.shape
-        return Planes(centres.points, shaped(arrays, "normals", *shape), shaped(arrays, "fill", shape[1]))
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self.coef_, self.intercept_ = _in_input_units(self._current_model())
 
 
 def _in_input_units(planes: Planes) -> tuple[Array, Array]:

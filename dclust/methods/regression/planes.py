@@ -6,13 +6,13 @@ import numpy as np
 
 from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.residuals import TILE, measure_residuals
-from dclust.methods.alternating.method import Model
+from dclust.methods.alternating.method import Prototypes
 
 COSTS_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
-class Planes(Model):
+class Planes(Prototypes):
     """A row's residual, in the scaled target, is its deviation from a point times that plane's normal."""
 
     normals: Array  # clusters x columns

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dclust.base.parameters import Rule, whole
 from dclust.errors import InputError
-from dclust.methods.parameters import Rule, whole
 
 MOST_CANDIDATES = 1000
 _RANGE = re.compile(r"\s*(\d{1,9})\s*:\s*(\d{1,9})\s*(?::\s*(\d{1,9})\s*)?")

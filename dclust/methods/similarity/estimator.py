@@ -1,41 +1,53 @@
 """SimilarityClustering."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from dclust.data.matrices.matrix import Matrix
-from dclust.engine.block import Array
-from dclust.engine.progress import watcher
-from dclust.errors import DclustWarning, InputError
-from dclust.methods.base import Found
-from dclust.methods.centroids import too_few_distinct_rows
-from dclust.methods.matrices import Partition
-from dclust.methods.micro.sizes import micro_count
-from dclust.methods.numbering import heaviest_first
-from dclust.methods.parameters import POSITIVE, SWITCH, Rule, one_of
-from dclust.methods.similarity.addrem import one_by_one
-from dclust.methods.similarity.affinities import (
+from dclust.base.fields import record
+from dclust.base.model import FitResult
+from dclust.base.parameters import POSITIVE, SWITCH, Rule, one_of
+from dclust.base.similarities import (
     MOST_AUTO,
     MOST_EXACT,
-    OnSimilarities,
     Similarities,
+    SimilarityEstimator,
     most_similar,
 )
+from dclust.base.summaries import SummaryModel
+from dclust.data.encoding import FitInput
+from dclust.data.matrices.matrix import Matrix
+from dclust.engine.block import Array
+from dclust.engine.reduction import Plan
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.micro.sizes import micro_count
+from dclust.methods.numbering import heaviest_first
+from dclust.methods.similarity.addrem import one_by_one
 from dclust.methods.similarity.agglomerative import agglomerative
 from dclust.methods.similarity.criteria import CRITERIA, modularity, newman, semi_average, uniform
 from dclust.methods.similarity.divisive import divisive
 from dclust.methods.similarity.graph import Graph
-from dclust.methods.similarity.items import Compared
 from dclust.methods.similarity.levels import Search, communities, searched
 from dclust.methods.similarity.width import Pilot
 from dclust.report.wording import counted
 
 
-class SimilarityClustering(OnSimilarities):
+@record
+class SimilarityModel(SummaryModel):
+    """A partition by similarities, and the value of its criterion."""
+
+    criterion_: str
+    objective_: float
+    modularity_: float | None
+    threshold_: float | None
+    gamma_: float | None
+
+
+class SimilarityClustering(SimilarityEstimator[SimilarityModel]):
     """The partition with the most similarity inside its clusters, beyond what chance would put there.
 
     It takes features, or a dense or sparse matrix such as a graph, and finds the number of clusters itself.
@@ -81,8 +93,9 @@ class SimilarityClustering(OnSimilarities):
     cluster_centers_, inertia_ : after a fit on features, the means and the squared distances to them
     """
 
-    _method = "similarity"
-    _rules: ClassVar[dict[str, Rule]] = OnSimilarities._rules | {
+    model_class = SimilarityModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = SimilarityEstimator.parameter_rules | {
         "criterion": one_of("auto", *CRITERIA),
         "search": one_of("agglomerative", "divisive", "addrem"),
         "refine": SWITCH,
@@ -137,8 +150,8 @@ class SimilarityClustering(OnSimilarities):
             return partial(one_by_one, algorithm=self.algorithm)
         return agglomerative if self.search == "agglomerative" else divisive
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         criterion = self._asked_criterion
         for name, default, owner in (("threshold", None, "uniform"), ("resolution", 1, "modularity")):
             if getattr(self, name) != default and criterion != owner:
@@ -152,60 +165,6 @@ class SimilarityClustering(OnSimilarities):
     def _gamma_from(self, tried: Pilot) -> float:
         """Under a narrow Gaussian the diagonal outweighs all else in a semi-average."""
         return tried.broad_gamma if self.criterion == "semi-average" else tried.gamma
-
-    def _cluster_items(self, items: Compared, similarities: Similarities, results: dict[str, Any]) -> Found:
-        labels, own = self._solve(similarities, len(items.weights))
-        count = self.n_clusters or int(labels.max()) + 1
-        return items.found(labels, count, results | own, too_few_distinct_rows)
-
-    def _cluster_matrix(self, matrix: Matrix) -> Partition:
-        if self.algorithm == "exact" and len(matrix) > MOST_EXACT:
-            raise InputError(
-                f"{matrix.place}: the exact algorithm takes at most {MOST_EXACT:,} entities, and there are "
-                f"{len(matrix):,}; set algorithm to 'scalable' or 'auto', which runs on micro-clusters"
-            )
-        if self._asked_criterion == "modularity":
-            matrix.refuse_negative("the modularity criterion")
-        similarities = self._similarities_of(matrix)
-        if (self.n_clusters or 1) > (count := len(similarities.weights)):
-            raise InputError(
-                f"{matrix.place}: only {count:,} entities have a weight; ask for at most so many clusters"
-            )
-        is_small = self.algorithm == "auto" and self.n_micro_clusters == "auto" and count <= MOST_AUTO
-        is_exact = is_small or self.algorithm == "exact"
-        most = count if is_exact else micro_count(self.n_micro_clusters, self.n_clusters, MOST_EXACT)
-        watcher().begin("Searching the similarities", None)
-        labels, results = self._solve(similarities, most)
-        return Partition(_with_weightless(matrix, labels), results | {"gamma_": None})
-
-    def _solve(self, similarities: Similarities, most: int) -> tuple[Array, dict[str, Any]]:
-        """The search itself runs on at most so many groups of the entities."""
-        criterion, graph = self._graph(similarities)
-        count = self.n_clusters and min(self.n_clusters, len(graph))
-        if graph.averaged and count is None:  # every split raises the semi-average
-            count = similarities.suggested or int(communities(graph).max()) + 1
-        labels, n_groups = searched(graph, self._search, count, most, bool(self.refine))
-        labels = heaviest_first(labels, graph.sizes).astype(np.int32)
-        objective, is_exact = graph.worth(labels), n_groups == len(graph)
-        quality = newman(graph, labels) if criterion == "modularity" else None
-        reached = f"{objective:.6g}" + ("" if quality is None else f"; Newman's Q is {quality:.4f}")
-        findings = [f"The {self.search} search brought the {criterion} criterion to {reached}."]
-        results = {
-            "criterion_": criterion,
-            "objective_": objective,
-            "modularity_": quality,
-            "threshold_": graph.shift if criterion == "uniform" else None,
-            "findings": findings,
-        }
-        if self.affinity == "precomputed":
-            results |= {"algorithm_": "exact" if is_exact else "scalable", "n_micro_clusters_": 0}
-            if not is_exact:
-                results["n_micro_clusters_"] = n_groups
-                findings.insert(
-                    0,
-                    f"The search ran on {counted(n_groups, 'micro-cluster')} of linked entities.",
-                )
-        return labels, results
 
     def _graph(self, similarities: Similarities) -> tuple[str, Graph]:
         values, weights, is_own, _ = similarities
@@ -230,15 +189,63 @@ class SimilarityClustering(OnSimilarities):
             )
         return "uniform", graph
 
+    def plan(self, data: FitInput) -> Plan[FitResult[SimilarityModel]]:
+        max_groups = None if data.matrix is None else self._max_groups(data.matrix)
+        compared = yield from self._compare(data)
+        similarities = compared.similarities
+        criterion, graph = self._graph(similarities)
+        count = self.n_clusters and min(self.n_clusters, len(graph))
+        if graph.averaged and count is None:  # every split raises the semi-average
+            count = similarities.suggested or int(communities(graph).max()) + 1
+        labels, n_groups = searched(graph, self._search, count, max_groups or len(graph), bool(self.refine))
+        labels = heaviest_first(labels, graph.sizes).astype(np.int32)
 
-def _with_weightless(matrix: Matrix, labels: Array) -> Array:
-    """An entity of no weight joins the cluster that is most similar to it."""
-    counted_ones, others = np.flatnonzero(matrix.weights), np.flatnonzero(matrix.weights == 0)
-    result = np.empty(len(matrix), np.int32)
-    result[counted_ones] = labels
-    if len(others):
-        members = sparse.csr_array(
-            (np.ones(len(labels)), (counted_ones, labels)), (len(matrix), labels.max() + 1)
+        objective = graph.worth(labels)
+        quality = newman(graph, labels) if criterion == "modularity" else None
+        reached = f"{objective:.6g}" + ("" if quality is None else f"; Newman's Q is {quality:.4f}")
+        model = SimilarityModel(
+            columns=data.columns,
+            n_clusters_=int(self.n_clusters)
+            if self.n_clusters and data.matrix is None
+            else int(labels.max()) + 1,
+            findings=[f"The {self.search} search brought the {criterion} criterion to {reached}."],
+            criterion_=criterion,
+            objective_=objective,
+            modularity_=quality,
+            threshold_=graph.shift if criterion == "uniform" else None,
+            gamma_=compared.gamma,
         )
-        result[others] = most_similar(matrix.values[others], matrix.weights, members)
-    return result
+        if data.matrix is None:
+            return model.summary_result(compared.summary, compared.in_summary_order(labels))
+        if n_groups < len(graph):
+            finding = f"The search ran on {counted(n_groups, 'micro-cluster')} of linked entities."
+            model = replace(
+                model, algorithm_="scalable", n_micro_clusters_=n_groups, findings=[finding, *model.findings]
+            )
+        return model.summary_result(compared.summary, labels, _labels_of_weightless(data.matrix, labels))
+
+    def _max_groups(self, matrix: Matrix) -> int:
+        """Check a precomputed matrix, and return into how many groups its entities may be gathered."""
+        if self.algorithm == "exact" and len(matrix) > MOST_EXACT:
+            raise InputError(
+                f"{matrix.place}: the exact algorithm takes at most {MOST_EXACT:,} entities, and there are "
+                f"{len(matrix):,}; set algorithm to 'scalable' or 'auto', which runs on micro-clusters"
+            )
+        if self._asked_criterion == "modularity":
+            matrix.refuse_negative("the modularity criterion")
+        if (self.n_clusters or 1) > (count := int(np.count_nonzero(matrix.weights))):
+            raise InputError(
+                f"{matrix.place}: only {count:,} entities have a weight; ask for at most so many clusters"
+            )
+        is_small = self.algorithm == "auto" and self.n_micro_clusters == "auto" and count <= MOST_AUTO
+        is_exact = is_small or self.algorithm == "exact"
+        return count if is_exact else micro_count(self.n_micro_clusters, self.n_clusters, MOST_EXACT)
+
+
+def _labels_of_weightless(matrix: Matrix, labels: Array) -> Array | None:
+    """Return the most similar cluster of each entity of no weight. `labels` are those of the others."""
+    weighted, others = np.flatnonzero(matrix.weights), np.flatnonzero(matrix.weights == 0)
+    if not len(others):
+        return None
+    members = sparse.csr_array((np.ones(len(labels)), (weighted, labels)), (len(matrix), labels.max() + 1))
+    return most_similar(matrix.values[others], matrix.weights, members)

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from dclust.engine.block import Block
 from dclust.engine.progress import watcher
@@ -11,6 +10,7 @@ from dclust.engine.reduction import Plan, Together, together
 from dclust.errors import DclustWarning
 from dclust.methods.alternating.loop import Run
 from dclust.methods.alternating.method import ready
+from dclust.methods.kmeans.choosing import Choice
 from dclust.methods.selection.sweep import at_range_end
 from dclust.methods.soft.gaussians import Gaussians, Likelihood, Likelihoods
 from dclust.methods.soft.search import MixtureSearch
@@ -22,7 +22,7 @@ FINALISTS = 3
 
 def choose(
     search: MixtureSearch, asked: Sequence[int] | None, top: int, init: str, restarts: int
-) -> Plan[tuple[Run[Gaussians], dict[str, Any]]]:
+) -> Plan[tuple[Run[Gaussians], Choice]]:
     """Every K is fitted to the sample and scored on all rows. The best few are then fitted to all rows."""
     watcher().begin("Trying each K on a sample", None)
     rows = yield from search.sample_rows(min(top, PROBING_CLUSTERS))
@@ -56,7 +56,7 @@ def choose(
         )
     for finding in findings:
         warnings.warn(finding, DclustWarning, stacklevel=2)
-    return best, {"selection_": selection, "findings": findings}
+    return best, Choice(selection, findings)
 
 
 def _sweep(

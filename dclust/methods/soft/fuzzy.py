@@ -13,14 +13,14 @@ from dclust.kernels.memberships import to_fuzzy
 from dclust.kernels.soft_costs import Axes
 from dclust.kernels.vector_math import TILE
 from dclust.methods.alternating.method import Method, Step, ready
-from dclust.methods.soft.model import SoftModel
+from dclust.methods.soft.model import SoftPrototypes
 from dclust.methods.soft.sums import SoftSums, by_batch, soft_sums
 
 TIE = 1e-11  # categories whose masses are closer than this share differ by rounding alone
 
 
 @dataclass(frozen=True)
-class FuzzyCentres(SoftModel):
+class FuzzyCentres(SoftPrototypes):
     space: Space
     fuzziness: float
 

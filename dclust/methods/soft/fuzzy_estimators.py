@@ -1,32 +1,32 @@
 """FuzzyKMeans and FuzzyKModes."""
 
-import warnings
+from collections.abc import Iterator
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
-from dclust.data.centres import Centres
+from dclust.base.fields import record, stored
+from dclust.base.model import required
+from dclust.base.parameters import Rule
+from dclust.base.prototypes import RULES, SharedFields, SoftEstimator, SoftModel
 from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, all_as_categories
 from dclust.data.geometry import Geometry
 from dclust.data.profile import Profile
 from dclust.data.scaling import Space, by_mismatch
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Block
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import distinct
-from dclust.errors import DclustWarning, InputError
-from dclust.methods.alternating.estimator import RULES, shaped
+from dclust.errors import InputError
 from dclust.methods.alternating.loop import Run
-from dclust.methods.alternating.method import Method
 from dclust.methods.alternating.partition import Partition
 from dclust.methods.alternating.search import Search
-from dclust.methods.columns import Columns, all_as_categories
-from dclust.methods.kmeans.choosing import choose, largest_count
+from dclust.methods.kmeans.choosing import Choice, choose, largest_count
 from dclust.methods.kmeans.fitting import Fitting
 from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.parameters import Rule
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.soft.fuzzy import Fuzzy, FuzzyCentres
 from dclust.methods.soft.guided import GuidedSearch
-from dclust.methods.soft.model import SoftClusterer
 
 MOST_FUZZINESS = 50  # beyond it, the powers of equal memberships soon underflow
 MERGED = 1e-4  # of a row's mean error: centres at a smaller squared distance are one
@@ -36,7 +36,19 @@ _FUZZINESS = Rule(
 )
 
 
-class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
+@record
+class FuzzyModel(SoftModel):
+    """The centres of fuzzy clusters."""
+
+    fuzziness: float = stored(place="arrays")
+
+    @cached_property
+    def prototypes(self) -> FuzzyCentres:
+        centres = required(self.centres)
+        return FuzzyCentres(centres.points, centres.space, float(self.fuzziness))
+
+
+class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCentres]):
     """Fuzzy K-Means (fuzzy c-means): each row belongs to every cluster, the more the nearer it is.
 
     Parameters
@@ -61,9 +73,13 @@ class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
     cluster_centers_, inertia_, cluster_sizes_, selection_, n_clusters_, n_iter_, n_passes_ : as for `KMeans`
     """
 
-    _method = "fuzzy"
+    model_class = FuzzyModel
+
     _for_categories = None
-    _rules: ClassVar[dict[str, Rule]] = RULES | {"n_clusters": CLUSTER_COUNTS, "fuzziness": _FUZZINESS}
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
+        "n_clusters": CLUSTER_COUNTS,
+        "fuzziness": _FUZZINESS,
+    }
 
     def __init__(
         self,
@@ -91,9 +107,6 @@ class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
     def _method_on(self, geometry: Geometry, columns: Columns) -> Fuzzy:
         return Fuzzy(geometry, self.tol, float(self.fuzziness))
 
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> FuzzyCentres:
-        return FuzzyCentres(centres.points, centres.space, float(shaped(arrays, "fuzziness")))
-
     def _counts(self) -> tuple[int, int]:
         return (candidates(self.n_clusters) or [1])[0], largest_count(self.n_clusters)
 
@@ -103,7 +116,7 @@ class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
             raise InputError("init has equal centres, which fuzzy clusters never part; give distinct ones")
         return given
 
-    def _search(self, search: Search[FuzzyCentres]) -> Plan[tuple[Run[FuzzyCentres], dict[str, Any]]]:
+    def _search(self, search: Search[FuzzyCentres]) -> Plan[tuple[Run[FuzzyCentres], Choice]]:
         search = GuidedSearch(**vars(search))
         if isinstance(self.n_clusters, Integral):
             return (yield from super()._search(search))
@@ -111,23 +124,23 @@ class FuzzyKMeans(SoftClusterer[FuzzyCentres]):
         fit, choice = yield from choose(fitting, self.n_clusters, "auto", "auto", 1)
         return (yield from search.best_of(self.n_init, len(fit.nearest.centres), self.init)), choice
 
-    def _results(
-        self, method: Method[FuzzyCentres], run: Run[FuzzyCentres], objective: float
-    ) -> dict[str, Any]:
-        geometry, count = method.geometry, len(run.model)
-        if merged := _count_merged(run.model, MERGED * objective / geometry.profile.weight):
-            warnings.warn(
-                f"{merged:,} of the {count:,} centres have merged with another; lower fuzziness towards 1, "
-                "or ask for fewer clusters",
-                DclustWarning,
-                stacklevel=2,
-            )
-        return super()._results(method, run, objective)
-
-    def _explain_empty(self, empty: int, count: int) -> str:
-        return (
-            f"{empty:,} of the {count:,} clusters are empty, being nearest to no row; ask for fewer clusters"
+    def _explain_empty(self, model: FuzzyModel, empty: int) -> Iterator[str]:
+        yield (
+            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, being nearest to no row; "
+            "ask for fewer clusters"
         )
+
+    def _model_of(self, run: Run[FuzzyCentres], shared: SharedFields) -> FuzzyModel:
+        return FuzzyModel(**shared, fuzziness=run.model.fuzziness)
+
+    def warnings_about(self, model: FuzzyModel, geometry: Geometry) -> Iterator[str]:
+        yield from super().warnings_about(model, geometry)
+        mean_cost = required(model.objective_) / geometry.profile.weight
+        if merged := _count_merged(model.prototypes, MERGED * mean_cost):
+            yield (
+                f"{merged:,} of the {model.n_clusters_:,} centres have merged with another; lower fuzziness "
+                "towards 1, or ask for fewer clusters"
+            )
 
 
 class FuzzyKModes(FuzzyKMeans):
@@ -137,7 +150,6 @@ class FuzzyKModes(FuzzyKMeans):
     It stops when no centre changes. The rest is as for `FuzzyKMeans`.
     """
 
-    _method = "fuzzy-kmodes"
     _modal = True
     tol = 0.0
 
@@ -160,8 +172,8 @@ class FuzzyKModes(FuzzyKMeans):
         self.random_state = random_state
         self.missing = missing
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        return all_as_categories(super()._read_columns(dataset)[0], dataset._table)
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        return all_as_categories(super().encode_columns(dataset)[0], dataset._table)
 
     def _space(self, profile: Profile) -> Space:
         return by_mismatch(profile, "none", 1)

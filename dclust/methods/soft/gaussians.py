@@ -16,7 +16,7 @@ from dclust.kernels.covariances import invert
 from dclust.kernels.memberships import to_probabilities
 from dclust.kernels.soft_costs import Axes, Ellipsoids, grouped
 from dclust.kernels.vector_math import TILE
-from dclust.methods.soft.model import SoftModel
+from dclust.methods.soft.model import SoftPrototypes
 from dclust.methods.soft.sums import as_rows, by_batch, weighted_sum
 
 COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
@@ -56,7 +56,7 @@ def inverse_of(covariances: Array, kind: str) -> Inverse | None:
 
 
 @dataclass(frozen=True)
-class Gaussians(SoftModel):
+class Gaussians(SoftPrototypes):
     """In the input's units, but for spherical covariances: these are round, and given, after scaling."""
 
     weights: Array

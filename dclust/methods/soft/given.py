@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from dclust.data.encoding import Columns
 from dclust.engine.block import Array
 from dclust.errors import InputError
-from dclust.methods.columns import Columns
 from dclust.methods.soft.gaussians import CORRELATED, inverse_of, shape_of
 
 SLACK = 1e-5  # for values that were printed, or held in float32

@@ -1,25 +1,27 @@
 """GaussianMixture."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from dclust.data.centres import Centres
+from dclust.base.estimator import MemoryNeeds
+from dclust.base.fields import record, stored
+from dclust.base.model import required, shaped
+from dclust.base.parameters import CENTRES, NOT_NEGATIVE, Rule, check_parameters, one_of, seed_of, whole
+from dclust.base.prototypes import RULES, SharedFields, SoftEstimator, SoftModel
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.geometry import Geometry
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.job import Job
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.alternating.estimator import RULES, shaped
 from dclust.methods.alternating.loop import Run
-from dclust.methods.alternating.method import Method
 from dclust.methods.alternating.partition import Partition
 from dclust.methods.alternating.search import Search
-from dclust.methods.columns import Columns
-from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, Rule, check_parameters, one_of, seed_of, whole
+from dclust.methods.kmeans.choosing import Choice
 from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
 from dclust.methods.soft.bic import choose
 from dclust.methods.soft.em import EM
@@ -32,18 +34,51 @@ from dclust.methods.soft.gaussians import (
     shape_of,
 )
 from dclust.methods.soft.given import given_fields
-from dclust.methods.soft.model import SoftClusterer
 from dclust.methods.soft.search import MixtureSearch
 from dclust.methods.soft.units import SAMPLE_ROWS
 
 MOST_PRODUCTS = 2**23  # clusters x columns^2: each running task holds the sums of half as many
+LIKELY_COMPONENTS = 8  # that "auto" reaches
 MOST_AUTO = 64
 FEWEST_ROWS = 10  # for each component that "auto" tries: BIC rewards one that collapses on a few rows
 _STARTS = {"kmeans": "auto", "k-means++": "k-means++", "random": "random", "random_from_data": "random"}
 _ARRAY = Rule(CENTRES.allows, "an array") | one_of(None)
 
 
-class GaussianMixture(SoftClusterer[Gaussians]):
+@record
+class MixtureModel(SoftModel):
+    """The weights, means and covariances of a mixture of Gaussians."""
+
+    weights: Array
+    covariances: dict[str, Array] = stored("*_covariances")  # one array, under its covariance type
+    lower_bound_: float
+    log_likelihood_: float | None = None
+    bic_: float | None = None
+    aic_: float | None = None
+    total_weight: float = stored(place="nowhere", default=0)  # of the fitted rows, for the BIC
+
+    @cached_property
+    def prototypes(self) -> Gaussians:
+        centres, [(kind, values)] = required(self.centres), self.covariances.items()
+        if kind not in COVARIANCE_TYPES:
+            raise ValueError(f"{kind} is no covariance type")
+        covariances = shaped(values, *shape_of(kind, *centres.points.shape))
+        weights = shaped(self.weights, len(centres))
+        return Gaussians(centres.points, weights, covariances, kind, centres.space.factors)
+
+    @classmethod
+    def _with_objective(cls, model: Self, total: float) -> Self:
+        gaussians = model.prototypes
+        return replace(
+            model,
+            objective_=total,
+            log_likelihood_=-total,
+            bic_=gaussians.bic(Likelihood(-total, model.total_weight)),
+            aic_=2 * (gaussians.n_parameters + total),
+        )
+
+
+class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
     """A mixture of Gaussians, fitted by EM to data of any size. The names are scikit-learn's.
 
     Parameters
@@ -81,10 +116,11 @@ class GaussianMixture(SoftClusterer[Gaussians]):
     labels_, cluster_centers_, inertia_, cluster_sizes_, selection_, n_iter_, n_passes_ : as for `KMeans`
     """
 
-    _method = "mixture"
+    model_class = MixtureModel
+
     _for_categories = "fuzzy or kprototypes"
     _calibration_rows = SAMPLE_ROWS
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "n_components": CLUSTER_COUNTS | one_of(None),
         "n_clusters": CLUSTER_COUNTS,
         "covariance_type": one_of(*COVARIANCE_TYPES),
@@ -174,12 +210,11 @@ class GaussianMixture(SoftClusterer[Gaussians]):
 
     @property
     def _fitted(self) -> Gaussians:
-        check_is_fitted(self)
-        return self._current_model()
+        return self.get_model().prototypes
 
     def _likelihood(self, X: Any, sample_weight: Any) -> Likelihood:
         table = self._table_of(X, sample_weight)
-        with Job(table, self._work_per_row(self._columns), single_pass=True) as job:
+        with self._single_pass(table) as job:
             likelihood = job.reduce(Likelihoods(self._fitted))
         if not likelihood.weight:
             raise InputError(f"{table.form.place}: no row has both a value and a weight; check the input")
@@ -192,8 +227,8 @@ class GaussianMixture(SoftClusterer[Gaussians]):
         given = self.weights_init if self.means_init is None else self.means_init
         return asked or (None if given is None else [max(len(given), 1)])
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         if self.n_components is not None and candidates(self.n_clusters) not in (None, self._asked):
             message = f"n_components is {self.n_components}, so n_clusters={self.n_clusters} is not used"
             warnings.warn(message, DclustWarning, stacklevel=2)
@@ -207,12 +242,13 @@ class GaussianMixture(SoftClusterer[Gaussians]):
         asked = self._asked or (1, MOST_AUTO)
         return asked[0], asked[-1]
 
-    def _work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: Columns) -> int:
         width = len(columns.schema.columns) + 8
         return min(self._counts()[1], 16) * width * (width // 2 if self.covariance_type in CORRELATED else 4)
 
-    def _model_values(self, count: int, width: int) -> int:
-        return super()._model_values(count, width) + count * width**2 * (self.covariance_type in CORRELATED)
+    def _model_values(self, n_clusters: int, width: int) -> int:
+        products = n_clusters * width**2 if self.covariance_type in CORRELATED else 0
+        return super()._model_values(n_clusters, width) + products
 
     def _affordable(self, width: int) -> int:
         """The most clusters."""
@@ -234,11 +270,11 @@ class GaussianMixture(SoftClusterer[Gaussians]):
         has_given_start = "points" in given or not isinstance(self.init, str)
         return EM(geometry, self.tol, self.covariance_type, reg_covar, given, has_given_start)
 
-    def _search(self, search: Search[Gaussians]) -> Plan[tuple[Run[Gaussians], dict[str, Any]]]:
+    def _search(self, search: Search[Gaussians]) -> Plan[tuple[Run[Gaussians], Choice]]:
         init, (fewest, most) = _STARTS[self.init_params] if self.init == "auto" else self.init, self._counts()
         search = MixtureSearch.of(search)
         if fewest == most:
-            return (yield from search.best_of(self.n_init, most, init)), {}
+            return (yield from search.best_of(self.n_init, most, init)), Choice()
         if not self._asked:
             profile = search.method.geometry.profile
             least_rows = max(FEWEST_ROWS, len(profile.low) + 1 if self.covariance_type == "full" else 0)
@@ -249,22 +285,26 @@ class GaussianMixture(SoftClusterer[Gaussians]):
             )
         return (yield from choose(search, self._asked, most, init, self.n_init))
 
-    def _results(self, method: Method[Gaussians], run: Run[Gaussians], objective: float) -> dict[str, Any]:
-        if self.tol and not run.settled:
-            message = f"EM has not converged in {run.n_iter:,} iterations; raise max_iter or tol"
-            warnings.warn(message, DclustWarning, stacklevel=2)
-        return super()._results(method, run, objective) | {
-            "log_likelihood_": -objective,
-            "lower_bound_": -float(run.loss),
-            "bic_": run.model.bic(Likelihood(-objective, run.model.mass)),
-            "aic_": 2 * (run.model.n_parameters + objective),
-        }
+    def _explain_empty(self, model: MixtureModel, empty: int) -> Iterator[str]:
+        yield (
+            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, being the likeliest for no row; "
+            "ask for fewer"
+        )
 
-    def _explain_empty(self, empty: int, count: int) -> str:
-        return f"{empty:,} of the {count:,} clusters are empty, being the likeliest for no row; ask for fewer"
+    def _model_of(self, run: Run[Gaussians], shared: SharedFields) -> MixtureModel:
+        gaussians = run.model
+        return MixtureModel(
+            **shared,
+            weights=gaussians.weights,
+            covariances={gaussians.kind: gaussians.covariances},
+            lower_bound_=-float(run.loss),
+            total_weight=gaussians.mass,
+        )
 
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Gaussians:
-        (kind,) = (kind for kind in COVARIANCE_TYPES if f"{kind}_covariances" in arrays)
-        covariances = shaped(arrays, f"{kind}_covariances", *shape_of(kind, *centres.points.shape))
-        weights = shaped(arrays, "weights", len(centres))
-        return Gaussians(centres.points, weights, covariances, kind, centres.space.factors)
+    def warnings_about(self, model: MixtureModel, geometry: Geometry) -> Iterator[str]:
+        yield from super().warnings_about(model, geometry)
+        if self.tol and not model.converged_:
+            yield f"EM has not converged in {model.n_iter_:,} iterations; raise max_iter or tol"
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        return super().memory_needs(data)._replace(likely_clusters=None if self._asked else LIKELY_COMPONENTS)

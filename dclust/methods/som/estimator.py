@@ -1,23 +1,22 @@
 """SelfOrganizingMap."""
 
 import re
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dclust.data.centres import Centres
+from dclust.base.fields import record
+from dclust.base.model import required
+from dclust.base.parameters import CENTRES, NOT_NEGATIVE, Rule, one_of, whole
+from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.data.encoding import Columns
 from dclust.data.geometry import Geometry
-from dclust.engine.block import Array
 from dclust.errors import InputError
-from dclust.methods.alternating.estimator import RULES, Alternating
 from dclust.methods.alternating.loop import Run
-from dclust.methods.alternating.method import Method
-from dclust.methods.columns import Columns
-from dclust.methods.parameters import CENTRES, NOT_NEGATIVE, Rule, one_of, whole
 from dclust.methods.som.grid import Grid
 from dclust.methods.som.method import Nodes, Organizing
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 USUAL_NODES, MOST_NODES = 25, 4096
 _UNSET = one_of(None)
@@ -29,7 +28,23 @@ def _sides(grid: Any) -> list[Any]:
     return list(grid) if isinstance(grid, list | tuple) else []
 
 
-class SelfOrganizingMap(Alternating[Nodes]):
+@record
+class MapModel(PrototypeModel):
+    """The nodes of a self-organizing map."""
+
+    grid_: tuple[int, ...]  # its rows and columns
+
+    @cached_property
+    def prototypes(self) -> Nodes:
+        return Nodes(required(self.centres).points, required(self.centres))
+
+    def validated(self) -> Self:
+        if Grid(*self.grid_).size != self.n_clusters_:
+            raise ValueError("its grid is not that of its arrays")
+        return super().validated()
+
+
+class SelfOrganizingMap(IterativeEstimator[MapModel, Nodes]):
     """Kohonen's batch map: clusters on a grid, where neighbours are alike. They are numbered row by row.
 
     Parameters
@@ -59,9 +74,10 @@ class SelfOrganizingMap(Alternating[Nodes]):
         As for `KMeans`. Nodes between groups are often empty.
     """
 
-    _method = "som"
+    model_class = MapModel
+
     _for_categories = None
-    _rules: ClassVar[dict[str, Rule]] = RULES | {
+    parameter_rules: ClassVar[dict[str, Rule]] = RULES | {
         "n_clusters": whole(1) | _UNSET,
         "grid": Rule(
             lambda grid: len(_sides(grid)) == 2 and all(map(whole(1).allows, _sides(grid))),
@@ -106,8 +122,8 @@ class SelfOrganizingMap(Alternating[Nodes]):
         self.scale = scale
         self.missing = missing
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         self._radii(self._grid())
 
     def _grid(self) -> Grid:
@@ -144,22 +160,8 @@ class SelfOrganizingMap(Alternating[Nodes]):
         count = min(self.shrink_iter, self.max_iter) if last < first else 1
         return Organizing(geometry, self.tol, grid, self.neighborhood, np.linspace(last, first, count)[::-1])
 
-    def _results(self, method: Method[Nodes], run: Run[Nodes], objective: float) -> dict[str, Any]:
-        return super()._results(method, run, objective) | {"grid_": list(self._grid())}
+    def _explain_empty(self, model: MapModel, empty: int) -> Iterator[str]:
+        yield from ()  # the nodes between clusters are often empty
 
-    def _explain_empty(self, empty: int, count: int) -> None:
-        return None
-
-    def _sections(self) -> list[Section]:
-        from dclust.report.nodes import map_section
-
-        return [map_section(self._means(), *self.grid_)]
-
-    def _model_from(self, centres: Centres, arrays: dict[str, Array]) -> Nodes:
-        return Nodes(centres.points, centres)
-
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self.grid_ = tuple(state.description["results"]["grid_"])
-        if Grid(*self.grid_).size != self.n_clusters_:
-            raise ValueError("its grid is not that of its arrays")
+    def _model_of(self, run: Run[Nodes], shared: SharedFields) -> MapModel:
+        return MapModel(**shared, grid_=tuple(self._grid()))

@@ -9,7 +9,7 @@ from dclust.engine.block import Array, Block
 from dclust.engine.randomness import Draws
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import Picked
-from dclust.methods.alternating.method import Method, Model, Step, ready
+from dclust.methods.alternating.method import Method, Prototypes, Step, ready
 from dclust.methods.kmeans.assignment import Assignment, new_slot
 from dclust.methods.kmeans.sample import USUAL_ROWS
 from dclust.methods.som.grid import Grid
@@ -20,7 +20,7 @@ LEAST_PACE = 0.25
 
 
 @dataclass(frozen=True)
-class Nodes(Model):
+class Nodes(Prototypes):
     centres: Centres
     age: int = 0  # iterations so far
     earlier: Array | None = None  # the points before the last of them

@@ -1,7 +1,7 @@
 """From a graph, whole or in pieces, to its clusters and what there is to say of them."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,14 @@ from dclust.report.wording import counted
 
 
 class Clustering(NamedTuple):
-    labels: Array  # of the nodes, 0 for the heaviest cluster
+    """The clusters of a graph's nodes, and the figures of the cut."""
+
+    labels: Array
     n_clusters: int
-    results: dict[str, Any]
+    value: float  # the normalised cut
+    n_components: int
     eigenvalues: Array
+    findings: list[str]
 
 
 def cut(graph: Graph, count: int | None, rule: str, seed: int, points: Array | None = None) -> Clustering:
@@ -39,12 +43,10 @@ def cut(graph: Graph, count: int | None, rule: str, seed: int, points: Array | N
             findings.append(_in_pieces(graph))
     labels = heaviest_first(found.labels, graph.weights)
     value = graph.normalised_cut(labels)
-    results = {
-        "normalised_cut_": value,
-        "n_connected_components_": graph.n_pieces,
-        "findings": [f"The normalised cut is {value:.3g}.", *findings],
-    }
-    return Clustering(labels, count or int(labels.max()) + 1, results, found.eigenvalues)
+    findings.insert(0, f"The normalised cut is {value:.3g}.")
+    return Clustering(
+        labels, count or int(labels.max()) + 1, value, graph.n_pieces, found.eigenvalues, findings
+    )
 
 
 def _by_rule(graph: Graph, count: int | None, rule: str, seed: int) -> Cut:

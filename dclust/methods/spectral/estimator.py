@@ -1,59 +1,75 @@
 """SpectralClustering."""
 
-from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.data.matrices import matrix as matrices
-from dclust.data.scaling import Space
-from dclust.engine.block import Array, Block
-from dclust.engine.job import Job
-from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan
-from dclust.engine.table import Table
-from dclust.errors import InputError
-from dclust.methods.base import Clusterer, Found
-from dclust.methods.columns import Columns
-from dclust.methods.matrices import Partition
-from dclust.methods.micro.entities import Entities
-from dclust.methods.micro.finding import entities_and_sample
-from dclust.methods.micro.lookup import Lookup
-from dclust.methods.micro.sizes import (
-    ALGORITHM,
-    MICRO_CLUSTERS,
-    USUAL_COUNT,
-    Limits,
-    is_exact,
-    micro_count,
-)
-from dclust.methods.micro.telling import sections_of
-from dclust.methods.parameters import (
+from dclust.algorithms.summary import Representatives, RowSummary, summarize
+from dclust.base.estimator import Estimator, MemoryNeeds
+from dclust.base.fields import record, stored
+from dclust.base.model import FitResult, required
+from dclust.base.parameters import (
     MISSING,
     POSITIVE,
     SCALE,
     SEED,
     Rule,
     one_of,
-    refuse_too_few_rows,
     seed_of,
     whole,
+)
+from dclust.base.summaries import REPRESENTATIVE_KEYS, SummaryModel, summary_size
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.matrices import matrix as matrices
+from dclust.data.matrices.matrix import SIMILARITIES
+from dclust.data.scaling import standardised
+from dclust.engine.block import Array, Block
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan
+from dclust.errors import InputError
+from dclust.methods.micro.entities import Entities
+from dclust.methods.micro.sizes import (
+    ALGORITHM,
+    MICRO_CLUSTERS,
+    USUAL_COUNT,
+    Limits,
 )
 from dclust.methods.spectral.affinities import gaussian_graph, landmark_graph, neighbour_graph
 from dclust.methods.spectral.cutting import Clustering, cut
 from dclust.methods.spectral.given import cut_matrix
-from dclust.methods.spectral.sections import spectrum_section
 from dclust.methods.spectral.splitting import SPLITTING
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 MOST_DENSE = 10_000
 LIMITS = {"nearest_neighbors": Limits(auto=10_000, exact=50_000), "rbf": Limits(auto=3000, exact=MOST_DENSE)}
 MOST_LANDMARKS = 5000
 
 
-class SpectralClustering(Clusterer):
+@record
+class SpectralModel(SummaryModel):
+    """The clusters of a graph's nodes, and the figures of its cut."""
+
+    representatives: Representatives | None = stored(
+        keys=REPRESENTATIVE_KEYS | {"points": "entities"}, default=None
+    )
+    representative_labels: Array | None = stored("entity_clusters", default=None)
+    eigenvalues_: Array = stored("eigenvalues")
+    normalised_cut_: float = stored("normalised_cut_")
+    n_connected_components_: int
+    gamma_: float | None = None
+    assign_labels: str = stored(place="parameters")
+
+    @property
+    def normalized_cut_(self) -> float:
+        return self.normalised_cut_
+
+    @property
+    def splits_in_two(self) -> bool:
+        """Whether the graph was split again and again, so that the eigenvalues are those of the splits."""
+        return self.assign_labels in SPLITTING
+
+
+class SpectralClustering(Estimator[SpectralModel]):
     """Clusters of any shape, by the normalised cut of a graph that links similar rows.
 
     Parameters
@@ -97,8 +113,9 @@ class SpectralClustering(Clusterer):
     cluster_sizes_, n_clusters_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "spectral"
-    _rules: ClassVar[dict[str, Rule]] = {
+    model_class = SpectralModel
+
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1) | one_of("auto"),
         "affinity": one_of(*LIMITS, "precomputed"),
         "n_neighbors": whole(1),
@@ -136,8 +153,8 @@ class SpectralClustering(Clusterer):
         self.scale = scale
         self.missing = missing
 
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         if self.gamma is not None and self.affinity != "rbf":
             raise InputError(f"gamma is given, but affinity is {self.affinity!r}; set affinity to 'rbf'")
         if self.affinity == "precomputed" and self.algorithm == "scalable":
@@ -155,67 +172,66 @@ class SpectralClustering(Clusterer):
             )
         return None
 
-    def _counts(self, table: Table, columns: Columns) -> tuple[int | None, int | None]:
-        """Of clusters, None if the stop rule decides; and of landmarks, None for a fit on the rows."""
-        exact = is_exact(self.algorithm, table, LIMITS[self.affinity], columns, self.n_micro_clusters)
-        count = self._count(exact and self.affinity == "rbf")
-        return count, None if exact else micro_count(self.n_micro_clusters, count, MOST_LANDMARKS)
+    def matrix_limits(self) -> matrices.Limits:
+        return matrices.Limits(dense=MOST_DENSE)
 
-    def _held_bytes(self, table: Table, columns: Columns) -> int:
-        n_landmarks = self._counts(table, columns)[1]
-        size = n_landmarks or table.n_rows
-        return size * (24 * size if self.affinity == "rbf" else 2**15 if n_landmarks else 2**12)
+    def work_per_row(self, columns: Columns) -> int:
+        return USUAL_COUNT * (len(columns.schema.columns) + 8)
 
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, seed = job.table, seed_of(self.random_state)
-        refuse_too_few_rows(table, 1 if isinstance(self.n_clusters, str) else self.n_clusters)
-        count, n_landmarks = self._counts(table, columns)
-        entities, sample = yield from entities_and_sample(table, columns, self.scale, seed, n_landmarks)
-        clustering = self._cut(entities, sample, count, seed)
-        return entities.found(
-            clustering.labels, clustering.n_clusters, clustering.results, eigenvalues=clustering.eigenvalues
+    def input_kind(self) -> str | None:
+        return SIMILARITIES if self.affinity == "precomputed" else None
+
+    def _counts(self, data: FitInput) -> tuple[int | None, int | None]:
+        """Return the number of clusters, or None if the stop rule decides; and of landmarks, if any."""
+        if data.matrix is not None:
+            return self._count(not data.matrix.is_sparse), None
+        asked = None if isinstance(self.n_clusters, str) else self.n_clusters
+        n_landmarks = summary_size(
+            data, LIMITS[self.affinity], self.algorithm, self.n_micro_clusters, asked, MOST_LANDMARKS
         )
+        return self._count(n_landmarks is None and self.affinity == "rbf"), n_landmarks
 
-    def _cut(self, entities: Entities, sample: Block, count: int | None, seed: int) -> Clustering:
-        """Rows are taken in the order of their values, so that no shuffle changes how a tie falls."""
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        n_landmarks = self._counts(data)[1]
+        size = n_landmarks or data.table.n_rows
+        node_bytes = 24 * size if self.affinity == "rbf" else 2**15 if n_landmarks else 2**12
+        return super().memory_needs(data)._replace(driver_bytes=size * node_bytes)
+
+    def plan(self, data: FitInput) -> Plan[FitResult[SpectralModel]]:
+        seed, (count, n_landmarks) = seed_of(self.random_state), self._counts(data)
+        summary = yield from summarize(data, n_landmarks, seed, partial(standardised, scale=self.scale))
+        gamma = weightless = None
+        if isinstance(summary, RowSummary):
+            clustering, gamma = self._cut(required(summary.entities), summary.sample, count, seed)
+        else:
+            clustering, weightless = cut_matrix(required(data.matrix), count, self.assign_labels, seed)
+        model = SpectralModel(
+            columns=data.columns,
+            n_clusters_=clustering.n_clusters,
+            findings=clustering.findings,
+            eigenvalues_=clustering.eigenvalues,
+            normalised_cut_=clustering.value,
+            n_connected_components_=clustering.n_components,
+            gamma_=gamma,
+            assign_labels=self.assign_labels,
+        )
+        return model.summary_result(summary, clustering.labels, weightless)
+
+    def _cut(
+        self, entities: Entities, sample: Block, count: int | None, seed: int
+    ) -> tuple[Clustering, float | None]:
+        """Link and cut the graph, and return the clustering and the gamma of a Gaussian affinity.
+
+        Rows are taken in the order of their values, so that no shuffle changes how a tie falls.
+        """
         watcher().begin("Linking neighbours", None)
         order = entities.value_order if entities.is_exact else np.arange(len(entities))
-        points, weights, chosen = entities.points[order], entities.weights[order], {}
+        points, weights, gamma = entities.points[order], entities.weights[order], None
         if self.affinity == "rbf":
             graph, gamma = gaussian_graph(points, weights, self.n_neighbors, self.gamma)
-            chosen["gamma_"] = float(gamma)
         elif entities.is_exact:
             graph = neighbour_graph(points, weights, self.n_neighbors)
         else:
             graph = landmark_graph(entities, sample, self.n_neighbors)
         found = cut(graph, count, self.assign_labels, seed, points)
-        return found._replace(labels=found.labels[np.argsort(order)], results=found.results | chosen)
-
-    def _matrix_limits(self) -> matrices.Limits:
-        return matrices.Limits(dense=MOST_DENSE)
-
-    def _cluster_matrix(self, matrix: matrices.Matrix) -> Partition:
-        count = self._count(not matrix.is_sparse)
-        return cut_matrix(matrix, count, self.assign_labels, seed_of(self.random_state))
-
-    def _adopt_matrix(self, state: Saved) -> None:
-        self.eigenvalues_ = state.arrays["eigenvalues"]
-
-    def _adopt(self, state: Saved) -> None:
-        self.eigenvalues_, self.cluster_sizes_ = state.arrays["eigenvalues"], state.arrays["sizes"]
-        self.n_clusters_ = len(self.cluster_sizes_)
-        self._lookup = Lookup.of_saved(state.arrays, self._columns, self.n_clusters_)
-        self.cluster_centers_ = self._columns.rows_of(state.arrays["points"], self._lookup.nearest.space)
-
-    def _labeller(self) -> RowFunction:
-        return self._lookup
-
-    def _points(self) -> tuple[Space, Array]:
-        return self._lookup.nearest.space, self._state.arrays["points"]
-
-    def _sections(self) -> Sequence[Section]:
-        results = self._state.description["results"]
-        return [spectrum_section(results, self.eigenvalues_, self.assign_labels), *sections_of(results)]
-
-    def _work_per_row(self, columns: Columns) -> int:
-        return USUAL_COUNT * (len(columns.schema.columns) + 8)
+        return found._replace(labels=found.labels[np.argsort(order)]), None if gamma is None else float(gamma)

@@ -2,27 +2,23 @@
 
 import math
 import warnings
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dclust.base.estimator import Estimator
+from dclust.base.model import FitResult
+from dclust.base.parameters import MISSING, NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.geometry import Geometry
-from dclust.data.inputs import as_dataset
-from dclust.data.scaling import Space, standardised
+from dclust.data.scaling import standardised
 from dclust.data.survey import survey
-from dclust.engine.block import Array
-from dclust.engine.job import Job
-from dclust.engine.per_row import Gather, RowFunction, labels_of, lazily
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.base import Clusterer, Found
-from dclust.methods.columns import Columns
-from dclust.methods.parameters import MISSING, NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
-from dclust.methods.storage import Saved
-from dclust.methods.transfer.fitting import Problem, Solution, exact
-from dclust.methods.transfer.means import Means
-from dclust.methods.transfer.saving import as_saved, predictor_of
+from dclust.methods.transfer.fitting import Problem, exact
+from dclust.methods.transfer.model import TransferModel
 from dclust.methods.transfer.scalable import scalable
 from dclust.methods.transfer.sphere import CATEGORY_VALUES, Sphere
 from dclust.methods.transfer.tendencies import CRITERIA, REFERENCE_ROWS
@@ -31,7 +27,7 @@ SAMPLE_ROWS = 20_000
 SAMPLE_VALUES = 2**23  # wide rows make a smaller sample
 
 
-class TransferClustering(Clusterer):
+class TransferClustering(Estimator[TransferModel]):
     """Ah-Pine's clustering by central tendencies, which finds the number of clusters itself.
 
     Columns are z-scored and rows compared by their cosine. Two rows belong together as far as their cosine
@@ -71,9 +67,10 @@ class TransferClustering(Clusterer):
     cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
-    _method = "transfer"
+    model_class = TransferModel
+
     scale = "zscore"  # part of the method, and no parameter
-    _rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "criterion": one_of(*CRITERIA),
         "algorithm": one_of("auto", "exact", "scalable"),
         "max_clusters": whole(1),
@@ -105,14 +102,8 @@ class TransferClustering(Clusterer):
         self.random_state = random_state
         self.missing = missing
 
-    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
-        self._check()
-        self.labels_ = self._fit(as_dataset(X, sample_weight, self), _partition)
-        return self
-
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, seed = job.table, seed_of(self.random_state)
+    def plan(self, data: FitInput) -> Plan[FitResult[TransferModel]]:
+        table, columns, seed = data.table, data.columns, seed_of(self.random_state)
         usual = _usual_sample_size(columns)
         size = usual if self.sample_size == "auto" else int(self.sample_size)
         drawn = table.n_rows if self.algorithm == "exact" else min(max(size, usual), table.n_rows)
@@ -135,30 +126,16 @@ class TransferClustering(Clusterer):
             )
         algorithm = "exact" if is_exact else "scalable"
         objective = math.ldexp(solution.objective, 2 * problem.exponent)
-        results = {
-            "algorithm_": algorithm,
-            "objective_": objective,
-            "n_iter_": solution.n_iter,
-            "findings": [
-                f"The {algorithm} algorithm brought the criterion {self.criterion} to {objective:.6g}."
-            ],
-        }
-        means = Means(geometry, int(solution.predictor.numbers.max()) + 1)
-        return Found(solution.label, means.count, geometry, _conclusion(solution, means, results))
+        model = TransferModel.of(
+            columns, solution.predictor, algorithm=algorithm, objective=objective, n_iter=solution.n_iter
+        )
+        # These labels are the fit's own. `predict` does not take a row out of its cluster, and so may differ.
+        return model.fit_result(geometry, solution.label)
 
-    def _adopt(self, state: Saved) -> None:
-        self._predictor = predictor_of(state, self._columns)
-        self.cluster_centers_ = self._columns.rows_of(state.arrays["points"], self._predictor.sphere.space)
-        self.cluster_sizes_ = state.arrays["sizes"]
-        self.n_clusters_ = len(self.cluster_sizes_)
+    def _explain_empty(self, model: TransferModel, empty: int) -> Iterator[str]:
+        yield from ()  # the user did not ask for this number of clusters
 
-    def _labeller(self) -> RowFunction:
-        return self._predictor
-
-    def _points(self) -> tuple[Space, Array]:
-        return self._predictor.sphere.space, self._state.arrays["points"]
-
-    def _work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: Columns) -> int:
         return 256 * (len(columns.schema.columns) + 8)
 
 
@@ -174,17 +151,3 @@ def _checked(sphere: Sphere, n_rows: int, place: str) -> Sphere:
             f"{place}: every column is constant{why}, so no row has a direction; give rows that differ"
         )
     return sphere
-
-
-def _conclusion(solution: Solution, means: Means, results: dict[str, Any]) -> Plan[Saved]:
-    points, sizes, inertia = yield means
-    description, arrays = as_saved(solution.predictor)
-    return Saved(
-        description | {"results": results | {"inertia_": inertia}},
-        arrays | {"points": points, "sizes": sizes},
-    )
-
-
-def _partition(job: Job, found: Found) -> Plan[Any]:
-    """The labels of the fit itself: `predict` does not take a row out of its cluster, and so may differ."""
-    return (yield Gather(labels_of)) if job.table.in_memory else lazily(job.table, found.label, np.int32)

@@ -40,7 +40,7 @@ class OtherFitter:
                 "one of dclust's estimators"
             )
 
-    def _refit(self, dataset: Dataset, plan_of: Callable[[Fitter], Plan[Result]]) -> Result:
+    def run_refits(self, dataset: Dataset, plan_of: Callable[[Fitter], Plan[Result]]) -> Result:
         if dataset._table.weights is not None:
             raise InputError("sample_weight is given, but only dclust's estimators are resampled with it")
 

@@ -58,7 +58,7 @@ class Fit(NamedTuple):
 
 
 # Fits the blocks that its reductions get: this copy's, or the base's. Its result begins as a Fit does.
-Fitter = Callable[[Copy | None], Plan[Sequence[Any]]]
+Fitter = Callable[[Copy | None], Plan[Fit]]
 
 
 class Comparison(NamedTuple):
@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
 
 def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[Outcome]:
     """The base sets the scaling. The copies then share their passes, and one more pass compares all."""
-    fits = [Fit(*(yield from fitter(None))[:3])]
+    fits = [(yield from fitter(None))]
     profile = fits[0].geometry.profile
     at_once = _VALUES_AT_ONCE // min(profile.n_rows * len(profile.gaps), _VALUES_OF_A_FIT)
     for first in range(0, len(copies), at_once):
@@ -88,7 +88,7 @@ def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[Out
                 for copy in copies[first:][:at_once]
             ]
         )
-        fits += [Fit(*own[:3]) for own in found]
+        fits += found
     return Outcome(fits, (yield _Comparing(fits, copies, pairwise)))
 
 

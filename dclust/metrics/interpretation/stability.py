@@ -71,7 +71,7 @@ def stability(
     count = usual if n_copies is None else check_whole("n_copies", n_copies, 2, most)
     seed = check_whole("random_state", random_state, 0)
     X = as_frame(X)
-    refitting = estimator if hasattr(type(estimator), "_refit") else OtherFitter(estimator, X)
+    refitting = estimator if hasattr(type(estimator), "run_refits") else OtherFitter(estimator, X)
     dataset = as_dataset(X, sample_weight, None)
     dataset = replace(dataset, _table=measured(dataset._table))
     if yardstick and refitting is not estimator and dataset._tabular:
@@ -89,7 +89,7 @@ def stability(
             )
         return replace(_result(outcome), yardstick=reference)
 
-    result: Stability = refitting._refit(dataset, plan)
+    result: Stability = refitting.run_refits(dataset, plan)
     return result
 
 

@@ -30,7 +30,7 @@ def test_a_planted_partition_is_found_from_a_sample(method, sampled):
     model = Consensus(method).fit(MEMBERS)
     assert adjusted_rand_score(TRUTH, model.labels_) > 0.98
     assert model.n_passes_ <= 8
-    assert "sample" in model._state.description["results"]["findings"][0]
+    assert "sample" in model.get_model().findings[0]
     np.testing.assert_array_equal(model.predict(MEMBERS), model.labels_)
     assert pd.unique(model.labels_).tolist() == list(range(model.n_clusters_))
 

@@ -7,7 +7,6 @@ from sklearn.metrics import adjusted_rand_score
 import dclust
 from dclust import Consensus, Ensemble, InputError, KMeans, KModes, KPrototypes
 from dclust.engine.randomness import uniform
-from dclust.methods.consensus.members import members_in
 from tests.support import STORED, assert_same_fit, blobs, mixed_frame, squared_distances
 
 ROWS, CENTRES, TRUTH = blobs(3000, 6, 5, spread=3)
@@ -15,7 +14,7 @@ VARIED = {"n_members": 6, "member_clusters": "4:9", "row_fraction": 0.5, "column
 
 
 def members_of(model):
-    return members_in(model._state, model._columns.schema)
+    return model.get_model().members
 
 
 def test_it_is_the_consensus_of_its_members_and_ends_with_the_clusters_means():
@@ -78,7 +77,7 @@ def test_fitted_estimators_of_any_method_can_be_members(tmp_path):
     frame = mixed_frame(600, gaps=0.03)[0].round({"income": -3, "age": -1})
     inner = Ensemble(3, n_members=2, scale="range")
     members = [each.fit(frame) for each in (KMeans(4, scale="zscore"), KModes(3), KPrototypes(3), inner)]
-    model = Ensemble._of(members, n_clusters=3, scale="zscore").fit(frame)
+    model = Ensemble.of_members(members, n_clusters=3, scale="zscore").fit(frame)
     direct = Consensus(n_clusters=3).fit(np.column_stack([member.labels_ for member in members]))
     np.testing.assert_array_equal(model.labels_, direct.labels_)
     model.save(tmp_path)

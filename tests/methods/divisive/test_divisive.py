@@ -15,9 +15,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import DclustWarning, DivisiveClustering, InputError
+from dclust.base.storage import read_model, write_model
 from dclust.methods.divisive.density import deepest_valley
 from dclust.methods.divisive.splitters import SPLITTERS
-from dclust.methods.storage import read_model, write_model
 from tests.support import STORED, assert_same_fit, blobs, book_table, mixed_frame, partition
 
 ALL_SPLITTERS = (*SPLITTERS, "diana")

@@ -13,9 +13,9 @@ from scipy.cluster import hierarchy
 
 import dclust
 from dclust import AgglomerativeClustering, InputError
+from dclust.base.storage import read_model, write_model
 from dclust.methods.hierarchy.newick import newick
 from dclust.methods.hierarchy.tree import Tree
-from dclust.methods.storage import read_model, write_model
 from tests.report.pages import said, text_of
 from tests.support import (
     FIXTURES,

@@ -12,9 +12,9 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import DclustWarning, InputError, KMedoids
+from dclust.base.storage import read_model, write_model
 from dclust.data.proximity.catalogue import MEASURES
 from dclust.methods.medoids import estimator, pool, refining
-from dclust.methods.storage import read_model, write_model
 from tests.support import (
     STORED,
     assert_same_fit,

@@ -1,16 +1,20 @@
 """Entities, against the rows that they stand for."""
 
+from functools import partial
+
 import dask.array as da
 import numpy as np
 import pytest
 
+import dclust
 from dclust import InputError
+from dclust.algorithms.summary import summarize
+from dclust.base.registry import restore
+from dclust.data.encoding import Columns, FitInput
 from dclust.data.inputs import as_dataset
+from dclust.data.scaling import standardised
 from dclust.engine.job import Job
 from dclust.engine.per_row import Gather
-from dclust.methods.columns import Columns
-from dclust.methods.micro.finding import entities_of
-from dclust.methods.micro.lookup import Lookup
 from dclust.methods.micro.sizes import Limits, is_exact, micro_count
 from tests.support import blobs, mixed_frame
 
@@ -24,7 +28,9 @@ def found(rows, count, weights=None, scale="none"):
     """The entities, each row's, and the passes that finding them took."""
     table, columns = opened(rows, weights)
     with Job(table) as job:
-        entities = job.run(entities_of(job.table, columns, scale, 0, count))
+        entities = job.run(
+            summarize(FitInput(job.table, columns), count, 0, partial(standardised, scale=scale))
+        ).entities
         passes = job.passes
         return entities, job.reduce(Gather(entities.nearest.labels)), passes
 
@@ -95,7 +101,7 @@ def test_scatter_within_and_between_add_up_with_categories():
 def test_few_distinct_rows_are_each_a_micro_cluster():
     entities, _, _ = found(np.tile(np.eye(3), (50, 1)), 10)
     assert (entities.weights.tolist(), entities.scatter.tolist()) == ([50] * 3, [0] * 3)
-    assert "3 micro-clusters" in entities.results()["findings"][0]
+    assert "3 micro-clusters" in entities.findings()[0]
 
 
 def test_too_many_rows_for_the_exact_algorithm_are_refused_unread():
@@ -111,10 +117,9 @@ def test_the_number_of_micro_clusters():
         micro_count(7, 8, 5000)
 
 
-def test_a_lookup_checks_its_saved_arrays():
-    rows = np.eye(3)
-    arrays, columns = found(rows, None)[0].labeller(np.array([0, 1, 1])).arrays, opened(rows)[1]
-    assert Lookup.of_saved(arrays, columns, 2).clusters.tolist() == [0, 1, 1]
+def test_a_model_checks_its_saved_representatives():
+    saved = dclust.SpectralClustering(2, n_neighbors=2).fit(rows := np.eye(3)).to_saved()
+    assert restore(saved).predict(rows).tolist() == saved.arrays["entity_clusters"].tolist()
     for damage in ({"entities": rows[:, :2]}, {"entity_clusters": np.array([0, 1, 2])}):
-        with pytest.raises(ValueError, match="entities"):
-            Lookup.of_saved(arrays | damage, columns, 2)
+        with pytest.raises(ValueError, match="representatives"):
+            restore(saved._replace(arrays=saved.arrays | damage))

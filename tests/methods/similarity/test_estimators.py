@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import AdditiveClustering, DclustWarning, InputError, SimilarityClustering
-from dclust.methods.storage import read_model, write_model
+from dclust.base.storage import read_model, write_model
 from tests.methods.similarity.definitions import COLLEGES, MATRICES
 from tests.support import FIXTURES, STORED, book_table, labels_in, mixed_frame, partition
 

@@ -52,7 +52,7 @@ def test_circles_through_landmarks_and_new_rows():
 def test_the_landmarks_eigenvalues_are_those_of_the_graph_of_all_rows():
     rows = np.random.default_rng(0).random((500, 2))
     model = SpectralClustering(4, algorithm="scalable", n_micro_clusters=15, n_neighbors=6).fit(rows)
-    distances = cdist(rows, model._lookup.nearest.points, "sqeuclidean")
+    distances = cdist(rows, model.get_model().representatives.points, "sqeuclidean")
     is_near = distances <= np.sort(distances, axis=1)[:, 2:3]
     own = distances.argmin(axis=1)
     radii = np.array([rows[own == landmark].var(axis=0).sum() for landmark in range(15)])[own]

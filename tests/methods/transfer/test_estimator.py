@@ -9,7 +9,7 @@ import zarr
 
 import dclust
 from dclust import DclustWarning, InputError, TransferClustering
-from dclust.methods.storage import read_model, write_model
+from dclust.base.storage import read_model, write_model
 from tests.methods.transfer.definitions import CRITERIA, algorithm_1, objective
 from tests.support import STORED, blobs, book_table, mixed_frame, partition
 

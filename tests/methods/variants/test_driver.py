@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 import dclust
+from dclust.base.prototypes import IterativeEstimator, PrototypeModel
 from dclust.data.centres import Centres
 from dclust.data.scaling import Space
 from dclust.data.sums import ClusterSums
 from dclust.engine.per_row import Labelled, labelled
-from dclust.methods.alternating.estimator import Alternating
 from dclust.methods.alternating.loop import objective
-from dclust.methods.alternating.method import Method, Model, Step, ready
+from dclust.methods.alternating.method import Method, Prototypes, Step, ready
 from tests.support import blobs, missed, mixed_frame, plain_lloyd
 
 
 @dataclass(frozen=True)
-class Means(Model):
+class Means(Prototypes):
     space: Space
 
     def labels(self, block):
@@ -44,8 +44,14 @@ class Lloyd(Method):
         )
 
 
-class Plain(Alternating):
-    _method = "plain"
+class PlainModel(PrototypeModel):
+    @property
+    def prototypes(self):
+        return Means(self.centres.points, self.centres.space)
+
+
+class Plain(IterativeEstimator):
+    model_class = PlainModel
     tol, random_state, scale, missing = 0, 0, "none", "partial"
 
     def __init__(self, n_clusters=5, init="auto", n_init=1, max_iter=100):
@@ -54,8 +60,8 @@ class Plain(Alternating):
     def _method_on(self, geometry, columns):
         return Lloyd(geometry, self.tol)
 
-    def _model_from(self, centres, arrays):
-        return Means(centres.points, centres.space)
+    def _model_of(self, run, shared):
+        return PlainModel(**shared)
 
 
 def test_given_centres_are_followed_step_for_step():

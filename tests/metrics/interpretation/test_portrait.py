@@ -10,22 +10,18 @@ from dclust.data.inputs import as_dataset
 from dclust.metrics.internal import indices
 from dclust.metrics.interpretation.portrait import MOST_CLUSTERS, indices_and_portrait
 from tests.metrics.interpretation.reading import awkward, meeting
-from tests.support import blobs
-
-
-def finale(plan):
-    return lambda _, found: plan(found.geometry, found.n_clusters)
+from tests.support import blobs, fit_and_score
 
 
 def record_of(model, X, weights=None):
-    _, portrait = model._fit(as_dataset(X, weights, None), finale(indices_and_portrait))
-    return json.loads(json.dumps(portrait.record(model._columns), allow_nan=False))
+    _, portrait = fit_and_score(model, as_dataset(X, weights, None), indices_and_portrait)
+    return json.loads(json.dumps(portrait.record(model.get_model().columns), allow_nan=False))
 
 
 def test_it_changes_no_index_and_adds_no_pass():
     dataset, model = as_dataset(blobs(20_000)[0], None, None), dclust.KMeans(5)
-    alone, passes = model._fit(dataset, finale(indices)), model.n_passes_
-    assert model._fit(dataset, finale(indices_and_portrait))[0] == alone
+    alone, passes = fit_and_score(model, dataset, indices), model.n_passes_
+    assert fit_and_score(model, dataset, indices_and_portrait)[0] == alone
     assert model.n_passes_ == passes
 
 

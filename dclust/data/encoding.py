@@ -4,12 +4,13 @@ import re
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dclust.data.directions import directions
 from dclust.data.frames import as_frame
+from dclust.data.matrices.matrix import Matrix
 from dclust.data.profile import first_gap
 from dclust.data.scaling import Space
 from dclust.data.schema import Schema
@@ -126,6 +127,24 @@ class Columns:
                     )
                 codes[row, column] = code
         return Block(0, frozen(numbers), frozen(codes))
+
+    @property
+    def point_width(self) -> int:
+        """The number of coordinates of a centre: one for each numeric column, and one for each category."""
+        return len(self.numeric) + sum(count + 1 for count in self.category_counts)
+
+
+class FitInput(NamedTuple):
+    """What a method's plan is given. Its reductions get the table's blocks, encoded by `columns`."""
+
+    table: Table
+    columns: Columns
+    matrix: Matrix | None = None  # if the input is a precomputed matrix; the table then only counts its rows
+
+    @property
+    def place(self) -> str:
+        """What messages call the input."""
+        return self.table.form.place
 
 
 def all_as_categories(columns: Columns, table: Table) -> tuple[Columns, int]:

@@ -1,7 +1,7 @@
 """What an estimator's parameters may be. Each estimator lists its rules in a table."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -60,6 +60,35 @@ SEED = Rule(
 )
 
 
+_POWER = Rule(
+    lambda value: isinstance(value, Real) and 1 <= float(value) <= 1e6, "a number from 1 to a million"
+)
+
+
+_NAMES = Rule(
+    lambda value: (
+        isinstance(value, str | list | tuple) and all(isinstance(name, str | Integral) for name in value)
+    ),
+    "a list of columns, or their names with commas between",
+)
+
+
+_WEIGHTS = Rule(
+    lambda value: (
+        isinstance(value, Mapping)
+        and all(NOT_NEGATIVE.allows(each) and each <= 1e30 for each in value.values())
+    ),
+    "a mapping from columns to numbers from 0",
+)
+
+
+MEASURE_RULES = {
+    "p": _POWER,
+    "column_weights": _WEIGHTS | one_of(None),
+    "asymmetric": _NAMES | one_of(None),
+}
+
+
 def check_parameters(values: dict[str, Any], rules: dict[str, Rule]) -> None:
     for name, value in values.items():
         if name in rules and not rules[name].allows(value):  # another package may add parameters
@@ -76,10 +105,10 @@ def refuse_scaling(scale: str, metric: str) -> None:
         )
 
 
-def refuse_too_few_rows(table: Table, n_clusters: int) -> None:
+def refuse_too_few_rows(table: Table, n_clusters: int, noun: str = "rows") -> None:
     if n_clusters > table.n_rows:
         raise InputError(
-            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} rows; "
+            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} {noun}; "
             "ask for fewer clusters"
         )
 

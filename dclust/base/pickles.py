@@ -1,9 +1,11 @@
 """Keeping a model's input out of its pickles."""
 
 from copy import deepcopy
+from dataclasses import dataclass
 from typing import Any, Self
 
 from dclust.engine.per_row import holds_input
+from dclust.engine.table import Table
 
 
 class PickledWithoutInput:
@@ -30,3 +32,16 @@ class PickledWithoutInput:
 
 def _is_left_out(name: str, value: Any) -> bool:
     return name.endswith("_") and holds_input(value)
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """A copy of the model refers to the same rows, and a pickle does not carry them."""
+
+    table: Table | None = None
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FittedRows, ()

@@ -1,32 +1,17 @@
 """What the methods on similarities share: a matrix of them, given or made from features."""
 
-from abc import abstractmethod
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dclust.data.dataset import Dataset
-from dclust.data.matrices.matrix import Matrix, Values
-from dclust.data.proximity.catalogue import MEASURES
-from dclust.data.proximity.choosing import metric_for
-from dclust.data.proximity.transforms import MOST_LAPIN, lapin, submatrix
-from dclust.engine.block import Array
-from dclust.engine.job import Job
-from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan
-from dclust.engine.table import Table
-from dclust.errors import InputError
-from dclust.methods.base import Found
-from dclust.methods.centroids import CentroidClusterer
-from dclust.methods.columns import Columns
-from dclust.methods.hierarchy.leaves import ThroughLeaves
-from dclust.methods.hierarchy.row_items import nearest_item
-from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits, is_exact, micro_count
-from dclust.methods.micro.telling import sections_of
-from dclust.methods.parameters import (
+from dclust.algorithms.summary import RowSummary, Summary, summarize
+from dclust.base.centroids import CentroidEstimator
+from dclust.base.estimator import M, MemoryNeeds
+from dclust.base.model import required
+from dclust.base.parameters import (
     MISSING,
     POSITIVE,
     SCALE,
@@ -35,15 +20,26 @@ from dclust.methods.parameters import (
     Rule,
     one_of,
     refuse_scaling,
-    refuse_too_few_rows,
     seed_of,
     whole,
 )
+from dclust.base.summaries import summary_size
+from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.matrices.matrix import SIMILARITIES, Matrix, Values, strips
+from dclust.data.proximity.catalogue import MEASURES
+from dclust.data.proximity.choosing import metric_for
+from dclust.data.proximity.measure import summed
+from dclust.data.proximity.transforms import MOST_LAPIN, lapin, submatrix
+from dclust.data.scaling import standardised
+from dclust.engine.block import Array
+from dclust.engine.progress import watcher
+from dclust.engine.reduction import Plan
+from dclust.errors import InputError
+from dclust.kernels.proximity import PRODUCT
+from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits
 from dclust.methods.similarity.criteria import uniform
-from dclust.methods.similarity.items import Compared, compared
 from dclust.methods.similarity.width import Pilot, pilot
-from dclust.methods.storage import Saved
-from dclust.report.sections import Section
 
 MOST_AUTO, MOST_EXACT = 2000, 20_000  # rows or entities that are taken as they are
 EXTREME = 1e100  # sums of products of weights and similarities must neither overflow nor vanish
@@ -62,8 +58,24 @@ class Similarities(NamedTuple):
     suggested: int | None = None  # the number of clusters, if a pilot chose gamma
 
 
-class OnSimilarities(CentroidClusterer):
-    _rules: ClassVar[dict[str, Rule]] = {
+class Compared(NamedTuple):
+    """The similarities between the representatives of a summary."""
+
+    summary: Summary
+    # The representative of each row of the similarities. Rows of features are sorted by their values, so
+    # that no shuffle changes how a tie is broken.
+    order: Array
+    similarities: Similarities
+    gamma: float | None = None
+
+    def in_summary_order(self, values: Array) -> Array:
+        return np.asarray(values[np.argsort(self.order)])
+
+
+class SimilarityEstimator(CentroidEstimator[M]):
+    """An estimator that clusters by similarities, given as a matrix or computed from features."""
+
+    parameter_rules: ClassVar[dict[str, Rule]] = {
         "n_clusters": whole(1) | one_of(None),
         "affinity": one_of("rbf", "linear", "precomputed"),
         "metric": one_of(*(name for name in MEASURES if name not in ("minkowski", "sqeuclidean"))),
@@ -87,65 +99,29 @@ class OnSimilarities(CentroidClusterer):
     random_state: Any
     scale: str
 
-    @abstractmethod
-    def _cluster_items(
-        self, items: Compared, similarities: Similarities, results: dict[str, Any]
-    ) -> Found: ...
-
-    def _check(self) -> None:
-        super()._check()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         if self.affinity != "rbf" and (self.gamma, self.metric) != (None, "euclidean"):
             name = "metric" if self.gamma is None else "gamma"
             raise InputError(f"{name} is for the affinity 'rbf', not {self.affinity!r}; leave it out")
         if not MEASURES[self.metric].takes_scale:
             refuse_scaling(self.scale, self.metric)
 
-    def _takes_scale(self) -> bool:
-        return super()._takes_scale() and MEASURES[self.metric].takes_scale
+    def takes_scale(self) -> bool:
+        return super().takes_scale() and MEASURES[self.metric].takes_scale
 
-    def _read_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
         if self.metric != "euclidean":  # which takes categories as K-Means does
             metric_for(self.metric, dataset._schema, dataset._table.form.place)
-        return super()._read_columns(dataset)
+        return super().encode_columns(dataset)
 
-    def _work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: Columns) -> int:
         return 1000 * (len(columns.schema.columns) + 8)
 
     @property
     def _threshold(self) -> float | None:
         """None stands for the mean. Lapin has both signs already."""
         return float(self.threshold) if self.threshold is not None else 0.0 if self.lapin else None
-
-    def _micro_count(self, table: Table, columns: Columns) -> int | None:
-        """None for a fit on the rows themselves."""
-        refuse_too_few_rows(table, self.n_clusters or 1)
-        most = MOST_LAPIN if self.lapin else MOST_EXACT
-        limits = Limits(max(MOST_AUTO, min(self.n_clusters or 1, most)), most)
-        exact = is_exact(self.algorithm, table, limits, columns, self.n_micro_clusters)
-        return None if exact else micro_count(self.n_micro_clusters, self.n_clusters, most)
-
-    def _held_bytes(self, table: Table, columns: Columns) -> int:
-        return (48 if self.lapin else 20) * (self._micro_count(table, columns) or table.n_rows) ** 2
-
-    def _find(self, job: Job, columns: Columns) -> Plan[Found]:
-        table, count = job.table, self._micro_count(job.table, columns)
-        items = yield from compared(
-            table, columns, self.metric, self.scale, seed_of(self.random_state), count
-        )
-        watcher().begin("Searching the similarities", None)
-        gamma, suggested = self.gamma, None
-        if self.affinity == "linear":
-            values = items.products()
-        else:
-            values = items.squared_distances()
-            if gamma is None:
-                tried = pilot(values, items.weights, self.n_clusters)
-                gamma, suggested = self._gamma_from(tried), tried.n_clusters
-            np.exp(np.multiply(values, -gamma, out=values), out=values)
-        similarities = self._transformed(
-            Similarities(values, items.weights, True, suggested), table.form.place
-        )
-        return self._cluster_items(items, similarities, {"gamma_": gamma and float(gamma)})
 
     def _gamma_from(self, tried: Pilot) -> float:
         return tried.gamma
@@ -180,20 +156,45 @@ class OnSimilarities(CentroidClusterer):
             values=lapin(uniform(values, weights).links) / np.outer(roots, roots), is_own=True
         )
 
-    def _adopt(self, state: Saved) -> None:
-        super()._adopt(state)
-        self._nearest, count = nearest_item(state.arrays, self._centres.space)
-        clusters = state.arrays["item_clusters"]
-        if clusters.shape != (count,) or clusters.min() < 0 or clusters.max() >= self.n_clusters_:
-            raise ValueError("its items are not in its clusters")
+    def input_kind(self) -> str | None:
+        return SIMILARITIES if self.affinity == "precomputed" else None
 
-    def _labeller(self) -> RowFunction:
-        return ThroughLeaves(self._nearest, self._state.arrays["item_clusters"])
+    def finds_any_shape(self) -> bool:
+        return bool(self.lapin)
 
-    def _sections(self) -> list[Section]:
-        """The findings tell of sampled rows, and of the groups of a matrix."""
-        by_kmeans = not self._entities and "measure" not in self._state.arrays
-        return sections_of(self._state.description["results"]) if by_kmeans else []
+    def _summary_size(self, data: FitInput) -> int | None:
+        most = MOST_LAPIN if self.lapin else MOST_EXACT
+        limits = Limits(max(MOST_AUTO, min(self.n_clusters or 1, most)), most)
+        return summary_size(data, limits, self.algorithm, self.n_micro_clusters, self.n_clusters)
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        n_pairs = (self._summary_size(data) or data.table.n_rows) ** 2
+        return super().memory_needs(data)._replace(driver_bytes=(48 if self.lapin else 20) * n_pairs)
+
+    def _compare(self, data: FitInput) -> Plan[Compared]:
+        """Summarize the input, and return the similarities between its representatives."""
+        size, seed = self._summary_size(data), seed_of(self.random_state)
+        metric = "sqeuclidean" if self.metric == "euclidean" else self.metric
+        scaling = partial(standardised, scale=self.scale)
+        summary = yield from summarize(data, size, seed, scaling, metric, fills_missing=True)
+        watcher().begin("Searching the similarities", None)
+        if not isinstance(summary, RowSummary):
+            return Compared(summary, np.arange(len(summary)), self._similarities_of(required(data.matrix)))
+        order, gamma, suggested = np.lexsort(summary.values[::-1]), self.gamma, None
+        weights = summary.weights[order]
+        if self.affinity == "linear":
+            centred = required(summary.entities).centred[order].T
+            values = summed(PRODUCT, centred, centred)
+        else:
+            values, measured = np.empty((len(order), len(order))), summary.measuring_to(order)
+            for rows in strips(len(values)):
+                values[rows] = measured(order[rows]) ** (1 if metric == "sqeuclidean" else 2)
+            if gamma is None:
+                tried = pilot(values, weights, self.n_clusters)
+                gamma, suggested = self._gamma_from(tried), tried.n_clusters
+            np.exp(np.multiply(values, -gamma, out=values), out=values)
+        similarities = self._transformed(Similarities(values, weights, True, suggested), data.place)
+        return Compared(summary, order, similarities, gamma and float(gamma))
 
 
 def most_similar(values: Values, weights: Array, clusters: Values) -> Array:

@@ -1,0 +1,1 @@
+"""What every method builds on: Estimator, Model, the registry, and saving and loading."""

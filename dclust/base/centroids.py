@@ -1,0 +1,89 @@
+"""Models that label a row by its nearest centre, and estimators that can measure rows against centres."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dclust.base.estimator import Estimator, M
+from dclust.base.fields import record
+from dclust.base.model import Model, required
+from dclust.data.centres import Centres
+from dclust.data.frames import as_frame
+from dclust.engine.block import Array, Block
+from dclust.engine.per_row import Labelled, RowFunction
+from dclust.errors import InputError
+from dclust.methods.kmeans.errors import Inertia
+
+
+@record
+class CentroidModel(Model):
+    """A model in which each row belongs to the cluster of its nearest centre."""
+
+    def predictor(self) -> RowFunction:
+        return required(self.centres).labels
+
+
+class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator[M]):  # type: ignore[misc]
+    """An estimator whose model has centres, which gives it `transform` and `score`."""
+
+    _transform_is_squared: ClassVar[bool] = False
+
+    def get_model(self) -> M:
+        """Return the fitted model, with any change that the user has made to `cluster_centers_`.
+
+        scikit-learn allows such changes, so they are honored for numeric columns.
+        """
+        model = super().get_model()
+        fitted = model.cluster_centers_
+        if fitted is None or np.array_equal(self.cluster_centers_, fitted, equal_nan=fitted.dtype != object):
+            return model
+        if model.columns.category_counts:
+            raise InputError(
+                "cluster_centers_ was changed, which categories do not allow; fit with it as init"
+            )
+        points = model.columns.block_of(self.cluster_centers_, "cluster_centers_").numbers
+        return replace(model, centres=Centres(required(model.centres).space, points), n_clusters_=len(points))
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._model.n_clusters_
+
+    def transform(self, X: Any) -> Any:
+        """Each row's distance to each centre, after scaling; NaN for a row with no values."""
+        table, centres = self._table_of(X), required(self.get_model().centres)
+        if self._model.columns.as_directions:  # the cosine of a row with no direction is 0
+            distances = _Distances(centres, squared=True, if_empty=1)
+        else:
+            distances = _Distances(centres, self._transform_is_squared)
+        return self._per_row(table, distances, np.float64, len(centres))
+
+    def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
+        """Minus the inertia of these rows."""
+        table, model = self._table_of(X, sample_weight), self.get_model()
+        with self._single_pass(table) as job:
+            return -job.reduce(Labelled(model.predictor(), Inertia(required(model.centres)))).inertia
+
+    def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
+        """Fit, and return the distances of the same rows. An Arrow stream is read once for both."""
+        return super().fit_transform(as_frame(X), y, **fit_params)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Name the columns of `transform`. `input_features` may hold columns that the fit left out."""
+        check_is_fitted(self)
+        is_known = input_features is not None and self._model.columns.are_among(input_features)
+        return super().get_feature_names_out(None if is_known else input_features)
+
+
+@dataclass(frozen=True)
+class _Distances:
+    centres: Centres
+    squared: bool
+    if_empty: float = np.nan
+
+    def __call__(self, block: Block) -> Array:
+        distances = np.ascontiguousarray(self.centres.to_all(block))
+        distances[~block.has_values()] = self.if_empty
+        return distances if self.squared else np.sqrt(distances, out=distances)

@@ -1,0 +1,364 @@
+"""An estimator is a scikit-learn shell around two things: parameters, and a plan that fits a model."""
+
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dclust.base.model import FitResult, Model, RowOutput, required
+from dclust.base.parameters import Rule, check_parameters, refuse_too_few_rows, seed_of
+from dclust.base.pickles import FittedRows, PickledWithoutInput
+from dclust.base.registry import MethodSpec, spec_of
+from dclust.base.storage import Saved, write_model
+from dclust.data.dataset import Dataset
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.geometry import Geometry
+from dclust.data.inputs import as_dataset
+from dclust.data.matrices.matrix import COUNTS, PROXIMITIES, SIMILARITIES, Limits
+from dclust.data.matrices.opening import ENTITY, MatrixDataset, open_matrix, weighted
+from dclust.data.opening import told
+from dclust.data.options import ReadOptions
+from dclust.data.schema import Schema
+from dclust.engine.job import Job
+from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazily
+from dclust.engine.reduction import Plan, Result, once, together
+from dclust.engine.table import Table
+from dclust.errors import DclustWarning, InputError
+from dclust.methods.kmeans.choosing import largest_count
+
+if TYPE_CHECKING:
+    from dclust.metrics.interpretation.resampling import Copy, Fit, Fitter
+    from dclust.report.notebook import Plot
+
+M = TypeVar("M", bound=Model)
+
+
+class MemoryNeeds(NamedTuple):
+    """What the dry run must know of a fit to estimate its memory."""
+
+    max_clusters: int  # of any one model
+    model_values: int  # in all the models that one pass updates, counted in coordinates of a centre
+    driver_bytes: int = 0  # that the driver holds beyond a sample and the models, such as all pairs
+    chooses_k: bool = False
+    likely_clusters: int | None = None  # if the search for K usually ends far below max_clusters
+
+
+class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M]):  # type: ignore[misc]
+    """The base of every method. A subclass sets `model_class` and `parameter_rules`, and writes `plan`.
+
+    Only `fit`, `fit_predict`, `predict`, `save` and `plot` are for users. The other methods are how the
+    pipeline and the report talk to an estimator, and may change between releases.
+    """
+
+    model_class: ClassVar[type[Model]]
+    parameter_rules: ClassVar[dict[str, Rule]]
+    _keeps_fitted_rows: ClassVar[bool] = False  # for attributes that are computed on request
+
+    # What an estimator does if it has no such parameter.
+    n_clusters: Any = None
+    random_state: Any = 0
+    scale: Any = None
+    missing = "partial"
+
+    _spec: MethodSpec | None = None
+    _model: M
+
+    @abstractmethod
+    def plan(self, data: FitInput) -> Plan[FitResult[M]]:
+        """Fit a model: yield a reduction for each pass over the rows, and return the result."""
+
+    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+        """Return how the method reads the dataset's columns, and the number of passes needed to find it."""
+        return Columns(dataset._schema, refuse_gaps=self.missing == "refuse"), 0
+
+    def input_kind(self) -> str | None:
+        """Return what the method takes in place of features with these parameters, or None for features."""
+        return None
+
+    def matrix_limits(self) -> Limits:
+        """Return the sizes of the largest precomputed matrices that the method takes."""
+        return Limits(sparse=None if self.input_kind() == SIMILARITIES else 0)
+
+    def takes_scale(self) -> bool:
+        """Return whether the scaling that a command or a pipeline gives all its steps applies to this one."""
+        return self.input_kind() is None and "scale" in self.get_params(deep=False)
+
+    def finds_any_shape(self) -> bool:
+        """Return whether clusters need not be round, so that the silhouette may underrate them."""
+        return self.method_spec().finds_any_shape
+
+    def work_per_row(self, columns: Columns) -> int:
+        """Return roughly how many multiply-adds a pass spends on a row."""
+        count = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 16
+        return count * (len(columns.schema.columns) + 8)
+
+    def memory_needs(self, data: FitInput) -> MemoryNeeds:
+        """Return what a fit of this input will hold in memory. No row is read."""
+        count = largest_count(self.n_clusters or "auto")
+        chooses_k = not isinstance(self.n_clusters, Integral)
+        return MemoryNeeds(count, count * data.columns.point_width, chooses_k=chooses_k)
+
+    def check_parameters(self) -> None:
+        """Raise InputError if a parameter is not allowed, or contradicts another."""
+        check_parameters(self.get_params(), self.parameter_rules)
+        if (kind := self.input_kind()) and self.scale not in (None, "none"):
+            raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
+
+    def warnings_about(self, model: M, geometry: Geometry) -> Iterator[str]:
+        """Yield what a user must be warned of, once the clusters of a fit on features have been counted."""
+        if empty := int(np.count_nonzero(model.sizes == 0)):
+            yield from self._explain_empty(model, empty)
+
+    def _explain_empty(self, model: M, empty: int) -> Iterator[str]:
+        yield too_few_distinct_rows(empty, model.n_clusters_)
+
+    def measured_model(self, fit: FitResult[M]) -> Plan[M]:
+        """Return the model with its statistics, and warn of what they show. It needs labeled blocks."""
+        model = yield from fit.statistics()
+        for message in self.warnings_about(model, fit.geometry) if fit.geometry else ():
+            warnings.warn(message, DclustWarning, stacklevel=2)
+        return model
+
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
+        self.check_parameters()
+        with SharedPasses.of([self], self._open(X, sample_weight)) as passes:
+            [(model, rows)] = passes.run([self._plan_with_rows(passes.inputs[0])])
+        self.set_model(replace(model, n_passes_=passes.count))
+        self.__dict__.update(rows)
+        if self._keeps_fitted_rows:
+            self._fitted_rows = FittedRows(model.columns.read(passes.job.table))
+        return self
+
+    def _open(self, X: Any, sample_weight: Any) -> Dataset:
+        if (kind := self.input_kind()) in PROXIMITIES:
+            told(dataset := open_matrix(X, ReadOptions(), kind, self.matrix_limits()), X)
+            return replace(dataset, matrix=weighted(dataset.matrix, sample_weight))
+        return as_dataset(X, sample_weight, self, of_counts=kind == COUNTS)
+
+    def _plan_with_rows(self, data: FitInput) -> Plan[tuple[M, dict[str, Any]]]:
+        """Fit, and return the model and the attributes that have a value for each row.
+
+        Those are NumPy arrays if the input is in memory, and otherwise Dask arrays that read it on request.
+        """
+        fit = yield from self.plan(data)
+        outputs = {"labels_": RowOutput(fit.label, np.int32)}
+        outputs |= {f"{name}_": output for name, output in fit.outputs.items() if output.is_attribute}
+        plans: list[Plan[Any]] = [self.measured_model(fit)]
+        if data.table.in_memory:
+            functions = [labels_of, *(output.function for output in list(outputs.values())[1:])]
+            plans += [once(Gather(function)) for function in functions]
+        model, *values = yield from labelled(fit.label, together(plans))
+        table = data.columns.read(data.table)
+        values = values or [lazily(table, each.function, each.dtype, each.width) for each in outputs.values()]
+        return model, dict(zip(outputs, values, strict=True))
+
+    def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
+        """Cluster the rows, and return `labels_`."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def predict(self, X: Any) -> Any:
+        """Each row's cluster, or -1 if it has no values: NumPy for input in memory, else a Dask array."""
+        return self._per_row(self._table_of(X), self.get_model().predictor(), np.int32)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a folder, for `dclust.load`. Labels are saved only after a fit on a matrix."""
+        write_model(path, self.to_saved())
+
+    def plot(self, X: Any = None) -> "Plot":
+        """A map of the clusters, which a notebook shows and `.save("map.svg")` writes.
+
+        It has a disc for each centre; or with `X`, a sample of its rows, coloured as `predict` labels them.
+        """
+        from dclust.report.notebook import plot_of
+
+        model = self.get_model()
+        model.require_features("has no centres to map", "see report.html, or its display in a notebook")
+        return plot_of(model, None if X is None else self._table_of(X))
+
+    def get_model(self) -> M:
+        """Return the fitted model, or raise NotFittedError."""
+        check_is_fitted(self)
+        return self._model
+
+    def set_model(self, model: M) -> None:
+        """Become fitted with this model. The attributes of an earlier fit are removed."""
+        attributes = model.fitted_attributes()
+        for outdated in [name for name in self.__dict__ if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, outdated)
+        self._model = model
+        self.__dict__.update(attributes)
+
+    def method_spec(self) -> MethodSpec:
+        """Return the registry's entry for this estimator."""
+        return self._spec or spec_of(type(self))
+
+    def register_as(self, spec: MethodSpec) -> Self:
+        """Take the entry under which another package offers this estimator."""
+        self._spec = spec
+        return self
+
+    def json_params(self) -> dict[str, Any]:
+        """Return the parameters in JSON's types, as they are saved."""
+        return {name: _as_json(value) for name, value in self.get_params().items()}
+
+    def to_saved(self) -> Saved:
+        """Return the method's name, its parameters and the model, as JSON and arrays."""
+        description, arrays = self.get_model().to_saved()
+        own = {"method": self.method_spec().name, "parameters": self.json_params()}
+        return Saved(description | own, arrays)
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> Self:
+        """Build a fitted estimator from what `to_saved` returned."""
+        parameters = saved.description["parameters"]
+        estimator = cls(**{name: _from_json(value) for name, value in parameters.items()})
+        estimator.set_model(cls.model_class.from_saved(saved))  # type: ignore[arg-type]
+        return estimator
+
+    def run_refits(self, dataset: Dataset, plan_of: Callable[["Fitter"], Plan[Result]]) -> Result:
+        """Run a plan of `dclust.metrics.stability`, whose fits leave this estimator as it is."""
+        from dclust.metrics.interpretation.resampling import Fit
+
+        self.check_parameters()
+        if self.input_kind() in PROXIMITIES:
+            raise InputError(
+                "stability resamples rows of features, which a precomputed matrix lacks; give those"
+            )
+        seed = seed_of(self.random_state)
+
+        def fitter(rows: "Copy | None") -> "Plan[Fit]":
+            twin = copy(self)
+            twin.random_state = seed + (rows.number + 1 if rows else 0)
+            fit = yield from twin.plan(passes.inputs[0])
+            return Fit(fit.label, fit.model.n_clusters_, required(fit.geometry))
+
+        with SharedPasses.of([self], dataset) as passes:
+            return passes.run([plan_of(fitter)])[0]
+
+    def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
+        """Open new rows in the columns of the fit."""
+        check_is_fitted(self)
+        self._model.require_features()
+        columns = self._model.columns
+        return columns.read_new(as_dataset(X, sample_weight, self, columns.schema)._table)
+
+    def _single_pass(self, table: Table) -> Job:
+        return Job(table, self.work_per_row(self._model.columns), single_pass=True)
+
+    def _per_row(
+        self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
+    ) -> Any:
+        if not table.in_memory:
+            return lazily(table, function, dtype, width)
+        with self._single_pass(table) as job:
+            return job.reduce(Gather(function))
+
+    def _fitted_table(self, attribute: str, instead: str) -> Table:
+        """Return the rows of the fit, from which an attribute is computed on request."""
+        table: Table | None = self.__dict__.get("_fitted_rows", FittedRows()).table
+        if table is None:
+            raise AttributeError(f"{attribute} come with a fit and are not saved; call {instead}")
+        return table
+
+    def _repr_html_inner(self) -> str:
+        """Return the display in a notebook. scikit-learn's `_repr_html_` calls this."""
+        return str(self._repr_mimebundle_()["text/html"])
+
+    def _repr_mimebundle_(self, **options: Any) -> Any:
+        has_display = "_model" in self.__dict__ and (self._model.has_centres or self._model.matrix)
+        if not has_display or get_config()["display"] != "diagram":
+            return super()._repr_mimebundle_(**options)
+        from dclust.report.notebook import display_of
+
+        return {"text/plain": repr(self), "text/html": display_of(repr(self), self.get_model())}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "refuse"
+        if self.input_kind() in PROXIMITIES:
+            tags.input_tags.pairwise, tags.input_tags.allow_nan = True, False
+            tags.input_tags.sparse = self.matrix_limits().sparse != 0
+        return tags
+
+
+class SharedPasses:
+    """Runs one plan for each of several estimators over a dataset, so that they share its reads."""
+
+    def __init__(
+        self, dataset: Dataset, encodings: Sequence[Columns], work_per_row: int, earlier_passes: int = 0
+    ) -> None:
+        self._matrix = dataset.matrix if isinstance(dataset, MatrixDataset) else None
+        self._earlier_passes = earlier_passes
+        # Blocks stay in memory in their encoded form if only one is needed. Unit rows are the exception,
+        # because they would be a copy of the data in float64.
+        self._is_encoded = len(encodings) == 1 and not encodings[0].as_directions
+        table = encodings[0].read(dataset._table) if self._is_encoded else dataset._table
+        self.job = Job(table, work_per_row, is_sample=self._matrix is not None)
+        self.inputs = [FitInput(self.job.table, columns, self._matrix) for columns in encodings]
+
+    @classmethod
+    def of(cls, estimators: Sequence[Estimator[Any]], dataset: Dataset) -> Self:
+        """Prepare to fit these estimators, each with its own encoding of the columns."""
+        if isinstance(dataset, MatrixDataset):
+            for count in (each.n_clusters for each in estimators if isinstance(each.n_clusters, Integral)):
+                refuse_too_few_rows(dataset._table, int(count), "entities")
+            return cls(dataset, [Columns(Schema((ENTITY,), named=False))] * len(estimators), 1)
+        encodings, passes = zip(*(each.encode_columns(dataset) for each in estimators), strict=True)
+        work = sum(each.work_per_row(own) for each, own in zip(estimators, encodings, strict=True))
+        return cls(dataset, encodings, work, sum(passes))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.job.__exit__(*exception)
+
+    @property
+    def count(self) -> int:
+        """The number of passes so far. A precomputed matrix is read once."""
+        return 1 if self._matrix is not None else self._earlier_passes + self.job.passes
+
+    def run(self, plans: Sequence[Plan[Result]]) -> list[Result]:
+        """Run the plans, one for each of `inputs`, and return their results."""
+        if not self._is_encoded:
+            pairs = zip(self.inputs, plans, strict=True)
+            plans = [data.columns.reading(data.table, plan) for data, plan in pairs]
+        return [self.job.run(plans[0])] if len(plans) == 1 else self.job.run(together(plans))
+
+
+def too_few_distinct_rows(empty: int, count: int) -> str:
+    return (
+        f"{empty:,} of the {count:,} clusters are empty, most likely because the data have "
+        f"only {count - empty:,} distinct rows; ask for fewer clusters"
+    )
+
+
+def _as_json(value: Any) -> Any:
+    """A generator's state is not kept: the loaded estimator has None for it."""
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop, value.step]}
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None
+    if isinstance(value, Mapping):
+        return {"mapping": [[_as_json(key), _as_json(item)] for key, item in value.items()]}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        return value
+    return [_as_json(item) for item in np.asarray(value, object)]
+
+
+def _from_json(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return range(*value["range"]) if "range" in value else dict(value["mapping"])

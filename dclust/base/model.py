@@ -1,0 +1,324 @@
+"""A model is the result of a fit: a frozen, typed record that labels blocks of rows."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cache, cached_property
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from dclust.base.fields import decode, encode, fields_of, record, stored
+from dclust.base.storage import Saved
+from dclust.data.centres import Centres
+from dclust.data.encoding import Columns, FitInput
+from dclust.data.geometry import Geometry
+from dclust.data.matrices.matrix import PROXIMITIES, Matrix
+from dclust.data.profile import Profiling
+from dclust.data.scaling import Space, standardised
+from dclust.data.schema import Schema
+from dclust.data.sums import ClusterSums, ClusterWeights
+from dclust.engine.block import Array, Block
+from dclust.engine.per_row import ByRowNumber, RowFunction
+from dclust.engine.reduction import Plan, Reduction, Together
+from dclust.errors import InputError
+from dclust.methods.kmeans.errors import Inertia
+from dclust.metrics.matrices import portrait_of
+
+M = TypeVar("M", bound="Model", covariant=True)
+Part = TypeVar("Part")
+_MEAN_PROXIMITIES = ("within", "outward", "paired", "between")
+
+
+class RowOutput(NamedTuple):
+    """A result that a model gives for each row beside its label, such as a confidence."""
+
+    function: RowFunction
+    dtype: type[np.generic]
+    width: int | None = None  # None for one value a row
+    in_run_folder: bool = True  # a run writes it as NAME.zarr
+    is_attribute: bool = False  # `fit` sets it as NAME_
+
+
+@record
+class MatrixClusters:
+    """The clusters of the entities of a precomputed matrix, and their mean proximities."""
+
+    description: dict[str, Any] = stored("matrix", "description")  # its kind, is_sparse, and the metrics
+    labels: Array
+    sizes: Array
+    ranking: Array = stored("entity_ranking")  # the entities by cluster, the most central first
+    # The names are JSON in bytes, because one long name would widen every cell of an array of text.
+    encoded_names: Array = stored("entity_names")
+    means: dict[str, Array] = stored("matrix_*")  # empty if the labels have changed since the matrix was read
+
+    @classmethod
+    def of(cls, matrix: Matrix, labels: Array, n_clusters: int, medoids: Array | None = None) -> Self:
+        """Measure a partition of the matrix. Any medoids come first in the ranking of their clusters."""
+        labels = np.asarray(labels, np.int32)
+        portrait = portrait_of(matrix, labels, max(n_clusters, 1))
+        ranking = portrait.ranking
+        if medoids is not None:
+            ranking = ranking[np.lexsort((~np.isin(ranking, medoids), labels[ranking]))]
+        return cls(
+            description={"kind": matrix.kind, "is_sparse": matrix.is_sparse, "metrics": portrait.indices},
+            labels=labels,
+            sizes=np.bincount(labels[labels >= 0], minlength=n_clusters),
+            ranking=ranking.astype(np.int32),
+            encoded_names=np.frombuffer(json.dumps(matrix.names).encode(), np.uint8),
+            means={name: getattr(portrait, name) for name in _MEAN_PROXIMITIES},
+        )
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The name of each entity, or none if the entities are only numbered."""
+        return tuple(json.loads(self.encoded_names.tobytes()))
+
+    def with_labels(self, labels: Array) -> Self:
+        """Return another partition of the same entities, without the figures that need the matrix."""
+        labels = np.asarray(labels, np.int32)
+        members = np.flatnonzero(labels >= 0)
+        return replace(
+            self,
+            description=self.description | {"metrics": {}},
+            labels=labels,
+            sizes=np.bincount(labels[members]),
+            ranking=members[np.argsort(labels[members], kind="stable")].astype(np.int32),
+            means={},
+        )
+
+    def central_members(self, count: int, clusters: Array) -> list[list[Any]]:
+        """Return up to `count` of the most central members of each cluster, by name or else by number."""
+        starts = (self.sizes.cumsum() - self.sizes)[clusters]
+        spans = zip(starts.tolist(), self.sizes[clusters].clip(max=count).tolist(), strict=True)
+        members = (self.ranking[start : start + length].tolist() for start, length in spans)
+        return [[self.names[at] for at in own] if self.names else own for own in members]
+
+    def check(self) -> None:
+        """Raise ValueError if the parts that were read from a file do not fit together."""
+        counted = np.bincount(self.labels[self.labels >= 0], minlength=len(self.sizes))
+        is_whole = np.array_equal(counted, self.sizes) and len(self.ranking) == self.sizes.sum()
+        is_named_right = len(self.names) in (0, len(self.labels))
+        if not (is_whole and is_named_right and self.description["kind"] in PROXIMITIES):
+            raise ValueError("its entities are not those of its labels")
+
+
+@record
+class Model(ABC):
+    """What a fit has learned. A subclass adds its own fields, and `predictor`.
+
+    The fields are all that is saved; `dclust.base.fields` says where. A field or property whose name ends in
+    an underscore becomes a fitted attribute of the estimator, unless it is optional and None.
+
+    A method's plan leaves `sizes`, `inertia_`, `fitted_weights` and `n_noise_` to `statistics`, which shares
+    its passes with the writing of the labels. It may leave `centres` too: they are then the clusters' means.
+    """
+
+    has_centres: ClassVar[bool] = True  # after a fit on features
+    has_noise: ClassVar[bool] = False  # the label -1 may also mean that a row is noise
+    centres_are_rows: ClassVar[bool] = False  # then a report that hides the input's rows must hide them too
+
+    columns: Columns = stored(place="nowhere")
+    n_clusters_: int = stored(place="nowhere")
+    centres: Centres | None = stored(place="nowhere", default=None)
+    matrix: MatrixClusters | None = None  # after a fit on a precomputed matrix
+    sizes: Array = stored(default_factory=lambda: np.empty(0, np.int64))
+    fitted_weights: Array | None = None  # of each cluster, if the rows had weights
+    inertia_: float | None = None
+    n_noise_: int | None = None
+    n_iter_: int | None = None
+    n_passes_: int | None = None
+    selection_: dict[str, Any] | None = None  # how K was chosen
+    findings: Sequence[str] = ()  # sentences for the summary and the report
+
+    @abstractmethod
+    def predictor(self) -> RowFunction:
+        """Return the function that labels a block. It goes to workers, so it holds only what it needs."""
+
+    def row_outputs(self) -> dict[str, RowOutput]:
+        """Return, by name, the results that the model gives for each row beside its label."""
+        return {}
+
+    def fit_result(self, geometry: Geometry, label: RowFunction | None = None) -> "FitResult[Self]":
+        """End a fit on features. `label` stands in for the predictor on the rows of the fit."""
+        return FitResult(self, geometry, label or self.predictor(), self.row_outputs())
+
+    def matrix_result(self, matrix: Matrix, labels: Array, medoids: Array | None = None) -> "FitResult[Self]":
+        """End a fit on a precomputed matrix, whose entities have these labels."""
+        clusters = MatrixClusters.of(matrix, labels, self.n_clusters_, medoids)
+        model = replace(self, matrix=clusters, sizes=clusters.sizes)
+        return FitResult(model, None, ByRowNumber(clusters.labels), model.row_outputs())
+
+    def result_on(self, data: FitInput) -> "Plan[FitResult[Self]]":
+        """Return the result from which a run of these rows is written, for a model that is already fitted."""
+        if data.matrix is not None:
+            return self.matrix_result(data.matrix, required(self.matrix).labels)
+        profile = yield Profiling(self.columns.category_counts)
+        if not profile.n_counted:
+            raise InputError(f"{data.place}: no row has a value and a weight; check the input")
+        space = standardised(profile, "none") if self.centres is None else self.centres.space
+        return self.fit_result(Geometry(space, profile, modal=False))
+
+    def statistics(self, geometry: Geometry, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+        """Measure the clusters on the labeled rows of the fit, and return the model with these figures."""
+        centres, count = self.centres, self.n_clusters_
+        if centres is None and self.has_centres:
+            sums = yield ClusterSums(geometry.summing, count)
+            centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
+        wanted: dict[str, Reduction[Any, Any]] = {}
+        if centres is not None:
+            wanted["totals"] = Inertia(centres)
+        if centres is None or self.has_noise:
+            wanted["counts"] = _LabelCounts(count)
+        if geometry.profile.weight_range:
+            wanted["weights"] = ClusterWeights(count)
+        found = dict(zip(wanted, (yield Together(list(wanted.values()))), strict=True))
+        inertia, sizes = found.get("totals") or (None, found["counts"][1:])
+        return replace(
+            self,
+            centres=centres,
+            sizes=sizes,
+            inertia_=inertia,
+            fitted_weights=found.get("weights"),
+            n_noise_=int(found["counts"][0]) if self.has_noise else None,
+        )
+
+    def require_features(
+        self, lack: str = "cannot measure new rows", remedy: str = "fit a matrix that includes them"
+    ) -> None:
+        """Raise InputError if the model was fitted on a precomputed matrix."""
+        if self.matrix:
+            raise InputError(f"the model was fitted on a precomputed matrix, so it {lack}; {remedy}")
+
+    @property
+    def cluster_sizes_(self) -> Array:
+        return self.sizes
+
+    @property
+    def cluster_centers_(self) -> Array | None:
+        return None if self.centres is None else self.columns.rows_of(self.centres.points, self.centres.space)
+
+    @property
+    def labels_(self) -> Array | None:
+        """The labels of the fit, if the model holds them. Most models do not, since rows may be too many."""
+        return self.matrix.labels.copy() if self.matrix else None
+
+    @property
+    def entity_names_(self) -> Array | None:
+        return np.array(self.matrix.names, object) if self.matrix and self.matrix.names else None
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self.matrix.labels if self.matrix else self.columns.schema.columns)
+
+    @property
+    def feature_names_in_(self) -> Array | None:
+        return np.array(self.columns.schema.columns, object) if self.columns.schema.named else None
+
+    def fitted_attributes(self) -> dict[str, Any]:
+        """Return the attributes that a fitted estimator shows, by name."""
+        values = ((name, getattr(self, name), always) for name, always in _attribute_names(type(self)))
+        return {name: value for name, value, always in values if always or value is not None}
+
+    def to_saved(self) -> Saved:
+        """Return the model as JSON and arrays."""
+        (description, arrays), columns = encode(self), self.columns
+        description |= {
+            "schema": asdict(columns.schema),
+            "n_levelled": len(columns.levels),
+            "refuse_gaps": columns.refuse_gaps,
+            "as_directions": columns.as_directions,
+        }
+        arrays |= {f"levels_{column}": values for column, values in enumerate(columns.levels)}
+        if self.centres is not None:
+            space, points = self.centres.space, self.centres.points
+            arrays |= {"factors": space.factors, "share_weights": space.share_weights, "points": points}
+        return Saved(description, arrays)
+
+    @classmethod
+    def from_saved(cls, saved: Saved) -> Self:
+        """Build the model from what `to_saved` returned. Damage raises KeyError, TypeError or ValueError."""
+        description, arrays = saved
+        levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
+        flags = description["refuse_gaps"], description.get("as_directions", False)
+        columns = Columns(Schema.from_json(description["schema"]), levels, *flags)
+        centres = _centres_in(arrays, columns) if cls.has_centres and "matrix" not in description else None
+        count = len(arrays["sizes"] if centres is None else centres)
+        model = decode(cls, saved, columns=columns, n_clusters_=count, centres=centres)
+        if "matrix" in description:
+            required(model.matrix).check()
+        return model.validated()
+
+    def validated(self) -> Self:
+        """Return a model that was just loaded, or raise ValueError if the shapes of its arrays are wrong.
+
+        Kernels check no index, so a subclass checks here whatever building its predictor does not.
+        """
+        if self.matrix is None:
+            self.predictor()
+        return self
+
+
+@dataclass(frozen=True)
+class FitResult(Generic[M]):
+    """What a method's plan returns: the model, and what the last passes over the fitted rows need."""
+
+    model: M
+    geometry: Geometry | None  # None for a precomputed matrix
+    # For the fitted rows alone. It may use what earlier passes cached, or labels that the fit has settled.
+    label: RowFunction
+    outputs: Mapping[str, RowOutput]
+
+    def statistics(self) -> Plan[M]:
+        """Return the model with its clusters' sizes and inertia. The plan needs labeled blocks."""
+        if self.geometry is None:
+            return self.model
+        return (yield from self.model.statistics(self.geometry, self.outputs))
+
+
+def required(part: Part | None) -> Part:
+    """Return a part of a model that only some fits have, or raise ValueError if a damaged file lacks it."""
+    if part is None:
+        raise ValueError("a part of it is missing")
+    return part
+
+
+def shaped(values: Array, *shape: int) -> Array:
+    """Return a saved array as floats, or raise ValueError if it has another shape."""
+    if values.shape != shape:
+        raise ValueError(f"an array has shape {values.shape}, not {shape}")
+    return np.asarray(values, np.float64)
+
+
+def _centres_in(arrays: Mapping[str, Array], columns: Columns) -> Centres:
+    space = Space(arrays["factors"], arrays["share_weights"], columns.category_counts)
+    n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in space.category_counts)
+    shapes = space.factors.shape, space.share_weights.shape, arrays["points"].shape[1:]
+    if shapes != ((n_numeric,), (n_shares,), (n_numeric + n_shares,)):
+        raise ValueError("its columns are not those of its arrays")
+    return Centres(space, arrays["points"])
+
+
+@cache
+def _attribute_names(kind: type) -> list[tuple[str, bool]]:
+    """Return the name of each fitted attribute, and whether it is shown even when it is None."""
+    always = {field.name for field in fields_of(kind) if not field.has_default}
+    names = sorted({*dir(kind), *(field.name for field in fields_of(kind))})
+    return [(name, name in always) for name in names if name.endswith("_") and not name.startswith("_")]
+
+
+@dataclass(frozen=True)
+class _LabelCounts(Reduction[Array, Array]):
+    """Counts the rows that have values but no cluster, and then the rows of each cluster."""
+
+    n_clusters: int
+
+    def map(self, block: Block) -> Array:
+        return np.bincount(block.own_labels[block.has_values()] + 1, minlength=self.n_clusters + 1)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial

@@ -1,0 +1,186 @@
+"""The methods, by the names that commands, pipelines and saved models use.
+
+This module imports no method and no numerical library, so that `dclust --help` can list the methods quickly.
+"""
+
+import os
+from dataclasses import dataclass, replace
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dclust.errors import InputError
+
+if TYPE_CHECKING:
+    from dclust.base.estimator import Estimator
+    from dclust.base.storage import Saved
+
+ENTRY_POINTS = "dclust.methods"
+
+
+@dataclass(frozen=True)
+class MethodSpec:
+    """A method's entry in the registry. What depends on its parameters is asked of its estimator."""
+
+    name: str
+    estimator: str  # "module:Class", imported on first use
+    passes: tuple[int, int] = (4, 7)  # the usual fewest and most, with those that write and score the labels
+    takes_features: bool = True  # if not, its input is the labels of other clusterings
+    takes_matrix_as: tuple[str, ...] = ()  # the parameters that may be "precomputed"
+    chooses_k: bool = False  # commands and pipelines then give it n_clusters="auto" by default
+    can_update: bool = False  # `dclust update` can continue its run with new rows
+    finds_any_shape: bool = False
+
+    def estimator_class(self) -> Any:
+        """Import the class of the estimator."""
+        module, _, name = self.estimator.partition(":")
+        return getattr(import_module(module), name)
+
+
+_SUMMARY_PASSES, _ITERATIVE_PASSES = (3, 5), (4, 12)
+METHODS = {
+    spec.name: spec
+    for spec in (
+        MethodSpec("kmeans", "dclust.methods.kmeans.estimators:KMeans", chooses_k=True, can_update=True),
+        MethodSpec("kprototypes", "dclust.methods.kmeans.estimators:KPrototypes", chooses_k=True),
+        MethodSpec("kmodes", "dclust.methods.kmeans.estimators:KModes", chooses_k=True),
+        MethodSpec(
+            "incremental",
+            "dclust.methods.incremental.estimator:IncrementalKMeans",
+            (4, 8),
+            chooses_k=True,
+            can_update=True,
+        ),
+        MethodSpec("ikmeans", "dclust.methods.intelligent.estimator:IntelligentKMeans", can_update=True),
+        MethodSpec("adaptive", "dclust.methods.minkowski.estimators:AdaptiveKMeans", _ITERATIVE_PASSES),
+        MethodSpec("minkowski", "dclust.methods.minkowski.estimators:MinkowskiKMeans", _ITERATIVE_PASSES),
+        MethodSpec("regression", "dclust.methods.regression.estimator:RegressionKMeans", (4, 30)),
+        MethodSpec("som", "dclust.methods.som.estimator:SelfOrganizingMap"),
+        MethodSpec("mixture", "dclust.methods.soft.mixture:GaussianMixture", _ITERATIVE_PASSES),
+        MethodSpec(
+            "fuzzy", "dclust.methods.soft.fuzzy_estimators:FuzzyKMeans", _ITERATIVE_PASSES, chooses_k=True
+        ),
+        MethodSpec(
+            "fuzzy-kmodes",
+            "dclust.methods.soft.fuzzy_estimators:FuzzyKModes",
+            _ITERATIVE_PASSES,
+            chooses_k=True,
+        ),
+        MethodSpec("transfer", "dclust.methods.transfer.estimator:TransferClustering", (3, 16)),
+        MethodSpec(
+            "kmedoids", "dclust.methods.medoids.estimator:KMedoids", (3, 8), takes_matrix_as=("metric",)
+        ),
+        MethodSpec(
+            "agglomerative",
+            "dclust.methods.agglomerative.estimator:AgglomerativeClustering",
+            _SUMMARY_PASSES,
+            takes_matrix_as=("metric", "affinity"),
+        ),
+        MethodSpec(
+            "divisive",
+            "dclust.methods.divisive.estimator:DivisiveClustering",
+            _SUMMARY_PASSES,
+            takes_matrix_as=("metric",),
+        ),
+        MethodSpec(
+            "spectral",
+            "dclust.methods.spectral.estimator:SpectralClustering",
+            _SUMMARY_PASSES,
+            takes_matrix_as=("affinity",),
+            finds_any_shape=True,
+        ),
+        MethodSpec(
+            "similarity",
+            "dclust.methods.similarity.estimator:SimilarityClustering",
+            _SUMMARY_PASSES,
+            takes_matrix_as=("affinity",),
+        ),
+        MethodSpec(
+            "additive",
+            "dclust.methods.additive.estimator:AdditiveClustering",
+            _SUMMARY_PASSES,
+            takes_matrix_as=("affinity",),
+        ),
+        MethodSpec("ensemble", "dclust.methods.consensus.ensemble:Ensemble", (5, 20)),
+        MethodSpec(
+            "consensus", "dclust.methods.consensus.estimator:Consensus", (4, 14), takes_features=False
+        ),
+    )
+}
+# It wraps the estimators of other packages. Saved models have this name, but users cannot ask for it.
+SKLEARN_ADAPTER = MethodSpec("foreign", "dclust.methods.foreign:SklearnAdapter")
+
+
+def method_names() -> list[str]:
+    """Return the names of dclust's methods, and then of those that other packages offer."""
+    from importlib.metadata import entry_points
+
+    return [*METHODS, *sorted(entry_points(group=ENTRY_POINTS).names - set(METHODS))]
+
+
+def spec_of(kind: type) -> MethodSpec:
+    """Return the entry of an estimator's class, or else that of its nearest registered base class."""
+    by_class = {spec.estimator: spec for spec in (*METHODS.values(), SKLEARN_ADAPTER)}
+    paths = [f"{base.__module__}:{base.__qualname__}" for base in kind.__mro__]
+    return next((by_class[path] for path in paths if path in by_class), MethodSpec(kind.__name__, paths[0]))
+
+
+def estimator_class(name: str) -> Any:
+    """Return the class of a method: one of dclust's, or what another package offers under that name."""
+    if name in METHODS or name == SKLEARN_ADAPTER.name:
+        return METHODS.get(name, SKLEARN_ADAPTER).estimator_class()
+    from importlib.metadata import entry_points
+
+    from dclust.data.options import no_such
+
+    if name not in method_names():
+        raise no_such("method", name, method_names(), "method")
+    entry = entry_points(group=ENTRY_POINTS)[name]
+    try:
+        kind = entry.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"method {name}: {entry.value} cannot be loaded ({error}); install it again"
+        ) from error
+    if not all(hasattr(kind, method) for method in ("fit", "get_params", "set_params")):
+        raise InputError(
+            f"method {name}: {entry.value} is no estimator; give it fit, get_params and set_params"
+        )
+    return kind
+
+
+def new_estimator(name: str) -> "Estimator[Any]":
+    """Return an estimator of this method with its default parameters."""
+    estimator = estimator_class(name)()
+    if not hasattr(estimator, "method_spec"):
+        estimator, name = SKLEARN_ADAPTER.estimator_class()(estimator), SKLEARN_ADAPTER.name
+    return _registered(estimator, name)
+
+
+def restore(saved: "Saved") -> "Estimator[Any]":
+    """Return the fitted estimator of a saved model."""
+    name = saved.description["method"]
+    return _registered(estimator_class(name).from_saved(saved), name)
+
+
+def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
+    if name == (spec := estimator.method_spec()).name:
+        return estimator
+    # Another package's subclass keeps its own default K, and may hold state that an update would drop.
+    return estimator.register_as(replace(spec, name=name, chooses_k=False, can_update=False))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The fitted estimator that `save` wrote to this folder, or that of a run folder."""
+    from dclust.base.parameters import check_parameters
+    from dclust.base.storage import REMEDY, read_model
+    from dclust.files.stored_json import blaming
+
+    saved = read_model(Path(os.path.expanduser(path)))
+    with blaming(f"{path}: model.json", REMEDY):
+        try:
+            estimator = restore(saved)
+            check_parameters(estimator.get_params(), estimator.parameter_rules)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+    return estimator

@@ -1,0 +1,81 @@
+"""Two methods as a contributor would add them. Each needs this module and one entry in the registry."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dclust.base.centroids import CentroidEstimator, CentroidModel
+from dclust.base.estimator import Estimator
+from dclust.base.fields import record
+from dclust.base.model import Model, RowOutput
+from dclust.base.parameters import NOT_NEGATIVE, SEED, refuse_too_few_rows, seed_of, whole
+from dclust.data.geometry import Geometry
+from dclust.data.scaling import standardised
+from dclust.data.survey import survey
+from dclust.engine.randomness import Draws
+from dclust.methods.kmeans.seeding import SEEDINGS
+
+
+class KCenter(CentroidEstimator):
+    """Centres that lie as far apart as the rows of a sample allow."""
+
+    model_class = CentroidModel
+    parameter_rules: ClassVar = {"n_clusters": whole(1), "random_state": SEED}
+
+    def __init__(self, n_clusters=8, *, random_state=0):
+        self.n_clusters = n_clusters
+        self.random_state = random_state
+
+    def plan(self, data):
+        refuse_too_few_rows(data.table, self.n_clusters)
+        seed = seed_of(self.random_state)
+        profile, sample = yield from survey(data.table, data.columns.category_counts, 1000, seed)
+        geometry = Geometry(standardised(profile, "none"), profile, modal=False)
+        points = SEEDINGS["maxmin"](geometry, sample, self.n_clusters, Draws(seed, "centers"))
+        model = CentroidModel(columns=data.columns, n_clusters_=len(points), centres=geometry.centres(points))
+        return model.fit_result(geometry)
+
+
+@record
+class SidesModel(Model):
+    has_centres = False
+    has_noise = True
+
+    middle_: float
+    margin: float
+
+    def predictor(self):
+        return _Side(self.middle_, self.margin)
+
+    def row_outputs(self):
+        return {"confidence": RowOutput(_Side(self.middle_, self.margin).clearance, np.float64)}
+
+
+@dataclass(frozen=True)
+class _Side:
+    middle: float
+    margin: float
+
+    def __call__(self, block):
+        offsets = block.numbers[:, 0] - self.middle
+        return np.where(np.abs(offsets) > self.margin, offsets > 0, -1).astype(np.int32)
+
+    def clearance(self, block):
+        return np.tanh(np.abs(block.numbers[:, 0] - self.middle))
+
+
+class Sides(Estimator):
+    """The rows below and above the first column's mean. Those within a margin of it are noise."""
+
+    model_class = SidesModel
+    parameter_rules: ClassVar = {"margin": NOT_NEGATIVE}
+
+    def __init__(self, margin=0.5):
+        self.margin = margin
+
+    def plan(self, data):
+        profile, _ = yield from survey(data.table, data.columns.category_counts, 0, 0)
+        middle = float(profile.means[0])
+        model = SidesModel(columns=data.columns, n_clusters_=2, middle_=middle, margin=self.margin)
+        return model.fit_result(Geometry(standardised(profile, "none"), profile, modal=False))
