@@ -10,7 +10,7 @@ from pandas import read_csv
 from scipy.cluster import hierarchy
 
 from dclust import AgglomerativeClustering
-from dclust.methods.agglomerative.linkages import LINKAGES
+from dclust.methods.agglomerative import LINKAGES
 
 COUNTS, SEEDS = (2, 5, 10, 26, 50, 100), range(5)
 

@@ -16,16 +16,16 @@ import zarr
 from measuring import GIB, SHAPES, blobs, blobs_store, np, race, run_measured, run_parts
 
 import dclust
-from dclust.data.geometry import Geometry
-from dclust.data.scaling import standardised
-from dclust.data.survey import survey
-from dclust.engine.job import Job
+from dclust.algorithms.lloyd import Assignment
+from dclust.data.centers import MetricContext
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import standardized
+from dclust.deploy.connect import running_on
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import Sample
-from dclust.engine.table import Table
 from dclust.kernels.simd import LANES, load, multiply_add, sum_of
-from dclust.methods.kmeans.assignment import Assignment
-from dclust.pipeline.clusters import running_on
 
 
 @numba.njit(nogil=True)
@@ -50,8 +50,8 @@ def kernel(_):
     for n_rows, width, count in SHAPES:
         rows = blobs(n_rows // 2, width, count, spread=1)[0]
         model = dclust.KMeans(count, init=rows[:count], max_iter=2).fit(rows[: 40 * count])
-        with Job(Table(rows)) as job:
-            block = job.reduce(Sample(len(rows), 0, len(rows), "all")).block
+        with Executor(Table(rows)) as executor:
+            block = executor.reduce(Sample(len(rows), 0, len(rows), "all")).block
         runs = {
             "kernel": partial(model.get_model().predictor(), block),
             "predict": partial(model.predict, rows),
@@ -94,13 +94,16 @@ def reading(options):
         for name, compressors in (("plain", None), ("zstd", "auto")):
             path = Path(scratch, f"{name}.zarr")
             truth = blobs_store(path, 8_000_000, 32, 64, compressors)
-            with Job(dclust.open(path)._table, single_pass=True) as job:
-                profile = job.run(survey(job.table, (), 0, 0)).profile
-                geometry = Geometry(standardised(profile, "none"), profile, False)
-                passes = {"zarr": partial(_read_by_zarr, path), "our read": partial(job.reduce, Nothing())}
+            with Executor(dclust.open(path).table, single_pass=True) as executor:
+                profile = executor.run(profile_and_sample(executor.table, (), 0, 0)).profile
+                geometry = MetricContext(standardized(profile, "none"), profile, False)
+                passes = {
+                    "zarr": partial(_read_by_zarr, path),
+                    "our read": partial(executor.reduce, Nothing()),
+                }
                 for count in (8, 64):
-                    assignment = Assignment(geometry.centres(truth[:count]), geometry.summing, "slot")
-                    passes[f"K={count}"] = partial(job.reduce, assignment)
+                    assignment = Assignment(geometry.centers(truth[:count]), geometry.summing, "slot")
+                    passes[f"K={count}"] = partial(executor.reduce, assignment)
                 for place, before in (("memory", None), ("disk", partial(_uncache, path))):
                     seconds, _ = race(passes, before=before)
                     shown = (
@@ -141,11 +144,11 @@ def workers(options):
 
 LAZY_FIT = """
 import sys, time, dask.array as da, numpy as np, dclust
-centres = np.random.default_rng(0).standard_normal((16, 4), np.float32) * 8
+centers = np.random.default_rng(0).standard_normal((16, 4), np.float32) * 8
 
 def rows(block_id):
     rng = np.random.default_rng(block_id)
-    return centres.take(rng.integers(16, size=10**6), axis=0) + rng.random((10**6, 4), np.float32)
+    return centers.take(rng.integers(16, size=10**6), axis=0) + rng.random((10**6, 4), np.float32)
 
 lazy = da.map_blocks(rows, chunks=((10**6,) * (int(sys.argv[1]) // 10**6), (4,)), dtype=np.float32)
 dclust.KMeans(16).fit(rows((0,))[:9999])
@@ -193,21 +196,24 @@ def overhead(options):
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch, _two_workers() as client:
         path = Path(scratch, "rows.zarr")
         truth = blobs_store(path, 1000 * 16, 32, 64, None, chunk_rows=16)
-        with client.as_current(), Job(dclust.open(path)._table, single_pass=True, block_bytes=2048) as job:
-            profile = job.run(survey(job.table, (), 0, 0)).profile
-            geometry = Geometry(standardised(profile, "none"), profile, False)
-            assignment = Assignment(geometry.centres(truth), geometry.summing, "slot")
+        with (
+            client.as_current(),
+            Executor(dclust.open(path).table, single_pass=True, block_bytes=2048) as executor,
+        ):
+            profile = executor.run(profile_and_sample(executor.table, (), 0, 0)).profile
+            geometry = MetricContext(standardized(profile, "none"), profile, False)
+            assignment = Assignment(geometry.centers(truth), geometry.summing, "slot")
             spent = []
             for _ in range(3):
                 began = time.process_time()  # the scheduler and the driver share this process
-                sums = job.reduce(assignment)
-                spent.append((time.process_time() - began) / job.memory.n_blocks)
-        with client.as_current(), Job(Table(Zeros()), single_pass=True, block_bytes=4) as many:
+                sums = executor.reduce(assignment)
+                spent.append((time.process_time() - began) / executor.memory.n_blocks)
+        with client.as_current(), Executor(Table(Zeros()), single_pass=True, block_bytes=4) as many:
             began = time.process_time()
             many.reduce(Nothing())
             print(f"{many.memory.n_blocks:,} blocks: {time.process_time() - began:.1f} s on the scheduler")
     print(
-        f"{job.memory.n_blocks} tasks: {1000 * statistics.median(spent):.2f} ms each on the scheduler; "
+        f"{executor.memory.n_blocks} tasks: {1000 * statistics.median(spent):.2f} ms each on the scheduler; "
         f"{len(pickle.dumps(assignment)) / 1024:.0f} KiB to each worker, "
         f"{len(pickle.dumps(sums)) / 1024:.0f} KiB from each task"
     )

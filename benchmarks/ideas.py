@@ -8,7 +8,7 @@ ITERATIONS, N_ROWS, SLICE = 20, 20_000, 128
 
 
 def cases(options):
-    """Centred rows, and the centres of each of Lloyd's iterations from the first rows."""
+    """Centered rows, and the centers of each of Lloyd's iterations from the first rows."""
     tables = [("blobs, 128 columns", blobs(N_ROWS, 128, 256, spread=1)[0], 256)]
     if options.data:
         images = np.load(options.data / "public" / "large" / "fashion-mnist.npz")["X"]
@@ -22,12 +22,12 @@ def cases(options):
 
 
 def measured_share(distances, path, groups):
-    """Of all distances, with a lower bound for each row and group of centres."""
+    """Of all distances, with a lower bound for each row and group of centers."""
     members, rows = [groups == group for group in np.unique(groups)], np.arange(len(distances[0]))
     sizes, measured = np.sum(members, axis=1), 0
     lower, upper, labels = np.zeros((len(rows), len(members))), np.full(len(rows), np.inf), 0 * rows
-    for true, centres, earlier in zip(distances, path, [path[0], *path], strict=False):
-        shifts = np.linalg.norm(centres - earlier, axis=1)
+    for true, centers, earlier in zip(distances, path, [path[0], *path], strict=False):
+        shifts = np.linalg.norm(centers - earlier, axis=1)
         lower -= [shifts[own].max() for own in members]
         upper += shifts[labels]
         is_unsure = lower.min(axis=1) <= upper
@@ -36,7 +36,7 @@ def measured_share(distances, path, groups):
         nearest, others = true.argmin(axis=1), true.copy()
         others[rows, nearest] = np.inf
         least = np.column_stack([others[:, own].min(axis=1) for own in members])
-        is_open |= np.transpose(members)[labels] & (nearest != labels)[:, None]  # the old centre is a rival
+        is_open |= np.transpose(members)[labels] & (nearest != labels)[:, None]  # the old center is a rival
         labels, lower = nearest, np.where(is_open, least, lower)
         upper = np.where(is_unsure, true[rows, labels], upper)
     return measured / sum(true.size for true in distances)
@@ -44,11 +44,11 @@ def measured_share(distances, path, groups):
 
 def bounds(options):
     for name, rows, path in cases(options):
-        count, distances = len(path[0]), [cdist(rows, centres) for centres in path]
+        count, distances = len(path[0]), [cdist(rows, centers) for centers in path]
         groupings = {
             "one bound": np.zeros(count),
             "Yinyang's K/10": KMeans(count // 10, random_state=0).fit(path[0]).labels_,
-            "one for each centre": np.arange(count),
+            "one for each center": np.arange(count),
         }
         shares = (f"{kind} {measured_share(distances, path, own):.1%}" for kind, own in groupings.items())
         print(f"{name}, distances measured: {', '.join(shares)}", flush=True)
@@ -77,12 +77,12 @@ def screens(options):
         "bfloat16": to_bfloat16,
         "int8": lambda values: to_integers(values, 127, np.inf),
     }
-    for name, rows, (*_, centres) in cases(options):
+    for name, rows, (*_, centers) in cases(options):
         shares = []
         for kind, rounded in roundings.items():
-            x, c = rounded(rows), rounded(centres)
-            scores = (centres**2).sum(axis=1) - 2 * x @ c.T
-            errors = 2 * (lengths_product(rows - x, centres) + lengths_product(x, centres - c))
+            x, c = rounded(rows), rounded(centers)
+            scores = (centers**2).sum(axis=1) - 2 * x @ c.T
+            errors = 2 * (lengths_product(rows - x, centers) + lengths_product(x, centers - c))
             rivals = (scores - errors <= (scores + errors).min(axis=1, keepdims=True)).sum(axis=1)
             shares.append(f"{kind} {(rivals > 1).mean():.1%}")
         print(f"{name}, rows left to float64: {', '.join(shares)}", flush=True)
@@ -90,11 +90,11 @@ def screens(options):
 
 def early_stopping(options):
     """At best: the nearest distance is known beforehand, and a sum is looked at after every 32 columns."""
-    for name, rows, (*_, centres) in cases(options):
-        nearest, sums, work = cdist(rows, centres, "sqeuclidean").min(axis=1, keepdims=True), 0, 0
+    for name, rows, (*_, centers) in cases(options):
+        nearest, sums, work = cdist(rows, centers, "sqeuclidean").min(axis=1, keepdims=True), 0, 0
         for columns in np.split(np.argsort(-rows.var(axis=0)), range(32, rows.shape[1], 32)):
             work += np.mean(sums <= nearest) * len(columns) / rows.shape[1]
-            sums = sums + cdist(rows[:, columns], centres[:, columns], "sqeuclidean")
+            sums = sums + cdist(rows[:, columns], centers[:, columns], "sqeuclidean")
         print(f"{name}, columns summed, the most varied first: {work:.0%}", flush=True)
 
 

@@ -18,7 +18,7 @@ SHAPES = [
     (1_000_000, 4, 16, 3),
     (2_000_000, 32, 64, 1),
 ]
-MOST_PEER_ROWS = 200_000  # beyond, its fit may take minutes
+MAX_PEER_ROWS = 200_000  # beyond, its fit may take minutes
 SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
 
 
@@ -46,7 +46,7 @@ def epoch(_):
                 "dclust": partial(dclust.IncrementalKMeans(count).fit, rows),
                 "peer's partial_fit": partial(peer_epoch, rows, count),
             }
-            if n_rows <= MOST_PEER_ROWS:
+            if n_rows <= MAX_PEER_ROWS:
                 contenders["peer's fit"] = partial(MiniBatchKMeans(count, random_state=0).fit, rows)
             seconds, models = race(contenders, rounds=1)
             figures = [

@@ -5,7 +5,7 @@ from functools import partial
 from measuring import blobs, race, run_parts
 
 from dclust.base.estimator import SharedPasses
-from dclust.engine.per_row import labelled
+from dclust.engine.per_row import labeled
 from dclust.engine.reduction import together
 
 # isort: split
@@ -14,16 +14,16 @@ import pandas as pd
 
 import dclust
 from dclust import metrics
-from dclust.data.inputs import as_dataset
-from dclust.metrics.internal import indices
-from dclust.metrics.interpretation.portrait import indices_and_portrait
+from dclust.algorithms.indices import indices
+from dclust.explain.profile import indices_and_portrait
+from dclust.io.inputs import as_dataset
 
 
 def portrait(_):
     """What a report adds to a fit of one iteration and its indices."""
     for n_rows, width, count in ((350, 8, 3), (8_000_000, 32, 64), (60_000, 784, 10), (100_000, 2, 100)):
-        rows, centres, _ = blobs(n_rows, width, count, 3)
-        dataset, model = as_dataset(rows, None, None), dclust.KMeans(count, init=centres, max_iter=1)
+        rows, centers, _ = blobs(n_rows, width, count, 3)
+        dataset, model = as_dataset(rows, None, None), dclust.KMeans(count, init=centers, max_iter=1)
         contenders = {
             "indices": partial(_fit, model, dataset, indices),
             "both": partial(_portray, model, dataset),
@@ -41,7 +41,7 @@ def _fit(estimator, dataset, scoring):
     def plan(data):
         fit = yield from estimator.plan(data)
         last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
-        return (yield from labelled(fit.label, last))
+        return (yield from labeled(fit.label, last))
 
     with SharedPasses.of([estimator], dataset) as passes:
         [(model, scores)] = passes.run([plan(passes.inputs[0])])

@@ -12,7 +12,7 @@ from sklearn.cluster import KMeans as PeerKMeans
 
 import dclust
 
-SPREADS = (5, 1, 0.5)  # of the centres, against unit noise
+SPREADS = (5, 1, 0.5)  # of the centers, against unit noise
 SIPU = ["s1", "s2", "s3", "a1", "a2", "r15", "unbalance", "birch1"]
 
 

@@ -49,20 +49,20 @@ def run_measured(command, **options):
 
 
 def blobs(n_rows, width, count, spread, seed=0):
-    """Rows, their centres and their labels."""
+    """Rows, their centers and their labels."""
     rng = np.random.default_rng(seed)
-    centres = rng.standard_normal((count, width), np.float32) * spread
+    centers = rng.standard_normal((count, width), np.float32) * spread
     labels = rng.integers(count, size=n_rows)
-    return centres[labels] + rng.standard_normal((n_rows, width), np.float32), centres, labels
+    return centers[labels] + rng.standard_normal((n_rows, width), np.float32), centers, labels
 
 
 def blobs_store(path, n_rows, width, count, compressors, chunk_rows=2**16):
-    """The same, with a spread of 1, in Zarr. Returns the centres."""
+    """The same, with a spread of 1, in Zarr. Returns the centers."""
     from concurrent.futures import ThreadPoolExecutor
 
     import zarr
 
-    centres, step = blobs(0, width, count, spread=1)[1], 2**18
+    centers, step = blobs(0, width, count, spread=1)[1], 2**18
     array = zarr.create_array(
         path, shape=(n_rows, width), chunks=(chunk_rows, width), dtype="float32", compressors=compressors
     )
@@ -70,28 +70,28 @@ def blobs_store(path, n_rows, width, count, compressors, chunk_rows=2**16):
     def write(first):
         rng, size = np.random.default_rng([1, first]), min(step, n_rows - first)
         noise = rng.standard_normal((size, width), np.float32)
-        array[first : first + size] = centres[rng.integers(count, size=size)] + noise
+        array[first : first + size] = centers[rng.integers(count, size=size)] + noise
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(write, range(0, n_rows, step)))
-    return centres
+    return centers
 
 
-def error(rows, centres):
-    centres = np.asarray(centres, np.float64)
+def error(rows, centers):
+    centers = np.asarray(centers, np.float64)
     total = 0.0
     for start in range(0, len(rows), 20_000):
         part = np.asarray(rows[start : start + 20_000], np.float64)
-        nearest = ((centres**2).sum(axis=1) - 2 * part @ centres.T).argmin(axis=1)
-        total += ((part - centres[nearest]) ** 2).sum()
+        nearest = ((centers**2).sum(axis=1) - 2 * part @ centers.T).argmin(axis=1)
+        total += ((part - centers[nearest]) ** 2).sum()
     return total
 
 
-def missed(truth, centres):
-    """Fränti's centroid index: true centres that no found centre has as its nearest, or the reverse."""
-    distances = cdist(truth, centres)
+def missed(truth, centers):
+    """Fränti's centroid index: true centers that no found center has as its nearest, or the reverse."""
+    distances = cdist(truth, centers)
     return max(
-        len(truth) - len(set(distances.argmin(axis=0))), len(centres) - len(set(distances.argmin(axis=1)))
+        len(truth) - len(set(distances.argmin(axis=0))), len(centers) - len(set(distances.argmin(axis=1)))
     )
 
 

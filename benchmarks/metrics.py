@@ -31,8 +31,8 @@ def store(options):
 
 def speed(_):
     for n_rows, width, count in ((150, 4, 3), (20_000, 8, 10), (1_000_000, 32, 64), (200_000, 32, 5000)):
-        rows, centres, labels = blobs(n_rows, width, count, 3)
-        model = dclust.KMeans(count, init=centres, max_iter=1).fit(centres)
+        rows, centers, labels = blobs(n_rows, width, count, 3)
+        model = dclust.KMeans(count, init=centers, max_iter=1).fit(centers)
         contenders = {
             "predict": partial(model.predict, rows),
             "all indices": partial(metrics.internal_indices, rows, labels),

@@ -18,10 +18,10 @@ from unittest.mock import patch
 import psutil
 from measuring import np, run_parts
 
-from dclust.engine.job import Job
+from dclust.deploy.connect import running_on
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
 from dclust.engine.reduction import Reduction
-from dclust.engine.table import Table
-from dclust.pipeline.clusters import running_on
 
 ITERATIONS, WINDOW = 200, 40
 BLOCK_ROWS = 16
@@ -39,12 +39,12 @@ class MadeRows:
 
 @dataclass
 class LloydStep(Reduction):
-    centres: np.ndarray
+    centers: np.ndarray
 
     def map(self, block):
-        labels = abs(block.numbers - self.centres).argmin(axis=1)
+        labels = abs(block.numeric - self.centers).argmin(axis=1)
         return np.array(
-            [np.bincount(labels, weights, len(self.centres)) for weights in (block.numbers[:, 0], None)]
+            [np.bincount(labels, weights, len(self.centers)) for weights in (block.numeric[:, 0], None)]
         )
 
     def combine(self, first, second):
@@ -72,19 +72,19 @@ def iterate(blocks, reread, _options):
         cluster, processes = start_cluster(stack)
         stack.enter_context(running_on(cluster))
         stack.enter_context(patch("dclust.engine.memory.MAX_BLOCK_ROWS", BLOCK_ROWS))
-        job = stack.enter_context(Job(Table(MadeRows(blocks)), single_pass=reread))
-        assert (job.memory.n_blocks, job.memory.resident) == (blocks, not reread)
+        executor = stack.enter_context(Executor(Table(MadeRows(blocks)), single_pass=reread))
+        assert (executor.memory.n_blocks, executor.memory.resident) == (blocks, not reread)
 
         def clocks():
             cpu = sum(sum(process.cpu_times()[:2]) for process in processes)
             return np.array([time.perf_counter(), cpu + time.process_time()])
 
-        centres = np.arange(8.0) * 100
+        centers = np.arange(8.0) * 100
         for first in range(1, ITERATIONS, WINDOW):
             times = []
             for _ in range(WINDOW):
                 began = clocks()
-                centres = job.reduce(LloydStep(centres))
+                centers = executor.reduce(LloydStep(centers))
                 times.append(clocks() - began)
             wall, cpu = map(statistics.median, zip(*times, strict=True))
             print(

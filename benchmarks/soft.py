@@ -12,7 +12,7 @@ from sklearn import mixture
 import dclust
 
 KINDS = ("full", "tied", "diag", "spherical")
-# Rows, columns, components, and the spread of the centres: at 0.3 every row has a share in every component.
+# Rows, columns, components, and the spread of the centers: at 0.3 every row has a share in every component.
 SHAPES = [(200_000, 16, 8, 2), (200_000, 16, 8, 0.3), (300_000, 2, 5, 3), (40_000, 64, 10, 0.15)]
 STORED_ROWS = (20_000, 2_000_000, 20_000_000)  # the first compiles the kernels
 FEW, MORE = 1, 6  # iterations
@@ -41,10 +41,10 @@ def iteration(_):
     warnings.simplefilter("ignore")
     sides = {"dclust": dclust.GaussianMixture, "peer": mixture.GaussianMixture}
     for n_rows, width, count, spread in SHAPES:
-        rows, centres, _ = blobs(n_rows, width, count, spread)
+        rows, centers, _ = blobs(n_rows, width, count, spread)
         rows, means = (
             rows.astype(np.float64),
-            centres + np.random.default_rng(1).normal(0, 0.1, centres.shape),
+            centers + np.random.default_rng(1).normal(0, 0.1, centers.shape),
         )
         for kind in KINDS:
             start = start_of(kind, means)
@@ -86,12 +86,12 @@ def stored(folder, n_rows, as_categories):
     if path.exists():
         return path
     rng, chunk = np.random.default_rng(0), min(n_rows, 250_000)
-    centres = rng.standard_normal((8, 16), np.float32) * 2
+    centers = rng.standard_normal((8, 16), np.float32) * 2
     array = zarr.create_array(
         path, shape=(n_rows, 16), chunks=(chunk, 16), dtype="i1" if as_categories else "f4"
     )
     for first in range(0, n_rows, chunk):
-        rows = centres[rng.integers(8, size=chunk)] + rng.standard_normal((chunk, 16), np.float32)
+        rows = centers[rng.integers(8, size=chunk)] + rng.standard_normal((chunk, 16), np.float32)
         array[first : first + chunk] = np.rint(rows / 2) if as_categories else rows
     return path
 

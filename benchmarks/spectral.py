@@ -49,7 +49,7 @@ def shapes(options):
     for name, n_neighbors in PUBLIC if options.data else ():
         frame = read_csv(options.data / f"public/sipu/{name}.csv")
         samples = [(frame[["x", "y"]].to_numpy(float), frame["class"]) for _ in SEEDS]
-        compare(f"{name}, {n_neighbors} neighbours", samples, n_neighbors)
+        compare(f"{name}, {n_neighbors} neighbors", samples, n_neighbors)
     for name, make in DRAWN.items():
         for n_rows in (2000, 100_000):
             samples = (make(n_rows, random_state=seed) for seed in SEEDS)

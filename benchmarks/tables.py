@@ -57,7 +57,7 @@ def measure(side: str, path: Path, style: str) -> None:
         "convert_options": csv.ConvertOptions(decimal_point=decimal),
     }
     if side == "dclust":
-        import dclust.data.tables.opening
+        import dclust.io.tables.open
     start = time.perf_counter()
     if side == "read_csv":
         n_rows = len(csv.read_csv(path, **options))

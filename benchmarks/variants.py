@@ -1,4 +1,4 @@
-"""Adaptive, Minkowski and regression K-Means and the self-organising map: quality, speed and memory."""
+"""Adaptive, Minkowski and regression K-Means and the self-organizing map: quality, speed and memory."""
 
 import json
 import tempfile
@@ -10,14 +10,13 @@ from measuring import DCLUST, GIB, blobs, np, race, run_measured, run_parts
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
-from dclust.data.geometry import Geometry
+from dclust.algorithms.lloyd import StoppingRule, lloyd, new_slot
+from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
-from dclust.data.scaling import standardised
-from dclust.engine.job import Job
-from dclust.engine.table import Table
-from dclust.methods.kmeans.assignment import new_slot
-from dclust.methods.kmeans.lloyd import Stop, lloyd
-from dclust.methods.minkowski.methods import Adaptive
+from dclust.data.scaling import standardized
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
+from dclust.methods.minkowski.weighting import AdaptiveWeighting
 
 SHAPES = [(2_000_000, 16, 8), (2_000_000, 16, 64), (4_000_000, 4, 16), (500_000, 128, 256)]
 METHODS = {
@@ -48,8 +47,8 @@ def iteration(_):
     for n_rows, width, count in SHAPES:
         for dtype in (np.float32, np.float64):
             rows = blobs(n_rows, width, count, spread=1)[0].astype(dtype)
-            with Job(Table(rows), count * width) as job:
-                seconds, _ = race(_first_iterations(job, rows[:count].astype(float)), rounds=5)
+            with Executor(Table(rows), count * width) as executor:
+                seconds, _ = race(_first_iterations(executor, rows[:count].astype(float)), rounds=5)
             ours, plain = seconds["adaptive"], seconds["kmeans"]
             print(
                 f"{n_rows:,} x {width} {dtype.__name__}, K={count}: "
@@ -57,14 +56,14 @@ def iteration(_):
             )
 
 
-def _first_iterations(job, points):
-    profile = job.reduce(Profiling(()))
-    geometry = Geometry(standardised(profile, "none"), profile, modal=False)
-    method = Adaptive(geometry, 0, 2.0, profile.low < profile.high, adaptive=True)
-    model = job.run(method.step(job.run(method.start(points)))).model
+def _first_iterations(executor, points):
+    profile = executor.reduce(Profiling(()))
+    geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
+    method = AdaptiveWeighting(geometry, 0, 2.0, profile.low < profile.high, adaptive=True)
+    model = executor.run(method.step(executor.run(method.start(points)))).model
     return {
-        "adaptive": lambda: job.run(method.step(model)),
-        "kmeans": lambda: job.run(lloyd(geometry, model.points, Stop(1, 0), new_slot())),
+        "adaptive": lambda: executor.run(method.step(model)),
+        "kmeans": lambda: executor.run(lloyd(geometry, model.points, StoppingRule(1, 0), new_slot())),
     }
 
 

@@ -7,30 +7,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dclust._version import __version__
-from dclust.base import registry as _registry
+from dclust.base import registry
 from dclust.errors import DclustWarning, InputError
 
 if TYPE_CHECKING:
-    from dclust import metrics, proximity
     from dclust.base.registry import load
     from dclust.data.dataset import Dataset
-    from dclust.data.opening import open
     from dclust.engine.settings import settings
-    from dclust.methods.additive.estimator import AdditiveClustering
-    from dclust.methods.agglomerative.estimator import AgglomerativeClustering
+    from dclust.io.open import open
+    from dclust.methods.additive import AdditiveClustering
+    from dclust.methods.agglomerative import AgglomerativeClustering
     from dclust.methods.consensus.ensemble import Ensemble
     from dclust.methods.consensus.estimator import Consensus
     from dclust.methods.divisive.estimator import DivisiveClustering
+    from dclust.methods.fuzzy import FuzzyKMeans, FuzzyKModes
     from dclust.methods.incremental.estimator import IncrementalKMeans
-    from dclust.methods.intelligent.estimator import IntelligentKMeans
-    from dclust.methods.kmeans.estimators import KMeans, KModes, KPrototypes
+    from dclust.methods.intelligent import IntelligentKMeans
+    from dclust.methods.kmeans import KMeans, KModes, KPrototypes
     from dclust.methods.medoids.estimator import KMedoids
-    from dclust.methods.minkowski.estimators import AdaptiveKMeans, MinkowskiKMeans
-    from dclust.methods.regression.estimator import RegressionKMeans
-    from dclust.methods.similarity.estimator import SimilarityClustering
-    from dclust.methods.soft.fuzzy_estimators import FuzzyKMeans, FuzzyKModes
-    from dclust.methods.soft.mixture import GaussianMixture
-    from dclust.methods.som.estimator import SelfOrganizingMap
+    from dclust.methods.minkowski.estimator import AdaptiveKMeans, MinkowskiKMeans
+    from dclust.methods.mixture.estimator import GaussianMixture
+    from dclust.methods.regression import RegressionKMeans
+    from dclust.methods.similarity import SimilarityClustering
+    from dclust.methods.som import SelfOrganizingMap
     from dclust.methods.spectral.estimator import SpectralClustering
     from dclust.methods.transfer.estimator import TransferClustering
     from dclust.pipeline.api import Pipeline
@@ -74,9 +73,9 @@ _HOMES = {
     "Dataset": "dclust.data.dataset",
     "Pipeline": "dclust.pipeline.api",
     "load": "dclust.base.registry",
-    "open": "dclust.data.opening",
+    "open": "dclust.io.open",
     "settings": "dclust.engine.settings",
-} | {name: module for module, name in (spec.estimator.split(":") for spec in _registry.METHODS.values())}
+} | {name: module for module, name in (spec.estimator.split(":") for spec in registry.METHODS.values())}
 
 
 def __getattr__(name: str) -> Any:

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from dclust.base.estimator import SharedPasses
 from dclust.engine.block import NO_WEIGHTS, Block, frozen
-from dclust.engine.per_row import labelled
+from dclust.engine.per_row import labeled
 from dclust.engine.reduction import together
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -58,11 +58,11 @@ def partition(labels):
 
 
 def blobs(n_rows=2000, width=3, count=5, spread=6.0, seed=0, dtype=np.float64):
-    """Rows, their centres and their labels."""
+    """Rows, their centers and their labels."""
     rng = np.random.default_rng(seed)
-    centres = rng.standard_normal((count, width)) * spread
+    centers = rng.standard_normal((count, width)) * spread
     labels = rng.integers(count, size=n_rows)
-    return (centres[labels] + rng.standard_normal((n_rows, width))).astype(dtype), centres, labels
+    return (centers[labels] + rng.standard_normal((n_rows, width))).astype(dtype), centers, labels
 
 
 def mixed_frame(n_rows=1500, seed=0, gaps=0.0):
@@ -91,23 +91,23 @@ def block_of(numbers, codes=None, weights=None, start=0):
     )
 
 
-def squared_distances(rows, centres):
+def squared_distances(rows, centers):
     """By differences, in float64, over the values that each row has."""
     rows = np.asarray(rows, np.float64)
-    return np.stack([np.nansum((rows - centre) ** 2, axis=1) for centre in centres], axis=1)
+    return np.stack([np.nansum((rows - center) ** 2, axis=1) for center in centers], axis=1)
 
 
-def plain_lloyd(rows, centres, iterations, weights=None):
+def plain_lloyd(rows, centers, iterations, weights=None):
     weights = np.ones(len(rows)) if weights is None else weights
     for _ in range(iterations):
-        member = squared_distances(rows, centres).argmin(axis=1) == np.arange(len(centres))[:, None]
-        centres = (member * weights) @ np.nan_to_num(rows) / ((member * weights) @ ~np.isnan(rows))
-    return centres
+        member = squared_distances(rows, centers).argmin(axis=1) == np.arange(len(centers))[:, None]
+        centers = (member * weights) @ np.nan_to_num(rows) / ((member * weights) @ ~np.isnan(rows))
+    return centers
 
 
-def missed(truth, centres):
-    """True centres that are nearest to none of those found."""
-    return len(truth) - len(set(cdist(truth, centres).argmin(axis=0)))
+def missed(truth, centers):
+    """True centers that are nearest to none of those found."""
+    return len(truth) - len(set(cdist(truth, centers).argmin(axis=0)))
 
 
 def assert_same_fit(first, second):
@@ -122,7 +122,7 @@ def fit_and_score(estimator, dataset, scoring):
     def plan(data):
         fit = yield from estimator.plan(data)
         last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
-        return (yield from labelled(fit.label, last))
+        return (yield from labeled(fit.label, last))
 
     with SharedPasses.of([estimator], dataset) as passes:
         [(model, scores)] = passes.run([plan(passes.inputs[0])])

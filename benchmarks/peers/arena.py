@@ -25,8 +25,8 @@ def _serve(name, pipe):
             continue
         pipe.send(None)
         began = time.perf_counter()
-        centres, iterations = fit()
-        pipe.send((time.perf_counter() - began, centres, iterations))
+        centers, iterations = fit()
+        pipe.send((time.perf_counter() - began, centers, iterations))
         rows_at.cache_clear()
 
 
@@ -39,7 +39,7 @@ class Corner:
         theirs.close()
 
     def run(self, task, cap):
-        """Seconds, centres and iterations; None if the cap ends it. Raises ImportError if it is absent."""
+        """Seconds, centers and iterations; None if the cap ends it. Raises ImportError if it is absent."""
         self.pipe.send(task)
         if problem := self.pipe.recv():
             raise ImportError(problem)
@@ -58,7 +58,7 @@ class Corner:
 
 
 def contest(names, task, warm_up, cap, exact):
-    """For each contender: median `seconds`, or the cap if `capped`; `runs`; and each run's `centres`.
+    """For each contender: median `seconds`, or the cap if `capped`; `runs`; and each run's `centers`.
 
     `cap` gives a peer's seconds from its name and from ours. Only `exact` peers set the pace for repeats.
     """

@@ -1,6 +1,6 @@
 """How each contender is called. Each takes a task, does what is not timed, and returns the timed fit.
 
-A fit returns its centres and its number of iterations. Without a start, a contender runs on its defaults.
+A fit returns its centers and its number of iterations. Without a start, a contender runs on its defaults.
 """
 
 import os
@@ -107,10 +107,10 @@ def superkmeans(task):
         model = SuperKMeans(
             task.count, rows.shape[1], **({"seed": task.seed} if task.start is None else unsampled)
         )
-        centres = model.train(rows)
+        centers = model.train(rows)
         if task.start is None:
-            model.assign(rows, centres)
-        return centres, None if task.start is None else ITERATIONS
+            model.assign(rows, centers)
+        return centers, None if task.start is None else ITERATIONS
 
     return fit
 
@@ -170,14 +170,14 @@ def spark(task):
     rows = getattr(MLUtils.convertVectorColumnsFromML(frame)._jdf, "as")(as_vectors).rdd().cache()
     rows.count()
     start = package.mllib.clustering.KMeansModel(
-        _py2java(session.sparkContext, [Vectors.dense(centre) for centre in task.start])
+        _py2java(session.sparkContext, [Vectors.dense(center) for center in task.start])
     )
     model = package.mllib.clustering.KMeans().setK(task.count).setMaxIterations(ITERATIONS).setEpsilon(0.0)
 
     def from_start():
         fitted = model.setInitialModel(start).run(rows)
         rows.unpersist(True)
-        return np.array([list(centre.toArray()) for centre in fitted.clusterCenters()]), fitted.numIter()
+        return np.array([list(center.toArray()) for center in fitted.clusterCenters()]), fitted.numIter()
 
     return from_start
 

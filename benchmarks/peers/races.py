@@ -15,7 +15,7 @@ EXACT = ["scikit-learn", "Elkan", "intelex", "faiss", "superkmeans", "dask-ml", 
 SCIKIT_LEARN = ["dclust", "scikit-learn", "Elkan"]
 DISTRIBUTED = ["dask-ml", "Spark"]
 STORE_CAPS = {"dask-ml": 22, "Spark": 12}  # times our own time
-LEAST_CAP, DEFAULT_CAP = 12, 150  # seconds
+MIN_CAP, DEFAULT_CAP = 12, 150  # seconds
 AVX2_ONLY = {
     "NUMBA_CPU_NAME": "haswell",
     "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma",
@@ -40,15 +40,15 @@ def _saved(scratch, rows, count, start):
 def _scored(results, rows, truth=None):
     for own in results.values():
         if fits := own.pop("centres"):
-            own["error"] = statistics.median(error(rows, centres) for centres in fits)
+            own["error"] = statistics.median(error(rows, centers) for centers in fits)
             if truth is not None:
-                own["missed"] = max(missed(truth, centres) for centres in fits)
+                own["missed"] = max(missed(truth, centers) for centers in fits)
     return results
 
 
 def _iterated(scratch, rows, count, names=CONTENDERS):
     with _saved(scratch, rows, count, rows[:count].copy()) as tasks:
-        results = contest(names, *tasks, lambda _, ours: max(8 * ours, LEAST_CAP), EXACT)
+        results = contest(names, *tasks, lambda _, ours: max(8 * ours, MIN_CAP), EXACT)
     for own in results.values():
         del own["centres"][1:]  # every run has the same start
     return _scored(results, rows)

@@ -1,1 +1,1 @@
-"""What the methods share: seeding, iterations, restarts, choosing K, summaries, graphs and trees."""
+"""This package holds the algorithms that several methods share."""

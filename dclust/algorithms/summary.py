@@ -1,4 +1,4 @@
-"""The summary on which a quadratic method runs: weighted representatives, and their dissimilarities.
+"""A quadratic method runs on a summary of the rows: weighted representatives, and their dissimilarities.
 
 A representative is a distinct row, a micro-cluster, a sampled row, or an entity of a precomputed matrix. The
 method clusters the representatives in memory, and each row takes the cluster of its own.
@@ -14,29 +14,23 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from dclust.data.centres import Centres
-from dclust.data.encoding import FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.matrices.matrix import SIMILARITIES, Matrix
-from dclust.data.profile import Profile
-from dclust.data.proximity.catalogue import measure_arrays, measure_from
-from dclust.data.proximity.choosing import fitted_measure
-from dclust.data.proximity.measure import Measure, values_of
-from dclust.data.proximity.numeric import Minkowski
-from dclust.data.proximity.transforms import submatrix
-from dclust.data.scaling import Space
-from dclust.data.survey import survey
+from dclust.algorithms.medoids import Medoids
+from dclust.algorithms.micro_clusters import MicroClusters, micro_clusters, of_rows, rows_for
+from dclust.algorithms.partitions import clusters_of
+from dclust.algorithms.trees import Leaves, sum_leaves
+from dclust.data.centers import Centers, MetricContext
+from dclust.data.matrix import SIMILARITIES, Matrix
+from dclust.data.profile import Profile, profile_and_sample
+from dclust.data.scaling import FeatureScaling
+from dclust.distance.affinities import submatrix
+from dclust.distance.catalog import MinkowskiMetric, fitted_measure, measure_arrays, measure_from
+from dclust.distance.metric import Metric, values_of
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
 from dclust.engine.reduction import Plan
-from dclust.engine.sampling import Picked, copies_in
-from dclust.methods.hierarchy.leaves import Leaves, summarise
-from dclust.methods.medoids.model import Medoids
-from dclust.methods.micro.entities import Entities
-from dclust.methods.micro.finding import micro_clusters, rows_for
-from dclust.methods.micro.rows import of_rows
-from dclust.methods.numbering import clusters_of
-from dclust.report.wording import counted
+from dclust.engine.sampling import SampledRows, copies_in
+from dclust.io.column_encoding import FitInput
+from dclust.wording import counted
 
 EUCLIDEAN = ("euclidean", "sqeuclidean")
 _STRIP = 64
@@ -77,7 +71,7 @@ class Representatives:
     def __len__(self) -> int:
         return int(self.points.shape[0 if self.metric is None else 1])
 
-    def assigner(self, space: Space) -> RowFunction:
+    def assigner(self, space: FeatureScaling) -> RowFunction:
         """Return the function that finds each row's nearest one. Wrong shapes raise ValueError."""
         if self.metric is not None:
             measure = measure_from(self.metric, self.measure_state)
@@ -85,15 +79,15 @@ class Representatives:
             return Medoids(self.points.T, measure).labels
         if self.points.shape[1:] != space.point_factors.shape:
             raise ValueError("its columns are not those of its representatives")
-        return Centres(space, self.points).labels
+        return Centers(space, self.points).labels
 
 
 @dataclass(frozen=True, kw_only=True)
 class RowSummary(Summary):
     """The distinct rows of a table, micro-clusters of them, or a sample."""
 
-    geometry: Geometry
-    measure: Measure
+    geometry: MetricContext
+    measure: Metric
     values: Array  # prepared by the measure: columns x representatives, with no missing value
     representatives: Representatives
     # If the representatives are all distinct rows, that of each row, or -1. Otherwise the sums of their rows.
@@ -101,7 +95,7 @@ class RowSummary(Summary):
     sample: Block  # the weighted rows that the representatives were found from
     is_exact: bool
     findings: Sequence[str] = ()
-    entities: Entities | None = None  # under the Euclidean distance
+    entities: MicroClusters | None = None  # under the Euclidean distance
     with_gaps: Array | None = None  # `values` before their missing values were filled, if they had any
 
     def measuring_to(self, others: Array) -> Callable[[Array], Array]:
@@ -183,14 +177,14 @@ class Remembered:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, block: Block) -> Array:
-        return block.shelf.lasting(self.key, lambda: self.assign(block))
+        return block.cache.lasting(self.key, lambda: self.assign(block))
 
 
 def summarize(
     data: FitInput,
     size: int | None,
     seed: int,
-    space_of: Callable[[Profile], Space],
+    space_of: Callable[[Profile], FeatureScaling],
     metric: str = "euclidean",
     options: Sequence[Any] = (),
     *,
@@ -206,8 +200,8 @@ def summarize(
         return MatrixSummary.of(data.matrix)
     table, columns = data.table, data.columns
     sample_rows = rows_for(table, columns, size)
-    profile, sample = yield from survey(table, columns.category_counts, sample_rows, seed)
-    geometry = Geometry(space_of(profile), profile, modal=False)
+    profile, sample = yield from profile_and_sample(table, columns.category_counts, sample_rows, seed)
+    geometry = MetricContext(space_of(profile), profile, modal=False)
     if metric in EUCLIDEAN:
         if size is None:
             return of_entities(of_rows(geometry, sample), sample.block, squared=metric == "sqeuclidean")
@@ -220,14 +214,14 @@ def summarize(
     return summary if size else replace(summary, is_exact=True, findings=())
 
 
-def of_entities(entities: Entities, sample: Block, squared: bool) -> RowSummary:
+def of_entities(entities: MicroClusters, sample: Block, squared: bool) -> RowSummary:
     """Return the summary whose representatives are these distinct rows or micro-clusters."""
     geometry, nearest, is_exact = entities.geometry, entities.nearest, entities.is_exact
     return RowSummary(
         weights=entities.weights,
         assign=nearest.labels if is_exact else Remembered(nearest.labels),
         geometry=geometry,
-        measure=Minkowski(geometry.space.point_factors, 2, squared),
+        measure=MinkowskiMetric(geometry.space.point_factors, 2, squared),
         values=frozen(entities.centroids.T),
         representatives=Representatives(nearest.points),
         members=entities.of_rows if is_exact else Leaves.of(geometry, entities.sums, entities.first_rows),
@@ -238,7 +232,7 @@ def of_entities(entities: Entities, sample: Block, squared: bool) -> RowSummary:
     )
 
 
-def _of_all_rows(geometry: Geometry, measure: Measure, picked: Picked, metric: str) -> RowSummary:
+def _of_all_rows(geometry: MetricContext, measure: Metric, picked: SampledRows, metric: str) -> RowSummary:
     """`picked` holds every row that has a weight and a value."""
     usable = np.flatnonzero(measure.measurable(picked.block))
     order = usable[np.argsort(picked.rows[usable])]
@@ -264,7 +258,7 @@ def _of_all_rows(geometry: Geometry, measure: Measure, picked: Picked, metric: s
 
 
 def _of_sample(
-    geometry: Geometry, measure: Measure, sample: Picked, count: int, metric: str
+    geometry: MetricContext, measure: Metric, sample: SampledRows, count: int, metric: str
 ) -> Plan[RowSummary]:
     """Up to `count` rows, each of which stands for the rows that it is nearest to. One pass."""
     usable = np.flatnonzero(measure.measurable(sample.block))
@@ -273,7 +267,7 @@ def _of_sample(
     values = _filled(values_of(rows), measure, sample.block)
     values = frozen(values[:, np.unique(Medoids(values.T, measure).labels(rows))])
     nearest, count = Remembered(Medoids(values.T, measure).labels), values.shape[1]
-    leaves = yield from summarise(geometry, nearest, count)
+    leaves = yield from sum_leaves(geometry, nearest, count)
     finding = (
         f"The method ran on {counted(count, 'sampled row')}, not on all; "
         "every row has the cluster of the nearest of them."
@@ -292,7 +286,7 @@ def _of_sample(
     )
 
 
-def _filled(values: Array, measure: Measure, sample: Block) -> Array:
+def _filled(values: Array, measure: Metric, sample: Block) -> Array:
     """With its gaps, an item would be near to all rows that agree with it in the few columns that it has."""
     gaps = np.isnan(values)
     return measure.prepared(

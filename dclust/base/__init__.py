@@ -1,1 +1,1 @@
-"""What every method builds on: Estimator, Model, the registry, and saving and loading."""
+"""This package holds what all estimators share: input, parameters, models, saving and the registry."""

@@ -1,4 +1,6 @@
-"""Models that label a row by its nearest centre, and estimators that can measure rows against centres."""
+"""These models label a row by its nearest center, and their estimators can measure rows against the
+centers.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -7,27 +9,27 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from dclust.algorithms.lloyd import Inertia
 from dclust.base.estimator import Estimator, M
-from dclust.base.fields import record
 from dclust.base.model import Model, required
-from dclust.data.centres import Centres
-from dclust.data.frames import as_frame
+from dclust.base.storage import record
+from dclust.data.centers import Centers
 from dclust.engine.block import Array, Block
-from dclust.engine.per_row import Labelled, RowFunction
+from dclust.engine.per_row import Labeled, RowFunction
 from dclust.errors import InputError
-from dclust.methods.kmeans.errors import Inertia
+from dclust.io.frames import as_frame
 
 
 @record
 class CentroidModel(Model):
-    """A model in which each row belongs to the cluster of its nearest centre."""
+    """A model in which each row belongs to the cluster of its nearest center."""
 
     def predictor(self) -> RowFunction:
-        return required(self.centres).labels
+        return required(self.centers).labels
 
 
 class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator[M]):  # type: ignore[misc]
-    """An estimator whose model has centres, which gives it `transform` and `score`."""
+    """An estimator whose model has centers, which gives it `transform` and `score`."""
 
     _transform_is_squared: ClassVar[bool] = False
 
@@ -44,27 +46,27 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
             raise InputError(
                 "cluster_centers_ was changed, which categories do not allow; fit with it as init"
             )
-        points = model.columns.block_of(self.cluster_centers_, "cluster_centers_").numbers
-        return replace(model, centres=Centres(required(model.centres).space, points), n_clusters_=len(points))
+        points = model.columns.block_of(self.cluster_centers_, "cluster_centers_").numeric
+        return replace(model, centers=Centers(required(model.centers).space, points), n_clusters_=len(points))
 
     @property
     def _n_features_out(self) -> int:
         return self._model.n_clusters_
 
     def transform(self, X: Any) -> Any:
-        """Each row's distance to each centre, after scaling; NaN for a row with no values."""
-        table, centres = self._table_of(X), required(self.get_model().centres)
+        """Each row's distance to each center, after scaling; NaN for a row with no values."""
+        table, centers = self._table_of(X), required(self.get_model().centers)
         if self._model.columns.as_directions:  # the cosine of a row with no direction is 0
-            distances = _Distances(centres, squared=True, if_empty=1)
+            distances = _Distances(centers, squared=True, if_empty=1)
         else:
-            distances = _Distances(centres, self._transform_is_squared)
-        return self._per_row(table, distances, np.float64, len(centres))
+            distances = _Distances(centers, self._transform_is_squared)
+        return self._per_row(table, distances, np.float64, len(centers))
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Minus the inertia of these rows."""
         table, model = self._table_of(X, sample_weight), self.get_model()
-        with self._single_pass(table) as job:
-            return -job.reduce(Labelled(model.predictor(), Inertia(required(model.centres)))).inertia
+        with self._single_pass(table) as executor:
+            return -executor.reduce(Labeled(model.predictor(), Inertia(required(model.centers)))).inertia
 
     def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
         """Fit, and return the distances of the same rows. An Arrow stream is read once for both."""
@@ -79,11 +81,11 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
 
 @dataclass(frozen=True)
 class _Distances:
-    centres: Centres
+    centers: Centers
     squared: bool
     if_empty: float = np.nan
 
     def __call__(self, block: Block) -> Array:
-        distances = np.ascontiguousarray(self.centres.to_all(block))
+        distances = np.ascontiguousarray(self.centers.to_all(block))
         distances[~block.has_values()] = self.if_empty
         return distances if self.squared else np.sqrt(distances, out=distances)

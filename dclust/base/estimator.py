@@ -1,11 +1,11 @@
-"""An estimator is a scikit-learn shell around two things: parameters, and a plan that fits a model."""
+"""Keeping a model's input out of its pickles."""
 
 import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from copy import copy
-from dataclasses import replace
+from copy import copy, deepcopy
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -14,30 +14,71 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
+from dclust.algorithms.choose_k import largest_count
 from dclust.base.model import FitResult, Model, RowOutput, required
-from dclust.base.parameters import Rule, check_parameters, refuse_too_few_rows, seed_of
-from dclust.base.pickles import FittedRows, PickledWithoutInput
+from dclust.base.parameters import Constraint, check_parameters, refuse_too_few_rows, seed_of
 from dclust.base.registry import MethodSpec, spec_of
 from dclust.base.storage import Saved, write_model
-from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.inputs import as_dataset
-from dclust.data.matrices.matrix import COUNTS, PROXIMITIES, SIMILARITIES, Limits
-from dclust.data.matrices.opening import ENTITY, MatrixDataset, open_matrix, weighted
-from dclust.data.opening import told
+from dclust.data.centers import MetricContext
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.matrix import COUNTS, PROXIMITIES, SIMILARITIES, MatrixLimits
 from dclust.data.options import ReadOptions
-from dclust.data.schema import Schema
-from dclust.engine.job import Job
-from dclust.engine.per_row import Gather, RowFunction, labelled, labels_of, lazily
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily
 from dclust.engine.reduction import Plan, Result, once, together
-from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.kmeans.choosing import largest_count
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.io.inputs import as_dataset
+from dclust.io.matrices import ENTITY, MatrixDataset, open_matrix, weighted
+from dclust.io.open import told
 
 if TYPE_CHECKING:
-    from dclust.metrics.interpretation.resampling import Copy, Fit, Fitter
-    from dclust.report.notebook import Plot
+    from dclust.explain.resampling import Copy, CopyFit, Fitter
+    from dclust.report.rendering import Plot
+
+
+class PickledWithoutInput:
+    """A pickle lacks the lazy results of a fit, such as `labels_`, if they would carry the input with them.
+
+    Copies stay in this process, so they keep those results and share them with the original.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: Any = super().__getstate__()
+        return {name: value for name, value in state.items() if not _is_left_out(name, value)}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        other = memo[id(self)] = object.__new__(type(self))
+        for name, value in vars(self).items():
+            vars(other)[name] = value if _is_left_out(name, value) else deepcopy(value, memo)
+        return other
+
+
+def _is_left_out(name: str, value: Any) -> bool:
+    return name.endswith("_") and holds_input(value)
+
+
+@dataclass(frozen=True)
+class FittedRows:
+    """A copy of the model refers to the same rows, and a pickle does not carry them."""
+
+    table: Table | None = None
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FittedRows, ()
+
+
+# An estimator is a scikit-learn shell around two things: parameters, and a plan that fits a model.
+
 
 M = TypeVar("M", bound=Model)
 
@@ -46,7 +87,7 @@ class MemoryNeeds(NamedTuple):
     """What the dry run must know of a fit to estimate its memory."""
 
     max_clusters: int  # of any one model
-    model_values: int  # in all the models that one pass updates, counted in coordinates of a centre
+    model_values: int  # in all the models that one pass updates, counted in coordinates of a center
     driver_bytes: int = 0  # that the driver holds beyond a sample and the models, such as all pairs
     chooses_k: bool = False
     likely_clusters: int | None = None  # if the search for K usually ends far below max_clusters
@@ -60,7 +101,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     """
 
     model_class: ClassVar[type[Model]]
-    parameter_rules: ClassVar[dict[str, Rule]]
+    parameter_rules: ClassVar[dict[str, Constraint]]
     _keeps_fitted_rows: ClassVar[bool] = False  # for attributes that are computed on request
 
     # What an estimator does if it has no such parameter.
@@ -76,17 +117,17 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def plan(self, data: FitInput) -> Plan[FitResult[M]]:
         """Fit a model: yield a reduction for each pass over the rows, and return the result."""
 
-    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         """Return how the method reads the dataset's columns, and the number of passes needed to find it."""
-        return Columns(dataset._schema, refuse_gaps=self.missing == "refuse"), 0
+        return ColumnEncoding(dataset.schema, refuse_gaps=self.missing == "refuse"), 0
 
     def input_kind(self) -> str | None:
         """Return what the method takes in place of features with these parameters, or None for features."""
         return None
 
-    def matrix_limits(self) -> Limits:
+    def matrix_limits(self) -> MatrixLimits:
         """Return the sizes of the largest precomputed matrices that the method takes."""
-        return Limits(sparse=None if self.input_kind() == SIMILARITIES else 0)
+        return MatrixLimits(sparse=None if self.input_kind() == SIMILARITIES else 0)
 
     def takes_scale(self) -> bool:
         """Return whether the scaling that a command or a pipeline gives all its steps applies to this one."""
@@ -96,7 +137,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return whether clusters need not be round, so that the silhouette may underrate them."""
         return self.method_spec().finds_any_shape
 
-    def work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: ColumnEncoding) -> int:
         """Return roughly how many multiply-adds a pass spends on a row."""
         count = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 16
         return count * (len(columns.schema.columns) + 8)
@@ -113,7 +154,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
 
-    def warnings_about(self, model: M, geometry: Geometry) -> Iterator[str]:
+    def warnings_about(self, model: M, geometry: MetricContext) -> Iterator[str]:
         """Yield what a user must be warned of, once the clusters of a fit on features have been counted."""
         if empty := int(np.count_nonzero(model.sizes == 0)):
             yield from self._explain_empty(model, empty)
@@ -136,7 +177,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         self.set_model(replace(model, n_passes_=passes.count))
         self.__dict__.update(rows)
         if self._keeps_fitted_rows:
-            self._fitted_rows = FittedRows(model.columns.read(passes.job.table))
+            self._fitted_rows = FittedRows(model.columns.read(passes.executor.table))
         return self
 
     def _open(self, X: Any, sample_weight: Any) -> Dataset:
@@ -157,7 +198,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         if data.table.in_memory:
             functions = [labels_of, *(output.function for output in list(outputs.values())[1:])]
             plans += [once(Gather(function)) for function in functions]
-        model, *values = yield from labelled(fit.label, together(plans))
+        model, *values = yield from labeled(fit.label, together(plans))
         table = data.columns.read(data.table)
         values = values or [lazily(table, each.function, each.dtype, each.width) for each in outputs.values()]
         return model, dict(zip(outputs, values, strict=True))
@@ -177,12 +218,12 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def plot(self, X: Any = None) -> "Plot":
         """A map of the clusters, which a notebook shows and `.save("map.svg")` writes.
 
-        It has a disc for each centre; or with `X`, a sample of its rows, coloured as `predict` labels them.
+        It has a disc for each center; or with `X`, a sample of its rows, colored as `predict` labels them.
         """
-        from dclust.report.notebook import plot_of
+        from dclust.report.rendering import plot_of
 
         model = self.get_model()
-        model.require_features("has no centres to map", "see report.html, or its display in a notebook")
+        model.require_features("has no centers to map", "see report.html, or its display in a notebook")
         return plot_of(model, None if X is None else self._table_of(X))
 
     def get_model(self) -> M:
@@ -227,7 +268,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def run_refits(self, dataset: Dataset, plan_of: Callable[["Fitter"], Plan[Result]]) -> Result:
         """Run a plan of `dclust.metrics.stability`, whose fits leave this estimator as it is."""
-        from dclust.metrics.interpretation.resampling import Fit
+        from dclust.explain.resampling import CopyFit
 
         self.check_parameters()
         if self.input_kind() in PROXIMITIES:
@@ -236,11 +277,11 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             )
         seed = seed_of(self.random_state)
 
-        def fitter(rows: "Copy | None") -> "Plan[Fit]":
+        def fitter(rows: "Copy | None") -> "Plan[CopyFit]":
             twin = copy(self)
             twin.random_state = seed + (rows.number + 1 if rows else 0)
             fit = yield from twin.plan(passes.inputs[0])
-            return Fit(fit.label, fit.model.n_clusters_, required(fit.geometry))
+            return CopyFit(fit.label, fit.model.n_clusters_, required(fit.geometry))
 
         with SharedPasses.of([self], dataset) as passes:
             return passes.run([plan_of(fitter)])[0]
@@ -250,18 +291,18 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         check_is_fitted(self)
         self._model.require_features()
         columns = self._model.columns
-        return columns.read_new(as_dataset(X, sample_weight, self, columns.schema)._table)
+        return columns.read_new(as_dataset(X, sample_weight, self, columns.schema).table)
 
-    def _single_pass(self, table: Table) -> Job:
-        return Job(table, self.work_per_row(self._model.columns), single_pass=True)
+    def _single_pass(self, table: Table) -> Executor:
+        return Executor(table, self.work_per_row(self._model.columns), single_pass=True)
 
     def _per_row(
         self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
     ) -> Any:
         if not table.in_memory:
             return lazily(table, function, dtype, width)
-        with self._single_pass(table) as job:
-            return job.reduce(Gather(function))
+        with self._single_pass(table) as executor:
+            return executor.reduce(Gather(function))
 
     def _fitted_table(self, attribute: str, instead: str) -> Table:
         """Return the rows of the fit, from which an attribute is computed on request."""
@@ -275,10 +316,10 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return str(self._repr_mimebundle_()["text/html"])
 
     def _repr_mimebundle_(self, **options: Any) -> Any:
-        has_display = "_model" in self.__dict__ and (self._model.has_centres or self._model.matrix)
+        has_display = "_model" in self.__dict__ and (self._model.has_centers or self._model.matrix)
         if not has_display or get_config()["display"] != "diagram":
             return super()._repr_mimebundle_(**options)
-        from dclust.report.notebook import display_of
+        from dclust.report.rendering import display_of
 
         return {"text/plain": repr(self), "text/html": display_of(repr(self), self.get_model())}
 
@@ -295,24 +336,28 @@ class SharedPasses:
     """Runs one plan for each of several estimators over a dataset, so that they share its reads."""
 
     def __init__(
-        self, dataset: Dataset, encodings: Sequence[Columns], work_per_row: int, earlier_passes: int = 0
+        self,
+        dataset: Dataset,
+        encodings: Sequence[ColumnEncoding],
+        work_per_row: int,
+        earlier_passes: int = 0,
     ) -> None:
         self._matrix = dataset.matrix if isinstance(dataset, MatrixDataset) else None
         self._earlier_passes = earlier_passes
         # Blocks stay in memory in their encoded form if only one is needed. Unit rows are the exception,
         # because they would be a copy of the data in float64.
         self._is_encoded = len(encodings) == 1 and not encodings[0].as_directions
-        table = encodings[0].read(dataset._table) if self._is_encoded else dataset._table
-        self.job = Job(table, work_per_row, is_sample=self._matrix is not None)
-        self.inputs = [FitInput(self.job.table, columns, self._matrix) for columns in encodings]
+        table = encodings[0].read(dataset.table) if self._is_encoded else dataset.table
+        self.executor = Executor(table, work_per_row, is_sample=self._matrix is not None)
+        self.inputs = [FitInput(self.executor.table, columns, self._matrix) for columns in encodings]
 
     @classmethod
     def of(cls, estimators: Sequence[Estimator[Any]], dataset: Dataset) -> Self:
         """Prepare to fit these estimators, each with its own encoding of the columns."""
         if isinstance(dataset, MatrixDataset):
             for count in (each.n_clusters for each in estimators if isinstance(each.n_clusters, Integral)):
-                refuse_too_few_rows(dataset._table, int(count), "entities")
-            return cls(dataset, [Columns(Schema((ENTITY,), named=False))] * len(estimators), 1)
+                refuse_too_few_rows(dataset.table, int(count), "entities")
+            return cls(dataset, [ColumnEncoding(Schema((ENTITY,), named=False))] * len(estimators), 1)
         encodings, passes = zip(*(each.encode_columns(dataset) for each in estimators), strict=True)
         work = sum(each.work_per_row(own) for each, own in zip(estimators, encodings, strict=True))
         return cls(dataset, encodings, work, sum(passes))
@@ -321,19 +366,19 @@ class SharedPasses:
         return self
 
     def __exit__(self, *exception: Any) -> None:
-        self.job.__exit__(*exception)
+        self.executor.__exit__(*exception)
 
     @property
     def count(self) -> int:
         """The number of passes so far. A precomputed matrix is read once."""
-        return 1 if self._matrix is not None else self._earlier_passes + self.job.passes
+        return 1 if self._matrix is not None else self._earlier_passes + self.executor.passes
 
     def run(self, plans: Sequence[Plan[Result]]) -> list[Result]:
         """Run the plans, one for each of `inputs`, and return their results."""
         if not self._is_encoded:
             pairs = zip(self.inputs, plans, strict=True)
             plans = [data.columns.reading(data.table, plan) for data, plan in pairs]
-        return [self.job.run(plans[0])] if len(plans) == 1 else self.job.run(together(plans))
+        return [self.executor.run(plans[0])] if len(plans) == 1 else self.executor.run(together(plans))
 
 
 def too_few_distinct_rows(empty: int, count: int) -> str:

@@ -9,21 +9,18 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dclust.base.fields import decode, encode, fields_of, record, stored
-from dclust.base.storage import Saved
-from dclust.data.centres import Centres
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.matrices.matrix import PROXIMITIES, Matrix
+from dclust.algorithms.lloyd import Inertia
+from dclust.base.storage import Saved, decode, encode, fields_of, record, stored
+from dclust.data.centers import Centers, ClusterSums, ClusterWeights, MetricContext
+from dclust.data.dataset import Schema
+from dclust.data.matrix import PROXIMITIES, Matrix
 from dclust.data.profile import Profiling
-from dclust.data.scaling import Space, standardised
-from dclust.data.schema import Schema
-from dclust.data.sums import ClusterSums, ClusterWeights
+from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import ByRowNumber, RowFunction
-from dclust.engine.reduction import Plan, Reduction, Together
+from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.errors import InputError
-from dclust.methods.kmeans.errors import Inertia
+from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.metrics.matrices import portrait_of
 
 M = TypeVar("M", bound="Model", covariant=True)
@@ -108,20 +105,20 @@ class MatrixClusters:
 class Model(ABC):
     """What a fit has learned. A subclass adds its own fields, and `predictor`.
 
-    The fields are all that is saved; `dclust.base.fields` says where. A field or property whose name ends in
+    The fields are all that is saved; `dclust.base.storage` says where. A field or property whose name ends in
     an underscore becomes a fitted attribute of the estimator, unless it is optional and None.
 
     A method's plan leaves `sizes`, `inertia_`, `fitted_weights` and `n_noise_` to `statistics`, which shares
-    its passes with the writing of the labels. It may leave `centres` too: they are then the clusters' means.
+    its passes with the writing of the labels. It may leave `centers` too: they are then the clusters' means.
     """
 
-    has_centres: ClassVar[bool] = True  # after a fit on features
+    has_centers: ClassVar[bool] = True  # after a fit on features
     has_noise: ClassVar[bool] = False  # the label -1 may also mean that a row is noise
-    centres_are_rows: ClassVar[bool] = False  # then a report that hides the input's rows must hide them too
+    centers_are_rows: ClassVar[bool] = False  # then a report that hides the input's rows must hide them too
 
-    columns: Columns = stored(place="nowhere")
+    columns: ColumnEncoding = stored(place="nowhere")
     n_clusters_: int = stored(place="nowhere")
-    centres: Centres | None = stored(place="nowhere", default=None)
+    centers: Centers | None = stored(place="nowhere", default=None)
     matrix: MatrixClusters | None = None  # after a fit on a precomputed matrix
     sizes: Array = stored(default_factory=lambda: np.empty(0, np.int64))
     fitted_weights: Array | None = None  # of each cluster, if the rows had weights
@@ -140,7 +137,7 @@ class Model(ABC):
         """Return, by name, the results that the model gives for each row beside its label."""
         return {}
 
-    def fit_result(self, geometry: Geometry, label: RowFunction | None = None) -> "FitResult[Self]":
+    def fit_result(self, geometry: MetricContext, label: RowFunction | None = None) -> "FitResult[Self]":
         """End a fit on features. `label` stands in for the predictor on the rows of the fit."""
         return FitResult(self, geometry, label or self.predictor(), self.row_outputs())
 
@@ -157,27 +154,27 @@ class Model(ABC):
         profile = yield Profiling(self.columns.category_counts)
         if not profile.n_counted:
             raise InputError(f"{data.place}: no row has a value and a weight; check the input")
-        space = standardised(profile, "none") if self.centres is None else self.centres.space
-        return self.fit_result(Geometry(space, profile, modal=False))
+        space = standardized(profile, "none") if self.centers is None else self.centers.space
+        return self.fit_result(MetricContext(space, profile, modal=False))
 
-    def statistics(self, geometry: Geometry, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         """Measure the clusters on the labeled rows of the fit, and return the model with these figures."""
-        centres, count = self.centres, self.n_clusters_
-        if centres is None and self.has_centres:
+        centers, count = self.centers, self.n_clusters_
+        if centers is None and self.has_centers:
             sums = yield ClusterSums(geometry.summing, count)
-            centres = geometry.centres(geometry.best_points(sums, geometry.grand_centre))
+            centers = geometry.centers(geometry.best_points(sums, geometry.grand_center))
         wanted: dict[str, Reduction[Any, Any]] = {}
-        if centres is not None:
-            wanted["totals"] = Inertia(centres)
-        if centres is None or self.has_noise:
+        if centers is not None:
+            wanted["totals"] = Inertia(centers)
+        if centers is None or self.has_noise:
             wanted["counts"] = _LabelCounts(count)
         if geometry.profile.weight_range:
             wanted["weights"] = ClusterWeights(count)
-        found = dict(zip(wanted, (yield Together(list(wanted.values()))), strict=True))
+        found = dict(zip(wanted, (yield Fused(list(wanted.values()))), strict=True))
         inertia, sizes = found.get("totals") or (None, found["counts"][1:])
         return replace(
             self,
-            centres=centres,
+            centers=centers,
             sizes=sizes,
             inertia_=inertia,
             fitted_weights=found.get("weights"),
@@ -197,7 +194,7 @@ class Model(ABC):
 
     @property
     def cluster_centers_(self) -> Array | None:
-        return None if self.centres is None else self.columns.rows_of(self.centres.points, self.centres.space)
+        return None if self.centers is None else self.columns.rows_of(self.centers.points, self.centers.space)
 
     @property
     def labels_(self) -> Array | None:
@@ -231,8 +228,8 @@ class Model(ABC):
             "as_directions": columns.as_directions,
         }
         arrays |= {f"levels_{column}": values for column, values in enumerate(columns.levels)}
-        if self.centres is not None:
-            space, points = self.centres.space, self.centres.points
+        if self.centers is not None:
+            space, points = self.centers.space, self.centers.points
             arrays |= {"factors": space.factors, "share_weights": space.share_weights, "points": points}
         return Saved(description, arrays)
 
@@ -242,10 +239,10 @@ class Model(ABC):
         description, arrays = saved
         levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
         flags = description["refuse_gaps"], description.get("as_directions", False)
-        columns = Columns(Schema.from_json(description["schema"]), levels, *flags)
-        centres = _centres_in(arrays, columns) if cls.has_centres and "matrix" not in description else None
-        count = len(arrays["sizes"] if centres is None else centres)
-        model = decode(cls, saved, columns=columns, n_clusters_=count, centres=centres)
+        columns = ColumnEncoding(Schema.from_json(description["schema"]), levels, *flags)
+        centers = _centers_in(arrays, columns) if cls.has_centers and "matrix" not in description else None
+        count = len(arrays["sizes"] if centers is None else centers)
+        model = decode(cls, saved, columns=columns, n_clusters_=count, centers=centers)
         if "matrix" in description:
             required(model.matrix).check()
         return model.validated()
@@ -265,7 +262,7 @@ class FitResult(Generic[M]):
     """What a method's plan returns: the model, and what the last passes over the fitted rows need."""
 
     model: M
-    geometry: Geometry | None  # None for a precomputed matrix
+    geometry: MetricContext | None  # None for a precomputed matrix
     # For the fitted rows alone. It may use what earlier passes cached, or labels that the fit has settled.
     label: RowFunction
     outputs: Mapping[str, RowOutput]
@@ -291,13 +288,13 @@ def shaped(values: Array, *shape: int) -> Array:
     return np.asarray(values, np.float64)
 
 
-def _centres_in(arrays: Mapping[str, Array], columns: Columns) -> Centres:
-    space = Space(arrays["factors"], arrays["share_weights"], columns.category_counts)
+def _centers_in(arrays: Mapping[str, Array], columns: ColumnEncoding) -> Centers:
+    space = FeatureScaling(arrays["factors"], arrays["share_weights"], columns.category_counts)
     n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in space.category_counts)
     shapes = space.factors.shape, space.share_weights.shape, arrays["points"].shape[1:]
     if shapes != ((n_numeric,), (n_shares,), (n_numeric + n_shares,)):
         raise ValueError("its columns are not those of its arrays")
-    return Centres(space, arrays["points"])
+    return Centers(space, arrays["points"])
 
 
 @cache

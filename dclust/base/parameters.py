@@ -1,4 +1,4 @@
-"""What an estimator's parameters may be. Each estimator lists its rules in a table."""
+"""Each estimator lists in a table the constraints on its parameters."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,28 +9,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_random_state
 
+from dclust.algorithms.choose_k import CRITERION_NAMES, RANGE_OF_COUNTS, candidates, criteria_of
 from dclust.data.scaling import SCALES
-from dclust.engine.table import Table
+from dclust.engine.block import Table
 from dclust.errors import InputError
 
 
-class Rule(NamedTuple):
+class Constraint(NamedTuple):
     allows: Callable[[Any], bool]
     wanted: str
     names: tuple[str, ...] = ()  # the texts that it allows, for a hint
 
-    def __or__(self, other: "Rule") -> "Rule":
+    def __or__(self, other: "Constraint") -> "Constraint":
         wanted = f"{self.wanted}, or {other.wanted}"
-        return Rule(lambda value: self.allows(value) or other.allows(value), wanted, self.names + other.names)
+        return Constraint(
+            lambda value: self.allows(value) or other.allows(value), wanted, self.names + other.names
+        )
 
 
-def whole(least: int) -> Rule:
-    return Rule(lambda value: _is(value, Integral) and value >= least, f"a whole number from {least}")
+def whole(least: int) -> Constraint:
+    return Constraint(lambda value: _is(value, Integral) and value >= least, f"a whole number from {least}")
 
 
-def one_of(*choices: str | None) -> Rule:
+def one_of(*choices: str | None) -> Constraint:
     wanted, names = " or ".join(map(repr, choices)), tuple(filter(None, choices))
-    return Rule(lambda value: isinstance(value, str | None) and value in choices, wanted, names)
+    return Constraint(lambda value: isinstance(value, str | None) and value in choices, wanted, names)
 
 
 def _is(value: Any, kind: type) -> bool:
@@ -46,13 +49,13 @@ def _is_array(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | dict)
 
 
-NOT_NEGATIVE = Rule(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
-POSITIVE = Rule(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
-SWITCH = Rule(lambda value: isinstance(value, bool | np.bool_), "true or false")
+NOT_NEGATIVE = Constraint(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
+POSITIVE = Constraint(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
+SWITCH = Constraint(lambda value: isinstance(value, bool | np.bool_), "true or false")
 SCALE = one_of(*SCALES)
 MISSING = one_of("partial", "refuse")
-CENTRES = Rule(_is_array, "an array of centres")
-SEED = Rule(
+CENTERS = Constraint(_is_array, "an array of centers")
+SEED = Constraint(
     lambda value: (
         _is(value, Integral) or isinstance(value, np.random.RandomState | np.random.Generator | None)
     ),
@@ -60,12 +63,12 @@ SEED = Rule(
 )
 
 
-_POWER = Rule(
+_POWER = Constraint(
     lambda value: isinstance(value, Real) and 1 <= float(value) <= 1e6, "a number from 1 to a million"
 )
 
 
-_NAMES = Rule(
+_NAMES = Constraint(
     lambda value: (
         isinstance(value, str | list | tuple) and all(isinstance(name, str | Integral) for name in value)
     ),
@@ -73,7 +76,7 @@ _NAMES = Rule(
 )
 
 
-_WEIGHTS = Rule(
+_WEIGHTS = Constraint(
     lambda value: (
         isinstance(value, Mapping)
         and all(NOT_NEGATIVE.allows(each) and each <= 1e30 for each in value.values())
@@ -89,7 +92,7 @@ MEASURE_RULES = {
 }
 
 
-def check_parameters(values: dict[str, Any], rules: dict[str, Rule]) -> None:
+def check_parameters(values: dict[str, Any], rules: dict[str, Constraint]) -> None:
     for name, value in values.items():
         if name in rules and not rules[name].allows(value):  # another package may add parameters
             shown = " ".join(repr(value).split())[:60]
@@ -119,3 +122,33 @@ def seed_of(random_state: Any) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31))
+
+
+def _is_choice(value: Any) -> bool:
+    if isinstance(value, str):
+        is_well_formed = value == "auto" or RANGE_OF_COUNTS.fullmatch(value) is not None
+    elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        is_well_formed = all(map(whole(0).allows, value))
+    else:
+        is_well_formed = isinstance(value, range)
+    if is_well_formed:
+        candidates(value)
+    return is_well_formed
+
+
+CLUSTER_COUNTS = whole(1) | Constraint(_is_choice, "a range such as '2:20', or 'auto'")
+
+TOLERANCE = NOT_NEGATIVE | one_of("auto")
+
+ALGORITHM = one_of("auto", "exact", "scalable")
+MICRO_CLUSTERS = whole(1) | one_of("auto")
+
+CRITERION = Constraint(
+    lambda value: (
+        isinstance(value, str | list | tuple)
+        and bool(value)
+        and all(name in CRITERION_NAMES for name in criteria_of(value))
+    ),
+    f"one of {', '.join(CRITERION_NAMES)}, a list of them, or all",
+    CRITERION_NAMES,
+)

@@ -1,4 +1,6 @@
-"""Estimators whose clusters are prototypes with a cost of their own, such as Gaussians or medoids."""
+"""These estimators represent a cluster by a prototype with a cost of its own, such as a Gaussian or a
+medoid.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -8,41 +10,44 @@ from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 
 import numpy as np
 
+from dclust.algorithms.alternating import (
+    AlternatingResult,
+    InitialLabels,
+    Method,
+    Prototypes,
+    RestartSearch,
+    is_partition,
+    objective,
+)
+from dclust.algorithms.choose_k import Choice
+from dclust.algorithms.restarts import STARTS
+from dclust.algorithms.sample import sample_size
+from dclust.algorithms.soft_sums import SoftPrototypes
 from dclust.base.centroids import CentroidEstimator
 from dclust.base.estimator import MemoryNeeds
-from dclust.base.fields import record
 from dclust.base.model import FitResult, Model, RowOutput
 from dclust.base.parameters import (
-    CENTRES,
+    CENTERS,
     MISSING,
     NOT_NEGATIVE,
     SCALE,
     SEED,
-    Rule,
+    Constraint,
     one_of,
     refuse_too_few_rows,
     seed_of,
     whole,
 )
-from dclust.data.centres import Centres
+from dclust.base.storage import record
+from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.profile import Profile
-from dclust.data.scaling import Space, standardised
-from dclust.data.survey import survey
+from dclust.data.profile import Profile, profile_and_sample
+from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block
-from dclust.engine.per_row import RowFunction, labelled, lazily
+from dclust.engine.per_row import RowFunction, labeled, lazily
 from dclust.engine.reduction import Plan, together
 from dclust.errors import InputError
-from dclust.methods.alternating.loop import Run, objective
-from dclust.methods.alternating.method import Method, Prototypes
-from dclust.methods.alternating.partition import Partition, is_partition
-from dclust.methods.alternating.search import Search
-from dclust.methods.kmeans.choosing import Choice
-from dclust.methods.kmeans.fitting import STARTS
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.soft.model import SoftPrototypes
+from dclust.io.column_encoding import ColumnEncoding, FitInput
 
 M = TypeVar("M", bound="PrototypeModel")
 S = TypeVar("S", bound="SoftModel")
@@ -50,7 +55,7 @@ P = TypeVar("P", bound=Prototypes)
 
 RULES = {
     "n_clusters": whole(1),
-    "init": one_of(*STARTS) | CENTRES,
+    "init": one_of(*STARTS) | CENTERS,
     "n_init": whole(1),
     "max_iter": whole(1),
     "tol": NOT_NEGATIVE,
@@ -75,7 +80,7 @@ class PrototypeModel(Model):
     def predictor(self) -> RowFunction:
         return self.prototypes.labels
 
-    def statistics(self, geometry: Geometry, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         plans: list[Plan[Any]] = [super().statistics(geometry, outputs), objective(self.prototypes)]
         model, total = yield from together(plans)
         return self._with_objective(model, total)
@@ -109,16 +114,16 @@ class PrototypeEstimator(CentroidEstimator[M]):
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Minus the objective of these rows."""
         table, prototypes = self._table_of(X, sample_weight), self.get_model().prototypes
-        with self._single_pass(table) as job:
-            return -job.run(labelled(prototypes.labels, objective(prototypes)))
+        with self._single_pass(table) as executor:
+            return -executor.run(labeled(prototypes.labels, objective(prototypes)))
 
 
 class SharedFields(TypedDict):
     """The fields that the model of every iterative fit has."""
 
-    columns: Columns
+    columns: ColumnEncoding
     n_clusters_: int
-    centres: Centres
+    centers: Centers
     n_iter_: int
     converged_: bool
     selection_: dict[str, Any] | None
@@ -131,21 +136,21 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
     A subclass has the parameters in `RULES`, and writes `_method_on` and `_model_of`.
     """
 
-    parameter_rules: ClassVar[dict[str, Rule]] = RULES
+    parameter_rules: ClassVar[dict[str, Constraint]] = RULES
     _modal: ClassVar[bool] = False
     _for_categories: ClassVar[str | None] = "kprototypes"  # the method to name; None if this one takes them
     _calibration_rows: ClassVar[int] = 0  # of the sample that the method needs even with a given start
 
     @abstractmethod
-    def _method_on(self, geometry: Geometry, columns: Columns) -> Method[P]:
+    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Method[P]:
         """Return the assignment and update steps of the method."""
 
     @abstractmethod
-    def _model_of(self, run: Run[P], shared: SharedFields) -> M:
+    def _model_of(self, run: AlternatingResult[P], shared: SharedFields) -> M:
         """Return the model of a finished run."""
 
-    def _space(self, profile: Profile) -> Space:
-        return standardised(profile, self.scale)
+    def _space(self, profile: Profile) -> FeatureScaling:
+        return standardized(profile, self.scale)
 
     def _counts(self) -> tuple[int, int]:
         """Return the fewest and the most clusters that may be tried."""
@@ -155,7 +160,7 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         """Return how many values a pass sums for a model of so many clusters and coordinates."""
         return n_clusters * width
 
-    def _search(self, search: Search[P]) -> Plan[tuple[Run[P], Choice]]:
+    def _search(self, search: RestartSearch[P]) -> Plan[tuple[AlternatingResult[P], Choice]]:
         """Fit from a named start, and choose K if it is not given."""
         return (yield from search.best_of(self.n_init, self._counts()[0], self.init)), Choice()
 
@@ -164,10 +169,10 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         values = self._model_values(count, data.columns.point_width)
         return MemoryNeeds(count, values, chooses_k=fewest != count)
 
-    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        if self._for_categories and (names := dataset._schema.categorical):
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
+        if self._for_categories and (names := dataset.schema.categorical):
             raise InputError(
-                f"{dataset._table.form.place}: column {names[0]} holds categories, which "
+                f"{dataset.table.form.place}: column {names[0]} holds categories, which "
                 f"{self.method_spec().name} cannot use; ignore it, or use {self._for_categories}"
             )
         return super().encode_columns(dataset)
@@ -179,20 +184,20 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         given = self._given(columns, table.n_rows)
         size = sample_size(most, len(columns.schema.columns))
         size = size if given is None else min(size, self._calibration_rows)
-        profile, sample = yield from survey(table, columns.category_counts, size, seed)
-        geometry = Geometry(self._space(profile), profile, self._modal)
+        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
+        geometry = MetricContext(self._space(profile), profile, self._modal)
         method = self._method_on(geometry, columns).calibrated(sample.block)
-        search = Search(method, sample, self.max_iter, seed)
+        search = RestartSearch(method, sample, self.max_iter, seed)
         if given is None:
             run, choice = yield from self._search(search)
-        elif isinstance(given, Partition):
+        elif isinstance(given, InitialLabels):
             run, choice = (yield from search.on_all_rows(method.from_partition(given, fewest))), Choice()
         else:
             run, choice = (yield from search.on_all_rows(method.start(geometry.points_at(given)))), Choice()
         shared = SharedFields(
             columns=columns,
             n_clusters_=len(run.model),
-            centres=geometry.centres(run.model.points),
+            centers=geometry.centers(run.model.points),
             n_iter_=run.n_iter,
             converged_=bool(run.settled),
             selection_=choice.selection,
@@ -200,20 +205,20 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         )
         return self._model_of(run, shared).fit_result(geometry)
 
-    def _given(self, columns: Columns, n_rows: int) -> Block | Partition | None:
+    def _given(self, columns: ColumnEncoding, n_rows: int) -> Block | InitialLabels | None:
         if isinstance(self.init, str):
             return None
         count, most = self._counts()
         if count != most:
             raise InputError("init is an array, so there is no K to choose; give the number of clusters")
         if is_partition(self.init):
-            return Partition.of(self.init, n_rows, count)
-        centres = columns.block_of(self.init, "init")
-        if len(centres) != count:
+            return InitialLabels.of(self.init, n_rows, count)
+        centers = columns.block_of(self.init, "init")
+        if len(centers) != count:
             raise InputError(
-                f"init has {len(centres)} centres, but there are {count} clusters; make them agree"
+                f"init has {len(centers)} centers, but there are {count} clusters; make them agree"
             )
-        return centres
+        return centers
 
 
 class SoftEstimator(IterativeEstimator[S, P]):

@@ -1,4 +1,4 @@
-"""The methods, by the names that commands, pipelines and saved models use.
+"""The registry lists the methods by the names that commands, pipelines and saved models use.
 
 This module imports no method and no numerical library, so that `dclust --help` can list the methods quickly.
 """
@@ -41,9 +41,9 @@ _SUMMARY_PASSES, _ITERATIVE_PASSES = (3, 5), (4, 12)
 METHODS = {
     spec.name: spec
     for spec in (
-        MethodSpec("kmeans", "dclust.methods.kmeans.estimators:KMeans", chooses_k=True, can_update=True),
-        MethodSpec("kprototypes", "dclust.methods.kmeans.estimators:KPrototypes", chooses_k=True),
-        MethodSpec("kmodes", "dclust.methods.kmeans.estimators:KModes", chooses_k=True),
+        MethodSpec("kmeans", "dclust.methods.kmeans:KMeans", chooses_k=True, can_update=True),
+        MethodSpec("kprototypes", "dclust.methods.kmeans:KPrototypes", chooses_k=True),
+        MethodSpec("kmodes", "dclust.methods.kmeans:KModes", chooses_k=True),
         MethodSpec(
             "incremental",
             "dclust.methods.incremental.estimator:IncrementalKMeans",
@@ -51,18 +51,16 @@ METHODS = {
             chooses_k=True,
             can_update=True,
         ),
-        MethodSpec("ikmeans", "dclust.methods.intelligent.estimator:IntelligentKMeans", can_update=True),
-        MethodSpec("adaptive", "dclust.methods.minkowski.estimators:AdaptiveKMeans", _ITERATIVE_PASSES),
-        MethodSpec("minkowski", "dclust.methods.minkowski.estimators:MinkowskiKMeans", _ITERATIVE_PASSES),
-        MethodSpec("regression", "dclust.methods.regression.estimator:RegressionKMeans", (4, 30)),
-        MethodSpec("som", "dclust.methods.som.estimator:SelfOrganizingMap"),
-        MethodSpec("mixture", "dclust.methods.soft.mixture:GaussianMixture", _ITERATIVE_PASSES),
-        MethodSpec(
-            "fuzzy", "dclust.methods.soft.fuzzy_estimators:FuzzyKMeans", _ITERATIVE_PASSES, chooses_k=True
-        ),
+        MethodSpec("ikmeans", "dclust.methods.intelligent:IntelligentKMeans", can_update=True),
+        MethodSpec("adaptive", "dclust.methods.minkowski.estimator:AdaptiveKMeans", _ITERATIVE_PASSES),
+        MethodSpec("minkowski", "dclust.methods.minkowski.estimator:MinkowskiKMeans", _ITERATIVE_PASSES),
+        MethodSpec("regression", "dclust.methods.regression:RegressionKMeans", (4, 30)),
+        MethodSpec("som", "dclust.methods.som:SelfOrganizingMap"),
+        MethodSpec("mixture", "dclust.methods.mixture.estimator:GaussianMixture", _ITERATIVE_PASSES),
+        MethodSpec("fuzzy", "dclust.methods.fuzzy:FuzzyKMeans", _ITERATIVE_PASSES, chooses_k=True),
         MethodSpec(
             "fuzzy-kmodes",
-            "dclust.methods.soft.fuzzy_estimators:FuzzyKModes",
+            "dclust.methods.fuzzy:FuzzyKModes",
             _ITERATIVE_PASSES,
             chooses_k=True,
         ),
@@ -72,7 +70,7 @@ METHODS = {
         ),
         MethodSpec(
             "agglomerative",
-            "dclust.methods.agglomerative.estimator:AgglomerativeClustering",
+            "dclust.methods.agglomerative:AgglomerativeClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("metric", "affinity"),
         ),
@@ -91,13 +89,13 @@ METHODS = {
         ),
         MethodSpec(
             "similarity",
-            "dclust.methods.similarity.estimator:SimilarityClustering",
+            "dclust.methods.similarity:SimilarityClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("affinity",),
         ),
         MethodSpec(
             "additive",
-            "dclust.methods.additive.estimator:AdditiveClustering",
+            "dclust.methods.additive:AdditiveClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("affinity",),
         ),
@@ -108,7 +106,7 @@ METHODS = {
     )
 }
 # It wraps the estimators of other packages. Saved models have this name, but users cannot ask for it.
-SKLEARN_ADAPTER = MethodSpec("foreign", "dclust.methods.foreign:SklearnAdapter")
+SKLEARN_ADAPTER = MethodSpec("foreign", "dclust.methods.sklearn_adapter:SklearnAdapter")
 
 
 def method_names() -> list[str]:
@@ -174,7 +172,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """The fitted estimator that `save` wrote to this folder, or that of a run folder."""
     from dclust.base.parameters import check_parameters
     from dclust.base.storage import REMEDY, read_model
-    from dclust.files.stored_json import blaming
+    from dclust.files.layout import blaming
 
     saved = read_model(Path(os.path.expanduser(path)))
     with blaming(f"{path}: model.json", REMEDY):

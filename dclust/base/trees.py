@@ -1,4 +1,4 @@
-"""Models and estimators whose result is a tree. It keeps its leaves' sums, so any cut needs no rows."""
+"""These models and estimators give a tree. It keeps the sums of its leaves, so any cut needs no rows."""
 
 import warnings
 from abc import abstractmethod
@@ -11,6 +11,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from dclust.algorithms.lloyd import Inertia
+from dclust.algorithms.micro_clusters import NO_ROW, RowLimits
+from dclust.algorithms.partitions import clusters_of
 from dclust.algorithms.summary import (
     EUCLIDEAN,
     Lookup,
@@ -20,43 +23,37 @@ from dclust.algorithms.summary import (
     Summary,
     summarize,
 )
+from dclust.algorithms.trees import Leaves, MergeTree, newick, sum_leaves
 from dclust.base.centroids import CentroidEstimator
 from dclust.base.estimator import too_few_distinct_rows
-from dclust.base.fields import record, stored
 from dclust.base.model import FitResult, RowOutput, required
 from dclust.base.parameters import (
+    ALGORITHM,
     MEASURE_RULES,
+    MICRO_CLUSTERS,
     MISSING,
     SCALE,
     SEED,
-    Rule,
+    Constraint,
     check_parameters,
     one_of,
     refuse_scaling,
     seed_of,
     whole,
 )
+from dclust.base.storage import record, stored
 from dclust.base.summaries import SummaryModel, summary_size
-from dclust.data.centres import Centres
+from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.matrices.matrix import DISSIMILARITIES
+from dclust.data.matrix import DISSIMILARITIES
 from dclust.data.profile import Profile
-from dclust.data.proximity.catalogue import MEASURES
-from dclust.data.proximity.choosing import check_options, column_roles, metric_for
-from dclust.data.scaling import Space, standardised
+from dclust.data.scaling import FeatureScaling, standardized
+from dclust.distance.catalog import METRICS, check_options, column_roles, metric_for
 from dclust.engine.block import Array
-from dclust.engine.per_row import ByRowNumber, Gather, Labelled, RowFunction
+from dclust.engine.per_row import ByRowNumber, Gather, Labeled, RowFunction
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.hierarchy.leaves import Leaves, summarise
-from dclust.methods.hierarchy.newick import newick
-from dclust.methods.hierarchy.tree import Tree
-from dclust.methods.kmeans.errors import Inertia
-from dclust.methods.micro.sizes import ALGORITHM, MICRO_CLUSTERS, Limits
-from dclust.methods.micro.summaries import NO_ROW
-from dclust.methods.numbering import clusters_of
+from dclust.io.column_encoding import ColumnEncoding, FitInput
 
 T = TypeVar("T", bound="TreeModel")
 _TREE_KEYS = {"children": "tree_children", "heights": "tree_heights", "n_copies": "tree_copies"}
@@ -66,13 +63,13 @@ _TREE_KEYS = {"children": "tree_children", "heights": "tree_heights", "n_copies"
 class TreeModel(SummaryModel):
     """A tree of clusters, cut into `n_clusters_`. A row goes to a leaf, and takes that leaf's cluster."""
 
-    tree: Tree = stored(keys=_TREE_KEYS)
+    tree: MergeTree = stored(keys=_TREE_KEYS)
     metric_: str | None = None
     representative_labels: Array | None = stored("item_leaves", default=None)
     leaf_first_rows: Array = stored(default_factory=lambda: np.empty(0, np.int64))
     leaf_sizes_: Array = stored("leaf_sizes", default_factory=lambda: np.empty(0, np.int64))
     row_leaves: Array | None = None  # if the leaves are single rows or entities, the leaf of each
-    # After a fit on features, these give the centres and the inertia of any cut.
+    # After a fit on features, these give the centers and the inertia of any cut.
     leaves: Leaves | None = stored("leaf_*", default=None)
     grand_mean: Array | None = stored("grand_centre", default=None)
     within_leaves: float | None = stored(place="arrays", default=None)
@@ -134,11 +131,11 @@ class TreeModel(SummaryModel):
     def cut(self, n_clusters: int) -> Self:
         """Return the model of another cut of the same tree. No row is read."""
         if self.matrix is None:
-            return self._cut(n_clusters, required(self.centres).space)
+            return self._cut(n_clusters, required(self.centers).space)
         matrix = self.matrix.with_labels(clusters_of(required(self.row_leaves), self.tree.cut(n_clusters)))
         return replace(self, n_clusters_=len(matrix.sizes), matrix=matrix, sizes=matrix.sizes)
 
-    def _cut(self, count: int, space: Space) -> Self:
+    def _cut(self, count: int, space: FeatureScaling) -> Self:
         leaves = required(self.leaves)
         clusters = self.tree.cut(count, leaves.first_rows)
         points = leaves.pooled(clusters, count, required(self.grand_mean))
@@ -147,32 +144,32 @@ class TreeModel(SummaryModel):
         return replace(
             self,
             n_clusters_=count,
-            centres=Centres(space, points),
+            centers=Centers(space, points),
             sizes=sizes,
             fitted_weights=np.bincount(clusters, leaves.weights, count),
             inertia_=required(self.within_leaves)
             + leaves.scatter_about(points[clusters], space.point_factors),
         )
 
-    def statistics(self, geometry: Geometry, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         """Measure the leaves, unless that has been done. The figures of the clusters follow from theirs."""
         if self.within_leaves is not None:
             return self._cut(self.n_clusters_, geometry.space)
-        leaf_means = geometry.centres(required(self.leaves).means)
-        within, sizes = yield Labelled(outputs["leaf_labels"].function, Inertia(leaf_means))
+        leaf_means = geometry.centers(required(self.leaves).means)
+        within, sizes = yield Labeled(outputs["leaf_labels"].function, Inertia(leaf_means))
         return replace(self, within_leaves=within, leaf_sizes_=sizes)._cut(self.n_clusters_, geometry.space)
 
-    def fit_result(self, geometry: Geometry, label: RowFunction | None = None) -> FitResult[Self]:
+    def fit_result(self, geometry: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
         """End a fit on features. `label`, if it is given, finds the leaf of each of the fitted rows."""
         known = None if self.row_leaves is None else ByRowNumber(self.row_leaves)
         leaf_of = label or known or Remembered(self.leaf_predictor())
         outputs = {"leaf_labels": RowOutput(leaf_of, np.int32, in_run_folder=False, is_attribute=True)}
         return FitResult(self, geometry, Lookup(leaf_of, self.leaf_clusters_), outputs)
 
-    def with_leaves(self, geometry: Geometry, leaves: Leaves) -> Self:
+    def with_leaves(self, geometry: MetricContext, leaves: Leaves) -> Self:
         """Return the model with the sums of its leaves' rows."""
         return replace(
-            self, leaves=leaves, leaf_first_rows=leaves.first_rows, grand_mean=geometry.grand_centre
+            self, leaves=leaves, leaf_first_rows=leaves.first_rows, grand_mean=geometry.grand_center
         )
 
     def tree_result(self, summary: Summary) -> Plan[FitResult[Self]]:
@@ -206,7 +203,7 @@ class TreeModel(SummaryModel):
         if len(rows) < len(row_leaves):
             row_leaves[:] = yield Gather(Lookup(summary.assign, their_leaves))
         row_leaves[rows] = np.arange(len(rows))
-        leaves = yield from summarise(summary.geometry, ByRowNumber(row_leaves), len(rows))
+        leaves = yield from sum_leaves(summary.geometry, ByRowNumber(row_leaves), len(rows))
         model = self.with_summary(summary).with_leaves(summary.geometry, leaves._replace(first_rows=rows))
         model = replace(model, representative_labels=their_leaves, row_leaves=row_leaves)
         return model.fit_result(summary.geometry)
@@ -215,8 +212,8 @@ class TreeModel(SummaryModel):
 class TreeEstimator(CentroidEstimator[T]):
     """An estimator that builds a tree, under a dissimilarity that the user chooses."""
 
-    parameter_rules: ClassVar[dict[str, Rule]] = {
-        "metric": one_of(*MEASURES, "precomputed"),
+    parameter_rules: ClassVar[dict[str, Constraint]] = {
+        "metric": one_of(*METRICS, "precomputed"),
         **MEASURE_RULES,
         "algorithm": ALGORITHM,
         "n_micro_clusters": MICRO_CLUSTERS,
@@ -235,7 +232,7 @@ class TreeEstimator(CentroidEstimator[T]):
     scale: str
 
     def takes_scale(self) -> bool:
-        return self.input_kind() is None and self.metric in MEASURES and MEASURES[self.metric].takes_scale
+        return self.input_kind() is None and self.metric in METRICS and METRICS[self.metric].takes_scale
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -243,8 +240,8 @@ class TreeEstimator(CentroidEstimator[T]):
             refuse_scaling(self.scale, self.metric)
         check_options(self.metric, self.p, names_columns=bool(self.column_weights or self.asymmetric))
 
-    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        schema, place = dataset._schema, dataset._table.form.place
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
+        schema, place = dataset.schema, dataset.table.form.place
         if self.metric not in EUCLIDEAN:
             metric_for(self.metric, schema, place)
         column_roles(schema, self.column_weights, self.asymmetric, place)
@@ -293,18 +290,18 @@ class TreeEstimator(CentroidEstimator[T]):
                 "ask for fewer clusters, or fit again"
             )
 
-    def _summary_size(self, data: FitInput, limits: Limits) -> int | None:
+    def _summary_size(self, data: FitInput, limits: RowLimits) -> int | None:
         return summary_size(data, limits, self.algorithm, self.n_micro_clusters, self.n_clusters)
 
-    def _summarize(self, data: FitInput, limits: Limits) -> Plan[Summary]:
+    def _summarize(self, data: FitInput, limits: RowLimits) -> Plan[Summary]:
         size, seed = self._summary_size(data, limits), seed_of(self.random_state)
-        metric = self.metric if self.metric in MEASURES else "euclidean"  # chi2 is a scaling of that
+        metric = self.metric if self.metric in METRICS else "euclidean"  # chi2 is a scaling of that
         return summarize(
             data, size, seed, self._space, metric, (self.p, self.column_weights, self.asymmetric)
         )
 
-    def _space(self, profile: Profile) -> Space:
-        return standardised(profile, self.scale)
+    def _space(self, profile: Profile) -> FeatureScaling:
+        return standardized(profile, self.scale)
 
 
 def _clusters_of_leaves(leaves: Any, clusters: Array) -> Any:

@@ -11,25 +11,26 @@ from typing import Any
 import click
 
 from dclust._version import __version__
-from dclust.cli.signals import stopping_on_signals
+from dclust.cli.console import stopping_on_signals
 from dclust.errors import DclustWarning, InputError
 
-COMMANDS = (
-    "fit",
-    "run",
-    "submit",
-    "status",
-    "report",
-    "predict",
-    "update",
-    "cut",
-    "consensus",
-    "score",
-    "export",
-    "inspect",
-    "convert",
-    "generate",
-)
+# Each command, and the module that defines it.
+COMMANDS = {
+    "fit": "fit",
+    "run": "fit",
+    "submit": "fit",
+    "status": "fit",
+    "report": "results",
+    "predict": "results",
+    "update": "derive",
+    "cut": "derive",
+    "consensus": "derive",
+    "score": "results",
+    "export": "results",
+    "inspect": "inputs",
+    "convert": "inputs",
+    "generate": "inputs",
+}
 MAX_MESSAGE_LENGTH = 1000
 
 
@@ -54,7 +55,7 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"dclust.cli.{cmd_name}"), cmd_name)
+        command: click.Command = getattr(import_module(f"dclust.cli.{COMMANDS[cmd_name]}"), cmd_name)
         return command
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
@@ -63,7 +64,7 @@ class Commands(click.Group):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        from dclust.cli.progress import shown_progress
+        from dclust.cli.console import shown_progress
 
         try:
             with stopping_on_signals(), warnings.catch_warnings(), shown_progress():

@@ -1,17 +1,125 @@
-"""dclust fit"""
+"""The commands `fit`, `run`, `submit` and `status` start a run and follow it."""
 
+import json
+import os
+import shlex
+import time
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from dclust.base.registry import METHODS
-from dclust.cli.reading import reading_options
-from dclust.cli.run import run_and_tell
-from dclust.cli.running import cluster_flags, overwrite_flag, report_flags, seed_flag
+from dclust.cli.console import end_progress
+from dclust.cli.options import (
+    cluster_flags,
+    overwrite_flag,
+    reading_options,
+    report_flags,
+    seed_flag,
+    show_notices,
+)
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
-from dclust.files.stored_json import parse_json
+from dclust.files.layout import parse_json
+
+if TYPE_CHECKING:
+    from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.steps import Definition
+
+
+def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) -> None:
+    if wanted:
+        from dclust.pipeline.definition import json_schema
+
+        click.echo(json.dumps(json_schema(), indent=1))
+        context.exit()
+
+
+@click.command()
+@click.argument("pipeline", metavar="PIPELINE.yaml")
+@click.option("--out", metavar="RUN", help="The run folder, in place of the file's `output`.")
+@click.option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Such as steps.main.n_clusters=5."
+)
+@click.option("--dry-run", is_flag=True, help="Print the plan, and run nothing.")
+@click.option(
+    "--schema",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_print_schema,
+    help="Print the JSON Schema of pipeline files.",
+)
+@overwrite_flag
+@report_flags
+@cluster_flags
+def run(
+    pipeline: str,
+    out: str | None,
+    overrides: tuple[str, ...],
+    dry_run: bool,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    cluster: str,
+    memory: str | None,
+) -> None:
+    """Run a pipeline file, or continue a run of it that was cut off."""
+    from dclust.pipeline.api import output_of, plan_of
+    from dclust.pipeline.definition import read_definition
+    from dclust.pipeline.run_folder import NewRun
+
+    definition = read_definition(pipeline, overrides)
+    definition = replace(
+        definition, report=definition.report and not no_report, hide_rows=definition.hide_rows or hide_rows
+    )
+    if memory is not None:
+        definition = replace(definition, memory=None)  # the flag is in force already
+    if dry_run:
+        plan = plan_of(definition, cluster)
+        end_progress()
+        click.echo(_described(plan))
+    else:
+        new_run = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True)
+        run_and_tell(definition, new_run, cluster)
+
+
+def run_and_tell(definition: "Definition", new_run: "NewRun", cluster: str) -> None:
+    from dclust.cli.summary import describe_run
+    from dclust.files.layout import blaming
+    from dclust.pipeline.runner import run_definition
+
+    began = time.perf_counter()
+    summary = run_definition(definition, new_run, cluster, show_notices)
+    end_progress()
+    # A run that was done already is described from what its folder holds.
+    with blaming(new_run.given, "add --overwrite to run it again"):
+        described = describe_run(summary, new_run.given, time.perf_counter() - began)
+    click.echo(described)
+
+
+def _described(plan: dict[str, Any]) -> str:
+    features = f"rows, {len(plan['columns']):,} columns, scale {plan['scale']}"
+    lines = [
+        f"Input: {plan['n_rows']:,} {features if plan['columns'] else 'entities of a matrix'}",
+        *(f"Note: {notice}" for notice in plan["notices"]),
+        f"Cluster: {plan['cluster']}",
+    ]
+    for stage in plan["stages"]:
+        steps = ", ".join(f"{name} ({use})" for name, use in stage["steps"].items())
+        keeping = (
+            "read once and kept in memory" if stage["rows_stay_in_memory"] else "read again in each pass"
+        )
+        lines += [
+            f"Steps sharing passes: {steps}" if len(stage["steps"]) > 1 else f"Step: {steps}",
+            f"  blocks: {stage['blocks']:,} of {stage['block_rows']:,} rows, {keeping}",
+            "  passes: {} to {}".format(*stage["passes"]),
+        ]
+    lines.append("Expected passes: {} to {}; more where clusters overlap".format(*plan["passes"]))
+    lines.append(f"Peak memory: at most {-(-plan['peak_bytes'] // 2**20):,} MiB in each process")
+    return "\n".join(lines)
 
 
 @click.command()
@@ -89,3 +197,110 @@ def _value(text: str) -> Any:
         with suppress(ValueError):
             return parse(text)
     return {"True": True, "False": False, "None": None}.get(text, text)
+
+
+@click.command()
+@click.argument("pipeline", metavar="PIPELINE.yaml")
+@click.option("--out", metavar="RUN", help="The run folder, in place of the file's `output`.")
+@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="As for `dclust run`.")
+@click.option("--dry-run", is_flag=True, help="Print the driver's script, and submit nothing.")
+@overwrite_flag
+@report_flags
+@cluster_flags
+def submit(
+    pipeline: str,
+    out: str | None,
+    overrides: tuple[str, ...],
+    dry_run: bool,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    cluster: str,
+    memory: str | None,
+) -> None:
+    """Start `dclust run` as a batch job, or as a process that outlives the login."""
+    from dclust.deploy.connect import backend_of
+    from dclust.pipeline import detached
+    from dclust.pipeline.api import output_of
+    from dclust.pipeline.definition import read_definition
+    from dclust.pipeline.run_folder import NewRun
+
+    _refuse_secrets(overrides)
+    definition = read_definition(pipeline, overrides)
+    backend = backend_of(cluster)
+    folder = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True).folder
+    flags = {"cluster": cluster, "memory": memory, "threads": click.get_current_context().params["threads"]}
+    arguments = [
+        os.path.abspath(os.path.expanduser(pipeline)),
+        f"--out={folder}",
+        *(f"--{flag}={value}" for flag, value in flags.items() if value is not None),
+        *(f"--set={override}" for override in overrides),
+        *["--overwrite"] * overwrite,
+        *["--no-report"] * no_report,
+        *["--hide-rows"] * hide_rows,
+    ]
+    script = detached.driver_script(backend, arguments)
+    if dry_run:
+        click.echo(script, nl=False)
+        return
+    _find_inputs(definition)
+    backend.check_commands()
+    record = detached.submit_driver(backend, script, folder)
+    driver = f"job {record['job']}" if "job" in record else f"process {record['pid']} on {record['host']}"
+    click.echo(f"Submitted as {driver}; its messages go to {folder / detached.OUTPUT}")
+    click.echo(f"Follow it with: dclust status {shlex.quote(str(folder))}")
+    click.echo(f"Stop it with:   {detached.stop_command(record)}")
+
+
+def _refuse_secrets(overrides: tuple[str, ...]) -> None:
+    from dclust.deploy.shell import holds_secret
+
+    if any(map(holds_secret, overrides)):
+        raise InputError(
+            "--set: a secret would be copied into the job script; put it in the pipeline file instead"
+        )
+
+
+def _find_inputs(definition: "Definition") -> None:
+    """A mistyped path should not cost a night in the queue. Reading is left to the driver."""
+    from dclust.io.listing import expand
+    from dclust.io.locations import Location
+
+    for place in map(Location.of, definition.sources):
+        if not place.is_url:
+            expand(place)
+
+
+@click.command()
+@click.argument("run")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def status(run: str, as_json: bool) -> None:
+    """Show a run's step, pass and progress, or why it ended."""
+    from dclust.pipeline.detached import status_of
+
+    found = status_of(run)
+    click.echo(json.dumps(found, indent=1) if as_json else _status_lines(run, found))
+
+
+def _status_lines(run: str, found: dict[str, Any]) -> str:
+    state = found["state"]
+    lines = [f"{run}: {state}" + (f" ({found['reason']})" if found["reason"] and state != "running" else "")]
+    if found["refused_since"]:
+        lines.append(f"A later command was refused: {found['refused_since']}")
+    if found["finished_steps"]:
+        lines.append(f"Finished steps: {', '.join(found['finished_steps'])}")
+    if state in ("finished", "queued"):
+        return "\n".join(lines)
+    if found["steps"]:
+        lines.append(f"Step: {', '.join(found['steps'])}")
+    if found["stage"]:
+        lines.append(f"Stage: {found['stage']}" + (f", {found['progress']:.0%}" if found["progress"] else ""))
+    if found["pid"]:
+        lines.append(
+            f"Driver: process {found['pid']} on {found['host']}, last heard at {found['last_heard']}"
+        )
+    if state != "running":
+        lines.append(f"The same command again continues after pass {found['passes_done']}.")
+    if found["has_result"]:
+        lines.append("The results in the folder are those of an earlier run, and are whole.")
+    return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""The few lines that end a fit."""
+"""These functions print the few lines that end a fit."""
 
 from pathlib import Path
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 from dclust.base.registry import load
 from dclust.files.guard import local_path
 from dclust.files.layout import PAGE, is_foreign
-from dclust.pipeline.reporting import stored_evidence
+from dclust.pipeline.reports import stored_evidence
+from dclust.report.data import evidence_of_model
+from dclust.report.features import MAX_TRAITS
 from dclust.report.findings import SCALES
-from dclust.report.matrices import evidence_of_model
-from dclust.report.traits import MOST_TRAITS
-from dclust.report.wording import counted, entities, headline
+from dclust.wording import counted, entities, headline
 
-MOST_CLUSTERS = 20
+MAX_CLUSTERS = 20
 LINE_WIDTH = 120
 NAME_WIDTH = 30
 _METRICS = {
@@ -37,8 +37,8 @@ def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
         if step != name:
             lines.append(f"{prefix}{counted(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
-    if unlabelled := n_rows - sum(sizes):
-        lines.append(f"{counted(unlabelled, 'row')} in no cluster got the label -1")
+    if unlabeled := n_rows - sum(sizes):
+        lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
     lines += ["", *_table(local_path(out)), "", written(out)]
     return "\n".join(lines)
 
@@ -75,17 +75,17 @@ def _table(folder: Path) -> list[str]:
     """The largest clusters, each with as many of its traits as fit on a line."""
     if not (evidence := stored_evidence(folder)):
         model = load(folder).get_model()
-        if model.centres is None and model.matrix is None:  # only its rows could describe it
-            return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in model.sizes[:MOST_CLUSTERS])}"]
+        if model.centers is None and model.matrix is None:  # only its rows could describe it
+            return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in model.sizes[:MAX_CLUSTERS])}"]
         evidence = evidence_of_model(model)
-    shown = sorted(evidence["clusters"][:MOST_CLUSTERS], key=lambda cluster: cluster["number"])
+    shown = sorted(evidence["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])
     width = max(len(f"{sum(evidence['sizes']):,}"), 4)
     lines = [
         f"cluster  {'rows':>{width}}   share  {'members' if 'matrix' in evidence else 'what sets it apart'}"
     ]
     for cluster in shown:
         start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
-        ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MOST_TRAITS, 0, -1)]
+        ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MAX_TRAITS, 0, -1)]
         lines.append(next((line for line in ways if len(line) <= LINE_WIDTH), ways[-1]))
     rest = len(evidence["sizes"]) - len(shown)
     return lines + [f"and {counted(rest, 'smaller one')}"] * (rest > 0)

@@ -1,1 +1,1 @@
-"""Datasets: reading, profiling, scaling and writing."""
+"""This package describes rows whatever their format: datasets, schemas, column statistics and scaling."""

@@ -1,14 +1,21 @@
-"""The column profile: exact moments, ranges and category weights, in one pass."""
+"""The first pass of a fit finds each column's exact moments, range and category weights, and draws a
+sample.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Array, Block, Table
 from dclust.engine.exact import ONE, as_float, as_floats, exact_sum, exact_sums, integers_of
-from dclust.engine.reduction import Reduction
+from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.engine.sampling import Sample, SampledRows, reweighted
+from dclust.errors import InputError
 from dclust.kernels.exact import BINS, add_moments
+
+# The column profile: exact moments, ranges and category weights, in one pass.
 
 
 @dataclass(frozen=True)
@@ -63,11 +70,11 @@ class Profiling(Reduction[Profile, Profile]):
     category_counts: tuple[int, ...]
 
     def map(self, block: Block) -> Profile:
-        width = block.numbers.shape[1]
+        width = block.numeric.shape[1]
         bins, gaps = np.zeros((3, BINS, width), np.int64), np.zeros(width, np.int64)
         ranges = np.repeat([[np.inf], [-np.inf], [np.inf]], width, axis=1)
-        add_moments(block.numbers, block.weights, bins, ranges, gaps)
-        gaps = np.concatenate([gaps, np.count_nonzero(block.codes < 0, axis=0)])
+        add_moments(block.numeric, block.weights, bins, ranges, gaps)
+        gaps = np.concatenate([gaps, np.count_nonzero(block.categorical < 0, axis=0)])
         weighted = len(block.weights) > 0
         counted = block.has_values() if gaps.all() else np.ones(len(block), bool)
         positive = block.weights[block.weights > 0]
@@ -76,7 +83,7 @@ class Profiling(Reduction[Profile, Profile]):
             n_counted=int(np.count_nonzero(counted & (block.weights > 0) if weighted else counted)),
             weight_sum=exact_sum(block.weights) if weighted else len(block) * ONE,
             weight_range=(positive.min(initial=np.inf), positive.max(initial=0)) if weighted else None,
-            digits=np.finfo(block.numbers.dtype).nmant + 1,
+            digits=np.finfo(block.numeric.dtype).nmant + 1,
             moments=np.array([integers_of(part) for part in bins], object).reshape(3, width),
             low=ranges[0],
             high=ranges[1],
@@ -84,7 +91,7 @@ class Profiling(Reduction[Profile, Profile]):
             gaps=gaps,
             first_gap=first_gap(block) if gaps.any() else None,
             category_sums=tuple(
-                weights_by_group(block, block.codes[:, column], count + 1)
+                weights_by_group(block, block.categorical[:, column], count + 1)
                 for column, count in enumerate(self.category_counts)
             ),
         )
@@ -121,6 +128,28 @@ def weights_by_group(block: Block, groups: Array, count: int) -> Array:
 
 def first_gap(block: Block) -> tuple[int, int] | None:
     """The global row, and the column among the numeric and then the categorical ones."""
-    gaps = np.hstack([np.isnan(block.numbers), block.codes < 0])
+    gaps = np.hstack([np.isnan(block.numeric), block.categorical < 0])
     row, column = divmod(int(gaps.argmax()), gaps.shape[1])
     return (block.start + row, column) if gaps[row, column] else None
+
+
+# The first pass of a fit: the profile, and a sample.
+
+
+class ProfiledSample(NamedTuple):
+    profile: Profile
+    sample: SampledRows
+
+
+def profile_and_sample(
+    table: Table, category_counts: tuple[int, ...], size: int, seed: int, void: str = "missing"
+) -> Plan[ProfiledSample]:
+    """`void` is the word for the values of a row that does not count."""
+    profile, sample = yield Fused([Profiling(category_counts), Sample(size + 1, seed, table.n_rows)])
+    if not profile.weight_sum:
+        raise InputError(f"{table.form.place}: every weight is zero; give some rows a positive weight")
+    if not profile.n_counted:
+        raise InputError(f"{table.form.place}: every value is {void}; check the input and how it is read")
+    if 2 * len(sample.rows) < min(size, profile.n_counted):  # most rows have no values
+        sample = yield Sample(size + 1, seed, profile.n_counted)
+    return ProfiledSample(profile, reweighted(sample, size))

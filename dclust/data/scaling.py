@@ -1,10 +1,7 @@
-"""Standardisation as a property of the distance: no scaled copy of the data is ever made.
+"""Scaling is a property of the distance, so no scaled copy of the data is ever made."""
 
-A point has the numeric columns in the input's units, then a share for each category. Each categorical column
-has one more share than categories, which stands for those unseen at the fit. The squared distance is the sum
-of weight x difference^2 over the columns that a row has: that of Mirkin's standardised dummies.
-"""
-
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Self
@@ -12,10 +9,70 @@ from typing import Self
 import numpy as np
 
 from dclust.data.profile import Profile
-from dclust.data.sparse_shares import LARGE, Packed, row_strips
 from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.assign_direct import SparseCosts
 from dclust.kernels.distances import Targets
+from dclust.kernels.unit_rows import unit_rows
+
+# Arrays with a value for each cluster and category. With many categories they are large, and mostly zero.
+
+
+LARGE = 2**18  # values: a smaller array stays in the cache, and is not worth any care
+STRIP_VALUES = 2**16
+MAX_DENSITY = 0.125
+
+
+@dataclass(frozen=True)
+class Packed:
+    """The entries of an array that are not zero."""
+
+    shape: tuple[int, ...]
+    positions: Array  # in the flattened array
+    values: Array
+
+    @classmethod
+    def of(cls, array: Array) -> Self | None:
+        """Pack an array of 8-byte values, or return None if it is too small or too full to gain from it."""
+        if array.size < LARGE:
+            return None
+        is_set = array.view(np.int64) != 0  # by the bits, so that -0.0 is kept
+        if np.count_nonzero(is_set) > MAX_DENSITY * array.size:
+            return None
+        positions = np.flatnonzero(is_set)
+        return cls(array.shape, positions, array.flat[positions])
+
+    def unpacked(self) -> Array:
+        array = np.zeros(self.shape, self.values.dtype)
+        array.reshape(-1)[self.positions] = self.values
+        return array
+
+
+def by_strips(shape: tuple[int, ...], calculate: Callable[[slice], Array]) -> Array:
+    """Join the rows that `calculate` gives for each strip of an array of this shape."""
+    count, width = shape
+    strips = list(row_strips(count, width))
+    if len(strips) <= 1:
+        return calculate(slice(None))
+    first = calculate(strips[0])
+    joined = np.empty((count, *first.shape[1:]), first.dtype)
+    joined[strips[0]] = first
+    for strip in strips[1:]:
+        joined[strip] = calculate(strip)
+    return joined
+
+
+def row_strips(count: int, width: int) -> Iterator[slice]:
+    """Cut so many rows into strips, so that the temporary arrays of a calculation stay small."""
+    step = max(STRIP_VALUES // width if count * width >= LARGE else count, 1)
+    return (slice(first, first + step) for first in range(0, count, step))
+
+
+# Standardization as a property of the distance: no scaled copy of the data is ever made.
+#
+# A point has the numeric columns in the input's units, then a share for each category. Each categorical
+# column has one more share than categories, which stands for those unseen at the fit. The squared distance is
+# the sum of weight x difference^2 over the columns that a row has: that of Mirkin's standardized dummies.
+
 
 SCALES = ("none", "zscore", "range")
 FEW_COLUMNS = 32  # for which a loop over the columns is faster than work on all shares at once
@@ -24,7 +81,7 @@ _NO_COSTS = frozen(np.empty((0, 0)))
 
 
 @dataclass(frozen=True)
-class Space:
+class FeatureScaling:
     factors: Array  # a numeric column's differences are multiplied by this
     share_weights: Array  # a share's squared differences are multiplied by this
     category_counts: tuple[int, ...]
@@ -57,8 +114,8 @@ class Space:
     def points(self, block: Block, fill: Array) -> Array:
         """Rows as points. What a row lacks is taken from the point `fill`."""
         points = np.tile(fill, (len(block), 1))
-        np.copyto(points[:, : self.n_numeric], block.numbers, where=~np.isnan(block.numbers))
-        for codes, columns in zip(block.codes.T, self.share_columns, strict=True):
+        np.copyto(points[:, : self.n_numeric], block.numeric, where=~np.isnan(block.numeric))
+        for codes, columns in zip(block.categorical.T, self.share_columns, strict=True):
             rows = np.flatnonzero(codes >= 0)
             points[rows, columns] = 0
             points[rows, columns.start + codes[rows]] = 1
@@ -76,7 +133,7 @@ class Space:
         return np.repeat(np.arange(len(self.category_counts)), np.array(self.category_counts, np.int64) + 1)
 
     def allowed(self, points: Array) -> Array:
-        """The nearest points that may be centres."""
+        """The nearest points that may be centers."""
         return points
 
     def modal(self, points: Array) -> Array:
@@ -178,11 +235,11 @@ def numeric_factors(profile: Profile, scale: str) -> Array:
     return np.asarray(1 / np.maximum(np.where(spreads > 0, spreads, ranges), 1 / _LARGEST_FACTOR))
 
 
-def standardised(profile: Profile, scale: str) -> Space:
+def standardized(profile: Profile, scale: str) -> FeatureScaling:
     """Mirkin's dummies: scaled like numbers, then divided by the root of the number of categories."""
     weights = [_dummy_weights(shares, scale) for shares in _scaling(profile).shares]
     counts = tuple(len(shares) - 1 for shares in profile.shares)
-    return Space(numeric_factors(profile, scale), np.concatenate([np.empty(0), *weights]), counts)
+    return FeatureScaling(numeric_factors(profile, scale), np.concatenate([np.empty(0), *weights]), counts)
 
 
 def _dummy_weights(shares: Array, scale: str) -> Array:
@@ -194,7 +251,34 @@ def _dummy_weights(shares: Array, scale: str) -> Array:
     return np.where(seen, 1 / np.where(variances > 1 / _LARGEST_FACTOR, variances, 1) / count, 0)
 
 
-def by_mismatch(profile: Profile, scale: str, gamma: float) -> Space:
+def by_mismatch(profile: Profile, scale: str, gamma: float) -> FeatureScaling:
     """Where points have one category in each column, each column that differs costs gamma."""
     counts = tuple(len(shares) - 1 for shares in profile.shares)
-    return Space(numeric_factors(profile, scale), np.full(sum(counts) + len(counts), gamma / 2), counts)
+    return FeatureScaling(
+        numeric_factors(profile, scale), np.full(sum(counts) + len(counts), gamma / 2), counts
+    )
+
+
+# Rows and centers as directions from the origin.
+
+
+def directions(rows: Array) -> Array:
+    """Of unit length, in float64. A gap counts as 0, and a row of zeros becomes a row of gaps."""
+    out = np.empty(rows.shape)
+    unit_rows(frozen(rows), out)
+    return out
+
+
+@dataclass(frozen=True)
+class UnitSphere(FeatureScaling):
+    """Its centers have unit length. For rows that have too, its squared distance is 1 - cosine."""
+
+    @classmethod
+    def of(cls, width: int) -> "UnitSphere":
+        return cls(np.full(width, math.sqrt(0.5)), np.empty(0), ())
+
+    def allowed(self, points: Array) -> Array:
+        units = directions(points.reshape(-1, self.n_numeric))
+        # Where rows cancel out, every direction is as good.
+        units[np.isnan(units[:, 0])] = np.eye(1, self.n_numeric)
+        return units.reshape(points.shape)

@@ -1,5 +1,5 @@
 """Passes over rows: reductions, their scheduling, exact sums, samples and memory."""
 
-from dclust.engine.forks import prepare_for_forks
+from dclust.engine.process import prepare_for_forks
 
 prepare_for_forks()

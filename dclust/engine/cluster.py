@@ -1,27 +1,79 @@
-"""Running a graph on a Dask cluster."""
+"""This scheduler runs the graph of a pass on a Dask cluster, and survives a broken connection."""
 
 import math
+import ssl
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from threading import Thread
-from typing import Any
+from typing import Any, TypeVar
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import KilledWorker
+from distributed.comm.core import CommClosedError
+from tornado.iostream import SSLIOStream
 
 from dclust.engine.block import Array
-from dclust.engine.connections import isolate_tls_failures, retried, threads_by_worker, worker_details
+from dclust.engine.cache import release
 from dclust.engine.memory import Machines
-from dclust.engine.schedulers import DEFAULT_SHARE, LostRows, Tick
-from dclust.engine.settings import memory_budget
-from dclust.engine.shelf import release
-from dclust.engine.sources import Graph
-from dclust.engine.tasks import Sweep
+from dclust.engine.settings import DEFAULT_SHARE, memory_budget
+from dclust.engine.sources import TaskGraph
+from dclust.engine.tasks import LostRows, Pass, Tick
+
+# Keeps one broken connection from ending a run on a cluster that is still there.
+
+
+Answer = TypeVar("Answer")
+RETRY_PAUSES_SECONDS = (0.05, 0.2, 0.5, 1)
+
+
+def retried(client: Any, call: Callable[[], Answer]) -> Answer:
+    """Make a call to the cluster that is safe to repeat, and repeat it if its connection breaks."""
+    for pause in RETRY_PAUSES_SECONDS:
+        try:
+            return call()
+        except (CommClosedError, ConnectionError):
+            time.sleep(pause)
+            if client.status != "running":  # the scheduler itself is lost
+                raise
+    return call()
+
+
+def threads_by_worker(client: Any) -> dict[str, int]:
+    """Ask the scheduler for each worker's address and number of threads."""
+    return dict(retried(client, client.nthreads))
+
+
+def worker_details(client: Any) -> dict[str, dict[str, Any]]:
+    """Ask the scheduler about its workers. `Client.scheduler_info` would answer a failure with old news."""
+    return dict(retried(client, lambda: client.sync(client.scheduler.identity, n_workers=-1))["workers"])
+
+
+@cache
+def isolate_tls_failures() -> None:
+    """Keep a TLS connection that breaks in this process from breaking the others.
+
+    OpenSSL keeps one queue of errors for each thread, and all of Dask's connections share a thread. With
+    OpenSSL 3.6, Python 3.14 leaves the error of a write to a departed peer in that queue. Every healthy
+    connection that then has to wait for data fails with the same BrokenPipeError. Tornado closes a stream
+    as soon as it fails, so that is the moment to empty the queue.
+    """
+    close, context = SSLIOStream.close_fd, ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+    def close_and_clear_errors(stream: SSLIOStream) -> None:
+        with suppress(ssl.SSLError):
+            context.set_ciphers("")  # Python has no call that empties the queue, but this failure does
+        close(stream)
+
+    SSLIOStream.close_fd = close_and_clear_errors  # type: ignore[method-assign, assignment]
+
+
+# Running a graph on a Dask cluster.
+
 
 # A worker pauses at 0.8 of its limit, and the plan may fill its budget.
 WORKER_SHARE = 0.75
@@ -78,7 +130,7 @@ class Cluster:
         return TaskRef(self.sent[-1].key)
 
     def compute(
-        self, graph: Graph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
+        self, graph: TaskGraph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
     ) -> Any:
         # To wait on the watched tasks themselves would keep all their results in memory.
         marks = {(f"done-{key[0]}", *key[1:]): key for key in watched} if tick else {}
@@ -102,20 +154,20 @@ class Cluster:
             for future in (result, *marked):  # a traceback would keep them, and their tasks running
                 future.release()
 
-    def _share_with_newcomers(self, graph: Graph, is_recall: bool) -> None:
+    def _share_with_newcomers(self, graph: TaskGraph, is_recall: bool) -> None:
         """Blocks stay with their owners. Once those forget them, they are read again, by all workers."""
         count = len(threads_by_worker(self.client))
         self.fewest_workers = min(self.fewest_workers, max(count, 1))
         if is_recall and count >= GROWTH * self.fewest_workers:
             self.fewest_workers = count
             for node in graph.values():
-                if isinstance(node, DataNode) and isinstance(node.value, Sweep):
-                    self.release(node.value.job)
+                if isinstance(node, DataNode) and isinstance(node.value, Pass):
+                    self.release(node.value.executor)
 
-    def release(self, job: str) -> None:
+    def release(self, executor: str) -> None:
         if self.client.status == "running":  # a cluster that is gone has nothing left to free
             with suppress(OSError, RuntimeError, CancelledError):
-                retried(self.client, lambda: self.client.run(release, job, on_error="ignore"))
+                retried(self.client, lambda: self.client.run(release, executor, on_error="ignore"))
 
 
 def _awaited(result: Callable[[], Any], marks: list[Any], tick: Callable[[Any], object]) -> Any:
@@ -145,9 +197,9 @@ def _awaited(result: Callable[[], Any], marks: list[Any], tick: Callable[[Any], 
     return outcome
 
 
-def _pinned(graph: Graph, pins: dict[Any, str]) -> HighLevelGraph:
+def _pinned(graph: TaskGraph, pins: dict[Any, str]) -> HighLevelGraph:
     """Annotations belong to layers, so each owner's tasks form one."""
-    by_owner: dict[str | None, Graph] = {}
+    by_owner: dict[str | None, TaskGraph] = {}
     for key, task in graph.items():
         by_owner.setdefault(pins.get(key), {})[key] = task
     layers = {

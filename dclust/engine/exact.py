@@ -1,4 +1,4 @@
-"""Exact sums as Python integers, in units of the smallest float64. They add in any order."""
+"""Exact sums are Python integers in units of the smallest float64, so they add in any order."""
 
 import numpy as np
 

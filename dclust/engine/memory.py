@@ -1,4 +1,4 @@
-"""The memory plan: how large blocks are, and whether they stay in memory between passes."""
+"""The memory plan decides how large blocks are, and whether they stay in memory between passes."""
 
 import math
 import warnings
@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dclust.engine.block import AnyArray, StoredArray, Table, working_dtype
 from dclust.engine.settings import MIB
-from dclust.engine.table import AnyArray, StoredArray, Table, working_dtype
 from dclust.errors import DclustWarning
-from dclust.kernels.wide_assign import FEWEST_COLUMNS
+from dclust.kernels.wide_assign import MIN_COLUMNS
 
 MAX_BLOCK_ROWS = 2**20
 MAX_BLOCK_BYTES = 32 * MIB
@@ -21,7 +21,7 @@ WORKING_BYTES_PER_ROW = 48  # labels, bounds, moves, distances
 STATE_BYTES_PER_ROW = 24
 BLOCKS_PER_THREAD = 4  # so that a slow thread does not hold up a pass
 ROUND_ROWS = 1024  # the strip of soft methods: one that a block cuts is left to the single merging thread
-LEAST_BLOCK_WORK = 2**23  # in multiply-adds: handing less to another thread costs more than it saves
+MIN_BLOCK_WORK = 2**23  # in multiply-adds: handing less to another thread costs more than it saves
 
 
 @dataclass(frozen=True)
@@ -65,18 +65,18 @@ def plan_memory(
     largest = max(min(affordable, block_bytes // row_bytes, MAX_BLOCK_ROWS), 1)
 
     threads = machines.processes * machines.threads
-    worthwhile = min(n_rows * work_per_row // LEAST_BLOCK_WORK, BLOCKS_PER_THREAD * threads)
+    worthwhile = min(n_rows * work_per_row // MIN_BLOCK_WORK, BLOCKS_PER_THREAD * threads)
     count = max(-(-n_rows // largest), worthwhile if threads > 1 else 1)
     if count > 1:
         count += -count % threads
     wanted = -(-n_rows // max(count, 1))
-    if count > 1 and 4 * ROUND_ROWS <= wanted <= largest - ROUND_ROWS and _chunk_rows(table.numbers) == 1:
+    if count > 1 and 4 * ROUND_ROWS <= wanted <= largest - ROUND_ROWS and _chunk_rows(table.numeric) == 1:
         wanted += -wanted % ROUND_ROWS
-    block_rows = _aligned(wanted, _chunk_rows(table.numbers), min(affordable, 2 * largest))
+    block_rows = _aligned(wanted, _chunk_rows(table.numeric), min(affordable, 2 * largest))
 
-    chunk_bytes = min(_chunk_rows(table.numbers), n_rows) * _stored_row_bytes(table)
+    chunk_bytes = min(_chunk_rows(table.numeric), n_rows) * _stored_row_bytes(table)
     at_once = min(max(int(spare * TASK_SHARE / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads)
-    if isinstance(table.numbers, StoredArray) and COPIES_IN_A_TASK * chunk_bytes > spare:
+    if isinstance(table.numeric, StoredArray) and COPIES_IN_A_TASK * chunk_bytes > spare:
         warnings.warn(
             f"{table.form.place}: a stored chunk of {chunk_bytes / MIB:,.0f} MiB must be decoded whole, "
             "which may exceed the memory budget; store the array in chunks of fewer rows",
@@ -96,11 +96,9 @@ def plan_memory(
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     """The most that rows take in one process: on its shelves, and in its running tasks."""
     share = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
-    bounds = (
-        4 * table.numbers.shape[1] if table.numbers.shape[1] >= FEWEST_COLUMNS else 0
-    )  # one for each centre
+    bounds = 4 * table.numeric.shape[1] if table.numeric.shape[1] >= MIN_COLUMNS else 0  # one for each center
     shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW + bounds))
-    decoded = max(plan.block_rows, min(_chunk_rows(table.numbers), table.n_rows))
+    decoded = max(plan.block_rows, min(_chunk_rows(table.numeric), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
     return shelves + min(machines.threads, plan.n_blocks) * task
 
@@ -110,11 +108,11 @@ def _widest_row_bytes(table: Table) -> int:
 
 
 def _stored_row_bytes(table: Table) -> int:
-    return int(math.prod(table.numbers.shape[1:]) * table.numbers.dtype.itemsize)
+    return int(math.prod(table.numeric.shape[1:]) * table.numeric.dtype.itemsize)
 
 
 def is_borrowable(table: Table) -> bool:
-    numbers = table.numbers
+    numbers = table.numeric
     return bool(
         table.in_memory
         and table.form.picked is None

@@ -1,4 +1,4 @@
-"""Results with one entry for each row: gathered in memory, or left lazy."""
+"""Results with one entry for each row are gathered in memory, or left as lazy arrays."""
 
 import uuid
 from collections.abc import Callable
@@ -8,33 +8,32 @@ from typing import Any
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dclust.engine.block import Array, Block
-from dclust.engine.changes import ChangeCheck
-from dclust.engine.forming import form_block
+from dclust.engine.block import Array, Block, Form, StoredArray, Table
+from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import plan_memory
-from dclust.engine.reduction import Around, Partial, Plan, Reduction, Result, wrapping
+from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
 from dclust.engine.schedulers import current_scheduler
-from dclust.engine.sources import Source, check_lengths, is_lazy, measured
-from dclust.engine.table import Form, StoredArray, Table
+from dclust.engine.sources import BlockSource, check_lengths, is_lazy, measured
+from dclust.engine.tasks import form_block
 
 RowFunction = Callable[[Block], Array]
-Pieces = list[tuple[int, Array]]
+RowPieces = list[tuple[int, Array]]
 _OF_STORE = "stored-rows"
 
 
 @dataclass(frozen=True)
-class Gather(Reduction[Pieces, Array]):
+class Gather(Reduction[RowPieces, Array]):
     """For rows that are in memory anyway."""
 
     function: RowFunction
 
-    def map(self, block: Block) -> Pieces:
+    def map(self, block: Block) -> RowPieces:
         return [(block.start, self.function(block))]
 
-    def combine(self, first: Pieces, second: Pieces) -> Pieces:
+    def combine(self, first: RowPieces, second: RowPieces) -> RowPieces:
         return first + second
 
-    def finish(self, partial: Pieces) -> Array:
+    def finish(self, partial: RowPieces) -> Array:
         if len(partial) == 1:
             return partial[0][1]
         return np.concatenate([piece for _, piece in sorted(partial, key=lambda entry: entry[0])])
@@ -55,19 +54,19 @@ def labels_of(block: Block) -> Array:
 
 
 @dataclass(frozen=True)
-class Labelled(Around[Partial, Result]):
+class Labeled(Wrapped[Partial, Result]):
     """Another reduction, on blocks that carry their labels."""
 
     label: RowFunction
     inner: Reduction[Partial, Result]
 
     def map(self, block: Block) -> Partial:
-        return self.inner.map(block.labelled(self.label(block)))
+        return self.inner.map(block.labeled(self.label(block)))
 
 
-def labelled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:
-    """A plan whose reductions all get labelled blocks."""
-    return wrapping(plan, lambda reduction: Labelled(label, reduction))
+def labeled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:
+    """A plan whose reductions all get labeled blocks."""
+    return wrapping(plan, lambda reduction: Labeled(label, reduction))
 
 
 def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None) -> Any:
@@ -79,7 +78,7 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     plan = plan_memory(
         table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)
     )
-    sources = [Source(array, plan) for array in table.arrays]
+    sources = [BlockSource(array, plan) for array in table.arrays]
     name = f"{_OF_STORE if _is_in_lasting_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
     shared = f"function-{name}"
@@ -106,8 +105,8 @@ def holds_input(value: Any) -> bool:
 
 def _is_in_lasting_storage(table: Table) -> bool:
     """A parsed table lies in the cache, where it lasts only as long as this process holds its lease."""
-    numbers = table.numbers
-    is_alone = table.codes is None and (table.weights is None or isinstance(table.weights, StoredArray))
+    numbers = table.numeric
+    is_alone = table.categorical is None and (table.weights is None or isinstance(table.weights, StoredArray))
     return is_alone and isinstance(numbers, StoredArray) and getattr(numbers, "lease", None) is None
 
 

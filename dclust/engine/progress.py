@@ -1,4 +1,4 @@
-"""Where long work reports how far it is. Nothing is shown unless someone watches."""
+"""Long work reports its progress here. Nothing is shown unless someone watches."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,14 +6,14 @@ from contextvars import ContextVar
 from typing import Protocol
 
 
-class Watcher(Protocol):
+class ProgressListener(Protocol):
     def begin(self, title: str, total: int | None) -> None:
         """A stage starts, and the one before it is over. The total is in any unit, or unknown."""
 
     def advance(self, amount: int) -> None: ...
 
 
-class Unwatched:
+class NoProgress:
     def begin(self, title: str, total: int | None) -> None:
         pass
 
@@ -21,16 +21,16 @@ class Unwatched:
         pass
 
 
-UNWATCHED = Unwatched()
-_watcher: ContextVar[Watcher] = ContextVar("watcher", default=UNWATCHED)
+UNWATCHED = NoProgress()
+_watcher: ContextVar[ProgressListener] = ContextVar("watcher", default=UNWATCHED)
 
 
-def watcher() -> Watcher:
+def watcher() -> ProgressListener:
     return _watcher.get()
 
 
 @contextmanager
-def watched_by(new: Watcher) -> Iterator[None]:
+def watched_by(new: ProgressListener) -> Iterator[None]:
     token = _watcher.set(new)
     try:
         yield

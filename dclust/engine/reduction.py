@@ -1,16 +1,22 @@
-"""What a pass computes, and how a method asks for passes.
-
-A method is a plan: a generator that yields a reduction and is sent its result. Plans know nothing of Dask,
-and any number of them can run `together` on the same reads.
-"""
+"""A reduction says what one pass computes, and a plan is a generator that asks for passes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import groupby, pairwise
+from typing import Any, Generic, NamedTuple, TypeVar
 
-from dclust.engine.block import Block
-from dclust.engine.shelf import Shelf
+import numpy as np
+
+from dclust.engine.block import Block, joined
+from dclust.engine.cache import BlockCache
+
+# What a pass computes, and how a method asks for passes.
+#
+# A method is a plan: a generator that yields a reduction and is sent its result. Plans know nothing of Dask,
+# and any number of them can run `together` on the same reads.
+
 
 Partial = TypeVar("Partial")
 Result = TypeVar("Result")
@@ -35,12 +41,12 @@ class Reduction(ABC, Generic[Partial, Result]):
         """How many of its parts keep something for `recall`. They share a block's room on the shelf."""
         return 0
 
-    def recall(self, shelf: Shelf) -> Partial | None:
+    def recall(self, cache: BlockCache) -> Partial | None:
         """What `map` would return, from what it left on the shelf; None if the rows are needed."""
         return None
 
 
-class Around(Reduction[Partial, Result]):
+class Wrapped(Reduction[Partial, Result]):
     """Another reduction, on blocks that `map` changes first."""
 
     inner: Reduction[Partial, Result]
@@ -55,8 +61,8 @@ class Around(Reduction[Partial, Result]):
     def recallers(self) -> int:
         return self.inner.recallers
 
-    def recall(self, shelf: Shelf) -> Partial | None:
-        return self.inner.recall(shelf)
+    def recall(self, cache: BlockCache) -> Partial | None:
+        return self.inner.recall(cache)
 
 
 Plan = Generator[Reduction[Any, Any], Any, Result]
@@ -80,14 +86,14 @@ def wrapping(plan: Plan[Result], wrap: Callable[[Reduction[Any, Any]], Reduction
 
 
 @dataclass(frozen=True)
-class Together(Reduction[list[Any], list[Any]]):
+class Fused(Reduction[list[Any], list[Any]]):
     """Several reductions on one read."""
 
     parts: Sequence[Reduction[Any, Any]]
 
     def map(self, block: Block) -> list[Any]:
         whole = max(self.recallers, 1)
-        return [part.map(block.shelved(block.shelf.share(part.recallers / whole))) for part in self.parts]
+        return [part.map(block.with_cache(block.cache.share(part.recallers / whole))) for part in self.parts]
 
     def combine(self, first: list[Any], second: list[Any]) -> list[Any]:
         return [part.combine(a, b) for part, a, b in zip(self.parts, first, second, strict=True)]
@@ -99,10 +105,10 @@ class Together(Reduction[list[Any], list[Any]]):
     def recallers(self) -> int:
         return sum(part.recallers for part in self.parts)
 
-    def recall(self, shelf: Shelf) -> list[Any] | None:
+    def recall(self, cache: BlockCache) -> list[Any] | None:
         partials = []
         for part in self.parts:
-            if (partial := part.recall(shelf)) is None:
+            if (partial := part.recall(cache)) is None:
                 return None
             partials.append(partial)
         return partials
@@ -121,4 +127,75 @@ def together(plans: Sequence[Plan[Result]]) -> Plan[list[Result]]:
                 results[index] = end.value
         if not requests:
             return [results[index] for index in range(len(plans))]
-        answers = dict(zip(requests, (yield Together(list(requests.values()))), strict=True))
+        answers = dict(zip(requests, (yield Fused(list(requests.values()))), strict=True))
+
+
+# A reduction on blocks that are changed first, in each pass anew.
+
+
+@dataclass(frozen=True)
+class Adapted(Wrapped[Partial, Result]):
+    adapt: Callable[[Block], Block]
+    inner: Reduction[Partial, Result]
+
+    def map(self, block: Block) -> Partial:
+        return self.inner.map(replace(self.adapt(block), cache=block.cache))
+
+
+# Work that depends on the order of rows, done in strips of global rows, wherever blocks happen to end.
+
+
+MAX_ROWS = 2**14
+MIN_ROWS = 2**8
+MAX_VALUES = 2**20
+
+
+def strip_rows(n_columns: int) -> int:
+    """Set by the problem alone: the memory budget must not change a result."""
+    return max(min(MAX_ROWS, MAX_VALUES // n_columns), MIN_ROWS)
+
+
+class Unfinished(NamedTuple, Generic[Partial]):
+    done: list[Partial]  # of the whole strips: one partial, or none yet
+    loose_ends: list[Block]
+
+
+@dataclass(frozen=True)
+class InStrips(Reduction[Unfinished[Partial], Result], Generic[Partial, Result]):
+    """Another reduction, whose `map` gets whole strips. One that a block cuts is joined in `combine`."""
+
+    inner: Reduction[Partial, Result]
+    length: int
+    n_rows: int
+
+    def map(self, block: Block) -> Unfinished[Partial]:
+        cuts = [0, *range(-block.start % self.length or self.length, len(block), self.length), len(block)]
+        done: list[Partial] = []
+        loose_ends = []
+        for first, stop in pairwise(cuts):
+            piece = replace(block.take(slice(first, stop)), start=block.start + first)
+            if self._is_whole(piece.start, len(piece)):
+                done = self._merged([*done, self.inner.map(piece)])
+            else:  # a view would keep the whole block in memory
+                loose_ends.append(piece if block.cache.resident else piece.take(np.arange(len(piece))))
+        return Unfinished(done, loose_ends)
+
+    def combine(self, first: Unfinished[Partial], second: Unfinished[Partial]) -> Unfinished[Partial]:
+        done, loose_ends = self._merged(first.done + second.done), []
+        pieces = sorted(first.loose_ends + second.loose_ends, key=lambda piece: piece.start)
+        for _, group in groupby(pieces, lambda piece: piece.start // self.length):
+            strip = list(group)
+            if self._is_whole(strip[0].start, sum(map(len, strip))):
+                done = self._merged([*done, self.inner.map(reduce(joined, strip))])
+            else:
+                loose_ends += strip
+        return Unfinished(done, loose_ends)
+
+    def finish(self, partial: Unfinished[Partial]) -> Result:
+        return self.inner.finish(partial.done[0])
+
+    def _is_whole(self, start: int, count: int) -> bool:
+        return start % self.length == 0 and count == min(self.length, self.n_rows - start)
+
+    def _merged(self, partials: list[Partial]) -> list[Partial]:
+        return [reduce(self.inner.combine, partials)] if partials else []

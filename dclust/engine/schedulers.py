@@ -1,51 +1,24 @@
-"""Where a graph runs: on this process's threads, or on the active Dask cluster."""
+"""A graph runs either on the threads of this process or on the active Dask cluster."""
 
 import math
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import dask.config
 import dask.local
 import dask.threaded
 from dask.task_spec import DataNode
 
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Table
+from dclust.engine.cache import release
 from dclust.engine.memory import Machines
-from dclust.engine.settings import memory_budget, thread_count
-from dclust.engine.shelf import release
-from dclust.engine.sources import Graph, is_lazy
-from dclust.engine.system import current_worker, process_memory
-from dclust.engine.table import Table
+from dclust.engine.process import current_worker, process_memory
+from dclust.engine.settings import DEFAULT_SHARE, memory_budget, thread_count
+from dclust.engine.sources import TaskGraph, is_lazy
+from dclust.engine.tasks import Scheduler, Tick
 from dclust.errors import InputError
-
-Tick = Callable[[Any], None]
-DEFAULT_SHARE = 0.6  # of the machine's memory, when the user sets no budget
-
-
-class LostRows(Exception):
-    """A worker died with the only copy of rows that it had been sent."""
-
-
-class Scheduler(Protocol):
-    shares_memory: bool  # with the caller
-    keeps_state: bool  # whether a later task can be sent to what an earlier one left
-
-    def machines(self) -> Machines: ...
-
-    def threads_of(self, owner: str) -> int:
-        """0 for an owner that cannot be reached."""
-
-    def send(self, rows: Array) -> Any:
-        """An argument that brings rows in memory to a task."""
-
-    def compute(
-        self, graph: Graph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
-    ) -> Any:
-        """`pins` names the owner to run some tasks on. `tick` hears of each watched task that ends."""
-
-    def release(self, job: str) -> None: ...
 
 
 class Local:
@@ -67,7 +40,7 @@ class Local:
         return DataNode(None, rows)
 
     def compute(
-        self, graph: Graph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
+        self, graph: TaskGraph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
     ) -> Any:
         if len(graph) == 2 and self.shares_memory:  # one task and its sweep: a pool would only add delay
             result = graph[root]({key: graph[key]() for key in graph[root].dependencies})
@@ -83,8 +56,8 @@ class Local:
         hooks = (None, None, None, lambda key, *_: tick(key) if key in keys else None, None)
         return self.get(graph, root, callbacks=[hooks], **size)
 
-    def release(self, job: str) -> None:
-        release(job)
+    def release(self, executor: str) -> None:
+        release(executor)
 
 
 def _is_in_configured_pool() -> bool:

@@ -1,20 +1,29 @@
-"""Limits for the passes that run inside a `with` block. They live in Dask's configuration."""
+"""These settings limit the memory and the threads that passes and linear algebra may use."""
 
 import ctypes
 import math
+import os
 import sys
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from importlib import import_module
+from threading import Lock
 from typing import Any
 
 import dask.config
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
+from threadpoolctl import ThreadpoolController
 
-from dclust.engine.system import current_worker
+from dclust.engine.process import current_worker
 from dclust.errors import InputError
 
+# Limits for the passes that run inside a `with` block. They live in Dask's configuration.
+
+
 MIB = 2**20
-LEAST_MEMORY = MIB
+MIN_MEMORY = MIB
 MAX_MEMORY = 2**80  # far beyond any machine
 
 
@@ -37,7 +46,7 @@ def parse_memory(memory: int | str) -> int:
         size = parse_bytes(memory)
     except (ValueError, OverflowError):
         size = 0
-    if not LEAST_MEMORY <= size <= MAX_MEMORY:
+    if not MIN_MEMORY <= size <= MAX_MEMORY:
         raise InputError(f"memory is {memory!r}; give a real size of 1MiB or more, such as 512MiB or 4GB")
     return size
 
@@ -61,3 +70,38 @@ def thread_count() -> int:
     if worker := current_worker():
         return max(int(worker.state.nthreads) // max(len(worker.state.executing), 1), 1)
     return int(CPU_COUNT)
+
+
+# The last bits of BLAS and LAPACK depend on their number of threads.
+
+
+_lock = Lock()
+_limits: list[Any] = []  # one for each caller that is inside; the first knows the original numbers
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is the process's, so it lasts until the last caller has left."""
+    libraries = _libraries()
+    with _lock:
+        _limits.append(libraries.limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them is slow, and finds only those that are loaded. SciPy has its own."""
+    import_module("scipy.linalg")
+    return ThreadpoolController().select(user_api="blas")
+
+
+DEFAULT_SHARE = 0.6  # of the machine's memory, when the user sets no budget

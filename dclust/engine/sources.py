@@ -1,4 +1,4 @@
-"""The tasks that fetch a block's raw rows, for each kind of array."""
+"""These tasks fetch the raw rows of a block from each kind of array."""
 
 import uuid
 from collections.abc import Callable
@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
-from dclust.engine.block import Array
+from dclust.engine.block import AnyArray, Array, StoredArray, Table
+from dclust.engine.faults import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 from dclust.engine.memory import MemoryPlan
-from dclust.engine.retries import MAX_ATTEMPTS, UnreachableError, is_transient, retry
-from dclust.engine.table import AnyArray, StoredArray, Table
 from dclust.errors import InputError
 
-Graph = dict[Any, Any]
+TaskGraph = dict[Any, Any]
 
 
 def is_lazy(array: AnyArray) -> bool:
@@ -36,7 +35,10 @@ def measured(table: Table) -> Table:
         return array.copy().compute_chunk_sizes() if _is_unmeasured(array) else array
 
     return replace(
-        table, numbers=known(table.numbers), codes=known(table.codes), weights=known(table.weights)
+        table,
+        numeric=known(table.numeric),
+        categorical=known(table.categorical),
+        weights=known(table.weights),
     )
 
 
@@ -70,14 +72,14 @@ def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:
 
 
 @dataclass
-class Source:
+class BlockSource:
     """One of a table's arrays, cut into the plan's blocks."""
 
     array: AnyArray | None
     plan: MemoryPlan
 
     def __post_init__(self) -> None:
-        self.graph: Graph = {}
+        self.graph: TaskGraph = {}
         self._chunks_of: dict[int, list[Any]] = {}  # for each block, if blocks are cut from chunks
         if is_lazy(self.array):
             self._regroup(self.array)
@@ -126,7 +128,7 @@ class Source:
             return Task(None, read_patiently, self.array, start, stop)
         return TaskRef(self.keys[block])
 
-    def needs(self, blocks: list[int], combined: dict[int, Any]) -> Graph:
+    def needs(self, blocks: list[int], combined: dict[int, Any]) -> TaskGraph:
         """The tasks that those blocks' arguments refer to. `combined` names the last use of each block."""
         if self._chunks_of:
             return self._in_turn(blocks, combined)
@@ -136,7 +138,7 @@ class Source:
 
         return dict(cull(self.graph, [self.keys[block] for block in blocks])[0])
 
-    def _in_turn(self, blocks: list[int], combined: dict[int, Any]) -> Graph:
+    def _in_turn(self, blocks: list[int], combined: dict[int, Any]) -> TaskGraph:
         """Idle threads would decode chunk after chunk, and leave results lying.
 
         So each chunk waits until an earlier one has been cut up, and the one before that has been combined.

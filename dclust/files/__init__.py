@@ -1,1 +1,1 @@
-"""The files that dclust stores: where they may go, whose they are, and how they are written and checked."""
+"""This package writes files safely: whole or not at all, and never over what dclust did not write."""

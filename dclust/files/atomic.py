@@ -1,4 +1,4 @@
-"""Output that appears whole or not at all, and the removal of what a killed writer left behind."""
+"""An output appears whole or not at all, and what a killed writer left behind is removed."""
 
 import atexit
 import fcntl

@@ -10,7 +10,7 @@ _TILE = 512
 
 @kernel
 def ward_chain(points: Array, masses: Array, places: Array, sums: Array, pairs: Array, costs: Array) -> None:
-    """Ward's merges by a chain of nearest neighbours, not yet in the order of their costs.
+    """Ward's merges by a chain of nearest neighbors, not yet in the order of their costs.
 
     `points` has a line for each column. `masses` has three lines: the weights, their inverses, and zeros.
     `places` has room for four lines, and `sums` for one. Merges use up the points and the masses.

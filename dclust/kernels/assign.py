@@ -1,4 +1,4 @@
-"""The nearest centre of each row: screened in float32, and settled in float64 where rounding could decide."""
+"""The nearest center of each row: screened in float32, and settled in float64 where rounding could decide."""
 
 from typing import Any, NamedTuple
 
@@ -72,7 +72,7 @@ def assign(
 def _assign(
     numbers: Array,
     codes: Array,
-    centres: Array,
+    centers: Array,
     factors: Array,
     costs: Array,
     offsets: Array,
@@ -96,9 +96,9 @@ def _assign(
     starts: Array,
 ) -> int:
     """Records come taken apart, because numba is slow to tell their types."""
-    targets, state = Targets(centres, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
+    targets, state = Targets(centers, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
     screen = Screen(minus_twice, norms, squares, reach, zoomed_costs)
-    width, count = numbers.shape[1], centres.shape[0]
+    width, count = numbers.shape[1], centers.shape[0]
     notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size * TILE :]
     tile, doubtful = scores[norms.size * TILE :], rows[_LISTED + 3 * TILE :]
     listed = done = next_row = as_index(0)
@@ -217,7 +217,7 @@ def _bound(notes: Array, error: float) -> bool:
 
 @part
 def _doubts(scores: Array, count: int, notes: Array, t: int, error: float, doubtful: Array) -> int:
-    """List the centres that may be among a row's nearest two."""
+    """List the centers that may be among a row's nearest two."""
     limit, held = doubt_limit(notes[SECOND + t], notes[NORM + t], notes[REACH + t], error), 0
     for k in range(count):
         doubtful[np.uint64(held)] = k

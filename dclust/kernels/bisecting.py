@@ -1,4 +1,5 @@
-"""Dividing one cluster in two. Its rows are points: scaled, centred, and padded to a multiple of PAD columns.
+"""Dividing one cluster in two. Its rows are points: scaled, centered, and padded to a multiple of PAD
+columns.
 
 Every sum has a fixed order, and none is fused, so the results are the same on every CPU.
 """
@@ -35,7 +36,7 @@ def _add(sums: Array, start: int, points: Array, row: int, times: float) -> None
 
 
 @kernel
-def centre(
+def center(
     values: Array,
     rows: Array,
     weights: Array,

@@ -6,8 +6,8 @@ A screen states an error g. Its squared distance T, a score plus |x|^2, and the 
 
 where x and c are measured from the frame's origin and `reach` covers the columns that the row lacks.
 
-Each row keeps its gap: at least how much farther the second centre is than the first. A row whose gap
-outlasts the centres' drift keeps its label without being read.
+Each row keeps its gap: at least how much farther the second center is than the first. A row whose gap
+outlasts the centers' drift keeps its label without being read.
 """
 
 import math
@@ -70,7 +70,7 @@ def at_least(score: Vector, norm: Vector, reach: Vector, error: float) -> Vector
 
 @inlined
 def doubt_limit(second: np.float32, norm: np.float32, reach: np.float32, error: float) -> float:
-    """The score above which a centre is not among the nearest two. `second` is the second least score."""
+    """The score above which a center is not among the nearest two. `second` is the second least score."""
     slack = (np.float64(norm) + reach) * 8 * error + _UNDERFLOW
     return float((second + np.float64(norm) + slack) * (1 + 6 * error) + slack - norm)
 
@@ -86,7 +86,7 @@ def settle(
     zoom: float,
     nearest_two: Array,
 ) -> tuple[np.int32, np.float32]:
-    """A row's label and gap, from its true distances to the first centres in `doubtful`, which ascend."""
+    """A row's label and gap, from its true distances to the first centers in `doubtful`, which ascend."""
     label, best, second = np.int32(0), np.inf, np.inf
     for i in range(count):
         new = distance(numbers, codes, row, targets, doubtful[i])
@@ -135,7 +135,7 @@ def collect(
 def measure_drift(
     before: Array, after: Array, factors: Array, zoom: float, shifts: Array, drift: Array
 ) -> None:
-    """Each centre's shift; and for label -1, then each cluster, its shift plus the largest of another.
+    """Each center's shift; and for label -1, then each cluster, its shift plus the largest of another.
 
     All are rounded up.
     """

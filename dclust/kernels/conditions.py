@@ -11,15 +11,15 @@ from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import item
 
 STRIP = 256
-MOST_CATEGORIES = 4  # in one condition
-_VALUES = 1 + MOST_CATEGORIES
+MAX_CATEGORIES = 4  # in one condition
+_VALUES = 1 + MAX_CATEGORIES
 
 
 class Conditions(NamedTuple):
     """A value meets one if it lies between its first two values, or equals another. NaN is filling."""
 
     columns: Array
-    values: Array  # conditions x (1 + MOST_CATEGORIES), in the type of the rows
+    values: Array  # conditions x (1 + MAX_CATEGORIES), in the type of the rows
     negated: Array
     missing: Array  # whether a gap meets it
 

@@ -22,7 +22,7 @@ class Clusters(NamedTuple):
 def approach(
     columns: Array, seed: int, gap_costs: Array, cluster: int, nearest: Array, labels: Array
 ) -> None:
-    """Give a new cluster, centred on one atom, the atoms that are nearer to it than to any earlier one."""
+    """Give a new cluster, centered on one atom, the atoms that are nearer to it than to any earlier one."""
     for atom in range(columns.shape[0]):
         distance = 0.0
         for u in range(columns.shape[1]):

@@ -18,7 +18,7 @@ PANEL = 16  # rows are measured against so many others at once, which lie across
 BATCH = 64  # rows that visit a panel while it is in the cache; a multiple of 4
 CATEGORY_SIGNS = (1.0, 1.0, -1.0)  # of a categorical column's dense entries
 _PER_COLUMN = len(CATEGORY_SIGNS)
-_AT_THE_CENTRE = 1e-12  # a row that is nearer owes its direction to rounding
+_AT_THE_CENTER = 1e-12  # a row that is nearer owes its direction to rounding
 _FARTHEST = 1e150
 
 
@@ -42,7 +42,7 @@ def embed(
                 out[row, n_numeric + _PER_COLUMN * j + i] = entries[slot, i]
             out[row, dense + j], out[row, dense + n_categorical + j] = entries[slot, _PER_COLUMN], slot
             square += entries[slot, _PER_COLUMN + 1]
-        length = math.sqrt(square) if square > _AT_THE_CENTRE**2 else np.inf
+        length = math.sqrt(square) if square > _AT_THE_CENTER**2 else np.inf
         for j in range(dense + n_categorical):
             out[row, j] /= length
 

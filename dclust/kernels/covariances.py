@@ -8,7 +8,7 @@ from dclust.kernels.jit import Array, inlined, kernel, part
 from dclust.kernels.simd import item, lane
 from dclust.kernels.vector_math import filled, log
 
-_LEAST_PIVOT = 2.0**-52  # of its diagonal entry
+_MIN_PIVOT = 2.0**-52  # of its diagonal entry
 
 
 @inlined
@@ -62,7 +62,7 @@ def complete(deviation: Array, precision: Array, gaps: Array, spread: Array) -> 
             spread[a, b] = item(precision, gaps[a] * width + gaps[b])
     log_determinant = 0.0
     for p in range(count):  # Gauss-Jordan elimination, in place
-        least = _LEAST_PIVOT * item(precision, gaps[p] * (width + 1))
+        least = _MIN_PIVOT * item(precision, gaps[p] * (width + 1))
         pivot = spread[p, p] if spread[p, p] > least else least
         log_determinant -= lane(log(filled(pivot)), 0)
         spread[p, p] = 1

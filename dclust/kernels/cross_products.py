@@ -13,9 +13,9 @@ _LIFT = 1.5 * 2.0 ** (52 - PRODUCT_BITS)  # adding it leaves a product as an int
 
 @kernel
 def add_cross_products(
-    numbers: Array, roots: Array, centre: Array, scales: Array, sums: Array, strip: Array
+    numbers: Array, roots: Array, center: Array, scales: Array, sums: Array, strip: Array
 ) -> None:
-    """Of the values root (x - centre) scale, which must lie within 1.
+    """Of the values root (x - center) scale, which must lie within 1.
 
     `sums` holds the high and the low bits of the lower triangle, row by row. `strip` is columns x STRIP.
     """
@@ -24,7 +24,7 @@ def add_cross_products(
         count = STRIP if first + STRIP < rows else rows - first
         for j in range(width):
             for i in range(count):
-                value = (item(numbers, (first + i) * width + j) - centre[j]) * item(roots, first + i)
+                value = (item(numbers, (first + i) * width + j) - center[j]) * item(roots, first + i)
                 strip[j, i] = value * scales[j] if value == value else 0.0
         at = np.uint64(0)
         for j in range(width):

@@ -1,4 +1,4 @@
-"""The coordinates in which rows are screened: centred, and zoomed to the middle of float32's range."""
+"""The coordinates in which rows are screened: centered, and zoomed to the middle of float32's range."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from dclust.kernels.distances import Targets
 from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import Vector, convert
 
-_LARGEST_EXPONENT = 40  # of a zoomed centre: far from both overflow and underflow when squared
+_LARGEST_EXPONENT = 40  # of a zoomed center: far from both overflow and underflow when squared
 _ORIGIN_VOTERS = 15
 _SINGLE_RANGE = 2.0**100
 
@@ -20,7 +20,7 @@ class Frame(NamedTuple):
     double: Array  # those three, for each column
     single: Array  # in float32, which needs the rest; empty if it cannot hold them
     zoom: float  # the power of two by which its distances exceed the true ones
-    centres: Array  # in float32
+    centers: Array  # in float32
 
     def placing(self, numbers: Array) -> tuple[Array, Array]:
         """The rows, and the frame in their type."""
@@ -35,18 +35,18 @@ class Frame(NamedTuple):
 def frame_of(targets: Targets) -> Frame:
     count, width = targets.numbers.shape
     double, single = np.empty((3, width)), np.empty((3, width), np.float32)
-    centres = np.empty((count, width), np.float32)
-    zoom, fits = _fill(*targets[:3], double, single, centres, np.empty(_ORIGIN_VOTERS))
-    return Frame(double, single if fits else single[:0], zoom, centres)
+    centers = np.empty((count, width), np.float32)
+    zoom, fits = _fill(*targets[:3], double, single, centers, np.empty(_ORIGIN_VOTERS))
+    return Frame(double, single if fits else single[:0], zoom, centers)
 
 
 @kernel
 def _fill(
-    points: Array, factors: Array, costs: Array, double: Array, single: Array, centres: Array, votes: Array
+    points: Array, factors: Array, costs: Array, double: Array, single: Array, centers: Array, votes: Array
 ) -> tuple[float, bool]:
     count, width = points.shape
     for j in range(width):
-        # A median: rounding error grows with the distance from the origin, and a centre may be far off.
+        # A median: rounding error grows with the distance from the origin, and a center may be far off.
         held = 0
         for k in range(0, count, -(-count // _ORIGIN_VOTERS)):
             at, held = held, held + 1
@@ -69,7 +69,7 @@ def _fill(
         fits &= abs(origin) < _SINGLE_RANGE and (factor == 0 or 1 / _SINGLE_RANGE < factor < _SINGLE_RANGE)
     for k in range(count):
         for j in range(width):
-            centres[k, j] = (points[k, j] - double[0, j]) * double[2, j]
+            centers[k, j] = (points[k, j] - double[0, j]) * double[2, j]
     return zoom, fits
 
 

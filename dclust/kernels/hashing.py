@@ -1,4 +1,4 @@
-"""Hashes of row numbers and of rows, by the splitmix64 finaliser."""
+"""Hashes of row numbers and of rows, by the splitmix64 finalizer."""
 
 import numpy as np
 

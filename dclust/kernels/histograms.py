@@ -1,6 +1,6 @@
-"""A summary of a column from which its Minkowski centre follows, and which merges in any order.
+"""A summary of a column from which its Minkowski center follows, and which merges in any order.
 
-Bins widen in proportion to their distance from an origin, the last estimate of the centre, so the summary is
+Bins widen in proportion to their distance from an origin, the last estimate of the center, so the summary is
 finest where it matters. A bin holds its weight as an integer, its least value, and minus its largest.
 """
 
@@ -26,7 +26,7 @@ class Binning(NamedTuple):
 
 
 @kernel
-def summarise(
+def summarize(
     numbers: Array,
     weights: Array,
     rows: Array,
@@ -73,11 +73,11 @@ def summarise(
 
 
 @part
-def _total(places: Array, shares: Array, count: np.int64, centre: float, r: float, sign: float) -> float:
+def _total(places: Array, shares: Array, count: np.int64, center: float, r: float, sign: float) -> float:
     """Of w |e|^r, where the terms of negative e are multiplied by `sign`."""
     sums = zero = filled(0.0)
     for i in range(0, count, WIDTH):
-        step = load(places, i, WIDTH) - filled(centre)
+        step = load(places, i, WIDTH) - filled(center)
         term = load(shares, i, WIDTH) * power(step, r)
         sums = sums + if_less(step, zero, term * filled(sign), term)
     total = 0.0
@@ -96,7 +96,7 @@ def solve(
     found: Array,
     scratch: Array,
 ) -> None:
-    """Fill a column of `found` for each row of `masses`: the centre, how far it may be off, its distance to
+    """Fill a column of `found` for each row of `masses`: the center, how far it may be off, its distance to
     the farthest value, and the sums of w |e|^r that the bins give around it and around the origin.
 
     `pulls` are the exact sums of w sign(e) |e|^(r-1), by which the bins' own error is taken out.
@@ -118,17 +118,17 @@ def solve(
                 count += 1
         for i in range(WIDTH):
             places[count + i] = shares[count + i] = pairs[2 * count + i] = halves[2 * count + i] = 0
-        centre, doubt = low, 0.0
+        center, doubt = low, 0.0
         if low < high and r == 1:
-            centre, doubt = _median(masses[cell], ends[cell])
+            center, doubt = _median(masses[cell], ends[cell])
         elif low < high:
             bounds = (low - origin) * factor, (high - origin) * factor
-            centre = origin + _root(places, shares, count, r, pulls[cell], *bounds) / factor
-            centre = low if centre < low else high if centre > high else centre
-            doubt = abs(centre - origin)
-        found[0, cell], found[1, cell] = centre, doubt
-        found[2, cell] = high - centre if high - centre > centre - low else centre - low
-        found[3, cell] = _total(pairs, halves, 2 * count, (centre - origin) * factor, r, 1.0)
+            center = origin + _root(places, shares, count, r, pulls[cell], *bounds) / factor
+            center = low if center < low else high if center > high else center
+            doubt = abs(center - origin)
+        found[0, cell], found[1, cell] = center, doubt
+        found[2, cell] = high - center if high - center > center - low else center - low
+        found[3, cell] = _total(pairs, halves, 2 * count, (center - origin) * factor, r, 1.0)
         found[4, cell] = _total(pairs, halves, 2 * count, 0.0, r, 1.0)
 
 

@@ -1,4 +1,4 @@
-"""Mirkin's row-by-row update: a row joins its nearest centre, which moves at once.
+"""Mirkin's row-by-row update: a row joins its nearest center, which moves at once.
 
 Every step is plain float64 arithmetic in a fixed order, so the result is the same on every CPU.
 """
@@ -19,24 +19,24 @@ _GROW = 1 + 2.0**-20  # applied to a drift, it outweighs its rounding
 
 
 class Moving(NamedTuple):
-    """Centres that the kernels change in place."""
+    """Centers that the kernels change in place."""
 
     targets: Targets
-    shares: Array  # centres x categories
+    shares: Array  # centers x categories
     share_weights: Array
     edges: Array  # where each categorical column's categories start, and where the last ends
-    masses: Array  # centres x (1 + columns): the weight of its rows, then of those that have each column
+    masses: Array  # centers x (1 + columns): the weight of its rows, then of those that have each column
 
 
 class Hints(NamedTuple):
-    """An assignment to earlier centres. It holds for a row whose gap outlasts the drift since."""
+    """An assignment to earlier centers. It holds for a row whose gap outlasts the drift since."""
 
     labels: Array
     gaps: Array
     zoom: float  # of the gaps
-    numbers: Array  # of the earlier centres
+    numbers: Array  # of the earlier centers
     shares: Array
-    drift: Array  # of each centre, zoomed
+    drift: Array  # of each center, zoomed
     no_codes: Array
 
 
@@ -80,9 +80,9 @@ def visit_in_order(
                 most_drift = max(most_drift, _drift(moving, earlier, hints, own))
         if boost > _LARGEST_BOOST:
             boost /= _LARGEST_BOOST
-            for centre in range(moving.masses.shape[0]):
+            for center in range(moving.masses.shape[0]):
                 for j in range(moving.masses.shape[1]):
-                    moving.masses[centre, j] /= _LARGEST_BOOST
+                    moving.masses[center, j] /= _LARGEST_BOOST
     return boost, failed
 
 
@@ -90,7 +90,7 @@ def visit_in_order(
 def visit_nearest_first(
     numbers: Array, codes: Array, weights: Array, labels: Array, moving: Moving, near: Array, least: Array
 ) -> None:
-    """Always the waiting row that is nearest to a centre. `near` and `least` are room for each row's."""
+    """Always the waiting row that is nearest to a center. `near` and `least` are room for each row's."""
     targets, anyone = moving.targets, np.int64(-1)
     for row in range(labels.size):
         near[row], least[row] = _nearest(numbers, codes, row, targets, anyone)
@@ -114,7 +114,7 @@ def visit_nearest_first(
 def _note_move(
     numbers: Array, codes: Array, row: int, targets: Targets, k: Index, near: Array, least: Array
 ) -> None:
-    """Bring a row's least distance up to date, now that a centre has moved."""
+    """Bring a row's least distance up to date, now that a center has moved."""
     if near[row] == k:
         near[row], least[row] = _nearest(numbers, codes, row, targets, k)
     elif k >= 0:
@@ -150,30 +150,30 @@ def _move(
 @part
 def _shift(numbers: Array, codes: Array, row: int, weight: float, k: Index, moving: Moving) -> None:
     """N += w, then c += w (y - c) / N, in each column that the row has. A negative weight leaves."""
-    centres, shares, masses, width = moving.targets.numbers, moving.shares, moving.masses, numbers.shape[1]
-    centre, least = np.uint64(k), -weight * _NOTHING_LEFT
-    masses[centre, 0] += weight
+    centers, shares, masses, width = moving.targets.numbers, moving.shares, moving.masses, numbers.shape[1]
+    center, least = np.uint64(k), -weight * _NOTHING_LEFT
+    masses[center, 0] += weight
     for j in range(width):
-        x, old, before = np.float64(item(numbers, row * width + j)), centres[centre, j], masses[centre, j + 1]
+        x, old, before = np.float64(item(numbers, row * width + j)), centers[center, j], masses[center, j + 1]
         mass = before + weight
         new = x if before == 0 else old + weight / mass * (x - old)
-        centres[centre, j] = new if (x == x) & (mass > least) else old
-        masses[centre, j + 1] = (mass if mass > least else 0.0) if x == x else before
+        centers[center, j] = new if (x == x) & (mass > least) else old
+        masses[center, j + 1] = (mass if mass > least else 0.0) if x == x else before
     for j in range(codes.shape[1]):
         if codes[row, j] < 0:
             continue
-        mass = masses[centre, 1 + width + j] + weight
-        masses[centre, 1 + width + j] = mass if mass > least else 0.0
+        mass = masses[center, 1 + width + j] + weight
+        masses[center, 1 + width + j] = mass if mass > least else 0.0
         if mass > least:
             rate, held = weight / mass, moving.edges[j] + codes[row, j]
             for category in range(moving.edges[j], moving.edges[j + 1]):
-                shares[centre, category] += rate * ((category == held) - shares[centre, category])
+                shares[center, category] += rate * ((category == held) - shares[center, category])
             _price(moving, k, j)
 
 
 @inlined
 def _price(moving: Moving, k: Index, column: int) -> None:
-    """What a row pays at this centre for each category of the column."""
+    """What a row pays at this center for each category of the column."""
     first, stop = moving.edges[column], moving.edges[column + 1]
     total = 0.0
     for category in range(first, stop):

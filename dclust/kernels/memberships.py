@@ -2,7 +2,7 @@
 
 from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import Vector, if_less, if_nan, load, store
-from dclust.kernels.vector_math import LEAST_EXPONENT, TILE, exp, filled, fused, log, quotient
+from dclust.kernels.vector_math import MIN_EXPONENT, TILE, exp, filled, fused, log, quotient
 
 # A probability below e^-50 of the row's largest is zero, so that the M step can skip the row.
 _NEGLIGIBLE = -50.0
@@ -57,14 +57,14 @@ def to_fuzzy(costs: Array, fuzziness: float, raised: bool, errors: Array) -> Non
         total = if_nan(least, least, zero)
         for at in range(first, first + span, TILE):
             cost = load(costs, at, TILE)
-            share = ratio = if_less(least, cost, quotient(least, cost), one)  # centres on the row share it
+            share = ratio = if_less(least, cost, quotient(least, cost), one)  # centers on the row share it
             if fuzziness != 2:
-                share = _exp_above(log(ratio) * filled(1 / (fuzziness - 1)), LEAST_EXPONENT)
+                share = _exp_above(log(ratio) * filled(1 / (fuzziness - 1)), MIN_EXPONENT)
                 share = if_less(zero, ratio, share, zero)
             store(costs, at, share * ratio if raised else share)
             total = total + share
         factor = quotient(one, total * total)
         if fuzziness != 2:
-            factor = if_nan(total, total, _exp_above(log(total) * filled(-fuzziness), LEAST_EXPONENT))
+            factor = if_nan(total, total, _exp_above(log(total) * filled(-fuzziness), MIN_EXPONENT))
         _scale(costs, first, first + span, factor if raised else quotient(one, total))
         store(errors, row, least * total * factor)

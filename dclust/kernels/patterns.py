@@ -6,7 +6,7 @@ from dclust.kernels.jit import Array, kernel
 
 @kernel
 def first_takers(numbers: Array, codes: Array, targets: Targets, takers: Array, to_origin: Array) -> None:
-    """The first centre that is nearer than the origin, which is the last centre; else the origin.
+    """The first center that is nearer than the origin, which is the last center; else the origin.
 
     A row at the origin is taken by a pattern there.
     """

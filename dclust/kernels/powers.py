@@ -7,10 +7,10 @@ from llvmlite import ir
 
 from dclust.kernels.jit import inlined, part
 from dclust.kernels.simd import LANES, Vector, _call, _operation, _suffix, if_less, multiply_add, splat
-from dclust.kernels.vector_math import LEAST_EXPONENT, TILE, exp, filled, log
+from dclust.kernels.vector_math import MIN_EXPONENT, TILE, exp, filled, log
 
 WIDTH = TILE  # of the vectors that `power` takes
-_LEAST_NORMAL = 2.0**-1022
+_MIN_NORMAL = 2.0**-1022
 # With these, log2(1 + m) - m and 1 + m - 2^m are nearly multiples of m (1 - m).
 _LOG_BULGE, _EXP_BULGE = 0.3466, 0.3398
 
@@ -46,9 +46,9 @@ def power(y: Vector, r: float) -> Vector:
     """0 for a NaN, and for what is next to 0."""
     size, zero = magnitude(y), filled(0.0)
     exponent = log(size) * filled(r)
-    result = if_less(filled(LEAST_EXPONENT), exponent, exp(exponent), zero)
-    result = if_less(exponent, filled(-LEAST_EXPONENT), result, filled(np.inf))
-    return if_less(filled(_LEAST_NORMAL), size, result, zero)
+    result = if_less(filled(MIN_EXPONENT), exponent, exp(exponent), zero)
+    result = if_less(exponent, filled(-MIN_EXPONENT), result, filled(np.inf))
+    return if_less(filled(_MIN_NORMAL), size, result, zero)
 
 
 @inlined

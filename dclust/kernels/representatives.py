@@ -1,4 +1,4 @@
-"""The rows that lie nearest to their cluster's centre, and those that lie farthest in its direction."""
+"""The rows that lie nearest to their cluster's center, and those that lie farthest in its direction."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from dclust.kernels.simd import convert, if_nan, item, lane, load, splat
 class Bearings(NamedTuple):
     """What rows are measured against. Matrices have a row for each cluster."""
 
-    centres: Array  # of the numeric columns
-    directions: Array  # from the grand mean to the centre, scaled
+    centers: Array  # of the numeric columns
+    directions: Array  # from the grand mean to the center, scaled
     mean: Array
     factors: Array
     gap_costs: Array  # what a gap adds to the distance: numeric columns, then categorical ones
@@ -42,7 +42,7 @@ def note_representatives(
     numbers: Array, codes: Array, labels: Array, bearings: Bearings, scores: Array, rows: Array
 ) -> None:
     """Line 2k of `scores` keeps cluster k's least distances, and line 2k + 1 its least negated products."""
-    centres, directions, mean, factors, gap_costs, costs, gains, offsets = bearings
+    centers, directions, mean, factors, gap_costs, costs, gains, offsets = bearings
     width = numbers.shape[1]
     whole = width & -8
     for row in range(labels.size):
@@ -52,7 +52,7 @@ def note_representatives(
         distances = products = zero = splat(0.0, 8)
         for j in range(0, whole, 8):
             x, scale = convert(load(numbers, row * width + j, 8), np.float64), load(factors, j, 8)
-            step = (x - load(centres, k * width + j, 8)) * scale
+            step = (x - load(centers, k * width + j, 8)) * scale
             along = (x - load(mean, j, 8)) * scale * load(directions, k * width + j, 8)
             distances = distances + if_nan(x, load(gap_costs, j, 8), step * step)
             products = products + if_nan(x, zero, along)
@@ -60,7 +60,7 @@ def note_representatives(
         for j in range(whole, width):
             value, factor = item(numbers, row * width + j), item(factors, j)
             if value == value:
-                distance += ((value - item(centres, k * width + j)) * factor) ** 2
+                distance += ((value - item(centers, k * width + j)) * factor) ** 2
                 product += (value - item(mean, j)) * factor * item(directions, k * width + j)
             else:
                 distance += item(gap_costs, j)

@@ -1,4 +1,4 @@
-"""Float32 scores of a tile of rows against all centres: |c|^2 - 2<x,c>, on centred values.
+"""Float32 scores of a tile of rows against all centers: |c|^2 - 2<x,c>, on centered values.
 
 Rows lie across the lanes, so that the arg-min needs no horizontal step.
 """
@@ -23,7 +23,7 @@ from dclust.kernels.simd import (
     store,
 )
 
-TILE = 3 * LANES  # rows scored together; with GROUP centres that fills 12 registers with sums
+TILE = 3 * LANES  # rows scored together; with GROUP centers that fills 12 registers with sums
 GROUP = 4
 SLICE = 128  # columns scored together, so that a tile stays in the first-level cache
 
@@ -33,17 +33,17 @@ NOTES = 7 * TILE
 
 
 class Screen(NamedTuple):
-    """Centres in a frame."""
+    """Centers in a frame."""
 
-    minus_twice: Array  # -2c, by slice, group, column and centre
-    norms: Array  # |c|^2, infinite for the centres that pad the last group
-    squares: Array  # columns x centres: the part of the norm that a row with a gap gives back
+    minus_twice: Array  # -2c, by slice, group, column and center
+    norms: Array  # |c|^2, infinite for the centers that pad the last group
+    squares: Array  # columns x centers: the part of the norm that a row with a gap gives back
     reach: Array  # each column's largest square
-    costs: Array  # categories x centres
+    costs: Array  # categories x centers
 
 
 def screen_of(targets: Targets, frame: Frame) -> Screen:
-    count, width = frame.centres.shape
+    count, width = frame.centers.shape
     padded = count + -count % GROUP
     screen = Screen(
         np.zeros(padded * width, np.float32),
@@ -52,13 +52,13 @@ def screen_of(targets: Targets, frame: Frame) -> Screen:
         np.zeros(width),
         np.zeros((len(targets.costs), padded), np.float32),
     )
-    _pack(frame.centres, targets.costs, frame.zoom, *screen)
+    _pack(frame.centers, targets.costs, frame.zoom, *screen)
     return screen
 
 
 @kernel
 def _pack(
-    centres: Array,
+    centers: Array,
     costs: Array,
     zoom: float,
     minus_twice: Array,
@@ -67,11 +67,11 @@ def _pack(
     reach: Array,
     zoomed_costs: Array,
 ) -> None:
-    count, width = centres.shape
+    count, width = centers.shape
     for k in range(count):
         norm = 0.0
         for j in range(width):
-            value = np.float64(centres[k, j])
+            value = np.float64(centers[k, j])
             first = j - j % SLICE
             group = first * norms.size + (k - k % GROUP) * (SLICE if first + SLICE < width else width - first)
             minus_twice[group + (j - first) * GROUP + k % GROUP] = -2 * value
@@ -147,7 +147,7 @@ def _add_times(
 
 @part
 def score(tile: Array, first: int, stop: int, minus_twice: Array, norms: Array, scores: Array) -> None:
-    """Add a slice's share to `scores`, which is centres x TILE."""
+    """Add a slice's share to `scores`, which is centers x TILE."""
     at = first * norms.size
     for k in range(0, norms.size, GROUP):
         if first == 0:
@@ -182,7 +182,7 @@ def _keep_two(
 
 @part
 def select(scores: Array, count: int, notes: Array) -> None:
-    """Note each row's two smallest scores, and the centre of the smallest."""
+    """Note each row's two smallest scores, and the center of the smallest."""
     index, far = splat(np.float32(0), LANES), splat(np.float32(np.inf), LANES)
     p = q = r = (far, far, index)
     for k in range(count):

@@ -1,6 +1,6 @@
 """Explicit vectors for kernels. LLVM turns them into AVX-512, AVX2 or NEON, whichever the CPU has.
 
-numba's auto-vectoriser cannot keep a tile of sums in registers; these can. Indices count elements from the
+numba's auto-vectorizer cannot keep a tile of sums in registers; these can. Indices count elements from the
 start of a C-ordered array of any shape, and are not checked.
 """
 
@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 _FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES else 4  # float32 values in a register
-# The instruction that multiplies 16-bit integers and adds neighbours, at twice the rate of float32.
+# The instruction that multiplies 16-bit integers and adds neighbors, at twice the rate of float32.
 _PAIR_PRODUCTS = {16: ("+avx512bw", "avx512.pmaddw.d.512"), 8: ("+avx2", "avx2.pmadd.wd")}
 HAS_PAIR_PRODUCTS = LANES in _PAIR_PRODUCTS and _PAIR_PRODUCTS[LANES][0] in _FEATURES
 

@@ -73,7 +73,7 @@ def transfer_sweep(
     links: Array,
     marks: Array,
 ) -> int:
-    """Move each restless entity to where it gains most, which unsettles its neighbours. Returns the moves.
+    """Move each restless entity to where it gains most, which unsettles its neighbors. Returns the moves.
 
     The first `count` clusters are in use. `links` is all 0 and the first of the two lines of `marks` all -1.
     """

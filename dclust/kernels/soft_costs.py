@@ -35,15 +35,15 @@ Four = tuple[Vector, Vector, Vector, Vector]
 class Axes(NamedTuple):
     """Clusters that are stretched along the columns only."""
 
-    centres: Array  # clusters x numeric columns
-    factors: Array  # as the centres: a difference is multiplied by its factor
-    constants: Array  # as the centres: what a row pays for having a value there
+    centers: Array  # clusters x numeric columns
+    factors: Array  # as the centers: a difference is multiplied by its factor
+    constants: Array  # as the centers: what a row pays for having a value there
     base: Array  # the sum of each cluster's constants, and whatever else all its rows pay
     category_costs: Array  # categories x clusters
     offsets: Array  # where each categorical column starts among the categories
 
     def costs(self, numbers: Array, codes: Array) -> Array:
-        out, tile, starts = _buffers(numbers, len(self.centres))
+        out, tile, starts = _buffers(numbers, len(self.centers))
         _axis_costs(numbers, codes, self, out, tile, starts)
         return out
 
@@ -52,15 +52,15 @@ class Ellipsoids(NamedTuple):
     """Clusters with any covariance. One whitening and one precision may stand for all."""
 
     gap_cost: float  # what the base holds for each column, besides the determinant
-    centres: Array
+    centers: Array
     whitenings: Array  # see `grouped`
     precisions: Array
     base: Array
     origin: Array  # if not empty, a row without gaps is whitened from here, once for all clusters
-    whitened_centres: Array  # likewise
+    whitened_centers: Array  # likewise
 
     def costs(self, numbers: Array, _: Array) -> Array:
-        out, tile, starts = _buffers(numbers, len(self.centres))
+        out, tile, starts = _buffers(numbers, len(self.centers))
         width = numbers.shape[1]
         whitening = aligned(width, WIDTH), aligned(width + GROUP, TILE), aligned(width + GROUP, TILE)
         completing = np.empty(TILE), np.empty(width), np.empty((width, width + 1))
@@ -119,15 +119,15 @@ def _keep(out: Array, at: int, cost: Vector) -> None:
 
 
 @inlined
-def _step(tile: Array, first: int, centres: Array, factors: Array, at: int) -> tuple[Vector, Vector]:
-    """Half a column of the tile, and its stretched differences from a centre."""
+def _step(tile: Array, first: int, centers: Array, factors: Array, at: int) -> tuple[Vector, Vector]:
+    """Half a column of the tile, and its stretched differences from a center."""
     x = load(tile, first, _HALF)
-    return x, (x - splat(item(centres, at), _HALF)) * splat(item(factors, at), _HALF)
+    return x, (x - splat(item(centers, at), _HALF)) * splat(item(factors, at), _HALF)
 
 
 @kernel
 def _axis_costs(numbers: Array, codes: Array, axes: Axes, out: Array, tile: Array, starts: Array) -> None:
-    centres, factors, constants, base, category_costs, offsets = axes
+    centers, factors, constants, base, category_costs, offsets = axes
     (rows, width), count = numbers.shape, base.size
     ahead = -(-TILE * width // count)
     for index in range(out.shape[0]):
@@ -140,11 +140,11 @@ def _axis_costs(numbers: Array, codes: Array, axes: Axes, out: Array, tile: Arra
             for t in range(0, TILE, _HALF):
                 total = splat(base[k], _HALF)
                 for j in range(width if any_gap else 0):
-                    x, step = _step(tile, j * TILE + t, centres, factors, k * width + j)
+                    x, step = _step(tile, j * TILE + t, centers, factors, k * width + j)
                     absent = total - splat(item(constants, k * width + j), _HALF)
                     total = if_nan(x, absent, fused(step, step, total))
                 for j in range(0 if any_gap else width):
-                    _, step = _step(tile, j * TILE + t, centres, factors, k * width + j)
+                    _, step = _step(tile, j * TILE + t, centers, factors, k * width + j)
                     total = fused(step, step, total)
                 _keep(out, (index * count + k) * TILE + t, total)
         for t in range(held if any_gap or codes.shape[1] else 0):
@@ -163,7 +163,7 @@ def _ellipsoid_costs(
     numbers: Array, ellipsoids: Ellipsoids, out: Array, tile: Array, starts: Array, scratch: tuple[Array, ...]
 ) -> None:
     """A row with gaps has the density of its other values: that of its completion, over that of the gaps."""
-    gap_cost, centres, whitenings, precisions, base, origin, whitened_centres = ellipsoids
+    gap_cost, centers, whitenings, precisions, base, origin, whitened_centers = ellipsoids
     panel, whitened, shared, constants, deviation, spread, gaps, gap_counts = scratch
     (rows, width), count = numbers.shape, base.size
     for index in range(out.shape[0]):
@@ -181,12 +181,12 @@ def _ellipsoid_costs(
                 for t in range(with_gaps):
                     if 0 < gap_counts[t] < width:
                         for j in range(width):
-                            deviation[j] = item(numbers, starts[t] + j) - centres[k, j]
+                            deviation[j] = item(numbers, starts[t] + j) - centers[k, j]
                         missing, log_determinant = complete(deviation, precisions[own], gaps, spread)
                         constants[t] -= log_determinant + missing * gap_cost
                         for a in range(missing):
-                            tile[gaps[a], t] = centres[k, gaps[a]] + deviation[gaps[a]]
-                _whiten(tile, centres[k], whitenings[own], panel, whitened)
+                            tile[gaps[a], t] = centers[k, gaps[a]] + deviation[gaps[a]]
+                _whiten(tile, centers[k], whitenings[own], panel, whitened)
                 total = load(constants, 0, TILE)
                 for j in range(width):
                     step = load(whitened, j * TILE, TILE)
@@ -194,7 +194,7 @@ def _ellipsoid_costs(
             if origin.size:
                 if_whole = filled(base[k])
                 for j in range(width):
-                    step = load(shared, j * TILE, TILE) - filled(item(whitened_centres, k * width + j))
+                    step = load(shared, j * TILE, TILE) - filled(item(whitened_centers, k * width + j))
                     if_whole = fused(step, step, if_whole)
                 total = if_nan(if_whole, total, if_whole)
             _keep(out, (index * count + k) * TILE, total)
@@ -223,11 +223,11 @@ def store_four(array: Array, at: int, stride: int, sums: Four) -> None:
 
 
 @part
-def _whiten(tile: Array, centre: Array, whitening: Array, panel: Array, out: Array) -> None:
-    width, zero = centre.size, splat(0.0, WIDTH)
+def _whiten(tile: Array, center: Array, whitening: Array, panel: Array, out: Array) -> None:
+    width, zero = center.size, splat(0.0, WIDTH)
     for t in range(0, TILE, WIDTH):
         for j in range(width):
-            store(panel, j * WIDTH, load(tile, j * TILE + t, WIDTH) - splat(item(centre, j), WIDTH))
+            store(panel, j * WIDTH, load(tile, j * TILE + t, WIDTH) - splat(item(center, j), WIDTH))
         for first in range(0, width, GROUP):
             sums = (zero, zero, zero, zero)
             for j in range(first + GROUP if first + GROUP < width else width):

@@ -1,4 +1,4 @@
-"""Sums over rows that belong to every cluster in part, of their deviations from each cluster's old centre.
+"""Sums over rows that belong to every cluster in part, of their deviations from each cluster's old center.
 
 Within a strip the rows are added in float64, in their order, with columns across the lanes. The strips' sums
 are added without regard to order, by `floating`. Shares are in the layout of `soft_costs`.
@@ -53,12 +53,12 @@ class Products(NamedTuple):
         return cls(*runs, _zeros(padded + 1), _zeros(padded, padded), *completing)
 
 
-def in_whole_vectors(centres: Array) -> Array:
-    return np.pad(centres, ((0, 0), (0, -centres.shape[1] % WIDTH)))
+def in_whole_vectors(centers: Array) -> Array:
+    return np.pad(centers, ((0, 0), (0, -centers.shape[1] % WIDTH)))
 
 
-def room_by_column(centres: Array, n_categories: int) -> tuple[Rows, Array]:
-    count, padded = centres.shape
+def room_by_column(centers: Array, n_categories: int) -> tuple[Rows, Array]:
+    count, padded = centers.shape
     length = max(CACHED_VALUES // max(padded, WIDTH) // TILE, 1) * TILE
     return Rows.of(length, padded), _zeros(count, 3 * padded + (n_categories // WIDTH + 1) * WIDTH)
 
@@ -109,7 +109,7 @@ def add_by_column(
     codes: Array,
     weights: Array,
     shares: Array,
-    centres: Array,
+    centers: Array,
     offsets: Array,
     strip: int,
     sums: Array,
@@ -119,32 +119,32 @@ def add_by_column(
     """A cluster's sums are: for each padded column the mass that has a value, then the deviations, then their
     squares; the whole mass; and that of each category. `terms` holds zeros, before and after.
     """
-    members, own, padded = rows.members, rows.shares, centres.shape[1]
+    members, own, padded = rows.members, rows.shares, centers.shape[1]
     for start in range(0, numbers.shape[0], strip):
         for first in range(start, start + strip, members.size):
             held, any_gap = _fill(rows, numbers, first, start + strip)
-            for k in range(centres.shape[0]):
+            for k in range(centers.shape[0]):
                 count, whole_mass = _enlist(rows, shares, weights, k, first, held)
                 terms[k, 3 * padded] += whole_mass
                 quick = 0 if any_gap else padded & -PAIR
                 for j in range(0, quick if count else 0, PAIR):
-                    _add_whole(rows, count, whole_mass, centres[k], j, terms[k])
+                    _add_whole(rows, count, whole_mass, centers[k], j, terms[k])
                 for j in range(quick, padded if count else 0, WIDTH):
-                    _add_present(rows, count, centres[k], j, terms[k])
+                    _add_present(rows, count, centers[k], j, terms[k])
                 for i in range(count if codes.shape[1] else 0):
                     for j in range(codes.shape[1]):
                         code = item(codes, (first + members[i]) * codes.shape[1] + j)
                         if code >= 0:
                             terms[k, np.uint64(3 * padded + 1 + offsets[j] + code)] += own[i]
-        for k in range(centres.shape[0]):
+        for k in range(centers.shape[0]):
             add_terms(terms[k], sums.shape[1], sums[k], np.int64(0))
 
 
 @inlined
-def _add_present(rows: Rows, count: int, centre: Array, j: int, terms: Array) -> None:
+def _add_present(rows: Rows, count: int, center: Array, j: int, terms: Array) -> None:
     """The members' sums in WIDTH columns."""
     values, _, members, shares = rows
-    padded, middle, zero = centre.size, load(centre, j, WIDTH), splat(0.0, WIDTH)
+    padded, middle, zero = center.size, load(center, j, WIDTH), splat(0.0, WIDTH)
     mass, total = load(terms, j, WIDTH), load(terms, padded + j, WIDTH)
     squares = load(terms, 2 * padded + j, WIDTH)
     for i in range(count):
@@ -158,10 +158,10 @@ def _add_present(rows: Rows, count: int, centre: Array, j: int, terms: Array) ->
 
 
 @inlined
-def _add_whole(rows: Rows, count: int, mass: float, centre: Array, j: int, terms: Array) -> None:
+def _add_whole(rows: Rows, count: int, mass: float, center: Array, j: int, terms: Array) -> None:
     """Without gaps, the registers hold twice as many columns."""
     values, _, members, shares = rows
-    padded, middle = centre.size, load(centre, j, PAIR)
+    padded, middle = center.size, load(center, j, PAIR)
     total, squares = load(terms, padded + j, PAIR), load(terms, 2 * padded + j, PAIR)
     for i in range(count):
         step = load(values, members[i] * padded + j, PAIR) - middle
@@ -177,7 +177,7 @@ def add_by_pair(
     numbers: Array,
     weights: Array,
     shares: Array,
-    centres: Array,
+    centers: Array,
     precisions: Array,
     sums: Array,
     rows: Rows,
@@ -189,15 +189,15 @@ def add_by_pair(
     `rows` has room for a strip. The sums in `products` are zeros, before and after.
     """
     first_sums, second_sums, strip = products.first, products.second, rows.members.size
-    width, padded = numbers.shape[1], centres.shape[1]
+    width, padded = numbers.shape[1], centers.shape[1]
     for first in range(0, numbers.shape[0], strip):
         held, _ = _fill(rows, numbers, first, first + strip)
-        for k in range(centres.shape[0]):
+        for k in range(centers.shape[0]):
             count, first_sums[padded] = _enlist(rows, shares, weights, k, first, held)
             for start in range(0, count, RUN):
                 length = RUN if start + RUN < count else count - start
                 _deviate(
-                    rows, start, length, centres[k], precisions[k if k < len(precisions) else 0], products
+                    rows, start, length, centers[k], precisions[k if k < len(precisions) else 0], products
                 )
                 _multiply(products, length, width)
             add_terms(first_sums, padded + 1, sums[k], np.int64(0))
@@ -207,17 +207,17 @@ def add_by_pair(
 
 @part
 def _deviate(
-    rows: Rows, start: int, length: int, centre: Array, precision: Array, products: Products
+    rows: Rows, start: int, length: int, center: Array, precision: Array, products: Products
 ) -> None:
     """Lay out a run of members' deviations, and add what is linear in them."""
     values, has_gaps, members, shares = rows
     deviations, weighted, first, second, deviation, gaps, spread = products
-    padded = centre.size
+    padded = center.size
     for i in range(length):
         row, share = item(members, start + i), item(shares, start + i)
         if has_gaps[np.uint64(row)]:
             for j in range(padded):
-                deviation[j] = values[row, j] - centre[j]
+                deviation[j] = values[row, j] - center[j]
             for a in range(complete(deviation, precision, gaps, spread)[0]):
                 for b in range(a + 1):
                     second[gaps[a], gaps[b]] += share * spread[a, b]
@@ -225,7 +225,7 @@ def _deviate(
             if has_gaps[np.uint64(row)]:
                 step = load(deviation, j, WIDTH)
             else:
-                step = load(values, row * padded + j, WIDTH) - load(centre, j, WIDTH)
+                step = load(values, row * padded + j, WIDTH) - load(center, j, WIDTH)
             times_share = step * splat(share, WIDTH)
             store(deviations, j * RUN + i * WIDTH, step)
             store(weighted, j * RUN + i * WIDTH, times_share)

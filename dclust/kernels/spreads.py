@@ -41,7 +41,7 @@ def add_spreads(
     numbers: Array,
     weights: Array,
     labels: Array,
-    centres: Array,
+    centers: Array,
     scales: Array,
     step: float,
     weight_scale: float,
@@ -51,10 +51,10 @@ def add_spreads(
 ) -> None:
     """For as many rows as there are labels. It reads up to WIDTH - 1 values past the last of them.
 
-    `scales` bring values, then deviations, below 1. They and the centres are padded to whole vectors. The
+    `scales` bring values, then deviations, below 1. They and the centers are padded to whole vectors. The
     mass of the values that are present is summed only if `weigh` says so.
     """
-    width, padded, zero = numbers.shape[1], centres.shape[1], splat(0.0, WIDTH)
+    width, padded, zero = numbers.shape[1], centers.shape[1], splat(0.0, WIDTH)
     for row in range(labels.size):
         k, weight = item(labels, row), item(weights, row) if weights.size else 1.0
         if k < 0 or weight == 0:
@@ -63,7 +63,7 @@ def add_spreads(
         share = splat(weight * weight_scale * step, WIDTH)
         for j in range(0, width, WIDTH):
             x, at = convert(load(numbers, row * width + j, WIDTH), np.float64), (k * padded + j) * FIELDS
-            deviation = (x - load(centres, k * padded + j, WIDTH)) * load(scales, padded + j, WIDTH)
+            deviation = (x - load(centers, k * padded + j, WIDTH)) * load(scales, padded + j, WIDTH)
             value, square = x * load(scales, j, WIDTH) * share, deviation * deviation * share
             if weigh:
                 value, square = if_nan(x, zero, value), if_nan(x, zero, square)

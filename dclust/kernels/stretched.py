@@ -1,11 +1,11 @@
 """The cost sum_j |a_kj (x_j - c_kj)|^r, where each cluster stretches the columns in its own way.
 
-Costs in float64 define every label. As in `assign`, float32 rules centres out first. It forms y = a x + b on
-centred values, which is off by at most e = 4u |b| beside its relative error. For any d > 0,
+Costs in float64 define every label. As in `assign`, float32 rules centers out first. It forms y = a x + b on
+centered values, which is off by at most e = 4u |b| beside its relative error. For any d > 0,
 
     (|y| + e)^r <= (1 + d)^r |y|^r + d ((1 + 1/d) e)^r,
 
-so the two costs differ by at most a factor, and a slack that depends on the centre alone.
+so the two costs differ by at most a factor, and a slack that depends on the center alone.
 """
 
 import math
@@ -38,7 +38,7 @@ Four = tuple[Vector, Vector, Vector, Vector]
 
 
 class Stretched(NamedTuple):
-    centres: Array
+    centers: Array
     stretches: Array
     r: float
 
@@ -48,17 +48,17 @@ class Screen(NamedTuple):
 
     origin: Array
     factors: Array
-    lines: Array  # centres x columns x (a, b)
+    lines: Array  # centers x columns x (a, b)
     slacks: Array
     doubt: float  # the factor, for both of the two costs that are compared
 
 
 def screen_of(targets: Stretched) -> Screen:
-    centres, stretches, r = targets
-    origin, widest = np.sort(centres, axis=0)[len(centres) // 2], stretches.max(axis=0)
-    shifts = (origin - centres) * stretches
+    centers, stretches, r = targets
+    origin, widest = np.sort(centers, axis=0)[len(centers) // 2], stretches.max(axis=0)
+    shifts = (origin - centers) * stretches
     zoom = 2.0 ** -max(math.frexp(np.abs(shifts).max())[1], -300)
-    lines = np.empty((*centres.shape, 2), np.float32)
+    lines = np.empty((*centers.shape, 2), np.float32)
     lines[..., 0], lines[..., 1] = stretches / np.where(widest > 0, widest, 1), shifts * zoom
     factor = (1 + 2 * _SHARE) ** r * (1 + (len(origin) + 16) * _UNIT) * (1 if r in (1, 2) else roughness(r))
     errors = (4 * _UNIT * zoom * np.abs(shifts) + 2.0**-60) * (1 + 1 / _SHARE)
@@ -68,7 +68,7 @@ def screen_of(targets: Stretched) -> Screen:
 
 def labels_of(numbers: Array, targets: Stretched, screen: Screen) -> Array:
     """The cluster of least cost, the first among equals; -1 for a row with no values."""
-    count, width = targets.centres.shape
+    count, width = targets.centers.shape
     space = np.zeros((width + count + 4) * TILE + 16, np.float32)
     space = space[-space.ctypes.data % 64 // 4 :]  # a vector that straddles two cache lines takes two loads
     notes, scores, tile = space[: 4 * TILE], space[4 * TILE :], space[(4 + count) * TILE :]
@@ -90,10 +90,10 @@ def _spare(width: int) -> Array:
 @part
 def _cost(numbers: Array, row: int, targets: Stretched, k: int | np.int64, spare: Array) -> float:
     """Over the values that the row has."""
-    centres, stretches, r = targets
+    centers, stretches, r = targets
     width, total = numbers.shape[1], 0.0
     for j in range(width):
-        y = (item(numbers, row * width + j) - item(centres, k * width + j)) * item(stretches, k * width + j)
+        y = (item(numbers, row * width + j) - item(centers, k * width + j)) * item(stretches, k * width + j)
         spare[j] = abs(y) if y == y else 0.0
     if r != 1 and r != 2:
         for j in range(0, width, WIDTH):
@@ -121,7 +121,7 @@ def _label(
     starts: Array,
     spare: Array,
 ) -> None:
-    (count, width), slacks = targets.centres.shape, screen.slacks
+    (count, width), slacks = targets.centers.shape, screen.slacks
     for first in range(0, labels.size, TILE):
         held = TILE if first + TILE < labels.size else labels.size - first
         for t in range(TILE):
@@ -209,7 +209,7 @@ def _score_squares(tile: Array, screen: Screen, scores: Array) -> None:
 
 @part
 def _score(tile: Array, screen: Screen, r: float, scores: Array) -> None:
-    """Each centre's costs less its slack. For r of 1 or 2, those of a row with a gap are NaN."""
+    """Each center's costs less its slack. For r of 1 or 2, those of a row with a gap are NaN."""
     lines, width = screen.lines, screen.origin.size
     for k in range(screen.slacks.size):
         at = 2 * k * width
@@ -249,7 +249,7 @@ def _settle(
     for j in range(numbers.shape[1]):
         if numbers[row, j] == numbers[row, j]:
             label = np.int64(0)
-    for k in range(targets.centres.shape[0] if label == 0 else 0):
+    for k in range(targets.centers.shape[0] if label == 0 else 0):
         if not item(scores, k * TILE + t) > limit:
             new = _cost(numbers, row, targets, k, spare)
             if new < best:

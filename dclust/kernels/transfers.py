@@ -147,7 +147,7 @@ def sweep(
 @inlined
 def _gain_from_itself(rows: Rows, row: int) -> float:
     directions, thresholds, _, signs = rows
-    cosine = 0.0  # stays so at the centre
+    cosine = 0.0  # stays so at the center
     for j in range((directions.shape[1] + signs.size) // 2):
         if directions[row, j] != 0:
             cosine = 1.0

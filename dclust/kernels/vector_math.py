@@ -10,7 +10,7 @@ from dclust.kernels.jit import inlined
 from dclust.kernels.simd import Vector, _call, _operation, _suffix, splat
 
 TILE = 32  # values in a vector. It takes several registers, whose work overlaps
-LEAST_EXPONENT = -700.0  # for `exp`
+MIN_EXPONENT = -700.0  # for `exp`
 
 _LIFT = 1.5 * 2.0**52 + 1023  # adding it leaves an integer in the low bits, with the bias of an exponent
 _LOG2_E = 1.4426950408889634
@@ -67,7 +67,7 @@ def filled(value: float) -> Vector:
 
 @inlined
 def exp(x: Vector) -> Vector:
-    """From LEAST_EXPONENT to its negative. Beyond, the result means nothing."""
+    """From MIN_EXPONENT to its negative. Beyond, the result means nothing."""
     lifted = fused(x, filled(_LOG2_E), filled(_LIFT))
     minus_power = filled(_LIFT) - lifted
     rest = fused(minus_power, filled(_LN2_REST), fused(minus_power, filled(_LN2), x))

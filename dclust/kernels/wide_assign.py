@@ -1,7 +1,7 @@
-"""The nearest centre of wide rows of numbers: screened in 16 bits, and settled in float64.
+"""The nearest center of wide rows of numbers: screened in 16 bits, and settled in float64.
 
-Such a row may keep a bound for each centre (Elkan), and is then measured only against those that could be
-among its nearest two. Bounds are stored with the centre's travel so far added, so that they age untouched.
+Such a row may keep a bound for each center (Elkan), and is then measured only against those that could be
+among its nearest two. Bounds are stored with the center's travel so far added, so that they age untouched.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ from dclust.kernels.wide_screen import (
     wide_error,
 )
 
-FEWEST_COLUMNS, FEWEST_CENTRES = 96, 24
+MIN_COLUMNS, MIN_CENTERS = 96, 24
 _LISTED = 1024
 _ONE_BY_ONE = 4  # a score on its own costs as much as so many in a batch
 _FAR = np.float32(np.inf)
@@ -45,17 +45,17 @@ _DOWN, _UP = np.float32(SHRINK), np.float32(1 / SHRINK)
 _LARGEST_NORM = np.float32(2.0**120)
 
 
-class CentreBounds(NamedTuple):
-    travel: Array  # of each centre, rounded up
-    lower: Array  # rows x centres: distance plus travel; infinite for the row's own centre
-    upper: Array  # of each row: distance to its own centre, less that centre's travel
+class CenterBounds(NamedTuple):
+    travel: Array  # of each center, rounded up
+    lower: Array  # rows x centers: distance plus travel; infinite for the row's own center
+    upper: Array  # of each row: distance to its own center, less that center's travel
     runners_up: Array  # of each row; -1 if the row has no bounds
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
 
-    def aged(self, shifts: Array, rezoom: float) -> "CentreBounds":
+    def aged(self, shifts: Array, rezoom: float) -> "CenterBounds":
         """In place."""
         if not 2**-8 <= rezoom <= 2**8:
             self.runners_up[:] = -1
@@ -71,18 +71,18 @@ class CentreBounds(NamedTuple):
 
 
 def is_wide(count: int, width: int, n_categorical: int) -> bool:
-    return HAS_PAIR_PRODUCTS and width >= FEWEST_COLUMNS and count >= FEWEST_CENTRES and not n_categorical
+    return HAS_PAIR_PRODUCTS and width >= MIN_COLUMNS and count >= MIN_CENTERS and not n_categorical
 
 
-def centre_bound_bytes(count: int) -> int:
+def center_bound_bytes(count: int) -> int:
     """For each row."""
     return 4 * (count + -count % PANEL) + 8
 
 
-def no_centre_bounds(n_rows: int, count: int) -> CentreBounds:
+def no_center_bounds(n_rows: int, count: int) -> CenterBounds:
     padded = count + -count % PANEL
     lower = np.empty((n_rows, padded), np.float32)
-    return CentreBounds(
+    return CenterBounds(
         np.zeros(padded, np.float32), lower, np.empty(n_rows, np.float32), np.full(n_rows, -1, np.int32)
     )
 
@@ -94,7 +94,7 @@ def assign_wide(
     frame: Frame,
     screen: WideScreen,
     state: State,
-    bounds: CentreBounds | None,
+    bounds: CenterBounds | None,
     drift: Array,
     keep: np.float32,
 ) -> tuple[int, int]:
@@ -107,7 +107,7 @@ def assign_wide(
         *(np.zeros(size, np.int32) for size in (_LISTED + 1, BATCH, padded)),
     )
     measure = _Measure(codes, targets, screen, wide_error(width), frame.zoom)
-    bounds = bounds or no_centre_bounds(0, padded)
+    bounds = bounds or no_center_bounds(0, padded)
     return _assign(numbers, placing, measure, state, bounds, drift, keep, rounded_rows(width), scratch)
 
 
@@ -125,13 +125,13 @@ def _assign(
     placing: Array,
     measure: _Measure,
     state: State,
-    bounds: CentreBounds,
+    bounds: CenterBounds,
     drift: Array,
     keep: np.float32,
     rounded: Rounded,
     scratch: tuple[Array, ...],
 ) -> tuple[int, int]:
-    scores, norms, rows, batch, centres = scratch
+    scores, norms, rows, batch, centers = scratch
     padded, width = measure.screen.norms.size, numbers.shape[1]
     moved = undone = held = listed = i = next_row = as_index(0)
     while True:
@@ -145,7 +145,7 @@ def _assign(
             for t in range(held):
                 row = as_index(batch[t])
                 moved = _finish(
-                    numbers, row, norms[t], scores[t * padded :], measure, state, moved, bounds, centres
+                    numbers, row, norms[t], scores[t * padded :], measure, state, moved, bounds, centers
                 )
             held = as_index(0)
             if i == listed:
@@ -157,10 +157,10 @@ def _assign(
             if bounds.upper.size:
                 bounds.runners_up[row] = -1
         elif bounds.upper.size and _score_few(
-            row, norm, rounded, held, measure, state, bounds, scores, centres
+            row, norm, rounded, held, measure, state, bounds, scores, centers
         ):
             moved = _finish(
-                numbers, row, norm, scores[held * padded :], measure, state, moved, bounds, centres
+                numbers, row, norm, scores[held * padded :], measure, state, moved, bounds, centers
             )
         else:
             batch[held], norms[held] = row, norm
@@ -168,7 +168,7 @@ def _assign(
 
 
 @part
-def _still_unsure(rows: Array, count: int, state: State, bounds: CentreBounds) -> int:
+def _still_unsure(rows: Array, count: int, state: State, bounds: CenterBounds) -> int:
     """Give a new gap to the listed rows whose bounds show one, and keep the others."""
     travel, lower, upper, runners_up = bounds
     held = 0
@@ -192,9 +192,9 @@ def _upper(score: np.float32, norm: np.float32, error: float) -> np.float32:
 
 
 @inlined
-def _list(bits: int, first: int, centres: Array, held: int) -> int:
+def _list(bits: int, first: int, centers: Array, held: int) -> int:
     while bits:
-        centres[np.uint64(held)] = first + lowest_bit(bits)
+        centers[np.uint64(held)] = first + lowest_bit(bits)
         bits, held = bits & (bits - 1), held + 1
     return held
 
@@ -207,11 +207,11 @@ def _score_few(
     t: int,
     measure: _Measure,
     state: State,
-    bounds: CentreBounds,
+    bounds: CenterBounds,
     scores: Array,
-    centres: Array,
+    centers: Array,
 ) -> bool:
-    """Score the centres that may be among the nearest two, unless they are many. The rest get infinity."""
+    """Score the centers that may be among the nearest two, unless they are many. The rest get infinity."""
     travel, screen = bounds.travel, measure.screen
     own, rival, at = as_index(state.labels[row]), as_index(bounds.runners_up[row]), t * travel.size
     if rival < 0:
@@ -220,13 +220,13 @@ def _score_few(
     reach, held = splat(_upper(max(own_score, rival_score), norm, measure.error) * _UP, LANES), as_index(0)
     for k in range(0, travel.size, LANES):
         bound = load(bounds.lower, row * travel.size + k, LANES) - load(travel, k, LANES)
-        held = _list(unless_less(reach, bound), k, centres, held)
+        held = _list(unless_less(reach, bound), k, centers, held)
         if held * _ONE_BY_ONE > travel.size:
             return False
         store(scores, at + k, splat(_FAR, LANES))
     for i in range(held):
-        if centres[i] != rival:
-            scores[at + centres[i]] = score_one(rounded, t, screen, as_index(centres[i]))
+        if centers[i] != rival:
+            scores[at + centers[i]] = score_one(rounded, t, screen, as_index(centers[i]))
     scores[at + own], scores[at + rival] = own_score, rival_score
     return True
 
@@ -262,8 +262,8 @@ def _finish(
     measure: _Measure,
     state: State,
     moved: int,
-    bounds: CentreBounds,
-    centres: Array,
+    bounds: CenterBounds,
+    centers: Array,
 ) -> int:
     """Label a row by its scores, and renew its bounds. Returns the new number of moves."""
     travel, error = bounds.travel, measure.error
@@ -277,9 +277,9 @@ def _finish(
             as_index(0),
         )
         for k in range(0, travel.size, LANES):
-            doubts = _list(unless_less(limit, load(scores, k, LANES)), k, centres, doubts)
+            doubts = _list(unless_less(limit, load(scores, k, LANES)), k, centers, doubts)
         label, gap = settle(
-            numbers, measure.codes, row, measure.targets, centres, doubts, measure.zoom, state.nearest_two
+            numbers, measure.codes, row, measure.targets, centers, doubts, measure.zoom, state.nearest_two
         )
     if bounds.upper.size:
         at, is_first = row * travel.size, bounds.runners_up[row] < 0

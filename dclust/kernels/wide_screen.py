@@ -1,7 +1,7 @@
 """Scores of wide rows, |c|^2 - 2<x,c>, from 16-bit integers, which x86 multiplies twice as fast as float32.
 
-Each slice of a row or centre is scaled to the length LENGTH and rounded, so its integer products are exact.
-Centres lie across the lanes, and rows are never transposed.
+Each slice of a row or center is scaled to the length LENGTH and rounded, so its integer products are exact.
+Centers lie across the lanes, and rows are never transposed.
 """
 
 import math
@@ -30,7 +30,7 @@ from dclust.kernels.simd import (
 
 SLICE = 128  # columns that share a scale
 PAIRS = SLICE // 2  # integers of 32 bits that hold them
-PANEL = 2 * LANES  # centres scored together; with GROUP rows that fills 12 registers with sums
+PANEL = 2 * LANES  # centers scored together; with GROUP rows that fills 12 registers with sums
 GROUP = 6
 BATCH = 8 * GROUP  # rows that visit a panel while it is in the first-level cache
 LENGTH = 32000
@@ -41,10 +41,10 @@ Sums = tuple[Vector, Vector]
 
 
 class WideScreen(NamedTuple):
-    rounded: Array  # slices x centres x PAIRS
-    panels: Array  # the same, by slice, panel, pair and centre
-    units: Array  # slices x centres: -2 times what the integer 1 stands for
-    norms: Array  # |c|^2, infinite for the centres that pad the last panel
+    rounded: Array  # slices x centers x PAIRS
+    panels: Array  # the same, by slice, panel, pair and center
+    units: Array  # slices x centers: -2 times what the integer 1 stands for
+    norms: Array  # |c|^2, infinite for the centers that pad the last panel
 
 
 class Rounded(NamedTuple):
@@ -69,21 +69,21 @@ def rounded_rows(width: int, count: int = BATCH) -> Rounded:
 
 
 def wide_screen_of(frame: Frame) -> WideScreen:
-    count, width = frame.centres.shape
+    count, width = frame.centers.shape
     rounded = rounded_rows(width, -(-count // PANEL) * PANEL)
     panels = aligned(rounded.values.size, dtype=np.int32, zeros=True)
     norms = np.full(rounded.units.shape[1], np.inf, np.float32)
     unmoved = np.repeat(np.array([[0], [0], [1]], np.float32), width, axis=1)
-    centres = frame.centres.view()
-    centres.setflags(write=False)  # as rows are, so that both share their compiled code
-    _pack(centres, unmoved, rounded, panels, norms)
+    centers = frame.centers.view()
+    centers.setflags(write=False)  # as rows are, so that both share their compiled code
+    _pack(centers, unmoved, rounded, panels, norms)
     return WideScreen(rounded.values, panels, -2 * rounded.units, norms)
 
 
 @kernel
-def _pack(centres: Array, placing: Array, rounded: Rounded, panels: Array, norms: Array) -> None:
-    for k in range(centres.shape[0]):
-        norms[k] = round_row(centres, k, k, placing, rounded, k)
+def _pack(centers: Array, placing: Array, rounded: Rounded, panels: Array, norms: Array) -> None:
+    for k in range(centers.shape[0]):
+        norms[k] = round_row(centers, k, k, placing, rounded, k)
         for s in range(rounded.values.shape[0]):
             at = (s * norms.size + k - k % PANEL) * PAIRS + k % PANEL
             for pair in range(PAIRS):
@@ -151,9 +151,9 @@ def score_one(rows: Rounded, t: int, screen: WideScreen, k: int) -> np.float32:
 
 
 @inlined
-def _add_times(sums: Sums, centres: Sums, values: Array, at: int) -> Sums:
+def _add_times(sums: Sums, centers: Sums, values: Array, at: int) -> Sums:
     x = splat(item(values, at), LANES)
-    return sums[0] + pair_products(centres[0], x), sums[1] + pair_products(centres[1], x)
+    return sums[0] + pair_products(centers[0], x), sums[1] + pair_products(centers[1], x)
 
 
 @inlined
@@ -171,7 +171,7 @@ def _add_scores(
 
 @part
 def score_all(rows: Rounded, count: int, width: int, screen: WideScreen, scores: Array) -> None:
-    """Of the batch's first rows against every centre. `scores` is BATCH x centres."""
+    """Of the batch's first rows against every center. `scores` is BATCH x centers."""
     values, panels, padded = rows.values, screen.panels, screen.norms.size
     zero = splat(np.int32(0), LANES)
     for s in range(values.shape[0]):
@@ -184,12 +184,12 @@ def score_all(rows: Rounded, count: int, width: int, screen: WideScreen, scores:
                 a = b = c = d = e = f = (zero, zero)
                 for pair in range(pairs):
                     at = panel + pair * PANEL
-                    centres, at = (load(panels, at, LANES), load(panels, at + LANES, LANES)), row + pair
-                    a, b = _add_times(a, centres, values, at), _add_times(b, centres, values, at + PAIRS)
-                    c = _add_times(c, centres, values, at + 2 * PAIRS)
-                    d = _add_times(d, centres, values, at + 3 * PAIRS)
-                    e = _add_times(e, centres, values, at + 4 * PAIRS)
-                    f = _add_times(f, centres, values, at + 5 * PAIRS)
+                    centers, at = (load(panels, at, LANES), load(panels, at + LANES, LANES)), row + pair
+                    a, b = _add_times(a, centers, values, at), _add_times(b, centers, values, at + PAIRS)
+                    c = _add_times(c, centers, values, at + 2 * PAIRS)
+                    d = _add_times(d, centers, values, at + 3 * PAIRS)
+                    e = _add_times(e, centers, values, at + 4 * PAIRS)
+                    f = _add_times(f, centers, values, at + 5 * PAIRS)
                 units = (
                     load(screen.units, s * padded + k, LANES),
                     load(screen.units, s * padded + k + LANES, LANES),

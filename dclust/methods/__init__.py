@@ -1,1 +1,1 @@
-"""Clustering methods: an estimator on top, its plans and reductions below."""
+"""Each clustering method is one module or small package here, and none imports another."""

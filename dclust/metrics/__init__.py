@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dclust.metrics.agreement import (
+from dclust.metrics.external import (
     adjusted_rand,
     chi_squared,
     contingency_table,
@@ -23,7 +23,7 @@ from dclust.metrics.agreement import (
     russel_rao,
     tchouproff,
 )
-from dclust.metrics.quality import (
+from dclust.metrics.internal import (
     calinski_harabasz,
     davies_bouldin,
     explained_scatter,
@@ -35,16 +35,16 @@ from dclust.metrics.quality import (
 )
 
 if TYPE_CHECKING:
-    from dclust.metrics.interpretation.contributions import contributions
-    from dclust.metrics.interpretation.descriptions import cluster_rules, decision_tree
-    from dclust.metrics.interpretation.lifting import lift, lift_clusters
-    from dclust.metrics.interpretation.stability import stability
-    from dclust.metrics.interpretation.tables import (
+    from dclust.explain.descriptions import cluster_rules, decision_tree
+    from dclust.explain.stability import stability
+    from dclust.explain.tables import (
         category_indices,
         cluster_centers,
+        contributions,
         distinguishing_features,
         typical_rows,
     )
+    from dclust.explain.taxonomy import lift, lift_clusters
 
 __all__ = [
     "adjusted_rand",
@@ -90,11 +90,11 @@ _AIDS = {
     "category_indices": "tables",
     "cluster_centers": "tables",
     "cluster_rules": "descriptions",
-    "contributions": "contributions",
+    "contributions": "tables",
     "decision_tree": "descriptions",
     "distinguishing_features": "tables",
-    "lift": "lifting",
-    "lift_clusters": "lifting",
+    "lift": "taxonomy",
+    "lift_clusters": "taxonomy",
     "stability": "stability",
     "typical_rows": "tables",
 }
@@ -103,7 +103,7 @@ _AIDS = {
 def __getattr__(name: str) -> Any:
     if name not in _AIDS:
         raise AttributeError(f"module 'dclust.metrics' has no attribute {name!r}")
-    return getattr(import_module(f"dclust.metrics.interpretation.{_AIDS[name]}"), name)
+    return getattr(import_module(f"dclust.explain.{_AIDS[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,139 +1,214 @@
-"""All internal indices of a partition, as plans over labelled blocks."""
+"""The internal indices say how well labels fit the rows. They take at most two passes in all."""
 
-import math
 from collections.abc import Collection
-from typing import Any
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
-from dclust.data.centres import Centres
-from dclust.data.geometry import Geometry
-from dclust.data.scaling import Space
-from dclust.engine.reduction import Plan, Reduction, Together
-from dclust.metrics import lerman_criteria
-from dclust.metrics.lerman_criteria import CrossProducts, Dispersion, mismatch_space
-from dclust.metrics.moments import ClusterMoments
-from dclust.metrics.sampled_silhouette import StratifiedSample, estimate, sample_rows
-from dclust.metrics.scatter import Partition, Scatter
-from dclust.metrics.separation import Radii, SquaredSilhouette, davies_bouldin
+import numpy as np
 
-INDICES = (
-    "lerman",
-    "lerman_exact",
-    "calinski_harabasz",
-    "davies_bouldin",
-    "squared_silhouette",
-    "silhouette",
-    "silhouette_error",
-    "explained_scatter",
-    "within_scatter",
-)
-_TWO_PASSES = {"lerman_exact", "davies_bouldin", "squared_silhouette"}
+from dclust.algorithms.contingency import Contingency, CrossTabulation
+from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, ask
+from dclust.algorithms.moments import PartitionMoments, Scatter
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.profile import Profile, Profiling
+from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardized
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import labeled
+from dclust.engine.reduction import Plan, once, together
+from dclust.engine.sources import measured
+from dclust.errors import InputError
+from dclust.io.inputs import as_dataset
+from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
+from dclust.io.labels.open import open_labels
 
-# The classical criterion multiplies every two columns: it is left out where that would outweigh the rest.
-_CHEAP_COLUMNS, _CHEAP_PRODUCTS, MOST_EXACT_COLUMNS = 64, 2**31, 2048
-
-Indices = dict[str, float | None]
-Requests = dict[str, Reduction[Any, Any]]
+# Scoring given labels: at most two passes in all, since the profile shares the first.
 
 
-def indices(
-    geometry: Geometry, n_clusters: int, seed: int = 0, *, wanted: Collection[str] | None = None
-) -> Plan[Indices]:
-    """The wanted indices, by default all; None where one is undefined.
+class Scores(NamedTuple):
+    indices: Indices
+    partition: PartitionMoments
+    agreement: Contingency | None  # with the truth
+    passes: int
 
-    Two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, else one. `lerman` takes
-    the second too when the labelled rows are not those of the profile, for their centre is then unknown.
+
+@dataclass(frozen=True)
+class Scorer:
+    """With `gamma` the distance is that of k-prototypes, and otherwise that of K-Means."""
+
+    scale: str = "none"
+    gamma: float | None = None
+    seed: int = 0
+    sample_size: int | None = None
+    wanted: Collection[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.scale not in SCALES:
+            raise InputError(f"scale is {self.scale!r}; give one of {', '.join(SCALES)}")
+        if self.gamma is not None and not (isinstance(self.gamma, Real) and 0 < self.gamma <= 1e100):
+            raise InputError(f"gamma is {self.gamma!r}; give a positive number, up to 1e100")
+        if not isinstance(self.seed, Integral):
+            raise InputError(f"random_state is {self.seed!r}; give a whole number")
+        if self.sample_size is not None and not (
+            isinstance(self.sample_size, Integral) and self.sample_size > 1
+        ):
+            raise InputError(f"sample_size is {self.sample_size!r}; give a whole number of at least 2")
+
+    def score(self, dataset: Dataset, labels: Labels, truth: Labels | None = None) -> Scores:
+        table = with_labels(dataset.table, [labels, truth] if truth else [labels])
+        _check_count(len(labels.classes), labels.place, "")
+        plans: list[Plan[Any]] = [labeled(Attached(0), self._plan(dataset, labels))]
+        if truth:
+            plans.append(once(CrossTabulation(Attached(0), Attached(1))))
+        with Executor(table, (len(labels.classes) + 16) * (len(dataset.columns) + 8)) as executor:
+            (indices, partition), *agreement = executor.run(together(plans))
+        return Scores(indices, partition, agreement[0] if truth else None, executor.passes)
+
+    def _plan(self, dataset: Dataset, labels: Labels) -> Plan[tuple[Indices, PartitionMoments]]:
+        counts, width = dataset.schema.category_counts, len(dataset.columns)
+        passes = IndexPasses(
+            len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
+        )
+        partition, space, answers = yield from self.first_pass(dataset.schema, passes.first())
+        _check_count(len(partition), labels.place, " with values and weight")
+        indices = yield from passes.conclude(Scatter(partition, space, self.gamma is not None), answers)
+        return indices, partition
+
+    def first_pass(
+        self, schema: Schema, requests: Requests
+    ) -> Plan[tuple[PartitionMoments, FeatureScaling, dict[str, Any]]]:
+        """The requests hold the moments. The profile joins them if the scaling needs it."""
+        needs_profile = schema.categories or self.scale != "none"
+        answers = yield from ask(
+            requests | ({"profile": Profiling(schema.category_counts)} if needs_profile else {})
+        )
+        plain = FeatureScaling(np.ones(len(schema.columns)), np.empty(0), ())
+        return (
+            PartitionMoments.of(answers["moments"]),
+            self._space(answers["profile"]) if needs_profile else plain,
+            answers,
+        )
+
+    def _space(self, profile: Profile) -> FeatureScaling:
+        if self.gamma is None:
+            return standardized(profile, self.scale)
+        return by_mismatch(profile, self.scale, float(self.gamma))
+
+
+def open_labeled(X: Any, labels: Any, sample_weight: Any) -> tuple[Dataset, Labels]:
+    dataset = as_dataset(X, sample_weight, None)
+    dataset = replace(dataset, table=measured(dataset.table))
+    return dataset, open_labels(labels, n_rows=dataset.n_rows)
+
+
+def cross_tabulate(first: Labels, second: Labels) -> Contingency:
+    with Executor(labels_alone([first, second]), single_pass=True) as executor:
+        return executor.reduce(CrossTabulation(Attached(0), Attached(1)))
+
+
+def _check_count(n_clusters: int, place: str, which: str) -> None:
+    if n_clusters < 2:
+        cause = f"all labeled rows{which} are in one cluster" if n_clusters else f"no row{which} has a label"
+        raise InputError(f"{place}: {cause}; an index needs at least two clusters")
+
+
+# The public internal indices: how well labels fit the rows.
+#
+# `X` is anything that an estimator takes, and `labels` a vector, a file or a run folder. Rows labeled -1 or
+# missing are left out. `scale` is as for KMeans. With `gamma`, categories are measured as by KPrototypes.
+
+
+_UNDEFINED = {
+    "lerman": "all rows are equally far from their center; use another index",
+    "lerman_exact": (
+        f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and without gaps, a cluster of "
+        "several rows, and distances that differ; use lerman"
+    ),
+    "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
+    "davies_bouldin": "two clusters have the same center; use another index",
+    "explained_scatter": "all rows are equal; check the input",
+}
+
+
+def internal_indices(
+    X: Any,
+    labels: Any,
+    *,
+    sample_weight: Any = None,
+    scale: str = "none",
+    gamma: float | None = None,
+    sample_size: int | None = None,
+    random_state: int = 0,
+) -> Indices:
+    """All internal indices by name, in two passes; None for one that is undefined."""
+    return _indices(X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
+
+
+def lerman(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The linear Lerman criterion; lower is better. Each differing category counts `gamma`, by default 1."""
+    return _index("lerman", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def lerman_exact(X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none") -> float:
+    """The classical Lerman criterion over all pairs of rows, in linear time; lower is better."""
+    return _index("lerman_exact", X, labels, sample_weight, Scorer(scale))
+
+
+def calinski_harabasz(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """Scatter between clusters over scatter within them, each per degree of freedom; higher is better."""
+    return _index("calinski_harabasz", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def davies_bouldin(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The mean of each cluster's worst ratio of radii to the distance between centers; lower is better."""
+    return _index("davies_bouldin", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def squared_silhouette(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The mean silhouette width under squared distances, exact on all rows; higher is better."""
+    return _index("squared_silhouette", X, labels, sample_weight, Scorer(scale, gamma))
+
+
+def silhouette(
+    X: Any,
+    labels: Any,
+    *,
+    sample_weight: Any = None,
+    scale: str = "none",
+    gamma: float | None = None,
+    sample_size: int | None = None,
+    random_state: int = 0,
+) -> float:
+    """The usual mean silhouette width, on a sample stratified by cluster; higher is better.
+
+    It is exact if there are at most `sample_size` rows. `internal_indices` gives its standard error too.
     """
-    passes = IndexPasses(n_clusters, geometry.space.category_counts, geometry.space.n_columns, seed, wanted)
-    requests = passes.first()
-    foreseen = None
-    if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
-        space = mismatch_space(geometry.space, geometry.modal)
-        requests["dispersion"] = foreseen = Dispersion.foreseen(space, geometry.profile)
-    answers = yield from ask(requests)
-    scatter = Scatter(Partition.of(answers["moments"]), geometry.space, geometry.modal)
-    return (yield from passes.conclude(scatter, answers, foreseen))
+    return _index("silhouette", X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
 
 
-def ask(requests: Requests) -> Plan[dict[str, Any]]:
-    """One pass, or none if nothing is asked."""
-    return dict(zip(requests, (yield Together(list(requests.values()))), strict=True)) if requests else {}
+def explained_scatter(
+    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+) -> float:
+    """The share of the data's scatter that the centers account for, from 0 to 1."""
+    return _index("explained_scatter", X, labels, sample_weight, Scorer(scale, gamma))
 
 
-class IndexPasses:
-    """The first pass needs no distance, so the profile that sets the scaling can share it."""
-
-    def __init__(
-        self,
-        n_clusters: int,
-        category_counts: tuple[int, ...],
-        n_columns: int,
-        seed: int,
-        wanted: Collection[str] | None,
-        sample_size: int | None = None,
-    ) -> None:
-        if unknown := sorted(set(wanted or ()) - set(INDICES)):
-            raise ValueError(f"there is no index {unknown[0]!r}")
-        self.wanted = [name for name in INDICES if wanted is None or name in wanted]
-        self._insists = wanted is not None
-        self._moments = ClusterMoments(n_clusters, category_counts)
-        self.sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
-
-    def first(self) -> Requests:
-        sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
-        return {"moments": self._moments, **({"sample": self.sample} if sampled else {})}
-
-    def conclude(
-        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None = None
-    ) -> Plan[Indices]:
-        found: Indices = {}
-        if len(scatter.partition):
-            found = {"within_scatter": scatter.within_scatter, "explained_scatter": scatter.explained()}
-        if len(scatter.partition) > 1:
-            found["calinski_harabasz"] = scatter.calinski_harabasz()
-            if "sample" in answers:
-                found["silhouette"], found["silhouette_error"] = estimate(
-                    scatter, answers["sample"], self.sample.count
-                )
-            found |= yield from self._second_pass(scatter, answers, foreseen)
-        return {name: _finite(found.get(name)) for name in self.wanted}
-
-    def _second_pass(
-        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None
-    ) -> Plan[Indices]:
-        partition, space = scatter.partition, scatter.space
-        counting = Scatter(partition, mismatch_space(space, scatter.modal), modal=True)
-        linear = "lerman" in self.wanted and counting.total > 0
-        classical = "lerman_exact" in self.wanted and scatter.total > 0 and self._affords(partition, space)
-        requests: Requests = {}
-        if (linear or classical) and not (foreseen and foreseen.matches(Dispersion.of(counting))):
-            requests["dispersion"] = Dispersion.of(counting)
-        if classical:
-            requests["products"] = CrossProducts.of(scatter)
-        if "davies_bouldin" in self.wanted:
-            requests["radii"] = Radii(Centres(space, scatter.centres), partition.numbering)
-        if "squared_silhouette" in self.wanted:
-            requests["widths"] = SquaredSilhouette.of(partition, space)
-        answers = answers | (yield from ask(requests))
-
-        found: Indices = {"squared_silhouette": answers.get("widths")}
-        if linear:
-            found["lerman"] = lerman_criteria.linear(counting, answers["dispersion"])
-        if classical:
-            found["lerman_exact"] = lerman_criteria.classical(
-                counting, answers["dispersion"], answers["products"]
-            )
-        if "radii" in answers:
-            found["davies_bouldin"] = davies_bouldin(scatter, answers["radii"])
-        return found
-
-    def _affords(self, partition: Partition, space: Space) -> bool:
-        """The classical criterion has its closed form only on numbers without gaps."""
-        width = space.n_numeric
-        if space.category_counts or partition.has_gaps or width > MOST_EXACT_COLUMNS:
-            return False
-        products = (int(partition.rows.sum()) + 1000) * width * width // 2  # holding a sum costs as many rows
-        return self._insists or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS
+def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> float:
+    value = _indices(X, labels, sample_weight, replace(scorer, wanted=[name]))[name]
+    if value is None:
+        raise InputError(
+            f"{name} is undefined here: {_UNDEFINED.get(name, 'it overflows; rescale the columns')}"
+        )
+    return value
 
 
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
+def _indices(X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> Indices:
+    return scorer.score(*open_labeled(X, labels, sample_weight)).indices

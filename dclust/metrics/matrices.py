@@ -1,17 +1,17 @@
-"""What can be said of a partition from a matrix of proximities alone. Each entity counts once."""
+"""A partition is judged here from a matrix of proximities alone, in which each entity counts once."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dclust.data.matrices.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, strips
+from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, strips
 from dclust.engine.block import Array
 
-MOST_PAIRED = 24  # the largest clusters, between each two of which the mean is kept
+MAX_PAIRED = 24  # the largest clusters, between each two of which the mean is kept
 
 
-class MatrixPortrait(NamedTuple):
+class MatrixProfile(NamedTuple):
     """Means leave out the diagonal, and of sparse dissimilarities are over the edges. NaN stands for none."""
 
     ranking: Array  # the entities that have a cluster: cluster by cluster, and the most central first
@@ -29,11 +29,11 @@ class _Totals(NamedTuple):
     nearest: Array  # of each entity, the least mean to another cluster; only of a dense matrix
 
 
-def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrait:
+def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProfile:
     members = np.flatnonzero(labels >= 0)
     own = labels[members]
     sizes = np.bincount(own, minlength=n_clusters)
-    paired = np.sort(np.argsort(-sizes, kind="stable")[: min(MOST_PAIRED, np.count_nonzero(sizes))])
+    paired = np.sort(np.argsort(-sizes, kind="stable")[: min(MAX_PAIRED, np.count_nonzero(sizes))])
     sums = _totals(matrix.values, labels, sizes, paired)
     has_edges = matrix.is_sparse and matrix.kind == DISSIMILARITIES
     if has_edges:
@@ -58,7 +58,7 @@ def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixPortrai
     elif matrix.kind == DISSIMILARITIES and not has_edges and np.count_nonzero(sizes) > 1:
         indices["silhouette"] = _silhouette(_means(sums.own, pairs.own)[members], sums.nearest[members])
     remoteness = sums.own[members] * (1 if matrix.kind == DISSIMILARITIES else -1)
-    return MatrixPortrait(
+    return MatrixProfile(
         members[np.lexsort((remoteness, -pairs.own[members], own))],
         within,
         outward,

@@ -1,1 +1,1 @@
-"""Running a job: clusters and run folders."""
+"""This package defines pipelines, and runs them into run folders."""

@@ -1,4 +1,4 @@
-"""The keys of a pipeline, and reading its definition from a file or a mapping."""
+"""A pipeline is defined by the keys of a file or a mapping. Their JSON Schema serves editors."""
 
 import os
 import re
@@ -12,17 +12,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from dclust.base.registry import method_names
+from dclust.base.registry import method_names, new_estimator
 from dclust.data.options import MAX_SEED_BITS, ReadOptions
+from dclust.deploy.yaml_files import MAX_DEPTH, Document, read_document
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
-from dclust.pipeline.yaml_files import MAX_DEPTH, Document, read_document
+
+# The keys of a pipeline, and reading its definition from a file or a mapping.
+
 
 MAX_STEPS = 200
-Names = list[str | int] | str
+ColumnKeys = list[str | int] | str
 
 
 class InputKeys(BaseModel):
@@ -33,9 +36,9 @@ class InputKeys(BaseModel):
     path: str | Annotated[list[str], Field(min_length=1)] = Field(
         description="Files, folders, globs or URLs."
     )
-    columns: Names | None = Field(None, description="Use these columns and no others.")
-    ignore: Names | None = Field(None, description="Leave these columns out.")
-    categorical: Names | None = Field(None, description="Read these columns as categories.")
+    columns: ColumnKeys | None = Field(None, description="Use these columns and no others.")
+    ignore: ColumnKeys | None = Field(None, description="Leave these columns out.")
+    categorical: ColumnKeys | None = Field(None, description="Read these columns as categories.")
     weights: str | int | None = Field(None, description="The column that holds each row's weight.")
     array: str | None = Field(None, description="The array of a Zarr group, .npz or HDF5 file.")
     delimiter: str | None = None
@@ -190,3 +193,34 @@ def _check_reading(document: Document, first: Step, step: Step) -> None:
 
 def _placed(document: Document, at: tuple[str, ...], key: str, error: InputError) -> InputError:
     return document.mistake((*at, key), str(error))
+
+
+# The JSON Schema of pipeline files, for editors. It knows each method's parameters.
+
+
+def json_schema() -> dict[str, Any]:
+    schema = PipelineKeys.model_json_schema()
+    keys, step = schema["properties"], schema["$defs"]["StepKeys"]
+    keys["input"] = {"anyOf": [keys["input"], *schema["$defs"]["InputKeys"]["properties"]["path"]["anyOf"]]}
+    keys["steps"]["propertyNames"] = {"pattern": f"^{STEP_NAME}$"}
+    step["properties"]["use"]["examples"] = method_names()
+    step["allOf"] = [
+        {"if": {"properties": {"use": {"const": name}}}, "then": _keys_of(name)} for name in method_names()
+    ]
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
+
+
+def _keys_of(method: str) -> dict[str, Any]:
+    estimator = new_estimator(method)
+    parameters = {
+        name: {"description": estimator.parameter_rules[name].wanted}
+        if name in estimator.parameter_rules
+        else {}
+        for name in estimator.get_params(deep=False)
+    }
+    own = ["use", "of"] if method == CONSENSUS else ["use"]
+    return {
+        "properties": {name: {} for name in own} | parameters,
+        "required": own,
+        "additionalProperties": False,
+    }

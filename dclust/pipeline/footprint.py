@@ -8,20 +8,20 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from dclust.algorithms.sample import sample_size
 from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.matrices.matrix import Matrix
-from dclust.data.matrices.opening import MatrixDataset
-from dclust.engine.job import Job
+from dclust.data.matrix import Matrix
+from dclust.deploy.connect import planned_machines
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
 from dclust.engine.memory import peak_of_passes, plan_memory
+from dclust.engine.process import process_memory
 from dclust.engine.sampling import Sample, distinct
 from dclust.engine.settings import MIB, memory_budget, thread_count
-from dclust.engine.system import process_memory
-from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.kmeans.sample import sample_size
-from dclust.pipeline.clusters import planned_machines
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.io.matrices import MatrixDataset
 from dclust.pipeline.steps import Definition, waves
 
 SUM_BYTES, MOMENT_BYTES = 24, 64  # for each number of a center: in an iteration, and for the indices
@@ -59,7 +59,7 @@ class Footprint(NamedTuple):
 
 
 def footprint_of(
-    needs: MemoryNeeds, table: Table, columns: Columns, count: int, partials: int, copies: Copies
+    needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
 ) -> Footprint:
     """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
@@ -85,7 +85,7 @@ def check_memory(
     definition: Definition, dataset: Dataset, estimators: Mapping[str, Estimator[Any]], cluster: str
 ) -> None:
     """Refuse a run that cannot fit in this machine, and warn of one that is likely to exceed its budget."""
-    table, columns = dataset._table, Columns(dataset._schema)
+    table, columns = dataset.table, ColumnEncoding(dataset.schema)
     if isinstance(dataset, MatrixDataset):
         cause = f"the matrix of {table.n_rows:,} entities", "cluster the features, or fewer entities"
         if (size := matrix_bytes(dataset.matrix) * 3 // 4) > ORDINARY_BYTES:
@@ -115,7 +115,7 @@ def _likely_clusters(needs: MemoryNeeds, table: Table) -> int:
     return max(min(needs.likely_clusters or needs.max_clusters, table.n_rows), 1)
 
 
-def _likely_footprint(needs: MemoryNeeds, table: Table, columns: Columns) -> Footprint:
+def _likely_footprint(needs: MemoryNeeds, table: Table, columns: ColumnEncoding) -> Footprint:
     count = _likely_clusters(needs, table)
     return footprint_of(needs, table, columns, count, thread_count(), LIKELY_COPIES)
 
@@ -133,7 +133,7 @@ def _warn_if_over(size: int, cause: str, remedy: str) -> bool:
     return True
 
 
-def _refuse_if_too_large(needs: MemoryNeeds, table: Table, columns: Columns) -> None:
+def _refuse_if_too_large(needs: MemoryNeeds, table: Table, columns: ColumnEncoding) -> None:
     count = 1 if needs.chooses_k else needs.max_clusters
     if count > table.n_rows:  # the fit has a better message
         return
@@ -161,12 +161,12 @@ def _swap_bytes(machine: int) -> int:
 
 
 def _distinct_share(table: Table) -> float:
-    with Job(table, single_pass=True) as job:
-        sample = job.reduce(Sample(table.n_rows, 0, table.n_rows))
+    with Executor(table, single_pass=True) as executor:
+        sample = executor.reduce(Sample(table.n_rows, 0, table.n_rows))
     return len(distinct(sample.block)) / table.n_rows
 
 
-def _cause(footprint: Footprint, count: int, columns: Columns) -> tuple[str, str]:
+def _cause(footprint: Footprint, count: int, columns: ColumnEncoding) -> tuple[str, str]:
     """Return what takes most of the memory, and what the user can do about it."""
     n_numeric, n_categories = len(columns.numeric), sum(columns.category_counts)
     if footprint.pairs == max(footprint):

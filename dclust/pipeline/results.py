@@ -1,4 +1,4 @@
-"""What a fit leaves in a folder: labels, centres, the model, and the figures for a summary."""
+"""A fit or a prediction writes its labels, centers, model and summary figures here."""
 
 import csv
 import platform
@@ -11,39 +11,48 @@ from typing import Any
 import numpy as np
 
 from dclust._version import __version__
+from dclust.algorithms.indices import Indices, indices
+from dclust.algorithms.trees import newick
 from dclust.base.estimator import Estimator
 from dclust.base.model import FitResult, Model, required
 from dclust.base.storage import write_model
 from dclust.base.trees import TreeModel
 from dclust.data.dataset import Dataset
-from dclust.data.matrices.opening import ENTITY
-from dclust.data.writing import labels_writer, rows_writer
-from dclust.engine.job import Job
-from dclust.engine.reduction import Plan, Together
-from dclust.files.atomic import write_atomically
-from dclust.files.layout import CENTRES, LABELS, MODEL, TREE
-from dclust.methods.hierarchy.newick import newick
-from dclust.metrics.internal import Indices, indices
-from dclust.metrics.interpretation.portrait import Portrait, indices_and_portrait
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import Labeled
+from dclust.engine.reduction import Fused, Plan
+from dclust.explain.profile import ClusterProfile, indices_and_portrait
+from dclust.files.atomic import scratch_folder, write_atomically
+from dclust.files.guard import check_output, recorded_files
+from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
+from dclust.io.export import write_labeled
+from dclust.io.formats.zarr import stored_rows
+from dclust.io.matrices import ENTITY
+from dclust.io.zarr_writer import labels_writer, rows_writer
+
+# What a fit leaves in a folder: labels, centers, the model, and the figures for a summary.
+
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
-def write_rows(folder: Path, job: Job, fit: FitResult[Model]) -> Plan[None]:
+def write_rows(folder: Path, executor: Executor, fit: FitResult[Model]) -> Plan[None]:
     """Write each row's label, and the model's other per-row outputs. The plan needs labeled blocks."""
-    writers = [labels_writer(folder / LABELS, job)]
+    writers = [labels_writer(folder / LABELS, executor)]
     for name, output in fit.outputs.items():
         if output.in_run_folder:
             dtype, fill = (bool, False) if output.dtype is np.bool_ else (np.float32, np.nan)
             trailing = () if output.width is None else (output.width,)
             writers.append(
-                rows_writer(folder / f"{name}.zarr", job, output.function, dtype, trailing, fill_value=fill)
+                rows_writer(
+                    folder / f"{name}.zarr", executor, output.function, dtype, trailing, fill_value=fill
+                )
             )
-    yield Together(writers)
+    yield Fused(writers)
 
 
-def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Indices, Portrait | None]]:
+def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """Return the partition's indices and, if it is wanted, its portrait. The plan needs labeled blocks."""
     if fit.geometry is None:
         return required(fit.model.matrix).description["metrics"], None
@@ -53,14 +62,14 @@ def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Ind
 
 
 def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:
-    """Save a fitted estimator, its centres and any tree, and return what the summary says of it."""
+    """Save a fitted estimator, its centers and any tree, and return what the summary says of it."""
     model, saved = estimator.get_model(), estimator.to_saved()
     write_model(folder / MODEL, saved)
     if model.matrix:
         central = model.matrix.central_members(1, np.arange(model.n_clusters_))
-        _write_csv(folder / CENTRES, [ENTITY], (own or [""] for own in central))
-    elif model.centres is not None:
-        _write_csv(folder / CENTRES, model.columns.schema.columns, model.cluster_centers_.tolist())
+        _write_csv(folder / CENTERS, [ENTITY], (own or [""] for own in central))
+    elif model.centers is not None:
+        _write_csv(folder / CENTERS, model.columns.schema.columns, model.cluster_centers_.tolist())
     if isinstance(model, TreeModel):
         _write_tree(folder / TREE, model)
     results = saved.description["results"]
@@ -109,7 +118,7 @@ def summary_of(
         "columns": dataset.columns,
         "notices": list(dataset._notices),
         "steps": steps,
-        "input": dataset._recipe,
+        "input": dataset.recipe,
         "command": command,
         "versions": versions(),
     }
@@ -124,3 +133,18 @@ def _as_cell(value: Any) -> Any:
     """A spreadsheet would run some text as a formula; behind an apostrophe it stays text."""
     is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if is_formula else value
+
+
+# Labeling new rows into a file.
+
+
+def predict_into(out: str, overwrite: bool, estimator: Estimator[Any], dataset: Dataset) -> None:
+    target = check_output(out, overwrite, inputs=recorded_files(dataset.recipe))
+    # Beside the output, because that is a place which the workers of a cluster should reach.
+    with scratch_folder(target.absolute().parent) as scratch:
+        path, columns = scratch / LABELS, estimator.get_model().columns
+        with Executor(
+            columns.read_new(dataset.table), estimator.work_per_row(columns), single_pass=True
+        ) as executor:
+            executor.reduce(Labeled(estimator.get_model().predictor(), labels_writer(path, executor)))
+        write_labeled(dataset, stored_rows(path, dataset.n_rows), out, overwrite)

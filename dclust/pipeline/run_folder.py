@@ -1,29 +1,41 @@
-"""A run in the making. It is built aside and linked in, summary.json last, so a failure loses nothing."""
+"""A run is built aside with its checkpoints and then linked in, summary.json last, so a failure loses
+nothing.
+"""
 
+import dataclasses
 import errno
+import hashlib
+import io
 import os
+import pickle
 import shutil
 import socket
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
 from dclust._version import __version__
-from dclust.data.locations import without_secrets
-from dclust.engine.journal import kept_in
+from dclust.engine.executor import Checkpoint, kept_in
 from dclust.engine.progress import watched_by, watcher
 from dclust.errors import InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
-from dclust.files.guard import check_run_folder, local_path, recorded_files
+from dclust.files.guard import (
+    add_results,
+    check_run_folder,
+    local_path,
+    owned_files,
+    recorded_files,
+    remove_results,
+    replace_results,
+)
 from dclust.files.layout import (
-    CENTRES,
     CHECKPOINT,
     CLAIM,
     EVIDENCE,
-    LABELS,
     MANIFEST,
-    MODEL,
+    MISMATCH_ERRORS,
     PAGE,
     PARTS,
     STEPS,
@@ -33,12 +45,92 @@ from dclust.files.layout import (
     read_summary,
     whole_run,
 )
-from dclust.files.manifest import add_results, owned_files, remove_results, replace_results
-from dclust.pipeline.checkpoints import Checkpoints
-from dclust.pipeline.lock import LOCK, locked
-from dclust.pipeline.log import LOG, Log, is_log
+from dclust.io.locations import without_secrets
+from dclust.pipeline.log import LOCK, LOG, Log, is_log, locked
 
-__all__ = ["CENTRES", "LABELS", "MODEL", "SUMMARY", "NewRun", "read_summary", "recipe_of", "whole_run"]
+# A journal on disk: one file for each pass, written atomically.
+
+
+_DIGEST_BYTES = 32
+_PLAIN = {
+    "builtins": {"bytearray", "complex", "frozenset", "range", "set", "slice"},
+    "fractions": {"Fraction"},
+    "numpy": {"dtype", "ndarray"},
+    "numpy._core.multiarray": {"_reconstruct", "scalar"},
+    "numpy._core.numeric": {"_frombuffer"},
+    "dclust.data.centers": {"Centers", "unpacked_sums"},
+}
+_RECORD_PACKAGES = (
+    "dclust.algorithms.",
+    "dclust.base.",
+    "dclust.data.",
+    "dclust.distance.",
+    "dclust.engine.",
+    "dclust.explain.",
+    "dclust.io.",
+    "dclust.kernels.",
+    "dclust.methods.",
+    "dclust.metrics.",
+)
+
+
+class Checkpoints:
+    """A file that is missing or damaged only costs its pass again: the later ones still hold."""
+
+    def __init__(self, folder: Path, on_pass: Callable[[int, bool], None]) -> None:
+        self.folder, self.on_pass = folder, on_pass
+        self.count, self._branch = 0, ""
+        self._next: Checkpoint | None = None
+
+    def upcoming(self) -> Checkpoint | None:
+        if self._next is None and self._path.exists():
+            self._next = _decode(self._path.read_bytes())
+        return self._next
+
+    def advance(self, entry: Checkpoint) -> None:
+        was_kept = self._next is not None
+        if not was_kept:
+            content = pickle.dumps(entry, protocol=5)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, [hashlib.sha256(content).digest(), content])
+        self.count, self._next = self.count + 1, None
+        self.on_pass(entry.rows_visited, was_kept)
+
+    def branch(self, name: str) -> None:
+        """The passes from here on differ with a choice that the next attempt may make otherwise."""
+        self._branch, self._next = name, None
+
+    @property
+    def _path(self) -> Path:
+        return self.folder / f"{self.count}{self._branch}"
+
+
+class _Records(pickle.Unpickler):
+    """Builds arrays and dclust's own records only, so that a folder from elsewhere runs no code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if name in _PLAIN.get(module, ()):
+            return super().find_class(module, name)
+        kind = getattr(sys.modules.get(module), name, None) if module.startswith(_RECORD_PACKAGES) else None
+        is_ours = isinstance(kind, type) and kind.__module__ == module
+        if not is_ours or not (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):
+            raise pickle.UnpicklingError(f"{module}.{name} is not a record")
+        return kind
+
+
+def _decode(stored: bytes) -> Checkpoint | None:
+    content = stored[_DIGEST_BYTES:]
+    if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
+        return None
+    try:
+        entry = _Records(io.BytesIO(content)).load()
+    except (pickle.UnpicklingError, EOFError, *MISMATCH_ERRORS):
+        return None
+    return entry if isinstance(entry, Checkpoint) else None
+
+
+# A run in the making. It is built aside and linked in, summary.json last, so a failure loses nothing.
+
 
 _PASSES = "passes"
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

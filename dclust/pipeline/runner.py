@@ -1,4 +1,4 @@
-"""Running a definition into a run folder. The same call again continues where the last one stopped."""
+"""The runner fits a pipeline into a run folder. The same call again continues where the last one stopped."""
 
 import glob
 import hashlib
@@ -10,28 +10,28 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dclust._version import __version__
+from dclust.algorithms.indices import Indices
 from dclust.base.estimator import Estimator, SharedPasses
 from dclust.base.model import FitResult, Model
 from dclust.base.parameters import seed_of
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
-from dclust.data.encoding import FitInput
-from dclust.data.locations import Location
-from dclust.data.matrices.counts import with_all_counts
-from dclust.data.matrices.matrix import COUNTS, PROXIMITIES, Limits
-from dclust.data.matrices.opening import MatrixDataset, open_matrix
-from dclust.data.opening import open_dataset
-from dclust.engine.per_row import labelled
+from dclust.data.matrix import COUNTS, PROXIMITIES, MatrixLimits
+from dclust.deploy.connect import check_cluster, running_on
+from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
+from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
+from dclust.files.guard import link_ours
 from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
-from dclust.files.manifest import link_ours
-from dclust.metrics.internal import Indices
-from dclust.metrics.interpretation.portrait import Portrait
-from dclust.pipeline.clusters import check_cluster, running_on
+from dclust.io.column_encoding import FitInput
+from dclust.io.inputs import with_all_counts
+from dclust.io.locations import Location
+from dclust.io.matrices import MatrixDataset, open_matrix
+from dclust.io.open import open_dataset
 from dclust.pipeline.footprint import check_memory
-from dclust.pipeline.reporting import Reporter
+from dclust.pipeline.reports import Reporter
 from dclust.pipeline.results import save_fit, score, summary_of, write_rows
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, readers_of, waves
@@ -46,7 +46,7 @@ def run_definition(
     reporter = Reporter(definition.report, definition.hide_rows)
     with reporter.telling(), settings(memory=definition.memory), run:
         dataset = open_input(definition)
-        run.spare(dataset._recipe)
+        run.spare(dataset.recipe)
         on_open(dataset)
         scale = scale_of(definition, dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
@@ -73,7 +73,7 @@ def fit_into(
 ) -> dict[str, Any]:
     """Fit one estimator that no pipeline describes, write its run, and return the summary."""
     step = _step_of(estimator)
-    run.spare(dataset._recipe)
+    run.spare(dataset.recipe)
     with reporter.telling():
         passes = _run_wave(run, [step], {step.name: estimator}, dataset, reporter, step.name)
         return run.finish(_conclude(run, [step], dataset, passes, reporter, command))
@@ -92,7 +92,7 @@ def write_run(
     The dataset is read only to label and describe its rows.
     """
     step, model = _step_of(estimator), estimator.get_model()
-    run.spare(dataset._recipe)
+    run.spare(dataset.recipe)
     work = estimator.work_per_row(model.columns)
     with reporter.telling():
         with (
@@ -122,7 +122,9 @@ def open_input(definition: Definition) -> Dataset:
     sources, options, readers = definition.sources, definition.options, readers_of(definition.steps)
     source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
     if kind in PROXIMITIES:
-        return open_matrix(source, options, kind, Limits.least([each.matrix_limits() for each in readers]))
+        return open_matrix(
+            source, options, kind, MatrixLimits.least([each.matrix_limits() for each in readers])
+        )
     dataset = open_dataset(source, options)
     return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
 
@@ -130,13 +132,13 @@ def open_input(definition: Definition) -> Dataset:
 def scale_of(definition: Definition, dataset: Dataset) -> str:
     if readers_of(definition.steps)[0].input_kind():
         return "none"
-    return definition.scale or ("zscore" if dataset._tabular else "none")
+    return definition.scale or ("zscore" if dataset.tabular else "none")
 
 
 class _StepResult(NamedTuple):
     model: Model
     metrics: Indices
-    portrait: Portrait | None
+    portrait: ClusterProfile | None
 
 
 def _run_wave(
@@ -194,9 +196,9 @@ def _last_passes(
     plans: list[Plan[Any]] = [
         statistics,
         score(fit, seed_of(estimator.random_state), portrays=portrays),
-        write_rows(run.staging / STEPS / step.name, passes.job, fit),
+        write_rows(run.staging / STEPS / step.name, passes.executor, fit),
     ]
-    model, (metrics, portrait), _ = yield from labelled(fit.label, together(plans))
+    model, (metrics, portrait), _ = yield from labeled(fit.label, together(plans))
     return _StepResult(model, metrics, portrait)
 
 
@@ -251,7 +253,7 @@ def _identity(
         [step.name, step.use, step.of, step.parameters, estimators[step.name].json_params()]
         for step in definition.steps
     ]
-    return {"input": _digest(dataset._recipe), "steps": _digest(steps), "dclust": __version__}
+    return {"input": _digest(dataset.recipe), "steps": _digest(steps), "dclust": __version__}
 
 
 def _digest(value: Any) -> str:
@@ -262,7 +264,7 @@ def _digest(value: Any) -> str:
 def places_of(dataset: Dataset, definition: Definition) -> list[Location]:
     """What workers must reach: the stores and files that the table's arrays are read from."""
     places: dict[str, Location] = {}
-    waiting, options = list(dataset._table.arrays), definition.options
+    waiting, options = list(dataset.table.arrays), definition.options
     urls = [source for source in definition.sources if "://" in source and not glob.has_magic(source)]
     while waiting:
         array = waiting.pop()

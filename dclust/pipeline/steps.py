@@ -1,4 +1,4 @@
-"""What a pipeline is to do: methods with their parameters, checked before any data are read."""
+"""The steps of a pipeline are methods with their parameters, which are checked before any data are read."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dclust.base.estimator import Estimator
-from dclust.base.parameters import Rule, check_parameters
+from dclust.base.parameters import Constraint, check_parameters
 from dclust.base.registry import METHODS, estimator_class, new_estimator
 from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
@@ -17,7 +17,7 @@ CONSENSUS = "consensus"
 MAX_REPEATS = 10**6
 _CONSENSUS_PARAMETERS = ("method", "n_clusters", "random_state")
 
-_REPEATABLE = Rule(
+_REPEATABLE = Constraint(
     lambda value: isinstance(value, Integral), "a whole number, so that the run can be repeated"
 )
 
@@ -61,7 +61,7 @@ class Step:
         estimator.set_params(**chosen)
         return estimator
 
-    def _check_takes_matrix(self, key: str, rule: Rule | None, is_known: bool) -> None:
+    def _check_takes_matrix(self, key: str, rule: Constraint | None, is_known: bool) -> None:
         if not is_known or (rule and not rule.allows("precomputed")):
             takers = [spec for spec in METHODS.values() if key in spec.takes_matrix_as]
             *others, last = (

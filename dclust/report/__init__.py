@@ -1,1 +1,1 @@
-"""The report and its plots. It is handed plain records and knows no method, so any method can use it."""
+"""This package draws the report of a run, and a model's display in a notebook."""

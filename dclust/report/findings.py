@@ -1,10 +1,10 @@
-"""The sentences that open the report."""
+"""These functions write the sentences that open the report."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from dclust.report.curves import rule_name
-from dclust.report.wording import counted, feature, name, number, percent, series
+from dclust.report.charts import rule_name
+from dclust.wording import counted, feature, name, number, percent, series
 
 SCALES = {"none": "not scaled", "zscore": "z-scored", "range": "scaled by range"}
 _SEPARATIONS = (

@@ -1,4 +1,4 @@
-"""The page of a run."""
+"""These functions render the page of a run."""
 
 from pathlib import PurePosixPath
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 from dclust._version import __version__
 from dclust.base.estimator import Estimator
 from dclust.report import findings
-from dclust.report.colours import colours_in
-from dclust.report.hiding import safe_notices
-from dclust.report.method_sections import sections_of
+from dclust.report.charts import colors_in
+from dclust.report.data import safe_notices
 from dclust.report.rendering import render
-from dclust.report.wording import name
+from dclust.report.sections import sections_of
+from dclust.wording import name
 
 LONGEST_COMMAND = 20_000
 
@@ -30,7 +30,7 @@ def page_of(
         summary=summary,
         result=result,
         evidence=evidence,
-        colours=colours_in(evidence),
+        colors=colors_in(evidence),
         subject=subject + f" and {len(files) - 1:,} more" * (len(files) > 1),
         files=files,
         options={key: value for key, value in recipe.get("options", {}).items() if key != "earlier"},
@@ -48,5 +48,5 @@ def page_of(
 
 
 def _is_shown(command: str, is_hiding: bool) -> bool:
-    """A matrix in it gives centres to start from, which may well be rows."""
+    """A matrix in it gives centers to start from, which may well be rows."""
     return len(command) <= LONGEST_COMMAND and not (is_hiding and "[[" in command)

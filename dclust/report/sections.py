@@ -1,16 +1,245 @@
-"""What a method may add to the report and to its display in a notebook."""
+"""The type of a model decides which further sections its report and its display in a notebook have."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from dclust.algorithms.contingency import Contingency, adjusted_rand
+from dclust.base.model import Model
+from dclust.engine.block import Array
+from dclust.report.data import MIN_ROWS
+from dclust.report.drawings import Branches, Section, dendrogram_section, map_section
+from dclust.report.features import ClusterMeans
+from dclust.wording import counted, name, number, percent, series
+
+if TYPE_CHECKING:
+    from dclust.algorithms.trees import MergeTree
+    from dclust.base.summaries import SummaryModel
+    from dclust.base.trees import TreeModel
+    from dclust.methods.additive import AdditiveModel
+    from dclust.methods.consensus.agreement import Agreement
+    from dclust.methods.consensus.ensemble import EnsembleModel
+    from dclust.methods.consensus.estimator import ConsensusModel
+    from dclust.methods.divisive.estimator import DivisiveModel
+    from dclust.methods.minkowski.estimator import AdaptiveModel, MinkowskiModel
+    from dclust.methods.regression import RegressionModel
+    from dclust.methods.som import MapModel
+    from dclust.methods.spectral.estimator import SpectralModel
+
+MAX_TABLE_CLUSTERS, MAX_TABLE_COLUMNS = 12, 30
+MAX_ADDITIVE_CLUSTERS, MAX_MEMBERS, MAX_EIGENVALUES = 30, 30, 12
+MAX_LINES = 40
 
 
-class Section(NamedTuple):
-    """A heading and a paragraph, then a table, a drawing or both. All text is escaped."""
+LEADING_COLUMNS, MIN_PART = 3, 0.1  # of a split's gain
 
-    title: str
-    text: str
-    table: Sequence[Sequence[str]] = ()  # the first row holds the headings
-    template: str = ""  # a file in report/templates. It gets `values`, `colours` and `evidence`
-    values: Mapping[str, Any] = MappingProxyType({})
-    shows_rows: bool = False  # it is then left out when the input's rows are hidden
+Describer = TypeVar("Describer", bound=Callable[[Any], list[Section]])
+# By the name of the model's class, so that a report imports no method but its own.
+_DESCRIBERS: dict[str, Callable[[Any], list[Section]]] = {}
+
+
+def sections_of(model: Model) -> list[Section]:
+    """Return the sections for the model's class, or else for its nearest base class that has any."""
+    names = (kind.__name__ for kind in type(model).__mro__)
+    return next((_DESCRIBERS[each](model) for each in names if each in _DESCRIBERS), [])
+
+
+def _describes(function: Describer) -> Describer:
+    """Register a function for the class that its parameter `model` is annotated with."""
+    _DESCRIBERS[function.__annotations__["model"]] = function
+    return function
+
+
+@_describes
+def _of_summary(model: "SummaryModel") -> list[Section]:
+    if not model.ran_on_micro_clusters:
+        return []
+    count = model.n_micro_clusters_ or 0
+    text = (
+        f"K-Means first gathered the rows into {counted(count, 'micro-cluster')}, each weighted by its rows, "
+        "and the method ran on those. Every row has the cluster of its nearest one, so no boundary runs "
+        "through a micro-cluster. Sizes, centers and errors are those of all rows. For finer boundaries, "
+        "raise n_micro_clusters."
+    )
+    return [Section("Micro-clusters", text)]
+
+
+@_describes
+def _of_tree(model: "TreeModel") -> list[Section]:
+    tree, clusters = model.tree, model.leaf_clusters_
+    branches = Branches(
+        tree.children,
+        tree.heights,
+        tree.folded(np.add, model.leaf_sizes_),
+        tree.folded(np.minimum, clusters),
+        tree.folded(np.maximum, clusters),
+        None if model.row_leaves is None else model.leaf_names(),
+    )
+    return [dendrogram_section(branches, model.height_name), *_of_summary(model)]
+
+
+@_describes
+def _of_divisive(model: "DivisiveModel") -> list[Section]:
+    sections = _of_tree(model)
+    if (rules := model.rules_) is not None:
+        sections.append(_rules_section(rules, model.sizes))
+    if model.column_gains_ is not None and model.n_clusters_ > 1:
+        gains = model.column_gains_[: model.n_clusters_ - 1]
+        sections.append(_splits_section(model.tree, model.leaf_sizes_, gains, model.columns.schema.columns))
+    return sections
+
+
+@_describes
+def _of_spectral(model: "SpectralModel") -> list[Section]:
+    eigenvalues = model.eigenvalues_
+    which = "those of the splits, in order" if model.splits_in_two else "the least of the graph's Laplacian"
+    text = (
+        "Clusters are parts of a graph that links similar rows, so they may have any shape, and their means "
+        "and silhouettes may say little. The shares of each cluster's links that leave it add up to "
+        f"{number(model.normalized_cut_)}. The eigenvalues are {which}: one near 0 stands for a cluster "
+        "that is nearly cut off, and a jump shows where further clusters cut through well-linked rows."
+    )
+    shown = eigenvalues[:MAX_EIGENVALUES].tolist()
+    text += f" These are the first {MAX_EIGENVALUES}." * (len(eigenvalues) > MAX_EIGENVALUES)
+    table = [
+        ["clusters", *(str(count + 1) for count in range(len(shown)))],
+        ["eigenvalue", *map(number, shown)],
+    ]
+    return [Section("The normalized cut", text, table), *_of_summary(model)]
+
+
+@_describes
+def _of_additive(model: "AdditiveModel") -> list[Section]:
+    held, names = model.holders, model.matrix.names if model.matrix else None
+    shown = held[:, :MAX_ADDITIVE_CLUSTERS].astype(np.int64)
+    shared = (held.T.astype(np.int64) @ shown).toarray()
+    table = [["cluster", "members", "intensity", "contribution", "overlaps with"]]
+    for cluster in range(shown.shape[1]):
+        others = [other for other in np.flatnonzero(shared[:, cluster]).tolist() if other != cluster]
+        size, intensity, share = (
+            model.member_weights[cluster],
+            float(model.intensities_[cluster]),
+            float(model.contributions_[cluster]),
+        )
+        table.append(
+            [
+                str(cluster),
+                number(size, 10),
+                number(intensity),
+                percent(share),
+                series(others) if others else "-",
+            ]
+        )
+    text = (
+        f"Two rows are modeled as having the similarity {number(model.threshold_)}, plus the intensity "
+        "of each cluster that holds both. A contribution is the part of the sum of squared similarities that "
+        "a cluster explains. Elsewhere on this page a row counts once, in the first cluster that holds it."
+    )
+    rest = f" These are the first {MAX_ADDITIVE_CLUSTERS} of {held.shape[1]:,}." * (
+        held.shape[1] > MAX_ADDITIVE_CLUSTERS
+    )
+    sections = [Section("The additive model", text + rest, table)]
+    if names:
+        members = [[name(names[at]) for at in column.nonzero()[0]] for column in shown.T.toarray()]
+        lists = [("cluster", "members"), *((str(at), series(each, 12)) for at, each in enumerate(members))]
+        sections.append(Section("Members", "An entity may be in several clusters.", lists, shows_rows=True))
+    return sections + _of_summary(model)
+
+
+@_describes
+def _of_adaptive(model: "AdaptiveModel") -> list[Section]:
+    return _of_weights(model, "A cluster is tight in the columns above 1, and wide in those below.")
+
+
+@_describes
+def _of_minkowski(model: "MinkowskiModel") -> list[Section]:
+    return _of_weights(model, "They add up to 1, and a column with little weight is mostly noise.")
+
+
+def _of_weights(model: "AdaptiveModel | MinkowskiModel", meaning: str) -> list[Section]:
+    text = f"How much each column counts in each cluster, after scaling. {meaning}"
+    return [_by_column("Weights", text, model.columns.numeric, model.feature_weights_, model.sizes)]
+
+
+@_describes
+def _of_regression(model: "RegressionModel") -> list[Section]:
+    names = list(model.columns.numeric)
+    target = name(names.pop(int(np.isnan(model.fill).argmax())))
+    text = (
+        f"In each cluster, {target} is about the constant plus each column times its slope, in the "
+        "input's units. Rows are grouped by these planes, so the clusters may well overlap elsewhere."
+    )
+    values = np.column_stack([model.intercept_, model.coef_])
+    return [_by_column("Planes", text, ["(constant)", *names], values, model.sizes)]
+
+
+@_describes
+def _of_map(model: "MapModel") -> list[Section]:
+    return [map_section(ClusterMeans.of_model(model), *model.grid_)]
+
+
+@_describes
+def _of_consensus(model: "ConsensusModel") -> list[Section]:
+    return _members_section(model.agreement, list(model.columns.categories))
+
+
+@_describes
+def _of_ensemble(model: "EnsembleModel") -> list[Section]:
+    if model.members_were_given:  # they are a pipeline's steps, which its report compares anyway
+        return []
+    return _members_section(model.agreement, [str(number) for number in range(len(model.members))])
+
+
+def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Section]:
+    """The tally holds each member's table against the consensus. Fractions of weight are rounded."""
+    classes, table = agreement.classes, [("member", "clusters", "agreement")]
+    members = np.searchsorted(classes.space.offsets, classes.slots[classes.bounds[:-1]], "right") - 1
+    tallies = np.split(np.rint(agreement.tally / agreement.own_weight), classes.bounds[1:-1])
+    for member, tally in list(zip(members, tallies, strict=True))[:MAX_MEMBERS]:
+        index = f"{adjusted_rand(Contingency.of(tally)):.2f}" if 1 < tally.sum() < 2**53 else "-"
+        table.append((name(names[member]), f"{len(tally):,}", index))
+    text = "How far each member agrees with the consensus: an adjusted Rand index of 1 is fully, 0 by chance."
+    rest = f" These are the first {MAX_MEMBERS} of {len(members):,}." * (len(members) > MAX_MEMBERS)
+    return [Section("The members", text + rest, table)]
+
+
+def _by_column(title: str, text: str, names: Sequence[str], values: Array, sizes: Array) -> Section:
+    """`values` is clusters x names."""
+    clusters = np.sort(np.argsort(-sizes, kind="stable")[:MAX_TABLE_CLUSTERS])
+    table = [["cluster", *map(str, clusters)]]
+    for column, own in zip(names[:MAX_TABLE_COLUMNS], values[clusters].T, strict=False):
+        table.append([name(column), *map(number, own.tolist())])
+    text += f" These are the {MAX_TABLE_CLUSTERS} largest clusters." * (len(sizes) > MAX_TABLE_CLUSTERS)
+    text += f" Only the first {MAX_TABLE_COLUMNS} of {len(names):,} lines are shown." * (
+        len(names) > MAX_TABLE_COLUMNS
+    )
+    return Section(title, text, table, shows_rows=bool((sizes[clusters] < MIN_ROWS).any()))
+
+
+def _splits_section(tree: "MergeTree", sizes: Array, column_gains: Array, columns: Sequence[str]) -> Section:
+    """Of the first splits, as many as `column_gains` has. `sizes` are the leaves'."""
+    node_sizes, total = tree.folded(np.add, sizes), tree.heights[-1] or 1
+    explained = np.cumsum(column_gains.sum(axis=1)) / total
+    table = [["clusters", "rows on each side", "scatter explained", "so far", "chiefly by"]]
+    for split, gains in enumerate(column_gains[:MAX_LINES]):
+        parts = gains / (gains.sum() or 1)
+        leading = np.argsort(-parts, kind="stable")[:LEADING_COLUMNS]
+        named = [at for at in leading if parts[at] >= MIN_PART] or leading[:1]
+        sides = series([f"{size:,}" for size in node_sizes[tree.children[-1 - split]]])
+        by = ", ".join(f"{name(columns[at])} ({percent(parts[at])})" for at in named)
+        table.append([str(split + 2), sides, percent(gains.sum() / total), percent(explained[split]), by])
+    text = "Each split made one cluster more, and explained this share of the scatter of all rows."
+    return Section("Splits", text + _shortened(len(column_gains)), table)
+
+
+def _rules_section(rules: Sequence[str], sizes: Array) -> Section:
+    shown = np.sort(np.argsort(-sizes, kind="stable")[:MAX_LINES]).tolist()
+    table = [["cluster", "rows", "rule"], *([str(at), f"{sizes[at]:,}", rules[at]] for at in shown)]
+    text = "These conditions define the clusters: a row is in the one whose rule it meets."
+    text += _shortened(len(rules), "largest")
+    return Section("Defining rules", text, table, shows_rows=bool((sizes < MIN_ROWS).any()))
+
+
+def _shortened(count: int, which: str = "first") -> str:
+    return f" Only the {which} {MAX_LINES} of {count:,} are shown." * (count > MAX_LINES)

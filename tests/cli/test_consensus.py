@@ -8,7 +8,7 @@ import zarr
 
 import dclust
 from dclust.base.registry import METHODS
-from dclust.methods.consensus.reaching import CRITERIA
+from dclust.methods.consensus.criteria import CRITERIA
 from tests.methods.consensus.definitions import planted
 from tests.support import FIXTURES, blobs
 

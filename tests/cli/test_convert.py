@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 import dclust
 from dclust.cli import main
-from tests.data.tables.tables import contents, customers, expected, saved, whole
+from tests.io.tables.tables import contents, customers, expected, saved, whole
 
 VERSION_1 = Path(__file__).parents[1] / "stored" / "converted-v1.zarr"
 
@@ -42,7 +42,7 @@ def test_a_faulty_input_leaves_no_store(tmp_path):
 def test_version_1_is_still_read():
     data = dclust.open(VERSION_1)
     assert contents(data) == {"size": [1.5, None, 4], "colour": ["red", "blue", None]}
-    assert whole(data._table.weights).tolist() == [1, 2, 0.5]
+    assert whole(data.table.weights).tolist() == [1, 2, 0.5]
 
 
 def test_a_newer_version_is_refused(tmp_path):

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import dclust
 from dclust.cli import main
-from dclust.cli.reading import _pairs
+from dclust.cli.options import _pairs
 from tests.support import STORED, blobs, labels_in
 
 ROWS = pd.DataFrame(blobs()[0][:60, :2], columns=["a", "b"]).assign(kind=["x", "y", "z"] * 20)

@@ -6,7 +6,7 @@ import zarr
 from click.testing import CliRunner
 
 from dclust.cli import main
-from tests.data.tables.tables import customers, saved
+from tests.io.tables.tables import customers, saved
 
 FRAME = customers()
 

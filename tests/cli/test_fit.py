@@ -46,21 +46,21 @@ def test_the_run_folder_holds_what_the_estimator_finds(command):
 
 
 @pytest.mark.parametrize("method", ["kmeans", "kprototypes"])
-def test_a_table_is_z_scored_and_its_centres_are_in_its_own_units(command, method):
+def test_a_table_is_z_scored_and_its_centers_are_in_its_own_units(command, method):
     frame, groups = mixed_frame()
     frame.assign(noise=np.random.default_rng(0).random(len(frame))).to_csv("people.csv", index=False)
     result = command("fit", "people.csv", "-k", 3, "--ignore", "noise", "--method", method, "--out", "run")
     assert "z-scored" in result.stdout
     assert adjusted_rand_score(groups, labels_in("run")) > 0.7
-    centres = pd.read_csv("run/centers.csv")
-    assert list(centres) == list(frame)
-    np.testing.assert_allclose(centres.income, frame.income.groupby(labels_in("run")).mean(), rtol=1e-3)
+    centers = pd.read_csv("run/centers.csv")
+    assert list(centers) == list(frame)
+    np.testing.assert_allclose(centers.income, frame.income.groupby(labels_in("run")).mean(), rtol=1e-3)
     frame[::-1].iloc[:, ::-1].to_csv("new.csv", index=False)
-    command("predict", "run", "new.csv", "--out", "labelled.csv")
-    np.testing.assert_array_equal(pd.read_csv("labelled.csv").cluster, labels_in("run")[::-1])
+    command("predict", "run", "new.csv", "--out", "labeled.csv")
+    np.testing.assert_array_equal(pd.read_csv("labeled.csv").cluster, labels_in("run")[::-1])
 
 
-def test_text_in_the_centres_is_no_formula(command):
+def test_text_in_the_centers_is_no_formula(command):
     pd.DataFrame({"=name": ["=1+1", "@x"] * 9, "v": [-1.5, -9] * 9}).to_csv("t.csv", index=False)
     command("fit", "t.csv", "-k", 2, "--out", "run")
     assert sorted(Path("run/centers.csv").read_text().split()) == ["'=1+1,-1.5", "'=name,v", "'@x,-9.0"]
@@ -115,7 +115,7 @@ def test_bad_input_is_one_line_and_creates_nothing(command, arguments, words):
 
 
 def test_a_scheduler_that_does_not_answer(command, monkeypatch):
-    monkeypatch.setattr("dclust.pipeline.clusters.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("dclust.deploy.shell.CONNECT_SECONDS", 1)
     np.save("rows.npy", ROWS)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

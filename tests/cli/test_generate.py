@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import zarr
 
-from dclust.data.blobs import Blobs
+from dclust.data.synthetic import Blobs
 
 SHAPE = ["--rows", "7e3", "--columns", 100, "-k", 3]
 

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from dclust.cli import main
-from tests.data.tables.tables import customers, saved
+from tests.io.tables.tables import customers, saved
 
 
 def inspect(*arguments):

@@ -82,9 +82,9 @@ def test_no_output_replaces_an_input_or_a_part_of_a_run(run, command):
             "submit job.yaml --out run",
         ],
         "write into the input": [
-            "predict run data --out data/labelled.csv",
-            "predict saved data/*.parquet --out data/labelled.parquet",
-            "export of-store --out a.zarr/labelled.csv",
+            "predict run data --out data/labeled.csv",
+            "predict saved data/*.parquet --out data/labeled.parquet",
+            "export of-store --out a.zarr/labeled.csv",
             "fit a.zarr -k 2 --out a.zarr/run",
             "fit run/labels.zarr -k 2 --out run",
             "consensus run/steps/kmeans/labels.zarr of-store --out run",
@@ -119,12 +119,12 @@ def test_no_output_replaces_an_input_or_a_part_of_a_run(run, command):
 
 
 def test_outputs_may_lie_beside_inputs_and_results(run, command):
-    command("export", "run", "--out", "run/labelled.csv")
-    command("predict", "run/steps/kmeans", "data", "--out", "run/steps/kmeans/labelled.csv")
+    command("export", "run", "--out", "run/labeled.csv")
+    command("predict", "run/steps/kmeans", "data", "--out", "run/steps/kmeans/labeled.csv")
     command("convert", "data", "data/all.zarr")
     dclust.load("run").save("run/copy")
-    command("fit", "run/labelled.csv", "-k", 2, "--no-report", "--out", "run", "--overwrite")
-    assert pd.read_csv("run/labelled.csv").cluster.max() == dclust.load("run/copy").n_clusters_ - 1 == 2
+    command("fit", "run/labeled.csv", "-k", 2, "--no-report", "--out", "run", "--overwrite")
+    assert pd.read_csv("run/labeled.csv").cluster.max() == dclust.load("run/copy").n_clusters_ - 1 == 2
 
 
 USERS_FILES = [
@@ -220,7 +220,7 @@ def test_a_foreign_store_is_not_replaced_whatever_it_is_called(run, command):
 
 WRITER = """
 import pathlib, sys
-from dclust.cli.signals import stopping_on_signals
+from dclust.cli.console import stopping_on_signals
 from dclust.files.atomic import replacing
 with stopping_on_signals(), replacing(pathlib.Path("out.csv")) as partial:
     partial.write_text("half")

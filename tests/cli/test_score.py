@@ -6,7 +6,7 @@ import pytest
 from sklearn import metrics as peer
 
 import dclust
-from dclust.metrics.internal import indices
+from dclust.algorithms.indices import indices
 from tests.support import blobs, fit_and_score, mixed_frame
 
 ROWS, _, LABELS = blobs(500, spread=2.0)
@@ -84,7 +84,7 @@ def test_the_text_says_which_way_is_better(command, scores):
     [
         ("0\n1\n", [], "bad.csv: there are 2 labels for 500 rows"),
         ("0\n1\n" * 250 + "0\n", [], "bad.csv: there are 501 labels for 500 rows"),
-        ("a\n" * 500, [], "bad.csv: all labelled rows are in one cluster"),
+        ("a\n" * 500, [], "bad.csv: all labeled rows are in one cluster"),
         ("0.5\n1\n" * 250, [], "bad.csv: the label '0.5' is not a whole number"),
         ("0\n1\n" * 250, ["--truth", "absent.csv"], "absent.csv: no such file"),
         ("0\n1\n" * 250, ["--truth-column", "a"], "without --truth"),

@@ -3,17 +3,17 @@ import time
 
 import pytest
 
-from dclust.cli.signals import stopping_on_signals
+from dclust.cli.console import stopping_on_signals
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_that_lands_in_a_finaliser_is_not_lost(number):
-    class Finalised:
+def test_a_signal_that_lands_in_a_finalizer_is_not_lost(number):
+    class Finalized:
         def __del__(self):
             signal.raise_signal(number)
 
     def work():
-        Finalised()
+        Finalized()
         time.sleep(20)
 
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

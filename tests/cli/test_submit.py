@@ -10,8 +10,8 @@ import pytest
 import zarr
 
 import dclust
-from dclust.pipeline.submitting import submitted_state
-from tests.pipeline.clusters.support import SHIPPED
+from dclust.pipeline.detached import submitted_state
+from tests.deploy.support import SHIPPED
 from tests.support import blobs
 
 ROWS = blobs()[0]

@@ -32,7 +32,7 @@ def test_an_update_is_a_partial_fit(command):
     np.testing.assert_array_equal(updated.cluster_centers_, expected.cluster_centers_)
     np.testing.assert_array_equal(zarr.open_array("next/labels.zarr")[:], expected.labels_)
     assert (updated.n_rows_seen_, sum(summary_of("next")["sizes"])) == (900, 300)
-    command("export", "next", "--out", "labelled.csv")
+    command("export", "next", "--out", "labeled.csv")
     command("update", "next", "new.csv", "--out", "next", "--overwrite", "--half-life", 10)
     assert dclust.load("next").cluster_weights_.sum() == pytest.approx(1 / (1 - 0.5**0.1), rel=1e-3)
 
@@ -48,8 +48,8 @@ def test_a_batch_run_goes_on_with_its_weights(command, method, weighted):
     command("fit", "old.csv", "-k", 3, "--method", method, *reading, "--out", "run")
     command("update", "run", "new.csv", "--out", "next")
     means = [np.average(rows[labels == k], axis=0, weights=weights[labels == k]) for k in range(3)]
-    centres = dclust.load("next").cluster_centers_
-    np.testing.assert_allclose(sorted(centres.tolist()), sorted(np.array(means).tolist()), rtol=1e-10)
+    centers = dclust.load("next").cluster_centers_
+    np.testing.assert_allclose(sorted(centers.tolist()), sorted(np.array(means).tolist()), rtol=1e-10)
     assert summary_of("next")["scale"] == "zscore"
     Path("old.csv").unlink()
     command("update", "run", "new.csv", "--out", "other")

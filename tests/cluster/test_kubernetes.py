@@ -23,11 +23,12 @@ from dask_kubernetes.operator.controller import controller
 from dask_kubernetes.operator.validation import validate_cluster_name
 from distributed import Client
 
+from dclust.deploy import kubernetes
+from dclust.deploy.connect import backend_of, running_on
+from dclust.deploy.kubernetes import _next_size
 from dclust.errors import InputError
-from dclust.pipeline.clusters import backend_of, manifests, running_on
-from dclust.pipeline.clusters.kubernetes import _next_size
 from tests.cluster.hosts import HOSTS, answers, daemon, speaks_plainly, until
-from tests.pipeline.clusters.support import config
+from tests.deploy.support import config
 
 NAMESPACE = "analytics"
 DEFINITION = "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml"
@@ -145,14 +146,14 @@ def site(tmp_path, validate, monkeypatch):
         monkeypatch.setenv("KUBECONFIG", str(tmp_path / "kubeconfig"))
         monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")
         monkeypatch.setenv("KUBERNETES_SERVICE_PORT", str(server.server_port))
-        monkeypatch.setattr("kr8s.objects.Service.ready", lambda _: answers("head", manifests.PORT))
+        monkeypatch.setattr("kr8s.objects.Service.ready", lambda _: answers("head", kubernetes.PORT))
         yield site
         server.shutdown()
 
 
 def test_the_manifest_is_one_that_the_operator_accepts(tmp_path, validate):
     path = config(tmp_path, "kubernetes", secrets=["s3"], service_account="reader")
-    manifest = manifests.dask_cluster("dclust-0a", backend_of(path))
+    manifest = kubernetes.dask_cluster("dclust-0a", backend_of(path))
     validate(manifest)
     (worker,) = manifest["spec"]["worker"]["spec"]["containers"]
     assert worker["resources"]["limits"] == {"cpu": "4", "memory": str(8 * 2**30)}
@@ -165,12 +166,12 @@ def test_the_manifest_is_one_that_the_operator_accepts(tmp_path, validate):
 def test_the_pods_give_the_labels_of_threads(site, work, tmp_path, leftovers):
     def get(path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        return opener.open(f"http://head:{manifests.HTTP_PORT}/{path}").read()
+        return opener.open(f"http://head:{kubernetes.HTTP_PORT}/{path}").read()
 
     with running_on(config(tmp_path, "kubernetes", workers=1, threads=1, namespace=NAMESPACE)):
         assert (work.fit() == work.labels).all()
         assert site.secret["metadata"]["ownerReferences"][0]["uid"] == site.cluster["metadata"]["uid"]
-        assert not speaks_plainly("head", manifests.PORT)
+        assert not speaks_plainly("head", kubernetes.PORT)
         assert get("health") == b"ok"
         assert "idle_since" in json.loads(get("api/v1/check_idle"))
         for path in ("api/v1/get_workers", "info/main/workers.html"):
@@ -181,7 +182,7 @@ def test_the_pods_give_the_labels_of_threads(site, work, tmp_path, leftovers):
 
 
 def test_the_operator_deletes_only_workers_that_were_retired(monkeypatch):
-    routes = {"distributed.scheduler.http.routes": ["dclust.pipeline.clusters.operator_routes"]}
+    routes = {"distributed.scheduler.http.routes": ["dclust.deploy.operator_routes"]}
     places = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with dask.config.set(routes), Client(processes=False, n_workers=3, **places) as client:
         address = f"http://127.0.0.1:{client.cluster.scheduler.http_server.port}"

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from dclust.deploy.connect import running_on
 from dclust.errors import InputError
-from dclust.pipeline.clusters import running_on
-from dclust.pipeline.submitting import submitted_state
+from dclust.pipeline.detached import submitted_state
 from tests.cluster.hosts import daemon, need, open_listeners, sh, speaks_plainly, until
-from tests.pipeline.clusters.support import config
+from tests.deploy.support import config
 
 SETTINGS = """
 ClusterName=test
@@ -88,7 +88,7 @@ def test_submit_gives_the_labels_of_threads(work, command, tmp_path):
     work.check(run)
 
 
-def test_cancelling_the_driver_cancels_its_workers(work, command, tmp_path):
+def test_canceling_the_driver_cancels_its_workers(work, command, tmp_path):
     cluster = config(tmp_path, "slurm", **SMALL, interface="eth0", queue="closed", driver={"queue": "main"})
     command("submit", work.pipeline, "--cluster", cluster, "--out", "run")
     until(lambda: sum("dclust-worker PENDING" in job for job in queue()) == 2, "run/driver.out")

@@ -11,8 +11,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from dclust.deploy.connect import running_on
 from dclust.errors import DclustWarning, InputError
-from dclust.pipeline.clusters import running_on
 from tests.cluster.hosts import (
     HOSTS,
     answers,
@@ -24,7 +24,7 @@ from tests.cluster.hosts import (
     speaks_plainly,
     until,
 )
-from tests.pipeline.clusters.support import config
+from tests.deploy.support import config
 
 NODES = ["node1", "node2"]
 PORT = 2222
@@ -90,7 +90,7 @@ def test_only_tls_is_open_and_a_lost_host_is_done_without(logins, work, tmp_path
 
 def test_workers_end_with_a_driver_that_is_killed(logins, tmp_path, leftovers):
     script = (
-        "import sys, time; from dclust.pipeline.clusters import running_on\n"
+        "import sys, time; from dclust.deploy.connect import running_on\n"
         "with running_on(sys.argv[1]): print(flush=True); time.sleep(600)"
     )
     cluster = config(tmp_path, "ssh", **logins | {"hosts": NODES[:1]})

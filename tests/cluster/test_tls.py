@@ -12,11 +12,11 @@ import pytest
 from distributed import Client, Security
 
 import dclust
-from dclust.engine.progress import Unwatched, watched_by
+from dclust.deploy.connect import running_on
+from dclust.engine.progress import NoProgress, watched_by
 from dclust.errors import InputError
-from dclust.pipeline.clusters import running_on
 from tests.cluster.hosts import HOSTS, PATIENCE, answers, daemon, until
-from tests.pipeline.clusters.support import config, make_certificates
+from tests.deploy.support import config, make_certificates
 
 PORT = 8786
 ADDRESS = f"tls://head:{PORT}"
@@ -83,7 +83,7 @@ def site(tmp_path_factory, work):
 
 @contextmanager
 def at_pass(number, act):
-    class Acting(Unwatched):
+    class Acting(NoProgress):
         done = False
 
         def begin(self, title, total):

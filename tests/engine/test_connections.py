@@ -9,9 +9,9 @@ from distributed.core import PooledRPCCall
 from tornado.iostream import SSLIOStream, StreamClosedError
 
 import dclust
-from dclust.engine import connections
-from dclust.pipeline.clusters import running_on
-from dclust.pipeline.clusters.hosting import new_keys
+from dclust.deploy.backend import new_keys
+from dclust.deploy.connect import running_on
+from dclust.engine import cluster
 from tests.support import assert_same_fit, blobs
 
 
@@ -40,7 +40,7 @@ def test_the_first_call_of_every_kind_may_break(client, monkeypatch):
 
 @pytest.mark.parametrize(("status", "attempts"), [("running", 3), ("connecting", 1)])
 def test_retries_end(status, attempts, monkeypatch):
-    monkeypatch.setattr(connections, "RETRY_PAUSES_SECONDS", (0, 0))
+    monkeypatch.setattr(cluster, "RETRY_PAUSES_SECONDS", (0, 0))
     calls = []
 
     def call():
@@ -48,7 +48,7 @@ def test_retries_end(status, attempts, monkeypatch):
         raise BrokenPipeError
 
     with pytest.raises(BrokenPipeError):
-        connections.retried(SimpleNamespace(status=status), call)
+        cluster.retried(SimpleNamespace(status=status), call)
     assert len(calls) == attempts
 
 
@@ -81,5 +81,5 @@ def test_a_write_to_a_departed_peer_breaks_no_other_tls_connection():
         client.close()
         server.close()
 
-    connections.isolate_tls_failures()
+    cluster.isolate_tls_failures()
     asyncio.run(exchange())

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from dclust.engine.randomness import Draws, uniform
-from dclust.engine.sampling import Sample, distinct, reweighted
+from dclust.engine.sampling import RNG, Sample, distinct, reweighted, uniform
 from tests.support import block_of
 
 
@@ -27,7 +26,7 @@ def test_a_sample_is_the_rows_of_the_smallest_hashes(pieces, first_row):
     expected = np.argsort(uniform(0, "sample", first_row, 5000))[:50]
     sample = sampled(rows, None, 50, pieces, first_row=first_row)
     np.testing.assert_array_equal(sample.rows, first_row + expected)
-    np.testing.assert_array_equal(sample.block.numbers[:, 0], expected)
+    np.testing.assert_array_equal(sample.block.numeric[:, 0], expected)
 
 
 def test_hashes_are_uniform_and_do_not_wrap():
@@ -46,7 +45,7 @@ def test_a_weighted_sample_keeps_sums_unbiased():
     rows, weights = rng.random((4000, 1)), rng.pareto(1.2, 4000) * (rng.random(4000) < 0.7)
     samples = [sampled(rows, weights, 100, 3, seed) for seed in range(200)]
     assert all(weights[sample.rows].all() for sample in samples)
-    estimates = [sample.block.weights @ sample.block.numbers[:, 0] for sample in samples]
+    estimates = [sample.block.weights @ sample.block.numeric[:, 0] for sample in samples]
     assert np.mean(estimates) == pytest.approx(weights @ rows[:, 0], rel=0.02)
 
 
@@ -54,10 +53,10 @@ def test_equal_rows_are_merged():
     rows = distinct(
         block_of(np.array([[0.0, np.nan], [1, 2], [-0.0, -np.nan], [2, 1]]), weights=np.arange(1, 5))
     )
-    assert sorted(zip(rows.numbers[:, 0], rows.weights, strict=True)) == [(0, 4), (1, 2), (2, 4)]
+    assert sorted(zip(rows.numeric[:, 0], rows.weights, strict=True)) == [(0, 4), (1, 2), (2, 4)]
 
 
 def test_draws_follow_the_weights():
-    counts = np.bincount(Draws(0, "test").by_weight(np.array([0, 1, 0, 3, 0.0]), 8000), minlength=5)
+    counts = np.bincount(RNG(0, "test").by_weight(np.array([0, 1, 0, 3, 0.0]), 8000), minlength=5)
     assert counts[[0, 2, 4]].sum() == 0
     assert counts[3] / 8000 == pytest.approx(0.75, abs=0.02)

@@ -8,17 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dclust
-from dclust.engine.folding import fold
-from dclust.engine.reduction import Reduction
-from dclust.engine.strips import InStrips
-from dclust.engine.table import Table
+from dclust.engine.block import Table
+from dclust.engine.executor import fold
+from dclust.engine.reduction import InStrips, Reduction
 from tests.support import block_of
 
 
 @dataclass(frozen=True)
 class Listing(Reduction):
     def map(self, block):
-        return [(block.start, block.numbers[:, 0].tolist(), block.weights.tolist())]
+        return [(block.start, block.numeric[:, 0].tolist(), block.weights.tolist())]
 
     def combine(self, first, second):
         return first + second
@@ -43,7 +42,7 @@ def test_a_loose_end_does_not_hold_its_block():
     block = block_of(np.zeros((100, 1)), start=5)
     loose_ends = InStrips(Listing(), 10, 1000).map(block).loose_ends
     assert [(piece.start, len(piece)) for piece in loose_ends] == [(5, 5), (100, 5)]
-    assert not any(np.shares_memory(piece.numbers, block.numbers) for piece in loose_ends)
+    assert not any(np.shares_memory(piece.numeric, block.numeric) for piece in loose_ends)
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -53,5 +52,5 @@ def test_a_fold_meets_the_rows_in_order(lazy):
     with dclust.settings(memory="2MiB", threads=2):
         blocks = fold(table, lambda earlier, block: [*earlier, block], [])
     assert len(blocks) > 4
-    assert [block.start for block in blocks] == [block.numbers[0, 0] for block in blocks]
-    np.testing.assert_array_equal(np.vstack([block.numbers for block in blocks]), rows)
+    assert [block.start for block in blocks] == [block.numeric[0, 0] for block in blocks]
+    np.testing.assert_array_equal(np.vstack([block.numeric for block in blocks]), rows)

@@ -3,8 +3,8 @@ import resource
 import psutil
 import pytest
 
+from dclust.engine.process import cgroup_memory_limits, process_memory, system_memory
 from dclust.engine.schedulers import Local
-from dclust.engine.system import cgroup_memory_limits, process_memory, system_memory
 
 GIB = 2**30
 CGROUPS = {

@@ -21,9 +21,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dclust
-from dclust.engine.blas import one_blas_thread
 from dclust.engine.cluster import Cluster
 from dclust.engine.schedulers import current_scheduler
+from dclust.engine.settings import one_blas_thread
 from tests.support import blobs
 
 SECONDS = 120

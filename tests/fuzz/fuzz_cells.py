@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 
 with atheris.instrument_imports(include=["dclust.data"]):
-    from dclust.data.locations import Location
     from dclust.data.options import ReadOptions
-    from dclust.data.tables.batch import Batch, Header, Source
-    from dclust.data.tables.reading import read_table
-    from dclust.data.tables.sources.arff import ArffSource
-    from dclust.data.tables.sources.streams import Payload
-    from dclust.data.tables.spill import Spill
     from dclust.errors import InputError
+    from dclust.io.formats.arff import ArffSource
+    from dclust.io.formats.streams import Payload
+    from dclust.io.locations import Location
+    from dclust.io.tables.batch import Batch, Header, TableSource
+    from dclust.io.tables.open import read_table
+    from dclust.io.tables.scan import Spill
 
 # Patterns run outside Python, where the fuzzer sees no coverage, so most bytes stand for a telling token.
 DIGITS = ["0", "1", "7", "12", "123", "1.5", "2,5", "1.234", "1,234", "9" * 30, "e5", "e-400", "e999", "D+01"]
@@ -73,7 +73,7 @@ TOKENS = {
 }
 
 
-class Column(Source):
+class Column(TableSource):
     """A table of one column of text, in batches of four rows."""
 
     cells = ()

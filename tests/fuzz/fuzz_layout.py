@@ -9,9 +9,9 @@ import atheris
 
 with atheris.instrument_imports(include=["dclust.data"]):
     from dclust.data.options import ReadOptions
-    from dclust.data.tables.batch import Request
-    from dclust.data.tables.sources.text import TextSource
     from dclust.errors import InputError
+    from dclust.io.formats.csv import TextSource
+    from dclust.io.tables.batch import ReadRequest
 
 # Patterns run outside Python, where the fuzzer sees no coverage, so most bytes stand for a telling cell.
 CELLS = [
@@ -75,7 +75,7 @@ def read(make_text, data):
     options = ReadOptions.of(**OPTIONS[data[0] % len(OPTIONS)])
     source = TextSource("table", options, Bytes(make_text(data[1:])))
     try:
-        for part in source.parts(Request(EXPECTED[data[0] // 64])):
+        for part in source.parts(ReadRequest(EXPECTED[data[0] // 64])):
             batch = part()
             assert len(batch.columns) == len(set(batch.header.names))
             assert all(len(cells) == batch.n_rows for cells in batch.columns)

@@ -9,24 +9,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from dclust.data.centres import Centres
-from dclust.data.scaling import Space
+from dclust.data.centers import Centers
+from dclust.data.scaling import FeatureScaling
 from dclust.kernels.simd import LANES
 from tests.support import block_of, squared_distances
 
 
-def plain_centres(points):
-    return Centres(Space(np.ones(points.shape[1]), np.empty(0), ()), points)
+def plain_centers(points):
+    return Centers(FeatureScaling(np.ones(points.shape[1]), np.empty(0), ()), points)
 
 
 @st.composite
 def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8, 9, 33, 128)):
-    """Rows and centres with ties, near ties, gaps, and sizes at which float32 fails."""
+    """Rows and centers with ties, near ties, gaps, and sizes at which float32 fails."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     n_rows, count, width = (draw(st.sampled_from(each)) for each in ([1, 47, 48, 49, 400], counts, widths))
     dtype = draw(st.sampled_from([np.float32, np.float64]))
     unit = draw(st.sampled_from([1, 1e-20, 1e20] + [1e-100, 1e100] * (dtype is np.float64)))
-    kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far centre", "far rows"]))
+    kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far center", "far rows"]))
     rows, points = rng.standard_normal((n_rows, width)), rng.standard_normal((count, width))
     if kind == "grid":
         rows, points = np.round(rows), np.round(points)
@@ -34,7 +34,7 @@ def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8
         rows = points[rng.integers(count, size=(2, n_rows))].mean(axis=0) + rows * 10.0 ** -rng.integers(
             5, 17
         )
-    elif kind == "far centre":
+    elif kind == "far center":
         points[0] *= 10.0 ** rng.integers(3, 29)
     elif kind == "far rows":
         rows[::3] *= 1e9
@@ -58,39 +58,39 @@ def brute_labels(rows, points):
 WIDE_CASES = awkward_cases(counts=(24, 33, 70), widths=(96, 101, 128, 129, 270))
 
 
-def follow_moving_centres(rows, points, rng, room):
+def follow_moving_centers(rows, points, rng, room):
     block = block_of(rows)
-    bounds = plain_centres(points).no_bounds(block, room)
+    bounds = plain_centers(points).no_bounds(block, room)
     for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2, 0.03, 0.03):
         moving = rng.random((len(points), 1)) < rng.choice([0.1, 1])
         points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step * moving
         before = bounds.labels.copy()
-        bounds, moves = plain_centres(points).assign(block, bounds)
+        bounds, moves = plain_centers(points).assign(block, bounds)
         np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
         np.testing.assert_array_equal(np.sort(moves.rows), np.flatnonzero(before != bounds.labels))
         np.testing.assert_array_equal(moves.sources, before[moves.rows])
 
 
 @given(awkward_cases())
-def test_labels_equal_brute_force_as_the_centres_move(case):
-    follow_moving_centres(*case, room=0)
+def test_labels_equal_brute_force_as_the_centers_move(case):
+    follow_moving_centers(*case, room=0)
 
 
 @given(WIDE_CASES, st.sampled_from([0, 2**30]))
 def test_labels_of_wide_rows_equal_brute_force(case, room):
-    follow_moving_centres(*case, room)
+    follow_moving_centers(*case, room)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_bounds_by_centre_hold_through_a_fit(seed):
-    """Rows near a plane, where such bounds rule out most centres."""
+def test_bounds_by_center_hold_through_a_fit(seed):
+    """Rows near a plane, where such bounds rule out most centers."""
     rng = np.random.default_rng(seed)
     rows = (rng.standard_normal((1500, 3)) @ rng.standard_normal((3, 150))).astype(np.float32)
     block, points = block_of(rows), rows[:40].astype(np.float64)
-    bounds = plain_centres(points).no_bounds(block, 2**30)
+    bounds = plain_centers(points).no_bounds(block, 2**30)
     for iteration in range(12):
         expected, two = cdist(rows, points, "sqeuclidean"), np.zeros((len(rows) * (iteration % 4 == 3), 2))
-        bounds, _ = plain_centres(points).assign(block, bounds, two)
+        bounds, _ = plain_centers(points).assign(block, bounds, two)
         np.testing.assert_array_equal(bounds.labels, expected.argmin(axis=1))
         np.testing.assert_allclose(two, np.sort(expected)[: len(two), :2], rtol=1e-12)
         points = np.array([rows[bounds.labels == k].mean(axis=0, dtype=float) for k in range(40)])
@@ -99,11 +99,11 @@ def test_bounds_by_centre_hold_through_a_fit(seed):
 @given(awkward_cases())
 def test_distances_equal_brute_force_to_the_bit(case):
     rows, points, _ = case
-    centres, block, expected = plain_centres(points), block_of(rows), squared_distances(rows, points)
-    np.testing.assert_array_equal(centres.to_all(block), expected)
-    np.testing.assert_array_equal(centres.to_own(block.labelled(centres.labels(block))), expected.min(axis=1))
+    centers, block, expected = plain_centers(points), block_of(rows), squared_distances(rows, points)
+    np.testing.assert_array_equal(centers.to_all(block), expected)
+    np.testing.assert_array_equal(centers.to_own(block.labeled(centers.labels(block))), expected.min(axis=1))
     if len(points) > 1:
-        np.testing.assert_array_equal(centres.nearest_two(block)[:, 1:], np.sort(expected)[:, :2])
+        np.testing.assert_array_equal(centers.nearest_two(block)[:, 1:], np.sort(expected)[:, :2])
 
 
 @pytest.mark.parametrize("width", [129, 256, 301])
@@ -111,14 +111,14 @@ def test_rows_wider_than_a_slice(width):
     rng = np.random.default_rng(width)
     rows, points = rng.standard_normal((200, width)).astype(np.float32), rng.standard_normal((11, width))
     rows[::7, -1] = np.nan
-    np.testing.assert_array_equal(plain_centres(points).labels(block_of(rows)), brute_labels(rows, points))
+    np.testing.assert_array_equal(plain_centers(points).labels(block_of(rows)), brute_labels(rows, points))
 
 
 @given(st.integers(0, 2**32), st.integers(0, 5), st.integers(1, 9))
 def test_categories_equal_weighted_dummies(seed, width, count):
     rng = np.random.default_rng(seed)
     counts = (2, 5, 3)
-    space = Space(rng.random(width) + 0.1, rng.random(13), counts)
+    space = FeatureScaling(rng.random(width) + 0.1, rng.random(13), counts)
     shares = [rng.dirichlet(np.ones(size + 1), count) for size in counts]
     points = np.hstack([rng.standard_normal((count, width)), *shares])
     numbers = rng.standard_normal((300, width))
@@ -128,18 +128,18 @@ def test_categories_equal_weighted_dummies(seed, width, count):
         for c, n in zip(codes.T, counts, strict=True)
     ]
     dense = np.hstack([numbers, *dummies]) * space.point_factors
-    block, centres = block_of(numbers, codes), Centres(space, points)
+    block, centers = block_of(numbers, codes), Centers(space, points)
     np.testing.assert_allclose(
-        centres.to_all(block), squared_distances(dense, points * space.point_factors), rtol=1e-12
+        centers.to_all(block), squared_distances(dense, points * space.point_factors), rtol=1e-12
     )
-    np.testing.assert_array_equal(centres.labels(block), brute_labels(dense, points * space.point_factors))
+    np.testing.assert_array_equal(centers.labels(block), brute_labels(dense, points * space.point_factors))
 
 
 def test_a_row_whose_gap_outlasts_the_drift_is_not_read():
     points = np.array([[0.0], [10.0]])
-    bounds, _ = plain_centres(points).assign(block_of(np.array([[0.0], [4.9]])), None)
+    bounds, _ = plain_centers(points).assign(block_of(np.array([[0.0], [4.9]])), None)
     changed_behind_its_back = block_of(np.array([[10.0], [10.0]]))
-    bounds, _ = plain_centres(points + 0.5).assign(changed_behind_its_back, bounds)
+    bounds, _ = plain_centers(points + 0.5).assign(changed_behind_its_back, bounds)
     assert bounds.labels.tolist() == [0, 1]
 
 

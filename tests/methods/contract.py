@@ -24,12 +24,12 @@ class Case:
         return estimator_class(self.method)(**self.all_parameters)
 
 
-STRIPS = {"dclust.engine.strips.MOST_ROWS": 3000}
-SMALL_SAMPLE = {"dclust.methods.kmeans.sample.USUAL_ROWS": 1500}
+STRIPS = {"dclust.engine.reduction.MAX_ROWS": 3000}
+SMALL_SAMPLE = {"dclust.algorithms.sample.DEFAULT_ROWS": 1500}
 BRIEF = {"init": "k-means++", "max_iter": 3}
 BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "max_iter": 2}
-ATOMS = "dclust.methods.consensus.reaching.MOST_ATOMS"
-JURY = {"dclust.methods.consensus.of_members.STRIP_LABELS": 1000}
+ATOMS = "dclust.methods.consensus.criteria.MAX_ATOMS"
+JURY = {"dclust.methods.consensus.ensemble.STRIP_LABELS": 1000}
 MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
 MICRO = {"algorithm": "scalable", "n_micro_clusters": 240}
 LANDMARKS = {"algorithm": "scalable", "n_micro_clusters": 160, "assign_labels": "sign"}

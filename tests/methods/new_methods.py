@@ -5,20 +5,20 @@ from typing import ClassVar
 
 import numpy as np
 
+from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import Estimator
-from dclust.base.fields import record
 from dclust.base.model import Model, RowOutput
 from dclust.base.parameters import NOT_NEGATIVE, SEED, refuse_too_few_rows, seed_of, whole
-from dclust.data.geometry import Geometry
-from dclust.data.scaling import standardised
-from dclust.data.survey import survey
-from dclust.engine.randomness import Draws
-from dclust.methods.kmeans.seeding import SEEDINGS
+from dclust.base.storage import record
+from dclust.data.centers import MetricContext
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import standardized
+from dclust.engine.sampling import RNG
 
 
 class KCenter(CentroidEstimator):
-    """Centres that lie as far apart as the rows of a sample allow."""
+    """Centers that lie as far apart as the rows of a sample allow."""
 
     model_class = CentroidModel
     parameter_rules: ClassVar = {"n_clusters": whole(1), "random_state": SEED}
@@ -30,16 +30,16 @@ class KCenter(CentroidEstimator):
     def plan(self, data):
         refuse_too_few_rows(data.table, self.n_clusters)
         seed = seed_of(self.random_state)
-        profile, sample = yield from survey(data.table, data.columns.category_counts, 1000, seed)
-        geometry = Geometry(standardised(profile, "none"), profile, modal=False)
-        points = SEEDINGS["maxmin"](geometry, sample, self.n_clusters, Draws(seed, "centers"))
-        model = CentroidModel(columns=data.columns, n_clusters_=len(points), centres=geometry.centres(points))
+        profile, sample = yield from profile_and_sample(data.table, data.columns.category_counts, 1000, seed)
+        geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
+        points = SEEDINGS["maxmin"](geometry, sample, self.n_clusters, RNG(seed, "centers"))
+        model = CentroidModel(columns=data.columns, n_clusters_=len(points), centers=geometry.centers(points))
         return model.fit_result(geometry)
 
 
 @record
 class SidesModel(Model):
-    has_centres = False
+    has_centers = False
     has_noise = True
 
     middle_: float
@@ -58,11 +58,11 @@ class _Side:
     margin: float
 
     def __call__(self, block):
-        offsets = block.numbers[:, 0] - self.middle
+        offsets = block.numeric[:, 0] - self.middle
         return np.where(np.abs(offsets) > self.margin, offsets > 0, -1).astype(np.int32)
 
     def clearance(self, block):
-        return np.tanh(np.abs(block.numbers[:, 0] - self.middle))
+        return np.tanh(np.abs(block.numeric[:, 0] - self.middle))
 
 
 class Sides(Estimator):
@@ -75,7 +75,7 @@ class Sides(Estimator):
         self.margin = margin
 
     def plan(self, data):
-        profile, _ = yield from survey(data.table, data.columns.category_counts, 0, 0)
+        profile, _ = yield from profile_and_sample(data.table, data.columns.category_counts, 0, 0)
         middle = float(profile.means[0])
         model = SidesModel(columns=data.columns, n_clusters_=2, middle_=middle, margin=self.margin)
-        return model.fit_result(Geometry(standardised(profile, "none"), profile, modal=False))
+        return model.fit_result(MetricContext(standardized(profile, "none"), profile, modal=False))

@@ -175,7 +175,7 @@ def test_a_weight_is_so_many_copies_of_a_row(name, case):
 @each(CASES)
 @pytest.mark.parametrize("n_distinct", [2, 9])
 def test_duplicate_rows_and_a_constant_column_give_no_nan(name, case, n_distinct):
-    """Every row lies on a centre or has copies, and two distinct rows leave clusters empty."""
+    """Every row lies on a center or has copies, and two distinct rows leave clusters empty."""
     rows = np.tile(np.insert(rows_for(case, n_distinct, gaps=False), 1, 7, axis=1), (20, 1))
     model = case.estimator().fit(rows)
     assert model.labels_.min() >= 0

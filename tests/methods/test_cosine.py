@@ -31,13 +31,13 @@ def by_cosine(n_clusters=6, **options):
 
 @pytest.mark.parametrize("iterations", [1, 4])
 def test_it_is_spherical_k_means_step_for_step(iterations):
-    weights, centres = np.random.default_rng(0).random(len(ROWS)), ROWS[:6]
-    model = by_cosine(init=centres, max_iter=iterations, tol=0).fit(ROWS, sample_weight=weights)
+    weights, centers = np.random.default_rng(0).random(len(ROWS)), ROWS[:6]
+    model = by_cosine(init=centers, max_iter=iterations, tol=0).fit(ROWS, sample_weight=weights)
     for _ in range(iterations):
-        member = cosine_distances(ROWS, centres).argmin(axis=1) == np.arange(6)[:, None]
-        centres = normalize((member * weights) @ normalize(ROWS))
-    distances = cosine_distances(ROWS, centres)
-    np.testing.assert_allclose(model.cluster_centers_, centres, atol=1e-14)
+        member = cosine_distances(ROWS, centers).argmin(axis=1) == np.arange(6)[:, None]
+        centers = normalize((member * weights) @ normalize(ROWS))
+    distances = cosine_distances(ROWS, centers)
+    np.testing.assert_allclose(model.cluster_centers_, centers, atol=1e-14)
     np.testing.assert_allclose(model.transform(ROWS), distances, atol=1e-14)
     np.testing.assert_array_equal(model.labels_, distances.argmin(axis=1))
     assert model.inertia_ == -model.score(ROWS, sample_weight=weights)
@@ -81,12 +81,12 @@ def test_zero_rows_are_in_no_cluster_and_a_gap_is_a_zero():
     assert_same_fit(by_cosine().fit(np.where(rows == 0, np.nan, rows)), model)
 
 
-def test_rows_that_cancel_out_still_have_a_centre():
+def test_rows_that_cancel_out_still_have_a_center():
     model = by_cosine(1).fit([[0, 2], [0, -3]])
     assert (np.linalg.norm(model.cluster_centers_), model.inertia_) == (1, pytest.approx(2))
 
 
-def test_changed_centres_are_brought_to_unit_length():
+def test_changed_centers_are_brought_to_unit_length():
     model = by_cosine().fit(ROWS)
     model.cluster_centers_ = ROWS[:6]
     np.testing.assert_allclose(model.transform(ROWS), cosine_distances(ROWS, ROWS[:6]), atol=1e-14)

@@ -59,27 +59,27 @@ def test_a_seed_of_no_weight_is_replaced_by_its_first_row():
     with pytest.warns(dclust.DclustWarning, match="empty"):
         assert model.fit(rows).cluster_centers_.tolist() == [[0], [5], [100]]
     late, model = [[3.0], [4], [0], [6]], IncrementalKMeans(2, init=seeds[:2], seed_weight=0)
-    assert model.fit(late).cluster_centers_.tolist() == [[7 / 3], [6]]  # 3 drags the first centre toward 4
+    assert model.fit(late).cluster_centers_.tolist() == [[7 / 3], [6]]  # 3 drags the first center toward 4
     assert model.set_params(seed_weight=None).fit(late).cluster_centers_.tolist() == [[1.5], [5]]
 
 
 def plain_epochs(rows, weights, seeds, n_epochs, nearest_first):
     """Mirkin's text, with every mean worked out afresh. The seeds are the first rows."""
-    labels, centres = np.full(len(rows), -1), rows[:seeds].copy()
+    labels, centers = np.full(len(rows), -1), rows[:seeds].copy()
     labels[:seeds] = range(seeds)
     for epoch in range(n_epochs):
         waiting = list(range(0 if epoch else seeds, len(rows)))
         while waiting:
-            turn = squared_distances(rows[waiting], centres).min(axis=1).argmin() if nearest_first else 0
+            turn = squared_distances(rows[waiting], centers).min(axis=1).argmin() if nearest_first else 0
             row = waiting.pop(turn)
-            own, nearest = labels[row], squared_distances(rows[[row]], centres).argmin()
+            own, nearest = labels[row], squared_distances(rows[[row]], centers).argmin()
             if own == nearest or (own >= 0 and np.count_nonzero(labels == own) == 1):
                 continue
             labels[row] = nearest
             for k in {own, nearest} - {-1}:
                 mass = (weights * (labels == k)) @ ~np.isnan(rows)
-                np.divide((weights * (labels == k)) @ np.nan_to_num(rows), mass, centres[k], where=mass > 0)
-    return centres
+                np.divide((weights * (labels == k)) @ np.nan_to_num(rows), mass, centers[k], where=mass > 0)
+    return centers
 
 
 @settings(max_examples=30)
@@ -142,18 +142,18 @@ def test_a_far_cluster_that_the_sample_misses():
 
 
 def test_a_half_life_follows_drifting_clusters():
-    rows, centres, _ = blobs(30_000, 2, 3, spread=20)
+    rows, centers, _ = blobs(30_000, 2, 3, spread=20)
     rows += np.linspace(0, 100, len(rows))[:, None]
     model = IncrementalKMeans(3, half_life=200).fit(rows)
-    assert squared_distances(centres + 100, model.cluster_centers_).min(axis=1).max() < 4
+    assert squared_distances(centers + 100, model.cluster_centers_).min(axis=1).max() < 4
     assert model.n_passes_ == 3
 
 
 @pytest.mark.parametrize("n_clusters", ["auto", "2:8"])
 def test_k_is_chosen_and_kept(n_clusters):
-    rows, centres, _ = blobs(1000, 6, 4)
+    rows, centers, _ = blobs(1000, 6, 4)
     model = IncrementalKMeans(n_clusters).fit(rows).partial_fit(rows[:1])
-    assert (model.n_clusters_, missed(centres, model.cluster_centers_)) == (4, 0)
+    assert (model.n_clusters_, missed(centers, model.cluster_centers_)) == (4, 0)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +162,7 @@ def test_k_is_chosen_and_kept(n_clusters):
         ({"n_clusters": 9}, "9 clusters cannot be made of 7 rows"),
         ({"n_clusters": "5:2"}, "reversed range"),
         ({"n_clusters": "auto", "init": X7[:2]}, "no K to choose"),
-        ({"init": X7[:3]}, "init has 3 centres"),
+        ({"init": X7[:3]}, "init has 3 centers"),
         ({"half_life": 0}, "half_life is 0"),
         ({"half_life": 9, "max_epochs": 2}, "half_life needs one sweep"),
         ({"order": "sideways"}, "order is 'sideways'"),

@@ -5,7 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import DclustWarning, InputError, IntelligentKMeans, KMeans
-from dclust.methods.kmeans import anomalous
+from dclust.algorithms import seeding
 from tests.support import STORED, assert_same_fit, book_table, mixed_frame, partition
 
 COLLEGES = book_table("colleges_standardized")
@@ -93,7 +93,7 @@ def test_doubts_are_told(monkeypatch):
         assert IntelligentKMeans(min_size=400).fit(rows).n_clusters_ == 1
     with pytest.warns(DclustWarning, match="5 patterns are large enough"):
         assert IntelligentKMeans(max_clusters=2).fit(rows).n_clusters_ == 2
-    monkeypatch.setattr(anomalous, "MOST_PATTERNS", 3)
+    monkeypatch.setattr(seeding, "MAX_PATTERNS", 3)
     with pytest.warns(DclustWarning, match="ended after 3 patterns"):
         assert IntelligentKMeans().fit(rows).n_anomalies_ == 0
 

@@ -45,7 +45,7 @@ def test_iris(scale, inertia, sizes):
     assert model.cluster_sizes_.tolist() == sizes
 
 
-def test_a_tie_goes_to_the_first_centre():
+def test_a_tie_goes_to_the_first_center():
     rows = np.array([[1, 1], [1.5, 2], [3, 4], [5, 7], [3.5, 5], [4.5, 5], [3.5, 4.5]])
     first = KMeans(2, init=rows[[0, 3]], max_iter=1).fit(rows)
     np.testing.assert_allclose(first.cluster_centers_[0], rows[:3].mean(axis=0))
@@ -57,7 +57,7 @@ def test_a_tie_goes_to_the_first_centre():
 @pytest.mark.parametrize(("max_iter", "tol"), [(1, 0), (4, 0), (300, 0), (300, 1e-4), (300, 1e-2)])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("stranded", [False, True])
-def test_given_centres_match_scikit_learn_step_for_step(max_iter, tol, weighted, stranded):
+def test_given_centers_match_scikit_learn_step_for_step(max_iter, tol, weighted, stranded):
     rows, _, _ = blobs(3000, 4, 8, spread=2)
     weights = np.random.default_rng(0).random(3000) if weighted else None
     start = rows[:8].copy()
@@ -80,7 +80,7 @@ def test_given_centres_match_scikit_learn_step_for_step(max_iter, tol, weighted,
     st.sampled_from([0, 1e5]),
     st.booleans(),
 )
-def test_labels_and_inertia_belong_to_the_centres(seed, count, init, max_iter, dtype, offset, weighted):
+def test_labels_and_inertia_belong_to_the_centers(seed, count, init, max_iter, dtype, offset, weighted):
     rng = np.random.default_rng(seed)
     rows = (rng.standard_normal((rng.integers(40, 400), rng.integers(1, 12))) + offset).astype(dtype)
     weights = rng.integers(4, size=len(rows)) if weighted else np.ones(len(rows))
@@ -131,9 +131,9 @@ def test_restarts_share_passes_and_keep_the_best():
 def test_restarts_of_large_models_take_turns_with_the_same_result(at_once, monkeypatch):
     rows, _, _ = blobs(count=12)
     model = KMeans(12, init="random", n_init=12, max_iter=6, tol=0)
-    centres, passes = model.fit(rows).cluster_centers_, model.n_passes_
-    monkeypatch.setattr("dclust.methods.kmeans.fitting.SHARING_VALUES", at_once * centres.size)
-    np.testing.assert_array_equal(model.fit(rows).cluster_centers_, centres)
+    centers, passes = model.fit(rows).cluster_centers_, model.n_passes_
+    monkeypatch.setattr("dclust.algorithms.restarts.SHARING_VALUES", at_once * centers.size)
+    np.testing.assert_array_equal(model.fit(rows).cluster_centers_, centers)
     assert model.n_passes_ > 2 * passes
 
 
@@ -211,7 +211,7 @@ def test_the_unit_does_not_matter(unit):
     assert missed(truth, KMeans(5).fit(rows * unit).cluster_centers_ / unit) == 0
 
 
-def test_a_huge_value_does_not_blur_the_other_centres():
+def test_a_huge_value_does_not_blur_the_other_centers():
     rows, _, _ = blobs()
     model = KMeans(6, tol=0).fit(np.vstack([rows, [1e100, 0, 0]]))
     own = rows[model.labels_[:-1] == model.labels_[0]]
@@ -244,7 +244,7 @@ def test_a_huge_value_does_not_blur_the_other_centres():
         (np.array, {"n_clusters": 0}, None, "n_clusters is 0"),
         (np.array, {"n_clusters": 2.5}, None, "n_clusters is 2.5"),
         (np.array, {"init": "best"}, None, "init is 'best'"),
-        (np.array, {"init": np.zeros((4, 3))}, None, "init has 4 centres"),
+        (np.array, {"init": np.zeros((4, 3))}, None, "init has 4 centers"),
         (np.array, {"init": np.zeros((5, 2))}, None, "init has shape"),
         (np.array, {"init": np.full((5, 3), np.nan)}, None, "finite"),
         (np.array, {"tol": -1}, None, "tol is -1"),

@@ -12,7 +12,7 @@ from tests.support import blobs, book_table, mixed_frame, partition, plain_lloyd
 SUBJECTS = [[1, 2, 3], [4, 5, 6], [7, 8]]
 
 
-def test_colleges_are_standardised_as_in_the_book():
+def test_colleges_are_standardized_as_in_the_book():
     table = book_table("colleges")
     assert KMeans(1, scale="range").fit(table).inertia_ == pytest.approx(5.945677, abs=1e-6)
     model = KMeans(3, scale="range").fit(table)
@@ -23,7 +23,7 @@ def test_colleges_are_standardised_as_in_the_book():
 
 
 def dense(frame, scale):
-    """The standardised matrix that the estimator never builds. A binary column is one 0/1 column."""
+    """The standardized matrix that the estimator never builds. A binary column is one 0/1 column."""
     parts = []
     for _, column in frame.items():
         if column.dtype.kind == "f":
@@ -84,12 +84,12 @@ def test_kprototypes_on_colleges(gamma, used, cost):
     assert (model.gamma_, model.inertia_) == pytest.approx((used, cost), abs=1e-6)
 
 
-def costs(frame, centres, gamma):
-    total = np.zeros((len(frame), len(centres)))
-    for (_, column), centre in zip(frame.items(), centres.T, strict=True):
+def costs(frame, centers, gamma):
+    total = np.zeros((len(frame), len(centers)))
+    for (_, column), center in zip(frame.items(), centers.T, strict=True):
         values = column.to_numpy()[:, None]
         part = (
-            (values - centre.astype(float)) ** 2 if column.dtype.kind == "f" else gamma * (values != centre)
+            (values - center.astype(float)) ** 2 if column.dtype.kind == "f" else gamma * (values != center)
         )
         total += np.where(column.isna().to_numpy()[:, None], 0, part)
     return total
@@ -105,8 +105,8 @@ def test_prototypes_are_means_and_modes_and_rows_join_the_cheapest(gaps):
     np.testing.assert_allclose(model.transform(frame), expected)
     np.testing.assert_array_equal(model.labels_, expected.argmin(axis=1))
     for label, rows in frame.groupby(model.labels_):
-        centre = [rows.income.mean(), rows.plan.mode()[0], rows.age.mean(), rows.member.mode()[0]]
-        assert model.cluster_centers_[label].tolist() == pytest.approx(centre)
+        center = [rows.income.mean(), rows.plan.mode()[0], rows.age.mean(), rows.member.mode()[0]]
+        assert model.cluster_centers_[label].tolist() == pytest.approx(center)
 
 
 @pytest.mark.parametrize("as_text", [False, True])
@@ -178,7 +178,7 @@ def test_a_column_that_is_left_out_is_warned_of():
     assert data.notices == [str(warning.message) for warning in caught]
 
 
-def test_changed_centres_are_followed_or_refused():
+def test_changed_centers_are_followed_or_refused():
     rows = blobs()[0]
     for model, data in ((KMeans(3).fit(rows), rows), (KPrototypes(3).fit(mixed_frame()[0]), None)):
         model.cluster_centers_ = model.cluster_centers_[::-1].copy()

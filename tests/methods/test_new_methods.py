@@ -9,7 +9,7 @@ import zarr
 
 import dclust
 from dclust.base.registry import METHODS, MethodSpec
-from dclust.pipeline.json_schema import json_schema
+from dclust.pipeline.definition import json_schema
 from tests.methods import test_contract as contract
 from tests.methods.contract import CASES, Case
 from tests.methods.new_methods import Sides
@@ -50,7 +50,7 @@ def test_the_dry_run_and_the_schema_know_a_new_method(tmp_path):
     assert "kcenter" in json_schema()["$defs"]["StepKeys"]["properties"]["use"]["examples"]
 
 
-def test_a_model_may_have_no_centres_and_label_noise(command):
+def test_a_model_may_have_no_centers_and_label_noise(command):
     rows = np.random.default_rng(0).normal(size=(500, 3))
     rows[7] = np.nan
     offsets = rows[:, 0] - np.nanmean(rows[:, 0])

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import DclustWarning, IncrementalKMeans, InputError, KMeans, KModes
-from dclust.data.tables.names import codes_among
+from dclust.io.text import codes_among
 
 pytestmark = pytest.mark.filterwarnings("error::dclust.DclustWarning", "ignore:Left out as")
 GROUPS = np.arange(120) % 3

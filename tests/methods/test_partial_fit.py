@@ -29,13 +29,13 @@ def assert_same_state(first, second):
 
 
 def plain_stream(rows, weights, seeds, seed_weight, half_life):
-    centres, masses = seeds.copy(), np.full(seeds.shape, float(seed_weight))
+    centers, masses = seeds.copy(), np.full(seeds.shape, float(seed_weight))
     for row, weight in zip(rows, weights, strict=True):
-        k, has = squared_distances([row], centres).argmin(), ~np.isnan(row)
+        k, has = squared_distances([row], centers).argmin(), ~np.isnan(row)
         masses *= 0.5 ** (1 / half_life) if half_life else 1
         masses[k, has] += weight
-        centres[k, has] += weight * (row - centres[k])[has] / masses[k, has]
-    return centres, masses[:, 0]
+        centers[k, has] += weight * (row - centers[k])[has] / masses[k, has]
+    return centers, masses[:, 0]
 
 
 @settings(max_examples=15)
@@ -47,8 +47,8 @@ def test_a_stream_equals_the_plain_method(seed, seed_weight, half_life):
     rows[:, 1:][rng.random((1200, 9)) < 0.1] = np.nan
     model = IncrementalKMeans(6, init=seeds, seed_weight=seed_weight, half_life=half_life)
     fed(model, rows, [1, 5, 100], weights)
-    centres, masses = plain_stream(rows, weights, seeds, seed_weight, half_life)
-    np.testing.assert_allclose(model.cluster_centers_, centres, atol=1e-9)
+    centers, masses = plain_stream(rows, weights, seeds, seed_weight, half_life)
+    np.testing.assert_allclose(model.cluster_centers_, centers, atol=1e-9)
     np.testing.assert_allclose(model.cluster_weights_, masses, rtol=1e-9)
     distances = squared_distances(rows[100:], model.cluster_centers_)
     np.testing.assert_array_equal(model.labels_, distances.argmin(axis=1))
@@ -92,7 +92,7 @@ def test_lazy_batches(client):
 
 
 @pytest.mark.parametrize("form", [lambda frame: frame, lambda frame: frame.to_numpy()])
-def test_categories_are_learnt_from_a_first_batch_of_one_row(form):
+def test_categories_are_learned_from_a_first_batch_of_one_row(form):
     rows = form(pd.concat([FRAME.dropna()[:1], FRAME]))
     model = fed(IncrementalKMeans(3, scale="zscore"), rows, [1, 2, 3, 9, 600])
     assert_same_state(model, IncrementalKMeans(3, scale="zscore").partial_fit(rows))
@@ -100,7 +100,7 @@ def test_categories_are_learnt_from_a_first_batch_of_one_row(form):
     assert adjusted_rand_score(GROUPS, model.predict(rows[1:])) > 0.8
 
 
-def test_given_centres_may_hold_categories_that_have_yet_to_come():
+def test_given_centers_may_hold_categories_that_have_yet_to_come():
     seeds = FRAME.dropna().drop_duplicates("plan")
     model = IncrementalKMeans(3, init=seeds).partial_fit(seeds[:1])
     assert model.cluster_centers_.tolist() == seeds.to_numpy().tolist()

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import pdist
 
-from dclust.data.geometry import Geometry
+from dclust.algorithms.indices import indices
+from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
-from dclust.data.scaling import standardised
-from dclust.engine.job import Job
-from dclust.engine.per_row import labelled
-from dclust.engine.table import Table
-from dclust.metrics.internal import indices
+from dclust.data.scaling import standardized
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import labeled
 
 
 def scatter_of_rows(frame, gamma=1.0):
@@ -37,8 +37,8 @@ def classical_lerman(rows, labels):
 
 def run_indices(rows, labels, n_clusters, *, profiled=None, **options):
     """The plan's result and its passes. `profiled` are the rows of the geometry, if they are others."""
-    with Job(Table(rows if profiled is None else profiled)) as job:
-        profile = job.reduce(Profiling(()))
-    plan = indices(Geometry(standardised(profile, "none"), profile, False), n_clusters, **options)
-    with Job(Table(rows)) as job:
-        return job.run(labelled(lambda block: labels[block.start :][: len(block)], plan)), job.passes
+    with Executor(Table(rows if profiled is None else profiled)) as executor:
+        profile = executor.reduce(Profiling(()))
+    plan = indices(MetricContext(standardized(profile, "none"), profile, False), n_clusters, **options)
+    with Executor(Table(rows)) as executor:
+        return executor.run(labeled(lambda block: labels[block.start :][: len(block)], plan)), executor.passes

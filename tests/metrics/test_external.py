@@ -8,7 +8,7 @@ from sklearn import metrics as peer
 
 import dclust
 from dclust import InputError, metrics
-from dclust.metrics.contingency import EXTERNAL, Contingency, all_indices, pairs
+from dclust.algorithms.contingency import EXTERNAL, Contingency, all_indices, pairs
 
 TOY, IRIS = [[2, 1, 0], [0, 1, 1]], [[50, 0, 0], [0, 39, 14], [0, 11, 36]]
 BIG = np.array([[45, 5], [5, 45]]) * 10**7
@@ -30,20 +30,20 @@ KNOWN = {
 }
 
 
-def labellings(table):
+def labelings(table):
     return np.indices(np.shape(table)).reshape(2, -1).repeat(np.ravel(table), axis=1)
 
 
 @pytest.mark.parametrize("name", EXTERNAL)
 def test_known_answers(name):
     toy, iris, big = KNOWN[name]
-    assert getattr(metrics, name)(*labellings(TOY)) == pytest.approx(toy, abs=6e-8)
-    assert getattr(metrics, name)(*labellings(IRIS)) == pytest.approx(iris, abs=6e-8)
+    assert getattr(metrics, name)(*labelings(TOY)) == pytest.approx(toy, abs=6e-8)
+    assert getattr(metrics, name)(*labelings(IRIS)) == pytest.approx(iris, abs=6e-8)
     assert EXTERNAL[name](Contingency.of(BIG)) == pytest.approx(big, abs=6e-8 if "norm" in name else 1e-11)
 
 
 def test_pairs_are_exact_at_ten_billion_rows():
-    assert metrics.pair_counts(*labellings(IRIS)) == (2742, 942, 933, 6558)
+    assert metrics.pair_counts(*labelings(IRIS)) == (2742, 942, 933, 6558)
     assert pairs(Contingency.of(BIG)).both == 204999999500000000
     table = Contingency.of(10 * BIG)
     assert pairs(table) == (20499999995 * 10**9, 45 * 10**17, 45 * 10**17, 205 * 10**17)
@@ -85,14 +85,14 @@ def test_zero_denominators(a, b, expected):
 
 def test_quetelet_indices_add_up_to_chi_squared_and_the_gini_gain():
     towns = np.array([[12, 13, 7, 4], [1, 1, 5, 2]])
-    a, b = labellings(towns)
+    a, b = labelings(towns)
     assert (towns * metrics.quetelet(a, b)).sum(axis=None) == pytest.approx(6.864698, abs=1e-6)
     assert (towns / 45 * metrics.quetelet(a, b, relative=False)).sum(axis=None) == pytest.approx(
         metrics.gini_gain(a, b)
     )
 
 
-def test_unlabelled_rows_and_the_classes_that_they_empty_are_left_out():
+def test_unlabeled_rows_and_the_classes_that_they_empty_are_left_out():
     a, b = ["x", "x", "y", "y", None, "z"], [3, 8, 8, 8, 9, -1]
     expected = pd.DataFrame([[1, 1], [0, 2]], ["x", "y"], [3, 8])
     pd.testing.assert_frame_equal(metrics.contingency_table(a, b), expected)

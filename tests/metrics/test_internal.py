@@ -14,9 +14,9 @@ from sklearn import metrics as peer
 
 import dclust
 from dclust import InputError, metrics
+from dclust.algorithms.indices import INDICES, indices
+from dclust.algorithms.moments import ClusterMoments, counted_labels
 from dclust.engine.block import Block
-from dclust.metrics.internal import INDICES, indices
-from dclust.metrics.moments import ClusterMoments, counted_labels
 from tests.metrics.reference import classical_lerman, linear_lerman, run_indices
 from tests.support import FIXTURES, blobs, block_of, fit_and_score, mixed_frame
 
@@ -103,7 +103,7 @@ def test_moments_are_exact_however_rows_are_grouped(seed, orders, weighted):
     rng = np.random.default_rng(seed)
     rows = rng.standard_normal((12, 2)) * 10.0 ** rng.integers(-orders, orders + 1, (12, 2))
     weights, labels = rng.random(12) * 100 if weighted else None, rng.integers(2, size=12)
-    block, reduction = block_of(rows, weights=weights).labelled(labels), ClusterMoments(2, ())
+    block, reduction = block_of(rows, weights=weights).labeled(labels), ClusterMoments(2, ())
     partials = [
         reduction.map(block.take(part)) for part in np.array_split(np.arange(12), rng.integers(2, 14))
     ]
@@ -121,7 +121,7 @@ def test_moments_are_exact_however_rows_are_grouped(seed, orders, weighted):
 @pytest.mark.parametrize("value", [1 - 2**-53, 2**-53 - 1, 1e-30])
 def test_moments_of_very_many_rows_outgrow_their_limbs(value):
     reduction = ClusterMoments(1, ())
-    found = reduction.map(block_of(np.array([[value]])).labelled(np.zeros(1, int)))
+    found = reduction.map(block_of(np.array([[value]])).labeled(np.zeros(1, int)))
     for doublings in range(1, 63):
         found = reduction.combine(found, found)
         for power, limbs in enumerate((found.masses, found.sums, found.squares)):
@@ -224,7 +224,7 @@ def test_the_plan_takes_a_second_pass_only_when_it_must(name):
     assert passes == 1 + (name in ("lerman_exact", "davies_bouldin", "squared_silhouette"))
 
 
-def test_lerman_on_a_sample_uses_the_centre_of_the_sample():
+def test_lerman_on_a_sample_uses_the_center_of_the_sample():
     found, passes = run_indices(ROWS[:99], LABELS[:99], 5, profiled=ROWS, wanted=["lerman"])
     assert (found["lerman"], passes) == (close(linear_lerman(ROWS[:99], LABELS[:99])), 2)
 
@@ -301,4 +301,4 @@ def test_bad_input(rows, labels, options, message):
 @pytest.mark.parametrize(("n_numeric", "n_categorical"), [(2, 0), (0, 2)])
 def test_an_empty_block_has_no_counted_labels(n_numeric, n_categorical):
     block = Block(0, np.empty((0, n_numeric)), np.empty((0, n_categorical), np.int32))
-    assert len(counted_labels(block.labelled(np.empty(0, np.int32)))) == 0
+    assert len(counted_labels(block.labeled(np.empty(0, np.int32)))) == 0

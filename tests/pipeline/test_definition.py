@@ -6,8 +6,7 @@ import pytest
 import yaml
 
 from dclust import InputError, Pipeline
-from dclust.pipeline.definition import read_definition
-from dclust.pipeline.json_schema import json_schema
+from dclust.pipeline.definition import json_schema, read_definition
 
 PIPELINES = Path(__file__).parents[2] / "pipelines"
 GOOD = """\

@@ -20,7 +20,7 @@ import zarr
 
 import dclust
 from dclust.engine.progress import watched_by
-from dclust.pipeline.checkpoints import Checkpoints
+from dclust.pipeline.run_folder import Checkpoints
 from tests.support import Interrupting, assert_same_fit, blobs, events, labels_in, passes_made
 
 JOB = """\
@@ -40,7 +40,7 @@ ROWS = blobs(48_000, 8, 6, spread=1.5, dtype=np.float32)[0]
 
 
 @pytest.fixture
-def job(command):
+def executor(command):
     zarr.create_array("rows.zarr", data=ROWS, chunks=(3000, 8))
     Path("job.yaml").write_text(JOB)
 
@@ -64,7 +64,7 @@ def status(command, run):
     return json.loads(command("status", run, "--json").stdout)
 
 
-def test_a_driver_killed_at_twenty_moments_ends_with_the_same_labels(job, command):
+def test_a_driver_killed_at_twenty_moments_ends_with_the_same_labels(executor, command):
     command("run", "job.yaml", "--out", "calm")
     moments, n_events = random.Random(0), len(events("calm"))
     for attempt in range(20):
@@ -87,7 +87,7 @@ def test_a_driver_killed_at_twenty_moments_ends_with_the_same_labels(job, comman
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_running_driver_keeps_others_out_and_stops_cleanly(job, command, number):
+def test_a_running_driver_keeps_others_out_and_stops_cleanly(executor, command, number):
     driver = start("--out", "run")
     wait_for(lambda: passes_made("run") >= 2, driver)
     os.kill(driver.pid, signal.SIGSTOP)
@@ -111,7 +111,7 @@ def interrupt(pipeline, run, number=3, **options):
         pipeline.run(run, **options)
 
 
-def test_a_changed_input_or_definition_is_not_mixed_in(job, command):
+def test_a_changed_input_or_definition_is_not_mixed_in(executor, command):
     interrupt(dclust.Pipeline("job.yaml"), "run")
     assert "other steps" in command("run", "job.yaml", "--out", "run", "--set", "seed=1", exit_code=2).stderr
     zarr.open_array("rows.zarr", mode="r+")[:3000] = 50
@@ -121,7 +121,7 @@ def test_a_changed_input_or_definition_is_not_mixed_in(job, command):
     np.testing.assert_array_equal(labels_in("run"), labels_in("fresh"))
 
 
-def test_a_damaged_checkpoint_costs_one_pass(job, command):
+def test_a_damaged_checkpoint_costs_one_pass(executor, command):
     command("run", "job.yaml", "--out", "calm")
     interrupt(dclust.Pipeline("job.yaml"), "run")
     path = Path("run/.checkpoint/passes/batch/0")
@@ -142,7 +142,7 @@ def test_a_checkpoint_runs_no_code(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_a_corrupt_chunk_leaves_the_earlier_run_whole(job, command):
+def test_a_corrupt_chunk_leaves_the_earlier_run_whole(executor, command):
     command("run", "job.yaml", "--out", "run")
     before = Path("run/summary.json").read_text(), labels_in("run")
     Path("rows.zarr/c/7/0").write_bytes(b"not zstd")
@@ -155,7 +155,7 @@ def test_a_corrupt_chunk_leaves_the_earlier_run_whole(job, command):
     assert "failed (rows.zarr" in command("status", "run").stdout
 
 
-def test_a_write_that_finds_no_room_names_its_place_and_loses_nothing(job, command):
+def test_a_write_that_finds_no_room_names_its_place_and_loses_nothing(executor, command):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
@@ -173,7 +173,7 @@ def test_a_write_that_finds_no_room_names_its_place_and_loses_nothing(job, comma
     assert labels_in("run").max() == 2
 
 
-def test_a_folder_that_cannot_be_written(job, command):
+def test_a_folder_that_cannot_be_written(executor, command):
     Path("file").touch()
     assert "file is a file" in command("run", "job.yaml", "--out", "file/run", exit_code=2).stderr
     if os.geteuid():
@@ -196,7 +196,7 @@ class Flaky(zarr.storage.WrapperStore):
         return await super().get(key, prototype, byte_range)
 
 
-def test_reads_that_fail_now_and_then_change_nothing(job):
+def test_reads_that_fail_now_and_then_change_nothing(executor):
     store = Flaky(zarr.storage.LocalStore("rows.zarr", read_only=True))
     with dclust.settings(memory="8MiB"):
         assert_same_fit(dclust.KMeans(6).fit(zarr.open_array(store, mode="r")), dclust.KMeans(6).fit(ROWS))

@@ -10,15 +10,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from dclust.errors import DclustWarning, InputError
-from dclust.pipeline import lock
-from dclust.pipeline.lock import LOCK, is_locked, locked
+from dclust.pipeline import log
+from dclust.pipeline.log import LOCK, is_locked, locked
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no locks")
 
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(lock, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(log, "PATIENCE_SECONDS", 0)
 
 
 def without_locks(patch, number=errno.ENOSYS):
@@ -66,8 +66,8 @@ def test_a_driver_elsewhere_counts_until_it_falls_silent(tmp_path, monkeypatch):
     without_locks(monkeypatch)
     (tmp_path / LOCK).write_text("process 7 on another-node\nwithout a lock")
     assert_held(tmp_path, "7 on another-node")
-    os.utime(tmp_path / LOCK, (0, time.time() - lock.STALE_SECONDS - 1))
-    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.01)
+    os.utime(tmp_path / LOCK, (0, time.time() - log.STALE_SECONDS - 1))
+    monkeypatch.setattr(log, "HEARTBEAT_SECONDS", 0.01)
     with locked(tmp_path, "run"):
         os.utime(tmp_path / LOCK, (0, 0))
         deadline = time.monotonic() + 30
@@ -78,7 +78,7 @@ def test_a_driver_elsewhere_counts_until_it_falls_silent(tmp_path, monkeypatch):
 
 def test_of_drivers_that_start_together_one_wins(tmp_path, monkeypatch):
     without_locks(monkeypatch)
-    monkeypatch.setattr(lock, "SETTLE_SECONDS", 1)
+    monkeypatch.setattr(log, "SETTLE_SECONDS", 1)
     together = threading.Barrier(4, timeout=60)
 
     def attempt(_):

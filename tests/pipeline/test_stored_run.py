@@ -20,7 +20,7 @@ def test_each_model_gives_its_stored_labels(step):
 def test_the_commands_take_it(command):
     assert partition(labels_in(RUN)) == [[1, 2, 3], [4, 5, 6], [7, 8]]
     assert "finished" in command("status", RUN).stdout
-    command("predict", RUN, FIXTURES / "colleges.csv", "--out", "labelled.csv")
-    np.testing.assert_array_equal(pd.read_csv("labelled.csv").cluster, labels_in(RUN))
+    command("predict", RUN, FIXTURES / "colleges.csv", "--out", "labeled.csv")
+    np.testing.assert_array_equal(pd.read_csv("labeled.csv").cluster, labels_in(RUN))
     command("export", RUN, "--out", "copy/labels.zarr")
     np.testing.assert_array_equal(labels_in("copy"), labels_in(RUN))

@@ -37,7 +37,7 @@ def test_a_mode_is_not_shown_as_a_share():
     assert "100%" not in shown
 
 
-def test_a_plot_puts_each_row_in_its_place_and_colour(tmp_path):
+def test_a_plot_puts_each_row_in_its_place_and_color(tmp_path):
     rows = blobs(300, 2, 4, spread=20)[0]
     model = dclust.KMeans(4).fit(rows)
     model.plot(rows).save(tmp_path / "map.svg")
@@ -47,9 +47,9 @@ def test_a_plot_puts_each_row_in_its_place_and_colour(tmp_path):
         dots.setdefault(path.get("stroke"), []).extend(np.array(places, float))
     assert sorted(map(len, dots.values())) == sorted(model.cluster_sizes_)
     drawn = np.array([np.mean(own, axis=0) for own in sorted(dots.values(), key=len)])
-    centres = model.cluster_centers_[np.argsort(model.cluster_sizes_)]
-    assert np.corrcoef(drawn[:, 0], centres[:, 0])[0, 1] > 0.9999
-    assert np.corrcoef(drawn[:, 1], centres[:, 1])[0, 1] < -0.9999
+    centers = model.cluster_centers_[np.argsort(model.cluster_sizes_)]
+    assert np.corrcoef(drawn[:, 0], centers[:, 0])[0, 1] > 0.9999
+    assert np.corrcoef(drawn[:, 1], centers[:, 1])[0, 1] < -0.9999
     assert len(ElementTree.fromstring(model.plot()._repr_svg_()).findall(f".//{SVG}ellipse")) == 4
     with pytest.raises(dclust.InputError, match="SVG"):
         model.plot().save(tmp_path / "map.png")

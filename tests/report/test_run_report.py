@@ -31,7 +31,7 @@ def summary_in(run):
     return json.loads(Path(run, "summary.json").read_text())
 
 
-def test_its_figures_are_those_of_the_labelled_rows(command, people):
+def test_its_figures_are_those_of_the_labeled_rows(command, people):
     printed = command("fit", "people.parquet", "-k", "2:6", "--out", "run").stdout
     groups = people.groupby(labels_in("run"))
     for cluster in evidence_in("run")["clusters"]:
@@ -125,7 +125,7 @@ def test_a_stored_run_gets_one(command, evidence):
     text = text_of(Path("pages/colleges.html"))
     assert "3 clusters in colleges.csv" in text
     assert "EL: No (100%)" in text
-    assert ("centres alone" in text) == (evidence is None) == ("Typical rows" not in text)
+    assert ("centers alone" in text) == (evidence is None) == ("Typical rows" not in text)
     assert "dclust run" in text
 
 
@@ -145,7 +145,7 @@ def test_hidden_rows_are_nowhere_in_the_page(command, people):
     for path in ("hidden/report.html", "hidden/report.json", "later.html", "again/report.html"):
         page = Path(path).read_text()
         assert [secret for secret in secrets if secret in page] == []
-        assert page.count("h0") <= 4  # dots: the centres alone
+        assert page.count("h0") <= 4  # dots: the centers alone
     assert "plan: pro" in said("hidden", "findings")
 
 
@@ -153,7 +153,7 @@ def test_hidden_rows_are_nowhere_in_the_page(command, people):
 def test_a_failed_report_never_loses_the_run(command, people, monkeypatch, broken):
     keys = {"input": "people.parquet", "steps": {"a": {"use": "kmeans", "n_clusters": 3}}}
     with monkeypatch.context() as patch:
-        patch.setattr(f"dclust.pipeline.reporting.{broken}", lambda *_, **__: 1 / 0)
+        patch.setattr(f"dclust.pipeline.reports.{broken}", lambda *_, **__: 1 / 0)
         assert "the run is whole" in command("fit", "people.parquet", "-k", 3, "--out", "run").stderr
         with warnings.catch_warnings(action="error"), pytest.raises(dclust.DclustWarning, match="is whole"):
             dclust.Pipeline(keys).run("strict")
@@ -164,10 +164,10 @@ def test_a_failed_report_never_loses_the_run(command, people, monkeypatch, broke
 
 
 def test_nor_does_a_fault_in_its_part_of_a_pass(command, people, monkeypatch):
-    monkeypatch.setattr("dclust.metrics.interpretation.representatives.Representing.map", lambda *_: 1 / 0)
+    monkeypatch.setattr("dclust.explain.decomposition.ExemplarSearch.map", lambda *_: 1 / 0)
     assert "could not be described" in command("fit", "people.parquet", "-k", 3, "--out", "run").stderr
     assert summary_in("run")["metrics"]["silhouette"] > 0
-    assert "centres alone" in said("run")
+    assert "centers alone" in said("run")
 
 
 def test_it_replaces_only_itself(command, people):

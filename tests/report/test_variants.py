@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import dclust
-from dclust.report.colours import heat_colour
+from dclust.report.charts import heat_color
 from tests.report.pages import text_of
 from tests.support import blobs
 
@@ -18,7 +18,7 @@ def test_the_map_shows_sizes_walls_and_features():
     page = dclust.SelfOrganizingMap(4, radius=0, init=nodes).fit(rows)._repr_html_()
     assert re.findall(r'<circle cx="\d.5" cy="\d.5" r="(0[\d.]+)"', page) == ["0.4", "0.2", "0.2", "0.2"]
     assert '<path d="M1 0v1M1 1v1" stroke="#1e1e1e"' in page
-    assert f'<path d="M1 0h1v1h-1zM1 1h1v1h-1z" fill="{heat_colour(1.5)}"' in page
+    assert f'<path d="M1 0h1v1h-1zM1 1h1v1h-1z" fill="{heat_color(1.5)}"' in page
     assert "<b>wide" not in page
     assert "<b>wide" in text_of(page)
 

@@ -1,1 +1,1 @@
-"""The consensus of partitions, from a table of classes x clusters and with no matrix of rows x rows."""
+"""A consensus joins many partitions of the same rows into one."""

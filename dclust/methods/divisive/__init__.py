@@ -1,1 +1,1 @@
-"""Trees that are grown from the top, by dividing one cluster at a time."""
+"""Divisive clustering builds a tree by splitting one cluster at a time."""

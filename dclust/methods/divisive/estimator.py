@@ -1,46 +1,105 @@
-"""DivisiveClustering."""
+"""DivisiveClustering grows a tree from the top, by least squares or by Kaufman and Rousseeuw's DIANA."""
 
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dclust.algorithms.micro_clusters import RowLimits
 from dclust.algorithms.summary import Remembered, RowSummary
+from dclust.algorithms.trees import MergeTree
 from dclust.base.estimator import MemoryNeeds
-from dclust.base.fields import record, stored
 from dclust.base.model import FitResult, required
-from dclust.base.parameters import NOT_NEGATIVE, Rule, one_of, refuse_too_few_rows, seed_of, whole
+from dclust.base.parameters import NOT_NEGATIVE, Constraint, one_of, refuse_too_few_rows, seed_of, whole
+from dclust.base.storage import record, stored
 from dclust.base.trees import TreeEstimator, TreeModel
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.matrices import matrix as matrices
-from dclust.engine.block import Array
+from dclust.data import matrix
+from dclust.engine.block import Array, Table, frozen
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
-from dclust.engine.table import Table
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.divisive.conditions import Conditions
-from dclust.methods.divisive.diana import MOST_ITEMS, diana
-from dclust.methods.divisive.growth import LEAF_RULES, Stop, grow
-from dclust.methods.divisive.planes import Plane, Planes
-from dclust.methods.divisive.pool import Pool
-from dclust.methods.divisive.routing import Routing
-from dclust.methods.divisive.sample import rows_of
-from dclust.methods.divisive.separation import without_copies
-from dclust.methods.divisive.sizes import rows_to_draw
-from dclust.methods.divisive.splitters import BY_DENSITY, SPLITTERS, splitter_named
-from dclust.methods.divisive.summing import figures_of
-from dclust.methods.divisive.two_means import STARTS, TwoMeans
-from dclust.methods.micro.sizes import Limits
-from dclust.metrics.interpretation.names import Names
-from dclust.report.wording import counted
+from dclust.explain.terms import FeatureNames
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.kernels.splinters import measure_members, splinter
+from dclust.methods.divisive.growth import (
+    LEAF_RULES,
+    GrowthLimits,
+    LeafPool,
+    Routing,
+    copy_weight,
+    figures_of,
+    grow,
+    next_leaf,
+    rows_of,
+    rows_to_draw,
+)
+from dclust.methods.divisive.splitters import (
+    BY_DENSITY,
+    SPLITTERS,
+    STARTS,
+    ConditionSplits,
+    Plane,
+    PlaneSplits,
+    TwoMeans,
+    splitter_named,
+    without_copies,
+)
+from dclust.wording import counted
 
-DIANA_ROWS = Limits(auto=MOST_ITEMS, exact=MOST_ITEMS)
+# Kaufman and Rousseeuw's DIANA: the widest cluster sheds a splinter group, until every item is alone.
 
-_SHARE = Rule(lambda value: NOT_NEGATIVE.allows(value) and value <= 1, "a share from 0 to 1") | one_of(None)
+
+MAX_ITEMS = 5000
+
+
+class Analysis(NamedTuple):
+    tree: MergeTree  # over the items, with diameters as heights
+    coefficient: float
+
+
+def diana(condensed: Array, weights: Array, are_rows: bool = True) -> Analysis:
+    """`are_rows` says that an item of a whole weight is so many equal rows, and no summary of others."""
+    count, copy = len(weights), copy_weight(weights)
+    matrix = frozen(condensed, np.float64), count
+    diameters, firsts = np.full(count, -1.0), np.zeros(count, np.int64)
+    clusters: dict[int, tuple[Array, Array]] = {}
+
+    def enter(number: int, members: Array) -> None:
+        diameters[number] = -1
+        if len(members) > 1:
+            clusters[number] = members, (sums := np.zeros(len(members)))
+            diameters[number] = measure_members(*matrix, members, weights[members], sums)
+            firsts[number] = members[0]
+
+    enter(0, np.arange(count))
+    pairs, heights, last_diameters = [], [], np.zeros(count)
+    for new in range(1, count):
+        widest = next_leaf(diameters[:new], firsts[:new])
+        (members, sums), diameter = clusters.pop(widest), diameters[widest]
+        has_left = np.zeros(len(members), bool)
+        splinter(*matrix, members, weights[members], copy, diameter, sums, np.zeros(len(members)), has_left)
+        enter(widest, rest := members[~has_left])
+        enter(new, gone := members[has_left])
+        pairs.append((rest[0], gone[0]))
+        heights.append(diameter)
+        last_diameters[members] = diameter
+
+    if are_rows:
+        last_diameters[weights > copy] = 0  # an item's copies are the last cluster that holds it
+    whole = max(heights, default=0)
+    coefficient = 1 - (last_diameters * weights).sum() / weights.sum() / whole if whole else 0
+    return Analysis(MergeTree.of_merges(pairs[::-1], heights[::-1]), float(coefficient))
+
+
+DIANA_ROWS = RowLimits(auto=MAX_ITEMS, exact=MAX_ITEMS)
+
+_SHARE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value <= 1, "a share from 0 to 1") | one_of(
+    None
+)
 _STOP_RULES = ("max_leaf_scatter", "explained", "min_gain")
 # Parameters that only some splitters heed.
 _FOR_DIANA = ("metric", "n_micro_clusters")
@@ -73,9 +132,9 @@ class DivisiveModel(TreeModel):
 
     @property
     def rules_(self) -> list[str] | None:
-        if self.is_diana or not isinstance(routing := self._routing, Conditions):
+        if self.is_diana or not isinstance(routing := self._routing, ConditionSplits):
             return None
-        texts = routing.texts(Names.of_reading(self.columns), self.n_clusters_)
+        texts = routing.texts(FeatureNames.of_reading(self.columns), self.n_clusters_)
         return [texts[leaf] for leaf in np.argsort(self.leaf_clusters_[: len(texts)])]
 
     def leaf_predictor(self) -> RowFunction:
@@ -83,9 +142,9 @@ class DivisiveModel(TreeModel):
 
     @cached_property
     def _routing(self) -> Routing:
-        kind = Conditions if required(self.is_conceptual) else Planes
+        kind = ConditionSplits if required(self.is_conceptual) else PlaneSplits
         divided, rules = required(self.split_leaves), required(self.split_rules)
-        return kind.of_saved(required(self.centres).space, divided, rules, self.n_leaves_)
+        return kind.of_saved(required(self.centers).space, divided, rules, self.n_leaves_)
 
 
 class DivisiveClustering(TreeEstimator[DivisiveModel]):
@@ -142,7 +201,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
 
     model_class = DivisiveModel
 
-    parameter_rules: ClassVar[dict[str, Rule]] = TreeEstimator.parameter_rules | {
+    parameter_rules: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_rules | {
         "n_clusters": whole(1) | one_of(None),
         "splitter": one_of(*SPLITTERS, "diana"),
         "leaf_rule": one_of("auto", *LEAF_RULES),
@@ -231,10 +290,10 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
     def _has_stop_rule(self) -> bool:
         return self.splitter in BY_DENSITY or any(getattr(self, name) is not None for name in _STOP_RULES)
 
-    def work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: ColumnEncoding) -> int:
         return (1024 if self.splitter == "diana" else 8) * (len(columns.schema.columns) + 8)
 
-    def _sample_rows(self, table: Table, columns: Columns) -> int | None:
+    def _sample_rows(self, table: Table, columns: ColumnEncoding) -> int | None:
         n_leaves, width = self.n_leaves or self.n_clusters, columns.point_width
         is_separation = self.splitter == "separation"
         return rows_to_draw(self.algorithm, self.sample_size, n_leaves, table, width, is_separation)
@@ -254,7 +313,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         table, columns = data.table, data.columns
         refuse_too_few_rows(table, self.n_clusters or 1)
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
-        is_separation, names = self.splitter == "separation", Names.of_reading(columns)
+        is_separation, names = self.splitter == "separation", FeatureNames.of_reading(columns)
         size = self._sample_rows(table, columns)
         geometry, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
 
@@ -262,9 +321,11 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         two_means = TwoMeans(self.init, int(self.n_init), int(self.max_iter), self.tol, seed)
         splitter = splitter_named(self.splitter, two_means, names.in_input_order)
         usual_rule = "gain" if self.splitter == "conceptual" else "sse"
-        stop = Stop(n_leaves, self.max_leaf_scatter or 0, self.explained, self.min_gain or 0, self.min_size)
+        stop = GrowthLimits(
+            n_leaves, self.max_leaf_scatter or 0, self.explained, self.min_gain or 0, self.min_size
+        )
         grown = grow(
-            Pool(geometry, without_copies(rows) if is_separation else rows),
+            LeafPool(geometry, without_copies(rows) if is_separation else rows),
             splitter,
             usual_rule if self.leaf_rule == "auto" else self.leaf_rule,
             stop,
@@ -278,7 +339,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         leaves, totals, tree, gains = yield from figures_of(geometry, leaf_of, grown)
         finding = (
             f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
-            "sizes, centres and heights are those of all."
+            "sizes, centers and heights are those of all."
         )
         n_iter = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
         model = DivisiveModel(
@@ -289,7 +350,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
             algorithm_="scalable" if is_sampled else "exact",
             tree=tree,
             sample_size_=n_used,
-            is_conceptual=isinstance(grown.routing, Conditions),
+            is_conceptual=isinstance(grown.routing, ConditionSplits),
             split_leaves=grown.routing.divided,
             split_rules=grown.routing.rules,
             column_gains_=gains[:, names.in_input_order],
@@ -324,8 +385,8 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         )
         return (yield from model.tree_result(summary))
 
-    def matrix_limits(self) -> matrices.Limits:
-        return matrices.Limits(MOST_ITEMS, sparse=0)
+    def matrix_limits(self) -> matrix.MatrixLimits:
+        return matrix.MatrixLimits(MAX_ITEMS, sparse=0)
 
     def _check_cut(self, n_clusters: int) -> None:
         if hasattr(self, "split_gains_") and whole(self.n_leaves_ + 1).allows(n_clusters):

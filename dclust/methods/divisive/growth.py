@@ -1,15 +1,234 @@
-"""The loop of least-squares divisive clustering: choose a leaf, divide it, and test the stop rules."""
+"""A least-squares tree grows on a sample: choose a leaf, split it, and test the stopping rules."""
 
-from typing import NamedTuple
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dclust.engine.block import Array
-from dclust.kernels.bisecting import TIE
-from dclust.methods.divisive.pool import Pool
-from dclust.methods.divisive.routing import Routing
-from dclust.methods.divisive.ties import next_leaf
-from dclust.methods.divisive.trials import Cut, Cutter, Split, Trials
+from dclust.algorithms.lloyd import InertiaTotals, weighted_errors
+from dclust.algorithms.micro_clusters import Summarizing
+from dclust.algorithms.moments import counted_labels
+from dclust.algorithms.trees import Leaves, MergeTree
+from dclust.data.centers import Centers, MetricContext
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import FeatureScaling, standardized
+from dclust.engine.block import Array, Block, Table, frozen
+from dclust.engine.exact import as_floats
+from dclust.engine.per_row import Labeled, RowFunction
+from dclust.engine.reduction import Fused, Plan, Reduction, once, together
+from dclust.engine.sampling import RNG, uniform
+from dclust.engine.settings import thread_count
+from dclust.errors import InputError
+from dclust.kernels.bisecting import PAD, TIE, center, project
+
+# Values that differ by no more than rounding are equal, and the earliest of them wins.
+
+
+def first_highest(values: Array) -> int:
+    """Of values that are not negative."""
+    return int((values * TIE >= values.max()).argmax())
+
+
+def next_leaf(priorities: Array, first_rows: Array) -> int:
+    tied = np.flatnonzero(priorities * TIE >= priorities.max())
+    return int(tied[first_rows[tied].argmin()])
+
+
+# The rows in memory, and the leaves into which they are divided.
+
+
+_LARGEST_ZOOM = 400  # as a power of two
+
+
+class Leaf(NamedTuple):
+    """Its points are valid until it is divided."""
+
+    pool: "LeafPool"
+    path: int  # in binary: 1, and then the side of each split above it
+    start: int  # of its part of the pool's space
+    rows: Array  # positions in the pool, rising
+    weights: Array
+    points: Array  # scaled, centered and padded, with 0 for a gap
+    squares: Array  # their squared lengths
+    mean: Array  # in the input's units
+    weight: float
+    scatter: float
+
+    @property
+    def n_copies(self) -> float:
+        """Its rows, each as often as a whole weight says."""
+        return max(self.weight / self.pool.copy, len(self.rows))
+
+    def draws(self, seed: int) -> RNG:
+        """Its own, so that the order in which leaves are tried does not matter."""
+        return RNG(seed, f"split {self.path:x}")
+
+    def scores(self, direction: Array) -> Array:
+        out = np.empty(len(self.rows))
+        project(self.points, direction, out)
+        return out
+
+
+class LeafPool:
+    """Weights and distances are scaled by powers of two, so that no product of them overflows."""
+
+    def __init__(self, geometry: MetricContext, rows: Block) -> None:
+        self.rows, self.space, profile = rows, geometry.space, geometry.profile
+        self.width = len(self.space.point_factors)
+        self.has_gaps = profile.gaps > 0
+        self.unit = 2.0 ** -max(math.frexp(profile.weight)[1], -1000)  # what a weight of 1 has become
+        self.weights = rows.row_weights * self.unit
+        self.copy = copy_weight(rows.weights) * self.unit
+        spans = np.maximum(profile.high - profile.low, 0) * self.space.factors
+        widest = max(spans.max(initial=0), math.sqrt(self.space.share_weights.max(initial=0)))
+        zoom = 2.0 ** min(-math.frexp(widest)[1], _LARGEST_ZOOM)
+        self.factors = padded(self.space.point_factors * zoom)
+        self._grand_center = padded(geometry.grand_center)
+        values = rows.numeric
+        if self.space.category_counts:
+            values = self.space.points(rows, np.full(self.width, np.nan))
+        self._values = frozen(padded(values))
+        self._points, self._squares = np.empty(self._values.shape), np.empty(len(rows))
+
+    def root(self) -> Leaf:
+        return self._leaf(1, 0, np.arange(len(self.rows)), self._grand_center)
+
+    def halves(self, leaf: Leaf, is_second: Array) -> tuple[Leaf, Leaf]:
+        first, second = leaf.rows.compress(~is_second), leaf.rows.compress(is_second)
+        return (
+            self._leaf(2 * leaf.path, leaf.start, first, leaf.mean),
+            self._leaf(2 * leaf.path + 1, leaf.start + len(first), second, leaf.mean),
+        )
+
+    def _leaf(self, path: int, start: int, rows: Array, above: Array) -> Leaf:
+        own, mean, weights = slice(start, start + len(rows)), above.copy(), self.weights.take(rows)
+        points, squares, sums = self._points[own], self._squares[own], np.zeros((2, len(mean)))
+        totals = center(self._values, rows, weights, self.factors, mean, sums, points, squares)
+        return Leaf(self, path, start, rows, weights, points, squares, mean, *totals)
+
+
+def padded(values: Array) -> Array:
+    """With zeros up to a multiple of PAD along the last axis."""
+    if not (lacking := -(width := values.shape[-1]) % PAD):
+        return values
+    out = np.zeros((*values.shape[:-1], width + lacking), values.dtype)
+    out[..., :width] = values
+    return out
+
+
+def copy_weight(weights: Array) -> float:
+    """Whole weights are so many copies of a row. Otherwise a row is one thing, however heavy."""
+    return math.inf if (weights != np.floor(weights)).any() else 1.0
+
+
+# What the rules of a tree's splits have in common.
+
+
+@dataclass(frozen=True)
+class Routing(ABC):
+    """Gives each row its leaf. Split i divides the leaf `divided[i]`, and its second side is leaf i + 1."""
+
+    space: FeatureScaling
+    divided: Array
+    rules: Array  # a row of numbers for each split
+
+    @abstractmethod
+    def __call__(self, block: Block) -> Array: ...
+
+    @classmethod
+    @abstractmethod
+    def rule_length(cls, space: FeatureScaling) -> int: ...
+
+    @classmethod
+    def of_saved(cls, space: FeatureScaling, divided: Array, rules: Array, n_leaves: int) -> Self:
+        divided = np.asarray(divided, np.int64)
+        is_misshapen = divided.shape != (n_leaves - 1,) or rules.shape != (
+            len(divided),
+            cls.rule_length(space),
+        )
+        if is_misshapen or ((divided < 0) | (divided > np.arange(len(divided)))).any():
+            raise ValueError("its rules are not those of its tree")
+        return cls(space, divided, rules)
+
+    @cached_property
+    def children(self) -> Array:
+        """Of each split: a later split, or ~leaf."""
+        children: list[int] = []
+        places: dict[int, int] = {}
+        for split, leaf in enumerate(self.divided.tolist()):
+            if split:
+                children[places[leaf]] = split
+            places[leaf], places[split + 1] = 2 * split, 2 * split + 1
+            children += [~leaf, ~(split + 1)]
+        return frozen(np.array(children, np.int64).reshape(-1, 2))
+
+
+# Trial splits. Each depends on its leaf alone, so idle threads make those that are likely to be needed.
+
+
+MIN_VALUES = 2**18  # in a leaf that is worth handing to another thread
+
+
+class SplitRule(Protocol):
+    def goes_second(self, leaf: Leaf) -> Array: ...
+
+    def rule(self, leaf: Leaf) -> Array: ...
+
+
+Cutter = Callable[[Leaf], SplitRule | None]  # None if the leaf is final
+
+
+class TrialSplit(NamedTuple):
+    cut: SplitRule
+    halves: tuple[Leaf, Leaf]
+    gain: float
+
+
+class Trials:
+    def __init__(self, cutter: Cutter, min_size: float) -> None:
+        self._cutter, self._min_size, self._n_threads = cutter, min_size, thread_count()
+        self._threads = ThreadPoolExecutor(self._n_threads, "dclust-split")
+        self._begun: dict[int, Future[TrialSplit | None]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._threads.shutdown(cancel_futures=True)
+
+    def expect(self, leaves: Sequence[Leaf], priorities: Array, n_splits: int) -> None:
+        """Of leaves that have not been tried, a few may be among the splits still to come."""
+        count = min(2 * self._n_threads, n_splits // 2 + 1, len(leaves))
+        if min(count, self._n_threads) == 1:
+            return
+        for number in np.argsort(-priorities)[:count].tolist():
+            leaf = leaves[number]
+            if priorities[number] and leaf.points.size >= MIN_VALUES and leaf.path not in self._begun:
+                self._begun[leaf.path] = self._threads.submit(self._tried, leaf)
+
+    def of(self, leaf: Leaf) -> TrialSplit | None:
+        """Once for each leaf."""
+        return self._begun.pop(leaf.path).result() if leaf.path in self._begun else self._tried(leaf)
+
+    def _tried(self, leaf: Leaf) -> TrialSplit | None:
+        if (cut := self._cutter(leaf)) is None:
+            return None
+        is_second = cut.goes_second(leaf)
+        if np.count_nonzero(is_second) in (0, len(is_second)):
+            return None
+        first, second = leaf.pool.halves(leaf, is_second)
+        if min(first.weight, second.weight) * TIE < self._min_size * leaf.pool.unit:
+            return None
+        return TrialSplit(cut, (first, second), leaf.scatter - first.scatter - second.scatter)
+
+
+# The loop of least-squares divisive clustering: choose a leaf, divide it, and test the stop rules.
+
 
 LEAF_RULES = ("sse", "gain", "size")
 
@@ -19,7 +238,7 @@ class Splitter(NamedTuple):
     routing: type[Routing]
 
 
-class Stop(NamedTuple):
+class GrowthLimits(NamedTuple):
     """Scatters are shares of the whole."""
 
     n_leaves: int | None
@@ -30,17 +249,17 @@ class Stop(NamedTuple):
 
 
 class Grown(NamedTuple):
-    cuts: list[Cut]
+    cuts: list[SplitRule]
     routing: Routing
     means: Array  # of the leaves, as points in the input's units
 
 
-def grow(pool: Pool, splitter: Splitter, leaf_rule: str, stop: Stop) -> Grown:
+def grow(pool: LeafPool, splitter: Splitter, leaf_rule: str, stop: GrowthLimits) -> Grown:
     leaves = [pool.root()]
     total, explained = leaves[0].scatter, 0.0
     most = min(stop.n_leaves or len(pool.rows), len(pool.rows))
     priorities, first_rows, is_untried = np.zeros(most), np.zeros(most, np.int64), np.zeros(most, bool)
-    waiting, divided, cuts, rules = dict[int, Split](), list[int](), list[Cut](), list[Array]()
+    waiting, divided, cuts, rules = dict[int, TrialSplit](), list[int](), list[SplitRule](), list[Array]()
 
     def consider(number: int) -> None:
         # A split gains at most its leaf's scatter, which thus stands for the gain until that is known.
@@ -74,3 +293,170 @@ def grow(pool: Pool, splitter: Splitter, leaf_rule: str, stop: Stop) -> Grown:
     kind, space = splitter.routing, pool.space
     routing = kind(space, np.array(divided, np.int64), np.reshape(rules, (-1, kind.rule_length(space))))
     return Grown(cuts, routing, np.array([leaf.mean[: pool.width] for leaf in leaves]))
+
+
+# How many rows a least-squares tree is grown on. Set by the problem alone, and before any row is read.
+
+
+DEFAULT_ROWS, DEFAULT_VALUES = 2**15, 2**22
+ROWS_PER_LEAF, MIN_PER_LEAF = 256, 8
+UNKNOWN_LEAVES = 128
+MIN_ROWS = 64  # each row is drawn by itself, so a smaller sample might be empty
+MAX_VALUES = 2**24  # of which the pool holds two copies in float64
+# Separation looks at every row for each row that it moves.
+SEPARATION_ROWS, SEPARATION_WORK = 20_000, 2**31
+
+
+def rows_to_draw(
+    algorithm: str, asked: int | str, n_leaves: int | None, table: Table, width: int, is_separation: bool
+) -> int | None:
+    """None for all rows."""
+    count, most = n_leaves or UNKNOWN_LEAVES, MAX_VALUES // max(width, 16)
+    for_leaves = min(ROWS_PER_LEAF * count, MAX_VALUES // 2 // width)
+    whole = max(min(DEFAULT_ROWS, DEFAULT_VALUES // width), for_leaves)  # so many rows are not worth sampling
+    usual = min(whole, max(table.n_rows // 4, DEFAULT_ROWS // 2, for_leaves))
+    if is_separation:
+        most = min(most, SEPARATION_ROWS)
+        whole = usual = min(usual, math.isqrt(SEPARATION_WORK // (width + 8)))
+    fewest = max(MIN_PER_LEAF * count, MIN_ROWS)
+    whole, usual, most = (max(min(each, most), fewest) for each in (whole, usual, most))
+
+    if algorithm == "exact" and table.n_rows > most:
+        raise InputError(
+            f"{table.form.place}: the exact algorithm takes at most {most:,} such rows, and there are "
+            f"{table.n_rows:,}; set algorithm to 'scalable' or 'auto', which grows the tree on a sample"
+        )
+    if algorithm == "exact":
+        return None
+    if isinstance(asked, str):
+        return None if table.n_rows <= (whole if algorithm == "auto" else usual) else usual
+    if table.n_rows <= min(asked, most):
+        return None
+    if not (least := max(2 * (n_leaves or 1), MIN_ROWS)) <= asked <= most:
+        raise InputError(f"sample_size is {asked:,}; give a number from {least:,} to {most:,}")
+    return int(asked)
+
+
+# The rows on which a tree is grown: all of them, or a sample in which far rows are likelier.
+
+
+def rows_of(
+    table: Table, category_counts: tuple[int, ...], scale: str, size: int | None, seed: int
+) -> Plan[tuple[MetricContext, Block]]:
+    """About `size` rows, in two passes; or with None all rows, in one."""
+    surveying = profile_and_sample(table, category_counts, 0, seed)
+    if size is None:
+        both: list[Plan[Any]] = [surveying, once(Drawn())]
+        (profile, _), rows = yield from together(both)
+    else:
+        profile, _ = yield from surveying
+    geometry = MetricContext(standardized(profile, scale), profile, modal=False)
+    if size is not None:
+        rows = yield Drawn(Chances.of(geometry, size, seed) if size < profile.n_counted else None)
+    return geometry, rows
+
+
+class Chances(NamedTuple):
+    """A third of the sample goes by number, a third by weight, and a third by share of the scatter.
+
+    This is the lightweight coreset of Bachem, Lucic and Krause. A few far rows are certain to be in it.
+    """
+
+    center: Centers
+    for_row: float
+    for_weight: float
+    for_error: float
+    seed: int
+
+    @classmethod
+    def of(cls, geometry: MetricContext, size: int, seed: int) -> "Chances":
+        profile, third = geometry.profile, size / 3
+        scatter = geometry.mean_variance * geometry.space.n_columns * profile.weight
+        center = geometry.centers(geometry.grand_center[None])
+        return cls(center, third / profile.n_counted, third / profile.weight, third / (scatter or 1), seed)
+
+    def drawn(self, block: Block) -> Block:
+        """Each with the weight of the rows that it stands for."""
+        chances = weighted_errors(self.center, block.labeled(np.zeros(len(block), np.int32)))
+        chances *= self.for_error
+        chances += self.for_row + self.for_weight * (block.weights if len(block.weights) else 1)
+        picked = np.flatnonzero(uniform(self.seed, "divisive", block.start, len(block)) < chances)
+        rows = block.take(picked)
+        return rows.weighted(rows.row_weights / np.minimum(chances[picked], 1))
+
+
+SampledBlocks = list[tuple[int, Block]]
+
+
+@dataclass(frozen=True)
+class Drawn(Reduction[SampledBlocks, Block]):
+    """Rows that have a weight and a value, in the input's order."""
+
+    chances: Chances | None = None
+
+    def map(self, block: Block) -> SampledBlocks:
+        rows = self.chances.drawn(block) if self.chances else block
+        if not len(rows):
+            return [(block.start, rows)]
+        labels = counted_labels(rows.labeled(np.zeros(len(rows), np.int32)))
+        return [(block.start, rows.take(labels == 0 if labels.any() else slice(None)))]
+
+    def combine(self, first: SampledBlocks, second: SampledBlocks) -> SampledBlocks:
+        return first + second
+
+    def finish(self, partial: SampledBlocks) -> Block:
+        blocks = [rows.arrays for _, rows in sorted(partial, key=lambda piece: piece[0])]
+        numbers, codes, weights = (frozen(_joined(parts)) for parts in zip(*blocks, strict=True))
+        return Block(0, numbers, codes, weights)
+
+
+def _joined(parts: tuple[Array, ...]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+# The figures of a grown tree on all rows, in one pass.
+
+
+class Figures(NamedTuple):
+    leaves: Leaves
+    totals: InertiaTotals
+    tree: MergeTree  # a node's height is its scatter
+    column_gains: Array  # splits x columns, the numeric ones first: each one's part of the Ward distance
+
+
+def figures_of(geometry: MetricContext, leaf_of: RowFunction, grown: Grown) -> Plan[Figures]:
+    space, count = geometry.space, len(grown.means)
+    both = Fused([Summarizing(geometry.centers(grown.means), geometry.summing), _Sizes(count)])
+    summaries, sizes = yield Labeled(leaf_of, both)
+    leaves = Leaves.of(geometry, summaries.sums, summaries.first_rows)
+    # Errors were measured from means that are nearly right, so this correction cancels little.
+    excess = (leaves.masses * np.square((leaves.means - grown.means) * space.point_factors)).sum(axis=1)
+    scatters = np.maximum(as_floats(summaries.errors) - excess, 0)
+    totals = InertiaTotals(float(scatters.sum()), sizes)
+
+    divided, means, masses = grown.routing.divided, leaves.means.copy(), leaves.masses.copy()
+    gains, heights = np.empty((count - 1, means.shape[1])), np.empty(count - 1)
+    for split, kept in reversed(list(enumerate(divided.tolist()))):
+        both_masses, step = masses[kept] + masses[split + 1], means[split + 1] - means[kept]
+        share = masses[split + 1] / np.where(both_masses > 0, both_masses, 1)
+        gains[split] = masses[kept] * share * np.square(step * space.point_factors)
+        scatters[kept] = heights[split] = scatters[kept] + scatters[split + 1] + gains[split].sum()
+        means[kept], masses[kept] = means[kept] + share * step, both_masses
+    starts = np.concatenate([np.arange(space.n_numeric), space.n_numeric + space.offsets])
+    return Figures(
+        leaves, totals, MergeTree.of_splits(divided, heights), np.add.reduceat(gains, starts, axis=1)
+    )
+
+
+@dataclass(frozen=True)
+class _Sizes(Reduction[Array, Array]):
+    count: int
+
+    def map(self, block: Block) -> Array:
+        return np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial

@@ -1,1 +1,1 @@
-"""Incremental K-Means: centres that move with each row."""
+"""Incremental K-Means updates its centers a row at a time, in a fit or from a stream."""

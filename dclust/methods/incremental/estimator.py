@@ -1,64 +1,57 @@
-"""IncrementalKMeans."""
+"""IncrementalKMeans fits centers a row at a time, and can continue with new rows."""
 
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count
+from dclust.algorithms.lloyd import StoppingRule
+from dclust.algorithms.sample import sample_size
+from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import Estimator
-from dclust.base.fields import record, stored
 from dclust.base.model import FitResult, required, shaped
 from dclust.base.parameters import (
-    CENTRES,
+    CENTERS,
+    CLUSTER_COUNTS,
     MISSING,
     NOT_NEGATIVE,
     SEED,
-    Rule,
+    Constraint,
     one_of,
     refuse_too_few_rows,
     seed_of,
     whole,
 )
-from dclust.data.batches import first_batch, revised
+from dclust.base.storage import record, stored
+from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.frames import as_frame
-from dclust.data.geometry import Geometry
-from dclust.data.inputs import as_dataset
-from dclust.data.opening import open_dataset
 from dclust.data.options import ReadOptions
-from dclust.data.scaling import SCALES, standardised
-from dclust.data.survey import survey
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.folding import fold
-from dclust.engine.reduction import Plan
-from dclust.engine.strips import strip_rows
+from dclust.engine.executor import fold
+from dclust.engine.reduction import Plan, strip_rows
 from dclust.errors import InputError
-from dclust.methods.incremental.batches import labelled_batch
-from dclust.methods.incremental.clusters import Clusters
-from dclust.methods.incremental.epochs import ORDERS, Visiting
-from dclust.methods.incremental.fitting import Fitting
-from dclust.methods.incremental.late_columns import ready_for, schema_for
-from dclust.methods.incremental.starting import Start
-from dclust.methods.incremental.stream import Arrival, Opening, Stream
-from dclust.methods.kmeans.choosing import choose_on_sample, largest_count
-from dclust.methods.kmeans.lloyd import Stop
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.kmeans.seeding import SEEDINGS
-from dclust.methods.selection.counts import CLUSTER_COUNTS, candidates
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.io.frames import as_frame
+from dclust.io.inputs import as_dataset, first_batch, revised
+from dclust.io.open import open_dataset
+from dclust.methods.incremental.epochs import ORDERS, IncrementalSearch, RunningClusters, Start, Visiting
+from dclust.methods.incremental.stream import Arrival, Opening, Stream, labeled_batch, ready_for, schema_for
 
-_HALF_LIFE = Rule(lambda value: NOT_NEGATIVE.allows(value) and value >= 1, "a number of rows from 1")
-_WEIGHT = Rule(lambda value: NOT_NEGATIVE.allows(value) and value <= 1e30, "a number from 0 to 1e30")
+_HALF_LIFE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value >= 1, "a number of rows from 1")
+_WEIGHT = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value <= 1e30, "a number from 0 to 1e30")
 
 
 @record
 class IncrementalModel(CentroidModel):
-    """The centres of a stream, with all that it needs to go on."""
+    """The centers of a stream, with all that it needs to go on."""
 
     n_rows_seen_: int
     start: dict[str, int]  # the n_clusters and the seed with which the stream began
-    masses: Array  # the weight behind each centre and each of its columns, times `boost`
+    masses: Array  # the weight behind each center and each of its columns, times `boost`
     boost: float
     # While the stream is at its opening: how many rows that takes, their categories, and the rows so far.
     opening: dict[str, Any] | None = None
@@ -67,12 +60,12 @@ class IncrementalModel(CentroidModel):
     opening_weights: Array | None = None
 
     @classmethod
-    def of(cls, columns: Columns, stream: Stream, start: Start, n_epochs: int = 1) -> Self:
+    def of(cls, columns: ColumnEncoding, stream: Stream, start: Start, n_epochs: int = 1) -> Self:
         """Return the model of a stream that has had at least one row."""
         model = cls(
             columns=columns,
-            n_clusters_=len(stream.centres),
-            centres=stream.centres,
+            n_clusters_=len(stream.centers),
+            centers=stream.centers,
             n_iter_=n_epochs,
             n_rows_seen_=stream.n_rows,
             start={"n_clusters": start.n_clusters, "seed": start.seed},
@@ -85,17 +78,17 @@ class IncrementalModel(CentroidModel):
         return replace(
             model,
             opening={"length": length, "categories": schema.categories},
-            opening_numeric=rows.numbers,
-            opening_categorical=rows.codes,
+            opening_numeric=rows.numeric,
+            opening_categorical=rows.categorical,
             opening_weights=rows.row_weights,
         )
 
     @cached_property
     def stream(self) -> Stream:
         """The state from which the next batch goes on."""
-        centres, schema = required(self.centres), self.columns.schema
-        masses = shaped(self.masses, len(centres), 1 + centres.space.n_columns)
-        stream = Stream(schema, Clusters(centres, masses, float(self.boost)), self.n_rows_seen_)
+        centers, schema = required(self.centers), self.columns.schema
+        masses = shaped(self.masses, len(centers), 1 + centers.space.n_columns)
+        stream = Stream(schema, RunningClusters(centers, masses, float(self.boost)), self.n_rows_seen_)
         if not (held := self.opening):
             return stream
         wide = replace(
@@ -113,14 +106,14 @@ class IncrementalModel(CentroidModel):
 
 
 class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
-    """Mirkin's incremental K-Means: each row joins its nearest centre, which moves at once.
+    """Mirkin's incremental K-Means: each row joins its nearest center, which moves at once.
 
     `fit` starts on a sample of all the rows. `partial_fit` takes rows as they arrive, also after a `fit`.
 
     Parameters
     ----------
     n_clusters : int; for `fit` also a range, text such as "2:20", or "auto"
-    init : "auto", "k-means++", "random", "maxmin", "anomalous", "build" or an array of centres
+    init : "auto", "k-means++", "random", "maxmin", "anomalous", "build" or an array of centers
         "auto" solves a sample, as `KMeans` does.
     max_epochs : int
         The most sweeps of `fit` over the rows.
@@ -139,18 +132,18 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     Attributes
     ----------
     cluster_weights_ : array
-        The weight that each centre has taken in so far, less what has faded.
+        The weight that each center has taken in so far, less what has faded.
     n_rows_seen_ : int
     labels_, cluster_sizes_, inertia_
-        Of the latest rows given, against the centres as they ended.
+        Of the latest rows given, against the centers as they ended.
     cluster_centers_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
     """
 
     model_class = IncrementalModel
 
-    parameter_rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
-        "init": one_of("auto", *SEEDINGS) | CENTRES,
+        "init": one_of("auto", *SEEDINGS) | CENTERS,
         "max_epochs": whole(1),
         "order": one_of(*ORDERS),
         "half_life": _HALF_LIFE | one_of(None),
@@ -195,7 +188,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             centers = None if isinstance(self.init, str) else self.init
             X = first_batch(X, centers, keep_empty=self.missing != "refuse")
             dataset = as_dataset(X, sample_weight, self)
-            schema = dataset._schema
+            schema = dataset.schema
             stream = Stream.new(schema, start)
             if centers is not None:
                 stream = stream.reading(revised(schema, centers, growing=schema.categorical))
@@ -204,12 +197,12 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             dataset = as_dataset(X, sample_weight, self, schema_for(stream, X, start))
             stream = ready_for(stream, dataset, start, self.half_life)
         stream = self._after(stream, start, dataset)
-        if stream.schema != dataset._schema:
+        if stream.schema != dataset.schema:
             dataset = as_dataset(dataset, None, self, stream.schema)
         model = self._model_of(stream, start)
-        if not stream.opening:  # until it ends, new categories are learnt
-            model.columns.read_new(dataset._table)
-        labels, totals = labelled_batch(dataset._table, stream.centres, self.work_per_row(model.columns))
+        if not stream.opening:  # until it ends, new categories are learned
+            model.columns.read_new(dataset.table)
+        labels, totals = labeled_batch(dataset.table, stream.centers, self.work_per_row(model.columns))
         self.set_model(replace(model, sizes=totals.sizes, inertia_=totals.inertia, n_passes_=2))
         self.labels_ = labels
         return self
@@ -217,7 +210,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     def check_parameters(self) -> None:
         super().check_parameters()
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
-            raise InputError("init is an array of centres, so there is no K to choose; give their number")
+            raise InputError("init is an array of centers, so there is no K to choose; give their number")
 
     def _resume(self) -> tuple[Start, Stream | None]:
         if not hasattr(self, "_model"):
@@ -239,15 +232,15 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         return Start(n_clusters, self.init, self.seed_weight, self.scale, seed)
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
-        table = super().encode_columns(dataset)[0].read(dataset._table)
-        stream = fold(table, Arrival(dataset._schema, start, self.half_life), stream)
+        table = super().encode_columns(dataset)[0].read(dataset.table)
+        stream = fold(table, Arrival(dataset.schema, start, self.half_life), stream)
         if stream.clusters is None:
             raise InputError(
                 f"{table.form.place}: no row has a value and a weight above zero; begin with one"
             )
         return stream
 
-    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         """The job does not count a pass in order."""
         return super().encode_columns(dataset)[0], int(self.half_life is not None)
 
@@ -259,15 +252,15 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         refuse_too_few_rows(table, start.n_clusters)
         given = start.given(columns)
         size = max(sample_size(largest_count(self.n_clusters), width), strip_rows(width))
-        profile, sample = yield from survey(table, columns.category_counts, size, start.seed)
-        geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
+        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, start.seed)
+        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
         points = None if given is None else geometry.points_at(given)
         if not isinstance(self.n_clusters, Integral):
             chosen = choose_on_sample(geometry, sample, self.n_clusters, start.seed)
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:
-            stop = Stop(self.max_epochs, self.tol)
-            fitting = Fitting(geometry, sample, start, Visiting(self.order, start.seed), stop)
+            stop = StoppingRule(self.max_epochs, self.tol)
+            fitting = IncrementalSearch(geometry, sample, start, Visiting(self.order, start.seed), stop)
             clusters, n_epochs = yield from fitting.run(points)
             stream = Stream(columns.schema, clusters, table.n_rows)
         else:
@@ -278,12 +271,12 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
 
     def _model_of(self, stream: Stream, start: Start) -> IncrementalModel:
         return IncrementalModel.of(
-            Columns(stream.schema, refuse_gaps=self.missing == "refuse"), stream, start
+            ColumnEncoding(stream.schema, refuse_gaps=self.missing == "refuse"), stream, start
         )
 
     @classmethod
     def continuing(cls, earlier: Estimator[Any], half_life: float | None) -> Self:
-        """Return a stream that goes on from a fitted stream, or from the centres of a K-Means model."""
+        """Return a stream that goes on from a fitted stream, or from the centers of a K-Means model."""
         model = earlier.get_model()
         if isinstance(model, IncrementalModel):
             estimator = cls(**earlier.get_params())
@@ -296,7 +289,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             )
             weights = model.sizes if model.fitted_weights is None else model.fitted_weights
             stream = Stream(
-                model.columns.schema, Clusters.weighing(model.centres, weights), int(model.sizes.sum())
+                model.columns.schema, RunningClusters.weighing(model.centers, weights), int(model.sizes.sum())
             )
             model = estimator._model_of(
                 stream, estimator._start(model.n_clusters_, seed=0)
@@ -307,7 +300,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         return estimator
 
     def take_in(self, dataset: Dataset) -> Dataset:
-        """Move the centres by these rows without labeling them, and return them in the model's columns.
+        """Move the centers by these rows without labeling them, and return them in the model's columns.
 
         The columns may change while a stream is at its opening.
         """

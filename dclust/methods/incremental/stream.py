@@ -1,24 +1,64 @@
-"""Rows taken as they arrive. The state depends on the rows so far, not on how they were cut into batches.
-
-A good start needs many rows, but a model is due after the first. So the opening rows are held, and the start
-is made afresh on them each time that they have grown by a step. Between steps, and after the last, each row
-joins its nearest centre.
+"""A stream takes rows as they arrive. Its state depends on the rows so far, not on how they were cut
+into batches.
 """
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dclust.data.centres import Centres
-from dclust.data.encoding import Columns
-from dclust.data.schema import Schema
-from dclust.engine.block import Block, frozen, joined
-from dclust.methods.incremental.categories import narrowed, recoded
-from dclust.methods.incremental.clusters import Clusters
-from dclust.methods.incremental.starting import Start
+from dclust.algorithms.lloyd import Inertia, InertiaTotals
+from dclust.data.centers import Centers
+from dclust.data.dataset import NOT_TICKED, Dataset, Schema
+from dclust.data.profile import Profile, Profiling
+from dclust.data.scaling import FeatureScaling, grand_mean, standardized
+from dclust.engine.block import Array, Block, Table, frozen, joined
+from dclust.engine.executor import Executor, as_one_block
+from dclust.engine.per_row import Gather, Labeled, labels_of, lazily
+from dclust.engine.reduction import Fused
+from dclust.io.column_encoding import ColumnEncoding
+from dclust.io.inputs import revised
+from dclust.io.text import codes_among
+from dclust.methods.incremental.epochs import RunningClusters, Start
 
-FEWEST_OPENING_ROWS = 1024
+# The categories of a stream's opening, which grow from batch to batch.
+
+
+def narrowed(schema: Schema, blocks: Iterable[Block]) -> Schema:
+    """With only the categories that these rows have."""
+    codes = np.vstack([block.categorical for block in blocks])
+    categories = {}
+    for name, column in zip(schema.categorical, codes.T, strict=True):
+        known = schema.categories[name]
+        categories[name] = tuple(known[code] for code in np.unique(column) if 0 <= code < len(known))
+    return _with_categories(schema, categories)
+
+
+def recoded(rows: Block, old: Schema, new: Schema) -> Block:
+    if old.categories == new.categories:
+        return rows
+    columns = []
+    for name, codes in zip(old.categorical, rows.categorical.T, strict=True):
+        known = {category: code for code, category in enumerate(new.categories[name])}
+        # After the old categories come the old code for an unseen one, and -1.
+        table = [*(known.get(category, len(known)) for category in old.categories[name]), len(known), -1]
+        columns.append(np.array(table)[codes])
+    return replace(rows, categorical=frozen(np.column_stack(columns), np.int32))
+
+
+def _with_categories(schema: Schema, categories: Mapping[str, Iterable[str]]) -> Schema:
+    return replace(schema, categories={name: tuple(sorted(values)) for name, values in categories.items()})
+
+
+# Rows taken as they arrive. The state depends on the rows so far, not on how they were cut into batches.
+#
+# A good start needs many rows, but a model is due after the first. So the opening rows are held, and the
+# start is made afresh on them each time that they have grown by a step. Between steps, and after the last,
+# each row joins its nearest center.
+
+
+MIN_OPENING_ROWS = 1024
 OPENING_ROWS_PER_CLUSTER = 64
 STEP_BITS = 3  # four steps for each doubling
 
@@ -32,13 +72,13 @@ class Opening(NamedTuple):
 @dataclass(frozen=True)
 class Stream:
     schema: Schema  # of the clusters
-    clusters: Clusters | None
+    clusters: RunningClusters | None
     n_rows: int
     opening: Opening | None = None
 
     @classmethod
     def new(cls, schema: Schema, start: Start, most_rows: float = np.inf) -> Self:
-        length = max(FEWEST_OPENING_ROWS, OPENING_ROWS_PER_CLUSTER * start.n_clusters)
+        length = max(MIN_OPENING_ROWS, OPENING_ROWS_PER_CLUSTER * start.n_clusters)
         has_scale = start.space is not None or (start.scale == "none" and not schema.categories)
         if has_scale and not isinstance(start.init, str):
             length = 1
@@ -47,14 +87,14 @@ class Stream:
         return cls(schema, None, 0, Opening(rows, schema, int(min(length, most_rows))))
 
     @property
-    def begun(self) -> Clusters:
+    def begun(self) -> RunningClusters:
         if self.clusters is None:
             raise TypeError("this stream has had no row yet")
         return self.clusters
 
     @property
-    def centres(self) -> Centres:
-        return self.begun.centres
+    def centers(self) -> Centers:
+        return self.begun.centers
 
     @property
     def reading_schema(self) -> Schema:
@@ -96,10 +136,10 @@ class Arrival:
             return stream, rows
         first, schema = held.take(slice(step)), self.schema
         if self.start.space is None:
-            given = self.start.given(Columns(schema))
+            given = self.start.given(ColumnEncoding(schema))
             schema = narrowed(schema, [first] if given is None else [first, given])
         clusters = self.start.on_first_rows(
-            recoded(first, self.schema, schema), Columns(schema), self.half_life
+            recoded(first, self.schema, schema), ColumnEncoding(schema), self.half_life
         )
         rest = rows.take(slice(counted[step - n_before - 1] + 1, None))
         return replace(stream, schema=schema, clusters=clusters), rest
@@ -107,3 +147,139 @@ class Arrival:
     def _last_step(self, count: int) -> int:
         dropped_bits = max(count.bit_length() - STEP_BITS, 0)
         return max(count >> dropped_bits << dropped_bits, min(count, self.start.n_clusters))
+
+
+# Bringing a stream to the columns of its next batch, which may fill a column that was empty so far.
+
+
+MIN_CONSTANT_ROWS = 10  # in fewer, one value is no sign that a column of numbers holds codes
+
+
+def schema_for(stream: Stream, X: Any, start: Start) -> Schema:
+    """Return the schema in which to read the next batch."""
+    empty = _empty_columns(stream, start)
+    if stream.opening is None:
+        return revised(stream.schema, X, empty=empty, growing=())
+    rows, schema, _ = stream.opening
+    constant = {}
+    if len(rows) >= MIN_CONSTANT_ROWS and isinstance(start.init, str):
+        lows, highs = np.fmin.reduce(rows.numeric), np.fmax.reduce(rows.numeric)
+        constant = {schema.numeric[at]: _as_category(lows[at]) for at in np.flatnonzero(lows == highs)}
+    return revised(schema, X, empty=empty, constant=constant, growing=schema.categorical)
+
+
+def ready_for(stream: Stream, batch: Dataset, start: Start, half_life: float | None) -> Stream:
+    """Return the stream in the columns of a batch that was read as `schema_for` said."""
+    schema = batch.schema
+    if stream.opening is None:
+        empty = _empty_columns(stream, start)
+        return _with_first_values(stream, batch, empty, start.scale) if empty else stream
+    rows, old, length = stream.opening
+    if _kinds(old) == _kinds(schema):
+        return stream.reading(schema)
+    # The rows are still held, so the stream can be what it would have been with these kinds from the start.
+    rows = _converted(rows, old, schema)
+    new = Stream(schema, None, stream.n_rows - len(rows), Opening(rows.take(slice(0)), schema, length))
+    return Arrival(schema, start, half_life)(new, rows)
+
+
+def _kinds(schema: Schema) -> list[tuple[str, bool, bool]]:
+    """Return each column's name, whether it is categorical, and whether it is a tick box."""
+    known = schema.categories
+    return [(name, name in known, NOT_TICKED in known.get(name, ())) for name in schema.columns]
+
+
+def _empty_columns(stream: Stream, start: Start) -> list[str]:
+    """Centers that the user gave have settled every column."""
+    if not isinstance(start.init, str):
+        return []
+    schema = stream.reading_schema
+    if stream.opening:
+        rows = stream.opening.rows
+        is_empty = np.concatenate([np.isnan(rows.numeric).all(axis=0), (rows.categorical < 0).all(axis=0)])
+    else:
+        is_empty = stream.begun.masses[:, 1:].sum(axis=0) == 0
+        is_empty[len(schema.numeric) :] |= np.array(schema.category_counts) == 0
+    names = schema.numeric + schema.categorical
+    return [names[at] for at in np.flatnonzero(is_empty)]
+
+
+def _as_category(value: float) -> str:
+    return np.format_float_positional(value, trim="-")
+
+
+def _converted(rows: Block, old: Schema, new: Schema) -> Block:
+    """A column that turns from numbers to categories has had one value at most."""
+    numbers = dict(zip(old.numeric, rows.numeric.T, strict=True))
+    old_codes = dict(zip(old.categorical, rows.categorical.T, strict=True))
+    codes = np.empty((len(rows), len(new.categorical)), np.int32)
+    for column, name in zip(codes.T, new.categorical, strict=True):
+        known = new.categories[name]
+        if name in numbers:
+            code = codes_among(known, [_as_category(np.fmax.reduce(numbers[name]))])
+            column[:] = np.where(np.isnan(numbers[name]), -1, code)
+        else:
+            table = np.array([*codes_among(known, old.categories[name]), len(known), -1])
+            table[old.empty_code(name)] = new.empty_code(name)
+            column[:] = table[old_codes[name]]
+    kept = [old.numeric.index(name) for name in new.numeric]
+    return replace(rows, numeric=frozen(rows.numeric[:, kept]), categorical=frozen(codes))
+
+
+def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: str) -> Stream:
+    """A column that fills after the opening takes its scale from this batch, and starts at its mean."""
+    old, new, clusters = stream.schema, batch.schema, stream.begun
+    profile = _profile(batch.table, new)
+    names = new.numeric + new.categorical
+    n_missing = dict(zip(names, profile.gaps, strict=True))
+    filled = {name for name in empty if n_missing.get(name, profile.n_rows) < profile.n_rows}
+    if not filled and old == new:
+        return stream
+    fresh, before = standardized(profile, scale), clusters.centers
+    points, weights = np.tile(grand_mean(profile), (len(before), 1)), _weights(fresh)
+    masses = np.zeros((len(before), 1 + len(names)))
+    masses[:, 0] = clusters.masses[:, 0]
+    old_weights, old_places = _weights(before.space), _places(old, before.space)
+    for name, (at, span) in _places(new, fresh).items():
+        if name not in filled:
+            old_at, old_span = old_places[name]
+            points[:, span], weights[span] = before.points[:, old_span], old_weights[old_span]
+            masses[:, 1 + at] = clusters.masses[:, 1 + old_at]
+    space = FeatureScaling(weights[: fresh.n_numeric], weights[fresh.n_numeric :], new.category_counts)
+    return replace(
+        stream, schema=new, clusters=RunningClusters(Centers(space, points), masses, clusters.boost)
+    )
+
+
+def _profile(table: Table, schema: Schema) -> Profile:
+    profiling = Profiling(schema.category_counts)
+    if (block := as_one_block(table)) is not None:
+        return profiling.finish(profiling.map(block))
+    with Executor(table, single_pass=True) as executor:
+        return executor.reduce(profiling)
+
+
+def _weights(space: FeatureScaling) -> Array:
+    return np.concatenate([space.factors, space.share_weights])
+
+
+def _places(schema: Schema, space: FeatureScaling) -> dict[str, tuple[int, slice]]:
+    """Return each column's position among the columns, and where it lies in a point."""
+    spans = [slice(at, at + 1) for at in range(space.n_numeric)] + space.share_columns
+    return dict(zip(schema.numeric + schema.categorical, enumerate(spans), strict=True))
+
+
+# Labeling a batch of a stream.
+
+
+def labeled_batch(table: Table, centers: Centers, work_per_row: int) -> tuple[Any, InertiaTotals]:
+    both = Labeled(centers.labels, Fused([Gather(labels_of), Inertia(centers)]))
+    if (block := as_one_block(table)) is not None:
+        labels, totals = both.finish(both.map(block))
+        return labels, totals
+    with Executor(table, work_per_row, single_pass=True) as executor:
+        if table.in_memory:
+            labels, totals = executor.reduce(both)
+            return labels, totals
+        totals = executor.reduce(Labeled(centers.labels, Inertia(centers)))
+    return lazily(executor.table, centers.labels, np.int32), totals

@@ -1,1 +1,1 @@
-"""K-medoids: clusters around rows of the data, under any dissimilarity."""
+"""K-Medoids represents each cluster by one of its rows."""

@@ -1,22 +1,24 @@
-"""KMedoids."""
+"""KMedoids finds medoids on a sample, and improves them in passes over all rows."""
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
+from dclust.algorithms.lloyd import Costliest
+from dclust.algorithms.medoids import Medoids, NearestMedoids, by_cluster
+from dclust.algorithms.sample import sample_size
 from dclust.base.estimator import too_few_distinct_rows
-from dclust.base.fields import record, stored
 from dclust.base.model import FitResult, required
 from dclust.base.parameters import (
     MEASURE_RULES,
     MISSING,
     SCALE,
     SEED,
-    Rule,
+    Constraint,
     one_of,
     refuse_scaling,
     refuse_too_few_rows,
@@ -24,41 +26,179 @@ from dclust.base.parameters import (
     whole,
 )
 from dclust.base.prototypes import PrototypeEstimator, PrototypeModel
-from dclust.data.dataset import Dataset
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.matrices.matrix import DISSIMILARITIES, Matrix
-from dclust.data.proximity.catalogue import MEASURES, measure_arrays, measure_from
-from dclust.data.proximity.choosing import check_options, column_roles, fitted_measure, metric_for
-from dclust.data.proximity.precomputed import Precomputed
-from dclust.data.scaling import standardised
-from dclust.data.schema import Schema
-from dclust.data.survey import survey
-from dclust.engine.block import Array, Block, frozen
+from dclust.base.storage import record, stored
+from dclust.data.centers import Centers, MetricContext
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.matrix import DISSIMILARITIES, Matrix
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import standardized
+from dclust.distance.catalog import (
+    METRICS,
+    check_options,
+    column_roles,
+    fitted_measure,
+    measure_arrays,
+    measure_from,
+    metric_for,
+)
+from dclust.distance.metric import Metric, Precomputed, middle
+from dclust.engine.block import Array, Block, frozen, joined
 from dclust.engine.exact import as_float, exact_sum
-from dclust.engine.job import Job
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import Labeled
 from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan
+from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.engine.sampling import SampledRows
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.kmeans.sample import sample_size
-from dclust.methods.medoids.model import Medoids, Nearest
-from dclust.methods.medoids.pam import alternation, pam
-from dclust.methods.medoids.pool import KEPT_ROWS, Pool, Problem
-from dclust.methods.medoids.recentring import Chosen, recentred
-from dclust.methods.medoids.refining import refined
-from dclust.methods.medoids.sampled import CLARA_SAMPLES, CLARANS_RUNS, clara, clarans, usual_sample_size
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.methods.medoids.pam import (
+    CLARA_SAMPLES,
+    CLARANS_RUNS,
+    KEPT_ROWS,
+    MedoidPool,
+    MedoidProblem,
+    Swapping,
+    alternation,
+    clara,
+    clarans,
+    is_complete,
+    pam,
+    refined,
+    swap_in,
+    usual_sample_size,
+)
 
-MOST_ROWS = 20_000  # for the algorithms that measure all pairs
+# What all rows know and a sample does not: small far clusters, and rows more central than any in it.
+
+
+FAR_ROWS, LOOKS = 512, 4
+MIN_GAIN = 5e-4  # for which another pass is worth while
+SHORTLISTED = 4  # rows for each of a cluster's two anchors
+
+
+class Chosen(NamedTuple):
+    rows: Block
+    numbers: Array  # their places in the input
+
+
+def recentered(pool: MedoidPool, medoids: Array) -> Plan[Chosen]:
+    """One step of alternation on all rows, in which only those nearest a cluster's middle are tried."""
+    problem, state = pool.problem, Swapping(pool, medoids)
+    for look in range(1, LOOKS + 1):
+        present = Chosen(state.pool.rows.take(state.medoids), state.pool.numbers[state.medoids])
+        model = problem.model(present.rows)
+        central, costly = (
+            Shortlist(problem.measure, _anchors(state)),
+            Costliest(FAR_ROWS, cast(Centers, model)),
+        )
+        listed, far = yield Labeled(model.labels, Fused([central, costly]))
+        if look == LOOKS or (better := _with_far_rows(state, far)) is None:
+            break
+        state = better
+    rows, numbers = joined(present.rows, listed.block), np.append(present.numbers, listed.numbers)
+    clusters = np.append(np.arange(problem.count), listed.anchors // 2)
+    sums = yield Labeled(model.labels, DistanceTotals(problem.measure, problem.targets(rows), clusters))
+    best = np.array([own[sums[own].argmin()] for _, own in by_cluster(clusters)])
+    return Chosen(rows.take(best), numbers[best])
+
+
+def _with_far_rows(state: Swapping, far: SampledRows) -> Swapping | None:
+    """If one of them, each standing only for itself, is worth a medoid."""
+    old = state.pool
+    new = ~np.isin(far.rows, old.numbers)
+    pool = MedoidPool(
+        old.problem, joined(old.rows, far.block.take(new)), np.append(old.numbers, far.rows[new])
+    )
+    wider = Swapping(pool, pool.positions_of(old.rows.take(state.medoids)))
+    before = wider.loss
+    swap_in(wider, np.intersect1d(pool.positions_of(far.block.take(new)), pool.candidates))
+    return wider if wider.loss < before * (1 - MIN_GAIN) else None
+
+
+def _anchors(state: Swapping) -> Array:
+    """Clusters x prepared values x 2: the medians and the means in the pool, with modes for categories."""
+    pool, n_numeric = state.pool, len(state.pool.values) - state.pool.rows.categorical.shape[1]
+    anchors = np.zeros((len(state.medoids), len(pool.values), 2))
+    for cluster, members in by_cluster(state.nearest.labels):
+        values, weights = pool.values.take(members, axis=1), pool.weights[members]
+        medians = middle(values, weights, n_numeric)
+        means = (np.where(np.isnan(values), medians[:, None], values) * weights).sum(axis=1) / weights.sum()
+        anchors[cluster] = np.column_stack([medians, np.append(means[:n_numeric], medians[n_numeric:])])
+    return anchors
+
+
+class Listed(NamedTuple):
+    block: Block
+    numbers: Array
+    anchors: Array  # of each row: twice its cluster, or one more
+    distances: Array
+
+
+@dataclass(frozen=True)
+class Shortlist(Reduction[Listed, Listed]):
+    """Of labeled blocks: each cluster's complete rows that lie nearest its anchors."""
+
+    measure: Metric
+    anchors: Array
+
+    def map(self, block: Block) -> Listed:
+        labels = np.where(is_complete(block) & (block.row_weights > 0), block.own_labels, -1)
+        found = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))]
+        for cluster, rows in by_cluster(labels):
+            for side, distances in enumerate(self.measure.to_all(self.anchors[cluster], block, rows)):
+                last = min(SHORTLISTED, len(rows)) - 1
+                near = np.flatnonzero(distances <= np.partition(distances, last)[last])
+                near = near[np.argsort(distances[near], kind="stable")[:SHORTLISTED]]
+                found.append((rows[near], np.full(len(near), 2 * cluster + side), distances[near]))
+        rows, anchors, distances = map(np.concatenate, zip(*found, strict=True))
+        return Listed(block.take(rows), block.start + rows, anchors, distances)
+
+    def combine(self, first: Listed, second: Listed) -> Listed:
+        numbers, anchors, distances = map(np.concatenate, zip(first[1:], second[1:], strict=True))
+        order = np.lexsort((numbers, distances, anchors))
+        ranks = np.arange(len(order)) - np.searchsorted(anchors[order], anchors[order])
+        kept = order[ranks < SHORTLISTED]
+        block = joined(first.block, second.block).take(kept)
+        return Listed(block, numbers[kept], anchors[kept], distances[kept])
+
+    def finish(self, partial: Listed) -> Listed:
+        return partial
+
+
+@dataclass(frozen=True)
+class DistanceTotals(Reduction[Array, Array]):
+    """Of labeled blocks: for each target, the exact sum of the distances from the rows of its cluster."""
+
+    measure: Metric
+    targets: Array
+    clusters: Array
+
+    def map(self, block: Block) -> Array:
+        sums, tried = np.zeros(len(self.clusters), object), dict(by_cluster(self.clusters))
+        for cluster, rows in by_cluster(block.own_labels):
+            own, weights = tried[cluster], block.weights[rows] if len(block.weights) else 1
+            distances = self.measure.to_all(self.targets[:, own], block, rows)
+            sums[own] = [exact_sum(line * weights) for line in distances]
+        return sums
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial
+
+
+MAX_ROWS = 20_000  # for the algorithms that measure all pairs
 QUADRATIC = {"pam": pam, "alternate": alternation}
 
-_SAMPLE = Rule(lambda value: whole(1).allows(value) and value <= MOST_ROWS, f"1 to {MOST_ROWS:,} rows")
+_SAMPLE = Constraint(lambda value: whole(1).allows(value) and value <= MAX_ROWS, f"1 to {MAX_ROWS:,} rows")
 
 
 @record
 class MedoidsModel(PrototypeModel):
     """The medoids, and the dissimilarity by which rows are measured against them."""
 
-    centres_are_rows = True
+    centers_are_rows = True
 
     metric_: str
     medoid_indices_: Array = stored(place="results")
@@ -66,8 +206,8 @@ class MedoidsModel(PrototypeModel):
 
     @cached_property
     def prototypes(self) -> Medoids:
-        measure, centres = measure_from(self.metric_, self.measure_state), required(self.centres)
-        points, space = centres.points, centres.space
+        measure, centers = measure_from(self.metric_, self.measure_state), required(self.centers)
+        points, space = centers.points, centers.space
         codes = [points[:, shares].argmax(axis=1) for shares in space.share_columns]
         targets = measure.prepared(np.vstack([points[:, : space.n_numeric].T, *codes]))
         measure.between(targets[:, :1], targets[:, :1])  # it raises ValueError if the shapes are wrong
@@ -122,9 +262,9 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
 
     model_class = MedoidsModel
 
-    parameter_rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1),
-        "metric": one_of("auto", *MEASURES, "precomputed"),
+        "metric": one_of("auto", *METRICS, "precomputed"),
         "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
         **MEASURE_RULES,
         "n_init": whole(1) | one_of("auto"),
@@ -168,7 +308,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         self.missing = missing
 
     def takes_scale(self) -> bool:
-        return self.metric == "auto" or (self.metric in MEASURES and MEASURES[self.metric].takes_scale)
+        return self.metric == "auto" or (self.metric in METRICS and METRICS[self.metric].takes_scale)
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -177,9 +317,9 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         check_options(self.metric, self.p, names_columns=self._names_columns)
         if self._sample_rows < self.n_clusters:
             raise InputError(f"sample_size is {self.sample_size}, below n_clusters; give more rows")
-        if self.n_clusters > MOST_ROWS // 4:
+        if self.n_clusters > MAX_ROWS // 4:
             raise InputError(
-                f"n_clusters is {self.n_clusters:,}; give at most {MOST_ROWS // 4:,}, or use kmeans"
+                f"n_clusters is {self.n_clusters:,}; give at most {MAX_ROWS // 4:,}, or use kmeans"
             )
 
     @property
@@ -196,9 +336,9 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
     def _metric_for(self, schema: Schema, place: str) -> str:
         return metric_for(self.metric, schema, place, names_columns=self._names_columns)
 
-    def encode_columns(self, dataset: Dataset) -> tuple[Columns, int]:
-        self._metric_for(dataset._schema, dataset._table.form.place)
-        column_roles(dataset._schema, self.column_weights, self.asymmetric, dataset._table.form.place)
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
+        self._metric_for(dataset.schema, dataset.table.form.place)
+        column_roles(dataset.schema, self.column_weights, self.asymmetric, dataset.table.form.place)
         return super().encode_columns(dataset)
 
     def plan(self, data: FitInput) -> Plan[FitResult[MedoidsModel]]:
@@ -208,22 +348,22 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         metric = self._metric_for(columns.schema, table.form.place)
         refuse_too_few_rows(table, self.n_clusters)
         size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
-        profile, sample = yield from survey(table, columns.category_counts, size, seed)
-        geometry = Geometry(standardised(profile, self.scale), profile, modal=False)
+        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
+        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
         rows, options = sample.block, (self.p, self.column_weights, self.asymmetric)
         measure = fitted_measure(metric, columns.schema, geometry, rows, table.form.place, *options)
         watcher().begin("Searching for medoids", None)
-        problem = Problem(measure, measure.typical(rows), int(self.n_clusters))
-        pool = Pool(problem, rows, sample.rows)
+        problem = MedoidProblem(measure, measure.typical(rows), int(self.n_clusters))
+        pool = MedoidPool(problem, rows, sample.rows)
         chosen, n_iter = yield from self._search(pool, len(rows) == profile.n_counted, seed)
         numbers, codes = np.split(problem.filled(chosen.rows).T, [geometry.space.n_numeric], axis=1)
-        centres = geometry.centres(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
+        centers = geometry.centers(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
         model = MedoidsModel(
             columns=columns,
-            n_clusters_=len(centres),
-            centres=centres,
+            n_clusters_=len(centers),
+            centers=centers,
             n_iter_=n_iter,
-            findings=[f"Centres are input rows, and the inertia sums {metric} distances to them."],
+            findings=[f"Centers are input rows, and the inertia sums {metric} distances to them."],
             metric_=metric,
             medoid_indices_=np.array(chosen.numbers, np.int64),
             measure_state=measure_arrays(measure),
@@ -234,25 +374,25 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         if self.algorithm not in QUADRATIC:
             for_clara = self._starts(CLARA_SAMPLES) * self._sample_rows if self.algorithm == "clara" else 0
             return max(sample_size(min(self.n_clusters, 128), width), 8 * self.n_clusters, for_clara)
-        if n_rows > MOST_ROWS:
+        if n_rows > MAX_ROWS:
             raise InputError(
                 f"{place}: algorithm {self.algorithm!r} measures all pairs of rows, and so takes up to "
-                f"{MOST_ROWS:,} rows, not {n_rows:,}; set algorithm to 'auto', 'clara' or 'clarans'"
+                f"{MAX_ROWS:,} rows, not {n_rows:,}; set algorithm to 'auto', 'clara' or 'clarans'"
             )
         return n_rows
 
-    def _on_matrix(self, matrix: Matrix, columns: Columns) -> FitResult[MedoidsModel]:
+    def _on_matrix(self, matrix: Matrix, columns: ColumnEncoding) -> FitResult[MedoidsModel]:
         entities = Block(
             0,
             frozen(np.arange(len(matrix))[:, None], np.float64),
             frozen(np.empty((len(matrix), 0)), np.int32),
         )
         counted = np.flatnonzero(matrix.weights)
-        problem = Problem(Precomputed(matrix.values), np.zeros(1), int(self.n_clusters))
-        pool = Pool(problem, entities.weighted(matrix.weights).take(counted), counted)
-        with Job.on_sample(pool.rows, problem.count) as job:
-            chosen, n_iter = job.run(self._search(pool, True, seed_of(self.random_state)))
-        nearest = Nearest.of(matrix.values[chosen.numbers])
+        problem = MedoidProblem(Precomputed(matrix.values), np.zeros(1), int(self.n_clusters))
+        pool = MedoidPool(problem, entities.weighted(matrix.weights).take(counted), counted)
+        with Executor.on_sample(pool.rows, problem.count) as executor:
+            chosen, n_iter = executor.run(self._search(pool, True, seed_of(self.random_state)))
+        nearest = NearestMedoids.of(matrix.values[chosen.numbers])
         if empty := problem.count - len(np.unique(nearest.labels)):
             warnings.warn(too_few_distinct_rows(empty, problem.count), DclustWarning, stacklevel=4)
         model = MedoidsModel(
@@ -271,7 +411,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
     def input_kind(self) -> str | None:
         return DISSIMILARITIES if self.metric == "precomputed" else None
 
-    def _search(self, pool: Pool, is_all: bool, seed: int) -> Plan[tuple[Chosen, int]]:
+    def _search(self, pool: MedoidPool, is_all: bool, seed: int) -> Plan[tuple[Chosen, int]]:
         sampling = self._starts(CLARA_SAMPLES), self._sample_rows, self.max_iter, seed
         if self.algorithm == "clara":
             medoids, n_iter = yield from clara(pool, *sampling)
@@ -284,5 +424,5 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         else:
             medoids, n_iter = QUADRATIC.get(self.algorithm, pam)(pool, self.max_iter)
         if self.algorithm == "auto" and not is_all:
-            return (yield from recentred(pool, medoids)), n_iter
+            return (yield from recentered(pool, medoids)), n_iter
         return Chosen(pool.rows.take(medoids), pool.numbers[medoids]), n_iter

@@ -1,1 +1,1 @@
-"""K-Means under weighted L_r distances."""
+"""These variants of K-Means learn a weight for each column in each cluster."""

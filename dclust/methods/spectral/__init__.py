@@ -1,1 +1,1 @@
-"""Spectral clustering: the normalised cut of a graph of affinities."""
+"""Spectral clustering cuts a graph of affinities by the eigenvectors of its Laplacian."""

@@ -1,48 +1,67 @@
-"""SpectralClustering."""
+"""SpectralClustering clusters rows, or a matrix of similarities, by a normalized cut."""
 
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
+from dclust.algorithms.micro_clusters import DEFAULT_COUNT, MicroClusters, RowLimits
 from dclust.algorithms.summary import Representatives, RowSummary, summarize
 from dclust.base.estimator import Estimator, MemoryNeeds
-from dclust.base.fields import record, stored
 from dclust.base.model import FitResult, required
 from dclust.base.parameters import (
+    ALGORITHM,
+    MICRO_CLUSTERS,
     MISSING,
     POSITIVE,
     SCALE,
     SEED,
-    Rule,
+    Constraint,
     one_of,
     seed_of,
     whole,
 )
+from dclust.base.storage import record, stored
 from dclust.base.summaries import REPRESENTATIVE_KEYS, SummaryModel, summary_size
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.matrices import matrix as matrices
-from dclust.data.matrices.matrix import SIMILARITIES
-from dclust.data.scaling import standardised
+from dclust.data import matrix
+from dclust.data.matrix import SIMILARITIES, Matrix
+from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block
 from dclust.engine.progress import watcher
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
-from dclust.methods.micro.entities import Entities
-from dclust.methods.micro.sizes import (
-    ALGORITHM,
-    MICRO_CLUSTERS,
-    USUAL_COUNT,
-    Limits,
-)
-from dclust.methods.spectral.affinities import gaussian_graph, landmark_graph, neighbour_graph
-from dclust.methods.spectral.cutting import Clustering, cut
-from dclust.methods.spectral.given import cut_matrix
-from dclust.methods.spectral.splitting import SPLITTING
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.methods.spectral.cuts import SPLITTING, Clustering, cut
+from dclust.methods.spectral.graph import AffinityGraph, gaussian_graph, landmark_graph, neighbor_graph
 
-MOST_DENSE = 10_000
-LIMITS = {"nearest_neighbors": Limits(auto=10_000, exact=50_000), "rbf": Limits(auto=3000, exact=MOST_DENSE)}
-MOST_LANDMARKS = 5000
+# The cut of a matrix of similarities.
+
+
+def cut_matrix(matrix: Matrix, count: int | None, rule: str, seed: int) -> tuple[Clustering, Array | None]:
+    """Cut the graph of the entities that have a weight, and label any others by their strongest links.
+
+    The diagonal only links the copies of an entity.
+    """
+    matrix.refuse_negative("the normalized cut")
+    counted, whole = np.flatnonzero(matrix.weights), AffinityGraph(matrix.values, matrix.weights)
+    values = whole.part(counted).links
+    values = values / (values.max() or 1)  # a copy, at a scale where products do not underflow
+    graph = AffinityGraph.of_copies(values, matrix.weights[counted], values.diagonal().copy())
+    found = cut(graph, count, rule, seed)
+
+    if not len(weightless := np.flatnonzero(matrix.weights == 0)):
+        return found, None
+    links = sparse.csr_array(matrix.values[weightless][:, counted])
+    return found, np.where(np.diff(links.indptr), found.labels[links.argmax(axis=1).ravel()], -1)
+
+
+MAX_DENSE = 10_000
+LIMITS = {
+    "nearest_neighbors": RowLimits(auto=10_000, exact=50_000),
+    "rbf": RowLimits(auto=3000, exact=MAX_DENSE),
+}
+MAX_LANDMARKS = 5000
 
 
 @record
@@ -70,7 +89,7 @@ class SpectralModel(SummaryModel):
 
 
 class SpectralClustering(Estimator[SpectralModel]):
-    """Clusters of any shape, by the normalised cut of a graph that links similar rows.
+    """Clusters of any shape, by the normalized cut of a graph that links similar rows.
 
     Parameters
     ----------
@@ -82,7 +101,7 @@ class SpectralClustering(Estimator[SpectralModel]):
     n_neighbors : int
         The other distinct rows that a row links to. On micro-clusters it links to half as many landmarks.
     gamma : float or None
-        By default, one over the median squared distance to the last of those neighbours.
+        By default, one over the median squared distance to the last of those neighbors.
     assign_labels : "refined", "kmeans", "sweep" or "sign"
         "kmeans" is K-Means on K eigenvectors, and "refined" goes on from there to a lower cut. The others
         split in two again and again, at the best cut along the second eigenvector or at its 0.
@@ -102,7 +121,7 @@ class SpectralClustering(Estimator[SpectralModel]):
     normalised_cut_ : float
         The sum over clusters of the share of their affinities that leave them.
     eigenvalues_ : array
-        The K least of the normalised Laplacian; or 0 for each piece, then the second of each split.
+        The K least of the normalized Laplacian; or 0 for each piece, then the second of each split.
     n_connected_components_ : int
     gamma_ : float
         With "rbf".
@@ -115,7 +134,7 @@ class SpectralClustering(Estimator[SpectralModel]):
 
     model_class = SpectralModel
 
-    parameter_rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of("auto"),
         "affinity": one_of(*LIMITS, "precomputed"),
         "n_neighbors": whole(1),
@@ -172,11 +191,11 @@ class SpectralClustering(Estimator[SpectralModel]):
             )
         return None
 
-    def matrix_limits(self) -> matrices.Limits:
-        return matrices.Limits(dense=MOST_DENSE)
+    def matrix_limits(self) -> matrix.MatrixLimits:
+        return matrix.MatrixLimits(dense=MAX_DENSE)
 
-    def work_per_row(self, columns: Columns) -> int:
-        return USUAL_COUNT * (len(columns.schema.columns) + 8)
+    def work_per_row(self, columns: ColumnEncoding) -> int:
+        return DEFAULT_COUNT * (len(columns.schema.columns) + 8)
 
     def input_kind(self) -> str | None:
         return SIMILARITIES if self.affinity == "precomputed" else None
@@ -187,7 +206,7 @@ class SpectralClustering(Estimator[SpectralModel]):
             return self._count(not data.matrix.is_sparse), None
         asked = None if isinstance(self.n_clusters, str) else self.n_clusters
         n_landmarks = summary_size(
-            data, LIMITS[self.affinity], self.algorithm, self.n_micro_clusters, asked, MOST_LANDMARKS
+            data, LIMITS[self.affinity], self.algorithm, self.n_micro_clusters, asked, MAX_LANDMARKS
         )
         return self._count(n_landmarks is None and self.affinity == "rbf"), n_landmarks
 
@@ -199,7 +218,7 @@ class SpectralClustering(Estimator[SpectralModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[SpectralModel]]:
         seed, (count, n_landmarks) = seed_of(self.random_state), self._counts(data)
-        summary = yield from summarize(data, n_landmarks, seed, partial(standardised, scale=self.scale))
+        summary = yield from summarize(data, n_landmarks, seed, partial(standardized, scale=self.scale))
         gamma = weightless = None
         if isinstance(summary, RowSummary):
             clustering, gamma = self._cut(required(summary.entities), summary.sample, count, seed)
@@ -218,19 +237,19 @@ class SpectralClustering(Estimator[SpectralModel]):
         return model.summary_result(summary, clustering.labels, weightless)
 
     def _cut(
-        self, entities: Entities, sample: Block, count: int | None, seed: int
+        self, entities: MicroClusters, sample: Block, count: int | None, seed: int
     ) -> tuple[Clustering, float | None]:
         """Link and cut the graph, and return the clustering and the gamma of a Gaussian affinity.
 
         Rows are taken in the order of their values, so that no shuffle changes how a tie falls.
         """
-        watcher().begin("Linking neighbours", None)
+        watcher().begin("Linking neighbors", None)
         order = entities.value_order if entities.is_exact else np.arange(len(entities))
         points, weights, gamma = entities.points[order], entities.weights[order], None
         if self.affinity == "rbf":
             graph, gamma = gaussian_graph(points, weights, self.n_neighbors, self.gamma)
         elif entities.is_exact:
-            graph = neighbour_graph(points, weights, self.n_neighbors)
+            graph = neighbor_graph(points, weights, self.n_neighbors)
         else:
             graph = landmark_graph(entities, sample, self.n_neighbors)
         found = cut(graph, count, self.assign_labels, seed, points)

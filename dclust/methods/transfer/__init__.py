@@ -1,1 +1,1 @@
-"""Transfer clustering by central tendencies (Ah-Pine, 2009)."""
+"""Transfer clustering moves rows between clusters while that raises a criterion of their cosines."""

@@ -1,27 +1,157 @@
-"""TransferClustering."""
+"""TransferClustering finds clusters and their number from the cosines between rows."""
 
 import math
 import warnings
-from collections.abc import Iterator
-from typing import Any, ClassVar
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from dclust.base.estimator import Estimator
-from dclust.base.model import FitResult
-from dclust.base.parameters import MISSING, NOT_NEGATIVE, SEED, Rule, one_of, seed_of, whole
-from dclust.data.encoding import Columns, FitInput
-from dclust.data.geometry import Geometry
-from dclust.data.scaling import standardised
-from dclust.data.survey import survey
+from dclust.base.model import FitResult, Model, RowOutput, required
+from dclust.base.parameters import MISSING, NOT_NEGATIVE, SEED, Constraint, one_of, seed_of, whole
+from dclust.base.storage import record, stored
+from dclust.data.centers import Centers, MetricContext, Sums
+from dclust.data.profile import profile_and_sample
+from dclust.data.scaling import standardized
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import watcher
-from dclust.engine.reduction import Plan
+from dclust.engine.reduction import Plan, Reduction
 from dclust.errors import DclustWarning, InputError
-from dclust.methods.transfer.fitting import Problem, exact
-from dclust.methods.transfer.model import TransferModel
-from dclust.methods.transfer.scalable import scalable
-from dclust.methods.transfer.sphere import CATEGORY_VALUES, Sphere
-from dclust.methods.transfer.tendencies import CRITERIA, REFERENCE_ROWS
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.methods.transfer.criterion import (
+    CATEGORY_VALUES,
+    CRITERIA,
+    REFERENCE_ROWS,
+    BestGain,
+    Reference,
+    Sphere,
+    Thresholds,
+)
+from dclust.methods.transfer.search import TransferProblem, exact, scalable
+
+# The clusters' means, sizes and inertia, in one pass over labeled blocks.
+
+
+class Described(NamedTuple):
+    points: Array
+    sizes: Array  # in rows
+    inertia: float
+
+
+@dataclass(frozen=True)
+class MeansPass(Reduction[tuple[Sums, Array], Described]):
+    geometry: MetricContext
+    count: int
+
+    def map(self, block: Block) -> tuple[Sums, Array]:
+        sizes = np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
+        return self.geometry.summing.of_labeled(block, self.count), sizes
+
+    def combine(self, first: tuple[Sums, Array], second: tuple[Sums, Array]) -> tuple[Sums, Array]:
+        return first[0].plus(second[0]), first[1] + second[1]
+
+    def finish(self, partial: tuple[Sums, Array]) -> Described:
+        """The inertia is the scatter less the part that the means explain, which saves a pass."""
+        (sums, sizes), geometry = partial, self.geometry
+        space, center = geometry.space, geometry.grand_center
+        points = geometry.best_points(sums, np.tile(center, (self.count, 1)))
+        shares = center[space.n_numeric :]
+        deviations = np.sqrt(np.concatenate([geometry.profile.variances, shares * (1 - shares)]))
+        unexplained = (deviations * space.point_factors) ** 2 - ((points - center) * space.point_factors) ** 2
+        return Described(points, sizes, max(float((self._present(sums) * unexplained).sum()), 0.0))
+
+    def _present(self, sums: Sums) -> Array:
+        """For each cluster and coordinate, the weight of the rows that have a value there."""
+        space, summing = self.geometry.space, self.geometry.summing
+        total, absent, categories = np.split(sums.masses, [1, 1 + summing.grid.gap_slots], axis=2)
+        numeric = total - absent if absent.size else total.repeat(space.n_numeric, axis=2)
+        masses = np.concatenate([numeric, space.by_column(np.add, categories)], axis=2)
+        one_by_one = masses.transpose(0, 2, 1).reshape(-1, masses.shape[1], 1)
+        return summing.weights(sums._replace(masses=one_by_one)).reshape(self.count, -1)
+
+
+# The model of transfer clustering: the clusters' summaries, and the thresholds of new rows.
+
+
+@record
+class TransferModel(Model):
+    """A new row joins the cluster where it gains most. The centers are the clusters' means."""
+
+    algorithm_: str
+    objective_: float
+    gains: dict[str, Any] = stored(place="description")  # the criterion, and how its thresholds are found
+    origin: Array = stored("centre")  # of the directions
+    # The rows against which a new row's central tendency is measured.
+    reference_numeric: Array = stored("reference_numbers")
+    reference_categorical: Array = stored("reference_codes")
+    reference_weights: Array
+    summaries: Array
+    summary_labels: Array
+
+    @classmethod
+    def of(
+        cls, columns: ColumnEncoding, predictor: BestGain, *, algorithm: str, objective: float, n_iter: int
+    ) -> Self:
+        """Return the model that labels rows as `predictor` does."""
+        thresholds, sphere, count = predictor.thresholds, predictor.sphere, int(predictor.numbers.max()) + 1
+        reference = thresholds.reference.rows.take(slice(0 if thresholds.is_constant else None))
+        finding = (
+            f"The {algorithm} algorithm brought the criterion {thresholds.criterion} to {objective:.6g}."
+        )
+        return cls(
+            columns=columns,
+            n_clusters_=count,
+            centers=Centers(
+                sphere.space, np.tile(sphere.center, (count, 1))
+            ),  # until `statistics` finds them
+            n_iter_=n_iter,
+            findings=[finding],
+            algorithm_=algorithm,
+            objective_=objective,
+            gains={
+                "criterion": thresholds.criterion,
+                "overall_tendency": thresholds.overall,
+                "estimates": thresholds.reference.estimates,
+                "orphans_by_mean": predictor.orphans_by_mean,
+            },
+            origin=sphere.center,
+            reference_numeric=reference.numeric,
+            reference_categorical=reference.categorical,
+            reference_weights=reference.weights,
+            summaries=predictor.summaries,
+            summary_labels=predictor.numbers,
+        )
+
+    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+        points, sizes, inertia = yield MeansPass(geometry, self.n_clusters_)
+        centers = Centers(required(self.centers).space, points)
+        return replace(self, centers=centers, sizes=sizes, inertia_=inertia)
+
+    def predictor(self) -> RowFunction:
+        return self._best_gain
+
+    @cached_property
+    def _best_gain(self) -> BestGain:
+        space, gains = required(self.centers).space, self.gains
+        counts, n_rows = space.category_counts, len(self.reference_weights)
+        codes = frozen(self.reference_categorical, np.int32)
+        shapes = self.origin.shape, self.reference_numeric.shape, codes.shape
+        expected = space.point_factors.shape, (n_rows, space.n_numeric), (n_rows, len(counts))
+        if shapes != expected or ((codes < -1) | (codes > counts)).any():
+            raise ValueError("its columns are not those of its arrays")
+        sphere = Sphere(space, self.origin)
+        is_whole = self.summaries.shape == (len(self.summary_labels), len(sphere.summary_signs))
+        if not is_whole or gains["criterion"] not in CRITERIA:
+            raise ValueError("its clusters are not those of its arrays")
+        rows = Block(0, frozen(self.reference_numeric), codes, frozen(self.reference_weights))
+        reference = Reference(sphere, rows, bool(gains["estimates"]))
+        thresholds = Thresholds(reference, gains["criterion"], float(gains["overall_tendency"]))
+        return BestGain(thresholds, self.summaries, self.summary_labels, bool(gains["orphans_by_mean"]))
+
 
 SAMPLE_ROWS = 20_000
 SAMPLE_VALUES = 2**23  # wide rows make a smaller sample
@@ -70,7 +200,7 @@ class TransferClustering(Estimator[TransferModel]):
     model_class = TransferModel
 
     scale = "zscore"  # part of the method, and no parameter
-    parameter_rules: ClassVar[dict[str, Rule]] = {
+    parameter_rules: ClassVar[dict[str, Constraint]] = {
         "criterion": one_of(*CRITERIA),
         "algorithm": one_of("auto", "exact", "scalable"),
         "max_clusters": whole(1),
@@ -107,11 +237,11 @@ class TransferClustering(Estimator[TransferModel]):
         usual = _usual_sample_size(columns)
         size = usual if self.sample_size == "auto" else int(self.sample_size)
         drawn = table.n_rows if self.algorithm == "exact" else min(max(size, usual), table.n_rows)
-        profile, pool = yield from survey(table, columns.category_counts, drawn, seed)
-        geometry = Geometry(standardised(profile, "zscore"), profile, modal=False)
+        profile, pool = yield from profile_and_sample(table, columns.category_counts, drawn, seed)
+        geometry = MetricContext(standardized(profile, "zscore"), profile, modal=False)
         sphere = _checked(Sphere.of(geometry), profile.n_counted, table.form.place)
         cap = min(int(self.max_clusters), np.iinfo(np.int32).max)
-        problem = Problem(sphere, self.criterion, profile.weight, cap, int(self.max_iter))
+        problem = TransferProblem(sphere, self.criterion, profile.weight, cap, int(self.max_iter))
         is_exact = self.algorithm == "exact" or (self.algorithm == "auto" and profile.n_counted <= size)
         watcher().begin("Transferring rows" if is_exact else "Searching a sample", None)
         solution = (
@@ -135,11 +265,11 @@ class TransferClustering(Estimator[TransferModel]):
     def _explain_empty(self, model: TransferModel, empty: int) -> Iterator[str]:
         yield from ()  # the user did not ask for this number of clusters
 
-    def work_per_row(self, columns: Columns) -> int:
+    def work_per_row(self, columns: ColumnEncoding) -> int:
         return 256 * (len(columns.schema.columns) + 8)
 
 
-def _usual_sample_size(columns: Columns) -> int:
+def _usual_sample_size(columns: ColumnEncoding) -> int:
     values = len(columns.numeric) + CATEGORY_VALUES * len(columns.category_counts)
     return min(SAMPLE_ROWS, max(SAMPLE_VALUES // values, REFERENCE_ROWS))
 

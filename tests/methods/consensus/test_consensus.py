@@ -10,7 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 import dclust
 from dclust import Consensus, InputError
 from dclust.errors import DclustWarning
-from dclust.methods.consensus import pair_sums, reaching
+from dclust.methods.consensus import criteria
+from dclust.methods.consensus import criteria as reaching
 from tests.methods.consensus.definitions import METHODS, companionship, criterion, planted
 from tests.support import STORED, partition
 
@@ -22,7 +23,7 @@ SMALL = MEMBERS[:200]
 @pytest.fixture
 def sampled(monkeypatch):
     """So that a few thousand rows take the way of many millions."""
-    monkeypatch.setattr(reaching, "MOST_ATOMS", 400)
+    monkeypatch.setattr(reaching, "MAX_ATOMS", 400)
 
 
 @pytest.mark.parametrize("method", ["ensemble", "squared_independence", "jordan", "vote"])
@@ -37,7 +38,7 @@ def test_a_planted_partition_is_found_from_a_sample(method, sampled):
 
 @pytest.mark.parametrize("method", METHODS[:-1])
 def test_results_from_a_sample_are_of_all_rows(method, monkeypatch):
-    monkeypatch.setattr(reaching, "MOST_ATOMS", 50)
+    monkeypatch.setattr(reaching, "MAX_ATOMS", 50)
     model = Consensus(method).fit(SMALL)
     assert model.objective_ == pytest.approx(criterion(SMALL, method)(model.labels_))
     joined, compared = (each.sum(axis=1) for each in companionship(SMALL, model.labels_))
@@ -146,7 +147,7 @@ def test_a_cap_that_is_not_passed_is_silent(method):
 
 
 def test_noise_among_many_atoms_is_held_at_the_usual_cap(monkeypatch):
-    monkeypatch.setattr(pair_sums, "USUAL_CAP", 20)
+    monkeypatch.setattr(criteria, "DEFAULT_CAP", 20)
     with pytest.warns(DclustWarning, match="cap of 20 clusters; raise n_clusters"):
         assert Consensus("concordant").fit(MEMBERS).n_clusters_ == 20
 

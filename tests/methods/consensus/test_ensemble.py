@@ -6,10 +6,10 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import Consensus, Ensemble, InputError, KMeans, KModes, KPrototypes
-from dclust.engine.randomness import uniform
+from dclust.engine.sampling import uniform
 from tests.support import STORED, assert_same_fit, blobs, mixed_frame, squared_distances
 
-ROWS, CENTRES, TRUTH = blobs(3000, 6, 5, spread=3)
+ROWS, CENTERS, TRUTH = blobs(3000, 6, 5, spread=3)
 VARIED = {"n_members": 6, "member_clusters": "4:9", "row_fraction": 0.5, "column_fraction": 0.7}
 
 
@@ -39,7 +39,7 @@ def test_it_is_the_consensus_of_its_members_and_ends_with_the_clusters_means():
     assert model.inertia_ == pytest.approx(((ROWS - means[model.labels_]) ** 2).sum())
 
 
-def test_a_member_s_centres_are_the_means_of_the_rows_drawn_for_it():
+def test_a_member_s_centers_are_the_means_of_the_rows_drawn_for_it():
     model = Ensemble(5, n_members=2, row_fraction=0.3, tol=0, max_iter=50).fit(ROWS)
     for number, (member, _) in enumerate(members_of(model)):
         drawn = ROWS[uniform(0, f"rows of member {number}", 0, len(ROWS)) < 0.3]

@@ -123,8 +123,8 @@ def test_the_combined_consensus_beats_its_members_on_gaussian_clusters():
     rng, agreed, single = np.random.default_rng(0), [], []
     for _ in range(30):
         truth = np.repeat(np.arange(5), 10 + rng.multinomial(250, rng.dirichlet(np.ones(5))))
-        centres, spreads = rng.uniform(-2.5, 2.5, (5, 8)), rng.uniform(0, 0.25, (5, 8))
-        rows = rng.normal(centres[truth], spreads[truth])
+        centers, spreads = rng.uniform(-2.5, 2.5, (5, 8)), rng.uniform(0, 0.25, (5, 8))
+        rows = rng.normal(centers[truth], spreads[truth])
         starts = [rows[rng.choice(300, 5, replace=False)] for _ in range(50)]
         members = np.column_stack([kmeans2(rows, start, 15, minit="matrix")[1] for start in starts])
         agreed.append(adjusted_rand_score(truth, Consensus("combined").fit(members).labels_))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from dclust import Consensus
-from dclust.engine.randomness import Draws
-from dclust.methods.merging import agglomerate
+from dclust.algorithms.partitions import agglomerate
+from dclust.engine.sampling import RNG
 from tests.methods.consensus.definitions import METHODS, PAIR_SUMS, companionship, criterion, partitions
 from tests.support import partition
 
@@ -89,7 +89,7 @@ def test_a_weight_is_so_many_copies(seed, method):
 @settings(max_examples=20)
 @given(SEEDS, st.integers(1, 30))
 def test_merging_the_best_pair_is_scipy_s_complete_linkage(seed, count):
-    points = Draws(seed, "points").uniform(60).reshape(30, 2)
+    points = RNG(seed, "points").uniform(60).reshape(30, 2)
     gains = -np.linalg.norm(points[:, None] - points, axis=2)
     owners = agglomerate(gains, lambda a, b: np.minimum(gains[a], gains[b]), lambda a, b, left: left > count)
     assert partition(owners) == partition(fcluster(linkage(points, "complete"), count, "maxclust"))

@@ -16,8 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 import dclust
 from dclust import DclustWarning, DivisiveClustering, InputError
 from dclust.base.storage import read_model, write_model
-from dclust.methods.divisive.density import deepest_valley
-from dclust.methods.divisive.splitters import SPLITTERS
+from dclust.methods.divisive.splitters import SPLITTERS, deepest_valley
 from tests.support import STORED, assert_same_fit, blobs, book_table, mixed_frame, partition
 
 ALL_SPLITTERS = (*SPLITTERS, "diana")
@@ -40,8 +39,8 @@ def best_of(rows, weights, sides):
 
 
 def scores_of(rows, weights):
-    centred = rows - np.average(rows, axis=0, weights=weights)
-    return centred @ np.linalg.svd(centred * np.sqrt(weights)[:, None], full_matrices=False)[2][0]
+    centered = rows - np.average(rows, axis=0, weights=weights)
+    return centered @ np.linalg.svd(centered * np.sqrt(weights)[:, None], full_matrices=False)[2][0]
 
 
 def by_rq(rows, weights):
@@ -182,7 +181,7 @@ def test_a_sampled_tree_has_the_figures_of_all_rows_for_any_chunks(splitter, mon
         left = left_by(values[own], weights[own], finer[own] == finer[own][0])
         assert model.split_gains_[count - 1] == pytest.approx(whole - left, rel=1e-10)
     assert model.split_gains_.sum() + model.inertia_ == pytest.approx(scatter(values, weights), rel=1e-10)
-    monkeypatch.setattr("dclust.methods.divisive.trials.FEWEST_VALUES", 1)
+    monkeypatch.setattr("dclust.methods.divisive.growth.MIN_VALUES", 1)
     with dclust.settings(memory="1MiB", threads=2):
         chunked = DivisiveClustering(**model.get_params()).fit(
             da.from_array(values, 401), sample_weight=weights
@@ -300,7 +299,7 @@ def test_a_condition_takes_gaps_where_they_explain_most():
         assert model.rules_[0] == (f"({text} or missing)" if low else text)
 
 
-def test_new_rows_go_down_the_tree_and_not_to_the_nearest_centre():
+def test_new_rows_go_down_the_tree_and_not_to_the_nearest_center():
     rows = np.random.default_rng(0).standard_normal((500, 2))
     model, new = DivisiveClustering(6, tol=0).fit(rows), np.random.default_rng(1).standard_normal((500, 2))
     halves = model.cut(2)

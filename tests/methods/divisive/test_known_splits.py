@@ -6,13 +6,11 @@ import pytest
 from scipy.spatial.distance import squareform
 
 from dclust import DivisiveClustering
-from dclust.data.geometry import Geometry
+from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
-from dclust.data.scaling import standardised
-from dclust.methods.divisive.density import bandwidth, deepest_valley
-from dclust.methods.divisive.pool import Pool
-from dclust.methods.divisive.principal import principal_direction
-from dclust.methods.divisive.two_means import midway, settled
+from dclust.data.scaling import standardized
+from dclust.methods.divisive.growth import LeafPool
+from dclust.methods.divisive.splitters import bandwidth, deepest_valley, midway, principal_direction, settled
 from tests.support import FIXTURES, block_of, book_table, partition
 
 COLLEGES, IRIS = book_table("colleges_standardized"), book_table("iris")
@@ -34,7 +32,7 @@ def root_of(table):
     """And what its lengths are multiplied by."""
     rows = block_of(table.to_numpy())
     profile = Profiling(()).map(rows)
-    pool = Pool(Geometry(standardised(profile, "none"), profile, modal=False), rows)
+    pool = LeafPool(MetricContext(standardized(profile, "none"), profile, modal=False), rows)
     return pool.root(), pool.factors[0]
 
 

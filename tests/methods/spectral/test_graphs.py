@@ -12,10 +12,9 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from dclust import DclustWarning, InputError, SpectralClustering
-from dclust.methods.spectral import spectrum
-from dclust.methods.spectral.graph import Graph
-from dclust.methods.spectral.spectrum import spectrum_of
-from dclust.methods.spectral.sweeps import sweep
+from dclust.methods.spectral import graph as spectrum
+from dclust.methods.spectral.cuts import sweep
+from dclust.methods.spectral.graph import AffinityGraph, spectrum_of
 from tests.support import FIXTURES, book_table, partition
 
 RULES = ("refined", "kmeans", "sweep", "sign")
@@ -34,7 +33,7 @@ def cut(matrix, count, rule="kmeans", weights=None):
 
 
 def graph_of(links):
-    return Graph(links, np.ones(links.shape[0]))
+    return AffinityGraph(links, np.ones(links.shape[0]))
 
 
 def plain_cut(links, labels):
@@ -61,7 +60,7 @@ def test_the_colleges_spectrum_and_cuts():
     assert values == pytest.approx([0.2184, 0.4960, 1.1159, 1.3368, 1.4402, 1.6279, 1.7648], abs=1e-4)
     second = [0.4555, 0.4755, 0.3121, -0.1111, -0.2424, -0.1896, -0.4487, -0.4008]
     assert coordinates[:, 0] * np.sqrt(AFF.sum(axis=1) / AFF.sum()) == pytest.approx(second, abs=1e-4)
-    cuts = [graph.normalised_cut(np.isin(np.arange(1, 9), own) * 1) for own in SUBJECTS]
+    cuts = [graph.normalized_cut(np.isin(np.arange(1, 9), own) * 1) for own in SUBJECTS]
     assert cuts == pytest.approx([0.2556, 0.5220, 0.4289], abs=1e-4)
 
 
@@ -147,7 +146,7 @@ def gaussian_line(size):
     [cycle, star, cliques, gaussian_line, lambda size: sparse.csr_array(random_links(size, 0) > 0.9) * 1.0],
 )
 def test_iterated_eigenpairs_are_the_dense_ones_even_when_repeated(make, may_factor, monkeypatch):
-    monkeypatch.setattr(spectrum, "MOST_FACTORING", spectrum.MOST_FACTORING * may_factor)
+    monkeypatch.setattr(spectrum, "MAX_FACTORING", spectrum.MAX_FACTORING * may_factor)
     graph = graph_of(make(400))
     matrix = laplacian(graph.links.toarray() if graph.is_sparse else graph.links, normed=True)
     values, coordinates = spectrum_of(graph, 5, 0)
@@ -159,7 +158,7 @@ def test_iterated_eigenpairs_are_the_dense_ones_even_when_repeated(make, may_fac
 
 
 def test_vectors_that_do_not_settle_give_a_warning(monkeypatch):
-    monkeypatch.setattr(spectrum, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(spectrum, "MAX_ROUNDS", 1)
     with pytest.warns(DclustWarning, match="did not settle"):
         assert cut(cycle(400), 2).n_clusters_ == 2
 
@@ -204,7 +203,7 @@ def test_a_weight_is_so_many_copies_of_an_entity(rule):
 
 
 def test_what_has_no_cut_is_refused():
-    with pytest.raises(InputError, match="normalised cut"):
+    with pytest.raises(InputError, match="normalized cut"):
         cut(AFF - 0.1, 2)
     with pytest.raises(InputError, match="give a number of clusters"):
         cut(sparse.csr_array(ROACH), "auto", "sweep")

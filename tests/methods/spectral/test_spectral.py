@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import dclust
 from dclust import DclustWarning, InputError, SpectralClustering
-from dclust.methods.spectral.neighbours import others_near
+from dclust.methods.spectral.graph import others_near
 from tests.support import STORED, blobs
 
 LANDMARKS = {"algorithm": "scalable", "n_micro_clusters": 200}
@@ -22,7 +22,7 @@ def agreement(rows, truth, **options):
     return adjusted_rand_score(truth, SpectralClustering(len(set(truth)), **options).fit(rows).labels_)
 
 
-def test_neighbours_are_those_of_brute_force_with_ties_to_the_earlier():
+def test_neighbors_are_those_of_brute_force_with_ties_to_the_earlier():
     points = np.random.default_rng(0).integers(3, size=(90, 9)) * 1.0
     points[:8] = 0
     distances = cdist(points, points, "sqeuclidean") + np.diag(np.full(90, np.inf))

@@ -39,7 +39,7 @@ def test_constant_columns_are_dropped_for_new_rows_too():
 
 @each_algorithm
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_rows_at_the_exact_centre(criterion, algorithm):
+def test_rows_at_the_exact_center(criterion, algorithm):
     half = np.random.default_rng(0).integers(-9, 9, (20, 3))
     rows = np.vstack([half, -half, np.zeros((2, 3))]) + 7
     model = TransferClustering(criterion, algorithm=algorithm).fit(rows)
@@ -138,8 +138,8 @@ def test_the_commands(command):
     frame.to_csv("iris.csv", index=False)
     expected = TransferClustering("B+").fit(frame)
     command("fit", "iris.csv", "--method", "transfer", "--param", "criterion=B+", "--out", "run")
-    command("predict", "run", "iris.csv", "--out", "labelled.csv")
+    command("predict", "run", "iris.csv", "--out", "labeled.csv")
     assert json.loads(Path("run/summary.json").read_text())["n_clusters"] == expected.n_clusters_
     np.testing.assert_array_equal(zarr.open_array("run/labels.zarr")[:], expected.labels_)
     np.testing.assert_allclose(pd.read_csv("run/centers.csv"), frame.groupby(expected.labels_).mean())
-    np.testing.assert_array_equal(pd.read_csv("labelled.csv")["cluster"], expected.predict(frame))
+    np.testing.assert_array_equal(pd.read_csv("labeled.csv")["cluster"], expected.predict(frame))

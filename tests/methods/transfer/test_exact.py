@@ -114,7 +114,7 @@ def test_whole_weights_are_copies(table, criterion, seed):
 
 
 @each_criterion
-def test_rows_of_no_weight_are_only_labelled(criterion):
+def test_rows_of_no_weight_are_only_labeled(criterion):
     frame = mixed_frame(200, gaps=0.1)[0].dropna(how="all")
     weights = np.random.default_rng(0).integers(4, size=len(frame))
     model = TransferClustering(criterion).fit(frame, sample_weight=weights)
@@ -125,7 +125,7 @@ def test_rows_of_no_weight_are_only_labelled(criterion):
 
 
 @pytest.mark.parametrize("algorithm", ["exact", "scalable"])
-def test_centres_are_means_and_the_heaviest_cluster_is_first(algorithm):
+def test_centers_are_means_and_the_heaviest_cluster_is_first(algorithm):
     frame = mixed_frame(400, gaps=0.1)[0].dropna(how="all").reset_index(drop=True)
     weights = np.random.default_rng(0).random(len(frame))
     model = TransferClustering(algorithm=algorithm).fit(frame, sample_weight=weights)
@@ -134,11 +134,11 @@ def test_centres_are_means_and_the_heaviest_cluster_is_first(algorithm):
         np.ma.masked_invalid(frame["age"]),
         0,
     )
-    for cluster, centre in enumerate(model.cluster_centers_):
+    for cluster, center in enumerate(model.cluster_centers_):
         own = weights * (model.labels_ == cluster)
         inertia += ((scores - np.ma.average(scores, 0, own)) ** 2 * own[:, None]).sum()
         if own[~ages.mask].any():
-            assert centre[2] == pytest.approx(np.ma.average(ages, weights=own))
+            assert center[2] == pytest.approx(np.ma.average(ages, weights=own))
     assert model.cluster_centers_[0, 1] == frame["plan"][model.labels_ == 0].mode()[0]
     assert model.inertia_ == pytest.approx(inertia)
     np.testing.assert_array_equal(model.cluster_sizes_, np.bincount(model.labels_))

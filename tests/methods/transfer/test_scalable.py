@@ -7,7 +7,7 @@ import zarr
 
 import dclust
 from dclust import TransferClustering
-from dclust.methods.transfer.tendencies import Thresholds
+from dclust.methods.transfer.criterion import Thresholds
 from tests.methods.transfer.definitions import CRITERIA, deviations, directions, objective
 from tests.support import assert_same_fit, blobs, mixed_frame
 
@@ -65,7 +65,7 @@ def test_thresholds_outlive_a_read_and_may_vanish(monkeypatch, tmp_path):
     with dclust.settings(memory="1MiB"):
         kept = TransferClustering(sample_size=500).fit(stored)
         assert len(ROWS) <= sum(measured) < 2 * len(ROWS)
-        monkeypatch.setattr("dclust.engine.shelf.Shelf.put", lambda *_: None)
+        monkeypatch.setattr("dclust.engine.cache.BlockCache.put", lambda *_: None)
         lost = TransferClustering(sample_size=500).fit(stored)
     assert sum(measured) > 3 * len(ROWS)
     assert lost.objective_ == kept.objective_

@@ -1,0 +1,281 @@
+"""All internal indices of a partition, Lerman's criteria among them, are computed in two shared passes."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter, counted_labels
+from dclust.algorithms.silhouette import (
+    Radii,
+    SquaredSilhouette,
+    StratifiedSample,
+    davies_bouldin,
+    estimate,
+    sample_rows,
+)
+from dclust.data.centers import Centers, MetricContext
+from dclust.data.profile import Profile
+from dclust.data.scaling import FeatureScaling, grand_mean
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_float, exact_sum
+from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.kernels.cross_products import LOW_BITS, PRODUCT_BITS, STRIP, add_cross_products
+
+# Lerman's criterion: its linear form (equation 29 of the paper), and the classical one (equation 10).
+
+
+_NOISE = 1e-12  # a relative deviation below this is rounding
+_YARDSTICK_BITS = 20
+
+
+def mismatch_space(space: FeatureScaling, modal: bool) -> FeatureScaling:
+    """The criterion counts differing categories: one each, unless the method has its own gamma."""
+    return (
+        space
+        if modal
+        else FeatureScaling(space.factors, np.full_like(space.share_weights, 0.5), space.category_counts)
+    )
+
+
+@dataclass(frozen=True)
+class Dispersion(Reduction[int, float]):
+    """The sum of w (q / yardstick - 1)^2, where q is a row's squared distance to the grand center."""
+
+    center: Centers
+    yardstick: float  # near the mean of q, so that nothing overflows or cancels
+
+    @classmethod
+    def about(cls, space: FeatureScaling, center: Array, mean: float) -> Self:
+        fraction, exponent = math.frexp(mean or 1.0)
+        rounded = math.ldexp(round(fraction * 2**_YARDSTICK_BITS), exponent - _YARDSTICK_BITS)
+        return cls(Centers(space, center[None]), rounded)
+
+    @classmethod
+    def of(cls, scatter: Scatter) -> Self:
+        return cls.about(scatter.space, scatter.grand_center, scatter.total / scatter.partition.weight)
+
+    @classmethod
+    def foreseen(cls, space: FeatureScaling, profile: Profile) -> Self:
+        """What `of` will give if the labeled rows turn out to be those of the profile."""
+        numeric = (np.sqrt(profile.variances) * space.factors) ** 2 * profile.present_weights
+        mismatches = [as_float(sums.sum() - sums.max()) for sums in profile.category_sums]
+        total = numeric.sum() + (2 * space.share_weights[space.offsets] * mismatches).sum()
+        return cls.about(space, space.modal(grand_mean(profile)), float(total) / profile.weight)
+
+    def matches(self, other: "Dispersion") -> bool:
+        return self.yardstick == other.yardstick and np.array_equal(self.center.points, other.center.points)
+
+    def map(self, block: Block) -> int:
+        labels = np.minimum(counted_labels(block), 0)
+        excess = np.where(labels < 0, 0, self.center.to_own(block.labeled(labels)) / self.yardstick - 1)
+        return exact_sum(block.row_weights * excess * excess)
+
+    def combine(self, first: int, second: int) -> int:
+        return first + second
+
+    def finish(self, partial: int) -> float:
+        return as_float(partial)
+
+
+def relative_variance(scatter: Scatter, dispersion: float) -> float:
+    """(lambda / mu)^2"""
+    n = scatter.partition.weight
+    ratio = scatter.total / n / Dispersion.of(scatter).yardstick
+    return max(dispersion / n - (ratio - 1) ** 2, 0.0) / ratio**2
+
+
+def lerman_linear(scatter: Scatter, dispersion: float) -> float | None:
+    """With counts as shares of n, and scatters as shares of T."""
+    deviation = math.sqrt(relative_variance(scatter, dispersion))
+    shares = scatter.partition.clusters.sizes / scatter.partition.weight
+    r, s = _sum(shares * shares), _apart(shares)
+    if deviation < _NOISE or not s:
+        return None
+    return _sum(shares * (scatter.within / scatter.total - shares)) / (math.sqrt(r * s) * deviation)
+
+
+@dataclass(frozen=True)
+class CrossProducts(Reduction[Array, float]):
+    """|Y'Y|^2 / T^2, for the centered and scaled data Y."""
+
+    center: Array
+    reach: Array
+    shares: Array  # each column's reach, scaled, over the root of T
+
+    @classmethod
+    def of(cls, scatter: Scatter) -> Self:
+        reach = scatter.partition.reach
+        return cls(scatter.grand_center, reach, reach * scatter.space.factors / math.sqrt(scatter.total))
+
+    def map(self, block: Block) -> Array:
+        width = len(self.center)
+        roots = np.sqrt(block.row_weights) * (counted_labels(block) >= 0)
+        scales = np.divide(1, self.reach, out=np.zeros(width), where=self.reach > 0)
+        sums = np.zeros((2, width * (width + 1) // 2), np.int64)
+        add_cross_products(block.numeric, roots, frozen(self.center), scales, sums, np.empty((width, STRIP)))
+        return _carried(sums)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return _carried(first + second)
+
+    def finish(self, partial: Array) -> float:
+        rows, columns = np.tril_indices(len(self.center))
+        products = (partial[0] * 2.0**LOW_BITS + partial[1]) / 2.0**PRODUCT_BITS
+        products *= self.shares[rows] * self.shares[columns]
+        return float((products * products * np.where(rows == columns, 1, 2)).sum())
+
+
+def lerman_classical(scatter: Scatter, dispersion: float, cross_products: float) -> float | None:
+    """With squared distances in units of mu, so that T = n."""
+    sizes = scatter.partition.clusters.sizes / scatter.partition.unit
+    n = _sum(sizes)
+    f, r, s = n * (n - 1) / 2, _sum(sizes * (sizes - 1)) / 2, _apart(sizes) / 2
+    if min(f, r, s) <= 0:
+        return None
+    m = n * n / f
+    v = m * (2 + relative_variance(scatter, dispersion) + 2 * cross_products - m)
+    if v < _NOISE:
+        return None
+    return (n * _sum(sizes * (scatter.within / scatter.total)) - r * m) / math.sqrt(v * r * (s / f))
+
+
+def _apart(sizes: Array) -> float:
+    """n^2 minus the sum of the squares, without the subtraction."""
+    return 2 * _sum(sizes[1:] * np.cumsum(sizes)[:-1])
+
+
+def _sum(values: Array) -> float:
+    return math.fsum(values.tolist())
+
+
+def _carried(sums: Array) -> Array:
+    carries, low = np.divmod(sums[1], 2**LOW_BITS)
+    return np.stack([sums[0] + carries, low])
+
+
+# All internal indices of a partition, as plans over labeled blocks.
+
+
+INDICES = (
+    "lerman",
+    "lerman_exact",
+    "calinski_harabasz",
+    "davies_bouldin",
+    "squared_silhouette",
+    "silhouette",
+    "silhouette_error",
+    "explained_scatter",
+    "within_scatter",
+)
+_TWO_PASSES = {"lerman_exact", "davies_bouldin", "squared_silhouette"}
+
+# The classical criterion multiplies every two columns: it is left out where that would outweigh the rest.
+_CHEAP_COLUMNS, _CHEAP_PRODUCTS, MAX_EXACT_COLUMNS = 64, 2**31, 2048
+
+Indices = dict[str, float | None]
+Requests = dict[str, Reduction[Any, Any]]
+
+
+def indices(
+    geometry: MetricContext, n_clusters: int, seed: int = 0, *, wanted: Collection[str] | None = None
+) -> Plan[Indices]:
+    """The wanted indices, by default all; None where one is undefined.
+
+    Two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, else one. `lerman` takes
+    the second too when the labeled rows are not those of the profile, for their center is then unknown.
+    """
+    passes = IndexPasses(n_clusters, geometry.space.category_counts, geometry.space.n_columns, seed, wanted)
+    requests = passes.first()
+    foreseen = None
+    if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
+        space = mismatch_space(geometry.space, geometry.modal)
+        requests["dispersion"] = foreseen = Dispersion.foreseen(space, geometry.profile)
+    answers = yield from ask(requests)
+    scatter = Scatter(PartitionMoments.of(answers["moments"]), geometry.space, geometry.modal)
+    return (yield from passes.conclude(scatter, answers, foreseen))
+
+
+def ask(requests: Requests) -> Plan[dict[str, Any]]:
+    """One pass, or none if nothing is asked."""
+    return dict(zip(requests, (yield Fused(list(requests.values()))), strict=True)) if requests else {}
+
+
+class IndexPasses:
+    """The first pass needs no distance, so the profile that sets the scaling can share it."""
+
+    def __init__(
+        self,
+        n_clusters: int,
+        category_counts: tuple[int, ...],
+        n_columns: int,
+        seed: int,
+        wanted: Collection[str] | None,
+        sample_size: int | None = None,
+    ) -> None:
+        if unknown := sorted(set(wanted or ()) - set(INDICES)):
+            raise ValueError(f"there is no index {unknown[0]!r}")
+        self.wanted = [name for name in INDICES if wanted is None or name in wanted]
+        self._insists = wanted is not None
+        self._moments = ClusterMoments(n_clusters, category_counts)
+        self.sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
+
+    def first(self) -> Requests:
+        sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
+        return {"moments": self._moments, **({"sample": self.sample} if sampled else {})}
+
+    def conclude(
+        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None = None
+    ) -> Plan[Indices]:
+        found: Indices = {}
+        if len(scatter.partition):
+            found = {"within_scatter": scatter.within_scatter, "explained_scatter": scatter.explained()}
+        if len(scatter.partition) > 1:
+            found["calinski_harabasz"] = scatter.calinski_harabasz()
+            if "sample" in answers:
+                found["silhouette"], found["silhouette_error"] = estimate(
+                    scatter, answers["sample"], self.sample.count
+                )
+            found |= yield from self._second_pass(scatter, answers, foreseen)
+        return {name: _finite(found.get(name)) for name in self.wanted}
+
+    def _second_pass(
+        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None
+    ) -> Plan[Indices]:
+        partition, space = scatter.partition, scatter.space
+        counting = Scatter(partition, mismatch_space(space, scatter.modal), modal=True)
+        linear = "lerman" in self.wanted and counting.total > 0
+        classical = "lerman_exact" in self.wanted and scatter.total > 0 and self._affords(partition, space)
+        requests: Requests = {}
+        if (linear or classical) and not (foreseen and foreseen.matches(Dispersion.of(counting))):
+            requests["dispersion"] = Dispersion.of(counting)
+        if classical:
+            requests["products"] = CrossProducts.of(scatter)
+        if "davies_bouldin" in self.wanted:
+            requests["radii"] = Radii(Centers(space, scatter.centers), partition.numbering)
+        if "squared_silhouette" in self.wanted:
+            requests["widths"] = SquaredSilhouette.of(partition, space)
+        answers = answers | (yield from ask(requests))
+
+        found: Indices = {"squared_silhouette": answers.get("widths")}
+        if linear:
+            found["lerman"] = lerman_linear(counting, answers["dispersion"])
+        if classical:
+            found["lerman_exact"] = lerman_classical(counting, answers["dispersion"], answers["products"])
+        if "radii" in answers:
+            found["davies_bouldin"] = davies_bouldin(scatter, answers["radii"])
+        return found
+
+    def _affords(self, partition: PartitionMoments, space: FeatureScaling) -> bool:
+        """The classical criterion has its closed form only on numbers without gaps."""
+        width = space.n_numeric
+        if space.category_counts or partition.has_gaps or width > MAX_EXACT_COLUMNS:
+            return False
+        products = (int(partition.rows.sum()) + 1000) * width * width // 2  # holding a sum costs as many rows
+        return self._insists or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

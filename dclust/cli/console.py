@@ -1,0 +1,152 @@
+"""A command shows its progress on stderr, and unwinds on Ctrl-C or SIGTERM so that clusters and locks
+are released.
+"""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from dclust.engine.progress import watched_by, watcher
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+# Ctrl-C, SIGTERM and SIGHUP unwind the stack, to release clusters and locks and remove partial files.
+
+
+AGAIN_SECONDS = 0.05
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    # Under nohup a hang-up is ignored, and must stay so.
+    numbers = [signal.SIGTERM, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_DFL)]
+    earlier_handlers = {number: signal.signal(number, _stop) for number in numbers}
+    earlier_hook = sys.unraisablehook
+
+    def raise_again(lost: Any) -> None:
+        """Python drops an exception in a callback or a finalizer, and the compiler runs many."""
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            earlier_hook(lost)
+            return
+        signal.signal(signal.SIGTERM, _stop)
+        number = signal.SIGTERM if lost.exc_value.args else signal.SIGINT
+        threading.Timer(AGAIN_SECONDS, signal.pthread_kill, (threading.main_thread().ident, number)).start()
+
+    sys.unraisablehook = raise_again
+    try:
+        yield
+    finally:
+        sys.unraisablehook = earlier_hook
+        for number, handler in earlier_handlers.items():
+            signal.signal(number, handler)
+
+
+def _stop(number: int, _: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a batch system sends it more than once
+    raise KeyboardInterrupt(signal.Signals(number).name)
+
+
+# Progress on stderr: a bar on a terminal, plain lines in a log.
+
+
+SECONDS_BETWEEN_LINES = 10
+SECONDS_HELD_BACK = 3
+
+
+class Lines:
+    """The first lines are held back for a moment, so that bad input gets its one line and no more."""
+
+    def __init__(self) -> None:
+        self.title, self.total, self.done = "", 0, 0
+        self.began = self.spoke = 0.0
+        self.held: list[str] = []
+
+    def begin(self, title: str, total: int | None) -> None:
+        self.began = self.began or time.monotonic()
+        # The many quick passes of a fit in memory differ only in their number.
+        repeats = title.rstrip("0123456789") == self.title.rstrip("0123456789")
+        self.title, self.total, self.done = title, total or 0, 0
+        self._say(title if not repeats or self._quiet_for_long() else None)
+
+    def advance(self, amount: int) -> None:
+        self.done += amount
+        is_due = self.total and self._quiet_for_long()
+        self._say(f"{self.title}: {min(self.done / self.total, 1):.0%}" if is_due else None)
+
+    def close(self) -> None:
+        while self.held:
+            print(self.held.pop(0), file=sys.stderr, flush=True)
+
+    def _quiet_for_long(self) -> bool:
+        return time.monotonic() - self.spoke > SECONDS_BETWEEN_LINES
+
+    def _say(self, line: str | None) -> None:
+        if line is not None:
+            self.held.append(line)
+            self.spoke = time.monotonic()
+        if time.monotonic() - self.began > SECONDS_HELD_BACK:
+            self.close()
+
+
+class Bar:
+    """Drawn from the first stage on, and wiped before results are printed."""
+
+    def __init__(self) -> None:
+        self.progress: Progress | None = None
+
+    def begin(self, title: str, total: int | None) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        if self.progress is None:
+            self.progress = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.TaskProgressColumn(),
+                progress.TimeRemainingColumn(),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self.progress.start()
+        for task in self.progress.task_ids:
+            self.progress.remove_task(task)
+        self.progress.add_task(title, total=total)
+
+    def advance(self, amount: int) -> None:
+        if self.progress is not None:
+            self.progress.advance(self.progress.task_ids[0], amount)
+
+    def close(self) -> None:
+        if self.progress is not None:
+            self.progress.stop()
+            self.progress = None
+
+
+@contextmanager
+def shown_progress() -> Iterator[None]:
+    if not sys.stderr.isatty():
+        with watched_by(Lines()):
+            yield
+        return
+    bar = Bar()
+    try:
+        with watched_by(bar):
+            yield
+    finally:
+        bar.close()
+
+
+def end_progress() -> None:
+    """Call before printing to stdout."""
+    if isinstance(shown := watcher(), Bar | Lines):
+        shown.close()

@@ -1,0 +1,226 @@
+"""The commands `update`, `cut` and `consensus` make a new run from finished ones."""
+
+import math
+import time
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dclust.base.registry import METHODS
+from dclust.cli.console import end_progress
+from dclust.cli.options import (
+    overwrite_flag,
+    reading_options,
+    report_flags,
+    running_options,
+    seed_flag,
+    show_notices,
+    storage_flag,
+)
+from dclust.data.options import ReadOptions
+from dclust.errors import InputError
+from dclust.wording import counted
+
+if TYPE_CHECKING:
+    from dclust.base.estimator import Estimator
+    from dclust.methods.consensus.estimator import Consensus
+
+
+@click.command()
+@click.argument("run")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@click.option(
+    "--half-life",
+    type=float,
+    metavar="ROWS",
+    help="A row counts half after so many more. Default: the run's.",
+)
+@overwrite_flag
+@report_flags
+@running_options
+@reading_options
+def update(
+    run: str,
+    inputs: tuple[str, ...],
+    out: str,
+    half_life: float | None,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Move the centers of a K-Means or incremental run by new rows, and label those."""
+    from dclust.base.registry import load
+    from dclust.cli.summary import describe_run
+    from dclust.io.open import open_dataset, remembered_options
+    from dclust.methods.incremental.estimator import IncrementalKMeans
+    from dclust.pipeline.command_line import command_line
+    from dclust.pipeline.reports import Reporter
+    from dclust.pipeline.run_folder import NewRun, recipe_of
+    from dclust.pipeline.runner import write_run
+
+    began = time.perf_counter()
+    flags = ["--half-life", str(half_life)] * (half_life is not None) + ["--hide-rows"] * hide_rows
+    command = command_line("update", [run, *inputs], flags, options, out)
+    reporter = Reporter(not no_report, hide_rows)
+    with NewRun(out, overwrite, [run, *inputs]) as new_run:
+        _check_can_update(earlier := load(run), run)
+        estimator = IncrementalKMeans.continuing(earlier, half_life)
+        recipe = recipe_of(run)
+        weights = options.weights or recipe.get("options", {}).get("weights")
+        options = replace(remembered_options(recipe, options), weights=weights)
+        dataset = open_dataset(
+            list(inputs) if len(inputs) > 1 else inputs[0],
+            options,
+            estimator.get_model().stream.reading_schema,
+        )
+        show_notices(dataset)
+        with running:
+            rows = estimator.take_in(dataset)
+            summary = write_run(new_run, estimator, rows, reporter, command, earlier_passes=1)
+    end_progress()
+    click.echo(describe_run(summary, out, time.perf_counter() - began))
+
+
+def _check_can_update(earlier: "Estimator[Any]", run: str) -> None:
+    if not (spec := earlier.method_spec()).can_update:
+        able = ", ".join(name for name, other in METHODS.items() if other.can_update)
+        raise InputError(
+            f"{run}: method {spec.name} cannot take in rows; update one of {able}, "
+            "or label the rows with `dclust predict`"
+        )
+    if earlier.get_model().columns.as_directions:
+        raise InputError(
+            f"{run}: a cosine model cannot take in rows; fit again, or label them with `dclust predict`"
+        )
+
+
+@click.command()
+@click.argument("run")
+@click.option("-k", "count", type=click.IntRange(min=1), required=True, help="The number of clusters.")
+@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@overwrite_flag
+@report_flags
+@running_options
+@storage_flag
+def cut(
+    run: str,
+    count: int,
+    out: str,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    running: AbstractContextManager[None],
+    storage_options: dict[str, Any] | None,
+) -> None:
+    """Cut the tree of an agglomerative or divisive run into another number of clusters."""
+    from dclust.base.registry import load
+    from dclust.base.trees import TreeEstimator
+    from dclust.cli.summary import describe_run
+    from dclust.files.layout import read_summary, whole_run
+    from dclust.io.open import reopen
+    from dclust.pipeline.command_line import command_line
+    from dclust.pipeline.reports import Reporter
+    from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.runner import write_run
+
+    began = time.perf_counter()
+    flags = ["-k", str(count), *["--hide-rows"] * hide_rows]
+    command = command_line("cut", [run], flags, ReadOptions(), out)
+    with NewRun(out, overwrite, [run]) as new_run:
+        recipe, earlier = read_summary(whole_run(run))["input"], load(run)
+        if not isinstance(earlier, TreeEstimator):
+            raise InputError(
+                f"{run}: method {earlier.method_spec().name} makes no tree; fit with --method agglomerative "
+                "or divisive, or name such a step, as RUN/steps/NAME"
+            )
+        estimator, dataset = earlier.cut(count), reopen(recipe or {}, storage_options)
+        with running:
+            summary = write_run(new_run, estimator, dataset, Reporter(not no_report, hide_rows), command)
+    end_progress()
+    click.echo(describe_run(summary, out, time.perf_counter() - began))
+
+
+# Importing them would load numba, which --help must not wait for.
+CONSENSUS_METHODS = ("ensemble", "combined", "concordant", "squared_independence", "jordan", "belson", "vote")
+
+
+@click.command()
+@click.argument("sources", metavar="LABELS...", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
+@click.option("--method", type=click.Choice(CONSENSUS_METHODS), default="ensemble", show_default=True)
+@click.option(
+    "-k",
+    "clusters",
+    type=click.IntRange(min=1),
+    metavar="K",
+    help="The number of clusters: by default the members' median. For the other methods, a cap.",
+)
+@seed_flag
+@overwrite_flag
+@report_flags
+@running_options
+@reading_options
+def consensus(
+    sources: tuple[str, ...],
+    out: str,
+    method: str,
+    clusters: int | None,
+    seed: int,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Join run folders, or files of labels from any tool, into one clustering."""
+    from dclust.cli.summary import written
+    from dclust.files.guard import is_same_file
+    from dclust.files.layout import whole_run
+    from dclust.methods.consensus.estimator import Consensus
+    from dclust.pipeline.command_line import command_line
+    from dclust.pipeline.consensus import open_members
+    from dclust.pipeline.reports import Reporter
+    from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.runner import fit_into
+
+    began = time.perf_counter()
+    if any(is_same_file(whole_run(source), out) for source in sources):
+        raise InputError(f"{out}: it is one of the members, and would be lost; choose another --out")
+    flags = ["--method", method, "--seed", str(seed), *["-k", str(clusters)] * bool(clusters)]
+    command = command_line("consensus", sources, flags + ["--hide-rows"] * hide_rows, options, out)
+    with NewRun(out, overwrite, sources) as run:
+        members = open_members(list(sources), options)
+        show_notices(members)
+        model = Consensus(method, clusters, random_state=seed)
+        with running:
+            fit_into(run, model, members, Reporter(not no_report, hide_rows), command)
+    end_progress()
+    click.echo("\n".join([*_describe(model, members.n_rows, time.perf_counter() - began), written(out)]))
+
+
+def _describe(model: "Consensus", n_rows: int, seconds: float) -> list[str]:
+    from dclust.cli.summary import MAX_CLUSTERS
+
+    sizes = model.cluster_sizes_.tolist()
+    lines = [
+        f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "
+        f"{counted(model.n_features_in_, 'member')} in {counted(n_rows, 'row')}",
+        f"Criterion {model.objective_:.6g}, {model.n_passes_} passes, {seconds:.1f} s",
+        *model.get_model().findings,
+    ]
+    if unlabeled := n_rows - sum(sizes):
+        lines.append(f"{counted(unlabeled, 'row')} that no member labels got the label -1")
+    width = max(len(f"{n_rows:,}"), 4)
+    lines += ["", f"cluster  {'rows':>{width}}   share  stability"]
+    for cluster in sorted(sorted(range(len(sizes)), key=lambda each: -sizes[each])[:MAX_CLUSTERS]):
+        size, stability = sizes[cluster], model.stability_[cluster]
+        shown = "-" if math.isnan(stability) else f"{stability:.3f}"
+        lines.append(f"{cluster:>7}  {size:>{width},}  {size / n_rows:>6.1%}  {shown:>9}")
+    if len(sizes) > MAX_CLUSTERS:
+        lines.append(f"and {len(sizes) - MAX_CLUSTERS:,} smaller ones")
+    return [*lines, ""]

@@ -1,0 +1,164 @@
+"""The commands `inspect`, `convert` and `generate` examine and make inputs."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from decimal import Decimal
+from typing import Any
+
+import click
+
+from dclust.cli.console import end_progress
+from dclust.cli.options import overwrite_flag, reading_options, running_options, seed_flag
+from dclust.data.options import ReadOptions
+from dclust.errors import InputError
+
+# dclust inspect: what was read, and how.
+
+
+_MAX_FILES = 5
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+@reading_options
+def inspect(inputs: tuple[str, ...], as_json: bool, options: ReadOptions) -> None:
+    """Show how an input is read: its rows, and each column's kind."""
+    from dclust.cli.console import end_progress
+    from dclust.io.convert import describe
+    from dclust.io.open import open_dataset
+
+    described = describe(open_dataset(inputs, options))
+    end_progress()
+    click.echo(json.dumps(described, indent=2) if as_json else _printable("\n".join(_lines(described))))
+
+
+def _printable(text: str) -> str:
+    """A file's control codes must not steer the terminal, nor its letters fail in an ASCII one."""
+    shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _lines(described: dict[str, Any]) -> Iterator[str]:
+    files, columns = described["files"], described["columns"]
+    yield from map(_about_file, files[:_MAX_FILES])
+    if len(files) > _MAX_FILES:
+        yield f"and {len(files) - _MAX_FILES:,} more files"
+    used = sum(column["used"] for column in columns)
+    comma = ", with decimal commas" if described["decimal"] == "," else ""
+    width = len(columns) + len(described["ignored"])
+    yield f"{described['n_rows']:,} rows{comma}; {used:,} of {width:,} columns used"
+    yield ""
+    rows = [("column", "kind", "missing", "mean", ""), *map(_about_column, columns)]
+    widths = [max(len(row[at]) for row in rows) for at in range(4)]
+    for *cells, remark in rows:
+        padded = (f"{cell:{side}{size}}" for cell, side, size in zip(cells, "<<>>", widths, strict=True))
+        yield "  ".join([*padded, remark]).rstrip()
+    if described["notices"]:
+        yield ""
+        yield from described["notices"]
+
+
+def _about_file(file: dict[str, Any]) -> str:
+    facts = [file[key] for key in ("format", "compression", "encoding") if key in file]
+    facts += [f"{key} {file[key]!r}" for key in ("sheet", "delimiter") if key in file]
+    if "header" in file:
+        facts.append(f"header on line {file['header']}" if file["header"] else "no header")
+    return f"{file['path']}: {', '.join(facts)}"
+
+
+def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
+    if column["left_out"]:
+        remark = "weights" if column["left_out"] == "weights" else f"left out: {column['left_out']}"
+    elif "n_categories" in column:
+        remark = f"{column['n_categories']:,} categories"
+    else:
+        remark = column.get("unit", "")
+    mean = "" if column["mean"] is None else f"{column['mean']:.7g}"
+    return column["name"], column["kind"], f"{column['missing']:,}", mean, remark
+
+
+# dclust convert: parse once, into a store that opens at once.
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.argument("out", metavar="OUT.zarr")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier conversion.")
+@reading_options
+def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOptions) -> None:
+    """Save an input as a Zarr store that needs no parsing."""
+    from dclust.cli.console import end_progress
+    from dclust.files.guard import check_output
+    from dclust.io.convert import write_converted
+    from dclust.io.open import open_dataset
+
+    check_output(out, overwrite, (".zarr",), inputs)
+    dataset = open_dataset(inputs, options)
+    write_converted(dataset, out, overwrite)
+    end_progress()
+    for notice in dataset._notices:
+        click.echo(notice, err=True)
+    click.echo(f"Wrote {out}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
+
+
+_MULTIPLES = {"k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
+MAX_ROWS = 10**12
+MAX_CENTER_VALUES = 10**8
+
+
+def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:
+    try:
+        multiple = _MULTIPLES.get(text[-1:].lower(), 1)
+        count = Decimal(text[:-1] if multiple > 1 else text) * multiple
+        if 1 <= count <= MAX_ROWS and count == int(count):
+            return int(count)
+    except ArithmeticError:
+        pass
+    raise click.BadParameter("give a whole number from 1 to 1e12, such as 50000, 1e6 or 32M")
+
+
+@click.command()
+@click.argument("out")
+@click.option("--rows", default="1M", callback=_count, metavar="N", show_default=True)
+@click.option("--columns", type=click.IntRange(1, 100_000), default=16, metavar="N", show_default=True)
+@click.option("-k", "--clusters", type=click.IntRange(min=1), default=8, metavar="K", show_default=True)
+@click.option("--spread", type=float, default=5.0, show_default=True, help="Of the centers; the noise has 1.")
+@click.option("--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True)
+@click.option("--compress", is_flag=True, help="Compress a Zarr store with zstd.")
+@click.option("--truth", metavar="FILE", help="Also write each row's true cluster there.")
+@seed_flag
+@overwrite_flag
+@running_options
+def generate(
+    out: str,
+    rows: int,
+    columns: int,
+    clusters: int,
+    spread: float,
+    dtype: str,
+    compress: bool,
+    truth: str | None,
+    seed: int,
+    overwrite: bool,
+    running: AbstractContextManager[None],
+) -> None:
+    """Write Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
+    import numpy as np
+
+    from dclust.data.synthetic import Blobs
+    from dclust.pipeline.generate import write_blobs
+
+    if not 0 <= spread < 1e30:
+        raise InputError(f"--spread is {spread}; give a number from 0 to 1e30")
+    if clusters * columns > MAX_CENTER_VALUES:
+        raise InputError(f"-k times --columns exceeds {MAX_CENTER_VALUES:,}; ask for fewer")
+    with running:
+        write_blobs(
+            Blobs((rows, columns), clusters, spread, seed, np.dtype(dtype)), out, truth, compress, overwrite
+        )
+    end_progress()
+    click.echo(f"Wrote {rows:,} rows x {columns:,} columns in {clusters:,} clusters to {out}")

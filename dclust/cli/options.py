@@ -1,0 +1,202 @@
+"""These flags, which several commands share, say how to read an input and where the work runs."""
+
+import ast
+import csv
+import json
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dclust.data.options import MAX_SEED_BITS, ReadOptions
+from dclust.files.layout import parse_json
+
+if TYPE_CHECKING:
+    from dclust.data.dataset import Dataset
+
+
+# The flags that say how to read an input, shared by every command that takes one.
+
+
+Command = Callable[..., Any]
+
+_CONSTANTS = {"true": True, "false": False, "none": None, "null": None}
+# A leading zero, an exponent or great length marks a code, not a quantity.
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,11})(\.[0-9]{1,9})?")
+_PASSWORD = re.compile(r"(passw(or)?d|passphrase|(^|_)(pass|pwd))$", re.IGNORECASE)
+_TEXT = re.compile(
+    r"(key|secret|token|credentials?|auth|signature|sas|pin|user|name|account|id|tenant|project|profile|bucket"
+    r"|host|region|domain|repo|org|ref|sha|revision|branch|path|storage|fo)$",
+    re.IGNORECASE,
+)
+
+
+def _names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
+    lists = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
+    return [name for names in lists for name in names if name.strip()] or None
+
+
+def _spellings(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    # -200,0 is one number with a decimal comma.
+    lists = (
+        [text] if re.fullmatch(r"[-+]?\d+,\d+|", text) else filter(None, text.split(",")) for text in given
+    )
+    return [spelling for spellings in lists for spelling in spellings]
+
+
+def _pairs(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> dict[str, Any] | None:
+    pairs = {}
+    for text in given:
+        key, equals, value = text.partition("=")
+        if not equals:
+            raise click.BadParameter("write it as KEY=VALUE")
+        try:
+            pairs[key] = _storage_value(key, value)
+        except ValueError as error:
+            raise click.BadParameter(f"the value of {key} is not valid JSON") from error
+    return pairs or None
+
+
+def _storage_value(key: str, text: str) -> Any:
+    """Give a value the type that it is spelled as, unless its key says that it is a secret or a name."""
+    if _PASSWORD.search(key):
+        return text
+    if text.lower() in _CONSTANTS:
+        return _CONSTANTS[text.lower()]
+    if text.startswith("{"):
+        return _literal(text)
+    with suppress(ValueError):
+        if text.startswith(("[", '"')):
+            return _literal(text)
+        if _NUMBER.fullmatch(text) and not _TEXT.search(key):
+            return parse_json(text)
+    return text
+
+
+def _literal(text: str) -> Any:
+    """Parse JSON, or else the same written in Python, as the docs of file systems write it."""
+    with suppress(ValueError):
+        return parse_json(text)
+    try:
+        return parse_json(json.dumps(ast.literal_eval(text)))
+    except (SyntaxError, TypeError, RecursionError, MemoryError) as error:
+        raise ValueError("it is neither JSON nor a Python literal") from error
+
+
+def _names_flag(name: str, text: str) -> Callable[[Command], Command]:
+    return click.option(name, metavar="COL,...", multiple=True, callback=_names, help=text)
+
+
+storage_flag = click.option(
+    "--storage-option",
+    "storage_options",
+    metavar="KEY=VALUE",
+    multiple=True,
+    callback=_pairs,
+    help="An fsspec setting for URLs, such as anon=true.",
+)
+_FLAGS = {
+    "columns": _names_flag("--columns", "Use these columns and no others."),
+    "ignore": _names_flag("--ignore", "Leave these columns out."),
+    "categorical": _names_flag("--categorical", "Read these columns as categories."),
+    "weights": click.option("--weights", metavar="COL", help="The column that holds each row's weight."),
+    "array": click.option("--array", metavar="NAME", help="The array of a Zarr group, .npz or HDF5 file."),
+    "delimiter": click.option("--delimiter", metavar="CHAR", help="One character, tab or whitespace."),
+    "decimal": click.option("--decimal", metavar="point|comma", help="The decimal mark."),
+    "encoding": click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
+    "header": click.option("--header", metavar="LINE|none", help="The line of the column names, from 1."),
+    "na": click.option(
+        "--na",
+        metavar="TEXT,...",
+        multiple=True,
+        callback=_spellings,
+        help="More spellings of a missing value.",
+    ),
+    "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or number."),
+    "storage_options": storage_flag,
+}
+
+
+def reading_options(command: Command) -> Command:
+    """Add the flags, and hand them to the command as one keyword, `options`."""
+
+    @wraps(command)
+    def with_options(*arguments: Any, **flags: Any) -> Any:
+        options = ReadOptions.of(**{name: flags.pop(name) for name in _FLAGS})
+        return command(*arguments, options=options, **flags)
+
+    decorated: Command = with_options
+    for flag in reversed(_FLAGS.values()):
+        decorated = flag(decorated)
+    return decorated
+
+
+# The flags that say where work runs, and how a command tells what it read.
+
+
+MAX_THREADS = 2**16
+
+
+def _seed(_context: click.Context, _flag: click.Parameter, seed: int) -> int:
+    if abs(seed) >= 2**MAX_SEED_BITS:
+        raise click.BadParameter(f"give a whole number of at most {MAX_SEED_BITS} bits")
+    return seed
+
+
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dclust wrote there before.")
+seed_flag = click.option(
+    "--seed",
+    type=int,
+    default=0,
+    callback=_seed,
+    show_default=True,
+    help="The same seed gives the same result.",
+)
+hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
+
+
+def report_flags(command: Command) -> Command:
+    return click.option("--no-report", is_flag=True, help="Write no report.html.")(hide_rows_flag(command))
+
+
+def cluster_flags(command: Command) -> Command:
+    """Add the flags, put --memory and --threads in force, and hand the command `cluster` and `memory`."""
+
+    @click.option(
+        "--cluster", default="threads", metavar="C", help="threads (default), local, an address or a file."
+    )
+    @click.option(
+        "--memory", metavar="SIZE", help="A budget such as 1GiB: for this machine, or for each worker."
+    )
+    @click.option(
+        "--threads", type=click.IntRange(1, MAX_THREADS), metavar="N", help="Cores to use on this machine."
+    )
+    @wraps(command)
+    def with_flags(*arguments: Any, threads: int | None, **flags: Any) -> Any:
+        from dclust.engine.settings import settings
+
+        with settings(memory=flags["memory"], threads=threads):
+            return command(*arguments, **flags)
+
+    return with_flags
+
+
+def running_options(command: Command) -> Command:
+    """Add the same flags, and hand the command `running`: a context to do its passes in."""
+
+    @cluster_flags
+    @wraps(command)
+    def with_running(*arguments: Any, cluster: str, memory: str | None, **flags: Any) -> Any:
+        from dclust.deploy.connect import running_on
+
+        return command(*arguments, running=running_on(cluster), **flags)
+
+    return with_running
+
+
+def show_notices(dataset: "Dataset") -> None:
+    for notice in dataset._notices:
+        click.echo(f"Note: {notice}", err=True)

@@ -1,0 +1,249 @@
+"""The commands `predict`, `export`, `report` and `score` use the results of a run."""
+
+import json
+import os
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dclust.cli.console import end_progress
+from dclust.cli.options import (
+    hide_rows_flag,
+    overwrite_flag,
+    reading_options,
+    running_options,
+    seed_flag,
+    show_notices,
+    storage_flag,
+)
+from dclust.data.options import ReadOptions
+from dclust.errors import InputError
+
+if TYPE_CHECKING:
+    from dclust.data.dataset import Dataset
+    from dclust.io.labels.codes import Labels
+
+
+@click.command()
+@click.argument("run")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option(
+    "--out", required=True, metavar="FILE", help="A .csv or .parquet table, or .zarr for labels alone."
+)
+@overwrite_flag
+@running_options
+@reading_options
+def predict(
+    run: str,
+    inputs: tuple[str, ...],
+    out: str,
+    overwrite: bool,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Label new rows with the model of a run, or a saved model."""
+    from dclust.base.registry import load
+    from dclust.files.guard import check_output
+    from dclust.io.open import open_dataset, remembered_options
+    from dclust.pipeline.results import predict_into
+    from dclust.pipeline.run_folder import recipe_of
+
+    check_output(out, overwrite, inputs=[run, *inputs])
+    estimator = load(run)
+    estimator.get_model().require_features(
+        remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
+    )
+    if recipe := recipe_of(run):
+        options = remembered_options(recipe, options)
+    dataset = open_dataset(
+        list(inputs) if len(inputs) > 1 else inputs[0], options, estimator.get_model().columns.schema
+    )
+    show_notices(dataset)
+    with running:
+        predict_into(out, overwrite, estimator, dataset)
+    end_progress()
+    click.echo(f"Labeled {dataset.n_rows:,} rows in {out}")
+
+
+# dclust export: a run's input with its clusters.
+
+
+@click.command()
+@click.argument("run", type=click.Path(path_type=Path))
+@click.option(
+    "--out", required=True, metavar="FILE", help="A .csv or .parquet table, or .zarr for the labels alone."
+)
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+@storage_flag
+def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any] | None) -> None:
+    """Write the rows of a run's input, each with its cluster."""
+    from dclust.cli.console import end_progress
+    from dclust.files.guard import check_output
+    from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
+    from dclust.io.export import write_labeled, write_labels
+    from dclust.io.formats.zarr import stored_rows
+    from dclust.io.open import reopen
+
+    if not os.path.isfile(whole_run(run) / SUMMARY):
+        raise InputError(f"{run}: not a finished run; give the folder that `dclust fit` wrote")
+    summary = read_summary(whole_run(run))
+    path = check_output(out, overwrite, inputs=[run])
+    labels = stored_rows(Path(os.path.expanduser(run), LABELS), summary["n_rows"])
+    if path.suffix.lower() == ".zarr":
+        write_labels(labels, path)
+    else:
+        write_labeled(reopen(summary["input"], storage_options), labels, out, overwrite)
+    end_progress()
+    click.echo(f"Wrote {out}: {summary['n_rows']:,} rows.")
+
+
+@click.command()
+@click.argument("run")
+@click.option("--out", metavar="FILE", help="Where to write the page. Default: report.html in the run.")
+@hide_rows_flag
+@running_options
+@storage_flag
+def report(
+    run: str,
+    out: str | None,
+    hide_rows: bool,
+    running: AbstractContextManager[None],
+    storage_options: dict[str, Any] | None,
+) -> None:
+    """Write a run's report again, from what its folder holds."""
+    from dclust.pipeline.reports import rebuild
+
+    with running:
+        path = rebuild(run, out, hide_rows, storage_options)
+    end_progress()
+    click.echo(f"Wrote {path}")
+
+
+_LOWER_IS_BETTER = {
+    *("lerman", "lerman_exact", "davies_bouldin", "within_scatter"),
+    *("mirkin_distance", "mirkin_mismatch", "normalised_entropy"),
+}
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--labels", required=True, metavar="FILE", help="A run folder, or a file with a label a row.")
+@click.option("--labels-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
+@click.option("--truth", metavar="FILE", help="Reference labels to compare with.")
+@click.option("--truth-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
+@click.option(
+    "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
+)
+@click.option("--gamma", type=float, metavar="COST", help="Measure categories as k-prototypes does.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@seed_flag
+@running_options
+@reading_options
+def score(
+    inputs: tuple[str, ...],
+    labels: str,
+    labels_column: str | None,
+    truth: str | None,
+    truth_column: str | None,
+    scale: str | None,
+    gamma: float | None,
+    as_json: bool,
+    seed: int,
+    running: AbstractContextManager[None],
+    options: ReadOptions,
+) -> None:
+    """Measure how well anyone's labels fit the rows, and how far they agree with others."""
+    from dclust.algorithms.contingency import all_indices
+    from dclust.metrics.internal import Scorer
+
+    if truth_column is not None and truth is None:
+        raise InputError("--truth-column is given without --truth; name the file that has the column")
+    scorer = Scorer(gamma=gamma, seed=seed)
+    wanted = [(labels, labels_column), *([] if truth is None else [(truth, truth_column)])]
+    dataset, labelings = _open(inputs, wanted, options)
+    show_notices(dataset)
+    scorer = replace(scorer, scale=scale or ("zscore" if dataset.tabular else "none"))
+    _note_other_distance(labels, scorer.scale, gamma)
+    with running:
+        scores = scorer.score(dataset, *labelings)
+    facts: dict[str, Any] = {
+        "n_rows": dataset.n_rows,
+        "n_scored": int(scores.partition.rows.sum()),
+        "n_clusters": len(scores.partition),
+        "scale": scorer.scale,
+        "gamma": gamma,
+        "passes": scores.passes,
+    }
+    external = all_indices(scores.agreement) if scores.agreement else {}
+    if scores.agreement:
+        facts |= {"n_compared": scores.agreement.n, "n_classes": scores.agreement.shape[1]}
+    end_progress()
+    if as_json:
+        click.echo(json.dumps(facts | scores.indices | external, indent=1, allow_nan=False))
+    else:
+        click.echo(_described(facts, scores.indices, external))
+
+
+def _open(
+    inputs: tuple[str, ...], wanted: list[tuple[str, str | None]], options: ReadOptions
+) -> tuple["Dataset", list["Labels"]]:
+    """Labels that lie in the input itself are read as it is, and are not among its features."""
+    from dclust.io.labels.open import open_labels
+    from dclust.io.locations import Location
+    from dclust.io.open import open_dataset
+
+    urls = {Location.of(path).url for path in inputs}
+    inside = {
+        (path, column): open_labels(path, column, options=options)
+        for path, column in wanted
+        if Location.of(path).url in urls
+    }
+    taken = dict.fromkeys(labels.column for labels in inside.values())
+    features = replace(options, ignore=(*options.ignore, *taken))
+    dataset = open_dataset(list(inputs) if len(inputs) > 1 else inputs[0], features)
+    for name in taken:
+        click.echo(f"Note: column {name!r} holds labels, so it is not a feature.", err=True)
+    apart = ReadOptions(storage_options=options.storage_options)
+    return dataset, [
+        inside.get(each) or open_labels(*each, options=apart, n_rows=dataset.n_rows) for each in wanted
+    ]
+
+
+def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
+    from dclust.files.layout import read_summary
+
+    with suppress(InputError):  # the labels are not those of a run
+        summary = read_summary(run)
+        if "matrix" in (summary.get("input") or {}):
+            click.echo(f"Note: {run} was fitted on a matrix; here the input is read as features.", err=True)
+        elif summary.get("scale", scale) != scale:
+            click.echo(f"Note: {run} was fitted with --scale {summary['scale']}, not {scale}.", err=True)
+        methods = [step.get("use") for step in summary.get("steps", {}).values()]
+        if gamma is None and methods[-1:] in (["kprototypes"], ["kmodes"]):
+            click.echo(f"Note: {run} counted differing categories; give --gamma to do so here.", err=True)
+
+
+def _described(facts: dict[str, Any], internal: dict[str, float | None], external: dict[str, float]) -> str:
+    left_out = facts["n_rows"] - facts["n_scored"]
+    lines = [
+        f"{facts['n_scored']:,} rows in {facts['n_clusters']:,} clusters; scale: {facts['scale']}"
+        + (f"; left out for want of a label, a value or a weight: {left_out:,}" if left_out else "")
+    ]
+    error = internal["silhouette_error"]
+    for name, value in internal.items():
+        if name != "silhouette_error":
+            sampled = f"; sampled, standard error {error:.2g}" if name == "silhouette" and error else ""
+            lines.append(_line(name, value) + sampled)
+    if external:
+        lines.append(f"Against the truth: {facts['n_compared']:,} rows in {facts['n_classes']:,} classes")
+        lines += [_line(name, value) for name, value in external.items()]
+    return "\n".join(lines)
+
+
+def _line(name: str, value: float | None) -> str:
+    if value is None:
+        return f"  {name:<30}{'n/a':>12}"
+    return f"  {name:<30}{value:>12.6g}  {'lower' if name in _LOWER_IS_BETTER else 'higher'} is better"

@@ -1,1 +1,0 @@
-"""Plain arrays as input: NumPy, Dask, Zarr, .npy, .npz and HDF5."""

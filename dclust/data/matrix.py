@@ -1,0 +1,250 @@
+"""A square matrix of proximities is held in memory, and checked before any method uses it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.data.options import quoted
+from dclust.engine.block import LARGEST_VALUE, Array, frozen
+from dclust.errors import InputError
+
+# A square matrix of proximities, in memory.
+
+
+# What a method may read in place of features.
+DISSIMILARITIES, SIMILARITIES, COUNTS = "dissimilarities", "similarities", "counts"
+PROXIMITIES = (DISSIMILARITIES, SIMILARITIES)
+
+MAX_DENSE = 20_000  # 3.2 GB
+MAX_SPARSE = 100_000_000
+STRIP_CELLS = 2**21
+
+Values = Any  # a NumPy array or a scipy.sparse.csr_array; scipy has no annotations
+
+
+class MatrixLimits(NamedTuple):
+    """The most entities that a method takes."""
+
+    dense: int = MAX_DENSE
+    sparse: int | None = None  # None for any number; 0 if it needs every pair
+
+    @classmethod
+    def least(cls, several: "list[MatrixLimits]") -> "MatrixLimits":
+        stated = [limits.sparse for limits in several if limits.sparse is not None]
+        return cls(min(limits.dense for limits in several), min(stated, default=None))
+
+    def check(self, count: int, place: str, *, is_sparse: bool) -> None:
+        most_sparse = MAX_SPARSE if self.sparse is None else self.sparse
+        if is_sparse and not most_sparse:
+            raise InputError(
+                f"{place}: it is sparse, but with these parameters the method needs a value for every pair; "
+                "give a dense matrix"
+            )
+        if count > (most := most_sparse if is_sparse else self.dense):
+            sparse = "give the nearest pairs as a sparse matrix, or " * (most < count <= most_sparse)
+            raise InputError(
+                f"{place}: the method takes a {'sparse' if is_sparse else 'dense'} matrix of up to {most:,} "
+                f"entities, not {count:,}; {sparse}give it the features, which it takes at any size"
+            )
+
+
+WIDEST = MatrixLimits()
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Once `checked`, its values are finite, exactly symmetric, in float64, and not to be written to.
+
+    A pair that sparse similarities lack has 0. One that sparse dissimilarities lack has no edge.
+    """
+
+    values: Values
+    kind: str
+    place: str
+    names: tuple[str, ...]  # of the entities, or none
+    weights: Array
+
+    def __len__(self) -> int:
+        return int(self.values.shape[0])
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.values, np.ndarray)
+
+    def cell(self, row: int, column: int) -> str:
+        if self.names:
+            return f"row {quoted(self.names[row])}, column {quoted(self.names[column])}"
+        return f"row {row}, column {column}"
+
+    def fault(self, row: int, column: int, cause: str) -> InputError:
+        counting = "" if self.names else " (counting from 0)"
+        return InputError(f"{self.place}: {self.cell(row, column)}{counting}: {cause}")
+
+    def first_cell(self, is_wanted: Any) -> tuple[int, int] | None:
+        """Row by row, among the stored values. `is_wanted` maps an array of them to flags."""
+        if self.is_sparse:
+            for at in np.flatnonzero(is_wanted(self.values.data))[:1]:
+                return int(np.searchsorted(self.values.indptr, at, "right")) - 1, int(self.values.indices[at])
+            return None
+        for rows in strips(len(self)):
+            if (flags := is_wanted(self.values[rows])).any():
+                row, column = divmod(int(flags.argmax()), len(self))
+                return rows.start + row, column
+        return None
+
+    def refuse_negative(self, who: str) -> None:
+        if cell := self.first_cell(lambda values: values < 0):
+            raise self.fault(
+                *cell,
+                f"the value is negative ({self.values[cell]:g}), which {who} does not allow; set such values "
+                "to 0, or add a constant to all",
+            )
+
+
+def strips(count: int) -> list[slice]:
+    """The rows of a dense matrix, few enough at a time for temporaries to stay small."""
+    step = max(STRIP_CELLS // count, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def not_features(place: str, what: str) -> InputError:
+    return InputError(
+        f"{place}: {what} is read only as a precomputed matrix; set affinity or metric to 'precomputed', or "
+        "save the features as a dense array"
+    )
+
+
+def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
+    if len(shape) != 2 or shape[0] != shape[1]:
+        is_vector = shape[1:] in ((), (1,)) and not hint
+        condensed = ", as scipy's squareform makes of a condensed one" * is_vector
+        size = " x ".join(f"{length:,}" for length in shape)
+        raise InputError(
+            f"{place}: a precomputed matrix must be square, and this is {size}; give a row and a column for "
+            f"each entity{condensed}, or leave out 'precomputed' if these are features{hint}"
+        )
+    if not shape[0]:
+        raise InputError(f"{place}: the matrix is empty; check that this is the right one")
+
+
+# What a matrix must be. Faults within rounding are mended, and others refused by their cell.
+
+
+ROUNDING = 1e-6  # of a value, or of a typical one if that is more: what float32 and square roots leave
+# float32 arithmetic leaves more where it subtracts nearly equal numbers, as 1 - cosine and distances from
+# inner products do. Both shares are of a typical value.
+FLOAT32_ROUNDING = 1e-4
+FLOAT32_DIAGONAL = 5e-3  # the square root of an error around zero
+COSINE_ROUNDING = 2e-6  # float32's error is a share of 1 here, however small the distances are
+MIN_TYPICAL_COSINE_DISTANCE = 1e-4
+_GLANCE = 2**16
+_TILE = 256
+
+
+def checked(matrix: Matrix) -> Matrix:
+    """Dense values are copied only if they must be mended. Sparse ones are a copy already."""
+    if cell := matrix.first_cell(lambda values: ~(np.abs(values) <= LARGEST_VALUE)):
+        raise matrix.fault(*cell, _not_finite(matrix.values[cell]))
+    noise, diagonal_noise = _rounding_errors(matrix)
+    if matrix.kind == DISSIMILARITIES:
+        matrix = _as_dissimilarities(matrix, noise, diagonal_noise)
+    return replace(matrix, values=(_symmetric_graph if matrix.is_sparse else _symmetric)(matrix, noise))
+
+
+def _not_finite(value: float) -> str:
+    if np.isnan(value):
+        return "the value is missing (NaN); fill every cell, the diagonal and both triangles too"
+    if np.isinf(value):
+        return "the value is infinite; give a finite one, or leave the pair out of a sparse matrix"
+    return f"{value:g} is too large to square; rescale the matrix to below {LARGEST_VALUE:g}"
+
+
+def _rounding_errors(matrix: Matrix) -> tuple[float, float]:
+    """Return the largest errors that are put down to rounding: in any cell, and on the diagonal."""
+    values = matrix.values.data if matrix.is_sparse else matrix.values.reshape(-1)
+    sizes = np.abs(values[:: len(values) // _GLANCE | 1])
+    # A median, so that one huge value does not make all others look like rounding.
+    typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+    floor = COSINE_ROUNDING if typical >= MIN_TYPICAL_COSINE_DISTANCE else 0.0
+    shares = (FLOAT32_ROUNDING, FLOAT32_DIAGONAL) if _came_from_float32(sizes) else (ROUNDING, ROUNDING)
+    return max(shares[0] * typical, floor), max(shares[1] * typical, floor)
+
+
+def _came_from_float32(sizes: Array) -> bool:
+    """Judge by the values, since a file or a cast may have widened them. Short ones, as 2.5, are exact."""
+    with np.errstate(over="ignore"):
+        fits = np.array_equal(sizes.astype(np.float32), sizes)
+    return fits and bool((sizes * 2**8 % 1).any())
+
+
+def _as_dissimilarities(matrix: Matrix, noise: float, diagonal_noise: float) -> Matrix:
+    values, diagonal = matrix.values, matrix.values.diagonal()
+    for at in np.flatnonzero(np.abs(diagonal) > diagonal_noise)[:1]:
+        raise matrix.fault(
+            at,
+            at,
+            f"an entity's dissimilarity to itself is {diagonal[at]:g}; set the diagonal to 0, or if these "
+            "are similarities, use a method that takes affinity='precomputed'",
+        )
+    is_negative = matrix.first_cell(lambda values: values < 0) is not None
+    if is_negative and (cell := matrix.first_cell(lambda values: values < -noise)):
+        raise matrix.fault(*cell, f"the dissimilarity is negative ({values[cell]:g}); give values from 0")
+    if matrix.is_sparse:
+        pairs = values.tocoo()
+        kept = pairs.row != pairs.col
+        values = type(values)((pairs.data[kept].clip(0), (pairs.row[kept], pairs.col[kept])), values.shape)
+    elif is_negative or diagonal.any():
+        np.fill_diagonal(values := values.clip(0), 0)
+    return replace(matrix, values=values)
+
+
+def _differ(ours: Array, mirrored: Array, noise: float) -> Array:
+    return np.asarray(np.abs(ours - mirrored) > np.maximum(ROUNDING * np.abs(ours), noise))
+
+
+def _symmetric(matrix: Matrix, noise: float) -> Array:
+    given, mended = matrix.values, None
+    sides = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    for at, rows in enumerate(sides):
+        for columns in sides[at:]:
+            ours, mirrored = given[rows, columns], given[columns, rows].T
+            if np.array_equal(ours, mirrored):
+                continue
+            for down, across in np.argwhere(_differ(ours, mirrored, noise))[:1]:
+                row, column = rows.start + down, columns.start + across
+                raise _asymmetry(matrix, row, column, f"has {given[column, row]:.9g}", "(A + A.T) / 2")
+            mended = given.copy() if mended is None else mended
+            mended[rows, columns] = (ours + mirrored) / 2
+            mended[columns, rows] = mended[rows, columns].T
+    return frozen(given if mended is None else mended)
+
+
+def _symmetric_graph(matrix: Matrix, noise: float) -> Values:
+    values, remedy = matrix.values, "A.maximum(A.T)"
+    if matrix.kind == DISSIMILARITIES:  # a stored 0 is an edge, which arithmetic would drop
+        edges = type(values)((np.ones(values.nnz, np.int8), values.indices, values.indptr), values.shape)
+        if cell := replace(matrix, values=edges - edges.T).first_cell(lambda signs: signs > 0):
+            raise _asymmetry(matrix, *cell, "has none", remedy)
+    mirrored = values.T.tocsr()
+    rows, columns = (values != mirrored).nonzero()
+    if len(rows):
+        for at in np.flatnonzero(_differ(values[rows, columns], mirrored[rows, columns], noise))[:1]:
+            raise _asymmetry(
+                matrix, rows[at], columns[at], f"has {values[columns[at], rows[at]]:.9g}", remedy
+            )
+    if matrix.kind == DISSIMILARITIES:
+        values.data = (values.data + mirrored.data) / 2
+        return values
+    values = (values + mirrored) / 2 if len(rows) else values
+    values.eliminate_zeros()
+    return values
+
+
+def _asymmetry(matrix: Matrix, row: int, column: int, mirror: str, remedy: str) -> Exception:
+    return matrix.fault(
+        row,
+        column,
+        f"the matrix is not symmetric: this cell has {matrix.values[row, column]:.9g}, but "
+        f"{matrix.cell(column, row)} {mirror}; correct it, or combine the two directions, as {remedy} does",
+    )

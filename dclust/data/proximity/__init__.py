@@ -1,1 +1,0 @@
-"""Dissimilarities between rows. Each measures any rows against a few targets."""

@@ -1,0 +1,72 @@
+"""Synthetic rows are made on demand: Gaussian clusters, and reference data that have no clusters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dclust.data.profile import Profile
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.sampling import RNG, key_of, uniform
+
+# Gaussian clusters of any size, made on demand.
+
+
+STRIP_VALUES = 2**18  # each strip of rows has its own generator, so any range of rows can be made alone
+
+
+@dataclass(frozen=True)
+class Blobs:
+    """Rows with unit noise around centers whose coordinates have a standard deviation of `spread`."""
+
+    shape: tuple[int, int]
+    n_clusters: int
+    spread: float = 5.0
+    seed: int = 0
+    dtype: np.dtype[Any] = np.dtype(np.float32)  # noqa: RUF009 (immutable)
+
+    @property
+    def chunk_rows(self) -> int:
+        return max(STRIP_VALUES // self.shape[1], 1)
+
+    @cached_property
+    def centers(self) -> Array:
+        return self._noise("centres", self.n_clusters) * self.spread
+
+    def truth(self, start: int, stop: int) -> Array:
+        return (uniform(self.seed, "blobs", start, stop - start) * self.n_clusters).astype(np.int32)
+
+    def read(self, start: int, stop: int) -> Array:
+        rows: Array = self.centers[self.truth(start, stop)]
+        for first in range(start - start % self.chunk_rows, stop, self.chunk_rows):
+            low, high = max(first, start), min(first + self.chunk_rows, stop)
+            rows[low - start : high - start] += self._noise(f"strip {first}", high - first)[low - first :]
+        return rows
+
+    def _noise(self, purpose: str, count: int) -> Array:
+        generator = np.random.default_rng(key_of(self.seed, purpose))
+        return np.asarray(generator.standard_normal((count, self.shape[1]), self.dtype))
+
+
+# Featureless rows to compare data with: uniform numbers, and categories drawn independently.
+
+
+# The stream for a categorical column, or with None for all numbers.
+Streams = Callable[[int | None], RNG]
+
+
+def box_like(profile: Profile, rows: Block, streams: Streams) -> Block:
+    """Uniform over each column's range, with the same gaps and weights."""
+    low, high = (np.nan_to_num(end, posinf=0, neginf=0) for end in (profile.low, profile.high))
+    return uniform_like(profile, rows, low, high - low, streams)
+
+
+def uniform_like(profile: Profile, rows: Block, low: Array | float, widths: Array, streams: Streams) -> Block:
+    numbers = low + widths * streams(None).uniform(rows.numeric.size).reshape(rows.numeric.shape)
+    numbers[np.isnan(rows.numeric)] = np.nan
+    codes = rows.categorical.copy()
+    for column, shares in enumerate(profile.shares):
+        codes[:, column] = np.where(codes[:, column] < 0, -1, streams(column).by_weight(shares, len(rows)))
+    return replace(rows, numeric=frozen(numbers), categorical=frozen(codes))

@@ -1,1 +1,0 @@
-"""One reader for each kind of table. A reader finds rows and cells; it does not judge what they mean."""

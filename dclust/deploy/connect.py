@@ -1,0 +1,68 @@
+"""A command's passes run on `threads`, on `local` processes, at a scheduler's address or as a config
+file says.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dclust.deploy.shell import ADDRESS, CONNECT_SECONDS
+from dclust.errors import InputError
+from dclust.io.locations import Location
+
+if TYPE_CHECKING:
+    from dclust.deploy.backend import Backend
+    from dclust.engine.memory import Machines
+
+
+@contextmanager
+def running_on(
+    cluster: str, *, inputs: Sequence[str | Location] = (), output: Path | None = None
+) -> Iterator[None]:
+    """Start or reach the cluster, and release it on any exit.
+
+    Every worker, late ones too, must have this dclust, see the same `inputs` and write to the folder
+    `output`. An input that needs storage options is given as a Location.
+    """
+    with ExitStack() as stack:
+        if cluster != "threads" and (workers := backend_of(cluster).start(stack)):
+            from dclust.deploy.supervisor import Probe, Supervisor
+
+            stack.enter_context(Supervisor(workers, Probe(inputs, output)).on_duty())
+        yield
+
+
+def check_cluster(cluster: str) -> str:
+    """Find what can be found wrong without starting anything. Returns a line that describes the cluster."""
+    return backend_of(cluster).describe()
+
+
+def planned_machines(cluster: str) -> "Machines":
+    """What the memory plan should expect, under the present settings."""
+    return backend_of(cluster).machines()
+
+
+def backend_of(cluster: str) -> "Backend":
+    from dclust.deploy.configs import read_config
+    from dclust.deploy.existing import Existing
+    from dclust.deploy.local import Processes, Threads
+
+    if cluster in ("threads", "local"):
+        return Threads() if cluster == "threads" else Processes()
+    if is_config_file(cluster):
+        return read_config(cluster)
+    if ADDRESS.fullmatch(cluster):
+        return Existing(address=cluster, connect_timeout=CONNECT_SECONDS)
+    shown = re.sub(r"[^/]*@|\?.*", "", cluster)  # without a password or a token
+    raise InputError(
+        f"--cluster is {shown!r}; give threads, local, an address such as tcp://host:8786, or a YAML file"
+    )
+
+
+def is_config_file(cluster: str) -> bool:
+    if cluster in ("threads", "local") or "://" in cluster:
+        return False
+    return cluster.endswith((".yaml", ".yml")) or os.path.isfile(os.path.expanduser(cluster))

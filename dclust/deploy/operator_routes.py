@@ -1,0 +1,34 @@
+"""The Dask operator needs this one part of a scheduler's HTTP API. The rest would bypass TLS.
+
+They change nothing, since they bypass TLS.
+"""
+
+import json
+
+from distributed.core import Status
+from distributed.http.scheduler import api
+from distributed.http.utils import RequestHandler
+
+
+class RetiredWorkers(RequestHandler):
+    """Answers a request to retire workers with those that the driver has retired already.
+
+    The operator deletes the pods that are named. Without an answer it would pick some itself, busy or not.
+    """
+
+    def post(self) -> None:
+        retired = {
+            address: {"name": worker.name}
+            for address, worker in self.server.workers.items()
+            if worker.status == Status.closing_gracefully
+        }
+        if len(retired) == json.loads(self.request.body).get("n"):
+            self.write(retired)
+        else:  # somebody else has changed the size, and the operator must still reach it
+            self.set_status(409)
+
+
+routes = [
+    *(route for route in api.routes if route[0].endswith("/check_idle")),
+    ("/api/v1/retire_workers", RetiredWorkers, {}),
+]

@@ -1,0 +1,301 @@
+"""A decision tree for the whole partition is grown on the sample. Trees and rules are then counted on
+all rows.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.algorithms.moments import counted_labels
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.reduction import Reduction, Result
+from dclust.explain.terms import Derived, Examples, FeatureNames, Term, roundings, shortest, values_of
+from dclust.kernels.conditions import MAX_CATEGORIES, STRIP, Conditions, count_leaves, count_rules
+from dclust.kernels.splits import Purity, best_split
+
+# A decision tree for the whole partition: its growth on the sample, and its figures on all rows.
+
+
+CRITERIA = ("auto", "gini", "chi_squared", "entropy")
+_DEFAULT_DEPTH = 4
+_MIN_SHARE, _MIN_OF_A_CLUSTER = 0.001, 0.1  # of a leaf: the smaller of the two holds
+_ROUNDING_PRICE = 0.005  # of a split's gain
+_SHORT_DIGITS = 3
+
+
+def usual_depth(n_clusters: int) -> int:
+    return max(_DEFAULT_DEPTH, (n_clusters - 1).bit_length() + 1)
+
+
+class TreeSplit(NamedTuple):
+    term: Term  # never negated
+    opposite: Term
+    meeting: int  # the nodes that follow
+    failing: int
+
+
+class ConditionTree(NamedTuple):
+    splits: list[TreeSplit | None]  # of each node; the root is first, and children follow their parent
+    depth: int
+
+
+def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> ConditionTree:
+    n_clusters = len(examples.starts) - 1
+    if criterion == "auto":  # the others peel off one cluster at a time, which a shallow tree cannot afford
+        criterion = "gini" if n_clusters <= _DEFAULT_DEPTH + 1 else "entropy"
+    least = max(min(_MIN_SHARE, _MIN_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0)
+    splitter = _Splitter(examples, examples.values.astype(np.float64, copy=False), criterion, least)
+    splits: list[TreeSplit | None] = []
+    level, depth = [np.empty(examples.values.shape, np.int32)], 0
+    for slab in examples.slabs:
+        level[0][slab] = np.argsort(examples.values[slab], axis=1, kind="stable")
+    while level:
+        below: list[Array] = []
+        first_below = len(splits) + len(level)
+        for order in level:
+            term = splitter.term(order) if depth < max_depth else None
+            if term is None:
+                splits.append(None)
+                continue
+            opposite = term.opposite(splitter.may_have_gaps(examples.positions[term.feature], order))
+            splits.append(TreeSplit(term, opposite, first_below + len(below), first_below + len(below) + 1))
+            meets = term.holds(examples.of_feature(term.feature))[order]
+            below += [order[side].reshape(len(order), -1) for side in (meets, ~meets)]
+        level, depth = below, depth + bool(below)
+    return ConditionTree(splits, depth)
+
+
+@dataclass(frozen=True)
+class _Splitter:
+    examples: Examples
+    values: Array
+    criterion: str
+    least: float
+
+    def term(self, order: Array) -> Term | None:
+        """`order` has the node's rows by rising value of each column."""
+        examples = self.examples
+        gain, column, at, gaps_left = self._search(self.values, order, examples.categorical)
+        if column < 0:
+            return None
+        rows = order[column]
+        values = examples.values[column, rows]
+        if at < 0 or (not examples.categorical[column] and np.isnan(values[at + 1])):
+            return Term(column)
+        if examples.categorical[column]:
+            term = Term(column, codes=(int(values[at]),), missing=bool(gaps_left))
+        else:
+            term = self._rounded(Term(column, missing=bool(gaps_left)), rows, at, gain)
+        if self.may_have_gaps(column, order) and not np.isnan(values[-1]):  # unsampled ones follow most rows
+            weights = examples.weights[rows]
+            return replace(term, missing=bool(2 * weights[term.holds(values)].sum() > weights.sum()))
+        return term
+
+    def may_have_gaps(self, column: int, order: Array) -> bool:
+        is_unsure = self.examples.has_gaps[column] and not self.examples.complete
+        return bool(is_unsure or np.isnan(self.values[column, order[column, -1]]))
+
+    def _search(self, values: Array, order: Array, categorical: Array) -> tuple[float, int, int, int]:
+        labels, weights = self.examples.labels, self.examples.weights
+        totals = np.bincount(labels[order[0]], weights[order[0]], len(self.examples.starts) - 1)
+        if np.count_nonzero(totals) < 2:
+            return 0.0, -1, -1, 0
+        factors = {
+            "gini": np.ones(len(totals)),
+            "chi_squared": totals.sum() / np.maximum(totals, 1),
+            "entropy": np.empty(0),
+        }
+        purity = Purity(totals, factors[self.criterion], self.least)
+        scratch = np.empty((len(totals) + 1, 3)), np.empty(len(totals) + 1)
+        return best_split(values, order, categorical, labels, weights, purity, *scratch)
+
+    def _rounded(self, term: Term, rows: Array, at: int, gain: float) -> Term:
+        """The last value on the left if that is short and certain; else a round one that gains as much."""
+        examples, all_values = self.examples, self.examples.of_feature(term.feature)
+        values = all_values[rows]
+        last, following = shortest(values[at]), shortest(values[at + 1])
+        if examples.complete and float(f"{last:.{_SHORT_DIGITS}g}") == last:
+            return replace(term, high=last)
+        whole = examples.whole[examples.positions[term.feature]]
+        middle, span = last / 2 + following / 2, float(np.nanmax(values)) - float(values[0])
+        for bound in roundings(float(math.floor(middle)) if whole else middle, span):
+            meets = replace(term, high=bound).holds(all_values)
+            order = rows[np.argsort(~meets[rows], kind="stable")]
+            kept = self._search((~meets[None]).astype(np.float64), order[None], np.zeros(1, bool))[0]
+            if kept >= gain * (1 - _ROUNDING_PRICE):
+                return replace(term, high=bound)
+        return replace(term, high=last)
+
+
+class Branch(NamedTuple):
+    """A node, with its figures on all rows."""
+
+    condition: Term | None  # that leads here from its parent
+    weights: Array  # in each cluster
+    cluster: int  # the largest here
+    enriched: int  # the one whose share here is the largest multiple of its share overall
+    children: tuple["Branch", ...]
+
+    @property
+    def leaves(self) -> list["Branch"]:
+        return [leaf for child in self.children for leaf in child.leaves] if self.children else [self]
+
+    @property
+    def accuracy(self) -> float:
+        return float(sum(leaf.weights[leaf.cluster] for leaf in self.leaves) / self.weights.sum())
+
+    def figures(self, sizes: Array) -> dict[str, float]:
+        weight = float(self.weights.sum())
+        share = weight / float(sizes.sum())
+        return {
+            "size": weight,
+            "share": share,
+            "precision": float(self.weights[self.cluster]) / weight,
+            "coverage": float(self.weights[self.cluster] / sizes[self.cluster]),
+            "quetelet": float(self.weights[self.enriched] / sizes[self.enriched]) / share - 1,
+        }
+
+
+def branches(tree: ConditionTree, counts: Array) -> Branch:
+    """From the leaves' weights in each cluster. A split is undone if its sides say what their parent does."""
+    sizes = counts.sum(axis=0)
+
+    def branch(node: int, condition: Term | None) -> Branch:
+        weights, children = counts[node], tuple[Branch, ...]()
+        if split := tree.splits[node]:
+            children = branch(split.meeting, split.term), branch(split.failing, split.opposite)
+            weights = children[0].weights + children[1].weights
+        verdict = int(weights.argmax()), int((weights / sizes).argmax())
+        is_idle = all(not child.children and (child.cluster, child.enriched) == verdict for child in children)
+        return Branch(condition, weights, *verdict, () if is_idle else children)
+
+    return branch(0, None)
+
+
+# What rules and trees say of all rows.
+
+
+_WEIGHT_BITS = 61
+
+
+class CountedRule(NamedTuple):
+    """Counts are weights."""
+
+    terms: list[Term]
+    true_positives: float
+    false_positives: float
+    false_negatives: float
+
+    def text(self, names: FeatureNames) -> str:
+        return " and ".join(term.text(names) for term in self.terms) or "every row"
+
+    def figures(self) -> dict[str, float]:
+        true, meeting = self.true_positives, self.true_positives + self.false_positives
+        return {
+            "precision": true / meeting if meeting else math.nan,
+            "coverage": true / (true + self.false_negatives),
+            "false_positives": self.false_positives,
+            "false_negatives": self.false_negatives,
+        }
+
+
+@dataclass(frozen=True)
+class _Counts(Reduction[Array, Result]):
+    """Weights are counted in whole units of about 2^-61 of their total, which add up in any order."""
+
+    numbering: Array  # each label's place among the clusters that are asked for, or -1
+    weight: float  # of all labeled rows
+
+    @property
+    def _shift(self) -> int:
+        return _WEIGHT_BITS - math.frexp(self.weight)[1]
+
+    def _labels_and_amounts(self, block: Block) -> tuple[Array, Array]:
+        labels = counted_labels(block)
+        if len(block.weights):
+            amounts = np.ceil(np.ldexp(np.where(labels >= 0, block.weights, 0), self._shift)).astype(np.int64)
+        else:
+            amounts = (labels >= 0) * np.int64(1 << self._shift)
+        return self.numbering[labels], amounts
+
+    def _weights(self, counts: Array) -> Array:
+        return np.asarray(np.ldexp(counts.astype(np.float64), -self._shift))
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+
+@dataclass(frozen=True)
+class RuleCounts(_Counts[list[CountedRule]]):
+    rules: Sequence[list[Term]]
+
+    def map(self, block: Block) -> Array:
+        terms = [term for rule in self.rules for term in rule]
+        features = {feature: at for at, feature in enumerate(dict.fromkeys(term.feature for term in terms))}
+        numbers, used = block.numeric, []
+        if derived := [feature for feature in features if isinstance(feature, Derived)]:
+            more = (values_of(feature, block.numeric.T.__getitem__) for feature in derived)
+            numbers = frozen(np.column_stack([numbers, *more]))
+        width = block.numeric.shape[1]
+        for feature in features:
+            if isinstance(feature, Derived):
+                used.append(width + derived.index(feature))
+            else:
+                used.append(feature if feature < width else feature + len(derived))
+        counts = np.zeros((len(self.rules), 3), np.int64)
+        count_rules(
+            numbers,
+            block.categorical,
+            *self._labels_and_amounts(block),
+            np.array(used, np.int64),
+            _conditions(terms, [features[term.feature] for term in terms], numbers),
+            np.cumsum([0, *map(len, self.rules)]),
+            np.zeros((len(used), STRIP), numbers.dtype),
+            np.empty((len(self.rules), STRIP), np.int32),
+            counts,
+        )
+        return counts
+
+    def finish(self, partial: Array) -> list[CountedRule]:
+        meeting, true, members = partial.T
+        weights = self._weights(np.column_stack([true, meeting - true, members - true])).tolist()
+        return [CountedRule(rule, *own) for rule, own in zip(self.rules, weights, strict=True)]
+
+
+@dataclass(frozen=True)
+class LeafCounts(_Counts[Branch]):
+    tree: ConditionTree
+
+    def map(self, block: Block) -> Array:
+        splits = self.tree.splits
+        terms = [split.term if split else Term(0) for split in splits]
+        children = [(split.failing, split.meeting) if split else (at, at) for at, split in enumerate(splits)]
+        counts = np.zeros((len(splits), self.numbering.max() + 1), np.int64)
+        count_leaves(
+            block.numeric,
+            block.categorical,
+            *self._labels_and_amounts(block),
+            _conditions(terms, [term.feature for term in terms], block.numeric),
+            np.array(children, np.int64),
+            self.tree.depth,
+            np.empty(STRIP, np.int64),
+            counts,
+        )
+        return counts
+
+    def finish(self, partial: Array) -> Branch:
+        return branches(self.tree, self._weights(partial))
+
+
+def _conditions(terms: Sequence[Term], columns: Sequence[object], numbers: Array) -> Conditions:
+    values = np.full((len(terms), 1 + MAX_CATEGORIES), np.nan, numbers.dtype)
+    for own, term in zip(values, terms, strict=True):
+        given = (term.codes[0], *term.codes) if term.codes else (term.low, term.high)
+        own[: len(given)] = given
+    negated, missing = (
+        np.array([getattr(term, flag) for term in terms], bool) for flag in ("negated", "missing")
+    )
+    return Conditions(np.array(columns, np.int64), values, negated, missing)

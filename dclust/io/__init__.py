@@ -1,0 +1,1 @@
+"""This package reads inputs into datasets, and writes results."""

@@ -1,0 +1,259 @@
+"""An array becomes a Dataset here, whether it is in memory or in a file."""
+
+import os
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.dataset import Dataset, Schema, positional_names
+from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
+from dclust.data.views import Stacked, as_column, column_of, with_gaps
+from dclust.engine.block import AnyArray, Array, Form, StoredArray, Table
+from dclust.engine.faults import Snapshot
+from dclust.errors import InputError
+from dclust.io.formats.npy import open_npy, open_npz
+from dclust.io.listing import is_named_as_table
+from dclust.io.locations import Location
+
+# The arrays of xarray and Dask, which stay lazy, and the stores behind them.
+
+
+@dataclass(frozen=True)
+class XarrayRows:
+    """A variable that xarray has opened from a file, but not loaded. It pickles to the file's name."""
+
+    variable: Any
+    chunk_rows: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.variable.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = self.variable.dtype
+        return dtype
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.asarray(self.variable[start:stop].values)
+
+
+def rows_of_xarray(array: Any) -> AnyArray:
+    """Return the values of a DataArray without loading them."""
+    variable = array.variable
+    # xarray has no public way to ask whether values are loaded.
+    if variable.chunks is not None or getattr(variable, "_in_memory", False) or not variable.ndim:
+        return variable.data if hasattr(variable.data, "dask") else np.asarray(variable.data)
+    chunks = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
+    return XarrayRows(variable, chunks if isinstance(chunks, int) else 1)
+
+
+def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:
+    """Record the Zarr arrays and local files that a Dask array or an xarray variable reads."""
+    if isinstance(array, XarrayRows):
+        readers = [array.variable._data]
+    else:
+        # from_array, from_zarr and xarray all keep the array that they read in a layer of this name.
+        layers = getattr(array.dask, "layers", {})
+        readers = [
+            own for name in layers if str(name).startswith("original-") for own in layers[name].values()
+        ]
+    snapshots = []
+    for reader in map(_innermost, readers):
+        if type(reader).__module__.startswith("zarr."):
+            from dclust.io.formats.zarr import snapshot_of
+
+            snapshots.append(snapshot_of(reader, "input"))
+        elif path := _file_of(reader):
+            snapshots.append(Location.of(path).snapshot())
+    return tuple(filter(None, snapshots))
+
+
+def _innermost(reader: Any) -> Any:
+    """Unwrap the layers in which xarray indexes and decodes an array."""
+    while type(reader).__module__.startswith(("xarray.", "dask.")):
+        names = (name for name in ("array", "_array", "value") if hasattr(reader, name))
+        if (name := next(names, None)) is None:
+            break
+        reader = getattr(reader, name)
+    return reader
+
+
+def _file_of(reader: Any) -> str | None:
+    path = getattr(getattr(reader, "datastore", None), "_filename", None)
+    return path if isinstance(path, str) and os.path.isfile(path) else None
+
+
+# From an array, wherever it is, to a Dataset.
+
+
+MAX_COLUMNS = 100_000
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")
+_NPY_MARK, _HDF5_MARK = b"\x93NUMPY", b"\x89HDF"
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """isinstance without importing the module: if nobody has, the value cannot be of its class."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def holds_array(location: Location) -> bool:
+    """Whether it is an array file or a Zarr store, rather than a table."""
+    if location.suffix in (".npy", ".npz", *_HDF5_SUFFIXES) or location.is_zarr():
+        return True
+    # A look at each of a remote table's many parts would be slow.
+    is_table = location.is_url and is_named_as_table(location)
+    return not is_table and location.head(8).startswith((_NPY_MARK, _HDF5_MARK))
+
+
+def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
+    """With `like`, the columns are those of a fitted model, in its order."""
+    notices: list[str] = []
+    array, place = _find(source, options, notices.append)
+    dataset = matrix_dataset(_as_matrix(array, place), place, options, like)
+    table = dataset.table
+    if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
+        table = replace(table, form=replace(table.form, snapshots=snapshots_behind(array)))
+    return replace(dataset, table=table, _notices=tuple(notices))
+
+
+def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    notices: dict[str, str] = {}
+
+    def opened(file: Location) -> StoredArray:
+        def notify(notice: str) -> None:  # of many files that are alike, the first speaks for all
+            notices.setdefault(notice.removeprefix(str(file)), notice)
+
+        return open_array_file(file, options, notify)
+
+    arrays = [_as_matrix(opened(file), str(file)) for file in files]
+    for file, array in zip(files, arrays, strict=True):
+        if array.shape[1] != arrays[0].shape[1]:
+            raise InputError(
+                f"{file}: it has {array.shape[1]:,} columns, but {files[0]} has {arrays[0].shape[1]:,}; "
+                "give arrays of one width"
+            )
+    shape = sum(array.shape[0] for array in arrays), arrays[0].shape[1]
+    stacked = Stacked(tuple(arrays), shape, np.result_type(*{array.dtype for array in arrays}))
+    dataset = matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
+    return replace(dataset, _notices=tuple(notices.values()))
+
+
+def open_array_file(location: Location, options: ReadOptions, notify: Notify = warn) -> StoredArray:
+    name, usual = options.array, options.habits.array
+    if location.is_zarr():
+        from dclust.io.formats.zarr import open_node, rows_of_node, values_of
+
+        return values_of(
+            rows_of_node(open_node(location), name, str(location), usual, notify), notify, location
+        )
+    if location.suffix == ".npz":
+        return open_npz(location, name, usual, notify)
+    if location.suffix == ".npy" or location.head(8).startswith(_NPY_MARK):
+        return open_npy(location)
+    from dclust.io.formats.hdf5 import open_hdf5
+
+    return open_hdf5(location, name, usual, notify)
+
+
+def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    if not array.shape[0]:
+        raise InputError(f"{place}: there are no rows; check that this is the right array")
+    if options.na:
+        array = with_gaps(array, _missing_numbers(options.na, place))
+    names = positional_names(array.shape[1])
+    if options.categorical:
+        raise InputError(f"{place}: an array holds numbers only; --categorical is for tables")
+    weights = None if options.weights is None else _position(options.weights, names, place)
+    picked = _pick(names, options, weights, place) if like is None else _match(names, like, options, place)
+    schema = like or Schema(tuple(names[at] for at in picked), named=False, source_width=len(names))
+    form = Form(place, schema.numeric, None if picked == tuple(range(len(names))) else picked)
+    return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
+
+
+def _find(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
+    if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
+        from dclust.io.formats.zarr import rows_of_node, values_of
+
+        return values_of(rows_of_node(source, options.array, "input", None, notify), notify), "input"
+    if is_instance(source, "xarray", "Dataset"):
+        variables = {str(name): variable for name, variable in source.data_vars.items()}
+        shapes = {name: variable.shape for name, variable in variables.items()}
+        source = variables[choose_array(shapes, options.array, "input", None, notify)]
+    if is_instance(source, "xarray", "DataArray"):
+        return rows_of_xarray(source), "input"
+    if is_instance(source, "dask.array", "Array") or isinstance(source, StoredArray):
+        return source, "input"
+    if isinstance(source, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(source), np.nan, source.data), "input"
+    if is_instance(source, "h5py", "Dataset"):
+        from dclust.io.formats.hdf5 import open_hdf5
+
+        source.file.flush()  # or closing the file later would look like a change
+        return open_hdf5(Location.of(source.file.filename), source.name, None, notify), "input"
+    if hasattr(source, "toarray"):
+        raise InputError(
+            "input: a sparse matrix is read only as a precomputed matrix; give it straight to an estimator "
+            "that takes one, or make features dense with toarray()"
+        )
+    try:
+        return np.asarray(source), "input"
+    except ValueError as error:
+        raise InputError("input: its rows differ in length; give rows x columns of numbers") from error
+
+
+def _missing_numbers(spellings: tuple[str, ...], place: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(text.replace(",", ".")) for text in spellings if text)
+    except ValueError as error:
+        raise InputError(f"{place}: an array holds numbers only; give --na a number") from error
+
+
+def _as_matrix(array: AnyArray, place: str) -> AnyArray:
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{place}: the array holds {array.dtype}, not real numbers; convert it, or use a table"
+        )
+    if len(array.shape) == 1:
+        array = as_column(array)
+    if len(array.shape) != 2:
+        raise InputError(f"{place}: the array's shape is {array.shape}; reshape it to rows x columns")
+    if np.isnan(array.shape[1]):
+        array = array.copy().compute_chunk_sizes()
+    if not 0 < array.shape[1] <= MAX_COLUMNS:
+        raise InputError(f"{place}: the array has {array.shape[1]:,} columns; give 1 to {MAX_COLUMNS:,}")
+    return array
+
+
+def _position(name: str, names: tuple[str, ...], place: str) -> int:
+    """A column is x3, or just 3."""
+    full = name if name.startswith("x") else f"x{name}"
+    if full not in names:
+        raise no_such("column", name, list(names), place)
+    return int(full[1:])
+
+
+def _pick(names: tuple[str, ...], options: ReadOptions, weights: int | None, place: str) -> tuple[int, ...]:
+    wanted = range(len(names))
+    kept = wanted if options.columns is None else {_position(name, names, place) for name in options.columns}
+    dropped = {_position(name, names, place) for name in options.ignore} | {weights}
+    picked = tuple(at for at in wanted if at in kept and at not in dropped)
+    if not picked:
+        raise InputError(f"{place}: no column is left to cluster; ignore fewer")
+    return picked
+
+
+def _match(names: tuple[str, ...], like: Schema, options: ReadOptions, place: str) -> tuple[int, ...]:
+    if like.categories:
+        raise InputError(f"{place}: the model has categorical columns, which an array lacks; give a table")
+    if not like.named and len(names) == like.source_width and not options.ignore and not options.columns:
+        return tuple(int(name[1:]) for name in like.columns)
+    picked = _pick(names, options, None, place)
+    if len(picked) != len(like.columns):
+        raise InputError(
+            f"{place}: it has {len(picked)} columns, but the model was fitted on {len(like.columns)}; "
+            "give the same columns in the same order"
+        )
+    return picked

@@ -1,0 +1,245 @@
+"""The parse cache is a folder of parsed copies of files. It is bounded, and several processes may share it.
+
+An entry is built under another name and renamed when it is whole. Whoever builds or uses it holds a shared
+lock on its lease file, and only an entry that nobody holds is ever deleted.
+"""
+
+import errno
+import os
+import re
+import secrets
+import shutil
+import sys
+import tempfile
+import time
+import warnings
+import weakref
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dask.utils import parse_bytes
+
+from dclust.errors import DclustWarning, InputError
+from dclust.io.locations import NO_ROOM, Location, digest
+
+DEFAULT_SIZE = "20GiB"
+_MAX_ENTRIES = 200
+_NAME = re.compile(r"(?P<subject>[0-9a-f]{24}|scratch)-[0-9a-f]{24}")
+_LEASE, _CHECKSUM = "lease", "checksum"
+
+Build = Callable[[Path], None]
+
+
+class NoRoomError(InputError):
+    """Neither the cache nor the temporary folder can take an entry."""
+
+
+class CacheEntry:
+    """A folder that stays in the cache for as long as this object lives."""
+
+    def __init__(self, folder: Path, *, new: bool = False) -> None:
+        self.folder = folder
+        descriptor = os.open(folder / _LEASE, os.O_RDWR | (os.O_CREAT if new else 0))
+        self.release = weakref.finalize(self, os.close, descriptor)
+        try:
+            _lock(descriptor, alone=False)
+        except BlockingIOError:  # it is being evicted
+            raise
+        except OSError:  # on a file system without locks, nothing is evicted either
+            pass
+        os.utime(folder / _LEASE)  # marks the use, and fails if the entry was evicted meanwhile
+
+    def is_whole(self) -> bool:
+        """Tell whether its files are as they were built."""
+        try:
+            return (self.folder / _CHECKSUM).read_bytes() == _checksum(self.folder)
+        except OSError:
+            return False
+
+    def discard(self) -> None:
+        _delete(self.folder)
+        self.release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self.folder),)  # workers rely on the lease of the process that sent them
+
+
+def entry(subject: str, state: str, build: Build) -> CacheEntry:
+    """The entry for a subject in its present state; built now, in place of older ones, if there is none."""
+    name = f"{digest(subject)}-{digest(state)}"
+    # An entry may be absent, damaged or another user's. All that costs is the time to build it again.
+    with suppress(OSError):
+        found = CacheEntry(cache_folder() / name)
+        if found.is_whole():
+            return found
+        found.discard()
+    built = _built(build)
+    folder = built.folder.with_name(name)
+    try:
+        (built.folder / _CHECKSUM).write_bytes(_checksum(built.folder))
+        # In this order: a folder that another process has just put there has its lease.
+        if folder.exists() and not (folder / _LEASE).exists():
+            _delete(folder)
+        built.folder = built.folder.rename(folder)
+    except OSError:  # another process was quicker; this copy serves until it is dropped
+        weakref.finalize(built, _delete, built.folder)
+    _sweep(folder.parent, folder.name)
+    return built
+
+
+def scratch_entry(build: Build) -> CacheEntry:
+    """An entry that nobody else can find, deleted with its last user."""
+    built = _built(build)
+    weakref.finalize(built, _delete, built.folder)
+    return built
+
+
+def downloaded(location: Location) -> tuple[Location, CacheEntry]:
+    """Return a local copy of a remote file, and the entry that keeps it."""
+    copy = scratch_entry(lambda folder: location.download(folder / "copy"))
+    return replace(location, url=str(copy.folder / "copy"), storage_options=None), copy
+
+
+def seekable(location: Location) -> tuple[Location, CacheEntry | None]:
+    """Return the file itself, or a copy if its server cannot send it from the middle."""
+    return (location, None) if location.can_seek() else downloaded(location)
+
+
+def _built(build: Build) -> CacheEntry:
+    """Build an entry in the cache, or in the temporary folder if the cache cannot take it."""
+    faults = []
+    for find_root in (cache_folder, _temporary_folder):
+        root = None
+        try:
+            root = find_root()
+            built = _built_in(root, build)
+        except OSError as error:
+            is_own = root is None or str(error.filename).startswith(str(root))
+            if not is_own and error.errno not in (*NO_ROOM, errno.EROFS):
+                raise
+            faults.append(f"{root or 'the cache'}: {error.strerror}")
+        else:
+            if faults:
+                _warn_of_stand_in(faults[0])
+            return built
+    raise NoRoomError(
+        f"{faults[0]}, and the temporary folder is no better; free some room, "
+        "or set DCLUST_CACHE to a folder that has it"
+    )
+
+
+def _warn_of_stand_in(fault: str) -> None:
+    warnings.warn(
+        f"{fault}, so a temporary folder stands in for the cache; set DCLUST_CACHE to keep parsed tables.",
+        DclustWarning,
+        stacklevel=2,
+    )
+
+
+def _built_in(root: Path, build: Build) -> CacheEntry:
+    _sweep(root)
+    folder = root / f"scratch-{secrets.token_hex(12)}"
+    folder.mkdir(mode=0o700)
+    try:
+        built = CacheEntry(folder, new=True)
+        build(folder)
+        (folder / _LEASE).write_text(str(sum(path.stat().st_size for path in folder.rglob("*"))))
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return built
+
+
+def _checksum(folder: Path) -> bytes:
+    """Digest the names and contents of an entry's files. A crash can keep a size but lose the bytes."""
+    total, buffer = 0, memoryview(bytearray(2**20))
+    for path in sorted(folder.rglob("*")):
+        if (name := path.relative_to(folder).as_posix()) not in (_LEASE, _CHECKSUM) and path.is_file():
+            total = zlib.crc32(os.fsencode(name), total)
+            with path.open("rb", buffering=0) as file:
+                while length := file.readinto(buffer):
+                    total = zlib.crc32(buffer[:length], total)
+    return b"%08x" % total
+
+
+def _sweep(root: Path, newest: str = "") -> None:
+    """Delete what dead processes left, outdated entries, and the least recently used past the limit."""
+    entries = []
+    with suppress(OSError):
+        for folder in root.iterdir():
+            with suppress(OSError):
+                if name := _NAME.fullmatch(folder.name):
+                    lease = folder / _LEASE
+                    size = int(text) if (text := lease.read_bytes()[:20]).isdigit() else 0
+                    entries.append((lease.stat().st_mtime, size, name["subject"], folder))
+    room = _size_limit()
+    for rank, (used, size, subject, folder) in enumerate(sorted(entries, reverse=True)):
+        # A new scratch folder is not locked in the instant after it is made.
+        abandoned = subject == "scratch" and time.time() - used > 60
+        outdated = newest.startswith(subject)
+        surplus = (
+            subject != "scratch"
+            and folder.name != newest
+            and (outdated or size > room or rank >= _MAX_ENTRIES)
+        )
+        if not ((abandoned or surplus) and _evict(folder)):
+            room -= size
+
+
+def _evict(folder: Path) -> bool:
+    with suppress(OSError), (folder / _LEASE).open("r+b") as lease:
+        _lock(lease.fileno(), alone=True)
+        _delete(folder)
+        return True
+    return False
+
+
+def _lock(descriptor: int, *, alone: bool) -> None:
+    """Windows needs no lock: it refuses to rename a folder in which a file is open."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+
+
+def _delete(folder: Path) -> None:
+    """Renamed first, so that nobody sees half an entry."""
+    with suppress(OSError):
+        shutil.rmtree(folder.rename(folder.with_name(f"scratch-{secrets.token_hex(12)}")), ignore_errors=True)
+
+
+def _size_limit() -> int:
+    given = os.environ.get("DCLUST_CACHE_SIZE") or DEFAULT_SIZE
+    try:
+        return parse_bytes(given)
+    except ValueError as error:
+        raise InputError(f"DCLUST_CACHE_SIZE is {given!r}; give a size such as 50GiB") from error
+
+
+def cache_folder() -> Path:
+    chosen = os.environ.get("DCLUST_CACHE")
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dclust"))
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if os.access(folder, os.W_OK):
+            return folder.absolute()
+    except (OSError, RuntimeError):
+        pass
+    if chosen:
+        _warn_of_stand_in(f"{chosen}: cannot be written")
+    return _temporary_folder()
+
+
+def _temporary_folder() -> Path:
+    """Return this process's own stand-in for a cache that is read-only or full."""
+    return Path(_temporary_directory().name)
+
+
+@cache
+def _temporary_directory() -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="dclust-")

@@ -1,0 +1,269 @@
+"""A column encoding says how a model reads the columns of a dataset, and how its centers translate back."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.data.dataset import Schema
+from dclust.data.matrix import Matrix
+from dclust.data.options import quoted
+from dclust.data.profile import first_gap
+from dclust.data.scaling import FeatureScaling, directions
+from dclust.data.views import row_ranges, slice_of
+from dclust.engine.block import LARGEST_VALUE, Array, Block, Table, frozen
+from dclust.engine.executor import Executor
+from dclust.engine.reduction import Adapted, Plan, Reduction, Result, wrapping
+from dclust.errors import DclustWarning, InputError
+from dclust.io.frames import as_frame
+from dclust.io.text import distinct_names
+
+# Counting the categories of new rows that a model's fit never saw.
+
+
+MAX_COLUMNS_NAMED = 20
+_CODES_PER_READ = 2**20
+
+
+def unseen_notices(table: Table, categories: dict[str, int]) -> list[str]:
+    """Return a sentence for each column with unseen categories. `categories` has the model's counts."""
+    if not categories:
+        return []
+    counts, n_rows = _count(table, _Unseen(tuple(categories.values())))
+    found = [(name, count) for name, count in zip(categories, counts.tolist(), strict=True) if count]
+    found.sort(key=lambda entry: -entry[1])
+    notices = [
+        f"Column {quoted(name)}: {count:,} of {n_rows:,} rows ({_percent(count / n_rows)}) have a category "
+        "that the fit never saw, and which matches no cluster; check the spelling, or fit again."
+        for name, count in found[:MAX_COLUMNS_NAMED]
+    ]
+    if others := len(found[MAX_COLUMNS_NAMED:]):
+        notices.append(f"Fewer rows have categories that the fit never saw in {others:,} more columns.")
+    return notices
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share >= 1e-4 else "under 0.01%"
+
+
+@dataclass(frozen=True)
+class _Unseen(Reduction[Array, Array]):
+    """The code of an unseen category is the number of its column's categories."""
+
+    category_counts: tuple[int, ...]
+
+    def among(self, codes: Array) -> Array:
+        return np.asarray(np.count_nonzero(codes == np.array(self.category_counts), axis=0))
+
+    def map(self, block: Block) -> Array:
+        return self.among(block.categorical)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial
+
+
+def _count(table: Table, unseen: _Unseen) -> tuple[Array, int]:
+    """Return the counts and the number of rows. The numbers are read only if they stand for categories."""
+    if table.n_categorical == len(unseen.category_counts):
+        ranges = row_ranges(table.categorical, max(_CODES_PER_READ // table.n_categorical, 1))
+        return np.sum(
+            [unseen.among(slice_of(table.categorical, *span)) for span in ranges], axis=0
+        ), table.n_rows
+    with Executor(table, single_pass=True) as executor:
+        return executor.reduce(unseen), executor.table.n_rows
+
+
+# How a model reads a dataset's columns, and how its points translate back into them.
+
+
+MAX_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class ColumnEncoding:
+    schema: Schema
+    levels: tuple[Array, ...] = ()  # if the numeric columns are read as categories, the values of each
+    refuse_gaps: bool = False
+    as_directions: bool = False  # rows are read at unit length
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return () if self.levels else self.schema.numeric
+
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        """In the order of a block's codes."""
+        leveled = {
+            name: values.tolist() for name, values in zip(self.schema.numeric, self.levels, strict=False)
+        }
+        return leveled | {name: list(self.schema.categories[name]) for name in self.schema.categorical}
+
+    @property
+    def category_counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.levels)) + self.schema.category_counts
+
+    def read(self, table: Table) -> Table:
+        if not (self.levels or self.refuse_gaps or self.as_directions):
+            return table
+        names = self.schema.numeric + self.schema.categorical
+        adapt = _Adaptation(
+            self.levels, names if self.refuse_gaps else None, table.form.place, self.as_directions
+        )
+        return replace(table, form=replace(table.form, adapt=adapt))
+
+    def read_new(self, table: Table) -> Table:
+        """Read rows that the fit has not seen, with a warning for each column that has new categories."""
+        table = self.read(table)
+        names = (self.schema.numeric if self.levels else ()) + self.schema.categorical
+        for notice in unseen_notices(table, dict(zip(names, self.category_counts, strict=True))):
+            warnings.warn(notice, DclustWarning, stacklevel=4)
+        return table
+
+    def are_among(self, input_features: Any) -> bool:
+        """Tell whether these could be the fitted input's names, with those of the columns left out."""
+        if not self.schema.named:
+            return len(input_features) == self.schema.source_width
+        names = distinct_names(map(str, input_features))
+        if len(names) == len(self.schema.columns) and set(names) == set(self.schema.columns):
+            return names == self.schema.columns
+        given = set(names)
+        return all(
+            name in given or any(name[: part.start()] in given for part in re.finditer(r"[.\[]", name))
+            for name in self.schema.columns
+        )
+
+    def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
+        """The plan, for a job that keeps the table's blocks as they are: each pass reads them anew."""
+        adapt = self.read(table).form.adapt
+        return plan if adapt is None else wrapping(plan, partial(Adapted, adapt))
+
+    def rows_of(self, points: Array, space: FeatureScaling) -> Array:
+        """Points in the input's units and column order, with the commonest category of each column."""
+        if not self.category_counts:
+            return points.copy()
+        values = dict(zip(self.numeric, points.T, strict=False))
+        for (name, categories), shares in zip(self.categories.items(), space.share_columns, strict=True):
+            values[name] = np.array([*categories, None], object)[points[:, shares].argmax(axis=1)]
+        rows = np.empty((len(points), len(values)), object if self.schema.categories else np.float64)
+        for position, name in enumerate(self.schema.columns):
+            rows[:, position] = values[name]
+        return rows
+
+    def block_of(self, rows: Any, what: str) -> Block:
+        """The reverse of `rows_of`, for a user's centers."""
+        names = self.schema.columns
+        rows = as_frame(rows)
+        if self.schema.named and set(names) <= set(getattr(rows, "columns", ())):
+            rows = rows[list(names)]
+        rows = np.asarray(rows, object if self.category_counts else None)
+        if rows.ndim != 2 or rows.shape[1] != len(names):
+            raise InputError(
+                f"{what} has shape {rows.shape}; give a row for each cluster, of {len(names)} columns"
+            )
+        position = {name: at for at, name in enumerate(names)}
+        try:
+            numbers = rows[:, [position[name] for name in self.numeric]].astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{what} is not numbers ({error}); give centers in the input's units") from error
+        if not (np.abs(numbers) <= LARGEST_VALUE).all():
+            raise InputError(f"{what} holds a missing, infinite or huge value; give finite centers")
+        if self.as_directions and np.isnan(numbers := directions(numbers)).any():
+            raise InputError(f"{what} holds a row of zeros, which has no direction; give another center")
+        codes = np.empty((len(rows), len(self.category_counts)), np.int32)
+        for column, (name, categories) in enumerate(self.categories.items()):
+            known = {category: code for code, category in enumerate(categories)}
+            for row, value in enumerate(rows[:, position[name]]):
+                if (code := known.get(value, known.get(str(value)))) is None:
+                    raise InputError(
+                        f"{what}: row {row} has {value!r}, no category of {name!r}; use one that is"
+                    )
+                codes[row, column] = code
+        return Block(0, frozen(numbers), frozen(codes))
+
+    @property
+    def point_width(self) -> int:
+        """The number of coordinates of a center: one for each numeric column, and one for each category."""
+        return len(self.numeric) + sum(count + 1 for count in self.category_counts)
+
+
+class FitInput(NamedTuple):
+    """What a method's plan is given. Its reductions get the table's blocks, encoded by `columns`."""
+
+    table: Table
+    columns: ColumnEncoding
+    matrix: Matrix | None = None  # if the input is a precomputed matrix; the table then only counts its rows
+
+    @property
+    def place(self) -> str:
+        """What messages call the input."""
+        return self.table.form.place
+
+
+def all_as_categories(columns: ColumnEncoding, table: Table) -> tuple[ColumnEncoding, int]:
+    """With the numeric columns read as categories; and the passes that this took."""
+    if not columns.numeric:
+        return columns, 0
+    with Executor(table, single_pass=True) as executor:
+        levels = executor.reduce(Levels(columns.numeric, executor.table.form.place))
+    return replace(columns, levels=levels), executor.passes
+
+
+@dataclass(frozen=True)
+class _Adaptation:
+    levels: tuple[Array, ...]
+    complete: tuple[str, ...] | None  # the columns' names, if none may have a gap
+    place: str
+    as_directions: bool
+
+    def __call__(self, block: Block) -> Block:
+        if self.complete is not None and (gap := first_gap(block)):
+            raise InputError(
+                f"{self.place}: row {gap[0]} (counting from 0), column {self.complete[gap[1]]}: the value is "
+                "missing (NaN); fill it, or set missing to partial"
+            )
+        if self.as_directions:
+            return replace(block, numeric=frozen(directions(block.numeric)))
+        if not self.levels:
+            return block
+        codes = [_codes(values, levels) for values, levels in zip(block.numeric.T, self.levels, strict=True)]
+        all_codes = frozen(np.column_stack([*codes, block.categorical]), np.int32)
+        return replace(block, numeric=frozen(block.numeric[:, :0]), categorical=all_codes)
+
+
+def _codes(values: Array, levels: Array) -> Array:
+    codes = np.searchsorted(levels, values)
+    codes[np.append(levels, np.nan)[codes] != values] = len(levels)
+    return np.where(np.isnan(values), -1, codes)
+
+
+@dataclass(frozen=True)
+class Levels(Reduction[list[Array], tuple[Array, ...]]):
+    """The distinct values of each numeric column, in the rows that have a weight."""
+
+    names: tuple[str, ...]
+    place: str
+
+    def map(self, block: Block) -> list[Array]:
+        numbers = block.numeric[block.weights > 0] if len(block.weights) else block.numeric
+        return self._checked([np.unique(values[~np.isnan(values)]) for values in numbers.T])
+
+    def combine(self, first: list[Array], second: list[Array]) -> list[Array]:
+        return self._checked([np.union1d(a, b) for a, b in zip(first, second, strict=True)])
+
+    def finish(self, partial: list[Array]) -> tuple[Array, ...]:
+        return tuple(values.astype(np.float64) + 0.0 for values in partial)  # adding zero turns -0.0 into 0.0
+
+    def _checked(self, levels: list[Array]) -> list[Array]:
+        for name, values in zip(self.names, levels, strict=True):
+            if len(values) > MAX_LEVELS:
+                raise InputError(
+                    f"{self.place}: column {name} has over {MAX_LEVELS:,} distinct numbers, too many for "
+                    "categories; ignore it, or use k-prototypes"
+                )
+        return levels

@@ -1,0 +1,187 @@
+"""The options or a fitted model select the columns of a Dataset by name. No row is read for that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.matrix import Values
+from dclust.data.options import ReadOptions, listed, quoted
+from dclust.data.views import column_of, recoded
+from dclust.engine.block import AnyArray, Form, Table
+from dclust.errors import InputError
+from dclust.io.text import codes_among, look_up, matches, tidy
+
+# What the options, or a fitted model, ask of each column.
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Names here are spelled as the input spells them."""
+
+    chosen: frozenset[str] | None = None  # used whatever they hold; None leaves the choice to dclust
+    ignored: frozenset[str] = frozenset()
+    categorical: frozenset[str] = frozenset()
+    numeric: frozenset[str] = frozenset()
+    weights: str | None = None
+    for_model: dict[str, str] = field(default_factory=dict)  # the input's name for each column of the model
+
+    def needs(self, name: str) -> bool:
+        return name == self.weights or (
+            name not in self.ignored and (self.chosen is None or name in self.chosen)
+        )
+
+    def insists_on(self, name: str) -> bool:
+        return self.chosen is not None or name in self.categorical
+
+
+def assign_roles(
+    names: Sequence[str],
+    named: bool,
+    options: ReadOptions,
+    like: Schema | None,
+    place: str,
+    strict: bool = True,
+) -> Roles:
+    """Unless `strict`, names that are not found are passed over: more columns may yet turn up."""
+
+    def found(asked: Sequence[str], strict: bool = strict) -> frozenset[str]:
+        # The name of a vector or a record stands for all of its columns.
+        groups: dict[str, list[str]] = {name: [name] for name in names}
+        for name in names if asked else ():
+            for mark in "[.":
+                if (whole := name.partition(mark)[0]) != name and whole not in groups.get(whole, ()):
+                    groups.setdefault(whole, []).append(name)
+        return frozenset(
+            name for key in look_up(asked, list(groups), place, strict=strict) for name in groups[key]
+        )
+
+    weights = (
+        next(iter(look_up([options.weights], names, place, strict=strict)), None) if options.weights else None
+    )
+    numeric = frozenset([weights] if weights else [])
+    chosen = None if options.columns is None else found(options.columns)
+    if like is None:
+        categorical = found(options.categorical)
+        if weights in categorical:
+            raise InputError(
+                f"{place}: {quoted(weights)} cannot hold both weights and categories; drop one option"
+            )
+        return Roles(chosen, found(options.ignore), categorical, numeric, weights)
+    offered = Roles(chosen, found(options.ignore, strict=False) | numeric)
+    for_model = _match_model(
+        names, [name for name in names if offered.needs(name)], named, like, place, strict
+    )
+    categorical = frozenset(name for column, name in for_model.items() if column in like.categories)
+    used = frozenset(for_model.values())
+    return Roles(used, frozenset(), categorical, numeric | (used - categorical), weights, for_model)
+
+
+def _match_model(
+    names: Sequence[str], offered: list[str], named: bool, like: Schema, place: str, strict: bool
+) -> dict[str, str]:
+    found = matches(like.columns, names)
+    if like.named and named:
+        if strict and (absent := [name for name in like.columns if name not in found]):
+            raise InputError(
+                f"{place}: it lacks {listed(absent)}, which the model was fitted on; "
+                f"add or rename columns (it has {listed(list(names))})"
+            )
+        return found
+    has_vectors = any("[" in column for column in like.columns)  # their items shift the positions
+    if not like.named and has_vectors and len(found) == len(like.columns):
+        return found
+    by_position = not like.named and not has_vectors
+    if by_position and len(offered) == len(names) == like.source_width:
+        return {column: names[int(column[1:])] for column in like.columns}
+    if len(offered) == len(like.columns):
+        return dict(zip(like.columns, offered, strict=True))
+    if not like.named and named and len(found) == len(like.columns):
+        return found
+    if by_position and len(offered) == like.source_width:
+        return {column: offered[int(column[1:])] for column in like.columns}
+    if not strict:
+        return {}
+    raise InputError(
+        f"{place}: it has {len(offered)} columns, but the model was fitted on {len(like.columns)}; "
+        + ("add a header with their names" if like.named else "give the same columns in the same order")
+    )
+
+
+# A Dataset with other columns, or with the columns and codes of a model. No row is read.
+
+
+def roles_in(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Roles:
+    schema, place = dataset.schema, dataset.table.form.place
+    return assign_roles(schema.columns, schema.named, options, like, place)
+
+
+def changes_kinds(schema: Schema, roles: Roles) -> bool:
+    return bool(roles.categorical - set(schema.categorical) or roles.numeric & set(schema.categorical))
+
+
+def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
+    own, table = dataset.schema, dataset.table
+    if like is None:
+        kept = tuple(name for name in own.columns if roles.needs(name) and name != roles.weights)
+        if not kept:
+            raise InputError(f"{table.form.place}: no column is left to cluster; ignore fewer")
+        categories = {name: own.categories[name] for name in kept if name in own.categories}
+        schema, origins = replace(own, columns=kept, categories=categories), {name: name for name in kept}
+    else:
+        schema, origins = like, roles.for_model
+    positions = dict(zip(own.numeric, table.form.picked or range(len(own.numeric)), strict=True))
+    picked = tuple(positions[origins[name]] for name in schema.numeric)
+    is_whole = picked == tuple(range(table.numeric.shape[1]))
+    form = Form(
+        table.form.place, schema.numeric, None if is_whole else picked, partitions=table.form.partitions
+    )
+    weights = column_of(table.numeric, positions[roles.weights]) if roles.weights else table.weights
+    codes = _codes(dataset, schema, origins) if schema.categories else None
+    return replace(dataset, table=Table(table.numeric, codes, weights, form), schema=schema)
+
+
+def _codes(dataset: Dataset, schema: Schema, origins: dict[str, str]) -> AnyArray:
+    own = dataset.schema
+    positions = tuple(own.categorical.index(origins[name]) for name in schema.categorical)
+    pairs = [(schema.categories[name], own.categories[origins[name]]) for name in schema.categorical]
+    if positions == tuple(range(len(own.categorical))) and all(new == old for new, old in pairs):
+        return dataset.table.categorical
+    # After the old categories come the old code for an unseen one, and that for an empty cell.
+    tables = tuple(
+        np.array([*codes_among(new, old), len(new), schema.empty_code(name)], np.int32)
+        for name, (new, old) in zip(schema.categorical, pairs, strict=True)
+    )
+    return recoded(dataset.table.categorical, positions, tables)
+
+
+# The names of a matrix's entities.
+
+
+class Named(NamedTuple):
+    """A matrix as it was read, before it is checked."""
+
+    values: Values
+    names: tuple[str, ...] = ()
+    notices: tuple[str, ...] = ()
+
+
+def aligned(read: Named, of_rows: Sequence[str], of_columns: Sequence[str], place: str) -> Named:
+    """The rows' names hold. Columns that have the same names in another order are put in that of the rows."""
+    rows, columns = tuple(map(tidy, of_rows)), tuple(map(tidy, of_columns))
+    if not rows or not columns or rows == columns:
+        return read._replace(names=rows or columns)
+    position = {name: at for at, name in enumerate(columns)}
+    if len(position) == len(rows) and set(position) == set(rows):
+        values = read.values.take([position[name] for name in rows], axis=1)
+        notice = "its columns were put in the order of its rows, by their names"
+    else:
+        row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
+        values = read.values
+        notice = (
+            f"the row {quoted(row)} is taken to be the column {quoted(column)}: their names differ, so rows "
+            "and columns are matched by position"
+        )
+    return Named(values, rows, (*read.notices, f"{place}: {notice}."))

@@ -1,0 +1,136 @@
+"""These readers present a data frame, or a Dataset itself, as the batches of a table."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dclust.data.dataset import Dataset, positional_names
+from dclust.data.views import row_ranges, slice_of
+from dclust.engine.block import Array
+from dclust.io.arrays import is_instance
+from dclust.io.tables.batch import (
+    Batch,
+    Cells,
+    Header,
+    Part,
+    ReadRequest,
+    TableSource,
+    check_width,
+    part_rows,
+    rows_from,
+)
+from dclust.io.tables.cells import from_objects
+from dclust.io.text import distinct_names
+
+# pandas and Dask frames.
+
+
+def frame_header(frame: Any) -> Header:
+    labels = list(frame.columns)
+    named = all(isinstance(label, str) for label in labels)
+    names = distinct_names(labels) if named else positional_names(len(labels))
+    kinds = zip(names, frame.dtypes, strict=True)
+    return Header(names, named, textual=frozenset(name for name, kind in kinds if _is_category(kind)))
+
+
+def _is_category(kind: Any) -> bool:
+    return bool(kind.name == "category" or pa.types.is_dictionary(getattr(kind, "pyarrow_dtype", pa.null())))
+
+
+@dataclass
+class FrameSource(TableSource):
+    frame: Any
+
+    def __post_init__(self) -> None:
+        self.size = len(self.frame) if self.in_memory else self.frame.npartitions
+        self.partition_lengths: list[int] = []  # as they were last read
+
+    @property
+    def in_memory(self) -> bool:
+        return is_instance(self.frame, "pandas", "DataFrame")
+
+    def parts(self, request: ReadRequest) -> Iterator[Part]:
+        self.details["format"] = "frame"
+        header, first = frame_header(self.frame), 0
+        check_width(len(header.names), self.place)
+        size, self.partition_lengths = part_rows(self._values_per_row()), []
+        for partition in (
+            [self.frame] if self.in_memory else (each.compute() for each in self.frame.to_delayed())
+        ):
+            self.partition_lengths.append(len(partition))
+            for start in range(0, len(partition), size):
+                rows = partition.iloc[start : start + size]
+                yield partial(self._batch, header, rows, first)
+                first += len(rows)
+                request.advance(len(rows) if self.in_memory else 0)
+            request.advance(0 if self.in_memory else 1)
+
+    def _values_per_row(self) -> int:
+        arrow_types = (getattr(kind, "pyarrow_dtype", None) for kind in self.frame.dtypes)
+        return sum(getattr(kind, "list_size", 1) for kind in arrow_types)
+
+    def _batch(self, header: Header, rows: Any, first: int) -> Batch:
+        columns = [_cells(series) for _, series in rows.items()]
+        return Batch(header, columns, len(rows), rows_from(self.place, first))
+
+
+def _cells(series: Any) -> Cells:
+    if series.dtype.name != "object":
+        try:
+            cells = pa.array(series, from_pandas=True)
+            return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        except (pa.ArrowException, TypeError):
+            pass
+    absent = series.isna().tolist()
+    return from_objects([None if gap else value for value, gap in zip(series.tolist(), absent, strict=True)])
+
+
+# A Dataset as a table again: to export it, or to read a column as another kind.
+
+
+@dataclass
+class DatasetSource(TableSource):
+    dataset: Dataset
+
+    def __post_init__(self) -> None:
+        self.size = self.dataset.n_rows
+
+    def parts(self, request: ReadRequest) -> Iterator[Part]:
+        self.details["format"] = "dataset"
+        table = self.dataset.table
+        size = part_rows(len(self.dataset.columns))
+        for start, stop in row_ranges(table.numeric, size):
+            numbers = slice_of(table.numeric, start, stop)
+            if table.form.picked is not None:
+                numbers = numbers[:, table.form.picked]
+            codes = (
+                np.empty((stop - start, 0))
+                if table.categorical is None
+                else slice_of(table.categorical, start, stop)
+            )
+            for at in range(0, stop - start, size):
+                yield partial(self._batch, numbers[at : at + size], codes[at : at + size], start + at)
+            request.advance(stop - start)
+
+    def _batch(self, numbers: Array, codes: Array, first: int) -> Batch:
+        schema = self.dataset.schema
+        native = numbers.astype(np.float32 if numbers.dtype.char == "e" else numbers.dtype.newbyteorder("="))
+        cells = {name: pa.array(native[:, at], from_pandas=True) for at, name in enumerate(schema.numeric)}
+        cells |= {
+            name: _decoded(codes[:, at], schema.categories[name])
+            for at, name in enumerate(schema.categorical)
+        }
+        header = Header(schema.columns, schema.named, textual=frozenset(schema.categorical))
+        return Batch(
+            header, [cells[name] for name in schema.columns], len(numbers), rows_from(self.place, first)
+        )
+
+
+def _decoded(codes: Array, categories: tuple[str, ...]) -> Cells:
+    return pa.array(categories, pa.string()).take(
+        pa.array(codes, mask=(codes < 0) | (codes >= len(categories)))
+    )

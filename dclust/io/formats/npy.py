@@ -1,0 +1,120 @@
+"""This reader takes a range of rows from a .npy or .npz file. A memory map would count as resident memory."""
+
+import math
+import os
+import shutil
+import tokenize
+import zipfile
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from dclust.data.matrix import not_features
+from dclust.data.options import Notify, choose_array
+from dclust.engine.block import Array
+from dclust.engine.faults import Snapshot
+from dclust.errors import InputError
+from dclust.io import cache
+from dclust.io.locations import HEAD_BYTES, Location, refuse_other_format
+
+SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse.save_npz writes
+
+
+@dataclass(frozen=True)
+class NpyRows:
+    location: Location
+    shape: tuple[int, ...]
+    by_column: bool
+    dtype: np.dtype[Any]
+    offset: int
+    chunk_rows: int = 1
+    lease: object = None  # keeps an entry of the cache from being evicted
+    snapshot: Snapshot | None = None
+    member: str | None = None  # of an .npz archive that there was no room to unpack
+
+    def read(self, start: int, stop: int) -> Array:
+        rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
+        width = math.prod(self.shape[1:])
+        try:
+            with self.location.open() as whole, self._unpacked(whole) as file:
+                if self.by_column and rows.ndim == 2:
+                    for column in range(width):
+                        self._fill(file, column * self.shape[0] + start, rows[:, column])
+                else:
+                    self._fill(file, start * width, rows.reshape(-1))
+        except OSError as error:
+            raise InputError(
+                f"{self.location}: cannot be read ({error}); use a place that all workers share"
+            ) from error
+        return rows
+
+    def _unpacked(self, file: IO[bytes]) -> IO[bytes]:
+        return zipfile.ZipFile(file).open(self.member) if self.member else file
+
+    def _fill(self, file: Any, first: int, values: Array) -> None:
+        file.seek(self.offset + first * self.dtype.itemsize)
+        if file.readinto(values.view(np.uint8)) != values.nbytes:
+            raise InputError(f"{self.location}: the file ends before its last row; save or copy it again")
+
+
+def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    try:
+        major, _ = npy.read_magic(file)
+        return npy.read_array_header_1_0(file) if major == 1 else npy.read_array_header_2_0(file)
+    except (ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
+        raise InputError(f"{place}: not a .npy array, or a damaged one; write it with numpy.save") from error
+
+
+def open_npy(location: Location) -> NpyRows:
+    refuse_other_format(location.head(HEAD_BYTES), str(location))
+    location, lease = cache.seekable(location)
+    snapshot = location.snapshot()
+    with location.open() as file:
+        rows = NpyRows(location, *_header(file, str(location)), file.tell(), lease=lease, snapshot=snapshot)
+        size = file.seek(0, os.SEEK_END)
+    if not rows.dtype.hasobject and size < rows.offset + math.prod(rows.shape) * rows.dtype.itemsize:
+        raise InputError(f"{location}: the file ends before its last row; save or copy it again")
+    return rows
+
+
+def open_npz(location: Location, name: str | None, usual: str | None, notify: Notify) -> NpyRows:
+    """Unpack the array once into the cache: a compressed member cannot be read from its middle."""
+    refuse_other_format(location.head(HEAD_BYTES), str(location))
+    copy, lease = cache.seekable(location)
+    snapshot = location.snapshot()
+    try:
+        with copy.open() as file, zipfile.ZipFile(file) as archive:
+            shapes = {}
+            for member in archive.namelist():
+                if member.endswith(".npy"):
+                    with archive.open(member) as stream:
+                        shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
+            if name is None and SPARSE_MEMBERS.issubset(archive.namelist()):
+                raise not_features(str(location), "a sparse matrix")
+            name = choose_array(shapes, name, str(location), usual, notify)
+            try:
+                unpacked = _unpack(archive, member := f"{name}.npy", location)
+            except cache.NoRoomError:  # then each read unpacks the member from its start
+                with archive.open(member) as stream:
+                    header = _header(stream, f"{location}/{member}")
+                    return NpyRows(
+                        copy, *header, stream.tell(), lease=lease, snapshot=snapshot, member=member
+                    )
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
+    rows = open_npy(replace(Location.of(unpacked.folder / "array.npy"), given=f"{location}/{name}"))
+    return replace(rows, lease=unpacked, snapshot=snapshot)
+
+
+def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> cache.CacheEntry:
+    def build(folder: Path) -> None:
+        with archive.open(member) as source, (folder / "array.npy").open("wb") as target:
+            shutil.copyfileobj(source, target)
+
+    return cache.entry(
+        f"{location.url} {member}", f"{location.fingerprint()} {archive.getinfo(member).CRC}", build
+    )

@@ -1,0 +1,530 @@
+"""A glob, a folder, an archive or a Delta table stands for several files, which are listed here."""
+
+import fnmatch
+import glob
+import json
+import os
+import re
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache
+from itertools import takewhile
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+from dclust.data.options import ReadOptions, listed
+from dclust.errors import InputError
+from dclust.io.locations import (
+    ZARR_MARKS,
+    Location,
+    is_folder_entry,
+    natural_order,
+    not_a_file,
+    not_found,
+    without_secrets,
+)
+
+# Delta tables. Their folders keep files that were removed, so only the log tells which hold the rows.
+
+
+LOG = "_delta_log"
+# The features that leave a data file a plain Parquet file, or that are looked at below.
+_READABLE_FEATURES = {
+    "columnMapping",
+    "deletionVectors",
+    "timestampNtz",
+    "typeWidening",
+    "v2Checkpoint",
+    "vacuumProtocolCheck",
+    "variantType",
+    "variantType-preview",
+}
+_REMEDY = "write its rows to Parquet with the engine that made it"
+
+
+def delta_files(root: Location) -> list[Location]:
+    """Return the data files of the table's latest version, each with the values of its partition columns."""
+    import pyarrow as pa
+
+    try:
+        from deltalake import DeltaTable
+    except ImportError as error:
+        raise InputError(
+            f"{root}: it is a Delta table, whose log is read with deltalake; pip install 'dclust[delta]'"
+        ) from error
+    with _local_log(root) as folder:
+        try:
+            table = DeltaTable(folder)
+            _check_features(table, root)
+            actions = pa.table(table.get_add_actions(flatten=True))
+            names = table.metadata().partition_columns
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # deltalake raises a plain Exception for some faults of a log
+            raise InputError(
+                f"{root}: the log of this Delta table cannot be read ({root.hide(error)}); "
+                f"copy the whole table again, or {_REMEDY}"
+            ) from error
+    if not actions.num_rows:
+        raise InputError(f"{root}: the Delta table has no rows; check that this is the right table")
+    rows = actions.select(["path", "modification_time", *(f"partition.{name}" for name in names)]).to_pylist()
+    # Names of files are random, so within a partition they go in the order in which they were written.
+    rows.sort(
+        key=lambda row: (natural_order(row["path"].rpartition("/")[0]), row["modification_time"], row["path"])
+    )
+    return [_data_file(root, row, names) for row in rows]
+
+
+def _check_features(table: Any, root: Location) -> None:
+    features = set(table.protocol().reader_features or ())
+    unreadable = sorted(features - _READABLE_FEATURES)
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        unreadable.append("column mapping")
+    if "deletionVectors" in features and _has_deletion_vectors(table):
+        unreadable.append("deletion vectors")
+    if unreadable:
+        raise InputError(
+            f"{root}: the Delta table uses {' and '.join(unreadable)}, which dclust does not read; {_REMEDY}"
+        )
+
+
+def _has_deletion_vectors(table: Any) -> bool:
+    """Many tables allow deletion vectors and have none. One that cannot be asked is taken to have some."""
+    try:
+        return any(batch.num_rows for batch in table.deletion_vectors())
+    except Exception:  # an older deltalake, or a vector in a file that was not copied with the log
+        return True
+
+
+def _data_file(root: Location, action: dict[str, Any], names: list[str]) -> Location:
+    path = unquote(action["path"])
+    if path.startswith("file:") and not root.is_url:  # a shallow clone names the files of another table
+        file = Location.of("/" + path.removeprefix("file:").lstrip("/"))
+    else:
+        file = Location.of(path, root.storage_options) if "://" in path else root / path
+    if not file.is_url and not os.path.isfile(file.url):
+        raise InputError(f"{file}: the Delta table's log lists it, but it is gone; copy the table again")
+    values = (action[f"partition.{name}"] for name in names)
+    texts = (None if value is None else str(value) for value in values)
+    return replace(file, partition=tuple(zip(names, texts, strict=True)))
+
+
+@contextmanager
+def _local_log(root: Location) -> Iterator[str]:
+    """Yield a local folder that holds the table's log.
+
+    A remote log is copied from its last checkpoint on, because deltalake knows neither fsspec's options nor
+    all of its file systems. So is one whose path deltalake would misread as a URL.
+    """
+    if not root.is_url and not set("%#?") & set(root.url):
+        yield root.url
+        return
+    names, first = (root / LOG).files(), 0
+    with tempfile.TemporaryDirectory(prefix="dclust-") as folder:
+        if "_last_checkpoint" in names:
+            with (root / LOG / "_last_checkpoint").open() as file:
+                try:
+                    first = int(json.load(file)["version"])
+                except (ValueError, KeyError, TypeError):  # it is only a hint
+                    first = 0
+        for name in names:
+            is_superseded = name[:20].isdecimal() and int(name[:20]) < first
+            if not is_superseded and not name.endswith("/") and ".." not in name.split("/"):
+                (target := Path(folder, LOG, name)).parent.mkdir(parents=True, exist_ok=True)
+                (root / LOG / name).download(target)
+        yield folder
+
+
+# The files that a glob, a folder or an archive stands for.
+
+
+_PACKED = {".gz", ".zst", ".bz2", ".xz"}
+# A folder's notes are often .txt files, so those count only where there is nothing better.
+_DATA_SUFFIXES = (
+    {
+        ".csv",
+        ".tsv",
+        ".tab",
+        ".parquet",
+        ".pq",
+        ".jsonl",
+        ".ndjson",
+        ".xlsx",
+        ".xlsm",
+        ".xls",
+        ".ods",
+        ".arff",
+    }
+    | {".data", ".zip", ".npy", ".npz", ".h5", ".hdf5"},
+    {".nc", ".nc4", ".hdf", ".he5", ".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"}
+    | {".feather", ".arrow"},
+    {".txt", ".dat", ".json", ""},
+)
+# These hold data too: leaving them out is worth a notice, and alone they get the error that names them.
+_UNREAD_SUFFIXES = {".orc", ".avro", ".grib", ".grib2", ".grb", ".tif", ".tiff", ".mat"}
+_UNREAD_SUFFIXES |= {".rds", ".rda", ".rdata", ".pkl", ".pickle", ".sqlite", ".lz4", ".snappy", ".deflate"}
+# What Spark and Hadoop write beside a table's parts.
+_SPARK_FILE = re.compile(
+    r"_SUCCESS|_(common_)?metadata|_(started|committed)_\w+|.*\.crc|.*_\$folder\$|.*\._COPYING_"
+)
+_SPARK_FOLDER = re.compile(r"_temporary|_spark_metadata|\.(spark|hive)-staging.*")
+_RUN_MARKS = {"summary.json": b'"format": "dclust run"', "log.jsonl": b'"event": "started", "pid"'}
+_RESULTS = {*_RUN_MARKS, "centers.csv", "labels.zarr", "confidence.zarr", "model", "steps"}
+_RESULTS |= {"report.html", "report.json", "submitted.json"}
+
+
+def expand(location: Location) -> list[Location]:
+    """The files and Zarr stores that it stands for, in natural order."""
+    if location.is_file():
+        return [location]
+    if (
+        location.is_web
+        or not glob.has_magic(location.url)
+        or (not location.is_url and os.path.lexists(location.url))
+    ):
+        found = _expand_folder(location)
+    else:
+        found = [each for match in _matches(location) for each in _expand_within(match, match.inside)]
+    if not found:
+        raise InputError(f"{location}: no file matches; check the pattern")
+    if not (found := _by_logs(found)):
+        raise InputError(
+            f"{location}: its files have all been removed from their Delta table; check the path"
+        )
+    return _each_once(found)
+
+
+def expand_all(locations: list[Location]) -> list[Location]:
+    """Expand a list, which a shell or a glob may have made, and so may name Spark's own files too."""
+    if len(locations) == 1:
+        return expand(locations[0])
+    levels = zip(*(each.url.split("/") for each in locations), strict=False)
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
+
+    def is_data(location: Location) -> bool:
+        parts = location.url.split("/")[shared:]
+        is_log = bool(parts) and (LOG in parts or _SPARK_FILE.fullmatch(parts[-1]))
+        return not is_log and not any(map(_SPARK_FOLDER.fullmatch, parts))
+
+    files = [file for each in list(filter(is_data, locations)) or locations for file in expand(each)]
+    return _with_notices(files, _notices_of_logs(files))
+
+
+def _expand_within(location: Location, inside: str) -> list[Location]:
+    files = [location] if location.is_file() else _expand_folder(location)
+    return [replace(file, inside=inside if file is location else f"{inside}/{file.inside}") for file in files]
+
+
+def _expand_folder(location: Location) -> list[Location]:
+    if not location.is_url and not os.path.isdir(location.url):
+        raise not_a_file(location)
+    if location.is_zarr():
+        return [location]
+    if location.is_web:
+        location.size()  # raises what the server answers
+        raise not_found(location)
+    if (kind := _table_format(location)) is not None:
+        return _table_files(location, kind)
+    names = location.files(skip=_is_hidden_folder)
+    if location.is_url and not names:
+        raise not_found(location)
+    # The chunks of a store inside it would pass for tables.
+    stores = {path.parent for name in names if (path := PurePosixPath(name)).name in ZARR_MARKS}
+    names = [name for name in names if stores.isdisjoint(PurePosixPath(name).parents)]
+    outermost = [str(store) for store in stores if stores.isdisjoint(store.parents)]
+    names, outermost = _without_results(location, names), _without_results(location, outermost)
+    if outermost and not _visible(names):
+        raise InputError(
+            f"{location}: it holds no table, but the Zarr stores {listed(sorted(outermost))}; "
+            "give one of them, or several with a glob"
+        )
+    if not location.is_url:
+        _check_links(location, names)
+    chosen = data_files(names, str(location))
+    files = [replace(location / name, inside=name) for name in chosen]
+    if not location.is_url and (odd := next((file for file in files if not file.is_file()), None)):
+        raise not_a_file(odd)
+    others = _DATA_SUFFIXES[1] | _UNREAD_SUFFIXES
+    passed = {name for name in _visible(names) if _data_suffix(name) in others}.union(outermost) - set(chosen)
+    notice = (
+        f"{location}: left out {listed(sorted(passed))}, being of another kind than the files that were read."
+    )
+    return _with_notices(files, [notice] if passed else [])
+
+
+def _with_notices(files: list[Location], notices: list[str]) -> list[Location]:
+    return [replace(files[0], notices=(*files[0].notices, *notices)), *files[1:]] if notices else files
+
+
+def _is_hidden_folder(name: str) -> bool:
+    """As in Spark, a name that starts with an underscore is hidden unless it is that of a partition."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name) or name == "lost+found"
+
+
+def _check_links(folder: Location, names: list[str]) -> None:
+    """Stop at a broken link that may have led to a folder of data."""
+    for name in _visible(names):
+        path = PurePosixPath(name)
+        if (not path.suffix or "=" in path.name) and not os.path.exists((folder / name).url):
+            raise not_a_file(folder / name)
+
+
+def _each_once(files: list[Location]) -> list[Location]:
+    """Drop a file that a link such as latest/ leads to a second time, unless it is another partition."""
+    if files[0].is_url or len(files) == 1:
+        return files
+    real_folder = cache(os.path.realpath)
+    groups: dict[str, list[Location]] = defaultdict(list)
+    for file in files:
+        folder, name = os.path.split(file.url)
+        is_link = os.path.islink(file.url)
+        groups[os.path.realpath(file.url) if is_link else os.path.join(real_folder(folder), name)].append(
+            file
+        )
+
+    def partitions(file: Location) -> set[str]:
+        return {folder for folder in file.inside.split("/")[:-1] if "=" in folder}
+
+    repeats = set()
+    for real, group in groups.items():
+        kept: list[Location] = []
+        for file in sorted(group, key=lambda file: (-len(partitions(file)), not real.endswith(file.inside))):
+            if any(partitions(file) <= partitions(other) for other in kept):
+                repeats.add(file)
+            else:
+                kept.append(file)
+    if not repeats:
+        return files
+    notice = f"Left out as links to files that are read anyway: {listed(sorted(map(str, repeats)))}."
+    notices = [notice, *(own for file in repeats for own in file.notices)]
+    return _with_notices([file for file in files if file not in repeats], notices)
+
+
+def _table_format(folder: Location) -> str | None:
+    """Name the format of a table whose log, not its folder, says which files belong to it."""
+    if (folder / LOG).is_folder():
+        return "Delta"
+    if (folder / ".hoodie").is_folder():
+        return "Hudi"
+    metadata = folder / "metadata"
+    if metadata.is_folder() and any(".metadata.json" in name for name in metadata.files()):
+        return "Iceberg"
+    return None
+
+
+def _table_files(root: Location, kind: str) -> list[Location]:
+    if kind == "Delta":
+        return delta_files(root)
+    raise InputError(
+        f"{root}: it is an Apache {kind} table, whose folder also holds rows that were deleted or replaced; "
+        "write its rows to Parquet with the engine that made it"
+    )
+
+
+def _logged_tables(files: list[Location]) -> Iterator[tuple[Location, str, list[Location]]]:
+    """Yield the root, the format and the files of each such table that some of the files lie in."""
+    table_format = cache(_table_format)
+    tables: dict[Location, list[Location]] = defaultdict(list)
+    for file in files:
+        if file.partition is None and file.suffix == ".parquet" and not file.is_web:
+            root = next(filter(table_format, _possible_roots(file)), None)
+            if root is not None:
+                tables[root].append(file)
+    for root, own in tables.items():
+        yield root, str(table_format(root)), own
+
+
+def _possible_roots(file: Location) -> Iterator[Location]:
+    """Yield the folders above a file up to the one that was given, and on through those of partitions."""
+    url, depth = file.url, file.inside.count("/")
+    while (url := url.rpartition("/")[0]) and not url.endswith(":/"):
+        name = url.rpartition("/")[2]
+        # Asking a remote store about each of thousands of partitions would be slow.
+        if "=" not in name or not file.is_url:
+            yield Location(url, url, file.storage_options)
+        if depth <= 0 and "=" not in name and name != "data":
+            return
+        depth -= 1
+
+
+def _by_logs(files: list[Location]) -> list[Location]:
+    """Of the files that lie in a Delta table, keep those that its latest version has."""
+    current: dict[str, Location | None] = {}
+    for root, kind, own in _logged_tables(files):
+        logged = {file.url: file for file in _table_files(root, kind)}
+        current |= {file.url: logged.get(file.url) for file in own}
+    return [
+        replace(file, partition=entry.partition) for file in files if (entry := current.get(file.url, file))
+    ]
+
+
+def _notices_of_logs(files: list[Location]) -> list[str]:
+    """Files that were named one by one are read, since they may be an earlier version that was meant."""
+    return [
+        f"{root}: files of this {kind} table were given one by one, so its log is not followed, and rows "
+        "that were deleted may be among them."
+        for root, kind, _ in _logged_tables(files)
+    ]
+
+
+def _without_results(base: Location, names: list[str]) -> list[str]:
+    """What dclust wrote into a run folder is not data. A user's own files there still are."""
+
+    @cache
+    def is_run(folder: PurePosixPath) -> bool:
+        for name, mark in _RUN_MARKS.items():
+            if (file := base / str(folder / name)).is_file():
+                with file.open() as content:
+                    if mark in content.read(200):
+                        return True
+        return False
+
+    def is_result(path: PurePosixPath) -> bool:
+        return any(part.name in _RESULTS and is_run(part.parent) for part in (path, *path.parents))
+
+    return [name for name in names if not is_result(PurePosixPath(name))]
+
+
+def _matches(location: Location) -> list[Location]:
+    # A folder that exists is meant as it is written, even with brackets in its name.
+    folders = [location.given[: slash.end()] for slash in re.finditer("/", location.given)]
+    fixed = max(
+        (each for each in folders if not glob.has_magic(each) or os.path.isdir(each)), key=len, default=""
+    )
+    base = Location.of(fixed or ".", location.storage_options)
+    pattern = location.given[len(fixed) :]
+    if location.is_url:
+        names = base.ask(
+            lambda system, path: [
+                name.removeprefix(path.rstrip("/") + "/")
+                for name in system.glob(f"{path.rstrip('/')}/{pattern}")
+            ]
+        )
+    else:
+        names = list(set(_local_matches(base, pattern.split("/")))) if base.is_folder() else []
+    names = [name for name in names if not _is_passed_over(name, pattern)]
+    if "**" in pattern:
+        names = _without_results(base, names)
+    names.sort(key=natural_order)
+    matches = [replace(base / name, given=fixed + name, inside=name) for name in names]
+    # ** matches folders as well as the files in them.
+    return [each for each in matches if "**" not in pattern or each.suffix == ".zarr" or not each.is_folder()]
+
+
+def _local_matches(folder: Location, parts: list[str]) -> Iterator[str]:
+    """Yield what a pattern matches below a folder.
+
+    The glob module would pass over a folder that cannot be listed, and go round a loop of links.
+    """
+    part, *rest = parts
+    if part == "**":
+        pattern = "/".join(parts)
+        names = folder.files(skip=lambda name: _is_hidden_folder(name) and not _is_spelled(name, pattern))
+        _check_links(folder, names)
+        paths = {str(path) for name in names for path in (name, *PurePosixPath(name).parents[:-1])}
+        yield from (path for path in paths if _is_match(path.split("/"), [each for each in parts if each]))
+        return
+    if not part:  # a doubled or closing slash
+        yield from _local_matches(folder, rest) if rest else [""]
+        return
+    if glob.has_magic(part):
+        entries = [entry for entry in folder.entries() if fnmatch.fnmatchcase(entry.name, part)]
+        found = {entry.name: is_folder_entry(entry) for entry in entries}
+    else:
+        path = (folder / part).url
+        if not os.path.lexists(path) and not os.access(folder.url, os.X_OK):
+            raise not_a_file(folder / part)
+        found = {part: os.path.isdir(path)} if os.path.lexists(path) else {}
+    for name, is_folder in found.items():
+        if not rest:
+            yield name
+        elif _is_hidden_folder(name) and not _is_spelled(name, part):
+            continue
+        elif is_folder:
+            yield from (f"{name}/{below}".rstrip("/") for below in _local_matches(folder / name, rest))
+        else:
+            _check_links(folder, [name])
+
+
+def _is_match(names: list[str], parts: list[str]) -> bool:
+    """Tell whether the names along a path fit the parts of a pattern, where ** stands for any number."""
+    if not parts or not names:
+        return not parts and not names
+    if parts[0] == "**":
+        return len(parts) == 1 or any(_is_match(names[at:], parts[1:]) for at in range(len(names)))
+    return fnmatch.fnmatchcase(names[0], parts[0]) and _is_match(names[1:], parts[1:])
+
+
+def _is_spelled(name: str, pattern: str) -> bool:
+    """Tell whether a pattern asks for a hidden name, by spelling at least its first character."""
+    return any(part[:1] == name[0] and fnmatch.fnmatchcase(name, part) for part in pattern.split("/"))
+
+
+def _is_passed_over(path: str, pattern: str) -> bool:
+    """Tell whether a match is hidden, or is bookkeeping that lies beside the data."""
+    *folders, name = path.split("/")
+    if name.startswith((".", "~$")) or _SPARK_FILE.fullmatch(name):
+        return True
+    if _data_suffix(name) not in _DATA_SUFFIXES[0] | {".zarr", ".txt"}:
+        folders.append(name)
+    return any(_is_hidden_folder(folder) and not _is_spelled(folder, pattern) for folder in folders)
+
+
+def data_files(names: list[str], place: str) -> list[str]:
+    """Those of a folder's or an archive's files that hold data, in natural order: part2 before part10."""
+    shown = _visible(names)
+    for suffixes in (*_DATA_SUFFIXES, _UNREAD_SUFFIXES):
+        if found := [name for name in shown if _data_suffix(name) in suffixes]:
+            return sorted(found, key=natural_order)
+    if len(shown) == 1:
+        return shown
+    raise InputError(
+        f"{place}: it holds no table or array that dclust knows by name; give the files themselves"
+    )
+
+
+def is_named_as_table(location: Location) -> bool:
+    """Tell whether a file's suffix is that of a table, packed or not."""
+    return location.suffix in _PACKED | _DATA_SUFFIXES[0] - {".data", ".npy", ".npz", ".h5", ".hdf5"}
+
+
+def _visible(names: list[str]) -> list[str]:
+    """Leave out hidden files, notes, and the files that Spark keeps for itself."""
+
+    def is_visible(path: str) -> bool:
+        *folders, name = path.split("/")
+        is_aside = re.match(r"(?i)[._]|~\$|readme|licen[cs]e", name) or _SPARK_FILE.fullmatch(name)
+        return not is_aside and not any(map(_is_hidden_folder, folders))
+
+    return list(filter(is_visible, names))
+
+
+def _data_suffix(name: str) -> str:
+    path = PurePosixPath(name.lower())
+    return path.with_suffix("").suffix if path.suffix in _PACKED else path.suffix
+
+
+def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | None:
+    """And what messages call them. None if the source is no paths."""
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise InputError("input: the list is empty; give at least one file")
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return None
+    given = [Location.of(path, options.storage_options) for path in paths]
+    place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
+    return expand_all(given), place
+
+
+def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
+    described = [
+        {"path": without_secrets(file.url), "fingerprint": fingerprint}
+        | ({"inside": file.inside} if file.inside else {})
+        | ({} if file.partition is None else {"partition": dict(file.partition)})
+        for file, fingerprint in zip(files, fingerprints, strict=True)
+    ]
+    return {"files": described, "options": options.to_json()}

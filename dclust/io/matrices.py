@@ -1,0 +1,153 @@
+"""Any input that holds a matrix of proximities becomes a checked matrix here."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.matrix import STRIP_CELLS, WIDEST, Matrix, MatrixLimits, check_shape, checked
+from dclust.data.options import ReadOptions
+from dclust.data.views import row_ranges, slice_of
+from dclust.engine.block import AnyArray, Array, Form, Table
+from dclust.engine.sources import measured
+from dclust.engine.tasks import form_block
+from dclust.errors import InputError
+from dclust.io.arrays import holds_array, is_instance, open_array, open_array_files
+from dclust.io.columns import Named, aligned
+from dclust.io.frames import as_frame, is_frame
+from dclust.io.listing import files_of, recipe_of
+from dclust.io.locations import Location
+
+ENTITY = "entity"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MatrixDataset(Dataset):
+    """Its one column holds the entities' names or numbers, which is what an export has beside the labels."""
+
+    matrix: Matrix = field(kw_only=True)
+
+
+def open_matrix(source: Any, options: ReadOptions, kind: str, limits: MatrixLimits) -> MatrixDataset:
+    if files := files_of(source, options):
+        return open_matrix_files(*files, options, kind, limits)
+    return _dataset(_read_object(as_frame(source), options, kind, limits), kind, "input", {})
+
+
+def open_matrix_files(
+    files: list[Location], place: str, options: ReadOptions, kind: str, limits: MatrixLimits = WIDEST
+) -> MatrixDataset:
+    for option in ("columns", "ignore", "categorical", "weights"):
+        if getattr(options, option):
+            raise InputError(f"{place}: a precomputed matrix is taken whole and as it is; drop --{option}")
+    recipe = recipe_of(files, [file.fingerprint() for file in files], options) | {"matrix": kind}
+    return _dataset(_read_files(files, place, options, kind, limits), kind, place, recipe)
+
+
+def weighted(matrix: Matrix, sample_weight: Any) -> Matrix:
+    if sample_weight is None:
+        return matrix
+    try:
+        weights = np.broadcast_to(np.asarray(sample_weight, np.float64), len(matrix))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"sample_weight does not fit the matrix; give {len(matrix):,} numbers") from error
+    weights = form_block(Form(matrix.place), 0, (np.empty((len(matrix), 0)), None, weights), True).weights
+    if not weights.any():
+        raise InputError(f"{matrix.place}: every weight is zero; give some entities a positive weight")
+    return replace(matrix, weights=weights)
+
+
+def _dataset(read: Named, kind: str, place: str, recipe: dict[str, Any]) -> MatrixDataset:
+    count = read.values.shape[0]
+    matrix = checked(Matrix(read.values, kind, place, read.names, np.ones(count)))
+    numbers = np.arange(count)[:, None]
+    table = Table(numbers[:, :0], numbers) if read.names else Table(numbers)
+    schema = Schema((ENTITY,), {ENTITY: read.names} if read.names else {})
+    return MatrixDataset(replace(table, form=Form(place)), schema, False, read.notices, recipe, matrix=matrix)
+
+
+def _read_object(source: Any, options: ReadOptions, kind: str, limits: MatrixLimits) -> Named:
+    if isinstance(source, Dataset):
+        return _read_dataset(source, kind, limits)
+    if is_frame(source):
+        return _read_frame(source, kind, limits)
+    if hasattr(source, "tocsr"):
+        from dclust.io.formats.sparse import as_graph
+
+        return Named(as_graph(source, limits, "input"))
+    if len(shape := getattr(source, "shape", ())) == 1:
+        check_shape(shape, "input")
+    return _read_array(open_array(source, options), limits)
+
+
+def _read_dataset(dataset: Dataset, kind: str, limits: MatrixLimits) -> Named:
+    """From its source, since opening a table may have left columns out."""
+    options, table = getattr(dataset, "_options", ReadOptions()), dataset.table
+    if files := getattr(dataset, "_files", ()):
+        again = open_matrix_files(list(files), table.form.place, options, kind, limits)
+        return Named(again.matrix.values, again.matrix.names, again._notices)
+    if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
+        return _read_frame(frame, kind, limits)
+    if table.form.picked is not None or table.categorical is not None:
+        raise InputError(f"{table.form.place}: a precomputed matrix is taken whole; give the matrix itself")
+    return Named(_dense(table, limits), tuple(dataset.columns) if dataset.schema.named else ())
+
+
+def _read_frame(frame: Any, kind: str, limits: MatrixLimits) -> Named:
+    from dclust.io.formats.frames import FrameSource
+    from dclust.io.formats.matrix_tables import ends_in, read_tables
+
+    labels = _names(frame.columns)
+    is_plain = all(getattr(dtype, "kind", "O") in "biuf" for dtype in frame.dtypes) and not ends_in(labels)
+    if not (is_instance(frame, "pandas", "DataFrame") and is_plain and len(frame) == len(frame.columns)):
+        named = frame.rename(columns=str) if labels else frame
+        return read_tables([FrameSource("input", ReadOptions(header="none"), named)], kind, limits, "input")
+    check_shape(frame.shape, "input")
+    limits.check(len(frame), "input", is_sparse=False)
+    values = np.ascontiguousarray(frame.to_numpy(np.float64, na_value=np.nan))
+    rows, positions = _names(frame.index), list(map(str, range(len(frame))))
+    if sorted(rows or labels, key=lambda name: (len(name), name)) == positions:
+        rows, labels = rows or positions, labels or positions  # one side was shuffled
+    return aligned(Named(values), rows, labels, "input")
+
+
+def _names(index: Any) -> list[str]:
+    """0, 1, 2 and so on only stand for positions."""
+    names = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
+    return [] if names == list(map(str, range(len(names)))) else names
+
+
+def _read_files(
+    files: list[Location], place: str, options: ReadOptions, kind: str, limits: MatrixLimits
+) -> Named:
+    from dclust.io.formats import sparse
+
+    is_alone = len(files) == 1
+    if is_alone and files[0].suffix == ".npz" and (graph := sparse.read_npz(files[0], limits)) is not None:
+        return Named(graph)
+    if all(map(holds_array, files)):
+        return _read_array(open_array_files(files, place, options, None), limits)
+    from dclust.io.formats.detect import MarketFile, sources_of
+    from dclust.io.formats.matrix_tables import read_tables
+
+    sources = [source for file in files for source in sources_of(file, options)]
+    if len(sources) == 1 and isinstance(only := sources[0], MarketFile):
+        return Named(sparse.read_market(only.payload, limits))
+    return read_tables(sources, kind, limits, place)
+
+
+def _read_array(dataset: Dataset, limits: MatrixLimits) -> Named:
+    return Named(_dense(dataset.table, limits), notices=dataset._notices)
+
+
+def _dense(table: Table, limits: MatrixLimits) -> Array:
+    stored: AnyArray = measured(table).numeric
+    check_shape(stored.shape, table.form.place)
+    limits.check(stored.shape[0], table.form.place, is_sparse=False)
+    if isinstance(stored, np.ndarray):
+        return np.ascontiguousarray(stored, np.float64)
+    values = np.empty(stored.shape)
+    for start, stop in row_ranges(stored, STRIP_CELLS // len(values)):
+        values[start:stop] = np.ma.filled(slice_of(stored, start, stop), np.nan)
+    return values

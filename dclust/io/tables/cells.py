@@ -1,0 +1,304 @@
+"""Arrow columns of any type are brought to a few plain forms, and text is parsed as numbers."""
+
+import datetime
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dclust.engine.block import Array
+from dclust.io import text as spellings
+from dclust.io.tables.arrow_types import dense_values, is_duration, is_spark_vector, plain_arrow, seconds
+from dclust.io.tables.batch import Batch, Cells, check_width
+from dclust.io.text import PADDING, distinct_names
+
+# Arrow columns of any type, brought to the few forms that the survey knows.
+
+
+LARGEST_EXACT_INTEGER = 2**53
+
+
+def is_text(kind: Any) -> bool:
+    return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind))
+
+
+def is_numeric(kind: Any) -> bool:
+    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
+
+
+def is_list(kind: Any) -> bool:
+    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+
+
+def as_mask(flags: Cells) -> Array:
+    return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))
+
+
+def as_floats(cells: Cells) -> Array:
+    """Typed numbers as float64, with NaN for missing."""
+    if types.is_decimal(cells.type):
+        cells = cells.cast(pa.string())  # Arrow's direct cast is not correctly rounded
+    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def as_text(cells: Cells) -> Cells:
+    if types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if types.is_floating(cells.type):
+        values = as_floats(cells)
+        whole = (values == np.floor(values)) & (np.abs(values) < LARGEST_EXACT_INTEGER)
+        integers = pa.array(np.where(whole, values, 0).astype(np.int64)).cast(pa.string())
+        fractions = pa.array(values) if types.is_float16(cells.type) else cells
+        texts = pc.if_else(whole, integers, fractions.cast(pa.string()))
+        return pc.if_else(np.isnan(values), None, texts)
+    if not isinstance(cells.type, pa.BaseExtensionType):
+        try:
+            return cells.cast(pa.string())
+        except pa.ArrowException:
+            pass
+    return pa.array([text_of(value) for value in cells.to_pylist()], pa.string())
+
+
+def text_of(value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return str(value).lower()
+    if isinstance(value, float):
+        if value.is_integer() and abs(value) < LARGEST_EXACT_INTEGER:
+            return str(int(value))
+        return None if math.isnan(value) else str(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return value.isoformat() if isinstance(value, datetime.date) else str(value)
+
+
+def from_objects(values: Sequence[Any]) -> Cells:
+    """Python values as a typed column if they agree in type, else as text."""
+    kinds = set(map(type, values)) - {type(None)}
+    if any(kind.__name__ == "Timedelta" for kind in kinds):  # Arrow reads pandas 2's coarser units as zero
+        values = [each.as_unit("us") if getattr(each, "unit", "") in ("s", "ms") else each for each in values]
+    if len(kinds) == 1 or kinds == {int, float}:
+        try:
+            return pa.array(values, from_pandas=True)
+        except (pa.ArrowException, OverflowError, UnicodeError):
+            pass
+    texts = (text_of(value) for value in values)
+    return pa.array([text and text.encode(errors="replace") for text in texts], pa.string())
+
+
+def trimmed(texts: Cells) -> Cells:
+    return pc.utf8_trim(texts, PADDING)
+
+
+def truth_as_digits(texts: Cells) -> Cells:
+    """Return the texts with true and false, in any case, written as 1 and 0."""
+    digits = pc.index_in(pc.utf8_lower(trimmed(texts)), pa.array(["false", "true"]))
+    return pc.coalesce(digits.cast(pa.string()), texts)
+
+
+def bytes_of(texts: Cells) -> tuple[Array, Array]:
+    """The offsets and the bytes of a column of strings, without a copy."""
+    _, offsets, data = texts.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
+    return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]
+
+
+def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
+    """Records become the columns `a.b`; vectors, unless kept `whole`, become `a[0]`, `a[1]` and so on.
+
+    Durations become seconds.
+    """
+    batch = replace(batch, columns=[_simplified(cells) for cells in batch.columns])
+    if not any(types.is_nested(cells.type) for cells in batch.columns):
+        return batch
+    leaves, vectors = [], []
+    for name, cells in _members(batch.header.names, batch.columns):
+        if name not in whole and is_spark_vector(cells.type):
+            cells = dense_values(cells, name, batch.where(0).rpartition(", ")[0])
+        if name in whole or not is_list(cells.type) or not is_numeric(cells.type.value_type):
+            leaves.append((name, cells))
+            continue
+        lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
+        width = int(lengths.max(initial=0))
+        if ((lengths != width) & (lengths != 0)).any():
+            vectors.append((name, -1))
+        elif width:
+            check_width(width, batch.where(0))
+            vectors.append((name, width))
+            values, starts = cells.flatten(), np.cumsum(lengths) - lengths
+            items = (values.take(pa.array(starts + at, mask=lengths == 0)) for at in range(width))
+            leaves += [(f"{name}[{at}]", item) for at, item in enumerate(items)]
+    header = replace(batch.header, names=distinct_names(name for name, _ in leaves), vectors=tuple(vectors))
+    return replace(batch, header=header, columns=[cells for _, cells in leaves])
+
+
+def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[str, Cells]]:
+    for name, cells in zip(names, columns, strict=True):
+        if types.is_struct(cells.type) and not is_spark_vector(cells.type):
+            members = [_simplified(member) for member in cells.flatten()]
+            yield from _members([f"{name}.{member.name}" for member in cells.type], members)
+        else:
+            yield name, cells
+
+
+def _simplified(cells: Cells) -> Cells:
+    return seconds(cells) if is_duration(cells.type) else plain_arrow(cells)
+
+
+# Reading text as numbers: quickly when it is plain, and by patterns when people have dressed it up.
+
+
+_GLANCE = 32  # cells tried first, since a cast that fails is slow
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+@dataclass(frozen=True, slots=True)
+class Marks:
+    """What some numbers say about their decimal mark."""
+
+    proved: str | None = None  # the mark of numbers that can be read only one way
+    used: str | None = None  # the mark they were read with, if that made a difference
+    doubtful: tuple[int, str] | None = None  # the position and text of one that can be read both ways
+
+
+@dataclass(frozen=True, slots=True)
+class Numbers:
+    values: Array  # NaN for a cell that is missing or no number
+    marks: Marks = field(default_factory=Marks)
+    units: frozenset[str] = frozenset()  # such as % and kg, and '' if a number other than 0 has none
+    currencies: frozenset[str] = frozenset()
+
+
+def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
+    """The numbers, if every cell is one and has no more than a sign, a decimal mark and an exponent."""
+    has_comma = mark is None and ord(",") in bytes_of(texts)[1][:256]
+    for tried in (mark,) if mark else (",",) if has_comma else (".", ","):
+        try:
+            _with_points(texts[:_GLANCE], tried).cast(pa.float64())
+            values = as_floats(_with_points(texts, tried))
+        except pa.ArrowInvalid:
+            continue
+        return Numbers(values, _plain_marks(texts, tried))
+    return None
+
+
+def plain_columns(texts: Cells, n_columns: int) -> list[Numbers] | None:
+    """Read columns of one length that lie end to end, if all their cells are plain numbers with points."""
+    try:
+        texts[:: max(len(texts) // _GLANCE, 1)].cast(pa.float64())
+        values = as_floats(texts).reshape(n_columns, -1)
+    except pa.ArrowInvalid:
+        return None
+    doubtful = _matching(texts, spellings.EITHER_MARK).reshape(values.shape)
+    proved = (as_mask(pc.match_substring(texts, ".")).reshape(values.shape) & ~doubtful).any(axis=1)
+    marks = [Marks(".", ".")] * n_columns
+    for at in np.flatnonzero(~proved).tolist():
+        marks[at] = Marks()
+        if doubtful[at].any():
+            row = int(doubtful[at].argmax())
+            marks[at] = Marks(None, ".", (row, texts[at * values.shape[1] + row].as_py()))
+    return list(map(Numbers, values, marks))
+
+
+def _with_points(texts: Cells, mark: str) -> Cells:
+    if mark == ".":
+        return texts
+    data = bytes_of(texts)[1]
+    # The two marks swap places, so that a point makes the cast fail.
+    swapped = data ^ (((data | 2) == ord(".")).view(np.uint8) << 1)
+    buffers = [*texts.buffers()[:2], pa.py_buffer(swapped)]
+    return pa.Array.from_buffers(pa.string(), len(texts), buffers, offset=texts.offset)
+
+
+def _plain_marks(texts: Cells, mark: str) -> Marks:
+    glance = texts[:8].to_pylist()
+    if any(text and mark in text and not re.match(spellings.EITHER_MARK, text) for text in glance):
+        return Marks(mark, mark)
+    if not (bytes_of(texts)[1] == ord(mark)).any():
+        return Marks()
+    marked = as_mask(pc.match_substring(texts, mark))
+    doubtful = _matching(texts, spellings.EITHER_MARK)
+    if (marked & ~doubtful).any():
+        return Marks(mark, mark)
+    return Marks(None, mark, _first(texts, doubtful)) if doubtful.any() else Marks()
+
+
+def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numbers:
+    """Trimmed cells, some of which may be numbers with thousands, currencies, units or accountants' signs."""
+    texts = _with_plain_signs(texts)
+    values = np.full(len(texts), np.nan)
+    infinite = _matching(texts, spellings.INFINITY)
+    values[infinite] = np.where(_matching(texts.filter(infinite), "^-"), -np.inf, np.inf)
+    rows = np.flatnonzero(_matching(texts, spellings.NUMBER))
+    if not len(rows):
+        return Numbers(values)
+    before, digits, exponent, after, end = pc.extract_regex(texts.take(rows), spellings.NUMBER).flatten()
+    fits = {each: _matching(digits, f"^{pattern}$") for each, pattern in spellings.DIGITS.items()}
+    marks = _dressed_marks(digits, fits, mark, rows)
+    mark = marks.used or "."
+    bracketed, closed, trailing = _matching(before, r"\("), _matching(end, r"\)"), _matching(end, "-")
+    signs = pc.count_substring_regex(before, "[-+(]").to_numpy() + trailing
+    has_unit = _matching(after, ".") & ~_matching(after, f"^{spellings.CURRENCY}$")
+    valid = fits[mark] & (bracketed == closed) & (signs <= 1) & (with_units | ~has_unit)
+    bare = pc.replace_substring(pc.replace_substring_regex(digits, f"[ '{_OTHER_MARK[mark]}]", ""), ",", ".")
+    exponent = pc.replace_substring(exponent, "D", "e")  # as Fortran writes it
+    sizes = as_floats(pc.binary_join_element_wise(bare, exponent, "").filter(valid))
+    negative = _matching(before, "[-(]") | trailing
+    values[rows[valid]] = np.where(negative[valid], -sizes, sizes)
+    units = {unit.strip() for unit in after.filter(valid & has_unit).unique().to_pylist()}
+    if ((sizes != 0) & ~has_unit[valid]).any():
+        units.add("")
+    affixes = before.filter(valid).unique().to_pylist() + after.filter(valid & ~has_unit).unique().to_pylist()
+    currencies = {affix.strip("-+( ") for affix in affixes} - {""}
+    return Numbers(values, marks, frozenset(units), frozenset(currencies))
+
+
+def split_flags(texts: Cells, *, with_units: bool) -> tuple[Cells, Array, frozenset[str]]:
+    """Return the texts without their flags, a mask of those that had one, and the different flags."""
+    flagged = _matching(texts, spellings.FLAGGED)
+    if not flagged.any():
+        return texts, flagged, frozenset()
+    numbers, suffixes = pc.extract_regex(texts, spellings.FLAGGED).flatten()
+    flags = [
+        suffix
+        for suffix in suffixes.filter(flagged).unique().to_pylist()
+        if spellings.is_flag(suffix) and not (with_units and re.fullmatch(spellings.UNIT, suffix))
+    ]
+    flagged = flagged & as_mask(pc.is_in(suffixes, pa.array(flags, pa.string())))
+    return pc.if_else(flagged, numbers, texts), flagged, frozenset(flag.strip() for flag in flags)
+
+
+def _dressed_marks(digits: Cells, fits: dict[str, Array], mark: str | None, rows: Array) -> Marks:
+    only = {each: int((fits[each] & ~fits[other]).sum()) for each, other in _OTHER_MARK.items()}
+    if any(only.values()):
+        proved = max(only, key=only.__getitem__)
+        return Marks(proved, mark or proved)
+    doubtful = _first(digits, _matching(digits, "[.,]"))
+    return Marks(None, mark or ".", (int(rows[doubtful[0]]), doubtful[1])) if doubtful else Marks()
+
+
+def _with_plain_signs(texts: Cells) -> Cells:
+    if bytes_of(texts)[1].max(initial=0) < 0x80:
+        return texts
+    if _matching(texts, f"[{''.join(spellings.PLAIN_SIGNS)}]").any():
+        for fancy, plain in spellings.PLAIN_SIGNS.items():
+            texts = pc.replace_substring(texts, fancy, plain)
+    return texts
+
+
+def _matching(texts: Cells, pattern: str) -> Array:
+    return as_mask(pc.match_substring_regex(texts, pattern))
+
+
+def _first(texts: Cells, chosen: Array) -> tuple[int, str] | None:
+    return (int(chosen.argmax()), texts[int(chosen.argmax())].as_py()) if chosen.any() else None

@@ -1,0 +1,499 @@
+"""What a column holds is counted for each batch, and added up over the whole input."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from dclust.data.options import quoted
+from dclust.engine.block import Array
+from dclust.errors import InputError
+from dclust.io.tables.batch import MAX_CATEGORIES, MAX_CATEGORY_BYTES, Cells, TableSource
+from dclust.io.tables.cells import (
+    Marks,
+    Numbers,
+    as_floats,
+    as_mask,
+    as_text,
+    bytes_of,
+    dressed_numbers,
+    is_numeric,
+    plain_columns,
+    plain_numbers,
+    split_flags,
+    trimmed,
+    truth_as_digits,
+)
+from dclust.io.text import (
+    DATE,
+    FLAGGED,
+    OFFICE_MISSING,
+    Missing,
+    category_key,
+    category_label,
+    codes_among,
+    is_date,
+    is_number,
+)
+
+# What one column of one batch holds. It depends on no other batch, so threads can share the work.
+
+
+_FEW_SPELLINGS = 300
+_NO_COUNTS = np.empty(0, np.int64)
+_GROUP_CELLS = 2**14  # of the short columns that are examined together
+_MIN_GROUP_COLUMNS = 16
+
+
+@dataclass(frozen=True, slots=True)
+class ColumnOptions:
+    """How to read a column, where the user or an earlier look has settled it."""
+
+    as_text: bool = False
+    as_numbers: bool = False
+    mark: str | None = None
+    with_units: bool = True
+    with_flags: bool = False  # whether '123 p' is the number 123
+
+
+@dataclass(frozen=True)
+class Texts:
+    spellings: Cells  # trimmed; null for those that mean a missing value
+    positions: Array  # for each row, the position of its spelling
+
+
+@dataclass(frozen=True, slots=True)
+class ParsedColumn:
+    numbers: Numbers | None = None  # a value for each row, NaN where it has no number
+    texts: Texts | None = None  # unless every cell is a number or missing
+    counts: Array = field(default_factory=lambda: _NO_COUNTS)  # rows with each spelling
+    n_words: int = 0  # cells that are neither numbers nor missing
+    n_dates: int = 0  # of those
+    n_gaps: int = 0  # cells that are missing only if this is a column of numbers
+    first_word: tuple[int, str] | None = None
+    zero_padded: bool = False  # 007 is a number, but would lose something if it were written as one
+    says_na: bool = False
+    nested: bool = False
+    n_flagged: int = 0  # numbers that carry a flag
+    flags: frozenset[str] = frozenset()
+    first_flagged: str | None = None
+    office_missing: str | None = None  # the first mark such as ':' that stands for a missing value
+
+    @property
+    def piece(self) -> Array | Texts | None:
+        """All that is needed to encode these cells once the column's kind is known."""
+        return self.texts or (self.numbers.values if self.numbers else None)
+
+
+def examine_columns(
+    columns: list[Cells], manners: list[ColumnOptions], missing: Missing
+) -> list[ParsedColumn]:
+    """Examine the columns of a batch. Short ones are tried in groups, since each call has a fixed cost."""
+    found: dict[int, ParsedColumn] = {}
+    plain = [
+        at
+        for at, (cells, manner) in enumerate(zip(columns, manners, strict=True))
+        if types.is_string(cells.type) and cells.null_count < len(cells)
+        if not manner.as_text and manner.mark != ","
+    ]
+    size = _GROUP_CELLS // len(columns[plain[0]]) if plain else 0
+    for start in range(0, len(plain), size) if min(size, len(plain)) >= _MIN_GROUP_COLUMNS else ():
+        group = plain[start : start + size]
+        found.update(zip(group, _examine_group([columns[at] for at in group], missing), strict=False))
+    return [found.get(at) or examine(cells, manners[at], missing) for at, cells in enumerate(columns)]
+
+
+def _examine_group(columns: list[Cells], missing: Missing) -> list[ParsedColumn]:
+    """Return a finding for each column if all hold plain numbers, and none otherwise."""
+    texts, n_columns = pa.concat_arrays(columns), len(columns)
+    read = plain_columns(texts, n_columns) or plain_columns(cleaned(texts, missing), n_columns) or []
+    padded = np.asarray(_zero_padded(texts).reshape(n_columns, -1)[:, :256].any(axis=1)).tolist()
+    return [
+        ParsedColumn(without_codes(numbers, missing), zero_padded=is_padded and not numbers.marks.used)
+        for numbers, is_padded in zip(read, padded, strict=False)
+    ]
+
+
+def examine(cells: Cells, manner: ColumnOptions, missing: Missing) -> ParsedColumn:
+    if cells.null_count == len(cells):
+        return ParsedColumn()
+    present = len(cells) - cells.null_count
+    if types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if not (manner.as_text or manner.as_numbers):
+        if types.is_temporal(cells.type):
+            return ParsedColumn(n_words=present, n_dates=present)
+        if types.is_nested(cells.type):
+            return ParsedColumn(n_words=present, nested=True)
+    if not manner.as_text and (
+        is_numeric(cells.type) or (manner.as_numbers and types.is_boolean(cells.type))
+    ):
+        return ParsedColumn(without_codes(Numbers(as_floats(cells)), missing))
+    texts = as_text(cells)
+    if not manner.as_text and (numbers := _quick_numbers(texts, manner.mark, missing)):
+        return ParsedColumn(
+            without_codes(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
+        )
+    return _examine_spellings(truth_as_digits(texts) if manner.as_numbers else texts, manner, missing)
+
+
+def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
+    if numbers := plain_numbers(texts, mark):
+        return numbers
+    if plain_numbers(cleaned(texts[:32], missing), mark):
+        return plain_numbers(cleaned(texts, missing), mark)
+    return None
+
+
+def cleaned(texts: Cells, missing: Missing) -> Cells:
+    texts = trimmed(texts)
+    absent = pc.is_in(texts, pa.array(missing.texts))
+    if missing.chosen:
+        absent = pc.or_(absent, pc.is_in(pc.utf8_lower(texts), pa.array(missing.chosen)))
+    return pc.if_else(absent, None, texts)
+
+
+def without_codes(numbers: Numbers, missing: Missing) -> Numbers:
+    """Put NaN for the numbers that the user has named as codes for a missing value."""
+    if not missing.numbers:
+        return numbers
+    # A float32 column holds the nearest float32 to a code such as -99.9.
+    with np.errstate(over="ignore"):
+        codes = [*missing.numbers, *np.array(missing.numbers, np.float32).tolist()]
+    return replace(numbers, values=np.where(np.isin(numbers.values, codes), np.nan, numbers.values))
+
+
+def _is_zero_padded(texts: Cells) -> bool:
+    return bool(_zero_padded(texts[:256]).any())
+
+
+def _zero_padded(texts: Cells) -> Array:
+    bounds, data = bytes_of(texts)
+    padded = np.diff(bounds) > 1
+    starts = bounds[:-1][padded]
+    padded[padded] = (data[starts] == ord("0")) & (data[starts + 1] - np.uint8(ord("0")) < 10)
+    return np.asarray(padded)
+
+
+def _examine_spellings(texts: Cells, manner: ColumnOptions, missing: Missing) -> ParsedColumn:
+    """Each different text is looked at once."""
+    encoded = texts.dictionary_encode(null_encoding="encode")
+    positions = encoded.indices.to_numpy()
+    spellings = cleaned(encoded.dictionary, missing)
+    counts = np.bincount(positions, minlength=len(spellings))
+    is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
+    is_office_missing = np.zeros(len(spellings), bool)
+    if missing.gaps and as_mask(pc.less(pc.binary_length(spellings), 12)).any():
+        is_office_missing = as_mask(pc.match_substring_regex(spellings, OFFICE_MISSING))
+    is_gap = is_gap | is_office_missing
+    is_word = as_mask(spellings.is_valid()) & ~is_gap
+    numbers, is_flagged, flags = None, np.zeros(len(spellings), bool), frozenset[str]()
+    # Arrow compiles a pattern anew for each call, which costs more than Python's match on a few texts.
+    few = spellings.drop_null().to_pylist() if len(spellings) <= _FEW_SPELLINGS else None
+    is_dated = np.zeros(len(spellings), bool)
+    if few is None or any(map(is_date, few)):
+        is_dated = as_mask(pc.match_substring_regex(spellings, DATE))
+    if not manner.as_text and (few is None or any(map(_may_be_number, few))):
+        bare = spellings
+        if manner.with_flags:
+            bare, is_flagged, flags = split_flags(spellings, with_units=manner.with_units)
+        read = dressed_numbers(bare, manner.mark, with_units=manner.with_units)
+        is_word &= np.isnan(read.values)
+        is_flagged = is_flagged & ~is_word
+        numbers = without_codes(_for_each_row(read, positions), missing)
+    finding = ParsedColumn(
+        numbers,
+        counts=counts,
+        n_words=int(counts[is_word].sum()),
+        n_dates=int(counts[is_word & is_dated].sum()),
+        n_gaps=int(counts[is_gap].sum()),
+        zero_padded=numbers is not None and _is_zero_padded(texts),
+        says_na=bool(as_mask(pc.equal(encoded.dictionary, "NA")).any()),
+        n_flagged=int(counts[is_flagged].sum()),
+        flags=flags,
+        first_flagged=_first(spellings, is_flagged),
+        office_missing=_first(spellings, is_office_missing),
+    )
+    if finding.n_words:
+        row = int(is_word[positions].argmax())
+        finding = replace(finding, first_word=(row, spellings[int(positions[row])].as_py()))
+    if finding.n_words or manner.as_text:
+        finding = replace(finding, texts=Texts(spellings, positions))
+    return finding
+
+
+def _may_be_number(text: str) -> bool:
+    return is_number(text) or (len(text) < 400 and bool(re.match(FLAGGED, text)))
+
+
+def _first(spellings: Cells, chosen: Array) -> str | None:
+    return spellings[int(chosen.argmax())].as_py() if chosen.any() else None
+
+
+def _for_each_row(read: Numbers, positions: Array) -> Numbers:
+    marks = read.marks
+    if marks.doubtful:
+        spelling, text = marks.doubtful
+        marks = Marks(marks.proved, marks.used, (int((positions == spelling).argmax()), text))
+    return replace(read, values=read.values[positions], marks=marks)
+
+
+# The different texts of a column, and the categories that they spell.
+
+
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+
+
+class Vocabulary:
+    """Counts texts until there are too many for them to be categories."""
+
+    # These are shared until something is added, since each column of numbers has a vocabulary too.
+    spellings: Cells = pa.array([], pa.string())
+    counts: Array = np.empty(0, np.int64)
+    overflowed = False
+
+    def add(self, spellings: Cells, counts: Array) -> None:
+        if self.overflowed:
+            return
+        present = spellings.is_valid().to_numpy(zero_copy_only=False)
+        merged = pa.concat_arrays([self.spellings, spellings.filter(present)]).dictionary_encode()
+        self.spellings = merged.dictionary
+        self.counts = np.bincount(merged.indices.to_numpy(), np.concatenate([self.counts, counts[present]]))
+        size = pc.sum(pc.binary_length(self.spellings), min_count=0).as_py()
+        if len(self.spellings) > MAX_CATEGORIES or size > MAX_CATEGORY_BYTES:
+            self.spellings, self.counts = pa.array([], pa.string()), np.empty(0, np.int64)
+            self.overflowed = True
+
+    @cached_property
+    def groups(self) -> list[list[str]]:
+        """The spellings of each category, the commonest first. Case and padding do not affect the order."""
+        found: dict[str, Counter[str]] = {}
+        for spelling, count in zip(self.spellings.to_pylist(), self.counts.tolist(), strict=True):
+            label = category_label(spelling)
+            found.setdefault(category_key(label), Counter())[label] += count
+        keys = sorted(found)
+        if all(_PLAIN_NUMBER.fullmatch(key) for key in keys):
+            keys.sort(key=float)
+        ranked = (sorted(found[key].items(), key=lambda pair: (-pair[1], pair[0])) for key in keys)
+        return [[label for label, _ in group] for group in ranked]
+
+    @property
+    def categories(self) -> tuple[str, ...]:
+        return tuple(group[0] for group in self.groups)
+
+
+@dataclass(frozen=True)
+class CategoryEncoder:
+    categories: tuple[str, ...]
+    vocabulary: Vocabulary
+
+    @cached_property
+    def _codes(self) -> Array:
+        return np.append(codes_among(self.categories, self.vocabulary.spellings.to_pylist()), np.int32(-1))
+
+    def encode(self, texts: Texts) -> Array:
+        if self.vocabulary.overflowed:  # possible only with a model's categories, among many unseen ones
+            present = texts.spellings.is_valid().to_numpy(zero_copy_only=False)
+            codes = codes_among(self.categories, texts.spellings.fill_null("").to_pylist())
+            return np.asarray(np.where(present, codes, -1)[texts.positions])
+        found = pc.index_in(texts.spellings, self.vocabulary.spellings).fill_null(-1).to_numpy()
+        return np.asarray(self._codes[found][texts.positions])
+
+
+# What one column holds over the whole input.
+
+
+_HEAD = 1000  # numbers kept, to see whether they repeat
+_NO_UNIT = frozenset([""])
+
+
+@dataclass(frozen=True)
+class Spot:
+    place: str
+    text: str
+
+
+@dataclass(slots=True)
+class ColumnStatistics:
+    name: str
+    unlabeled: bool = False
+    n_numbers: int = 0
+    n_words: int = 0
+    n_dates: int = 0
+    n_gaps: int = 0
+    total: float = 0.0
+    low: float = math.inf
+    high: float = -math.inf
+    whole: bool = True
+    counts_up: bool = True  # each number is one more than the last
+    head: Array = field(default_factory=lambda: np.empty(0))
+    units: frozenset[str] = frozenset()
+    currencies: frozenset[str] = frozenset()
+    zero_padded: bool = False
+    says_na: bool = False
+    nested: bool = False
+    lost_text: bool = False  # some cells were kept as numbers only
+    vocabulary: Vocabulary = field(default_factory=Vocabulary)
+    first_word: Spot | None = None
+    first_infinity: Spot | None = None
+    n_flagged: int = 0
+    flags: frozenset[str] = frozenset()
+    first_flagged: str | None = None
+    office_missing: str | None = None
+
+    @property
+    def n_texts(self) -> int:
+        """The cells that are present if this is a column of text."""
+        return self.n_numbers + self.n_words + self.n_gaps
+
+    @property
+    def distinct_in_head(self) -> int:
+        return len(np.unique(self.head))
+
+    def add(self, finding: ParsedColumn, where: Callable[[int], str]) -> None:
+        before = self.n_texts
+        self.n_words += finding.n_words
+        self.n_dates += finding.n_dates
+        self.n_gaps += finding.n_gaps
+        self.zero_padded |= finding.zero_padded
+        self.says_na |= finding.says_na
+        self.nested |= finding.nested
+        self.office_missing = self.office_missing or finding.office_missing
+        if finding.n_flagged:
+            self.n_flagged += finding.n_flagged
+            self.flags |= finding.flags
+            self.first_flagged = self.first_flagged or finding.first_flagged
+        if finding.first_word and not self.first_word:
+            self.first_word = Spot(where(finding.first_word[0]), finding.first_word[1])
+        if finding.numbers and self._add_numbers(finding.numbers.values, where):
+            # The columns of a wide table share these sets, unless they have something to add.
+            units = finding.numbers.units or _bare_unit(finding.numbers.values)
+            self.units = units if self.units <= units else self.units | units
+            if finding.numbers.currencies:
+                self.currencies |= finding.numbers.currencies
+        if finding.texts:
+            self.vocabulary.add(finding.texts.spellings, finding.counts)
+        else:
+            self.lost_text |= self.n_texts > before
+
+    def _add_numbers(self, cells: Array, where: Callable[[int], str]) -> bool:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values, total = cells, float(cells.sum())
+            if math.isnan(total):
+                values = cells[~np.isnan(cells)]
+                total = float(values.sum())
+            if not len(values):
+                return False
+            low, high = float(values.min()), float(values.max())
+            self.whole = self.whole and bool((values == np.floor(values)).all())
+            follows = not self.n_numbers or values[0] == self.high + 1
+            self.counts_up = self.counts_up and self.whole and follows and bool((np.diff(values) == 1).all())
+        if (math.isinf(low) or math.isinf(high)) and not self.first_infinity:
+            row = int(np.isinf(cells).argmax())
+            self.first_infinity = Spot(where(row), str(cells[row]))
+        if len(self.head) < _HEAD:
+            self.head = np.concatenate([self.head, values[: _HEAD - len(self.head)]])
+        self.n_numbers += len(values)
+        self.total += total
+        self.low, self.high = min(self.low, low), max(self.high, high)
+        return True
+
+
+def _bare_unit(values: Array) -> frozenset[str]:
+    """A zero needs no unit."""
+    return _NO_UNIT if abs(values[0]) > 0 or (np.abs(values) > 0).any() else frozenset()
+
+
+# Whether 1.234 is about one or about a thousand: settled by the nearest numbers that leave no doubt.
+
+
+@dataclass(slots=True)
+class _Column:
+    proved: dict[str, int] = field(default_factory=dict)  # the batches that prove each mark
+    used: str = ""  # the marks that it was read with
+    doubt: Spot | None = None
+
+
+class Decimals:
+    """Evidence is kept for each file, since the files of one table may come from different countries."""
+
+    def __init__(self) -> None:
+        self._columns: dict[tuple[int, str], _Column] = {}
+        self._in_file: dict[int, set[str]] = {}
+        self._in_column: dict[str, set[str]] = {}
+        self._everywhere: set[str] = set()
+        self.notices: dict[str, str] = {}
+
+    @property
+    def only_mark(self) -> str | None:
+        return next(iter(self._everywhere)) if len(self._everywhere) == 1 else None
+
+    def add(self, file: int, name: str, finding: ParsedColumn, where: Callable[[int], str]) -> None:
+        if finding.numbers is None or (marks := finding.numbers.marks).used is None:
+            return
+        column = self._columns.setdefault((file, name), _Column())
+        if marks.used not in column.used:
+            column.used += marks.used
+        if marks.proved:
+            column.proved[marks.proved] = column.proved.get(marks.proved, 0) + 1
+            if not finding.n_words:
+                self._in_file.setdefault(file, set()).add(marks.proved)
+                self._in_column.setdefault(name, set()).add(marks.proved)
+                self._everywhere.add(marks.proved)
+        elif marks.doubtful and not column.doubt:
+            column.doubt = Spot(where(marks.doubtful[0]), marks.doubtful[1])
+
+    def corrections(self, sources: list[TableSource], names: set[str]) -> dict[tuple[int, str], str]:
+        """The right mark, for each file and column that was read with a wrong one."""
+        wrong = {}
+        for (file, name), column in self._columns.items():
+            if name not in names:
+                continue
+            mark = self._mark(sources[file], file, name, column)
+            if column.doubt and not column.proved and not sources[file].options.decimal:
+                self._report_doubt(name, column.doubt, mark)
+            if mark and column.used != mark:
+                wrong[file, name] = mark
+        return wrong
+
+    def commas(self, sources: list[TableSource]) -> list[list[str]]:
+        """For each file, the columns whose decimal mark is the comma."""
+        found: list[list[str]] = [[] for _ in sources]
+        for (file, name), column in self._columns.items():
+            if self._mark(sources[file], file, name, column) == ",":
+                found[file].append(name)
+        return found
+
+    def _mark(self, source: TableSource, file: int, name: str, column: _Column) -> str | None:
+        if source.options.decimal:
+            return source.options.decimal
+        if column.proved or column.doubt is None:
+            return max(column.proved, key=column.proved.__getitem__)
+        written = "," if "," in column.doubt.text else "."
+        likely = source.likely_decimal(written)
+        if file not in self._in_file and likely == written:
+            return likely  # what other files do is no reason to doubt an ordinary one
+        witnesses = self._in_file.get(file) or self._in_column.get(name) or self._everywhere
+        if len(witnesses) == 1:
+            return next(iter(witnesses))
+        return likely if likely == written else source.options.habits.decimal or likely
+
+    def _report_doubt(self, name: str, doubt: Spot, mark: str | None) -> None:
+        text, column = quoted(doubt.text), quoted(name)
+        if mark is None:
+            raise InputError(
+                f"{doubt.place}: {text} in column {column} may have decimals or thousands; "
+                "say which mark is the decimal one with --decimal point or --decimal comma"
+            )
+        if mark == "," or "," in doubt.text:
+            meant = doubt.text.replace("." if mark == "," else ",", "").replace(",", ".")
+            other = "point" if mark == "," else "comma"
+            notice = f"Column {column}: {text} is read as {meant}; if that is wrong, use --decimal {other}."
+            self.notices.setdefault(name, notice)

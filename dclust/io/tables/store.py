@@ -1,0 +1,208 @@
+"""A parsed table is stored as a Zarr group, both in the cache and by `dclust convert`."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.options import ReadOptions
+from dclust.data.views import NoColumns
+from dclust.engine.block import Array, Form, Table
+from dclust.engine.progress import watcher
+from dclust.engine.settings import MIB, memory_budget
+from dclust.errors import InputError
+from dclust.files.layout import MISMATCH_ERRORS, SCHEMA_SHAPE, Optional, check_shape
+from dclust.io.formats.zarr import ZarrRows, snapshot_of
+from dclust.io.locations import Location
+from dclust.io.tables.batch import TableSource, in_order
+
+# A parsed table as a Zarr group: the form of the cache, and of what `dclust convert` writes.
+#
+# The group holds `numbers`, `codes` and `weights`, each only if the table has any. Its attribute `dclust`
+# describes them, and is written last.
+
+
+FORMAT_VERSION = 1
+_COLUMN = {
+    "name": str,
+    "kind": str,
+    "missing": int,
+    "mean": int | float | None,
+    "used": bool,
+    "left_out": str | None,
+    "n_categories": Optional(int),
+    "unit": Optional(str),
+}
+_SHAPE = {
+    "n_rows": range(1, 2**63),
+    "schema": SCHEMA_SHAPE,
+    "weighted": bool,
+    "tabular": bool,
+    "notices": [str],
+    "report": {"columns": Optional([_COLUMN])},
+}
+
+EncodedRows = dict[str, Array]  # consecutive rows of each array
+
+
+@dataclass(frozen=True)
+class Contents:
+    n_rows: int
+    schema: Schema
+    weighted: bool
+    tabular: bool
+    notices: tuple[str, ...] = ()
+    report: dict[str, Any] = field(default_factory=dict)  # what `inspect` shows
+
+    def forms(self, dtype: Any = np.float64) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
+        """The shape of a row, and the type, of each array that has values."""
+        forms = {
+            "numbers": ((len(self.schema.numeric),), np.dtype(dtype)),
+            "codes": ((len(self.schema.categorical),), np.dtype(np.int32)),
+            "weights": (() if self.weighted else (0,), np.dtype(np.float64)),
+        }
+        return {name: form for name, form in forms.items() if math.prod(form[0])}
+
+    def table(self, arrays: dict[str, Any], place: str) -> Table:
+        numbers, codes = arrays.get("numbers"), arrays.get("codes")
+        if numbers is None:
+            shape = (self.n_rows, 0)
+            numbers = NoColumns(shape, codes.chunk_rows) if isinstance(codes, ZarrRows) else np.empty(shape)
+        return Table(numbers, codes, arrays.get("weights"), Form(place, self.schema.numeric))
+
+
+def gather(contents: Contents, batches: Iterable[EncodedRows], place: str) -> Table:
+    """The table in memory."""
+    return contents.table(next(_regrouped(batches, contents.forms(), contents.n_rows))[1], place)
+
+
+def write_store(
+    path: Path, contents: Contents, batches: Iterable[EncodedRows], *, compress: bool, dtype: Any = np.float64
+) -> None:
+    forms = contents.forms(dtype)
+    row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values())
+    chunk_rows = min(max(int(min(8 * MIB, memory_budget() / 32)) // row_bytes, 1), contents.n_rows)
+    group = zarr.open_group(path, mode="w-", zarr_format=3)
+    arrays = {
+        name: group.create_array(
+            name,
+            shape=(contents.n_rows, *shape),
+            dtype=kind,
+            chunks=(chunk_rows, *shape),
+            compressors="auto" if compress else None,
+            fill_value={"f": np.nan, "i": -1}.get(kind.kind, 0),
+            config={"write_empty_chunks": True},
+        )
+        for name, (shape, kind) in forms.items()
+    }
+    chunks = _regrouped(batches, forms, chunk_rows)
+    for written in in_order((partial(_write_chunk, arrays, *chunk) for chunk in chunks), 2):
+        watcher().advance(written)
+    group.attrs["dclust"] = {
+        "format_version": FORMAT_VERSION,
+        **vars(contents),
+        "schema": vars(contents.schema),
+    }
+
+
+def _write_chunk(arrays: dict[str, Any], start: int, rows: EncodedRows) -> int:
+    for name, values in rows.items():
+        array = arrays[name]
+        if array.compressors or values.shape != array.chunks or sys.byteorder != "little":
+            array[start : start + len(values)] = values
+        else:  # such a chunk is its bytes, which Zarr would copy twice on the way
+            index = (start // len(values), 0)[: values.ndim]
+            path = Path(array.store.root, array.path, array.metadata.encode_chunk_key(index))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(values.data)
+    return len(values)
+
+
+def _regrouped(
+    batches: Iterable[EncodedRows], forms: dict[str, Any], size: int
+) -> Iterator[tuple[int, EncodedRows]]:
+    """Chunks of `size` rows, with the number of the first."""
+    start, filled, chunk = 0, 0, EncodedRows()
+    for batch in batches:
+        taken, length = 0, len(batch[next(iter(forms))])
+        while taken < length:
+            chunk = chunk or {name: np.empty((size, *shape), kind) for name, (shape, kind) in forms.items()}
+            count = min(size - filled, length - taken)
+            for name, values in chunk.items():
+                values[filled : filled + count] = batch[name][taken : taken + count]
+            taken, filled = taken + count, filled + count
+            if filled == size:
+                yield start, chunk
+                start, filled, chunk = start + size, 0, EncodedRows()
+    if filled:
+        yield start, {name: values[:filled] for name, values in chunk.items()}
+
+
+def is_table_store(node: Any) -> bool:
+    return isinstance(node, zarr.Group) and "dclust" in node.attrs
+
+
+def read_store(group: Any, location: Location, place: str, lease: object = None) -> tuple[Contents, Table]:
+    """`lease` lives as long as the arrays do."""
+    try:
+        stored = group.attrs["dclust"]
+        if (version := stored["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{place}: it is in format {version}, and this dclust reads up to {FORMAT_VERSION}; "
+                "upgrade dclust, or convert the table again"
+            )
+        check_shape(stored, _SHAPE)
+        schema = Schema.from_json(stored["schema"])
+        flags = stored["weighted"], stored["tabular"]
+        contents = Contents(stored["n_rows"], schema, *flags, tuple(stored["notices"]), stored["report"])
+        arrays = {name: group[name] for name in contents.forms()}
+        shapes = {name: (contents.n_rows, *shape) for name, (shape, _) in contents.forms().items()}
+        whole = all(
+            array.shape == shapes[name] and _has_all_chunks(array, location) for name, array in arrays.items()
+        )
+    except InputError:
+        raise
+    except (RecursionError, *MISMATCH_ERRORS):
+        whole = False
+    if not whole:
+        raise InputError(
+            f"{place}: parts of the converted table are missing or damaged; copy or convert it again"
+        )
+    changed = f"{place}: its parsed copy in the cache was deleted or changed while in use; start again"
+    rows = {
+        name: ZarrRows(
+            array, place, lease, snapshot_of(array, place, location, changed if lease else None), True
+        )
+        for name, array in arrays.items()
+    }
+    return contents, contents.table(rows, place)
+
+
+def _has_all_chunks(array: Any, location: Location) -> bool:
+    """Zarr would read a lost chunk as rows with no values."""
+    if location.is_web:  # cannot be listed
+        return True
+    return bool(len((location / array.path / "c").files()) >= array.nchunks)
+
+
+# A Dataset that knows the table it came from, with the columns that were left out.
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ParsedDataset(Dataset):
+    _report: dict[str, Any] = field(default_factory=dict)
+    _files: tuple[Location, ...] = ()
+    _options: ReadOptions = field(default_factory=ReadOptions)
+    _source: TableSource | None = None  # in place of files
+    _stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
+
+
+def parsed_dataset(contents: Contents, table: Table) -> ParsedDataset:
+    return ParsedDataset(table, contents.schema, contents.tabular, contents.notices, _report=contents.report)

@@ -1,0 +1,241 @@
+"""These patterns and functions recognize how people write names, numbers, dates and missing values."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Self
+
+import numpy as np
+
+from dclust.data.options import no_such
+from dclust.engine.block import Array
+
+# Names of columns and categories, which people pad and capitalize as they please.
+
+
+PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_TRUTH_VALUES = ("false", "true")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).strip(PADDING).split())
+
+
+def category_key(text: str) -> str:
+    """Equal for two spellings of one category."""
+    key = tidy(unicodedata.normalize("NFKC", text)).casefold()
+    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
+
+
+def category_label(spelling: str) -> str:
+    """One column of whole numbers or truth values is written in many ways by different programs."""
+    if whole := re.fullmatch(r"(-?\d+)[.,]0", spelling):
+        return whole[1]
+    return spelling.lower() if spelling.lower() in ("true", "false") else tidy(spelling)
+
+
+def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
+    """The code of each spelling. One that is no category gets the number of categories.
+
+    A spelling that is not a category's own may still have its value, as 7 has that of 007, and 1 that of
+    true. It then gets that category's code, unless several have the value.
+    """
+    unseen = len(categories)
+    by_key = {category_key(category_label(category)): code for code, category in enumerate(categories)}
+    keys = [category_key(category_label(text)) for text in spellings]
+    by_value: dict[Decimal | None, int] = {None: unseen}
+    if not by_key.keys() >= set(keys):
+        for key, code in by_key.items():
+            value = _value_of(key)
+            by_value[value] = unseen if value in by_value else code
+    codes = [by_key[key] if key in by_key else by_value.get(_value_of(key), unseen) for key in keys]
+    return np.array(codes, np.int32)
+
+
+def _value_of(key: str) -> Decimal | None:
+    if key in _TRUTH_VALUES:
+        return Decimal(_TRUTH_VALUES.index(key))
+    return Decimal(key) if _PLAIN_NUMBER.fullmatch(key) else None
+
+
+def column_key(name: str) -> str:
+    """Equal for two spellings of one name. A Spark ML vector `v` may also be called `v.values`."""
+    key = re.sub(r"\.values(?=\[|$)", "", category_key(name))
+    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", key.replace(", ", ","))
+
+
+def words_of(name: str) -> list[str]:
+    """customerID, customer_id and 'Customer Id' give the same words."""
+    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def distinct_names(cells: Iterable[str]) -> tuple[str, ...]:
+    """A name for each column: x3 for a blank in the fourth place, and age.1 for a second age."""
+    wanted = [tidy(cell) or f"x{position}" for position, cell in enumerate(cells)]
+    written, repeats = set(wanted), dict[str, int]()
+    names: dict[str, None] = {}
+    for first in wanted:
+        name = first
+        while name in names or (name != first and name in written):
+            repeats[first] = repeats.get(first, 0) + 1
+            name = f"{first}.{repeats[first]}"
+        names[name] = None
+    return tuple(names)
+
+
+def matches(wanted: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """For each wanted name that is known, its known spelling. An exact match wins over a loose one."""
+    exact = set(wanted) & set(known)
+    found = {name: name for name in exact}
+    if len(exact) < len(wanted):
+        loose: dict[str, list[str]] = {}
+        for name in known:
+            if name not in exact:
+                loose.setdefault(column_key(name), []).append(name)
+        for name in wanted:
+            if name not in exact and len(loose.get(column_key(name), ())) == 1:
+                found[name] = loose.pop(column_key(name))[0]
+    return found
+
+
+def look_up(asked: Sequence[str], known: Sequence[str], place: str, *, strict: bool = True) -> list[str]:
+    """The columns that an option names. The command line splits names at commas, so try them joined too."""
+    spellings = {column_key(name): name for name in reversed(known)} if asked else {}
+    exact, found, at = set(known), [], 0
+    while at < len(asked):
+        for stop in range(min(at + 6, len(asked)), at, -1):
+            text = ",".join(asked[at:stop])
+            name = text if text in exact else spellings.get(column_key(text))
+            if name is None and text.isdecimal():
+                name = spellings.get(f"x{text}")
+            if name is not None:
+                found.append(name)
+                break
+        else:
+            if strict:
+                raise no_such("column", asked[at], list(known), place)
+        at = stop
+    return found
+
+
+# How people write numbers, dates and missing values. Each pattern suits both `re` and Arrow's RE2.
+
+
+_SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#NV", "#N/A N/A", "#NA")
+MISSING = ("NA", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NULL", "null", "Null", "?", "<NA>", "NaT", "\\N")
+# These may well be categories, so they count as missing only among numbers. In lower case.
+GAPS = (
+    *("na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "null", "(null)", "none", "nil", "missing"),
+    *("-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}"),
+)
+# What statistics offices write in place of a number: Eurostat's ':' with its flags, the symbols of the
+# British government, those of the US Census Bureau, and dots. They too count as missing only among numbers.
+OFFICE_MISSING = r"(?i)^(?::(?: ?[a-z]{1,4})?(?: ?[@|][a-z])?|\[[cuwxz]\]|\((?:[dsx]|na)\)|\.\.\.?|…)$"
+# A number and what may be its flag: '123 p', '45.6 bep', '123 [p]', '123(r)', '123 [note 4]'.
+FLAGGED = (
+    "^(?P<number>[-+\N{MINUS SIGN}]?[.,]?[0-9](?:[0-9.,' \xa0\u202f]*[0-9])?%?)"
+    r"(?P<flag> +[a-z]{1,4}| ?\([a-zA-Z]{1,3}\)|(?: ?\[[a-zA-Z, \d]{1,12}\])+)$"
+)
+# Eurostat writes its flags in alphabetical order, which tells them from words such as 'pcs' and 'bed'.
+_FLAG = re.compile(r"b?c?d?e?f?[in]?p?r?s?u?z?|[EPR]|[nN]ote \d+")
+
+
+def _digits(decimal: str, group: str) -> str:
+    lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d\d\d"
+    whole = rf"\d+|[1-9]\d?\d?(?:{group}\d\d\d)+|[1-9]\d?\d?(?:[ ']\d\d\d)+"
+    return rf"(?:(?:{whole}{f'|{lakhs}' if group == ',' else ''})(?:{decimal}\d*)?|{decimal}\d+)"
+
+
+DIGITS = {".": _digits(r"\.", ","), ",": _digits(",", r"\.")}
+EITHER_MARK = r"^[-+]?[1-9]\d?\d?[.,]\d\d\d$"  # 1.234 and 1,234 may be about one, or about a thousand
+CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₴¢]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
+# Only well-known units: '4G', '3 stars' and '12 Main' are no measurements.
+UNIT = (
+    r"(?:%|‰|°[CF]?|[kcmμµn]m|[kmμµ]g|lbs?|oz|m[lL]|ms|[kMG]?Hz|[kM]Wh?|[kKMGT]B|km/h|m/s|mph|[hk]Pa|"
+    r"ppm|kcal|ft|min|m[²³]| (?:g|m|s|h|l|L|t|in|mi|V|W|sec|hours|days|months|years))"
+)
+NUMBER = (
+    rf"^(?P<before>\(? ?[-+]? ?(?:{CURRENCY} ?)?[-+(]?)(?P<digits>{DIGITS['.']}|{DIGITS[',']})"
+    rf"(?P<exponent>(?:[eE][-+]?\d+|D[-+]\d\d)?) ?(?P<after>(?:{CURRENCY}|{UNIT})?)(?P<end>[-)]?)$"
+)
+INFINITY = r"(?i)^[-+]?(?:inf|infinity|∞)$"
+
+_MONTH = (
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+)
+_DAY = (
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d|\d{4})|(?:19|20)\d\d[-/](?:0[1-9]|1[0-2])|"
+    rf"\d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_MONTH}(?:[-/, ]*\d{{2,4}})?|\d{{4}}[-/ ]{_MONTH}(?:[-/ ]\d\d?)?|"
+    rf"{_MONTH}[-/ ]\d{{1,4}}(?:st|nd|rd|th)?(?:[-/, ]+\d{{2,4}})?|\d{{4}}年\d\d?月\d\d?日)"
+)
+_TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|[a-z]{3,4}|[-+]\d\d(?::?\d\d)?))?"
+DATE = rf"(?i)^(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DAY}(?:(?:t|,? +){_TIME})?|{_TIME})$"
+
+PLAIN_SIGNS = {
+    **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{FULLWIDTH HYPHEN-MINUS}", "-"),
+    **dict.fromkeys("\xa0\u2009\u202f", " "),
+    "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+    "\N{FULLWIDTH YEN SIGN}": "¥",
+    **{chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+%"},  # full-width forms
+}
+_TO_PLAIN = str.maketrans(PLAIN_SIGNS)
+_NUMBER, _DATE, _INFINITY = (re.compile(pattern, re.ASCII) for pattern in (NUMBER, DATE, INFINITY))
+_FLAGGED, _OFFICE_MISSING = re.compile(FLAGGED, re.ASCII), re.compile(OFFICE_MISSING, re.ASCII)
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.strip(PADDING).translate(_TO_PLAIN)
+    if len(cell) >= 400:
+        return False
+    if _NUMBER.match(cell) or _INFINITY.match(cell):
+        return True
+    flagged = _FLAGGED.match(cell)
+    # A year with a note, such as '2020 [p]', is more often the name of a column.
+    if not flagged or re.fullmatch(r"(19|20)\d\d ?[\[(].*", cell):
+        return False
+    return is_flag(flagged["flag"]) and bool(_NUMBER.match(flagged["number"]))
+
+
+def is_flag(suffix: str) -> bool:
+    """Tell whether the text after a number is a statistics office's flag, such as 'p' for provisional."""
+    return all(_FLAG.fullmatch(part.strip()) for part in re.split(r"[][(),]", suffix))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell.strip(PADDING)))
+
+
+@dataclass(frozen=True)
+class Missing:
+    """What counts as a missing value in one reading."""
+
+    texts: tuple[str, ...]  # in any column
+    gaps: tuple[str, ...]  # among numbers
+    chosen: tuple[str, ...]  # the user's own, in lower case
+    numbers: tuple[float, ...]  # those of the user's that are numbers, however the file writes them
+
+    @classmethod
+    def of(cls, given: tuple[str, ...]) -> Self:
+        chosen = tuple(text.strip(PADDING).lower() for text in given if text)
+        numbers = []
+        for text in chosen:
+            with suppress(ValueError):
+                numbers.append(float(text.replace(",", ".")))
+        if "" in given:
+            return cls(("",), (), chosen, tuple(numbers))
+        return cls(("", *MISSING, *_SHEET_ERRORS), GAPS, chosen, tuple(numbers))
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        """Those of the user's spellings that are no numbers."""
+        return tuple(text for text in self.chosen if not is_number(text))
+
+    def covers(self, cell: str) -> bool:
+        cell = cell.strip(PADDING)
+        if cell in self.texts or cell.lower() in self.gaps or cell.lower() in self.chosen:
+            return True
+        return bool(self.gaps and _OFFICE_MISSING.match(cell))

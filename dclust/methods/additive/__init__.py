@@ -1,1 +1,0 @@
-"""Additive clustering (Mirkin, 5.3)."""

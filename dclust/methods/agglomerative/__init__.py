@@ -1,1 +1,0 @@
-"""Agglomerative clustering: the nearest two clusters merge until one is left."""

@@ -1,1 +1,0 @@
-"""What the methods that build a tree of clusters share."""

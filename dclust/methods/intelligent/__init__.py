@@ -1,1 +1,0 @@
-"""Intelligent K-Means: anomalous patterns give the number of clusters and their seeds."""

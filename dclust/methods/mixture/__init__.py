@@ -1,0 +1,1 @@
+"""A Gaussian mixture is fitted by expectation and maximization."""

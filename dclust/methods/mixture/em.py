@@ -1,0 +1,410 @@
+"""Expectation and maximization estimate the weights, means and covariances of a mixture of Gaussians."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import xlogy
+
+from dclust.algorithms.alternating import Method, UpdateStep
+from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus, random_rows
+from dclust.algorithms.soft_sums import (
+    Sharing,
+    SoftPrototypes,
+    SoftSums,
+    WholeShares,
+    as_rows,
+    by_batch,
+    soft_sums,
+    weighted_sum,
+)
+from dclust.data.centers import MetricContext
+from dclust.data.profile import Profile
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.exact import as_float
+from dclust.engine.per_row import RowFunction
+from dclust.engine.reduction import Plan, Reduction, together
+from dclust.engine.sampling import RNG, SampledRows, distinct
+from dclust.engine.settings import one_blas_thread
+from dclust.errors import InputError
+from dclust.kernels.covariances import invert
+from dclust.kernels.memberships import to_probabilities
+from dclust.kernels.soft_costs import Axes, Ellipsoids, grouped
+from dclust.kernels.vector_math import TILE
+
+# What keeps a mixture independent of the columns' units: a scale for each column, and an order of rows.
+
+
+SAMPLE_ROWS = 4096  # that the spreads are estimated from
+MAX_INTERVALS = 64
+MIN_SPREAD = 1e-140  # a small share of its square is still a float64
+
+
+def local_spreads(profile: Profile, sample: Block) -> Array:
+    """Estimate each column's spread from how densely its distinct values lie.
+
+    For one Gaussian this is about the standard deviation. Unlike that, it does not grow with an outlier or
+    with the distance between clusters. A constant column has no unit, and gets 1.
+    """
+    spreads = np.where(profile.low < profile.high, profile.high - profile.low, 1)
+    for column, values in enumerate(sample.numeric[:SAMPLE_ROWS].T):
+        values = np.unique(values[~np.isnan(values)]).astype(np.float64)
+        if (count := min(len(values) - 1, MAX_INTERVALS)) > 0:
+            widths = np.diff(values[np.arange(count + 1) * (len(values) - 1) // count])
+            # The median density of a standard Gaussian's values is close to 1 / pi.
+            spreads[column] = np.sort(widths)[(count - 1) // 2] * count / math.pi
+    return np.asarray(np.maximum(spreads, MIN_SPREAD))
+
+
+def rescaled(geometry: MetricContext, factors: Array) -> MetricContext:
+    """Return the geometry in which the columns are multiplied by these factors."""
+    return replace(geometry, space=replace(geometry.space, factors=factors))
+
+
+def distinct_in_order(geometry: MetricContext, rows: Block) -> Block:
+    """Return each row once, with the weight of its copies, in an order that no change of units alters.
+
+    Random choices then fall on the same rows in any units. `distinct` alone orders rows by their bits.
+    """
+    rows, profile = distinct(rows), geometry.profile
+    coefficients = np.sqrt(np.arange(len(profile.low)) + math.pi) * geometry.space.factors
+    keys = np.nansum((rows.numeric - profile.means) * coefficients, axis=1)
+    return rows.take(np.argsort(keys, kind="stable"))
+
+
+# A mixture of Gaussians: its parameters, and the densities and probabilities of rows.
+
+
+COVARIANCE_TYPES = ("full", "tied", "diag", "spherical")
+CORRELATED = ("full", "tied")
+LOG_TWO_PI = math.log(2 * math.pi)
+NEAR = 100  # standard deviations: rounding then takes up to 4 of a covariance's 16 digits
+_MIN_VARIANCE = 2.0**-1000
+
+
+def shape_of(kind: str, count: int, width: int) -> tuple[int, ...]:
+    """Of the covariances, as scikit-learn has them."""
+    return {
+        "full": (count, width, width),
+        "tied": (width, width),
+        "diag": (count, width),
+        "spherical": (count,),
+    }[kind]
+
+
+class Inverse(NamedTuple):
+    """Of covariances, in their shape. A root R of a matrix is upper triangular, and R R' is the inverse."""
+
+    values: Array
+    roots: Array
+
+
+def inverse_of(covariances: Array, kind: str) -> Inverse | None:
+    """None unless all are positive definite."""
+    if kind not in CORRELATED:
+        is_positive = ((covariances > _MIN_VARIANCE) & (covariances < np.inf)).all()
+        return Inverse(1 / covariances, 1 / np.sqrt(covariances)) if is_positive else None
+    matrices = np.array(covariances, np.float64, order="C", ndmin=3)
+    whitenings, inverses = np.zeros(matrices.shape), np.zeros(matrices.shape)
+    if not all(map(invert, matrices, whitenings, inverses)):
+        return None
+    return Inverse(inverses.reshape(covariances.shape), whitenings.mT.reshape(covariances.shape))
+
+
+@dataclass(frozen=True)
+class Gaussians(SoftPrototypes):
+    """In the input's units, but for spherical covariances: these are round, and given, after scaling."""
+
+    weights: Array
+    covariances: Array
+    kind: str
+    factors: Array  # that scale the columns
+    mass: float = 0  # of the rows that it was last fitted to
+
+    @property
+    def n_parameters(self) -> int:
+        count, width = self.points.shape
+        triangle = width * (width + 1) // 2
+        own = {"full": count * triangle, "tied": triangle, "diag": count * width, "spherical": count}
+        return int(count - 1 + count * width + own[self.kind])
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        if (inverse := inverse_of(self.covariances, self.kind)) is None:
+            raise InputError(
+                "a cluster has no spread in some direction, so its covariance is singular; raise reg_covar, "
+                "or ask for fewer clusters"
+            )
+        return inverse
+
+    @cached_property
+    def common_origin(self) -> Array | None:
+        """For tied components so near each other that all can be measured from one point, which is faster."""
+        if self.kind != "tied":
+            return None
+        origin = (self.weights[:, None] * self.points).sum(axis=0)
+        reach = np.abs(self.points - origin) * np.sqrt(self.inverse.values.diagonal())
+        return origin if reach.max() < NEAR else None
+
+    @cached_property
+    def shapes(self) -> Axes | Ellipsoids:
+        """The kernels' form, in which a row costs -2 log(weight x density)."""
+        (count, width), centers, roots = self.points.shape, self.points, self.inverse.roots
+        base = -2 * _log(self.weights)
+        if self.kind in CORRELATED:
+            whitenings = roots.reshape(-1, width, width).mT
+            base += (LOG_TWO_PI - 2 * _log(whitenings.diagonal(0, 1, 2))).sum(axis=1)
+            precisions = self.inverse.values.reshape(-1, width, width)
+            origin, shared = np.empty(0), np.empty((0, width))
+            if self.common_origin is not None:
+                origin = self.common_origin
+                shared = np.array([(whitenings[0] * (center - origin)).sum(axis=1) for center in centers])
+            arrays = map(frozen, (centers, grouped(whitenings), precisions, base, origin, shared))
+            return Ellipsoids(LOG_TWO_PI, *arrays)
+        factors = roots if self.kind == "diag" else np.outer(roots, self.factors)
+        constants = LOG_TWO_PI - 2 * _log(factors)
+        no_categories = np.empty((0, count)), np.empty(0, np.int64)
+        return Axes(*map(frozen, (centers, factors, constants, base + constants.sum(axis=1), *no_categories)))
+
+    def bic(self, likelihood: "Likelihood") -> float:
+        return self.n_parameters * math.log(likelihood.weight) - 2 * likelihood.total
+
+    def labels(self, block: Block) -> Array:
+        return by_batch(block, len(self), lambda rows: self._expect(rows)[2].astype(np.int32))
+
+    def log_densities(self, block: Block) -> Array:
+        return by_batch(block, len(self), lambda rows: self._expect(rows)[1])
+
+    def to_all(self, block: Block) -> Array:
+        return by_batch(
+            block,
+            len(self),
+            lambda rows: as_rows(self.shapes.costs(rows.numeric, rows.categorical), len(rows)) / 2,
+        )
+
+    def to_own(self, block: Block) -> Array:
+        return np.where(block.own_labels >= 0, -self.log_densities(block), 0)
+
+    def tiled_memberships(self, block: Block) -> Array:
+        return self._expect(block)[0]
+
+    def shares(self, block: Block) -> tuple[Array, Array]:
+        return self._expect(block)[:2]
+
+    def draw(self, n_rows: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Rows, and the component of each."""
+        count, width = self.points.shape
+        labels = generator.choice(count, n_rows, p=self.weights).astype(np.int32)
+        rows, shapes = generator.standard_normal((n_rows, width)), self.shapes
+        if isinstance(shapes, Axes):
+            rows /= shapes.factors[labels]
+        else:
+            for k, root in enumerate(np.broadcast_to(self.inverse.roots, (count, width, width))):
+                rows[labels == k] = rows[labels == k] @ np.linalg.inv(root)
+        return rows + self.points[labels], labels
+
+    def arrays(self) -> dict[str, Array]:
+        return {"weights": self.weights, f"{self.kind}_covariances": self.covariances}
+
+    def _expect(self, block: Block) -> tuple[Array, Array, Array]:
+        """The E step: probabilities in the kernels' layout, and each row's log density and label."""
+        shares = self.shapes.costs(block.numeric, block.categorical)
+        log_densities, labels = np.empty((2, len(shares) * TILE))
+        to_probabilities(shares, log_densities, labels)
+        return shares, log_densities[: len(block)], labels[: len(block)]
+
+
+class Likelihood(NamedTuple):
+    total: float  # of the log densities
+    weight: float  # of the rows that have values
+
+
+@dataclass(frozen=True)
+class Likelihoods(Reduction[tuple[int, int], Likelihood]):
+    model: Gaussians
+
+    def map(self, block: Block) -> tuple[int, int]:
+        densities = self.model.log_densities(block)
+        return weighted_sum(block, densities), weighted_sum(block, ~np.isnan(densities))
+
+    def combine(self, first: tuple[int, int], second: tuple[int, int]) -> tuple[int, int]:
+        return first[0] + second[0], first[1] + second[1]
+
+    def finish(self, partial: tuple[int, int]) -> Likelihood:
+        return Likelihood(*map(as_float, partial))
+
+
+def _log(values: Array) -> Array:
+    """The C library's: NumPy's own has other last bits on some CPUs."""
+    return np.asarray(xlogy(1, values))
+
+
+# Expectation and maximization for a mixture of Gaussians.
+
+
+DEFAULT_RIDGE, MAX_RIDGE = 1e-6, 1e-5  # of the square of a column's local spread
+COLLAPSED = 0.999  # the regularizer's share of a variance to which the rows add nothing
+NO_MASS = 1e-10  # of the lightest row: a component with less keeps its mean and covariance
+ENOUGH_ROWS = 10  # of a sample, to tell a variance by
+# Rounding would swallow a regularizer below these shares of a variance, and of the square of a mean's step.
+MIN_RIDGE, MIN_RIDGE_OF_STEP = 1e-10, 1e-13
+
+
+@dataclass(frozen=True)
+class EM(Method[Gaussians]):
+    kind: str
+    reg_covar: float | None  # in scaled units; None for a share of each column's own spread
+    given: dict[str, Any] = field(default_factory=dict)  # fields of the first model
+    has_given_start: bool = False
+    spreads: Array = field(default_factory=lambda: np.ones(1))  # of the columns, once it is calibrated
+    is_varying: Array = field(default_factory=lambda: np.ones(1, bool))
+
+    def calibrated(self, sample: Block) -> Self:
+        profile = self.geometry.profile
+        return replace(self, spreads=local_spreads(profile, sample), is_varying=profile.low < profile.high)
+
+    @property
+    def start_geometry(self) -> MetricContext:
+        """Where starts measure distances. Only round clusters depend on how the user scales the columns."""
+        return self.geometry if self.kind == "spherical" else rescaled(self.geometry, 1 / self.spreads)
+
+    def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[Gaussians]:
+        geometry = self.start_geometry
+        if drawn := {"k-means++": greedy_plus_plus, "random": random_rows}.get(init):
+            points = drawn(geometry, sample, count, draws, partial(distinct_in_order, geometry))
+        else:
+            points = SEEDINGS[init](geometry, sample, count, draws)
+        return self._of_partition(geometry.centers(points).labels, points)
+
+    def start(self, points: Array) -> Plan[Gaussians]:
+        if self.given.keys() == {"points", "weights", "covariances"}:
+            return replace(self._vague(points), **self.given)
+        return (yield from self._of_partition(self.geometry.centers(points).labels, points))
+
+    def from_partition(self, label: RowFunction, count: int) -> Plan[Gaussians]:
+        return (yield from self._of_partition(label, (yield from self.means(label, count))))
+
+    def step(self, model: Gaussians) -> Plan[UpdateStep[Gaussians]]:
+        sums, whole = yield from self._sums(model, model.shares)
+        return UpdateStep(self._maximize(model, sums, whole), -sums.objective / sums.masses.sum(), change=0)
+
+    def settled(self, step: UpdateStep[Gaussians], earlier_loss: float) -> bool:
+        return abs(step.loss - earlier_loss) < self.tol
+
+    def generalized(self, model: Gaussians, sample: Block) -> Gaussians:
+        """A component that saw few rows is so thin that it would lose the others of its cluster."""
+        enough = ENOUGH_ROWS + (2 * model.points.shape[1] if self.kind == "full" else 0)
+        thin = np.bincount(model.labels(sample), minlength=len(model)) < enough
+        if self.kind == "tied" or not thin.any():
+            return model
+        usual = (model.covariances.T * model.weights).sum(axis=-1)
+        return replace(model, covariances=model.covariances + np.multiply.outer(thin, usual))
+
+    def n_collapsed(self, model: Gaussians) -> int:
+        """Count the directions, over all components, in which a variance is the regularizer's alone."""
+        if self.kind not in CORRELATED:
+            ridge = self._ridge if self.kind == "diag" else self._scaled_ridge
+            return int(np.count_nonzero(ridge > COLLAPSED * model.covariances))
+        roots = np.sqrt(self._ridge)
+        with one_blas_thread():
+            shares = np.linalg.eigvalsh(model.inverse.values * roots * roots[:, None])
+        return int(np.count_nonzero(shares > COLLAPSED))
+
+    def _of_partition(self, label: RowFunction, points: Array) -> Plan[Gaussians]:
+        vague = self._vague(points)
+        sums, whole = yield from self._sums(vague, WholeShares(label, len(points)), is_partition=True)
+        return replace(self._maximize(vague, sums, whole), **self.given)
+
+    def _sums(
+        self, model: Gaussians, sharing: Sharing, is_partition: bool = False
+    ) -> Plan[tuple[SoftSums, SoftSums | None]]:
+        """Each component's; and those of all rows, if their products can stand for the components' own."""
+        geometry, origin, precisions = (
+            self.geometry,
+            model.common_origin,
+            getattr(model.shapes, "precisions", None),
+        )
+        if origin is None or is_partition or geometry.profile.gaps.any():
+            return (yield from soft_sums(geometry, model.points, sharing, precisions)), None
+        as_one = soft_sums(geometry, origin[None], WholeShares(_first_cluster, 1), precisions)
+        own, whole = yield from together([soft_sums(geometry, model.points, sharing), as_one])
+        return own, whole
+
+    def _vague(self, points: Array) -> Gaussians:
+        """Each component as wide as all the data. It stands where a partition's rows say nothing."""
+        factors, count = self.geometry.space.factors, len(points)
+        variances = self.geometry.profile.variances + self._ridge
+        variances = np.where(variances > 0, variances, 1)
+        own = np.diag(variances) if self.kind in CORRELATED else variances
+        own = (variances * factors**2).mean() if self.kind == "spherical" else own
+        covariances = np.broadcast_to(own, shape_of(self.kind, *points.shape))
+        return Gaussians(points, np.full(count, 1 / count), covariances, self.kind, factors)
+
+    @property
+    def _ridge(self) -> Array:
+        """What is added to each column's variance, in the input's units."""
+        factors = self.geometry.space.factors
+        if self.reg_covar is None and self.kind != "spherical":
+            return np.asarray(self._default_ridge(np.square(self.spreads * factors)) / factors**2)
+        return np.asarray(self._scaled_ridge / factors**2)
+
+    @property
+    def _scaled_ridge(self) -> float:
+        """What is added to a spherical variance, after scaling."""
+        if self.reg_covar is not None:
+            return self.reg_covar
+        spreads = (self.spreads * self.geometry.space.factors)[self.is_varying]
+        return float(self._default_ridge(np.square(spreads).mean())) if len(spreads) else DEFAULT_RIDGE
+
+    def _default_ridge(self, variances: Array) -> Array:
+        """From a given start EM takes scikit-learn's steps, so that constant stays where it is harmless."""
+        if self.has_given_start:
+            return np.asarray(np.minimum(DEFAULT_RIDGE, MAX_RIDGE * variances))
+        return DEFAULT_RIDGE * variances
+
+    def _maximize(self, model: Gaussians, sums: SoftSums, whole: SoftSums | None) -> Gaussians:
+        lightest, _ = self.geometry.profile.weight_range or (1, 1)
+        present = np.where(sums.present > NO_MASS * lightest, sums.present, np.inf)
+        steps, mass = sums.deviations / present, float(sums.masses.sum())
+        weights = sums.masses / mass
+        if self.kind == "full":
+            matrices = self._about_means(sums.products / present[:, :, None], _outer(steps))
+            covariances = np.where(present[:, :, None] < np.inf, matrices, model.covariances)
+        elif self.kind == "tied":
+            away = steps if whole is None else (model.points - model.common_origin) + steps
+            between = (weights[:, None, None] * _outer(away)).sum(axis=0)
+            covariances = self._about_means((whole or sums).products.sum(axis=0) / mass, between)
+        else:
+            covariances = self._variances(model, sums, present, steps)
+        return replace(
+            model, points=model.points + steps, weights=weights, covariances=covariances, mass=mass
+        )
+
+    def _variances(self, model: Gaussians, sums: SoftSums, present: Array, steps: Array) -> Array:
+        """Each column's, over the rows that have it."""
+        variances = np.maximum(sums.products / present - steps**2, 0)
+        known = present < np.inf
+        if self.kind == "diag":
+            return np.where(known, variances + self._ridge, model.covariances)
+        masses = np.where(known, present, 0)
+        shares = masses / np.where(known.any(axis=1), masses.sum(axis=1), 1)[:, None]
+        pooled = (shares * variances * model.factors**2).sum(axis=1) + self._scaled_ridge
+        return np.where(known.any(axis=1), pooled, model.covariances)
+
+    def _about_means(self, products: Array, of_steps: Array) -> Array:
+        matrices, columns = products - of_steps, np.arange(products.shape[-1])
+        diagonal = (..., columns, columns)
+        if self.reg_covar != 0:
+            least = MIN_RIDGE * matrices[diagonal] + MIN_RIDGE_OF_STEP * of_steps[diagonal]
+            matrices[diagonal] += np.maximum(self._ridge, least)
+        return np.asarray(matrices)
+
+
+def _outer(rows: Array) -> Array:
+    return np.asarray(rows[:, :, None] * rows[:, None, :])
+
+
+def _first_cluster(block: Block) -> Array:
+    return np.zeros(len(block), np.int32)

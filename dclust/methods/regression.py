@@ -1,0 +1,293 @@
+"""Regression-wise K-Means fits a plane to each cluster, and assigns each row to the plane that fits it
+best.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dclust.algorithms.alternating import (
+    AlternatingResult,
+    InitialLabels,
+    Method,
+    Prototypes,
+    UpdateStep,
+    change,
+    ready,
+    tolerance,
+)
+from dclust.algorithms.covariance import ScatterMatrix, scatter
+from dclust.base.model import required, shaped
+from dclust.base.parameters import TOLERANCE, Constraint
+from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.base.storage import record, stored
+from dclust.data.centers import MetricContext
+from dclust.data.dataset import Dataset
+from dclust.data.options import no_such
+from dclust.data.profile import Profiling
+from dclust.engine.block import NO_WEIGHTS, Array, Block, frozen
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import RowFunction
+from dclust.engine.reduction import Plan
+from dclust.engine.sampling import RNG, SampledRows, distinct
+from dclust.engine.settings import one_blas_thread
+from dclust.errors import InputError
+from dclust.io.column_encoding import ColumnEncoding
+from dclust.kernels.cross_products import PRODUCT_BITS
+from dclust.kernels.residuals import TILE, measure_residuals
+
+# A regression plane for each cluster.
+
+
+COSTS_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class RegressionPlanes(Prototypes):
+    """A row's residual, in the scaled target, is its deviation from a point times that plane's normal."""
+
+    normals: Array  # clusters x columns
+    fill: Array  # what stands for a gap in each column; NaN for the target
+
+    def labels(self, block: Block) -> Array:
+        return self._measure(block, np.empty((0, 0)))
+
+    def to_all(self, block: Block) -> Array:
+        squares = np.empty((len(self), len(block) + -len(block) % TILE))
+        self._measure(block, squares)
+        return squares[:, : len(block)].T
+
+    def to_own(self, block: Block) -> Array:
+        costs, step = np.empty(len(block)), max(COSTS_AT_ONCE // len(self), TILE)
+        for first in range(0, len(block), step):
+            rows = block.take(slice(first, first + step))
+            costs[first : first + step] = self.to_all(rows)[np.arange(len(rows)), rows.own_labels]
+        return np.where(block.own_labels >= 0, costs, 0)
+
+    def arrays(self) -> dict[str, Array]:
+        return {"normals": self.normals, "fill": self.fill}
+
+    def _measure(self, block: Block, squares: Array) -> Array:
+        labels, tile = np.empty(len(block), np.int32), np.zeros((len(self.fill), TILE))
+        fill, points, normals = (frozen(own, np.float64) for own in (self.fill, self.points, self.normals))
+        measure_residuals(block.numeric, fill, points, normals, tile, labels, squares)
+        return labels
+
+
+# Regression-wise K-Means: least squares in each cluster, then each row to the plane that fits it best.
+
+
+ROUNDING = 2.0 ** (2 - PRODUCT_BITS)  # of a scatter matrix, for each row and column
+
+
+@dataclass(frozen=True)
+class Regression(Method[RegressionPlanes]):
+    target: int
+    fill: Array
+    deviations: Array  # of each column, in all rows
+
+    other_starts = ("random", "k-means++")
+    rough_tol = 1e-3
+
+    def start(self, points: Array) -> Plan[RegressionPlanes]:
+        return self.from_partition(self.geometry.centers(points).labels, len(points))
+
+    def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[RegressionPlanes]:
+        """At random, each plane goes through a few rows. Those of a random partition would all be alike."""
+        if init != "random":
+            return super().seeded(init, sample, count, draws)
+        rows = distinct(sample.block)
+        order = np.argsort(draws.uniform(len(rows)) / rows.weights, kind="stable")
+        few = replace(rows.take(order[: count * len(self.fill)]), weights=NO_WEIGHTS)
+        dealt = InitialLabels(np.arange(len(few), dtype=np.int32) % count)
+        with Executor.on_sample(few, 1) as executor:
+            on_few = self.on(replace(self.geometry, profile=executor.reduce(Profiling(()))))
+            return ready(executor.run(on_few.from_partition(dealt, count)))
+
+    def from_partition(self, label: RowFunction, count: int) -> Plan[RegressionPlanes]:
+        normals = np.zeros((count, len(self.fill)))
+        normals[:, self.target] = self.geometry.space.factors[self.target]
+        level = RegressionPlanes(np.tile(self.geometry.grand_center, (count, 1)), normals, self.fill)
+        return (yield from self._update(level, _WithTarget(label, self.target))).model
+
+    def step(self, model: RegressionPlanes) -> Plan[UpdateStep[RegressionPlanes]]:
+        return self._update(model, model.labels)
+
+    def settled(self, step: UpdateStep[RegressionPlanes], earlier_loss: float) -> bool:
+        """Rows that several planes fit exactly would change clusters for ever, on rounding alone."""
+        return step.change <= self.tol or step.loss >= earlier_loss
+
+    def _update(self, model: RegressionPlanes, label: RowFunction) -> Plan[UpdateStep[RegressionPlanes]]:
+        found = yield from scatter(self.geometry.profile, label, len(model), self.fill)
+        points, normals = model.points.copy(), model.normals.copy()
+        with one_blas_thread():
+            for k in np.flatnonzero(found.counts).tolist():
+                points[k], normals[k] = found.means[k], self._normal(found, k)
+        new = RegressionPlanes(points, normals, self.fill)
+        before, after = _loss(found, model), _loss(found, new)
+        return UpdateStep(new, after, change(model, new, before, after))
+
+    def _normal(self, found: ScatterMatrix, k: int) -> Array:
+        """Where the rows leave the slopes open, they are the least for standardized columns."""
+        matrix, scales = found.matrices[k], found.frame.scales[k]
+        used = (found.tightest.low[k] < found.tightest.high[k]) & (np.arange(len(scales)) != self.target)
+        values, vectors = np.linalg.eigh(matrix[used][:, used])
+        known = values > ROUNDING * found.counts[k] * len(values)
+        slopes = vectors[:, known] @ (matrix[used, self.target] @ vectors[:, known] / values[known])
+        if not known.all():
+            units, free = (scales * self.deviations)[used], vectors[:, ~known]
+            slopes -= free @ np.linalg.lstsq(free * units[:, None], slopes * units)[0]
+        normal = np.zeros(len(scales))
+        normal[used], normal[self.target] = -slopes * scales[used] / scales[self.target], 1
+        return np.asarray(normal * self.geometry.space.factors[self.target])
+
+
+def _loss(found: ScatterMatrix, model: RegressionPlanes) -> float:
+    normals = model.normals / found.frame.scales
+    within = (found.matrices * normals[:, :, None] * normals[:, None, :]).sum(axis=(1, 2)).clip(0)
+    offsets = ((found.means - model.points) * model.normals).sum(axis=1)
+    return float(((within + found.masses * offsets**2) * found.frame.heaviest).sum())
+
+
+@dataclass(frozen=True)
+class _WithTarget:
+    label: RowFunction
+    target: int
+
+    def __call__(self, block: Block) -> Array:
+        return np.where(np.isnan(block.numeric[:, self.target]), np.int32(-1), self.label(block))
+
+
+DEFAULT_TOL = 1e-4  # planes that only slice up noise go on gaining a little for hundreds of passes
+MAX_PRODUCTS = 2**22  # clusters x columns^2
+
+
+@record
+class RegressionModel(PrototypeModel):
+    """A regression plane for each cluster. The coefficients are among the results, for a run's summary."""
+
+    normals: Array
+    fill: Array  # what stands in for a missing value of each column; NaN for the target
+    coef_: Array = stored(place="results")
+    intercept_: Array = stored(place="results")
+
+    @cached_property
+    def prototypes(self) -> RegressionPlanes:
+        points = required(self.centers).points
+        return RegressionPlanes(
+            points, shaped(self.normals, *points.shape), shaped(self.fill, points.shape[1])
+        )
+
+
+class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
+    """Regression-wise K-Means: each cluster is a linear relation between a target and the other columns.
+
+    Parameters
+    ----------
+    n_clusters : int
+    target : a column's name or position
+        The last by default. A row is labeled by its residuals, so one without a target gets -1. A gap in
+        another column stands for that column's mean.
+    init : a start of `KMeans`, an array of centers, or a label for each row
+        "random" lays each plane through a few random rows. Centers give the partition that is fitted first.
+        "auto" tries the solution of `KMeans`, then "random" and k-means++ in turn.
+    n_init, max_iter, tol, random_state, scale, missing
+        As for `AdaptiveKMeans`, but among many rows the usual tolerance is 1e-4.
+
+    Attributes
+    ----------
+    coef_, intercept_ : arrays, clusters x other columns, and clusters
+        In the input's units.
+    objective_ : float
+        The weighted sum of squared residuals, of the target after scaling.
+    converged_, cluster_centers_, labels_, inertia_, cluster_sizes_, n_clusters_, n_iter_, n_passes_
+        As for `AdaptiveKMeans`. The centers are the clusters' means, which lie on their planes.
+    """
+
+    model_class = RegressionModel
+
+    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+        "target": Constraint(
+            lambda value: isinstance(value, str | Integral) and not isinstance(value, bool),
+            "a column's name or position",
+        ),
+        "tol": TOLERANCE,
+    }
+
+    def __init__(
+        self,
+        n_clusters: int = 2,
+        target: int | str = -1,
+        *,
+        init: Any = "auto",
+        n_init: int = 10,
+        max_iter: int = 300,
+        tol: float | str = "auto",
+        random_state: Any = 0,
+        scale: str = "none",
+        missing: str = "partial",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.target = target
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.scale = scale
+        self.missing = missing
+
+    def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
+        columns, passes = super().encode_columns(dataset)
+        self._position(columns)
+        if self.n_clusters * len(columns.numeric) ** 2 > MAX_PRODUCTS:
+            raise InputError(
+                f"{dataset.table.form.place}: {self.n_clusters:,} planes in {len(columns.numeric):,} "
+                f"columns are too many; keep clusters x columns^2 within {MAX_PRODUCTS:,}, or use adaptive"
+            )
+        return columns, passes
+
+    def _position(self, columns: ColumnEncoding) -> int:
+        names = columns.numeric
+        if isinstance(self.target, str):
+            if self.target not in names:
+                raise no_such("column", self.target, list(names), "target")
+            return names.index(self.target)
+        if not -len(names) <= self.target < len(names):
+            raise InputError(
+                f"target is {self.target}; give a name, or a position from 0 to {len(names) - 1}"
+            )
+        return int(self.target) % len(names)
+
+    def _model_values(self, n_clusters: int, width: int) -> int:
+        return n_clusters * width**2
+
+    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Regression:
+        profile, target = geometry.profile, self._position(columns)
+        if profile.low[target] > profile.high[target]:
+            raise InputError(f"the target, column {columns.numeric[target]}, has no values; name another")
+        fill = profile.means.copy()
+        fill[target] = np.nan
+        return Regression(
+            geometry, tolerance(self.tol, profile, DEFAULT_TOL), target, fill, np.sqrt(profile.variances)
+        )
+
+    def _explain_empty(self, model: RegressionModel, empty: int) -> Iterator[str]:
+        yield f"{empty:,} of the {model.n_clusters_:,} planes fit no row best; ask for fewer clusters"
+
+    def _model_of(self, run: AlternatingResult[RegressionPlanes], shared: SharedFields) -> RegressionModel:
+        planes = run.model
+        coefficients, intercepts = _in_input_units(planes)
+        return RegressionModel(
+            **shared, normals=planes.normals, fill=planes.fill, coef_=coefficients, intercept_=intercepts
+        )
+
+
+def _in_input_units(planes: RegressionPlanes) -> tuple[Array, Array]:
+    is_target = np.isnan(planes.fill)
+    normals = planes.normals / planes.normals[:, is_target]
+    return 0.0 - normals[:, ~is_target], (normals * planes.points).sum(axis=1)

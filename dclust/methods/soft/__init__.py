@@ -1,1 +1,0 @@
-"""Methods in which a row belongs to every cluster in part."""

@@ -1,1 +1,0 @@
-"""The batch self-organising map."""

@@ -1,1 +1,0 @@
-"""What clusters mean: their centres, contributions, typical rows, rules, tree, stability and subjects."""

@@ -1,0 +1,152 @@
+"""This module writes the shell command that repeats a run. It holds no credentials, and no user's text
+can run in it.
+"""
+
+import csv
+import io
+import json
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+from dclust.base.registry import new_estimator
+from dclust.data.options import ReadOptions
+from dclust.deploy.shell import holds_secret
+from dclust.io.locations import without_secrets
+from dclust.pipeline.steps import CONSENSUS, Definition, Step
+
+_REMINDER = "# Credentials and storage options are not kept: add yours again.\n"
+_LEFT_OUT = "..."
+
+
+def repeating(definition: Definition, out: str) -> str:
+    """`dclust fit` where flags can say it all, else a pipeline file and the command that runs it."""
+    steps = [replace(step, parameters=_shareable(step.parameters)) for step in definition.steps]
+    reminder = _REMINDER * any(
+        holds_secret(f"{key}={value}") for step in definition.steps for key, value in step.parameters.items()
+    )
+    flags = ["--hide-rows"] * definition.hide_rows
+    if len(steps) == 1 and _fits_flags(definition):
+        flags = [*_step_flags(steps[0], definition), *flags]
+        return command_line("fit", definition.sources, flags, definition.options, out, reminder)
+    keys = {
+        "input": {"path": list(map(without_secrets, definition.sources)), **definition.options.to_json()},
+        **({"scale": definition.scale} if definition.scale else {}),
+        "seed": definition.seed,
+    }
+    file = _path(f"{os.path.basename(_again(out))}.yaml")
+    lines = [
+        f"cat > {shlex.quote(file)} <<'END'",
+        *(f"{key}: {_json(value)}" for key, value in keys.items()),
+        "steps:",
+        *(f"  {_json(step.name)}: {_json(_keys_of(step))}" for step in steps),
+        "END",
+        command_line("run", [file], flags, ReadOptions(), out),
+    ]
+    return (_reminder(definition.sources, definition.options) or reminder) + "\n".join(lines)
+
+
+def command_line(
+    name: str, paths: Sequence[str], flags: Sequence[str], options: ReadOptions, out: str, reminder: str = ""
+) -> str:
+    words = ["dclust", name, *map(_path, paths), *flags, *_reading_flags(options), "--out", _again(out)]
+    return (_reminder(paths, options) or reminder) + " ".join(map(_quoted, words))
+
+
+def definition_in(summary: dict[str, Any]) -> Definition | None:
+    """For a run that did not note its command. None if no pipeline made it."""
+    recipe, steps = summary.get("input") or {}, []
+    for name, result in summary["steps"].items():
+        members, given = tuple(result.get("of", ())), result["parameters"]
+        if result["use"] == CONSENSUS and not members:
+            return None
+        usual = Step(name, result["use"], {}).estimator("", 0) if not members else new_estimator(CONSENSUS)
+        defaults = usual.json_params()
+        own = {key: value for key, value in given.items() if key in defaults and value != defaults[key]}
+        steps.append(Step(name, result["use"], own, members))
+    if not recipe.get("files") or "earlier" in recipe["options"]:
+        return None
+    paths = tuple(file["path"] for file in recipe["files"])
+    return Definition(paths, ReadOptions.of(**recipe["options"]), tuple(steps), summary["scale"])
+
+
+def _shareable(parameters: dict[str, Any]) -> dict[str, Any]:
+    plain = json.loads(json.dumps(parameters, default=_plain))
+    return {key: _LEFT_OUT if holds_secret(f"{key}={value}") else value for key, value in plain.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, range):
+        return list(value)
+    value = getattr(value, "values", value) if hasattr(value, "columns") else value
+    return value.tolist() if hasattr(value, "tolist") else _LEFT_OUT
+
+
+def _keys_of(step: Step) -> dict[str, Any]:
+    return {"use": step.use, **({"of": step.of} if step.of else {}), **step.parameters}
+
+
+def _fits_flags(definition: Definition) -> bool:
+    options = definition.options
+    names = (*(options.columns or ()), *options.ignore, *options.categorical)
+    return all(name.isprintable() and name.strip() for name in names) and "," not in "".join(options.na)
+
+
+def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
+    if step.use != "kmeans":
+        yield from ("--method", step.use)
+    for key, value in step.parameters.items():
+        is_word = isinstance(value, str) and re.fullmatch(
+            r"(?!(?i:true|false|null|none|nan|inf))[A-Za-z]\S*|\d+(:\d+)+", value
+        )
+        text = value if is_word else _json(value)
+        yield from ("-k", text) if key == "n_clusters" and value is not None else ("--param", f"{key}={text}")
+    if definition.scale and step.estimator(definition.scale, 0).takes_scale():
+        yield from ("--scale", definition.scale)
+    if definition.seed:
+        yield from ("--seed", str(definition.seed))
+
+
+def _reading_flags(options: ReadOptions) -> Iterator[str]:
+    for key, value in options.to_json().items():
+        if key in ("columns", "ignore", "categorical"):
+            line = io.StringIO()
+            quoting: Any = csv.QUOTE_ALL if any(name != name.strip() for name in value) else csv.QUOTE_MINIMAL
+            csv.writer(line, lineterminator="", quoting=quoting).writerow(value)
+            value = line.getvalue()
+        elif key == "delimiter":
+            value = {"\t": "tab", " ": "whitespace"}.get(value, value)
+        for each in value if key == "na" else [value]:
+            yield from (f"--{key}", str(each))
+
+
+def _reminder(paths: Sequence[str], options: ReadOptions) -> str:
+    return _REMINDER * bool(options.storage_options or any(without_secrets(path) != path for path in paths))
+
+
+def _again(out: str) -> str:
+    """Beside the run, which the command is then not refused for."""
+    place = os.path.normpath(out)
+    return f"{place if os.path.basename(place).strip('.') else os.path.join(place, 'run')}-again"
+
+
+def _path(path: str) -> str:
+    return f"./{path}" if path.startswith("-") else without_secrets(path)
+
+
+def _quoted(word: str) -> str:
+    """A control code would not survive a page, so printf makes it."""
+    if word.isprintable():
+        return shlex.quote(word)
+    return "\"$(printf '{}')\"".format("".join(f"\\{byte:03o}" for byte in os.fsencode(word)))
+
+
+def _json(value: Any) -> str:
+    """On one line, and also YAML."""
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(
+        letter if letter.isprintable() or ord(letter) > 0xFFFF else f"\\u{ord(letter):04x}" for letter in text
+    )

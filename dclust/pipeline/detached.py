@@ -1,0 +1,206 @@
+"""A run's driver can be detached as a batch job or a process, and its status is read from its folder
+alone.
+"""
+
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from threading import Thread
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from dclust.deploy.queues import JOB_ID, QUEUES
+from dclust.errors import InputError
+from dclust.files.atomic import write_atomically
+from dclust.files.guard import owned_files
+from dclust.files.layout import SUMMARY, begins_as, parse_json, read_summary
+from dclust.pipeline.log import LOG, is_locked, read_attempts
+
+if TYPE_CHECKING:
+    from dclust.deploy.backend import Backend
+
+
+# Detaching a run's driver, as a batch job or as a process that outlives the login.
+
+
+RECORD, SCRIPT, OUTPUT = "submitted.json", "driver.sh", "driver.out"
+PROCESS = "process"
+CLOCK_SLACK_SECONDS = 30
+_MARK = "# Written by dclust submit."
+
+
+def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
+    """It runs `dclust run` with the arguments, in the present folder."""
+    # PBS and SGE start a job without the environment that it was submitted from.
+    settings = {name: value for name, value in os.environ.items() if re.fullmatch(r"DCLUST_\w+", name)}
+    preamble = [
+        _MARK,
+        shlex.join(["cd", os.getcwd()]) + " || exit",
+        *(shlex.join(["export", f"{name}={value}"]) for name, value in sorted(settings.items())),
+    ]
+    lines = backend.driver_script(OUTPUT, preamble, ["-P", "-m", "dclust", "run", *arguments])
+    if any(re.search(r"[\n\r]", line) for line in lines):  # SGE finds directives on any line, even in quotes
+        raise InputError(
+            "a path or a --set value has a line break, which a job script cannot hold; remove it"
+        )
+    return "\n".join([*lines, ""])
+
+
+def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, Any]:
+    """Returns what `submitted.json` now holds."""
+    _check_folder(folder)
+    with _undone_on_failure(folder):
+        write_atomically(folder / SCRIPT, os.fsencode(script), 0o600)
+        if queue := QUEUES.get(backend.kind):
+            record: dict[str, Any] = {"kind": backend.kind, "job": queue.submit(script, backend.name, folder)}
+        else:
+            record = {"kind": PROCESS, "pid": _detach(folder)}
+    record |= {"host": socket.gethostname(), "time": datetime.now(UTC).isoformat(timespec="seconds")}
+    write_atomically(folder / RECORD, (json.dumps(record, indent=1) + "\n").encode())
+    return record
+
+
+def submitted_state(folder: Path) -> str | None:
+    """queued, running or ended. None if nothing was submitted, or if this machine cannot tell."""
+    if (record := _read_record(folder)) is None:
+        return None
+    if record["kind"] != PROCESS:
+        return (QUEUES[record["kind"]].states([record["job"]]) or {}).get(record["job"])
+    if record["host"] != socket.gethostname():
+        return None
+    with suppress(psutil.Error):
+        process = psutil.Process(record["pid"])
+        latest_start = datetime.fromisoformat(record["time"]).timestamp() + CLOCK_SLACK_SECONDS
+        if process.status() != psutil.STATUS_ZOMBIE and process.create_time() < latest_start:
+            return "running"  # and is not a later process with the same id
+    return "ended"
+
+
+def stop_command(record: dict[str, Any]) -> str:
+    if record["kind"] == PROCESS:
+        return f"kill {record['pid']}"
+    return QUEUES[record["kind"]].cancel_line([record["job"]])
+
+
+def _read_record(folder: Path) -> dict[str, Any] | None:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        record: dict[str, Any] = parse_json(Path(folder, RECORD).read_bytes())
+        datetime.fromisoformat(record["time"])
+        is_process = (
+            record["kind"] == PROCESS and isinstance(record["pid"], int) and 0 < record["pid"] < 2**31
+        )
+        if record["host"] and (is_process or (record["kind"] in QUEUES and JOB_ID.fullmatch(record["job"]))):
+            return record
+    return None
+
+
+def _check_folder(folder: Path) -> None:
+    record = _read_record(folder)
+    if record and (state := submitted_state(folder)) in ("queued", "running"):
+        raise InputError(
+            f"{folder}: its driver is {state} already; wait for it, or stop it with `{stop_command(record)}`"
+        )
+    is_ours = bool(record)
+    with suppress(OSError):
+        is_ours = is_ours or _MARK.encode() in (folder / SCRIPT).read_bytes()
+    for name in (RECORD, SCRIPT, OUTPUT):
+        if (folder / name).is_symlink() or (not is_ours and (folder / name).exists()):
+            raise InputError(f"{folder}: it holds {name}, which dclust did not write; choose another --out")
+
+
+@contextmanager
+def _undone_on_failure(folder: Path) -> Iterator[None]:
+    new_folders = [place for place in (folder, *folder.parents) if not place.exists()]
+    new_files = [folder / name for name in (SCRIPT, OUTPUT) if not (folder / name).exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except (InputError, OSError):
+        with suppress(OSError):
+            for file in new_files:
+                file.unlink(missing_ok=True)
+            for place in new_folders:
+                place.rmdir()
+        raise
+
+
+def _detach(folder: Path) -> int:
+    """In a session of its own it has no terminal, and so hears of no hang-up."""
+    with (folder / OUTPUT).open("ab") as output:
+        process = subprocess.Popen(
+            ["/bin/sh", folder / SCRIPT],
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    Thread(target=process.wait, daemon=True).start()  # so that a caller that lives on collects no zombie
+    return process.pid
+
+
+# How a run stands, from its folder alone.
+
+
+_ENDINGS: dict[Any, str] = {
+    "finished": "finished",
+    "stopped": "stopped",
+    "failed": "failed",
+    "refused": "failed",
+}
+
+
+def status_of(run: str) -> dict[str, Any]:
+    """`state` is queued, running, finished, stopped, failed or died."""
+    folder = Path(os.path.expanduser(run))
+    is_running = is_locked(folder)  # before the rest, so that a run that ends meanwhile has not died
+    submitted = submitted_state(folder) if folder.is_dir() else None
+    is_running = is_running or is_locked(folder)
+    attempts = read_attempts(folder / LOG) or [[]]
+    refusal = attempts[-1][-1].get("reason") if _was_refused(attempts[-1]) else None
+    # A command that was refused changed nothing, so the run stands as it did before.
+    events = next((events for events in reversed(attempts) if not _was_refused(events)), attempts[-1])
+    is_ours = begins_as(folder / SUMMARY, "dclust run") or SUMMARY in owned_files(folder)
+    summary = read_summary(run) if is_ours else None
+    if not events and not summary and not submitted:
+        raise InputError(f"{run}: there is no run here; check the path")
+    latest = {event["event"]: event for event in events}
+    last = events[-1] if events else {"event": "finished" if summary else None}
+    if is_running or submitted in ("queued", "running"):
+        state = "queued" if submitted == "queued" and not is_running else "running"
+    else:
+        state = _ENDINGS.get(last["event"], "died")
+    finished = [name for event in events if event["event"] == "steps finished" for name in event["names"]]
+    return {
+        "state": state,
+        "reason": _why_it_died(folder, bool(events)) if state == "died" else last.get("reason"),
+        "steps": [name for name in latest.get("steps", {}).get("names", []) if name not in finished],
+        "finished_steps": list(summary["steps"]) if summary and state == "finished" else finished,
+        "passes_done": latest.get("pass", {}).get("number", 0),
+        "stage": latest.get("stage", {}).get("title"),
+        "progress": last.get("share"),
+        "pid": latest.get("started", {}).get("pid"),
+        "host": latest.get("started", {}).get("host"),
+        "last_heard": last.get("time"),
+        "refused_since": None if events is attempts[-1] else refusal,
+        "has_result": summary is not None,
+    }
+
+
+def _was_refused(events: list[dict[str, Any]]) -> bool:
+    return bool(events) and events[-1]["event"] == "refused"
+
+
+def _why_it_died(folder: Path, has_begun: bool) -> str:
+    output = folder / "driver.out"
+    if not has_begun and output.is_file():
+        lines = output.read_text(errors="replace").strip().splitlines() or ["it printed nothing"]
+        return f"the driver ended before it began: {lines[-1][:300]}"
+    return "the driver vanished: it was killed, ran out of memory, time or disk space, or lost its machine"
