@@ -96,13 +96,13 @@ def reading(options):
             truth = blobs_store(path, 8_000_000, 32, 64, compressors)
             with Executor(dclust.open(path).table, single_pass=True) as executor:
                 profile = executor.run(profile_and_sample(executor.table, (), 0, 0)).profile
-                geometry = MetricContext(standardized(profile, "none"), profile, False)
+                context = MetricContext(standardized(profile, "none"), profile, False)
                 passes = {
                     "zarr": partial(_read_by_zarr, path),
                     "our read": partial(executor.reduce, Nothing()),
                 }
                 for count in (8, 64):
-                    assignment = Assignment(geometry.centers(truth[:count]), geometry.summing, "slot")
+                    assignment = Assignment(context.centers(truth[:count]), context.summing, "slot")
                     passes[f"K={count}"] = partial(executor.reduce, assignment)
                 for place, before in (("memory", None), ("disk", partial(_uncache, path))):
                     seconds, _ = race(passes, before=before)
@@ -201,8 +201,8 @@ def overhead(options):
             Executor(dclust.open(path).table, single_pass=True, block_bytes=2048) as executor,
         ):
             profile = executor.run(profile_and_sample(executor.table, (), 0, 0)).profile
-            geometry = MetricContext(standardized(profile, "none"), profile, False)
-            assignment = Assignment(geometry.centers(truth), geometry.summing, "slot")
+            context = MetricContext(standardized(profile, "none"), profile, False)
+            assignment = Assignment(context.centers(truth), context.summing, "slot")
             spent = []
             for _ in range(3):
                 began = time.process_time()  # the scheduler and the driver share this process

@@ -40,7 +40,7 @@ def _fit(estimator, dataset, scoring):
 
     def plan(data):
         fit = yield from estimator.plan(data)
-        last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
+        last = together([fit.statistics(), scoring(fit.context, fit.model.n_clusters_)])
         return (yield from labeled(fit.label, last))
 
     with SharedPasses.of([estimator], dataset) as passes:

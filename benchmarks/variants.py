@@ -10,7 +10,7 @@ from measuring import DCLUST, GIB, blobs, np, race, run_measured, run_parts
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
-from dclust.algorithms.lloyd import StoppingRule, lloyd, new_slot
+from dclust.algorithms.lloyd import StoppingRule, lloyd, new_cache_key
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
 from dclust.data.scaling import standardized
@@ -58,12 +58,12 @@ def iteration(_):
 
 def _first_iterations(executor, points):
     profile = executor.reduce(Profiling(()))
-    geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
-    method = AdaptiveWeighting(geometry, 0, 2.0, profile.low < profile.high, adaptive=True)
+    context = MetricContext(standardized(profile, "none"), profile, modal=False)
+    method = AdaptiveWeighting(context, 0, 2.0, profile.low < profile.high, adaptive=True)
     model = executor.run(method.step(executor.run(method.start(points)))).model
     return {
         "adaptive": lambda: executor.run(method.step(model)),
-        "kmeans": lambda: executor.run(lloyd(geometry, model.points, StoppingRule(1, 0), new_slot())),
+        "kmeans": lambda: executor.run(lloyd(context, model.points, StoppingRule(1, 0), new_cache_key())),
     }
 
 

@@ -117,11 +117,11 @@ def assert_same_fit(first, second):
 
 
 def fit_and_score(estimator, dataset, scoring):
-    """Fit, and run `scoring(geometry, n_clusters)` on the last passes, as a pipeline's step does."""
+    """Fit, and run `scoring(context, n_clusters)` on the last passes, as a pipeline's step does."""
 
     def plan(data):
         fit = yield from estimator.plan(data)
-        last = together([fit.statistics(), scoring(fit.geometry, fit.model.n_clusters_)])
+        last = together([fit.statistics(), scoring(fit.context, fit.model.n_clusters_)])
         return (yield from labeled(fit.label, last))
 
     with SharedPasses.of([estimator], dataset) as passes:

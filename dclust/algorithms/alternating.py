@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 
-from dclust.algorithms.lloyd import Farthest, Inertia, StoppingRule, new_slot
+from dclust.algorithms.lloyd import Farthest, Inertia, StoppingRule, new_cache_key
 from dclust.algorithms.restarts import FEW_ROWS, KMeansSearch, OutlierSample
 from dclust.algorithms.sample import DEFAULT_ROWS, FINE, SampleSolver
 from dclust.algorithms.seeding import SEEDINGS
@@ -17,7 +17,7 @@ from dclust.data.centers import Centers, ClusterSums, MetricContext
 from dclust.data.profile import Profile
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labeled, RowFunction
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, Result
 from dclust.engine.sampling import RNG, SampledRows, distinct
 from dclust.errors import InputError
@@ -66,7 +66,7 @@ class UpdateStep(Generic[M]):
 class Method(ABC, Generic[M]):
     """Its plans run on a sample and on all rows alike."""
 
-    geometry: MetricContext  # on a sample it has the sample's profile: its ranges and weights, for exact sums
+    context: MetricContext  # on a sample it has the sample's profile: its ranges and weights, for exact sums
     tol: float
 
     # What "auto" tries after the K-Means solution, in turn, if there are restarts.
@@ -99,23 +99,23 @@ class Method(ABC, Generic[M]):
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[M]:
         """The first model of a named start."""
-        return self.start(SEEDINGS[init](self.geometry, sample, count, draws))
+        return self.start(SEEDINGS[init](self.context, sample, count, draws))
 
     def from_partition(self, label: RowFunction, count: int) -> Plan[M]:
         return (yield from self.start((yield from self.means(label, count))))
 
     def means(self, label: RowFunction, count: int) -> Plan[Array]:
-        sums = yield Labeled(label, ClusterSums(self.geometry.summing, count))
-        return self.geometry.best_points(sums, self.geometry.grand_center)
+        sums = yield Labeled(label, ClusterSums(self.context.summing, count))
+        return self.context.best_points(sums, self.context.grand_center)
 
     def refilled(self, model: M, clusters: Array, rows: Block) -> M:
         """With each of these empty clusters moved to one of the rows."""
         points = np.array(model.points)
-        points[clusters] = self.geometry.points_at(rows)
+        points[clusters] = self.context.points_at(rows)
         return replace(model, points=points)
 
-    def on(self, geometry: MetricContext) -> Self:
-        return replace(self, geometry=geometry)
+    def on(self, context: MetricContext) -> Self:
+        return replace(self, context=context)
 
 
 def ready(result: Result) -> Plan[Result]:
@@ -221,7 +221,7 @@ class RestartSearch(Generic[M]):
     seed: int
 
     def best_of(self, restarts: int, count: int, init: str) -> Plan[AlternatingResult[M]]:
-        watcher().begin("Searching a sample", None)
+        current_progress().begin("Searching a sample", None)
         first: str | Array = init
         rows = distinct(self.sample.block)
         if init == "auto":
@@ -233,7 +233,7 @@ class RestartSearch(Generic[M]):
 
     @property
     def has_all_rows(self) -> bool:
-        return len(self.sample.rows) == self.method.geometry.profile.n_counted
+        return len(self.sample.rows) == self.method.context.profile.n_counted
 
     def starts(self, first: str | Array, restarts: int) -> list[str | Array]:
         """A named start is drawn anew each time. K-Means' centers are followed by the method's others."""
@@ -247,24 +247,22 @@ class RestartSearch(Generic[M]):
 
     def kmeans(self, count: int) -> Array:
         """The centers that the default K-Means finds in the sample."""
-        fitting = KMeansSearch(
-            self.method.geometry, self.sample, StoppingRule(self.max_iter, FINE), self.seed
-        )
+        fitting = KMeansSearch(self.method.context, self.sample, StoppingRule(self.max_iter, FINE), self.seed)
         return fitting.solve_sample(count, RNG(self.seed, "start 0"))
 
     def with_far_rows(self, points: Array, rows: Block) -> Plan[tuple[Array, Block]]:
         """K-Means' centers and the sample's rows, after a pass that looks for small, far clusters."""
         if self.has_all_rows:
             return points, rows
-        evidence = OutlierSample(self.method.geometry, self.sample)
-        sums = yield from evidence.collect(points, new_slot())
+        evidence = OutlierSample(self.method.context, self.sample)
+        sums = yield from evidence.collect(points, new_cache_key())
         better = evidence.better_points(points, sums, RNG(self.seed, "far rows"))
         return points if better is None else better, evidence.rows(points, sums)[0]
 
     def on_sample(self, rows: Block, count: int, starts: list[str | Array]) -> AlternatingResult[M]:
         """The run of least loss, the earliest among equals. A start is a name or centers."""
-        with SampleSolver(self.method.geometry, rows, 32 * count) as solver:
-            method = self.method.on(solver.geometry)
+        with SampleSolver(self.method.context, rows, 32 * count) as solver:
+            method = self.method.on(solver.context)
             rough = replace(method, tol=max(method.tol, method.rough_tol)) if len(rows) > FEW_ROWS else method
             runs = (
                 solver.run(alternate(rough, self._first_model(rough, count, start, restart), self.max_iter))

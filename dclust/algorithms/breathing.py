@@ -31,18 +31,18 @@ def swap_modes(solver: SampleSolver, solution: SampleSolution) -> SampleSolution
 
 def _best_swap(solver: SampleSolver, solution: SampleSolution) -> Array | None:
     """The points after the one swap that saves most, if any does."""
-    space, rows = solver.geometry.space, solver.rows
-    count, n_shares = solution.n_clusters, len(space.share_weights)
+    scaling, rows = solver.context.scaling, solver.rows
+    count, n_shares = solution.n_clusters, len(scaling.share_weights)
     costs = solver.distances(solution.points)
     own = solution.labels == np.arange(count)[:, None]
     second = np.where(own, np.inf, costs).min(axis=0)
     lead = np.where(own, second, solution.errors) - costs  # of each center over the best of the others
-    mismatch = 2 * space.share_weights[0] * rows.weights
+    mismatch = 2 * scaling.share_weights[0] * rows.weights
     center, row = np.nonzero(lead > -mismatch)
     lead, mismatch = lead[center, row], mismatch[row]
     # A gap counts in the slot past the last share, which is then cut off.
     slots = (
-        np.where(rows.categorical >= 0, rows.categorical + space.offsets, n_shares)[row]
+        np.where(rows.categorical >= 0, rows.categorical + scaling.offsets, n_shares)[row]
         + (center * (n_shares + 1))[:, None]
     )
 
@@ -54,14 +54,14 @@ def _best_swap(solver: SampleSolver, solution: SampleSolution) -> Array | None:
         by_category(mismatch + np.minimum(lead, 0)),
         by_category(lead.clip(0, mismatch)),
     )
-    modes = solution.points[:, space.n_numeric :]
-    gains = (if_matched - space.by_column(np.add, if_unmatched * modes)) * (1 - modes)
+    modes = solution.points[:, scaling.n_numeric :]
+    gains = (if_matched - scaling.by_column(np.add, if_unmatched * modes)) * (1 - modes)
     best_center, share = divmod(int(gains.argmax()), n_shares)
     if not gains[best_center, share] > MIN_SWAP_GAIN * solution.error:
         return None
     points = solution.points.copy()
-    points[best_center, space.n_numeric + share] = 2
-    return space.modal(points)
+    points[best_center, scaling.n_numeric + share] = 2
+    return scaling.modal(points)
 
 
 # Fritzke's breathing K-Means: add centers where the error is highest, then drop the least missed.
@@ -106,7 +106,7 @@ def breathe_out(solver: SampleSolver, solution: SampleSolution, count: int) -> S
 
 def polished(solver: SampleSolver, solution: SampleSolution) -> SampleSolution:
     solution = solver.solve(solution.points, FINE, solution.error)
-    return swap_modes(solver, solution) if solver.geometry.modal else solution
+    return swap_modes(solver, solution) if solver.context.modal else solution
 
 
 def splits(solver: SampleSolver, solution: SampleSolution, count: int, draws: RNG) -> Array:
@@ -115,7 +115,7 @@ def splits(solver: SampleSolver, solution: SampleSolution, count: int, draws: RN
     clusters = np.argsort(-errors, kind="stable")[:count]
     rows = [draws.by_weight(solution.errors * (solution.labels == cluster), 1) for cluster in clusters]
     far, near = solver.points_at(np.concatenate(rows)), solution.points[clusters]
-    return far if solver.geometry.modal else near + NUDGE * (far - near)
+    return far if solver.context.modal else near + NUDGE * (far - near)
 
 
 def _squared_distances(points: Array, point: Array) -> Array:
@@ -124,7 +124,7 @@ def _squared_distances(points: Array, point: Array) -> Array:
 
 def _least_missed(solver: SampleSolver, solution: SampleSolution, count: int) -> list[int]:
     """Two close centers each look useless, so the neighbor of one that goes is spared."""
-    points = solution.points * solver.geometry.space.point_factors
+    points = solution.points * solver.context.scaling.point_factors
     dropped: list[int] = []
     spared: set[int] = set()
     for center in np.argsort(solution.utilities, kind="stable").tolist():

@@ -15,13 +15,13 @@ from dclust.algorithms import k_criteria as resampling
 from dclust.algorithms import k_criteria as rules
 from dclust.algorithms.indices import indices
 from dclust.algorithms.k_criteria import Curve, Ladder, has_structure
-from dclust.algorithms.lloyd import NearestCenter, new_slot
+from dclust.algorithms.lloyd import NearestCenter, new_cache_key
 from dclust.algorithms.restarts import KMeansResult, KMeansSearch, OutlierSample
 from dclust.algorithms.sample import SampleSolver
 from dclust.data.centers import MetricContext
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, together
 from dclust.engine.sampling import RNG, SampledRows, distinct, reweighted
 from dclust.errors import DclustWarning, InputError
@@ -70,7 +70,7 @@ COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER = 2048, 32
 
 @dataclass
 class KSweep:
-    geometry: MetricContext
+    context: MetricContext
     sample: SampledRows
     asked: Sequence[int] | None  # None for "auto"
     criteria: Sequence[str]  # the first decides
@@ -89,7 +89,7 @@ class KSweep:
     def run(self, rows: Block) -> None:
         self._draws = RNG(self.seed, "sweep")
         self.n_rows = len(rows)
-        with SampleSolver(self.geometry, rows, self.asked[-1] if self.asked else FIRST_TOP // 2) as solver:
+        with SampleSolver(self.context, rows, self.asked[-1] if self.asked else FIRST_TOP // 2) as solver:
             self._ladder = Ladder(solver, self._draws)
             self._climb()
             if self.asked and len(self.counts) <= 2 * FEW_CLUSTERS and len(rows) <= FEW_ROWS:
@@ -115,8 +115,8 @@ class KSweep:
             self._try(self.asked)
             return
         most = max(
-            self.geometry.profile.n_counted // ROWS_PER_CLUSTER,
-            min(self.geometry.profile.n_counted - 1, 4),
+            self.context.profile.n_counted // ROWS_PER_CLUSTER,
+            min(self.context.profile.n_counted - 1, 4),
             2,
         )
         most = min(most, self._supported_clusters())
@@ -135,7 +135,7 @@ class KSweep:
         """
         rows = self._ladder.solver.rows
         present = np.count_nonzero(~np.isnan(rows.numeric)) + np.count_nonzero(rows.categorical >= 0)
-        per_column = int(present) // self.geometry.space.n_columns
+        per_column = int(present) // self.context.scaling.n_columns
         return LAST_TOP if 2 * per_column >= len(rows) else max(per_column // ROWS_PER_CLUSTER, FIRST_TOP)
 
     def _is_worth_widening(self) -> bool:
@@ -153,7 +153,7 @@ class KSweep:
         self._read_errors()
 
     def _read_errors(self) -> None:
-        profile, errors = self.geometry.profile, self._ladder.errors
+        profile, errors = self.context.profile, self._ladder.errors
         n_rows = max(profile.weight, profile.n_counted)  # weights count as copies, unless they are small
         varying = np.count_nonzero(profile.variances) + sum(shares.max() < 1 for shares in profile.shares)
         self.curves["inertia"] = {count: errors[count] for count in self.counts}
@@ -169,7 +169,7 @@ class KSweep:
     def _score(self, solver: SampleSolver) -> None:
         names, scores = ("silhouette", "lerman"), {}
         for count in (count for count in self.counts if count > 1):
-            plan = indices(solver.geometry, count, self.seed, wanted=[INDEX_OF[name] for name in names])
+            plan = indices(solver.context, count, self.seed, wanted=[INDEX_OF[name] for name in names])
             scores[count] = solver.run(labeled(_Known(self._ladder.solutions[count].labels), plan))
         for name in names:
             self._note(name, {k: value for k in scores if (value := scores[k][INDEX_OF[name]]) is not None})
@@ -177,7 +177,7 @@ class KSweep:
     def _resample(self) -> None:
         top = math.inf if self.asked else max(2 * FEW_CLUSTERS, 1.5 * (self.picks[LEADER] or 0))
         counts = [count for count in self.counts if count <= top]
-        arguments = (self.geometry, self._compared_rows(counts[-1]), counts)
+        arguments = (self.context, self._compared_rows(counts[-1]), counts)
         if "gap" in self.criteria:
             self.curves["gap"], deviations = resampling.gap(*arguments, RNG(self.seed, "gap"))
             self.curves["gap_deviation"], self.picks["gap"] = (
@@ -194,12 +194,12 @@ class KSweep:
 
     def _has_structure(self, count: int) -> bool:
         rows, draws = self._compared_rows(count), RNG(self.seed, "clouds")
-        return count > 1 and has_structure(self.geometry, rows, self.points(count), draws)
+        return count > 1 and has_structure(self.context, rows, self.points(count), draws)
 
     def _decide(self) -> None:
         errors = self.curves["inertia"]
         self.chosen = self.picks[self.decider] or self.counts[0]
-        if not errors[self.counts[-1]] and self.counts[-1] < self.geometry.profile.n_counted / 2:
+        if not errors[self.counts[-1]] and self.counts[-1] < self.context.profile.n_counted / 2:
             self.chosen, self.is_overruled, self.is_structured = self.counts[-1], True, self.counts[-1] > 1
             self.findings.append(f"The data have only {self.chosen} distinct rows, and each is a cluster.")
             return
@@ -310,8 +310,8 @@ def largest_count(n_clusters: Any) -> int:
     return (candidates(n_clusters) or [FIRST_TOP])[-1]
 
 
-def choose_on_sample(geometry: MetricContext, sample: SampledRows, n_clusters: Any, seed: int) -> Array:
-    sweep = _swept(geometry, sample, n_clusters, "auto", seed)
+def choose_on_sample(context: MetricContext, sample: SampledRows, n_clusters: Any, seed: int) -> Array:
+    sweep = _swept(context, sample, n_clusters, "auto", seed)
     return sweep.points(sweep.chosen)
 
 
@@ -319,16 +319,16 @@ def choose(
     fitting: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int
 ) -> Plan[tuple[KMeansResult, Choice]]:
     """The fit, and the results that tell how K was chosen."""
-    geometry, sample = fitting.geometry, fitting.sample
-    sweep = _swept(geometry, sample, n_clusters, criterion, fitting.seed)
-    evidence, slot, sums = OutlierSample(geometry, sample), new_slot(), None
+    context, sample = fitting.context, fitting.sample
+    sweep = _swept(context, sample, n_clusters, criterion, fitting.seed)
+    evidence, slot, sums = OutlierSample(context, sample), new_cache_key(), None
     chosen, points, scores = sweep.chosen, sweep.points(sweep.chosen), {}
-    if sweep.n_rows < geometry.profile.n_counted:
+    if sweep.n_rows < context.profile.n_counted:
         first: list[Plan[Any]] = [evidence.collect(points, slot), _score_finalists(sweep)]
         sums, scores = yield from together(first)
         rows, misled = evidence.rows(points, sums)
         if misled:
-            sweep = KSweep(geometry, sample, sweep.asked, sweep.criteria, sweep.seed)
+            sweep = KSweep(context, sample, sweep.asked, sweep.criteria, sweep.seed)
             sweep.run(rows)
             scores = {}
         chosen = next(iter(k_criteria.ranked(sweep.decider, scores)), sweep.chosen)
@@ -338,7 +338,7 @@ def choose(
         run = yield from fitting.from_sample_solution(
             points, evidence, RNG(fitting.seed, "chosen"), slot, sums
         )
-        fit = KMeansResult(NearestCenter(geometry.centers(run.points), slot), run.n_iter)
+        fit = KMeansResult(NearestCenter(context.centers(run.points), slot), run.n_iter)
     else:
         fit = yield from fitting.best_of(restarts, chosen, init)
     selection, findings = sweep.report(chosen, scores)
@@ -347,11 +347,9 @@ def choose(
     return fit, Choice(selection, findings)
 
 
-def _swept(
-    geometry: MetricContext, sample: SampledRows, n_clusters: Any, criterion: Any, seed: int
-) -> KSweep:
-    watcher().begin("Trying each K on a sample", None)
-    sweep = KSweep(geometry, sample, candidates(n_clusters), criteria_of(criterion), seed)
+def _swept(context: MetricContext, sample: SampledRows, n_clusters: Any, criterion: Any, seed: int) -> KSweep:
+    current_progress().begin("Trying each K on a sample", None)
+    sweep = KSweep(context, sample, candidates(n_clusters), criteria_of(criterion), seed)
     sweep.run(sweep_rows(sample, largest_count(n_clusters)))
     return sweep
 
@@ -368,8 +366,8 @@ def _score_finalists(sweep: KSweep) -> Plan[k_criteria.Curve]:
     ]
     plans = [
         labeled(
-            sweep.geometry.centers(sweep.points(k)).labels,
-            indices(sweep.geometry, k, sweep.seed, wanted=[index]),
+            sweep.context.centers(sweep.points(k)).labels,
+            indices(sweep.context, k, sweep.seed, wanted=[index]),
         )
         for k in finalists
     ]

@@ -31,12 +31,14 @@ _NOISE = 1e-12  # a relative deviation below this is rounding
 _YARDSTICK_BITS = 20
 
 
-def mismatch_space(space: FeatureScaling, modal: bool) -> FeatureScaling:
+def mismatch_space(scaling: FeatureScaling, modal: bool) -> FeatureScaling:
     """The criterion counts differing categories: one each, unless the method has its own gamma."""
     return (
-        space
+        scaling
         if modal
-        else FeatureScaling(space.factors, np.full_like(space.share_weights, 0.5), space.category_counts)
+        else FeatureScaling(
+            scaling.factors, np.full_like(scaling.share_weights, 0.5), scaling.category_counts
+        )
     )
 
 
@@ -48,22 +50,22 @@ class Dispersion(Reduction[int, float]):
     yardstick: float  # near the mean of q, so that nothing overflows or cancels
 
     @classmethod
-    def about(cls, space: FeatureScaling, center: Array, mean: float) -> Self:
+    def about(cls, scaling: FeatureScaling, center: Array, mean: float) -> Self:
         fraction, exponent = math.frexp(mean or 1.0)
         rounded = math.ldexp(round(fraction * 2**_YARDSTICK_BITS), exponent - _YARDSTICK_BITS)
-        return cls(Centers(space, center[None]), rounded)
+        return cls(Centers(scaling, center[None]), rounded)
 
     @classmethod
     def of(cls, scatter: Scatter) -> Self:
-        return cls.about(scatter.space, scatter.grand_center, scatter.total / scatter.partition.weight)
+        return cls.about(scatter.scaling, scatter.grand_center, scatter.total / scatter.partition.weight)
 
     @classmethod
-    def foreseen(cls, space: FeatureScaling, profile: Profile) -> Self:
+    def foreseen(cls, scaling: FeatureScaling, profile: Profile) -> Self:
         """What `of` will give if the labeled rows turn out to be those of the profile."""
-        numeric = (np.sqrt(profile.variances) * space.factors) ** 2 * profile.present_weights
+        numeric = (np.sqrt(profile.variances) * scaling.factors) ** 2 * profile.present_weights
         mismatches = [as_float(sums.sum() - sums.max()) for sums in profile.category_sums]
-        total = numeric.sum() + (2 * space.share_weights[space.offsets] * mismatches).sum()
-        return cls.about(space, space.modal(grand_mean(profile)), float(total) / profile.weight)
+        total = numeric.sum() + (2 * scaling.share_weights[scaling.offsets] * mismatches).sum()
+        return cls.about(scaling, scaling.modal(grand_mean(profile)), float(total) / profile.weight)
 
     def matches(self, other: "Dispersion") -> bool:
         return self.yardstick == other.yardstick and np.array_equal(self.center.points, other.center.points)
@@ -108,7 +110,7 @@ class CrossProducts(Reduction[Array, float]):
     @classmethod
     def of(cls, scatter: Scatter) -> Self:
         reach = scatter.partition.reach
-        return cls(scatter.grand_center, reach, reach * scatter.space.factors / math.sqrt(scatter.total))
+        return cls(scatter.grand_center, reach, reach * scatter.scaling.factors / math.sqrt(scatter.total))
 
     def map(self, block: Block) -> Array:
         width = len(self.center)
@@ -180,21 +182,21 @@ Requests = dict[str, Reduction[Any, Any]]
 
 
 def indices(
-    geometry: MetricContext, n_clusters: int, seed: int = 0, *, wanted: Collection[str] | None = None
+    context: MetricContext, n_clusters: int, seed: int = 0, *, wanted: Collection[str] | None = None
 ) -> Plan[Indices]:
     """The wanted indices, by default all; None where one is undefined.
 
     Two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, else one. `lerman` takes
     the second too when the labeled rows are not those of the profile, for their center is then unknown.
     """
-    passes = IndexPasses(n_clusters, geometry.space.category_counts, geometry.space.n_columns, seed, wanted)
+    passes = IndexPasses(n_clusters, context.scaling.category_counts, context.scaling.n_columns, seed, wanted)
     requests = passes.first()
     foreseen = None
     if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
-        space = mismatch_space(geometry.space, geometry.modal)
-        requests["dispersion"] = foreseen = Dispersion.foreseen(space, geometry.profile)
+        scaling = mismatch_space(context.scaling, context.modal)
+        requests["dispersion"] = foreseen = Dispersion.foreseen(scaling, context.profile)
     answers = yield from ask(requests)
-    scatter = Scatter(PartitionMoments.of(answers["moments"]), geometry.space, geometry.modal)
+    scatter = Scatter(PartitionMoments.of(answers["moments"]), context.scaling, context.modal)
     return (yield from passes.conclude(scatter, answers, foreseen))
 
 
@@ -244,19 +246,19 @@ class IndexPasses:
     def _second_pass(
         self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None
     ) -> Plan[Indices]:
-        partition, space = scatter.partition, scatter.space
-        counting = Scatter(partition, mismatch_space(space, scatter.modal), modal=True)
+        partition, scaling = scatter.partition, scatter.scaling
+        counting = Scatter(partition, mismatch_space(scaling, scatter.modal), modal=True)
         linear = "lerman" in self.wanted and counting.total > 0
-        classical = "lerman_exact" in self.wanted and scatter.total > 0 and self._affords(partition, space)
+        classical = "lerman_exact" in self.wanted and scatter.total > 0 and self._affords(partition, scaling)
         requests: Requests = {}
         if (linear or classical) and not (foreseen and foreseen.matches(Dispersion.of(counting))):
             requests["dispersion"] = Dispersion.of(counting)
         if classical:
             requests["products"] = CrossProducts.of(scatter)
         if "davies_bouldin" in self.wanted:
-            requests["radii"] = Radii(Centers(space, scatter.centers), partition.numbering)
+            requests["radii"] = Radii(Centers(scaling, scatter.centers), partition.numbering)
         if "squared_silhouette" in self.wanted:
-            requests["widths"] = SquaredSilhouette.of(partition, space)
+            requests["widths"] = SquaredSilhouette.of(partition, scaling)
         answers = answers | (yield from ask(requests))
 
         found: Indices = {"squared_silhouette": answers.get("widths")}
@@ -268,10 +270,10 @@ class IndexPasses:
             found["davies_bouldin"] = davies_bouldin(scatter, answers["radii"])
         return found
 
-    def _affords(self, partition: PartitionMoments, space: FeatureScaling) -> bool:
+    def _affords(self, partition: PartitionMoments, scaling: FeatureScaling) -> bool:
         """The classical criterion has its closed form only on numbers without gaps."""
-        width = space.n_numeric
-        if space.category_counts or partition.has_gaps or width > MAX_EXACT_COLUMNS:
+        width = scaling.n_numeric
+        if scaling.category_counts or partition.has_gaps or width > MAX_EXACT_COLUMNS:
             return False
         products = (int(partition.rows.sum()) + 1000) * width * width // 2  # holding a sum costs as many rows
         return self._insists or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS

@@ -94,7 +94,7 @@ class Ladder:
 
     def __init__(self, solver: SampleSolver, draws: RNG) -> None:
         self.solver, self.draws = solver, draws
-        self.solutions = {1: solver.assess(solver.geometry.grand_center[None])}
+        self.solutions = {1: solver.assess(solver.context.grand_center[None])}
         self._refined = {1}
 
     @property
@@ -153,18 +153,18 @@ CLOUDS = 3
 MIN_LEAD, DEVIATIONS = 0.01, 3
 
 
-def has_structure(geometry: MetricContext, rows: Block, points: Array, draws: RNG) -> bool:
+def has_structure(context: MetricContext, rows: Block, points: Array, draws: RNG) -> bool:
     """Whether these centers explain more than as many do of a cloud with the same principal variances.
 
     A uniform cloud is the hardest rival: any other single hump gains less from being cut up.
     """
-    with SampleSolver(geometry, rows, len(points)) as solver:
+    with SampleSolver(context, rows, len(points)) as solver:
         ours = _unexplained(solver, solver.solve(points))
-    plain = replace(geometry, space=replace(geometry.space, factors=np.ones(geometry.space.n_numeric)))
-    widths = np.sqrt(12 * _principal_variances(geometry, rows))
+    plain = replace(context, scaling=replace(context.scaling, factors=np.ones(context.scaling.n_numeric)))
+    widths = np.sqrt(12 * _principal_variances(context, rows))
     theirs = []
     for _ in range(CLOUDS):
-        cloud = uniform_like(geometry.profile, rows, 0, widths, lambda _: draws)
+        cloud = uniform_like(context.profile, rows, 0, widths, lambda _: draws)
         with SampleSolver(plain, cloud, len(points)) as solver:
             ladder = Ladder(solver, draws)
             ladder.climb([len(points)])
@@ -176,12 +176,12 @@ def has_structure(geometry: MetricContext, rows: Block, points: Array, draws: RN
 
 
 def _unexplained(solver: SampleSolver, solution: SampleSolution) -> float:
-    total = solver.assess(solver.geometry.grand_center[None]).error
+    total = solver.assess(solver.context.grand_center[None]).error
     return solution.error / total if total else 1
 
 
-def _principal_variances(geometry: MetricContext, rows: Block) -> Array:
-    centered = np.nan_to_num((rows.numeric - geometry.profile.means) * geometry.space.factors)
+def _principal_variances(context: MetricContext, rows: Block) -> Array:
+    centered = np.nan_to_num((rows.numeric - context.profile.means) * context.scaling.factors)
     centered *= np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
     variances = np.zeros(centered.shape[1])
     if centered.any():
@@ -202,11 +202,11 @@ SINGLE_STARTS = 20
 SPLITS, STABILITY_REFERENCES, SPLITS_OF_A_REFERENCE = 10, 5, 3
 
 
-def gap(geometry: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> tuple[Curve, Curve]:
+def gap(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> tuple[Curve, Curve]:
     """Tibshirani, Walther and Hastie's statistic, and its deviation."""
-    ours = _solutions(geometry, rows, counts, draws)
+    ours = _solutions(context, rows, counts, draws)
     theirs = [
-        _solutions(geometry, box_like(geometry.profile, rows, lambda _: draws), counts, draws)
+        _solutions(context, box_like(context.profile, rows, lambda _: draws), counts, draws)
         for _ in range(GAP_REFERENCES)
     ]
     curve, deviations = {}, {}
@@ -218,12 +218,12 @@ def gap(geometry: MetricContext, rows: Block, counts: Sequence[int], draws: RNG)
     return curve, deviations
 
 
-def average_distance(geometry: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
+def average_distance(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
     """Mirkin's: how much the results of single starts differ."""
     sample, curve = SampledRows(rows, np.arange(len(rows)), np.ones(len(rows))), {}
-    with SampleSolver(geometry, distinct(rows), max(counts)) as solver:
+    with SampleSolver(context, distinct(rows), max(counts)) as solver:
         for k in (k for k in counts if 1 < k <= len(solver.rows)):
-            starts = (greedy_plus_plus(geometry, sample, k, draws) for _ in range(SINGLE_STARTS))
+            starts = (greedy_plus_plus(context, sample, k, draws) for _ in range(SINGLE_STARTS))
             runs = [solver.solve(start).labels for start in starts]
             curve[k] = mean_mismatch(runs, solver.rows.weights)
     return curve
@@ -240,39 +240,39 @@ def mean_mismatch(runs: Sequence[Array], weights: Array) -> float:
     return round(2 * sum(pairs) / len(runs) ** 2, 12)  # so that equal runs tie at 0
 
 
-def stability(geometry: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
+def stability(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
     """Dudoit and Fridlyand's: how well one part's clusters predict another's, beyond uniform data."""
     counts = [k for k in counts if 1 < k <= len(rows) // 3]
     if not counts:
         return {}
-    ours = _agreement(geometry, rows, counts, SPLITS, draws)
+    ours = _agreement(context, rows, counts, SPLITS, draws)
     theirs = [
         _agreement(
-            geometry, box_like(geometry.profile, rows, lambda _: draws), counts, SPLITS_OF_A_REFERENCE, draws
+            context, box_like(context.profile, rows, lambda _: draws), counts, SPLITS_OF_A_REFERENCE, draws
         )
         for _ in range(STABILITY_REFERENCES)
     ]
     return dict(zip(counts, (ours - np.mean(theirs, axis=0)).tolist(), strict=True))
 
 
-def _agreement(geometry: MetricContext, rows: Block, counts: Sequence[int], splits: int, draws: RNG) -> Array:
+def _agreement(context: MetricContext, rows: Block, counts: Sequence[int], splits: int, draws: RNG) -> Array:
     scores = np.zeros((splits, len(counts)))
     for split in range(splits):
         test, training = (
             rows.take(part) for part in np.split(np.argsort(draws.uniform(len(rows))), [len(rows) // 3])
         )
-        fits = [_solutions(geometry, part, counts, draws) for part in (test, training)]
+        fits = [_solutions(context, part, counts, draws) for part in (test, training)]
         for position, k in enumerate(counts):
             if all(k in fit for fit in fits):
-                labels = (geometry.centers(fit[k].points).labels(test) for fit in fits)
+                labels = (context.centers(fit[k].points).labels(test) for fit in fits)
                 scores[split, position] = adjusted_rand(tabulate(*labels))
     return np.asarray(np.median(scores, axis=0))
 
 
 def _solutions(
-    geometry: MetricContext, rows: Block, counts: Sequence[int], draws: RNG
+    context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG
 ) -> dict[int, SampleSolution]:
-    with SampleSolver(geometry, distinct(rows), max(counts)) as solver:
+    with SampleSolver(context, distinct(rows), max(counts)) as solver:
         ladder = Ladder(solver, draws)
         ladder.climb(counts)
     return ladder.solutions

@@ -27,7 +27,7 @@ BOUND_BYTES = 8
 BOUNDED_ROWS = 2  # for each category, from which a block that keeps no sums still keeps bounds
 
 
-def new_slot() -> str:
+def new_cache_key() -> str:
     """A place on the shelf for one run. What is kept there holds only in that run's geometry."""
     return uuid.uuid4().hex
 
@@ -69,24 +69,24 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     centers: Centers
     summing: Summing
     slot: Hashable
-    rider: Reduction[Any, Any] | None = None
+    extra: Reduction[Any, Any] | None = None
 
     def map(self, block: Block) -> Partial:
         if self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
             return self._unsummed(block)
         kept = self._advance(block, _take(block.cache, self.slot, self.centers, whole=True))
-        ridden = self.rider and self.rider.map(block.labeled(kept.bounds.labels))
+        ridden = self.extra and self.extra.map(block.labeled(kept.bounds.labels))
         if not block.cache.resident:
             kept = self._near_boundary(block, kept)
         block.cache.put(self.slot, kept, kept.nbytes)
         return kept.sums, ridden
 
     @property
-    def recallers(self) -> int:
+    def n_caching_parts(self) -> int:
         return 1
 
-    def recall(self, cache: BlockCache) -> Partial | None:
-        kept = None if self.rider else _take(cache, self.slot, self.centers, whole=False)
+    def map_cached(self, cache: BlockCache) -> Partial | None:
+        kept = None if self.extra else _take(cache, self.slot, self.centers, whole=False)
         if kept is None or kept.boundary is None:
             return None
         _, closing, rezoom = self.centers.drift_since(kept.boundary.origin)
@@ -97,10 +97,10 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
         return kept.sums, None
 
     def combine(self, first: Partial, second: Partial) -> Partial:
-        return self._merged(first[0], second[0]), self.rider and self.rider.combine(first[1], second[1])
+        return self._merged(first[0], second[0]), self.extra and self.extra.combine(first[1], second[1])
 
     def finish(self, partial: Partial) -> tuple[Sums, Any]:
-        return self._summed(partial[0]), self.rider and self.rider.finish(partial[1])
+        return self._summed(partial[0]), self.extra and self.extra.finish(partial[1])
 
     def _unsummed(self, block: Block) -> Partial:
         """Bounds would keep the last centers alive, which pays only where rows far outnumber categories."""
@@ -108,11 +108,11 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
         is_valid = earlier is not None and len(earlier.centers) == len(self.centers)
         bounds, _ = self.centers.assign(block, earlier if is_valid else None)
         if block.cache.resident and block.categorical.size > BOUNDED_ROWS * len(
-            self.summing.space.share_weights
+            self.summing.scaling.share_weights
         ):
             block.cache.put((self.slot, "bounds"), bounds, bounds.nbytes)
         rows = Block(block.start, *block.arrays, bounds.labels.copy())
-        return Unsummed((rows,)), self.rider and self.rider.map(block.labeled(rows.own_labels))
+        return Unsummed((rows,)), self.extra and self.extra.map(block.labeled(rows.own_labels))
 
     def _is_smaller_than_sums(self, nbytes: int) -> bool:
         return self.summing.category_bytes(len(self.centers)) > max(nbytes, 8 * LARGE)
@@ -240,26 +240,26 @@ class LloydResult(NamedTuple):
 
 
 def lloyd(
-    geometry: MetricContext, points: Array, stop: StoppingRule, slot: Hashable, sums: Sums | None = None
+    context: MetricContext, points: Array, stop: StoppingRule, slot: Hashable, sums: Sums | None = None
 ) -> Plan[LloydResult]:
     """`sums` are those of the first assignment, if the caller has made it."""
     iterations, settled = 0, False
     while iterations < stop.max_iter and not settled:
-        centers = geometry.centers(points)
+        centers = context.centers(points)
         if sums is None:
-            sums, _ = yield Assignment(centers, geometry.summing, slot)
-        refilled = (yield from _refill(geometry, centers, slot)) if sums.empty.any() else None
-        points, sums = geometry.best_points(refilled or sums, points), None
+            sums, _ = yield Assignment(centers, context.summing, slot)
+        refilled = (yield from _refill(context, centers, slot)) if sums.empty.any() else None
+        points, sums = context.best_points(refilled or sums, points), None
         settled = (
-            refilled is None and geometry.shift(centers.points, points) <= stop.tol * geometry.mean_variance
+            refilled is None and context.shift(centers.points, points) <= stop.tol * context.mean_variance
         )
         iterations, refilled = iterations + 1, None
     return LloydResult(points, iterations)
 
 
-def _refill(geometry: MetricContext, centers: Centers, slot: Hashable) -> Plan[Sums | None]:
+def _refill(context: MetricContext, centers: Centers, slot: Hashable) -> Plan[Sums | None]:
     """Give each empty cluster one of the farthest rows, unless that empties another. None if none can go."""
-    shared, far = yield Assignment(centers, geometry.summing, slot, Farthest(len(centers), centers))
+    shared, far = yield Assignment(centers, context.summing, slot, Farthest(len(centers), centers))
     sums = Sums(shared.values.copy(), shared.masses.copy())
     waiting = np.flatnonzero(sums.empty).tolist()
     labels, any_moved = far.block.own_labels.copy(), False
@@ -267,10 +267,10 @@ def _refill(geometry: MetricContext, centers: Centers, slot: Hashable) -> Plan[S
         if not waiting:
             break
         labels[row] = waiting[0]
-        geometry.summing.move(sums, far.block, Moves(np.array([row]), np.array([source])), labels)
+        context.summing.move(sums, far.block, Moves(np.array([row]), np.array([source])), labels)
         if sums.masses[source, :, 0].any():
             waiting, any_moved = waiting[1:], True
         else:
             labels[row] = source
-            geometry.summing.move(sums, far.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
+            context.summing.move(sums, far.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
     return sums if any_moved else None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dclust.algorithms.lloyd import Costliest, StoppingRule, lloyd, new_slot, weighted_errors
+from dclust.algorithms.lloyd import Costliest, StoppingRule, lloyd, new_cache_key, weighted_errors
 from dclust.algorithms.sample import SampleSolver, pair_work, sample_size
 from dclust.algorithms.seeding import seeded
 from dclust.data.centers import Centers, MetricContext, Summing, Sums
@@ -16,7 +16,7 @@ from dclust.engine.block import Array, Block, Table
 from dclust.engine.exact import as_floats, exact_sums
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather, Labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import RNG, SampledRows, copies_in, distinct
 from dclust.errors import InputError
@@ -80,7 +80,7 @@ def micro_count(n_micro_clusters: int | str, n_clusters: int | None, most: int) 
 class MicroClusters:
     """Distinct rows, by first appearance, or micro-clusters. Each holds the rows to which it is nearest."""
 
-    geometry: MetricContext
+    context: MetricContext
     nearest: Centers
     centroids: Array  # in the input's units
     sums: Sums
@@ -97,16 +97,16 @@ class MicroClusters:
 
     @cached_property
     def weights(self) -> Array:
-        return self.geometry.summing.weights(self.sums)
+        return self.context.summing.weights(self.sums)
 
     @cached_property
     def points(self) -> Array:
         """Scaled, so that their Euclidean distances are the rows'."""
-        return np.asarray(self.centroids * self.geometry.space.point_factors)
+        return np.asarray(self.centroids * self.context.scaling.point_factors)
 
     @cached_property
     def centered(self) -> Array:
-        return np.asarray((self.centroids - self.geometry.grand_center) * self.geometry.space.point_factors)
+        return np.asarray((self.centroids - self.context.grand_center) * self.context.scaling.point_factors)
 
     @property
     def value_order(self) -> Array:
@@ -115,10 +115,10 @@ class MicroClusters:
 
     def cluster_centers(self, clusters: Array, count: int) -> Centers:
         """The mean of each cluster's rows, with no pass."""
-        totals, members = self.geometry.summing.zeros(count), np.flatnonzero(clusters >= 0)
+        totals, members = self.context.summing.zeros(count), np.flatnonzero(clusters >= 0)
         for total, own in zip(totals, self.sums, strict=True):
             np.add.at(total, clusters[members], own[members])
-        return self.geometry.centers(self.geometry.best_points(totals, self.geometry.grand_center))
+        return self.context.centers(self.context.best_points(totals, self.context.grand_center))
 
     def findings(self) -> list[str]:
         """Return the sentence that tells users of micro-clusters, and of how much scatter they hide."""
@@ -138,41 +138,41 @@ class MicroClusters:
 MIN_COMPLETE = 0.1  # of the rows. Fewer would be far from most, and then the mean fills gaps better
 
 
-def of_rows(geometry: MetricContext, picked: SampledRows) -> MicroClusters:
+def of_rows(context: MetricContext, picked: SampledRows) -> MicroClusters:
     """`picked` holds every row that has a weight and a value."""
     order = np.argsort(picked.rows)
     rows, numbers = picked.block.take(order), picked.rows[order]
     firsts = copies_in(rows)[0]
-    points = _filled(geometry, rows.take(firsts))
+    points = _filled(context, rows.take(firsts))
     # A row with a gap may lie on an earlier one, and so leave its own point empty.
     used, firsts, labels = np.unique(
-        nearest_of(geometry.centers(points), rows), return_index=True, return_inverse=True
+        nearest_of(context.centers(points), rows), return_index=True, return_inverse=True
     )
-    nearest = geometry.centers(points[used])
-    sums = geometry.summing.of_labeled(rows.labeled(labels), len(used))
-    entity_of_row = np.full(geometry.profile.n_rows, -1)
+    nearest = context.centers(points[used])
+    sums = context.summing.of_labeled(rows.labeled(labels), len(used))
+    entity_of_row = np.full(context.profile.n_rows, -1)
     entity_of_row[numbers] = labels
     return MicroClusters(
-        geometry, nearest, nearest.points, sums, np.zeros(len(used)), numbers[firsts], entity_of_row
+        context, nearest, nearest.points, sums, np.zeros(len(used)), numbers[firsts], entity_of_row
     )
 
 
 def nearest_of(centers: Centers, rows: Block) -> Array:
-    with Executor.on_sample(rows, len(centers) * pair_work(centers.space.n_columns)) as executor:
+    with Executor.on_sample(rows, len(centers) * pair_work(centers.scaling.n_columns)) as executor:
         return executor.reduce(Gather(centers.labels))
 
 
-def _filled(geometry: MetricContext, rows: Block) -> Array:
+def _filled(context: MetricContext, rows: Block) -> Array:
     """Gaps take the values of the nearest complete row: means would make bridges between clusters."""
-    points, n_numeric = geometry.points_at(rows), geometry.space.n_numeric
+    points, n_numeric = context.points_at(rows), context.scaling.n_numeric
     gaps = np.hstack([np.isnan(rows.numeric), rows.categorical < 0])
     has_gap = np.asarray(gaps[:, ~gaps.all(axis=0)].any(axis=1))
     if not has_gap.any() or np.mean(~has_gap) < MIN_COMPLETE:
         return points
     complete = points[~has_gap]
     complete = complete[np.lexsort(complete.T)]  # so that no order of the rows breaks a tie
-    donors = complete[nearest_of(geometry.centers(complete), rows.take(has_gap))]
-    widths = [1] * n_numeric + [count + 1 for count in geometry.space.category_counts]
+    donors = complete[nearest_of(context.centers(complete), rows.take(has_gap))]
+    widths = [1] * n_numeric + [count + 1 for count in context.scaling.category_counts]
     points[has_gap] = np.where(gaps[has_gap].repeat(widths, axis=1), donors, points[has_gap])
     return points
 
@@ -214,18 +214,18 @@ class Summarizing(Reduction[Summaries, Summaries]):
         return partial
 
 
-def of_summaries(geometry: MetricContext, points: Array, summaries: Summaries) -> MicroClusters:
+def of_summaries(context: MetricContext, points: Array, summaries: Summaries) -> MicroClusters:
     """The points that no row of any weight is nearest to are left out."""
     kept = ~summaries.sums.empty
     sums, points = Sums(*(part[kept] for part in summaries.sums)), points[kept]
-    centroids = geometry.best_points(sums, points)
+    centroids = context.best_points(sums, points)
     # The points lie close to the centroids, so this correction is small and cancels little.
-    shifts = np.square((centroids - points) * geometry.space.point_factors)
-    excess = (shifts * geometry.summing.present_weights(sums)).sum(axis=1)
+    shifts = np.square((centroids - points) * context.scaling.point_factors)
+    excess = (shifts * context.summing.present_weights(sums)).sum(axis=1)
     scatter = np.maximum(as_floats(summaries.errors[kept]) - excess, 0)
     first_rows = summaries.first_rows[kept]
     return MicroClusters(
-        geometry, geometry.centers(points), centroids, sums, scatter, first_rows, np.empty(0, int)
+        context, context.centers(points), centroids, sums, scatter, first_rows, np.empty(0, int)
     )
 
 
@@ -241,14 +241,14 @@ class FarRows(Costliest):
         return distances * (block.weights > 0) if len(block.weights) else distances
 
 
-def spread_over(geometry: MetricContext, far: SampledRows, least: float, most: int) -> Array:
+def spread_over(context: MetricContext, far: SampledRows, least: float, most: int) -> Array:
     """Points at the rows beyond a squared distance from all others, the farthest first."""
     distances, chosen = far.scores, list[int]()
     while len(chosen) < most and distances.max(initial=0) > least:
         chosen.append(int(distances.argmax()))
-        newest = geometry.centers(geometry.points_at(far.block.take(np.array(chosen[-1:]))))
+        newest = context.centers(context.points_at(far.block.take(np.array(chosen[-1:]))))
         distances = np.minimum(distances, newest.to_all(far.block)[:, 0])
-    return geometry.points_at(far.block.take(np.array(chosen, np.intp)))
+    return context.points_at(far.block.take(np.array(chosen, np.intp)))
 
 
 def mended(summarizing: Summarizing, earlier: Summaries, far: SampledRows) -> Summaries | None:
@@ -287,33 +287,31 @@ def rows_for(table: Table, columns: ColumnEncoding, count: int | None) -> int:
     return min(max(ROWS_PER_MICRO_CLUSTER * count, MIN_ROWS), affordable)
 
 
-def micro_clusters(
-    geometry: MetricContext, sample: SampledRows, count: int, seed: int
-) -> Plan[MicroClusters]:
-    watcher().begin("Finding micro-clusters", None)
-    centers = geometry.centers(_quantized(geometry, sample, count, seed))
+def micro_clusters(context: MetricContext, sample: SampledRows, count: int, seed: int) -> Plan[MicroClusters]:
+    current_progress().begin("Finding micro-clusters", None)
+    centers = context.centers(_quantized(context, sample, count, seed))
     reach = centers.to_own(sample.block.labeled(nearest_of(centers, sample.block))).max()
     far_count = max(len(sample.rows) // FAR_SHARE, 1)
-    both = Fused([Summarizing(centers, geometry.summing), FarRows(far_count, centers)])
+    both = Fused([Summarizing(centers, context.summing), FarRows(far_count, centers)])
     summaries, far = yield Labeled(centers.labels, both)
 
     # A row within `rest` of its own point cannot prefer one that is over twice as far from that.
     rest = far.scores[-1] if len(far.rows) == far_count else 0
     has_all_far_rows = rest <= reach
-    new = spread_over(geometry, far, max(reach, 4 * rest * has_all_far_rows), max(count // FAR_SHARE, 1))
+    new = spread_over(context, far, max(reach, 4 * rest * has_all_far_rows), max(count // FAR_SHARE, 1))
     if len(new):
-        centers = geometry.centers(np.vstack([centers.points, new]))
-        summarizing = Summarizing(centers, geometry.summing)
-        can_mend = has_all_far_rows and not geometry.profile.gaps.any()  # gaps break the triangle inequality
+        centers = context.centers(np.vstack([centers.points, new]))
+        summarizing = Summarizing(centers, context.summing)
+        can_mend = has_all_far_rows and not context.profile.gaps.any()  # gaps break the triangle inequality
         summaries = mended(summarizing, summaries, far) if can_mend else None
         summaries = summaries or (yield Labeled(centers.labels, summarizing))
-    return of_summaries(geometry, centers.points, summaries)
+    return of_summaries(context, centers.points, summaries)
 
 
-def _quantized(geometry: MetricContext, sample: SampledRows, count: int, seed: int) -> Array:
+def _quantized(context: MetricContext, sample: SampledRows, count: int, seed: int) -> Array:
     rows = distinct(sample.block)
     if len(rows) <= count:
-        return geometry.points_at(rows)
-    with SampleSolver(geometry, rows, count) as solver:
+        return context.points_at(rows)
+    with SampleSolver(context, rows, count) as solver:
         start = seeded(solver, count, RNG(seed, "micro-clusters"))
-        return solver.run(lloyd(solver.geometry, start, StoppingRule(ITERATIONS, 0), new_slot())).points
+        return solver.run(lloyd(solver.context, start, StoppingRule(ITERATIONS, 0), new_cache_key())).points

@@ -224,16 +224,16 @@ class Groups(NamedTuple):
     def take(self, groups: slice) -> "Groups":
         return Groups(*(part[groups] for part in self))
 
-    def points(self, space: FeatureScaling) -> Array:
-        present = space.by_column(np.add, self.categories)
+    def points(self, scaling: FeatureScaling) -> Array:
+        present = scaling.by_column(np.add, self.categories)
         return np.hstack([self.means, self.categories / np.where(present > 0, present, np.nan)])
 
-    def scatter(self, space: FeatureScaling, points: Array) -> Array:
+    def scatter(self, scaling: FeatureScaling, points: Array) -> Array:
         """About points that have the groups' means."""
-        shares, others = points[:, space.n_numeric :], space.by_column(np.add, self.categories)
+        shares, others = points[:, scaling.n_numeric :], scaling.by_column(np.add, self.categories)
         mismatches = self.categories * (1 - shares) ** 2 + (others - self.categories) * shares**2
-        numeric = self.deviations * space.factors * space.factors
-        return np.asarray(numeric.sum(axis=1) + (mismatches * space.share_weights).sum(axis=1))
+        numeric = self.deviations * scaling.factors * scaling.factors
+        return np.asarray(numeric.sum(axis=1) + (mismatches * scaling.share_weights).sum(axis=1))
 
 
 def cluster_groups(moments: Moments, clusters: Array) -> tuple[Groups, Groups]:
@@ -290,12 +290,12 @@ class PartitionMoments:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def points(self, space: FeatureScaling) -> Array:
+    def points(self, scaling: FeatureScaling) -> Array:
         """Return the clusters' means, with NaN where one has no value. No scaling changes them."""
         if not self._points:  # with many categories they are large, so all who ask share them
-            shape = len(self), len(space.point_factors)
+            shape = len(self), len(scaling.point_factors)
             self._points.append(
-                frozen(by_strips(shape, lambda strip: self.clusters.take(strip).points(space)))
+                frozen(by_strips(shape, lambda strip: self.clusters.take(strip).points(scaling)))
             )
         return self._points[0]
 
@@ -315,17 +315,17 @@ class Scatter:
     """A partition under a distance."""
 
     partition: PartitionMoments
-    space: FeatureScaling
+    scaling: FeatureScaling
     modal: bool
 
     @cached_property
     def grand_center(self) -> Array:
-        return self._allowed(np.nan_to_num(self.partition.whole.points(self.space))[0])
+        return self._allowed(np.nan_to_num(self.partition.whole.points(self.scaling))[0])
 
     @cached_property
     def centers(self) -> Array:
         """Where a cluster's rows say nothing, it has the values of the grand center."""
-        points = self.partition.points(self.space)
+        points = self.partition.points(self.scaling)
         if not self.modal and not np.isnan(points).any():
             return points
         return by_strips(points.shape, self._centers_of)
@@ -336,13 +336,13 @@ class Scatter:
         clusters, width = self.partition.clusters, len(self.grand_center)
         return by_strips(
             (len(self.partition), width),
-            lambda strip: clusters.take(strip).scatter(self.space, self._centers_of(strip)),
+            lambda strip: clusters.take(strip).scatter(self.scaling, self._centers_of(strip)),
         )
 
     @cached_property
     def total(self) -> float:
         """T"""
-        return float(self.partition.whole.scatter(self.space, self.grand_center[None])[0])
+        return float(self.partition.whole.scatter(self.scaling, self.grand_center[None])[0])
 
     @property
     def within_scatter(self) -> float:
@@ -362,8 +362,8 @@ class Scatter:
         return max(self.total - within, 0.0) / within * (n - count) / (count - 1)
 
     def _centers_of(self, clusters: slice) -> Array:
-        points = self.partition.points(self.space)[clusters]
+        points = self.partition.points(self.scaling)[clusters]
         return self._allowed(np.where(np.isnan(points), self.grand_center, points))
 
     def _allowed(self, points: Array) -> Array:
-        return self.space.modal(points) if self.modal else points
+        return self.scaling.modal(points) if self.modal else points

@@ -18,14 +18,14 @@ from dclust.algorithms.lloyd import (
     NearestCenter,
     StoppingRule,
     lloyd,
-    new_slot,
+    new_cache_key,
 )
 from dclust.algorithms.sample import ROUGH, SampleSolution, SampleSolver
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.data.centers import MetricContext, Sums
 from dclust.engine.block import Array, Block, joined
 from dclust.engine.per_row import Labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, together
 from dclust.engine.sampling import RNG, SampledRows, distinct
 
@@ -44,16 +44,16 @@ HEAVY_TAIL = 0.2  # the share of the error that, if the far rows hold it, shows 
 class OutlierSample:
     """A sample, and the costliest rows of all passes so far, which stand only for themselves."""
 
-    def __init__(self, geometry: MetricContext, sample: SampledRows) -> None:
-        self.geometry, self.sample = geometry, sample
+    def __init__(self, context: MetricContext, sample: SampledRows) -> None:
+        self.context, self.sample = context, sample
         self.far_count = max(len(sample.rows) // FAR_SHARE, MIN_FAR_ROWS)
         self.far, self.far_numbers = sample.block.take(slice(0)), sample.rows[:0]
 
     def collect(self, points: Array, slot: str) -> Plan[Sums]:
         """An assignment of all rows, which also brings in the costliest."""
-        centers = self.geometry.centers(points)
+        centers = self.context.centers(points)
         sums, costliest = yield Assignment(
-            centers, self.geometry.summing, slot, Costliest(self.far_count, centers)
+            centers, self.context.summing, slot, Costliest(self.far_count, centers)
         )
         self.add(costliest)
         return cast(Sums, sums)
@@ -66,7 +66,7 @@ class OutlierSample:
 
     def better_points(self, points: Array, sums: Sums, draws: RNG) -> Array | None:
         rows, misled = self.rows(points, sums)
-        with SampleSolver(self.geometry, rows, len(points)) as solver:
+        with SampleSolver(self.context, rows, len(points)) as solver:
             best = known = solver.solve(points)
             while (new := _promising_row(solver, best, draws)) is not None:
                 tried = breath(solver, best, new, rival=best)
@@ -79,7 +79,7 @@ class OutlierSample:
 
     def rows(self, points: Array, sums: Sums) -> tuple[Block, bool]:
         """Weighted so that each cluster has its true weight; and whether the sample alone was far off."""
-        centers, cluster_weights = self.geometry.centers(points), self.geometry.summing.weights(sums)
+        centers, cluster_weights = self.context.centers(points), self.context.summing.weights(sums)
         usual = self.sample.block.take(~np.isin(self.sample.rows, self.far_numbers))
         usual, far = (rows.labeled(centers.labels(rows)) for rows in (usual, self.far))
         in_usual, in_far = (
@@ -88,7 +88,7 @@ class OutlierSample:
         corrections = ((cluster_weights - in_far)[usual.own_labels] / in_usual[usual.own_labels]).clip(2**-40)
         usual = usual.weighted(usual.row_weights * corrections)
         usual_error, far_error = ((centers.to_own(rows) * rows.row_weights).sum() for rows in (usual, far))
-        is_part = len(self.sample.rows) < self.geometry.profile.n_counted
+        is_part = len(self.sample.rows) < self.context.profile.n_counted
         misled = is_part and (
             corrections.min(initial=1) < 0.5 or far_error * (1 - HEAVY_TAIL) > usual_error * HEAVY_TAIL
         )
@@ -132,7 +132,7 @@ class KMeansResult(NamedTuple):
 
 @dataclass(frozen=True)
 class KMeansSearch:
-    geometry: MetricContext
+    context: MetricContext
     sample: SampledRows
     stop: StoppingRule
     seed: int
@@ -142,7 +142,7 @@ class KMeansSearch:
         """The restart of least inertia, the earliest among equals. They share their passes, in groups."""
         if restarts == 1:
             return (yield from self._fits([0], n_clusters, init))[0]
-        size = restarts_at_once(n_clusters * len(self.geometry.space.point_factors))
+        size = restarts_at_once(n_clusters * len(self.context.scaling.point_factors))
         best, least = None, math.inf
         for first in range(0, restarts, size):
             fits = yield from self._fits(range(restarts)[first : first + size], n_clusters, init)
@@ -154,37 +154,37 @@ class KMeansSearch:
         return best
 
     def _fits(self, restarts: Sequence[int], n_clusters: int, init: str | Array) -> Plan[list[KMeansResult]]:
-        slots = [new_slot() for _ in restarts]
+        slots = [new_cache_key() for _ in restarts]
         runs = yield from together(
             [self.run(n_clusters, init, restart, slot) for restart, slot in zip(restarts, slots, strict=True)]
         )
         return [
-            KMeansResult(NearestCenter(self.geometry.centers(run.points), slot), run.n_iter)
+            KMeansResult(NearestCenter(self.context.centers(run.points), slot), run.n_iter)
             for slot, run in zip(slots, runs, strict=True)
         ]
 
     def run(self, n_clusters: int, init: str | Array, restart: int, slot: str) -> Plan[LloydResult]:
         if not isinstance(init, str):
-            return lloyd(self.geometry, init, self.stop, slot)
-        watcher().begin("Searching a sample", None)
+            return lloyd(self.context, init, self.stop, slot)
+        current_progress().begin("Searching a sample", None)
         draws = RNG(self.seed, f"start {restart}")
         if init != "auto":
             return lloyd(
-                self.geometry, SEEDINGS[init](self.geometry, self.sample, n_clusters, draws), self.stop, slot
+                self.context, SEEDINGS[init](self.context, self.sample, n_clusters, draws), self.stop, slot
             )
         points = self._refined(self.solve_sample(n_clusters, draws))
-        if self.geometry.profile.n_counted <= min(len(self.sample.rows), MIN_ROWS):  # no row went unseen
-            return lloyd(self.geometry, points, self.stop, slot)
-        return self.from_sample_solution(points, OutlierSample(self.geometry, self.sample), draws, slot)
+        if self.context.profile.n_counted <= min(len(self.sample.rows), MIN_ROWS):  # no row went unseen
+            return lloyd(self.context, points, self.stop, slot)
+        return self.from_sample_solution(points, OutlierSample(self.context, self.sample), draws, slot)
 
     def solve_sample(self, n_clusters: int, draws: RNG) -> Array:
-        with SampleSolver(self.geometry, distinct(self.sample.block), n_clusters) as solver:
+        with SampleSolver(self.context, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MAX_SEARCHES)):
-                start = greedy_plus_plus(self.geometry, self.sample, n_clusters, draws)
+                start = greedy_plus_plus(self.context, self.sample, n_clusters, draws)
                 solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), draws))
             best = min(solutions, key=lambda solution: solution.error)
-            is_all = len(self.sample.rows) == self.geometry.profile.n_counted
+            is_all = len(self.sample.rows) == self.context.profile.n_counted
             return (
                 solver.solve(best.points, 0, best.error) if is_all else best
             ).points  # a fixed point is cheap
@@ -192,8 +192,8 @@ class KMeansSearch:
     def _refined(self, points: Array) -> Array:
         if self.larger is None:
             return points
-        with SampleSolver(self.geometry, self.larger.block, len(points)) as solver:
-            return solver.run(lloyd(solver.geometry, points, self.stop, new_slot())).points
+        with SampleSolver(self.context, self.larger.block, len(points)) as solver:
+            return solver.run(lloyd(solver.context, points, self.stop, new_cache_key())).points
 
     def from_sample_solution(
         self, points: Array, evidence: OutlierSample, draws: RNG, slot: str, sums: Sums | None = None
@@ -207,4 +207,4 @@ class KMeansSearch:
             if (better := evidence.better_points(points, sums, draws)) is None:
                 break
             points, sums = better, None
-        return (yield from lloyd(self.geometry, points, self.stop, slot, sums))
+        return (yield from lloyd(self.context, points, self.stop, slot, sums))

@@ -68,21 +68,21 @@ class SampleSolution(NamedTuple):
 
 
 class SampleSolver:
-    def __init__(self, geometry: MetricContext, rows: Block, n_clusters: int) -> None:
+    def __init__(self, context: MetricContext, rows: Block, n_clusters: int) -> None:
         self.rows = rows
-        self._pair_work = pair_work(geometry.space.n_columns)
+        self._pair_work = pair_work(context.scaling.n_columns)
         self._executor = Executor.on_sample(
             rows, n_clusters * self._pair_work // 4
         )  # most passes skip most rows
-        self._whole = geometry
+        self._whole = context
         self.work = 0  # multiply-adds so far, had no row been skipped
 
     @cached_property
-    def geometry(self) -> MetricContext:
+    def context(self) -> MetricContext:
         """With the sample's own profile, which its sums need."""
-        space = self._whole.space
+        scaling = self._whole.scaling
         return MetricContext(
-            space, self._executor.reduce(Profiling(space.category_counts)), self._whole.modal
+            scaling, self._executor.reduce(Profiling(scaling.category_counts)), self._whole.modal
         )
 
     def __enter__(self) -> Self:
@@ -105,17 +105,17 @@ class SampleSolver:
     def solve(self, start: Array, precision: float = FINE, error: float | None = None) -> SampleSolution:
         """`error` is about the one to expect, if that is known."""
         error = self.assess(start).error if error is None else error
-        scatter = self.geometry.mean_variance * self.geometry.profile.weight
+        scatter = self.context.mean_variance * self.context.profile.weight
         stop = StoppingRule(MAX_ITERATIONS, precision * len(start) * error / scatter if scatter else 0)
-        points, iterations = self.run(lloyd(self.geometry, start, stop, "sample"))
+        points, iterations = self.run(lloyd(self.context, start, stop, "sample"))
         self.work += (iterations + 1) * len(self.rows) * len(points) * self._pair_work
         return self.assess(points)
 
     def assess(self, points: Array) -> SampleSolution:
-        labels, nearest, second = self._executor.reduce(Gather(self.geometry.centers(points).nearest_two)).T
+        labels, nearest, second = self._executor.reduce(Gather(self.context.centers(points).nearest_two)).T
         labels = labels.astype(np.intp)
         utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
-        packed = Packed.of(points) if self.geometry.space.category_counts else None
+        packed = Packed.of(points) if self.context.scaling.category_counts else None
         return SampleSolution(packed or points, labels, nearest * self.rows.weights, utilities)
 
 
@@ -130,13 +130,13 @@ def in_row_order(sample: SampledRows) -> Block:
     return sample.block.take(np.argsort(sample.rows))
 
 
-def from_point(geometry: MetricContext, point: Array, rows: Block) -> Array:
-    return geometry.centers(point.reshape(1, -1)).to_all(rows)[:, 0]
+def from_point(context: MetricContext, point: Array, rows: Block) -> Array:
+    return context.centers(point.reshape(1, -1)).to_all(rows)[:, 0]
 
 
-def from_rows(geometry: MetricContext, positions: Array, rows: Block) -> Iterator[Array]:
+def from_rows(context: MetricContext, positions: Array, rows: Block) -> Iterator[Array]:
     """Positions x rows, a few positions at a time. As a center, a row has the mean in its gaps."""
-    step = max(VALUES_AT_ONCE // max(len(rows), len(geometry.grand_center)), 1)
+    step = max(VALUES_AT_ONCE // max(len(rows), len(context.grand_center)), 1)
     for first in range(0, len(positions), step):
-        points = geometry.points_at(rows.take(positions[first : first + step]))
-        yield geometry.centers(points).to_all(rows).T
+        points = context.points_at(rows.take(positions[first : first + step]))
+        yield context.centers(points).to_all(rows).T

@@ -28,30 +28,30 @@ from dclust.engine.sampling import RNG, SampledRows, distinct, reweighted
 MAX_PAIR_WORK = 2**29
 
 
-def maxmin(geometry: MetricContext, sample: SampledRows, n_clusters: int, _: RNG) -> Array:
+def maxmin(context: MetricContext, sample: SampledRows, n_clusters: int, _: RNG) -> Array:
     rows = in_row_order(sample)
-    pair = geometry.points_at(rows.take(_farthest_pair(geometry, rows)))
-    return completed(geometry, rows, pair[:n_clusters], n_clusters)
+    pair = context.points_at(rows.take(_farthest_pair(context, rows)))
+    return completed(context, rows, pair[:n_clusters], n_clusters)
 
 
-def completed(geometry: MetricContext, rows: Block, points: Array, n_clusters: int) -> Array:
+def completed(context: MetricContext, rows: Block, points: Array, n_clusters: int) -> Array:
     """Seeds repeat only if there are too few distinct rows."""
     seeds = list(points)
-    distances = geometry.centers(points).nearest_two(rows)[:, 1]
+    distances = context.centers(points).nearest_two(rows)[:, 1]
     while len(seeds) < n_clusters:
-        seeds.append(geometry.points_at(rows.take(distances.argmax(0, keepdims=True)))[0])
-        distances = np.minimum(distances, from_point(geometry, seeds[-1], rows))
+        seeds.append(context.points_at(rows.take(distances.argmax(0, keepdims=True)))[0])
+        distances = np.minimum(distances, from_point(context, seeds[-1], rows))
     return np.array(seeds)
 
 
-def _farthest_pair(geometry: MetricContext, rows: Block) -> Array:
+def _farthest_pair(context: MetricContext, rows: Block) -> Array:
     """Among many rows, one end is sought only in those farthest from the mean."""
-    count = max(MAX_PAIR_WORK // (len(rows) * pair_work(geometry.space.n_columns)), 1)
-    outermost = np.argsort(-from_point(geometry, geometry.grand_center, rows), kind="stable")
+    count = max(MAX_PAIR_WORK // (len(rows) * pair_work(context.scaling.n_columns)), 1)
+    outermost = np.argsort(-from_point(context, context.grand_center, rows), kind="stable")
     ends = np.sort(outermost[:count])
-    reach = np.concatenate([distances.max(axis=1) for distances in from_rows(geometry, ends, rows)])
+    reach = np.concatenate([distances.max(axis=1) for distances in from_rows(context, ends, rows)])
     end = ends[reach.argmax(0, keepdims=True)]
-    return np.sort([end[0], next(from_rows(geometry, end, rows)).argmax()])
+    return np.sort([end[0], next(from_rows(context, end, rows)).argmax()])
 
 
 # Kaufman and Rousseeuw's Build start: the most central row, then always the row that saves most error.
@@ -63,33 +63,33 @@ TIE = 1e-12  # the two rows of a pair save exactly as much, but for rounding
 FIRST_LOOK = 16
 
 
-def build(geometry: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG) -> Array:
+def build(context: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG) -> Array:
     """Where trying every row at every step is too much work, a step tries some, drawn by their error."""
     rows = in_row_order(reweighted(sample, max(DEFAULT_ROWS, MIN_ROWS_PER_CLUSTER * n_clusters)))
-    trials = max(MAX_BUILD_WORK // (n_clusters * len(rows) * pair_work(geometry.space.n_columns)), 1)
-    chosen = [_most_central(geometry, rows, trials)]
+    trials = max(MAX_BUILD_WORK // (n_clusters * len(rows) * pair_work(context.scaling.n_columns)), 1)
+    chosen = [_most_central(context, rows, trials)]
     nearest, savings = np.full(len(rows), np.inf), np.full(len(rows), np.inf)
     while len(chosen) < n_clusters:
-        nearest = np.minimum(nearest, next(from_rows(geometry, np.array(chosen[-1:]), rows))[0])
+        nearest = np.minimum(nearest, next(from_rows(context, np.array(chosen[-1:]), rows))[0])
         if trials >= len(rows):
             candidates = np.arange(len(rows))
         else:
             candidates = np.unique(draws.by_weight(nearest * rows.row_weights, trials))
-        chosen.append(_most_saving(geometry, rows, candidates, nearest, savings))
-    return geometry.points_at(rows.take(np.array(chosen)))
+        chosen.append(_most_saving(context, rows, candidates, nearest, savings))
+    return context.points_at(rows.take(np.array(chosen)))
 
 
-def _most_central(geometry: MetricContext, rows: Block, trials: int) -> int:
-    innermost = np.argsort(from_point(geometry, geometry.grand_center, rows), kind="stable")
+def _most_central(context: MetricContext, rows: Block, trials: int) -> int:
+    innermost = np.argsort(from_point(context, context.grand_center, rows), kind="stable")
     candidates = np.sort(innermost[:trials])
     totals = np.concatenate(
-        [(distances * rows.row_weights).sum(axis=1) for distances in from_rows(geometry, candidates, rows)]
+        [(distances * rows.row_weights).sum(axis=1) for distances in from_rows(context, candidates, rows)]
     )
     return int(candidates[totals <= totals.min() * (1 + TIE)][0])
 
 
 def _most_saving(
-    geometry: MetricContext, rows: Block, candidates: Array, nearest: Array, savings: Array
+    context: MetricContext, rows: Block, candidates: Array, nearest: Array, savings: Array
 ) -> int:
     """A row's saving only falls as seeds are added, so the old `savings` rule most rows out (Minoux)."""
     waiting = candidates[np.argsort(-savings[candidates], kind="stable")]
@@ -99,7 +99,7 @@ def _most_saving(
         savings[tried] = np.concatenate(
             [
                 (np.maximum(nearest - distances, 0) * rows.row_weights).sum(axis=1)
-                for distances in from_rows(geometry, tried, rows)
+                for distances in from_rows(context, tried, rows)
             ]
         )
         best = max(best, savings[tried].max())
@@ -127,14 +127,14 @@ class Patterns(NamedTuple):
         return np.sort(np.argsort(-self.weights, kind="stable")[:count])
 
 
-def anomalous(geometry: MetricContext, sample: SampledRows, n_clusters: int, _: RNG) -> Array:
+def anomalous(context: MetricContext, sample: SampledRows, n_clusters: int, _: RNG) -> Array:
     rows = in_row_order(sample)
-    patterns = anomalous_patterns(geometry, rows)
-    return completed(geometry, rows, patterns.points[patterns.heaviest(n_clusters)], n_clusters)
+    patterns = anomalous_patterns(context, rows)
+    return completed(context, rows, patterns.points[patterns.heaviest(n_clusters)], n_clusters)
 
 
-def anomalous_patterns(geometry: MetricContext, rows: Block) -> Patterns:
-    search = _Search(geometry, rows)
+def anomalous_patterns(context: MetricContext, rows: Block) -> Patterns:
+    search = _Search(context, rows)
     labels = np.full(len(rows), -1)
     points: list[Array] = []
     savings = []
@@ -148,13 +148,13 @@ def anomalous_patterns(geometry: MetricContext, rows: Block) -> Patterns:
 
 
 class _Search:
-    def __init__(self, geometry: MetricContext, rows: Block) -> None:
-        self.origin = geometry.grand_center
+    def __init__(self, context: MetricContext, rows: Block) -> None:
+        self.origin = context.grand_center
         # Exact sums need the range of these rows' weights.
-        self.geometry = replace(geometry, profile=Profiling(geometry.space.category_counts).map(rows))
+        self.context = replace(context, profile=Profiling(context.scaling.category_counts).map(rows))
         self.rows, self.positions = rows, np.arange(len(rows))
         self.remaining = np.ones(len(rows), bool)
-        self.to_origin = from_point(geometry, self.origin, rows)
+        self.to_origin = from_point(context, self.origin, rows)
         self.scatter = float((self.to_origin * rows.row_weights).sum())
         self.work = 0
 
@@ -168,14 +168,14 @@ class _Search:
             point, members = self._grow(farthest)
         self.remaining[members] = False
         rows = self.rows.take(members)
-        savings = (self.to_origin[members] - from_point(self.geometry, point, rows)) * rows.row_weights
+        savings = (self.to_origin[members] - from_point(self.context, point, rows)) * rows.row_weights
         return point, self.positions[members], float(savings.sum())
 
     def _grow(self, members: Array) -> tuple[Array, Array]:
-        point = self.geometry.space.points(self.rows.take(members), self.origin)[0]
+        point = self.context.scaling.points(self.rows.take(members), self.origin)[0]
         for _ in range(MAX_ITERATIONS):
-            self.work += len(self.rows) * pair_work(self.geometry.space.n_columns)
-            is_nearer = from_point(self.geometry, point, self.rows) < self.to_origin
+            self.work += len(self.rows) * pair_work(self.context.scaling.n_columns)
+            is_nearer = from_point(self.context, point, self.rows) < self.to_origin
             nearer = np.flatnonzero(is_nearer & self.remaining)
             if not len(nearer) or np.array_equal(nearer, members):
                 break
@@ -184,8 +184,8 @@ class _Search:
 
     def _center_of(self, members: Array) -> Array:
         rows = self.rows.take(members).labeled(np.zeros(len(members), np.int32))
-        sums = self.geometry.summing.of_labeled(rows, 1)
-        return np.asarray(self.geometry.best_points(sums, self.origin)[0])
+        sums = self.context.summing.of_labeled(rows, 1)
+        return np.asarray(self.context.best_points(sums, self.origin)[0])
 
     def _forget_taken_rows(self) -> None:
         """Copying the rest costs more than measuring a few rows in vain."""
@@ -208,23 +208,23 @@ Unique = Callable[[Block], Block]
 
 
 def random_rows(
-    geometry: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG, unique: Unique = distinct
+    context: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG, unique: Unique = distinct
 ) -> Array:
     """Distinct rows, by weight. They repeat only if the sample has too few."""
     rows = unique(sample.block)
     order = np.argsort(draws.uniform(len(rows)) / rows.weights, kind="stable")
-    return geometry.points_at(rows.take(np.resize(order, n_clusters)))
+    return context.points_at(rows.take(np.resize(order, n_clusters)))
 
 
 def greedy_plus_plus(
-    geometry: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG, unique: Unique = distinct
+    context: MetricContext, sample: SampledRows, n_clusters: int, draws: RNG, unique: Unique = distinct
 ) -> Array:
     """Arthur and Vassilvitskii's k-means++, keeping at each step the best of a few candidates."""
-    work_per_row = n_clusters * pair_work(geometry.space.n_columns)
+    work_per_row = n_clusters * pair_work(context.scaling.n_columns)
     size = max(DEFAULT_WORK // work_per_row, MIN_ROWS_PER_CLUSTER * n_clusters, MIN_ROWS)
     rows = unique(reweighted(sample, size).block)
     trials = max(min(2 + int(math.log(n_clusters)), MAX_SEEDING_WORK // (work_per_row * len(rows))), 1)
-    with SampleSolver(geometry, rows, trials) as solver:
+    with SampleSolver(context, rows, trials) as solver:
         chosen = list(draws.by_weight(rows.weights, 1))
         errors = solver.distances(solver.points_at(np.array(chosen)))[0]
         while len(chosen) < n_clusters:
@@ -268,7 +268,7 @@ def seeded(solver: SampleSolver, count: int, draws: RNG) -> Array:
 
 def _nearest(solver: SampleSolver, positions: Array) -> tuple[Array, Array]:
     """Each row's nearest among some rows, and its weighted error."""
-    centers = solver.geometry.centers(solver.points_at(positions))
+    centers = solver.context.centers(solver.points_at(positions))
 
     def measure(block: Block) -> Array:
         labels = centers.labels(block)

@@ -42,11 +42,11 @@ class SquaredSilhouette(Reduction[int, float]):
     weight: float
 
     @classmethod
-    def of(cls, partition: PartitionMoments, space: FeatureScaling) -> Self:
-        scatter = Scatter(partition, space, modal=False)  # the mean mismatch follows from shares, not modes
+    def of(cls, partition: PartitionMoments, scaling: FeatureScaling) -> Self:
+        scatter = Scatter(partition, scaling, modal=False)  # the mean mismatch follows from shares, not modes
         sizes = partition.clusters.sizes
         points = np.column_stack([np.sqrt(scatter.within / sizes), scatter.centers])
-        centers = Centers(replace(space, factors=np.append(1.0, space.factors)), points)
+        centers = Centers(replace(scaling, factors=np.append(1.0, scaling.factors)), points)
         others = np.where(sizes > partition.unit, sizes - partition.unit, np.nan)
         return cls(centers, partition.numbering, sizes / others, partition.weight)
 
@@ -97,7 +97,7 @@ class Radii(Reduction[Array, Array]):
 def davies_bouldin(scatter: Scatter, radius_sums: Array) -> float | None:
     """Undefined where two centers coincide."""
     radii, count = radius_sums / scatter.partition.clusters.sizes, len(radius_sums)
-    centers = Centers(FeatureScaling(scatter.space.point_factors, np.empty(0), ()), scatter.centers)
+    centers = Centers(FeatureScaling(scatter.scaling.point_factors, np.empty(0), ()), scatter.centers)
     worst, step = np.empty(count), max(STRIP_VALUES // count, 1)
     for start in range(0, count, step):
         points = centers.points[start : start + step]
@@ -191,12 +191,15 @@ class Strata:
 
     def distances(self, rows: Block, cluster: int) -> Iterator[tuple[slice, Array]]:
         """From these rows to the cluster's, a strip at a time: its rows x these. Its gaps take its means."""
-        space, fill = self.scatter.space, self.scatter.centers[cluster]
+        scaling, fill = self.scatter.scaling, self.scatter.centers[cluster]
         first, stop = self.starts[cluster : cluster + 2].tolist()
         step = max(STRIP_VALUES // max(len(rows), len(fill)), 1)
         for start in range(first, stop, step):
             strip = slice(start, min(start + step, stop))
-            yield strip, np.sqrt(Centers(space, space.points(self.block.take(strip), fill)).to_all(rows).T)
+            yield (
+                strip,
+                np.sqrt(Centers(scaling, scaling.points(self.block.take(strip), fill)).to_all(rows).T),
+            )
 
 
 def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEstimate:

@@ -70,22 +70,22 @@ class SoftSums(NamedTuple):
 
 
 def soft_sums(
-    geometry: MetricContext, points: Array, sharing: Sharing, precisions: Array | None = None
+    context: MetricContext, points: Array, sharing: Sharing, precisions: Array | None = None
 ) -> Plan[SoftSums]:
     """With `precisions`, which fill the gaps, the products are those of every two columns."""
-    space = geometry.space
-    longest = MAX_STRIP_VALUES // max(len(points), space.n_numeric) // TILE * TILE
+    scaling = context.scaling
+    longest = MAX_STRIP_VALUES // max(len(points), scaling.n_numeric) // TILE * TILE
     length = min(max(longest, TILE), STRIP_ROWS)
-    common = sharing, in_whole_vectors(points[:, : space.n_numeric]), space, length
+    common = sharing, in_whole_vectors(points[:, : scaling.n_numeric]), scaling, length
     summing = _ByColumn(*common) if precisions is None else _ByPair(*common, precisions)
-    return once(InRunsOfStrips(summing, length, geometry.profile.n_rows))
+    return once(InRunsOfStrips(summing, length, context.profile.n_rows))
 
 
 @dataclass(frozen=True)
 class _Summing(Reduction[tuple[int, Array], SoftSums]):
     sharing: Sharing
     centers: Array
-    space: FeatureScaling
+    scaling: FeatureScaling
     strip_rows: int
 
     def combine(self, first: tuple[int, Array], second: tuple[int, Array]) -> tuple[int, Array]:
@@ -105,8 +105,8 @@ class _Summing(Reduction[tuple[int, Array], SoftSums]):
 @dataclass(frozen=True)
 class _ByColumn(_Summing):
     def map(self, block: Block) -> tuple[int, Array]:
-        centers, offsets = frozen(self.centers), frozen(self.space.offsets)
-        n_categories = len(self.space.share_weights)
+        centers, offsets = frozen(self.centers), frozen(self.scaling.offsets)
+        n_categories = len(self.scaling.share_weights)
         room = room_by_column(centers, n_categories)
 
         def add(rows: Block, shares: Array, sums: Array) -> None:
@@ -117,7 +117,7 @@ class _ByColumn(_Summing):
     def finish(self, partial: tuple[int, Array]) -> SoftSums:
         padded, values = self.centers.shape[1], floating.values_of(partial[1])
         present, deviations, squares = (
-            values[:, at * padded :][:, : self.space.n_numeric] for at in range(3)
+            values[:, at * padded :][:, : self.scaling.n_numeric] for at in range(3)
         )
         masses, categories = values[:, 3 * padded], values[:, 3 * padded + 1 :]
         return SoftSums(as_float(partial[0]), masses, present, deviations, squares, categories)
@@ -129,7 +129,7 @@ class _ByPair(_Summing):
 
     def map(self, block: Block) -> tuple[int, Array]:
         centers, precisions = frozen(self.centers), frozen(self.precisions)
-        width, padded = self.space.n_numeric, centers.shape[1]
+        width, padded = self.scaling.n_numeric, centers.shape[1]
         room = Rows.of(self.strip_rows, padded), Products.of(width, padded)
 
         def add(rows: Block, shares: Array, sums: Array) -> None:
@@ -140,7 +140,7 @@ class _ByPair(_Summing):
     def finish(self, partial: tuple[int, Array]) -> SoftSums:
         (count, padded), width, values = (
             self.centers.shape,
-            self.space.n_numeric,
+            self.scaling.n_numeric,
             floating.values_of(partial[1]),
         )
         rows, columns = np.tril_indices(width)

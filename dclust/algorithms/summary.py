@@ -71,22 +71,22 @@ class Representatives:
     def __len__(self) -> int:
         return int(self.points.shape[0 if self.metric is None else 1])
 
-    def assigner(self, space: FeatureScaling) -> RowFunction:
+    def assigner(self, scaling: FeatureScaling) -> RowFunction:
         """Return the function that finds each row's nearest one. Wrong shapes raise ValueError."""
         if self.metric is not None:
             measure = measure_from(self.metric, self.measure_state)
-            measure.between(self.points[:, :1], measure.prepared(np.zeros((space.n_columns, 1))))
+            measure.between(self.points[:, :1], measure.prepared(np.zeros((scaling.n_columns, 1))))
             return Medoids(self.points.T, measure).labels
-        if self.points.shape[1:] != space.point_factors.shape:
+        if self.points.shape[1:] != scaling.point_factors.shape:
             raise ValueError("its columns are not those of its representatives")
-        return Centers(space, self.points).labels
+        return Centers(scaling, self.points).labels
 
 
 @dataclass(frozen=True, kw_only=True)
 class RowSummary(Summary):
     """The distinct rows of a table, micro-clusters of them, or a sample."""
 
-    geometry: MetricContext
+    context: MetricContext
     measure: Metric
     values: Array  # prepared by the measure: columns x representatives, with no missing value
     representatives: Representatives
@@ -201,30 +201,30 @@ def summarize(
     table, columns = data.table, data.columns
     sample_rows = rows_for(table, columns, size)
     profile, sample = yield from profile_and_sample(table, columns.category_counts, sample_rows, seed)
-    geometry = MetricContext(space_of(profile), profile, modal=False)
+    context = MetricContext(space_of(profile), profile, modal=False)
     if metric in EUCLIDEAN:
         if size is None:
-            return of_entities(of_rows(geometry, sample), sample.block, squared=metric == "sqeuclidean")
-        entities = yield from micro_clusters(geometry, sample, size, seed)
+            return of_entities(of_rows(context, sample), sample.block, squared=metric == "sqeuclidean")
+        entities = yield from micro_clusters(context, sample, size, seed)
         return of_entities(entities, sample.block, squared=metric == "sqeuclidean")
-    measure = fitted_measure(metric, columns.schema, geometry, sample.block, data.place, *options)
+    measure = fitted_measure(metric, columns.schema, context, sample.block, data.place, *options)
     if size is None and not fills_missing:
-        return _of_all_rows(geometry, measure, sample, metric)
-    summary = yield from _of_sample(geometry, measure, sample, size or sample_rows, metric)
+        return _of_all_rows(context, measure, sample, metric)
+    summary = yield from _of_sample(context, measure, sample, size or sample_rows, metric)
     return summary if size else replace(summary, is_exact=True, findings=())
 
 
 def of_entities(entities: MicroClusters, sample: Block, squared: bool) -> RowSummary:
     """Return the summary whose representatives are these distinct rows or micro-clusters."""
-    geometry, nearest, is_exact = entities.geometry, entities.nearest, entities.is_exact
+    context, nearest, is_exact = entities.context, entities.nearest, entities.is_exact
     return RowSummary(
         weights=entities.weights,
         assign=nearest.labels if is_exact else Remembered(nearest.labels),
-        geometry=geometry,
-        measure=MinkowskiMetric(geometry.space.point_factors, 2, squared),
+        context=context,
+        measure=MinkowskiMetric(context.scaling.point_factors, 2, squared),
         values=frozen(entities.centroids.T),
         representatives=Representatives(nearest.points),
-        members=entities.of_rows if is_exact else Leaves.of(geometry, entities.sums, entities.first_rows),
+        members=entities.of_rows if is_exact else Leaves.of(context, entities.sums, entities.first_rows),
         sample=sample,
         is_exact=is_exact,
         findings=entities.findings(),
@@ -232,13 +232,13 @@ def of_entities(entities: MicroClusters, sample: Block, squared: bool) -> RowSum
     )
 
 
-def _of_all_rows(geometry: MetricContext, measure: Metric, picked: SampledRows, metric: str) -> RowSummary:
+def _of_all_rows(context: MetricContext, measure: Metric, picked: SampledRows, metric: str) -> RowSummary:
     """`picked` holds every row that has a weight and a value."""
     usable = np.flatnonzero(measure.measurable(picked.block))
     order = usable[np.argsort(picked.rows[usable])]
     rows = picked.block.take(order)
     firsts, copy_of = copies_in(rows)
-    items = np.full(geometry.profile.n_rows, -1)
+    items = np.full(context.profile.n_rows, -1)
     items[picked.rows[order]] = copy_of
     given = values_of(rows, firsts)
     values = frozen(_filled(given, measure, rows))
@@ -246,7 +246,7 @@ def _of_all_rows(geometry: MetricContext, measure: Metric, picked: SampledRows, 
     return RowSummary(
         weights=np.bincount(copy_of, rows.row_weights),
         assign=Medoids(values.T, measure).labels,
-        geometry=geometry,
+        context=context,
         measure=measure,
         values=values,
         representatives=Representatives(values, metric, measure_arrays(measure)),
@@ -258,7 +258,7 @@ def _of_all_rows(geometry: MetricContext, measure: Metric, picked: SampledRows, 
 
 
 def _of_sample(
-    geometry: MetricContext, measure: Metric, sample: SampledRows, count: int, metric: str
+    context: MetricContext, measure: Metric, sample: SampledRows, count: int, metric: str
 ) -> Plan[RowSummary]:
     """Up to `count` rows, each of which stands for the rows that it is nearest to. One pass."""
     usable = np.flatnonzero(measure.measurable(sample.block))
@@ -267,7 +267,7 @@ def _of_sample(
     values = _filled(values_of(rows), measure, sample.block)
     values = frozen(values[:, np.unique(Medoids(values.T, measure).labels(rows))])
     nearest, count = Remembered(Medoids(values.T, measure).labels), values.shape[1]
-    leaves = yield from sum_leaves(geometry, nearest, count)
+    leaves = yield from sum_leaves(context, nearest, count)
     finding = (
         f"The method ran on {counted(count, 'sampled row')}, not on all; "
         "every row has the cluster of the nearest of them."
@@ -275,7 +275,7 @@ def _of_sample(
     return RowSummary(
         weights=leaves.weights,
         assign=nearest,
-        geometry=geometry,
+        context=context,
         measure=measure,
         values=values,
         representatives=Representatives(values, metric, measure_arrays(measure)),

@@ -145,10 +145,10 @@ class Leaves(NamedTuple):
     means: Array  # as points; that of all rows where a leaf has no value
 
     @classmethod
-    def of(cls, geometry: MetricContext, sums: Sums, first_rows: Array) -> Self:
-        weights = geometry.summing.weights(sums)
-        masses = geometry.summing.present_weights(sums) if geometry.profile.gaps.any() else weights[:, None]
-        return cls(first_rows, weights, masses, geometry.best_points(sums, geometry.grand_center))
+    def of(cls, context: MetricContext, sums: Sums, first_rows: Array) -> Self:
+        weights = context.summing.weights(sums)
+        masses = context.summing.present_weights(sums) if context.profile.gaps.any() else weights[:, None]
+        return cls(first_rows, weights, masses, context.best_points(sums, context.grand_center))
 
     def pooled(self, clusters: Array, count: int, if_empty: Array) -> Array:
         """The mean of each cluster of leaves."""
@@ -167,10 +167,10 @@ class Leaves(NamedTuple):
         return float((self.masses * np.square((self.means - points) * factors)).sum())
 
 
-def sum_leaves(geometry: MetricContext, leaf_of: RowFunction, count: int) -> Plan[Leaves]:
+def sum_leaves(context: MetricContext, leaf_of: RowFunction, count: int) -> Plan[Leaves]:
     """One pass."""
-    parts = Fused([ClusterSums(geometry.summing, count), _FirstRows(count)])
-    return Leaves.of(geometry, *(yield Labeled(leaf_of, parts)))
+    parts = Fused([ClusterSums(context.summing, count), _FirstRows(count)])
+    return Leaves.of(context, *(yield Labeled(leaf_of, parts)))
 
 
 @dataclass(frozen=True)

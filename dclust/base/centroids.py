@@ -47,7 +47,9 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
                 "cluster_centers_ was changed, which categories do not allow; fit with it as init"
             )
         points = model.columns.block_of(self.cluster_centers_, "cluster_centers_").numeric
-        return replace(model, centers=Centers(required(model.centers).space, points), n_clusters_=len(points))
+        return replace(
+            model, centers=Centers(required(model.centers).scaling, points), n_clusters_=len(points)
+        )
 
     @property
     def _n_features_out(self) -> int:

@@ -154,7 +154,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
 
-    def warnings_about(self, model: M, geometry: MetricContext) -> Iterator[str]:
+    def warnings_about(self, model: M, context: MetricContext) -> Iterator[str]:
         """Yield what a user must be warned of, once the clusters of a fit on features have been counted."""
         if empty := int(np.count_nonzero(model.sizes == 0)):
             yield from self._explain_empty(model, empty)
@@ -165,7 +165,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def measured_model(self, fit: FitResult[M]) -> Plan[M]:
         """Return the model with its statistics, and warn of what they show. It needs labeled blocks."""
         model = yield from fit.statistics()
-        for message in self.warnings_about(model, fit.geometry) if fit.geometry else ():
+        for message in self.warnings_about(model, fit.context) if fit.context else ():
             warnings.warn(message, DclustWarning, stacklevel=2)
         return model
 
@@ -281,7 +281,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             twin = copy(self)
             twin.random_state = seed + (rows.number + 1 if rows else 0)
             fit = yield from twin.plan(passes.inputs[0])
-            return CopyFit(fit.label, fit.model.n_clusters_, required(fit.geometry))
+            return CopyFit(fit.label, fit.model.n_clusters_, required(fit.context))
 
         with SharedPasses.of([self], dataset) as passes:
             return passes.run([plan_of(fitter)])[0]

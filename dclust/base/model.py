@@ -137,9 +137,9 @@ class Model(ABC):
         """Return, by name, the results that the model gives for each row beside its label."""
         return {}
 
-    def fit_result(self, geometry: MetricContext, label: RowFunction | None = None) -> "FitResult[Self]":
+    def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> "FitResult[Self]":
         """End a fit on features. `label` stands in for the predictor on the rows of the fit."""
-        return FitResult(self, geometry, label or self.predictor(), self.row_outputs())
+        return FitResult(self, context, label or self.predictor(), self.row_outputs())
 
     def matrix_result(self, matrix: Matrix, labels: Array, medoids: Array | None = None) -> "FitResult[Self]":
         """End a fit on a precomputed matrix, whose entities have these labels."""
@@ -154,21 +154,21 @@ class Model(ABC):
         profile = yield Profiling(self.columns.category_counts)
         if not profile.n_counted:
             raise InputError(f"{data.place}: no row has a value and a weight; check the input")
-        space = standardized(profile, "none") if self.centers is None else self.centers.space
-        return self.fit_result(MetricContext(space, profile, modal=False))
+        scaling = standardized(profile, "none") if self.centers is None else self.centers.scaling
+        return self.fit_result(MetricContext(scaling, profile, modal=False))
 
-    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+    def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         """Measure the clusters on the labeled rows of the fit, and return the model with these figures."""
         centers, count = self.centers, self.n_clusters_
         if centers is None and self.has_centers:
-            sums = yield ClusterSums(geometry.summing, count)
-            centers = geometry.centers(geometry.best_points(sums, geometry.grand_center))
+            sums = yield ClusterSums(context.summing, count)
+            centers = context.centers(context.best_points(sums, context.grand_center))
         wanted: dict[str, Reduction[Any, Any]] = {}
         if centers is not None:
             wanted["totals"] = Inertia(centers)
         if centers is None or self.has_noise:
             wanted["counts"] = _LabelCounts(count)
-        if geometry.profile.weight_range:
+        if context.profile.weight_range:
             wanted["weights"] = ClusterWeights(count)
         found = dict(zip(wanted, (yield Fused(list(wanted.values()))), strict=True))
         inertia, sizes = found.get("totals") or (None, found["counts"][1:])
@@ -194,7 +194,9 @@ class Model(ABC):
 
     @property
     def cluster_centers_(self) -> Array | None:
-        return None if self.centers is None else self.columns.rows_of(self.centers.points, self.centers.space)
+        return (
+            None if self.centers is None else self.columns.rows_of(self.centers.points, self.centers.scaling)
+        )
 
     @property
     def labels_(self) -> Array | None:
@@ -229,8 +231,8 @@ class Model(ABC):
         }
         arrays |= {f"levels_{column}": values for column, values in enumerate(columns.levels)}
         if self.centers is not None:
-            space, points = self.centers.space, self.centers.points
-            arrays |= {"factors": space.factors, "share_weights": space.share_weights, "points": points}
+            scaling, points = self.centers.scaling, self.centers.points
+            arrays |= {"factors": scaling.factors, "share_weights": scaling.share_weights, "points": points}
         return Saved(description, arrays)
 
     @classmethod
@@ -262,16 +264,16 @@ class FitResult(Generic[M]):
     """What a method's plan returns: the model, and what the last passes over the fitted rows need."""
 
     model: M
-    geometry: MetricContext | None  # None for a precomputed matrix
+    context: MetricContext | None  # None for a precomputed matrix
     # For the fitted rows alone. It may use what earlier passes cached, or labels that the fit has settled.
     label: RowFunction
     outputs: Mapping[str, RowOutput]
 
     def statistics(self) -> Plan[M]:
         """Return the model with its clusters' sizes and inertia. The plan needs labeled blocks."""
-        if self.geometry is None:
+        if self.context is None:
             return self.model
-        return (yield from self.model.statistics(self.geometry, self.outputs))
+        return (yield from self.model.statistics(self.context, self.outputs))
 
 
 def required(part: Part | None) -> Part:
@@ -289,12 +291,12 @@ def shaped(values: Array, *shape: int) -> Array:
 
 
 def _centers_in(arrays: Mapping[str, Array], columns: ColumnEncoding) -> Centers:
-    space = FeatureScaling(arrays["factors"], arrays["share_weights"], columns.category_counts)
-    n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in space.category_counts)
-    shapes = space.factors.shape, space.share_weights.shape, arrays["points"].shape[1:]
+    scaling = FeatureScaling(arrays["factors"], arrays["share_weights"], columns.category_counts)
+    n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in scaling.category_counts)
+    shapes = scaling.factors.shape, scaling.share_weights.shape, arrays["points"].shape[1:]
     if shapes != ((n_numeric,), (n_shares,), (n_numeric + n_shares,)):
         raise ValueError("its columns are not those of its arrays")
-    return Centers(space, arrays["points"])
+    return Centers(scaling, arrays["points"])
 
 
 @cache

@@ -80,8 +80,8 @@ class PrototypeModel(Model):
     def predictor(self) -> RowFunction:
         return self.prototypes.labels
 
-    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
-        plans: list[Plan[Any]] = [super().statistics(geometry, outputs), objective(self.prototypes)]
+    def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+        plans: list[Plan[Any]] = [super().statistics(context, outputs), objective(self.prototypes)]
         model, total = yield from together(plans)
         return self._with_objective(model, total)
 
@@ -142,7 +142,7 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
     _calibration_rows: ClassVar[int] = 0  # of the sample that the method needs even with a given start
 
     @abstractmethod
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Method[P]:
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Method[P]:
         """Return the assignment and update steps of the method."""
 
     @abstractmethod
@@ -185,25 +185,25 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         size = sample_size(most, len(columns.schema.columns))
         size = size if given is None else min(size, self._calibration_rows)
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
-        geometry = MetricContext(self._space(profile), profile, self._modal)
-        method = self._method_on(geometry, columns).calibrated(sample.block)
+        context = MetricContext(self._space(profile), profile, self._modal)
+        method = self._method_on(context, columns).calibrated(sample.block)
         search = RestartSearch(method, sample, self.max_iter, seed)
         if given is None:
             run, choice = yield from self._search(search)
         elif isinstance(given, InitialLabels):
             run, choice = (yield from search.on_all_rows(method.from_partition(given, fewest))), Choice()
         else:
-            run, choice = (yield from search.on_all_rows(method.start(geometry.points_at(given)))), Choice()
+            run, choice = (yield from search.on_all_rows(method.start(context.points_at(given)))), Choice()
         shared = SharedFields(
             columns=columns,
             n_clusters_=len(run.model),
-            centers=geometry.centers(run.model.points),
+            centers=context.centers(run.model.points),
             n_iter_=run.n_iter,
             converged_=bool(run.settled),
             selection_=choice.selection,
             findings=choice.findings,
         )
-        return self._model_of(run, shared).fit_result(geometry)
+        return self._model_of(run, shared).fit_result(context)
 
     def _given(self, columns: ColumnEncoding, n_rows: int) -> Block | InitialLabels | None:
         if isinstance(self.init, str):

@@ -41,7 +41,7 @@ from dclust.distance.catalog import METRICS, metric_for
 from dclust.distance.metric import summed
 from dclust.engine.block import Array
 from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -72,7 +72,7 @@ class SummaryModel(Model):
         is_whole = labels.shape == (len(representatives),) and len(labels) > 0
         if not is_whole or labels.min() < -1 or labels.max() >= self._n_labels:
             raise ValueError("its representatives are not in its clusters")
-        return Lookup(representatives.assigner(required(self.centers).space), labels)
+        return Lookup(representatives.assigner(required(self.centers).scaling), labels)
 
     @property
     def _n_labels(self) -> int:
@@ -116,7 +116,7 @@ class SummaryModel(Model):
         centers = summary.entities.cluster_centers(labels, self.n_clusters_) if summary.entities else None
         model = replace(model, centers=centers, representative_labels=labels)
         return FitResult(
-            model, summary.geometry, Lookup(summary.assign, labels), model._outputs(summary.assign)
+            model, summary.context, Lookup(summary.assign, labels), model._outputs(summary.assign)
         )
 
     def _outputs(self, assign: RowFunction) -> dict[str, RowOutput]:
@@ -280,7 +280,7 @@ class SimilarityEstimator(CentroidEstimator[M]):
         metric = "sqeuclidean" if self.metric == "euclidean" else self.metric
         scaling = partial(standardized, scale=self.scale)
         summary = yield from summarize(data, size, seed, scaling, metric, fills_missing=True)
-        watcher().begin("Searching the similarities", None)
+        current_progress().begin("Searching the similarities", None)
         if not isinstance(summary, RowSummary):
             return Compared(summary, np.arange(len(summary)), self._similarities_of(required(data.matrix)))
         order, gamma, suggested = np.lexsort(summary.values[::-1]), self.gamma, None

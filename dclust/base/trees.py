@@ -131,11 +131,11 @@ class TreeModel(SummaryModel):
     def cut(self, n_clusters: int) -> Self:
         """Return the model of another cut of the same tree. No row is read."""
         if self.matrix is None:
-            return self._cut(n_clusters, required(self.centers).space)
+            return self._cut(n_clusters, required(self.centers).scaling)
         matrix = self.matrix.with_labels(clusters_of(required(self.row_leaves), self.tree.cut(n_clusters)))
         return replace(self, n_clusters_=len(matrix.sizes), matrix=matrix, sizes=matrix.sizes)
 
-    def _cut(self, count: int, space: FeatureScaling) -> Self:
+    def _cut(self, count: int, scaling: FeatureScaling) -> Self:
         leaves = required(self.leaves)
         clusters = self.tree.cut(count, leaves.first_rows)
         points = leaves.pooled(clusters, count, required(self.grand_mean))
@@ -144,32 +144,32 @@ class TreeModel(SummaryModel):
         return replace(
             self,
             n_clusters_=count,
-            centers=Centers(space, points),
+            centers=Centers(scaling, points),
             sizes=sizes,
             fitted_weights=np.bincount(clusters, leaves.weights, count),
             inertia_=required(self.within_leaves)
-            + leaves.scatter_about(points[clusters], space.point_factors),
+            + leaves.scatter_about(points[clusters], scaling.point_factors),
         )
 
-    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+    def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         """Measure the leaves, unless that has been done. The figures of the clusters follow from theirs."""
         if self.within_leaves is not None:
-            return self._cut(self.n_clusters_, geometry.space)
-        leaf_means = geometry.centers(required(self.leaves).means)
+            return self._cut(self.n_clusters_, context.scaling)
+        leaf_means = context.centers(required(self.leaves).means)
         within, sizes = yield Labeled(outputs["leaf_labels"].function, Inertia(leaf_means))
-        return replace(self, within_leaves=within, leaf_sizes_=sizes)._cut(self.n_clusters_, geometry.space)
+        return replace(self, within_leaves=within, leaf_sizes_=sizes)._cut(self.n_clusters_, context.scaling)
 
-    def fit_result(self, geometry: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
+    def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
         """End a fit on features. `label`, if it is given, finds the leaf of each of the fitted rows."""
         known = None if self.row_leaves is None else ByRowNumber(self.row_leaves)
         leaf_of = label or known or Remembered(self.leaf_predictor())
         outputs = {"leaf_labels": RowOutput(leaf_of, np.int32, in_run_folder=False, is_attribute=True)}
-        return FitResult(self, geometry, Lookup(leaf_of, self.leaf_clusters_), outputs)
+        return FitResult(self, context, Lookup(leaf_of, self.leaf_clusters_), outputs)
 
-    def with_leaves(self, geometry: MetricContext, leaves: Leaves) -> Self:
+    def with_leaves(self, context: MetricContext, leaves: Leaves) -> Self:
         """Return the model with the sums of its leaves' rows."""
         return replace(
-            self, leaves=leaves, leaf_first_rows=leaves.first_rows, grand_mean=geometry.grand_center
+            self, leaves=leaves, leaf_first_rows=leaves.first_rows, grand_mean=context.grand_center
         )
 
     def tree_result(self, summary: Summary) -> Plan[FitResult[Self]]:
@@ -188,9 +188,9 @@ class TreeModel(SummaryModel):
             return model.matrix_result(summary.matrix, labels)
         assert isinstance(summary, RowSummary)
         if isinstance(summary.members, Leaves):
-            model = self.with_summary(summary).with_leaves(summary.geometry, summary.members)
+            model = self.with_summary(summary).with_leaves(summary.context, summary.members)
             model = replace(model, representative_labels=np.arange(len(summary), dtype=np.int32))
-            return model.fit_result(summary.geometry, summary.assign)
+            return model.fit_result(summary.context, summary.assign)
         rows = np.flatnonzero(summary.members >= 0)
         with_copies = replace(self, tree=self.tree.with_copies(summary.members[rows]))
         return (yield from with_copies.row_tree_result(summary, rows))
@@ -199,14 +199,14 @@ class TreeModel(SummaryModel):
         """End a fit whose leaves are these rows. Any other row joins the leaf of its representative."""
         representatives, first = np.unique(np.asarray(summary.members)[rows], return_index=True)
         their_leaves = first[representatives >= 0].astype(np.int32)
-        row_leaves = np.empty(summary.geometry.profile.n_rows, np.int32)
+        row_leaves = np.empty(summary.context.profile.n_rows, np.int32)
         if len(rows) < len(row_leaves):
             row_leaves[:] = yield Gather(Lookup(summary.assign, their_leaves))
         row_leaves[rows] = np.arange(len(rows))
-        leaves = yield from sum_leaves(summary.geometry, ByRowNumber(row_leaves), len(rows))
-        model = self.with_summary(summary).with_leaves(summary.geometry, leaves._replace(first_rows=rows))
+        leaves = yield from sum_leaves(summary.context, ByRowNumber(row_leaves), len(rows))
+        model = self.with_summary(summary).with_leaves(summary.context, leaves._replace(first_rows=rows))
         model = replace(model, representative_labels=their_leaves, row_leaves=row_leaves)
-        return model.fit_result(summary.geometry)
+        return model.fit_result(summary.context)
 
 
 class TreeEstimator(CentroidEstimator[T]):

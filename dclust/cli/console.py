@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from dclust.engine.progress import watched_by, watcher
+from dclust.engine.progress import current_progress, reporting_to
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -135,12 +135,12 @@ class Bar:
 @contextmanager
 def shown_progress() -> Iterator[None]:
     if not sys.stderr.isatty():
-        with watched_by(Lines()):
+        with reporting_to(Lines()):
             yield
         return
     bar = Bar()
     try:
-        with watched_by(bar):
+        with reporting_to(bar):
             yield
     finally:
         bar.close()
@@ -148,5 +148,5 @@ def shown_progress() -> Iterator[None]:
 
 def end_progress() -> None:
     """Call before printing to stdout."""
-    if isinstance(shown := watcher(), Bar | Lines):
+    if isinstance(shown := current_progress(), Bar | Lines):
         shown.close()

@@ -60,15 +60,15 @@ class Drift(NamedTuple):
 class Centers:
     """All distances are squared."""
 
-    def __init__(self, space: FeatureScaling, points: Array) -> None:
-        self.space, self.points = space, frozen(points, np.float64)
+    def __init__(self, scaling: FeatureScaling, points: Array) -> None:
+        self.scaling, self.points = scaling, frozen(points, np.float64)
         self._last_drift: tuple[ref[Centers], Drift] | None = None  # most blocks ask for the same
         self._costs: tuple[Targets, SparseCosts | None] | None = None
         self._lock = Lock()  # so that each thread does not work out the categories' costs for itself
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each worker prepares the kernels' forms itself: they depend on its CPU, and are larger.
-        return Centers, (self.space, self.points)
+        return Centers, (self.scaling, self.points)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -76,17 +76,19 @@ class Centers:
     @cached_property
     def targets(self) -> Targets:
         targets, sparse = self._measure
-        return targets if sparse is None else self.space.targets(self.points)
+        return targets if sparse is None else self.scaling.targets(self.points)
 
     @property
     def _measure(self) -> tuple[Targets, SparseCosts | None]:
         """The targets. With many categories, their costs come apart and in sparse form."""
         with self._lock:
             if self._costs is None:
-                space = self.space
-                sparse = space.sparse_costs(self.points) if space.n_numeric <= MAX_DIRECT_COLUMNS else None
+                scaling = self.scaling
+                sparse = (
+                    scaling.sparse_costs(self.points) if scaling.n_numeric <= MAX_DIRECT_COLUMNS else None
+                )
                 self._costs = (
-                    (space.targets if sparse is None else space.numeric_targets)(self.points),
+                    (scaling.targets if sparse is None else scaling.numeric_targets)(self.points),
                     sparse,
                 )
             return self._costs
@@ -118,7 +120,7 @@ class Centers:
 
     @property
     def is_wide(self) -> bool:
-        return is_wide(len(self), self.space.n_numeric, len(self.space.category_counts))
+        return is_wide(len(self), self.scaling.n_numeric, len(self.scaling.category_counts))
 
     def labels(self, block: Block) -> Array:
         """The nearest center, the first among equals; -1 for a row with no values."""
@@ -161,9 +163,11 @@ class Centers:
         zoom = self.frame.zoom
         drift = Drift(np.zeros(len(self)), np.zeros(len(self) + 1, np.float32), zoom / earlier.frame.zoom)
         if earlier is not self:
-            measure_drift(earlier.points, self.points, frozen(self.space.point_factors), zoom, *drift[:2])
-            if self.space.category_counts:  # the costs of categories are differences, and lose digits near 0
-                drift.closing[1:] += 2.0**-22 * zoom * np.sqrt(self.space.share_weights.sum())
+            measure_drift(earlier.points, self.points, frozen(self.scaling.point_factors), zoom, *drift[:2])
+            if (
+                self.scaling.category_counts
+            ):  # the costs of categories are differences, and lose digits near 0
+                drift.closing[1:] += 2.0**-22 * zoom * np.sqrt(self.scaling.share_weights.sum())
         self._last_drift = ref(earlier), drift
         return drift
 
@@ -207,7 +211,10 @@ class Centers:
         sparse = self._measure[1]
         assert sparse is not None
         categories = sparse.offsets[column] + codes
-        weights, shares = sparse.weights[categories], self.points[centers, self.space.n_numeric + categories]
+        weights, shares = (
+            sparse.weights[categories],
+            self.points[centers, self.scaling.n_numeric + categories],
+        )
         return np.asarray(sparse.totals[column, centers] - weights * shares**2 + weights * (1 - shares) ** 2)
 
 
@@ -256,14 +263,14 @@ def unpacked_sums(values: Array, masses: Packed) -> Sums:
 class Summing:
     """A fixed-point format in which the sum of any of a table's rows is exact."""
 
-    space: FeatureScaling
+    scaling: FeatureScaling
     grid: Grid
     value_limbs: int
     mass_limbs: int
     weighted: bool
 
     @classmethod
-    def of(cls, profile: Profile, space: FeatureScaling) -> Self:
+    def of(cls, profile: Profile, scaling: FeatureScaling) -> Self:
         bits = min(_WIDEST_LIMB, 62 - profile.n_rows.bit_length())
         largest = np.where(profile.least < np.inf, np.maximum(profile.high, -profile.low), 1)
         scales, span = _fit(largest, np.minimum(profile.least, largest), profile.digits, bits)
@@ -271,19 +278,19 @@ class Summing:
         if profile.weight_range is not None:
             lightest, heaviest = profile.weight_range
             (weight_scale,), weight_span = _fit(np.array([heaviest]), np.array([lightest]), 53, bits)
-        gap_slots = space.n_numeric if profile.gaps[: space.n_numeric].any() else 0
-        grid = Grid(scales, float(weight_scale), 2.0**bits, gap_slots, space.offsets)
+        gap_slots = scaling.n_numeric if profile.gaps[: scaling.n_numeric].any() else 0
+        grid = Grid(scales, float(weight_scale), 2.0**bits, gap_slots, scaling.offsets)
         limbs = (math.ceil(min(max(size, 1), _MAX_BITS) / bits) for size in (span + weight_span, weight_span))
-        return cls(space, grid, next(limbs), next(limbs), profile.weight_range is not None)
+        return cls(scaling, grid, next(limbs), next(limbs), profile.weight_range is not None)
 
     def category_bytes(self, count: int) -> int:
         """Return the size of the categories' part in the sums of so many clusters."""
-        return 8 * count * self.mass_limbs * len(self.space.share_weights)
+        return 8 * count * self.mass_limbs * len(self.scaling.share_weights)
 
     def zeros(self, count: int) -> Sums:
-        slots = 1 + self.grid.gap_slots + len(self.space.share_weights)
+        slots = 1 + self.grid.gap_slots + len(self.scaling.share_weights)
         return Sums(
-            np.zeros((count, self.value_limbs, self.space.n_numeric), np.int64),
+            np.zeros((count, self.value_limbs, self.scaling.n_numeric), np.int64),
             np.zeros((count, self.mass_limbs, slots), np.int64),
         )
 
@@ -312,8 +319,8 @@ class Summing:
         """For each cluster and each column of a point, the weight of the rows that have a value there."""
         first_category = 1 + self.grid.gap_slots
         total, absent = sums.masses[:, :, :1], sums.masses[:, :, 1:first_category]
-        numeric = total - absent if self.grid.gap_slots else total.repeat(self.space.n_numeric, axis=2)
-        categorical = self.space.by_column(np.add, sums.masses[:, :, first_category:])
+        numeric = total - absent if self.grid.gap_slots else total.repeat(self.scaling.n_numeric, axis=2)
+        categorical = self.scaling.by_column(np.add, sums.masses[:, :, first_category:])
         present = np.concatenate([numeric, categorical], axis=2)
         return self._divide(present, np.ones((len(present), 1, 1), np.int64)) / self.grid.weight_scale
 
@@ -324,20 +331,20 @@ class Summing:
         categories = sums.masses[:, :, first_category:]
         numbers = self._divide(sums.values, total - absent if self.grid.gap_slots else total)
         numbers *= (self.grid.step if self.weighted else 1) / self.grid.scales
-        if not self.space.category_counts:
+        if not self.scaling.category_counts:
             return numbers
         if (packed := Packed.of(categories)) is None:
-            return np.hstack([numbers, self._divide(categories, self.space.by_column(np.add, categories))])
+            return np.hstack([numbers, self._divide(categories, self.scaling.by_column(np.add, categories))])
         # Only the categories that a cluster has need a division.
-        totals = np.add.reduceat(categories, self.space.offsets, axis=2)
-        means = np.zeros((len(numbers), len(self.space.point_factors)))
-        means[:, : self.space.n_numeric] = numbers
+        totals = np.add.reduceat(categories, self.scaling.offsets, axis=2)
+        means = np.zeros((len(numbers), len(self.scaling.point_factors)))
+        means[:, : self.scaling.n_numeric] = numbers
         for cluster, column in zip(*np.nonzero(~totals.any(axis=1)), strict=True):
-            means[cluster, self.space.share_columns[column]] = np.nan
+            means[cluster, self.scaling.share_columns[column]] = np.nan
         clusters, _, shares = np.unravel_index(packed.positions, packed.shape)
-        columns = np.searchsorted(self.space.offsets, shares, side="right") - 1
+        columns = np.searchsorted(self.scaling.offsets, shares, side="right") - 1
         above, below = categories[clusters, :, shares], totals[clusters, :, columns]
-        means[clusters, self.space.n_numeric + shares] = self._divide(above.T[None], below.T[None])[0]
+        means[clusters, self.scaling.n_numeric + shares] = self._divide(above.T[None], below.T[None])[0]
         return means
 
     def _divide(self, above: Array, below: Array) -> Array:
@@ -390,27 +397,27 @@ def _fit(largest: Array, least: Array, digits: int, bits: int) -> tuple[Array, i
 
 @dataclass(frozen=True)
 class MetricContext:
-    space: FeatureScaling
+    scaling: FeatureScaling
     profile: Profile
     modal: bool  # a center holds the commonest categories, not their shares
 
     @cached_property
     def summing(self) -> Summing:
-        return Summing.of(self.profile, self.space)
+        return Summing.of(self.profile, self.scaling)
 
     @cached_property
     def mean_variance(self) -> float:
-        return self.space.mean_variance(self.profile)
+        return self.scaling.mean_variance(self.profile)
 
     @cached_property
     def grand_center(self) -> Array:
         return self._allowed(grand_mean(self.profile))
 
     def centers(self, points: Array) -> Centers:
-        return Centers(self.space, points)
+        return Centers(self.scaling, points)
 
     def points_at(self, rows: Block) -> Array:
-        return self.space.points(rows, self.grand_center)
+        return self.scaling.points(rows, self.grand_center)
 
     def best_points(self, sums: Sums, earlier: Array) -> Array:
         """The center of each cluster. Where its rows say nothing, it stays as it was."""
@@ -420,10 +427,10 @@ class MetricContext:
 
     def shift(self, before: Array, after: Array) -> float:
         total = 0.0
-        for strip in row_strips(*after.shape) if self.space.category_counts else [slice(None)]:
-            steps = (after[strip] - before[strip]) * self.space.point_factors
+        for strip in row_strips(*after.shape) if self.scaling.category_counts else [slice(None)]:
+            steps = (after[strip] - before[strip]) * self.scaling.point_factors
             total += float(np.square(steps, out=steps).sum())
         return total
 
     def _allowed(self, points: Array) -> Array:
-        return self.space.modal(points) if self.modal else self.space.allowed(points)
+        return self.scaling.modal(points) if self.modal else self.scaling.allowed(points)

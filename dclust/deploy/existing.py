@@ -23,7 +23,7 @@ from dclust.deploy.backend import (
 )
 from dclust.deploy.shell import ADDRESS, CONNECT_SECONDS
 from dclust.engine.memory import Machines
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 
 Address = Annotated[str, matching(ADDRESS.pattern, "give an address such as tls://host:8786")]
@@ -75,7 +75,7 @@ class Existing(Backend):
         from distributed import Client
 
         address = self._with_scheme(self.address or self._announced_address())
-        watcher().begin(f"Connecting to {address}", None)
+        current_progress().begin(f"Connecting to {address}", None)
         silence_dask(stack)
         try:
             client = Client(address, timeout=self.connect_timeout, security=self._security(address))
@@ -110,7 +110,7 @@ class Existing(Backend):
 
     def _announced_address(self) -> str:
         """Dask itself would wait for the file for ever."""
-        watcher().begin(f"Waiting for {self.scheduler_file}", None)
+        current_progress().begin(f"Waiting for {self.scheduler_file}", None)
         deadline = time.monotonic() + self.wait
         while time.monotonic() < deadline:
             with suppress(OSError, ValueError, KeyError, TypeError):  # it may be half written

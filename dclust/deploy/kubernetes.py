@@ -30,7 +30,7 @@ from dclust.deploy.backend import (
 )
 from dclust.deploy.shell import one_line
 from dclust.engine.memory import Machines
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 
 # The Kubernetes objects of a run. Commands are lists of words, which no shell reads.
@@ -174,7 +174,7 @@ class Kubernetes(Backend):
         from distributed import Client
 
         name, keys = f"dclust-{secrets.token_hex(4)}", new_keys()
-        watcher().begin(f"Starting the DaskCluster {name}", None)
+        current_progress().begin(f"Starting the DaskCluster {name}", None)
         silence_dask(stack)
         with self._api_faults():
             cluster = self._create(name, keys, stack)

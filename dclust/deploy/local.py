@@ -22,7 +22,7 @@ from dclust.deploy.backend import (
 )
 from dclust.engine.memory import Machines
 from dclust.engine.process import process_memory, system_memory
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.schedulers import Local
 from dclust.engine.settings import MIN_MEMORY, memory_budget, settings, thread_count
 
@@ -84,7 +84,7 @@ class Processes(Backend):
     def start(self, stack: ExitStack) -> Workers:
         from distributed import Client, LocalCluster
 
-        watcher().begin("Starting workers", None)
+        current_progress().begin("Starting workers", None)
         size, threads = self._shape()
         stack.enter_context(self._shared_budget(size))
         stack.enter_context(dask.config.set(_ALLOCATOR))

@@ -22,7 +22,7 @@ from dclust.engine.cluster import (
     threads_by_worker,
     worker_details,
 )
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import DclustWarning, InputError
 from dclust.io.locations import ZARR_MARKS, Location
 
@@ -172,7 +172,7 @@ class Supervisor:
         self.probe.check_scheduler(self.workers.client, self.workers.name)
         self.look()
         if self.present < self.workers.expected:
-            watcher().begin("Waiting for workers", None)
+            current_progress().begin("Waiting for workers", None)
         deadline = time.monotonic() + STRAGGLER_SECONDS
         while self.present < self.workers.expected and (not self.present or time.monotonic() < deadline):
             if not self.present:

@@ -363,10 +363,10 @@ def column_roles(
 
 
 def fitted_measure(
-    metric: str, schema: Schema, geometry: MetricContext, sample: Block, place: str, *options: Any
+    metric: str, schema: Schema, context: MetricContext, sample: Block, place: str, *options: Any
 ) -> Metric:
     """`options` are the parameters of `MEASURE_RULES`, in order."""
-    measure = measure_of(metric, schema, geometry.profile, geometry.space.factors, sample, *options)
+    measure = measure_of(metric, schema, context.profile, context.scaling.factors, sample, *options)
     if not measure.measurable(sample).any():
         raise InputError(f"{place}: (nearly) every row is zero, and so has no cosine; check the input")
     return measure

@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dclust.engine.block import Block, Form, Table
 from dclust.engine.faults import ChangeCheck, UnreachableError
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
-from dclust.engine.progress import UNWATCHED, watcher
+from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
 from dclust.engine.schedulers import Local, current_scheduler
 from dclust.engine.sources import BlockSource, TaskGraph, check_lengths, has_unknown_length, measured
@@ -47,21 +47,21 @@ class NoCheckpoints:
         pass
 
 
-UNKEPT = NoCheckpoints()
-_journal: ContextVar[CheckpointStore] = ContextVar("journal", default=UNKEPT)
+NO_CHECKPOINTS = NoCheckpoints()
+_checkpoints: ContextVar[CheckpointStore] = ContextVar("checkpoints", default=NO_CHECKPOINTS)
 
 
 def checkpoints() -> CheckpointStore:
-    return _journal.get()
+    return _checkpoints.get()
 
 
 @contextmanager
-def kept_in(new: CheckpointStore) -> Iterator[None]:
-    token = _journal.set(new)
+def checkpointing_to(new: CheckpointStore) -> Iterator[None]:
+    token = _checkpoints.set(new)
     try:
         yield
     finally:
-        _journal.reset(token)
+        _checkpoints.reset(token)
 
 
 # Runs plans over a table: the one place where graphs are built and passes are counted.
@@ -93,8 +93,8 @@ class Executor:
         self.table = measured(table) if unknown else table
         check_lengths(self.table)
         self._scheduler = Local() if is_sample else current_scheduler(self.table)
-        self._watcher = UNWATCHED if is_sample else watcher()
-        self._journal = UNKEPT if is_sample else checkpoints()
+        self._progress = NO_PROGRESS if is_sample else current_progress()
+        self._checkpoints = NO_CHECKPOINTS if is_sample else checkpoints()
         self._borrowed = self._scheduler.shares_memory and is_borrowable(self.table)
         self.memory = plan_memory(
             self.table, self._scheduler.machines(), work_per_row, self._borrowed, block_bytes=block_bytes
@@ -139,11 +139,11 @@ class Executor:
             answer = self.reduce(reduction)
 
     def reduce(self, reduction: Reduction[Any, Result]) -> Result:
-        if (entry := self._journal.upcoming()) is None:
+        if (entry := self._checkpoints.upcoming()) is None:
             outcome = self._sweep(reduction)
             self._changes.run_if_due()
             entry = Checkpoint(reduction.finish(outcome.partial), outcome.rows_visited)
-        self._journal.advance(entry)
+        self._checkpoints.advance(entry)
         self._rows_visited += entry.rows_visited
         result: Result = entry.result
         return result
@@ -151,7 +151,7 @@ class Executor:
     @property
     def next_pass_is_done(self) -> bool:
         """Whether an earlier attempt has made it, with all that it writes."""
-        return self._journal.upcoming() is not None
+        return self._checkpoints.upcoming() is not None
 
     def _sweep(self, reduction: Reduction[Any, Any]) -> PassResult:
         """Ask the workers for the blocks that they hold, then read the others."""
@@ -159,18 +159,18 @@ class Executor:
         first = not self._owners
         sweep = Pass(self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, first)
         if self.memory.resident:
-            self._watcher.begin(f"Pass {self.passes + 1}", None if self._owners else self.table.n_rows)
-        outcome = self._recall(sweep) if self.memory.resident or reduction.recallers else NOTHING
+            self._progress.begin(f"Pass {self.passes + 1}", None if self._owners else self.table.n_rows)
+        outcome = self._map_cached(sweep) if self.memory.resident or reduction.n_caching_parts else NOTHING
         if missed := [index for index in range(self.memory.n_blocks) if index not in outcome.owners]:
             if not self.memory.resident:
-                self._watcher.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
+                self._progress.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
             outcome = sweep.merge(outcome, self._read(sweep, missed))
         self._owners = outcome.owners
         return outcome
 
-    def _recall(self, sweep: Pass) -> PassResult:
+    def _map_cached(self, sweep: Pass) -> PassResult:
         if self.memory.n_blocks == 1 and self._owners and self._scheduler.shares_memory:
-            return sweep.recall(self._owners[0], [0])  # a graph would take longer than a small block does
+            return sweep.map_cached(self._owners[0], [0])  # a graph would take longer than a small block does
         held: dict[str, list[int]] = {}
         for index, owner in sorted(self._owners.items()):
             held.setdefault(owner, []).append(index)
@@ -184,7 +184,7 @@ class Executor:
         graph, shared = self._new_graph(sweep)
         pins = {(f"recall-{shared.key}", lane): owner for lane, (owner, _) in enumerate(lanes)}
         for key, lane in zip(pins, lanes, strict=True):
-            graph[key] = Task(key, Pass.recall, shared, *lane)
+            graph[key] = Task(key, Pass.map_cached, shared, *lane)
         outcome: PassResult = self._scheduler.compute(
             graph, _add_tree(graph, shared, list(pins))[-1], pins, [], None
         )
@@ -205,9 +205,9 @@ class Executor:
             graph |= source.needs(blocks, dict(zip(runs, widest, strict=True)))
 
         def advance(key: tuple[str, int]) -> None:
-            self._watcher.advance(sum(map(self._length, runs[key[1]])))
+            self._progress.advance(sum(map(self._length, runs[key[1]])))
 
-        tick = None if self._watcher is UNWATCHED else advance
+        tick = None if self._progress is NO_PROGRESS else advance
         try:
             outcome: PassResult = self._scheduler.compute(graph, widest[-1], {}, keys, tick)
         except LostRows:
@@ -287,7 +287,7 @@ def fold(table: Table, step: Callable[[State, Block], State], state: State) -> S
     plan = plan_memory(table, machines, 0, borrowed=False)
     sources = [BlockSource(array, plan) for array in table.arrays]
     at_once = machines.processes * machines.threads
-    watcher().begin("Reading in order", table.n_rows)
+    current_progress().begin("Reading in order", table.n_rows)
     for first in range(0, plan.n_blocks, at_once):
         blocks = list(range(first, min(first + at_once, plan.n_blocks)))
         key: Any = f"state-{uuid.uuid4().hex}"
@@ -300,7 +300,7 @@ def fold(table: Table, step: Callable[[State, Block], State], state: State) -> S
         for source in sources:
             graph |= source.needs(blocks, {index: (f"read-{name}", index) for index in blocks})
         state = scheduler.compute(graph, key, {}, [], None)
-        watcher().advance(plan.span(blocks[-1])[1] - plan.span(first)[0])
+        current_progress().advance(plan.span(blocks[-1])[1] - plan.span(first)[0])
     return state
 
 

@@ -21,18 +21,18 @@ class NoProgress:
         pass
 
 
-UNWATCHED = NoProgress()
-_watcher: ContextVar[ProgressListener] = ContextVar("watcher", default=UNWATCHED)
+NO_PROGRESS = NoProgress()
+_progress: ContextVar[ProgressListener] = ContextVar("progress", default=NO_PROGRESS)
 
 
-def watcher() -> ProgressListener:
-    return _watcher.get()
+def current_progress() -> ProgressListener:
+    return _progress.get()
 
 
 @contextmanager
-def watched_by(new: ProgressListener) -> Iterator[None]:
-    token = _watcher.set(new)
+def reporting_to(new: ProgressListener) -> Iterator[None]:
+    token = _progress.set(new)
     try:
         yield
     finally:
-        _watcher.reset(token)
+        _progress.reset(token)

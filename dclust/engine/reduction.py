@@ -37,11 +37,11 @@ class Reduction(ABC, Generic[Partial, Result]):
     def finish(self, partial: Partial) -> Result: ...
 
     @property
-    def recallers(self) -> int:
-        """How many of its parts keep something for `recall`. They share a block's room on the shelf."""
+    def n_caching_parts(self) -> int:
+        """How many of its parts keep something for `map_cached`. They share a block's room on the shelf."""
         return 0
 
-    def recall(self, cache: BlockCache) -> Partial | None:
+    def map_cached(self, cache: BlockCache) -> Partial | None:
         """What `map` would return, from what it left on the shelf; None if the rows are needed."""
         return None
 
@@ -58,11 +58,11 @@ class Wrapped(Reduction[Partial, Result]):
         return self.inner.finish(partial)
 
     @property
-    def recallers(self) -> int:
-        return self.inner.recallers
+    def n_caching_parts(self) -> int:
+        return self.inner.n_caching_parts
 
-    def recall(self, cache: BlockCache) -> Partial | None:
-        return self.inner.recall(cache)
+    def map_cached(self, cache: BlockCache) -> Partial | None:
+        return self.inner.map_cached(cache)
 
 
 Plan = Generator[Reduction[Any, Any], Any, Result]
@@ -92,8 +92,10 @@ class Fused(Reduction[list[Any], list[Any]]):
     parts: Sequence[Reduction[Any, Any]]
 
     def map(self, block: Block) -> list[Any]:
-        whole = max(self.recallers, 1)
-        return [part.map(block.with_cache(block.cache.share(part.recallers / whole))) for part in self.parts]
+        whole = max(self.n_caching_parts, 1)
+        return [
+            part.map(block.with_cache(block.cache.share(part.n_caching_parts / whole))) for part in self.parts
+        ]
 
     def combine(self, first: list[Any], second: list[Any]) -> list[Any]:
         return [part.combine(a, b) for part, a, b in zip(self.parts, first, second, strict=True)]
@@ -102,13 +104,13 @@ class Fused(Reduction[list[Any], list[Any]]):
         return [part.finish(own) for part, own in zip(self.parts, partial, strict=True)]
 
     @property
-    def recallers(self) -> int:
-        return sum(part.recallers for part in self.parts)
+    def n_caching_parts(self) -> int:
+        return sum(part.n_caching_parts for part in self.parts)
 
-    def recall(self, cache: BlockCache) -> list[Any] | None:
+    def map_cached(self, cache: BlockCache) -> list[Any] | None:
         partials = []
         for part in self.parts:
-            if (partial := part.recall(cache)) is None:
+            if (partial := part.map_cached(cache)) is None:
                 return None
             partials.append(partial)
         return partials

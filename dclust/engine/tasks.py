@@ -143,7 +143,7 @@ class Pass:
 
         return self._in_turn(map(fetched, blocks))
 
-    def recall(self, owner: str, blocks: Sequence[int]) -> PassResult:
+    def map_cached(self, owner: str, blocks: Sequence[int]) -> PassResult:
         """Map blocks from what their owner has kept. Those left out of the outcome must be read."""
         if here() != owner:  # the owner is gone, and the scheduler has moved the task
             return NOTHING
@@ -154,7 +154,7 @@ class Pass:
         cache = self._shelf(index)
         if (block := cache.peek(_ROWS)) is not None:
             return PassResult(self._map(block, cache, is_kept=True), {index: owner}, len(block))
-        partial = self.reduction.recall(cache)
+        partial = self.reduction.map_cached(cache)
         return NOTHING if partial is None else PassResult(partial, {index: owner}, 0)
 
     def _in_turn(self, outcomes: Iterable[PassResult]) -> PassResult:

@@ -35,15 +35,15 @@ class Decomposition:
     """Matrices are clusters x features, and NaN where a cluster has no value."""
 
     partition: PartitionMoments
-    space: FeatureScaling
+    scaling: FeatureScaling
 
     @cached_property
     def means(self) -> Array:
-        return self.partition.points(self.space)
+        return self.partition.points(self.scaling)
 
     @cached_property
     def mean(self) -> Array:
-        return np.asarray(self.partition.whole.points(self.space)[0])
+        return np.asarray(self.partition.whole.points(self.scaling)[0])
 
     @cached_property
     def deviations(self) -> Array:
@@ -52,7 +52,7 @@ class Decomposition:
 
     @cached_property
     def deviation(self) -> Array:
-        whole, shares = self.partition.whole, self.mean[self.space.n_numeric :]
+        whole, shares = self.partition.whole, self.mean[self.scaling.n_numeric :]
         return np.asarray(np.sqrt(np.append(ratio(whole.deviations, whole.present), shares * (1 - shares))))
 
     @cached_property
@@ -65,7 +65,7 @@ class Decomposition:
         """B_kv"""
 
         def of_clusters(strip: slice) -> Array:
-            steps = np.nan_to_num((self.means[strip] - self.mean) * self.space.point_factors, copy=False)
+            steps = np.nan_to_num((self.means[strip] - self.mean) * self.scaling.point_factors, copy=False)
             return np.asarray(self._present(self.partition.clusters.take(strip)) * steps * steps)
 
         return by_strips(self.means.shape, of_clusters)
@@ -73,7 +73,7 @@ class Decomposition:
     @cached_property
     def totals(self) -> Array:
         """T_v"""
-        return np.asarray(self.present * np.nan_to_num(self.deviation * self.space.point_factors) ** 2)
+        return np.asarray(self.present * np.nan_to_num(self.deviation * self.scaling.point_factors) ** 2)
 
     @cached_property
     def total(self) -> float:
@@ -82,19 +82,19 @@ class Decomposition:
     @cached_property
     def starts(self) -> Array:
         """Each column's first feature, and the end."""
-        numeric = self.space.n_numeric
-        return np.concatenate([np.arange(numeric), numeric + self.space.offsets, [len(self.mean)]])
+        numeric = self.scaling.n_numeric
+        return np.concatenate([np.arange(numeric), numeric + self.scaling.offsets, [len(self.mean)]])
 
     def features_of(self, column: int) -> slice:
         """Without the dummy that stands for unseen categories."""
-        return slice(self.starts[column], self.starts[column + 1] - (column >= self.space.n_numeric))
+        return slice(self.starts[column], self.starts[column + 1] - (column >= self.scaling.n_numeric))
 
     def in_order(self, columns: list[int]) -> Array:
         """Their features."""
         return np.concatenate([np.r_[self.features_of(column)] for column in columns])
 
     def name(self, column: int, feature: int, names: FeatureNames) -> str:
-        if column < self.space.n_numeric:
+        if column < self.scaling.n_numeric:
             return names.columns[column]
         return f"{names.columns[column]} = {names.category(column, feature - self.starts[column])}"
 
@@ -129,23 +129,23 @@ class Decomposition:
         centers = [
             ratio((present * offsets)[side].sum(axis=0), size) for side, size in ((first, a), (second, b))
         ]
-        step = (centers[0] - centers[1]) * self.space.point_factors
+        step = (centers[0] - centers[1]) * self.scaling.point_factors
         return np.asarray(np.nan_to_num(ratio(a * b, a + b) * step * step))
 
     def leading(self, cluster: int, count: int, columns: list[int]) -> list[tuple[int, int]]:
         """The columns that set a cluster apart, by falling RCI, each with its most telling feature."""
         strengths = np.nan_to_num(ratio(self.between[cluster], self.totals)).astype(np.float32)  # for ties
         scarce = self.means[cluster] < self.mean
-        scarce[: self.space.n_numeric] = False
+        scarce[: self.scaling.n_numeric] = False
         telling = np.where(scarce, strengths * _SCARCE, strengths)
         features = self.starts[:-1].copy()
-        for column in range(self.space.n_numeric, len(features)):
+        for column in range(self.scaling.n_numeric, len(features)):
             features[column] += telling[self.starts[column] : self.starts[column + 1]].argmax()
         ranked = np.array(columns)[np.argsort(-strengths[features[columns]], kind="stable")[:count]]
         return [(column, int(features[column])) for column in ranked.tolist() if strengths[features[column]]]
 
     def _present(self, groups: Groups) -> Array:
-        return np.hstack([groups.present, self.space.by_column(np.add, groups.categories)])
+        return np.hstack([groups.present, self.scaling.by_column(np.add, groups.categories)])
 
 
 # The rows that stand for each cluster: the typical ones near its center, and the pronounced ones beyond.
@@ -184,7 +184,7 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
 
     @classmethod
     def of(cls, parts: Decomposition, clusters: Array, numbering: Array, columns: Array, count: int) -> Self:
-        space, width = parts.space, parts.space.n_numeric
+        scaling, width = parts.scaling, parts.scaling.n_numeric
         mean = np.nan_to_num(parts.mean)
 
         def centers_of(strip: slice) -> Array:
@@ -192,20 +192,20 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
             return np.where(np.isnan(means), mean, means)
 
         def leanings_of(strip: slice) -> Array:
-            leanings = (centers_of(strip) - mean)[:, width:] * space.share_weights
-            return np.asarray(leanings - space.by_column(np.add, leanings * mean[width:]))
+            leanings = (centers_of(strip) - mean)[:, width:] * scaling.share_weights
+            return np.asarray(leanings - scaling.by_column(np.add, leanings * mean[width:]))
 
         shape = len(clusters), len(mean)
         centers = by_strips(shape, lambda strip: centers_of(strip)[:, :width])
         bearings = (
             centers,
-            (centers - mean[:width]) * space.factors,
+            (centers - mean[:width]) * scaling.factors,
             mean[:width],
-            space.factors,
-            parts.by_column(np.nan_to_num(parts.deviation * space.point_factors) ** 2),
-            by_strips(shape, lambda strip: space.costs(centers_of(strip))),
+            scaling.factors,
+            parts.by_column(np.nan_to_num(parts.deviation * scaling.point_factors) ** 2),
+            by_strips(shape, lambda strip: scaling.costs(centers_of(strip))),
             by_strips(shape, leanings_of),
-            space.offsets,
+            scaling.offsets,
         )
         return cls(Bearings(*bearings), numbering, columns, count)
 

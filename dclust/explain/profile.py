@@ -34,13 +34,13 @@ class ClusterStatistics:
     """Clusters are numbered as in the partition: those that have rows, without gaps."""
 
     partition: PartitionMoments
-    space: FeatureScaling
+    scaling: FeatureScaling
     moments: Moments
     sample: SampledRows | None
 
     @classmethod
-    def of(cls, partition: PartitionMoments, space: FeatureScaling, answers: dict[str, Any]) -> Self:
-        return cls(partition, space, answers["moments"], answers.get("sample"))
+    def of(cls, partition: PartitionMoments, scaling: FeatureScaling, answers: dict[str, Any]) -> Self:
+        return cls(partition, scaling, answers["moments"], answers.get("sample"))
 
     @cached_property
     def labels(self) -> Array:
@@ -49,19 +49,19 @@ class ClusterStatistics:
 
     @cached_property
     def parts(self) -> Decomposition:
-        return Decomposition(self.partition, self.space)
+        return Decomposition(self.partition, self.scaling)
 
     @cached_property
     def scatter(self) -> Scatter:
         """About the means: modes would hide how categories are spread."""
-        return Scatter(self.partition, self.space, modal=False)
+        return Scatter(self.partition, self.scaling, modal=False)
 
     @cached_property
     def gaps(self) -> Array:
         """The share of each column that is missing."""
-        masses, width = self.moments.masses.total(), self.space.n_numeric
+        masses, width = self.moments.masses.total(), self.scaling.n_numeric
         whole, amounts = masses.integers[0, 0], masses.integers[0, 1:]  # all in one unit
-        absent = [whole - amounts[columns].sum() for columns in self.space.share_columns]
+        absent = [whole - amounts[columns].sum() for columns in self.scaling.share_columns]
         return np.array([amount / whole for amount in (*amounts[:width], *absent)], np.float64)
 
     @cached_property
@@ -109,7 +109,7 @@ def firmness(survey: ClusterStatistics, clusters: Array, seed: int) -> list[dict
     """A cluster's neighbor is most often the nearest other; a borderline row is about as near to another."""
     if len(survey.partition) < 2:
         return [dict.fromkeys(("neighbour", "borderline", "stability"))]
-    strata, centers = survey.strata, Centers(survey.space, survey.scatter.centers)
+    strata, centers = survey.strata, Centers(survey.scaling, survey.scatter.centers)
     rows, stability = thinned(strata, clusters, _MIN_ROWS, _ROWS_PER_CLUSTER), _stability(strata, seed)
     found = []
     for cluster in clusters.tolist():
@@ -133,16 +133,16 @@ def _stability(strata: Strata, seed: int) -> Array:
     A run starts from the means of a few rows of each cluster, so it misses none by bad luck. NaN if nearest
     centers do not reproduce the labels, as K-Means then says nothing about them, or if it is too much work.
     """
-    space, count = strata.scatter.space, len(strata.scatter.partition)
+    scaling, count = strata.scatter.scaling, len(strata.scatter.partition)
     rows = thinned(strata, np.arange(count), max(_ROWS_PER_CLUSTER * count, _MIN_ROWS), _SEED_ROWS * 2)
-    if count * (len(rows) * (space.n_columns + 8) + _SHARE_WORK * len(space.share_weights)) > _MAX_WORK:
+    if count * (len(rows) * (scaling.n_columns + 8) + _SHARE_WORK * len(scaling.share_weights)) > _MAX_WORK:
         return np.full(count, np.nan)
     labels = strata.block.own_labels[rows]
     weights = strata.weights[rows]
     weights = weights * (strata.scatter.partition.clusters.sizes / np.bincount(labels, weights))[labels]
     block = strata.block.take(rows).weighted(weights)
-    geometry = MetricContext(space, Profiling(space.category_counts).map(block), modal=False)
-    nearest = geometry.centers(strata.scatter.centers).labels(block)
+    context = MetricContext(scaling, Profiling(scaling.category_counts).map(block), modal=False)
+    nearest = context.centers(strata.scatter.centers).labels(block)
     if np.average(nearest == labels, weights=weights) < _REPRODUCED:
         return np.full(count, np.nan)
     draws, overlaps = RNG(seed, "quick stability"), np.zeros(count)
@@ -153,11 +153,11 @@ def _stability(strata: Strata, seed: int) -> Array:
         found = np.where(ranks[ranks % 2 == 0] < 2 * _SEED_ROWS, half.own_labels, -1)
         points = strata.scatter.centers
         for _ in range(_ITERATIONS):
-            points = geometry.best_points(geometry.summing.of_labeled(half.labeled(found), count), points)
-            before, found = found, geometry.centers(points).labels(half)
+            points = context.best_points(context.summing.of_labeled(half.labeled(found), count), points)
+            before, found = found, context.centers(points).labels(half)
             if np.array_equal(before, found):
                 break
-        overlaps += best_overlaps(tabulate(labels, geometry.centers(points).labels(block)), count)
+        overlaps += best_overlaps(tabulate(labels, context.centers(points).labels(block)), count)
     return overlaps / _COPIES
 
 
@@ -234,12 +234,12 @@ class ClusterProfile:
 
 
 def indices_and_portrait(
-    geometry: MetricContext, n_clusters: int, seed: int = 0
+    context: MetricContext, n_clusters: int, seed: int = 0
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """The indices are those of `indices`. There is no portrait if no row has a label."""
-    space = geometry.space
-    passes = IndexPasses(n_clusters, space.category_counts, space.n_columns, seed, None)
-    count, profile = sample_size(n_clusters, space.n_columns), geometry.profile
+    scaling = context.scaling
+    passes = IndexPasses(n_clusters, scaling.category_counts, scaling.n_columns, seed, None)
+    count, profile = sample_size(n_clusters, scaling.n_columns), context.profile
     # Without weights, rows below this score are as good as never among the highest.
     least = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
     larger = replace(passes.sample, count=count, least=least if least > 1 else 0)
@@ -250,8 +250,8 @@ def indices_and_portrait(
     partition = PartitionMoments.of(answers["moments"])
     own = answers | {"sample": passes.sample.within(answers["sample"])}
     plans: list[Plan[Any]] = [
-        passes.conclude(Scatter(partition, space, geometry.modal), own),
-        _portray(ClusterStatistics.of(partition, space, answers), seed),
+        passes.conclude(Scatter(partition, scaling, context.modal), own),
+        _portray(ClusterStatistics.of(partition, scaling, answers), seed),
     ]
     indices, portrait = yield from together(plans)
     return indices, portrait

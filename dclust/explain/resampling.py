@@ -54,7 +54,7 @@ class Copy:
 class CopyFit(NamedTuple):
     label: RowFunction
     n_clusters: int
-    geometry: MetricContext
+    context: MetricContext
 
 
 # Fits the blocks that its reductions get: this copy's, or the base's. Its result begins as a Fit does.
@@ -79,7 +79,7 @@ class CopyResult(NamedTuple):
 def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[CopyResult]:
     """The base sets the scaling. The copies then share their passes, and one more pass compares all."""
     fits = [(yield from fitter(None))]
-    profile = fits[0].geometry.profile
+    profile = fits[0].context.profile
     at_once = _VALUES_AT_ONCE // min(profile.n_rows * len(profile.gaps), _VALUES_OF_A_FIT)
     for first in range(0, len(copies), at_once):
         found = yield from together(
@@ -146,7 +146,7 @@ class _Comparing(Reduction[Comparison, Comparison]):
         """The labels of all rows, those of the fit's own rows, and their sums."""
         extended = np.where(block.row_weights > 0, fit.label(own), -1)
         drawn = np.where(own.row_weights > 0, extended, -1)
-        return extended, drawn, fit.geometry.summing.of_labeled(own.labeled(drawn), fit.n_clusters)
+        return extended, drawn, fit.context.summing.of_labeled(own.labeled(drawn), fit.n_clusters)
 
     def combine(self, first: Comparison, second: Comparison) -> Comparison:
         lists: Any = zip(first[1:], second[1:], strict=True)

@@ -65,8 +65,8 @@ class OtherFitter:
             is_plain = isinstance(self.X, np.ndarray) and not dataset.schema.categories
             X = (yield Gather(_numbers)) if is_plain else self.X
             labels = self._labels(X, np.ones(len(X), int) if copy is None else copy.repeats(0, len(X)))
-            geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
-            return CopyFit(_Given(labels), max(int(labels.max()) + 1, 1), geometry)
+            context = MetricContext(standardized(profile, "none"), profile, modal=False)
+            return CopyFit(_Given(labels), max(int(labels.max()) + 1, 1), context)
 
         with Executor(dataset.table) as executor:
             return executor.run(plan_of(fitter))
@@ -161,7 +161,7 @@ def stability(
     def plan(fitter: Fitter) -> Plan[Stability]:
         outcome, reference = (yield from resample(fitter, copies, pairwise)), None
         if yardstick:
-            profile = outcome.fits[0].geometry.profile
+            profile = outcome.fits[0].context.profile
             reference = _result(
                 (yield from on_uniform_rows(resample(fitter, copies, pairwise), profile, seed))
             )
@@ -184,9 +184,9 @@ def _result(outcome: CopyResult) -> Stability:
     import pandas as pd
 
     fits, (sizes, sums, with_base, on_common_rows, on_all_rows) = outcome
-    factors = fits[0].geometry.space.point_factors
+    factors = fits[0].context.scaling.point_factors
     base, *others = (
-        fit.geometry.best_points(own, fit.geometry.grand_center)[~own.empty] * factors
+        fit.context.best_points(own, fit.context.grand_center)[~own.empty] * factors
         for fit, own in zip(fits, sums, strict=True)
     )
     copies = pd.DataFrame(map(_agreement, with_base)).rename_axis("copy")

@@ -82,12 +82,12 @@ class Question:
         if sampled:
             size = self.scorer.sample_size or sample_size(count, len(schema.columns))
             requests["sample"] = StratifiedSample(int(size), int(self.scorer.seed), count)
-        partition, space, answers = yield from self.scorer.first_pass(schema, requests)
+        partition, scaling, answers = yield from self.scorer.first_pass(schema, requests)
         if not len(partition):
             raise InputError(
                 f"{self.labels.place}: no row with values and weight has a label; check labels and weights"
             )
-        return ClusterStatistics.of(partition, space, answers)
+        return ClusterStatistics.of(partition, scaling, answers)
 
 
 def all_clusters(survey: ClusterStatistics) -> Array:
@@ -282,7 +282,7 @@ def category_indices(
     parts, partition, width = survey.parts, survey.partition, names.n_numeric
     features = parts.in_order([column for column in names.in_input_order if column >= width])
     overlaps = partition.clusters.categories[:, features - width]
-    sizes = survey.space.by_column(np.add, partition.clusters.categories)[:, features - width]
+    sizes = survey.scaling.by_column(np.add, partition.clusters.categories)[:, features - width]
     totals, everyone = partition.whole.categories[0, features - width], parts.present[features]
 
     indices = np.nan_to_num(ratio(overlaps * everyone, sizes * totals) - 1, nan=-np.inf)

@@ -143,12 +143,12 @@ class ColumnEncoding:
         adapt = self.read(table).form.adapt
         return plan if adapt is None else wrapping(plan, partial(Adapted, adapt))
 
-    def rows_of(self, points: Array, space: FeatureScaling) -> Array:
+    def rows_of(self, points: Array, scaling: FeatureScaling) -> Array:
         """Points in the input's units and column order, with the commonest category of each column."""
         if not self.category_counts:
             return points.copy()
         values = dict(zip(self.numeric, points.T, strict=False))
-        for (name, categories), shares in zip(self.categories.items(), space.share_columns, strict=True):
+        for (name, categories), shares in zip(self.categories.items(), scaling.share_columns, strict=True):
             values[name] = np.array([*categories, None], object)[points[:, shares].argmax(axis=1)]
         rows = np.empty((len(points), len(values)), object if self.schema.categories else np.float64)
         for position, name in enumerate(self.schema.columns):

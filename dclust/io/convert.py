@@ -10,7 +10,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import row_ranges, slice_of
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
 from dclust.files.guard import Place, check_output, recorded_files
 from dclust.io.tables.batch import part_rows
@@ -46,7 +46,7 @@ def _format(dataset: Dataset) -> str:
 def _array_columns(dataset: Dataset) -> list[dict[str, Any]]:
     table = dataset.table
     present, totals = np.zeros(table.n_numeric, np.int64), np.zeros(table.n_numeric)
-    watcher().begin(f"Reading {table.form.place}", table.n_rows)
+    current_progress().begin(f"Reading {table.form.place}", table.n_rows)
     for start, stop in row_ranges(table.numeric, part_rows(table.numeric.shape[1])):
         rows = slice_of(table.numeric, start, stop)
         rows = rows if table.form.picked is None else rows[:, table.form.picked]
@@ -54,7 +54,7 @@ def _array_columns(dataset: Dataset) -> list[dict[str, Any]]:
         present += known.sum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
             totals += rows.sum(axis=0, dtype=np.float64, where=known)
-        watcher().advance(stop - start)
+        current_progress().advance(stop - start)
     return [
         {
             "name": name,
@@ -78,7 +78,7 @@ def write_converted(dataset: Dataset, out: Place, overwrite: bool = False) -> No
     described = describe(dataset)["columns"] if dataset.tabular else []
     report = {"columns": [column for column in described if column["used"]]}
     contents = Contents(table.n_rows, dataset.schema, table.weights is not None, dataset.tabular, (), report)
-    watcher().begin(f"Writing {out}", table.n_rows)
+    current_progress().begin(f"Writing {out}", table.n_rows)
     with replacing(path) as partial:
         write_store(
             partial, contents, _rows(dataset), compress=True, dtype=table.numeric.dtype.newbyteorder("=")

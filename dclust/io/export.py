@@ -7,7 +7,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import slice_of
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import Place, check_output, recorded_files
@@ -31,7 +31,7 @@ def write_labeled(dataset: Dataset, labels: Any, out: Place, overwrite: bool = F
         return
     from dclust.io.writers import LabeledRows, write_csv, write_parquet
 
-    watcher().begin(f"Writing {out}", dataset.n_rows)
+    current_progress().begin(f"Writing {out}", dataset.n_rows)
     write = write_csv if path.suffix.lower() == ".csv" else write_parquet
     with replacing(path) as partial:
         write(LabeledRows(dataset, labels), partial)
@@ -41,7 +41,7 @@ def write_labels(labels: Any, path: Path) -> None:
     import zarr
 
     n_rows = labels.shape[0]
-    watcher().begin(f"Writing {path}", n_rows)
+    current_progress().begin(f"Writing {path}", n_rows)
     with replacing(path) as partial:
         stored = zarr.create_array(
             partial,
@@ -55,4 +55,4 @@ def write_labels(labels: Any, path: Path) -> None:
         for start in range(0, n_rows, _CHUNK_ROWS):
             chunk = slice_of(labels, start, min(start + _CHUNK_ROWS, n_rows))
             stored[start : start + len(chunk)] = chunk
-            watcher().advance(len(chunk))
+            current_progress().advance(len(chunk))

@@ -14,7 +14,7 @@ from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import ReadOptions
 from dclust.data.views import slice_of
 from dclust.engine.block import Form
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
@@ -69,7 +69,7 @@ class LabeledRows:
             labels = self._next_labels(start, start + batch.n_rows)
             yield pa.table([*cells.values(), labels], _names_beside_label(list(cells)))
             start += batch.n_rows
-            watcher().advance(batch.n_rows)
+            current_progress().advance(batch.n_rows)
         if start != self._dataset.n_rows:
             raise self._changed()
 

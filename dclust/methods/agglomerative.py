@@ -23,7 +23,7 @@ from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.catalog import METRICS
 from dclust.engine.block import Array, Block, Table, frozen
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import SampledRows
 from dclust.engine.tasks import LARGEST_WEIGHT
@@ -393,14 +393,14 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         return limits._replace(auto=ALL_PAIRS.auto) if columns.point_width > WIDE else limits
 
     def _merged(self, items: Summary) -> MergeTree:
-        watcher().begin("Merging clusters", None)
+        current_progress().begin("Merging clusters", None)
         entities = items.entities if isinstance(items, RowSummary) else None
         if self.linkage == "single":
             return single_linkage(items)
         is_narrow = entities and entities.centroids.shape[1] <= WIDE
         if self.linkage == "ward" and entities and (is_narrow or len(items) > ALL_PAIRS.auto):
             offsets = entities.centroids - entities.centroids[0]  # unlike the mean, a row keeps ties exact
-            return ward_of_points(offsets * entities.geometry.space.point_factors, items.weights)
+            return ward_of_points(offsets * entities.context.scaling.point_factors, items.weights)
         table, is_squared = items.condensed(), self.squared or self.metric == "sqeuclidean"
         if self.linkage in ON_SQUARES and is_squared:
             np.sqrt(table, out=table)

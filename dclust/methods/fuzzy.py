@@ -50,12 +50,12 @@ TIE = 1e-11  # categories whose masses are closer than this share differ by roun
 
 @dataclass(frozen=True)
 class FuzzyCenters(SoftPrototypes):
-    space: FeatureScaling
+    scaling: FeatureScaling
     fuzziness: float
 
     @cached_property
     def centers(self) -> Centers:
-        return Centers(self.space, self.points)
+        return Centers(self.scaling, self.points)
 
     @cached_property
     def _axes(self) -> Axes:
@@ -90,30 +90,30 @@ class Fuzzy(Method[FuzzyCenters]):
     fuzziness: float
 
     def start(self, points: Array) -> Plan[FuzzyCenters]:
-        return ready(FuzzyCenters(points, self.geometry.space, self.fuzziness))
+        return ready(FuzzyCenters(points, self.context.scaling, self.fuzziness))
 
     def step(self, model: FuzzyCenters) -> Plan[UpdateStep[FuzzyCenters]]:
         return self.update(model, (yield from self.sums(model)))
 
     def sums(self, model: FuzzyCenters) -> Plan[SoftSums]:
-        return soft_sums(self.geometry, model.points, model.shares)
+        return soft_sums(self.context, model.points, model.shares)
 
     def update(self, model: FuzzyCenters, sums: SoftSums) -> UpdateStep[FuzzyCenters]:
         points = self._best_points(sums, model.points)
-        change = self.geometry.shift(model.points, points) / (self.geometry.mean_variance or 1)
+        change = self.context.shift(model.points, points) / (self.context.mean_variance or 1)
         return UpdateStep(replace(model, points=points), sums.objective, change)
 
     def _best_points(self, sums: SoftSums, earlier: Array) -> Array:
         """Where no row with a share has a value, a center stays as it was."""
-        space, masses = self.geometry.space, sums.categories
-        if self.geometry.modal:
-            largest = space.by_column(np.maximum, masses)
+        scaling, masses = self.context.scaling, sums.categories
+        if self.context.modal:
+            largest = scaling.by_column(np.maximum, masses)
             masses = np.where(masses >= largest * (1 - TIE), largest, masses)
         with np.errstate(divide="ignore", invalid="ignore"):
-            numbers = earlier[:, : space.n_numeric] + sums.deviations / sums.present
-            points = np.hstack([numbers, masses / space.by_column(np.add, masses)])
+            numbers = earlier[:, : scaling.n_numeric] + sums.deviations / sums.present
+            points = np.hstack([numbers, masses / scaling.by_column(np.add, masses)])
         np.copyto(points, earlier, where=~np.isfinite(points))
-        return space.modal(points) if self.geometry.modal else points
+        return scaling.modal(points) if self.context.modal else points
 
 
 # Fuzzy centers creep towards their place, so between passes a sample does the creeping.
@@ -132,8 +132,8 @@ class GuidedSearch(RestartSearch[FuzzyCenters]):
     method: Fuzzy
 
     def on_all_rows(self, start: Plan[FuzzyCenters]) -> Plan[AlternatingResult[FuzzyCenters]]:
-        geometry = self.method.geometry
-        if geometry.modal or geometry.profile.n_counted < MIN_RATIO * len(self.sample.rows):
+        context = self.method.context
+        if context.modal or context.profile.n_counted < MIN_RATIO * len(self.sample.rows):
             return (yield from super().on_all_rows(start))
         model, trust, n_iter = (yield from start), 1.0, 0
         best: UpdateStep[FuzzyCenters] | None = None
@@ -152,11 +152,11 @@ class GuidedSearch(RestartSearch[FuzzyCenters]):
                 model = replace(model, points=best.model.points + trust * leap)
 
     def _further(self, model: FuzzyCenters, sums: SoftSums, step: UpdateStep[FuzzyCenters]) -> FuzzyCenters:
-        with SampleSolver(self.method.geometry, self.sample.block, 4 * len(model)) as solver:
-            sampled = solver.run(self.method.on(solver.geometry).sums(model))
+        with SampleSolver(self.method.context, self.sample.block, 4 * len(model)) as solver:
+            sampled = solver.run(self.method.on(solver.context).sums(model))
             lacking = SoftSums._make(map(operator.sub, sums, sampled))
             method = _Corrected(
-                solver.geometry, step.change * PRECISION, model.fuzziness, lacking, model.points
+                solver.context, step.change * PRECISION, model.fuzziness, lacking, model.points
             )
             return solver.run(alternate(method, ready(step.model), MAX_ITERATIONS)).model
 
@@ -169,7 +169,7 @@ class _Corrected(Fuzzy):
     def sums(self, model: FuzzyCenters) -> Plan[SoftSums]:
         sampled = yield from super().sums(model)
         sums = SoftSums._make(map(operator.add, sampled, self.lacking))
-        back = (self.origin - model.points)[:, : self.geometry.space.n_numeric]
+        back = (self.origin - model.points)[:, : self.context.scaling.n_numeric]
         return sums._replace(deviations=sums.deviations + self.lacking.present * back)
 
 
@@ -190,7 +190,7 @@ class FuzzyModel(SoftModel):
     @cached_property
     def prototypes(self) -> FuzzyCenters:
         centers = required(self.centers)
-        return FuzzyCenters(centers.points, centers.space, float(self.fuzziness))
+        return FuzzyCenters(centers.points, centers.scaling, float(self.fuzziness))
 
 
 class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
@@ -249,8 +249,8 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         self.scale = scale
         self.missing = missing
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Fuzzy:
-        return Fuzzy(geometry, self.tol, float(self.fuzziness))
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Fuzzy:
+        return Fuzzy(context, self.tol, float(self.fuzziness))
 
     def _counts(self) -> tuple[int, int]:
         return (candidates(self.n_clusters) or [1])[0], largest_count(self.n_clusters)
@@ -267,7 +267,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         search = GuidedSearch(**vars(search))
         if isinstance(self.n_clusters, Integral):
             return (yield from super()._search(search))
-        fitting = KMeansSearch(search.method.geometry, search.sample, StoppingRule(1, 0), search.seed)
+        fitting = KMeansSearch(search.method.context, search.sample, StoppingRule(1, 0), search.seed)
         fit, choice = yield from choose(fitting, self.n_clusters, "auto", "auto", 1)
         return (yield from search.best_of(self.n_init, len(fit.nearest.centers), self.init)), choice
 
@@ -280,9 +280,9 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
     def _model_of(self, run: AlternatingResult[FuzzyCenters], shared: SharedFields) -> FuzzyModel:
         return FuzzyModel(**shared, fuzziness=run.model.fuzziness)
 
-    def warnings_about(self, model: FuzzyModel, geometry: MetricContext) -> Iterator[str]:
-        yield from super().warnings_about(model, geometry)
-        mean_cost = required(model.objective_) / geometry.profile.weight
+    def warnings_about(self, model: FuzzyModel, context: MetricContext) -> Iterator[str]:
+        yield from super().warnings_about(model, context)
+        mean_cost = required(model.objective_) / context.profile.weight
         if merged := _count_merged(model.prototypes, MERGED * mean_cost):
             yield (
                 f"{merged:,} of the {model.n_clusters_:,} centers have merged with another; lower fuzziness "
@@ -328,7 +328,7 @@ class FuzzyKModes(FuzzyKMeans):
 
 def _count_merged(model: FuzzyCenters, limit: float) -> int:
     """The centers that lie within a squared distance of an earlier one."""
-    points, factors = model.points, model.space.point_factors
+    points, factors = model.points, model.scaling.point_factors
     return sum(
         bool((((points[:k] - points[k]) * factors) ** 2).sum(axis=1).min() <= limit)
         for k in range(1, len(points))

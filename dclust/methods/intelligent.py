@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_slot
+from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
 from dclust.algorithms.sample import in_row_order, sample_size
 from dclust.algorithms.seeding import Patterns, anomalous_patterns, completed
 from dclust.base.centroids import CentroidEstimator, CentroidModel
@@ -27,7 +27,7 @@ from dclust.data.centers import Centers, MetricContext
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, joined
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, Reduction, once, together
 from dclust.engine.sampling import SampledRows, TopK
 from dclust.errors import DclustWarning
@@ -62,11 +62,11 @@ class SettingAside(Reduction[Aside, Aside]):
     seen_aside: Array
 
     @classmethod
-    def of(cls, geometry: MetricContext, patterns: Patterns, is_small: Array, seen: Array) -> Self:
+    def of(cls, context: MetricContext, patterns: Patterns, is_small: Array, seen: Array) -> Self:
         small = np.flatnonzero(is_small)
         heaviest = small[np.argsort(-patterns.weights[small], kind="stable")[:MAX_SMALL_PATTERNS]]
         tried = np.union1d(np.flatnonzero(~is_small), heaviest)
-        centers = geometry.centers(np.vstack([patterns.points[tried], geometry.grand_center]))
+        centers = context.centers(np.vstack([patterns.points[tried], context.grand_center]))
         is_complete = bool((patterns.labels >= 0).all())
         seen_aside = np.append(is_small, False)[patterns.labels]
         return cls(centers, np.append(is_small[tried], is_complete), seen, seen_aside)
@@ -94,9 +94,9 @@ class SettingAside(Reduction[Aside, Aside]):
 OUTERMOST_ROWS = 1024
 
 
-def with_outermost(geometry: MetricContext, sample: SampledRows) -> Plan[SampledRows]:
+def with_outermost(context: MetricContext, sample: SampledRows) -> Plan[SampledRows]:
     """The rows farthest from the grand mean stand only for themselves. The result is in no order."""
-    far: SampledRows = yield _Outermost(OUTERMOST_ROWS, geometry.centers(geometry.grand_center[np.newaxis]))
+    far: SampledRows = yield _Outermost(OUTERMOST_ROWS, context.centers(context.grand_center[np.newaxis]))
     usual = np.flatnonzero(~np.isin(sample.rows, far.rows))
     rows = np.concatenate([sample.rows[usual], far.rows])
     return SampledRows(joined(sample.block.take(usual), far.block), rows, np.ones(len(rows)))
@@ -198,21 +198,21 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         profile, sample = yield from profile_and_sample(
             table, columns.category_counts, size, seed_of(self.random_state)
         )
-        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         if len(sample.rows) < profile.n_counted:
-            sample = yield from with_outermost(geometry, sample)
-        watcher().begin("Peeling off patterns", None)
+            sample = yield from with_outermost(context, sample)
+        current_progress().begin("Peeling off patterns", None)
         rows = in_row_order(sample)
-        patterns = anomalous_patterns(geometry, rows)
+        patterns = anomalous_patterns(context, rows)
 
         is_small = patterns.weights < self._least_weight(profile) * (1 - 1e-12)
         n_large = int(np.count_nonzero(~is_small))
         kept = patterns.heaviest(asked or min(max(n_large, 1), self.max_clusters))
         is_small[kept] = False
-        seeds, slot = completed(geometry, rows, patterns.points[kept], asked), new_slot()
+        seeds, slot = completed(context, rows, patterns.points[kept], asked), new_cache_key()
         plans: list[Plan[Any]] = [
-            lloyd(geometry, seeds, StoppingRule(self.max_iter, self.tol), slot),
-            once(SettingAside.of(geometry, patterns, is_small, np.sort(sample.rows))),
+            lloyd(context, seeds, StoppingRule(self.max_iter, self.tol), slot),
+            once(SettingAside.of(context, patterns, is_small, np.sort(sample.rows))),
         ]
         run, aside = yield from together(plans)
 
@@ -220,7 +220,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         for doubt in doubts:
             warnings.warn(doubt, DclustWarning, stacklevel=2)
         findings = [*_findings(patterns, len(kept), aside), *doubts]
-        nearest = NearestCenter(geometry.centers(run.points), slot)
+        nearest = NearestCenter(context.centers(run.points), slot)
         model = IntelligentModel(
             columns=columns,
             n_clusters_=len(run.points),
@@ -232,7 +232,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
             pattern_sizes_=patterns.weights,
             pattern_contributions_=patterns.contributions,
         )
-        return model.fit_result(geometry, nearest)
+        return model.fit_result(context, nearest)
 
     def _least_weight(self, profile: Profile) -> float:
         if self.min_size == "auto":

@@ -42,18 +42,18 @@ from dclust.io.column_encoding import ColumnEncoding, FitInput, all_as_categorie
 # Spherical K-Means (Dhillon and Modha): Lloyd's iteration with rows and centers of unit length.
 
 
-def unconstrained(geometry: MetricContext) -> MetricContext:
+def unconstrained(context: MetricContext) -> MetricContext:
     """The unit rows as plain points, whose scatter is about their means, as every index supposes."""
-    return replace(geometry, space=standardized(geometry.profile, "none"))
+    return replace(context, scaling=standardized(context.profile, "none"))
 
 
 def choose_by_cosine(
     fitting: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int
 ) -> Plan[tuple[KMeansResult, Choice]]:
     """The cosine error falls most with the first few clusters, so the rules would stop too early on it."""
-    plain = replace(fitting, geometry=unconstrained(fitting.geometry), stop=StoppingRule(0, 0))
+    plain = replace(fitting, context=unconstrained(fitting.context), stop=StoppingRule(0, 0))
     chosen, results = yield from choose(plain, n_clusters, criterion, "auto", 1)
-    points = fitting.geometry.space.allowed(chosen.nearest.centers.points)
+    points = fitting.context.scaling.allowed(chosen.nearest.centers.points)
     start = points if init == "auto" and restarts == 1 else init
     return (yield from fitting.best_of(restarts, len(points), start)), results
 
@@ -194,23 +194,23 @@ class KMeans(CentroidEstimator[KMeansModel]):
         profile, sample = yield from profile_and_sample(
             table, columns.category_counts, max(size, larger), seed, void
         )
-        space, gamma = self._space(profile)
-        geometry = MetricContext(space, profile, self._modal)
+        scaling, gamma = self._space(profile)
+        context = MetricContext(scaling, profile, self._modal)
         fitting = KMeansSearch(
-            geometry,
+            context,
             reweighted(sample, size),
             StoppingRule(self.max_iter, self.tol),
             seed,
             sample if larger else None,
         )
-        init = self.init if given is None else geometry.points_at(given)
+        init = self.init if given is None else context.points_at(given)
         if isinstance(self.n_clusters, Integral):
             fit, choice = (yield from fitting.best_of(self._restarts(), fewest, init)), Choice()
         else:
             fit, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
                 fitting, self.n_clusters, self.criterion, self.init, self._restarts()
             )
-        geometry = unconstrained(geometry) if columns.as_directions else geometry
+        context = unconstrained(context) if columns.as_directions else context
         centers = fit.nearest.centers
         model = KMeansModel(
             columns=columns,
@@ -221,7 +221,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
             selection_=choice.selection,
             findings=choice.findings,
         )
-        return model.fit_result(geometry, fit.nearest)
+        return model.fit_result(context, fit.nearest)
 
     def _restarts(self) -> int:
         if not isinstance(self.init, str):

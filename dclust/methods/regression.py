@@ -94,7 +94,7 @@ class Regression(Method[RegressionPlanes]):
     rough_tol = 1e-3
 
     def start(self, points: Array) -> Plan[RegressionPlanes]:
-        return self.from_partition(self.geometry.centers(points).labels, len(points))
+        return self.from_partition(self.context.centers(points).labels, len(points))
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[RegressionPlanes]:
         """At random, each plane goes through a few rows. Those of a random partition would all be alike."""
@@ -105,13 +105,13 @@ class Regression(Method[RegressionPlanes]):
         few = replace(rows.take(order[: count * len(self.fill)]), weights=NO_WEIGHTS)
         dealt = InitialLabels(np.arange(len(few), dtype=np.int32) % count)
         with Executor.on_sample(few, 1) as executor:
-            on_few = self.on(replace(self.geometry, profile=executor.reduce(Profiling(()))))
+            on_few = self.on(replace(self.context, profile=executor.reduce(Profiling(()))))
             return ready(executor.run(on_few.from_partition(dealt, count)))
 
     def from_partition(self, label: RowFunction, count: int) -> Plan[RegressionPlanes]:
         normals = np.zeros((count, len(self.fill)))
-        normals[:, self.target] = self.geometry.space.factors[self.target]
-        level = RegressionPlanes(np.tile(self.geometry.grand_center, (count, 1)), normals, self.fill)
+        normals[:, self.target] = self.context.scaling.factors[self.target]
+        level = RegressionPlanes(np.tile(self.context.grand_center, (count, 1)), normals, self.fill)
         return (yield from self._update(level, _WithTarget(label, self.target))).model
 
     def step(self, model: RegressionPlanes) -> Plan[UpdateStep[RegressionPlanes]]:
@@ -122,7 +122,7 @@ class Regression(Method[RegressionPlanes]):
         return step.change <= self.tol or step.loss >= earlier_loss
 
     def _update(self, model: RegressionPlanes, label: RowFunction) -> Plan[UpdateStep[RegressionPlanes]]:
-        found = yield from scatter(self.geometry.profile, label, len(model), self.fill)
+        found = yield from scatter(self.context.profile, label, len(model), self.fill)
         points, normals = model.points.copy(), model.normals.copy()
         with one_blas_thread():
             for k in np.flatnonzero(found.counts).tolist():
@@ -143,7 +143,7 @@ class Regression(Method[RegressionPlanes]):
             slopes -= free @ np.linalg.lstsq(free * units[:, None], slopes * units)[0]
         normal = np.zeros(len(scales))
         normal[used], normal[self.target] = -slopes * scales[used] / scales[self.target], 1
-        return np.asarray(normal * self.geometry.space.factors[self.target])
+        return np.asarray(normal * self.context.scaling.factors[self.target])
 
 
 def _loss(found: ScatterMatrix, model: RegressionPlanes) -> float:
@@ -266,14 +266,14 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
     def _model_values(self, n_clusters: int, width: int) -> int:
         return n_clusters * width**2
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Regression:
-        profile, target = geometry.profile, self._position(columns)
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Regression:
+        profile, target = context.profile, self._position(columns)
         if profile.low[target] > profile.high[target]:
             raise InputError(f"the target, column {columns.numeric[target]}, has no values; name another")
         fill = profile.means.copy()
         fill[target] = np.nan
         return Regression(
-            geometry, tolerance(self.tol, profile, DEFAULT_TOL), target, fill, np.sqrt(profile.variances)
+            context, tolerance(self.tol, profile, DEFAULT_TOL), target, fill, np.sqrt(profile.variances)
         )
 
     def _explain_empty(self, model: RegressionModel, empty: int) -> Iterator[str]:

@@ -69,10 +69,10 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
         profile, sample = yield from profile_and_sample(
             data.table, columns.category_counts, size, seed_of(self.random_state)
         )
-        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         rows = sample.block.take(np.argsort(sample.rows))
-        points = geometry.points_at(rows)
-        labels = self._their_labels(geometry, points, rows.weights if profile.weight_range else None)
+        points = context.points_at(rows)
+        labels = self._their_labels(context, points, rows.weights if profile.weight_range else None)
         finding = (
             f"The method was fitted on {len(rows):,} rows; each row has the label of the nearest of them."
         )
@@ -84,11 +84,11 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
             representatives=Representatives(points),
             representative_labels=labels,
         )
-        return model.fit_result(geometry, Lookup(geometry.centers(points).labels, labels))
+        return model.fit_result(context, Lookup(context.centers(points).labels, labels))
 
-    def _their_labels(self, geometry: MetricContext, points: Array, weights: Array | None) -> Array:
-        name, factors = type(self.estimator).__name__, geometry.space.point_factors
-        centered = points if self.scale == "none" else points - geometry.grand_center
+    def _their_labels(self, context: MetricContext, points: Array, weights: Array | None) -> Array:
+        name, factors = type(self.estimator).__name__, context.scaling.point_factors
+        centered = points if self.scale == "none" else points - context.grand_center
         weighing = {} if weights is None or not len(weights) else {"sample_weight": weights}
         if weighing and "sample_weight" not in signature(self.estimator.fit).parameters:
             raise InputError(f"{name} takes no weights; drop them, or use another method")

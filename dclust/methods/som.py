@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.alternating import AlternatingResult, Method, Prototypes, UpdateStep, ready
-from dclust.algorithms.lloyd import Assignment, new_slot
+from dclust.algorithms.lloyd import Assignment, new_cache_key
 from dclust.algorithms.sample import DEFAULT_ROWS
 from dclust.base.model import required
 from dclust.base.parameters import CENTERS, NOT_NEGATIVE, Constraint, one_of, whole
@@ -66,12 +66,12 @@ MAX_ROWS, MAX_VALUES = 4096, 2**21
 ITERATIONS = 40  # axes that these cannot tell apart are equally good
 
 
-def lattice(geometry: MetricContext, sample: SampledRows, grid: NodeGrid) -> Array:
+def lattice(context: MetricContext, sample: SampledRows, grid: NodeGrid) -> Array:
     """With the spread of the rows along each axis. The longer side lies along the first."""
-    center, factors = geometry.grand_center, geometry.space.point_factors
+    center, factors = context.grand_center, context.scaling.point_factors
     rows = distinct(reweighted(sample, max(min(MAX_ROWS, MAX_VALUES // len(center)), 3)).block)
     roots = np.sqrt(rows.weights / rows.weights.sum())
-    deviations = (geometry.points_at(rows) - center) * factors * roots[:, None]
+    deviations = (context.points_at(rows) - center) * factors * roots[:, None]
     unit = np.abs(deviations).max() or 1
     rest, offsets = deviations / unit, np.zeros((grid.size, len(center)))
     for side in np.argsort(np.negative(grid), kind="stable"):
@@ -81,7 +81,7 @@ def lattice(geometry: MetricContext, sample: SampledRows, grid: NodeGrid) -> Arr
         places = (2 * grid.places[side] + 1) / grid[side] - 1
         offsets += np.outer(places * np.sqrt(3 * (scores**2).sum()) * unit, axis)
     points = center + np.divide(offsets, factors, out=np.zeros_like(offsets), where=factors > 0)
-    points[:, geometry.space.n_numeric :] = points[:, geometry.space.n_numeric :].clip(0, 1)
+    points[:, context.scaling.n_numeric :] = points[:, context.scaling.n_numeric :].clip(0, 1)
     return np.asarray(points)
 
 
@@ -123,42 +123,42 @@ class Organizing(Method[Nodes]):
     grid: NodeGrid
     neighborhood: str
     radii: Array  # of the first iterations; the last then holds
-    slot: str = field(default_factory=new_slot)
+    slot: str = field(default_factory=new_cache_key)
 
     def start(self, points: Array) -> Plan[Nodes]:
-        return ready(Nodes(points, self.geometry.centers(points)))
+        return ready(Nodes(points, self.context.centers(points)))
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[Nodes]:
         if init == "pca":
-            return self.start(lattice(self.geometry, sample, self.grid))
+            return self.start(lattice(self.context, sample, self.grid))
         return super().seeded(init, sample, count, draws)
 
     def step(self, model: Nodes) -> Plan[UpdateStep[Nodes]]:
-        geometry, radius = self.geometry, self.radii[min(model.age, len(self.radii) - 1)]
-        sums, _ = yield Assignment(model.centers, geometry.summing, self.slot)
-        means, weights = geometry.summing.means(sums), geometry.summing.weights(sums)
+        context, radius = self.context, self.radii[min(model.age, len(self.radii) - 1)]
+        sums, _ = yield Assignment(model.centers, context.summing, self.slot)
+        means, weights = context.summing.means(sums), context.summing.weights(sums)
         points = self._smoothed(means, weights, radius, model.points)
-        shift = geometry.shift(model.points, points)
+        shift = context.shift(model.points, points)
         pace = self._pace(model, points, shift) if radius and model.age > len(self.radii) else 1
         points = points if pace == 1 else model.points + pace * (points - model.points)
-        new = Nodes(points, geometry.centers(points), model.age + 1, model.points, pace)
-        return UpdateStep(new, self._error(means, weights, points), shift / (geometry.mean_variance or 1))
+        new = Nodes(points, context.centers(points), model.age + 1, model.points, pace)
+        return UpdateStep(new, self._error(means, weights, points), shift / (context.mean_variance or 1))
 
     def settled(self, step: UpdateStep[Nodes], earlier_loss: float) -> bool:
         """Neighbors may push each other about for ever, which is not worth passes over many rows."""
-        is_costly = self.radii[-1] > 0 and self.geometry.profile.n_counted > DEFAULT_ROWS
+        is_costly = self.radii[-1] > 0 and self.context.profile.n_counted > DEFAULT_ROWS
         is_level = is_costly and abs(step.loss - earlier_loss) <= self.tol * step.loss
         return step.model.age >= len(self.radii) and (step.change <= self.tol or is_level)
 
     def _pace(self, model: Nodes, points: Array, shift: float) -> float:
         """Whole moves can swing between two maps. Shorter ones have the same fixed points, and reach them."""
-        swings = model.earlier is not None and self.geometry.shift(model.earlier, points) < shift / 2
+        swings = model.earlier is not None and self.context.shift(model.earlier, points) < shift / 2
         return max(model.pace / 2, MIN_PACE) if swings else model.pace
 
     def _smoothed(self, means: Array, weights: Array, radius: float, earlier: Array) -> Array:
         """As moves from each node's own mean, so that a node with no neighbors lands exactly on it."""
         present, own = ~np.isnan(means), np.where(np.isnan(means), earlier, means)
-        origin, masses = self.geometry.grand_center, weights[:, None] * present
+        origin, masses = self.context.grand_center, weights[:, None] * present
         points = own.copy()
         for first in range(0, len(points), NODES_AT_ONCE):
             nodes = slice(first, first + NODES_AT_ONCE)
@@ -170,9 +170,9 @@ class Organizing(Method[Nodes]):
 
     def _error(self, means: Array, weights: Array, points: Array) -> float:
         """The quantization error, from the sums. With gaps it is near enough to rank restarts."""
-        geometry, factors = self.geometry, self.geometry.space.point_factors
-        to_node, to_center = (means - points) * factors, (means - geometry.grand_center) * factors
-        scatter = geometry.mean_variance * geometry.space.n_columns * geometry.profile.weight
+        context, factors = self.context, self.context.scaling.point_factors
+        to_node, to_center = (means - points) * factors, (means - context.grand_center) * factors
+        scatter = context.mean_variance * context.scaling.n_columns * context.profile.weight
         return float(scatter + np.nansum(weights[:, None] * (to_node**2 - to_center**2)))
 
 
@@ -313,10 +313,10 @@ class SelfOrganizingMap(IterativeEstimator[MapModel, Nodes]):
     def _counts(self) -> tuple[int, int]:
         return self._grid().size, self._grid().size
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> Organizing:
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Organizing:
         first, last = self._radii(grid := self._grid())
         count = min(self.shrink_iter, self.max_iter) if last < first else 1
-        return Organizing(geometry, self.tol, grid, self.neighborhood, np.linspace(last, first, count)[::-1])
+        return Organizing(context, self.tol, grid, self.neighborhood, np.linspace(last, first, count)[::-1])
 
     def _explain_empty(self, model: MapModel, empty: int) -> Iterator[str]:
         yield from ()  # the nodes between clusters are often empty

@@ -69,9 +69,9 @@ class Scorer:
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
-        partition, space, answers = yield from self.first_pass(dataset.schema, passes.first())
+        partition, scaling, answers = yield from self.first_pass(dataset.schema, passes.first())
         _check_count(len(partition), labels.place, " with values and weight")
-        indices = yield from passes.conclude(Scatter(partition, space, self.gamma is not None), answers)
+        indices = yield from passes.conclude(Scatter(partition, scaling, self.gamma is not None), answers)
         return indices, partition
 
     def first_pass(

@@ -11,7 +11,7 @@ from dclust.data.dataset import positional_names
 from dclust.data.synthetic import Blobs
 from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
 from dclust.files.guard import check_apart, check_output
 from dclust.io.zarr_writer import rows_writer
@@ -44,10 +44,10 @@ class _Content:
     def pieces(self) -> Iterator[Array]:
         read: Callable[[int, int], Array] = self.blobs.truth if self.is_truth else self.blobs.read
         n_rows, step = self.shape[0], 8 * self.blobs.chunk_rows
-        watcher().begin("Writing", n_rows)
+        current_progress().begin("Writing", n_rows)
         for start in range(0, n_rows, step):
             yield read(start, min(start + step, n_rows))
-            watcher().advance(step)
+            current_progress().advance(step)
 
 
 def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overwrite: bool) -> None:

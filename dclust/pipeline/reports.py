@@ -24,7 +24,7 @@ from dclust.data.views import NoColumns, as_column
 from dclust.engine.block import Array, Block, StoredArray, Table
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import labeled
-from dclust.engine.progress import UNWATCHED, watched_by
+from dclust.engine.progress import NO_PROGRESS, reporting_to
 from dclust.engine.reduction import Fused, Reduction
 from dclust.errors import DclustWarning, InputError
 from dclust.explain.profile import ClusterProfile, indices_and_portrait
@@ -75,7 +75,7 @@ def compared(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
     if is_confident:
         numbers = as_column(stored_rows(folder / CONFIDENCE, summary["n_rows"]))
         reductions.append(_Confidence(summary["n_clusters"]))
-    with watched_by(UNWATCHED), Executor(Table(numbers, codes), single_pass=True) as executor:
+    with reporting_to(NO_PROGRESS), Executor(Table(numbers, codes), single_pass=True) as executor:
         results = executor.reduce(Fused(reductions))
     if is_confident:
         found["confidence"] = results.pop()
@@ -136,10 +136,10 @@ def portrayed_again(folder: Path, estimator: Estimator[Any], dataset: Dataset) -
     with Executor(columns.read(dataset.table), estimator.work_per_row(columns)) as executor:
         profile = executor.reduce(Profiling(columns.category_counts))
         if model.centers is None:
-            geometry = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
+            context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
         else:
-            geometry = MetricContext(model.centers.space, profile, ClusterMeans.of_model(model).is_modal)
-        plan = indices_and_portrait(geometry, model.n_clusters_, seed_of(estimator.random_state))
+            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
+        plan = indices_and_portrait(context, model.n_clusters_, seed_of(estimator.random_state))
         return executor.run(labeled(_Stored(labels), plan))[1]
 
 

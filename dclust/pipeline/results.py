@@ -54,11 +54,11 @@ def write_rows(folder: Path, executor: Executor, fit: FitResult[Model]) -> Plan[
 
 def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """Return the partition's indices and, if it is wanted, its portrait. The plan needs labeled blocks."""
-    if fit.geometry is None:
+    if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
     if portrays:
-        return (yield from indices_and_portrait(fit.geometry, fit.model.n_clusters_, seed))
-    return (yield from indices(fit.geometry, fit.model.n_clusters_, seed)), None
+        return (yield from indices_and_portrait(fit.context, fit.model.n_clusters_, seed))
+    return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
 
 
 def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:

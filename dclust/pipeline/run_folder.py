@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from dclust._version import __version__
-from dclust.engine.executor import Checkpoint, kept_in
-from dclust.engine.progress import watched_by, watcher
+from dclust.engine.executor import Checkpoint, checkpointing_to
+from dclust.engine.progress import current_progress, reporting_to
 from dclust.errors import InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import (
@@ -178,9 +178,9 @@ class NewRun:
             stack.enter_context(locked(self.folder, self.given))
             self._check()  # another run may have ended here meanwhile
             remove_abandoned(self.folder)
-            self.log = Log(self.folder / LOG, watcher())
+            self.log = Log(self.folder / LOG, current_progress())
             self.log.start(pid=os.getpid(), host=socket.gethostname(), dclust=__version__)
-            stack.enter_context(watched_by(self.log))
+            stack.enter_context(reporting_to(self.log))
             self._held = stack.pop_all()
         return self
 
@@ -248,7 +248,7 @@ class NewRun:
     def checkpointing(self, name: str) -> Iterator[Checkpoints]:
         """Keep the result of each pass, until the work inside has ended well."""
         folder = self.staging / _PASSES / name
-        with kept_in(checkpoints := Checkpoints(folder, self._note_pass)):
+        with checkpointing_to(checkpoints := Checkpoints(folder, self._note_pass)):
             yield checkpoints
         shutil.rmtree(folder, ignore_errors=True)
 

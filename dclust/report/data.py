@@ -84,7 +84,7 @@ def _heat_clusters(means: ClusterMeans) -> int:
 
 def _heaviest(means: ClusterMeans) -> Record | None:
     """The column with the largest part of the scatter."""
-    scatter: Array = means.by_column(means.variances * means.space.point_factors**2)
+    scatter: Array = means.by_column(means.variances * means.scaling.point_factors**2)
     if means.deviations is None or np.count_nonzero(scatter) < 2:
         return None
     return {"column": means.names.columns[scatter.argmax()], "share": scatter.max() / scatter.sum()}
@@ -196,7 +196,7 @@ def evidence_of_portrait(portrait: ClusterProfile, reading: ColumnReader, sizes:
 
 
 def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> ClusterMeans:
-    parts, width = survey.parts, survey.space.n_numeric
+    parts, width = survey.parts, survey.scaling.n_numeric
 
     def by_label(values: Array, otherwise: Array | float) -> Array:
         if len(values) == len(sizes) and not np.isnan(values).any():
@@ -208,7 +208,7 @@ def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> Clust
     overall, spreads = np.nan_to_num(parts.mean), np.nan_to_num(parts.deviation[:width])
     weights, points = by_label(survey.partition.clusters.sizes, 0), by_label(parts.means, overall)
     return ClusterMeans(
-        names, survey.space, sizes, weights, points, overall, spreads, by_label(parts.deviations, 0)
+        names, survey.scaling, sizes, weights, points, overall, spreads, by_label(parts.deviations, 0)
     )
 
 
@@ -216,7 +216,7 @@ def _rare_categories(means: ClusterMeans) -> list[str]:
     counts = np.rint(means.overall * means.rows.sum())
     return [
         category(value)[:LONGEST_NAME]
-        for values, columns in zip(means.names.categories.values(), means.space.share_columns, strict=True)
+        for values, columns in zip(means.names.categories.values(), means.scaling.share_columns, strict=True)
         for value, count in zip(values, counts[columns], strict=False)
         if count < MIN_ROWS
     ]

@@ -38,7 +38,7 @@ class ClusterMeans:
     """A feature is a numeric column or a category, in the layout of a point of the space."""
 
     names: ColumnNames
-    space: FeatureScaling
+    scaling: FeatureScaling
     rows: Array
     weights: Array
     points: Array  # clusters x features; the overall mean where a cluster has no value
@@ -53,15 +53,15 @@ class ClusterMeans:
         if model.centers is None:
             raise InputError("the model has no centers, so only its input can describe the clusters")
         names, sizes = ColumnNames(model.columns.numeric, model.columns.categories), model.sizes
-        space, points, inertia = model.centers.space, model.centers.points, model.inertia_ or 0.0
+        scaling, points, inertia = model.centers.scaling, model.centers.points, model.inertia_ or 0.0
         weights = sizes if model.fitted_weights is None else model.fitted_weights
         weights = weights if weights.any() else np.ones(len(points))
-        overall, width = np.average(points, 0, weights), space.n_numeric
+        overall, width = np.average(points, 0, weights), scaling.n_numeric
         between = np.average((points - overall)[:, :width] ** 2, 0, weights)
-        within = np.sqrt(max(inertia, 0) / weights.sum() / space.n_columns)
-        spreads = np.hypot(np.sqrt(between), within / np.where(space.factors > 0, space.factors, np.inf))
+        within = np.sqrt(max(inertia, 0) / weights.sum() / scaling.n_columns)
+        spreads = np.hypot(np.sqrt(between), within / np.where(scaling.factors > 0, scaling.factors, np.inf))
         is_modal = bool(np.isin(points[:, width:], (0, 1)).all())
-        return cls(names, space, sizes, weights, points, overall, spreads, None, is_modal)
+        return cls(names, scaling, sizes, weights, points, overall, spreads, None, is_modal)
 
     @cached_property
     def shares(self) -> Array:
@@ -71,7 +71,7 @@ class ClusterMeans:
     def scaled(self) -> Array:
         """The points as the distance sees them, about the overall mean."""
         scaled = self.points - self.overall
-        return np.asarray(np.multiply(scaled, self.space.point_factors, out=scaled))
+        return np.asarray(np.multiply(scaled, self.scaling.point_factors, out=scaled))
 
     @cached_property
     def squared_lengths(self) -> Array:
@@ -81,7 +81,7 @@ class ClusterMeans:
     @cached_property
     def column_of(self) -> Array:
         """For each feature."""
-        counts = [1] * self.space.n_numeric + [count + 1 for count in self.space.category_counts]
+        counts = [1] * self.scaling.n_numeric + [count + 1 for count in self.scaling.category_counts]
         return np.repeat(np.arange(len(counts)), counts)
 
     @cached_property
@@ -90,7 +90,7 @@ class ClusterMeans:
 
         For shares it is Cohen's h, which unlike a z-score stays modest for a rare category.
         """
-        width = self.space.n_numeric
+        width = self.scaling.n_numeric
         spreads, usual = np.where(self.spreads > 0, self.spreads, np.inf), _angles(self.overall[width:])
 
         def of_clusters(strip: slice) -> Array:
@@ -101,16 +101,16 @@ class ClusterMeans:
 
     @cached_property
     def variances(self) -> Array:
-        shares = self.overall[self.space.n_numeric :]
+        shares = self.overall[self.scaling.n_numeric :]
         return np.concatenate([self.spreads**2, shares * (1 - shares)])
 
     def by_column(self, values: Array) -> Array:
-        return np.bincount(self.column_of, values, self.space.n_columns)
+        return np.bincount(self.column_of, values, self.scaling.n_columns)
 
     def feature(self, at: int) -> dict[str, Any]:
         column = self._columns[self.column_of[at]]
         known = {"column": column, "overall": float(self.overall[at])}
-        if at < self.space.n_numeric:
+        if at < self.scaling.n_numeric:
             return known | {"category": None, "spread": float(self.spreads[at])}
         code = at - int(np.searchsorted(self.column_of, self.column_of[at]))
         return known | {"category": [*self.names.categories[column], "another"][code], "spread": None}
@@ -137,14 +137,14 @@ _ABSENCE = 0.4  # what a cluster lacks says less than what it has
 
 def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
     """The strongest first, and one for a column at most."""
-    effects, width = means.effects[cluster], means.space.n_numeric
+    effects, width = means.effects[cluster], means.scaling.n_numeric
     strengths = np.abs(effects)
     strengths[width:][effects[width:] < 0] *= 0 if means.is_modal else _ABSENCE
     # A large cluster is itself most of the overall mean.
     is_telling = strengths > MIN_EFFECT * max(1 - means.shares[cluster], 1e-6)
-    if means.space.n_columns <= FEW_COLUMNS and np.count_nonzero(means.rows) > 1:
+    if means.scaling.n_columns <= FEW_COLUMNS and np.count_nonzero(means.rows) > 1:
         is_telling[:width] = means.spreads > 0
-        if width == means.space.n_columns:  # coordinates read best in one order
+        if width == means.scaling.n_columns:  # coordinates read best in one order
             strengths = np.ones(width)
     return [
         means.feature(at)
@@ -163,7 +163,7 @@ def heat_of(means: ClusterMeans, clusters: Array) -> dict[str, Any]:
     effects = means.effects[clusters]
     # Small clusters count for more than their rows, or what marks them would never be shown.
     strengths = np.sqrt(means.shares[clusters]) @ effects**2
-    for columns in means.space.share_columns:
+    for columns in means.scaling.share_columns:
         strengths[columns.stop - 1] = 0
         if columns.stop - columns.start == 3:  # of two categories, one tells all
             strengths[columns.start] = 0
@@ -175,7 +175,7 @@ def heat_of(means: ClusterMeans, clusters: Array) -> dict[str, Any]:
         | {
             "values": means.points[clusters, at],
             "effects": effects[:, at].round(2),
-            "is_mode": means.is_modal and at >= means.space.n_numeric,
+            "is_mode": means.is_modal and at >= means.scaling.n_numeric,
             "explained": None if means.deviations is None else min(float(explained[at]), 1),
         }
         for at in sorted(_strongest(means, strengths, HEAT_FEATURES, HEAT_CATEGORIES))
@@ -185,7 +185,7 @@ def heat_of(means: ClusterMeans, clusters: Array) -> dict[str, Any]:
 
 def _strongest(means: ClusterMeans, strengths: Array, count: int, most_of_a_column: int) -> list[int]:
     chosen: list[int] = []
-    taken = np.zeros(means.space.n_columns, int)
+    taken = np.zeros(means.scaling.n_columns, int)
     order = np.argsort(-strengths.round(9), kind="stable")[: np.count_nonzero(strengths)]
     available = np.minimum(np.bincount(means.column_of[order]), most_of_a_column).sum()
     count = min(count, int(available))  # so that the loop does not go through all of a column's categories
@@ -270,17 +270,17 @@ def map_rows(n_features: int) -> int:
 
 def map_of(means: ClusterMeans, sample: Block | None) -> dict[str, Any]:
     """Two numeric columns are the axes themselves; else the plane is that in which centers differ most."""
-    space = means.space
-    if space.n_columns == space.n_numeric <= 2:
+    scaling = means.scaling
+    if scaling.n_columns == scaling.n_numeric <= 2:
         units = np.where(means.spreads > 0, means.spreads, 1)
-        plane = np.eye(space.n_numeric, 2) / units[:, None]
+        plane = np.eye(scaling.n_numeric, 2) / units[:, None]
         axes = [means.feature(at) | {"unit": unit} for at, unit in enumerate(units)]
         kept = 1.0
     else:
         directions = _directions(means, sample)
         scatter = means.shares @ means.squared_lengths
         kept = means.shares @ ((means.scaled @ directions) ** 2).sum(axis=1) / scatter if scatter else 1.0
-        plane = directions * space.point_factors[:, None]
+        plane = directions * scaling.point_factors[:, None]
         plane /= np.sqrt(means.variances @ plane**2).max() or 1
         axes = [{"features": _leading(means, direction)} for direction in directions.T if direction.any()]
     found = {"axes": axes, "kept": kept, "centres": ((means.points - means.overall) @ plane).round(4)}
@@ -297,7 +297,7 @@ def _centered(means: ClusterMeans, rows: Block) -> Iterator[Array]:
     step = max(_STRIP_VALUES // len(means.overall), 1)
     for start in range(0, len(rows), step):
         strip = rows.take(slice(start, start + step))
-        points = means.space.points(strip, np.full(len(means.overall), np.nan))
+        points = means.scaling.points(strip, np.full(len(means.overall), np.nan))
         yield np.where(np.isnan(points), means.points[strip.own_labels], points) - means.overall
 
 
@@ -309,7 +309,7 @@ def _directions(means: ClusterMeans, sample: Block | None) -> Array:
     damping = usual / np.maximum(lengths, usual) if usual > _FLAT**0.25 * lengths.max() else 1
     found = _principal(means.scaled * (damping * np.sqrt(means.shares))[:, None])
     if len(found) < 2 and sample is not None and len(sample):
-        rows = next(_centered(means, sample.take(slice(400)))) * means.space.point_factors
+        rows = next(_centered(means, sample.take(slice(400)))) * means.scaling.point_factors
         size = np.square(rows).sum()
         for direction in found:
             rows -= np.outer(rows @ direction, direction)
@@ -332,7 +332,7 @@ def _principal(rows: Array) -> list[Array]:
 
 def _leading(means: ClusterMeans, direction: Array) -> list[dict[str, Any]]:
     """The features that rise or fall most along an axis."""
-    pulls = direction * means.space.point_factors * np.sqrt(means.variances)
+    pulls = direction * means.scaling.point_factors * np.sqrt(means.variances)
     order = np.lexsort((-pulls, -(np.abs(pulls) / (np.abs(pulls).max() or 1)).round(9)))
     firsts = np.sort(np.unique(means.column_of[order], return_index=True)[1])[:_AXIS_FEATURES]
     return [

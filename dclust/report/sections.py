@@ -194,7 +194,7 @@ def _of_ensemble(model: "EnsembleModel") -> list[Section]:
 def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Section]:
     """The tally holds each member's table against the consensus. Fractions of weight are rounded."""
     classes, table = agreement.classes, [("member", "clusters", "agreement")]
-    members = np.searchsorted(classes.space.offsets, classes.slots[classes.bounds[:-1]], "right") - 1
+    members = np.searchsorted(classes.scaling.offsets, classes.slots[classes.bounds[:-1]], "right") - 1
     tallies = np.split(np.rint(agreement.tally / agreement.own_weight), classes.bounds[1:-1])
     for member, tally in list(zip(members, tallies, strict=True))[:MAX_MEMBERS]:
         index = f"{adjusted_rand(Contingency.of(tally)):.2f}" if 1 < tally.sum() < 2**53 else "-"

@@ -16,36 +16,36 @@ from tests.support import blobs, missed, mixed_frame, plain_lloyd
 
 @dataclass(frozen=True)
 class Means(Prototypes):
-    space: FeatureScaling
+    scaling: FeatureScaling
 
     def labels(self, block):
-        return Centers(self.space, self.points).labels(block)
+        return Centers(self.scaling, self.points).labels(block)
 
     def to_all(self, block):
-        return Centers(self.space, self.points).to_all(block)
+        return Centers(self.scaling, self.points).to_all(block)
 
     def to_own(self, block):
-        return Centers(self.space, self.points).to_own(block)
+        return Centers(self.scaling, self.points).to_own(block)
 
 
 @dataclass(frozen=True)
 class Lloyd(Method):
     def start(self, points):
-        return ready(Means(points, self.geometry.space))
+        return ready(Means(points, self.context.scaling))
 
     def step(self, model):
-        sums = yield Labeled(model.labels, ClusterSums(self.geometry.summing, len(model)))
+        sums = yield Labeled(model.labels, ClusterSums(self.context.summing, len(model)))
         loss = yield from labeled(model.labels, objective(model))
-        points = self.geometry.best_points(sums, model.points)
+        points = self.context.best_points(sums, model.points)
         return UpdateStep(
-            replace(model, points=points), loss, self.geometry.shift(model.points, points), sums.empty
+            replace(model, points=points), loss, self.context.shift(model.points, points), sums.empty
         )
 
 
 class PlainModel(PrototypeModel):
     @property
     def prototypes(self):
-        return Means(self.centers.points, self.centers.space)
+        return Means(self.centers.points, self.centers.scaling)
 
 
 class Plain(IterativeEstimator):
@@ -55,8 +55,8 @@ class Plain(IterativeEstimator):
     def __init__(self, n_clusters=5, init="auto", n_init=1, max_iter=100):
         self.n_clusters, self.init, self.n_init, self.max_iter = n_clusters, init, n_init, max_iter
 
-    def _method_on(self, geometry, columns):
-        return Lloyd(geometry, self.tol)
+    def _method_on(self, context, columns):
+        return Lloyd(context, self.tol)
 
     def _model_of(self, run, shared):
         return PlainModel(**shared)

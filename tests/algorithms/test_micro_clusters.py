@@ -94,7 +94,7 @@ def test_many_copies_of_a_light_far_row_stand_apart():
 def test_scatter_within_and_between_add_up_with_categories():
     entities, _, _ = found(mixed_frame(6000, 0, 0)[0], 30, scale="zscore")
     between = (np.square(entities.centered).sum(axis=1) * entities.weights).sum()
-    total = entities.geometry.mean_variance * entities.geometry.space.n_columns * 6000
+    total = entities.context.mean_variance * entities.context.scaling.n_columns * 6000
     assert between + entities.scatter.sum() == pytest.approx(total)
 
 

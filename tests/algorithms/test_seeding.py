@@ -27,8 +27,8 @@ def surveyed(rows, weights=None, scale="none", modal=False, size=4096):
         profile, sample = executor.run(
             profile_and_sample(executor.table, dataset.schema.category_counts, size, seed=0)
         )
-    space = by_mismatch(profile, scale, 1) if modal else standardized(profile, scale)
-    return MetricContext(space, profile, modal), sample
+    scaling = by_mismatch(profile, scale, 1) if modal else standardized(profile, scale)
+    return MetricContext(scaling, profile, modal), sample
 
 
 def start(name, rows, count, **options):
@@ -36,8 +36,8 @@ def start(name, rows, count, **options):
 
 
 def patterns_of(rows, **options):
-    geometry, sample = surveyed(rows, **options)
-    found = anomalous_patterns(geometry, in_row_order(sample))
+    context, sample = surveyed(rows, **options)
+    found = anomalous_patterns(context, in_row_order(sample))
     return found, [(np.flatnonzero(found.labels == t) + 1).tolist() for t in range(len(found.points))]
 
 
@@ -111,9 +111,9 @@ def test_maxmin_and_build_equal_brute_force_with_ties_and_weights(seed, count):
 @pytest.mark.parametrize("modal", [False, True])
 def test_mixed_rows_with_gaps_get_a_seed_in_each_group(name, modal):
     frame, groups = mixed_frame(600, gaps=0.03)
-    geometry, sample = surveyed(frame.assign(age=frame.age - 60 * groups), scale="zscore", modal=modal)
-    points = SEEDINGS[name](geometry, sample, 6, RNG(0, "test"))
-    assert points.shape == (6, len(geometry.grand_center))
+    context, sample = surveyed(frame.assign(age=frame.age - 60 * groups), scale="zscore", modal=modal)
+    points = SEEDINGS[name](context, sample, 6, RNG(0, "test"))
+    assert points.shape == (6, len(context.grand_center))
     assert np.isin(points[:, 2:], [0, 1]).all() or not modal
     assert missed(np.array([[40], [-29], [-98]]), points[:, 1:2]) == 0
 

@@ -14,7 +14,7 @@ import pytest
 import zarr
 
 import dclust
-from dclust.engine.progress import watched_by
+from dclust.engine.progress import reporting_to
 from dclust.files import atomic
 from dclust.files.layout import MANIFEST
 from tests.support import STORED, Interrupting, blobs, labels_in
@@ -191,7 +191,7 @@ def test_an_unfinished_run_is_replaced_without_the_users_files(rows, command, ha
     steps = {"a": {"use": "kmeans", "n_clusters": 2}}
     passes = dclust.Pipeline({"input": "data", "steps": steps, "report": False}).run("calm")["passes"]
     keys = {"input": "data", "steps": steps | {"b": {"use": "consensus", "of": ["a"]}}, "report": False}
-    with watched_by(Interrupting(passes + 1)), pytest.raises(KeyboardInterrupt):
+    with reporting_to(Interrupting(passes + 1)), pytest.raises(KeyboardInterrupt):
         dclust.Pipeline(keys).run("run")
     assert Path("run/steps/a/centers.csv").exists()
     if not has_manifest:

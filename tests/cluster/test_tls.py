@@ -13,7 +13,7 @@ from distributed import Client, Security
 
 import dclust
 from dclust.deploy.connect import running_on
-from dclust.engine.progress import NoProgress, watched_by
+from dclust.engine.progress import NoProgress, reporting_to
 from dclust.errors import InputError
 from tests.cluster.hosts import HOSTS, PATIENCE, answers, daemon, until
 from tests.deploy.support import config, make_certificates
@@ -91,9 +91,9 @@ def at_pass(number, act):
                 self.done = True
                 act()
 
-    with watched_by(watcher := Acting()):
+    with reporting_to(current_progress := Acting()):
         yield
-    assert watcher.done
+    assert current_progress.done
 
 
 @pytest.mark.parametrize("shipped", ["scheduler", "scheduler-file"])

@@ -118,7 +118,7 @@ def test_rows_wider_than_a_slice(width):
 def test_categories_equal_weighted_dummies(seed, width, count):
     rng = np.random.default_rng(seed)
     counts = (2, 5, 3)
-    space = FeatureScaling(rng.random(width) + 0.1, rng.random(13), counts)
+    scaling = FeatureScaling(rng.random(width) + 0.1, rng.random(13), counts)
     shares = [rng.dirichlet(np.ones(size + 1), count) for size in counts]
     points = np.hstack([rng.standard_normal((count, width)), *shares])
     numbers = rng.standard_normal((300, width))
@@ -127,12 +127,12 @@ def test_categories_equal_weighted_dummies(seed, width, count):
         np.where(c[:, None] < 0, np.nan, c[:, None] == np.arange(n + 1))
         for c, n in zip(codes.T, counts, strict=True)
     ]
-    dense = np.hstack([numbers, *dummies]) * space.point_factors
-    block, centers = block_of(numbers, codes), Centers(space, points)
+    dense = np.hstack([numbers, *dummies]) * scaling.point_factors
+    block, centers = block_of(numbers, codes), Centers(scaling, points)
     np.testing.assert_allclose(
-        centers.to_all(block), squared_distances(dense, points * space.point_factors), rtol=1e-12
+        centers.to_all(block), squared_distances(dense, points * scaling.point_factors), rtol=1e-12
     )
-    np.testing.assert_array_equal(centers.labels(block), brute_labels(dense, points * space.point_factors))
+    np.testing.assert_array_equal(centers.labels(block), brute_labels(dense, points * scaling.point_factors))
 
 
 def test_a_row_whose_gap_outlasts_the_drift_is_not_read():

@@ -31,10 +31,10 @@ class KCenter(CentroidEstimator):
         refuse_too_few_rows(data.table, self.n_clusters)
         seed = seed_of(self.random_state)
         profile, sample = yield from profile_and_sample(data.table, data.columns.category_counts, 1000, seed)
-        geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
-        points = SEEDINGS["maxmin"](geometry, sample, self.n_clusters, RNG(seed, "centers"))
-        model = CentroidModel(columns=data.columns, n_clusters_=len(points), centers=geometry.centers(points))
-        return model.fit_result(geometry)
+        context = MetricContext(standardized(profile, "none"), profile, modal=False)
+        points = SEEDINGS["maxmin"](context, sample, self.n_clusters, RNG(seed, "centers"))
+        model = CentroidModel(columns=data.columns, n_clusters_=len(points), centers=context.centers(points))
+        return model.fit_result(context)
 
 
 @record

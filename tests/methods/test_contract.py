@@ -17,7 +17,7 @@ from sklearn.utils.estimator_checks import check_estimator
 import dclust
 from dclust import InputError
 from dclust.base.registry import METHODS
-from dclust.engine.progress import watched_by
+from dclust.engine.progress import reporting_to
 from tests.methods.contract import CASES, EXCEPTIONS, FOR_SCIKIT_LEARN
 from tests.support import Interrupting, blobs, labels_in, mixed_frame, passes_made
 
@@ -230,9 +230,9 @@ def test_the_command_and_a_resumed_step_give_the_estimator_s_result(name, case, 
     other = {"use": "kmeans", "n_clusters": 2, "init": rows[:2].tolist(), "max_iter": 1}
     steps = {"other": other, "own": {"use": case.method, **case.all_parameters}}
     pipeline = dclust.Pipeline({"input": "rows.npy", "steps": steps})
-    with watched_by(counting := Interrupting(None)):
+    with reporting_to(counting := Interrupting(None)):
         calm = pipeline.run("calm")
-    with watched_by(Interrupting(counting.begun)), pytest.raises(KeyboardInterrupt):
+    with reporting_to(Interrupting(counting.begun)), pytest.raises(KeyboardInterrupt):
         pipeline.run("resumed")
     assert pipeline.run("resumed")["steps"] == calm["steps"]
     assert passes_made("resumed") == passes_made("calm")

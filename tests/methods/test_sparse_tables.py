@@ -40,7 +40,7 @@ def test_mostly_missing_rows_get_the_nearest_center_by_brute_force(count, width,
     numbers = rng.integers(4, size=(1500, width)).astype(dtype)  # with many ties
     numbers[rng.random(numbers.shape) < 0.93] = np.nan
     block = Block(0, frozen(numbers), frozen(np.empty((1500, 0), np.int32)))
-    space, points, bounds = (
+    scaling, points, bounds = (
         FeatureScaling(np.ones(width), np.empty(0), ()),
         rng.integers(4, size=(count, width)),
         None,
@@ -48,9 +48,9 @@ def test_mostly_missing_rows_get_the_nearest_center_by_brute_force(count, width,
     for _ in range(3):
         points = points + rng.integers(-1, 2, points.shape) / 16
         distances = np.nansum((numbers[:, None] - points) ** 2, axis=2)
-        bounds, _ = Centers(space, points).assign(block, bounds)
+        bounds, _ = Centers(scaling, points).assign(block, bounds)
         np.testing.assert_array_equal(bounds.labels, np.where(block.has_values(), distances.argmin(1), -1))
-    nearest = Centers(space, points).nearest_two(block)[block.has_values(), 1 : 1 + min(count, 2)]
+    nearest = Centers(scaling, points).nearest_two(block)[block.has_values(), 1 : 1 + min(count, 2)]
     np.testing.assert_array_equal(nearest, np.sort(distances)[block.has_values(), :2])
 
 

@@ -19,7 +19,7 @@ import pytest
 import zarr
 
 import dclust
-from dclust.engine.progress import watched_by
+from dclust.engine.progress import reporting_to
 from dclust.pipeline.run_folder import Checkpoints
 from tests.support import Interrupting, assert_same_fit, blobs, events, labels_in, passes_made
 
@@ -107,7 +107,7 @@ def test_a_running_driver_keeps_others_out_and_stops_cleanly(executor, command, 
 
 
 def interrupt(pipeline, run, number=3, **options):
-    with watched_by(Interrupting(number)), pytest.raises(KeyboardInterrupt):
+    with reporting_to(Interrupting(number)), pytest.raises(KeyboardInterrupt):
         pipeline.run(run, **options)
 
 

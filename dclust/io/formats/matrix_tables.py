@@ -15,7 +15,7 @@ from scipy import sparse
 from dclust.data.matrix import DISSIMILARITIES, MatrixLimits, check_shape
 from dclust.data.options import listed, quoted
 from dclust.engine.block import Array
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.io.columns import Named, aligned
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource
@@ -45,8 +45,10 @@ class CellReader:
         return [*own, *self._notices, *self._decimals.notices.values()]
 
     def batches(self) -> Generator[Batch, None, None]:
-        watcher().begin(f"Reading {self.sources[0].place}", sum(each.size for each in self.sources) or None)
-        joiner = Joiner(self.sources, ReadRequest(self.expected, advance=watcher().advance))
+        current_progress().begin(
+            f"Reading {self.sources[0].place}", sum(each.size for each in self.sources) or None
+        )
+        joiner = Joiner(self.sources, ReadRequest(self.expected, advance=current_progress().advance))
         for self._file, batch in joiner.batches():
             self._notices += batch.notices
             if not batch.n_rows:

@@ -13,7 +13,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.engine.block import Table
 from dclust.engine.process import process_memory
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.io import cache
 from dclust.io.formats.detect import sources_of
@@ -174,7 +174,7 @@ def _parse(
         spill = Spill(folder)
         reading = read_table(sources, place, options, like, spill)
         if spill.on_disk:
-            watcher().begin("Storing the parsed table", reading.contents.n_rows)
+            current_progress().begin("Storing the parsed table", reading.contents.n_rows)
         write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
     finally:
         release_memory()

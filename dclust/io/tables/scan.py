@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from dclust.data.dataset import Schema
 from dclust.data.options import ReadOptions, listed, quoted
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.settings import release_freed_memory
 from dclust.errors import InputError
 from dclust.io.columns import Roles, assign_roles
@@ -264,7 +264,7 @@ class TableScan:
     cut_short_by: ParseHints | None = None  # what the next pass must know, if this one did not finish
 
     def run(self) -> None:
-        watcher().begin(f"Reading {self.place}", sum(source.size for source in self.sources) or None)
+        current_progress().begin(f"Reading {self.place}", sum(source.size for source in self.sources) or None)
         try:
             for file, batch, findings in in_order(self._tasks(), reading_threads()):
                 self._add(file, batch, findings)
@@ -280,7 +280,7 @@ class TableScan:
 
     def _tasks(self) -> Iterator[Callable[[], tuple[int, Batch, dict[str, ParsedColumn]]]]:
         expected = self.like.columns if self.like and self.like.named else ()
-        request = ReadRequest(expected, self._may_need, watcher().advance, self._settled_kinds())
+        request = ReadRequest(expected, self._may_need, current_progress().advance, self._settled_kinds())
         joiner = Joiner(self.sources, request, self.lessons.uneven_lists)
         batches, n_names = joiner.batches(), 0
         for file, batch in batches:

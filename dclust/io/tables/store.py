@@ -15,7 +15,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.data.views import NoColumns
 from dclust.engine.block import Array, Form, Table
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.settings import MIB, memory_budget
 from dclust.errors import InputError
 from dclust.files.layout import MISMATCH_ERRORS, SCHEMA_SHAPE, Optional, check_shape
@@ -104,7 +104,7 @@ def write_store(
     }
     chunks = _regrouped(batches, forms, chunk_rows)
     for written in in_order((partial(_write_chunk, arrays, *chunk) for chunk in chunks), 2):
-        watcher().advance(written)
+        current_progress().advance(written)
     group.attrs["dclust"] = {
         "format_version": FORMAT_VERSION,
         **vars(contents),

@@ -27,20 +27,20 @@ def one_hot_space(class_counts: tuple[int, ...]) -> FeatureScaling:
 class MemberClasses:
     """Classes of no weight, and members that have no other, are left out: they count as gaps."""
 
-    space: FeatureScaling
+    scaling: FeatureScaling
     slots: Array  # of each class in the one-hot space, member by member
 
     @classmethod
-    def as_they_appear(cls, space: FeatureScaling, slot_weights: Array, codes: Array) -> Self:
+    def as_they_appear(cls, scaling: FeatureScaling, slot_weights: Array, codes: Array) -> Self:
         """In the order in which these rows show them, so that no sum depends on what labels are called."""
         slots = []
-        for own, span in zip(codes.T, space.share_columns, strict=True):
+        for own, span in zip(codes.T, scaling.share_columns, strict=True):
             rows = np.flatnonzero(own >= 0)
             firsts = np.full(span.stop - span.start, len(codes))
             np.minimum.at(firsts, own[rows], rows)
             ordered = span.start + np.argsort(firsts, kind="stable")
             slots.append(ordered[slot_weights[ordered] > 0])
-        return cls(space, np.concatenate(slots))
+        return cls(scaling, np.concatenate(slots))
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -48,7 +48,7 @@ class MemberClasses:
     @cached_property
     def _members(self) -> tuple[Array, Array]:
         """Their positions in a block, and their counts of classes."""
-        return np.unique(np.searchsorted(self.space.offsets, self.slots, "right") - 1, return_counts=True)
+        return np.unique(np.searchsorted(self.scaling.offsets, self.slots, "right") - 1, return_counts=True)
 
     @property
     def counts(self) -> Array:
@@ -61,7 +61,7 @@ class MemberClasses:
 
     @cached_property
     def _column_of(self) -> Array:
-        columns = np.full(len(self.space.share_weights), -1, np.int32)
+        columns = np.full(len(self.scaling.share_weights), -1, np.int32)
         columns[self.slots] = np.arange(len(self))
         return columns
 
@@ -69,7 +69,7 @@ class MemberClasses:
         """Each row's class in each member, or -1."""
         members = self._members[0]
         out = np.empty((len(codes), len(members)), np.int32)
-        offsets = self.space.offsets[members]
+        offsets = self.scaling.offsets[members]
         translate(frozen(codes), frozen(members), frozen(offsets), frozen(self._column_of), out)
         return frozen(out)
 
@@ -256,7 +256,7 @@ class StoredAgreement(NamedTuple):
         classes = MemberClasses(one_hot_space(class_counts), self.class_slots)
         is_whole = (
             self.scores.shape == self.tally.shape == (len(classes), len(self.numbering))
-            and classes.slots.max() < len(classes.space.share_weights)
+            and classes.slots.max() < len(classes.scaling.share_weights)
             and self.exceptions.shape == (len(self.exception_labels), len(classes.counts))
         )
         if not is_whole:

@@ -16,7 +16,7 @@ from dclust.data.profile import Profile, profile_and_sample
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.exact import as_floats
 from dclust.engine.per_row import Labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once, together
 from dclust.engine.sampling import RNG
 from dclust.errors import DclustWarning, InputError
@@ -442,7 +442,7 @@ def _search(atoms: Atoms, method: str, n_clusters: int | None, seed: int, place:
             f"{place}: {len(classes):,} classes in all members are too many for {expected:,} clusters; "
             "use fewer members, or a lower n_clusters"
         )
-    watcher().begin("Searching for the consensus", None)
+    current_progress().begin("Searching for the consensus", None)
     labels, cap = CRITERIA[method](classes, atoms.class_weights).search(atoms, n_clusters, seed)
     if cap is not None:
         _warn(
@@ -469,7 +469,7 @@ def _of_tally(criterion: Criterion, tally: Array, own_weight: float) -> Agreemen
 
 def _batch_passes(criterion: Criterion, start: Agreement, profile: Profile) -> Plan[tuple[Agreement, int]]:
     """Each row takes its best cluster, and the scores are made anew. Some criteria can fall in this."""
-    summing = Summing.of(profile, start.classes.space)
+    summing = Summing.of(profile, start.classes.scaling)
     best, highest, scores, passes = start, -np.inf, start.scores, 0
     while passes < MAX_BATCH_PASSES:
         sums, firsts = yield Labeled(_Best(start.classes, scores), ClusterTotals(summing, scores.shape[1]))

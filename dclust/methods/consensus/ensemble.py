@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.choose_k import candidates
-from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_slot
+from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
 from dclust.algorithms.sample import SampleSolver, sample_size
 from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator
@@ -34,7 +34,7 @@ from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, Form, Table, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, together, wrapping
 from dclust.engine.sampling import RNG, SampledRows, distinct, uniform
 from dclust.errors import InputError
@@ -182,7 +182,7 @@ class Variant(NamedTuple):
 
 @dataclass(frozen=True)
 class Varying:
-    geometry: MetricContext
+    context: MetricContext
     sample: SampledRows
     init: str
     stop: StoppingRule
@@ -192,35 +192,35 @@ class Varying:
 
     def fit(self, number: int, n_clusters: int) -> Plan[Variant]:
         """One start, solved on the sample, so that it needs few iterations on all rows."""
-        watcher().begin("Starting the members on a sample", None)
-        draws, slot = RNG(self.seed, f"member {number}"), new_slot()
+        current_progress().begin("Starting the members on a sample", None)
+        draws, slot = RNG(self.seed, f"member {number}"), new_cache_key()
         used = self._columns(draws)
-        geometry = self.geometry if used is None else _blind_to(~used, self.geometry)
-        points = self._on_sample(geometry, n_clusters, draws)
+        context = self.context if used is None else _blind_to(~used, self.context)
+        points = self._on_sample(context, n_clusters, draws)
         if self.row_fraction == 1:
-            run = yield from lloyd(geometry, points, self.stop, slot)
+            run = yield from lloyd(context, points, self.stop, slot)
         else:
             # Sums must be laid out for weights, which the table itself may lack.
-            profile = replace(geometry.profile, weight_range=geometry.profile.weight_range or (1.0, 1.0))
+            profile = replace(context.profile, weight_range=context.profile.weight_range or (1.0, 1.0))
             drawn = _RowDraw(self.seed, f"rows of member {number}", self.row_fraction)
-            plan = lloyd(replace(geometry, profile=profile), points, self.stop, slot)
+            plan = lloyd(replace(context, profile=profile), points, self.stop, slot)
             run = yield from wrapping(plan, lambda reduction: _OnDrawnRows(drawn, reduction))
-        return Variant(NearestCenter(geometry.centers(run.points), slot), used, run.n_iter)
+        return Variant(NearestCenter(context.centers(run.points), slot), used, run.n_iter)
 
-    def _on_sample(self, geometry: MetricContext, n_clusters: int, draws: RNG) -> Array:
+    def _on_sample(self, context: MetricContext, n_clusters: int, draws: RNG) -> Array:
         """Apart from the plan, which would hold each member's copy of the sample until all have ended."""
         sample = self._thinned(draws, n_clusters)
-        start = SEEDINGS[self.init](geometry, sample, n_clusters, draws)
-        with SampleSolver(geometry, distinct(sample.block), n_clusters) as solver:
+        start = SEEDINGS[self.init](context, sample, n_clusters, draws)
+        with SampleSolver(context, distinct(sample.block), n_clusters) as solver:
             return solver.solve(start).points
 
     def _columns(self, draws: RNG) -> Array | None:
         if self.column_fraction == 1:
             return None
-        useful = np.flatnonzero(varying_columns(self.geometry))
+        useful = np.flatnonzero(varying_columns(self.context))
         order = np.argsort(draws.uniform(len(useful)), kind="stable")
         chosen = useful[order[: max(round(self.column_fraction * len(useful)), 1)]]
-        return np.isin(np.arange(self.geometry.space.n_columns), chosen)
+        return np.isin(np.arange(self.context.scaling.n_columns), chosen)
 
     def _thinned(self, draws: RNG, n_clusters: int) -> SampledRows:
         block, rows, scores = self.sample
@@ -231,23 +231,23 @@ class Varying:
         return SampledRows(block.take(kept), rows[kept], scores[kept])
 
 
-def varying_columns(geometry: MetricContext) -> Array:
+def varying_columns(context: MetricContext) -> Array:
     """Numbers first."""
-    profile = geometry.profile
+    profile = context.profile
     categorical = [np.count_nonzero(shares) > 1 for shares in profile.shares]
     return np.concatenate([profile.low < profile.high, np.array(categorical, bool)])
 
 
-def _blind_to(unused: Array, geometry: MetricContext) -> MetricContext:
-    space = geometry.space
-    numeric, categorical = np.split(unused, [space.n_numeric])
-    shares = np.repeat(categorical, np.array(space.category_counts, np.int64) + 1)
+def _blind_to(unused: Array, context: MetricContext) -> MetricContext:
+    scaling = context.scaling
+    numeric, categorical = np.split(unused, [scaling.n_numeric])
+    shares = np.repeat(categorical, np.array(scaling.category_counts, np.int64) + 1)
     blind = replace(
-        space,
-        factors=np.where(numeric, 0, space.factors),
-        share_weights=np.where(shares, 0, space.share_weights),
+        scaling,
+        factors=np.where(numeric, 0, scaling.factors),
+        share_weights=np.where(shares, 0, scaling.share_weights),
     )
-    return replace(geometry, space=blind)
+    return replace(context, scaling=blind)
 
 
 class _RowDraw(NamedTuple):
@@ -418,19 +418,19 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         counts = [] if self._fitted_members else self._member_counts(table)
         size = sample_size(max(counts), len(columns.schema.columns)) if counts else 0
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
-        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         labelers: list[RowFunction]
         if members := list(self._fitted_members):
             if any(member.estimator.get_model().columns.schema != columns.schema for member in members):
                 raise InputError(f"{place}: a member was fitted on other columns; fit all on the same input")
             labelers = [member.labeler(place=place) for member in members]
         else:
-            if (max(counts) > 1 or self.column_fraction < 1) and not varying_columns(geometry).any():
+            if (max(counts) > 1 or self.column_fraction < 1) and not varying_columns(context).any():
                 raise InputError(
                     f"{place}: every column is constant, so nothing tells rows apart; check the input"
                 )
             stop, fractions = StoppingRule(self.max_iter, self.tol), (self.row_fraction, self.column_fraction)
-            varying = Varying(geometry, sample, self.init, stop, *fractions, seed)
+            varying = Varying(context, sample, self.init, stop, *fractions, seed)
             variants = yield from together(
                 [varying.fit(number, count) for number, count in enumerate(counts)]
             )
@@ -444,7 +444,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         stored_members = StoredMembers.of(members, were_given=bool(self._fitted_members))
         model = EnsembleModel(columns=columns, stored_members=stored_members, **agreement_fields(reached))
         jury = Jury(voters, reached.agreement)  # these voters have cached their labels of the fitted rows
-        return FitResult(model, geometry, jury.labels, confidence_output(jury.confidence))
+        return FitResult(model, context, jury.labels, confidence_output(jury.confidence))
 
     def _on_matrix(self, matrix: Matrix, columns: ColumnEncoding) -> FitResult[EnsembleModel]:
         """Join members that were fitted on a precomputed matrix, and so hold their labels."""

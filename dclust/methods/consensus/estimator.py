@@ -295,10 +295,10 @@ class Consensus(CentroidEstimator[ConsensusModel]):
         counts, seed = data.columns.category_counts, seed_of(self.random_state)
         reached = yield from reach(data.table, counts, self.method, self.n_clusters, seed)
         classes, tally = reached.agreement.classes, reached.agreement.tally
-        geometry = MetricContext(classes.space, reached.profile, modal=False)
-        points = np.zeros((reached.agreement.n_clusters, len(classes.space.share_weights)))
+        context = MetricContext(classes.scaling, reached.profile, modal=False)
+        points = np.zeros((reached.agreement.n_clusters, len(classes.scaling.share_weights)))
         points[:, classes.slots] = LeastSquares(classes, tally.sum(axis=1)).centers(tally).T
         model = ConsensusModel(
-            columns=data.columns, centers=geometry.centers(points), **agreement_fields(reached)
+            columns=data.columns, centers=context.centers(points), **agreement_fields(reached)
         )
-        return model.fit_result(geometry)
+        return model.fit_result(context)

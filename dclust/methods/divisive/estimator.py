@@ -19,7 +19,7 @@ from dclust.base.trees import TreeEstimator, TreeModel
 from dclust.data import matrix
 from dclust.engine.block import Array, Table, frozen
 from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.explain.terms import FeatureNames
@@ -144,7 +144,7 @@ class DivisiveModel(TreeModel):
     def _routing(self) -> Routing:
         kind = ConditionSplits if required(self.is_conceptual) else PlaneSplits
         divided, rules = required(self.split_leaves), required(self.split_rules)
-        return kind.of_saved(required(self.centers).space, divided, rules, self.n_leaves_)
+        return kind.of_saved(required(self.centers).scaling, divided, rules, self.n_leaves_)
 
 
 class DivisiveClustering(TreeEstimator[DivisiveModel]):
@@ -315,9 +315,9 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
         is_separation, names = self.splitter == "separation", FeatureNames.of_reading(columns)
         size = self._sample_rows(table, columns)
-        geometry, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
+        context, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
 
-        watcher().begin("Dividing clusters", None)
+        current_progress().begin("Dividing clusters", None)
         two_means = TwoMeans(self.init, int(self.n_init), int(self.max_iter), self.tol, seed)
         splitter = splitter_named(self.splitter, two_means, names.in_input_order)
         usual_rule = "gain" if self.splitter == "conceptual" else "sse"
@@ -325,18 +325,18 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
             n_leaves, self.max_leaf_scatter or 0, self.explained, self.min_gain or 0, self.min_size
         )
         grown = grow(
-            LeafPool(geometry, without_copies(rows) if is_separation else rows),
+            LeafPool(context, without_copies(rows) if is_separation else rows),
             splitter,
             usual_rule if self.leaf_rule == "auto" else self.leaf_rule,
             stop,
         )
         n_used = len(rows)
-        is_sampled = n_used < geometry.profile.n_counted
+        is_sampled = n_used < context.profile.n_counted
         count = self._count_among(len(grown.means), is_sampled)
         del rows
 
         leaf_of = Remembered(grown.routing)
-        leaves, totals, tree, gains = yield from figures_of(geometry, leaf_of, grown)
+        leaves, totals, tree, gains = yield from figures_of(context, leaf_of, grown)
         finding = (
             f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
             "sizes, centers and heights are those of all."
@@ -354,10 +354,10 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
             split_leaves=grown.routing.divided,
             split_rules=grown.routing.rules,
             column_gains_=gains[:, names.in_input_order],
-        ).with_leaves(geometry, leaves)
+        ).with_leaves(context, leaves)
         if totals:  # they save a pass
             model = replace(model, within_leaves=totals.inertia, leaf_sizes_=totals.sizes)
-        return model.fit_result(geometry, leaf_of)
+        return model.fit_result(context, leaf_of)
 
     def _count_among(self, n_leaves: int, is_sampled: bool) -> int:
         if self.n_clusters and n_leaves < self.n_clusters and not self._has_stop_rule:
@@ -373,7 +373,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
 
     def _by_diana(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
         summary = yield from self._summarize(data, DIANA_ROWS)
-        watcher().begin("Dividing clusters", None)
+        current_progress().begin("Dividing clusters", None)
         is_exact = not isinstance(summary, RowSummary) or summary.is_exact
         tree, coefficient = diana(summary.condensed(), summary.weights, is_exact)
         model = DivisiveModel(

@@ -77,21 +77,21 @@ class Leaf(NamedTuple):
 class LeafPool:
     """Weights and distances are scaled by powers of two, so that no product of them overflows."""
 
-    def __init__(self, geometry: MetricContext, rows: Block) -> None:
-        self.rows, self.space, profile = rows, geometry.space, geometry.profile
-        self.width = len(self.space.point_factors)
+    def __init__(self, context: MetricContext, rows: Block) -> None:
+        self.rows, self.scaling, profile = rows, context.scaling, context.profile
+        self.width = len(self.scaling.point_factors)
         self.has_gaps = profile.gaps > 0
         self.unit = 2.0 ** -max(math.frexp(profile.weight)[1], -1000)  # what a weight of 1 has become
         self.weights = rows.row_weights * self.unit
         self.copy = copy_weight(rows.weights) * self.unit
-        spans = np.maximum(profile.high - profile.low, 0) * self.space.factors
-        widest = max(spans.max(initial=0), math.sqrt(self.space.share_weights.max(initial=0)))
+        spans = np.maximum(profile.high - profile.low, 0) * self.scaling.factors
+        widest = max(spans.max(initial=0), math.sqrt(self.scaling.share_weights.max(initial=0)))
         zoom = 2.0 ** min(-math.frexp(widest)[1], _LARGEST_ZOOM)
-        self.factors = padded(self.space.point_factors * zoom)
-        self._grand_center = padded(geometry.grand_center)
+        self.factors = padded(self.scaling.point_factors * zoom)
+        self._grand_center = padded(context.grand_center)
         values = rows.numeric
-        if self.space.category_counts:
-            values = self.space.points(rows, np.full(self.width, np.nan))
+        if self.scaling.category_counts:
+            values = self.scaling.points(rows, np.full(self.width, np.nan))
         self._values = frozen(padded(values))
         self._points, self._squares = np.empty(self._values.shape), np.empty(len(rows))
 
@@ -133,7 +133,7 @@ def copy_weight(weights: Array) -> float:
 class Routing(ABC):
     """Gives each row its leaf. Split i divides the leaf `divided[i]`, and its second side is leaf i + 1."""
 
-    space: FeatureScaling
+    scaling: FeatureScaling
     divided: Array
     rules: Array  # a row of numbers for each split
 
@@ -142,18 +142,18 @@ class Routing(ABC):
 
     @classmethod
     @abstractmethod
-    def rule_length(cls, space: FeatureScaling) -> int: ...
+    def rule_length(cls, scaling: FeatureScaling) -> int: ...
 
     @classmethod
-    def of_saved(cls, space: FeatureScaling, divided: Array, rules: Array, n_leaves: int) -> Self:
+    def of_saved(cls, scaling: FeatureScaling, divided: Array, rules: Array, n_leaves: int) -> Self:
         divided = np.asarray(divided, np.int64)
         is_misshapen = divided.shape != (n_leaves - 1,) or rules.shape != (
             len(divided),
-            cls.rule_length(space),
+            cls.rule_length(scaling),
         )
         if is_misshapen or ((divided < 0) | (divided > np.arange(len(divided)))).any():
             raise ValueError("its rules are not those of its tree")
-        return cls(space, divided, rules)
+        return cls(scaling, divided, rules)
 
     @cached_property
     def children(self) -> Array:
@@ -290,8 +290,8 @@ def grow(pool: LeafPool, splitter: Splitter, leaf_rule: str, stop: GrowthLimits)
                 if stop.explained is not None and explained * TIE >= stop.explained * total:
                     break
 
-    kind, space = splitter.routing, pool.space
-    routing = kind(space, np.array(divided, np.int64), np.reshape(rules, (-1, kind.rule_length(space))))
+    kind, scaling = splitter.routing, pool.scaling
+    routing = kind(scaling, np.array(divided, np.int64), np.reshape(rules, (-1, kind.rule_length(scaling))))
     return Grown(cuts, routing, np.array([leaf.mean[: pool.width] for leaf in leaves]))
 
 
@@ -350,10 +350,10 @@ def rows_of(
         (profile, _), rows = yield from together(both)
     else:
         profile, _ = yield from surveying
-    geometry = MetricContext(standardized(profile, scale), profile, modal=False)
+    context = MetricContext(standardized(profile, scale), profile, modal=False)
     if size is not None:
-        rows = yield Drawn(Chances.of(geometry, size, seed) if size < profile.n_counted else None)
-    return geometry, rows
+        rows = yield Drawn(Chances.of(context, size, seed) if size < profile.n_counted else None)
+    return context, rows
 
 
 class Chances(NamedTuple):
@@ -369,10 +369,10 @@ class Chances(NamedTuple):
     seed: int
 
     @classmethod
-    def of(cls, geometry: MetricContext, size: int, seed: int) -> "Chances":
-        profile, third = geometry.profile, size / 3
-        scatter = geometry.mean_variance * geometry.space.n_columns * profile.weight
-        center = geometry.centers(geometry.grand_center[None])
+    def of(cls, context: MetricContext, size: int, seed: int) -> "Chances":
+        profile, third = context.profile, size / 3
+        scatter = context.mean_variance * context.scaling.n_columns * profile.weight
+        center = context.centers(context.grand_center[None])
         return cls(center, third / profile.n_counted, third / profile.weight, third / (scatter or 1), seed)
 
     def drawn(self, block: Block) -> Block:
@@ -424,13 +424,13 @@ class Figures(NamedTuple):
     column_gains: Array  # splits x columns, the numeric ones first: each one's part of the Ward distance
 
 
-def figures_of(geometry: MetricContext, leaf_of: RowFunction, grown: Grown) -> Plan[Figures]:
-    space, count = geometry.space, len(grown.means)
-    both = Fused([Summarizing(geometry.centers(grown.means), geometry.summing), _Sizes(count)])
+def figures_of(context: MetricContext, leaf_of: RowFunction, grown: Grown) -> Plan[Figures]:
+    scaling, count = context.scaling, len(grown.means)
+    both = Fused([Summarizing(context.centers(grown.means), context.summing), _Sizes(count)])
     summaries, sizes = yield Labeled(leaf_of, both)
-    leaves = Leaves.of(geometry, summaries.sums, summaries.first_rows)
+    leaves = Leaves.of(context, summaries.sums, summaries.first_rows)
     # Errors were measured from means that are nearly right, so this correction cancels little.
-    excess = (leaves.masses * np.square((leaves.means - grown.means) * space.point_factors)).sum(axis=1)
+    excess = (leaves.masses * np.square((leaves.means - grown.means) * scaling.point_factors)).sum(axis=1)
     scatters = np.maximum(as_floats(summaries.errors) - excess, 0)
     totals = InertiaTotals(float(scatters.sum()), sizes)
 
@@ -439,10 +439,10 @@ def figures_of(geometry: MetricContext, leaf_of: RowFunction, grown: Grown) -> P
     for split, kept in reversed(list(enumerate(divided.tolist()))):
         both_masses, step = masses[kept] + masses[split + 1], means[split + 1] - means[kept]
         share = masses[split + 1] / np.where(both_masses > 0, both_masses, 1)
-        gains[split] = masses[kept] * share * np.square(step * space.point_factors)
+        gains[split] = masses[kept] * share * np.square(step * scaling.point_factors)
         scatters[kept] = heights[split] = scatters[kept] + scatters[split + 1] + gains[split].sum()
         means[kept], masses[kept] = means[kept] + share * step, both_masses
-    starts = np.concatenate([np.arange(space.n_numeric), space.n_numeric + space.offsets])
+    starts = np.concatenate([np.arange(scaling.n_numeric), scaling.n_numeric + scaling.offsets])
     return Figures(
         leaves, totals, MergeTree.of_splits(divided, heights), np.add.reduceat(gains, starts, axis=1)
     )

@@ -55,15 +55,15 @@ class Plane(NamedTuple):
         margins = leaf.scores(self.normal) - self.threshold
         if np.abs(margins).min() > _DOUBT * len(self.normal):
             return margins > 0
-        alone = PlaneSplits(leaf.pool.space, np.zeros(1, np.int64), self.rule(leaf)[None])
+        alone = PlaneSplits(leaf.pool.scaling, np.zeros(1, np.int64), self.rule(leaf)[None])
         return alone.leaves_of(leaf.pool.rows, frozen(leaf.rows)).astype(bool)
 
     def rule(self, leaf: Leaf) -> Array:
         """For rows as they are read, in the layout of `kernels.descending`."""
-        pool, space = leaf.pool, leaf.pool.space
-        numbers, shares = slice(space.n_numeric), slice(space.n_numeric, pool.width)
+        pool, scaling = leaf.pool, leaf.pool.scaling
+        numbers, shares = slice(scaling.n_numeric), slice(scaling.n_numeric, pool.width)
         normal = self.normal * pool.factors
-        terms = normal[shares] - space.by_column(np.add, normal[shares] * leaf.mean[shares])
+        terms = normal[shares] - scaling.by_column(np.add, normal[shares] * leaf.mean[shares])
         return np.concatenate([leaf.mean[numbers], normal[numbers], terms, [self.threshold]])
 
 
@@ -72,12 +72,12 @@ class PlaneSplits(Routing):
         return self.leaves_of(block, _ALL_ROWS)
 
     @classmethod
-    def rule_length(cls, space: FeatureScaling) -> int:
-        return space.n_numeric + len(space.point_factors) + 1
+    def rule_length(cls, scaling: FeatureScaling) -> int:
+        return scaling.n_numeric + len(scaling.point_factors) + 1
 
     def leaves_of(self, block: Block, rows: Array) -> Array:
         leaves, waiting = np.empty(len(rows) or len(block), np.int32), np.empty(STRIP, np.int64)
-        tree = frozen(self.space.offsets), frozen(self.rules, np.float64), frozen(self.children)
+        tree = frozen(self.scaling.offsets), frozen(self.rules, np.float64), frozen(self.children)
         descend(block.numeric, block.categorical, rows, *tree, waiting, leaves)
         return leaves
 
@@ -193,7 +193,7 @@ def by_density(leaf: Leaf) -> Plane | None:
 
 def by_random_density(leaf: Leaf, seed: int) -> Plane | None:
     """The deepest valley along as many random directions as there are columns (Mirkin 4.3.5)."""
-    count, draws, found = leaf.pool.space.n_columns, leaf.draws(seed), list[tuple[Valley, Array]]()
+    count, draws, found = leaf.pool.scaling.n_columns, leaf.draws(seed), list[tuple[Valley, Array]]()
     for tried in range(1, count + 1):
         direction = ndtri(draws.uniform(len(leaf.mean)))
         direction /= length_of(direction)
@@ -259,7 +259,7 @@ class TwoMeans:
     seed: int
 
     def __call__(self, leaf: Leaf) -> Plane | None:
-        least_shift = self.tol * leaf.scatter / leaf.weight / leaf.pool.space.n_columns
+        least_shift = self.tol * leaf.scatter / leaf.weight / leaf.pool.scaling.n_columns
         best, most = None, 0.0
         for start in filter(None, self._starts(leaf)):
             gain, plane = settled(leaf, start, self.max_iter, least_shift)
@@ -315,10 +315,10 @@ def _largest_patterns(leaf: Leaf) -> Array:
     rows = Block(
         0, frozen(leaf.points), frozen(np.empty((len(leaf.rows), 0), np.int32)), frozen(leaf.weights)
     )
-    geometry = MetricContext(
+    context = MetricContext(
         FeatureScaling(np.ones(len(leaf.mean)), np.empty(0), ()), Profiling(()).map(rows), modal=False
     )
-    patterns = anomalous_patterns(geometry, rows)
+    patterns = anomalous_patterns(context, rows)
     return np.asarray(patterns.points[patterns.heaviest(2)[[0, -1]]])
 
 
@@ -387,13 +387,13 @@ class ConditionSplits(Routing):
         return leaves
 
     @classmethod
-    def rule_length(cls, space: FeatureScaling) -> int:
+    def rule_length(cls, scaling: FeatureScaling) -> int:
         return len(Condition._fields)
 
     @classmethod
-    def of_saved(cls, space: FeatureScaling, divided: Array, rules: Array, n_leaves: int) -> Self:
-        routing = super().of_saved(space, divided, rules, n_leaves)
-        if not np.isin(routing.rules[:, 0], np.arange(space.n_columns)).all():
+    def of_saved(cls, scaling: FeatureScaling, divided: Array, rules: Array, n_leaves: int) -> Self:
+        routing = super().of_saved(scaling, divided, rules, n_leaves)
+        if not np.isin(routing.rules[:, 0], np.arange(scaling.n_columns)).all():
             raise ValueError("its rules are not about its columns")
         return routing
 
@@ -459,11 +459,11 @@ def by_condition(leaf: Leaf, columns: list[int]) -> Condition | None:
     """Among equals the first of `columns` wins, and then the lowest value."""
     pool, best = leaf.pool, _Candidate(0.0, -1, 0, 0, None)
     for column in columns:
-        for candidate in (_of_numbers if column < pool.space.n_numeric else _of_categories)(leaf, column):
+        for candidate in (_of_numbers if column < pool.scaling.n_numeric else _of_categories)(leaf, column):
             best = candidate if candidate.gain > best.gain * TIE else best
     if best.column < 0:
         return None
-    is_numeric = best.column < pool.space.n_numeric
+    is_numeric = best.column < pool.scaling.n_numeric
     value = _threshold(best.below, best.above) if is_numeric else best.below
     condition = Condition(best.column, value, bool(best.gaps_meet), bool(pool.has_gaps[best.column]))
     if best.gaps_meet is None:  # the gaps of other rows go with the majority
@@ -487,7 +487,7 @@ def _of_numbers(leaf: Leaf, column: int) -> Iterator[_Candidate]:
 def _of_categories(leaf: Leaf, column: int) -> Iterator[_Candidate]:
     pool = leaf.pool
     codes, groups = np.unique(
-        pool.rows.categorical[leaf.rows, column - pool.space.n_numeric], return_inverse=True
+        pool.rows.categorical[leaf.rows, column - pool.scaling.n_numeric], return_inverse=True
     )
     if len(codes) < 2:
         return

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.breathing import breathe
-from dclust.algorithms.lloyd import Assignment, Costliest, StoppingRule, lloyd, new_slot, weighted_errors
+from dclust.algorithms.lloyd import Assignment, Costliest, StoppingRule, lloyd, new_cache_key, weighted_errors
 from dclust.algorithms.restarts import OutlierSample
 from dclust.algorithms.sample import ROUGH, SampleSolver, from_point, in_row_order
 from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus
@@ -19,7 +19,7 @@ from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import Labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, InStrips, Plan, Reduction, strip_rows
 from dclust.engine.sampling import RNG, Sample, SampledRows, distinct, reweighted, uniform
 from dclust.errors import InputError
@@ -44,12 +44,12 @@ class RunningClusters:
 
     @classmethod
     def weighing(cls, centers: Centers, weights: Array | float) -> Self:
-        return cls(centers, np.ones((len(centers), 1 + centers.space.n_columns)) * np.c_[weights])
+        return cls(centers, np.ones((len(centers), 1 + centers.scaling.n_columns)) * np.c_[weights])
 
     @classmethod
-    def of_sums(cls, geometry: MetricContext, sums: Sums, earlier: Array) -> Self:
+    def of_sums(cls, context: MetricContext, sums: Sums, earlier: Array) -> Self:
         """Where a cluster's rows say nothing, its center stays as it was."""
-        return cls(geometry.centers(geometry.best_points(sums, earlier)), _masses(geometry.summing, sums))
+        return cls(context.centers(context.best_points(sums, earlier)), _masses(context.summing, sums))
 
     @property
     def weights(self) -> Array:
@@ -81,16 +81,18 @@ class RunningClusters:
         return RunningClusters(self._centers_of(moving), moving.masses)
 
     def _moving(self) -> Moving:
-        space, points = self.centers.space, self.centers.points
-        numbers, shares = points[:, : space.n_numeric].copy(), points[:, space.n_numeric :].copy()
-        targets = Targets(numbers, frozen(space.factors), np.empty(shares.shape[::-1]), frozen(space.offsets))
-        edges = np.append(space.offsets, shares.shape[1])
-        moving = Moving(targets, shares, frozen(space.share_weights), edges, self.masses.copy())
+        scaling, points = self.centers.scaling, self.centers.points
+        numbers, shares = points[:, : scaling.n_numeric].copy(), points[:, scaling.n_numeric :].copy()
+        targets = Targets(
+            numbers, frozen(scaling.factors), np.empty(shares.shape[::-1]), frozen(scaling.offsets)
+        )
+        edges = np.append(scaling.offsets, shares.shape[1])
+        moving = Moving(targets, shares, frozen(scaling.share_weights), edges, self.masses.copy())
         price_categories(moving)
         return moving
 
     def _centers_of(self, moving: Moving) -> Centers:
-        return Centers(self.centers.space, np.hstack([moving.targets.numbers, moving.shares]))
+        return Centers(self.centers.scaling, np.hstack([moving.targets.numbers, moving.shares]))
 
 
 @cache
@@ -105,16 +107,16 @@ def _hints(centers: Centers, rows: Block) -> Hints:
         labels, gaps, zoom = rows.has_values().astype(np.int32) - 1, np.zeros(len(rows), np.float32), 1.0
     else:
         (_, labels, gaps, _), zoom = centers.assign(rows, None)[0], centers.frame.zoom
-    width, count = centers.space.n_numeric, len(centers)
+    width, count = centers.scaling.n_numeric, len(centers)
     numbers, shares = frozen(centers.points[:, :width]), frozen(centers.points[:, width:])
     return Hints(labels, gaps, zoom, numbers, shares, np.zeros(count), np.empty((count, 0), np.int32))
 
 
 def _masses(summing: Summing, sums: Sums) -> Array:
-    space, gap_slots = summing.space, summing.grid.gap_slots
+    scaling, gap_slots = summing.scaling, summing.grid.gap_slots
     total, absent, categories = np.split(sums.masses, [1, 1 + gap_slots], axis=2)
-    numeric = total - absent if gap_slots else total.repeat(space.n_numeric, axis=2)
-    categorical = space.by_column(np.add, categories)[:, :, space.offsets]
+    numeric = total - absent if gap_slots else total.repeat(scaling.n_numeric, axis=2)
+    categorical = scaling.by_column(np.add, categories)[:, :, scaling.offsets]
     limbs = np.concatenate([total, numeric, categorical], axis=2).transpose(0, 2, 1)
     return summing.weights(sums._replace(masses=limbs.reshape(-1, limbs.shape[2], 1))).reshape(len(limbs), -1)
 
@@ -160,9 +162,9 @@ class Visiting:
 class InMemory:
     """Rows that the driver holds, each with a value and a weight."""
 
-    def __init__(self, geometry: MetricContext, rows: Block, visiting: Visiting) -> None:
+    def __init__(self, context: MetricContext, rows: Block, visiting: Visiting) -> None:
         # Exact sums need the range of these rows' weights.
-        self.geometry = replace(geometry, profile=Profiling(geometry.space.category_counts).map(rows))
+        self.context = replace(context, profile=Profiling(context.scaling.category_counts).map(rows))
         self.rows, self.visiting = rows, visiting
 
     def from_seeds(self, seeds: Array, seed_weight: float | None, max_epochs: int) -> EpochResult:
@@ -173,21 +175,21 @@ class InMemory:
         """
         labels = np.full(len(self.rows), -1, np.int32)
         for cluster, seed in enumerate(seeds):
-            is_seed = (from_point(self.geometry, seed, self.rows) == 0) & (labels < 0)
+            is_seed = (from_point(self.context, seed, self.rows) == 0) & (labels < 0)
             labels[np.flatnonzero(is_seed)[:1]] = cluster
         masses = self.means(labels, seeds).masses
         if seed_weight is None:
             masses = np.where(masses[:, :1] > 0, masses, self.from_partition(seeds, 0).clusters.masses)
         others = np.flatnonzero(labels < 0)
         joined = labels[others]
-        clusters = RunningClusters(self.geometry.centers(seeds), masses + (seed_weight or 0))
+        clusters = RunningClusters(self.context.centers(seeds), masses + (seed_weight or 0))
         clusters = self.visiting.sweep(clusters, self.rows.take(others), joined, 1)
         labels[others] = joined
         return self._later_sweeps(labels, clusters.centers.points, 1, max_epochs)
 
     def from_partition(self, points: Array, max_epochs: int) -> EpochResult:
         """Every row starts as a member of its nearest point's cluster."""
-        return self._later_sweeps(self.geometry.centers(points).labels(self.rows), points, 0, max_epochs)
+        return self._later_sweeps(self.context.centers(points).labels(self.rows), points, 0, max_epochs)
 
     def _later_sweeps(self, labels: Array, points: Array, epoch: int, max_epochs: int) -> EpochResult:
         clusters, any_moved = self.means(labels, points), True
@@ -199,8 +201,8 @@ class InMemory:
 
     def means(self, labels: Array, earlier: Array) -> RunningClusters:
         """Exact, so that rounding does not pile up from sweep to sweep."""
-        sums = self.geometry.summing.of_labeled(self.rows.labeled(labels), len(earlier))
-        return RunningClusters.of_sums(self.geometry, sums, earlier)
+        sums = self.context.summing.of_labeled(self.rows.labeled(labels), len(earlier))
+        return RunningClusters.of_sums(self.context, sums, earlier)
 
 
 # The clusters that incremental K-Means starts from.
@@ -217,7 +219,7 @@ class Start:
     seed_weight: float | None
     scale: str
     seed: int
-    space: FeatureScaling | None = None  # if it is known beforehand
+    scaling: FeatureScaling | None = None  # if it is known beforehand
 
     @property
     def is_solved(self) -> bool:
@@ -232,33 +234,33 @@ class Start:
             )
         return given
 
-    def points(self, geometry: MetricContext, sample: SampledRows) -> Array:
+    def points(self, context: MetricContext, sample: SampledRows) -> Array:
         draws = RNG(self.seed, "start 0")
         if not self.is_solved:
-            return SEEDINGS[self.init](geometry, sample, self.n_clusters, draws)
-        is_one_strip = geometry.profile.n_rows <= strip_rows(geometry.space.n_columns)
+            return SEEDINGS[self.init](context, sample, self.n_clusters, draws)
+        is_one_strip = context.profile.n_rows <= strip_rows(context.scaling.n_columns)
         few = (
             sample if is_one_strip else reweighted(sample, max(MIN_ROWS, ROWS_PER_CLUSTER * self.n_clusters))
         )
-        points = greedy_plus_plus(geometry, few, self.n_clusters, draws)
-        with SampleSolver(geometry, distinct(few.block), self.n_clusters) as solver:
+        points = greedy_plus_plus(context, few, self.n_clusters, draws)
+        with SampleSolver(context, distinct(few.block), self.n_clusters) as solver:
             return breathe(solver, solver.solve(points, ROUGH), draws).points
 
     def on_first_rows(self, rows: Block, columns: ColumnEncoding, half_life: float | None) -> RunningClusters:
         """The state of a stream after these rows, each of which has a value and a weight."""
         profile = Profiling(columns.category_counts).map(rows)
-        geometry = MetricContext(self.space or standardized(profile, self.scale), profile, modal=False)
+        context = MetricContext(self.scaling or standardized(profile, self.scale), profile, modal=False)
         if (given := self.given(columns)) is not None:
             seeds = RunningClusters.weighing(
-                geometry.centers(geometry.points_at(given)), self.seed_weight or 0.0
+                context.centers(context.points_at(given)), self.seed_weight or 0.0
             )
             return seeds.swept(rows, np.full(len(rows), -1, np.int32), half_life)
         fading = np.cumprod([1.0, *[1 / growth(half_life)] * (len(rows) - 1)])[::-1]
         rows = rows.weighted(rows.row_weights * np.maximum(fading, FAINTEST))
-        memory = InMemory(geometry, rows, Visiting())
+        memory = InMemory(context, rows, Visiting())
         if len(rows) <= self.n_clusters:
-            return memory.means(np.arange(len(rows), dtype=np.int32), geometry.points_at(rows))
-        points = self.points(geometry, Sample(len(rows), self.seed, len(rows)).map(rows))
+            return memory.means(np.arange(len(rows), dtype=np.int32), context.points_at(rows))
+        points = self.points(context, Sample(len(rows), self.seed, len(rows)).map(rows))
         if self.is_solved:
             return _by_first_row(memory.from_partition(points, 1).clusters, rows)
         return _by_first_row(memory.from_seeds(points, self.seed_weight, 1).clusters, rows)
@@ -270,7 +272,7 @@ def _by_first_row(clusters: RunningClusters, rows: Block) -> RunningClusters:
     np.minimum.at(first, clusters.centers.labels(rows), np.arange(len(rows)))
     order = np.argsort(first, kind="stable")
     return RunningClusters(
-        Centers(clusters.centers.space, clusters.centers.points[order]), clusters.masses[order]
+        Centers(clusters.centers.scaling, clusters.centers.points[order]), clusters.masses[order]
     )
 
 
@@ -284,18 +286,18 @@ WORTH_A_LOOK = 2e-3  # the share of the error that lies beyond the usual distanc
 
 @dataclass(frozen=True)
 class IncrementalSearch:
-    geometry: MetricContext
+    context: MetricContext
     sample: SampledRows  # all the rows, if they are one strip
     start: Start
     visiting: Visiting
     stop: StoppingRule
 
     def run(self, points: Array | None) -> Plan[EpochResult]:
-        watcher().begin("Searching a sample", None)
-        geometry, start, max_epochs = self.geometry, self.start, self.stop.max_iter
-        points = start.points(geometry, self.sample) if points is None else points
-        if geometry.profile.n_rows <= strip_rows(geometry.space.n_columns):
-            rows = InMemory(geometry, in_row_order(self.sample), self.visiting)
+        current_progress().begin("Searching a sample", None)
+        context, start, max_epochs = self.context, self.start, self.stop.max_iter
+        points = start.points(context, self.sample) if points is None else points
+        if context.profile.n_rows <= strip_rows(context.scaling.n_columns):
+            rows = InMemory(context, in_row_order(self.sample), self.visiting)
             if start.is_solved:
                 return rows.from_partition(points, max_epochs)
             return rows.from_seeds(points, start.seed_weight, max_epochs)
@@ -308,23 +310,23 @@ class IncrementalSearch:
 
         If far rows show that the sample missed a cluster, the epoch begins again from a better start.
         """
-        geometry, evidence, looks = self.geometry, OutlierSample(self.geometry, self.sample), 0
-        sample, draws = InMemory(geometry, self.sample.block, Visiting()), RNG(self.start.seed, "far rows")
+        context, evidence, looks = self.context, OutlierSample(self.context, self.sample), 0
+        sample, draws = InMemory(context, self.sample.block, Visiting()), RNG(self.start.seed, "far rows")
         shared = sample.from_partition(points, 0 if self.start.is_solved else SAMPLE_SWEEPS).clusters
         while True:
             centers = shared.centers
             errors = weighted_errors(centers, sample.rows.labeled(centers.labels(sample.rows)))
             usual = 2 * float(np.quantile(errors / sample.rows.row_weights, 0.99))
             wanted: list[Reduction[Any, Any]] = [
-                ClusterSums(geometry.summing, len(centers)),
+                ClusterSums(context.summing, len(centers)),
                 _Outlying(evidence.far_count, centers, usual),
             ]
             sums, far = yield InStrips(
                 Labeled(_Joining(shared, self.visiting), Fused(wanted)),
-                strip_rows(geometry.space.n_columns),
-                geometry.profile.n_rows,
+                strip_rows(context.scaling.n_columns),
+                context.profile.n_rows,
             )
-            clusters = RunningClusters.of_sums(geometry, sums, centers.points)
+            clusters = RunningClusters.of_sums(context, sums, centers.points)
             if (
                 not self.start.is_solved
                 or looks == SECOND_LOOKS
@@ -334,16 +336,16 @@ class IncrementalSearch:
             evidence.add(far)
             if (better := evidence.better_points(clusters.centers.points, sums, draws)) is None:
                 return clusters
-            known = InMemory(geometry, evidence.rows(clusters.centers.points, sums)[0], Visiting())
+            known = InMemory(context, evidence.rows(clusters.centers.points, sums)[0], Visiting())
             shared, looks = known.from_partition(better, 0).clusters, looks + 1
 
     def _later_epochs(self, clusters: RunningClusters) -> Plan[EpochResult]:
         """No row's cluster is kept for it to leave, so the centers hold still during a pass: Lloyd's step."""
-        geometry, slot = self.geometry, new_slot()
+        context, slot = self.context, new_cache_key()
         stop = self.stop._replace(max_iter=self.stop.max_iter - 2)
-        run = yield from lloyd(geometry, clusters.centers.points, stop, slot)
-        sums, _ = yield Assignment(geometry.centers(run.points), geometry.summing, slot)
-        return EpochResult(RunningClusters.of_sums(geometry, sums, run.points), run.n_iter + 2)
+        run = yield from lloyd(context, clusters.centers.points, stop, slot)
+        sums, _ = yield Assignment(context.centers(run.points), context.summing, slot)
+        return EpochResult(RunningClusters.of_sums(context, sums, run.points), run.n_iter + 2)
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ class IncrementalModel(CentroidModel):
     def stream(self) -> Stream:
         """The state from which the next batch goes on."""
         centers, schema = required(self.centers), self.columns.schema
-        masses = shaped(self.masses, len(centers), 1 + centers.space.n_columns)
+        masses = shaped(self.masses, len(centers), 1 + centers.scaling.n_columns)
         stream = Stream(schema, RunningClusters(centers, masses, float(self.boost)), self.n_rows_seen_)
         if not (held := self.opening):
             return stream
@@ -253,21 +253,21 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         given = start.given(columns)
         size = max(sample_size(largest_count(self.n_clusters), width), strip_rows(width))
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, start.seed)
-        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
-        points = None if given is None else geometry.points_at(given)
+        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        points = None if given is None else context.points_at(given)
         if not isinstance(self.n_clusters, Integral):
-            chosen = choose_on_sample(geometry, sample, self.n_clusters, start.seed)
+            chosen = choose_on_sample(context, sample, self.n_clusters, start.seed)
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:
             stop = StoppingRule(self.max_epochs, self.tol)
-            fitting = IncrementalSearch(geometry, sample, start, Visiting(self.order, start.seed), stop)
+            fitting = IncrementalSearch(context, sample, start, Visiting(self.order, start.seed), stop)
             clusters, n_epochs = yield from fitting.run(points)
             stream = Stream(columns.schema, clusters, table.n_rows)
         else:
-            start, n_epochs = replace(start, space=geometry.space), 1
+            start, n_epochs = replace(start, scaling=context.scaling), 1
             stream = Stream.new(columns.schema, start, profile.n_counted)
             stream = fold(table, Arrival(columns.schema, start, self.half_life), stream)
-        return IncrementalModel.of(columns, stream, start, n_epochs).fit_result(geometry)
+        return IncrementalModel.of(columns, stream, start, n_epochs).fit_result(context)
 
     def _model_of(self, stream: Stream, start: Start) -> IncrementalModel:
         return IncrementalModel.of(

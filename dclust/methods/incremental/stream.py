@@ -79,7 +79,7 @@ class Stream:
     @classmethod
     def new(cls, schema: Schema, start: Start, most_rows: float = np.inf) -> Self:
         length = max(MIN_OPENING_ROWS, OPENING_ROWS_PER_CLUSTER * start.n_clusters)
-        has_scale = start.space is not None or (start.scale == "none" and not schema.categories)
+        has_scale = start.scaling is not None or (start.scale == "none" and not schema.categories)
         if has_scale and not isinstance(start.init, str):
             length = 1
         codes = frozen(np.empty((0, len(schema.categorical)), np.int32))
@@ -135,7 +135,7 @@ class Arrival:
         if step <= n_before:
             return stream, rows
         first, schema = held.take(slice(step)), self.schema
-        if self.start.space is None:
+        if self.start.scaling is None:
             given = self.start.given(ColumnEncoding(schema))
             schema = narrowed(schema, [first] if given is None else [first, given])
         clusters = self.start.on_first_rows(
@@ -239,15 +239,15 @@ def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: 
     points, weights = np.tile(grand_mean(profile), (len(before), 1)), _weights(fresh)
     masses = np.zeros((len(before), 1 + len(names)))
     masses[:, 0] = clusters.masses[:, 0]
-    old_weights, old_places = _weights(before.space), _places(old, before.space)
+    old_weights, old_places = _weights(before.scaling), _places(old, before.scaling)
     for name, (at, span) in _places(new, fresh).items():
         if name not in filled:
             old_at, old_span = old_places[name]
             points[:, span], weights[span] = before.points[:, old_span], old_weights[old_span]
             masses[:, 1 + at] = clusters.masses[:, 1 + old_at]
-    space = FeatureScaling(weights[: fresh.n_numeric], weights[fresh.n_numeric :], new.category_counts)
+    scaling = FeatureScaling(weights[: fresh.n_numeric], weights[fresh.n_numeric :], new.category_counts)
     return replace(
-        stream, schema=new, clusters=RunningClusters(Centers(space, points), masses, clusters.boost)
+        stream, schema=new, clusters=RunningClusters(Centers(scaling, points), masses, clusters.boost)
     )
 
 
@@ -259,13 +259,13 @@ def _profile(table: Table, schema: Schema) -> Profile:
         return executor.reduce(profiling)
 
 
-def _weights(space: FeatureScaling) -> Array:
-    return np.concatenate([space.factors, space.share_weights])
+def _weights(scaling: FeatureScaling) -> Array:
+    return np.concatenate([scaling.factors, scaling.share_weights])
 
 
-def _places(schema: Schema, space: FeatureScaling) -> dict[str, tuple[int, slice]]:
+def _places(schema: Schema, scaling: FeatureScaling) -> dict[str, tuple[int, slice]]:
     """Return each column's position among the columns, and where it lies in a point."""
-    spans = [slice(at, at + 1) for at in range(space.n_numeric)] + space.share_columns
+    spans = [slice(at, at + 1) for at in range(scaling.n_numeric)] + scaling.share_columns
     return dict(zip(schema.numeric + schema.categorical, enumerate(spans), strict=True))
 
 

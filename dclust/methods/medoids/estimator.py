@@ -46,7 +46,7 @@ from dclust.engine.block import Array, Block, frozen, joined
 from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import SampledRows
 from dclust.errors import DclustWarning, InputError
@@ -207,9 +207,9 @@ class MedoidsModel(PrototypeModel):
     @cached_property
     def prototypes(self) -> Medoids:
         measure, centers = measure_from(self.metric_, self.measure_state), required(self.centers)
-        points, space = centers.points, centers.space
-        codes = [points[:, shares].argmax(axis=1) for shares in space.share_columns]
-        targets = measure.prepared(np.vstack([points[:, : space.n_numeric].T, *codes]))
+        points, scaling = centers.points, centers.scaling
+        codes = [points[:, shares].argmax(axis=1) for shares in scaling.share_columns]
+        targets = measure.prepared(np.vstack([points[:, : scaling.n_numeric].T, *codes]))
         measure.between(targets[:, :1], targets[:, :1])  # it raises ValueError if the shapes are wrong
         return Medoids(targets.T, measure)
 
@@ -349,15 +349,15 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         refuse_too_few_rows(table, self.n_clusters)
         size = self._pool_size(table.n_rows, len(columns.schema.columns), table.form.place)
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
-        geometry = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         rows, options = sample.block, (self.p, self.column_weights, self.asymmetric)
-        measure = fitted_measure(metric, columns.schema, geometry, rows, table.form.place, *options)
-        watcher().begin("Searching for medoids", None)
+        measure = fitted_measure(metric, columns.schema, context, rows, table.form.place, *options)
+        current_progress().begin("Searching for medoids", None)
         problem = MedoidProblem(measure, measure.typical(rows), int(self.n_clusters))
         pool = MedoidPool(problem, rows, sample.rows)
         chosen, n_iter = yield from self._search(pool, len(rows) == profile.n_counted, seed)
-        numbers, codes = np.split(problem.filled(chosen.rows).T, [geometry.space.n_numeric], axis=1)
-        centers = geometry.centers(geometry.points_at(Block(0, numbers, codes.astype(np.int32))))
+        numbers, codes = np.split(problem.filled(chosen.rows).T, [context.scaling.n_numeric], axis=1)
+        centers = context.centers(context.points_at(Block(0, numbers, codes.astype(np.int32))))
         model = MedoidsModel(
             columns=columns,
             n_clusters_=len(centers),
@@ -368,7 +368,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
             medoid_indices_=np.array(chosen.numbers, np.int64),
             measure_state=measure_arrays(measure),
         )
-        return model.fit_result(geometry)
+        return model.fit_result(context)
 
     def _pool_size(self, n_rows: int, width: int, place: str) -> int:
         if self.algorithm not in QUADRATIC:

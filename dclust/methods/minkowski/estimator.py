@@ -31,7 +31,7 @@ class WeightedModel(PrototypeModel):
     def prototypes(self) -> Weighted:
         centers = required(self.centers)
         multipliers = shaped(self.multipliers, *centers.points.shape)
-        return Weighted(centers.points, multipliers, centers.space.factors, float(self.exponent))
+        return Weighted(centers.points, multipliers, centers.scaling.factors, float(self.exponent))
 
 
 class AdaptiveModel(WeightedModel):
@@ -54,11 +54,11 @@ class _Weighting(IterativeEstimator[WeightedModel, Weighted]):
     model_class: ClassVar[type[WeightedModel]]
     _exponent: ClassVar[str]  # the parameter's name
 
-    def _varying(self, geometry: MetricContext, columns: ColumnEncoding) -> Array:
+    def _varying(self, context: MetricContext, columns: ColumnEncoding) -> Array:
         """Whether each column has two values. Their difference must survive the power."""
-        profile, r = geometry.profile, getattr(self, self._exponent)
+        profile, r = context.profile, getattr(self, self._exponent)
         varies = profile.low < profile.high
-        ranges = np.where(varies, (profile.high - profile.low) * geometry.space.factors, 1)
+        ranges = np.where(varies, (profile.high - profile.low) * context.scaling.factors, 1)
         widest = int(np.where(varies, ranges, 0).argmax())
         if abs(r * np.log10(ranges[widest])) > _MAX_DIGITS:
             raise InputError(
@@ -137,9 +137,9 @@ class AdaptiveKMeans(_Weighting):
         self.scale = scale
         self.missing = missing
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> AdaptiveWeighting:
-        tol, varies = tolerance(self.tol, geometry.profile), self._varying(geometry, columns)
-        return AdaptiveWeighting(geometry, tol, float(self.r), varies, bool(self.adaptive))
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> AdaptiveWeighting:
+        tol, varies = tolerance(self.tol, context.profile), self._varying(context, columns)
+        return AdaptiveWeighting(context, tol, float(self.r), varies, bool(self.adaptive))
 
 
 class MinkowskiKMeans(_Weighting):
@@ -209,8 +209,8 @@ class MinkowskiKMeans(_Weighting):
         self.scale = scale
         self.missing = missing
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> MinkowskiWeighting:
-        tol, varies = tolerance(self.tol, geometry.profile), self._varying(geometry, columns)
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> MinkowskiWeighting:
+        tol, varies = tolerance(self.tol, context.profile), self._varying(context, columns)
         return MinkowskiWeighting(
-            geometry, tol, float(self.p), varies, self.weighting == "cluster", self.smoothing
+            context, tol, float(self.p), varies, self.weighting == "cluster", self.smoothing
         )

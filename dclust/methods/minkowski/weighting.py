@@ -93,15 +93,15 @@ class Centered(NamedTuple):
     empty: Array
 
 
-def means(geometry: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
-    quick: Centered | None = yield Labeled(label, Spreading.of(geometry, earlier))
-    return quick or (yield from _exact_means(geometry, label, earlier))
+def means(context: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
+    quick: Centered | None = yield Labeled(label, Spreading.of(context, earlier))
+    return quick or (yield from _exact_means(context, label, earlier))
 
 
-def _exact_means(geometry: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
+def _exact_means(context: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
     moments = yield Labeled(label, ClusterMoments(len(earlier), ()))
     clusters, _ = cluster_groups(moments, np.arange(len(earlier)))
-    weights, squared = clusters.present, geometry.space.factors**2
+    weights, squared = clusters.present, context.scaling.factors**2
     points, spreads = np.where(weights > 0, clusters.means, earlier), clusters.deviations * squared
     return Centered(points, spreads, spreads + weights * (points - earlier) ** 2 * squared, moments.rows == 0)
 
@@ -125,14 +125,14 @@ class Spreading(Reduction[SpreadTotals, Centered | None]):
     weigh: bool
 
     @classmethod
-    def of(cls, geometry: MetricContext, centers: Array) -> "Spreading":
-        profile = geometry.profile
+    def of(cls, context: MetricContext, centers: Array) -> "Spreading":
+        profile = context.profile
         sizes = [reach(profile, np.zeros(1)), reach(profile, centers).max(axis=0)]
         scales = np.ldexp(1.0, -np.frexp(sizes)[1].clip(-500))
         heaviest = max(math.frexp(profile.weight_range[1])[1], -900) if profile.weight_range else 0
         step = 2.0 ** min(62 - profile.n_rows.bit_length(), 50)
         weigh = bool(profile.weight_range or profile.gaps.any())
-        return cls(centers, geometry.space.factors, scales, step, 2.0**-heaviest, weigh)
+        return cls(centers, context.scaling.factors, scales, step, 2.0**-heaviest, weigh)
 
     @cached_property
     def _padded(self) -> list[Array]:
@@ -142,8 +142,8 @@ class Spreading(Reduction[SpreadTotals, Centered | None]):
 
     def map(self, block: Block) -> SpreadTotals:
         (count, width), labels = self.centers.shape, frozen(block.own_labels, np.int32)
-        space = np.zeros(self._padded[0].size * FIELDS + 8)
-        sums = space[-space.ctypes.data % 64 // 8 :][: space.size - 8].reshape(
+        scaling = np.zeros(self._padded[0].size * FIELDS + 8)
+        sums = scaling[-scaling.ctypes.data % 64 // 8 :][: scaling.size - 8].reshape(
             count, -1, FIELDS, SPREADS_WIDTH
         )
         sums[:, :, LOW], sums[:, :, HIGH] = np.inf, -np.inf
@@ -193,16 +193,16 @@ MAX_BINS = 2**20  # with more clusters and columns each has fewer bins, and take
 
 
 def centered(
-    geometry: MetricContext, label: RowFunction, earlier: Array, r: float, exact: bool
+    context: MetricContext, label: RowFunction, earlier: Array, r: float, exact: bool
 ) -> Plan[Centered]:
     """Means take one pass. Other centers are then near, and a few more passes make them `exact`."""
     if r == 2:
-        return (yield from means(geometry, label, earlier))
-    weight_scale = 2.0 ** min(61 - math.frexp(geometry.profile.weight)[1], 1000)
+        return (yield from means(context, label, earlier))
+    weight_scale = 2.0 ** min(61 - math.frexp(context.profile.weight)[1], 1000)
     precision = 0 if r == 1 else PRECISION
-    points, window, spreads = earlier, reach(geometry.profile, earlier), []
+    points, window, spreads = earlier, reach(context.profile, earlier), []
     for _ in range(MAX_PASSES):
-        summarizing = ColumnSummarizing(points, geometry.space.factors, window, r, weight_scale)
+        summarizing = ColumnSummarizing(points, context.scaling.factors, window, r, weight_scale)
         found, doubts, extents = yield Labeled(label, summarizing)
         is_known = doubts <= precision / 4 * extents
         is_near = np.abs(found.points - points) <= NEAR * extents
@@ -291,49 +291,49 @@ DEFAULT_ROWS, ROWS_PER_CLUSTER = 2048, 16
 SPARE_PATTERNS = 64  # beyond twice the clusters; in many columns, most patterns are single rows
 
 
-def anomalous_seeds(geometry: MetricContext, sample: SampledRows, count: int, r: float) -> Array:
+def anomalous_seeds(context: MetricContext, sample: SampledRows, count: int, r: float) -> Array:
     """The centers of the heaviest patterns, the earlier among equals."""
     rows = in_row_order(reweighted(sample, max(DEFAULT_ROWS, ROWS_PER_CLUSTER * count)))
-    geometry = replace(geometry, profile=Profiling(()).map(rows))
-    origin = _center(geometry, rows, geometry.grand_center, r)
-    rest, to_origin = rows, _costs(geometry, rows, origin, r)
+    context = replace(context, profile=Profiling(()).map(rows))
+    origin = _center(context, rows, context.grand_center, r)
+    rest, to_origin = rows, _costs(context, rows, origin, r)
     points: list[Array] = []
     weights: list[float] = []
     while len(rest) and len(points) < 2 * count + SPARE_PATTERNS:
         if len(weights) >= count and rest.row_weights.sum() <= sorted(weights)[-count]:
             break
-        point, members = _pattern(geometry, rest, origin, to_origin, r)
+        point, members = _pattern(context, rest, origin, to_origin, r)
         points.append(point)
         weights.append(float(rest.row_weights[members].sum()))
         rest, to_origin = rest.take(~members), to_origin[~members]
     heaviest = np.sort(np.argsort(-np.array(weights), kind="stable")[:count])
-    return completed(geometry, rows, np.array(points)[heaviest], count)
+    return completed(context, rows, np.array(points)[heaviest], count)
 
 
 def _pattern(
-    geometry: MetricContext, rows: Block, origin: Array, to_origin: Array, r: float
+    context: MetricContext, rows: Block, origin: Array, to_origin: Array, r: float
 ) -> tuple[Array, Array]:
     """Its center, and whether each row is in it."""
     if not to_origin.any():
         return origin, np.ones(len(rows), bool)
     members = np.arange(len(rows)) == to_origin.argmax()
-    point = geometry.space.points(rows.take(members), origin)[0]
+    point = context.scaling.points(rows.take(members), origin)[0]
     for _ in range(MAX_ITERATIONS):
-        nearer = _costs(geometry, rows, point, r) < to_origin
+        nearer = _costs(context, rows, point, r) < to_origin
         if not nearer.any() or np.array_equal(nearer, members):
             break
-        members, point = nearer, _center(geometry, rows.take(nearer), point, r)
+        members, point = nearer, _center(context, rows.take(nearer), point, r)
     return point, members
 
 
-def _costs(geometry: MetricContext, rows: Block, point: Array, r: float) -> Array:
-    return Weighted(point[None], np.ones((1, len(point))), geometry.space.factors, r).to_all(rows)[:, 0]
+def _costs(context: MetricContext, rows: Block, point: Array, r: float) -> Array:
+    return Weighted(point[None], np.ones((1, len(point))), context.scaling.factors, r).to_all(rows)[:, 0]
 
 
-def _center(geometry: MetricContext, rows: Block, near: Array, r: float) -> Array:
+def _center(context: MetricContext, rows: Block, near: Array, r: float) -> Array:
     as_one = InitialLabels(np.zeros(len(rows), np.int32))
     with Executor.on_sample(rows, 1) as executor:
-        return np.asarray(executor.run(centered(geometry, as_one, near[None], r, exact=True)).points[0])
+        return np.asarray(executor.run(centered(context, as_one, near[None], r, exact=True)).points[0])
 
 
 # Assign; move the centers; weigh the columns by their spreads. The two methods differ in the last.
@@ -356,11 +356,11 @@ class Weighting(Method[Weighted]):
 
     def start(self, points: Array) -> Plan[Weighted]:
         multipliers = np.tile(self.first_multipliers(), (len(points), 1))
-        return ready(Weighted(points, multipliers, self.geometry.space.factors, self.r))
+        return ready(Weighted(points, multipliers, self.context.scaling.factors, self.r))
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[Weighted]:
         if init == "anomalous" and self.r != 2:
-            return self.start(anomalous_seeds(self.geometry, sample, count, self.r))
+            return self.start(anomalous_seeds(self.context, sample, count, self.r))
         return super().seeded(init, sample, count, draws)
 
     def from_partition(self, label: RowFunction, count: int) -> Plan[Weighted]:
@@ -377,7 +377,7 @@ class Weighting(Method[Weighted]):
 
     def _update(self, model: Weighted, label: RowFunction, exact: bool) -> Plan[UpdateStep[Weighted]]:
         points, spreads, earlier, empty = yield from centered(
-            self.geometry, label, model.points, self.r, exact
+            self.context, label, model.points, self.r, exact
         )
         multipliers = model.multipliers.copy()
         if self.varies.any():

@@ -58,18 +58,18 @@ def local_spreads(profile: Profile, sample: Block) -> Array:
     return np.asarray(np.maximum(spreads, MIN_SPREAD))
 
 
-def rescaled(geometry: MetricContext, factors: Array) -> MetricContext:
+def rescaled(context: MetricContext, factors: Array) -> MetricContext:
     """Return the geometry in which the columns are multiplied by these factors."""
-    return replace(geometry, space=replace(geometry.space, factors=factors))
+    return replace(context, scaling=replace(context.scaling, factors=factors))
 
 
-def distinct_in_order(geometry: MetricContext, rows: Block) -> Block:
+def distinct_in_order(context: MetricContext, rows: Block) -> Block:
     """Return each row once, with the weight of its copies, in an order that no change of units alters.
 
     Random choices then fall on the same rows in any units. `distinct` alone orders rows by their bits.
     """
-    rows, profile = distinct(rows), geometry.profile
-    coefficients = np.sqrt(np.arange(len(profile.low)) + math.pi) * geometry.space.factors
+    rows, profile = distinct(rows), context.profile
+    coefficients = np.sqrt(np.arange(len(profile.low)) + math.pi) * context.scaling.factors
     keys = np.nansum((rows.numeric - profile.means) * coefficients, axis=1)
     return rows.take(np.argsort(keys, kind="stable"))
 
@@ -262,26 +262,26 @@ class EM(Method[Gaussians]):
     is_varying: Array = field(default_factory=lambda: np.ones(1, bool))
 
     def calibrated(self, sample: Block) -> Self:
-        profile = self.geometry.profile
+        profile = self.context.profile
         return replace(self, spreads=local_spreads(profile, sample), is_varying=profile.low < profile.high)
 
     @property
     def start_geometry(self) -> MetricContext:
         """Where starts measure distances. Only round clusters depend on how the user scales the columns."""
-        return self.geometry if self.kind == "spherical" else rescaled(self.geometry, 1 / self.spreads)
+        return self.context if self.kind == "spherical" else rescaled(self.context, 1 / self.spreads)
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[Gaussians]:
-        geometry = self.start_geometry
+        context = self.start_geometry
         if drawn := {"k-means++": greedy_plus_plus, "random": random_rows}.get(init):
-            points = drawn(geometry, sample, count, draws, partial(distinct_in_order, geometry))
+            points = drawn(context, sample, count, draws, partial(distinct_in_order, context))
         else:
-            points = SEEDINGS[init](geometry, sample, count, draws)
-        return self._of_partition(geometry.centers(points).labels, points)
+            points = SEEDINGS[init](context, sample, count, draws)
+        return self._of_partition(context.centers(points).labels, points)
 
     def start(self, points: Array) -> Plan[Gaussians]:
         if self.given.keys() == {"points", "weights", "covariances"}:
             return replace(self._vague(points), **self.given)
-        return (yield from self._of_partition(self.geometry.centers(points).labels, points))
+        return (yield from self._of_partition(self.context.centers(points).labels, points))
 
     def from_partition(self, label: RowFunction, count: int) -> Plan[Gaussians]:
         return (yield from self._of_partition(label, (yield from self.means(label, count))))
@@ -321,21 +321,21 @@ class EM(Method[Gaussians]):
         self, model: Gaussians, sharing: Sharing, is_partition: bool = False
     ) -> Plan[tuple[SoftSums, SoftSums | None]]:
         """Each component's; and those of all rows, if their products can stand for the components' own."""
-        geometry, origin, precisions = (
-            self.geometry,
+        context, origin, precisions = (
+            self.context,
             model.common_origin,
             getattr(model.shapes, "precisions", None),
         )
-        if origin is None or is_partition or geometry.profile.gaps.any():
-            return (yield from soft_sums(geometry, model.points, sharing, precisions)), None
-        as_one = soft_sums(geometry, origin[None], WholeShares(_first_cluster, 1), precisions)
-        own, whole = yield from together([soft_sums(geometry, model.points, sharing), as_one])
+        if origin is None or is_partition or context.profile.gaps.any():
+            return (yield from soft_sums(context, model.points, sharing, precisions)), None
+        as_one = soft_sums(context, origin[None], WholeShares(_first_cluster, 1), precisions)
+        own, whole = yield from together([soft_sums(context, model.points, sharing), as_one])
         return own, whole
 
     def _vague(self, points: Array) -> Gaussians:
         """Each component as wide as all the data. It stands where a partition's rows say nothing."""
-        factors, count = self.geometry.space.factors, len(points)
-        variances = self.geometry.profile.variances + self._ridge
+        factors, count = self.context.scaling.factors, len(points)
+        variances = self.context.profile.variances + self._ridge
         variances = np.where(variances > 0, variances, 1)
         own = np.diag(variances) if self.kind in CORRELATED else variances
         own = (variances * factors**2).mean() if self.kind == "spherical" else own
@@ -345,7 +345,7 @@ class EM(Method[Gaussians]):
     @property
     def _ridge(self) -> Array:
         """What is added to each column's variance, in the input's units."""
-        factors = self.geometry.space.factors
+        factors = self.context.scaling.factors
         if self.reg_covar is None and self.kind != "spherical":
             return np.asarray(self._default_ridge(np.square(self.spreads * factors)) / factors**2)
         return np.asarray(self._scaled_ridge / factors**2)
@@ -355,7 +355,7 @@ class EM(Method[Gaussians]):
         """What is added to a spherical variance, after scaling."""
         if self.reg_covar is not None:
             return self.reg_covar
-        spreads = (self.spreads * self.geometry.space.factors)[self.is_varying]
+        spreads = (self.spreads * self.context.scaling.factors)[self.is_varying]
         return float(self._default_ridge(np.square(spreads).mean())) if len(spreads) else DEFAULT_RIDGE
 
     def _default_ridge(self, variances: Array) -> Array:
@@ -365,7 +365,7 @@ class EM(Method[Gaussians]):
         return DEFAULT_RIDGE * variances
 
     def _maximize(self, model: Gaussians, sums: SoftSums, whole: SoftSums | None) -> Gaussians:
-        lightest, _ = self.geometry.profile.weight_range or (1, 1)
+        lightest, _ = self.context.profile.weight_range or (1, 1)
         present = np.where(sums.present > NO_MASS * lightest, sums.present, np.inf)
         steps, mass = sums.deviations / present, float(sums.masses.sum())
         weights = sums.masses / mass

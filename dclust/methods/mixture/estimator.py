@@ -114,7 +114,7 @@ class MixtureModel(SoftModel):
             raise ValueError(f"{kind} is no covariance type")
         covariances = shaped(values, *shape_of(kind, *centers.points.shape))
         weights = shaped(self.weights, len(centers))
-        return Gaussians(centers.points, weights, covariances, kind, centers.space.factors)
+        return Gaussians(centers.points, weights, covariances, kind, centers.scaling.factors)
 
     @classmethod
     def _with_objective(cls, model: Self, total: float) -> Self:
@@ -314,11 +314,11 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         means = given_fields(self, columns, count).get("points")
         return super()._given(columns, n_rows) if means is None else columns.block_of(means, "means_init")
 
-    def _method_on(self, geometry: MetricContext, columns: ColumnEncoding) -> EM:
+    def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> EM:
         given = given_fields(self, columns, self._counts()[0])
         reg_covar = None if self.reg_covar == "auto" else float(self.reg_covar)
         has_given_start = "points" in given or not isinstance(self.init, str)
-        return EM(geometry, self.tol, self.covariance_type, reg_covar, given, has_given_start)
+        return EM(context, self.tol, self.covariance_type, reg_covar, given, has_given_start)
 
     def _search(self, search: RestartSearch[Gaussians]) -> Plan[tuple[AlternatingResult[Gaussians], Choice]]:
         init, (fewest, most) = _STARTS[self.init_params] if self.init == "auto" else self.init, self._counts()
@@ -326,7 +326,7 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         if fewest == most:
             return (yield from search.best_of(self.n_init, most, init)), Choice()
         if not self._asked:
-            profile = search.method.geometry.profile
+            profile = search.method.context.profile
             least_rows = max(MIN_ROWS, len(profile.low) + 1 if self.covariance_type == "full" else 0)
             most = min(
                 most,
@@ -351,8 +351,8 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
             total_weight=gaussians.mass,
         )
 
-    def warnings_about(self, model: MixtureModel, geometry: MetricContext) -> Iterator[str]:
-        yield from super().warnings_about(model, geometry)
+    def warnings_about(self, model: MixtureModel, context: MetricContext) -> Iterator[str]:
+        yield from super().warnings_about(model, context)
         if self.tol and not model.converged_:
             yield f"EM has not converged in {model.n_iter_:,} iterations; raise max_iter or tol"
 

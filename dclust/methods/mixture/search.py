@@ -14,7 +14,7 @@ import numpy as np
 from dclust.algorithms.alternating import AlternatingResult, InitialLabels, RestartSearch, alternate, ready
 from dclust.algorithms.choose_k import Choice, at_range_end
 from dclust.algorithms.k_criteria import Ladder
-from dclust.algorithms.lloyd import new_slot
+from dclust.algorithms.lloyd import new_cache_key
 from dclust.algorithms.partitions import by_first_row
 from dclust.algorithms.restarts import FEW_ROWS, OutlierSample
 from dclust.algorithms.sample import SampleSolver
@@ -22,7 +22,7 @@ from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, numeric_factors
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, together
 from dclust.engine.sampling import RNG
 from dclust.engine.settings import one_blas_thread
@@ -181,7 +181,7 @@ class MixtureSearch(RestartSearch[Gaussians]):
         return cls(search.method, search.sample, search.max_iter, search.seed)
 
     def best_of(self, restarts: int, count: int, init: str) -> Plan[AlternatingResult[Gaussians]]:
-        watcher().begin("Searching a sample", None)
+        current_progress().begin("Searching a sample", None)
         rows = yield from self.sample_rows(count if init == "auto" else 0)
         with self.views(rows, count, init) as views:
             run = self.fit_sample(rows, count, views, init, restarts)
@@ -191,52 +191,52 @@ class MixtureSearch(RestartSearch[Gaussians]):
 
     def sample_rows(self, count: int) -> Plan[Block]:
         """Return the sample's rows, joined by those of all rows that lie far from so many centers."""
-        geometry = self.method.start_geometry
-        rows = distinct_in_order(geometry, self.sample.block)
+        context = self.method.start_geometry
+        rows = distinct_in_order(context, self.sample.block)
         if self.has_all_rows or not count:
             return rows
-        with SampleSolver(geometry, rows, count) as solver:
+        with SampleSolver(context, rows, count) as solver:
             ladder = Ladder(solver, RNG(self.seed, "far rows"))
             ladder.climb([count])
         points, evidence = (
             ladder.solutions[min(count, len(rows))].points,
-            OutlierSample(geometry, self.sample),
+            OutlierSample(context, self.sample),
         )
-        sums = yield from evidence.collect(points, new_slot())
-        return distinct_in_order(geometry, evidence.rows(points, sums)[0])
+        sums = yield from evidence.collect(points, new_cache_key())
+        return distinct_in_order(context, evidence.rows(points, sums)[0])
 
     @contextmanager
     def views(self, rows: Block, count: int, init: str) -> Iterator[list[View]]:
         """Open the views of the rows in which the default start runs K-Means, for up to `count` clusters."""
         with ExitStack() as stack:
             views: list[View] = []
-            for geometry, seen, placed in self._measured(rows) if init == "auto" else ():
-                solver = stack.enter_context(SampleSolver(geometry, seen, count))
+            for context, seen, placed in self._measured(rows) if init == "auto" else ():
+                solver = stack.enter_context(SampleSolver(context, seen, count))
                 views.append(View(Ladder(solver, RNG(self.seed, f"view {len(views)}")), placed))
             yield views
 
     def _measured(self, rows: Block) -> Iterator[tuple[MetricContext, Block, Array | slice]]:
         """Yield the rows in units of their local spreads, standardized, and across any parallel clusters."""
-        geometry, kind = self.method.start_geometry, self.method.kind
-        yield geometry, rows, slice(None)
-        if kind == "spherical" or geometry.space.n_numeric == 1:
+        context, kind = self.method.start_geometry, self.method.kind
+        yield context, rows, slice(None)
+        if kind == "spherical" or context.scaling.n_numeric == 1:
             return
         for scale in ("zscore", "range") if len(rows) <= FEW_ROWS else ("zscore",):
-            yield rescaled(geometry, numeric_factors(geometry.profile, scale)), rows, slice(None)
+            yield rescaled(context, numeric_factors(context.profile, scale)), rows, slice(None)
         draws = RNG(self.seed, "projection")
-        projected = least_gaussian_projection(rows, geometry.space.factors, draws, kind in CORRELATED)
+        projected = least_gaussian_projection(rows, context.scaling.factors, draws, kind in CORRELATED)
         if projected is not None:
             placed = np.flatnonzero(~np.isnan(projected))
             line = replace(rows.take(placed), numeric=frozen(projected[placed, None]))
-            space = FeatureScaling(np.ones(1), np.empty(0), ())
-            yield MetricContext(space, Profiling(()).map(line), modal=False), line, placed
+            scaling = FeatureScaling(np.ones(1), np.empty(0), ())
+            yield MetricContext(scaling, Profiling(()).map(line), modal=False), line, placed
 
     def fit_sample(
         self, rows: Block, count: int, views: list[View], init: str, restarts: int
     ) -> AlternatingResult[Gaussians]:
         """Return the best run of EM on these rows, from K-Means' partitions or from a named start."""
-        with SampleSolver(self.method.geometry, rows, 32 * count) as solver:
-            method = self.method.on(solver.geometry)
+        with SampleSolver(self.method.context, rows, 32 * count) as solver:
+            method = self.method.on(solver.context)
             is_small = len(rows) <= FEW_ROWS
             rough = method if is_small else replace(method, tol=max(method.tol, method.rough_tol))
             runs = [self._from_views(solver, rough, count, views)] if views else []
@@ -297,7 +297,7 @@ def choose(
     search: MixtureSearch, asked: Sequence[int] | None, top: int, init: str, restarts: int
 ) -> Plan[tuple[AlternatingResult[Gaussians], Choice]]:
     """Every K is fitted to the sample and scored on all rows. The best few are then fitted to all rows."""
-    watcher().begin("Trying each K on a sample", None)
+    current_progress().begin("Trying each K on a sample", None)
     rows = yield from search.sample_rows(min(top, PROBING_CLUSTERS))
     models = _sweep(search, rows, asked or range(1, top + 1), math.inf if asked else PATIENCE, init, restarts)
     curve = yield from _scores(list(models.values()))
@@ -322,7 +322,7 @@ def choose(
     findings = [at_range_end(chosen, is_low)] if is_at_end else []
     if chosen == 1 and len(tried) > 1:
         findings.append("By BIC one Gaussian describes the data best: they show no clusters.")
-    if 2 * (profile := search.method.geometry.profile).weight < profile.n_counted:
+    if 2 * (profile := search.method.context.profile).weight < profile.n_counted:
         findings.append(
             f"BIC counts a weight as that many rows, and {profile.n_counted:,} rows weigh only "
             f"{profile.weight:.3g}; unless that is meant, rescale the weights to a mean of 1."
@@ -335,7 +335,7 @@ def choose(
 def _sweep(
     search: MixtureSearch, rows: Block, counts: Sequence[int], patience: float, init: str, restarts: int
 ) -> dict[int, Gaussians]:
-    share = len(search.sample.rows) / search.method.geometry.profile.n_counted
+    share = len(search.sample.rows) / search.method.context.profile.n_counted
     models, scores = {}, {}
     with search.views(rows, min(counts[-1], PROBING_CLUSTERS), init) as views:
         for count in [count for count in counts if count <= len(rows)] or counts[:1]:

@@ -19,7 +19,7 @@ from dclust.data.scaling import standardized
 from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once
 from dclust.errors import DclustWarning
 from dclust.methods.spectral.graph import AffinityGraph, as_centers, as_rows, members_of, spectrum_of
@@ -102,8 +102,8 @@ class Embedding:
 
 def _k_means(executor: Executor, count: int, init: str, seed: int) -> Plan[Array]:
     profile, sample = yield from profile_and_sample(executor.table, (), sample_size(count, count), seed)
-    geometry = MetricContext(standardized(profile, "none"), profile, modal=False)
-    fit = yield from KMeansSearch(geometry, sample, StoppingRule(MAX_ITERATIONS, 0), seed).best_of(
+    context = MetricContext(standardized(profile, "none"), profile, modal=False)
+    fit = yield from KMeansSearch(context, sample, StoppingRule(MAX_ITERATIONS, 0), seed).best_of(
         1, count, init
     )
     return (yield from once(Gather(fit.nearest)))
@@ -257,7 +257,7 @@ def cut(
     graph: AffinityGraph, count: int | None, rule: str, seed: int, points: Array | None = None
 ) -> Clustering:
     """`points` are the nodes' places, if they have any."""
-    watcher().begin("Cutting the graph", None)
+    current_progress().begin("Cutting the graph", None)
     findings = []
     if count is not None and graph.n_pieces > count:
         found = GraphCut(_joined(graph, count, points), np.zeros(count))

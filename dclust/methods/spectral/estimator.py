@@ -28,7 +28,7 @@ from dclust.data import matrix
 from dclust.data.matrix import SIMILARITIES, Matrix
 from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -243,7 +243,7 @@ class SpectralClustering(Estimator[SpectralModel]):
 
         Rows are taken in the order of their values, so that no shuffle changes how a tie falls.
         """
-        watcher().begin("Linking neighbors", None)
+        current_progress().begin("Linking neighbors", None)
         order = entities.value_order if entities.is_exact else np.arange(len(entities))
         points, weights, gamma = entities.points[order], entities.weights[order], None
         if self.affinity == "rbf":

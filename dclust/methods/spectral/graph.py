@@ -126,7 +126,7 @@ class Neighbors(NamedTuple):
 
 def neighbors_of(rows: Block, centers: Centers, count: int) -> Neighbors:
     count = min(count, len(centers))
-    with Executor.on_sample(rows, len(centers) * (8 * centers.space.n_columns + 64)) as executor:
+    with Executor.on_sample(rows, len(centers) * (8 * centers.scaling.n_columns + 64)) as executor:
         both = executor.reduce(Gather(partial(_side_by_side, centers, count)))
     return Neighbors(both[:, :count].astype(np.intp), both[:, count:])
 
@@ -203,7 +203,7 @@ def landmark_graph(entities: MicroClusters, sample: Block, n_neighbors: int) -> 
 
 def _rows_near_landmarks(entities: MicroClusters, sample: Block, count: int) -> tuple[Neighbors, Array]:
     """A micro-cluster's sampled rows share its true weight. If it has none, its centroid stands in."""
-    rows, points = distinct(sample), entities.nearest.points * entities.geometry.space.point_factors
+    rows, points = distinct(sample), entities.nearest.points * entities.context.scaling.point_factors
     near, true_weights = (
         neighbors_of(rows, entities.nearest, count),
         entities.weights / entities.weights.max(),
@@ -327,8 +327,8 @@ def _settled(values: Array, vectors: Array, start: Array) -> Array:
     chosen = np.empty_like(start)
     for first, stop in pairwise([0, *(np.flatnonzero(np.diff(values) > TIED) + 1), len(values)]):
         if first < start.shape[1]:
-            space = vectors[:, first:stop]
-            chosen[:, first:stop] = space @ np.linalg.qr(space.T @ start[:, first:stop])[0]
+            scaling = vectors[:, first:stop]
+            chosen[:, first:stop] = scaling @ np.linalg.qr(scaling.T @ start[:, first:stop])[0]
     return np.asarray(chosen * np.sign(chosen[np.abs(chosen).argmax(axis=0), range(start.shape[1])]))
 
 

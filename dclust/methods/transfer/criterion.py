@@ -31,23 +31,23 @@ _CACHE_LINE = 64
 
 @dataclass(frozen=True)
 class Sphere:
-    space: FeatureScaling  # with no weight on constant columns
+    scaling: FeatureScaling  # with no weight on constant columns
     center: Array  # a point of that space
 
     @classmethod
-    def of(cls, geometry: MetricContext) -> Self:
-        space, profile, center = geometry.space, geometry.profile, geometry.grand_center
-        shares = center[space.n_numeric :]
-        factors = np.where(profile.low < profile.high, space.factors, 0)
-        share_weights = np.where(shares < 1, space.share_weights, 0)
-        return cls(FeatureScaling(factors, share_weights, space.category_counts), center)
+    def of(cls, context: MetricContext) -> Self:
+        scaling, profile, center = context.scaling, context.profile, context.grand_center
+        shares = center[scaling.n_numeric :]
+        factors = np.where(profile.low < profile.high, scaling.factors, 0)
+        share_weights = np.where(shares < 1, scaling.share_weights, 0)
+        return cls(FeatureScaling(factors, share_weights, scaling.category_counts), center)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sphere, (self.space, self.center)  # copies of the kernels' forms would not be frozen
+        return Sphere, (self.scaling, self.center)  # copies of the kernels' forms would not be frozen
 
     @cached_property
     def signs(self) -> Array:
-        return frozen(np.array((1.0,) * self.space.n_numeric + CATEGORY_SIGNS * len(self._first_slots)))
+        return frozen(np.array((1.0,) * self.scaling.n_numeric + CATEGORY_SIGNS * len(self._first_slots)))
 
     @cached_property
     def summary_signs(self) -> Array:
@@ -56,12 +56,12 @@ class Sphere:
 
     @property
     def width(self) -> int:
-        return self.space.n_numeric + CATEGORY_VALUES * len(self._first_slots)
+        return self.scaling.n_numeric + CATEGORY_VALUES * len(self._first_slots)
 
     def directions(self, block: Block, rows: slice = slice(None)) -> Array:
         """In the layout of `kernels.cosines`."""
         numbers, codes = frozen(block.numeric[rows]), frozen(block.categorical[rows])
-        means, factors = frozen(self.center[: self.space.n_numeric]), frozen(self.space.factors)
+        means, factors = frozen(self.center[: self.scaling.n_numeric]), frozen(self.scaling.factors)
         out = np.empty((len(numbers), self.width))
         embed(numbers, codes, means, factors, self._first_slots, self._entries, out)
         return frozen(out)
@@ -75,12 +75,12 @@ class Sphere:
     @cached_property
     def _first_slots(self) -> Array:
         """Each column has a slot for a gap, then one for each share."""
-        return frozen(self.space.offsets + np.arange(len(self.space.offsets)))
+        return frozen(self.scaling.offsets + np.arange(len(self.scaling.offsets)))
 
     @cached_property
     def _entries(self) -> Array:
-        factors = self.space.point_factors
-        columns = [_category_entries(self.center[at], factors[at]) for at in self.space.share_columns]
+        factors = self.scaling.point_factors
+        columns = [_category_entries(self.center[at], factors[at]) for at in self.scaling.share_columns]
         return frozen(np.vstack([np.empty((0, CATEGORY_VALUES)), *columns]))
 
 
@@ -107,9 +107,11 @@ def in_panels(vectors: Array, room: int = 0) -> Array:
     """Vectors across the lanes, as kernels take them, padded with zeros to hold `room` at least."""
     count, width = vectors.shape
     size = -(-max(count, room) // PANEL) * PANEL * width
-    space = np.zeros(size + _CACHE_LINE, vectors.dtype)
+    scaling = np.zeros(size + _CACHE_LINE, vectors.dtype)
     # A vector that straddles two cache lines takes two loads.
-    panels = space[-space.ctypes.data % _CACHE_LINE // space.itemsize :][:size].reshape(-1, width, PANEL)
+    panels = scaling[-scaling.ctypes.data % _CACHE_LINE // scaling.itemsize :][:size].reshape(
+        -1, width, PANEL
+    )
     positions = np.arange(count)
     panels[positions // PANEL, :, positions % PANEL] = vectors
     return panels

@@ -18,7 +18,7 @@ from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import RowFunction
-from dclust.engine.progress import watcher
+from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, Reduction
 from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -44,32 +44,34 @@ class Described(NamedTuple):
 
 @dataclass(frozen=True)
 class MeansPass(Reduction[tuple[Sums, Array], Described]):
-    geometry: MetricContext
+    context: MetricContext
     count: int
 
     def map(self, block: Block) -> tuple[Sums, Array]:
         sizes = np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
-        return self.geometry.summing.of_labeled(block, self.count), sizes
+        return self.context.summing.of_labeled(block, self.count), sizes
 
     def combine(self, first: tuple[Sums, Array], second: tuple[Sums, Array]) -> tuple[Sums, Array]:
         return first[0].plus(second[0]), first[1] + second[1]
 
     def finish(self, partial: tuple[Sums, Array]) -> Described:
         """The inertia is the scatter less the part that the means explain, which saves a pass."""
-        (sums, sizes), geometry = partial, self.geometry
-        space, center = geometry.space, geometry.grand_center
-        points = geometry.best_points(sums, np.tile(center, (self.count, 1)))
-        shares = center[space.n_numeric :]
-        deviations = np.sqrt(np.concatenate([geometry.profile.variances, shares * (1 - shares)]))
-        unexplained = (deviations * space.point_factors) ** 2 - ((points - center) * space.point_factors) ** 2
+        (sums, sizes), context = partial, self.context
+        scaling, center = context.scaling, context.grand_center
+        points = context.best_points(sums, np.tile(center, (self.count, 1)))
+        shares = center[scaling.n_numeric :]
+        deviations = np.sqrt(np.concatenate([context.profile.variances, shares * (1 - shares)]))
+        unexplained = (deviations * scaling.point_factors) ** 2 - (
+            (points - center) * scaling.point_factors
+        ) ** 2
         return Described(points, sizes, max(float((self._present(sums) * unexplained).sum()), 0.0))
 
     def _present(self, sums: Sums) -> Array:
         """For each cluster and coordinate, the weight of the rows that have a value there."""
-        space, summing = self.geometry.space, self.geometry.summing
+        scaling, summing = self.context.scaling, self.context.summing
         total, absent, categories = np.split(sums.masses, [1, 1 + summing.grid.gap_slots], axis=2)
-        numeric = total - absent if absent.size else total.repeat(space.n_numeric, axis=2)
-        masses = np.concatenate([numeric, space.by_column(np.add, categories)], axis=2)
+        numeric = total - absent if absent.size else total.repeat(scaling.n_numeric, axis=2)
+        masses = np.concatenate([numeric, scaling.by_column(np.add, categories)], axis=2)
         one_by_one = masses.transpose(0, 2, 1).reshape(-1, masses.shape[1], 1)
         return summing.weights(sums._replace(masses=one_by_one)).reshape(self.count, -1)
 
@@ -106,7 +108,7 @@ class TransferModel(Model):
             columns=columns,
             n_clusters_=count,
             centers=Centers(
-                sphere.space, np.tile(sphere.center, (count, 1))
+                sphere.scaling, np.tile(sphere.center, (count, 1))
             ),  # until `statistics` finds them
             n_iter_=n_iter,
             findings=[finding],
@@ -126,9 +128,9 @@ class TransferModel(Model):
             summary_labels=predictor.numbers,
         )
 
-    def statistics(self, geometry: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
-        points, sizes, inertia = yield MeansPass(geometry, self.n_clusters_)
-        centers = Centers(required(self.centers).space, points)
+    def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+        points, sizes, inertia = yield MeansPass(context, self.n_clusters_)
+        centers = Centers(required(self.centers).scaling, points)
         return replace(self, centers=centers, sizes=sizes, inertia_=inertia)
 
     def predictor(self) -> RowFunction:
@@ -136,14 +138,14 @@ class TransferModel(Model):
 
     @cached_property
     def _best_gain(self) -> BestGain:
-        space, gains = required(self.centers).space, self.gains
-        counts, n_rows = space.category_counts, len(self.reference_weights)
+        scaling, gains = required(self.centers).scaling, self.gains
+        counts, n_rows = scaling.category_counts, len(self.reference_weights)
         codes = frozen(self.reference_categorical, np.int32)
         shapes = self.origin.shape, self.reference_numeric.shape, codes.shape
-        expected = space.point_factors.shape, (n_rows, space.n_numeric), (n_rows, len(counts))
+        expected = scaling.point_factors.shape, (n_rows, scaling.n_numeric), (n_rows, len(counts))
         if shapes != expected or ((codes < -1) | (codes > counts)).any():
             raise ValueError("its columns are not those of its arrays")
-        sphere = Sphere(space, self.origin)
+        sphere = Sphere(scaling, self.origin)
         is_whole = self.summaries.shape == (len(self.summary_labels), len(sphere.summary_signs))
         if not is_whole or gains["criterion"] not in CRITERIA:
             raise ValueError("its clusters are not those of its arrays")
@@ -238,12 +240,12 @@ class TransferClustering(Estimator[TransferModel]):
         size = usual if self.sample_size == "auto" else int(self.sample_size)
         drawn = table.n_rows if self.algorithm == "exact" else min(max(size, usual), table.n_rows)
         profile, pool = yield from profile_and_sample(table, columns.category_counts, drawn, seed)
-        geometry = MetricContext(standardized(profile, "zscore"), profile, modal=False)
-        sphere = _checked(Sphere.of(geometry), profile.n_counted, table.form.place)
+        context = MetricContext(standardized(profile, "zscore"), profile, modal=False)
+        sphere = _checked(Sphere.of(context), profile.n_counted, table.form.place)
         cap = min(int(self.max_clusters), np.iinfo(np.int32).max)
         problem = TransferProblem(sphere, self.criterion, profile.weight, cap, int(self.max_iter))
         is_exact = self.algorithm == "exact" or (self.algorithm == "auto" and profile.n_counted <= size)
-        watcher().begin("Transferring rows" if is_exact else "Searching a sample", None)
+        current_progress().begin("Transferring rows" if is_exact else "Searching a sample", None)
         solution = (
             exact(problem, pool) if is_exact else (yield from scalable(problem, pool, size, self.tol, seed))
         )
@@ -260,7 +262,7 @@ class TransferClustering(Estimator[TransferModel]):
             columns, solution.predictor, algorithm=algorithm, objective=objective, n_iter=solution.n_iter
         )
         # These labels are the fit's own. `predict` does not take a row out of its cluster, and so may differ.
-        return model.fit_result(geometry, solution.label)
+        return model.fit_result(context, solution.label)
 
     def _explain_empty(self, model: TransferModel, empty: int) -> Iterator[str]:
         yield from ()  # the user did not ask for this number of clusters
@@ -275,7 +277,7 @@ def _usual_sample_size(columns: ColumnEncoding) -> int:
 
 
 def _checked(sphere: Sphere, n_rows: int, place: str) -> Sphere:
-    if not sphere.space.point_factors.any():
+    if not sphere.scaling.point_factors.any():
         why = " (there is only 1 sample)" if n_rows == 1 else ""
         raise InputError(
             f"{place}: every column is constant{why}, so no row has a direction; give rows that differ"
