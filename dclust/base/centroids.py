@@ -1,6 +1,4 @@
-"""These models label a row by its nearest center, and their estimators can measure rows against the
-centers.
-"""
+"""These models label a row by its nearest center, and these estimators measure rows against centers."""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -56,7 +54,19 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         return self._model.n_clusters_
 
     def transform(self, X: Any) -> Any:
-        """Each row's distance to each center, after scaling; NaN for a row with no values."""
+        """Measure each row's distance to each center.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        distances : array of shape (n_samples, n_clusters)
+            The distances after scaling, or NaN for a row with no values. It is a NumPy array for input in
+            memory, and otherwise a Dask array.
+        """
         table, centers = self._table_of(X), required(self.get_model().centers)
         if self._model.columns.as_directions:  # the cosine of a row with no direction is 0
             distances = _Distances(centers, squared=True, if_empty=1)
@@ -65,17 +75,62 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         return self._per_row(table, distances, np.float64, len(centers))
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """Minus the inertia of these rows."""
+        """Return minus the inertia of these rows, so that higher is better.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row, from 0. A weight of 2 counts as two copies of the row.
+
+        Returns
+        -------
+        score : float
+            Minus the weighted sum of squared distances from the rows to the centers of their clusters.
+        """
         table, model = self._table_of(X, sample_weight), self.get_model()
         with self._single_pass(table) as executor:
             return -executor.reduce(Labeled(model.predictor(), Inertia(required(model.centers)))).inertia
 
     def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
-        """Fit, and return the distances of the same rows. An Arrow stream is read once for both."""
-        return super().fit_transform(as_frame(X), y, **fit_params)
+        """Cluster the rows, and measure their distances to the centers.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            A NumPy, Dask or Zarr array, a data frame of pandas, Dask, polars or Arrow, or what `dclust.open`
+            returns. It is a square matrix if the metric or the affinity is "precomputed".
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        **fit_params : dict
+            Further arguments of `fit`, such as `sample_weight`.
+
+        Returns
+        -------
+        distances : array of shape (n_samples, n_clusters)
+            The distances after scaling, or NaN for a row with no values. It is a NumPy array for input in
+            memory, and otherwise a Dask array.
+        """
+        X = as_frame(X)  # an Arrow stream can be read only once
+        return super().fit_transform(X, y, **fit_params)
 
     def get_feature_names_out(self, input_features: Any = None) -> Any:
-        """Name the columns of `transform`. `input_features` may hold columns that the fit left out."""
+        """Name the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input's columns, which are only checked. They may include columns that the fit
+            left out.
+
+        Returns
+        -------
+        names : ndarray of str of shape (n_clusters,)
+            Names such as "kmeans0", "kmeans1" and so on.
+        """
         check_is_fitted(self)
         is_known = input_features is not None and self._model.columns.are_among(input_features)
         return super().get_feature_names_out(None if is_known else input_features)
@@ -83,6 +138,8 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
 
 @dataclass(frozen=True)
 class _Distances:
+    """Measures a block's rows against all centers. A row with no values gets `if_empty`."""
+
     centers: Centers
     squared: bool
     if_empty: float = np.nan

@@ -1,4 +1,8 @@
-"""Keeping a model's input out of its pickles."""
+"""An estimator is a scikit-learn shell around two things: parameters, and a plan that fits a model.
+
+`Estimator.fit` opens the input, runs the plan through `SharedPasses`, and shows the model's fields as fitted
+attributes. A pipeline runs the same plans, those of several estimators at once.
+"""
 
 import os
 import warnings
@@ -61,12 +65,13 @@ class PickledWithoutInput:
 
 
 def _is_left_out(name: str, value: Any) -> bool:
+    """Tell whether a pickle lacks this attribute."""
     return name.endswith("_") and holds_input(value)
 
 
 @dataclass(frozen=True)
 class FittedRows:
-    """A copy of the model refers to the same rows, and a pickle does not carry them."""
+    """The table that an estimator was fitted on. A copy refers to the same rows; a pickle has none."""
 
     table: Table | None = None
 
@@ -160,6 +165,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             yield from self._explain_empty(model, empty)
 
     def _explain_empty(self, model: M, empty: int) -> Iterator[str]:
+        """Yield the warning for so many empty clusters, or none if the method expects them."""
         yield too_few_distinct_rows(empty, model.n_clusters_)
 
     def measured_model(self, fit: FitResult[M]) -> Plan[M]:
@@ -170,7 +176,23 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return model
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """Cluster a NumPy, Dask or Zarr array, a pandas or Dask frame, or a Dataset. `y` is ignored."""
+        """Cluster the rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            A NumPy, Dask or Zarr array, a data frame of pandas, Dask, polars or Arrow, or what `dclust.open`
+            returns. It is a square matrix if the metric or the affinity is "precomputed".
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row, from 0. A weight of 2 counts as two copies of the row.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. A fit that fails leaves it as it was.
+        """
         self.check_parameters()
         with SharedPasses.of([self], self._open(X, sample_weight)) as passes:
             [(model, rows)] = passes.run([self._plan_with_rows(passes.inputs[0])])
@@ -181,6 +203,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return self
 
     def _open(self, X: Any, sample_weight: Any) -> Dataset:
+        """Open the input of a fit, as features or as whatever else the method takes."""
         if (kind := self.input_kind()) in PROXIMITIES:
             told(dataset := open_matrix(X, ReadOptions(), kind, self.matrix_limits()), X)
             return replace(dataset, matrix=weighted(dataset.matrix, sample_weight))
@@ -204,21 +227,66 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return model, dict(zip(outputs, values, strict=True))
 
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
-        """Cluster the rows, and return `labels_`."""
+        """Cluster the rows, and return their labels.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            A NumPy, Dask or Zarr array, a data frame of pandas, Dask, polars or Arrow, or what `dclust.open`
+            returns. It is a square matrix if the metric or the affinity is "precomputed".
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row, from 0. A weight of 2 counts as two copies of the row.
+
+        Returns
+        -------
+        labels : array of shape (n_samples,)
+            Each row's cluster, or -1 if it has no values. It is a NumPy array for input in memory, and
+            otherwise a Dask array.
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> Any:
-        """Each row's cluster, or -1 if it has no values: NumPy for input in memory, else a Dask array."""
+        """Assign new rows to the clusters.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        labels : array of shape (n_samples,)
+            Each row's cluster, or -1 if it has no values. It is a NumPy array for input in memory, and
+            otherwise a Dask array.
+        """
         return self._per_row(self._table_of(X), self.get_model().predictor(), np.int32)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to a folder, for `dclust.load`. Labels are saved only after a fit on a matrix."""
+        """Write the fitted model to a folder, from which `dclust.load` reads it.
+
+        Labels are saved only if the model needs them, as after a fit on a matrix.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The folder. It is made if need be, and a model that it holds is replaced.
+        """
         write_model(path, self.to_saved())
 
     def plot(self, X: Any = None) -> "Plot":
-        """A map of the clusters, which a notebook shows and `.save("map.svg")` writes.
+        """Draw a map of the clusters, with a disc for each center.
 
-        It has a disc for each center; or with `X`, a sample of its rows, colored as `predict` labels them.
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset, default=None
+            Rows of which the map shows a sample, colored as `predict` labels them.
+
+        Returns
+        -------
+        plot : Plot
+            A picture that a notebook shows, and that `plot.save("map.svg")` writes to a file.
         """
         from dclust.report.rendering import plot_of
 
@@ -294,11 +362,13 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return columns.read_new(as_dataset(X, sample_weight, self, columns.schema).table)
 
     def _single_pass(self, table: Table) -> Executor:
+        """Return an executor for one pass over new rows."""
         return Executor(table, self.work_per_row(self._model.columns), single_pass=True)
 
     def _per_row(
         self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
     ) -> Any:
+        """Apply a function to the rows: at once if they are in memory, and otherwise lazily."""
         if not table.in_memory:
             return lazily(table, function, dtype, width)
         with self._single_pass(table) as executor:
@@ -382,6 +452,7 @@ class SharedPasses:
 
 
 def too_few_distinct_rows(empty: int, count: int) -> str:
+    """Return the usual warning for `empty` clusters among `count`."""
     return (
         f"{empty:,} of the {count:,} clusters are empty, most likely because the data have "
         f"only {count - empty:,} distinct rows; ask for fewer clusters"
@@ -389,7 +460,7 @@ def too_few_distinct_rows(empty: int, count: int) -> str:
 
 
 def _as_json(value: Any) -> Any:
-    """A generator's state is not kept: the loaded estimator has None for it."""
+    """Return a parameter in JSON's types. A random generator becomes None, as its state is not kept."""
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, np.random.RandomState | np.random.Generator):
@@ -404,6 +475,7 @@ def _as_json(value: Any) -> Any:
 
 
 def _from_json(value: Any) -> Any:
+    """Return the parameter that `_as_json` stored."""
     if not isinstance(value, dict):
         return value
     return range(*value["range"]) if "range" in value else dict(value["mapping"])

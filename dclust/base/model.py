@@ -291,6 +291,7 @@ def shaped(values: Array, *shape: int) -> Array:
 
 
 def _centers_in(arrays: Mapping[str, Array], columns: ColumnEncoding) -> Centers:
+    """Return the saved centers, or raise ValueError if they do not fit the columns."""
     scaling = FeatureScaling(arrays["factors"], arrays["share_weights"], columns.category_counts)
     n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in scaling.category_counts)
     shapes = scaling.factors.shape, scaling.share_weights.shape, arrays["points"].shape[1:]

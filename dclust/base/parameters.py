@@ -1,4 +1,4 @@
-"""Each estimator lists in a table the constraints on its parameters."""
+"""Constraints say which values a parameter may have. Each estimator lists its own in a table."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,6 +16,8 @@ from dclust.errors import InputError
 
 
 class Constraint(NamedTuple):
+    """A test of a parameter's value, and the words for what passes it. `a | b` allows what either does."""
+
     allows: Callable[[Any], bool]
     wanted: str
     names: tuple[str, ...] = ()  # the texts that it allows, for a hint
@@ -28,15 +30,18 @@ class Constraint(NamedTuple):
 
 
 def whole(least: int) -> Constraint:
+    """Return the constraint of a whole number that is at least `least`."""
     return Constraint(lambda value: _is(value, Integral) and value >= least, f"a whole number from {least}")
 
 
 def one_of(*choices: str | None) -> Constraint:
+    """Return the constraint of one of these texts, or of None if that is among them."""
     wanted, names = " or ".join(map(repr, choices)), tuple(filter(None, choices))
     return Constraint(lambda value: isinstance(value, str | None) and value in choices, wanted, names)
 
 
 def _is(value: Any, kind: type) -> bool:
+    """Tell whether the value is a number of this kind. True and False are not numbers here."""
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
@@ -92,39 +97,8 @@ MEASURE_RULES = {
 }
 
 
-def check_parameters(values: dict[str, Any], rules: dict[str, Constraint]) -> None:
-    for name, value in values.items():
-        if name in rules and not rules[name].allows(value):  # another package may add parameters
-            shown = " ".join(repr(value).split())[:60]
-            nearest = get_close_matches(shown.strip("'"), rules[name].names, n=1, cutoff=0.7)
-            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"give {rules[name].wanted}"
-            raise InputError(f"{name} is {shown}; {remedy}")
-
-
-def refuse_scaling(scale: str, metric: str) -> None:
-    if scale != "none":
-        raise InputError(
-            f"scale is {scale!r}, but metric {metric!r} takes the values as they are; leave out scale"
-        )
-
-
-def refuse_too_few_rows(table: Table, n_clusters: int, noun: str = "rows") -> None:
-    if n_clusters > table.n_rows:
-        raise InputError(
-            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} {noun}; "
-            "ask for fewer clusters"
-        )
-
-
-def seed_of(random_state: Any) -> int:
-    if isinstance(random_state, Integral):
-        return int(random_state)
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**31))
-    return int(check_random_state(random_state).randint(2**31))
-
-
 def _is_choice(value: Any) -> bool:
+    """Tell whether the value offers several K. A well-formed but empty range raises InputError."""
     if isinstance(value, str):
         is_well_formed = value == "auto" or RANGE_OF_COUNTS.fullmatch(value) is not None
     elif isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
@@ -152,3 +126,39 @@ CRITERION = Constraint(
     f"one of {', '.join(CRITERION_NAMES)}, a list of them, or all",
     CRITERION_NAMES,
 )
+
+
+def check_parameters(values: dict[str, Any], rules: dict[str, Constraint]) -> None:
+    """Raise InputError for the first value that its constraint does not allow."""
+    for name, value in values.items():
+        if name in rules and not rules[name].allows(value):  # another package may add parameters
+            shown = " ".join(repr(value).split())[:60]
+            nearest = get_close_matches(shown.strip("'"), rules[name].names, n=1, cutoff=0.7)
+            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"give {rules[name].wanted}"
+            raise InputError(f"{name} is {shown}; {remedy}")
+
+
+def refuse_scaling(scale: str, metric: str) -> None:
+    """Raise InputError if the columns are to be scaled, for a metric that takes them as they are."""
+    if scale != "none":
+        raise InputError(
+            f"scale is {scale!r}, but metric {metric!r} takes the values as they are; leave out scale"
+        )
+
+
+def refuse_too_few_rows(table: Table, n_clusters: int, noun: str = "rows") -> None:
+    """Raise InputError if the table has fewer rows than clusters."""
+    if n_clusters > table.n_rows:
+        raise InputError(
+            f"{table.form.place}: {n_clusters:,} clusters cannot be made of {table.n_rows:,} {noun}; "
+            "ask for fewer clusters"
+        )
+
+
+def seed_of(random_state: Any) -> int:
+    """Return `random_state` if it is a number, and otherwise a number drawn from it."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31))

@@ -162,6 +162,7 @@ def restore(saved: "Saved") -> "Estimator[Any]":
 
 
 def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
+    """Return the estimator with the entry of this name, which may be another package's."""
     if name == (spec := estimator.method_spec()).name:
         return estimator
     # Another package's subclass keeps its own default K, and may hold state that an update would drop.
@@ -169,7 +170,25 @@ def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The fitted estimator that `save` wrote to this folder, or that of a run folder."""
+    """Load a saved model, or the model of a run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A folder that `save` wrote, or a run folder. No code is run from it, since it holds no pickle.
+
+    Returns
+    -------
+    estimator : object
+        The fitted estimator, of the class that was saved.
+
+    Examples
+    --------
+    >>> import dclust
+    >>> dclust.KMeans(2).fit([[0.0], [1.0], [10.0], [11.0]]).save("model")
+    >>> sorted(dclust.load("model").cluster_centers_.ravel().tolist())
+    [0.5, 10.5]
+    """
     from dclust.base.parameters import check_parameters
     from dclust.base.storage import REMEDY, read_model
     from dclust.files.layout import blaming

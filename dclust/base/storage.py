@@ -1,5 +1,9 @@
-"""A saved model is a folder with model.json and one .npz file, written from its dataclass fields. It is
-never a pickle.
+"""A saved model is a folder with model.json and one .npz file of plain arrays. It is never a pickle.
+
+`encode` and `decode` turn any model into JSON and arrays, and back, by its dataclass fields. A field that
+holds an array goes into the .npz file, and any other among the "results" of model.json, each under the
+field's name. `stored` gives a field another key or place. Keys are part of the stored format, so a field that
+is renamed must keep its key. `write_model` and `read_model` move the JSON and the arrays to and from disk.
 """
 
 import dataclasses
@@ -44,9 +48,6 @@ from dclust.files.layout import (
     parse_json,
 )
 
-# A saved model: a folder with model.json and one .npz file of plain arrays. Never a pickle.
-
-
 FORMAT_VERSION = 1
 _ARRAYS = re.compile(r"arrays-([0-9a-f]{16})\.npz")
 _SHAPE = {
@@ -61,14 +62,25 @@ _SHAPE = {
 }
 REMEDY = "copy or save the model again"
 
+Record = TypeVar("Record")
+# "description" is the top level of model.json. "parameters" are the estimator's, so a model only reads them.
+Place = Literal["arrays", "results", "description", "parameters", "nowhere"]
+
+_JSON_TYPES: dict[Any, Any] = {int: Integral, float: Real, Sequence: list | tuple, tuple: list | tuple}
+
 
 class Saved(NamedTuple):
+    """A model in the form in which it is stored: the contents of model.json, and the arrays by name."""
+
     description: dict[str, Any]
     arrays: dict[str, Array]
 
 
 def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
-    """Arrays are named by their content and the description comes last, so a crash leaves the old model."""
+    """Write a model to a folder, in place of any model that is there.
+
+    The arrays' file is named by its content and model.json comes last, so a crash leaves the old model.
+    """
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, **saved.arrays)
     name = f"arrays-{_digest(packed.getvalue())}.npz"
@@ -85,6 +97,7 @@ def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
 
 
 def read_model(folder: Path) -> Saved:
+    """Read the model in a folder, or that of a run folder. Damage raises InputError."""
     check_path(folder)
     if os.path.exists(folder / MODEL / DESCRIPTION) and not begins_as(folder / DESCRIPTION, "dclust model"):
         folder /= MODEL
@@ -106,6 +119,7 @@ def read_model(folder: Path) -> Saved:
 
 
 def _describe(folder: Path) -> dict[str, Any]:
+    """Return the contents of model.json, after checking its format and version."""
     path = folder / DESCRIPTION
     if not os.path.isfile(path):
         raise InputError(f"{folder}: there is no saved model or run here; check the path")
@@ -128,20 +142,6 @@ def _describe(folder: Path) -> dict[str, Any]:
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
-
-
-# The one routine that turns any model into arrays and JSON, and back, by its dataclass fields.
-#
-# A field that holds an array is saved in the .npz file, and any other among the "results" of model.json, each
-# under the field's name. `stored` gives a field another key or place. Keys are part of the stored format, so
-# a field that is renamed must keep its key.
-
-
-Record = TypeVar("Record")
-# "description" is the top level of model.json. "parameters" are the estimator's, so a model only reads them.
-Place = Literal["arrays", "results", "description", "parameters", "nowhere"]
-
-_JSON_TYPES: dict[Any, Any] = {int: Integral, float: Real, Sequence: list | tuple, tuple: list | tuple}
 
 
 def stored(
@@ -188,6 +188,7 @@ def fields_of(kind: type) -> tuple[Field, ...]:
 
 
 def _fields(kind: Any, pattern: str, keys: Mapping[str, str], outer_place: Place | None) -> Iterator[Field]:
+    """Yield the fields of a dataclass or named tuple, which may lie inside another record."""
     hints = get_type_hints(kind)
     declared = {field.name: field for field in dataclasses.fields(kind)} if _is_dataclass(kind) else {}
     for name in declared or kind._fields:
@@ -256,6 +257,7 @@ def _read(fields: Sequence[Field], saved: Saved) -> dict[str, Any]:
 
 
 def _value(field: Field, saved: Saved) -> Any:
+    """Return the saved value of one field, in the field's type."""
     if field.nested:
         return field.kind(**_read(field.nested, saved))
     if "*" in field.key:
@@ -277,6 +279,7 @@ def _value(field: Field, saved: Saved) -> Any:
 
 
 def _holder(saved: Saved, place: Place) -> dict[str, Any]:
+    """Return the dict in which the fields of this place are saved."""
     if place == "arrays":
         return saved.arrays
     holder: dict[str, Any] = saved.description if place == "description" else saved.description[place]
