@@ -5,7 +5,7 @@ missed least.
 import numpy as np
 
 from dclust.algorithms.sample import FINE, ROUGH, SampleSolution, SampleSolver
-from dclust.data.scaling import by_strips
+from dclust.data.scaling import by_tiles
 from dclust.engine.block import Array
 from dclust.engine.sampling import RNG
 
@@ -119,7 +119,7 @@ def splits(solver: SampleSolver, solution: SampleSolution, count: int, draws: RN
 
 
 def _squared_distances(points: Array, point: Array) -> Array:
-    return by_strips(points.shape, lambda strip: np.square(points[strip] - point).sum(axis=1))
+    return by_tiles(points.shape, lambda strip: np.square(points[strip] - point).sum(axis=1))
 
 
 def _least_missed(solver: SampleSolver, solution: SampleSolution, count: int) -> list[int]:

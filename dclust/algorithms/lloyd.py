@@ -134,7 +134,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def _advance(self, rows: Block, kept: Kept | None) -> Kept:
         sums = kept.sums if kept else self.summing.zeros(len(self.centers))
         taken = rows.numeric.nbytes + sums.nbytes + BOUND_BYTES * len(rows)
-        room = rows.cache.room - taken if rows.cache.resident else 0
+        room = rows.cache.budget - taken if rows.cache.resident else 0
         bounds, moves = self.centers.assign(rows, kept.bounds if kept else self.centers.no_bounds(rows, room))
         self.summing.move(sums, rows, moves, bounds.labels)
         return Kept(bounds, sums, kept.boundary if kept else None)
@@ -142,7 +142,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def _near_boundary(self, block: Block, kept: Kept) -> Kept:
         _, labels, gaps, _ = kept.bounds
         row_bytes = sum(array.nbytes for array in block.arrays) // len(block) + BOUND_BYTES
-        count = max(block.cache.room - kept.sums.nbytes, 0) // row_bytes
+        count = max(block.cache.budget - kept.sums.nbytes, 0) // row_bytes
         margin = float(np.partition(gaps, count)[count]) if count < len(gaps) else np.inf
         near = np.flatnonzero(gaps < margin)
         boundary = Boundary(block.take(near), margin, self.centers)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dclust.data.scaling import FeatureScaling, by_strips, row_strips
+from dclust.data.scaling import FeatureScaling, by_tiles, row_tiles
 from dclust.engine.block import NO_WEIGHTS, Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.kernels.cluster_moments import add_masses, add_numbers, note_ranges
@@ -83,7 +83,7 @@ class Limbs:
     def total(self) -> Dyadic:
         """Add all rows, a few at a time, since Python's integers take much room."""
         count, _, width = self.values.shape
-        return reduce(add, (self.rows(strip).total() for strip in row_strips(count, width)))
+        return reduce(add, (self.rows(strip).total() for strip in row_tiles(count, width)))
 
     def rows(self, which: Any = slice(None)) -> Dyadic:
         first, *later = self.values[which].swapaxes(0, 1)
@@ -295,7 +295,7 @@ class PartitionMoments:
         if not self._points:  # with many categories they are large, so all who ask share them
             shape = len(self), len(scaling.point_factors)
             self._points.append(
-                frozen(by_strips(shape, lambda strip: self.clusters.take(strip).points(scaling)))
+                frozen(by_tiles(shape, lambda strip: self.clusters.take(strip).points(scaling)))
             )
         return self._points[0]
 
@@ -328,13 +328,13 @@ class Scatter:
         points = self.partition.points(self.scaling)
         if not self.modal and not np.isnan(points).any():
             return points
-        return by_strips(points.shape, self._centers_of)
+        return by_tiles(points.shape, self._centers_of)
 
     @cached_property
     def within(self) -> Array:
         """W_l"""
         clusters, width = self.partition.clusters, len(self.grand_center)
-        return by_strips(
+        return by_tiles(
             (len(self.partition), width),
             lambda strip: clusters.take(strip).scatter(self.scaling, self._centers_of(strip)),
         )

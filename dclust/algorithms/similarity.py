@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dclust.algorithms.micro_clusters import DEFAULT_COUNT
 from dclust.algorithms.partitions import best_pairs, by_first_row
-from dclust.data.matrix import strips
+from dclust.data.matrix import matrix_tiles
 from dclust.distance.affinities import gaussian, submatrix
 from dclust.engine.block import Array, frozen
 from dclust.kernels.similarities import Clusters, Leeway, Net, transfer_sweep
@@ -96,7 +96,10 @@ class SimilarityGraph:
             owners = labels.repeat(np.diff(self.links.indptr))
             inside = self.links.data * (owners == labels[self.links.indices])
             return np.bincount(owners, inside, labels.max() + 1).astype(np.float64)
-        sums = [(self.links[rows] * (labels[rows, None] == labels)).sum(axis=1) for rows in strips(len(self))]
+        sums = [
+            (self.links[rows] * (labels[rows, None] == labels)).sum(axis=1)
+            for rows in matrix_tiles(len(self))
+        ]
         return np.bincount(labels, np.concatenate(sums))
 
     def pairs(self) -> Array:

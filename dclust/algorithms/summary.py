@@ -177,7 +177,7 @@ class Remembered:
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, block: Block) -> Array:
-        return block.cache.lasting(self.key, lambda: self.assign(block))
+        return block.cache.memoized(self.key, lambda: self.assign(block))
 
 
 def summarize(

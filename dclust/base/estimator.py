@@ -35,7 +35,7 @@ from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.inputs import as_dataset
 from dclust.io.matrices import ENTITY, MatrixDataset, open_matrix, weighted
-from dclust.io.open import told
+from dclust.io.open import warn_of_notices
 
 if TYPE_CHECKING:
     from dclust.explain.resampling import Copy, CopyFit, Fitter
@@ -205,7 +205,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def _open(self, X: Any, sample_weight: Any) -> Dataset:
         """Open the input of a fit, as features or as whatever else the method takes."""
         if (kind := self.input_kind()) in PROXIMITIES:
-            told(dataset := open_matrix(X, ReadOptions(), kind, self.matrix_limits()), X)
+            warn_of_notices(dataset := open_matrix(X, ReadOptions(), kind, self.matrix_limits()), X)
             return replace(dataset, matrix=weighted(dataset.matrix, sample_weight))
         return as_dataset(X, sample_weight, self, of_counts=kind == COUNTS)
 

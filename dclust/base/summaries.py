@@ -34,7 +34,7 @@ from dclust.base.parameters import (
 )
 from dclust.base.storage import record, stored
 from dclust.data.dataset import Dataset
-from dclust.data.matrix import SIMILARITIES, Matrix, Values, strips
+from dclust.data.matrix import SIMILARITIES, Matrix, Values, matrix_tiles
 from dclust.data.scaling import standardized
 from dclust.distance.affinities import MAX_LAPIN, lapin, submatrix
 from dclust.distance.catalog import METRICS, metric_for
@@ -290,7 +290,7 @@ class SimilarityEstimator(CentroidEstimator[M]):
             values = summed(PRODUCT, centered, centered)
         else:
             values, measured = np.empty((len(order), len(order))), summary.measuring_to(order)
-            for rows in strips(len(values)):
+            for rows in matrix_tiles(len(values)):
                 values[rows] = measured(order[rows]) ** (1 if metric == "sqeuclidean" else 2)
             if gamma is None:
                 tried = pilot(values, weights, self.n_clusters)

@@ -100,7 +100,7 @@ def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOpt
     dataset = open_dataset(inputs, options)
     write_converted(dataset, out, overwrite)
     end_progress()
-    for notice in dataset._notices:
+    for notice in dataset.notices:
         click.echo(notice, err=True)
     click.echo(f"Wrote {out}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
 

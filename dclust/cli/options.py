@@ -198,5 +198,5 @@ def running_options(command: Command) -> Command:
 
 
 def show_notices(dataset: "Dataset") -> None:
-    for notice in dataset._notices:
+    for notice in dataset.notices:
         click.echo(f"Note: {notice}", err=True)

@@ -10,7 +10,7 @@ from weakref import ref
 import numpy as np
 
 from dclust.data.profile import Profile, weights_by_group
-from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_strips
+from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.exact import as_floats
 from dclust.engine.reduction import Reduction
@@ -185,7 +185,7 @@ class Centers:
         distances_to_all(block.numeric, codes, targets, out)
         for column in range(block.categorical.shape[1] - codes.shape[1]):
             rows = np.flatnonzero(block.categorical[:, column] >= 0)
-            for strip in row_strips(len(rows), len(self)):
+            for strip in row_tiles(len(rows), len(self)):
                 own = rows[strip]
                 out[:, own] += self._sparse_costs(
                     np.arange(len(self))[:, None], column, block.categorical[own, column]
@@ -427,7 +427,7 @@ class MetricContext:
 
     def shift(self, before: Array, after: Array) -> float:
         total = 0.0
-        for strip in row_strips(*after.shape) if self.scaling.category_counts else [slice(None)]:
+        for strip in row_tiles(*after.shape) if self.scaling.category_counts else [slice(None)]:
             steps = (after[strip] - before[strip]) * self.scaling.point_factors
             total += float(np.square(steps, out=steps).sum())
         return total

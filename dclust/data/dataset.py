@@ -1,6 +1,7 @@
 """Every input becomes a Dataset: a schema of columns, and a table of rows that any worker can read."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from dclust.engine.block import Table
@@ -56,6 +57,8 @@ class Dataset:
     tabular: bool = False  # a table of named kinds, not a plain array
     _notices: tuple[str, ...] = ()  # what was left out or assumed, a sentence each
     recipe: dict[str, Any] = field(default_factory=dict)  # JSON: enough to open the same input again
+    # JSON: what the table readers found in each column and file, as `dclust inspect` shows it.
+    parse_report: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     @property
     def n_rows(self) -> int:
@@ -75,6 +78,10 @@ class Dataset:
     def notices(self) -> list[str]:
         """What was left out or assumed in reading, a sentence each."""
         return list(self._notices)
+
+    def with_notices(self, notices: Iterable[str]) -> Self:
+        """Return the same dataset with these notices in place of its own."""
+        return replace(self, _notices=tuple(notices))
 
     @property
     def shape(self) -> tuple[int, int]:

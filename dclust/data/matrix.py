@@ -87,7 +87,7 @@ class Matrix:
             for at in np.flatnonzero(is_wanted(self.values.data))[:1]:
                 return int(np.searchsorted(self.values.indptr, at, "right")) - 1, int(self.values.indices[at])
             return None
-        for rows in strips(len(self)):
+        for rows in matrix_tiles(len(self)):
             if (flags := is_wanted(self.values[rows])).any():
                 row, column = divmod(int(flags.argmax()), len(self))
                 return rows.start + row, column
@@ -102,7 +102,7 @@ class Matrix:
             )
 
 
-def strips(count: int) -> list[slice]:
+def matrix_tiles(count: int) -> list[slice]:
     """The rows of a dense matrix, few enough at a time for temporaries to stay small."""
     step = max(STRIP_CELLS // count, 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]

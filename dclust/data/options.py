@@ -80,7 +80,7 @@ class ReadOptions:
         return stored
 
     @property
-    def habits(self) -> "ReadOptions":
+    def hints(self) -> "ReadOptions":
         return self.earlier or ReadOptions()
 
 

@@ -47,10 +47,10 @@ class Packed:
         return array
 
 
-def by_strips(shape: tuple[int, ...], calculate: Callable[[slice], Array]) -> Array:
+def by_tiles(shape: tuple[int, ...], calculate: Callable[[slice], Array]) -> Array:
     """Join the rows that `calculate` gives for each strip of an array of this shape."""
     count, width = shape
-    strips = list(row_strips(count, width))
+    strips = list(row_tiles(count, width))
     if len(strips) <= 1:
         return calculate(slice(None))
     first = calculate(strips[0])
@@ -61,7 +61,7 @@ def by_strips(shape: tuple[int, ...], calculate: Callable[[slice], Array]) -> Ar
     return joined
 
 
-def row_strips(count: int, width: int) -> Iterator[slice]:
+def row_tiles(count: int, width: int) -> Iterator[slice]:
     """Cut so many rows into strips, so that the temporary arrays of a calculation stay small."""
     step = max(STRIP_VALUES // width if count * width >= LARGE else count, 1)
     return (slice(first, first + step) for first in range(0, count, step))
@@ -142,7 +142,7 @@ class FeatureScaling:
             return self._modal(points)
         modal = np.zeros(points.shape)
         modal[:, : self.n_numeric] = points[:, : self.n_numeric]
-        for strip in row_strips(*points.shape):
+        for strip in row_tiles(*points.shape):
             clusters = np.arange(len(points))[strip]
             if len(self.category_counts) > FEW_COLUMNS:
                 modal[strip] = self._modal(points[strip])
@@ -166,7 +166,7 @@ class FeatureScaling:
         if not self.category_counts:
             return targets
         costs = np.empty((len(self.share_weights), len(points)))
-        for strip in row_strips(*points.shape):
+        for strip in row_tiles(*points.shape):
             costs[:, strip] = self.costs(points[strip]).T
         return targets._replace(costs=frozen(costs))
 
@@ -184,7 +184,7 @@ class FeatureScaling:
         if (packed := Packed.of(shares)) is None:
             return None
         totals = np.empty((len(self.category_counts), len(points)))
-        for strip in row_strips(*shares.shape):
+        for strip in row_tiles(*shares.shape):
             totals[:, strip] = np.add.reduceat(weights * shares[strip] ** 2, self.offsets, axis=1).T
         centers, categories = np.divmod(packed.positions, len(weights))
         others = totals[self._column_of_share[categories], centers] - weights[categories] * packed.values**2

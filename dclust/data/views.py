@@ -149,7 +149,7 @@ class WithMissing:
         return _blank(self.array.read(start, stop), self.codes)
 
 
-def with_gaps(array: AnyArray, codes: tuple[float, ...]) -> AnyArray:
+def with_missing(array: AnyArray, codes: tuple[float, ...]) -> AnyArray:
     if isinstance(array, StoredArray):
         return WithMissing(array, codes)
     if hasattr(array, "dask"):

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from dclust.data.matrix import Values, strips
+from dclust.data.matrix import Values, matrix_tiles
 from dclust.engine.block import Array
 from dclust.engine.sampling import uniform
 from dclust.engine.settings import one_blas_thread
@@ -70,7 +70,7 @@ def modularity_shift(matrix: Values, resolution: float = 1.0) -> Shift:
 def shifted(matrix: Values, shift: Shift) -> Array:
     """Dense, with a diagonal of 0."""
     values: Array = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
-    for rows in strips(len(values)):
+    for rows in matrix_tiles(len(values)):
         values[rows] -= shift.factor * (shift.masses[rows, None] * shift.masses)
     np.fill_diagonal(values, 0)
     return values
@@ -97,7 +97,7 @@ def normalized(matrix: Values) -> Values:
         ours, theirs = np.repeat(factors, np.diff(matrix.indptr)), factors[matrix.indices]
         values.data = _scaled(values.data, ours, theirs)
     else:
-        for rows in strips(len(values)):
+        for rows in matrix_tiles(len(values)):
             values[rows] = _scaled(values[rows], factors[rows, None], factors)
     return values
 

@@ -52,7 +52,7 @@ def release(executor: str) -> None:
 
 
 @dataclass(frozen=True)
-class _Lasting:
+class _Memoized:
     key: Hashable
 
 
@@ -63,7 +63,7 @@ class BlockCache:
     store: Store | None = None
     block: int = 0
     resident: bool = False  # whether the block's rows stay in memory too
-    room: int = 0  # a fair share of bytes for one reduction
+    budget: int = 0  # a fair share of bytes for one reduction
 
     def peek(self, key: Hashable) -> Any:
         return self.store and self.store.blocks.get(self.block, {}).get(key, (None, 0))[0]
@@ -87,19 +87,19 @@ class BlockCache:
                 self.store.blocks.setdefault(self.block, {})[key] = (item, size)
                 self.store.used += size
 
-    def lasting(self, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+    def memoized(self, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
         """Values that depend on the rows and the key alone and cost far more than a read, so outlive it."""
-        values: NDArray[Any] | None = self.peek(_Lasting(key))
+        values: NDArray[Any] | None = self.peek(_Memoized(key))
         if values is None:
             values = compute()
-            self.put(_Lasting(key), values, values.nbytes)
+            self.put(_Memoized(key), values, values.nbytes)
         return values
 
     def clear(self) -> None:
         """Before the block is read again."""
         for key in list(self.store.blocks.get(self.block, ())) if self.store else ():
-            if not isinstance(key, _Lasting):
+            if not isinstance(key, _Memoized):
                 self.take(key)
 
     def share(self, fraction: float) -> Self:
-        return type(self)(self.store, self.block, self.resident, int(self.room * fraction))
+        return type(self)(self.store, self.block, self.resident, int(self.budget * fraction))

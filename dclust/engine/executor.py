@@ -17,7 +17,13 @@ from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
 from dclust.engine.schedulers import Local, current_scheduler
-from dclust.engine.sources import BlockSource, TaskGraph, check_lengths, has_unknown_length, measured
+from dclust.engine.sources import (
+    BlockSource,
+    TaskGraph,
+    check_lengths,
+    has_unknown_length,
+    with_known_lengths,
+)
 from dclust.engine.tasks import NOTHING, LostRows, Pass, PassResult, form_block
 
 # Where the result of each pass is kept, so that a run can continue.
@@ -90,7 +96,7 @@ class Executor:
         block_bytes: int = MAX_BLOCK_BYTES,
     ) -> None:
         unknown = has_unknown_length(table)
-        self.table = measured(table) if unknown else table
+        self.table = with_known_lengths(table) if unknown else table
         check_lengths(self.table)
         self._scheduler = Local() if is_sample else current_scheduler(self.table)
         self._progress = NO_PROGRESS if is_sample else current_progress()
@@ -100,7 +106,7 @@ class Executor:
             self.table, self._scheduler.machines(), work_per_row, self._borrowed, block_bytes=block_bytes
         )
         if single_pass or not self._scheduler.keeps_state:
-            self.memory = replace(self.memory, resident=False, capacity=0, room=0)
+            self.memory = replace(self.memory, resident=False, capacity=0, block_budget=0)
         self._sources = [BlockSource(own, self.memory) for own in self.table.arrays]
         self._changes = ChangeCheck(self.table)
         self._name = uuid.uuid4().hex
@@ -273,14 +279,14 @@ def as_one_block(table: Table) -> Block | None:
     return form_block(table.form, 0, table.arrays, check=True)
 
 
-def fold(table: Table, step: Callable[[State, Block], State], state: State) -> State:
+def reduce_in_order(table: Table, step: Callable[[State, Block], State], state: State) -> State:
     """`step` must leave its arguments as they are, and its result must not depend on where blocks end.
 
     The state travels to the rows. As many blocks as there are threads are read at once, and no more.
     """
     if (block := as_one_block(table)) is not None:
         return step(state, block)
-    table = measured(table)
+    table = with_known_lengths(table)
     check_lengths(table)
     scheduler = Local() if table.in_memory else current_scheduler(table)
     machines = scheduler.machines()

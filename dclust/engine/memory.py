@@ -37,7 +37,7 @@ class MemoryPlan:
     block_rows: int
     resident: bool  # whether all rows stay in memory
     capacity: int  # bytes that each process keeps between passes
-    room: int  # each block's part of that
+    block_budget: int  # each block's part of that
     chunks_at_once: int  # in all processes, of stored chunks that are larger than a block
 
     @property
@@ -89,8 +89,8 @@ def plan_memory(
     capacity = int(max(spare * SHELF_SHARE - excess, spare * SHELF_SHARE / 4))
     total = capacity * machines.processes
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
-    room = int(0.9 * total * block_rows / max(n_rows, block_rows))
-    return MemoryPlan(n_rows, block_rows, resident, capacity, room, at_once * machines.processes)
+    block_budget = int(0.9 * total * block_rows / max(n_rows, block_rows))
+    return MemoryPlan(n_rows, block_rows, resident, capacity, block_budget, at_once * machines.processes)
 
 
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:

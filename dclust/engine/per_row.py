@@ -13,7 +13,7 @@ from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
 from dclust.engine.schedulers import current_scheduler
-from dclust.engine.sources import BlockSource, check_lengths, is_lazy, measured
+from dclust.engine.sources import BlockSource, check_lengths, is_lazy, with_known_lengths
 from dclust.engine.tasks import form_block
 
 RowFunction = Callable[[Block], Array]
@@ -73,7 +73,7 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     """A Dask array that reads the table and applies the function when it is computed."""
     import dask.array as da
 
-    table = measured(table)
+    table = with_known_lengths(table)
     check_lengths(table)
     plan = plan_memory(
         table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)

@@ -28,7 +28,7 @@ def _is_unmeasured(array: AnyArray) -> bool:
     return is_lazy(array) and bool(np.isnan(array.shape[0]))
 
 
-def measured(table: Table) -> Table:
+def with_known_lengths(table: Table) -> Table:
     """With the lengths of all Dask chunks known. Finding them takes a pass."""
 
     def known(array: AnyArray) -> AnyArray:

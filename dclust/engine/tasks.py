@@ -172,10 +172,12 @@ class Pass:
         return self._in_turn(outcomes)
 
     def _shelf(self, index: int) -> BlockCache:
-        return BlockCache(store_of(self.executor, self.plan.capacity), index, room=self.plan.room)
+        return BlockCache(store_of(self.executor, self.plan.capacity), index, budget=self.plan.block_budget)
 
     def _map(self, block: Block, cache: BlockCache, is_kept: bool) -> Any:
-        return self.reduction.map(block.with_cache(BlockCache(cache.store, cache.block, is_kept, cache.room)))
+        return self.reduction.map(
+            block.with_cache(BlockCache(cache.store, cache.block, is_kept, cache.budget))
+        )
 
 
 Tick = Callable[[Any], None]

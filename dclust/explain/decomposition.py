@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.moments import Groups, PartitionMoments, counted_labels
-from dclust.data.scaling import FeatureScaling, by_strips
+from dclust.data.scaling import FeatureScaling, by_tiles
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.explain.terms import FeatureNames
@@ -68,7 +68,7 @@ class Decomposition:
             steps = np.nan_to_num((self.means[strip] - self.mean) * self.scaling.point_factors, copy=False)
             return np.asarray(self._present(self.partition.clusters.take(strip)) * steps * steps)
 
-        return by_strips(self.means.shape, of_clusters)
+        return by_tiles(self.means.shape, of_clusters)
 
     @cached_property
     def totals(self) -> Array:
@@ -196,15 +196,15 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
             return np.asarray(leanings - scaling.by_column(np.add, leanings * mean[width:]))
 
         shape = len(clusters), len(mean)
-        centers = by_strips(shape, lambda strip: centers_of(strip)[:, :width])
+        centers = by_tiles(shape, lambda strip: centers_of(strip)[:, :width])
         bearings = (
             centers,
             (centers - mean[:width]) * scaling.factors,
             mean[:width],
             scaling.factors,
             parts.by_column(np.nan_to_num(parts.deviation * scaling.point_factors) ** 2),
-            by_strips(shape, lambda strip: scaling.costs(centers_of(strip))),
-            by_strips(shape, leanings_of),
+            by_tiles(shape, lambda strip: scaling.costs(centers_of(strip))),
+            by_tiles(shape, leanings_of),
             scaling.offsets,
         )
         return cls(Bearings(*bearings), numbering, columns, count)

@@ -20,7 +20,7 @@ from dclust.engine.block import Array, Block
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
 from dclust.engine.reduction import Plan, Result
-from dclust.engine.sources import measured
+from dclust.engine.sources import with_known_lengths
 from dclust.errors import InputError
 from dclust.explain.resampling import SCHEMES, Copy, CopyFit, CopyResult, Fitter, on_uniform_rows, resample
 from dclust.explain.tables import check_choice, check_whole
@@ -151,7 +151,7 @@ def stability(
     X = as_frame(X)
     refitting = estimator if hasattr(type(estimator), "run_refits") else OtherFitter(estimator, X)
     dataset = as_dataset(X, sample_weight, None)
-    dataset = replace(dataset, table=measured(dataset.table))
+    dataset = replace(dataset, table=with_known_lengths(dataset.table))
     if yardstick and refitting is not estimator and dataset.tabular:
         raise InputError(
             "X is a table, but another package's estimator has a yardstick only on a numeric array"

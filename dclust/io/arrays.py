@@ -9,7 +9,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
-from dclust.data.views import Stacked, as_column, column_of, with_gaps
+from dclust.data.views import Stacked, as_column, column_of, with_missing
 from dclust.engine.block import AnyArray, Array, Form, StoredArray, Table
 from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
@@ -116,7 +116,7 @@ def open_array(source: Any, options: ReadOptions, like: Schema | None = None) ->
     table = dataset.table
     if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
         table = replace(table, form=replace(table.form, snapshots=snapshots_behind(array)))
-    return replace(dataset, table=table, _notices=tuple(notices))
+    return replace(dataset, table=table).with_notices(notices)
 
 
 def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -138,11 +138,11 @@ def open_array_files(files: list[Location], place: str, options: ReadOptions, li
     shape = sum(array.shape[0] for array in arrays), arrays[0].shape[1]
     stacked = Stacked(tuple(arrays), shape, np.result_type(*{array.dtype for array in arrays}))
     dataset = matrix_dataset(stacked if len(arrays) > 1 else arrays[0], place, options, like)
-    return replace(dataset, _notices=tuple(notices.values()))
+    return dataset.with_notices(notices.values())
 
 
 def open_array_file(location: Location, options: ReadOptions, notify: Notify = warn) -> StoredArray:
-    name, usual = options.array, options.habits.array
+    name, usual = options.array, options.hints.array
     if location.is_zarr():
         from dclust.io.formats.zarr import open_node, rows_of_node, values_of
 
@@ -162,7 +162,7 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     if not array.shape[0]:
         raise InputError(f"{place}: there are no rows; check that this is the right array")
     if options.na:
-        array = with_gaps(array, _missing_numbers(options.na, place))
+        array = with_missing(array, _missing_numbers(options.na, place))
     names = positional_names(array.shape[1])
     if options.categorical:
         raise InputError(f"{place}: an array holds numbers only; --categorical is for tables")

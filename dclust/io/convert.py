@@ -21,7 +21,7 @@ from dclust.io.tables.store import Contents, EncodedRows, write_store
 
 def describe(dataset: Dataset) -> dict[str, Any]:
     """JSON. Columns that the user chose to leave out are only named."""
-    report: dict[str, Any] = getattr(dataset, "_report", {})
+    report = dataset.parse_report
     used = set(dataset.columns)
     columns, ignored = [], []
     for column in report.get("columns") or _array_columns(dataset):
@@ -35,7 +35,7 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         "ignored": ignored,
         "files": report.get("files") or [{"path": dataset.table.form.place, "format": _format(dataset)}],
         "decimal": report.get("decimal"),
-        "notices": list(dataset._notices),
+        "notices": dataset.notices,
     }
 
 

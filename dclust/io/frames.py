@@ -69,7 +69,7 @@ def parse_frame(frame: Any, options: ReadOptions, like: Schema | None) -> Datase
     from dclust.io.tables.open import open_source
 
     source = FrameSource("input", options, _with_text_labels(frame, like))
-    dataset = open_source(source, like, in_memory=source.in_memory)
+    dataset = replace(open_source(source, like, in_memory=source.in_memory), frame=source.frame)
     if source.in_memory:
         return dataset
     return with_partitions(dataset, _partition_lengths(frame, tuple(source.partition_lengths)))

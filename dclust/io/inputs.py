@@ -17,10 +17,10 @@ from dclust.data.views import slice_of
 from dclust.engine.block import StoredArray
 from dclust.engine.sources import is_lazy
 from dclust.errors import DclustWarning, InputError
-from dclust.io import open as opening
 from dclust.io.arrays import is_instance, rows_of_xarray
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame
-from dclust.io.open import open_dataset
+from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
+from dclust.io.parsed import ParsedDataset
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
 
 # A contingency table is read as other tables are, but each of its columns of numbers is kept.
@@ -28,7 +28,7 @@ from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_num
 
 def with_all_counts(dataset: Dataset, source: Any, options: ReadOptions) -> Dataset:
     """The source again, unless the dataset has just its counts. Text, or a first column, names the rows."""
-    described = getattr(dataset, "_report", {}).get("columns")
+    described = dataset.parse_report.get("columns")
     if not described or options.columns is not None or isinstance(source, Dataset):
         return dataset
     offered = [column for column in described if column["left_out"] not in ("ignored", "weights", "empty")]
@@ -40,7 +40,7 @@ def with_all_counts(dataset: Dataset, source: Any, options: ReadOptions) -> Data
     kept = open_dataset(source, replace(options, columns=tuple(counts)))
     names = [column["name"] for column in offered if column["name"] not in counts]
     notices = [f"Left out {listed(names)}, as the names of the rows."] * bool(names)
-    return replace(kept, _notices=(*kept._notices, *notices))
+    return kept.with_notices(kept.notices + notices)
 
 
 def _names_rows(first: dict[str, Any], dataset: Dataset) -> bool:
@@ -68,7 +68,7 @@ def as_dataset(
     dataset = _open(X, estimator, like)
     if of_counts:
         dataset = with_all_counts(dataset, X, ReadOptions())
-    dataset = opening.told(dataset, X)
+    dataset = warn_of_notices(dataset, X)
     if sample_weight is None:
         return dataset
     if dataset.table.weights is not None:
@@ -84,26 +84,26 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
     if like is not None and isinstance(X, Dataset) and (again := _with_left_out_columns(X, like)):
         return again
     if is_frame(X):
-        return opening.open_frame(X, like)
+        return open_frame(X, like)
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):
-        return opening.open_dataset(X, ReadOptions(), like)
+        return open_dataset(X, ReadOptions(), like)
     try:
         array = check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
     except ValueError as error:
         if (frame := frame_of_text(X)) is not None:
-            return opening.open_frame(frame, like)
+            return open_frame(frame, like)
         raise InputError(" ".join(str(error).split())) from error
     if like is not None and array.shape[1] not in (len(like.columns), like.source_width):
         raise InputError(
             f"X has {array.shape[1]} features, but {type(estimator).__name__} is expecting "
             f"{len(like.columns)} features as input; give the columns that it was fitted on"
         )
-    return opening.open_dataset(array, ReadOptions(), like)
+    return open_dataset(array, ReadOptions(), like)
 
 
 def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
     """Read a table again if opening it left out a column of the model, say as constant in these rows."""
-    described = getattr(dataset, "_report", {}).get("columns", ())
+    described = dataset.parse_report.get("columns", ())
     left_out = [column["name"] for column in described if column["left_out"] not in (None, *_BY_CHOICE)]
     if not left_out or dataset.schema == like:
         return None
@@ -115,12 +115,13 @@ def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
 
 def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset | None:
     """Read a Dataset's files or frame for a model, or with other options. Return None if it has neither."""
-    before = getattr(dataset, "_options", ReadOptions())
-    options = replace(before, **changes)
-    if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
-        return parse_frame(frame, options, like)
-    if getattr(dataset, "_files", ()) and dataset.recipe.get("options") == before.to_json():
-        return opening.reopen(dataset.recipe | {"options": options.to_json()}, options.storage_options, like)
+    if not isinstance(dataset, ParsedDataset):
+        return None
+    options = replace(dataset.options, **changes)
+    if dataset.frame is not None:
+        return parse_frame(dataset.frame, options, like)
+    if dataset.files and dataset.recipe.get("options") == dataset.options.to_json():
+        return reopen(dataset.recipe | {"options": options.to_json()}, options.storage_options, like)
     return None
 
 
@@ -182,7 +183,7 @@ def first_batch(X: Any, centers: Any = None, *, keep_empty: bool = True) -> Any:
     reasons = ["constant", *["empty"] * keep_empty]
     if is_instance(table, "pandas", "DataFrame") and len(table) < MIN_ROWS_TO_JUDGE:
         reasons += ["identifier", "row number", "free text"]
-    described = getattr(dataset, "_report", {}).get("columns", ())
+    described = dataset.parse_report.get("columns", ())
     added = {column["name"]: column for column in described if column["left_out"] in reasons}
     empty = [name for name, column in added.items() if column["left_out"] == "empty"]
     if centers is not None:
@@ -208,7 +209,7 @@ def first_batch(X: Any, centers: Any = None, *, keep_empty: bool = True) -> Any:
         return dataset
     outdated = tuple(f"Left out as {reason}" for reason in reasons)
     notices = () if dataset is X else (note for note in dataset.notices if not note.startswith(outdated))
-    return replace(wider, _notices=tuple(notices))
+    return wider.with_notices(notices)
 
 
 def _judged(table: Any) -> Dataset:

@@ -10,7 +10,7 @@ from dclust.data.matrix import STRIP_CELLS, WIDEST, Matrix, MatrixLimits, check_
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array, Form, Table
-from dclust.engine.sources import measured
+from dclust.engine.sources import with_known_lengths
 from dclust.engine.tasks import form_block
 from dclust.errors import InputError
 from dclust.io.arrays import holds_array, is_instance, open_array, open_array_files
@@ -18,6 +18,7 @@ from dclust.io.columns import Named, aligned
 from dclust.io.frames import as_frame, is_frame
 from dclust.io.listing import files_of, recipe_of
 from dclust.io.locations import Location
+from dclust.io.parsed import ParsedDataset
 
 ENTITY = "entity"
 
@@ -83,12 +84,12 @@ def _read_object(source: Any, options: ReadOptions, kind: str, limits: MatrixLim
 
 def _read_dataset(dataset: Dataset, kind: str, limits: MatrixLimits) -> Named:
     """From its source, since opening a table may have left columns out."""
-    options, table = getattr(dataset, "_options", ReadOptions()), dataset.table
-    if files := getattr(dataset, "_files", ()):
-        again = open_matrix_files(list(files), table.form.place, options, kind, limits)
-        return Named(again.matrix.values, again.matrix.names, again._notices)
-    if (frame := getattr(getattr(dataset, "_source", None), "frame", None)) is not None:
-        return _read_frame(frame, kind, limits)
+    table = dataset.table
+    if isinstance(dataset, ParsedDataset) and dataset.files:
+        again = open_matrix_files(list(dataset.files), table.form.place, dataset.options, kind, limits)
+        return Named(again.matrix.values, again.matrix.names, tuple(again.notices))
+    if isinstance(dataset, ParsedDataset) and dataset.frame is not None:
+        return _read_frame(dataset.frame, kind, limits)
     if table.form.picked is not None or table.categorical is not None:
         raise InputError(f"{table.form.place}: a precomputed matrix is taken whole; give the matrix itself")
     return Named(_dense(table, limits), tuple(dataset.columns) if dataset.schema.named else ())
@@ -138,11 +139,11 @@ def _read_files(
 
 
 def _read_array(dataset: Dataset, limits: MatrixLimits) -> Named:
-    return Named(_dense(dataset.table, limits), notices=dataset._notices)
+    return Named(_dense(dataset.table, limits), notices=tuple(dataset.notices))
 
 
 def _dense(table: Table, limits: MatrixLimits) -> Array:
-    stored: AnyArray = measured(table).numeric
+    stored: AnyArray = with_known_lengths(table).numeric
     check_shape(stored.shape, table.form.place)
     limits.check(stored.shape[0], table.form.place, is_sparse=False)
     if isinstance(stored, np.ndarray):

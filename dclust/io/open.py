@@ -71,10 +71,10 @@ def open(
         sheet=sheet,
         storage_options=storage_options,
     )
-    return told(open_dataset(source, options), source)
+    return warn_of_notices(open_dataset(source, options), source)
 
 
-def told(dataset: Dataset, source: Any) -> Dataset:
+def warn_of_notices(dataset: Dataset, source: Any) -> Dataset:
     """Warn of what was left out or assumed, unless that was done when the source was opened."""
     for notice in dataset.notices:
         if not isinstance(source, Dataset) or notice not in source.notices:
@@ -107,10 +107,10 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
         from dclust.io.tables.open import open_files
 
         dataset = open_files(files, fingerprints, place, options, like)
-    decimal = getattr(dataset, "_report", {}).get("decimal")
+    decimal = dataset.parse_report.get("decimal")
     recipe = recipe_of(files, fingerprints, options) | {"decimal": decimal}
-    notices = (*(notice for file in files for notice in file.notices), *dataset._notices)
-    return replace(dataset, recipe=recipe, _notices=notices)
+    notices = (*(notice for file in files for notice in file.notices), *dataset.notices)
+    return replace(dataset, recipe=recipe).with_notices(notices)
 
 
 def _open_converted(files: list[Location], options: ReadOptions, like: Schema | None) -> Dataset | None:
@@ -129,7 +129,7 @@ def _open_converted(files: list[Location], options: ReadOptions, like: Schema | 
             f"{file}: a converted table cannot be joined with others; convert their files together"
         )
     stored = parsed_dataset(*read_store(node, file, str(file)))
-    return _reopen_dataset(replace(stored, _stored=stored), options, like)
+    return _reopen_dataset(replace(stored, stored=stored), options, like)
 
 
 def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Dataset:

@@ -18,11 +18,11 @@ from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
+from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, in_order, reading_threads
 from dclust.io.tables.cells import as_text, bytes_of, is_numeric, is_text, plain_numbers, trimmed
 from dclust.io.tables.scan import Joiner
 from dclust.io.tables.statistics import ColumnOptions, cleaned, examine
-from dclust.io.tables.store import ParsedDataset
 from dclust.io.text import Missing, column_key, distinct_names
 
 # The rows of an input, read once more with all of their columns, beside their labels.
@@ -38,9 +38,7 @@ class LabeledRows:
         self._window = 0, np.empty(0, np.int32)
         self._sources = _sources(dataset)
         is_parsed = not isinstance(self._sources[0], DatasetSource)
-        self._report: dict[str, Any] = (
-            dataset._report if is_parsed and isinstance(dataset, ParsedDataset) else {}
-        )
+        self._report: dict[str, Any] = dataset.parse_report if is_parsed else {}
         self._categorical = {
             column["name"] for column in self._report.get("columns", ()) if column["kind"] == "categorical"
         }
@@ -136,11 +134,11 @@ def _names_beside_label(names: list[str]) -> list[str]:
 
 def _sources(dataset: Dataset) -> list[TableSource]:
     if isinstance(dataset, ParsedDataset):
-        if dataset._source:
-            return [dataset._source]
-        if dataset._files:
-            return [source for file in dataset._files for source in sources_of(file, dataset._options)]
-        dataset = dataset._stored or dataset
+        if dataset.source:
+            return [dataset.source]
+        if dataset.files:
+            return [source for file in dataset.files for source in sources_of(file, dataset.options)]
+        dataset = dataset.stored or dataset
     table = dataset.table
     if table.form.picked is not None and not dataset.tabular:
         names = positional_names(table.numeric.shape[1])

@@ -16,7 +16,7 @@ from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardize
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, once, together
-from dclust.engine.sources import measured
+from dclust.engine.sources import with_known_lengths
 from dclust.errors import InputError
 from dclust.io.inputs import as_dataset
 from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
@@ -97,7 +97,7 @@ class Scorer:
 
 def open_labeled(X: Any, labels: Any, sample_weight: Any) -> tuple[Dataset, Labels]:
     dataset = as_dataset(X, sample_weight, None)
-    dataset = replace(dataset, table=measured(dataset.table))
+    dataset = replace(dataset, table=with_known_lengths(dataset.table))
     return dataset, open_labels(labels, n_rows=dataset.n_rows)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, strips
+from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, matrix_tiles
 from dclust.engine.block import Array
 
 MAX_PAIRED = 24  # the largest clusters, between each two of which the mean is kept
@@ -79,7 +79,7 @@ def _totals(values: Values, labels: Array, sizes: Array, paired: Array) -> _Tota
         between = (belongs[:, paired].T @ to_clusters[:, paired]).toarray()
     else:
         to_paired = np.empty((len(labels), len(paired)))
-        for rows in strips(len(labels)):
+        for rows in matrix_tiles(len(labels)):
             sums = values[rows] @ belongs
             cells = np.arange(len(sums)), labels[rows]
             own[rows], whole[rows], to_paired[rows] = sums[cells], sums.sum(axis=1), sums[:, paired]

@@ -14,7 +14,7 @@ from dclust.engine.sources import check_lengths
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.matrices import MatrixDataset
-from dclust.io.open import told
+from dclust.io.open import warn_of_notices
 from dclust.pipeline.definition import definition_of, read_definition
 from dclust.pipeline.footprint import MAX_COPIES, footprint_of, matrix_bytes
 from dclust.pipeline.run_folder import NewRun
@@ -67,7 +67,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
     return {
         "n_rows": table.n_rows,
         "columns": [] if isinstance(dataset, MatrixDataset) else dataset.columns,
-        "notices": list(dataset._notices),
+        "notices": dataset.notices,
         "scale": scale,
         "cluster": where,
         "stages": stages,
@@ -108,7 +108,9 @@ class Pipeline:
         `cluster` is as for `--cluster`, but "threads" yields to an active Dask client.
         """
         run = NewRun(output_of(self._definition, out), overwrite, self._definition.inputs, may_be_done=True)
-        return run_definition(self._definition, run, os.fspath(cluster), lambda dataset: told(dataset, None))
+        return run_definition(
+            self._definition, run, os.fspath(cluster), lambda dataset: warn_of_notices(dataset, None)
+        )
 
     def plan(self, *, cluster: str | os.PathLike[str] = "threads") -> dict[str, Any]:
         """What `--dry-run` prints: the steps, blocks, expected passes and peak memory."""

@@ -116,7 +116,7 @@ def summary_of(
         "passes": passes,
         "scale": last["scale"],
         "columns": dataset.columns,
-        "notices": list(dataset._notices),
+        "notices": dataset.notices,
         "steps": steps,
         "input": dataset.recipe,
         "command": command,

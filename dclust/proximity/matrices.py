@@ -11,7 +11,7 @@ from dclust.distance import affinities
 from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.matrices import open_matrix
-from dclust.io.open import told
+from dclust.io.open import warn_of_notices
 
 MAX_RANK = 1_000
 _LEVEL = Constraint(lambda value: isinstance(value, Real) and math.isfinite(value), "a number")
@@ -64,7 +64,7 @@ def lapin(A: Any, rank: int | None = None) -> Array:
 
 
 def _values(A: Any, not_negative_for: str = "") -> Values:
-    told(dataset := open_matrix(A, ReadOptions(), SIMILARITIES, WIDEST), A)
+    warn_of_notices(dataset := open_matrix(A, ReadOptions(), SIMILARITIES, WIDEST), A)
     if not_negative_for:
         dataset.matrix.refuse_negative(not_negative_for)
     return dataset.matrix.values

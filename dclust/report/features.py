@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dclust.base.model import Model
-from dclust.data.scaling import FeatureScaling, by_strips
+from dclust.data.scaling import FeatureScaling, by_tiles
 from dclust.engine.block import Array, Block
 from dclust.errors import InputError
 
@@ -76,7 +76,7 @@ class ClusterMeans:
     @cached_property
     def squared_lengths(self) -> Array:
         """Of the scaled points."""
-        return by_strips(self.points.shape, lambda strip: np.square(self.scaled[strip]).sum(axis=1))
+        return by_tiles(self.points.shape, lambda strip: np.square(self.scaled[strip]).sum(axis=1))
 
     @cached_property
     def column_of(self) -> Array:
@@ -97,7 +97,7 @@ class ClusterMeans:
             numbers = (self.points[strip, :width] - self.overall[:width]) / spreads
             return np.hstack([numbers, _angles(self.points[strip, width:]) - usual])
 
-        return by_strips(self.points.shape, of_clusters)
+        return by_tiles(self.points.shape, of_clusters)
 
     @cached_property
     def variances(self) -> Array:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dclust
 from dclust.engine.block import Table
-from dclust.engine.executor import fold
+from dclust.engine.executor import reduce_in_order
 from dclust.engine.reduction import InStrips, Reduction
 from tests.support import block_of
 
@@ -50,7 +50,7 @@ def test_a_fold_meets_the_rows_in_order(lazy):
     rows = np.arange(80_000.0).reshape(-1, 1)
     table = Table(da.from_array(rows, chunks=7000) if lazy else rows)
     with dclust.settings(memory="2MiB", threads=2):
-        blocks = fold(table, lambda earlier, block: [*earlier, block], [])
+        blocks = reduce_in_order(table, lambda earlier, block: [*earlier, block], [])
     assert len(blocks) > 4
     assert [block.start for block in blocks] == [block.numeric[0, 0] for block in blocks]
     np.testing.assert_array_equal(np.vstack([block.numeric for block in blocks]), rows)

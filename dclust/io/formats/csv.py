@@ -426,7 +426,7 @@ class TextSource(FileSource):
         if line == 1 and (told := re.match(rb'"?sep=([^\w\r\n"])"?[,;\t]*(?:\r|\n)', head)):  # for Excel
             delimiter, line = delimiter or told[1].decode(), 2
         sample = self._sample(head[_offset_of_line(head, line) :], line)
-        dialect = detect_dialect(sample, delimiter, options.habits.delimiter, options.decimal)
+        dialect = detect_dialect(sample, delimiter, options.hints.delimiter, options.decimal)
         rows = list(islice((row for row in dialect.rows(sample, line) if row.filled), SAMPLE_ROWS))
         layout = find_layout(rows, options, request.expected, self.place)
         self._delimiter = dialect.delimiter

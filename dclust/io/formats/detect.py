@@ -13,7 +13,8 @@ from dclust.io import cache
 from dclust.io.formats.statistics_files import StatisticsSource, statistics_format
 from dclust.io.formats.streams import FileSource, Payload, damaged_archive, wide_encoding
 from dclust.io.listing import data_files
-from dclust.io.locations import Location, refuse_other_archive, refuse_other_format
+from dclust.io.locations import Location
+from dclust.io.other_formats import refuse_other_archive, refuse_other_format
 from dclust.io.tables.batch import Part, ReadRequest, TableSource
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz"}

@@ -369,7 +369,7 @@ class WorkbookSource(FileSource):
         load = partial(self._sheet, whole, book)
         sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
         names = [each.name for each in sheets]
-        asked = self.options.sheet or self.options.habits.sheet
+        asked = self.options.sheet or self.options.hints.sheet
         if asked is not None:
             found = matches([asked], names).get(asked)
             if found is None and asked.isdecimal() and 1 <= int(asked) <= len(names):

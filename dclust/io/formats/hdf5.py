@@ -16,7 +16,8 @@ from dclust.engine.block import Array, StoredArray
 from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
 from dclust.io.cache import seekable
-from dclust.io.locations import HEAD_BYTES, Location, refuse_other_format
+from dclust.io.locations import Location
+from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
 _NETCDF_DEFAULT_FILL = 9.969209968386869e36  # of real values that were never written
 _ATTRIBUTES = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset")

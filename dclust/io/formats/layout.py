@@ -254,7 +254,7 @@ def _find_header(finder: HeaderFinder, options: ReadOptions, expected: tuple[str
     if isinstance(options.header, int):
         return HeaderRows([0], reader.end_below(0, certain=True), rows[0].cells)
     at, continues = _named_as_expected(rows, expected), len(expected) == finder.width
-    if at is None and options.habits.header == "none":
+    if at is None and options.hints.header == "none":
         return None
     found = reader.known_header()
     if found is None:

@@ -19,7 +19,8 @@ from dclust.engine.block import Array
 from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
 from dclust.io import cache
-from dclust.io.locations import HEAD_BYTES, Location, refuse_other_format
+from dclust.io.locations import Location
+from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
 SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse.save_npz writes
 

@@ -249,7 +249,7 @@ def _guess_encoding(source: FileSource) -> str:
     n_sure = sum(map(len, _SURELY_UTF8.findall(text)))
     if len(re.findall(_STRAY, text)) <= 3 * n_sure:
         return "utf-8"
-    earlier = source.options.habits.encoding
+    earlier = source.options.hints.encoding
     page = earlier if earlier and not earlier.startswith("utf") else _code_page(sample)
     return "utf-8" if page == _WESTERN and len(re.findall(_STRAY, text)) <= 50 * n_sure else page
 

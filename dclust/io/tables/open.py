@@ -19,6 +19,7 @@ from dclust.io import cache
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.zarr import open_node
 from dclust.io.locations import Location
+from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.arrow_types import SparseVectorsError, index_columns
 from dclust.io.tables.batch import TableSource
 from dclust.io.tables.inference import ColumnPlan, describe_columns, lessons_of, make_plan, notices_of
@@ -141,7 +142,7 @@ def open_files(
             raise
         contents, table = _parse_in_memory(found, place, options, like)
         check_unchanged()
-    return replace(parsed_dataset(contents, table), _files=tuple(files), _options=options)
+    return replace(parsed_dataset(contents, table), files=tuple(files), options=options)
 
 
 def _reader_version() -> str:
@@ -149,7 +150,7 @@ def _reader_version() -> str:
     return f"{__version__} {sum(path.stat().st_mtime_ns for path in Path(__file__).parents[1].rglob('*.py'))}"
 
 
-def open_source(source: TableSource, like: Schema | None, *, in_memory: bool) -> Dataset:
+def open_source(source: TableSource, like: Schema | None, *, in_memory: bool) -> ParsedDataset:
     """For frames and Datasets, whose changes cannot be noticed: they are parsed anew each time."""
     place, options = source.place, source.options
     if in_memory:
@@ -157,7 +158,7 @@ def open_source(source: TableSource, like: Schema | None, *, in_memory: bool) ->
     else:
         entry = cache.scratch_entry(lambda folder: _parse([source], place, options, like, folder))
         contents, table = _read(entry, place)
-    return replace(parsed_dataset(contents, table), _source=source, _options=options)
+    return replace(parsed_dataset(contents, table), source=source, options=options)
 
 
 def _parse_in_memory(

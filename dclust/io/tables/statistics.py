@@ -483,7 +483,7 @@ class Decimals:
         witnesses = self._in_file.get(file) or self._in_column.get(name) or self._everywhere
         if len(witnesses) == 1:
             return next(iter(witnesses))
-        return likely if likely == written else source.options.habits.decimal or likely
+        return likely if likely == written else source.options.hints.decimal or likely
 
     def _report_doubt(self, name: str, doubt: Spot, mark: str | None) -> None:
         text, column = quoted(doubt.text), quoted(name)

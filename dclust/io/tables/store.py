@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dclust.data.dataset import Dataset, Schema
-from dclust.data.options import ReadOptions
+from dclust.data.dataset import Schema
 from dclust.data.views import NoColumns
 from dclust.engine.block import Array, Form, Table
 from dclust.engine.progress import current_progress
@@ -21,7 +20,8 @@ from dclust.errors import InputError
 from dclust.files.layout import MISMATCH_ERRORS, SCHEMA_SHAPE, Optional, check_shape
 from dclust.io.formats.zarr import ZarrRows, snapshot_of
 from dclust.io.locations import Location
-from dclust.io.tables.batch import TableSource, in_order
+from dclust.io.parsed import ParsedDataset
+from dclust.io.tables.batch import in_order
 
 # A parsed table as a Zarr group: the form of the cache, and of what `dclust convert` writes.
 #
@@ -192,17 +192,7 @@ def _has_all_chunks(array: Any, location: Location) -> bool:
     return bool(len((location / array.path / "c").files()) >= array.nchunks)
 
 
-# A Dataset that knows the table it came from, with the columns that were left out.
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class ParsedDataset(Dataset):
-    _report: dict[str, Any] = field(default_factory=dict)
-    _files: tuple[Location, ...] = ()
-    _options: ReadOptions = field(default_factory=ReadOptions)
-    _source: TableSource | None = None  # in place of files
-    _stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
-
-
 def parsed_dataset(contents: Contents, table: Table) -> ParsedDataset:
-    return ParsedDataset(table, contents.schema, contents.tabular, contents.notices, _report=contents.report)
+    return ParsedDataset(
+        table, contents.schema, contents.tabular, contents.notices, parse_report=contents.report
+    )

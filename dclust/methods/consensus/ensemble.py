@@ -129,7 +129,7 @@ class Members:
 
     def strips(self, block: Block) -> Iterator[Block]:
         """The block in parts, with the members' labels as their codes."""
-        labels = block.cache.lasting(self.slot, lambda: self._labels(block))
+        labels = block.cache.memoized(self.slot, lambda: self._labels(block))
         step = max(STRIP_LABELS // len(self.labelers), 1)
         bare = replace(block, numeric=block.numeric[:, :0], categorical=block.categorical[:, :0])
         for first in range(0, len(block), step):

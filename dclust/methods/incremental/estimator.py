@@ -31,7 +31,7 @@ from dclust.data.options import ReadOptions
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.executor import fold
+from dclust.engine.executor import reduce_in_order
 from dclust.engine.reduction import Plan, strip_rows
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -233,7 +233,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
         table = super().encode_columns(dataset)[0].read(dataset.table)
-        stream = fold(table, Arrival(dataset.schema, start, self.half_life), stream)
+        stream = reduce_in_order(table, Arrival(dataset.schema, start, self.half_life), stream)
         if stream.clusters is None:
             raise InputError(
                 f"{table.form.place}: no row has a value and a weight above zero; begin with one"
@@ -266,7 +266,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         else:
             start, n_epochs = replace(start, scaling=context.scaling), 1
             stream = Stream.new(columns.schema, start, profile.n_counted)
-            stream = fold(table, Arrival(columns.schema, start, self.half_life), stream)
+            stream = reduce_in_order(table, Arrival(columns.schema, start, self.half_life), stream)
         return IncrementalModel.of(columns, stream, start, n_epochs).fit_result(context)
 
     def _model_of(self, stream: Stream, start: Start) -> IncrementalModel:

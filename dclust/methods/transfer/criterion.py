@@ -298,7 +298,7 @@ class BestGain:
         """Strip by strip: the rows, the summary that each chooses, and whether every gain was negative."""
         is_kept = self.slot is not None and not self.thresholds.is_constant
         cache = block.cache if is_kept else BlockCache()
-        thresholds = cache.lasting(self.slot, lambda: self.thresholds(block))
+        thresholds = cache.memoized(self.slot, lambda: self.thresholds(block))
         weights, gains = frozen(block.row_weights), np.empty(len(self._panels) * PANEL)
         clusters = self._panels, len(self.summaries), self.thresholds.reference.tie, self.orphans_by_mean
         for strip, directions in self.sphere.strips(block):

@@ -31,7 +31,7 @@ def test_a_file_is_parsed_once(tmp_path, cache):
     first, built = dclust.open(path), entries(cache)
     again = dclust.open(path)
     assert entries(cache) == built
-    assert (contents(again), again._notices) == (contents(first), first._notices)
+    assert (contents(again), again.notices) == (contents(first), first.notices)
 
 
 def test_a_change_of_the_same_size_and_time_is_noticed(tmp_path, cache):

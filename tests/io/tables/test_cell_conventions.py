@@ -243,8 +243,8 @@ def test_a_wide_table_reads_as_a_narrow_one(tmp_path, ending, delimiter):
 def test_short_columns_are_read_together_as_they_are_alone(tmp_path):
     kinds = [["1.5", "NA", "2"], ["007", "8", "010"], ["1.234", "5", ""], [" 4 ", "1e3", "-2"]]
     columns = {f"c{at}": kinds[at % 4] for at in range(32)}
-    together = opened(tmp_path, table(**columns))._report["columns"]
-    alone = opened(tmp_path, table(**dict(list(columns.items())[:4])))._report["columns"]
+    together = opened(tmp_path, table(**columns)).parse_report["columns"]
+    alone = opened(tmp_path, table(**dict(list(columns.items())[:4]))).parse_report["columns"]
     assert together == [alone[at % 4] | {"name": f"c{at}"} for at in range(32)]
     doubtful = as_csv([list(columns), ["1.234"] * 32, ["2.500"] * 32], delimiter=";")
     with pytest.raises(InputError, match=r"line 2: '1\.234' in column 'c0' may have decimals or thousands"):

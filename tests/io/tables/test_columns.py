@@ -39,7 +39,7 @@ def test_a_doubtful_mark_is_settled_by_evidence_or_by_the_user(tmp_path):
     assert read(tmp_path, "a;b\n1.250;0.5\n2.500;1.5\n")["a"] == [1.25, 2.5]
     assert read(tmp_path, "a;b\n1.250;0,5\n2.500;1,5\n", columns="a")["a"] == [1250, 2500]
     assert read(tmp_path, "a,b\n1.250,1\n2.500,2\n")["a"] == [1.25, 2.5]
-    assert "'1,250' is read as 1250" in column(tmp_path, ["1,250", "900"])._notices[0]
+    assert "'1,250' is read as 1250" in column(tmp_path, ["1,250", "900"]).notices[0]
     with pytest.raises(dclust.InputError, match=r"line 3: '1,250' in column 'v'.*--decimal"):
         column(tmp_path, ["900", "1,250"], delimiter=";")
     for mark, value in (("comma", 1.25), ("point", 1250)):
@@ -97,7 +97,7 @@ def test_numbers_with_the_other_mark_do_not_become_categories(tmp_path):
 def test_few_numbers_among_words_are_categories_with_a_notice(tmp_path):
     data = column(tmp_path, ["2", "3", "4", "5more"] * 10)
     assert data.categories == {"v": ["2", "3", "4", "5more"]}
-    assert "'5more'" in data._notices[0]
+    assert "'5more'" in data.notices[0]
 
 
 def test_a_number_as_a_missing_value_matches_any_spelling(tmp_path):
@@ -110,12 +110,12 @@ def test_spellings_of_one_category_are_merged(tmp_path):
     data = column(tmp_path, ["Köln", " Köln ", "KÖLN", "Ko\u0308ln", "Köln.", "none", "apple", "NA", "Zoo"])
     assert data.categories == {"v": ["apple", "Köln", "none", "Zoo"]}
     assert contents(data)["v"] == [*["Köln"] * 5, "none", "apple", None, "Zoo"]
-    assert "read as one category" in data._notices[0]
+    assert "read as one category" in data.notices[0]
 
 
 def test_na_can_be_a_category(tmp_path):
     cells = ["EU", "NA", "SA", "EU", ""]
-    assert "--na ''" in column(tmp_path, cells)._notices[0]
+    assert "--na ''" in column(tmp_path, cells).notices[0]
     assert contents(column(tmp_path, cells, na=""))["v"] == ["EU", "NA", "SA", "EU", None]
 
 
@@ -157,7 +157,7 @@ def test_kinds(tmp_path, name, cells, kind, left_out):
     described = describe(data)["columns"][0]
     assert (described["kind"], described["left_out"]) == (kind, left_out)
     assert (name in data.columns) == (left_out is None)
-    assert (repr(name) in " ".join(data._notices)) == (left_out is not None)
+    assert (repr(name) in " ".join(data.notices)) == (left_out is not None)
 
 
 def test_naming_a_column_keeps_it(tmp_path):

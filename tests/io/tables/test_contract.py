@@ -130,7 +130,7 @@ def test_gives_exactly_the_values_that_were_written(source):
 
 
 def test_says_what_it_left_out(source):
-    said = " ".join(dclust.open(source)._notices)
+    said = " ".join(dclust.open(source).notices)
     for phrase in ("identifiers: 'id', 'name'", "dates or times: 'joined'", "constant: 'country'"):
         assert phrase in said
 

@@ -183,7 +183,7 @@ def test_encodings_are_found(tmp_path, encoding, words):
     text = as_csv([["city", "n"], *([words[row % 2], row * row] for row in range(6))])
     data = dclust.open(saved(tmp_path, text.encode(encoding)))
     assert contents(data)["city"] == words * 3
-    assert any("--encoding" in notice for notice in data._notices) == (encoding != "utf-32")
+    assert any("--encoding" in notice for notice in data.notices) == (encoding != "utf-32")
 
 
 def test_a_named_encoding_is_used_and_checked(tmp_path):

@@ -35,7 +35,7 @@ def test_a_table_in_the_middle_of_a_later_sheet(tmp_path):
     )
     data = dclust.open(path)
     assert contents(data) == {"a": [1.5, 3, None], "b": [2, 4, 9]}
-    assert "read sheet 'Data', not 'Cover', 'Old'" in data._notices[0]
+    assert "read sheet 'Data', not 'Cover', 'Old'" in data.notices[0]
     assert contents(dclust.open(path, header=4)) == contents(data)
     assert dclust.open(path, sheet="old").columns == dclust.open(path, sheet=3).columns == ["c", "d"]
     with pytest.raises(dclust.InputError, match="no sheet 'Dta'; did you mean 'Data'"):
@@ -83,7 +83,7 @@ def test_vectors_of_different_lengths_are_never_padded(tmp_path, group):
     parquet.write_table(table, tmp_path / "t.parquet", row_group_size=group)
     data = dclust.open(tmp_path / "t.parquet")
     assert data.columns == ["n"]
-    assert "not vectors of one length" in data._notices[0]
+    assert "not vectors of one length" in data.notices[0]
 
 
 def test_a_partitioned_parquet_folder_keeps_its_column(tmp_path):

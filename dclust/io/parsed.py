@@ -1,0 +1,22 @@
+"""A parsed table remembers its input, so that the columns which were left out can be read again."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from dclust.data.dataset import Dataset
+from dclust.data.options import ReadOptions
+from dclust.io.locations import Location
+
+if TYPE_CHECKING:  # the table readers import Arrow, which a fit on an array does not need
+    from dclust.io.tables.batch import TableSource
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ParsedDataset(Dataset):
+    """A Dataset that the table readers made, together with what they made it from."""
+
+    options: ReadOptions = field(default_factory=ReadOptions)  # those that it was read with
+    files: tuple[Location, ...] = ()
+    source: "TableSource | None" = None  # the reader of an input that is not files
+    frame: Any = None  # the pandas or Dask frame that `source` reads, if it reads one
+    stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
