@@ -15,7 +15,7 @@ import pandas as pd
 import dclust
 from dclust import metrics
 from dclust.algorithms.indices import indices
-from dclust.explain.profile import indices_and_portrait
+from dclust.explain.profile import indices_and_profile
 from dclust.io.inputs import as_dataset
 
 
@@ -50,7 +50,7 @@ def _fit(estimator, dataset, scoring):
 
 
 def _portray(model, dataset):
-    (_, found), passes = _fit(model, dataset, indices_and_portrait)
+    (_, found), passes = _fit(model, dataset, indices_and_profile)
     found.record(model.get_model().columns)
     return passes
 

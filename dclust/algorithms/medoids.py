@@ -35,7 +35,7 @@ class Medoids(Prototypes):
 
     def labels(self, block: Block) -> Array:
         labels = np.empty(len(block), np.int32)
-        for rows, distances in self.measure.strips(frozen(self.points.T), block):
+        for rows, distances in self.measure.batches(frozen(self.points.T), block):
             labels[rows] = NearestMedoids.of(distances).labels
         labels[~self.measure.measurable(block)] = -1
         return labels

@@ -1,7 +1,7 @@
 """The silhouettes and the Davies-Bouldin index measure how well clusters are separated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -22,10 +22,51 @@ from dclust.kernels.cluster_moments import note_highest
 STRIP_VALUES = 2**19  # what is worked on at once stays in the cache
 
 
-def widths(own: Array, other: Array) -> Array:
-    """Silhouette widths, from mean distances. NaN as `own` marks a singleton."""
-    larger = np.maximum(own, other)
-    return np.asarray(np.divide(other - own, larger, out=np.zeros(len(own)), where=larger > 0))
+def widths(own: Array, nearest: Array) -> Array:
+    """Return the silhouette widths, from each row's distances to its own and to the nearest other cluster.
+
+    The width is 0 where both distances are 0, and where either is NaN because there is nothing to compare.
+    """
+    larger = np.maximum(own, nearest)
+    return np.asarray(np.divide(nearest - own, larger, out=np.zeros(len(own)), where=larger > 0))
+
+
+class MeanDistances(NamedTuple):
+    """The two mean distances of each row from which its silhouette width follows."""
+
+    own: Array  # to the other rows of its cluster; NaN if there are none
+    nearest: Array  # to the rows of the nearest other cluster; NaN if there is no other cluster
+    neighbors: Array  # the label of that cluster
+
+    @classmethod
+    def from_sums(cls, batches: Iterable[Array], labels: Array, sizes: Array, others: Array) -> Self:
+        """Find the mean distances from each row's sum of weighted distances to each cluster.
+
+        The sums come as arrays of clusters x rows, for consecutive batches of clusters, so that they need
+        not all be held at once. `sizes` holds the weight of each cluster, which may be 0, and `others` the
+        weight of the rest of each row's own cluster.
+        """
+        rows, first = np.arange(len(labels)), 0
+        own, nearest = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
+        neighbors = np.zeros(len(rows), np.int32)
+        for sums in batches:
+            weights = sizes[first : first + len(sums), None]
+            means = np.divide(sums, weights, out=np.full_like(sums, np.inf), where=weights > 0)
+            members = np.flatnonzero((labels >= first) & (labels < first + len(sums)))
+            own_cells = labels[members] - first, members
+            own[members], means[own_cells] = sums[own_cells], np.inf
+            best = means.argmin(axis=0)
+            nearer = means[best, rows] < nearest
+            nearest[nearer], neighbors[nearer] = means[best, rows][nearer], first + best[nearer]
+            first += len(sums)
+        if np.count_nonzero(sizes) < 2:
+            nearest[:] = np.nan
+        return cls(own / np.where(others > 0, others, np.nan), nearest, neighbors)
+
+    @property
+    def widths(self) -> Array:
+        """Return each row's silhouette width."""
+        return widths(self.own, self.nearest)
 
 
 @dataclass(frozen=True)
@@ -201,6 +242,16 @@ class Strata:
                 np.sqrt(Centers(scaling, scaling.points(self.block.take(strip), fill)).to_all(rows).T),
             )
 
+    def distance_sums(self, rows: Block) -> Iterator[Array]:
+        """Yield the sums of weighted distances as clusters x rows, for one batch of clusters at a time."""
+        n_clusters, step = len(self.starts) - 1, max(STRIP_VALUES // 8 // max(len(rows), 1), 1)
+        for first in range(0, n_clusters, step):
+            sums = np.zeros((min(step, n_clusters - first), len(rows)))
+            for cluster, total in enumerate(sums, first):
+                for strip, distances in self.distances(rows, cluster):
+                    total += (distances * self.weights[strip, None]).sum(axis=0)
+            yield sums
+
 
 def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEstimate:
     """Exact, with an error of 0, if the sample is all rows."""
@@ -216,23 +267,15 @@ def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEsti
 
     own_sizes = sizes[rows.own_labels]
     others = own_sizes - strata.weights[scored] + (rows.row_weights - partition.unit)
-    others = np.where((own_sizes > partition.unit) & (others > 0), others, np.nan)
-    own, other, neighbors = np.empty(len(rows)), np.full(len(rows), np.inf), np.zeros(len(rows), np.int32)
-    for cluster, cluster_size in enumerate(sizes.tolist()):
-        sums = np.zeros(len(rows))
-        for strip, distances in strata.distances(rows, cluster):
-            sums += (distances * strata.weights[strip, None]).sum(axis=0)
-        members = rows.own_labels == cluster
-        own[members] = sums[members] / others[members]
-        nearer = ~members & (sums / cluster_size < other)
-        other[nearer], neighbors[nearer] = sums[nearer] / cluster_size, cluster
-    scores = widths(own, other)
+    others = np.where(own_sizes > partition.unit, others, 0)
+    means = MeanDistances.from_sums(strata.distance_sums(rows), rows.own_labels, sizes, others)
+    scores = means.widths
     value = float((shares * scores).sum())
     if stratified and len(labels) == partition.rows.sum():
         return SilhouetteEstimate(value, 0.0)
 
     # The delta method: a row moves the estimate by its own width, and as a neighbor of others.
-    effects = _effects_on_others(strata, rows, shares, own, other, neighbors)
+    effects = _effects_on_others(strata, rows, shares, means)
     if stratified:
         effects += shares * (
             scores - (np.bincount(labels, shares * scores) / np.bincount(labels, shares))[labels]
@@ -244,9 +287,8 @@ def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEsti
     return SilhouetteEstimate(value, math.sqrt((unseen * effects * effects).sum()))
 
 
-def _effects_on_others(
-    strata: Strata, rows: Block, shares: Array, own: Array, other: Array, neighbors: Array
-) -> Array:
+def _effects_on_others(strata: Strata, rows: Block, shares: Array, means: MeanDistances) -> Array:
+    own, other, neighbors = means
     larger = np.maximum(own, other)
     larger, own = np.where(larger > 0, larger, np.inf), np.nan_to_num(own)
     by_own, by_other = -shares * (other / larger) / larger, shares * (own / larger) / larger

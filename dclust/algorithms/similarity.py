@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dclust.algorithms.micro_clusters import DEFAULT_COUNT
 from dclust.algorithms.partitions import best_pairs, by_first_row
+from dclust.algorithms.silhouette import MeanDistances
 from dclust.data.matrix import matrix_tiles
 from dclust.distance.affinities import gaussian, submatrix
 from dclust.engine.block import Array, frozen
@@ -427,12 +428,8 @@ def _median(squares: Array, weights: Array) -> float:
 
 def _silhouette(distances: Array, weights: Array, labels: Array) -> float:
     """Rousseeuw's, by weight. An item that is alone has 0."""
-    items, sizes = np.arange(len(labels)), np.bincount(labels, weights)
-    sums = sparse.csr_array((weights, (labels, items))) @ distances
-    others = sizes[labels] - weights
-    own, means = sums[labels, items] / np.where(others > 0, others, 1), sums / sizes[:, None]
-    means[labels, items] = np.inf
-    nearest = means.min(axis=0)
-    counts = (others > 0) & np.isfinite(nearest) & (nearest > 0)
-    widths = (nearest[counts] - own[counts]) / np.maximum(own, nearest)[counts]
-    return float((widths * weights[counts]).sum() / weights.sum())
+    sizes = np.bincount(labels, weights)
+    sums = sparse.csr_array((weights, (labels, np.arange(len(labels))))) @ distances
+    means = MeanDistances.from_sums([sums], labels, sizes, sizes[labels] - weights)
+    widths = np.where(means.nearest > 0, means.widths, 0)  # a row that coincides with a cluster says nothing
+    return float((widths * weights).sum() / weights.sum())

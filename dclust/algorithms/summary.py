@@ -23,7 +23,13 @@ from dclust.data.matrix import SIMILARITIES, Matrix
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import submatrix
-from dclust.distance.catalog import MinkowskiMetric, fitted_measure, measure_arrays, measure_from
+from dclust.distance.catalog import (
+    EUCLIDEAN_METRICS,
+    MinkowskiMetric,
+    fitted_metric,
+    metric_from_arrays,
+    metric_to_arrays,
+)
 from dclust.distance.metric import Metric, values_of
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
@@ -32,7 +38,6 @@ from dclust.engine.sampling import SampledRows, copies_in
 from dclust.io.column_encoding import FitInput
 from dclust.wording import counted
 
-EUCLIDEAN = ("euclidean", "sqeuclidean")
 _STRIP = 64
 
 
@@ -74,7 +79,7 @@ class Representatives:
     def assigner(self, scaling: FeatureScaling) -> RowFunction:
         """Return the function that finds each row's nearest one. Wrong shapes raise ValueError."""
         if self.metric is not None:
-            measure = measure_from(self.metric, self.measure_state)
+            measure = metric_from_arrays(self.metric, self.measure_state)
             measure.between(self.points[:, :1], measure.prepared(np.zeros((scaling.n_columns, 1))))
             return Medoids(self.points.T, measure).labels
         if self.points.shape[1:] != scaling.point_factors.shape:
@@ -193,7 +198,7 @@ def summarize(
     """Summarize the input by about `size` representatives, or with None by all of its distinct rows.
 
     They are micro-clusters under the Euclidean distance, and sampled rows under any other `metric`, whose
-    `options` are those of `fitted_measure`. Two distinct rows are compared on the values that both have,
+    `options` are those of `fitted_metric`. Two distinct rows are compared on the values that both have,
     unless `fills_missing` puts typical values in place of the missing ones.
     """
     if data.matrix is not None:
@@ -202,12 +207,12 @@ def summarize(
     sample_rows = rows_for(table, columns, size)
     profile, sample = yield from profile_and_sample(table, columns.category_counts, sample_rows, seed)
     context = MetricContext(space_of(profile), profile, modal=False)
-    if metric in EUCLIDEAN:
+    if metric in EUCLIDEAN_METRICS:
         if size is None:
             return of_entities(of_rows(context, sample), sample.block, squared=metric == "sqeuclidean")
         entities = yield from micro_clusters(context, sample, size, seed)
         return of_entities(entities, sample.block, squared=metric == "sqeuclidean")
-    measure = fitted_measure(metric, columns.schema, context, sample.block, data.place, *options)
+    measure = fitted_metric(metric, columns.schema, context, sample.block, data.place, *options)
     if size is None and not fills_missing:
         return _of_all_rows(context, measure, sample, metric)
     summary = yield from _of_sample(context, measure, sample, size or sample_rows, metric)
@@ -249,7 +254,7 @@ def _of_all_rows(context: MetricContext, measure: Metric, picked: SampledRows, m
         context=context,
         measure=measure,
         values=values,
-        representatives=Representatives(values, metric, measure_arrays(measure)),
+        representatives=Representatives(values, metric, metric_to_arrays(measure)),
         members=items,
         sample=picked.block,
         is_exact=True,
@@ -278,7 +283,7 @@ def _of_sample(
         context=context,
         measure=measure,
         values=values,
-        representatives=Representatives(values, metric, measure_arrays(measure)),
+        representatives=Representatives(values, metric, metric_to_arrays(measure)),
         members=leaves,
         sample=sample.block,
         is_exact=False,

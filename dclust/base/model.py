@@ -21,7 +21,7 @@ from dclust.engine.per_row import ByRowNumber, RowFunction
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
-from dclust.metrics.matrices import portrait_of
+from dclust.metrics.matrices import matrix_profile
 
 M = TypeVar("M", bound="Model", covariant=True)
 Part = TypeVar("Part")
@@ -54,7 +54,7 @@ class MatrixClusters:
     def of(cls, matrix: Matrix, labels: Array, n_clusters: int, medoids: Array | None = None) -> Self:
         """Measure a partition of the matrix. Any medoids come first in the ranking of their clusters."""
         labels = np.asarray(labels, np.int32)
-        portrait = portrait_of(matrix, labels, max(n_clusters, 1))
+        portrait = matrix_profile(matrix, labels, max(n_clusters, 1))
         ranking = portrait.ranking
         if medoids is not None:
             ranking = ranking[np.lexsort((~np.isin(ranking, medoids), labels[ranking]))]

@@ -37,7 +37,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.matrix import SIMILARITIES, Matrix, Values, matrix_tiles
 from dclust.data.scaling import standardized
 from dclust.distance.affinities import MAX_LAPIN, lapin, submatrix
-from dclust.distance.catalog import METRICS, metric_for
+from dclust.distance.catalog import FEATURE_METRICS, METRICS, metric_for
 from dclust.distance.metric import summed
 from dclust.engine.block import Array
 from dclust.engine.per_row import RowFunction
@@ -181,7 +181,7 @@ class SimilarityEstimator(CentroidEstimator[M]):
     parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of(None),
         "affinity": one_of("rbf", "linear", "precomputed"),
-        "metric": one_of(*(name for name in METRICS if name not in ("minkowski", "sqeuclidean"))),
+        "metric": one_of(*(name for name in FEATURE_METRICS if name not in ("minkowski", "sqeuclidean"))),
         "gamma": POSITIVE | one_of(None),
         "lapin": SWITCH,
         "threshold": _NUMBER | one_of(None),

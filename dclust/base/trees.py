@@ -15,7 +15,6 @@ from dclust.algorithms.lloyd import Inertia
 from dclust.algorithms.micro_clusters import NO_ROW, RowLimits
 from dclust.algorithms.partitions import clusters_of
 from dclust.algorithms.summary import (
-    EUCLIDEAN,
     Lookup,
     MatrixSummary,
     Remembered,
@@ -48,7 +47,14 @@ from dclust.data.dataset import Dataset
 from dclust.data.matrix import DISSIMILARITIES
 from dclust.data.profile import Profile
 from dclust.data.scaling import FeatureScaling, standardized
-from dclust.distance.catalog import METRICS, check_options, column_roles, metric_for
+from dclust.distance.catalog import (
+    EUCLIDEAN_METRICS,
+    PAIRWISE_METRICS,
+    SCALED_METRICS,
+    check_options,
+    column_roles,
+    metric_for,
+)
 from dclust.engine.block import Array
 from dclust.engine.per_row import ByRowNumber, Gather, Labeled, RowFunction
 from dclust.engine.reduction import Plan
@@ -213,7 +219,7 @@ class TreeEstimator(CentroidEstimator[T]):
     """An estimator that builds a tree, under a dissimilarity that the user chooses."""
 
     parameter_rules: ClassVar[dict[str, Constraint]] = {
-        "metric": one_of(*METRICS, "precomputed"),
+        "metric": one_of(*PAIRWISE_METRICS),
         **MEASURE_RULES,
         "algorithm": ALGORITHM,
         "n_micro_clusters": MICRO_CLUSTERS,
@@ -232,7 +238,7 @@ class TreeEstimator(CentroidEstimator[T]):
     scale: str
 
     def takes_scale(self) -> bool:
-        return self.input_kind() is None and self.metric in METRICS and METRICS[self.metric].takes_scale
+        return self.input_kind() is None and self.metric in SCALED_METRICS
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -242,7 +248,7 @@ class TreeEstimator(CentroidEstimator[T]):
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         schema, place = dataset.schema, dataset.table.form.place
-        if self.metric not in EUCLIDEAN:
+        if self.metric not in EUCLIDEAN_METRICS:
             metric_for(self.metric, schema, place)
         column_roles(schema, self.column_weights, self.asymmetric, place)
         return super().encode_columns(dataset)
@@ -295,9 +301,8 @@ class TreeEstimator(CentroidEstimator[T]):
 
     def _summarize(self, data: FitInput, limits: RowLimits) -> Plan[Summary]:
         size, seed = self._summary_size(data, limits), seed_of(self.random_state)
-        metric = self.metric if self.metric in METRICS else "euclidean"  # chi2 is a scaling of that
         return summarize(
-            data, size, seed, self._space, metric, (self.p, self.column_weights, self.asymmetric)
+            data, size, seed, self._space, self.metric, (self.p, self.column_weights, self.asymmetric)
         )
 
     def _space(self, profile: Profile) -> FeatureScaling:

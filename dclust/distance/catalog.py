@@ -5,7 +5,7 @@ parameters.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dclust.data.dataset import Schema
 from dclust.data.options import no_such
 from dclust.data.profile import Profile
 from dclust.data.scaling import directions
-from dclust.distance.metric import Metric, MetricParams, ratio, shared, summed, values_of
+from dclust.distance.metric import Metric, MetricParams, Precomputed, ratio, shared, summed, values_of
 from dclust.engine.block import Array, Block
 from dclust.errors import InputError
 from dclust.kernels.powers import WIDTH
@@ -73,8 +73,6 @@ def _raised(values: Array, power: float) -> Array:
 @dataclass(frozen=True)
 class Cosine(Metric):
     """1 - cosine. A gap counts as 0, and a row of zeros has the cosine 0 with every row."""
-
-    takes_scale: ClassVar[bool] = False
 
     @classmethod
     def of(cls, setting: MetricParams) -> Self:
@@ -189,9 +187,6 @@ FAMILIES = ("jaccard", "sokal_michener")
 class Binary(Metric):
     """Of two categories, the first in sorted order is 0: no, false."""
 
-    takes_categories: ClassVar[bool] = True
-    takes_scale: ClassVar[bool] = False
-
     names: tuple[str, ...]
     coefficient: str
 
@@ -245,8 +240,6 @@ class Gower(Metric):
     Hamming's share of mismatches is the case in which any difference counts in full.
     """
 
-    takes_categories: ClassVar[bool] = True
-
     names: tuple[str, ...]
     factors: Array
     weights: Array
@@ -277,24 +270,52 @@ class Gower(Metric):
 # The measures by name, and how one is stored.
 
 
-METRICS: dict[str, type[Metric]] = {
-    **dict.fromkeys([*POWERS, "minkowski"], MinkowskiMetric),
-    "mahalanobis": Mahalanobis,
-    "cosine": Cosine,
-    "gower": Gower,
-    "hamming": Gower,
-    **dict.fromkeys(COEFFICIENTS, Binary),
+class MetricSpec(NamedTuple):
+    """An entry of the catalog, which says how a metric is computed and what it allows."""
+
+    metric_class: type[Metric]  # computes the distances between pairs of rows
+    takes_features: bool = True  # False if the input is a table of counts or a matrix of dissimilarities
+    takes_categories: bool = False
+    takes_scale: bool = True  # whether `scale` may be other than "none"
+    is_euclidean: bool = False  # in some FeatureScaling, so that `Centers` computes it on the fast path
+    has_unit_rows: bool = False  # whether rows are brought to unit length first
+    suits_kmeans: bool = False  # whether a cluster's best center follows from the mean of its rows
+
+
+METRICS: dict[str, MetricSpec] = {
+    "euclidean": MetricSpec(MinkowskiMetric, is_euclidean=True, suits_kmeans=True),
+    "sqeuclidean": MetricSpec(MinkowskiMetric, is_euclidean=True),
+    "manhattan": MetricSpec(MinkowskiMetric),
+    "chebyshev": MetricSpec(MinkowskiMetric),
+    "minkowski": MetricSpec(MinkowskiMetric),
+    "mahalanobis": MetricSpec(Mahalanobis),
+    "cosine": MetricSpec(Cosine, takes_scale=False, has_unit_rows=True, suits_kmeans=True),
+    "gower": MetricSpec(Gower, takes_categories=True),
+    "hamming": MetricSpec(Gower, takes_categories=True),
+    **dict.fromkeys(COEFFICIENTS, MetricSpec(Binary, takes_categories=True, takes_scale=False)),
+    # The chi-squared distance is the Euclidean one between row profiles, in a scaling of its own.
+    "chi2": MetricSpec(MinkowskiMetric, takes_features=False, takes_scale=False, is_euclidean=True),
+    "precomputed": MetricSpec(Precomputed, takes_features=False, takes_scale=False),
 }
 
+# These are tuples, so that a parameter can be looked up in them before it is known to be hashable.
+FEATURE_METRICS = tuple(name for name, spec in METRICS.items() if spec.takes_features)
+PAIRWISE_METRICS = (*FEATURE_METRICS, "precomputed")  # for methods that need only the distances of pairs
+SCALED_METRICS = tuple(name for name, spec in METRICS.items() if spec.takes_scale)
+EUCLIDEAN_METRICS = tuple(name for name, spec in METRICS.items() if spec.is_euclidean)
+UNIT_ROW_METRICS = tuple(name for name, spec in METRICS.items() if spec.has_unit_rows)
+KMEANS_METRICS = tuple(name for name, spec in METRICS.items() if spec.suits_kmeans)
 
-def measure_arrays(measure: Metric) -> dict[str, Array]:
-    """Return the fields of a measure as arrays, which `measure_from` takes."""
+
+def metric_to_arrays(measure: Metric) -> dict[str, Array]:
+    """Return the fields of a measure as arrays, which `metric_from_arrays` takes."""
     return {field.name: np.asarray(getattr(measure, field.name)) for field in fields(measure)}
 
 
-def measure_from(metric: str, arrays: dict[str, Array]) -> Metric:
-    stored = (arrays[field.name] for field in fields(METRICS[metric]))
-    return METRICS[metric](*(values if values.ndim else values.item() for values in stored))
+def metric_from_arrays(metric: str, arrays: dict[str, Array]) -> Metric:
+    metric_class = METRICS[metric].metric_class
+    stored = (arrays[field.name] for field in fields(metric_class))
+    return metric_class(*(values if values.ndim else values.item() for values in stored))
 
 
 # From a user's parameters to a measure.
@@ -325,7 +346,7 @@ def check_options(metric: str, p: float, *, names_columns: bool) -> None:
         )
 
 
-def measure_of(
+def make_metric(
     metric: str,
     schema: Schema,
     profile: Profile,
@@ -337,7 +358,7 @@ def measure_of(
 ) -> Metric:
     roles = column_roles(schema, column_weights, asymmetric)
     names = schema.numeric + schema.categorical
-    return METRICS[metric].of(MetricParams(metric, names, profile, factors, sample, p, *roles))
+    return METRICS[metric].metric_class.of(MetricParams(metric, names, profile, factors, sample, p, *roles))
 
 
 def column_roles(
@@ -362,11 +383,11 @@ def column_roles(
     return weights, is_asymmetric
 
 
-def fitted_measure(
+def fitted_metric(
     metric: str, schema: Schema, context: MetricContext, sample: Block, place: str, *options: Any
 ) -> Metric:
     """`options` are the parameters of `MEASURE_RULES`, in order."""
-    measure = measure_of(metric, schema, context.profile, context.scaling.factors, sample, *options)
+    measure = make_metric(metric, schema, context.profile, context.scaling.factors, sample, *options)
     if not measure.measurable(sample).any():
         raise InputError(f"{place}: (nearly) every row is zero, and so has no cosine; check the input")
     return measure

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,9 +34,6 @@ class MetricParams(NamedTuple):
 class Metric(ABC):
     """Its fields are arrays, numbers or texts, and are all that is saved of it."""
 
-    takes_categories: ClassVar[bool] = False
-    takes_scale: ClassVar[bool] = True
-
     @classmethod
     @abstractmethod
     def of(cls, setting: MetricParams) -> Self: ...
@@ -60,7 +57,7 @@ class Metric(ABC):
         """For each column, what stands in a target's gap."""
         return middle(values_of(sample), sample.row_weights, sample.numeric.shape[1])
 
-    def strips(
+    def batches(
         self, targets: Array, block: Block, among: Array | None = None
     ) -> Iterator[tuple[slice, Array]]:
         """The distances of a block's rows, or of some of them, a few rows at a time."""
@@ -72,7 +69,7 @@ class Metric(ABC):
 
     def to_all(self, targets: Array, block: Block, among: Array | None = None) -> Array:
         out = np.empty((targets.shape[1], len(block if among is None else among)))
-        for rows, distances in self.strips(targets, block, among):
+        for rows, distances in self.batches(targets, block, among):
             out[:, rows] = distances
         return out
 

@@ -80,10 +80,12 @@ def cluster_rules(
         bool(tighten),
     )
     question = Question.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
-    survey, rules = question.count(
-        lambda survey: survey.rule_counts(all_clusters(survey), search), sampled=True
+    statistics, rules = question.count(
+        lambda statistics: statistics.rule_counts(all_clusters(statistics), search), sampled=True
     )
-    found = zip(question.clusters(survey), survey.partition.clusters.sizes.tolist(), rules, strict=True)
+    found = zip(
+        question.clusters(statistics), statistics.partition.clusters.sizes.tolist(), rules, strict=True
+    )
     return Rules(
         {name: Rule(rule.text(question.names), size, **rule.figures()) for name, size, rule in found}
     )
@@ -155,17 +157,17 @@ def decision_tree(
     depth = None if max_depth is None else check_whole("max_depth", max_depth, 1, _DEEPEST)
     question = Question.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
 
-    def counting(survey: ClusterStatistics) -> LeafCounts:
-        count = len(survey.partition)
+    def counting(statistics: ClusterStatistics) -> LeafCounts:
+        count = len(statistics.partition)
         own_depth = depth or usual_depth(count)
-        if count * min(2 ** (own_depth + 1), 2 * len(survey.examples.labels)) > MAX_CELLS:
+        if count * min(2 ** (own_depth + 1), 2 * len(statistics.examples.labels)) > MAX_CELLS:
             raise InputError(
                 f"a tree of depth {own_depth} for {count:,} clusters is too large; lower max_depth"
             )
-        return survey.leaf_counts(own_depth, criterion)
+        return statistics.leaf_counts(own_depth, criterion)
 
-    survey, root = question.count(counting, sampled=True)
-    clusters = question.clusters(survey)
+    statistics, root = question.count(counting, sampled=True)
+    clusters = question.clusters(statistics)
 
     def node(branch: Branch) -> DecisionTree:
         return DecisionTree(

@@ -48,7 +48,7 @@ class ClusterStatistics:
         return np.flatnonzero(self.partition.numbering >= 0)
 
     @cached_property
-    def parts(self) -> Decomposition:
+    def decomposition(self) -> Decomposition:
         return Decomposition(self.partition, self.scaling)
 
     @cached_property
@@ -57,7 +57,7 @@ class ClusterStatistics:
         return Scatter(self.partition, self.scaling, modal=False)
 
     @cached_property
-    def gaps(self) -> Array:
+    def missing_fractions(self) -> Array:
         """The share of each column that is missing."""
         masses, width = self.moments.masses.total(), self.scaling.n_numeric
         whole, amounts = masses.integers[0, 0], masses.integers[0, 1:]  # all in one unit
@@ -71,14 +71,16 @@ class ClusterStatistics:
 
     @cached_property
     def examples(self) -> Examples:
-        return Examples.of(self.strata, self.gaps > 0)
+        return Examples.of(self.strata, self.missing_fractions > 0)
 
     def release_examples(self) -> None:
         """Free this copy of the sample. It is made again if it is needed."""
         vars(self).pop("examples", None)
 
     def representing(self, clusters: Array, columns: Array, count: int) -> ExemplarSearch:
-        return ExemplarSearch.of(self.parts, clusters, self._numbering(clusters), np.sort(columns), count)
+        return ExemplarSearch.of(
+            self.decomposition, clusters, self._numbering(clusters), np.sort(columns), count
+        )
 
     def rule_counts(self, clusters: Array, search: RuleSearch) -> RuleCounts:
         rules = [search.rule(self.examples, cluster) for cluster in clusters.tolist()]
@@ -105,11 +107,11 @@ _ROWS_PER_CLUSTER, _MIN_ROWS = 40, 4000
 _REPRODUCED = 0.85
 
 
-def firmness(survey: ClusterStatistics, clusters: Array, seed: int) -> list[dict[str, Any]]:
+def firmness(statistics: ClusterStatistics, clusters: Array, seed: int) -> list[dict[str, Any]]:
     """A cluster's neighbor is most often the nearest other; a borderline row is about as near to another."""
-    if len(survey.partition) < 2:
+    if len(statistics.partition) < 2:
         return [dict.fromkeys(("neighbour", "borderline", "stability"))]
-    strata, centers = survey.strata, Centers(survey.scaling, survey.scatter.centers)
+    strata, centers = statistics.strata, Centers(statistics.scaling, statistics.scatter.centers)
     rows, stability = thinned(strata, clusters, _MIN_ROWS, _ROWS_PER_CLUSTER), _stability(strata, seed)
     found = []
     for cluster in clusters.tolist():
@@ -119,7 +121,7 @@ def firmness(survey: ClusterStatistics, clusters: Array, seed: int) -> list[dict
         distances[:, cluster] = np.inf
         found.append(
             {
-                "neighbour": survey.labels[np.bincount(distances.argmin(axis=1), weights).argmax()],
+                "neighbour": statistics.labels[np.bincount(distances.argmin(axis=1), weights).argmax()],
                 "borderline": np.average(distances.min(axis=1) <= border, weights=weights),
                 "stability": stability[cluster],
             }
@@ -183,7 +185,7 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True)
 class ClusterProfile:
-    survey: ClusterStatistics
+    statistics: ClusterStatistics
     clusters: Array  # the heaviest, in order
     columns: Array  # that the rows are shown in, rising: all, or those that contribute most
     answers: dict[str, Any]  # of the second pass
@@ -194,14 +196,15 @@ class ClusterProfile:
 
         Shares run from 0 to 1, clusters go by their labels, and rows count from 0.
         """
-        survey, names = self.survey, FeatureNames.of_reading(reading)
+        statistics, names = self.statistics, FeatureNames.of_reading(reading)
         short = names.cut(_LONGEST_NAME)
-        contributions = ratio(survey.parts.between.sum(axis=1), survey.parts.total)
+        contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
         rules = self.answers.get("rules", [None] * len(self.clusters))
         clusters = [
-            {"cluster": survey.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)} | firm
+            {"cluster": statistics.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)}
+            | firm
             for k, rule, firm in zip(
-                self.clusters, rules, firmness(survey, self.clusters, self.seed), strict=True
+                self.clusters, rules, firmness(statistics, self.clusters, self.seed), strict=True
             )
         ]
         tree = self._tree(self.answers["tree"], short) if "tree" in self.answers else None
@@ -212,8 +215,8 @@ class ClusterProfile:
     def _tree(self, root: Branch, names: FeatureNames) -> Record:
         def node(branch: Branch) -> Record:
             return branch.figures(root.weights) | {
-                "cluster": self.survey.labels[branch.cluster],
-                "enriched": self.survey.labels[branch.enriched],
+                "cluster": self.statistics.labels[branch.cluster],
+                "enriched": self.statistics.labels[branch.enriched],
                 "condition": branch.condition and branch.condition.text(names),
                 "children": [node(child) for child in branch.children],
             }
@@ -233,7 +236,7 @@ class ClusterProfile:
         }
 
 
-def indices_and_portrait(
+def indices_and_profile(
     context: MetricContext, n_clusters: int, seed: int = 0
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """The indices are those of `indices`. There is no portrait if no row has a label."""
@@ -257,11 +260,11 @@ def indices_and_portrait(
     return indices, portrait
 
 
-def _portray(survey: ClusterStatistics, seed: int) -> Plan[ClusterProfile | None]:
-    if not len(survey.partition):
+def _portray(statistics: ClusterStatistics, seed: int) -> Plan[ClusterProfile | None]:
+    if not len(statistics.partition):
         return None
     try:
-        clusters, columns, requests = _prepare(survey)
+        clusters, columns, requests = _prepare(statistics)
     except Exception as error:  # a fit that has come this far must not be lost for its description
         warnings.warn(f"the clusters could not be described: {error!r}", DclustWarning, stacklevel=2)
         return None
@@ -269,7 +272,7 @@ def _portray(survey: ClusterStatistics, seed: int) -> Plan[ClusterProfile | None
     if isinstance(answers, str):
         warnings.warn(f"the clusters could not be described: {answers}", DclustWarning, stacklevel=2)
         return None
-    return ClusterProfile(survey, clusters, columns, dict(zip(requests, answers, strict=True)), seed)
+    return ClusterProfile(statistics, clusters, columns, dict(zip(requests, answers, strict=True)), seed)
 
 
 @dataclass(frozen=True)
@@ -295,16 +298,16 @@ def _tried(step: Callable[..., Any], *arguments: Any) -> Any:
         return repr(error)
 
 
-def _prepare(survey: ClusterStatistics) -> tuple[Array, Array, Requests]:
-    parts, count = survey.parts, len(survey.partition)
-    clusters = _largest(survey.partition.clusters.sizes, MAX_CLUSTERS)
+def _prepare(statistics: ClusterStatistics) -> tuple[Array, Array, Requests]:
+    parts, count = statistics.decomposition, len(statistics.partition)
+    clusters = _largest(statistics.partition.clusters.sizes, MAX_CLUSTERS)
     columns = _largest(parts.by_column(parts.between.sum(axis=0)), _ROW_VALUES // len(clusters))
-    requests: Requests = {"representatives": survey.representing(clusters, columns, 1)}
+    requests: Requests = {"representatives": statistics.representing(clusters, columns, 1)}
     if count > 1:
-        requests["rules"] = survey.rule_counts(clusters, RuleSearch())
+        requests["rules"] = statistics.rule_counts(clusters, RuleSearch())
     if 1 < count <= MAX_CLUSTERS:
-        requests["tree"] = survey.leaf_counts(min(usual_depth(count), _DEEPEST))
-    survey.release_examples()
+        requests["tree"] = statistics.leaf_counts(min(usual_depth(count), _DEEPEST))
+    statistics.release_examples()
     return clusters, columns, requests
 
 

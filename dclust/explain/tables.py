@@ -52,7 +52,7 @@ class Question:
             )
         return cls(dataset, opened, scorer or Scorer(), FeatureNames.of_schema(schema))
 
-    def survey(self) -> ClusterStatistics:
+    def statistics(self) -> ClusterStatistics:
         """One pass."""
         return self._run(self._survey(sampled=False))
 
@@ -62,14 +62,14 @@ class Question:
         """Two passes."""
 
         def plan() -> Plan[tuple[ClusterStatistics, Result]]:
-            survey = yield from self._survey(sampled)
-            return survey, (yield second(survey))
+            statistics = yield from self._survey(sampled)
+            return statistics, (yield second(statistics))
 
         return self._run(plan())
 
-    def clusters(self, survey: ClusterStatistics) -> list[Any]:
+    def clusters(self, statistics: ClusterStatistics) -> list[Any]:
         """The user's names for them."""
-        return [self.labels.classes[label] for label in survey.labels.tolist()]
+        return [self.labels.classes[label] for label in statistics.labels.tolist()]
 
     def _run(self, plan: Plan[Result]) -> Result:
         table = with_labels(self.dataset.table, [self.labels])
@@ -90,8 +90,8 @@ class Question:
         return ClusterStatistics.of(partition, scaling, answers)
 
 
-def all_clusters(survey: ClusterStatistics) -> Array:
-    return np.arange(len(survey.partition))
+def all_clusters(statistics: ClusterStatistics) -> Array:
+    return np.arange(len(statistics.partition))
 
 
 def check_whole(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -195,11 +195,13 @@ def contributions(
 ) -> Contributions:
     """The scatter that each cluster explains in each column, or with `by_category` in each category."""
     question = Question.of(X, labels, sample_weight, Scorer(scale))
-    survey, names = question.survey(), question.names
+    statistics, names = question.statistics(), question.names
     picks, shown = np.array(names.in_input_order), list(names.input_order)
     if by_category:
-        picks, shown = survey.parts.named_features(names)
-    return Contributions(survey.parts, question.clusters(survey), shown, picks, bool(by_category))
+        picks, shown = statistics.decomposition.named_features(names)
+    return Contributions(
+        statistics.decomposition, question.clusters(statistics), shown, picks, bool(by_category)
+    )
 
 
 # The public aids that are tables: centers, distinguishing features, Quetelet indices and typical rows.
@@ -220,12 +222,12 @@ def cluster_centers(
 
     check_choice("compare", compare, (None, "difference", "relative", "zscore"))
     question = Question.of(X, labels, sample_weight)
-    survey = question.survey()
-    parts, clusters = survey.parts, question.clusters(survey)
+    statistics = question.statistics()
+    parts, clusters = statistics.decomposition, question.clusters(statistics)
     if compare is None:
         values, clusters = np.vstack([parts.means, parts.mean]), [*clusters, OVERALL]
     elif compare == "relative":
-        values = parts.relative_differences(slice(None), survey.moments.low)
+        values = parts.relative_differences(slice(None), statistics.moments.low)
     else:
         values = parts.standard_scores(slice(None)) if compare == "zscore" else parts.means - parts.mean
     features, names = parts.named_features(question.names)
@@ -243,13 +245,13 @@ def distinguishing_features(
 
     count = check_whole("n_features", n_features, 1)
     question = Question.of(X, labels, sample_weight, Scorer(scale))
-    survey, names = question.survey(), question.names
-    parts, lines = survey.parts, []
-    for k, cluster in enumerate(question.clusters(survey)):
+    statistics, names = question.statistics(), question.names
+    parts, lines = statistics.decomposition, []
+    for k, cluster in enumerate(question.clusters(statistics)):
         figures = (
             parts.means[k],
             parts.mean,
-            parts.relative_differences(k, survey.moments.low),
+            parts.relative_differences(k, statistics.moments.low),
             parts.standard_scores(k),
             parts.relative_contributions(k),
             ratio(parts.between[k], parts.total),
@@ -278,11 +280,11 @@ def category_indices(
             f"{question.dataset.table.form.place}: it has no categorical column; name those that hold "
             "codes with dclust.open(..., categorical=[...])"
         )
-    survey, names = question.survey(), question.names
-    parts, partition, width = survey.parts, survey.partition, names.n_numeric
+    statistics, names = question.statistics(), question.names
+    parts, partition, width = statistics.decomposition, statistics.partition, names.n_numeric
     features = parts.in_order([column for column in names.in_input_order if column >= width])
     overlaps = partition.clusters.categories[:, features - width]
-    sizes = survey.scaling.by_column(np.add, partition.clusters.categories)[:, features - width]
+    sizes = statistics.scaling.by_column(np.add, partition.clusters.categories)[:, features - width]
     totals, everyone = partition.whole.categories[0, features - width], parts.present[features]
 
     indices = np.nan_to_num(ratio(overlaps * everyone, sizes * totals) - 1, nan=-np.inf)
@@ -293,7 +295,7 @@ def category_indices(
     clusters, ranks = np.nonzero(np.take_along_axis(indices, best, axis=1) > -np.inf)
     at = best[clusters, ranks]
     columns = np.searchsorted(parts.starts, features[at], side="right") - 1
-    known = question.clusters(survey)
+    known = question.clusters(statistics)
     keys = [
         [known[k] for k in clusters],
         [names.columns[column] for column in columns],
@@ -335,10 +337,10 @@ def typical_rows(
     count = check_whole("n_rows", n_rows, 1, _MAX_ROWS)
     question = Question.of(X, labels, sample_weight, Scorer(scale))
     names, columns = question.names, np.arange(len(question.names.columns))
-    survey, found = question.count(
-        lambda survey: survey.representing(all_clusters(survey), columns, count), sampled=False
+    statistics, found = question.count(
+        lambda statistics: statistics.representing(all_clusters(statistics), columns, count), sampled=False
     )
-    at, known = np.nonzero(found.scores < np.inf), question.clusters(survey)
+    at, known = np.nonzero(found.scores < np.inf), question.clusters(statistics)
     keys = [
         [known[k] for k in at[0]],
         np.array(KINDS)[at[1]],

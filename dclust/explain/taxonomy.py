@@ -183,11 +183,11 @@ def lift_clusters(
         )
     leaves = list(names.categories_of(number))
     _check_leaves(leaves, tree, f"{place}, column {column!r}")
-    survey = question.survey()
-    own = survey.parts.features_of(number)
-    excess = np.nan_to_num(survey.parts.means[:, own] - survey.parts.mean[own])
+    statistics = question.statistics()
+    own = statistics.decomposition.features_of(number)
+    excess = np.nan_to_num(statistics.decomposition.means[:, own] - statistics.decomposition.mean[own])
     found = Liftings()
-    for cluster, shares in zip(question.clusters(survey), excess, strict=True):
+    for cluster, shares in zip(question.clusters(statistics), excess, strict=True):
         belonging = np.flatnonzero((shares > 1e-12) & (shares >= least * shares.max(initial=0))).tolist()
         found[cluster] = tree.lift({leaves[at]: float(shares[at]) for at in belonging}, *rates)
     return found

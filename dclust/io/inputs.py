@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array
 
 from dclust.data.dataset import NOT_TICKED, Dataset, Schema, positional_names
@@ -22,6 +23,9 @@ from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame
 from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
 from dclust.io.parsed import ParsedDataset
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
+
+# Rows as users give them: an array or a frame, an opened Dataset, or the paths or URLs of files.
+DataLike = ArrayLike | Dataset | os.PathLike[str] | list[os.PathLike[str]]
 
 # A contingency table is read as other tables are, but each of its columns of numbers is kept.
 

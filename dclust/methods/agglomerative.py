@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dclust.algorithms.micro_clusters import RowLimits, of_rows
-from dclust.algorithms.summary import EUCLIDEAN, MatrixSummary, RowSummary, Summary, lines_of, of_entities
+from dclust.algorithms.summary import MatrixSummary, RowSummary, Summary, lines_of, of_entities
 from dclust.algorithms.trees import MergeTree
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult
@@ -21,7 +21,7 @@ from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling
-from dclust.distance.catalog import METRICS
+from dclust.distance.catalog import EUCLIDEAN_METRICS, METRICS
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
@@ -297,7 +297,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     parameter_rules: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_rules | {
         "n_clusters": whole(1),
         "linkage": one_of(*LINKAGES),
-        "metric": one_of(*METRICS, "chi2", "precomputed"),
+        "metric": one_of(*METRICS),
         "affinity": one_of(None, "precomputed"),
         "squared": SWITCH | one_of(None),
         "pool_columns": SWITCH,
@@ -339,7 +339,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     def check_parameters(self) -> None:
         super().check_parameters()
         on_squares, linkage = self.linkage in ON_SQUARES, f"linkage {self.linkage!r}"
-        is_known = self.metric in (*EUCLIDEAN, "chi2")
+        is_known = self.metric in EUCLIDEAN_METRICS
         faults = {
             f"affinity is 'precomputed', and metric is {self.metric!r}; leave out one of them": (
                 self.affinity and self.metric != "euclidean"
@@ -387,7 +387,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         return Counts(dataset.schema), 0
 
     def _limits(self, columns: ColumnEncoding) -> RowLimits:
-        is_euclidean = self.metric in (*EUCLIDEAN, "chi2")
+        is_euclidean = self.metric in EUCLIDEAN_METRICS
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
         limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
         return limits._replace(auto=ALL_PAIRS.auto) if columns.point_width > WIDE else limits

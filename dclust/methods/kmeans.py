@@ -34,6 +34,7 @@ from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import SCALES, FeatureScaling, UnitSphere, by_mismatch, numeric_factors, standardized
+from dclust.distance.catalog import KMEANS_METRICS, SCALED_METRICS, UNIT_ROW_METRICS
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
@@ -115,7 +116,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
     _modal: ClassVar[bool] = False
     parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
-        "metric": one_of("euclidean", "cosine"),
+        "metric": one_of(*KMEANS_METRICS),
         "criterion": CRITERION,
         "init": one_of(*STARTS) | CENTERS,
         "n_init": whole(1) | one_of("auto"),
@@ -154,25 +155,25 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     def _space(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         """Return how the columns are scaled, and the cost of a differing category if that was chosen."""
-        if self.metric == "cosine":
+        if self.metric in UNIT_ROW_METRICS:
             return UnitSphere.of(len(profile.low)), None
         return standardized(profile, self.scale), None
 
     def takes_scale(self) -> bool:
-        return super().takes_scale() and self.metric != "cosine"
+        return super().takes_scale() and self.metric in SCALED_METRICS
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
-        if self.metric == "cosine" and (names := dataset.schema.categorical):
+        if self.metric in UNIT_ROW_METRICS and (names := dataset.schema.categorical):
             raise InputError(
                 f"{dataset.table.form.place}: column {names[0]} holds categories, which have no cosine; "
                 "ignore it, or use kprototypes"
             )
         columns, passes = super().encode_columns(dataset)
-        return replace(columns, as_directions=self.metric == "cosine"), passes
+        return replace(columns, as_directions=self.metric in UNIT_ROW_METRICS), passes
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if self.metric == "cosine":
+        if self.metric not in SCALED_METRICS:
             refuse_scaling(self.scale, self.metric)
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
             raise InputError("init is an array of centers, so there is no K to choose; give their number")

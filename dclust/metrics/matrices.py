@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dclust.algorithms.silhouette import MeanDistances
 from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, matrix_tiles
 from dclust.engine.block import Array
 
@@ -26,10 +27,10 @@ class _Totals(NamedTuple):
     own: Array  # of each entity, to the others of its cluster
     whole: Array  # of each entity, to all others that have a cluster
     paired: Array  # of each pair of the largest clusters
-    nearest: Array  # of each entity, the least mean to another cluster; only of a dense matrix
+    widths: Array  # each entity's silhouette width, which has a meaning only for dense dissimilarities
 
 
-def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProfile:
+def matrix_profile(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProfile:
     members = np.flatnonzero(labels >= 0)
     own = labels[members]
     sizes = np.bincount(own, minlength=n_clusters)
@@ -56,7 +57,7 @@ def portrait_of(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProfile
     if matrix.kind == SIMILARITIES and not matrix.first_cell(lambda values: values < 0):
         indices["modularity"] = _modularity(*inside_and_out)
     elif matrix.kind == DISSIMILARITIES and not has_edges and np.count_nonzero(sizes) > 1:
-        indices["silhouette"] = _silhouette(_means(sums.own, pairs.own)[members], sums.nearest[members])
+        indices["silhouette"] = sums.widths[members].mean()
     remoteness = sums.own[members] * (1 if matrix.kind == DISSIMILARITIES else -1)
     return MatrixProfile(
         members[np.lexsort((remoteness, -pairs.own[members], own))],
@@ -72,7 +73,7 @@ def _totals(values: Values, labels: Array, sizes: Array, paired: Array) -> _Tota
     """By sparse products, whose order of addition is fixed."""
     members, diagonal = np.flatnonzero(labels >= 0), values.diagonal() * (labels >= 0)
     belongs = sparse.csr_array((np.ones(len(members)), (members, labels[members])), (len(labels), len(sizes)))
-    own, whole, nearest = np.zeros((3, len(labels)))
+    own, whole, widths = np.zeros((3, len(labels)))
     if sparse.issparse(values):
         to_clusters = values @ belongs
         own, whole = to_clusters.multiply(belongs).sum(axis=1), to_clusters.sum(axis=1)
@@ -83,12 +84,11 @@ def _totals(values: Values, labels: Array, sizes: Array, paired: Array) -> _Tota
             sums = values[rows] @ belongs
             cells = np.arange(len(sums)), labels[rows]
             own[rows], whole[rows], to_paired[rows] = sums[cells], sums.sum(axis=1), sums[:, paired]
-            means = np.where(sizes > 0, sums / sizes.clip(1), np.inf)
-            means[cells] = np.inf
-            nearest[rows] = means.min(axis=1)
+            means = MeanDistances.from_sums([sums.T], labels[rows], sizes, sizes[labels[rows]] - 1.0)
+            widths[rows] = means.widths
         between = belongs[:, paired].T @ to_paired
     between -= np.diag((belongs.T @ diagonal)[paired])
-    return _Totals(own - diagonal, whole - diagonal, between, nearest)
+    return _Totals(own - diagonal, whole - diagonal, between, widths)
 
 
 def _means(sums: Array, counts: Array) -> Array:
@@ -101,8 +101,3 @@ def _modularity(inside: Array, outside: Array) -> float:
     if not (total := volumes.sum()):
         return np.nan
     return float(inside.sum() / total - np.square(volumes / total).sum())
-
-
-def _silhouette(own: Array, nearest: Array) -> float:
-    """An entity that is alone has 0."""
-    return float(np.nan_to_num(_means(nearest - own, np.maximum(own, nearest))).mean())

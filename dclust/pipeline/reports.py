@@ -27,7 +27,7 @@ from dclust.engine.per_row import labeled
 from dclust.engine.progress import NO_PROGRESS, reporting_to
 from dclust.engine.reduction import Fused, Reduction
 from dclust.errors import DclustWarning, InputError
-from dclust.explain.profile import ClusterProfile, indices_and_portrait
+from dclust.explain.profile import ClusterProfile, indices_and_profile
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import check_page
 from dclust.files.layout import (
@@ -139,7 +139,7 @@ def portrayed_again(folder: Path, estimator: Estimator[Any], dataset: Dataset) -
             context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
         else:
             context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
-        plan = indices_and_portrait(context, model.n_clusters_, seed_of(estimator.random_state))
+        plan = indices_and_profile(context, model.n_clusters_, seed_of(estimator.random_state))
         return executor.run(labeled(_Stored(labels), plan))[1]
 
 

@@ -21,7 +21,7 @@ from dclust.data.dataset import Dataset
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled
 from dclust.engine.reduction import Fused, Plan
-from dclust.explain.profile import ClusterProfile, indices_and_portrait
+from dclust.explain.profile import ClusterProfile, indices_and_profile
 from dclust.files.atomic import scratch_folder, write_atomically
 from dclust.files.guard import check_output, recorded_files
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
@@ -57,7 +57,7 @@ def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Ind
     if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
     if portrays:
-        return (yield from indices_and_portrait(fit.context, fit.model.n_clusters_, seed))
+        return (yield from indices_and_profile(fit.context, fit.model.n_clusters_, seed))
     return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
 
 

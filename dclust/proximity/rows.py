@@ -16,6 +16,7 @@ from dclust.distance.affinities import gaussian
 from dclust.distance.catalog import (
     COEFFICIENTS,
     FAMILIES,
+    FEATURE_METRICS,
     METRICS,
     ColumnNames,
     ColumnWeights,
@@ -23,7 +24,7 @@ from dclust.distance.catalog import (
     InnerProduct,
     Mahalanobis,
     check_options,
-    measure_of,
+    make_metric,
     metric_for,
 )
 from dclust.distance.metric import STRIP_VALUES, Metric, values_of
@@ -98,7 +99,7 @@ class ProximityRequest:
         if self.metric == "inner":
             return InnerProduct(profile.means, factors)
         metric = "sqeuclidean" if self.metric == "gaussian" else self.metric
-        return measure_of(
+        return make_metric(
             metric, schema, profile, factors, targets, self.p, self.column_weights, self.asymmetric
         )
 
@@ -271,7 +272,7 @@ def dissimilarities(
     lazy Dask array unless `X` is in memory.
     """
     request = ProximityRequest(metric, scale, p, mismatch_weight, column_weights, asymmetric, None, False)
-    return measured(request.checked(tuple(METRICS)), X, targets)
+    return measured(request.checked(FEATURE_METRICS), X, targets)
 
 
 def similarities(

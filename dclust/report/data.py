@@ -178,7 +178,7 @@ _MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and w
 
 def evidence_of_portrait(portrait: ClusterProfile, reading: ColumnReader, sizes: Array) -> Record:
     """`sizes` count the rows of no weight too, which the portrait leaves out."""
-    survey, record = portrait.survey, portrait.record(reading)
+    survey, record = portrait.statistics, portrait.record(reading)
     means = _means(survey, ColumnNames(tuple(reading.numeric), dict(reading.categories)), sizes)
     evidence, canvas = evidence_of(means, _sample(survey, portrait.clusters)), canvas_of(means)
     places = {cluster["cluster"]: at for at, cluster in enumerate(record["clusters"])}
@@ -190,13 +190,15 @@ def evidence_of_portrait(portrait: ClusterProfile, reading: ColumnReader, sizes:
     rare = _rare_categories(means)
     for told in filter(None, [record["tree"], *(cluster["rule"] for cluster in evidence["clusters"])]):
         told["is_revealing"] = any(category in text for text in _conditions(told) for category in rare)
-    gappy = np.argsort(-survey.gaps, kind="stable")[: min(np.count_nonzero(survey.gaps), LISTED_GAPS)]
-    gaps = [{"column": means.names.columns[at], "share": float(survey.gaps[at])} for at in gappy]
+    gappy = np.argsort(-survey.missing_fractions, kind="stable")[
+        : min(np.count_nonzero(survey.missing_fractions), LISTED_GAPS)
+    ]
+    gaps = [{"column": means.names.columns[at], "share": float(survey.missing_fractions[at])} for at in gappy]
     return evidence | {"saw_rows": True, "gaps": gaps}
 
 
 def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> ClusterMeans:
-    parts, width = survey.parts, survey.scaling.n_numeric
+    parts, width = survey.decomposition, survey.scaling.n_numeric
 
     def by_label(values: Array, otherwise: Array | float) -> Array:
         if len(values) == len(sizes) and not np.isnan(values).any():
@@ -231,7 +233,7 @@ def _conditions(told: Record) -> list[str]:
 
 def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
     """In a random order."""
-    strata, total = survey.strata, map_rows(len(survey.parts.mean))
+    strata, total = survey.strata, map_rows(len(survey.decomposition.mean))
     rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
     block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
     return block.labeled(survey.labels[block.own_labels])

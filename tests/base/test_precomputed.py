@@ -16,7 +16,7 @@ from sklearn.utils import get_tags
 import dclust
 from dclust import DclustWarning, InputError, KMedoids
 from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix
-from dclust.metrics.matrices import portrait_of
+from dclust.metrics.matrices import matrix_profile
 from tests.support import STORED, blobs, labels_in
 
 ROWS, _, TRUTH = blobs(60, 2, 3, seed=3)
@@ -113,7 +113,7 @@ def test_what_a_matrix_does_not_allow(act, message):
 
 
 def portrait(values, kind, labels):
-    return portrait_of(Matrix(values, kind, "input", (), np.ones(len(labels))), labels, labels.max() + 1)
+    return matrix_profile(Matrix(values, kind, "input", (), np.ones(len(labels))), labels, labels.max() + 1)
 
 
 def test_the_silhouette_is_scikit_learn_s():

@@ -6,7 +6,7 @@ from sklearn.metrics.pairwise import nan_euclidean_distances
 
 from dclust import InputError
 from dclust.data.profile import Profiling
-from dclust.distance.catalog import METRICS, measure_arrays, measure_from
+from dclust.distance.catalog import METRICS, metric_from_arrays, metric_to_arrays
 from dclust.distance.metric import MetricParams, values_of
 from tests.support import blobs, block_of, book_table
 
@@ -22,8 +22,8 @@ def all_pairs(metric, numbers, codes=None, p=2, weights=None, asymmetric=(), new
     profile = Profiling(tuple(block.categorical.max(axis=0) + 1)).map(block)
     roles = np.ones(width) if weights is None else np.array(weights), np.isin(range(width), asymmetric)
     names, factors = tuple(f"c{at}" for at in range(width)), np.ones(block.numeric.shape[1])
-    made = METRICS[metric].of(MetricParams(metric, names, profile, factors, block, p, *roles))
-    measure = measure_from(metric, measure_arrays(made))
+    made = METRICS[metric].metric_class.of(MetricParams(metric, names, profile, factors, block, p, *roles))
+    measure = metric_from_arrays(metric, metric_to_arrays(made))
     return measure.to_all(measure.prepared(values_of(block)), block if new is None else block_of(new))
 
 

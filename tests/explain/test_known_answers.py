@@ -123,7 +123,7 @@ def test_the_books_rules_for_bribery_make_no_mistake():
     rules = [[], [term("Branch", 2), term("Of", 1, True), term("Serv", 5, True)], [], []]
     rules.append([term("Serv", 5), term("Of", 1, True)])
     _, counted = question.count(
-        lambda survey: RuleCounts(survey.partition.numbering, 55, rules), sampled=False
+        lambda statistics: RuleCounts(statistics.partition.numbering, 55, rules), sampled=False
     )
     assert [rule[2:] for rule in counted[1::3]] == [(0, 0), (0, 0)]
     assert counted[0][1:] == (8, 47, 0)

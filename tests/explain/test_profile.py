@@ -7,21 +7,21 @@ import pytest
 import dclust
 from dclust import metrics
 from dclust.algorithms.indices import indices
-from dclust.explain.profile import MAX_CLUSTERS, indices_and_portrait
+from dclust.explain.profile import MAX_CLUSTERS, indices_and_profile
 from dclust.io.inputs import as_dataset
 from tests.explain.reading import awkward, meeting
 from tests.support import blobs, fit_and_score
 
 
 def record_of(model, X, weights=None):
-    _, portrait = fit_and_score(model, as_dataset(X, weights, None), indices_and_portrait)
+    _, portrait = fit_and_score(model, as_dataset(X, weights, None), indices_and_profile)
     return json.loads(json.dumps(portrait.record(model.get_model().columns), allow_nan=False))
 
 
 def test_it_changes_no_index_and_adds_no_pass():
     dataset, model = as_dataset(blobs(20_000)[0], None, None), dclust.KMeans(5)
     alone, passes = fit_and_score(model, dataset, indices), model.n_passes_
-    assert fit_and_score(model, dataset, indices_and_portrait)[0] == alone
+    assert fit_and_score(model, dataset, indices_and_profile)[0] == alone
     assert model.n_passes_ == passes
 
 

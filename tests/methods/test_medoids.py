@@ -13,7 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import dclust
 from dclust import DclustWarning, InputError, KMedoids
 from dclust.base.storage import read_model, write_model
-from dclust.distance.catalog import METRICS
+from dclust.distance.catalog import FEATURE_METRICS
 from dclust.methods.medoids import estimator, pam
 from dclust.methods.medoids import pam as refining
 from tests.support import (
@@ -112,7 +112,7 @@ def test_the_scalable_algorithms_come_near_pam(algorithm, most_for_clara, excess
     assert model.inertia_ < KMedoids(6, algorithm="pam").fit(rows).inertia_ * (1 + excess)
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", FEATURE_METRICS)
 def test_every_metric_finds_planted_groups_and_is_saved(metric, small_pools, tmp_path):
     rng = np.random.default_rng(0)
     truth = rng.integers(3, size=900)

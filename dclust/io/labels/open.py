@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dclust.data.dataset import Dataset, positional_names
 from dclust.data.options import ReadOptions, listed
@@ -21,6 +22,9 @@ from dclust.io.listing import expand
 from dclust.io.locations import Location
 from dclust.io.open import open_dataset
 from dclust.io.text import column_key, distinct_names, look_up
+
+# Labels as users give them: a vector or a frame, an opened Dataset, or the path of a file or a run folder.
+LabelsLike = ArrayLike | Dataset | os.PathLike[str]
 
 # Which kind of source holds the labels, and which of its columns.
 

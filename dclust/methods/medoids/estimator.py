@@ -33,13 +33,14 @@ from dclust.data.matrix import DISSIMILARITIES, Matrix
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import standardized
 from dclust.distance.catalog import (
-    METRICS,
+    PAIRWISE_METRICS,
+    SCALED_METRICS,
     check_options,
     column_roles,
-    fitted_measure,
-    measure_arrays,
-    measure_from,
+    fitted_metric,
     metric_for,
+    metric_from_arrays,
+    metric_to_arrays,
 )
 from dclust.distance.metric import Metric, Precomputed, middle
 from dclust.engine.block import Array, Block, frozen, joined
@@ -206,7 +207,7 @@ class MedoidsModel(PrototypeModel):
 
     @cached_property
     def prototypes(self) -> Medoids:
-        measure, centers = measure_from(self.metric_, self.measure_state), required(self.centers)
+        measure, centers = metric_from_arrays(self.metric_, self.measure_state), required(self.centers)
         points, scaling = centers.points, centers.scaling
         codes = [points[:, shares].argmax(axis=1) for shares in scaling.share_columns]
         targets = measure.prepared(np.vstack([points[:, : scaling.n_numeric].T, *codes]))
@@ -264,7 +265,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
 
     parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1),
-        "metric": one_of("auto", *METRICS, "precomputed"),
+        "metric": one_of("auto", *PAIRWISE_METRICS),
         "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
         **MEASURE_RULES,
         "n_init": whole(1) | one_of("auto"),
@@ -308,7 +309,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         self.missing = missing
 
     def takes_scale(self) -> bool:
-        return self.metric == "auto" or (self.metric in METRICS and METRICS[self.metric].takes_scale)
+        return self.metric == "auto" or self.metric in SCALED_METRICS
 
     def check_parameters(self) -> None:
         super().check_parameters()
@@ -351,7 +352,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         rows, options = sample.block, (self.p, self.column_weights, self.asymmetric)
-        measure = fitted_measure(metric, columns.schema, context, rows, table.form.place, *options)
+        measure = fitted_metric(metric, columns.schema, context, rows, table.form.place, *options)
         current_progress().begin("Searching for medoids", None)
         problem = MedoidProblem(measure, measure.typical(rows), int(self.n_clusters))
         pool = MedoidPool(problem, rows, sample.rows)
@@ -366,7 +367,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
             findings=[f"Centers are input rows, and the inertia sums {metric} distances to them."],
             metric_=metric,
             medoid_indices_=np.array(chosen.numbers, np.int64),
-            measure_state=measure_arrays(measure),
+            measure_state=metric_to_arrays(measure),
         )
         return model.fit_result(context)
 

@@ -185,7 +185,7 @@ class Exchanges(Reduction[Array, Array]):
         measure, count = self.medoids.measure, len(self.medoids)
         shares = block.row_weights * measure.measurable(block) / self.loss
         sums = np.zeros((self.candidates.shape[1], count + 1), np.int64)
-        for rows, distances in measure.strips(np.hstack([self.medoids.points.T, self.candidates]), block):
+        for rows, distances in measure.batches(np.hstack([self.medoids.points.T, self.candidates]), block):
             more = exchange_sums(distances[count:], NearestMedoids.of(distances[:count]), shares[rows], count)
             sums = self.combine(sums, more)
         return sums
@@ -375,7 +375,7 @@ class _Loss(Reduction[int, float]):
 
     def map(self, block: Block) -> int:
         measure, costs = self.medoids.measure, block.row_weights * self.medoids.measure.measurable(block)
-        for rows, distances in measure.strips(frozen(self.medoids.points.T), block):
+        for rows, distances in measure.batches(frozen(self.medoids.points.T), block):
             costs[rows] *= distances.min(axis=0)
         return exact_sum(costs)
 
