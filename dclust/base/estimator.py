@@ -110,7 +110,6 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     _keeps_fitted_rows: ClassVar[bool] = False  # for attributes that are computed on request
 
     # What an estimator does if it has no such parameter.
-    n_clusters: Any = None
     random_state: Any = 0
     scale: Any = None
     missing = "partial"
@@ -142,16 +141,24 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return whether clusters need not be round, so that the silhouette may underrate them."""
         return self.method_spec().finds_any_shape
 
+    def given_k(self) -> int | None:
+        """Return the number of clusters, or None if the fit is to find it."""
+        return int(self._n_clusters) if isinstance(self._n_clusters, Integral) else None
+
+    @property
+    def _n_clusters(self) -> Any:
+        # scikit-learn's checks take an attribute n_clusters for a parameter, so the class cannot have one.
+        return getattr(self, "n_clusters", None)
+
     def work_per_row(self, columns: ColumnEncoding) -> int:
         """Return roughly how many multiply-adds a pass spends on a row."""
-        count = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 16
+        count = self.given_k() or 16
         return count * (len(columns.schema.columns) + 8)
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         """Return what a fit of this input will hold in memory. No row is read."""
-        count = largest_count(self.n_clusters or "auto")
-        chooses_k = not isinstance(self.n_clusters, Integral)
-        return MemoryNeeds(count, count * data.columns.point_width, chooses_k=chooses_k)
+        count = largest_count(self._n_clusters or "auto")
+        return MemoryNeeds(count, count * data.columns.point_width, chooses_k=self.given_k() is None)
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed, or contradicts another."""
@@ -425,8 +432,8 @@ class SharedPasses:
     def of(cls, estimators: Sequence[Estimator[Any]], dataset: Dataset) -> Self:
         """Prepare to fit these estimators, each with its own encoding of the columns."""
         if isinstance(dataset, MatrixDataset):
-            for count in (each.n_clusters for each in estimators if isinstance(each.n_clusters, Integral)):
-                refuse_too_few_rows(dataset.table, int(count), "entities")
+            for count in filter(None, (each.given_k() for each in estimators)):
+                refuse_too_few_rows(dataset.table, count, "entities")
             return cls(dataset, [ColumnEncoding(Schema((ENTITY,), named=False))] * len(estimators), 1)
         encodings, passes = zip(*(each.encode_columns(dataset) for each in estimators), strict=True)
         work = sum(each.work_per_row(own) for each, own in zip(estimators, encodings, strict=True))

@@ -188,6 +188,8 @@ def _only_value(tally: ColumnStatistics, n_rows: int) -> str | None:
 
 
 def _is_box(tally: ColumnStatistics, label: str, n_rows: int) -> bool:
+    if n_rows - tally.n_texts < 2:  # a single empty cell is far likelier a missing value
+        return False
     name, words = words_of(tally.name), words_of(label)
     if holds_numbers(tally) and label != "1":
         return False

@@ -306,5 +306,6 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         """
         start, stream = self._resume()
         stream = self._after(required(stream), start, dataset)
+        ColumnEncoding(dataset.schema).read_new(dataset.table)  # it warns of categories that are new
         self.set_model(self._model_of(stream, start))
         return open_dataset(dataset, ReadOptions(), stream.schema)
