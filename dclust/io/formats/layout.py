@@ -36,6 +36,7 @@ from dclust.io.text import PADDING, Missing, distinct_names, is_date, is_number,
 # Notes are looked for this far from the end of a file.
 MAX_NOTE_LINES = 1000
 MAX_NOTE_BYTES = 2**17
+_MAX_PLAIN_NOTES = 3  # more lines without values are rows, such as those that sorting puts last
 
 _HEADINGS = (
     r"(?:data )?sources?(?:\(s\))?|(?:foot|end|general |explanatory )?notes?(?:\(s\))?|symbols?(?: legend)?"
@@ -53,6 +54,7 @@ _CREDIT = re.compile(
 _SYMBOL = r"(?:[*†‡§¹²³⁴-⁹]+\)?|\.{2,3}|:|\(\w{1,2}\)|\[(?:note )?\w{1,2}\]|\w{1,2}\))"
 _MARK = re.compile(rf"{_SYMBOL}|\w{{1,3}}\.?|\W{{1,3}}")
 _MARKED_TEXT = re.compile(rf"(?:{_SYMBOL} ?|[a-z] ?[=:] ?|\d\d?\. |\d (?=[A-Z]))[^\W\d]{{2}}")
+_DIGITS = re.compile(r"\d+")
 _VERB = re.compile(r" (?:is|are|was|were|may|has|have|includes?|excludes?) [a-z\d]")
 _SENTENCE_END = re.compile(r"(?<!\w)(?:[a-zß-ÿ]{3,}|[A-Z][a-z]{4,}|\d+)\)?\.$")
 
@@ -62,6 +64,37 @@ def find_notes(rows: list[Row], profile: RowProfile) -> list[Row]:
     end = next((at + 1 for at in reversed(range(len(rows))) if _is_data(rows[at], profile)), len(rows))
     if end == len(rows):
         return []
+    start = _first_evident_note(rows, end, profile)
+    return rows[end if _are_plain_notes(rows[end:start], rows[:end], profile) else start :]
+
+
+def _are_plain_notes(lines: list[Row], above: list[Row], profile: RowProfile) -> bool:
+    """Tell whether padded phrases right below the data, such as 'Statistics Canada,,', are notes.
+
+    Rows that lack all their values look the same, so the lines count as notes only if they are few, if the
+    other rows have numbers, and if none of those has such a label.
+    """
+    if not 0 < len(lines) <= min(_MAX_PLAIN_NOTES, len(above) - 1) or not profile.used:
+        return False
+    data = above + [row for row in profile.body if row.line < above[0].line]
+    labels = [row.cell(profile.used[0]) for row in data]
+    if not all(row.has_numbers for row in data) or all(map(is_number, labels)):
+        return False
+    if any(map(_is_sentence, labels)):  # a column of comments may hold any text
+        return False
+    stems = {_DIGITS.sub("", label) for label in labels}  # 'Store 12' is a label like 'Store 7'
+
+    def is_plain_note(row: Row) -> bool:
+        text = row.cell(profile.used[0])
+        is_padded = row.filled == [text] and len(row.cells) > profile.used[-1]
+        is_phrase = profile.sort(text) == "word" and (" " in text or text.isalpha())
+        return is_padded and is_phrase and _DIGITS.sub("", text) not in stems
+
+    return all(map(is_plain_note, lines))
+
+
+def _first_evident_note(rows: list[Row], end: int, profile: RowProfile) -> int:
+    """Return the position of the first row from `end` on whose text shows it to be a note, or `len(rows)`."""
     # In some files every row follows an empty line.
     spaced = end > 1 and all(rows[at].line > rows[at - 1].next_line for at in range(max(end - 3, 1), end))
     data = [row for row in profile.body if row.line < rows[end].line and _is_data(row, profile)]
@@ -76,8 +109,8 @@ def find_notes(rows: list[Row], profile: RowProfile) -> list[Row]:
             starts = not n_tabular and _starts_notes(row, profile, set_apart=set_apart)
         stands_out = set_apart and all(len(other.filled) > len(row.filled) for other in data)
         if starts and (stands_out or not _resembles_data(row, data, profile)):
-            return rows[at:]
-    return []
+            return at
+    return len(rows)
 
 
 def without_notes(sample: list[Row], missing: Missing) -> list[Row]:

@@ -152,6 +152,9 @@ EXPORTS = {
     "a footnote without a heading": (TABLE + '1,"Figures are provisional."\n', NAMES),
     "a starred note": (TABLE + "* provisional,,,\n", NAMES),
     "a date of update": (TABLE + "Last updated:,2024-01-31,,\n", NAMES),
+    "a padded phrase": (TABLE + "Statistics Canada,,,\n", NAMES),
+    "a padded word below dates": ("Date,Births,Deaths,Moves\n" + SERIES + "Eurostat,,,\n", NAMES),
+    "padded phrases above a heading": (TABLE + "Statistics Canada,,,\nLabor survey,,,\nNotes:,,,\n", NAMES),
     "a phrase below a blank line": (TABLE + "\nProvisional figures\n", NAMES),
 }
 
@@ -267,6 +270,26 @@ def test_odd_rows_of_data_are_kept_at_either_end(tmp_path, row):
         ",2021,2022,2023\n",
     ):
         assert dclust.open(saved(tmp_path, f"{header}{row}\n{BODY}{row}\n")).n_rows == 7
+
+
+def test_a_last_row_without_values_is_never_dropped_in_silence(tmp_path):
+    data = dclust.open(saved(tmp_path, TABLE + "Outer Islands,,,\n"))
+    assert data.n_rows == 5
+    assert "a note below the table, starting with 'Outer Islands' on line 7" in data.notices[0]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "Outer Islands,NA,NA,NA\n",
+        "North Coast,,,\n",
+        "Zone 1,4,5,6\nZone 2,,,\n",
+        "Far South,,,\nEast,4,5,6\nOuter Islands,,,\n",
+        "Far South,,,\nFar East,,,\nFar West,,,\nOuter Islands,,,\n",
+    ],
+)
+def test_last_rows_without_values_are_kept_if_anything_speaks_for_them(tmp_path, rows):
+    assert dclust.open(saved(tmp_path, TABLE + rows)).n_rows == 5 + rows.count("\n")
 
 
 def test_comments_in_a_column_are_no_notes(tmp_path):
