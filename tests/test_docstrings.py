@@ -50,8 +50,9 @@ def faults(name, *unchecked):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_described_in_full(name):
     value = PUBLIC[name]
-    assert faults(name) == []
-    if inspect.isclass(value) and issubclass(value, Exception):
+    # Users get a Dataset from `dclust.open` and never construct one, so its parameters are not described.
+    assert faults(name, *["PR01"] * (value is dclust.Dataset)) == []
+    if value is dclust.Dataset or (inspect.isclass(value) and issubclass(value, Exception)):
         return
     described = NumpyDocString(inspect.getdoc(value))
     types = {each: entry.type for entry in described["Parameters"] for each in entry.name.split(", ")}

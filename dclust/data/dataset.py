@@ -1,4 +1,4 @@
-"""Every input becomes a Dataset: a schema of columns, and a table of rows that any worker can read."""
+"""Every input becomes a `Dataset`: a `Schema` of columns, and a table of rows that any worker can read."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,13 @@ from typing import Any, Self
 
 from dclust.engine.block import Table
 
-# The columns that a dataset offers and a model expects.
-
-
 NOT_TICKED = "(not ticked)"  # the category of a tick box's empty cells
 
 
 @dataclass(frozen=True)
 class Schema:
+    """A schema lists the columns that a dataset offers, or that a fitted model expects."""
+
     columns: tuple[str, ...]  # the columns in use, in the input's order
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each categorical one, sorted
     named: bool = True  # False when the input has no names, and these stand for positions
@@ -21,47 +20,77 @@ class Schema:
 
     @property
     def numeric(self) -> tuple[str, ...]:
+        """The names of the numeric columns, in the order of a block's `numeric`."""
         return tuple(name for name in self.columns if name not in self.categories)
 
     @property
     def categorical(self) -> tuple[str, ...]:
+        """The names of the categorical columns, in the order of a block's `categorical`."""
         return tuple(name for name in self.columns if name in self.categories)
 
     @property
     def category_counts(self) -> tuple[int, ...]:
+        """The number of categories of each categorical column."""
         return tuple(len(self.categories[name]) for name in self.categorical)
 
     def empty_code(self, name: str) -> int:
-        """Return the code of an empty cell in a categorical column: -1 for missing, but in a tick box."""
+        """Return the code of an empty cell in a categorical column: -1 (missing), unless it is a tick box."""
         return self.categories[name].index(NOT_TICKED) if NOT_TICKED in self.categories[name] else -1
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
+        """Rebuild a schema from its fields, as a saved model or a converted table stores them."""
         categories = {name: tuple(values) for name, values in stored["categories"].items()}
         return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"])
 
 
 def positional_names(count: int) -> tuple[str, ...]:
+    """Return the names x0, x1 and so on, which stand for columns that have no names."""
     return tuple(f"x{position}" for position in range(count))
-
-
-# Every input becomes a Dataset.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Dataset:
-    """Rows ready for clustering. Make one with `dclust.open`; it holds locations, not the rows of files."""
+    """A table or an array that is ready for clustering.
+
+    Make one with `dclust.open`, and give it to any estimator or metric in place of ``X``. It holds the
+    locations of files, not their rows, so it is small whatever the size of the data.
+
+    Attributes
+    ----------
+    n_rows : int
+        The number of rows, which ``len`` gives too.
+    shape : tuple of (int, int)
+        The number of rows and the number of columns in use.
+    columns : list of str
+        The names of the columns in use, in the input's order. Those of an array are x0, x1 and so on.
+    categories : dict of str to list of str
+        The categories of each categorical column.
+    notices : list of str
+        What was left out or assumed in reading, a sentence each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dclust
+    >>> data = dclust.open(np.arange(12.0).reshape(4, 3), ignore=["x1"])
+    >>> data.shape, data.columns
+    ((4, 2), ['x0', 'x2'])
+    """
 
     table: Table
     schema: Schema
-    tabular: bool = False  # a table of named kinds, not a plain array
+    tabular: bool = False  # whether the input was a table, whose columns may differ in kind, or an array
     _notices: tuple[str, ...] = ()  # what was left out or assumed, a sentence each
-    recipe: dict[str, Any] = field(default_factory=dict)  # JSON: enough to open the same input again
+    # The recipe is JSON from which `io.open.reopen` opens the same input again: the paths and fingerprints
+    # of its files, and the reading options. A run stores it. It is empty if the input was not files.
+    recipe: dict[str, Any] = field(default_factory=dict)
     # JSON: what the table readers found in each column and file, as `dclust inspect` shows it.
     parse_report: dict[str, Any] = field(default_factory=dict, kw_only=True)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows."""
         return self.table.n_rows
 
     @property
@@ -85,6 +114,7 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of rows and the number of columns in use."""
         return self.n_rows, len(self.schema.columns)
 
     def __len__(self) -> int:

@@ -1,4 +1,8 @@
-"""A square matrix of proximities is held in memory, and checked before any method uses it."""
+"""A precomputed matrix of proximities is held in memory, and checked before any method uses it.
+
+Each row and column of it stands for an entity. `checked` mends the faults that rounding explains, and refuses
+the others with an error that names the cell.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,54 +13,66 @@ from dclust.data.options import quoted
 from dclust.engine.block import LARGEST_VALUE, Array, frozen
 from dclust.errors import InputError
 
-# A square matrix of proximities, in memory.
-
-
 # What a method may read in place of features.
 DISSIMILARITIES, SIMILARITIES, COUNTS = "dissimilarities", "similarities", "counts"
 PROXIMITIES = (DISSIMILARITIES, SIMILARITIES)
 
-MAX_DENSE = 20_000  # 3.2 GB
-MAX_SPARSE = 100_000_000
-STRIP_CELLS = 2**21
+MAX_DENSE = 20_000  # entities, whose matrix takes 3.2 GB
+MAX_SPARSE = 100_000_000  # entities
+TILE_CELLS = 2**21
+
+# Errors up to this fraction of a value, or of a typical one if that is more, are put down to rounding.
+ROUNDING = 1e-6
+# float32 arithmetic leaves more where it subtracts nearly equal numbers, as 1 - cosine and distances from
+# inner products do. These two are fractions of a typical value.
+FLOAT32_ROUNDING = 1e-4
+FLOAT32_DIAGONAL = 5e-3  # the square root of an error around zero
+COSINE_ROUNDING = 2e-6  # float32's error is a fraction of 1 here, however small the distances are
+MIN_TYPICAL_COSINE_DISTANCE = 1e-4
+_SAMPLE_CELLS = 2**16  # from which the typical value is estimated
+_SQUARE_SIDE = 256  # of the squares in which a dense matrix is compared with its transpose
+
 
 Values = Any  # a NumPy array or a scipy.sparse.csr_array; scipy has no annotations
 
 
 class MatrixLimits(NamedTuple):
-    """The most entities that a method takes."""
+    """These are the largest numbers of entities that a method takes in a dense and in a sparse matrix."""
 
     dense: int = MAX_DENSE
     sparse: int | None = None  # None for any number; 0 if it needs every pair
 
     @classmethod
     def least(cls, several: "list[MatrixLimits]") -> "MatrixLimits":
+        """Return the limits within which all of several methods stay."""
         stated = [limits.sparse for limits in several if limits.sparse is not None]
         return cls(min(limits.dense for limits in several), min(stated, default=None))
 
     def check(self, count: int, place: str, *, is_sparse: bool) -> None:
-        most_sparse = MAX_SPARSE if self.sparse is None else self.sparse
-        if is_sparse and not most_sparse:
+        """Raise an InputError if a matrix of `count` entities is beyond the limits."""
+        max_sparse = MAX_SPARSE if self.sparse is None else self.sparse
+        if is_sparse and not max_sparse:
             raise InputError(
                 f"{place}: it is sparse, but with these parameters the method needs a value for every pair; "
                 "give a dense matrix"
             )
-        if count > (most := most_sparse if is_sparse else self.dense):
-            sparse = "give the nearest pairs as a sparse matrix, or " * (most < count <= most_sparse)
+        if count > (limit := max_sparse if is_sparse else self.dense):
+            sparse = "give the nearest pairs as a sparse matrix, or " * (limit < count <= max_sparse)
             raise InputError(
-                f"{place}: the method takes a {'sparse' if is_sparse else 'dense'} matrix of up to {most:,} "
+                f"{place}: the method takes a {'sparse' if is_sparse else 'dense'} matrix of up to {limit:,} "
                 f"entities, not {count:,}; {sparse}give it the features, which it takes at any size"
             )
 
 
-WIDEST = MatrixLimits()
+WIDEST = MatrixLimits()  # the limits that hold for any method
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Once `checked`, its values are finite, exactly symmetric, in float64, and not to be written to.
+    """This is a square matrix of similarities or dissimilarities, with a weight for each entity.
 
-    A pair that sparse similarities lack has 0. One that sparse dissimilarities lack has no edge.
+    Once `checked`, its values are finite, exactly symmetric, in float64, and not to be written to. A pair
+    that sparse similarities lack has the value 0. A pair that sparse dissimilarities lack has no edge.
     """
 
     values: Values
@@ -73,16 +89,21 @@ class Matrix:
         return not isinstance(self.values, np.ndarray)
 
     def cell(self, row: int, column: int) -> str:
+        """Return the words by which a message names a cell."""
         if self.names:
             return f"row {quoted(self.names[row])}, column {quoted(self.names[column])}"
         return f"row {row}, column {column}"
 
     def fault(self, row: int, column: int, cause: str) -> InputError:
+        """Return the error for a fault in a cell."""
         counting = "" if self.names else " (counting from 0)"
         return InputError(f"{self.place}: {self.cell(row, column)}{counting}: {cause}")
 
     def first_cell(self, is_wanted: Any) -> tuple[int, int] | None:
-        """Row by row, among the stored values. `is_wanted` maps an array of them to flags."""
+        """Return the row and column of the first stored value that is wanted, or None if none is.
+
+        `is_wanted` maps an array of values to an array of flags.
+        """
         if self.is_sparse:
             for at in np.flatnonzero(is_wanted(self.values.data))[:1]:
                 return int(np.searchsorted(self.values.indptr, at, "right")) - 1, int(self.values.indices[at])
@@ -94,6 +115,7 @@ class Matrix:
         return None
 
     def refuse_negative(self, who: str) -> None:
+        """Raise an InputError if a value is negative. `who` names the method that does not allow it."""
         if cell := self.first_cell(lambda values: values < 0):
             raise self.fault(
                 *cell,
@@ -103,12 +125,13 @@ class Matrix:
 
 
 def matrix_tiles(count: int) -> list[slice]:
-    """The rows of a dense matrix, few enough at a time for temporaries to stay small."""
-    step = max(STRIP_CELLS // count, 1)
+    """Cut the rows of a dense square matrix into ranges for which temporary arrays stay small."""
+    step = max(TILE_CELLS // count, 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def not_features(place: str, what: str) -> InputError:
+    """Return the error for an input that can only be a precomputed matrix, but was given as features."""
     return InputError(
         f"{place}: {what} is read only as a precomputed matrix; set affinity or metric to 'precomputed', or "
         "save the features as a dense array"
@@ -116,6 +139,7 @@ def not_features(place: str, what: str) -> InputError:
 
 
 def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
+    """Raise an InputError unless the shape is that of a square matrix with at least one entity."""
     if len(shape) != 2 or shape[0] != shape[1]:
         is_vector = shape[1:] in ((), (1,)) and not hint
         condensed = ", as scipy's squareform makes of a condensed one" * is_vector
@@ -128,22 +152,11 @@ def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
         raise InputError(f"{place}: the matrix is empty; check that this is the right one")
 
 
-# What a matrix must be. Faults within rounding are mended, and others refused by their cell.
-
-
-ROUNDING = 1e-6  # of a value, or of a typical one if that is more: what float32 and square roots leave
-# float32 arithmetic leaves more where it subtracts nearly equal numbers, as 1 - cosine and distances from
-# inner products do. Both shares are of a typical value.
-FLOAT32_ROUNDING = 1e-4
-FLOAT32_DIAGONAL = 5e-3  # the square root of an error around zero
-COSINE_ROUNDING = 2e-6  # float32's error is a share of 1 here, however small the distances are
-MIN_TYPICAL_COSINE_DISTANCE = 1e-4
-_GLANCE = 2**16
-_TILE = 256
-
-
 def checked(matrix: Matrix) -> Matrix:
-    """Dense values are copied only if they must be mended. Sparse ones are a copy already."""
+    """Return the matrix with its rounding errors mended, or raise an InputError for a real fault.
+
+    Dense values are copied only if they must be mended. Sparse ones are a copy already.
+    """
     if cell := matrix.first_cell(lambda values: ~(np.abs(values) <= LARGEST_VALUE)):
         raise matrix.fault(*cell, _not_finite(matrix.values[cell]))
     noise, diagonal_noise = _rounding_errors(matrix)
@@ -163,22 +176,26 @@ def _not_finite(value: float) -> str:
 def _rounding_errors(matrix: Matrix) -> tuple[float, float]:
     """Return the largest errors that are put down to rounding: in any cell, and on the diagonal."""
     values = matrix.values.data if matrix.is_sparse else matrix.values.reshape(-1)
-    sizes = np.abs(values[:: len(values) // _GLANCE | 1])
+    sizes = np.abs(values[:: len(values) // _SAMPLE_CELLS | 1])
     # A median, so that one huge value does not make all others look like rounding.
     typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
     floor = COSINE_ROUNDING if typical >= MIN_TYPICAL_COSINE_DISTANCE else 0.0
-    shares = (FLOAT32_ROUNDING, FLOAT32_DIAGONAL) if _came_from_float32(sizes) else (ROUNDING, ROUNDING)
-    return max(shares[0] * typical, floor), max(shares[1] * typical, floor)
+    fractions = (FLOAT32_ROUNDING, FLOAT32_DIAGONAL) if _came_from_float32(sizes) else (ROUNDING, ROUNDING)
+    return max(fractions[0] * typical, floor), max(fractions[1] * typical, floor)
 
 
 def _came_from_float32(sizes: Array) -> bool:
-    """Judge by the values, since a file or a cast may have widened them. Short ones, as 2.5, are exact."""
+    """Tell whether the values were computed in float32, though a file or a cast may have widened them.
+
+    Short values such as 2.5 fit in float32 too, but they are exact, so they do not count.
+    """
     with np.errstate(over="ignore"):
         fits = np.array_equal(sizes.astype(np.float32), sizes)
     return fits and bool((sizes * 2**8 % 1).any())
 
 
 def _as_dissimilarities(matrix: Matrix, noise: float, diagonal_noise: float) -> Matrix:
+    """Return the matrix with a zero diagonal and no negative value, if only rounding stood in the way."""
     values, diagonal = matrix.values, matrix.values.diagonal()
     for at in np.flatnonzero(np.abs(diagonal) > diagonal_noise)[:1]:
         raise matrix.fault(
@@ -204,8 +221,9 @@ def _differ(ours: Array, mirrored: Array, noise: float) -> Array:
 
 
 def _symmetric(matrix: Matrix, noise: float) -> Array:
+    """Return dense values that are exactly symmetric, by averaging cells that differ by rounding."""
     given, mended = matrix.values, None
-    sides = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
+    sides = [slice(start, start + _SQUARE_SIDE) for start in range(0, len(matrix), _SQUARE_SIDE)]
     for at, rows in enumerate(sides):
         for columns in sides[at:]:
             ours, mirrored = given[rows, columns], given[columns, rows].T
@@ -221,6 +239,7 @@ def _symmetric(matrix: Matrix, noise: float) -> Array:
 
 
 def _symmetric_graph(matrix: Matrix, noise: float) -> Values:
+    """Return sparse values that are exactly symmetric, by averaging cells that differ by rounding."""
     values, remedy = matrix.values, "A.maximum(A.T)"
     if matrix.kind == DISSIMILARITIES:  # a stored 0 is an edge, which arithmetic would drop
         edges = type(values)((np.ones(values.nnz, np.int8), values.indices, values.indptr), values.shape)

@@ -1,4 +1,8 @@
-"""These options of `dclust.open` and of the commands say how to read an input."""
+"""The options of `dclust.open` and of the commands say how to read an input.
+
+Beside `ReadOptions`, this module has what all readers need to apply them: the choice among the arrays of a
+file, and the wording of names in messages.
+"""
 
 import codecs
 import warnings
@@ -9,8 +13,7 @@ from typing import Any, Literal, Self
 
 from dclust.errors import DclustWarning, InputError
 
-# How to read an input: the options of `dclust.open` and of the commands.
-
+Notify = Callable[[str], None]  # is given a sentence about each assumption that a reader makes
 
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
 MAX_SEED_BITS = 512
@@ -34,6 +37,8 @@ _HEADERS: dict[str, int | Literal["none"] | None] = {
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """These are the options of `dclust.open`, whose docstring describes them. None means "find out"."""
+
     columns: tuple[str, ...] | None = None
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
@@ -43,7 +48,7 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     header: int | Literal["none"] | None = None  # the line of the column names, from 1
-    na: tuple[str, ...] = ()  # more spellings of a missing value; an empty one turns the usual ones off
+    na: tuple[str, ...] = ()  # more spellings of a missing value; an empty one turns the built-in ones off
     sheet: str | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)  # never stored or printed
     # How a model's own input was read. Another file may be written otherwise, so this only settles doubts.
@@ -51,7 +56,7 @@ class ReadOptions:
 
     @classmethod
     def of(cls, **given: Any) -> Self:
-        """Options from what a user gave, or from `to_json`: checked, and in one spelling."""
+        """Check the options that a user gave, or that `to_json` stored, and bring each into one spelling."""
         readers: dict[str, Any] = {
             **dict.fromkeys(("columns", "ignore", "categorical"), _texts),
             "na": _spellings,
@@ -69,7 +74,7 @@ class ReadOptions:
         return cls(**{name: readers[name](value) for name, value in given.items() if value is not None})
 
     def to_json(self) -> dict[str, Any]:
-        """The options that were set, without credentials."""
+        """Return the options that were set, without the credentials in `storage_options`."""
         stored: dict[str, Any] = {}
         for option in fields(self):
             value = getattr(self, option.name)
@@ -81,6 +86,7 @@ class ReadOptions:
 
     @property
     def hints(self) -> "ReadOptions":
+        """How a model's own input was read, for a reader to consult where a new file leaves a doubt."""
         return self.earlier or ReadOptions()
 
 
@@ -136,30 +142,25 @@ def _header(given: Any) -> int | Literal["none"] | None:
 
 
 def no_such(kind: str, name: str, known: list[str], place: str) -> InputError:
-    """The error for a name that the input lacks, with the nearest one that it has."""
+    """Return the error for a name that the input lacks, which suggests the nearest name that it has."""
     nearest = get_close_matches(name, known, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed(known)}"
     return InputError(f"{place}: there is no {kind} {name!r}; {remedy}")
 
 
-def listed(names: list[str], most: int = 8) -> str:
-    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(quoted, names[:most])) + rest
+def listed(names: list[str], limit: int = 8) -> str:
+    """Join names for a message: the first few in quotes, and then how many more there are."""
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(map(quoted, names[:limit])) + rest
 
 
 def quoted(text: str) -> str:
-    """A user's text, fit for a one-line message."""
+    """Return a user's text in quotes, shortened to fit a one-line message."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-# Picking the data among the arrays of a group or an archive.
-
-
-Notify = Callable[[str], None]  # is told of each assumption, in a sentence
-
-
 def warn(notice: str) -> None:
-    """Tell the user at once, where there is no Dataset to keep the notice."""
+    """Give a notice as a warning at once, where there is no Dataset to keep it."""
     warnings.warn(notice, DclustWarning, stacklevel=2)
 
 
@@ -167,13 +168,14 @@ def choose_array(
     shapes: dict[str, tuple[int, ...]],
     name: str | None,
     place: str,
-    usual: str | None,
+    default: str | None,
     notify: Notify,
     coordinates: Collection[str] = (),
 ) -> str:
-    """Return the named array, else the usual one, else the only two-dimensional one, else the only one.
+    """Return the name of the array to read, among those of a group or an archive.
 
-    The `coordinates` describe the axes of other arrays, so they are no candidates.
+    That is `name` if it is given, else `default` if it is there, else the only two-dimensional array, else
+    the only array. The `coordinates` describe the axes of other arrays, so they are no candidates.
     """
     if not shapes:
         raise InputError(f"{place}: it holds no array; check the path")
@@ -181,8 +183,8 @@ def choose_array(
         if name not in shapes:
             raise no_such("array", name, sorted(shapes), place)
         return name
-    if usual is not None and usual in shapes:
-        return usual
+    if default is not None and default in shapes:
+        return default
     names = sorted(set(shapes) - set(coordinates) or shapes)
     chosen, *rivals = [key for key in names if len(shapes[key]) == 2] or names
     if rivals:

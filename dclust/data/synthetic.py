@@ -1,4 +1,8 @@
-"""Synthetic rows are made on demand: Gaussian clusters, and reference data that have no clusters."""
+"""Synthetic rows are made on demand.
+
+`Blobs` are Gaussian clusters of any size. `box_like` and `uniform_like` make reference data with no clusters,
+to compare real data with: uniform numbers, and categories that are drawn independently.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,15 +15,17 @@ from dclust.data.profile import Profile
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.sampling import RNG, key_of, uniform
 
-# Gaussian clusters of any size, made on demand.
-
-
 STRIP_VALUES = 2**18  # each strip of rows has its own generator, so any range of rows can be made alone
+# Gives the random stream for the categorical column at a position, or with None that for all numeric columns.
+Streams = Callable[[int | None], RNG]
 
 
 @dataclass(frozen=True)
 class Blobs:
-    """Rows with unit noise around centers whose coordinates have a standard deviation of `spread`."""
+    """This is a stored array of rows with unit noise around random centers.
+
+    The coordinates of the centers have a standard deviation of `spread`.
+    """
 
     shape: tuple[int, int]
     n_clusters: int
@@ -36,6 +42,7 @@ class Blobs:
         return self._noise("centres", self.n_clusters) * self.spread
 
     def truth(self, start: int, stop: int) -> Array:
+        """Return the cluster that each row of a range was drawn from."""
         return (uniform(self.seed, "blobs", start, stop - start) * self.n_clusters).astype(np.int32)
 
     def read(self, start: int, stop: int) -> Array:
@@ -50,23 +57,20 @@ class Blobs:
         return np.asarray(generator.standard_normal((count, self.shape[1]), self.dtype))
 
 
-# Featureless rows to compare data with: uniform numbers, and categories drawn independently.
-
-
-# The stream for a categorical column, or with None for all numbers.
-Streams = Callable[[int | None], RNG]
-
-
 def box_like(profile: Profile, rows: Block, streams: Streams) -> Block:
-    """Uniform over each column's range, with the same gaps and weights."""
+    """Return rows that are uniform over each column's range.
+
+    Missing values and weights are those of `rows`.
+    """
     low, high = (np.nan_to_num(end, posinf=0, neginf=0) for end in (profile.low, profile.high))
     return uniform_like(profile, rows, low, high - low, streams)
 
 
 def uniform_like(profile: Profile, rows: Block, low: Array | float, widths: Array, streams: Streams) -> Block:
+    """Return rows that are uniform in a given box, with categories as frequent as in the profile."""
     numbers = low + widths * streams(None).uniform(rows.numeric.size).reshape(rows.numeric.shape)
     numbers[np.isnan(rows.numeric)] = np.nan
     codes = rows.categorical.copy()
-    for column, shares in enumerate(profile.shares):
-        codes[:, column] = np.where(codes[:, column] < 0, -1, streams(column).by_weight(shares, len(rows)))
+    for column, fractions in enumerate(profile.shares):
+        codes[:, column] = np.where(codes[:, column] < 0, -1, streams(column).by_weight(fractions, len(rows)))
     return replace(rows, numeric=frozen(numbers), categorical=frozen(codes))

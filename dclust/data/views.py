@@ -1,4 +1,8 @@
-"""Views select and join the rows and columns of stored arrays, and read no more than is asked for."""
+"""Views select, join and decode the rows and columns of stored arrays, reading only what is asked for.
+
+Each class here is a `StoredArray` that wraps others. Each function takes a NumPy or Dask array as well,
+unless its annotation says otherwise.
+"""
 
 import base64
 import struct
@@ -12,15 +16,14 @@ import numpy as np
 from dclust.engine.block import AnyArray, Array, StoredArray, working_dtype
 from dclust.errors import InputError
 
-# Ranges and columns of arrays of any kind, without reading more than is asked for.
-
 
 def slice_of(array: AnyArray, start: int, stop: int) -> Array:
+    """Return a range of rows of any kind of array, as a NumPy array."""
     return array.read(start, stop) if isinstance(array, StoredArray) else np.asarray(array[start:stop])
 
 
 def row_ranges(array: AnyArray, size: int) -> list[tuple[int, int]]:
-    """Ranges of about `size` rows, or of whole chunks where those are larger: none is decoded twice."""
+    """Return ranges of about `size` rows, or of whole chunks if those are larger, to decode each once."""
     if hasattr(array, "dask"):
         return [
             (start, stop) for start, stop in pairwise(accumulate(array.chunks[0], initial=0)) if stop > start
@@ -31,16 +34,18 @@ def row_ranges(array: AnyArray, size: int) -> list[tuple[int, int]]:
 
 
 def column_of(array: AnyArray, position: int) -> AnyArray:
+    """Return one column of a matrix as a vector, without reading it."""
     return ColumnView(array, position) if isinstance(array, StoredArray) else array[:, position]
 
 
 def as_column(vector: AnyArray) -> AnyArray:
+    """Return a vector as a matrix of one column, without reading it."""
     return ColumnView(vector, None) if isinstance(vector, StoredArray) else vector[:, None]
 
 
 @dataclass(frozen=True)
 class ColumnView:
-    """One column of a stored matrix as a vector; or, with no position, a stored vector as a matrix."""
+    """This shows one column of a stored matrix as a vector or, with no position, a vector as a matrix."""
 
     array: StoredArray
     position: int | None
@@ -63,7 +68,7 @@ class ColumnView:
 
 @dataclass(frozen=True)
 class NoColumns:
-    """The numbers of a table that has only categories."""
+    """This empty array stands for the numeric columns of a table that has only categorical ones."""
 
     shape: tuple[int, ...]
     chunk_rows: int
@@ -75,7 +80,7 @@ class NoColumns:
 
 @dataclass(frozen=True)
 class Recoded:
-    """Some columns of stored codes, each through a table of new codes."""
+    """This shows some columns of stored category codes, each translated by a table of new codes."""
 
     array: StoredArray
     positions: tuple[int, ...]
@@ -95,6 +100,7 @@ class Recoded:
 
 
 def recoded(codes: AnyArray, positions: tuple[int, ...], tables: tuple[Array, ...]) -> AnyArray:
+    """Return the columns of codes at these positions, each translated by its table."""
     if isinstance(codes, StoredArray):
         return Recoded(codes, positions, tables)
     return _recode(np.asarray(codes), positions, tables)
@@ -106,7 +112,7 @@ def _recode(codes: Array, positions: tuple[int, ...], tables: tuple[Array, ...])
 
 @dataclass(frozen=True)
 class Stacked:
-    """Stored arrays of one width, each below the last."""
+    """This shows stored arrays of one width as one array, each below the last."""
 
     arrays: tuple[StoredArray, ...]
     shape: tuple[int, ...]
@@ -128,7 +134,7 @@ class Stacked:
 
 @dataclass(frozen=True)
 class WithMissing:
-    """A stored array in which some numbers stand for a missing value."""
+    """This shows a stored array with NaN in place of the numbers that stand for a missing value."""
 
     array: StoredArray
     codes: tuple[float, ...]
@@ -146,18 +152,19 @@ class WithMissing:
         return self.array.chunk_rows
 
     def read(self, start: int, stop: int) -> Array:
-        return _blank(self.array.read(start, stop), self.codes)
+        return _replace_by_nan(self.array.read(start, stop), self.codes)
 
 
 def with_missing(array: AnyArray, codes: tuple[float, ...]) -> AnyArray:
+    """Return the array with NaN in place of these numbers."""
     if isinstance(array, StoredArray):
         return WithMissing(array, codes)
     if hasattr(array, "dask"):
-        return array.map_blocks(_blank, codes, dtype=working_dtype(array.dtype))
-    return _blank(array, codes)
+        return array.map_blocks(_replace_by_nan, codes, dtype=working_dtype(array.dtype))
+    return _replace_by_nan(array, codes)
 
 
-def _blank(values: Array, codes: tuple[float, ...]) -> Array:
+def _replace_by_nan(values: Array, codes: tuple[float, ...]) -> Array:
     values = values.astype(working_dtype(values.dtype))
     values[np.isin(values, np.array(codes, values.dtype))] = np.nan
     return values
@@ -168,7 +175,7 @@ def _blank(values: Array, codes: tuple[float, ...]) -> Array:
 
 @dataclass(frozen=True)
 class Unpacked:
-    """A stored array with its attributes applied, in the types and the order of steps that xarray uses."""
+    """This shows a stored array with its CF attributes applied, in the same types and steps as xarray."""
 
     array: StoredArray
     integers: np.dtype[Any] | None  # the type that _Unsigned says the stored integers really have
@@ -231,6 +238,7 @@ def _text(value: Any) -> str:
 
 
 def _numbers(attributes: Mapping[str, Any], name: str, place: str) -> list[Any]:
+    """Return the numbers in an attribute, which may be absent, or be written as text."""
     if (value := attributes.get(name)) is None:
         return []
     values = np.ravel(value)
@@ -245,7 +253,7 @@ def _numbers(attributes: Mapping[str, Any], name: str, place: str) -> list[Any]:
 
 
 def _from_text(text: str) -> np.float64:
-    """In Zarr 3, xarray writes a real _FillValue as its eight bytes in base64."""
+    """Parse a number. In Zarr 3, xarray writes a real _FillValue as its eight bytes in base64."""
     if text.endswith("="):
         return np.float64(struct.unpack("<d", base64.standard_b64decode(text))[0])
     return np.float64(text)

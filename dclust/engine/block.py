@@ -1,5 +1,7 @@
-"""Tables and blocks are the two forms in which the engine holds rows: where they are stored, and in
-memory.
+"""The engine holds rows in two forms: a `Table` says where all of them are, and a `Block` has some in memory.
+
+A table's arrays may be NumPy arrays, Dask arrays or a `StoredArray` in a file. A task fetches a range of
+their rows and turns it into a block, following the table's `Form`. Reductions and kernels see only blocks.
 """
 
 from collections.abc import Callable
@@ -12,14 +14,19 @@ from numpy.typing import DTypeLike, NDArray
 from dclust.engine.cache import BlockCache
 from dclust.engine.faults import Snapshot
 
-# Consecutive rows in memory, in the one form that kernels take.
-
-
 Array = NDArray[Any]
+# A NumPy array, a StoredArray or a Dask array. Naming the last would import dask.array, which is slow.
+AnyArray = Any
+
+# Up to this value, a weighted sum of squares over 10^5 columns and 10^10 rows still fits in float64.
+LARGEST_VALUE = 1e130
 
 
 def frozen(values: Array, dtype: DTypeLike | None = None) -> Array:
-    """A read-only, C-ordered view or copy: numba compiles anew for every other form."""
+    """Return the values as a read-only, aligned array in C order, copying them only if that is needed.
+
+    Every input of a kernel is frozen in this way, because numba compiles a kernel anew for each other layout.
+    """
     values = np.ascontiguousarray(values, dtype)
     flags = values.flags
     if flags.aligned and not flags.writeable:
@@ -34,38 +41,45 @@ NO_WEIGHTS = frozen(np.empty(0))
 
 @dataclass(frozen=True)
 class Block:
+    """A block holds consecutive rows of a table in memory, in the one layout that kernels take."""
+
     start: int  # global number of the first row
     numeric: Array  # rows x numeric columns, float32 or float64; NaN is missing
     categorical: Array  # rows x categorical columns, int32; -1 is missing, the number of categories is unseen
     weights: Array = field(default_factory=lambda: NO_WEIGHTS)  # empty when every row counts once
-    labels: Array | None = None
-    cache: BlockCache = field(default_factory=BlockCache)
+    labels: Array | None = None  # the cluster of each row, for the reductions that describe clusters
+    cache: BlockCache = field(default_factory=BlockCache)  # what reductions keep of it for later passes
 
     def __len__(self) -> int:
         return len(self.numeric)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
+        """The numeric values, the category codes and the weights, in the order in which kernels take them."""
         return self.numeric, self.categorical, self.weights
 
     @property
     def row_weights(self) -> Array:
+        """The weight of each row, which is 1 if the table has no weights."""
         return self.weights if len(self.weights) else np.ones(len(self))
 
     @property
     def own_labels(self) -> Array:
+        """The labels, for a reduction that cannot do without them."""
         if self.labels is None:
             raise TypeError("this reduction needs labeled blocks")
         return self.labels
 
     def labeled(self, labels: Array) -> Self:
+        """Return the same rows with these labels."""
         return type(self)(self.start, *self.arrays, labels, self.cache)
 
     def with_cache(self, cache: BlockCache) -> Self:
+        """Return the same rows with another cache."""
         return type(self)(self.start, *self.arrays, self.labels, cache)
 
     def take(self, rows: Array | slice) -> Self:
-        """Some of the rows, which are then no longer those that the shelf speaks of."""
+        """Return some of the rows, without the cache, whose items describe the whole block."""
         return replace(
             self,
             numeric=frozen(self.numeric[rows]),
@@ -76,14 +90,16 @@ class Block:
         )
 
     def weighted(self, weights: Array) -> Self:
+        """Return the same rows with these weights in place of their own."""
         return replace(self, weights=frozen(weights, np.float64))
 
     def has_values(self) -> Array:
-        """For each row, whether anything in it is present."""
+        """Return, for each row, whether any of its values is present."""
         return np.asarray((self.categorical >= 0).any(axis=1) | ~np.isnan(self.numeric).all(axis=1))
 
 
 def joined(first: Block, second: Block) -> Block:
+    """Return one block with the rows of both. It has labels only if both have them."""
     weighted = len(first.weights) or len(second.weights)
     labeled = first.labels is not None and second.labels is not None
     return Block(
@@ -93,9 +109,6 @@ def joined(first: Block, second: Block) -> Block:
         frozen(np.concatenate([first.row_weights, second.row_weights])) if weighted else NO_WEIGHTS,
         np.concatenate([first.labels, second.labels]) if labeled else None,
     )
-
-
-# What the engine reads: row-aligned arrays, wherever they are.
 
 
 @runtime_checkable
@@ -112,18 +125,18 @@ class StoredArray(Protocol):
     def chunk_rows(self) -> int:
         """How many rows are decoded together: reads are cheapest at multiples of it."""
 
-    def read(self, start: int, stop: int) -> Array: ...
-
-
-# A NumPy array, a StoredArray or a Dask array. Naming the last would import dask.array, which is slow.
-AnyArray = Any
+    def read(self, start: int, stop: int) -> Array:
+        """Return the rows from `start` up to, but not including, `stop`."""
 
 
 @dataclass(frozen=True)
 class Form:
-    """How raw rows become a block, and the words for a fault in them."""
+    """A form says how the raw rows of a table become a block, and what error messages call them.
 
-    place: str = "input"
+    It is the small part of a table that is sent to every task. `tasks.form_block` applies it.
+    """
+
+    place: str = "input"  # what messages call the input, such as the name of its file
     names: tuple[str, ...] = ()  # of the numeric columns in use
     picked: tuple[int, ...] | None = None  # their positions in the array; None for all
     adapt: Callable[[Block], Block] | None = None  # a last step, for a method that reads columns its own way
@@ -133,6 +146,8 @@ class Form:
 
 @dataclass(frozen=True)
 class Table:
+    """A table is the input of the engine: up to three arrays with the same rows, wherever they are stored."""
+
     numeric: AnyArray  # rows x columns of any numeric dtype, possibly with no columns
     categorical: AnyArray | None = None  # rows x columns of integers
     weights: AnyArray | None = None  # one number a row
@@ -140,6 +155,7 @@ class Table:
 
     @property
     def arrays(self) -> tuple[AnyArray, AnyArray | None, AnyArray | None]:
+        """The numeric values, the category codes and the weights. The last two may be None."""
         return self.numeric, self.categorical, self.weights
 
     @property
@@ -148,6 +164,7 @@ class Table:
 
     @property
     def n_numeric(self) -> int:
+        """The number of numeric columns in use, which may be fewer than the array has."""
         return int(self.numeric.shape[1]) if self.form.picked is None else len(self.form.picked)
 
     @property
@@ -156,19 +173,16 @@ class Table:
 
     @property
     def row_bytes(self) -> int:
-        """Of a row in a block."""
+        """The number of bytes that one row takes in a block."""
         numbers = self.n_numeric * working_dtype(self.numeric.dtype).itemsize
         return numbers + 4 * self.n_categorical + (0 if self.weights is None else 8)
 
     @property
     def in_memory(self) -> bool:
+        """Whether all of its arrays are NumPy arrays."""
         return all(array is None or isinstance(array, np.ndarray) for array in self.arrays)
 
 
 def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
-    """float32 where that holds every value exactly, else float64."""
+    """Return the type that blocks hold such values in: float32 if that is exact, and float64 otherwise."""
     return np.dtype(np.float32 if np.can_cast(stored, np.float32) else np.float64)
-
-
-# With these, a weighted sum of squares over 10^5 columns and 10^10 rows still fits in float64.
-LARGEST_VALUE = 1e130

@@ -1,4 +1,9 @@
-"""The block cache keeps data between passes. It only saves work, and may vanish at any time."""
+"""The block cache keeps data between passes.
+
+Each process has one `Store` for each executor, and a task sees its block's part of that as a `BlockCache`. It
+holds the rows if they fit, and whatever a reduction keeps about them, such as bounds on distances. The cache
+only saves work: any item may be gone at any time, and no result depends on it.
+"""
 
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -11,21 +16,23 @@ from numpy.typing import NDArray
 
 @dataclass
 class Store:
-    """All that one process holds for one job, within a fixed number of bytes."""
+    """A store holds all that one process caches for one executor, within a fixed number of bytes."""
 
     capacity: int = 0
     used: int = 0
+    # For each block, the items by their keys, each with its size in bytes.
     blocks: dict[int, dict[Hashable, tuple[Any, int]]] = field(default_factory=dict)
     lock: Lock = field(default_factory=Lock)
+    # For each owner, the number of the latest pass and the blocks that no thread has claimed in it.
     queues: dict[str, tuple[int, deque[int]]] = field(default_factory=dict)
 
-    def claims(self, owner: str, sweep: int, blocks: Iterable[int]) -> Iterator[int]:
-        """Deal blocks to the threads that ask in one sweep, each block once, so that none stands idle."""
+    def claims(self, owner: str, pass_number: int, blocks: Iterable[int]) -> Iterator[int]:
+        """Yield blocks from a queue that all threads of one pass share, so that none of them stands idle."""
         with self.lock:
-            if self.queues.get(owner, (-1,))[0] < sweep:
-                self.queues[owner] = sweep, deque(blocks)
+            if self.queues.get(owner, (-1,))[0] < pass_number:
+                self.queues[owner] = pass_number, deque(blocks)
             latest, queue = self.queues[owner]
-        while latest == sweep:
+        while latest == pass_number:
             try:
                 yield queue.popleft()
             except IndexError:
@@ -37,7 +44,10 @@ _released: deque[str] = deque(maxlen=1024)
 
 
 def store_of(executor: str, capacity: int) -> Store:
-    """Tasks may outlive a job that failed. They get a store that keeps nothing."""
+    """Return this process's store for an executor, creating it on first use.
+
+    Tasks may outlive an executor that failed. They get a store that keeps nothing.
+    """
     if (store := _stores.get(executor)) is None:
         store = _stores.setdefault(executor, Store(capacity))
         if executor in _released:
@@ -47,25 +57,29 @@ def store_of(executor: str, capacity: int) -> Store:
 
 
 def release(executor: str) -> None:
+    """Free all that this process has cached for an executor."""
     _released.append(executor)
     _stores.pop(executor, None)
 
 
 @dataclass(frozen=True)
 class _Memoized:
+    """This wrapper marks the key of an item that `BlockCache.clear` keeps."""
+
     key: Hashable
 
 
 @dataclass(frozen=True)
 class BlockCache:
-    """One block's part of a store. The default shelf keeps nothing."""
+    """A block cache is one block's part of a store. Without a store it keeps nothing."""
 
     store: Store | None = None
     block: int = 0
     resident: bool = False  # whether the block's rows stay in memory too
-    budget: int = 0  # a fair share of bytes for one reduction
+    budget: int = 0  # the bytes that one reduction should keep at most, so that every block gets its part
 
     def peek(self, key: Hashable) -> Any:
+        """Return an item and leave it in the cache, or return None if it is not there."""
         return self.store and self.store.blocks.get(self.block, {}).get(key, (None, 0))[0]
 
     def take(self, key: Hashable) -> Any:
@@ -88,7 +102,11 @@ class BlockCache:
                 self.store.used += size
 
     def memoized(self, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
-        """Values that depend on the rows and the key alone and cost far more than a read, so outlive it."""
+        """Return the cached values for a key, computing and caching them if they are absent.
+
+        This is for values that depend on the rows and the key alone, and cost far more than a read. Unlike
+        other items, they stay when the block is read again.
+        """
         values: NDArray[Any] | None = self.peek(_Memoized(key))
         if values is None:
             values = compute()
@@ -96,10 +114,11 @@ class BlockCache:
         return values
 
     def clear(self) -> None:
-        """Before the block is read again."""
+        """Drop all items but the memoized ones, before the block is read again."""
         for key in list(self.store.blocks.get(self.block, ())) if self.store else ():
             if not isinstance(key, _Memoized):
                 self.take(key)
 
-    def share(self, fraction: float) -> Self:
+    def with_budget_fraction(self, fraction: float) -> Self:
+        """Return the same cache with a fraction of the budget."""
         return type(self)(self.store, self.block, self.resident, int(self.budget * fraction))

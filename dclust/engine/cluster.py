@@ -1,4 +1,8 @@
-"""This scheduler runs the graph of a pass on a Dask cluster, and survives a broken connection."""
+"""This scheduler runs the graph of a pass on a Dask cluster.
+
+Tasks that map cached blocks are pinned to the workers that hold them. Calls to the cluster are repeated when
+a connection breaks, so that one broken connection does not end a run on a cluster that is still there.
+"""
 
 import math
 import ssl
@@ -20,15 +24,21 @@ from tornado.iostream import SSLIOStream
 from dclust.engine.block import Array
 from dclust.engine.cache import release
 from dclust.engine.memory import Machines
-from dclust.engine.settings import DEFAULT_SHARE, memory_budget
+from dclust.engine.settings import DEFAULT_MEMORY_FRACTION, memory_budget
 from dclust.engine.sources import TaskGraph
-from dclust.engine.tasks import LostRows, Pass, Tick
+from dclust.engine.tasks import LostRows, Pass, TaskCallback
 
-# Keeps one broken connection from ending a run on a cluster that is still there.
-
+RETRY_PAUSES_SECONDS = (0.05, 0.2, 0.5, 1)
+# A worker pauses at 0.8 of its limit, and the plan may fill its budget.
+WORKER_MEMORY_FRACTION = 0.75
+UNKNOWN_WORKER_MEMORY = 4 * 2**30 * DEFAULT_MEMORY_FRACTION
+POLL_SECONDS = 0.1
+SUPERVISION_SECONDS = 1
+# Once the number of workers has grown by this factor, it is worth a pass to spread the blocks anew.
+REBALANCE_GROWTH = 1.5
 
 Answer = TypeVar("Answer")
-RETRY_PAUSES_SECONDS = (0.05, 0.2, 0.5, 1)
+_supervisor: ContextVar[Callable[[], None]] = ContextVar("supervisor", default=lambda: None)
 
 
 def retried(client: Any, call: Callable[[], Answer]) -> Answer:
@@ -72,36 +82,25 @@ def isolate_tls_failures() -> None:
     SSLIOStream.close_fd = close_and_clear_errors  # type: ignore[method-assign, assignment]
 
 
-# Running a graph on a Dask cluster.
-
-
-# A worker pauses at 0.8 of its limit, and the plan may fill its budget.
-WORKER_SHARE = 0.75
-UNKNOWN_WORKER_MEMORY = 4 * 2**30 * DEFAULT_SHARE
-TICK_SECONDS = 0.1
-LOOK_SECONDS = 1
-GROWTH = 1.5  # of the number of workers: from there on, it is worth a pass to deal the blocks anew
-
-_look: ContextVar[Callable[[], None]] = ContextVar("look", default=lambda: None)
-
-
 @contextmanager
-def supervised_by(look: Callable[[], None]) -> Iterator[None]:
-    """`look` is called while a graph runs, and before its outcome is believed. It may raise."""
-    token = _look.set(look)
+def supervised_by(supervise: Callable[[], None]) -> Iterator[None]:
+    """Call `supervise` regularly while a graph runs, and before its result is used. It may raise an error."""
+    token = _supervisor.set(supervise)
     try:
         yield
     finally:
-        _look.reset(token)
+        _supervisor.reset(token)
 
 
 def worker_budget(budget: float, limits: Iterable[int | None]) -> float:
-    """The bytes to plan with, for the user's budget and the workers' memory limits."""
-    memory = min([budget, *(limit * WORKER_SHARE for limit in limits if limit)])
+    """Return the bytes to plan with for each worker, given the user's budget and the workers' limits."""
+    memory = min([budget, *(limit * WORKER_MEMORY_FRACTION for limit in limits if limit)])
     return memory if memory < math.inf else UNKNOWN_WORKER_MEMORY
 
 
 class Cluster:
+    """This is the `Scheduler` for a Dask client."""
+
     shares_memory = False
     keeps_state = True
 
@@ -110,7 +109,7 @@ class Cluster:
         self.client = client
         self.threads: dict[str, int] = {}
         self.sent: list[Any] = []
-        self.fewest_workers = math.inf  # since the blocks were last dealt
+        self.min_workers = math.inf  # since the blocks were last spread over them
 
     def machines(self) -> Machines:
         workers = list(worker_details(self.client).values())
@@ -130,17 +129,22 @@ class Cluster:
         return TaskRef(self.sent[-1].key)
 
     def compute(
-        self, graph: TaskGraph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
+        self,
+        graph: TaskGraph,
+        root: Any,
+        pins: dict[Any, str],
+        watched: list[Any],
+        on_done: TaskCallback | None,
     ) -> Any:
         # To wait on the watched tasks themselves would keep all their results in memory.
-        marks = {(f"done-{key[0]}", *key[1:]): key for key in watched} if tick else {}
+        marks = {(f"done-{key[0]}", *key[1:]): key for key in watched} if on_done else {}
         graph = graph | {mark: Task(mark, bool, TaskRef(key)) for mark, key in marks.items()}
         sent, self.sent = self.sent, []
-        self._share_with_newcomers(graph, bool(pins))
+        self._rebalance(graph, bool(pins))
         result, *marked = self.client.get(_pinned(graph, pins), [root, *marks], sync=False)
         try:
             fetch = partial(retried, self.client, result.result)
-            return _awaited(fetch, marked, lambda mark: tick and tick(marks[mark.key]))
+            return _awaited(fetch, marked, lambda mark: on_done and on_done(marks[mark.key]))
         except KilledWorker as error:
             raise MemoryError(
                 "workers keep dying on the same task, most often for want of memory; lower --memory, or give "
@@ -154,12 +158,12 @@ class Cluster:
             for future in (result, *marked):  # a traceback would keep them, and their tasks running
                 future.release()
 
-    def _share_with_newcomers(self, graph: TaskGraph, is_recall: bool) -> None:
-        """Blocks stay with their owners. Once those forget them, they are read again, by all workers."""
+    def _rebalance(self, graph: TaskGraph, uses_caches: bool) -> None:
+        """Drop the block caches if the cluster has grown much, so that all workers share the next read."""
         count = len(threads_by_worker(self.client))
-        self.fewest_workers = min(self.fewest_workers, max(count, 1))
-        if is_recall and count >= GROWTH * self.fewest_workers:
-            self.fewest_workers = count
+        self.min_workers = min(self.min_workers, max(count, 1))
+        if uses_caches and count >= REBALANCE_GROWTH * self.min_workers:
+            self.min_workers = count
             for node in graph.values():
                 if isinstance(node, DataNode) and isinstance(node.value, Pass):
                     self.release(node.value.executor)
@@ -170,8 +174,8 @@ class Cluster:
                 retried(self.client, lambda: self.client.run(release, executor, on_error="ignore"))
 
 
-def _awaited(result: Callable[[], Any], marks: list[Any], tick: Callable[[Any], object]) -> Any:
-    """Dask waits on another thread, which leaves this one free to report, supervise and take signals."""
+def _awaited(result: Callable[[], Any], marks: list[Any], on_done: Callable[[Any], object]) -> Any:
+    """Wait for a result on another thread, leaving this one free to report, supervise and take signals."""
     fetched: Future[Any] = Future()
 
     def fetch() -> None:
@@ -181,24 +185,24 @@ def _awaited(result: Callable[[], Any], marks: list[Any], tick: Callable[[Any], 
             fetched.set_exception(error)
 
     Thread(target=fetch, name="dclust-fetch", daemon=True).start()
-    look, looked = _look.get(), time.monotonic()
-    while not wait([fetched], TICK_SECONDS).done:
+    supervise, supervised_at = _supervisor.get(), time.monotonic()
+    while not wait([fetched], POLL_SECONDS).done:
         ended = {mark for mark in marks if mark.status == "finished"}
         marks = [mark for mark in marks if mark not in ended]
         for mark in ended:
-            tick(mark)
-        if time.monotonic() > looked + LOOK_SECONDS:
-            look()
-            looked = time.monotonic()
-    look()
-    outcome = fetched.result()
+            on_done(mark)
+        if time.monotonic() > supervised_at + SUPERVISION_SECONDS:
+            supervise()
+            supervised_at = time.monotonic()
+    supervise()
+    value = fetched.result()
     for mark in marks:
-        tick(mark)
-    return outcome
+        on_done(mark)
+    return value
 
 
 def _pinned(graph: TaskGraph, pins: dict[Any, str]) -> HighLevelGraph:
-    """Annotations belong to layers, so each owner's tasks form one."""
+    """Return the graph with tasks pinned to workers. Dask annotates layers, so each worker gets one."""
     by_owner: dict[str | None, TaskGraph] = {}
     for key, task in graph.items():
         by_owner.setdefault(pins.get(key), {})[key] = task

@@ -1,4 +1,14 @@
-"""The executor runs plans over a table: it builds their graphs, counts their passes and keeps checkpoints."""
+"""The executor runs plans over a table, with one pass for each reduction that a plan yields.
+
+A pass has up to two steps. Workers first map the blocks that they have cached; then the remaining blocks are
+read. Each step is a Dask graph whose tasks (see `tasks.Pass`) return partial results, which a tree of further
+tasks combines.
+
+The result of each pass goes to a `CheckpointStore`. Plans are deterministic, so a plan that is started again
+and handed the stored results arrives where it was without a read. No method needs a checkpoint of its own.
+
+`reduce_in_order`, at the end, serves the few methods that must see the blocks one after another.
+"""
 
 import math
 import uuid
@@ -26,26 +36,35 @@ from dclust.engine.sources import (
 )
 from dclust.engine.tasks import NOTHING, LostRows, Pass, PassResult, form_block
 
-# Where the result of each pass is kept, so that a run can continue.
-#
-# Plans are deterministic. A plan that is started again and handed the kept results thus arrives where it was,
-# without a read, and no method needs a checkpoint of its own.
+FAN_IN = 4  # the number of partial results that one task combines
+SENDING_ATTEMPTS = 4  # to send rows in memory to workers that die with them
+# A scheduler spends a millisecond on a task, so past these numbers a task reads several blocks.
+MAX_TASKS, MAX_TASKS_PER_THREAD = 1024, 4
+MAX_VALUES_IN_ONE_BLOCK = 2**16
+
+State = TypeVar("State")
 
 
 class Checkpoint(NamedTuple):
+    """A checkpoint is the result of one pass, with the number of rows that the pass visited."""
+
     result: Any
     rows_visited: int
 
 
 class CheckpointStore(Protocol):
+    """A checkpoint store keeps the results of passes in order, so that an interrupted run can continue."""
+
     def upcoming(self) -> Checkpoint | None:
-        """The kept result of the next pass, if there is one."""
+        """Return the stored result of the next pass, or None if that pass has yet to be made."""
 
     def advance(self, entry: Checkpoint) -> None:
-        """The pass is over. Keep its result, unless that came from here."""
+        """Move on to the next pass, and store this one's result unless it came from here."""
 
 
 class NoCheckpoints:
+    """This checkpoint store keeps nothing. It is the default outside a pipeline."""
+
     def upcoming(self) -> None:
         return None
 
@@ -58,11 +77,13 @@ _checkpoints: ContextVar[CheckpointStore] = ContextVar("checkpoints", default=NO
 
 
 def checkpoints() -> CheckpointStore:
+    """Return the checkpoint store that new executors use."""
     return _checkpoints.get()
 
 
 @contextmanager
 def checkpointing_to(new: CheckpointStore) -> Iterator[None]:
+    """Make the executors that are created inside the `with` block use this checkpoint store."""
     token = _checkpoints.set(new)
     try:
         yield
@@ -70,20 +91,16 @@ def checkpointing_to(new: CheckpointStore) -> Iterator[None]:
         _checkpoints.reset(token)
 
 
-# Runs plans over a table: the one place where graphs are built and passes are counted.
-
-
-FAN_IN = 4
-SENDING_ATTEMPTS = 4
-# A scheduler spends a millisecond on a task, so past these numbers a task reads several blocks.
-MAX_TASKS, MAX_TASKS_A_THREAD = 1024, 4
-
-
 class Executor:
-    """Passes over one table. Workers keep rows and state for it until it is closed.
+    """An executor makes passes over one table.
 
-    `work_per_row`, in multiply-adds, decides whether a small table is worth spreading over threads.
-    `single_pass` says that nothing is worth keeping.
+    Use it in a `with` block. Workers cache rows and state for it until the block ends, and at that point it
+    checks that the input has not changed.
+
+    * `work_per_row`, in multiply-adds, decides whether a small table is worth spreading over threads.
+    * `single_pass` says that nothing is worth caching.
+    * `is_sample` keeps the passes in this process, and out of the progress display and the checkpoints.
+    * `block_bytes` is the size that blocks aim to stay below.
     """
 
     def __init__(
@@ -109,14 +126,14 @@ class Executor:
             self.memory = replace(self.memory, resident=False, capacity=0, block_budget=0)
         self._sources = [BlockSource(own, self.memory) for own in self.table.arrays]
         self._changes = ChangeCheck(self.table)
-        self._name = uuid.uuid4().hex
-        self._owners: dict[int, str] = {}
-        self._graphs = 0
-        self._rows_visited = self.table.n_rows if unknown else 0
+        self._name = uuid.uuid4().hex  # by which workers find this executor's caches
+        self._owners: dict[int, str] = {}  # for each block, the worker that has its cache
+        self._graphs = 0  # a counter that keeps the keys of tasks unique
+        self._rows_visited = self.table.n_rows if unknown else 0  # finding the length took a pass
 
     @classmethod
     def on_sample(cls, sample: Block, work_per_row: int) -> Self:
-        """Rows that the driver holds stay there, and their many quick passes are not reported or kept."""
+        """Return an executor for rows in this process, whose many quick passes are not shown or stored."""
         weights = sample.weights if len(sample.weights) else None
         return cls(Table(sample.numeric, sample.categorical, weights), work_per_row, is_sample=True)
 
@@ -131,10 +148,14 @@ class Executor:
 
     @property
     def passes(self) -> int:
-        """Rows visited, in whole tables. A block that is answered from its boundary rows is not visited."""
+        """The number of rows visited so far, in whole tables.
+
+        A block that a reduction answers from its cached state, without the rows, does not count as visited.
+        """
         return math.ceil(self._rows_visited / self.table.n_rows)
 
     def run(self, plan: Plan[Result]) -> Result:
+        """Make a pass for each reduction that the plan yields, and return what the plan returns."""
         answer = None
         while True:
             try:
@@ -145,10 +166,11 @@ class Executor:
             answer = self.reduce(reduction)
 
     def reduce(self, reduction: Reduction[Any, Result]) -> Result:
+        """Return the result of one reduction, from a checkpoint if there is one and from a pass otherwise."""
         if (entry := self._checkpoints.upcoming()) is None:
-            outcome = self._sweep(reduction)
+            combined = self._make_pass(reduction)
             self._changes.run_if_due()
-            entry = Checkpoint(reduction.finish(outcome.partial), outcome.rows_visited)
+            entry = Checkpoint(reduction.finish(combined.partial), combined.rows_visited)
         self._checkpoints.advance(entry)
         self._rows_visited += entry.rows_visited
         result: Result = entry.result
@@ -156,48 +178,56 @@ class Executor:
 
     @property
     def next_pass_is_done(self) -> bool:
-        """Whether an earlier attempt has made it, with all that it writes."""
+        """Whether an interrupted run has already made the next pass, with all that it writes."""
         return self._checkpoints.upcoming() is not None
 
-    def _sweep(self, reduction: Reduction[Any, Any]) -> PassResult:
-        """Ask the workers for the blocks that they hold, then read the others."""
+    def _make_pass(self, reduction: Reduction[Any, Any]) -> PassResult:
+        """Map the blocks that workers have cached, then read the others, and combine all partial results."""
         self._graphs += 1
-        first = not self._owners
-        sweep = Pass(self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, first)
+        is_first = not self._owners  # the values are checked in the first pass only
+        this_pass = Pass(
+            self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, is_first
+        )
         if self.memory.resident:
             self._progress.begin(f"Pass {self.passes + 1}", None if self._owners else self.table.n_rows)
-        outcome = self._map_cached(sweep) if self.memory.resident or reduction.n_caching_parts else NOTHING
-        if missed := [index for index in range(self.memory.n_blocks) if index not in outcome.owners]:
+        result = self._map_cached(this_pass) if self.memory.resident or reduction.n_caching_parts else NOTHING
+        if missed := [index for index in range(self.memory.n_blocks) if index not in result.owners]:
             if not self.memory.resident:
                 self._progress.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
-            outcome = sweep.merge(outcome, self._read(sweep, missed))
-        self._owners = outcome.owners
-        return outcome
+            result = this_pass.merge(result, self._read(this_pass, missed))
+        self._owners = result.owners
+        return result
 
-    def _map_cached(self, sweep: Pass) -> PassResult:
+    def _map_cached(self, this_pass: Pass) -> PassResult:
+        """Give each thread of each worker a task that maps blocks from that worker's cache."""
         if self.memory.n_blocks == 1 and self._owners and self._scheduler.shares_memory:
-            return sweep.map_cached(self._owners[0], [0])  # a graph would take longer than a small block does
-        held: dict[str, list[int]] = {}
+            return this_pass.map_cached(
+                self._owners[0], [0]
+            )  # a graph would take longer than a small block does
+        cached: dict[str, list[int]] = {}
         for index, owner in sorted(self._owners.items()):
-            held.setdefault(owner, []).append(index)
-        lanes = [
+            cached.setdefault(owner, []).append(index)
+        assignments = [
             (owner, DataNode(None, array("q", blocks)))  # a scheduler remembers messages, so keep them small
-            for owner, blocks in held.items()
+            for owner, blocks in cached.items()
             for _ in range(min(self._scheduler.threads_of(owner), len(blocks)))
         ]
-        if not lanes:
+        if not assignments:
             return NOTHING
-        graph, shared = self._new_graph(sweep)
-        pins = {(f"recall-{shared.key}", lane): owner for lane, (owner, _) in enumerate(lanes)}
-        for key, lane in zip(pins, lanes, strict=True):
-            graph[key] = Task(key, Pass.map_cached, shared, *lane)
-        outcome: PassResult = self._scheduler.compute(
+        graph, shared = self._new_graph(this_pass)
+        pins = {
+            (f"cached-{shared.key}", assignment): owner for assignment, (owner, _) in enumerate(assignments)
+        }
+        for key, assignment in zip(pins, assignments, strict=True):
+            graph[key] = Task(key, Pass.map_cached, shared, *assignment)
+        result: PassResult = self._scheduler.compute(
             graph, _add_tree(graph, shared, list(pins))[-1], pins, [], None
         )
-        return outcome
+        return result
 
-    def _read(self, sweep: Pass, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> PassResult:
-        graph, shared = self._new_graph(sweep)
+    def _read(self, this_pass: Pass, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> PassResult:
+        """Read and map these blocks, in a graph that has a task for each block or each group of blocks."""
+        graph, shared = self._new_graph(this_pass)
         keys, runs = [], self._runs(blocks)
         for first, run in runs.items():
             keys.append(key := (f"read-{shared.key}", first))
@@ -213,30 +243,34 @@ class Executor:
         def advance(key: tuple[str, int]) -> None:
             self._progress.advance(sum(map(self._length, runs[key[1]])))
 
-        tick = None if self._progress is NO_PROGRESS else advance
+        on_done = None if self._progress is NO_PROGRESS else advance
         try:
-            outcome: PassResult = self._scheduler.compute(graph, widest[-1], {}, keys, tick)
+            result: PassResult = self._scheduler.compute(graph, widest[-1], {}, keys, on_done)
         except LostRows:
             if attempts == 1:
                 raise MemoryError("workers keep dying as rows reach them; store the array in Zarr") from None
-            return self._read(sweep, blocks, attempts - 1)
-        return outcome
+            return self._read(this_pass, blocks, attempts - 1)
+        return result
 
     def _runs(self, blocks: list[int]) -> dict[int, Sequence[int]]:
-        """The blocks of each task, by the first of them."""
+        """Group the blocks into one run for each task, keyed by the first block of the run."""
         size = 1
         if len(blocks) > MAX_TASKS and all(source.is_direct for source in self._sources):
             machines = self._scheduler.machines()
             size = -(
-                -len(blocks) // max(MAX_TASKS, MAX_TASKS_A_THREAD * machines.processes * machines.threads)
+                -len(blocks) // max(MAX_TASKS, MAX_TASKS_PER_THREAD * machines.processes * machines.threads)
             )
         return {blocks[at]: array("q", blocks[at : at + size]) for at in range(0, len(blocks), size)}
 
-    def _new_graph(self, sweep: Pass) -> tuple[TaskGraph, TaskRef]:
-        """Tasks refer to the sweep by key, so that its centers travel once to each worker."""
+    def _new_graph(self, this_pass: Pass) -> tuple[TaskGraph, TaskRef]:
+        """Return a graph that holds only the pass, and a reference to it.
+
+        Tasks refer to the pass by its key, so that its reduction, which may hold many centers, travels to
+        each worker only once.
+        """
         self._graphs += 1
-        key = f"sweep-{self._name}{self._graphs:08x}"
-        return {key: DataNode(key, sweep)}, TaskRef(key)
+        key = f"pass-{self._name}{self._graphs:08x}"
+        return {key: DataNode(key, this_pass)}, TaskRef(key)
 
     def _length(self, block: int) -> int:
         start, stop = self.memory.span(block)
@@ -244,15 +278,19 @@ class Executor:
 
 
 def partials_at_once(n_blocks: int, threads: int) -> int:
-    """The most that one process holds: those that wait at each level of the tree, and those being made."""
+    """Return the largest number of partial results that one process holds during a pass.
+
+    Some wait at each level of the tree, and others are being made.
+    """
     levels = math.ceil(math.log(max(n_blocks, 1), FAN_IN))
     return min((FAN_IN - 1) * levels + 2 * threads, n_blocks) + 2
 
 
 def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any]) -> list[Any]:
-    """Combine the tasks' outcomes, a few at a time.
+    """Add a tree of tasks that combine the results of these tasks, a few at a time.
 
-    Returns, for each task, the widest combination that ends with it. The last is the root.
+    Return, for each of the given tasks, the key of the widest combination that ends with it. The last of
+    these is the root.
     """
     widest, span = list(keys), 1
     while len(keys) > 1:
@@ -264,25 +302,26 @@ def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any]) -> list[Any]:
     return widest
 
 
-# A pass that hands a state from each block to the next, for work that is sequential by nature.
-
-
-State = TypeVar("State")
-FEW_VALUES = 2**16
-
-
 def as_one_block(table: Table) -> Block | None:
-    """A small table in memory, for which a graph would take longer than the work."""
-    if not table.in_memory or table.n_rows * (table.n_numeric + table.n_categorical) > FEW_VALUES:
+    """Return a small table in memory as one block, or None for any other table.
+
+    For so few values a graph would take longer than the work.
+    """
+    if (
+        not table.in_memory
+        or table.n_rows * (table.n_numeric + table.n_categorical) > MAX_VALUES_IN_ONE_BLOCK
+    ):
         return None
     check_lengths(table)
     return form_block(table.form, 0, table.arrays, check=True)
 
 
 def reduce_in_order(table: Table, step: Callable[[State, Block], State], state: State) -> State:
-    """`step` must leave its arguments as they are, and its result must not depend on where blocks end.
+    """Hand a state through all blocks in order, for work that is sequential by nature, and return it.
 
-    The state travels to the rows. As many blocks as there are threads are read at once, and no more.
+    `step` returns the state after a block. It must leave its arguments as they are, and its result must not
+    depend on where blocks end. The state travels to the rows. As many blocks as there are threads are read at
+    once, and no more.
     """
     if (block := as_one_block(table)) is not None:
         return step(state, block)
@@ -297,10 +336,10 @@ def reduce_in_order(table: Table, step: Callable[[State, Block], State], state: 
     for first in range(0, plan.n_blocks, at_once):
         blocks = list(range(first, min(first + at_once, plan.n_blocks)))
         key: Any = f"state-{uuid.uuid4().hex}"
-        name, graph = f"fold-{key}", dict[Any, Any]({key: DataNode(key, state)})
+        name, graph = f"step-{key}", dict[Any, Any]({key: DataNode(key, state)})
         for index in blocks:
             before, key, rows = TaskRef(key), (name, index), (f"read-{name}", index)
-            raw = (source.fetch(index, lambda held: DataNode(None, held)) for source in sources)
+            raw = (source.fetch(index, lambda values: DataNode(None, values)) for source in sources)
             graph[rows] = Task(rows, _read, DataNode(None, table.form), plan.span(index)[0], *raw)
             graph[key] = Task(key, step, before, TaskRef(rows))
         for source in sources:

@@ -1,4 +1,10 @@
-"""A read is tried again after a passing fault, and an input that changes between passes is noticed."""
+"""This module deals with two kinds of fault in a stored input.
+
+A fault that may pass, such as a busy server or a dropped connection, is met by `retry`.
+
+A change of the input while it is in use is found by comparing it with a `Snapshot`. Nothing else would find
+it: Zarr reads a deleted chunk as its fill value, and a rewritten file reads like any other.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -7,17 +13,17 @@ from typing import Any, TypeVar
 
 from dclust.errors import InputError
 
-# Trying a read again after a fault that may pass, such as a busy server or a dropped connection.
-
-
 Result = TypeVar("Result")
 
 MAX_ATTEMPTS = 12
 FIRST_PAUSE_SECONDS = 0.01
 MAX_WAIT_SECONDS = 60  # in all, since a library may have retries of its own and a server may ask for pauses
 _TRANSIENT_STATUSES = {408, 425, 429, 500, 502, 503, 504}
-# Of aiohttp, which is optional and derives them from no built-in error.
+# These are known by name, because aiohttp is optional and derives them from no built-in error.
 _DROPPED_CONNECTIONS = {"ServerDisconnectedError", "ClientPayloadError", "ClientOSError"}
+# After a check, this many times its duration passes before the next. A store of very many chunks is slow to
+# list, and the checks between passes then take no more than 5% of the time.
+PAUSE_FACTOR = 20
 
 
 class UnreachableError(InputError):
@@ -69,19 +75,12 @@ def _requested_pause(error: BaseException) -> float:
     return 0
 
 
-# Noticing that a stored input changes while passes are made over it.
-#
-# Nothing else would: Zarr reads a deleted chunk as its fill value, and a rewritten file reads like any other.
-
-
-# After a check, this many times its duration passes before the next. A store of very many chunks is slow to
-# list, and the checks between passes then take no more than 5% of the time.
-PAUSE_FACTOR = 20
-
-
 @dataclass(frozen=True)
 class Snapshot:
-    """The state of a file or store when it was opened. An array that reads it keeps this in a field."""
+    """A snapshot is the state of a file or store when it was opened.
+
+    An array that reads the file keeps the snapshot in a field, where `snapshots_in` finds it.
+    """
 
     read_state: Callable[[], str]
     state: str
@@ -89,18 +88,20 @@ class Snapshot:
     seconds: float = field(default=0.0, compare=False)  # that it took to read the state
 
     def check(self) -> None:
+        """Raise an InputError if the state is no longer the same."""
         if self.read_state() != self.state:
             raise InputError(self.message)
 
 
 class ChangeCheck:
-    """Compares the stores behind a table with their snapshots."""
+    """A change check compares the files and stores behind a table with their snapshots."""
 
     def __init__(self, table: Any) -> None:
         self._snapshots = list(dict.fromkeys(snapshots_in(table)))
         self._due = time.monotonic() + PAUSE_FACTOR * sum(own.seconds for own in self._snapshots)
 
     def run(self) -> None:
+        """Raise an InputError if any of them has changed."""
         started = time.monotonic()
         for snapshot in self._snapshots:
             snapshot.check()
@@ -108,6 +109,7 @@ class ChangeCheck:
         self._due = ended + PAUSE_FACTOR * (ended - started)
 
     def run_if_due(self) -> None:
+        """Run the check, unless the last one was so recent that checking would slow the work."""
         if time.monotonic() >= self._due:
             self.run()
 

@@ -1,4 +1,8 @@
-"""The memory plan decides how large blocks are, and whether they stay in memory between passes."""
+"""The memory plan decides how large blocks are, and whether they stay in memory between passes.
+
+The budget of a process is split into a reserve for libraries, the block cache, the running tasks, and a
+remainder for samples and models. The plan never changes a result.
+"""
 
 import math
 import warnings
@@ -14,37 +18,44 @@ from dclust.kernels.wide_assign import MIN_COLUMNS
 MAX_BLOCK_ROWS = 2**20
 MAX_BLOCK_BYTES = 32 * MIB
 RESERVED = 400 * MIB  # of the budget, for Python and its libraries; but at most half of it
-SHELF_SHARE = 0.5  # of the rest, for rows and state that outlive a task
-TASK_SHARE = 0.25  # for running tasks; what remains is for samples and models
+CACHE_FRACTION = 0.5  # of the rest, for rows and state that outlive a task
+TASK_FRACTION = 0.25  # for running tasks; what remains is for samples and models
 COPIES_IN_A_TASK = 3  # stored bytes, decoded rows, converted rows
 WORKING_BYTES_PER_ROW = 48  # labels, bounds, moves, distances
 STATE_BYTES_PER_ROW = 24
 BLOCKS_PER_THREAD = 4  # so that a slow thread does not hold up a pass
-ROUND_ROWS = 1024  # the strip of soft methods: one that a block cuts is left to the single merging thread
+# Blocks are a multiple of the strip that fuzzy and mixture methods sum over (see `reduction.InStrips`) where
+# they can be. A strip that two blocks share is left to the one thread that combines them.
+ROUND_ROWS = 1024
 MIN_BLOCK_WORK = 2**23  # in multiply-adds: handing less to another thread costs more than it saves
 
 
 @dataclass(frozen=True)
 class Machines:
+    """This describes the processes that a scheduler runs tasks in."""
+
     processes: int
-    threads: int  # of each
-    memory: float  # of each
+    threads: int  # of each process
+    memory: float  # the budget of each process, in bytes
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
+    """A memory plan cuts a table into blocks of equal length, and says how much of them may be cached."""
+
     n_rows: int
     block_rows: int
     resident: bool  # whether all rows stay in memory
-    capacity: int  # bytes that each process keeps between passes
+    capacity: int  # the bytes of each process's block cache
     block_budget: int  # each block's part of that
-    chunks_at_once: int  # in all processes, of stored chunks that are larger than a block
+    chunks_at_once: int  # how many stored chunks all processes may decode at once, if larger than a block
 
     @property
     def n_blocks(self) -> int:
         return -(-self.n_rows // self.block_rows)
 
     def span(self, block: int) -> tuple[int, int]:
+        """Return the first row of a block, and the row after its last."""
         return block * self.block_rows, min((block + 1) * self.block_rows, self.n_rows)
 
 
@@ -56,11 +67,15 @@ def plan_memory(
     output_bytes: int = 0,
     block_bytes: int = MAX_BLOCK_BYTES,
 ) -> MemoryPlan:
-    """`borrowed` says that blocks will be views of an array that is in memory anyway."""
+    """Choose blocks that fit the budget, keep all threads busy and follow the stored chunks.
+
+    `borrowed` says that blocks will be views of an array that is in memory anyway. `output_bytes` is the size
+    of what a task returns for each row.
+    """
     n_rows = table.n_rows
     row_bytes = max(_widest_row_bytes(table), output_bytes)
     spare = max(machines.memory - RESERVED, machines.memory / 2)
-    task_bytes = spare * TASK_SHARE / machines.threads
+    task_bytes = spare * TASK_FRACTION / machines.threads
     affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
     largest = max(min(affordable, block_bytes // row_bytes, MAX_BLOCK_ROWS), 1)
 
@@ -75,7 +90,9 @@ def plan_memory(
     block_rows = _aligned(wanted, _chunk_rows(table.numeric), min(affordable, 2 * largest))
 
     chunk_bytes = min(_chunk_rows(table.numeric), n_rows) * _stored_row_bytes(table)
-    at_once = min(max(int(spare * TASK_SHARE / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads)
+    at_once = min(
+        max(int(spare * TASK_FRACTION / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads
+    )
     if isinstance(table.numeric, StoredArray) and COPIES_IN_A_TASK * chunk_bytes > spare:
         warnings.warn(
             f"{table.form.place}: a stored chunk of {chunk_bytes / MIB:,.0f} MiB must be decoded whole, "
@@ -84,9 +101,9 @@ def plan_memory(
             stacklevel=2,
         )
 
-    # Large chunks take their room from the shelves.
-    excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_SHARE, 0)
-    capacity = int(max(spare * SHELF_SHARE - excess, spare * SHELF_SHARE / 4))
+    # Large chunks take their memory from the block cache.
+    excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_FRACTION, 0)
+    capacity = int(max(spare * CACHE_FRACTION - excess, spare * CACHE_FRACTION / 4))
     total = capacity * machines.processes
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
     block_budget = int(0.9 * total * block_rows / max(n_rows, block_rows))
@@ -94,13 +111,15 @@ def plan_memory(
 
 
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
-    """The most that rows take in one process: on its shelves, and in its running tasks."""
-    share = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
+    """Return the most bytes that rows take in one process, in its block cache and its running tasks."""
+    own_rows = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
     bounds = 4 * table.numeric.shape[1] if table.numeric.shape[1] >= MIN_COLUMNS else 0  # one for each center
-    shelves = min(plan.capacity, min(share, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW + bounds))
+    cached = min(
+        plan.capacity, min(own_rows, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW + bounds)
+    )
     decoded = max(plan.block_rows, min(_chunk_rows(table.numeric), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
-    return shelves + min(machines.threads, plan.n_blocks) * task
+    return cached + min(machines.threads, plan.n_blocks) * task
 
 
 def _widest_row_bytes(table: Table) -> int:
@@ -112,6 +131,7 @@ def _stored_row_bytes(table: Table) -> int:
 
 
 def is_borrowable(table: Table) -> bool:
+    """Tell whether blocks can be views of the table's own array, with no copy or conversion."""
     numbers = table.numeric
     return bool(
         table.in_memory
@@ -129,7 +149,11 @@ def _chunk_rows(array: AnyArray) -> int:
 
 
 def _aligned(wanted: int, chunk_rows: int, affordable: int) -> int:
-    """A multiple of the chunk, so that each chunk is decoded once; else as few parts of it as fit."""
+    """Return a block length near `wanted` that suits the stored chunks.
+
+    That is a multiple of the chunk, so that each chunk is decoded once, or else a chunk cut into as few parts
+    as are affordable.
+    """
     if chunk_rows <= wanted:
         return wanted // chunk_rows * chunk_rows
     return -(-chunk_rows // -(-chunk_rows // affordable))

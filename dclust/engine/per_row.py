@@ -1,4 +1,8 @@
-"""Results with one entry for each row are gathered in memory, or left as lazy arrays."""
+"""This module computes results that have an entry for each row, such as labels.
+
+A row function maps a block to such entries. `Gather` collects them in memory, `lazily` offers them as a Dask
+array, and `Labeled` passes them on to another reduction as the labels of its blocks.
+"""
 
 import uuid
 from collections.abc import Callable
@@ -17,13 +21,13 @@ from dclust.engine.sources import BlockSource, check_lengths, is_lazy, with_know
 from dclust.engine.tasks import form_block
 
 RowFunction = Callable[[Block], Array]
-RowPieces = list[tuple[int, Array]]
-_OF_STORE = "stored-rows"
+RowPieces = list[tuple[int, Array]]  # the entries of some blocks, each with the number of its first row
+_STORED_PREFIX = "stored-rows"  # starts the name of a lazy result that needs only the location of its input
 
 
 @dataclass(frozen=True)
 class Gather(Reduction[RowPieces, Array]):
-    """For rows that are in memory anyway."""
+    """This reduction collects a row function's entries in one array, for rows that are in memory anyway."""
 
     function: RowFunction
 
@@ -41,7 +45,7 @@ class Gather(Reduction[RowPieces, Array]):
 
 @dataclass(frozen=True)
 class ByRowNumber:
-    """Gives each row of one table a value that is already known, such as its label."""
+    """This row function gives each row of one table a value that is already known, such as its label."""
 
     values: Array
 
@@ -50,12 +54,13 @@ class ByRowNumber:
 
 
 def labels_of(block: Block) -> Array:
+    """Return the labels that a block carries. This is a row function."""
     return block.own_labels
 
 
 @dataclass(frozen=True)
 class Labeled(Wrapped[Partial, Result]):
-    """Another reduction, on blocks that carry their labels."""
+    """This reduction labels each block, and then hands it to another reduction."""
 
     label: RowFunction
     inner: Reduction[Partial, Result]
@@ -65,12 +70,15 @@ class Labeled(Wrapped[Partial, Result]):
 
 
 def labeled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:
-    """A plan whose reductions all get labeled blocks."""
+    """Return the same plan, with labeled blocks for all of its reductions."""
     return wrapping(plan, lambda reduction: Labeled(label, reduction))
 
 
 def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None) -> Any:
-    """A Dask array that reads the table and applies the function when it is computed."""
+    """Return a Dask array that reads the table and applies the row function when it is computed.
+
+    Its shape is (rows,), or (rows, width) if a width is given.
+    """
     import dask.array as da
 
     table = with_known_lengths(table)
@@ -79,7 +87,7 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
         table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)
     )
     sources = [BlockSource(array, plan) for array in table.arrays]
-    name = f"{_OF_STORE if _is_in_lasting_storage(table) else 'rows'}-{uuid.uuid4().hex}"
+    name = f"{_STORED_PREFIX if _is_in_permanent_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
     shared = f"function-{name}"
     graph: dict[Any, Any] = {
@@ -100,18 +108,22 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
 
 def holds_input(value: Any) -> bool:
     """Tell whether a value is a lazy result that needs more than the location of a stored array."""
-    return is_lazy(value) and not any(str(layer).startswith(_OF_STORE) for layer in value.dask.layers)
+    return is_lazy(value) and not any(str(layer).startswith(_STORED_PREFIX) for layer in value.dask.layers)
 
 
-def _is_in_lasting_storage(table: Table) -> bool:
-    """A parsed table lies in the cache, where it lasts only as long as this process holds its lease."""
+def _is_in_permanent_storage(table: Table) -> bool:
+    """Tell whether the table can be read again after this process has ended.
+
+    A parsed table cannot: it lies in the parse cache, where it is safe only while this process holds its
+    lease.
+    """
     numbers = table.numeric
     is_alone = table.categorical is None and (table.weights is None or isinstance(table.weights, StoredArray))
     return is_alone and isinstance(numbers, StoredArray) and getattr(numbers, "lease", None) is None
 
 
 def _if_unchanged(shared: tuple[RowFunction, Form], changes: ChangeCheck) -> tuple[RowFunction, Form]:
-    """A lazy result may be computed long after the fit, when the store holds other rows."""
+    """Return `shared` after a check of the input, since a lazy result may be computed long after the fit."""
     changes.run()
     return shared
 

@@ -1,4 +1,12 @@
-"""These functions find what this process may use, and let it fit again after a fork."""
+"""These functions find what this process may use, and let it fit again after a fork.
+
+Its memory is limited by the machine, a container, a batch job or a resource limit, and it may be running a
+task of a Dask worker.
+
+A forked process inherits Dask's pools and clients, but none of the threads that serve them, so they must be
+dropped. Zarr, fsspec and Arrow renew their own threads. Nothing is imported for this: a library that is not
+loaded has left nothing behind.
+"""
 
 import os
 import sys
@@ -9,10 +17,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-# What this process may use: its memory limits, and the Dask worker whose task it may be running.
-
-
 _CGROUP_LIMIT_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
+_COMPILER_LOCK_MODULE = "numba.core.compiler_lock"
+_held = threading.local()  # the compiler's lock, while this thread holds it for a fork
 
 
 def current_worker() -> Any:
@@ -85,6 +92,7 @@ def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
 
 
 def _cgroup_folders(root: Path) -> set[Path]:
+    """Return the folders of this process's memory cgroups and of their ancestors."""
     mounts = {("/", "/sys/fs/cgroup"), ("/", "/sys/fs/cgroup/memory")}  # the cgroup mounted, and where
     for line in _lines(root / "proc/self/mountinfo"):
         mount, _, file_system = (part.split() for part in line.partition(" - "))
@@ -107,16 +115,6 @@ def _lines(path: Path) -> list[str]:
     with suppress(OSError):
         return path.read_text(errors="surrogateescape").splitlines()
     return []
-
-
-# Lets a forked process fit. It inherits Dask's pools and clients, but none of the threads that serve them.
-#
-# Zarr, fsspec and Arrow renew their own threads. Nothing is imported here: a library that is not loaded has
-# left nothing behind.
-
-
-_COMPILER_LOCK_MODULE = "numba.core.compiler_lock"
-_held = threading.local()
 
 
 def prepare_for_forks() -> None:
@@ -166,22 +164,20 @@ def _drop_orphans() -> None:
 
 
 def _drop_orphaned_clients(clients: Any, config: dict[str, Any]) -> None:
-    orphans = [
-        client
-        for client in (clients._current_client.get(), *clients._global_clients.values())
-        if _is_orphaned(client)
-    ]
+    """Unregister the clients whose threads are gone. Dask has no public way to do that without them."""
+    current, registered = clients._current_client, clients._global_clients  # noqa: SLF001
+    orphans = [client for client in (current.get(), *registered.values()) if _is_orphaned(client)]
     for client in orphans:
-        clients._del_global_client(client)
-        if clients._current_client.get() is client:
-            clients._current_client.set(None)
+        clients._del_global_client(client)  # noqa: SLF001
+        if current.get() is client:
+            current.set(None)
     is_chosen = config.get("scheduler") in ("dask.distributed", "distributed")
-    if orphans and is_chosen and clients._get_global_client() is None:
+    if orphans and is_chosen and clients._get_global_client() is None:  # noqa: SLF001
         config["scheduler"] = None
 
 
 def _is_orphaned(pool_or_client: Any) -> bool:
-    """Tell whether it relies on a thread that this process does not have."""
+    """Tell whether a pool or a client relies on a thread that this process does not have."""
     if hasattr(pool_or_client, "scheduler_info"):
         loop = getattr(getattr(pool_or_client, "loop", None), "asyncio_loop", None)
         running = {None, *(thread.ident for thread in threading.enumerate())}

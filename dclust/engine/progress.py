@@ -7,13 +7,18 @@ from typing import Protocol
 
 
 class ProgressListener(Protocol):
-    def begin(self, title: str, total: int | None) -> None:
-        """A stage starts, and the one before it is over. The total is in any unit, or unknown."""
+    """A progress listener is told of the stages of long work, and of how far each has come."""
 
-    def advance(self, amount: int) -> None: ...
+    def begin(self, title: str, total: int | None) -> None:
+        """Start a stage, which ends the one before it. The total is in any unit, or None if unknown."""
+
+    def advance(self, amount: int) -> None:
+        """Add an amount, in the unit of the stage's total, to the work that is done."""
 
 
 class NoProgress:
+    """This listener shows nothing. It is the default."""
+
     def begin(self, title: str, total: int | None) -> None:
         pass
 
@@ -26,11 +31,13 @@ _progress: ContextVar[ProgressListener] = ContextVar("progress", default=NO_PROG
 
 
 def current_progress() -> ProgressListener:
+    """Return the listener that work should report to."""
     return _progress.get()
 
 
 @contextmanager
 def reporting_to(new: ProgressListener) -> Iterator[None]:
+    """Send the progress of the work inside the `with` block to this listener."""
     token = _progress.set(new)
     try:
         yield

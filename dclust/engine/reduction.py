@@ -1,4 +1,12 @@
-"""A reduction says what one pass computes, and a plan is a generator that asks for passes."""
+"""A reduction says what one pass computes, and a plan is a generator that asks for passes.
+
+A reduction maps each block to a partial result, combines those in pairs, and finishes the last. A method is a
+plan: it yields a reduction, is sent the result, and goes on until it returns its model. Plans know nothing of
+Dask, and any number of them can run `together` on the same reads.
+
+Work that depends on the order of rows is done `InStrips`. A strip is a run of a fixed number of rows, counted
+from the start of the table. Unlike a block, it is the same under any memory budget.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
@@ -12,42 +20,45 @@ import numpy as np
 from dclust.engine.block import Block, joined
 from dclust.engine.cache import BlockCache
 
-# What a pass computes, and how a method asks for passes.
-#
-# A method is a plan: a generator that yields a reduction and is sent its result. Plans know nothing of Dask,
-# and any number of them can run `together` on the same reads.
-
+# The limits of a strip.
+MAX_ROWS = 2**14
+MIN_ROWS = 2**8
+MAX_VALUES = 2**20
 
 Partial = TypeVar("Partial")
 Result = TypeVar("Result")
 
 
 class Reduction(ABC, Generic[Partial, Result]):
-    """The result must not depend on where blocks end, nor on the order in which partials are combined."""
+    """A reduction is what one pass computes.
+
+    Its result must not depend on where blocks end, nor on the order in which partial results are combined.
+    """
 
     @abstractmethod
     def map(self, block: Block) -> Partial:
-        """Must be safe to repeat."""
+        """Return the partial result of one block. It must be safe to call this again for the same block."""
 
     @abstractmethod
     def combine(self, first: Partial, second: Partial) -> Partial:
-        """Must change neither argument."""
+        """Return the partial result of the rows of both arguments, without changing either."""
 
     @abstractmethod
-    def finish(self, partial: Partial) -> Result: ...
+    def finish(self, partial: Partial) -> Result:
+        """Turn the partial result of all rows into the result."""
 
     @property
     def n_caching_parts(self) -> int:
-        """How many of its parts keep something for `map_cached`. They share a block's room on the shelf."""
+        """The number of its parts that cache state for `map_cached`. They share a block's cache budget."""
         return 0
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
-        """What `map` would return, from what it left on the shelf; None if the rows are needed."""
+        """Return what `map` would, from the state that it cached, or None if the rows are needed."""
         return None
 
 
 class Wrapped(Reduction[Partial, Result]):
-    """Another reduction, on blocks that `map` changes first."""
+    """This is the base of a reduction that changes each block, and then hands it to another reduction."""
 
     inner: Reduction[Partial, Result]
 
@@ -65,16 +76,18 @@ class Wrapped(Reduction[Partial, Result]):
         return self.inner.map_cached(cache)
 
 
+# A plan yields reductions, is sent the result of each, and returns a Result.
 Plan = Generator[Reduction[Any, Any], Any, Result]
 
 
 def once(reduction: Reduction[Any, Result]) -> Plan[Result]:
+    """Return the plan that makes one pass with this reduction."""
     result: Result = yield reduction
     return result
 
 
 def wrapping(plan: Plan[Result], wrap: Callable[[Reduction[Any, Any]], Reduction[Any, Any]]) -> Plan[Result]:
-    """The same plan, with each of its reductions wrapped in another that has the same result."""
+    """Return the same plan, with each of its reductions wrapped in another that has the same result."""
     answer = None
     while True:
         try:
@@ -87,14 +100,15 @@ def wrapping(plan: Plan[Result], wrap: Callable[[Reduction[Any, Any]], Reduction
 
 @dataclass(frozen=True)
 class Fused(Reduction[list[Any], list[Any]]):
-    """Several reductions on one read."""
+    """This reduction computes several others on one read, and returns the list of their results."""
 
     parts: Sequence[Reduction[Any, Any]]
 
     def map(self, block: Block) -> list[Any]:
         whole = max(self.n_caching_parts, 1)
         return [
-            part.map(block.with_cache(block.cache.share(part.n_caching_parts / whole))) for part in self.parts
+            part.map(block.with_cache(block.cache.with_budget_fraction(part.n_caching_parts / whole)))
+            for part in self.parts
         ]
 
     def combine(self, first: list[Any], second: list[Any]) -> list[Any]:
@@ -132,11 +146,10 @@ def together(plans: Sequence[Plan[Result]]) -> Plan[list[Result]]:
         answers = dict(zip(requests, (yield Fused(list(requests.values()))), strict=True))
 
 
-# A reduction on blocks that are changed first, in each pass anew.
-
-
 @dataclass(frozen=True)
 class Adapted(Wrapped[Partial, Result]):
+    """This reduction applies `adapt` to each block, anew in each pass, and then another reduction."""
+
     adapt: Callable[[Block], Block]
     inner: Reduction[Partial, Result]
 
@@ -144,27 +157,24 @@ class Adapted(Wrapped[Partial, Result]):
         return self.inner.map(replace(self.adapt(block), cache=block.cache))
 
 
-# Work that depends on the order of rows, done in strips of global rows, wherever blocks happen to end.
-
-
-MAX_ROWS = 2**14
-MIN_ROWS = 2**8
-MAX_VALUES = 2**20
-
-
 def strip_rows(n_columns: int) -> int:
-    """Set by the problem alone: the memory budget must not change a result."""
+    """Return the length of a strip. It depends on the data alone, so that the budget changes no result."""
     return max(min(MAX_ROWS, MAX_VALUES // n_columns), MIN_ROWS)
 
 
 class Unfinished(NamedTuple, Generic[Partial]):
+    """This is the partial result of `InStrips`."""
+
     done: list[Partial]  # of the whole strips: one partial, or none yet
-    loose_ends: list[Block]
+    loose_ends: list[Block]  # the rows of strips that lie partly in other blocks
 
 
 @dataclass(frozen=True)
 class InStrips(Reduction[Unfinished[Partial], Result], Generic[Partial, Result]):
-    """Another reduction, whose `map` gets whole strips. One that a block cuts is joined in `combine`."""
+    """This reduction hands whole strips of `length` rows to the `map` of another.
+
+    A strip that lies in several blocks is put together in `combine`.
+    """
 
     inner: Reduction[Partial, Result]
     length: int

@@ -1,5 +1,8 @@
-"""Random numbers are hashes of the seed, a purpose and the global row number, so no chunking changes a
-sample.
+"""This module makes random row_numbers and samples that no chunking of the input can change.
+
+A row's random number is a hash of the seed, a purpose and the row's number in the table. The purpose is a
+text that keeps different uses of one seed independent. A sample is the rows with the highest scores made from
+such row_numbers, which one pass finds.
 """
 
 import hashlib
@@ -14,63 +17,68 @@ from dclust.engine.block import Array, Block, joined
 from dclust.engine.reduction import Reduction, Result
 from dclust.kernels.hashing import fill_uniform, hash_rows
 
-# Randomness that no chunking can change: a hash of the seed, a purpose and the global row number.
-
 
 def key_of(seed: int, purpose: str) -> int:
+    """Return the 63-bit key from which the random numbers of a seed and a purpose are made."""
     digest = hashlib.sha256(f"{seed} {purpose}".encode()).digest()
     return int.from_bytes(digest[:8], "little") >> 1
 
 
 def uniform(seed: int, purpose: str, start: int, count: int) -> Array:
-    """A number in (0, 1) for each of `count` rows from `start`."""
+    """Return a random number in (0, 1) for each of `count` rows, of which the first is row `start`."""
     out = np.empty(count)
     fill_uniform(key_of(seed, purpose), start, out)
     return out
 
 
 class RNG:
-    """A stream for the driver's own choices. Unlike NumPy's generators, it is the same in every release."""
+    """This is a stream of random numbers for choices that belong to no row.
+
+    Unlike NumPy's generators, it is the same in every release.
+    """
 
     def __init__(self, seed: int, purpose: str) -> None:
         self.seed, self.purpose, self.drawn = seed, purpose, 0
 
     def uniform(self, count: int) -> Array:
+        """Return the next `count` numbers, each in (0, 1)."""
         self.drawn += count
         return uniform(self.seed, self.purpose, self.drawn - count, count)
 
     def by_weight(self, weights: Array, count: int) -> Array:
-        """Positions, with replacement. One of no weight is drawn only if all are."""
+        """Draw positions with replacement, in proportion to their weights.
+
+        A position with weight zero is drawn only if all weights are zero.
+        """
         totals = np.cumsum(weights)
         picks = np.searchsorted(totals, self.uniform(count) * totals[-1], side="right")
         return np.asarray(np.minimum(picks, np.searchsorted(totals, totals[-1])))
 
 
 def content_hashes(block: Block) -> Array:
+    """Return a 64-bit hash of each row's values."""
     out = np.empty(len(block), np.uint64)
     hash_rows(block.numeric, block.categorical, out)
     return out
 
 
-# Reductions that keep a few rows: those of the highest score, and a sample.
-
-
 class SampledRows(NamedTuple):
-    """Rows by falling score; among equals, the earlier row first."""
+    """These are rows in order of falling score. Among equal scores, the earlier row comes first."""
 
     block: Block
-    rows: Array  # their global numbers
+    rows: Array  # their numbers in the table
     scores: Array
 
 
 @dataclass(frozen=True)
 class TopK(Reduction[SampledRows, Result]):
-    """The rows of the highest scores. A row whose score is not positive is never picked."""
+    """This reduction keeps the `count` rows with the highest scores, among those with a positive score."""
 
     count: int
 
     @abstractmethod
-    def score(self, block: Block) -> Array: ...
+    def score(self, block: Block) -> Array:
+        """Return the score of each row of a block."""
 
     def map(self, block: Block) -> SampledRows:
         scores = self.score(block)
@@ -79,22 +87,24 @@ class TopK(Reduction[SampledRows, Result]):
 
     def combine(self, first: SampledRows, second: SampledRows) -> SampledRows:
         both = joined(first.block, second.block)
-        numbers, scores = (np.concatenate([first[part], second[part]]) for part in (1, 2))
-        return self.best(both, np.arange(len(both)), numbers, scores)
+        row_numbers, scores = (np.concatenate([first[part], second[part]]) for part in (1, 2))
+        return self.best(both, np.arange(len(both)), row_numbers, scores)
 
-    def best(self, block: Block, positions: Array, numbers: Array, scores: Array) -> SampledRows:
+    def best(self, block: Block, positions: Array, row_numbers: Array, scores: Array) -> SampledRows:
+        """Return the best of the candidates at these positions of a block."""
         if len(scores) > self.count:
             high = np.flatnonzero(scores >= np.partition(scores, -self.count)[-self.count])
-            positions, numbers, scores = positions[high], numbers[high], scores[high]
-        order = np.lexsort((numbers, -scores))[: self.count]
-        return SampledRows(block.take(positions[order]), numbers[order], scores[order])
+            positions, row_numbers, scores = positions[high], row_numbers[high], scores[high]
+        order = np.lexsort((row_numbers, -scores))[: self.count]
+        return SampledRows(block.take(positions[order]), row_numbers[order], scores[order])
 
 
 @dataclass(frozen=True)
 class Sample(TopK[SampledRows]):
-    """Priority sampling (Duffield, Lund and Thorup): rows by weight, reweighted so that sums stay unbiased.
+    """This reduction draws a sample by priority sampling (Duffield, Lund and Thorup).
 
-    Without weights it keeps the rows of the smallest hashes. Any first rows of it are a sample too.
+    Rows are drawn by weight, and `reweighted` gives them weights with which sums stay unbiased. Without
+    weights it keeps the rows with the smallest random numbers. Any first rows of a sample are a sample too.
     """
 
     seed: int
@@ -116,7 +126,7 @@ class Sample(TopK[SampledRows]):
 
 
 def reweighted(sample: SampledRows, size: int) -> SampledRows:
-    """The first rows of a sample, each with the weight of the rows that it stands for."""
+    """Return the first `size` rows of a sample, each with the weight of the rows that it stands for."""
     block = sample.block.take(slice(size))
     if len(sample.rows) > size:
         block = block.weighted(np.maximum(block.row_weights, sample.scores[size]))
@@ -124,12 +134,12 @@ def reweighted(sample: SampledRows, size: int) -> SampledRows:
 
 
 def distinct(block: Block) -> Block:
-    """Each row once, with the weight of its copies, in an order that its values alone decide."""
+    """Return each row once, with the weight of all its copies, in an order that the values alone decide."""
     _, first, copy_of = np.unique(content_hashes(block), return_index=True, return_inverse=True)
     return block.take(first).weighted(np.bincount(copy_of, block.row_weights, len(first)))
 
 
 def copies_in(rows: Block) -> tuple[Array, Array]:
-    """The first of each set of equal rows, in order; and for each row, which of those it equals."""
+    """Return the positions of the rows' first copies, in order, and which of them each row equals."""
     _, firsts, copy_of = np.unique(content_hashes(rows), return_index=True, return_inverse=True)
     return np.sort(firsts), np.argsort(np.argsort(firsts))[copy_of]

@@ -1,10 +1,14 @@
-"""A graph runs either on the threads of this process or on the active Dask cluster."""
+"""A scheduler runs the graph of a pass, either in this process or on the active Dask cluster.
+
+`Scheduler` is what the executor needs of one, `Local` and `cluster.Cluster` are the two kinds, and
+`current_scheduler` chooses between them.
+"""
 
 import math
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import dask.config
 import dask.local
@@ -15,13 +19,47 @@ from dclust.engine.block import Array, Table
 from dclust.engine.cache import release
 from dclust.engine.memory import Machines
 from dclust.engine.process import current_worker, process_memory
-from dclust.engine.settings import DEFAULT_SHARE, memory_budget, thread_count
+from dclust.engine.settings import DEFAULT_MEMORY_FRACTION, memory_budget, thread_count
 from dclust.engine.sources import TaskGraph, is_lazy
-from dclust.engine.tasks import Scheduler, Tick
+from dclust.engine.tasks import TaskCallback
 from dclust.errors import InputError
 
 
+class Scheduler(Protocol):
+    """A scheduler runs graphs, and knows the processes that it runs them in."""
+
+    shares_memory: bool  # whether tasks run in the caller's process
+    keeps_state: bool  # whether a later task can be sent to what an earlier one left
+
+    def machines(self) -> Machines:
+        """Return the number of processes, with the threads and the memory of each."""
+
+    def threads_of(self, owner: str) -> int:
+        """Return the number of threads of a worker that owns cached blocks, or 0 if it is gone."""
+
+    def send(self, rows: Array) -> Any:
+        """Return a task argument that brings rows from this process's memory to the task."""
+
+    def compute(
+        self,
+        graph: TaskGraph,
+        root: Any,
+        pins: dict[Any, str],
+        watched: list[Any],
+        on_done: TaskCallback | None,
+    ) -> Any:
+        """Run the graph, and return the result of its task `root`.
+
+        `pins` names the worker to run some tasks on. `on_done` is called for each watched task that ends.
+        """
+
+    def release(self, executor: str) -> None:
+        """Free the block caches of an executor in all processes."""
+
+
 class Local:
+    """This scheduler runs graphs with one of Dask's local schedulers, by default on threads."""
+
     def __init__(self, get: Callable[..., Any] = dask.threaded.get) -> None:
         if _is_in_configured_pool():  # whose threads would all wait for each other
             get = dask.local.get_sync
@@ -40,20 +78,25 @@ class Local:
         return DataNode(None, rows)
 
     def compute(
-        self, graph: TaskGraph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
+        self,
+        graph: TaskGraph,
+        root: Any,
+        pins: dict[Any, str],
+        watched: list[Any],
+        on_done: TaskCallback | None,
     ) -> Any:
-        if len(graph) == 2 and self.shares_memory:  # one task and its sweep: a pool would only add delay
+        if len(graph) == 2 and self.shares_memory:  # one task and its Pass: a pool would only add delay
             result = graph[root]({key: graph[key]() for key in graph[root].dependencies})
-            if tick:
-                tick(root)
+            if on_done:
+                on_done(root)
             return result
         # For an executor of the user's, Dask has bound the number of workers already.
         is_bound = getattr(self.get, "func", None) is dask.local.get_async
         size = {} if is_bound else {"num_workers": self.threads}
-        if tick is None:
+        if on_done is None:
             return self.get(graph, root, **size)
         keys = set(watched)
-        hooks = (None, None, None, lambda key, *_: tick(key) if key in keys else None, None)
+        hooks = (None, None, None, lambda key, *_: on_done(key) if key in keys else None, None)
         return self.get(graph, root, callbacks=[hooks], **size)
 
     def release(self, executor: str) -> None:
@@ -69,10 +112,11 @@ def _is_in_configured_pool() -> bool:
 
 
 def _default_budget() -> float:
+    """Return the bytes that a fit may use when the user has set no budget."""
     if worker := current_worker():  # each of whose threads may be running a fit
         memory = min(process_memory(), worker.memory_manager.memory_limit or math.inf)
-        return float(memory * DEFAULT_SHARE / worker.state.nthreads)
-    return process_memory() * DEFAULT_SHARE
+        return float(memory * DEFAULT_MEMORY_FRACTION / worker.state.nthreads)
+    return process_memory() * DEFAULT_MEMORY_FRACTION
 
 
 def current_scheduler(table: Table | None = None) -> Scheduler:
@@ -110,7 +154,7 @@ def current_scheduler(table: Table | None = None) -> Scheduler:
 
 
 def _is_persisted(table: Table) -> bool:
-    """Tell whether some of its chunks live on a cluster's workers, where only the cluster can read them."""
+    """Tell whether some of a table's chunks live on a cluster's workers, where only they can be read."""
     arrays = list(filter(is_lazy, table.arrays))
     if not arrays or "distributed" not in sys.modules:
         return False

@@ -1,4 +1,7 @@
-"""These settings limit the memory and the threads that passes and linear algebra may use."""
+"""These settings limit the memory and the threads that passes and linear algebra may use.
+
+The user's limits live in Dask's configuration.
+"""
 
 import ctypes
 import math
@@ -19,21 +22,40 @@ from threadpoolctl import ThreadpoolController
 from dclust.engine.process import current_worker
 from dclust.errors import InputError
 
-# Limits for the passes that run inside a `with` block. They live in Dask's configuration.
-
-
 MIB = 2**20
 MIN_MEMORY = MIB
 MAX_MEMORY = 2**80  # far beyond any machine
+DEFAULT_MEMORY_FRACTION = 0.6  # of the machine's memory, when the user sets no budget
 
 
 def settings(*, memory: int | str | None = None, threads: int | None = None) -> AbstractContextManager[Any]:
     """Limit the memory of each process, and the threads used when there is no Dask client.
 
-    Neither changes a result.
+    Use it in a ``with`` block. Neither setting changes a result.
 
+    Parameters
+    ----------
+    memory : int or str, default=None
+        The memory that each process may use, in bytes or as text such as ``"512MiB"`` or ``"4GB"``; at least
+        1 MiB. Rows that do not fit are read again in each pass. None keeps the present budget, which at
+        first is 60% of the memory that the process may use, or 75% of a Dask worker's limit.
+    threads : int, default=None
+        The number of threads. None keeps the present number, which at first is one for each core.
+
+    Returns
+    -------
+    context manager
+        It restores the earlier settings when its block ends.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dclust
+    >>> X = np.array([[0.0, 0.0], [0.0, 1.0], [9.0, 9.0], [9.0, 10.0]])
     >>> with dclust.settings(memory="1GiB", threads=2):
-    ...     model = dclust.KMeans(8).fit(data)
+    ...     model = dclust.KMeans(2).fit(X)
+    >>> round(float(model.inertia_), 3)
+    1.0
     """
     if threads is not None and threads < 1:
         raise InputError(f"threads is {threads}; give 1 or more")
@@ -42,6 +64,7 @@ def settings(*, memory: int | str | None = None, threads: int | None = None) -> 
 
 
 def parse_memory(memory: int | str) -> int:
+    """Return the bytes in a size such as "512MiB", or raise an InputError if it is no usable size."""
     try:
         size = parse_bytes(memory)
     except (ValueError, OverflowError):
@@ -52,7 +75,7 @@ def parse_memory(memory: int | str) -> int:
 
 
 def memory_budget() -> float:
-    """The bytes that the user allows each process; infinite when they have not said."""
+    """Return the bytes that the user allows each process, or infinity if the user has not said."""
     memory = dask.config.get("dclust.memory", None)
     return math.inf if memory is None else parse_memory(memory)
 
@@ -64,15 +87,12 @@ def release_freed_memory() -> None:
 
 
 def thread_count() -> int:
-    """Return the user's choice; else a Dask task's share of its worker's threads; else one for each core."""
+    """Return the threads to use: the user's choice, a Dask task's part of its worker's, or one a core."""
     if chosen := dask.config.get("num_workers", None):
         return int(chosen)
     if worker := current_worker():
         return max(int(worker.state.nthreads) // max(len(worker.state.executing), 1), 1)
     return int(CPU_COUNT)
-
-
-# The last bits of BLAS and LAPACK depend on their number of threads.
 
 
 _lock = Lock()
@@ -84,7 +104,10 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. The limit is the process's, so it lasts until the last caller has left."""
+    """Hold BLAS and LAPACK to one thread, because their last bits depend on the number of threads.
+
+    The limit applies to the whole process, so it lasts until the last caller has left.
+    """
     libraries = _libraries()
     with _lock:
         _limits.append(libraries.limit(limits=1))
@@ -99,9 +122,6 @@ def one_blas_thread() -> Iterator[None]:
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """Finding them is slow, and finds only those that are loaded. SciPy has its own."""
+    """Find the BLAS libraries, once, because that is slow. SciPy's own must be loaded to be found."""
     import_module("scipy.linalg")
     return ThreadpoolController().select(user_api="blas")
-
-
-DEFAULT_SHARE = 0.6  # of the machine's memory, when the user sets no budget

@@ -1,4 +1,8 @@
-"""These tasks fetch the raw rows of a block from each kind of array."""
+"""A `BlockSource` builds the tasks that fetch the raw rows of a block from one of a table's arrays.
+
+A NumPy array is sliced, a stored array is read by the task that needs the rows, and a Dask array is rechunked
+into blocks, so that its own graph becomes part of the pass.
+"""
 
 import uuid
 from collections.abc import Callable
@@ -17,22 +21,24 @@ TaskGraph = dict[Any, Any]
 
 
 def is_lazy(array: AnyArray) -> bool:
+    """Tell whether an array is a Dask collection."""
     return hasattr(array, "__dask_graph__")
 
 
 def has_unknown_length(table: Table) -> bool:
-    return any(map(_is_unmeasured, table.arrays))
+    """Tell whether a table has a Dask array whose number of rows is not known yet."""
+    return any(map(_lacks_length, table.arrays))
 
 
-def _is_unmeasured(array: AnyArray) -> bool:
+def _lacks_length(array: AnyArray) -> bool:
     return is_lazy(array) and bool(np.isnan(array.shape[0]))
 
 
 def with_known_lengths(table: Table) -> Table:
-    """With the lengths of all Dask chunks known. Finding them takes a pass."""
+    """Return the table with the lengths of all its Dask chunks known. Finding them takes a pass."""
 
     def known(array: AnyArray) -> AnyArray:
-        return array.copy().compute_chunk_sizes() if _is_unmeasured(array) else array
+        return array.copy().compute_chunk_sizes() if _lacks_length(array) else array
 
     return replace(
         table,
@@ -43,6 +49,7 @@ def with_known_lengths(table: Table) -> Table:
 
 
 def check_lengths(table: Table) -> None:
+    """Raise an InputError if the table has no rows, or if its weights are not one for each row."""
     if table.n_rows == 0:
         raise InputError(f"{table.form.place}: it has no rows; give at least one")
     if table.weights is not None and table.weights.shape != (table.n_rows,):
@@ -52,8 +59,11 @@ def check_lengths(table: Table) -> None:
         )
 
 
-def read_patiently(array: StoredArray, start: int, stop: int) -> Array:
-    """Remote stores fail now and then. A fault that is not of the connection or the disk gets fewer tries."""
+def read_with_retries(array: StoredArray, start: int, stop: int) -> Array:
+    """Read rows, and try again after a failure, as remote stores have now and then.
+
+    A fault that is not of the connection or the disk gets fewer attempts.
+    """
 
     def attempts_for(error: Exception) -> int:
         if isinstance(error, UnreachableError):
@@ -66,14 +76,14 @@ def read_patiently(array: StoredArray, start: int, stop: int) -> Array:
 
 
 def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:
-    """A copy, so that it does not keep its chunks in memory."""
+    """Return a block's rows from consecutive chunks, as a copy that does not keep the chunks in memory."""
     head = first[offset : offset + count]
     return np.concatenate([head, *(chunk[: count - len(head)] for chunk in rest)])
 
 
 @dataclass
 class BlockSource:
-    """One of a table's arrays, cut into the plan's blocks."""
+    """A block source cuts one of a table's arrays into the blocks of a memory plan."""
 
     array: AnyArray | None
     plan: MemoryPlan
@@ -89,11 +99,11 @@ class BlockSource:
             self._cut_chunks(self.array)
 
     def _cut_chunks(self, array: StoredArray) -> None:
-        """A chunk that is larger than a block is still decoded once, and shared by its blocks."""
+        """Add tasks that decode each chunk once, though it is larger than a block, and cut it into blocks."""
         name, size, n_rows = uuid.uuid4().hex, array.chunk_rows, self.plan.n_rows
         for first in range(0, n_rows, size):
             key = (f"chunk-{name}", first // size)
-            self.graph[key] = Task(key, read_patiently, array, first, min(first + size, n_rows))
+            self.graph[key] = Task(key, read_with_retries, array, first, min(first + size, n_rows))
         self.keys: list[Any] = [(f"cut-{name}", block) for block in range(self.plan.n_blocks)]
         for key in self.keys:
             start, stop = self.plan.span(key[1])
@@ -104,6 +114,7 @@ class BlockSource:
             self.graph[key] = Task(key, _cut, start % size, stop - start, *chunks)
 
     def _regroup(self, array: AnyArray) -> None:
+        """Take over the graph of a Dask array, with one chunk for each block."""
         import dask.array as da
         from dask.core import flatten
 
@@ -118,30 +129,34 @@ class BlockSource:
         return not self.graph and not isinstance(self.array, np.ndarray)
 
     def fetch(self, block: int, send: Callable[[Array], Any]) -> Any:
-        """An argument for a task, which Dask turns into the block's rows. `send` ships rows in memory."""
+        """Return a task argument that Dask turns into the block's rows.
+
+        `send` ships rows that are in memory.
+        """
         start, stop = self.plan.span(block)
         if self.array is None:
             return None
         if isinstance(self.array, np.ndarray):
             return send(self.array[start:stop])
         if not self.graph:
-            return Task(None, read_patiently, self.array, start, stop)
+            return Task(None, read_with_retries, self.array, start, stop)
         return TaskRef(self.keys[block])
 
     def needs(self, blocks: list[int], combined: dict[int, Any]) -> TaskGraph:
-        """The tasks that those blocks' arguments refer to. `combined` names the last use of each block."""
+        """Return the tasks that these blocks' arguments refer to. `combined` names the last use of each."""
         if self._chunks_of:
-            return self._in_turn(blocks, combined)
+            return self._throttled(blocks, combined)
         if not self.graph or len(blocks) == self.plan.n_blocks:
             return self.graph
         from dask.optimization import cull
 
         return dict(cull(self.graph, [self.keys[block] for block in blocks])[0])
 
-    def _in_turn(self, blocks: list[int], combined: dict[int, Any]) -> TaskGraph:
-        """Idle threads would decode chunk after chunk, and leave results lying.
+    def _throttled(self, blocks: list[int], combined: dict[int, Any]) -> TaskGraph:
+        """Return the tasks that decode and cut chunks, made to wait so that few chunks are held at once.
 
-        So each chunk waits until an earlier one has been cut up, and the one before that has been combined.
+        Idle threads would decode chunk after chunk, and leave the results lying. So each chunk waits until an
+        earlier one has been cut up, and the one before that has been combined.
         """
         name, graph = uuid.uuid4().hex, {self.keys[block]: self.graph[self.keys[block]] for block in blocks}
         chunks = list(dict.fromkeys(chunk for block in blocks for chunk in self._chunks_of[block]))
@@ -162,4 +177,5 @@ class BlockSource:
 
 
 def _first(value: Any, *_: object) -> Any:
+    """Return the first argument. The others only make the task wait for other tasks."""
     return value

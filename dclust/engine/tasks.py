@@ -1,9 +1,14 @@
-"""These tasks run on a worker in each pass: they form a block from raw rows, and reduce it."""
+"""These are the tasks that workers run in a pass.
+
+`form_block` turns raw rows into a `Block`, and refuses the values that no distance can be computed from. A
+`Pass` holds what all tasks of one pass share, and its methods are those tasks: `read` maps rows that were
+just fetched, `map_cached` maps what an earlier pass left in the block cache, and `merge` combines results.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,31 +23,35 @@ from dclust.engine.block import (
     working_dtype,
 )
 from dclust.engine.cache import BlockCache, store_of
-from dclust.engine.memory import Machines, MemoryPlan
+from dclust.engine.memory import MemoryPlan
 from dclust.engine.process import current_worker
 from dclust.engine.reduction import Reduction
-from dclust.engine.sources import TaskGraph, read_patiently
+from dclust.engine.sources import read_with_retries
 from dclust.errors import InputError
 from dclust.kernels.checks import any_beyond
 
-# From raw rows to a block, refusing the values that no distance can be computed from.
-
-
 LARGEST_WEIGHT = 1e30
+_ROWS = "rows"  # the cache key of a block's rows
 
-RawRows = tuple[Array, Array | None, Array | None]
+RawRows = tuple[Array, Array | None, Array | None]  # numeric values, category codes and weights
+TaskCallback = Callable[[Any], None]  # is given the key of a task that has ended
 
 
 def form_block(form: Form, start: int, raw: RawRows, check: bool) -> Block:
-    numbers, codes, weights = raw
-    numbers = _plain(numbers) if form.picked is None else _plain(numbers).take(form.picked, axis=1)
+    """Turn raw rows, the first of which is row `start` of the table, into a block.
+
+    This picks the columns in use, converts them to the working types and applies the form's `adapt`. With
+    `check`, an infinite or huge value or a bad weight raises an InputError that names its row.
+    """
+    numeric, codes, weights = raw
+    numeric = _as_ndarray(numeric) if form.picked is None else _as_ndarray(numeric).take(form.picked, axis=1)
     with np.errstate(over="ignore"):  # a long double may overflow, and is then refused as infinite
-        numbers = frozen(numbers, working_dtype(numbers.dtype))
+        numeric = frozen(numeric, working_dtype(numeric.dtype))
     block = Block(
         start,
-        numbers,
-        frozen(np.empty((len(numbers), 0)) if codes is None else codes, np.int32),
-        NO_WEIGHTS if weights is None else frozen(_plain(weights), np.float64),
+        numeric,
+        frozen(np.empty((len(numeric), 0)) if codes is None else codes, np.int32),
+        NO_WEIGHTS if weights is None else frozen(_as_ndarray(weights), np.float64),
     )
     if check:
         _check_numbers(block, form)
@@ -50,8 +59,8 @@ def form_block(form: Form, start: int, raw: RawRows, check: bool) -> Block:
     return block if form.adapt is None else form.adapt(block)
 
 
-def _plain(values: Array) -> Array:
-    """Masked values are missing: the numbers beneath a mask mean nothing."""
+def _as_ndarray(values: Array) -> Array:
+    """Return a plain NumPy array. Masked values become missing, since the numbers beneath mean nothing."""
     if type(values) is np.ndarray:
         return values
     if isinstance(values, np.ma.MaskedArray):
@@ -87,121 +96,100 @@ def _row(block: Block, row: int) -> str:
     return f"row {block.start + row} (counting from 0)"
 
 
-# What runs on a worker in one sweep over the blocks.
-
-
-_ROWS = "rows"
-
-
 class PassResult(NamedTuple):
+    """This is the combined partial result of some blocks, as every task of a pass returns it."""
+
     partial: Any
-    owners: dict[int, str]  # the blocks that it covers, and who holds each one's shelf
+    owners: dict[int, str]  # the blocks that it covers, and who holds each one's cache
     rows_visited: int
 
 
 NOTHING = PassResult(None, {}, 0)
 
 
-def here() -> str:
-    """The worker's address, or the process."""
+def this_owner() -> str:
+    """Return the name under which this process owns cached blocks: a worker's address, or a process id."""
     worker = current_worker()
     return str(worker.address) if worker else f"process {os.getpid()}"
 
 
 @dataclass(frozen=True)
 class Pass:
-    executor: str
-    number: int
+    """A pass is one reduction over all blocks. Its public methods are the tasks of the pass."""
+
+    executor: str  # its name, which identifies its caches
+    number: int  # larger in each later pass
     reduction: Reduction[Any, Any]
     form: Form
     plan: MemoryPlan
-    borrowed: bool
-    check: bool
+    borrowed: bool  # whether blocks are views of the caller's array, so that caching them costs nothing
+    check: bool  # whether to check the values of the blocks
 
-    def read(self, index: int, numbers: Array, codes: Array | None, weights: Array | None) -> PassResult:
-        """Map a block that has just been fetched."""
+    def read(self, index: int, numeric: Array, codes: Array | None, weights: Array | None) -> PassResult:
+        """Form a block from rows that were just fetched, cache it if the plan allows, and map it."""
         start, stop = self.plan.span(index)
-        if len(numbers) != stop - start:
+        if len(numeric) != stop - start:
             raise InputError(
-                f"{self.form.place}: rows {start:,} to {stop - 1:,} came as {len(numbers):,} rows; "
+                f"{self.form.place}: rows {start:,} to {stop - 1:,} came as {len(numeric):,} rows; "
                 "check that the array's chunks have the sizes that it declares"
             )
-        block = form_block(self.form, start, (numbers, codes, weights), self.check)
-        cache = self._shelf(index)
+        block = form_block(self.form, start, (numeric, codes, weights), self.check)
+        cache = self._cache_of(index)
         cache.clear()
         if self.plan.resident:
             cache.put(_ROWS, block, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
-        return PassResult(self._map(block, cache, cache.peek(_ROWS) is not None), {index: here()}, len(block))
+        return PassResult(
+            self._map(block, cache, cache.peek(_ROWS) is not None), {index: this_owner()}, len(block)
+        )
 
     def read_stored(self, arrays: Sequence[StoredArray | None], blocks: Sequence[int]) -> PassResult:
-        """Fetch and map blocks, one after another."""
+        """Fetch and map several blocks of stored arrays, one after another."""
 
         def fetched(index: int) -> PassResult:
             span = self.plan.span(index)
-            rows: list[Any] = [None if array is None else read_patiently(array, *span) for array in arrays]
+            rows: list[Any] = [None if array is None else read_with_retries(array, *span) for array in arrays]
             return self.read(index, *rows)
 
-        return self._in_turn(map(fetched, blocks))
+        return self._combined(map(fetched, blocks))
 
     def map_cached(self, owner: str, blocks: Sequence[int]) -> PassResult:
-        """Map blocks from what their owner has kept. Those left out of the outcome must be read."""
-        if here() != owner:  # the owner is gone, and the scheduler has moved the task
+        """Map blocks from their owner's cache. Those that the result does not cover must be read."""
+        if this_owner() != owner:  # the owner is gone, and the scheduler has moved the task
             return NOTHING
         claimed = store_of(self.executor, self.plan.capacity).claims(owner, self.number, blocks)
-        return self._in_turn(self._recalled(owner, index) for index in claimed)
+        return self._combined(self._from_cache(owner, index) for index in claimed)
 
-    def _recalled(self, owner: str, index: int) -> PassResult:
-        cache = self._shelf(index)
+    def _from_cache(self, owner: str, index: int) -> PassResult:
+        """Map a block's cached rows, or else let the reduction answer from its own cached state."""
+        cache = self._cache_of(index)
         if (block := cache.peek(_ROWS)) is not None:
-            return PassResult(self._map(block, cache, is_kept=True), {index: owner}, len(block))
+            return PassResult(self._map(block, cache, is_resident=True), {index: owner}, len(block))
         partial = self.reduction.map_cached(cache)
         return NOTHING if partial is None else PassResult(partial, {index: owner}, 0)
 
-    def _in_turn(self, outcomes: Iterable[PassResult]) -> PassResult:
-        """Merge them as they come, so that only one is held beside the total."""
+    def _combined(self, results: Iterable[PassResult]) -> PassResult:
+        """Combine results as they come, so that only one is held beside the total."""
         owners: dict[int, str] = {}
         partial, rows_visited = None, 0
-        for outcome in outcomes:
-            if outcome.owners:
-                partial = self.reduction.combine(partial, outcome.partial) if owners else outcome.partial
-                owners |= outcome.owners
-                rows_visited += outcome.rows_visited
+        for result in results:
+            if result.owners:
+                partial = self.reduction.combine(partial, result.partial) if owners else result.partial
+                owners |= result.owners
+                rows_visited += result.rows_visited
         return PassResult(partial, owners, rows_visited)
 
-    def merge(self, *outcomes: PassResult) -> PassResult:
-        return self._in_turn(outcomes)
+    def merge(self, *results: PassResult) -> PassResult:
+        """Combine the results of several tasks into one."""
+        return self._combined(results)
 
-    def _shelf(self, index: int) -> BlockCache:
+    def _cache_of(self, index: int) -> BlockCache:
         return BlockCache(store_of(self.executor, self.plan.capacity), index, budget=self.plan.block_budget)
 
-    def _map(self, block: Block, cache: BlockCache, is_kept: bool) -> Any:
+    def _map(self, block: Block, cache: BlockCache, is_resident: bool) -> Any:
         return self.reduction.map(
-            block.with_cache(BlockCache(cache.store, cache.block, is_kept, cache.budget))
+            block.with_cache(BlockCache(cache.store, cache.block, is_resident, cache.budget))
         )
-
-
-Tick = Callable[[Any], None]
 
 
 class LostRows(Exception):
     """A worker died with the only copy of rows that it had been sent."""
-
-
-class Scheduler(Protocol):
-    shares_memory: bool  # with the caller
-    keeps_state: bool  # whether a later task can be sent to what an earlier one left
-
-    def machines(self) -> Machines: ...
-
-    def threads_of(self, owner: str) -> int:
-        """0 for an owner that cannot be reached."""
-
-    def send(self, rows: Array) -> Any:
-        """An argument that brings rows in memory to a task."""
-
-    def compute(
-        self, graph: TaskGraph, root: Any, pins: dict[Any, str], watched: list[Any], tick: Tick | None
-    ) -> Any:
-        """`pins` names the owner to run some tasks on. `tick` hears of each watched task that ends."""
-
-    def release(self, executor: str) -> None: ...

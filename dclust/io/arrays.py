@@ -1,4 +1,8 @@
-"""An array becomes a Dataset here, whether it is in memory or in a file."""
+"""An array becomes a Dataset here, whether it is in memory or in a file.
+
+No rows are read: an array in a file becomes a `StoredArray`, and those of Dask and xarray stay lazy. The
+files behind a lazy array are looked up, so that a change in them during a fit is noticed.
+"""
 
 import os
 import sys
@@ -17,90 +21,18 @@ from dclust.io.formats.npy import open_npy, open_npz
 from dclust.io.listing import is_named_as_table
 from dclust.io.locations import Location
 
-# The arrays of xarray and Dask, which stay lazy, and the stores behind them.
-
-
-@dataclass(frozen=True)
-class XarrayRows:
-    """A variable that xarray has opened from a file, but not loaded. It pickles to the file's name."""
-
-    variable: Any
-    chunk_rows: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.variable.shape)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        dtype: np.dtype[Any] = self.variable.dtype
-        return dtype
-
-    def read(self, start: int, stop: int) -> Array:
-        return np.asarray(self.variable[start:stop].values)
-
-
-def rows_of_xarray(array: Any) -> AnyArray:
-    """Return the values of a DataArray without loading them."""
-    variable = array.variable
-    # xarray has no public way to ask whether values are loaded.
-    if variable.chunks is not None or getattr(variable, "_in_memory", False) or not variable.ndim:
-        return variable.data if hasattr(variable.data, "dask") else np.asarray(variable.data)
-    chunks = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
-    return XarrayRows(variable, chunks if isinstance(chunks, int) else 1)
-
-
-def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:
-    """Record the Zarr arrays and local files that a Dask array or an xarray variable reads."""
-    if isinstance(array, XarrayRows):
-        readers = [array.variable._data]
-    else:
-        # from_array, from_zarr and xarray all keep the array that they read in a layer of this name.
-        layers = getattr(array.dask, "layers", {})
-        readers = [
-            own for name in layers if str(name).startswith("original-") for own in layers[name].values()
-        ]
-    snapshots = []
-    for reader in map(_innermost, readers):
-        if type(reader).__module__.startswith("zarr."):
-            from dclust.io.formats.zarr import snapshot_of
-
-            snapshots.append(snapshot_of(reader, "input"))
-        elif path := _file_of(reader):
-            snapshots.append(Location.of(path).snapshot())
-    return tuple(filter(None, snapshots))
-
-
-def _innermost(reader: Any) -> Any:
-    """Unwrap the layers in which xarray indexes and decodes an array."""
-    while type(reader).__module__.startswith(("xarray.", "dask.")):
-        names = (name for name in ("array", "_array", "value") if hasattr(reader, name))
-        if (name := next(names, None)) is None:
-            break
-        reader = getattr(reader, name)
-    return reader
-
-
-def _file_of(reader: Any) -> str | None:
-    path = getattr(getattr(reader, "datastore", None), "_filename", None)
-    return path if isinstance(path, str) and os.path.isfile(path) else None
-
-
-# From an array, wherever it is, to a Dataset.
-
-
 MAX_COLUMNS = 100_000
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")
 _NPY_MARK, _HDF5_MARK = b"\x93NUMPY", b"\x89HDF"
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
-    """isinstance without importing the module: if nobody has, the value cannot be of its class."""
+    """Do as `isinstance`, without importing the module: if nobody has, the value cannot be of its class."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def holds_array(location: Location) -> bool:
-    """Whether it is an array file or a Zarr store, rather than a table."""
+    """Tell whether a location is an array file or a Zarr store, rather than a table."""
     if location.suffix in (".npy", ".npz", *_HDF5_SUFFIXES) or location.is_zarr():
         return True
     # A look at each of a remote table's many parts would be slow.
@@ -109,9 +41,9 @@ def holds_array(location: Location) -> bool:
 
 
 def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
-    """With `like`, the columns are those of a fitted model, in its order."""
+    """Open an array object of any library. With `like`, the columns are a fitted model's, in its order."""
     notices: list[str] = []
-    array, place = _find(source, options, notices.append)
+    array, place = _array_of(source, options, notices.append)
     dataset = matrix_dataset(_as_matrix(array, place), place, options, like)
     table = dataset.table
     if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
@@ -120,6 +52,7 @@ def open_array(source: Any, options: ReadOptions, like: Schema | None = None) ->
 
 
 def open_array_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    """Open array files of one width as a single dataset, each below the last."""
     notices: dict[str, str] = {}
 
     def opened(file: Location) -> StoredArray:
@@ -142,23 +75,25 @@ def open_array_files(files: list[Location], place: str, options: ReadOptions, li
 
 
 def open_array_file(location: Location, options: ReadOptions, notify: Notify = warn) -> StoredArray:
-    name, usual = options.array, options.hints.array
+    """Open the array in a Zarr store, or in an .npz, .npy or HDF5 file."""
+    name, default = options.array, options.hints.array
     if location.is_zarr():
         from dclust.io.formats.zarr import open_node, rows_of_node, values_of
 
         return values_of(
-            rows_of_node(open_node(location), name, str(location), usual, notify), notify, location
+            rows_of_node(open_node(location), name, str(location), default, notify), notify, location
         )
     if location.suffix == ".npz":
-        return open_npz(location, name, usual, notify)
+        return open_npz(location, name, default, notify)
     if location.suffix == ".npy" or location.head(8).startswith(_NPY_MARK):
         return open_npy(location)
     from dclust.io.formats.hdf5 import open_hdf5
 
-    return open_hdf5(location, name, usual, notify)
+    return open_hdf5(location, name, default, notify)
 
 
 def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    """Return the dataset of a two-dimensional array, with the columns that the options or a model pick."""
     if not array.shape[0]:
         raise InputError(f"{place}: there are no rows; check that this is the right array")
     if options.na:
@@ -173,7 +108,8 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
 
 
-def _find(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
+def _array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
+    """Return the array in an object of any library, and what messages call it."""
     if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
         from dclust.io.formats.zarr import rows_of_node, values_of
 
@@ -212,6 +148,7 @@ def _missing_numbers(spellings: tuple[str, ...], place: str) -> tuple[float, ...
 
 
 def _as_matrix(array: AnyArray, place: str) -> AnyArray:
+    """Check that an array holds real numbers in rows and columns. A vector becomes one column."""
     if array.dtype.kind not in "biuf":
         raise InputError(
             f"{place}: the array holds {array.dtype}, not real numbers; convert it, or use a table"
@@ -228,7 +165,7 @@ def _as_matrix(array: AnyArray, place: str) -> AnyArray:
 
 
 def _position(name: str, names: tuple[str, ...], place: str) -> int:
-    """A column is x3, or just 3."""
+    """Return the position of a column, which the user may name as x3 or just as 3."""
     full = name if name.startswith("x") else f"x{name}"
     if full not in names:
         raise no_such("column", name, list(names), place)
@@ -236,6 +173,7 @@ def _position(name: str, names: tuple[str, ...], place: str) -> int:
 
 
 def _pick(names: tuple[str, ...], options: ReadOptions, weights: int | None, place: str) -> tuple[int, ...]:
+    """Return the positions of the columns that the options leave in use."""
     wanted = range(len(names))
     kept = wanted if options.columns is None else {_position(name, names, place) for name in options.columns}
     dropped = {_position(name, names, place) for name in options.ignore} | {weights}
@@ -246,6 +184,7 @@ def _pick(names: tuple[str, ...], options: ReadOptions, weights: int | None, pla
 
 
 def _match(names: tuple[str, ...], like: Schema, options: ReadOptions, place: str) -> tuple[int, ...]:
+    """Return the positions of a fitted model's columns."""
     if like.categories:
         raise InputError(f"{place}: the model has categorical columns, which an array lacks; give a table")
     if not like.named and len(names) == like.source_width and not options.ignore and not options.columns:
@@ -257,3 +196,69 @@ def _match(names: tuple[str, ...], like: Schema, options: ReadOptions, place: st
             "give the same columns in the same order"
         )
     return picked
+
+
+@dataclass(frozen=True)
+class XarrayRows:
+    """This reads a variable that xarray has opened from a file but not loaded. It pickles to the path."""
+
+    variable: Any
+    chunk_rows: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.variable.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        dtype: np.dtype[Any] = self.variable.dtype
+        return dtype
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.asarray(self.variable[start:stop].values)
+
+
+def rows_of_xarray(array: Any) -> AnyArray:
+    """Return the values of a DataArray without loading them."""
+    variable = array.variable
+    # xarray has no public way to ask whether values are loaded.
+    if variable.chunks is not None or getattr(variable, "_in_memory", False) or not variable.ndim:
+        return variable.data if hasattr(variable.data, "dask") else np.asarray(variable.data)
+    chunks = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
+    return XarrayRows(variable, chunks if isinstance(chunks, int) else 1)
+
+
+def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:
+    """Record the Zarr arrays and local files that a Dask array or an xarray variable reads."""
+    if isinstance(array, XarrayRows):
+        readers = [array.variable._data]  # noqa: SLF001 (xarray's public `data` would load the values)
+    else:
+        # from_array, from_zarr and xarray all keep the array that they read in a layer of this name.
+        layers = getattr(array.dask, "layers", {})
+        readers = [
+            own for name in layers if str(name).startswith("original-") for own in layers[name].values()
+        ]
+    snapshots = []
+    for reader in map(_innermost, readers):
+        if type(reader).__module__.startswith("zarr."):
+            from dclust.io.formats.zarr import snapshot_of
+
+            snapshots.append(snapshot_of(reader, "input"))
+        elif path := _file_of(reader):
+            snapshots.append(Location.of(path).snapshot())
+    return tuple(filter(None, snapshots))
+
+
+def _innermost(reader: Any) -> Any:
+    """Unwrap the layers in which xarray indexes and decodes an array."""
+    while type(reader).__module__.startswith(("xarray.", "dask.")):
+        names = (name for name in ("array", "_array", "value") if hasattr(reader, name))
+        if (name := next(names, None)) is None:
+            break
+        reader = getattr(reader, name)
+    return reader
+
+
+def _file_of(reader: Any) -> str | None:
+    path = getattr(getattr(reader, "datastore", None), "_filename", None)
+    return path if isinstance(path, str) and os.path.isfile(path) else None

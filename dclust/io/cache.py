@@ -32,7 +32,7 @@ _MAX_ENTRIES = 200
 _NAME = re.compile(r"(?P<subject>[0-9a-f]{24}|scratch)-[0-9a-f]{24}")
 _LEASE, _CHECKSUM = "lease", "checksum"
 
-Build = Callable[[Path], None]
+Build = Callable[[Path], None]  # writes the files of an entry into a folder
 
 
 class NoRoomError(InputError):
@@ -40,7 +40,7 @@ class NoRoomError(InputError):
 
 
 class CacheEntry:
-    """A folder that stays in the cache for as long as this object lives."""
+    """An entry is a folder that stays in the cache for as long as this object lives."""
 
     def __init__(self, folder: Path, *, new: bool = False) -> None:
         self.folder = folder
@@ -62,6 +62,7 @@ class CacheEntry:
             return False
 
     def discard(self) -> None:
+        """Delete the entry."""
         _delete(self.folder)
         self.release()
 
@@ -70,7 +71,10 @@ class CacheEntry:
 
 
 def entry(subject: str, state: str, build: Build) -> CacheEntry:
-    """The entry for a subject in its present state; built now, in place of older ones, if there is none."""
+    """Return the entry for a subject in its present state.
+
+    If there is none, it is built now, and replaces the entries for the subject's earlier states.
+    """
     name = f"{digest(subject)}-{digest(state)}"
     # An entry may be absent, damaged or another user's. All that costs is the time to build it again.
     with suppress(OSError):
@@ -88,12 +92,12 @@ def entry(subject: str, state: str, build: Build) -> CacheEntry:
         built.folder = built.folder.rename(folder)
     except OSError:  # another process was quicker; this copy serves until it is dropped
         weakref.finalize(built, _delete, built.folder)
-    _sweep(folder.parent, folder.name)
+    _clean_up(folder.parent, folder.name)
     return built
 
 
 def scratch_entry(build: Build) -> CacheEntry:
-    """An entry that nobody else can find, deleted with its last user."""
+    """Build an entry that nobody else can find, and that is deleted with its last user."""
     built = _built(build)
     weakref.finalize(built, _delete, built.folder)
     return built
@@ -142,7 +146,7 @@ def _warn_of_stand_in(fault: str) -> None:
 
 
 def _built_in(root: Path, build: Build) -> CacheEntry:
-    _sweep(root)
+    _clean_up(root)
     folder = root / f"scratch-{secrets.token_hex(12)}"
     folder.mkdir(mode=0o700)
     try:
@@ -167,7 +171,7 @@ def _checksum(folder: Path) -> bytes:
     return b"%08x" % total
 
 
-def _sweep(root: Path, newest: str = "") -> None:
+def _clean_up(root: Path, newest: str = "") -> None:
     """Delete what dead processes left, outdated entries, and the least recently used past the limit."""
     entries = []
     with suppress(OSError):
@@ -192,6 +196,7 @@ def _sweep(root: Path, newest: str = "") -> None:
 
 
 def _evict(folder: Path) -> bool:
+    """Delete an entry unless someone holds its lease, and tell whether it was deleted."""
     with suppress(OSError), (folder / _LEASE).open("r+b") as lease:
         _lock(lease.fileno(), alone=True)
         _delete(folder)
@@ -200,7 +205,10 @@ def _evict(folder: Path) -> bool:
 
 
 def _lock(descriptor: int, *, alone: bool) -> None:
-    """Windows needs no lock: it refuses to rename a folder in which a file is open."""
+    """Lock a lease without waiting.
+
+    Windows needs no lock: it refuses to rename a folder with an open file.
+    """
     if sys.platform != "win32":
         import fcntl
 
@@ -208,7 +216,7 @@ def _lock(descriptor: int, *, alone: bool) -> None:
 
 
 def _delete(folder: Path) -> None:
-    """Renamed first, so that nobody sees half an entry."""
+    """Delete a folder, renaming it first so that nobody sees half an entry."""
     with suppress(OSError):
         shutil.rmtree(folder.rename(folder.with_name(f"scratch-{secrets.token_hex(12)}")), ignore_errors=True)
 
@@ -222,6 +230,7 @@ def _size_limit() -> int:
 
 
 def cache_folder() -> Path:
+    """Return the folder of the cache, or a temporary one if that cannot be written."""
     chosen = os.environ.get("DCLUST_CACHE")
     try:
         folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dclust"))

@@ -1,4 +1,9 @@
-"""A column encoding says how a model reads the columns of a dataset, and how its centers translate back."""
+"""A column encoding says how a model reads the columns of a dataset, and how its centers translate back.
+
+Most models read the columns as they are. Some read numeric columns as categories, whose distinct values are
+called levels; some read rows at unit length; and some refuse missing values. New rows are also checked for
+categories that the fit never saw.
+"""
 
 import re
 import warnings
@@ -21,84 +26,28 @@ from dclust.errors import DclustWarning, InputError
 from dclust.io.frames import as_frame
 from dclust.io.text import distinct_names
 
-# Counting the categories of new rows that a model's fit never saw.
-
-
+MAX_LEVELS = 10_000
 MAX_COLUMNS_NAMED = 20
 _CODES_PER_READ = 2**20
 
 
-def unseen_notices(table: Table, categories: dict[str, int]) -> list[str]:
-    """Return a sentence for each column with unseen categories. `categories` has the model's counts."""
-    if not categories:
-        return []
-    counts, n_rows = _count(table, _Unseen(tuple(categories.values())))
-    found = [(name, count) for name, count in zip(categories, counts.tolist(), strict=True) if count]
-    found.sort(key=lambda entry: -entry[1])
-    notices = [
-        f"Column {quoted(name)}: {count:,} of {n_rows:,} rows ({_percent(count / n_rows)}) have a category "
-        "that the fit never saw, and which matches no cluster; check the spelling, or fit again."
-        for name, count in found[:MAX_COLUMNS_NAMED]
-    ]
-    if others := len(found[MAX_COLUMNS_NAMED:]):
-        notices.append(f"Fewer rows have categories that the fit never saw in {others:,} more columns.")
-    return notices
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share >= 1e-4 else "under 0.01%"
-
-
-@dataclass(frozen=True)
-class _Unseen(Reduction[Array, Array]):
-    """The code of an unseen category is the number of its column's categories."""
-
-    category_counts: tuple[int, ...]
-
-    def among(self, codes: Array) -> Array:
-        return np.asarray(np.count_nonzero(codes == np.array(self.category_counts), axis=0))
-
-    def map(self, block: Block) -> Array:
-        return self.among(block.categorical)
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial
-
-
-def _count(table: Table, unseen: _Unseen) -> tuple[Array, int]:
-    """Return the counts and the number of rows. The numbers are read only if they stand for categories."""
-    if table.n_categorical == len(unseen.category_counts):
-        ranges = row_ranges(table.categorical, max(_CODES_PER_READ // table.n_categorical, 1))
-        return np.sum(
-            [unseen.among(slice_of(table.categorical, *span)) for span in ranges], axis=0
-        ), table.n_rows
-    with Executor(table, single_pass=True) as executor:
-        return executor.reduce(unseen), executor.table.n_rows
-
-
-# How a model reads a dataset's columns, and how its points translate back into them.
-
-
-MAX_LEVELS = 10_000
-
-
 @dataclass(frozen=True)
 class ColumnEncoding:
+    """A column encoding is a model's schema, with the way in which the model reads those columns."""
+
     schema: Schema
     levels: tuple[Array, ...] = ()  # if the numeric columns are read as categories, the values of each
-    refuse_gaps: bool = False
+    refuse_gaps: bool = False  # whether a missing value is an error; saved models store it under this name
     as_directions: bool = False  # rows are read at unit length
 
     @property
     def numeric(self) -> tuple[str, ...]:
+        """The names of the columns that the model reads as numbers."""
         return () if self.levels else self.schema.numeric
 
     @property
     def categories(self) -> dict[str, list[Any]]:
-        """In the order of a block's codes."""
+        """The categories of each column that the model reads as categorical, in the order of its codes."""
         leveled = {
             name: values.tolist() for name, values in zip(self.schema.numeric, self.levels, strict=False)
         }
@@ -106,9 +55,11 @@ class ColumnEncoding:
 
     @property
     def category_counts(self) -> tuple[int, ...]:
+        """The number of categories of each column that the model reads as categorical."""
         return tuple(map(len, self.levels)) + self.schema.category_counts
 
     def read(self, table: Table) -> Table:
+        """Return the table with this encoding applied to each block as it is formed."""
         if not (self.levels or self.refuse_gaps or self.as_directions):
             return table
         names = self.schema.numeric + self.schema.categorical
@@ -139,12 +90,12 @@ class ColumnEncoding:
         )
 
     def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
-        """The plan, for a job that keeps the table's blocks as they are: each pass reads them anew."""
+        """Return the plan with this encoding applied anew in each pass, to blocks that are cached as is."""
         adapt = self.read(table).form.adapt
         return plan if adapt is None else wrapping(plan, partial(Adapted, adapt))
 
     def rows_of(self, points: Array, scaling: FeatureScaling) -> Array:
-        """Points in the input's units and column order, with the commonest category of each column."""
+        """Return points as rows in the input's units and order, with each column's commonest category."""
         if not self.category_counts:
             return points.copy()
         values = dict(zip(self.numeric, points.T, strict=False))
@@ -156,7 +107,7 @@ class ColumnEncoding:
         return rows
 
     def block_of(self, rows: Any, what: str) -> Block:
-        """The reverse of `rows_of`, for a user's centers."""
+        """Return a user's centers as a block, which reverses `rows_of`. `what` names them in errors."""
         names = self.schema.columns
         rows = as_frame(rows)
         if self.schema.named and set(names) <= set(getattr(rows, "columns", ())):
@@ -193,7 +144,7 @@ class ColumnEncoding:
 
 
 class FitInput(NamedTuple):
-    """What a method's plan is given. Its reductions get the table's blocks, encoded by `columns`."""
+    """This is what a method's plan is given. Its reductions get the table's blocks, encoded by `columns`."""
 
     table: Table
     columns: ColumnEncoding
@@ -206,7 +157,7 @@ class FitInput(NamedTuple):
 
 
 def all_as_categories(columns: ColumnEncoding, table: Table) -> tuple[ColumnEncoding, int]:
-    """With the numeric columns read as categories; and the passes that this took."""
+    """Return an encoding that reads numeric columns as categories, and the passes taken to find them."""
     if not columns.numeric:
         return columns, 0
     with Executor(table, single_pass=True) as executor:
@@ -216,16 +167,18 @@ def all_as_categories(columns: ColumnEncoding, table: Table) -> tuple[ColumnEnco
 
 @dataclass(frozen=True)
 class _Adaptation:
+    """This applies a column encoding to one block."""
+
     levels: tuple[Array, ...]
-    complete: tuple[str, ...] | None  # the columns' names, if none may have a gap
+    complete: tuple[str, ...] | None  # the columns' names, if none may have a missing value
     place: str
     as_directions: bool
 
     def __call__(self, block: Block) -> Block:
-        if self.complete is not None and (gap := first_gap(block)):
+        if self.complete is not None and (cell := first_gap(block)):
             raise InputError(
-                f"{self.place}: row {gap[0]} (counting from 0), column {self.complete[gap[1]]}: the value is "
-                "missing (NaN); fill it, or set missing to partial"
+                f"{self.place}: row {cell[0]} (counting from 0), column {self.complete[cell[1]]}: the value "
+                "is missing (NaN); fill it, or set missing to partial"
             )
         if self.as_directions:
             return replace(block, numeric=frozen(directions(block.numeric)))
@@ -237,6 +190,7 @@ class _Adaptation:
 
 
 def _codes(values: Array, levels: Array) -> Array:
+    """Return the position of each value among the levels: -1 if it is missing, and their number if unseen."""
     codes = np.searchsorted(levels, values)
     codes[np.append(levels, np.nan)[codes] != values] = len(levels)
     return np.where(np.isnan(values), -1, codes)
@@ -244,7 +198,7 @@ def _codes(values: Array, levels: Array) -> Array:
 
 @dataclass(frozen=True)
 class Levels(Reduction[list[Array], tuple[Array, ...]]):
-    """The distinct values of each numeric column, in the rows that have a weight."""
+    """This reduction finds the distinct values of each numeric column, in the rows with a positive weight."""
 
     names: tuple[str, ...]
     place: str
@@ -267,3 +221,54 @@ class Levels(Reduction[list[Array], tuple[Array, ...]]):
                     "categories; ignore it, or use k-prototypes"
                 )
         return levels
+
+
+def unseen_notices(table: Table, categories: dict[str, int]) -> list[str]:
+    """Return a sentence for each column with unseen categories. `categories` has the model's counts."""
+    if not categories:
+        return []
+    counts, n_rows = _count(table, _Unseen(tuple(categories.values())))
+    found = [(name, count) for name, count in zip(categories, counts.tolist(), strict=True) if count]
+    found.sort(key=lambda entry: -entry[1])
+    notices = [
+        f"Column {quoted(name)}: {count:,} of {n_rows:,} rows ({_percent(count / n_rows)}) have a category "
+        "that the fit never saw, and which matches no cluster; check the spelling, or fit again."
+        for name, count in found[:MAX_COLUMNS_NAMED]
+    ]
+    if others := len(found[MAX_COLUMNS_NAMED:]):
+        notices.append(f"Fewer rows have categories that the fit never saw in {others:,} more columns.")
+    return notices
+
+
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.3g}%" if fraction >= 1e-4 else "under 0.01%"
+
+
+@dataclass(frozen=True)
+class _Unseen(Reduction[Array, Array]):
+    """This reduction counts each column's unseen categories, whose code is its number of categories."""
+
+    category_counts: tuple[int, ...]
+
+    def among(self, codes: Array) -> Array:
+        return np.asarray(np.count_nonzero(codes == np.array(self.category_counts), axis=0))
+
+    def map(self, block: Block) -> Array:
+        return self.among(block.categorical)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial
+
+
+def _count(table: Table, unseen: _Unseen) -> tuple[Array, int]:
+    """Return the counts and the number of rows. The numbers are read only if they stand for categories."""
+    if table.n_categorical == len(unseen.category_counts):
+        ranges = row_ranges(table.categorical, max(_CODES_PER_READ // table.n_categorical, 1))
+        return np.sum(
+            [unseen.among(slice_of(table.categorical, *span)) for span in ranges], axis=0
+        ), table.n_rows
+    with Executor(table, single_pass=True) as executor:
+        return executor.reduce(unseen), executor.table.n_rows

@@ -1,4 +1,8 @@
-"""The options or a fitted model select the columns of a Dataset by name. No row is read for that."""
+"""The options or a fitted model select the columns of an input by name, without reading a row.
+
+`assign_roles` decides what is wanted of each column, for the table readers and for `matched`, which applies
+that to a Dataset. `aligned` matches the columns of a precomputed matrix with its rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -14,12 +18,10 @@ from dclust.engine.block import AnyArray, Form, Table
 from dclust.errors import InputError
 from dclust.io.text import codes_among, look_up, matches, tidy
 
-# What the options, or a fitted model, ask of each column.
-
 
 @dataclass(frozen=True)
 class Roles:
-    """Names here are spelled as the input spells them."""
+    """This is what the options, or a fitted model, ask of each column. Names are spelled as in the input."""
 
     chosen: frozenset[str] | None = None  # used whatever they hold; None leaves the choice to dclust
     ignored: frozenset[str] = frozenset()
@@ -29,11 +31,13 @@ class Roles:
     for_model: dict[str, str] = field(default_factory=dict)  # the input's name for each column of the model
 
     def needs(self, name: str) -> bool:
+        """Tell whether a column has to be read."""
         return name == self.weights or (
             name not in self.ignored and (self.chosen is None or name in self.chosen)
         )
 
     def insists_on(self, name: str) -> bool:
+        """Tell whether a needed column must be used even if it looks unfit, as an identifier does."""
         return self.chosen is not None or name in self.categorical
 
 
@@ -45,17 +49,21 @@ def assign_roles(
     place: str,
     strict: bool = True,
 ) -> Roles:
-    """Unless `strict`, names that are not found are passed over: more columns may yet turn up."""
+    """Look up the columns that the options or a fitted model name, among those of an input.
 
-    def found(asked: Sequence[str], strict: bool = strict) -> frozenset[str]:
+    `named` says whether the input has names of its own. Unless `strict`, names that are not found are passed
+    over, because more columns may yet turn up.
+    """
+
+    def found(requested: Sequence[str], strict: bool = strict) -> frozenset[str]:
         # The name of a vector or a record stands for all of its columns.
         groups: dict[str, list[str]] = {name: [name] for name in names}
-        for name in names if asked else ():
+        for name in names if requested else ():
             for mark in "[.":
                 if (whole := name.partition(mark)[0]) != name and whole not in groups.get(whole, ()):
                     groups.setdefault(whole, []).append(name)
         return frozenset(
-            name for key in look_up(asked, list(groups), place, strict=strict) for name in groups[key]
+            name for key in look_up(requested, list(groups), place, strict=strict) for name in groups[key]
         )
 
     weights = (
@@ -82,6 +90,7 @@ def assign_roles(
 def _match_model(
     names: Sequence[str], offered: list[str], named: bool, like: Schema, place: str, strict: bool
 ) -> dict[str, str]:
+    """Return the input's name for each column of a model: by name if both have names, else by position."""
     found = matches(like.columns, names)
     if like.named and named:
         if strict and (absent := [name for name in like.columns if name not in found]):
@@ -110,19 +119,19 @@ def _match_model(
     )
 
 
-# A Dataset with other columns, or with the columns and codes of a model. No row is read.
-
-
 def roles_in(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Roles:
+    """Return the roles that the options or a fitted model give to the columns of a Dataset."""
     schema, place = dataset.schema, dataset.table.form.place
     return assign_roles(schema.columns, schema.named, options, like, place)
 
 
 def changes_kinds(schema: Schema, roles: Roles) -> bool:
+    """Tell whether a numeric column is wanted as a categorical one, or the reverse."""
     return bool(roles.categorical - set(schema.categorical) or roles.numeric & set(schema.categorical))
 
 
 def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
+    """Return a view of the dataset with the wanted columns, and with `like` in a model's order and codes."""
     own, table = dataset.schema, dataset.table
     if like is None:
         kept = tuple(name for name in own.columns if roles.needs(name) and name != roles.weights)
@@ -144,6 +153,7 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
 
 
 def _codes(dataset: Dataset, schema: Schema, origins: dict[str, str]) -> AnyArray:
+    """Return the dataset's category codes, translated into those of another schema."""
     own = dataset.schema
     positions = tuple(own.categorical.index(origins[name]) for name in schema.categorical)
     pairs = [(schema.categories[name], own.categories[origins[name]]) for name in schema.categorical]
@@ -157,11 +167,8 @@ def _codes(dataset: Dataset, schema: Schema, origins: dict[str, str]) -> AnyArra
     return recoded(dataset.table.categorical, positions, tables)
 
 
-# The names of a matrix's entities.
-
-
 class Named(NamedTuple):
-    """A matrix as it was read, before it is checked."""
+    """This is a precomputed matrix as it was read, with its entities' names, before it is checked."""
 
     values: Values
     names: tuple[str, ...] = ()
@@ -169,7 +176,10 @@ class Named(NamedTuple):
 
 
 def aligned(read: Named, of_rows: Sequence[str], of_columns: Sequence[str], place: str) -> Named:
-    """The rows' names hold. Columns that have the same names in another order are put in that of the rows."""
+    """Return the matrix with the names of its rows.
+
+    Columns that have the same names in another order are put in the order of the rows.
+    """
     rows, columns = tuple(map(tidy, of_rows)), tuple(map(tidy, of_columns))
     if not rows or not columns or rows == columns:
         return read._replace(names=rows or columns)

@@ -1,5 +1,7 @@
-"""These functions describe an input for `dclust inspect`, and write it as a Zarr store for `dclust
-convert`.
+"""These functions serve two commands.
+
+`describe` says what `dclust inspect` shows of an input. `write_converted` writes it for `dclust convert` as a
+Zarr store, which opens at once and which any worker can read.
 """
 
 import math
@@ -12,15 +14,13 @@ from dclust.data.dataset import Dataset
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
-from dclust.files.guard import Place, check_output, recorded_files
+from dclust.files.guard import AnyPath, check_output, recorded_files
 from dclust.io.tables.batch import part_rows
 from dclust.io.tables.store import Contents, EncodedRows, write_store
 
-# What `dclust inspect` says about a Dataset.
-
 
 def describe(dataset: Dataset) -> dict[str, Any]:
-    """JSON. Columns that the user chose to leave out are only named."""
+    """Describe a dataset's columns and files as JSON. Columns that the user left out are only named."""
     report = dataset.parse_report
     used = set(dataset.columns)
     columns, ignored = [], []
@@ -44,6 +44,7 @@ def _format(dataset: Dataset) -> str:
 
 
 def _array_columns(dataset: Dataset) -> list[dict[str, Any]]:
+    """Describe the columns of an array, which takes one read since no table reader has seen them."""
     table = dataset.table
     present, totals = np.zeros(table.n_numeric, np.int64), np.zeros(table.n_numeric)
     current_progress().begin(f"Reading {table.form.place}", table.n_rows)
@@ -68,10 +69,8 @@ def _array_columns(dataset: Dataset) -> list[dict[str, Any]]:
     ]
 
 
-# An input as a Zarr store, which opens at once and which any worker can read.
-
-
-def write_converted(dataset: Dataset, out: Place, overwrite: bool = False) -> None:
+def write_converted(dataset: Dataset, out: AnyPath, overwrite: bool = False) -> None:
+    """Write the columns in use as a Zarr store, which appears whole or not at all."""
     path = check_output(out, overwrite, (".zarr",), recorded_files(dataset.recipe))
     table = dataset.table
     # The store holds only the columns in use, and may travel: it says nothing of the others, or of paths.

@@ -65,6 +65,7 @@ def delta_files(root: Location) -> list[Location]:
 
 
 def _check_features(table: Any, root: Location) -> None:
+    """Raise an InputError if the table uses a feature that makes its Parquet files misleading alone."""
     features = set(table.protocol().reader_features or ())
     unreadable = sorted(features - _READABLE_FEATURES)
     if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
@@ -86,6 +87,7 @@ def _has_deletion_vectors(table: Any) -> bool:
 
 
 def _data_file(root: Location, action: dict[str, Any], names: list[str]) -> Location:
+    """Return the location of the file that an entry of the log adds."""
     path = unquote(action["path"])
     if path.startswith("file:") and not root.is_url:  # a shallow clone names the files of another table
         file = Location.of("/" + path.removeprefix("file:").lstrip("/"))

@@ -10,16 +10,17 @@ from dclust.data.views import slice_of
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
-from dclust.files.guard import Place, check_output, recorded_files
-
-# The input's rows with their clusters, or the clusters alone.
-
+from dclust.files.guard import AnyPath, check_output, recorded_files
 
 _CHUNK_ROWS = 2**20
 
 
-def write_labeled(dataset: Dataset, labels: Any, out: Place, overwrite: bool = False) -> None:
-    """`labels` is a NumPy or stored vector, read a range at a time. The suffix of `out` sets the format."""
+def write_labeled(dataset: Dataset, labels: Any, out: AnyPath, overwrite: bool = False) -> None:
+    """Write a dataset's rows with their labels as CSV or Parquet, or the labels alone as Zarr.
+
+    The suffix of `out` sets the format. `labels` is a NumPy or stored vector, which is read a range at a
+    time.
+    """
     path = check_output(out, overwrite, inputs=recorded_files(dataset.recipe))
     if labels.shape[0] != dataset.n_rows:
         raise InputError(
@@ -38,6 +39,7 @@ def write_labeled(dataset: Dataset, labels: Any, out: Place, overwrite: bool = F
 
 
 def write_labels(labels: Any, path: Path) -> None:
+    """Write labels as a Zarr array of int32."""
     import zarr
 
     n_rows = labels.shape[0]

@@ -1,5 +1,6 @@
-"""A data frame of any library becomes a Dataset. One that speaks Arrow becomes a pandas or Dask frame
-first.
+"""A data frame of any library becomes a Dataset here.
+
+Frames of polars and Arrow become pandas or Dask frames first.
 """
 
 from dataclasses import replace
@@ -39,6 +40,7 @@ def as_frame(value: Any) -> Any:
 
 
 def holds_only_numbers(frame: Any) -> bool:
+    """Tell whether every column of a frame has a numeric or boolean type."""
     kinds = _numpy_dtypes(frame)
     return bool(kinds) and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
 
@@ -76,12 +78,16 @@ def parse_frame(frame: Any, options: ReadOptions, like: Schema | None) -> Datase
 
 
 def with_partitions(dataset: Dataset, partitions: tuple[int, ...] | None) -> Dataset:
+    """Return the dataset with the partition lengths of its Dask frame, which lazy results are cut into."""
     table = dataset.table
     return replace(dataset, table=replace(table, form=replace(table.form, partitions=partitions)))
 
 
 def _partition_lengths(frame: Any, as_read: tuple[int, ...]) -> tuple[int, ...]:
-    """Dask's optimizer may join small partitions as it reads them, but `assign` expects the frame's own."""
+    """Return the lengths of a Dask frame's own partitions, which `assign` expects.
+
+    They may differ from those that were read, because Dask's optimizer joins small partitions.
+    """
     if len(as_read) == frame.npartitions:
         return as_read
     from dask.delayed import delayed
@@ -91,7 +97,10 @@ def _partition_lengths(frame: Any, as_read: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _with_text_labels(frame: Any, like: Schema | None) -> Any:
-    """Any label names its column, such as the year 2020. Only 0, 1, 2 and so on stand for positions."""
+    """Return the frame with its column labels as text, unless they only stand for positions.
+
+    Any label names its column, such as the year 2020. Only 0, 1, 2 and so on stand for positions.
+    """
     labels = list(frame.columns)
     if all(isinstance(label, str) for label in labels):
         return frame

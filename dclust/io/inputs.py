@@ -1,4 +1,8 @@
-"""Whatever the methods of an estimator are given, whole or in batches, becomes a Dataset here."""
+"""Whatever the methods of an estimator are given, whole or in batches, becomes a Dataset here.
+
+`as_dataset` is the way in for `fit`, `predict` and the metrics. `first_batch` and `revised` serve
+`partial_fit`, where the first batch of a table may not show its columns as they really are.
+"""
 
 import os
 import warnings
@@ -24,44 +28,12 @@ from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
 from dclust.io.parsed import ParsedDataset
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
 
+_BY_CHOICE = ("ignored", "weights")  # reasons for leaving a column out that the user gave
+MIN_ROWS_TO_JUDGE = 50  # in fewer, any column may look like an identifier
+MANY_VALUES = 20  # a column with more different numbers than this, and than words, is numeric
+
 # Rows as users give them: an array or a frame, an opened Dataset, or the paths or URLs of files.
 DataLike = ArrayLike | Dataset | os.PathLike[str] | list[os.PathLike[str]]
-
-# A contingency table is read as other tables are, but each of its columns of numbers is kept.
-
-
-def with_all_counts(dataset: Dataset, source: Any, options: ReadOptions) -> Dataset:
-    """The source again, unless the dataset has just its counts. Text, or a first column, names the rows."""
-    described = dataset.parse_report.get("columns")
-    if not described or options.columns is not None or isinstance(source, Dataset):
-        return dataset
-    offered = [column for column in described if column["left_out"] not in ("ignored", "weights", "empty")]
-    counts = [column["name"] for column in offered if column["mean"] is not None]
-    if described[0]["name"] in counts[:1] and _names_rows(described[0], dataset):
-        del counts[0]
-    if not counts or counts == dataset.columns:
-        return dataset
-    kept = open_dataset(source, replace(options, columns=tuple(counts)))
-    names = [column["name"] for column in offered if column["name"] not in counts]
-    notices = [f"Left out {listed(names)}, as the names of the rows."] * bool(names)
-    return kept.with_notices(kept.notices + notices)
-
-
-def _names_rows(first: dict[str, Any], dataset: Dataset) -> bool:
-    """If it is an identifier, or repeats the header as in a confusion matrix."""
-    if first["kind"] == "identifier":
-        return True
-    numeric = dataset.schema.numeric
-    if not first["used"] or dataset.n_rows != len(numeric) - 1:
-        return False
-    values = slice_of(dataset.table.numeric, 0, dataset.n_rows)[:, 0]
-    return {f"{value:.15g}" for value in values} == set(numeric[1:])
-
-
-# What an estimator's methods accept, as a Dataset.
-
-
-_BY_CHOICE = ("ignored", "weights")  # reasons for leaving a column out that the user gave
 
 
 def as_dataset(
@@ -83,6 +55,7 @@ def as_dataset(
 
 
 def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
+    """Open an estimator's input. An array in memory is checked as scikit-learn checks it."""
     if isinstance(X, Dataset) and like is None:
         return X
     if like is not None and isinstance(X, Dataset) and (again := _with_left_out_columns(X, like)):
@@ -130,11 +103,12 @@ def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset
 
 
 def _is_stored(X: Any) -> bool:
+    """Tell whether an array's values lie outside memory, so that it must not be converted as a whole."""
     return is_lazy(X) or is_instance(X, "zarr", "Array") or is_instance(X, "zarr", "Group")
 
 
 def frame_of_text(X: Any) -> Any:
-    """An array that holds text is a table with numbered columns."""
+    """Return an array that holds text as a frame with numbered columns, or None for any other input."""
     try:
         array = np.asarray(X)
     except ValueError:
@@ -151,6 +125,7 @@ def frame_of_text(X: Any) -> Any:
 
 
 def _weights(given: Any, dataset: Dataset) -> Any:
+    """Return `sample_weight` as a vector, which stays lazy if it is."""
     if hasattr(given, "to_dask_array"):
         given = given.to_dask_array()
     if is_instance(given, "zarr", "Array"):
@@ -168,11 +143,36 @@ def _weights(given: Any, dataset: Dataset) -> Any:
     return weights if weights.ndim else np.broadcast_to(weights, dataset.n_rows)
 
 
-# The columns of a table that arrives in batches, where the first may not show them as they are.
+def with_all_counts(dataset: Dataset, source: Any, options: ReadOptions) -> Dataset:
+    """Return a contingency table with all its columns of numbers, reading the source again if need be.
+
+    Opening it as an ordinary table may have left some out. Columns of text name the rows, and so may the
+    first column.
+    """
+    described = dataset.parse_report.get("columns")
+    if not described or options.columns is not None or isinstance(source, Dataset):
+        return dataset
+    offered = [column for column in described if column["left_out"] not in ("ignored", "weights", "empty")]
+    counts = [column["name"] for column in offered if column["mean"] is not None]
+    if described[0]["name"] in counts[:1] and _names_rows(described[0], dataset):
+        del counts[0]
+    if not counts or counts == dataset.columns:
+        return dataset
+    kept = open_dataset(source, replace(options, columns=tuple(counts)))
+    names = [column["name"] for column in offered if column["name"] not in counts]
+    notices = [f"Left out {listed(names)}, as the names of the rows."] * bool(names)
+    return kept.with_notices(kept.notices + notices)
 
 
-MIN_ROWS_TO_JUDGE = 50  # in fewer, any column may look like an identifier
-MANY_VALUES = 20
+def _names_rows(first: dict[str, Any], dataset: Dataset) -> bool:
+    """Tell whether the first column names the rows: as an identifier, or by repeating the header."""
+    if first["kind"] == "identifier":
+        return True
+    numeric = dataset.schema.numeric
+    if not first["used"] or dataset.n_rows != len(numeric) - 1:
+        return False
+    values = slice_of(dataset.table.numeric, 0, dataset.n_rows)[:, 0]
+    return {f"{value:.15g}" for value in values} == set(numeric[1:])
 
 
 def first_batch(X: Any, centers: Any = None, *, keep_empty: bool = True) -> Any:
@@ -183,7 +183,7 @@ def first_batch(X: Any, centers: Any = None, *, keep_empty: bool = True) -> Any:
     table = _as_table(X)
     if not _may_hold_text(table):
         return X
-    dataset = table if isinstance(table, Dataset) else _judged(table)
+    dataset = table if isinstance(table, Dataset) else _open_batch(table)
     reasons = ["constant", *["empty"] * keep_empty]
     if is_instance(table, "pandas", "DataFrame") and len(table) < MIN_ROWS_TO_JUDGE:
         reasons += ["identifier", "row number", "free text"]
@@ -216,7 +216,8 @@ def first_batch(X: Any, centers: Any = None, *, keep_empty: bool = True) -> Any:
     return wider.with_notices(notices)
 
 
-def _judged(table: Any) -> Dataset:
+def _open_batch(table: Any) -> Dataset:
+    """Open a first batch, with all columns but dates if the readers would leave none."""
     try:
         return open_dataset(table, ReadOptions())
     except InputError:  # in a few rows, every column may look unfit
@@ -276,10 +277,10 @@ def revised(
 def _texts_in(table: Any, names: list[str]) -> tuple[dict[str, list[str]], int]:
     """Return the different texts of each of these columns that has any, and the number of rows."""
     with suppress(InputError):
-        asked: dict[str, Any] = {"columns": tuple(names), "categorical": tuple(names), "ignore": ()}
+        requested: dict[str, Any] = {"columns": tuple(names), "categorical": tuple(names), "ignore": ()}
         is_partial = isinstance(table, Dataset) and len(matches(names, table.columns)) < len(names)
-        again = read_again(table, None, weights=None, **asked) if is_partial else None
-        dataset = again or open_dataset(table, ReadOptions(**asked))
+        again = read_again(table, None, weights=None, **requested) if is_partial else None
+        dataset = again or open_dataset(table, ReadOptions(**requested))
         return dataset.categories, dataset.n_rows
     return {}, 0
 
@@ -290,7 +291,7 @@ def _words_among(texts: list[str]) -> list[str]:
 
 
 def _are_categories(texts: list[str]) -> bool:
-    """A few words among many numbers are faults, which the reading reports."""
+    """Tell whether these are a categorical column's values. A few words among many numbers are faults."""
     n_words = len(_words_among(texts))
     return n_words > 0 and len(texts) - n_words <= max(MANY_VALUES, n_words)
 
@@ -310,7 +311,7 @@ def _may_hold_text(table: Any) -> bool:
 
 
 def _as_table(X: Any) -> Any:
-    """An array that holds text is a table."""
+    """Return the input as a frame if it is one of any library, or an array that holds text."""
     frame = frame_of_text(X) if isinstance(X, list | tuple | np.ndarray) else None
     has_text = frame is not None and any(isinstance(value, str) for value in frame.to_numpy().flat)
     return frame if has_text else as_frame(X)

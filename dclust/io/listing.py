@@ -1,4 +1,9 @@
-"""A glob, a folder, an archive or a Delta table stands for several files, which are listed here."""
+"""A glob, a folder or a list of paths stands for several files, which are listed here.
+
+`files_of` is the way in. Hidden files, notes, Spark's bookkeeping and dclust's own results are passed over.
+Of a Delta table only the files that its log lists are taken (see `delta`). `recipe_of` records the files that
+were found, so that a run can open them again.
+"""
 
 import fnmatch
 import glob
@@ -60,8 +65,31 @@ _RESULTS = {*_RUN_MARKS, "centers.csv", "labels.zarr", "confidence.zarr", "model
 _RESULTS |= {"report.html", "report.json", "submitted.json"}
 
 
+def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | None:
+    """Return the files that a source stands for and what messages call them, or None if it is not paths."""
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise InputError("input: the list is empty; give at least one file")
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return None
+    given = [Location.of(path, options.storage_options) for path in paths]
+    place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
+    return expand_all(given), place
+
+
+def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
+    """Return the JSON from which `open.reopen` opens these files again. It holds no credentials."""
+    described = [
+        {"path": without_secrets(file.url), "fingerprint": fingerprint}
+        | ({"inside": file.inside} if file.inside else {})
+        | ({} if file.partition is None else {"partition": dict(file.partition)})
+        for file, fingerprint in zip(files, fingerprints, strict=True)
+    ]
+    return {"files": described, "options": options.to_json()}
+
+
 def expand(location: Location) -> list[Location]:
-    """The files and Zarr stores that it stands for, in natural order."""
+    """Return the files and Zarr stores that a path or a glob stands for, in natural order."""
     if location.is_file():
         return [location]
     if (
@@ -98,11 +126,13 @@ def expand_all(locations: list[Location]) -> list[Location]:
 
 
 def _expand_within(location: Location, inside: str) -> list[Location]:
+    """Expand one match of a glob, whose path below the glob's fixed folder is `inside`."""
     files = [location] if location.is_file() else _expand_folder(location)
     return [replace(file, inside=inside if file is location else f"{inside}/{file.inside}") for file in files]
 
 
 def _expand_folder(location: Location) -> list[Location]:
+    """Return the data files below a folder, or the folder itself if it is a Zarr store."""
     if not location.is_url and not os.path.isdir(location.url):
         raise not_a_file(location)
     if location.is_zarr():
@@ -140,11 +170,12 @@ def _expand_folder(location: Location) -> list[Location]:
 
 
 def _with_notices(files: list[Location], notices: list[str]) -> list[Location]:
+    """Return the files with more notices, which the first of them carries for all."""
     return [replace(files[0], notices=(*files[0].notices, *notices)), *files[1:]] if notices else files
 
 
 def _is_hidden_folder(name: str) -> bool:
-    """As in Spark, a name that starts with an underscore is hidden unless it is that of a partition."""
+    """Tell whether a folder is hidden. As in Spark, a leading underscore hides all but a partition."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name == "lost+found"
 
 
@@ -200,6 +231,7 @@ def _table_format(folder: Location) -> str | None:
 
 
 def _table_files(root: Location, kind: str) -> list[Location]:
+    """Return the current files of a Delta table, or refuse a table in another format that has a log."""
     if kind == "Delta":
         return delta_files(root)
     raise InputError(
@@ -246,7 +278,10 @@ def _by_logs(files: list[Location]) -> list[Location]:
 
 
 def _notices_of_logs(files: list[Location]) -> list[str]:
-    """Files that were named one by one are read, since they may be an earlier version that was meant."""
+    """Return a notice for each table with a log whose files were named one by one.
+
+    Such files are read all the same, since they may be an earlier version that was meant.
+    """
     return [
         f"{root}: files of this {kind} table were given one by one, so its log is not followed, and rows "
         "that were deleted may be among them."
@@ -255,7 +290,7 @@ def _notices_of_logs(files: list[Location]) -> list[str]:
 
 
 def _without_results(base: Location, names: list[str]) -> list[str]:
-    """What dclust wrote into a run folder is not data. A user's own files there still are."""
+    """Leave out what dclust wrote into run folders. A user's own files there are still data."""
 
     @cache
     def is_run(folder: PurePosixPath) -> bool:
@@ -273,6 +308,7 @@ def _without_results(base: Location, names: list[str]) -> list[str]:
 
 
 def _matches(location: Location) -> list[Location]:
+    """Return the files and folders that a glob matches, in natural order."""
     # A folder that exists is meant as it is written, even with brackets in its name.
     folders = [location.given[: slash.end()] for slash in re.finditer("/", location.given)]
     fixed = max(
@@ -358,7 +394,7 @@ def _is_passed_over(path: str, pattern: str) -> bool:
 
 
 def data_files(names: list[str], place: str) -> list[str]:
-    """Those of a folder's or an archive's files that hold data, in natural order: part2 before part10."""
+    """Return those of a folder's or an archive's files that hold data, with part2 before part10."""
     shown = _visible(names)
     for suffixes in (*_DATA_SUFFIXES, _UNREAD_SUFFIXES):
         if found := [name for name in shown if _data_suffix(name) in suffixes]:
@@ -389,25 +425,3 @@ def _visible(names: list[str]) -> list[str]:
 def _data_suffix(name: str) -> str:
     path = PurePosixPath(name.lower())
     return path.with_suffix("").suffix if path.suffix in _PACKED else path.suffix
-
-
-def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | None:
-    """And what messages call them. None if the source is no paths."""
-    paths = list(source) if isinstance(source, list | tuple) else [source]
-    if not paths:
-        raise InputError("input: the list is empty; give at least one file")
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
-        return None
-    given = [Location.of(path, options.storage_options) for path in paths]
-    place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
-    return expand_all(given), place
-
-
-def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
-    described = [
-        {"path": without_secrets(file.url), "fingerprint": fingerprint}
-        | ({"inside": file.inside} if file.inside else {})
-        | ({} if file.partition is None else {"partition": dict(file.partition)})
-        for file, fingerprint in zip(files, fingerprints, strict=True)
-    ]
-    return {"files": described, "options": options.to_json()}

@@ -1,4 +1,9 @@
-"""A location is a path or a URL. Formats that dclust does not read are named by their first bytes."""
+"""A `Location` is a path or a URL, with one interface for both.
+
+Local files are reached through the operating system, and remote ones through fsspec, with retries. Every
+failure becomes an InputError whose message holds no secret of the URL. A location's fingerprint tells whether
+its contents have changed.
+"""
 
 import errno
 import hashlib
@@ -27,7 +32,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Location:
-    """A place that means the same on every worker."""
+    """A location is an absolute path or a URL, so it means the same on every worker."""
 
     url: str  # an absolute path or a URL
     given: str  # as the user wrote it
@@ -38,6 +43,7 @@ class Location:
 
     @classmethod
     def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
+        """Return the location of a path or a URL, as a user wrote it."""
         given = os.fspath(path)
         if "://" in given and not given.startswith("file://"):
             return cls(given, given, storage_options)
@@ -49,10 +55,12 @@ class Location:
 
     @property
     def is_web(self) -> bool:
+        """Whether it is on a web server, whose folders cannot be listed."""
         return self.url.startswith(("http://", "https://"))
 
     @property
     def suffix(self) -> str:
+        """The suffix of its name in lower case, such as ".csv"."""
         path = self.url.partition("?")[0] if self.is_url else self.url
         return os.path.splitext(path.rstrip("/"))[1].lower()
 
@@ -64,6 +72,7 @@ class Location:
         return Location(url, given, self.storage_options)
 
     def hide(self, error: Exception) -> str:
+        """Return a library's message, on one line and without the secrets of a URL."""
         return hide(error)
 
     def ask(self, request: Callable[[Any, str], Result]) -> Result:
@@ -112,6 +121,7 @@ class Location:
         return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
 
     def is_file(self) -> bool:
+        """Tell whether there is a regular file here."""
         if not self.is_url:
             return os.path.isfile(self.url)
         try:
@@ -126,11 +136,13 @@ class Location:
             raise
 
     def is_folder(self) -> bool:
+        """Tell whether there is a folder here that can be listed."""
         if not self.is_url:
             return os.path.isdir(self.url)
         return not self.is_web and bool(self.ask(lambda system, path: system.isdir(path)))
 
     def is_zarr(self) -> bool:
+        """Tell whether this is a Zarr store, by its suffix or by its metadata file."""
         if self.suffix == ".zarr":
             return True
         if self.is_web and (self.suffix or "?" in self.url):
@@ -138,6 +150,7 @@ class Location:
         return (self.is_web or not self.is_file()) and any((self / mark).is_file() for mark in ZARR_MARKS)
 
     def open(self) -> BinaryIO:
+        """Open the file for reading bytes."""
         if self.is_url:
             return cast(BinaryIO, _RemoteFile(self))
         try:
@@ -172,9 +185,11 @@ class Location:
         return not self.is_web or self.ask(probe)
 
     def download(self, target: Path) -> None:
+        """Copy a remote file to a local path."""
         self.ask(lambda system, path: system.get_file(path, str(target)))
 
     def size(self) -> int:
+        """Return the size of the file in bytes, or 0 if its server does not say."""
         if not self.is_url:
             return os.path.getsize(self.url)
         return int(self.ask(lambda system, path: system.size(path)) or 0)
@@ -203,7 +218,7 @@ class Location:
             ) from error
 
     def snapshot(self, message: str | None = None) -> Snapshot:
-        """Record the present contents, so that a job can stop if they change."""
+        """Record the present contents, so that a fit can stop if they change."""
         message = message or f"{self}: it changed after it was opened; start again when nothing writes to it"
         started = time.monotonic()
         state = self.fingerprint()
@@ -216,7 +231,11 @@ class Location:
             return "gone"
 
     def fingerprint(self) -> str:
-        """Text that changes when the contents do. A small file is known by its contents alone."""
+        """Return a text that changes when the contents do.
+
+        A small file is known by its contents alone. A large one is known by its two ends, its size and its
+        modification time, and a folder by the sizes and times of its files.
+        """
         if self.is_url:
             return self._remote_fingerprint()
         if os.path.isdir(self.url):
@@ -253,7 +272,10 @@ class Location:
         return digest(str([(name, [facts[name].get(sign) for sign in signs]) for name in sorted(facts)]))
 
     def change_time(self) -> str:
-        """Stricter than the fingerprint, for the cache: it may differ though nothing has changed."""
+        """Return a sign of change for the parse cache.
+
+        Unlike the fingerprint, it may differ for no reason.
+        """
         if not self.is_url:
             return str(os.stat(self.url).st_ctime_ns)
         if not self.is_web:
@@ -264,7 +286,7 @@ class Location:
 
 
 class _RemoteFile(io.RawIOBase):
-    """A remote file whose reads are tried again after a transient fault, and fail with a clear message."""
+    """This is a remote file whose reads are retried after a transient fault, and fail with a clear error."""
 
     def __init__(self, location: Location) -> None:
         self._location = location
@@ -347,6 +369,7 @@ def is_folder_entry(entry: os.DirEntry[str]) -> bool:
 
 
 def _file_states(folder: Location) -> Iterator[tuple[str, int, int]]:
+    """Yield the name, size and modification time of each file below a local folder."""
     for name, entry in _walk(folder, lambda name: False):
         try:
             state = entry.stat()
@@ -364,11 +387,12 @@ class MissingError(InputError):
 
 
 def not_found(location: Location) -> InputError:
+    """Return the error for a location at which there is nothing."""
     return MissingError(f"{location}: no such file or folder; check the path")
 
 
 def not_a_file(location: Location) -> InputError:
-    """Say what a local path is that is neither a regular file nor a folder."""
+    """Return the error that says what a local path is, if it is neither a regular file nor a folder."""
     if os.path.exists(location.url):
         return InputError(
             f"{location}: it is a pipe, a socket or a device, which can be read only once; save it to a file"
@@ -400,11 +424,12 @@ def hide(error: Exception) -> str:
 
 
 def digest(text: str) -> str:
+    """Return a short hash of a text, fit for the name of a file."""
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:24]
 
 
 def without_secrets(url: str) -> str:
-    """A URL fit for messages and summaries: no user, password or query."""
+    """Return a URL without its user, password and query, fit for messages and summaries."""
     if "://" not in url:
         return url
     url = re.sub(

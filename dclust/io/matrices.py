@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dclust.data.dataset import Dataset, Schema
-from dclust.data.matrix import STRIP_CELLS, WIDEST, Matrix, MatrixLimits, check_shape, checked
+from dclust.data.matrix import TILE_CELLS, WIDEST, Matrix, MatrixLimits, check_shape, checked
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array, Form, Table
@@ -25,12 +25,16 @@ ENTITY = "entity"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MatrixDataset(Dataset):
-    """Its one column holds the entities' names or numbers, which is what an export has beside the labels."""
+    """This dataset is a precomputed matrix.
+
+    Its table has one column, with the entities' names or numbers, which an export writes beside the labels.
+    """
 
     matrix: Matrix = field(kw_only=True)
 
 
 def open_matrix(source: Any, options: ReadOptions, kind: str, limits: MatrixLimits) -> MatrixDataset:
+    """Read and check a precomputed matrix from any input. `kind` is SIMILARITIES or DISSIMILARITIES."""
     if files := files_of(source, options):
         return open_matrix_files(*files, options, kind, limits)
     return _dataset(_read_object(as_frame(source), options, kind, limits), kind, "input", {})
@@ -39,6 +43,7 @@ def open_matrix(source: Any, options: ReadOptions, kind: str, limits: MatrixLimi
 def open_matrix_files(
     files: list[Location], place: str, options: ReadOptions, kind: str, limits: MatrixLimits = WIDEST
 ) -> MatrixDataset:
+    """Read and check a precomputed matrix from files, and record the recipe for opening it again."""
     for option in ("columns", "ignore", "categorical", "weights"):
         if getattr(options, option):
             raise InputError(f"{place}: a precomputed matrix is taken whole and as it is; drop --{option}")
@@ -47,6 +52,7 @@ def open_matrix_files(
 
 
 def weighted(matrix: Matrix, sample_weight: Any) -> Matrix:
+    """Return the matrix with a checked weight for each entity, if weights are given."""
     if sample_weight is None:
         return matrix
     try:
@@ -83,7 +89,7 @@ def _read_object(source: Any, options: ReadOptions, kind: str, limits: MatrixLim
 
 
 def _read_dataset(dataset: Dataset, kind: str, limits: MatrixLimits) -> Named:
-    """From its source, since opening a table may have left columns out."""
+    """Read a matrix from a Dataset, or from its source, since opening a table may have left columns out."""
     table = dataset.table
     if isinstance(dataset, ParsedDataset) and dataset.files:
         again = open_matrix_files(list(dataset.files), table.form.place, dataset.options, kind, limits)
@@ -114,7 +120,7 @@ def _read_frame(frame: Any, kind: str, limits: MatrixLimits) -> Named:
 
 
 def _names(index: Any) -> list[str]:
-    """0, 1, 2 and so on only stand for positions."""
+    """Return the labels of a frame's rows or columns, or none if they are only the positions 0, 1, 2, ..."""
     names = [" ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in index]
     return [] if names == list(map(str, range(len(names)))) else names
 
@@ -143,12 +149,13 @@ def _read_array(dataset: Dataset, limits: MatrixLimits) -> Named:
 
 
 def _dense(table: Table, limits: MatrixLimits) -> Array:
+    """Read a square table into memory as float64, after checking that it is within the limits."""
     stored: AnyArray = with_known_lengths(table).numeric
     check_shape(stored.shape, table.form.place)
     limits.check(stored.shape[0], table.form.place, is_sparse=False)
     if isinstance(stored, np.ndarray):
         return np.ascontiguousarray(stored, np.float64)
     values = np.empty(stored.shape)
-    for start, stop in row_ranges(stored, STRIP_CELLS // len(values)):
+    for start, stop in row_ranges(stored, TILE_CELLS // len(values)):
         values[start:stop] = np.ma.filled(slice_of(stored, start, stop), np.nan)
     return values

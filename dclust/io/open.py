@@ -1,5 +1,13 @@
-"""`dclust.open` turns any input into a Dataset. Each kind of input imports only the libraries that it
-needs.
+"""`dclust.open` turns any input into a Dataset.
+
+`open_dataset` decides what kind of input it has. Paths are expanded into files (`listing`). Array files are
+then read where they lie (`arrays`), while tables such as CSV are parsed once into a Zarr store in the parse
+cache (`tables`, `cache`). Frames go through `frames`, and arrays in memory through `arrays`. Each kind of
+input imports only the libraries that it needs.
+
+Throughout this package, `like` is the schema of a fitted model. When it is given, the input is opened with
+that model's columns, kinds and category codes, as `predict` needs it. When it is None, they are found out
+from the input. `place` is what messages call the input.
 """
 
 import os
@@ -40,22 +48,59 @@ def open(
 
     Parameters
     ----------
-    source : a path, URL, glob or folder, or a list of them; a NumPy, Dask or Zarr array; a pandas, Dask
-        or polars frame; an Arrow table or stream; or a Dataset.
-    columns : the columns to use. By default all but identifiers, free text, dates and constants.
-    ignore : columns to leave out.
-    categorical : columns to read as categories, though they may hold numbers.
-    weights : the column that holds each row's weight.
-    array : which array of a Zarr group, .npz or HDF5 file.
-    delimiter : one character, "tab" or "whitespace".
-    decimal : "." or ",".
-    encoding : the name of a text encoding.
-    header : the line of the column names, counted from 1; False if there is none.
-    na : more spellings of a missing value. An empty one turns the usual ones off.
-    sheet : the sheet of a workbook, by name or counted from 1.
-    storage_options : settings of the fsspec file system behind a URL. They are never stored.
+    source : str, path, list of paths, array, data frame or Dataset
+        A path, URL, glob or folder, or a list of them; a NumPy, Dask, Zarr, h5py or xarray array; a pandas,
+        Dask or polars frame; an Arrow table or stream; or a Dataset.
+    columns : str or list of str, default=None
+        The columns to use. None uses all but identifiers, free text, dates and constants. The columns of an
+        array are named x0, x1 and so on.
+    ignore : str or list of str, default=None
+        Columns to leave out.
+    categorical : str or list of str, default=None
+        Columns to read as categories, though they may hold numbers.
+    weights : str, default=None
+        The column that holds each row's weight.
+    array : str, default=None
+        The array to read from a Zarr group, an .npz file or an HDF5 file that holds several.
+    delimiter : str, default=None
+        What separates the cells of a text file: one punctuation mark, "tab" or "whitespace".
+    decimal : {".", ","}, default=None
+        The decimal mark of numbers that are written as text.
+    encoding : str, default=None
+        The encoding of a text file, such as "utf-8" or "cp1252".
+    header : int or bool, default=None
+        The line of the column names, counted from 1, or False if there is none.
+    na : str, float or list of them, default=None
+        More spellings of a missing value. An empty string turns the built-in ones off.
+    sheet : str or int, default=None
+        The sheet of a workbook, by name or counted from 1.
+    storage_options : dict, default=None
+        Settings of the fsspec file system behind a URL, such as credentials. They are never stored.
 
-    >>> data = dclust.open("sales/*.csv", ignore=["id"])
+    Returns
+    -------
+    Dataset
+        The opened input, which any estimator takes in place of ``X``.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be read, or an option does not fit it.
+
+    Warns
+    -----
+    DclustWarning
+        For each thing that was left out or assumed. The dataset keeps these as its ``notices``.
+
+    Examples
+    --------
+    >>> import pathlib
+    >>> import dclust
+    >>> lines = ["id,spend,plan", "1,20.5,basic", "2,99.0,gold", "3,18.0,basic", "4,87.5,gold"]
+    >>> _ = pathlib.Path("customers.csv").write_text("\\n".join(lines))
+    >>> data = dclust.open("customers.csv", ignore="id")
+    >>> data.shape, data.columns, data.categories
+    ((4, 2), ['spend', 'plan'], {'plan': ['basic', 'gold']})
     """
     options = ReadOptions.of(
         columns=columns,
@@ -74,16 +119,8 @@ def open(
     return warn_of_notices(open_dataset(source, options), source)
 
 
-def warn_of_notices(dataset: Dataset, source: Any) -> Dataset:
-    """Warn of what was left out or assumed, unless that was done when the source was opened."""
-    for notice in dataset.notices:
-        if not isinstance(source, Dataset) or notice not in source.notices:
-            warnings.warn(notice, DclustWarning, stacklevel=3)
-    return dataset
-
-
 def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
-    """With `like`, the columns, kinds and codes are those of a fitted model."""
+    """Open any input as `open` does, but without warnings, and with `like` for a fitted model."""
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
     if is_frame(source := as_frame(source)):
@@ -94,6 +131,7 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    """Open files that are all arrays or all tables, and record the recipe for opening them again."""
     fingerprints = [file.fingerprint() for file in files]
     arrays = [holds_array(file) for file in files]
     if all(arrays):
@@ -114,7 +152,7 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
 
 
 def _open_converted(files: list[Location], options: ReadOptions, like: Schema | None) -> Dataset | None:
-    """The output of `dclust convert`, if that is what the files are."""
+    """Open the output of `dclust convert`, or return None if the files are something else."""
     if options.array or not files[0].is_zarr():
         return None
     from dclust.io.formats.zarr import open_node
@@ -133,6 +171,11 @@ def _open_converted(files: list[Location], options: ReadOptions, like: Schema | 
 
 
 def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Dataset:
+    """Apply other options, or a model's schema, to a Dataset.
+
+    Selecting columns reads nothing. The rows are parsed again only if a column changes its kind, or if there
+    are new spellings of a missing value.
+    """
     if like == dataset.schema and options.weights is None:
         return dataset
     roles = roles_in(dataset, options, like)
@@ -149,10 +192,32 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     return parsed if roles.weights else replace(parsed, table=replace(parsed.table, weights=table.weights))
 
 
+def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
+    """Open a frame that was handed straight to an estimator.
+
+    A frame that holds only numbers is taken whole, as scikit-learn would take it.
+    """
+    if not holds_only_numbers(frame) or (like and like.categories):
+        return parse_frame(frame, ReadOptions(), like)
+    dataset = whole_frame(frame, like)
+    return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
+
+
+def warn_of_notices(dataset: Dataset, source: Any) -> Dataset:
+    """Give the dataset's notices as warnings, and return it.
+
+    Notices that `source` already had are skipped, since they were given when it was opened.
+    """
+    for notice in dataset.notices:
+        if not isinstance(source, Dataset) or notice not in source.notices:
+            warnings.warn(notice, DclustWarning, stacklevel=3)
+    return dataset
+
+
 def reopen(
     recipe: dict[str, Any], storage_options: dict[str, Any] | None = None, like: Schema | None = None
 ) -> Dataset:
-    """The input of a run, provided that it is as it was."""
+    """Open the input of a run again from its recipe, or raise an InputError if the files have changed."""
     if not recipe.get("files"):
         raise InputError(
             "the run's input was not a file, so it cannot be read again; export the labels as .zarr"
@@ -180,26 +245,18 @@ def reopen(
 
 
 def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOptions:
-    """How to read a new file for a run's model.
+    """Return the options with which to read a new file for a run's model.
 
-    Its missing values are spelled as the run's were. It may well be saved in another way, so the rest only
-    settles what the file leaves in doubt; and its columns are the model's.
+    Its missing values are spelled as the run's were. It may well be saved in another way, so the run's other
+    options only settle what the file leaves in doubt. Its columns are the model's.
     """
-    then = ReadOptions.of(**recipe.get("options", {}))
-    habits = ReadOptions(
-        array=then.array,
-        delimiter=then.delimiter,
-        decimal=then.decimal or recipe.get("decimal"),
-        encoding=then.encoding,
-        header="none" if then.header == "none" else None,
-        sheet=then.sheet,
+    earlier = ReadOptions.of(**recipe.get("options", {}))
+    hints = ReadOptions(
+        array=earlier.array,
+        delimiter=earlier.delimiter,
+        decimal=earlier.decimal or recipe.get("decimal"),
+        encoding=earlier.encoding,
+        header="none" if earlier.header == "none" else None,
+        sheet=earlier.sheet,
     )
-    return replace(options, na=options.na or then.na, earlier=habits)
-
-
-def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
-    """A frame handed straight to an estimator. One of numbers only is taken whole, as scikit-learn would."""
-    if not holds_only_numbers(frame) or (like and like.categories):
-        return parse_frame(frame, ReadOptions(), like)
-    dataset = whole_frame(frame, like)
-    return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
+    return replace(options, na=options.na or earlier.na, earlier=hints)

@@ -72,7 +72,7 @@ def refuse_other_format(head: bytes, place: str) -> None:
 
 
 def refuse_other_archive(members: list[str], place: str) -> None:
-    """Do the same for a format that is a zip archive, by the names of its members."""
+    """Raise an error that names the format, if a zip archive's members are those of a known one."""
     for pattern, name, remedy in _ZIP_FORMATS:
         if any(re.fullmatch(pattern, member) for member in members):
             raise _refusal(place, name, remedy)

@@ -25,14 +25,16 @@ from dclust.io.tables.scan import Joiner
 from dclust.io.tables.statistics import ColumnOptions, cleaned, examine
 from dclust.io.text import Missing, column_key, distinct_names
 
-# The rows of an input, read once more with all of their columns, beside their labels.
-
-
 LABEL = "cluster"
 _TYPES = {"integer": pa.int64(), "real": pa.float64(), "text": pa.string()}
+_ROW_GROUP_BYTES = 2**25
+_FORMULA = r"^(?:[\t\r]|\s*[-+=@])"
+_NUMBER = r"^\s*[-+](?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 
 
 class LabeledRows:
+    """This reads the rows of an input once more, with all of their columns, and adds their labels."""
+
     def __init__(self, dataset: Dataset, labels: Any) -> None:
         self._dataset, self._labels = dataset, labels
         self._window = 0, np.empty(0, np.int32)
@@ -45,7 +47,11 @@ class LabeledRows:
         self._missing = Missing.of(self._sources[0].options.na)
 
     def tables(self, *, typed: bool) -> Iterator[Any]:
-        """Arrow tables. Unless `typed`, cells stay as written, but for numbers that were dressed up."""
+        """Yield the rows as Arrow tables, whose last column holds the labels.
+
+        With `typed`, each column has its real type. Otherwise cells stay as they were written, except that
+        formatted numbers, such as those with a decimal comma, become plain ones.
+        """
         own = self._own_types() if typed else None
         types = own or dict(map(_name_and_type, self._report.get("columns", ())))
         start = 0
@@ -72,7 +78,7 @@ class LabeledRows:
             raise self._changed()
 
     def _own_types(self) -> dict[str, Any] | None:
-        """The types of the sources, if they have types and agree on them."""
+        """Return the column types of the sources, or None unless they all have types and agree on them."""
         schemas = Joiner(self._sources, ReadRequest(tuple(self._report.get("expected", ())))).schemas()
         if None in schemas or any(set(schema.names) != set(schemas[0].names) for schema in schemas):
             return None
@@ -86,6 +92,7 @@ class LabeledRows:
     def _column(
         self, file: int, batch: Batch, name: str, all_cells: dict[str, Cells], kind: Any, typed: bool
     ) -> Cells:
+        """Return a batch's cells of one column, converted for the output."""
         cells = all_cells.get(name, pa.nulls(batch.n_rows))
         if is_text(kind):
             texts = as_text(cells)
@@ -104,7 +111,7 @@ class LabeledRows:
         return values.cast(kind, safe=False)
 
     def _next_labels(self, start: int, stop: int) -> Cells:
-        """Labels are read well ahead, so that a stored chunk is not decoded for every batch."""
+        """Return a range of labels. They are read well ahead, so that no chunk is decoded for every batch."""
         first, held = self._window
         if stop > first + len(held):
             end = min(max(stop, start + 2**20), self._labels.shape[0])
@@ -127,12 +134,13 @@ def _name_and_type(column: dict[str, Any]) -> tuple[str, Any]:
 
 
 def _names_beside_label(names: list[str]) -> list[str]:
-    """An input's own column of that name becomes cluster.1."""
+    """Return the output's column names. An input's own column named cluster becomes cluster.1."""
     clashes = [LABEL if column_key(name) == LABEL else name for name in names]
     return [*distinct_names([LABEL, *clashes])[1:], LABEL]
 
 
 def _sources(dataset: Dataset) -> list[TableSource]:
+    """Return readers of all the columns of a dataset's input, those that were left out included."""
     if isinstance(dataset, ParsedDataset):
         if dataset.source:
             return [dataset.source]
@@ -146,16 +154,8 @@ def _sources(dataset: Dataset) -> list[TableSource]:
     return [DatasetSource(table.form.place, ReadOptions(), dataset)]
 
 
-# CSV and Parquet files, written a batch at a time.
-
-
-_ROW_GROUP_BYTES = 2**25
-_FORMULA = r"^(?:[\t\r]|\s*[-+=@])"
-_NUMBER = r"^\s*[-+](?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
-
-
 def write_csv(rows: LabeledRows, path: Path) -> None:
-    """UTF-8 with commas and decimal points, whatever the input had."""
+    """Write CSV in UTF-8, with commas and decimal points, whatever the input had."""
     tasks = (partial(_lines, table, at == 0) for at, table in enumerate(rows.tables(typed=False)))
     with path.open("wb") as file:
         for lines in in_order(tasks, reading_threads()):
@@ -182,6 +182,7 @@ def _csv_cells(cells: Cells) -> Cells:
 
 
 def write_parquet(rows: LabeledRows, path: Path) -> None:
+    """Write Parquet, gathering small batches into row groups of a useful size."""
     from pyarrow import parquet
 
     tables = rows.tables(typed=True)

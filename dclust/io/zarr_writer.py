@@ -17,6 +17,8 @@ from dclust.io.formats.zarr import mark_of
 
 @dataclass(frozen=True)
 class WriteRows(Reduction[None, None]):
+    """This reduction writes a row function's entries for each block into an existing Zarr array."""
+
     path: Path
     function: RowFunction
 
@@ -44,7 +46,10 @@ def rows_writer(
     trailing: tuple[int, ...] = (),
     **options: Any,
 ) -> WriteRows:
-    """For the very next pass of the job."""
+    """Create a Zarr array, and return the reduction that fills it in the executor's very next pass.
+
+    `trailing` is the shape of one row's entry. If an interrupted run has made that pass, its array is kept.
+    """
     n_rows = executor.table.n_rows
     chunks = (min(executor.memory.block_rows, n_rows), *trailing)
     options.setdefault("attributes", mark_of(path))
@@ -57,4 +62,5 @@ def rows_writer(
 
 
 def labels_writer(path: Path, executor: Executor) -> WriteRows:
+    """Return the reduction that writes the labels of labeled blocks in the executor's very next pass."""
     return rows_writer(path, executor, labels_of, "int32", fill_value=-1)

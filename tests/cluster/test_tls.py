@@ -141,7 +141,7 @@ def test_a_refused_client_is_told_why(site, tmp_path, fault):
         pass
 
 
-@pytest.mark.parametrize(("memory", "task"), [(STREAMING, "read-"), ("1GiB", "recall-")])
+@pytest.mark.parametrize(("memory", "task"), [(STREAMING, "read-"), ("1GiB", "cached-")])
 def test_a_worker_killed_in_mid_pass(site, work, memory, task):
     def doom(dask_worker):
         import os

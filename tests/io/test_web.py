@@ -13,7 +13,7 @@ import zarr
 
 import dclust
 from dclust.engine import faults
-from dclust.engine.sources import read_patiently
+from dclust.engine.sources import read_with_retries
 from tests.io.tables.tables import contents
 
 VALUES = np.random.default_rng(0).normal(size=(50, 2))
@@ -75,7 +75,7 @@ def test_faults_that_pass_are_tried_again(site, name):
     site.faults = [503, 503, "reset", "reset", None, 429, 502, None, "cut", "cut", "cut"]
     numbers = dclust.open(f"{site.url}/{name}").table.numeric
     site.faults = [503, 429, None, 500, "reset", None, "cut", None, 503]
-    np.testing.assert_array_equal(read_patiently(numbers, 10, 50), VALUES[10:])
+    np.testing.assert_array_equal(read_with_retries(numbers, 10, 50), VALUES[10:])
 
 
 @pytest.mark.parametrize("name", NAMES)

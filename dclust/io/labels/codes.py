@@ -1,4 +1,9 @@
-"""Labels are encoded as dense integers, and travel beside the rows of a table as further columns."""
+"""Labels are encoded as dense integers, and travel beside the rows of a table as further columns.
+
+A labeling gives each row a class, which may be a number or a word. `coded_columns` numbers the classes from
+0, with -1 for a row that has none. `with_labels` appends such codes to a table's categorical columns, from
+which they are split off again when a block is formed.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,19 +20,20 @@ from dclust.engine.block import AnyArray, Array, Block, Form, StoredArray, Table
 from dclust.errors import InputError
 from dclust.io.text import GAPS
 
-# From the values that stand for classes to dense codes.
-
-
 MAX_CLASSES = 1_000_000  # of labels that are not in memory
+_CHUNK_ROWS = 2**20
 _RANGE_VALUES = 2**22
 _TABLE_ENTRIES = 2**16
 _DASK_BLOCKS = 256  # at a time, so that labels with too many classes are refused before they fill the memory
 _NUMBER = re.compile(r"[-+]?(\d{1,99}[.,]?\d{0,99}|[.,]\d{1,99})([eE][-+]?\d{1,3})?", re.ASCII)
 
+
 ClassNames = tuple[int | str, ...]
 
 
 class Labels(NamedTuple):
+    """This is one labeling: a code for each row, and the class that each code stands for."""
+
     codes: AnyArray  # one for each row: NumPy, a StoredArray or Dask
     classes: ClassNames  # the name of each code, in order
     place: str
@@ -35,6 +41,8 @@ class Labels(NamedTuple):
 
 
 class LabelColumns(NamedTuple):
+    """These are several labelings of the same rows, one in each column."""
+
     codes: AnyArray  # rows x columns
     classes: tuple[ClassNames, ...]
     names: tuple[str, ...]
@@ -42,7 +50,10 @@ class LabelColumns(NamedTuple):
 
 
 def classes_of(values: Sequence[Any], place: str) -> tuple[ClassNames, Array]:
-    """The classes among distinct values, and each value's code. A last code of -1 is added."""
+    """Return the sorted classes among distinct values, and the code of each value.
+
+    A last code of -1 is added, so that looking up the position -1 gives "no label".
+    """
     names = [_name(value, place) for value in values]
     words = [name for name in names if isinstance(name, str) and name.lower() not in GAPS]
     if all(map(_NUMBER.fullmatch, words)) and (words or any(isinstance(name, int) for name in names)):
@@ -54,6 +65,7 @@ def classes_of(values: Sequence[Any], place: str) -> tuple[ClassNames, Array]:
 
 
 def _name(value: Any, place: str) -> int | str | None:
+    """Return the class that a value stands for, or None if it is missing."""
     if isinstance(value, Integral | np.bool_):
         return int(value)
     if isinstance(value, Real | Decimal):
@@ -83,7 +95,7 @@ def _fractional(text: str, place: str) -> InputError:
 
 @dataclass(frozen=True)
 class LabelEncoder:
-    """Turns some columns of raw labels into codes."""
+    """A label encoder turns some columns of raw labels into codes."""
 
     positions: tuple[int, ...]
     values: tuple[Array, ...]  # the distinct ones of each
@@ -109,6 +121,7 @@ def _encoded(raw: Array, values: Array, codes: Array) -> Array:
 
 
 def _is_narrow(values: Array) -> bool:
+    """Tell whether the values are integers small enough to index a lookup table."""
     if values.dtype.kind not in "iu" or not len(values):
         return False
     return int(values.min()) >= -_TABLE_ENTRIES and int(values.max()) < _TABLE_ENTRIES
@@ -121,6 +134,7 @@ def _unmasked(raw: Array) -> Array:
 
 
 def distinct_values(raw: Array) -> Array:
+    """Return the distinct values in a vector of raw labels."""
     raw = _unmasked(raw)
     if raw.dtype.kind not in "biuf":
         import pandas as pd
@@ -134,6 +148,8 @@ def distinct_values(raw: Array) -> Array:
 
 @dataclass(frozen=True)
 class Coded:
+    """This is a stored array of raw labels, which are encoded as they are read."""
+
     array: StoredArray
     coder: LabelEncoder
     dtype: np.dtype[Any] = np.dtype(np.int32)  # noqa: RUF009 (immutable)
@@ -151,7 +167,7 @@ class Coded:
 
 
 def coded_columns(matrix: AnyArray, chosen: dict[str, int], place: str) -> LabelColumns:
-    """Some columns of a matrix, by name and position. Finding their classes takes one read of the labels."""
+    """Encode the chosen columns of a matrix, given by name and position. This reads the labels once."""
     if is_dask := hasattr(matrix, "dask"):
         matrix = matrix.rechunk({1: -1})
     positions = tuple(chosen.values())
@@ -174,6 +190,7 @@ def coded_columns(matrix: AnyArray, chosen: dict[str, int], place: str) -> Label
 
 
 def _distinct_by_range(matrix: AnyArray, positions: tuple[int, ...]) -> Iterator[list[Array]]:
+    """Yield the distinct values of the chosen columns, for one range of rows after another."""
     if isinstance(matrix, np.ndarray):
         yield _distinct_in(matrix, positions)
     elif isinstance(matrix, StoredArray):
@@ -191,15 +208,9 @@ def _distinct_in(raw: Array, positions: Iterable[int]) -> list[Array]:
     return [distinct_values(raw[:, at]) for at in positions]
 
 
-# Labels ride with a table's rows as more columns of codes, which are split off when a block is formed.
-
-
-_CHUNK_ROWS = 2**20
-
-
 @dataclass(frozen=True)
 class Attached:
-    """A row function: the codes of one of the attached labelings."""
+    """This row function returns the codes of one of the labelings that `with_labels` attached."""
 
     position: int
 
@@ -208,6 +219,7 @@ class Attached:
 
 
 def with_labels(table: Table, labelings: Sequence[Labels]) -> Table:
+    """Return the table with labelings attached, so that each block has them as columns of its `labels`."""
     for labels in labelings:
         if labels.codes.shape[0] != table.n_rows:
             raise InputError(
@@ -222,6 +234,7 @@ def with_labels(table: Table, labelings: Sequence[Labels]) -> Table:
 
 
 def labels_alone(labelings: Sequence[Labels]) -> Table:
+    """Return a table with no columns, whose blocks carry these labelings."""
     codes = labelings[0].codes
     chunk_rows = max(codes.chunks[0]) if hasattr(codes, "dask") else getattr(codes, "chunk_rows", 1)
     numbers = NoColumns((codes.shape[0], 0), min(chunk_rows, _CHUNK_ROWS))
@@ -230,6 +243,8 @@ def labels_alone(labelings: Sequence[Labels]) -> Table:
 
 @dataclass(frozen=True)
 class _Split:
+    """This moves the last `count` categorical columns of a block to its labels, and then applies `then`."""
+
     count: int
     then: Callable[[Block], Block] | None
 
@@ -260,6 +275,7 @@ class _SideBySide:
 
 
 def side_by_side(matrices: list[AnyArray]) -> AnyArray:
+    """Join matrices of codes by their columns, without reading those that are stored or lazy."""
     if len(matrices) == 1:
         return matrices[0]
     if all(isinstance(matrix, np.ndarray) for matrix in matrices):

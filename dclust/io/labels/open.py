@@ -26,40 +26,42 @@ from dclust.io.text import column_key, distinct_names, look_up
 # Labels as users give them: a vector or a frame, an opened Dataset, or the path of a file or a run folder.
 LabelsLike = ArrayLike | Dataset | os.PathLike[str]
 
-# Which kind of source holds the labels, and which of its columns.
-
-
-_USUAL = "cluster"
+_DEFAULT_COLUMN = "cluster"
 
 
 @dataclass(frozen=True)
-class _Wish:
-    """Which columns to read, and how."""
+class _Request:
+    """A request says which columns of a source hold labels, and how to read them."""
 
     options: ReadOptions
-    every: bool = False
-    column: str | None = None
-    n_rows: int | None = None
+    every: bool = False  # whether each column is a labeling, or only one
+    column: str | None = None  # the one, if the user named it
+    n_rows: int | None = None  # the number of labels that there must be, if it is known
 
     def choose(self, names: list[str], place: str) -> list[str]:
+        """Return the columns to read, among those that the source has."""
         if self.every:
-            asked = self.options.columns
-            kept = set(names if asked is None else look_up(asked, names, place))
+            requested = self.options.columns
+            kept = set(names if requested is None else look_up(requested, names, place))
             if not (kept := kept - set(look_up(self.options.ignore, names, place))):
                 raise InputError(f"{place}: no column of labels is left; ignore fewer")
             return [name for name in names if name in kept]
         if self.column is not None:
             return look_up([self.column], names, place)
-        if self.is_at_a_loss(names):
+        if self.is_ambiguous(names):
             raise InputError(
-                f"{place}: it has {len(names):,} columns ({listed(names, 4)}) and none is named {_USUAL!r}; "
-                "say which column holds the labels"
+                f"{place}: it has {len(names):,} columns ({listed(names, 4)}) and none is named "
+                f"{_DEFAULT_COLUMN!r}; say which column holds the labels"
             )
-        return [next((name for name in names if column_key(name) == _USUAL), names[0])]
+        return [next((name for name in names if column_key(name) == _DEFAULT_COLUMN), names[0])]
 
-    def is_at_a_loss(self, names: list[str]) -> bool:
+    def is_ambiguous(self, names: list[str]) -> bool:
+        """Tell whether one column is wanted, and nothing says which of several it is."""
         return (
-            not self.every and self.column is None and len(names) > 1 and _USUAL not in map(column_key, names)
+            not self.every
+            and self.column is None
+            and len(names) > 1
+            and _DEFAULT_COLUMN not in map(column_key, names)
         )
 
 
@@ -71,13 +73,15 @@ def open_labels(
     n_rows: int | None = None,
     place: str = "labels",
 ) -> Labels:
-    """One labeling: from a run folder, an array or table file, or a vector or frame.
+    """Open one labeling from a run folder, an array or table file, a vector or a frame.
 
     Of several columns, `column` is read, or else the one named cluster. `n_rows` is how many labels there
     must be. `place` names a source that is not a file.
     """
-    wish = _Wish(options or ReadOptions(), column=None if column is None else str(column), n_rows=n_rows)
-    found = _open(source, wish, place)
+    request = _Request(
+        options or ReadOptions(), column=None if column is None else str(column), n_rows=n_rows
+    )
+    found = _open(source, request, place)
     if n_rows is not None and (count := found.codes.shape[0]) != n_rows:
         is_file = isinstance(source, str | os.PathLike)
         header = ", and check whether the first line is a name" * (is_file and abs(count - n_rows) == 1)
@@ -91,45 +95,47 @@ def open_labels(
 def open_label_columns(
     source: Any, *, options: ReadOptions | None = None, place: str = "labels"
 ) -> LabelColumns:
-    """A labeling in every column, or in those that `options.columns` and `options.ignore` leave."""
-    return _open(source, _Wish(options or ReadOptions(), every=True), place)
+    """Open each column as a labeling, or those that `options.columns` and `options.ignore` leave."""
+    return _open(source, _Request(options or ReadOptions(), every=True), place)
 
 
-def _open(source: Any, wish: _Wish, place: str) -> LabelColumns:
+def _open(source: Any, request: _Request, place: str) -> LabelColumns:
     if isinstance(source, str | os.PathLike):
-        return _open_path(Location.of(source, wish.options.storage_options), wish)
+        return _open_path(Location.of(source, request.options.storage_options), request)
     source = as_frame(source)
     if is_instance(source, "dask.dataframe", "Series"):
-        source = source.to_frame(_USUAL)
+        source = source.to_frame(_DEFAULT_COLUMN)
     if is_instance(source, "pandas", "DataFrame"):
-        return _open_frame(source, wish, place)
+        return _open_frame(source, request, place)
     if not (is_frame(source) or isinstance(source, Dataset)):
-        return _open_matrix(_as_array(source, place), wish, place)
+        return _open_matrix(_as_array(source, place), request, place)
     from dclust.io.formats.frames import frame_header
     from dclust.io.labels.tables import from_table
 
     names = source.columns if isinstance(source, Dataset) else list(frame_header(source).names)
-    return from_table(source, wish.choose(names, place), wish.options)._replace(place=place)
+    return from_table(source, request.choose(names, place), request.options)._replace(place=place)
 
 
-def _open_path(location: Location, wish: _Wish) -> LabelColumns:
-    place, options = str(location), wish.options
+def _open_path(location: Location, request: _Request) -> LabelColumns:
+    place, options = str(location), request.options
     if location.suffix != ".zarr" and not location.is_file() and _is_run(location):
-        return _open_matrix(_labels_of_run(location), wish, place)
+        return _open_matrix(_labels_of_run(location), request, place)
     files = expand(location)
     if all(map(holds_array, files)) and not _is_converted(files[0]):
-        return _open_matrix(_stacked([open_array_file(file, options) for file in files], place), wish, place)
+        return _open_matrix(
+            _stacked([open_array_file(file, options) for file in files], place), request, place
+        )
     from dclust.io.labels.tables import from_lines, from_table, preview
 
     if any(map(holds_array, files)):
         converted = open_dataset(location.given, ReadOptions(storage_options=options.storage_options))
-        return from_table(converted, wish.choose(converted.columns, place), ReadOptions())
+        return from_table(converted, request.choose(converted.columns, place), ReadOptions())
     names, lines, options = preview(files, options)
-    if lines and wish.is_at_a_loss(names):  # labels of several words
-        return from_lines(lines, wish.n_rows, _USUAL)
-    chosen = wish.choose(names, place)
+    if lines and request.is_ambiguous(names):  # labels of several words
+        return from_lines(lines, request.n_rows, _DEFAULT_COLUMN)
+    chosen = request.choose(names, place)
     if lines and len(names) == 1:
-        return from_lines(lines, wish.n_rows, chosen[0])
+        return from_lines(lines, request.n_rows, chosen[0])
     return from_table(location.given, chosen, options)
 
 
@@ -176,14 +182,15 @@ def _as_array(source: Any, place: str) -> AnyArray:
         return source
     if isinstance(getattr(source, "dtype", None), np.dtype):
         return np.asarray(source)
-    # NumPy would turn a gap among words into the word 'nan', and large integers beside one into floats.
+    # NumPy would turn a missing value among words into the word 'nan', and large integers beside one into
+    # floats.
     values = np.array(source, object)
     if any(isinstance(value, list | tuple | np.ndarray) for value in values.flat):
         raise InputError(f"{place}: its rows differ in length; give one label for each row")
     return values
 
 
-def _open_matrix(array: AnyArray, wish: _Wish, place: str) -> LabelColumns:
+def _open_matrix(array: AnyArray, request: _Request, place: str) -> LabelColumns:
     if len(array.shape) not in (1, 2) or 0 in array.shape:
         raise InputError(f"{place}: its shape is {array.shape}; give one label for each row")
     if array.dtype.kind in "cV" or (isinstance(array, StoredArray) and array.dtype.kind == "O"):
@@ -191,14 +198,16 @@ def _open_matrix(array: AnyArray, wish: _Wish, place: str) -> LabelColumns:
     matrix = as_column(array) if len(array.shape) == 1 else array
     positions = {name: at for at, name in enumerate(positional_names(matrix.shape[1]))}
     return coded_columns(
-        matrix, {name: positions[name] for name in wish.choose(list(positions), place)}, place
+        matrix, {name: positions[name] for name in request.choose(list(positions), place)}, place
     )
 
 
-def _open_frame(frame: Any, wish: _Wish, place: str) -> LabelColumns:
+def _open_frame(frame: Any, request: _Request, place: str) -> LabelColumns:
     names = list(distinct_names(map(str, frame.columns)))
-    chosen = wish.choose(names, place)
+    chosen = request.choose(names, place)
     series = {f"{place}, column {name}": frame.iloc[:, names.index(name)] for name in chosen}
-    parts = [_open_matrix(_as_array(own, where), _Wish(wish.options), where) for where, own in series.items()]
+    parts = [
+        _open_matrix(_as_array(own, where), _Request(request.options), where) for where, own in series.items()
+    ]
     codes = np.hstack([part.codes for part in parts])
     return LabelColumns(codes, tuple(part.classes[0] for part in parts), tuple(chosen), place)

@@ -1,4 +1,8 @@
-"""Labels in tables and text files are parsed into the cache by the table readers."""
+"""Labels in tables and text files are parsed into the parse cache by the table readers.
+
+A text file with one label on each line has a reader of its own, `LineSource`, because there, unlike in a
+table, an empty line is a row. `preview` tells the two kinds of file apart.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,9 +29,6 @@ from dclust.io.tables.batch import Batch, Header, Part, ReadRequest, TableSource
 from dclust.io.tables.open import open_source
 from dclust.io.text import PADDING, Missing, category_key, column_key, is_number
 
-# A text file with one label on each line. There, unlike in a table, an empty line is a row.
-
-
 NAME = "cluster"
 _HEAD_LINES = 200
 _MAX_TITLES = 5
@@ -35,6 +36,7 @@ _FENCE = "```"  # around text that was copied from Markdown
 
 
 def _lines(text: TextSource) -> Iterator[list[str]]:
+    """Yield the lines of a text file, in lists and without their padding."""
     held = b""
     for chunk in as_utf8(text.payload.chunks(part_bytes(1) // 4, lambda _: None), text):
         lines = (held + chunk).splitlines(keepends=True)
@@ -44,6 +46,7 @@ def _lines(text: TextSource) -> Iterator[list[str]]:
 
 
 def head_of(text: TextSource) -> list[str]:
+    """Return the first lines of a text file."""
     return list(islice(chain.from_iterable(_lines(text)), _HEAD_LINES))
 
 
@@ -53,13 +56,18 @@ def _unquoted(line: str) -> str:
 
 @dataclass
 class LineSource(TableSource):
+    """This presents a text file with one label on each line as a table of one column."""
+
     text: TextSource
     span: range  # of the lines that hold labels, from 0
     skips_empty: bool
 
     @classmethod
     def of(cls, text: TextSource, n_rows: int | None) -> Self:
-        """`n_rows`, if known, settles whether a lone first word is a name, and whether empty lines count."""
+        """Find the lines that hold labels.
+
+        `n_rows`, if it is known, settles whether a lone first word is a name, and whether empty lines count.
+        """
         head = head_of(text)
         first, doubtful = _first_label(head, text)
         total, end, filled, recurs = _count(text, first, _key(head[first]) if doubtful else None)
@@ -96,7 +104,10 @@ def _key(line: str) -> str:
 
 
 def _count(text: TextSource, first: int, word: str | None) -> tuple[int, int, int, bool]:
-    """All lines; those up to the last label; the labels; and whether the word turns up after line `first`."""
+    """Count all lines, the lines up to the last label, and the labels.
+
+    The fourth result tells whether `word` turns up again after line `first`.
+    """
     total, end, filled, recurs = 0, 0, 0, False
     for lines in _lines(text):
         own = lines[max(first - total, 0) :]
@@ -108,7 +119,7 @@ def _count(text: TextSource, first: int, word: str | None) -> tuple[int, int, in
 
 
 def _first_label(head: list[str], text: TextSource) -> tuple[int, bool]:
-    """Its line, from 0; and whether that may be the column's name instead."""
+    """Return the line of the first label, from 0, and whether that may be the column's name instead."""
     if (header := text.options.header) is not None:
         return (0 if header == "none" else header), False
     missing = Missing.of(text.options.na)
@@ -127,16 +138,16 @@ def _first_label(head: list[str], text: TextSource) -> tuple[int, bool]:
     return first, first in words
 
 
-# Labels in tables, which the table readers parse into the cache.
-
-
 class Preview(NamedTuple):
+    """This is what the first rows of a file of labels show."""
+
     names: list[str]  # without the columns of row numbers that pandas and R write
     lines: TextSource | None  # the file, if it may be just a label on each line
     options: ReadOptions
 
 
 def preview(files: list[Location], options: ReadOptions) -> Preview:
+    """Look at the first rows of files, to find their columns and how they should be read."""
     source, *others = sources_of(files[0], options)
     text = source if isinstance(source, TextSource) and not others and len(files) == 1 else None
     try:
@@ -162,7 +173,7 @@ def preview(files: list[Location], options: ReadOptions) -> Preview:
 
 
 def _has_numbered_columns(batch: Batch) -> bool:
-    """As pandas writes unnamed columns: a blank, then 0, 1, ..., above row numbers from 0."""
+    """Tell whether this is how pandas writes unnamed columns: a blank, 0, 1, ..., above row numbers."""
     if batch.header.named or batch.n_rows < 3 or len(batch.columns) < 2:
         return False
     index, *others = (column[:3].to_pylist() for column in batch.columns)
@@ -170,7 +181,7 @@ def _has_numbered_columns(batch: Batch) -> bool:
 
 
 def _holds_phrases(text: TextSource) -> bool:
-    """Whether the spaces in a file lie within its labels: its lines start with words, and recur."""
+    """Tell whether the spaces in a file lie within its labels: its lines start with words, and recur."""
     lines = [line for line in head_of(text) if line]
     is_worded = not any(is_number(line.split()[0]) for line in lines)
     return text.details.get("delimiter") == "whitespace" and is_worded and len(set(lines)) < len(lines)
@@ -187,21 +198,24 @@ def _first_rows(source: TableSource) -> Batch:
 
 
 def from_lines(text: TextSource, n_rows: int | None, name: str) -> LabelColumns:
+    """Read a text file with one label on each line, as a labeling of this name."""
     source = LineSource.of(text, n_rows)
     source.options = _as_categories(source.options, [NAME])
     return _coded(lambda: open_source(source, None, in_memory=False), [NAME])._replace(names=(name,))
 
 
 def from_table(source: Any, names: list[str], options: ReadOptions) -> LabelColumns:
+    """Read these columns of a table as labelings."""
     return _coded(lambda: open_dataset(source, _as_categories(options, names)), names)
 
 
 def _as_categories(options: ReadOptions, names: list[str]) -> ReadOptions:
-    """Naming the columns keeps constants and identifiers, which the readers would leave out."""
+    """Return options that read these columns as categories, even if they are constants or identifiers."""
     return replace(options, columns=tuple(names), categorical=tuple(names), ignore=(), weights=None)
 
 
 def _coded(parse: Callable[[], Dataset], names: list[str]) -> LabelColumns:
+    """Parse a table, and translate the categories of its columns into the codes of classes."""
     try:
         dataset = parse()
     except InputError as error:
@@ -226,6 +240,7 @@ def _coded(parse: Callable[[], Dataset], names: list[str]) -> LabelColumns:
 
 
 def _note_stray_words(classes: ClassNames, place: str) -> None:
+    """Warn if a few classes are words among numbers, since they may be meant as "no label"."""
     words = [name for name in classes if isinstance(name, str) and not name.lstrip("-").isdecimal()]
     if words and len(words) < len(classes) / 2:
         warnings.warn(
