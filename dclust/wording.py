@@ -1,25 +1,31 @@
-"""These functions write numbers, names and features as a reader wants them, for reports and for notices."""
+"""These functions write numbers, names and features as a reader wants them, for reports and notices.
+
+A feature is a numeric column, or one category of a categorical column. A trait is a feature that sets a
+cluster apart. Traits and clusters arrive as the dicts of the report data (`dclust.report.data`).
+"""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
-LONGEST_NAME = 60
+MAX_NAME_LENGTH = 60
 HEADLINE_TRAITS = 3
-# From so many standard deviations off the mean of all rows.
+# The words for a cluster's mean that is at least so many standard deviations above or below the overall one.
 _LEVELS = ((1.5, "very high", "very low"), (0.5, "high", "low"), (0.2, "above-average", "below-average"))
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" or "2,000 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def entities(count: int) -> str:
+    """Return a count of the rows of a precomputed matrix, as in "1 entity" or "20 entities"."""
     return f"{count:,} {'entity' if count == 1 else 'entities'}"
 
 
 def number(value: float | None, spread: float | None = None) -> str:
-    """Three digits, or as many more as tell apart values that differ by a tenth of `spread`."""
+    """Format a number with three digits, or with enough to tell apart values a tenth of `spread` apart."""
     if value is None or not math.isfinite(value):
         return "-"
     if value == 0 or (spread and abs(value) < spread * 1e-6):
@@ -33,89 +39,101 @@ def number(value: float | None, spread: float | None = None) -> str:
 
 
 def brief(value: float | None) -> str:
-    """For a narrow cell."""
+    """Format a number for a narrow cell, as in "12.3k"."""
     for unit, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
         if value is not None and max(unit, 1e4) <= abs(value) < 1e12:
             return number(value / unit) + letter
     return f"{value:.2g}" if value and not 0.1 <= abs(value) < 1e12 else number(value)
 
 
-def percent(share: float | None) -> str:
-    """0% and 100% are exact."""
-    if share is None:
+def percent(fraction: float | None) -> str:
+    """Format a fraction as a percentage. Nothing is rounded to 0% or to 100%."""
+    if fraction is None:
         return "-"
-    if 1e-12 < share < 0.001:
+    if 1e-12 < fraction < 0.001:
         return "<0.1%"
-    if 0.999 < share < 1 - 1e-12:
+    if 0.999 < fraction < 1 - 1e-12:
         return ">99.9%"
-    return f"{share:.1%}" if 0.001 <= share < 0.0095 or 0.99 < share <= 0.999 else f"{share:.0%}"
+    return f"{fraction:.1%}" if 0.001 <= fraction < 0.0095 or 0.99 < fraction <= 0.999 else f"{fraction:.0%}"
 
 
-def name(value: Any, longest: int = LONGEST_NAME) -> str:
-    """A user's text, on one line and with no control codes. A long one loses its middle."""
+def name(value: Any, max_length: int = MAX_NAME_LENGTH) -> str:
+    """Return a user's text on one line and with no control codes. A long text loses its middle."""
     text = "".join(letter if letter.isprintable() else " " for letter in category(value))
-    tail = longest // 3
-    return text if len(text) <= longest else f"{text[: longest - tail - 3]}...{text[-tail:]}"
+    tail = max_length // 3
+    return text if len(text) <= max_length else f"{text[: max_length - tail - 3]}...{text[-tail:]}"
 
 
 def category(value: Any) -> str:
-    """Numbers that are read as categories arrive as floats."""
+    """Return a category's name. Numbers that are read as categories arrive as floats, and lose their ".0"."""
     return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
 
 
-def series(items: Sequence[Any], most: int = 8) -> str:
-    words = [str(item) for item in items[:most]] + [f"{len(items) - most:,} more"] * (len(items) > most)
+def series(items: Sequence[Any], max_count: int = 8) -> str:
+    """Join items as in "a, b and c". Those past `max_count` are only counted."""
+    words = [str(item) for item in items[:max_count]] + [f"{len(items) - max_count:,} more"] * (
+        len(items) > max_count
+    )
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def feature(trait: dict[str, Any], longest: int = LONGEST_NAME) -> str:
-    column = name(trait["column"], longest)
-    return column if trait["category"] is None else f"{column}: {name(trait['category'], longest)}"
+def feature(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
+    """Return a feature's name, as in "income" or "plan: basic"."""
+    column = name(trait["column"], max_length)
+    return column if trait["category"] is None else f"{column}: {name(trait['category'], max_length)}"
 
 
 def amount(trait: dict[str, Any], key: str = "value") -> str:
+    """Format one of a trait's values: as a number for a numeric column, or as a percentage for a category."""
     return number(trait[key], trait["spread"]) if trait["category"] is None else percent(trait[key])
 
 
-def phrase(trait: dict[str, Any], longest: int = LONGEST_NAME) -> str:
-    """Such as "high income (52,000)" or "plan: basic (94%)"."""
-    column, effect = name(trait["column"], longest), trait["effect"]
+def phrase(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
+    """Describe a trait, as in "high income (52,000)" or "plan: basic (94%)"."""
+    column, effect = name(trait["column"], max_length), trait["effect"]
     if trait["category"] is None:
         level = next(
-            (high if effect > 0 else low for least, high, low in _LEVELS if abs(effect) >= least), "middling"
+            (high if effect > 0 else low for threshold, high, low in _LEVELS if abs(effect) >= threshold),
+            "middling",
         )
         return f"{level} {column} ({amount(trait)})"
-    value, share = name(trait["category"], longest), trait["value"]
+    value, fraction = name(trait["category"], max_length), trait["value"]
     if trait["is_mode"]:
         return f"{column}: chiefly {value}"
-    if share < 1e-12:
+    if fraction < 1e-12:
         return f"{column}: never {value}"
-    often = "less often " if effect < 0 else "more often " if share < 0.5 else ""
-    return f"{column}: {often}{value} ({percent(share)})"
+    often = "less often " if effect < 0 else "more often " if fraction < 0.5 else ""
+    return f"{column}: {often}{value} ({percent(fraction)})"
 
 
-def headline(cluster: dict[str, Any], most: int = HEADLINE_TRAITS, longest: int = LONGEST_NAME) -> str:
+def headline(
+    cluster: dict[str, Any], max_count: int = HEADLINE_TRAITS, max_length: int = MAX_NAME_LENGTH
+) -> str:
+    """Describe a cluster in one line: by its first `max_count` traits, or for a matrix by some members."""
     if not cluster["rows"]:
         return "empty"
     if "members" in cluster:
-        shown = [name(member, longest) for member in cluster["members"][: 2 * most]]
+        shown = [name(member, max_length) for member in cluster["members"][: 2 * max_count]]
         rest = cluster["rows"] - len(shown)
         return (
             series(shown + [f"{rest:,} more"] * (rest > 0), len(shown) + 1) if shown else "members not shown"
         )
     if cluster.get("is_withheld"):
         return "too few rows to describe without showing them"
-    phrases = [phrase(trait, longest) for trait in cluster["traits"][:most]]
+    phrases = [phrase(trait, max_length) for trait in cluster["traits"][:max_count]]
     return ", ".join(phrases) or "close to the average in every column"
 
 
 def cell(value: Any) -> str:
-    """Of a row."""
+    """Format one value of a row of the input."""
     return "missing" if value is None else f"{value:.7g}" if isinstance(value, float) else name(value)
 
 
 def heat_texts(row: dict[str, Any]) -> list[str]:
-    """For each cluster, and last for all rows. Of a mode, the share is unknown."""
+    """Return the texts of a row of the heat map: one for each cluster, and a last one for all rows.
+
+    If only a cluster's commonest category is known, there is no percentage to show.
+    """
     if row.get("is_mode"):
         return [*("chiefly" if value else "" for value in row["values"]), ""]
     return list(map(brief if row["category"] is None else percent, [*row["values"], row["overall"]]))

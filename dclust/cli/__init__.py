@@ -1,4 +1,7 @@
-"""The `dclust` command. Each subcommand parses, calls and prints; it imports its work only when it runs."""
+"""This package is the `dclust` command. Each subcommand parses its flags, calls the library and prints.
+
+A subcommand imports its work only when it runs, so that `dclust --help` loads no numerical library.
+"""
 
 import atexit
 import gc
@@ -11,7 +14,7 @@ from typing import Any
 import click
 
 from dclust._version import __version__
-from dclust.cli.console import stopping_on_signals
+from dclust.cli.console import shown_progress, stopping_on_signals
 from dclust.errors import DclustWarning, InputError
 
 # Each command, and the module that defines it.
@@ -34,21 +37,22 @@ COMMANDS = {
 MAX_MESSAGE_LENGTH = 1000
 
 
-class Fault(click.ClickException):
-    """A fault in the input: one line, no traceback."""
+class InputFault(click.ClickException):
+    """An error in the user's input, which click prints as one line with no traceback."""
 
     exit_code = 2
 
     def __init__(self, message: str) -> None:
         line = " ".join(message.splitlines()).replace("\0", "\\0")
-        if (
-            len(line) > MAX_MESSAGE_LENGTH
-        ):  # it quotes an absurd value; the place and the remedy are at its ends
+        # So long a message quotes an absurd value. The place and the remedy are at its ends.
+        if len(line) > MAX_MESSAGE_LENGTH:
             line = f"{line[: MAX_MESSAGE_LENGTH // 2]}...{line[-MAX_MESSAGE_LENGTH // 2 :]}"
         super().__init__(line)
 
 
 class Commands(click.Group):
+    """The group of subcommands. It imports each on first use, and turns errors into one-line messages."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -60,22 +64,20 @@ class Commands(click.Group):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any("\0" in argument for argument in args):
-            raise Fault("an argument holds a NUL character; remove it")
+            raise InputFault("an argument holds a NUL character; remove it")
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        from dclust.cli.console import shown_progress
-
         try:
             with stopping_on_signals(), warnings.catch_warnings(), shown_progress():
                 warnings.simplefilter("default", DclustWarning)
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except InputError as error:
-            raise Fault(str(error)) from error
+            raise InputFault(str(error)) from error
         except click.UsageError as error:
             command = (error.ctx or ctx).command_path
-            raise Fault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
+            raise InputFault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
         except KeyboardInterrupt as error:
             raise click.ClickException(
                 f"stopped by {str(error) or 'SIGINT'}; a fit or run continues if given again"
@@ -86,7 +88,7 @@ class Commands(click.Group):
             raise
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            raise Fault(
+            raise InputFault(
                 f"{place}{error.strerror or error}; check the path, its rights and the disk"
             ) from error
 

@@ -1,5 +1,7 @@
-"""A command shows its progress on stderr, and unwinds on Ctrl-C or SIGTERM so that clusters and locks
-are released.
+"""A command shows its progress on stderr, and stops cleanly on a signal.
+
+Progress is a bar on a terminal, and plain lines in a log. Ctrl-C, SIGTERM and SIGHUP unwind the stack, so
+that clusters and locks are released and partial files are removed.
 """
 
 import signal
@@ -16,58 +18,42 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 
-# Ctrl-C, SIGTERM and SIGHUP unwind the stack, to release clusters and locks and remove partial files.
-
-
-AGAIN_SECONDS = 0.05
-
-
-@contextmanager
-def stopping_on_signals() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    # Under nohup a hang-up is ignored, and must stay so.
-    numbers = [signal.SIGTERM, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_DFL)]
-    earlier_handlers = {number: signal.signal(number, _stop) for number in numbers}
-    earlier_hook = sys.unraisablehook
-
-    def raise_again(lost: Any) -> None:
-        """Python drops an exception in a callback or a finalizer, and the compiler runs many."""
-        if not isinstance(lost.exc_value, KeyboardInterrupt):
-            earlier_hook(lost)
-            return
-        signal.signal(signal.SIGTERM, _stop)
-        number = signal.SIGTERM if lost.exc_value.args else signal.SIGINT
-        threading.Timer(AGAIN_SECONDS, signal.pthread_kill, (threading.main_thread().ident, number)).start()
-
-    sys.unraisablehook = raise_again
-    try:
-        yield
-    finally:
-        sys.unraisablehook = earlier_hook
-        for number, handler in earlier_handlers.items():
-            signal.signal(number, handler)
-
-
-def _stop(number: int, _: object) -> None:
-    signal.signal(number, signal.SIG_IGN)  # a batch system sends it more than once
-    raise KeyboardInterrupt(signal.Signals(number).name)
-
-
-# Progress on stderr: a bar on a terminal, plain lines in a log.
-
+AGAIN_SECONDS = 0.05  # before a signal whose exception was lost is sent again
 
 SECONDS_BETWEEN_LINES = 10
 SECONDS_HELD_BACK = 3
 
 
-class Lines:
-    """The first lines are held back for a moment, so that bad input gets its one line and no more."""
+@contextmanager
+def shown_progress() -> Iterator[None]:
+    """Show the progress of the work inside on stderr."""
+    if not sys.stderr.isatty():
+        with reporting_to(ProgressLines()):
+            yield
+        return
+    bar = ProgressBar()
+    try:
+        with reporting_to(bar):
+            yield
+    finally:
+        bar.close()
+
+
+def end_progress() -> None:
+    """Finish the display of progress. Call this before printing to stdout."""
+    if isinstance(shown := current_progress(), ProgressBar | ProgressLines):
+        shown.close()
+
+
+class ProgressLines:
+    """A progress listener that prints a line now and then, for a log.
+
+    The first lines are held back for a moment, so that bad input gets its one line and no more.
+    """
 
     def __init__(self) -> None:
         self.title, self.total, self.done = "", 0, 0
-        self.began = self.spoke = 0.0
+        self.began = self.last_line_time = 0.0
         self.held: list[str] = []
 
     def begin(self, title: str, total: int | None) -> None:
@@ -83,22 +69,23 @@ class Lines:
         self._say(f"{self.title}: {min(self.done / self.total, 1):.0%}" if is_due else None)
 
     def close(self) -> None:
+        """Print the lines that were held back."""
         while self.held:
             print(self.held.pop(0), file=sys.stderr, flush=True)
 
     def _quiet_for_long(self) -> bool:
-        return time.monotonic() - self.spoke > SECONDS_BETWEEN_LINES
+        return time.monotonic() - self.last_line_time > SECONDS_BETWEEN_LINES
 
     def _say(self, line: str | None) -> None:
         if line is not None:
             self.held.append(line)
-            self.spoke = time.monotonic()
+            self.last_line_time = time.monotonic()
         if time.monotonic() - self.began > SECONDS_HELD_BACK:
             self.close()
 
 
-class Bar:
-    """Drawn from the first stage on, and wiped before results are printed."""
+class ProgressBar:
+    """A progress listener that draws a bar on a terminal, and wipes it before results are printed."""
 
     def __init__(self) -> None:
         self.progress: Progress | None = None
@@ -133,20 +120,34 @@ class Bar:
 
 
 @contextmanager
-def shown_progress() -> Iterator[None]:
-    if not sys.stderr.isatty():
-        with reporting_to(Lines()):
-            yield
+def stopping_on_signals() -> Iterator[None]:
+    """Make SIGTERM and SIGHUP raise KeyboardInterrupt, as Ctrl-C does, for the work inside."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
         return
-    bar = Bar()
+    # Under nohup a hang-up is ignored, and must stay so.
+    numbers = [signal.SIGTERM, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_DFL)]
+    earlier_handlers = {number: signal.signal(number, _stop) for number in numbers}
+    earlier_hook = sys.unraisablehook
+
+    def raise_again(lost: Any) -> None:
+        """Send a signal again if a callback or finalizer dropped its exception. The compiler runs many."""
+        if not isinstance(lost.exc_value, KeyboardInterrupt):
+            earlier_hook(lost)
+            return
+        signal.signal(signal.SIGTERM, _stop)
+        number = signal.SIGTERM if lost.exc_value.args else signal.SIGINT
+        threading.Timer(AGAIN_SECONDS, signal.pthread_kill, (threading.main_thread().ident, number)).start()
+
+    sys.unraisablehook = raise_again
     try:
-        with reporting_to(bar):
-            yield
+        yield
     finally:
-        bar.close()
+        sys.unraisablehook = earlier_hook
+        for number, handler in earlier_handlers.items():
+            signal.signal(number, handler)
 
 
-def end_progress() -> None:
-    """Call before printing to stdout."""
-    if isinstance(shown := current_progress(), Bar | Lines):
-        shown.close()
+def _stop(number: int, _: object) -> None:
+    signal.signal(number, signal.SIG_IGN)  # a batch system sends it more than once
+    raise KeyboardInterrupt(signal.Signals(number).name)

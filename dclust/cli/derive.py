@@ -1,6 +1,5 @@
 """The commands `update`, `cut` and `consensus` make a new run from finished ones."""
 
-import math
 import time
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -21,11 +20,12 @@ from dclust.cli.options import (
 )
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
-from dclust.wording import counted
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
-    from dclust.methods.consensus.estimator import Consensus
+
+# These repeat the choices of `Consensus.method`. Importing that would load numba, and slow down --help.
+CONSENSUS_METHODS = ("ensemble", "combined", "concordant", "squared_independence", "jordan", "belson", "vote")
 
 
 @click.command()
@@ -87,6 +87,7 @@ def update(
 
 
 def _check_can_update(earlier: "Estimator[Any]", run: str) -> None:
+    """Raise InputError if the model of this run cannot take in new rows."""
     if not (spec := earlier.method_spec()).can_update:
         able = ", ".join(name for name, other in METHODS.items() if other.can_update)
         raise InputError(
@@ -145,10 +146,6 @@ def cut(
     click.echo(describe_run(summary, out, time.perf_counter() - began))
 
 
-# Importing them would load numba, which --help must not wait for.
-CONSENSUS_METHODS = ("ensemble", "combined", "concordant", "squared_independence", "jordan", "belson", "vote")
-
-
 @click.command()
 @click.argument("sources", metavar="LABELS...", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
@@ -178,7 +175,7 @@ def consensus(
     options: ReadOptions,
 ) -> None:
     """Join run folders, or files of labels from any tool, into one clustering."""
-    from dclust.cli.summary import written
+    from dclust.cli.summary import describe_consensus
     from dclust.files.guard import is_same_file
     from dclust.files.layout import whole_run
     from dclust.methods.consensus.estimator import Consensus
@@ -200,27 +197,4 @@ def consensus(
         with running:
             fit_into(run, model, members, Reporter(not no_report, hide_rows), command)
     end_progress()
-    click.echo("\n".join([*_describe(model, members.n_rows, time.perf_counter() - began), written(out)]))
-
-
-def _describe(model: "Consensus", n_rows: int, seconds: float) -> list[str]:
-    from dclust.cli.summary import MAX_CLUSTERS
-
-    sizes = model.cluster_sizes_.tolist()
-    lines = [
-        f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "
-        f"{counted(model.n_features_in_, 'member')} in {counted(n_rows, 'row')}",
-        f"Criterion {model.objective_:.6g}, {model.n_passes_} passes, {seconds:.1f} s",
-        *model.get_model().findings,
-    ]
-    if unlabeled := n_rows - sum(sizes):
-        lines.append(f"{counted(unlabeled, 'row')} that no member labels got the label -1")
-    width = max(len(f"{n_rows:,}"), 4)
-    lines += ["", f"cluster  {'rows':>{width}}   share  stability"]
-    for cluster in sorted(sorted(range(len(sizes)), key=lambda each: -sizes[each])[:MAX_CLUSTERS]):
-        size, stability = sizes[cluster], model.stability_[cluster]
-        shown = "-" if math.isnan(stability) else f"{stability:.3f}"
-        lines.append(f"{cluster:>7}  {size:>{width},}  {size / n_rows:>6.1%}  {shown:>9}")
-    if len(sizes) > MAX_CLUSTERS:
-        lines.append(f"and {len(sizes) - MAX_CLUSTERS:,} smaller ones")
-    return [*lines, ""]
+    click.echo(describe_consensus(model, members.n_rows, out, time.perf_counter() - began))

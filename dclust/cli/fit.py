@@ -1,4 +1,8 @@
-"""The commands `fit`, `run`, `submit` and `status` start a run and follow it."""
+"""The commands `fit`, `run`, `submit` and `status` start a run and follow it.
+
+`fit` makes a pipeline of one step from its flags, and `run` reads one from a file. Both hand it to
+`dclust.pipeline.runner.run_definition`, and print the summary.
+"""
 
 import json
 import os
@@ -17,6 +21,7 @@ from dclust.cli.options import (
     overwrite_flag,
     reading_options,
     report_flags,
+    scale_flag,
     seed_flag,
     show_notices,
 )
@@ -27,6 +32,95 @@ from dclust.files.layout import parse_json
 if TYPE_CHECKING:
     from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.steps import Definition
+
+
+@click.command()
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option(
+    "-k",
+    "clusters",
+    metavar="8|2:20|auto",
+    help="The number of clusters. Default: auto, or the method's own.",
+)
+@click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
+@click.option(
+    "--method",
+    default="kmeans",
+    metavar="NAME",
+    help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
+)
+@click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
+@scale_flag
+@click.option(
+    "--missing", type=click.Choice(["partial", "refuse"]), help="Skip gaps in a row (default), or stop."
+)
+@seed_flag
+@overwrite_flag
+@report_flags
+@cluster_flags
+@reading_options
+def fit(
+    inputs: tuple[str, ...],
+    clusters: str | None,
+    out: str,
+    method: str,
+    params: tuple[str, ...],
+    scale: str | None,
+    missing: str | None,
+    seed: int,
+    overwrite: bool,
+    no_report: bool,
+    hide_rows: bool,
+    cluster: str,
+    memory: str | None,
+    options: ReadOptions,
+) -> None:
+    """Cluster files, folders, stores or URLs into a run folder."""
+    from dclust.pipeline.run_folder import NewRun
+    from dclust.pipeline.steps import Definition, Step
+
+    flags = {"n_clusters": clusters and _parse_value(clusters), "missing": missing}
+    parameters = {key: value for key, value in flags.items() if value is not None}
+    step = Step(name=method, use=method, parameters=parameters | dict(map(_parse_param, params)))
+    step.check()
+    # A --scale that the method would ignore is refused. If it has such a parameter, its own check says why.
+    if scale is not None and not (estimator := step.estimator(scale, seed)).takes_scale():
+        if "scale" not in estimator.get_params():
+            raise InputError(f"{method} scales the columns in its own way; drop --scale")
+        estimator.set_params(scale=scale).check_parameters()
+    definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
+    _run_and_print(definition, NewRun(out, overwrite, inputs), cluster)
+
+
+def _parse_param(text: str) -> tuple[str, Any]:
+    """Split the KEY=VALUE of a --param, and parse the value."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--param is {text!r}; write it as KEY=VALUE")
+    return key.strip(), _parse_value(value.strip())
+
+
+def _parse_value(text: str) -> Any:
+    """Parse a number, true, false, null or a list as in JSON. Anything else stays text."""
+    for parse in (parse_json, float):
+        with suppress(ValueError):
+            return parse(text)
+    return {"True": True, "False": False, "None": None}.get(text, text)
+
+
+def _run_and_print(definition: "Definition", new_run: "NewRun", cluster: str) -> None:
+    """Run a pipeline into its folder, and print the summary."""
+    from dclust.cli.summary import describe_run
+    from dclust.files.layout import blaming
+    from dclust.pipeline.runner import run_definition
+
+    began = time.perf_counter()
+    summary = run_definition(definition, new_run, cluster, show_notices)
+    end_progress()
+    # A run that was done already is described from what its folder holds.
+    with blaming(new_run.given, "add --overwrite to run it again"):
+        described = describe_run(summary, new_run.given, time.perf_counter() - began)
+    click.echo(described)
 
 
 def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) -> None:
@@ -67,8 +161,8 @@ def run(
     memory: str | None,
 ) -> None:
     """Run a pipeline file, or continue a run of it that was cut off."""
-    from dclust.pipeline.api import output_of, plan_of
     from dclust.pipeline.definition import read_definition
+    from dclust.pipeline.dry_run import plan_of
     from dclust.pipeline.run_folder import NewRun
 
     definition = read_definition(pipeline, overrides)
@@ -80,27 +174,14 @@ def run(
     if dry_run:
         plan = plan_of(definition, cluster)
         end_progress()
-        click.echo(_described(plan))
+        click.echo(_describe_plan(plan))
     else:
-        new_run = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True)
-        run_and_tell(definition, new_run, cluster)
+        new_run = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True)
+        _run_and_print(definition, new_run, cluster)
 
 
-def run_and_tell(definition: "Definition", new_run: "NewRun", cluster: str) -> None:
-    from dclust.cli.summary import describe_run
-    from dclust.files.layout import blaming
-    from dclust.pipeline.runner import run_definition
-
-    began = time.perf_counter()
-    summary = run_definition(definition, new_run, cluster, show_notices)
-    end_progress()
-    # A run that was done already is described from what its folder holds.
-    with blaming(new_run.given, "add --overwrite to run it again"):
-        described = describe_run(summary, new_run.given, time.perf_counter() - began)
-    click.echo(described)
-
-
-def _described(plan: dict[str, Any]) -> str:
+def _describe_plan(plan: dict[str, Any]) -> str:
+    """Return the text that `dclust run --dry-run` prints."""
     features = f"rows, {len(plan['columns']):,} columns, scale {plan['scale']}"
     lines = [
         f"Input: {plan['n_rows']:,} {features if plan['columns'] else 'entities of a matrix'}",
@@ -120,83 +201,6 @@ def _described(plan: dict[str, Any]) -> str:
     lines.append("Expected passes: {} to {}; more where clusters overlap".format(*plan["passes"]))
     lines.append(f"Peak memory: at most {-(-plan['peak_bytes'] // 2**20):,} MiB in each process")
     return "\n".join(lines)
-
-
-@click.command()
-@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option(
-    "-k",
-    "clusters",
-    metavar="8|2:20|auto",
-    help="The number of clusters. Default: auto, or the method's own.",
-)
-@click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
-@click.option(
-    "--method",
-    default="kmeans",
-    metavar="NAME",
-    help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
-)
-@click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
-@click.option(
-    "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
-)
-@click.option(
-    "--missing", type=click.Choice(["partial", "refuse"]), help="Skip gaps in a row (default), or stop."
-)
-@seed_flag
-@overwrite_flag
-@report_flags
-@cluster_flags
-@reading_options
-def fit(
-    inputs: tuple[str, ...],
-    clusters: str | None,
-    out: str,
-    method: str,
-    params: tuple[str, ...],
-    scale: str | None,
-    missing: str | None,
-    seed: int,
-    overwrite: bool,
-    no_report: bool,
-    hide_rows: bool,
-    cluster: str,
-    memory: str | None,
-    options: ReadOptions,
-) -> None:
-    """Cluster files, folders, stores or URLs into a run folder."""
-    from dclust.pipeline.run_folder import NewRun
-    from dclust.pipeline.steps import Definition, Step
-
-    flags = {"n_clusters": clusters and _value(clusters), "missing": missing}
-    step = Step(
-        method,
-        method,
-        {key: value for key, value in flags.items() if value is not None} | dict(map(_pair, params)),
-    )
-    step.check()
-    if scale is not None and not (estimator := step.estimator(scale, seed)).takes_scale():
-        if "scale" not in estimator.get_params():
-            raise InputError(f"{method} scales the columns in its own way; drop --scale")
-        estimator.set_params(scale=scale).check_parameters()
-    definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
-    run_and_tell(definition, NewRun(out, overwrite, inputs), cluster)
-
-
-def _pair(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise InputError(f"--param is {text!r}; write it as KEY=VALUE")
-    return key.strip(), _value(value.strip())
-
-
-def _value(text: str) -> Any:
-    """A number, true, false, null or a list, as in JSON; else the text."""
-    for parse in (parse_json, float):
-        with suppress(ValueError):
-            return parse(text)
-    return {"True": True, "False": False, "None": None}.get(text, text)
 
 
 @click.command()
@@ -221,14 +225,13 @@ def submit(
     """Start `dclust run` as a batch job, or as a process that outlives the login."""
     from dclust.deploy.connect import backend_of
     from dclust.pipeline import detached
-    from dclust.pipeline.api import output_of
     from dclust.pipeline.definition import read_definition
     from dclust.pipeline.run_folder import NewRun
 
     _refuse_secrets(overrides)
     definition = read_definition(pipeline, overrides)
     backend = backend_of(cluster)
-    folder = NewRun(output_of(definition, out), overwrite, definition.inputs, may_be_done=True).folder
+    folder = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True).folder
     flags = {"cluster": cluster, "memory": memory, "threads": click.get_current_context().params["threads"]}
     arguments = [
         os.path.abspath(os.path.expanduser(pipeline)),
@@ -243,7 +246,7 @@ def submit(
     if dry_run:
         click.echo(script, nl=False)
         return
-    _find_inputs(definition)
+    _check_inputs_exist(definition)
     backend.check_commands()
     record = detached.submit_driver(backend, script, folder)
     driver = f"job {record['job']}" if "job" in record else f"process {record['pid']} on {record['host']}"
@@ -253,6 +256,7 @@ def submit(
 
 
 def _refuse_secrets(overrides: tuple[str, ...]) -> None:
+    """Raise InputError if a --set holds a secret, which would be copied into the job script."""
     from dclust.deploy.shell import holds_secret
 
     if any(map(holds_secret, overrides)):
@@ -261,14 +265,14 @@ def _refuse_secrets(overrides: tuple[str, ...]) -> None:
         )
 
 
-def _find_inputs(definition: "Definition") -> None:
-    """A mistyped path should not cost a night in the queue. Reading is left to the driver."""
+def _check_inputs_exist(definition: "Definition") -> None:
+    """Raise InputError for a mistyped local path, which should not cost a night in the queue."""
     from dclust.io.listing import expand
     from dclust.io.locations import Location
 
-    for place in map(Location.of, definition.sources):
-        if not place.is_url:
-            expand(place)
+    for location in map(Location.of, definition.sources):
+        if not location.is_url:
+            expand(location)
 
 
 @click.command()
@@ -279,28 +283,33 @@ def status(run: str, as_json: bool) -> None:
     from dclust.pipeline.detached import status_of
 
     found = status_of(run)
-    click.echo(json.dumps(found, indent=1) if as_json else _status_lines(run, found))
+    click.echo(json.dumps(found, indent=1) if as_json else _describe_status(run, found))
 
 
-def _status_lines(run: str, found: dict[str, Any]) -> str:
-    state = found["state"]
-    lines = [f"{run}: {state}" + (f" ({found['reason']})" if found["reason"] and state != "running" else "")]
-    if found["refused_since"]:
-        lines.append(f"A later command was refused: {found['refused_since']}")
-    if found["finished_steps"]:
-        lines.append(f"Finished steps: {', '.join(found['finished_steps'])}")
+def _describe_status(run: str, status: dict[str, Any]) -> str:
+    """Return the text that `dclust status` prints."""
+    state = status["state"]
+    lines = [
+        f"{run}: {state}" + (f" ({status['reason']})" if status["reason"] and state != "running" else "")
+    ]
+    if status["refused_since"]:
+        lines.append(f"A later command was refused: {status['refused_since']}")
+    if status["finished_steps"]:
+        lines.append(f"Finished steps: {', '.join(status['finished_steps'])}")
     if state in ("finished", "queued"):
         return "\n".join(lines)
-    if found["steps"]:
-        lines.append(f"Step: {', '.join(found['steps'])}")
-    if found["stage"]:
-        lines.append(f"Stage: {found['stage']}" + (f", {found['progress']:.0%}" if found["progress"] else ""))
-    if found["pid"]:
+    if status["steps"]:
+        lines.append(f"Step: {', '.join(status['steps'])}")
+    if status["stage"]:
         lines.append(
-            f"Driver: process {found['pid']} on {found['host']}, last heard at {found['last_heard']}"
+            f"Stage: {status['stage']}" + (f", {status['progress']:.0%}" if status["progress"] else "")
+        )
+    if status["pid"]:
+        lines.append(
+            f"Driver: process {status['pid']} on {status['host']}, last heard at {status['last_heard']}"
         )
     if state != "running":
-        lines.append(f"The same command again continues after pass {found['passes_done']}.")
-    if found["has_result"]:
+        lines.append(f"The same command again continues after pass {status['passes_done']}.")
+    if status["has_result"]:
         lines.append("The results in the folder are those of an earlier run, and are whole.")
     return "\n".join(lines)

@@ -14,10 +14,11 @@ from dclust.cli.options import overwrite_flag, reading_options, running_options,
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 
-# dclust inspect: what was read, and how.
-
-
 _MAX_FILES = 5
+
+_MULTIPLES = {"k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
+MAX_ROWS = 10**12
+MAX_CENTER_VALUES = 10**8
 
 
 @click.command()
@@ -26,7 +27,6 @@ _MAX_FILES = 5
 @reading_options
 def inspect(inputs: tuple[str, ...], as_json: bool, options: ReadOptions) -> None:
     """Show how an input is read: its rows, and each column's kind."""
-    from dclust.cli.console import end_progress
     from dclust.io.convert import describe
     from dclust.io.open import open_dataset
 
@@ -36,13 +36,14 @@ def inspect(inputs: tuple[str, ...], as_json: bool, options: ReadOptions) -> Non
 
 
 def _printable(text: str) -> str:
-    """A file's control codes must not steer the terminal, nor its letters fail in an ASCII one."""
+    """Escape control codes, which could steer the terminal, and letters that its encoding lacks."""
     shown = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
     encoding = sys.stdout.encoding or "utf-8"
     return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def _lines(described: dict[str, Any]) -> Iterator[str]:
+    """Yield the lines that `dclust inspect` prints: the files, a table of the columns, and any notices."""
     files, columns = described["files"], described["columns"]
     yield from map(_about_file, files[:_MAX_FILES])
     if len(files) > _MAX_FILES:
@@ -63,6 +64,7 @@ def _lines(described: dict[str, Any]) -> Iterator[str]:
 
 
 def _about_file(file: dict[str, Any]) -> str:
+    """Return a line that says how one file is read."""
     facts = [file[key] for key in ("format", "compression", "encoding") if key in file]
     facts += [f"{key} {file[key]!r}" for key in ("sheet", "delimiter") if key in file]
     if "header" in file:
@@ -71,6 +73,7 @@ def _about_file(file: dict[str, Any]) -> str:
 
 
 def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
+    """Return the cells of one column's line in the table."""
     if column["left_out"]:
         remark = "weights" if column["left_out"] == "weights" else f"left out: {column['left_out']}"
     elif "n_categories" in column:
@@ -81,9 +84,6 @@ def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
     return column["name"], column["kind"], f"{column['missing']:,}", mean, remark
 
 
-# dclust convert: parse once, into a store that opens at once.
-
-
 @click.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.argument("out", metavar="OUT.zarr")
@@ -91,7 +91,6 @@ def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
 @reading_options
 def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOptions) -> None:
     """Save an input as a Zarr store that needs no parsing."""
-    from dclust.cli.console import end_progress
     from dclust.files.guard import check_output
     from dclust.io.convert import write_converted
     from dclust.io.open import open_dataset
@@ -105,12 +104,8 @@ def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOpt
     click.echo(f"Wrote {out}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
 
 
-_MULTIPLES = {"k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
-MAX_ROWS = 10**12
-MAX_CENTER_VALUES = 10**8
-
-
 def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:
+    """Parse a number of rows, such as 50000, 1e6 or 32M."""
     try:
         multiple = _MULTIPLES.get(text[-1:].lower(), 1)
         count = Decimal(text[:-1] if multiple > 1 else text) * multiple

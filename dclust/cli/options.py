@@ -1,4 +1,7 @@
-"""These flags, which several commands share, say how to read an input and where the work runs."""
+"""These are the flags that several commands share: how to read an input, and where the work runs.
+
+Each is a decorator for a command. Some turn a group of flags into one argument, such as `ReadOptions`.
+"""
 
 import ast
 import csv
@@ -18,14 +21,12 @@ if TYPE_CHECKING:
     from dclust.data.dataset import Dataset
 
 
-# The flags that say how to read an input, shared by every command that takes one.
-
-
 Command = Callable[..., Any]
 
 _CONSTANTS = {"true": True, "false": False, "none": None, "null": None}
 # A leading zero, an exponent or great length marks a code, not a quantity.
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,11})(\.[0-9]{1,9})?")
+# The keys of storage options whose values stay text: always, or if they look like numbers.
 _PASSWORD = re.compile(r"(passw(or)?d|passphrase|(^|_)(pass|pwd))$", re.IGNORECASE)
 _TEXT = re.compile(
     r"(key|secret|token|credentials?|auth|signature|sas|pin|user|name|account|id|tenant|project|profile|bucket"
@@ -33,13 +34,28 @@ _TEXT = re.compile(
     re.IGNORECASE,
 )
 
+MAX_THREADS = 2**16
+
+overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dclust wrote there before.")
+
+# These repeat `dclust.data.scaling.SCALES`. Importing that would load NumPy, and slow down --help.
+scale_flag = click.option(
+    "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
+)
+hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
+
+
+# How to read an input.
+
 
 def _names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
+    """Split lists of column names at their commas. A name with a comma in it is quoted, as in CSV."""
     lists = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
     return [name for names in lists for name in names if name.strip()] or None
 
 
 def _spellings(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str]:
+    """Split the lists of --na into the spellings of a missing value."""
     # -200,0 is one number with a decimal comma.
     lists = (
         [text] if re.fullmatch(r"[-+]?\d+,\d+|", text) else filter(None, text.split(",")) for text in given
@@ -48,6 +64,7 @@ def _spellings(_context: click.Context, _flag: click.Parameter, given: tuple[str
 
 
 def _pairs(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> dict[str, Any] | None:
+    """Parse the KEY=VALUE texts of --storage-option."""
     pairs = {}
     for text in given:
         key, equals, value = text.partition("=")
@@ -121,7 +138,7 @@ _FLAGS = {
 
 
 def reading_options(command: Command) -> Command:
-    """Add the flags, and hand them to the command as one keyword, `options`."""
+    """Add the flags for reading an input, and hand them to the command as one keyword, `options`."""
 
     @wraps(command)
     def with_options(*arguments: Any, **flags: Any) -> Any:
@@ -134,10 +151,7 @@ def reading_options(command: Command) -> Command:
     return decorated
 
 
-# The flags that say where work runs, and how a command tells what it read.
-
-
-MAX_THREADS = 2**16
+# What a command writes, and where its work runs.
 
 
 def _seed(_context: click.Context, _flag: click.Parameter, seed: int) -> int:
@@ -146,7 +160,6 @@ def _seed(_context: click.Context, _flag: click.Parameter, seed: int) -> int:
     return seed
 
 
-overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dclust wrote there before.")
 seed_flag = click.option(
     "--seed",
     type=int,
@@ -155,15 +168,18 @@ seed_flag = click.option(
     show_default=True,
     help="The same seed gives the same result.",
 )
-hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
 
 
 def report_flags(command: Command) -> Command:
+    """Add --no-report and --hide-rows."""
     return click.option("--no-report", is_flag=True, help="Write no report.html.")(hide_rows_flag(command))
 
 
 def cluster_flags(command: Command) -> Command:
-    """Add the flags, put --memory and --threads in force, and hand the command `cluster` and `memory`."""
+    """Add --cluster, --memory and --threads, and put the last two in force while the command runs.
+
+    The command gets the keywords `cluster` and `memory`.
+    """
 
     @click.option(
         "--cluster", default="threads", metavar="C", help="threads (default), local, an address or a file."
@@ -185,7 +201,7 @@ def cluster_flags(command: Command) -> Command:
 
 
 def running_options(command: Command) -> Command:
-    """Add the same flags, and hand the command `running`: a context to do its passes in."""
+    """Add the flags of `cluster_flags`, and hand the command `running`: a context that starts the cluster."""
 
     @cluster_flags
     @wraps(command)
@@ -198,5 +214,6 @@ def running_options(command: Command) -> Command:
 
 
 def show_notices(dataset: "Dataset") -> None:
+    """Print what was left out or assumed in reading a dataset."""
     for notice in dataset.notices:
         click.echo(f"Note: {notice}", err=True)

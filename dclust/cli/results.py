@@ -15,6 +15,7 @@ from dclust.cli.options import (
     overwrite_flag,
     reading_options,
     running_options,
+    scale_flag,
     seed_flag,
     show_notices,
     storage_flag,
@@ -25,6 +26,11 @@ from dclust.errors import InputError
 if TYPE_CHECKING:
     from dclust.data.dataset import Dataset
     from dclust.io.labels.codes import Labels
+
+_LOWER_IS_BETTER = {
+    *("lerman", "lerman_exact", "davies_bouldin", "within_scatter"),
+    *("mirkin_distance", "mirkin_mismatch", "normalised_entropy"),
+}
 
 
 @click.command()
@@ -68,9 +74,6 @@ def predict(
     click.echo(f"Labeled {dataset.n_rows:,} rows in {out}")
 
 
-# dclust export: a run's input with its clusters.
-
-
 @click.command()
 @click.argument("run", type=click.Path(path_type=Path))
 @click.option(
@@ -80,7 +83,6 @@ def predict(
 @storage_flag
 def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any] | None) -> None:
     """Write the rows of a run's input, each with its cluster."""
-    from dclust.cli.console import end_progress
     from dclust.files.guard import check_output
     from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
     from dclust.io.export import write_labeled, write_labels
@@ -114,18 +116,12 @@ def report(
     storage_options: dict[str, Any] | None,
 ) -> None:
     """Write a run's report again, from what its folder holds."""
-    from dclust.pipeline.reports import rebuild
+    from dclust.pipeline.reports import rebuild_report
 
     with running:
-        path = rebuild(run, out, hide_rows, storage_options)
+        path = rebuild_report(run, out, hide_rows, storage_options)
     end_progress()
     click.echo(f"Wrote {path}")
-
-
-_LOWER_IS_BETTER = {
-    *("lerman", "lerman_exact", "davies_bouldin", "within_scatter"),
-    *("mirkin_distance", "mirkin_mismatch", "normalised_entropy"),
-}
 
 
 @click.command()
@@ -134,9 +130,7 @@ _LOWER_IS_BETTER = {
 @click.option("--labels-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
 @click.option("--truth", metavar="FILE", help="Reference labels to compare with.")
 @click.option("--truth-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
-@click.option(
-    "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
-)
+@scale_flag
 @click.option("--gamma", type=float, metavar="COST", help="Measure categories as k-prototypes does.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @seed_flag
@@ -163,7 +157,7 @@ def score(
         raise InputError("--truth-column is given without --truth; name the file that has the column")
     scorer = Scorer(gamma=gamma, seed=seed)
     wanted = [(labels, labels_column), *([] if truth is None else [(truth, truth_column)])]
-    dataset, labelings = _open(inputs, wanted, options)
+    dataset, labelings = _open_with_labels(inputs, wanted, options)
     show_notices(dataset)
     scorer = replace(scorer, scale=scale or ("zscore" if dataset.tabular else "none"))
     _note_other_distance(labels, scorer.scale, gamma)
@@ -184,13 +178,16 @@ def score(
     if as_json:
         click.echo(json.dumps(facts | scores.indices | external, indent=1, allow_nan=False))
     else:
-        click.echo(_described(facts, scores.indices, external))
+        click.echo(_describe_scores(facts, scores.indices, external))
 
 
-def _open(
+def _open_with_labels(
     inputs: tuple[str, ...], wanted: list[tuple[str, str | None]], options: ReadOptions
 ) -> tuple["Dataset", list["Labels"]]:
-    """Labels that lie in the input itself are read as it is, and are not among its features."""
+    """Open the input, and each (file, column) of labels in `wanted`.
+
+    Labels that lie in the input itself are read with its options, and are left out of its features.
+    """
     from dclust.io.labels.open import open_labels
     from dclust.io.locations import Location
     from dclust.io.open import open_dataset
@@ -213,6 +210,7 @@ def _open(
 
 
 def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
+    """Print a note if the labels come from a run that measured distances otherwise than the score will."""
     from dclust.files.layout import read_summary
 
     with suppress(InputError):  # the labels are not those of a run
@@ -226,7 +224,10 @@ def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
             click.echo(f"Note: {run} counted differing categories; give --gamma to do so here.", err=True)
 
 
-def _described(facts: dict[str, Any], internal: dict[str, float | None], external: dict[str, float]) -> str:
+def _describe_scores(
+    facts: dict[str, Any], internal: dict[str, float | None], external: dict[str, float]
+) -> str:
+    """Return the text that `dclust score` prints."""
     left_out = facts["n_rows"] - facts["n_scored"]
     lines = [
         f"{facts['n_scored']:,} rows in {facts['n_clusters']:,} clusters; scale: {facts['scale']}"

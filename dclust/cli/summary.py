@@ -1,16 +1,20 @@
-"""These functions print the few lines that end a fit."""
+"""These functions write the few lines that a command prints when its run has ended."""
 
+import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dclust.base.registry import load
 from dclust.files.guard import local_path
 from dclust.files.layout import PAGE, is_foreign
-from dclust.pipeline.reports import stored_evidence
-from dclust.report.data import evidence_of_model
+from dclust.pipeline.reports import stored_report_data
+from dclust.report.data import data_of_model
 from dclust.report.features import MAX_TRAITS
 from dclust.report.findings import SCALES
 from dclust.wording import counted, entities, headline
+
+if TYPE_CHECKING:
+    from dclust.methods.consensus.estimator import Consensus
 
 MAX_CLUSTERS = 20
 LINE_WIDTH = 120
@@ -26,6 +30,7 @@ _METRICS = {
 
 
 def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
+    """Return the text for a finished run: its main figures, its findings and a table of its clusters."""
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
     lines = [
@@ -39,11 +44,34 @@ def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabeled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
-    lines += ["", *_table(local_path(out)), "", written(out)]
+    lines += ["", *_table(local_path(out)), "", _where_written(out)]
     return "\n".join(lines)
 
 
+def describe_consensus(model: "Consensus", n_rows: int, out: str, seconds: float) -> str:
+    """Return the text for `dclust consensus`, whose table gives the stability of each cluster."""
+    sizes = model.cluster_sizes_.tolist()
+    lines = [
+        f"{counted(len(sizes), 'cluster')} by the {model.method} consensus of "
+        f"{counted(model.n_features_in_, 'member')} in {counted(n_rows, 'row')}",
+        f"Criterion {model.objective_:.6g}, {model.n_passes_} passes, {seconds:.1f} s",
+        *model.get_model().findings,
+    ]
+    if unlabeled := n_rows - sum(sizes):
+        lines.append(f"{counted(unlabeled, 'row')} that no member labels got the label -1")
+    width = max(len(f"{n_rows:,}"), 4)
+    lines += ["", f"cluster  {'rows':>{width}}   share  stability"]
+    for cluster in sorted(sorted(range(len(sizes)), key=lambda each: -sizes[each])[:MAX_CLUSTERS]):
+        size, stability = sizes[cluster], model.stability_[cluster]
+        shown = "-" if math.isnan(stability) else f"{stability:.3f}"
+        lines.append(f"{cluster:>7}  {size:>{width},}  {size / n_rows:>6.1%}  {shown:>9}")
+    if len(sizes) > MAX_CLUSTERS:
+        lines.append(f"and {len(sizes) - MAX_CLUSTERS:,} smaller ones")
+    return "\n".join([*lines, "", _where_written(out)])
+
+
 def _input(summary: dict[str, Any]) -> str:
+    """Describe the input, as in "500 rows and 4 columns, z-scored"."""
     if kind := summary["input"].get("matrix"):
         return f"the {kind} of {entities(summary['n_rows'])}"
     scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
@@ -51,6 +79,7 @@ def _input(summary: dict[str, Any]) -> str:
 
 
 def _figures(summary: dict[str, Any], seconds: float) -> str:
+    """Return the line with the inertia, the main indices, the passes and the time."""
     inertia = "" if summary["inertia"] is None else f"inertia {summary['inertia']:.6g}"
     figures = (inertia + _metrics(summary["metrics"])).removeprefix(", ")
     effort = f"{summary['passes']} passes, " * ("matrix" not in summary["input"]) + f"{seconds:.1f} s"
@@ -58,12 +87,14 @@ def _figures(summary: dict[str, Any], seconds: float) -> str:
 
 
 def _metrics(metrics: dict[str, float | None]) -> str:
+    """Return the main indices that are known, each after a comma."""
     return "".join(
         f", {form.format(metrics[key])}" for key, form in _METRICS.items() if metrics.get(key) is not None
     )
 
 
 def _choice(selection: dict[str, Any] | None) -> list[str]:
+    """Return a line on how K was chosen, or no line if it was given."""
     if not selection:
         return []
     picks = ", ".join(f"{rule} {count}" for rule, count in selection["picks"].items() if count)
@@ -72,26 +103,26 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
 
 
 def _table(folder: Path) -> list[str]:
-    """The largest clusters, each with as many of its traits as fit on a line."""
-    if not (evidence := stored_evidence(folder)):
+    """Return a table of the largest clusters, each with as many of its traits as fit on a line."""
+    if not (report_data := stored_report_data(folder)):
         model = load(folder).get_model()
         if model.centers is None and model.matrix is None:  # only its rows could describe it
             return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in model.sizes[:MAX_CLUSTERS])}"]
-        evidence = evidence_of_model(model)
-    shown = sorted(evidence["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])
-    width = max(len(f"{sum(evidence['sizes']):,}"), 4)
-    lines = [
-        f"cluster  {'rows':>{width}}   share  {'members' if 'matrix' in evidence else 'what sets it apart'}"
-    ]
+        report_data = data_of_model(model)
+    shown = sorted(report_data["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])
+    width = max(len(f"{sum(report_data['sizes']):,}"), 4)
+    heading = "members" if "matrix" in report_data else "what sets it apart"
+    lines = [f"cluster  {'rows':>{width}}   share  {heading}"]
     for cluster in shown:
         start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
-        ways = [start + headline(cluster, most, NAME_WIDTH) for most in range(MAX_TRAITS, 0, -1)]
+        ways = [start + headline(cluster, max_traits, NAME_WIDTH) for max_traits in range(MAX_TRAITS, 0, -1)]
         lines.append(next((line for line in ways if len(line) <= LINE_WIDTH), ways[-1]))
-    rest = len(evidence["sizes"]) - len(shown)
+    rest = len(report_data["sizes"]) - len(shown)
     return lines + [f"and {counted(rest, 'smaller one')}"] * (rest > 0)
 
 
-def written(out: str) -> str:
+def _where_written(out: str) -> str:
+    """Return the last line, which names the run folder and its report."""
     page = local_path(out) / PAGE
     is_there = page.exists() and not is_foreign(page)
     return f"Written to {out}" + f"; the report is {Path(out, PAGE)}" * is_there

@@ -1,5 +1,7 @@
-"""Every kind of cluster provides a backend. Those that start workers elsewhere host a scheduler with
-TLS in the driver.
+"""A `Backend` is one kind of cluster: its fields are the keys of its config, and it starts the workers.
+
+This module has what the backends share: the types of the values in a config, the base classes, adaptive
+sizing, and the scheduler with TLS that the driver hosts for workers on other machines.
 """
 
 import ipaddress
@@ -36,19 +38,32 @@ from dclust.engine.memory import Machines
 from dclust.engine.settings import memory_budget
 from dclust.errors import DclustWarning, InputError
 
-# The kinds of value in a cluster config. No message here repeats a value, which might be a secret.
-
-
 MIN_WORKER_MEMORY = 2**28  # a worker needs this before it has read a row
 
+# The folder of the config that is being read, at which its relative paths start.
 config_folder: ContextVar[str] = ContextVar("config_folder", default=".")
+
+Maintain = Callable[[set[str]], None]
+
+ASK_SECONDS = 2  # between two questions to the scheduler about the size that it needs
+SHRINK_SECONDS = 60  # workers are idle between passes, and a new one must queue, start and read rows
+
+DASHBOARD = "127.0.0.1:0"  # Dask's default, for schedulers and workers, listens on every interface
+ORPHAN_SECONDS = 60  # a worker that finds no scheduler for so long exits
+
+
+# The types of the values in a config. No message here repeats a value, which might be a secret.
 
 
 class ConfigSection(BaseModel):
+    """The base of every mapping in a config. It refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
 
 
 def matching(pattern: str, remedy: str) -> AfterValidator:
+    """Return a validator that refuses text which does not match the pattern, and advises `remedy`."""
+
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
             raise ValueError(remedy)
@@ -82,6 +97,7 @@ def _readable(path: str) -> str:
 
 
 def _program(path: str) -> str:
+    """Resolve a program's path from the config's folder. A bare name is left for the shell to find."""
     return _beside_config(path) if "/" in path else path
 
 
@@ -90,6 +106,7 @@ def _digits_as_text(value: Any) -> Any:
 
 
 def _fixed(count: Any) -> Any:
+    """Turn a plain number of workers into a range with equal ends."""
     if type(count) is int and count >= 1:
         return {"minimum": count, "maximum": count}
     if not isinstance(count, dict):
@@ -102,8 +119,8 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 Bytes = Annotated[int, BeforeValidator(_bytes)]
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 Line = Annotated[str, matching(r"[^\x00-\x1f\x7f]+", "give one line of text")]
-Place = Annotated[Line, AfterValidator(_beside_config)]
-File = Annotated[Place, AfterValidator(_readable)]
+ConfigPath = Annotated[Line, AfterValidator(_beside_config)]
+File = Annotated[ConfigPath, AfterValidator(_readable)]
 Program = Annotated[Line, AfterValidator(_program)]
 # For places where nothing can be quoted, or where a leading dash would make an option.
 Word = Annotated[
@@ -114,6 +131,8 @@ Word = Annotated[
 
 
 class Range(ConfigSection):
+    """The minimum and maximum number of workers. If they differ, the cluster adapts to the work."""
+
     minimum: Count = 1
     maximum: Count
 
@@ -133,51 +152,61 @@ Size = Annotated[Range, BeforeValidator(_fixed)]
 # What every kind of cluster provides.
 
 
-Tend = Callable[[set[str]], None]
-
-
 @dataclass
 class Workers:
-    """A cluster that has been asked for. Its workers may not have come yet."""
+    """A cluster that has been started, with what its supervisor needs. Its workers may not have come yet."""
 
     name: str
     client: Any
     expected: int
-    patience: float | None  # the seconds for which it may be without a worker
-    remedy: str  # for when that has run out
-    tend: Tend = lambda names: None  # is told who is there; resizes, and raises if none will come
+    timeout: float | None  # the seconds for which the cluster may be without a worker
+    remedy: str  # what the error advises when that time is up
+    # Called often with the names of the present workers. It resizes the cluster, and raises if none can come.
+    maintain: Maintain = lambda names: None
 
 
 class Backend(ConfigSection):
+    """The base of every kind of cluster. Its fields are the keys of the config file."""
+
     kind: str
     _file: str = PrivateAttr("")
 
     @property
     def name(self) -> str:
-        """The place that messages begin with."""
+        """What messages call this cluster: its config file, or else its kind."""
         return self._file or self.kind
 
+    def set_file(self, path: str) -> None:
+        """Note the config file that this backend was read from, so that messages can name it."""
+        self._file = path
+
     def check(self) -> None:
-        """Raise if this machine lacks something that `start` needs."""
+        """Raise InputError if this machine lacks something that `start` needs."""
 
     def check_commands(self) -> None:
-        """The part of the checks that a dry run on a laptop should do without."""
+        """Raise InputError if a batch system's commands are missing. A dry run on a laptop skips this."""
 
     def driver_script(self, output: str, preamble: list[str], arguments: list[str]) -> list[str]:
-        """The lines of a script that runs Python with the arguments. A batch job logs to `output`."""
+        """Return the lines of a script that runs Python with the arguments. A batch job logs to `output`."""
         return ["#!/bin/sh", *preamble, shlex.join(["exec", sys.executable, *arguments])]
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Return one line that describes the cluster, for the dry run."""
 
     @abstractmethod
-    def machines(self) -> Machines: ...
+    def machines(self) -> Machines:
+        """Return the processes, threads and memory that the memory plan should expect."""
 
     @abstractmethod
     def start(self, stack: ExitStack) -> Workers | None:
-        """Put all that must be released on the stack. None means that passes run in this process."""
+        """Start the cluster, and put all that must be released on the stack.
+
+        Return None if the passes run in this process.
+        """
 
     def _require(self, extra: str, *modules: str) -> None:
+        """Raise an InputError that names dclust's `extra` if one of these modules is not installed."""
         if missing := [module for module in modules if find_spec(module) is None]:
             raise InputError(
                 f"{self.name}: kind {self.kind} needs the package {missing[0].replace('_', '-')}; "
@@ -186,44 +215,43 @@ class Backend(ConfigSection):
 
 
 def machines_of(workers: int, threads: int | None, limit: int | None) -> Machines:
-    """As the engine will see workers that have this memory limit."""
+    """Return the machines that the engine will see, for workers that have this memory limit."""
     from dclust.engine.cluster import worker_budget
 
     return Machines(workers, threads or 1, worker_budget(memory_budget(), [limit]))
 
 
-def sizes(workers: object, threads: int | None, memory: int | None) -> str:
+def describe_workers(workers: object, threads: int | None, memory: int | None) -> str:
+    """Return a text such as "4 workers of 2 threads and 8.00 GiB"."""
     parts = [counted(threads, "thread") if threads else "", format_bytes(memory) if memory else ""]
     each = " and ".join(filter(None, parts))
     return counted(workers, "worker") + (f" of {each}" if each else "")
 
 
 def counted(count: object, noun: str) -> str:
+    """Return a count with its noun. Unlike in `dclust.wording`, the count may be a `Range`."""
     return f"{count} {noun}{'' if str(count) == '1' else 's'}"
 
 
 def silence_dask(stack: ExitStack) -> None:
-    """A fault reaches the user once, as an exception."""
+    """Turn off Dask's logging until the stack closes, so that a fault is shown once, as an exception."""
     from distributed.utils import silence_logging_cmgr
 
     stack.enter_context(silence_logging_cmgr(logging.CRITICAL + 1))
 
 
-# Adaptive size: how many jobs or pods a cluster should have now.
+class Autoscaler:
+    """Decides how many workers an adaptive cluster should have.
 
-
-ASK_SECONDS = 2
-SHRINK_SECONDS = 60  # workers are idle between passes, and a new one must queue, start and read rows
-
-
-class Sizer:
-    """Grows as soon as tasks queue up, and shrinks only to what has been enough for a while."""
+    It grows as soon as tasks queue up, and shrinks only to what has been enough for a while.
+    """
 
     def __init__(self, size: Range, client: Any) -> None:
         self.size, self.client = size, client
         self.needs: list[tuple[float, int]] = []
 
     def wanted(self) -> int:
+        """Return the largest number of workers that the scheduler has lately needed, within the range."""
         now = time.monotonic()
         if self.size.minimum < self.size.maximum and not (
             self.needs and now < self.needs[-1][0] + ASK_SECONDS
@@ -241,10 +269,6 @@ class Sizer:
 # A scheduler in the driver, for workers that dclust starts on other machines. It dies with the driver.
 
 
-DASHBOARD = "127.0.0.1:0"  # Dask's default, for schedulers and workers, listens on every interface
-ORPHAN_SECONDS = 60  # a worker that finds no scheduler for so long exits
-
-
 class RunCertificate(NamedTuple):
     """A self-signed certificate that is made for one run, and that all its processes show each other."""
 
@@ -252,9 +276,10 @@ class RunCertificate(NamedTuple):
     key: str
 
     def __repr__(self) -> str:
-        return "Keys(...)"
+        return "RunCertificate(...)"  # the key must not reach a log or a traceback
 
     def security(self) -> Any:
+        """Return Dask's settings for TLS with this certificate, for the client, scheduler and workers."""
         from distributed import Security
 
         roles = ("client", "scheduler", "worker")
@@ -262,14 +287,17 @@ class RunCertificate(NamedTuple):
         return Security(require_encryption=True, tls_ca_file=self.cert, **files)
 
 
-def new_keys() -> RunCertificate:
+def new_certificate() -> RunCertificate:
+    """Make a certificate and its key for one run."""
     from distributed import Security
 
     made = Security.temporary()
     return RunCertificate(made.tls_worker_cert, made.tls_worker_key)
 
 
-class Hosted(Backend):
+class HostedBackend(Backend):
+    """A backend whose scheduler runs in the driver, and whose workers connect from other machines."""
+
     tls: bool = True
     interface: Word | None = None
     scheduler_host: Word | None = None
@@ -277,20 +305,20 @@ class Hosted(Backend):
 
     @abstractmethod
     def _default_host(self) -> str:
-        """The driver's address, as the workers are likely to reach it."""
+        """Return the driver's address, as the workers are likely to reach it."""
 
     def _secured(self) -> str:
         return "over TLS" if self.tls else "without TLS"
 
     def _host_scheduler(self, stack: ExitStack) -> tuple[Any, RunCertificate | None]:
-        """Returns its client."""
+        """Start a scheduler in this process. Return its client, and the certificate unless TLS is off."""
         from distributed import Client, LocalCluster
 
         from dclust.engine.cluster import isolate_tls_failures
 
         isolate_tls_failures()
-        keys = new_keys() if self.tls else None
-        if keys is None:
+        certificate = new_certificate() if self.tls else None
+        if certificate is None:
             warnings.warn(
                 f"{self.name}: tls is off, so anyone who can reach the cluster can run code as you",
                 DclustWarning,
@@ -303,14 +331,15 @@ class Hosted(Backend):
             n_workers=0,
             host=host,
             scheduler_port=self.scheduler_port or 0,
-            protocol="tls://" if keys else "tcp://",
-            security=keys and keys.security(),
+            protocol="tls://" if certificate else "tcp://",
+            security=certificate and certificate.security(),
             dashboard_address=DASHBOARD,
             silence_logs=False,
         )
-        return stack.enter_context(Client(stack.enter_context(cluster))), keys
+        return stack.enter_context(Client(stack.enter_context(cluster))), certificate
 
     def _interface_address(self) -> str:
+        """Return the IPv4 address of the network interface that the config names."""
         addresses = {
             name: str(entry.address)
             for name, entries in psutil.net_if_addrs().items()
@@ -325,6 +354,7 @@ class Hosted(Backend):
         return addresses[self.interface]
 
     def _try_port(self, host: str) -> None:
+        """Raise InputError if the scheduler could not listen on this host and the configured port."""
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
             socket.create_server((host, self.scheduler_port or 0), family=family).close()
@@ -336,7 +366,7 @@ class Hosted(Backend):
 
 
 def own_address() -> str:
-    """That of this machine's name, which is how the nodes of a batch system know each other."""
+    """Return the address of this machine's name, which is how the nodes of a batch system know each other."""
     from distributed.utils import get_ip
 
     with suppress(OSError):

@@ -1,4 +1,8 @@
-"""These backends run workers as jobs of Slurm, PBS, SGE or LSF, with scripts that dask-jobqueue makes."""
+"""These backends run workers as jobs of Slurm, PBS, SGE or LSF.
+
+`BatchSystem` holds the config, and has dask-jobqueue write the job scripts. Its four subclasses add the
+directives in which the systems differ. `dclust.deploy.queues` submits and watches the jobs.
+"""
 
 import math
 import os
@@ -18,23 +22,23 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from dclust.deploy.backend import (
     DASHBOARD,
     ORPHAN_SECONDS,
+    Autoscaler,
     Bytes,
+    ConfigPath,
     ConfigSection,
     Count,
-    Hosted,
+    HostedBackend,
     Line,
-    Place,
     Program,
     RunCertificate,
     Seconds,
     Size,
-    Sizer,
     Word,
     Workers,
+    describe_workers,
     machines_of,
     matching,
     own_address,
-    sizes,
 )
 from dclust.deploy.queues import QUEUES, Fleet, Queue
 from dclust.deploy.shell import holds_secret
@@ -42,14 +46,12 @@ from dclust.engine.memory import Machines
 from dclust.errors import InputError
 from dclust.io.cache import scratch_entry
 
-# A batch system's config, and the job scripts that dask-jobqueue makes of it.
-
-
 SHEBANG = "#!/usr/bin/env bash"
 _CERT, _KEY = "cert.pem", "key.pem"
 
 
 def _quoted_command(line: str) -> str:
+    """Quote one `setup` command for a job script. Secrets and shell syntax are refused."""
     if holds_secret(line):
         raise ValueError("a secret would be copied into job scripts; put it in a file, and `source` that")
     if re.search(r"[$`;&|<>(){}*?#]", line):
@@ -58,6 +60,7 @@ def _quoted_command(line: str) -> str:
 
 
 def _walltime(text: Any) -> str:
+    """Return a time limit as HOURS:MINUTES:SECONDS. It may be given with days, as Slurm writes them."""
     if not (parts := re.fullmatch(r"(?:(\d+)-)?(\d+)(:[0-5]\d:[0-5]\d)", str(text), re.ASCII)):
         raise ValueError("give HOURS:MINUTES:SECONDS, such as 08:00:00")
     return f"{int(parts[1] or 0) * 24 + int(parts[2]):02}{parts[3]}"
@@ -81,7 +84,9 @@ class Driver(ConfigSection):
     directives: list[Directive] | None = None
 
 
-class BatchSystem(Hosted):
+class BatchSystem(HostedBackend):
+    """The config of a batch system, and the base of the four backends."""
+
     workers: Size
     threads: Count
     memory: Bytes
@@ -93,12 +98,13 @@ class BatchSystem(Hosted):
     skip_directives: list[Line] = Field([])
     setup: list[ShellCommand] = Field([])
     python: Program = sys.executable
-    log_directory: Place | None = None
+    log_directory: ConfigPath | None = None
     wait: Seconds | None = None
     driver: Driver = Driver()
 
     @property
     def system(self) -> Queue:
+        """The commands of this kind of batch system."""
         return QUEUES[self.kind]
 
     def check(self) -> None:
@@ -113,7 +119,7 @@ class BatchSystem(Hosted):
             raise InputError(f"{self.name}: there is no `{command}` here; run this on a login node")
 
     def describe(self) -> str:
-        workers = sizes(self.workers, self.threads, self.memory)
+        workers = describe_workers(self.workers, self.threads, self.memory)
         return (
             f"{self.kind}: {workers}, {self.workers_per_job} to a job of {self.walltime}, {self._secured()}"
         )
@@ -123,8 +129,10 @@ class BatchSystem(Hosted):
 
     def start(self, stack: ExitStack) -> Workers:
         self.check_commands()
-        client, keys = self._host_scheduler(stack)
-        shared = scratch_entry(lambda folder: _write_keys(folder, keys))  # private, and swept after a kill
+        client, certificate = self._host_scheduler(stack)
+        shared = scratch_entry(
+            lambda folder: _write_certificate(folder, certificate)
+        )  # private, and swept after a kill
         stack.callback(shared.discard)
         logs = Path(self.log_directory or shared.folder)
         logs.mkdir(parents=True, exist_ok=True)
@@ -135,16 +143,19 @@ class BatchSystem(Hosted):
             lambda name, log: self.worker_script(address, name, shared.folder, log),
             logs,
             self.workers_per_job,
-            Sizer(self.workers, client).wanted,
+            Autoscaler(self.workers, client).wanted,
         )
         stack.callback(fleet.cancel_all)
-        return Workers(self.name, client, self.workers.minimum, self.wait, "look at the queue", fleet.tend)
+        return Workers(
+            self.name, client, self.workers.minimum, self.wait, "look at the queue", fleet.maintain
+        )
 
-    def worker_script(self, scheduler: str, name: str, keys: Path, log: Path) -> str:
+    def worker_script(self, scheduler: str, name: str, key_folder: Path, log: Path) -> str:
+        """Return the script of one job, whose workers connect to the scheduler at this address."""
         arguments = ["--no-dashboard", "--dashboard-address", DASHBOARD]
         if self.tls:
-            arguments += ["--protocol", "tls", "--tls-key", str(keys / _KEY)]
-            arguments += ["--tls-ca-file", str(keys / _CERT), "--tls-cert", str(keys / _CERT)]
+            arguments += ["--protocol", "tls", "--tls-key", str(key_folder / _KEY)]
+            arguments += ["--tls-ca-file", str(key_folder / _CERT), "--tls-cert", str(key_folder / _CERT)]
         count = self.workers_per_job
         request = Driver.model_construct(threads=self.threads * count, memory=self.memory * count)
         job = self._job(
@@ -169,10 +180,11 @@ class BatchSystem(Hosted):
         return [SHEBANG, *job.job_header.splitlines(), *preamble, *self._setup(), command]
 
     def _setup(self) -> list[str]:
-        """Not `set -e`, which the scripts that people source seldom survive."""
+        """Return the `setup` commands, each checked singly: sourced scripts seldom survive `set -e`."""
         return [f"{command} || exit" for command in self.setup]
 
     def _job(self, title: str, request: Driver, output: str, **options: Any) -> Any:
+        """Return dask-jobqueue's description of a job that requests these resources."""
         directives = self.directives if request.directives is None else request.directives
         options |= {"queue": request.queue or self.queue, "walltime": request.walltime or self.walltime}
         options |= self._options(options["walltime"])
@@ -189,17 +201,22 @@ class BatchSystem(Hosted):
         )
 
     def _options(self, walltime: str) -> dict[str, Any]:
+        """Return this system's own arguments for dask-jobqueue's job class."""
         return {"account": self.account}
 
     @abstractmethod
-    def _directives(self, request: Driver, output: str) -> list[str]: ...
+    def _directives(self, request: Driver, output: str) -> list[str]:
+        """Return the directives that this system needs beyond those that dask-jobqueue writes."""
 
     def _default_host(self) -> str:
         return own_address()
 
 
 def _job_class(kind: str) -> Any:
-    """As it is imported, dask-jobqueue would make Ctrl-C exit with status 0, or fail off the main thread."""
+    """Import dask-jobqueue's job class for a batch system, without letting it set a signal handler.
+
+    Its handler would make Ctrl-C exit with status 0, and setting it fails off the main thread.
+    """
     handle, signal.signal = signal.signal, lambda *_: None
     try:
         return getattr(import_module(f"dask_jobqueue.{kind}"), f"{kind.upper()}Job")
@@ -207,26 +224,30 @@ def _job_class(kind: str) -> Any:
         signal.signal = handle
 
 
-def _write_keys(folder: Path, keys: RunCertificate | None) -> None:
-    for name, text in zip((_CERT, _KEY), keys or (), strict=False):
+def _write_certificate(folder: Path, certificate: RunCertificate | None) -> None:
+    """Write the certificate and its key, if there are any, to files that only this user can read."""
+    for name, text in zip((_CERT, _KEY), certificate or (), strict=False):
         (folder / name).touch(0o600)
         (folder / name).write_text(text)
 
 
-# How the four batch systems differ in what a job asks for.
-
-
 class Slurm(BatchSystem):
+    """Workers as jobs of Slurm."""
+
     def _directives(self, request: Driver, output: str) -> list[str]:
         return [f"-o {output}", "--open-mode=append"]
 
 
 class PBS(BatchSystem):
+    """Workers as jobs of PBS."""
+
     def _directives(self, request: Driver, output: str) -> list[str]:
         return [f"-o {output}", "-j oe"]
 
 
 class SGE(BatchSystem):
+    """Workers as jobs of Grid Engine."""
+
     parallel_environment: Word = "smp"
     memory_resource: Word = "mem_free"
 
@@ -234,13 +255,15 @@ class SGE(BatchSystem):
         return {"project": self.account}
 
     def _directives(self, request: Driver, output: str) -> list[str]:
-        """dask-jobqueue asks SGE for neither cores nor memory. Memory is by the slot."""
+        """Request cores and memory too, which dask-jobqueue does not. SGE counts memory for each core."""
         slots = [f"-pe {self.parallel_environment} {request.threads}"] if request.threads > 1 else []
         memory = f"-l {self.memory_resource}={math.ceil(request.memory / request.threads / 2**20)}M"
         return [f"-o {output}", "-S /bin/bash", *slots, memory]
 
 
 class LSF(BatchSystem):
+    """Workers as jobs of LSF, which takes a time limit in hours and minutes."""
+
     memory_unit: Literal["kb", "mb", "gb"] | None = None  # by default, what lsf.conf says
 
     def _options(self, walltime: str) -> dict[str, Any]:

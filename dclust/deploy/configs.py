@@ -24,6 +24,7 @@ KINDS: dict[str, type[Backend]] = {
 
 
 def read_config(path: str) -> Backend:
+    """Read a cluster's YAML file, and return its checked backend. Nothing is started."""
     document = read_document(path)
     if "kind" not in document.data:
         raise document.mistake((), f"the key 'kind' is missing; add it, with one of {', '.join(KINDS)}")
@@ -34,6 +35,6 @@ def read_config(path: str) -> Backend:
         backend = document.checked(KINDS[kind])
     finally:
         config_folder.reset(token)
-    backend._file = path
+    backend.set_file(path)
     backend.check()
     return backend

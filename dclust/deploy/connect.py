@@ -1,5 +1,7 @@
-"""A command's passes run on `threads`, on `local` processes, at a scheduler's address or as a config
-file says.
+"""These functions turn the value of `--cluster` into a backend, and run work on it.
+
+The value is `threads`, `local`, a scheduler's address or a config file. The backends are imported only on
+use, because their pydantic models are slow to load.
 """
 
 import os
@@ -31,21 +33,22 @@ def running_on(
         if cluster != "threads" and (workers := backend_of(cluster).start(stack)):
             from dclust.deploy.supervisor import Probe, Supervisor
 
-            stack.enter_context(Supervisor(workers, Probe(inputs, output)).on_duty())
+            stack.enter_context(Supervisor(workers, Probe(inputs, output)).supervising())
         yield
 
 
 def check_cluster(cluster: str) -> str:
-    """Find what can be found wrong without starting anything. Returns a line that describes the cluster."""
+    """Check a cluster as far as is possible without starting it, and return a line that describes it."""
     return backend_of(cluster).describe()
 
 
 def planned_machines(cluster: str) -> "Machines":
-    """What the memory plan should expect, under the present settings."""
+    """Return the machines that the memory plan should expect of a cluster, under the present settings."""
     return backend_of(cluster).machines()
 
 
 def backend_of(cluster: str) -> "Backend":
+    """Return the backend for a value of `--cluster`, or raise InputError."""
     from dclust.deploy.configs import read_config
     from dclust.deploy.existing import Existing
     from dclust.deploy.local import Processes, Threads
@@ -63,6 +66,7 @@ def backend_of(cluster: str) -> "Backend":
 
 
 def is_config_file(cluster: str) -> bool:
+    """Return whether a value of `--cluster` names a file."""
     if cluster in ("threads", "local") or "://" in cluster:
         return False
     return cluster.endswith((".yaml", ".yml")) or os.path.isfile(os.path.expanduser(cluster))

@@ -11,10 +11,10 @@ from pydantic import model_validator
 
 from dclust.deploy.backend import (
     Backend,
+    ConfigPath,
     ConfigSection,
     Count,
     File,
-    Place,
     Seconds,
     Workers,
     machines_of,
@@ -30,6 +30,8 @@ Address = Annotated[str, matching(ADDRESS.pattern, "give an address such as tls:
 
 
 class Certificates(ConfigSection):
+    """The PEM files with which the driver connects to a scheduler that uses TLS."""
+
     ca_file: File
     cert: File
     key: File | None = None  # the certificate's file may hold it
@@ -46,9 +48,11 @@ class Certificates(ConfigSection):
 
 
 class Existing(Backend):
+    """A scheduler that someone else started, given by its address or by the file that it wrote."""
+
     kind: str = "scheduler"
     address: Address | None = None
-    scheduler_file: Place | None = None
+    scheduler_file: ConfigPath | None = None
     tls: Certificates | None = None
     workers: Count = 1
     wait: Seconds = 60
@@ -87,6 +91,7 @@ class Existing(Backend):
         return Workers(address, client, self.workers, self.wait, "start some with `dask worker`")
 
     def _with_scheme(self, address: str) -> str:
+        """Return the address, with tls:// if the config has certificates. Plain TCP is then refused."""
         if self.tls and "://" not in address:
             address = f"tls://{address}"
         if self.tls and not address.startswith(("tls://", "wss://")):
@@ -97,6 +102,7 @@ class Existing(Backend):
         return address.rstrip("/")
 
     def _security(self, address: str) -> Any:
+        """Return Dask's settings for TLS, or None to leave them to Dask's own configuration."""
         from distributed import Security
 
         if self.tls:
@@ -109,7 +115,7 @@ class Existing(Backend):
         return None
 
     def _announced_address(self) -> str:
-        """Dask itself would wait for the file for ever."""
+        """Wait a limited time for the address in the scheduler file. Dask itself would wait for ever."""
         current_progress().begin(f"Waiting for {self.scheduler_file}", None)
         deadline = time.monotonic() + self.wait
         while time.monotonic() < deadline:
@@ -125,6 +131,7 @@ class Existing(Backend):
         )
 
     def _refusal(self, address: str, error: BaseException) -> str:
+        """Return the likely cause of a failure to connect, and its remedy."""
         cause: BaseException | None = error
         while cause and not isinstance(cause, ssl.SSLError):
             cause = cause.__cause__ or cause.__context__

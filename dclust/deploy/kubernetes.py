@@ -1,4 +1,7 @@
-"""This backend describes a DaskCluster for the Dask operator to run on Kubernetes."""
+"""This backend runs workers on Kubernetes, as a DaskCluster that the Dask operator manages.
+
+dask-kubernetes' KubeCluster is not used, because it can only talk to a scheduler that has no TLS.
+"""
 
 import os
 import secrets
@@ -12,6 +15,7 @@ from pydantic import Field
 
 from dclust.deploy.backend import (
     DASHBOARD,
+    Autoscaler,
     Backend,
     Bytes,
     ConfigSection,
@@ -20,21 +24,17 @@ from dclust.deploy.backend import (
     RunCertificate,
     Seconds,
     Size,
-    Sizer,
     Workers,
+    describe_workers,
     machines_of,
     matching,
-    new_keys,
+    new_certificate,
     silence_dask,
-    sizes,
 )
 from dclust.deploy.shell import one_line
 from dclust.engine.memory import Machines
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
-
-# The Kubernetes objects of a run. Commands are lists of words, which no shell reads.
-
 
 API_VERSION = "kubernetes.dask.org/v1"
 PORT, HTTP_PORT = 8786, 8787
@@ -44,112 +44,23 @@ SCHEDULER_REQUESTS = {"cpu": "1", "memory": "1Gi"}
 
 Manifest = dict[str, Any]
 
-
-def dask_cluster(name: str, config: "Kubernetes") -> Manifest:
-    return {
-        "apiVersion": API_VERSION,
-        "kind": "DaskCluster",
-        "metadata": {"name": name},
-        "spec": {
-            "idleTimeout": IDLE_SECONDS,
-            "scheduler": {"spec": _pod(name, config, _scheduler()), "service": _service(name)},
-            "worker": {"replicas": config.workers.minimum, "spec": _pod(name, config, _worker(name, config))},
-        },
-    }
-
-
-def tls_secret(name: str, cluster_uid: str, keys: RunCertificate) -> Manifest:
-    """It belongs to the cluster, and is deleted with it."""
-    owner = {"apiVersion": API_VERSION, "kind": "DaskCluster", "name": name, "uid": cluster_uid}
-    return {
-        "apiVersion": "v1",
-        "kind": "Secret",
-        "type": "kubernetes.io/tls",
-        "metadata": {"name": f"{name}-tls", "ownerReferences": [owner]},
-        "stringData": {"tls.crt": keys.cert, "tls.key": keys.key},
-    }
-
-
-def _scheduler() -> Manifest:
-    listening = ["--host", "0.0.0.0", "--port", str(PORT), "--dashboard-address", f":{HTTP_PORT}"]
-    routes = ["distributed.http.health", "dclust.deploy.operator_routes"]
-    return {
-        "name": "scheduler",
-        "args": ["dask", "scheduler", *listening],
-        "env": [{"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": repr(routes)}],
-        "resources": {"requests": SCHEDULER_REQUESTS},
-        "ports": [
-            {"name": "tcp-comm", "containerPort": PORT, "protocol": "TCP"},
-            {"name": "http-dashboard", "containerPort": HTTP_PORT, "protocol": "TCP"},
-        ],
-        "readinessProbe": {"httpGet": {"port": "http-dashboard", "path": "/health"}, "periodSeconds": 2},
-    }
-
-
-def _worker(name: str, config: "Kubernetes") -> Manifest:
-    size = ["--nthreads", str(config.threads), "--memory-limit", str(config.memory)]
-    resources = {"cpu": str(config.threads), "memory": str(config.memory)}
-    return {
-        "name": "worker",
-        "args": ["dask", "worker", "--name", "$(DASK_WORKER_NAME)", *size, "--dashboard-address", DASHBOARD],
-        # The operator's own value begins with tcp://.
-        "env": [{"name": "DASK_SCHEDULER_ADDRESS", "value": f"tls://{name}-scheduler:{PORT}"}],
-        "envFrom": [{"secretRef": {"name": secret}} for secret in config.secrets],
-        "resources": {"requests": resources, "limits": resources},
-    }
-
-
-def _pod(name: str, config: "Kubernetes", container: Manifest) -> Manifest:
-    volumes: list[Manifest] = [{"name": "tls", "secret": {"secretName": f"{name}-tls"}}]
-    mounts = [{"name": "tls", "mountPath": KEY_FOLDER, "readOnly": True}]
-    for index, volume in enumerate(config.volumes):
-        volumes.append({"name": f"data-{index}", "persistentVolumeClaim": {"claimName": volume.claim}})
-        mounts.append({"name": f"data-{index}", "mountPath": volume.path})
-    cert, key = f"{KEY_FOLDER}/tls.crt", f"{KEY_FOLDER}/tls.key"
-    secured = [
-        "--no-dashboard",
-        "--protocol",
-        "tls",
-        "--tls-ca-file",
-        cert,
-        "--tls-cert",
-        cert,
-        "--tls-key",
-        key,
-    ]
-    whole = container | {"image": config.image, "args": container["args"] + secured, "volumeMounts": mounts}
-    account = {"serviceAccountName": config.service_account} if config.service_account else {}
-    return {"containers": [whole], "volumes": volumes, **account}
-
-
-def _service(name: str) -> Manifest:
-    ports = {"tcp-comm": PORT, "http-dashboard": HTTP_PORT}
-    return {
-        "type": "ClusterIP",
-        "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
-        "ports": [
-            {"name": use, "protocol": "TCP", "port": port, "targetPort": use} for use, port in ports.items()
-        ],
-    }
-
-
-# Kubernetes: a DaskCluster for the Dask operator to run.
-#
-# dask-kubernetes' KubeCluster is not used, because it can only talk to a scheduler that has no TLS.
-
-
 CONNECT_SECONDS = 60
+
 
 Name = Annotated[str, matching(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", "give a name of a-z, 0-9, - and .")]
 Image = Annotated[str, matching(r"\w[\w./:-]*(@sha256:\w+)?", "give an image such as example.org/dclust:1.0")]
 
 
 class Volume(ConfigSection):
+    """A persistent volume claim, and the path at which the pods mount it."""
+
     claim: Name
     path: Annotated[Line, matching("/.*", "give the absolute path at which the driver has this volume")]
 
 
 class Kubernetes(Backend):
+    """A scheduler and workers in pods, which are created for one run and deleted after it."""
+
     image: Image
     workers: Size
     threads: Count
@@ -165,7 +76,8 @@ class Kubernetes(Backend):
         self._require("kubernetes", "kr8s", "cryptography")
 
     def describe(self) -> str:
-        return f"kubernetes: {sizes(self.workers, self.threads, self.memory)} from {self.image}, over TLS"
+        workers = describe_workers(self.workers, self.threads, self.memory)
+        return f"kubernetes: {workers} from {self.image}, over TLS"
 
     def machines(self) -> Machines:
         return machines_of(self.workers.minimum, self.threads, self.memory)
@@ -173,25 +85,28 @@ class Kubernetes(Backend):
     def start(self, stack: ExitStack) -> Workers:
         from distributed import Client
 
-        name, keys = f"dclust-{secrets.token_hex(4)}", new_keys()
+        name, certificate = f"dclust-{secrets.token_hex(4)}", new_certificate()
         current_progress().begin(f"Starting the DaskCluster {name}", None)
         silence_dask(stack)
         with self._api_faults():
-            cluster = self._create(name, keys, stack)
+            cluster = self._create(name, certificate, stack)
             address = self._scheduler_address(cluster, stack)
-            client = stack.enter_context(Client(address, security=keys.security(), timeout=CONNECT_SECONDS))
-        sizer = Sizer(self.workers, client)
+            client = stack.enter_context(
+                Client(address, security=certificate.security(), timeout=CONNECT_SECONDS)
+            )
+        autoscaler = Autoscaler(self.workers, client)
 
-        def tend(_: set[str]) -> None:
-            replicas, wanted = cluster.raw["spec"]["worker"]["replicas"], sizer.wanted()
+        def maintain(_: set[str]) -> None:
+            replicas, wanted = cluster.raw["spec"]["worker"]["replicas"], autoscaler.wanted()
             if wanted != replicas and (count := _next_size(client, replicas, wanted)) != replicas:
                 with self._api_faults():
                     cluster.patch({"spec": {"worker": {"replicas": count}}})
 
         remedy = "check the image, the volumes, and that a node has room for a worker"
-        return Workers(self.name, client, self.workers.minimum, self.wait, remedy, tend)
+        return Workers(self.name, client, self.workers.minimum, self.wait, remedy, maintain)
 
-    def _create(self, name: str, keys: RunCertificate, stack: ExitStack) -> Any:
+    def _create(self, name: str, certificate: RunCertificate, stack: ExitStack) -> Any:
+        """Create the DaskCluster and its Secret, and return the former."""
         import kr8s
         from kr8s.objects import Secret, new_class
 
@@ -200,7 +115,7 @@ class Kubernetes(Backend):
         cluster = kind(dask_cluster(name, self), namespace=api.namespace, api=api)
         stack.callback(self._delete, cluster)  # first, in case a signal arrives as it is being created
         cluster.create()
-        secret = tls_secret(name, cluster.raw["metadata"]["uid"], keys)
+        secret = tls_secret(name, cluster.raw["metadata"]["uid"], certificate)
         Secret(secret, namespace=api.namespace, api=api).create()
         return cluster
 
@@ -211,6 +126,7 @@ class Kubernetes(Backend):
             cluster.delete()
 
     def _scheduler_address(self, cluster: Any, stack: ExitStack) -> str:
+        """Wait for the scheduler, and return its address. From outside Kubernetes, a port is forwarded."""
         from kr8s.objects import Service
 
         name = f"{cluster.name}-scheduler"
@@ -229,6 +145,7 @@ class Kubernetes(Backend):
 
     @contextmanager
     def _api_faults(self) -> Iterator[None]:
+        """Turn any failure to talk to Kubernetes into an InputError."""
         try:
             yield
         except InputError:
@@ -259,3 +176,90 @@ def _next_size(client: Any, replicas: int, wanted: int) -> int:
     # They stay connected, because Kubernetes would restart a worker that exits.
     retire = partial(client.retire_workers, list(idlest), close_workers=False, remove=False)
     return replicas - len(retried(client, retire))
+
+
+# The Kubernetes objects of a run. Commands are lists of words, which no shell reads.
+
+
+def dask_cluster(name: str, config: "Kubernetes") -> Manifest:
+    """Return the manifest of a DaskCluster with one scheduler and the minimum number of workers."""
+    return {
+        "apiVersion": API_VERSION,
+        "kind": "DaskCluster",
+        "metadata": {"name": name},
+        "spec": {
+            "idleTimeout": IDLE_SECONDS,
+            "scheduler": {"spec": _pod(name, config, _scheduler()), "service": _service(name)},
+            "worker": {"replicas": config.workers.minimum, "spec": _pod(name, config, _worker(name, config))},
+        },
+    }
+
+
+def tls_secret(name: str, cluster_uid: str, certificate: RunCertificate) -> Manifest:
+    """Return the manifest of the Secret with the certificate. The cluster owns it, so both are deleted."""
+    owner = {"apiVersion": API_VERSION, "kind": "DaskCluster", "name": name, "uid": cluster_uid}
+    return {
+        "apiVersion": "v1",
+        "kind": "Secret",
+        "type": "kubernetes.io/tls",
+        "metadata": {"name": f"{name}-tls", "ownerReferences": [owner]},
+        "stringData": {"tls.crt": certificate.cert, "tls.key": certificate.key},
+    }
+
+
+def _scheduler() -> Manifest:
+    """Return the scheduler's container. It serves only the HTTP routes that the operator needs."""
+    listening = ["--host", "0.0.0.0", "--port", str(PORT), "--dashboard-address", f":{HTTP_PORT}"]
+    routes = ["distributed.http.health", "dclust.deploy.operator_routes"]
+    return {
+        "name": "scheduler",
+        "args": ["dask", "scheduler", *listening],
+        "env": [{"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": repr(routes)}],
+        "resources": {"requests": SCHEDULER_REQUESTS},
+        "ports": [
+            {"name": "tcp-comm", "containerPort": PORT, "protocol": "TCP"},
+            {"name": "http-dashboard", "containerPort": HTTP_PORT, "protocol": "TCP"},
+        ],
+        "readinessProbe": {"httpGet": {"port": "http-dashboard", "path": "/health"}, "periodSeconds": 2},
+    }
+
+
+def _worker(name: str, config: "Kubernetes") -> Manifest:
+    """Return a worker's container."""
+    size = ["--nthreads", str(config.threads), "--memory-limit", str(config.memory)]
+    resources = {"cpu": str(config.threads), "memory": str(config.memory)}
+    return {
+        "name": "worker",
+        "args": ["dask", "worker", "--name", "$(DASK_WORKER_NAME)", *size, "--dashboard-address", DASHBOARD],
+        # The operator's own value begins with tcp://.
+        "env": [{"name": "DASK_SCHEDULER_ADDRESS", "value": f"tls://{name}-scheduler:{PORT}"}],
+        "envFrom": [{"secretRef": {"name": secret}} for secret in config.secrets],
+        "resources": {"requests": resources, "limits": resources},
+    }
+
+
+def _pod(name: str, config: "Kubernetes", container: Manifest) -> Manifest:
+    """Return a pod for this container, with the image, the volumes and TLS."""
+    volumes: list[Manifest] = [{"name": "tls", "secret": {"secretName": f"{name}-tls"}}]
+    mounts = [{"name": "tls", "mountPath": KEY_FOLDER, "readOnly": True}]
+    for index, volume in enumerate(config.volumes):
+        volumes.append({"name": f"data-{index}", "persistentVolumeClaim": {"claimName": volume.claim}})
+        mounts.append({"name": f"data-{index}", "mountPath": volume.path})
+    cert, key = f"{KEY_FOLDER}/tls.crt", f"{KEY_FOLDER}/tls.key"
+    secured = ["--no-dashboard", "--protocol", "tls"]
+    secured += ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
+    whole = container | {"image": config.image, "args": container["args"] + secured, "volumeMounts": mounts}
+    account = {"serviceAccountName": config.service_account} if config.service_account else {}
+    return {"containers": [whole], "volumes": volumes, **account}
+
+
+def _service(name: str) -> Manifest:
+    """Return the Service through which workers, the driver and the operator reach the scheduler."""
+    ports = {"tcp-comm": PORT, "http-dashboard": HTTP_PORT}
+    return {
+        "type": "ClusterIP",
+        "selector": {"dask.org/cluster-name": name, "dask.org/component": "scheduler"},
+        "ports": [
+            {"name": use, "protocol": "TCP", "port": port, "targetPort": use} for use, port in ports.items()
+        ],
+    }

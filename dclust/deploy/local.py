@@ -17,8 +17,8 @@ from dclust.deploy.backend import (
     Size,
     Workers,
     counted,
+    describe_workers,
     machines_of,
-    sizes,
 )
 from dclust.engine.memory import Machines
 from dclust.engine.process import process_memory, system_memory
@@ -38,11 +38,14 @@ _ALLOCATOR = {
 
 
 def _threads_flag() -> int | None:
+    """Return the number that --threads has set, or None."""
     count: int | None = dask.config.get("num_workers", None)
     return count
 
 
 class Threads(Backend):
+    """The threads of this process. No Dask cluster is started."""
+
     kind: str = "threads"
     threads: Count | None = None
     memory: Bytes | None = None
@@ -58,7 +61,7 @@ class Threads(Backend):
         stack.enter_context(self._settings())
 
     def _settings(self) -> AbstractContextManager[Any]:
-        """Flags go before the file."""
+        """Put the config's memory and threads in force, unless flags have set them."""
         return settings(
             memory=self.memory if memory_budget() == math.inf else None,
             threads=_threads_flag() or self.threads,
@@ -66,7 +69,7 @@ class Threads(Backend):
 
 
 class Processes(Backend):
-    """The flags for memory and threads are for the machine as a whole, and the workers share them."""
+    """Worker processes on this machine. They share the memory and the threads that flags give the machine."""
 
     kind: str = "local"
     workers: Size | None = None
@@ -74,7 +77,7 @@ class Processes(Backend):
     memory: Bytes | None = None
 
     def describe(self) -> str:
-        return f"local: {sizes(*self._shape(), self.memory)} on this machine"
+        return f"local: {describe_workers(*self._shape(), self.memory)} on this machine"
 
     def machines(self) -> Machines:
         size, threads = self._shape()
@@ -103,17 +106,22 @@ class Processes(Backend):
         return Workers(self.name, client, size.minimum, RESTART_SECONDS, "check that memory is not short")
 
     def _shape(self) -> tuple[Range, int]:
+        """Return the number of workers, and the threads of each."""
         from distributed.deploy.utils import nprocesses_nthreads
 
         cores = thread_count()
         count = max(cores // self.threads, 1) if self.threads else nprocesses_nthreads(cores)[0]
         size = self.workers or Range(minimum=count, maximum=count)
-        share = max(cores // size.maximum, 1)
-        return size, min(self.threads or share, share) if _threads_flag() else self.threads or share
+        cores_each = max(cores // size.maximum, 1)
+        return size, min(
+            self.threads or cores_each, cores_each
+        ) if _threads_flag() else self.threads or cores_each
 
     def _limit(self, size: Range) -> int:
+        """Return the memory limit of each worker, in bytes."""
         return self.memory or min(system_memory() // size.maximum, process_memory())
 
     def _shared_budget(self, size: Range) -> AbstractContextManager[Any]:
+        """Put each worker's part of the machine's memory budget in force."""
         budget = memory_budget()
         return settings(memory=max(int(budget) // size.maximum, MIN_MEMORY) if budget < math.inf else None)

@@ -1,6 +1,6 @@
-"""The Dask operator needs this one part of a scheduler's HTTP API. The rest would bypass TLS.
+"""These are the only routes of a scheduler's HTTP API that the Dask operator on Kubernetes needs.
 
-They change nothing, since they bypass TLS.
+HTTP bypasses TLS, so the rest of the API is not served, and these routes change nothing.
 """
 
 import json

@@ -1,4 +1,8 @@
-"""Batch jobs are submitted, watched and canceled with each batch system's own commands."""
+"""Batch jobs are submitted, watched and canceled with each batch system's own commands.
+
+A `Queue` knows the commands of one system and how to read their output. A `Fleet` uses one to keep enough
+jobs alive for the workers of a run.
+"""
 
 import os
 import re
@@ -12,11 +16,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from dclust.deploy.shell import last_words, one_line
+from dclust.deploy.shell import last_error_line, one_line
 from dclust.errors import DclustWarning, InputError
-
-# Submitting, asking after and canceling jobs, with each batch system's own commands.
-
 
 COMMAND_SECONDS = 120
 # A job's number, then where it lives if the batch system said so: `;cluster` in SLURM, `.server` in PBS.
@@ -25,20 +26,27 @@ JOB_ID = re.compile(r"(\d+)([;.][\w.@:-]+)?", re.ASCII)
 _IGNORED_BY_QUERIES = re.compile(r"SQUEUE_.*|SCANCEL_.*|SLURM_CLUSTERS|LSB_BJOBS_.*")
 _IGNORED_BY_SUBMIT = re.compile(r"SBATCH_WAIT")
 
+FIRST_POLL_SECONDS = 2
+LAST_POLL_SECONDS = 30  # a batch system serves many, so it is asked ever less often
+LEAVE_SECONDS = 20
+
 
 @dataclass(frozen=True)
 class Queue:
+    """The commands of one kind of batch system, and the patterns that read their output."""
+
     submit_command: tuple[str, ...]  # reads the script from its input
     cancel_command: str
     query_command: str  # {spaced} and {commas} stand for the job ids
+    # The rest are regular expressions for the commands' output.
     accepted: str  # finds the id of a new job
     row: str  # finds a job's number and its state
-    queued: str
-    ended: str
+    queued: str  # the states of a job that waits
+    ended: str  # the states of a job that will not run again
     forgotten: str  # the complaint about a job that ended long ago
 
     def submit(self, script: str, place: str, folder: Path | None = None) -> str:
-        """Relative paths in the script's directives start at the folder."""
+        """Submit a script, and return the job's id. Relative paths in its directives start at `folder`."""
         done = _call(self.submit_command, _IGNORED_BY_SUBMIT, script, folder)
         if done.returncode or not (job := re.search(self.accepted, done.stdout, re.MULTILINE)):
             raise InputError(
@@ -48,7 +56,7 @@ class Queue:
         return job[1]
 
     def states(self, jobs: Collection[str]) -> dict[str, str] | None:
-        """Each job's is queued, running or ended. None if the batch system does not say."""
+        """Return "queued", "running" or "ended" for each job, or None if the batch system does not say."""
         states: dict[str, str] = {}
         for options, group in _by_location(jobs):
             names = group.values()
@@ -63,6 +71,7 @@ class Queue:
         return {job: states[job] for job in jobs}
 
     def cancel(self, jobs: Collection[str]) -> None:
+        """Ask the batch system to cancel the jobs, without waiting for them to end."""
         for command in self._cancel_commands(jobs):
             _call(command, _IGNORED_BY_QUERIES)
 
@@ -74,12 +83,14 @@ class Queue:
         return [[self.cancel_command, *options, *group.values()] for options, group in _by_location(jobs)]
 
     def _plain(self, state: str | None) -> str:
+        """Translate the batch system's word for a state. A job that it does not list has ended."""
         if state is None or re.fullmatch(self.ended, state):
             return "ended"
         return "queued" if re.fullmatch(self.queued, state) else "running"
 
 
 def _split(job: str) -> tuple[str, str]:
+    """Split a job's id into its number, and the suffix that names its cluster or server."""
     number = re.split("[;.]", job)[0]
     return number, job.removeprefix(number)
 
@@ -101,6 +112,7 @@ def _by_location(jobs: Collection[str]) -> list[tuple[list[str], dict[str, str]]
 def _call(
     command: Collection[str], ignored: re.Pattern[str], script: str = "", folder: Path | None = None
 ) -> "subprocess.CompletedProcess[str]":
+    """Run a command without the `ignored` environment variables. If it cannot run, it counts as failed."""
     try:
         return subprocess.run(
             list(command),
@@ -160,23 +172,21 @@ QUEUES = {
 }
 
 
-# The batch jobs that hold a run's workers.
-
-
-FIRST_POLL_SECONDS = 2
-LAST_POLL_SECONDS = 30  # a batch system serves many, so it is asked ever less often
-LEAVE_SECONDS = 20
-
-
 @dataclass
 class _Job:
+    """A submitted job. `has_worked` says that one of its workers has reached the scheduler."""
+
     id: str
     log: Path
     has_worked: bool = False
 
 
 class Fleet:
-    """A job that ends, as at its time limit, is replaced, unless it never worked."""
+    """The batch jobs that hold a run's workers.
+
+    A job that ends, as at its time limit, is replaced. One that ends before it ever worked is not, since its
+    successor would fail too.
+    """
 
     def __init__(
         self,
@@ -195,14 +205,15 @@ class Fleet:
         self.pause = FIRST_POLL_SECONDS
         self.next_poll = time.monotonic() + self.pause
 
-    def tend(self, workers: set[str]) -> None:
-        staffed = {re.sub(r"-\d+$", "", name) for name in workers} & self.jobs.keys()
-        for name in staffed:
+    def maintain(self, workers: set[str]) -> None:
+        """Submit or cancel jobs to reach the wanted size, given the names of the workers that are present."""
+        working = {re.sub(r"-\d+$", "", name) for name in workers} & self.jobs.keys()
+        for name in working:
             self.jobs[name].has_worked = True
-        if len(staffed) == len(self.jobs):
+        if len(working) == len(self.jobs):
             self.pause = FIRST_POLL_SECONDS
         elif time.monotonic() > self.next_poll:
-            self._forget_ended([name for name in self.jobs if name not in staffed])
+            self._forget_ended([name for name in self.jobs if name not in working])
         wanted = -(-self.wanted_workers() // self.workers_per_job) - len(self.failures)
         if wanted <= 0 and not self.jobs:
             raise InputError(self.failures[-1])
@@ -211,16 +222,17 @@ class Fleet:
                 with ThreadPoolExecutor(1) as aside:  # so that no signal falls between a job and its record
                     aside.submit(self._submit).result()
             except InputError as refusal:
-                if not staffed:
+                if not working:
                     raise
                 self._note_failure(str(refusal).removeprefix(f"{self.place}: "))
                 break
         # Those still queued go first, then the newest, which hold the fewest rows.
-        for name in sorted(self.jobs, key=lambda name: name not in staffed)[max(wanted, 1) :]:
+        for name in sorted(self.jobs, key=lambda name: name not in working)[max(wanted, 1) :]:
             self.dismissed.append(self.jobs.pop(name).id)
             self.queue.cancel(self.dismissed[-1:])
 
     def cancel_all(self) -> None:
+        """Cancel every job, and warn of any that has not left the queue after a short wait."""
         left = [*self.dismissed, *(job.id for job in self.jobs.values())]
         deadline = time.monotonic() + LEAVE_SECONDS
         if left:
@@ -244,6 +256,7 @@ class Fleet:
         self.jobs[name] = _Job(self.queue.submit(self.script(name, log), self.place), log)
 
     def _forget_ended(self, names: list[str]) -> None:
+        """Ask the batch system about these jobs, which have no worker, and drop those that have ended."""
         states = self.queue.states([self.jobs[name].id for name in names]) or {}
         self.pause = min(self.pause * 2, LAST_POLL_SECONDS)
         self.next_poll = time.monotonic() + self.pause
@@ -251,13 +264,14 @@ class Fleet:
             job = self.jobs.pop(name)
             self.queue.cancel([job.id])  # SGE keeps a job that could not start
             if not job.has_worked:
-                reason = last_words(job.log) or f"it wrote nothing to {job.log}"
+                reason = last_error_line(job.log) or f"it wrote nothing to {job.log}"
                 self._note_failure(
                     f"job {job.id} ended before its worker started ({reason}); check `python` and `setup`, "
                     "that the nodes share DCLUST_CACHE, and that they reach the driver by `interface`"
                 )
 
-    def _note_failure(self, news: str) -> None:
-        self.failures.append(f"{self.place}: {news}")
+    def _note_failure(self, message: str) -> None:
+        """Count a job that will not be replaced, and warn of it if the run can go on with others."""
+        self.failures.append(f"{self.place}: {message}")
         if any(job.has_worked for job in self.jobs.values()):
             warnings.warn(self.failures[-1], DclustWarning, stacklevel=2)

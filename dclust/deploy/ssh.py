@@ -24,18 +24,18 @@ from dclust.deploy.backend import (
     Bytes,
     Count,
     File,
-    Hosted,
+    HostedBackend,
     Line,
     Port,
     Seconds,
     Workers,
     counted,
+    describe_workers,
     machines_of,
     matching,
     own_address,
-    sizes,
 )
-from dclust.deploy.shell import last_words
+from dclust.deploy.shell import last_error_line
 from dclust.engine.memory import Machines
 from dclust.errors import DclustWarning, InputError
 
@@ -52,12 +52,16 @@ Host = Annotated[str, matching(r"(\w[\w.-]*@)?\w[\w.-]*", "give a name or IPv4 a
 
 @dataclass
 class _Login:
+    """The `ssh` process for one host, and the file that takes its output."""
+
     host: str
     process: "subprocess.Popen[bytes]"
     log: Path
 
 
-class SSH(Hosted):
+class SSH(HostedBackend):
+    """Workers on a list of hosts. Each login runs `dclust.deploy.ssh_worker`."""
+
     hosts: Annotated[list[Host], Field(min_length=1)]
     workers_per_host: Count = 1
     threads: Count | None = None
@@ -75,18 +79,18 @@ class SSH(Hosted):
             raise InputError(f"{self.name}: there is no `ssh` command here; install OpenSSH's client")
 
     def describe(self) -> str:
-        workers = sizes(self._count(), self.threads, self.memory)
+        workers = describe_workers(self._count(), self.threads, self.memory)
         return f"ssh: {workers} on {counted(len(set(self.hosts)), 'host')}, {self._secured()}"
 
     def machines(self) -> Machines:
         return machines_of(self._count(), self.threads, self.memory)
 
     def start(self, stack: ExitStack) -> Workers:
-        client, keys = self._host_scheduler(stack)
-        order = self.model_dump(include={"threads", "memory", "interface"}) | {
+        client, certificate = self._host_scheduler(stack)
+        config = self.model_dump(include={"threads", "memory", "interface"}) | {
             "scheduler": client.scheduler.address,
             "count": self.workers_per_host,
-            "keys": keys,
+            "keys": certificate,
         }
         logs = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="dclust-")))
         logins: list[_Login] = []
@@ -95,11 +99,14 @@ class SSH(Hosted):
             logins.append(login := self._log_in(host, logs / str(index)))
             assert login.process.stdin
             with suppress(OSError):  # if ssh has failed already, its log says why
-                login.process.stdin.write(json.dumps(order).encode() + b"\n")
+                login.process.stdin.write(json.dumps(config).encode() + b"\n")
         remedy = f"check that the hosts can connect to {client.scheduler.address}, or set scheduler_host"
-        return Workers(self.name, client, self._count(), self.wait, remedy, _Watch(self.name, logins).tend)
+        return Workers(
+            self.name, client, self._count(), self.wait, remedy, _LoginMonitor(self.name, logins).maintain
+        )
 
     def command(self, host: str, *flags: str) -> list[str]:
+        """Return the `ssh` command that starts the workers of a host."""
         chosen = {"-F": self.ssh_config, "-i": self.identity_file, "-p": self.port}
         options = [str(word) for pair in chosen.items() if pair[1] for word in pair]
         options += [f"-o{key}={value}" for key, value in _OPTIONS.items()]
@@ -118,7 +125,7 @@ class SSH(Hosted):
         return _Login(host, process, log)
 
     def _default_host(self) -> str:
-        """This machine's end of the route to the first host. Finding it sends nothing."""
+        """Return this machine's end of the route to the first host. Finding it sends nothing."""
         resolved = subprocess.run(self.command(self.hosts[0], "-G"), capture_output=True, text=True).stdout
         name = re.search(r"^hostname (.+)", resolved, re.MULTILINE)
         with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as route:
@@ -129,28 +136,29 @@ class SSH(Hosted):
         return own_address()
 
 
-class _Watch:
-    """A host that fails at the start is a mistake to correct; one that is lost later is done without."""
+class _LoginMonitor:
+    """Watches the logins. A host that fails at the start is an error; one that is lost later is a warning."""
 
     def __init__(self, name: str, logins: list[_Login]) -> None:
         self.name, self.open = name, list(logins)
         self.has_begun = False
 
-    def tend(self, workers: set[str]) -> None:
+    def maintain(self, workers: set[str]) -> None:
+        """Report the logins that have ended, given the names of the workers that are present."""
         self.has_begun = self.has_begun or len(workers) >= len(self.open)
         for login in [login for login in self.open if login.process.poll() is not None]:
             self.open.remove(login)
-            reason = last_words(login.log) or f"exit status {login.process.returncode}"
-            news = f"{self.name}: the workers on {login.host} ended ({reason})"
+            reason = last_error_line(login.log) or f"exit status {login.process.returncode}"
+            message = f"{self.name}: the workers on {login.host} ended ({reason})"
             if not (self.has_begun and self.open):
                 raise InputError(
-                    f"{news}; check that `ssh {login.host}` asks nothing, and that `python` has dclust"
+                    f"{message}; check that `ssh {login.host}` asks nothing, and that `python` has dclust"
                 )
-            warnings.warn(f"{news}; going on without them", DclustWarning, stacklevel=2)
+            warnings.warn(f"{message}; going on without them", DclustWarning, stacklevel=2)
 
 
 def _log_out(logins: list[_Login]) -> None:
-    """The workers end with their input, and ssh ends with the last of their processes."""
+    """End the logins by closing their input. The workers then exit, and ssh ends with the last of them."""
     for login in logins:
         assert login.process.stdin
         login.process.stdin.close()

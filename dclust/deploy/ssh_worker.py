@@ -1,7 +1,7 @@
 """This program runs at the far end of an SSH login. Its workers live for as long as standard input is open.
 
-That ends them however the driver dies. Their order, with its keys, is the input's first line, so that no key
-is on a command line.
+That ends them however the driver dies. Their config, with the certificate's key, is the input's first line,
+so that no key is on a command line.
 """
 
 import asyncio
@@ -22,19 +22,20 @@ from dclust.engine.process import process_memory, system_memory
 CLOSE_SECONDS = 3
 
 
-async def serve(order: dict[str, Any]) -> None:
+async def serve(config: dict[str, Any]) -> None:
+    """Run this host's workers until they end or standard input closes."""
     isolate_tls_failures()
     nannies = [
         Nanny(
-            order["scheduler"],
-            nthreads=order["threads"] or max(CPU_COUNT // order["count"], 1),
-            memory_limit=order["memory"] or min(system_memory() // order["count"], process_memory()),
-            interface=order["interface"],
-            security=order["keys"] and RunCertificate(*order["keys"]).security(),
+            config["scheduler"],
+            nthreads=config["threads"] or max(CPU_COUNT // config["count"], 1),
+            memory_limit=config["memory"] or min(system_memory() // config["count"], process_memory()),
+            interface=config["interface"],
+            security=config["keys"] and RunCertificate(*config["keys"]).security(),
             dashboard_address=DASHBOARD,
             death_timeout=ORPHAN_SECONDS,
         )
-        for _ in range(order["count"])
+        for _ in range(config["count"])
     ]
 
     async def work() -> None:
@@ -54,6 +55,7 @@ async def serve(order: dict[str, Any]) -> None:
 
 
 def main() -> None:
+    """Read the config from standard input, and serve. The exit status is 1 after a failure."""
     status = 1
     try:
         asyncio.new_event_loop().run_until_complete(serve(json.loads(sys.stdin.readline())))

@@ -1,5 +1,6 @@
-"""YAML files are loaded safely and checked against a model. A mistake is reported with its file, line
-and key.
+"""The YAML files of pipelines and clusters are loaded safely here, and checked against a pydantic model.
+
+A `Document` remembers the line of every key, so that a mistake is reported with its file, line and key.
 """
 
 import os
@@ -35,7 +36,7 @@ _PLAIN_SCALARS = {
 
 
 class _Loader(yaml.SafeLoader):
-    """YAML 1.1 would read 2:12 as 132, no as false, 010 as 8 and 1e-4 as text. This does none of that."""
+    """A safe loader without YAML 1.1's surprises: 2:12 as 132, no as false, 010 as 8 and 1e-4 as text."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {  # type: ignore[misc]
         None: [(f"tag:yaml.org,2002:{tag}", re.compile(f"({form})$")) for tag, form in _PLAIN_SCALARS.items()]
@@ -44,22 +45,26 @@ class _Loader(yaml.SafeLoader):
 
 @dataclass
 class Document:
+    """Parsed YAML. `places` says where each key was written, as in "job.yaml, line 3" or "--set"."""
+
     name: str
     data: Any
     places: dict[KeyPath, str] = field(default_factory=dict)
 
     def mistake(self, keys: KeyPath, message: str) -> InputError:
+        """Return an error about the value at these keys, which begins with the nearest known place."""
         known = (self.places[keys[:end]] for end in range(len(keys), 0, -1) if keys[:end] in self.places)
         where = f"{'.'.join(map(str, keys))}: " if keys else ""
         return InputError(" ".join(f"{next(known, self.name)}: {where}{message}".split()))
 
     def unknown(self, keys: KeyPath, what: str, name: object, known: Sequence[str]) -> InputError:
+        """Return an error about a name that is not among the known ones, and suggest the nearest."""
         nearest = get_close_matches(str(name), known, n=1, cutoff=0.5)
         remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(known) or 'none'}"
         return self.mistake(keys, f"there is no {what} {name!r}; {remedy}")
 
     def override(self, assignment: str) -> None:
-        """Apply KEY.KEY=VALUE."""
+        """Apply one KEY.KEY=VALUE of `--set`. The value is read as YAML."""
         path, equals, text = assignment.partition("=")
         keys = tuple(path.strip().split("."))
         if not equals or not all(keys):
@@ -82,6 +87,7 @@ class Document:
         }
 
     def checked(self, model: type[KeysModel]) -> KeysModel:
+        """Return the data as an instance of the model, or raise InputError about the first mistake."""
         try:
             return model.model_validate(self.data)
         except ValidationError as error:
@@ -102,7 +108,8 @@ class Document:
         )
 
 
-def read_document(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Document:
+def read_document(path: str | os.PathLike[str]) -> Document:
+    """Read a YAML file that holds a mapping, or raise InputError."""
     name = os.fspath(path)
     check_path(name)
     try:
@@ -117,19 +124,11 @@ def read_document(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     document = _parse(content, name)
     if not isinstance(document.data, dict):
         raise InputError(f"{name}: it holds no keys; write lines of the form `key: value`")
-    for assignment in overrides:
-        document.override(assignment)
     return document
 
 
-def read_checked(
-    path: str | os.PathLike[str], model: type[KeysModel], overrides: Sequence[str] = ()
-) -> KeysModel:
-    """The model should forbid extra keys."""
-    return read_document(path, overrides).checked(model)
-
-
 def _parse(content: bytes | str, name: str) -> Document:
+    """Parse YAML within limits on its size and depth. Messages call it `name`."""
     document = Document(name, None)
     try:
         loader = _Loader(content)
@@ -151,6 +150,7 @@ def _parse(content: bytes | str, name: str) -> Document:
 
 
 def _note_places(node: yaml.Node, keys: KeyPath, document: Document) -> Iterator[None]:
+    """Record the line of each key below a node. Yield once a node, so that the caller can set a limit."""
     yield
     if len(keys) > MAX_DEPTH:
         raise document.mistake(keys[:2], f"it is nested over {MAX_DEPTH} deep; check for an alias of itself")
@@ -166,14 +166,14 @@ def _note_places(node: yaml.Node, keys: KeyPath, document: Document) -> Iterator
 
 
 def _unshared(data: Any) -> Any:
-    """So that an override of one alias leaves the others alone."""
+    """Copy the data with every alias written out, so that an override of one leaves the others alone."""
     if isinstance(data, dict):
         return {str(key): _unshared(value) for key, value in data.items()}
     return [_unshared(item) for item in data] if isinstance(data, list) else data
 
 
 def _keys_in(data: Any, location: KeyPath) -> KeyPath:
-    """pydantic's location, without the names that it gives to the members of a union."""
+    """Return the keys in pydantic's location of an error, without its names for the members of a union."""
     keys = []
     for key in location:
         if (isinstance(data, dict) and key in data) or (isinstance(data, list) and isinstance(key, int)):
@@ -183,6 +183,7 @@ def _keys_in(data: Any, location: KeyPath) -> KeyPath:
 
 
 def _fields_at(model: type[BaseModel], keys: KeyPath) -> list[str]:
+    """Return the keys that the model allows in the mapping at this path."""
     models = [model]
     for key in keys:
         kinds = [each.model_fields[str(key)].annotation for each in models if key in each.model_fields]
@@ -193,6 +194,7 @@ def _fields_at(model: type[BaseModel], keys: KeyPath) -> list[str]:
 
 
 def _models_in(kind: Any) -> list[type[BaseModel]]:
+    """Return the pydantic models that a type annotation mentions."""
     if isinstance(kind, type) and not get_args(kind):
         return [kind] if issubclass(kind, BaseModel) else []
     return [model for argument in get_args(kind) for model in _models_in(argument)]

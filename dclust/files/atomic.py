@@ -1,4 +1,8 @@
-"""An output appears whole or not at all, and what a killed writer left behind is removed."""
+"""An output appears whole or not at all, and what a killed writer left behind is removed.
+
+Every output is first written beside its final place as a partial file or folder, and then renamed. A
+partial's hidden name holds its writer's host and process id, so the next writer can tell if it is abandoned.
+"""
 
 import atexit
 import fcntl
@@ -39,7 +43,7 @@ def write_atomically(path: Path, content: bytes | list[bytes], mode: int = 0o666
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a place to write a file or a folder, which becomes `path` if all goes well."""
+    """Yield a path at which to write a file or a folder, which replaces `path` if all goes well."""
     target = Path(os.path.realpath(path))
     with scratch_folder(target.parent) as scratch:
         (scratch / _NEW).mkdir()
@@ -53,7 +57,7 @@ def replacing(path: Path) -> Iterator[Path]:
 @contextmanager
 def scratch_folder(parent: Path) -> Iterator[Path]:
     """Yield a hidden folder in `parent`. If this process is killed, the next writer there removes it."""
-    created = [place for place in (parent, *parent.parents) if not place.exists()]
+    created = [each for each in (parent, *parent.parents) if not each.exists()]
     remove_abandoned(parent)
     scratch, handle = parent / _partial_name(), None
     try:
@@ -69,8 +73,8 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
         if handle is not None:
             os.close(handle)
         with suppress(OSError):  # they are not empty if the output has arrived
-            for place in created:
-                place.rmdir()
+            for each in created:
+                each.rmdir()
 
 
 def remove_abandoned(folder: Path) -> None:
@@ -83,6 +87,7 @@ def remove_abandoned(folder: Path) -> None:
 
 
 def is_partial(name: str) -> bool:
+    """Return whether a file's name is that of an output which is still being written, or was abandoned."""
     return _PARTIAL.fullmatch(name) is not None
 
 
@@ -95,12 +100,13 @@ def _host() -> str:
 
 
 def _mark_in_use(handle: int) -> None:
-    """The lock speaks for a writer whose process id means nothing to others, as in a container."""
+    """Lock a partial, to show that its writer lives even if its process id is that of a container."""
     with suppress(OSError):  # not every file system has locks
         fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
 
 
 def _is_abandoned(path: Path) -> bool:
+    """Return whether a partial is unlocked, and its writer has died or has long left it untouched."""
     handle = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -126,7 +132,7 @@ def _is_alive(pid: int) -> bool:
 
 
 def _discard(partial: Path) -> None:
-    """An old output that was moved aside, and whose successor never arrived, is first put back."""
+    """Remove a partial. An old output that was moved into it, and never replaced, is first put back."""
     with suppress(OSError):
         if not partial.is_dir():
             partial.unlink()

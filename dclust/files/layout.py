@@ -1,4 +1,8 @@
-"""A run folder holds files of fixed names. Its JSON is read within limits, and checked for damage."""
+"""This module names the files of a run folder, and reads and writes its JSON files.
+
+Each JSON file is marked: it begins with its kind, such as "dclust run", and a format version. Since a file
+may be damaged or come from elsewhere, it is parsed within limits, and checked against the shape of its kind.
+"""
 
 import json
 import os
@@ -12,12 +16,26 @@ from typing import Any
 
 from dclust.errors import InputError
 
-# Reading JSON that may be damaged: parsing it within limits, and checking it against an expected shape.
-
-
 MAX_DEPTH = 32
 # What code raises when it is handed values of another type or shape than it was written for.
 MISMATCH_ERRORS = (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError)
+
+FORMAT_VERSION = 1
+SUMMARY, LABELS, CENTERS, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
+CHECKPOINT = ".checkpoint"  # the staging folder of an unfinished run
+LOG, LOCK = "log.jsonl", ".lock"
+CONFIDENCE, PAGE, REPORT_DATA = "confidence.zarr", "report.html", "report.json"
+TREE, MEMBERSHIPS = "tree", "memberships.zarr"
+STEP, DESCRIPTION, CLAIM, MANIFEST = "step.json", "model.json", "claim.json", ".dclust-manifest.json"
+ROW_ARRAYS = (LABELS, CONFIDENCE, MEMBERSHIPS)
+PARTS = (*ROW_ARRAYS, CENTERS, MODEL, TREE, STEPS)
+STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
+# A user may well have files of these names, so ours are known by how they begin.
+_MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
+
+# The shapes of the stored JSON, as `check_shape` takes them.
+SCHEMA_SHAPE = {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
+_COUNT = range(2**63)
 
 
 @dataclass(frozen=True)
@@ -25,6 +43,9 @@ class Optional:
     """The shape of a value that may also be null, or whose key may be absent."""
 
     shape: Any
+
+
+# Reading JSON that may be damaged.
 
 
 def parse_json(text: bytes | str) -> Any:
@@ -84,23 +105,6 @@ def blaming(place: object, remedy: str) -> Iterator[None]:
         raise InputError(f"{place}: it is damaged ({' '.join(cause.split())[:200]}); {remedy}") from error
 
 
-# The names in a run folder, and the reading of its JSON files.
-
-
-FORMAT_VERSION = 1
-SUMMARY, LABELS, CENTERS, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
-CHECKPOINT = ".checkpoint"  # the run in the making
-CONFIDENCE, PAGE, EVIDENCE = "confidence.zarr", "report.html", "report.json"
-TREE, MEMBERSHIPS = "tree", "memberships.zarr"
-STEP, DESCRIPTION, CLAIM, MANIFEST = "step.json", "model.json", "claim.json", ".dclust-manifest.json"
-ROW_ARRAYS = (LABELS, CONFIDENCE, MEMBERSHIPS)
-PARTS = (*ROW_ARRAYS, CENTERS, MODEL, TREE, STEPS)
-STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
-# A user may well have files of these names, so ours are known by how they begin.
-_MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
-
-SCHEMA_SHAPE = {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
-_COUNT = range(2**63)
 _TEXTS = Optional([str])
 _OPTIONS = {
     **dict.fromkeys(("columns", "ignore", "categorical", "na"), _TEXTS),
@@ -141,6 +145,9 @@ _SHAPES: dict[str, dict[str, Any]] = {
 }
 
 
+# The files of a run folder.
+
+
 def read_summary(run: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the summary of a finished run, or raise InputError."""
     path = Path(os.path.expanduser(run), SUMMARY)
@@ -167,6 +174,7 @@ def read_checked(path: Path, kind: str, remedy: str) -> dict[str, Any] | None:
 
 
 def _check_summary(summary: dict[str, Any]) -> None:
+    """Raise ValueError if a summary has the right shape, but values that no run could have."""
     if not summary["steps"] or not summary["n_rows"]:
         raise ValueError("it has no steps or no rows")
     files, options = summary["input"].get("files") or [], summary["input"].get("options", {})
@@ -185,6 +193,7 @@ def read_marked(path: Path, kind: str) -> dict[str, Any] | None:
 
 
 def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
+    """Return the bytes of a JSON file that begins with its kind and the format version."""
     head = {"format": kind, "format_version": FORMAT_VERSION}
     return (json.dumps(head | content, indent=indent, allow_nan=False) + "\n").encode()
 
@@ -198,16 +207,16 @@ def begins_as(path: Path, kind: str) -> bool:
 
 
 def whole_run(given: str | os.PathLike[str]) -> Path:
-    """The run that a step's folder belongs to. Any other folder stands for itself."""
+    """Return the run folder that a step's folder belongs to. Any other folder is returned as it is."""
     folder = Path(os.path.expanduser(given))
     steps = folder.absolute().parent
     return steps.parent if steps.name == STEPS and os.path.isfile(folder / STEP) else folder
 
 
 def is_foreign(path: Path) -> bool:
-    """Whether something other than a part of our report is there."""
+    """Return whether the path of report.html or report.json holds something that dclust did not write."""
     if path.is_symlink() or not path.is_file():
         return os.path.lexists(path)
     with suppress(OSError), path.open("rb") as file:
-        return _MARKS[".json" if path.name == EVIDENCE else ".html"] not in file.read(200)
+        return _MARKS[".json" if path.name == REPORT_DATA else ".html"] not in file.read(200)
     return True

@@ -1,5 +1,6 @@
-"""This module writes the shell command that repeats a run. It holds no credentials, and no user's text
-can run in it.
+"""This module writes the shell command that repeats a run, which the summary and the report show.
+
+The command holds no credentials, and all of a user's text in it is quoted so that none can run.
 """
 
 import csv
@@ -22,8 +23,8 @@ _REMINDER = "# Credentials and storage options are not kept: add yours again.\n"
 _LEFT_OUT = "..."
 
 
-def repeating(definition: Definition, out: str) -> str:
-    """`dclust fit` where flags can say it all, else a pipeline file and the command that runs it."""
+def command_to_repeat(definition: Definition, out: str) -> str:
+    """Return a `dclust fit` command if flags can say it all, or else a pipeline file and a `dclust run`."""
     steps = [replace(step, parameters=_shareable(step.parameters)) for step in definition.steps]
     reminder = _REMINDER * any(
         holds_secret(f"{key}={value}") for step in definition.steps for key, value in step.parameters.items()
@@ -52,19 +53,22 @@ def repeating(definition: Definition, out: str) -> str:
 def command_line(
     name: str, paths: Sequence[str], flags: Sequence[str], options: ReadOptions, out: str, reminder: str = ""
 ) -> str:
+    """Return a quoted `dclust NAME` command, which writes to a folder beside `out`."""
     words = ["dclust", name, *map(_path, paths), *flags, *_reading_flags(options), "--out", _again(out)]
     return (_reminder(paths, options) or reminder) + " ".join(map(_quoted, words))
 
 
 def definition_in(summary: dict[str, Any]) -> Definition | None:
-    """For a run that did not note its command. None if no pipeline made it."""
+    """Rebuild the pipeline of a run whose summary has no command. Return None if no pipeline made the run."""
     recipe, steps = summary.get("input") or {}, []
     for name, result in summary["steps"].items():
         members, given = tuple(result.get("of", ())), result["parameters"]
         if result["use"] == CONSENSUS and not members:
             return None
-        usual = Step(name, result["use"], {}).estimator("", 0) if not members else new_estimator(CONSENSUS)
-        defaults = usual.json_params()
+        plain_estimator = (
+            Step(name, result["use"], {}).estimator("", 0) if not members else new_estimator(CONSENSUS)
+        )
+        defaults = plain_estimator.json_params()
         own = {key: value for key, value in given.items() if key in defaults and value != defaults[key]}
         steps.append(Step(name, result["use"], own, members))
     if not recipe.get("files") or "earlier" in recipe["options"]:
@@ -74,11 +78,13 @@ def definition_in(summary: dict[str, Any]) -> Definition | None:
 
 
 def _shareable(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return the parameters in JSON's types, with "..." for any that may hold a secret."""
     plain = json.loads(json.dumps(parameters, default=_plain))
     return {key: _LEFT_OUT if holds_secret(f"{key}={value}") else value for key, value in plain.items()}
 
 
 def _plain(value: Any) -> Any:
+    """Convert a range, a frame or an array to lists. Anything else that JSON lacks becomes "..."."""
     if isinstance(value, range):
         return list(value)
     value = getattr(value, "values", value) if hasattr(value, "columns") else value
@@ -86,16 +92,19 @@ def _plain(value: Any) -> Any:
 
 
 def _keys_of(step: Step) -> dict[str, Any]:
+    """Return a step's keys as a pipeline file has them."""
     return {"use": step.use, **({"of": step.of} if step.of else {}), **step.parameters}
 
 
 def _fits_flags(definition: Definition) -> bool:
+    """Return whether the column names and the spellings of missing values can be written as flags."""
     options = definition.options
     names = (*(options.columns or ()), *options.ignore, *options.categorical)
     return all(name.isprintable() and name.strip() for name in names) and "," not in "".join(options.na)
 
 
 def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
+    """Yield the flags of `dclust fit` that give this step's method, parameters, scale and seed."""
     if step.use != "kmeans":
         yield from ("--method", step.use)
     for key, value in step.parameters.items():
@@ -111,6 +120,7 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
 
 
 def _reading_flags(options: ReadOptions) -> Iterator[str]:
+    """Yield the flags that give these options for reading."""
     for key, value in options.to_json().items():
         if key in ("columns", "ignore", "categorical"):
             line = io.StringIO()
@@ -124,28 +134,30 @@ def _reading_flags(options: ReadOptions) -> Iterator[str]:
 
 
 def _reminder(paths: Sequence[str], options: ReadOptions) -> str:
+    """Return a comment that says that credentials were left out, or "" if there were none."""
     return _REMINDER * bool(options.storage_options or any(without_secrets(path) != path for path in paths))
 
 
 def _again(out: str) -> str:
-    """Beside the run, which the command is then not refused for."""
-    place = os.path.normpath(out)
-    return f"{place if os.path.basename(place).strip('.') else os.path.join(place, 'run')}-again"
+    """Return a folder beside the run, since a command that named the run's own would be refused."""
+    path = os.path.normpath(out)
+    return f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-again"
 
 
 def _path(path: str) -> str:
+    """Return a path without its credentials, in a form that cannot be taken for a flag."""
     return f"./{path}" if path.startswith("-") else without_secrets(path)
 
 
 def _quoted(word: str) -> str:
-    """A control code would not survive a page, so printf makes it."""
+    """Quote a word for the shell. A control code would not survive a web page, so printf makes it."""
     if word.isprintable():
         return shlex.quote(word)
     return "\"$(printf '{}')\"".format("".join(f"\\{byte:03o}" for byte in os.fsencode(word)))
 
 
 def _json(value: Any) -> str:
-    """On one line, and also YAML."""
+    """Return JSON on one line, in a form that is also valid YAML."""
     text = json.dumps(value, ensure_ascii=False)
     return "".join(
         letter if letter.isprintable() or ord(letter) > 0xFFFF else f"\\u{ord(letter):04x}" for letter in text

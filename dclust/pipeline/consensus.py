@@ -1,4 +1,8 @@
-"""The members of `dclust consensus` are run folders and label files, which are joined into one dataset."""
+"""This module opens the input of `dclust consensus`, which is run folders and files of labels.
+
+Each clustering among them is a member. The members become the categorical columns of one dataset, and their
+rows are matched by position.
+"""
 
 import os
 from contextlib import suppress
@@ -24,6 +28,7 @@ from dclust.methods.consensus.estimator import CodedMembers
 
 
 def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
+    """Open the labels of all sources as one dataset, with a column for each member."""
     if options.weights or options.categorical:
         raise InputError("--weights and --categorical are for features, and these are labels; drop them")
     notices: list[str] = []
@@ -45,7 +50,10 @@ def _is_run(source: str) -> bool:
 
 
 def _open(source: str, options: ReadOptions, is_alone: bool, notices: list[str]) -> LabelColumns:
-    """Every column is a member; but beside other sources, a table with a column `cluster` gives only that."""
+    """Open the members of one source. A column in which all labels differ names the rows, and is left out.
+
+    Every other column is a member. But beside other sources, a table with a column `cluster` gives only that.
+    """
     if _is_run(source):
         return open_label_columns(source)
     if options.columns is None and not is_alone:
@@ -62,6 +70,7 @@ def _open(source: str, options: ReadOptions, is_alone: bool, notices: list[str])
 
 
 def _check(part: LabelColumns, first: LabelColumns) -> None:
+    """Raise InputError if a source has another length than the first, or holds what cannot be labels."""
     if (count := part.codes.shape[0]) != (expected := first.codes.shape[0]):
         header = ", and check whether a first line is a name" * (abs(count - expected) == 1)
         raise InputError(
@@ -81,7 +90,10 @@ def _check(part: LabelColumns, first: LabelColumns) -> None:
 
 
 def _schema(parts: list[LabelColumns]) -> tuple[Schema, tuple[Any, ...]]:
-    """And the levels. A model of whole numbers is numeric, so that it can label an array too."""
+    """Return the members' schema, and the distinct labels of each member if all are whole numbers.
+
+    The columns are then numeric, so that the fitted model can also label a plain array.
+    """
     classes = [own for part in parts for own in part.classes]
     names = parts[0].names
     if len(parts) > 1:
@@ -98,7 +110,7 @@ def _schema(parts: list[LabelColumns]) -> tuple[Schema, tuple[Any, ...]]:
 
 
 def _input_of_runs(sources: list[str], notices: list[str]) -> dict[str, Any]:
-    """What the runs among the members were fitted on, so that `dclust export` can write those rows."""
+    """Return the input that the runs among the members share, so that `dclust export` can write its rows."""
     recipes = {source: read_summary(source).get("input") for source in sources if _is_run(source)}
     known = [(source, recipe) for source, recipe in recipes.items() if recipe and recipe.get("files")]
     for source, recipe in known[1:]:

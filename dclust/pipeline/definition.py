@@ -1,4 +1,9 @@
-"""A pipeline is defined by the keys of a file or a mapping. Their JSON Schema serves editors."""
+"""This module reads a pipeline from a YAML file or a mapping, and checks it.
+
+The pydantic models list the keys. They check types, and their docstrings and descriptions go into the JSON
+Schema that editors use. The functions check the rest, and return a `Definition`. Every mistake is reported
+with its file, line and key.
+"""
 
 import os
 import re
@@ -20,9 +25,6 @@ from dclust.errors import InputError
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
-
-# The keys of a pipeline, and reading its definition from a file or a mapping.
-
 
 MAX_STEPS = 200
 ColumnKeys = list[str | int] | str
@@ -79,15 +81,18 @@ class PipelineKeys(BaseModel):
 
 
 def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:
+    """Read a pipeline file. `overrides` are the KEY=VALUE texts of `--set`."""
     definition = _definition(read_document(path), overrides, Path(os.path.expanduser(path)).parent)
     return replace(definition, file=os.fspath(path))
 
 
 def definition_of(keys: Mapping[str, Any], overrides: Sequence[str] = ()) -> Definition:
+    """Read a mapping that has the keys of a pipeline file. The mapping is not changed."""
     return _definition(Document("pipeline", _with_plain_paths(keys)), overrides, Path())
 
 
 def _with_plain_paths(value: Any, depth: int = 0) -> Any:
+    """Return a deep copy with text for path objects and lists for tuples, as a YAML file would give."""
     if depth > MAX_DEPTH:
         raise InputError(f"pipeline: it is nested over {MAX_DEPTH} deep; check for a part that holds itself")
     if isinstance(value, Mapping):
@@ -98,6 +103,7 @@ def _with_plain_paths(value: Any, depth: int = 0) -> Any:
 
 
 def _definition(document: Document, overrides: Sequence[str], folder: Path) -> Definition:
+    """Apply the overrides to a document, and check it. Its relative paths start at `folder`."""
     _spell_out_input(document)
     for assignment in overrides:
         document.override(assignment)
@@ -106,7 +112,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
     keys = document.checked(PipelineKeys)
 
     def located(path: str, *key: str) -> str:
-        """A path from --set is relative to where the command runs, like any other on a command line."""
+        """Resolve a path. One from --set is relative to where the command runs, as on any command line."""
         is_given_here = any(document.places.get(key[:end]) == "--set" for end in (1, 2))
         return path if "://" in path or is_given_here else str(folder / os.path.expanduser(path))
 
@@ -136,6 +142,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
 
 
 def _checked(document: Document, keys: tuple[str, ...], read: Any) -> Any:
+    """Return `read()`. An InputError from it is raised again with the place of these keys."""
     try:
         return read()
     except InputError as error:
@@ -143,12 +150,13 @@ def _checked(document: Document, keys: tuple[str, ...], read: Any) -> Any:
 
 
 def _spell_out_input(document: Document) -> None:
+    """Expand the short form `input: PATH` to `input: {path: PATH}`."""
     if isinstance(short := document.data.get("input"), str | list):
         document.data["input"] = {"path": short}
 
 
 def _check_use(document: Document) -> None:
-    """A step takes any key, so pydantic cannot tell a misspelled `use`, nor a misspelled step in --set."""
+    """Report a misspelled `use`, or a misspelled step in --set. pydantic cannot, as a step takes any key."""
     steps = document.data.get("steps")
     for name, step in steps.items() if isinstance(steps, dict) else ():
         if isinstance(step, dict) and "use" not in step:
@@ -161,6 +169,7 @@ def _check_use(document: Document) -> None:
 
 
 def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
+    """Check each step's name, method, members and parameters, and return the steps in order."""
     steps: dict[str, Step] = {}
     for name, keys in given.items():
         at = ("steps", name)
@@ -183,6 +192,7 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
 
 
 def _check_reading(document: Document, first: Step, step: Step) -> None:
+    """Raise InputError if two steps take the input differently, such as features and as a matrix."""
     theirs, ours = (reader.input_kind() or "features" for reader in readers_of([first, step]))
     if ours != theirs:
         raise document.mistake(
@@ -195,10 +205,8 @@ def _placed(document: Document, at: tuple[str, ...], key: str, error: InputError
     return document.mistake((*at, key), str(error))
 
 
-# The JSON Schema of pipeline files, for editors. It knows each method's parameters.
-
-
 def json_schema() -> dict[str, Any]:
+    """Return the JSON Schema of pipeline files, with the parameters of every method."""
     schema = PipelineKeys.model_json_schema()
     keys, step = schema["properties"], schema["$defs"]["StepKeys"]
     keys["input"] = {"anyOf": [keys["input"], *schema["$defs"]["InputKeys"]["properties"]["path"]["anyOf"]]}
@@ -211,6 +219,7 @@ def json_schema() -> dict[str, Any]:
 
 
 def _keys_of(method: str) -> dict[str, Any]:
+    """Return the schema of a step that uses this method."""
     estimator = new_estimator(method)
     parameters = {
         name: {"description": estimator.parameter_rules[name].wanted}

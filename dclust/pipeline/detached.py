@@ -1,5 +1,8 @@
-"""A run's driver can be detached as a batch job or a process, and its status is read from its folder
-alone.
+"""This module does the work of `dclust submit` and `dclust status`.
+
+`submit_driver` starts the process that runs a pipeline, the driver, as a batch job or as a process that
+outlives the login. `status_of` finds how any run stands, from the lock, the log and the record of the
+submission in its folder.
 """
 
 import json
@@ -21,14 +24,11 @@ from dclust.deploy.queues import JOB_ID, QUEUES
 from dclust.errors import InputError
 from dclust.files.atomic import write_atomically
 from dclust.files.guard import owned_files
-from dclust.files.layout import SUMMARY, begins_as, parse_json, read_summary
-from dclust.pipeline.log import LOG, is_locked, read_attempts
+from dclust.files.layout import LOG, SUMMARY, begins_as, parse_json, read_summary
+from dclust.pipeline.log import is_locked, read_attempts
 
 if TYPE_CHECKING:
     from dclust.deploy.backend import Backend
-
-
-# Detaching a run's driver, as a batch job or as a process that outlives the login.
 
 
 RECORD, SCRIPT, OUTPUT = "submitted.json", "driver.sh", "driver.out"
@@ -36,9 +36,20 @@ PROCESS = "process"
 CLOCK_SLACK_SECONDS = 30
 _MARK = "# Written by dclust submit."
 
+# The state of a run that no driver holds, by the last event in its log.
+_ENDINGS: dict[Any, str] = {
+    "finished": "finished",
+    "stopped": "stopped",
+    "failed": "failed",
+    "refused": "failed",
+}
+
+
+# Submitting a driver.
+
 
 def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
-    """It runs `dclust run` with the arguments, in the present folder."""
+    """Return a shell script that runs `dclust run` with these arguments, in the present folder."""
     # PBS and SGE start a job without the environment that it was submitted from.
     settings = {name: value for name, value in os.environ.items() if re.fullmatch(r"DCLUST_\w+", name)}
     preamble = [
@@ -55,7 +66,7 @@ def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
 
 
 def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, Any]:
-    """Returns what `submitted.json` now holds."""
+    """Save the script in the run folder and start it. Return the record that `submitted.json` now holds."""
     _check_folder(folder)
     with _undone_on_failure(folder):
         write_atomically(folder / SCRIPT, os.fsencode(script), 0o600)
@@ -69,7 +80,7 @@ def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, An
 
 
 def submitted_state(folder: Path) -> str | None:
-    """queued, running or ended. None if nothing was submitted, or if this machine cannot tell."""
+    """Return "queued", "running" or "ended"; or None if nothing was submitted or this machine cannot tell."""
     if (record := _read_record(folder)) is None:
         return None
     if record["kind"] != PROCESS:
@@ -85,12 +96,14 @@ def submitted_state(folder: Path) -> str | None:
 
 
 def stop_command(record: dict[str, Any]) -> str:
+    """Return what a user can type to stop a submitted driver."""
     if record["kind"] == PROCESS:
         return f"kill {record['pid']}"
     return QUEUES[record["kind"]].cancel_line([record["job"]])
 
 
 def _read_record(folder: Path) -> dict[str, Any] | None:
+    """Return the contents of `submitted.json`, or None if it is absent or damaged."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         record: dict[str, Any] = parse_json(Path(folder, RECORD).read_bytes())
         datetime.fromisoformat(record["time"])
@@ -103,6 +116,7 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
 
 
 def _check_folder(folder: Path) -> None:
+    """Raise InputError if a driver is submitted there already, or if a user's file is in the way."""
     record = _read_record(folder)
     if record and (state := submitted_state(folder)) in ("queued", "running"):
         raise InputError(
@@ -118,7 +132,8 @@ def _check_folder(folder: Path) -> None:
 
 @contextmanager
 def _undone_on_failure(folder: Path) -> Iterator[None]:
-    new_folders = [place for place in (folder, *folder.parents) if not place.exists()]
+    """Create the folder, and remove whatever is new if the submission inside fails."""
+    new_folders = [each for each in (folder, *folder.parents) if not each.exists()]
     new_files = [folder / name for name in (SCRIPT, OUTPUT) if not (folder / name).exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -127,13 +142,13 @@ def _undone_on_failure(folder: Path) -> Iterator[None]:
         with suppress(OSError):
             for file in new_files:
                 file.unlink(missing_ok=True)
-            for place in new_folders:
-                place.rmdir()
+            for each in new_folders:
+                each.rmdir()
         raise
 
 
 def _detach(folder: Path) -> int:
-    """In a session of its own it has no terminal, and so hears of no hang-up."""
+    """Start the script, and return its process id. In a session of its own, no hang-up reaches it."""
     with (folder / OUTPUT).open("ab") as output:
         process = subprocess.Popen(
             ["/bin/sh", folder / SCRIPT],
@@ -146,19 +161,11 @@ def _detach(folder: Path) -> int:
     return process.pid
 
 
-# How a run stands, from its folder alone.
-
-
-_ENDINGS: dict[Any, str] = {
-    "finished": "finished",
-    "stopped": "stopped",
-    "failed": "failed",
-    "refused": "failed",
-}
+# The status of a run.
 
 
 def status_of(run: str) -> dict[str, Any]:
-    """`state` is queued, running, finished, stopped, failed or died."""
+    """Return how a run stands. Its `state` is queued, running, finished, stopped, failed or died."""
     folder = Path(os.path.expanduser(run))
     is_running = is_locked(folder)  # before the rest, so that a run that ends meanwhile has not died
     submitted = submitted_state(folder) if folder.is_dir() else None
@@ -199,7 +206,8 @@ def _was_refused(events: list[dict[str, Any]]) -> bool:
 
 
 def _why_it_died(folder: Path, has_begun: bool) -> str:
-    output = folder / "driver.out"
+    """Return the likely reason why a driver ended without a word in the log."""
+    output = folder / OUTPUT
     if not has_begun and output.is_file():
         lines = output.read_text(errors="replace").strip().splitlines() or ["it printed nothing"]
         return f"the driver ended before it began: {lines[-1][:300]}"

@@ -1,4 +1,4 @@
-"""Generated rows and their true clusters are written to files."""
+"""This module writes the synthetic rows of `dclust generate`, and their true clusters, to files."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ _MARK = {"generator": "dclust"}
 
 @dataclass(frozen=True)
 class _Content:
+    """What one output file holds: the generated rows, or with `is_truth` the cluster of each."""
+
     blobs: Blobs
     is_truth: bool
 
@@ -39,9 +41,11 @@ class _Content:
         return np.dtype(np.int32) if self.is_truth else self.blobs.dtype
 
     def of_block(self, block: Block) -> Array:
+        """Return the values to write for a block of the generated rows."""
         return self.blobs.truth(block.start, block.start + len(block)) if self.is_truth else block.numeric
 
     def pieces(self) -> Iterator[Array]:
+        """Yield all values in order, a few chunks at a time, and report the progress."""
         read: Callable[[int, int], Array] = self.blobs.truth if self.is_truth else self.blobs.read
         n_rows, step = self.shape[0], 8 * self.blobs.chunk_rows
         current_progress().begin("Writing", n_rows)
@@ -51,6 +55,7 @@ class _Content:
 
 
 def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overwrite: bool) -> None:
+    """Write the rows to `out`, and their clusters to `truth` if it is given. A suffix sets the format."""
     outputs = [(out, False)] if truth is None else [(out, False), (truth, True)]
     targets = {
         check_output(given, overwrite, SUFFIXES, author="generate"): _Content(blobs, is_truth)

@@ -1,4 +1,11 @@
-"""A run folder has a lock that admits one driver, and a log with one JSON object on each line."""
+"""A run folder has a lock that admits one driver, and a log with one JSON object on each line.
+
+The driver is the process that runs the pipeline. `dclust status` reads both files to say how a run stands.
+
+The system drops the lock when its owner dies, however that happens. But some file systems have no locks, or
+have them on some nodes only. There the lock file's text decides: it names the owner, who touches the file for
+as long as it lives.
+"""
 
 import fcntl
 import json
@@ -19,24 +26,31 @@ import psutil
 
 from dclust.engine.progress import ProgressListener
 from dclust.errors import DclustWarning, InputError
-from dclust.files.layout import Optional, check_shape, parse_json
+from dclust.files.layout import LOCK, Optional, check_shape, parse_json
 
-# One driver to a folder. The system drops the lock when its owner dies, however that happens.
-#
-# Some file systems have no locks, or have them on some nodes only. There the lock file's record decides: it
-# names the owner, who touches it for as long as it lives.
-
-
-LOCK = ".lock"
 PATIENCE_SECONDS = 1  # `status` holds the lock for an instant
 SETTLE_SECONDS = 0.2  # for a rival's record to show, where nothing can be locked
 HEARTBEAT_SECONDS = 10
 STALE_SECONDS = 60  # an owner on another machine who is silent for so long has died
 _RECORD = re.compile(r"process (?P<pid>\d{1,9}) on (?P<host>.*)(?P<unlocked>\nwithout a lock)?")
 
+SECONDS_BETWEEN_PROGRESS = 2
+_FIRST_LINE = b'{"time": "0000-00-00T00:00:00.000+00:00", "event": "started"'
+# The shape of every event, and the further fields of some.
+_EVENT = {"event": str, "time": Optional(str), "reason": Optional(str), "share": Optional(int | float)}
+_FIELDS: dict[str, dict[str, Any]] = {
+    "steps": {"names": [str]},
+    "steps finished": {"names": [str]},
+    "pass": {"number": int},
+}
+
+
+# The lock.
+
 
 @contextmanager
 def locked(folder: Path, place: str) -> Iterator[None]:
+    """Hold the folder's lock, or raise an InputError that begins with `place` if another driver has it."""
     path, deadline = folder / LOCK, time.monotonic() + PATIENCE_SECONDS
     while (handle := _acquire(path)) is None:
         if time.monotonic() > deadline:
@@ -55,6 +69,7 @@ def locked(folder: Path, place: str) -> Iterator[None]:
 
 
 def is_locked(folder: Path) -> bool:
+    """Return whether a living driver holds the folder's lock."""
     path = folder / LOCK
     try:
         with path.open("rb") as file:
@@ -66,6 +81,7 @@ def is_locked(folder: Path) -> bool:
 
 
 def _acquire(path: Path) -> int | None:
+    """Try once to take the lock. Return the open lock file's descriptor, or None if another has the lock."""
     handle, is_ours = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), False
     try:
         with suppress(BlockingIOError, FileNotFoundError):
@@ -80,7 +96,7 @@ def _acquire(path: Path) -> int | None:
 
 
 def _flock(handle: int, mode: int) -> bool:
-    """Return False if the file system has no locks. Raises BlockingIOError if another holds this one."""
+    """Lock a file, or return False if the file system cannot. Raise BlockingIOError if another has it."""
     try:
         fcntl.flock(handle, mode | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -91,7 +107,10 @@ def _flock(handle: int, mode: int) -> bool:
 
 
 def _claim(path: Path, handle: int, has_lock: bool) -> bool:
-    """Write our record. Of drivers that do so at once without a lock, the last one wins."""
+    """Write this process's name in the lock file, and return whether the lock is now ours.
+
+    Of drivers that do so at once on a file system without locks, the last one wins.
+    """
     record = f"process {os.getpid()} on {socket.gethostname()}"
     if not has_lock:
         record += f"\nwithout a lock {secrets.token_hex(8)}\n"
@@ -114,7 +133,7 @@ def _claim(path: Path, handle: int, has_lock: bool) -> bool:
 
 
 def _has_unseen_owner(path: Path, has_lock: bool) -> bool:
-    """Tell whether the record names a living owner whom the file system's locks cannot show."""
+    """Return whether the lock file names a living owner whom the file system's locks cannot show."""
     record = _RECORD.match(_read(path))
     if record is None or (has_lock and not record["unlocked"]):
         return False
@@ -140,28 +159,18 @@ def _touch_until(path: Path, released: threading.Event) -> None:
             os.utime(path)
 
 
-# A run's log: one JSON object on each line.
-
-
-LOG = "log.jsonl"
-SECONDS_BETWEEN_PROGRESS = 2
-_FIRST_LINE = b'{"time": "0000-00-00T00:00:00.000+00:00", "event": "started"'
-_EVENT = {"event": str, "time": Optional(str), "reason": Optional(str), "share": Optional(int | float)}
-_FIELDS: dict[str, dict[str, Any]] = {
-    "steps": {"names": [str]},
-    "steps finished": {"names": [str]},
-    "pass": {"number": int},
-}
+# The log.
 
 
 class Log:
-    """Also a watcher, which passes on what it hears."""
+    """Writes a run's events to its log. It is also a progress listener, and passes progress on to `inner`."""
 
     def __init__(self, path: Path, inner: ProgressListener) -> None:
         self.path, self.inner = path, inner
         self._total, self._done, self._noted = 0, 0, 0.0
 
     def start(self, **fields: Any) -> None:
+        """Log the start of a new attempt at the run."""
         with self.path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             if file.read(1) not in (b"", b"\n"):  # the last driver died in the middle of a line
@@ -169,6 +178,7 @@ class Log:
         self.write("started", **fields)
 
     def write(self, event: str, **fields: Any) -> None:
+        """Append one event, with the present time."""
         line = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event, **fields}
         with self.path.open("a", encoding="utf-8") as file:
             file.write(json.dumps(line) + "\n")
@@ -201,7 +211,7 @@ def read_attempts(path: Path) -> list[list[dict[str, Any]]]:
 
 
 def is_log(path: Path) -> bool:
-    """Also if a full disk has cut its first line short."""
+    """Return whether a file is a run's log, even if a full disk has cut its first line short."""
     with suppress(OSError), path.open("rb") as file:
         shape = re.sub(rb"\d", b"0", file.readline(len(_FIRST_LINE)).rstrip(b"\n"))
         return _FIRST_LINE.startswith(shape)

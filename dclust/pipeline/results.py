@@ -1,4 +1,8 @@
-"""A fit or a prediction writes its labels, centers, model and summary figures here."""
+"""These functions write what a step leaves in a run folder, and the output of `dclust predict`.
+
+`write_rows` and `score_partition` are plans, which the runner adds to a fit's last passes. `save_fit` then
+writes the model and its tables, and `summary_of` gathers the steps' figures for summary.json.
+"""
 
 import csv
 import platform
@@ -30,15 +34,13 @@ from dclust.io.formats.zarr import stored_rows
 from dclust.io.matrices import ENTITY
 from dclust.io.zarr_writer import labels_writer, rows_writer
 
-# What a fit leaves in a folder: labels, centers, the model, and the figures for a summary.
-
-
+# Text that a spreadsheet would run as a formula, unless it is a signed number.
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
 def write_rows(folder: Path, executor: Executor, fit: FitResult[Model]) -> Plan[None]:
-    """Write each row's label, and the model's other per-row outputs. The plan needs labeled blocks."""
+    """Write `labels.zarr`, and the model's other per-row outputs. The plan needs labeled blocks."""
     writers = [labels_writer(folder / LABELS, executor)]
     for name, output in fit.outputs.items():
         if output.in_run_folder:
@@ -52,11 +54,13 @@ def write_rows(folder: Path, executor: Executor, fit: FitResult[Model]) -> Plan[
     yield Fused(writers)
 
 
-def score(fit: FitResult[Model], seed: int, *, portrays: bool) -> Plan[tuple[Indices, ClusterProfile | None]]:
-    """Return the partition's indices and, if it is wanted, its portrait. The plan needs labeled blocks."""
+def score_partition(
+    fit: FitResult[Model], seed: int, *, with_profile: bool
+) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    """Return the internal indices, and the cluster profile if it is wanted. The plan needs labeled blocks."""
     if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
-    if portrays:
+    if with_profile:
         return (yield from indices_and_profile(fit.context, fit.model.n_clusters_, seed))
     return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
 
@@ -89,6 +93,7 @@ def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[
 
 
 def _write_tree(folder: Path, model: TreeModel) -> None:
+    """Write a tree's merges and leaves as CSV files, and the whole tree in Newick format."""
     folder.mkdir(exist_ok=True)
     merges = ((int(a), int(b), height, int(count)) for a, b, height, count in model.linkage_.tolist())
     _write_csv(folder / "linkage.csv", ("first", "second", "height", "leaves"), merges)
@@ -107,7 +112,7 @@ def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]])
 def summary_of(
     dataset: Dataset, steps: dict[str, dict[str, Any]], passes: int, command: str | None
 ) -> dict[str, Any]:
-    """The last step is the result."""
+    """Return the contents of summary.json. The figures at its top are those of the last step."""
     *_, last = steps.values()
     return {
         "n_rows": dataset.n_rows,
@@ -120,25 +125,23 @@ def summary_of(
         "steps": steps,
         "input": dataset.recipe,
         "command": command,
-        "versions": versions(),
+        "versions": _versions(),
     }
 
 
-def versions() -> dict[str, str]:
+def _versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("numpy", "numba", "dask", "zarr", "scikit-learn")}
     return {"dclust": __version__, "python": platform.python_version(), **libraries}
 
 
 def _as_cell(value: Any) -> Any:
-    """A spreadsheet would run some text as a formula; behind an apostrophe it stays text."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if is_formula else value
 
 
-# Labeling new rows into a file.
-
-
 def predict_into(out: str, overwrite: bool, estimator: Estimator[Any], dataset: Dataset) -> None:
+    """Label the dataset's rows with a fitted estimator, and write them to the file `out`."""
     target = check_output(out, overwrite, inputs=recorded_files(dataset.recipe))
     # Beside the output, because that is a place which the workers of a cluster should reach.
     with scratch_folder(target.absolute().parent) as scratch:

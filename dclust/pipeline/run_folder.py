@@ -1,5 +1,8 @@
-"""A run is built aside with its checkpoints and then linked in, summary.json last, so a failure loses
-nothing.
+"""`NewRun` manages a run folder while a run is being made, so that a failure loses nothing.
+
+All files are first written to a hidden staging folder inside it. When the run ends they are linked into the
+run folder, with summary.json last: a folder that has a summary is whole. The staging folder also holds a
+claim, which says what run it belongs to, and the `Checkpoints` from which that run can be resumed.
 """
 
 import dataclasses
@@ -33,11 +36,13 @@ from dclust.files.guard import (
 from dclust.files.layout import (
     CHECKPOINT,
     CLAIM,
-    EVIDENCE,
+    LOCK,
+    LOG,
     MANIFEST,
     MISMATCH_ERRORS,
     PAGE,
     PARTS,
+    REPORT_DATA,
     STEPS,
     SUMMARY,
     marked,
@@ -46,12 +51,10 @@ from dclust.files.layout import (
     whole_run,
 )
 from dclust.io.locations import without_secrets
-from dclust.pipeline.log import LOCK, LOG, Log, is_log, locked
+from dclust.pipeline.log import Log, is_log, locked
 
-# A journal on disk: one file for each pass, written atomically.
-
-
-_DIGEST_BYTES = 32
+_DIGEST_BYTES = 32  # a checkpoint's file begins with the SHA-256 of the rest
+# A checkpoint may hold these names, and the dataclasses and named tuples of the packages below.
 _PLAIN = {
     "builtins": {"bytearray", "complex", "frozenset", "range", "set", "slice"},
     "fractions": {"Fraction"},
@@ -73,67 +76,9 @@ _RECORD_PACKAGES = (
     "dclust.metrics.",
 )
 
-
-class Checkpoints:
-    """A file that is missing or damaged only costs its pass again: the later ones still hold."""
-
-    def __init__(self, folder: Path, on_pass: Callable[[int, bool], None]) -> None:
-        self.folder, self.on_pass = folder, on_pass
-        self.count, self._branch = 0, ""
-        self._next: Checkpoint | None = None
-
-    def upcoming(self) -> Checkpoint | None:
-        if self._next is None and self._path.exists():
-            self._next = _decode(self._path.read_bytes())
-        return self._next
-
-    def advance(self, entry: Checkpoint) -> None:
-        was_kept = self._next is not None
-        if not was_kept:
-            content = pickle.dumps(entry, protocol=5)
-            self.folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(self._path, [hashlib.sha256(content).digest(), content])
-        self.count, self._next = self.count + 1, None
-        self.on_pass(entry.rows_visited, was_kept)
-
-    def branch(self, name: str) -> None:
-        """The passes from here on differ with a choice that the next attempt may make otherwise."""
-        self._branch, self._next = name, None
-
-    @property
-    def _path(self) -> Path:
-        return self.folder / f"{self.count}{self._branch}"
-
-
-class _Records(pickle.Unpickler):
-    """Builds arrays and dclust's own records only, so that a folder from elsewhere runs no code."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        if name in _PLAIN.get(module, ()):
-            return super().find_class(module, name)
-        kind = getattr(sys.modules.get(module), name, None) if module.startswith(_RECORD_PACKAGES) else None
-        is_ours = isinstance(kind, type) and kind.__module__ == module
-        if not is_ours or not (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):
-            raise pickle.UnpicklingError(f"{module}.{name} is not a record")
-        return kind
-
-
-def _decode(stored: bytes) -> Checkpoint | None:
-    content = stored[_DIGEST_BYTES:]
-    if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
-        return None
-    try:
-        entry = _Records(io.BytesIO(content)).load()
-    except (pickle.UnpicklingError, EOFError, *MISMATCH_ERRORS):
-        return None
-    return entry if isinstance(entry, Checkpoint) else None
-
-
-# A run in the making. It is built aside and linked in, summary.json last, so a failure loses nothing.
-
-
 _PASSES = "passes"
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# The words for each part of a run's identity, if it differs from that of the unfinished run in the folder.
 _CHANGES = {
     "input": "another or a changed input",
     "steps": "other steps",
@@ -141,14 +86,11 @@ _CHANGES = {
 }
 
 
-def recipe_of(given: str) -> dict[str, Any]:
-    """How the input of a run, or of its step, was read. Empty for a bare model or an unfinished run."""
-    run = whole_run(given)
-    return (read_summary(run)["input"] or {}) if (run / SUMMARY).exists() else {}
-
-
 class NewRun:
-    """Holds the folder's lock and writes its log. Bad input leaves nothing behind."""
+    """A run that is being written. As a context manager, it holds the folder's lock and writes its log.
+
+    After a failure the checkpoints stay, for the next attempt. Bad input leaves nothing behind.
+    """
 
     def __init__(
         self,
@@ -158,25 +100,28 @@ class NewRun:
         *,
         may_be_done: bool = False,
     ) -> None:
-        """With `may_be_done`, a finished run is no fault until `claim` finds it to be another."""
+        """Check that a run may be written to `out`, without touching `inputs`. Nothing is written yet.
+
+        With `may_be_done`, a finished run in the folder is refused only if `claim` finds it to be another.
+        """
         self.given = os.fspath(out)
         if "://" in self.given or not self.given:
             raise InputError("--out must be a folder on a local or shared disk; give its path")
         self.folder, self.overwrite = local_path(out).absolute(), overwrite
-        self._may_be_done, self._work = may_be_done, self.folder / CHECKPOINT
+        self._may_be_done, self._staging = may_be_done, self.folder / CHECKPOINT
         self._identity: dict[str, Any] | None = None
         self._is_claimed = self._is_resumed = False
         self._passes = 0
         check_run_folder(out, inputs)
-        self._check()
+        self._check_folder()
 
     def __enter__(self) -> Self:
-        self._created = [place for place in (self.folder, *self.folder.parents) if not place.exists()]
+        self._created = [folder for folder in (self.folder, *self.folder.parents) if not folder.exists()]
         self.folder.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack, self._placing_faults():
+        with ExitStack() as stack, self._naming_folder_in_errors():
             stack.callback(self._remove_empty_folders)
             stack.enter_context(locked(self.folder, self.given))
-            self._check()  # another run may have ended here meanwhile
+            self._check_folder()  # another run may have ended here meanwhile
             remove_abandoned(self.folder)
             self.log = Log(self.folder / LOG, current_progress())
             self.log.start(pid=os.getpid(), host=socket.gethostname(), dclust=__version__)
@@ -188,12 +133,13 @@ class NewRun:
         with self._held, suppress(OSError):
             if error is None:
                 return
-            self._place(error)
-            # Some faults of the input show only in the profile. One that has a cause came from a read.
+            self._name_folder_in(error)
+            # Some faults of the input show only in the first pass, which profiles the columns. An error with
+            # a cause came from a failed read, so it counts as bad input only before that pass has ended.
             is_bad_input = isinstance(error, InputError) and self._passes <= (error.__cause__ is None)
             if self._is_claimed and (self._identity is None or (is_bad_input and not self._is_resumed)):
-                shutil.rmtree(self._work, ignore_errors=True)
-            if is_bad_input and self._created and not self._work.exists():
+                shutil.rmtree(self._staging, ignore_errors=True)
+            if is_bad_input and self._created and not self._staging.exists():
                 (self.folder / LOG).unlink()
             elif isinstance(error, KeyboardInterrupt):
                 self.log.write("stopped", reason=str(error) or "SIGINT")
@@ -201,21 +147,22 @@ class NewRun:
                 is_refusal = isinstance(error, InputError) and not self._is_claimed
                 self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
 
-    def spare(self, recipe: dict[str, Any]) -> None:
-        """Refuse to go on if the run would replace one of the files that its input turned out to be."""
+    def check_spares_input(self, recipe: dict[str, Any]) -> None:
+        """Raise InputError if the run would replace one of the files that its input turned out to be."""
         check_run_folder(self.given, recorded_files(recipe))
 
     def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
-        """Take up unfinished work of the same identity, or start anew. Returns the summary if all is done.
+        """Resume unfinished work of the same identity, or start anew. Return the summary if all is done.
 
-        Work with no identity cannot be taken up.
+        The identity holds digests of the input and the steps, and dclust's version. Work with no identity
+        cannot be resumed.
         """
-        unfinished = read_marked(self._work / CLAIM, "dclust checkpoint")
+        unfinished = read_marked(self._staging / CLAIM, "dclust checkpoint")
         if (finished := self._finished()) and not self.overwrite:
             if identity is None or finished.get("identity") != identity:
-                raise self._taken()
+                raise self._exists_error()
             if unfinished and unfinished["identity"] == identity:
-                shutil.rmtree(self._work)
+                shutil.rmtree(self._staging)
             self.log.write("finished")
             return finished
         earlier = unfinished and unfinished["identity"]
@@ -231,63 +178,66 @@ class NewRun:
         if not self._is_resumed:
             if not (self.folder / SUMMARY).exists():
                 remove_results(self.folder)
-            shutil.rmtree(self._work, ignore_errors=True)
-            self._work.mkdir()
+            shutil.rmtree(self._staging, ignore_errors=True)
+            self._staging.mkdir()
         self._identity, self._is_claimed = identity, True
-        write_atomically(self._work / CLAIM, marked("dclust checkpoint", {"identity": identity}))
+        write_atomically(self._staging / CLAIM, marked("dclust checkpoint", {"identity": identity}))
         return None
 
     @property
     def staging(self) -> Path:
-        """Where the run's files are made."""
+        """The hidden folder in which the run's files are written until it is finished."""
         if not self._is_claimed:
             self.claim(None)
-        return self._work
+        return self._staging
 
     @contextmanager
-    def checkpointing(self, name: str) -> Iterator[Checkpoints]:
-        """Keep the result of each pass, until the work inside has ended well."""
+    def checkpointing(self, name: str) -> Iterator["Checkpoints"]:
+        """Store the result of each pass under this name, and remove them once the work inside succeeds."""
         folder = self.staging / _PASSES / name
         with checkpointing_to(checkpoints := Checkpoints(folder, self._note_pass)):
             yield checkpoints
         shutil.rmtree(folder, ignore_errors=True)
 
     def show_step(self, name: str) -> None:
-        """A finished step can be used at once, unless it would mix with a run that is being replaced."""
+        """Link a finished step into the run folder, unless it would mix with a run that is being replaced."""
         if not (self.folder / SUMMARY).exists():
-            add_results(self._work, self.folder, f"{STEPS}/{name}")
+            add_results(self._staging, self.folder, f"{STEPS}/{name}")
 
     def finish(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Put the staged files in place of any earlier results, and return the summary as it was stored."""
         content = marked("dclust run", summary | {"identity": self._identity})
         write_atomically(self.staging / SUMMARY, content)
-        replace_results(self._work, self.folder)
-        (self._work / SUMMARY).replace(self.folder / SUMMARY)
-        (self._work / CLAIM).unlink()  # first, so that half a checkpoint is never taken up
-        shutil.rmtree(self._work, ignore_errors=True)
+        replace_results(self._staging, self.folder)
+        (self._staging / SUMMARY).replace(self.folder / SUMMARY)
+        (self._staging / CLAIM).unlink()  # first, so that half a checkpoint is never taken up
+        shutil.rmtree(self._staging, ignore_errors=True)
         with suppress(OSError):  # the run is whole
             self.log.write("finished")
         return read_summary(self.folder)
 
-    def _note_pass(self, rows_visited: int, was_kept: bool) -> None:
+    def _note_pass(self, rows_visited: int, was_stored: bool) -> None:
         self._passes += 1
-        self.log.write("pass", number=self._passes, rows=rows_visited, from_checkpoint=was_kept)
+        self.log.write("pass", number=self._passes, rows=rows_visited, from_checkpoint=was_stored)
 
     def _finished(self) -> dict[str, Any] | None:
+        """Return the summary of the finished run in the folder, or None if there is none."""
         return read_marked(self.folder / SUMMARY, "dclust run")
 
-    def _taken(self) -> InputError:
+    def _exists_error(self) -> InputError:
         return InputError(f"{self.given}: a run is there already; add --overwrite, or choose another --out")
 
-    def _check(self) -> None:
+    def _check_folder(self) -> None:
+        """Raise InputError if the folder holds a run that must stay, or a user's file under a run's names."""
         finished, has_log, owned = self._finished(), is_log(self.folder / LOG), owned_files(self.folder)
-        is_begun = read_marked(self._work / CLAIM, "dclust checkpoint") is not None
+        is_begun = read_marked(self._staging / CLAIM, "dclust checkpoint") is not None
         has_manifest = (self.folder / MANIFEST).exists()
         if finished and not self.overwrite and not self._may_be_done:
-            raise self._taken()
+            raise self._exists_error()
         if (
             not finished
             and not self.overwrite
-            and (SUMMARY in owned or (owned - {PAGE, EVIDENCE} and not is_begun))
+            and (SUMMARY in owned or (owned - {PAGE, REPORT_DATA} and not is_begun))
         ):
             raise InputError(
                 f"{self.given}: a damaged run is there; add --overwrite, or choose another --out"
@@ -295,7 +245,7 @@ class NewRun:
         ours = {
             SUMMARY: finished or SUMMARY in owned,
             LOG: has_log or has_manifest,
-            CHECKPOINT: is_begun or (has_log and _holds_only_staged_files(self._work)),
+            CHECKPOINT: is_begun or (has_log and _holds_only_staged_files(self._staging)),
             MANIFEST: True,
             LOCK: has_log or _is_lock(self.folder / LOCK),
         }
@@ -309,33 +259,37 @@ class NewRun:
                 )
 
     @contextmanager
-    def _placing_faults(self) -> Iterator[None]:
+    def _naming_folder_in_errors(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            self._place(error)
+            self._name_folder_in(error)
             raise
 
-    def _place(self, error: BaseException) -> None:
+    def _name_folder_in(self, error: BaseException) -> None:
+        """Give an error about a full disk the folder's name, if it names no file."""
         if isinstance(error, OSError) and error.errno in _DISK_FAULTS and error.filename is None:
             error.filename = self.given
 
     def _remove_empty_folders(self) -> None:
         with suppress(OSError):
-            for place in self._created:
-                place.rmdir()
+            for folder in self._created:
+                folder.rmdir()
 
 
-def _holds_only_staged_files(work: Path) -> bool:
-    """Tell the remains of a checkpoint, which has lost its claim, from a folder of the user's."""
-    names = (*PARTS, SUMMARY, PAGE, EVIDENCE, CLAIM, _PASSES)
+def _holds_only_staged_files(staging: Path) -> bool:
+    """Return whether a staging folder without a claim is the remains of ours, and not a user's folder."""
+    names = (*PARTS, SUMMARY, PAGE, REPORT_DATA, CLAIM, _PASSES)
     with suppress(OSError):
-        return all(name in names or name.startswith((".dclust-", ".probe-")) for name in os.listdir(work))
-    return not work.exists()
+        return all(name in names or name.startswith((".dclust-", ".probe-")) for name in os.listdir(staging))
+    return not staging.exists()
 
 
 def _is_lock(path: Path) -> bool:
-    """A lock file is empty for an instant before it names its owner, and may vanish at any time."""
+    """Return whether the path is free, or holds a lock file of ours.
+
+    A lock file is empty for an instant before it names its owner, and may vanish at any time.
+    """
     with suppress(FileNotFoundError, NotADirectoryError):
         if path.is_file():
             with path.open("rb") as file:
@@ -344,9 +298,79 @@ def _is_lock(path: Path) -> bool:
 
 
 def _reason(error: BaseException) -> str:
-    """Only our own messages are known to hold no credentials."""
+    """Return an error's text for the log. Only our own messages are known to hold no credentials."""
     if isinstance(error, OSError) and error.strerror:
         return (
             f"{without_secrets(str(error.filename))}: {error.strerror}" if error.filename else error.strerror
         )
     return str(error) if isinstance(error, InputError | MemoryError) else type(error).__name__
+
+
+def recipe_of(given: str) -> dict[str, Any]:
+    """Return how the input of a run or of its step was read; empty for a bare model or an unfinished run."""
+    run = whole_run(given)
+    return (read_summary(run)["input"] or {}) if (run / SUMMARY).exists() else {}
+
+
+# Checkpoints.
+
+
+class Checkpoints:
+    """The result of each pass, in a file of its own. The executor replays these instead of reading rows.
+
+    A file that is missing or damaged only costs its pass again: the later ones still hold.
+    """
+
+    def __init__(self, folder: Path, on_pass: Callable[[int, bool], None]) -> None:
+        self.folder, self.on_pass = folder, on_pass
+        self.count, self._branch = 0, ""
+        self._next: Checkpoint | None = None
+
+    def upcoming(self) -> Checkpoint | None:
+        """Return the stored result of the next pass, or None if that pass must be run."""
+        if self._next is None and self._path.exists():
+            self._next = _decode(self._path.read_bytes())
+        return self._next
+
+    def advance(self, entry: Checkpoint) -> None:
+        """Move on from a pass, and store its result unless that came from a checkpoint."""
+        was_stored = self._next is not None
+        if not was_stored:
+            content = pickle.dumps(entry, protocol=5)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            write_atomically(self._path, [hashlib.sha256(content).digest(), content])
+        self.count, self._next = self.count + 1, None
+        self.on_pass(entry.rows_visited, was_stored)
+
+    def branch(self, name: str) -> None:
+        """Store later passes under this name, as they depend on a choice that the next attempt may change."""
+        self._branch, self._next = name, None
+
+    @property
+    def _path(self) -> Path:
+        return self.folder / f"{self.count}{self._branch}"
+
+
+class _RecordUnpickler(pickle.Unpickler):
+    """An unpickler for arrays and dclust's own records only, so that a folder from elsewhere runs no code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if name in _PLAIN.get(module, ()):
+            return super().find_class(module, name)
+        kind = getattr(sys.modules.get(module), name, None) if module.startswith(_RECORD_PACKAGES) else None
+        is_ours = isinstance(kind, type) and kind.__module__ == module
+        if not is_ours or not (dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")):
+            raise pickle.UnpicklingError(f"{module}.{name} is not a record")
+        return kind
+
+
+def _decode(stored: bytes) -> Checkpoint | None:
+    """Return the checkpoint in a file's bytes, or None if they are damaged or hold anything else."""
+    content = stored[_DIGEST_BYTES:]
+    if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
+        return None
+    try:
+        entry = _RecordUnpickler(io.BytesIO(content)).load()
+    except (pickle.UnpicklingError, EOFError, *MISMATCH_ERRORS):
+        return None
+    return entry if isinstance(entry, Checkpoint) else None

@@ -1,4 +1,16 @@
-"""The runner fits a pipeline into a run folder. The same call again continues where the last one stopped."""
+"""The runner fits a pipeline's steps, and writes their results to a run folder.
+
+`dclust fit`, `dclust run` and `Pipeline.run` all call `run_definition`, which does this:
+
+1. It locks the run folder (`NewRun`), and opens the input as a `Dataset`.
+2. It groups the steps into stages. The steps of a stage need nothing of each other, so they share passes.
+3. `Runner.fit_stage` runs each estimator's plan, which returns a model. The last passes then label the rows,
+   write `labels.zarr`, and measure the clusters. Each step's files go to the run's staging folder.
+4. `Runner.conclude` makes the last step the result and writes the report, and `NewRun.finish` moves the files
+   into the run folder.
+
+Every pass leaves a checkpoint, so the same call again continues where the last one stopped.
+"""
 
 import glob
 import hashlib
@@ -6,8 +18,9 @@ import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from dclust._version import __version__
 from dclust.algorithms.indices import Indices
@@ -16,55 +29,56 @@ from dclust.base.model import FitResult, Model
 from dclust.base.parameters import seed_of
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
-from dclust.data.matrix import COUNTS, PROXIMITIES, MatrixLimits
 from dclust.deploy.connect import check_cluster, running_on
+from dclust.engine.executor import Executor
 from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
 from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
-from dclust.files.guard import link_ours
+from dclust.files.guard import link_staged
 from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
 from dclust.io.column_encoding import FitInput
-from dclust.io.inputs import with_all_counts
 from dclust.io.locations import Location
-from dclust.io.matrices import MatrixDataset, open_matrix
-from dclust.io.open import open_dataset
-from dclust.pipeline.footprint import check_memory
+from dclust.io.matrices import MatrixDataset
+from dclust.pipeline.dry_run import check_memory
 from dclust.pipeline.reports import Reporter
-from dclust.pipeline.results import save_fit, score, summary_of, write_rows
+from dclust.pipeline.results import save_fit, score_partition, summary_of, write_rows
 from dclust.pipeline.run_folder import NewRun
-from dclust.pipeline.steps import Definition, Step, readers_of, waves
+from dclust.pipeline.steps import Definition, Step, stages_of
 
 
 def run_definition(
     definition: Definition, run: NewRun, cluster: str, on_open: Callable[[Dataset], object]
 ) -> dict[str, Any]:
-    """Returns the summary."""
+    """Run a pipeline on a cluster, and return the summary. `on_open` is called with the opened input."""
     if cluster != "threads":  # the schemas of configs are slow to load
         check_cluster(cluster)
     reporter = Reporter(definition.report, definition.hide_rows)
-    with reporter.telling(), settings(memory=definition.memory), run:
-        dataset = open_input(definition)
-        run.spare(dataset.recipe)
+    with reporter.warning_of_failures(), settings(memory=definition.memory), run:
+        dataset = definition.open_input()
+        run.check_spares_input(dataset.recipe)
         on_open(dataset)
-        scale = scale_of(definition, dataset)
+        scale = definition.scale_for(dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
+
         if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
-            reporter.write(run.folder, run.folder, summary, dataset)  # this time it may be to hide the rows
+            # The run is finished already. Its report is written again, since it may now have to hide rows.
+            reporter.write(run.folder, run.folder, summary, dataset)
             return summary
         check_memory(definition, dataset, estimators, cluster)
-        passes, last = 0, definition.steps[-1]
-        with running_on(cluster, inputs=places_of(dataset, definition), output=run.staging):
-            for wave in waves(definition.steps):
-                for step in (step for step in wave if step.of):
-                    members = [load(run.staging / STEPS / name / MODEL) for name in step.of]
-                    estimators[step.name] = step.estimator(scale, definition.seed, members)
-                fits = {step.name: estimators[step.name] for step in wave}
-                passes += _run_wave(run, wave, fits, dataset, reporter, last.name)
-            passes = 1 if isinstance(dataset, MatrixDataset) else passes  # it is read once for all waves
-            command = reporter.command(definition, run.given)
-            summary = _conclude(run, definition.steps, dataset, passes, reporter, command)
+
+        runner, n_passes = Runner(run, dataset, reporter, definition.steps, estimators), 0
+        with running_on(cluster, inputs=_input_locations(dataset, definition), output=run.staging):
+            for stage in stages_of(definition.steps):
+                for step in stage:
+                    if step.of:  # a consensus is built from the saved models of earlier steps
+                        members = [load(run.staging / STEPS / name / MODEL) for name in step.of]
+                        estimators[step.name] = step.estimator(scale, definition.seed, members)
+                n_passes += runner.fit_stage(stage)
+            if isinstance(dataset, MatrixDataset):  # a precomputed matrix is read once for all stages
+                n_passes = 1
+            summary = runner.conclude(n_passes, reporter.command(definition, run.given))
         return run.finish(summary)
 
 
@@ -72,11 +86,9 @@ def fit_into(
     run: NewRun, estimator: Estimator[Any], dataset: Dataset, reporter: Reporter, command: str
 ) -> dict[str, Any]:
     """Fit one estimator that no pipeline describes, write its run, and return the summary."""
-    step = _step_of(estimator)
-    run.spare(dataset.recipe)
-    with reporter.telling():
-        passes = _run_wave(run, [step], {step.name: estimator}, dataset, reporter, step.name)
-        return run.finish(_conclude(run, [step], dataset, passes, reporter, command))
+    runner = Runner.of_estimator(run, dataset, reporter, estimator)
+    with reporter.warning_of_failures():
+        return run.finish(runner.conclude(runner.fit_stage(runner.steps), command))
 
 
 def write_run(
@@ -91,164 +103,147 @@ def write_run(
 
     The dataset is read only to label and describe its rows.
     """
-    step, model = _step_of(estimator), estimator.get_model()
-    run.spare(dataset.recipe)
-    work = estimator.work_per_row(model.columns)
-    with reporter.telling():
+    runner = Runner.of_estimator(run, dataset, reporter, estimator)
+    with reporter.warning_of_failures():
+        return run.finish(runner.conclude(runner.write_fitted(earlier_passes), command))
+
+
+class _StepResult(NamedTuple):
+    """What the passes of one step have found. Only the step that the report describes has a profile."""
+
+    model: Model
+    metrics: Indices
+    cluster_profile: ClusterProfile | None
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Runs the steps of one run over its dataset, and writes their files to the run's staging folder."""
+
+    run: NewRun
+    dataset: Dataset
+    reporter: Reporter
+    steps: Sequence[Step]  # the last one is the result
+    estimators: dict[str, Estimator[Any]]  # by the name of their step
+
+    @classmethod
+    def of_estimator(
+        cls, run: NewRun, dataset: Dataset, reporter: Reporter, estimator: Estimator[Any]
+    ) -> Self:
+        """Prepare a run of a single step, which is named after the estimator's method."""
+        run.check_spares_input(dataset.recipe)
+        name = estimator.method_spec().name
+        return cls(run, dataset, reporter, [Step(name, name, {})], {name: estimator})
+
+    def fit_stage(self, stage: Sequence[Step]) -> int:
+        """Fit and save the steps of a stage, unless an earlier attempt did. Return the number of passes."""
+        # Steps on a matrix have no reads to share, so each is saved as soon as it ends.
+        groups = [[step] for step in stage] if isinstance(self.dataset, MatrixDataset) else [stage]
+        with self._logged(stage):
+            for steps in groups:
+                if not all(map(self._saved_result, steps)):
+                    self._fit_together(steps)
+        return int(self._saved_result(stage[0])["passes"])
+
+    def _fit_together(self, steps: Sequence[Step]) -> None:
+        """Run the plans of several steps on shared passes, and save each step."""
+        estimators = [self.estimators[step.name] for step in steps]
         with (
-            _logged(run, [step]),
-            run.checkpointing(step.name),
-            SharedPasses(dataset, [model.columns], work, earlier_passes) as passes,
+            self.run.checkpointing(steps[0].name) as checkpoints,
+            SharedPasses.of(estimators, self.dataset) as passes,
+        ):
+
+            def plan(step: Step, estimator: Estimator[Any], data: FitInput) -> Plan[_StepResult]:
+                fit = yield from estimator.plan(data)
+                # The last passes do more for a report, and a resumed run may choose otherwise about that.
+                checkpoints.branch("-profiled" if any(map(self._is_reported, steps)) else "")
+                statistics = estimator.measured_model(fit)
+                return (yield from self._label_rows(step, fit, statistics, passes.executor))
+
+            results = passes.run(list(map(plan, steps, estimators, passes.inputs)))
+            for step, result in zip(steps, results, strict=True):
+                self._save_step(step, result, passes.count)
+
+    def write_fitted(self, earlier_passes: int) -> int:
+        """Label the rows with the only step's fitted model, and save it. Return the number of passes."""
+        [step] = self.steps
+        estimator = self.estimators[step.name]
+        model = estimator.get_model()
+        work = estimator.work_per_row(model.columns)
+        with (
+            self._logged([step]),
+            self.run.checkpointing(step.name),
+            SharedPasses(self.dataset, [model.columns], work, earlier_passes) as passes,
         ):
 
             def plan() -> Plan[_StepResult]:
                 fit = yield from model.result_on(passes.inputs[0])
-                return (
-                    yield from _last_passes(
-                        run, step, estimator, fit, fit.statistics(), passes, reporter.is_wanted
-                    )
-                )
+                return (yield from self._label_rows(step, fit, fit.statistics(), passes.executor))
 
             [result] = passes.run([plan()])
-            _save_step(run, step, estimator, result, passes.count, reporter if reporter.is_wanted else None)
-        return run.finish(_conclude(run, [step], dataset, passes.count, reporter, command))
+            self._save_step(step, result, passes.count)
+        return passes.count
 
+    def _label_rows(
+        self, step: Step, fit: FitResult[Model], statistics: Plan[Model], executor: Executor
+    ) -> Plan[_StepResult]:
+        """Label each block, and on the same reads count the clusters, score them and write `labels.zarr`."""
+        seed = seed_of(self.estimators[step.name].random_state)
+        plans: list[Plan[Any]] = [
+            statistics,
+            score_partition(fit, seed, with_profile=self._is_reported(step)),
+            write_rows(self._folder_of(step), executor, fit),
+        ]
+        model, (metrics, cluster_profile), _ = yield from labeled(fit.label, together(plans))
+        return _StepResult(model, metrics, cluster_profile)
 
-def _step_of(estimator: Estimator[Any]) -> Step:
-    return Step(name := estimator.method_spec().name, name, {})
+    def _save_step(self, step: Step, result: _StepResult, n_passes: int) -> None:
+        """Save the step's model and centers. Its step.json comes last, and marks the step as finished."""
+        folder, estimator = self._folder_of(step), self.estimators[step.name]
+        estimator.set_model(replace(result.model, n_passes_=n_passes))
+        described = save_fit(folder, estimator, result.metrics) | {"use": step.use, "of": list(step.of)}
+        if self._is_reported(step):
+            self.reporter.store_data(self.run.staging, estimator, result.cluster_profile)
+        write_atomically(folder / STEP, marked("dclust step", {"result": described}))
 
+    def conclude(self, n_passes: int, command: str | None) -> dict[str, Any]:
+        """Link the last step's files to the top of the run, write the report, and return the summary."""
+        results = {step.name: self._saved_result(step) for step in self.steps}
+        summary = summary_of(self.dataset, results, n_passes, command)
+        link_staged(self._folder_of(self.steps[-1]), self.run.staging, but=STEP)
+        self.reporter.write(self.run.staging, self.run.folder, summary, self.dataset)
+        return summary
 
-def open_input(definition: Definition) -> Dataset:
-    sources, options, readers = definition.sources, definition.options, readers_of(definition.steps)
-    source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
-    if kind in PROXIMITIES:
-        return open_matrix(
-            source, options, kind, MatrixLimits.least([each.matrix_limits() for each in readers])
-        )
-    dataset = open_dataset(source, options)
-    return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
+    @contextmanager
+    def _logged(self, steps: Sequence[Step]) -> Iterator[None]:
+        """Log the start and the end of some steps, and show their results in the run folder when they end."""
+        names = [step.name for step in steps]
+        self.run.log.write("steps", names=names)
+        yield
+        for name in names:
+            self.run.show_step(name)
+        self.run.log.write("steps finished", names=names)
 
+    def _is_reported(self, step: Step) -> bool:
+        """Return whether a report will describe this step's clusters."""
+        return self.reporter.is_wanted and step.name == self.steps[-1].name
 
-def scale_of(definition: Definition, dataset: Dataset) -> str:
-    if readers_of(definition.steps)[0].input_kind():
-        return "none"
-    return definition.scale or ("zscore" if dataset.tabular else "none")
+    def _folder_of(self, step: Step) -> Path:
+        return self.run.staging / STEPS / step.name
 
-
-class _StepResult(NamedTuple):
-    model: Model
-    metrics: Indices
-    portrait: ClusterProfile | None
-
-
-def _run_wave(
-    run: NewRun,
-    wave: Sequence[Step],
-    estimators: dict[str, Estimator[Any]],
-    dataset: Dataset,
-    reporter: Reporter,
-    last: str,
-) -> int:
-    """Fit steps that need nothing of each other, and return their passes. `last` is reported on."""
-    portrayed = last if reporter.is_wanted and last in estimators else None
-
-    def plan(step: Step, data: FitInput) -> Plan[_StepResult]:
-        estimator = estimators[step.name]
-        fit = yield from estimator.plan(data)
-        checkpoints.branch("-portrayed" if portrayed else "")
-        return (
-            yield from _last_passes(
-                run, step, estimator, fit, estimator.measured_model(fit), passes, step.name == portrayed
-            )
-        )
-
-    # Steps on a matrix have no reads to share, so each is saved as soon as it ends.
-    groups = [[step] for step in wave] if isinstance(dataset, MatrixDataset) else [wave]
-    with _logged(run, wave):
-        for steps in (steps for steps in groups if not all(_finished(run, step) for step in steps)):
-            with (
-                run.checkpointing(steps[0].name) as checkpoints,
-                SharedPasses.of([estimators[step.name] for step in steps], dataset) as passes,
-            ):
-                results = passes.run(list(map(plan, steps, passes.inputs)))
-                for step, result in zip(steps, results, strict=True):
-                    _save_step(
-                        run,
-                        step,
-                        estimators[step.name],
-                        result,
-                        passes.count,
-                        reporter if step.name == portrayed else None,
-                    )
-    return int((_finished(run, wave[0]) or {})["passes"])
-
-
-def _last_passes(
-    run: NewRun,
-    step: Step,
-    estimator: Estimator[Any],
-    fit: FitResult[Model],
-    statistics: Plan[Model],
-    passes: SharedPasses,
-    portrays: bool,
-) -> Plan[_StepResult]:
-    """Label the rows, and on the same reads count the clusters, score them and write the labels."""
-    plans: list[Plan[Any]] = [
-        statistics,
-        score(fit, seed_of(estimator.random_state), portrays=portrays),
-        write_rows(run.staging / STEPS / step.name, passes.executor, fit),
-    ]
-    model, (metrics, portrait), _ = yield from labeled(fit.label, together(plans))
-    return _StepResult(model, metrics, portrait)
-
-
-def _save_step(
-    run: NewRun,
-    step: Step,
-    estimator: Estimator[Any],
-    result: _StepResult,
-    n_passes: int,
-    reporter: Reporter | None,
-) -> None:
-    """Save the step's model. Its step.json comes last, and marks it as finished."""
-    folder = run.staging / STEPS / step.name
-    estimator.set_model(replace(result.model, n_passes_=n_passes))
-    described = save_fit(folder, estimator, result.metrics) | {"use": step.use, "of": list(step.of)}
-    if reporter:
-        reporter.keep(run.staging, estimator, result.portrait)
-    write_atomically(folder / STEP, marked("dclust step", {"result": described}))
-
-
-@contextmanager
-def _logged(run: NewRun, steps: Sequence[Step]) -> Iterator[None]:
-    """Log the start and the end of some steps, and show their results in the run folder when they end."""
-    names = [step.name for step in steps]
-    run.log.write("steps", names=names)
-    yield
-    for name in names:
-        run.show_step(name)
-    run.log.write("steps finished", names=names)
-
-
-def _conclude(
-    run: NewRun, steps: Sequence[Step], dataset: Dataset, passes: int, reporter: Reporter, command: str | None
-) -> dict[str, Any]:
-    """The last step becomes the result, and is reported on. Returns the summary."""
-    summary = summary_of(dataset, {step.name: _finished(run, step) or {} for step in steps}, passes, command)
-    link_ours(run.staging / STEPS / steps[-1].name, run.staging, but=STEP)
-    reporter.write(run.staging, run.folder, summary, dataset)
-    return summary
-
-
-def _finished(run: NewRun, step: Step) -> dict[str, Any] | None:
-    stored = read_marked(run.staging / STEPS / step.name / STEP, "dclust step")
-    return stored["result"] if stored else None
+    def _saved_result(self, step: Step) -> dict[str, Any]:
+        """Return the result in the step's step.json. It is empty if the step has not finished."""
+        stored = read_marked(self._folder_of(step) / STEP, "dclust step")
+        return dict(stored["result"]) if stored else {}
 
 
 def _identity(
     definition: Definition, dataset: Dataset, estimators: dict[str, Estimator[Any]]
 ) -> dict[str, str]:
-    """All that a result depends on. Memory, threads and the cluster are not among it."""
+    """Return digests of all that a result depends on, by which an earlier attempt is recognized.
+
+    Memory, threads and the cluster are left out, because they never change a result.
+    """
     steps = [
         [step.name, step.use, step.of, step.parameters, estimators[step.name].json_params()]
         for step in definition.steps
@@ -261,19 +256,19 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def places_of(dataset: Dataset, definition: Definition) -> list[Location]:
-    """What workers must reach: the stores and files that the table's arrays are read from."""
-    places: dict[str, Location] = {}
+def _input_locations(dataset: Dataset, definition: Definition) -> list[Location]:
+    """Return the stores and files that the dataset is read from, which every worker must be able to reach."""
+    locations: dict[str, Location] = {}
     waiting, options = list(dataset.table.arrays), definition.options
     urls = [source for source in definition.sources if "://" in source and not glob.has_magic(source)]
     while waiting:
         array = waiting.pop()
         if (location := getattr(array, "location", None)) is not None:
-            places[location.url] = location
+            locations[location.url] = location
         elif (root := getattr(getattr(array, "store", None), "root", None)) is not None:
-            places[os.fspath(root)] = Location.of(root)
+            locations[os.fspath(root)] = Location.of(root)
         elif hasattr(array, "store"):  # a remote one, which only the user's own URL names in full
-            places |= {url: Location.of(url, options.storage_options) for url in urls}
+            locations |= {url: Location.of(url, options.storage_options) for url in urls}
         elif array is not None:
             waiting += [getattr(array, "array", None), *getattr(array, "arrays", ())]
-    return list(places.values())
+    return list(locations.values())

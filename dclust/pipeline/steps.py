@@ -1,6 +1,11 @@
-"""The steps of a pipeline are methods with their parameters, which are checked before any data are read."""
+"""A `Definition` is a checked pipeline: an input, its settings, and a list of steps.
+
+A `Step` is a method with its parameters, which are checked before any data are read. Steps that need nothing
+of each other form a stage, and share their passes.
+"""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,8 +15,13 @@ from typing import Any
 from dclust.base.estimator import Estimator
 from dclust.base.parameters import Constraint, check_parameters
 from dclust.base.registry import METHODS, estimator_class, new_estimator
+from dclust.data.dataset import Dataset
+from dclust.data.matrix import COUNTS, PROXIMITIES, MatrixLimits
 from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
+from dclust.io.inputs import with_all_counts
+from dclust.io.matrices import open_matrix
+from dclust.io.open import open_dataset
 
 CONSENSUS = "consensus"
 MAX_REPEATS = 10**6
@@ -21,18 +31,21 @@ _REPEATABLE = Constraint(
     lambda value: isinstance(value, Integral), "a whole number, so that the run can be repeated"
 )
 
-# Words a mistake with the place of a key of the step.
+# Takes a step's key and an error about it, and returns the error with that key's file and line.
 Placing = Callable[[str, InputError], InputError]
 
 
 @dataclass(frozen=True)
 class Step:
+    """One named use of a method in a pipeline."""
+
     name: str
-    use: str
+    use: str  # the method's name in the registry
     parameters: dict[str, Any]  # as the user gave them
-    of: tuple[str, ...] = ()  # the steps that a consensus joins
+    of: tuple[str, ...] = ()  # the names of the earlier steps that a consensus joins
 
     def check(self, placed: Placing = lambda _, error: error) -> None:
+        """Raise InputError if the method or a parameter is wrong. `placed` adds where it was written."""
         key = "use"
         try:
             estimator = self._blank()
@@ -51,17 +64,21 @@ class Step:
             raise placed(key, error) from None
 
     def estimator(self, scale: str, seed: int, members: Sequence[Estimator[Any]] = ()) -> Estimator[Any]:
-        """The pipeline's scale and seed hold where the step does not say otherwise."""
+        """Return a new estimator for this step. A consensus gets its fitted `members`.
+
+        The pipeline's scale and seed hold where the step does not say otherwise.
+        """
         estimator = estimator_class("ensemble").of_members(members) if members else self._blank()
         known = estimator.get_params(deep=False)
-        usual: dict[str, Any] = {"random_state": seed}
-        usual |= {"n_clusters": "auto"} if estimator.method_spec().chooses_k else {}
-        usual |= {"scale": scale} if estimator.set_params(**self.parameters).takes_scale() else {}
-        chosen = {key: value for key, value in usual.items() if key in known} | self.parameters
+        defaults: dict[str, Any] = {"random_state": seed}
+        defaults |= {"n_clusters": "auto"} if estimator.method_spec().chooses_k else {}
+        defaults |= {"scale": scale} if estimator.set_params(**self.parameters).takes_scale() else {}
+        chosen = {key: value for key, value in defaults.items() if key in known} | self.parameters
         estimator.set_params(**chosen)
         return estimator
 
     def _check_takes_matrix(self, key: str, rule: Constraint | None, is_known: bool) -> None:
+        """Raise InputError, and name the methods that would do, if this one takes no precomputed matrix."""
         if not is_known or (rule and not rule.allows("precomputed")):
             takers = [spec for spec in METHODS.values() if key in spec.takes_matrix_as]
             *others, last = (
@@ -70,6 +87,7 @@ class Step:
             raise InputError(f"{self.use} takes no precomputed {key}; use {', '.join(others)} or {last}")
 
     def _blank(self) -> Estimator[Any]:
+        """Return an estimator of the step's method with its default parameters."""
         if self.use == CONSENSUS and not self.of:
             raise InputError(
                 "a consensus needs members; name steps in `of`, or use `dclust consensus` on labels"
@@ -79,6 +97,8 @@ class Step:
 
 @dataclass(frozen=True)
 class Definition:
+    """All that the runner needs to know of a pipeline, whether it came from a file or from flags."""
+
     sources: tuple[str, ...]
     options: ReadOptions
     steps: tuple[Step, ...]
@@ -92,8 +112,33 @@ class Definition:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """All that is read, and that the run must not replace."""
+        """The paths that the run reads, and so must not replace."""
         return self.sources if self.file is None else (*self.sources, self.file)
+
+    def run_folder(self, out: str | os.PathLike[str] | None) -> str | os.PathLike[str]:
+        """Return `out` if it is given, and otherwise the pipeline's own `output`."""
+        if out is not None:
+            return out
+        if self.output is None:
+            raise InputError("the pipeline names no run folder; add the key `output`, or give --out")
+        return self.output
+
+    def open_input(self) -> Dataset:
+        """Open the input as the steps take it: as features, as counts or as a precomputed matrix."""
+        sources, options, readers = self.sources, self.options, readers_of(self.steps)
+        source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
+        if kind in PROXIMITIES:
+            return open_matrix(
+                source, options, kind, MatrixLimits.least([each.matrix_limits() for each in readers])
+            )
+        dataset = open_dataset(source, options)
+        return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
+
+    def scale_for(self, dataset: Dataset) -> str:
+        """Return the scaling for steps that name none. By default tables are z-scored, and arrays are not."""
+        if readers_of(self.steps)[0].input_kind():
+            return "none"
+        return self.scale or ("zscore" if dataset.tabular else "none")
 
 
 def _check_magnitude(key: str, value: Any) -> None:
@@ -110,12 +155,12 @@ def _check_magnitude(key: str, value: Any) -> None:
 
 
 def readers_of(steps: Sequence[Step]) -> list[Estimator[Any]]:
-    """The estimators that say what the input is. A consensus takes it as its members do."""
+    """Return an estimator for each step that says how the input is read, which a consensus does not."""
     return [step.estimator("none", 0) for step in steps if not step.of]
 
 
-def waves(steps: Sequence[Step]) -> list[list[Step]]:
-    """Steps that need nothing of each other, and so share their passes. A step names only earlier ones."""
+def stages_of(steps: Sequence[Step]) -> list[list[Step]]:
+    """Group the steps into stages, so that each step comes after all the steps that it joins."""
     depths: dict[str, int] = {}
     for step in steps:
         depths[step.name] = 1 + max((depths[member] for member in step.of), default=-1)

@@ -1,4 +1,8 @@
-"""These functions lay out the report's colors, axes, curves and map."""
+"""These functions choose the report's colors, and lay out its charts in pixels for the templates to draw.
+
+The charts are the curves behind the choice of K, and the map: a plane on which the clusters' centers and a
+sample of their rows are drawn.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,9 +12,6 @@ import numpy as np
 
 from dclust.engine.block import Array
 from dclust.wording import brief, feature, name, number
-
-# A color for each cluster, and those of the heat map.
-
 
 # The first six stay apart under the common kinds of color blindness.
 PALETTE = (
@@ -28,74 +29,11 @@ PALETTE = (
     "#e6c800",
 )
 _LOW, _HIGH = np.array([40, 105, 190]), np.array([205, 70, 40])
-FULL_HEAT = 2  # standard deviations
-
-
-def colors_in(evidence: dict[str, Any]) -> list[str]:
-    if "matrix" in evidence:  # it has no map
-        return [PALETTE[cluster % len(PALETTE)] for cluster in range(len(evidence["sizes"]))]
-    return cluster_colors(evidence["map"]["centres"])
-
-
-def cluster_colors(centers: list[list[float]]) -> list[str]:
-    """With more clusters than colors, each takes the one whose nearest use on the map is farthest."""
-    spreads = np.std(centers, axis=0)
-    places = centers / np.where(spreads > 0, spreads, 1)
-    chosen = np.arange(len(places)) % len(PALETTE)
-    for cluster in range(len(PALETTE), len(places)):
-        nearest = np.full(len(PALETTE), np.inf)
-        np.minimum.at(nearest, chosen[:cluster], np.hypot(*(places[:cluster] - places[cluster]).T))
-        chosen[cluster] = nearest.argmax()
-    return [PALETTE[at] for at in chosen]
-
-
-def heat_color(effect: float) -> str:
-    """Blue below the mean, red above it."""
-    strength = min(abs(effect) / FULL_HEAT, 1)
-    mixed = 246 + strength * ((_HIGH if effect > 0 else _LOW) - 246)
-    return "#" + bytes(mixed.round().astype(np.uint8)).hex()
-
-
-def ink_on(color: str) -> str:
-    """Black or white, whichever reads better."""
-    red, green, blue = ((value / 255) ** 2.2 for value in bytes.fromhex(color[1:]))
-    return "#000" if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.2 else "#fff"
-
-
-# From values to positions in a drawing, and round values to mark.
-
+FULL_HEAT = 2  # the standard deviations at which the heat map's colors are strongest
 
 LETTER = 8  # pixels: at least the width of a digit in a drawing
 
-
-class Axis(NamedTuple):
-    low: float
-    high: float
-    start: float  # in pixels
-    stop: float
-
-    def at(self, values: Any) -> Any:
-        if self.low == self.high:
-            return values * 0 + (self.start + self.stop) / 2
-        return self.start + (values - self.low) / (self.high - self.low) * (self.stop - self.start)
-
-
-def ticks(low: float, high: float, most: int, *, whole: bool = False) -> list[tuple[float, str]]:
-    """Multiples of 1, 2 or 5 times a power of ten, with their texts."""
-    if high - low <= 1e-13 * max(abs(low), abs(high), 1e-280):
-        return [(low, brief(low))]
-    power = 10.0 ** math.floor(math.log10((high - low) / most))
-    step = next(power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= most)
-    step = max(step, 1) if whole else step
-    values = [multiple * step for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    is_coarse = step > max(abs(low), abs(high)) / 20
-    return [(value, brief(value) if is_coarse else number(value, step * 10)) for value in values]
-
-
-# Laying out the curves behind the choice of K.
-
-
-WIDTH, HEIGHT = 300, 170
+WIDTH, HEIGHT = 300, 170  # of a curve's chart
 _MAX_DOTS = 30
 # Each rule's name, and how to read its curve.
 RULES = {
@@ -114,13 +52,93 @@ RULES = {
     "bic": ("BIC", "The misfit, plus a charge for each parameter. Lower is better."),
 }
 
+WIDE, NARROW, THUMBNAIL, PLOT = (1000, 560), (340, 400), (104, 76), (720, 480)  # the sizes of maps
+MAX_LABELS = 200
+_LAYERS = 8  # clusters take turns at being on top, so that none hides another
+_REACH = 2.5  # standard deviations of a cluster that the frame holds
+_LABEL_HEIGHT = 17
+
+
+# Colors.
+
+
+def colors_in(data: dict[str, Any]) -> list[str]:
+    """Return a color for each cluster of the report data."""
+    if "matrix" in data:  # it has no map
+        return [PALETTE[cluster % len(PALETTE)] for cluster in range(len(data["sizes"]))]
+    return cluster_colors(data["map"]["centres"])
+
+
+def cluster_colors(centers: list[list[float]]) -> list[str]:
+    """Return a color for each center on the map.
+
+    With more clusters than colors, each takes the color whose nearest use on the map is farthest away.
+    """
+    spreads = np.std(centers, axis=0)
+    positions = centers / np.where(spreads > 0, spreads, 1)
+    chosen = np.arange(len(positions)) % len(PALETTE)
+    for cluster in range(len(PALETTE), len(positions)):
+        nearest = np.full(len(PALETTE), np.inf)
+        np.minimum.at(nearest, chosen[:cluster], np.hypot(*(positions[:cluster] - positions[cluster]).T))
+        chosen[cluster] = nearest.argmax()
+    return [PALETTE[at] for at in chosen]
+
+
+def heat_color(effect: float) -> str:
+    """Return the color for so many standard deviations from the mean: blue below it, and red above it."""
+    strength = min(abs(effect) / FULL_HEAT, 1)
+    mixed = 246 + strength * ((_HIGH if effect > 0 else _LOW) - 246)
+    return "#" + bytes(mixed.round().astype(np.uint8)).hex()
+
+
+def ink_on(color: str) -> str:
+    """Return black or white, whichever reads better on this color."""
+    red, green, blue = ((value / 255) ** 2.2 for value in bytes.fromhex(color[1:]))
+    return "#000" if 0.2126 * red + 0.7152 * green + 0.0722 * blue > 0.2 else "#fff"
+
+
+# Axes.
+
+
+class Axis(NamedTuple):
+    """A linear map from the values `low` to `high` onto the positions `start` to `stop`."""
+
+    low: float
+    high: float
+    start: float  # in pixels
+    stop: float
+
+    def at(self, values: Any) -> Any:
+        """Return the position of a value, or of each value in an array."""
+        if self.low == self.high:
+            return values * 0 + (self.start + self.stop) / 2
+        return self.start + (values - self.low) / (self.high - self.low) * (self.stop - self.start)
+
+
+def ticks(low: float, high: float, max_count: int, *, whole: bool = False) -> list[tuple[float, str]]:
+    """Return the values to mark on an axis, with texts: multiples of 1, 2 or 5 times a power of ten."""
+    if high - low <= 1e-13 * max(abs(low), abs(high), 1e-280):
+        return [(low, brief(low))]
+    power = 10.0 ** math.floor(math.log10((high - low) / max_count))
+    step = next(
+        power * factor for factor in (1, 2, 5, 10, 20) if (high - low) / (power * factor) <= max_count
+    )
+    step = max(step, 1) if whole else step
+    values = [multiple * step for multiple in range(math.ceil(low / step), math.floor(high / step) + 1)]
+    is_coarse = step > max(abs(low), abs(high)) / 20
+    return [(value, brief(value) if is_coarse else number(value, step * 10)) for value in values]
+
+
+# The curves behind the choice of K.
+
 
 def rule_name(rule: str) -> str:
+    """Return what the report calls a rule for choosing K."""
     return RULES[rule][0] if rule in RULES else rule.replace("_", " ")
 
 
 def curves_of(selection: dict[str, Any]) -> list[dict[str, Any]]:
-    """The deciding rule comes first."""
+    """Lay out a chart for each rule that scored the numbers of clusters. The deciding rule comes first."""
     curves, counts = selection["curves"], selection["k"]
     rules = dict.fromkeys([selection["criterion"], *RULES, *curves])
     return [
@@ -132,6 +150,7 @@ def curves_of(selection: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _curve(rule: str, points: dict[int, float], selection: dict[str, Any]) -> dict[str, Any]:
+    """Lay out one rule's chart. `points` holds its score for each K."""
     counts, low, high = selection["k"], min(points.values()), max(points.values())
     # On a plain scale, the first few values would flatten all the others.
     is_log = rule in ("inertia", "hartigan") and low > 0 and high > 100 * low
@@ -144,16 +163,16 @@ def _curve(rule: str, points: dict[int, float], selection: dict[str, Any]) -> di
     left = 10 + LETTER * max((len(text) for _, text in y_ticks), default=0)
     x = Axis(counts[0], counts[-1], left + 8, WIDTH - 16)
     y = Axis(min(points.values()), max(points.values()), HEIGHT - 32, 10)
-    places = {k: (round(x.at(k), 1), round(y.at(value), 1)) for k, value in points.items()}
+    positions = {k: (round(x.at(k), 1), round(y.at(value), 1)) for k, value in points.items()}
     pick = selection["picks"].get(rule)
     return {
         "title": rule_name(rule),
         "reading": RULES.get(rule, ("", ""))[1],
         "pick": pick,
-        "pick_place": places.get(pick),
+        "pick_place": positions.get(pick),
         "chosen_x": round(x.at(selection["chosen"]), 1),
-        "line": " ".join(f"{x},{y}" for x, y in places.values()),
-        "dots": list(places.values()) if len(places) <= _MAX_DOTS else [],
+        "line": " ".join(f"{x},{y}" for x, y in positions.values()),
+        "dots": list(positions.values()) if len(positions) <= _MAX_DOTS else [],
         "x_ticks": [(round(x.at(k)), text) for k, text in ticks(counts[0], counts[-1], 6, whole=True)],
         "y_ticks": [(round(y.at(value)), text) for value, text in y_ticks],
         "left": left,
@@ -162,23 +181,16 @@ def _curve(rule: str, points: dict[int, float], selection: dict[str, Any]) -> di
     }
 
 
-# Laying out the map: its frame, the dots, and labels that keep clear of each other.
-
-
-WIDE, NARROW, THUMBNAIL, PLOT = (1000, 560), (340, 400), (104, 76), (720, 480)
-MAX_LABELS = 200
-_LAYERS = 8  # clusters take turns at being on top, so that none hides another
-_REACH = 2.5  # standard deviations of a cluster that the frame holds
-_LABEL_HEIGHT = 17
+# The map.
 
 
 class Drawing:
-    """Of the evidence's map, at a size in pixels."""
+    """The layout of the map at one size in pixels. A bare one, such as a thumbnail, has no ticks."""
 
-    def __init__(self, evidence: dict[str, Any], size: tuple[int, int], *, is_bare: bool = False) -> None:
-        self._map, (self.width, self.height) = evidence["map"], size
-        self._centers, self._sizes = np.array(self._map["centres"], float), np.array(evidence["sizes"])
-        self._shown = evidence["drawn"]
+    def __init__(self, data: dict[str, Any], size: tuple[int, int], *, is_bare: bool = False) -> None:
+        self._map, (self.width, self.height) = data["map"], size
+        self._centers, self._sizes = np.array(self._map["centres"], float), np.array(data["sizes"])
+        self._shown = data["drawn"]
         self._groups = [np.array(group, float).reshape(-1, 2) for group in self._map["points"] or ()]
         (left, bottom), (right, top) = self._frame()
         axes: list[dict[str, Any]] = [*self._map["axes"], {}, {}]
@@ -200,7 +212,7 @@ class Drawing:
         self.has_points = bool(self._groups)
 
     def _frame(self) -> tuple[Array, Array]:
-        """A few far rows must not squeeze the rest into a corner."""
+        """Return the lower and upper corner of the map, so that a few outliers do not squeeze the rest."""
         shown = np.array(self._shown or [0])
         sizes = self._sizes[shown]
         large = shown[sizes >= min(sizes.sum() / 100, np.median(sizes))]
@@ -217,31 +229,33 @@ class Drawing:
         margin = np.where(high > low, (high - low) * (0.03 if self._map["shapes"] else 0.15), 1)
         return low - margin, high + margin
 
-    def _pixels(self, places: Array) -> Array:
-        return np.column_stack([self.x.at(places[:, 0]), self.y.at(places[:, 1])])
+    def _pixels(self, positions: Array) -> Array:
+        return np.column_stack([self.x.at(positions[:, 0]), self.y.at(positions[:, 1])])
 
     def _is_inside(self, pixels: Array) -> Array:
         return np.asarray(
             ((pixels >= (self.left, self.top)) & (pixels <= (self.width, self.bottom))).all(axis=1)
         )
 
-    def dots(self, cluster: int, most: int) -> str:
-        return self._path(self._groups[cluster][:most])
+    def dots(self, cluster: int, max_count: int) -> str:
+        """Return an SVG path with up to `max_count` of a cluster's sampled rows."""
+        return self._path(self._groups[cluster][:max_count])
 
     def backdrop(self) -> str:
-        """All clusters, thinned out."""
+        """Return an SVG path with a thin sample of all clusters, or their centers if there is no sample."""
         return self._path(
             np.vstack(self._groups)[:: self.n_points // 600 + 1]
             if self._groups
             else self._centers[self._shown]
         )
 
-    def _path(self, places: Array) -> str:
-        """To be drawn with round caps."""
-        pixels = self._pixels(places)
+    def _path(self, positions: Array) -> str:
+        """Return an SVG path of zero-length lines, which round caps turn into dots."""
+        pixels = self._pixels(positions)
         return "".join(f"M{x} {y}h0" for x, y in pixels[self._is_inside(pixels)].round().astype(int).tolist())
 
     def layers(self) -> Iterator[tuple[int, str]]:
+        """Yield (cluster, SVG path) for all sampled rows, in the order in which to draw them."""
         count = _LAYERS if len(self._shown) <= 32 else 1
         for layer in range(count):
             for cluster in self._shown:
@@ -254,16 +268,17 @@ class Drawing:
 
     @property
     def is_cropped(self) -> bool:
+        """Whether any center or sampled row lies outside the frame."""
         return not self._is_inside(self._pixels(np.vstack([self._centers[self._shown], *self._groups]))).all()
 
     def center(self, cluster: int, margin: float = 4) -> tuple[float, float]:
-        """One beyond the frame is put at its edge."""
+        """Return the position of a cluster's center. One beyond the frame is put at its edge."""
         corners = np.array([self.left, self.top]) + margin, np.array([self.width, self.bottom]) - margin
         x, y = self._pixels(self._centers[[cluster]])[0].clip(*corners).round(1).tolist()
         return x, y
 
     def outlines(self) -> Iterator[dict[str, Any]]:
-        """Ellipses of two standard deviations, or if those are unknown, discs by the clusters' sizes."""
+        """Yield each cluster's ellipse of two standard deviations or, if unknown, a disc by its size."""
         zoom = np.array([self.x.at(1) - self.x.at(0), self.y.at(1) - self.y.at(0)])
         largest = min(self.width, self.height) / max(2.5 * math.sqrt(len(self._sizes)), 10)
         for cluster in self._shown[:MAX_LABELS]:
@@ -280,7 +295,10 @@ class Drawing:
             }
 
     def labels(self) -> Iterator[dict[str, Any]]:
-        """Larger clusters choose first. A label that finds no room near its center is left out."""
+        """Yield the positions of the clusters' numbers, clear of each other.
+
+        Larger clusters choose first. A number that finds no room near its center is left out.
+        """
         boxes = np.empty((0, 3))
         rings = [(0, 1), *((radius, 12) for radius in (12, 20, 30, 42, 56))]
         turns = np.concatenate([r * np.exp(2j * np.pi * np.arange(count) / count) for r, count in rings])
@@ -296,16 +314,17 @@ class Drawing:
                 yield {"cluster": cluster, "x": x, "y": y, "width": width, "center": center}
 
 
-def _ticks(axis: dict[str, Any], low: float, high: float, most: int) -> list[tuple[float, str]]:
-    """Only a column has units."""
+def _ticks(axis: dict[str, Any], low: float, high: float, max_count: int) -> list[tuple[float, str]]:
+    """Return the ticks of one axis of the map. It has some only if it is a column, and so has units."""
     if "unit" not in axis:
         return []
     origin, unit = axis["overall"], axis["unit"]
-    marks = ticks(origin + low * unit, origin + high * unit, most)
+    marks = ticks(origin + low * unit, origin + high * unit, max_count)
     return [((value - origin) / unit, text) for value, text in marks]
 
 
 def _title(axis: dict[str, Any], letters: int) -> str:
+    """Return an axis's title in at most so many letters: its column, or the features that change along it."""
     if "unit" in axis:
         return name(axis["column"], letters)
     parts = [f"{'more' if each['rises'] else 'less'} {feature(each)}" for each in axis.get("features", ())]

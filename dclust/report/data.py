@@ -1,5 +1,8 @@
-"""The data of a report hold all that its page shows, in JSON's types. Their size does not grow with the
-rows.
+"""The report data are all that a page shows of a clustering. A run stores them as report.json.
+
+They are a dict in JSON's types, whose size does not grow with the rows. Their keys are a stored format.
+`data_of_profile` makes them from a cluster profile, for which the rows were read. `data_of_model` makes what
+it can from a model alone. `without_rows` takes out whatever would show a row of the input.
 """
 
 import math
@@ -25,44 +28,59 @@ from dclust.report.features import (
     map_rows,
     traits_of,
 )
-from dclust.wording import LONGEST_NAME, category, counted
+from dclust.wording import MAX_NAME_LENGTH, category, counted
 
-# All that the page shows of a clustering, in JSON's types. Its size does not grow with the rows.
-
-
-MAX_CARDS = 200
+MAX_CARDS = 200  # the largest clusters, which the page describes one by one
 HEAT_CELLS = 2400
 LISTED_COLUMNS = 40
-OF_ROWS = ("contribution", "rule", "neighbour", "borderline", "stability")
+# What is known of a cluster only after a pass over the rows.
+KEYS_FROM_ROWS = ("contribution", "rule", "neighbour", "borderline", "stability")
 
 Record = dict[str, Any]
 
+MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, comes too near to a row
+_NAMING_NO_CELL = re.compile(r"Left out |Skipped [\d,]+ empty row")
 
-def evidence_of(means: ClusterMeans, sample: Block | None = None) -> Record:
-    """What only a pass over the rows can tell is left empty."""
+EXAMPLE_COLUMNS = 12
+LISTED_INCOMPLETE_COLUMNS = 40
+_MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
+
+LISTED_MEMBERS = 12
+
+
+def data_of_model(model: Model) -> Record:
+    """Return what can be shown of a model without its input."""
+    return data_of_matrix(model.matrix) if model.matrix else data_of_means(ClusterMeans.of_model(model))
+
+
+def data_of_means(means: ClusterMeans, sample: Block | None = None) -> Record:
+    """Return the report data that the clusters' means give. What needs a pass over the rows is left empty.
+
+    `sample` holds labeled rows for the map.
+    """
     by_size, canvas = np.argsort(-means.weights, kind="stable"), canvas_of(means)
     clusters = [
         {
             "number": cluster,
-            "rows": means.rows[cluster],
-            "share": means.shares[cluster],
-            "traits": traits_of(means, cluster) if means.rows[cluster] else [],
-            "picture": canvas.png(means.points[cluster]) if canvas and means.rows[cluster] else None,
+            "rows": means.sizes[cluster],
+            "share": means.fractions[cluster],
+            "traits": traits_of(means, cluster) if means.sizes[cluster] else [],
+            "picture": canvas.png(means.points[cluster]) if canvas and means.sizes[cluster] else None,
             "examples": [],
             "example_columns": [],
             "is_withheld": False,
-            **dict.fromkeys(OF_ROWS),
+            **dict.fromkeys(KEYS_FROM_ROWS),
         }
         for cluster in by_size[:MAX_CARDS].tolist()
     ]
-    filled = by_size[means.rows[by_size] > 0]
+    filled = by_size[means.sizes[by_size] > 0]
     kinds = {"numbers": means.names.numeric, "categories": list(means.names.categories)}
-    evidence: Record = plain(
+    data: Record = plain(
         {
             "saw_rows": False,
             "hides_rows": False,
-            "is_weighted": not np.array_equal(means.weights, means.rows),
-            "sizes": means.rows,
+            "is_weighted": not np.array_equal(means.weights, means.sizes),
+            "sizes": means.sizes,
             "drawn": filled,
             "clusters": clusters,
             "heat": heat_of(means, np.sort(filled[: _heat_clusters(means)])),
@@ -75,15 +93,16 @@ def evidence_of(means: ClusterMeans, sample: Block | None = None) -> Record:
             "tree": None,
         }
     )
-    return evidence
+    return data
 
 
 def _heat_clusters(means: ClusterMeans) -> int:
+    """Return how many clusters the heat map has room for."""
     return min(MAX_CARDS, max(HEAT_CELLS // len(means.overall), 48))
 
 
 def _heaviest(means: ClusterMeans) -> Record | None:
-    """The column with the largest part of the scatter."""
+    """Return the column with the largest fraction of the scatter, or None if that is unknown or trivial."""
     scatter: Array = means.by_column(means.variances * means.scaling.point_factors**2)
     if means.deviations is None or np.count_nonzero(scatter) < 2:
         return None
@@ -91,7 +110,7 @@ def _heaviest(means: ClusterMeans) -> Record | None:
 
 
 def plain(value: Any) -> Any:
-    """None stands for NaN."""
+    """Convert arrays and tuples to JSON's types, with None for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist() if value.dtype != object and np.isfinite(value).all() else plain(value.tolist())
     if isinstance(value, dict):
@@ -101,103 +120,39 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-# Taking the input's rows out of the evidence, and whatever would all but show one.
+# What a pass over the rows adds.
 
 
-MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, comes too near to a row
-_NAMING_NO_CELL = re.compile(r"Left out |Skipped [\d,]+ empty row")
+def data_of_profile(cluster_profile: ClusterProfile, reading: ColumnReader, sizes: Array) -> Record:
+    """Return the report data of a cluster profile, with its rules, example rows and sample.
 
-
-def without_rows(evidence: Record, *, centers_are_rows: bool = False) -> Record:
-    evidence, n_rows = deepcopy(evidence), sum(evidence["sizes"])
-    withheld = {at for at, size in enumerate(evidence["sizes"]) if size < MIN_ROWS or centers_are_rows}
-    if "matrix" in evidence:
-        return _without_entities(evidence, withheld)
-
-    def is_common(feature: Record) -> bool:
-        return feature["category"] is None or round(feature["overall"] * n_rows) >= MIN_ROWS
-
-    for cluster in evidence["clusters"]:
-        cluster |= {
-            "examples": [],
-            "example_columns": [],
-            "traits": list(filter(is_common, cluster["traits"])),
-        }
-        if cluster["number"] in withheld:
-            cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None}
-        if cluster["rule"] and cluster["rule"]["is_revealing"]:
-            cluster["rule"] = None
-    if evidence["tree"] and (evidence["tree"]["is_revealing"] or withheld.intersection(evidence["drawn"])):
-        evidence["tree"] = None
-    heat, plane = evidence["heat"], evidence["map"]
-    kept = [at for at, cluster in enumerate(heat["clusters"]) if cluster not in withheld]
-    heat["clusters"] = [heat["clusters"][at] for at in kept]
-    heat["features"] = [
-        feature | {key: [feature[key][at] for at in kept] for key in ("values", "effects")}
-        for feature in heat["features"]
-        if kept and is_common(feature)
-    ]
-    for axis in (axis for axis in plane["axes"] if "features" in axis):
-        axis["features"] = list(filter(is_common, axis["features"]))
-    for cluster in withheld:
-        plane["centres"][cluster] = [0, 0]
-        if plane["shapes"]:
-            plane["shapes"][cluster] = [[0, 0], [0, 0]]
-    plane["points"] = None
-    drawn = [cluster for cluster in evidence["drawn"] if cluster not in withheld]
-    if not drawn:
-        plane["axes"] = []
-    return evidence | {"hides_rows": True, "drawn": drawn}
-
-
-def _without_entities(evidence: Record, withheld: set[int]) -> Record:
-    """The mean of a small cluster may be a cell of the matrix."""
-    for cluster in evidence["clusters"]:
-        cluster["members"] = []
-        if cluster["number"] in withheld:
-            cluster |= {"within": None, "outward": None}
-    if evidence["between"] and withheld.intersection(evidence["between"]["clusters"]):
-        evidence["between"] = None
-    return evidence | {"hides_rows": True}
-
-
-def safe_notices(notices: list[str]) -> list[str]:
-    """Some quote cells."""
-    safe = list(filter(_NAMING_NO_CELL.match, notices))
-    rest = len(notices) - len(safe)
-    return safe + [f"{counted(rest, 'more note')}, which may quote the input: see summary.json."] * (rest > 0)
-
-
-# The evidence of a run, from what its last passes found in the rows.
-
-
-EXAMPLE_COLUMNS = 12
-LISTED_GAPS = 40
-_MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
-
-
-def evidence_of_portrait(portrait: ClusterProfile, reading: ColumnReader, sizes: Array) -> Record:
-    """`sizes` count the rows of no weight too, which the portrait leaves out."""
-    survey, record = portrait.statistics, portrait.record(reading)
+    `sizes` also count the rows of no weight, which the profile leaves out.
+    """
+    survey, record = cluster_profile.statistics, cluster_profile.record(reading)
     means = _means(survey, ColumnNames(tuple(reading.numeric), dict(reading.categories)), sizes)
-    evidence, canvas = evidence_of(means, _sample(survey, portrait.clusters)), canvas_of(means)
-    places = {cluster["cluster"]: at for at, cluster in enumerate(record["clusters"])}
-    for cluster in evidence["clusters"]:
-        if (at := places.get(cluster["number"])) is not None:
-            cluster |= {key: record["clusters"][at][key] for key in OF_ROWS}
+    data, canvas = data_of_means(means, _sample(survey, cluster_profile.clusters)), canvas_of(means)
+    positions = {cluster["cluster"]: at for at, cluster in enumerate(record["clusters"])}
+    for cluster in data["clusters"]:
+        if (at := positions.get(cluster["number"])) is not None:
+            cluster |= {key: record["clusters"][at][key] for key in KEYS_FROM_ROWS}
             cluster |= _examples(record["rows"], at, cluster["traits"], means.names, canvas)
-    evidence["tree"] = record["tree"]
+    data["tree"] = record["tree"]
     rare = _rare_categories(means)
-    for told in filter(None, [record["tree"], *(cluster["rule"] for cluster in evidence["clusters"])]):
-        told["is_revealing"] = any(category in text for text in _conditions(told) for category in rare)
-    gappy = np.argsort(-survey.missing_fractions, kind="stable")[
-        : min(np.count_nonzero(survey.missing_fractions), LISTED_GAPS)
+    for rule_or_tree in filter(None, [record["tree"], *(cluster["rule"] for cluster in data["clusters"])]):
+        rule_or_tree["is_revealing"] = any(
+            category in text for text in _conditions(rule_or_tree) for category in rare
+        )
+    incomplete = np.argsort(-survey.missing_fractions, kind="stable")[
+        : min(np.count_nonzero(survey.missing_fractions), LISTED_INCOMPLETE_COLUMNS)
     ]
-    gaps = [{"column": means.names.columns[at], "share": float(survey.missing_fractions[at])} for at in gappy]
-    return evidence | {"saw_rows": True, "gaps": gaps}
+    gaps = [
+        {"column": means.names.columns[at], "share": float(survey.missing_fractions[at])} for at in incomplete
+    ]
+    return data | {"saw_rows": True, "gaps": gaps}
 
 
 def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> ClusterMeans:
+    """Return the means of all clusters. One that the profile lacks gets the overall mean."""
     parts, width = survey.decomposition, survey.scaling.n_numeric
 
     def by_label(values: Array, otherwise: Array | float) -> Array:
@@ -215,24 +170,25 @@ def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> Clust
 
 
 def _rare_categories(means: ClusterMeans) -> list[str]:
-    counts = np.rint(means.overall * means.rows.sum())
+    """Return the names of the categories that so few rows have that naming one would reveal a row."""
+    counts = np.rint(means.overall * means.sizes.sum())
     return [
-        category(value)[:LONGEST_NAME]
+        category(value)[:MAX_NAME_LENGTH]
         for values, columns in zip(means.names.categories.values(), means.scaling.share_columns, strict=True)
         for value, count in zip(values, counts[columns], strict=False)
         if count < MIN_ROWS
     ]
 
 
-def _conditions(told: Record) -> list[str]:
-    """Of a rule, a tree or a branch."""
-    branches = [told["root"]] if "root" in told else told.get("children", [])
-    own = told.get("text") or told.get("condition") or ""
+def _conditions(rule_or_tree: Record) -> list[str]:
+    """Return the texts of all conditions in a rule, a decision tree or a branch of one."""
+    branches = [rule_or_tree["root"]] if "root" in rule_or_tree else rule_or_tree.get("children", [])
+    own = rule_or_tree.get("text") or rule_or_tree.get("condition") or ""
     return [own, *(text for branch in branches for text in _conditions(branch))]
 
 
 def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
-    """In a random order."""
+    """Return labeled rows for the map in a random order, with a few from even the smallest cluster."""
     strata, total = survey.strata, map_rows(len(survey.decomposition.mean))
     rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
     block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
@@ -242,11 +198,11 @@ def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
 def _examples(
     rows: Record, at: int, traits: list[Record], names: ColumnNames, canvas: Canvas | None
 ) -> Record:
-    """A typical row and a pronounced one, in the columns that matter most for the cluster."""
+    """Return a typical row of a cluster and a pronounced one, in the columns that matter most for it."""
     columns: list[str] = rows["columns"]
-    telling = {trait["column"] for trait in traits}
+    trait_columns = {trait["column"] for trait in traits}
     shown = sorted(
-        sorted(range(len(columns)), key=lambda each: columns[each] not in telling)[:EXAMPLE_COLUMNS]
+        sorted(range(len(columns)), key=lambda each: columns[each] not in trait_columns)[:EXAMPLE_COLUMNS]
     )
     is_drawn = canvas is not None and columns == list(names.numeric)
     examples = []
@@ -259,13 +215,11 @@ def _examples(
     return {"examples": examples, "example_columns": [columns[each] for each in shown]}
 
 
-# What is shown of the clusters of a matrix, which has no columns: their members and mean proximities.
+# The clusters of a precomputed matrix, which has no columns.
 
 
-LISTED_MEMBERS = 12
-
-
-def evidence_of_matrix(entities: MatrixClusters) -> Record:
+def data_of_matrix(entities: MatrixClusters) -> Record:
+    """Return the report data of a matrix's clusters: their central members and mean proximities."""
     sizes, means = entities.sizes, entities.means
     largest = np.argsort(-sizes, kind="stable")[:MAX_CARDS]
     clusters = [
@@ -287,7 +241,7 @@ def evidence_of_matrix(entities: MatrixClusters) -> Record:
         "is_sparse": entities.description["is_sparse"],
         "is_named": bool(entities.names),
     }
-    evidence: Record = plain(
+    data: Record = plain(
         {
             "saw_rows": True,
             "hides_rows": False,
@@ -299,11 +253,11 @@ def evidence_of_matrix(entities: MatrixClusters) -> Record:
             else None,
         }
     )
-    return evidence
+    return data
 
 
 def _between(kind: str, clusters: Array, means: Array) -> Record | None:
-    """The nearer two clusters are, the more heat."""
+    """Return the heat map of mean proximities between clusters. The nearer two are, the hotter their cell."""
     nearness = -means if kind == DISSIMILARITIES else means
     if not len(known := nearness[~np.isnan(nearness)]):
         return None
@@ -311,6 +265,68 @@ def _between(kind: str, clusters: Array, means: Array) -> Record | None:
     return {"clusters": clusters, "means": means, "heats": heats}
 
 
-def evidence_of_model(model: Model) -> Record:
-    """Return what can be shown of a model without its input."""
-    return evidence_of_matrix(model.matrix) if model.matrix else evidence_of(ClusterMeans.of_model(model))
+# Hiding the input's rows.
+
+
+def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
+    """Return a copy of the report data without the input's rows, or whatever would all but show one.
+
+    Examples and the map's dots go, as do the descriptions of tiny clusters and the names of rare categories.
+    """
+    data, n_rows = deepcopy(data), sum(data["sizes"])
+    withheld = {at for at, size in enumerate(data["sizes"]) if size < MIN_ROWS or centers_are_rows}
+    if "matrix" in data:
+        return _without_entities(data, withheld)
+
+    def is_common(feature: Record) -> bool:
+        return feature["category"] is None or round(feature["overall"] * n_rows) >= MIN_ROWS
+
+    for cluster in data["clusters"]:
+        cluster |= {
+            "examples": [],
+            "example_columns": [],
+            "traits": list(filter(is_common, cluster["traits"])),
+        }
+        if cluster["number"] in withheld:
+            cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None}
+        if cluster["rule"] and cluster["rule"]["is_revealing"]:
+            cluster["rule"] = None
+    if data["tree"] and (data["tree"]["is_revealing"] or withheld.intersection(data["drawn"])):
+        data["tree"] = None
+    heat, plane = data["heat"], data["map"]
+    kept = [at for at, cluster in enumerate(heat["clusters"]) if cluster not in withheld]
+    heat["clusters"] = [heat["clusters"][at] for at in kept]
+    heat["features"] = [
+        feature | {key: [feature[key][at] for at in kept] for key in ("values", "effects")}
+        for feature in heat["features"]
+        if kept and is_common(feature)
+    ]
+    for axis in (axis for axis in plane["axes"] if "features" in axis):
+        axis["features"] = list(filter(is_common, axis["features"]))
+    for cluster in withheld:
+        plane["centres"][cluster] = [0, 0]
+        if plane["shapes"]:
+            plane["shapes"][cluster] = [[0, 0], [0, 0]]
+    plane["points"] = None
+    drawn = [cluster for cluster in data["drawn"] if cluster not in withheld]
+    if not drawn:
+        plane["axes"] = []
+    return data | {"hides_rows": True, "drawn": drawn}
+
+
+def _without_entities(data: Record, withheld: set[int]) -> Record:
+    """Remove a matrix's members, and the means of small clusters, which may be cells of the matrix."""
+    for cluster in data["clusters"]:
+        cluster["members"] = []
+        if cluster["number"] in withheld:
+            cluster |= {"within": None, "outward": None}
+    if data["between"] and withheld.intersection(data["between"]["clusters"]):
+        data["between"] = None
+    return data | {"hides_rows": True}
+
+
+def notices_without_cells(notices: list[str]) -> list[str]:
+    """Return the notices that are known to quote no cell of the input, and a count of the others."""
+    safe = list(filter(_NAMING_NO_CELL.match, notices))
+    rest = len(notices) - len(safe)
+    return safe + [f"{counted(rest, 'more note')}, which may quote the input: see summary.json."] * (rest > 0)

@@ -1,4 +1,8 @@
-"""A section of the report holds a table or a drawing, such as a tree of clusters or a self-organizing map."""
+"""A `Section` is a part of the report that only some types of model have.
+
+This module also lays out the two sections that are drawings: the dendrogram of a tree, and the grid of a
+self-organizing map. `dclust.report.sections` decides which sections a model gets.
+"""
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -12,7 +16,18 @@ from dclust.report.data import MIN_ROWS
 from dclust.report.features import ClusterMeans, heat_of
 from dclust.wording import counted
 
-# What a method may add to the report and to its display in a notebook.
+MAX_TIPS, DEFAULT_TIPS = 60, 30  # a tip is a leaf, or a branch that is not drawn in full
+# Where the highest merge, an infinite one and the leaves lie, in percent of the width.
+ROOT, INFINITE, FLOOR = 6.0, 1.0, 98.0
+
+MAX_WIDTH, MAX_HEIGHT, MAX_CELL, MIN_NUMBERED_CELL = 720, 560, 64, 26  # in pixels
+MAX_FEATURES = 12
+SHADES = 8
+
+_TEXT = (
+    "Each square is a cluster, and neighbors are alike. A disc's area is its cluster's size. The darker a "
+    "wall, the farther apart the two centers, so dark walls enclose groups. Empty nodes are normal."
+)
 
 
 class Section(NamedTuple):
@@ -21,26 +36,22 @@ class Section(NamedTuple):
     title: str
     text: str
     table: Sequence[Sequence[str]] = ()  # the first row holds the headings
-    template: str = ""  # a file in report/templates. It gets `values`, `colors` and `evidence`
+    template: str = ""  # a file in report/templates. It gets `values`, `colors` and `data`
     values: Mapping[str, Any] = MappingProxyType({})
     shows_rows: bool = False  # it is then left out when the input's rows are hidden
 
 
-# The drawing of a tree of clusters. It lies on its side, a line for each branch, and so fits any width.
-
-
-MAX_TIPS, DEFAULT_TIPS = 60, 30
-ROOT, INFINITE, FLOOR = 6.0, 1.0, 98.0  # in percent of the width
+# The dendrogram. It lies on its side, with a line of text for each tip, and so fits any width.
 
 
 class Branches(NamedTuple):
-    """Nodes are numbered as in scipy: the leaves, and then one node for each merge."""
+    """A tree as the dendrogram needs it. Nodes are numbered as in scipy: the leaves, and then the merges."""
 
     children: Array
     heights: Array  # of the merges
     rows: Array  # under each node
-    least_clusters: Array  # of the leaves under each node
-    greatest_clusters: Array
+    min_clusters: Array  # of the leaves under each node
+    max_clusters: Array
     names: Sequence[str] | None  # of the leaves, if they are single rows
 
     @property
@@ -48,13 +59,14 @@ class Branches(NamedTuple):
         return len(self.children) + 1
 
     def cluster(self, node: int) -> int | None:
-        """None above the cut."""
-        least = int(self.least_clusters[node])
-        return least if least == self.greatest_clusters[node] else None
+        """Return the cluster that a node lies in, or None if it is above the cut."""
+        lowest = int(self.min_clusters[node])
+        return lowest if lowest == self.max_clusters[node] else None
 
 
 def dendrogram_section(tree: Branches, height_name: str) -> Section:
-    n_leaves, n_clusters = tree.n_leaves, int(tree.greatest_clusters[-1]) + 1
+    """Lay out the top of a tree and its cut. `height_name` says in words what a merge's height is."""
+    n_leaves, n_clusters = tree.n_leaves, int(tree.max_clusters[-1]) + 1
     n_tips = n_leaves if n_leaves <= MAX_TIPS else min(max(DEFAULT_TIPS, 2 * n_clusters), MAX_TIPS)
     heights = np.concatenate([np.zeros(n_leaves), tree.heights])
     joins = range(len(heights) - n_tips + 1, len(heights))
@@ -88,25 +100,26 @@ def dendrogram_section(tree: Branches, height_name: str) -> Section:
 
 
 def _in_order(tree: Branches, joins: range) -> list[int]:
-    """The branches that these joins end in, from top to bottom: lower clusters first."""
+    """Return the tips that these joins end in, from top to bottom, with lower-numbered clusters first."""
     tips, waiting = [], [joins.stop - 1]
     while waiting:
         if (node := waiting.pop()) in joins:
             first, second = tree.children[node - tree.n_leaves].tolist()
-            is_swapped = tree.least_clusters[second] < tree.least_clusters[first]
+            is_swapped = tree.min_clusters[second] < tree.min_clusters[first]
             waiting += [first, second] if is_swapped else [second, first]
         else:
             tips.append(node)
     return tips
 
 
-def _cut_between(places: list[float], n_kept: int) -> float | None:
-    """None if no line parts the merges that are kept from those that are undone."""
-    kept, undone = min(places[:n_kept], default=FLOOR), max(places[n_kept:], default=FLOOR)
+def _cut_between(positions: list[float], n_kept: int) -> float | None:
+    """Return where to draw the cut, or None if no line parts the merges that are kept from the others."""
+    kept, undone = min(positions[:n_kept], default=FLOOR), max(positions[n_kept:], default=FLOOR)
     return round((kept + undone) / 2, 2) if undone < kept else None
 
 
 def _tip(tree: Branches, node: int, across: float, down: float) -> dict[str, Any]:
+    """Return what the template shows at a tip: a leaf's name, or a wedge for a whole branch."""
     is_leaf = node < tree.n_leaves
     return {
         "cluster": tree.cluster(node),
@@ -116,21 +129,12 @@ def _tip(tree: Branches, node: int, across: float, down: float) -> dict[str, Any
     }
 
 
-# The drawing of a self-organizing map: its nodes, the walls between them, and a small map by feature.
+# A self-organizing map: its nodes, the walls between them, and a small map for each feature.
 
 
-WIDEST, TALLEST, LARGEST_CELL, MIN_NUMBERED_CELL = 720, 560, 64, 26  # in pixels
-MAX_FEATURES = 12
-SHADES = 8
-
-_TEXT = (
-    "Each square is a cluster, and neighbors are alike. A disc's area is its cluster's size. The darker a "
-    "wall, the farther apart the two centers, so dark walls enclose groups. Empty nodes are normal."
-)
-
-
-def map_section(means: ClusterMeans, rows: int, columns: int) -> Section:
-    cell = min(LARGEST_CELL, WIDEST / columns, TALLEST / rows)
+def som_section(means: ClusterMeans, rows: int, columns: int) -> Section:
+    """Lay out the grid of a self-organizing map that has so many rows and columns of nodes."""
+    cell = min(MAX_CELL, MAX_WIDTH / columns, MAX_HEIGHT / rows)
     down, across = np.indices((rows, columns)).reshape(2, -1)
     radii = 0.4 * np.sqrt(means.weights / (means.weights.max() or 1))
     values = {
@@ -146,13 +150,13 @@ def map_section(means: ClusterMeans, rows: int, columns: int) -> Section:
 
 
 def _walls(nodes: Array) -> list[tuple[str, str]]:
-    """A color and a path for each shade, the darkest last."""
-    gaps = {line: np.linalg.norm(np.diff(nodes, axis=axis), axis=2) for axis, line in enumerate("hv")}
-    widest = max(own.max(initial=0) for own in gaps.values()) or 1
+    """Return a color and an SVG path for each shade of wall between neighboring nodes, the darkest last."""
+    distances = {line: np.linalg.norm(np.diff(nodes, axis=axis), axis=2) for axis, line in enumerate("hv")}
+    widest = max(own.max(initial=0) for own in distances.values()) or 1
     paths = [""] * (SHADES + 1)
-    for line, own in gaps.items():
-        for (y, x), gap in np.ndenumerate(own):
-            paths[round(SHADES * gap / widest)] += f"M{x + (line == 'v')} {y + (line == 'h')}{line}1"
+    for line, own in distances.items():
+        for (y, x), distance in np.ndenumerate(own):
+            paths[round(SHADES * distance / widest)] += f"M{x + (line == 'v')} {y + (line == 'h')}{line}1"
     grays = (round(245 - 215 * (shade / SHADES) ** 1.5) for shade in range(SHADES + 1))
     return [
         (f"#{gray:02x}{gray:02x}{gray:02x}", path) for gray, path in zip(grays, paths, strict=True) if path
@@ -160,8 +164,11 @@ def _walls(nodes: Array) -> list[tuple[str, str]]:
 
 
 def _planes(means: ClusterMeans, across: Array, down: Array) -> list[dict[str, Any]]:
-    """Nodes of few rows have paths of their own, so that the page can leave them out."""
-    is_few = means.rows < MIN_ROWS
+    """Return a small heat map of the grid for each of the features that vary most across it.
+
+    Nodes with few rows have paths of their own, so that a page that hides rows can leave them out.
+    """
+    is_few = means.sizes < MIN_ROWS
     features = heat_of(means, np.arange(len(means.points)))["features"]
     strengths = [-np.square(feature["effects"]).sum() for feature in features]
     planes = []
@@ -179,4 +186,5 @@ def _planes(means: ClusterMeans, across: Array, down: Array) -> list[dict[str, A
 
 
 def _squares(across: Array, down: Array, chosen: Array) -> str:
+    """Return an SVG path with a square for each chosen node."""
     return "".join(f"M{x} {y}h1v1h-1z" for x, y in zip(across[chosen], down[chosen], strict=True))

@@ -1,5 +1,6 @@
-"""The template engine escapes all text that is not its own. It also renders a model's display in a
-notebook.
+"""This module renders the Jinja templates, and with them a model's plot and its display in a notebook.
+
+The template engine escapes everything that is not itself a template's output, so a user's text stays text.
 """
 
 import os
@@ -20,10 +21,8 @@ from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import check_output
 from dclust.report import charts
-from dclust.report import charts as curves
-from dclust.report import charts as maps
 from dclust.report.charts import colors_in
-from dclust.report.data import evidence_of, evidence_of_model
+from dclust.report.data import data_of_means, data_of_model
 from dclust.report.features import ClusterMeans, map_rows
 from dclust.report.sections import sections_of
 
@@ -31,9 +30,7 @@ if TYPE_CHECKING:
     from jinja2 import Environment
 
 
-# The template engine. It escapes everything that is not itself a template's output.
-
-
+# The functions of `dclust.wording` that templates use as filters.
 _WORDS = (
     "amount",
     "brief",
@@ -50,13 +47,14 @@ _WORDS = (
 
 
 def render(template: str, **values: Any) -> str:
+    """Fill a template of `report/templates` with these values."""
     text = _engine().get_template(template).render(values)
     # Names of files can hold bytes that are no text.
     return re.sub("[\ud800-\udfff]", "\ufffd", text)
 
 
 def _along(effect: float) -> float:
-    """In percent of a card's bar, which reaches three standard deviations each way."""
+    """Return an effect's position on a card's bar in percent. It spans 3 standard deviations each way."""
     return round(50 + 16 * max(min(effect, 3), -3), 1)
 
 
@@ -74,21 +72,18 @@ def _engine() -> "Environment":
     )
     engine.filters |= {word: getattr(wording, word) for word in _WORDS}
     engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along}
-    engine.globals |= {"curves_of": curves.curves_of, "maps": maps}
+    engine.globals |= {"curves_of": charts.curves_of, "charts": charts}
     return engine
-
-
-# A fitted model's display in a notebook, and its plot.
 
 
 @dataclass(frozen=True, repr=False)
 class Plot:
-    """A notebook shows it. `svg` is its text."""
+    """A map of the clusters, which a notebook shows. `svg` is its text."""
 
     svg: str
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to an .svg file."""
+        """Write the map to an .svg file."""
         if Path(path).suffix.lower() != ".svg":
             raise InputError(f"{path}: a plot is saved as SVG; give a name that ends in .svg")
         with replacing(check_output(path, True, (".svg",))) as partial:
@@ -112,18 +107,18 @@ def plot_of(model: Model, table: Table | None) -> Plot:
         if len(rows):
             labels = model.predictor()(rows)
             sample = rows.labeled(labels).take(np.flatnonzero(labels >= 0))
-    evidence = evidence_of(means, sample)
-    return Plot(render("plot.html", evidence=evidence, colors=colors_in(evidence)))
+    data = data_of_means(means, sample)
+    return Plot(render("plot.html", data=data, colors=colors_in(data)))
 
 
 def display_of(title: str, model: Model) -> str:
     """Return the HTML that a notebook shows for a fitted estimator."""
-    evidence = evidence_of_model(model)
+    data = data_of_model(model)
     return render(
         "notebook.html",
         title=title,
-        evidence=evidence,
-        colors=colors_in(evidence),
+        data=data,
+        colors=colors_in(data),
         findings=model.findings,
         selection=model.selection_,
         sections=sections_of(model),

@@ -1,4 +1,7 @@
-"""The type of a model decides which further sections its report and its display in a notebook have."""
+"""The type of a model decides which further sections its report and its display in a notebook have.
+
+To give a type of model its own sections, add a function that is decorated with `_describes`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -9,7 +12,7 @@ from dclust.algorithms.contingency import Contingency, adjusted_rand
 from dclust.base.model import Model
 from dclust.engine.block import Array
 from dclust.report.data import MIN_ROWS
-from dclust.report.drawings import Branches, Section, dendrogram_section, map_section
+from dclust.report.drawings import Branches, Section, dendrogram_section, som_section
 from dclust.report.features import ClusterMeans
 from dclust.wording import counted, name, number, percent, series
 
@@ -30,9 +33,7 @@ if TYPE_CHECKING:
 MAX_TABLE_CLUSTERS, MAX_TABLE_COLUMNS = 12, 30
 MAX_ADDITIVE_CLUSTERS, MAX_MEMBERS, MAX_EIGENVALUES = 30, 30, 12
 MAX_LINES = 40
-
-
-LEADING_COLUMNS, MIN_PART = 3, 0.1  # of a split's gain
+LEADING_COLUMNS, MIN_PART = 3, 0.1  # a split names up to so many columns, each with this fraction of its gain
 
 Describer = TypeVar("Describer", bound=Callable[[Any], list[Section]])
 # By the name of the model's class, so that a report imports no method but its own.
@@ -53,6 +54,7 @@ def _describes(function: Describer) -> Describer:
 
 @_describes
 def _of_summary(model: "SummaryModel") -> list[Section]:
+    """Explain the micro-clusters, if the method ran on those and not on the rows."""
     if not model.ran_on_micro_clusters:
         return []
     count = model.n_micro_clusters_ or 0
@@ -67,6 +69,7 @@ def _of_summary(model: "SummaryModel") -> list[Section]:
 
 @_describes
 def _of_tree(model: "TreeModel") -> list[Section]:
+    """Draw the dendrogram."""
     tree, clusters = model.tree, model.leaf_clusters_
     branches = Branches(
         tree.children,
@@ -81,6 +84,7 @@ def _of_tree(model: "TreeModel") -> list[Section]:
 
 @_describes
 def _of_divisive(model: "DivisiveModel") -> list[Section]:
+    """Add to the dendrogram the rules that define the clusters, and what each split gained."""
     sections = _of_tree(model)
     if (rules := model.rules_) is not None:
         sections.append(_rules_section(rules, model.sizes))
@@ -92,6 +96,7 @@ def _of_divisive(model: "DivisiveModel") -> list[Section]:
 
 @_describes
 def _of_spectral(model: "SpectralModel") -> list[Section]:
+    """Show the normalized cut and the first eigenvalues."""
     eigenvalues = model.eigenvalues_
     which = "those of the splits, in order" if model.splits_in_two else "the least of the graph's Laplacian"
     text = (
@@ -111,13 +116,14 @@ def _of_spectral(model: "SpectralModel") -> list[Section]:
 
 @_describes
 def _of_additive(model: "AdditiveModel") -> list[Section]:
+    """List the overlapping clusters with their intensities, and their members if those have names."""
     held, names = model.holders, model.matrix.names if model.matrix else None
     shown = held[:, :MAX_ADDITIVE_CLUSTERS].astype(np.int64)
     shared = (held.T.astype(np.int64) @ shown).toarray()
     table = [["cluster", "members", "intensity", "contribution", "overlaps with"]]
     for cluster in range(shown.shape[1]):
         others = [other for other in np.flatnonzero(shared[:, cluster]).tolist() if other != cluster]
-        size, intensity, share = (
+        size, intensity, contribution = (
             model.member_weights[cluster],
             float(model.intensities_[cluster]),
             float(model.contributions_[cluster]),
@@ -127,7 +133,7 @@ def _of_additive(model: "AdditiveModel") -> list[Section]:
                 str(cluster),
                 number(size, 10),
                 number(intensity),
-                percent(share),
+                percent(contribution),
                 series(others) if others else "-",
             ]
         )
@@ -158,12 +164,14 @@ def _of_minkowski(model: "MinkowskiModel") -> list[Section]:
 
 
 def _of_weights(model: "AdaptiveModel | MinkowskiModel", meaning: str) -> list[Section]:
+    """Show each column's weight in each cluster. `meaning` tells the reader how to read the weights."""
     text = f"How much each column counts in each cluster, after scaling. {meaning}"
     return [_by_column("Weights", text, model.columns.numeric, model.feature_weights_, model.sizes)]
 
 
 @_describes
 def _of_regression(model: "RegressionModel") -> list[Section]:
+    """Show each cluster's regression coefficients."""
     names = list(model.columns.numeric)
     target = name(names.pop(int(np.isnan(model.fill).argmax())))
     text = (
@@ -176,7 +184,8 @@ def _of_regression(model: "RegressionModel") -> list[Section]:
 
 @_describes
 def _of_map(model: "MapModel") -> list[Section]:
-    return [map_section(ClusterMeans.of_model(model), *model.grid_)]
+    """Draw the grid of a self-organizing map."""
+    return [som_section(ClusterMeans.of_model(model), *model.grid_)]
 
 
 @_describes
@@ -192,10 +201,13 @@ def _of_ensemble(model: "EnsembleModel") -> list[Section]:
 
 
 def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Section]:
-    """The tally holds each member's table against the consensus. Fractions of weight are rounded."""
+    """Return a table of how far each member agrees with the consensus.
+
+    `agreement.tally` holds the members' contingency tables against it. Fractions of weight are rounded.
+    """
     classes, table = agreement.classes, [("member", "clusters", "agreement")]
-    members = np.searchsorted(classes.scaling.offsets, classes.slots[classes.bounds[:-1]], "right") - 1
-    tallies = np.split(np.rint(agreement.tally / agreement.own_weight), classes.bounds[1:-1])
+    members = np.searchsorted(classes.scaling.offsets, classes.positions[classes.bounds[:-1]], "right") - 1
+    tallies = np.split(np.rint(agreement.contingency / agreement.own_weight), classes.bounds[1:-1])
     for member, tally in list(zip(members, tallies, strict=True))[:MAX_MEMBERS]:
         index = f"{adjusted_rand(Contingency.of(tally)):.2f}" if 1 < tally.sum() < 2**53 else "-"
         table.append((name(names[member]), f"{len(tally):,}", index))
@@ -205,7 +217,7 @@ def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Secti
 
 
 def _by_column(title: str, text: str, names: Sequence[str], values: Array, sizes: Array) -> Section:
-    """`values` is clusters x names."""
+    """Return a table of `values`, which is clusters x names, with a line for each name."""
     clusters = np.sort(np.argsort(-sizes, kind="stable")[:MAX_TABLE_CLUSTERS])
     table = [["cluster", *map(str, clusters)]]
     for column, own in zip(names[:MAX_TABLE_COLUMNS], values[clusters].T, strict=False):
@@ -218,7 +230,7 @@ def _by_column(title: str, text: str, names: Sequence[str], values: Array, sizes
 
 
 def _splits_section(tree: "MergeTree", sizes: Array, column_gains: Array, columns: Sequence[str]) -> Section:
-    """Of the first splits, as many as `column_gains` has. `sizes` are the leaves'."""
+    """Return a table of the first splits, as many as `column_gains` has. `sizes` are those of the leaves."""
     node_sizes, total = tree.folded(np.add, sizes), tree.heights[-1] or 1
     explained = np.cumsum(column_gains.sum(axis=1)) / total
     table = [["clusters", "rows on each side", "scatter explained", "so far", "chiefly by"]]
@@ -234,6 +246,7 @@ def _splits_section(tree: "MergeTree", sizes: Array, column_gains: Array, column
 
 
 def _rules_section(rules: Sequence[str], sizes: Array) -> Section:
+    """Return a table of the rules that define the largest clusters."""
     shown = np.sort(np.argsort(-sizes, kind="stable")[:MAX_LINES]).tolist()
     table = [["cluster", "rows", "rule"], *([str(at), f"{sizes[at]:,}", rules[at]] for at in shown)]
     text = "These conditions define the clusters: a row is in the one whose rule it meets."
@@ -242,4 +255,5 @@ def _rules_section(rules: Sequence[str], sizes: Array) -> Section:
 
 
 def _shortened(count: int, which: str = "first") -> str:
+    """Return a sentence that says that a table of `count` lines was cut short, or "" if it was not."""
     return f" Only the {which} {MAX_LINES} of {count:,} are shown." * (count > MAX_LINES)

@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 import dclust
-from dclust.base.registry import METHODS
+from dclust.cli.derive import CONSENSUS_METHODS
 from dclust.methods.consensus.criteria import CRITERIA
 from tests.methods.consensus.definitions import planted
 from tests.support import FIXTURES, blobs
@@ -25,7 +25,7 @@ def summary_of(run):
 
 
 def test_every_method_is_offered():
-    assert tuple(CRITERIA) == METHODS
+    assert tuple(CRITERIA) == CONSENSUS_METHODS
 
 
 def test_the_columns_of_a_table_are_members_but_for_its_row_names(command):

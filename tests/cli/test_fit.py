@@ -13,6 +13,9 @@ import zarr
 from sklearn.metrics import adjusted_rand_score
 
 import dclust
+from dclust.base.parameters import MISSING
+from dclust.cli.fit import fit
+from dclust.data.scaling import SCALES
 from tests.support import blobs, labels_in, mixed_frame
 
 ROWS = blobs()[0]
@@ -199,3 +202,10 @@ def test_a_folder_gives_all_of_its_data_and_none_of_our_results(command, source)
     for run in ("first", "2023", "third"):
         command("fit", source, "-k", 3, "--out", run)
         assert len(labels_in(run)) == 600
+
+
+def test_the_flags_offer_every_choice_of_the_library():
+    """The command spells them out, so that --help need not import the library."""
+    choices = {flag.name: tuple(getattr(flag.type, "choices", ())) for flag in fit.params}
+    assert choices["scale"] == SCALES
+    assert choices["missing"] == MISSING.names

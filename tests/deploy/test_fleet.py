@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from dclust.deploy.backend import Range, Sizer
+from dclust.deploy.backend import Autoscaler, Range
 from dclust.deploy.queues import Fleet
 from dclust.errors import DclustWarning, InputError
 
@@ -14,7 +14,7 @@ class Site:
         self.jobs, self.names, self.limit, self.now, self.target = {}, {}, 99, 0, 0
         client = SimpleNamespace(sync=lambda ask: ask(), scheduler=self)
         self.make_fleet = lambda: Fleet(
-            "c.yaml", self, lambda name, _: name, folder, 2, Sizer(size, client).wanted
+            "c.yaml", self, lambda name, _: name, folder, 2, Autoscaler(size, client).wanted
         )
 
     def adaptive_target(self):
@@ -40,7 +40,7 @@ class Site:
         self.now += seconds
         self.jobs |= {job: state for state, jobs in changes.items() for job in jobs}
         running = [self.names[job] for job, state in self.jobs.items() if state == "running"]
-        self.fleet.tend({f"{name}-{index}" for name in running for index in range(2)})
+        self.fleet.maintain({f"{name}-{index}" for name in running for index in range(2)})
         return self.live()
 
 

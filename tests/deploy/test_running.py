@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster, default_client
 
 import dclust
-from dclust.deploy.backend import Range, Sizer
+from dclust.deploy.backend import Autoscaler, Range
 from dclust.deploy.connect import running_on
 from dclust.deploy.supervisor import Probe
 from dclust.errors import InputError
@@ -56,11 +56,11 @@ def test_a_scheduler_without_workers(tmp_path):
 def test_tasks_that_queue_up_call_for_more_workers():
     size = Range(minimum=2, maximum=5)
     with LocalCluster(n_workers=0, **LOOPBACK) as empty, Client(empty, set_as_default=False) as client:
-        assert Sizer(size, client).wanted() == 2
+        assert Autoscaler(size, client).wanted() == 2
         waiting = client.map(abs, range(200))
         while len(empty.scheduler.tasks) < len(waiting):
             time.sleep(0.01)
-        assert Sizer(size, client).wanted() == 5
+        assert Autoscaler(size, client).wanted() == 5
 
 
 def test_a_worker_with_another_version(client):

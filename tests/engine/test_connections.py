@@ -9,7 +9,7 @@ from distributed.core import PooledRPCCall
 from tornado.iostream import SSLIOStream, StreamClosedError
 
 import dclust
-from dclust.deploy.backend import new_keys
+from dclust.deploy.backend import new_certificate
 from dclust.deploy.connect import running_on
 from dclust.engine import cluster
 from tests.support import assert_same_fit, blobs
@@ -54,7 +54,7 @@ def test_retries_end(status, attempts, monkeypatch):
 
 def test_a_write_to_a_departed_peer_breaks_no_other_tls_connection():
     """Without the remedy this fails on Python 3.14 with OpenSSL 3.6, though not on older ones."""
-    security = new_keys().security()
+    security = new_certificate().security()
     listening, calling = security.get_listen_args("scheduler"), security.get_connection_args("client")
 
     async def connected():

@@ -11,7 +11,7 @@ import pytest
 
 import dclust
 from dclust.data.options import ReadOptions
-from dclust.pipeline.command_line import repeating
+from dclust.pipeline.command_line import command_to_repeat
 from dclust.pipeline.steps import Definition, Step
 from tests.support import labels_in, mixed_frame
 
@@ -64,7 +64,7 @@ def test_it_holds_no_credentials(n_steps):
     urls = ("https://me:hunter2@127.0.0.1/a.csv?sig=hunter2", "zip://a.csv::ftp://me:hunter2@127.0.0.1/a.zip")
     options = ReadOptions.of(storage_options={"client_kwargs": {"key": "hunter2"}})
     steps = tuple(Step(name, "kmeans", {"api_key": "hunter2"}) for name in "ab"[:n_steps])
-    text = repeating(Definition(urls, options, steps), "run")
+    text = command_to_repeat(Definition(urls, options, steps), "run")
     assert "hunter2" not in text
     assert "https://127.0.0.1/a.csv" in text
     assert "add yours again" in text

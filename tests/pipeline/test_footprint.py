@@ -22,10 +22,10 @@ def checked(command, monkeypatch):
         raise dclust.InputError("started")
 
     def run(*arguments, machine=16_000):
-        monkeypatch.setattr("dclust.pipeline.footprint.process_memory", lambda: machine * MIB)
+        monkeypatch.setattr("dclust.pipeline.dry_run.process_memory", lambda: machine * MIB)
         return command("fit", *arguments, "--threads", 2, "--out", "run", exit_code=2).stderr
 
-    monkeypatch.setattr(runner, "_run_wave", stop)
+    monkeypatch.setattr(runner.Runner, "fit_stage", stop)
     shops = [f"s{row % 10_000}" for row in range(20_000)]
     pd.DataFrame({"spent": np.sin(np.arange(20_000)), "shop": shops}).to_csv("shops.csv", index=False)
     np.save("rows.npy", np.random.default_rng(0).random((15_000, 4)))

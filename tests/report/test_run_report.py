@@ -149,7 +149,7 @@ def test_hidden_rows_are_nowhere_in_the_page(command, people):
     assert "plan: pro" in said("hidden", "findings")
 
 
-@pytest.mark.parametrize("broken", ["page_of", "evidence_of_portrait", "compared"])
+@pytest.mark.parametrize("broken", ["page_of", "data_of_profile", "_compare_steps"])
 def test_a_failed_report_never_loses_the_run(command, people, monkeypatch, broken):
     keys = {"input": "people.parquet", "steps": {"a": {"use": "kmeans", "n_clusters": 3}}}
     with monkeypatch.context() as patch:

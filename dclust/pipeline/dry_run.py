@@ -1,0 +1,262 @@
+"""The dry run estimates the passes and the memory that a pipeline needs, before anything is fitted.
+
+The memory plan keeps the rows within the budget, but no budget bounds a step's sample, models and sums.
+`footprint_of` estimates those, and there are three estimates of a whole run:
+
+- the maximum, which `plan_of` returns for `dclust run --dry-run`;
+- the likely one, by which `check_memory` warns at the start of every run;
+- the minimum, by which alone `check_memory` may refuse a run.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from dclust.algorithms.sample import sample_size
+from dclust.base.estimator import Estimator, MemoryNeeds
+from dclust.base.registry import METHODS
+from dclust.data.dataset import Dataset
+from dclust.data.matrix import Matrix
+from dclust.deploy.connect import check_cluster, planned_machines
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor, partials_at_once
+from dclust.engine.memory import peak_of_passes, plan_memory
+from dclust.engine.process import process_memory
+from dclust.engine.sampling import Sample, distinct
+from dclust.engine.settings import MIB, memory_budget, settings, thread_count
+from dclust.engine.sources import check_lengths
+from dclust.errors import DclustWarning, InputError
+from dclust.io.column_encoding import ColumnEncoding, FitInput
+from dclust.io.matrices import MatrixDataset
+from dclust.pipeline.steps import Definition, stages_of
+
+# What Python and its libraries take in a process, once for each of the three estimates. The maximum includes
+# the compiler, which works on a first run. The memory plan (`dclust.engine.memory`) sets its own figure aside
+# from a budget, between the likely one and the maximum. That one sizes blocks, and predicts nothing.
+MIN_LIBRARY_BYTES, LIKELY_LIBRARY_BYTES, MAX_LIBRARY_BYTES = 200 * MIB, 350 * MIB, 480 * MIB
+REPORT_BYTES = 64 * MIB  # for the report's sample, kernels and templates
+
+SUM_BYTES, MOMENT_BYTES = 24, 64  # for each number of a center: in an iteration, and for the indices
+CATEGORY_BYTES = 8  # for each category of a center, in either
+COLUMN_BYTES = 6 * 1024  # the exact sums of a numeric column's profile, and its name and figures
+DENSE_COPIES, SPARSE_COPIES = 4, 10  # the copies of a precomputed matrix that a fit may hold
+MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
+MIN_PAIR_FRACTION = 1 / 3  # of a method's own upper estimate for its pairs of rows
+ORDINARY_BYTES, ORDINARY_SAMPLE_BYTES = 64 * MIB, 200 * MIB  # any budget leaves room for so much
+MAX_COUNTED_ROWS = 100_000  # of a table whose distinct rows are counted before it is refused
+
+
+def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
+    """Return the stages of a run, with their blocks, expected passes and peak memory. Nothing is fitted."""
+    where = check_cluster(cluster)
+    with settings(memory=definition.memory):
+        dataset, machines = definition.open_input(), planned_machines(cluster)
+    table, scale, columns = dataset.table, definition.scale_for(dataset), ColumnEncoding(dataset.schema)
+    check_lengths(table)
+    stages: list[dict[str, Any]] = []
+    for stage in stages_of(definition.steps):
+        estimators = [step.estimator(scale, definition.seed) for step in stage]
+        work = sum(estimator.work_per_row(columns) for estimator in estimators)
+        memory = plan_memory(table, machines, work, borrowed=False)
+        if isinstance(dataset, MatrixDataset):
+            passes = [(0, 0) if stages else (1, 1)]  # it is read once for all stages
+            own = matrix_bytes(dataset.matrix)
+        else:
+            passes = [
+                METHODS.get(step.use, each.method_spec()).passes
+                for step, each in zip(stage, estimators, strict=True)
+            ]
+            partials = partials_at_once(memory.n_blocks, machines.threads)
+            needs = [estimator.memory_needs(FitInput(table, columns)) for estimator in estimators]
+            own = sum(
+                footprint_of(each, table, columns, each.max_clusters, partials, MAX_COPIES).total
+                for each in needs
+            )
+        own += REPORT_BYTES * definition.report
+        stages.append(
+            {
+                "steps": {step.name: step.use for step in stage},
+                "blocks": memory.n_blocks,
+                "block_rows": memory.block_rows,
+                "rows_stay_in_memory": memory.resident,
+                "passes": [max(low for low, _ in passes), max(high for _, high in passes)],
+                "peak_bytes": MAX_LIBRARY_BYTES + peak_of_passes(table, machines, memory) + own,
+            }
+        )
+    return {
+        "n_rows": table.n_rows,
+        "columns": [] if isinstance(dataset, MatrixDataset) else dataset.columns,
+        "notices": dataset.notices,
+        "scale": scale,
+        "cluster": where,
+        "stages": stages,
+        "passes": [sum(stage["passes"][end] for stage in stages) for end in (0, 1)],
+        "peak_bytes": max(stage["peak_bytes"] for stage in stages),
+    }
+
+
+def check_memory(
+    definition: Definition, dataset: Dataset, estimators: Mapping[str, Estimator[Any]], cluster: str
+) -> None:
+    """Refuse a run that cannot fit in this machine, and warn of one that is likely to exceed its budget."""
+    table, columns = dataset.table, ColumnEncoding(dataset.schema)
+    if isinstance(dataset, MatrixDataset):
+        cause = f"the matrix of {table.n_rows:,} entities", "cluster the features, or fewer entities"
+        if (size := matrix_bytes(dataset.matrix) * 3 // 4) > ORDINARY_BYTES:
+            _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause)
+        return
+    needs_of = {name: each.memory_needs(FitInput(table, columns)) for name, each in estimators.items()}
+    for needs in needs_of.values():
+        _refuse_if_too_large(needs, table, columns)
+    for stage in stages_of(definition.steps):
+        steps = [needs_of[step.name] for step in stage]
+        likely = [_likely_footprint(needs, table, columns) for needs in steps]
+        size = sum(each.total for each in likely)
+        if size - sum(min(each.sample, ORDINARY_SAMPLE_BYTES) for each in likely) <= ORDINARY_BYTES:
+            continue
+        if cluster == "threads":  # else the rows are in other processes
+            machines = planned_machines(cluster)
+            work = sum(estimators[step.name].work_per_row(columns) for step in stage)
+            with warnings.catch_warnings(action="ignore", category=DclustWarning):  # the fit warns of chunks
+                size += peak_of_passes(table, machines, plan_memory(table, machines, work, borrowed=False))
+        largest, needs = max(zip(likely, steps, strict=True), key=lambda pair: pair[0].total)
+        cause = _cause(largest, _likely_clusters(needs, table), columns)
+        if _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause):
+            return
+
+
+# The estimate for one step.
+
+
+class Copies(NamedTuple):
+    """How many copies of its sample, and of its models, a step is taken to hold at once."""
+
+    samples: int
+    models: int
+
+
+MAX_COPIES, LIKELY_COPIES = Copies(samples=6, models=16), Copies(samples=3, models=8)
+
+
+class Footprint(NamedTuple):
+    """What one step holds beside the rows, in bytes."""
+
+    sample: int
+    models: int  # with their sums
+    columns: int
+    pairs: int  # and whatever else only this method holds
+
+    @property
+    def total(self) -> int:
+        return sum(self)
+
+
+def footprint_of(
+    needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
+) -> Footprint:
+    """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
+    rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
+    width, n_numeric = columns.point_width, len(columns.numeric)
+    values, categories = needs.model_values * count // needs.max_clusters, count * (width - n_numeric)
+    sums = (
+        max(SUM_BYTES * (values - categories), MOMENT_BYTES * count * n_numeric) + CATEGORY_BYTES * categories
+    )
+    solutions = 16 * count * rows if needs.chooses_k else 0
+    return Footprint(
+        sample=copies.samples * rows * (table.row_bytes + 32) + solutions,
+        models=copies.models * 8 * values + partials * sums,
+        columns=COLUMN_BYTES * n_numeric,
+        pairs=needs.driver_bytes,
+    )
+
+
+def matrix_bytes(matrix: Matrix) -> int:
+    """Return the most memory that a fit on a precomputed matrix takes for the matrix and its copies."""
+    if matrix.is_sparse:
+        return int(SPARSE_COPIES * 12 * (matrix.values.nnz + len(matrix)))
+    return int(DENSE_COPIES * matrix.values.nbytes)
+
+
+def _likely_clusters(needs: MemoryNeeds, table: Table) -> int:
+    """Return the number of clusters that a step will probably end with."""
+    return max(min(needs.likely_clusters or needs.max_clusters, table.n_rows), 1)
+
+
+def _likely_footprint(needs: MemoryNeeds, table: Table, columns: ColumnEncoding) -> Footprint:
+    count = _likely_clusters(needs, table)
+    return footprint_of(needs, table, columns, count, thread_count(), LIKELY_COPIES)
+
+
+# Warning of a run, and refusing one.
+
+
+def _warn_if_over(size: int, cause: str, remedy: str) -> bool:
+    """Warn if `size` bytes exceed the budget or this machine's memory, and return whether they do."""
+    budget, machine = memory_budget(), process_memory()
+    if size <= min(budget, machine):
+        return False
+    if budget < machine:
+        limit, remedy = f"the budget of {_format_size(budget)}", f"raise --memory, or {remedy}"
+    else:
+        limit = f"the {_format_size(machine)} that this machine allows"
+    message = (
+        f"the run may take about {_format_size(size)} of memory, more than {limit}, for {cause}; {remedy}"
+    )
+    warnings.warn(message, DclustWarning, stacklevel=2)
+    return True
+
+
+def _refuse_if_too_large(needs: MemoryNeeds, table: Table, columns: ColumnEncoding) -> None:
+    """Raise InputError if even the lowest estimate for a step exceeds this machine's memory and swap."""
+    count = 1 if needs.chooses_k else needs.max_clusters
+    if count > table.n_rows:  # the fit has a better message
+        return
+    centers = MIN_CENTER_COPIES * 8 * count * columns.point_width
+    pairs = int(MIN_PAIR_FRACTION * needs.driver_bytes)
+    machine = process_memory()
+    if centers + pairs <= max(machine - MIN_LIBRARY_BYTES, ORDINARY_BYTES):
+        return
+    room = machine + _swap_bytes(machine) - MIN_LIBRARY_BYTES
+    if centers <= room and table.n_rows <= MAX_COUNTED_ROWS:  # equal rows share their pairs
+        pairs = int(pairs * _distinct_fraction(table) ** 2)
+    if max(centers, pairs) > room:
+        cause, remedy = _cause(Footprint(0, centers, 0, pairs), count, columns)
+        needed = MIN_LIBRARY_BYTES + max(centers, pairs)
+        raise InputError(
+            f"{table.form.place}: the run needs at least {_format_size(needed)} "
+            f"of memory for {cause}, and this machine allows {_format_size(machine)}; {remedy}"
+        )
+
+
+def _swap_bytes(machine: int) -> int:
+    """Return the swap space, unless a job or a container sets the limit."""
+    import psutil
+
+    return int(psutil.swap_memory().total) if machine >= psutil.virtual_memory().total else 0
+
+
+def _distinct_fraction(table: Table) -> float:
+    """Return the fraction of the table's rows that are distinct. This reads them all into memory."""
+    with Executor(table, single_pass=True) as executor:
+        sample = executor.reduce(Sample(table.n_rows, 0, table.n_rows))
+    return len(distinct(sample.block)) / table.n_rows
+
+
+def _cause(footprint: Footprint, count: int, columns: ColumnEncoding) -> tuple[str, str]:
+    """Return what takes most of the memory, and what the user can do about it."""
+    n_numeric, n_categories = len(columns.numeric), sum(columns.category_counts)
+    if footprint.pairs == max(footprint):
+        return (
+            "the rows or pairs of rows that the method holds",
+            "set algorithm to 'scalable', with fewer micro-clusters",
+        )
+    if n_categories > n_numeric:
+        name = max(columns.categories, key=lambda name: len(columns.categories[name]))
+        remedy = f"ask for fewer clusters, or group or ignore the values of column {name!r}"
+        return f"{count:,} clusters of {n_categories:,} categories", remedy
+    remedy = "use fewer clusters or columns" if footprint.models == max(footprint) else "use fewer columns"
+    return f"{count:,} clusters of {n_numeric:,} columns", remedy
+
+
+def _format_size(size: float) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 10 * 2**30 else f"{size / MIB:,.0f} MiB"
