@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import dropwhile, pairwise, takewhile
 
 from dclust.io.formats.header_names import HeaderFinder, Row
-from dclust.io.text import is_date, is_number, tidy
+from dclust.io.text import CURRENCY, UNIT, is_date, is_number, tidy
 
 MAX_LINES_ABOVE = 60
 MAX_HEADER_ROWS = 6
@@ -18,7 +18,9 @@ _TIME_LABEL = re.compile(
     r"(?i)(?:reference |time[ _])?(?:years?|time|period|date|quarter|month|jahr|année|año|période)"
 )
 _DIMENSION = re.compile(r"(?i)(?:geography|géographie|sexe?|gender|measure|units?)(?: \d+)*:?")
-_UNIT = re.compile(r"(?i)persons|number|dollars|percent(?:age)?|%|rate|index|units|thousands|millions")
+_UNIT = re.compile(
+    rf"(?i:persons|number|dollars|percent(?:age)?|rate|index|units|thousands|millions)|{CURRENCY}|{UNIT}"
+)
 _THOUSANDS = re.compile(r"\$?'?000")
 _UNIT_LABEL = re.compile(r"(?i)(?:units?(?: of measure(?:ment)?)?|einheit|unités?|unidad):?")
 
@@ -181,16 +183,15 @@ class HeaderReader:
         votes = finder.votes(row)
         if len(row.cells) > finder.width or row.is_remark:
             return False
-        if self._lacks_label(row) and all(map(_THOUSANDS.fullmatch, row.filled)):
+        if all(map(_THOUSANDS.fullmatch, row.filled)) and self._lacks_required_cell(row):
             return True
         if votes["value"]:
             return not certain and self._numbers_a_level(at)
         words = [column for column in finder.valued if finder.sort(row.cell(column)) == "word"]
         if words and not self._recurs(at, words):
-            is_labeled = _UNIT_LABEL.fullmatch(row.cell(0)) or all(
-                _UNIT.fullmatch(row.cell(column)) for column in words
-            )
-            if is_labeled or (self._lacks_label(row) and self._lacks_text(row)):
+            is_labeled = any(_UNIT_LABEL.fullmatch(row.cell(column)) for column in (0, *finder.used))
+            are_units = all(_UNIT.fullmatch(row.cell(column)) for column in words)
+            if is_labeled or are_units or (self._lacks_text(row) and self._lacks_required_cell(row)):
                 return True
         if certain or len(row.cells) != finder.width:
             return False
@@ -321,6 +322,12 @@ class HeaderReader:
         first = min(self.finder.used, default=0)
         below = (other for other in self.finder.body if other.line > row.line)
         return not row.cell(first) and all(other.cell(first) for other in below)
+
+    def _lacks_required_cell(self, row: Row) -> bool:
+        """Tell whether some column, wherever it stands, is empty in this row and in no row of data."""
+        below = [other for other in self.finder.body if other.line > row.line]
+        empty = (column for column in self.finder.used if not row.cell(column))
+        return any(all(other.cell(column) for other in below) for column in empty)
 
     def _lacks_text(self, row: Row) -> bool:
         """Tell whether the columns of text are empty in this row."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import random
 import re
 
@@ -290,6 +291,34 @@ def test_a_last_row_without_values_is_never_dropped_in_silence(tmp_path):
 )
 def test_last_rows_without_values_are_kept_if_anything_speaks_for_them(tmp_path, rows):
     assert dclust.open(saved(tmp_path, TABLE + rows)).n_rows == 5 + rows.count("\n")
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        ",$,,",
+        ",%,,",
+        ",$,$,$",
+        ",€,,%",
+        ",tonnes,,",
+        ",000,000,000",
+        "Unit,Per thousand people,,",
+        "name,$,,",
+    ],
+)
+@pytest.mark.parametrize("labels", [PLACES, range(2001, 2006)])
+def test_a_row_of_units_is_skipped_in_any_order_of_the_columns(tmp_path, units, labels):
+    body = [[label, *values] for label, values in zip(labels, VALUES, strict=True)]
+    rows = [["Region", *NAMES], units.split(","), *body]
+    for order in list(itertools.permutations(range(4)))[::5]:
+        data = dclust.open(saved(tmp_path, as_csv([[row[at] for at in order] for row in rows])))
+        assert {name: contents(data)[name] for name in NAMES} == columns(NAMES)
+        assert "skipped line 2" in data.notices[0]
+
+
+@pytest.mark.parametrize("unit", "$%")
+def test_a_sign_below_the_name_of_the_only_column_is_its_unit(tmp_path, unit):
+    assert read(tmp_path, f"price\n{unit}\n3.5\n8\n4\n") == {"price": [3.5, 8, 4]}
 
 
 def test_comments_in_a_column_are_no_notes(tmp_path):
