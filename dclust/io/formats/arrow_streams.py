@@ -13,7 +13,7 @@ from dclust.engine.settings import MIB, memory_budget
 from dclust.errors import InputError
 from dclust.io import cache
 from dclust.io.arrays import is_instance
-from dclust.io.tables.arrow_types import index_columns, plain_arrow
+from dclust.io.tables.arrow_types import index_columns, period_columns, plain_arrow
 
 MAX_SHARE_IN_MEMORY = 1 / 8  # of the memory budget or the machine; a longer stream goes to the cache
 MAX_PARTITION_BYTES = 32 * MIB
@@ -56,8 +56,11 @@ def _series(source: Any) -> Any:
 
 def _frame(table: Any) -> Any:
     """The columns keep their Arrow types and share the table's memory."""
-    columns = {}
-    for at, column in enumerate(table.columns):
+    columns, periods = {}, period_columns(table.schema)
+    for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if name in periods and pa.types.is_int64(column.type):
+            columns[at] = pd.PeriodDtype(periods[name]).__from_arrow__(column)
+            continue
         chunks = column.chunks or [column.combine_chunks()]
         columns[at] = pd.arrays.ArrowExtensionArray(
             pa.chunked_array([plain_arrow(chunk) for chunk in chunks])

@@ -1,7 +1,7 @@
 """These readers present a data frame, or a Dataset itself, as the batches of a table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +25,8 @@ from dclust.io.tables.batch import (
 )
 from dclust.io.tables.cells import from_objects
 from dclust.io.text import distinct_names
+
+_CLASSES_OF_MISSING = ("NoneType", "NaTType", "NAType", "float")
 
 # pandas and Dask frames.
 
@@ -74,8 +76,19 @@ class FrameSource(TableSource):
         return sum(getattr(kind, "list_size", 1) for kind in arrow_types)
 
     def _batch(self, header: Header, rows: Any, first: int) -> Batch:
-        columns = [_cells(series) for _, series in rows.items()]
-        return Batch(header, columns, len(rows), rows_from(self.place, first))
+        columns = dict(zip(header.names, (series for _, series in rows.items()), strict=True))
+        periods = frozenset(name for name, series in columns.items() if _holds_periods(series))
+        cells = list(map(_cells, columns.values()))
+        return Batch(replace(header, periods=periods), cells, len(rows), rows_from(self.place, first))
+
+
+def _holds_periods(series: Any) -> bool:
+    """Tell whether a series holds pandas Periods: by its dtype, or by the first object that is present."""
+    kind = series.dtype
+    if kind.name != "object":
+        return bool(kind.name.startswith(("period[", "extension<pandas.period")))
+    classes = (type(value).__name__ for value in series.to_numpy())
+    return next((name for name in classes if name not in _CLASSES_OF_MISSING), None) == "Period"
 
 
 def _cells(series: Any) -> Cells:

@@ -11,7 +11,7 @@ from pyarrow import parquet
 
 from dclust.errors import InputError
 from dclust.io.formats.streams import FileSource
-from dclust.io.tables.arrow_types import category_columns, table_schema
+from dclust.io.tables.arrow_types import table_header, table_schema
 from dclust.io.tables.batch import Batch, Header, Part, ReadRequest, check_width, part_rows, rows_from
 from dclust.io.text import distinct_names
 
@@ -31,7 +31,7 @@ class ParquetSource(FileSource):
         with self._open() as file:
             schema, metadata = table_schema(file.schema_arrow), file.metadata
             check_width(len(schema), self.place)
-            header, first = Header(tuple(schema.names), textual=category_columns(schema)), 0
+            header, first = table_header(schema), 0
             stored = dict(zip(distinct_names(file.schema_arrow.names), file.schema_arrow.names, strict=True))
             unique = len(set(stored.values())) == len(stored)
             size = part_rows(max(metadata.num_columns, _values_per_row(metadata)))
@@ -84,7 +84,7 @@ class FeatherSource(FileSource):
         with self._open() as (stored, batches):
             schema, names, first = table_schema(stored), distinct_names(stored.names), 0
             check_width(len(schema), self.place)
-            header = Header(tuple(schema.names), textual=category_columns(schema))
+            header = table_header(schema)
             for batch in batches:
                 batch.validate(full=True)  # the reader trusts the offsets that it finds in the file
                 cells = dict(zip(names, batch.columns, strict=True))

@@ -16,7 +16,7 @@ from pyarrow import types
 from dclust.data.options import quoted
 from dclust.errors import InputError
 from dclust.io.formats.streams import FileSource
-from dclust.io.tables.batch import Cells, TableSource
+from dclust.io.tables.batch import Cells, Header, TableSource
 from dclust.io.text import column_key, distinct_names, tidy
 
 # Arrow types that other libraries write, and what pandas records about a frame in an Arrow schema.
@@ -112,7 +112,23 @@ def index_columns(schema: Any) -> list[str]:
     return [name for name in schema.names if tidy(name) in recorded]
 
 
-def category_columns(schema: Any) -> frozenset[str]:
+def table_header(schema: Any) -> Header:
+    """Return the header of a table with this Arrow schema."""
+    return Header(
+        tuple(schema.names), textual=_category_columns(schema), periods=frozenset(period_columns(schema))
+    )
+
+
+def period_columns(schema: Any) -> dict[str, str]:
+    """Return the pandas dtype of each column of Periods. Arrow may know such a column only as integers."""
+    return {
+        tidy(str(column.get("field_name"))): column["numpy_type"]
+        for column in _pandas_entries(schema, "columns")
+        if isinstance(column, dict) and str(column.get("numpy_type")).startswith("period[")
+    }
+
+
+def _category_columns(schema: Any) -> frozenset[str]:
     """Return the columns that are declared as categories. Of numbers, Parquet keeps only pandas' record."""
     recorded = {
         tidy(str(column.get("field_name")))

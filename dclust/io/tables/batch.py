@@ -57,6 +57,9 @@ class Header:
     unlabeled: frozenset[str] = frozenset()  # columns under a blank cell of the header
     textual: frozenset[str] = frozenset()  # declared to be categories, though they may look like numbers
     vectors: tuple[tuple[str, int], ...] = ()  # columns of lists with their one length, or -1 for several
+    periods: frozenset[str] = (
+        frozenset()
+    )  # pandas Periods, which are dates though they are stored as integers
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,7 @@ class Joiner:
             frozenset(found[name] for name in header.unlabeled if name in found),
             frozenset(found[name] for name in header.textual if name in found),
             header.vectors,
+            frozenset(found[name] for name in header.periods if name in found),
         )
         self._renamed = header, renamed
         return renamed
@@ -305,7 +306,8 @@ class TableScan:
             self.declared |= header.textual - self.roles.numeric
             if batch.n_rows:
                 self._find_vectors(batch)
-            yield partial(self._examine_all, file, batch, [self._manner(file, name) for name in header.names])
+            manners = [self._manner(file, name, header) for name in header.names]
+            yield partial(self._examine_all, file, batch, manners)
 
     def _settled_kinds(self) -> dict[str, bool]:
         """Return whether each column is categorical, where the model or the options say."""
@@ -386,13 +388,14 @@ class TableScan:
         """Before the first batch, and for a name spelled otherwise, the answer must be yes."""
         return name not in self.tallies or self.roles.needs(name)
 
-    def _manner(self, file: int, name: str) -> ColumnOptions:
+    def _manner(self, file: int, name: str, header: Header) -> ColumnOptions:
         return ColumnOptions(
             as_text=name in self.roles.categorical or name in self.declared or name in self.lessons.as_text,
             as_numbers=name in self.roles.numeric,
             mark=self.options.decimal or self.lessons.marks.get((file, name)),
             with_units=name not in self.lessons.without_units,
             with_flags=name not in self.lessons.without_flags,
+            holds_periods=name in header.periods,
         )
 
     def _add(self, file: int, batch: Batch, findings: dict[str, ParsedColumn]) -> None:

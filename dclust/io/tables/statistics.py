@@ -61,6 +61,7 @@ class ColumnOptions:
     mark: str | None = None
     with_units: bool = True
     with_flags: bool = False  # whether '123 p' is the number 123
+    holds_periods: bool = False  # pandas Periods, which count as dates
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def examine_columns(
         at
         for at, (cells, manner) in enumerate(zip(columns, manners, strict=True))
         if types.is_string(cells.type) and cells.null_count < len(cells)
-        if not manner.as_text and manner.mark != ","
+        if not (manner.as_text or manner.holds_periods) and manner.mark != ","
     ]
     size = _GROUP_CELLS // len(columns[plain[0]]) if plain else 0
     for start in range(0, len(plain), size) if min(size, len(plain)) >= _MIN_GROUP_COLUMNS else ():
@@ -128,7 +129,7 @@ def examine(cells: Cells, manner: ColumnOptions, missing: Missing) -> ParsedColu
     if types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if not (manner.as_text or manner.as_numbers):
-        if types.is_temporal(cells.type):
+        if types.is_temporal(cells.type) or manner.holds_periods:
             return ParsedColumn(n_words=present, n_dates=present)
         if types.is_nested(cells.type):
             return ParsedColumn(n_words=present, nested=True)
