@@ -1,4 +1,9 @@
-"""These criteria judge each number of clusters, by its error, by reference data or by resampling."""
+"""These criteria judge each candidate number of clusters, K. `choose_k` applies them.
+
+A criterion gives a `Curve` of values by K, from which a K is picked. The cheap ones need only the K-Means
+error at each K, which `Ladder` finds for a whole range at once. The costly ones fit every K many times, on
+reference data or on parts of the sample. `has_structure` tests whether there are clusters at all.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,19 +21,35 @@ from dclust.data.synthetic import box_like, uniform_like
 from dclust.engine.block import Array, Block
 from dclust.engine.sampling import RNG, SampledRows, distinct
 
-# The rules that need only the error at each K, and how every rule picks from its curve.
-
-
-# A rule's value at each K where it is defined.
-Curve = dict[int, float]
-
 CHEAP = ("calinski_harabasz", "silhouette", "lerman", "hartigan", "jump")
 COSTLY = ("gap", "average_distance", "stability")  # they fit every K many times
 LOWER_IS_BETTER = ("lerman", "average_distance")
 HARTIGAN_THRESHOLD = 10
+N_CLOUDS = 3  # uniform data sets with which `has_structure` compares the rows
+# The data must beat the clouds' error by MIN_LEAD times the root of K, since the clouds' quick fits are a
+# little worse the larger K is, and by DEVIATIONS of their standard deviations on top of that.
+MIN_LEAD, DEVIATIONS = 0.01, 3
+GAP_REFERENCES = 10  # uniform data sets with which the gap statistic compares the rows
+SINGLE_STARTS = 20  # runs that the average distance compares at each K
+# Stability splits the rows at random several times, and does the same with uniform reference data.
+SPLITS, STABILITY_REFERENCES, SPLITS_OF_A_REFERENCE = 10, 5, 3
+
+
+# A criterion's value at each K where it is defined.
+Curve = dict[int, float]
+
+
+def ranked(name: str, curve: Curve) -> list[int]:
+    """Return the K of the criterion `name` from best to worst, the smaller first among equals."""
+    sign = 1 if name in LOWER_IS_BETTER else -1
+    return sorted(curve, key=lambda k: (sign * curve[k], k))
+
+
+# Criteria that need only the error at each K.
 
 
 def calinski_harabasz(errors: Curve, counts: Sequence[int], n_rows: float) -> Curve:
+    """Return the ratio of the variance between clusters to that within them, at each K above 1."""
     return {
         k: _ratio((errors[1] - errors[k]) * (n_rows - k), errors[k] * (k - 1))
         for k in counts
@@ -37,6 +58,7 @@ def calinski_harabasz(errors: Curve, counts: Sequence[int], n_rows: float) -> Cu
 
 
 def hartigan(errors: Curve, counts: Sequence[int], n_rows: float) -> Curve:
+    """Return Hartigan's statistic at each K, which measures how much one more cluster lowers the error."""
     return {
         k: _ratio((errors[k] - errors[k + 1]) * (n_rows - k - 1), errors[k + 1])
         for k in counts
@@ -44,8 +66,30 @@ def hartigan(errors: Curve, counts: Sequence[int], n_rows: float) -> Curve:
     }
 
 
+def hartigan_pick(curve: Curve) -> int | None:
+    """Return the first K at which another cluster adds little.
+
+    On many rows every cluster adds much. The K after which the gain falls most sharply is then returned.
+    """
+    small = (k for k, value in curve.items() if value <= HARTIGAN_THRESHOLD)
+    return next(small, None) or next(iter(ranked("falls", falls(curve))), None)
+
+
+def falls(gains: Curve) -> Curve:
+    """Return, for each K, the gain from its last cluster divided by the gain from the next."""
+    return {after: _ratio(gains[before], gains[after]) for before, after in pairwise(gains)}
+
+
+def highest_after(curve: Curve) -> Curve:
+    """Raise each value to the largest from there on, which evens out a lucky or unlucky fit."""
+    return {start: max(value for k, value in curve.items() if k >= start) for start in curve}
+
+
 def jump(errors: Curve, counts: Sequence[int], n_columns: int) -> Curve:
-    """In units of the transformed error at the largest K, because the power overflows with many columns."""
+    """Return the jump statistic at each K: the rise in the error raised to the power -n_columns / 2.
+
+    It is in units of the transformed error at the largest K, because the power overflows with many columns.
+    """
     least = min((errors[k] for k in counts if errors[k]), default=1)
 
     def transformed(k: int) -> float:
@@ -54,73 +98,50 @@ def jump(errors: Curve, counts: Sequence[int], n_columns: int) -> Curve:
     return {k: transformed(k) - transformed(k - 1) for k in counts if k == 1 or errors.get(k - 1)}
 
 
-def ranked(name: str, curve: Curve) -> list[int]:
-    """The best K first; the smaller among equals."""
-    sign = 1 if name in LOWER_IS_BETTER else -1
-    return sorted(curve, key=lambda k: (sign * curve[k], k))
-
-
-def hartigan_pick(curve: Curve) -> int | None:
-    """The first K at which another cluster adds little. On many rows none does: then the sharpest fall."""
-    small = (k for k, value in curve.items() if value <= HARTIGAN_THRESHOLD)
-    return next(small, None) or next(iter(ranked("falls", falls(curve))), None)
-
-
-def falls(gains: Curve) -> Curve:
-    """For each K, what its last cluster gained against the next."""
-    return {after: _ratio(gains[before], gains[after]) for before, after in pairwise(gains)}
-
-
-def gap_pick(curve: Curve, deviations: Curve) -> int | None:
-    """Tibshirani's rule: the first K that the next does not beat by more than its deviation."""
-    settled = (k for k, after in pairwise(curve) if curve[k] >= curve[after] - deviations[after])
-    return next(settled, max(curve, default=None))
-
-
-def highest_after(curve: Curve) -> Curve:
-    """Each value raised to the largest of those from it on, which evens out a lucky or unlucky fit."""
-    return {start: max(value for k, value in curve.items() if k >= start) for start in curve}
-
-
 def _ratio(above: float, below: float) -> float:
     return above / below if below > 0 else math.inf if above > 0 else 0
 
 
-# Solutions for many K on one sample, each started from its neighbor's.
+# Solving a range of K.
 
 
 class Ladder:
-    """Climbing past a K and coming down to it again is one deep breath, which all K share."""
+    """K-Means solutions for many K on one sample, each started from that of a neighboring K.
 
-    def __init__(self, solver: SampleSolver, draws: RNG) -> None:
-        self.solver, self.draws = solver, draws
+    Centers are added up to and beyond the largest K, and dropped again on the way down. That is one deep
+    breath of breathing K-Means, which all K share.
+    """
+
+    def __init__(self, solver: SampleSolver, rng: RNG) -> None:
+        self.solver, self.rng = solver, rng
         self.solutions = {1: solver.assess(solver.context.grand_center[None])}
         self._refined = {1}
 
     @property
     def errors(self) -> dict[int, float]:
+        """The error at each K solved so far, by rising K."""
         return {count: solution.error for count, solution in sorted(self.solutions.items())}
 
     def climb(self, counts: Iterable[int]) -> None:
         """Solve these K too, up to the number of distinct rows."""
-        most = len(self.solver.rows)
-        new = sorted({min(count, most) for count in counts} - set(self.solutions))
+        max_count = len(self.solver.rows)
+        new = sorted({min(count, max_count) for count in counts} - set(self.solutions))
         if not new:
             return
         solution = self.solutions[max(count for count in self.solutions if count < new[0])]
         for count in new:
             solution = self.solutions[count] = self._resized(solution, count)
-        solution = self._resized(solution, min(new[-1] + 2 + new[-1] // 8, most))
+        solution = self._resized(solution, min(new[-1] + 2 + new[-1] // 8, max_count))
         for count in reversed(new):
             self._offer(self._resized(solution, count))
             solution = self.solutions[count]
 
     def refine(self, count: int) -> bool:
-        """Search harder at one K, and pass the gain on to its neighbors. False if that has been done."""
+        """Search harder at one K, and pass the gain on to its neighbors. Return False if done before."""
         if count in self._refined:
             return False
         self._refined.add(count)
-        self._offer(breathe(self.solver, polished(self.solver, self.solutions[count]), self.draws))
+        self._offer(breathe(self.solver, polished(self.solver, self.solutions[count]), self.rng))
         for step in (-1, 1):
             near = count + step
             while near > 1 and near in self.solutions:
@@ -132,81 +153,38 @@ class Ladder:
         return True
 
     def _offer(self, solution: SampleSolution) -> None:
+        """Keep a solution if it is the best so far for its K."""
         if solution.error < self.solutions[solution.n_clusters].error:
             self.solutions[solution.n_clusters] = solution
 
     def _resized(self, solution: SampleSolution, count: int) -> SampleSolution:
+        """Add or drop centers until the solution has `count`."""
         while (now := solution.n_clusters) < count:
-            new = splits(self.solver, solution, min(count - now, now), self.draws)
+            new = splits(self.solver, solution, min(count - now, now), self.rng)
             solution = breathe_in(self.solver, solution, new)
         while (now := solution.n_clusters) > count:
             solution = breathe_out(self.solver, solution, min(now - count, now // 2))
         return solution
 
 
-# Whether data have more structure than featureless rows.
+def _solutions(
+    context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG
+) -> dict[int, SampleSolution]:
+    """Return a K-Means solution of these rows for each K."""
+    with SampleSolver(context, distinct(rows), max(counts)) as solver:
+        ladder = Ladder(solver, rng)
+        ladder.climb(counts)
+    return ladder.solutions
 
 
-CLOUDS = 3
-# The data must beat the clouds' error by this share times the root of K, since their quick fits are a little
-# worse the larger K is, and by so many of their deviations.
-MIN_LEAD, DEVIATIONS = 0.01, 3
+# Criteria that fit every K many times.
 
 
-def has_structure(context: MetricContext, rows: Block, points: Array, draws: RNG) -> bool:
-    """Whether these centers explain more than as many do of a cloud with the same principal variances.
-
-    A uniform cloud is the hardest rival: any other single hump gains less from being cut up.
-    """
-    with SampleSolver(context, rows, len(points)) as solver:
-        ours = _unexplained(solver, solver.solve(points))
-    plain = replace(context, scaling=replace(context.scaling, factors=np.ones(context.scaling.n_numeric)))
-    widths = np.sqrt(12 * _principal_variances(context, rows))
-    theirs = []
-    for _ in range(CLOUDS):
-        cloud = uniform_like(context.profile, rows, 0, widths, lambda _: draws)
-        with SampleSolver(plain, cloud, len(points)) as solver:
-            ladder = Ladder(solver, draws)
-            ladder.climb([len(points)])
-            theirs.append(_unexplained(solver, solver.solve(ladder.solutions[max(ladder.solutions)].points)))
-    margin = MIN_LEAD * math.sqrt(len(points)) * float(np.mean(theirs)) + DEVIATIONS * float(
-        np.std(theirs, ddof=1)
-    )
-    return ours < float(np.mean(theirs)) - margin
-
-
-def _unexplained(solver: SampleSolver, solution: SampleSolution) -> float:
-    total = solver.assess(solver.context.grand_center[None]).error
-    return solution.error / total if total else 1
-
-
-def _principal_variances(context: MetricContext, rows: Block) -> Array:
-    centered = np.nan_to_num((rows.numeric - context.profile.means) * context.scaling.factors)
-    centered *= np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
-    variances = np.zeros(centered.shape[1])
-    if centered.any():
-        unit = 2.0 ** math.frexp(np.abs(centered).max())[1]
-        small = centered / unit
-        values = np.linalg.eigvalsh(small.T @ small if len(small) > len(variances) else small @ small.T)[::-1]
-        # LAPACK's last bits differ between machines, and must not reach the result.
-        fractions, exponents = np.frexp(np.where(values > 1e-9 * values[0], values, 0))
-        variances[: len(values)] = np.ldexp(np.round(fractions * 256) / 256, exponents) * unit**2
-    return variances
-
-
-# The rules that fit every K many times: the gap, the average distance and stability.
-
-
-GAP_REFERENCES = 10
-SINGLE_STARTS = 20
-SPLITS, STABILITY_REFERENCES, SPLITS_OF_A_REFERENCE = 10, 5, 3
-
-
-def gap(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> tuple[Curve, Curve]:
-    """Tibshirani, Walther and Hastie's statistic, and its deviation."""
-    ours = _solutions(context, rows, counts, draws)
+def gap(context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG) -> tuple[Curve, Curve]:
+    """Return the gap statistic of Tibshirani, Walther and Hastie at each K, and its standard deviation."""
+    ours = _solutions(context, rows, counts, rng)
     theirs = [
-        _solutions(context, box_like(context.profile, rows, lambda _: draws), counts, draws)
+        _solutions(context, box_like(context.profile, rows, lambda _: rng), counts, rng)
         for _ in range(GAP_REFERENCES)
     ]
     curve, deviations = {}, {}
@@ -218,50 +196,64 @@ def gap(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) 
     return curve, deviations
 
 
-def average_distance(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
-    """Mirkin's: how much the results of single starts differ."""
+def gap_pick(curve: Curve, deviations: Curve) -> int | None:
+    """Apply Tibshirani's rule: pick the first K that the next does not beat by more than its deviation."""
+    settled = (k for k, after in pairwise(curve) if curve[k] >= curve[after] - deviations[after])
+    return next(settled, max(curve, default=None))
+
+
+def average_distance(context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG) -> Curve:
+    """Return Mirkin's average distance at each K: how much the partitions from single starts differ."""
     sample, curve = SampledRows(rows, np.arange(len(rows)), np.ones(len(rows))), {}
     with SampleSolver(context, distinct(rows), max(counts)) as solver:
         for k in (k for k in counts if 1 < k <= len(solver.rows)):
-            starts = (greedy_plus_plus(context, sample, k, draws) for _ in range(SINGLE_STARTS))
+            starts = (greedy_plus_plus(context, sample, k, rng) for _ in range(SINGLE_STARTS))
             runs = [solver.solve(start).labels for start in starts]
             curve[k] = mean_mismatch(runs, solver.rows.weights)
     return curve
 
 
 def mean_mismatch(runs: Sequence[Array], weights: Array) -> float:
-    """Over all ordered pairs of runs: the share of ordered pairs of rows that just one of the two joins."""
-    shares = weights / weights.sum()
+    """Return the fraction of pairs of rows that one run puts together and another does not.
+
+    It is averaged over all ordered pairs of runs, and pairs of rows are ordered too.
+    """
+    fractions = weights / weights.sum()
 
     def joined(labels: Array) -> float:
-        return float(np.square(np.bincount(labels, shares)).sum())
+        return float(np.square(np.bincount(labels, fractions)).sum())
 
     pairs = (joined(a) + joined(b) - 2 * joined(a * (b.max() + 1) + b) for a, b in combinations(runs, 2))
     return round(2 * sum(pairs) / len(runs) ** 2, 12)  # so that equal runs tie at 0
 
 
-def stability(context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG) -> Curve:
-    """Dudoit and Fridlyand's: how well one part's clusters predict another's, beyond uniform data."""
+def stability(context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG) -> Curve:
+    """Return Dudoit and Fridlyand's stability at each K.
+
+    It says how well the clusters of one part of the rows predict those of another, beyond what uniform data
+    achieve.
+    """
     counts = [k for k in counts if 1 < k <= len(rows) // 3]
     if not counts:
         return {}
-    ours = _agreement(context, rows, counts, SPLITS, draws)
+    ours = _agreement(context, rows, counts, SPLITS, rng)
     theirs = [
         _agreement(
-            context, box_like(context.profile, rows, lambda _: draws), counts, SPLITS_OF_A_REFERENCE, draws
+            context, box_like(context.profile, rows, lambda _: rng), counts, SPLITS_OF_A_REFERENCE, rng
         )
         for _ in range(STABILITY_REFERENCES)
     ]
     return dict(zip(counts, (ours - np.mean(theirs, axis=0)).tolist(), strict=True))
 
 
-def _agreement(context: MetricContext, rows: Block, counts: Sequence[int], splits: int, draws: RNG) -> Array:
+def _agreement(context: MetricContext, rows: Block, counts: Sequence[int], splits: int, rng: RNG) -> Array:
+    """Return, for each K, the median adjusted Rand index between a test part's own and predicted labels."""
     scores = np.zeros((splits, len(counts)))
     for split in range(splits):
         test, training = (
-            rows.take(part) for part in np.split(np.argsort(draws.uniform(len(rows))), [len(rows) // 3])
+            rows.take(part) for part in np.split(np.argsort(rng.uniform(len(rows))), [len(rows) // 3])
         )
-        fits = [_solutions(context, part, counts, draws) for part in (test, training)]
+        fits = [_solutions(context, part, counts, rng) for part in (test, training)]
         for position, k in enumerate(counts):
             if all(k in fit for fit in fits):
                 labels = (context.centers(fit[k].points).labels(test) for fit in fits)
@@ -269,10 +261,46 @@ def _agreement(context: MetricContext, rows: Block, counts: Sequence[int], split
     return np.asarray(np.median(scores, axis=0))
 
 
-def _solutions(
-    context: MetricContext, rows: Block, counts: Sequence[int], draws: RNG
-) -> dict[int, SampleSolution]:
-    with SampleSolver(context, distinct(rows), max(counts)) as solver:
-        ladder = Ladder(solver, draws)
-        ladder.climb(counts)
-    return ladder.solutions
+# Whether there are clusters at all.
+
+
+def has_structure(context: MetricContext, rows: Block, points: Array, rng: RNG) -> bool:
+    """Tell whether these centers explain more of the rows than as many centers do of featureless data.
+
+    Those are uniform clouds with the rows' principal variances. A uniform cloud is the hardest rival, because
+    any other single hump gains less from being cut up.
+    """
+    with SampleSolver(context, rows, len(points)) as solver:
+        ours = _unexplained(solver, solver.solve(points))
+    plain = replace(context, scaling=replace(context.scaling, factors=np.ones(context.scaling.n_numeric)))
+    widths = np.sqrt(12 * _principal_variances(context, rows))
+    theirs = []
+    for _ in range(N_CLOUDS):
+        cloud = uniform_like(context.profile, rows, 0, widths, lambda _: rng)
+        with SampleSolver(plain, cloud, len(points)) as solver:
+            ladder = Ladder(solver, rng)
+            ladder.climb([len(points)])
+            theirs.append(_unexplained(solver, solver.solve(ladder.solutions[max(ladder.solutions)].points)))
+    mean, deviation = float(np.mean(theirs)), float(np.std(theirs, ddof=1))
+    return ours < mean - (MIN_LEAD * math.sqrt(len(points)) * mean + DEVIATIONS * deviation)
+
+
+def _unexplained(solver: SampleSolver, solution: SampleSolution) -> float:
+    """Return the fraction of the scatter that a solution leaves unexplained."""
+    total = solver.assess(solver.context.grand_center[None]).error
+    return solution.error / total if total else 1
+
+
+def _principal_variances(context: MetricContext, rows: Block) -> Array:
+    """Return the variances along the principal axes of the scaled numeric columns, coarsely rounded."""
+    centered = np.nan_to_num((rows.numeric - context.profile.means) * context.scaling.factors)
+    centered *= np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
+    variances = np.zeros(centered.shape[1])
+    if centered.any():
+        unit = 2.0 ** math.frexp(np.abs(centered).max())[1]
+        small = centered / unit
+        values = np.linalg.eigvalsh(small.T @ small if len(small) > len(variances) else small @ small.T)[::-1]
+        # LAPACK's last bits differ between machines, and must not reach the result.
+        fractions, exponents = np.frexp(np.where(values > 1e-9 * values[0], values, 0))
+        variances[: len(values)] = np.ldexp(np.round(fractions * 256) / 256, exponents) * unit**2
+    return variances

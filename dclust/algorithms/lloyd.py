@@ -1,47 +1,151 @@
-"""Lloyd's iteration assigns each row to its nearest center, and moves each center to the mean of its rows."""
+"""Lloyd's iteration assigns each row to its nearest center, and moves each center to the mean of its rows.
+
+One step is one pass: the reduction `Assignment` labels the rows and sums each cluster at the same time. It
+leaves enough in the block cache to make the next pass cheap:
+
+- A block that stays in memory keeps a label and a margin for each row, which says how much nearer the row's
+  own center is than any other. A row is measured again only when the centers have moved far enough to use up
+  its margin. These are Hamerly's bounds, with his upper and lower bound kept as their difference.
+- Any other block keeps only the rows nearest to a boundary between clusters, and the sums of the rest. It is
+  read again only when the centers have drifted past the least margin of those others. This is FEKM, by Jin,
+  Goswami and Agrawal.
+
+Either way the sums are exactly those of a full assignment, so the cache never changes a result.
+"""
 
 import uuid
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, UpdateStep, iterate, ready
+from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
 from dclust.data.centers import Bounds, Centers, MetricContext, Summing, Sums
 from dclust.data.scaling import LARGE
 from dclust.engine.block import Array, Block
 from dclust.engine.cache import BlockCache
 from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.reduction import Plan, Reduction
-from dclust.engine.sampling import SampledRows, TopK, content_hashes
 from dclust.kernels.assign import Moves
 
-# The assignment step as a reduction, and what it keeps on the shelf to make the next one cheap.
-#
-# A block that stays in memory keeps a label and a bound for each row. Any other block keeps only its rows
-# nearest a boundary, and holds the rest as sums until the centers drift past their margin (Jin, Goswami and
-# Agrawal's FEKM). Either way the sums are those of a full assignment.
+BOUND_BYTES = 8  # of one row's label and margin
+BOUNDED_ROWS = 2  # a block that keeps no sums keeps bounds only if it has this many values for each category
 
 
-BOUND_BYTES = 8
-BOUNDED_ROWS = 2  # for each category, from which a block that keeps no sums still keeps bounds
+# The iteration.
+
+
+class StoppingRule(NamedTuple):
+    """Says when Lloyd's iteration ends."""
+
+    max_iter: int
+    tol: float  # for the centers' total squared shift, as a multiple of the mean variance of a column
+
+
+@dataclass(frozen=True)
+class NearestCenter:
+    """Labels each row by its nearest center, using the bounds that an `Assignment` left under the key."""
+
+    centers: Centers
+    cache_key: Hashable = None
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of the centers."""
+        return self.centers.points
+
+    def __call__(self, block: Block) -> Array:
+        cached = _take(block.cache, self.cache_key, self.centers, whole=True)
+        return self.centers.assign(block, cached.bounds if cached else None)[0].labels
 
 
 def new_cache_key() -> str:
-    """A place on the shelf for one run. What is kept there holds only in that run's geometry."""
+    """Return a new key in the block cache. Each run needs its own, since bounds depend on the scaling."""
     return uuid.uuid4().hex
 
 
-class Boundary(NamedTuple):
+def lloyd(
+    context: MetricContext,
+    points: Array,
+    stop: StoppingRule,
+    cache_key: Hashable = None,
+    sums: Sums | None = None,
+) -> Plan[IterationResult[NearestCenter]]:
+    """Run Lloyd's iteration from the centers at `points`.
+
+    A caller that has already made the first `Assignment` gives its `cache_key` and `sums`, which saves a
+    pass. The result has no loss, because a step that skips rows cannot measure the inertia.
+    """
+    start = NearestCenter(context.centers(points), cache_key or new_cache_key())
+    return iterate(Lloyd(context, stop.tol, sums), ready(start), stop.max_iter)
+
+
+@dataclass
+class Lloyd(Iteration[NearestCenter]):
+    """The steps of one run of K-Means."""
+
+    context: MetricContext
+    tol: float
+    first_sums: Sums | None = None  # of the first assignment, if that has been made
+
+    def step(self, model: NearestCenter) -> Plan[UpdateStep[NearestCenter]]:
+        sums, self.first_sums = self.first_sums, None
+        if sums is None:
+            sums, _ = yield Assignment(model.centers, self.context.summing, model.cache_key)
+        moved = self._at_means(model, sums)
+        return UpdateStep(moved, UNMEASURED, self.context.shift(model.points, moved.points), sums.empty)
+
+    def settled(self, step: UpdateStep[NearestCenter], earlier_loss: float) -> bool:
+        return step.change <= self.tol * self.context.mean_variance
+
+    def refill(self, before: NearestCenter, after: NearestCenter, empty: Array) -> Plan[NearestCenter | None]:
+        """Repeat the step, giving each empty cluster one of the farthest rows, unless that empties another.
+
+        As in scikit-learn, the row leaves its old cluster before the means are taken.
+        """
+        centers, summing = before.centers, self.context.summing
+        farthest = DistinctOutliers(len(centers), partial(unweighted_errors, centers))
+        cached, outliers = yield Assignment(centers, summing, before.cache_key, farthest)
+        sums = Sums(*(part.copy() for part in cached))  # the block cache may own the arrays
+        waiting = np.flatnonzero(empty).tolist()
+        labels, any_moved = outliers.block.own_labels.copy(), False
+        for row, source in enumerate(labels.tolist()):
+            if not waiting:
+                break
+            labels[row] = waiting[0]
+            summing.move(sums, outliers.block, Moves(np.array([row]), np.array([source])), labels)
+            if sums.masses[source, :, 0].any():
+                waiting, any_moved = waiting[1:], True
+            else:  # the row was all that its cluster had, so it goes back
+                labels[row] = source
+                summing.move(sums, outliers.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
+        return self._at_means(before, sums) if any_moved else None
+
+    def _at_means(self, model: NearestCenter, sums: Sums) -> NearestCenter:
+        points = self.context.best_points(sums, model.points)
+        return NearestCenter(self.context.centers(points), model.cache_key)
+
+
+# The assignment pass, and what it keeps in the block cache.
+
+
+class BoundaryRows(NamedTuple):
+    """The rows of a block that lie nearest to a boundary between clusters, and so may soon change cluster."""
+
     rows: Block
-    margin: float  # the least gap among the rows that were let go
-    origin: Centers  # at that time
+    margin: float  # the least margin among the rows that were not kept
+    origin: Centers  # the centers for which the rows were chosen
 
 
-class Kept(NamedTuple):
+class CachedAssignment(NamedTuple):
+    """What the assignment of a block leaves in the block cache for the next pass."""
+
     bounds: Bounds
     sums: Sums
-    boundary: Boundary | None  # if given, the bounds are of its rows alone
+    boundary: BoundaryRows | None  # if given, the bounds are of its rows alone
 
     @property
     def nbytes(self) -> int:
@@ -49,8 +153,8 @@ class Kept(NamedTuple):
         return rows + self.sums.nbytes + self.bounds.nbytes
 
 
-class Unsummed(NamedTuple):
-    """Labeled rows that take less room than their sums would, which have a slot for every category."""
+class LabeledRows(NamedTuple):
+    """Labeled rows that stand in for their sums, which are larger because they count every category."""
 
     blocks: tuple[Block, ...]
 
@@ -59,42 +163,47 @@ class Unsummed(NamedTuple):
         return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.own_labels))
 
 
-Partial = tuple[Sums | Unsummed, Any]
+Partial = tuple[Sums | LabeledRows, Any]
 
 
 @dataclass(frozen=True)
 class Assignment(Reduction[Partial, tuple[Sums, Any]]):
-    """Each cluster's sums, valid until the next pass; and the result of a rider on the labeled rows."""
+    """Assigns each row to its nearest center, and returns each cluster's sums and the result of `extra`.
+
+    `extra` is another reduction, which gets the labeled rows. The sums are valid only until the next pass,
+    which updates them in place.
+    """
 
     centers: Centers
     summing: Summing
-    slot: Hashable
+    cache_key: Hashable
     extra: Reduction[Any, Any] | None = None
 
     def map(self, block: Block) -> Partial:
         if self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
-            return self._unsummed(block)
-        kept = self._advance(block, _take(block.cache, self.slot, self.centers, whole=True))
-        ridden = self.extra and self.extra.map(block.labeled(kept.bounds.labels))
+            return self._without_sums(block)
+        cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, whole=True))
+        extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
         if not block.cache.resident:
-            kept = self._near_boundary(block, kept)
-        block.cache.put(self.slot, kept, kept.nbytes)
-        return kept.sums, ridden
+            cached = self._near_boundary(block, cached)
+        block.cache.put(self.cache_key, cached, cached.nbytes)
+        return cached.sums, extra_partial
 
     @property
     def n_caching_parts(self) -> int:
         return 1
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
-        kept = None if self.extra else _take(cache, self.slot, self.centers, whole=False)
-        if kept is None or kept.boundary is None:
+        """Assign only the cached boundary rows, or return None if any other row may have moved."""
+        cached = None if self.extra else _take(cache, self.cache_key, self.centers, whole=False)
+        if cached is None or cached.boundary is None:
             return None
-        _, closing, rezoom = self.centers.drift_since(kept.boundary.origin)
-        if not float(closing.max()) < kept.boundary.margin * rezoom * (1 - 2**-20):
+        _, closing, rezoom = self.centers.drift_since(cached.boundary.origin)
+        if not float(closing.max()) < cached.boundary.margin * rezoom * (1 - 2**-20):
             return None
-        kept = self._advance(kept.boundary.rows, kept)
-        cache.put(self.slot, kept, kept.nbytes)
-        return kept.sums, None
+        cached = self._advance(cached.boundary.rows, cached)
+        cache.put(self.cache_key, cached, cached.nbytes)
+        return cached.sums, None
 
     def combine(self, first: Partial, second: Partial) -> Partial:
         return self._merged(first[0], second[0]), self.extra and self.extra.combine(first[1], second[1])
@@ -102,28 +211,31 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def finish(self, partial: Partial) -> tuple[Sums, Any]:
         return self._summed(partial[0]), self.extra and self.extra.finish(partial[1])
 
-    def _unsummed(self, block: Block) -> Partial:
-        """Bounds would keep the last centers alive, which pays only where rows far outnumber categories."""
-        earlier = block.cache.take((self.slot, "bounds"))
+    def _without_sums(self, block: Block) -> Partial:
+        """Label a block that is smaller than its sums would be, and return its rows in their place.
+
+        Bounds keep the earlier centers in memory, which pays only where rows far outnumber categories.
+        """
+        earlier = block.cache.take((self.cache_key, "bounds"))
         is_valid = earlier is not None and len(earlier.centers) == len(self.centers)
         bounds, _ = self.centers.assign(block, earlier if is_valid else None)
         if block.cache.resident and block.categorical.size > BOUNDED_ROWS * len(
             self.summing.scaling.share_weights
         ):
-            block.cache.put((self.slot, "bounds"), bounds, bounds.nbytes)
+            block.cache.put((self.cache_key, "bounds"), bounds, bounds.nbytes)
         rows = Block(block.start, *block.arrays, bounds.labels.copy())
-        return Unsummed((rows,)), self.extra and self.extra.map(block.labeled(rows.own_labels))
+        return LabeledRows((rows,)), self.extra and self.extra.map(block.labeled(rows.own_labels))
 
     def _is_smaller_than_sums(self, nbytes: int) -> bool:
         return self.summing.category_bytes(len(self.centers)) > max(nbytes, 8 * LARGE)
 
-    def _merged(self, first: Sums | Unsummed, second: Sums | Unsummed) -> Sums | Unsummed:
-        if isinstance(first, Unsummed) and isinstance(second, Unsummed):
-            both = Unsummed(first.blocks + second.blocks)
+    def _merged(self, first: Sums | LabeledRows, second: Sums | LabeledRows) -> Sums | LabeledRows:
+        if isinstance(first, LabeledRows) and isinstance(second, LabeledRows):
+            both = LabeledRows(first.blocks + second.blocks)
             return both if self._is_smaller_than_sums(both.nbytes) else self._summed(both)
         return self._summed(first).plus(self._summed(second))
 
-    def _summed(self, partial: Sums | Unsummed) -> Sums:
+    def _summed(self, partial: Sums | LabeledRows) -> Sums:
         if isinstance(partial, Sums):
             return partial
         sums = self.summing.zeros(len(self.centers))
@@ -131,146 +243,58 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
             self.summing.add(sums, block)
         return sums
 
-    def _advance(self, rows: Block, kept: Kept | None) -> Kept:
-        sums = kept.sums if kept else self.summing.zeros(len(self.centers))
+    def _advance(self, rows: Block, cached: CachedAssignment | None) -> CachedAssignment:
+        """Bring the labels and sums up to date. Hamerly's bounds skip the rows that cannot have moved."""
+        sums = cached.sums if cached else self.summing.zeros(len(self.centers))
         taken = rows.numeric.nbytes + sums.nbytes + BOUND_BYTES * len(rows)
         room = rows.cache.budget - taken if rows.cache.resident else 0
-        bounds, moves = self.centers.assign(rows, kept.bounds if kept else self.centers.no_bounds(rows, room))
+        bounds, moves = self.centers.assign(
+            rows, cached.bounds if cached else self.centers.no_bounds(rows, room)
+        )
         self.summing.move(sums, rows, moves, bounds.labels)
-        return Kept(bounds, sums, kept.boundary if kept else None)
+        return CachedAssignment(bounds, sums, cached.boundary if cached else None)
 
-    def _near_boundary(self, block: Block, kept: Kept) -> Kept:
-        _, labels, gaps, _ = kept.bounds
+    def _near_boundary(self, block: Block, cached: CachedAssignment) -> CachedAssignment:
+        """Keep as many rows as the cache has room for, choosing those of the least margin."""
+        _, labels, margins, _ = cached.bounds
         row_bytes = sum(array.nbytes for array in block.arrays) // len(block) + BOUND_BYTES
-        count = max(block.cache.budget - kept.sums.nbytes, 0) // row_bytes
-        margin = float(np.partition(gaps, count)[count]) if count < len(gaps) else np.inf
-        near = np.flatnonzero(gaps < margin)
-        boundary = Boundary(block.take(near), margin, self.centers)
-        return Kept(Bounds(self.centers, labels[near], gaps[near]), kept.sums, boundary)
+        count = max(block.cache.budget - cached.sums.nbytes, 0) // row_bytes
+        margin = float(np.partition(margins, count)[count]) if count < len(margins) else np.inf
+        near = np.flatnonzero(margins < margin)
+        boundary = BoundaryRows(block.take(near), margin, self.centers)
+        return CachedAssignment(Bounds(self.centers, labels[near], margins[near]), cached.sums, boundary)
 
 
-@dataclass(frozen=True)
-class NearestCenter:
-    """Labels a block, using up the bounds that an assignment left in a slot."""
-
-    centers: Centers
-    slot: Hashable = None
-
-    def __call__(self, block: Block) -> Array:
-        kept = _take(block.cache, self.slot, self.centers, whole=True)
-        return self.centers.assign(block, kept.bounds if kept else None)[0].labels
-
-
-def _take(cache: BlockCache, slot: Hashable, centers: Centers, whole: bool) -> Kept | None:
-    kept: Kept | None = cache.take(slot)
-    if kept is None or len(kept.bounds.centers) != len(centers) or whole != (kept.boundary is None):
+def _take(cache: BlockCache, cache_key: Hashable, centers: Centers, whole: bool) -> CachedAssignment | None:
+    """Take an earlier assignment from the cache, if it covers what is needed: all rows, or boundary rows."""
+    cached: CachedAssignment | None = cache.take(cache_key)
+    if cached is None or len(cached.bounds.centers) != len(centers) or whole != (cached.boundary is None):
         return None
-    return kept
+    return cached
 
 
-# Reductions over the distances from labeled rows to their centers.
+# The objective.
 
 
 class InertiaTotals(NamedTuple):
+    """The inertia of a partition, and the size of each cluster."""
+
     inertia: float
     sizes: Array  # in rows
 
 
 @dataclass(frozen=True)
 class Inertia(Reduction[tuple[int, Array], InertiaTotals]):
-    centers: Centers
+    """Sums the weighted errors of labeled rows exactly, and counts the rows of each cluster."""
+
+    model: ErrorModel
 
     def map(self, block: Block) -> tuple[int, Array]:
-        sizes = np.bincount(block.own_labels + 1, minlength=len(self.centers) + 1)[1:]
-        return exact_sum(weighted_errors(self.centers, block)), sizes
+        sizes = np.bincount(block.own_labels + 1, minlength=len(self.model) + 1)[1:]
+        return exact_sum(weighted_errors(self.model, block)), sizes
 
     def combine(self, first: tuple[int, Array], second: tuple[int, Array]) -> tuple[int, Array]:
         return first[0] + second[0], first[1] + second[1]
 
     def finish(self, partial: tuple[int, Array]) -> InertiaTotals:
         return InertiaTotals(as_float(partial[0]), partial[1])
-
-
-@dataclass(frozen=True)
-class Costliest(TopK[SampledRows]):
-    """The rows that add most to the inertia."""
-
-    centers: Centers
-
-    def score(self, block: Block) -> Array:
-        return weighted_errors(self.centers, block)
-
-    def finish(self, partial: SampledRows) -> SampledRows:
-        return partial
-
-
-@dataclass(frozen=True)
-class Farthest(Costliest):
-    """The rows farthest from their centers, of those with a weight. Of equal rows, only the first."""
-
-    def score(self, block: Block) -> Array:
-        return np.asarray(self.centers.to_own(block) * (block.row_weights > 0))
-
-    def best(self, block: Block, positions: Array, numbers: Array, scores: Array) -> SampledRows:
-        wider = self.count
-        while True:
-            picked = TopK.best(replace(self, count=wider), block, positions, numbers, scores)
-            first = np.sort(np.unique(content_hashes(picked.block), return_index=True)[1])[: self.count]
-            if len(first) == self.count or wider >= len(scores):
-                return SampledRows(picked.block.take(first), picked.rows[first], picked.scores[first])
-            wider *= 8
-
-
-def weighted_errors(centers: Centers, block: Block) -> Array:
-    errors = centers.to_own(block)
-    return errors * block.weights if len(block.weights) else errors
-
-
-# Lloyd's iteration.
-
-
-class StoppingRule(NamedTuple):
-    max_iter: int
-    tol: float  # of the centers' total squared shift, in mean variances of a column
-
-
-class LloydResult(NamedTuple):
-    points: Array
-    n_iter: int
-
-
-def lloyd(
-    context: MetricContext, points: Array, stop: StoppingRule, slot: Hashable, sums: Sums | None = None
-) -> Plan[LloydResult]:
-    """`sums` are those of the first assignment, if the caller has made it."""
-    iterations, settled = 0, False
-    while iterations < stop.max_iter and not settled:
-        centers = context.centers(points)
-        if sums is None:
-            sums, _ = yield Assignment(centers, context.summing, slot)
-        refilled = (yield from _refill(context, centers, slot)) if sums.empty.any() else None
-        points, sums = context.best_points(refilled or sums, points), None
-        settled = (
-            refilled is None and context.shift(centers.points, points) <= stop.tol * context.mean_variance
-        )
-        iterations, refilled = iterations + 1, None
-    return LloydResult(points, iterations)
-
-
-def _refill(context: MetricContext, centers: Centers, slot: Hashable) -> Plan[Sums | None]:
-    """Give each empty cluster one of the farthest rows, unless that empties another. None if none can go."""
-    shared, far = yield Assignment(centers, context.summing, slot, Farthest(len(centers), centers))
-    sums = Sums(shared.values.copy(), shared.masses.copy())
-    waiting = np.flatnonzero(sums.empty).tolist()
-    labels, any_moved = far.block.own_labels.copy(), False
-    for row, source in enumerate(labels.tolist()):
-        if not waiting:
-            break
-        labels[row] = waiting[0]
-        context.summing.move(sums, far.block, Moves(np.array([row]), np.array([source])), labels)
-        if sums.masses[source, :, 0].any():
-            waiting, any_moved = waiting[1:], True
-        else:
-            labels[row] = source
-            context.summing.move(sums, far.block, Moves(np.array([row]), np.array(waiting[:1])), labels)
-    return sums if any_moved else None

@@ -1,210 +1,293 @@
-"""A K-Means fit tries several starts, checks them against the outliers that the sample missed, and
-keeps the best.
+"""A fit searches a sample from several starts, checks it against the outliers, and iterates on all rows.
+
+`KMeansSearch` is that fit for K-Means, and `RestartSearch` for the methods of `alternating`, which start from
+the K-Means solution. Both keep the restart that `best_restart` picks. They differ in where restarts are
+compared: K-Means runs each on all rows, in shared passes, and the other methods, whose passes cost more,
+compare them on the sample. `OutlierSample` is the check that both make for small clusters that the sample
+missed.
 """
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, cast
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import cycle, islice
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
+from dclust.algorithms.alternating import M, Method
 from dclust.algorithms.breathing import breath, breathe, polished
+from dclust.algorithms.iteration import IterationResult, iterate, ready
 from dclust.algorithms.lloyd import (
     Assignment,
-    Costliest,
     Inertia,
-    LloydResult,
     NearestCenter,
     StoppingRule,
     lloyd,
     new_cache_key,
 )
-from dclust.algorithms.sample import ROUGH, SampleSolution, SampleSolver
+from dclust.algorithms.outliers import Outliers, join_outliers, weighted_errors
+from dclust.algorithms.sample import FINE, ROUGH, SampleSolution, SampleSolver
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.data.centers import MetricContext, Sums
-from dclust.engine.block import Array, Block, joined
+from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, together
 from dclust.engine.sampling import RNG, SampledRows, distinct
 
-# A second look at a solution, with what a full pass knows and a uniform sample misses.
-
-
-FAR_SHARE = 16  # a pass collects one far row for so many rows of the sample
-MIN_FAR_ROWS = 256
-CANDIDATES = 16
-MIN_GAIN = 5e-4  # for which another pass is worth while
-# A center's utility overstates its loss, because its neighbors would move in.
+STARTS = ("auto", *SEEDINGS)
+DETERMINISTIC_STARTS = ("maxmin", "anomalous", "build", "pca")  # a restart would only repeat them
+# Among few rows there are many close local minima, so the search is repeated until it has covered FEW_ROWS.
+FEW_ROWS, MAX_SEARCHES = 1024, 4
+SHARING_VALUES = 2**21  # the centers of the restarts that share a pass hold at most this many values
+MAX_OUTLIER_PASSES = 2  # of one K-Means run
+ROWS_PER_OUTLIER = 16  # a pass collects one outlier for this many rows of the sample
+MIN_OUTLIERS = 256
+CANDIDATES = 16  # outliers tried as a new center: this many by their distance, and as many drawn at random
+MIN_GAIN = 5e-4  # the fraction of the error that new centers must save to be worth another pass
+# An outlier is tried as a center if it saves this fraction of the least useful center's utility. That
+# overstates the cost of dropping the center, because its neighbors would move in.
 WORTH_TRYING = 0.25
-HEAVY_TAIL = 0.2  # the share of the error that, if the far rows hold it, shows that the sample misled
+HEAVY_TAIL = 0.2  # if the outliers hold more than this fraction of the error, the sample was misleading
+Model = TypeVar("Model")
+
+
+def best_restart(runs: Iterable[IterationResult[Model]]) -> IterationResult[Model]:
+    """Return the run of the least loss, the earliest among equals."""
+    return min(runs, key=lambda run: run.loss)
+
+
+def restarts_at_once(center_values: int) -> int:
+    """Return how many restarts share their passes, if the centers of each hold this many values.
+
+    Large models fill the memory, and take far longer than the read that they would share. The memory budget
+    has no say in this, because a resumed run must ask for the same passes.
+    """
+    return max(SHARING_VALUES // center_values, 1)
 
 
 class OutlierSample:
-    """A sample, and the costliest rows of all passes so far, which stand only for themselves."""
+    """A sample together with the rows that added most to the K-Means inertia in the passes so far."""
 
     def __init__(self, context: MetricContext, sample: SampledRows) -> None:
         self.context, self.sample = context, sample
-        self.far_count = max(len(sample.rows) // FAR_SHARE, MIN_FAR_ROWS)
-        self.far, self.far_numbers = sample.block.take(slice(0)), sample.rows[:0]
+        self.count = max(len(sample.rows) // ROWS_PER_OUTLIER, MIN_OUTLIERS)  # to collect in each pass
+        self._outliers = SampledRows(sample.block.take(slice(0)), sample.rows[:0], sample.scores[:0])
 
-    def collect(self, points: Array, slot: str) -> Plan[Sums]:
-        """An assignment of all rows, which also brings in the costliest."""
+    def collect(self, points: Array, cache_key: str) -> Plan[Sums]:
+        """Assign all rows to these centers, keep the outliers, and return the clusters' sums."""
         centers = self.context.centers(points)
-        sums, costliest = yield Assignment(
-            centers, self.context.summing, slot, Costliest(self.far_count, centers)
-        )
-        self.add(costliest)
+        costliest = Outliers(self.count, partial(weighted_errors, centers))
+        sums, outliers = yield Assignment(centers, self.context.summing, cache_key, costliest)
+        self.add(outliers)
         return cast(Sums, sums)
 
-    def add(self, costliest: SampledRows) -> None:
-        self.far_numbers, first = np.unique(
-            np.concatenate([self.far_numbers, costliest.rows]), return_index=True
-        )
-        self.far = joined(self.far, costliest.block).take(first)
+    def add(self, outliers: SampledRows) -> None:
+        """Keep these outliers beside the earlier ones, all in the order of the input."""
+        block, rows, _ = join_outliers(self._outliers.block, self._outliers.rows, outliers)
+        order = np.argsort(rows)
+        self._outliers = SampledRows(block.take(order), rows[order], np.ones(len(rows)))
 
-    def better_points(self, points: Array, sums: Sums, draws: RNG) -> Array | None:
+    def better_points(self, points: Array, sums: Sums, rng: RNG) -> Array | None:
+        """Return centers that fit the sample and the outliers clearly better, or None if none are found."""
         rows, misled = self.rows(points, sums)
         with SampleSolver(self.context, rows, len(points)) as solver:
             best = known = solver.solve(points)
-            while (new := _promising_row(solver, best, draws)) is not None:
+            while (new := _promising_row(solver, best, rng)) is not None:
                 tried = breath(solver, best, new, rival=best)
                 if tried.error >= best.error * (1 - MIN_GAIN):
                     break
                 best = tried
             if misled or best is not known:
-                best = breathe(solver, best, draws)
+                best = breathe(solver, best, rng)
         return best.points if best.error < known.error * (1 - MIN_GAIN) else None
 
     def rows(self, points: Array, sums: Sums) -> tuple[Block, bool]:
-        """Weighted so that each cluster has its true weight; and whether the sample alone was far off."""
-        centers, cluster_weights = self.context.centers(points), self.context.summing.weights(sums)
-        usual = self.sample.block.take(~np.isin(self.sample.rows, self.far_numbers))
-        usual, far = (rows.labeled(centers.labels(rows)) for rows in (usual, self.far))
-        in_usual, in_far = (
-            np.bincount(rows.own_labels, rows.row_weights, len(points)) for rows in (usual, far)
-        )
-        corrections = ((cluster_weights - in_far)[usual.own_labels] / in_usual[usual.own_labels]).clip(2**-40)
-        usual = usual.weighted(usual.row_weights * corrections)
-        usual_error, far_error = ((centers.to_own(rows) * rows.row_weights).sum() for rows in (usual, far))
+        """Return the sample with the outliers, and whether the sample alone was misleading.
+
+        `sums` are those of all rows, assigned to `points`. The sampled rows are weighted anew, so that each
+        cluster has its true weight.
+        """
+        centers, true_weights = self.context.centers(points), self.context.summing.weights(sums)
+        block, _, n_sampled = join_outliers(self.sample.block, self.sample.rows, self._outliers)
+        labels, weights = centers.labels(block), block.row_weights.copy()
+        parts = sampled, _ = slice(n_sampled), slice(n_sampled, None)
+        in_sample, in_outliers = (np.bincount(labels[part], weights[part], len(points)) for part in parts)
+        own = labels[sampled]
+        corrections = ((true_weights - in_outliers)[own] / in_sample[own]).clip(2**-40)
+        weights[sampled] *= corrections
+        block = block.labeled(labels).weighted(weights)
+        errors = weighted_errors(centers, block)
+        sample_error, outlier_error = (errors[part].sum() for part in parts)
+        has_heavy_tail = outlier_error * (1 - HEAVY_TAIL) > sample_error * HEAVY_TAIL
         is_part = len(self.sample.rows) < self.context.profile.n_counted
-        misled = is_part and (
-            corrections.min(initial=1) < 0.5 or far_error * (1 - HEAVY_TAIL) > usual_error * HEAVY_TAIL
-        )
-        return distinct(joined(usual, far)), bool(misled)
+        return distinct(block), bool(is_part and (corrections.min(initial=1) < 0.5 or has_heavy_tail))
 
 
-def _promising_row(solver: SampleSolver, solution: SampleSolution, draws: RNG) -> Array | None:
-    """A far row that, as a center, may save more than the least useful center does."""
+def _promising_row(solver: SampleSolver, solution: SampleSolution, rng: RNG) -> Array | None:
+    """Return a row that may save more as a new center than the least useful center does, or None."""
     distances = solution.errors / solver.rows.weights
     if solution.n_clusters == 1 or not distances.any():
         return None
     farthest = np.argsort(-distances, kind="stable")[: CANDIDATES**2]
-    drawn = draws.by_weight(solution.errors * (distances / distances.max()), CANDIDATES)
+    drawn = rng.by_weight(solution.errors * (distances / distances.max()), CANDIDATES)
     candidates = solver.points_at(np.unique(np.concatenate([farthest[::CANDIDATES], drawn])))
     gains = np.maximum(solution.errors - solver.distances(candidates), 0).sum(axis=1)
     return candidates[[gains.argmax()]] if gains.max() > WORTH_TRYING * solution.utilities.min() else None
 
 
-# A whole fit: starts, Lloyd's iteration on all rows, and the choice among restarts.
-
-
-STARTS = ("auto", *SEEDINGS)
-SECOND_LOOKS = 2
-# Among few rows there are many close local minima, so the search is repeated until it has covered so many.
-FEW_ROWS, MAX_SEARCHES = 1024, 4
-SHARING_VALUES = 2**21  # in the centers of restarts that share a pass
-
-
-def restarts_at_once(center_values: int) -> int:
-    """Large models fill the memory, and take far longer than the read that they would share.
-
-    The budget has no say in this, for a resumed run must ask for the same passes.
-    """
-    return max(SHARING_VALUES // center_values, 1)
-
-
-class KMeansResult(NamedTuple):
-    nearest: NearestCenter
-    n_iter: int
-
-
 @dataclass(frozen=True)
 class KMeansSearch:
+    """A K-Means fit: it finds starts on a sample, and runs Lloyd's iteration from them on all rows."""
+
     context: MetricContext
     sample: SampledRows
     stop: StoppingRule
     seed: int
-    larger: SampledRows | None = None  # a sample to refine the solution on
+    larger: SampledRows | None = None  # a larger sample, on which the solution is refined before any pass
 
-    def best_of(self, restarts: int, n_clusters: int, init: str | Array) -> Plan[KMeansResult]:
-        """The restart of least inertia, the earliest among equals. They share their passes, in groups."""
-        if restarts == 1:
-            return (yield from self._fits([0], n_clusters, init))[0]
+    def best_of(
+        self, restarts: int, n_clusters: int, init: str | Array
+    ) -> Plan[IterationResult[NearestCenter]]:
+        """Return the restart of the least inertia on all rows. Restarts share their passes, in groups."""
         size = restarts_at_once(n_clusters * len(self.context.scaling.point_factors))
-        best, least = None, math.inf
+        best: list[IterationResult[NearestCenter]] = []
         for first in range(0, restarts, size):
-            fits = yield from self._fits(range(restarts)[first : first + size], n_clusters, init)
-            totals = yield Fused([Labeled(fit.nearest, Inertia(fit.nearest.centers)) for fit in fits])
-            for fit, total in zip(fits, totals, strict=True):
-                if best is None or total.inertia < least:
-                    best, least = fit, total.inertia
-        assert best is not None
-        return best
+            group = range(restarts)[first : first + size]
+            runs = yield from together([self._run(n_clusters, init, restart) for restart in group])
+            if restarts == 1:
+                return runs[0]
+            totals = yield Fused([Labeled(run.model, Inertia(run.model.centers)) for run in runs])
+            runs = [replace(run, loss=total.inertia) for run, total in zip(runs, totals, strict=True)]
+            best = [best_restart(best + runs)]
+        return best[0]
 
-    def _fits(self, restarts: Sequence[int], n_clusters: int, init: str | Array) -> Plan[list[KMeansResult]]:
-        slots = [new_cache_key() for _ in restarts]
-        runs = yield from together(
-            [self.run(n_clusters, init, restart, slot) for restart, slot in zip(restarts, slots, strict=True)]
-        )
-        return [
-            KMeansResult(NearestCenter(self.context.centers(run.points), slot), run.n_iter)
-            for slot, run in zip(slots, runs, strict=True)
-        ]
-
-    def run(self, n_clusters: int, init: str | Array, restart: int, slot: str) -> Plan[LloydResult]:
+    def _run(self, n_clusters: int, init: str | Array, restart: int) -> Plan[IterationResult[NearestCenter]]:
+        """Find one restart's first centers on the sample, and return the plan of its passes."""
         if not isinstance(init, str):
-            return lloyd(self.context, init, self.stop, slot)
+            return lloyd(self.context, init, self.stop)
         current_progress().begin("Searching a sample", None)
-        draws = RNG(self.seed, f"start {restart}")
+        rng = RNG(self.seed, f"start {restart}")
         if init != "auto":
-            return lloyd(
-                self.context, SEEDINGS[init](self.context, self.sample, n_clusters, draws), self.stop, slot
-            )
-        points = self._refined(self.solve_sample(n_clusters, draws))
+            points = SEEDINGS[init](self.context, self.sample, n_clusters, rng)
+            return lloyd(self.context, points, self.stop)
+        points = self._refined(self.solve_sample(n_clusters, rng))
         if self.context.profile.n_counted <= min(len(self.sample.rows), MIN_ROWS):  # no row went unseen
-            return lloyd(self.context, points, self.stop, slot)
-        return self.from_sample_solution(points, OutlierSample(self.context, self.sample), draws, slot)
+            return lloyd(self.context, points, self.stop)
+        outliers = OutlierSample(self.context, self.sample)
+        return self.from_sample_solution(points, outliers, rng, new_cache_key())
 
-    def solve_sample(self, n_clusters: int, draws: RNG) -> Array:
+    def solve_sample(self, n_clusters: int, rng: RNG) -> Array:
+        """Return good centers for the sample, found by greedy k-means++, Lloyd's iteration and breathing."""
         with SampleSolver(self.context, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MAX_SEARCHES)):
-                start = greedy_plus_plus(self.context, self.sample, n_clusters, draws)
-                solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), draws))
+                start = greedy_plus_plus(self.context, self.sample, n_clusters, rng)
+                solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), rng))
             best = min(solutions, key=lambda solution: solution.error)
-            is_all = len(self.sample.rows) == self.context.profile.n_counted
-            return (
-                solver.solve(best.points, 0, best.error) if is_all else best
-            ).points  # a fixed point is cheap
+            if len(self.sample.rows) == self.context.profile.n_counted:  # so a fixed point is cheap
+                best = solver.solve(best.points, 0, best.error)
+            return best.points
 
     def _refined(self, points: Array) -> Array:
         if self.larger is None:
             return points
         with SampleSolver(self.context, self.larger.block, len(points)) as solver:
-            return solver.run(lloyd(solver.context, points, self.stop, new_cache_key())).points
+            return solver.run(lloyd(solver.context, points, self.stop)).model.points
 
     def from_sample_solution(
-        self, points: Array, evidence: OutlierSample, draws: RNG, slot: str, sums: Sums | None = None
-    ) -> Plan[LloydResult]:
-        """The first full pass also collects the far rows, in which a small cluster may hide.
+        self, points: Array, outliers: OutlierSample, rng: RNG, cache_key: str, sums: Sums | None = None
+    ) -> Plan[IterationResult[NearestCenter]]:
+        """Run Lloyd's iteration on all rows, after checking the sample's centers against the outliers.
 
-        `sums` are those of that pass, if the caller has made it.
+        The first pass collects them. If they lead to better centers, it is repeated from those. A caller that
+        has already made that pass gives its `sums`.
         """
-        for _ in range(SECOND_LOOKS):
-            sums = sums or (yield from evidence.collect(points, slot))
-            if (better := evidence.better_points(points, sums, draws)) is None:
+        for _ in range(MAX_OUTLIER_PASSES):
+            sums = sums or (yield from outliers.collect(points, cache_key))
+            if (better := outliers.better_points(points, sums, rng)) is None:
                 break
             points, sums = better, None
-        return (yield from lloyd(self.context, points, self.stop, slot, sums))
+        return (yield from lloyd(self.context, points, self.stop, cache_key, sums))
+
+
+@dataclass(frozen=True)
+class RestartSearch(Generic[M]):
+    """A fit of an alternating method: it compares restarts on a sample, and runs the best on all rows."""
+
+    method: Method[M]
+    sample: SampledRows
+    max_iter: int
+    seed: int
+
+    def best_of(self, restarts: int, count: int, init: str) -> Plan[IterationResult[M]]:
+        """Return the fit of `count` clusters that the best of so many restarts leads to."""
+        current_progress().begin("Searching a sample", None)
+        first: str | Array = init
+        rows = distinct(self.sample.block)
+        if init == "auto":
+            first, rows = yield from self._with_outliers(self._kmeans(count), rows)
+        run = self.on_sample(rows, count, self.starts(first, restarts))
+        if self.has_all_rows and not run.settled:  # it has used up max_iter, on all rows already
+            return replace(run, model=(yield from self.method.polished(run.model)))
+        return (yield from self.on_all_rows(ready(self.generalized(run.model, rows))))
+
+    @property
+    def has_all_rows(self) -> bool:
+        """Whether the sample holds every row that has a value and a weight."""
+        return len(self.sample.rows) == self.method.context.profile.n_counted
+
+    def starts(self, first: str | Array, restarts: int) -> list[str | Array]:
+        """Return the start of each restart, as a name or as centers.
+
+        A named start is drawn anew each time. Given centers are followed by the method's `other_starts`.
+        """
+        others = (first,) if isinstance(first, str) else self.method.other_starts
+        names = list(islice(cycle(others), restarts - 1))
+        fresh = [
+            name for at, name in enumerate(names) if name not in DETERMINISTIC_STARTS or at < len(others)
+        ]
+        return [first] if isinstance(first, str) and first in DETERMINISTIC_STARTS else [first, *fresh]
+
+    def generalized(self, model: M, rows: Block) -> M:
+        """Turn the model found on these sampled rows into the start on all rows."""
+        return model if self.has_all_rows else self.method.generalized(model, rows)
+
+    def _kmeans(self, count: int) -> Array:
+        """Return the centers that the default K-Means finds in the sample."""
+        search = KMeansSearch(self.method.context, self.sample, StoppingRule(self.max_iter, FINE), self.seed)
+        return search.solve_sample(count, RNG(self.seed, "start 0"))
+
+    def _with_outliers(self, points: Array, rows: Block) -> Plan[tuple[Array, Block]]:
+        """Make a pass that looks for small, distant clusters. Return the centers and the sample with them."""
+        if self.has_all_rows:
+            return points, rows
+        outliers = OutlierSample(self.method.context, self.sample)
+        sums = yield from outliers.collect(points, new_cache_key())
+        better = outliers.better_points(points, sums, RNG(self.seed, "far rows"))
+        return points if better is None else better, outliers.rows(points, sums)[0]
+
+    def on_sample(self, rows: Block, count: int, starts: list[str | Array]) -> IterationResult[M]:
+        """Run the method on these rows from each start, and finish the best run at the full tolerance."""
+        with SampleSolver(self.method.context, rows, 32 * count) as solver:
+            method = self.method.on(solver.context)
+            rough = replace(method, tol=max(method.tol, method.rough_tol)) if len(rows) > FEW_ROWS else method
+            runs = (
+                solver.run(iterate(rough, self._first_model(rough, count, start, restart), self.max_iter))
+                for restart, start in enumerate(starts)
+            )
+            best = best_restart(runs)
+            if rough.tol == method.tol:
+                return best
+            return solver.run(iterate(method, ready(best.model), self.max_iter))
+
+    def on_all_rows(self, start: Plan[M]) -> Plan[IterationResult[M]]:
+        """Run the method on all rows, from the model that `start` returns."""
+        run = yield from iterate(self.method, start, self.max_iter)
+        return replace(run, model=(yield from self.method.polished(run.model)))
+
+    def _first_model(self, method: Method[M], count: int, start: str | Array, restart: int) -> Plan[M]:
+        if isinstance(start, str):
+            return method.seeded(start, self.sample, count, RNG(self.seed, f"start {restart}"))
+        return method.start(start)

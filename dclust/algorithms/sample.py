@@ -1,4 +1,9 @@
-"""A fit searches for its solution on a weighted sample of rows in memory."""
+"""A fit does its searching on a weighted sample in memory, where an iteration costs no pass over the data.
+
+This module decides how large the sample is, and provides `SampleSolver`, which runs K-Means on it. Seeding,
+breathing and the choice of K are built on that. Sizes depend only on the problem, because the memory budget
+must not change a result.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,27 +21,25 @@ from dclust.engine.per_row import Gather
 from dclust.engine.reduction import Plan, Result
 from dclust.engine.sampling import SampledRows
 
-# A weighted sample in memory, on which a fit does its searching.
-
-
-ROWS_PER_CLUSTER = 256
+ROWS_PER_CLUSTER = 256  # in a sample, if that is affordable
 MIN_ROWS_PER_CLUSTER = 8
-DEFAULT_ROWS = 2**15
-MAX_VALUES = 2**24
-MAX_WORK = 2**33  # of one assignment
-REFINING_SHARE = 64
+DEFAULT_ROWS = 2**15  # in a sample for few clusters
+MAX_VALUES = 2**24  # in a sample
+MAX_WORK = 2**33  # multiply-adds in one assignment of a sample
+REFINING_RATIO = 64  # the larger sample takes one row in this many
 MAX_ITERATIONS = 100
-# Iterations end when they save about this share of the error: on the way, and for a result.
+# Iterations end when they save about this fraction of the error: ROUGH during a search, FINE for a result.
 ROUGH, FINE = 3e-3, 1e-4
+VALUES_AT_ONCE = 2**18  # in one batch of distances between rows
 
 
 def pair_work(n_columns: int) -> int:
-    """Measuring one row against one center, in multiply-adds."""
+    """Return the cost of measuring one row against one center, in multiply-adds."""
     return n_columns + 8
 
 
 def sample_size(n_clusters: int, n_columns: int) -> int:
-    """Set by the problem alone: the memory budget must not change a result."""
+    """Return how many rows to sample for a fit of this many clusters."""
     affordable = min(MAX_VALUES // n_columns, MAX_WORK // (n_clusters * pair_work(n_columns)))
     return max(
         min(max(ROWS_PER_CLUSTER * n_clusters, DEFAULT_ROWS), affordable), MIN_ROWS_PER_CLUSTER * n_clusters
@@ -44,18 +47,21 @@ def sample_size(n_clusters: int, n_columns: int) -> int:
 
 
 def refining_size(n_rows: int, n_columns: int) -> int:
-    """Of a larger sample, on which Lloyd's iteration does in memory what would take many passes."""
-    return min(n_rows // REFINING_SHARE, MAX_VALUES // 2 // max(n_columns, 8))
+    """Return the size of a larger sample, on which Lloyd's iteration saves many passes over all rows."""
+    return min(n_rows // REFINING_RATIO, MAX_VALUES // 2 // max(n_columns, 8))
 
 
 class SampleSolution(NamedTuple):
+    """Centers for a sample, with each row's label and error."""
+
     stored: Array | Packed  # the points; a search holds many solutions, so large ones drop their zeros
     labels: Array
-    errors: Array  # weighted, of each row
-    utilities: Array  # of each center: how much the error would rise without it
+    errors: Array  # each row's squared distance to its center, times its weight
+    utilities: Array  # for each center, how much the error would rise without it
 
     @property
     def points(self) -> Array:
+        """The coordinates of the centers."""
         return self.stored.unpacked() if isinstance(self.stored, Packed) else self.stored
 
     @property
@@ -64,22 +70,27 @@ class SampleSolution(NamedTuple):
 
     @property
     def error(self) -> float:
+        """The inertia of the sample."""
         return float(self.errors.sum())
 
 
 class SampleSolver:
+    """Runs K-Means and other plans on weighted rows in memory. Use it in a `with` block.
+
+    `n_clusters` is only a hint of how much work each row will take.
+    """
+
     def __init__(self, context: MetricContext, rows: Block, n_clusters: int) -> None:
         self.rows = rows
         self._pair_work = pair_work(context.scaling.n_columns)
-        self._executor = Executor.on_sample(
-            rows, n_clusters * self._pair_work // 4
-        )  # most passes skip most rows
+        # The work for each row is discounted, because the bounds let most passes skip most rows.
+        self._executor = Executor.on_sample(rows, n_clusters * self._pair_work // 4)
         self._whole = context
         self.work = 0  # multiply-adds so far, had no row been skipped
 
     @cached_property
     def context(self) -> MetricContext:
-        """With the sample's own profile, which its sums need."""
+        """The fit's context with the sample's own profile, whose ranges the exact sums need."""
         scaling = self._whole.scaling
         return MetricContext(
             scaling, self._executor.reduce(Profiling(scaling.category_counts)), self._whole.modal
@@ -92,26 +103,32 @@ class SampleSolver:
         self._executor.__exit__(None, None, None)
 
     def distances(self, points: Array) -> Array:
-        """Points x rows, weighted."""
+        """Return the weighted squared distances from these points to the rows, as points x rows."""
         distances = self._executor.reduce(Gather(self._whole.centers(points).to_all))
         return np.multiply(distances.T, self.rows.weights, order="C")
 
     def points_at(self, positions: Array) -> Array:
+        """Return the rows at these positions as points that can serve as centers."""
         return self._whole.points_at(self.rows.take(positions))
 
     def run(self, plan: Plan[Result]) -> Result:
+        """Run a plan on the sample."""
         return self._executor.run(plan)
 
     def solve(self, start: Array, precision: float = FINE, error: float | None = None) -> SampleSolution:
-        """`error` is about the one to expect, if that is known."""
+        """Run Lloyd's iteration from `start`, until a step saves about `precision` of the error.
+
+        `error` is roughly the error to expect. Giving it saves measuring that of the start.
+        """
         error = self.assess(start).error if error is None else error
         scatter = self.context.mean_variance * self.context.profile.weight
         stop = StoppingRule(MAX_ITERATIONS, precision * len(start) * error / scatter if scatter else 0)
-        points, iterations = self.run(lloyd(self.context, start, stop, "sample"))
-        self.work += (iterations + 1) * len(self.rows) * len(points) * self._pair_work
-        return self.assess(points)
+        run = self.run(lloyd(self.context, start, stop, "sample"))
+        self.work += (run.n_iter + 1) * len(self.rows) * len(start) * self._pair_work
+        return self.assess(run.model.points)
 
     def assess(self, points: Array) -> SampleSolution:
+        """Return the solution that these centers give as they are."""
         labels, nearest, second = self._executor.reduce(Gather(self.context.centers(points).nearest_two)).T
         labels = labels.astype(np.intp)
         utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
@@ -119,23 +136,21 @@ class SampleSolver:
         return SampleSolution(packed or points, labels, nearest * self.rows.weights, utilities)
 
 
-# What the deterministic starts share: a sample in the input's order, and distances between its rows.
-
-
-VALUES_AT_ONCE = 2**18
-
-
 def in_row_order(sample: SampledRows) -> Block:
-    """So that the first among equals is the earliest row of the input."""
+    """Return a sample's rows in the input's order, so that a tie goes to the earliest row."""
     return sample.block.take(np.argsort(sample.rows))
 
 
 def from_point(context: MetricContext, point: Array, rows: Block) -> Array:
+    """Return the squared distance from one point to each row."""
     return context.centers(point.reshape(1, -1)).to_all(rows)[:, 0]
 
 
 def from_rows(context: MetricContext, positions: Array, rows: Block) -> Iterator[Array]:
-    """Positions x rows, a few positions at a time. As a center, a row has the mean in its gaps."""
+    """Yield the squared distances from the rows at `positions` to all rows, in batches of positions x rows.
+
+    A row that serves as a center has the grand mean in place of its missing values.
+    """
     step = max(VALUES_AT_ONCE // max(len(rows), len(context.grand_center)), 1)
     for first in range(0, len(positions), step):
         points = context.points_at(rows.take(positions[first : first + step]))

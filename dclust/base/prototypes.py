@@ -1,5 +1,9 @@
-"""These estimators represent a cluster by a prototype with a cost of its own, such as a Gaussian or a
-medoid.
+"""The base classes of methods that represent a cluster by a prototype, such as a Gaussian or a medoid.
+
+A prototype gives each row a cost, and a row belongs where it costs least (`PrototypeModel`,
+`PrototypeEstimator`). Most of these methods alternate between assigning rows and updating prototypes, and
+share the plan of `IterativeEstimator`. Some also give each row a membership in every cluster (`SoftModel`,
+`SoftEstimator`).
 """
 
 from abc import abstractmethod
@@ -10,17 +14,10 @@ from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 
 import numpy as np
 
-from dclust.algorithms.alternating import (
-    AlternatingResult,
-    InitialLabels,
-    Method,
-    Prototypes,
-    RestartSearch,
-    is_partition,
-    objective,
-)
+from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
 from dclust.algorithms.choose_k import Choice
-from dclust.algorithms.restarts import STARTS
+from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.soft_sums import SoftPrototypes
 from dclust.base.centroids import CentroidEstimator
@@ -53,6 +50,7 @@ M = TypeVar("M", bound="PrototypeModel")
 S = TypeVar("S", bound="SoftModel")
 P = TypeVar("P", bound=Prototypes)
 
+# The parameters that every `IterativeEstimator` has.
 RULES = {
     "n_clusters": whole(1),
     "init": one_of(*STARTS) | CENTERS,
@@ -75,7 +73,7 @@ class PrototypeModel(Model):
     @cached_property
     @abstractmethod
     def prototypes(self) -> Prototypes:
-        """The model in the form that measures rows."""
+        """The prototypes, which compute the cost of a row in each cluster."""
 
     def predictor(self) -> RowFunction:
         return self.prototypes.labels
@@ -87,6 +85,7 @@ class PrototypeModel(Model):
 
     @classmethod
     def _with_objective(cls, model: Self, total: float) -> Self:
+        """Return the model with the attributes that follow from the total cost of the fitted rows."""
         return replace(model, objective_=total)
 
 
@@ -97,7 +96,7 @@ class SoftModel(PrototypeModel):
     @cached_property
     @abstractmethod
     def prototypes(self) -> SoftPrototypes:
-        """The model in the form that measures rows."""
+        """The prototypes, which also compute a row's membership in each cluster."""
 
     def row_outputs(self) -> dict[str, RowOutput]:
         return {"confidence": RowOutput(self.prototypes.confidence, np.float64)}
@@ -107,12 +106,41 @@ class PrototypeEstimator(CentroidEstimator[M]):
     """An estimator whose `transform` and `score` are in terms of its prototypes' costs."""
 
     def transform(self, X: Any) -> Any:
-        """What each row would cost in each cluster; NaN for a row with no values."""
+        """Compute what each row would cost in each cluster.
+
+        The cost is the method's own, such as a dissimilarity, a squared residual or a negative log density.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        costs : array of shape (n_samples, n_clusters)
+            The costs, or NaN for a row with no values. It is a NumPy array for input in memory, and otherwise
+            a Dask array.
+        """
         table, prototypes = self._table_of(X), self.get_model().prototypes
         return self._per_row(table, _Costs(prototypes), np.float64, len(prototypes))
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """Minus the objective of these rows."""
+        """Compute the negative of the method's objective on these rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        y : None, default=None
+            Ignored. It is present for scikit-learn's conventions.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        score : float
+            Minus the weighted sum of what the rows add to the objective. Higher is better.
+        """
         table, prototypes = self._table_of(X, sample_weight), self.get_model().prototypes
         with self._single_pass(table) as executor:
             return -executor.run(labeled(prototypes.labels, objective(prototypes)))
@@ -137,37 +165,41 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
     """
 
     parameter_rules: ClassVar[dict[str, Constraint]] = RULES
+    # Whether a center holds each column's commonest category, not their fractions.
     _modal: ClassVar[bool] = False
-    _for_categories: ClassVar[str | None] = "kprototypes"  # the method to name; None if this one takes them
-    _calibration_rows: ClassVar[int] = 0  # of the sample that the method needs even with a given start
+    # The method to suggest for categories; None if this one takes them.
+    _for_categories: ClassVar[str | None] = "kprototypes"
+    # The size of the sample that the method needs even with a given start.
+    _calibration_rows: ClassVar[int] = 0
 
     @abstractmethod
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Method[P]:
         """Return the assignment and update steps of the method."""
 
     @abstractmethod
-    def _model_of(self, run: AlternatingResult[P], shared: SharedFields) -> M:
+    def _model_of(self, run: IterationResult[P], shared: SharedFields) -> M:
         """Return the model of a finished run."""
 
-    def _space(self, profile: Profile) -> FeatureScaling:
+    def _scaling(self, profile: Profile) -> FeatureScaling:
+        """Return the scaling of the columns under which the method measures rows."""
         return standardized(profile, self.scale)
 
     def _counts(self) -> tuple[int, int]:
-        """Return the fewest and the most clusters that may be tried."""
+        """Return the smallest and the largest number of clusters that may be tried."""
         return int(self.n_clusters), int(self.n_clusters)
 
     def _model_values(self, n_clusters: int, width: int) -> int:
         """Return how many values a pass sums for a model of so many clusters and coordinates."""
         return n_clusters * width
 
-    def _search(self, search: RestartSearch[P]) -> Plan[tuple[AlternatingResult[P], Choice]]:
+    def _search(self, search: RestartSearch[P]) -> Plan[tuple[IterationResult[P], Choice]]:
         """Fit from a named start, and choose K if it is not given."""
         return (yield from search.best_of(self.n_init, self._counts()[0], self.init)), Choice()
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
-        fewest, count = self._counts()
+        min_count, count = self._counts()
         values = self._model_values(count, data.columns.point_width)
-        return MemoryNeeds(count, values, chooses_k=fewest != count)
+        return MemoryNeeds(count, values, chooses_k=min_count != count)
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         if self._for_categories and (names := dataset.schema.categorical):
@@ -179,19 +211,19 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[M]]:
         table, columns, seed = data.table, data.columns, seed_of(self.random_state)
-        fewest, most = self._counts()
-        refuse_too_few_rows(table, fewest)
+        min_count, max_count = self._counts()
+        refuse_too_few_rows(table, min_count)
         given = self._given(columns, table.n_rows)
-        size = sample_size(most, len(columns.schema.columns))
+        size = sample_size(max_count, len(columns.schema.columns))
         size = size if given is None else min(size, self._calibration_rows)
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
-        context = MetricContext(self._space(profile), profile, self._modal)
+        context = MetricContext(self._scaling(profile), profile, self._modal)
         method = self._method_on(context, columns).calibrated(sample.block)
         search = RestartSearch(method, sample, self.max_iter, seed)
         if given is None:
             run, choice = yield from self._search(search)
         elif isinstance(given, InitialLabels):
-            run, choice = (yield from search.on_all_rows(method.from_partition(given, fewest))), Choice()
+            run, choice = (yield from search.on_all_rows(method.from_partition(given, min_count))), Choice()
         else:
             run, choice = (yield from search.on_all_rows(method.start(context.points_at(given)))), Choice()
         shared = SharedFields(
@@ -206,10 +238,11 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         return self._model_of(run, shared).fit_result(context)
 
     def _given(self, columns: ColumnEncoding, n_rows: int) -> Block | InitialLabels | None:
+        """Return the centers or the labels that the user gave as a start, or None for a named start."""
         if isinstance(self.init, str):
             return None
-        count, most = self._counts()
-        if count != most:
+        count, max_count = self._counts()
+        if count != max_count:
             raise InputError("init is an array, so there is no K to choose; give the number of clusters")
         if is_partition(self.init):
             return InitialLabels.of(self.init, n_rows, count)
@@ -227,9 +260,18 @@ class SoftEstimator(IterativeEstimator[S, P]):
     _keeps_fitted_rows = True
 
     def predict_proba(self, X: Any) -> Any:
-        """Each row's membership in each cluster: NumPy for input in memory, else a Dask array.
+        """Compute each row's membership in each cluster.
 
-        A row's memberships add up to 1. They are NaN if it has no values.
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        memberships : array of shape (n_samples, n_clusters)
+            A row's memberships add up to 1, or are NaN if it has no values. It is a NumPy array for input in
+            memory, and otherwise a Dask array.
         """
         table, prototypes = self._table_of(X), self.get_model().prototypes
         return self._per_row(table, prototypes.memberships, np.float64, len(prototypes))
@@ -247,6 +289,8 @@ class SoftEstimator(IterativeEstimator[S, P]):
 
 @dataclass(frozen=True)
 class _Costs:
+    """Gives a block's costs in all clusters, with NaN for a row that has no values."""
+
     model: Prototypes
 
     def __call__(self, block: Block) -> Array:

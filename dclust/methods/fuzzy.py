@@ -1,5 +1,7 @@
-"""Fuzzy K-Means and fuzzy K-Modes minimize the sum of distances, each weighted by a power of its
-membership.
+"""Fuzzy K-Means and fuzzy k-modes (Mirkin, "Clustering: A Data Recovery Approach", section 3.5.3).
+
+Both minimize the sum, over rows and clusters, of membership^fuzziness x distance. `FuzzyCenters` computes
+memberships, `Fuzzy` is the iteration, and `GuidedSearch` saves passes by iterating on a sample between them.
 """
 
 import operator
@@ -11,18 +13,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.algorithms.alternating import (
-    AlternatingResult,
-    InitialLabels,
-    Method,
-    RestartSearch,
-    UpdateStep,
-    alternate,
-    ready,
-)
+from dclust.algorithms.alternating import InitialLabels, Method
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
+from dclust.algorithms.iteration import IterationResult, UpdateStep, iterate, ready
 from dclust.algorithms.lloyd import StoppingRule
-from dclust.algorithms.restarts import KMeansSearch
+from dclust.algorithms.restarts import KMeansSearch, RestartSearch
 from dclust.algorithms.sample import MAX_ITERATIONS, SampleSolver
 from dclust.algorithms.soft_sums import SoftPrototypes, SoftSums, by_batch, soft_sums
 from dclust.base.model import required
@@ -42,14 +37,24 @@ from dclust.kernels.memberships import to_fuzzy
 from dclust.kernels.soft_costs import Axes
 from dclust.kernels.vector_math import TILE
 
-# Fuzzy K-Means and k-modes: the least sum of membership^fuzziness x distance.
+TIE = 1e-11  # categories whose weights differ by less than this fraction are equal but for rounding
 
+MIN_RATIO = 2  # of all rows to the sample's rows, for iterations on the sample to be worthwhile
+MIN_TRUST = 2**-6  # the smallest fraction of the sample's advice that is still followed
+PRECISION = 1e-5  # the sample is iterated until its step is this fraction of the pass's step
 
-TIE = 1e-11  # categories whose masses are closer than this share differ by rounding alone
+MAX_FUZZINESS = 50  # beyond it, the powers of equal memberships soon underflow
+MERGED = 1e-4  # centers whose squared distance is below this fraction of a row's mean cost count as one
+_FUZZINESS = Constraint(
+    lambda value: isinstance(value, Real) and 1 < float(value) <= MAX_FUZZINESS,
+    f"a number above 1 and at most {MAX_FUZZINESS} (kmeans and kmodes are the methods for 1)",
+)
 
 
 @dataclass(frozen=True)
 class FuzzyCenters(SoftPrototypes):
+    """Centers in which a row's membership falls with its distance from each."""
+
     scaling: FeatureScaling
     fuzziness: float
 
@@ -59,8 +64,9 @@ class FuzzyCenters(SoftPrototypes):
 
     @cached_property
     def _axes(self) -> Axes:
-        numbers, factors, costs, offsets = self.centers.targets
-        arrays = numbers, np.tile(factors, (len(self), 1)), np.zeros(numbers.shape), np.zeros(len(self))
+        """The centers in the form that the kernels take."""
+        numeric, factors, costs, offsets = self.centers.targets
+        arrays = numeric, np.tile(factors, (len(self), 1)), np.zeros(numeric.shape), np.zeros(len(self))
         return Axes(*map(frozen, (*arrays, costs, offsets)))
 
     def labels(self, block: Block) -> Array:
@@ -76,6 +82,10 @@ class FuzzyCenters(SoftPrototypes):
         return self.shares(block, raised=False)[0]
 
     def shares(self, block: Block, raised: bool = True) -> tuple[Array, Array]:
+        """Return the memberships in the kernels' layout, and what each row adds to the objective.
+
+        If `raised`, the memberships are raised to the power `fuzziness`.
+        """
         shares = self._axes.costs(block.numeric, block.categorical)
         errors = np.empty(len(shares) * TILE)
         to_fuzzy(shares, self.fuzziness, raised, errors)
@@ -87,6 +97,8 @@ class FuzzyCenters(SoftPrototypes):
 
 @dataclass(frozen=True)
 class Fuzzy(Method[FuzzyCenters]):
+    """Moves each center to the mean of all rows, weighted by their membership^fuzziness."""
+
     fuzziness: float
 
     def start(self, points: Array) -> Plan[FuzzyCenters]:
@@ -96,42 +108,41 @@ class Fuzzy(Method[FuzzyCenters]):
         return self.update(model, (yield from self.sums(model)))
 
     def sums(self, model: FuzzyCenters) -> Plan[SoftSums]:
+        """Return the plan of one pass, which sums the rows by their memberships."""
         return soft_sums(self.context, model.points, model.shares)
 
     def update(self, model: FuzzyCenters, sums: SoftSums) -> UpdateStep[FuzzyCenters]:
+        """Return the step to the centers that these sums give."""
         points = self._best_points(sums, model.points)
         change = self.context.shift(model.points, points) / (self.context.mean_variance or 1)
         return UpdateStep(replace(model, points=points), sums.objective, change)
 
     def _best_points(self, sums: SoftSums, earlier: Array) -> Array:
-        """Where no row with a share has a value, a center stays as it was."""
-        scaling, masses = self.context.scaling, sums.categories
+        """Return the new centers. A coordinate stays as it was if no row with a membership has it."""
+        scaling, weight_sums = self.context.scaling, sums.categories
         if self.context.modal:
-            largest = scaling.by_column(np.maximum, masses)
-            masses = np.where(masses >= largest * (1 - TIE), largest, masses)
+            largest = scaling.by_column(np.maximum, weight_sums)
+            weight_sums = np.where(weight_sums >= largest * (1 - TIE), largest, weight_sums)
         with np.errstate(divide="ignore", invalid="ignore"):
-            numbers = earlier[:, : scaling.n_numeric] + sums.deviations / sums.present
-            points = np.hstack([numbers, masses / scaling.by_column(np.add, masses)])
+            numeric = earlier[:, : scaling.n_numeric] + sums.deviations / sums.present
+            points = np.hstack([numeric, weight_sums / scaling.by_column(np.add, weight_sums)])
         np.copyto(points, earlier, where=~np.isfinite(points))
         return scaling.modal(points) if self.context.modal else points
 
 
-# Fuzzy centers creep towards their place, so between passes a sample does the creeping.
-#
-# After a pass, the sums at any nearby centers are close to the sample's there, plus what the sample lacked in
-# that pass. A fit still ends only when a plain step on all rows has settled.
-
-
-MIN_RATIO = 2  # of all rows to the sample's, for its iterations to be worth while
-MIN_TRUST = 2**-6  # the share of a leap that is taken. It is halved whenever one makes the objective worse
-PRECISION = 1e-5  # of the sample's last step, as a share of the pass's
-
-
 @dataclass(frozen=True)
 class GuidedSearch(RestartSearch[FuzzyCenters]):
+    """Saves passes by letting a sample do most of the many small steps that fuzzy centers take.
+
+    After a pass, the sums at any nearby centers are close to the sample's sums there, plus what the sample
+    lacked in that pass. The centers move toward the solution of those corrected sums, by a fraction (`trust`)
+    that is halved whenever such a move makes the objective worse. A fit still ends only when a plain step on
+    all rows has settled.
+    """
+
     method: Fuzzy
 
-    def on_all_rows(self, start: Plan[FuzzyCenters]) -> Plan[AlternatingResult[FuzzyCenters]]:
+    def on_all_rows(self, start: Plan[FuzzyCenters]) -> Plan[IterationResult[FuzzyCenters]]:
         context = self.method.context
         if context.modal or context.profile.n_counted < MIN_RATIO * len(self.sample.rows):
             return (yield from super().on_all_rows(start))
@@ -143,7 +154,7 @@ class GuidedSearch(RestartSearch[FuzzyCenters]):
             if best is None or not is_misled:
                 best = self.method.update(model, sums)
             if (settled := best.change <= self.method.tol) or n_iter == self.max_iter:
-                return AlternatingResult(best.model, best.loss, n_iter, settled)
+                return IterationResult(best.model, best.loss, n_iter, settled)
             trust /= 2 if is_misled else 1
             if is_misled or trust < MIN_TRUST:
                 model = best.model
@@ -152,33 +163,28 @@ class GuidedSearch(RestartSearch[FuzzyCenters]):
                 model = replace(model, points=best.model.points + trust * leap)
 
     def _further(self, model: FuzzyCenters, sums: SoftSums, step: UpdateStep[FuzzyCenters]) -> FuzzyCenters:
+        """Return the centers at which the iteration on the sample's corrected sums ends."""
         with SampleSolver(self.method.context, self.sample.block, 4 * len(model)) as solver:
             sampled = solver.run(self.method.on(solver.context).sums(model))
             lacking = SoftSums._make(map(operator.sub, sums, sampled))
             method = _Corrected(
                 solver.context, step.change * PRECISION, model.fuzziness, lacking, model.points
             )
-            return solver.run(alternate(method, ready(step.model), MAX_ITERATIONS)).model
+            return solver.run(iterate(method, ready(step.model), MAX_ITERATIONS)).model
 
 
 @dataclass(frozen=True)
 class _Corrected(Fuzzy):
+    """The iteration on a sample, with what the sample lacked in the last pass added to its sums."""
+
     lacking: SoftSums
-    origin: Array  # the centers that its deviations are from
+    origin: Array  # the centers from which the deviations in `lacking` are taken
 
     def sums(self, model: FuzzyCenters) -> Plan[SoftSums]:
         sampled = yield from super().sums(model)
         sums = SoftSums._make(map(operator.add, sampled, self.lacking))
         back = (self.origin - model.points)[:, : self.context.scaling.n_numeric]
         return sums._replace(deviations=sums.deviations + self.lacking.present * back)
-
-
-MAX_FUZZINESS = 50  # beyond it, the powers of equal memberships soon underflow
-MERGED = 1e-4  # of a row's mean error: centers at a smaller squared distance are one
-_FUZZINESS = Constraint(
-    lambda value: isinstance(value, Real) and 1 < float(value) <= MAX_FUZZINESS,
-    f"a number above 1 and at most {MAX_FUZZINESS} (kmeans and kmodes are the methods for 1)",
-)
 
 
 @record
@@ -194,28 +200,78 @@ class FuzzyModel(SoftModel):
 
 
 class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
-    """Fuzzy K-Means (fuzzy c-means): each row belongs to every cluster, the more the nearer it is.
+    """Fuzzy K-Means (fuzzy c-means), in which each row belongs to every cluster in part.
+
+    The nearer a center is, the larger the row's membership in its cluster. `labels_` gives the nearest.
 
     Parameters
     ----------
-    n_clusters : int, range, text such as "2:20", or "auto"
-        From a range it takes the K that `KMeans` chooses.
-    fuzziness : float above 1
-        The power of the memberships in the objective. Near 1 the clusters are those of K-Means.
-    init : as for `KMeans`, or a label for each row
-        Given centers must differ, since equal ones never part.
-    n_init : int
-        Restarts, on the sample.
-    max_iter, tol, random_state, scale, missing : as for `KMeans`
+    n_clusters : int, range or str, default=8
+        The number of clusters. From a range, text such as "2:20", or "auto", it takes the number that
+        `KMeans` chooses.
+    fuzziness : float, default=2.0
+        The power of the memberships in the objective, above 1 and at most 50. Near 1 the clusters are those
+        of K-Means.
+    init : str or array-like, default="auto"
+        The start: "auto", "k-means++", "random", "maxmin", "anomalous" or "build" as in `KMeans`, an array of
+        centers, or a label for each row. Given centers must differ, since equal ones never part.
+    n_init : int, default=1
+        The number of starts, which run on a sample.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    tol : float, default=1e-8
+        The fit stops when the centers' total squared shift is at most this times the mean variance of a
+        column.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized. Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is measured on the values that it has, or is an error.
 
     Attributes
     ----------
-    memberships_ : Dask array, rows x clusters
-    labels_ : the cluster of the largest membership, which is the nearest
+    memberships_ : Dask array of shape (n_samples, n_clusters)
+        The memberships of the fitted rows, which are read when it is computed. It is not saved with the
+        model.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centers, in the input's units.
     objective_ : float
-        The weighted sum of membership^fuzziness x squared distance. `transform` gives these distances.
+        The weighted sum of membership^fuzziness x squared distance. `transform` gives these squared
+        distances.
+    inertia_ : float
+        The weighted sum of squared distances from the rows to their centers, after scaling.
+    selection_ : dict
+        How the number of clusters was chosen, as in `KMeans`. It is set only if there was a choice.
     converged_ : bool
-    cluster_centers_, inertia_, cluster_sizes_, selection_, n_clusters_, n_iter_, n_passes_ : as for `KMeans`
+        Whether the fit met its stopping rule within `max_iter` iterations.
+    n_iter_ : int
+        The number of iterations of the final run.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.3.
+
+    Examples
+    --------
+    >>> from dclust import FuzzyKMeans
+    >>> X = [[0, 0], [0, 2], [2, 1], [10, 10], [10, 12], [12, 11]]
+    >>> model = FuzzyKMeans(2, init=[[0, 0], [10, 10]]).fit(X)
+    >>> model.predict_proba([[1, 1], [5.67, 6]]).round(2).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
     """
 
     model_class = FuzzyModel
@@ -263,13 +319,13 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
 
     def _search(
         self, search: RestartSearch[FuzzyCenters]
-    ) -> Plan[tuple[AlternatingResult[FuzzyCenters], Choice]]:
+    ) -> Plan[tuple[IterationResult[FuzzyCenters], Choice]]:
         search = GuidedSearch(**vars(search))
         if isinstance(self.n_clusters, Integral):
             return (yield from super()._search(search))
         fitting = KMeansSearch(search.method.context, search.sample, StoppingRule(1, 0), search.seed)
         fit, choice = yield from choose(fitting, self.n_clusters, "auto", "auto", 1)
-        return (yield from search.best_of(self.n_init, len(fit.nearest.centers), self.init)), choice
+        return (yield from search.best_of(self.n_init, len(fit.model.centers), self.init)), choice
 
     def _explain_empty(self, model: FuzzyModel, empty: int) -> Iterator[str]:
         yield (
@@ -277,7 +333,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
             "ask for fewer clusters"
         )
 
-    def _model_of(self, run: AlternatingResult[FuzzyCenters], shared: SharedFields) -> FuzzyModel:
+    def _model_of(self, run: IterationResult[FuzzyCenters], shared: SharedFields) -> FuzzyModel:
         return FuzzyModel(**shared, fuzziness=run.model.fuzziness)
 
     def warnings_about(self, model: FuzzyModel, context: MetricContext) -> Iterator[str]:
@@ -291,10 +347,73 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
 
 
 class FuzzyKModes(FuzzyKMeans):
-    """Huang and Ng's fuzzy k-modes: the distance counts the columns that differ, and a center holds the
-    categories of the greatest mass. Every column is read as categories, numbers too.
+    """Fuzzy k-modes, which is fuzzy clustering of categories.
 
-    It stops when no center changes. The rest is as for `FuzzyKMeans`.
+    Every column is read as categories, numbers too. The distance counts the columns that differ, and a center
+    holds the category of the greatest weight in each column. The fit stops when no center changes. The method
+    is Huang and Ng's.
+
+    Parameters
+    ----------
+    n_clusters : int, range or str, default=8
+        The number of clusters, or a range, text such as "2:20", or "auto" to choose it as `FuzzyKMeans` does.
+    fuzziness : float, default=2.0
+        The power of the memberships in the objective, above 1 and at most 50. Near 1 the clusters are those
+        of k-modes.
+    init : str or array-like, default="auto"
+        The start: "auto", "k-means++", "random", "maxmin", "anomalous" or "build" as in `KMeans`, an array of
+        centers, or a label for each row. Given centers must differ, since equal ones never part.
+    n_init : int, default=1
+        The number of starts, which run on a sample.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is measured on the values that it has, or is an error.
+
+    Attributes
+    ----------
+    memberships_ : Dask array of shape (n_samples, n_clusters)
+        The memberships of the fitted rows, which are read when it is computed. It is not saved with the
+        model.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The modes of the clusters.
+    objective_ : float
+        The weighted sum of membership^fuzziness x distance. `transform` gives these distances.
+    inertia_ : float
+        The weighted sum of the distances from the rows to their nearest centers.
+    selection_ : dict
+        How the number of clusters was chosen, as in `KMeans`. It is set only if there was a choice.
+    converged_ : bool
+        Whether the fit met its stopping rule within `max_iter` iterations.
+    n_iter_ : int
+        The number of iterations of the final run.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.3.
+
+    Examples
+    --------
+    >>> from dclust import FuzzyKModes
+    >>> X = [[0, 0, 0], [0, 0, 0], [0, 0, 1], [1, 1, 1], [1, 1, 1], [1, 1, 0]]
+    >>> model = FuzzyKModes(2, init=[[0, 0, 0], [1, 1, 1]]).fit(X)
+    >>> model.predict_proba([[0, 0, 1]]).round(2).tolist()
+    [[0.67, 0.33]]
     """
 
     _modal = True
@@ -322,12 +441,12 @@ class FuzzyKModes(FuzzyKMeans):
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         return all_as_categories(super().encode_columns(dataset)[0], dataset.table)
 
-    def _space(self, profile: Profile) -> FeatureScaling:
+    def _scaling(self, profile: Profile) -> FeatureScaling:
         return by_mismatch(profile, "none", 1)
 
 
 def _count_merged(model: FuzzyCenters, limit: float) -> int:
-    """The centers that lie within a squared distance of an earlier one."""
+    """Count the centers that lie within a squared distance of an earlier one."""
     points, factors = model.points, model.scaling.point_factors
     return sum(
         bool((((points[:k] - points[k]) * factors) ** 2).sum(axis=1).min() <= limit)

@@ -1,13 +1,20 @@
-"""Mirkin's intelligent K-Means takes its number of clusters and its start from anomalous patterns."""
+"""Intelligent K-Means, or iK-Means, takes its number of clusters and its start from anomalous patterns.
+
+The patterns are found on a sample, to which the outermost rows have been added. Those that are large enough
+start Lloyd's iteration on all rows, whose first pass also lists the rows of the small ones as anomalies. The
+method is from Mirkin's *Clustering: A Data Recovery Approach*.
+"""
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
+from dclust.algorithms.lloyd import StoppingRule, lloyd
+from dclust.algorithms.outliers import Outliers, join_outliers
 from dclust.algorithms.sample import in_row_order, sample_size
 from dclust.algorithms.seeding import Patterns, anomalous_patterns, completed
 from dclust.base.centroids import CentroidEstimator, CentroidModel
@@ -26,96 +33,22 @@ from dclust.base.storage import record, stored
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import SCALES, standardized
-from dclust.engine.block import Array, Block, joined
+from dclust.engine.block import Array, Block
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, Reduction, once, together
-from dclust.engine.sampling import SampledRows, TopK
+from dclust.engine.sampling import SampledRows
 from dclust.errors import DclustWarning
 from dclust.io.column_encoding import FitInput
 from dclust.kernels.patterns import first_takers
 
-# The rows that intelligent K-Means sets aside: those of the patterns that are too small to be clusters.
-
-
-MAX_LISTED = 1000
-MAX_SMALL_PATTERNS = 64  # that all rows are tried against
-
-
-class Aside(NamedTuple):
-    n_rows: int
-    rows: Array  # global numbers of those farthest from the grand mean, the farthest first
-    distances: Array
-
-    @classmethod
-    def of(cls, n_rows: int, rows: Array, distances: Array) -> Self:
-        farthest = np.lexsort((rows, -distances))[:MAX_LISTED]
-        return cls(n_rows, rows[farthest], distances[farthest])
-
-
-@dataclass(frozen=True)
-class SettingAside(Reduction[Aside, Aside]):
-    """A row that the search has not seen is in the first pattern that is nearer to it than the grand mean."""
-
-    centers: Centers  # of patterns in their order, and last the grand mean
-    is_small: Array  # for each of them; the last is for a row that none takes
-    seen: Array  # global numbers of the rows that the search had, in order
-    seen_aside: Array
-
-    @classmethod
-    def of(cls, context: MetricContext, patterns: Patterns, is_small: Array, seen: Array) -> Self:
-        small = np.flatnonzero(is_small)
-        heaviest = small[np.argsort(-patterns.weights[small], kind="stable")[:MAX_SMALL_PATTERNS]]
-        tried = np.union1d(np.flatnonzero(~is_small), heaviest)
-        centers = context.centers(np.vstack([patterns.points[tried], context.grand_center]))
-        is_complete = bool((patterns.labels >= 0).all())
-        seen_aside = np.append(is_small, False)[patterns.labels]
-        return cls(centers, np.append(is_small[tried], is_complete), seen, seen_aside)
-
-    def map(self, block: Block) -> Aside:
-        takers, distances = np.empty(len(block), np.int32), np.empty(len(block))
-        first_takers(block.numeric, block.categorical, self.centers.targets, takers, distances)
-        is_aside = self.is_small[takers] & block.has_values() & (block.row_weights > 0)
-        seen = slice(*np.searchsorted(self.seen, [block.start, block.start + len(block)]))
-        is_aside[self.seen[seen] - block.start] = self.seen_aside[seen]
-        rows = np.flatnonzero(is_aside)
-        return Aside.of(len(rows), block.start + rows, distances[rows])
-
-    def combine(self, first: Aside, second: Aside) -> Aside:
-        rows, distances = (np.concatenate([first[part], second[part]]) for part in (1, 2))
-        return Aside.of(first.n_rows + second.n_rows, rows, distances)
-
-    def finish(self, partial: Aside) -> Aside:
-        return partial
-
-
-# A sample misses the few rows that are most anomalous, so a pass fetches them.
-
-
-OUTERMOST_ROWS = 1024
-
-
-def with_outermost(context: MetricContext, sample: SampledRows) -> Plan[SampledRows]:
-    """The rows farthest from the grand mean stand only for themselves. The result is in no order."""
-    far: SampledRows = yield _Outermost(OUTERMOST_ROWS, context.centers(context.grand_center[np.newaxis]))
-    usual = np.flatnonzero(~np.isin(sample.rows, far.rows))
-    rows = np.concatenate([sample.rows[usual], far.rows])
-    return SampledRows(joined(sample.block.take(usual), far.block), rows, np.ones(len(rows)))
-
-
-@dataclass(frozen=True)
-class _Outermost(TopK[SampledRows]):
-    origin: Centers
-
-    def score(self, block: Block) -> Array:
-        return np.asarray(self.origin.to_all(block)[:, 0] * (block.row_weights > 0))
-
-    def finish(self, partial: SampledRows) -> SampledRows:
-        return partial
-
-
-DEFAULT_SHARE = 1 / 200  # of the weight, for the least cluster
-MAX_NAMED = 10
-_SHARE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and 0 < value < 1, "a share between 0 and 1")
+MAX_LISTED = 1000  # anomalies in `anomalies_`
+MAX_SMALL_PATTERNS = 64  # all rows are tried against at most this many small patterns, the heaviest
+OUTERMOST_ROWS = 1024  # outliers added to the sample
+DEFAULT_FRACTION = 1 / 200  # of the total weight, which a pattern needs to be a cluster
+MAX_NAMED = 10  # anomalies named in the findings
+_PROPER_FRACTION = Constraint(
+    lambda value: NOT_NEGATIVE.allows(value) and 0 < value < 1, "a share between 0 and 1"
+)
 
 
 @record
@@ -129,38 +62,88 @@ class IntelligentModel(CentroidModel):
 
 
 class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
-    """Mirkin's iK-Means: anomalous patterns are peeled off the data, and the large ones start K-Means.
+    """Mirkin's intelligent K-Means, which finds the number of clusters and lists anomalous rows.
+
+    Groups of rows that lie far from the grand mean, called anomalous patterns, are peeled off the data one by
+    one [1]_. The large ones start K-Means, and the rows of the small ones are listed as anomalies.
 
     Parameters
     ----------
-    n_clusters : int or "auto"
-        A number keeps that many of the largest patterns.
-    min_size : int, float or "auto"
-        A smaller pattern is set aside: in rows (by weight), or as a share of them. "auto" is 2 rows, or one
-        row in 200 if that is more.
-    max_clusters : int
-        The most that "auto" keeps.
-    max_iter, tol, random_state, scale, missing
-        As for `KMeans`. The seed only picks the sample that is searched when the rows are many.
+    n_clusters : int or "auto", default="auto"
+        The number of clusters, which start from that many of the largest patterns. "auto" keeps every pattern
+        of at least `min_size`.
+    min_size : int, float or "auto", default="auto"
+        A pattern smaller than this is set aside as anomalous. An integer counts rows, by their weight, and a
+        number below 1 is a fraction of all rows. "auto" means 2 rows, or one row in 200 if that is more.
+    max_clusters : int, default=100
+        The largest number of clusters that `n_clusters="auto"` keeps.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    tol : float, default=1e-4
+        The fit stops when the squared shifts of the centers in one iteration add up to at most `tol` times
+        the mean variance of a column.
+    random_state : int, numpy.random.Generator, RandomState or None, default=0
+        The seed for the sample in which patterns are sought. It has no effect if the sample holds all rows.
+    scale : {"none", "zscore", "range"}, default="none"
+        Whether each column is divided by its standard deviation or its range before rows are compared.
+        Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        With "partial", a row with missing values is measured on the values that it has. With "refuse", a
+        missing value is an error.
 
     Attributes
     ----------
-    anomalies_ : int64 array
-        Numbers of the rows set aside, from 0 and in order: at most the 1,000 farthest from the grand mean.
-        They shape no seed, but are labeled like any row.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centers, in the input's units. With categorical columns it is an object array, which holds each
+        cluster's commonest category.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a lazy Dask array.
+    inertia_ : float
+        The weighted sum of the squared distances from the rows to their centers, after scaling.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters, whether given or chosen.
+    anomalies_ : ndarray of int64
+        The numbers of the rows that were set aside, counting from 0 and in order. At most the 1,000 farthest
+        from the grand mean are listed. They start no cluster, but are labeled like any other row.
     n_anomalies_ : int
-        Of all such rows.
-    pattern_sizes_, pattern_contributions_ : arrays
-        Each pattern's weight and share of the scatter, in the order found.
-    cluster_centers_, labels_, inertia_, cluster_sizes_, n_clusters_, n_iter_, n_passes_
-        As for `KMeans`.
+        The number of rows that were set aside, whether listed or not.
+    pattern_sizes_ : ndarray of shape (n_patterns,)
+        The weight of each pattern, in the order in which they were found.
+    pattern_contributions_ : ndarray of shape (n_patterns,)
+        The fraction of the scatter about the grand mean that each pattern explains.
+    n_iter_ : int
+        The number of iterations on all rows.
+    n_passes_ : int
+        How many times the fit went over all rows.
+    n_features_in_ : int
+        The number of columns seen in the fit.
+    feature_names_in_ : ndarray of str
+        The names of the columns in use. It is set only if the input names its columns.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", CRC Press.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import IntelligentKMeans
+    >>> X = np.array([[-9, 0], [-10, 1], [-11, 0], [9, 0], [10, 1], [11, 0], [0, 14]])
+    >>> model = IntelligentKMeans().fit(X)
+    >>> model.n_clusters_
+    2
+    >>> model.anomalies_.tolist()
+    [6]
     """
 
     model_class = IntelligentModel
 
     parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of("auto", None),
-        "min_size": whole(1) | _SHARE | one_of("auto"),
+        "min_size": whole(1) | _PROPER_FRACTION | one_of("auto"),
         "max_clusters": whole(1),
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
@@ -192,9 +175,9 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[IntelligentModel]]:
         table, columns = data.table, data.columns
-        asked = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
-        refuse_too_few_rows(table, asked)
-        size = sample_size(asked or 1, len(columns.schema.columns))
+        requested = int(self.n_clusters) if isinstance(self.n_clusters, Integral) else 0
+        refuse_too_few_rows(table, requested)
+        size = sample_size(requested or 1, len(columns.schema.columns))
         profile, sample = yield from profile_and_sample(
             table, columns.category_counts, size, seed_of(self.random_state)
         )
@@ -205,52 +188,124 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         rows = in_row_order(sample)
         patterns = anomalous_patterns(context, rows)
 
-        is_small = patterns.weights < self._least_weight(profile) * (1 - 1e-12)
+        is_small = patterns.weights < self._min_weight(profile) * (1 - 1e-12)
         n_large = int(np.count_nonzero(~is_small))
-        kept = patterns.heaviest(asked or min(max(n_large, 1), self.max_clusters))
+        kept = patterns.heaviest(requested or min(max(n_large, 1), self.max_clusters))
         is_small[kept] = False
-        seeds, slot = completed(context, rows, patterns.points[kept], asked), new_cache_key()
+        seeds = completed(context, rows, patterns.points[kept], requested)
         plans: list[Plan[Any]] = [
-            lloyd(context, seeds, StoppingRule(self.max_iter, self.tol), slot),
-            once(SettingAside.of(context, patterns, is_small, np.sort(sample.rows))),
+            lloyd(context, seeds, StoppingRule(self.max_iter, self.tol)),
+            once(FindAnomalies.of(context, patterns, is_small, np.sort(sample.rows))),
         ]
-        run, aside = yield from together(plans)
+        run, anomalies = yield from together(plans)
 
-        doubts = [] if asked else _doubts(patterns, n_large, self.max_clusters)
+        doubts = [] if requested else _doubts(patterns, n_large, self.max_clusters)
         for doubt in doubts:
             warnings.warn(doubt, DclustWarning, stacklevel=2)
-        findings = [*_findings(patterns, len(kept), aside), *doubts]
-        nearest = NearestCenter(context.centers(run.points), slot)
+        findings = [*_findings(patterns, len(kept), anomalies), *doubts]
+        nearest = run.model
         model = IntelligentModel(
             columns=columns,
-            n_clusters_=len(run.points),
+            n_clusters_=len(nearest.centers),
             centers=nearest.centers,
             n_iter_=run.n_iter,
             findings=findings,
-            n_anomalies_=aside.n_rows,
-            anomalies_=np.sort(aside.rows),
+            n_anomalies_=anomalies.n_rows,
+            anomalies_=np.sort(anomalies.rows),
             pattern_sizes_=patterns.weights,
             pattern_contributions_=patterns.contributions,
         )
         return model.fit_result(context, nearest)
 
-    def _least_weight(self, profile: Profile) -> float:
+    def _min_weight(self, profile: Profile) -> float:
+        """Return the weight that `min_size` stands for."""
         if self.min_size == "auto":
             two_rows = 2 * min(profile.weight / profile.n_counted, 1)  # weights may add up to 1
-            return max(two_rows, DEFAULT_SHARE * profile.weight)
+            return max(two_rows, DEFAULT_FRACTION * profile.weight)
         return float(self.min_size * (profile.weight if self.min_size < 1 else 1))
 
 
-def _findings(patterns: Patterns, n_kept: int, aside: Aside) -> list[str]:
+def with_outermost(context: MetricContext, sample: SampledRows) -> Plan[SampledRows]:
+    """Add to a sample the rows farthest from the grand mean, which it would miss. They are in no order."""
+    origin = context.centers(context.grand_center[np.newaxis])
+    outliers = yield Outliers(OUTERMOST_ROWS, partial(_distances_from, origin))
+    block, rows, _ = join_outliers(sample.block, sample.rows, outliers)
+    return SampledRows(block, rows, np.ones(len(rows)))
+
+
+def _distances_from(origin: Centers, block: Block) -> Array:
+    return np.asarray(origin.to_all(block)[:, 0] * (block.row_weights > 0))
+
+
+class Anomalies(NamedTuple):
+    """The number of rows that are set aside, and a list of the most anomalous."""
+
+    n_rows: int
+    rows: Array  # global numbers of those farthest from the grand mean, the farthest first
+    distances: Array
+
+    @classmethod
+    def of(cls, n_rows: int, rows: Array, distances: Array) -> Self:
+        """Keep only the rows that are to be listed."""
+        farthest = np.lexsort((rows, -distances))[:MAX_LISTED]
+        return cls(n_rows, rows[farthest], distances[farthest])
+
+
+@dataclass(frozen=True)
+class FindAnomalies(Reduction[Anomalies, Anomalies]):
+    """Finds the rows of the patterns that are too small to be clusters.
+
+    A sampled row has its pattern already. Any other row belongs to the first pattern whose center is nearer
+    to it than the grand mean is.
+    """
+
+    centers: Centers  # those of the patterns in their order, and last the grand mean
+    is_small: Array  # for each center; the last entry is for a row that no pattern takes
+    seen: Array  # global numbers of the sampled rows, in order
+    seen_is_anomalous: Array
+
+    @classmethod
+    def of(cls, context: MetricContext, patterns: Patterns, is_small: Array, seen: Array) -> Self:
+        """Prepare the pass from the patterns of a sample, whose sorted global row numbers are `seen`."""
+        small = np.flatnonzero(is_small)
+        heaviest = small[np.argsort(-patterns.weights[small], kind="stable")[:MAX_SMALL_PATTERNS]]
+        tried = np.union1d(np.flatnonzero(~is_small), heaviest)
+        centers = context.centers(np.vstack([patterns.points[tried], context.grand_center]))
+        is_complete = bool((patterns.labels >= 0).all())
+        seen_is_anomalous = np.append(is_small, False)[patterns.labels]
+        return cls(centers, np.append(is_small[tried], is_complete), seen, seen_is_anomalous)
+
+    def map(self, block: Block) -> Anomalies:
+        takers, distances = np.empty(len(block), np.int32), np.empty(len(block))
+        first_takers(block.numeric, block.categorical, self.centers.targets, takers, distances)
+        is_anomalous = self.is_small[takers] & block.has_values() & (block.row_weights > 0)
+        seen = slice(*np.searchsorted(self.seen, [block.start, block.start + len(block)]))
+        is_anomalous[self.seen[seen] - block.start] = self.seen_is_anomalous[seen]
+        rows = np.flatnonzero(is_anomalous)
+        return Anomalies.of(len(rows), block.start + rows, distances[rows])
+
+    def combine(self, first: Anomalies, second: Anomalies) -> Anomalies:
+        rows, distances = (np.concatenate([first[part], second[part]]) for part in (1, 2))
+        return Anomalies.of(first.n_rows + second.n_rows, rows, distances)
+
+    def finish(self, partial: Anomalies) -> Anomalies:
+        return partial
+
+
+def _findings(patterns: Patterns, n_kept: int, anomalies: Anomalies) -> list[str]:
+    """Return the sentences that tell the user of the patterns and the anomalies."""
     findings = [f"Anomalous patterns: {len(patterns.points):,} found, {n_kept:,} kept as seeds."]
-    if aside.n_rows:
-        named = ", ".join(map(str, np.sort(aside.rows[:MAX_NAMED])))
-        which = "They are" if aside.n_rows <= MAX_NAMED else f"The {MAX_NAMED} farthest out are"
-        findings.append(f"Rows set aside as anomalous: {aside.n_rows:,}. {which} {named} (counting from 0).")
+    if anomalies.n_rows:
+        named = ", ".join(map(str, np.sort(anomalies.rows[:MAX_NAMED])))
+        which = "They are" if anomalies.n_rows <= MAX_NAMED else f"The {MAX_NAMED} farthest out are"
+        findings.append(
+            f"Rows set aside as anomalous: {anomalies.n_rows:,}. {which} {named} (counting from 0)."
+        )
     return findings
 
 
 def _doubts(patterns: Patterns, n_large: int, max_clusters: int) -> list[str]:
+    """Return a warning for each reason to doubt the number of clusters that was found."""
     doubts = []
     if not n_large:
         doubts.append(

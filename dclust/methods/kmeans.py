@@ -1,4 +1,10 @@
-"""K-Means, K-Prototypes and K-Modes cluster numeric, mixed and categorical rows around centers."""
+"""K-Means, k-prototypes and k-modes cluster numeric, mixed and categorical rows around centers.
+
+The three are one fit, and differ only in how they measure categories. `KMeans.plan` profiles the columns and
+draws a sample. It then hands over to `algorithms.restarts.KMeansSearch`, or to `algorithms.choose_k` if K is
+to be chosen. With the cosine the fit is Dhillon and Modha's spherical K-Means, which is Lloyd's iteration
+with rows and centers of unit length.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,8 +14,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
-from dclust.algorithms.lloyd import StoppingRule
-from dclust.algorithms.restarts import STARTS, KMeansResult, KMeansSearch, restarts_at_once
+from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.lloyd import NearestCenter, StoppingRule
+from dclust.algorithms.restarts import STARTS, KMeansSearch, restarts_at_once
 from dclust.algorithms.sample import refining_size, sample_size
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import MemoryNeeds
@@ -40,26 +47,7 @@ from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput, all_as_categories
 
-# Spherical K-Means (Dhillon and Modha): Lloyd's iteration with rows and centers of unit length.
-
-
-def unconstrained(context: MetricContext) -> MetricContext:
-    """The unit rows as plain points, whose scatter is about their means, as every index supposes."""
-    return replace(context, scaling=standardized(context.profile, "none"))
-
-
-def choose_by_cosine(
-    fitting: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int
-) -> Plan[tuple[KMeansResult, Choice]]:
-    """The cosine error falls most with the first few clusters, so the rules would stop too early on it."""
-    plain = replace(fitting, context=unconstrained(fitting.context), stop=StoppingRule(0, 0))
-    chosen, results = yield from choose(plain, n_clusters, criterion, "auto", 1)
-    points = fitting.context.scaling.allowed(chosen.nearest.centers.points)
-    start = points if init == "auto" and restarts == 1 else init
-    return (yield from fitting.best_of(restarts, len(points), start)), results
-
-
-RANDOM_RESTARTS = 10
+RANDOM_RESTARTS = 10  # what n_init="auto" means for init="random"
 
 
 @record
@@ -70,50 +58,108 @@ class KMeansModel(CentroidModel):
 
 
 class KMeans(CentroidEstimator[KMeansModel]):
-    """K-Means on data of any size, with the same result for any chunking, threads or cluster.
+    """K-Means clustering, for data of any size.
+
+    K-Means puts each row in the cluster of its nearest center, and seeks the centers with the least sum of
+    squared distances. It finds good centers on a sample [2]_ [3]_, checks them against the outliers among all
+    rows, and finishes with Lloyd's iteration [1]_ [4]_.
+
+    The rows need not fit in memory, and the result is the same for any chunking, number of threads or Dask
+    cluster. Columns may have missing values. A categorical column counts as one 0/1 column for each category.
 
     Parameters
     ----------
-    n_clusters : int, range, text such as "2:20" (both ends count), or "auto"
-    metric : "euclidean" or "cosine"
-        By the cosine only a row's direction counts. Centers then have unit length, `inertia_`, `transform`
-        and `score` are in terms of 1 - cosine, and a row of zeros gets the label -1.
-    criterion : how K is chosen
-        "auto", "calinski_harabasz", "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or
-        "stability". The last three are worked out only when named: in a list the first decides, and "all"
-        names every one.
-    init : "auto", "k-means++", "random", "maxmin", "anomalous", "build" or an array of centers
-        "auto" solves a sample, by adding and removing centers, before it turns to all rows. The others are
-        starts for plain Lloyd iterations. An array is in the form of `cluster_centers_`.
-    n_init : int or "auto"
-        Restarts, which share their passes. "auto" is 10 for init="random" and otherwise 1.
-    max_iter : int
-        The most iterations on all rows.
-    tol : float
-        Stop when the centers' total squared shift is at most this times the mean variance of a column.
-    random_state : int, NumPy generator or None
-    scale : "none", "zscore" or "range"
-        How columns are standardized. Centers stay in the input's units.
-    missing : "partial" or "refuse"
-        Whether a row with gaps is measured on the values that it has, or is an error.
+    n_clusters : int, range, str or "auto", default=8
+        The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
+        best number in it chosen. With "auto" the range is chosen too.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        How rows are compared. With "cosine" only a row's direction counts, as is usual for embeddings.
+        Centers then have unit length, `inertia_`, `transform` and `score` are in terms of 1 - cosine, and a
+        row of zeros gets the label -1.
+    criterion : str or list of str, default="auto"
+        How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
+        "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
+        are slow, and are computed only when named. In a list the first decides, and "all" computes every one.
+    init : str or array-like of shape (n_clusters, n_features), default="auto"
+        How the first centers are found. "auto" searches a sample thoroughly, by adding and removing centers,
+        so that restarts are seldom needed. "k-means++", "random", "maxmin", "anomalous" and "build" only pick
+        seeds from the sample. An array gives the centers, in the form of `cluster_centers_`.
+    n_init : int or "auto", default="auto"
+        The number of restarts, of which the one with the least inertia is kept. They share their passes over
+        the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    tol : float, default=1e-4
+        The fit stops when the squared shifts of the centers in one iteration add up to at most `tol` times
+        the mean variance of a column.
+    random_state : int, numpy.random.Generator, RandomState or None, default=0
+        The seed for the sample and the start. None gives another result each time.
+    scale : {"none", "zscore", "range"}, default="none"
+        Whether each column is divided by its standard deviation or its range before rows are compared.
+        Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        With "partial", a row with missing values is measured on the values that it has. With "refuse", a
+        missing value is an error.
 
     Attributes
     ----------
-    cluster_centers_ : array, clusters x columns
-        In the input's units. With categorical columns it is an object array with the commonest category.
-    labels_ : int32 array
-        NumPy for input in memory, else a lazy Dask array. -1 for a row with no values.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centers, in the input's units. With categorical columns it is an object array, which holds each
+        cluster's commonest category.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a lazy Dask array.
     inertia_ : float
-        The weighted sum of squared distances, after scaling, for these labels and centers.
+        The weighted sum of the squared distances from the rows to their centers, after scaling.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters, whether given or chosen.
     selection_ : dict
-        If K was chosen: each rule's curve and pick, and whether the data show structure.
-    cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+        Each criterion's values and its best K, and whether the data show any structure. It is set only if K
+        was chosen.
+    n_iter_ : int
+        The number of iterations on all rows.
+    n_passes_ : int
+        How many times the fit went over all rows.
+    n_features_in_ : int
+        The number of columns seen in the fit.
+    feature_names_in_ : ndarray of str
+        The names of the columns in use. It is set only if the input names its columns.
+
+    References
+    ----------
+    .. [1] S. Lloyd, "Least squares quantization in PCM", IEEE Transactions on Information Theory 28, 1982.
+    .. [2] D. Arthur and S. Vassilvitskii, "k-means++: the advantages of careful seeding", SODA, 2007.
+    .. [3] B. Fritzke, "Breathing K-Means", 2020.
+    .. [4] G. Hamerly, "Making k-means even faster", SIAM International Conference on Data Mining, 2010.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import KMeans
+    >>> X = np.array([[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]])
+    >>> model = KMeans(n_clusters=2).fit(X)
+    >>> model.labels_
+    array([0, 0, 0, 1, 1, 1], dtype=int32)
+    >>> model.cluster_centers_
+    array([[ 1.,  2.],
+           [10.,  2.]])
+    >>> model.predict([[0, 0], [12, 3]])
+    array([0, 1], dtype=int32)
+
+    The number of clusters can be left to the fit:
+
+    >>> from sklearn.datasets import make_blobs
+    >>> X, _ = make_blobs(n_samples=600, n_features=5, centers=4, random_state=0)
+    >>> KMeans(n_clusters="2:8").fit(X).n_clusters_
+    4
     """
 
     model_class = KMeansModel
 
-    metric = "euclidean"  # of the subclasses, which have no such parameter
-    _modal: ClassVar[bool] = False
+    metric = "euclidean"  # for the subclasses, which have no such parameter
+    _modal: ClassVar[bool] = False  # whether a center holds the commonest category of each column
     parameter_rules: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
         "metric": one_of(*KMEANS_METRICS),
@@ -153,7 +199,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         self.scale = scale
         self.missing = missing
 
-    def _space(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
+    def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         """Return how the columns are scaled, and the cost of a differing category if that was chosen."""
         if self.metric in UNIT_ROW_METRICS:
             return UnitSphere.of(len(profile.low)), None
@@ -180,39 +226,39 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[KMeansModel]]:
         table, columns, seed = data.table, data.columns, seed_of(self.random_state)
-        fewest = (candidates(self.n_clusters) or [1])[0]
-        refuse_too_few_rows(table, fewest)
+        n_clusters = (candidates(self.n_clusters) or [1])[0]
+        refuse_too_few_rows(table, n_clusters)
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
-        if given is not None and len(given) != fewest:
-            raise InputError(f"init has {len(given)} centers, but n_clusters is {fewest}; make them agree")
-        size = (
-            sample_size(largest_count(self.n_clusters), len(columns.schema.columns)) if given is None else 0
-        )
-        is_default = given is None and self.init == "auto" and isinstance(self.n_clusters, Integral)
-        larger = refining_size(table.n_rows, len(columns.schema.columns)) if is_default else 0
-        larger = larger if larger >= 2 * size else 0
-        void = "zero or missing" if columns.as_directions else "missing"
+        if given is not None and len(given) != n_clusters:
+            raise InputError(
+                f"init has {len(given)} centers, but n_clusters is {n_clusters}; make them agree"
+            )
+
+        size, larger = self._sample_sizes(table.n_rows, len(columns.schema.columns))
+        why_empty = "zero or missing" if columns.as_directions else "missing"
         profile, sample = yield from profile_and_sample(
-            table, columns.category_counts, max(size, larger), seed, void
+            table, columns.category_counts, max(size, larger), seed, why_empty
         )
-        scaling, gamma = self._space(profile)
+        scaling, gamma = self._scaling(profile)
         context = MetricContext(scaling, profile, self._modal)
-        fitting = KMeansSearch(
+        search = KMeansSearch(
             context,
             reweighted(sample, size),
             StoppingRule(self.max_iter, self.tol),
             seed,
             sample if larger else None,
         )
+
         init = self.init if given is None else context.points_at(given)
         if isinstance(self.n_clusters, Integral):
-            fit, choice = (yield from fitting.best_of(self._restarts(), fewest, init)), Choice()
+            fit, choice = (yield from search.best_of(self._restarts(), n_clusters, init)), Choice()
         else:
             fit, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
-                fitting, self.n_clusters, self.criterion, self.init, self._restarts()
+                search, self.n_clusters, self.criterion, self.init, self._restarts()
             )
+
         context = unconstrained(context) if columns.as_directions else context
-        centers = fit.nearest.centers
+        centers = fit.model.centers
         model = KMeansModel(
             columns=columns,
             n_clusters_=len(centers),
@@ -222,9 +268,19 @@ class KMeans(CentroidEstimator[KMeansModel]):
             selection_=choice.selection,
             findings=choice.findings,
         )
-        return model.fit_result(context, fit.nearest)
+        return model.fit_result(context, fit.model)
+
+    def _sample_sizes(self, n_rows: int, n_columns: int) -> tuple[int, int]:
+        """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
+        if not isinstance(self.init, str):
+            return 0, 0
+        size = sample_size(largest_count(self.n_clusters), n_columns)
+        is_default = self.init == "auto" and isinstance(self.n_clusters, Integral)
+        larger = refining_size(n_rows, n_columns) if is_default else 0
+        return size, larger if larger >= 2 * size else 0
 
     def _restarts(self) -> int:
+        """Return the number of restarts that `n_init` stands for."""
         if not isinstance(self.init, str):
             return 1
         if self.n_init == "auto":
@@ -247,10 +303,86 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
 
 class KPrototypes(KMeans):
-    """Huang's k-prototypes: squared distance on the numbers, plus `gamma` for each category that differs.
+    """K-prototypes clustering, for a mix of numeric and categorical columns.
 
-    `gamma` defaults to half the mean standard deviation of the numeric columns after scaling, or 1 if that is
-    zero; `gamma_` is the value used. `transform` gives this cost. The rest is as for `KMeans`.
+    A row's cost in a cluster is its squared distance on the numeric columns, plus `gamma` for each category
+    that differs from the center's [1]_. A center holds means and modes. `transform` returns the cost itself,
+    not its root. The fit is otherwise that of `KMeans`.
+
+    Parameters
+    ----------
+    n_clusters : int, range, str or "auto", default=8
+        The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
+        best number in it chosen. With "auto" the range is chosen too.
+    criterion : str or list of str, default="auto"
+        How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
+        "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
+        are slow, and are computed only when named. In a list the first decides, and "all" computes every one.
+    gamma : float, default=None
+        What a differing category adds to the squared distance. By default it is half the mean standard
+        deviation of the numeric columns after scaling, or 1 if that is zero.
+    init : str or array-like of shape (n_clusters, n_features), default="auto"
+        How the first centers are found. "auto" searches a sample thoroughly, by adding and removing centers,
+        so that restarts are seldom needed. "k-means++", "random", "maxmin", "anomalous" and "build" only pick
+        seeds from the sample. An array gives the centers, in the form of `cluster_centers_`.
+    n_init : int or "auto", default="auto"
+        The number of restarts, of which the one with the least inertia is kept. They share their passes over
+        the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    tol : float, default=1e-4
+        The fit stops when the squared shifts of the centers in one iteration add up to at most `tol` times
+        the mean variance of a column.
+    random_state : int, numpy.random.Generator, RandomState or None, default=0
+        The seed for the sample and the start. None gives another result each time.
+    scale : {"none", "zscore", "range"}, default="none"
+        Whether each column is divided by its standard deviation or its range before rows are compared.
+        Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        With "partial", a row with missing values is measured on the values that it has. With "refuse", a
+        missing value is an error.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centers, in the input's units. With categorical columns it is an object array, which holds each
+        cluster's commonest category.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a lazy Dask array.
+    inertia_ : float
+        The weighted sum of the rows' costs in their clusters.
+    gamma_ : float
+        The value of `gamma` that was used.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters, whether given or chosen.
+    selection_ : dict
+        Each criterion's values and its best K, and whether the data show any structure. It is set only if K
+        was chosen.
+    n_iter_ : int
+        The number of iterations on all rows.
+    n_passes_ : int
+        How many times the fit went over all rows.
+    n_features_in_ : int
+        The number of columns seen in the fit.
+    feature_names_in_ : ndarray of str
+        The names of the columns in use. It is set only if the input names its columns.
+
+    References
+    ----------
+    .. [1] Z. Huang, "Extensions to the k-means algorithm for clustering large data sets with categorical
+       values", Data Mining and Knowledge Discovery 2, 1998.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import KPrototypes
+    >>> people = pd.DataFrame({"age": [23, 25, 27, 61, 64, 67], "channel": ["app"] * 3 + ["shop"] * 3})
+    >>> model = KPrototypes(n_clusters=2).fit(people)
+    >>> sorted(model.cluster_centers_.tolist())
+    [[25.0, 'app'], [64.0, 'shop']]
     """
 
     _modal = True
@@ -281,16 +413,84 @@ class KPrototypes(KMeans):
         self.scale = scale
         self.missing = missing
 
-    def _space(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
+    def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         deviations = np.sqrt(profile.variances) * numeric_factors(profile, self.scale)
         gamma = float(self.gamma or (deviations.mean() / 2 if deviations.any() else 1))
         return by_mismatch(profile, self.scale, gamma), gamma
 
 
 class KModes(KMeans):
-    """Huang's k-modes: the count of columns that differ. Every column is read as categories, numbers too.
+    """K-modes clustering, for categorical columns.
 
-    `transform` gives these counts. The rest is as for `KMeans`.
+    A row's cost in a cluster is the number of columns in which it differs from the center, and a center holds
+    the commonest category of each column [1]_. Every column is read as categories, numbers too. `transform`
+    returns these counts. The fit is that of `KMeans`, and stops when no mode changes.
+
+    Parameters
+    ----------
+    n_clusters : int, range, str or "auto", default=8
+        The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
+        best number in it chosen. With "auto" the range is chosen too.
+    criterion : str or list of str, default="auto"
+        How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
+        "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
+        are slow, and are computed only when named. In a list the first decides, and "all" computes every one.
+    init : str or array-like of shape (n_clusters, n_features), default="auto"
+        How the first centers are found. "auto" searches a sample thoroughly, by adding and removing centers,
+        so that restarts are seldom needed. "k-means++", "random", "maxmin", "anomalous" and "build" only pick
+        seeds from the sample. An array gives the centers, in the form of `cluster_centers_`.
+    n_init : int or "auto", default="auto"
+        The number of restarts, of which the one with the least inertia is kept. They share their passes over
+        the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    max_iter : int, default=300
+        The largest number of iterations on all rows.
+    random_state : int, numpy.random.Generator, RandomState or None, default=0
+        The seed for the sample and the start. None gives another result each time.
+    missing : {"partial", "refuse"}, default="partial"
+        With "partial", a row with missing values is measured on the values that it has. With "refuse", a
+        missing value is an error.
+
+    Attributes
+    ----------
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The commonest category of each column in each cluster, as an object array.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a lazy Dask array.
+    inertia_ : float
+        The weighted number of values that differ from their cluster's mode.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters, whether given or chosen.
+    selection_ : dict
+        Each criterion's values and its best K, and whether the data show any structure. It is set only if K
+        was chosen.
+    n_iter_ : int
+        The number of iterations on all rows.
+    n_passes_ : int
+        How many times the fit went over all rows.
+    n_features_in_ : int
+        The number of columns seen in the fit.
+    feature_names_in_ : ndarray of str
+        The names of the columns in use. It is set only if the input names its columns.
+
+    References
+    ----------
+    .. [1] Z. Huang, "Extensions to the k-means algorithm for clustering large data sets with categorical
+       values", Data Mining and Knowledge Discovery 2, 1998.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import KModes
+    >>> colors = ["red", "red", "red", "blue", "blue", "green"]
+    >>> shirts = pd.DataFrame({"color": colors, "size": ["S", "S", "M", "L", "L", "L"]})
+    >>> model = KModes(n_clusters=2).fit(shirts)
+    >>> sorted(model.cluster_centers_.tolist())
+    [['blue', 'L'], ['red', 'S']]
+    >>> model.inertia_
+    2.0
     """
 
     _modal = True
@@ -319,5 +519,27 @@ class KModes(KMeans):
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         return all_as_categories(super().encode_columns(dataset)[0], dataset.table)
 
-    def _space(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
+    def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         return by_mismatch(profile, "none", 1), None
+
+
+def unconstrained(context: MetricContext) -> MetricContext:
+    """Return a context in which rows of unit length are plain points, whose centers are their means.
+
+    Every index of quality supposes that the scatter is measured about the means.
+    """
+    return replace(context, scaling=standardized(context.profile, "none"))
+
+
+def choose_by_cosine(
+    search: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int
+) -> Plan[tuple[IterationResult[NearestCenter], Choice]]:
+    """Choose K with the rows as plain points, and then fit it with centers of unit length.
+
+    The cosine error falls most with the first few clusters, so the criteria would stop too early on it.
+    """
+    plain = replace(search, context=unconstrained(search.context), stop=StoppingRule(0, 0))
+    chosen, choice = yield from choose(plain, n_clusters, criterion, "auto", 1)
+    points = search.context.scaling.allowed(chosen.model.points)
+    start = points if init == "auto" and restarts == 1 else init
+    return (yield from search.best_of(restarts, len(points), start)), choice

@@ -1,5 +1,7 @@
-"""Regression-wise K-Means fits a plane to each cluster, and assigns each row to the plane that fits it
-best.
+"""Regression-wise K-Means (Mirkin, "Clustering: A Data Recovery Approach", section 3.5.4).
+
+It fits a plane to each cluster by least squares, and then assigns each row to the plane that fits it best.
+`RegressionPlanes` measures rows, `Regression` is the iteration, and `RegressionKMeans` the estimator.
 """
 
 from collections.abc import Iterator
@@ -10,17 +12,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.algorithms.alternating import (
-    AlternatingResult,
-    InitialLabels,
-    Method,
-    Prototypes,
-    UpdateStep,
-    change,
-    ready,
-    tolerance,
-)
+from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, change, tolerance
 from dclust.algorithms.covariance import ScatterMatrix, scatter
+from dclust.algorithms.iteration import IterationResult, UpdateStep, ready
 from dclust.base.model import required, shaped
 from dclust.base.parameters import TOLERANCE, Constraint
 from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
@@ -40,25 +34,30 @@ from dclust.io.column_encoding import ColumnEncoding
 from dclust.kernels.cross_products import PRODUCT_BITS
 from dclust.kernels.residuals import TILE, measure_residuals
 
-# A regression plane for each cluster.
+COSTS_AT_ONCE = 2**18  # rows x clusters in one batch
 
+ROUNDING = 2.0 ** (2 - PRODUCT_BITS)  # the rounding error of a scatter matrix, for each row and column
 
-COSTS_AT_ONCE = 2**18
+DEFAULT_TOL = 1e-4  # planes that only slice up noise go on gaining a little for hundreds of passes
+MAX_PRODUCTS = 2**22  # the limit on clusters x columns^2
 
 
 @dataclass(frozen=True)
 class RegressionPlanes(Prototypes):
-    """A row's residual, in the scaled target, is its deviation from a point times that plane's normal."""
+    """A plane for each cluster, given by a point on it and its normal.
+
+    A row's residual, in units of the scaled target, is its deviation from the point times the normal.
+    """
 
     normals: Array  # clusters x columns
-    fill: Array  # what stands for a gap in each column; NaN for the target
+    fill: Array  # what stands in for a missing value of each column; NaN for the target
 
     def labels(self, block: Block) -> Array:
-        return self._measure(block, np.empty((0, 0)))
+        return self._residuals(block, np.empty((0, 0)))
 
     def to_all(self, block: Block) -> Array:
         squares = np.empty((len(self), len(block) + -len(block) % TILE))
-        self._measure(block, squares)
+        self._residuals(block, squares)
         return squares[:, : len(block)].T
 
     def to_own(self, block: Block) -> Array:
@@ -71,24 +70,21 @@ class RegressionPlanes(Prototypes):
     def arrays(self) -> dict[str, Array]:
         return {"normals": self.normals, "fill": self.fill}
 
-    def _measure(self, block: Block, squares: Array) -> Array:
+    def _residuals(self, block: Block, squares: Array) -> Array:
+        """Return each row's best plane, and write the squared residuals to `squares` unless it is empty."""
         labels, tile = np.empty(len(block), np.int32), np.zeros((len(self.fill), TILE))
         fill, points, normals = (frozen(own, np.float64) for own in (self.fill, self.points, self.normals))
         measure_residuals(block.numeric, fill, points, normals, tile, labels, squares)
         return labels
 
 
-# Regression-wise K-Means: least squares in each cluster, then each row to the plane that fits it best.
-
-
-ROUNDING = 2.0 ** (2 - PRODUCT_BITS)  # of a scatter matrix, for each row and column
-
-
 @dataclass(frozen=True)
 class Regression(Method[RegressionPlanes]):
-    target: int
+    """Alternates between least squares in each cluster and moving each row to its best plane."""
+
+    target: int  # the position of its column
     fill: Array
-    deviations: Array  # of each column, in all rows
+    deviations: Array  # the standard deviation of each column, over all rows
 
     other_starts = ("random", "k-means++")
     rough_tol = 1e-3
@@ -97,7 +93,10 @@ class Regression(Method[RegressionPlanes]):
         return self.from_partition(self.context.centers(points).labels, len(points))
 
     def seeded(self, init: str, sample: SampledRows, count: int, draws: RNG) -> Plan[RegressionPlanes]:
-        """At random, each plane goes through a few rows. Those of a random partition would all be alike."""
+        """Return the first planes. For init="random", each goes through a few random rows.
+
+        The planes of a random partition would all be alike.
+        """
         if init != "random":
             return super().seeded(init, sample, count, draws)
         rows = distinct(sample.block)
@@ -118,10 +117,14 @@ class Regression(Method[RegressionPlanes]):
         return self._update(model, model.labels)
 
     def settled(self, step: UpdateStep[RegressionPlanes], earlier_loss: float) -> bool:
-        """Rows that several planes fit exactly would change clusters for ever, on rounding alone."""
+        """Also stop when the loss does not fall.
+
+        Rows that several planes fit exactly would otherwise change clusters forever, on rounding alone.
+        """
         return step.change <= self.tol or step.loss >= earlier_loss
 
     def _update(self, model: RegressionPlanes, label: RowFunction) -> Plan[UpdateStep[RegressionPlanes]]:
+        """Fit a plane to each cluster of these labels. An empty cluster keeps its plane."""
         found = yield from scatter(self.context.profile, label, len(model), self.fill)
         points, normals = model.points.copy(), model.normals.copy()
         with one_blas_thread():
@@ -132,7 +135,10 @@ class Regression(Method[RegressionPlanes]):
         return UpdateStep(new, after, change(model, new, before, after))
 
     def _normal(self, found: ScatterMatrix, k: int) -> Array:
-        """Where the rows leave the slopes open, they are the least for standardized columns."""
+        """Return the normal of cluster k's least-squares plane.
+
+        Where the rows do not determine the slopes, it takes the smallest slopes for standardized columns.
+        """
         matrix, scales = found.matrices[k], found.frame.scales[k]
         used = (found.tightest.low[k] < found.tightest.high[k]) & (np.arange(len(scales)) != self.target)
         values, vectors = np.linalg.eigh(matrix[used][:, used])
@@ -147,6 +153,7 @@ class Regression(Method[RegressionPlanes]):
 
 
 def _loss(found: ScatterMatrix, model: RegressionPlanes) -> float:
+    """Return the weighted sum of squared residuals from these planes, computed from the scatter matrices."""
     normals = model.normals / found.frame.scales
     within = (found.matrices * normals[:, :, None] * normals[:, None, :]).sum(axis=(1, 2)).clip(0)
     offsets = ((found.means - model.points) * model.normals).sum(axis=1)
@@ -155,15 +162,13 @@ def _loss(found: ScatterMatrix, model: RegressionPlanes) -> float:
 
 @dataclass(frozen=True)
 class _WithTarget:
+    """Labels rows as `label` does, but gives -1 to a row whose target is missing."""
+
     label: RowFunction
     target: int
 
     def __call__(self, block: Block) -> Array:
         return np.where(np.isnan(block.numeric[:, self.target]), np.int32(-1), self.label(block))
-
-
-DEFAULT_TOL = 1e-4  # planes that only slice up noise go on gaining a little for hundreds of passes
-MAX_PRODUCTS = 2**22  # clusters x columns^2
 
 
 @record
@@ -184,28 +189,78 @@ class RegressionModel(PrototypeModel):
 
 
 class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
-    """Regression-wise K-Means: each cluster is a linear relation between a target and the other columns.
+    """Regression-wise K-Means, in which each cluster is a linear relation of a target to other columns.
+
+    A row belongs to the cluster whose plane leaves it the smallest residual, so a row without a target gets
+    the label -1.
 
     Parameters
     ----------
-    n_clusters : int
-    target : a column's name or position
-        The last by default. A row is labeled by its residuals, so one without a target gets -1. A gap in
-        another column stands for that column's mean.
-    init : a start of `KMeans`, an array of centers, or a label for each row
-        "random" lays each plane through a few random rows. Centers give the partition that is fitted first.
-        "auto" tries the solution of `KMeans`, then "random" and k-means++ in turn.
-    n_init, max_iter, tol, random_state, scale, missing
-        As for `AdaptiveKMeans`, but among many rows the usual tolerance is 1e-4.
+    n_clusters : int, default=2
+        The number of clusters.
+    target : int or str, default=-1
+        The position or the name of the target column. By default it is the last.
+    init : str or array-like, default="auto"
+        The start: "auto", "k-means++", "random", "maxmin", "anomalous" or "build" as in `KMeans`, an array of
+        centers, or a label for each row. "random" lays each plane through a few random rows, and centers give
+        the partition that is fitted first. "auto" tries the solution of `KMeans`, and then "random" and
+        "k-means++" in turn.
+    n_init : int, default=10
+        The number of starts, which run on a sample.
+    max_iter : int, default=300
+        The largest number of iterations.
+    tol : float or "auto", default="auto"
+        The fit stops when an update changes the objective by at most this fraction. "auto" is 0 for up to
+        32,768 rows, and otherwise 1e-4.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized. Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a missing value outside the target stands for its column's mean, or any missing value is an
+        error.
 
     Attributes
     ----------
-    coef_, intercept_ : arrays, clusters x other columns, and clusters
-        In the input's units.
+    coef_ : ndarray of shape (n_clusters, n_features - 1)
+        Each plane's slopes on the other columns, in the input's units.
+    intercept_ : ndarray of shape (n_clusters,)
+        Each plane's intercept, in the input's units.
     objective_ : float
-        The weighted sum of squared residuals, of the target after scaling.
-    converged_, cluster_centers_, labels_, inertia_, cluster_sizes_, n_clusters_, n_iter_, n_passes_
-        As for `AdaptiveKMeans`. The centers are the clusters' means, which lie on their planes.
+        The weighted sum of squared residuals of the scaled target.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The clusters' means, which lie on their planes.
+    inertia_ : float
+        The weighted sum of squared distances from the rows to their centers, after scaling.
+    converged_ : bool
+        Whether the fit met its stopping rule within `max_iter` iterations.
+    n_iter_ : int
+        The number of iterations of the final run.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.4.
+
+    Examples
+    --------
+    >>> from dclust import RegressionKMeans
+    >>> X = [[x, 2 * x] for x in range(10)] + [[x, 50 - x] for x in range(10)]
+    >>> model = RegressionKMeans(2).fit(X)
+    >>> sorted(model.coef_.round(3).tolist())
+    [[-1.0], [2.0]]
     """
 
     model_class = RegressionModel
@@ -243,7 +298,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         columns, passes = super().encode_columns(dataset)
-        self._position(columns)
+        self._target_position(columns)
         if self.n_clusters * len(columns.numeric) ** 2 > MAX_PRODUCTS:
             raise InputError(
                 f"{dataset.table.form.place}: {self.n_clusters:,} planes in {len(columns.numeric):,} "
@@ -251,7 +306,8 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
             )
         return columns, passes
 
-    def _position(self, columns: ColumnEncoding) -> int:
+    def _target_position(self, columns: ColumnEncoding) -> int:
+        """Return the position of the target column, or raise InputError if there is no such column."""
         names = columns.numeric
         if isinstance(self.target, str):
             if self.target not in names:
@@ -267,7 +323,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
         return n_clusters * width**2
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Regression:
-        profile, target = context.profile, self._position(columns)
+        profile, target = context.profile, self._target_position(columns)
         if profile.low[target] > profile.high[target]:
             raise InputError(f"the target, column {columns.numeric[target]}, has no values; name another")
         fill = profile.means.copy()
@@ -279,7 +335,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
     def _explain_empty(self, model: RegressionModel, empty: int) -> Iterator[str]:
         yield f"{empty:,} of the {model.n_clusters_:,} planes fit no row best; ask for fewer clusters"
 
-    def _model_of(self, run: AlternatingResult[RegressionPlanes], shared: SharedFields) -> RegressionModel:
+    def _model_of(self, run: IterationResult[RegressionPlanes], shared: SharedFields) -> RegressionModel:
         planes = run.model
         coefficients, intercepts = _in_input_units(planes)
         return RegressionModel(
@@ -288,6 +344,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
 
 
 def _in_input_units(planes: RegressionPlanes) -> tuple[Array, Array]:
+    """Return the planes' coefficients and intercepts, in the input's units."""
     is_target = np.isnan(planes.fill)
     normals = planes.normals / planes.normals[:, is_target]
     return 0.0 - normals[:, ~is_target], (normals * planes.points).sum(axis=1)

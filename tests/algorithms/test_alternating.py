@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import dclust
-from dclust.algorithms.alternating import Method, Prototypes, UpdateStep, objective, ready
+from dclust.algorithms.alternating import Method, Prototypes, objective
+from dclust.algorithms.iteration import UpdateStep, ready
 from dclust.base.prototypes import IterativeEstimator, PrototypeModel
 from dclust.data.centers import Centers, ClusterSums
 from dclust.data.scaling import FeatureScaling

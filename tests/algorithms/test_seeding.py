@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from dclust.algorithms import seeding
-from dclust.algorithms import seeding as maxmin
 from dclust.algorithms.sample import in_row_order
 from dclust.algorithms.seeding import SEEDINGS, anomalous_patterns
 from dclust.data.centers import MetricContext
@@ -54,7 +53,7 @@ def test_the_book_s_seeds(name, rows, scale, seeds):
 
 
 def test_the_linear_search_finds_the_book_s_pair(monkeypatch):
-    monkeypatch.setattr(maxmin, "MAX_PAIR_WORK", 1)
+    monkeypatch.setattr(seeding, "MAX_PAIR_WORK", 1)
     np.testing.assert_array_equal(start("maxmin", TOWNS, 2, scale="range"), TOWNS[[22, 34]])
 
 

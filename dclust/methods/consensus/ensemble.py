@@ -1,6 +1,10 @@
-"""Ensemble fits many clusterings of one table in shared passes, and finds their consensus."""
+"""The `Ensemble` estimator, which fits many clusterings of one table and finds their consensus.
 
-import uuid
+Its members are K-Means fits that share their passes (`KMeansMemberFitter`), or the fitted steps of a
+pipeline. Their labels are never stored whole: `LabelMatrix` computes them as each block of features is read,
+so that the plan of `Consensus` runs unchanged. The model holds the members, and so can label new rows.
+"""
+
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial, reduce
@@ -40,7 +44,7 @@ from dclust.engine.sampling import RNG, SampledRows, distinct, uniform
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.consensus.agreement import Agreement
-from dclust.methods.consensus.criteria import reach
+from dclust.methods.consensus.criteria import find_consensus
 from dclust.methods.consensus.estimator import (
     RULES,
     AgreementModel,
@@ -49,15 +53,27 @@ from dclust.methods.consensus.estimator import (
     confidence_output,
 )
 
-# Fitted estimators as members of a consensus: how they label a block, and how they are stored together.
+BATCH_LABELS = 2**22  # blocks are sized for their features, which may be far fewer than the members
+DEFAULT_CLUSTERS = 8
+_POSITIVE_FRACTION = Constraint(
+    lambda value: POSITIVE.allows(value) and value <= 1, "a number above 0, at most 1"
+)
+
+
+# Members, and how they are stored
 
 
 class Member(NamedTuple):
+    """A fitted estimator that takes part in a consensus."""
+
     estimator: Estimator[Any]
-    used: Array | None = None  # whether it looks at each column of a block, numbers first; None for all
+    used: Array | None = None  # which of a block's columns it sees, the numeric ones first; None for all
 
     def labeler(self, label: RowFunction | None = None, place: str = "input") -> RowFunction:
-        """`label` stands in for the estimator's own function, and gives the same labels."""
+        """Return the function that labels blocks as this member does.
+
+        If `label` is given, it replaces the model's predictor, and must give the same labels.
+        """
         model = self.estimator.get_model()
         form = model.columns.read(Table(np.empty((0, 0)), form=Form(place))).form
         return _MemberLabels(label or model.predictor(), form, self.used)
@@ -65,6 +81,8 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True)
 class _MemberLabels:
+    """Labels a block for one member, with -1 for a row that has none of the member's columns."""
+
     label: RowFunction
     form: Form
     used: Array | None
@@ -83,7 +101,7 @@ class _MemberLabels:
 
 @record
 class StoredMembers:
-    """Each member as `save` would write it, less the schema, which all share."""
+    """Holds each member as `save` would write it, without the schema, which all share."""
 
     descriptions: list[dict[str, Any]] = stored("members", "description")
     were_given: bool = stored("members_were_given", "description")  # as the steps of a pipeline are
@@ -92,6 +110,7 @@ class StoredMembers:
 
     @classmethod
     def of(cls, members: Sequence[Member], were_given: bool) -> Self:
+        """Return the stored form of these members."""
         stored_members = cls(descriptions=[], were_given=were_given, arrays={}, used_columns={})
         for number, (estimator, used) in enumerate(members):
             description, arrays = estimator.to_saved()
@@ -104,6 +123,7 @@ class StoredMembers:
         return stored_members
 
     def restored(self, schema: Schema) -> list[Member]:
+        """Return the members as fitted estimators again."""
         arrays: dict[str, dict[str, Array]] = {}
         for key, values in self.arrays.items():
             owner, _, name = key.partition(".")
@@ -115,22 +135,21 @@ class StoredMembers:
         return members
 
 
-# A consensus over blocks of features, which the members turn into labels as they are read.
-
-
-STRIP_LABELS = 2**22  # blocks are sized for their features, which may be far fewer than the members
+# From blocks of features to blocks of labels
 
 
 @dataclass(frozen=True)
-class Members:
+class LabelMatrix:
+    """The matrix of rows x members' labels, which is computed for one block of features at a time."""
+
     labelers: tuple[RowFunction, ...]
     class_counts: tuple[int, ...]  # each labeler gives -1 or a label below its count
-    slot: str = field(default_factory=lambda: uuid.uuid4().hex)
+    cache_key: str = field(default_factory=new_cache_key)
 
-    def strips(self, block: Block) -> Iterator[Block]:
-        """The block in parts, with the members' labels as their codes."""
-        labels = block.cache.memoized(self.slot, lambda: self._labels(block))
-        step = max(STRIP_LABELS // len(self.labelers), 1)
+    def batches(self, block: Block) -> Iterator[Block]:
+        """Yield the block in batches of rows, whose categorical codes are the members' labels."""
+        labels = block.cache.memoized(self.cache_key, lambda: self._labels(block))
+        step = max(BATCH_LABELS // len(self.labelers), 1)
         bare = replace(block, numeric=block.numeric[:, :0], categorical=block.categorical[:, :0])
         for first in range(0, len(block), step):
             rows = slice(first, first + step)
@@ -139,7 +158,7 @@ class Members:
             )
 
     def _labels(self, block: Block) -> Array:
-        """Members x rows, in the narrowest type, so that many blocks' labels can be kept."""
+        """Return members x rows, in the narrowest type, so that the labels of many blocks can be cached."""
         labels = np.empty((len(self.labelers), len(block)), np.min_scalar_type(-max(self.class_counts)))
         for own, labeler in zip(labels, self.labelers, strict=True):
             own[:] = labeler(block)
@@ -148,40 +167,46 @@ class Members:
 
 @dataclass(frozen=True)
 class OnLabels(Wrapped[Partial, Result]):
-    """Another reduction, on the members' labels in place of the features."""
+    """Runs another reduction on the members' labels in place of the features."""
 
-    members: Members
+    label_matrix: LabelMatrix
     inner: Reduction[Partial, Result]
 
     def map(self, block: Block) -> Partial:
-        return reduce(self.inner.combine, map(self.inner.map, self.members.strips(block)))
+        return reduce(self.inner.combine, map(self.inner.map, self.label_matrix.batches(block)))
 
 
 @dataclass(frozen=True)
-class Jury:
-    """The members and their consensus, for blocks of features."""
+class ConsensusLabeler:
+    """Gives blocks of features their consensus labels and confidence, by asking the members."""
 
-    members: Members
+    label_matrix: LabelMatrix
     agreement: Agreement
 
     def labels(self, block: Block) -> Array:
-        return np.concatenate([self.agreement.labels(strip) for strip in self.members.strips(block)])
+        return np.concatenate([self.agreement.labels(batch) for batch in self.label_matrix.batches(block)])
 
     def confidence(self, block: Block) -> Array:
-        return np.concatenate([self.agreement.confidence(strip) for strip in self.members.strips(block)])
+        return np.concatenate(
+            [self.agreement.confidence(batch) for batch in self.label_matrix.batches(block)]
+        )
 
 
-# K-Means members that differ in their start, their K, their rows and their columns.
+# Fitting K-Means members
 
 
-class Variant(NamedTuple):
+class KMeansFit(NamedTuple):
+    """The result of fitting one K-Means member."""
+
     nearest: NearestCenter
-    used: Array | None  # of a block's columns, numbers first; None for all
+    used: Array | None  # as in `Member`
     n_iter: int
 
 
 @dataclass(frozen=True)
-class Varying:
+class KMeansMemberFitter:
+    """Fits K-Means members that differ in their start, their K, their rows and their columns."""
+
     context: MetricContext
     sample: SampledRows
     init: str
@@ -190,55 +215,61 @@ class Varying:
     column_fraction: float
     seed: int
 
-    def fit(self, number: int, n_clusters: int) -> Plan[Variant]:
-        """One start, solved on the sample, so that it needs few iterations on all rows."""
+    def fit(self, number: int, n_clusters: int) -> Plan[KMeansFit]:
+        """Fit one member from one start. It solves the sample first, so needs few passes over all rows."""
         current_progress().begin("Starting the members on a sample", None)
-        draws, slot = RNG(self.seed, f"member {number}"), new_cache_key()
-        used = self._columns(draws)
-        context = self.context if used is None else _blind_to(~used, self.context)
-        points = self._on_sample(context, n_clusters, draws)
+        rng, cache_key = RNG(self.seed, f"member {number}"), new_cache_key()
+        used = self._columns(rng)
+        context = self.context if used is None else _without_columns(~used, self.context)
+        points = self._on_sample(context, n_clusters, rng)
         if self.row_fraction == 1:
-            run = yield from lloyd(context, points, self.stop, slot)
+            run = yield from lloyd(context, points, self.stop, cache_key)
         else:
             # Sums must be laid out for weights, which the table itself may lack.
             profile = replace(context.profile, weight_range=context.profile.weight_range or (1.0, 1.0))
             drawn = _RowDraw(self.seed, f"rows of member {number}", self.row_fraction)
-            plan = lloyd(replace(context, profile=profile), points, self.stop, slot)
+            plan = lloyd(replace(context, profile=profile), points, self.stop, cache_key)
             run = yield from wrapping(plan, lambda reduction: _OnDrawnRows(drawn, reduction))
-        return Variant(NearestCenter(context.centers(run.points), slot), used, run.n_iter)
+        return KMeansFit(run.model, used, run.n_iter)
 
-    def _on_sample(self, context: MetricContext, n_clusters: int, draws: RNG) -> Array:
-        """Apart from the plan, which would hold each member's copy of the sample until all have ended."""
-        sample = self._thinned(draws, n_clusters)
-        start = SEEDINGS[self.init](context, sample, n_clusters, draws)
+    def _on_sample(self, context: MetricContext, n_clusters: int, rng: RNG) -> Array:
+        """Return the member's centers on the sample.
+
+        This is kept out of the plan, which would hold each member's copy of the sample until all have ended.
+        """
+        sample = self._subsample(rng, n_clusters)
+        start = SEEDINGS[self.init](context, sample, n_clusters, rng)
         with SampleSolver(context, distinct(sample.block), n_clusters) as solver:
             return solver.solve(start).points
 
-    def _columns(self, draws: RNG) -> Array | None:
+    def _columns(self, rng: RNG) -> Array | None:
+        """Draw the columns that a member sees, or return None for all."""
         if self.column_fraction == 1:
             return None
-        useful = np.flatnonzero(varying_columns(self.context))
-        order = np.argsort(draws.uniform(len(useful)), kind="stable")
+        useful = np.flatnonzero(nonconstant_columns(self.context))
+        order = np.argsort(rng.uniform(len(useful)), kind="stable")
         chosen = useful[order[: max(round(self.column_fraction * len(useful)), 1)]]
         return np.isin(np.arange(self.context.scaling.n_columns), chosen)
 
-    def _thinned(self, draws: RNG, n_clusters: int) -> SampledRows:
+    def _subsample(self, rng: RNG, n_clusters: int) -> SampledRows:
+        """Draw the rows of the sample that a member sees: at least one for each cluster."""
         block, rows, scores = self.sample
         if self.row_fraction == 1:
             return self.sample
         count = max(round(self.row_fraction * len(rows)), n_clusters)
-        kept = np.sort(np.argsort(draws.uniform(len(rows)), kind="stable")[:count])
+        kept = np.sort(np.argsort(rng.uniform(len(rows)), kind="stable")[:count])
         return SampledRows(block.take(kept), rows[kept], scores[kept])
 
 
-def varying_columns(context: MetricContext) -> Array:
-    """Numbers first."""
+def nonconstant_columns(context: MetricContext) -> Array:
+    """Return whether each column has more than one value, the numeric columns first."""
     profile = context.profile
     categorical = [np.count_nonzero(shares) > 1 for shares in profile.shares]
     return np.concatenate([profile.low < profile.high, np.array(categorical, bool)])
 
 
-def _blind_to(unused: Array, context: MetricContext) -> MetricContext:
+def _without_columns(unused: Array, context: MetricContext) -> MetricContext:
+    """Return the context in which these columns add nothing to a distance."""
     scaling = context.scaling
     numeric, categorical = np.split(unused, [scaling.n_numeric])
     shares = np.repeat(categorical, np.array(scaling.category_counts, np.int64) + 1)
@@ -251,6 +282,8 @@ def _blind_to(unused: Array, context: MetricContext) -> MetricContext:
 
 
 class _RowDraw(NamedTuple):
+    """Describes the random subset of all rows on which one member is fitted."""
+
     seed: int
     purpose: str
     fraction: float
@@ -258,7 +291,7 @@ class _RowDraw(NamedTuple):
 
 @dataclass(frozen=True)
 class _OnDrawnRows(Wrapped[Partial, Result]):
-    """Another reduction, for which the rows that are not drawn have no weight."""
+    """Runs another reduction, with no weight on the rows that are not drawn."""
 
     draw: _RowDraw
     inner: Reduction[Partial, Result]
@@ -269,14 +302,11 @@ class _OnDrawnRows(Wrapped[Partial, Result]):
         return self.inner.map(block.weighted(block.row_weights * is_drawn))
 
 
-# Ensemble: many clusterings of one table, and their consensus.
-
-
-DEFAULT_CLUSTERS = 8
-FRACTION = Constraint(lambda value: POSITIVE.allows(value) and value <= 1, "a number above 0, at most 1")
+# The estimator
 
 
 def _are_counts(value: Any) -> bool:
+    """Return whether a value is allowed for `member_clusters`."""
     try:
         return not one_of("auto").allows(value) and CLUSTER_COUNTS.allows(value)
     except InputError:  # its words are about n_clusters
@@ -304,9 +334,9 @@ class EnsembleModel(AgreementModel):
         return required(self.stored_agreement).restored(_class_counts(self.members))
 
     @cached_property
-    def _jury(self) -> Jury:
+    def _labeler(self) -> ConsensusLabeler:
         labelers = tuple(member.labeler() for member in self.members)
-        return Jury(Members(labelers, _class_counts(self.members)), self.agreement)
+        return ConsensusLabeler(LabelMatrix(labelers, _class_counts(self.members)), self.agreement)
 
     @property
     def stability_(self) -> Array:
@@ -317,39 +347,90 @@ class EnsembleModel(AgreementModel):
         return self.stored_members is None or self.stored_members.were_given
 
     def predictor(self) -> RowFunction:
-        return self._jury.labels
+        return self._labeler.labels
 
     def row_outputs(self) -> dict[str, RowOutput]:
-        return {} if self.matrix else confidence_output(self._jury.confidence)
+        return {} if self.matrix else confidence_output(self._labeler.confidence)
 
 
 class Ensemble(CentroidEstimator[EnsembleModel]):
-    """The consensus of K-Means members that differ in start, K, rows or columns. They share their passes.
+    """The consensus of many K-Means fits that differ in their start, K, rows or columns.
+
+    The fits, or members, share their passes over the data. `predict` asks the members, so a row need not go
+    to its nearest center.
 
     Parameters
     ----------
-    n_clusters : int or None
-        Of the consensus, as for `Consensus`.
-    n_members : int
-    member_clusters : int, range, list, text such as "5:20" (both ends count), or None
-        The members' K, spread evenly over these values. By default `n_clusters`, or 8 if that is None.
-    row_fraction, column_fraction : float
-        The share of the rows and of the columns on which each member is fitted. It then labels all rows.
-    method : the criterion, as for `Consensus`
-    init : "k-means++" or "random"
-        How each member starts, once.
-    max_iter : int
-        The most iterations on all rows, after a member has converged on a sample.
-    tol, random_state, scale, missing : as for `KMeans`
+    n_clusters : int or None, default=None
+        The number of clusters of the consensus, by default the median of the members' numbers. For a `method`
+        other than "ensemble" it is an upper limit.
+    n_members : int, default=30
+        The number of K-Means fits.
+    member_clusters : int, range, list, str or None, default=None
+        The members' numbers of clusters, which are spread evenly over these values. Text such as "5:20"
+        includes both ends. By default it is `n_clusters`, or 8 if that is None.
+    row_fraction : float, default=1.0
+        The fraction of the rows on which each member is fitted. It then labels all rows.
+    column_fraction : float, default=1.0
+        The fraction of the non-constant columns that each member sees.
+    method : str, default="ensemble"
+        The criterion of the consensus, as in `Consensus`.
+    init : {"k-means++", "random"}, default="k-means++"
+        How each member is started. It is started once.
+    max_iter : int, default=10
+        The largest number of iterations on all rows, after a member has converged on a sample.
+    tol : float, default=1e-4
+        A member stops when its centers' total squared shift is at most this times the mean variance of a
+        column.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized. Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is measured on the values that it has, or is an error.
 
     Attributes
     ----------
-    cluster_centers_ : array, clusters x columns
-        The means of the consensus clusters, in the input's units. `predict` asks the members, not these.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array.
+    confidence_ : array of shape (n_samples,)
+        For each row, the fraction of the other rows of its cluster that a member puts with it, over all
+        members. It is NaN for a row that is alone, and a Dask array if `labels_` is one.
+    stability_ : ndarray of shape (n_clusters,)
+        For each cluster, the fraction of its pairs of rows that a member keeps together, over all members.
+    objective_ : float
+        The value of the criterion. Higher is better.
+    n_iter_ : int
+        One for the search, plus the passes that refined it if it ran on a sample.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The means of the consensus clusters, in the input's units.
     inertia_ : float
-        The weighted sum of squared distances to those means, after scaling.
-    labels_, confidence_, stability_, objective_ : as for `Consensus`
-    cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+        The weighted sum of squared distances from the rows to their centers, after scaling.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 7.5.
+
+    Examples
+    --------
+    >>> from dclust import Ensemble
+    >>> X = [[0, 0], [0, 2], [2, 1], [10, 10], [10, 12], [12, 11]]
+    >>> model = Ensemble(2, n_members=5).fit(X)
+    >>> model.labels_.tolist()
+    [0, 0, 0, 1, 1, 1]
+    >>> model.stability_.tolist()
+    [1.0, 1.0]
     """
 
     model_class = EnsembleModel
@@ -361,8 +442,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         ),
         "n_members": whole(1),
         "member_clusters": MEMBER_COUNTS | one_of(None),
-        "row_fraction": FRACTION,
-        "column_fraction": FRACTION,
+        "row_fraction": _POSITIVE_FRACTION,
+        "column_fraction": _POSITIVE_FRACTION,
         "init": one_of("k-means++", "random"),
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
@@ -401,7 +482,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
 
     @classmethod
     def of_members(cls, members: Sequence[Estimator[Any]], **parameters: Any) -> Self:
-        """One whose fit takes these as its members. They must be fitted, on the columns that it will get."""
+        """Return an ensemble of these estimators, which must be fitted on the columns that it will get."""
         if not members:
             raise InputError("the consensus has no members; give at least one")
         ensemble = cls(n_members=len(members), **parameters)
@@ -425,26 +506,22 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
                 raise InputError(f"{place}: a member was fitted on other columns; fit all on the same input")
             labelers = [member.labeler(place=place) for member in members]
         else:
-            if (max(counts) > 1 or self.column_fraction < 1) and not varying_columns(context).any():
+            if (max(counts) > 1 or self.column_fraction < 1) and not nonconstant_columns(context).any():
                 raise InputError(
                     f"{place}: every column is constant, so nothing tells rows apart; check the input"
                 )
             stop, fractions = StoppingRule(self.max_iter, self.tol), (self.row_fraction, self.column_fraction)
-            varying = Varying(context, sample, self.init, stop, *fractions, seed)
-            variants = yield from together(
-                [varying.fit(number, count) for number, count in enumerate(counts)]
-            )
-            members = [_as_member(variant, columns) for variant in variants]
-            labelers = [
-                member.labeler(variant.nearest) for member, variant in zip(members, variants, strict=True)
-            ]
-        voters = Members(tuple(labelers), _class_counts(members))
-        reaching = reach(table, voters.class_counts, self.method, self.n_clusters, seed)
-        reached = yield from wrapping(reaching, partial(OnLabels, voters))
+            fitter = KMeansMemberFitter(context, sample, self.init, stop, *fractions, seed)
+            fits = yield from together([fitter.fit(number, count) for number, count in enumerate(counts)])
+            members = [_as_member(fit, columns) for fit in fits]
+            labelers = [member.labeler(fit.nearest) for member, fit in zip(members, fits, strict=True)]
+        label_matrix = LabelMatrix(tuple(labelers), _class_counts(members))
+        consensus_plan = find_consensus(table, label_matrix.class_counts, self.method, self.n_clusters, seed)
+        result = yield from wrapping(consensus_plan, partial(OnLabels, label_matrix))
         stored_members = StoredMembers.of(members, were_given=bool(self._fitted_members))
-        model = EnsembleModel(columns=columns, stored_members=stored_members, **agreement_fields(reached))
-        jury = Jury(voters, reached.agreement)  # these voters have cached their labels of the fitted rows
-        return FitResult(model, context, jury.labels, confidence_output(jury.confidence))
+        model = EnsembleModel(columns=columns, stored_members=stored_members, **agreement_fields(result))
+        labeler = ConsensusLabeler(label_matrix, result.agreement)  # it has cached the fitted rows' labels
+        return FitResult(model, context, labeler.labels, confidence_output(labeler.confidence))
 
     def _on_matrix(self, matrix: Matrix, columns: ColumnEncoding) -> FitResult[EnsembleModel]:
         """Join members that were fitted on a precomputed matrix, and so hold their labels."""
@@ -472,12 +549,14 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
 
     @property
     def _offered_counts(self) -> Sequence[int]:
+        """The numbers of clusters that members may have, rising."""
         given = (
             self.member_clusters if self.member_clusters is not None else self.n_clusters or DEFAULT_CLUSTERS
         )
         return candidates(given) or ()
 
     def _member_counts(self, table: Table) -> list[int]:
+        """Return each member's number of clusters, spread evenly over the offered ones."""
         counts = self._offered_counts
         if counts[-1] > table.n_rows:
             raise InputError(
@@ -491,16 +570,16 @@ def _class_counts(members: list[Member]) -> tuple[int, ...]:
     return tuple(int(member.estimator.n_clusters_) for member in members)
 
 
-def _as_member(variant: Variant, columns: ColumnEncoding) -> Member:
+def _as_member(fit: KMeansFit, columns: ColumnEncoding) -> Member:
     """Return a K-Means member. No pass measures it, so it has no sizes or inertia."""
-    centers = variant.nearest.centers
+    centers = fit.nearest.centers
     estimator = new_estimator("kmeans").set_params(n_clusters=len(centers))
     estimator.set_model(
         estimator.model_class(
             columns=ColumnEncoding(columns.schema),
             n_clusters_=len(centers),
             centers=centers,
-            n_iter_=variant.n_iter,
+            n_iter_=fit.n_iter,
         )
     )
-    return Member(estimator, variant.used)
+    return Member(estimator, fit.used)

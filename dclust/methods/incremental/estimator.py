@@ -1,4 +1,8 @@
-"""IncrementalKMeans fits centers a row at a time, and can continue with new rows."""
+"""`IncrementalKMeans` moves its centers a row at a time, and can go on with new rows.
+
+`fit` runs the epochs of `epochs`, and `partial_fit` advances a `stream.Stream`. Either way the model holds
+the stream's whole state, so that a saved model goes on exactly as an unsaved one would.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -38,7 +42,7 @@ from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.frames import as_frame
 from dclust.io.inputs import as_dataset, first_batch, revised
 from dclust.io.open import open_dataset
-from dclust.methods.incremental.epochs import ORDERS, IncrementalSearch, RunningClusters, Start, Visiting
+from dclust.methods.incremental.epochs import ORDERS, IncrementalSearch, RunningClusters, Start, VisitOrder
 from dclust.methods.incremental.stream import Arrival, Opening, Stream, labeled_batch, ready_for, schema_for
 
 _HALF_LIFE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value >= 1, "a number of rows from 1")
@@ -102,41 +106,93 @@ class IncrementalModel(CentroidModel):
 
     @property
     def cluster_weights_(self) -> Array:
+        """The weight that each center has taken in, less what has faded."""
         return self.stream.begun.weights
 
 
 class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
-    """Mirkin's incremental K-Means: each row joins its nearest center, which moves at once.
+    """Mirkin's incremental K-Means, which can take rows as they arrive.
 
-    `fit` starts on a sample of all the rows. `partial_fit` takes rows as they arrive, also after a `fit`.
+    Each row joins its nearest center, which moves toward it at once [1]_. `fit` takes rows that are all
+    there, and starts from a sample of them. `partial_fit` takes them in batches, also after a `fit`.
+
+    `fit` cuts large data into strips of up to 16,384 consecutive rows, which it sweeps in parallel.
 
     Parameters
     ----------
-    n_clusters : int; for `fit` also a range, text such as "2:20", or "auto"
-    init : "auto", "k-means++", "random", "maxmin", "anomalous", "build" or an array of centers
-        "auto" solves a sample, as `KMeans` does.
-    max_epochs : int
-        The most sweeps of `fit` over the rows.
-    order : "rows", "shuffled" or "nearest"
-        In which `fit` visits the rows of a strip. `partial_fit` keeps their order.
-    half_life : float or None
-        The number of rows after which a row counts half. With it, `fit` is one sweep in the rows' order.
-    seed_weight : float or None
-        How many rows a seed counts for. At 0, the first row that joins it takes its place. None is 0 in a
-        stream; in `fit`, a seed that is not itself a row then counts for the rows nearest to it.
-    tol : float
-        On more than a strip of rows, epochs stop as the iterations of `KMeans` do; else when no row moves.
-    random_state, scale, missing
-        As for `KMeans`.
+    n_clusters : int, range, str or "auto", default=8
+        The number of clusters. `fit` also takes a range, text such as "2:20", or "auto", and then chooses the
+        number on a sample.
+    init : str or array-like of shape (n_clusters, n_features), default="auto"
+        How the first centers are found. "auto" searches a sample thoroughly, by adding and removing centers.
+        "k-means++", "random", "maxmin", "anomalous" and "build" only pick seeds from the sample. An array
+        gives the centers, in the form of `cluster_centers_`.
+    max_epochs : int, default=1
+        The largest number of sweeps that `fit` makes over the rows.
+    order : {"rows", "shuffled", "nearest"}, default="rows"
+        The order in which `fit` visits the rows of a strip: as given, at random, or those nearest to a center
+        first. `partial_fit` always takes them as given.
+    half_life : float, default=None
+        The number of later rows after which a row counts half, so that the centers follow data that drift.
+        With it, `fit` makes one sweep in the rows' order. By default no row fades.
+    seed_weight : float, default=None
+        How many rows each initial center counts as. At 0, the first row that joins a center takes its place.
+        By default it is 0 in `partial_fit`. In `fit`, an initial center that is not itself a row counts by
+        default as the rows nearest to it.
+    tol : float, default=1e-4
+        On more than one strip of rows, the epochs stop when the squared shifts of the centers add up to at
+        most `tol` times the mean variance of a column. On fewer rows they stop when no row changes its
+        cluster.
+    random_state : int, numpy.random.Generator, RandomState or None, default=0
+        The seed for the sample and the start. None gives another result each time.
+    scale : {"none", "zscore", "range"}, default="none"
+        Whether each column is divided by its standard deviation or its range before rows are compared.
+        Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        With "partial", a row with missing values is measured on the values that it has. With "refuse", a
+        missing value is an error.
 
     Attributes
     ----------
-    cluster_weights_ : array
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The centers, in the input's units. With categorical columns it is an object array, which holds each
+        cluster's commonest category.
+    cluster_weights_ : ndarray of shape (n_clusters,)
         The weight that each center has taken in so far, less what has faded.
     n_rows_seen_ : int
-    labels_, cluster_sizes_, inertia_
-        Of the latest rows given, against the centers as they ended.
-    cluster_centers_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+        The number of rows in the fit and in all batches.
+    labels_ : array of shape (n_samples,)
+        The cluster of each row in the latest fit or batch, by the centers as they ended.
+    inertia_ : float
+        The weighted sum of the squared distances from those rows to their centers, after scaling.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of those rows in each cluster.
+    n_clusters_ : int
+        The number of clusters, whether given or chosen.
+    n_iter_ : int
+        The number of epochs of the fit. It is 1 after `partial_fit`.
+    n_passes_ : int
+        How many times the latest fit or batch went over its rows.
+    n_features_in_ : int
+        The number of columns seen in the fit.
+    feature_names_in_ : ndarray of str
+        The names of the columns in use. It is set only if the input names its columns.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", CRC Press.
+
+    Examples
+    --------
+    >>> from dclust import IncrementalKMeans
+    >>> model = IncrementalKMeans(n_clusters=2)
+    >>> model = model.partial_fit([[0.0, 0.0], [0.0, 2.0], [10.0, 0.0]])
+    >>> model = model.partial_fit([[10.0, 2.0]])
+    >>> model.cluster_centers_
+    array([[ 0.,  1.],
+           [10.,  1.]])
+    >>> model.n_rows_seen_
+    4
     """
 
     model_class = IncrementalModel
@@ -180,7 +236,25 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         self.missing = missing
 
     def partial_fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """Take in more rows, in their order: any input of `fit`, from one row up. `y` is ignored."""
+        """Move the centers by one more batch of rows, taken in their order.
+
+        The centers depend on the rows so far, not on how they were cut into batches. A bad batch raises
+        `InputError` and changes nothing.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            The new rows, in any form that `fit` takes. A single row is enough.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's conventions.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        IncrementalKMeans
+            This estimator, whose `labels_` are now those of the batch.
+        """
         self.check_parameters()
         start, stream = self._resume()
         X = as_frame(X)
@@ -213,6 +287,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             raise InputError("init is an array of centers, so there is no K to choose; give their number")
 
     def _resume(self) -> tuple[Start, Stream | None]:
+        """Return the start and the stream from which a batch goes on. The stream is None before any fit."""
         if not hasattr(self, "_model"):
             if not isinstance(self.n_clusters, Integral):
                 raise InputError(
@@ -232,6 +307,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         return Start(n_clusters, self.init, self.seed_weight, self.scale, seed)
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
+        """Return the stream after it has taken in the rows of a dataset."""
         table = super().encode_columns(dataset)[0].read(dataset.table)
         stream = reduce_in_order(table, Arrival(dataset.schema, start, self.half_life), stream)
         if stream.clusters is None:
@@ -241,7 +317,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         return stream
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
-        """The job does not count a pass in order."""
+        """Return the columns, counting the pass in row order that a half-life needs and no executor sees."""
         return super().encode_columns(dataset)[0], int(self.half_life is not None)
 
     def plan(self, data: FitInput) -> Plan[FitResult[IncrementalModel]]:
@@ -260,8 +336,8 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:
             stop = StoppingRule(self.max_epochs, self.tol)
-            fitting = IncrementalSearch(context, sample, start, Visiting(self.order, start.seed), stop)
-            clusters, n_epochs = yield from fitting.run(points)
+            search = IncrementalSearch(context, sample, start, VisitOrder(self.order, start.seed), stop)
+            clusters, n_epochs = yield from search.run(points)
             stream = Stream(columns.schema, clusters, table.n_rows)
         else:
             start, n_epochs = replace(start, scaling=context.scaling), 1
@@ -289,11 +365,14 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             )
             weights = model.sizes if model.fitted_weights is None else model.fitted_weights
             stream = Stream(
-                model.columns.schema, RunningClusters.weighing(model.centers, weights), int(model.sizes.sum())
+                model.columns.schema,
+                RunningClusters.with_weights(model.centers, weights),
+                int(model.sizes.sum()),
             )
-            model = estimator._model_of(
-                stream, estimator._start(model.n_clusters_, seed=0)
-            )  # its start is past
+            # The stream is past its start, so the seed does not matter.
+            start = Start(model.n_clusters_, estimator.init, estimator.seed_weight, estimator.scale, seed=0)
+            columns = ColumnEncoding(stream.schema, refuse_gaps=estimator.missing == "refuse")
+            model = IncrementalModel.of(columns, stream, start)
         estimator.half_life = estimator.half_life if half_life is None else half_life
         estimator.check_parameters()
         estimator.set_model(model)

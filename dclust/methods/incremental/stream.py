@@ -1,5 +1,13 @@
-"""A stream takes rows as they arrive. Its state depends on the rows so far, not on how they were cut
-into batches.
+"""A stream takes rows as they arrive. Its state depends on the rows so far, not on their batches.
+
+A good start needs many rows, but a model is due after the first. So a stream holds its first rows, called its
+opening, and makes its start afresh on them each time that they have grown by a step. Between the steps, and
+after the last, each row joins its nearest center. `Stream` is the state, and `Arrival` advances it by one
+block.
+
+Early batches also say little about the columns. New categories are learned until the opening ends, and a
+column that has been empty or constant may turn out to be of another kind. `schema_for` and `ready_for` follow
+such changes.
 """
 
 from collections.abc import Iterable, Mapping
@@ -22,72 +30,43 @@ from dclust.io.inputs import revised
 from dclust.io.text import codes_among
 from dclust.methods.incremental.epochs import RunningClusters, Start
 
-# The categories of a stream's opening, which grow from batch to batch.
-
-
-def narrowed(schema: Schema, blocks: Iterable[Block]) -> Schema:
-    """With only the categories that these rows have."""
-    codes = np.vstack([block.categorical for block in blocks])
-    categories = {}
-    for name, column in zip(schema.categorical, codes.T, strict=True):
-        known = schema.categories[name]
-        categories[name] = tuple(known[code] for code in np.unique(column) if 0 <= code < len(known))
-    return _with_categories(schema, categories)
-
-
-def recoded(rows: Block, old: Schema, new: Schema) -> Block:
-    if old.categories == new.categories:
-        return rows
-    columns = []
-    for name, codes in zip(old.categorical, rows.categorical.T, strict=True):
-        known = {category: code for code, category in enumerate(new.categories[name])}
-        # After the old categories come the old code for an unseen one, and -1.
-        table = [*(known.get(category, len(known)) for category in old.categories[name]), len(known), -1]
-        columns.append(np.array(table)[codes])
-    return replace(rows, categorical=frozen(np.column_stack(columns), np.int32))
-
-
-def _with_categories(schema: Schema, categories: Mapping[str, Iterable[str]]) -> Schema:
-    return replace(schema, categories={name: tuple(sorted(values)) for name, values in categories.items()})
-
-
-# Rows taken as they arrive. The state depends on the rows so far, not on how they were cut into batches.
-#
-# A good start needs many rows, but a model is due after the first. So the opening rows are held, and the
-# start is made afresh on them each time that they have grown by a step. Between steps, and after the last,
-# each row joins its nearest center.
-
-
 MIN_OPENING_ROWS = 1024
 OPENING_ROWS_PER_CLUSTER = 64
-STEP_BITS = 3  # four steps for each doubling
+STEP_BITS = 3  # a step ends at a row count of this many leading bits, which is four for each doubling
+MIN_CONSTANT_ROWS = 10  # in fewer, one value is no sign that a column of numbers holds codes
 
 
 class Opening(NamedTuple):
+    """The first rows of a stream, which are held until there are enough for a good start."""
+
     rows: Block
     schema: Schema  # with all the categories that batches have offered
-    length: int  # when it is complete
+    length: int  # the number of rows at which it is complete
 
 
 @dataclass(frozen=True)
 class Stream:
-    schema: Schema  # of the clusters
+    """The state of a stream. `clusters` is None before the first row, and `opening` once that is complete."""
+
+    schema: Schema  # the columns and categories that the clusters have
     clusters: RunningClusters | None
     n_rows: int
     opening: Opening | None = None
 
     @classmethod
-    def new(cls, schema: Schema, start: Start, most_rows: float = np.inf) -> Self:
+    def new(cls, schema: Schema, start: Start, max_rows: float = np.inf) -> Self:
+        """Return a stream that has had no row. Its opening takes at most `max_rows`."""
         length = max(MIN_OPENING_ROWS, OPENING_ROWS_PER_CLUSTER * start.n_clusters)
         has_scale = start.scaling is not None or (start.scale == "none" and not schema.categories)
         if has_scale and not isinstance(start.init, str):
             length = 1
         codes = frozen(np.empty((0, len(schema.categorical)), np.int32))
         rows = Block(0, frozen(np.empty((0, len(schema.numeric)))), codes)
-        return cls(schema, None, 0, Opening(rows, schema, int(min(length, most_rows))))
+        return cls(schema, None, 0, Opening(rows, schema, int(min(length, max_rows))))
 
     @property
     def begun(self) -> RunningClusters:
+        """The clusters of a stream that has had at least one row."""
         if self.clusters is None:
             raise TypeError("this stream has had no row yet")
         return self.clusters
@@ -98,9 +77,11 @@ class Stream:
 
     @property
     def reading_schema(self) -> Schema:
+        """The schema in which batches are read. During the opening it may have more categories."""
         return self.opening.schema if self.opening else self.schema
 
     def reading(self, wider: Schema) -> Self:
+        """Return the stream with its opening rows recoded for a schema that has more categories."""
         if self.opening is None:
             return self
         rows = recoded(self.opening.rows, self.opening.schema, wider)
@@ -109,7 +90,7 @@ class Stream:
 
 @dataclass(frozen=True)
 class Arrival:
-    """The step from a stream to the stream after a block, whose codes are those of `schema`."""
+    """Advances a stream by one block of rows, whose categories are coded for `schema`."""
 
     schema: Schema
     start: Start
@@ -122,10 +103,13 @@ class Arrival:
         if stream.clusters is None:
             return stream
         rows, labels = recoded(rows, self.schema, stream.schema), np.full(len(rows), -1, np.int32)
-        return replace(stream, clusters=stream.clusters.swept(rows, labels, self.half_life))
+        return replace(stream, clusters=stream.clusters.after_sweep(rows, labels, self.half_life))
 
     def _open(self, stream: Stream, opening: Opening, rows: Block) -> tuple[Stream, Block]:
-        """And the rows that the clusters have yet to take."""
+        """Add rows to the opening, and start afresh if they complete a step.
+
+        Return the stream, and the rows that its clusters have yet to take.
+        """
         n_before = len(opening.rows)
         counted = np.flatnonzero(rows.has_values() & (rows.row_weights > 0))[: opening.length - n_before]
         held = joined(opening.rows, rows.take(counted))
@@ -145,14 +129,61 @@ class Arrival:
         return replace(stream, schema=schema, clusters=clusters), rest
 
     def _last_step(self, count: int) -> int:
+        """Return the largest number of rows, up to `count`, at which the start is made afresh."""
         dropped_bits = max(count.bit_length() - STEP_BITS, 0)
         return max(count >> dropped_bits << dropped_bits, min(count, self.start.n_clusters))
 
 
-# Bringing a stream to the columns of its next batch, which may fill a column that was empty so far.
+def labeled_batch(table: Table, centers: Centers, work_per_row: int) -> tuple[Any, InertiaTotals]:
+    """Return a batch's labels, which are lazy unless it is in memory, and its inertia and cluster sizes."""
+    both = Labeled(centers.labels, Fused([Gather(labels_of), Inertia(centers)]))
+    if (block := as_one_block(table)) is not None:
+        labels, totals = both.finish(both.map(block))
+        return labels, totals
+    with Executor(table, work_per_row, single_pass=True) as executor:
+        if table.in_memory:
+            labels, totals = executor.reduce(both)
+            return labels, totals
+        totals = executor.reduce(Labeled(centers.labels, Inertia(centers)))
+    return lazily(executor.table, centers.labels, np.int32), totals
 
 
-MIN_CONSTANT_ROWS = 10  # in fewer, one value is no sign that a column of numbers holds codes
+def _profile(table: Table, schema: Schema) -> Profile:
+    profiling = Profiling(schema.category_counts)
+    if (block := as_one_block(table)) is not None:
+        return profiling.finish(profiling.map(block))
+    with Executor(table, single_pass=True) as executor:
+        return executor.reduce(profiling)
+
+
+# Following changes in the columns.
+
+
+def narrowed(schema: Schema, blocks: Iterable[Block]) -> Schema:
+    """Return the schema with only the categories that these rows have."""
+    codes = np.vstack([block.categorical for block in blocks])
+    categories = {}
+    for name, column in zip(schema.categorical, codes.T, strict=True):
+        known = schema.categories[name]
+        categories[name] = tuple(known[code] for code in np.unique(column) if 0 <= code < len(known))
+    return _with_categories(schema, categories)
+
+
+def recoded(rows: Block, old: Schema, new: Schema) -> Block:
+    """Return rows whose categories are coded for the `old` schema with the codes of the `new` one."""
+    if old.categories == new.categories:
+        return rows
+    columns = []
+    for name, codes in zip(old.categorical, rows.categorical.T, strict=True):
+        known = {category: code for code, category in enumerate(new.categories[name])}
+        # After the old categories come the old code for an unseen one, and -1.
+        table = [*(known.get(category, len(known)) for category in old.categories[name]), len(known), -1]
+        columns.append(np.array(table)[codes])
+    return replace(rows, categorical=frozen(np.column_stack(columns), np.int32))
+
+
+def _with_categories(schema: Schema, categories: Mapping[str, Iterable[str]]) -> Schema:
+    return replace(schema, categories={name: tuple(sorted(values)) for name, values in categories.items()})
 
 
 def schema_for(stream: Stream, X: Any, start: Start) -> Schema:
@@ -190,7 +221,7 @@ def _kinds(schema: Schema) -> list[tuple[str, bool, bool]]:
 
 
 def _empty_columns(stream: Stream, start: Start) -> list[str]:
-    """Centers that the user gave have settled every column."""
+    """Return the columns that have had no value yet. There are none if the user gave the centers."""
     if not isinstance(start.init, str):
         return []
     schema = stream.reading_schema
@@ -209,7 +240,10 @@ def _as_category(value: float) -> str:
 
 
 def _converted(rows: Block, old: Schema, new: Schema) -> Block:
-    """A column that turns from numbers to categories has had one value at most."""
+    """Return the opening rows in a schema in which some columns have changed their kind.
+
+    A column that turns from numbers to categories has had one value at most.
+    """
     numbers = dict(zip(old.numeric, rows.numeric.T, strict=True))
     old_codes = dict(zip(old.categorical, rows.categorical.T, strict=True))
     codes = np.empty((len(rows), len(new.categorical)), np.int32)
@@ -227,7 +261,10 @@ def _converted(rows: Block, old: Schema, new: Schema) -> Block:
 
 
 def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: str) -> Stream:
-    """A column that fills after the opening takes its scale from this batch, and starts at its mean."""
+    """Add the columns that get their first values in this batch, after the opening has ended.
+
+    Such a column takes its scale from the batch, and every center starts at its mean.
+    """
     old, new, clusters = stream.schema, batch.schema, stream.begun
     profile = _profile(batch.table, new)
     names = new.numeric + new.categorical
@@ -239,10 +276,10 @@ def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: 
     points, weights = np.tile(grand_mean(profile), (len(before), 1)), _weights(fresh)
     masses = np.zeros((len(before), 1 + len(names)))
     masses[:, 0] = clusters.masses[:, 0]
-    old_weights, old_places = _weights(before.scaling), _places(old, before.scaling)
-    for name, (at, span) in _places(new, fresh).items():
+    old_weights, old_positions = _weights(before.scaling), _positions(old, before.scaling)
+    for name, (at, span) in _positions(new, fresh).items():
         if name not in filled:
-            old_at, old_span = old_places[name]
+            old_at, old_span = old_positions[name]
             points[:, span], weights[span] = before.points[:, old_span], old_weights[old_span]
             masses[:, 1 + at] = clusters.masses[:, 1 + old_at]
     scaling = FeatureScaling(weights[: fresh.n_numeric], weights[fresh.n_numeric :], new.category_counts)
@@ -251,35 +288,12 @@ def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: 
     )
 
 
-def _profile(table: Table, schema: Schema) -> Profile:
-    profiling = Profiling(schema.category_counts)
-    if (block := as_one_block(table)) is not None:
-        return profiling.finish(profiling.map(block))
-    with Executor(table, single_pass=True) as executor:
-        return executor.reduce(profiling)
-
-
 def _weights(scaling: FeatureScaling) -> Array:
+    """Return the factor or weight that the scaling gives to each coordinate of a point."""
     return np.concatenate([scaling.factors, scaling.share_weights])
 
 
-def _places(schema: Schema, scaling: FeatureScaling) -> dict[str, tuple[int, slice]]:
+def _positions(schema: Schema, scaling: FeatureScaling) -> dict[str, tuple[int, slice]]:
     """Return each column's position among the columns, and where it lies in a point."""
     spans = [slice(at, at + 1) for at in range(scaling.n_numeric)] + scaling.share_columns
     return dict(zip(schema.numeric + schema.categorical, enumerate(spans), strict=True))
-
-
-# Labeling a batch of a stream.
-
-
-def labeled_batch(table: Table, centers: Centers, work_per_row: int) -> tuple[Any, InertiaTotals]:
-    both = Labeled(centers.labels, Fused([Gather(labels_of), Inertia(centers)]))
-    if (block := as_one_block(table)) is not None:
-        labels, totals = both.finish(both.map(block))
-        return labels, totals
-    with Executor(table, work_per_row, single_pass=True) as executor:
-        if table.in_memory:
-            labels, totals = executor.reduce(both)
-            return labels, totals
-        totals = executor.reduce(Labeled(centers.labels, Inertia(centers)))
-    return lazily(executor.table, centers.labels, np.int32), totals

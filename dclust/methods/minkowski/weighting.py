@@ -10,15 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dclust.algorithms.alternating import (
-    InitialLabels,
-    Method,
-    Prototypes,
-    UpdateStep,
-    change,
-    in_clusters,
-    ready,
-)
+from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, change, in_clusters
+from dclust.algorithms.iteration import UpdateStep, ready
 from dclust.algorithms.moments import ClusterMoments, cluster_groups
 from dclust.algorithms.sample import in_row_order
 from dclust.algorithms.seeding import MAX_ITERATIONS, completed

@@ -1,4 +1,7 @@
-"""GaussianMixture fits a mixture of Gaussians, and gives each row a probability for each component."""
+"""The `GaussianMixture` estimator and its model, and the checks of a start that the user gives.
+
+`em` holds the mixture and its iteration, and `search` the starts and the choice of the number of components.
+"""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,8 +11,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dclust.algorithms.alternating import AlternatingResult, InitialLabels, RestartSearch
+from dclust.algorithms.alternating import InitialLabels
 from dclust.algorithms.choose_k import Choice, candidates
+from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.restarts import RestartSearch
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import required, shaped
 from dclust.base.parameters import (
@@ -35,61 +40,19 @@ from dclust.methods.mixture.em import (
     EM,
     SAMPLE_ROWS,
     Gaussians,
+    GivenStart,
     Likelihood,
     Likelihoods,
     inverse_of,
     shape_of,
 )
-from dclust.methods.mixture.search import MixtureSearch, choose
+from dclust.methods.mixture.search import MixtureSearch, choose_by_bic
 
-# The starting parameters that a user gives a mixture, checked.
+SLACK = 1e-5  # the error allowed in given values, which may have been printed or held in float32
 
-
-SLACK = 1e-5  # for values that were printed, or held in float32
-
-
-def given_fields(estimator: Any, columns: ColumnEncoding, count: int) -> dict[str, Array]:
-    """By the names that `Gaussians` has for them."""
-    fields, kind = {}, estimator.covariance_type
-    if estimator.means_init is not None:
-        means = columns.block_of(estimator.means_init, "means_init").numeric
-        fields["points"] = _numbers(means, "means_init", (count, len(columns.numeric)))
-    if estimator.weights_init is not None:
-        weights = _numbers(estimator.weights_init, "weights_init", (count,))
-        if weights.min() < 0 or abs(weights.sum() - 1) > SLACK:
-            raise InputError("weights_init are no shares; give numbers from 0 that add up to 1")
-        fields["weights"] = weights / weights.sum()
-    if estimator.precisions_init is not None:
-        shape = shape_of(kind, count, len(columns.numeric))
-        precisions = _numbers(estimator.precisions_init, "precisions_init", shape)
-        inverse = inverse_of(precisions, kind)
-        if inverse is None or (kind in CORRELATED and not _is_symmetric(precisions)):
-            wanted = "symmetric and positive definite" if kind in CORRELATED else "positive"
-            raise InputError(f"precisions_init is not {wanted}; give the inverses of covariances")
-        fields["covariances"] = inverse.values
-    return fields
-
-
-def _numbers(values: Any, name: str, shape: tuple[int, ...]) -> Array:
-    try:
-        numbers = np.array(values, np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers; give one of shape {shape}") from error
-    if numbers.shape != shape:
-        raise InputError(f"{name} has shape {numbers.shape}; give an array of shape {shape}")
-    if not np.isfinite(numbers).all():
-        raise InputError(f"{name} holds a missing or infinite value; give finite numbers")
-    return numbers
-
-
-def _is_symmetric(matrices: Array) -> bool:
-    roots = np.sqrt(matrices.diagonal(0, -2, -1))
-    return bool((np.abs(matrices - matrices.mT) <= SLACK * roots[..., None] * roots[..., None, :]).all())
-
-
-MAX_PRODUCTS = 2**23  # clusters x columns^2: each running task holds the sums of half as many
-LIKELY_COMPONENTS = 8  # that "auto" reaches
-MAX_AUTO = 64
+MAX_PRODUCTS = 2**23  # the limit on clusters x columns^2: each running task holds half as many sums
+LIKELY_COMPONENTS = 8  # the number that "auto" usually reaches, for the dry run
+MAX_AUTO = 64  # the largest number of components that "auto" tries
 MIN_ROWS = 10  # for each component that "auto" tries: BIC rewards one that collapses on a few rows
 _STARTS = {"kmeans": "auto", "k-means++": "k-means++", "random": "random", "random_from_data": "random"}
 _ARRAY = Constraint(CENTERS.allows, "an array") | one_of(None)
@@ -129,41 +92,107 @@ class MixtureModel(SoftModel):
 
 
 class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
-    """A mixture of Gaussians, fitted by EM to data of any size. The names are scikit-learn's.
+    """A mixture of Gaussians, fitted by expectation and maximization (EM) to data of any size.
+
+    Parameters and attributes have the names that they have in scikit-learn.
 
     Parameters
     ----------
-    n_components, n_clusters : int, range, text such as "1:10", or "auto"
-        Two names for K. From a range it takes the K of the least BIC.
-    covariance_type : "full", "tied", "diag" or "spherical"
-    tol : float
-        Stop when the mean log-likelihood of a row changes by less.
-    reg_covar : float or "auto"
-        Added to each variance, after scaling. "auto" is a millionth of the square of the column's spread,
-        so that the fit is the same in any units.
-    max_iter : int
-    n_init : int
-        Restarts, on the sample.
-    init : as for `KMeans`, or a label for each row
-        EM starts from the partition that this gives.
-    init_params : "kmeans", "k-means++", "random_from_data" or "random"
-        scikit-learn's names for `init`. The last two both draw rows.
-    weights_init, means_init, precisions_init : arrays, in the form of the attributes
-        They replace that part of the start. With `means_init` no sample is solved first.
-    random_state, scale, missing : as for `KMeans`
-        A row with gaps has the density of the values that it has.
+    n_components : int, range, str or None, default=None
+        The number of components. From a range, text such as "1:10", or "auto", it takes the number with the
+        least Bayesian information criterion (BIC). If it is None, `n_clusters` is used.
+    n_clusters : int, range or str, default="auto"
+        Another name for `n_components`, which the other methods and the command use.
+    covariance_type : {"full", "tied", "diag", "spherical"}, default="full"
+        Whether each component has its own covariance matrix, all share one, each has a diagonal one, or each
+        has a single variance.
+    tol : float, default=1e-4
+        The fit stops when the mean log-likelihood of a row changes by less than this.
+    reg_covar : float or "auto", default="auto"
+        What is added to each variance, after scaling. "auto" is a millionth of the square of the column's
+        spread, so that the fit is the same in any units.
+    max_iter : int, default=200
+        The largest number of EM iterations.
+    n_init : int, default=1
+        The number of starts, which run on a sample.
+    init : str or array-like, default="auto"
+        The start: "auto", "k-means++", "random", "maxmin", "anomalous" or "build" as in `KMeans`, an array of
+        centers, or a label for each row. EM starts from the partition that this gives.
+    init_params : {"kmeans", "k-means++", "random_from_data", "random"}, default="kmeans"
+        The start under its name in scikit-learn, which is used if `init` is "auto". The last two both draw
+        rows.
+    weights_init : array-like of shape (n_components,), default=None
+        The first weights, which replace those of the start.
+    means_init : array-like of shape (n_components, n_features), default=None
+        The first means. With them no sample is solved first.
+    precisions_init : array-like, default=None
+        The first precisions, in the shape of `precisions_`, which replace those of the start.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized. Centers stay in the input's units.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values has the density of the values that it has, or is an error.
 
     Attributes
     ----------
-    weights_, means_, covariances_, precisions_, precisions_cholesky_ : arrays
-        In the input's units, but for spherical covariances, which are round after scaling.
-    memberships_ : Dask array, rows x clusters
-    log_likelihood_, bic_, aic_ : float
-        Of the fitted rows. A weight counts as that many rows. `objective_` is minus the log-likelihood.
+    weights_ : ndarray of shape (n_components,)
+        The weights of the components, which add up to 1.
+    means_, cluster_centers_ : ndarray of shape (n_components, n_features)
+        The means, in the input's units.
+    covariances_ : ndarray
+        The covariances, in the shape that scikit-learn has for `covariance_type`. They are in the input's
+        units, except for spherical ones, which are given and round after scaling.
+    precisions_ : ndarray
+        The inverses of the covariances, in the same shape.
+    precisions_cholesky_ : ndarray
+        The upper triangular Cholesky factors of the precisions, in the same shape.
+    memberships_ : Dask array of shape (n_samples, n_clusters)
+        The memberships of the fitted rows, which are read when it is computed. It is not saved with the
+        model.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array.
+    log_likelihood_ : float
+        The log-likelihood of the fitted rows. A weight counts as that many rows.
+    objective_ : float
+        Minus that log-likelihood.
+    bic_, aic_ : float
+        The Bayesian and Akaike's information criterion on the fitted rows.
     lower_bound_ : float
-        The mean log-likelihood before the last M step.
+        The mean log-likelihood of a row before the last M step.
+    inertia_ : float
+        The weighted sum of squared distances from the rows to their centers, after scaling.
+    selection_ : dict
+        The BIC of each number of components that was tried. It is set only if there was a choice.
     converged_ : bool
-    labels_, cluster_centers_, inertia_, cluster_sizes_, selection_, n_iter_, n_passes_ : as for `KMeans`
+        Whether the fit met its stopping rule within `max_iter` iterations.
+    n_iter_ : int
+        The number of iterations of the final run.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.5.
+
+    Examples
+    --------
+    >>> from dclust import GaussianMixture
+    >>> X = [[0, 0], [0, 2], [2, 1], [10, 10], [10, 12], [12, 11]]
+    >>> model = GaussianMixture(2).fit(X)
+    >>> sorted(model.means_.round(2).tolist())
+    [[0.67, 1.0], [10.67, 11.0]]
+    >>> model.weights_.round(2).tolist()
+    [0.5, 0.5]
     """
 
     model_class = MixtureModel
@@ -237,24 +266,90 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         return frozen(self._fitted.inverse.roots)
 
     def score_samples(self, X: Any) -> Any:
-        """Each row's log density; NaN for a row with no values."""
+        """Compute the log of the mixture's density at each row.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        log_densities : array of shape (n_samples,)
+            The log densities, or NaN for a row with no values. It is a NumPy array for input in memory, and
+            otherwise a Dask array.
+        """
         return self._per_row(self._table_of(X), self._fitted.log_densities, np.float64)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
-        """The mean log density of these rows."""
+        """Compute the mean log density of the rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        y : None, default=None
+            Ignored. It is present for scikit-learn's conventions.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        score : float
+            The weighted mean over the rows that have values. Higher is better.
+        """
         total, weight = self._likelihood(X, sample_weight)
         return total / weight
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """The Bayesian information criterion on these rows. Less is better."""
+        """Compute the Bayesian information criterion on these rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        bic : float
+            The criterion, in which a weight counts as that many rows. Lower is better.
+        """
         return self._fitted.bic(self._likelihood(X, sample_weight))
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Akaike's information criterion on these rows. Less is better."""
+        """Compute Akaike's information criterion on these rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        aic : float
+            The criterion, in which a weight counts as that many rows. Lower is better.
+        """
         return 2 * (self._fitted.n_parameters - self._likelihood(X, sample_weight).total)
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
-        """Rows drawn from the mixture with `random_state`, and the component of each."""
+        """Draw rows from the fitted mixture, with `random_state` as the seed.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+            The number of rows to draw.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_features)
+            The rows.
+        y : ndarray of shape (n_samples,)
+            The component from which each was drawn.
+        """
         check_parameters({"n_samples": n_samples}, {"n_samples": whole(1)})
         return self._fitted.draw(n_samples, np.random.default_rng(seed_of(self.random_state) % 2**64))
 
@@ -271,26 +366,29 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         return likelihood
 
     @property
-    def _asked(self) -> Sequence[int] | None:
-        """The K to try; None for "auto"."""
-        asked = candidates(self.n_clusters if self.n_components is None else self.n_components)
+    def _requested_counts(self) -> Sequence[int] | None:
+        """The numbers of components to try, or None for "auto"."""
+        requested = candidates(self.n_clusters if self.n_components is None else self.n_components)
         given = self.weights_init if self.means_init is None else self.means_init
-        return asked or (None if given is None else [max(len(given), 1)])
+        return requested or (None if given is None else [max(len(given), 1)])
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        if self.n_components is not None and candidates(self.n_clusters) not in (None, self._asked):
+        if self.n_components is not None and candidates(self.n_clusters) not in (
+            None,
+            self._requested_counts,
+        ):
             message = f"n_components is {self.n_components}, so n_clusters={self.n_clusters} is not used"
             warnings.warn(message, DclustWarning, stacklevel=2)
         for name in ("weights_init", "means_init", "precisions_init"):
-            if getattr(self, name) is not None and len(self._asked or ()) != 1:
+            if getattr(self, name) is not None and len(self._requested_counts or ()) != 1:
                 raise InputError(f"{name} is given, so there is no K to choose; give the number of clusters")
         if self.means_init is not None and not isinstance(self.init, str):
             raise InputError("init and means_init are both arrays; give one of them")
 
     def _counts(self) -> tuple[int, int]:
-        asked = self._asked or (1, MAX_AUTO)
-        return asked[0], asked[-1]
+        requested = self._requested_counts or (1, MAX_AUTO)
+        return requested[0], requested[-1]
 
     def work_per_row(self, columns: ColumnEncoding) -> int:
         width = len(columns.schema.columns) + 8
@@ -300,40 +398,43 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         products = n_clusters * width**2 if self.covariance_type in CORRELATED else 0
         return super()._model_values(n_clusters, width) + products
 
-    def _affordable(self, width: int) -> int:
-        """The most clusters."""
+    def _max_components(self, width: int) -> int:
+        """Return the largest number of components whose sums fit in memory."""
         return MAX_PRODUCTS // width**2 if self.covariance_type in CORRELATED else MAX_PRODUCTS
 
     def _given(self, columns: ColumnEncoding, n_rows: int) -> Block | InitialLabels | None:
-        count, width = (self._asked or [1])[-1], len(columns.schema.columns)
-        if count > self._affordable(width):
+        count, width = (self._requested_counts or [1])[-1], len(columns.schema.columns)
+        if count > self._max_components(width):
             raise InputError(
                 f"covariance_type is {self.covariance_type!r}, too large for {count:,} clusters of {width:,} "
                 f"columns (clusters x columns^2 may be {MAX_PRODUCTS:,}); use 'diag', or fewer columns"
             )
-        means = given_fields(self, columns, count).get("points")
+        means = _given_start(self, columns, count).get("points")
         return super()._given(columns, n_rows) if means is None else columns.block_of(means, "means_init")
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> EM:
-        given = given_fields(self, columns, self._counts()[0])
+        given = _given_start(self, columns, self._counts()[0])
         reg_covar = None if self.reg_covar == "auto" else float(self.reg_covar)
         has_given_start = "points" in given or not isinstance(self.init, str)
         return EM(context, self.tol, self.covariance_type, reg_covar, given, has_given_start)
 
-    def _search(self, search: RestartSearch[Gaussians]) -> Plan[tuple[AlternatingResult[Gaussians], Choice]]:
-        init, (fewest, most) = _STARTS[self.init_params] if self.init == "auto" else self.init, self._counts()
+    def _search(self, search: RestartSearch[Gaussians]) -> Plan[tuple[IterationResult[Gaussians], Choice]]:
+        init, (min_count, max_count) = (
+            _STARTS[self.init_params] if self.init == "auto" else self.init,
+            self._counts(),
+        )
         search = MixtureSearch.of(search)
-        if fewest == most:
-            return (yield from search.best_of(self.n_init, most, init)), Choice()
-        if not self._asked:
+        if min_count == max_count:
+            return (yield from search.best_of(self.n_init, max_count, init)), Choice()
+        if not self._requested_counts:
             profile = search.method.context.profile
-            least_rows = max(MIN_ROWS, len(profile.low) + 1 if self.covariance_type == "full" else 0)
-            most = min(
-                most,
-                self._affordable(len(profile.low)),
-                int(max(profile.weight, profile.n_counted)) // least_rows or 1,
+            min_rows = max(MIN_ROWS, len(profile.low) + 1 if self.covariance_type == "full" else 0)
+            max_count = min(
+                max_count,
+                self._max_components(len(profile.low)),
+                int(max(profile.weight, profile.n_counted)) // min_rows or 1,
             )
-        return (yield from choose(search, self._asked, most, init, self.n_init))
+        return (yield from choose_by_bic(search, self._requested_counts, max_count, init, self.n_init))
 
     def _explain_empty(self, model: MixtureModel, empty: int) -> Iterator[str]:
         yield (
@@ -341,14 +442,14 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
             "ask for fewer"
         )
 
-    def _model_of(self, run: AlternatingResult[Gaussians], shared: SharedFields) -> MixtureModel:
+    def _model_of(self, run: IterationResult[Gaussians], shared: SharedFields) -> MixtureModel:
         gaussians = run.model
         return MixtureModel(
             **shared,
             weights=gaussians.weights,
-            covariances={gaussians.kind: gaussians.covariances},
+            covariances={gaussians.covariance_type: gaussians.covariances},
             lower_bound_=-float(run.loss),
-            total_weight=gaussians.mass,
+            total_weight=gaussians.total_weight,
         )
 
     def warnings_about(self, model: MixtureModel, context: MetricContext) -> Iterator[str]:
@@ -357,4 +458,48 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
             yield f"EM has not converged in {model.n_iter_:,} iterations; raise max_iter or tol"
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
-        return super().memory_needs(data)._replace(likely_clusters=None if self._asked else LIKELY_COMPONENTS)
+        return (
+            super()
+            .memory_needs(data)
+            ._replace(likely_clusters=None if self._requested_counts else LIKELY_COMPONENTS)
+        )
+
+
+def _given_start(estimator: GaussianMixture, columns: ColumnEncoding, count: int) -> GivenStart:
+    """Return the parts of the start that the user gave, or raise InputError for one that is wrong."""
+    fields, kind = GivenStart(), estimator.covariance_type
+    if estimator.means_init is not None:
+        means = columns.block_of(estimator.means_init, "means_init").numeric
+        fields["points"] = _checked_array(means, "means_init", (count, len(columns.numeric)))
+    if estimator.weights_init is not None:
+        weights = _checked_array(estimator.weights_init, "weights_init", (count,))
+        if weights.min() < 0 or abs(weights.sum() - 1) > SLACK:
+            raise InputError("weights_init are no shares; give numbers from 0 that add up to 1")
+        fields["weights"] = weights / weights.sum()
+    if estimator.precisions_init is not None:
+        shape = shape_of(kind, count, len(columns.numeric))
+        precisions = _checked_array(estimator.precisions_init, "precisions_init", shape)
+        inverse = inverse_of(precisions, kind)
+        if inverse is None or (kind in CORRELATED and not _is_symmetric(precisions)):
+            wanted = "symmetric and positive definite" if kind in CORRELATED else "positive"
+            raise InputError(f"precisions_init is not {wanted}; give the inverses of covariances")
+        fields["covariances"] = inverse.values
+    return fields
+
+
+def _checked_array(values: Any, name: str, shape: tuple[int, ...]) -> Array:
+    """Return a parameter as an array of finite floats of this shape, or raise InputError."""
+    try:
+        numbers = np.array(values, np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers; give one of shape {shape}") from error
+    if numbers.shape != shape:
+        raise InputError(f"{name} has shape {numbers.shape}; give an array of shape {shape}")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{name} holds a missing or infinite value; give finite numbers")
+    return numbers
+
+
+def _is_symmetric(matrices: Array) -> bool:
+    roots = np.sqrt(matrices.diagonal(0, -2, -1))
+    return bool((np.abs(matrices - matrices.mT) <= SLACK * roots[..., None] * roots[..., None, :]).all())

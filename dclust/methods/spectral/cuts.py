@@ -1,5 +1,8 @@
-"""A graph is cut by K-Means on its eigenvectors (Ng, Jordan and Weiss), or in two again and again (Shi
-and Malik).
+"""A graph is cut into clusters by the eigenvectors of its normalized Laplacian.
+
+`cut` chooses among three ways. `Embedding.k_way` runs K-Means on the first K eigenvectors (Ng, Jordan and
+Weiss). `recursively` splits in two by the second eigenvector, again and again (Shi and Malik). `refined`
+starts from the first way, and searches for a lower normalized cut.
 """
 
 import heapq
@@ -25,20 +28,32 @@ from dclust.errors import DclustWarning
 from dclust.methods.spectral.graph import AffinityGraph, as_centers, as_rows, members_of, spectrum_of
 from dclust.wording import counted
 
+DIGITS = 10  # numbers that agree in this many digits are equal
+
+# Directions are rounded to multiples of 1 / GRID, so that last bits of eigenvectors seldom steer K-Means.
+GRID = 2.0**20
+
+SPLITTING = ("sweep", "sign")  # the values of `assign_labels` that split in two, again and again
+
+EXTRA_PARTS = 16  # the finer cut has this many more clusters
+# Borders are redrawn between each cluster and this many neighbors, for at most this many rounds.
+NEIGHBORS, MAX_ROUNDS = 3, 5
+
+
 # The best cut of nodes that lie along a line.
 
 
-DIGITS = 10  # numbers that agree in so many are tied
-
-
 def sweep(graph: AffinityGraph, line: Array, outward: Array | float = 0) -> Array:
-    """Whether each node lies before the least normalized cut. `outward` are links that leave the graph."""
+    """Cut the nodes along a line where the normalized cut is least, and return which lie before the cut.
+
+    If the graph is a subgraph, `outward` is the sum of each node's links to the rest.
+    """
     order = np.argsort(line.round(DIGITS), kind="stable")
     ranks = np.argsort(order)
     changes = (graph.links_to_lower(-ranks) - graph.links_to_lower(ranks))[order]
     before, after = _on_each_side((graph.degrees + outward)[order])
     lost_before, lost_after = _on_each_side(np.broadcast_to(outward, len(graph))[order])
-    # Summed from the lighter side, whose small volume would magnify the other's rounding.
+    # Each cut is summed from its lighter side, whose small volume would magnify the other side's rounding.
     rising, falling = _on_each_side(changes)
     cuts = np.where(before <= after, rising, -falling)
     costs = (cuts + lost_before) / before + (cuts + lost_after) / after
@@ -46,93 +61,101 @@ def sweep(graph: AffinityGraph, line: Array, outward: Array | float = 0) -> Arra
 
 
 def _on_each_side(values: Array) -> tuple[Array, Array]:
+    """Return the sums of the values before and after each possible cut."""
     return np.cumsum(values)[:-1], np.cumsum(values[::-1])[-2::-1]
 
 
 # Ng, Jordan and Weiss: K-Means on the directions of the nodes in the first K eigenvectors.
 
 
-GRID = 2.0**20  # directions are rounded to it, so that the last bits of eigenvectors seldom steer K-Means
-
-
 class GraphCut(NamedTuple):
+    """The cluster of each node, and the eigenvalues that led to the clusters."""
+
     labels: Array
     eigenvalues: Array  # one for each cluster
 
 
 class Embedding:
-    """The eigenvectors of the `count` least eigenvalues, and some rough ones. No more pieces than `count`."""
+    """The eigenvectors of a graph's `count` smallest eigenvalues, and `n_rough` rough ones after them.
+
+    Each connected component has a spectrum of its own. There must be no more components than `count`.
+    """
 
     def __init__(self, graph: AffinityGraph, count: int, seed: int, n_rough: int = 0) -> None:
-        self.graph, self.seed, self.pieces = graph, seed, members_of(graph.pieces)
+        self.graph, self.seed, self.components = graph, seed, members_of(graph.components)
         self.spectra = [
-            spectrum_of(graph.part(nodes), count - len(self.pieces), seed, n_rough) for nodes in self.pieces
+            spectrum_of(graph.subgraph(nodes), count - len(self.components), seed, n_rough)
+            for nodes in self.components
         ]
 
     @cached_property
     def _rising(self) -> tuple[Array, Array]:
-        """All eigenvalues, and the piece of each."""
+        """All eigenvalues in rising order, and the component that each belongs to."""
         values = np.concatenate([np.append(0, spectrum.values) for spectrum in self.spectra])
-        owners = np.repeat(np.arange(len(self.pieces)), [1 + len(each.values) for each in self.spectra])
+        owners = np.repeat(np.arange(len(self.components)), [1 + len(each.values) for each in self.spectra])
         is_further = np.diff(owners, prepend=-1) == 0
         order = np.lexsort((values.round(12), is_further))
         return values[order], owners[order]
 
     def coordinates(self, count: int) -> Array:
-        """In the first vectors. Pieces share columns, so only nodes of one piece can be compared."""
-        shares = np.bincount(self._rising[1][:count]) - 1
-        coordinates = np.zeros((len(self.graph), shares.max()))
-        for nodes, spectrum, share in zip(self.pieces, self.spectra, shares, strict=True):
-            coordinates[nodes, :share] = spectrum.coordinates[:, :share]
+        """Return the nodes' coordinates in the first `count` eigenvectors.
+
+        The components use the same columns, so only nodes of one component can be compared.
+        """
+        counts = np.bincount(self._rising[1][:count]) - 1
+        coordinates = np.zeros((len(self.graph), counts.max()))
+        for nodes, spectrum, n_own in zip(self.components, self.spectra, counts, strict=True):
+            coordinates[nodes, :n_own] = spectrum.coordinates[:, :n_own]
         return coordinates
 
     def k_way(self, count: int, init: str = "auto") -> GraphCut:
-        """Each piece gets a cluster for each of the least eigenvalues that it has."""
+        """Cluster by K-Means. A component gets a cluster for each of the `count` least eigenvalues it has."""
         values, owners = (each[:count] for each in self._rising)
-        labels = self.graph.pieces * count
-        for nodes, spectrum, share in zip(self.pieces, self.spectra, np.bincount(owners), strict=True):
-            if share > 1:
-                points = np.column_stack([np.ones(len(nodes)), spectrum.coordinates[:, : share - 1]])
+        labels = self.graph.components * count
+        for nodes, spectrum, n_own in zip(self.components, self.spectra, np.bincount(owners), strict=True):
+            if n_own > 1:
+                points = np.column_stack([np.ones(len(nodes)), spectrum.coordinates[:, : n_own - 1]])
                 directions = points / np.sqrt(np.square(points).sum(axis=1, keepdims=True))
                 rows = as_rows(np.round(directions * GRID) / GRID).weighted(self.graph.weights[nodes])
-                with Executor.on_sample(rows, share**2) as executor:
-                    labels[nodes] += executor.run(_k_means(executor, int(share), init, self.seed))
+                with Executor.on_sample(rows, n_own**2) as executor:
+                    labels[nodes] += executor.run(_k_means(executor, int(n_own), init, self.seed))
         return GraphCut(np.unique(labels, return_inverse=True)[1], values)
 
 
 def _k_means(executor: Executor, count: int, init: str, seed: int) -> Plan[Array]:
+    """Return the labels that K-Means gives the executor's rows."""
     profile, sample = yield from profile_and_sample(executor.table, (), sample_size(count, count), seed)
     context = MetricContext(standardized(profile, "none"), profile, modal=False)
     fit = yield from KMeansSearch(context, sample, StoppingRule(MAX_ITERATIONS, 0), seed).best_of(
         1, count, init
     )
-    return (yield from once(Gather(fit.nearest)))
+    return (yield from once(Gather(fit.model)))
 
 
 # Shi and Malik: split in two by the second eigenvector, again and again.
 
 
-SPLITTING = ("sweep", "sign")
-
-
 class Bisection(NamedTuple):
-    """They sort by eigenvalue, then by first node."""
+    """A possible split of some nodes in two. Splits sort by eigenvalue, and then by first node."""
 
     rounded: float
     first: int
     eigenvalue: float
     nodes: Array
-    side: Array  # whether each goes
+    side: Array  # whether each node goes to the new cluster
 
 
 def recursively(graph: AffinityGraph, count: int | None, rule: str, seed: int) -> GraphCut:
-    """Split the part of the least second eigenvalue; with no count, until that exceeds 1 (Mirkin)."""
-    labels, eigenvalues = graph.pieces.copy(), [0.0] * graph.n_pieces
+    """Split the cluster whose second eigenvalue is least, again and again, until there are `count`.
+
+    With no count, the splits end when that eigenvalue exceeds 1, which is Mirkin's rule.
+    """
+    labels, eigenvalues = graph.components.copy(), [0.0] * graph.n_components
     new, waiting = members_of(labels), list[Bisection]()
     while len(eigenvalues) != count:
         for nodes in new:
             if len(nodes) > 1:
-                value, side = halves(graph.part(nodes), rule, seed)
+                value, side = halves(graph.subgraph(nodes), rule, seed)
                 heapq.heappush(waiting, Bisection(round(value, DIGITS), nodes[0], value, nodes, side))
         if not waiting or (count is None and waiting[0].rounded > 1):
             break
@@ -144,9 +167,9 @@ def recursively(graph: AffinityGraph, count: int | None, rule: str, seed: int) -
 
 
 def halves(graph: AffinityGraph, rule: str, seed: int) -> tuple[float, Array]:
-    """The second eigenvalue, and the nodes of one side."""
-    if graph.n_pieces > 1:
-        return 0.0, graph.pieces > 0
+    """Split a graph in two, and return its second eigenvalue and whether each node is on the first side."""
+    if graph.n_components > 1:
+        return 0.0, graph.components > 0
     (value,), coordinates = spectrum_of(graph, 1, seed)
     line = coordinates[:, 0]
     side = line * np.sqrt(graph.degrees / graph.degrees.sum()) > 10.0**-DIGITS
@@ -159,14 +182,10 @@ def halves(graph: AffinityGraph, rule: str, seed: int) -> tuple[float, Array]:
 # and K-Means draws a border halfway between two clusters, not where the links are fewest.
 
 
-EXTRA_PARTS = 16
-NEIGHBORS, MAX_ROUNDS = 3, 5
-
-
 def refined(graph: AffinityGraph, count: int, seed: int) -> GraphCut:
-    """The better of the K-way cut and of a finer one merged down to K, each with its borders redrawn."""
-    if count == graph.n_pieces:
-        return GraphCut(graph.pieces, np.zeros(count))
+    """Return the better of the K-way cut and a finer cut merged down to K, each with its borders redrawn."""
+    if count == graph.n_components:
+        return GraphCut(graph.components, np.zeros(count))
     finer = count + EXTRA_PARTS
     embedding = Embedding(graph, count, seed, EXTRA_PARTS)
     direct, coordinates = embedding.k_way(count), embedding.coordinates(finer)
@@ -185,7 +204,7 @@ def _is_lower(cut: float, other: float) -> bool:
 
 
 def merged(graph: AffinityGraph, labels: Array, count: int) -> Array:
-    """Again and again, join the two linked parts whose union lowers the cut most."""
+    """Merge the two linked clusters whose union lowers the normalized cut most, until `count` are left."""
     between = graph.between(labels, int(labels.max()) + 1)
     volumes, hosts = between.sum(axis=1), np.arange(len(between))
     np.fill_diagonal(between, 0)
@@ -204,7 +223,7 @@ def merged(graph: AffinityGraph, labels: Array, count: int) -> Array:
 
 
 def redrawn(graph: AffinityGraph, labels: Array, coordinates: Array) -> Array:
-    """Sweep each two neighbors, for as long as that lowers the cut."""
+    """Redraw the border between each two neighboring clusters, for as long as that lowers the cut."""
     labels, count = labels.copy(), int(labels.max()) + 1
     changed = set(range(count))
     for _ in range(MAX_ROUNDS):
@@ -220,18 +239,20 @@ def redrawn(graph: AffinityGraph, labels: Array, coordinates: Array) -> Array:
 
 
 def _better_border(graph: AffinityGraph, nodes: Array, side: Array, coordinates: Array) -> Array | None:
-    """Along the line through the means of the two sides."""
+    """Sweep along the line through the means of two sides. Return the new sides, or None if no better."""
     if len(nodes) == 2:
         return None
-    part, degrees = graph.part(nodes), graph.degrees[nodes]
-    outward = np.maximum(degrees - part.degrees, 0)
+    subgraph, degrees = graph.subgraph(nodes), graph.degrees[nodes]
+    outward = np.maximum(degrees - subgraph.degrees, 0)
     start, end = (np.average(coordinates[own], axis=0, weights=degrees[own]) for own in (side, ~side))
-    swept = sweep(part, (coordinates * (end - start)).sum(axis=1), outward)
-    return swept if _is_lower(*(part.normalized_cut(each * 1, outward) for each in (swept, side))) else None
+    swept = sweep(subgraph, (coordinates * (end - start)).sum(axis=1), outward)
+    return (
+        swept if _is_lower(*(subgraph.normalized_cut(each * 1, outward) for each in (swept, side))) else None
+    )
 
 
 def _neighbors(graph: AffinityGraph, labels: Array, count: int) -> list[tuple[int, int]]:
-    """Each cluster with the few that it is most linked to."""
+    """Return the pairs that each cluster makes with the few that it is most strongly linked to."""
     between = graph.between(labels, count)
     np.fill_diagonal(between, 0)
     strongest = np.argsort(-between, axis=1, kind="stable")[:, :NEIGHBORS]
@@ -239,7 +260,7 @@ def _neighbors(graph: AffinityGraph, labels: Array, count: int) -> list[tuple[in
     return sorted({(min(pair), max(pair)) for pair in pairs})
 
 
-# From a graph, whole or in pieces, to its clusters and what there is to say of them.
+# From a graph, connected or not, to its clusters and the findings about them.
 
 
 class Clustering(NamedTuple):
@@ -256,23 +277,26 @@ class Clustering(NamedTuple):
 def cut(
     graph: AffinityGraph, count: int | None, rule: str, seed: int, points: Array | None = None
 ) -> Clustering:
-    """`points` are the nodes' places, if they have any."""
+    """Cut a graph into `count` clusters by a rule of `assign_labels`, or with None as far as it is worth.
+
+    `points` are the nodes' coordinates, if they have any.
+    """
     current_progress().begin("Cutting the graph", None)
     findings = []
-    if count is not None and graph.n_pieces > count:
+    if count is not None and graph.n_components > count:
         found = GraphCut(_joined(graph, count, points), np.zeros(count))
         if count > 1:
-            findings.append(_too_many_pieces(graph.n_pieces, count, points is not None))
+            findings.append(_too_many_components(graph.n_components, count, points is not None))
             warnings.warn(findings[0], DclustWarning, stacklevel=2)
     else:
         found = _by_rule(graph, count, rule, seed)
-        if graph.n_pieces > 1:
-            findings.append(_in_pieces(graph))
+        if graph.n_components > 1:
+            findings.append(_components_finding(graph))
     labels = heaviest_first(found.labels, graph.weights)
     value = graph.normalized_cut(labels)
     findings.insert(0, f"The normalized cut is {value:.3g}.")
     return Clustering(
-        labels, count or int(labels.max()) + 1, value, graph.n_pieces, found.eigenvalues, findings
+        labels, count or int(labels.max()) + 1, value, graph.n_components, found.eigenvalues, findings
     )
 
 
@@ -283,11 +307,14 @@ def _by_rule(graph: AffinityGraph, count: int | None, rule: str, seed: int) -> G
 
 
 def _joined(graph: AffinityGraph, count: int, points: Array | None) -> Array:
-    """Any grouping of the pieces cuts nothing. The lightest joins its nearest, or else the next."""
+    """Group the components into `count` clusters. Any grouping cuts no link.
+
+    The lightest component joins its nearest, again and again. Without points, the lightest form one cluster.
+    """
     if points is None or count == 1:
-        return np.asarray(np.minimum(graph.pieces, count - 1))
-    labels, weights = graph.pieces.copy(), np.bincount(graph.pieces, graph.weights)
-    for _ in range(graph.n_pieces - count):
+        return np.asarray(np.minimum(graph.components, count - 1))
+    labels, weights = graph.components.copy(), np.bincount(graph.components, graph.weights)
+    for _ in range(graph.n_components - count):
         own = labels == (lightest := weights.argmin())
         nearest, distances, _ = as_centers(points[~own]).nearest_two(as_rows(points[own])).T
         labels[own] = host = labels[~own][int(nearest[distances.argmin()])]
@@ -295,16 +322,16 @@ def _joined(graph: AffinityGraph, count: int, points: Array | None) -> Array:
     return labels
 
 
-def _too_many_pieces(n_pieces: int, count: int, has_points: bool) -> str:
+def _too_many_components(n_components: int, count: int, has_points: bool) -> str:
     what, remedy = (
         ("the lightest joined their nearest", "raise n_clusters or n_neighbors, or lower gamma")
         if has_points
         else ("the lightest share the last", "raise n_clusters, or add links")
     )
-    return f"The graph has {n_pieces:,} unlinked pieces for {count:,} clusters, so {what}; {remedy}."
+    return f"The graph has {n_components:,} unlinked pieces for {count:,} clusters, so {what}; {remedy}."
 
 
-def _in_pieces(graph: AffinityGraph) -> str:
+def _components_finding(graph: AffinityGraph) -> str:
     alone = int(np.count_nonzero(graph.degrees == 0))
     taken = f" That takes {counted(alone, 'cluster')} for rows with no link at all." if alone else ""
-    return f"The graph has {graph.n_pieces:,} unlinked pieces, and no cluster spans two.{taken}"
+    return f"The graph has {graph.n_components:,} unlinked pieces, and no cluster spans two.{taken}"
