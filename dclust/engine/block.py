@@ -139,7 +139,7 @@ class Form:
     place: str = "input"  # what messages call the input, such as the name of its file
     names: tuple[str, ...] = ()  # of the numeric columns in use
     picked: tuple[int, ...] | None = None  # their positions in the array; None for all
-    adapt: Callable[[Block], Block] | None = None  # a last step, for a method that reads columns its own way
+    adapt: Callable[[Block], Block] | None = None  # a last step, for a model that reads columns its own way
     snapshots: tuple[Snapshot, ...] = ()  # of the stores behind a lazy array, which cannot keep them itself
     partitions: tuple[int, ...] | None = None  # of a Dask frame: the lengths that lazy results are cut into
 

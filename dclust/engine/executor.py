@@ -201,9 +201,8 @@ class Executor:
     def _map_cached(self, this_pass: Pass) -> PassResult:
         """Give each thread of each worker a task that maps blocks from that worker's cache."""
         if self.memory.n_blocks == 1 and self._owners and self._scheduler.shares_memory:
-            return this_pass.map_cached(
-                self._owners[0], [0]
-            )  # a graph would take longer than a small block does
+            # A graph would take longer than a small block does.
+            return this_pass.map_cached(self._owners[0], [0])
         cached: dict[str, list[int]] = {}
         for index, owner in sorted(self._owners.items()):
             cached.setdefault(owner, []).append(index)
@@ -215,9 +214,7 @@ class Executor:
         if not assignments:
             return NOTHING
         graph, shared = self._new_graph(this_pass)
-        pins = {
-            (f"cached-{shared.key}", assignment): owner for assignment, (owner, _) in enumerate(assignments)
-        }
+        pins = {(f"cached-{shared.key}", at): owner for at, (owner, _) in enumerate(assignments)}
         for key, assignment in zip(pins, assignments, strict=True):
             graph[key] = Task(key, Pass.map_cached, shared, *assignment)
         result: PassResult = self._scheduler.compute(
@@ -257,9 +254,8 @@ class Executor:
         size = 1
         if len(blocks) > MAX_TASKS and all(source.is_direct for source in self._sources):
             machines = self._scheduler.machines()
-            size = -(
-                -len(blocks) // max(MAX_TASKS, MAX_TASKS_PER_THREAD * machines.processes * machines.threads)
-            )
+            n_tasks = max(MAX_TASKS, MAX_TASKS_PER_THREAD * machines.processes * machines.threads)
+            size = math.ceil(len(blocks) / n_tasks)
         return {blocks[at]: array("q", blocks[at : at + size]) for at in range(0, len(blocks), size)}
 
     def _new_graph(self, this_pass: Pass) -> tuple[TaskGraph, TaskRef]:
@@ -307,10 +303,8 @@ def as_one_block(table: Table) -> Block | None:
 
     For so few values a graph would take longer than the work.
     """
-    if (
-        not table.in_memory
-        or table.n_rows * (table.n_numeric + table.n_categorical) > MAX_VALUES_IN_ONE_BLOCK
-    ):
+    n_columns = table.n_numeric + table.n_categorical
+    if not table.in_memory or table.n_rows * n_columns > MAX_VALUES_IN_ONE_BLOCK:
         return None
     check_lengths(table)
     return form_block(table.form, 0, table.arrays, check=True)

@@ -47,7 +47,7 @@ class MemoryPlan:
     block_rows: int
     resident: bool  # whether all rows stay in memory
     capacity: int  # the bytes of each process's block cache
-    block_budget: int  # each block's part of that
+    block_budget: int  # each block's part of the caches
     chunks_at_once: int  # how many stored chunks all processes may decode at once, if larger than a block
 
     @property

@@ -1,4 +1,4 @@
-"""This module makes random row_numbers and samples that no chunking of the input can change.
+"""This module makes random numbers and samples that no chunking of the input can change.
 
 A row's random number is a hash of the seed, a purpose and the row's number in the table. The purpose is a
 text that keeps different uses of one seed independent. A sample is the rows with the highest scores made from
