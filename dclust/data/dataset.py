@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from dclust.data.options import quoted
 from dclust.engine.block import Table
+from dclust.errors import InputError
 
 NOT_TICKED = "(not ticked)"  # the category of a tick box's empty cells
 
@@ -36,6 +38,17 @@ class Schema:
     def empty_code(self, name: str) -> int:
         """Return the code of an empty cell in a categorical column: -1 (missing), unless it is a tick box."""
         return self.categories[name].index(NOT_TICKED) if NOT_TICKED in self.categories[name] else -1
+
+    def positions(self, place: str) -> tuple[int, ...]:
+        """Return where a model's unnamed columns lay in its input. `place` names the input to match."""
+        known = {name: at for at, name in enumerate(positional_names(self.source_width))}
+        if unknown := [name for name in self.columns if name not in known]:
+            raise InputError(
+                f"{place}: its columns cannot be matched by position, as the model's column "
+                f"{quoted(unknown[0])} is none of x0 to x{self.source_width - 1}; "
+                "restore the model's model.json, or fit again"
+            )
+        return tuple(known[name] for name in self.columns)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

@@ -188,7 +188,7 @@ def _match(names: tuple[str, ...], like: Schema, options: ReadOptions, place: st
     if like.categories:
         raise InputError(f"{place}: the model has categorical columns, which an array lacks; give a table")
     if not like.named and len(names) == like.source_width and not options.ignore and not options.columns:
-        return tuple(int(name[1:]) for name in like.columns)
+        return like.positions(place)
     picked = _pick(names, options, None, place)
     if len(picked) != len(like.columns):
         raise InputError(

@@ -104,13 +104,13 @@ def _match_model(
         return found
     by_position = not like.named and not has_vectors
     if by_position and len(offered) == len(names) == like.source_width:
-        return {column: names[int(column[1:])] for column in like.columns}
+        return {column: names[at] for column, at in zip(like.columns, like.positions(place), strict=True)}
     if len(offered) == len(like.columns):
         return dict(zip(like.columns, offered, strict=True))
     if not like.named and named and len(found) == len(like.columns):
         return found
     if by_position and len(offered) == like.source_width:
-        return {column: offered[int(column[1:])] for column in like.columns}
+        return {column: offered[at] for column, at in zip(like.columns, like.positions(place), strict=True)}
     if not strict:
         return {}
     raise InputError(

@@ -245,3 +245,15 @@ def test_absurd_keys(command, setting):
 )
 def test_a_storage_option_has_its_real_type(text, value):
     assert repr(_pairs(None, None, (text,))) == repr({text.partition("=")[0]: value})
+
+
+@pytest.mark.parametrize("name", ["x", "x2", "x-1", "y1"])
+def test_a_renamed_positional_column_is_refused(command, name):
+    rows = blobs()[0][:60, :2]
+    np.save("a.npy", rows)
+    np.savetxt("a.csv", rows, delimiter=",")
+    command("fit", "a.npy", "-k", "2", "--out", "run", "--no-report")
+    model = Path("run/model/model.json")
+    model.write_text(model.read_text().replace('"x0"', f'"{name}"'))
+    for source in ("a.npy", "a.csv"):
+        assert f"{name!r} is none of x0 to x1" in outcome("predict", "run", source, "--out", "out.zarr")
