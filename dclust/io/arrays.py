@@ -13,7 +13,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
-from dclust.data.views import Stacked, as_column, column_of, with_missing
+from dclust.data.views import Stacked, as_column, column_of, unpacked, with_missing
 from dclust.engine.block import AnyArray, Array, Form, StoredArray, Table
 from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
@@ -125,10 +125,7 @@ def _array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArr
     if isinstance(source, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(source), np.nan, source.data), "input"
     if is_instance(source, "h5py", "Dataset"):
-        from dclust.io.formats.hdf5 import open_hdf5
-
-        source.file.flush()  # or closing the file later would look like a change
-        return open_hdf5(Location.of(source.file.filename), source.name, None, notify), "input"
+        return _rows_of_h5py(source, notify), "input"
     if hasattr(source, "toarray"):
         raise InputError(
             "input: a sparse matrix is read only as a precomputed matrix; give it straight to an estimator "
@@ -226,6 +223,33 @@ def rows_of_xarray(array: Any) -> AnyArray:
         return variable.data if hasattr(variable.data, "dask") else np.asarray(variable.data)
     chunks = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
     return XarrayRows(variable, chunks if isinstance(chunks, int) else 1)
+
+
+@dataclass(frozen=True)
+class _OpenHdf5Rows:
+    """This reads an h5py dataset through the caller's own handle, which no other process can use."""
+
+    dataset: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunk_rows: int = 1
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.asarray(self.dataset[start:stop])
+
+
+def _rows_of_h5py(dataset: Any, notify: Notify) -> AnyArray:
+    """Return an h5py dataset with its CF attributes applied. It is loaded only if no path leads to it."""
+    from dclust.io.formats.hdf5 import open_hdf5
+
+    file = dataset.file
+    if dataset.name and file.driver in ("sec2", "stdio", "windows") and os.path.isfile(file.filename):
+        file.flush()  # or closing the file later would look like a change
+        return open_hdf5(Location.of(file.filename), dataset.name, None, notify)
+    if not dataset.shape:
+        return np.asarray(dataset)
+    rows = _OpenHdf5Rows(dataset, dataset.shape, dataset.dtype)
+    return unpacked(rows, dataset.attrs, "input").read(0, len(dataset))
 
 
 def snapshots_behind(array: Any) -> tuple[Snapshot, ...]:

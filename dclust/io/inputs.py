@@ -104,6 +104,8 @@ def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset
 
 def _is_stored(X: Any) -> bool:
     """Tell whether an array's values lie outside memory, so that it must not be converted as a whole."""
+    if is_instance(X, "h5py", "Dataset"):
+        return bool(X.dtype.kind in "biuf")
     return is_lazy(X) or is_instance(X, "zarr", "Array") or is_instance(X, "zarr", "Group")
 
 

@@ -165,3 +165,22 @@ def test_a_lazy_data_array_is_not_loaded(tmp_path, kind, chunks):
             dclust.KMeans(2).fit(values[:500], sample_weight=weights.values),
         ]
         np.testing.assert_array_equal(fits[0].cluster_centers_, fits[1].cluster_centers_)
+
+
+@pytest.mark.parametrize("where", ["read only", "being written", "memory", "file object"])
+def test_an_h5py_dataset_is_unpacked_and_stays_in_its_file(tmp_path, where):
+    target = tmp_path / "x.h5"
+    with (tmp_path / "handle").open("w+b") as handle:
+        options = {"driver": "core", "backing_store": False} if where == "memory" else {}
+        file = h5py.File(handle if where == "file object" else target, "w", **options)
+        file["x"] = np.nan_to_num((WITH_MISSING - 200) * 2, nan=-1).astype("i2")
+        file["x"].attrs.update({"_FillValue": -1, "scale_factor": 0.5, "add_offset": 200.0})
+        if where == "read only":
+            file.close()
+            file = h5py.File(target)
+        with file:
+            np.testing.assert_array_equal(read(file["x"]), WITH_MISSING)
+            fitted, expected = dclust.KMeans(2).fit(file["x"]), dclust.KMeans(2).fit(WITH_MISSING)
+    np.testing.assert_array_equal(fitted.cluster_centers_, expected.cluster_centers_)
+    np.testing.assert_array_equal(fitted.labels_, expected.labels_)
+    assert isinstance(fitted.labels_, np.ndarray) == (where in ("memory", "file object"))
