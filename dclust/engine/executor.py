@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Block, Form, Table
-from dclust.engine.faults import ChangeCheck, UnreachableError
+from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
@@ -140,11 +140,9 @@ class Executor:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._scheduler.release(self._name)
-        # A change of the input is the likely cause of any error too, and the better message.
-        if error is None or (isinstance(error, Exception) and not isinstance(error, UnreachableError)):
-            self._changes.run()
+        self._changes.__exit__(kind, error, trace)
 
     @property
     def passes(self) -> int:
@@ -319,7 +317,11 @@ def reduce_in_order(table: Table, step: Callable[[State, Block], State], state: 
     """
     if (block := as_one_block(table)) is not None:
         return step(state, block)
-    table = with_known_lengths(table)
+    with ChangeCheck(table):
+        return _reduce_blocks_in_order(with_known_lengths(table), step, state)
+
+
+def _reduce_blocks_in_order(table: Table, step: Callable[[State, Block], State], state: State) -> State:
     check_lengths(table)
     scheduler = Local() if table.in_memory else current_scheduler(table)
     machines = scheduler.machines()

@@ -94,11 +94,22 @@ class Snapshot:
 
 
 class ChangeCheck:
-    """A change check compares the files and stores behind a table with their snapshots."""
+    """A change check compares the files and stores behind a table with their snapshots.
+
+    Used in a `with` block around the reading of the rows, it checks when the block ends.
+    """
 
     def __init__(self, table: Any) -> None:
         self._snapshots = list(dict.fromkeys(snapshots_in(table)))
         self._due = time.monotonic() + PAUSE_FACTOR * sum(own.seconds for own in self._snapshots)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        # A change of the input is the likely cause of any error too, and the better message.
+        if error is None or (isinstance(error, Exception) and not isinstance(error, UnreachableError)):
+            self.run()
 
     def run(self) -> None:
         """Raise an InputError if any of them has changed."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import row_ranges, slice_of
+from dclust.engine.faults import ChangeCheck
 from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
 from dclust.files.guard import AnyPath, check_output, recorded_files
@@ -78,7 +79,7 @@ def write_converted(dataset: Dataset, out: AnyPath, overwrite: bool = False) -> 
     report = {"columns": [column for column in described if column["used"]]}
     contents = Contents(table.n_rows, dataset.schema, table.weights is not None, dataset.tabular, (), report)
     current_progress().begin(f"Writing {out}", table.n_rows)
-    with replacing(path) as partial:
+    with replacing(path) as partial, ChangeCheck(table):
         write_store(
             partial, contents, _rows(dataset), compress=True, dtype=table.numeric.dtype.newbyteorder("=")
         )

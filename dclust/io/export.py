@@ -7,6 +7,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import slice_of
+from dclust.engine.faults import ChangeCheck
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
@@ -34,7 +35,7 @@ def write_labeled(dataset: Dataset, labels: Any, out: AnyPath, overwrite: bool =
 
     current_progress().begin(f"Writing {out}", dataset.n_rows)
     write = write_csv if path.suffix.lower() == ".csv" else write_parquet
-    with replacing(path) as partial:
+    with replacing(path) as partial, ChangeCheck(dataset.table):
         write(LabeledRows(dataset, labels), partial)
 
 

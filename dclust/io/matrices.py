@@ -10,6 +10,7 @@ from dclust.data.matrix import TILE_CELLS, WIDEST, Matrix, MatrixLimits, check_s
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array, Form, Table
+from dclust.engine.faults import ChangeCheck
 from dclust.engine.sources import with_known_lengths
 from dclust.engine.tasks import form_block
 from dclust.errors import InputError
@@ -156,6 +157,7 @@ def _dense(table: Table, limits: MatrixLimits) -> Array:
     if isinstance(stored, np.ndarray):
         return np.ascontiguousarray(stored, np.float64)
     values = np.empty(stored.shape)
-    for start, stop in row_ranges(stored, TILE_CELLS // len(values)):
-        values[start:stop] = np.ma.filled(slice_of(stored, start, stop), np.nan)
+    with ChangeCheck(table):
+        for start, stop in row_ranges(stored, TILE_CELLS // len(values)):
+            values[start:stop] = np.ma.filled(slice_of(stored, start, stop), np.nan)
     return values

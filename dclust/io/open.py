@@ -18,6 +18,7 @@ from typing import Any
 
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
+from dclust.engine.faults import ChangeCheck
 from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import holds_array, open_array, open_array_files
 from dclust.io.columns import changes_kinds, matched, roles_in
@@ -188,7 +189,8 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     source = DatasetSource(
         table.form.place, replace(options, columns=options.columns or tuple(dataset.columns)), dataset
     )
-    parsed = with_partitions(open_source(source, like, in_memory=table.in_memory), table.form.partitions)
+    with ChangeCheck(table):
+        parsed = with_partitions(open_source(source, like, in_memory=table.in_memory), table.form.partitions)
     return parsed if roles.weights else replace(parsed, table=replace(parsed.table, weights=table.weights))
 
 

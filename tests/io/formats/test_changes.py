@@ -13,9 +13,12 @@ import zarr
 import dclust
 from dclust.engine import faults
 from dclust.engine.block import Form, Table
-from dclust.engine.executor import Executor
+from dclust.engine.executor import Executor, reduce_in_order
 from dclust.engine.faults import Snapshot
 from dclust.engine.reduction import Reduction
+from dclust.io.convert import write_converted
+from dclust.io.export import write_labeled
+from dclust.io.formats.npy import NpyRows
 
 VALUES = np.random.default_rng(0).normal(size=(400, 3))
 
@@ -143,3 +146,27 @@ def test_lazy_labels_are_not_computed_from_other_rows(tmp_path):
     lose_chunk(tmp_path)
     with pytest.raises(dclust.InputError, match="changed after it was opened"):
         labels.compute()
+
+
+READERS = {
+    "in order": lambda data, _: reduce_in_order(data.table, lambda count, block: count + len(block), 0),
+    "convert": lambda data, folder: write_converted(data, folder / "out.zarr"),
+    "export": lambda data, folder: write_labeled(data, np.zeros(data.n_rows, int), folder / "out.csv"),
+    "matrix": lambda data, _: dclust.KMedoids(2, metric="precomputed").fit(data),
+    "as categories": lambda data, _: dclust.open(data, categorical="x0"),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_rewrite_during_a_read_without_passes(tmp_path, monkeypatch, reader):
+    distances = np.abs(np.subtract.outer(np.arange(9.0), np.arange(9.0)))
+    data, read = dclust.open(npy(tmp_path, distances)), NpyRows.read
+
+    def rewrite_and_read(rows, start, stop):
+        npy(tmp_path, 2 * distances)
+        return read(rows, start, stop)
+
+    monkeypatch.setattr(NpyRows, "read", rewrite_and_read)
+    with pytest.raises(dclust.InputError, match="changed after it was opened"):
+        READERS[reader](data, tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["x.npy"]
