@@ -86,6 +86,7 @@ class Snapshot:
     state: str
     message: str  # for the error when the state differs
     seconds: float = field(default=0.0, compare=False)  # that it took to read the state
+    linked_path: str | None = None  # of a file that the input only points to, as an HDF5 link does
 
     def check(self) -> None:
         """Raise an InputError if the state is no longer the same."""

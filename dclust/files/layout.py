@@ -112,6 +112,7 @@ _OPTIONS = {
 }
 _INPUT = {
     "files": Optional([{"path": str, "fingerprint": str, "inside": Optional(str)}]),
+    "linked_files": Optional([{"path": str, "fingerprint": str}]),
     "options": Optional(_OPTIONS | {"earlier": Optional(_OPTIONS)}),
     "decimal": Optional(str),
     "matrix": Optional(str),

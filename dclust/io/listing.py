@@ -18,6 +18,8 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from dclust.data.options import ReadOptions, listed
+from dclust.engine.block import Table
+from dclust.engine.faults import snapshots_in
 from dclust.errors import InputError
 from dclust.io.delta import LOG, delta_files
 from dclust.io.locations import (
@@ -86,6 +88,13 @@ def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptio
         for file, fingerprint in zip(files, fingerprints, strict=True)
     ]
     return {"files": described, "options": options.to_json()}
+
+
+def linked_files_of(table: Table) -> dict[str, Any]:
+    """Return the part of a recipe that records the files which HDF5 links lead to, if there are any."""
+    linked = {own.linked_path: own.state for own in snapshots_in(table) if own.linked_path}
+    files = [{"path": path, "fingerprint": fingerprint} for path, fingerprint in linked.items()]
+    return {"linked_files": files} if files else {}
 
 
 def expand(location: Location) -> list[Location]:

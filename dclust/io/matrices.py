@@ -17,7 +17,7 @@ from dclust.errors import InputError
 from dclust.io.arrays import holds_array, is_instance, open_array, open_array_files
 from dclust.io.columns import Named, aligned
 from dclust.io.frames import as_frame, is_frame
-from dclust.io.listing import files_of, recipe_of
+from dclust.io.listing import files_of, linked_files_of, recipe_of
 from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 
@@ -49,7 +49,8 @@ def open_matrix_files(
         if getattr(options, option):
             raise InputError(f"{place}: a precomputed matrix is taken whole and as it is; drop --{option}")
     recipe = recipe_of(files, [file.fingerprint() for file in files], options) | {"matrix": kind}
-    return _dataset(_read_files(files, place, options, kind, limits), kind, place, recipe)
+    read, linked = _read_files(files, place, options, kind, limits)
+    return _dataset(read, kind, place, recipe | linked)
 
 
 def weighted(matrix: Matrix, sample_weight: Any) -> Matrix:
@@ -128,21 +129,23 @@ def _names(index: Any) -> list[str]:
 
 def _read_files(
     files: list[Location], place: str, options: ReadOptions, kind: str, limits: MatrixLimits
-) -> Named:
+) -> tuple[Named, dict[str, Any]]:
+    """Return the matrix in files, and the part of its recipe that records the files which they link to."""
     from dclust.io.formats import sparse
 
     is_alone = len(files) == 1
     if is_alone and files[0].suffix == ".npz" and (graph := sparse.read_npz(files[0], limits)) is not None:
-        return Named(graph)
+        return Named(graph), {}
     if all(map(holds_array, files)):
-        return _read_array(open_array_files(files, place, options, None), limits)
+        arrays = open_array_files(files, place, options, None)
+        return _read_array(arrays, limits), linked_files_of(arrays.table)
     from dclust.io.formats.detect import MarketFile, sources_of
     from dclust.io.formats.matrix_tables import read_tables
 
     sources = [source for file in files for source in sources_of(file, options)]
     if len(sources) == 1 and isinstance(only := sources[0], MarketFile):
-        return Named(sparse.read_market(only.payload, limits))
-    return read_tables(sources, kind, limits, place)
+        return Named(sparse.read_market(only.payload, limits)), {}
+    return read_tables(sources, kind, limits, place), {}
 
 
 def _read_array(dataset: Dataset, limits: MatrixLimits) -> Named:

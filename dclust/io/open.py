@@ -23,7 +23,7 @@ from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import holds_array, open_array, open_array_files
 from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
-from dclust.io.listing import files_of, recipe_of
+from dclust.io.listing import files_of, linked_files_of, recipe_of
 from dclust.io.locations import Location
 
 ColumnSelection = str | Iterable[str]
@@ -147,7 +147,7 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
 
         dataset = open_files(files, fingerprints, place, options, like)
     decimal = dataset.parse_report.get("decimal")
-    recipe = recipe_of(files, fingerprints, options) | {"decimal": decimal}
+    recipe = recipe_of(files, fingerprints, options) | {"decimal": decimal} | linked_files_of(dataset.table)
     notices = (*(notice for file in files for notice in file.notices), *dataset.notices)
     return replace(dataset, recipe=recipe).with_notices(notices)
 
@@ -234,16 +234,23 @@ def reopen(
                 f"{file}: the run's input is no longer there; put it back, or use `dclust predict`"
             )
         if file.fingerprint() != stored["fingerprint"]:
-            raise InputError(
-                f"{file}: it has changed since the run; fit again, or label it with `dclust predict`"
-            )
+            raise _changed(str(file))
         files.append(file)
     options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
     if kind := recipe.get("matrix"):
         from dclust.io.matrices import open_matrix_files
 
-        return open_matrix_files(files, str(files[0]), options, kind)
-    return _open_files(files, str(files[0]), options, like)
+        dataset: Dataset = open_matrix_files(files, str(files[0]), options, kind)
+    else:
+        dataset = _open_files(files, str(files[0]), options, like)
+    for linked in recipe.get("linked_files") or ():  # runs of 0.1.0 did not record them
+        if linked not in dataset.recipe.get("linked_files", ()):
+            raise _changed(linked["path"])
+    return dataset
+
+
+def _changed(place: str) -> InputError:
+    return InputError(f"{place}: it has changed since the run; fit again, or label it with `dclust predict`")
 
 
 def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOptions:

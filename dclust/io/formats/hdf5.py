@@ -1,10 +1,14 @@
-"""This reader takes a range of rows from an array in an HDF5 file."""
+"""This reader takes a range of rows from an array in an HDF5 or NetCDF-4 file.
+
+`open_hdf5` chooses the array and follows links to it. It also checks that the source files of a virtual
+dataset are all there, since HDF5 would read an absent one as the fill value without an error.
+"""
 
 import os
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import h5py
@@ -19,22 +23,25 @@ from dclust.io.cache import seekable
 from dclust.io.locations import Location
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
-_NETCDF_DEFAULT_FILL = 9.969209968386869e36  # of real values that were never written
+_NETCDF_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF reads where no float was written
 _ATTRIBUTES = ("_FillValue", "missing_value", "_Unsigned", "scale_factor", "add_offset")
 
 
 @dataclass(frozen=True)
 class Hdf5Rows:
+    """An array in an HDF5 file. Each read opens the file anew, so this object can be sent to workers."""
+
     location: Location
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunk_rows: int
-    other_files: tuple[str, ...] = ()  # that its values lie in
+    other_files: tuple[str, ...] = ()  # the source files of a virtual dataset
     snapshots: tuple[Snapshot, ...] = ()
     lease: object = None  # keeps a downloaded copy in the cache
 
     def read(self, start: int, stop: int) -> Array:
+        """Return the rows from `start` up to `stop`."""
         for path in self.other_files:
             if not os.path.isfile(path):  # HDF5 would read the fill value
                 raise InputError(
@@ -46,6 +53,7 @@ class Hdf5Rows:
 
 @contextmanager
 def _opened(location: Location) -> Iterator[Any]:
+    """Open an HDF5 file for reading, and turn h5py's errors into InputError."""
     try:
         with ExitStack() as stack:
             source = stack.enter_context(location.open()) if location.is_url else location.url
@@ -68,10 +76,11 @@ def _open_file(source: Any) -> Any:
     return h5py.File(source, "r", locking=False)  # the file system has no locks
 
 
-def open_hdf5(location: Location, name: str | None, usual: str | None, notify: Notify) -> StoredArray:
+def open_hdf5(location: Location, name: str | None, default: str | None, notify: Notify) -> StoredArray:
+    """Open the array `name`, or choose one, with a preference for `default`. CF attributes are applied."""
     place, is_remote = str(location), location.is_url
     head = location.head(HEAD_BYTES)
-    # MATLAB's newer files are HDF5, but with rows and columns exchanged. Who names an array knows that.
+    # MATLAB's newer files are HDF5, but with rows and columns exchanged. A user who names one knows.
     if name is None or not head.startswith(b"MATLAB 7.3"):
         refuse_other_format(head, place)
     location, lease = seekable(location)
@@ -79,14 +88,14 @@ def open_hdf5(location: Location, name: str | None, usual: str | None, notify: N
     with _opened(location) as file:
         name = name and name.strip("/")
         if name is None or not isinstance(_follow(file, name, place, is_remote), h5py.Dataset):
-            name = _choose(file, name, place, usual, notify, is_remote)
+            name = _choose(file, name, place, default, notify, is_remote)
         array = file[name]
         if not array.shape:
             raise InputError(f"{place}: {name!r} is a single value; choose an array with --array NAME")
         if is_remote and (array.external or any(each.file_name != "." for each in _virtual_sources(array))):
             raise _needs_other_files(place, name)
         others = sorted(set(_files_behind(array, f"{place}/{name}")) - {file.filename})
-        snapshots = (snapshot, *(Location.of(path).snapshot() for path in others))
+        snapshots = (snapshot, *(replace(Location.of(path).snapshot(), linked_path=path) for path in others))
         chunk_rows = array.chunks[0] if array.chunks else 1
         rows = Hdf5Rows(location, name, array.shape, array.dtype, chunk_rows, tuple(others), snapshots, lease)
         attributes = {key: array.attrs[key] for key in _ATTRIBUTES if key in array.attrs}
@@ -96,10 +105,11 @@ def open_hdf5(location: Location, name: str | None, usual: str | None, notify: N
 
 
 def _choose(
-    file: Any, name: str | None, place: str, usual: str | None, notify: Notify, is_remote: bool
+    file: Any, name: str | None, place: str, default: str | None, notify: Notify, is_remote: bool
 ) -> str:
-    if name is None and usual and isinstance(_follow(file, usual, place, is_remote), h5py.Dataset):
-        return usual
+    """Return the path of the array to read. Coordinates of other arrays are not candidates."""
+    if name is None and default and isinstance(_follow(file, default, place, is_remote), h5py.Dataset):
+        return default
     items = _items(file, place, is_remote)
     if any("pandas_type" in item.attrs for item in items.values()) and name is None:
         raise InputError(f"{place}: pandas wrote it in a layout of its own; save the frame as Parquet")
@@ -185,6 +195,7 @@ def _files_behind(array: Any, place: str, above: tuple[Any, ...] = ()) -> Iterat
 
 
 def _is_too_small(found: Any, source: Any) -> bool:
+    """Tell whether a source dataset lacks some of the values that a virtual dataset takes from it."""
     try:
         if source.src_space.get_select_type() == h5py.h5s.SEL_ALL:
             return bool(found.size < source.vspace.get_select_npoints())

@@ -10,6 +10,10 @@ import xarray as xr
 import zarr
 
 import dclust
+from dclust.data.matrix import DISSIMILARITIES, WIDEST
+from dclust.data.options import ReadOptions
+from dclust.io.matrices import open_matrix
+from dclust.io.open import reopen
 from tests.io.tables.tables import whole
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -184,3 +188,26 @@ def test_an_h5py_dataset_is_unpacked_and_stays_in_its_file(tmp_path, where):
     np.testing.assert_array_equal(fitted.cluster_centers_, expected.cluster_centers_)
     np.testing.assert_array_equal(fitted.labels_, expected.labels_)
     assert isinstance(fitted.labels_, np.ndarray) == (where in ("memory", "file object"))
+
+
+@pytest.mark.parametrize("is_matrix", [False, True])
+@pytest.mark.parametrize("is_virtual", [False, True])
+def test_a_recipe_records_linked_files(tmp_path, is_virtual, is_matrix):
+    distances, path = 1 - np.eye(3), tmp_path / "top.h5"
+    with h5py.File(tmp_path / "raw.h5", "w") as file:
+        file["rows"] = distances
+    with h5py.File(path, "w") as file:
+        if is_virtual:
+            layout = h5py.VirtualLayout((3, 3), "f8")
+            layout[:] = h5py.VirtualSource("raw.h5", "rows", shape=(3, 3))
+            file.create_virtual_dataset("rows", layout)
+        else:
+            file["rows"] = h5py.ExternalLink("raw.h5", "/rows")
+    data = open_matrix(path, ReadOptions(), DISSIMILARITIES, WIDEST) if is_matrix else dclust.open(path)
+    assert reopen(data.recipe).recipe == data.recipe
+    with h5py.File(tmp_path / "raw.h5", "r+") as file:
+        file["rows"][:] = 2 * distances
+    with pytest.raises(dclust.InputError, match=r"raw\.h5: it has changed since the run"):
+        reopen(data.recipe)
+    as_in_first_release = {key: value for key, value in data.recipe.items() if key != "linked_files"}
+    assert reopen(as_in_first_release).n_rows == 3
