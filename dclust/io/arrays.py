@@ -246,6 +246,11 @@ def _rows_of_h5py(dataset: Any, notify: Notify) -> AnyArray:
     if dataset.name and file.driver in ("sec2", "stdio", "windows") and os.path.isfile(file.filename):
         file.flush()  # or closing the file later would look like a change
         return open_hdf5(Location.of(file.filename), dataset.name, None, notify)
+    return load_h5py(dataset)
+
+
+def load_h5py(dataset: Any) -> Array:
+    """Read a whole h5py dataset into memory, with its CF attributes applied."""
     if not dataset.shape:
         return np.asarray(dataset)
     rows = _OpenHdf5Rows(dataset, dataset.shape, dataset.dtype)

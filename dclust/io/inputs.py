@@ -22,7 +22,7 @@ from dclust.data.views import slice_of
 from dclust.engine.block import StoredArray
 from dclust.engine.sources import is_lazy
 from dclust.errors import DclustWarning, InputError
-from dclust.io.arrays import is_instance, rows_of_xarray
+from dclust.io.arrays import is_instance, load_h5py, rows_of_xarray
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame
 from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
 from dclust.io.parsed import ParsedDataset
@@ -60,6 +60,8 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         return X
     if like is not None and isinstance(X, Dataset) and (again := _with_left_out_columns(X, like)):
         return again
+    if is_instance(X, "h5py", "Dataset") and X.file.mode != "r":
+        X = load_h5py(X)  # closing the file changes it, after which lazy labels could not be computed
     if is_frame(X):
         return open_frame(X, like)
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):

@@ -187,7 +187,7 @@ def test_an_h5py_dataset_is_unpacked_and_stays_in_its_file(tmp_path, where):
             fitted, expected = dclust.KMeans(2).fit(file["x"]), dclust.KMeans(2).fit(WITH_MISSING)
     np.testing.assert_array_equal(fitted.cluster_centers_, expected.cluster_centers_)
     np.testing.assert_array_equal(fitted.labels_, expected.labels_)
-    assert isinstance(fitted.labels_, np.ndarray) == (where in ("memory", "file object"))
+    assert isinstance(fitted.labels_, np.ndarray) == (where != "read only")
 
 
 @pytest.mark.parametrize("is_matrix", [False, True])
