@@ -117,7 +117,7 @@ def test_links(tmp_path, pattern):
 @pytest.mark.parametrize("pattern", ["", "*", "*/*.csv", "**/*.csv"])
 def test_a_folder_that_cannot_be_listed(tmp_path, monkeypatch, pattern):
     def scandir(path):  # permissions would not stop root
-        if os.path.basename(path) in locked:
+        if os.path.basename(str(path)) in locked:  # rmtree gives a descriptor
             raise PermissionError(13, "Permission denied", path)
         return listing(path)
 

@@ -59,7 +59,7 @@ def written(tmp_path, text, name="m.csv"):
     ],
 )
 def test_dense_matrices_in_memory(source, names):
-    matrix = opened(source)._matrix
+    matrix = opened(source).matrix
     np.testing.assert_array_equal(matrix.values, LINE)
     assert matrix.names == names
 
@@ -91,7 +91,7 @@ def test_dense_matrices_in_memory(source, names):
 )
 def test_dense_matrices_in_files(tmp_path, name, write, names):
     write(tmp_path / name)
-    matrix = opened(tmp_path / name)._matrix
+    matrix = opened(tmp_path / name).matrix
     np.testing.assert_array_equal(matrix.values, LINE)
     assert matrix.names == names
 
@@ -100,19 +100,19 @@ def test_a_file_of_many_batches(tmp_path):
     values = cdist(*[np.random.default_rng(0).random((150, 2))] * 2)
     pd.DataFrame(values).to_csv(tmp_path / "m.csv")
     with dclust.settings(memory="64MiB"):
-        np.testing.assert_array_equal(opened(tmp_path / "m.csv")._matrix.values, values)
+        np.testing.assert_array_equal(opened(tmp_path / "m.csv").matrix.values, values)
 
 
 def test_an_opened_table_gets_back_the_columns_that_it_left_out(tmp_path):
     FRAME.to_csv(tmp_path / "m.csv")
     dataset = open_dataset(tmp_path / "m.csv", ReadOptions())
     assert "id" not in dataset.columns
-    np.testing.assert_array_equal(opened(dataset)._matrix.values, LINE)
+    np.testing.assert_array_equal(opened(dataset).matrix.values, LINE)
 
 
 def test_names_that_differ_are_told_of():
     dataset = opened(FRAME.set_axis([f"X{at}" for at in range(24)], axis=1))
-    assert dataset._matrix.names == NAMES
+    assert dataset.matrix.names == NAMES
     assert "the row 'id' is taken to be the column 'X0'" in dataset.notices[0]
 
 
@@ -120,7 +120,7 @@ def test_a_decimal_mark_that_may_be_for_thousands_is_asked_for(tmp_path):
     path = written(tmp_path, ";a;b\na;0;1,500\nb;1,500;0\n")
     with pytest.raises(InputError, match="--decimal"):
         opened(path)
-    assert opened(path, decimal="comma")._matrix.values[0, 1] == 1.5
+    assert opened(path, decimal="comma").matrix.values[0, 1] == 1.5
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_a_decimal_mark_that_may_be_for_thousands_is_asked_for(tmp_path):
 )
 def test_sparse_matrices_in_files(tmp_path, name, write):
     write(tmp_path / name)
-    matrix = opened(tmp_path / name, SIMILARITIES)._matrix
+    matrix = opened(tmp_path / name, SIMILARITIES).matrix
     assert isinstance(matrix.values, sparse.csr_array)
     np.testing.assert_array_equal(dense(matrix), GRAPH.toarray())
 
@@ -157,14 +157,14 @@ def edges_of(graph):
 def test_a_packed_matrix_market_file_of_a_pattern(tmp_path):
     text = b"%%MatrixMarket matrix coordinate pattern symmetric\n% a path\n\n3 3 2\n2 1\n3 2\n"
     (tmp_path / "g.mtx.gz").write_bytes(gzip.compress(text))
-    matrix = opened(tmp_path / "g.mtx.gz", SIMILARITIES)._matrix
+    matrix = opened(tmp_path / "g.mtx.gz", SIMILARITIES).matrix
     assert dense(matrix).tolist() == [[0, 1, 0], [1, 0, 1], [0, 1, 0]]
 
 
 def test_edges_without_values_name_their_entities_in_order(tmp_path):
     path = written(tmp_path, "from,to\nZo\u00eb,Al\nZoe\u0308,Al\nAl,NA\nNA,Al\nBo,Bo\n")
     for source in (path, pd.read_csv(path, keep_default_na=False)):
-        matrix = opened(source, SIMILARITIES)._matrix
+        matrix = opened(source, SIMILARITIES).matrix
         assert matrix.names == ("Zo\u00eb", "Al", "NA", "Bo")
         assert dense(matrix).tolist() == [[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]
 
@@ -172,20 +172,20 @@ def test_edges_without_values_name_their_entities_in_order(tmp_path):
 @pytest.mark.parametrize("form", [sparse.coo_matrix, sparse.csc_array, sparse.csr_matrix, sparse.dok_array])
 def test_sparse_input_is_not_changed_or_shared(form):
     graph = form(GRAPH)
-    matrix = opened(graph, SIMILARITIES)._matrix
+    matrix = opened(graph, SIMILARITIES).matrix
     matrix.values.data[:] = 7
     np.testing.assert_array_equal(graph.toarray(), GRAPH.toarray())
 
 
 def test_a_stored_zero_is_an_edge_only_among_dissimilarities():
     graph = sparse.csr_array(([0.0, 0, 2, 2, 0], ([0, 1, 1, 2, 2], [1, 0, 2, 1, 2])))
-    assert opened(graph)._matrix.values.data.tolist() == [0, 0, 2, 2]
-    assert opened(graph, SIMILARITIES)._matrix.values.data.tolist() == [2, 2]
+    assert opened(graph).matrix.values.data.tolist() == [0, 0, 2, 2]
+    assert opened(graph, SIMILARITIES).matrix.values.data.tolist() == [2, 2]
 
 
 def test_a_million_entities_stay_sparse():
     ring = sparse.diags_array([np.ones(10**6 - 1)] * 2, offsets=[-1, 1])
-    assert opened(ring, SIMILARITIES)._matrix.values.nnz == 2 * 10**6 - 2
+    assert opened(ring, SIMILARITIES).matrix.values.nnz == 2 * 10**6 - 2
 
 
 @settings(max_examples=20)
@@ -198,7 +198,7 @@ def test_rounding_is_mended_in_a_copy(seed, metric, dtype):
     values += np.finfo(dtype).eps * rng.integers(-1, 2, values.shape) * np.median(values)
     before = values.copy()
     for source in (values, sparse.csr_array((values.ravel(), np.divmod(np.arange(300**2), 300)))):
-        mended = dense(opened(source)._matrix)
+        mended = dense(opened(source).matrix)
         np.testing.assert_array_equal(mended, mended.T)
         np.testing.assert_allclose(mended, values, atol=1e-5)
         assert mended.min() == 0 == mended.diagonal().max()
@@ -216,7 +216,7 @@ def test_float32_arithmetic_is_mended_but_a_fault_is_not(spread, widened):
     )
     for values in (cosines, 1 - unit @ unit.T, *[np.sqrt(abs(2 - 2 * unit @ unit.T))] * (spread > 0.1)):
         dtype = np.float64 if widened else np.float32
-        mended = opened(values.astype(dtype))._matrix.values
+        mended = opened(values.astype(dtype)).matrix.values
         assert (mended == mended.T).all()
         assert not mended.diagonal().any()
         values[3, 5] *= 1.01
@@ -262,7 +262,7 @@ def test_more_faults_in_memory():
     with pytest.raises(InputError, match=r"not symmetric.*A.maximum\(A.T\)"):
         opened(kneighbors_graph(LINE**2, 2), SIMILARITIES)
     with pytest.raises(InputError, match=r"row 3, column 5.*negative \(-1\), which modularity does not"):
-        opened(changed(-1), SIMILARITIES)._matrix.refuse_negative("modularity")
+        opened(changed(-1), SIMILARITIES).matrix.refuse_negative("modularity")
     damaged = GRAPH.copy()
     damaged.indices[0] = 99
     with pytest.raises(InputError, match="damaged"):
