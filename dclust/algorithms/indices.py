@@ -1,4 +1,13 @@
-"""All internal indices of a partition, Lerman's criteria among them, are computed in two shared passes."""
+"""This module computes all internal indices of a partition in two shared passes over labeled blocks.
+
+`IndexPasses` says what each pass collects, and `indices` is the plan that runs them. The silhouettes and the
+Davies-Bouldin index are in `silhouette.py`, and the indices that follow from the scatter in `moments.py`.
+
+Lerman's criterion is here, in its linear form (equation 29) and its classical one (equation 10) of I. Lerman,
+J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means of a Nonparametric
+Linear Criterion". As there, q is a row's squared distance to the grand center, and over the n rows q has the
+sum T, the mean mu and the standard deviation lambda.
+"""
 
 import math
 from collections.abc import Collection
@@ -24,15 +33,36 @@ from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.kernels.cross_products import LOW_BITS, PRODUCT_BITS, STRIP, add_cross_products
 
-# Lerman's criterion: its linear form (equation 29 of the paper), and the classical one (equation 10).
+INDICES = (
+    "lerman",
+    "lerman_exact",
+    "calinski_harabasz",
+    "davies_bouldin",
+    "squared_silhouette",
+    "silhouette",
+    "silhouette_error",
+    "explained_scatter",
+    "within_scatter",
+)
+_TWO_PASSES = {"lerman_exact", "davies_bouldin", "squared_silhouette"}  # these need the clusters' centers
+
+# The classical criterion multiplies every two columns: it is left out where that would outweigh the rest.
+_CHEAP_COLUMNS, _CHEAP_PRODUCTS, MAX_EXACT_COLUMNS = 64, 2**31, 2048
+_NOISE = 1e-12  # a relative deviation below this is rounding error
+_UNIT_BITS = 20  # the precision to which the unit of `Dispersion` is rounded
+
+Indices = dict[str, float | None]  # by name, with None for an index that is undefined
+Requests = dict[str, Reduction[Any, Any]]  # the reductions that share a pass, by name
 
 
-_NOISE = 1e-12  # a relative deviation below this is rounding
-_YARDSTICK_BITS = 20
+# Lerman's criteria.
 
 
-def mismatch_space(scaling: FeatureScaling, modal: bool) -> FeatureScaling:
-    """The criterion counts differing categories: one each, unless the method has its own gamma."""
+def mismatch_scaling(scaling: FeatureScaling, modal: bool) -> FeatureScaling:
+    """Return the scaling for Lerman's criterion, which counts the categories that differ.
+
+    Each counts 1, unless the method has its own gamma, which `modal` says.
+    """
     return (
         scaling
         if modal
@@ -44,35 +74,41 @@ def mismatch_space(scaling: FeatureScaling, modal: bool) -> FeatureScaling:
 
 @dataclass(frozen=True)
 class Dispersion(Reduction[int, float]):
-    """The sum of w (q / yardstick - 1)^2, where q is a row's squared distance to the grand center."""
+    """This reduction sums w (q / unit - 1)^2 over the rows, from which the variance of q follows."""
 
     center: Centers
-    yardstick: float  # near the mean of q, so that nothing overflows or cancels
+    unit: float  # near the mean of q, so that nothing overflows or cancels
 
     @classmethod
     def about(cls, scaling: FeatureScaling, center: Array, mean: float) -> Self:
+        """Build the reduction for a grand center, with the mean of q rounded to make the unit."""
         fraction, exponent = math.frexp(mean or 1.0)
-        rounded = math.ldexp(round(fraction * 2**_YARDSTICK_BITS), exponent - _YARDSTICK_BITS)
+        rounded = math.ldexp(round(fraction * 2**_UNIT_BITS), exponent - _UNIT_BITS)
         return cls(Centers(scaling, center[None]), rounded)
 
     @classmethod
     def of(cls, scatter: Scatter) -> Self:
+        """Build the reduction from the scatter that a first pass found."""
         return cls.about(scatter.scaling, scatter.grand_center, scatter.total / scatter.partition.weight)
 
     @classmethod
-    def foreseen(cls, scaling: FeatureScaling, profile: Profile) -> Self:
-        """What `of` will give if the labeled rows turn out to be those of the profile."""
+    def predicted(cls, scaling: FeatureScaling, profile: Profile) -> Self:
+        """Predict from the profile what `of` will give, so that it can run in the first pass.
+
+        The prediction holds if the labeled rows turn out to be those of the profile.
+        """
         numeric = (np.sqrt(profile.variances) * scaling.factors) ** 2 * profile.present_weights
         mismatches = [as_float(sums.sum() - sums.max()) for sums in profile.category_sums]
         total = numeric.sum() + (2 * scaling.share_weights[scaling.offsets] * mismatches).sum()
         return cls.about(scaling, scaling.modal(grand_mean(profile)), float(total) / profile.weight)
 
     def matches(self, other: "Dispersion") -> bool:
-        return self.yardstick == other.yardstick and np.array_equal(self.center.points, other.center.points)
+        """Return whether the two reductions give the same sum."""
+        return self.unit == other.unit and np.array_equal(self.center.points, other.center.points)
 
     def map(self, block: Block) -> int:
         labels = np.minimum(counted_labels(block), 0)
-        excess = np.where(labels < 0, 0, self.center.to_own(block.labeled(labels)) / self.yardstick - 1)
+        excess = np.where(labels < 0, 0, self.center.to_own(block.labeled(labels)) / self.unit - 1)
         return exact_sum(block.row_weights * excess * excess)
 
     def combine(self, first: int, second: int) -> int:
@@ -83,14 +119,17 @@ class Dispersion(Reduction[int, float]):
 
 
 def relative_variance(scatter: Scatter, dispersion: float) -> float:
-    """(lambda / mu)^2"""
+    """Return (lambda / mu)^2, from the result of `Dispersion`."""
     n = scatter.partition.weight
-    ratio = scatter.total / n / Dispersion.of(scatter).yardstick
+    ratio = scatter.total / n / Dispersion.of(scatter).unit
     return max(dispersion / n - (ratio - 1) ** 2, 0.0) / ratio**2
 
 
 def lerman_linear(scatter: Scatter, dispersion: float) -> float | None:
-    """With counts as shares of n, and scatters as shares of T."""
+    """Return the linear criterion, or None if it is undefined.
+
+    Sizes are taken as fractions of n and scatters as fractions of T, so that nothing overflows.
+    """
     deviation = math.sqrt(relative_variance(scatter, dispersion))
     shares = scatter.partition.clusters.sizes / scatter.partition.weight
     r, s = _sum(shares * shares), _apart(shares)
@@ -101,7 +140,7 @@ def lerman_linear(scatter: Scatter, dispersion: float) -> float | None:
 
 @dataclass(frozen=True)
 class CrossProducts(Reduction[Array, float]):
-    """|Y'Y|^2 / T^2, for the centered and scaled data Y."""
+    """This reduction finds |Y'Y|^2 / T^2 for the centered and scaled data Y."""
 
     center: Array
     reach: Array
@@ -131,7 +170,11 @@ class CrossProducts(Reduction[Array, float]):
 
 
 def lerman_classical(scatter: Scatter, dispersion: float, cross_products: float) -> float | None:
-    """With squared distances in units of mu, so that T = n."""
+    """Return the classical criterion over all pairs of rows, or None if it is undefined.
+
+    Of the f pairs, r lie within a cluster and s do not; their squared distances have the mean m and the
+    variance v. Squared distances are in units of mu, so that T = n.
+    """
     sizes = scatter.partition.clusters.sizes / scatter.partition.unit
     n = _sum(sizes)
     f, r, s = n * (n - 1) / 2, _sum(sizes * (sizes - 1)) / 2, _apart(sizes) / 2
@@ -145,7 +188,7 @@ def lerman_classical(scatter: Scatter, dispersion: float, cross_products: float)
 
 
 def _apart(sizes: Array) -> float:
-    """n^2 minus the sum of the squares, without the subtraction."""
+    """Return the square of the sizes' sum minus the sum of their squares, without the subtraction."""
     return 2 * _sum(sizes[1:] * np.cumsum(sizes)[:-1])
 
 
@@ -158,55 +201,39 @@ def _carried(sums: Array) -> Array:
     return np.stack([sums[0] + carries, low])
 
 
-# All internal indices of a partition, as plans over labeled blocks.
-
-
-INDICES = (
-    "lerman",
-    "lerman_exact",
-    "calinski_harabasz",
-    "davies_bouldin",
-    "squared_silhouette",
-    "silhouette",
-    "silhouette_error",
-    "explained_scatter",
-    "within_scatter",
-)
-_TWO_PASSES = {"lerman_exact", "davies_bouldin", "squared_silhouette"}
-
-# The classical criterion multiplies every two columns: it is left out where that would outweigh the rest.
-_CHEAP_COLUMNS, _CHEAP_PRODUCTS, MAX_EXACT_COLUMNS = 64, 2**31, 2048
-
-Indices = dict[str, float | None]
-Requests = dict[str, Reduction[Any, Any]]
+# The passes that compute all indices.
 
 
 def indices(
     context: MetricContext, n_clusters: int, seed: int = 0, *, wanted: Collection[str] | None = None
 ) -> Plan[Indices]:
-    """The wanted indices, by default all; None where one is undefined.
+    """Compute the wanted indices, by default all. An index that is undefined is None.
 
-    Two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, else one. `lerman` takes
-    the second too when the labeled rows are not those of the profile, for their center is then unknown.
+    The plan takes two passes if `lerman_exact`, `davies_bouldin` or `squared_silhouette` is wanted, and
+    otherwise one. `lerman` takes the second pass too when the labeled rows are not those of the profile,
+    because their center is then unknown.
     """
     passes = IndexPasses(n_clusters, context.scaling.category_counts, context.scaling.n_columns, seed, wanted)
-    requests = passes.first()
-    foreseen = None
+    requests = passes.first_requests()
+    predicted = None
     if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
-        scaling = mismatch_space(context.scaling, context.modal)
-        requests["dispersion"] = foreseen = Dispersion.foreseen(scaling, context.profile)
-    answers = yield from ask(requests)
-    scatter = Scatter(PartitionMoments.of(answers["moments"]), context.scaling, context.modal)
-    return (yield from passes.conclude(scatter, answers, foreseen))
+        scaling = mismatch_scaling(context.scaling, context.modal)
+        requests["dispersion"] = predicted = Dispersion.predicted(scaling, context.profile)
+    results = yield from run_requests(requests)
+    scatter = Scatter(PartitionMoments.of(results["moments"]), context.scaling, context.modal)
+    return (yield from passes.finish(scatter, results, predicted))
 
 
-def ask(requests: Requests) -> Plan[dict[str, Any]]:
-    """One pass, or none if nothing is asked."""
+def run_requests(requests: Requests) -> Plan[dict[str, Any]]:
+    """Run the reductions in one pass, or in none if there are none, and return their results by name."""
     return dict(zip(requests, (yield Fused(list(requests.values()))), strict=True)) if requests else {}
 
 
 class IndexPasses:
-    """The first pass needs no distance, so the profile that sets the scaling can share it."""
+    """This class says what the two passes must collect for the wanted indices, and computes them.
+
+    The first pass needs no distance, so the profile that sets the scaling can share it.
+    """
 
     def __init__(
         self,
@@ -220,63 +247,77 @@ class IndexPasses:
         if unknown := sorted(set(wanted or ()) - set(INDICES)):
             raise ValueError(f"there is no index {unknown[0]!r}")
         self.wanted = [name for name in INDICES if wanted is None or name in wanted]
-        self._insists = wanted is not None
+        self._is_explicit = wanted is not None
         self._moments = ClusterMoments(n_clusters, category_counts)
         self.sample = StratifiedSample(sample_size or sample_rows(n_columns), seed, n_clusters)
 
-    def first(self) -> Requests:
+    def first_requests(self) -> Requests:
+        """Return the reductions of the first pass: the clusters' moments, and perhaps a sample."""
         sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
         return {"moments": self._moments, **({"sample": self.sample} if sampled else {})}
 
-    def conclude(
-        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None = None
+    def finish(
+        self, scatter: Scatter, results: dict[str, Any], predicted: Dispersion | None = None
     ) -> Plan[Indices]:
+        """Compute the indices from the results of the first pass, with a second if it is needed.
+
+        `predicted` is the `Dispersion` that ran in the first pass, if one did.
+        """
         found: Indices = {}
         if len(scatter.partition):
             found = {"within_scatter": scatter.within_scatter, "explained_scatter": scatter.explained()}
         if len(scatter.partition) > 1:
             found["calinski_harabasz"] = scatter.calinski_harabasz()
-            if "sample" in answers:
+            if "sample" in results:
                 found["silhouette"], found["silhouette_error"] = estimate(
-                    scatter, answers["sample"], self.sample.count
+                    scatter, results["sample"], self.sample.count
                 )
-            found |= yield from self._second_pass(scatter, answers, foreseen)
+            found |= yield from self._second_pass(scatter, results, predicted)
         return {name: _finite(found.get(name)) for name in self.wanted}
 
     def _second_pass(
-        self, scatter: Scatter, answers: dict[str, Any], foreseen: Dispersion | None
+        self, scatter: Scatter, results: dict[str, Any], predicted: Dispersion | None
     ) -> Plan[Indices]:
         partition, scaling = scatter.partition, scatter.scaling
-        counting = Scatter(partition, mismatch_space(scaling, scatter.modal), modal=True)
-        linear = "lerman" in self.wanted and counting.total > 0
-        classical = "lerman_exact" in self.wanted and scatter.total > 0 and self._affords(partition, scaling)
+        of_mismatches = Scatter(partition, mismatch_scaling(scaling, scatter.modal), modal=True)
+        linear = "lerman" in self.wanted and of_mismatches.total > 0
+        classical = (
+            "lerman_exact" in self.wanted
+            and scatter.total > 0
+            and self._can_compute_classical(partition, scaling)
+        )
         requests: Requests = {}
-        if (linear or classical) and not (foreseen and foreseen.matches(Dispersion.of(counting))):
-            requests["dispersion"] = Dispersion.of(counting)
+        if (linear or classical) and not (predicted and predicted.matches(Dispersion.of(of_mismatches))):
+            requests["dispersion"] = Dispersion.of(of_mismatches)
         if classical:
             requests["products"] = CrossProducts.of(scatter)
         if "davies_bouldin" in self.wanted:
             requests["radii"] = Radii(Centers(scaling, scatter.centers), partition.numbering)
         if "squared_silhouette" in self.wanted:
             requests["widths"] = SquaredSilhouette.of(partition, scaling)
-        answers = answers | (yield from ask(requests))
+        results = results | (yield from run_requests(requests))
 
-        found: Indices = {"squared_silhouette": answers.get("widths")}
+        found: Indices = {"squared_silhouette": results.get("widths")}
         if linear:
-            found["lerman"] = lerman_linear(counting, answers["dispersion"])
+            found["lerman"] = lerman_linear(of_mismatches, results["dispersion"])
         if classical:
-            found["lerman_exact"] = lerman_classical(counting, answers["dispersion"], answers["products"])
-        if "radii" in answers:
-            found["davies_bouldin"] = davies_bouldin(scatter, answers["radii"])
+            found["lerman_exact"] = lerman_classical(
+                of_mismatches, results["dispersion"], results["products"]
+            )
+        if "radii" in results:
+            found["davies_bouldin"] = davies_bouldin(scatter, results["radii"])
         return found
 
-    def _affords(self, partition: PartitionMoments, scaling: FeatureScaling) -> bool:
-        """The classical criterion has its closed form only on numbers without gaps."""
+    def _can_compute_classical(self, partition: PartitionMoments, scaling: FeatureScaling) -> bool:
+        """Return whether the classical criterion is possible and worth its time.
+
+        It has its closed form only on numeric columns with no missing values.
+        """
         width = scaling.n_numeric
         if scaling.category_counts or partition.has_gaps or width > MAX_EXACT_COLUMNS:
             return False
-        products = (int(partition.rows.sum()) + 1000) * width * width // 2  # holding a sum costs as many rows
-        return self._insists or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS
+        products = (int(partition.rows.sum()) + 1000) * width * width // 2  # a sum costs 1,000 rows
+        return self._is_explicit or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS
 
 
 def _finite(value: float | None) -> float | None:

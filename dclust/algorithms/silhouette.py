@@ -1,4 +1,10 @@
-"""The silhouettes and the Davies-Bouldin index measure how well clusters are separated."""
+"""The silhouette and the Davies-Bouldin index say how well clusters are separated.
+
+A row's silhouette width (Rousseeuw) compares its mean distance to its own cluster with that to the nearest
+other. `MeanDistances` and `widths` hold that formula for every silhouette in dclust. Under squared distances
+the means follow from the centers, so `SquaredSilhouette` is exact on all rows. The usual silhouette needs
+pairs of rows, so `estimate` computes it on a sample stratified by cluster, with its standard error.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -16,10 +22,13 @@ from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import SampledRows, TopK, uniform
 from dclust.kernels.cluster_moments import note_highest
 
-# Indices that measure each row against the centers: the squared silhouette and Davies-Bouldin.
+_BATCH_VALUES = 2**19  # this many values stay in the CPU's cache while they are worked on
+SAMPLE_ROWS, _MIN_ROWS = 2000, 250  # the largest and the smallest default size of the sample
+_SAMPLE_WORK = 2**29  # the multiply-adds allowed for all pairs, so that wide data get a smaller sample
+_STRATUM_ROWS = 8, 50  # each cluster is topped up to a number of rows in this range
 
 
-STRIP_VALUES = 2**19  # what is worked on at once stays in the cache
+# The formula.
 
 
 def widths(own: Array, nearest: Array) -> Array:
@@ -69,22 +78,29 @@ class MeanDistances(NamedTuple):
         return widths(self.own, self.nearest)
 
 
+# The indices that measure every row against the centers.
+
+
 @dataclass(frozen=True)
 class SquaredSilhouette(Reduction[int, float]):
-    """The mean squared distance from x to the rows of cluster l is |x - g_l|^2 + W_l / n_l.
+    """This reduction finds the mean silhouette width of all rows under squared distances.
 
-    That is a plain squared distance, given a phantom first column in which rows have 0 and centers have the
-    root of W_l / n_l. So the kernel that assigns rows finds the nearest other cluster.
+    The mean squared distance from x to the rows of cluster l, which has the center g_l, the scatter W_l and
+    the size n_l, is |x - g_l|^2 + W_l / n_l. That is a plain squared distance, given an extra first column in
+    which rows have 0 and centers have the root of W_l / n_l. So the kernel that assigns rows also finds the
+    nearest other cluster.
     """
 
-    centers: Centers  # with the phantom column
+    centers: Centers  # with the extra first column
     numbering: Array
-    without_self: Array  # n_l / (n_l - 1)
+    without_self: Array  # n_l / (n_l - 1), which leaves a row out of its own cluster's mean
     weight: float
 
     @classmethod
     def of(cls, partition: PartitionMoments, scaling: FeatureScaling) -> Self:
-        scatter = Scatter(partition, scaling, modal=False)  # the mean mismatch follows from shares, not modes
+        """Build the reduction from the moments that a first pass found."""
+        # The mean mismatch with a cluster's rows follows from its categories' fractions, not from its modes.
+        scatter = Scatter(partition, scaling, modal=False)
         sizes = partition.clusters.sizes
         points = np.column_stack([np.sqrt(scatter.within / sizes), scatter.centers])
         centers = Centers(replace(scaling, factors=np.append(1.0, scaling.factors)), points)
@@ -93,20 +109,20 @@ class SquaredSilhouette(Reduction[int, float]):
 
     def map(self, block: Block) -> int:
         labels, width = self.numbering[counted_labels(block)], block.numeric.shape[1] + 1
-        step = max(STRIP_VALUES // width, 256)
+        step = max(_BATCH_VALUES // width, 256)
         numbers, scores = np.zeros((min(step, len(block)), width), block.numeric.dtype), np.empty(len(block))
         for start in range(0, len(block), step):
             rows = slice(start, start + step)
-            strip = numbers[: len(labels[rows])]
-            strip[:, 1:] = block.numeric[rows]
-            scores[rows] = self._widths(Block(0, frozen(strip), block.categorical[rows], labels=labels[rows]))
+            batch = numbers[: len(labels[rows])]
+            batch[:, 1:] = block.numeric[rows]
+            scores[rows] = self._widths(Block(0, frozen(batch), block.categorical[rows], labels=labels[rows]))
         return exact_sum(np.where(labels < 0, 0, scores * block.row_weights))
 
     def _widths(self, block: Block) -> Array:
         labels = block.own_labels
         nearest, best, second = self.centers.nearest_two(block).T
-        own, strays = best.copy(), np.flatnonzero(nearest != labels)
-        own[strays], second[strays] = self.centers.to_own(block.take(strays)), best[strays]
+        own, misplaced = best.copy(), np.flatnonzero(nearest != labels)
+        own[misplaced], second[misplaced] = self.centers.to_own(block.take(misplaced)), best[misplaced]
         return widths(own * self.without_self[labels], second)
 
     def combine(self, first: int, second: int) -> int:
@@ -118,7 +134,7 @@ class SquaredSilhouette(Reduction[int, float]):
 
 @dataclass(frozen=True)
 class Radii(Reduction[Array, Array]):
-    """For each cluster, the sum of its rows' distances to its center; not squared."""
+    """This reduction sums, for each cluster, the distances (not squared) from its rows to its center."""
 
     centers: Centers
     numbering: Array
@@ -136,52 +152,50 @@ class Radii(Reduction[Array, Array]):
 
 
 def davies_bouldin(scatter: Scatter, radius_sums: Array) -> float | None:
-    """Undefined where two centers coincide."""
+    """Return the Davies-Bouldin index from the result of `Radii`, or None if two centers coincide."""
     radii, count = radius_sums / scatter.partition.clusters.sizes, len(radius_sums)
     centers = Centers(FeatureScaling(scatter.scaling.point_factors, np.empty(0), ()), scatter.centers)
-    worst, step = np.empty(count), max(STRIP_VALUES // count, 1)
+    worst, step = np.empty(count), max(_BATCH_VALUES // count, 1)
     for start in range(0, count, step):
         points = centers.points[start : start + step]
-        apart = np.sqrt(centers.to_all(Block(0, points, frozen(np.empty((len(points), 0), np.int32)))))
-        np.fill_diagonal(apart[:, start:], np.inf)
-        if not apart.all():
+        separations = np.sqrt(centers.to_all(Block(0, points, frozen(np.empty((len(points), 0), np.int32)))))
+        np.fill_diagonal(separations[:, start:], np.inf)
+        if not separations.all():
             return None
-        worst[start : start + step] = ((radii[start : start + step, None] + radii) / apart).max(axis=1)
+        worst[start : start + step] = ((radii[start : start + step, None] + radii) / separations).max(axis=1)
     return float(worst.mean())
 
 
-# The usual silhouette, on a sample stratified by cluster, and its standard error.
-
-
-SAMPLE_ROWS = 2000
-_MIN_ROWS = 250
-_SAMPLE_WORK = 2**29  # in multiply-adds: wide data get a smaller sample
-_STRATUM_ROWS = 8, 50
+# The usual silhouette, on a sample.
 
 
 def sample_rows(n_columns: int) -> int:
+    """Return the default size of the silhouette's sample for rows of this width."""
     return min(max(math.isqrt(_SAMPLE_WORK // n_columns), _MIN_ROWS), SAMPLE_ROWS)
 
 
 @dataclass(frozen=True)
 class StratifiedSample(TopK[SampledRows]):
-    """A priority sample of `count` rows, topped up so that no cluster has too few."""
+    """This reduction draws `count` rows by weight, and tops them up so that no cluster has too few.
+
+    It is a priority sample: a row's score is its weight divided by a uniform draw, and the highest are kept.
+    """
 
     seed: int
     n_clusters: int
-    least: float = 0  # a lower score gets in only as a top-up, which keeps a block's partial small
+    min_score: float = 0  # lower scores get in only as top-ups, which keeps each block's result small
 
     def score(self, block: Block) -> Array:
         draws = uniform(self.seed, "silhouette", block.start, len(block))
         return np.asarray(block.row_weights / draws * (counted_labels(block) >= 0))
 
     def best(self, block: Block, positions: Array, numbers: Array, scores: Array) -> SampledRows:
-        if len(scores) > self.count or self.least:
+        if len(scores) > self.count or self.min_score:
             labels = frozen(block.own_labels[positions], np.int32)
             highest = np.zeros((self.n_clusters, np.clip(self.count // self.n_clusters, *_STRATUM_ROWS)))
             note_highest(frozen(scores), labels, highest)
             bar = np.partition(scores, -self.count)[-self.count] if len(scores) > self.count else 0
-            bars = np.minimum(highest[:, -1], max(bar, self.least))
+            bars = np.minimum(highest[:, -1], max(bar, self.min_score))
             kept = np.flatnonzero(scores >= bars[labels])
             positions, numbers, scores = positions[kept], numbers[kept], scores[kept]
         order = np.lexsort((numbers, -scores))
@@ -191,30 +205,33 @@ class StratifiedSample(TopK[SampledRows]):
         return partial
 
     def within(self, larger: SampledRows) -> SampledRows:
-        """This sample, taken from a larger one of the same seed."""
-        if len(larger.rows) <= self.count and not self.least:
+        """Return this sample as a part of a larger one that has the same seed, without a pass."""
+        if len(larger.rows) <= self.count and not self.min_score:
             return larger
         return self.best(larger.block, np.arange(len(larger.rows)), larger.rows, larger.scores)
 
 
 class SilhouetteEstimate(NamedTuple):
+    """This is the mean silhouette width as estimated from a sample."""
+
     value: float
-    error: float
+    error: float  # the standard error, which is 0 if all rows were scored
 
 
 @dataclass(frozen=True)
 class Strata:
-    """The sample in the order of its clusters."""
+    """This is a stratified sample, sorted by cluster, with the weight that each of its rows stands for."""
 
     scatter: Scatter
     block: Block
-    rows: Array  # their global numbers
+    rows: Array  # each row's number in the input
     priorities: Array
-    starts: Array  # of each cluster, and the end
-    weights: Array  # what each row stands for; a cluster's add up to its size
+    starts: Array  # where each cluster's rows start, and where the last one's end
+    weights: Array  # the weight that each row stands for; within a cluster these add up to its size
 
     @classmethod
     def of(cls, scatter: Scatter, sample: SampledRows) -> Self:
+        """Sort and weigh the result of `StratifiedSample`."""
         partition = scatter.partition
         labels = partition.numbering[sample.block.own_labels]
         order = np.argsort(labels, kind="stable")
@@ -231,30 +248,37 @@ class Strata:
         return cls(scatter, block, sample.rows[order], priorities, starts, weights)
 
     def distances(self, rows: Block, cluster: int) -> Iterator[tuple[slice, Array]]:
-        """From these rows to the cluster's, a strip at a time: its rows x these. Its gaps take its means."""
+        """Yield the distances from `rows` to one batch of the cluster's sampled rows at a time.
+
+        Each array is batch x rows, and comes with the batch's slice of the sample. Where one of the cluster's
+        rows lacks a value, the cluster's mean is used.
+        """
         scaling, fill = self.scatter.scaling, self.scatter.centers[cluster]
         first, stop = self.starts[cluster : cluster + 2].tolist()
-        step = max(STRIP_VALUES // max(len(rows), len(fill)), 1)
+        step = max(_BATCH_VALUES // max(len(rows), len(fill)), 1)
         for start in range(first, stop, step):
-            strip = slice(start, min(start + step, stop))
+            batch = slice(start, min(start + step, stop))
             yield (
-                strip,
-                np.sqrt(Centers(scaling, scaling.points(self.block.take(strip), fill)).to_all(rows).T),
+                batch,
+                np.sqrt(Centers(scaling, scaling.points(self.block.take(batch), fill)).to_all(rows).T),
             )
 
     def distance_sums(self, rows: Block) -> Iterator[Array]:
         """Yield the sums of weighted distances as clusters x rows, for one batch of clusters at a time."""
-        n_clusters, step = len(self.starts) - 1, max(STRIP_VALUES // 8 // max(len(rows), 1), 1)
+        n_clusters, step = len(self.starts) - 1, max(_BATCH_VALUES // 8 // max(len(rows), 1), 1)
         for first in range(0, n_clusters, step):
             sums = np.zeros((min(step, n_clusters - first), len(rows)))
             for cluster, total in enumerate(sums, first):
-                for strip, distances in self.distances(rows, cluster):
-                    total += (distances * self.weights[strip, None]).sum(axis=0)
+                for batch, distances in self.distances(rows, cluster):
+                    total += (distances * self.weights[batch, None]).sum(axis=0)
             yield sums
 
 
 def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEstimate:
-    """Exact, with an error of 0, if the sample is all rows."""
+    """Estimate the mean silhouette width from a sample that was drawn with `size` as its count.
+
+    The result is exact, with an error of 0, if the sample holds all rows.
+    """
     strata, partition = Strata.of(scatter, sample), scatter.partition
     labels, sizes = strata.block.own_labels, partition.clusters.sizes
     stratified = len(labels) <= 2 * size
@@ -262,43 +286,44 @@ def estimate(scatter: Scatter, sample: SampledRows, size: int) -> SilhouetteEsti
     bar = 0.0 if stratified else sample.scores[size]
     scored = np.flatnonzero(strata.priorities > bar)
     rows = strata.block.take(scored)
-    shares = strata.weights[scored] if stratified else np.maximum(rows.row_weights, bar)
-    shares = shares / shares.sum()
+    fractions = strata.weights[scored] if stratified else np.maximum(rows.row_weights, bar)
+    fractions = fractions / fractions.sum()
 
     own_sizes = sizes[rows.own_labels]
     others = own_sizes - strata.weights[scored] + (rows.row_weights - partition.unit)
     others = np.where(own_sizes > partition.unit, others, 0)
     means = MeanDistances.from_sums(strata.distance_sums(rows), rows.own_labels, sizes, others)
     scores = means.widths
-    value = float((shares * scores).sum())
+    value = float((fractions * scores).sum())
     if stratified and len(labels) == partition.rows.sum():
         return SilhouetteEstimate(value, 0.0)
 
     # The delta method: a row moves the estimate by its own width, and as a neighbor of others.
-    effects = _effects_on_others(strata, rows, shares, means)
+    effects = _effects_on_others(strata, rows, fractions, means)
     if stratified:
-        effects += shares * (
-            scores - (np.bincount(labels, shares * scores) / np.bincount(labels, shares))[labels]
+        effects += fractions * (
+            scores - (np.bincount(labels, fractions * scores) / np.bincount(labels, fractions))[labels]
         )
     else:
-        effects[scored] += shares * (scores - value)
+        effects[scored] += fractions * (scores - value)
     stands_for = np.maximum(strata.weights, bar)
     unseen = np.maximum(1 - strata.block.row_weights / stands_for, 0)
     return SilhouetteEstimate(value, math.sqrt((unseen * effects * effects).sum()))
 
 
-def _effects_on_others(strata: Strata, rows: Block, shares: Array, means: MeanDistances) -> Array:
-    own, other, neighbors = means
-    larger = np.maximum(own, other)
+def _effects_on_others(strata: Strata, rows: Block, fractions: Array, means: MeanDistances) -> Array:
+    """Return how far each sampled row moves the estimate through other rows' mean distances."""
+    own, nearest, neighbors = means
+    larger = np.maximum(own, nearest)
     larger, own = np.where(larger > 0, larger, np.inf), np.nan_to_num(own)
-    by_own, by_other = -shares * (other / larger) / larger, shares * (own / larger) / larger
+    by_own, by_other = -fractions * (nearest / larger) / larger, fractions * (own / larger) / larger
     effects = np.zeros(len(strata.weights))
     for cluster, size in enumerate(strata.scatter.partition.clusters.sizes.tolist()):
         members = rows.own_labels == cluster
         if len(moved := np.flatnonzero(members | (neighbors == cluster))):
             slopes = np.where(members, by_own, by_other)[moved]
-            for strip, distances in strata.distances(rows.take(moved), cluster):
-                effects[strip] = (distances * slopes).sum(axis=1)
+            for batch, distances in strata.distances(rows.take(moved), cluster):
+                effects[batch] = (distances * slopes).sum(axis=1)
             stratum = slice(*strata.starts[cluster : cluster + 2])
             parts = strata.weights[stratum] / size
             effects[stratum] = parts * (effects[stratum] - (parts * effects[stratum]).sum())

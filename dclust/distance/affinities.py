@@ -1,4 +1,9 @@
-"""These functions turn distances into affinities, and transform dense or sparse matrices of them."""
+"""These functions turn distances into affinities, and transform dense or sparse matrices of affinities.
+
+The transforms are those of section 2.5 of B. Mirkin, "Clustering: A Data Recovery Approach" (2012): a
+threshold, the uniform and modularity shifts, the normalized Laplacian, and its pseudo-inverse, which is
+called the Lapin transform. None of them changes the matrix that it is given.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -14,18 +19,24 @@ from dclust.engine.sampling import uniform
 from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
 
-MAX_LAPIN = 5_000
-_QUICK = 500  # entities, up to which all eigenvectors are found faster than a few
-_NOISE = 1e-10
+MAX_LAPIN = 5_000  # the most entities for which the whole Lapin transform is computed
+_MAX_FULL_EIGH = 500  # up to this many entities, all eigenvectors are found faster than a few
+_NOISE = 1e-10  # an eigenvalue of the Laplacian below this is mostly rounding error
 
 
 def gaussian(squared_distances: Array, gamma: float) -> Array:
+    """Return the Gaussian affinities exp(-gamma x squared distance)."""
     affinities = squared_distances * -gamma
     return np.asarray(np.exp(affinities, out=affinities))
 
 
+def submatrix(values: Values, entities: Array) -> Values:
+    """Return the rows and columns of the given entities."""
+    return values[entities][:, entities] if sparse.issparse(values) else values[np.ix_(entities, entities)]
+
+
 def without_diagonal(matrix: Values) -> Values:
-    """The matrix itself if its diagonal is 0."""
+    """Return the matrix with 0 on its diagonal. It is copied only if that changes it."""
     if not (diagonal := matrix.diagonal()).any():
         return matrix
     if sparse.issparse(matrix):
@@ -35,7 +46,10 @@ def without_diagonal(matrix: Values) -> Values:
 
 
 def thresholded(matrix: Values, level: float, binary: bool = False) -> Values:
-    """Of a sparse matrix, only the stored values are looked at."""
+    """Return the matrix with 0 for each value below the level, and if `binary` with 1 for the others.
+
+    In a sparse matrix only the stored values are compared with the level.
+    """
     if not sparse.issparse(matrix):
         return np.where(matrix >= level, 1.0 if binary else matrix, 0.0)
     kept = matrix.copy()
@@ -45,51 +59,59 @@ def thresholded(matrix: Values, level: float, binary: bool = False) -> Values:
 
 
 def degrees(matrix: Values) -> Array:
+    """Return the sum of each row."""
     return np.asarray(matrix.sum(axis=1)).ravel()
 
 
 class Shift(NamedTuple):
-    """What chance would give a pair: the factor times the masses of the two."""
+    """A shift is the affinity that chance would give a pair: the factor times the two entities' weights."""
 
     factor: float
-    masses: Array
+    weights: Array
 
 
 def uniform_shift(matrix: Values, level: float | None = None) -> Shift:
-    """By default, the mean of a matrix whose diagonal is 0."""
+    """Return the same shift for every pair: `level`, or else the mean affinity.
+
+    The matrix must have 0 on its diagonal, which the mean leaves out.
+    """
     count = matrix.shape[0]
     mean = degrees(matrix).sum() / max(count * (count - 1), 1)
     return Shift(float(mean if level is None else level), np.ones(count))
 
 
 def modularity_shift(matrix: Values, resolution: float = 1.0) -> Shift:
-    masses = degrees(matrix)
-    return Shift(float(resolution / masses.sum()) if masses.any() else 0.0, masses)
+    """Return the shift that is proportional to the product of the two entities' degrees."""
+    weights = degrees(matrix)
+    return Shift(float(resolution / weights.sum()) if weights.any() else 0.0, weights)
 
 
 def shifted(matrix: Values, shift: Shift) -> Array:
-    """Dense, with a diagonal of 0."""
+    """Return the matrix minus the shift, as a dense array with 0 on its diagonal."""
     values: Array = matrix.toarray() if sparse.issparse(matrix) else matrix.copy()
     for rows in matrix_tiles(len(values)):
-        values[rows] -= shift.factor * (shift.masses[rows, None] * shift.masses)
+        values[rows] -= shift.factor * (shift.weights[rows, None] * shift.weights)
     np.fill_diagonal(values, 0)
     return values
 
 
 def shifted_operator(matrix: Values, shift: Shift) -> LinearOperator:
-    """The same, for products only: of a sparse matrix it takes no more room. The diagonal must be 0."""
-    masses = shift.masses[:, None]
+    """Return the matrix minus the shift as an operator, which needs no more memory than the matrix.
+
+    The matrix must have 0 on its diagonal.
+    """
+    weights = shift.weights[:, None]
 
     def times(given: Array) -> Array:
-        vectors = given.reshape(len(masses), -1)
-        others = (masses * vectors).sum(axis=0) - masses * vectors
-        return np.asarray(matrix @ vectors - shift.factor * masses * others)
+        vectors = given.reshape(len(weights), -1)
+        others = (weights * vectors).sum(axis=0) - weights * vectors
+        return np.asarray(matrix @ vectors - shift.factor * weights * others)
 
     return LinearOperator(matrix.shape, times, times, times, np.float64, times)
 
 
 def normalized(matrix: Values) -> Values:
-    """D^-1/2 A D^-1/2, exactly symmetric. An entity of degree 0 keeps its zeros."""
+    """Return D^-1/2 A D^-1/2, which is exactly symmetric. An entity of degree 0 keeps its zeros."""
     sums = degrees(matrix)
     factors = 1 / np.sqrt(np.where(sums > 0, sums, np.inf))
     values = matrix.copy()
@@ -103,12 +125,18 @@ def normalized(matrix: Values) -> Values:
 
 
 def _scaled(values: Array, ours: Array, theirs: Array) -> Array:
-    """The two factors of tiny degrees would overflow if they were multiplied first."""
+    """Multiply by one factor after the other, since the factors of tiny degrees overflow as a product.
+
+    The smaller comes first, so that both cells of a pair are rounded alike.
+    """
     return np.asarray(values * np.minimum(ours, theirs) * np.maximum(ours, theirs))
 
 
 def laplacian(matrix: Values) -> Values:
-    """An entity of degree 0 is a component of its own, and has 0 on the diagonal."""
+    """Return the normalized Laplacian, I - D^-1/2 A D^-1/2.
+
+    An entity of degree 0 is a component of its own, and has 0 on the diagonal.
+    """
     values, ones = normalized(matrix), (degrees(matrix) > 0).astype(np.float64)
     if sparse.issparse(matrix):
         return (sparse.diags_array(ones) - values).tocsr()
@@ -118,21 +146,21 @@ def laplacian(matrix: Values) -> Values:
 
 
 def lapin(matrix: Values) -> Array:
-    """The Laplacian's pseudo-inverse."""
+    """Return the pseudo-inverse of the normalized Laplacian."""
     factor = lapin_factor(matrix, matrix.shape[0])
     with one_blas_thread():
         return np.asarray(factor @ factor.T)
 
 
 def lapin_factor(matrix: Values, rank: int) -> Array:
-    """F, such that F F' holds the largest terms of the pseudo-inverse.
+    """Return F, of entities x rank, such that F F' holds the largest terms of the Lapin transform.
 
     One eigenvalue is dropped for each component of the graph, and none for being small.
     """
     count, (n_components, component) = matrix.shape[0], connected_components(matrix > 0, directed=False)
     rank = min(rank, count - n_components)
     with one_blas_thread():
-        if count <= max(_QUICK, 4 * rank):
+        if count <= max(_MAX_FULL_EIGH, 4 * rank):
             values = laplacian(matrix)
             sizes, vectors = np.linalg.eigh(values.toarray() if sparse.issparse(values) else values)
             sizes, vectors = sizes[n_components:][:rank], vectors[:, n_components:][:, :rank]
@@ -152,10 +180,13 @@ def lapin_factor(matrix: Values, rank: int) -> Array:
 
 
 def _smallest_pairs(matrix: Values, component: Array, rank: int) -> tuple[Array, Array]:
-    """As the largest of 3 - L, from which each component's known vector is projected out."""
-    values, masses = normalized(matrix), degrees(matrix)
-    masses = np.where(masses > 0, masses, 1)
-    known = np.sqrt(masses / np.bincount(component, masses)[component])
+    """Return the smallest eigenvalues of the Laplacian L that are not 0, and their eigenvectors.
+
+    They are found as the largest of 3 I - L, from which each component's known eigenvector is projected out.
+    """
+    values, weights = normalized(matrix), degrees(matrix)
+    weights = np.where(weights > 0, weights, 1)
+    known = np.sqrt(weights / np.bincount(component, weights)[component])
 
     def times(vector: Array) -> Array:
         product = 2 * vector.ravel() + values @ vector.ravel()
@@ -163,11 +194,7 @@ def _smallest_pairs(matrix: Values, component: Array, rank: int) -> tuple[Array,
 
     operator, start = (
         LinearOperator(matrix.shape, times, dtype=np.float64),
-        uniform(0, "lapin", 0, len(masses)),
+        uniform(0, "lapin", 0, len(weights)),
     )
     sizes, vectors = eigsh(operator, rank, which="LA", v0=start - 0.5, ncv=max(2 * rank + 1, 40))
     return 3 - sizes[::-1], vectors[:, ::-1]
-
-
-def submatrix(values: Values, entities: Array) -> Values:
-    return values[entities][:, entities] if sparse.issparse(values) else values[np.ix_(entities, entities)]

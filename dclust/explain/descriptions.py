@@ -1,36 +1,44 @@
-"""These public functions describe clusters by conditions: a rule for each, and a decision tree for all."""
+"""These public functions describe clusters by conditions: a rule for each, and a decision tree for all.
+
+The searches are in `rules.py` and `tree.py`. This module checks the parameters, and holds the results that
+users see.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from dclust.errors import InputError
 from dclust.explain.profile import ClusterStatistics
 from dclust.explain.rules import MAX_TERMS, RuleSearch
-from dclust.explain.tables import MAX_CELLS, Question, all_clusters, check_choice, check_whole
-from dclust.explain.tree import CRITERIA, Branch, LeafCounts, usual_depth
+from dclust.explain.tables import MAX_CELLS, LabeledData, all_clusters, check_choice, check_whole
+from dclust.explain.tree import CRITERIA, Branch, LeafCounts, default_depth
+from dclust.io.inputs import DataLike
+from dclust.io.labels.open import LabelsLike
 from dclust.metrics.internal import Scorer
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MAX_ROUNDS, _DEEPEST = 5, 64
+_MAX_ROUNDS, _MAX_DEPTH = 5, 64
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Sizes and errors are counts of all rows, by weight."""
+    """This is one cluster's rule. Its size and errors are counted on all rows, by weight."""
 
     text: str
-    size: float  # of the cluster
-    precision: float  # the share of the rows meeting it that are in the cluster
-    coverage: float  # the share of the cluster that meets it
+    size: float  # the cluster's size
+    precision: float  # the fraction of the rows meeting the rule that are in the cluster
+    coverage: float  # the fraction of the cluster that meets the rule
     false_positives: float
     false_negatives: float
 
 
 class Rules(Mapping[Any, Rule]):
-    """Each cluster's rule, by its label. It prints as a table."""
+    """This maps each cluster's label to its rule. It prints as a table."""
 
     def __init__(self, rules: dict[Any, Rule]) -> None:
         self._rules = rules
@@ -45,6 +53,7 @@ class Rules(Mapping[Any, Rule]):
         return len(self._rules)
 
     def to_frame(self) -> "pd.DataFrame":
+        """Return the rules as a frame with a row for each cluster."""
         import pandas as pd
 
         return pd.DataFrame(map(asdict, self.values()), pd.Index(list(self), name="cluster"))
@@ -59,119 +68,207 @@ class Rules(Mapping[Any, Rule]):
 
 
 def cluster_rules(
-    X: Any,
-    labels: Any,
+    X: DataLike,
+    labels: LabelsLike,
     *,
     max_terms: int = 3,
     tighten: bool = True,
     rounds: int = 0,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     sample_size: int | None = None,
     random_state: int = 0,
 ) -> Rules:
-    """A short rule for each cluster. It is searched on a sample, and counted on all rows as it is printed.
+    """Find a short rule that picks out each cluster.
 
-    Without `tighten` it is Mirkin's APPCOD alone, whose intervals span the cluster. Each of the `rounds` lets
-    it use sums, differences, products and ratios of the features that the round before kept.
+    A rule is searched on a sample. Its figures are then counted on all rows, for the text exactly as it is
+    printed.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    max_terms : int, default=3
+        The most conditions in a rule, up to 16.
+    tighten : bool, default=True
+        Whether to trade a little coverage for precision. If False, the rule is that of Mirkin's APPCOD alone,
+        whose intervals span the cluster's sampled rows.
+    rounds : int, default=0
+        The rounds of arithmetic, up to 5. Each lets a rule use sums, differences, products and ratios of the
+        features that the round before kept.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    sample_size : int, default=None
+        The number of rows in the sample. By default it is 16,384, or more for many clusters and fewer for
+        very wide data.
+    random_state : int, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    Rules
+        A mapping from each cluster's label to its rule, which has `text`, `size`, `precision`, `coverage`,
+        `false_positives` and `false_negatives`. It prints as a table, and `to_frame()` returns that table.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.3.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import metrics
+    >>> X = pd.DataFrame({"age": [20, 22, 27, 58, 60, 65], "spend": [9, 10, 14, 12, 13, 20]})
+    >>> metrics.cluster_rules(X, [0, 0, 0, 1, 1, 1])
+    cluster  size  precision  coverage  rule
+          0     3       100%      100%  age <= 40
+          1     3       100%      100%  age >= 40
     """
     search = RuleSearch(
         check_whole("max_terms", max_terms, 1, MAX_TERMS),
         check_whole("rounds", rounds, 0, _MAX_ROUNDS),
         bool(tighten),
     )
-    question = Question.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
-    statistics, rules = question.count(
+    data = LabeledData.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
+    statistics, rules = data.count(
         lambda statistics: statistics.rule_counts(all_clusters(statistics), search), sampled=True
     )
-    found = zip(
-        question.clusters(statistics), statistics.partition.clusters.sizes.tolist(), rules, strict=True
-    )
-    return Rules(
-        {name: Rule(rule.text(question.names), size, **rule.figures()) for name, size, rule in found}
-    )
+    found = zip(data.clusters(statistics), statistics.partition.clusters.sizes.tolist(), rules, strict=True)
+    return Rules({name: Rule(rule.text(data.names), size, **rule.figures()) for name, size, rule in found})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DecisionTree:
-    """A node, with all below it. It prints as an outline. Figures are of all rows, by weight."""
+    """This is a node of a decision tree, with all nodes below it. It prints as an outline.
 
-    condition: str | None  # that leads here; None at the root
+    Its figures are counted on all rows, by weight.
+    """
+
+    condition: str | None  # the condition that leads here, or None at the root
     children: tuple["DecisionTree", ...]  # two, or none
-    counts: dict[Any, float]  # of the clusters that have rows here
-    cluster: Any  # the largest of them
-    enriched: Any  # the most over-represented
+    counts: dict[Any, float]  # the rows here of each cluster that has any
+    cluster: Any  # the cluster with the most rows here
+    enriched: Any  # the cluster that is most over-represented here
     size: float
-    share: float  # of all rows
-    precision: float  # the share of `cluster` in this node
-    coverage: float  # the share of this node in `cluster`
-    quetelet: float  # the index of `enriched`
-    accuracy: float  # the share of its rows that reach a leaf of their own cluster
+    share: float  # the size as a fraction of all rows
+    precision: float  # the fraction of this node's rows that are in `cluster`
+    coverage: float  # the fraction of `cluster` that is in this node
+    quetelet: float  # the Quetelet index of `enriched`
+    accuracy: float  # the fraction of its rows that reach a leaf of their own cluster
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each leaf, with all the conditions that lead to it."""
+        """Return a frame with a row for each leaf, and all the conditions that lead to it."""
         import pandas as pd
 
         names = ("cluster", "size", "share", "precision", "coverage", "enriched", "quetelet")
         return pd.DataFrame(
             {name: getattr(node, name) for name in names} | {"conditions": " and ".join(path)}
-            for path, node in self._walk(())
+            for path, node in _walk(self)
             if not node.children
         )
 
     def __repr__(self) -> str:
         lines = [f"{_percent(self.accuracy)} of {_rows(self.size)} reach a leaf of their own cluster"]
-        for path, node in self._walk(()):
+        for path, node in _walk(self):
             if path or not node.children:
-                lines.append("|   " * (len(path) - 1) + (path[-1] if path else "every row") + node._verdict())
+                lines.append(
+                    "|   " * (len(path) - 1) + (path[-1] if path else "every row") + _leaf_text(node)
+                )
         return "\n".join(lines)
 
-    def _verdict(self) -> str:
-        if self.children:
-            return ""
-        rare = f"; {self.enriched} is {self.quetelet + 1:.1f} times as common as overall"
-        verdict = f"  ->  {self.cluster} ({_percent(self.precision)} of {_rows(self.size)}"
-        return f"{verdict}{rare * (self.enriched != self.cluster and self.share < 1)})"
 
-    def _walk(self, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], "DecisionTree"]]:
-        yield path, self
-        for child in self.children:
-            yield from child._walk((*path, str(child.condition)))
+def _walk(node: DecisionTree, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], DecisionTree]]:
+    """Yield each node with the conditions that lead to it, parents first."""
+    yield path, node
+    for child in node.children:
+        yield from _walk(child, (*path, str(child.condition)))
+
+
+def _leaf_text(node: DecisionTree) -> str:
+    """Return what the outline says after a node's condition, which is nothing unless it is a leaf."""
+    if node.children:
+        return ""
+    rare = f"; {node.enriched} is {node.quetelet + 1:.1f} times as common as overall"
+    largest = f"  ->  {node.cluster} ({_percent(node.precision)} of {_rows(node.size)}"
+    return f"{largest}{rare * (node.enriched != node.cluster and node.share < 1)})"
 
 
 def decision_tree(
-    X: Any,
-    labels: Any,
+    X: DataLike,
+    labels: LabelsLike,
     *,
     max_depth: int | None = None,
     criterion: str = "auto",
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     sample_size: int | None = None,
     random_state: int = 0,
 ) -> DecisionTree:
-    """A tree that tells all clusters apart. It is grown on a sample, and counted on all rows as printed.
+    """Find a decision tree that tells all clusters apart.
 
-    `max_depth` is by default 4, or more if the clusters need it. `criterion` is "gini", "chi_squared", which
-    favors small clusters, or "entropy"; "auto" is the first for up to five clusters, and else the last.
+    The tree is grown on a sample. Its figures are then counted on all rows, for the conditions exactly as
+    they are printed.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    max_depth : int, default=None
+        The most conditions on the way to a leaf, up to 64. By default it is 4, or more if there are over
+        eight clusters.
+    criterion : {"auto", "gini", "chi_squared", "entropy"}, default="auto"
+        How a split is judged. "chi_squared" favors small clusters, and "entropy" keeps the tree balanced.
+        "auto" is "gini" for up to five clusters, and otherwise "entropy".
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    sample_size : int, default=None
+        The number of rows in the sample. By default it is 16,384, or more for many clusters and fewer for
+        very wide data.
+    random_state : int, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    DecisionTree
+        The root, which prints as an outline. Each node has `condition`, `children`, `counts`, `size`,
+        `share`, `accuracy`, its largest `cluster` with `precision` and `coverage`, and its most `enriched`
+        cluster with its `quetelet` index. `to_frame()` lists the leaves.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.3.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import metrics
+    >>> X = pd.DataFrame({"age": [20, 22, 27, 58, 60, 65], "spend": [9, 10, 14, 12, 13, 20]})
+    >>> metrics.decision_tree(X, [0, 0, 0, 1, 1, 1])
+    100% of 6 rows reach a leaf of their own cluster
+    age <= 27  ->  0 (100% of 3 rows)
+    age > 27  ->  1 (100% of 3 rows)
     """
     check_choice("criterion", criterion, CRITERIA)
-    depth = None if max_depth is None else check_whole("max_depth", max_depth, 1, _DEEPEST)
-    question = Question.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
+    depth = None if max_depth is None else check_whole("max_depth", max_depth, 1, _MAX_DEPTH)
+    data = LabeledData.of(X, labels, sample_weight, Scorer(seed=random_state, sample_size=sample_size))
 
     def counting(statistics: ClusterStatistics) -> LeafCounts:
         count = len(statistics.partition)
-        own_depth = depth or usual_depth(count)
-        if count * min(2 ** (own_depth + 1), 2 * len(statistics.examples.labels)) > MAX_CELLS:
+        tree_depth = depth or default_depth(count)
+        if count * min(2 ** (tree_depth + 1), 2 * len(statistics.examples.labels)) > MAX_CELLS:
             raise InputError(
-                f"a tree of depth {own_depth} for {count:,} clusters is too large; lower max_depth"
+                f"a tree of depth {tree_depth} for {count:,} clusters is too large; lower max_depth"
             )
-        return statistics.leaf_counts(own_depth, criterion)
+        return statistics.leaf_counts(tree_depth, criterion)
 
-    statistics, root = question.count(counting, sampled=True)
-    clusters = question.clusters(statistics)
+    statistics, root = data.count(counting, sampled=True)
+    clusters = data.clusters(statistics)
 
     def node(branch: Branch) -> DecisionTree:
         return DecisionTree(
-            branch.condition.text(question.names) if branch.condition else None,
+            branch.condition.text(data.names) if branch.condition else None,
             tuple(map(node, branch.children)),
             {clusters[k]: float(branch.weights[k]) for k in branch.weights.nonzero()[0].tolist()},
             clusters[branch.cluster],
@@ -183,9 +280,9 @@ def decision_tree(
     return node(root)
 
 
-def _percent(share: float) -> str:
-    """Only all is 100%."""
-    return "100%" if share == 1 else f"{min(share, 0.999):.1%}"
+def _percent(fraction: float) -> str:
+    """Format a fraction as a percentage, which is never rounded up to 100%."""
+    return "100%" if fraction == 1 else f"{min(fraction, 0.999):.1%}"
 
 
 def _rows(weight: float) -> str:

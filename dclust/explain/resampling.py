@@ -1,5 +1,7 @@
-"""A resampled copy of the data is only another set of weights. Its fit is compared with the fit of all
-rows.
+"""This module fits resampled copies of the data, and compares each with the base, the fit of all rows.
+
+A copy is only another set of row weights, so no data are copied and the fits can share their passes. The
+schemes follow section 6.1 of B. Mirkin, "Clustering: A Data Recovery Approach" (2012).
 """
 
 import math
@@ -22,22 +24,24 @@ from dclust.engine.reduction import Adapted, Plan, Reduction, together, wrapping
 from dclust.engine.sampling import RNG, uniform
 
 SCHEMES = ("subsample", "bootstrap", "folds", "interleaved")
+# The cumulative Poisson distribution of mean 1, from which a bootstrap copy draws each row's repeats.
 _POISSON = np.cumsum([math.exp(-1) / math.factorial(count) for count in range(16)])
-# A fit holds samples of up to the second figure, and the fits that share their passes may hold the first.
+# The most sampled values that the fits which share their passes may hold together, and that one fit holds.
 _VALUES_AT_ONCE, _VALUES_OF_A_FIT = 2**26, 2**24
 
 
 @dataclass(frozen=True)
 class Copy:
-    """Reweights a block, by a hash of the row numbers."""
+    """This is one resampled copy. Called on a block, it reweights the rows by a hash of their numbers."""
 
     scheme: str
     seed: int
     number: int
-    count: int  # of all copies
-    share: float
+    count: int  # the number of copies, which for folds is also the number of folds
+    fraction: float  # of the rows, which only a subsample uses
 
     def repeats(self, start: int, length: int) -> Array:
+        """Return how often the copy holds each of `length` rows from the row `start` on."""
         if self.scheme == "interleaved":
             return np.asarray(np.arange(start, start + length) % self.count != self.number)
         if self.scheme == "folds":
@@ -45,39 +49,43 @@ class Copy:
                 (uniform(self.seed, "folds", start, length) * self.count).astype(int) != self.number
             )
         draws = uniform(self.seed, f"copy {self.number}", start, length)
-        return np.searchsorted(_POISSON, draws) if self.scheme == "bootstrap" else draws < self.share
+        return np.searchsorted(_POISSON, draws) if self.scheme == "bootstrap" else draws < self.fraction
 
     def __call__(self, block: Block) -> Block:
         return block.weighted(block.row_weights * self.repeats(block.start, len(block)))
 
 
 class CopyFit(NamedTuple):
+    """This is what a comparison needs of one fit: its labeling of blocks, and its metric context."""
+
     label: RowFunction
     n_clusters: int
     context: MetricContext
 
 
-# Fits the blocks that its reductions get: this copy's, or the base's. Its result begins as a Fit does.
+# A fitter returns the plan that fits a copy, or with None the base. The plan's blocks come reweighted.
 Fitter = Callable[[Copy | None], Plan[CopyFit]]
 
 
 class Comparison(NamedTuple):
-    """Lists of the fits have the base first."""
+    """This holds the counts by which the fits are compared."""
 
-    sizes: Array  # of the base's clusters, in rows
-    sums: list[Sums]
-    with_base: list[Contingency]  # of each copy, on its rows
-    on_common_rows: list[Contingency]  # of every two copies, if they are asked for
-    on_all_rows: list[Contingency]
+    sizes: Array  # the number of rows in each cluster of the base
+    sums: list[Sums]  # the clusters' sums of each fit, with the base first
+    with_base: list[Contingency]  # each copy against the base, on the copy's rows
+    on_common_rows: list[Contingency]  # every two copies on the rows that both have, if requested
+    on_all_rows: list[Contingency]  # every two copies on all rows, if requested
 
 
 class CopyResult(NamedTuple):
+    """This holds all fits, with the base first, and their comparison."""
+
     fits: list[CopyFit]
     comparison: Comparison
 
 
 def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[CopyResult]:
-    """The base sets the scaling. The copies then share their passes, and one more pass compares all."""
+    """Fit the base, which sets the scaling, and then the copies. One more pass compares them all."""
     fits = [(yield from fitter(None))]
     profile = fits[0].context.profile
     at_once = _VALUES_AT_ONCE // min(profile.n_rows * len(profile.gaps), _VALUES_OF_A_FIT)
@@ -93,11 +101,16 @@ def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[Cop
 
 
 def on_uniform_rows(plan: Plan[CopyResult], profile: Profile, seed: int) -> Plan[CopyResult]:
-    """The plan, on featureless rows of the same ranges, shares of categories, gaps and weights."""
+    """Run the plan on rows that have no clusters, in place of the real ones.
+
+    They have the same ranges, fractions of categories, missing values and weights.
+    """
     return wrapping(plan, partial(Adapted, partial(uniform_rows, profile, seed)))
 
 
 def uniform_rows(profile: Profile, seed: int, block: Block) -> Block:
+    """Return the uniform rows that replace a block. They depend on the row numbers, not on the chunks."""
+
     def draws(column: int | None) -> RNG:
         own = RNG(seed, f"yardstick {column}")
         own.drawn = block.start * (block.numeric.shape[1] if column is None else 1)
@@ -109,6 +122,8 @@ def uniform_rows(profile: Profile, seed: int, block: Block) -> Block:
 
 @dataclass(frozen=True)
 class _OnCopy(Adapted[Any, Any]):
+    """This wrapper runs a reduction on a copy. A profile that it finds keeps the base's scaling."""
+
     whole: Profile
 
     def finish(self, partial: Any) -> Any:
@@ -122,7 +137,7 @@ class _OnCopy(Adapted[Any, Any]):
 
 @dataclass(frozen=True)
 class _Comparing(Reduction[Comparison, Comparison]):
-    """A row that has a weight counts once in the tables."""
+    """This reduction compares the fits' labels. Each row of positive weight counts once in the tables."""
 
     fits: Sequence[CopyFit]
     copies: Sequence[Copy]
@@ -143,7 +158,7 @@ class _Comparing(Reduction[Comparison, Comparison]):
 
     @staticmethod
     def _labeled(fit: CopyFit, own: Block, block: Block) -> tuple[Array, Array, Sums]:
-        """The labels of all rows, those of the fit's own rows, and their sums."""
+        """Return a fit's labels for all rows, its labels for its own rows alone, and its clusters' sums."""
         extended = np.where(block.row_weights > 0, fit.label(own), -1)
         drawn = np.where(own.row_weights > 0, extended, -1)
         return extended, drawn, fit.context.summing.of_labeled(own.labeled(drawn), fit.n_clusters)

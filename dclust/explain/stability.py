@@ -1,14 +1,20 @@
-"""Stability says whether other samples of the rows give the same clusters, for any estimator or function."""
+"""The public function `stability` says whether other samples of the rows give the same clusters.
+
+`resampling.py` fits and compares the copies. An estimator of dclust runs those fits itself, in shared passes,
+and `ExternalFitter` does so for any other estimator or function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 from numbers import Integral, Real
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
 from dclust.algorithms import contingency
 from dclust.algorithms.contingency import Contingency, best_overlaps
@@ -26,95 +32,29 @@ from dclust.explain.resampling import SCHEMES, Copy, CopyFit, CopyResult, Fitter
 from dclust.explain.tables import check_choice, check_whole
 from dclust.io.arrays import is_instance
 from dclust.io.frames import as_frame
-from dclust.io.inputs import as_dataset
+from dclust.io.inputs import DataLike, as_dataset
 from dclust.io.labels.open import open_labels
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-# Resampling for an estimator of another package, or a function. Each copy's rows are handed over.
-
-
-@dataclass(frozen=True)
-class OtherFitter:
-    estimator: Any
-    X: Any
-
-    def __post_init__(self) -> None:
-        if isinstance(self.estimator, type) or not (
-            hasattr(self.estimator, "fit") or callable(self.estimator)
-        ):
-            raise InputError(
-                f"estimator is {self.estimator!r:.60}; give one such as dclust.KMeans(5), or a function from "
-                "rows to labels"
-            )
-        if not isinstance(self.X, np.ndarray) and not is_instance(self.X, "pandas", "DataFrame"):
-            raise InputError(
-                "X is neither a NumPy array nor a pandas frame, which this estimator needs; load it, or use "
-                "one of dclust's estimators"
-            )
-
-    def run_refits(self, dataset: Dataset, plan_of: Callable[[Fitter], Plan[Result]]) -> Result:
-        if dataset.table.weights is not None:
-            raise InputError("sample_weight is given, but only dclust's estimators are resampled with it")
-
-        def fitter(copy: Copy | None) -> Plan[CopyFit]:
-            profile = yield Profiling(dataset.schema.category_counts)
-            # Plain arrays are read back, since the blocks may stand for other rows: those of a yardstick.
-            is_plain = isinstance(self.X, np.ndarray) and not dataset.schema.categories
-            X = (yield Gather(_numbers)) if is_plain else self.X
-            labels = self._labels(X, np.ones(len(X), int) if copy is None else copy.repeats(0, len(X)))
-            context = MetricContext(standardized(profile, "none"), profile, modal=False)
-            return CopyFit(_Given(labels), max(int(labels.max()) + 1, 1), context)
-
-        with Executor(dataset.table) as executor:
-            return executor.run(plan_of(fitter))
-
-    def _labels(self, X: Any, repeats: Array) -> Array:
-        """Of all rows; -1 for one that was not drawn, unless the estimator can predict."""
-        rows = np.repeat(np.arange(len(X)), repeats.astype(int))
-        drawn = X[rows] if isinstance(X, np.ndarray) else X.iloc[rows]
-        if not hasattr(self.estimator, "fit"):
-            found = self.estimator(drawn)
-        elif hasattr(fitted := clone(self.estimator, safe=False).fit(drawn), "predict"):
-            found, rows = fitted.predict(X), np.arange(len(X))
-        else:
-            found = fitted.labels_
-        labels = np.full(len(X), -1, np.int32)
-        labels[rows] = open_labels(np.asarray(found), n_rows=len(rows), place="estimator").codes
-        return labels
-
-
-def _numbers(block: Block) -> Array:
-    return block.numeric
-
-
-@dataclass(frozen=True)
-class _Given:
-    labels: Array
-
-    def __call__(self, block: Block) -> Array:
-        return self.labels[block.start : block.start + len(block)]
-
-
-# The public measure of stability: whether other samples of the rows give the same clusters.
-
-
-_COPIES, _FOLDS, _MAX_COPIES, _MAX_PAIRED = 20, 10, 1000, 50
+_COPIES, _FOLDS = 20, 10  # the default numbers of copies
+_MAX_COPIES, _MAX_PAIRED = 1000, 50  # the most copies, and the most if every two are compared
 _INDICES = contingency.adjusted_rand, contingency.mirkin_mismatch, contingency.tchouproff
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Stability:
-    copies: "pd.DataFrame"  # each against the base
-    clusters: "pd.DataFrame"  # of the base: the size, and the best overlap with a cluster of a copy
-    pairs: "pd.DataFrame | None"  # of copies, on their common rows and on all
-    yardstick: "Stability | None"  # the same on uniform rows
+    """This is the result of `stability`. The base is the fit of all rows."""
+
+    copies: "pd.DataFrame"  # a row for each copy, compared with the base
+    clusters: "pd.DataFrame"  # the base's clusters: their sizes, and their best overlaps in the copies
+    pairs: "pd.DataFrame | None"  # every two copies, compared on their common rows and on all
+    yardstick: "Stability | None"  # the same results for uniform rows
 
     @property
     def summary(self) -> "pd.DataFrame":
-        """The mean and the standard deviation, over the copies, of each of their figures."""
+        """Return the mean and the standard deviation, over the copies, of each of their figures."""
         summary = self.copies.agg(["mean", "std"]).T
         return summary.assign(uniform=self.yardstick.copies.mean()) if self.yardstick else summary
 
@@ -125,65 +65,107 @@ class Stability:
 
 
 def stability(
-    X: Any,
-    estimator: Any,
+    X: DataLike,
+    estimator: BaseEstimator | Callable[[Any], ArrayLike],
     *,
     scheme: str = "subsample",
     n_copies: int | None = None,
     size: float = 0.8,
     pairwise: bool = False,
     yardstick: bool = False,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     random_state: int = 0,
 ) -> Stability:
-    """Fit all rows and then copies of them, and compare. The estimator itself is left as it is.
+    """Measure whether other samples of the rows give the same clusters.
 
-    `scheme` is "subsample", of `size` as a share or a number of rows; "bootstrap"; or "folds" or
-    "interleaved", where each copy lacks one fold. `pairwise` compares the copies with each other too, and
-    `yardstick` repeats all on uniform rows. `estimator` may be another package's, or a function from rows to
-    labels.
+    The estimator is fitted to all rows, which gives the base, and then to resampled copies of them. Each
+    copy's clusters are compared with the base's.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    estimator : estimator or callable
+        The method to test, which is itself left unchanged. It may be another package's estimator, or a
+        function from rows to labels; `X` must then be a NumPy array or a pandas frame, without weights.
+    scheme : {"subsample", "bootstrap", "folds", "interleaved"}, default="subsample"
+        How a copy is drawn. With "folds" each copy lacks one random fold. With "interleaved" it lacks one
+        fold too, but row i is in fold i mod `n_copies`.
+    n_copies : int, default=None
+        The number of copies. By default it is 20, or 10 for the two schemes with folds.
+    size : float or int, default=0.8
+        The size of a subsample, as a fraction or as a number of rows.
+    pairwise : bool, default=False
+        Whether to compare the copies with each other too.
+    yardstick : bool, default=False
+        Whether to repeat everything on uniform rows of the same ranges, which have no clusters.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    random_state : int, default=0
+        The seed from which the copies are drawn.
+
+    Returns
+    -------
+    Stability
+        An object with the frames `copies` (each copy's agreement with the base), `summary` (their means and
+        standard deviations), `clusters` (each base cluster's size and mean best Jaccard overlap) and `pairs`,
+        and with the `yardstick`'s own results. The last two are None unless they were requested.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import KMeans, metrics
+    >>> X = np.r_[0:20, 100:120].reshape(-1, 1) / 10
+    >>> metrics.stability(X, KMeans(2), n_copies=3).clusters["jaccard"].tolist()
+    [1.0, 1.0]
     """
     check_choice("scheme", scheme, SCHEMES)
-    usual = _FOLDS if scheme in ("folds", "interleaved") else _COPIES
-    most = _MAX_PAIRED if pairwise else _MAX_COPIES
-    count = usual if n_copies is None else check_whole("n_copies", n_copies, 2, most)
+    default_count = _FOLDS if scheme in ("folds", "interleaved") else _COPIES
+    max_count = _MAX_PAIRED if pairwise else _MAX_COPIES
+    count = default_count if n_copies is None else check_whole("n_copies", n_copies, 2, max_count)
     seed = check_whole("random_state", random_state, 0)
     X = as_frame(X)
-    refitting = estimator if hasattr(type(estimator), "run_refits") else OtherFitter(estimator, X)
+    refitting: Any = estimator if hasattr(type(estimator), "run_refits") else ExternalFitter(estimator, X)
     dataset = as_dataset(X, sample_weight, None)
     dataset = replace(dataset, table=with_known_lengths(dataset.table))
     if yardstick and refitting is not estimator and dataset.tabular:
         raise InputError(
             "X is a table, but another package's estimator has a yardstick only on a numeric array"
         )
-    copies = [Copy(scheme, seed, number, count, _share(size, dataset.n_rows)) for number in range(count)]
+    copies = [Copy(scheme, seed, number, count, _fraction(size, dataset.n_rows)) for number in range(count)]
 
     def plan(fitter: Fitter) -> Plan[Stability]:
-        outcome, reference = (yield from resample(fitter, copies, pairwise)), None
+        result, reference = (yield from resample(fitter, copies, pairwise)), None
         if yardstick:
-            profile = outcome.fits[0].context.profile
+            profile = result.fits[0].context.profile
             reference = _result(
                 (yield from on_uniform_rows(resample(fitter, copies, pairwise), profile, seed))
             )
-        return replace(_result(outcome), yardstick=reference)
+        return replace(_result(result), yardstick=reference)
 
-    result: Stability = refitting.run_refits(dataset, plan)
-    return result
+    found: Stability = refitting.run_refits(dataset, plan)
+    return found
 
 
-def _share(size: Any, n_rows: int) -> float:
-    share = float(size) / (n_rows if isinstance(size, Integral) else 1) if isinstance(size, Real) else 0.0
-    if not (share < 1 and share * n_rows > 1):
+def _fraction(size: Any, n_rows: int) -> float:
+    """Return the size of a subsample as a fraction of the rows. An int is a number of rows."""
+    fraction = float(size) / (n_rows if isinstance(size, Integral) else 1) if isinstance(size, Real) else 0.0
+    if not (fraction < 1 and fraction * n_rows > 1):
         raise InputError(
             f"size is {size!r}; give a share below 1, or a number of rows from 2 to {n_rows - 1:,}"
         )
-    return share
+    return fraction
 
 
-def _result(outcome: CopyResult) -> Stability:
+def _result(result: CopyResult) -> Stability:
+    """Turn the comparison of the fits into the frames that users see."""
     import pandas as pd
 
-    fits, (sizes, sums, with_base, on_common_rows, on_all_rows) = outcome
+    fits, (sizes, sums, with_base, on_common_rows, on_all_rows) = result
     factors = fits[0].context.scaling.point_factors
     base, *others = (
         fit.context.best_points(own, fit.context.grand_center)[~own.empty] * factors
@@ -205,9 +187,78 @@ def _result(outcome: CopyResult) -> Stability:
 
 
 def _agreement(table: Contingency) -> dict[str, float]:
+    """Return the indices by which two fits are compared, or NaN if they have under two rows in common."""
     return {index.__name__: index(table) if table.n > 1 else np.nan for index in _INDICES}
 
 
 def _center_distance(base: Array, other: Array) -> float:
-    """Mirkin's adc: the mean squared distance from a center of the base to the nearest of the other fit."""
+    """Return Mirkin's adc: the mean squared distance from a base center to the other fit's nearest."""
     return float(cdist(base, other, "sqeuclidean").min(axis=1).mean()) if len(base) and len(other) else np.nan
+
+
+# Resampling for an estimator of another package, or a function.
+
+
+@dataclass(frozen=True)
+class ExternalFitter:
+    """This class fits each copy by handing its rows to another package's estimator, or to a function."""
+
+    estimator: Any
+    X: Any
+
+    def __post_init__(self) -> None:
+        if isinstance(self.estimator, type) or not (
+            hasattr(self.estimator, "fit") or callable(self.estimator)
+        ):
+            raise InputError(
+                f"estimator is {self.estimator!r:.60}; give one such as dclust.KMeans(5), or a function from "
+                "rows to labels"
+            )
+        if not isinstance(self.X, np.ndarray) and not is_instance(self.X, "pandas", "DataFrame"):
+            raise InputError(
+                "X is neither a NumPy array nor a pandas frame, which this estimator needs; load it, or use "
+                "one of dclust's estimators"
+            )
+
+    def run_refits(self, dataset: Dataset, plan_of: Callable[[Fitter], Plan[Result]]) -> Result:
+        """Run the plan that `plan_of` builds from a fitter, as `Estimator.run_refits` does."""
+        if dataset.table.weights is not None:
+            raise InputError("sample_weight is given, but only dclust's estimators are resampled with it")
+
+        def fitter(copy: Copy | None) -> Plan[CopyFit]:
+            profile = yield Profiling(dataset.schema.category_counts)
+            # Plain arrays are read back, since the blocks may stand for other rows: those of a yardstick.
+            is_plain = isinstance(self.X, np.ndarray) and not dataset.schema.categories
+            X = (yield Gather(attrgetter("numeric"))) if is_plain else self.X
+            labels = self._labels(X, np.ones(len(X), int) if copy is None else copy.repeats(0, len(X)))
+            context = MetricContext(standardized(profile, "none"), profile, modal=False)
+            return CopyFit(_GivenLabels(labels), max(int(labels.max()) + 1, 1), context)
+
+        with Executor(dataset.table) as executor:
+            return executor.run(plan_of(fitter))
+
+    def _labels(self, X: Any, repeats: Array) -> Array:
+        """Fit the drawn rows and label all. A row that was not drawn gets -1, unless the estimator can
+        predict.
+        """
+        rows = np.repeat(np.arange(len(X)), repeats.astype(int))
+        drawn = X[rows] if isinstance(X, np.ndarray) else X.iloc[rows]
+        if not hasattr(self.estimator, "fit"):
+            found = self.estimator(drawn)
+        elif hasattr(fitted := clone(self.estimator, safe=False).fit(drawn), "predict"):
+            found, rows = fitted.predict(X), np.arange(len(X))
+        else:
+            found = fitted.labels_
+        labels = np.full(len(X), -1, np.int32)
+        labels[rows] = open_labels(np.asarray(found), n_rows=len(rows), place="estimator").codes
+        return labels
+
+
+@dataclass(frozen=True)
+class _GivenLabels:
+    """This looks up a block's labels in a vector that holds those of all rows."""
+
+    labels: Array
+
+    def __call__(self, block: Block) -> Array:
+        return self.labels[block.start : block.start + len(block)]

@@ -1,43 +1,59 @@
-"""Mirkin's lifting names a fuzzy set of a taxonomy's leaves by a few of its higher nodes."""
+"""Lifting names a fuzzy set of a taxonomy's leaves by a few of its higher nodes, the subjects.
+
+It follows section 6.4 of B. Mirkin, "Clustering: A Data Recovery Approach" (2012), and uses its terms: a gap
+is a part of a subject that does not belong to the set, and an offshoot is a leaf that belongs but lies under
+no subject. Subjects and offshoots together are the heads. Lifting minimizes the penalty for all three.
+"""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dclust.data.options import listed, no_such
 from dclust.errors import InputError
-from dclust.explain.tables import Question
+from dclust.explain.tables import LabeledData
 from dclust.io.arrays import is_instance
 from dclust.io.frames import as_frame
+from dclust.io.inputs import DataLike
+from dclust.io.labels.open import LabelsLike
 
-# A user's taxonomy, and Mirkin's lifting of a fuzzy set of its leaves to a few higher nodes.
+if TYPE_CHECKING:
+    import pandas as pd
 
-
-ROOT = "(all)"
-_DEEPEST = 100
+ROOT = "(all)"  # the name of a taxonomy's root
+_MAX_DEPTH = 100  # a deeper taxonomy probably contains itself
 _FORM = "give a dict from each group to a list or dict of its parts, or a frame with a column for each level"
+
+TaxonomyLike: TypeAlias = "Mapping[Any, Any] | Sequence[Any] | pd.DataFrame"
 
 
 @dataclass(eq=False)
 class _Node:
+    """This is a node of a taxonomy. Nodes are compared by identity, since inner ones may have equal names."""
+
     name: Any
     parent: "_Node | None"
-    position: int  # in the order of writing
+    position: int  # the node's number, in the order in which the user wrote the taxonomy
     children: list["_Node"] = field(default_factory=list)
 
 
 class _Lifted(NamedTuple):
+    """This is the best lifting of the leaves below one node."""
+
     heads: list[_Node]
     penalty: float
-    gap_weight: float  # of all gaps below the node
+    gap_weight: float  # the weight of all gaps below the node
 
 
 @dataclass(frozen=True, repr=False)
 class Lifting:
+    """This is the result of lifting one fuzzy set."""
+
     subjects: tuple[Any, ...]  # inner nodes that stand for all their leaves
     offshoots: tuple[Any, ...]  # leaves that belong, but lie under no subject
     gaps: tuple[Any, ...]  # the highest nodes under a subject that do not belong
@@ -50,6 +66,8 @@ class Lifting:
 
 
 class Taxonomy:
+    """This is a user's taxonomy as a tree, read from nested dicts and lists or from a frame of levels."""
+
     def __init__(self, given: Any) -> None:
         self.leaves: dict[str, _Node] = {}
         self._count = 0
@@ -60,8 +78,8 @@ class Taxonomy:
             raise InputError(f"taxonomy is empty; {_FORM}")
 
     def _add(self, name: Any, content: Any, parent: _Node | None, depth: int) -> _Node:
-        if depth > _DEEPEST:
-            raise InputError(f"taxonomy: {name!r} lies over {_DEEPEST} levels deep; look for a loop")
+        if depth > _MAX_DEPTH:
+            raise InputError(f"taxonomy: {name!r} lies over {_MAX_DEPTH} levels deep; look for a loop")
         node = _Node(name, parent, self._count)
         self._count += 1
         node.children = [self._add(*part, node, depth + 1) for part in _parts(content, name)]
@@ -70,7 +88,10 @@ class Taxonomy:
         return node
 
     def lift(self, memberships: Mapping[str, float], gap: float, offshoot: float) -> Lifting:
-        """It visits only the nodes above the leaves that belong."""
+        """Lift the leaves' memberships, with the given penalties for a gap and for an offshoot.
+
+        Only the nodes above the leaves that belong are visited.
+        """
         length = math.hypot(*memberships.values())
         squares: dict[_Node, float] = {}
         inside: dict[_Node | None, list[_Node]] = {}
@@ -109,7 +130,7 @@ class Taxonomy:
 
 
 def _parts(content: Any, name: Any) -> Iterator[tuple[Any, Any]]:
-    """The names and contents of a node's children."""
+    """Yield the name and the content of each of a node's children."""
     if isinstance(content, Mapping):
         yield from content.items()
     elif isinstance(content, list | tuple | set | frozenset):
@@ -123,7 +144,7 @@ def _parts(content: Any, name: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _nested(levels: Any) -> dict[Any, Any]:
-    """From a frame whose columns run from broad to narrow. An empty cell is skipped."""
+    """Turn a frame whose columns run from broad to narrow into nested dicts. An empty cell is skipped."""
     top: dict[Any, Any] = {}
     for row, present in zip(levels.to_numpy(object), levels.notna().to_numpy(), strict=True):
         node = top
@@ -132,20 +153,56 @@ def _nested(levels: Any) -> dict[Any, Any]:
     return top
 
 
-# The public lifting of clusters into a taxonomy.
+# The public functions, and the class of one of their results.
 
 
 class Liftings(dict[Any, Lifting]):
-    """By cluster. It prints one to a line."""
+    """This maps each cluster's label to its lifting. It prints one cluster on each line."""
 
     def __repr__(self) -> str:
         return "\n".join(f"{cluster}  {repr(lifting)[1:-1]}" for cluster, lifting in self.items())
 
 
-def lift(memberships: Any, taxonomy: Any, *, gap: float = 0.2, offshoot: float = 0.9) -> Lifting:
-    """The few nodes of a taxonomy that best name a fuzzy set of its leaves, given as a dict or a series.
+def lift(
+    memberships: "Mapping[Any, float] | pd.Series",
+    taxonomy: TaxonomyLike,
+    *,
+    gap: float = 0.2,
+    offshoot: float = 0.9,
+) -> Lifting:
+    """Name a fuzzy set of a taxonomy's leaves by a few higher nodes, its subjects.
 
-    A subject costs 1, a gap under it `gap`, and a leaf left on its own `offshoot`, each times its membership.
+    The subjects minimize a penalty. In it a subject costs 1, a gap costs `gap` and an offshoot costs
+    `offshoot`, each times its membership.
+
+    Parameters
+    ----------
+    memberships : dict or pandas.Series
+        How strongly each leaf belongs to the set, as a number from 0.
+    taxonomy : dict, list or dataframe
+        Nested dicts and lists that lead from each group to its parts, or a frame with a column for each
+        level, from broad to narrow.
+    gap : float, default=0.2
+        The cost of a gap: a part of a subject that does not belong.
+    offshoot : float, default=0.9
+        The cost of an offshoot: a leaf that belongs, but lies under no subject.
+
+    Returns
+    -------
+    Lifting
+        A record with the names of the `subjects`, `offshoots` and `gaps`, and their `penalty`.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.4.
+
+    Examples
+    --------
+    >>> from dclust import metrics
+    >>> taxonomy = {"fruit": ["apple", "pear", "plum"], "cheese": ["brie", "feta"]}
+    >>> found = metrics.lift({"apple": 1.0, "pear": 1.0}, taxonomy)
+    >>> found.subjects, found.gaps
+    (('fruit',), ('plum',))
     """
     tree = Taxonomy(taxonomy)
     if not hasattr(memberships, "items"):
@@ -156,25 +213,64 @@ def lift(memberships: Any, taxonomy: Any, *, gap: float = 0.2, offshoot: float =
 
 
 def lift_clusters(
-    X: Any,
-    labels: Any,
+    X: DataLike,
+    labels: LabelsLike,
     column: str,
-    taxonomy: Any,
+    taxonomy: TaxonomyLike,
     *,
     gap: float = 0.2,
     offshoot: float = 0.9,
     min_membership: float = 0.1,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
 ) -> Liftings:
-    """Each cluster in the terms of a taxonomy whose leaves are the categories of a column.
+    """Name each cluster by a few nodes of a taxonomy whose leaves are the categories of a column.
 
-    A leaf belongs by as much as its share of the cluster exceeds its share of all rows. Those under
-    `min_membership` times the cluster's largest are dropped.
+    A leaf belongs to a cluster by as much as its fraction of the cluster exceeds its fraction of all rows.
+    Those memberships are lifted as in `lift`.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    column : str
+        The name of a categorical column, each of whose categories must be a leaf of the taxonomy.
+    taxonomy : dict, list or dataframe
+        Nested dicts and lists that lead from each group to its parts, or a frame with a column for each
+        level, from broad to narrow.
+    gap : float, default=0.2
+        The cost of a gap: a part of a subject that does not belong.
+    offshoot : float, default=0.9
+        The cost of an offshoot: a leaf that belongs, but lies under no subject.
+    min_membership : float, default=0.1
+        Memberships below this fraction of the cluster's largest are dropped.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+
+    Returns
+    -------
+    Liftings
+        A dict from each cluster's label to its `subjects`, `offshoots`, `gaps` and `penalty`.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.4.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import metrics
+    >>> taxonomy = {"fruit": ["apple", "pear", "plum"], "cheese": ["brie", "feta"]}
+    >>> X = pd.DataFrame({"item": ["apple", "pear", "brie", "feta"] * 10})
+    >>> found = metrics.lift_clusters(X, [0, 0, 1, 1] * 10, "item", taxonomy)
+    >>> found[0].subjects, found[1].subjects
+    (('fruit',), ('cheese',))
     """
     tree, rates = Taxonomy(taxonomy), (_checked("gap", gap), _checked("offshoot", offshoot))
-    least = _checked("min_membership", min_membership)
-    question = Question.of(X, labels, sample_weight)
-    names, place = question.names, question.dataset.table.form.place
+    min_fraction = _checked("min_membership", min_membership)
+    data = LabeledData.of(X, labels, sample_weight)
+    names, place = data.names, data.dataset.table.form.place
     if column not in names.columns:
         raise no_such("column", str(column), list(names.columns), place)
     if (number := names.columns.index(column)) < names.n_numeric:
@@ -183,13 +279,15 @@ def lift_clusters(
         )
     leaves = list(names.categories_of(number))
     _check_leaves(leaves, tree, f"{place}, column {column!r}")
-    statistics = question.statistics()
+    statistics = data.statistics()
     own = statistics.decomposition.features_of(number)
     excess = np.nan_to_num(statistics.decomposition.means[:, own] - statistics.decomposition.mean[own])
     found = Liftings()
-    for cluster, shares in zip(question.clusters(statistics), excess, strict=True):
-        belonging = np.flatnonzero((shares > 1e-12) & (shares >= least * shares.max(initial=0))).tolist()
-        found[cluster] = tree.lift({leaves[at]: float(shares[at]) for at in belonging}, *rates)
+    for cluster, excesses in zip(data.clusters(statistics), excess, strict=True):
+        belonging = np.flatnonzero(
+            (excesses > 1e-12) & (excesses >= min_fraction * excesses.max(initial=0))
+        ).tolist()
+        found[cluster] = tree.lift({leaves[at]: float(excesses[at]) for at in belonging}, *rates)
     return found
 
 
@@ -200,7 +298,7 @@ def _checked(name: str, value: Any) -> float:
 
 
 def _check_leaves(names: Iterable[str], tree: Taxonomy, place: str) -> None:
-    if strays := [name for name in names if name not in tree.leaves]:
+    if unknown := [name for name in names if name not in tree.leaves]:
         raise InputError(
-            f"{place}: the taxonomy has no leaf for {listed(strays, 5)}; add each, as spelled here"
+            f"{place}: the taxonomy has no leaf for {listed(unknown, 5)}; add each, as spelled here"
         )

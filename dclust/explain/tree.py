@@ -1,5 +1,8 @@
-"""A decision tree for the whole partition is grown on the sample. Trees and rules are then counted on
-all rows.
+"""This module grows a decision tree for a whole partition, and counts trees and rules on all rows.
+
+`grow` searches only the sample (section 6.3 of B. Mirkin, "Clustering: A Data Recovery Approach", 2012). The
+reductions `LeafCounts` and `RuleCounts` then count in one pass how all rows meet the conditions, so that
+every figure is true of the text as it is printed.
 """
 
 import math
@@ -16,42 +19,52 @@ from dclust.explain.terms import Derived, Examples, FeatureNames, Term, rounding
 from dclust.kernels.conditions import MAX_CATEGORIES, STRIP, Conditions, count_leaves, count_rules
 from dclust.kernels.splits import Purity, best_split
 
-# A decision tree for the whole partition: its growth on the sample, and its figures on all rows.
-
-
 CRITERIA = ("auto", "gini", "chi_squared", "entropy")
 _DEFAULT_DEPTH = 4
-_MIN_SHARE, _MIN_OF_A_CLUSTER = 0.001, 0.1  # of a leaf: the smaller of the two holds
-_ROUNDING_PRICE = 0.005  # of a split's gain
-_SHORT_DIGITS = 3
+# A leaf holds at least this fraction of all rows, or this one of an average cluster if that is less.
+_MIN_FRACTION, _MIN_OF_A_CLUSTER = 0.001, 0.1
+_ROUNDING_PRICE = 0.005  # the fraction of a split's gain that rounding its bound may cost
+_SHORT_DIGITS = 3  # a value with no more significant digits than this needs no rounding
+_WEIGHT_BITS = 61  # the total weight is counted in about 2^61 units, which fit in an int64
 
 
-def usual_depth(n_clusters: int) -> int:
+# Growing a tree on the sample.
+
+
+def default_depth(n_clusters: int) -> int:
+    """Return the default depth of a tree, which leaves room for two leaves for each cluster."""
     return max(_DEFAULT_DEPTH, (n_clusters - 1).bit_length() + 1)
 
 
 class TreeSplit(NamedTuple):
-    term: Term  # never negated
+    """This is the question at an inner node of a tree, with the numbers of the node's two children."""
+
+    term: Term  # this one is never negated
     opposite: Term
-    meeting: int  # the nodes that follow
-    failing: int
+    meeting: int  # the child whose rows meet the term
+    failing: int  # the child whose rows meet its opposite
 
 
 class ConditionTree(NamedTuple):
-    splits: list[TreeSplit | None]  # of each node; the root is first, and children follow their parent
+    """This is a tree as it was grown on the sample, with no counts yet."""
+
+    splits: list[TreeSplit | None]  # None for a leaf; the root is first, and children follow their parent
     depth: int
 
 
 def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> ConditionTree:
+    """Grow a tree that tells the sample's clusters apart, one level at a time."""
     n_clusters = len(examples.starts) - 1
-    if criterion == "auto":  # the others peel off one cluster at a time, which a shallow tree cannot afford
+    if criterion == "auto":  # all but entropy peel off one cluster at a time, which needs a deep tree
         criterion = "gini" if n_clusters <= _DEFAULT_DEPTH + 1 else "entropy"
-    least = max(min(_MIN_SHARE, _MIN_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0)
-    splitter = _Splitter(examples, examples.values.astype(np.float64, copy=False), criterion, least)
+    min_leaf_weight = max(
+        min(_MIN_FRACTION, _MIN_OF_A_CLUSTER / n_clusters) * float(examples.weights.sum()), 1.0
+    )
+    splitter = _Splitter(examples, examples.values.astype(np.float64, copy=False), criterion, min_leaf_weight)
     splits: list[TreeSplit | None] = []
     level, depth = [np.empty(examples.values.shape, np.int32)], 0
-    for slab in examples.slabs:
-        level[0][slab] = np.argsort(examples.values[slab], axis=1, kind="stable")
+    for batch in examples.feature_batches:
+        level[0][batch] = np.argsort(examples.values[batch], axis=1, kind="stable")
     while level:
         below: list[Array] = []
         first_below = len(splits) + len(level)
@@ -60,7 +73,7 @@ def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Conditi
             if term is None:
                 splits.append(None)
                 continue
-            opposite = term.opposite(splitter.may_have_gaps(examples.positions[term.feature], order))
+            opposite = term.opposite(splitter.may_have_missing(examples.positions[term.feature], order))
             splits.append(TreeSplit(term, opposite, first_below + len(below), first_below + len(below) + 1))
             meets = term.holds(examples.of_feature(term.feature))[order]
             below += [order[side].reshape(len(order), -1) for side in (meets, ~meets)]
@@ -70,15 +83,20 @@ def grow(examples: Examples, max_depth: int, criterion: str = "auto") -> Conditi
 
 @dataclass(frozen=True)
 class _Splitter:
+    """This class finds the best split of a node's rows."""
+
     examples: Examples
     values: Array
     criterion: str
-    least: float
+    min_leaf_weight: float
 
     def term(self, order: Array) -> Term | None:
-        """`order` has the node's rows by rising value of each column."""
+        """Return the condition that best splits a node, or None if no split helps.
+
+        `order` lists the node's rows once for each column, by rising value of that column.
+        """
         examples = self.examples
-        gain, column, at, gaps_left = self._search(self.values, order, examples.categorical)
+        gain, column, at, missing_left = self._search(self.values, order, examples.categorical)
         if column < 0:
             return None
         rows = order[column]
@@ -86,19 +104,22 @@ class _Splitter:
         if at < 0 or (not examples.categorical[column] and np.isnan(values[at + 1])):
             return Term(column)
         if examples.categorical[column]:
-            term = Term(column, codes=(int(values[at]),), missing=bool(gaps_left))
+            term = Term(column, codes=(int(values[at]),), missing=bool(missing_left))
         else:
-            term = self._rounded(Term(column, missing=bool(gaps_left)), rows, at, gain)
-        if self.may_have_gaps(column, order) and not np.isnan(values[-1]):  # unsampled ones follow most rows
+            term = self._rounded(Term(column, missing=bool(missing_left)), rows, at, gain)
+        if self.may_have_missing(column, order) and not np.isnan(values[-1]):
+            # Missing values that the sample lacks go to the heavier side.
             weights = examples.weights[rows]
             return replace(term, missing=bool(2 * weights[term.holds(values)].sum() > weights.sum()))
         return term
 
-    def may_have_gaps(self, column: int, order: Array) -> bool:
-        is_unsure = self.examples.has_gaps[column] and not self.examples.complete
+    def may_have_missing(self, column: int, order: Array) -> bool:
+        """Return whether rows of this node, sampled or not, may lack a value in the column."""
+        is_unsure = self.examples.has_missing[column] and not self.examples.complete
         return bool(is_unsure or np.isnan(self.values[column, order[column, -1]]))
 
     def _search(self, values: Array, order: Array, categorical: Array) -> tuple[float, int, int, int]:
+        """Return the best split's gain, column and position, and whether missing values go left."""
         labels, weights = self.examples.labels, self.examples.weights
         totals = np.bincount(labels[order[0]], weights[order[0]], len(self.examples.starts) - 1)
         if np.count_nonzero(totals) < 2:
@@ -108,12 +129,16 @@ class _Splitter:
             "chi_squared": totals.sum() / np.maximum(totals, 1),
             "entropy": np.empty(0),
         }
-        purity = Purity(totals, factors[self.criterion], self.least)
+        purity = Purity(totals, factors[self.criterion], self.min_leaf_weight)
         scratch = np.empty((len(totals) + 1, 3)), np.empty(len(totals) + 1)
         return best_split(values, order, categorical, labels, weights, purity, *scratch)
 
     def _rounded(self, term: Term, rows: Array, at: int, gain: float) -> Term:
-        """The last value on the left if that is short and certain; else a round one that gains as much."""
+        """Return the term with a readable bound.
+
+        That is the last value on the left, if it is short and the sample holds all rows. Otherwise it is the
+        roundest number that gains nearly as much.
+        """
         examples, all_values = self.examples, self.examples.of_feature(term.feature)
         values = all_values[rows]
         last, following = shortest(values[at]), shortest(values[at + 1])
@@ -130,37 +155,46 @@ class _Splitter:
         return replace(term, high=last)
 
 
-class Branch(NamedTuple):
-    """A node, with its figures on all rows."""
+# Counting trees and rules on all rows.
 
-    condition: Term | None  # that leads here from its parent
-    weights: Array  # in each cluster
-    cluster: int  # the largest here
-    enriched: int  # the one whose share here is the largest multiple of its share overall
+
+class Branch(NamedTuple):
+    """This is a node of a tree, with its weights counted on all rows."""
+
+    condition: Term | None  # the condition that leads here from the parent
+    weights: Array  # the weight of each cluster's rows in this node
+    cluster: int  # the cluster with the most weight here
+    enriched: int  # the cluster that is most over-represented here
     children: tuple["Branch", ...]
 
     @property
     def leaves(self) -> list["Branch"]:
+        """Return the leaves below this node, or the node itself if it is a leaf."""
         return [leaf for child in self.children for leaf in child.leaves] if self.children else [self]
 
     @property
     def accuracy(self) -> float:
+        """Return the fraction of this node's rows that reach a leaf of their own cluster."""
         return float(sum(leaf.weights[leaf.cluster] for leaf in self.leaves) / self.weights.sum())
 
     def figures(self, sizes: Array) -> dict[str, float]:
+        """Return the node's figures under their public names, given the size of each cluster."""
         weight = float(self.weights.sum())
-        share = weight / float(sizes.sum())
+        fraction = weight / float(sizes.sum())
         return {
             "size": weight,
-            "share": share,
+            "share": fraction,
             "precision": float(self.weights[self.cluster]) / weight,
             "coverage": float(self.weights[self.cluster] / sizes[self.cluster]),
-            "quetelet": float(self.weights[self.enriched] / sizes[self.enriched]) / share - 1,
+            "quetelet": float(self.weights[self.enriched] / sizes[self.enriched]) / fraction - 1,
         }
 
 
 def branches(tree: ConditionTree, counts: Array) -> Branch:
-    """From the leaves' weights in each cluster. A split is undone if its sides say what their parent does."""
+    """Build the counted tree from the weight of each cluster in each leaf.
+
+    A split is undone if both of its sides name the same clusters as their parent does.
+    """
     sizes = counts.sum(axis=0)
 
     def branch(node: int, condition: Term | None) -> Branch:
@@ -168,21 +202,17 @@ def branches(tree: ConditionTree, counts: Array) -> Branch:
         if split := tree.splits[node]:
             children = branch(split.meeting, split.term), branch(split.failing, split.opposite)
             weights = children[0].weights + children[1].weights
-        verdict = int(weights.argmax()), int((weights / sizes).argmax())
-        is_idle = all(not child.children and (child.cluster, child.enriched) == verdict for child in children)
-        return Branch(condition, weights, *verdict, () if is_idle else children)
+        clusters = int(weights.argmax()), int((weights / sizes).argmax())
+        is_needless = all(
+            not child.children and (child.cluster, child.enriched) == clusters for child in children
+        )
+        return Branch(condition, weights, *clusters, () if is_needless else children)
 
     return branch(0, None)
 
 
-# What rules and trees say of all rows.
-
-
-_WEIGHT_BITS = 61
-
-
 class CountedRule(NamedTuple):
-    """Counts are weights."""
+    """This is a rule with its errors on all rows, which are counted by weight."""
 
     terms: list[Term]
     true_positives: float
@@ -190,9 +220,11 @@ class CountedRule(NamedTuple):
     false_negatives: float
 
     def text(self, names: FeatureNames) -> str:
+        """Return the rule as a user reads it."""
         return " and ".join(term.text(names) for term in self.terms) or "every row"
 
     def figures(self) -> dict[str, float]:
+        """Return the rule's figures under their public names."""
         true, meeting = self.true_positives, self.true_positives + self.false_positives
         return {
             "precision": true / meeting if meeting else math.nan,
@@ -204,10 +236,10 @@ class CountedRule(NamedTuple):
 
 @dataclass(frozen=True)
 class _Counts(Reduction[Array, Result]):
-    """Weights are counted in whole units of about 2^-61 of their total, which add up in any order."""
+    """These reductions count weights in whole units of about 2^-61 of their sum, so order is irrelevant."""
 
-    numbering: Array  # each label's place among the clusters that are asked for, or -1
-    weight: float  # of all labeled rows
+    numbering: Array  # each label's position among the requested clusters, or -1
+    weight: float  # the weight sum of all labeled rows
 
     @property
     def _shift(self) -> int:
@@ -230,6 +262,8 @@ class _Counts(Reduction[Array, Result]):
 
 @dataclass(frozen=True)
 class RuleCounts(_Counts[list[CountedRule]]):
+    """This reduction counts the true and false positives of one rule for each requested cluster."""
+
     rules: Sequence[list[Term]]
 
     def map(self, block: Block) -> Array:
@@ -267,6 +301,8 @@ class RuleCounts(_Counts[list[CountedRule]]):
 
 @dataclass(frozen=True)
 class LeafCounts(_Counts[Branch]):
+    """This reduction sends each row down the tree, and counts each cluster's weight in each leaf."""
+
     tree: ConditionTree
 
     def map(self, block: Block) -> Array:
@@ -291,6 +327,7 @@ class LeafCounts(_Counts[Branch]):
 
 
 def _conditions(terms: Sequence[Term], columns: Sequence[object], numbers: Array) -> Conditions:
+    """Return the terms in the form that the counting kernels take."""
     values = np.full((len(terms), 1 + MAX_CATEGORIES), np.nan, numbers.dtype)
     for own, term in zip(values, terms, strict=True):
         given = (term.codes[0], *term.codes) if term.codes else (term.low, term.high)

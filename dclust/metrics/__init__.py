@@ -1,4 +1,4 @@
-"""How good a partition is, how far two agree, and what the clusters mean."""
+"""These functions say how good a partition is, how far two partitions agree, and what the clusters mean."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,8 @@ from dclust.metrics.external import (
     mirkin_mismatch,
     normalised_entropy,
     normalised_mutual_information,
+    normalized_entropy,
+    normalized_mutual_information,
     pair_counts,
     phi,
     quetelet,
@@ -73,6 +75,8 @@ __all__ = [
     "mirkin_mismatch",
     "normalised_entropy",
     "normalised_mutual_information",
+    "normalized_entropy",
+    "normalized_mutual_information",
     "pair_counts",
     "phi",
     "quetelet",
@@ -85,8 +89,9 @@ __all__ = [
     "typical_rows",
 ]
 
-# Imported on first use, so that a fit does not wait for them.
-_AIDS = {
+# The module of `dclust.explain` that holds each function. It is imported on first use, so that a fit does
+# not wait for it.
+_EXPLAIN_MODULES = {
     "category_indices": "tables",
     "cluster_centers": "tables",
     "cluster_rules": "descriptions",
@@ -101,9 +106,9 @@ _AIDS = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _AIDS:
+    if name not in _EXPLAIN_MODULES:
         raise AttributeError(f"module 'dclust.metrics' has no attribute {name!r}")
-    return getattr(import_module(f"dclust.explain.{_AIDS[name]}"), name)
+    return getattr(import_module(f"dclust.explain.{_EXPLAIN_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

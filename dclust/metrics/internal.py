@@ -1,4 +1,8 @@
-"""The internal indices say how well labels fit the rows. They take at most two passes in all."""
+"""The public internal indices say how well given labels fit the rows.
+
+`Scorer` runs the passes, for these functions and for `dclust score`. There are at most two in all, since the
+profile that sets the scaling shares the first. The formulas are in `dclust.algorithms.indices`.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -6,9 +10,10 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dclust.algorithms.contingency import Contingency, CrossTabulation
-from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, ask
+from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, run_requests
 from dclust.algorithms.moments import PartitionMoments, Scatter
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.profile import Profile, Profiling
@@ -18,23 +23,39 @@ from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, once, together
 from dclust.engine.sources import with_known_lengths
 from dclust.errors import InputError
-from dclust.io.inputs import as_dataset
+from dclust.io.inputs import DataLike, as_dataset
 from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
-from dclust.io.labels.open import open_labels
+from dclust.io.labels.open import LabelsLike, open_labels
 
-# Scoring given labels: at most two passes in all, since the profile shares the first.
+# Why each index may be undefined, and what to do about it.
+_UNDEFINED = {
+    "lerman": "all rows are equally far from their center; use another index",
+    "lerman_exact": (
+        f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and without gaps, a cluster of "
+        "several rows, and distances that differ; use lerman"
+    ),
+    "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
+    "davies_bouldin": "two clusters have the same center; use another index",
+    "explained_scatter": "all rows are equal; check the input",
+}
 
 
 class Scores(NamedTuple):
+    """This is all that `Scorer` found, with the number of passes that it took."""
+
     indices: Indices
     partition: PartitionMoments
-    agreement: Contingency | None  # with the truth
+    agreement: Contingency | None  # the table of the labels against the true ones, if those were given
     passes: int
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """With `gamma` the distance is that of k-prototypes, and otherwise that of K-Means."""
+    """This class holds the settings for scoring given labels, and runs the passes.
+
+    With `gamma` the distance is that of k-prototypes, and otherwise that of K-Means. `wanted` names the
+    indices to compute, by default all.
+    """
 
     scale: str = "none"
     gamma: float | None = None
@@ -55,6 +76,7 @@ class Scorer:
             raise InputError(f"sample_size is {self.sample_size!r}; give a whole number of at least 2")
 
     def score(self, dataset: Dataset, labels: Labels, truth: Labels | None = None) -> Scores:
+        """Compute the indices of the labels, and in the same passes their table against `truth`."""
         table = with_labels(dataset.table, [labels, truth] if truth else [labels])
         _check_count(len(labels.classes), labels.place, "")
         plans: list[Plan[Any]] = [labeled(Attached(0), self._plan(dataset, labels))]
@@ -69,39 +91,44 @@ class Scorer:
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
-        partition, scaling, answers = yield from self.first_pass(dataset.schema, passes.first())
+        partition, scaling, results = yield from self.first_pass(dataset.schema, passes.first_requests())
         _check_count(len(partition), labels.place, " with values and weight")
-        indices = yield from passes.conclude(Scatter(partition, scaling, self.gamma is not None), answers)
+        indices = yield from passes.finish(Scatter(partition, scaling, self.gamma is not None), results)
         return indices, partition
 
     def first_pass(
         self, schema: Schema, requests: Requests
     ) -> Plan[tuple[PartitionMoments, FeatureScaling, dict[str, Any]]]:
-        """The requests hold the moments. The profile joins them if the scaling needs it."""
+        """Run the requests, which must include "moments", and the profile if the scaling needs it.
+
+        The plan returns the partition's moments, the scaling, and all results by name.
+        """
         needs_profile = schema.categories or self.scale != "none"
-        answers = yield from ask(
+        results = yield from run_requests(
             requests | ({"profile": Profiling(schema.category_counts)} if needs_profile else {})
         )
         plain = FeatureScaling(np.ones(len(schema.columns)), np.empty(0), ())
         return (
-            PartitionMoments.of(answers["moments"]),
-            self._space(answers["profile"]) if needs_profile else plain,
-            answers,
+            PartitionMoments.of(results["moments"]),
+            self._scaling(results["profile"]) if needs_profile else plain,
+            results,
         )
 
-    def _space(self, profile: Profile) -> FeatureScaling:
+    def _scaling(self, profile: Profile) -> FeatureScaling:
         if self.gamma is None:
             return standardized(profile, self.scale)
         return by_mismatch(profile, self.scale, float(self.gamma))
 
 
-def open_labeled(X: Any, labels: Any, sample_weight: Any) -> tuple[Dataset, Labels]:
+def open_labeled(X: DataLike, labels: LabelsLike, sample_weight: ArrayLike | None) -> tuple[Dataset, Labels]:
+    """Open a user's rows and labels, and check that they have the same length."""
     dataset = as_dataset(X, sample_weight, None)
     dataset = replace(dataset, table=with_known_lengths(dataset.table))
     return dataset, open_labels(labels, n_rows=dataset.n_rows)
 
 
 def cross_tabulate(first: Labels, second: Labels) -> Contingency:
+    """Count the contingency table of two labelings, in one pass."""
     with Executor(labels_alone([first, second]), single_pass=True) as executor:
         return executor.reduce(CrossTabulation(Attached(0), Attached(1)))
 
@@ -112,96 +139,426 @@ def _check_count(n_clusters: int, place: str, which: str) -> None:
         raise InputError(f"{place}: {cause}; an index needs at least two clusters")
 
 
-# The public internal indices: how well labels fit the rows.
-#
-# `X` is anything that an estimator takes, and `labels` a vector, a file or a run folder. Rows labeled -1 or
-# missing are left out. `scale` is as for KMeans. With `gamma`, categories are measured as by KPrototypes.
-
-
-_UNDEFINED = {
-    "lerman": "all rows are equally far from their center; use another index",
-    "lerman_exact": (
-        f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and without gaps, a cluster of "
-        "several rows, and distances that differ; use lerman"
-    ),
-    "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
-    "davies_bouldin": "two clusters have the same center; use another index",
-    "explained_scatter": "all rows are equal; check the input",
-}
+# The public functions.
 
 
 def internal_indices(
-    X: Any,
-    labels: Any,
+    X: DataLike,
+    labels: LabelsLike,
     *,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     scale: str = "none",
     gamma: float | None = None,
     sample_size: int | None = None,
     random_state: int = 0,
 ) -> Indices:
-    """All internal indices by name, in two passes; None for one that is undefined."""
+    """Compute all internal indices in two passes over the rows.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+    sample_size : int, default=None
+        The number of rows in the silhouette's sample. By default it is 2,000, or fewer for very wide data.
+    random_state : int, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    dict of str to float or None
+        Each index under the name of its function, or None if it is undefined. There are also
+        "within_scatter", and "silhouette_error", which is the standard error of the sampled silhouette.
+
+    References
+    ----------
+    .. [1] I. Lerman, J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means
+       of a Nonparametric Linear Criterion".
+    .. [2] L. Kaufman and P. Rousseeuw, "Finding Groups in Data", Wiley, 1990.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> found = metrics.internal_indices(X, [0, 0, 1, 1])
+    >>> round(found["within_scatter"], 3), round(found["silhouette"], 3)
+    (4.0, 0.798)
+    """
     return _indices(X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
 
 
 def lerman(
-    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    scale: str = "none",
+    gamma: float | None = None,
 ) -> float:
-    """The linear Lerman criterion; lower is better. Each differing category counts `gamma`, by default 1."""
+    """Compute the linear form of Lerman's criterion.
+
+    It compares the scatter within the clusters with what rows grouped by chance would have, in standard
+    deviations.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, which is 1 by default.
+
+    Returns
+    -------
+    float
+        The criterion. Lower is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or all rows are equally far from their mean.
+
+    References
+    ----------
+    .. [1] I. Lerman, J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means
+       of a Nonparametric Linear Criterion", equation 29.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.lerman(X, [0, 0, 1, 1]), 3)
+    -2.5
+    """
     return _index("lerman", X, labels, sample_weight, Scorer(scale, gamma))
 
 
-def lerman_exact(X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none") -> float:
-    """The classical Lerman criterion over all pairs of rows, in linear time; lower is better."""
+def lerman_exact(
+    X: DataLike, labels: LabelsLike, *, sample_weight: ArrayLike | None = None, scale: str = "none"
+) -> float:
+    """Compute the classical Lerman criterion, which is defined on all pairs of rows, in linear time.
+
+    It sums the standardized squared distances of the pairs within clusters. That sum has a closed form, so no
+    pair is visited.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+
+    Returns
+    -------
+    float
+        The criterion. Lower is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or `X` has categories, missing values or over 2,048 columns.
+
+    References
+    ----------
+    .. [1] I. Lerman, J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means
+       of a Nonparametric Linear Criterion", equation 10.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.lerman_exact(X, [0, 0, 1, 1]), 3)
+    -2.19
+    """
     return _index("lerman_exact", X, labels, sample_weight, Scorer(scale))
 
 
 def calinski_harabasz(
-    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    scale: str = "none",
+    gamma: float | None = None,
 ) -> float:
-    """Scatter between clusters over scatter within them, each per degree of freedom; higher is better."""
+    """Compute the Calinski-Harabasz index.
+
+    It is the scatter between the clusters divided by the scatter within them, each per degree of freedom.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+
+    Returns
+    -------
+    float
+        The index. Higher is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or there is no scatter within them.
+
+    References
+    ----------
+    .. [1] T. Calinski and J. Harabasz, "A dendrite method for cluster analysis", Communications in Statistics
+       3, 1974.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.calinski_harabasz(X, [0, 0, 1, 1]), 3)
+    50.0
+    """
     return _index("calinski_harabasz", X, labels, sample_weight, Scorer(scale, gamma))
 
 
 def davies_bouldin(
-    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    scale: str = "none",
+    gamma: float | None = None,
 ) -> float:
-    """The mean of each cluster's worst ratio of radii to the distance between centers; lower is better."""
+    """Compute the Davies-Bouldin index.
+
+    For two clusters, the sum of their radii is divided by the distance between their centers. The index is
+    the mean, over the clusters, of the largest such ratio.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+
+    Returns
+    -------
+    float
+        The index, from 0. Lower is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or two of them have the same center.
+
+    References
+    ----------
+    .. [1] scikit-learn's `sklearn.metrics.davies_bouldin_score`, which computes the same index.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.davies_bouldin(X, [0, 0, 1, 1]), 3)
+    0.2
+    """
     return _index("davies_bouldin", X, labels, sample_weight, Scorer(scale, gamma))
 
 
 def squared_silhouette(
-    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    scale: str = "none",
+    gamma: float | None = None,
 ) -> float:
-    """The mean silhouette width under squared distances, exact on all rows; higher is better."""
+    """Compute the mean silhouette width under squared distances, exactly and on all rows.
+
+    Mean squared distances follow from the clusters' centers and scatters, so this needs no pairs of rows.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+
+    Returns
+    -------
+    float
+        The mean width, from -1 to 1. Higher is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters.
+
+    References
+    ----------
+    .. [1] L. Kaufman and P. Rousseeuw, "Finding Groups in Data", Wiley, 1990.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.squared_silhouette(X, [0, 0, 1, 1]), 3)
+    0.959
+    """
     return _index("squared_silhouette", X, labels, sample_weight, Scorer(scale, gamma))
 
 
 def silhouette(
-    X: Any,
-    labels: Any,
+    X: DataLike,
+    labels: LabelsLike,
     *,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     scale: str = "none",
     gamma: float | None = None,
     sample_size: int | None = None,
     random_state: int = 0,
 ) -> float:
-    """The usual mean silhouette width, on a sample stratified by cluster; higher is better.
+    """Estimate the mean silhouette width from a sample that is stratified by cluster.
 
-    It is exact if there are at most `sample_size` rows. `internal_indices` gives its standard error too.
+    The result is exact if there are at most `sample_size` rows. `internal_indices` also gives its standard
+    error.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+    sample_size : int, default=None
+        The number of rows in the silhouette's sample. By default it is 2,000, or fewer for very wide data.
+    random_state : int, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    float
+        The mean width, from -1 to 1. Higher is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters.
+
+    References
+    ----------
+    .. [1] L. Kaufman and P. Rousseeuw, "Finding Groups in Data", Wiley, 1990.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.silhouette(X, [0, 0, 1, 1]), 3)
+    0.798
     """
     return _index("silhouette", X, labels, sample_weight, Scorer(scale, gamma, random_state, sample_size))
 
 
 def explained_scatter(
-    X: Any, labels: Any, *, sample_weight: Any = None, scale: str = "none", gamma: float | None = None
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    scale: str = "none",
+    gamma: float | None = None,
 ) -> float:
-    """The share of the data's scatter that the centers account for, from 0 to 1."""
+    """Compute the fraction of the data's scatter that the clusters' centers account for.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used.
+    gamma : float, default=None
+        The cost of each category that differs, as in `KPrototypes`. By default categories are measured as in
+        `KMeans`.
+
+    Returns
+    -------
+    float
+        The fraction, from 0 to 1. Higher is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or all rows are equal.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 7.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import metrics
+    >>> X = np.array([[0.0], [2.0], [10.0], [12.0]])
+    >>> round(metrics.explained_scatter(X, [0, 0, 1, 1]), 3)
+    0.962
+    """
     return _index("explained_scatter", X, labels, sample_weight, Scorer(scale, gamma))
 
 
-def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> float:
+def _index(
+    name: str, X: DataLike, labels: LabelsLike, sample_weight: ArrayLike | None, scorer: Scorer
+) -> float:
+    """Compute one index, and raise InputError with the reason if it is undefined."""
     value = _indices(X, labels, sample_weight, replace(scorer, wanted=[name]))[name]
     if value is None:
         raise InputError(
@@ -210,5 +567,5 @@ def _index(name: str, X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -
     return value
 
 
-def _indices(X: Any, labels: Any, sample_weight: Any, scorer: Scorer) -> Indices:
+def _indices(X: DataLike, labels: LabelsLike, sample_weight: ArrayLike | None, scorer: Scorer) -> Indices:
     return scorer.score(*open_labeled(X, labels, sample_weight)).indices

@@ -1,4 +1,4 @@
-"""A partition is judged here from a matrix of proximities alone, in which each entity counts once."""
+"""This module judges a partition from a precomputed matrix alone. Each entity counts once."""
 
 from typing import Any, NamedTuple
 
@@ -9,28 +9,35 @@ from dclust.algorithms.silhouette import MeanDistances
 from dclust.data.matrix import DISSIMILARITIES, SIMILARITIES, Matrix, Values, matrix_tiles
 from dclust.engine.block import Array
 
-MAX_PAIRED = 24  # the largest clusters, between each two of which the mean is kept
+MAX_PAIRED = 24  # the mean between two clusters is kept only among this many of the largest
 
 
 class MatrixProfile(NamedTuple):
-    """Means leave out the diagonal, and of sparse dissimilarities are over the edges. NaN stands for none."""
+    """This holds the mean proximities within and between clusters, and the indices that follow.
 
-    ranking: Array  # the entities that have a cluster: cluster by cluster, and the most central first
-    within: Array  # each cluster's mean between its own entities
-    outward: Array  # and from those to the entities of other clusters
-    paired: Array
-    between: Array  # paired x paired
+    Means leave out the diagonal, and for sparse dissimilarities they are taken over the edges. A mean of no
+    pairs is NaN.
+    """
+
+    ranking: Array  # the labeled entities, cluster by cluster, with the most central first
+    within: Array  # for each cluster, the mean proximity between its own entities
+    outward: Array  # for each cluster, the mean proximity to the entities of other clusters
+    paired: Array  # the labels of the largest clusters
+    between: Array  # the mean proximity between each two of those
     indices: dict[str, float | None]
 
 
 class _Totals(NamedTuple):
-    own: Array  # of each entity, to the others of its cluster
-    whole: Array  # of each entity, to all others that have a cluster
-    paired: Array  # of each pair of the largest clusters
+    """These are sums of a matrix's values, without its diagonal."""
+
+    own: Array  # from each entity to the others of its cluster
+    whole: Array  # from each entity to all other labeled entities
+    paired: Array  # between each two of the largest clusters
     widths: Array  # each entity's silhouette width, which has a meaning only for dense dissimilarities
 
 
 def matrix_profile(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProfile:
+    """Summarize how the labels divide the matrix. An entity labeled -1 is left out."""
     members = np.flatnonzero(labels >= 0)
     own = labels[members]
     sizes = np.bincount(own, minlength=n_clusters)
@@ -70,7 +77,7 @@ def matrix_profile(matrix: Matrix, labels: Array, n_clusters: int) -> MatrixProf
 
 
 def _totals(values: Values, labels: Array, sizes: Array, paired: Array) -> _Totals:
-    """By sparse products, whose order of addition is fixed."""
+    """Sum the matrix by cluster. Sparse products do this, because their order of addition is fixed."""
     members, diagonal = np.flatnonzero(labels >= 0), values.diagonal() * (labels >= 0)
     belongs = sparse.csr_array((np.ones(len(members)), (members, labels[members])), (len(labels), len(sizes)))
     own, whole, widths = np.zeros((3, len(labels)))
@@ -96,7 +103,7 @@ def _means(sums: Array, counts: Array) -> Array:
 
 
 def _modularity(inside: Array, outside: Array) -> float:
-    """Newman's Q."""
+    """Return Newman's Q, from each cluster's sums of similarities within it and to other clusters."""
     volumes = inside + outside
     if not (total := volumes.sum()):
         return np.nan

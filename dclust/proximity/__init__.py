@@ -1,4 +1,4 @@
-"""Proximities between rows, and transforms of a matrix of similarities."""
+"""These functions compute proximities between rows, and transform matrices of similarities."""
 
 from dclust.proximity.matrices import lapin, laplacian, modularity, threshold, uniform
 from dclust.proximity.rows import dissimilarities, similarities

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import dclust
 from dclust import metrics
 from dclust.algorithms import contingency
-from dclust.explain.tables import Question
+from dclust.explain.tables import LabeledData
 from dclust.explain.terms import Term
 from dclust.explain.tree import RuleCounts
 from tests.support import FIXTURES, book_table
@@ -115,14 +115,14 @@ def test_bribery():
 
 
 def test_the_books_rules_for_bribery_make_no_mistake():
-    question = Question.of(*bribery(), None)
+    data = LabeledData.of(*bribery(), None)
 
     def term(name, code, negated=False):
-        return Term(question.names.columns.index(name), codes=(code - 1,), negated=negated)
+        return Term(data.names.columns.index(name), codes=(code - 1,), negated=negated)
 
     rules = [[], [term("Branch", 2), term("Of", 1, True), term("Serv", 5, True)], [], []]
     rules.append([term("Serv", 5), term("Of", 1, True)])
-    _, counted = question.count(
+    _, counted = data.count(
         lambda statistics: RuleCounts(statistics.partition.numbering, 55, rules), sampled=False
     )
     assert [rule[2:] for rule in counted[1::3]] == [(0, 0), (0, 0)]

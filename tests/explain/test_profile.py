@@ -14,8 +14,8 @@ from tests.support import blobs, fit_and_score
 
 
 def record_of(model, X, weights=None):
-    _, portrait = fit_and_score(model, as_dataset(X, weights, None), indices_and_profile)
-    return json.loads(json.dumps(portrait.record(model.get_model().columns), allow_nan=False))
+    _, cluster_profile = fit_and_score(model, as_dataset(X, weights, None), indices_and_profile)
+    return json.loads(json.dumps(cluster_profile.record(model.get_model().columns), allow_nan=False))
 
 
 def test_it_changes_no_index_and_adds_no_pass():

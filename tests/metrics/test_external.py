@@ -116,3 +116,10 @@ def test_bad_input():
         metrics.adjusted_rand([0, 1, 1], [0, 1])
     with pytest.raises(InputError, match="at least two"):
         metrics.adjusted_rand([0, -1, 1], [0, 1, -1])
+
+
+@pytest.mark.parametrize("name", ["normalised_entropy", "normalised_mutual_information"])
+def test_both_spellings_give_the_same_value(name):
+    a, b = [0, 0, 0, 1, 1], [0, 0, 1, 1, 2]
+    british, american = getattr(metrics, name), getattr(metrics, name.replace("ised", "ized"))
+    assert british(a, b) == american(a, b) == metrics.external_indices(a, b)[name]
