@@ -1,4 +1,7 @@
-"""Rows are measured against medoids under any metric."""
+"""Medoids are rows that stand for clusters, under any metric.
+
+K-Medoids uses them as its prototypes, and a summary uses them to find each row's nearest representative.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from dclust.kernels.medoids import two_nearest
 
 
 class NearestMedoids(NamedTuple):
-    """Of each row: its medoid, the distance to it, and the distance to the next."""
+    """For each row: its nearest medoid, the distance to it, and the distance to the second nearest."""
 
     labels: Array
     first: Array
@@ -21,6 +24,7 @@ class NearestMedoids(NamedTuple):
 
     @classmethod
     def of(cls, distances: Array) -> Self:
+        """Find the two nearest medoids in a matrix of distances, medoids x rows."""
         count = distances.shape[1]
         nearest = cls(np.empty(count, np.int32), np.empty(count), np.empty(count))
         two_nearest(frozen(distances), *nearest)
@@ -29,29 +33,40 @@ class NearestMedoids(NamedTuple):
 
 @dataclass(frozen=True)
 class Medoids(Prototypes):
-    """Its points are prepared values, with no gaps."""
+    """Prototypes whose points were prepared by the metric, and have no missing values."""
 
-    measure: Metric
+    metric: Metric
 
     def labels(self, block: Block) -> Array:
+        """Return each row's nearest medoid, or -1 if the metric cannot measure the row."""
         labels = np.empty(len(block), np.int32)
-        for rows, distances in self.measure.batches(frozen(self.points.T), block):
+        for rows, distances in self.metric.batches(frozen(self.points.T), block):
             labels[rows] = NearestMedoids.of(distances).labels
-        labels[~self.measure.measurable(block)] = -1
+        labels[~self.metric.measurable(block)] = -1
         return labels
 
     def to_all(self, block: Block) -> Array:
-        return self.measure.to_all(frozen(self.points.T), block).T
+        """Return the distance from each row to each medoid, rows x medoids."""
+        return self.metric.to_all(frozen(self.points.T), block).T
 
     def to_own(self, block: Block) -> Array:
+        """Return the distance from each row of a labeled block to the medoid of its cluster."""
         out = np.zeros(len(block))
         for cluster, rows in by_cluster(block.own_labels):
-            out[rows] = self.measure.to_all(self.points[cluster, :, None], block, rows)[0]
+            out[rows] = self.metric.to_all(self.points[cluster, :, None], block, rows)[0]
         return out
 
 
+def fill_missing(values: Array, typical: Array) -> Array:
+    """Return values, columns x rows, with each missing one replaced by its column's typical value.
+
+    A medoid with missing values would be near to every row that agrees with it in the few columns it has.
+    """
+    return np.where(np.isnan(values), typical[:, None], values)
+
+
 def by_cluster(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each cluster that has rows, and their positions in order."""
+    """Yield each cluster that has rows, with the positions of those rows in rising order."""
     sizes = np.bincount(labels + 1)
     order = np.argsort((labels + 1).astype(np.min_scalar_type(len(sizes))), kind="stable")
     for label, rows in enumerate(np.split(order, sizes.cumsum()[:-1]), -1):

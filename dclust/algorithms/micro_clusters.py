@@ -40,7 +40,7 @@ NO_ROW = np.iinfo(np.int64).max  # the first row of a group that has none
 
 # The size of the sample: rows for each micro-cluster, and the least in all.
 ROWS_PER_MICRO_CLUSTER, MIN_ROWS = 64, 2**12
-ITERATIONS = 10  # of K-Means on the sample
+ITERATIONS = 10  # the iterations of K-Means on the sample
 OUTLIER_RATIO = 16  # outliers may add one micro-cluster for every so many
 
 

@@ -56,6 +56,7 @@ def _is_array(value: Any) -> bool:
 
 NOT_NEGATIVE = Constraint(lambda value: _is(value, Real) and 0 <= value < math.inf, "a number from 0")
 POSITIVE = Constraint(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
+FRACTION = Constraint(lambda value: _is(value, Real) and 0 <= value <= 1, "a share from 0 to 1")
 SWITCH = Constraint(lambda value: isinstance(value, bool | np.bool_), "true or false")
 SCALE = one_of(*SCALES)
 MISSING = one_of("partial", "refuse")

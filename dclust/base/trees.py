@@ -1,4 +1,8 @@
-"""These models and estimators give a tree. It keeps the sums of its leaves, so any cut needs no rows."""
+"""AgglomerativeClustering and DivisiveClustering share this model and this estimator of a cluster tree.
+
+The model keeps the sums of the rows in each leaf, so it can be cut again at any number of clusters without
+reading a row.
+"""
 
 import warnings
 from abc import abstractmethod
@@ -15,9 +19,9 @@ from dclust.algorithms.lloyd import Inertia
 from dclust.algorithms.micro_clusters import NO_ROW, RowLimits
 from dclust.algorithms.partitions import clusters_of
 from dclust.algorithms.summary import (
+    CachedLabels,
     Lookup,
     MatrixSummary,
-    Remembered,
     RowSummary,
     Summary,
     summarize,
@@ -78,12 +82,13 @@ class TreeModel(SummaryModel):
     # After a fit on features, these give the centers and the inertia of any cut.
     leaves: Leaves | None = stored("leaf_*", default=None)
     grand_mean: Array | None = stored("grand_centre", default=None)
+    # The scatter of the rows about their leaves' means.
     within_leaves: float | None = stored(place="arrays", default=None)
 
     @property
     @abstractmethod
     def height_name(self) -> str:
-        """The end of the sentence "The height of a join is ..."."""
+        """What a node's height means, in words that end the sentence "The height of a join is ..."."""
 
     @property
     def linkage_(self) -> Array:
@@ -95,10 +100,12 @@ class TreeModel(SummaryModel):
 
     @cached_property
     def leaf_clusters_(self) -> Array:
+        """The cluster of each leaf."""
         return self.tree.cut(self.n_clusters_, self.leaf_first_rows)
 
     @property
     def leaf_rows_(self) -> Array:
+        """The first row of each leaf, or -1 if it has none."""
         return np.where(self.leaf_first_rows == NO_ROW, -1, self.leaf_first_rows)
 
     @property
@@ -137,14 +144,16 @@ class TreeModel(SummaryModel):
     def cut(self, n_clusters: int) -> Self:
         """Return the model of another cut of the same tree. No row is read."""
         if self.matrix is None:
-            return self._cut(n_clusters, required(self.centers).scaling)
+            return self.cut_by_sums(n_clusters, required(self.centers).scaling)
         matrix = self.matrix.with_labels(clusters_of(required(self.row_leaves), self.tree.cut(n_clusters)))
         return replace(self, n_clusters_=len(matrix.sizes), matrix=matrix, sizes=matrix.sizes)
 
-    def _cut(self, count: int, scaling: FeatureScaling) -> Self:
+    def cut_by_sums(self, count: int, scaling: FeatureScaling) -> Self:
+        """Return the model of `count` clusters of features, whose figures follow from the leaves' sums."""
         leaves = required(self.leaves)
         clusters = self.tree.cut(count, leaves.first_rows)
         points = leaves.pooled(clusters, count, required(self.grand_mean))
+        between_leaves = leaves.scatter_about(points[clusters], scaling.point_factors)
         sizes = np.zeros(count, np.int64)
         np.add.at(sizes, clusters, self.leaf_sizes_)
         return replace(
@@ -153,22 +162,22 @@ class TreeModel(SummaryModel):
             centers=Centers(scaling, points),
             sizes=sizes,
             fitted_weights=np.bincount(clusters, leaves.weights, count),
-            inertia_=required(self.within_leaves)
-            + leaves.scatter_about(points[clusters], scaling.point_factors),
+            inertia_=required(self.within_leaves) + between_leaves,
         )
 
     def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
         """Measure the leaves, unless that has been done. The figures of the clusters follow from theirs."""
         if self.within_leaves is not None:
-            return self._cut(self.n_clusters_, context.scaling)
+            return self.cut_by_sums(self.n_clusters_, context.scaling)
         leaf_means = context.centers(required(self.leaves).means)
         within, sizes = yield Labeled(outputs["leaf_labels"].function, Inertia(leaf_means))
-        return replace(self, within_leaves=within, leaf_sizes_=sizes)._cut(self.n_clusters_, context.scaling)
+        model = replace(self, within_leaves=within, leaf_sizes_=sizes)
+        return model.cut_by_sums(self.n_clusters_, context.scaling)
 
     def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
         """End a fit on features. `label`, if it is given, finds the leaf of each of the fitted rows."""
         known = None if self.row_leaves is None else ByRowNumber(self.row_leaves)
-        leaf_of = label or known or Remembered(self.leaf_predictor())
+        leaf_of = label or known or CachedLabels(self.leaf_predictor())
         outputs = {"leaf_labels": RowOutput(leaf_of, np.int32, in_run_folder=False, is_attribute=True)}
         return FitResult(self, context, Lookup(leaf_of, self.leaf_clusters_), outputs)
 
@@ -257,7 +266,18 @@ class TreeEstimator(CentroidEstimator[T]):
         return DISSIMILARITIES if self.metric == "precomputed" else None
 
     def cut(self, n_clusters: int) -> Self:
-        """A fitted model with the same tree and another number of clusters. No row is read."""
+        """Cut the same tree into another number of clusters, without reading any row.
+
+        Parameters
+        ----------
+        n_clusters : int
+            The number of clusters, from 1 to `n_leaves_`.
+
+        Returns
+        -------
+        object
+            A fitted copy with that number of clusters. This estimator is left as it is.
+        """
         self._check_cut(n_clusters)
         model = self._model.cut(int(n_clusters))
         if model.matrix is None and (empty := int(np.count_nonzero(model.sizes == 0))):
@@ -270,9 +290,18 @@ class TreeEstimator(CentroidEstimator[T]):
         return other
 
     def to_newick(self, names: Sequence[Any] | None = None) -> str:
-        """The tree as Newick text.
+        """Return the tree in the Newick format, which programs that draw trees read.
 
-        `names` has one for each leaf, or, if the leaves are single rows, one for each row of the input.
+        Parameters
+        ----------
+        names : sequence, default=None
+            A name for each leaf, or for each row of the input if the leaves are single rows. By default
+            the entities of a matrix keep their names, and other leaves are numbered.
+
+        Returns
+        -------
+        str
+            The tree, in which the length of a branch is the difference between the heights of its ends.
         """
         model = self.get_model()
         if names is None:
@@ -288,6 +317,7 @@ class TreeEstimator(CentroidEstimator[T]):
         return newick(model.tree, texts)
 
     def _check_cut(self, n_clusters: int) -> None:
+        """Raise InputError if the fitted tree cannot be cut into this number of clusters."""
         check_is_fitted(self)
         check_parameters({"n_clusters": n_clusters}, {"n_clusters": whole(1)})
         if n_clusters > self.n_leaves_:
@@ -300,16 +330,19 @@ class TreeEstimator(CentroidEstimator[T]):
         return summary_size(data, limits, self.algorithm, self.n_micro_clusters, self.n_clusters)
 
     def _summarize(self, data: FitInput, limits: RowLimits) -> Plan[Summary]:
+        """Summarize the input under the estimator's metric, taking rows as they are up to these limits."""
         size, seed = self._summary_size(data, limits), seed_of(self.random_state)
         return summarize(
-            data, size, seed, self._space, self.metric, (self.p, self.column_weights, self.asymmetric)
+            data, size, seed, self._scaling, self.metric, (self.p, self.column_weights, self.asymmetric)
         )
 
-    def _space(self, profile: Profile) -> FeatureScaling:
+    def _scaling(self, profile: Profile) -> FeatureScaling:
+        """Return the scaling of the columns, given their statistics."""
         return standardized(profile, self.scale)
 
 
 def _clusters_of_leaves(leaves: Any, clusters: Array) -> Any:
+    """Return the cluster of each row, from a NumPy or Dask array of the rows' leaves."""
     if isinstance(leaves, np.ndarray):
         return clusters_of(leaves, clusters)
     return leaves.map_blocks(clusters_of, clusters, meta=np.empty(0, np.int32))

@@ -1,4 +1,10 @@
-"""Agglomerative clustering builds a tree by merging the two nearest clusters, again and again."""
+"""Agglomerative clustering builds a tree by merging the two nearest clusters, again and again.
+
+The seven linkages are those of Lance and Williams, on weighted representatives, with heights on scipy's
+scale. Ward's linkage on points and single linkage need no matrix of distances. A contingency table is
+clustered as row profiles, whose scatter is its X^2. See Mirkin, "Clustering: A Data Recovery Approach",
+chapter 4.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dclust.algorithms.micro_clusters import RowLimits, of_rows
-from dclust.algorithms.summary import MatrixSummary, RowSummary, Summary, lines_of, of_entities
+from dclust.algorithms.micro_clusters import RowLimits, distinct_rows_of
+from dclust.algorithms.summary import MatrixSummary, RowSummary, Summary, condensed_rows, summary_of
 from dclust.algorithms.trees import MergeTree
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult
@@ -21,6 +27,7 @@ from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling
+from dclust.distance.affinities import submatrix
 from dclust.distance.catalog import EUCLIDEAN_METRICS, METRICS
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.progress import current_progress
@@ -31,10 +38,7 @@ from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.kernels.agglomeration import AVERAGE, CENTROID, WARD, lance_williams, prim_step, ward_chain
 
-# The seven linkages of Lance and Williams, on weighted items. Heights are on scipy's scale.
-
-
-# What the height of a join is.
+# Each linkage, and what the height of a join means under it.
 LINKAGES = {
     "ward": "the root of twice the scatter that it adds",
     "single": "the least dissimilarity between its two branches",
@@ -44,25 +48,44 @@ LINKAGES = {
     "centroid": "the distance between the means of its two branches",
     "median": "the distance between the midpoints of its two branches",
 }
-ON_SQUARES = ("ward", "centroid", "median")
-_BY_WEIGHT = {"average": AVERAGE, "ward": WARD, "centroid": CENTROID}
-_LIGHTEST = 1e-300  # the kernels divide by weights
+ON_SQUARES = ("ward", "centroid", "median")  # the linkages that are defined on squared distances
+_BY_WEIGHT = {"average": AVERAGE, "ward": WARD, "centroid": CENTROID}  # the linkages that depend on weights
+_LIGHTEST = 1e-300  # the least weight, since the kernels divide by weights
+
+_COMPACTION_STEPS = 256  # steps of Prim's algorithm between two compactions of the nodes outside the tree
+
+MAX_POOLED = 200  # the most rows that are pooled jointly, since the work grows with their fourth power
+_TIED = 1e-12  # losses that differ by less than this fraction are equal
+
+# scipy holds two copies of all pairs, which for 10,000 rows take 0.8 GB. Single linkage and Ward's linkage on
+# points hold none.
+ALL_PAIRS = RowLimits(auto=10_000, exact=20_000)
+NO_PAIRS = RowLimits(auto=20_000, exact=100_000)
+WIDE = 64  # beyond this many columns, rows miss the CPU's cache, and storing all pairs is faster
+
+
+# The linkages of Lance and Williams.
 
 
 def ward_of_points(points: Array, weights: Array) -> MergeTree:
-    """It needs no table of distances."""
+    """Return Ward's tree of weighted points, by a nearest-neighbor chain that stores no distances."""
     count, weights = len(points), np.maximum(weights, _LIGHTEST)
-    masses = np.array([weights, 1 / weights, np.zeros(count)])
+    weight_terms = np.array([weights, 1 / weights, np.zeros(count)])
     pairs, costs = np.empty((count - 1, 2), np.int64), np.empty(count - 1)
     ward_chain(
-        np.array(points.T, order="C"), masses, np.empty((4, count), np.int64), np.empty(count), pairs, costs
+        np.array(points.T, order="C"),
+        weight_terms,
+        np.empty((4, count), np.int64),
+        np.empty(count),
+        pairs,
+        costs,
     )
     order = np.argsort(costs, kind="stable")
     return MergeTree.of_merges(pairs[order], np.sqrt(2 * costs[order]))
 
 
-def linked(table: Array, weights: Array, linkage: str) -> MergeTree:
-    """From condensed dissimilarities that are not squared. It uses them up."""
+def linkage_tree(table: Array, weights: Array, linkage: str) -> MergeTree:
+    """Return the tree of a condensed matrix of dissimilarities that are not squared. It is overwritten."""
     from scipy.cluster import hierarchy
 
     if not len(table):
@@ -70,74 +93,77 @@ def linked(table: Array, weights: Array, linkage: str) -> MergeTree:
     exponent = np.frexp(table.max())[1]
     np.ldexp(table, -exponent, out=table)  # this changes no digit, and no square then overflows
     if linkage in _BY_WEIGHT and (weights != 1).any():
-        tree = _weighted(table, np.maximum(weights, _LIGHTEST), linkage)
+        tree = _weighted_tree(table, np.maximum(weights, _LIGHTEST), linkage)
     else:  # scipy takes no weights
         merges = hierarchy.linkage(table, linkage)
         tree = MergeTree(merges[:, :2].astype(np.int64), merges[:, 2])
     return MergeTree(tree.children, np.ldexp(tree.heights, exponent))
 
 
-def _weighted(table: Array, weights: Array, linkage: str) -> MergeTree:
+def _weighted_tree(table: Array, weights: Array, linkage: str) -> MergeTree:
+    """Return the tree of weighted representatives, by the update formula of Lance and Williams."""
     count = len(weights)
     if linkage in ON_SQUARES:
         np.square(table, out=table)
     if linkage == "ward":
-        for item, line in lines_of(table, count):
-            later = weights[item + 1 :]
-            line *= 2 * weights[item] * (later / (weights[item] + later))
+        for index, line in condensed_rows(table, count):
+            later = weights[index + 1 :]
+            line *= 2 * weights[index] * (later / (weights[index] + later))
     pairs, heights = np.empty((count - 1, 2), np.int64), np.empty(count - 1)
     nearest, bounds = np.empty(count, np.int64), np.empty(count)
     lance_williams(_BY_WEIGHT[linkage], table, weights, nearest, bounds, pairs, heights)
     return MergeTree.of_merges(pairs, np.sqrt(heights) if linkage in ON_SQUARES else heights)
 
 
-# Single linkage, from a minimum spanning tree. Edges go by length and then by ends, so it is unique.
+# Single linkage, from a minimum spanning tree. Edges are ordered by length and then by their ends, which
+# makes that tree unique.
 
 
-_STEPS = 256  # between two gatherings of the items that are still outside
-
-
-def single_linkage(items: Summary) -> MergeTree:
-    """Prim's algorithm: all pairs are measured, and none is kept."""
-    ends, lengths = np.empty((len(items) - 1, 2), np.int64), np.empty(len(items) - 1)
-    outside, newest = np.arange(1, len(items)), 0
-    gaps, links = np.full(len(outside), np.inf), np.zeros(len(outside), np.int64)
+def single_linkage(summary: Summary) -> MergeTree:
+    """Return the single-linkage tree by Prim's algorithm, which measures all pairs and stores none."""
+    ends, lengths = np.empty((len(summary) - 1, 2), np.int64), np.empty(len(summary) - 1)
+    outside, newest = np.arange(1, len(summary)), 0
+    distances, links = np.full(len(outside), np.inf), np.zeros(len(outside), np.int64)
     for step in range(len(lengths)):
-        if step % _STEPS == 0:
-            left = ~np.isnan(gaps)
-            outside, gaps, links = outside[left], gaps[left], links[left]
-            measure = items.measuring_to(outside)
-        at = prim_step(measure(np.array([newest]))[0], newest, outside, gaps, links)
+        if step % _COMPACTION_STEPS == 0:
+            left = ~np.isnan(distances)
+            outside, distances, links = outside[left], distances[left], links[left]
+            measure_outside = summary.dissimilarities_to(outside)
+        at = prim_step(measure_outside(np.array([newest]))[0], newest, outside, distances, links)
         newest = int(outside[at])
-        ends[step], lengths[step], gaps[at] = (newest, links[at]), gaps[at], np.nan
+        ends[step], lengths[step], distances[at] = (newest, links[at]), distances[at], np.nan
     ends.sort(axis=1)
     order = np.lexsort((ends[:, 1], ends[:, 0], lengths))
     return MergeTree.of_merges(ends[order], lengths[order])
 
 
-def single_linkage_of_graph(graph: Any, weights: Array) -> MergeTree:
-    """Every stored entry is an edge. Pieces are joined at an infinite height, from the lightest up."""
+def single_linkage_of_graph(summary: MatrixSummary) -> MergeTree:
+    """Return the single-linkage tree of a sparse matrix, in which every stored entry is an edge.
+
+    Connected components are joined at an infinite height, from the lightest up.
+    """
+    graph = submatrix(summary.matrix.values, summary.entities)
     edges = sparse.coo_array(graph)
     upper = edges.row < edges.col
-    low, high, lengths = edges.row[upper], edges.col[upper], edges.data[upper]
+    low, high, lengths = edges.row[upper], edges.col[upper], summary.as_dissimilarities(edges.data[upper])
     order = np.lexsort((high, low, lengths))
     # Ranks stand in for lengths, since scipy takes a zero for no edge and settles ties in its own way.
     ranks = sparse.csr_array((np.arange(1.0, len(order) + 1), (low[order], high[order])), graph.shape)
     forest = csgraph.minimum_spanning_tree(ranks, overwrite=True)
     kept = order[np.sort(forest.data).astype(np.int64) - 1]
-    _, pieces = csgraph.connected_components(forest, directed=False)
-    firsts = np.unique(pieces, return_index=True)[1]
-    firsts = firsts[np.lexsort((firsts, np.bincount(pieces, weights)))]
+    _, components = csgraph.connected_components(forest, directed=False)
+    firsts = np.unique(components, return_index=True)[1]
+    firsts = firsts[np.lexsort((firsts, np.bincount(components, summary.weights)))]
     pairs = np.column_stack([np.append(low[kept], firsts[:-1]), np.append(high[kept], firsts[1:])])
     return MergeTree.of_merges(pairs, np.append(lengths[kept], np.full(len(firsts) - 1, np.inf)))
 
 
-# A table of counts as weighted profiles, in a space where their scatter is the table's X^2.
+# A table of counts as weighted row profiles, scaled so that their scatter is the table's X^2.
 
 
 @dataclass(frozen=True)
 class Counts(ColumnEncoding):
-    """Reads a row as its shares, weighted by its total. A row of zeros has no values."""
+    """Reads a row of counts as fractions of its total, weighted by that total. A row of zeros is missing."""
 
     def read(self, table: Table) -> Table:
         return replace(table, form=replace(table.form, adapt=_Profiles(self.numeric, table.form.place)))
@@ -145,6 +171,8 @@ class Counts(ColumnEncoding):
 
 @dataclass(frozen=True)
 class _Profiles:
+    """Turns a block of counts into row profiles, and refuses a value that is no count."""
+
     names: tuple[str, ...]
     place: str
 
@@ -161,13 +189,14 @@ class _Profiles:
         return replace(block, numeric=frozen(counts)).weighted(totals * block.row_weights)
 
 
-def chi_square_space(profile: Profile) -> FeatureScaling:
+def chi_square_scaling(profile: Profile) -> FeatureScaling:
+    """Return the scaling under which the Euclidean distance of row profiles is the chi-squared distance."""
     totals = profile.means * profile.weight
     return FeatureScaling(1 / np.sqrt(np.where(totals > 0, totals, profile.weight)), np.empty(0), ())
 
 
 def counts_of(profiles: SampledRows, n_rows: int) -> Array:
-    """The table again, from all of its rows that have a weight."""
+    """Rebuild the table of counts from the profiles of all its rows that have a weight."""
     counts = np.zeros((n_rows, profiles.block.numeric.shape[1]))
     counts[profiles.rows] = profiles.block.numeric * profiles.block.weights[:, None]
     return counts
@@ -176,11 +205,8 @@ def counts_of(profiles: SampledRows, n_rows: int) -> Array:
 # Pooling the rows and the columns of a square table together, with the least loss of X^2 each time.
 
 
-MAX_POOLED = 200  # the work grows with the fourth power
-_TIED = 1e-12
-
-
 def pooled_jointly(counts: Array) -> MergeTree:
+    """Return the tree that pools the same two rows and columns at each step, losing the least X^2."""
     table, names = counts / counts.sum(), list(range(len(counts)))
     pairs, losses = [], []
     while len(table) > 1:
@@ -196,46 +222,44 @@ def pooled_jointly(counts: Array) -> MergeTree:
 
 
 def _losses(table: Array) -> Array:
-    """For each pair: in its two rows, in its two columns, and in the four cells where those cross."""
+    """Return the X^2 that pooling each pair would lose: in its rows, its columns, and where those cross."""
     rows, columns = table.sum(axis=1), table.sum(axis=0)
-    terms = _over(table**2, np.outer(rows, columns))
-    pooled = _over(_corner(table) ** 2, np.add.outer(rows, rows) * np.add.outer(columns, columns))
+    terms = _divide(table**2, np.outer(rows, columns))
+    pooled = _divide(_corner(table) ** 2, np.add.outer(rows, rows) * np.add.outer(columns, columns))
     return np.asarray(_in_rows(table) + _in_rows(table.T) + _corner(terms) - pooled)
 
 
 def _corner(cells: Array) -> Array:
+    """Return, for each pair, the sum of the four cells where its rows and its columns cross."""
     return np.asarray(np.add.outer(cells.diagonal(), cells.diagonal()) + cells + cells.T)
 
 
 def _in_rows(table: Array) -> Array:
-    """Ward's distance between two profiles, over the columns that are not the pair's own."""
+    """Return Ward's distance between each two row profiles, over the columns that are not the pair's own."""
     rows = table.sum(axis=1)
-    points = _over(table, np.outer(rows, np.sqrt(table.sum(axis=0))))
+    points = _divide(table, np.outer(rows, np.sqrt(table.sum(axis=0))))
     distances = np.empty(table.shape)
     for own, point in enumerate(points):
         squares = np.square(points - point)
         squares[:, own] = 0
         np.fill_diagonal(squares, 0)
         distances[own] = squares.sum(axis=1)
-    return np.asarray(distances * _over(np.outer(rows, rows), np.add.outer(rows, rows)))
+    return np.asarray(distances * _divide(np.outer(rows, rows), np.add.outer(rows, rows)))
 
 
-def _over(above: Array, below: Array) -> Array:
-    """An empty row or column adds nothing."""
+def _divide(above: Array, below: Array) -> Array:
+    """Divide, with 0 for a denominator of 0, so that an empty row or column adds nothing."""
     return np.asarray(above / np.where(below > 0, below, np.inf))
 
 
-# scipy holds two copies of all pairs, which for 10,000 rows take 0.8 GB. The other two ways hold none.
-ALL_PAIRS = RowLimits(auto=10_000, exact=20_000)
-NO_PAIRS = RowLimits(auto=20_000, exact=100_000)
-WIDE = 64  # past so many columns, measuring pairs again from rows that miss the cache is the slower way
+# The model and the estimator.
 
 
 @record
 class AgglomerativeModel(TreeModel):
     """A tree that was built by merging clusters."""
 
-    height: str
+    height: str  # what the height of a join means, in words
 
     @property
     def height_name(self) -> str:
@@ -247,49 +271,106 @@ class AgglomerativeModel(TreeModel):
 
 
 class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
-    """A tree of clusters, built by merging the nearest two until one is left, and cut into `n_clusters`.
+    """Build a tree of clusters by merging the nearest two until one is left, and cut it into `n_clusters`.
+
+    A large table is first summarized by micro-clusters, which become the leaves of the tree. `cut` gives any
+    other number of clusters without a new fit.
 
     Parameters
     ----------
-    n_clusters : int
-    linkage : "ward", "single", "complete", "average", "weighted", "centroid" or "median"
-        As in scipy.
-    metric : str
-        "euclidean", which takes categories as `KMeans` does, or any other of `KMedoids`. With "chi2", `X` is
-        a contingency table. With "precomputed" it is a matrix of dissimilarities, which single linkage
-        also takes sparse.
-    affinity : None or "precomputed"
-        With the latter, `X` is a matrix of similarities. Not for "ward", "centroid" and "median".
-    squared : bool or None
-        For "ward", "centroid" and "median": whether the dissimilarities are squared distances. With
-        "precomputed" it must be given. Of the measures, only "sqeuclidean" is squared by default.
-    pool_columns : bool
-        For "chi2" on a square table of up to 200 rows: pooling two rows pools their columns too.
-    algorithm : "auto", "exact" or "scalable"
-        "exact" takes up to 100,000 rows for single linkage and Euclidean Ward, and else 20,000. "scalable"
-        runs on micro-clusters, or on a sample if the metric is not Euclidean. "auto" is exact on up to
-        20,000 and 10,000 rows, and on fewer if they are wide.
-    n_micro_clusters : int or "auto"
-        1,000, or 20 for each cluster if that is more.
-    p, column_weights, asymmetric : as for `KMedoids`
-    random_state, scale, missing : as for `KMeans`
+    n_clusters : int, default=8
+        The number of clusters that the tree is cut into.
+    linkage : {"ward", "single", "complete", "average", "weighted", "centroid", "median"}, default="ward"
+        How the dissimilarity between two clusters is defined, as in `scipy.cluster.hierarchy.linkage`.
+    metric : str, default="euclidean"
+        The dissimilarity between rows. "euclidean" takes categories as `KMeans` does, and the other metrics
+        of `KMedoids` are allowed too. With "chi2", `X` is a contingency table. With "precomputed", `X` is a
+        matrix of dissimilarities, which may be sparse under single linkage.
+    affinity : {None, "precomputed"}, default=None
+        With "precomputed", `X` is a matrix of similarities. The linkages "ward", "centroid" and "median"
+        do not allow this.
+    squared : bool, default=None
+        For the linkages "ward", "centroid" and "median": whether the dissimilarities are squared distances.
+        It must be given with a precomputed matrix. By default, only the metric "sqeuclidean" is squared.
+    pool_columns : bool, default=False
+        For the metric "chi2" on a square table of up to 200 rows: whether merging two rows also merges the
+        same two columns.
+    algorithm : {"auto", "exact", "scalable"}, default="auto"
+        "exact" merges the rows themselves. It takes up to 100,000 for single linkage and for Ward's linkage
+        under the Euclidean distance, and otherwise 20,000. "scalable" merges micro-clusters, or sampled rows
+        if the metric is not Euclidean. "auto" is exact up to 20,000 and 10,000 rows in those two cases, or
+        up to fewer if the rows are wide.
+    n_micro_clusters : int or "auto", default="auto"
+        The number of micro-clusters. "auto" is 1,000, or 20 for each cluster if that is more.
+    p : float, default=2
+        The power of the metric "minkowski".
+    column_weights : dict, default=None
+        For "gower" and "hamming": the weights of some columns, by name or position. The others have 1.
+    asymmetric : list or str, default=None
+        For "gower" and "hamming": the two-valued columns that are left out of a pair in which both are 0.
+    random_state : int, numpy.random.Generator or None, default=0
+        The seed of all random choices, such as the rows of a sample.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized before rows are compared.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is clustered by the values that it has, or is an error.
 
     Attributes
     ----------
-    linkage_ : array, merges x 4
-        As scipy's `linkage` returns it. Its leaves are the rows that have a weight and a value, or the
-        micro-clusters.
+    labels_ : array of shape (n_samples,)
+        The cluster of each row, or -1 for a row with no values.
+    linkage_ : ndarray of shape (n_leaves - 1, 4)
+        The tree, as scipy's `linkage` returns it. Its leaves are the rows that have a weight and a value, or
+        else the micro-clusters.
     n_leaves_ : int
-    leaf_rows_, leaf_sizes_, leaf_clusters_ : int arrays
-        Of each leaf: its first row, its number of rows, and its cluster.
-    leaf_labels_ : int32 array
-        Each row's leaf.
-    algorithm_ : "exact" or "scalable"
+        The number of leaves of the tree.
+    leaf_rows_ : ndarray of shape (n_leaves,)
+        The first row of each leaf.
+    leaf_sizes_ : ndarray of shape (n_leaves,)
+        The number of rows in each leaf.
+    leaf_clusters_ : ndarray of shape (n_leaves,)
+        The cluster of each leaf.
+    leaf_labels_ : array of shape (n_samples,)
+        The leaf of each row.
+    metric_ : str
+        The metric of the fit, or "precomputed" for a matrix.
+    n_clusters_ : int
+        The number of clusters.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows that have each label.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The mean of each cluster, in the input's units. Only set after a fit on features.
+    inertia_ : float
+        The sum of the rows' squared Euclidean distances to those means. Only set after a fit on features.
+    algorithm_ : {"exact", "scalable"}
+        The algorithm that was used.
     n_micro_clusters_ : int
-        0 if exact.
-    cluster_centers_, inertia_
-        The clusters' means and the squared Euclidean distances to them, whatever the metric.
-    labels_, cluster_sizes_, n_clusters_, metric_, n_passes_, n_features_in_, feature_names_in_
+        The number of micro-clusters that the method ran on, or 0 if it ran on the rows themselves.
+    n_passes_ : int
+        The number of passes that the fit made over the input.
+    n_features_in_ : int
+        The number of columns of the input.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the columns, if the input has them.
+    entity_names_ : ndarray of shape (n_samples,)
+        The names of the entities of a precomputed matrix, if it has them.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", chapter 4.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import AgglomerativeClustering
+    >>> X = np.array([[0.0], [1.0], [5.0], [7.0], [20.0]])
+    >>> model = AgglomerativeClustering(2, linkage="single").fit(X)
+    >>> model.labels_.tolist()
+    [0, 0, 0, 0, 1]
+    >>> model.cut(3).labels_.tolist()
+    [0, 0, 1, 1, 2]
+    >>> model.linkage_[:, 2].tolist()
+    [1.0, 2.0, 4.0, 13.0]
     """
 
     model_class = AgglomerativeModel
@@ -387,30 +468,36 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         return Counts(dataset.schema), 0
 
     def _limits(self, columns: ColumnEncoding) -> RowLimits:
+        """Return how many rows this linkage takes as they are."""
         is_euclidean = self.metric in EUCLIDEAN_METRICS
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
         limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
         return limits._replace(auto=ALL_PAIRS.auto) if columns.point_width > WIDE else limits
 
-    def _merged(self, items: Summary) -> MergeTree:
+    def _merged(self, summary: Summary) -> MergeTree:
+        """Return the tree of the representatives, by the fastest way that the linkage allows."""
         current_progress().begin("Merging clusters", None)
-        entities = items.entities if isinstance(items, RowSummary) else None
+        micro_clusters = summary.micro_clusters if isinstance(summary, RowSummary) else None
         if self.linkage == "single":
-            return single_linkage(items)
-        is_narrow = entities and entities.centroids.shape[1] <= WIDE
-        if self.linkage == "ward" and entities and (is_narrow or len(items) > ALL_PAIRS.auto):
-            offsets = entities.centroids - entities.centroids[0]  # unlike the mean, a row keeps ties exact
-            return ward_of_points(offsets * entities.context.scaling.point_factors, items.weights)
-        table, is_squared = items.condensed(), self.squared or self.metric == "sqeuclidean"
+            return single_linkage(summary)
+        is_narrow = micro_clusters and micro_clusters.centroids.shape[1] <= WIDE
+        if self.linkage == "ward" and micro_clusters and (is_narrow or len(summary) > ALL_PAIRS.auto):
+            # Measured from a row, since the mean would break exact ties.
+            offsets = micro_clusters.centroids - micro_clusters.centroids[0]
+            return ward_of_points(offsets * micro_clusters.context.scaling.point_factors, summary.weights)
+        table, is_squared = summary.condensed(), self.squared or self.metric == "sqeuclidean"
         if self.linkage in ON_SQUARES and is_squared:
             np.sqrt(table, out=table)
-        if self.linkage == "average" and is_squared and entities:
-            spreads = entities.scatter / items.weights  # with these it is the mean over all pairs of rows
-            for item, line in lines_of(table, len(items)):
-                line += spreads[item] + spreads[item + 1 :]
-        return linked(table, items.weights, self.linkage)
+        if self.linkage == "average" and is_squared and micro_clusters:
+            spreads = (
+                micro_clusters.scatter / summary.weights
+            )  # adding these gives the mean over all pairs of rows
+            for index, line in condensed_rows(table, len(summary)):
+                line += spreads[index] + spreads[index + 1 :]
+        return linkage_tree(table, summary.weights, self.linkage)
 
     def _pooled_jointly(self, table: Table, columns: ColumnEncoding) -> Plan[FitResult[AgglomerativeModel]]:
+        """Fit the tree that pools the rows and the columns of a square table together."""
         count, width = table.n_rows, len(columns.numeric)
         if count != width or count > MAX_POOLED:
             raise InputError(
@@ -420,13 +507,10 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         profile, profiles = yield from profile_and_sample(table, (), count, 0)
         counts = counts_of(profiles, count)
         used = np.flatnonzero(counts.any(axis=0) | counts.any(axis=1))
-        items = of_entities(
-            of_rows(MetricContext(self._space(profile), profile, modal=False), profiles),
-            profiles.block,
-            squared=False,
-        )
+        context = MetricContext(self._scaling(profile), profile, modal=False)
+        summary = summary_of(distinct_rows_of(context, profiles), profiles.block, squared=False)
         tree = pooled_jointly(counts[np.ix_(used, used)])
-        return (yield from self._model_of(tree, columns).row_tree_result(items, used))
+        return (yield from self._model_of(tree, columns).row_tree_result(summary, used))
 
     def _model_of(
         self, tree: MergeTree, columns: ColumnEncoding, findings: Sequence[str] = ()
@@ -448,8 +532,8 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     def finds_any_shape(self) -> bool:
         return self.linkage == "single"
 
-    def _space(self, profile: Profile) -> FeatureScaling:
-        return chi_square_space(profile) if self.metric == "chi2" else super()._space(profile)
+    def _scaling(self, profile: Profile) -> FeatureScaling:
+        return chi_square_scaling(profile) if self.metric == "chi2" else super()._scaling(profile)
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         limits = self._limits(data.columns)
@@ -463,7 +547,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
             return (yield from self._pooled_jointly(data.table, data.columns))
         summary = yield from self._summarize(data, self._limits(data.columns))
         if isinstance(summary, MatrixSummary) and summary.matrix.is_sparse:
-            tree = single_linkage_of_graph(summary.graph(), summary.weights)
+            tree = single_linkage_of_graph(summary)
         else:
             tree = self._merged(summary)
         findings = []

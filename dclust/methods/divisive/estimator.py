@@ -1,4 +1,8 @@
-"""DivisiveClustering grows a tree from the top, by least squares or by Kaufman and Rousseeuw's DIANA."""
+"""DivisiveClustering grows a tree from the top, by least squares or by Kaufman and Rousseeuw's DIANA.
+
+The least-squares splitters work on rows of features, and are in `growth.py` and `splitters.py`. DIANA works
+on the dissimilarities of a summary, and is here.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -9,11 +13,19 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dclust.algorithms.micro_clusters import RowLimits
-from dclust.algorithms.summary import Remembered, RowSummary
+from dclust.algorithms.summary import CachedLabels, RowSummary
 from dclust.algorithms.trees import MergeTree
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult, required
-from dclust.base.parameters import NOT_NEGATIVE, Constraint, one_of, refuse_too_few_rows, seed_of, whole
+from dclust.base.parameters import (
+    FRACTION,
+    NOT_NEGATIVE,
+    Constraint,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.base.storage import record, stored
 from dclust.base.trees import TreeEstimator, TreeModel
 from dclust.data import matrix
@@ -50,19 +62,30 @@ from dclust.methods.divisive.splitters import (
 )
 from dclust.wording import counted
 
-# Kaufman and Rousseeuw's DIANA: the widest cluster sheds a splinter group, until every item is alone.
+MAX_DIANA_SIZE = 5000  # the most representatives that DIANA takes
+
+DIANA_ROWS = RowLimits(auto=MAX_DIANA_SIZE, exact=MAX_DIANA_SIZE)
+
+_STOP_RULES = ("max_leaf_scatter", "explained", "min_gain")
+# Parameters that only some splitters heed.
+_FOR_DIANA = ("metric", "n_micro_clusters")
+_FOR_KMEANS = ("init", "n_init", "max_iter", "tol")
+_FOR_LEAST_SQUARES = ("leaf_rule", *_STOP_RULES, "min_size", "n_leaves", "sample_size")
 
 
-MAX_ITEMS = 5000
+class DianaResult(NamedTuple):
+    """The tree that DIANA grows, and its divisive coefficient."""
 
-
-class Analysis(NamedTuple):
-    tree: MergeTree  # over the items, with diameters as heights
+    tree: MergeTree  # over the representatives, with diameters as heights
     coefficient: float
 
 
-def diana(condensed: Array, weights: Array, are_rows: bool = True) -> Analysis:
-    """`are_rows` says that an item of a whole weight is so many equal rows, and no summary of others."""
+def diana(condensed: Array, weights: Array, are_rows: bool = True) -> DianaResult:
+    """Run DIANA: the widest cluster sheds a splinter group, until every representative is alone.
+
+    `are_rows` says that a representative with a whole weight stands for that many equal rows, and is not a
+    summary of different ones.
+    """
     count, copy = len(weights), copy_weight(weights)
     matrix = frozen(condensed, np.float64), count
     diameters, firsts = np.full(count, -1.0), np.zeros(count, np.int64)
@@ -89,29 +112,17 @@ def diana(condensed: Array, weights: Array, are_rows: bool = True) -> Analysis:
         last_diameters[members] = diameter
 
     if are_rows:
-        last_diameters[weights > copy] = 0  # an item's copies are the last cluster that holds it
+        last_diameters[weights > copy] = 0  # a row's copies are the last cluster that holds it
     whole = max(heights, default=0)
     coefficient = 1 - (last_diameters * weights).sum() / weights.sum() / whole if whole else 0
-    return Analysis(MergeTree.of_merges(pairs[::-1], heights[::-1]), float(coefficient))
-
-
-DIANA_ROWS = RowLimits(auto=MAX_ITEMS, exact=MAX_ITEMS)
-
-_SHARE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value <= 1, "a share from 0 to 1") | one_of(
-    None
-)
-_STOP_RULES = ("max_leaf_scatter", "explained", "min_gain")
-# Parameters that only some splitters heed.
-_FOR_DIANA = ("metric", "n_micro_clusters")
-_FOR_KMEANS = ("init", "n_init", "max_iter", "tol")
-_FOR_LEAST_SQUARES = ("leaf_rule", *_STOP_RULES, "min_size", "n_leaves", "sample_size")
+    return DianaResult(MergeTree.of_merges(pairs[::-1], heights[::-1]), float(coefficient))
 
 
 @record
 class DivisiveModel(TreeModel):
     """A tree that was grown by dividing clusters: by DIANA, or by rules that any row can follow."""
 
-    divisive_coefficient_: float | None = None  # of DIANA. The other fields are of the other splitters
+    divisive_coefficient_: float | None = None  # only for DIANA; the other fields are for the other splitters
     sample_size_: int | None = None
     is_conceptual: bool | None = None
     split_leaves: Array | None = None  # the leaf that each split divides
@@ -120,6 +131,7 @@ class DivisiveModel(TreeModel):
 
     @property
     def is_diana(self) -> bool:
+        """Whether DIANA grew the tree, which then has no rules for rows to follow."""
         return self.divisive_coefficient_ is not None
 
     @property
@@ -134,7 +146,7 @@ class DivisiveModel(TreeModel):
     def rules_(self) -> list[str] | None:
         if self.is_diana or not isinstance(routing := self._routing, ConditionSplits):
             return None
-        texts = routing.texts(FeatureNames.of_reading(self.columns), self.n_clusters_)
+        texts = routing.texts(FeatureNames.of_reader(self.columns), self.n_clusters_)
         return [texts[leaf] for leaf in np.argsort(self.leaf_clusters_[: len(texts)])]
 
     def leaf_predictor(self) -> RowFunction:
@@ -148,55 +160,130 @@ class DivisiveModel(TreeModel):
 
 
 class DivisiveClustering(TreeEstimator[DivisiveModel]):
-    """A tree of clusters, grown from the top by dividing one cluster at a time.
+    """Grow a tree of clusters from the top, by dividing one cluster at a time.
+
+    The default is bisecting K-Means. With conceptual splits, each cluster is defined by a short rule.
 
     Parameters
     ----------
-    n_clusters : int or None
-        With None, a stop rule decides. Otherwise whichever comes first does.
-    splitter : str
-        "kmeans" is bisecting K-Means. "separation" grows a part from the farthest row. "sign", "projection",
-        "rq" and "density" cut across the principal direction, and "random_density" across a random one.
-        "conceptual" asks about one column, and gives `rules_`. "diana" works on dissimilarities.
-    leaf_rule : "auto", "sse", "gain" or "size"
-        Divide the leaf of the greatest scatter, of the best split, or of the greatest weight. "auto" is
-        "gain" for conceptual splits, else "sse".
-    max_leaf_scatter, explained, min_gain : float or None
-        Stop rules, as shares of the total scatter: a leaf that holds no more is final; the splits have
-        explained so much; a leaf whose split would explain less is final.
-    min_size : float
-        A leaf is final if its split would leave less weight on one side.
-    n_leaves : int or None
-        Grow the tree beyond `n_clusters`, so that `cut` can give up to so many.
-    init : "principal", "anomalous", "farthest" or "random"
-        The start of "kmeans": the "rq" cut, the two largest anomalous patterns, or two rows.
-    n_init, max_iter, tol
-        Of each split by "kmeans". Starts after the first are random.
-    metric, p, column_weights, asymmetric
-        For "diana": as for `KMedoids`, or "precomputed" for a matrix of dissimilarities.
-    algorithm : "auto", "exact" or "scalable"
+    n_clusters : int or None, default=8
+        The number of clusters. With None a stop rule decides, and otherwise whichever is reached first.
+    splitter : str, default="kmeans"
+        How a cluster is divided. "kmeans" runs 2-Means. "separation" grows one side from the farthest row.
+        "sign", "projection", "rq" and "density" cut across the principal direction: at the mean, where most
+        scatter is explained along it or in all columns, or where the density is lowest. "random_density"
+        tries random directions. "conceptual" sets a condition on one column, and gives `rules_`. "diana"
+        works on dissimilarities.
+    leaf_rule : {"auto", "sse", "gain", "size"}, default="auto"
+        Which leaf is divided next: that with the greatest scatter, the best split or the greatest weight.
+        "auto" is "gain" for conceptual splits, and otherwise "sse".
+    max_leaf_scatter : float, default=None
+        A stop rule: a leaf that holds at most this fraction of the total scatter is not divided.
+    explained : float, default=None
+        A stop rule: the growth ends when the splits have explained this fraction of the total scatter.
+    min_gain : float, default=None
+        A stop rule: a leaf is not divided if that would explain less than this fraction of the scatter.
+    min_size : float, default=0
+        A leaf is not divided if one side would have less than this weight.
+    n_leaves : int, default=None
+        Grow the tree to this many leaves, beyond `n_clusters`, so that `cut` can give more clusters.
+    init : {"principal", "anomalous", "farthest", "random"}, default="principal"
+        The start of each 2-Means: the "rq" cut, the two largest anomalous patterns, the two rows that are
+        farthest apart, or two random rows.
+    n_init : int, default=1
+        The number of starts of each 2-Means. Those after the first are random.
+    max_iter : int, default=300
+        The most iterations of each 2-Means.
+    tol : float, default=1e-4
+        A 2-Means ends when its centers' squared shift is below this multiple of the leaf's mean variance.
+    metric : str, default="euclidean"
+        For "diana": one of the metrics of `KMedoids`, or "precomputed" for a matrix of dissimilarities.
+    p : float, default=2
+        The power of the metric "minkowski".
+    column_weights : dict, default=None
+        For "gower" and "hamming": the weights of some columns, by name or position. The others have 1.
+    asymmetric : list or str, default=None
+        For "gower" and "hamming": the two-valued columns that are left out of a pair in which both are 0.
+    algorithm : {"auto", "exact", "scalable"}, default="auto"
         "exact" holds all rows in memory. "scalable" grows the tree on a sample, or for "diana" on
-        micro-clusters, and then labels every row.
-    sample_size, n_micro_clusters : int or "auto"
-    random_state, scale, missing : as for `KMeans`
+        micro-clusters, and then labels every row. "auto" is exact for small tables.
+    sample_size : int or "auto", default="auto"
+        The number of rows in that sample. "auto" depends on the columns and on the number of leaves.
+    n_micro_clusters : int or "auto", default="auto"
+        For "diana": the number of micro-clusters. "auto" is 1,000, or 20 for each cluster if that is more.
+    random_state : int, numpy.random.Generator or None, default=0
+        The seed of all random choices, such as the rows of a sample.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized before rows are compared.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is clustered by the values that it has, or is an error.
 
     Attributes
     ----------
-    linkage_ : array
-        The tree in scipy's form. A height is the scatter within the node, or for "diana" its diameter.
-    split_gains_ : array
-        The scatter of all rows that each split explains, in the order in which they were made.
-    column_gains_ : array, splits x columns
-        Each column's part of that.
+    labels_ : array of shape (n_samples,)
+        The cluster of each row, or -1 for a row with no values.
+    linkage_ : ndarray of shape (n_leaves - 1, 4)
+        The tree in scipy's form. A node's height is the scatter within it, or for "diana" its diameter.
+    split_gains_ : ndarray of shape (n_leaves - 1,)
+        The scatter of all rows that each split explains, in the order of the splits. Not set for "diana".
+    column_gains_ : ndarray of shape (n_leaves - 1, n_features)
+        Each column's part of each gain. Not set for "diana".
     rules_ : list of str
         For "conceptual": the conditions that define each cluster, in the input's names and units.
     divisive_coefficient_ : float
-        For "diana", which has no gains.
+        For "diana": 1 less the rows' mean diameter of their last cluster, as a fraction of that of all rows.
     n_iter_ : int
-        For "kmeans": the most iterations that a split took.
-    algorithm_, sample_size_, n_micro_clusters_
-        What the tree was grown on.
-    labels_, cluster_centers_, cluster_sizes_, inertia_, n_clusters_, n_leaves_, leaf_labels_, n_passes_
+        For "kmeans": the most iterations that any split took.
+    sample_size_ : int
+        The number of rows that the tree was grown on. Not set for "diana".
+    n_leaves_ : int
+        The number of leaves of the tree.
+    leaf_rows_ : ndarray of shape (n_leaves,)
+        The first row of each leaf.
+    leaf_sizes_ : ndarray of shape (n_leaves,)
+        The number of rows in each leaf.
+    leaf_clusters_ : ndarray of shape (n_leaves,)
+        The cluster of each leaf.
+    leaf_labels_ : array of shape (n_samples,)
+        The leaf of each row.
+    metric_ : str
+        "precomputed" after a fit on a matrix, and otherwise not set.
+    n_clusters_ : int
+        The number of clusters.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows that have each label.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The mean of each cluster, in the input's units. Only set after a fit on features.
+    inertia_ : float
+        The sum of the rows' squared Euclidean distances to those means. Only set after a fit on features.
+    algorithm_ : {"exact", "scalable"}
+        The algorithm that was used.
+    n_micro_clusters_ : int
+        For "diana": the number of micro-clusters, or 0 if it ran on the rows themselves.
+    n_passes_ : int
+        The number of passes that the fit made over the input.
+    n_features_in_ : int
+        The number of columns of the input.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the columns, if the input has them.
+    entity_names_ : ndarray of shape (n_samples,)
+        The names of the entities of a precomputed matrix, if it has them.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", chapter 4.
+    .. [2] L. Kaufman and P. Rousseeuw, "Finding Groups in Data", on DIANA.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dclust import DivisiveClustering
+    >>> X = pd.DataFrame({"age": [20, 22, 24, 56, 58, 60], "visits": [1, 2, 1, 2, 1, 2]})
+    >>> model = DivisiveClustering(2, splitter="conceptual").fit(X)
+    >>> model.labels_.tolist()
+    [0, 0, 0, 1, 1, 1]
+    >>> model.rules_
+    ['age <= 40', 'age > 40']
     """
 
     model_class = DivisiveModel
@@ -205,7 +292,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         "n_clusters": whole(1) | one_of(None),
         "splitter": one_of(*SPLITTERS, "diana"),
         "leaf_rule": one_of("auto", *LEAF_RULES),
-        **dict.fromkeys(_STOP_RULES, _SHARE),
+        **dict.fromkeys(_STOP_RULES, FRACTION | one_of(None)),
         "min_size": NOT_NEGATIVE,
         "n_leaves": whole(1) | one_of(None),
         "init": one_of(*STARTS),
@@ -266,14 +353,14 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
 
     def check_parameters(self) -> None:
         super().check_parameters()
-        is_diana, usual = self.splitter == "diana", DivisiveClustering()
+        is_diana, default = self.splitter == "diana", DivisiveClustering()
         unheeded = {
             "splitter 'diana'": () if is_diana else _FOR_DIANA,
             "splitter 'kmeans'": () if self.splitter == "kmeans" else _FOR_KMEANS,
             "the other splitters": _FOR_LEAST_SQUARES if is_diana else (),
         }
         for owner, names in unheeded.items():
-            for name in (name for name in names if getattr(self, name) != getattr(usual, name)):
+            for name in (name for name in names if getattr(self, name) != getattr(default, name)):
                 raise InputError(
                     f"{name} is {getattr(self, name)!r}, which is only for {owner}, and splitter is "
                     f"{self.splitter!r}; change splitter, or leave out {name}"
@@ -294,6 +381,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         return (1024 if self.splitter == "diana" else 8) * (len(columns.schema.columns) + 8)
 
     def _sample_rows(self, table: Table, columns: ColumnEncoding) -> int | None:
+        """Return the size of the sample to grow the tree on, or None for all rows."""
         n_leaves, width = self.n_leaves or self.n_clusters, columns.point_width
         is_separation = self.splitter == "separation"
         return rows_to_draw(self.algorithm, self.sample_size, n_leaves, table, width, is_separation)
@@ -310,24 +398,25 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         return self._by_diana(data) if self.splitter == "diana" else self._by_least_squares(data)
 
     def _by_least_squares(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
+        """Grow the tree on a sample or on all rows, and then measure it on all rows."""
         table, columns = data.table, data.columns
         refuse_too_few_rows(table, self.n_clusters or 1)
         seed, n_leaves = seed_of(self.random_state), self.n_leaves or self.n_clusters
-        is_separation, names = self.splitter == "separation", FeatureNames.of_reading(columns)
+        is_separation, names = self.splitter == "separation", FeatureNames.of_reader(columns)
         size = self._sample_rows(table, columns)
         context, rows = yield from rows_of(table, columns.category_counts, self.scale, size, seed)
 
         current_progress().begin("Dividing clusters", None)
         two_means = TwoMeans(self.init, int(self.n_init), int(self.max_iter), self.tol, seed)
         splitter = splitter_named(self.splitter, two_means, names.in_input_order)
-        usual_rule = "gain" if self.splitter == "conceptual" else "sse"
+        default_rule = "gain" if self.splitter == "conceptual" else "sse"
         stop = GrowthLimits(
             n_leaves, self.max_leaf_scatter or 0, self.explained, self.min_gain or 0, self.min_size
         )
         grown = grow(
             LeafPool(context, without_copies(rows) if is_separation else rows),
             splitter,
-            usual_rule if self.leaf_rule == "auto" else self.leaf_rule,
+            default_rule if self.leaf_rule == "auto" else self.leaf_rule,
             stop,
         )
         n_used = len(rows)
@@ -335,7 +424,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         count = self._count_among(len(grown.means), is_sampled)
         del rows
 
-        leaf_of = Remembered(grown.routing)
+        leaf_of = CachedLabels(grown.routing)
         leaves, totals, tree, gains = yield from figures_of(context, leaf_of, grown)
         finding = (
             f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
@@ -355,11 +444,12 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
             split_rules=grown.routing.rules,
             column_gains_=gains[:, names.in_input_order],
         ).with_leaves(context, leaves)
-        if totals:  # they save a pass
-            model = replace(model, within_leaves=totals.inertia, leaf_sizes_=totals.sizes)
+        # These figures save the pass that would otherwise measure the leaves.
+        model = replace(model, within_leaves=totals.inertia, leaf_sizes_=totals.sizes)
         return model.fit_result(context, leaf_of)
 
     def _count_among(self, n_leaves: int, is_sampled: bool) -> int:
+        """Return the number of clusters of a tree with this many leaves, and warn if it falls short."""
         if self.n_clusters and n_leaves < self.n_clusters and not self._has_stop_rule:
             causes = f"a leaf's {'sampled ' * is_sampled}rows are equal"
             causes += ", or a side would be under min_size" * bool(self.min_size)
@@ -372,6 +462,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         return min(int(self.n_clusters or n_leaves), n_leaves)
 
     def _by_diana(self, data: FitInput) -> Plan[FitResult[DivisiveModel]]:
+        """Run DIANA on a summary of the input."""
         summary = yield from self._summarize(data, DIANA_ROWS)
         current_progress().begin("Dividing clusters", None)
         is_exact = not isinstance(summary, RowSummary) or summary.is_exact
@@ -386,7 +477,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         return (yield from model.tree_result(summary))
 
     def matrix_limits(self) -> matrix.MatrixLimits:
-        return matrix.MatrixLimits(MAX_ITEMS, sparse=0)
+        return matrix.MatrixLimits(MAX_DIANA_SIZE, sparse=0)
 
     def _check_cut(self, n_clusters: int) -> None:
         if hasattr(self, "split_gains_") and whole(self.n_leaves_ + 1).allows(n_clusters):

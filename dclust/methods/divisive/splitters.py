@@ -1,5 +1,9 @@
-"""A leaf is split by its principal direction, its density, 2-Means, separation or a condition on one
-column.
+"""Each splitter finds how to divide one leaf of a least-squares tree in two.
+
+Most return a `Plane`: across the leaf's principal direction, at a minimum of its density, between the centers
+of 2-Means, or by Mirkin's separation. The conceptual splitter returns a `Condition` on one column.
+`PlaneSplits` and `ConditionSplits` apply a whole tree of these to rows, and `splitter_named` chooses. See
+Mirkin, "Clustering: A Data Recovery Approach", chapter 4.
 """
 
 import math
@@ -15,6 +19,7 @@ from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 
+from dclust.algorithms.lanczos import lanczos, length_of
 from dclust.algorithms.moments import counted_labels
 from dclust.algorithms.sample import VALUES_AT_ONCE
 from dclust.algorithms.seeding import anomalous_patterns
@@ -36,38 +41,65 @@ from dclust.kernels.bisecting import (
 from dclust.kernels.descending import STRIP, descend
 from dclust.methods.divisive.growth import Cutter, Leaf, Routing, Splitter, first_highest, padded
 
-# Splits by planes. A gap stands at the mean of the cluster that is divided.
+_ROUNDING_MARGIN = (
+    1e-12  # more than rounding can add to a score for each column, since no point's entry exceeds 1
+)
+_ALL_ROWS = frozen(np.empty(0, np.int64))  # tells the kernel to take every row of a block
+
+# Beyond this many columns, a few products with the scatter matrix cost less than forming it.
+WIDEST_MATRIX = 40
+MAX_STEPS = 100  # the most steps of Lanczos' method
+FINE, ROUGH = 1e-10, 1e-2  # the residuals at which it ends, as fractions of the eigenvalue
+# A rough cut sorts up to MAX_SORTED rows, and puts more into bins.
+BINS, MAX_SORTED = 256, 1024
+
+DENSITY_BINS = 2048
+# Noise makes shallow minima, and deep ones in the tails. So each side must hold a least fraction of the
+# weight, and the minimum be at most a fraction of the peaks on both sides.
+MIN_SIDE, MAX_DEPTH = 0.01, 0.8
+REACH = 12  # in standard deviations; no side that holds MIN_SIDE can lie beyond 10
+KERNEL_REACH = 8  # in bandwidths
+MAX_WITHOUT = 1 / 3  # a leaf is final if this fraction of the random directions show no minimum
+
+STARTS = ("principal", "anomalous", "farthest", "random")
+
+# How far a threshold may lie from the midpoint of two values, as a fraction of their distance.
+ROUNDING = 0.01
+
+BY_DENSITY = ("density", "random_density")  # these splitters need no stop rule
+SPLITTERS = ("kmeans", "separation", "sign", "projection", "rq", *BY_DENSITY, "conceptual")
 
 
-_DOUBT = 1e-12  # more than rounding can add to a score for each column, since no point's entry exceeds 1
-_ALL_ROWS = frozen(np.empty(0, np.int64))
+# Splits by planes. A missing value counts as the mean of the cluster that is divided.
 
 
 class Plane(NamedTuple):
-    """Among a leaf's points. Those whose score is above the threshold are the second side."""
+    """A plane among a leaf's points. Those whose score is above the threshold are the second side."""
 
     normal: Array  # of unit length
     threshold: float
-    n_iter: int = 0  # that found it
+    n_iter: int = 0  # the iterations that it took to find
 
     def goes_second(self, leaf: Leaf) -> Array:
-        """As the rule says, by which the rows will be labeled."""
+        """Return whether each row of the leaf is on the second side, just as the stored rule will say."""
         margins = leaf.scores(self.normal) - self.threshold
-        if np.abs(margins).min() > _DOUBT * len(self.normal):
+        if np.abs(margins).min() > _ROUNDING_MARGIN * len(self.normal):
             return margins > 0
         alone = PlaneSplits(leaf.pool.scaling, np.zeros(1, np.int64), self.rule(leaf)[None])
         return alone.leaves_of(leaf.pool.rows, frozen(leaf.rows)).astype(bool)
 
     def rule(self, leaf: Leaf) -> Array:
-        """For rows as they are read, in the layout of `kernels.descending`."""
+        """Return the plane in the input's units, as the numbers that the kernel `descend` reads."""
         pool, scaling = leaf.pool, leaf.pool.scaling
-        numbers, shares = slice(scaling.n_numeric), slice(scaling.n_numeric, pool.width)
+        numeric, categorical = slice(scaling.n_numeric), slice(scaling.n_numeric, pool.width)
         normal = self.normal * pool.factors
-        terms = normal[shares] - scaling.by_column(np.add, normal[shares] * leaf.mean[shares])
-        return np.concatenate([leaf.mean[numbers], normal[numbers], terms, [self.threshold]])
+        terms = normal[categorical] - scaling.by_column(np.add, normal[categorical] * leaf.mean[categorical])
+        return np.concatenate([leaf.mean[numeric], normal[numeric], terms, [self.threshold]])
 
 
 class PlaneSplits(Routing):
+    """Sends rows down a tree of planes."""
+
     def __call__(self, block: Block) -> Array:
         return self.leaves_of(block, _ALL_ROWS)
 
@@ -76,6 +108,7 @@ class PlaneSplits(Routing):
         return scaling.n_numeric + len(scaling.point_factors) + 1
 
     def leaves_of(self, block: Block, rows: Array) -> Array:
+        """Return the leaves of these rows of a block, or of all its rows if `rows` is empty."""
         leaves, waiting = np.empty(len(rows) or len(block), np.int32), np.empty(STRIP, np.int64)
         tree = frozen(self.scaling.offsets), frozen(self.rules, np.float64), frozen(self.children)
         descend(block.numeric, block.categorical, rows, *tree, waiting, leaves)
@@ -85,15 +118,8 @@ class PlaneSplits(Routing):
 # A leaf's principal direction, and the cuts across it.
 
 
-WIDEST_MATRIX = 40  # columns, beyond which a few products with the scatter matrix cost less than making it
-MAX_STEPS = 100
-FINE = 1e-10
-ROUGH = 1e-2
-BINS, MAX_SORTED = 256, 1024
-
-
 def principal_direction(leaf: Leaf, precision: float = FINE) -> Array:
-    """The leading eigenvector of its scatter matrix, with the largest entry positive."""
+    """Return the leading eigenvector of a leaf's scatter matrix, with its largest entry positive."""
     width = len(leaf.mean)
     if width > WIDEST_MATRIX:
         direction = _lanczos(leaf, precision)
@@ -104,57 +130,47 @@ def principal_direction(leaf: Leaf, precision: float = FINE) -> Array:
 
 
 def _lanczos(leaf: Leaf, precision: float) -> Array:
-    """ARPACK would do this with BLAS, whose sums depend on its threads."""
-    from scipy.linalg.lapack import dstev
+    """Return the leading eigenvector of the scatter matrix, without forming that matrix."""
 
-    basis, vector = np.empty((MAX_STEPS, len(leaf.mean))), uniform(0, "direction", 0, len(leaf.mean)) - 0.5
-    diagonal, lengths = np.empty(MAX_STEPS), np.empty(MAX_STEPS + 1)
-    lengths[0] = length_of(vector)
-    for count in range(1, MAX_STEPS + 1):
-        basis[count - 1], vector = vector / lengths[count - 1], np.zeros(len(vector))
-        add_scatter_times(leaf.points, leaf.weights, basis[count - 1], vector)
-        vector /= leaf.scatter
-        along = np.einsum("kj,j->k", basis[:count], vector)
-        vector -= np.einsum("k,kj->j", along, basis[:count])
-        diagonal[count - 1], lengths[count] = along[-1], length_of(vector)
-        values, vectors, _ = dstev(diagonal[:count], lengths[1 : max(count, 2)])
-        if lengths[count] * abs(vectors[-1, -1]) <= precision * values[-1]:
+    def product(vector: Array) -> Array:
+        add_scatter_times(leaf.points, leaf.weights, vector, image := np.zeros(len(vector)))
+        return image / leaf.scatter
+
+    for space in lanczos(product, uniform(0, "direction", 0, len(leaf.mean)) - 0.5, MAX_STEPS):
+        value, coordinates, residual = space.leading_pair()
+        if residual <= precision * value:
             break
-    return np.asarray(np.einsum("k,kj->j", vectors[:, -1], basis[:count]))
-
-
-def length_of(vector: Array) -> float:
-    return math.sqrt(np.einsum("j,j->", vector, vector))
+    return space.vector_at(coordinates)
 
 
 def by_sign(leaf: Leaf) -> Plane:
-    """Boley's cut, through the mean."""
+    """Cut across the principal direction at the mean, as Boley's PDDP does."""
     return Plane(principal_direction(leaf), 0.0)
 
 
 def by_projection(leaf: Leaf) -> Plane | None:
-    """The cut that explains most of the scatter along the direction."""
+    """Cut across the principal direction where that explains most of the scatter along it."""
     scores = leaf.scores(direction := principal_direction(leaf))
     return _best_plane(padded(scores[:, None]), leaf.weights, direction, scores)
 
 
 def by_rq(leaf: Leaf) -> Plane | None:
-    """The cut that explains most of the scatter in all columns."""
+    """Cut across the principal direction where that explains most of the scatter in all columns."""
     direction = principal_direction(leaf)
     return _best_plane(leaf.points, leaf.weights, direction, leaf.scores(direction))
 
 
 def roughly_by_rq(leaf: Leaf) -> Plane | None:
-    """For a start. Many rows are not sorted but put in bins, which widen towards the tails."""
+    """Approximate `by_rq`, as a start for 2-Means. Many rows go into bins that widen towards the tails."""
     scores = leaf.scores(direction := principal_direction(leaf, ROUGH))
     if leaf.n_copies <= MAX_SORTED:
         return _best_plane(leaf.points, leaf.weights, direction, scores)
     spread = math.sqrt(leaf.scatter / leaf.weight)
     bins = (scores / (np.abs(scores) + spread) * (BINS / 2) + BINS / 2).astype(np.int64)
-    sums, masses = np.zeros((BINS + 1, len(direction))), np.zeros(BINS + 1)
-    add_to_bins(leaf.points, leaf.weights, bins, sums, masses)
-    means = sums[filled := masses > 0] / masses[filled, None]
-    return _best_plane(means, masses[filled], direction, np.einsum("ij,j->i", means, direction))
+    sums, bin_weights = np.zeros((BINS + 1, len(direction))), np.zeros(BINS + 1)
+    add_to_bins(leaf.points, leaf.weights, bins, sums, bin_weights)
+    means = sums[filled := bin_weights > 0] / bin_weights[filled, None]
+    return _best_plane(means, bin_weights[filled], direction, np.einsum("ij,j->i", means, direction))
 
 
 def _best_plane(points: Array, weights: Array, direction: Array, scores: Array) -> Plane | None:
@@ -163,7 +179,10 @@ def _best_plane(points: Array, weights: Array, direction: Array, scores: Array) 
 
 
 def best_threshold(points: Array, weights: Array, scores: Array) -> tuple[float, float, float]:
-    """The greatest Ward distance of a cut in the order of the scores, or 0; and the scores beside it."""
+    """Find the cut along the scores with the greatest Ward distance between its sides.
+
+    Return that distance, which is 0 if there is no cut, and the scores just below and above the cut.
+    """
     order = np.argsort(scores)
     gain, at = best_cut(points, weights, scores, order, np.empty(len(order)), np.zeros(points.shape[1]))
     return gain, float(scores[order[at]]), float(scores[order[at + 1]])
@@ -172,27 +191,22 @@ def best_threshold(points: Array, weights: Array, scores: Array) -> tuple[float,
 # Cuts where a leaf's rows are thinnest along a direction (Tasoulis, Tasoulis and Plagianakos).
 
 
-DENSITY_BINS = 2048
-# Noise makes shallow minima, and deep ones in the tails.
-MIN_SIDE, MAX_DEPTH = 0.01, 0.8
-REACH = 12  # standard deviations. No side of that least share lies beyond 10
-KERNEL_REACH = 8  # bandwidths
-MAX_WITHOUT = 1 / 3  # of random directions that show no minimum
-
-
 class Valley(NamedTuple):
-    density: float  # of the scores in standard deviations
+    """A minimum of the density along a direction, and the score at which it lies."""
+
+    density: float  # with the scores measured in standard deviations
     threshold: float
 
 
 def by_density(leaf: Leaf) -> Plane | None:
+    """Cut across the principal direction at the deepest valley of the density, if there is one."""
     direction = principal_direction(leaf)
     valley = deepest_valley(leaf.scores(direction), leaf.weights, leaf.pool.copy)
     return None if valley is None else Plane(direction, valley.threshold)
 
 
 def by_random_density(leaf: Leaf, seed: int) -> Plane | None:
-    """The deepest valley along as many random directions as there are columns (Mirkin 4.3.5)."""
+    """Cut at the deepest valley along as many random directions as there are columns (Mirkin 4.3.5)."""
     count, draws, found = leaf.pool.scaling.n_columns, leaf.draws(seed), list[tuple[Valley, Array]]()
     for tried in range(1, count + 1):
         direction = ndtri(draws.uniform(len(leaf.mean)))
@@ -206,33 +220,35 @@ def by_random_density(leaf: Leaf, seed: int) -> Plane | None:
 
 
 def bandwidth(scores: Array, weights: Array, copy: float) -> tuple[float, float]:
-    """Silverman's, and the standard deviation, of centered scores.
+    """Return Silverman's bandwidth and the standard deviation of centered scores.
 
-    Rows whose weights are no counts are as many as Kish's effective sample size.
+    If the weights are not counts, the number of rows is taken to be Kish's effective sample size.
     """
-    shares = weights / weights.sum()
-    count = 1 / (shares * np.minimum(shares, copy / weights.sum())).sum()
-    deviation = math.sqrt((shares * scores**2).sum() * count / (count - 1)) if count > 1 else 0.0
+    fractions = weights / weights.sum()
+    count = 1 / (fractions * np.minimum(fractions, copy / weights.sum())).sum()
+    deviation = math.sqrt((fractions * scores**2).sum() * count / (count - 1)) if count > 1 else 0.0
     return deviation * (4 / (3 * count)) ** 0.2, deviation
 
 
 def deepest_valley(scores: Array, weights: Array, copy: float) -> Valley | None:
-    """The lowest interior minimum of a Gaussian kernel estimate, among those that noise would not make."""
+    """Return the lowest interior minimum of a Gaussian kernel density that noise would not make, if any."""
     width, deviation = bandwidth(scores, weights, copy)
     low, high = max(scores.min(), -REACH * deviation), min(scores.max(), REACH * deviation)
     if not low < high:
         return None
-    step, shares = (high - low) / (DENSITY_BINS - 1), weights / weights.sum()
+    step, fractions = (high - low) / (DENSITY_BINS - 1), weights / weights.sum()
     inside = (low <= scores) & (scores <= high)
     parts, bins = np.modf((scores[inside] - low) / step)
-    masses = sum(
-        np.bincount(bins.astype(np.intp) + ahead, shares[inside] * part, DENSITY_BINS + 1)[:DENSITY_BINS]
+    bin_weights = sum(
+        np.bincount(bins.astype(np.intp) + ahead, fractions[inside] * part, DENSITY_BINS + 1)[:DENSITY_BINS]
         for ahead, part in enumerate((1 - parts, parts))
     )
     radius = min(math.ceil(KERNEL_REACH * width / step), 4 * DENSITY_BINS)
-    density = gaussian_filter1d(masses, width / step, mode="constant", radius=radius) * (deviation / step)
+    density = gaussian_filter1d(bin_weights, width / step, mode="constant", radius=radius) * (
+        deviation / step
+    )
 
-    before = shares[scores < low].sum() + np.cumsum(masses)
+    before = fractions[scores < low].sum() + np.cumsum(bin_weights)
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     is_valley = density <= np.minimum(np.roll(density, 1), np.roll(density, -1))
     is_valley &= (density <= MAX_DEPTH * peaks) & (np.minimum(before, 1 - before) * TIE >= MIN_SIDE)
@@ -240,18 +256,17 @@ def deepest_valley(scores: Array, weights: Array, copy: float) -> Valley | None:
         return None
     is_lowest = is_valley & (density <= density[is_valley].min() * TIE)
     first = int(is_lowest.argmax())
-    run = int(is_lowest[first:].argmin())  # between far clusters the estimate is 0 over a stretch
+    run = int(is_lowest[first:].argmin())  # between distant clusters the density is 0 over a stretch
     return Valley(float(density[first]), float(low + (first + (run - 1) / 2) * step))
 
 
 # Bisecting K-Means, and its starts.
 
 
-STARTS = ("principal", "anomalous", "farthest", "random")
-
-
 @dataclass(frozen=True)
 class TwoMeans:
+    """Splits a leaf by 2-Means, keeping the best result of `n_init` starts."""
+
     init: str
     n_init: int
     max_iter: int
@@ -259,16 +274,16 @@ class TwoMeans:
     seed: int
 
     def __call__(self, leaf: Leaf) -> Plane | None:
-        least_shift = self.tol * leaf.scatter / leaf.weight / leaf.pool.scaling.n_columns
-        best, most = None, 0.0
+        min_shift = self.tol * leaf.scatter / leaf.weight / leaf.pool.scaling.n_columns
+        best, best_gain = None, 0.0
         for start in filter(None, self._starts(leaf)):
-            gain, plane = settled(leaf, start, self.max_iter, least_shift)
-            if gain > most * TIE:
-                best, most = plane, gain
+            gain, plane = settled(leaf, start, self.max_iter, min_shift)
+            if gain > best_gain * TIE:
+                best, best_gain = plane, gain
         return best
 
     def _starts(self, leaf: Leaf) -> Iterator[Plane | None]:
-        """The one that is named, then random ones."""
+        """Yield the start that `init` names, and then random ones."""
         if self.init == "principal":
             yield roughly_by_rq(leaf)
         elif self.init != "random":
@@ -278,16 +293,17 @@ class TwoMeans:
             yield midway(*_random_pair(leaf, draws))
 
 
-def settled(leaf: Leaf, start: Plane, max_iter: int, least_shift: float) -> tuple[float, Plane]:
-    """Where Lloyd's iteration leads, and the Ward distance there: 0 if a side is empty."""
+def settled(leaf: Leaf, start: Plane, max_iter: int, min_shift: float) -> tuple[float, Plane]:
+    """Run Lloyd's iteration from a plane. Return the Ward distance (0 if a side is empty) and the plane."""
     (count, width), normal = leaf.points.shape, start.normal.copy()
     scratch = np.zeros((4, width)), np.empty((3, count)), np.empty(count, np.int64)
     rows = leaf.points, leaf.weights, leaf.squares
-    gain, threshold, n_iter = two_means(*rows, max_iter, least_shift, normal, start.threshold, *scratch)
+    gain, threshold, n_iter = two_means(*rows, max_iter, min_shift, normal, start.threshold, *scratch)
     return gain, Plane(normal, threshold, n_iter)
 
 
 def midway(first: Array, second: Array) -> Plane | None:
+    """Return the plane halfway between two points, or None if they are equal."""
     if not (length := length_of(second - first)):
         return None
     normal = (second - first) / length
@@ -295,13 +311,16 @@ def midway(first: Array, second: Array) -> Plane | None:
 
 
 def _random_pair(leaf: Leaf, draws: RNG) -> tuple[Array, Array]:
-    """Two rows that differ, each drawn by its weight."""
+    """Draw two different rows, each with a chance in proportion to its weight."""
     first = leaf.points[draws.by_weight(leaf.weights, 1)[0]]
     return first, leaf.points[draws.by_weight(leaf.weights * (leaf.points != first).any(axis=1), 1)[0]]
 
 
 def _farthest_pair(leaf: Leaf) -> Array:
-    """Only rows far from the mean can beat the pair of the farthest row."""
+    """Return the two rows that are farthest apart.
+
+    Only rows far from the mean are compared, since no others can beat the outermost row's best pair.
+    """
     radii = np.sqrt(leaf.squares)
     known = cdist(leaf.points[[radii.argmax()]], leaf.points).max()
     outer = leaf.points[(radii + radii.max()) * TIE**2 >= known]
@@ -312,6 +331,7 @@ def _farthest_pair(leaf: Leaf) -> Array:
 
 
 def _largest_patterns(leaf: Leaf) -> Array:
+    """Return the centers of the leaf's two heaviest anomalous patterns."""
     rows = Block(
         0, frozen(leaf.points), frozen(np.empty((len(leaf.rows), 0), np.int32)), frozen(leaf.weights)
     )
@@ -326,7 +346,7 @@ def _largest_patterns(leaf: Leaf) -> Array:
 
 
 def by_separation(leaf: Leaf) -> Plane | None:
-    """Where no move gains, each row is nearer the mean of its own side, so a plane parts the two."""
+    """Split by separation. When no move gains, each row is nearer its own side's mean, so a plane fits."""
     signs, sums = np.ones(len(leaf.rows)), np.zeros(len(leaf.mean))
     signs[first_highest(leaf.squares)] = -1
     separate(leaf.points, leaf.weights, leaf.squares, leaf.pool.copy, signs, sums)
@@ -334,7 +354,7 @@ def by_separation(leaf: Leaf) -> Plane | None:
 
 
 def without_copies(rows: Block) -> Block:
-    """Each row once, where it first came, with the weight of its copies."""
+    """Return each distinct row once, where it first appears, with the weight of all its copies."""
     firsts, copy_of = copies_in(rows)
     return rows.take(firsts).weighted(np.bincount(copy_of, rows.row_weights))
 
@@ -343,12 +363,12 @@ def without_copies(rows: Block) -> Block:
 
 
 class Condition(NamedTuple):
-    """The rows that meet it are the first side."""
+    """A condition on one column. The rows that meet it are the first side."""
 
     column: int  # among the numeric ones and then the categorical ones
-    value: float  # the most that a number may be, or the code of a category
-    gaps_meet: bool
-    has_gaps: bool  # in that column of the input, so that a rule must tell of them
+    value: float  # the highest number that meets it, or the code of the category that does
+    missing_meets: bool  # whether a missing value meets it
+    has_missing: bool  # whether the input has missing values there, so that its text must mention them
 
     def rule(self, leaf: Leaf) -> Array:
         return np.array(self, np.float64)
@@ -357,21 +377,24 @@ class Condition(NamedTuple):
         return ~self.holds(leaf.pool.rows, leaf.rows)
 
     def holds(self, block: Block, rows: Array) -> Array:
+        """Return whether each of these rows of a block meets the condition."""
         if (n_numeric := block.numeric.shape[1]) <= self.column:
             codes = block.categorical[:, self.column - n_numeric][rows]
-            return np.asarray((codes == self.value) | (self.gaps_meet & (codes < 0)))
+            return np.asarray((codes == self.value) | (self.missing_meets & (codes < 0)))
         values, bound = block.numeric[:, self.column][rows], np.float64(self.value)
-        return np.asarray(~(values > bound) if self.gaps_meet else values <= bound)
+        return np.asarray(~(values > bound) if self.missing_meets else values <= bound)
 
     def terms(self, n_numeric: int) -> tuple[Term, Term]:
-        """Of its two sides."""
-        term = Term(self.column, missing=self.gaps_meet and self.has_gaps)
+        """Return the terms that describe its two sides."""
+        term = Term(self.column, missing=self.missing_meets and self.has_missing)
         is_numeric = self.column < n_numeric
         term = replace(term, high=self.value) if is_numeric else replace(term, codes=(int(self.value),))
-        return term, term.opposite(self.has_gaps)
+        return term, term.opposite(self.has_missing)
 
 
 class ConditionSplits(Routing):
+    """Sends rows down a tree of conditions, and writes the rule of each leaf in words."""
+
     def __call__(self, block: Block) -> Array:
         leaves = counted_labels(replace(block, weights=block.weights[:0], labels=np.zeros(len(block)))).copy()
         waiting = {0: np.flatnonzero(leaves == 0)}
@@ -399,12 +422,13 @@ class ConditionSplits(Routing):
 
     @cached_property
     def conditions(self) -> list[Condition]:
+        """The condition of each split."""
         return [
             Condition(int(at), value, bool(meet), bool(has)) for at, value, meet, has in self.rules.tolist()
         ]
 
     def texts(self, names: FeatureNames, count: int) -> list[str]:
-        """The rule of each leaf that there was when the tree had `count` of them."""
+        """Return the rule of each leaf that the tree had when it had `count` of them."""
         paths: list[tuple[Term, ...]] = [()]
         for leaf, condition in zip(self.divided[: count - 1].tolist(), self.conditions, strict=False):
             meeting, failing = condition.terms(names.n_numeric)
@@ -414,22 +438,22 @@ class ConditionSplits(Routing):
 
 
 def _text(path: Sequence[Term], names: FeatureNames) -> str:
-    """With all that it says of a column in one place."""
+    """Write the terms on the way to a leaf as one rule, with all that they say of a column in one place."""
     columns = [term.feature for term in path]
     by_column = groupby(sorted(path, key=lambda term: columns.index(term.feature)), lambda term: term.feature)
     return " and ".join(_of_column(list(terms), names) for _, terms in by_column) or "every row"
 
 
 def _of_column(terms: list[Term], names: FeatureNames) -> str:
+    """Write the terms about one column as a single condition."""
     missing, meeting = all(term.missing for term in terms), [term for term in terms if not term.negated]
     failing, whole = [term for term in terms if term.negated], Term(terms[0].feature, missing=missing)
     if terms[0].codes:
         excluded = tuple(sorted(term.codes[0] for term in failing))
         if meeting and meeting[0].codes[0] in excluded:
             return replace(whole, negated=True).text(names)
-        return replace(whole, codes=meeting[0].codes if meeting else excluded, negated=not meeting).text(
-            names
-        )
+        codes = meeting[0].codes if meeting else excluded
+        return replace(whole, codes=codes, negated=not meeting).text(names)
     high = min((term.high for term in meeting), default=math.inf)
     low = max((term.high for term in failing), default=-math.inf)
     if low >= high:
@@ -444,19 +468,18 @@ def _of_column(terms: list[Term], names: FeatureNames) -> str:
 # Conceptual splits: each asks about one column, and is judged by the scatter that it explains in all.
 
 
-ROUNDING = 0.01  # how far a threshold may lie from the midpoint, as a share of the gap between two values
-
-
 class _Candidate(NamedTuple):
+    """A possible condition, and the scatter that it explains."""
+
     gain: float
     column: int
     below: float  # a category's code, or the values on either side of a threshold
     above: float
-    gaps_meet: bool | None  # None if the leaf has no gap there
+    missing_meets: bool | None  # None if the leaf has no missing value in the column
 
 
 def by_condition(leaf: Leaf, columns: list[int]) -> Condition | None:
-    """Among equals the first of `columns` wins, and then the lowest value."""
+    """Return the condition that explains most scatter. Of equals, the first column and lowest value win."""
     pool, best = leaf.pool, _Candidate(0.0, -1, 0, 0, None)
     for column in columns:
         for candidate in (_of_numbers if column < pool.scaling.n_numeric else _of_categories)(leaf, column):
@@ -465,26 +488,28 @@ def by_condition(leaf: Leaf, columns: list[int]) -> Condition | None:
         return None
     is_numeric = best.column < pool.scaling.n_numeric
     value = _threshold(best.below, best.above) if is_numeric else best.below
-    condition = Condition(best.column, value, bool(best.gaps_meet), bool(pool.has_gaps[best.column]))
-    if best.gaps_meet is None:  # the gaps of other rows go with the majority
+    condition = Condition(best.column, value, bool(best.missing_meets), bool(pool.has_missing[best.column]))
+    if best.missing_meets is None:  # missing values in other rows go with the majority
         meeting = leaf.weights[condition.holds(pool.rows, leaf.rows)].sum()
-        return condition._replace(gaps_meet=bool(2 * meeting > leaf.weight * TIE))
+        return condition._replace(missing_meets=bool(2 * meeting > leaf.weight * TIE))
     return condition
 
 
 def _of_numbers(leaf: Leaf, column: int) -> Iterator[_Candidate]:
+    """Yield the best threshold of a numeric column, once for each side that missing values can take."""
     values = leaf.pool.rows.numeric[leaf.rows, column].astype(np.float64)
-    if not (gaps := np.isnan(values)).any():
+    if not (is_missing := np.isnan(values)).any():
         gain, below, above = best_threshold(leaf.points, leaf.weights, values)
         yield _Candidate(gain, column, below, above, None)
         return
     for end in (math.inf, -math.inf):
-        gain, below, above = best_threshold(leaf.points, leaf.weights, np.where(gaps, end, values))
-        if below > -math.inf:  # else it parts the gaps from the values, as the first round has tried
+        gain, below, above = best_threshold(leaf.points, leaf.weights, np.where(is_missing, end, values))
+        if below > -math.inf:  # otherwise it only parts the missing values from the rest, as was tried first
             yield _Candidate(gain, column, below, above, end < 0)
 
 
 def _of_categories(leaf: Leaf, column: int) -> Iterator[_Candidate]:
+    """Yield the best category of a column, once for each side that missing values can take."""
     pool = leaf.pool
     codes, groups = np.unique(
         pool.rows.categorical[leaf.rows, column - pool.scaling.n_numeric], return_inverse=True
@@ -492,32 +517,28 @@ def _of_categories(leaf: Leaf, column: int) -> Iterator[_Candidate]:
     if len(codes) < 2:
         return
     members = csr_array((leaf.weights, (groups, np.arange(len(groups)))))
-    sums, weights, has_gaps = members @ leaf.points, np.bincount(groups, leaf.weights), bool(codes[0] < 0)
-    for gaps_meet in range(1 + (has_gaps and len(codes) > 2)):
-        own, inside = (part[has_gaps:] + gaps_meet * part[0] for part in (sums, weights))
+    sums, weights, has_missing = members @ leaf.points, np.bincount(groups, leaf.weights), bool(codes[0] < 0)
+    for missing_meets in range(1 + (has_missing and len(codes) > 2)):
+        own, inside = (part[has_missing:] + missing_meets * part[0] for part in (sums, weights))
         sizes = inside * (leaf.weight - inside)
         gains = np.square(own).sum(axis=1) * leaf.weight / np.where(sizes > 0, sizes, np.inf)
         at = first_highest(gains)
-        yield _Candidate(gains[at], column, codes[has_gaps + at], 0, bool(gaps_meet) if has_gaps else None)
+        yield _Candidate(
+            gains[at], column, codes[has_missing + at], 0, bool(missing_meets) if has_missing else None
+        )
 
 
 def _threshold(below: float, above: float) -> float:
-    """The midpoint, in few digits."""
+    """Return a number with few digits near the midpoint of two values."""
     if above == math.inf:
         return above
-    middle, gap = below / 2 + above / 2, above - below
-    near = (bound for bound in roundings(middle, gap) if abs(bound - middle) <= ROUNDING * gap)
+    middle, distance = below / 2 + above / 2, above - below
+    near = (bound for bound in roundings(middle, distance) if abs(bound - middle) <= ROUNDING * distance)
     return next((bound for bound in near if below <= bound < above), below)
 
 
-# The least-squares splitters, by name.
-
-
-BY_DENSITY = ("density", "random_density")  # they stop by themselves
-SPLITTERS = ("kmeans", "separation", "sign", "projection", "rq", *BY_DENSITY, "conceptual")
-
-
 def splitter_named(name: str, two_means: TwoMeans, input_order: list[int]) -> Splitter:
+    """Return the splitter of this name. `input_order` lists the columns, to break ties between them."""
     if name == "conceptual":
         return Splitter(partial(by_condition, columns=input_order), ConditionSplits)
     cutters: dict[str, Cutter] = {

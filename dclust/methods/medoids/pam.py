@@ -1,4 +1,10 @@
-"""PAM, CLARA and CLARANS search for medoids among rows in memory."""
+"""The searches for medoids among rows in memory.
+
+The rows are a `MedoidPool`, and a medoid is a position in it. `pam` is Kaufman and Rousseeuw's Partitioning
+Around Medoids, and `alternation` is Mirkin's simpler iteration. For more rows there are Kaufman and
+Rousseeuw's `clara`, Ng and Han's `clarans`, and the default, `refined_clara`. All but the alternation improve
+the medoids by exchanging one for another row, and share the pricing of such exchanges.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dclust.algorithms.medoids import Medoids, NearestMedoids, by_cluster
+from dclust.algorithms.medoids import Medoids, NearestMedoids, by_cluster, fill_missing
 from dclust.algorithms.sample import pair_work
 from dclust.distance.metric import Metric, values_of
 from dclust.engine.block import Array, Block, Table, frozen
@@ -18,75 +24,103 @@ from dclust.engine.reduction import Plan, Reduction, once, together
 from dclust.engine.sampling import RNG, Sample, content_hashes, reweighted
 from dclust.kernels.medoids import HOPELESS, WHOLE, add_exchanges
 
-# Rows in memory among which medoids are sought. A medoid is a position in it.
+MAX_CACHED_ROWS = 2048  # up to so many rows, all distances are kept: 32 MiB
+VALUES_AT_ONCE = 2**19  # the distances in one batch
+MIN_COMPLETE = 0.1  # where complete rows have less of the weight, rows with missing values may be medoids too
 
+TIE = 1e-12  # a change of less than this fraction of the loss is rounding
 
-KEPT_ROWS = 2048  # up to so many, all distances are kept: 32 MiB
-VALUES_AT_ONCE = 2**19
-MIN_COMPLETE = 0.1  # where complete rows have less of the weight, rows with gaps may be medoids too
+FIRST_BATCH = 32  # the candidates that each step of Build measures first
+
+CLARA_SAMPLES, CLARANS_RUNS = 5, 2  # the defaults of n_init
+CANDIDATES = 64  # the rows that CLARANS tries in one pass, each in every medoid's place
+
+MAX_FOR_CLARA = 64  # clusters: PAM takes a sweep for each exchange, and needs about K of them
+MIN_TRIED, TRIED_PER_CLUSTER = 128, 2  # central rows in a round, and as many costly ones
+CENTRALITY_SAMPLE = 64  # the members of a cluster on which a row's centrality is estimated
+MIN_GAIN, PATIENCE = 1e-4, 2  # the rounds end when so many in a row gain less than this fraction
+MAX_WORK = 2**35  # multiply-adds: some seconds
 
 
 @dataclass(frozen=True)
 class MedoidProblem:
-    measure: Metric
-    fill: Array  # for the gaps of a medoid, which would otherwise be near to every row
+    """The metric and the number of medoids, and how a row becomes a medoid."""
+
+    metric: Metric
+    fill: Array  # for the missing values of a medoid, which would otherwise be near to every row
     count: int
 
     def filled(self, rows: Block) -> Array:
-        values = values_of(rows)
-        return np.where(np.isnan(values), self.fill[:, None], values)
+        """Return the rows' values, columns x rows, with missing values filled in."""
+        return fill_missing(values_of(rows), self.fill)
 
     def targets(self, rows: Block) -> Array:
-        return self.measure.prepared(self.filled(rows))
+        """Return the rows as medoids, in the form in which the metric takes them."""
+        return self.metric.prepared(self.filled(rows))
 
     def model(self, rows: Block) -> Medoids:
-        return Medoids(self.targets(rows).T, self.measure)
+        """Return the prototypes that have these rows as medoids."""
+        return Medoids(self.targets(rows).T, self.metric)
 
 
 class MedoidPool:
-    """Each distinct row once, in the input's order and with the weight of its copies."""
+    """The rows among which medoids are sought.
 
-    def __init__(self, problem: MedoidProblem, rows: Block, numbers: Array) -> None:
-        """`numbers` are the rows' places in the input."""
-        order = np.argsort(numbers, kind="stable")
-        order = order[problem.measure.measurable(rows)[order]]
+    It holds each distinct row once, in the input's order and with the weight of its copies.
+    """
+
+    def __init__(self, problem: MedoidProblem, rows: Block, row_indices: Array) -> None:
+        """Pool these rows, whose indices in the input are `row_indices`."""
+        order = np.argsort(row_indices, kind="stable")
+        order = order[problem.metric.measurable(rows)[order]]
         hashes = content_hashes(rows)[order]
         self._hashes, first, copy_of = np.unique(hashes, return_index=True, return_inverse=True)
-        by_place = np.argsort(first)
-        self._position_of_hash = np.argsort(by_place)
-        self.problem, self.numbers = problem, numbers[order[first[by_place]]]
-        self.weights = np.bincount(copy_of, rows.row_weights[order])[by_place]
-        self.rows = replace(rows.take(order[first[by_place]]).weighted(self.weights), start=0)
-        self.values = problem.measure.prepared(values_of(self.rows))
-        self._kept = None
-        if len(self) <= KEPT_ROWS:
-            self._kept = self.for_each(np.arange(len(self)), lambda some: self._measured(some, self.values))
+        by_index = np.argsort(first)
+        self._position_of_hash = np.argsort(by_index)
+        self.problem, self.row_indices = problem, row_indices[order[first[by_index]]]
+        self.weights = np.bincount(copy_of, rows.row_weights[order])[by_index]
+        self.rows = replace(rows.take(order[first[by_index]]).weighted(self.weights), start=0)
+        self.values = problem.metric.prepared(values_of(self.rows))
+        self._all_distances = None
+        if len(self) <= MAX_CACHED_ROWS:
+            self._all_distances = self.for_each(
+                np.arange(len(self)), lambda some: self._distances_to(some, self.values)
+            )
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def positions_of(self, rows: Block) -> Array:
+        """Return the positions of rows that are in the pool."""
         return np.asarray(self._position_of_hash[np.searchsorted(self._hashes, content_hashes(rows))])
 
     def sample(self, size: int, seed: int, purpose: str) -> Self:
+        """Return a pool of a weighted sample of these rows."""
         drawn = reweighted(Sample(size + 1, seed, len(self), purpose).map(self.rows), size)
-        return type(self)(self.problem, drawn.block, self.numbers[drawn.rows])
+        return type(self)(self.problem, drawn.block, self.row_indices[drawn.rows])
 
     def distances(self, positions: Array, among: Array | None = None) -> Array:
-        """From these rows as medoids, to all rows or to some."""
-        if self._kept is not None:
+        """Return the distances from the rows at these positions, as medoids, to all rows or to some."""
+        if self._all_distances is not None:
             return np.asarray(
-                self._kept[positions] if among is None else self._kept[np.ix_(positions, among)]
+                self._all_distances[positions]
+                if among is None
+                else self._all_distances[np.ix_(positions, among)]
             )
-        return self._measured(positions, self.values if among is None else self.values.take(among, axis=1))
+        return self._distances_to(
+            positions, self.values if among is None else self.values.take(among, axis=1)
+        )
 
-    def _measured(self, positions: Array, values: Array) -> Array:
-        return self.problem.measure.between(self.problem.targets(self.rows.take(positions)), values)
+    def _distances_to(self, positions: Array, values: Array) -> Array:
+        return self.problem.metric.between(self.problem.targets(self.rows.take(positions)), values)
 
     def for_each(
         self, positions: Array, function: Callable[[Array], Array], n_rows: int | None = None
     ) -> Array:
-        """A function of a few positions at a time, each against `n_rows` rows, on threads if that pays."""
+        """Apply a function to batches of positions, on threads if that pays, and join the results.
+
+        The function measures each position against `n_rows` rows, by default all.
+        """
         n_rows = len(self) if n_rows is None else n_rows
         step = max(VALUES_AT_ONCE // n_rows, 16)
         if len(positions) <= step:
@@ -96,13 +130,14 @@ class MedoidPool:
             own = positions[block.start : block.start + len(block)]
             return np.concatenate([function(own[at : at + step]) for at in range(0, len(own), step)])
 
-        places = Table(np.zeros((len(positions), 1)))
+        placeholder = Table(np.zeros((len(positions), 1)))
         with Executor(
-            places, n_rows * pair_work(len(self.values)), single_pass=True, is_sample=True
+            placeholder, n_rows * pair_work(len(self.values)), single_pass=True, is_sample=True
         ) as executor:
             return executor.reduce(Gather(of_block))
 
     def nearest(self, medoids: Array, among: Array | None = None) -> NearestMedoids:
+        """Return the two nearest medoids of all rows, or of some."""
         if among is None and len(self) * len(medoids) <= VALUES_AT_ONCE:
             return NearestMedoids.of(self.distances(medoids))
         among = np.arange(len(self)) if among is None else among
@@ -111,61 +146,64 @@ class MedoidPool:
         return NearestMedoids(*map(np.concatenate, zip(*found, strict=True)))
 
     def loss(self, nearest: NearestMedoids) -> float:
+        """Return the weighted sum of the rows' distances to their nearest medoids."""
         return float((nearest.first * self.weights).sum())
 
-    def spread(self, count: int, draws: RNG, among: Array) -> Array:
-        """Rows drawn one by one, each by its distance from those before, as k-means++ draws them."""
+    def plus_plus(self, count: int, rng: RNG, among: Array) -> Array:
+        """Draw rows one by one, each by its distance from those before, as k-means++ does."""
         chosen, chances, nearest = [], self.weights, np.full(len(self), np.inf)
         for _ in range(count):
-            chosen.append(among[draws.by_weight(chances[among], 1)[0]])
+            chosen.append(among[rng.by_weight(chances[among], 1)[0]])
             nearest = np.minimum(nearest, self.distances(np.array(chosen[-1:]))[0])
             chances = nearest * self.weights
         return np.array(chosen)
 
     @cached_property
     def candidates(self) -> Array:
-        """The complete rows, and the others in regions that have few of those."""
+        """The rows that may be medoids: the complete ones, and the others where those are rare."""
         everything, complete = np.arange(len(self)), is_complete(self.rows)
         if complete.all() or np.count_nonzero(complete) < self.problem.count:
             return everything
-        regions = self.nearest(self.spread(2 * self.problem.count, RNG(0, "regions"), everything)).labels
+        regions = self.nearest(self.plus_plus(2 * self.problem.count, RNG(0, "regions"), everything)).labels
         is_poor = np.bincount(regions, self.weights * (complete - MIN_COMPLETE)) < 0
         return np.flatnonzero(complete | is_poor[regions])
 
 
 def is_complete(rows: Block) -> Array:
+    """Return whether each row has a value in every column."""
     complete = np.ones(len(rows), bool)
-    for gaps in (np.isnan(rows.numeric), rows.categorical < 0):
-        complete[np.flatnonzero(gaps) // max(gaps.shape[1], 1)] = False  # NumPy is slow along short rows
+    for missing in (np.isnan(rows.numeric), rows.categorical < 0):
+        complete[np.flatnonzero(missing) // max(missing.shape[1], 1)] = (
+            False  # NumPy is slow along short rows
+        )
     return complete
 
 
-# What the loss would become if a candidate took a medoid's place, for all medoids at once.
-#
-# A row either gains from the candidate, whichever medoid goes, or loses only if its own does (Schubert and
-# Rousseeuw). So one visit of the rows prices all K exchanges.
+# Pricing exchanges
 
 
-TIE = 1e-12  # of the loss: a smaller change is rounding
+def exchange_sums(distances: Array, nearest: NearestMedoids, relative_weights: Array, count: int) -> Array:
+    """Return the integer sums from which the change in loss follows for each candidate and medoid.
 
-
-def exchange_sums(distances: Array, nearest: NearestMedoids, shares: Array, count: int) -> Array:
-    """`shares` are the rows' weights over the present loss."""
+    A row either gains from the candidate, whichever medoid goes, or loses only if its own medoid does
+    (Schubert and Rousseeuw). So one visit of the rows prices all K exchanges. `relative_weights` are the
+    rows' weights divided by the present loss.
+    """
     sums = np.zeros((len(distances), count + 1), np.int64)
     labels, first, second = map(frozen, nearest)
-    add_exchanges(frozen(distances), labels, first, second, frozen(shares * WHOLE), sums)
+    add_exchanges(frozen(distances), labels, first, second, frozen(relative_weights * WHOLE), sums)
     return sums
 
 
 def best_exchanges(sums: Array) -> Array:
-    """For each candidate: the least change, as a share of the loss, and the first medoid that gives it."""
+    """Return each candidate's least change, as a fraction of the loss, and the first medoid that gives it."""
     changes = (sums[:, :-1] - sums[:, -1:]) / WHOLE
     least = changes.min(axis=1)
     return np.column_stack([least, (changes <= least[:, None] + TIE).argmax(axis=1)])
 
 
-def winner(exchanges: Array) -> tuple[int, int] | None:
-    """The candidate and the medoid of the best exchange, the first among equals, if it lowers the loss."""
+def best_swap(exchanges: Array) -> tuple[int, int] | None:
+    """Return the candidate and medoid of the best exchange, the first among equals; None if none gains."""
     least = exchanges[:, 0].min(initial=0)
     if least >= -TIE:
         return None
@@ -175,18 +213,20 @@ def winner(exchanges: Array) -> tuple[int, int] | None:
 
 @dataclass(frozen=True)
 class Exchanges(Reduction[Array, Array]):
-    """`best_exchanges` on all rows."""
+    """Computes `best_exchanges` in a pass over all rows."""
 
     medoids: Medoids
     candidates: Array  # prepared values
     loss: float
 
     def map(self, block: Block) -> Array:
-        measure, count = self.medoids.measure, len(self.medoids)
-        shares = block.row_weights * measure.measurable(block) / self.loss
+        metric, count = self.medoids.metric, len(self.medoids)
+        relative_weights = block.row_weights * metric.measurable(block) / self.loss
         sums = np.zeros((self.candidates.shape[1], count + 1), np.int64)
-        for rows, distances in measure.batches(np.hstack([self.medoids.points.T, self.candidates]), block):
-            more = exchange_sums(distances[count:], NearestMedoids.of(distances[:count]), shares[rows], count)
+        for rows, distances in metric.batches(np.hstack([self.medoids.points.T, self.candidates]), block):
+            more = exchange_sums(
+                distances[count:], NearestMedoids.of(distances[:count]), relative_weights[rows], count
+            )
             sums = self.combine(sums, more)
         return sums
 
@@ -197,19 +237,18 @@ class Exchanges(Reduction[Array, Array]):
         return best_exchanges(partial)
 
 
-# Kaufman and Rousseeuw's Partitioning Around Medoids, and Mirkin's alternation, on rows in memory.
-
-
-FIRST_LOOK = 32
+# PAM and the alternation
 
 
 class MedoidSolution(NamedTuple):
+    """The medoids that a search found, as positions in its pool."""
+
     medoids: Array
     n_iter: int
 
 
-class Swapping:
-    """Medoids, and each row's two nearest, kept up through exchanges."""
+class SwapState:
+    """The present medoids and each row's two nearest, which are kept up to date through exchanges."""
 
     def __init__(self, pool: MedoidPool, medoids: Array) -> None:
         self.pool, self.medoids, self.nearest = pool, medoids.copy(), pool.nearest(medoids)
@@ -219,16 +258,19 @@ class Swapping:
         return self.pool.loss(self.nearest)
 
     def exchanges(self, candidates: Array) -> Array:
-        """As `best_exchanges` gives them."""
+        """Return `best_exchanges` for these candidates."""
         if not (loss := self.loss) or not len(candidates):
             return np.zeros((len(candidates), 2))
-        pool, shares, count = self.pool, self.pool.weights / loss, len(self.medoids)
+        pool, relative_weights, count = self.pool, self.pool.weights / loss, len(self.medoids)
         return pool.for_each(
             candidates,
-            lambda some: best_exchanges(exchange_sums(pool.distances(some), self.nearest, shares, count)),
+            lambda some: best_exchanges(
+                exchange_sums(pool.distances(some), self.nearest, relative_weights, count)
+            ),
         )
 
     def exchange(self, incoming: int, cluster: int) -> None:
+        """Make the row at position `incoming` the medoid of this cluster."""
         to_both = self.pool.distances(np.array([self.medoids[cluster], incoming]))
         self.medoids[cluster] = incoming
         touched = np.flatnonzero(to_both.min(axis=0) <= self.nearest.second)
@@ -237,16 +279,18 @@ class Swapping:
 
 
 def pam(pool: MedoidPool, max_iter: int) -> MedoidSolution:
-    state, sweeps = Swapping(pool, build(pool)), 0
+    """Start from Build, and then make the best exchange until none lowers the loss."""
+    state, sweeps = SwapState(pool, build(pool)), 0
     while sweeps < max_iter:
         sweeps += 1
-        if (best := winner(state.exchanges(pool.candidates))) is None:
+        if (best := best_swap(state.exchanges(pool.candidates))) is None:
             break
         state.exchange(pool.candidates[best[0]], best[1])
     return MedoidSolution(state.medoids, sweeps)
 
 
 def alternation(pool: MedoidPool, max_iter: int) -> MedoidSolution:
+    """Start from Build, and then make each cluster's most central member its medoid until none changes."""
     medoids, rounds, settled = build(pool), 0, False
     while rounds < max_iter and not settled:
         earlier, rounds = medoids.copy(), rounds + 1
@@ -258,7 +302,10 @@ def alternation(pool: MedoidPool, max_iter: int) -> MedoidSolution:
 
 
 def build(pool: MedoidPool) -> Array:
-    """The most central row, then always the one that saves most. With too few rows, medoids repeat."""
+    """Return PAM's start, Build: the most central row, and then always the one that saves most.
+
+    With too few distinct rows, medoids repeat.
+    """
     chosen = [_most_central(pool, pool.candidates, np.arange(len(pool)))]
     nearest, bounds = np.full(len(pool), np.inf), np.full(len(pool.candidates), np.inf)
 
@@ -270,15 +317,15 @@ def build(pool: MedoidPool) -> Array:
         # Savings only fall, so a row whose old one is below the best new one need not be measured again.
         order, looked, best = np.argsort(-bounds, kind="stable"), 0, 0.0
         while looked < len(order) and 0 < bounds[order[looked]] >= best * (1 - TIE):
-            batch = order[looked : 2 * looked + FIRST_LOOK]
+            batch = order[looked : 2 * looked + FIRST_BATCH]
             bounds[batch] = pool.for_each(pool.candidates[batch], savings)
             looked, best = looked + len(batch), max(best, bounds[batch].max())
         chosen.append(pool.candidates[(bounds >= best * (1 - TIE)).argmax()] if best else chosen[0])
     return np.array(chosen)
 
 
-def totals(pool: MedoidPool, positions: Array, members: Array, weights: Array) -> Array:
-    """The weighted sum of the members' distances to each of these rows."""
+def _distance_sums(pool: MedoidPool, positions: Array, members: Array, weights: Array) -> Array:
+    """Return the weighted sum of the members' distances to each of these rows."""
     among = None if np.array_equal(members, np.arange(len(pool))) else members
     return pool.for_each(
         positions, lambda some: (pool.distances(some, among) * weights).sum(axis=1), len(members)
@@ -286,25 +333,22 @@ def totals(pool: MedoidPool, positions: Array, members: Array, weights: Array) -
 
 
 def _most_central(pool: MedoidPool, positions: Array, members: Array) -> int:
-    sums = totals(pool, positions, members, pool.weights[members])
+    sums = _distance_sums(pool, positions, members, pool.weights[members])
     return int(positions[(sums <= sums.min() * (1 + TIE)).argmax()])
 
 
-# Kaufman and Rousseeuw's CLARA, and Ng and Han's CLARANS.
+# CLARA and CLARANS
 
 
-CLARA_SAMPLES, CLARANS_RUNS = 5, 2
-CANDIDATES = 64  # that CLARANS tries in one pass, each in every medoid's place
-
-
-def usual_sample_size(count: int) -> int:
+def default_sample_size(count: int) -> int:
+    """Return the size of CLARA's samples for so many clusters."""
     return max(1000, 40 + 2 * count)
 
 
-def solved_samples(
+def _solve_samples(
     pool: MedoidPool, samples: int, size: int, max_iter: int, seed: int
 ) -> list[MedoidSolution]:
-    """PAM on each, with its medoids as positions in the whole pool."""
+    """Run PAM on each of several samples, and return the medoids as positions in the whole pool."""
     if size >= len(pool):
         return [pam(pool, max_iter)]
     solutions = []
@@ -316,7 +360,8 @@ def solved_samples(
 
 
 def clara(pool: MedoidPool, samples: int, size: int, max_iter: int, seed: int) -> Plan[MedoidSolution]:
-    solutions = solved_samples(pool, samples, size, max_iter, seed)
+    """Run PAM on several samples, and return the solution with the least loss on all rows."""
+    solutions = _solve_samples(pool, samples, size, max_iter, seed)
     if len(solutions) == 1:
         return solutions[0]
     losses = yield from together([_loss(pool, solution.medoids) for solution in solutions])
@@ -324,58 +369,62 @@ def clara(pool: MedoidPool, samples: int, size: int, max_iter: int, seed: int) -
 
 
 def clarans(
-    pool: MedoidPool, is_all: bool, runs: int, patience: int | None, max_iter: int, seed: int
+    pool: MedoidPool, has_all_rows: bool, runs: int, patience: int | None, max_iter: int, seed: int
 ) -> Plan[MedoidSolution]:
-    """The runs are made on the pool, and the best goes on among all rows, where an exchange costs a pass."""
+    """Make random exchanges from several random starts, and return the best result.
+
+    The runs are made on the pool. The best goes on among all rows, where an exchange costs a pass.
+    """
     count = pool.problem.count
     patience = patience or max(250, count * (len(pool) - count) // 80)
     plans = []
     for number in range(runs):
-        draws = RNG(seed, f"clarans {number}")
-        plans.append(_descent(pool, np.resize(_drawn(pool, count, draws), count), patience, max_iter, draws))
+        rng = RNG(seed, f"clarans {number}")
+        plans.append(_descent(pool, np.resize(_drawn(pool, count, rng), count), patience, max_iter, rng))
     with Executor.on_sample(pool.rows, runs * (count + CANDIDATES) * pair_work(len(pool.values))) as executor:
         _, best = min(executor.run(together(plans)), key=lambda run: run[0])
-    if not is_all:
+    if not has_all_rows:
         _, best = yield from _descent(pool, best.medoids, patience, max_iter, RNG(seed, "clarans"))
     return best
 
 
 def _descent(
-    pool: MedoidPool, medoids: Array, patience: int, max_iter: int, draws: RNG
+    pool: MedoidPool, medoids: Array, patience: int, max_iter: int, rng: RNG
 ) -> Plan[tuple[float, MedoidSolution]]:
     """Make the best of some random exchanges, until `patience` of them in a row have failed."""
     medoids, failures, passes = medoids.copy(), 0, 0
     loss = yield from _loss(pool, medoids)
     while failures < patience and passes < max_iter and loss > 0:
-        candidates, model = _drawn(pool, CANDIDATES, draws), pool.problem.model(pool.rows.take(medoids))
+        candidates, model = _drawn(pool, CANDIDATES, rng), pool.problem.model(pool.rows.take(medoids))
         exchanges = yield Exchanges(model, pool.problem.targets(pool.rows.take(candidates)), loss)
         failures, passes = failures + len(candidates) * len(medoids), passes + 1
-        if best := winner(exchanges):
+        if best := best_swap(exchanges):
             medoids[best[1]], failures, left = candidates[best[0]], 0, 1 + exchanges[best[0], 0]
             # After a steep fall, rounding would be much of what is left.
             loss = loss * left if left > 0.5 else (yield from _loss(pool, medoids))
     return loss, MedoidSolution(medoids, passes)
 
 
-def _drawn(pool: MedoidPool, count: int, draws: RNG) -> Array:
-    """Distinct candidates, by weight."""
-    ranks = draws.uniform(len(pool.candidates)) / pool.weights[pool.candidates]
+def _drawn(pool: MedoidPool, count: int, rng: RNG) -> Array:
+    """Draw distinct candidates, by weight."""
+    ranks = rng.uniform(len(pool.candidates)) / pool.weights[pool.candidates]
     return np.asarray(pool.candidates[np.sort(np.argsort(ranks, kind="stable")[:count])])
 
 
 def _loss(pool: MedoidPool, medoids: Array) -> Plan[float]:
+    """Return the plan of one pass that finds the loss of these medoids."""
     return once(_Loss(pool.problem.model(pool.rows.take(medoids))))
 
 
 @dataclass(frozen=True)
 class _Loss(Reduction[int, float]):
-    """It needs no labels, and so measures each row once."""
+    """Sums the distances to the nearest medoids. It needs no labels, and so measures each row once."""
 
     medoids: Medoids
 
     def map(self, block: Block) -> int:
-        measure, costs = self.medoids.measure, block.row_weights * self.medoids.measure.measurable(block)
-        for rows, distances in measure.batches(frozen(self.medoids.points.T), block):
+        metric, costs = self.medoids.metric, block.row_weights * self.medoids.metric.measurable(block)
+        for rows, distances in metric.batches(frozen(self.medoids.points.T), block):
             costs[rows] *= distances.min(axis=0)
         return exact_sum(costs)
 
@@ -386,36 +435,33 @@ class _Loss(Reduction[int, float]):
         return as_float(partial)
 
 
-# The default search of a large pool: CLARA's best, then exchanges with the rows that promise most.
+# The default search of a large pool
 
 
-MAX_FOR_CLARA = 64  # clusters: PAM takes a sweep for each exchange, and needs about K of them
-MIN_TRIED, TRIED_PER_CLUSTER = 128, 2  # of each kind, in a round
-WITNESSES = 64  # members by which the others' centrality is judged
-MIN_GAIN, PATIENCE = 1e-4, 2
-MAX_WORK = 2**35  # multiply-adds: some seconds
+def refined_clara(pool: MedoidPool, samples: int, size: int, max_iter: int, seed: int) -> MedoidSolution:
+    """Start from CLARA's best solution, and make rounds of exchanges with the most promising rows.
 
-
-def refined(pool: MedoidPool, samples: int, size: int, max_iter: int, seed: int) -> MedoidSolution:
-    count, draws = pool.problem.count, RNG(seed, "refining")
+    Those are the most central rows of each cluster, and rows drawn by their cost.
+    """
+    count, rng = pool.problem.count, RNG(seed, "refining")
     if count <= MAX_FOR_CLARA:
-        starts = [solution.medoids for solution in solved_samples(pool, samples, size, max_iter, seed)]
+        starts = [solution.medoids for solution in _solve_samples(pool, samples, size, max_iter, seed)]
     else:
-        starts = [pool.spread(count, draws, pool.candidates)]
-    state = min((Swapping(pool, start) for start in starts), key=lambda state: state.loss)
+        starts = [pool.plus_plus(count, rng, pool.candidates)]
+    state = min((SwapState(pool, start) for start in starts), key=lambda state: state.loss)
     tried = max(MIN_TRIED, TRIED_PER_CLUSTER * count)
     affordable = max(MAX_WORK // (2 * tried * len(pool) * pair_work(len(pool.values))), 4)
     rounds = idle = 0
     while rounds < min(max_iter, affordable) and idle < PATIENCE:
         before, costs = state.loss, (state.nearest.first * pool.weights)[pool.candidates]
-        costly = pool.candidates[draws.by_weight(costs, tried)]
-        swap_in(state, np.union1d(_central(state, tried // count, draws), costly))
+        costly = pool.candidates[rng.by_weight(costs, tried)]
+        swap_in(state, np.union1d(_central(state, tried // count, rng), costly))
         rounds, idle = rounds + 1, 0 if state.loss < before * (1 - MIN_GAIN) else idle + 1
     return MedoidSolution(state.medoids, rounds)
 
 
-def swap_in(state: Swapping, candidates: Array) -> None:
-    """Those that would lower the loss, the best first, each if it still does (as in FasterPAM)."""
+def swap_in(state: SwapState, candidates: Array) -> None:
+    """Swap in the candidates that lower the loss, the best first, each if it still does (as in FasterPAM)."""
     changes = state.exchanges(candidates)[:, 0]
     for position in np.argsort(changes, kind="stable")[: np.count_nonzero(changes < -TIE)]:
         ((change, cluster),) = state.exchanges(candidates[[position]])
@@ -423,15 +469,15 @@ def swap_in(state: Swapping, candidates: Array) -> None:
             state.exchange(candidates[position], int(cluster))
 
 
-def _central(state: Swapping, count: int, draws: RNG) -> Array:
-    """From each cluster."""
+def _central(state: SwapState, count: int, rng: RNG) -> Array:
+    """Return about the `count` most central candidates of each cluster."""
     pool, found = state.pool, [state.medoids[:0]]
     is_candidate = np.isin(np.arange(len(pool)), pool.candidates)
     for _, members in by_cluster(state.nearest.labels):
         own = members[is_candidate[members]]
         weights: Array = pool.weights[members]
-        if len(members) > WITNESSES:
-            members = members[draws.by_weight(weights, WITNESSES)]
-            weights = np.ones(WITNESSES)
-        found.append(own[np.argsort(totals(pool, own, members, weights), kind="stable")[:count]])
+        if len(members) > CENTRALITY_SAMPLE:
+            members = members[rng.by_weight(weights, CENTRALITY_SAMPLE)]
+            weights = np.ones(CENTRALITY_SAMPLE)
+        found.append(own[np.argsort(_distance_sums(pool, own, members, weights), kind="stable")[:count]])
     return np.concatenate(found)

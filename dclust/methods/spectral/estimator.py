@@ -1,4 +1,7 @@
-"""SpectralClustering clusters rows, or a matrix of similarities, by a normalized cut."""
+"""SpectralClustering clusters rows, or a matrix of similarities, by a normalized cut.
+
+The estimator summarizes the rows, links the representatives in a graph (`graph.py`) and cuts it (`cuts.py`).
+"""
 
 from functools import partial
 from typing import Any, ClassVar
@@ -35,33 +38,31 @@ from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.spectral.cuts import SPLITTING, Clustering, cut
 from dclust.methods.spectral.graph import AffinityGraph, gaussian_graph, landmark_graph, neighbor_graph
 
-# The cut of a matrix of similarities.
-
-
-def cut_matrix(matrix: Matrix, count: int | None, rule: str, seed: int) -> tuple[Clustering, Array | None]:
-    """Cut the graph of the entities that have a weight, and label any others by their strongest links.
-
-    The diagonal only links the copies of an entity.
-    """
-    matrix.refuse_negative("the normalized cut")
-    counted, whole = np.flatnonzero(matrix.weights), AffinityGraph(matrix.values, matrix.weights)
-    values = whole.part(counted).links
-    values = values / (values.max() or 1)  # a copy, at a scale where products do not underflow
-    graph = AffinityGraph.of_copies(values, matrix.weights[counted], values.diagonal().copy())
-    found = cut(graph, count, rule, seed)
-
-    if not len(weightless := np.flatnonzero(matrix.weights == 0)):
-        return found, None
-    links = sparse.csr_array(matrix.values[weightless][:, counted])
-    return found, np.where(np.diff(links.indptr), found.labels[links.argmax(axis=1).ravel()], -1)
-
-
-MAX_DENSE = 10_000
+MAX_DENSE = 10_000  # the most nodes in a dense graph
 LIMITS = {
     "nearest_neighbors": RowLimits(auto=10_000, exact=50_000),
     "rbf": RowLimits(auto=3000, exact=MAX_DENSE),
 }
 MAX_LANDMARKS = 5000
+
+
+def cut_matrix(matrix: Matrix, count: int | None, rule: str, seed: int) -> tuple[Clustering, Array | None]:
+    """Cut the graph of the entities that have a weight, and label any others by their strongest links.
+
+    The diagonal only links the copies of an entity. The result is the clustering, and the labels of the
+    entities of no weight if there are any.
+    """
+    matrix.refuse_negative("the normalized cut")
+    weighted, whole = np.flatnonzero(matrix.weights), AffinityGraph(matrix.values, matrix.weights)
+    values = whole.subgraph(weighted).links
+    values = values / (values.max() or 1)  # a copy, at a scale where products do not underflow
+    graph = AffinityGraph.of_copies(values, matrix.weights[weighted], values.diagonal().copy())
+    found = cut(graph, count, rule, seed)
+
+    if not len(weightless := np.flatnonzero(matrix.weights == 0)):
+        return found, None
+    links = sparse.csr_array(matrix.values[weightless][:, weighted])
+    return found, np.where(np.diff(links.indptr), found.labels[links.argmax(axis=1).ravel()], -1)
 
 
 @record
@@ -73,14 +74,15 @@ class SpectralModel(SummaryModel):
     )
     representative_labels: Array | None = stored("entity_clusters", default=None)
     eigenvalues_: Array = stored("eigenvalues")
-    normalised_cut_: float = stored("normalised_cut_")
+    normalized_cut_: float = stored("normalised_cut_")
     n_connected_components_: int
     gamma_: float | None = None
     assign_labels: str = stored(place="parameters")
 
     @property
-    def normalized_cut_(self) -> float:
-        return self.normalised_cut_
+    def normalised_cut_(self) -> float:
+        """The older spelling of `normalized_cut_`, which is released."""
+        return self.normalized_cut_
 
     @property
     def splits_in_two(self) -> bool:
@@ -89,47 +91,94 @@ class SpectralModel(SummaryModel):
 
 
 class SpectralClustering(Estimator[SpectralModel]):
-    """Clusters of any shape, by the normalized cut of a graph that links similar rows.
+    """Find clusters of any shape, by the normalized cut of a graph that links similar rows.
+
+    The graph of a large table has micro-clusters as its nodes, which serve as landmarks for the rows.
 
     Parameters
     ----------
-    n_clusters : int or "auto"
-        "auto" splits until no part has a second eigenvalue of 1 or less. It needs "sweep" or "sign", and
-        affinities between all pairs: "rbf" on the rows themselves, or a dense matrix.
-    affinity : "nearest_neighbors", "rbf" or "precomputed"
-        "rbf" is exp(-gamma x squared distance). "precomputed" takes a dense or sparse matrix of similarities.
-    n_neighbors : int
-        The other distinct rows that a row links to. On micro-clusters it links to half as many landmarks.
-    gamma : float or None
-        By default, one over the median squared distance to the last of those neighbors.
-    assign_labels : "refined", "kmeans", "sweep" or "sign"
-        "kmeans" is K-Means on K eigenvectors, and "refined" goes on from there to a lower cut. The others
-        split in two again and again, at the best cut along the second eigenvector or at its 0.
-    algorithm : "auto", "exact" or "scalable"
-        "exact" makes the graph of the rows themselves, and "scalable" one of micro-clusters. "auto" is exact
+    n_clusters : int or "auto", default=8
+        The number of clusters. "auto" splits until no cluster has a second eigenvalue of 1 or less. That
+        needs `assign_labels` "sweep" or "sign", and affinities between all pairs: "rbf" on the rows
+        themselves, or a dense matrix.
+    affinity : {"nearest_neighbors", "rbf", "precomputed"}, default="nearest_neighbors"
+        How rows are linked: each to its nearest neighbors, or all pairs by exp(-gamma d^2) for their
+        distance d. With "precomputed", `X` is a dense or sparse matrix of similarities.
+    n_neighbors : int, default=10
+        The number of other distinct rows that a row is linked to. On micro-clusters, a row is linked to half
+        as many landmarks.
+    gamma : float, default=None
+        The coefficient of "rbf". By default it is one over the median squared distance from a row to the
+        last of its `n_neighbors` neighbors.
+    assign_labels : {"refined", "kmeans", "sweep", "sign"}, default="refined"
+        How eigenvectors become clusters. "kmeans" runs K-Means on the first K of them, and "refined" goes on
+        from there to a lower cut. "sweep" and "sign" split in two again and again, at the best cut along the
+        second eigenvector or where it changes sign.
+    algorithm : {"auto", "exact", "scalable"}, default="auto"
+        "exact" makes a graph of the rows themselves, and "scalable" one of micro-clusters. "auto" is exact
         up to 10,000 rows, or 3,000 with "rbf".
-    n_micro_clusters : int or "auto"
-        "auto" is 1,000, or 20 for each cluster if that is more. At most 5,000.
-    random_state : int, NumPy generator or None
-    scale : "none", "zscore" or "range"
-    missing : "partial" or "refuse"
+    n_micro_clusters : int or "auto", default="auto"
+        The number of micro-clusters, at most 5,000. "auto" is 1,000, or 20 for each cluster if that is more.
+    random_state : int, numpy.random.Generator or None, default=0
+        The seed of all random choices, such as the rows of a sample.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are standardized before rows are compared.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a row with missing values is clustered by the values that it has, or is an error.
 
     Attributes
     ----------
-    labels_ : int32 array
-        0 for the heaviest cluster, and -1 for a row with no values. NumPy for input in memory, else lazy.
+    labels_ : array of shape (n_samples,)
+        The cluster of each row, or -1 for a row with no values. Cluster 0 is the heaviest.
+    normalized_cut_ : float
+        The sum, over the clusters, of the fraction of their affinities that leave them.
     normalised_cut_ : float
-        The sum over clusters of the share of their affinities that leave them.
-    eigenvalues_ : array
-        The K least of the normalized Laplacian; or 0 for each piece, then the second of each split.
+        The older spelling of `normalized_cut_`.
+    eigenvalues_ : ndarray of shape (n_clusters,)
+        The smallest eigenvalues of the normalized Laplacian. Under "sweep" and "sign" they are a 0 for each
+        connected component, and then the second eigenvalue of each cluster that was split.
     n_connected_components_ : int
+        The number of connected components of the graph.
     gamma_ : float
-        With "rbf".
-    algorithm_, n_micro_clusters_
-        "exact" and 0, or "scalable" and their number.
-    cluster_centers_, inertia_
-        The clusters' means and the squared distances to them. Labels depend on neither.
-    cluster_sizes_, n_clusters_, n_passes_, n_features_in_, feature_names_in_
+        The gamma that was used. Only set if the affinity is "rbf".
+    n_clusters_ : int
+        The number of clusters.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows that have each label.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
+        The mean of each cluster, in the input's units. Only set after a fit on features.
+    inertia_ : float
+        The sum of the rows' squared Euclidean distances to those means. Only set after a fit on features.
+    algorithm_ : {"exact", "scalable"}
+        The algorithm that was used.
+    n_micro_clusters_ : int
+        The number of micro-clusters that the method ran on, or 0 if it ran on the rows themselves.
+    n_passes_ : int
+        The number of passes that the fit made over the input.
+    n_features_in_ : int
+        The number of columns of the input.
+    feature_names_in_ : ndarray of shape (n_features,)
+        The names of the columns, if the input has them.
+    entity_names_ : ndarray of shape (n_samples,)
+        The names of the entities of a precomputed matrix, if it has them.
+
+    References
+    ----------
+    .. [1] J. Shi and J. Malik, "Normalized cuts and image segmentation".
+    .. [2] A. Ng, M. Jordan and Y. Weiss, "On spectral clustering: analysis and an algorithm".
+    .. [3] X. Chen and D. Cai, "Large scale spectral clustering with landmark-based representation".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dclust import SpectralClustering
+    >>> angles = np.linspace(0, 2 * np.pi, 100, endpoint=False)
+    >>> ring = np.column_stack([np.cos(angles), np.sin(angles)])
+    >>> model = SpectralClustering(2).fit(np.vstack([5 * ring, ring[::2]]))
+    >>> model.cluster_sizes_.tolist()
+    [100, 50]
+    >>> model.normalized_cut_
+    0.0
     """
 
     model_class = SpectralModel
@@ -182,6 +231,7 @@ class SpectralClustering(Estimator[SpectralModel]):
             )
 
     def _count(self, links_all_pairs: bool) -> int | None:
+        """Return the number of clusters, or None if the stop rule decides. Refuse "auto" where it cannot."""
         if not isinstance(self.n_clusters, str):
             return int(self.n_clusters)
         if self.assign_labels not in SPLITTING or not links_all_pairs:
@@ -201,12 +251,12 @@ class SpectralClustering(Estimator[SpectralModel]):
         return SIMILARITIES if self.affinity == "precomputed" else None
 
     def _counts(self, data: FitInput) -> tuple[int | None, int | None]:
-        """Return the number of clusters, or None if the stop rule decides; and of landmarks, if any."""
+        """Return the number of clusters (None for the stop rule) and of landmarks (None for all rows)."""
         if data.matrix is not None:
             return self._count(not data.matrix.is_sparse), None
-        asked = None if isinstance(self.n_clusters, str) else self.n_clusters
+        requested = None if isinstance(self.n_clusters, str) else self.n_clusters
         n_landmarks = summary_size(
-            data, LIMITS[self.affinity], self.algorithm, self.n_micro_clusters, asked, MAX_LANDMARKS
+            data, LIMITS[self.affinity], self.algorithm, self.n_micro_clusters, requested, MAX_LANDMARKS
         )
         return self._count(n_landmarks is None and self.affinity == "rbf"), n_landmarks
 
@@ -221,7 +271,7 @@ class SpectralClustering(Estimator[SpectralModel]):
         summary = yield from summarize(data, n_landmarks, seed, partial(standardized, scale=self.scale))
         gamma = weightless = None
         if isinstance(summary, RowSummary):
-            clustering, gamma = self._cut(required(summary.entities), summary.sample, count, seed)
+            clustering, gamma = self._cut(required(summary.micro_clusters), summary.sample, count, seed)
         else:
             clustering, weightless = cut_matrix(required(data.matrix), count, self.assign_labels, seed)
         model = SpectralModel(
@@ -229,7 +279,7 @@ class SpectralClustering(Estimator[SpectralModel]):
             n_clusters_=clustering.n_clusters,
             findings=clustering.findings,
             eigenvalues_=clustering.eigenvalues,
-            normalised_cut_=clustering.value,
+            normalized_cut_=clustering.value,
             n_connected_components_=clustering.n_components,
             gamma_=gamma,
             assign_labels=self.assign_labels,
@@ -237,20 +287,24 @@ class SpectralClustering(Estimator[SpectralModel]):
         return model.summary_result(summary, clustering.labels, weightless)
 
     def _cut(
-        self, entities: MicroClusters, sample: Block, count: int | None, seed: int
+        self, micro_clusters: MicroClusters, sample: Block, count: int | None, seed: int
     ) -> tuple[Clustering, float | None]:
         """Link and cut the graph, and return the clustering and the gamma of a Gaussian affinity.
 
         Rows are taken in the order of their values, so that no shuffle changes how a tie falls.
         """
         current_progress().begin("Linking neighbors", None)
-        order = entities.value_order if entities.is_exact else np.arange(len(entities))
-        points, weights, gamma = entities.points[order], entities.weights[order], None
+        order = (
+            np.lexsort(micro_clusters.centroids.T[::-1])
+            if micro_clusters.is_exact
+            else np.arange(len(micro_clusters))
+        )
+        points, weights, gamma = micro_clusters.points[order], micro_clusters.weights[order], None
         if self.affinity == "rbf":
             graph, gamma = gaussian_graph(points, weights, self.n_neighbors, self.gamma)
-        elif entities.is_exact:
+        elif micro_clusters.is_exact:
             graph = neighbor_graph(points, weights, self.n_neighbors)
         else:
-            graph = landmark_graph(entities, sample, self.n_neighbors)
+            graph = landmark_graph(micro_clusters, sample, self.n_neighbors)
         found = cut(graph, count, self.assign_labels, seed, points)
         return found._replace(labels=found.labels[np.argsort(order)]), None if gamma is None else float(gamma)

@@ -1,4 +1,9 @@
-"""A graph of affinities links weighted points, and its normalized Laplacian gives the spectrum."""
+"""Spectral clustering links weighted points in a graph, and finds the spectrum of its Laplacian.
+
+`AffinityGraph` is the graph. It is built from nearest neighbors, from a Gaussian kernel, or through landmarks
+(Chen and Cai), which here are micro-clusters. `spectrum_of` returns the smallest eigenpairs of its normalized
+Laplacian, from which `dclust.methods.spectral.cuts` makes clusters.
+"""
 
 import math
 import warnings
@@ -14,11 +19,12 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 from scipy.spatial.distance import cdist
 
+from dclust.algorithms.graphs import Graph
 from dclust.algorithms.micro_clusters import MicroClusters
 from dclust.algorithms.partitions import heaviest_first
 from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
-from dclust.distance.affinities import degrees, gaussian, laplacian, submatrix
+from dclust.distance.affinities import degrees, gaussian, laplacian
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
@@ -27,90 +33,99 @@ from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
 from dclust.kernels.neighbors import nearest_few
 
-# A graph whose nodes stand for one row or many.
+FAINTEST = 1e-100  # the least Gaussian affinity between a point and its nearest neighbor
+_TINY = np.finfo(np.float64).tiny
+
+MAX_DIRECT = 300  # the most nodes for which all eigenpairs are computed directly
+SPARE_VECTORS = 10  # the least number of vectors that are iterated beyond those that are needed
+MAX_ROUNDS, MAX_DEGREE = 100, 200  # the most rounds of subspace iteration, and its polynomial's top degree
+PRECISE, ROUGH = 1e-8, 1e-2  # the residuals to reach, as fractions of the largest eigenvalue in the block
+NOISE = 1e-13  # a residual that rounding alone leaves
+MAX_GAIN = 1e6  # how far a round may amplify one vector over another; more would drown the weaker
+# Eigenvalues below SMALL are found with the inverse of the Laplacian, which SHIFT makes regular.
+SMALL, SHIFT = 0.02, 1e-10
+MAX_FACTORING = 2**34  # the most multiply-adds that factoring a sparse Laplacian may take
+TIED = 1e-11  # eigenvalues that differ by less are equal
+FAINT = 1e-14  # a node is faint if its degree is below this fraction of the largest
 
 
 @dataclass(frozen=True)
-class AffinityGraph:
-    """A link is the total affinity between the rows of two nodes, so cuts are those of the rows."""
-
-    links: Any  # symmetric, dense or CSR, with no stored zeros
-    weights: Array
+class AffinityGraph(Graph):
+    """A graph with no negative link and no stored zero. Its cuts are those of the rows it stands for."""
 
     @classmethod
     def of_copies(cls, affinities: Any, weights: Array, own: Array | float = 1) -> Self:
-        """A node is so many copies, with the affinity `own` to each other. A dense array is used up."""
-        shares = weights / weights.max()
-        loops = own * shares * (np.maximum(weights - 1, 0) / weights.max())
+        """Build the graph in which a node's weight is its number of copies. A dense matrix is overwritten.
+
+        `own` is the affinity between two copies of the same node.
+        """
+        relative_weights = weights / weights.max()
+        loops = own * relative_weights * (np.maximum(weights - 1, 0) / weights.max())
         if sparse.issparse(affinities):
             pairs = affinities.tocoo()
-            pairs.data = pairs.data * (pairs.row != pairs.col) * (shares[pairs.row] * shares[pairs.col])
+            pairs.data = (
+                pairs.data
+                * (pairs.row != pairs.col)
+                * (relative_weights[pairs.row] * relative_weights[pairs.col])
+            )
             affinities = (pairs + sparse.diags_array(loops)).tocsr()
             affinities.eliminate_zeros()
         else:
-            for share, row in zip(shares, affinities, strict=True):
-                row *= share * shares
+            for weight, row in zip(relative_weights, affinities, strict=True):
+                row *= weight * relative_weights
             np.fill_diagonal(affinities, loops)
         return cls(affinities, weights)
 
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    @property
-    def is_sparse(self) -> bool:
-        return bool(sparse.issparse(self.links))
-
     @cached_property
     def degrees(self) -> Array:
+        """The sum of each node's links."""
         return degrees(self.links)
 
-    def part(self, nodes: Array) -> Self:
-        """`nodes` must rise."""
-        if len(nodes) == len(self):
-            return self
-        return type(self)(submatrix(self.links, nodes), self.weights[nodes])
-
     @cached_property
-    def pieces(self) -> Array:
-        """Each node's connected component, 0 for the heaviest. A node with no link is one."""
+    def components(self) -> Array:
+        """The connected component of each node, numbered from the heaviest. A node with no link is one."""
         if self.is_sparse:
             return heaviest_first(connected_components(self.links, directed=False)[1], self.weights)
         # scipy would copy a dense matrix, and take its small values for zeros.
-        pieces = np.full(len(self), -1)
-        while (unseen := np.flatnonzero(pieces < 0)).size:
+        components = np.full(len(self), -1)
+        while (unseen := np.flatnonzero(components < 0)).size:
             waiting = [unseen[0]]
-            pieces[unseen[0]] = unseen[0]
+            components[unseen[0]] = unseen[0]
             while waiting:
-                reached = np.flatnonzero((self.links[waiting.pop()] > 0) & (pieces < 0))
-                pieces[reached] = unseen[0]
+                reached = np.flatnonzero((self.links[waiting.pop()] > 0) & (components < 0))
+                components[reached] = unseen[0]
                 waiting.extend(reached)
-        return heaviest_first(pieces, self.weights)
+        return heaviest_first(components, self.weights)
 
     @property
-    def n_pieces(self) -> int:
-        return int(self.pieces.max()) + 1
+    def n_components(self) -> int:
+        """The number of connected components."""
+        return int(self.components.max()) + 1
 
     def links_to_lower(self, ranks: Array) -> Array:
-        """For each node, the sum of its links to nodes of lower rank."""
+        """Return the sum of each node's links to the nodes of lower rank."""
         if not self.is_sparse:
             return np.asarray(self.links.sum(axis=1, where=ranks[:, None] > ranks))
         rows = np.repeat(np.arange(len(self)), np.diff(self.links.indptr))
         return np.bincount(rows, self.links.data * (ranks[rows] > ranks[self.links.indices]), len(self))
 
     def between(self, labels: Array, count: int) -> Array:
-        """Clusters x clusters: the sums of their links."""
-        members = sparse.csr_array((np.ones(len(self)), (labels, np.arange(len(self)))), (count, len(self)))
-        sums = members @ (members @ self.links).T
+        """Return the sum of the links between each two clusters, as a dense array."""
+        sums = self.links_between(labels, count)
         return np.asarray(sums.toarray() if self.is_sparse else sums)
 
     def normalized_cut(self, labels: Array, outward: Array | float = 0) -> float:
-        """The sum over clusters of the share of their links that leave them, or that leave the graph."""
+        """Return the sum, over the clusters, of the fraction of their links that leave them.
+
+        If this is a subgraph, `outward` is the sum of each node's links to the rest of the graph.
+        """
         cuts = np.bincount(labels, self.links_to_lower(labels) + self.links_to_lower(-labels) + outward)
         volumes = np.bincount(labels, self.degrees + outward)
         return float((cuts[volumes > 0] / volumes[volumes > 0]).sum())
 
 
 def members_of(labels: Array) -> list[Array]:
+    """Return the nodes of each cluster, in rising order."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
@@ -118,13 +133,14 @@ def members_of(labels: Array) -> list[Array]:
 
 
 class Neighbors(NamedTuple):
-    """Rows x neighbors, the nearest first."""
+    """The nearest neighbors of some rows. Both arrays are rows x neighbors, with the nearest first."""
 
     positions: Array
     distances: Array  # squared
 
 
 def neighbors_of(rows: Block, centers: Centers, count: int) -> Neighbors:
+    """Return the `count` nearest centers of each row."""
     count = min(count, len(centers))
     with Executor.on_sample(rows, len(centers) * (8 * centers.scaling.n_columns + 64)) as executor:
         both = executor.reduce(Gather(partial(_side_by_side, centers, count)))
@@ -132,36 +148,38 @@ def neighbors_of(rows: Block, centers: Centers, count: int) -> Neighbors:
 
 
 def _side_by_side(centers: Centers, count: int, block: Block) -> Array:
+    """Return the positions and the distances of a block's neighbors in one array, for one pass to gather."""
     positions, distances = np.empty((len(block), count), np.int32), np.empty((len(block), count))
     nearest_few(frozen(block.numeric, np.float64), block.categorical, centers.targets, positions, distances)
     return np.hstack([positions, distances])
 
 
 def others_near(points: Array, count: int) -> Neighbors:
-    """Of each point, among the others."""
+    """Return the `count` nearest neighbors of each point among the other points."""
     positions, distances = neighbors_of(as_rows(points), as_centers(points), count + 1)
     is_other = positions != np.arange(len(points))[:, None]
-    is_other[is_other.all(axis=1), -1] = False  # its copies came before it
+    is_other[is_other.all(axis=1), -1] = False  # the point itself is missing if its copies came before it
     return Neighbors(*(each[is_other].reshape(len(points), -1) for each in (positions, distances)))
 
 
 def as_rows(points: Array) -> Block:
+    """Return points as a block of numeric rows."""
     return Block(0, frozen(points), frozen(np.empty((len(points), 0), np.int32)))
 
 
 def as_centers(points: Array) -> Centers:
+    """Return points as centers under the plain Euclidean distance."""
     return Centers(FeatureScaling(np.ones(points.shape[1]), np.empty(0), ()), points)
 
 
 # Graphs of weighted points: of nearest neighbors, Gaussian, and through landmarks.
 
 
-FAINTEST = 1e-100
-_TINY = np.finfo(np.float64).tiny
-
-
 def neighbor_graph(points: Array, weights: Array, n_neighbors: int) -> AffinityGraph:
-    """Each point links to its nearest, less strongly to the farther; a pair has the mean of its two links."""
+    """Link each point to its nearest neighbors, and more weakly to the farther of them.
+
+    A pair gets the mean of its links in the two directions.
+    """
     positions, distances = others_near(points, n_neighbors)
     reach = distances.sum(axis=1, keepdims=True) / max(distances.shape[1], 1)
     links = _by_row(positions, np.exp(-distances / np.maximum(reach, _TINY)), len(points))
@@ -171,86 +189,86 @@ def neighbor_graph(points: Array, weights: Array, n_neighbors: int) -> AffinityG
 def gaussian_graph(
     points: Array, weights: Array, n_neighbors: int, gamma: float | None
 ) -> tuple[AffinityGraph, float]:
-    """And its gamma: by default, one over the median squared distance to the last of the neighbors."""
+    """Link all pairs by exp(-gamma x squared distance), and return the graph and gamma.
+
+    By default gamma is one over the median squared distance from a point to the last of its neighbors.
+    """
     positions, distances = others_near(points, n_neighbors if gamma is None else 1)
     if gamma is None:
         gamma = 1 / max(float(np.median(distances[:, -1])), _TINY) if distances.size else 1.0
     with np.errstate(over="ignore"):
         affinities = gaussian(cdist(points, points, "sqeuclidean"), gamma)
-    # Underflow must not cut a far row off, for it would then take a cluster.
+    # Underflow must not cut an outlier off, since it would then take a cluster for itself.
     pairs = np.arange(len(points))[:, None], positions[:, :1]
     affinities[pairs] = affinities[pairs[::-1]] = np.maximum(affinities[pairs], FAINTEST)
     return AffinityGraph.of_copies(affinities, weights), gamma
 
 
-def landmark_graph(entities: MicroClusters, sample: Block, n_neighbors: int) -> AffinityGraph:
-    """Chen and Cai's Z'Z, where Z shares each row among its nearest landmarks: it has the rows' spectrum."""
-    (positions, distances), weights = _rows_near_landmarks(entities, sample, max(n_neighbors // 2, 2))
+def landmark_graph(micro_clusters: MicroClusters, sample: Block, n_neighbors: int) -> AffinityGraph:
+    """Link micro-clusters by Chen and Cai's Z'Z, where Z spreads each row over its nearest landmarks.
+
+    This small graph has the same spectrum as ZZ', the graph of the rows.
+    """
+    (positions, distances), weights = _rows_near_landmarks(micro_clusters, sample, max(n_neighbors // 2, 2))
     own, spreads = positions[:, 0], distances.mean(axis=1)
-    usual = np.average(spreads, weights=weights)
-    # At the usual width, a thin tail or a stray row would be cut off and take a cluster. So a loose
-    # micro-cluster has a kernel wider in proportion, and a row that is nearly alone reaches its landmarks.
-    radii = entities.scatter / entities.weights
-    looseness = radii / max(np.average(radii, weights=entities.weights), _TINY)
-    widths = np.where(entities.weights[own] > n_neighbors, usual * looseness[own], spreads)
-    shares = np.exp((distances[:, :1] - distances) / np.maximum(widths, max(usual, _TINY))[:, None])
-    shares *= (np.sqrt(weights) / shares.sum(axis=1))[:, None]
-    z = _by_row(positions, shares, len(entities))
+    mean_width = np.average(spreads, weights=weights)
+    # At the mean width, a thin tail or a stray row would be cut off and take a cluster. So a loose
+    # micro-cluster has a kernel that is wider in proportion, and a row that is nearly alone has one that
+    # reaches its landmarks.
+    radii = micro_clusters.scatter / micro_clusters.weights
+    looseness = radii / max(np.average(radii, weights=micro_clusters.weights), _TINY)
+    widths = np.where(micro_clusters.weights[own] > n_neighbors, mean_width * looseness[own], spreads)
+    fractions = np.exp((distances[:, :1] - distances) / np.maximum(widths, max(mean_width, _TINY))[:, None])
+    fractions *= (np.sqrt(weights) / fractions.sum(axis=1))[:, None]
+    z = _by_row(positions, fractions, len(micro_clusters))
     links = (z.T @ z).tocsr()
     links.eliminate_zeros()
-    return AffinityGraph(links, entities.weights)
+    return AffinityGraph(links, micro_clusters.weights)
 
 
-def _rows_near_landmarks(entities: MicroClusters, sample: Block, count: int) -> tuple[Neighbors, Array]:
-    """A micro-cluster's sampled rows share its true weight. If it has none, its centroid stands in."""
-    rows, points = distinct(sample), entities.nearest.points * entities.context.scaling.point_factors
-    near, true_weights = (
-        neighbors_of(rows, entities.nearest, count),
-        entities.weights / entities.weights.max(),
+def _rows_near_landmarks(micro_clusters: MicroClusters, sample: Block, count: int) -> tuple[Neighbors, Array]:
+    """Return the nearest landmarks of the sampled rows, and the weights of those rows.
+
+    The sampled rows of a micro-cluster divide its true weight. If it has none, its centroid stands in.
+    """
+    rows, points = (
+        distinct(sample),
+        micro_clusters.nearest.points * micro_clusters.context.scaling.point_factors,
     )
+    near = neighbors_of(rows, micro_clusters.nearest, count)
+    true_weights = micro_clusters.weights / micro_clusters.weights.max()
     own = near.positions[:, 0]
-    sampled = np.bincount(own, rows.weights, len(entities))
+    sampled = np.bincount(own, rows.weights, len(micro_clusters))
     weights = rows.weights / sampled[own] * true_weights[own]
     if sampled.all():
         return near, weights
-    stand_ins = neighbors_of(as_rows(entities.points[sampled == 0]), as_centers(points), count)
-    return Neighbors(*map(np.vstack, zip(near, stand_ins, strict=True))), np.append(
-        weights, true_weights[sampled == 0]
-    )
+    stand_ins = neighbors_of(as_rows(micro_clusters.points[sampled == 0]), as_centers(points), count)
+    both = Neighbors(*map(np.vstack, zip(near, stand_ins, strict=True)))
+    return both, np.append(weights, true_weights[sampled == 0])
 
 
 def _by_row(positions: Array, values: Array, width: int) -> sparse.csr_array:
+    """Return the sparse matrix in which each row has these values at these positions."""
     starts = np.arange(len(positions) + 1) * positions.shape[1]
     return sparse.csr_array((values.ravel(), positions.ravel(), starts), shape=(len(positions), width))
 
 
 # The smallest eigenpairs of a connected graph's normalized Laplacian.
-#
-# Lanczos' method can miss the copies of a repeated eigenvalue, and crawls where the gaps are as small as they
-# are along a curve. So a large graph has a block of vectors iterated, under a filter that suits its spectrum.
-
-
-MAX_DIRECT = 300  # nodes
-SPARE_VECTORS = 10
-MAX_ROUNDS, MAX_DEGREE = 100, 200
-PRECISE, ROUGH = 1e-8, 1e-2  # residuals, over the largest eigenvalue in the block
-NOISE = 1e-13  # a residual that rounding alone leaves
-MAX_GAIN = 1e6  # of one vector on another in a round; more would drown the weaker
-SMALL, SHIFT = 0.02, 1e-10
-MAX_FACTORING = 2**34  # multiply-adds
-TIED = 1e-11
-FAINT = 1e-14  # of the largest degree
 
 
 class Spectrum(NamedTuple):
-    """By rising eigenvalue, without the 0 that every connected graph has."""
+    """The smallest eigenpairs in rising order, without the eigenvalue 0 that every connected graph has."""
 
     values: Array
-    coordinates: Array  # nodes x values: the eigenvectors, over the roots of the nodes' shares of all degrees
+    # Nodes x values: the eigenvectors, divided by the root of each node's fraction of all degrees.
+    coordinates: Array
 
 
 def spectrum_of(graph: AffinityGraph, n_precise: int, seed: int, n_rough: int = 0) -> Spectrum:
-    """There are fewer if the graph has too few nodes. Rough ones cost far less where eigenvalues crowd."""
+    """Return the `n_precise` smallest eigenpairs of a connected graph, and then `n_rough` rough ones.
+
+    There are fewer if the graph has too few nodes. Rough ones cost far less where eigenvalues are close.
+    """
     if not (count := min(n_precise + n_rough, len(graph) - 1)):
         return Spectrum(np.empty(0), np.empty((len(graph), 0)))
     roots, width = np.sqrt(graph.degrees / graph.degrees.sum()), count + max(count // 2, SPARE_VECTORS)
@@ -266,12 +284,17 @@ def spectrum_of(graph: AffinityGraph, n_precise: int, seed: int, n_rough: int = 
 
 
 def _directly(matrix: Any, roots: Array) -> tuple[Array, Array]:
-    """The known eigenvector is lifted above all others, which rounding might mix it with."""
+    """Return all eigenpairs but the known one, which is lifted so that rounding cannot mix it with others."""
     values, vectors = np.linalg.eigh(matrix + 3 * np.outer(roots, roots))
     return values[:-1], vectors[:, :-1]
 
 
 def _iteratively(matrix: Any, roots: Array, block: Array, count: int, n_precise: int) -> tuple[Array, Array]:
+    """Return the smallest eigenpairs by subspace iteration, under a filter that suits the spectrum.
+
+    Lanczos' method would not do. It can miss the copies of a repeated eigenvalue, and is slow where
+    eigenvalues lie as close together as they do for points along a curve.
+    """
     inverse = cache(partial(_inverse, matrix))
     for _ in range(MAX_ROUNDS):
         basis = linalg.qr(np.column_stack([roots, block]), mode="economic", check_finite=False)[0][:, 1:]
@@ -297,7 +320,7 @@ def _iteratively(matrix: Any, roots: Array, block: Array, count: int, n_precise:
 
 
 def _chebyshev(matrix: Any, vectors: Array, cutoff: float) -> Array:
-    """Times the polynomial that stays within 1 from the cutoff to 2, and grows fastest below."""
+    """Apply the matrix's polynomial that stays within 1 from the cutoff to 2, and grows fastest below."""
     middle, radius = (2 + cutoff) / 2, (2 - cutoff) / 2
     degree = min(math.acosh(MAX_GAIN) / math.acosh(middle / radius + NOISE), MAX_DEGREE)
     before, now = vectors, (matrix @ vectors - middle * vectors) / radius
@@ -307,7 +330,7 @@ def _chebyshev(matrix: Any, vectors: Array, cutoff: float) -> Array:
 
 
 def _inverse(matrix: Any) -> Callable[[Array], Array] | None:
-    """None if the factors might fill a sparse matrix in."""
+    """Return a function that applies the shifted matrix's inverse, or None if its factors might fill in."""
     if not sparse.issparse(matrix):
         shifted = matrix.copy()
         shifted[np.diag_indices(len(matrix))] += SHIFT
@@ -323,17 +346,24 @@ def _inverse(matrix: Any) -> Callable[[Array], Array] | None:
 
 
 def _settled(values: Array, vectors: Array, start: Array) -> Array:
-    """The first vectors. For a repeated eigenvalue any basis would do: the start picks it, not rounding."""
+    """Return the first eigenvectors in a form that rounding does not change.
+
+    Any basis would do for a repeated eigenvalue, so the start picks one. Each largest entry is made positive.
+    """
     chosen = np.empty_like(start)
     for first, stop in pairwise([0, *(np.flatnonzero(np.diff(values) > TIED) + 1), len(values)]):
         if first < start.shape[1]:
-            scaling = vectors[:, first:stop]
-            chosen[:, first:stop] = scaling @ np.linalg.qr(scaling.T @ start[:, first:stop])[0]
+            eigenspace = vectors[:, first:stop]
+            chosen[:, first:stop] = eigenspace @ np.linalg.qr(eigenspace.T @ start[:, first:stop])[0]
     return np.asarray(chosen * np.sign(chosen[np.abs(chosen).argmax(axis=0), range(start.shape[1])]))
 
 
 def _coordinates(graph: AffinityGraph, vectors: Array, roots: Array) -> Array:
-    """A faint node's entries are rounding error. It takes the mean of its neighbors', as it nearly has."""
+    """Turn eigenvectors into the nodes' coordinates.
+
+    A faint node's entries are only rounding error, so it takes the weighted mean of its neighbors'
+    coordinates, which is close to the true value.
+    """
     is_faint = graph.degrees < FAINT * graph.degrees.max()
     coordinates: Array = vectors / np.where(is_faint, np.inf, roots)[:, None]
     faint = np.flatnonzero(is_faint)

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from dclust import AdditiveClustering, SimilarityClustering
-from dclust.algorithms.addrem import leading_eigenvector
+from dclust.methods.similarity import leading_eigenvector
 from tests.methods.similarity.definitions import COLLEGES, MATRICES, covering, shifted
 from tests.support import partition
 

@@ -85,9 +85,9 @@ def test_the_cockroach(form):
     by_sign, by_sweep = cut(form(ROACH), 2, "sign"), cut(form(ROACH), 2, "sweep")
     assert cut(form(ROACH), 3).eigenvalues_ == pytest.approx([0, 0.1058, 0.1476], abs=1e-4)
     assert partition(by_sign.labels_) == [[1, 2, 3, 4, 5, 6], [7, 8, 9, 10, 11, 12]]
-    assert by_sign.normalised_cut_ == pytest.approx(0.4615, abs=1e-4)
+    assert by_sign.normalized_cut_ == pytest.approx(0.4615, abs=1e-4)
     assert min(partition(by_sweep.labels_), key=len) in ([1, 2, 3], [7, 8, 9])
-    assert by_sweep.normalised_cut_ == pytest.approx(0.247619, abs=1e-6)
+    assert by_sweep.normalized_cut_ == pytest.approx(0.247619, abs=1e-6)
 
 
 @pytest.mark.parametrize("rule", ["refined", "kmeans"])
@@ -109,16 +109,16 @@ def test_a_sweep_finds_the_best_prefix_and_no_cut_beats_the_eigenvalue(seed):
     assert plain_cut(links, sweep(graph_of(links), line)) == pytest.approx(best)
     swept, signed = cut(links, 2, "sweep"), cut(links, 2, "sign")
     optimum = min(plain_cut(links, np.array([0, *rest])) for rest in list(product((0, 1), repeat=8))[1:])
-    assert swept.normalised_cut_ == pytest.approx(plain_cut(links, swept.labels_))
-    assert swept.eigenvalues_[1] <= optimum <= swept.normalised_cut_ + 1e-12 <= signed.normalised_cut_ + 2e-12
+    assert swept.normalized_cut_ == pytest.approx(plain_cut(links, swept.labels_))
+    assert swept.eigenvalues_[1] <= optimum <= swept.normalized_cut_ + 1e-12 <= signed.normalized_cut_ + 2e-12
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_refining_never_raises_the_cut(seed):
     links = random_links(60, seed) ** 8
     plain, refined = cut(links, 4), cut(links, 4, "refined")
-    assert refined.normalised_cut_ == pytest.approx(plain_cut(links, refined.labels_))
-    assert refined.eigenvalues_.sum() <= refined.normalised_cut_ <= plain.normalised_cut_
+    assert refined.normalized_cut_ == pytest.approx(plain_cut(links, refined.labels_))
+    assert refined.eigenvalues_.sum() <= refined.normalized_cut_ <= plain.normalized_cut_
 
 
 def test_refining_finds_a_weak_seam_that_the_second_eigenvector_runs_along():
@@ -126,7 +126,7 @@ def test_refining_finds_a_weak_seam_that_the_second_eigenvector_runs_along():
     path, rungs = np.eye(100, k=1) + np.eye(100, k=-1), np.eye(100) * 0.002
     ladder = np.block([[path, rungs], [rungs, path]])
     assert cut(ladder, 2, "refined").labels_.tolist() == [0] * 100 + [1] * 100
-    assert cut(ladder, 2).normalised_cut_ > 0.01
+    assert cut(ladder, 2).normalized_cut_ > 0.01
 
 
 def star(size):
@@ -198,7 +198,7 @@ def test_a_weight_is_so_many_copies_of_an_entity(rule):
     repeated = cut(links.repeat(copies, axis=0).repeat(copies, axis=1), 3, rule)
     assert partition(weighted.labels_.repeat(copies)) == partition(repeated.labels_)
     assert weighted.eigenvalues_ == pytest.approx(repeated.eigenvalues_)
-    assert weighted.normalised_cut_ == pytest.approx(repeated.normalised_cut_)
+    assert weighted.normalized_cut_ == pytest.approx(repeated.normalized_cut_)
     assert weighted.labels_[2] == weighted.labels_[AFF[2].argmax()]
 
 

@@ -100,7 +100,7 @@ def test_copies_under_the_gaussian_are_as_in_the_matrix_of_all_rows():
     given = SpectralClustering(3, affinity="precomputed").fit(links)
     np.testing.assert_allclose(model.eigenvalues_, given.eigenvalues_, atol=1e-12)
     shares = [links[own][:, ~own].sum() / links[own].sum() for own in model.labels_ == np.c_[:3]]
-    assert model.normalised_cut_ == pytest.approx(sum(shares))
+    assert model.normalized_cut_ == pytest.approx(sum(shares))
 
 
 @pytest.mark.parametrize("options", [{}, LANDMARKS])
