@@ -1,12 +1,13 @@
-"""Any estimator in scikit-learn's style is fitted on a sample, and then labels all rows.
+"""The adapter that runs another package's estimator, in scikit-learn's style, as a method of dclust.
 
-Every row then takes the label of the nearest sampled row, so the result can be saved without a pickle.
+The estimator is fitted on a sample. Every row then takes the label of the nearest sampled row, so the result
+can be saved without a pickle.
 """
 
-from inspect import signature
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.utils.validation import has_fit_parameter
 
 from dclust.algorithms.summary import Lookup, Representatives
 from dclust.base.centroids import CentroidEstimator
@@ -23,12 +24,12 @@ from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 
 SAMPLE_ROWS = 10_000
-MAX_VALUES = 2**25
+MAX_VALUES = 2**25  # in the sample, so wide rows make a smaller one
 
 
 @record
 class AdapterModel(SummaryModel):
-    """The sampled rows that the other package's estimator labeled."""
+    """Holds the sampled rows, and the labels that the other package's estimator gave them."""
 
     representatives: Representatives | None = stored(
         keys=REPRESENTATIVE_KEYS | {"points": "examples"}, default=None
@@ -48,11 +49,12 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
         self.random_state = random_state
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The other package's, beside ours."""
+        """Return the other package's parameters, together with `scale` and `random_state`."""
         theirs = self.estimator.get_params(deep=False) if self.estimator is not None else {}
         return {**theirs, "scale": self.scale, "random_state": self.random_state}
 
     def set_params(self, **parameters: Any) -> "SklearnAdapter":
+        """Keep `scale`, and pass the rest on. `random_state` goes to both, if the estimator takes one."""
         self.scale = parameters.pop("scale", self.scale)
         self.random_state = parameters.get("random_state", self.random_state)
         if "random_state" not in self.estimator.get_params(deep=False):
@@ -87,10 +89,11 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
         return model.fit_result(context, Lookup(context.centers(points).labels, labels))
 
     def _their_labels(self, context: MetricContext, points: Array, weights: Array | None) -> Array:
+        """Fit the estimator on the scaled sample. Return its labels, renumbered from 0, with -1 for noise."""
         name, factors = type(self.estimator).__name__, context.scaling.point_factors
         centered = points if self.scale == "none" else points - context.grand_center
         weighing = {} if weights is None or not len(weights) else {"sample_weight": weights}
-        if weighing and "sample_weight" not in signature(self.estimator.fit).parameters:
+        if weighing and not has_fit_parameter(self.estimator, "sample_weight"):
             raise InputError(f"{name} takes no weights; drop them, or use another method")
         try:
             rows = (centered * factors)[:, factors > 0]
@@ -102,9 +105,8 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
             raise InputError(
                 f"{name} found no cluster, or gave no whole number for each row; check its parameters"
             )
-        return np.where(labels < 0, -1, np.searchsorted(np.unique(labels[labels >= 0]), labels)).astype(
-            np.int32
-        )
+        renumbered = np.searchsorted(np.unique(labels[labels >= 0]), labels)
+        return np.where(labels < 0, -1, renumbered).astype(np.int32)
 
     def work_per_row(self, columns: ColumnEncoding) -> int:
         return SAMPLE_ROWS * len(columns.schema.columns)

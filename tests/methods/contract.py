@@ -28,8 +28,8 @@ STRIPS = {"dclust.engine.reduction.MAX_ROWS": 3000}
 SMALL_SAMPLE = {"dclust.algorithms.sample.DEFAULT_ROWS": 1500}
 BRIEF = {"init": "k-means++", "max_iter": 3}
 BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "max_iter": 2}
-ATOMS = "dclust.methods.consensus.criteria.MAX_ATOMS"
-JURY = {"dclust.methods.consensus.ensemble.STRIP_LABELS": 1000}
+DISTINCT_ROWS = "dclust.methods.consensus.criteria.MAX_DISTINCT_ROWS"
+SMALL_LABEL_BATCHES = {"dclust.methods.consensus.ensemble.BATCH_LABELS": 1000}
 MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
 MICRO = {"algorithm": "scalable", "n_micro_clusters": 240}
 LANDMARKS = {"algorithm": "scalable", "n_micro_clusters": 160, "assign_labels": "sign"}
@@ -71,11 +71,15 @@ CASES = {name: Case(name) for name in METHODS} | {
     "similarity": Case("similarity", n_rows=300),
     "additive": Case("additive", {"n_micro_clusters": 60, "refit": True}, n_rows=1000),
     "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
-    "ensemble-sampled": Case("ensemble", VARIED, n_rows=3000, limits=JURY | {ATOMS: 20}),
+    "ensemble-sampled": Case(
+        "ensemble", VARIED, n_rows=3000, limits=SMALL_LABEL_BATCHES | {DISTINCT_ROWS: 20}
+    ),
     "consensus": Case("consensus", reads_categories=True, n_rows=3000),
-    "consensus-combined": Case("consensus", {"method": "combined"}, True, n_rows=3000, limits={ATOMS: 100}),
-    "consensus-vote": Case("consensus", {"method": "vote"}, True, n_rows=3000, limits={ATOMS: 100}),
-    "consensus-sampled": Case("consensus", reads_categories=True, n_rows=3000, limits={ATOMS: 100}),
+    "consensus-combined": Case(
+        "consensus", {"method": "combined"}, True, n_rows=3000, limits={DISTINCT_ROWS: 100}
+    ),
+    "consensus-vote": Case("consensus", {"method": "vote"}, True, n_rows=3000, limits={DISTINCT_ROWS: 100}),
+    "consensus-sampled": Case("consensus", reads_categories=True, n_rows=3000, limits={DISTINCT_ROWS: 100}),
 }
 # scikit-learn's checks make a hundred small fits, so these take a quicker way. Each method is checked anyway.
 FOR_SCIKIT_LEARN = {
@@ -85,8 +89,15 @@ FOR_SCIKIT_LEARN = {
     **{name: {"init": "k-means++"} for name in ("kmeans-complete", "kmeans-cosine", "kprototypes", "kmodes")},
 }
 
+# `predict` happens to agree with the labels of these cases, so its clause gets one that shows the exception.
+FOR_PREDICT = {"transfer": Case("transfer", {"max_iter": 1}, n_rows=2000)}
+
 # By clause of the contract or check of scikit-learn, then by case or method. Each is expected to fail.
 EXCEPTIONS = {
+    "predict": {
+        "transfer": "the exact fit takes a row out of its cluster to compare gains, and `predict` does not",
+        "transfer-scalable": None,  # the exception does not extend to this case
+    },
     "weights": {
         "incremental-fading": "the half-life counts rows, so copies age what came before them",
         "ensemble-sampled": "a member draws a row with all of its weight, and copies one by one",

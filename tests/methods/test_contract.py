@@ -18,7 +18,7 @@ import dclust
 from dclust import InputError
 from dclust.base.registry import METHODS
 from dclust.engine.progress import reporting_to
-from tests.methods.contract import CASES, EXCEPTIONS, FOR_SCIKIT_LEARN
+from tests.methods.contract import CASES, EXCEPTIONS, FOR_PREDICT, FOR_SCIKIT_LEARN
 from tests.support import Interrupting, blobs, labels_in, mixed_frame, passes_made
 
 pytestmark = pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
@@ -132,7 +132,9 @@ def test_labels_are_counted_and_an_empty_row_has_none(name, case):
 
 @each(CASES, "predict")
 def test_predict_gives_the_labels_of_the_fit(name, case):
-    np.testing.assert_array_equal(in_memory(name).predict(rows_for(case)), in_memory(name).labels_)
+    case = FOR_PREDICT.get(name, case)
+    model = fitted(case, rows_for(case)) if name in FOR_PREDICT else in_memory(name)
+    np.testing.assert_array_equal(model.predict(rows_for(case)), model.labels_)
 
 
 @each(CASES)

@@ -15,7 +15,6 @@ from dclust import DclustWarning, InputError, KMedoids
 from dclust.base.storage import read_model, write_model
 from dclust.distance.catalog import FEATURE_METRICS
 from dclust.methods.medoids import estimator, pam
-from dclust.methods.medoids import pam as refining
 from tests.support import (
     STORED,
     assert_same_fit,
@@ -36,8 +35,8 @@ ALGORITHMS = ["auto", "pam", "alternate", "clara", "clarans"]
 def small_pools(monkeypatch):
     """So that a few thousand rows take the way of many millions."""
     monkeypatch.setattr(estimator, "sample_size", lambda *_: 600)
-    monkeypatch.setattr(estimator, "KEPT_ROWS", 200)
-    monkeypatch.setattr(pam, "KEPT_ROWS", 200)
+    monkeypatch.setattr(estimator, "MAX_CACHED_ROWS", 200)
+    monkeypatch.setattr(pam, "MAX_CACHED_ROWS", 200)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS[:4])
@@ -76,7 +75,7 @@ def test_pam_is_brute_force_with_ties_copies_and_weights(seed, count, kept_rows)
     rng = np.random.default_rng(seed)
     rows, weights = rng.integers(7, size=(40, 2)), rng.integers(1, 4, size=40)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pam, "KEPT_ROWS", kept_rows)
+        patch.setattr(pam, "MAX_CACHED_ROWS", kept_rows)
         patch.setattr(pam, "VALUES_AT_ONCE", 300)
         model = KMedoids(count, metric="manhattan", algorithm="pam").fit(rows, sample_weight=weights)
     assert model.medoid_indices_.tolist() == plain_pam(cdist(rows, rows, "cityblock"), weights, count)
@@ -102,11 +101,11 @@ def test_results_are_those_of_all_rows_in_any_blocks(algorithm, small_pools):
 
 
 @pytest.mark.parametrize(
-    ("algorithm", "most_for_clara", "excess"),
+    ("algorithm", "max_for_clara", "excess"),
     [("auto", 64, 0.01), ("auto", 0, 0.01), ("clara", 64, 0.08), ("clarans", 64, 0.04)],
 )
-def test_the_scalable_algorithms_come_near_pam(algorithm, most_for_clara, excess, small_pools, monkeypatch):
-    monkeypatch.setattr(refining, "MAX_FOR_CLARA", most_for_clara)
+def test_the_scalable_algorithms_come_near_pam(algorithm, max_for_clara, excess, small_pools, monkeypatch):
+    monkeypatch.setattr(pam, "MAX_FOR_CLARA", max_for_clara)
     rows = blobs(3000, 6, 6, spread=3)[0]
     model = KMedoids(6, algorithm=algorithm, sample_size=300).fit(rows)
     assert model.inertia_ < KMedoids(6, algorithm="pam").fit(rows).inertia_ * (1 + excess)

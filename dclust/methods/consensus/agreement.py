@@ -1,5 +1,10 @@
-"""The members' labels reduce to distinct weighted rows, and a fitted consensus labels such rows by
-their agreement.
+"""The tables that a consensus works on, and the fitted consensus that labels rows.
+
+A member is one of the partitions to be joined, and its clusters are called classes. `MemberClasses` numbers
+the classes of all members in one sequence. The input then reduces to its distinct rows of labels, each with a
+weight (`LabelRows`). A partition of these is described by its contingency table of classes x clusters, so no
+matrix of rows x rows is needed. `Agreement` is the result: it labels a row by a table of scores of the same
+shape.
 """
 
 from dataclasses import dataclass
@@ -15,177 +20,199 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.kernels.label_rows import add_to_tally, best_clusters, group_equal_rows, own_scores, translate
 
-# The classes of all members, as the rows of a table of classes x clusters.
+NO_ROW = np.iinfo(np.int64).max  # the first row of an empty cluster
 
 
-def one_hot_space(class_counts: tuple[int, ...]) -> FeatureScaling:
-    """A slot for each class of each member, and one more for a class that the fit did not see."""
+def one_hot_scaling(class_counts: tuple[int, ...]) -> FeatureScaling:
+    """Return the layout of one-hot labels: each member's classes, and one more for an unseen class."""
     return FeatureScaling(np.empty(0), np.ones(sum(class_counts) + len(class_counts)), class_counts)
 
 
 @dataclass(frozen=True)
 class MemberClasses:
-    """Classes of no weight, and members that have no other, are left out: they count as gaps."""
+    """Numbers the classes of all members in one sequence, member by member.
+
+    Classes of no weight are left out, and so are members that have no other. They count as missing labels.
+    """
 
     scaling: FeatureScaling
-    slots: Array  # of each class in the one-hot space, member by member
+    positions: Array  # of each class among the one-hot labels
 
     @classmethod
-    def as_they_appear(cls, scaling: FeatureScaling, slot_weights: Array, codes: Array) -> Self:
-        """In the order in which these rows show them, so that no sum depends on what labels are called."""
-        slots = []
+    def as_they_appear(cls, scaling: FeatureScaling, one_hot_weights: Array, codes: Array) -> Self:
+        """Number the classes in the order in which these rows show them.
+
+        No sum then depends on what the labels are called.
+        """
+        positions = []
         for own, span in zip(codes.T, scaling.share_columns, strict=True):
             rows = np.flatnonzero(own >= 0)
             firsts = np.full(span.stop - span.start, len(codes))
             np.minimum.at(firsts, own[rows], rows)
             ordered = span.start + np.argsort(firsts, kind="stable")
-            slots.append(ordered[slot_weights[ordered] > 0])
-        return cls(scaling, np.concatenate(slots))
+            positions.append(ordered[one_hot_weights[ordered] > 0])
+        return cls(scaling, np.concatenate(positions))
 
     def __len__(self) -> int:
-        return len(self.slots)
+        return len(self.positions)
 
     @cached_property
     def _members(self) -> tuple[Array, Array]:
-        """Their positions in a block, and their counts of classes."""
-        return np.unique(np.searchsorted(self.scaling.offsets, self.slots, "right") - 1, return_counts=True)
+        """The members' columns in a block, and the number of classes of each."""
+        return np.unique(
+            np.searchsorted(self.scaling.offsets, self.positions, "right") - 1, return_counts=True
+        )
 
     @property
     def counts(self) -> Array:
+        """The number of classes of each member."""
         return self._members[1]
 
     @cached_property
     def bounds(self) -> Array:
-        """Where each member's classes start, and the last one's end."""
+        """The index at which each member's classes start, followed by the number of all classes."""
         return np.concatenate([[0], np.cumsum(self.counts)])
 
     @cached_property
-    def _column_of(self) -> Array:
-        columns = np.full(len(self.scaling.share_weights), -1, np.int32)
-        columns[self.slots] = np.arange(len(self))
-        return columns
+    def _index_of(self) -> Array:
+        indices = np.full(len(self.scaling.share_weights), -1, np.int32)
+        indices[self.positions] = np.arange(len(self))
+        return indices
 
-    def columns(self, codes: Array) -> Array:
-        """Each row's class in each member, or -1."""
+    def indices(self, codes: Array) -> Array:
+        """Return rows x members: the index of each row's class in each member, or -1 if it has none."""
         members = self._members[0]
         out = np.empty((len(codes), len(members)), np.int32)
         offsets = self.scaling.offsets[members]
-        translate(frozen(codes), frozen(members), frozen(offsets), frozen(self._column_of), out)
+        translate(frozen(codes), frozen(members), frozen(offsets), frozen(self._index_of), out)
         return frozen(out)
 
     def by_member(self, values: Array) -> Array:
-        """Sums over each member's classes, which are the first axis."""
+        """Sum values, whose first axis is the classes, over each member's classes."""
         return np.asarray(np.add.reduceat(values, self.bounds[:-1], axis=0))
 
     def by_class(self, values: Array) -> Array:
-        """Each member's value, repeated for its classes."""
+        """Repeat each member's value for each of its classes."""
         return np.repeat(values, self.counts, axis=0)
 
     def member_totals(self, values: Array) -> Array:
+        """Return, for each class, the sum of the values over all classes of its member."""
         return self.by_class(self.by_member(values))
 
 
 def ratio(above: Array, below: Array, otherwise: Array | float = 0.0) -> Array:
+    """Divide where the denominator is positive, and give `otherwise` elsewhere."""
     return np.where(below > 0, above / np.where(below > 0, below, 1), otherwise)
 
 
-# Atoms: the distinct rows of labels, with their weights. Some best consensus keeps each of them whole.
+# The distinct rows of labels
 
 
-def grouped(rows: Array, most: int) -> tuple[Array, Array] | None:
-    """The first row of each group of equal rows, and each row's group. None if there are over `most`."""
-    firsts, groups = np.empty(min(most, len(rows)), np.int64), np.empty(len(rows), np.int32)
-    slots = np.full(2 << len(firsts).bit_length(), -1, np.int32)
-    count = group_equal_rows(frozen(rows, np.int32), slots, firsts, groups)
+def group_rows(rows: Array, max_groups: int) -> tuple[Array, Array] | None:
+    """Return the first row of each group of equal rows, and each row's group; None for too many groups."""
+    firsts, groups = np.empty(min(max_groups, len(rows)), np.int64), np.empty(len(rows), np.int32)
+    hash_table = np.full(2 << len(firsts).bit_length(), -1, np.int32)
+    count = group_equal_rows(frozen(rows, np.int32), hash_table, firsts, groups)
     return None if count < 0 else (firsts[:count], groups)
 
 
-class Distinct(NamedTuple):
-    """In the order of their first rows."""
+class DistinctLabels(NamedTuple):
+    """The distinct rows of labels seen so far, in the order in which they first occur."""
 
     codes: Array
-    weight_sums: Array  # as `engine.exact` has them
+    weight_sums: Array  # exact sums, in the form of `engine.exact`
     first_rows: Array
 
 
 @dataclass(frozen=True)
-class DistinctRows(Reduction[Distinct | None, Distinct | None]):
-    """Of the rows with a weight and a label. None if there are too many."""
+class DistinctRows(Reduction[DistinctLabels | None, DistinctLabels | None]):
+    """Collects the distinct rows among those with a weight and a label, or None if there are too many."""
 
-    most: int
+    max_groups: int
 
-    def map(self, block: Block) -> Distinct | None:
+    def map(self, block: Block) -> DistinctLabels | None:
         rows = np.flatnonzero(block.has_values() & (block.row_weights > 0))
         counted = block if len(rows) == len(block) else block.take(rows)
-        if (found := grouped(counted.categorical, self.most)) is None:
+        if (found := group_rows(counted.categorical, self.max_groups)) is None:
             return None
         firsts, groups = found
         sums = weights_by_group(counted, groups, len(firsts))
-        return Distinct(counted.categorical[firsts], sums, block.start + rows[firsts])
+        return DistinctLabels(counted.categorical[firsts], sums, block.start + rows[firsts])
 
-    def combine(self, first: Distinct | None, second: Distinct | None) -> Distinct | None:
+    def combine(self, first: DistinctLabels | None, second: DistinctLabels | None) -> DistinctLabels | None:
         if first is None or second is None:
             return None
         order = np.argsort(np.concatenate([first.first_rows, second.first_rows]))
-        both = Distinct(*(np.concatenate(parts)[order] for parts in zip(first, second, strict=True)))
-        if (found := grouped(both.codes, self.most)) is None:
+        both = DistinctLabels(*(np.concatenate(parts)[order] for parts in zip(first, second, strict=True)))
+        if (found := group_rows(both.codes, self.max_groups)) is None:
             return None
         firsts, groups = found
         sums = np.zeros(len(firsts), object)
         np.add.at(sums, groups, both.weight_sums)
-        return Distinct(both.codes[firsts], sums, both.first_rows[firsts])
+        return DistinctLabels(both.codes[firsts], sums, both.first_rows[firsts])
 
-    def finish(self, partial: Distinct | None) -> Distinct | None:
+    def finish(self, partial: DistinctLabels | None) -> DistinctLabels | None:
         return partial
 
 
 @dataclass(frozen=True)
-class Atoms:
+class LabelRows:
+    """Distinct rows of labels with their weights, on which the search runs.
+
+    Nothing is lost by this, because some best consensus keeps all copies of a row together.
+    """
+
     classes: MemberClasses
-    columns: Array
+    indices: Array  # rows x members, as `MemberClasses.indices` gives them
     weights: Array
 
     @classmethod
     def of(cls, classes: MemberClasses, codes: Array, weights: Array) -> Self:
-        return cls(classes, classes.columns(codes), frozen(weights, np.float64))
+        """Build the rows from the members' codes, as a block holds them."""
+        return cls(classes, classes.indices(codes), frozen(weights, np.float64))
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @property
     def class_weights(self) -> Array:
-        return self.tally(np.zeros(len(self), np.int32))[:, 0]
+        """The total weight of each class."""
+        return self.contingency(np.zeros(len(self), np.int32))[:, 0]
 
-    def tally(self, labels: Array, count: int | None = None) -> Array:
-        """Classes x clusters: the weight that each class has in each cluster."""
-        tally = np.zeros((len(self.classes), count or int(labels.max()) + 1))
-        add_to_tally(self.columns, self.weights, frozen(labels, np.int32), tally)
-        return tally
-
-
-# A fitted consensus: how it labels rows of members' labels, and how sure it is.
+    def contingency(self, labels: Array, count: int | None = None) -> Array:
+        """Return classes x clusters: the weight that each class has in each cluster of these labels."""
+        contingency = np.zeros((len(self.classes), count or int(labels.max()) + 1))
+        add_to_tally(self.indices, self.weights, frozen(labels, np.int32), contingency)
+        return contingency
 
 
-def best_of(columns: Array, scores: Array) -> Array:
-    labels = np.empty(len(columns), np.int32)
-    best_clusters(columns, frozen(scores), np.empty(scores.shape[1]), labels)
+# The fitted consensus
+
+
+def best_labels(indices: Array, scores: Array) -> Array:
+    """Return, for each row, the cluster in which the scores of its classes have the highest sum."""
+    labels = np.empty(len(indices), np.int32)
+    best_clusters(indices, frozen(scores), np.empty(scores.shape[1]), labels)
     return labels
 
 
-def scores_in_own(columns: Array, labels: Array, scores: Array) -> Array:
-    out = np.empty(len(columns))
-    own_scores(frozen(columns), frozen(labels, np.int32), frozen(scores), out)
+def scores_in_own(indices: Array, labels: Array, scores: Array) -> Array:
+    """Return, for each row, the sum of the scores of its classes in the cluster of its label."""
+    out = np.empty(len(indices))
+    own_scores(frozen(indices), frozen(labels, np.int32), frozen(scores), out)
     return out
 
 
 @dataclass(frozen=True)
 class Agreement:
+    """A fitted consensus, which labels rows of the members' labels and says how sure it is."""
+
     classes: MemberClasses
     scores: Array  # classes x clusters: a row goes where the scores of its classes sum highest
     numbering: Array  # the label of each cluster of the scores
-    exceptions: Array  # the columns of the few atoms that the search put elsewhere, as on a tie
+    exceptions: Array  # the few rows that the search put in another cluster than the scores do, as on a tie
     exception_labels: Array
-    tally: Array  # classes x labels: the weight that each class has in each cluster
+    contingency: Array  # classes x labels: the weight that each class has in each cluster
     own_weight: float  # of a row, when it is left out of its cluster: 1, or the least weight if that is less
 
     @property
@@ -193,70 +220,78 @@ class Agreement:
         return len(self.numbering)
 
     def labels(self, block: Block) -> Array:
-        """-1 for a row in which no member has a class that the fit saw."""
-        return self._labels(self.classes.columns(block.categorical))
+        """Return each row's cluster, or -1 if no member gives it a class that the fit saw."""
+        return self._labels(self.classes.indices(block.categorical))
 
-    def _labels(self, columns: Array) -> Array:
-        labels = np.append(self.numbering, -1).astype(np.int32)[best_of(columns, self.scores)]
+    def _labels(self, indices: Array) -> Array:
+        labels = np.append(self.numbering, -1).astype(np.int32)[best_labels(indices, self.scores)]
         count = len(self.exceptions)
-        if count and (found := grouped(np.vstack([self.exceptions, columns]), count + len(columns))):
+        if count and (found := group_rows(np.vstack([self.exceptions, indices]), count + len(indices))):
             groups = found[1][count:]
             labels[groups < count] = self.exception_labels[groups[groups < count]]
         return np.asarray(labels)
 
     def confidence(self, block: Block) -> Array:
-        """The share of a row's cluster mates that a member puts with it, over all members."""
-        columns = self.classes.columns(block.categorical)
-        labels = self._labels(columns) if block.labels is None else block.labels
-        shares = self._shares(columns, labels, self.own_weight)
-        if len(outside := np.flatnonzero(block.weights == 0)):
-            shares[outside] = self._shares(columns[outside], labels[outside], 0)
-        return shares
+        """Return the fraction of the other rows of a row's cluster that a member puts with it.
 
-    def _shares(self, columns: Array, labels: Array, own: float) -> Array:
-        with_it, mates = (scores_in_own(columns, labels, each - own) for each in (self.tally, self._totals))
+        The fraction is taken over all members together.
+        """
+        indices = self.classes.indices(block.categorical)
+        labels = self._labels(indices) if block.labels is None else block.labels
+        confidence = self._confidence(indices, labels, self.own_weight)
+        if len(outside := np.flatnonzero(block.weights == 0)):
+            confidence[outside] = self._confidence(indices[outside], labels[outside], 0)
+        return confidence
+
+    def _confidence(self, indices: Array, labels: Array, own: float) -> Array:
+        with_it, mates = (
+            scores_in_own(indices, labels, each - own) for each in (self.contingency, self._member_totals)
+        )
         return ratio(with_it, mates, np.nan)
 
     @cached_property
-    def _totals(self) -> Array:
-        return self.classes.member_totals(self.tally)
+    def _member_totals(self) -> Array:
+        return self.classes.member_totals(self.contingency)
 
     @property
     def stability(self) -> Array:
-        """The share of a cluster's pairs that a member keeps together, over all members."""
-        tally, totals, own = self.tally, self.classes.by_member(self.tally), self.own_weight
-        return ratio((tally * (tally - own)).sum(axis=0), (totals * (totals - own)).sum(axis=0), np.nan)
+        """The fraction of each cluster's pairs of rows that a member keeps together, over all members."""
+        contingency, totals, own = self.contingency, self.classes.by_member(self.contingency), self.own_weight
+        return ratio(
+            (contingency * (contingency - own)).sum(axis=0), (totals * (totals - own)).sum(axis=0), np.nan
+        )
 
 
 class StoredAgreement(NamedTuple):
-    """An `Agreement` as a model keeps it: plain arrays, without the numbers of the members' classes."""
+    """An `Agreement` as a model keeps it: plain arrays, without the count of each member's classes."""
 
     scores: Array
     numbering: Array
     exceptions: Array
     exception_labels: Array
-    tally: Array
-    class_slots: Array
+    contingency: Array
+    class_positions: Array
     own_weight: float
 
     @classmethod
     def of(cls, agreement: Agreement) -> Self:
+        """Return the arrays of this agreement."""
         return cls(
             agreement.scores,
             agreement.numbering,
             agreement.exceptions,
             agreement.exception_labels,
-            agreement.tally,
-            agreement.classes.slots,
+            agreement.contingency,
+            agreement.classes.positions,
             agreement.own_weight,
         )
 
     def restored(self, class_counts: tuple[int, ...]) -> Agreement:
         """Return the agreement of members with so many classes each. Wrong shapes raise ValueError."""
-        classes = MemberClasses(one_hot_space(class_counts), self.class_slots)
+        classes = MemberClasses(one_hot_scaling(class_counts), self.class_positions)
         is_whole = (
-            self.scores.shape == self.tally.shape == (len(classes), len(self.numbering))
-            and classes.slots.max() < len(classes.scaling.share_weights)
+            self.scores.shape == self.contingency.shape == (len(classes), len(self.numbering))
+            and classes.positions.max() < len(classes.scaling.share_weights)
             and self.exceptions.shape == (len(self.exception_labels), len(classes.counts))
         )
         if not is_whole:
@@ -267,20 +302,17 @@ class StoredAgreement(NamedTuple):
             self.numbering,
             self.exceptions,
             self.exception_labels,
-            self.tally,
+            self.contingency,
             float(self.own_weight),
         )
 
 
-# Exact sums over labeled blocks: of features, or of the members' classes.
-
-
-NO_ROW = np.iinfo(np.int64).max
+# Sums over all rows, for a consensus that was found on a sample
 
 
 @dataclass(frozen=True)
 class ClusterTotals(Reduction[tuple[Sums, Array], tuple[Sums, Array]]):
-    """Each cluster's sums, and its first row that has a weight."""
+    """Finds each cluster's exact sums, and its first row that has a weight, in labeled blocks."""
 
     summing: Summing
     n_clusters: int
@@ -298,9 +330,9 @@ class ClusterTotals(Reduction[tuple[Sums, Array], tuple[Sums, Array]]):
         return partial
 
 
-def slot_weights(summing: Summing, sums: Sums) -> Array:
-    """Slots x clusters, for sums of rows that have only categories."""
-    masses = sums.masses[:, :, 1:].transpose(2, 0, 1)
-    return summing.weights(Sums(sums.values, masses.reshape(-1, masses.shape[2], 1))).reshape(
-        masses.shape[:2]
+def one_hot_weights(summing: Summing, sums: Sums) -> Array:
+    """Return the weight of each one-hot label in each cluster, from sums of rows of labels."""
+    weight_sums = sums.masses[:, :, 1:].transpose(2, 0, 1)
+    return summing.weights(Sums(sums.values, weight_sums.reshape(-1, weight_sums.shape[2], 1))).reshape(
+        weight_sums.shape[:2]
     )

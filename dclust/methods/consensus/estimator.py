@@ -1,4 +1,8 @@
-"""Consensus reads columns of labels as members, and finds one partition that agrees with them."""
+"""The `Consensus` estimator, whose input columns are the labels of its members.
+
+The file holds what the models of `Consensus` and `Ensemble` share, then the estimator, and last the reading
+of columns as labels. Labels are whole numbers from 0, or text; -1 or a missing value means no label.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -26,13 +30,13 @@ from dclust.io.open import open_dataset
 from dclust.io.text import distinct_names
 from dclust.kernels.label_rows import LABEL_LIMIT, encode, first_non_label, mark_labels
 from dclust.methods.consensus.agreement import Agreement, StoredAgreement
-from dclust.methods.consensus.criteria import CRITERIA, LeastSquares, Reached, reach
-
-# What the models of Consensus and Ensemble share.
-
+from dclust.methods.consensus.criteria import CRITERIA, ConsensusResult, LeastSquares, find_consensus
 
 CONFIDENCE = "confidence"
 RULES = {"method": one_of(*CRITERIA), "n_clusters": whole(1) | one_of(None), "random_state": SEED}
+NO_LABEL = "-1"  # in a column of text
+SMALL_LABELS = 2**10  # labels below this are found without sorting
+_NO_MEMBERS = "input: there are no members; give rows x members, a column for each partition"
 
 
 @record
@@ -40,14 +44,16 @@ class AgreementModel(Model):
     """A consensus of members. Its centers only describe the clusters; it is the members that label rows."""
 
     objective_: float
-    stored_agreement: StoredAgreement | None = None  # None after a fit on a matrix
+    stored_agreement: StoredAgreement | None = stored(  # None after a fit on a matrix
+        keys={"contingency": "tally", "class_positions": "class_slots"}, default=None
+    )
     # Each cluster's stability is among the results so that a run's summary shows it.
     listed_stability: Array | None = stored("stability_", "results", default=None)
 
     @property
     @abstractmethod
     def agreement(self) -> Agreement:
-        """How the members' labels of a row give its cluster."""
+        """The rule by which the members' labels of a row give its cluster."""
 
     @property
     def stability_(self) -> Array:
@@ -55,172 +61,33 @@ class AgreementModel(Model):
 
 
 class AgreementFields(TypedDict):
-    """The fields of a model that come from reaching a consensus."""
+    """The fields of a model that come from finding a consensus."""
 
     n_clusters_: int
     n_iter_: int
     findings: Sequence[str]
+
     objective_: float
     stored_agreement: StoredAgreement
     listed_stability: Array
 
 
-def agreement_fields(reached: Reached) -> AgreementFields:
-    agreement = reached.agreement
+def agreement_fields(result: ConsensusResult) -> AgreementFields:
+    """Return the fields of the model of this consensus."""
+    agreement = result.agreement
     return AgreementFields(
         n_clusters_=agreement.n_clusters,
-        n_iter_=reached.n_iter,
-        findings=reached.findings,
-        objective_=reached.objective,
+        n_iter_=result.n_iter,
+        findings=result.findings,
+        objective_=result.objective,
         stored_agreement=StoredAgreement.of(agreement),
         listed_stability=agreement.stability,
     )
 
 
 def confidence_output(function: RowFunction) -> dict[str, RowOutput]:
+    """Declare a function as the per-row output that becomes `confidence_`."""
     return {CONFIDENCE: RowOutput(function, np.float64, is_attribute=True)}
-
-
-# Reading a dataset's columns as members: whole numbers from 0 or text, with -1 or nothing for a gap.
-
-
-GAP = "-1"
-SMALL_LABELS = 2**10  # these are found without sorting
-_NO_MEMBERS = "input: there are no members; give rows x members, a column for each partition"
-
-
-def as_members(labels: Any) -> Any:
-    """A vector is one member, and a table with text keeps the columns that the readers would leave out."""
-    labels = as_frame(labels)
-    is_vector = isinstance(labels, np.ndarray) and labels.ndim == 1
-    if is_vector or isinstance(labels, list | tuple):
-        _check_lengths(labels)
-        labels = labels if np.ma.isMaskedArray(labels) else _as_array(labels)
-        labels = labels[:, None] if labels.ndim == 1 else labels
-    if not len(labels.columns) if is_frame(labels) else getattr(labels, "shape", ())[1:] == (0,):
-        raise InputError(_NO_MEMBERS)
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "OU" and labels.ndim == 2:
-        import pandas as pd
-
-        labels = pd.DataFrame(labels).infer_objects()
-    if not is_frame(labels) or all(kind.kind in "biuf" for kind in labels.dtypes):
-        return labels
-    named = all(isinstance(name, str) for name in labels.columns)
-    names = distinct_names(labels.columns) if named else positional_names(len(labels.columns))
-    return open_dataset(labels, ReadOptions.of(columns=names))
-
-
-def _as_array(labels: Any) -> Array:
-    """NumPy would turn a gap among words into the word 'nan'."""
-    array = np.asarray(labels)
-    return np.array(labels, object) if array.dtype.kind == "U" else array
-
-
-def _check_lengths(parts: Any) -> None:
-    if not len(parts):
-        raise InputError(_NO_MEMBERS)
-    if isinstance(parts, np.ndarray) and parts.dtype != object:
-        return
-    lengths = {len(part) for part in parts if hasattr(part, "__len__") and not isinstance(part, str)}
-    if len(lengths) > 1:
-        raise InputError(
-            f"input: its parts are of unequal length ({min(lengths):,} to {max(lengths):,}); give rows x "
-            "members, with -1 where a member did not label a row"
-        )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CodedMembers(Dataset):
-    """Members whose classes one read has already found. The table holds only their codes."""
-
-    levels: tuple[Array, ...] = ()  # if the schema is numeric, the label that each code stands for
-
-
-@dataclass(frozen=True)
-class MemberColumns(ColumnEncoding):
-    def read(self, table: Table) -> Table:
-        if self.levels and not table.n_numeric:  # that of CodedMembers
-            return table
-        gaps = {
-            position: categories.index(GAP)
-            for position, categories in enumerate(self.categories.values())
-            if GAP in categories
-        }
-        levels = np.concatenate([np.empty(0), *self.levels])
-        bounds = np.cumsum([0, *map(len, self.levels)])
-        adapt = _Encoding(_Checking(self.schema.numeric, table.form.place), levels, bounds, gaps)
-        return replace(table, form=replace(table.form, adapt=adapt))
-
-
-def member_columns(dataset: Dataset) -> tuple[MemberColumns, int]:
-    """And the passes that finding the classes took."""
-    schema, table = dataset.schema, dataset.table
-    if isinstance(dataset, CodedMembers):
-        return MemberColumns(schema, dataset.levels), 1
-    if not schema.numeric:
-        return MemberColumns(schema), 0
-    checked = replace(table, form=replace(table.form, adapt=_Checking(schema.numeric, table.form.place)))
-    with Executor(checked, single_pass=True) as executor:
-        levels = executor.reduce(_ClassLevels(schema.numeric, table.form.place))
-    return MemberColumns(schema, tuple(values[values >= 0] for values in levels)), executor.passes
-
-
-@dataclass(frozen=True)
-class _ClassLevels(Levels):
-    def map(self, block: Block) -> list[Array]:
-        seen = np.zeros((len(self.names), SMALL_LABELS), bool)
-        if mark_labels(block.numeric, seen):
-            return list(map(np.flatnonzero, seen))
-        return super().map(block.weighted(NO_WEIGHTS))  # as above, a row of no weight counts too
-
-    def _checked(self, levels: list[Array]) -> list[Array]:
-        for name, values in zip(self.names, levels, strict=True):
-            if len(values) > MAX_LEVELS:
-                raise InputError(
-                    f"{self.place}: member {name} has over {MAX_LEVELS:,} classes; if it holds row numbers "
-                    "and not labels, leave it out"
-                )
-        return levels
-
-
-@dataclass(frozen=True)
-class _Checking:
-    names: tuple[str, ...]
-    place: str
-
-    def __call__(self, block: Block) -> Block:
-        if (position := first_non_label(block.numeric.reshape(-1))) < 0:
-            return block
-        row, member = divmod(position, len(self.names))
-        value = float(block.numeric[row, member])
-        if value >= LABEL_LIMIT:
-            fault = f"the label {value:g} is too large to be told from its neighbors; use labels below 2^53"
-        else:
-            cause = "is below -1" if value.is_integer() else "is fractional"
-            fault = f"the label {value:.15g} {cause}; give whole numbers from 0, and -1 for no label"
-        raise InputError(
-            f"{self.place}: row {block.start + row} (counting from 0), member {self.names[member]}: {fault}"
-        )
-
-
-@dataclass(frozen=True)
-class _Encoding:
-    check: _Checking
-    levels: Array  # of all numeric members
-    bounds: Array  # of each one's levels
-    gaps: dict[int, int]  # the code that means a gap, in members of text that have one
-
-    def __call__(self, block: Block) -> Block:
-        numbers = self.check(block).numeric
-        codes = np.empty((len(block), numbers.shape[1] + block.categorical.shape[1]), np.int32)
-        encode(numbers, frozen(self.levels), frozen(self.bounds), codes)
-        codes[:, numbers.shape[1] :] = block.categorical
-        for member, code in self.gaps.items():
-            codes[codes[:, member] == code, member] = -1
-        return replace(block, numeric=frozen(np.empty((len(block), 0))), categorical=frozen(codes))
-
-
-# Consensus: one partition from many.
 
 
 @record
@@ -242,35 +109,64 @@ class ConsensusModel(AgreementModel):
 
 
 class Consensus(CentroidEstimator[ConsensusModel]):
-    """The partition that agrees best with many others, in time linear in the rows.
+    """The partition that agrees best with many others, found in time linear in the rows.
 
-    It is fitted on labels, rows x members: whole numbers from 0, or text in a frame. Members may differ in
-    their number of classes, and hold -1 or NaN for a row that they did not label.
+    It is fitted on labels, with a column for each partition, or member. Labels are whole numbers from 0, or
+    text. Members may differ in their number of classes, and hold -1 or NaN for a row that they did not label.
 
     Parameters
     ----------
-    method : "ensemble", "combined", "concordant", "squared_independence", "jordan", "belson" or "vote"
-        "ensemble" is Mirkin's least-squares criterion. The others find the number of clusters themselves.
-    n_clusters : int or None
-        For "ensemble", the number of clusters: by default the members' median. For the others, a cap.
-    random_state : int, NumPy generator or None
+    method : str, default="ensemble"
+        The criterion. "ensemble" is Mirkin's least squares. "combined", "concordant", "squared_independence",
+        "jordan" and "belson" sum the members' agreement over pairs of rows, and "vote" lets the members vote.
+        All but the first find the number of clusters themselves.
+    n_clusters : int or None, default=None
+        For "ensemble" it is the number of clusters, by default the median of the members' numbers. For the
+        other criteria it is an upper limit.
+    random_state : int, NumPy generator or None, default=0
+        The seed of every random choice. The same integer gives the same result for any chunking or workers.
 
     Attributes
     ----------
-    labels_ : int32 array
-        NumPy for input in memory, else a lazy Dask array. -1 for a row that no member labels.
-    confidence_ : float64 array, lazy if `labels_` is
-        For each row, the share of its cluster mates that a member puts with it, over all members.
-        NaN for a row with no mate.
-    stability_ : array
-        For each cluster, the share of its pairs of rows that a member keeps together, over all members.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row that no member labels. It is a NumPy array for input in memory,
+        and otherwise a Dask array.
+    confidence_ : array of shape (n_samples,)
+        For each row, the fraction of the other rows of its cluster that a member puts with it, over all
+        members. It is NaN for a row that is alone, and a Dask array if `labels_` is one.
+    stability_ : ndarray of shape (n_clusters,)
+        For each cluster, the fraction of its pairs of rows that a member keeps together, over all members.
     objective_ : float
         The value of the criterion. Higher is better.
-    cluster_centers_ : array, clusters x members
+    n_iter_ : int
+        One for the search, plus the passes that refined it if it ran on a sample.
+    cluster_centers_ : ndarray of shape (n_clusters, n_members)
         Each member's commonest label in each cluster.
     inertia_ : float
         The squared error of the members' one-hot labels about their clusters' means.
-    cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    References
+    ----------
+    .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 7.5.
+    .. [2] J. Ah-Pine, "Cluster analysis based on the central tendency deviation principle", ADMA 2009.
+
+    Examples
+    --------
+    >>> from dclust import Consensus
+    >>> members = [[0, 5, 1], [0, 5, 1], [0, 7, 1], [1, 7, 0], [1, 7, 0], [1, 7, -1]]
+    >>> model = Consensus(n_clusters=2).fit(members)
+    >>> model.labels_.tolist()
+    [0, 0, 0, 1, 1, 1]
     """
 
     model_class = ConsensusModel
@@ -285,7 +181,22 @@ class Consensus(CentroidEstimator[ConsensusModel]):
         self.random_state = random_state
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
-        """`X` is rows x members: a NumPy, Dask or Zarr array, or a frame. `y` is ignored."""
+        """Find the consensus of the members.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_members)
+            The labels, with a column for each member. NumPy, Dask and Zarr arrays are accepted.
+        y : None, default=None
+            Ignored. It is present for scikit-learn's conventions.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row. By default every row has the weight 1.
+
+        Returns
+        -------
+        self : Consensus
+            The fitted estimator.
+        """
         return super().fit(as_members(X), y, sample_weight)
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
@@ -293,12 +204,160 @@ class Consensus(CentroidEstimator[ConsensusModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[ConsensusModel]]:
         counts, seed = data.columns.category_counts, seed_of(self.random_state)
-        reached = yield from reach(data.table, counts, self.method, self.n_clusters, seed)
-        classes, tally = reached.agreement.classes, reached.agreement.tally
-        context = MetricContext(classes.scaling, reached.profile, modal=False)
-        points = np.zeros((reached.agreement.n_clusters, len(classes.scaling.share_weights)))
-        points[:, classes.slots] = LeastSquares(classes, tally.sum(axis=1)).centers(tally).T
+        result = yield from find_consensus(data.table, counts, self.method, self.n_clusters, seed)
+        classes, contingency = result.agreement.classes, result.agreement.contingency
+        context = MetricContext(classes.scaling, result.profile, modal=False)
+        points = np.zeros((result.agreement.n_clusters, len(classes.scaling.share_weights)))
+        points[:, classes.positions] = LeastSquares(classes, contingency.sum(axis=1)).centers(contingency).T
         model = ConsensusModel(
-            columns=data.columns, centers=context.centers(points), **agreement_fields(reached)
+            columns=data.columns, centers=context.centers(points), **agreement_fields(result)
         )
         return model.fit_result(context)
+
+
+# Reading columns as the labels of members
+
+
+def as_members(labels: Any) -> Any:
+    """Return the user's labels as a table of rows x members.
+
+    A vector is one member, and a table with text keeps the columns that the readers would leave out.
+    """
+    labels = as_frame(labels)
+    is_vector = isinstance(labels, np.ndarray) and labels.ndim == 1
+    if is_vector or isinstance(labels, list | tuple):
+        _check_lengths(labels)
+        labels = labels if np.ma.isMaskedArray(labels) else _as_array(labels)
+        labels = labels[:, None] if labels.ndim == 1 else labels
+    if not len(labels.columns) if is_frame(labels) else getattr(labels, "shape", ())[1:] == (0,):
+        raise InputError(_NO_MEMBERS)
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "OU" and labels.ndim == 2:
+        import pandas as pd
+
+        labels = pd.DataFrame(labels).infer_objects()
+    if not is_frame(labels) or all(kind.kind in "biuf" for kind in labels.dtypes):
+        return labels
+    named = all(isinstance(name, str) for name in labels.columns)
+    names = distinct_names(labels.columns) if named else positional_names(len(labels.columns))
+    return open_dataset(labels, ReadOptions.of(columns=names))
+
+
+def _as_array(labels: Any) -> Array:
+    """Convert to an array, but keep text as objects: NumPy would turn a NaN among words into 'nan'."""
+    array = np.asarray(labels)
+    return np.array(labels, object) if array.dtype.kind == "U" else array
+
+
+def _check_lengths(parts: Any) -> None:
+    """Raise InputError if a list of rows is empty or ragged."""
+    if not len(parts):
+        raise InputError(_NO_MEMBERS)
+    if isinstance(parts, np.ndarray) and parts.dtype != object:
+        return
+    lengths = {len(part) for part in parts if hasattr(part, "__len__") and not isinstance(part, str)}
+    if len(lengths) > 1:
+        raise InputError(
+            f"input: its parts are of unequal length ({min(lengths):,} to {max(lengths):,}); give rows x "
+            "members, with -1 where a member did not label a row"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CodedMembers(Dataset):
+    """Members whose classes one read has already found. The table holds only their codes."""
+
+    levels: tuple[Array, ...] = ()  # if the schema is numeric, the label that each code stands for
+
+
+@dataclass(frozen=True)
+class MemberColumns(ColumnEncoding):
+    """Reads every column as a member, whose labels become categorical codes."""
+
+    def read(self, table: Table) -> Table:
+        if self.levels and not table.n_numeric:  # that of CodedMembers
+            return table
+        missing_codes = {
+            position: categories.index(NO_LABEL)
+            for position, categories in enumerate(self.categories.values())
+            if NO_LABEL in categories
+        }
+        levels = np.concatenate([np.empty(0), *self.levels])
+        bounds = np.cumsum([0, *map(len, self.levels)])
+        adapt = _LabelEncoding(
+            _LabelCheck(self.schema.numeric, table.form.place), levels, bounds, missing_codes
+        )
+        return replace(table, form=replace(table.form, adapt=adapt))
+
+
+def member_columns(dataset: Dataset) -> tuple[MemberColumns, int]:
+    """Return how the columns are read as members, and the number of passes needed to find their classes."""
+    schema, table = dataset.schema, dataset.table
+    if isinstance(dataset, CodedMembers):
+        return MemberColumns(schema, dataset.levels), 1
+    if not schema.numeric:
+        return MemberColumns(schema), 0
+    checked = replace(table, form=replace(table.form, adapt=_LabelCheck(schema.numeric, table.form.place)))
+    with Executor(checked, single_pass=True) as executor:
+        levels = executor.reduce(_ClassLevels(schema.numeric, table.form.place))
+    return MemberColumns(schema, tuple(values[values >= 0] for values in levels)), executor.passes
+
+
+@dataclass(frozen=True)
+class _ClassLevels(Levels):
+    """Finds the distinct labels of each numeric member."""
+
+    def map(self, block: Block) -> list[Array]:
+        seen = np.zeros((len(self.names), SMALL_LABELS), bool)
+        if mark_labels(block.numeric, seen):
+            return list(map(np.flatnonzero, seen))
+        return super().map(block.weighted(NO_WEIGHTS))  # as above, a row of no weight counts too
+
+    def _checked(self, levels: list[Array]) -> list[Array]:
+        for name, values in zip(self.names, levels, strict=True):
+            if len(values) > MAX_LEVELS:
+                raise InputError(
+                    f"{self.place}: member {name} has over {MAX_LEVELS:,} classes; if it holds row numbers "
+                    "and not labels, leave it out"
+                )
+        return levels
+
+
+@dataclass(frozen=True)
+class _LabelCheck:
+    """Passes a block on, or raises InputError for its first number that is not a label."""
+
+    names: tuple[str, ...]
+    place: str
+
+    def __call__(self, block: Block) -> Block:
+        if (position := first_non_label(block.numeric.reshape(-1))) < 0:
+            return block
+        row, member = divmod(position, len(self.names))
+        value = float(block.numeric[row, member])
+        if value >= LABEL_LIMIT:
+            fault = f"the label {value:g} is too large to be told from its neighbors; use labels below 2^53"
+        else:
+            cause = "is below -1" if value.is_integer() else "is fractional"
+            fault = f"the label {value:.15g} {cause}; give whole numbers from 0, and -1 for no label"
+        raise InputError(
+            f"{self.place}: row {block.start + row} (counting from 0), member {self.names[member]}: {fault}"
+        )
+
+
+@dataclass(frozen=True)
+class _LabelEncoding:
+    """Turns a block of labels into a block of categorical codes, with -1 for no label."""
+
+    check: _LabelCheck
+    levels: Array  # of all numeric members
+    bounds: Array  # where each member's levels start and end
+    missing_codes: dict[int, int]  # the code of "-1", in members of text that have it
+
+    def __call__(self, block: Block) -> Block:
+        numbers = self.check(block).numeric
+        codes = np.empty((len(block), numbers.shape[1] + block.categorical.shape[1]), np.int32)
+        encode(numbers, frozen(self.levels), frozen(self.bounds), codes)
+        codes[:, numbers.shape[1] :] = block.categorical
+        for member, code in self.missing_codes.items():
+            codes[codes[:, member] == code, member] = -1
+        return replace(block, numeric=frozen(np.empty((len(block), 0))), categorical=frozen(codes))

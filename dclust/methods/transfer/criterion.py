@@ -1,5 +1,13 @@
-"""Rows are directions from the grand mean, and a row joins the cluster whose cosines exceed a threshold
-most.
+"""The criterion of transfer clustering (Ah-Pine, ADMA 2009), and the labels that follow from it.
+
+Each row becomes a direction x from the grand mean (`Sphere`), so that the similarity of two rows is a cosine.
+A row's central tendency is the mean of its non-negative cosines with some reference rows (`Reference`), and
+gives it a threshold a (`Thresholds`). The objective F sums cosine - a_i - a_j over the ordered pairs of rows
+in one cluster.
+
+A cluster is kept as a summary (n, nu, h): the weighted sums of 1, of a and of x over its rows. Summaries are
+the rows of an array, and weights are scaled to add up to at most 1. A row gains <x, h> - n a - nu by joining
+a cluster, and `BestGain` labels it with the cluster where it gains most.
 """
 
 import math
@@ -21,21 +29,32 @@ from dclust.engine.sampling import RNG
 from dclust.kernels.cosines import BATCH, CATEGORY_SIGNS, PANEL, embed, sum_non_negative
 from dclust.kernels.transfers import DENSE, NU, SIZE, UNIT, Rows, add_rows, choose
 
-# Rows as directions from the grand mean: z-scored, then of unit length. A gap stands at the mean.
-
-
-STRIP_VALUES = 2**17  # directions are made a strip at a time, so a block is never copied whole
-CATEGORY_VALUES = len(CATEGORY_SIGNS) + 2  # that a categorical column takes in a direction
+BATCH_VALUES = 2**17  # directions are made a batch at a time, so a block is never copied whole
+CATEGORY_VALUES = len(CATEGORY_SIGNS) + 2  # the values that a categorical column takes in a direction
 _CACHE_LINE = 64
+
+# A criterion (p, q) gives row i the threshold a_i = p m_i + q g, from its own tendency and the overall one.
+CRITERIA = {"B+": (1.0, -0.5), "E+": (0.0, 0.5), "J+": (0.5, 0.0)}
+REFERENCE_ROWS = 2048  # on which the scalable algorithm estimates tendencies
+_SPLITS = 11  # halvings of the pool, which leave one cell for each reference row
+
+
+# Rows as directions
 
 
 @dataclass(frozen=True)
 class Sphere:
+    """Turns rows into directions from the grand mean: z-scored, and then of unit length.
+
+    A missing value stands at its column's mean.
+    """
+
     scaling: FeatureScaling  # with no weight on constant columns
-    center: Array  # a point of that space
+    center: Array  # the grand mean
 
     @classmethod
     def of(cls, context: MetricContext) -> Self:
+        """Return the sphere around the grand mean of the data, on which constant columns do not count."""
         scaling, profile, center = context.scaling, context.profile, context.grand_center
         shares = center[scaling.n_numeric :]
         factors = np.where(profile.low < profile.high, scaling.factors, 0)
@@ -47,45 +66,49 @@ class Sphere:
 
     @cached_property
     def signs(self) -> Array:
-        return frozen(np.array((1.0,) * self.scaling.n_numeric + CATEGORY_SIGNS * len(self._first_slots)))
+        """The sign that each dense coordinate of a direction has in an inner product."""
+        return frozen(np.array((1.0,) * self.scaling.n_numeric + CATEGORY_SIGNS * len(self._first_entries)))
 
     @cached_property
     def summary_signs(self) -> Array:
-        """The inner product of two summaries' h is their product, summed with these."""
+        """The factors by which the product of two summaries sums to the inner product of their h."""
         return np.concatenate([np.zeros(DENSE), self.signs, np.ones(len(self._entries))])
 
     @property
     def width(self) -> int:
-        return self.scaling.n_numeric + CATEGORY_VALUES * len(self._first_slots)
+        """The number of values in a direction."""
+        return self.scaling.n_numeric + CATEGORY_VALUES * len(self._first_entries)
 
     def directions(self, block: Block, rows: slice = slice(None)) -> Array:
-        """In the layout of `kernels.cosines`."""
-        numbers, codes = frozen(block.numeric[rows]), frozen(block.categorical[rows])
+        """Return the directions of these rows, in the layout of `kernels.cosines`."""
+        numeric, codes = frozen(block.numeric[rows]), frozen(block.categorical[rows])
         means, factors = frozen(self.center[: self.scaling.n_numeric]), frozen(self.scaling.factors)
-        out = np.empty((len(numbers), self.width))
-        embed(numbers, codes, means, factors, self._first_slots, self._entries, out)
+        out = np.empty((len(numeric), self.width))
+        embed(numeric, codes, means, factors, self._first_entries, self._entries, out)
         return frozen(out)
 
-    def strips(self, block: Block) -> Iterator[tuple[slice, Array]]:
-        step = max(STRIP_VALUES // self.width, 64)
+    def batches(self, block: Block) -> Iterator[tuple[slice, Array]]:
+        """Yield the slice and the directions of each batch of the block's rows."""
+        step = max(BATCH_VALUES // self.width, 64)
         for start in range(0, len(block), step):
             rows = slice(start, start + step)
             yield rows, self.directions(block, rows)
 
     @cached_property
-    def _first_slots(self) -> Array:
-        """Each column has a slot for a gap, then one for each share."""
+    def _first_entries(self) -> Array:
+        """Where each column starts in `_entries`: first its missing value, then its categories."""
         return frozen(self.scaling.offsets + np.arange(len(self.scaling.offsets)))
 
     @cached_property
     def _entries(self) -> Array:
+        """The values that each category of each column contributes to a direction."""
         factors = self.scaling.point_factors
         columns = [_category_entries(self.center[at], factors[at]) for at in self.scaling.share_columns]
         return frozen(np.vstack([np.empty((0, CATEGORY_VALUES)), *columns]))
 
 
 def _category_entries(shares: Array, factors: Array) -> Array:
-    """A column's centered dummies in four numbers, however many categories it has.
+    """Encode a column's centered dummies in four numbers each, however many categories it has.
 
     Category c is f e_c - m, where m is the mean. With t the part of f e_c along m, the product of two is
     f f' [c = c'] + (|m| - t)(|m| - t') - t t'. These terms would nearly cancel for a dominant category, so
@@ -103,52 +126,47 @@ def _category_entries(shares: Array, factors: Array) -> Array:
     return np.vstack([np.zeros(entries.shape[1]), entries])
 
 
-def in_panels(vectors: Array, room: int = 0) -> Array:
-    """Vectors across the lanes, as kernels take them, padded with zeros to hold `room` at least."""
+def in_panels(vectors: Array, capacity: int = 0) -> Array:
+    """Lay vectors across SIMD lanes, as the kernels take them, padded with zeros to at least `capacity`."""
     count, width = vectors.shape
-    size = -(-max(count, room) // PANEL) * PANEL * width
-    scaling = np.zeros(size + _CACHE_LINE, vectors.dtype)
+    size = -(-max(count, capacity) // PANEL) * PANEL * width
+    buffer = np.zeros(size + _CACHE_LINE, vectors.dtype)
     # A vector that straddles two cache lines takes two loads.
-    panels = scaling[-scaling.ctypes.data % _CACHE_LINE // scaling.itemsize :][:size].reshape(
-        -1, width, PANEL
-    )
+    panels = buffer[-buffer.ctypes.data % _CACHE_LINE // buffer.itemsize :][:size].reshape(-1, width, PANEL)
     positions = np.arange(count)
     panels[positions // PANEL, :, positions % PANEL] = vectors
     return panels
 
 
-# Central tendencies: the mean of a row's non-negative cosines, and the threshold that a criterion makes.
-
-
-# The threshold a_i is so many times the row's tendency m_i, plus so many times the overall one g.
-CRITERIA = {"B+": (1.0, -0.5), "E+": (0.0, 0.5), "J+": (0.5, 0.0)}
-REFERENCE_ROWS = 2048
-_SPLITS = 11
+# Central tendencies and thresholds
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The rows that cosines are taken with. Those that stand for others give estimates, in float32."""
+    """The rows with which cosines are taken to find a row's central tendency."""
 
     sphere: Sphere
     rows: Block
-    estimates: bool
+    estimates: bool  # the rows stand for others, so results are estimates and float32 is enough
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Reference, (self.sphere, self.rows, self.estimates)  # a copy of the panels would be unaligned
 
     @property
     def tie(self) -> float:
-        """Cosines that differ by less are equal but for rounding."""
+        """The difference below which two cosines are equal but for rounding."""
         return 4e-6 if self.estimates else 1e-12
 
     def non_negative(self, block: Block) -> Array:
-        """Rows x 2: the weight of the reference rows whose cosine is not negative, and these cosines' sum."""
-        kind, dense = self._panels.dtype, len(self.sphere.signs)
-        lanes, out = in_panels(np.zeros((BATCH * PANEL, 2), kind)), np.empty((len(block), 2))
-        for rows, directions in self.sphere.strips(block):
-            floor = kind.type(-self.tie)
-            sum_non_negative(frozen(directions, kind), dense, self._panels, floor, lanes, out[rows])
+        """Return two sums for each row, over the reference rows whose cosine with it is not negative.
+
+        The first is their weight, and the second the weighted sum of those cosines.
+        """
+        dtype, dense = self._panels.dtype, len(self.sphere.signs)
+        lanes, out = in_panels(np.zeros((BATCH * PANEL, 2), dtype)), np.empty((len(block), 2))
+        for rows, directions in self.sphere.batches(block):
+            floor = dtype.type(-self.tie)
+            sum_non_negative(frozen(directions, dtype), dense, self._panels, floor, lanes, out[rows])
         return out
 
     @cached_property
@@ -160,12 +178,15 @@ class Reference:
 
 @dataclass(frozen=True)
 class Thresholds:
+    """Gives each row its threshold a under one of the criteria."""
+
     reference: Reference
     criterion: str
-    overall: float  # g
+    overall: float  # g, the mean of all non-negative cosines
 
     @property
     def is_constant(self) -> bool:
+        """Whether all rows have the same threshold, so that no reference rows are needed."""
         return not CRITERIA[self.criterion][0]
 
     def __call__(self, block: Block) -> Array:
@@ -174,43 +195,49 @@ class Thresholds:
         )
 
     def given(self, non_negative: Array) -> Array:
-        """Estimates are float32, so that they take less space to keep."""
+        """Return the thresholds for these results of `Reference.non_negative`.
+
+        Estimates are float32, so that they take less space in the block cache.
+        """
         own, overall = CRITERIA[self.criterion]
         weights, totals = non_negative.T
         thresholds = own * totals / np.where(weights > 0, weights, 1) + overall * self.overall
         return np.asarray(thresholds, np.float32 if self.reference.estimates else np.float64)
 
 
-class Measured(NamedTuple):
-    """Rows in memory, ready for the paper's algorithm."""
+class PreparedRows(NamedTuple):
+    """Rows in memory with their directions and thresholds, as the paper's algorithm takes them."""
 
     rows: Rows
-    order: Array  # by rising N_i, then by position
+    # Of the visits: by rising weight of non-negative cosines (the paper's N_i), then by position.
+    order: Array
 
 
 def fitted_thresholds(reference: Reference, criterion: str, block: Block) -> tuple[Thresholds, Array]:
-    """With g taken from these rows; and their non-negative cosines."""
+    """Return thresholds whose g is taken from these rows, and the rows' sums of non-negative cosines."""
     non_negative = non_negative_on_threads(reference, block)
     weight, total = (math.fsum(column * block.row_weights) for column in non_negative.T)
     return Thresholds(reference, criterion, total / weight), non_negative
 
 
 def non_negative_on_threads(reference: Reference, block: Block) -> Array:
+    """Return `Reference.non_negative` of rows in memory, computed on the driver's threads."""
     with Executor.on_sample(block, len(reference.rows) * reference.sphere.width) as executor:
         return executor.reduce(Gather(reference.non_negative))
 
 
-def measured(thresholds: Thresholds, block: Block, non_negative: Array) -> Measured:
+def prepare_rows(thresholds: Thresholds, block: Block, non_negative: Array) -> PreparedRows:
+    """Prepare rows for the paper's algorithm, given their sums of non-negative cosines."""
     sphere = thresholds.reference.sphere
     values = frozen(thresholds.given(non_negative), np.float64)
     rows = Rows(sphere.directions(block), values, frozen(block.row_weights), sphere.signs)
-    return Measured(rows, np.argsort(non_negative[:, 0], kind="stable"))
+    return PreparedRows(rows, np.argsort(non_negative[:, 0], kind="stable"))
 
 
-def representatives(sphere: Sphere, pool: Block, draws: RNG) -> Reference:
-    """Rows at even steps of weight along an order that keeps like directions together.
+def choose_reference(sphere: Sphere, pool: Block, rng: RNG) -> Reference:
+    """Pick reference rows at even steps of weight, along an order that keeps similar directions together.
 
-    Their tendencies err much less than those of as many rows drawn at random.
+    Tendencies estimated on them err much less than on as many rows drawn at random.
     """
     if len(pool) <= REFERENCE_ROWS:
         return Reference(sphere, pool, estimates=False)
@@ -219,34 +246,35 @@ def representatives(sphere: Sphere, pool: Block, draws: RNG) -> Reference:
     for level in range(_SPLITS):
         cells = positions * 2**level // len(pool)
         firsts = np.searchsorted(cells, np.arange(2**level + 1))
-        offsets = draws.uniform(2 * 2**level).reshape(2, -1) * np.diff(firsts)
+        offsets = rng.uniform(2 * 2**level).reshape(2, -1) * np.diff(firsts)
         one, other = directions[order[firsts[:-1] + offsets.astype(np.int64)], :dense]
         along = (directions[order, :dense] * (one - other)[cells]).sum(axis=1)
         order = order[np.lexsort((along, cells))]
     totals = np.cumsum(pool.row_weights[order])
     step = totals[-1] / REFERENCE_ROWS
-    picks = np.searchsorted(totals[:-1], (np.arange(REFERENCE_ROWS) + draws.uniform(REFERENCE_ROWS)) * step)
+    picks = np.searchsorted(totals[:-1], (np.arange(REFERENCE_ROWS) + rng.uniform(REFERENCE_ROWS)) * step)
     rows = pool.take(order[picks]).weighted(np.full(REFERENCE_ROWS, 1 / REFERENCE_ROWS))
     return Reference(sphere, rows, estimates=True)
 
 
-# Clusters as summaries (n, nu, h), one in each row of an array. Weights are scaled to add to at most 1.
+# Clusters as summaries
 
 
-def summarized(sphere: Sphere, rows: Rows, labels: Array) -> Array:
+def summarize(sphere: Sphere, rows: Rows, labels: Array) -> Array:
+    """Return the summary of each cluster of these labels."""
     sums = np.zeros((labels.max() + 1, len(sphere.summary_signs)), np.int64)
     add_rows(rows, frozen(labels, np.int32), sums)
     return sums / UNIT
 
 
 def objective(sphere: Sphere, summaries: Array) -> float:
-    """F, the sum of |h|^2 - 2 n nu."""
+    """Return F, the sum of |h|^2 - 2 n nu over the clusters."""
     squares = (summaries * summaries * sphere.summary_signs).sum(axis=1)
     return math.fsum(squares - 2 * summaries[:, SIZE] * summaries[:, NU])
 
 
-def merges(sphere: Sphere, summaries: Array, tie: float) -> Array:
-    """Each cluster's number after joining pairs, the best first, while <h, h'> - n nu' - n' nu > 0."""
+def best_merges(sphere: Sphere, summaries: Array, tie: float) -> Array:
+    """Join pairs of clusters, the best first, while <h, h'> - n nu' - n' nu > 0; return the new labels."""
     sizes, nus = summaries[:, SIZE], summaries[:, NU]
     gains = np.zeros((len(summaries),) * 2)
     by_entry = np.ascontiguousarray(summaries.T)
@@ -258,31 +286,35 @@ def merges(sphere: Sphere, summaries: Array, tie: float) -> Array:
     return np.unique(owners, return_inverse=True)[1]
 
 
-def pooled(summaries: Array, owners: Array) -> Array:
+def add_summaries(summaries: Array, owners: Array) -> Array:
+    """Return the summaries of merged clusters. `owners` holds the new label of each old one."""
     totals = np.zeros((owners.max() + 1, summaries.shape[1]))
     np.add.at(totals, owners, summaries)
     return totals
 
 
-def ranks(summaries: Array) -> Array:
-    """Numbers for the clusters: 0 for the heaviest, and the earlier first among equals."""
+def labels_by_weight(summaries: Array) -> Array:
+    """Return a label for each cluster: 0 for the heaviest, and the earlier first among equals."""
     return np.argsort(np.argsort(-summaries[:, SIZE], kind="stable")).astype(np.int32)
 
 
-# How rows get their labels: by their best gain, or from a partition that is known.
+# Labeling rows
 
 
 @dataclass(frozen=True)
 class BestGain:
-    """A label that depends on the row alone, so no pass needs the labels of the last."""
+    """Labels each row with the cluster where it gains most.
+
+    The label depends on the row alone, so no pass needs the labels of the one before.
+    """
 
     thresholds: Thresholds
     summaries: Array
-    numbers: Array  # the label of each summary
+    summary_labels: Array  # summaries that were merged last have the same label
     # Orphans, whose every gain is negative, lose least in the smallest cluster. Rows that move at once would
     # all go there and ruin it, so they choose by their mean gain over a cluster's rows.
     orphans_by_mean: bool = False
-    slot: Hashable = None  # under which a fit keeps the rows' thresholds
+    cache_key: Hashable = None  # under which a fit keeps the rows' thresholds in the block cache
 
     @property
     def sphere(self) -> Sphere:
@@ -290,22 +322,24 @@ class BestGain:
 
     def __call__(self, block: Block) -> Array:
         labels = np.empty(len(block), np.int32)
-        for strip, _, chosen, _ in self.choices(block):
-            labels[strip] = self.numbers[chosen]
-        return labels if _is_complete(block) else np.where(block.has_values(), labels, np.int32(-1))
+        for batch, _, chosen, _ in self.choices(block):
+            labels[batch] = self.summary_labels[chosen]
+        return (
+            labels if _first_column_is_complete(block) else np.where(block.has_values(), labels, np.int32(-1))
+        )
 
     def choices(self, block: Block) -> Iterator[tuple[slice, Rows, Array, Array]]:
-        """Strip by strip: the rows, the summary that each chooses, and whether every gain was negative."""
-        is_kept = self.slot is not None and not self.thresholds.is_constant
+        """Yield for each batch its slice, its rows, the summary that each chooses, and which are orphans."""
+        is_kept = self.cache_key is not None and not self.thresholds.is_constant
         cache = block.cache if is_kept else BlockCache()
-        thresholds = cache.memoized(self.slot, lambda: self.thresholds(block))
+        thresholds = cache.memoized(self.cache_key, lambda: self.thresholds(block))
         weights, gains = frozen(block.row_weights), np.empty(len(self._panels) * PANEL)
         clusters = self._panels, len(self.summaries), self.thresholds.reference.tie, self.orphans_by_mean
-        for strip, directions in self.sphere.strips(block):
-            rows = Rows(directions, frozen(thresholds[strip], np.float64), weights[strip], self.sphere.signs)
+        for batch, directions in self.sphere.batches(block):
+            rows = Rows(directions, frozen(thresholds[batch], np.float64), weights[batch], self.sphere.signs)
             chosen, orphans = np.empty(len(directions), np.int32), np.empty(len(directions), bool)
             choose(rows, *clusters, gains, chosen, orphans)
-            yield strip, rows, chosen, orphans
+            yield batch, rows, chosen, orphans
 
     @cached_property
     def _panels(self) -> Array:
@@ -313,10 +347,10 @@ class BestGain:
 
 
 @dataclass(frozen=True)
-class Known:
-    """The labels of the rows that took part in a fit. Those of no weight take their best gain."""
+class FittedLabels:
+    """Gives the rows of an exact fit the labels that it found. Rows of no weight take their best gain."""
 
-    rows: Array  # global numbers, rising
+    rows: Array  # their indices in the input, rising
     labels: Array
     others: BestGain
 
@@ -329,16 +363,16 @@ class Known:
         return labels
 
 
-def counted(block: Block, exponent: int) -> Block:
-    """With weights in units of 2^exponent, and none for a row with no values."""
+def with_scaled_weights(block: Block, exponent: int) -> Block:
+    """Return the block with weights in units of 2^exponent, and with no weight on a row without values."""
     weights = (
         np.ldexp(block.weights, -exponent) if len(block.weights) else np.full(len(block), 2.0**-exponent)
     )
-    return block.weighted(weights if _is_complete(block) else weights * block.has_values())
+    return block.weighted(weights if _first_column_is_complete(block) else weights * block.has_values())
 
 
-def _is_complete(block: Block) -> bool:
-    """A quick look at one column, which nearly always shows that every row has a value."""
+def _first_column_is_complete(block: Block) -> bool:
+    """Look at one column only, which is quick and nearly always shows that every row has a value."""
     return not (
         np.isnan(block.numeric[:, 0]) if block.numeric.shape[1] else block.categorical[:, 0] < 0
     ).any()

@@ -1,4 +1,7 @@
-"""TransferClustering finds clusters and their number from the cosines between rows."""
+"""The estimator and the model of transfer clustering, which finds clusters and their number from cosines.
+
+`criterion` defines what is maximized, and `search` holds the exact and the scalable algorithm.
+"""
 
 import math
 import warnings
@@ -33,60 +36,21 @@ from dclust.methods.transfer.criterion import (
 )
 from dclust.methods.transfer.search import TransferProblem, exact, scalable
 
-# The clusters' means, sizes and inertia, in one pass over labeled blocks.
-
-
-class Described(NamedTuple):
-    points: Array
-    sizes: Array  # in rows
-    inertia: float
-
-
-@dataclass(frozen=True)
-class MeansPass(Reduction[tuple[Sums, Array], Described]):
-    context: MetricContext
-    count: int
-
-    def map(self, block: Block) -> tuple[Sums, Array]:
-        sizes = np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
-        return self.context.summing.of_labeled(block, self.count), sizes
-
-    def combine(self, first: tuple[Sums, Array], second: tuple[Sums, Array]) -> tuple[Sums, Array]:
-        return first[0].plus(second[0]), first[1] + second[1]
-
-    def finish(self, partial: tuple[Sums, Array]) -> Described:
-        """The inertia is the scatter less the part that the means explain, which saves a pass."""
-        (sums, sizes), context = partial, self.context
-        scaling, center = context.scaling, context.grand_center
-        points = context.best_points(sums, np.tile(center, (self.count, 1)))
-        shares = center[scaling.n_numeric :]
-        deviations = np.sqrt(np.concatenate([context.profile.variances, shares * (1 - shares)]))
-        unexplained = (deviations * scaling.point_factors) ** 2 - (
-            (points - center) * scaling.point_factors
-        ) ** 2
-        return Described(points, sizes, max(float((self._present(sums) * unexplained).sum()), 0.0))
-
-    def _present(self, sums: Sums) -> Array:
-        """For each cluster and coordinate, the weight of the rows that have a value there."""
-        scaling, summing = self.context.scaling, self.context.summing
-        total, absent, categories = np.split(sums.masses, [1, 1 + summing.grid.gap_slots], axis=2)
-        numeric = total - absent if absent.size else total.repeat(scaling.n_numeric, axis=2)
-        masses = np.concatenate([numeric, scaling.by_column(np.add, categories)], axis=2)
-        one_by_one = masses.transpose(0, 2, 1).reshape(-1, masses.shape[1], 1)
-        return summing.weights(sums._replace(masses=one_by_one)).reshape(self.count, -1)
-
-
-# The model of transfer clustering: the clusters' summaries, and the thresholds of new rows.
+SAMPLE_ROWS = 20_000
+SAMPLE_VALUES = 2**23  # wide rows make a smaller sample
 
 
 @record
 class TransferModel(Model):
-    """A new row joins the cluster where it gains most. The centers are the clusters' means."""
+    """The clusters' summaries, and the reference rows that give a new row its threshold.
+
+    A new row joins the cluster where it gains most. The centers are the clusters' means, and label no row.
+    """
 
     algorithm_: str
     objective_: float
     gains: dict[str, Any] = stored(place="description")  # the criterion, and how its thresholds are found
-    origin: Array = stored("centre")  # of the directions
+    origin: Array = stored("centre")  # the grand mean, from which directions are taken
     # The rows against which a new row's central tendency is measured.
     reference_numeric: Array = stored("reference_numbers")
     reference_categorical: Array = stored("reference_codes")
@@ -99,7 +63,8 @@ class TransferModel(Model):
         cls, columns: ColumnEncoding, predictor: BestGain, *, algorithm: str, objective: float, n_iter: int
     ) -> Self:
         """Return the model that labels rows as `predictor` does."""
-        thresholds, sphere, count = predictor.thresholds, predictor.sphere, int(predictor.numbers.max()) + 1
+        thresholds, sphere = predictor.thresholds, predictor.sphere
+        count = int(predictor.summary_labels.max()) + 1
         reference = thresholds.reference.rows.take(slice(0 if thresholds.is_constant else None))
         finding = (
             f"The {algorithm} algorithm brought the criterion {thresholds.criterion} to {objective:.6g}."
@@ -107,9 +72,8 @@ class TransferModel(Model):
         return cls(
             columns=columns,
             n_clusters_=count,
-            centers=Centers(
-                sphere.scaling, np.tile(sphere.center, (count, 1))
-            ),  # until `statistics` finds them
+            # These stand in for the means until `statistics` finds them.
+            centers=Centers(sphere.scaling, np.tile(sphere.center, (count, 1))),
             n_iter_=n_iter,
             findings=[finding],
             algorithm_=algorithm,
@@ -125,7 +89,7 @@ class TransferModel(Model):
             reference_categorical=reference.categorical,
             reference_weights=reference.weights,
             summaries=predictor.summaries,
-            summary_labels=predictor.numbers,
+            summary_labels=predictor.summary_labels,
         )
 
     def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
@@ -155,48 +119,79 @@ class TransferModel(Model):
         return BestGain(thresholds, self.summaries, self.summary_labels, bool(gains["orphans_by_mean"]))
 
 
-SAMPLE_ROWS = 20_000
-SAMPLE_VALUES = 2**23  # wide rows make a smaller sample
-
-
 class TransferClustering(Estimator[TransferModel]):
-    """Ah-Pine's clustering by central tendencies, which finds the number of clusters itself.
+    """Clustering by central tendencies, which finds the number of clusters itself.
 
-    Columns are z-scored and rows compared by their cosine. Two rows belong together as far as their cosine
-    exceeds a mean of the non-negative ones.
+    Columns are z-scored, and rows are compared by their cosine. Two rows belong together as far as their
+    cosine exceeds a threshold, which is a mean of non-negative cosines. Rows are transferred between clusters
+    while that raises the sum of these excesses.
 
     Parameters
     ----------
-    criterion : "J+", "B+" or "E+"
-        That mean: of the two rows' own cosines, the same less the overall one, or the overall one.
-    algorithm : "auto", "exact" or "scalable"
-        "exact" is the paper's: quadratic in time, with all rows in memory. "scalable" is linear and out of
-        core. "auto" is exact if the rows are no more than `sample_size`.
-    max_clusters : int
-        Reaching it gives a warning.
-    sample_size : int or "auto"
-        The rows that the scalable algorithm starts from. "auto" is 20,000, or fewer if they are very wide.
-    max_iter : int
-        The most sweeps or passes over all rows.
-    tol : float
-        The scalable algorithm stops when a pass changes the objective by at most this part of it.
-    random_state : int, NumPy generator or None
-        The exact algorithm has no use for it.
-    missing : "partial" or "refuse"
-        Whether a gap adds nothing to a row's cosines, or is an error.
+    criterion : {"J+", "B+", "E+"}, default="J+"
+        The threshold of a pair of rows. With m the mean of a row's non-negative cosines and g the mean of all
+        non-negative cosines, it is (m_i + m_j) / 2 for "J+", m_i + m_j - g for "B+", and g for "E+".
+    algorithm : {"auto", "exact", "scalable"}, default="auto"
+        "exact" is the paper's algorithm, which takes quadratic time and holds all rows in memory. "scalable"
+        takes linear time and works out of core. "auto" is exact for at most `sample_size` rows.
+    max_clusters : int, default=1000
+        The largest number of clusters. Reaching it gives a warning.
+    sample_size : int or "auto", default="auto"
+        The number of rows that the scalable algorithm starts from. "auto" is 20,000, or fewer for very wide
+        rows.
+    max_iter : int, default=10
+        The largest number of sweeps (exact) or passes (scalable) over all rows.
+    tol : float, default=1e-4
+        The scalable algorithm stops when a pass changes the objective by at most this fraction.
+    random_state : int, NumPy generator or None, default=0
+        The seed of the scalable algorithm. The exact one makes no random choice.
+    missing : {"partial", "refuse"}, default="partial"
+        Whether a missing value adds nothing to a row's cosines, or is an error.
 
     Attributes
     ----------
-    labels_ : int32 array
-        0 for the heaviest cluster, and -1 for a row with no values. NumPy for input in memory, else lazy.
+    labels_ : array of shape (n_samples,)
+        Each row's cluster, or -1 for a row with no values. It is a NumPy array for input in memory, and
+        otherwise a Dask array. Cluster 0 is the heaviest.
     objective_ : float
-        The criterion's value. The scalable algorithm estimates the means in it.
-    algorithm_ : "exact" or "scalable"
-    cluster_centers_ : array, clusters x columns
+        The value of the criterion. The scalable algorithm estimates the thresholds in it.
+    algorithm_ : {"exact", "scalable"}
+        The algorithm that ran.
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The means, in the input's units, with the commonest category of a categorical column.
     inertia_ : float
-        The weighted sum of squared z-scored distances to them.
-    cluster_sizes_, n_clusters_, n_iter_, n_passes_, n_features_in_, feature_names_in_
+        The weighted sum of squared z-scored distances from the rows to those means.
+    n_iter_ : int
+        The number of sweeps or passes of the search.
+    cluster_sizes_ : ndarray of shape (n_clusters,)
+        The number of rows in each cluster.
+    n_clusters_ : int
+        The number of clusters.
+    n_passes_ : int
+        The number of passes over the data.
+    n_features_in_ : int
+        The number of columns seen in `fit`.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        The names of the columns. It is set only if the input has names.
+
+    Notes
+    -----
+    After an exact fit, `predict` on the fitted rows may differ from `labels_`. The fit takes a row out of its
+    cluster before it compares gains, whereas `predict` treats every row as new and leaves the clusters as
+    they are. This shows mainly under "B+", where a row can repel its own copy, and when `max_iter` ends the
+    fit early. After a scalable fit the two agree.
+
+    References
+    ----------
+    .. [1] J. Ah-Pine, "Cluster analysis based on the central tendency deviation principle", ADMA 2009.
+
+    Examples
+    --------
+    >>> from dclust import TransferClustering
+    >>> from sklearn.datasets import load_wine
+    >>> model = TransferClustering().fit(load_wine().data)
+    >>> model.n_clusters_, round(model.objective_, 1)
+    (10, 1002.9)
     """
 
     model_class = TransferModel
@@ -236,9 +231,9 @@ class TransferClustering(Estimator[TransferModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[TransferModel]]:
         table, columns, seed = data.table, data.columns, seed_of(self.random_state)
-        usual = _usual_sample_size(columns)
-        size = usual if self.sample_size == "auto" else int(self.sample_size)
-        drawn = table.n_rows if self.algorithm == "exact" else min(max(size, usual), table.n_rows)
+        default_size = _default_sample_size(columns)
+        size = default_size if self.sample_size == "auto" else int(self.sample_size)
+        drawn = table.n_rows if self.algorithm == "exact" else min(max(size, default_size), table.n_rows)
         profile, pool = yield from profile_and_sample(table, columns.category_counts, drawn, seed)
         context = MetricContext(standardized(profile, "zscore"), profile, modal=False)
         sphere = _checked(Sphere.of(context), profile.n_counted, table.form.place)
@@ -271,15 +266,61 @@ class TransferClustering(Estimator[TransferModel]):
         return 256 * (len(columns.schema.columns) + 8)
 
 
-def _usual_sample_size(columns: ColumnEncoding) -> int:
+def _default_sample_size(columns: ColumnEncoding) -> int:
+    """Return the size of the sample for sample_size="auto"."""
     values = len(columns.numeric) + CATEGORY_VALUES * len(columns.category_counts)
     return min(SAMPLE_ROWS, max(SAMPLE_VALUES // values, REFERENCE_ROWS))
 
 
 def _checked(sphere: Sphere, n_rows: int, place: str) -> Sphere:
+    """Return the sphere, or raise InputError if every column is constant."""
     if not sphere.scaling.point_factors.any():
         why = " (there is only 1 sample)" if n_rows == 1 else ""
         raise InputError(
             f"{place}: every column is constant{why}, so no row has a direction; give rows that differ"
         )
     return sphere
+
+
+class ClusterStatistics(NamedTuple):
+    """The clusters' means, their sizes and the inertia."""
+
+    points: Array
+    sizes: Array  # in rows
+    inertia: float
+
+
+@dataclass(frozen=True)
+class MeansPass(Reduction[tuple[Sums, Array], ClusterStatistics]):
+    """Finds the clusters' means, sizes and inertia in one pass over labeled blocks."""
+
+    context: MetricContext
+    count: int
+
+    def map(self, block: Block) -> tuple[Sums, Array]:
+        sizes = np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
+        return self.context.summing.of_labeled(block, self.count), sizes
+
+    def combine(self, first: tuple[Sums, Array], second: tuple[Sums, Array]) -> tuple[Sums, Array]:
+        return first[0].plus(second[0]), first[1] + second[1]
+
+    def finish(self, partial: tuple[Sums, Array]) -> ClusterStatistics:
+        """Take the inertia as the total scatter less the part that the means explain, which saves a pass."""
+        (sums, sizes), context = partial, self.context
+        scaling, center = context.scaling, context.grand_center
+        points = context.best_points(sums, np.tile(center, (self.count, 1)))
+        shares = center[scaling.n_numeric :]
+        deviations = np.sqrt(np.concatenate([context.profile.variances, shares * (1 - shares)]))
+        unexplained = (deviations * scaling.point_factors) ** 2 - (
+            (points - center) * scaling.point_factors
+        ) ** 2
+        return ClusterStatistics(points, sizes, max(float((self._present(sums) * unexplained).sum()), 0.0))
+
+    def _present(self, sums: Sums) -> Array:
+        """Return, for each cluster and coordinate, the weight of the rows that have a value there."""
+        scaling, summing = self.context.scaling, self.context.summing
+        total, absent, categories = np.split(sums.masses, [1, 1 + summing.grid.gap_slots], axis=2)
+        numeric = total - absent if absent.size else total.repeat(scaling.n_numeric, axis=2)
+        weight_sums = np.concatenate([numeric, scaling.by_column(np.add, categories)], axis=2)
+        one_by_one = weight_sums.transpose(0, 2, 1).reshape(-1, weight_sums.shape[1], 1)
+        return summing.weights(sums._replace(masses=one_by_one)).reshape(self.count, -1)

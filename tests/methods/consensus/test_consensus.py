@@ -11,7 +11,6 @@ import dclust
 from dclust import Consensus, InputError
 from dclust.errors import DclustWarning
 from dclust.methods.consensus import criteria
-from dclust.methods.consensus import criteria as reaching
 from tests.methods.consensus.definitions import METHODS, companionship, criterion, planted
 from tests.support import STORED, partition
 
@@ -23,7 +22,7 @@ SMALL = MEMBERS[:200]
 @pytest.fixture
 def sampled(monkeypatch):
     """So that a few thousand rows take the way of many millions."""
-    monkeypatch.setattr(reaching, "MAX_ATOMS", 400)
+    monkeypatch.setattr(criteria, "MAX_DISTINCT_ROWS", 400)
 
 
 @pytest.mark.parametrize("method", ["ensemble", "squared_independence", "jordan", "vote"])
@@ -38,7 +37,7 @@ def test_a_planted_partition_is_found_from_a_sample(method, sampled):
 
 @pytest.mark.parametrize("method", METHODS[:-1])
 def test_results_from_a_sample_are_of_all_rows(method, monkeypatch):
-    monkeypatch.setattr(reaching, "MAX_ATOMS", 50)
+    monkeypatch.setattr(criteria, "MAX_DISTINCT_ROWS", 50)
     model = Consensus(method).fit(SMALL)
     assert model.objective_ == pytest.approx(criterion(SMALL, method)(model.labels_))
     joined, compared = (each.sum(axis=1) for each in companionship(SMALL, model.labels_))
@@ -146,7 +145,7 @@ def test_a_cap_that_is_not_passed_is_silent(method):
     assert [Consensus(method, cap).fit(members).n_clusters_ for cap in (5, 50)] == [5, 5]
 
 
-def test_noise_among_many_atoms_is_held_at_the_usual_cap(monkeypatch):
+def test_noise_among_many_rows_is_held_at_the_default_cap(monkeypatch):
     monkeypatch.setattr(criteria, "DEFAULT_CAP", 20)
     with pytest.warns(DclustWarning, match="cap of 20 clusters; raise n_clusters"):
         assert Consensus("concordant").fit(MEMBERS).n_clusters_ == 20

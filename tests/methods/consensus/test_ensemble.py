@@ -39,6 +39,15 @@ def test_it_is_the_consensus_of_its_members_and_ends_with_the_clusters_means():
     assert model.inertia_ == pytest.approx(((ROWS - means[model.labels_]) ** 2).sum())
 
 
+def test_members_that_draw_no_row_end_at_once_with_their_starts():
+    """Each then has only one sampled row for each cluster, and no pass can move its centers."""
+    model = Ensemble(5, n_members=4, row_fraction=1e-320, max_iter=1000).fit(ROWS)
+    for member, _ in members_of(model):
+        assert member.n_iter_ <= 2
+        np.testing.assert_allclose(squared_distances(ROWS, member.cluster_centers_).min(axis=0), 0, atol=1e-9)
+    assert set(model.labels_) == set(range(5))
+
+
 def test_a_member_s_centers_are_the_means_of_the_rows_drawn_for_it():
     model = Ensemble(5, n_members=2, row_fraction=0.3, tol=0, max_iter=50).fit(ROWS)
     for number, (member, _) in enumerate(members_of(model)):

@@ -94,6 +94,23 @@ def test_predict_takes_the_best_gain(criterion):
     np.testing.assert_allclose(gains[np.arange(len(new)), model.predict(new)], gains.max(axis=1), atol=1e-9)
 
 
+def test_labels_leave_a_row_out_of_its_cluster_and_predict_leaves_it_in():
+    """This is the contract's one exception on `predict`. Both answers are checked on all N x N cosines."""
+    rows = book_table("iris").to_numpy()
+    model = TransferClustering("B+", max_iter=100).fit(rows)
+    labels, predicted, each = model.labels_, model.predict(rows), np.arange(len(rows))
+    assert model.n_iter_ < 100
+    assert (predicted != labels).any()
+
+    pairs, members = deviations(rows, "B+")[0], labels[:, None] == np.arange(model.n_clusters_)
+    left_in = pairs @ members
+    left_out = left_in - members * pairs.diagonal()[:, None]
+    np.testing.assert_allclose(left_in[each, predicted], left_in.max(axis=1), atol=1e-9)
+    # The fit may also open a cluster, which gains 0.
+    np.testing.assert_allclose(left_out[each, labels], left_out.max(axis=1).clip(0), atol=1e-9)
+    assert (pairs.diagonal()[predicted != labels] < 0).all()  # only rows that repel their own copy differ
+
+
 def test_lazy_labels_are_the_partition_even_where_predict_differs():
     rows = book_table("iris").to_numpy()
     model = TransferClustering("B+").fit(da.from_array(rows, chunks=(17, 3)))
