@@ -152,17 +152,17 @@ class Leaves(NamedTuple):
 
     first_rows: Array  # the first row that has a weight, or NO_ROW
     weights: Array
-    column_weights: Array  # the weight behind each entry of `means`; one column if no value is missing
+    present_weights: Array  # the weight behind each entry of `means`; one column if no value is missing
     means: Array  # where a leaf has no value in a column, it has the mean of all rows
 
     @classmethod
     def of(cls, context: MetricContext, sums: Sums, first_rows: Array) -> Self:
         """Build the leaves from the exact sums of their rows."""
         weights = context.summing.weights(sums)
-        column_weights = (
+        present_weights = (
             context.summing.present_weights(sums) if context.profile.gaps.any() else weights[:, None]
         )
-        return cls(first_rows, weights, column_weights, context.best_points(sums, context.grand_center))
+        return cls(first_rows, weights, present_weights, context.best_points(sums, context.grand_center))
 
     def pooled(self, clusters: Array, count: int, if_empty: Array) -> Array:
         """Return the mean of each cluster of leaves. A cluster with no weight gets the point `if_empty`."""
@@ -170,15 +170,15 @@ class Leaves(NamedTuple):
         weighted = np.flatnonzero(self.weights > 0)
         present, first = np.unique(clusters[weighted], return_index=True)
         origins[present] = self.means[weighted[first]]  # so that the mean of equal values is that value
-        sums, totals = np.zeros(origins.shape), np.zeros((count, self.column_weights.shape[1]))
-        np.add.at(totals, clusters, self.column_weights)
-        fractions = self.column_weights / np.where(totals > 0, totals, 1)[clusters]
+        sums, totals = np.zeros(origins.shape), np.zeros((count, self.present_weights.shape[1]))
+        np.add.at(totals, clusters, self.present_weights)
+        fractions = self.present_weights / np.where(totals > 0, totals, 1)[clusters]
         np.add.at(sums, clusters, fractions * (self.means - origins[clusters]))
         return np.asarray(origins + sums)
 
     def scatter_about(self, points: Array, factors: Array) -> float:
         """Return how much the inertia rises if each leaf's rows are measured from a point, not their mean."""
-        return float((self.column_weights * np.square((self.means - points) * factors)).sum())
+        return float((self.present_weights * np.square((self.means - points) * factors)).sum())
 
 
 def sum_leaves(context: MetricContext, leaf_of: RowFunction, count: int) -> Plan[Leaves]:

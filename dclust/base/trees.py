@@ -66,6 +66,13 @@ from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 
 T = TypeVar("T", bound="TreeModel")
+# The keys under which a saved model stores the fields of its tree and of its leaves.
+_LEAF_KEYS = {
+    "first_rows": "leaf_first_rows",
+    "weights": "leaf_weights",
+    "present_weights": "leaf_masses",
+    "means": "leaf_means",
+}
 _TREE_KEYS = {"children": "tree_children", "heights": "tree_heights", "n_copies": "tree_copies"}
 
 
@@ -80,7 +87,7 @@ class TreeModel(SummaryModel):
     leaf_sizes_: Array = stored("leaf_sizes", default_factory=lambda: np.empty(0, np.int64))
     row_leaves: Array | None = None  # if the leaves are single rows or entities, the leaf of each
     # After a fit on features, these give the centers and the inertia of any cut.
-    leaves: Leaves | None = stored("leaf_*", default=None)
+    leaves: Leaves | None = stored(keys=_LEAF_KEYS, default=None)
     grand_mean: Array | None = stored("grand_centre", default=None)
     # The scatter of the rows about their leaves' means.
     within_leaves: float | None = stored(place="arrays", default=None)

@@ -470,13 +470,13 @@ def figures_of(context: MetricContext, leaf_of: RowFunction, grown: Grown) -> Pl
     groups, sizes = yield Labeled(leaf_of, both)
     leaves = Leaves.of(context, groups.sums, groups.first_rows)
     # Errors were measured from means that are nearly right, so this correction cancels little.
-    excess = (leaves.column_weights * np.square((leaves.means - grown.means) * scaling.point_factors)).sum(
+    excess = (leaves.present_weights * np.square((leaves.means - grown.means) * scaling.point_factors)).sum(
         axis=1
     )
     scatters = np.maximum(as_floats(groups.errors) - excess, 0)
     totals = InertiaTotals(float(scatters.sum()), sizes)
 
-    divided, means, weights = grown.routing.divided, leaves.means.copy(), leaves.column_weights.copy()
+    divided, means, weights = grown.routing.divided, leaves.means.copy(), leaves.present_weights.copy()
     gains, heights = np.empty((count - 1, means.shape[1])), np.empty(count - 1)
     for split, kept in reversed(list(enumerate(divided.tolist()))):
         both_weights, step = weights[kept] + weights[split + 1], means[split + 1] - means[kept]

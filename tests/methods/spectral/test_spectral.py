@@ -101,6 +101,7 @@ def test_copies_under_the_gaussian_are_as_in_the_matrix_of_all_rows():
     np.testing.assert_allclose(model.eigenvalues_, given.eigenvalues_, atol=1e-12)
     shares = [links[own][:, ~own].sum() / links[own].sum() for own in model.labels_ == np.c_[:3]]
     assert model.normalized_cut_ == pytest.approx(sum(shares))
+    assert model.normalised_cut_ == model.normalized_cut_  # the released spelling
 
 
 @pytest.mark.parametrize("options", [{}, LANDMARKS])
