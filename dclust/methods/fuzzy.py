@@ -76,20 +76,20 @@ class FuzzyCenters(SoftPrototypes):
         return self.centers.to_all(block)
 
     def to_own(self, block: Block) -> Array:
-        return np.nan_to_num(by_batch(block, len(self), lambda rows: self.shares(rows)[1]), copy=False)
+        return np.nan_to_num(by_batch(block, len(self), lambda rows: self.expectation(rows)[1]), copy=False)
 
     def tiled_memberships(self, block: Block) -> Array:
-        return self.shares(block, raised=False)[0]
+        return self.expectation(block, raised=False)[0]
 
-    def shares(self, block: Block, raised: bool = True) -> tuple[Array, Array]:
+    def expectation(self, block: Block, raised: bool = True) -> tuple[Array, Array]:
         """Return the memberships in the kernels' layout, and what each row adds to the objective.
 
         If `raised`, the memberships are raised to the power `fuzziness`.
         """
-        shares = self._axes.costs(block.numeric, block.categorical)
-        errors = np.empty(len(shares) * TILE)
-        to_fuzzy(shares, self.fuzziness, raised, errors)
-        return shares, errors[: len(block)]
+        tiles = self._axes.costs(block.numeric, block.categorical)
+        errors = np.empty(len(tiles) * TILE)
+        to_fuzzy(tiles, self.fuzziness, raised, errors)
+        return tiles, errors[: len(block)]
 
     def arrays(self) -> dict[str, Array]:
         return {"fuzziness": np.array(self.fuzziness)}
@@ -109,7 +109,7 @@ class Fuzzy(Method[FuzzyCenters]):
 
     def sums(self, model: FuzzyCenters) -> Plan[SoftSums]:
         """Return the plan of one pass, which sums the rows by their memberships."""
-        return soft_sums(self.context, model.points, model.shares)
+        return soft_sums(self.context, model.points, model.expectation)
 
     def update(self, model: FuzzyCenters, sums: SoftSums) -> UpdateStep[FuzzyCenters]:
         """Return the step to the centers that these sums give."""

@@ -203,7 +203,7 @@ def _of_ensemble(model: "EnsembleModel") -> list[Section]:
 def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Section]:
     """Return a table of how far each member agrees with the consensus.
 
-    `agreement.tally` holds the members' contingency tables against it. Fractions of weight are rounded.
+    `agreement.contingency` holds the members' contingency tables against it. Fractions of weight are rounded.
     """
     classes, table = agreement.classes, [("member", "clusters", "agreement")]
     members = np.searchsorted(classes.scaling.offsets, classes.positions[classes.bounds[:-1]], "right") - 1

@@ -264,7 +264,7 @@ class KMeansMemberFitter:
 def nonconstant_columns(context: MetricContext) -> Array:
     """Return whether each column has more than one value, the numeric columns first."""
     profile = context.profile
-    categorical = [np.count_nonzero(shares) > 1 for shares in profile.shares]
+    categorical = [np.count_nonzero(fractions) > 1 for fractions in profile.shares]
     return np.concatenate([profile.low < profile.high, np.array(categorical, bool)])
 
 
@@ -272,13 +272,13 @@ def _without_columns(unused: Array, context: MetricContext) -> MetricContext:
     """Return the context in which these columns add nothing to a distance."""
     scaling = context.scaling
     numeric, categorical = np.split(unused, [scaling.n_numeric])
-    shares = np.repeat(categorical, np.array(scaling.category_counts, np.int64) + 1)
-    blind = replace(
+    categories = np.repeat(categorical, np.array(scaling.category_counts, np.int64) + 1)
+    restricted = replace(
         scaling,
         factors=np.where(numeric, 0, scaling.factors),
-        share_weights=np.where(shares, 0, scaling.share_weights),
+        share_weights=np.where(categories, 0, scaling.share_weights),
     )
-    return replace(context, scaling=blind)
+    return replace(context, scaling=restricted)
 
 
 class _RowDraw(NamedTuple):

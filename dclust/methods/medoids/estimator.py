@@ -104,7 +104,7 @@ class MedoidsModel(PrototypeModel):
     def prototypes(self) -> Medoids:
         metric, centers = metric_from_arrays(self.metric_, self.metric_state), required(self.centers)
         points, scaling = centers.points, centers.scaling
-        codes = [points[:, shares].argmax(axis=1) for shares in scaling.share_columns]
+        codes = [points[:, span].argmax(axis=1) for span in scaling.share_columns]
         targets = metric.prepared(np.vstack([points[:, : scaling.n_numeric].T, *codes]))
         metric.between(targets[:, :1], targets[:, :1])  # it raises ValueError if the shapes are wrong
         return Medoids(targets.T, metric)

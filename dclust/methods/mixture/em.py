@@ -183,7 +183,7 @@ class Gaussians(SoftPrototypes):
     def tiled_memberships(self, block: Block) -> Array:
         return self._expect(block)[0]
 
-    def shares(self, block: Block) -> tuple[Array, Array]:
+    def expectation(self, block: Block) -> tuple[Array, Array]:
         """Return the rows' probabilities in the kernels' layout, and their log densities."""
         return self._expect(block)[:2]
 
@@ -204,10 +204,10 @@ class Gaussians(SoftPrototypes):
 
     def _expect(self, block: Block) -> tuple[Array, Array, Array]:
         """Make the E step. Return probabilities in the kernels' layout, log densities and labels."""
-        shares = self.shapes.costs(block.numeric, block.categorical)
-        log_densities, labels = np.empty((2, len(shares) * TILE))
-        to_probabilities(shares, log_densities, labels)
-        return shares, log_densities[: len(block)], labels[: len(block)]
+        tiles = self.shapes.costs(block.numeric, block.categorical)
+        log_densities, labels = np.empty((2, len(tiles) * TILE))
+        to_probabilities(tiles, log_densities, labels)
+        return tiles, log_densities[: len(block)], labels[: len(block)]
 
 
 class Likelihood(NamedTuple):
@@ -324,7 +324,7 @@ class EM(Method[Gaussians]):
         return (yield from self._of_partition(label, (yield from self.means(label, count))))
 
     def step(self, model: Gaussians) -> Plan[UpdateStep[Gaussians]]:
-        sums, whole = yield from self._sums(model, model.shares)
+        sums, whole = yield from self._sums(model, model.expectation)
         return UpdateStep(self._maximize(model, sums, whole), -sums.objective / sums.masses.sum(), change=0)
 
     def settled(self, step: UpdateStep[Gaussians], earlier_loss: float) -> bool:

@@ -56,9 +56,9 @@ class Sphere:
     def of(cls, context: MetricContext) -> Self:
         """Return the sphere around the grand mean of the data, on which constant columns do not count."""
         scaling, profile, center = context.scaling, context.profile, context.grand_center
-        shares = center[scaling.n_numeric :]
+        fractions = center[scaling.n_numeric :]
         factors = np.where(profile.low < profile.high, scaling.factors, 0)
-        share_weights = np.where(shares < 1, scaling.share_weights, 0)
+        share_weights = np.where(fractions < 1, scaling.share_weights, 0)
         return cls(FeatureScaling(factors, share_weights, scaling.category_counts), center)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,18 +107,18 @@ class Sphere:
         return frozen(np.vstack([np.empty((0, CATEGORY_VALUES)), *columns]))
 
 
-def _category_entries(shares: Array, factors: Array) -> Array:
+def _category_entries(fractions: Array, factors: Array) -> Array:
     """Encode a column's centered dummies in four numbers each, however many categories it has.
 
     Category c is f e_c - m, where m is the mean. With t the part of f e_c along m, the product of two is
     f f' [c = c'] + (|m| - t)(|m| - t') - t t'. These terms would nearly cancel for a dominant category, so
     the dummy of the commonest is written out.
     """
-    commonest = shares.argmax()
-    is_commonest = np.arange(len(shares)) == commonest
-    written_out = (is_commonest - shares[commonest]) * factors[commonest]
+    commonest = fractions.argmax()
+    is_commonest = np.arange(len(fractions)) == commonest
+    written_out = (is_commonest - fractions[commonest]) * factors[commonest]
     heights = np.where(is_commonest, 0, factors)
-    mean = heights * shares
+    mean = heights * fractions
     length = math.sqrt(math.fsum(mean * mean))
     along = heights * (mean / (length or 1))
     squares = written_out**2 + heights**2 + length * (length - 2 * along)

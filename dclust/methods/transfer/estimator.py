@@ -309,8 +309,8 @@ class MeansPass(Reduction[tuple[Sums, Array], ClusterStatistics]):
         (sums, sizes), context = partial, self.context
         scaling, center = context.scaling, context.grand_center
         points = context.best_points(sums, np.tile(center, (self.count, 1)))
-        shares = center[scaling.n_numeric :]
-        deviations = np.sqrt(np.concatenate([context.profile.variances, shares * (1 - shares)]))
+        fractions = center[scaling.n_numeric :]
+        deviations = np.sqrt(np.concatenate([context.profile.variances, fractions * (1 - fractions)]))
         unexplained = (deviations * scaling.point_factors) ** 2 - (
             (points - center) * scaling.point_factors
         ) ** 2
