@@ -131,11 +131,11 @@ def lerman_linear(scatter: Scatter, dispersion: float) -> float | None:
     Sizes are taken as fractions of n and scatters as fractions of T, so that nothing overflows.
     """
     deviation = math.sqrt(relative_variance(scatter, dispersion))
-    shares = scatter.partition.clusters.sizes / scatter.partition.weight
-    r, s = _sum(shares * shares), _apart(shares)
+    fractions = scatter.partition.clusters.sizes / scatter.partition.weight
+    r, s = _sum(fractions * fractions), _apart(fractions)
     if deviation < _NOISE or not s:
         return None
-    return _sum(shares * (scatter.within / scatter.total - shares)) / (math.sqrt(r * s) * deviation)
+    return _sum(fractions * (scatter.within / scatter.total - fractions)) / (math.sqrt(r * s) * deviation)
 
 
 @dataclass(frozen=True)

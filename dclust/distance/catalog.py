@@ -313,7 +313,7 @@ class MetricSpec(NamedTuple):
     takes_scale: bool = True  # whether `scale` may be other than "none"
     is_euclidean: bool = False  # in some FeatureScaling, so that `Centers` computes it on the fast path
     has_unit_rows: bool = False  # whether rows are brought to unit length first
-    suits_kmeans: bool = False  # whether a cluster's best center follows from the mean of its rows
+    suits_kmeans: bool = False  # whether K-Means offers it, which needs centers that follow from means
 
 
 METRICS: dict[str, MetricSpec] = {

@@ -131,7 +131,7 @@ def summed(
     """
     factors, weights = (np.ones(len(rows)) if each is None else each for each in (factors, weights))
     if not (len(targets),) == (len(rows),) == factors.shape == weights.shape:  # the kernel checks no index
-        raise ValueError("a measure's columns are not those of its rows")
+        raise ValueError("a metric's columns are not those of its rows")
     out = np.empty((targets.shape[1], rows.shape[1]))
     rows, targets, factors, weights = (frozen(each, np.float64) for each in (rows, targets, factors, weights))
     add_terms(term, rows, targets, factors, weights, out)

@@ -1,5 +1,4 @@
-"""This module divides the scatter among clusters and features, and finds the rows that stand for each
-cluster.
+"""This module divides the scatter among clusters and features, and finds each cluster's exemplars.
 
 It follows section 6.2 of B. Mirkin, "Clustering: A Data Recovery Approach" (2012). A feature is a numeric
 column or the 0/1 dummy of a category, and features are in the order of a point's coordinates. `Decomposition`
@@ -57,8 +56,10 @@ class Decomposition:
     @cached_property
     def deviation(self) -> Array:
         """Return the standard deviation of each feature over all rows."""
-        whole, shares = self.partition.whole, self.mean[self.scaling.n_numeric :]
-        return np.asarray(np.sqrt(np.append(ratio(whole.deviations, whole.present), shares * (1 - shares))))
+        whole, fractions = self.partition.whole, self.mean[self.scaling.n_numeric :]
+        return np.asarray(
+            np.sqrt(np.append(ratio(whole.deviations, whole.present), fractions * (1 - fractions)))
+        )
 
     @cached_property
     def present(self) -> Array:
@@ -134,8 +135,8 @@ class Decomposition:
         minus 1.
         """
         between = self.between[clusters]
-        shares = ratio(between, between.sum(axis=-1, keepdims=True))
-        return ratio(shares, ratio(self.totals, self.total)) - 1
+        fractions = ratio(between, between.sum(axis=-1, keepdims=True))
+        return ratio(fractions, ratio(self.totals, self.total)) - 1
 
     def of_split(self, first: list[int], second: list[int]) -> Array:
         """Return the scatter of each feature that is explained by parting two groups of clusters."""

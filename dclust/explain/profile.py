@@ -7,7 +7,7 @@ rows and finds the exemplars, which completes the `ClusterProfile`.
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -147,7 +147,7 @@ class ClusterProfile:
         statistics, names = self.statistics, FeatureNames.of_reader(reader)
         short = names.cut(_MAX_NAME_LENGTH)
         contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
-        rules = self.rules or [None] * len(self.clusters)
+        rules: Sequence[CountedRule | None] = self.rules or (None,) * len(self.clusters)
         clusters = [
             {"cluster": statistics.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)}
             | figures

@@ -364,8 +364,7 @@ class _Runs:
         self._lean = float(hits.mean() / (hits.mean() + misses.mean()))
 
     def best(self, score: float) -> tuple[Term, float, float]:
-        """Return the best term for the F-measure `score`, and the weights of members and outsiders that meet
-        it.
+        """Return the best term for the F-measure `score`, with its true and false positives.
 
         The term's feature is its position among the features held here.
         """

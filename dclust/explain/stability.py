@@ -238,8 +238,9 @@ class ExternalFitter:
             return executor.run(plan_of(fitter))
 
     def _labels(self, X: Any, repeats: Array) -> Array:
-        """Fit the drawn rows and label all. A row that was not drawn gets -1, unless the estimator can
-        predict.
+        """Fit the drawn rows, and return a label for every row.
+
+        A row that was not drawn gets -1, unless the estimator can predict.
         """
         rows = np.repeat(np.arange(len(X)), repeats.astype(int))
         drawn = X[rows] if isinstance(X, np.ndarray) else X.iloc[rows]

@@ -2,7 +2,8 @@
 
 It follows section 6.4 of B. Mirkin, "Clustering: A Data Recovery Approach" (2012), and uses its terms: a gap
 is a part of a subject that does not belong to the set, and an offshoot is a leaf that belongs but lies under
-no subject. Subjects and offshoots together are the heads. Lifting minimizes the penalty for all three.
+no subject. Subjects and offshoots together are the heads. Lifting minimizes a penalty on subjects, gaps
+and offshoots.
 """
 
 import math

@@ -7,7 +7,7 @@ then measured one tile at a time, straight into the result, or lazily if they ar
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -276,7 +276,7 @@ def _compute(request: ProximityRequest, X: DataLike, targets: DataLike | None) -
     if targets is None:
         return _all_pairs(proximities)
     if not table.in_memory:
-        return lazily(executor.table, proximities, np.float64, len(target_rows))
+        return cast("da.Array", lazily(executor.table, proximities, np.float64, len(target_rows)))
     out = np.empty((table.n_rows, len(target_rows)))
     work = len(target_rows) * (len(schema.columns) + 8)
     _in_place(table, work, lambda block: proximities.fill(block, out[block.start : block.start + len(block)]))
