@@ -28,7 +28,8 @@ USERS_METHODS = {
     *("get_feature_names_out", "run"),
 }
 # As in scikit-learn, the summary follows the quotes, and needs no further paragraph and no "See Also".
-UNCHECKED = {"GL01", "ES01", "SA01"}
+# A single result has a name there too.
+UNCHECKED = {"GL01", "ES01", "SA01", "RT02"}
 
 
 def methods():
