@@ -1,4 +1,9 @@
-"""These patterns and functions recognize how people write names, numbers, dates and missing values."""
+"""These patterns and functions recognize how people write numbers, dates, missing values and names.
+
+The functions work on one Python string at a time. The public patterns suit both `re` and Arrow's RE2, so
+`dclust.io.tables` applies the same rules to whole columns. Names of columns and categories are compared by
+keys, since people pad and capitalize them as they please.
+"""
 
 import re
 import unicodedata
@@ -13,122 +18,16 @@ import numpy as np
 from dclust.data.options import no_such
 from dclust.engine.block import Array
 
-# Names of columns and categories, which people pad and capitalize as they please.
-
-
+# What is stripped from both ends of a cell: whitespace, and characters that cannot be seen.
 PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
 _TRUTH_VALUES = ("false", "true")
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
 
-
-def tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).strip(PADDING).split())
-
-
-def category_key(text: str) -> str:
-    """Equal for two spellings of one category."""
-    key = tidy(unicodedata.normalize("NFKC", text)).casefold()
-    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
-
-
-def category_label(spelling: str) -> str:
-    """One column of whole numbers or truth values is written in many ways by different programs."""
-    if whole := re.fullmatch(r"(-?\d+)[.,]0", spelling):
-        return whole[1]
-    return spelling.lower() if spelling.lower() in ("true", "false") else tidy(spelling)
-
-
-def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
-    """The code of each spelling. One that is no category gets the number of categories.
-
-    A spelling that is not a category's own may still have its value, as 7 has that of 007, and 1 that of
-    true. It then gets that category's code, unless several have the value.
-    """
-    unseen = len(categories)
-    by_key = {category_key(category_label(category)): code for code, category in enumerate(categories)}
-    keys = [category_key(category_label(text)) for text in spellings]
-    by_value: dict[Decimal | None, int] = {None: unseen}
-    if not by_key.keys() >= set(keys):
-        for key, code in by_key.items():
-            value = _value_of(key)
-            by_value[value] = unseen if value in by_value else code
-    codes = [by_key[key] if key in by_key else by_value.get(_value_of(key), unseen) for key in keys]
-    return np.array(codes, np.int32)
-
-
-def _value_of(key: str) -> Decimal | None:
-    if key in _TRUTH_VALUES:
-        return Decimal(_TRUTH_VALUES.index(key))
-    return Decimal(key) if _PLAIN_NUMBER.fullmatch(key) else None
-
-
-def column_key(name: str) -> str:
-    """Equal for two spellings of one name. A Spark ML vector `v` may also be called `v.values`."""
-    key = re.sub(r"\.values(?=\[|$)", "", category_key(name))
-    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", key.replace(", ", ","))
-
-
-def words_of(name: str) -> list[str]:
-    """customerID, customer_id and 'Customer Id' give the same words."""
-    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-
-
-def distinct_names(cells: Iterable[str]) -> tuple[str, ...]:
-    """A name for each column: x3 for a blank in the fourth place, and age.1 for a second age."""
-    wanted = [tidy(cell) or f"x{position}" for position, cell in enumerate(cells)]
-    written, repeats = set(wanted), dict[str, int]()
-    names: dict[str, None] = {}
-    for first in wanted:
-        name = first
-        while name in names or (name != first and name in written):
-            repeats[first] = repeats.get(first, 0) + 1
-            name = f"{first}.{repeats[first]}"
-        names[name] = None
-    return tuple(names)
-
-
-def matches(wanted: Sequence[str], known: Sequence[str]) -> dict[str, str]:
-    """For each wanted name that is known, its known spelling. An exact match wins over a loose one."""
-    exact = set(wanted) & set(known)
-    found = {name: name for name in exact}
-    if len(exact) < len(wanted):
-        loose: dict[str, list[str]] = {}
-        for name in known:
-            if name not in exact:
-                loose.setdefault(column_key(name), []).append(name)
-        for name in wanted:
-            if name not in exact and len(loose.get(column_key(name), ())) == 1:
-                found[name] = loose.pop(column_key(name))[0]
-    return found
-
-
-def look_up(asked: Sequence[str], known: Sequence[str], place: str, *, strict: bool = True) -> list[str]:
-    """The columns that an option names. The command line splits names at commas, so try them joined too."""
-    spellings = {column_key(name): name for name in reversed(known)} if asked else {}
-    exact, found, at = set(known), [], 0
-    while at < len(asked):
-        for stop in range(min(at + 6, len(asked)), at, -1):
-            text = ",".join(asked[at:stop])
-            name = text if text in exact else spellings.get(column_key(text))
-            if name is None and text.isdecimal():
-                name = spellings.get(f"x{text}")
-            if name is not None:
-                found.append(name)
-                break
-        else:
-            if strict:
-                raise no_such("column", asked[at], list(known), place)
-        at = stop
-    return found
-
-
-# How people write numbers, dates and missing values. Each pattern suits both `re` and Arrow's RE2.
-
-
 _SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#NV", "#N/A N/A", "#NA")
+# These are missing in any column, as are the errors that spreadsheets show.
 MISSING = ("NA", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NULL", "null", "Null", "?", "<NA>", "NaT", "\\N")
 # These may well be categories, so they count as missing only among numbers. In lower case.
-GAPS = (
+PLACEHOLDERS = (
     *("na", "n/a", "n.a.", "n.a", "n/d", "n.d.", "nan", "-nan", "null", "(null)", "none", "nil", "missing"),
     *("-", "--", "---", ".", "..", "...", "\N{EN DASH}", "\N{EM DASH}"),
 )
@@ -145,19 +44,22 @@ _FLAG = re.compile(r"b?c?d?e?f?[in]?p?r?s?u?z?|[EPR]|[nN]ote \d+")
 
 
 def _digits(decimal: str, group: str) -> str:
+    """Return a pattern for the digits of a number with this decimal mark and this thousands separator."""
     lakhs = rf"[1-9]\d?(?:{group}\d\d)+{group}\d\d\d"
     whole = rf"\d+|[1-9]\d?\d?(?:{group}\d\d\d)+|[1-9]\d?\d?(?:[ ']\d\d\d)+"
     return rf"(?:(?:{whole}{f'|{lakhs}' if group == ',' else ''})(?:{decimal}\d*)?|{decimal}\d+)"
 
 
+# The digits of a number, for each decimal mark.
 DIGITS = {".": _digits(r"\.", ","), ",": _digits(",", r"\.")}
 EITHER_MARK = r"^[-+]?[1-9]\d?\d?[.,]\d\d\d$"  # 1.234 and 1,234 may be about one, or about a thousand
 CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₴¢]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN|kr\.?|zł|Kč)"
-# Only well-known units: '4G', '3 stars' and '12 Main' are no measurements.
+# Only well-known units: '4G', '3 stars' and '12 Main' are not measurements.
 UNIT = (
     r"(?:%|‰|°[CF]?|[kcmμµn]m|[kmμµ]g|lbs?|oz|m[lL]|ms|[kMG]?Hz|[kM]Wh?|[kKMGT]B|km/h|m/s|mph|[hk]Pa|"
     r"ppm|kcal|ft|min|m[²³]| (?:g|m|s|h|l|L|t|in|mi|V|W|sec|hours|days|months|years))"
 )
+# A whole cell that is a number, with any sign, brackets, currency or unit around its digits.
 NUMBER = (
     rf"^(?P<before>\(? ?[-+]? ?(?:{CURRENCY} ?)?[-+(]?)(?P<digits>{DIGITS['.']}|{DIGITS[',']})"
     rf"(?P<exponent>(?:[eE][-+]?\d+|D[-+]\d\d)?) ?(?P<after>(?:{CURRENCY}|{UNIT})?)(?P<end>[-)]?)$"
@@ -175,6 +77,7 @@ _DAY = (
 _TIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|[a-z]{3,4}|[-+]\d\d(?::?\d\d)?))?"
 DATE = rf"(?i)^(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_DAY}(?:(?:t|,? +){_TIME})?|{_TIME})$"
 
+# The ASCII form of each typographic character that may occur in a number.
 PLAIN_SIGNS = {
     **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}\N{FULLWIDTH HYPHEN-MINUS}", "-"),
     **dict.fromkeys("\xa0\u2009\u202f", " "),
@@ -187,7 +90,11 @@ _NUMBER, _DATE, _INFINITY = (re.compile(pattern, re.ASCII) for pattern in (NUMBE
 _FLAGGED, _OFFICE_MISSING = re.compile(FLAGGED, re.ASCII), re.compile(OFFICE_MISSING, re.ASCII)
 
 
+# Numbers, dates and missing values.
+
+
 def is_number(cell: str) -> bool:
+    """Tell whether a cell is a number, perhaps with thousands separators, a currency, a unit or a flag."""
     cell = cell.strip(PADDING).translate(_TO_PLAIN)
     if len(cell) >= 400:
         return False
@@ -206,20 +113,22 @@ def is_flag(suffix: str) -> bool:
 
 
 def is_date(cell: str) -> bool:
+    """Tell whether a cell is a date, a time of day, or both."""
     return bool(_DATE.match(cell.strip(PADDING)))
 
 
 @dataclass(frozen=True)
 class Missing:
-    """What counts as a missing value in one reading."""
+    """The spellings that count as a missing value in one reading of a table."""
 
-    texts: tuple[str, ...]  # in any column
-    gaps: tuple[str, ...]  # among numbers
-    chosen: tuple[str, ...]  # the user's own, in lower case
+    texts: tuple[str, ...]  # missing in any column
+    placeholders: tuple[str, ...]  # missing only among numbers
+    chosen: tuple[str, ...]  # the user's own spellings, in lower case
     numbers: tuple[float, ...]  # those of the user's that are numbers, however the file writes them
 
     @classmethod
     def of(cls, given: tuple[str, ...]) -> Self:
+        """Add the user's spellings to the default ones. An empty string among them turns the defaults off."""
         chosen = tuple(text.strip(PADDING).lower() for text in given if text)
         numbers = []
         for text in chosen:
@@ -227,15 +136,131 @@ class Missing:
                 numbers.append(float(text.replace(",", ".")))
         if "" in given:
             return cls(("",), (), chosen, tuple(numbers))
-        return cls(("", *MISSING, *_SHEET_ERRORS), GAPS, chosen, tuple(numbers))
+        return cls(("", *MISSING, *_SHEET_ERRORS), PLACEHOLDERS, chosen, tuple(numbers))
 
     @property
     def words(self) -> tuple[str, ...]:
-        """Those of the user's spellings that are no numbers."""
+        """The user's spellings that are not numbers."""
         return tuple(text for text in self.chosen if not is_number(text))
 
     def covers(self, cell: str) -> bool:
+        """Tell whether a cell would be missing in a column of numbers."""
         cell = cell.strip(PADDING)
-        if cell in self.texts or cell.lower() in self.gaps or cell.lower() in self.chosen:
+        if cell in self.texts or cell.lower() in self.placeholders or cell.lower() in self.chosen:
             return True
-        return bool(self.gaps and _OFFICE_MISSING.match(cell))
+        return bool(self.placeholders and _OFFICE_MISSING.match(cell))
+
+
+# Names of columns and categories.
+
+
+def tidy(text: str) -> str:
+    """Return a text in Unicode's composed form, without padding and with single spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).strip(PADDING).split())
+
+
+def category_key(text: str) -> str:
+    """Return a key that is equal for two spellings of one category."""
+    key = tidy(unicodedata.normalize("NFKC", text)).casefold()
+    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
+
+
+def category_label(spelling: str) -> str:
+    """Return the name under which a category is shown.
+
+    Programs write whole numbers and truth values in many ways, so 1.0 becomes 1, and TRUE becomes true.
+    """
+    if whole := re.fullmatch(r"(-?\d+)[.,]0", spelling):
+        return whole[1]
+    return spelling.lower() if spelling.lower() in ("true", "false") else tidy(spelling)
+
+
+def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
+    """Return the code of each spelling. One that is no category gets the number of categories.
+
+    A spelling that is not a category's own may still have its value, as 7 has that of 007, and 1 that of
+    true. It then gets that category's code, unless several have the value.
+    """
+    unseen = len(categories)
+    by_key = {category_key(category_label(category)): code for code, category in enumerate(categories)}
+    keys = [category_key(category_label(text)) for text in spellings]
+    by_value: dict[Decimal | None, int] = {None: unseen}
+    if not by_key.keys() >= set(keys):
+        for key, code in by_key.items():
+            value = _value_of(key)
+            by_value[value] = unseen if value in by_value else code
+    codes = [by_key[key] if key in by_key else by_value.get(_value_of(key), unseen) for key in keys]
+    return np.array(codes, np.int32)
+
+
+def _value_of(key: str) -> Decimal | None:
+    """Return the number that a key spells, with 0 and 1 for false and true, or None if it spells none."""
+    if key in _TRUTH_VALUES:
+        return Decimal(_TRUTH_VALUES.index(key))
+    return Decimal(key) if _PLAIN_NUMBER.fullmatch(key) else None
+
+
+def column_key(name: str) -> str:
+    """Return a key that is equal for two spellings of one column name.
+
+    A Spark ML vector `v` may also be called `v.values`.
+    """
+    key = re.sub(r"\.values(?=\[|$)", "", category_key(name))
+    return re.sub(r"[ _]+|(?<=\w)-(?=\w)", " ", key.replace(", ", ","))
+
+
+def words_of(name: str) -> list[str]:
+    """Split a name into lower-case words: the same for customerID, customer_id and 'Customer Id'."""
+    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def distinct_names(cells: Iterable[str]) -> tuple[str, ...]:
+    """Give each column its own name: x3 for a blank in the fourth place, and age.1 for a second age."""
+    wanted = [tidy(cell) or f"x{position}" for position, cell in enumerate(cells)]
+    written, repeats = set(wanted), dict[str, int]()
+    names: dict[str, None] = {}
+    for first in wanted:
+        name = first
+        while name in names or (name != first and name in written):
+            repeats[first] = repeats.get(first, 0) + 1
+            name = f"{first}.{repeats[first]}"
+        names[name] = None
+    return tuple(names)
+
+
+def matches(wanted: Sequence[str], known: Sequence[str]) -> dict[str, str]:
+    """Map each wanted name that is known to its known spelling. An exact match wins over a loose one."""
+    exact = set(wanted) & set(known)
+    found = {name: name for name in exact}
+    if len(exact) < len(wanted):
+        loose: dict[str, list[str]] = {}
+        for name in known:
+            if name not in exact:
+                loose.setdefault(column_key(name), []).append(name)
+        for name in wanted:
+            if name not in exact and len(loose.get(column_key(name), ())) == 1:
+                found[name] = loose.pop(column_key(name))[0]
+    return found
+
+
+def look_up(requested: Sequence[str], known: Sequence[str], place: str, *, strict: bool = True) -> list[str]:
+    """Return the known columns that an option names. With `strict`, an unknown name is an error.
+
+    The command line splits names at commas, so consecutive names are also tried joined.
+    """
+    spellings = {column_key(name): name for name in reversed(known)} if requested else {}
+    exact, found, at = set(known), [], 0
+    while at < len(requested):
+        for stop in range(min(at + 6, len(requested)), at, -1):
+            text = ",".join(requested[at:stop])
+            name = text if text in exact else spellings.get(column_key(text))
+            if name is None and text.isdecimal():
+                name = spellings.get(f"x{text}")
+            if name is not None:
+                found.append(name)
+                break
+        else:
+            if strict:
+                raise no_such("column", requested[at], list(known), place)
+        at = stop
+    return found

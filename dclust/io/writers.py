@@ -22,7 +22,7 @@ from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, in_order, reading_threads
 from dclust.io.tables.cells import as_text, bytes_of, is_numeric, is_text, plain_numbers, trimmed
 from dclust.io.tables.scan import Joiner
-from dclust.io.tables.statistics import ColumnOptions, cleaned, examine
+from dclust.io.tables.statistics import ColumnOptions, cleaned, parse_column
 from dclust.io.text import Missing, column_key, distinct_names
 
 LABEL = "cluster"
@@ -106,7 +106,7 @@ class LabeledRows:
             return texts
         # A code such as -200 is the input's own value, and stays.
         missing = replace(self._missing, numbers=(), chosen=self._missing.words)
-        numbers = examine(cells, ColumnOptions(as_numbers=True, mark=mark), missing).numbers
+        numbers = parse_column(cells, ColumnOptions(as_numbers=True, mark=mark), missing).numbers
         values = pa.array(numbers.values, from_pandas=True) if numbers else pa.nulls(len(cells))
         return values.cast(kind, safe=False)
 

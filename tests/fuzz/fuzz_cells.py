@@ -11,7 +11,7 @@ import atheris
 import numpy as np
 import pyarrow as pa
 
-with atheris.instrument_imports(include=["dclust.data"]):
+with atheris.instrument_imports(include=["dclust.io"]):
     from dclust.data.options import ReadOptions
     from dclust.errors import InputError
     from dclust.io.formats.arff import ArffSource

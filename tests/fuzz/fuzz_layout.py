@@ -7,7 +7,7 @@ import sys
 
 import atheris
 
-with atheris.instrument_imports(include=["dclust.data"]):
+with atheris.instrument_imports(include=["dclust.io"]):
     from dclust.data.options import ReadOptions
     from dclust.errors import InputError
     from dclust.io.formats.csv import TextSource

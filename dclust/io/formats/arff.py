@@ -8,7 +8,7 @@ from functools import partial
 import pyarrow as pa
 
 from dclust.errors import InputError
-from dclust.io.formats.csv import text_blocks
+from dclust.io.formats.dialect import text_blocks
 from dclust.io.formats.streams import FileSource, as_utf8
 from dclust.io.tables.batch import Batch, Header, Part, ReadRequest, check_width, part_bytes, part_rows
 from dclust.io.text import distinct_names
@@ -24,22 +24,25 @@ NumberedLine = tuple[int, str]
 
 @dataclass
 class ArffSource(FileSource):
+    """An ARFF file, which declares its columns in `@attribute` lines and lists its rows after `@data`."""
+
     def parts(self, request: ReadRequest) -> Iterator[Part]:
         self.details["format"] = "arff"
         lines = self._lines(request)
         header, defaults = self._declarations(lines)
         held: list[NumberedLine] = []
-        size, most_bytes, most_rows = 0, part_bytes(1) // 4, part_rows(4 * len(defaults))
+        size, max_bytes, max_rows = 0, part_bytes(1) // 4, part_rows(4 * len(defaults))
         for line in lines:
             held.append(line)
             size += len(line[1])
-            if size > most_bytes or len(held) >= most_rows:
+            if size > max_bytes or len(held) >= max_rows:
                 yield partial(self._batch, header, defaults, held)
                 held, size = [], 0
         if held:
             yield partial(self._batch, header, defaults, held)
 
     def _lines(self, request: ReadRequest) -> Iterator[NumberedLine]:
+        """Yield each line that is neither empty nor a comment, with its number."""
         chunks = as_utf8(self.payload.chunks(part_bytes(1), request.advance), self)
         for block in text_blocks(chunks, None, 1, self.place):
             for line, data in enumerate(block.data.splitlines(), block.line):
@@ -47,7 +50,7 @@ class ArffSource(FileSource):
                     yield line, text
 
     def _declarations(self, lines: Iterator[NumberedLine]) -> tuple[Header, list[str]]:
-        """The header, and for each column the value that a sparse row leaves unsaid."""
+        """Read the header, and for each column the value that it has where a sparse row omits it."""
         declared: list[tuple[str, str]] = []
         for line, text in lines:
             if text.lower().startswith("@data") and declared:
@@ -79,6 +82,7 @@ class ArffSource(FileSource):
         return Batch(header, columns, len(rows), lambda row: f"{self.place}, line {lines[row][0]}")
 
     def _cells(self, line: int, text: str, defaults: list[str]) -> list[str]:
+        """Split a line of data into one cell for each column."""
         if text.startswith("{"):
             return self._sparse_cells(line, text, defaults)
         cells = list(map(_unquoted, _split(text))) if re.search("['\"%]", text) else text.split(",")
@@ -108,6 +112,7 @@ class ArffSource(FileSource):
 
 
 def _split(text: str) -> list[str]:
+    """Split a line at the commas outside quotes, up to a comment."""
     cells = []
     for match in _CELL.finditer(text):
         cells.append(match[1])

@@ -15,7 +15,7 @@ from dclust.io import cache
 from dclust.io.arrays import is_instance
 from dclust.io.tables.arrow_types import index_columns, period_columns, plain_arrow
 
-MAX_SHARE_IN_MEMORY = 1 / 8  # of the memory budget or the machine; a longer stream goes to the cache
+MAX_FRACTION_IN_MEMORY = 1 / 8  # of the budget or the machine's memory; a longer stream is cached
 MAX_PARTITION_BYTES = 32 * MIB
 
 
@@ -44,7 +44,7 @@ def read_arrow(source: Any) -> Any:
 
 
 def _series(source: Any) -> Any:
-    """A series of vectors or records is a table of one column."""
+    """Convert one Arrow column to a pandas series, or to a frame if it holds vectors or records."""
     column = pa.chunked_array([source] if isinstance(source, pa.Array) else source)
     cells = plain_arrow(column.combine_chunks())
     if pa.types.is_nested(cells.type):
@@ -55,7 +55,7 @@ def _series(source: Any) -> Any:
 
 
 def _frame(table: Any) -> Any:
-    """The columns keep their Arrow types and share the table's memory."""
+    """Convert an Arrow table to a pandas frame whose columns keep their Arrow types and share its memory."""
     columns, periods = {}, period_columns(table.schema)
     for at, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         if name in periods and pa.types.is_int64(column.type):
@@ -72,12 +72,12 @@ def _frame(table: Any) -> Any:
 
 
 def _read_batches(batches: Iterable[Any]) -> Any:
-    """Many streams can be read only once, and a fit reads its rows again and again."""
-    room = MAX_SHARE_IN_MEMORY * min(memory_budget(), process_memory())
-    tables, held = _regrouped(batches, min(MAX_PARTITION_BYTES, room)), []
+    """Collect a stream in a frame, since a fit reads its rows many times and a stream may allow it once."""
+    budget = MAX_FRACTION_IN_MEMORY * min(memory_budget(), process_memory())
+    tables, held = _regrouped(batches, min(MAX_PARTITION_BYTES, budget)), []
     for table in tables:
         held.append(table)
-        if (room := room - table.nbytes) < 0:
+        if (budget := budget - table.nbytes) < 0:
             return _cached_frame(chain(held, tables))
     if not held:
         raise InputError("input: there are no rows; if it is a stream that was read before, give a new one")
@@ -85,6 +85,7 @@ def _read_batches(batches: Iterable[Any]) -> Any:
 
 
 def _regrouped(batches: Iterable[Any], min_bytes: float) -> Iterator[Any]:
+    """Join record batches into tables of at least `min_bytes`, but for the last."""
     group, size = [], 0
     for batch in filter(len, batches):
         group.append(batch)
@@ -96,6 +97,7 @@ def _regrouped(batches: Iterable[Any], min_bytes: float) -> Iterator[Any]:
 
 
 def _cached_frame(tables: Iterable[Any]) -> Any:
+    """Write the tables to the cache, and return a Dask frame with a partition for each."""
     import dask
     import dask.dataframe as dd
 
@@ -113,7 +115,7 @@ def _cached_frame(tables: Iterable[Any]) -> Any:
 
 
 class _CachedPartitions:
-    """Reads the parts of a stream from the cache, where they stay for as long as this object lives."""
+    """A reader of a stream's parts in the cache, where they stay for as long as it lives."""
 
     def __init__(self, entry: cache.CacheEntry) -> None:
         self._entry, self._folder = entry, entry.folder

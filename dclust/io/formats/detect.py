@@ -1,4 +1,4 @@
-"""The first bytes of a file decide which reader it needs, since names often mislead."""
+"""The first bytes of a file decide which reader it needs, since file names often mislead."""
 
 import re
 import zipfile
@@ -24,14 +24,14 @@ _HEAD = 2**16
 
 
 class MarketFile(FileSource):
-    """Its lines would pass for a table of three columns."""
+    """A Matrix Market file. It refuses to be read as a table, though it looks like one of three columns."""
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
         raise not_features(self.place, "a Matrix Market file")
 
 
 def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
-    """One, unless the file is a zip archive of several."""
+    """Return a reader for the table in a file, or one for each table if the file is a zip archive."""
     whole = _downloaded(location) if location.is_web else Payload(location)
     members = _members(whole) if whole.head(4) in (b"PK\3\4", b"PK\5\6") else []
     sources: list[TableSource] = []
@@ -52,7 +52,7 @@ def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
 
 
 def _downloaded(location: Location) -> Payload:
-    """Many web servers cannot send a file from its middle, which the readers need."""
+    """Copy a file from the web, since the readers must seek and many servers do not allow that."""
     copy, lease = cache.downloaded(location)
     return Payload(copy, lease=lease)
 
@@ -64,7 +64,7 @@ def _compression(head: bytes) -> str | None:
 
 
 def _members(whole: Payload) -> list[str]:
-    """The tables of a zip archive; none if the archive is itself a workbook."""
+    """Return the names of the tables in a zip archive, or none if the archive is itself a workbook."""
     try:
         with whole.open() as file, zipfile.ZipFile(file) as archive:
             names = [member.filename for member in archive.infolist() if not member.is_dir()]
@@ -77,6 +77,7 @@ def _members(whole: Payload) -> list[str]:
 
 
 def _reader(head: bytes, payload: Payload) -> type[FileSource]:
+    """Return the class that reads a file with these first bytes. Delimited text is the default."""
     # Each reader is imported only when it is needed, with the library behind it.
     name = (payload.member or str(payload)).lower()
     if head.startswith(b"PAR1") or name.endswith((".parquet", ".pq")):

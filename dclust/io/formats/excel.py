@@ -1,4 +1,11 @@
-"""This reader takes .xlsx files, and the other spreadsheets that calamine reads."""
+"""This reader takes .xlsx files, and the other spreadsheets that calamine reads.
+
+`WorkbookSource` chooses a sheet, and finds its header and its notes by the same rules as for text.
+
+The rest of the module removes stray cells, which lie far from a sheet's table, before the sheet is loaded.
+calamine holds a sheet as one rectangle of 32 bytes a cell, so a single cell in a far corner would take
+gigabytes. The files themselves list only the cells that are filled, so they are searched directly.
+"""
 
 import io
 import re
@@ -28,9 +35,8 @@ from dclust.io.formats.layout import (
     MAX_NOTE_LINES,
     Layout,
     find_layout,
-    find_notes,
-    notice_of_notes,
-    tidied,
+    line_after_data,
+    without_extra_rows,
 )
 from dclust.io.formats.streams import FileSource
 from dclust.io.tables.batch import (
@@ -45,12 +51,6 @@ from dclust.io.tables.batch import (
 from dclust.io.tables.cells import from_objects, text_of
 from dclust.io.text import matches
 
-# Removing the cells that lie far from a sheet's table, before the sheet is loaded.
-#
-# calamine holds a sheet as one rectangle of 32 bytes a cell, so a single cell in a far corner would take
-# gigabytes. The files themselves list only the cells that are filled, and are searched here.
-
-
 _SMALL_AREA = 10**6  # a rectangle of this many cells is loaded as it is
 _MAX_STRAY_CELLS = 100
 _MIN_EMPTY_ROWS, _MIN_EMPTY_COLUMNS = 1000, 20  # between the table and a stray cell
@@ -62,6 +62,20 @@ _ROW, _SHEET, _FILLED_CELLS = 0, 156, frozenset([*range(2, 12), 62])
 # counted from 0; likewise its columns; and the start and end of its bytes.
 Blocks = dict[str, "array[int]"]
 
+# What the libraries, and the searches below, raise for a damaged workbook.
+_DAMAGE = (
+    CalamineError,
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ExpatError,
+    ParseError,
+    struct.error,
+    LookupError,
+    ValueError,
+    OverflowError,
+)
+
 
 @dataclass(frozen=True)
 class Cleared:
@@ -69,6 +83,106 @@ class Cleared:
 
     stream: IO[bytes]
     notices: dict[str, str] = field(default_factory=dict)  # by sheet
+
+
+@dataclass
+class WorkbookSource(FileSource):
+    """One sheet of a workbook."""
+
+    def parts(self, request: ReadRequest) -> Iterator[Part]:
+        sheet = self._load()
+        self.details |= {"format": "workbook", "sheet": sheet.name}
+        if sheet.start is None:
+            return
+        rows = iter(sheet.iter_rows())  # from the sheet's first row, but its first filled column
+        skipped = self.options.header - 1 if isinstance(self.options.header, int) else sheet.start[0]
+        head = list(islice(rows, skipped, skipped + SAMPLE_ROWS))
+        texts = ([text_of(value) or "" for value in values] for values in head)
+        sample = [Row(line, line + 1, cells) for line, cells in enumerate(texts, skipped + 1)]
+        layout = find_layout(sample, self.options, request.expected, self.place)
+        layout.report_to(self)
+        body, line = chain(head[layout.first_line - skipped - 1 :], rows), layout.first_line
+        size = part_rows(4 * layout.width)
+        n_last = min(MAX_NOTE_LINES, MAX_NOTE_BYTES // max(layout.width, 1) + 1)  # rows that may be notes
+        held = list(islice(body, size + n_last)) if layout.width else []
+        while held and (following := list(islice(body, size))):
+            yield partial(self._batch, layout, held[:size], line, last=False)
+            held, line = held[size:] + following, line + size
+        if held := self._without_notes(layout, held, line, n_last):
+            yield partial(self._batch, layout, held, line, last=True)
+        request.advance(self.size)
+
+    def _without_notes(
+        self, layout: Layout, rows: list[list[Any]], line: int, n_last: int
+    ) -> list[list[Any]]:
+        """Return the last rows, which start at `line`, without the notes among the final `n_last`."""
+        numbered = list(enumerate(rows, line))[-n_last:]
+        tail = [Row(at, at + 1, [text_of(value) or "" for value in values]) for at, values in numbered]
+        end = line_after_data(tail, layout, self)
+        return rows if end is None else rows[: end - line]
+
+    def _batch(self, layout: Layout, rows: list[list[Any]], line: int, *, last: bool) -> Batch:
+        by_column = islice(zip(*rows, strict=True), layout.width)
+        columns = [from_objects([None if value == "" else value for value in values]) for values in by_column]
+        batch = Batch(layout.header, columns, len(rows), rows_from(self.place, line - 1))
+        return without_extra_rows(batch, layout, first=line == layout.first_line, last=last)
+
+    def _load(self) -> CalamineSheet:
+        """Load the sheet that is to be read, and turn any sign of damage into an InputError."""
+        with self.payload.open() as stream:
+            try:
+                sheet, notice = self._choose(without_stray_cells(stream, None, self.place))
+            except InputError:
+                raise
+            except _DAMAGE as error:
+                raise InputError(
+                    f"{self.place}: the workbook is damaged or locked ({error}); "
+                    "save it again, without a password"
+                ) from error
+        if notice:
+            self.note(notice)
+        return sheet
+
+    def _sheet(self, whole: Cleared, book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, str | None]:
+        """Load a sheet without its stray cells, and return it with the notice about them, if any."""
+        cleared = without_stray_cells(whole.stream, name, self.place)
+        if cleared.notices:
+            book = _opened(cleared)
+        return book.get_sheet_by_name(name), (whole.notices | cleared.notices).get(name)
+
+    def _choose(self, whole: Cleared) -> tuple[CalamineSheet, str | None]:
+        """Load the requested sheet, or else the first visible one that holds a table."""
+        book = _opened(whole)
+        load = partial(self._sheet, whole, book)
+        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
+        names = [each.name for each in sheets]
+        requested = self.options.sheet or self.options.hints.sheet
+        if requested is not None:
+            found = matches([requested], names).get(requested)
+            if found is None and requested.isdecimal() and 1 <= int(requested) <= len(names):
+                found = names[int(requested) - 1]
+            if found is not None:
+                return load(found)
+            if self.options.sheet:
+                raise no_such("sheet", requested, names, self.place)
+        shown = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible] or names
+        if not shown:
+            raise InputError(
+                f"{self.place}: the workbook has no sheet of cells; check that it is the right file"
+            )
+        tables = (each for each in map(load, shown) if each[0].height > 1 and each[0].width > 1)
+        sheet, notice = next(tables, None) or max(map(load, shown), key=lambda each: each[0].height)
+        if others := [name for name in shown if name != sheet.name]:
+            self.note(f"read sheet {quoted(sheet.name)}, not {listed(others)}; choose another with --sheet.")
+        return sheet, notice
+
+
+def _opened(cleared: Cleared) -> CalamineWorkbook:
+    cleared.stream.seek(0)
+    return CalamineWorkbook.from_filelike(cleared.stream)
+
+
+# Removing stray cells.
 
 
 def without_stray_cells(stream: IO[bytes], sheet: str | None, place: str) -> Cleared:
@@ -116,6 +230,7 @@ def _stray_blocks(found: "array[int]", place: str) -> Array:
 
 
 def _past_empty_stretch(starts: Array, stops: Array, counts: Array, stretch: int) -> Array:
+    """Mark the few blocks that follow at least `stretch` empty rows, or as many empty columns."""
     order = np.argsort(starts, kind="stable")
     empty = starts[order][1:] - np.maximum.accumulate(stops[order])[:-1]
     before = np.cumsum(counts[order])[:-1]
@@ -125,6 +240,7 @@ def _past_empty_stretch(starts: Array, stops: Array, counts: Array, stretch: int
 
 
 def _area(blocks: Array) -> int:
+    """Return the number of cells in the smallest rectangle around the blocks."""
     return int(np.ptp(blocks[:, :2])) * int(np.ptp(blocks[:, 2:4])) if len(blocks) else 0
 
 
@@ -191,7 +307,7 @@ def _is_compact(archive: zipfile.ZipFile, member: str) -> bool:
 
 
 class _XmlScanner:
-    """Finds the filled cells of an .xlsx sheet, or of all sheets of an .ods file."""
+    """A parser that finds the filled cells of an .xlsx sheet, or of all sheets of an .ods file."""
 
     def __init__(self, sheet: str) -> None:
         self._sheet = sheet
@@ -242,6 +358,7 @@ class _XmlScanner:
 
 
 def _binary_blocks(data: bytes) -> "array[int]":
+    """Return the blocks of filled cells in an .xlsb sheet."""
     blocks, row = array("q"), 0
     for kind, start, body, stop in _binary_records(data):
         if kind == _ROW:
@@ -278,118 +395,3 @@ def _variable_integer(data: bytes, at: int) -> tuple[int, int]:
         if data[at - 1] < 0x80:
             break
     return value, at
-
-
-# Spreadsheets: .xlsx, and the other formats that calamine reads.
-
-
-_DAMAGE = (
-    CalamineError,
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    ExpatError,
-    ParseError,
-    struct.error,
-    LookupError,
-    ValueError,
-    OverflowError,
-)
-
-
-@dataclass
-class WorkbookSource(FileSource):
-    def parts(self, request: ReadRequest) -> Iterator[Part]:
-        sheet = self._load()
-        self.details |= {"format": "workbook", "sheet": sheet.name}
-        if sheet.start is None:
-            return
-        rows = iter(sheet.iter_rows())  # from the sheet's first row, but its first filled column
-        skipped = self.options.header - 1 if isinstance(self.options.header, int) else sheet.start[0]
-        head = list(islice(rows, skipped, skipped + SAMPLE_ROWS))
-        texts = ([text_of(value) or "" for value in values] for values in head)
-        sample = [Row(line, line + 1, cells) for line, cells in enumerate(texts, skipped + 1)]
-        layout = find_layout(sample, self.options, request.expected, self.place)
-        self.details["header"] = layout.header_row and layout.header_row.line
-        for notice in layout.notices:
-            self.note(notice)
-        body, line = chain(head[layout.first_line - skipped - 1 :], rows), layout.first_line
-        size = part_rows(4 * layout.width)
-        n_last = min(MAX_NOTE_LINES, MAX_NOTE_BYTES // max(layout.width, 1) + 1)  # rows that may be notes
-        held = list(islice(body, size + n_last)) if layout.width else []
-        while held and (following := list(islice(body, size))):
-            yield partial(self._batch, layout, held[:size], line, last=False)
-            held, line = held[size:] + following, line + size
-        if held := self._without_notes(layout, held, line, n_last):
-            yield partial(self._batch, layout, held, line, last=True)
-        request.advance(self.size)
-
-    def _without_notes(
-        self, layout: Layout, rows: list[list[Any]], line: int, n_last: int
-    ) -> list[list[Any]]:
-        numbered = list(enumerate(rows, line))[-n_last:]
-        tail = [Row(at, at + 1, [text_of(value) or "" for value in values]) for at, values in numbered]
-        tail = [row for row in tail if row.filled]
-        notes = find_notes(tail, layout.profile) if layout.profile else []
-        if not notes:
-            return rows
-        self.note(notice_of_notes(notes))
-        return rows[: tail[-len(notes) - 1].next_line - line]
-
-    def _batch(self, layout: Layout, rows: list[list[Any]], line: int, *, last: bool) -> Batch:
-        by_column = islice(zip(*rows, strict=True), layout.width)
-        columns = [from_objects([None if value == "" else value for value in values]) for values in by_column]
-        batch = Batch(layout.header, columns, len(rows), rows_from(self.place, line - 1))
-        return tidied(batch, layout, first=line == layout.first_line, last=last)
-
-    def _load(self) -> CalamineSheet:
-        with self.payload.open() as stream:
-            try:
-                sheet, notice = self._choose(without_stray_cells(stream, None, self.place))
-            except InputError:
-                raise
-            except _DAMAGE as error:
-                raise InputError(
-                    f"{self.place}: the workbook is damaged or locked ({error}); "
-                    "save it again, without a password"
-                ) from error
-        if notice:
-            self.note(notice)
-        return sheet
-
-    def _sheet(self, whole: Cleared, book: CalamineWorkbook, name: str) -> tuple[CalamineSheet, str | None]:
-        """Load a sheet without its stray cells, and return it with the notice of those."""
-        cleared = without_stray_cells(whole.stream, name, self.place)
-        if cleared.notices:
-            book = _opened(cleared)
-        return book.get_sheet_by_name(name), (whole.notices | cleared.notices).get(name)
-
-    def _choose(self, whole: Cleared) -> tuple[CalamineSheet, str | None]:
-        book = _opened(whole)
-        load = partial(self._sheet, whole, book)
-        sheets = [each for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
-        names = [each.name for each in sheets]
-        asked = self.options.sheet or self.options.hints.sheet
-        if asked is not None:
-            found = matches([asked], names).get(asked)
-            if found is None and asked.isdecimal() and 1 <= int(asked) <= len(names):
-                found = names[int(asked) - 1]
-            if found is not None:
-                return load(found)
-            if self.options.sheet:
-                raise no_such("sheet", asked, names, self.place)
-        shown = [each.name for each in sheets if each.visible == SheetVisibleEnum.Visible] or names
-        if not shown:
-            raise InputError(
-                f"{self.place}: the workbook has no sheet of cells; check that it is the right file"
-            )
-        tables = (each for each in map(load, shown) if each[0].height > 1 and each[0].width > 1)
-        sheet, notice = next(tables, None) or max(map(load, shown), key=lambda each: each[0].height)
-        if others := [name for name in shown if name != sheet.name]:
-            self.note(f"read sheet {quoted(sheet.name)}, not {listed(others)}; choose another with --sheet.")
-        return sheet, notice
-
-
-def _opened(cleared: Cleared) -> CalamineWorkbook:
-    cleared.stream.seek(0)
-    return CalamineWorkbook.from_filelike(cleared.stream)

@@ -28,10 +28,9 @@ from dclust.io.text import distinct_names
 
 _CLASSES_OF_MISSING = ("NoneType", "NaTType", "NAType", "float")
 
-# pandas and Dask frames.
-
 
 def frame_header(frame: Any) -> Header:
+    """Return the header of a pandas or Dask frame. Its columns are named only if all labels are text."""
     labels = list(frame.columns)
     named = all(isinstance(label, str) for label in labels)
     names = distinct_names(labels) if named else positional_names(len(labels))
@@ -45,6 +44,8 @@ def _is_category(kind: Any) -> bool:
 
 @dataclass
 class FrameSource(TableSource):
+    """A pandas or Dask frame. A Dask frame is computed one partition at a time."""
+
     frame: Any
 
     def __post_init__(self) -> None:
@@ -53,6 +54,7 @@ class FrameSource(TableSource):
 
     @property
     def in_memory(self) -> bool:
+        """Whether the frame is a pandas frame."""
         return is_instance(self.frame, "pandas", "DataFrame")
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
@@ -72,6 +74,7 @@ class FrameSource(TableSource):
             request.advance(0 if self.in_memory else 1)
 
     def _values_per_row(self) -> int:
+        """Count the values of a row, including each item of a fixed-size list."""
         arrow_types = (getattr(kind, "pyarrow_dtype", None) for kind in self.frame.dtypes)
         return sum(getattr(kind, "list_size", 1) for kind in arrow_types)
 
@@ -92,6 +95,7 @@ def _holds_periods(series: Any) -> bool:
 
 
 def _cells(series: Any) -> Cells:
+    """Convert a pandas series to an Arrow array. Objects of mixed types become text."""
     if series.dtype.name != "object":
         try:
             cells = pa.array(series, from_pandas=True)
@@ -99,14 +103,15 @@ def _cells(series: Any) -> Cells:
         except (pa.ArrowException, TypeError):
             pass
     absent = series.isna().tolist()
-    return from_objects([None if gap else value for value, gap in zip(series.tolist(), absent, strict=True)])
-
-
-# A Dataset as a table again: to export it, or to read a column as another kind.
+    return from_objects(
+        [None if is_absent else value for value, is_absent in zip(series.tolist(), absent, strict=True)]
+    )
 
 
 @dataclass
 class DatasetSource(TableSource):
+    """A Dataset as a table again, in order to export it or to read a column as another type."""
+
     dataset: Dataset
 
     def __post_init__(self) -> None:
@@ -144,6 +149,7 @@ class DatasetSource(TableSource):
 
 
 def _decoded(codes: Array, categories: tuple[str, ...]) -> Cells:
+    """Return the category of each code, and null for a missing or unseen one."""
     return pa.array(categories, pa.string()).take(
         pa.array(codes, mask=(codes < 0) | (codes >= len(categories)))
     )

@@ -1,4 +1,10 @@
-"""A header may span several rows: years below labels, questions above items, or units below names."""
+"""These rules read a header that spans several rows.
+
+Such a header has years below labels, items below questions, or units below names. A row that tells columns
+apart is a *level*, and the levels are joined into one name for each column. The other rows of the header only
+describe the columns, and are skipped. `HeaderReader` recognizes the exports of some programs by their own
+marks, and otherwise starts from the row of names that `HeaderFinder` chose.
+"""
 
 import re
 from collections import Counter
@@ -30,23 +36,24 @@ class HeaderRows:
     """The rows of a header, by their positions in the sample."""
 
     levels: list[int]  # those that the names are made of, from the top
-    end: int  # the first row of data
+    end: int  # the position of the first row of data
     names: list[str]
 
 
 class HeaderReader:
-    """Finds the rows that belong to a header, and joins them into one name for each column."""
+    """A search for the rows that belong to a header, which joins them into column names."""
 
     def __init__(self, finder: HeaderFinder) -> None:
         self.finder, self.rows = finder, finder.rows
         # The columns of values, without a first column of years or dates, which labels the rows.
-        self.measured = [at for at in finder.valued if at]
+        self.measured = [at for at in finder.value_columns if at]
 
     def known_header(self) -> HeaderRows | None:
         """Return the header of a survey or of a set of time series, which have marks of their own."""
         return self._qualtrics() or self._survey_monkey() or self._described_series()
 
     def _qualtrics(self) -> HeaderRows | None:
+        """Find the header of a Qualtrics export: names, questions, and a row of import identifiers."""
         for at, row in enumerate(self.rows[1:MAX_HEADER_ROWS], 1):
             if all(map(_IMPORT_ID.match, row.filled)):
                 names = at - 2 if at > 1 and len(self.rows[at - 2].cells) == len(row.cells) else at - 1
@@ -54,11 +61,12 @@ class HeaderReader:
         return None
 
     def _survey_monkey(self) -> HeaderRows | None:
+        """Find the header of a SurveyMonkey export: questions above their items."""
         for at, (above, row) in enumerate(pairwise(self.rows[:MAX_HEADER_ROWS]), 1):
             marked = [column for column in range(len(row.cells)) if row.cell(column) in _RESPONSE]
             if not marked or self._recurs(at, marked) or not all(map(above.cell, marked)):
                 continue
-            if not self.finder.votes(above)["value"] and not is_number(row.cell(0)):
+            if not self.finder.classes(above)["value"] and not is_number(row.cell(0)):
                 return HeaderRows([at - 1, at], at + 1, self._joined([at - 1, at]))
         return None
 
@@ -73,7 +81,7 @@ class HeaderReader:
             return None
         at = next((at for at in named if _TIME_LABEL.fullmatch(head[at].cell(0))), named[0])
         below = head[at + 1 : wordy[-1] + 1]
-        n_described = sum(self.finder.votes(row, first=1)["word"] > 0 for row in below)
+        n_described = sum(self.finder.classes(row, first=1)["word"] > 0 for row in below)
         is_block = all(above.next_line == row.line for above, row in pairwise([head[at], *below]))
         if len(below) < 3 or n_described < 2 or not is_block or not all(row.cell(0) for row in below):
             return None
@@ -85,7 +93,7 @@ class HeaderReader:
         `continues` says that an earlier file had a header of this width, which this one may lack.
         """
         for at, row in enumerate(self.rows[: min(MAX_LINES_ABOVE, len(self.rows) - 1)]):
-            if len(row.cells) != self.finder.width or row.is_remark:
+            if len(row.cells) != self.finder.width or row.is_comment:
                 continue
             if self._holds_periods(at):
                 if at == 0:
@@ -97,14 +105,15 @@ class HeaderReader:
         return None
 
     def _periods(self, row: Row) -> dict[int, str]:
-        cells = {at: row.cell(at) for at in self.finder.valued}
+        """Return the years and dates that a row has in the columns of values, by position."""
+        cells = {at: row.cell(at) for at in self.finder.value_columns}
         return {at: cell for at, cell in cells.items() if _PERIOD.fullmatch(cell) or is_date(cell)}
 
     def _holds_periods(self, at: int) -> bool:
         """Tell whether all values of a row are years or dates, unlike those of the rows below it."""
         row = self.rows[at]
         periods = self._periods(row)
-        others = (row.cell(column) for column in self.finder.valued if column not in periods)
+        others = (row.cell(column) for column in self.finder.value_columns if column not in periods)
         if not periods or 0 in periods or any(map(is_number, others)):
             return False
         if len(periods) == 1 < len(self.measured):
@@ -135,7 +144,7 @@ class HeaderReader:
         is_series = self._is_regular(row) or (years and max(years) - min(years) <= 10)
         if not is_series or any(self._periods(other) for other in self.rows[at + 1 :]):
             return False
-        follows_label = at > 1 and self.finder.votes(above, first=1)["word"] and len(above.filled) == 2
+        follows_label = at > 1 and self.finder.classes(above, first=1)["word"] and len(above.filled) == 2
         is_set_apart = above.next_line < row.line and row.next_line == self.rows[at + 1].line
         is_yearly = self._is_regular(row) and abs(years[1] - years[0]) == 1
         if follows_label or is_set_apart or is_yearly or _DIMENSION.fullmatch(above.cell(0)):
@@ -180,16 +189,18 @@ class HeaderReader:
     def _is_subheader(self, at: int, *, certain: bool) -> bool:
         """Tell whether a row below the names holds units, descriptions or more names, rather than data."""
         row, above, finder = self.rows[at], self.rows[at - 1], self.finder
-        votes = finder.votes(row)
-        if len(row.cells) > finder.width or row.is_remark:
+        classes = finder.classes(row)
+        if len(row.cells) > finder.width or row.is_comment:
             return False
         if all(map(_THOUSANDS.fullmatch, row.filled)) and self._lacks_required_cell(row):
             return True
-        if votes["value"]:
+        if classes["value"]:
             return not certain and self._numbers_a_level(at)
-        words = [column for column in finder.valued if finder.sort(row.cell(column)) == "word"]
+        words = [column for column in finder.value_columns if finder.classify(row.cell(column)) == "word"]
         if words and not self._recurs(at, words):
-            is_labeled = any(_UNIT_LABEL.fullmatch(row.cell(column)) for column in (0, *finder.used))
+            is_labeled = any(
+                _UNIT_LABEL.fullmatch(row.cell(column)) for column in (0, *finder.filled_columns)
+            )
             are_units = all(_UNIT.fullmatch(row.cell(column)) for column in words)
             if is_labeled or are_units or (self._lacks_text(row) and self._lacks_required_cell(row)):
                 return True
@@ -197,7 +208,7 @@ class HeaderReader:
             return False
         if finder.holds_units(row) and not self._recurs(at, words):
             return True
-        if len(words) == len(finder.valued) >= 2 and not self._recurs(at, words):
+        if len(words) == len(finder.value_columns) >= 2 and not self._recurs(at, words):
             return True
         is_spanning = words == self.measured[:1] and len(row.filled) == 2 and len(self._periods(above)) > 1
         if is_spanning and not self._recurs(at, words):
@@ -209,7 +220,7 @@ class HeaderReader:
         row, above = self.rows[at], self.rows[at - 1]
         groups: dict[str, list[str]] = {}
         spread = self._spread(above)
-        for column in self.finder.valued:
+        for column in self.finder.value_columns:
             groups.setdefault(spread[column], []).append(row.cell(column))
         cycles = [cells for cells in groups.values() if len(cells) > 1]
         if not cycles or any("" in cells or len(set(cells)) < len(cells) for cells in cycles):
@@ -226,17 +237,21 @@ class HeaderReader:
         row, above = self.rows[at], self.rows[at - 1]
         spelled = [
             column
-            for column in self.finder.used
+            for column in self.finder.filled_columns
             if (cell := row.cell(column)) and (_is_question(cell) or _same_name(cell, above.cell(column)))
         ]
         if any(_is_question(other.cell(column)) for other in self.rows[at + 1 :] for column in spelled):
             return False
-        is_full = len(row.filled) >= len(self.finder.used) and row.cells != above.cells
-        return is_full and len(spelled) >= max(2, len(self.finder.used) / 4) and not self._recurs(at, spelled)
+        is_full = len(row.filled) >= len(self.finder.filled_columns) and row.cells != above.cells
+        return (
+            is_full
+            and len(spelled) >= max(2, len(self.finder.filled_columns) / 4)
+            and not self._recurs(at, spelled)
+        )
 
     def _fills_in(self, row: Row, above: Row) -> bool:
         """Tell whether a row names just the columns that the row above it leaves to a group."""
-        unnamed = [column for column in self.finder.used[1:] if not above.cell(column)]
+        unnamed = [column for column in self.finder.filled_columns[1:] if not above.cell(column)]
         return bool(unnamed) and all(map(row.cell, unnamed)) and self._lacks_label(row)
 
     def _names_the_index(self, at: int, top: int) -> bool:
@@ -244,7 +259,7 @@ class HeaderReader:
         row, first, lowest, finder = self.rows[at], self.rows[top], self.rows[at - 1], self.finder
         labels = [row.cell(column) for column in range(len(row.filled))]
         columns = [column for column in self.measured if column >= len(labels)]
-        if not columns or labels != row.filled or any(finder.sort(cell) != "word" for cell in labels):
+        if not columns or labels != row.filled or any(finder.classify(cell) != "word" for cell in labels):
             return False
         if all(cell.endswith(("(Labels)", "(Codes)")) for cell in labels):
             return True
@@ -252,17 +267,20 @@ class HeaderReader:
             return False
         if self._recurs(at, [0]) or any(first.cell(column) for column in range(1, len(labels))):
             return False
-        if 0 in finder.valued or (all(map(first.cell, columns)) and not first.cell(0)):
+        if 0 in finder.value_columns or (all(map(first.cell, columns)) and not first.cell(0)):
             return True
         # Otherwise it may be a row of data whose values are all missing.
         has_levels = not first.cell(0) or self._has_repeats(first) or not self._is_whole(at - 1)
-        return has_levels and all(finder.votes(other, first=1)["value"] for other in self.rows[at + 1 :])
+        return has_levels and all(finder.classes(other, first=1)["value"] for other in self.rows[at + 1 :])
 
     def _may_be_upper_level(self, at: int) -> bool:
+        """Tell whether a row fits the table, adjoins the next, and has cells past the first column."""
         row, width = self.rows[at], self.finder.width
         fits = len(row.cells) == width or len(row.filled) < len(row.cells) < width
         is_adjacent = row.next_line == self.rows[at + 1].line
-        return fits and is_adjacent and not row.is_remark and any(map(row.cell, self.finder.used[1:]))
+        return (
+            fits and is_adjacent and not row.is_comment and any(map(row.cell, self.finder.filled_columns[1:]))
+        )
 
     def _is_level(self, at: int, main: int) -> bool:
         """Tell whether a row of the header tells columns apart. One such as 'Sex, Both' does not."""
@@ -272,7 +290,7 @@ class HeaderReader:
         if len({spread[column] for column in self.measured}) > 1 or self._names_identifiers(at, main):
             return True
         if not self.measured:
-            return len({spread[column] for column in self.finder.used[1:]}) > 1
+            return len({spread[column] for column in self.finder.filled_columns[1:]}) > 1
         return at < main and self._has_repeats(row) and not (row.cell(0) and self.rows[main].cell(0))
 
     def _names_identifiers(self, at: int, main: int) -> bool:
@@ -295,7 +313,11 @@ class HeaderReader:
             parts = [tidy(cells[column]) for cells in spread[:depth]]
             parts = list(dict.fromkeys(part for part in parts if part and part not in _RESPONSE))
             # Above the labels of the rows, the upper cells name the levels and not the column.
-            if column == 0 and parts and (0 not in self.finder.valued or _TIME_LABEL.fullmatch(parts[-1])):
+            if (
+                column == 0
+                and parts
+                and (0 not in self.finder.value_columns or _TIME_LABEL.fullmatch(parts[-1]))
+            ):
                 parts = parts[-1:]
             names.append(" - ".join(parts))
         return names
@@ -309,29 +331,34 @@ class HeaderReader:
         return all(names) and len(set(names)) == len(names)
 
     def _is_whole(self, at: int) -> bool:
-        return self._is_complete(self.rows[at], self.finder.used[1:])
+        """Tell whether a row alone gives a different name to each column after the first."""
+        return self._is_complete(self.rows[at], self.finder.filled_columns[1:])
 
     def _has_repeats(self, row: Row) -> bool:
         """Tell whether a row names all columns of values, some alike, as the upper levels of pandas do."""
-        names = [row.cell(column) for column in self.finder.valued]
+        names = [row.cell(column) for column in self.finder.value_columns]
         names = list(dropwhile(lambda name: not name, names))
         return all(names) and len(set(names)) < len(names)
 
     def _lacks_label(self, row: Row) -> bool:
         """Tell whether the table's first column is empty in this row, though every row of data fills it."""
-        first = min(self.finder.used, default=0)
+        first = min(self.finder.filled_columns, default=0)
         below = (other for other in self.finder.body if other.line > row.line)
         return not row.cell(first) and all(other.cell(first) for other in below)
 
     def _lacks_required_cell(self, row: Row) -> bool:
         """Tell whether some column, wherever it stands, is empty in this row and in no row of data."""
         below = [other for other in self.finder.body if other.line > row.line]
-        empty = (column for column in self.finder.used if not row.cell(column))
+        empty = (column for column in self.finder.filled_columns if not row.cell(column))
         return any(all(other.cell(column) for other in below) for column in empty)
 
     def _lacks_text(self, row: Row) -> bool:
         """Tell whether the columns of text are empty in this row."""
-        return not any(row.cell(column) for column in self.finder.used if column not in self.finder.valued)
+        return not any(
+            row.cell(column)
+            for column in self.finder.filled_columns
+            if column not in self.finder.value_columns
+        )
 
     def _recurs(self, at: int, columns: list[int]) -> bool:
         """Tell whether one of these cells turns up again in its column, other than in a repeated header."""

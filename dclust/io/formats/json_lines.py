@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from dclust.errors import InputError
-from dclust.io.formats.csv import TextBlock, text_blocks
+from dclust.io.formats.dialect import TextBlock, text_blocks
 from dclust.io.formats.streams import FileSource, as_utf8
 from dclust.io.tables.batch import Batch, Cells, Header, Part, ReadRequest, check_width, part_bytes
 from dclust.io.tables.cells import from_objects
@@ -19,6 +19,8 @@ from dclust.io.text import distinct_names
 
 @dataclass
 class JsonLinesSource(FileSource):
+    """A file with one JSON object on each line."""
+
     open_ended = True
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
@@ -30,10 +32,13 @@ class JsonLinesSource(FileSource):
 
 @dataclass(frozen=True)
 class _Parser:
+    """The parser of one block of lines, which any thread may run."""
+
     block: TextBlock
     place: str
 
     def parse(self) -> Batch:
+        """Return the block's objects as a batch, with a column for each key."""
         columns = self._with_arrow() or self._with_python()
         n_rows = len(next(iter(columns.values()))) if columns else len(self._lines)
         return Batch(Header(distinct_names(columns)), list(columns.values()), n_rows, self._where)
@@ -46,7 +51,7 @@ class _Parser:
         return f"{self.place}, line {self._lines[min(row, len(self._lines) - 1)]}"
 
     def _with_arrow(self) -> dict[str, Cells] | None:
-        """None if a column changes type, or a line is at fault."""
+        """Parse the block with Arrow. Return None if a column changes type, or a line is malformed."""
         data = self.block.data
         if not data.lstrip().startswith(b"{"):
             return None
@@ -65,6 +70,7 @@ class _Parser:
         return {name: table[name].combine_chunks() for name in table.column_names}
 
     def _with_python(self) -> dict[str, Cells]:
+        """Parse the block line by line, which allows mixed types and finds the malformed line."""
         texts = (text for text in self.block.data.splitlines() if text.strip())
         rows = [_flat(self._object(text, line)) for text, line in zip(texts, self._lines, strict=True)]
         keys = dict.fromkeys(key for row in rows for key in row)
@@ -88,6 +94,7 @@ class _Parser:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Replace each nested object with its members, under keys such as `a.b`."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
         flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}

@@ -1,4 +1,9 @@
-"""A table may hold a matrix as a grid of values or as a list of edges."""
+"""This reader takes a precomputed matrix from a table, in any format that holds tables.
+
+The table is either a list of edges, which only its header reveals, or a grid of values. The shape of a grid,
+more than its values, says whether it has the entities' names above it and beside it. `read_tables` tells the
+two apart. No column's type is inferred, and no column of a grid is left out.
+"""
 
 import re
 from collections.abc import Callable, Generator, Sequence
@@ -21,30 +26,66 @@ from dclust.io.columns import Named, aligned
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource
 from dclust.io.tables.cells import as_floats, as_mask, as_text, from_objects, is_numeric, trimmed
 from dclust.io.tables.scan import Joiner
-from dclust.io.tables.statistics import ColumnOptions, Decimals, examine
+from dclust.io.tables.statistics import ColumnOptions, DecimalEvidence, parse_column
 from dclust.io.text import Missing, column_key, is_number, tidy
 
-# The cells of a table, as names and as numbers. No column is judged, and none is left out.
-
-
 _ALL = "values"  # the cells of a matrix share their decimal mark, as those of one column do
+
+_ENDS = (["source", "target"], ["from", "to"])
+
+_INDEX = "__index_level_0__"  # as pandas stores one in Parquet
+
+
+def read_tables(sources: list[TableSource], kind: str, limits: MatrixLimits, place: str) -> Named:
+    """Read a matrix from a table, as a list of edges or as a grid.
+
+    The table is first read without a header, since the search for one would take a row such as 0, 1, 2, 3 for
+    names.
+    """
+    given = sources[0].options.header
+    plain = [_without_header(source) for source in sources] if given is None else sources
+    first: Sequence[str] = ()
+    with suppress(InputError):  # rows of two widths: R leaves out the corner
+        first = _first_line(plain)
+    if not first:
+        plain, first = sources, _first_line(sources)
+    if ends_in(first):
+        return read_edges(CellReader(sources, tuple(first)), kind, limits, place)
+    return read_grid(CellReader(plain), limits, place, may_have_header=given != "none")
+
+
+def _without_header(source: TableSource) -> TableSource:
+    twin = replace(source, options=replace(source.options, header="none"))
+    twin.size = source.size
+    return twin
+
+
+def _first_line(sources: list[TableSource]) -> Sequence[str]:
+    """Return the first source's column names, or its first row if it has no header."""
+    with closing(CellReader(sources[:1]).batches()) as batches:
+        batch = next(batches, None)
+    return () if batch is None else batch.header.names if batch.header.named else first_row(batch)
 
 
 @dataclass
 class CellReader:
+    """A reader of a table's cells as names or as numbers, which keeps track of their decimal mark."""
+
     sources: list[TableSource]
     expected: tuple[str, ...] = ()  # the header, if it is known
     marks: dict[tuple[int, str], str] = field(default_factory=dict)
-    _decimals: Decimals = field(default_factory=Decimals)
+    _decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
     _file: int = 0
     _notices: list[str] = field(default_factory=list)
 
     @property
     def notices(self) -> list[str]:
+        """The notices of the sources, of their batches and about decimal marks."""
         own = (notice for source in self.sources for notice in source.notices)
         return [*own, *self._notices, *self._decimals.notices.values()]
 
     def batches(self) -> Generator[Batch, None, None]:
+        """Yield the batches that have rows, each with its columns in the table's order."""
         current_progress().begin(
             f"Reading {self.sources[0].place}", sum(each.size for each in self.sources) or None
         )
@@ -60,52 +101,54 @@ class CellReader:
             yield replace(batch, header=header, columns=[cells[name] for name in joiner.names])
 
     def numbers(self, columns: list[Cells], where: Callable[[int], str]) -> Array:
-        """Rows x columns, with NaN for a missing value."""
+        """Parse columns into an array of rows by columns, with NaN for a missing value."""
         options, n_rows = self.sources[self._file].options, len(columns[0])
         if all(is_numeric(cells.type) for cells in columns):
             joined = pa.array(np.concatenate(list(map(as_floats, columns))))
         else:
             joined = pa.concat_arrays(list(map(as_text, columns)))
-        manner = ColumnOptions(as_numbers=True, mark=options.decimal or self.marks.get((self._file, _ALL)))
-        finding = examine(joined, manner, Missing.of(options.na))
-        if finding.first_word:
-            at, word = finding.first_word
+        mark = options.decimal or self.marks.get((self._file, _ALL))
+        parsed = parse_column(joined, ColumnOptions(as_numbers=True, mark=mark), Missing.of(options.na))
+        if parsed.first_word:
+            at, word = parsed.first_word
             raise InputError(
                 f"{where(at % n_rows)}: {quoted(word)} is not a number; correct it, or check --header and "
                 "--decimal"
             )
-        self._decimals.add(self._file, _ALL, finding, lambda at: where(at % n_rows))
-        values = finding.numbers.values if finding.numbers else np.full(len(joined), np.nan)
+        self._decimals.add(self._file, _ALL, parsed, lambda at: where(at % n_rows))
+        values = parsed.numbers.values if parsed.numbers else np.full(len(joined), np.nan)
         return values.reshape(len(columns), n_rows).T
 
     def corrected(self) -> "CellReader | None":
-        """A reader to start again with, if later cells have shown that the decimal mark is another."""
+        """Return a reader to start again with, if later cells have shown another decimal mark."""
         marks = self._decimals.corrections(self.sources, {_ALL})
         return CellReader(self.sources, self.expected, marks) if marks and not self.marks else None
 
 
 def texts_of(cells: Cells) -> list[str]:
+    """Return the trimmed text of each cell, which is empty for a null."""
     return list(trimmed(as_text(cells)).fill_null("").to_pylist())
 
 
 def first_row(batch: Batch) -> list[str]:
+    """Return the texts of a batch's first row."""
     return [texts_of(cells[:1])[0] for cells in batch.columns]
 
 
-# An edge list. Only its header tells it from a matrix.
-
-
-_ENDS = (["source", "target"], ["from", "to"])
+# A list of edges.
 
 
 def ends_in(header: Sequence[str]) -> list[int]:
-    """The positions of the two, or none. Further right they may well be entities of a matrix of words."""
+    """Return the positions of an edge list's source and target columns, or an empty list.
+
+    Only the first three names count. Further right, such words may well be the entities of a matrix.
+    """
     keys = list(map(column_key, header[:3]))
     return next(([keys.index(end) for end in ends] for ends in _ENDS if set(ends) <= set(keys)), [])
 
 
 def read_edges(reader: CellReader, kind: str, limits: MatrixLimits, place: str) -> Named:
-    """An edge joins both ways, and may be listed once or in both directions."""
+    """Read an edge list as a symmetric sparse matrix. An edge may be listed once or in both directions."""
     limits.check(0, place, is_sparse=True)
     ends, values, unused = [], [], list[str]()
     for batch in reader.batches():
@@ -128,7 +171,7 @@ def read_edges(reader: CellReader, kind: str, limits: MatrixLimits, place: str) 
 
 
 def _value_column(batch: Batch, kind: str, place: str) -> tuple[int | None, list[str]]:
-    """Its position, and the names of the other columns."""
+    """Return the position of the edges' values, if they have any, and the names of the unused columns."""
     names, ends = batch.header.names, ends_in(batch.header.names)
     others = [name for at, name in enumerate(names) if at not in ends and name not in batch.header.unlabeled]
     valued = others if len(others) == 1 else [name for name in others if column_key(name) == "weight"]
@@ -139,7 +182,7 @@ def _value_column(batch: Batch, kind: str, place: str) -> tuple[int | None, list
 
 
 def _ends(batch: Batch) -> Cells:
-    """The source and the target of each edge in turn."""
+    """Return the source and the target of each edge in turn, as one array of names."""
     texts = pa.concat_arrays([as_text(batch.columns[at]) for at in ends_in(batch.header.names)])
     texts = trimmed(texts).fill_null("")
     for at in np.flatnonzero(as_mask(pc.equal(texts, "")))[:1]:
@@ -150,7 +193,10 @@ def _ends(batch: Batch) -> Cells:
 
 
 def _numbered(ends: Cells) -> tuple[tuple[str, ...], Array]:
-    """Entities come as they are first named; or, if all are whole numbers, in rising order."""
+    """Return the names of the entities, and the two indices of each edge's ends.
+
+    Entities are numbered as they are first named, or in rising order if all names are whole numbers.
+    """
     encoded = ends.dictionary_encode()
     tidied = pa.array(list(map(tidy, encoded.dictionary.to_pylist())), pa.large_string()).dictionary_encode()
     names, numbers = tidied.dictionary, tidied.indices.to_numpy()[encoded.indices.to_numpy()]
@@ -161,6 +207,7 @@ def _numbered(ends: Cells) -> tuple[tuple[str, ...], Array]:
 
 
 def _graph(names: tuple[str, ...], pairs: Array, values: Array, place: str) -> sparse.csr_array:
+    """Build the symmetric matrix of the edges, and refuse an edge that is listed with two values."""
     keys = np.minimum(*pairs.T) * len(names) + np.maximum(*pairs.T)
     keys, first, edge_of = np.unique(keys, return_index=True, return_inverse=True)
     for at in np.flatnonzero(~np.isclose(values, values[first[edge_of]], rtol=1e-6, atol=0))[:1]:
@@ -175,14 +222,11 @@ def _graph(names: tuple[str, ...], pairs: Array, values: Array, place: str) -> s
     return sparse.csr_array((np.concatenate([values, values[joins]]), cells), (len(names),) * 2)
 
 
-# A dense matrix in a table. Its shape, not its values, says whether it has names above it and beside it.
-
-
-_INDEX = "__index_level_0__"  # as pandas stores one in Parquet
+# A grid of values.
 
 
 class _Grid(NamedTuple):
-    """The first row and column stay text until it is known whether they are names."""
+    """A grid as it was read. Its first row and column stay text until it is known whether they are names."""
 
     header: Sequence[str]  # if the source has one of its own
     top: list[str]  # the first row, its corner included
@@ -191,6 +235,7 @@ class _Grid(NamedTuple):
 
 
 def read_grid(reader: CellReader, limits: MatrixLimits, place: str, *, may_have_header: bool) -> Named:
+    """Read a square grid of values as a dense matrix, with the entities' names if it has them."""
     header, top, side, rest = grid = _read(reader, limits, place)
     n_rows, width = len(side), len(top)
     has_top = may_have_header and not header and _top_is_names(grid)
@@ -222,6 +267,7 @@ def read_grid(reader: CellReader, limits: MatrixLimits, place: str, *, may_have_
 
 
 def _top_is_names(grid: _Grid) -> bool:
+    """Tell whether the first row holds the entities' names."""
     (corner, *others), n_rows, width = grid.top, len(grid.side), len(grid.top)
     if _are_words(others) or (n_rows == width + 1 and _may_be_names(grid.top)):
         return True
@@ -230,6 +276,7 @@ def _top_is_names(grid: _Grid) -> bool:
 
 
 def _side_is_names(grid: _Grid, has_top: bool) -> bool:
+    """Tell whether the first column holds the entities' names."""
     has_room = len(grid.top) == len(grid.side) - has_top + 1
     is_headed = bool(grid.header) or has_top
     return _are_words(grid.side[has_top:]) or (has_room and (is_headed or _may_be_names(grid.side)))
@@ -262,7 +309,10 @@ def _below(batch: Batch, skipped: int) -> Callable[[int], str]:
 
 
 def _order_of_columns(batch: Batch) -> list[int]:
-    """With a typed table's names first, and without the empty columns that trailing separators make."""
+    """Return the positions of the columns, with a typed table's column of names first.
+
+    The empty columns that trailing separators make are dropped.
+    """
     names, order = batch.header.names, list(range(len(batch.columns)))
     unnamed = batch.header.unlabeled if batch.header.named else names
     while len(order) > 1 and names[order[-1]] in unnamed and not any(texts_of(batch.columns[order[-1]])):
@@ -283,40 +333,12 @@ def _starts_with_names(batch: Batch, order: list[int]) -> bool:
 
 
 def _are_words(cells: Sequence[str]) -> bool:
-    """Most of them, so that one slip among numbers is told as such."""
+    """Tell whether most cells are words. One typo among numbers then gets an error, and is no name."""
     missing = Missing.of(())
     return 2 * sum(not (is_number(cell) or missing.covers(cell)) for cell in cells) > len(cells)
 
 
 def _may_be_names(cells: Sequence[str]) -> bool:
+    """Tell whether the cells all differ, and none is a fraction or a negative number."""
     is_measured = any(is_number(cell) and not re.fullmatch(r"\d+([.,]0)?", cell) for cell in cells)
     return len(set(cells)) == len(cells) and not is_measured
-
-
-# A matrix in any format that holds a table: a grid of values, or a list of edges.
-
-
-def read_tables(sources: list[TableSource], kind: str, limits: MatrixLimits, place: str) -> Named:
-    """The usual search for a header would take a row such as 0, 1, 2, 3 for one, so it comes second."""
-    given = sources[0].options.header
-    plain = [_without_header(source) for source in sources] if given is None else sources
-    first: Sequence[str] = ()
-    with suppress(InputError):  # rows of two widths: R leaves out the corner
-        first = _first_line(plain)
-    if not first:
-        plain, first = sources, _first_line(sources)
-    if ends_in(first):
-        return read_edges(CellReader(sources, tuple(first)), kind, limits, place)
-    return read_grid(CellReader(plain), limits, place, may_have_header=given != "none")
-
-
-def _without_header(source: TableSource) -> TableSource:
-    twin = replace(source, options=replace(source.options, header="none"))
-    twin.size = source.size
-    return twin
-
-
-def _first_line(sources: list[TableSource]) -> Sequence[str]:
-    with closing(CellReader(sources[:1]).batches()) as batches:
-        batch = next(batches, None)
-    return () if batch is None else batch.header.names if batch.header.named else first_row(batch)

@@ -1,4 +1,7 @@
-"""This reader takes a range of rows from a .npy or .npz file. A memory map would count as resident memory."""
+"""This reader takes a range of rows from a .npy or .npz file.
+
+It reads the bytes itself, since the pages of a memory map would count as resident memory.
+"""
 
 import math
 import os
@@ -27,6 +30,8 @@ SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse
 
 @dataclass(frozen=True)
 class NpyRows:
+    """An array in a .npy file, whose values start at byte `offset`. `by_column` means Fortran order."""
+
     location: Location
     shape: tuple[int, ...]
     by_column: bool
@@ -38,6 +43,7 @@ class NpyRows:
     member: str | None = None  # of an .npz archive that there was no room to unpack
 
     def read(self, start: int, stop: int) -> Array:
+        """Return the rows from `start` up to `stop`."""
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
         width = math.prod(self.shape[1:])
         try:
@@ -57,12 +63,14 @@ class NpyRows:
         return zipfile.ZipFile(file).open(self.member) if self.member else file
 
     def _fill(self, file: Any, first: int, values: Array) -> None:
+        """Fill `values` from the file, beginning with the array's element number `first`."""
         file.seek(self.offset + first * self.dtype.itemsize)
         if file.readinto(values.view(np.uint8)) != values.nbytes:
             raise InputError(f"{self.location}: the file ends before its last row; save or copy it again")
 
 
 def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Read a .npy header: the shape, whether the order is Fortran's, and the dtype."""
     try:
         major, _ = npy.read_magic(file)
         return npy.read_array_header_1_0(file) if major == 1 else npy.read_array_header_2_0(file)
@@ -71,6 +79,7 @@ def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtyp
 
 
 def open_npy(location: Location) -> NpyRows:
+    """Open a .npy file, and check that it is as long as its header says."""
     refuse_other_format(location.head(HEAD_BYTES), str(location))
     location, lease = cache.seekable(location)
     snapshot = location.snapshot()
@@ -82,8 +91,11 @@ def open_npy(location: Location) -> NpyRows:
     return rows
 
 
-def open_npz(location: Location, name: str | None, usual: str | None, notify: Notify) -> NpyRows:
-    """Unpack the array once into the cache: a compressed member cannot be read from its middle."""
+def open_npz(location: Location, name: str | None, default: str | None, notify: Notify) -> NpyRows:
+    """Open the array `name` of an .npz archive, or choose one, with a preference for `default`.
+
+    The array is unpacked once into the cache, since a compressed member cannot be read from its middle.
+    """
     refuse_other_format(location.head(HEAD_BYTES), str(location))
     copy, lease = cache.seekable(location)
     snapshot = location.snapshot()
@@ -96,7 +108,7 @@ def open_npz(location: Location, name: str | None, usual: str | None, notify: No
                         shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
             if name is None and SPARSE_MEMBERS.issubset(archive.namelist()):
                 raise not_features(str(location), "a sparse matrix")
-            name = choose_array(shapes, name, str(location), usual, notify)
+            name = choose_array(shapes, name, str(location), default, notify)
             try:
                 unpacked = _unpack(archive, member := f"{name}.npy", location)
             except cache.NoRoomError:  # then each read unpacks the member from its start

@@ -15,11 +15,11 @@ from dclust.io.tables.arrow_types import table_header, table_schema
 from dclust.io.tables.batch import Batch, Header, Part, ReadRequest, check_width, part_rows, rows_from
 from dclust.io.text import distinct_names
 
-# Parquet files.
-
 
 @dataclass
 class ParquetSource(FileSource):
+    """A Parquet file. Only the columns that are needed are read from it."""
+
     skips_columns = True
 
     def schema(self) -> Any:
@@ -45,6 +45,7 @@ class ParquetSource(FileSource):
                     request.advance(self.size * len(rows) // metadata.num_rows)
 
     def _batch(self, header: Header, cells: dict[str, Any], n_rows: int, first: int) -> Batch:
+        """Return a batch in which the columns that were not read are null."""
         columns = [cells[name] if name in cells else pa.nulls(n_rows, pa.string()) for name in header.names]
         return Batch(header, columns, n_rows, rows_from(self.place, first))
 
@@ -57,24 +58,20 @@ class ParquetSource(FileSource):
                     stream, buffer_size=2**16, pre_buffer=False, page_checksum_verification=True
                 )
             except (pa.ArrowException, OSError, UnicodeError) as error:
-                cause = " ".join(str(error).split())[:120].rstrip(".")
-                raise InputError(
-                    f"{self.place}: the Parquet file is cut short or damaged ({cause}); write it again"
-                ) from error
+                raise _damaged(self.place, "Parquet", error) from error
 
 
 def _values_per_row(metadata: Any) -> int:
-    """More than the columns, where some hold vectors."""
+    """Estimate the number of values in a row, which exceeds the columns if some hold vectors."""
     if not metadata.num_row_groups or not (group := metadata.row_group(0)).num_rows:
         return 0
     return int(sum(group.column(at).num_values for at in range(group.num_columns)) // group.num_rows)
 
 
-# Arrow IPC files, which Feather files are, and Arrow IPC streams saved to a file.
-
-
 @dataclass
 class FeatherSource(FileSource):
+    """An Arrow IPC file, which a Feather file is, or an Arrow IPC stream that was saved to a file."""
+
     def schema(self) -> Any:
         with self._open() as (stored, _):
             return table_schema(stored)
@@ -109,7 +106,9 @@ class FeatherSource(FileSource):
                     reader = pa.ipc.open_stream(stream)
                     yield reader.schema, reader
             except (pa.ArrowException, OSError, UnicodeError) as error:
-                cause = " ".join(str(error).split())[:120].rstrip(".")
-                raise InputError(
-                    f"{self.place}: the Arrow file is cut short or damaged ({cause}); write it again"
-                ) from error
+                raise _damaged(self.place, "Arrow", error) from error
+
+
+def _damaged(place: str, format_name: str, error: Exception) -> InputError:
+    cause = " ".join(str(error).split())[:120].rstrip(".")
+    return InputError(f"{place}: the {format_name} file is cut short or damaged ({cause}); write it again")

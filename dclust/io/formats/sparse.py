@@ -16,7 +16,10 @@ from dclust.io.locations import Location
 
 
 def as_graph(given: Any, limits: MatrixLimits, place: str) -> Values:
-    """A copy in the one form that methods take. Repeated entries add up, as everywhere in scipy."""
+    """Check a scipy sparse matrix, and return it in the form that methods take: CSR, with float64 values.
+
+    Repeated entries add up, as everywhere in scipy.
+    """
     check_shape(given.shape, place)
     limits.check(given.shape[0], place, is_sparse=True)
     _check_real(given.dtype, place)
@@ -36,7 +39,7 @@ def _check_real(dtype: np.dtype[Any], place: str) -> None:
 
 
 def read_npz(file: Location, limits: MatrixLimits) -> Values | None:
-    """None if it is not what `scipy.sparse.save_npz` writes."""
+    """Read a file that `scipy.sparse.save_npz` wrote. Return None for any other .npz archive."""
     copy, _lease = seekable(file)
     try:
         with copy.open() as stream:
@@ -56,7 +59,7 @@ def read_npz(file: Location, limits: MatrixLimits) -> Values | None:
 
 
 def read_market(payload: Payload, limits: MatrixLimits) -> Values:
-    """Dense if the file is."""
+    """Read a Matrix Market file. The result is a dense array if the file is dense."""
     place = str(payload)
     try:
         with payload.open() as stream:

@@ -29,7 +29,7 @@ Labels = dict[str, str]  # the label of each code, with the code written as text
 
 
 def statistics_format(head: bytes) -> str | None:
-    """Return pyreadstat's name for the format of a file that starts with these bytes, if it is one of its."""
+    """Return pyreadstat's name for the format of a file with these first bytes, or None for other files."""
     if head.startswith((b"$FL2@(#)", b"$FL3@(#)")):
         return "sav"
     if b"SPSSPORT" in head[:600].replace(b"\r", b"").replace(b"\n", b"")[450:]:
@@ -44,7 +44,11 @@ def statistics_format(head: bytes) -> str | None:
 
 @dataclass
 class StatisticsSource(FileSource):
-    """Values that the file declares missing are missing, and labeled codes are read as their labels."""
+    """A file of SPSS, Stata or SAS.
+
+    The values that the file declares missing are missing, and the codes of categories are read as their
+    labels.
+    """
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
         self.details["format"] = _PROGRAMS[self._format]
@@ -90,9 +94,11 @@ class StatisticsSource(FileSource):
             variable: {str(text_of(code)): label for code, label in known.items() if label.strip()}
             for variable, known in metadata.variable_value_labels.items()
         }
-        told = matches([names[variable] for variable in labels], list(request.categorical))
-        chosen = {variable for variable in labels if request.categorical.get(told.get(names[variable], ""))}
-        doubtful = [variable for variable in labels if names[variable] not in told]
+        declared = matches([names[variable] for variable in labels], list(request.categorical))
+        chosen = {
+            variable for variable in labels if request.categorical.get(declared.get(names[variable], ""))
+        }
+        doubtful = [variable for variable in labels if names[variable] not in declared]
         examples = {}
         for variable, codes in self._different_codes(metadata, doubtful, labels).items():
             if _are_categories(codes, labels[variable]):
@@ -122,6 +128,7 @@ class StatisticsSource(FileSource):
         return found
 
     def _chunks(self, metadata: Any, variables: list[str]) -> Iterator[dict[str, Cells]]:
+        """Yield the columns of these variables, for one range of rows after another."""
         # Chunks are large, since a compressed file is read from its start to reach each one.
         size = max(
             int(min(memory_budget() / 8, _MAX_CHUNK_BYTES)) // (_BYTES_PER_CELL * max(len(variables), 1)), 16
@@ -140,6 +147,7 @@ class StatisticsSource(FileSource):
             raise self._damaged(f"it has {done:,} of its {stated:,} rows")
 
     def _read(self, **arguments: Any) -> tuple[dict[str, Any], Any]:
+        """Call pyreadstat's reader for this format, and return its values and metadata."""
         try:
             import pyreadstat
         except ImportError as error:
@@ -182,6 +190,7 @@ class StatisticsSource(FileSource):
 
 
 def _cells(values: Any, kind: str) -> Cells:
+    """Convert the values that pyreadstat returns for one variable to an Arrow array."""
     values = values.tolist() if isinstance(values, np.ndarray) else values
     try:
         cells = pa.array(values, from_pandas=True)
@@ -201,6 +210,7 @@ def _are_categories(codes: set[str], labels: Labels) -> bool:
 
 
 def _size(code: str) -> float:
+    """Return a code's number for sorting. Codes that are text come last."""
     try:
         return float(code)
     except ValueError:

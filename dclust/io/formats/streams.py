@@ -1,4 +1,9 @@
-"""The bytes of a file are decompressed if need be, and text in any encoding is decoded to UTF-8."""
+"""This module turns a stored file into a stream of bytes, and text in any encoding into UTF-8.
+
+`Payload` hides where a file lies and how it is compressed, and `FileSource` is the base of the readers that
+take one. `as_utf8` cuts text into chunks of whole lines. It takes the encoding from a byte-order mark or from
+the user, and otherwise assumes UTF-8 until a byte proves that wrong.
+"""
 
 import bz2
 import codecs
@@ -21,9 +26,6 @@ from dclust.errors import InputError
 from dclust.io.locations import Location
 from dclust.io.tables.batch import MAX_LINE_BYTES, TableSource, line_too_long
 
-# The bytes of a file, unpacked if need be.
-
-
 _UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": lambda file: gzip.GzipFile(fileobj=file),
     "zstd": lambda file: pa.CompressedInputStream(file, "zstd"),
@@ -32,9 +34,33 @@ _UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WESTERN = "cp1252"
+_OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1255", "cp1256", "cp874"]
+# Windows shows the five bytes that cp1252 leaves undefined as Latin-1 does.
+_WESTERN_LETTERS = "".join(bytes([byte]).decode(_WESTERN, "ignore") or chr(byte) for byte in range(256))
+_ESCAPED_TO_WESTERN = {0xDC00 + byte: _WESTERN_LETTERS[byte] for byte in range(128, 256)}
+_SAMPLE_BYTES = 2**18
+# Decoding with "surrogateescape" turns each byte that is not UTF-8 into one of these.
+_STRAY = "[\udc80-\udcff]"
+_VALID = "[^\0-\x7f\udc80-\udcff]"
+# Two bytes of another encoding are often valid UTF-8 by chance. These patterns seldom are.
+_SURELY_UTF8 = re.compile(
+    f"{_VALID}{{4,}}"
+    "|(?<=[A-Za-z])[\xc0-\u017f\u2010-\u2026]|[\xc0-\u017f](?=[a-z])"
+    f"|(?<![^\0-\x7f])(?:{_VALID}{{3}}|(?:(?![\u0100-\u07ff]){_VALID})+)(?![^\0-\x7f])"
+)
+
 
 @dataclass(frozen=True)
 class Payload:
+    """The decompressed bytes of a file, or of one member of a zip archive."""
+
     location: Location
     compression: str | None = None
     member: str | None = None  # of a zip archive
@@ -45,15 +71,17 @@ class Payload:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Open the decompressed bytes for reading."""
         with self.location.open() as file, self._unpacked(file) as stream:
             yield stream
 
     def head(self, size: int) -> bytes:
+        """Return the first `size` decompressed bytes."""
         with self.open() as stream:
             return stream.read(size)
 
     def chunks(self, size: int, advance: Callable[[int], None]) -> Iterator[bytes]:
-        """Progress is counted in bytes of the file as it is stored."""
+        """Yield the decompressed bytes in chunks, and report progress in bytes of the stored file."""
         with self.location.open() as file, self._unpacked(file) as stream:
             done = file.tell() if self.member else 0
             while chunk := stream.read(size):
@@ -83,12 +111,22 @@ class Payload:
             ) from error
 
 
+@dataclass
+class FileSource(TableSource):
+    """A source of a table that is one file, or one member of an archive."""
+
+    payload: Payload
+    # The values of its partition columns, where a table's log gives them in place of the folders' names.
+    partition: dict[str, Any] | None = field(default=None, init=False)
+
+
 def damaged_archive(place: str, error: Exception) -> InputError:
+    """Return the error for a file that cannot be decompressed."""
     return InputError(f"{place}: the archive is cut short or damaged ({error}); copy or download it again")
 
 
 def count_lines(data: bytes) -> int:
-    """Line ends of any kind."""
+    """Count the line ends, whether they are LF, CR or CRLF."""
     raw = np.frombuffer(data, np.uint8)  # four times as fast as bytes.count, and other threads can run
     feeds = raw == ord("\n")
     if b"\r" in data:
@@ -99,50 +137,17 @@ def count_lines(data: bytes) -> int:
 
 
 def last_line_end(data: bytes, stop: int) -> int:
-    """The offset just past the last whole line before `stop`; 0 if there is none."""
+    """Return the offset just past the last whole line before `stop`, or 0 if there is none."""
     newline = data.rfind(b"\n", 0, stop)
     # A carriage return at the very end may be half of a pair.
     return max(newline, data.rfind(b"\r", newline + 1, min(stop, len(data) - 1))) + 1
 
 
-# A source that is one file, or one member of an archive.
-
-
-@dataclass
-class FileSource(TableSource):
-    payload: Payload
-    # The values of its partition columns, where a table's log gives them in place of the folders' names.
-    partition: dict[str, Any] | None = field(default=None, init=False)
-
-
-# From bytes in any encoding to UTF-8.
-
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WESTERN = "cp1252"
-_OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1255", "cp1256", "cp874"]
-# Windows shows the five bytes that cp1252 leaves undefined as Latin-1 does.
-_WESTERN_LETTERS = "".join(bytes([byte]).decode(_WESTERN, "ignore") or chr(byte) for byte in range(256))
-_ESCAPED_TO_WESTERN = {0xDC00 + byte: _WESTERN_LETTERS[byte] for byte in range(128, 256)}
-_SAMPLE_BYTES = 2**18
-# Decoding with "surrogateescape" turns each byte that is not UTF-8 into one of these.
-_STRAY = "[\udc80-\udcff]"
-_VALID = "[^\0-\x7f\udc80-\udcff]"
-# Two bytes of another encoding are often valid UTF-8 by chance. These patterns seldom are.
-_SURELY_UTF8 = re.compile(
-    f"{_VALID}{{4,}}"
-    "|(?<=[A-Za-z])[\xc0-\u017f\u2010-\u2026]|[\xc0-\u017f](?=[a-z])"
-    f"|(?<![^\0-\x7f])(?:{_VALID}{{3}}|(?:(?![\u0100-\u07ff]){_VALID})+)(?![^\0-\x7f])"
-)
+# Decoding text.
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by a byte-order mark or by zeros in every other byte."""
+    """Recognize UTF-16 or UTF-32, by a byte-order mark or by zeros in every other byte."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -153,7 +158,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def as_utf8(chunks: Iterator[bytes], source: FileSource) -> Iterator[bytes]:
-    """Chunks of whole lines, without a byte-order mark."""
+    """Turn chunks of a source's bytes into chunks of whole UTF-8 lines, without a byte-order mark."""
     first = next(chunks, b"")
     encoding = wide_encoding(first) or source.options.encoding
     if marked := first.startswith(codecs.BOM_UTF8):
@@ -166,6 +171,7 @@ def as_utf8(chunks: Iterator[bytes], source: FileSource) -> Iterator[bytes]:
 
 
 def _whole_lines(chunks: Iterator[bytes], place: str) -> Iterator[bytes]:
+    """Cut the chunks anew, so that each ends with a line."""
     rest, started = b"", False
     for chunk in chunks:
         end = last_line_end(chunk, len(chunk))
@@ -182,6 +188,7 @@ def _whole_lines(chunks: Iterator[bytes], place: str) -> Iterator[bytes]:
 
 
 def _transcoded(chunks: Iterator[bytes], encoding: str, place: str) -> Iterator[bytes]:
+    """Convert chunks from a known encoding to UTF-8."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     for chunk in chain(chunks, [b""]):
         try:
@@ -200,7 +207,10 @@ def _undecodable(place: str, line: int, encoding: str) -> InputError:
 
 
 def _guessed(chunks: Iterator[bytes], source: FileSource, *, marked: bool) -> Iterator[bytes]:
-    """Pass UTF-8 on, and guess the encoding at the first byte that is not. `marked`: by a byte-order mark."""
+    """Pass UTF-8 on, and guess the encoding at the first byte that is not UTF-8.
+
+    `marked` says that the file starts with the byte-order mark of UTF-8.
+    """
     encoding = None
     for chunk in chunks:
         if chunk.isascii() or (encoding in (None, "utf-8", _WESTERN) and _is_utf8(chunk)):
@@ -236,7 +246,7 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def _western(data: bytes) -> str:
-    """A file that was edited on two systems has UTF-8 letters beside the others."""
+    """Decode cp1252, but keep the UTF-8 letters that a file has if it was edited on two systems."""
     if data.decode(errors="ignore").isascii():
         return codecs.charmap_decode(data, "strict", _WESTERN_LETTERS)[0]
     return data.decode(errors="surrogateescape").translate(_ESCAPED_TO_WESTERN)
@@ -270,7 +280,10 @@ def _non_ascii_words(source: FileSource) -> bytes:
 
 
 def _code_page(sample: bytes) -> str:
-    """Accented Latin letters come singly among plain ones; those of other scripts come in runs."""
+    """Guess the Windows code page of a sample of words that are not ASCII.
+
+    Accented Latin letters come singly among plain ones, and those of other scripts come in runs.
+    """
     runs = re.findall(rb"[\x80-\xff]+", sample)
     in_words = sum(len(run) for run in runs if len(run) >= 3 and len(set(run)) > 1)
     if in_words <= sum(map(len, runs)) / 3:

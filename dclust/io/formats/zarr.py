@@ -1,4 +1,14 @@
-"""This reader takes a range of rows from a Zarr array, and notices when a chunk has been lost."""
+"""This reader takes a range of rows from a Zarr array, and notices when a chunk has been lost.
+
+`ZarrRows` serves users' arrays, the parse cache and the labels of a run alike.
+
+Where it can, `ChunkFiles` decodes local chunks straight into a block. Zarr itself does that on one event loop
+and with two more copies, which takes twice as long.
+
+Zarr reads an absent chunk as the fill value, and other writers rely on that. dclust writes every chunk, so in
+its arrays an absent one was lost, and would pass for rows without a label or without values. `check_chunks`
+turns that into an error.
+"""
 
 import os
 import pickle
@@ -21,22 +31,172 @@ from dclust.errors import InputError
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
 from dclust.io.locations import Location, hide
 
-# Chunks of whole rows in local files, decoded straight into a block.
-#
-# Zarr does this on one event loop and with two more copies, which takes twice as long.
+_MAX_AHEAD = 64  # at most this many chunk files are prefetched
 
 
-_MAX_AHEAD = 64  # files
+@dataclass(frozen=True)
+class ZarrRows:
+    """A Zarr array that is read a range of rows at a time."""
+
+    array: zarr.Array[Any]  # pickles to its store's location and its metadata
+    place: str
+    lease: object = None  # keeps an entry of the cache from being evicted
+    snapshot: Snapshot | None = None
+    has_every_chunk: bool = False  # then an absent chunk was lost, and does not stand for the fill value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.array.dtype
+
+    @property
+    def chunk_rows(self) -> int:
+        return self.array.chunks[0]
+
+    def read(self, start: int, stop: int) -> Array:
+        """Return the rows from `start` up to `stop`."""
+        # A missing chunk reads as the fill value, so a worker that cannot see the store would read only that.
+        root = getattr(self.array.store, "root", None)
+        if root is not None and not root.exists():
+            raise InputError(
+                f"{self.place}: a worker cannot reach {root}; use a place that all workers share"
+            )
+        files = ChunkFiles.of(self.array)
+        if files and (rows := files.read(start, stop)) is not None:
+            return rows
+        try:
+            array = _with_own_connections(self.array)
+            rows = np.asarray(array[start:stop])
+            if self.has_every_chunk:
+                check_chunks(array, start, rows, self.place)
+            return rows
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each codec and store has exceptions of its own
+            is_remote = http_status(error) or is_transient(error)
+            raise InputError(
+                f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({hide(error)}); "
+                + ("check the server and the credentials" if is_remote else "check that the store is whole")
+            ) from error
+
+
+def _with_own_connections(array: zarr.Array[Any]) -> zarr.Array[Any]:
+    """Reopen a remote store that was opened before a fork, as its connections are the parent's."""
+    opened_by = getattr(getattr(array.store, "fs", None), "_pid", os.getpid())
+    return array if opened_by == os.getpid() else pickle.loads(pickle.dumps(array))
+
+
+def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
+    """Wrap an open array. A local store gets its absolute path, since a worker's folder may differ."""
+    if type(array.store) is zarr.storage.LocalStore and not array.store.root.is_absolute():
+        array = zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
+    if (0 in array.chunks and 0 not in array.shape) or not isinstance(array.metadata.attributes, dict):
+        raise InputError(f"{place}: its metadata are damaged; copy the store again")
+    return ZarrRows(array, place, has_every_chunk=is_by_dclust(array))
+
+
+def values_of(rows: ZarrRows, notify: Notify = warn, store: Location | None = None) -> StoredArray:
+    """Return a user's array with its CF attributes applied, and a snapshot by which to notice a change."""
+    array, attributes = rows.array, dict(rows.array.attrs)
+    # In Zarr 2, xarray keeps _FillValue as the fill value. In other stores that is an ordinary number.
+    fill_value = array.metadata.fill_value
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and fill_value is not None:
+        if "_FillValue" not in attributes and array.dtype.kind in "iuf" and fill_value == 0:
+            notify(f"{rows.place}: its fill value is 0, so zeros are read as missing values, as xarray does.")
+        attributes.setdefault("_FillValue", fill_value)
+    return unpacked(replace(rows, snapshot=snapshot_of(array, rows.place, store)), attributes, rows.place)
+
+
+def snapshot_of(
+    array: Any, place: str, store: Location | None = None, message: str | None = None
+) -> Snapshot | None:
+    """Record the files of an array. Return None for a store that cannot be listed, or that is in memory."""
+    own = array.store
+    if store is None and isinstance(own, zarr.storage.LocalStore):
+        store = Location.of(own.root)
+    elif store is None and isinstance(own, zarr.storage.ZipStore):
+        return replace(Location.of(own.path), given=place).snapshot(message)
+    elif store is None and isinstance(own, zarr.storage.FsspecStore):
+        system = getattr(own.fs, "sync_fs", own.fs)
+        options = {key: value for key, value in system.storage_options.items() if key != "asynchronous"}
+        # A file system that wraps another cannot be made again from a URL.
+        if not options.keys() & {"fs", "fo", "target_protocol"}:
+            store = Location.of(system.unstrip_protocol(own.path), options)
+    if store is None or store.is_web:
+        return None
+    try:
+        return replace(store / array.path if array.path else store, given=place).snapshot(message)
+    except UnreachableError:  # one may be allowed to read a bucket and not to list it
+        return None
+
+
+def open_node(location: Location) -> zarr.Array[Any] | zarr.Group:
+    """Open the Zarr array or group at a location, and try again after a transient error."""
+    try:
+        return retry(
+            lambda: zarr.open(location.url, mode="r", storage_options=location.storage_options or None),
+            lambda error: MAX_ATTEMPTS if is_transient(error) else 1,
+        )
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each store has exceptions of its own
+        is_format = isinstance(error, FileNotFoundError | ValueError | KeyError | TypeError)
+        if location.is_url and not is_format:
+            raise location.failure(error) from error
+        raise InputError(
+            f"{location}: not a readable Zarr store ({location.hide(error)}); check the path"
+        ) from error
+
+
+def rows_of_node(
+    node: zarr.Array[Any] | zarr.Group,
+    name: str | None,
+    place: str,
+    default: str | None = None,
+    notify: Notify = warn,
+) -> ZarrRows:
+    """Return the array itself, or a group's array `name`, or choose one with a preference for `default`."""
+    if isinstance(node, zarr.Array):
+        if name is not None:
+            raise InputError(f"{place}: this is one array, not a group that holds {name!r}; drop --array")
+        return zarr_rows(node, place)
+    # Some stores cannot be listed, but a name can still be looked up in them.
+    if name is not None and isinstance(named := node.get(name), zarr.Array):
+        return zarr_rows(named, f"{place}/{name}")
+    arrays = {path: item for path, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
+    shapes = {path: array.shape for path, array in arrays.items()}
+    name = choose_array(shapes, name, place, default, notify, _coordinates(arrays))
+    return zarr_rows(arrays[name], f"{place}/{name}")
+
+
+def _coordinates(arrays: dict[str, Any]) -> set[str]:
+    """Return the arrays that are named after their one dimension, or that another calls its coordinates."""
+    found = set()
+    for path, array in arrays.items():
+        group, name = posixpath.split(path)
+        dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+        if dimensions in ([name], (name,)):
+            found.add(path)
+        found |= {posixpath.join(group, own) for own in helper_names(array.attrs)}
+    return found
+
+
+# Decoding local chunks without Zarr.
 
 
 @dataclass(frozen=True)
 class ChunkFiles:
+    """The chunks of a local Zarr 3 array, if they hold whole rows, raw or compressed with Zstandard."""
+
     array: zarr.Array[Any]
     is_zstd: bool
 
     @classmethod
     def of(cls, array: zarr.Array[Any]) -> Self | None:
-        """None for any other store or layout."""
+        """Return the chunk files of an array, or None if it has another store or layout."""
         if type(array.store) is not zarr.storage.LocalStore or array.chunks[1:] != array.shape[1:]:
             return None
         if array.metadata.zarr_format != 3 or array.dtype.kind not in "iuf" or not np.little_endian:
@@ -48,12 +208,17 @@ class ChunkFiles:
         return cls(array, len(names) == 2) if is_known else None
 
     def read(self, start: int, stop: int) -> Array | None:
-        """None if a chunk is absent or odd in any way: zarr knows what that means."""
+        """Return the rows from `start` up to `stop`, or None to leave the read to Zarr.
+
+        That happens if the range is not made of whole chunks, or if a chunk is absent or odd in any way.
+        """
         size, n_rows = self.array.chunks[0], self.array.shape[0]
         if start % size or (stop % size and stop != n_rows) or stop - start < size:
             return None
         chunks = range(start // size, -(-stop // size))
-        self._expect(range(chunks.stop, min(chunks.stop + min(2 * len(chunks), _MAX_AHEAD), n_rows // size)))
+        self._prefetch(
+            range(chunks.stop, min(chunks.stop + min(2 * len(chunks), _MAX_AHEAD), n_rows // size))
+        )
         rows = np.empty((stop - start, *self.array.shape[1:]), self.array.dtype)
         for chunk in chunks:
             part = rows[chunk * size - start :][:size]
@@ -68,6 +233,7 @@ class ChunkFiles:
         return rows
 
     def _decode(self, chunk: int, into: Array) -> bool:
+        """Decode one chunk into a buffer, and tell whether it had exactly the buffer's size."""
         with open(self._path(chunk), "rb") as file:
             if not self.is_zstd:
                 return file.readinto(into.data) == len(into) and not file.read(1)
@@ -78,8 +244,8 @@ class ChunkFiles:
         Zstd().decode(packed, into)
         return True
 
-    def _expect(self, chunks: range) -> None:
-        """The system then reads them from the disk while this block is worked on."""
+    def _prefetch(self, chunks: range) -> None:
+        """Ask the operating system to read these chunks from disk while the current block is worked on."""
         for chunk in chunks if hasattr(os, "posix_fadvise") else ():
             with suppress(OSError), open(self._path(chunk), "rb", buffering=0) as file:
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_WILLNEED)
@@ -90,7 +256,7 @@ class ChunkFiles:
 
 
 def _declared_size(packed: bytes) -> int | None:
-    """The content size in a Zstandard frame's header (RFC 8878, 3.1.1.1)."""
+    """Return the content size in a Zstandard frame's header (RFC 8878, 3.1.1.1), if it has one."""
     if len(packed) < 5 or packed[:4] != b"\x28\xb5\x2f\xfd":
         return None
     flags = packed[4]
@@ -99,10 +265,7 @@ def _declared_size(packed: bytes) -> int | None:
     return int.from_bytes(packed[at : at + length], "little") + 256 * (length == 2) if length else None
 
 
-# Noticing that a Zarr array of dclust's has lost a chunk.
-#
-# Zarr reads an absent chunk as the fill value, and other writers rely on that. dclust writes every chunk, so
-# in its arrays an absent one was lost, and would pass for rows without a label or without values.
+# Noticing lost chunks in dclust's own arrays.
 
 
 def mark_of(path: Path) -> dict[str, Any]:
@@ -145,159 +308,8 @@ def check_chunks(array: zarr.Array[Any], start: int, rows: Array, place: str) ->
                 )
 
 
-# Zarr arrays, read a range of rows at a time.
-
-
-@dataclass(frozen=True)
-class ZarrRows:
-    array: zarr.Array[Any]  # pickles to its store's location and its metadata
-    place: str
-    lease: object = None  # keeps an entry of the cache from being evicted
-    snapshot: Snapshot | None = None
-    has_every_chunk: bool = False  # then an absent chunk was lost, and does not stand for the fill value
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.array.dtype
-
-    @property
-    def chunk_rows(self) -> int:
-        return self.array.chunks[0]
-
-    def read(self, start: int, stop: int) -> Array:
-        # A missing chunk reads as the fill value, so a worker that cannot see the store would read only that.
-        root = getattr(self.array.store, "root", None)
-        if root is not None and not root.exists():
-            raise InputError(
-                f"{self.place}: a worker cannot reach {root}; use a place that all workers share"
-            )
-        files = ChunkFiles.of(self.array)
-        if files and (rows := files.read(start, stop)) is not None:
-            return rows
-        try:
-            array = _with_own_connections(self.array)
-            rows = np.asarray(array[start:stop])
-            if self.has_every_chunk:
-                check_chunks(array, start, rows, self.place)
-            return rows
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # each codec and store has exceptions of its own
-            is_remote = http_status(error) or is_transient(error)
-            raise InputError(
-                f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({hide(error)}); "
-                + ("check the server and the credentials" if is_remote else "check that the store is whole")
-            ) from error
-
-
-def _with_own_connections(array: zarr.Array[Any]) -> zarr.Array[Any]:
-    """Reopen a remote store that was opened before a fork, as its connections are the parent's."""
-    opened_by = getattr(getattr(array.store, "fs", None), "_pid", os.getpid())
-    return array if opened_by == os.getpid() else pickle.loads(pickle.dumps(array))
-
-
-def zarr_rows(array: zarr.Array[Any], place: str) -> ZarrRows:
-    """Pin a local store to its absolute path: a worker's working folder may differ."""
-    if type(array.store) is zarr.storage.LocalStore and not array.store.root.is_absolute():
-        array = zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
-    if (0 in array.chunks and 0 not in array.shape) or not isinstance(array.metadata.attributes, dict):
-        raise InputError(f"{place}: its metadata are damaged; copy the store again")
-    return ZarrRows(array, place, has_every_chunk=is_by_dclust(array))
-
-
-def values_of(rows: ZarrRows, notify: Notify = warn, store: Location | None = None) -> StoredArray:
-    """Return a user's array with its CF attributes applied, and a snapshot by which to notice a change."""
-    array, attributes = rows.array, dict(rows.array.attrs)
-    # In Zarr 2, xarray keeps _FillValue as the fill value. In other stores that is an ordinary number.
-    fill_value = array.metadata.fill_value
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and fill_value is not None:
-        if "_FillValue" not in attributes and array.dtype.kind in "iuf" and fill_value == 0:
-            notify(f"{rows.place}: its fill value is 0, so zeros are read as missing values, as xarray does.")
-        attributes.setdefault("_FillValue", fill_value)
-    return unpacked(replace(rows, snapshot=snapshot_of(array, rows.place, store)), attributes, rows.place)
-
-
-def snapshot_of(
-    array: Any, place: str, store: Location | None = None, message: str | None = None
-) -> Snapshot | None:
-    """Record the files of an array. Returns None for a store that cannot be listed, or that is in memory."""
-    own = array.store
-    if store is None and isinstance(own, zarr.storage.LocalStore):
-        store = Location.of(own.root)
-    elif store is None and isinstance(own, zarr.storage.ZipStore):
-        return replace(Location.of(own.path), given=place).snapshot(message)
-    elif store is None and isinstance(own, zarr.storage.FsspecStore):
-        system = getattr(own.fs, "sync_fs", own.fs)
-        options = {key: value for key, value in system.storage_options.items() if key != "asynchronous"}
-        # A file system that wraps another cannot be made again from a URL.
-        if not options.keys() & {"fs", "fo", "target_protocol"}:
-            store = Location.of(system.unstrip_protocol(own.path), options)
-    if store is None or store.is_web:
-        return None
-    try:
-        return replace(store / array.path if array.path else store, given=place).snapshot(message)
-    except UnreachableError:  # one may be allowed to read a bucket and not to list it
-        return None
-
-
-def open_node(location: Location) -> zarr.Array[Any] | zarr.Group:
-    try:
-        return retry(
-            lambda: zarr.open(location.url, mode="r", storage_options=location.storage_options or None),
-            lambda error: MAX_ATTEMPTS if is_transient(error) else 1,
-        )
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # each store has exceptions of its own
-        is_format = isinstance(error, FileNotFoundError | ValueError | KeyError | TypeError)
-        if location.is_url and not is_format:
-            raise location.failure(error) from error
-        raise InputError(
-            f"{location}: not a readable Zarr store ({location.hide(error)}); check the path"
-        ) from error
-
-
-def rows_of_node(
-    node: zarr.Array[Any] | zarr.Group,
-    name: str | None,
-    place: str,
-    usual: str | None = None,
-    notify: Notify = warn,
-) -> ZarrRows:
-    if isinstance(node, zarr.Array):
-        if name is not None:
-            raise InputError(f"{place}: this is one array, not a group that holds {name!r}; drop --array")
-        return zarr_rows(node, place)
-    # Some stores cannot be listed, but a name can still be looked up in them.
-    if name is not None and isinstance(named := node.get(name), zarr.Array):
-        return zarr_rows(named, f"{place}/{name}")
-    arrays = {path: item for path, item in node.members(max_depth=None) if isinstance(item, zarr.Array)}
-    shapes = {path: array.shape for path, array in arrays.items()}
-    name = choose_array(shapes, name, place, usual, notify, _coordinates(arrays))
-    return zarr_rows(arrays[name], f"{place}/{name}")
-
-
-def _coordinates(arrays: dict[str, Any]) -> set[str]:
-    """Return the arrays that are named after their one dimension, or that another calls its coordinates."""
-    found = set()
-    for path, array in arrays.items():
-        group, name = posixpath.split(path)
-        dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-        if dimensions in ([name], (name,)):
-            found.add(path)
-        found |= {posixpath.join(group, own) for own in helper_names(array.attrs)}
-    return found
-
-
-# The arrays of a run that have one entry for each row: its labels and its confidences.
-
-
 def stored_rows(place: Path | Location, n_rows: int | None) -> ZarrRows:
-    """Open one of a run's vectors, so that reading it stops at a chunk that was lost."""
+    """Open a run's labels or confidences, so that reading them stops at a chunk that was lost."""
     location = place if isinstance(place, Location) else Location.of(place)
     array = open_node(location)
     is_vector = isinstance(array, zarr.Array) and array.ndim == 1 and array.dtype.name in ("int32", "float32")

@@ -18,7 +18,7 @@ from dclust.data.options import quoted
 from dclust.data.views import NoColumns, as_column, row_ranges
 from dclust.engine.block import AnyArray, Array, Block, Form, StoredArray, Table, frozen
 from dclust.errors import InputError
-from dclust.io.text import GAPS
+from dclust.io.text import PLACEHOLDERS
 
 MAX_CLASSES = 1_000_000  # of labels that are not in memory
 _CHUNK_ROWS = 2**20
@@ -55,7 +55,7 @@ def classes_of(values: Sequence[Any], place: str) -> tuple[ClassNames, Array]:
     A last code of -1 is added, so that looking up the position -1 gives "no label".
     """
     names = [_name(value, place) for value in values]
-    words = [name for name in names if isinstance(name, str) and name.lower() not in GAPS]
+    words = [name for name in names if isinstance(name, str) and name.lower() not in PLACEHOLDERS]
     if all(map(_NUMBER.fullmatch, words)) and (words or any(isinstance(name, int) for name in names)):
         names = [_number(name, place) if isinstance(name, str) else name for name in names]
     known = {name for name in names if name is not None} - {-1, "-1", ""}

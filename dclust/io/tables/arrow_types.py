@@ -1,5 +1,8 @@
-"""These functions handle the Arrow types that other libraries write, and the partition columns of a
-folder.
+"""These functions interpret what other libraries store in and around an Arrow table.
+
+That is of three kinds: Arrow types that need converting (tensors, views, durations, Spark ML's vectors), what
+pandas records about a frame in the schema, and partition columns, whose one value for a file is kept outside
+it, in a folder name such as year=2024/.
 """
 
 import json
@@ -19,14 +22,16 @@ from dclust.io.formats.streams import FileSource
 from dclust.io.tables.batch import Cells, Header, TableSource
 from dclust.io.text import column_key, distinct_names, tidy
 
-# Arrow types that other libraries write, and what pandas records about a frame in an Arrow schema.
-
-
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _INTERVAL = np.dtype([("months", np.int32), ("days", np.int32), ("nanoseconds", np.int64)])
 _SPARK_VECTOR_FIELDS = {"type", "size", "indices", "values"}
 _SPARK_SPARSE = 0
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+# Arrow types.
 
 
 class SparseVectorsError(InputError):
@@ -60,6 +65,7 @@ def plain_arrow(cells: Cells) -> Cells:
 
 
 def is_duration(kind: Any) -> bool:
+    """Tell whether an Arrow type holds durations or SQL intervals."""
     return bool(types.is_duration(kind) or types.is_interval(kind))
 
 
@@ -84,6 +90,7 @@ def seconds(durations: Cells) -> Cells:
 
 
 def is_spark_vector(kind: Any) -> bool:
+    """Tell whether an Arrow type is the record in which Spark ML stores a vector."""
     return bool(types.is_struct(kind)) and {member.name for member in kind} == _SPARK_VECTOR_FIELDS
 
 
@@ -97,6 +104,9 @@ def dense_values(vectors: Cells, name: str, place: str) -> Cells:
         error.column = name
         raise error
     return pc.struct_field(vectors, "values")
+
+
+# What pandas records in a schema.
 
 
 def table_schema(stored: Any) -> Any:
@@ -141,16 +151,14 @@ def _category_columns(schema: Any) -> frozenset[str]:
 
 
 def _pandas_entries(schema: Any, key: str) -> list[Any]:
+    """Return a list from pandas' metadata in a schema, or an empty one if that is absent or damaged."""
     try:
         return list(json.loads(schema.metadata[b"pandas"])[key])
     except (KeyError, TypeError, ValueError):
         return []
 
 
-# Partition columns, whose one value for a file is kept outside it: in folders such as year=2024/.
-
-
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+# Partition columns.
 
 
 def partition_values(sources: Sequence[TableSource], expected: Sequence[str]) -> list[dict[str, Any]]:
@@ -164,14 +172,14 @@ def partition_values(sources: Sequence[TableSource], expected: Sequence[str]) ->
     if not files or len(files) < len(sources):
         return [{} for _ in sources]
     options = files[0].options
-    asked = (
+    requested = (
         *expected,
         *(options.columns or ()),
         *options.ignore,
         *options.categorical,
         options.weights or "",
     )
-    keys = set(map(column_key, asked))
+    keys = set(map(column_key, requested))
     found = {name for file in files for name in _hive_values(file, file.payload.location.inside)}
     values = [_hive_values(file, _whole_path(file)) for file in files]
 
@@ -194,6 +202,7 @@ def _whole_path(file: FileSource) -> str:
 
 
 def _hive_values(file: FileSource, path: str) -> dict[str, str | None]:
+    """Return the values that the folders of a path give in Hive's form, name=value."""
     if file.partition is not None:
         return {}
     folders = [*path.split("/")[:-1], *(file.payload.member or "").split("/")[:-1]]

@@ -1,4 +1,9 @@
-"""Arrow columns of any type are brought to a few plain forms, and text is parsed as numbers."""
+"""These functions bring Arrow columns of any type to a few plain forms, and parse text as numbers.
+
+The plain forms are floats, text, and flat columns in place of records and vectors. A plain number has no more
+than a sign, a decimal mark and an exponent, and `plain_numbers` reads it by a fast cast. `formatted_numbers`
+uses patterns to read the rest: thousands separators, currencies, units and accountants' signs.
+"""
 
 import datetime
 import json
@@ -19,36 +24,44 @@ from dclust.io.tables.arrow_types import dense_values, is_duration, is_spark_vec
 from dclust.io.tables.batch import Batch, Cells, check_width
 from dclust.io.text import PADDING, distinct_names
 
-# Arrow columns of any type, brought to the few forms that the survey knows.
-
-
 LARGEST_EXACT_INTEGER = 2**53
+
+_PROBE_CELLS = 32  # this many cells are tried first, since a cast that fails is slow
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+# Converting Arrow columns.
 
 
 def is_text(kind: Any) -> bool:
+    """Tell whether an Arrow type holds strings."""
     return bool(types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind))
 
 
 def is_numeric(kind: Any) -> bool:
+    """Tell whether an Arrow type holds integers, floats or decimals."""
     return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
 
 
 def is_list(kind: Any) -> bool:
+    """Tell whether an Arrow type holds lists."""
     return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
 
 
 def as_mask(flags: Cells) -> Array:
+    """Convert Arrow booleans to a NumPy mask, in which null is false."""
     return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
 def as_floats(cells: Cells) -> Array:
-    """Typed numbers as float64, with NaN for missing."""
+    """Convert numbers to float64, with NaN for a missing value."""
     if types.is_decimal(cells.type):
         cells = cells.cast(pa.string())  # Arrow's direct cast is not correctly rounded
     return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
 def as_text(cells: Cells) -> Cells:
+    """Convert cells of any type to strings. A whole float is written as an integer."""
     if types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     if types.is_floating(cells.type):
@@ -67,6 +80,7 @@ def as_text(cells: Cells) -> Cells:
 
 
 def text_of(value: Any) -> str | None:
+    """Return a Python value as the text of a cell, or None if it is missing."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, bool | np.bool_):
@@ -83,7 +97,7 @@ def text_of(value: Any) -> str | None:
 
 
 def from_objects(values: Sequence[Any]) -> Cells:
-    """Python values as a typed column if they agree in type, else as text."""
+    """Convert Python values to a typed column if they agree in type, and to text otherwise."""
     kinds = set(map(type, values)) - {type(None)}
     if any(kind.__name__ == "Timedelta" for kind in kinds):  # Arrow reads pandas 2's coarser units as zero
         values = [each.as_unit("us") if getattr(each, "unit", "") in ("s", "ms") else each for each in values]
@@ -97,6 +111,7 @@ def from_objects(values: Sequence[Any]) -> Cells:
 
 
 def trimmed(texts: Cells) -> Cells:
+    """Return the texts without the whitespace and invisible characters around them."""
     return pc.utf8_trim(texts, PADDING)
 
 
@@ -107,25 +122,26 @@ def truth_as_digits(texts: Cells) -> Cells:
 
 
 def bytes_of(texts: Cells) -> tuple[Array, Array]:
-    """The offsets and the bytes of a column of strings, without a copy."""
+    """Return the offsets and the bytes of a column of strings, without a copy."""
     _, offsets, data = texts.buffers()
     bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
     return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]
 
 
-def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
-    """Records become the columns `a.b`; vectors, unless kept `whole`, become `a[0]`, `a[1]` and so on.
+def flattened(batch: Batch, unsplit: frozenset[str]) -> Batch:
+    """Return a batch with flat columns in place of records and vectors, and with durations in seconds.
 
-    Durations become seconds.
+    A record becomes the columns `a.b`. A vector becomes `a[0]`, `a[1]` and so on, unless its column is named
+    in `unsplit`.
     """
     batch = replace(batch, columns=[_simplified(cells) for cells in batch.columns])
     if not any(types.is_nested(cells.type) for cells in batch.columns):
         return batch
     leaves, vectors = [], []
     for name, cells in _members(batch.header.names, batch.columns):
-        if name not in whole and is_spark_vector(cells.type):
+        if name not in unsplit and is_spark_vector(cells.type):
             cells = dense_values(cells, name, batch.where(0).rpartition(", ")[0])
-        if name in whole or not is_list(cells.type) or not is_numeric(cells.type.value_type):
+        if name in unsplit or not is_list(cells.type) or not is_numeric(cells.type.value_type):
             leaves.append((name, cells))
             continue
         lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
@@ -143,6 +159,7 @@ def flattened(batch: Batch, whole: frozenset[str]) -> Batch:
 
 
 def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[str, Cells]]:
+    """Yield each column with its name, and the fields of a record in place of the record."""
     for name, cells in zip(names, columns, strict=True):
         if types.is_struct(cells.type) and not is_spark_vector(cells.type):
             members = [_simplified(member) for member in cells.flatten()]
@@ -155,15 +172,11 @@ def _simplified(cells: Cells) -> Cells:
     return seconds(cells) if is_duration(cells.type) else plain_arrow(cells)
 
 
-# Reading text as numbers: quickly when it is plain, and by patterns when people have dressed it up.
-
-
-_GLANCE = 32  # cells tried first, since a cast that fails is slow
-_OTHER_MARK = {".": ",", ",": "."}
+# Parsing text as numbers.
 
 
 @dataclass(frozen=True, slots=True)
-class Marks:
+class DecimalMarks:
     """What some numbers say about their decimal mark."""
 
     proved: str | None = None  # the mark of numbers that can be read only one way
@@ -173,18 +186,23 @@ class Marks:
 
 @dataclass(frozen=True, slots=True)
 class Numbers:
-    values: Array  # NaN for a cell that is missing or no number
-    marks: Marks = field(default_factory=Marks)
+    """The numbers in a column of cells, and what was written around them."""
+
+    values: Array  # NaN for a cell that is missing or not a number
+    marks: DecimalMarks = field(default_factory=DecimalMarks)
     units: frozenset[str] = frozenset()  # such as % and kg, and '' if a number other than 0 has none
     currencies: frozenset[str] = frozenset()
 
 
 def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
-    """The numbers, if every cell is one and has no more than a sign, a decimal mark and an exponent."""
+    """Return the numbers if every cell is a plain number or null, and None otherwise.
+
+    Without a given decimal `mark`, both the point and the comma are tried.
+    """
     has_comma = mark is None and ord(",") in bytes_of(texts)[1][:256]
     for tried in (mark,) if mark else (",",) if has_comma else (".", ","):
         try:
-            _with_points(texts[:_GLANCE], tried).cast(pa.float64())
+            _with_points(texts[:_PROBE_CELLS], tried).cast(pa.float64())
             values = as_floats(_with_points(texts, tried))
         except pa.ArrowInvalid:
             continue
@@ -195,22 +213,23 @@ def plain_numbers(texts: Cells, mark: str | None) -> Numbers | None:
 def plain_columns(texts: Cells, n_columns: int) -> list[Numbers] | None:
     """Read columns of one length that lie end to end, if all their cells are plain numbers with points."""
     try:
-        texts[:: max(len(texts) // _GLANCE, 1)].cast(pa.float64())
+        texts[:: max(len(texts) // _PROBE_CELLS, 1)].cast(pa.float64())
         values = as_floats(texts).reshape(n_columns, -1)
     except pa.ArrowInvalid:
         return None
     doubtful = _matching(texts, spellings.EITHER_MARK).reshape(values.shape)
     proved = (as_mask(pc.match_substring(texts, ".")).reshape(values.shape) & ~doubtful).any(axis=1)
-    marks = [Marks(".", ".")] * n_columns
+    marks = [DecimalMarks(".", ".")] * n_columns
     for at in np.flatnonzero(~proved).tolist():
-        marks[at] = Marks()
+        marks[at] = DecimalMarks()
         if doubtful[at].any():
             row = int(doubtful[at].argmax())
-            marks[at] = Marks(None, ".", (row, texts[at * values.shape[1] + row].as_py()))
+            marks[at] = DecimalMarks(None, ".", (row, texts[at * values.shape[1] + row].as_py()))
     return list(map(Numbers, values, marks))
 
 
 def _with_points(texts: Cells, mark: str) -> Cells:
+    """Return the texts with a point as their decimal mark, which is what Arrow's cast expects."""
     if mark == ".":
         return texts
     data = bytes_of(texts)[1]
@@ -220,21 +239,25 @@ def _with_points(texts: Cells, mark: str) -> Cells:
     return pa.Array.from_buffers(pa.string(), len(texts), buffers, offset=texts.offset)
 
 
-def _plain_marks(texts: Cells, mark: str) -> Marks:
-    glance = texts[:8].to_pylist()
-    if any(text and mark in text and not re.match(spellings.EITHER_MARK, text) for text in glance):
-        return Marks(mark, mark)
+def _plain_marks(texts: Cells, mark: str) -> DecimalMarks:
+    """Return what plain numbers that were read with `mark` say about their decimal mark."""
+    probe = texts[:8].to_pylist()
+    if any(text and mark in text and not re.match(spellings.EITHER_MARK, text) for text in probe):
+        return DecimalMarks(mark, mark)
     if not (bytes_of(texts)[1] == ord(mark)).any():
-        return Marks()
+        return DecimalMarks()
     marked = as_mask(pc.match_substring(texts, mark))
     doubtful = _matching(texts, spellings.EITHER_MARK)
     if (marked & ~doubtful).any():
-        return Marks(mark, mark)
-    return Marks(None, mark, _first(texts, doubtful)) if doubtful.any() else Marks()
+        return DecimalMarks(mark, mark)
+    return DecimalMarks(None, mark, _first(texts, doubtful)) if doubtful.any() else DecimalMarks()
 
 
-def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numbers:
-    """Trimmed cells, some of which may be numbers with thousands, currencies, units or accountants' signs."""
+def formatted_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numbers:
+    """Parse trimmed cells that may have thousands separators, currencies, units or accountants' signs.
+
+    A cell that is not a number gives NaN. So does a number with a unit, unless `with_units` is set.
+    """
     texts = _with_plain_signs(texts)
     values = np.full(len(texts), np.nan)
     infinite = _matching(texts, spellings.INFINITY)
@@ -244,7 +267,7 @@ def dressed_numbers(texts: Cells, mark: str | None, *, with_units: bool) -> Numb
         return Numbers(values)
     before, digits, exponent, after, end = pc.extract_regex(texts.take(rows), spellings.NUMBER).flatten()
     fits = {each: _matching(digits, f"^{pattern}$") for each, pattern in spellings.DIGITS.items()}
-    marks = _dressed_marks(digits, fits, mark, rows)
+    marks = _formatted_marks(digits, fits, mark, rows)
     mark = marks.used or "."
     bracketed, closed, trailing = _matching(before, r"\("), _matching(end, r"\)"), _matching(end, "-")
     signs = pc.count_substring_regex(before, "[-+(]").to_numpy() + trailing
@@ -278,16 +301,20 @@ def split_flags(texts: Cells, *, with_units: bool) -> tuple[Cells, Array, frozen
     return pc.if_else(flagged, numbers, texts), flagged, frozenset(flag.strip() for flag in flags)
 
 
-def _dressed_marks(digits: Cells, fits: dict[str, Array], mark: str | None, rows: Array) -> Marks:
+def _formatted_marks(digits: Cells, fits: dict[str, Array], mark: str | None, rows: Array) -> DecimalMarks:
+    """Find the decimal mark from the numbers that fit only one of the two."""
     only = {each: int((fits[each] & ~fits[other]).sum()) for each, other in _OTHER_MARK.items()}
     if any(only.values()):
         proved = max(only, key=only.__getitem__)
-        return Marks(proved, mark or proved)
+        return DecimalMarks(proved, mark or proved)
     doubtful = _first(digits, _matching(digits, "[.,]"))
-    return Marks(None, mark or ".", (int(rows[doubtful[0]]), doubtful[1])) if doubtful else Marks()
+    return (
+        DecimalMarks(None, mark or ".", (int(rows[doubtful[0]]), doubtful[1])) if doubtful else DecimalMarks()
+    )
 
 
 def _with_plain_signs(texts: Cells) -> Cells:
+    """Replace typographic and full-width signs, spaces and digits with those of ASCII."""
     if bytes_of(texts)[1].max(initial=0) < 0x80:
         return texts
     if _matching(texts, f"[{''.join(spellings.PLAIN_SIGNS)}]").any():
@@ -301,4 +328,5 @@ def _matching(texts: Cells, pattern: str) -> Array:
 
 
 def _first(texts: Cells, chosen: Array) -> tuple[int, str] | None:
+    """Return the position and the text of the first chosen cell, if there is one."""
     return (int(chosen.argmax()), texts[int(chosen.argmax())].as_py()) if chosen.any() else None

@@ -1,4 +1,9 @@
-"""The counts of a scan decide the type of each column, whether it is used, and what the user is told."""
+"""The statistics of a scan decide the type of each column, whether it is used, and the user's notices.
+
+`infer_type` applies the rules to one column. `next_hints` decides whether the table must be scanned again,
+and `make_plan` combines the inferred types with the user's options into a schema. `describe_columns` and
+`notices_of` report the result.
+"""
 
 import math
 import re
@@ -16,9 +21,6 @@ from dclust.io.tables.statistics import ColumnStatistics
 from dclust.io.tables.text_vectors import item_names, lengths_in_names
 from dclust.io.text import Missing, is_number, words_of
 
-# What kind of column a tally describes, and whether it is of use for clustering.
-
-
 Kind = Literal["numeric", "categorical", "datetime", "identifier"]
 Reason = Literal["identifier", "row number", "free text", "date", "constant", "empty", "nested", "weights"]
 
@@ -33,402 +35,10 @@ _DATE_RANGES = ((20_000, 60_000), (19_000_101, 21_001_231), (5e8, 4e9), (5e11, 4
 _LABEL_WORDS = {"flat", "apartment", "apt", "house", "housenumber", "hausnummer", "address", "street", "door"}
 _LABEL_WORDS |= {"room", "seat", "gate", "platform", "block", "class", "grade", "stage", "size", "section"}
 _TICKS = {"x", "yes", "y", "true", "on", "checked", "selected", "ticked", "ja", "oui", "✓", "✔", "☑", "☒"}
-_FEW = 20
+_FEW = 20  # about this many different values may be codes, and fewer rows show no pattern
 
-
-@dataclass(frozen=True)
-class Verdict:
-    kind: Kind
-    unfit: Reason | None = None
-
-
-def holds_numbers(tally: ColumnStatistics) -> bool:
-    return not tally.n_words and (tally.n_numbers > 0 or not len(tally.vocabulary.spellings))
-
-
-def judge(tally: ColumnStatistics) -> Verdict:
-    if tally.nested:
-        return Verdict("identifier", "nested")
-    if holds_numbers(tally):
-        return _judge_numbers(tally)
-    if tally.n_dates > (tally.n_words + tally.n_numbers) / 2:
-        return Verdict("datetime", "date")
-    return _judge_texts(tally)
-
-
-def _judge_numbers(tally: ColumnStatistics) -> Verdict:
-    if not tally.n_numbers:
-        return Verdict("numeric", "empty")
-    words = words_of(tally.name)
-    if _DATE_WORDS & set(words) and any(
-        low <= tally.low and tally.high <= high for low, high in _DATE_RANGES
-    ):
-        return Verdict("datetime", "date")
-    if tally.whole and tally.low >= 0 and _is_named_id(words):
-        return Verdict("identifier", "identifier")
-    if tally.low == tally.high:
-        return Verdict("numeric", "constant")
-    # Being distinct is no sign of an identifier: incomes and populations are, too.
-    if tally.whole and (tally.unlabeled or _is_named_serial(words)):
-        never_repeats = tally.n_numbers >= _FEW and tally.distinct_in_head == len(tally.head)
-        if tally.counts_up or (never_repeats and tally.low >= 0):
-            return Verdict("identifier", "identifier")
-    if tally.counts_up and tally.low in (0, 1) and tally.n_numbers >= _FEW:
-        return Verdict("identifier", "row number")
-    return Verdict("numeric")
-
-
-def _is_named_id(words: list[str]) -> bool:
-    return bool(words) and (words[-1] in _ID_WORDS or words[0] in _ID_WORDS)
-
-
-def _is_named_serial(words: list[str]) -> bool:
-    # CUSTOMERID has no word break, and neither has 'humid': the values must decide.
-    last = words[-1] if words else ""
-    glued = re.fullmatch(r"\w{4,}id", last) and not last.endswith(
-        ("acid", "lipid", "liquid", "paid", "solid")
-    )
-    return last in _SERIAL_WORDS or " ".join(words) in _ROW_NAMES or bool(glued)
-
-
-def _judge_texts(tally: ColumnStatistics) -> Verdict:
-    if tally.vocabulary.overflowed:
-        return Verdict("identifier", "identifier")
-    categories, words = tally.vocabulary.categories, words_of(tally.name)
-    distinct, present = len(categories), tally.n_texts
-    if distinct == 1:
-        return Verdict("categorical", "constant")
-    length = sum(category.count(" ") + 1 for category in categories) / max(distinct, 1)
-    if (length >= 3 and _NOTE_WORDS & set(words)) or (length >= 8 and distinct > min(5 * _FEW, present / 2)):
-        return Verdict("identifier", "free text")
-    named = _is_named_id(words) or _is_named_serial(words)
-    if (
-        (distinct == present and (present >= 5 or named))
-        or (distinct >= 0.9 * present and present >= 10)
-        or (distinct > _FEW and distinct > present / 2)
-        or (distinct > 5 * _FEW and _is_named_id(words))
-    ):
-        return Verdict("identifier", "identifier")
-    return Verdict("categorical")
-
-
-def has_stray_words(tally: ColumnStatistics) -> bool:
-    """Whether this is a column of numbers with something else in it, rather than codes or categories."""
-    if not tally.first_word or tally.n_dates > tally.n_numbers:
-        return False
-    if is_number(tally.first_word.text) and tally.first_word.text[-1].isdigit():
-        return True  # written with the other decimal mark
-    words = words_of(tally.name)
-    if not tally.n_numbers or _is_named_id(words):
-        return False
-    if tally.n_words <= min(2, tally.n_numbers):
-        return True
-    if _is_named_serial(words):
-        return False
-    if tally.n_words <= 0.05 * tally.n_numbers:
-        return True
-    if tally.vocabulary.overflowed:
-        return not tally.whole and tally.n_words <= tally.n_numbers
-    if tally.distinct_in_head <= (_FEW + 5 if tally.whole else 5):
-        return False
-    different_words = sum(not is_number(text) for text in tally.vocabulary.spellings.to_pylist())
-    return different_words <= 5 or (not tally.whole and tally.n_words <= tally.n_numbers)
-
-
-def false_flags(tallies: Sequence[ColumnStatistics]) -> set[str]:
-    """Name the columns in which the letters after numbers belong to labels, as in the flat number '12 b'."""
-    flagged = [tally for tally in tallies if tally.n_flagged]
-    labels = {tally.name for tally in flagged if _holds_labels(tally)}
-    doubtful = {tally.name for tally in flagged if _resembles_codes(tally)}
-    from_office = len(flagged) > len(labels | doubtful) or any(
-        tally.office_missing and tally.office_missing[0] in ":[" for tally in tallies if not tally.n_words
-    )
-    return labels if from_office else labels | doubtful
-
-
-def _holds_labels(tally: ColumnStatistics) -> bool:
-    if tally.first_word and (tally.first_word.text[0].isdigit() or not has_stray_words(tally)):
-        return True
-    words = words_of(tally.name)
-    named = _is_named_id(words) or bool(words and words[-1] in _LABEL_WORDS)
-    return tally.whole and (named or (_is_named_serial(words) and len(words) > 1))
-
-
-def _resembles_codes(tally: ColumnStatistics) -> bool:
-    """Tell whether the column would pass for codes, if nothing else shows that an office made the table."""
-    if not tally.whole or not any(flag.isalpha() for flag in tally.flags):
-        return False
-    all_lettered = tally.n_flagged == tally.n_numbers and len(tally.flags) > 1
-    return all_lettered or tally.distinct_in_head <= min(_FEW + 5, len(tally.head) / 2)
-
-
-def tick_boxes(tallies: Sequence[ColumnStatistics], n_rows: int) -> set[str]:
-    """Name the columns that hold one label where a box was ticked, and nothing where it was not.
-
-    A constant with a few missing values looks the same, so something else must speak for a tick box: its
-    label, many empty cells, or other boxes of the same question.
-    """
-    labels = {tally.name: label for tally in tallies if (label := _only_value(tally, n_rows))}
-    boxes = {
-        tally.name for tally in tallies if tally.name in labels and _is_box(tally, labels[tally.name], n_rows)
-    }
-    questions = {_question(name) for name in boxes} - {""}
-    return boxes | {name for name in labels if _question(name) in questions}
-
-
-def _only_value(tally: ColumnStatistics, n_rows: int) -> str | None:
-    if not 0 < tally.n_texts < n_rows or tally.nested or tally.n_dates:
-        return None
-    if holds_numbers(tally):
-        is_option = tally.whole and 0 < tally.low == tally.high < 100 and not tally.n_gaps
-        is_vector_item = re.search(r"\[\d+\]$", tally.name)
-        return f"{tally.low:.0f}" if is_option and not is_vector_item else None
-    is_single = not tally.n_numbers and not tally.lost_text and len(tally.vocabulary.groups) == 1
-    return tally.vocabulary.categories[0] if is_single else None
-
-
-def _is_box(tally: ColumnStatistics, label: str, n_rows: int) -> bool:
-    if n_rows - tally.n_texts < 2:  # a single empty cell is far likelier a missing value
-        return False
-    name, words = words_of(tally.name), words_of(label)
-    if holds_numbers(tally) and label != "1":
-        return False
-    is_named = words and name and (set(words) <= set(name) or set(name) <= set(words))
-    if label.lower() in _TICKS or (is_named and not label.isdecimal()):
-        return True
-    return 1 < tally.n_texts <= 0.9 * n_rows and not _NOTE_WORDS & set(name)
-
-
-def _question(name: str) -> str:
-    """Return what the boxes of one question share: the first word of their names, as in Q3_1 and Q3_2."""
-    words = words_of(name)
-    return words[0] if len(words) > 1 else ""
-
-
-def stray_word(tally: ColumnStatistics, *, for_model: bool = False) -> InputError:
-    assert tally.first_word
-    place, text = tally.first_word.place, quoted(tally.first_word.text)
-    others = f" (the first of {tally.n_words:,} such cells)" if tally.n_words > 1 else ""
-    if is_number(tally.first_word.text) and tally.first_word.text[-1].isdigit():
-        cause, remedy = "has another decimal mark than the rest", "correct it, or check --decimal"
-    else:
-        cause, remedy = f"is not a number{others}", f"correct it, or call it missing with --na {text}"
-    if not for_model:
-        remedy += ", or name the column in --categorical or --ignore"
-    return InputError(f"{place}: {text} in column {quoted(tally.name)} {cause}; {remedy}")
-
-
-def check_numbers(tally: ColumnStatistics, place: str) -> None:
-    if spot := tally.first_infinity:
-        raise InputError(
-            f"{spot.place}: column {quoted(tally.name)} holds an infinity; "
-            f"correct it, or call it missing with --na {spot.text}"
-        )
-    if len(tally.currencies) > 1:
-        raise InputError(
-            f"{place}: column {quoted(tally.name)} mixes {listed(sorted(tally.currencies))}; "
-            "convert it to one currency, or leave it out with --ignore"
-        )
-
-
-def mean_of(tally: ColumnStatistics) -> float | None:
-    mean = tally.total / tally.n_numbers if tally.n_numbers and not tally.n_words else math.nan
-    return mean if math.isfinite(mean) else None
-
-
-# From a survey to the columns that are used, and how.
-
-
-@dataclass(frozen=True)
-class ColumnPlan:
-    schema: Schema
-    origins: dict[str, str]  # the input's name for each column of the schema
-    verdicts: dict[str, Verdict]  # of the columns that were not ignored, by the input's names
-
-
-def lessons_of(survey: TableScan) -> ParseHints:
-    """What a further pass must do otherwise. Equal to the survey's own lessons when it needs none."""
-    if survey.cut_short_by:
-        return survey.cut_short_by
-    known, tallies = survey.lessons, survey.tallies
-    if uneven := {name for name, lengths in survey.list_lengths.items() if len(lengths) > 1 or -1 in lengths}:
-        return replace(known, uneven_lists=known.uneven_lists | uneven)
-    mixed_units = {
-        name for name, tally in tallies.items() if len(tally.units) > 1 and survey.roles.needs(name)
-    }
-    if mixed_units - known.without_units:
-        return replace(known, without_units=known.without_units | mixed_units)
-    needed = [tally for name, tally in tallies.items() if survey.roles.needs(name)]
-    if labels := false_flags(needed) - survey.roles.numeric:
-        return replace(known, without_flags=known.without_flags | labels)
-    numeric = {tally.name for tally in needed if holds_numbers(tally)}
-    marks = survey.decimals.corrections(survey.sources, numeric) | known.marks
-    textual = survey.declared | survey.roles.categorical | known.as_text
-    for tally in needed:
-        insisted = tally.name in survey.roles.numeric
-        if tally.first_word and (insisted or has_stray_words(tally)) and tally.name not in textual:
-            raise stray_word(tally, for_model=insisted)
-    as_text = {
-        tally.name
-        for tally in needed
-        if tally.lost_text and tally.name not in numeric and tally.n_words and not tally.vocabulary.overflowed
-        if not tally.nested and judge(tally).kind != "datetime"
-    }
-    as_text |= _tick_boxes(survey) & numeric
-    return replace(known, as_text=known.as_text | as_text, marks=marks)
-
-
-def _tick_boxes(survey: TableScan) -> set[str]:
-    roles = survey.roles
-    free = [
-        tally
-        for name, tally in survey.tallies.items()
-        if roles.needs(name) and name not in roles.numeric and name not in survey.lessons.faulty_vectors
-    ]
-    return set() if survey.like else tick_boxes(free, survey.n_rows)
-
-
-def make_plan(survey: TableScan) -> ColumnPlan:
-    roles = survey.roles
-    tallies = {name: tally for name, tally in survey.tallies.items() if not _is_padding(tally, survey)}
-    verdicts = {name: _verdict(tally, survey) for name, tally in tallies.items() if roles.needs(name)}
-    boxes = _tick_boxes(survey)
-    verdicts |= dict.fromkeys(boxes, Verdict("categorical"))
-    if all(verdict.unfit for verdict in verdicts.values()):
-        verdicts = _last_resort(verdicts, survey)
-    for name, verdict in verdicts.items():
-        if verdict.kind == "numeric" and verdict.unfit in (None, "weights"):
-            check_numbers(tallies[name], survey.place)
-    if survey.like:
-        _check_vector_lengths(survey, survey.like)
-        return ColumnPlan(survey.like, roles.for_model, verdicts)
-    used = [name for name, verdict in verdicts.items() if not verdict.unfit]
-    categories = {
-        name: (NOT_TICKED,) * (name in boxes) + tallies[name].vocabulary.categories
-        for name in used
-        if verdicts[name].kind != "numeric"
-    }
-    schema = Schema(tuple(used), categories, survey.named, len(tallies))
-    return ColumnPlan(schema, {name: name for name in used}, verdicts)
-
-
-def _check_vector_lengths(survey: TableScan, like: Schema) -> None:
-    """Refuse vectors that are longer than the model's, whose first items would pass for its columns."""
-    lengths = {name: max(found) for name, found in survey.list_lengths.items()} | survey.lessons.text_vectors
-    for name, used in lengths_in_names(like.columns, list(lengths)).items():
-        # The fit may have left out items, but no more of them than it left out columns.
-        if lengths[name] > used + like.source_width - len(like.columns):
-            raise InputError(
-                f"{survey.place}: the vectors in column {quoted(name)} have {lengths[name]:,} numbers, but "
-                f"the model was fitted on {used:,}; give vectors that were made in the same way"
-            )
-        if lengths[name] > used and len(survey.tallies) != like.source_width:
-            survey.notices.append(
-                f"Column {quoted(name)} holds vectors of {lengths[name]:,} numbers, and the model uses none "
-                f"past the first {used:,}."
-            )
-
-
-def _is_padding(tally: ColumnStatistics, survey: TableScan) -> bool:
-    """Trailing separators make columns with no name and no values."""
-    return tally.unlabeled and not tally.n_texts and tally.name not in (survey.roles.chosen or ())
-
-
-def _verdict(tally: ColumnStatistics, survey: TableScan) -> Verdict:
-    roles, name = survey.roles, tally.name
-    if name == roles.weights and name not in roles.for_model.values():
-        return Verdict("numeric", "weights")
-    if name in roles.numeric:
-        return Verdict("numeric")
-    if name in roles.categorical:
-        return Verdict("categorical", None if tally.n_texts or survey.like else "empty")
-    verdict = judge(tally)
-    fault = survey.lessons.faulty_vectors.get(name)
-    if fault and (verdict.unfit or not fault.may_be_categories):
-        if roles.insists_on(name):
-            raise fault.error()
-        return Verdict("identifier", "nested")
-    if not roles.insists_on(name) or verdict.unfit in (None, "empty"):
-        return verdict
-    if holds_numbers(tally):
-        return Verdict("numeric")
-    if verdict.unfit in ("date", "nested"):
-        raise InputError(
-            f"{survey.place}: column {quoted(name)} holds {'dates' if verdict.unfit == 'date' else 'lists'}, "
-            "which have no distance; drop it from --columns, or name it in --categorical too"
-        )
-    if tally.vocabulary.overflowed:
-        raise too_many_categories(name, survey.place)
-    return Verdict("categorical")
-
-
-def _last_resort(verdicts: dict[str, Verdict], survey: TableScan) -> dict[str, Verdict]:
-    """Plain numbers are used after all if the table has nothing else, as they would be in an array."""
-    features = {name: verdict for name, verdict in verdicts.items() if verdict.unfit != "weights"}
-    doubtful = (Verdict("numeric", "constant"), Verdict("identifier", "row number"))
-    if features and all(verdict in doubtful for verdict in features.values()):
-        return verdicts | dict.fromkeys(features, Verdict("numeric"))
-    for fault in survey.lessons.faulty_vectors.values():
-        raise fault.error()
-    reasons: dict[str, list[str]] = {}
-    for name, verdict in features.items():
-        reasons.setdefault(str(verdict.unfit), []).append(name)
-    causes = (
-        "; ".join(f"{reason}: {listed(names, 3)}" for reason, names in reasons.items()) or "all are ignored"
-    )
-    raise InputError(
-        f"{survey.place}: no column can be clustered ({causes}); "
-        "name some in --columns or --categorical, or check --delimiter and --header"
-    )
-
-
-def describe_columns(survey: TableScan, plan: ColumnPlan) -> list[dict[str, Any]]:
-    """What `inspect` prints about each column, and what `export` needs to write it again."""
-    described = []
-    whole_codes = all(code.is_integer() for code in Missing.of(survey.options.na).numbers)
-    boxes = {plan.origins[name] for name, known in plan.schema.categories.items() if NOT_TICKED in known}
-    items = {item for vector in survey.lessons.text_vectors.items() for item in item_names(*vector)}
-    for name, tally in survey.tallies.items():
-        if _is_padding(tally, survey):
-            continue
-        verdict = plan.verdicts.get(name) or judge(tally)
-        as_numbers = holds_numbers(tally) and verdict.kind != "categorical"
-        unread = name not in plan.verdicts and any(source.skips_columns for source in survey.sources)
-        column = {
-            "name": name,
-            "kind": verdict.kind,
-            "missing": survey.n_rows - (tally.n_numbers if as_numbers else tally.n_texts),
-            "mean": mean_of(tally) if as_numbers else None,
-            "used": name in plan.verdicts and not verdict.unfit,
-            "left_out": verdict.unfit if name in plan.verdicts else "ignored",
-            "cells": _form_of_cells(tally, whole_codes) if as_numbers and not unread else "text",
-        }
-        if verdict.kind == "categorical":
-            column["n_categories"] = len(tally.vocabulary.groups)
-        if name in items:
-            column["cells"] = "item of text"
-        if name in boxes:
-            column |= {"missing": 0, "n_categories": 2}
-        if as_numbers and (signs := (tally.units | tally.currencies) - {""}):
-            column["unit"] = min(signs)
-        described.append(column)
-    return described
-
-
-def _form_of_cells(tally: ColumnStatistics, whole_codes: bool) -> str:
-    """The type that holds them without loss, the user's codes for a missing value included."""
-    exact = max(-tally.low, tally.high) < LARGEST_EXACT_INTEGER
-    if len(tally.units) > 1 or len(tally.currencies) > 1 or tally.n_flagged or not tally.n_numbers:
-        return "text"
-    if tally.whole and (tally.zero_padded or not exact):
-        return "text"
-    return "integer" if tally.whole and whole_codes else "real"
-
-
-# What the user should know about how a table was read, a sentence each.
-
-
-_MAX_OF_A_KIND = 6
+_MAX_OF_A_KIND = 6  # further notices of one kind are not shown
+# How a notice names each reason for leaving columns out.
 _LEFT_OUT = {
     "identifier": "as identifiers: {}; to use one, name it in --columns or --categorical",
     "row number": "as row numbers: {}; to use one, name it in --columns",
@@ -440,32 +50,462 @@ _LEFT_OUT = {
 }
 
 
-def notices_of(survey: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
-    notices = [notice for source in survey.sources for notice in source.notices] + survey.notices
+# The type of one column.
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """The kind of a column, and the reason to leave it out of the clustering, if there is one."""
+
+    kind: Kind
+    left_out: Reason | None = None
+
+
+def holds_numbers(stats: ColumnStatistics) -> bool:
+    """Tell whether a column has no words, and has either numbers or nothing at all."""
+    return not stats.n_words and (stats.n_numbers > 0 or not len(stats.vocabulary.spellings))
+
+
+def infer_type(stats: ColumnStatistics) -> ColumnType:
+    """Infer a column's type from its cells and its name, without regard to the user's options."""
+    if stats.nested:
+        return ColumnType("identifier", "nested")
+    if holds_numbers(stats):
+        return _type_of_numbers(stats)
+    if stats.n_dates > (stats.n_words + stats.n_numbers) / 2:
+        return ColumnType("datetime", "date")
+    return _type_of_texts(stats)
+
+
+def _type_of_numbers(stats: ColumnStatistics) -> ColumnType:
+    """Tell measurements from dates, identifiers, row numbers and constants."""
+    if not stats.n_numbers:
+        return ColumnType("numeric", "empty")
+    words = words_of(stats.name)
+    if _DATE_WORDS & set(words) and any(
+        low <= stats.low and stats.high <= high for low, high in _DATE_RANGES
+    ):
+        return ColumnType("datetime", "date")
+    if stats.whole and stats.low >= 0 and _is_named_id(words):
+        return ColumnType("identifier", "identifier")
+    if stats.low == stats.high:
+        return ColumnType("numeric", "constant")
+    # Being distinct is no sign of an identifier: incomes and populations are, too.
+    if stats.whole and (stats.unlabeled or _is_named_serial(words)):
+        never_repeats = stats.n_numbers >= _FEW and stats.distinct_in_head == len(stats.head)
+        if stats.counts_up or (never_repeats and stats.low >= 0):
+            return ColumnType("identifier", "identifier")
+    if stats.counts_up and stats.low in (0, 1) and stats.n_numbers >= _FEW:
+        return ColumnType("identifier", "row number")
+    return ColumnType("numeric")
+
+
+def _is_named_id(words: list[str]) -> bool:
+    """Tell whether a name, split into words, says that its column is an identifier."""
+    return bool(words) and (words[-1] in _ID_WORDS or words[0] in _ID_WORDS)
+
+
+def _is_named_serial(words: list[str]) -> bool:
+    """Tell whether a name, split into words, suggests an identifier if the values agree."""
+    # CUSTOMERID has no word break, and neither has 'humid': the values must decide.
+    last = words[-1] if words else ""
+    glued = re.fullmatch(r"\w{4,}id", last) and not last.endswith(
+        ("acid", "lipid", "liquid", "paid", "solid")
+    )
+    return last in _SERIAL_WORDS or " ".join(words) in _ROW_NAMES or bool(glued)
+
+
+def _type_of_texts(stats: ColumnStatistics) -> ColumnType:
+    """Tell categories from identifiers, free text and constants."""
+    if stats.vocabulary.overflowed:
+        return ColumnType("identifier", "identifier")
+    categories, words = stats.vocabulary.categories, words_of(stats.name)
+    distinct, present = len(categories), stats.n_texts
+    if distinct == 1:
+        return ColumnType("categorical", "constant")
+    length = sum(category.count(" ") + 1 for category in categories) / max(distinct, 1)
+    if (length >= 3 and _NOTE_WORDS & set(words)) or (length >= 8 and distinct > min(5 * _FEW, present / 2)):
+        return ColumnType("identifier", "free text")
+    named = _is_named_id(words) or _is_named_serial(words)
+    if (
+        (distinct == present and (present >= 5 or named))
+        or (distinct >= 0.9 * present and present >= 10)
+        or (distinct > _FEW and distinct > present / 2)
+        or (distinct > 5 * _FEW and _is_named_id(words))
+    ):
+        return ColumnType("identifier", "identifier")
+    return ColumnType("categorical")
+
+
+def has_stray_words(stats: ColumnStatistics) -> bool:
+    """Tell whether this is a column of numbers with a few words in it, rather than codes or categories."""
+    if not stats.first_word or stats.n_dates > stats.n_numbers:
+        return False
+    if is_number(stats.first_word.text) and stats.first_word.text[-1].isdigit():
+        return True  # written with the other decimal mark
+    words = words_of(stats.name)
+    if not stats.n_numbers or _is_named_id(words):
+        return False
+    if stats.n_words <= min(2, stats.n_numbers):
+        return True
+    if _is_named_serial(words):
+        return False
+    if stats.n_words <= 0.05 * stats.n_numbers:
+        return True
+    if stats.vocabulary.overflowed:
+        return not stats.whole and stats.n_words <= stats.n_numbers
+    if stats.distinct_in_head <= (_FEW + 5 if stats.whole else 5):
+        return False
+    different_words = sum(not is_number(text) for text in stats.vocabulary.spellings.to_pylist())
+    return different_words <= 5 or (not stats.whole and stats.n_words <= stats.n_numbers)
+
+
+def false_flags(statistics: Sequence[ColumnStatistics]) -> set[str]:
+    """Name the columns in which the letters after numbers belong to labels, as in the flat number '12 b'."""
+    flagged = [stats for stats in statistics if stats.n_flagged]
+    labels = {stats.name for stats in flagged if _holds_labels(stats)}
+    doubtful = {stats.name for stats in flagged if _resembles_codes(stats)}
+    from_office = len(flagged) > len(labels | doubtful) or any(
+        stats.office_missing and stats.office_missing[0] in ":[" for stats in statistics if not stats.n_words
+    )
+    return labels if from_office else labels | doubtful
+
+
+def _holds_labels(stats: ColumnStatistics) -> bool:
+    """Tell whether a column's other words, or its name, show that its lettered numbers are labels."""
+    if stats.first_word and (stats.first_word.text[0].isdigit() or not has_stray_words(stats)):
+        return True
+    words = words_of(stats.name)
+    named = _is_named_id(words) or bool(words and words[-1] in _LABEL_WORDS)
+    return stats.whole and (named or (_is_named_serial(words) and len(words) > 1))
+
+
+def _resembles_codes(stats: ColumnStatistics) -> bool:
+    """Tell whether a column's lettered numbers look like codes, unless a statistics office made the table."""
+    if not stats.whole or not any(flag.isalpha() for flag in stats.flags):
+        return False
+    all_lettered = stats.n_flagged == stats.n_numbers and len(stats.flags) > 1
+    return all_lettered or stats.distinct_in_head <= min(_FEW + 5, len(stats.head) / 2)
+
+
+def tick_boxes(statistics: Sequence[ColumnStatistics], n_rows: int) -> set[str]:
+    """Name the columns that hold one label where a box was ticked, and nothing where it was not.
+
+    A constant with a few missing values looks the same, so something else must speak for a tick box: its
+    label, many empty cells, or other boxes of the same question.
+    """
+    labels = {stats.name: label for stats in statistics if (label := _only_value(stats, n_rows))}
+    boxes = {
+        stats.name
+        for stats in statistics
+        if stats.name in labels and _is_box(stats, labels[stats.name], n_rows)
+    }
+    questions = {_question(name) for name in boxes} - {""}
+    return boxes | {name for name in labels if _question(name) in questions}
+
+
+def _only_value(stats: ColumnStatistics, n_rows: int) -> str | None:
+    """Return the one value of a column whose other cells are empty, or None for any other column."""
+    if not 0 < stats.n_texts < n_rows or stats.nested or stats.n_dates:
+        return None
+    if holds_numbers(stats):
+        is_option = stats.whole and 0 < stats.low == stats.high < 100 and not stats.n_placeholders
+        is_vector_item = re.search(r"\[\d+\]$", stats.name)
+        return f"{stats.low:.0f}" if is_option and not is_vector_item else None
+    is_single = not stats.n_numbers and not stats.lost_text and len(stats.vocabulary.groups) == 1
+    return stats.vocabulary.categories[0] if is_single else None
+
+
+def _is_box(stats: ColumnStatistics, label: str, n_rows: int) -> bool:
+    """Tell whether a column's only label, or its many empty cells, mark it as a tick box."""
+    if n_rows - stats.n_texts < 2:  # a single empty cell is far likelier a missing value
+        return False
+    name, words = words_of(stats.name), words_of(label)
+    if holds_numbers(stats) and label != "1":
+        return False
+    is_named = words and name and (set(words) <= set(name) or set(name) <= set(words))
+    if label.lower() in _TICKS or (is_named and not label.isdecimal()):
+        return True
+    return 1 < stats.n_texts <= 0.9 * n_rows and not _NOTE_WORDS & set(name)
+
+
+def _question(name: str) -> str:
+    """Return what the boxes of one question share: the first word of their names, as in Q3_1 and Q3_2."""
+    words = words_of(name)
+    return words[0] if len(words) > 1 else ""
+
+
+def stray_word(stats: ColumnStatistics, *, for_model: bool = False) -> InputError:
+    """Return the error for the first word in a column of numbers."""
+    assert stats.first_word
+    place, text = stats.first_word.place, quoted(stats.first_word.text)
+    others = f" (the first of {stats.n_words:,} such cells)" if stats.n_words > 1 else ""
+    if is_number(stats.first_word.text) and stats.first_word.text[-1].isdigit():
+        cause, remedy = "has another decimal mark than the rest", "correct it, or check --decimal"
+    else:
+        cause, remedy = f"is not a number{others}", f"correct it, or call it missing with --na {text}"
+    if not for_model:
+        remedy += ", or name the column in --categorical or --ignore"
+    return InputError(f"{place}: {text} in column {quoted(stats.name)} {cause}; {remedy}")
+
+
+def check_numbers(stats: ColumnStatistics, place: str) -> None:
+    """Raise InputError if a numeric column holds an infinity, or several currencies."""
+    if cell := stats.first_infinity:
+        raise InputError(
+            f"{cell.place}: column {quoted(stats.name)} holds an infinity; "
+            f"correct it, or call it missing with --na {cell.text}"
+        )
+    if len(stats.currencies) > 1:
+        raise InputError(
+            f"{place}: column {quoted(stats.name)} mixes {listed(sorted(stats.currencies))}; "
+            "convert it to one currency, or leave it out with --ignore"
+        )
+
+
+def mean_of(stats: ColumnStatistics) -> float | None:
+    """Return the mean of a column of numbers, or None if it has words or no finite mean."""
+    mean = stats.total / stats.n_numbers if stats.n_numbers and not stats.n_words else math.nan
+    return mean if math.isfinite(mean) else None
+
+
+# The plan for the whole table.
+
+
+@dataclass(frozen=True)
+class ColumnPlan:
+    """The columns that are used and their types, which is all that encoding needs to know."""
+
+    schema: Schema
+    origins: dict[str, str]  # the input's name for each column of the schema
+    column_types: dict[str, ColumnType]  # of the columns that were not ignored, by the input's names
+
+
+def next_hints(scan: TableScan) -> ParseHints:
+    """Return the hints for a further scan. They equal this scan's own if no further scan is needed.
+
+    A stray word in a column of numbers raises InputError.
+    """
+    if scan.cut_short_by:
+        return scan.cut_short_by
+    known, statistics = scan.hints, scan.statistics
+    if uneven := {name for name, lengths in scan.list_lengths.items() if len(lengths) > 1 or -1 in lengths}:
+        return replace(known, uneven_lists=known.uneven_lists | uneven)
+    mixed_units = {
+        name for name, stats in statistics.items() if len(stats.units) > 1 and scan.roles.needs(name)
+    }
+    if mixed_units - known.without_units:
+        return replace(known, without_units=known.without_units | mixed_units)
+    needed = [stats for name, stats in statistics.items() if scan.roles.needs(name)]
+    if labels := false_flags(needed) - scan.roles.numeric:
+        return replace(known, without_flags=known.without_flags | labels)
+    numeric = {stats.name for stats in needed if holds_numbers(stats)}
+    marks = scan.decimals.corrections(scan.sources, numeric) | known.marks
+    textual = scan.declared | scan.roles.categorical | known.as_text
+    for stats in needed:
+        must_be_numeric = stats.name in scan.roles.numeric
+        if stats.first_word and (must_be_numeric or has_stray_words(stats)) and stats.name not in textual:
+            raise stray_word(stats, for_model=must_be_numeric)
+    as_text = {
+        stats.name
+        for stats in needed
+        if stats.lost_text and stats.name not in numeric and stats.n_words and not stats.vocabulary.overflowed
+        if not stats.nested and infer_type(stats).kind != "datetime"
+    }
+    as_text |= _tick_boxes(scan) & numeric
+    return replace(known, as_text=known.as_text | as_text, marks=marks)
+
+
+def _tick_boxes(scan: TableScan) -> set[str]:
+    """Name the tick boxes among the columns whose type is not settled already."""
+    roles = scan.roles
+    free = [
+        stats
+        for name, stats in scan.statistics.items()
+        if roles.needs(name) and name not in roles.numeric and name not in scan.hints.faulty_vectors
+    ]
+    return set() if scan.like else tick_boxes(free, scan.n_rows)
+
+
+def make_plan(scan: TableScan) -> ColumnPlan:
+    """Choose the columns and their types, from a finished scan, the user's options and any model."""
+    roles = scan.roles
+    statistics = {name: stats for name, stats in scan.statistics.items() if not _is_padding(stats, scan)}
+    column_types = {
+        name: _chosen_type(stats, scan) for name, stats in statistics.items() if roles.needs(name)
+    }
+    boxes = _tick_boxes(scan)
+    column_types |= dict.fromkeys(boxes, ColumnType("categorical"))
+    if all(column_type.left_out for column_type in column_types.values()):
+        column_types = _last_resort(column_types, scan)
+    for name, column_type in column_types.items():
+        if column_type.kind == "numeric" and column_type.left_out in (None, "weights"):
+            check_numbers(statistics[name], scan.place)
+    if scan.like:
+        _check_vector_lengths(scan, scan.like)
+        return ColumnPlan(scan.like, roles.for_model, column_types)
+    used = [name for name, column_type in column_types.items() if not column_type.left_out]
+    categories = {
+        name: (NOT_TICKED,) * (name in boxes) + statistics[name].vocabulary.categories
+        for name in used
+        if column_types[name].kind != "numeric"
+    }
+    schema = Schema(tuple(used), categories, scan.named, len(statistics))
+    return ColumnPlan(schema, {name: name for name in used}, column_types)
+
+
+def _check_vector_lengths(scan: TableScan, like: Schema) -> None:
+    """Refuse vectors that are longer than the model's, whose first items would pass for its columns."""
+    lengths = {name: max(found) for name, found in scan.list_lengths.items()} | scan.hints.text_vectors
+    for name, used in lengths_in_names(like.columns, list(lengths)).items():
+        # The fit may have left out items, but no more of them than it left out columns.
+        if lengths[name] > used + like.source_width - len(like.columns):
+            raise InputError(
+                f"{scan.place}: the vectors in column {quoted(name)} have {lengths[name]:,} numbers, but "
+                f"the model was fitted on {used:,}; give vectors that were made in the same way"
+            )
+        if lengths[name] > used and len(scan.statistics) != like.source_width:
+            scan.notices.append(
+                f"Column {quoted(name)} holds vectors of {lengths[name]:,} numbers, and the model uses none "
+                f"past the first {used:,}."
+            )
+
+
+def _is_padding(stats: ColumnStatistics, scan: TableScan) -> bool:
+    """Tell whether a column has no name and no values, as those that trailing separators make."""
+    return stats.unlabeled and not stats.n_texts and stats.name not in (scan.roles.chosen or ())
+
+
+def _chosen_type(stats: ColumnStatistics, scan: TableScan) -> ColumnType:
+    """Return a column's type: the one that the options or the model require, or else the inferred one."""
+    roles, name = scan.roles, stats.name
+    if name == roles.weights and name not in roles.for_model.values():
+        return ColumnType("numeric", "weights")
+    if name in roles.numeric:
+        return ColumnType("numeric")
+    if name in roles.categorical:
+        return ColumnType("categorical", None if stats.n_texts or scan.like else "empty")
+    column_type = infer_type(stats)
+    fault = scan.hints.faulty_vectors.get(name)
+    if fault and (column_type.left_out or not fault.may_be_categories):
+        if roles.insists_on(name):
+            raise fault.error()
+        return ColumnType("identifier", "nested")
+    if not roles.insists_on(name) or column_type.left_out in (None, "empty"):
+        return column_type
+    if holds_numbers(stats):
+        return ColumnType("numeric")
+    if column_type.left_out in ("date", "nested"):
+        contents = "dates" if column_type.left_out == "date" else "lists"
+        raise InputError(
+            f"{scan.place}: column {quoted(name)} holds {contents}, "
+            "which have no distance; drop it from --columns, or name it in --categorical too"
+        )
+    if stats.vocabulary.overflowed:
+        raise too_many_categories(name, scan.place)
+    return ColumnType("categorical")
+
+
+def _last_resort(column_types: dict[str, ColumnType], scan: TableScan) -> dict[str, ColumnType]:
+    """Use constants and row numbers after all if the table has nothing else, as an array would.
+
+    Any other table without a usable column is refused.
+    """
+    features = {
+        name: column_type for name, column_type in column_types.items() if column_type.left_out != "weights"
+    }
+    doubtful = (ColumnType("numeric", "constant"), ColumnType("identifier", "row number"))
+    if features and all(column_type in doubtful for column_type in features.values()):
+        return column_types | dict.fromkeys(features, ColumnType("numeric"))
+    for fault in scan.hints.faulty_vectors.values():
+        raise fault.error()
+    reasons: dict[str, list[str]] = {}
+    for name, column_type in features.items():
+        reasons.setdefault(str(column_type.left_out), []).append(name)
+    causes = (
+        "; ".join(f"{reason}: {listed(names, 3)}" for reason, names in reasons.items()) or "all are ignored"
+    )
+    raise InputError(
+        f"{scan.place}: no column can be clustered ({causes}); "
+        "name some in --columns or --categorical, or check --delimiter and --header"
+    )
+
+
+# The description of the columns, and the notices.
+
+
+def describe_columns(scan: TableScan, plan: ColumnPlan) -> list[dict[str, Any]]:
+    """Return what `inspect` prints about each column, and what `export` needs to write it again."""
+    described = []
+    whole_codes = all(code.is_integer() for code in Missing.of(scan.options.na).numbers)
+    boxes = {plan.origins[name] for name, known in plan.schema.categories.items() if NOT_TICKED in known}
+    items = {item for vector in scan.hints.text_vectors.items() for item in item_names(*vector)}
+    for name, stats in scan.statistics.items():
+        if _is_padding(stats, scan):
+            continue
+        column_type = plan.column_types.get(name) or infer_type(stats)
+        as_numbers = holds_numbers(stats) and column_type.kind != "categorical"
+        unread = name not in plan.column_types and any(source.skips_columns for source in scan.sources)
+        column = {
+            "name": name,
+            "kind": column_type.kind,
+            "missing": scan.n_rows - (stats.n_numbers if as_numbers else stats.n_texts),
+            "mean": mean_of(stats) if as_numbers else None,
+            "used": name in plan.column_types and not column_type.left_out,
+            "left_out": column_type.left_out if name in plan.column_types else "ignored",
+            "cells": _form_of_cells(stats, whole_codes) if as_numbers and not unread else "text",
+        }
+        if column_type.kind == "categorical":
+            column["n_categories"] = len(stats.vocabulary.groups)
+        if name in items:
+            column["cells"] = "item of text"
+        if name in boxes:
+            column |= {"missing": 0, "n_categories": 2}
+        if as_numbers and (signs := (stats.units | stats.currencies) - {""}):
+            column["unit"] = min(signs)
+        described.append(column)
+    return described
+
+
+def _form_of_cells(stats: ColumnStatistics, whole_codes: bool) -> str:
+    """Name the type that holds a column's cells without loss, the user's missing-value codes included."""
+    exact = max(-stats.low, stats.high) < LARGEST_EXACT_INTEGER
+    if len(stats.units) > 1 or len(stats.currencies) > 1 or stats.n_flagged or not stats.n_numbers:
+        return "text"
+    if stats.whole and (stats.zero_padded or not exact):
+        return "text"
+    return "integer" if stats.whole and whole_codes else "real"
+
+
+def notices_of(scan: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
+    """Return what the user should know about how the table was read, in one sentence for each matter."""
+    notices = [notice for source in scan.sources for notice in source.notices] + scan.notices
     if len(notices) > _MAX_OF_A_KIND + 1:
         notices[_MAX_OF_A_KIND:] = [f"{len(notices) - _MAX_OF_A_KIND:,} more such notices are not shown."]
-    if survey.empty_rows:
-        notices.append(f"Skipped {survey.empty_rows:,} empty row{'s' * (survey.empty_rows > 1)}.")
+    if scan.empty_rows:
+        notices.append(f"Skipped {scan.empty_rows:,} empty row{'s' * (scan.empty_rows > 1)}.")
     for reason, sentence in _LEFT_OUT.items():
-        if names := [name for name, verdict in plan.verdicts.items() if verdict.unfit == reason]:
+        if names := [
+            name for name, column_type in plan.column_types.items() if column_type.left_out == reason
+        ]:
             notices.append(f"Left out {sentence.format(listed(names, 20))}.")
-    for fault in list(survey.lessons.faulty_vectors.values())[:_MAX_OF_A_KIND]:
+    for fault in list(scan.hints.faulty_vectors.values())[:_MAX_OF_A_KIND]:
         notices.append(f"{fault.description}; the column is not read as numbers.")
-    if survey.like and survey.like.named and not survey.named:
+    if scan.like and scan.like.named and not scan.named:
         notices.append("The input has no column names, so its columns are taken in the model's order.")
-    notices += list(survey.decimals.notices.values())[:_MAX_OF_A_KIND]
-    notices += _office_notices([survey.tallies[plan.origins[name]] for name in plan.schema.numeric])
+    notices += list(scan.decimals.notices.values())[:_MAX_OF_A_KIND]
+    notices += _office_notices([scan.statistics[plan.origins[name]] for name in plan.schema.numeric])
     boxes = [name for name, known in plan.schema.categories.items() if NOT_TICKED in known]
-    if boxes and not survey.like:
+    if boxes and not scan.like:
         notices.append(f"Read as tick boxes, in which an empty cell means not ticked: {listed(boxes, 20)}.")
-    first = next(iter(survey.tallies))
+    first = next(iter(scan.statistics))
     for column, name in plan.origins.items():
-        tally = survey.tallies[name]
-        if survey.like or survey.roles.insists_on(name):
-            notices += _merged_spellings(tally) if column in plan.schema.categories else []
+        stats = scan.statistics[name]
+        if scan.like or scan.roles.insists_on(name):
+            notices += _merged_spellings(stats) if column in plan.schema.categories else []
         elif column in plan.schema.categories:
-            notices += [*_merged_spellings(tally), *_doubts_about_categories(tally, survey)]
-        elif name == first and not survey.named and _resembles_identifier(tally):
+            notices += [*_merged_spellings(stats), *_doubts_about_categories(stats, scan)]
+        elif name == first and not scan.named and _resembles_identifier(stats):
             notices.append(
                 f"Column {quoted(name)} is used, but may be an identifier; if so, use --ignore {name}."
             )
@@ -473,34 +513,38 @@ def notices_of(survey: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
 
 
 def _office_notices(numeric: list[ColumnStatistics]) -> Iterator[str]:
-    if marked := {tally.name: tally.office_missing for tally in numeric if tally.office_missing}:
+    """Yield notices of the missing-value marks and the flags that statistics offices write."""
+    if marked := {stats.name: stats.office_missing for stats in numeric if stats.office_missing}:
         yield f"Read {listed(sorted(set(marked.values())))} as missing in {listed(list(marked))}."
-    if flagged := [tally for tally in numeric if tally.n_flagged]:
-        count, example = sum(tally.n_flagged for tally in flagged), quoted(flagged[0].first_flagged or "")
+    if flagged := [stats for stats in numeric if stats.n_flagged]:
+        count, example = sum(stats.n_flagged for stats in flagged), quoted(flagged[0].first_flagged or "")
         yield (
             f"Read {count:,} cell{'s' * (count > 1)} such as {example} as a number with a flag, in "
-            f"{listed([tally.name for tally in flagged])}; if they are labels, use --categorical."
+            f"{listed([stats.name for stats in flagged])}; if they are labels, use --categorical."
         )
 
 
-def _merged_spellings(tally: ColumnStatistics) -> Iterator[str]:
-    if merged := [group for group in tally.vocabulary.groups if len(group) > 1]:
+def _merged_spellings(stats: ColumnStatistics) -> Iterator[str]:
+    """Yield a notice if several spellings in a column are read as one category."""
+    if merged := [group for group in stats.vocabulary.groups if len(group) > 1]:
         others = f", and likewise {len(merged) - 1:,} more" if len(merged) > 1 else ""
-        yield f"Column {quoted(tally.name)}: {listed(merged[0], 4)} are read as one category{others}."
+        yield f"Column {quoted(stats.name)}: {listed(merged[0], 4)} are read as one category{others}."
 
 
-def _doubts_about_categories(tally: ColumnStatistics, survey: TableScan) -> Iterator[str]:
-    name, categories = quoted(tally.name), tally.vocabulary.categories
-    mixed = tally.n_numbers or tally.name in survey.lessons.as_text
-    if mixed and tally.first_word and any(re.fullmatch(r"-?[\d.,]+", text) for text in categories):
+def _doubts_about_categories(stats: ColumnStatistics, scan: TableScan) -> Iterator[str]:
+    """Yield notices of numbers among a column's words, and of an 'NA' that may be a real code."""
+    name, categories = quoted(stats.name), stats.vocabulary.categories
+    mixed = stats.n_numbers or stats.name in scan.hints.as_text
+    if mixed and stats.first_word and any(re.fullmatch(r"-?[\d.,]+", text) for text in categories):
         yield f"Column {name} is read as categories, since it has both numbers and words, such as " + (
             f"{quoted(next((text for text in categories if not re.fullmatch(r'-?[0-9.,]+', text)), ''))}."
         )
     codes = sum(bool(re.fullmatch("[A-Z][A-Z]", text)) for text in categories)
-    if tally.says_na and codes > 1 and "" not in survey.options.na:
+    if stats.says_na and codes > 1 and "" not in scan.options.na:
         yield f"Column {name}: 'NA' is read as missing; if it is a category, use --na ''."
 
 
-def _resembles_identifier(tally: ColumnStatistics) -> bool:
-    long_integers = tally.whole and tally.low >= 10_000
-    return long_integers and tally.distinct_in_head >= max(20, 0.9 * len(tally.head))
+def _resembles_identifier(stats: ColumnStatistics) -> bool:
+    """Tell whether a column holds long integers that seldom repeat."""
+    long_integers = stats.whole and stats.low >= 10_000
+    return long_integers and stats.distinct_in_head >= max(20, 0.9 * len(stats.head))

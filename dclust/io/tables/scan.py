@@ -1,4 +1,9 @@
-"""One scan of a table counts what each column holds, and sets its cells aside until their type is known."""
+"""One scan of a table counts what each column holds, and sets its cells aside until their type is known.
+
+`TableScan` runs the scan. `Joiner` gives it the batches of several files as one table, and `Spill` keeps the
+parsed cells, so that the files need not be read again to encode them. If a scan learns something too late,
+`ParseHints` carry that to the next one.
+"""
 
 import pickle
 from collections import deque
@@ -35,9 +40,9 @@ from dclust.io.tables.cells import Numbers, flattened
 from dclust.io.tables.statistics import (
     ColumnOptions,
     ColumnStatistics,
-    Decimals,
+    DecimalEvidence,
     ParsedColumn,
-    examine_columns,
+    parse_columns,
     without_codes,
 )
 from dclust.io.tables.text_vectors import (
@@ -50,22 +55,30 @@ from dclust.io.tables.text_vectors import (
 )
 from dclust.io.text import Missing, matches
 
-# The batches of several sources as one table, with columns matched by name.
+SpilledCells = dict[str, Any]  # by column: floats, Texts, or None where every cell is missing
+
+_KEPT_IN_MEMORY = 2  # this many batches are not spilled, so a small table never touches the disk
+
+
+# Several sources as one table.
 
 
 @dataclass
 class Joiner:
-    """Its `names` are those of the first source, followed by any that others bring."""
+    """The batches of several sources as one table, with their columns matched by name.
+
+    `names` holds the columns of the first source, followed by any that later ones bring.
+    """
 
     sources: list[TableSource]
     request: ReadRequest
-    whole: frozenset[str] | None = frozenset()  # lists that are not split into columns; None splits nothing
+    unsplit: frozenset[str] | None = frozenset()  # lists that are not split into columns; None splits nothing
     names: list[str] = field(default_factory=list)
-    first: Header | None = None
-    _renamed: tuple[Header, Header] | None = None
+    first: Header | None = None  # the first source's header
+    _renamed: tuple[Header, Header] | None = None  # the latest header, and what it was renamed to
 
     def batches(self) -> Iterator[tuple[int, Batch]]:
-        """Each batch with the number of its source, under the table's names."""
+        """Yield each batch under the table's column names, with the index of its source."""
         for file, source in enumerate(self.sources):
             request = self.request
             if self.first and self.first.named:
@@ -104,9 +117,10 @@ class Joiner:
         )
 
     def _parse(self, part: Part) -> Batch:
-        return part() if self.whole is None else flattened(part(), self.whole)
+        return part() if self.unsplit is None else flattened(part(), self.unsplit)
 
     def _rename(self, header: Header, source: TableSource) -> Header:
+        """Return a header with the table's spelling of its names, and add the new ones to `names`."""
         if self._renamed and self._renamed[0] == header:
             return self._renamed[1]
         self.first = first = self.first or header
@@ -129,7 +143,10 @@ class Joiner:
         return renamed
 
     def _by_position(self, header: Header, first: Header, source: TableSource) -> dict[str, str]:
-        """Only the first piece of a file that was cut by lines has a header."""
+        """Match the columns of a file without a header to the first file's, by position.
+
+        This is for a file that was split by lines, of which only the first piece has the header.
+        """
         widths = [len(set(each.names) - each.unlabeled) for each in (header, first)]
         if header.named:
             raise InputError(
@@ -144,6 +161,7 @@ class Joiner:
         return dict(zip(header.names, first.names, strict=False))
 
     def check_agreement(self, file: int, header: Header, needs: Callable[[str], bool]) -> None:
+        """Raise InputError if a source and the first one differ in a column that is needed."""
         source, first = self.sources[file], self.first or header
         if source.open_ended or header.names == first.names:
             return
@@ -161,22 +179,18 @@ class Joiner:
 
 
 def _only_in(one: Header, other: Header, needs: Callable[[str], bool]) -> list[str]:
-    # The items of a vector come and go with its values, and the survey checks them.
+    """Return the needed columns that the first header has and the second lacks."""
+    # The items of a vector come and go with its values, and the scan checks them.
     items = {f"{name}[{at}]" for name, width in one.vectors for at in range(width)}
     excused = set(other.names) | one.unlabeled | items
     return [name for name in one.names if name not in excused and needs(name)]
 
 
-# Parsed cells, kept between the survey and their encoding so that the source is read once.
-
-
-SpilledCells = dict[str, Any]  # by column: floats, Texts, or None where every cell is missing
-
-_KEPT_IN_MEMORY = 2  # batches; a small table never touches the disk
+# Keeping parsed cells until they are encoded.
 
 
 class Spill:
-    """Holds batches in a private folder, or in memory without one."""
+    """A queue of parsed batches that wait to be encoded, in a private folder or, without one, in memory."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
@@ -184,32 +198,35 @@ class Spill:
 
     @property
     def on_disk(self) -> bool:
+        """Whether any batch was written to a file."""
         return any(isinstance(kept, Path) for _, kept in self._batches)
 
-    def add(self, n_rows: int, pieces: SpilledCells) -> None:
+    def add(self, n_rows: int, spilled: SpilledCells) -> None:
+        """Append the parsed cells of one batch."""
         if not n_rows:
             return
         if self._folder is None or len(self._batches) < _KEPT_IN_MEMORY:
-            self._batches.append((n_rows, pieces))
+            self._batches.append((n_rows, spilled))
             return
         path = self._folder / f"batch-{len(self._batches)}"
         with path.open("wb") as file:
-            pickle.dump(pieces, file, pickle.HIGHEST_PROTOCOL)
+            pickle.dump(spilled, file, pickle.HIGHEST_PROTOCOL)
         self._batches.append((n_rows, path))
 
     def drain(self) -> Iterator[tuple[int, SpilledCells]]:
-        """Each batch is dropped as it is read, so the table is never on the disk twice."""
+        """Yield each batch's row count and cells, and delete it, so the table is never on disk twice."""
         while self._batches:
             n_rows, kept = self._batches.popleft()
             if isinstance(kept, Path):
                 with kept.open("rb") as file:
-                    pieces = pickle.load(file)
+                    spilled = pickle.load(file)
                 kept.unlink()
-                yield n_rows, pieces
+                yield n_rows, spilled
             else:
                 yield n_rows, kept
 
     def clear(self) -> None:
+        """Delete all batches, before the table is scanned again."""
         for _, kept in self._batches:
             if isinstance(kept, Path):
                 kept.unlink()
@@ -222,67 +239,74 @@ def release_memory() -> None:
     release_freed_memory()
 
 
-# One pass over a table: what each column holds, with its cells set aside until their kind is known.
+# The scan.
 
 
 @dataclass(frozen=True)
 class ParseHints:
-    """What an earlier pass found out too late."""
+    """What an earlier scan found out too late, and the next one must know from its first row."""
 
-    as_text: frozenset[str] = frozenset()
-    without_units: frozenset[str] = frozenset()
-    without_flags: frozenset[str] = frozenset()
-    uneven_lists: frozenset[str] = frozenset()
-    marks: dict[tuple[int, str], str] = field(default_factory=dict)  # by file and column
+    as_text: frozenset[str] = frozenset()  # columns of categories, though some cells look like numbers
+    without_units: frozenset[str] = frozenset()  # columns that mix units, so that '5 kg' is a word
+    without_flags: frozenset[str] = frozenset()  # columns in which '12 b' is a label
+    uneven_lists: frozenset[str] = frozenset()  # columns of lists that cannot be split into columns
+    marks: dict[tuple[int, str], str] = field(default_factory=dict)  # decimal marks, by file and column
     text_vectors: dict[str, int] = field(default_factory=dict)  # the length of each column's vectors
     faulty_vectors: dict[str, VectorFault] = field(default_factory=dict)
 
 
 class _StartAgain(Exception):
-    """Ends a pass at once, because what it has learned changes the columns of the table."""
+    """This ends a scan at once, because what it has learned changes the columns of the table."""
 
-    def __init__(self, lessons: ParseHints) -> None:
-        self.lessons = lessons
+    def __init__(self, hints: ParseHints) -> None:
+        self.hints = hints
 
 
 @dataclass
 class TableScan:
+    """One scan of a table. After `run`, its fields hold what was found, and `spill` holds the cells."""
+
     sources: list[TableSource]
     place: str
     options: ReadOptions
     like: Schema | None
-    lessons: ParseHints
+    hints: ParseHints
     spill: Spill
     roles: Roles = field(default_factory=Roles)
-    named: bool = True
+    named: bool = True  # False if the table has no header
     n_rows: int = 0
     empty_rows: int = 0
-    tallies: dict[str, ColumnStatistics] = field(default_factory=dict)
-    declared: set[str] = field(default_factory=set)  # categories, by their source's word
-    decimals: Decimals = field(default_factory=Decimals)
+    statistics: dict[str, ColumnStatistics] = field(default_factory=dict)
+    declared: set[str] = field(default_factory=set)  # columns that a source declares to be categorical
+    decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
     list_lengths: dict[str, set[int]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
-    cut_short_by: ParseHints | None = None  # what the next pass must know, if this one did not finish
+    cut_short_by: ParseHints | None = None  # what the next scan must know, if this one did not finish
 
     def run(self) -> None:
+        """Read every batch, parse its columns on several threads, and add them up in row order."""
         current_progress().begin(f"Reading {self.place}", sum(source.size for source in self.sources) or None)
         try:
-            for file, batch, findings in in_order(self._tasks(), reading_threads()):
-                self._add(file, batch, findings)
+            for file, batch, parsed_columns in in_order(self._tasks(), reading_threads()):
+                self._add(file, batch, parsed_columns)
         except _StartAgain as stop:
-            self.cut_short_by = stop.lessons
+            self.cut_short_by = stop.hints
             return
         if not self.n_rows:
             raise InputError(f"{self.place}: there are no rows; check that this is the right file, and whole")
         self._assign_roles(strict=True)
 
     def _assign_roles(self, *, strict: bool) -> None:
-        self.roles = assign_roles(list(self.tallies), self.named, self.options, self.like, self.place, strict)
+        """Match the options and the model's columns to the columns that are known so far."""
+        self.roles = assign_roles(
+            list(self.statistics), self.named, self.options, self.like, self.place, strict
+        )
 
     def _tasks(self) -> Iterator[Callable[[], tuple[int, Batch, dict[str, ParsedColumn]]]]:
+        """Yield a task that parses each batch, and register the columns that the batch brings."""
         expected = self.like.columns if self.like and self.like.named else ()
         request = ReadRequest(expected, self._may_need, current_progress().advance, self._settled_kinds())
-        joiner = Joiner(self.sources, request, self.lessons.uneven_lists)
+        joiner = Joiner(self.sources, request, self.hints.uneven_lists)
         batches, n_names = joiner.batches(), 0
         for file, batch in batches:
             header = batch.header
@@ -290,8 +314,8 @@ class TableScan:
                 self.list_lengths.setdefault(name, set()).add(length)
             if len(joiner.names) > n_names:
                 self.named = header.named
-                for name in expanded_names(joiner.names[n_names:], self.lessons.text_vectors):
-                    self.tallies.setdefault(name, ColumnStatistics(name, name in header.unlabeled))
+                for name in expanded_names(joiner.names[n_names:], self.hints.text_vectors):
+                    self.statistics.setdefault(name, ColumnStatistics(name, name in header.unlabeled))
                 n_names = len(joiner.names)
                 try:
                     self._assign_roles(strict=not self.sources[file].open_ended)
@@ -306,8 +330,8 @@ class TableScan:
             self.declared |= header.textual - self.roles.numeric
             if batch.n_rows:
                 self._find_vectors(batch)
-            manners = [self._manner(file, name, header) for name in header.names]
-            yield partial(self._examine_all, file, batch, manners)
+            column_options = [self._column_options(file, name, header) for name in header.names]
+            yield partial(self._parse_batch, file, batch, column_options)
 
     def _settled_kinds(self) -> dict[str, bool]:
         """Return whether each column is categorical, where the model or the options say."""
@@ -322,16 +346,16 @@ class TableScan:
 
     def _needs(self, name: str) -> bool:
         """Tell whether a column of the source is needed, itself or for the items of its vectors."""
-        if name in self.lessons.text_vectors:
-            return any(map(self.roles.needs, item_names(name, self.lessons.text_vectors[name])))
+        if name in self.hints.text_vectors:
+            return any(map(self.roles.needs, item_names(name, self.hints.text_vectors[name])))
         return self.roles.needs(name)
 
     def _find_vectors(self, batch: Batch) -> None:
-        """Start the pass again if the batch has columns of vectors in text that it did not know of."""
-        names, known = batch.header.names, self.lessons
+        """Start the scan again if the batch has columns of vectors in text that are not yet known."""
+        names, known = batch.header.names, self.hints
         model_columns = self.like.columns if self.like else ()
         in_model = lengths_in_names(model_columns, names)
-        asked = in_model | lengths_in_names(self.options.columns or (), names)
+        requested = in_model | lengths_in_names(self.options.columns or (), names)
         settled = {*known.text_vectors, *known.faulty_vectors, *batch.header.textual, *self.roles.categorical}
         settled |= set(matches(self.options.categorical, names).values())
         if self.like and self.like.named:
@@ -340,25 +364,26 @@ class TableScan:
         for name, cells in zip(names, batch.columns, strict=True):
             if (
                 name in settled
-                or f"{name}[0]" in self.tallies
-                or not (name in asked or self.roles.needs(name))
+                or f"{name}[0]" in self.statistics
+                or not (name in requested or self.roles.needs(name))
             ):
                 continue
             if length := vector_length(cells, self._missing) or in_model.get(name):
                 found[name] = length
         if found:
-            check_width(len(self.tallies) + sum(found.values()) - len(found), self.place)
+            check_width(len(self.statistics) + sum(found.values()) - len(found), self.place)
             raise _StartAgain(replace(known, text_vectors=known.text_vectors | found))
 
-    def _examine_all(
-        self, file: int, batch: Batch, manners: list[ColumnOptions]
+    def _parse_batch(
+        self, file: int, batch: Batch, column_options: list[ColumnOptions]
     ) -> tuple[int, Batch, dict[str, ParsedColumn]]:
-        names, vectors = batch.header.names, self.lessons.text_vectors
+        """Parse the columns of a batch. The batch is returned without its cells, to free them."""
+        names, vectors = batch.header.names, self.hints.text_vectors
         others = [at for at, name in enumerate(names) if name not in vectors]
-        found = examine_columns(
-            [batch.columns[at] for at in others], [manners[at] for at in others], self._missing
+        found = parse_columns(
+            [batch.columns[at] for at in others], [column_options[at] for at in others], self._missing
         )
-        findings = {names[at]: finding for at, finding in zip(others, found, strict=True)}
+        parsed_columns = {names[at]: parsed for at, parsed in zip(others, found, strict=True)}
         for name, cells in zip(names, batch.columns, strict=True):
             if (length := vectors.get(name)) is None:
                 continue
@@ -366,14 +391,14 @@ class TableScan:
             if isinstance(items, VectorFault):
                 raise self._after_fault(name, items)
             for item, values in zip(item_names(name, length), items, strict=True):
-                findings[item] = ParsedColumn(without_codes(Numbers(values), self._missing))
-        return file, replace(batch, columns=[]), findings
+                parsed_columns[item] = ParsedColumn(without_codes(Numbers(values), self._missing))
+        return file, replace(batch, columns=[]), parsed_columns
 
     def _after_fault(self, name: str, fault: VectorFault) -> Exception:
-        """Return an error if the vectors were asked for, or else start a pass that reads them as text."""
+        """Return an error if the vectors were requested, or else the signal to scan them as text."""
         if self.roles.chosen is not None and self._needs(name) and (self.like or not fault.may_be_categories):
             return fault.error()
-        known = self.lessons
+        known = self.hints
         others = {other: length for other, length in known.text_vectors.items() if other != name}
         return _StartAgain(
             replace(
@@ -385,42 +410,45 @@ class TableScan:
         )
 
     def _may_need(self, name: str) -> bool:
-        """Before the first batch, and for a name spelled otherwise, the answer must be yes."""
-        return name not in self.tallies or self.roles.needs(name)
+        """Tell a source whether to read a column. An unknown name may be a needed one, spelled otherwise."""
+        return name not in self.statistics or self.roles.needs(name)
 
-    def _manner(self, file: int, name: str, header: Header) -> ColumnOptions:
+    def _column_options(self, file: int, name: str, header: Header) -> ColumnOptions:
+        """Return how to parse a column of one file, from the user's options and the hints."""
         return ColumnOptions(
-            as_text=name in self.roles.categorical or name in self.declared or name in self.lessons.as_text,
+            as_text=name in self.roles.categorical or name in self.declared or name in self.hints.as_text,
             as_numbers=name in self.roles.numeric,
-            mark=self.options.decimal or self.lessons.marks.get((file, name)),
-            with_units=name not in self.lessons.without_units,
-            with_flags=name not in self.lessons.without_flags,
+            mark=self.options.decimal or self.hints.marks.get((file, name)),
+            with_units=name not in self.hints.without_units,
+            with_flags=name not in self.hints.without_flags,
             holds_periods=name in header.periods,
         )
 
-    def _add(self, file: int, batch: Batch, findings: dict[str, ParsedColumn]) -> None:
-        pieces = {}
-        for name, finding in findings.items():
-            tally = self.tallies[name]
-            tally.add(finding, batch.where)
-            self.decimals.add(file, name, finding, batch.where)
+    def _add(self, file: int, batch: Batch, parsed_columns: dict[str, ParsedColumn]) -> None:
+        """Add a parsed batch to the statistics, and spill the columns that may be used."""
+        spilled = {}
+        for name, parsed in parsed_columns.items():
+            stats = self.statistics[name]
+            stats.add(parsed, batch.where)
+            self.decimals.add(file, name, parsed, batch.where)
             if not self.roles.needs(name):
                 continue
-            if tally.vocabulary.overflowed and self.like is None:
+            if stats.vocabulary.overflowed and self.like is None:
                 if name in self.roles.categorical:
                     raise too_many_categories(name, self.place)
             else:
-                pieces[name] = finding.piece
+                spilled[name] = parsed.cells
         if self.roles.weights and batch.n_rows:
-            _check_weights(self.roles.weights, findings.get(self.roles.weights, ParsedColumn()), batch)
-        self.spill.add(batch.n_rows, pieces)
+            _check_weights(self.roles.weights, parsed_columns.get(self.roles.weights, ParsedColumn()), batch)
+        self.spill.add(batch.n_rows, spilled)
         self.n_rows += batch.n_rows
         self.empty_rows += batch.empty_rows
         self.notices += batch.notices
 
 
-def _check_weights(name: str, finding: ParsedColumn, batch: Batch) -> None:
-    weights = finding.numbers.values if finding.numbers else np.full(1, np.nan)
+def _check_weights(name: str, parsed: ParsedColumn, batch: Batch) -> None:
+    """Raise InputError at the first weight that is missing, negative or not a number."""
+    weights = parsed.numbers.values if parsed.numbers else np.full(1, np.nan)
     if (wrong := ~(weights >= 0)).any():
         row = int(wrong.argmax())
         fault = "missing or not a number" if np.isnan(weights[row]) else f"negative ({weights[row]:g})"

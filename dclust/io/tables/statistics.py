@@ -1,4 +1,10 @@
-"""What a column holds is counted for each batch, and added up over the whole input."""
+"""This module parses the columns of each batch, and adds up what they hold over the whole table.
+
+`parse_columns` turns each column of one batch into a `ParsedColumn`. That depends on no other batch, so
+threads share the work. The results are added, in the order of the rows, to a `ColumnStatistics`, whose
+`Vocabulary` counts the different texts. `DecimalEvidence` settles whether 1.234 is about one or about a
+thousand, by the nearest numbers that leave no doubt.
+"""
 
 import math
 import re
@@ -17,13 +23,13 @@ from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.tables.batch import MAX_CATEGORIES, MAX_CATEGORY_BYTES, Cells, TableSource
 from dclust.io.tables.cells import (
-    Marks,
+    DecimalMarks,
     Numbers,
     as_floats,
     as_mask,
     as_text,
     bytes_of,
-    dressed_numbers,
+    formatted_numbers,
     is_numeric,
     plain_columns,
     plain_numbers,
@@ -43,76 +49,87 @@ from dclust.io.text import (
     is_number,
 )
 
-# What one column of one batch holds. It depends on no other batch, so threads can share the work.
-
-
-_FEW_SPELLINGS = 300
+_FEW_SPELLINGS = 300  # up to this many are matched in Python
 _NO_COUNTS = np.empty(0, np.int64)
-_GROUP_CELLS = 2**14  # of the short columns that are examined together
+_GROUP_CELLS = 2**14  # the cells of the short columns that are parsed together
 _MIN_GROUP_COLUMNS = 16
+
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+
+_HEAD = 1000  # this many numbers of a column are kept, to see whether they repeat
+_NO_UNIT = frozenset([""])
+
+
+# One column of one batch.
 
 
 @dataclass(frozen=True, slots=True)
 class ColumnOptions:
-    """How to read a column, where the user or an earlier look has settled it."""
+    """How to parse a column, as far as the user, the source or an earlier scan has settled it."""
 
     as_text: bool = False
     as_numbers: bool = False
-    mark: str | None = None
-    with_units: bool = True
+    mark: str | None = None  # the decimal mark
+    with_units: bool = True  # whether '5 kg' is the number 5
     with_flags: bool = False  # whether '123 p' is the number 123
     holds_periods: bool = False  # pandas Periods, which count as dates
 
 
 @dataclass(frozen=True)
 class Texts:
+    """The text cells of one column of a batch, with each different spelling stored once."""
+
     spellings: Cells  # trimmed; null for those that mean a missing value
     positions: Array  # for each row, the position of its spelling
 
 
 @dataclass(frozen=True, slots=True)
 class ParsedColumn:
+    """One column of one batch, as numbers, as texts or as both, with counts of what its cells are."""
+
     numbers: Numbers | None = None  # a value for each row, NaN where it has no number
     texts: Texts | None = None  # unless every cell is a number or missing
     counts: Array = field(default_factory=lambda: _NO_COUNTS)  # rows with each spelling
     n_words: int = 0  # cells that are neither numbers nor missing
-    n_dates: int = 0  # of those
-    n_gaps: int = 0  # cells that are missing only if this is a column of numbers
-    first_word: tuple[int, str] | None = None
+    n_dates: int = 0  # words that are dates
+    n_placeholders: int = 0  # cells that are missing only if this is a column of numbers
+    first_word: tuple[int, str] | None = None  # its row and its text
     zero_padded: bool = False  # 007 is a number, but would lose something if it were written as one
-    says_na: bool = False
-    nested: bool = False
+    says_na: bool = False  # whether a cell is 'NA', which may also be a code, such as Namibia's
+    nested: bool = False  # whether the cells are lists or records
     n_flagged: int = 0  # numbers that carry a flag
     flags: frozenset[str] = frozenset()
     first_flagged: str | None = None
     office_missing: str | None = None  # the first mark such as ':' that stands for a missing value
 
     @property
-    def piece(self) -> Array | Texts | None:
-        """All that is needed to encode these cells once the column's kind is known."""
+    def cells(self) -> Array | Texts | None:
+        """All that is needed to encode this column once its type is known, or None if it is empty."""
         return self.texts or (self.numbers.values if self.numbers else None)
 
 
-def examine_columns(
-    columns: list[Cells], manners: list[ColumnOptions], missing: Missing
+def parse_columns(
+    columns: list[Cells], column_options: list[ColumnOptions], missing: Missing
 ) -> list[ParsedColumn]:
-    """Examine the columns of a batch. Short ones are tried in groups, since each call has a fixed cost."""
+    """Parse the columns of a batch. Short ones are tried in groups, since each call has a fixed cost."""
     found: dict[int, ParsedColumn] = {}
     plain = [
         at
-        for at, (cells, manner) in enumerate(zip(columns, manners, strict=True))
+        for at, (cells, options) in enumerate(zip(columns, column_options, strict=True))
         if types.is_string(cells.type) and cells.null_count < len(cells)
-        if not (manner.as_text or manner.holds_periods) and manner.mark != ","
+        if not (options.as_text or options.holds_periods) and options.mark != ","
     ]
     size = _GROUP_CELLS // len(columns[plain[0]]) if plain else 0
     for start in range(0, len(plain), size) if min(size, len(plain)) >= _MIN_GROUP_COLUMNS else ():
         group = plain[start : start + size]
-        found.update(zip(group, _examine_group([columns[at] for at in group], missing), strict=False))
-    return [found.get(at) or examine(cells, manners[at], missing) for at, cells in enumerate(columns)]
+        found.update(zip(group, _parse_group([columns[at] for at in group], missing), strict=False))
+    return [
+        found.get(at) or parse_column(cells, column_options[at], missing) for at, cells in enumerate(columns)
+    ]
 
 
-def _examine_group(columns: list[Cells], missing: Missing) -> list[ParsedColumn]:
-    """Return a finding for each column if all hold plain numbers, and none otherwise."""
+def _parse_group(columns: list[Cells], missing: Missing) -> list[ParsedColumn]:
+    """Parse columns of text together if they all hold plain numbers. Otherwise return an empty list."""
     texts, n_columns = pa.concat_arrays(columns), len(columns)
     read = plain_columns(texts, n_columns) or plain_columns(cleaned(texts, missing), n_columns) or []
     padded = np.asarray(_zero_padded(texts).reshape(n_columns, -1)[:, :256].any(axis=1)).tolist()
@@ -122,30 +139,32 @@ def _examine_group(columns: list[Cells], missing: Missing) -> list[ParsedColumn]
     ]
 
 
-def examine(cells: Cells, manner: ColumnOptions, missing: Missing) -> ParsedColumn:
+def parse_column(cells: Cells, options: ColumnOptions, missing: Missing) -> ParsedColumn:
+    """Parse one column of a batch, by the fastest way that its cells allow."""
     if cells.null_count == len(cells):
         return ParsedColumn()
     present = len(cells) - cells.null_count
     if types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
-    if not (manner.as_text or manner.as_numbers):
-        if types.is_temporal(cells.type) or manner.holds_periods:
+    if not (options.as_text or options.as_numbers):
+        if types.is_temporal(cells.type) or options.holds_periods:
             return ParsedColumn(n_words=present, n_dates=present)
         if types.is_nested(cells.type):
             return ParsedColumn(n_words=present, nested=True)
-    if not manner.as_text and (
-        is_numeric(cells.type) or (manner.as_numbers and types.is_boolean(cells.type))
+    if not options.as_text and (
+        is_numeric(cells.type) or (options.as_numbers and types.is_boolean(cells.type))
     ):
         return ParsedColumn(without_codes(Numbers(as_floats(cells)), missing))
     texts = as_text(cells)
-    if not manner.as_text and (numbers := _quick_numbers(texts, manner.mark, missing)):
+    if not options.as_text and (numbers := _quick_numbers(texts, options.mark, missing)):
         return ParsedColumn(
             without_codes(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
         )
-    return _examine_spellings(truth_as_digits(texts) if manner.as_numbers else texts, manner, missing)
+    return _parse_spellings(truth_as_digits(texts) if options.as_numbers else texts, options, missing)
 
 
 def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
+    """Return the numbers if every cell is a plain number or missing, and None otherwise."""
     if numbers := plain_numbers(texts, mark):
         return numbers
     if plain_numbers(cleaned(texts[:32], missing), mark):
@@ -154,6 +173,7 @@ def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers 
 
 
 def cleaned(texts: Cells, missing: Missing) -> Cells:
+    """Trim the texts, and put null for those that are missing in a column of any type."""
     texts = trimmed(texts)
     absent = pc.is_in(texts, pa.array(missing.texts))
     if missing.chosen:
@@ -172,10 +192,12 @@ def without_codes(numbers: Numbers, missing: Missing) -> Numbers:
 
 
 def _is_zero_padded(texts: Cells) -> bool:
+    """Tell whether one of the first cells has a leading zero, as 007 does."""
     return bool(_zero_padded(texts[:256]).any())
 
 
 def _zero_padded(texts: Cells) -> Array:
+    """Return a mask of the cells that start with a zero and another digit."""
     bounds, data = bytes_of(texts)
     padded = np.diff(bounds) > 1
     starts = bounds[:-1][padded]
@@ -183,38 +205,38 @@ def _zero_padded(texts: Cells) -> Array:
     return np.asarray(padded)
 
 
-def _examine_spellings(texts: Cells, manner: ColumnOptions, missing: Missing) -> ParsedColumn:
-    """Each different text is looked at once."""
+def _parse_spellings(texts: Cells, options: ColumnOptions, missing: Missing) -> ParsedColumn:
+    """Parse a column that has words or formatted numbers. Each different text is parsed only once."""
     encoded = texts.dictionary_encode(null_encoding="encode")
     positions = encoded.indices.to_numpy()
     spellings = cleaned(encoded.dictionary, missing)
     counts = np.bincount(positions, minlength=len(spellings))
-    is_gap = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.gaps, pa.string())))
+    is_placeholder = as_mask(pc.is_in(pc.utf8_lower(spellings), pa.array(missing.placeholders, pa.string())))
     is_office_missing = np.zeros(len(spellings), bool)
-    if missing.gaps and as_mask(pc.less(pc.binary_length(spellings), 12)).any():
+    if missing.placeholders and as_mask(pc.less(pc.binary_length(spellings), 12)).any():
         is_office_missing = as_mask(pc.match_substring_regex(spellings, OFFICE_MISSING))
-    is_gap = is_gap | is_office_missing
-    is_word = as_mask(spellings.is_valid()) & ~is_gap
+    is_placeholder = is_placeholder | is_office_missing
+    is_word = as_mask(spellings.is_valid()) & ~is_placeholder
     numbers, is_flagged, flags = None, np.zeros(len(spellings), bool), frozenset[str]()
     # Arrow compiles a pattern anew for each call, which costs more than Python's match on a few texts.
     few = spellings.drop_null().to_pylist() if len(spellings) <= _FEW_SPELLINGS else None
     is_dated = np.zeros(len(spellings), bool)
     if few is None or any(map(is_date, few)):
         is_dated = as_mask(pc.match_substring_regex(spellings, DATE))
-    if not manner.as_text and (few is None or any(map(_may_be_number, few))):
+    if not options.as_text and (few is None or any(map(_may_be_number, few))):
         bare = spellings
-        if manner.with_flags:
-            bare, is_flagged, flags = split_flags(spellings, with_units=manner.with_units)
-        read = dressed_numbers(bare, manner.mark, with_units=manner.with_units)
+        if options.with_flags:
+            bare, is_flagged, flags = split_flags(spellings, with_units=options.with_units)
+        read = formatted_numbers(bare, options.mark, with_units=options.with_units)
         is_word &= np.isnan(read.values)
         is_flagged = is_flagged & ~is_word
         numbers = without_codes(_for_each_row(read, positions), missing)
-    finding = ParsedColumn(
+    parsed = ParsedColumn(
         numbers,
         counts=counts,
         n_words=int(counts[is_word].sum()),
         n_dates=int(counts[is_word & is_dated].sum()),
-        n_gaps=int(counts[is_gap].sum()),
+        n_placeholders=int(counts[is_placeholder].sum()),
         zero_padded=numbers is not None and _is_zero_padded(texts),
         says_na=bool(as_mask(pc.equal(encoded.dictionary, "NA")).any()),
         n_flagged=int(counts[is_flagged].sum()),
@@ -222,12 +244,12 @@ def _examine_spellings(texts: Cells, manner: ColumnOptions, missing: Missing) ->
         first_flagged=_first(spellings, is_flagged),
         office_missing=_first(spellings, is_office_missing),
     )
-    if finding.n_words:
+    if parsed.n_words:
         row = int(is_word[positions].argmax())
-        finding = replace(finding, first_word=(row, spellings[int(positions[row])].as_py()))
-    if finding.n_words or manner.as_text:
-        finding = replace(finding, texts=Texts(spellings, positions))
-    return finding
+        parsed = replace(parsed, first_word=(row, spellings[int(positions[row])].as_py()))
+    if parsed.n_words or options.as_text:
+        parsed = replace(parsed, texts=Texts(spellings, positions))
+    return parsed
 
 
 def _may_be_number(text: str) -> bool:
@@ -239,21 +261,19 @@ def _first(spellings: Cells, chosen: Array) -> str | None:
 
 
 def _for_each_row(read: Numbers, positions: Array) -> Numbers:
+    """Expand the numbers of the different spellings to one number for each row."""
     marks = read.marks
     if marks.doubtful:
         spelling, text = marks.doubtful
-        marks = Marks(marks.proved, marks.used, (int((positions == spelling).argmax()), text))
+        marks = DecimalMarks(marks.proved, marks.used, (int((positions == spelling).argmax()), text))
     return replace(read, values=read.values[positions], marks=marks)
 
 
-# The different texts of a column, and the categories that they spell.
-
-
-_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+# One column of the whole table.
 
 
 class Vocabulary:
-    """Counts texts until there are too many for them to be categories."""
+    """The different texts of a column and their counts, until there are too many to be categories."""
 
     # These are shared until something is added, since each column of numbers has a vocabulary too.
     spellings: Cells = pa.array([], pa.string())
@@ -261,6 +281,7 @@ class Vocabulary:
     overflowed = False
 
     def add(self, spellings: Cells, counts: Array) -> None:
+        """Add a batch's spellings and their counts. Past the limit, drop all and set `overflowed`."""
         if self.overflowed:
             return
         present = spellings.is_valid().to_numpy(zero_copy_only=False)
@@ -274,7 +295,10 @@ class Vocabulary:
 
     @cached_property
     def groups(self) -> list[list[str]]:
-        """The spellings of each category, the commonest first. Case and padding do not affect the order."""
+        """The spellings of each category, with the commonest first.
+
+        The categories are sorted by their keys, so case and padding do not affect their order.
+        """
         found: dict[str, Counter[str]] = {}
         for spelling, count in zip(self.spellings.to_pylist(), self.counts.tolist(), strict=True):
             label = category_label(spelling)
@@ -287,19 +311,24 @@ class Vocabulary:
 
     @property
     def categories(self) -> tuple[str, ...]:
+        """The name of each category, which is its commonest spelling."""
         return tuple(group[0] for group in self.groups)
 
 
 @dataclass(frozen=True)
 class CategoryEncoder:
+    """An encoder of a column's texts as their positions among `categories`."""
+
     categories: tuple[str, ...]
     vocabulary: Vocabulary
 
     @cached_property
     def _codes(self) -> Array:
+        """The code of each spelling in the vocabulary, followed by -1 for a missing value."""
         return np.append(codes_among(self.categories, self.vocabulary.spellings.to_pylist()), np.int32(-1))
 
     def encode(self, texts: Texts) -> Array:
+        """Return each row's code: -1 if it is missing, and the number of categories if it is unseen."""
         if self.vocabulary.overflowed:  # possible only with a model's categories, among many unseen ones
             present = texts.spellings.is_valid().to_numpy(zero_copy_only=False)
             codes = codes_among(self.categories, texts.spellings.fill_null("").to_pylist())
@@ -308,42 +337,39 @@ class CategoryEncoder:
         return np.asarray(self._codes[found][texts.positions])
 
 
-# What one column holds over the whole input.
-
-
-_HEAD = 1000  # numbers kept, to see whether they repeat
-_NO_UNIT = frozenset([""])
-
-
 @dataclass(frozen=True)
-class Spot:
+class ExampleCell:
+    """A cell that a message quotes, with its file and line."""
+
     place: str
     text: str
 
 
 @dataclass(slots=True)
 class ColumnStatistics:
+    """What one column holds over the whole table, from which its type is inferred."""
+
     name: str
-    unlabeled: bool = False
+    unlabeled: bool = False  # whether its cell of the header is blank
     n_numbers: int = 0
     n_words: int = 0
     n_dates: int = 0
-    n_gaps: int = 0
+    n_placeholders: int = 0
     total: float = 0.0
     low: float = math.inf
     high: float = -math.inf
-    whole: bool = True
+    whole: bool = True  # whether all its numbers are integers
     counts_up: bool = True  # each number is one more than the last
-    head: Array = field(default_factory=lambda: np.empty(0))
+    head: Array = field(default_factory=lambda: np.empty(0))  # the first numbers
     units: frozenset[str] = frozenset()
     currencies: frozenset[str] = frozenset()
     zero_padded: bool = False
     says_na: bool = False
     nested: bool = False
-    lost_text: bool = False  # some cells were kept as numbers only
+    lost_text: bool = False  # whether some cells were kept as numbers only, without their text
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
-    first_word: Spot | None = None
-    first_infinity: Spot | None = None
+    first_word: ExampleCell | None = None
+    first_infinity: ExampleCell | None = None
     n_flagged: int = 0
     flags: frozenset[str] = frozenset()
     first_flagged: str | None = None
@@ -351,40 +377,43 @@ class ColumnStatistics:
 
     @property
     def n_texts(self) -> int:
-        """The cells that are present if this is a column of text."""
-        return self.n_numbers + self.n_words + self.n_gaps
+        """The number of cells that are present if this is a column of text."""
+        return self.n_numbers + self.n_words + self.n_placeholders
 
     @property
     def distinct_in_head(self) -> int:
+        """The number of different values among the column's first numbers."""
         return len(np.unique(self.head))
 
-    def add(self, finding: ParsedColumn, where: Callable[[int], str]) -> None:
+    def add(self, parsed: ParsedColumn, where: Callable[[int], str]) -> None:
+        """Add the column's next batch. `where` names a row of that batch for messages."""
         before = self.n_texts
-        self.n_words += finding.n_words
-        self.n_dates += finding.n_dates
-        self.n_gaps += finding.n_gaps
-        self.zero_padded |= finding.zero_padded
-        self.says_na |= finding.says_na
-        self.nested |= finding.nested
-        self.office_missing = self.office_missing or finding.office_missing
-        if finding.n_flagged:
-            self.n_flagged += finding.n_flagged
-            self.flags |= finding.flags
-            self.first_flagged = self.first_flagged or finding.first_flagged
-        if finding.first_word and not self.first_word:
-            self.first_word = Spot(where(finding.first_word[0]), finding.first_word[1])
-        if finding.numbers and self._add_numbers(finding.numbers.values, where):
+        self.n_words += parsed.n_words
+        self.n_dates += parsed.n_dates
+        self.n_placeholders += parsed.n_placeholders
+        self.zero_padded |= parsed.zero_padded
+        self.says_na |= parsed.says_na
+        self.nested |= parsed.nested
+        self.office_missing = self.office_missing or parsed.office_missing
+        if parsed.n_flagged:
+            self.n_flagged += parsed.n_flagged
+            self.flags |= parsed.flags
+            self.first_flagged = self.first_flagged or parsed.first_flagged
+        if parsed.first_word and not self.first_word:
+            self.first_word = ExampleCell(where(parsed.first_word[0]), parsed.first_word[1])
+        if parsed.numbers and self._add_numbers(parsed.numbers.values, where):
             # The columns of a wide table share these sets, unless they have something to add.
-            units = finding.numbers.units or _bare_unit(finding.numbers.values)
+            units = parsed.numbers.units or _bare_unit(parsed.numbers.values)
             self.units = units if self.units <= units else self.units | units
-            if finding.numbers.currencies:
-                self.currencies |= finding.numbers.currencies
-        if finding.texts:
-            self.vocabulary.add(finding.texts.spellings, finding.counts)
+            if parsed.numbers.currencies:
+                self.currencies |= parsed.numbers.currencies
+        if parsed.texts:
+            self.vocabulary.add(parsed.texts.spellings, parsed.counts)
         else:
             self.lost_text |= self.n_texts > before
 
     def _add_numbers(self, cells: Array, where: Callable[[int], str]) -> bool:
+        """Add a batch's numbers, and tell whether it had any."""
         with np.errstate(over="ignore", invalid="ignore"):
             values, total = cells, float(cells.sum())
             if math.isnan(total):
@@ -398,7 +427,7 @@ class ColumnStatistics:
             self.counts_up = self.counts_up and self.whole and follows and bool((np.diff(values) == 1).all())
         if (math.isinf(low) or math.isinf(high)) and not self.first_infinity:
             row = int(np.isinf(cells).argmax())
-            self.first_infinity = Spot(where(row), str(cells[row]))
+            self.first_infinity = ExampleCell(where(row), str(cells[row]))
         if len(self.head) < _HEAD:
             self.head = np.concatenate([self.head, values[: _HEAD - len(self.head)]])
         self.n_numbers += len(values)
@@ -408,25 +437,30 @@ class ColumnStatistics:
 
 
 def _bare_unit(values: Array) -> frozenset[str]:
-    """A zero needs no unit."""
+    """Return the empty unit for numbers that have none, unless all are zero: a zero needs no unit."""
     return _NO_UNIT if abs(values[0]) > 0 or (np.abs(values) > 0).any() else frozenset()
 
 
-# Whether 1.234 is about one or about a thousand: settled by the nearest numbers that leave no doubt.
+# The decimal mark.
 
 
 @dataclass(slots=True)
-class _Column:
-    proved: dict[str, int] = field(default_factory=dict)  # the batches that prove each mark
+class _ColumnMarks:
+    """What the numbers of one column of one file say about their decimal mark."""
+
+    proved: dict[str, int] = field(default_factory=dict)  # the number of batches that prove each mark
     used: str = ""  # the marks that it was read with
-    doubt: Spot | None = None
+    doubt: ExampleCell | None = None  # the first number that can be read both ways
 
 
-class Decimals:
-    """Evidence is kept for each file, since the files of one table may come from different countries."""
+class DecimalEvidence:
+    """The evidence for the decimal mark of each column.
+
+    It is kept for each file, since the files of one table may come from different countries.
+    """
 
     def __init__(self) -> None:
-        self._columns: dict[tuple[int, str], _Column] = {}
+        self._columns: dict[tuple[int, str], _ColumnMarks] = {}
         self._in_file: dict[int, set[str]] = {}
         self._in_column: dict[str, set[str]] = {}
         self._everywhere: set[str] = set()
@@ -434,25 +468,30 @@ class Decimals:
 
     @property
     def only_mark(self) -> str | None:
+        """The decimal mark of the whole table, if its numbers prove exactly one."""
         return next(iter(self._everywhere)) if len(self._everywhere) == 1 else None
 
-    def add(self, file: int, name: str, finding: ParsedColumn, where: Callable[[int], str]) -> None:
-        if finding.numbers is None or (marks := finding.numbers.marks).used is None:
+    def add(self, file: int, name: str, parsed: ParsedColumn, where: Callable[[int], str]) -> None:
+        """Record what one column of a batch says about its decimal mark."""
+        if parsed.numbers is None or (marks := parsed.numbers.marks).used is None:
             return
-        column = self._columns.setdefault((file, name), _Column())
+        column = self._columns.setdefault((file, name), _ColumnMarks())
         if marks.used not in column.used:
             column.used += marks.used
         if marks.proved:
             column.proved[marks.proved] = column.proved.get(marks.proved, 0) + 1
-            if not finding.n_words:
+            if not parsed.n_words:
                 self._in_file.setdefault(file, set()).add(marks.proved)
                 self._in_column.setdefault(name, set()).add(marks.proved)
                 self._everywhere.add(marks.proved)
         elif marks.doubtful and not column.doubt:
-            column.doubt = Spot(where(marks.doubtful[0]), marks.doubtful[1])
+            column.doubt = ExampleCell(where(marks.doubtful[0]), marks.doubtful[1])
 
     def corrections(self, sources: list[TableSource], names: set[str]) -> dict[tuple[int, str], str]:
-        """The right mark, for each file and column that was read with a wrong one."""
+        """Return the right mark for each file and column among `names` that was read with a wrong one.
+
+        A mark that stays in doubt gets a notice, or an InputError if there is no safe guess.
+        """
         wrong = {}
         for (file, name), column in self._columns.items():
             if name not in names:
@@ -465,14 +504,15 @@ class Decimals:
         return wrong
 
     def commas(self, sources: list[TableSource]) -> list[list[str]]:
-        """For each file, the columns whose decimal mark is the comma."""
+        """Return, for each file, the columns whose decimal mark is the comma."""
         found: list[list[str]] = [[] for _ in sources]
         for (file, name), column in self._columns.items():
             if self._mark(sources[file], file, name, column) == ",":
                 found[file].append(name)
         return found
 
-    def _mark(self, source: TableSource, file: int, name: str, column: _Column) -> str | None:
+    def _mark(self, source: TableSource, file: int, name: str, column: _ColumnMarks) -> str | None:
+        """Choose a column's mark: the user's, or else by its own numbers, its file's, or other files'."""
         if source.options.decimal:
             return source.options.decimal
         if column.proved or column.doubt is None:
@@ -486,7 +526,7 @@ class Decimals:
             return next(iter(witnesses))
         return likely if likely == written else source.options.hints.decimal or likely
 
-    def _report_doubt(self, name: str, doubt: Spot, mark: str | None) -> None:
+    def _report_doubt(self, name: str, doubt: ExampleCell, mark: str | None) -> None:
         text, column = quoted(doubt.text), quoted(name)
         if mark is None:
             raise InputError(

@@ -1,4 +1,9 @@
-"""A parsed table is stored as a Zarr group, both in the cache and by `dclust convert`."""
+"""A parsed table is stored as a Zarr group, both in the parse cache and by `dclust convert`.
+
+The group holds up to three arrays, each only if the table has such columns: `numbers` (NaN is missing),
+`codes` (the int32 codes of categories; -1 is missing) and `weights`. A chunk holds whole rows. The group's
+attribute `dclust` describes the arrays, and is written last, so a store without it is unfinished.
+"""
 
 import math
 import sys
@@ -23,13 +28,8 @@ from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.batch import in_order
 
-# A parsed table as a Zarr group: the form of the cache, and of what `dclust convert` writes.
-#
-# The group holds `numbers`, `codes` and `weights`, each only if the table has any. Its attribute `dclust`
-# describes them, and is written last.
-
-
 FORMAT_VERSION = 1
+# The shape that the attribute `dclust` must have, which is checked when a store is opened.
 _COLUMN = {
     "name": str,
     "kind": str,
@@ -54,6 +54,8 @@ EncodedRows = dict[str, Array]  # consecutive rows of each array
 
 @dataclass(frozen=True)
 class Contents:
+    """The description of a parsed table, which is stored in the group's attribute `dclust`."""
+
     n_rows: int
     schema: Schema
     weighted: bool
@@ -62,7 +64,7 @@ class Contents:
     report: dict[str, Any] = field(default_factory=dict)  # what `inspect` shows
 
     def forms(self, dtype: Any = np.float64) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
-        """The shape of a row, and the type, of each array that has values."""
+        """Return the shape of a row and the dtype, for each array that the table has."""
         forms = {
             "numbers": ((len(self.schema.numeric),), np.dtype(dtype)),
             "codes": ((len(self.schema.categorical),), np.dtype(np.int32)),
@@ -71,6 +73,7 @@ class Contents:
         return {name: form for name, form in forms.items() if math.prod(form[0])}
 
     def table(self, arrays: dict[str, Any], place: str) -> Table:
+        """Return the engine's Table of these arrays, which may be in memory or stored."""
         numbers, codes = arrays.get("numbers"), arrays.get("codes")
         if numbers is None:
             shape = (self.n_rows, 0)
@@ -79,13 +82,14 @@ class Contents:
 
 
 def gather(contents: Contents, batches: Iterable[EncodedRows], place: str) -> Table:
-    """The table in memory."""
+    """Collect the encoded batches into a Table in memory."""
     return contents.table(next(_regrouped(batches, contents.forms(), contents.n_rows))[1], place)
 
 
 def write_store(
     path: Path, contents: Contents, batches: Iterable[EncodedRows], *, compress: bool, dtype: Any = np.float64
 ) -> None:
+    """Write the encoded batches as a new Zarr group, in chunks of at most about 8 MiB."""
     forms = contents.forms(dtype)
     row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values())
     chunk_rows = min(max(int(min(8 * MIB, memory_budget() / 32)) // row_bytes, 1), contents.n_rows)
@@ -113,6 +117,7 @@ def write_store(
 
 
 def _write_chunk(arrays: dict[str, Any], start: int, rows: EncodedRows) -> int:
+    """Write one chunk of each array, beginning at row `start`, and return its number of rows."""
     for name, values in rows.items():
         array = arrays[name]
         if array.compressors or values.shape != array.chunks or sys.byteorder != "little":
@@ -128,7 +133,7 @@ def _write_chunk(arrays: dict[str, Any], start: int, rows: EncodedRows) -> int:
 def _regrouped(
     batches: Iterable[EncodedRows], forms: dict[str, Any], size: int
 ) -> Iterator[tuple[int, EncodedRows]]:
-    """Chunks of `size` rows, with the number of the first."""
+    """Cut the batches anew into chunks of `size` rows, and yield each with the index of its first row."""
     start, filled, chunk = 0, 0, EncodedRows()
     for batch in batches:
         taken, length = 0, len(batch[next(iter(forms))])
@@ -146,11 +151,15 @@ def _regrouped(
 
 
 def is_table_store(node: Any) -> bool:
+    """Tell whether a Zarr node is a table that dclust stored."""
     return isinstance(node, zarr.Group) and "dclust" in node.attrs
 
 
 def read_store(group: Any, location: Location, place: str, lease: object = None) -> tuple[Contents, Table]:
-    """`lease` lives as long as the arrays do."""
+    """Check a stored table, and return its description and its arrays, without reading their rows.
+
+    `lease` is kept alive for as long as the arrays are, which keeps a cache entry from being evicted.
+    """
     try:
         stored = group.attrs["dclust"]
         if (version := stored["format_version"]) > FORMAT_VERSION:
@@ -186,13 +195,14 @@ def read_store(group: Any, location: Location, place: str, lease: object = None)
 
 
 def _has_all_chunks(array: Any, location: Location) -> bool:
-    """Zarr would read a lost chunk as rows with no values."""
+    """Tell whether no chunk file is lost. Zarr would read a lost one as rows without values."""
     if location.is_web:  # cannot be listed
         return True
     return bool(len((location / array.path / "c").files()) >= array.nchunks)
 
 
 def parsed_dataset(contents: Contents, table: Table) -> ParsedDataset:
+    """Return the Dataset of a parsed table."""
     return ParsedDataset(
         table, contents.schema, contents.tabular, contents.notices, parse_report=contents.report
     )

@@ -37,9 +37,8 @@ class VectorFault:
     """The reason why a column that looks like vectors cannot be read as numbers."""
 
     description: str  # the place and the cause
-    may_be_categories: bool = (
-        False  # as are the answers '[1, 3]' and '[2]', or the ranges '[0,5]' and '(5,9]'
-    )
+    # The answers '[1, 3]' and '[2]' may be categories, and so may the ranges '[0,5]' and '(5,9]'.
+    may_be_categories: bool = False
 
     def error(self) -> InputError:
         """Return the error for a user who needs these vectors."""
@@ -52,7 +51,7 @@ def is_vector(cell: str) -> bool:
 
 
 def vector_length(cells: Cells, missing: Missing) -> int | None:
-    """Return the usual length of the first cells' vectors, or None if most of those cells are no vectors."""
+    """Return the commonest length of the first cells' vectors, or None if most are not vectors."""
     if not is_text(cells.type) or cells.null_count == len(cells):
         return None
     texts = as_text(cells) if cells.type != pa.string() else cells
@@ -117,6 +116,7 @@ def lengths_in_names(items: Iterable[str], columns: Sequence[str]) -> dict[str, 
 
 
 def _first_bytes(texts: Cells) -> tuple[int, int]:
+    """Return the range of the column's buffer in which its first cells lie."""
     start = int(np.frombuffer(texts.buffers()[1], np.int32, 1, 4 * texts.offset)[0])
     return start, start + _SAMPLE_BYTES
 
@@ -125,10 +125,11 @@ def _present(texts: Cells, missing: Missing) -> Cells:
     """Trim the cells, and put null for those that are missing or empty vectors."""
     texts = cleaned(texts, missing)
     heads = pc.utf8_lower(pc.utf8_slice_codeunits(texts, 0, 12))
-    return pc.if_else(pc.is_in(heads, pa.array([*missing.gaps, "[]", "{}", "()"])), None, texts)
+    return pc.if_else(pc.is_in(heads, pa.array([*missing.placeholders, "[]", "{}", "()"])), None, texts)
 
 
 def _unwrapped(texts: Cells) -> Cells:
+    """Remove what NumPy, PyTorch and R print around a vector or its numbers."""
     if as_mask(pc.match_substring_regex(texts, r"^(?:[atc]|.n[pu])|\).")).any():
         for pattern, replacement in _WRAPPERS:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
@@ -149,6 +150,7 @@ def _is_item(text: str) -> bool:
 
 
 def _fault(texts: Cells, items: Cells, row: int, length: int, cell: str) -> VectorFault:
+    """Describe why the cell in `row` is not a vector of this length. `cell` names it for the message."""
     text, found = texts[row].as_py(), items[row].as_py()
     if "..." in text and _START.match(text):
         return VectorFault(f"{cell} was shortened with '...' when it was saved, so numbers are lost")
