@@ -85,7 +85,7 @@ def test_results_do_not_pile_up_behind_large_chunks():
         assert executor.reduce(Alive()) < 40 < executor.memory.n_blocks / 5
 
 
-def test_a_task_that_outlives_its_job_keeps_nothing():
+def test_a_task_that_outlives_its_executor_keeps_nothing():
     with Executor(Table(Counted())) as executor:
         late = Pass(
             executor._name, 1, Gather(first_column), executor.table.form, executor.memory, False, True

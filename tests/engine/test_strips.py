@@ -46,7 +46,7 @@ def test_a_loose_end_does_not_hold_its_block():
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_a_fold_meets_the_rows_in_order(lazy):
+def test_reduce_in_order_meets_the_rows_in_order(lazy):
     rows = np.arange(80_000.0).reshape(-1, 1)
     table = Table(da.from_array(rows, chunks=7000) if lazy else rows)
     with dclust.settings(memory="2MiB", threads=2):

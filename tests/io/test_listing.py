@@ -149,7 +149,7 @@ def test_what_is_no_regular_file(tmp_path, monkeypatch, kind, pattern):
         dclust.open(pattern)
 
 
-def test_data_of_another_kind_in_a_folder_is_told(tmp_path):
+def test_data_of_another_kind_in_a_folder_gets_a_notice(tmp_path):
     part(tmp_path / "a.csv", 1, 5)
     saved(tmp_path, b"", "b.orc")
     (tmp_path / "c.zarr").mkdir()
@@ -300,6 +300,7 @@ OTHER_FORMATS = {
 
 
 @pytest.mark.parametrize("name", OTHER_FORMATS)
+@pytest.mark.filterwarnings("ignore:Feather V1 files are deprecated")
 def test_a_format_that_is_not_read_is_named(tmp_path, name):
     write, words = OTHER_FORMATS[name]
     write(tmp_path / name)

@@ -259,6 +259,8 @@ class _Split:
 
 @dataclass(frozen=True)
 class _SideBySide:
+    """This shows stored matrices of codes as one, with the columns of each after those of the last."""
+
     arrays: tuple[StoredArray, ...]
     dtype: np.dtype[Any] = np.dtype(np.int32)  # noqa: RUF009 (immutable)
 

@@ -150,6 +150,7 @@ def test_virtual_sources(tmp_path, fault, part):
 
 @pytest.mark.parametrize("kind", ["netcdf", "zarr 3"])
 @pytest.mark.parametrize("chunks", [None, {"row": 5000}])
+@pytest.mark.filterwarnings("ignore:The specified chunks separate the stored chunks")
 def test_a_lazy_data_array_is_not_loaded(tmp_path, kind, chunks):
     values = np.random.default_rng(0).normal(size=(20_000, 50))
     path, engine = written(tmp_path, kind, values=values)
