@@ -13,7 +13,7 @@ from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Block, frozen
 from dclust.metrics import internal_indices
 
-LIMITS = ("data.sparse_shares", "data.scaling", "data.centers", "methods.kmeans.assignment")
+LIMITS = ("data.scaling", "data.centers", "algorithms.lloyd")
 
 
 def set_large(monkeypatch, values):
