@@ -61,8 +61,7 @@ _METHODS_WITH = {
 # A manifest that came with a folder from elsewhere can claim no other names than these.
 _RESULT = re.compile(
     rf"summary\.json|(steps/{STEP_NAME}/)?(step\.json|centers\.csv"
-    r"|(labels|confidence)\.zarr/(zarr\.json|c/\d+)"
-    r"|memberships\.zarr/(zarr\.json|c/\d+/0)"
+    r"|\w+\.zarr/(zarr\.json|c/\d+(/0)?)"
     r"|tree/(linkage\.csv|leaves\.csv|tree\.nwk)"
     r"|model/(model\.json|arrays-[0-9a-f]{16}\.npz))"
 )
@@ -296,14 +295,27 @@ def owned_files(run: Path) -> set[str]:
     manifest = read_checked(run / MANIFEST, _KIND, "remove it, and try again")
     names = manifest["files"] if manifest else _files_without_manifest(run)
     real = Path(os.path.realpath(run))
+    arrays = {name.partition(".zarr/")[0] for name in names if ".zarr/" in name and _RESULT.fullmatch(name)}
+    foreign_arrays = {array for array in arrays if not _is_row_array(real / f"{array}.zarr")}
     # A link was made by the user, and what lies behind it is not in this folder.
     return {
         name
         for name in names
         if _RESULT.fullmatch(name)
+        and name.partition(".zarr/")[0] not in foreign_arrays
         and os.path.isfile(real / name)
         and os.path.realpath(real / name) == str(real / name)
     } | _report_files(run)
+
+
+def _is_row_array(store: Path) -> bool:
+    """Tell whether a store holds a run's labels or another per-row output that a model declared.
+
+    A store without metadata counts too, since a removal that was cut off leaves it so.
+    """
+    if store.name in ROW_ARRAYS or not os.path.lexists(store / "zarr.json"):
+        return True
+    return bool(_json_in(store / "zarr.json").get("attributes") == {"dclust": {"holds": store.stem}})
 
 
 def add_results(staging: Path, run: Path, part: str) -> None:
@@ -408,7 +420,8 @@ def _step_files(folder: Path, method: str) -> Iterator[str]:
 
 def _staged_files(staging: Path) -> set[str]:
     """Return the results in a staging folder, as paths relative to it."""
-    paths = (path for part in (*PARTS, STEP) for path in (staging / part, *(staging / part).rglob("*")))
+    parts = {*PARTS, STEP, *(array.name for array in staging.glob("*.zarr"))}
+    paths = (path for part in parts for path in (staging / part, *(staging / part).rglob("*")))
     names = (path.relative_to(staging).as_posix() for path in paths if path.is_file())
     return set(filter(_RESULT.fullmatch, names)) | _report_files(staging)
 

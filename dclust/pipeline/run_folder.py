@@ -159,7 +159,7 @@ class NewRun:
         """
         unfinished = read_marked(self._staging / CLAIM, "dclust checkpoint")
         if (finished := self._finished()) and not self.overwrite:
-            if identity is None or finished.get("identity") != identity:
+            if identity is None or not _is_same_job(finished.get("identity"), identity):
                 raise self._exists_error()
             if unfinished and unfinished["identity"] == identity:
                 shutil.rmtree(self._staging)
@@ -277,11 +277,21 @@ class NewRun:
                 folder.rmdir()
 
 
+def _is_same_job(finished: Any, identity: dict[str, Any]) -> bool:
+    """Return whether a finished run had this input and these steps. An upgrade of dclust does not undo it."""
+    return isinstance(finished, dict) and all(
+        finished.get(key) == identity[key] for key in ("input", "steps")
+    )
+
+
 def _holds_only_staged_files(staging: Path) -> bool:
     """Return whether a staging folder without a claim is the remains of ours, and not a user's folder."""
     names = (*PARTS, SUMMARY, PAGE, REPORT_DATA, CLAIM, _PASSES)
     with suppress(OSError):
-        return all(name in names or name.startswith((".dclust-", ".probe-")) for name in os.listdir(staging))
+        return all(
+            name in names or name.endswith(".zarr") or name.startswith((".dclust-", ".probe-"))
+            for name in os.listdir(staging)
+        )
     return not staging.exists()
 
 

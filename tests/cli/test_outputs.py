@@ -175,8 +175,10 @@ def test_files_with_the_names_of_temporary_ones_are_kept(run, command, name):
 def test_nothing_is_removed_through_a_link_or_by_a_false_manifest(run, command):
     shutil.move("run/steps/kmeans", "kept")
     os.symlink("../../kept", "run/steps/kmeans")
-    mine = plant("run/notes.txt", "outside.txt")
+    mine = [*plant("run/notes.txt", "outside.txt"), Path("run/mine.zarr/c/0")]
     manifest = json.loads(Path("run", MANIFEST).read_text())
+    zarr.create_array("run/mine.zarr", data=np.arange(1, 5))
+    manifest["files"] += ["mine.zarr/zarr.json", "mine.zarr/c/0"]
     manifest["files"] += ["notes.txt", "../outside.txt", str(mine[1].absolute())]
     Path("run", MANIFEST).write_text(json.dumps(manifest))
     before = contents("kept")

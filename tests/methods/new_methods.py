@@ -49,7 +49,7 @@ class SidesModel(Model):
         return _Side(self.middle_, self.margin)
 
     def row_outputs(self):
-        return {"confidence": RowOutput(_Side(self.middle_, self.margin).clearance, np.float64)}
+        return {"clearance": RowOutput(_Side(self.middle_, self.margin).clearance, np.float64)}
 
 
 @dataclass(frozen=True)

@@ -70,9 +70,11 @@ def test_a_model_may_have_no_centers_and_label_noise(command):
         np.testing.assert_array_equal(labels_in(run), expected)
         np.testing.assert_array_equal(dclust.load(run).predict(rows), expected)
         np.testing.assert_allclose(
-            zarr.open_array(f"{run}/confidence.zarr")[:], np.tanh(np.abs(offsets)), 1e-6
+            zarr.open_array(f"{run}/clearance.zarr")[:], np.tanh(np.abs(offsets)), 1e-6
         )
         assert json.loads(Path(run, "summary.json").read_text())["steps"]["sides"]["n_noise"] == n_noise
         assert json.loads(Path(run, "report.json").read_text())["sizes"] == model.cluster_sizes_.tolist()
         assert Path(run, "report.html").exists()
         assert not Path(run, "centers.csv").exists()
+    command("fit", "rows.npy", "-k", 2, "--out", "run", "--overwrite", "--no-report")
+    assert not list(Path("run").rglob("clearance.zarr"))

@@ -14,7 +14,7 @@ from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score, calinski_harabasz_score
 
 import dclust
-from tests.support import blobs, labels_in, mixed_frame
+from tests.support import blobs, labels_in, mixed_frame, passes_made
 
 PIPELINES = Path(__file__).parents[2] / "pipelines"
 
@@ -138,3 +138,14 @@ def test_other_packages_add_methods(command, monkeypatch, tmp_path):
     np.testing.assert_array_equal(dclust.load("b").predict(rows), labels_in("b"))
     command("fit", "few.npy", "--method", "dbscan", "--param", "eps=0.06", "--out", "c")
     np.testing.assert_array_equal(labels_in("c"), DBSCAN(eps=0.06).fit_predict(rows[:500]))
+
+
+def test_a_run_that_an_earlier_version_finished_stays_finished(command, monkeypatch):
+    np.save("rows.npy", blobs()[0])
+    pipeline = dclust.Pipeline({"input": "rows.npy", "steps": {"a": {"use": "kmeans", "n_clusters": 2}}})
+    with monkeypatch.context() as patch:
+        patch.setattr("dclust.pipeline.runner.__version__", "0.0.1")
+        earlier = pipeline.run("run")
+    passes = passes_made("run")
+    assert pipeline.run("run")["steps"] == earlier["steps"]
+    assert passes_made("run") == passes
