@@ -60,8 +60,8 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         return X
     if like is not None and isinstance(X, Dataset) and (again := _with_left_out_columns(X, like)):
         return again
-    if is_instance(X, "h5py", "Dataset") and X.file.mode != "r":
-        X = load_h5py(X)  # closing the file changes it, after which lazy labels could not be computed
+    if is_instance(X, "h5py", "Dataset") and X.dtype.kind in "biuf":
+        X = load_h5py(X)  # programs count on NumPy results for it; `dclust.open` streams it instead
     if is_frame(X):
         return open_frame(X, like)
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):
@@ -106,8 +106,6 @@ def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset
 
 def _is_stored(X: Any) -> bool:
     """Tell whether an array's values lie outside memory, so that it must not be converted as a whole."""
-    if is_instance(X, "h5py", "Dataset"):
-        return bool(X.dtype.kind in "biuf")
     return is_lazy(X) or is_instance(X, "zarr", "Array") or is_instance(X, "zarr", "Group")
 
 

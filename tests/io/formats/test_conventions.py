@@ -173,7 +173,7 @@ def test_a_lazy_data_array_is_not_loaded(tmp_path, kind, chunks):
 
 
 @pytest.mark.parametrize("where", ["read only", "being written", "memory", "file object"])
-def test_an_h5py_dataset_is_unpacked_and_stays_in_its_file(tmp_path, where):
+def test_an_h5py_dataset_is_unpacked(tmp_path, where):
     target = tmp_path / "x.h5"
     with (tmp_path / "handle").open("w+b") as handle:
         options = {"driver": "core", "backing_store": False} if where == "memory" else {}
@@ -188,7 +188,7 @@ def test_an_h5py_dataset_is_unpacked_and_stays_in_its_file(tmp_path, where):
             fitted, expected = dclust.KMeans(2).fit(file["x"]), dclust.KMeans(2).fit(WITH_MISSING)
     np.testing.assert_array_equal(fitted.cluster_centers_, expected.cluster_centers_)
     np.testing.assert_array_equal(fitted.labels_, expected.labels_)
-    assert isinstance(fitted.labels_, np.ndarray) == (where != "read only")
+    assert isinstance(fitted.labels_, np.ndarray)
 
 
 @pytest.mark.parametrize("is_matrix", [False, True])
