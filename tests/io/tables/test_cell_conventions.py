@@ -97,7 +97,7 @@ def test_flags_are_kept_by_categorical_and_by_export(tmp_path, command):
 
 SURVEY = {
     "age": [20 + 7 * row % 31 for row in range(20)],
-    "bus": ["Bus"] * 19 + [""],
+    "bus": ["Bus"] * 18 + [""] * 2,
     "Q1_1": ["Daily paper", ""] * 10,
     "Q1_2": [""] + ["Radio"] * 19,
     "Q1_3": [3, "", "", ""] * 5,
@@ -116,6 +116,15 @@ def test_tick_boxes_are_told_from_constants(tmp_path):
     assert "constant: 'country', 'comment', 'wave'" in said(data)
     assert "tick boxes" in said(data)
     assert contents(dclust.open(pd.read_csv(tmp_path / "table.csv"))) == contents(data)
+
+
+def test_a_label_like_its_name_makes_a_box_if_two_cells_are_empty(tmp_path):
+    cells = {
+        "bus": ["Bus"] * 38 + [""] * 2,
+        "car": ["Car"] * 39 + [""],
+        "country": ["France"] * 38 + [""] * 2,
+    }
+    assert list(opened(tmp_path, table(age=2 * SURVEY["age"], **cells)).columns) == ["age", "bus"]
 
 
 def test_an_empty_box_is_not_ticked_in_new_rows(tmp_path):
