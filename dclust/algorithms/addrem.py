@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dclust.algorithms.similarity import SimilarityGraph
 from dclust.engine.block import Array, frozen
-from dclust.kernels.similarities import Growth, Taken, add_and_remove, positive_residuals
+from dclust.kernels.similarities import EarlierClusters, GrowingCluster, add_and_remove, positive_residuals
 
 ALL_SEEDS, ALL_SEEDS_IF_EXACT = 500, 2000  # in graphs of up to this size, every node is a seed
 N_SEEDS = 100  # the number of seeds in a larger graph
@@ -77,7 +77,7 @@ class Residual:
     def _grown(self, starts: Starts, max_moves: int) -> tuple[Array, Array]:
         """Run AddRem from each start. Return all the scores, and which nodes are in the last cluster."""
         count, scores = len(self.graph), np.empty(len(starts.bounds) - 1)
-        growth = Growth(
+        growth = GrowingCluster(
             np.zeros(count, bool), np.zeros(count), np.zeros(count, bool), np.empty(count, np.int32)
         )
         bounds, members = (frozen(each, np.int64) for each in starts)
@@ -96,7 +96,7 @@ class Residual:
         """Put the subtracted clusters into the form that the kernels take."""
         held = memberships(self.clusters, len(self.graph))
         rows = frozen(held.indptr, np.int64), frozen(held.indices, np.int32)
-        self._taken = Taken(*rows, np.array(self.intensities, float), np.zeros(len(self.clusters)))
+        self._taken = EarlierClusters(*rows, np.array(self.intensities, float), np.zeros(len(self.clusters)))
         self._cached_seed_scores = None
 
 

@@ -1,4 +1,8 @@
-"""Each cluster's mean and scatter matrix follow from products that are summed in fixed point."""
+"""Each cluster's mean and scatter matrix, from products that are summed in fixed point.
+
+The products are rounded relative to bounds on the values, which `scatter` first takes from the profile. A
+cluster that is tiny within those bounds would lose digits, so a second pass then uses its own.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,18 +11,18 @@ import numpy as np
 
 from dclust.algorithms.alternating import in_clusters
 from dclust.data.profile import Profile
+from dclust.engine.accumulators import CROSS_PRODUCTS, unit_scales
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import Labeled, RowFunction
 from dclust.engine.reduction import Plan, Reduction
-from dclust.kernels.cross_products import LOW_BITS, PRODUCT_BITS, STRIP, add_cross_products
-from dclust.kernels.residuals import lay_out
+from dclust.kernels.cross_products import STRIP, add_cross_products, lay_out
 
 VALUES_AT_ONCE = 2**15
-MIN_FILLED = 2.0**-8  # of the frame by a cluster, or the products lose too many digits
+MIN_FILLED = 2.0**-8  # the fraction of its bounds that a cluster must span, or its products lose digits
 
 
 class ValueBounds(NamedTuple):
-    """Bounds of each cluster's values and weights."""
+    """Bounds on each cluster's values, as clusters x columns, and on its weights."""
 
     low: Array
     high: Array
@@ -26,29 +30,37 @@ class ValueBounds(NamedTuple):
 
     @property
     def middle(self) -> Array:
+        """The midpoints of the ranges."""
         return np.asarray(self.low + (self.high - self.low) / 2)
 
     @property
     def scales(self) -> Array:
         """Powers of two that bring deviations from the middle within 1."""
-        return np.asarray(np.ldexp(1.0, -np.frexp(self.high - self.low)[1].clip(-500)))
+        return unit_scales(self.high - self.low)
 
 
 class ScatterMatrix(NamedTuple):
-    """In the units of its frame: values times the scales, and weights over the heaviest."""
+    """Each cluster's scatter matrix and mean.
+
+    The matrices and weight sums are in the units of `frame`: values are multiplied by its scales, and weights
+    are divided by its heaviest.
+    """
 
     frame: ValueBounds
     counts: Array
-    masses: Array
+    weight_sums: Array
     means: Array  # in the input's units
     matrices: Array  # exactly zero for a column that is constant in the cluster
-    tightest: ValueBounds
+    tightest: ValueBounds  # the bounds that the clusters turned out to have
 
 
 def scatter(profile: Profile, label: RowFunction, count: int, fill: Array) -> Plan[ScatterMatrix]:
-    """In the frame of all rows; then again in their own, if some cluster is too small for that one."""
-    gap = np.where(np.isnan(fill), profile.means, fill)
-    low, high = np.minimum(profile.low, gap), np.maximum(profile.high, gap)
+    """Compute the scatter matrices of the `count` clusters that `label` gives, in one or two passes.
+
+    `fill` holds the value that stands in for a missing one in each column.
+    """
+    filling = np.where(np.isnan(fill), profile.means, fill)
+    low, high = np.minimum(profile.low, filling), np.maximum(profile.high, filling)
     heaviest = profile.weight_range[1] if profile.weight_range else 1.0
     frame = ValueBounds(np.tile(low, (count, 1)), np.tile(high, (count, 1)), np.full(count, heaviest))
     result: ScatterMatrix = yield Labeled(label, Scattering(frame, fill))
@@ -60,14 +72,16 @@ def scatter(profile: Profile, label: RowFunction, count: int, fill: Array) -> Pl
 
 
 class ProductTotals(NamedTuple):
+    """The partial result of `Scattering`."""
+
     counts: Array
-    products: Array  # for each cluster, as `add_cross_products` has them, of a row with a 1 after it
+    products: Array  # clusters x limbs x pairs, of the rows with a 1 appended, which gives the means too
     tightest: ValueBounds
 
 
 @dataclass(frozen=True)
 class Scattering(Reduction[ProductTotals, ScatterMatrix]):
-    """Of labeled blocks."""
+    """A pass that computes the scatter matrices within given bounds. The blocks must be labeled."""
 
     frame: ValueBounds
     fill: Array
@@ -75,7 +89,7 @@ class Scattering(Reduction[ProductTotals, ScatterMatrix]):
     def map(self, block: Block) -> ProductTotals:
         count, width = self.frame.low.shape
         counts, heaviest = np.zeros(count, np.int64), np.zeros(count)
-        products = np.zeros((count, 2, (width + 1) * (width + 2) // 2), np.int64)
+        products = CROSS_PRODUCTS.zeros(count, (width + 1) * (width + 2) // 2)
         low, high = np.full((count, width), np.inf), np.full((count, width), -np.inf)
         middles = np.hstack([self.frame.middle, np.zeros((count, 1))])
         scales = np.hstack([self.frame.scales, np.ones((count, 1))])
@@ -94,19 +108,20 @@ class Scattering(Reduction[ProductTotals, ScatterMatrix]):
         found = ValueBounds(
             np.minimum(a.low, b.low), np.maximum(a.high, b.high), np.maximum(a.heaviest, b.heaviest)
         )
-        return ProductTotals(first.counts + second.counts, first.products + second.products, found)
+        products = CROSS_PRODUCTS.merge(first.products, second.products)
+        return ProductTotals(first.counts + second.counts, products, found)
 
     def finish(self, partial: ProductTotals) -> ScatterMatrix:
-        (count, width), (high, low) = self.frame.low.shape, partial.products.swapaxes(0, 1)
-        totals = np.ldexp(high + (low >> LOW_BITS), LOW_BITS) + (low & (2**LOW_BITS - 1))
+        count, width = self.frame.low.shape
+        totals = CROSS_PRODUCTS.to_float(CROSS_PRODUCTS.carried(partial.products))
         gram, (row, column) = np.empty((count, width + 1, width + 1)), np.tril_indices(width + 1)
-        gram[:, row, column] = gram[:, column, row] = np.ldexp(totals, -PRODUCT_BITS)
-        masses, has_rows = gram[:, -1, -1], partial.counts[:, None] > 0
+        gram[:, row, column] = gram[:, column, row] = totals
+        weight_sums, has_rows = gram[:, -1, -1], partial.counts[:, None] > 0
         least, largest = (np.where(has_rows, end + 0.0, 0) for end in partial.tightest[:2])
         found = ValueBounds(least, largest, partial.tightest.heaviest)
-        shifts = gram[:, -1, :-1] / np.where(masses > 0, masses, 1)[:, None]
+        shifts = gram[:, -1, :-1] / np.where(weight_sums > 0, weight_sums, 1)[:, None]
         varies = found.low < found.high
         matrices = gram[:, :-1, :-1] - shifts[:, :, None] * gram[:, -1:, :-1]
         matrices *= varies[:, :, None] & varies[:, None, :]
         means = (self.frame.middle + shifts / self.frame.scales).clip(found.low, found.high)
-        return ScatterMatrix(self.frame, partial.counts, masses, means, matrices, found)
+        return ScatterMatrix(self.frame, partial.counts, weight_sums, means, matrices, found)

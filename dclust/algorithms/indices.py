@@ -28,10 +28,10 @@ from dclust.algorithms.silhouette import (
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.profile import Profile
 from dclust.data.scaling import FeatureScaling, grand_mean
+from dclust.engine.accumulators import CROSS_PRODUCTS, as_float, exact_sum
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.reduction import Fused, Plan, Reduction
-from dclust.kernels.cross_products import LOW_BITS, PRODUCT_BITS, STRIP, add_cross_products
+from dclust.kernels.cross_products import STRIP, add_cross_products
 
 INDICES = (
     "lerman",
@@ -155,16 +155,16 @@ class CrossProducts(Reduction[Array, float]):
         width = len(self.center)
         roots = np.sqrt(block.row_weights) * (counted_labels(block) >= 0)
         scales = np.divide(1, self.reach, out=np.zeros(width), where=self.reach > 0)
-        sums = np.zeros((2, width * (width + 1) // 2), np.int64)
+        sums = CROSS_PRODUCTS.zeros(width * (width + 1) // 2)
         add_cross_products(block.numeric, roots, frozen(self.center), scales, sums, np.empty((width, STRIP)))
-        return _carried(sums)
+        return CROSS_PRODUCTS.carried(sums)
 
     def combine(self, first: Array, second: Array) -> Array:
-        return _carried(first + second)
+        return CROSS_PRODUCTS.carried(CROSS_PRODUCTS.merge(first, second))
 
     def finish(self, partial: Array) -> float:
         rows, columns = np.tril_indices(len(self.center))
-        products = (partial[0] * 2.0**LOW_BITS + partial[1]) / 2.0**PRODUCT_BITS
+        products = CROSS_PRODUCTS.to_float(partial)
         products *= self.shares[rows] * self.shares[columns]
         return float((products * products * np.where(rows == columns, 1, 2)).sum())
 
@@ -194,11 +194,6 @@ def _apart(sizes: Array) -> float:
 
 def _sum(values: Array) -> float:
     return math.fsum(values.tolist())
-
-
-def _carried(sums: Array) -> Array:
-    carries, low = np.divmod(sums[1], 2**LOW_BITS)
-    return np.stack([sums[0] + carries, low])
 
 
 # The passes that compute all indices.
@@ -314,7 +309,7 @@ class IndexPasses:
         It has its closed form only on numeric columns with no missing values.
         """
         width = scaling.n_numeric
-        if scaling.category_counts or partition.has_gaps or width > MAX_EXACT_COLUMNS:
+        if scaling.category_counts or partition.has_missing or width > MAX_EXACT_COLUMNS:
             return False
         products = (int(partition.rows.sum()) + 1000) * width * width // 2  # a sum costs 1,000 rows
         return self._is_explicit or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS

@@ -25,9 +25,9 @@ from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, 
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
 from dclust.data.centers import Bounds, Centers, MetricContext, Summing, Sums
 from dclust.data.scaling import LARGE
+from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block
 from dclust.engine.cache import BlockCache
-from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.reduction import Plan, Reduction
 from dclust.kernels.assign import Moves
 
@@ -117,7 +117,7 @@ class Lloyd(Iteration[NearestCenter]):
                 break
             labels[row] = waiting[0]
             summing.move(sums, outliers.block, Moves(np.array([row]), np.array([source])), labels)
-            if sums.masses[source, :, 0].any():
+            if sums.weight_sums[source, :, 0].any():
                 waiting, any_moved = waiting[1:], True
             else:  # the row was all that its cluster had, so it goes back
                 labels[row] = source

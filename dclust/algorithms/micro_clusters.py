@@ -17,8 +17,8 @@ from dclust.algorithms.outliers import Outliers, unweighted_errors, weighted_err
 from dclust.algorithms.sample import SampleSolver, pair_work, sample_size
 from dclust.algorithms.seeding import batched_plus_plus
 from dclust.data.centers import Centers, MetricContext, Summing, Sums
+from dclust.engine.accumulators import as_floats, exact_sums
 from dclust.engine.block import Array, Block, Table
-from dclust.engine.exact import as_floats, exact_sums
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather, Labeled
 from dclust.engine.progress import current_progress
@@ -327,7 +327,7 @@ def find_micro_clusters(
         centers = context.centers(np.vstack([centers.points, new]))
         reduction = GroupSumming(context.summing, len(centers), centers)
         # Missing values break the triangle inequality.
-        can_correct = has_all_outliers and not context.profile.gaps.any()
+        can_correct = has_all_outliers and not context.profile.n_missing.any()
         totals = _corrected(reduction, centers, totals, outliers) if can_correct else None
         totals = totals or (yield Labeled(centers.labels, reduction))
     return _from_totals(context, centers.points, totals)

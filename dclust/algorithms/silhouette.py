@@ -16,8 +16,8 @@ import numpy as np
 from dclust.algorithms.moments import PartitionMoments, Scatter, counted_labels
 from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
+from dclust.engine.accumulators import as_float, as_floats, exact_sum, exact_sums
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_float, as_floats, exact_sum, exact_sums
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import SampledRows, TopK, uniform
 from dclust.kernels.cluster_moments import note_highest

@@ -26,7 +26,7 @@ from dclust.algorithms.silhouette import MeanDistances
 from dclust.data.matrix import matrix_tiles
 from dclust.distance.affinities import gaussian
 from dclust.engine.block import Array, frozen
-from dclust.kernels.similarities import Clusters, Leeway, Net, transfer_sweep
+from dclust.kernels.similarities import CompressedGraph, GraphClusters, MoveLimits, transfer_sweep
 
 TIE = 1e-12  # gains that differ by less than this fraction of the largest link are equal
 
@@ -68,7 +68,7 @@ class SimilarityGraph(Graph):
         return float(TIE * largest / (self.weights.max() if self.averaged else 1))
 
     @cached_property
-    def net(self) -> Net:
+    def net(self) -> CompressedGraph:
         """The graph in the form that the kernels take."""
         count, is_dense = len(self), not self.is_sparse
         if is_dense:
@@ -77,7 +77,7 @@ class SimilarityGraph(Graph):
             starts, columns, values = self.links.indptr, self.links.indices, self.links.data
         rows = frozen(starts, np.int64), frozen(columns, np.int32), frozen(values)
         nodes = self.loops, frozen(self.volumes), frozen(self.self_pairs)
-        return Net(*rows, is_dense, *nodes, float(self.shift), self.averaged, self.tie)
+        return CompressedGraph(*rows, is_dense, *nodes, float(self.shift), self.averaged, self.tie)
 
     def row(self, node: int) -> tuple[Array, Array]:
         """Return the nodes that a node is linked to, and those links."""
@@ -200,7 +200,7 @@ def refined(graph: SimilarityGraph, labels: Array, n_clusters: int | None) -> Ar
     unlinked = needs_all and (graph.averaged or count * len(graph) <= MAX_TRIALS)
     min_clusters, max_clusters = (1, len(graph)) if n_clusters is None else (count, count)
     return _transferred(
-        graph, labels, Leeway(min_clusters, max_clusters, bool(unlinked), np.inf, NO_PARTS), thorough=True
+        graph, labels, MoveLimits(min_clusters, max_clusters, bool(unlinked), np.inf, NO_PARTS), thorough=True
     )
 
 
@@ -209,24 +209,24 @@ def gathered(graph: SimilarityGraph, min_clusters: int, max_volume: float, parts
 
     At least `min_clusters` groups remain. No move takes one beyond `max_volume`, and none spans two `parts`.
     """
-    leeway = Leeway(min_clusters, len(graph), False, float(max_volume), parts.astype(np.int32))
+    leeway = MoveLimits(min_clusters, len(graph), False, float(max_volume), parts.astype(np.int32))
     return _transferred(graph, np.arange(len(graph)), leeway, thorough=False)
 
 
-def _transferred(graph: SimilarityGraph, labels: Array, leeway: Leeway, thorough: bool) -> Array:
+def _transferred(graph: SimilarityGraph, labels: Array, leeway: MoveLimits, thorough: bool) -> Array:
     """Sweep over the nodes, moving each to its best cluster, and return the labels.
 
     Most sweeps visit only the neighbors of nodes that moved. A thorough search ends with a sweep over all.
     """
     labels, to_visit = by_first_row(labels), np.ones(len(graph), bool)
     # A move may open a cluster.
-    capacity = int(labels.max()) + 1 if leeway.fewest == leeway.most else 2 * len(graph)
+    capacity = int(labels.max()) + 1 if leeway.min_clusters == leeway.max_clusters else 2 * len(graph)
     within = graph.within(labels) if graph.averaged else np.zeros(capacity)
     links, marks = np.zeros(capacity), np.empty((2, capacity), np.int32)
     for _ in range(MAX_SWEEPS):
         is_used = np.bincount(labels) > 0
         labels, count = (is_used.cumsum(dtype=np.int32) - 1)[labels], int(is_used.sum())
-        clusters = Clusters(
+        clusters = GraphClusters(
             np.bincount(labels, graph.volumes, capacity), within, np.bincount(labels, None, capacity)
         )
         marks[0], visits_all = -1, to_visit.all()

@@ -1,4 +1,9 @@
-"""One pass of a soft method finds each row's memberships, and the sums that they weigh."""
+"""The pass of a soft method, such as fuzzy c-means or EM, in which each row belongs in part to each cluster.
+
+It finds each row's memberships, and the sums that they weigh. Memberships are real numbers of no known range,
+so their sums cannot be exact. Instead each strip of consecutive rows of the table is added in its own order,
+and the strips' totals go to a `Binned` accumulator, for which order does not matter.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -10,26 +15,61 @@ import numpy as np
 from dclust.algorithms.alternating import Prototypes
 from dclust.data.centers import MetricContext
 from dclust.data.scaling import FeatureScaling
+from dclust.engine.accumulators import BINNED, as_float, exact_sum
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import InStrips, Partial, Plan, Reduction, Result, Unfinished, once
-from dclust.kernels import floating
 from dclust.kernels.soft_sums import (
-    Products,
-    Rows,
+    ProductBuffer,
+    RowBuffer,
     add_by_column,
     add_by_pair,
+    column_buffers,
     in_whole_vectors,
-    room_by_column,
 )
 from dclust.kernels.vector_math import TILE
 
-# Strips that are too short to be handed over one by one.
+STRIP_ROWS = 1024
+MAX_STRIP_VALUES = 2**20
+BATCH_VALUES = 2**17  # memberships, or values of rows, that are held at once
+
+# Returns a block's memberships as tiles x clusters x TILE, and each row's term of the objective, which is NaN
+# for a row with no values.
+MembershipFunction = Callable[[Block], tuple[Array, Array]]
+
+
+class SoftSums(NamedTuple):
+    """Sums of the rows' deviations from each cluster's old center, weighted by their memberships."""
+
+    objective: float
+    weight_sums: Array
+    present: Array  # the weight of the rows that have a value in each column
+    deviations: Array
+    products: Array  # of each column with itself, or with each
+    categories: Array  # the weight of each
+
+
+def soft_sums(
+    context: MetricContext, points: Array, memberships_of: MembershipFunction, precisions: Array | None = None
+) -> Plan[SoftSums]:
+    """Add up the rows' deviations from the points, and the squares of these, in one pass.
+
+    With `precisions`, the products of every two columns are summed, and missing values are replaced by their
+    expectations.
+    """
+    scaling = context.scaling
+    longest = MAX_STRIP_VALUES // max(len(points), scaling.n_numeric) // TILE * TILE
+    length = min(max(longest, TILE), STRIP_ROWS)
+    common = memberships_of, in_whole_vectors(points[:, : scaling.n_numeric]), scaling, length
+    summing = _ByColumn(*common) if precisions is None else _ByPair(*common, precisions)
+    return once(InRunsOfStrips(summing, length, context.profile.n_rows))
 
 
 class InRunsOfStrips(InStrips[Partial, Result]):
-    """The inner reduction gets all of a block's whole strips at once, and must keep them apart itself."""
+    """Does as `InStrips` for strips that are too short to be handed over one by one.
+
+    The inner reduction gets all of a block's whole strips at once, and must keep them apart itself.
+    """
 
     def map(self, block: Block) -> Unfinished[Partial]:
         end = block.start + len(block)
@@ -44,116 +84,85 @@ class InRunsOfStrips(InStrips[Partial, Result]):
         return Unfinished([self.inner.map(whole)] if len(whole) else [], loose_ends)
 
 
-# The one pass of a soft method's iteration: each row's shares in the clusters, and the sums that they weigh.
-#
-# Shares are real numbers with no known range, so their sums cannot be exact. Instead each strip of global
-# rows is added in its own order, and the strips in no order.
-
-
-STRIP_ROWS = 1024
-MAX_STRIP_VALUES = 2**20
-BATCH_VALUES = 2**17  # shares, or values of rows, that are held at once
-
-# Shares in the kernels' layout, and each row's part of the objective; NaN for a row with no values.
-Sharing = Callable[[Block], tuple[Array, Array]]
-
-
-class SoftSums(NamedTuple):
-    """A row for each cluster, of deviations from its old center."""
-
-    objective: float
-    masses: Array
-    present: Array  # the mass behind each column's deviations
-    deviations: Array
-    products: Array  # of each column with itself, or with each
-    categories: Array  # their masses
-
-
-def soft_sums(
-    context: MetricContext, points: Array, sharing: Sharing, precisions: Array | None = None
-) -> Plan[SoftSums]:
-    """With `precisions`, which fill the gaps, the products are those of every two columns."""
-    scaling = context.scaling
-    longest = MAX_STRIP_VALUES // max(len(points), scaling.n_numeric) // TILE * TILE
-    length = min(max(longest, TILE), STRIP_ROWS)
-    common = sharing, in_whole_vectors(points[:, : scaling.n_numeric]), scaling, length
-    summing = _ByColumn(*common) if precisions is None else _ByPair(*common, precisions)
-    return once(InRunsOfStrips(summing, length, context.profile.n_rows))
-
-
 @dataclass(frozen=True)
-class _Summing(Reduction[tuple[int, Array], SoftSums]):
-    sharing: Sharing
+class _SoftSumming(Reduction[tuple[int, Array], SoftSums]):
+    """What both passes have in common. A partial result is the exact objective and the binned sums."""
+
+    memberships_of: MembershipFunction
     centers: Array
     scaling: FeatureScaling
     strip_rows: int
 
     def combine(self, first: tuple[int, Array], second: tuple[int, Array]) -> tuple[int, Array]:
-        sums = first[1].copy()
-        floating.merge(sums.reshape(-1, floating.FIELDS), frozen(second[1].reshape(-1, floating.FIELDS)))
-        return first[0] + second[0], sums
+        return first[0] + second[0], BINNED.merge(first[1], second[1])
 
     def _sum(self, block: Block, size: int, add: Callable[[Block, Array, Array], None]) -> tuple[int, Array]:
-        sums, parts = np.zeros((len(self.centers), size, floating.FIELDS), np.int64), []
+        sums, parts = BINNED.zeros(len(self.centers), size), []
         for batch in batches(block, len(self.centers), self.strip_rows):
-            shares, part = self.sharing(batch)
-            add(batch, shares, sums)
+            memberships, part = self.memberships_of(batch)
+            add(batch, memberships, sums)
             parts.append(part)
         return weighted_sum(block, np.concatenate(parts)), sums
 
 
 @dataclass(frozen=True)
-class _ByColumn(_Summing):
+class _ByColumn(_SoftSumming):
+    """The pass that sums each column's squared deviations."""
+
     def map(self, block: Block) -> tuple[int, Array]:
         centers, offsets = frozen(self.centers), frozen(self.scaling.offsets)
         n_categories = len(self.scaling.share_weights)
-        room = room_by_column(centers, n_categories)
+        buffers = column_buffers(centers, n_categories)
 
-        def add(rows: Block, shares: Array, sums: Array) -> None:
-            add_by_column(*rows.arrays, shares, centers, offsets, self.strip_rows, sums, *room)
+        def add(rows: Block, memberships: Array, sums: Array) -> None:
+            add_by_column(*rows.arrays, memberships, centers, offsets, self.strip_rows, sums, *buffers)
 
         return self._sum(block, 3 * centers.shape[1] + 1 + n_categories, add)
 
     def finish(self, partial: tuple[int, Array]) -> SoftSums:
-        padded, values = self.centers.shape[1], floating.values_of(partial[1])
+        padded, values = self.centers.shape[1], BINNED.to_float(partial[1])
         present, deviations, squares = (
             values[:, at * padded :][:, : self.scaling.n_numeric] for at in range(3)
         )
-        masses, categories = values[:, 3 * padded], values[:, 3 * padded + 1 :]
-        return SoftSums(as_float(partial[0]), masses, present, deviations, squares, categories)
+        weight_sums, categories = values[:, 3 * padded], values[:, 3 * padded + 1 :]
+        return SoftSums(as_float(partial[0]), weight_sums, present, deviations, squares, categories)
 
 
 @dataclass(frozen=True)
-class _ByPair(_Summing):
+class _ByPair(_SoftSumming):
+    """The pass that sums the products of every two columns' deviations."""
+
     precisions: Array
 
     def map(self, block: Block) -> tuple[int, Array]:
         centers, precisions = frozen(self.centers), frozen(self.precisions)
         width, padded = self.scaling.n_numeric, centers.shape[1]
-        room = Rows.of(self.strip_rows, padded), Products.of(width, padded)
+        buffers = RowBuffer.of(self.strip_rows, padded), ProductBuffer.of(width, padded)
 
-        def add(rows: Block, shares: Array, sums: Array) -> None:
-            add_by_pair(rows.numeric, rows.weights, shares, centers, precisions, sums, *room)
+        def add(rows: Block, memberships: Array, sums: Array) -> None:
+            add_by_pair(rows.numeric, rows.weights, memberships, centers, precisions, sums, *buffers)
 
         return self._sum(block, padded + 1 + width * (width + 1) // 2, add)
 
     def finish(self, partial: tuple[int, Array]) -> SoftSums:
-        (count, padded), width, values = (
-            self.centers.shape,
-            self.scaling.n_numeric,
-            floating.values_of(partial[1]),
-        )
+        (count, padded), width = self.centers.shape, self.scaling.n_numeric
+        values = BINNED.to_float(partial[1])
         rows, columns = np.tril_indices(width)
-        masses, products = values[:, padded], np.empty((count, width, width))
+        weight_sums, products = values[:, padded], np.empty((count, width, width))
         products[:, rows, columns] = products[:, columns, rows] = values[:, padded + 1 :]
         return SoftSums(
-            as_float(partial[0]), masses, masses[:, None], values[:, :width], products, values[:, :0]
+            as_float(partial[0]),
+            weight_sums,
+            weight_sums[:, None],
+            values[:, :width],
+            products,
+            values[:, :0],
         )
 
 
 @dataclass(frozen=True)
-class WholeShares:
-    """The shares of a partition."""
+class HardMemberships:
+    """The memberships of a partition: 1 in the row's own cluster, and 0 in the others."""
 
     label: RowFunction
     count: int
@@ -164,7 +173,7 @@ class WholeShares:
 
 
 def batches(block: Block, n_clusters: int, multiple: int = TILE) -> Iterator[Block]:
-    """In float64, so that the kernels are compiled only once."""
+    """Yield a block in small batches, in float64 so that the kernels are compiled only once."""
     size = max(BATCH_VALUES // max(n_clusters, block.numeric.shape[1]) // multiple, 1) * multiple
     for first in range(0, len(block) or 1, size):
         rows = block.take(slice(first, first + size))
@@ -172,35 +181,35 @@ def batches(block: Block, n_clusters: int, multiple: int = TILE) -> Iterator[Blo
 
 
 def by_batch(block: Block, n_clusters: int, function: RowFunction) -> Array:
-    """So that memory does not grow with a block's rows times the clusters."""
+    """Apply a function batch by batch, so that memory does not grow with the rows times the clusters."""
     return np.concatenate([function(batch) for batch in batches(block, n_clusters)])
 
 
 def as_rows(tiles: Array, n_rows: int) -> Array:
-    """From the kernels' layout to rows x clusters."""
+    """Rearrange tiles x clusters x TILE, the kernels' layout, as rows x clusters."""
     return tiles.transpose(0, 2, 1).reshape(-1, tiles.shape[1])[:n_rows]
 
 
 def weighted_sum(block: Block, values: Array) -> int:
-    """Exact, and without the NaNs."""
+    """Return the exact sum of a value for each row times the row's weight, leaving out NaN."""
     values = np.where(np.isnan(values), 0, values)
     return exact_sum(values * block.weights if len(block.weights) else values)
 
 
-# Prototypes to which each row belongs in part.
-
-
 @dataclass(frozen=True)
 class SoftPrototypes(Prototypes):
+    """Clusters to which each row belongs in part."""
+
     @abstractmethod
     def tiled_memberships(self, block: Block) -> Array:
-        """In the kernels' layout."""
+        """Return the rows' memberships as tiles x clusters x TILE."""
 
     def memberships(self, block: Block) -> Array:
+        """Return the rows' memberships as rows x clusters."""
         return by_batch(block, len(self), lambda rows: as_rows(self.tiled_memberships(rows), len(rows)))
 
     def confidence(self, block: Block) -> Array:
-        """Each row's largest membership."""
+        """Return each row's largest membership."""
         return by_batch(
             block, len(self), lambda rows: self.tiled_memberships(rows).max(axis=1).ravel()[: len(rows)]
         )

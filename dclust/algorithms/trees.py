@@ -160,7 +160,7 @@ class Leaves(NamedTuple):
         """Build the leaves from the exact sums of their rows."""
         weights = context.summing.weights(sums)
         present_weights = (
-            context.summing.present_weights(sums) if context.profile.gaps.any() else weights[:, None]
+            context.summing.present_weights(sums) if context.profile.n_missing.any() else weights[:, None]
         )
         return cls(first_rows, weights, present_weights, context.best_points(sums, context.grand_center))
 

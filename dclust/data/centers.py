@@ -1,6 +1,11 @@
-"""Rows are measured against cluster centers, and centers follow from exact sums of rows."""
+"""Cluster centers: how rows are measured against them, and how they follow from the rows.
 
-import math
+These are the two halves of Lloyd's iteration. `Centers` labels rows and measures distances, by the kernel
+that suits the data. `Summing` adds up each cluster's rows exactly, and turns the sums into means.
+`MetricContext` holds what both need to know of one table. A center is a point: its numeric values, then the
+share of each category, as `FeatureScaling` lays them out.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
@@ -11,14 +16,14 @@ import numpy as np
 
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
+from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_floats
 from dclust.engine.reduction import Reduction
 from dclust.kernels.assign import Moves, assign
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
 from dclust.kernels.bounds import SHRINK, State, measure_drift
 from dclust.kernels.distances import Targets, distances_to_all, distances_to_own
-from dclust.kernels.fixed_point import Grid, divide, move_rows
+from dclust.kernels.fixed_point import move_rows
 from dclust.kernels.frame import Frame, frame_of
 from dclust.kernels.screen import Screen, screen_of
 from dclust.kernels.wide_assign import (
@@ -30,39 +35,42 @@ from dclust.kernels.wide_assign import (
 )
 from dclust.kernels.wide_screen import WideScreen, wide_screen_of
 
-# Points to measure rows against, and the kernels' work on them.
-
-
 _NO_DISTANCES = np.empty((0, 2))
-PROBED_ROWS = 32  # of a block, to tell whether most of its values are missing
+PROBED_ROWS = 32  # of a block, to find out whether most of its values are missing
 MAX_DIRECT_COLUMNS = 32  # beside many categories; with more, the screen is worth a full table of costs
 
 
 class Bounds(NamedTuple):
-    """Labels, and how safe each is. They name their centers, so they are valid however old they are."""
+    """A block's labels, and the bounds that show which of them still hold after the centers have moved.
+
+    They keep the centers that they were found for, so they are valid however old they are.
+    """
 
     centers: "Centers"
     labels: Array
-    gaps: Array
+    margins: Array  # how much farther the second center is than the first, at least
     by_center: CenterBounds | None = None
 
     @property
     def nbytes(self) -> int:
-        return self.labels.nbytes + self.gaps.nbytes + (self.by_center.nbytes if self.by_center else 0)
+        """The memory that the arrays take in the block cache."""
+        return self.labels.nbytes + self.margins.nbytes + (self.by_center.nbytes if self.by_center else 0)
 
 
 class Drift(NamedTuple):
+    """How far the centers have moved from some earlier ones, in the units of `Centers.frame`."""
+
     shifts: Array  # of each center
-    closing: Array  # how much the gaps may have closed: for label -1, then for each cluster
+    closing: Array  # how much the margins may have shrunk: for label -1, then for each cluster
     rezoom: float  # brings earlier bounds to these units
 
 
 class Centers:
-    """All distances are squared."""
+    """Points that rows are measured against, under one scaling. All distances are squared."""
 
     def __init__(self, scaling: FeatureScaling, points: Array) -> None:
         self.scaling, self.points = scaling, frozen(points, np.float64)
-        self._last_drift: tuple[ref[Centers], Drift] | None = None  # most blocks ask for the same
+        self._last_drift: tuple[ref[Centers], Drift] | None = None  # most blocks need the same one
         self._costs: tuple[Targets, SparseCosts | None] | None = None
         self._lock = Lock()  # so that each thread does not work out the categories' costs for itself
 
@@ -75,12 +83,13 @@ class Centers:
 
     @cached_property
     def targets(self) -> Targets:
-        targets, sparse = self._measure
+        """The centers as the kernels take them, with a full table of the categories' costs."""
+        targets, sparse = self._prepared
         return targets if sparse is None else self.scaling.targets(self.points)
 
     @property
-    def _measure(self) -> tuple[Targets, SparseCosts | None]:
-        """The targets. With many categories, their costs come apart and in sparse form."""
+    def _prepared(self) -> tuple[Targets, SparseCosts | None]:
+        """The targets, and the categories' costs apart in sparse form if there are many categories."""
         with self._lock:
             if self._costs is None:
                 scaling = self.scaling
@@ -95,11 +104,12 @@ class Centers:
 
     @cached_property
     def _by_column(self) -> Array:
-        return by_column(self._measure[0])
+        return by_column(self._prepared[0])
 
     @cached_property
     def frame(self) -> Frame:
-        targets, sparse = self._measure
+        """The coordinates in which the float32 screens work."""
+        targets, sparse = self._prepared
         if sparse is not None:
             targets = self._with_cost(targets, sparse.totals.max() + sparse.weights.max())
         elif targets.costs.size >= LARGE:
@@ -107,44 +117,51 @@ class Centers:
         return frame_of(targets)
 
     def _with_cost(self, targets: Targets, largest: float) -> Targets:
-        """A frame needs only the largest of the categories' costs."""
+        """Return targets that hold only the largest of the categories' costs, which is all a frame needs."""
         return targets._replace(costs=frozen(np.full((1, len(self)), largest)))
 
     @cached_property
     def screen(self) -> Screen:
+        """The centers as the float32 screen takes them."""
         return screen_of(self.targets, self.frame)
 
     @cached_property
     def wide_screen(self) -> WideScreen:
+        """The centers as the 16-bit screen for many columns takes them."""
         return wide_screen_of(self.frame)
 
     @property
     def is_wide(self) -> bool:
+        """Whether there are enough columns and centers for the 16-bit screen."""
         return is_wide(len(self), self.scaling.n_numeric, len(self.scaling.category_counts))
 
     def labels(self, block: Block) -> Array:
-        """The nearest center, the first among equals; -1 for a row with no values."""
+        """Return each row's nearest center, the first in a tie, and -1 for a row with no values."""
         return self.assign(block, None)[0].labels
 
-    def no_bounds(self, block: Block, room: int = 0) -> Bounds:
-        """To start from. Wide rows get a bound for each center, if those fit the room and are the smaller."""
+    def no_bounds(self, block: Block, budget: int = 0) -> Bounds:
+        """Return bounds that say nothing yet, for a first assignment.
+
+        Wide rows get a bound for each center, if these fit the budget of bytes and are smaller than the rows.
+        """
         size = center_bound_bytes(len(self)) * len(block)
-        is_worth = self.is_wide and size <= min(room, 4 * block.numeric.size)
-        by_center = no_center_bounds(len(block), len(self)) if is_worth else None
+        is_worthwhile = self.is_wide and size <= min(budget, 4 * block.numeric.size)
+        by_center = no_center_bounds(len(block), len(self)) if is_worthwhile else None
         return Bounds(self, np.full(len(block), -1, np.int32), np.zeros(len(block), np.float32), by_center)
 
     def assign(
         self, block: Block, earlier: Bounds | None, nearest_two: Array = _NO_DISTANCES
     ) -> tuple[Bounds, Moves]:
-        """Earlier bounds, of as many centers, save work. Their arrays are reused.
+        """Label the rows, and return their bounds and the rows that have changed their cluster.
 
+        Earlier bounds, for as many centers, save work, and their arrays are reused.
         `nearest_two`, if given, receives each row's two least distances.
         """
-        before, labels, gaps, by_center = earlier or self.no_bounds(block)
+        before, labels, margins, by_center = earlier or self.no_bounds(block)
         shifts, closing, rezoom = self.drift_since(before)
         keep = np.float32(0 if len(nearest_two) else min(rezoom, 2.0**30) * SHRINK)
-        state = State(labels, gaps, np.empty((2, len(block) + 1), np.int32), nearest_two)
-        (targets, sparse), moved, undone = self._measure, 0, len(block)
+        state = State(labels, margins, np.empty((2, len(block) + 1), np.int32), nearest_two)
+        (targets, sparse), moved, undone = self._prepared, 0, len(block)
         rows = block.numeric, block.categorical, targets, self.frame
         if sparse is not None or _is_mostly_missing(block):
             moved = assign_direct(*rows[:3], sparse, self._by_column, self.frame.zoom, state, closing, keep)
@@ -155,49 +172,49 @@ class Centers:
             closing, keep = np.zeros_like(closing), np.float32(1)
         if undone:
             moved = assign(*rows, self.screen, state, moved, closing, keep)
-        return Bounds(self, labels, gaps, by_center), Moves(state.moves[0, :moved], state.moves[1, :moved])
+        return Bounds(self, labels, margins, by_center), Moves(state.moves[0, :moved], state.moves[1, :moved])
 
     def drift_since(self, earlier: "Centers") -> Drift:
+        """Return how far each center is from the earlier one of the same number."""
         if (last := self._last_drift) and last[0]() is earlier:
             return last[1]
         zoom = self.frame.zoom
         drift = Drift(np.zeros(len(self)), np.zeros(len(self) + 1, np.float32), zoom / earlier.frame.zoom)
         if earlier is not self:
             measure_drift(earlier.points, self.points, frozen(self.scaling.point_factors), zoom, *drift[:2])
-            if (
-                self.scaling.category_counts
-            ):  # the costs of categories are differences, and lose digits near 0
+            # The costs of categories are differences, and lose digits near 0.
+            if self.scaling.category_counts:
                 drift.closing[1:] += 2.0**-22 * zoom * np.sqrt(self.scaling.share_weights.sum())
         self._last_drift = ref(earlier), drift
         return drift
 
     def nearest_two(self, block: Block) -> Array:
-        """For each row: its label, its distance, and its distance to the next center."""
+        """Return three columns: each row's label, its distance, and its distance to the second center."""
         out, distances = np.empty((3, len(block))), np.zeros((len(block), 2))
         out[0] = self.assign(block, None, distances)[0].labels
         out[1:] = distances.T
         return out.T
 
     def to_all(self, block: Block) -> Array:
-        """Rows x centers."""
-        out, (targets, sparse) = np.empty((len(self), len(block))), self._measure
+        """Return the distance from each row to each center, as rows x centers."""
+        out, (targets, sparse) = np.empty((len(self), len(block))), self._prepared
         codes = block.categorical if sparse is None else frozen(block.categorical[:, :0])
         distances_to_all(block.numeric, codes, targets, out)
         for column in range(block.categorical.shape[1] - codes.shape[1]):
             rows = np.flatnonzero(block.categorical[:, column] >= 0)
-            for strip in row_tiles(len(rows), len(self)):
-                own = rows[strip]
+            for tile in row_tiles(len(rows), len(self)):
+                own = rows[tile]
                 out[:, own] += self._sparse_costs(
                     np.arange(len(self))[:, None], column, block.categorical[own, column]
                 )
         return out.T
 
     def to_own(self, block: Block) -> Array:
-        """From each row of a labeled block to its center."""
+        """Return the distance from each row of a labeled block to its own center."""
         out, labels, (targets, sparse) = (
             np.empty(len(block)),
             frozen(block.own_labels, np.int32),
-            self._measure,
+            self._prepared,
         )
         codes = block.categorical if sparse is None else frozen(block.categorical[:, :0])
         distances_to_own(block.numeric, codes, labels, targets, out)
@@ -208,7 +225,7 @@ class Centers:
 
     def _sparse_costs(self, centers: Array, column: int, codes: Array) -> Array:
         """Return what these categories of a column cost at these centers, as the full table would."""
-        sparse = self._measure[1]
+        sparse = self._prepared[1]
         assert sparse is not None
         categories = sparse.offsets[column] + codes
         weights, shares = (
@@ -219,90 +236,85 @@ class Centers:
 
 
 def _is_mostly_missing(block: Block) -> bool:
-    """Tell whether the block is assigned faster without a screen. The result is the same either way."""
+    """Return whether the block is assigned faster without a screen. The result is the same."""
     probed = block.numeric[:: len(block) // PROBED_ROWS + 1]
     return bool(2 * np.count_nonzero(np.isnan(probed)) > probed.size)
 
 
-# Exact sums of each cluster's rows, and the means that follow from them.
-
-
-_WIDEST_LIMB = 50
-_MAX_BITS = 1000  # a column's values are held in full unless they span more than 300 orders of magnitude
-
-
 class Sums(NamedTuple):
-    """Integers, in the layout of `kernels.fixed_point`."""
+    """The exact sums of each cluster's values and weights, in the formats of a `Summing`."""
 
-    values: Array
-    masses: Array
+    values: Array  # clusters x limbs x numeric columns
+    weight_sums: Array  # clusters x limbs x slots: all rows, those that lack each column, each category
 
     def plus(self, other: "Sums") -> "Sums":
-        return Sums(self.values + other.values, self.masses + other.masses)
+        """Return the sums of the rows of both, which must have the same formats."""
+        return Sums(self.values + other.values, self.weight_sums + other.weight_sums)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Checkpoints and messages between workers need not hold the zeros of many categories.
-        packed = Packed.of(self.masses)
+        packed = Packed.of(self.weight_sums)
         return (Sums, tuple(self)) if packed is None else (unpacked_sums, (self.values, packed))
 
     @property
     def nbytes(self) -> int:
-        return self.values.nbytes + self.masses.nbytes
+        """The memory that the arrays take."""
+        return self.values.nbytes + self.weight_sums.nbytes
 
     @property
     def empty(self) -> Array:
         """Whether each cluster has no weight."""
-        return np.asarray(~self.masses[:, :, 0].any(axis=1))
+        return np.asarray(~self.weight_sums[:, :, 0].any(axis=1))
 
 
-def unpacked_sums(values: Array, masses: Packed) -> Sums:
-    return Sums(values, masses.unpacked())
+def unpacked_sums(values: Array, weight_sums: Packed) -> Sums:
+    """Rebuild pickled sums whose weights were stored without their zeros."""
+    return Sums(values, weight_sums.unpacked())
 
 
 @dataclass(frozen=True)
 class Summing:
-    """A fixed-point format in which the sum of any of a table's rows is exact."""
+    """Adds up the rows of one table by cluster, in fixed-point formats that make any such sum exact."""
 
     scaling: FeatureScaling
-    grid: Grid
-    value_limbs: int
-    mass_limbs: int
-    weighted: bool
+    value_format: FixedPoint  # of the values times their weights
+    weight_format: FixedPoint
+    scales: Array  # bring each numeric column to the first limb, before the weights are applied
+    weight_scale: float
+    missing_slots: int  # as many as there are numeric columns, or 0 if no value is missing
 
     @classmethod
     def of(cls, profile: Profile, scaling: FeatureScaling) -> Self:
-        bits = min(_WIDEST_LIMB, 62 - profile.n_rows.bit_length())
-        largest = np.where(profile.least < np.inf, np.maximum(profile.high, -profile.low), 1)
-        scales, span = _fit(largest, np.minimum(profile.least, largest), profile.digits, bits)
-        weight_scale, weight_span = 1.0, 0
+        """Fit the formats to the number of rows and to the ranges of their values and weights."""
+        bits = limb_bits(profile.n_rows)
+        values = FixedPoint.fit(bits, np.maximum(profile.high, -profile.low), profile.least, profile.digits)
+        products, weights = values, FixedPoint.with_fraction(bits, 1, 0)
         if profile.weight_range is not None:
             lightest, heaviest = profile.weight_range
-            (weight_scale,), weight_span = _fit(np.array([heaviest]), np.array([lightest]), 53, bits)
-        gap_slots = scaling.n_numeric if profile.gaps[: scaling.n_numeric].any() else 0
-        grid = Grid(scales, float(weight_scale), 2.0**bits, gap_slots, scaling.offsets)
-        limbs = (math.ceil(min(max(size, 1), _MAX_BITS) / bits) for size in (span + weight_span, weight_span))
-        return cls(scaling, grid, next(limbs), next(limbs), profile.weight_range is not None)
+            weights = FixedPoint.fit(bits, np.array([heaviest]), np.array([lightest]))
+            products = values.times(weights)
+        missing_slots = scaling.n_numeric if profile.n_missing[: scaling.n_numeric].any() else 0
+        return cls(scaling, products, weights, values.scales, float(weights.scales[0]), missing_slots)
 
     def category_bytes(self, count: int) -> int:
         """Return the size of the categories' part in the sums of so many clusters."""
-        return 8 * count * self.mass_limbs * len(self.scaling.share_weights)
+        return 8 * count * self.weight_format.n_limbs * len(self.scaling.share_weights)
 
     def zeros(self, count: int) -> Sums:
-        slots = 1 + self.grid.gap_slots + len(self.scaling.share_weights)
+        """Return the sums of so many empty clusters."""
+        slots = 1 + self.missing_slots + len(self.scaling.share_weights)
         return Sums(
-            np.zeros((count, self.value_limbs, self.scaling.n_numeric), np.int64),
-            np.zeros((count, self.mass_limbs, slots), np.int64),
+            self.value_format.zeros(count, self.scaling.n_numeric), self.weight_format.zeros(count, slots)
         )
 
     def move(self, sums: Sums, block: Block, moves: Moves, labels: Array) -> None:
-        """Change the sums, in place, for rows that have come to their labels."""
-        scales, weight_scale, step, gap_slots, offsets = self.grid
+        """Move rows, in place, from the sums of their earlier clusters to those of their labels."""
         changes = frozen(moves.rows, np.int32), frozen(moves.sources, np.int32), frozen(labels, np.int32)
-        move_rows(
-            *block.arrays, *changes, frozen(scales), weight_scale, step, gap_slots, frozen(offsets), *sums
-        )
+        units = frozen(self.scales), self.weight_scale, self.value_format.step
+        move_rows(*block.arrays, *changes, *units, self.missing_slots, frozen(self.scaling.offsets), *sums)
 
     def of_labeled(self, block: Block, count: int) -> Sums:
+        """Return the sums of a labeled block's rows, for `count` clusters."""
         sums = self.zeros(count)
         self.add(sums, block)
         return sums
@@ -312,50 +324,50 @@ class Summing:
         self.move(sums, block, Moves(np.arange(len(block)), np.full(len(block), -1)), block.own_labels)
 
     def weights(self, sums: Sums) -> Array:
-        unit = np.ones((len(sums.masses), 1, 1), np.int64)
-        return self._divide(sums.masses[:, :, :1], unit)[:, 0] / self.grid.weight_scale
+        """Return the weight of each cluster."""
+        return self.as_weights(sums.weight_sums[:, :, :1])[:, 0]
 
     def present_weights(self, sums: Sums) -> Array:
-        """For each cluster and each column of a point, the weight of the rows that have a value there."""
-        first_category = 1 + self.grid.gap_slots
-        total, absent = sums.masses[:, :, :1], sums.masses[:, :, 1:first_category]
-        numeric = total - absent if self.grid.gap_slots else total.repeat(self.scaling.n_numeric, axis=2)
-        categorical = self.scaling.by_column(np.add, sums.masses[:, :, first_category:])
-        present = np.concatenate([numeric, categorical], axis=2)
-        return self._divide(present, np.ones((len(present), 1, 1), np.int64)) / self.grid.weight_scale
+        """Return, for each cluster and column of a point, the weight of the rows that have a value there."""
+        present, categories = self._split(sums)
+        numeric = np.broadcast_to(present, (*present.shape[:2], self.scaling.n_numeric))
+        return self.as_weights(np.concatenate([numeric, self.scaling.by_column(np.add, categories)], axis=2))
+
+    def as_weights(self, limbs: Array) -> Array:
+        """Turn sums of weights, clusters x limbs x slots, into floats."""
+        return self.weight_format.divide(limbs, np.ones((len(limbs), 1, 1), np.int64)) / self.weight_scale
 
     def means(self, sums: Sums) -> Array:
-        """Each cluster's mean point. NaN where none of its rows has a value."""
-        first_category = 1 + self.grid.gap_slots
-        total, absent = sums.masses[:, :, :1], sums.masses[:, :, 1:first_category]
-        categories = sums.masses[:, :, first_category:]
-        numbers = self._divide(sums.values, total - absent if self.grid.gap_slots else total)
-        numbers *= (self.grid.step if self.weighted else 1) / self.grid.scales
+        """Return each cluster's mean as a point, with NaN where none of its rows has a value."""
+        (present, categories), divide = self._split(sums), self.weight_format.divide
+        numeric_means = divide(sums.values, present)
+        numeric_means *= np.ldexp(1.0, self.value_format.tops - self.weight_format.tops)
         if not self.scaling.category_counts:
-            return numbers
+            return numeric_means
         if (packed := Packed.of(categories)) is None:
-            return np.hstack([numbers, self._divide(categories, self.scaling.by_column(np.add, categories))])
+            return np.hstack([numeric_means, divide(categories, self.scaling.by_column(np.add, categories))])
         # Only the categories that a cluster has need a division.
         totals = np.add.reduceat(categories, self.scaling.offsets, axis=2)
-        means = np.zeros((len(numbers), len(self.scaling.point_factors)))
-        means[:, : self.scaling.n_numeric] = numbers
+        means = np.zeros((len(numeric_means), len(self.scaling.point_factors)))
+        means[:, : self.scaling.n_numeric] = numeric_means
         for cluster, column in zip(*np.nonzero(~totals.any(axis=1)), strict=True):
             means[cluster, self.scaling.share_columns[column]] = np.nan
         clusters, _, shares = np.unravel_index(packed.positions, packed.shape)
         columns = np.searchsorted(self.scaling.offsets, shares, side="right") - 1
         above, below = categories[clusters, :, shares], totals[clusters, :, columns]
-        means[clusters, self.scaling.n_numeric + shares] = self._divide(above.T[None], below.T[None])[0]
+        means[clusters, self.scaling.n_numeric + shares] = divide(above.T[None], below.T[None])[0]
         return means
 
-    def _divide(self, above: Array, below: Array) -> Array:
-        out = np.empty((len(above), above.shape[2]))
-        divide(frozen(above), frozen(below), self.grid.step, out)
-        return out
+    def _split(self, sums: Sums) -> tuple[Array, Array]:
+        """Return the weights of the numeric values (one column if none is missing) and of categories."""
+        first_category = 1 + self.missing_slots
+        total, absent = sums.weight_sums[:, :, :1], sums.weight_sums[:, :, 1:first_category]
+        return total - absent if self.missing_slots else total, sums.weight_sums[:, :, first_category:]
 
 
 @dataclass(frozen=True)
 class ClusterSums(Reduction[Sums, Sums]):
-    """Of labeled blocks."""
+    """A pass that adds up each cluster's rows. The blocks must be labeled."""
 
     summing: Summing
     count: int
@@ -372,7 +384,7 @@ class ClusterSums(Reduction[Sums, Sums]):
 
 @dataclass(frozen=True)
 class ClusterWeights(Reduction[Array, Array]):
-    """Of labeled blocks."""
+    """A pass that finds each cluster's weight. The blocks must be labeled."""
 
     count: int
 
@@ -386,49 +398,48 @@ class ClusterWeights(Reduction[Array, Array]):
         return as_floats(partial)
 
 
-def _fit(largest: Array, least: Array, digits: int, bits: int) -> tuple[Array, int]:
-    """Powers of two that bring the largest values below 2^bits, and the bits that then hold the least."""
-    top = np.maximum(np.frexp(largest)[1], bits - _MAX_BITS)
-    return np.ldexp(1.0, bits - top), int((top - np.frexp(least)[1] + digits).max(initial=0))
-
-
-# How one table's rows are measured, and what the center of a set of them is.
-
-
 @dataclass(frozen=True)
 class MetricContext:
+    """Says how one table's rows are measured, and what the center of a set of them is."""
+
     scaling: FeatureScaling
     profile: Profile
     modal: bool  # a center holds the commonest categories, not their shares
 
     @cached_property
     def summing(self) -> Summing:
+        """The formats in which this table's rows are added up."""
         return Summing.of(self.profile, self.scaling)
 
     @cached_property
     def mean_variance(self) -> float:
+        """The mean variance of the scaled columns, to which tolerances are relative."""
         return self.scaling.mean_variance(self.profile)
 
     @cached_property
     def grand_center(self) -> Array:
+        """The center of all rows, as a point."""
         return self._allowed(grand_mean(self.profile))
 
     def centers(self, points: Array) -> Centers:
+        """Return these points as centers that rows can be measured against."""
         return Centers(self.scaling, points)
 
     def points_at(self, rows: Block) -> Array:
+        """Return rows as points. A missing value takes that of the grand center."""
         return self.scaling.points(rows, self.grand_center)
 
     def best_points(self, sums: Sums, earlier: Array) -> Array:
-        """The center of each cluster. Where its rows say nothing, it stays as it was."""
+        """Return the center of each cluster. Where its rows have no value, it keeps the earlier one."""
         means = self.summing.means(sums)
         np.copyto(means, earlier, where=np.isnan(means))
         return self._allowed(means)
 
     def shift(self, before: Array, after: Array) -> float:
+        """Return the sum of the squared distances by which the points have moved."""
         total = 0.0
-        for strip in row_tiles(*after.shape) if self.scaling.category_counts else [slice(None)]:
-            steps = (after[strip] - before[strip]) * self.scaling.point_factors
+        for tile in row_tiles(*after.shape) if self.scaling.category_counts else [slice(None)]:
+            steps = (after[tile] - before[tile]) * self.scaling.point_factors
             total += float(np.square(steps, out=steps).sum())
         return total
 

@@ -1,5 +1,7 @@
-"""The first pass of a fit finds each column's exact moments, range and category weights, and draws a
-sample.
+"""The profile: statistics of each column, which the first pass of a fit computes along with a sample.
+
+Scaling, the formats of later sums and the checks of the input all rest on it. Its sums are exact, so it does
+not depend on how the rows are split into blocks.
 """
 
 from dataclasses import dataclass
@@ -8,56 +10,60 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dclust.engine.accumulators import ONE, SUPERACCUMULATOR, as_float, as_floats, exact_sum, exact_sums
 from dclust.engine.block import Array, Block, Table
-from dclust.engine.exact import ONE, as_float, as_floats, exact_sum, exact_sums, integers_of
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import Sample, SampledRows, reweighted
 from dclust.errors import InputError
-from dclust.kernels.exact import BINS, add_moments
-
-# The column profile: exact moments, ranges and category weights, in one pass.
+from dclust.kernels.superaccumulator import add_moments
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Rows of no weight count only in `n_rows` and the gaps. Sums are exact, as `engine.exact` has them."""
+    """The moments, ranges, missing values and category weights of a table's columns.
+
+    Rows of zero weight count only in `n_rows`, `n_missing` and `first_missing`. Sums are exact Python
+    integers, as `engine.accumulators.exact_sum` returns them.
+    """
 
     n_rows: int
     n_counted: int  # rows with a weight and at least one value
     weight_sum: int
     weight_range: tuple[float, float] | None  # of the positive weights; None without weights
-    digits: int  # bits in a value
-    moments: Array  # 3 x numeric columns: the sums of w over gaps, of w x and of w x^2
+    digits: int  # the bits of precision in a value
+    moments: Array  # 3 x numeric columns: the sums of w over missing values, of w x and of w x^2
     low: Array
     high: Array
-    least: Array  # the smallest size but zero
-    gaps: Array  # numeric columns, then categorical ones
-    first_gap: tuple[int, int] | None  # row and column
+    least: Array  # the least absolute value above zero
+    n_missing: Array  # in each numeric column, then in each categorical one
+    first_missing: tuple[int, int] | None  # row and column
     category_sums: tuple[Array, ...]  # the weight of each category, and last of the unseen ones
 
     @property
     def weight(self) -> float:
+        """The total weight of the rows."""
         return as_float(self.weight_sum)
 
     @cached_property
     def means(self) -> Array:
-        """0 for a column with no values."""
+        """The weighted mean of each numeric column, and 0 for a column with no values."""
         return np.asarray(self.moments[1] / self._present, np.float64)
 
     @cached_property
     def variances(self) -> Array:
+        """The weighted variance of each numeric column, and exactly 0 for a constant one."""
         _, sums, squares = self.moments
         spread = np.asarray((squares * self._present - sums * sums) / self._present**2, np.float64)
         return np.where(self.low < self.high, np.maximum(spread, 0), 0)
 
     @cached_property
     def shares(self) -> tuple[Array, ...]:
-        """Of each column's categories, among the rows that have one."""
+        """For each categorical column, the fraction of its present weight that each category has."""
         return tuple(np.asarray(sums / max(sums.sum(), 1), np.float64) for sums in self.category_sums)
 
     @property
     def present_weights(self) -> Array:
-        """Of the rows that have a value, for each numeric column."""
+        """For each numeric column, the weight of the rows that have a value in it."""
         return as_floats(self.weight_sum - self.moments[0])
 
     @property
@@ -67,16 +73,18 @@ class Profile:
 
 @dataclass(frozen=True)
 class Profiling(Reduction[Profile, Profile]):
+    """A pass that computes the profile, given the number of categories in each categorical column."""
+
     category_counts: tuple[int, ...]
 
     def map(self, block: Block) -> Profile:
         width = block.numeric.shape[1]
-        bins, gaps = np.zeros((3, BINS, width), np.int64), np.zeros(width, np.int64)
+        bins, n_missing = SUPERACCUMULATOR.zeros(3, width), np.zeros(width, np.int64)
         ranges = np.repeat([[np.inf], [-np.inf], [np.inf]], width, axis=1)
-        add_moments(block.numeric, block.weights, bins, ranges, gaps)
-        gaps = np.concatenate([gaps, np.count_nonzero(block.categorical < 0, axis=0)])
+        add_moments(block.numeric, block.weights, bins, ranges, n_missing)
+        n_missing = np.concatenate([n_missing, np.count_nonzero(block.categorical < 0, axis=0)])
         weighted = len(block.weights) > 0
-        counted = block.has_values() if gaps.all() else np.ones(len(block), bool)
+        counted = block.has_values() if n_missing.all() else np.ones(len(block), bool)
         positive = block.weights[block.weights > 0]
         return Profile(
             n_rows=len(block),
@@ -84,12 +92,12 @@ class Profiling(Reduction[Profile, Profile]):
             weight_sum=exact_sum(block.weights) if weighted else len(block) * ONE,
             weight_range=(positive.min(initial=np.inf), positive.max(initial=0)) if weighted else None,
             digits=np.finfo(block.numeric.dtype).nmant + 1,
-            moments=np.array([integers_of(part) for part in bins], object).reshape(3, width),
+            moments=SUPERACCUMULATOR.to_exact(bins),
             low=ranges[0],
             high=ranges[1],
             least=ranges[2],
-            gaps=gaps,
-            first_gap=first_gap(block) if gaps.any() else None,
+            n_missing=n_missing,
+            first_missing=first_missing(block) if n_missing.any() else None,
             category_sums=tuple(
                 weights_by_group(block, block.categorical[:, column], count + 1)
                 for column, count in enumerate(self.category_counts)
@@ -108,8 +116,8 @@ class Profiling(Reduction[Profile, Profile]):
             low=np.minimum(first.low, second.low),
             high=np.maximum(first.high, second.high),
             least=np.minimum(first.least, second.least),
-            gaps=first.gaps + second.gaps,
-            first_gap=min(filter(None, (first.first_gap, second.first_gap)), default=None),
+            n_missing=first.n_missing + second.n_missing,
+            first_missing=min(filter(None, (first.first_missing, second.first_missing)), default=None),
             category_sums=tuple(
                 x + y for x, y in zip(first.category_sums, second.category_sums, strict=True)
             ),
@@ -120,23 +128,25 @@ class Profiling(Reduction[Profile, Profile]):
 
 
 def weights_by_group(block: Block, groups: Array, count: int) -> Array:
-    """The exact weight of each group from 0 to count - 1."""
+    """Return the exact weight of each group of rows, from 0 to count - 1. Group -1 is left out."""
     if len(block.weights):
         return exact_sums(block.weights, groups, count)
     return np.asarray(np.bincount(groups + 1, minlength=count + 1)[1:].astype(object) * ONE)
 
 
-def first_gap(block: Block) -> tuple[int, int] | None:
-    """The global row, and the column among the numeric and then the categorical ones."""
-    gaps = np.hstack([np.isnan(block.numeric), block.categorical < 0])
-    row, column = divmod(int(gaps.argmax()), gaps.shape[1])
-    return (block.start + row, column) if gaps[row, column] else None
+def first_missing(block: Block) -> tuple[int, int] | None:
+    """Return the row and column of a block's first missing value, or None if it has none.
 
-
-# The first pass of a fit: the profile, and a sample.
+    The row is numbered in the whole table. The numeric columns are numbered first, then the categorical ones.
+    """
+    missing = np.hstack([np.isnan(block.numeric), block.categorical < 0])
+    row, column = divmod(int(missing.argmax()), missing.shape[1])
+    return (block.start + row, column) if missing[row, column] else None
 
 
 class ProfiledSample(NamedTuple):
+    """The results of a fit's first pass."""
+
     profile: Profile
     sample: SampledRows
 
@@ -144,7 +154,10 @@ class ProfiledSample(NamedTuple):
 def profile_and_sample(
     table: Table, category_counts: tuple[int, ...], size: int, seed: int, void: str = "missing"
 ) -> Plan[ProfiledSample]:
-    """`void` is the word for the values of a row that does not count."""
+    """Profile a table and draw a sample of `size` rows, in one pass unless most rows have no values.
+
+    A table in which no row counts is refused. `void` is that message's word for the values of such rows.
+    """
     profile, sample = yield Fused([Profiling(category_counts), Sample(size + 1, seed, table.n_rows)])
     if not profile.weight_sum:
         raise InputError(f"{table.form.place}: every weight is zero; give some rows a positive weight")

@@ -20,9 +20,8 @@ from dclust.data.scaling import directions
 from dclust.distance.metric import Metric, MetricParams, Precomputed, ratio, shared_weight, summed, values_of
 from dclust.engine.block import Array, Block
 from dclust.errors import InputError
-from dclust.kernels.powers import WIDTH
+from dclust.kernels.powers import WIDTH, raise_to
 from dclust.kernels.proximity import CAPPED, LARGEST, PRODUCT, SIZE, SQUARE, USABLE
-from dclust.kernels.raising import raise_to
 
 # The power p of each Minkowski metric that has a name of its own.
 POWERS = {"euclidean": 2, "sqeuclidean": 2, "manhattan": 1, "chebyshev": math.inf}

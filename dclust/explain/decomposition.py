@@ -16,7 +16,7 @@ from dclust.data.scaling import FeatureScaling, by_tiles
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction
 from dclust.explain.terms import FeatureNames
-from dclust.kernels.representatives import Bearings, note_representatives
+from dclust.kernels.representatives import ClusterGeometry, note_representatives
 
 KINDS = ("typical", "pronounced")  # of exemplars: near the center, and far out in the center's direction
 _SCARCE = 0.8  # a category that is scarce in a cluster says less about it than one that abounds by as much
@@ -198,7 +198,7 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
     lacks.
     """
 
-    bearings: Bearings
+    bearings: ClusterGeometry
     numbering: Array  # each label's position among the requested clusters, or -1
     columns: Array  # the columns whose values are kept, in rising order
     count: int  # the number of exemplars of each kind for each cluster
@@ -231,14 +231,14 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
             by_tiles(shape, gains_of),
             scaling.offsets,
         )
-        return cls(Bearings(*bearings), numbering, columns, count)
+        return cls(ClusterGeometry(*bearings), numbering, columns, count)
 
     def map(self, block: Block) -> Exemplars:
         shape = len(self.bearings.centers), 2, self.count
         scores, rows = np.full(shape, np.inf), np.zeros(shape, np.int64)
         labels, bearings = (
             frozen(self.numbering[counted_labels(block)]),
-            Bearings(*map(frozen, self.bearings)),
+            ClusterGeometry(*map(frozen, self.bearings)),
         )
         lines = (part.reshape(-1, self.count) for part in (scores, rows))
         note_representatives(block.numeric, block.categorical, labels, bearings, *lines)

@@ -84,7 +84,7 @@ class ClusterStatistics:
     @cached_property
     def missing_fractions(self) -> Array:
         """Return the fraction of each column that is missing, by weight."""
-        masses, width = self.moments.masses.total(), self.scaling.n_numeric
+        masses, width = self.moments.weight_sums.total(), self.scaling.n_numeric
         whole, amounts = masses.integers[0, 0], masses.integers[0, 1:]  # all in one unit
         absent = [whole - amounts[columns].sum() for columns in self.scaling.share_columns]
         return np.array([amount / whole for amount in (*amounts[:width], *absent)], np.float64)

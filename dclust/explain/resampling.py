@@ -88,7 +88,7 @@ def resample(fitter: Fitter, copies: Sequence[Copy], pairwise: bool) -> Plan[Cop
     """Fit the base, which sets the scaling, and then the copies. One more pass compares them all."""
     fits = [(yield from fitter(None))]
     profile = fits[0].context.profile
-    at_once = _VALUES_AT_ONCE // min(profile.n_rows * len(profile.gaps), _VALUES_OF_A_FIT)
+    at_once = _VALUES_AT_ONCE // min(profile.n_rows * len(profile.n_missing), _VALUES_OF_A_FIT)
     for first in range(0, len(copies), at_once):
         found = yield from together(
             [

@@ -16,7 +16,7 @@ import numpy as np
 from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
 from dclust.data.options import quoted
-from dclust.data.profile import first_gap
+from dclust.data.profile import first_missing
 from dclust.data.scaling import FeatureScaling, directions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import LARGEST_VALUE, Array, Block, Table, frozen
@@ -175,7 +175,7 @@ class _Adaptation:
     as_directions: bool
 
     def __call__(self, block: Block) -> Block:
-        if self.complete is not None and (cell := first_gap(block)):
+        if self.complete is not None and (cell := first_missing(block)):
             raise InputError(
                 f"{self.place}: row {cell[0]} (counting from 0), column {self.complete[cell[1]]}: the value "
                 "is missing (NaN); fill it, or set missing to partial"

@@ -1,4 +1,4 @@
-"""Agglomeration of weighted items. A cluster is known by its first item."""
+"""The merge loops of agglomerative clustering on weighted items. A cluster is named by its first item."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ _TILE = 512
 
 
 @kernel
-def ward_chain(points: Array, masses: Array, places: Array, sums: Array, pairs: Array, costs: Array) -> None:
-    """Ward's merges by a chain of nearest neighbors, not yet in the order of their costs.
+def ward_chain(points: Array, stats: Array, places: Array, sums: Array, pairs: Array, costs: Array) -> None:
+    """Find Ward's merges by the nearest-neighbor chain. They are not yet sorted by cost.
 
-    `points` has a line for each column. `masses` has three lines: the weights, their inverses, and zeros.
-    `places` has room for four lines, and `sums` for one. Merges use up the points and the masses.
+    `points` is columns x items. `stats` has three rows: the weights, their inverses, and zeros. Both are
+    overwritten. `places` is scratch of four rows, and `sums` of one.
     """
-    weights, inverses, heights = masses[0], masses[1], masses[2]
+    weights, inverses, heights = stats[0], stats[1], stats[2]
     names, place_of, chain, is_chained = places[0], places[1], places[2], places[3]
     count, length = len(weights), 0
     for i in range(count):
@@ -44,14 +44,15 @@ def ward_chain(points: Array, masses: Array, places: Array, sums: Array, pairs: 
         for j in range(len(points)):
             points[j, a] += (points[j, b] - points[j, a]) * (weights[b] / weights[a])
             points[j, b] = points[j, count]
-        for j in range(len(masses)):
-            masses[j, b] = masses[j, count]
+        for j in range(len(stats)):
+            stats[j, b] = stats[j, count]
         names[b] = names[count]
         place_of[names[b]] = b
 
 
 @part
 def _ward_costs(points: Array, inverses: Array, own: int, count: int, out: Array) -> None:
+    """Fill `out` with the cost of merging one cluster with each of the first `count`."""
     for first in range(0, count, _TILE):
         size, sums = min(_TILE, count - first), out[first:]
         for i in range(size):
@@ -67,6 +68,7 @@ def _ward_costs(points: Array, inverses: Array, own: int, count: int, out: Array
 
 @inlined
 def _cheapest(costs: Array, names: Array, own: int, count: int) -> int:
+    """Return the position of the least cost other than `own`. The lowest name wins a tie."""
     best = 1 if own == 0 else 0
     least = costs[best]
     for i in range(count):
@@ -79,7 +81,7 @@ def _cheapest(costs: Array, names: Array, own: int, count: int) -> int:
 def lance_williams(
     kind: int, table: Array, weights: Array, nearest: Array, bounds: Array, pairs: Array, heights: Array
 ) -> None:
-    """Merges the nearest pair each time, the first among equals. It uses up the table and the weights.
+    """Merge the nearest pair again and again, the first in a tie. This overwrites the table and weights.
 
     `table` is condensed, and far from overflow. Each item keeps a bound on its distance to the later ones,
     which is made exact only when it is the least (Müllner's generic algorithm).
@@ -96,13 +98,13 @@ def lance_williams(
             if table[_at(count, a, b)] <= bounds[a]:
                 break
             _rescan(table, count, a, nearest, bounds)
-        gap, total = bounds[a], weights[a] + weights[b]
-        pairs[merge, 0], pairs[merge, 1], heights[merge] = a, b, gap
+        between, total = bounds[a], weights[a] + weights[b]
+        pairs[merge, 0], pairs[merge, 1], heights[merge] = a, b, between
         for k in range(count):
             if weights[k] == 0 or k in (a, b):
                 continue
             to_a, to_b = _at(count, min(k, a), max(k, a)), _at(count, min(k, b), max(k, b))
-            new = _updated(kind, table[to_a], table[to_b], gap, weights[a], weights[b], weights[k])
+            new = _updated(kind, table[to_a], table[to_b], between, weights[a], weights[b], weights[k])
             table[to_a], table[to_b] = new, np.inf
             if k < a and (new < bounds[k] or (new == bounds[k] and a < nearest[k])):
                 nearest[k], bounds[k] = a, new
@@ -111,22 +113,27 @@ def lance_williams(
 
 
 @inlined
-def _updated(kind: int, to_a: float, to_b: float, gap: float, n_a: float, n_b: float, n_k: float) -> float:
+def _updated(
+    kind: int, to_a: float, to_b: float, between: float, n_a: float, n_b: float, n_k: float
+) -> float:
+    """Return the distance from cluster k to the union of a and b, by the Lance-Williams formula."""
     if kind == WARD:
         total = n_a + n_b + n_k
-        return (n_a + n_k) / total * to_a + (n_b + n_k) / total * to_b - n_k / total * gap
-    share = n_b / (n_a + n_b)
-    mean = to_a + share * (to_b - to_a)
-    return mean if kind == AVERAGE else mean - share * (1 - share) * gap
+        return (n_a + n_k) / total * to_a + (n_b + n_k) / total * to_b - n_k / total * between
+    fraction = n_b / (n_a + n_b)
+    mean = to_a + fraction * (to_b - to_a)
+    return mean if kind == AVERAGE else mean - fraction * (1 - fraction) * between
 
 
 @inlined
 def _at(count: int, low: int, high: int) -> int:
+    """Return the position of a pair in a condensed distance matrix."""
     return low * (2 * count - low - 1) // 2 + high - low - 1
 
 
 @part
 def _rescan(table: Array, count: int, item: int, nearest: Array, bounds: Array) -> None:
+    """Find an item's nearest neighbor among the later items, which makes its bound exact."""
     line, best, least = table[_at(count, item, item + 1) :], 0, np.inf
     for i in range(count - 1 - item):
         if line[i] < least:
@@ -135,18 +142,19 @@ def _rescan(table: Array, count: int, item: int, nearest: Array, bounds: Array) 
 
 
 @kernel
-def prim_step(line: Array, newest: int, outside: Array, gaps: Array, links: Array) -> int:
-    """Shortens the gaps to a tree by those to its newest item, and returns the place of the least.
+def prim_step(line: Array, newest: int, outside: Array, to_tree: Array, links: Array) -> int:
+    """Take one step of Prim's algorithm, and return the position of the item that is nearest to the tree.
 
-    Of equal edges, that with the lower ends wins. A gap of NaN is that of an item already in the tree.
+    `line` holds the distances to the tree's newest item, by which `to_tree` and `links` are updated. NaN in
+    `to_tree` marks an item that is in the tree. Of equal edges, that with the lower ends wins.
     """
-    for i in range(len(gaps)):
-        is_nearer = (line[i] < gaps[i]) | ((line[i] == gaps[i]) & (newest < links[i]))
-        gaps[i], links[i] = line[i] if is_nearer else gaps[i], newest if is_nearer else links[i]
+    for i in range(len(to_tree)):
+        is_nearer = (line[i] < to_tree[i]) | ((line[i] == to_tree[i]) & (newest < links[i]))
+        to_tree[i], links[i] = line[i] if is_nearer else to_tree[i], newest if is_nearer else links[i]
     best, least, low, high = -1, np.inf, 0, 0
-    for i in range(len(gaps)):
-        if gaps[i] <= least:
+    for i in range(len(to_tree)):
+        if to_tree[i] <= least:
             a, b = min(outside[i], links[i]), max(outside[i], links[i])
-            if best < 0 or gaps[i] < least or a < low or (a == low and b < high):
-                best, least, low, high = i, gaps[i], a, b
+            if best < 0 or to_tree[i] < least or a < low or (a == low and b < high):
+                best, least, low, high = i, to_tree[i], a, b
     return best

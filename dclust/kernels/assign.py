@@ -1,4 +1,8 @@
-"""The nearest center of each row: screened in float32, and settled in float64 where rounding could decide."""
+"""The search for each row's nearest center, which is the inner loop of K-Means.
+
+Rows whose margin still holds are skipped (`bounds`). The others are scored in float32 (`screen`), and
+measured in float64 (`distances`) only where rounding could decide the label.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,10 +23,10 @@ from dclust.kernels.frame import Frame
 from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
 from dclust.kernels.screen import (
     BEST,
-    GAP,
     GROUP,
-    HAS_GAPS,
+    HAS_MISSING,
     LABEL,
+    MARGIN,
     NORM,
     NOTES,
     REACH,
@@ -37,16 +41,18 @@ from dclust.kernels.screen import (
 from dclust.kernels.simd import LANES, item, load, load_columns, prefetch, splat, store, unless_less
 
 _LISTED = 32 * TILE  # rows are listed ahead, so that they can be fetched while others are scored
-_NO_VALUES = -1.0  # as a reach
+_NO_VALUES = -1.0  # stands in the place of the reach of a row that has no values
 
 
 class Moves(NamedTuple):
+    """The rows of a block that have changed their cluster."""
+
     rows: Array
     sources: Array  # their earlier labels
 
 
 def assign(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     targets: Targets,
     frame: Frame,
@@ -56,21 +62,21 @@ def assign(
     drift: Array,
     keep: np.float32,
 ) -> int:
-    """Bring the state up to date. Returns the number of its moves, of which there were `moved`.
+    """Update the labels and margins in `state`, and return its number of moves, which was `moved` before.
 
-    A gap is first multiplied by `keep`, and then closed by its cluster's drift.
+    A margin is first multiplied by `keep`, and then reduced by the drift of its cluster.
     """
-    numbers, placing = frame.placing(numbers)
-    padded, error = screen.norms.size, float32_error(numbers.shape[1] + codes.shape[1])
-    floats = aligned(NOTES + (min(numbers.shape[1], SLICE) + 2 * padded) * TILE, dtype=np.float32)
+    numeric, placing = frame.placing(numeric)
+    padded, error = screen.norms.size, float32_error(numeric.shape[1] + codes.shape[1])
+    floats = aligned(NOTES + (min(numeric.shape[1], SLICE) + 2 * padded) * TILE, dtype=np.float32)
     integers = np.zeros(_LISTED + 3 * TILE + padded, np.int32), np.empty(TILE, np.int64)
     rest: tuple[Any, ...] = (error, frame.zoom, *state, moved, drift, keep, floats, *integers)
-    return _assign(numbers, codes, *targets, placing, *screen, *rest)
+    return _assign(numeric, codes, *targets, placing, *screen, *rest)
 
 
 @kernel
 def _assign(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     centers: Array,
     factors: Array,
@@ -85,7 +91,7 @@ def _assign(
     error: float,
     zoom: float,
     labels: Array,
-    gaps: Array,
+    margins: Array,
     moves: Array,
     nearest_two: Array,
     moved: int,
@@ -95,10 +101,10 @@ def _assign(
     rows: Array,
     starts: Array,
 ) -> int:
-    """Records come taken apart, because numba is slow to tell their types."""
-    targets, state = Targets(centers, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
+    """Do the work of `assign`. The records are passed field by field, since numba is slow to type them."""
+    targets, state = Targets(centers, factors, costs, offsets), State(labels, margins, moves, nearest_two)
     screen = Screen(minus_twice, norms, squares, reach, zoomed_costs)
-    width, count = numbers.shape[1], centers.shape[0]
+    width, count = numeric.shape[1], centers.shape[0]
     notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size * TILE :]
     tile, doubtful = scores[norms.size * TILE :], rows[_LISTED + 3 * TILE :]
     listed = done = next_row = as_index(0)
@@ -114,46 +120,46 @@ def _assign(
         for t in range(TILE):
             starts[t] = item(rows, done + t) * width
         for t in range(0, TILE, LANES):
-            for note in (NORM, HAS_GAPS, REACH):
+            for note in (NORM, HAS_MISSING, REACH):
                 store(notes, note + t, splat(np.float32(0), LANES))
         for first in range(0, width or 1, SLICE):
             stop = first + SLICE if first + SLICE < width else width
-            gather(numbers, starts, first, stop, placing, tile, notes)
+            gather(numeric, starts, first, stop, placing, tile, notes)
             if stop < width:
-                _fetch(numbers, rows, done, stop)
+                _fetch(numeric, rows, done, stop)
             else:
-                _fetch(numbers, rows, done + (TILE if width * count > 256 else 2 * TILE), as_index(0))
+                _fetch(numeric, rows, done + (TILE if width * count > 256 else 2 * TILE), as_index(0))
             score(tile, first, stop, minus_twice, norms, scores)
-        is_plain = not codes.shape[1] and not _any_nan(notes, HAS_GAPS)
+        is_plain = not codes.shape[1] and not _any_nan(notes, HAS_MISSING)
         if not is_plain:
-            _amend(numbers, codes, rows[done:], offsets, screen, extra, notes)
+            _amend(numeric, codes, rows[done:], offsets, screen, extra, notes)
             _add_transposed(extra, norms.size, starts, scores)
         select(scores, count, notes)
         if not _bound(notes, error) or not is_plain or nearest_two.shape[0]:
             for t in range(held):
                 if notes[REACH + t] == _NO_VALUES:
-                    notes[LABEL + t], notes[GAP + t] = -1, np.inf
-                elif not notes[GAP + t] > 0 or nearest_two.shape[0]:
+                    notes[LABEL + t], notes[MARGIN + t] = -1, np.inf
+                elif not notes[MARGIN + t] > 0 or nearest_two.shape[0]:
                     row, doubts = as_index(rows[done + t]), _doubts(scores, count, notes, t, error, doubtful)
-                    label, gap = settle(numbers, codes, row, targets, doubtful, doubts, zoom, nearest_two)
-                    notes[LABEL + t], notes[GAP + t] = label, gap
+                    label, margin = settle(numeric, codes, row, targets, doubtful, doubts, zoom, nearest_two)
+                    notes[LABEL + t], notes[MARGIN + t] = label, margin
         for t in range(held):
             label = np.int32(item(notes, LABEL + t))
-            moved = record(state, moved, as_index(item(rows, done + t)), label, item(notes, GAP + t))
+            moved = record(state, moved, as_index(item(rows, done + t)), label, item(notes, MARGIN + t))
         done += held
 
 
 @part
-def _fetch(numbers: Array, rows: Array, first_row: int, column: int) -> None:
-    """A slice of a tile's rows."""
-    width = numbers.shape[1]
+def _fetch(numeric: Array, rows: Array, first_row: int, column: int) -> None:
+    """Prefetch a slice of the columns of a tile's rows."""
+    width = numeric.shape[1]
     j, last = column, min(column + SLICE, width) - 1
     while j < last:
         for t in range(TILE):
-            prefetch(numbers, item(rows, first_row + t) * width + j)
-        j += 16 if numbers.itemsize == 4 else 8
+            prefetch(numeric, item(rows, first_row + t) * width + j)
+        j += 16 if numeric.itemsize == 4 else 8
     for t in range(TILE if width > 4 else 0):
-        prefetch(numbers, item(rows, first_row + t) * width + last)
+        prefetch(numeric, item(rows, first_row + t) * width + last)
 
 
 @inlined
@@ -164,17 +170,17 @@ def _any_nan(notes: Array, note: int) -> bool:
 
 @part
 def _amend(
-    numbers: Array, codes: Array, rows: Array, offsets: Array, screen: Screen, extra: Array, notes: Array
+    numeric: Array, codes: Array, rows: Array, offsets: Array, screen: Screen, extra: Array, notes: Array
 ) -> None:
-    """For each row of a tile: its reach, and what its categories add to its scores and its gaps give back."""
-    width, padded = numbers.shape[1], screen.norms.size
+    """Compute how each row's categories and missing values change its scores, and note its reach."""
+    width, padded = numeric.shape[1], screen.norms.size
     for t in range(TILE):
         row, at = as_index(item(rows, t)), t * padded
         reach, present = 0.0, width
         for k in range(0, padded, GROUP):
             store(extra, at + k, splat(np.float32(0), GROUP))
-        for j in range(width if notes[HAS_GAPS + t] != notes[HAS_GAPS + t] else 0):
-            if numbers[row, j] != numbers[row, j]:
+        for j in range(width if notes[HAS_MISSING + t] != notes[HAS_MISSING + t] else 0):
+            if numeric[row, j] != numeric[row, j]:
                 reach, present = reach + screen.reach[j], present - 1
                 for k in range(0, padded, GROUP):
                     store(
@@ -204,13 +210,13 @@ def _add_transposed(extra: Array, padded: int, starts: Array, scores: Array) -> 
 
 @part
 def _bound(notes: Array, error: float) -> bool:
-    """Note each row's gap, which is positive only if no rounding could change its label. Are they all?"""
+    """Note each row's margin, and return whether all are positive, so that no rounding can change a label."""
     unsure = 0
     for t in range(0, TILE, LANES):
         norm, reach = load(notes, NORM + t, LANES), load(notes, REACH + t, LANES)
         near = at_most(load(notes, BEST + t, LANES), norm, reach, error)
         far = at_least(load(notes, SECOND + t, LANES), norm, reach, error)
-        store(notes, GAP + t, far - near)
+        store(notes, MARGIN + t, far - near)
         unsure |= unless_less(near, far)
     return not unsure
 

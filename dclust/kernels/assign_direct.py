@@ -1,6 +1,6 @@
-"""The nearest center of each row, from the values that the row has, without a float32 screen.
+"""The search for each row's nearest center without a float32 screen, for rows with few values.
 
-The screen scores every column and then takes back the missing ones, which is slow and leaves wide margins of
+The screen scores every column and then takes back the missing ones, which is slow and leaves much room for
 doubt when most are missing. It also needs every category's cost for every center. Here a row costs only the
 values that it has. The labels and distances are the same: `settle` has the last word in both.
 """
@@ -20,7 +20,7 @@ _ROUNDING = 1 + 2.0**-30  # more than the order of additions can change a sum of
 
 
 class SparseCosts(NamedTuple):
-    """The categories' costs, where each center has few of them. It stands in for `Targets.costs`."""
+    """The costs of categories when each center has few of many. It stands in for `Targets.costs`."""
 
     totals: Array  # columns x centers; a category that a center lacks costs this plus the category's weight
     weights: Array  # of each category
@@ -36,14 +36,14 @@ _DENSE = SparseCosts(np.empty((0, 0)), np.empty(0), _NO_INTEGERS, _NO_INTEGERS, 
 
 def by_column(targets: Targets) -> Array:
     """Return the centers as columns x centers, padded to whole groups."""
-    count, width = targets.numbers.shape
+    count, width = targets.centers.shape
     columns = np.zeros((width, count + -count % GROUP))
-    columns[:, :count] = targets.numbers.T
+    columns[:, :count] = targets.centers.T
     return columns
 
 
 def assign_direct(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     targets: Targets,
     sparse: SparseCosts | None,
@@ -55,13 +55,13 @@ def assign_direct(
 ) -> int:
     """Bring the state up to date as `assign` does, and return the number of its moves."""
     padded, n_categorical = columns.shape[1], codes.shape[1]
-    row_costs = np.empty((n_categorical, len(targets.numbers)))
+    row_costs = np.empty((n_categorical, len(targets.centers)))
     if sparse is not None:  # each row gets a table of its own, with one category for each column
         targets = targets._replace(costs=_read_only(row_costs), offsets=_read_only(np.arange(n_categorical)))
     own_row = np.empty((1, n_categorical), np.int32), row_costs
     scratch = np.empty(padded), np.zeros(_LISTED + 8, np.int32), np.empty(padded, np.int32)
     rest: tuple[Any, ...] = (zoom, *state, drift, keep, *own_row, *scratch)
-    return _assign(numbers, codes, *targets, sparse or _DENSE, columns, *rest)
+    return _assign(numeric, codes, *targets, sparse or _DENSE, columns, *rest)
 
 
 def _read_only(array: Array) -> Array:
@@ -72,7 +72,7 @@ def _read_only(array: Array) -> Array:
 
 @kernel
 def _assign(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     centers: Array,
     factors: Array,
@@ -82,7 +82,7 @@ def _assign(
     columns: Array,
     zoom: float,
     labels: Array,
-    gaps: Array,
+    margins: Array,
     moves: Array,
     nearest_two: Array,
     drift: Array,
@@ -93,23 +93,23 @@ def _assign(
     rows: Array,
     doubtful: Array,
 ) -> int:
-    targets, state = Targets(centers, factors, costs, offsets), State(labels, gaps, moves, nearest_two)
+    targets, state = Targets(centers, factors, costs, offsets), State(labels, margins, moves, nearest_two)
     moved = next_row = as_index(0)
     while next_row < labels.size:
         listed, next_row = collect(state, drift, keep, next_row, rows, as_index(0), as_index(_LISTED))
         for i in range(listed):
-            row, label, gap = as_index(rows[i]), np.int32(-1), np.float32(np.inf)
+            row, label, margin = as_index(rows[i]), np.int32(-1), np.float32(np.inf)
             for j in range(codes.shape[1]):
                 row_codes[0, j] = codes[row, j]
             if sparse.starts.size:
                 _look_up(sparse, row_codes, row_costs)
-            values, distances = numbers[row : row + 1], nearest_two[row : row + 1]
+            values, distances = numeric[row : row + 1], nearest_two[row : row + 1]
             if _measure(values, row_codes, targets, columns, totals):
                 doubts = _nearest(totals, centers.shape[0], doubtful)
-                label, gap = settle(
+                label, margin = settle(
                     values, row_codes, as_index(0), targets, doubtful, doubts, zoom, distances
                 )
-            moved = record(state, moved, row, label, gap)
+            moved = record(state, moved, row, label, margin)
     return moved
 
 
@@ -127,16 +127,16 @@ def _look_up(sparse: SparseCosts, codes: Array, costs: Array) -> None:
 
 
 @part
-def _measure(numbers: Array, codes: Array, targets: Targets, columns: Array, totals: Array) -> bool:
+def _measure(numeric: Array, codes: Array, targets: Targets, columns: Array, totals: Array) -> bool:
     """Fill `totals` with one row's distances, to within rounding. Return whether it has any value."""
-    count, width, padded = targets.numbers.shape[0], numbers.shape[1], totals.size
+    count, width, padded = targets.centers.shape[0], numeric.shape[1], totals.size
     has_values = False
     for k in range(0, padded, GROUP):
         store(totals, k, splat(0.0, GROUP))
     for k in range(count, padded):
         totals[k] = np.inf
     for j in range(width):
-        value = np.float64(item(numbers, j))
+        value = np.float64(item(numeric, j))
         if value == value:
             has_values, x, factor = True, splat(value, GROUP), splat(item(targets.factors, j), GROUP)
             for k in range(0, padded, GROUP):

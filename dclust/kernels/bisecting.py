@@ -1,7 +1,7 @@
-"""Dividing one cluster in two. Its rows are points: scaled, centered, and padded to a multiple of PAD
-columns.
+"""The ways to split one cluster in two, for divisive clustering.
 
-Every sum has a fixed order, and none is fused, so the results are the same on every CPU.
+They work on `points`: the cluster's rows, scaled, centered, and padded to a multiple of PAD columns. Every
+sum has a fixed order, and none is fused, so the results are the same on every CPU.
 """
 
 import math
@@ -14,7 +14,7 @@ from dclust.kernels.simd import convert, if_nan, item, load, splat, store, sum_o
 PAD = 4
 TIE = 1 + 1e-12  # a gain must be so many times another to be the greater
 _STRIP = 16  # rows, whose sum stays in a register
-_SLACK = 1e-12  # more than rounding can take from a margin, as a share of the lengths in it
+_SLACK = 1e-12  # more than rounding can take from a margin, as a fraction of the lengths in it
 
 
 @inlined
@@ -46,7 +46,7 @@ def center(
     points: Array,
     squares: Array,
 ) -> tuple[float, float]:
-    """Make points of some rows of `values`, with 0 for a gap, and return their weight and scatter.
+    """Center and scale some rows of `values`, with 0 for a missing value. Return their weight and scatter.
 
     `mean` keeps its value in a column that the rows lack. `sums` is 2 x columns of zeros.
     """
@@ -57,14 +57,17 @@ def center(
     for first in range(0, rows.size, _STRIP):
         stop = min(first + _STRIP, rows.size)
         for j in range(0, width, PAD):
-            origin, amount, mass = load(mean, j, PAD), load(sums, j, PAD), load(sums, width + j, PAD)
+            origin, amount, weight_sum = load(mean, j, PAD), load(sums, j, PAD), load(sums, width + j, PAD)
             for i in range(first, stop):
                 x = convert(load(values, item(rows, i) * width + j, PAD), np.float64)
                 weight = splat(item(weights, i), PAD)
                 store(points, i * width + j, x)
-                amount, mass = amount + if_nan(x, zero, weight * (x - origin)), mass + if_nan(x, zero, weight)
+                amount, weight_sum = (
+                    amount + if_nan(x, zero, weight * (x - origin)),
+                    weight_sum + if_nan(x, zero, weight),
+                )
             store(sums, j, amount)
-            store(sums, width + j, mass)
+            store(sums, width + j, weight_sum)
     for j in range(width):
         mean[j] += sums[0, j] / sums[1, j] if sums[1, j] else 0.0
     total = scatter = 0.0
@@ -82,7 +85,7 @@ def center(
 
 @kernel
 def add_scatter(points: Array, weights: Array, out: Array) -> None:
-    """The lower triangle of the scatter matrix, in tiles of PAD x PAD."""
+    """Add the lower triangle of the points' scatter matrix to `out`, in tiles of PAD x PAD."""
     count, width = points.shape
     for first in range(0, count, 4 * _STRIP):
         for j in range(0, width, PAD):
@@ -101,6 +104,7 @@ def add_scatter(points: Array, weights: Array, out: Array) -> None:
 
 @kernel
 def add_scatter_times(points: Array, weights: Array, vector: Array, out: Array) -> None:
+    """Add the product of the scatter matrix and a vector to `out`, without forming the matrix."""
     width = points.shape[1]
     for row in range(points.shape[0]):
         _add(out, 0, points, row, weights[row] * _dot(points, row * width, vector, 0, width))
@@ -108,6 +112,7 @@ def add_scatter_times(points: Array, weights: Array, vector: Array, out: Array) 
 
 @kernel
 def project(points: Array, direction: Array, out: Array) -> None:
+    """Fill `out` with each point's inner product with the direction."""
     width = points.shape[1]
     for row in range(points.shape[0]):
         out[row] = _dot(points, row * width, direction, 0, width)
@@ -117,7 +122,7 @@ def project(points: Array, direction: Array, out: Array) -> None:
 def best_cut(
     points: Array, weights: Array, scores: Array, order: Array, after: Array, sums: Array
 ) -> tuple[float, int]:
-    """The greatest Ward distance between the rows up to a position in `order` and the rest; and where.
+    """Return the largest Ward distance between the rows up to a position in `order` and the rest, and where.
 
     Equal scores stay together, and the position is -1 if all are equal. `sums` starts as zeros.
     """
@@ -137,11 +142,12 @@ def best_cut(
 
 
 @kernel
-def add_to_bins(points: Array, weights: Array, bins: Array, sums: Array, masses: Array) -> None:
+def add_to_bins(points: Array, weights: Array, bins: Array, sums: Array, weight_sums: Array) -> None:
+    """Add each weighted point, and its weight, to the sums of its bin."""
     for row in range(points.shape[0]):
         at = item(bins, row)
         _add(sums, at * points.shape[1], points, row, item(weights, row))
-        masses[np.uint64(at)] += item(weights, row)
+        weight_sums[np.uint64(at)] += item(weights, row)
 
 
 @kernel
@@ -157,7 +163,7 @@ def two_means(
     state: Array,
     due: Array,
 ) -> tuple[float, float, int]:
-    """Lloyd's iteration from the two sides of a plane, whose unit normal it changes in place.
+    """Run Lloyd's iteration from the two sides of a plane, whose unit normal is changed in place.
 
     Returns the Ward distance of the last means, the threshold of the plane between them, and the iterations.
     A row is looked at again only when the plane has moved far enough to reach it.
@@ -224,7 +230,7 @@ def two_means(
 
 @kernel
 def separate(points: Array, weights: Array, squares: Array, copy: float, signs: Array, sums: Array) -> None:
-    """Mirkin's splitting by separation. `signs` is -1 for the rows of the part, at first one, and else 1.
+    """Split by Mirkin's separation. `signs` is -1 for the rows split off, at first one, and 1 for the rest.
 
     A row is judged by moving one copy of it, of at most the weight `copy`. Its other copies then gain more.
     """

@@ -1,41 +1,44 @@
-"""Exact sums of w, w x and w x^2 for each cluster, on a grid fitted to the block at hand.
+"""Exact sums of w, w x and w x^2 for each cluster, in a fixed-point format that is fitted to the block.
 
-A term below 1 in size is cut into limbs: limb i counts units of step^-(i + 1).
+A term below 1 in size is cut into limbs, and limb i counts units of step^-(i + 1). The loop is separate from
+`fixed_point.move_rows` because it also sums squares, which K-Means must not pay for.
 """
 
 import numpy as np
 
+from dclust.kernels.fixed_point import LIFT
 from dclust.kernels.jit import Array, inlined, kernel, part
 from dclust.kernels.simd import bits_of, item, product_error
 
-_LIFT = 1.5 * 2.0**52  # adding it rounds to an integer, which is then in the low bits
-
 
 @kernel
-def note_ranges(numbers: Array, low: Array, high: Array, least: Array) -> bool:
-    """Of each column: the least and largest value, and the least size but zero. Says if any has a gap."""
-    width, gaps = numbers.shape[1], False
-    for row in range(numbers.shape[0]):
+def note_ranges(numeric: Array, low: Array, high: Array, least: Array) -> bool:
+    """Update each column's minimum, maximum and least absolute value above zero.
+
+    Returns whether any value is missing.
+    """
+    width, missing = numeric.shape[1], False
+    for row in range(numeric.shape[0]):
         for j in range(width):
-            x = item(numbers, row * width + j)
+            x = item(numeric, row * width + j)
             size = abs(x) if x != 0 else least[j]
             low[j] = x if x < low[j] else low[j]
             high[j] = x if x > high[j] else high[j]
             least[j] = size if size < least[j] else least[j]
-            gaps |= x != x
-    return gaps
+            missing |= x != x
+    return missing
 
 
 @inlined
 def _add(terms: Array, step: float, sums: Array, cluster: np.uint64) -> None:
-    """The terms are used up."""
+    """Cut one term for each column into limbs, and add them to a cluster's sums. The terms are lost."""
     for limb in range(sums.shape[1]):
         left = 0
         for j in range(terms.size):
             scaled = terms[j] * step
-            lifted = scaled + _LIFT
-            sums[cluster, limb, j] += bits_of(lifted) - bits_of(_LIFT)
-            terms[j] = scaled - (lifted - _LIFT)
+            lifted = scaled + LIFT
+            sums[cluster, limb, j] += bits_of(lifted) - bits_of(LIFT)
+            terms[j] = scaled - (lifted - LIFT)
             left |= bits_of(terms[j]) << 1
         if not left:
             return
@@ -57,8 +60,8 @@ def _add_with_products(
 
 
 @kernel
-def add_numbers(
-    numbers: Array,
+def add_values(
+    numeric: Array,
     weights: Array,
     labels: Array,
     scales: Array,
@@ -67,16 +70,19 @@ def add_numbers(
     squares: Array,
     scratch: Array,
 ) -> None:
-    """`sums` and `squares` are clusters x limbs x columns. Weights and scaled values must lie below 1."""
+    """Add each row's w x and w x^2 to its cluster.
+
+    `sums` and `squares` are clusters x limbs x columns. Weights and scaled values must lie below 1.
+    """
     x, terms, spare = scratch[0], scratch[1], scratch[2]
-    width = numbers.shape[1]
-    exact = numbers.itemsize == 4 and weights.size == 0
-    for row in range(numbers.shape[0]):
+    width = numeric.shape[1]
+    exact = numeric.itemsize == 4 and weights.size == 0
+    for row in range(numeric.shape[0]):
         if labels[row] < 0:
             continue
         k, weight = np.uint64(labels[row]), weights[row] if weights.size else 1.0
         for j in range(width):
-            value = np.float64(item(numbers, row * width + j))
+            value = np.float64(item(numeric, row * width + j))
             x[j] = value * scales[j] if value == value else 0.0
             terms[j] = weight * x[j]
         _add_with_products(terms, x, exact, step, sums, squares, k, spare)
@@ -87,25 +93,25 @@ def add_numbers(
 
 
 @kernel
-def add_masses(
-    amounts: Array, labels: Array, gaps: Array, codes: Array, offsets: Array, masses: Array
+def add_weights(
+    amounts: Array, labels: Array, missing: Array, codes: Array, offsets: Array, weight_sums: Array
 ) -> None:
-    """Add each row's integer amount to its cluster's slots: one for all rows, its gaps, its categories."""
+    """Add one limb of each row's weight to its cluster's slots: the total, missing values, categories."""
     for row in range(labels.size):
         if labels[row] < 0:
             continue
         k, amount = np.uint64(labels[row]), amounts[row]
-        masses[k, 0] += amount
-        for j in range(gaps.shape[1]):
-            masses[k, 1 + j] += amount * gaps[row, j]
+        weight_sums[k, 0] += amount
+        for j in range(missing.shape[1]):
+            weight_sums[k, 1 + j] += amount * missing[row, j]
         for j in range(codes.shape[1]):
             if codes[row, j] >= 0:
-                masses[k, offsets[j] + codes[row, j]] += amount
+                weight_sums[k, offsets[j] + codes[row, j]] += amount
 
 
 @kernel
 def note_highest(scores: Array, labels: Array, highest: Array) -> None:
-    """Keep the highest scores of each cluster in its row of `highest`, falling."""
+    """Keep the highest scores of each cluster in its row of `highest`, in descending order."""
     for row in range(scores.size):
         k, at = np.uint64(labels[row]), highest.shape[1] - 1
         if scores[row] > highest[k, at]:

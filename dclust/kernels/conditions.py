@@ -16,25 +16,30 @@ _VALUES = 1 + MAX_CATEGORIES
 
 
 class Conditions(NamedTuple):
-    """A value meets one if it lies between its first two values, or equals another. NaN is filling."""
+    """Tests on single columns.
+
+    A value passes if it lies between the test's first two values, or equals one of the others. Unused values
+    are NaN.
+    """
 
     columns: Array
     values: Array  # conditions x (1 + MAX_CATEGORIES), in the type of the rows
     negated: Array
-    missing: Array  # whether a gap meets it
+    missing: Array  # whether a missing value passes
 
 
 @inlined
-def _value(numbers: Array, codes: Array, row: int, column: int) -> float:
-    width = numbers.shape[1]
+def _value(numeric: Array, codes: Array, row: int, column: int) -> float:
+    width = numeric.shape[1]
     if column < width:
-        return item(numbers, row * width + column)  # type: ignore[no-any-return]
+        return item(numeric, row * width + column)  # type: ignore[no-any-return]
     code = item(codes, row * codes.shape[1] + column - width)
     return np.float32(code) if code >= 0 else np.float32(np.nan)  # type: ignore[return-value]
 
 
 @inlined
 def _narrow(passing: Array, strip: Array, conditions: Conditions, at: int) -> None:
+    """Clear `passing` for the rows of a strip that fail one condition."""
     x, values = strip[conditions.columns[at]], conditions.values[at]
     low, high, second, third, fourth = values[0], values[1], values[2], values[3], values[4]
     negated, missing = conditions.negated[at], conditions.missing[at]
@@ -49,7 +54,7 @@ def _narrow(passing: Array, strip: Array, conditions: Conditions, at: int) -> No
 
 @kernel
 def count_rules(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     labels: Array,
     amounts: Array,
@@ -60,17 +65,18 @@ def count_rules(
     passing: Array,
     counts: Array,
 ) -> None:
-    """Rule k has the conditions from starts[k], whose columns are positions in `used`, and is for label k.
+    """Count the rows that meet each cluster's rule.
 
-    Row k of `counts` gains the amounts of the rows that meet it, of its members that do, and of all its
-    members. `strip` is used x STRIP, and `passing` rules x STRIP.
+    Rule k is for label k, and has the conditions from starts[k], whose columns are positions in `used`. Row k
+    of `counts` gains the amounts of the rows that meet it, of its members that do, and of all its members.
+    `strip` is used x STRIP, and `passing` rules x STRIP.
     """
     for first in range(0, labels.size, STRIP):
         length = min(STRIP, labels.size - first)
         for position in range(used.size):
             column, into = used[position], strip[position]
             for i in range(length):
-                into[i] = _value(numbers, codes, first + i, column)
+                into[i] = _value(numeric, codes, first + i, column)
         own_amounts = amounts[first : first + length]
         for rule in range(counts.shape[0]):
             meets, total = passing[rule], 0
@@ -90,7 +96,7 @@ def count_rules(
 
 @kernel
 def count_leaves(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     labels: Array,
     amounts: Array,
@@ -100,9 +106,10 @@ def count_leaves(
     nodes: Array,
     counts: Array,
 ) -> None:
-    """`counts` is nodes x labels. A row goes to the second child if it is in the node's interval.
+    """Add each row's amount to `counts`, which is nodes x labels, at the leaf that the row reaches.
 
-    A leaf is its own child. A strip descends one level at a time, so that no step waits for the one before.
+    A row goes to the second child if it is in the node's interval, and a leaf is its own child. A strip
+    descends one level at a time, so that no step waits for the one before.
     """
     columns, values, _, missing = conditions
     for first in range(0, labels.size, STRIP):
@@ -112,7 +119,7 @@ def count_leaves(
         for _level in range(depth):
             for i in range(length):
                 node = nodes[i]
-                x, at = _value(numbers, codes, first + i, item(columns, node)), node * _VALUES
+                x, at = _value(numeric, codes, first + i, item(columns, node)), node * _VALUES
                 inside = (item(values, at) <= x) & (x <= item(values, at + 1))
                 if x != x:
                     inside = missing[node]

@@ -24,14 +24,17 @@ _FARTHEST = 1e150
 
 @kernel
 def embed(
-    numbers: Array, codes: Array, means: Array, factors: Array, first_slots: Array, entries: Array, out: Array
+    numeric: Array, codes: Array, means: Array, factors: Array, first_slots: Array, entries: Array, out: Array
 ) -> None:
-    """`entries` has a row for each slot: the dense entries, the height, and the squared length of it all."""
-    n_numeric, n_categorical = numbers.shape[1], codes.shape[1]
+    """Turn rows into directions of unit length, as seen from the means.
+
+    `entries` has a row for each slot: the dense entries, the height, and the squared length of all these.
+    """
+    n_numeric, n_categorical = numeric.shape[1], codes.shape[1]
     dense = n_numeric + _PER_COLUMN * n_categorical
     for row in range(out.shape[0]):
         for j in range(n_numeric):
-            z = (numbers[row, j] - means[j]) * factors[j]
+            z = (numeric[row, j] - means[j]) * factors[j]
             out[row, j] = min(max(z, -_FARTHEST), _FARTHEST) if z == z else 0.0
         square = 0.0
         for j in range(n_numeric):
@@ -49,7 +52,7 @@ def embed(
 
 @kernel
 def sum_non_negative(rows: Array, dense: int, panels: Array, floor: float, lanes: Array, out: Array) -> None:
-    """For each row, the weight of the others whose cosine with it reaches `floor`, and these cosines' sum.
+    """Sum, for each row, the weights and the weighted cosines of the others whose cosine reaches `floor`.
 
     `panels` is panels x entries x PANEL: directions with the signs applied, and last their weights.
     `lanes` is scratch, BATCH x 2 x PANEL.
@@ -77,7 +80,7 @@ def sum_non_negative(rows: Array, dense: int, panels: Array, floor: float, lanes
 
 @inlined
 def _four_cosines(rows: Array, row: int, dense: int, panels: Array, at: int) -> tuple[Vector, ...]:
-    """Past the end, the last row is repeated."""
+    """Return the cosines of four rows with a panel. Past the end, the last row is repeated."""
     width, last = rows.shape[1], rows.shape[0] - 1
     p, q = row * width, min(row + 1, last) * width
     r, s = min(row + 2, last) * width, min(row + 3, last) * width

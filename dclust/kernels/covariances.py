@@ -19,8 +19,9 @@ def _add_times(target: Array, source: Array, factor: float, first: int | np.int6
 
 @kernel
 def invert(matrix: Array, whitening: Array, inverse: Array) -> bool:
-    """From the upper triangle, which is used up, into zeros. False unless the matrix is positive definite.
+    """Invert a matrix by Cholesky's method, and return whether it is positive definite.
 
+    Only the upper triangle is read, and it is overwritten. `whitening` and `inverse` must start as zeros.
     `whitening` becomes the inverse of the lower Cholesky factor.
     """
     width = matrix.shape[0]
@@ -42,27 +43,27 @@ def invert(matrix: Array, whitening: Array, inverse: Array) -> bool:
 
 
 @part
-def complete(deviation: Array, precision: Array, gaps: Array, spread: Array) -> tuple[int, float]:
-    """Replace each NaN in a row's deviation from a mean by what its other values lead one to expect.
+def complete(deviation: Array, precision: Array, missing: Array, spread: Array) -> tuple[int, float]:
+    """Replace each NaN in a row's deviation from a mean by its expectation, given the other values.
 
-    `gaps` receives their columns, and `spread` their covariance given the other values. Returns how many
-    they are, and the log of the determinant of that covariance.
+    `missing` receives their columns, and `spread` their conditional covariance. Returns their number, and the
+    log of the determinant of that covariance.
     """
     width, count = precision.shape[0], 0
     for j in range(width):
         if deviation[j] != deviation[j]:
-            gaps[count], deviation[j] = j, 0.0
+            missing[count], deviation[j] = j, 0.0
             count += 1
     for a in range(count):  # the last column is the right-hand side
         pull = 0.0
         for j in range(width):
-            pull -= item(precision, gaps[a] * width + j) * deviation[j]
+            pull -= item(precision, missing[a] * width + j) * deviation[j]
         spread[a, count] = pull
         for b in range(count):
-            spread[a, b] = item(precision, gaps[a] * width + gaps[b])
+            spread[a, b] = item(precision, missing[a] * width + missing[b])
     log_determinant = 0.0
     for p in range(count):  # Gauss-Jordan elimination, in place
-        least = _MIN_PIVOT * item(precision, gaps[p] * (width + 1))
+        least = _MIN_PIVOT * item(precision, missing[p] * (width + 1))
         pivot = spread[p, p] if spread[p, p] > least else least
         log_determinant -= lane(log(filled(pivot)), 0)
         spread[p, p] = 1
@@ -74,5 +75,5 @@ def complete(deviation: Array, precision: Array, gaps: Array, spread: Array) -> 
                 for b in range(count + 1):
                     spread[a, b] -= factor * spread[p, b]
     for a in range(count):
-        deviation[gaps[a]] = spread[a, count]
+        deviation[missing[a]] = spread[a, count]
     return count, log_determinant

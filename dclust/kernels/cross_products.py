@@ -1,4 +1,8 @@
-"""The products of every two columns, summed in fixed point so that the order of the rows cannot matter."""
+"""Sums of the products of every two columns, in the format `engine.accumulators.CROSS_PRODUCTS`.
+
+The work grows with the square of the columns, so each product is rounded to a single integer, and only the
+total of a strip of rows is cut into two limbs.
+"""
 
 import numpy as np
 
@@ -13,18 +17,18 @@ _LIFT = 1.5 * 2.0 ** (52 - PRODUCT_BITS)  # adding it leaves a product as an int
 
 @kernel
 def add_cross_products(
-    numbers: Array, roots: Array, center: Array, scales: Array, sums: Array, strip: Array
+    numeric: Array, roots: Array, center: Array, scales: Array, sums: Array, strip: Array
 ) -> None:
-    """Of the values root (x - center) scale, which must lie within 1.
+    """Add up the products of the values root * (x - center) * scale, which must lie between -1 and 1.
 
-    `sums` holds the high and the low bits of the lower triangle, row by row. `strip` is columns x STRIP.
+    `sums` is 2 limbs x the entries of the lower triangle, row by row. `strip` is scratch, columns x STRIP.
     """
-    rows, width = numbers.shape
+    rows, width = numeric.shape
     for first in range(0, rows, STRIP):
         count = STRIP if first + STRIP < rows else rows - first
         for j in range(width):
             for i in range(count):
-                value = (item(numbers, (first + i) * width + j) - center[j]) * item(roots, first + i)
+                value = (item(numeric, (first + i) * width + j) - center[j]) * item(roots, first + i)
                 strip[j, i] = value * scales[j] if value == value else 0.0
         at = np.uint64(0)
         for j in range(width):
@@ -35,3 +39,17 @@ def add_cross_products(
                 sums[0, at] += total >> LOW_BITS
                 sums[1, at] += total & (2**LOW_BITS - 1)
                 at += np.uint64(1)
+
+
+@kernel
+def lay_out(numeric: Array, rows: Array, fill: Array, values: Array, low: Array, high: Array) -> None:
+    """Copy the given rows to `values` with missing values filled and a 1 appended, and update the ranges."""
+    width = numeric.shape[1]
+    for i in range(rows.size):
+        start, row = item(rows, i) * width, values[i]
+        for j in range(width):
+            x = np.float64(item(numeric, start + j))
+            row[j] = x if x == x else item(fill, j)
+        row[width] = 1
+        for j in range(width):
+            low[j], high[j] = min(low[j], row[j]), max(high[j], row[j])

@@ -1,4 +1,4 @@
-"""Compiled kernels on disk. A cache that is damaged, full, read-only or shared costs only time."""
+"""A cache of compiled kernels on disk. If it is damaged, full, read-only or shared, only time is lost."""
 
 import hashlib
 import pickle
@@ -12,7 +12,7 @@ from numba.core.serialize import dumps
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """numba's cache of one function, in which whatever cannot be loaded is compiled and saved anew."""
+    """This is numba's cache of one function, but whatever cannot be loaded is compiled and saved anew."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -30,7 +30,7 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
 
 class _CheckedFiles:
-    """An index and a data file for each key, which names the argument types and the CPU.
+    """Keeps an index and a data file for each key, which names the argument types and the CPU.
 
     numba numbers the entries of an index without a lock, so two processes that shared one could be handed
     each other's machine code. The data carries a checksum, since damaged machine code loads and runs.

@@ -1,4 +1,8 @@
-"""The coordinates in which rows are screened: centered, and zoomed to the middle of float32's range."""
+"""The coordinates in which the float32 screens work.
+
+Values are centered among the cluster centers, and zoomed to the middle of float32's range, so that little is
+lost to rounding and nothing overflows.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,25 +19,26 @@ _SINGLE_RANGE = 2.0**100
 
 
 class Frame(NamedTuple):
-    """A value x stands in it as (x - origin - rest) * factor."""
+    """A change of coordinates that turns a value x into (x - origin - rest) * factor."""
 
-    double: Array  # those three, for each column
-    single: Array  # in float32, which needs the rest; empty if it cannot hold them
+    double: Array  # 3 x columns: the origins, rests and factors in float64
+    single: Array  # the same in float32, whose origin leaves a rest; empty if float32 cannot hold them
     zoom: float  # the power of two by which its distances exceed the true ones
     centers: Array  # in float32
 
-    def placing(self, numbers: Array) -> tuple[Array, Array]:
-        """The rows, and the frame in their type."""
-        if numbers.dtype == np.float32:
+    def placing(self, numeric: Array) -> tuple[Array, Array]:
+        """Return the rows and the frame in one dtype, which is float32 where both allow it."""
+        if numeric.dtype == np.float32:
             if len(self.single):
-                return numbers, self.single
-            numbers = numbers.astype(np.float64)
-            numbers.setflags(write=False)
-        return numbers, self.double
+                return numeric, self.single
+            numeric = numeric.astype(np.float64)
+            numeric.setflags(write=False)
+        return numeric, self.double
 
 
 def frame_of(targets: Targets) -> Frame:
-    count, width = targets.numbers.shape
+    """Choose the frame for these centers, and place them in it."""
+    count, width = targets.centers.shape
     double, single = np.empty((3, width)), np.empty((3, width), np.float32)
     centers = np.empty((count, width), np.float32)
     zoom, fits = _fill(*targets[:3], double, single, centers, np.empty(_ORIGIN_VOTERS))
@@ -75,5 +80,9 @@ def _fill(
 
 @inlined
 def placed(x: Vector, origin: Vector, rest: Vector, factor: Vector) -> Vector:
-    """Right to five roundings of float32: no float32 is nearer to the true origin than `origin` is."""
+    """Return values in the frame's coordinates, as float32.
+
+    The error is at most five roundings of float32, since no float32 is nearer to the true origin than
+    `origin` is.
+    """
     return convert(((x - origin) - rest) * factor, np.float32)

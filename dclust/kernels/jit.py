@@ -1,4 +1,4 @@
-"""The compile options of every kernel, set once."""
+"""The decorators that compile kernels, so that the compiler's options are set in one place."""
 
 import hashlib
 import math
@@ -30,13 +30,13 @@ _IMPORT = re.compile(r"^from dclust\.kernels\.(\w+) import", re.MULTILINE)
 
 @cache
 def _digest(module: str) -> str:
-    """Of a module's source, and that of the kernel modules that it imports."""
+    """Return a hash of a module's source and of the kernel modules that it imports."""
     source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
     return hashlib.sha256("".join([source, *map(_digest, _IMPORT.findall(source))]).encode()).hexdigest()[:10]
 
 
 def kernel(function: Function) -> Function:
-    """A compiled function that Python calls. It is cached on disk where that is possible."""
+    """Compile a function that Python calls, and cache it on disk where that is possible."""
     if os.environ.get("DCLUST_KERNEL_CACHE") == "0":
         return cast(Function, njit(**_OPTIONS)(function))
     # numba notices a change to this function's file, but not to the files of those that it calls.
@@ -48,16 +48,17 @@ def kernel(function: Function) -> Function:
 
 
 def part(function: Function) -> Function:
-    """A compiled function that only kernels call."""
+    """Compile a function that only kernels call."""
     return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
+    """Compile a function whose code is copied into each kernel that calls it."""
     return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def aligned(*shape: int, dtype: type[np.generic] = np.float64, zeros: bool = False) -> Array:
-    """From the start of a cache line: a vector that straddles two takes two loads."""
+    """Return an array that starts on a cache line, since a vector across two lines takes two loads."""
     size = math.prod(shape)
     space = (np.zeros if zeros else np.empty)(size + 16, dtype)
     first = -addressof(c_char.from_buffer(space.data)) % 64 // space.itemsize

@@ -1,6 +1,7 @@
-"""Work on rows of labels, one label for each member of a consensus.
+"""Work on rows of labels, which have one label for each member (partition) of a consensus.
 
-`columns` holds, for each row and member, a row number in a table of classes x clusters; -1 is a gap.
+`columns` holds, for each row and member, the number of the row's class in a table of classes x clusters, and
+-1 where the label is missing.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 @kernel
 def first_non_label(values: Array) -> int:
-    """The position of the first value that is neither NaN nor a whole number from -1; else -1."""
+    """Return the position of the first value that is neither NaN nor an integer from -1 up, or else -1."""
     for i in range(values.size):
         x = np.float64(item(values, i))
         if (x < -1) | (x >= LABEL_LIMIT) | (x > np.floor(x)):
@@ -24,7 +25,7 @@ def first_non_label(values: Array) -> int:
 
 @kernel
 def mark_labels(values: Array, seen: Array) -> bool:
-    """Set `seen[member, label]` for each label from 0. False if one is too large for that."""
+    """Set `seen[member, label]` for each label from 0 up. Return False if one is too large for `seen`."""
     for row in range(values.shape[0]):
         for u in range(values.shape[1]):
             x = values[row, u]
@@ -37,7 +38,7 @@ def mark_labels(values: Array, seen: Array) -> bool:
 
 @kernel
 def encode(values: Array, levels: Array, bounds: Array, out: Array) -> None:
-    """Each label's rank among its member's sorted levels; their number if it is not among them."""
+    """Find each label's rank among its member's sorted levels. An unknown label gets the number of levels."""
     for row in range(values.shape[0]):
         for u in range(values.shape[1]):
             x, first, count = np.float64(values[row, u]), bounds[u], bounds[u + 1] - bounds[u]
@@ -61,7 +62,7 @@ def _rank(levels: Array, first: int, count: int, x: np.float64) -> int:
 
 @kernel
 def translate(codes: Array, members: Array, offsets: Array, column_of: Array, out: Array) -> None:
-    """From the codes of the given members to their columns."""
+    """Turn the codes of the given members into `columns`, the numbers of their classes."""
     for row in range(out.shape[0]):
         for u in range(members.size):
             code = item(codes, row * codes.shape[1] + members[u])
@@ -101,7 +102,7 @@ def _differ(rows: Array, a: int, b: int) -> bool:
 
 @kernel
 def best_clusters(columns: Array, table: Array, scores: Array, out: Array) -> None:
-    """The cluster of the highest summed score, the first among equals; -1 for a row of gaps."""
+    """Find each row's cluster of the highest summed score: the first in a tie, and -1 without labels."""
     count = table.shape[1]
     for row in range(columns.shape[0]):
         best = -1
@@ -122,7 +123,7 @@ def best_clusters(columns: Array, table: Array, scores: Array, out: Array) -> No
 
 @kernel
 def own_scores(columns: Array, labels: Array, table: Array, out: Array) -> None:
-    """Each row's summed score in its own cluster; 0 if it has none."""
+    """Fill `out` with each row's summed score in its own cluster, and 0 for label -1."""
     for row in range(columns.shape[0]):
         total = 0.0
         if labels[row] >= 0:
@@ -134,7 +135,7 @@ def own_scores(columns: Array, labels: Array, table: Array, out: Array) -> None:
 
 @kernel
 def add_to_tally(columns: Array, weights: Array, labels: Array, tally: Array) -> None:
-    """Rows are added in their order. Those of label -1 are left out."""
+    """Add the rows' weights, in their order, to a table of classes x clusters. Label -1 is left out."""
     for row in range(columns.shape[0]):
         if labels[row] >= 0:
             for u in range(columns.shape[1]):

@@ -1,16 +1,16 @@
-"""What a search for medoids does with distances, which come as targets x rows."""
+"""The inner loops of the search for medoids (PAM). Distances come as targets x rows."""
 
 import numpy as np
 
 from dclust.kernels.jit import Array, kernel
 
-WHOLE = 2.0**60  # the present loss, in the units of `add_exchanges`
-HOPELESS = 2**61  # a sum stops here, which keeps it free of order and of overflow
+TOTAL_LOSS = 2.0**60  # the present loss, in the units of `add_exchanges`
+MAX_LOSS = 2**61  # a sum stops here, which keeps it free of order and of overflow
 
 
 @kernel
 def two_nearest(distances: Array, labels: Array, first: Array, second: Array) -> None:
-    """The nearest target is the earliest among equals."""
+    """Find each row's nearest target, the earliest in a tie, and its two least distances."""
     for i in range(labels.size):
         labels[i], first[i], second[i] = 0, np.inf, np.inf
     for target in range(distances.shape[0]):
@@ -26,9 +26,10 @@ def two_nearest(distances: Array, labels: Array, first: Array, second: Array) ->
 def add_exchanges(
     distances: Array, labels: Array, first: Array, second: Array, units: Array, sums: Array
 ) -> None:
-    """For each candidate: what each medoid's rows lose if it takes that place, then what all rows gain.
+    """Add up, for each candidate, what each medoid's rows lose if it replaces that one, then what all gain.
 
-    `units` turns a row's distance into its weighted share of WHOLE. Integers can be added in any order.
+    `units` turns a row's distance into its weighted part of TOTAL_LOSS. The sums are integers, so they can be
+    added in any order.
     """
     for candidate in range(distances.shape[0]):
         gain = np.int64(0)
@@ -39,6 +40,6 @@ def add_exchanges(
             else:
                 loss = ((d if d < second[i] else second[i]) - first[i]) * units[i] + 0.5
                 k = np.uint32(labels[i])
-                total = sums[candidate, k] + np.int64(loss if loss < HOPELESS else HOPELESS)
-                sums[candidate, k] = total if total < HOPELESS else HOPELESS
+                total = sums[candidate, k] + np.int64(loss if loss < MAX_LOSS else MAX_LOSS)
+                sums[candidate, k] = total if total < MAX_LOSS else MAX_LOSS
         sums[candidate, sums.shape[1] - 1] += gain

@@ -1,12 +1,24 @@
-"""|y|^r of explicit vectors: in full for float64, and roughly for float32."""
+"""Powers |y|^r of explicit vectors: accurate ones in float64, and quick, rough ones in float32."""
 
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from dclust.kernels.jit import inlined, part
-from dclust.kernels.simd import LANES, Vector, _call, _operation, _suffix, if_less, multiply_add, splat
+from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.simd import (
+    LANES,
+    Vector,
+    absolute,
+    call_llvm,
+    if_less,
+    load,
+    multiply_add,
+    operation,
+    splat,
+    store,
+    type_suffix,
+)
 from dclust.kernels.vector_math import MIN_EXPONENT, TILE, exp, filled, log
 
 WIDTH = TILE  # of the vectors that `power` takes
@@ -15,17 +27,12 @@ _MIN_NORMAL = 2.0**-1022
 _LOG_BULGE, _EXP_BULGE = 0.3466, 0.3398
 
 
-@_operation
-def magnitude(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, args: _call(builder, f"llvm.fabs.{_suffix(x)}", list(args))
-
-
-@_operation
+@operation
 def _floor(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, args: _call(builder, f"llvm.floor.{_suffix(x)}", list(args))
+    return x(x), lambda _, builder, __, args: call_llvm(builder, f"llvm.floor.{type_suffix(x)}", list(args))
 
 
-@_operation
+@operation
 def _bits_as_number(_: Any, x: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return builder.sitofp(builder.bitcast(args[0], ir.VectorType(ir.IntType(32), x.lanes)), args[0].type)
@@ -33,7 +40,7 @@ def _bits_as_number(_: Any, x: Any) -> Any:
     return x(x), emit
 
 
-@_operation
+@operation
 def _number_as_bits(_: Any, x: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return builder.bitcast(builder.fptosi(args[0], ir.VectorType(ir.IntType(32), x.lanes)), args[0].type)
@@ -43,8 +50,8 @@ def _number_as_bits(_: Any, x: Any) -> Any:
 
 @part
 def power(y: Vector, r: float) -> Vector:
-    """0 for a NaN, and for what is next to 0."""
-    size, zero = magnitude(y), filled(0.0)
+    """Return |y|^r, with the same bits on every CPU. NaN and subnormal numbers give 0."""
+    size, zero = absolute(y), filled(0.0)
     exponent = log(size) * filled(r)
     result = if_less(filled(MIN_EXPONENT), exponent, exp(exponent), zero)
     result = if_less(exponent, filled(-MIN_EXPONENT), result, filled(np.inf))
@@ -53,6 +60,7 @@ def power(y: Vector, r: float) -> Vector:
 
 @inlined
 def single(value: float) -> Vector:
+    """Return a float32 vector that holds the value in each lane."""
     return splat(np.float32(value), LANES)
 
 
@@ -64,8 +72,11 @@ def _bent(x: Vector, bulge: float) -> Vector:
 
 @inlined
 def rough_power(y: Vector, r: float) -> Vector:
-    """Held between 2^-126 and 2^123; a NaN gives the least. A float's bits are nearly its logarithm."""
-    size = if_less(single(0), magnitude(y), magnitude(y), single(0))
+    """Estimate |y|^r from the fact that a float's bits are nearly its logarithm.
+
+    The result is held between 2^-126 and 2^123, and NaN gives the lower limit.
+    """
+    size = if_less(single(0), absolute(y), absolute(y), single(0))
     logarithm = _bent(_bits_as_number(size) * single(2.0**-23), _LOG_BULGE)
     exponent = multiply_add(logarithm, single(r), single(127 * (1 - r)))
     exponent = if_less(single(1), exponent, exponent, single(1))
@@ -74,5 +85,12 @@ def rough_power(y: Vector, r: float) -> Vector:
 
 
 def roughness(r: float) -> float:
-    """The most by which `rough_power` is off, as a factor."""
+    """Return the largest factor by which `rough_power` can be off."""
     return float(2.0 ** (0.008 * r + 0.006))
+
+
+@kernel
+def raise_to(values: Array, exponent: float) -> None:
+    """Replace each value x by |x|^exponent, and NaN by 0. The size must be a multiple of WIDTH."""
+    for i in range(0, values.size, WIDTH):
+        store(values, i, power(load(values, i, WIDTH), exponent))

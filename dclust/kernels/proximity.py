@@ -19,7 +19,7 @@ _ROWS, _COLUMNS = 256, 16  # of a tile, which stays in the cache for all targets
 
 @kernel
 def add_terms(term: int, rows: Array, targets: Array, factors: Array, weights: Array, out: Array) -> None:
-    """`rows` and `targets` have a line for each column. `out` is targets x rows."""
+    """Fill `out`, targets x rows, with the sums of one kind of term. Both inputs come transposed."""
     width, count = rows.shape
     for first in range(0, count, _ROWS):
         size = min(_ROWS, count - first)
@@ -34,7 +34,7 @@ def add_terms(term: int, rows: Array, targets: Array, factors: Array, weights: A
 
 @inlined
 def _add(term: int, x: Array, y: float, factor: float, weight: float, size: int, sums: Array) -> None:
-    # Every comparison with NaN is false, which is what leaves gaps out.
+    # Every comparison with NaN is false, which is what leaves missing values out.
     if term == SQUARE:
         for i in range(size):
             d = (x[i] - y) * factor

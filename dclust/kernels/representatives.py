@@ -1,4 +1,4 @@
-"""The rows that lie nearest to their cluster's center, and those that lie farthest in its direction."""
+"""The search for each cluster's most typical rows: nearest to its center, or farthest in its direction."""
 
 from typing import NamedTuple
 
@@ -8,14 +8,14 @@ from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import convert, if_nan, item, lane, load, splat
 
 
-class Bearings(NamedTuple):
-    """What rows are measured against. Matrices have a row for each cluster."""
+class ClusterGeometry(NamedTuple):
+    """The centers and directions that rows are measured against. Matrices have a row for each cluster."""
 
     centers: Array  # of the numeric columns
     directions: Array  # from the grand mean to the center, scaled
     mean: Array
     factors: Array
-    gap_costs: Array  # what a gap adds to the distance: numeric columns, then categorical ones
+    missing_costs: Array  # what a missing value adds to the distance: numeric columns, then categorical ones
     costs: Array  # what each category adds to the distance
     gains: Array  # and to the inner product
     offsets: Array  # where each categorical column's categories start
@@ -29,6 +29,7 @@ def _total(sums: Array) -> float:
 
 @inlined
 def _note(score: float, row: int, scores: Array, rows: Array, line: int) -> None:
+    """Insert a row into one ascending list of scores, if its score is among the least."""
     at = scores.shape[1] - 1
     if score < scores[line, at]:
         while at and score < scores[line, at - 1]:
@@ -39,11 +40,15 @@ def _note(score: float, row: int, scores: Array, rows: Array, line: int) -> None
 
 @kernel
 def note_representatives(
-    numbers: Array, codes: Array, labels: Array, bearings: Bearings, scores: Array, rows: Array
+    numeric: Array, codes: Array, labels: Array, geometry: ClusterGeometry, scores: Array, rows: Array
 ) -> None:
-    """Line 2k of `scores` keeps cluster k's least distances, and line 2k + 1 its least negated products."""
-    centers, directions, mean, factors, gap_costs, costs, gains, offsets = bearings
-    width = numbers.shape[1]
+    """Keep each cluster's best rows.
+
+    Row 2k of `scores` holds cluster k's least distances, and row 2k + 1 its least negated inner products.
+    `rows` says whose they are.
+    """
+    centers, directions, mean, factors, missing_costs, costs, gains, offsets = geometry
+    width = numeric.shape[1]
     whole = width & -8
     for row in range(labels.size):
         k = labels[row]
@@ -51,25 +56,25 @@ def note_representatives(
             continue
         distances = products = zero = splat(0.0, 8)
         for j in range(0, whole, 8):
-            x, scale = convert(load(numbers, row * width + j, 8), np.float64), load(factors, j, 8)
+            x, scale = convert(load(numeric, row * width + j, 8), np.float64), load(factors, j, 8)
             step = (x - load(centers, k * width + j, 8)) * scale
             along = (x - load(mean, j, 8)) * scale * load(directions, k * width + j, 8)
-            distances = distances + if_nan(x, load(gap_costs, j, 8), step * step)
+            distances = distances + if_nan(x, load(missing_costs, j, 8), step * step)
             products = products + if_nan(x, zero, along)
         distance, product = _total(distances), _total(products)
         for j in range(whole, width):
-            value, factor = item(numbers, row * width + j), item(factors, j)
+            value, factor = item(numeric, row * width + j), item(factors, j)
             if value == value:
                 distance += ((value - item(centers, k * width + j)) * factor) ** 2
                 product += (value - item(mean, j)) * factor * item(directions, k * width + j)
             else:
-                distance += item(gap_costs, j)
+                distance += item(missing_costs, j)
         for j in range(codes.shape[1]):
             code = codes[row, j]
             if code >= 0:
                 slot = k * costs.shape[1] + item(offsets, j) + code
                 distance, product = distance + item(costs, slot), product + item(gains, slot)
             else:
-                distance += item(gap_costs, width + j)
+                distance += item(missing_costs, width + j)
         _note(distance, row, scores, rows, 2 * k)
         _note(-product, row, scores, rows, 2 * k + 1)

@@ -11,18 +11,18 @@ TILE = 2 * _HALF  # rows, which lie across the lanes
 
 @kernel
 def measure_residuals(
-    numbers: Array, fill: Array, points: Array, normals: Array, tile: Array, labels: Array, squares: Array
+    numeric: Array, fill: Array, points: Array, normals: Array, tile: Array, labels: Array, squares: Array
 ) -> None:
     """Label each row with its nearest plane. `squares` is planes x padded rows, or empty.
 
-    A gap takes its column's value in `fill`. If that is NaN too, the row gets the label -1.
+    A missing value takes its column's value in `fill`. If that is NaN too, the row gets the label -1.
     """
-    rows, width = numbers.shape
+    rows, width = numeric.shape
     for first in range(0, rows, TILE):
         held = TILE if first + TILE < rows else rows - first
         for t in range(held):
             for j in range(width):
-                x = item(numbers, (first + t) * width + j)
+                x = item(numeric, (first + t) * width + j)
                 tile[j, t] = x if x == x else fill[j]
         best_a = best_b = splat(np.inf, _HALF)
         label_a = label_b = splat(-1.0, _HALF)
@@ -40,17 +40,3 @@ def measure_residuals(
                 store(squares, k * squares.shape[1] + first + _HALF, b)
         for t in range(held):
             labels[np.uint64(first + t)] = lane(label_a, t) if t < _HALF else lane(label_b, t - _HALF)
-
-
-@kernel
-def lay_out(numbers: Array, rows: Array, fill: Array, values: Array, low: Array, high: Array) -> None:
-    """These rows with their gaps filled and a 1 after each, and the range of each column."""
-    width = numbers.shape[1]
-    for i in range(rows.size):
-        start, row = item(rows, i) * width, values[i]
-        for j in range(width):
-            x = np.float64(item(numbers, start + j))
-            row[j] = x if x == x else item(fill, j)
-        row[width] = 1
-        for j in range(width):
-            low[j], high[j] = min(low[j], row[j]), max(high[j], row[j])

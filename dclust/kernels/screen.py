@@ -1,6 +1,8 @@
-"""Float32 scores of a tile of rows against all centers: |c|^2 - 2<x,c>, on centered values.
+"""The screen: quick float32 scores that rule out most centers before any exact distance is computed.
 
-Rows lie across the lanes, so that the arg-min needs no horizontal step.
+The score of a row x at a center c is |c|^2 - 2<x,c> in a `Frame`, which is the squared distance less |x|^2.
+Rows are scored a tile at a time and lie across the vector lanes, so that finding the least score needs no
+step between lanes.
 """
 
 from typing import NamedTuple
@@ -27,22 +29,23 @@ TILE = 3 * LANES  # rows scored together; with GROUP centers that fills 12 regis
 GROUP = 4
 SLICE = 128  # columns scored together, so that a tile stays in the first-level cache
 
-# Where each row's figures lie in the tile's notes.
-NORM, HAS_GAPS, REACH, BEST, SECOND, LABEL, GAP = range(0, 7 * TILE, TILE)
+# The notes are a scratch array with these seven figures for each row of a tile, at these offsets.
+NORM, HAS_MISSING, REACH, BEST, SECOND, LABEL, MARGIN = range(0, 7 * TILE, TILE)
 NOTES = 7 * TILE
 
 
 class Screen(NamedTuple):
-    """Centers in a frame."""
+    """The centers in a frame, laid out for `score`."""
 
     minus_twice: Array  # -2c, by slice, group, column and center
     norms: Array  # |c|^2, infinite for the centers that pad the last group
-    squares: Array  # columns x centers: the part of the norm that a row with a gap gives back
+    squares: Array  # columns x centers: the part of the norm that is taken off where a value is missing
     reach: Array  # each column's largest square
     costs: Array  # categories x centers
 
 
 def screen_of(targets: Targets, frame: Frame) -> Screen:
+    """Lay out the centers of a frame, and the costs of their categories, for scoring."""
     count, width = frame.centers.shape
     padded = count + -count % GROUP
     screen = Screen(
@@ -86,7 +89,7 @@ def _pack(
 
 @inlined
 def _place(x: Vector, placing: Array, column: int, tile: Array, at: int) -> tuple[Vector, Vector]:
-    """Put one column of LANES rows in the tile. Returns it with its gaps, and with zeros for them."""
+    """Put one column of LANES rows in the tile. Return it with its NaNs, and with zeros in their place."""
     width = placing.shape[1]
     origin, rest = splat(item(placing, column), LANES), splat(item(placing, width + column), LANES)
     x = placed(x, origin, rest, splat(item(placing, 2 * width + column), LANES))
@@ -97,25 +100,25 @@ def _place(x: Vector, placing: Array, column: int, tile: Array, at: int) -> tupl
 
 @part
 def gather(
-    numbers: Array, starts: Array, first: int, stop: int, placing: Array, tile: Array, notes: Array
+    numeric: Array, starts: Array, first: int, stop: int, placing: Array, tile: Array, notes: Array
 ) -> None:
     """Transpose a slice of the columns into the tile, and add to the rows' norms."""
     whole = first + ((stop - first) & -4)
     for t in range(0, TILE, LANES):
-        gaps, norm = load(notes, HAS_GAPS + t, LANES), load(notes, NORM + t, LANES)
+        nan_sum, norm = load(notes, HAS_MISSING + t, LANES), load(notes, NORM + t, LANES)
         for j in range(first, whole, 4):
-            a, b, c, d = load_columns(numbers, starts, t, j, 4)
+            a, b, c, d = load_columns(numeric, starts, t, j, 4)
             at = (j - first) * TILE + t
             (a, p), (b, q) = _place(a, placing, j, tile, at), _place(b, placing, j + 1, tile, at + TILE)
             c, r = _place(c, placing, j + 2, tile, at + 2 * TILE)
             d, s = _place(d, placing, j + 3, tile, at + 3 * TILE)
-            gaps = gaps + ((a + b) + (c + d))  # NaN spreads
+            nan_sum = nan_sum + ((a + b) + (c + d))  # NaN spreads
             norm = norm + multiply_add(p, p, multiply_add(q, q, multiply_add(r, r, s * s)))
         for j in range(whole, stop):
-            (a,) = load_columns(numbers, starts, t, j, 1)
+            (a,) = load_columns(numeric, starts, t, j, 1)
             a, p = _place(a, placing, j, tile, (j - first) * TILE + t)
-            gaps, norm = gaps + a, multiply_add(p, p, norm)
-        store(notes, HAS_GAPS + t, gaps)
+            nan_sum, norm = nan_sum + a, multiply_add(p, p, norm)
+        store(notes, HAS_MISSING + t, nan_sum)
         store(notes, NORM + t, norm)
 
 
@@ -147,7 +150,7 @@ def _add_times(
 
 @part
 def score(tile: Array, first: int, stop: int, minus_twice: Array, norms: Array, scores: Array) -> None:
-    """Add a slice's share to `scores`, which is centers x TILE."""
+    """Add the terms of a slice of the columns to `scores`, which is centers x TILE."""
     at = first * norms.size
     for k in range(0, norms.size, GROUP):
         if first == 0:

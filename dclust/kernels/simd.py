@@ -25,6 +25,8 @@ _INDEX = ir.IntType(32)
 
 
 class VectorType(types.Type):  # type: ignore[misc]
+    """The numba type of a vector that holds `lanes` values of one dtype."""
+
     def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(name=f"{dtype}x{lanes}")
@@ -32,14 +34,16 @@ class VectorType(types.Type):  # type: ignore[misc]
 
 @register_model(VectorType)
 class VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    """Tells numba to store a `VectorType` as an LLVM vector."""
+
     def __init__(self, manager: Any, kind: VectorType) -> None:
         super().__init__(
             manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes)
         )
 
 
-def _operation(typer: Callable[..., Any]) -> Any:
-    """An intrinsic from a function of argument types that returns (signature, emit)."""
+def operation(typer: Callable[..., Any]) -> Any:
+    """Make a numba intrinsic from a function that takes argument types and returns (signature, emit)."""
     return intrinsic(prefer_literal=True)(typer)
 
 
@@ -58,34 +62,42 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, lane
     return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
-def _call(builder: Any, name: str, values: list[Any]) -> Any:
+def call_llvm(builder: Any, name: str, values: list[Any]) -> Any:
+    """Emit a call of an LLVM intrinsic whose arguments and result all have one type."""
     kind = values[0].type
     signature = ir.FunctionType(kind, [kind] * len(values))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
-def _suffix(kind: VectorType) -> str:
+def type_suffix(kind: VectorType) -> str:
+    """Return the suffix, such as v8f64, by which LLVM's intrinsics name a vector of floats."""
     return f"v{kind.lanes}f{kind.dtype.bitwidth}"
 
 
-@_operation
+@operation
 def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Read `lanes` consecutive elements as a vector."""
+
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, args[0], args[1], lanes.literal_value), align=4)
 
     return VectorType(array.dtype, lanes.literal_value)(array, types.intp, lanes), emit
 
 
-@_operation
+@operation
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector to consecutive elements."""
+
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, array, args[0], args[1], vector.lanes), align=4)
 
     return types.void(array, types.intp, vector), emit
 
 
-@_operation
+@operation
 def add_to(_: Any, array: Any, index: Any, integers: Any) -> Any:
+    """Add a vector of integers to consecutive elements."""
+
     def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], integers.lanes)
         builder.store(builder.add(builder.load(address, align=4), args[2]), address, align=4)
@@ -93,9 +105,9 @@ def add_to(_: Any, array: Any, index: Any, integers: Any) -> Any:
     return types.void(array, types.intp, integers), emit
 
 
-@_operation
+@operation
 def item(_: Any, array: Any, index: Any) -> Any:
-    """One element, without the test for a negative index."""
+    """Read one element, without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]]))
@@ -103,9 +115,9 @@ def item(_: Any, array: Any, index: Any) -> Any:
     return array.dtype(array, types.intp), emit
 
 
-@_operation
+@operation
 def look_up(_: Any, array: Any, indices: Any) -> Any:
-    """array[indices], for a vector of integers."""
+    """Read array[indices] for a vector of integers."""
     result = VectorType(array.dtype, indices.lanes)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -119,21 +131,23 @@ def look_up(_: Any, array: Any, indices: Any) -> Any:
     return result(array, indices), emit
 
 
-@_operation
+@operation
 def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """Return a vector that holds the value in each of its lanes."""
+
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return _spread(builder, args[0], lanes.literal_value)
 
     return VectorType(value, lanes.literal_value)(value, lanes), emit
 
 
-@_operation
+@operation
 def fill(_: Any, like: Any, value: Any) -> Any:
-    """A vector of the same type as another."""
+    """Return a vector of the same type as `like` that holds the value in each lane."""
     return like(like, like.dtype), lambda _, builder, __, args: _spread(builder, args[1], like.lanes)
 
 
-@_operation
+@operation
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for an element's cache line. The index may lie anywhere."""
 
@@ -154,7 +168,7 @@ def _joined(builder: Any, pieces: list[Any]) -> Any:
 
 
 def _transposed(builder: Any, pieces: list[Any]) -> list[Any]:
-    """Four columns from pieces of four, by shuffles within each four lanes, which are the cheap ones."""
+    """Turn pieces of four values into four columns, by the cheap shuffles that stay within four lanes."""
 
     def mix(first: Any, second: Any, picks: tuple[int, ...]) -> Any:
         spread = [at + pick % 4 + pick // 4 * LANES for at in range(0, LANES, 4) for pick in picks]
@@ -165,9 +179,9 @@ def _transposed(builder: Any, pieces: list[Any]) -> list[Any]:
     return [mix(*half, picks) for half in halves for picks in ((0, 1, 4, 5), (2, 3, 6, 7))]
 
 
-@_operation
+@operation
 def load_columns(_: Any, array: Any, starts: Any, first: Any, column: Any, count: Any) -> Any:
-    """A transposing load: `count` vectors, whose lane t holds array[starts[first + t] + column + i]."""
+    """Read and transpose. Lane t of the i-th of `count` vectors is array[starts[first + t] + column + i]."""
     width = count.literal_value
     result = types.UniTuple(VectorType(array.dtype, LANES), width)
 
@@ -188,13 +202,15 @@ def load_columns(_: Any, array: Any, starts: Any, first: Any, column: Any, count
     return result(array, starts, types.intp, types.intp, count), emit
 
 
-@_operation
+@operation
 def lane(_: Any, vector: Any, index: Any) -> Any:
+    """Return one element of a vector."""
     return vector.dtype(vector, types.intp), lambda _, builder, __, args: builder.extract_element(*args)
 
 
-@_operation
+@operation
 def convert(_: Any, vector: Any, dtype: Any) -> Any:
+    """Convert a vector of integers or floats to floats of the given type."""
     result = VectorType(dtype.instance_type, vector.lanes)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -205,18 +221,18 @@ def convert(_: Any, vector: Any, dtype: Any) -> Any:
     return result(vector, dtype), emit
 
 
-@_operation
+@operation
 def as_integers(_: Any, x: Any) -> Any:
-    """The bits of a vector of floats."""
+    """Return the bits of a vector of floats as integers."""
     result = VectorType(types.Integer.from_bitwidth(x.dtype.bitwidth), x.lanes)
     return result(x), lambda context, builder, _, args: builder.bitcast(
         args[0], context.get_value_type(result)
     )
 
 
-@_operation
+@operation
 def low_halves(_: Any, x: Any, y: Any) -> Any:
-    """In each 32-bit lane, the low 16 bits of x and of y."""
+    """Pack the low 16 bits of x and of y into each 32-bit lane."""
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         low, shift = (_spread(builder, _INDEX(value), x.lanes) for value in (0xFFFF, 16))
@@ -225,9 +241,12 @@ def low_halves(_: Any, x: Any, y: Any) -> Any:
     return x(x, y), emit
 
 
-@_operation
+@operation
 def pair_products(_: Any, x: Any, y: Any) -> Any:
-    """In each 32-bit lane, the product of the low halves plus that of the high. Needs HAS_PAIR_PRODUCTS."""
+    """Return, in each 32-bit lane, the product of the low halves plus that of the high halves.
+
+    It may be used only if HAS_PAIR_PRODUCTS is true.
+    """
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         halves = ir.VectorType(ir.IntType(16), 2 * LANES)
@@ -245,23 +264,26 @@ def _folded(builder: Any, vector: Any, join: Callable[[Any, Any], Any]) -> Any:
     return builder.extract_element(vector, _INDEX(0))
 
 
-@_operation
+@operation
 def sum_of(_: Any, x: Any) -> Any:
+    """Return the sum of a vector's lanes, added in the same order on every CPU."""
     add = "add" if isinstance(x.dtype, types.Integer) else "fadd"
     return x.dtype(x), lambda _, builder, __, args: _folded(builder, args[0], getattr(builder, add))
 
 
-@_operation
+@operation
 def least_of(_: Any, x: Any) -> Any:
+    """Return the minimum of a vector's lanes."""
+
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return _folded(builder, args[0], lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
     return x.dtype(x), emit
 
 
-@_operation
+@operation
 def unless_less(_: Any, x: Any, y: Any) -> Any:
-    """An integer with a bit for each lane in which x is not less than y, or either is NaN."""
+    """Return an integer with a bit set for each lane in which x is not less than y, or either is NaN."""
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_unordered(">=", *args), ir.IntType(x.lanes))
@@ -270,70 +292,84 @@ def unless_less(_: Any, x: Any, y: Any) -> Any:
     return types.int64(x, y), emit
 
 
-@_operation
+@operation
 def lowest_bit(_: Any, bits: Any) -> Any:
+    """Return the position of the lowest set bit of an integer that is not zero."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(1))
 
 
-@_operation
+@operation
 def count_bits(_: Any, bits: Any) -> Any:
+    """Return the number of set bits in an integer."""
     return types.int64(types.int64), lambda _, builder, __, args: builder.ctpop(args[0])
 
 
-@_operation
+@operation
 def absolute(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, args: _call(builder, f"llvm.fabs.{_suffix(x)}", list(args))
+    """Return the absolute value of each lane."""
+    return x(x), lambda _, builder, __, args: call_llvm(builder, f"llvm.fabs.{type_suffix(x)}", list(args))
 
 
-@_operation
+@operation
 def multiply_add(_: Any, x: Any, y: Any, z: Any) -> Any:
-    """x y + z, fused where the CPU can. Its last bit may thus differ between CPUs."""
-    return x(x, y, z), lambda _, builder, __, args: _call(builder, f"llvm.fmuladd.{_suffix(x)}", list(args))
+    """Return x y + z, fused where the CPU can. Its last bit may thus differ between CPUs."""
+    return x(x, y, z), lambda _, builder, __, args: call_llvm(
+        builder, f"llvm.fmuladd.{type_suffix(x)}", list(args)
+    )
 
 
-@_operation
+@operation
 def sqrt(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, args: _call(builder, f"llvm.sqrt.{_suffix(x)}", list(args))
+    """Return the square root of each lane."""
+    return x(x), lambda _, builder, __, args: call_llvm(builder, f"llvm.sqrt.{type_suffix(x)}", list(args))
 
 
-@_operation
+@operation
 def if_less(_: Any, x: Any, y: Any, then: Any, otherwise: Any) -> Any:
+    """Take each lane from `then` where x < y, and from `otherwise` elsewhere, as where either is NaN."""
+
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", args[0], args[1]), args[2], args[3])
 
     return then(x, y, then, otherwise), emit
 
 
-@_operation
+@operation
 def if_nan(_: Any, x: Any, then: Any, otherwise: Any) -> Any:
+    """Take each lane from `then` where x is NaN, and from `otherwise` elsewhere."""
+
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_unordered("uno", args[0], args[0]), args[1], args[2])
 
     return then(x, then, otherwise), emit
 
 
-@_operation
+@operation
 def product_error(_: Any, x: Any, y: Any, product: Any) -> Any:
-    """What rounding took from the float64 product of two scalars or vectors, exactly."""
-    kind, suffix = (x, _suffix(x)) if isinstance(x, VectorType) else (types.float64, "f64")
+    """Return the exact rounding error of the float64 product of two scalars or vectors."""
+    kind, suffix = (x, type_suffix(x)) if isinstance(x, VectorType) else (types.float64, "f64")
 
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.fma.{suffix}", [args[0], args[1], builder.fneg(args[2])])
+        return call_llvm(builder, f"llvm.fma.{suffix}", [args[0], args[1], builder.fneg(args[2])])
 
     return kind(kind, kind, kind), emit
 
 
-@_operation
+@operation
 def bits_of(_: Any, x: Any) -> Any:
+    """Return the bits of a float64 as an int64."""
     return types.int64(types.float64), lambda _, builder, __, args: builder.bitcast(args[0], ir.IntType(64))
 
 
-@_operation
+@operation
 def from_bits(_: Any, x: Any) -> Any:
+    """Return the float64 that has the bits of an int64."""
     return types.float64(types.int64), lambda _, builder, __, args: builder.bitcast(args[0], ir.DoubleType())
 
 
 def _define(symbol: Callable[[Any, Any], Any], instruction: str) -> None:
+    """Make an arithmetic operator work lane by lane on two vectors of one type."""
+
     def typer(_: Any) -> Any:
         return lambda x, y: x if isinstance(x, VectorType) and x == y else None
 

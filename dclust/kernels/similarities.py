@@ -1,6 +1,7 @@
-"""The inner loops of the searches on a matrix of similarities, dense or sparse.
+"""The inner loops of the searches on a matrix a of similarities between entities, dense or sparse.
 
-The shifted matrix is never formed: b(S, R) = a(S, R) - shift u(S) u(R).
+The searches work on the shifted matrix b, which is never formed: for sets S and R with the weights u(S) and
+u(R), b(S, R) = a(S, R) - shift u(S) u(R).
 """
 
 from typing import NamedTuple
@@ -8,46 +9,50 @@ from typing import NamedTuple
 from dclust.kernels.jit import Array, inlined, kernel
 
 
-class Net(NamedTuple):
-    """A graph in compressed rows. The rows of a dense one share their columns."""
+class CompressedGraph(NamedTuple):
+    """A matrix in compressed sparse rows, and its criterion. The rows of a dense one share `columns`."""
 
     starts: Array
     columns: Array
     values: Array
     is_dense: bool
     loops: Array  # the diagonal
-    masses: Array  # u
+    weights: Array  # u
     selves: Array  # the part of u^2 that is left out, since it pairs an entity with itself
     shift: float
     averaged: bool  # a cluster is worth its size times its mean b, and not the sum b(S, S)
     tie: float
 
 
-class Clusters(NamedTuple):
-    masses: Array
+class GraphClusters(NamedTuple):
+    """The sums over each cluster's entities that a sweep keeps up to date."""
+
+    weights: Array
     within: Array  # a(S, S), which only the semi-average needs
     populations: Array  # in entities
 
 
-class Leeway(NamedTuple):
-    fewest: int  # clusters
-    most: int
+class MoveLimits(NamedTuple):
+    """The limits on the moves that a sweep may make."""
+
+    min_clusters: int
+    max_clusters: int
     unlinked: bool  # whether an entity tries the clusters that it has no link to
-    heaviest: float  # the mass that a move may bring a cluster to
+    max_weight: float  # the weight that a move may bring a cluster to
     parts: Array  # of the entities, or empty: links between two parts are not seen
 
 
-class Taken(NamedTuple):
+class EarlierClusters(NamedTuple):
     """Earlier clusters, whose intensities are subtracted. Each entity's are in compressed rows."""
 
     starts: Array
     clusters: Array
     intensities: Array
-    overlaps: Array  # the mass that each shares with the cluster that grows
+    overlaps: Array  # the weight that each shares with the cluster that grows
 
 
-class Growth(NamedTuple):
-    """One cluster. Only the entities that it has reached can gain by joining it."""
+class GrowingCluster(NamedTuple):
+    """The one cluster that AddRem works on. Only the entities that it has reached can gain by joining it."""
 
     inside: Array
     links: Array  # a(i, S), without the loop of i
@@ -56,35 +61,35 @@ class Growth(NamedTuple):
 
 
 @inlined
-def _row(net: Net, i: int) -> tuple[Array, Array]:
-    first, last = net.starts[i], net.starts[i + 1]
-    skipped = first if net.is_dense else 0
-    return net.columns[first - skipped : last - skipped], net.values[first:last]
+def _row(graph: CompressedGraph, i: int) -> tuple[Array, Array]:
+    first, last = graph.starts[i], graph.starts[i + 1]
+    skipped = first if graph.is_dense else 0
+    return graph.columns[first - skipped : last - skipped], graph.values[first:last]
 
 
 @kernel
 def transfer_sweep(
-    net: Net,
-    leeway: Leeway,
+    graph: CompressedGraph,
+    limits: MoveLimits,
     labels: Array,
-    clusters: Clusters,
+    clusters: GraphClusters,
     count: int,
-    restless: Array,
+    pending: Array,
     links: Array,
     marks: Array,
 ) -> int:
-    """Move each restless entity to where it gains most, which unsettles its neighbors. Returns the moves.
+    """Move each pending entity to where it gains most, which makes its neighbors pending. Count the moves.
 
     The first `count` clusters are in use. `links` is all 0 and the first of the two lines of `marks` all -1.
     """
-    masses, within, populations = clusters
-    seen_by, tried, parts, alive, moves = marks[0], marks[1], leeway.parts, count, 0
+    weights, within, populations = clusters
+    seen_by, tried, parts, alive, moves = marks[0], marks[1], limits.parts, count, 0
     for i in range(labels.size):
-        own, u = labels[i], net.masses[i]
-        if not restless[i] or (populations[own] == 1 and alive <= leeway.fewest):
+        own, u = labels[i], graph.weights[i]
+        if not pending[i] or (populations[own] == 1 and alive <= limits.min_clusters):
             continue
-        restless[i] = False
-        columns, values = _row(net, i)
+        pending[i] = False
+        columns, values = _row(graph, i)
         n_tried = 0
         for p in range(columns.size):
             j = columns[p]
@@ -94,55 +99,63 @@ def transfer_sweep(
                 if seen_by[k] != i:
                     seen_by[k], tried[n_tried] = i, k
                     n_tried += 1
-        remainder = within[own] - 2 * links[own] - net.loops[i]
-        to_stay = _joining(net, i, links[own], remainder, masses[own] - u)
+        remainder = within[own] - 2 * links[own] - graph.loops[i]
+        to_stay = _joining(graph, i, links[own], remainder, weights[own] - u)
         target, highest = -1, to_stay
-        for position in range(count if leeway.unlinked else n_tried):
-            k = position if leeway.unlinked else tried[position]
-            if k != own and populations[k] and masses[k] + u <= leeway.heaviest:
-                gain = _joining(net, i, links[k], within[k], masses[k])
-                if gain > highest + net.tie or (gain >= highest - net.tie and k < target):
+        for position in range(count if limits.unlinked else n_tried):
+            k = position if limits.unlinked else tried[position]
+            if k != own and populations[k] and weights[k] + u <= limits.max_weight:
+                gain = _joining(graph, i, links[k], within[k], weights[k])
+                if gain > highest + graph.tie or (gain >= highest - graph.tie and k < target):
                     target, highest = k, gain
         if (
             populations[own] > 1
-            and alive < leeway.most
-            and _joining(net, i, 0.0, 0.0, 0.0) > highest + net.tie
+            and alive < limits.max_clusters
+            and _joining(graph, i, 0.0, 0.0, 0.0) > highest + graph.tie
         ):
             target, count, alive = count, count + 1, alive + 1
         if target >= 0:
             within[own] = remainder
-            within[target] += 2 * links[target] + net.loops[i]
-            masses[own] -= u
-            masses[target] += u
+            within[target] += 2 * links[target] + graph.loops[i]
+            weights[own] -= u
+            weights[target] += u
             populations[own] -= 1
             populations[target] += 1
             labels[i], moves, alive = target, moves + 1, alive - (populations[own] == 0)
             for p in range(columns.size):
-                restless[columns[p]] |= values[p] != 0 and labels[columns[p]] != target
+                pending[columns[p]] |= values[p] != 0 and labels[columns[p]] != target
         for position in range(n_tried):
             links[tried[position]] = 0.0
     return moves
 
 
 @inlined
-def _joining(net: Net, i: int, link: float, within: float, mass: float) -> float:
-    """What a cluster gains by an entity, but for a term that is the same for all clusters."""
-    if not net.averaged:
-        return float(2 * (link - net.shift * net.masses[i] * mass))
-    mean = within / mass if mass > 0 else 0.0
-    return float((2 * link + net.loops[i] - net.masses[i] * mean) / (mass + net.masses[i]))
+def _joining(graph: CompressedGraph, i: int, link: float, within: float, weight: float) -> float:
+    """Return what a cluster gains by an entity, apart from a term that is the same for all clusters."""
+    if not graph.averaged:
+        return float(2 * (link - graph.shift * graph.weights[i] * weight))
+    mean = within / weight if weight > 0 else 0.0
+    return float((2 * link + graph.loops[i] - graph.weights[i] * mean) / (weight + graph.weights[i]))
 
 
 @kernel
 def add_and_remove(
-    net: Net, taken: Taken, free: Array, bounds: Array, members: Array, flips: int, growth: Growth, out: Array
+    graph: CompressedGraph,
+    earlier: EarlierClusters,
+    free: Array,
+    bounds: Array,
+    members: Array,
+    flips: int,
+    growth: GrowingCluster,
+    out: Array,
 ) -> None:
-    """AddRem among the free entities, from each start; `out` gets the worths, and `growth` the last cluster.
+    """Run Mirkin's AddRem among the free entities, once from each start.
 
-    A start is the members between two bounds. If it is one entity, that is never removed.
+    A start is the members between two bounds. If it is one entity, that is never removed. `out` receives each
+    cluster's criterion, and `growth` is left holding the last cluster.
     """
     inside, links, is_reached, reached = growth
-    n_reached, reaches_all = 0, net.is_dense or net.shift < 0
+    n_reached, reaches_all = 0, graph.is_dense or graph.shift < 0
     for i in range(free.size if reaches_all else 0):
         if free[i]:
             reached[n_reached] = i
@@ -151,101 +164,110 @@ def add_and_remove(
         for position in range(n_reached):
             i = reached[position]
             inside[i], links[i], is_reached[i] = False, 0.0, reaches_all
-        for k in range(taken.overlaps.size):
-            taken.overlaps[k] = 0.0
+        for k in range(earlier.overlaps.size):
+            earlier.overlaps[k] = 0.0
         n_reached = n_reached if reaches_all else 0
         given = members[bounds[start] : bounds[start + 1]]
         pinned = given[0] if given.size == 1 else -1
-        total, mass, selves, population = 0.0, 0.0, 0.0, 0
+        total, weight, selves, population = 0.0, 0.0, 0.0, 0
         for step in range(given.size + flips):
             chosen = given[step] if step < given.size else -1
             if chosen < 0:
                 highest = 0.0
-                worth = _worth(net, total, mass, selves)
+                criterion = _criterion(graph, total, weight, selves)
                 for position in range(n_reached):
                     i = reached[position]
-                    if not inside[i] and _falls_short(net, i, links[i], total, mass, selves, worth + highest):
+                    if not inside[i] and _falls_short(
+                        graph, i, links[i], total, weight, selves, criterion + highest
+                    ):
                         continue
                     sign = -1.0 if inside[i] else 1.0
-                    gain = sign * _share(net, taken, i, links[i], mass, inside[i])
-                    if net.averaged:
-                        after = mass + sign * net.masses[i]
-                        gain = _worth(net, total + gain, after, selves + sign * net.selves[i]) - worth
-                    is_better = gain > highest + net.tie or (gain >= highest - net.tie and i < chosen)
+                    gain = sign * _contribution(graph, earlier, i, links[i], weight, inside[i])
+                    if graph.averaged:
+                        after = weight + sign * graph.weights[i]
+                        gain = (
+                            _criterion(graph, total + gain, after, selves + sign * graph.selves[i])
+                            - criterion
+                        )
+                    is_better = gain > highest + graph.tie or (gain >= highest - graph.tie and i < chosen)
                     if is_better and i != pinned and (population > 1 or not inside[i]):
                         chosen, highest = i, gain
                 if chosen < 0:
                     break
             sign = -1.0 if inside[chosen] else 1.0
-            total += sign * _share(net, taken, chosen, links[chosen], mass, inside[chosen])
-            mass += sign * net.masses[chosen]
-            selves += sign * net.selves[chosen]
+            total += sign * _contribution(graph, earlier, chosen, links[chosen], weight, inside[chosen])
+            weight += sign * graph.weights[chosen]
+            selves += sign * graph.selves[chosen]
             population += -1 if inside[chosen] else 1
             inside[chosen] = not inside[chosen]
-            for p in range(taken.starts[chosen], taken.starts[chosen + 1]):
-                taken.overlaps[taken.clusters[p]] += sign * net.masses[chosen]
-            columns, values = _row(net, chosen)
+            for p in range(earlier.starts[chosen], earlier.starts[chosen + 1]):
+                earlier.overlaps[earlier.clusters[p]] += sign * graph.weights[chosen]
+            columns, values = _row(graph, chosen)
             own = links[chosen]
-            for p in range(values.size if net.is_dense else 0):
+            for p in range(values.size if graph.is_dense else 0):
                 links[p] += sign * values[p]
-            for p in range(0 if net.is_dense else columns.size + 1):
+            for p in range(0 if graph.is_dense else columns.size + 1):
                 i = columns[p] if p < columns.size else chosen
                 links[i] += sign * values[p] if i != chosen else 0.0
                 if free[i] and not is_reached[i]:
                     is_reached[i], reached[n_reached] = True, i
                     n_reached += 1
             links[chosen] = own
-        out[start] = _worth(net, total, mass, selves)
+        out[start] = _criterion(graph, total, weight, selves)
 
 
 @inlined
 def _falls_short(
-    net: Net, i: int, link: float, total: float, mass: float, selves: float, best: float
+    graph: CompressedGraph, i: int, link: float, total: float, weight: float, selves: float, best: float
 ) -> bool:
-    """Whether an outsider cannot bring the worth to the best so far, even if no earlier cluster holds it."""
-    u = net.masses[i]
-    total += 2 * link + net.loops[i] - net.shift * (u * (2 * mass + u) - net.selves[i])
-    mass, least = mass + u, best - 2 * net.tie
+    """Return whether adding an entity cannot reach the best criterion, even with no earlier cluster."""
+    u = graph.weights[i]
+    total += 2 * link + graph.loops[i] - graph.shift * (u * (2 * weight + u) - graph.selves[i])
+    weight, least = weight + u, best - 2 * graph.tie
     return bool(
-        total * mass < least * (mass * mass - selves - net.selves[i]) if net.averaged else total < least
+        total * weight < least * (weight * weight - selves - graph.selves[i])
+        if graph.averaged
+        else total < least
     )
 
 
 @inlined
-def _share(net: Net, taken: Taken, i: int, link: float, mass: float, is_inside: bool) -> float:
-    """The part of b(S, S) that an entity brings, or would bring."""
-    u = net.masses[i]
-    pairs = (-u * u if is_inside else u * u) - net.selves[i]
-    share = 2 * link + net.loops[i] - net.shift * (2 * u * mass + pairs)
-    for p in range(taken.starts[i], taken.starts[i + 1]):
-        k = taken.clusters[p]
-        share -= taken.intensities[k] * (2 * u * taken.overlaps[k] + pairs)
-    return float(share)
+def _contribution(
+    graph: CompressedGraph, earlier: EarlierClusters, i: int, link: float, weight: float, is_inside: bool
+) -> float:
+    """Return the part of b(S, S) that an entity brings, or would bring."""
+    u = graph.weights[i]
+    pairs = (-u * u if is_inside else u * u) - graph.selves[i]
+    contribution = 2 * link + graph.loops[i] - graph.shift * (2 * u * weight + pairs)
+    for p in range(earlier.starts[i], earlier.starts[i + 1]):
+        k = earlier.clusters[p]
+        contribution -= earlier.intensities[k] * (2 * u * earlier.overlaps[k] + pairs)
+    return float(contribution)
 
 
 @inlined
-def _worth(net: Net, total: float, mass: float, selves: float) -> float:
-    if not net.averaged:
+def _criterion(graph: CompressedGraph, total: float, weight: float, selves: float) -> float:
+    if not graph.averaged:
         return total
-    pairs = mass * mass - selves
-    return total * mass / pairs if pairs > 1e-9 * selves and mass > 0 else 0.0
+    pairs = weight * weight - selves
+    return total * weight / pairs if pairs > 1e-9 * selves and weight > 0 else 0.0
 
 
 @kernel
-def positive_residuals(net: Net, taken: Taken, out: Array) -> None:
-    """For each entity, the sum of what is positive in its row, once the shift and the clusters are taken."""
+def positive_residuals(graph: CompressedGraph, earlier: EarlierClusters, out: Array) -> None:
+    """Sum the positive entries of each row, once the shift and the earlier clusters are subtracted."""
     for i in range(out.size):
-        own = taken.clusters[taken.starts[i] : taken.starts[i + 1]]
+        own = earlier.clusters[earlier.starts[i] : earlier.starts[i + 1]]
         for k in own:
-            taken.overlaps[k] = 1.0
-        columns, values = _row(net, i)
+            earlier.overlaps[k] = 1.0
+        columns, values = _row(graph, i)
         total = 0.0
         for p in range(columns.size):
-            j, level = columns[p], net.shift
-            for q in range(taken.starts[j], taken.starts[j + 1] if own.size else 0):
-                level += taken.intensities[taken.clusters[q]] * taken.overlaps[taken.clusters[q]]
+            j, level = columns[p], graph.shift
+            for q in range(earlier.starts[j], earlier.starts[j + 1] if own.size else 0):
+                level += earlier.intensities[earlier.clusters[q]] * earlier.overlaps[earlier.clusters[q]]
             if values[p] != 0 and j != i:
-                total += max(values[p] - level * net.masses[i] * net.masses[j], 0.0)
+                total += max(values[p] - level * graph.weights[i] * graph.weights[j], 0.0)
         out[i] = total
         for k in own:
-            taken.overlaps[k] = 0.0
+            earlier.overlaps[k] = 0.0

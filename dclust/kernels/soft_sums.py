@@ -1,15 +1,16 @@
-"""Sums over rows that belong to every cluster in part, of their deviations from each cluster's old center.
+"""Sums of the rows' deviations from each cluster's old center, weighted by their memberships.
 
-Within a strip the rows are added in float64, in their order, with columns across the lanes. The strips' sums
-are added without regard to order, by `floating`. Shares are in the layout of `soft_costs`.
+Within a strip the rows are added in float64, in their order, with columns across the lanes. Only the strips'
+totals go to `binned_sums`, which is far dearer for each term, and makes their order irrelevant. Memberships
+are in the layout of `soft_costs`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from dclust.kernels.binned_sums import add_terms
 from dclust.kernels.covariances import complete
-from dclust.kernels.floating import add_terms
 from dclust.kernels.jit import Array, aligned, inlined, kernel, part
 from dclust.kernels.simd import if_nan, item, load, splat, store
 from dclust.kernels.soft_costs import GROUP, WIDTH, add_four, store_four
@@ -20,47 +21,51 @@ PAIR = 2 * WIDTH
 RUN = 64  # rows whose products are taken together
 
 
-class Rows(NamedTuple):
-    """Room for some rows, padded to whole vectors."""
+class RowBuffer(NamedTuple):
+    """Scratch arrays for some rows, padded to whole vectors."""
 
     values: Array
-    has_gaps: Array
-    members: Array  # those that have a share in one cluster
-    shares: Array  # theirs, times their weights
+    has_missing: Array
+    members: Array  # the rows with a positive membership in one cluster
+    memberships: Array  # theirs, times their weights
 
     @classmethod
-    def of(cls, length: int, padded: int) -> "Rows":
+    def of(cls, length: int, padded: int) -> "RowBuffer":
+        """Allocate the arrays for `length` rows of `padded` columns."""
         return cls(
             _zeros(length, padded), np.empty(length, bool), np.empty(length, np.int64), np.empty(length)
         )
 
 
-class Products(NamedTuple):
-    """Room for one cluster's cross products."""
+class ProductBuffer(NamedTuple):
+    """Scratch arrays for one cluster's cross products."""
 
     deviations: Array  # of a run of members: vectors of columns x RUN x WIDTH
     weighted: Array
-    first: Array  # the sums of the deviations, then the mass
+    first: Array  # the sums of the deviations, then their weight
     second: Array
-    deviation: Array  # this and the rest are for a row with gaps
-    gaps: Array
+    deviation: Array  # this and the rest are for a row with missing values
+    missing_columns: Array
     spread: Array
 
     @classmethod
-    def of(cls, width: int, padded: int) -> "Products":
+    def of(cls, width: int, padded: int) -> "ProductBuffer":
+        """Allocate the arrays for `width` columns, which are `padded` in whole vectors."""
         runs = aligned(padded // WIDTH, RUN, WIDTH), aligned(padded // WIDTH, RUN, WIDTH)
         completing = np.empty(padded), np.empty(width, np.int64), np.empty((width, width + 1))
         return cls(*runs, _zeros(padded + 1), _zeros(padded, padded), *completing)
 
 
 def in_whole_vectors(centers: Array) -> Array:
+    """Return the centers with columns of zeros appended, up to a multiple of WIDTH."""
     return np.pad(centers, ((0, 0), (0, -centers.shape[1] % WIDTH)))
 
 
-def room_by_column(centers: Array, n_categories: int) -> tuple[Rows, Array]:
+def column_buffers(centers: Array, n_categories: int) -> tuple[RowBuffer, Array]:
+    """Allocate the scratch arrays of `add_by_column`."""
     count, padded = centers.shape
     length = max(CACHED_VALUES // max(padded, WIDTH) // TILE, 1) * TILE
-    return Rows.of(length, padded), _zeros(count, 3 * padded + (n_categories // WIDTH + 1) * WIDTH)
+    return RowBuffer.of(length, padded), _zeros(count, 3 * padded + (n_categories // WIDTH + 1) * WIDTH)
 
 
 def _zeros(*shape: int) -> Array:
@@ -70,65 +75,69 @@ def _zeros(*shape: int) -> Array:
 
 
 @part
-def _fill(rows: Rows, numbers: Array, first: int, stop: int) -> tuple[int, bool]:
-    """Returns how many rows it has taken, and whether any has a gap."""
-    values, has_gaps, width = rows.values, rows.has_gaps, numbers.shape[1]
-    stop = stop if stop < numbers.shape[0] else numbers.shape[0]
-    held = has_gaps.size if first + has_gaps.size < stop else stop - first
+def _fill(rows: RowBuffer, numeric: Array, first: int, stop: int) -> tuple[int, bool]:
+    """Copy rows into the buffer. Return how many it took, and whether any has a missing value."""
+    values, has_missing, width = rows.values, rows.has_missing, numeric.shape[1]
+    stop = stop if stop < numeric.shape[0] else numeric.shape[0]
+    held = has_missing.size if first + has_missing.size < stop else stop - first
     in_any_row = False
     for i in range(held):
-        any_gap = False
+        any_missing = False
         for j in range(width):
-            x = item(numbers, (first + i) * width + j)
+            x = item(numeric, (first + i) * width + j)
             values[i, j] = x
-            any_gap |= x != x
-        has_gaps[i] = any_gap
-        in_any_row |= any_gap
+            any_missing |= x != x
+        has_missing[i] = any_missing
+        in_any_row |= any_missing
     return held, in_any_row
 
 
 @part
-def _enlist(rows: Rows, shares: Array, weights: Array, k: int, first: int, held: int) -> tuple[int, float]:
-    """List a cluster's members. Returns their number and their mass."""
-    members, own = rows.members, rows.shares
-    count, mass = 0, 0.0
+def _enlist(
+    rows: RowBuffer, memberships: Array, weights: Array, k: int, first: int, held: int
+) -> tuple[int, float]:
+    """List the buffered rows that have a membership in cluster k. Return their number and their weight."""
+    members, own = rows.members, rows.memberships
+    count, weight_sum = 0, 0.0
     for start in range(0, held, TILE):
-        at = (first + start) * shares.shape[1] + k * TILE - start
+        at = (first + start) * memberships.shape[1] + k * TILE - start
         for i in range(start, start + TILE if start + TILE < held else held):
-            share = item(shares, at + i) * (item(weights, first + i) if weights.size else 1.0)
-            members[np.uint64(count)], own[np.uint64(count)] = i, share
-            count += share > 0
+            membership = item(memberships, at + i) * (item(weights, first + i) if weights.size else 1.0)
+            members[np.uint64(count)], own[np.uint64(count)] = i, membership
+            count += membership > 0
     for i in range(count):
-        mass += own[i]
-    return count, mass
+        weight_sum += own[i]
+    return count, weight_sum
 
 
 @kernel
 def add_by_column(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     weights: Array,
-    shares: Array,
+    memberships: Array,
     centers: Array,
     offsets: Array,
     strip: int,
     sums: Array,
-    rows: Rows,
+    rows: RowBuffer,
     terms: Array,
 ) -> None:
-    """A cluster's sums are: for each padded column the mass that has a value, then the deviations, then their
-    squares; the whole mass; and that of each category. `terms` holds zeros, before and after.
+    """Add the rows to each cluster's sums, column by column.
+
+    The sums are, for each padded column, the weight of the values present, then the deviations, then their
+    squares; the total weight; and that of each category. `terms` holds zeros before and after.
     """
-    members, own, padded = rows.members, rows.shares, centers.shape[1]
-    for start in range(0, numbers.shape[0], strip):
+    members, own, padded = rows.members, rows.memberships, centers.shape[1]
+    for start in range(0, numeric.shape[0], strip):
         for first in range(start, start + strip, members.size):
-            held, any_gap = _fill(rows, numbers, first, start + strip)
+            held, any_missing = _fill(rows, numeric, first, start + strip)
             for k in range(centers.shape[0]):
-                count, whole_mass = _enlist(rows, shares, weights, k, first, held)
-                terms[k, 3 * padded] += whole_mass
-                quick = 0 if any_gap else padded & -PAIR
+                count, total_weight = _enlist(rows, memberships, weights, k, first, held)
+                terms[k, 3 * padded] += total_weight
+                quick = 0 if any_missing else padded & -PAIR
                 for j in range(0, quick if count else 0, PAIR):
-                    _add_whole(rows, count, whole_mass, centers[k], j, terms[k])
+                    _add_whole(rows, count, total_weight, centers[k], j, terms[k])
                 for j in range(quick, padded if count else 0, WIDTH):
                     _add_present(rows, count, centers[k], j, terms[k])
                 for i in range(count if codes.shape[1] else 0):
@@ -141,59 +150,64 @@ def add_by_column(
 
 
 @inlined
-def _add_present(rows: Rows, count: int, center: Array, j: int, terms: Array) -> None:
-    """The members' sums in WIDTH columns."""
-    values, _, members, shares = rows
+def _add_present(rows: RowBuffer, count: int, center: Array, j: int, terms: Array) -> None:
+    """Add the members' values in WIDTH columns, leaving out those that are missing."""
+    values, _, members, memberships = rows
     padded, middle, zero = center.size, load(center, j, WIDTH), splat(0.0, WIDTH)
-    mass, total = load(terms, j, WIDTH), load(terms, padded + j, WIDTH)
+    weight_sum, total = load(terms, j, WIDTH), load(terms, padded + j, WIDTH)
     squares = load(terms, 2 * padded + j, WIDTH)
     for i in range(count):
-        x, share = load(values, members[i] * padded + j, WIDTH), splat(shares[i], WIDTH)
+        x, membership = load(values, members[i] * padded + j, WIDTH), splat(memberships[i], WIDTH)
         step = if_nan(x, zero, x - middle)
-        weighted = share * step
-        mass, total, squares = mass + if_nan(x, zero, share), total + weighted, fused(weighted, step, squares)
-    store(terms, j, mass)
+        weighted = membership * step
+        weight_sum, total, squares = (
+            weight_sum + if_nan(x, zero, membership),
+            total + weighted,
+            fused(weighted, step, squares),
+        )
+    store(terms, j, weight_sum)
     store(terms, padded + j, total)
     store(terms, 2 * padded + j, squares)
 
 
 @inlined
-def _add_whole(rows: Rows, count: int, mass: float, center: Array, j: int, terms: Array) -> None:
-    """Without gaps, the registers hold twice as many columns."""
-    values, _, members, shares = rows
+def _add_whole(rows: RowBuffer, count: int, weight_sum: float, center: Array, j: int, terms: Array) -> None:
+    """Add complete rows, for which the registers hold twice as many columns as in `_add_present`."""
+    values, _, members, memberships = rows
     padded, middle = center.size, load(center, j, PAIR)
     total, squares = load(terms, padded + j, PAIR), load(terms, 2 * padded + j, PAIR)
     for i in range(count):
         step = load(values, members[i] * padded + j, PAIR) - middle
-        weighted = splat(shares[i], PAIR) * step
+        weighted = splat(memberships[i], PAIR) * step
         total, squares = total + weighted, fused(weighted, step, squares)
-    store(terms, j, load(terms, j, PAIR) + splat(mass, PAIR))
+    store(terms, j, load(terms, j, PAIR) + splat(weight_sum, PAIR))
     store(terms, padded + j, total)
     store(terms, 2 * padded + j, squares)
 
 
 @kernel
 def add_by_pair(
-    numbers: Array,
+    numeric: Array,
     weights: Array,
-    shares: Array,
+    memberships: Array,
     centers: Array,
     precisions: Array,
     sums: Array,
-    rows: Rows,
-    products: Products,
+    rows: RowBuffer,
+    products: ProductBuffer,
 ) -> None:
-    """A cluster's sums are the padded deviations, the mass, and the lower triangle of their products.
+    """Add the rows to each cluster's sums, with the products of every two columns.
 
-    For a gap they take the expectation, given the row's other values. One precision may stand for all.
-    `rows` has room for a strip. The sums in `products` are zeros, before and after.
+    The sums are the padded deviations, the weight, and the lower triangle of the products. A missing value is
+    replaced by its expectation, given the row's other values. One precision may stand for all clusters.
+    `rows` has room for a strip. The sums in `products` are zeros before and after.
     """
     first_sums, second_sums, strip = products.first, products.second, rows.members.size
-    width, padded = numbers.shape[1], centers.shape[1]
-    for first in range(0, numbers.shape[0], strip):
-        held, _ = _fill(rows, numbers, first, first + strip)
+    width, padded = numeric.shape[1], centers.shape[1]
+    for first in range(0, numeric.shape[0], strip):
+        held, _ = _fill(rows, numeric, first, first + strip)
         for k in range(centers.shape[0]):
-            count, first_sums[padded] = _enlist(rows, shares, weights, k, first, held)
+            count, first_sums[padded] = _enlist(rows, memberships, weights, k, first, held)
             for start in range(0, count, RUN):
                 length = RUN if start + RUN < count else count - start
                 _deviate(
@@ -207,34 +221,34 @@ def add_by_pair(
 
 @part
 def _deviate(
-    rows: Rows, start: int, length: int, center: Array, precision: Array, products: Products
+    rows: RowBuffer, start: int, length: int, center: Array, precision: Array, products: ProductBuffer
 ) -> None:
     """Lay out a run of members' deviations, and add what is linear in them."""
-    values, has_gaps, members, shares = rows
-    deviations, weighted, first, second, deviation, gaps, spread = products
+    values, has_missing, members, memberships = rows
+    deviations, weighted, first, second, deviation, missing_columns, spread = products
     padded = center.size
     for i in range(length):
-        row, share = item(members, start + i), item(shares, start + i)
-        if has_gaps[np.uint64(row)]:
+        row, membership = item(members, start + i), item(memberships, start + i)
+        if has_missing[np.uint64(row)]:
             for j in range(padded):
                 deviation[j] = values[row, j] - center[j]
-            for a in range(complete(deviation, precision, gaps, spread)[0]):
+            for a in range(complete(deviation, precision, missing_columns, spread)[0]):
                 for b in range(a + 1):
-                    second[gaps[a], gaps[b]] += share * spread[a, b]
+                    second[missing_columns[a], missing_columns[b]] += membership * spread[a, b]
         for j in range(0, padded, WIDTH):
-            if has_gaps[np.uint64(row)]:
+            if has_missing[np.uint64(row)]:
                 step = load(deviation, j, WIDTH)
             else:
                 step = load(values, row * padded + j, WIDTH) - load(center, j, WIDTH)
-            times_share = step * splat(share, WIDTH)
+            times_membership = step * splat(membership, WIDTH)
             store(deviations, j * RUN + i * WIDTH, step)
-            store(weighted, j * RUN + i * WIDTH, times_share)
-            store(first, j, load(first, j, WIDTH) + times_share)
+            store(weighted, j * RUN + i * WIDTH, times_membership)
+            store(first, j, load(first, j, WIDTH) + times_membership)
 
 
 @part
-def _multiply(products: Products, length: int, width: int) -> None:
-    """In blocks of GROUP x WIDTH that cover the lower triangle. What lands above it is never read."""
+def _multiply(products: ProductBuffer, length: int, width: int) -> None:
+    """Add a run's products in tiles of GROUP x WIDTH that cover the lower triangle, and a little more."""
     deviations, weighted, second = products.deviations, products.weighted, products.second
     padded = second.shape[0]
     for row in range(0, width, GROUP):

@@ -1,4 +1,7 @@
-"""DIANA's steps on one cluster, whose members are rising positions in a condensed matrix of `count` items."""
+"""The steps of DIANA (Kaufman and Rousseeuw) on one cluster.
+
+Its members are ascending positions in a condensed distance matrix of `count` items.
+"""
 
 from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import item
@@ -8,13 +11,13 @@ _TIE = 1e-12  # of the diameter
 
 @inlined
 def _before(count: int, first: int) -> int:
-    """Adding a later item gives the place of the pair."""
+    """Return the offset that, with the number of a later item added, is the position of their pair."""
     return first * (2 * count - first - 3) // 2 - 1
 
 
 @kernel
 def measure_members(distances: Array, count: int, members: Array, weights: Array, sums: Array) -> float:
-    """The diameter. `sums` gains each member's weighted distances to the others."""
+    """Return the cluster's diameter, and add each member's weighted distances to the others to `sums`."""
     diameter = 0.0
     for i in range(members.size):
         at, weight, total = _before(count, members[i]), weights[i], 0.0

@@ -1,4 +1,4 @@
-"""The best split of a node of a decision tree."""
+"""The search for the best split of a node of a decision tree, by the Gini index or by entropy."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ _TIE = 1e-9
 
 
 class Purity(NamedTuple):
-    """How a side is scored: from the sum over clusters of factor x weight^2, or of weight x log(weight)."""
+    """Scores a side by the sum over clusters of factor x weight^2, or of weight x log(weight)."""
 
     totals: Array  # the node's weight in each cluster
     factors: Array  # empty for entropy
@@ -30,7 +30,10 @@ def _side(purity: Purity, terms: float, weight: float) -> float:
 
 @part
 def _move(purity: Purity, k: int, weight: float, sides: Array) -> None:
-    """To the left. `sides` has, for each cluster and last for all: the left weight and both sides' terms."""
+    """Move some weight of cluster k to the left side.
+
+    `sides` holds the left weight and the terms of both sides, for each cluster and last for all.
+    """
     end, left = len(purity.totals), sides[k, 0] + weight
     on_left, on_right = _term(purity, k, left), _term(purity, k, purity.totals[k] - left)
     sides[end, 0] += weight
@@ -50,10 +53,11 @@ def best_split(
     sides: Array,
     unsplit: Array,
 ) -> tuple[float, int, int, int]:
-    """The gain, the column, the last position on the left, and whether gaps go left; column -1 if none gains.
+    """Return the best split's gain, column and last position on the left, and whether missing values go left.
 
-    `order` has the node's rows by rising value in each column, with gaps last. The left side is all rows up
-    to a position, or in a categorical column those with its value. Position -1 leaves it the gaps alone.
+    The column is -1 if no split gains. `order` has the node's rows by rising value in each column, with
+    missing values last. The left side is all rows up to a position, or in a categorical column those with its
+    value. At position -1 it has only the missing values.
     """
     end, count, weight, terms = len(purity.totals), order.shape[1], 0.0, 0.0
     for k in range(end):
@@ -65,13 +69,13 @@ def best_split(
         x, rows, present = values[column], order[column], count
         while present and x[rows[present - 1]] != x[rows[present - 1]]:
             present -= 1
-        for gaps_left in range(1 + (present < count)):
+        for missing_left in range(1 + (present < count)):
             for k in range(end + 1):
                 sides[k, 0], sides[k, 1], sides[k, 2] = 0.0, 0.0, unsplit[k]
-            for at in range(present, count if gaps_left else present):
+            for at in range(present, count if missing_left else present):
                 _move(purity, labels[rows[at]], weights[rows[at]], sides)
             run = 0
-            for at in range(-gaps_left, present):
+            for at in range(-missing_left, present):
                 if at >= 0:
                     _move(purity, labels[rows[at]], weights[rows[at]], sides)
                     if at + 1 < present and x[rows[at]] == x[rows[at + 1]]:
@@ -80,7 +84,7 @@ def best_split(
                 if left >= purity.least and right >= purity.least:
                     both = _side(purity, sides[end, 1], left) + _side(purity, sides[end, 2], right)
                     if (both - base) / weight > best[0] + _TIE:
-                        best = ((both - base) / weight, column, at, gaps_left)
+                        best = ((both - base) / weight, column, at, missing_left)
                 while categorical[column] and run <= at:
                     _move(purity, labels[rows[run]], -weights[rows[run]], sides)
                     run += 1

@@ -1,4 +1,4 @@
-"""What a direction gains by joining a cluster, and the moves that follow. See `cosines` for the layout.
+"""The gains and moves of transfer clustering. Its rows are directions, laid out as in `cosines`.
 
 A cluster's summary is a weighted sum over its rows: of 1, of the threshold a, of the dense part, and of the
 heights by slot. Summaries lie in panels (panels x entries x PANEL), and all arithmetic is unfused float64.
@@ -13,31 +13,36 @@ from dclust.kernels.jit import Array, inlined, kernel, part
 from dclust.kernels.simd import item, load, splat, store
 
 SIZE, NU, DENSE = 0, 1, 2  # where these lie in a summary
-UNIT = 2.0**60  # of fixed-point sums: weights add to at most 1, and no entry is above 2
+FRACTION_BITS = 60  # of the fixed-point sums: weights add to at most 1, and no entry is above 2
+_UNIT = 2.0**FRACTION_BITS
 
 
-class Rows(NamedTuple):
+class Directions(NamedTuple):
+    """Rows as directions, each with its threshold and weight."""
+
     directions: Array
     thresholds: Array
     weights: Array
     signs: Array  # of the dense part
 
 
-class Rules(NamedTuple):
+class MoveRules(NamedTuple):
+    """The limits and the tolerance that a sweep obeys."""
+
     cap: int  # on the number of clusters
     tie: float  # gains that differ by less than this times the clusters' sizes are equal
     copy: float  # the weight of one copy, if rows stand for copies of themselves; else infinite
 
 
 @kernel
-def add_rows(rows: Rows, labels: Array, sums: Array) -> None:
-    """Add to integer summaries (clusters x entries), which are the same in any order."""
+def add_rows(rows: Directions, labels: Array, sums: Array) -> None:
+    """Add rows to their clusters' summaries, clusters x entries, which are fixed-point sums of one limb."""
     directions, thresholds, weights, signs = rows
     columns = (directions.shape[1] - signs.size) // 2
     for row in range(labels.size):
         if labels[row] < 0:
             continue
-        k, weight = np.uint64(labels[row]), weights[row] * UNIT
+        k, weight = np.uint64(labels[row]), weights[row] * _UNIT
         sums[k, SIZE] += np.int64(weight)
         sums[k, NU] += np.int64(weight * thresholds[row])
         for j in range(signs.size):
@@ -48,8 +53,8 @@ def add_rows(rows: Rows, labels: Array, sums: Array) -> None:
 
 
 @part
-def _fill_gains(rows: Rows, row: int, panels: Array, count: int, gains: Array) -> None:
-    """<x, h> - n a - nu, for each cluster."""
+def _fill_gains(rows: Directions, row: int, panels: Array, count: int, gains: Array) -> None:
+    """Fill `gains` with <x, h> - n a - nu, which is what a row gains by joining each cluster."""
     directions, thresholds, _, signs = rows
     start, columns = row * directions.shape[1], (directions.shape[1] - signs.size) // 2
     for k in range(0, count, PANEL):
@@ -72,7 +77,7 @@ def _size(panels: Array, k: int) -> float:
 
 @kernel
 def choose(
-    rows: Rows,
+    rows: Directions,
     panels: Array,
     count: int,
     tie: float,
@@ -81,26 +86,35 @@ def choose(
     labels: Array,
     orphans: Array,
 ) -> None:
-    """Each row's best gain, the first among equals. `by_mean`, an orphan takes its best gain per weight."""
+    """Label each row with the cluster of its best gain, the first in a tie.
+
+    A row whose best gain is negative is an orphan. With `by_mean`, it takes the best gain per weight.
+    """
     for row in range(labels.size):
         _fill_gains(rows, row, panels, count, gains)
-        best, most = 0, -np.inf
+        best, highest = 0, -np.inf
         for k in range(count):
-            better = gains[k] > most
-            best, most = k if better else best, gains[k] if better else most
-        orphans[row] = most < -tie * _size(panels, best)
+            better = gains[k] > highest
+            best, highest = k if better else best, gains[k] if better else highest
+        orphans[row] = highest < -tie * _size(panels, best)
         if orphans[row] and by_mean:
-            most = -np.inf
+            highest = -np.inf
             for k in range(count):
                 gain = gains[k] / _size(panels, k)
-                if gain > most:
-                    best, most = k, gain
+                if gain > highest:
+                    best, highest = k, gain
         labels[row] = best
 
 
 @kernel
 def sweep(
-    rows: Rows, order: Array, rules: Rules, labels: Array, panels: Array, members: Array, gains: Array
+    rows: Directions,
+    order: Array,
+    rules: MoveRules,
+    labels: Array,
+    panels: Array,
+    members: Array,
+    gains: Array,
 ) -> tuple[int, int, bool]:
     """Visit rows in order and move each to its best gain, until a new cluster finds no room in `members`.
 
@@ -116,17 +130,17 @@ def sweep(
         row = order[visited]
         own, weight = int(labels[row]), rows.weights[row]
         _fill_gains(rows, row, panels, count, gains)
-        best, most, margin = -1, -np.inf, 0.0
+        best, highest, margin = -1, -np.inf, 0.0
         for k in range(count):
-            if gains[k] > most + margin and members[k] > 0 and k != own:
-                best, most, margin = k, gains[k], tie * _size(panels, k)
-        opens = most + margin < 0 and alive < cap
+            if gains[k] > highest + margin and members[k] > 0 and k != own:
+                best, highest, margin = k, gains[k], tie * _size(panels, k)
+        opens = highest + margin < 0 and alive < cap
         if own >= 0:
             itself = _gain_from_itself(rows, row)
             staying = gains[own] - weight * itself if members[own] > 1 else 0.0
             # Copies leave one by one: the first is held back by the others, which then follow it.
             staying += max(weight - copy, 0.0) * max(itself, 0.0)
-            if staying + tie * _size(panels, own) >= (0.0 if opens else most - margin):
+            if staying + tie * _size(panels, own) >= (0.0 if opens else highest - margin):
                 continue
         if opens:
             if count == members.size:
@@ -145,7 +159,7 @@ def sweep(
 
 
 @inlined
-def _gain_from_itself(rows: Rows, row: int) -> float:
+def _gain_from_itself(rows: Directions, row: int) -> float:
     directions, thresholds, _, signs = rows
     cosine = 0.0  # stays so at the center
     for j in range((directions.shape[1] + signs.size) // 2):
@@ -156,7 +170,7 @@ def _gain_from_itself(rows: Rows, row: int) -> float:
 
 
 @part
-def _add(rows: Rows, row: int, weight: float, panels: Array, k: int) -> None:
+def _add(rows: Directions, row: int, weight: float, panels: Array, k: int) -> None:
     directions, thresholds, _, signs = rows
     panel, lane, columns = k // PANEL, k % PANEL, (directions.shape[1] - signs.size) // 2
     panels[panel, SIZE, lane] += weight

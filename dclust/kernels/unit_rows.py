@@ -1,4 +1,4 @@
-"""Rows of unit length, with the same bits on every CPU and from float32 as from float64."""
+"""Scaling rows to unit length, with the same bits on every CPU and from float32 as from float64."""
 
 import math
 
@@ -25,12 +25,12 @@ def _squared_length(values: Array, start: int, width: int) -> float:
 
 
 @kernel
-def unit_rows(numbers: Array, out: Array) -> None:
-    """A gap counts as 0. A row of zeros has no direction, and becomes a row of gaps."""
-    count, width = numbers.shape
+def unit_rows(numeric: Array, out: Array) -> None:
+    """Write each row at unit length to `out`. A missing value counts as 0, and a row of zeros becomes NaN."""
+    count, width = numeric.shape
     for row in range(count):
         for j in range(width):
-            x = np.float64(numbers[row, j])
+            x = np.float64(numeric[row, j])
             out[row, j] = x if x == x else 0.0
         total = _squared_length(out, row * width, width)
         if total < _TOO_SMALL:

@@ -7,7 +7,7 @@ from llvmlite import ir
 from numba import types
 
 from dclust.kernels.jit import inlined
-from dclust.kernels.simd import Vector, _call, _operation, _suffix, splat
+from dclust.kernels.simd import Vector, call_llvm, operation, splat, type_suffix
 
 TILE = 32  # values in a vector. It takes several registers, whose work overlaps
 MIN_EXPONENT = -700.0  # for `exp`
@@ -20,14 +20,17 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
 
 
-@_operation
+@operation
 def fused(_: Any, x: Any, y: Any, z: Any) -> Any:
-    """x y + z, rounded once. A CPU without the instruction does it slowly."""
-    return x(x, y, z), lambda _, builder, __, args: _call(builder, f"llvm.fma.{_suffix(x)}", list(args))
+    """Return x y + z, rounded once. A CPU without the instruction does this slowly."""
+    return x(x, y, z), lambda _, builder, __, args: call_llvm(
+        builder, f"llvm.fma.{type_suffix(x)}", list(args)
+    )
 
 
-@_operation
+@operation
 def quotient(_: Any, x: Any, y: Any) -> Any:
+    """Return x / y for each lane."""
     return x(x, y), lambda _, builder, __, args: builder.fdiv(*args)
 
 
@@ -35,7 +38,7 @@ def _integers(value: int, bits: int = 64) -> Any:
     return ir.VectorType(ir.IntType(bits), TILE)([value] * TILE)
 
 
-@_operation
+@operation
 def _power_of_two(_: Any, lifted: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         shift = _integers(52)
@@ -44,9 +47,9 @@ def _power_of_two(_: Any, lifted: Any) -> Any:
     return lifted(lifted), emit
 
 
-@_operation
+@operation
 def _split(_: Any, x: Any) -> Any:
-    """A fraction within a factor of root 2 from 1, and the power of two that goes with it."""
+    """Split x into a factor between 1 / sqrt(2) and sqrt(2), and an exponent of two."""
     result = types.UniTuple(x, 2)
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -62,12 +65,13 @@ def _split(_: Any, x: Any) -> Any:
 
 @inlined
 def filled(value: float) -> Vector:
+    """Return a vector of TILE lanes that all hold the value."""
     return splat(value, TILE)
 
 
 @inlined
 def exp(x: Vector) -> Vector:
-    """From MIN_EXPONENT to its negative. Beyond, the result means nothing."""
+    """Return e^x for x between MIN_EXPONENT and its negative. Beyond them the result means nothing."""
     lifted = fused(x, filled(_LOG2_E), filled(_LIFT))
     minus_power = filled(_LIFT) - lifted
     rest = fused(minus_power, filled(_LN2_REST), fused(minus_power, filled(_LN2), x))
@@ -79,7 +83,7 @@ def exp(x: Vector) -> Vector:
 
 @inlined
 def log(x: Vector) -> Vector:
-    """Of a positive, normal number."""
+    """Return the natural logarithm of numbers that are positive and not subnormal."""
     fraction, power = _split(x)
     ratio = quotient(fraction - filled(1.0), fraction + filled(1.0))
     total = filled(0.0)

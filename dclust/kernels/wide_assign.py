@@ -1,7 +1,9 @@
-"""The nearest center of wide rows of numbers: screened in 16 bits, and settled in float64.
+"""The search for the nearest center when rows have many numeric columns.
 
-Such a row may keep a bound for each center (Elkan), and is then measured only against those that could be
-among its nearest two. Bounds are stored with the center's travel so far added, so that they age untouched.
+Rows are screened in 16-bit integers (`wide_screen`), and settled in float64. As in Elkan's algorithm, a row
+may keep a lower bound for each center, and is then measured only against those that could be among its
+nearest two. Bounds are stored with the center's travel so far added, so that they need no update when it
+moves.
 """
 
 from typing import NamedTuple
@@ -46,6 +48,8 @@ _LARGEST_NORM = np.float32(2.0**120)
 
 
 class CenterBounds(NamedTuple):
+    """Elkan's bounds on the distance from each row of a block to each center."""
+
     travel: Array  # of each center, rounded up
     lower: Array  # rows x centers: distance plus travel; infinite for the row's own center
     upper: Array  # of each row: distance to its own center, less that center's travel
@@ -53,10 +57,11 @@ class CenterBounds(NamedTuple):
 
     @property
     def nbytes(self) -> int:
+        """The memory that the arrays take."""
         return sum(array.nbytes for array in self)
 
     def aged(self, shifts: Array, rezoom: float) -> "CenterBounds":
-        """In place."""
+        """Account in place for the centers' shifts and for a change of the frame's zoom."""
         if not 2**-8 <= rezoom <= 2**8:
             self.runners_up[:] = -1
         elif rezoom != 1:
@@ -71,15 +76,17 @@ class CenterBounds(NamedTuple):
 
 
 def is_wide(count: int, width: int, n_categorical: int) -> bool:
+    """Return whether the 16-bit screen can be used, and pays, for so many centers and columns."""
     return HAS_PAIR_PRODUCTS and width >= MIN_COLUMNS and count >= MIN_CENTERS and not n_categorical
 
 
 def center_bound_bytes(count: int) -> int:
-    """For each row."""
+    """Return the bytes that one row's bounds take, for so many centers."""
     return 4 * (count + -count % PANEL) + 8
 
 
 def no_center_bounds(n_rows: int, count: int) -> CenterBounds:
+    """Allocate bounds that say nothing yet about any row."""
     padded = count + -count % PANEL
     lower = np.empty((n_rows, padded), np.float32)
     return CenterBounds(
@@ -88,7 +95,7 @@ def no_center_bounds(n_rows: int, count: int) -> CenterBounds:
 
 
 def assign_wide(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     targets: Targets,
     frame: Frame,
@@ -98,20 +105,25 @@ def assign_wide(
     drift: Array,
     keep: np.float32,
 ) -> tuple[int, int]:
-    """As `assign`. Returns the number of moves, and of rows left undone, which have gaps or lie far off."""
-    numbers, placing = frame.placing(numbers)
-    padded, width = screen.norms.size, numbers.shape[1]
+    """Update the state as `assign` does, and return the numbers of moves and of rows left undone.
+
+    A row is left to `assign` if it has missing values or lies very far off.
+    """
+    numeric, placing = frame.placing(numeric)
+    padded, width = screen.norms.size, numeric.shape[1]
     scratch = (
         aligned(BATCH * padded, dtype=np.float32),
         np.zeros(BATCH, np.float32),
         *(np.zeros(size, np.int32) for size in (_LISTED + 1, BATCH, padded)),
     )
-    measure = _Measure(codes, targets, screen, wide_error(width), frame.zoom)
+    problem = _Problem(codes, targets, screen, wide_error(width), frame.zoom)
     bounds = bounds or no_center_bounds(0, padded)
-    return _assign(numbers, placing, measure, state, bounds, drift, keep, rounded_rows(width), scratch)
+    return _assign(numeric, placing, problem, state, bounds, drift, keep, rounded_rows(width), scratch)
 
 
-class _Measure(NamedTuple):
+class _Problem(NamedTuple):
+    """The arguments that stay the same for all rows."""
+
     codes: Array
     targets: Targets
     screen: WideScreen
@@ -121,9 +133,9 @@ class _Measure(NamedTuple):
 
 @kernel
 def _assign(
-    numbers: Array,
+    numeric: Array,
     placing: Array,
-    measure: _Measure,
+    problem: _Problem,
     state: State,
     bounds: CenterBounds,
     drift: Array,
@@ -132,7 +144,7 @@ def _assign(
     scratch: tuple[Array, ...],
 ) -> tuple[int, int]:
     scores, norms, rows, batch, centers = scratch
-    padded, width = measure.screen.norms.size, numbers.shape[1]
+    padded, width = problem.screen.norms.size, numeric.shape[1]
     moved = undone = held = listed = i = next_row = as_index(0)
     while True:
         while i == listed and next_row < state.labels.size:
@@ -141,26 +153,26 @@ def _assign(
             if bounds.upper.size and not state.nearest_two.shape[0]:
                 listed = _still_unsure(rows, listed, state, bounds)
         if held == BATCH or i == listed:
-            score_all(rounded, held, width, measure.screen, scores)
+            score_all(rounded, held, width, problem.screen, scores)
             for t in range(held):
                 row = as_index(batch[t])
                 moved = _finish(
-                    numbers, row, norms[t], scores[t * padded :], measure, state, moved, bounds, centers
+                    numeric, row, norms[t], scores[t * padded :], problem, state, moved, bounds, centers
                 )
             held = as_index(0)
             if i == listed:
                 return moved, undone
         row, i = as_index(rows[i]), i + 1
-        norm = round_row(numbers, row, as_index(rows[i]), placing, rounded, held)
+        norm = round_row(numeric, row, as_index(rows[i]), placing, rounded, held)
         if not norm < _LARGEST_NORM:
             undone += 1
             if bounds.upper.size:
                 bounds.runners_up[row] = -1
         elif bounds.upper.size and _score_few(
-            row, norm, rounded, held, measure, state, bounds, scores, centers
+            row, norm, rounded, held, problem, state, bounds, scores, centers
         ):
             moved = _finish(
-                numbers, row, norm, scores[held * padded :], measure, state, moved, bounds, centers
+                numeric, row, norm, scores[held * padded :], problem, state, moved, bounds, centers
             )
         else:
             batch[held], norms[held] = row, norm
@@ -169,7 +181,7 @@ def _assign(
 
 @part
 def _still_unsure(rows: Array, count: int, state: State, bounds: CenterBounds) -> int:
-    """Give a new gap to the listed rows whose bounds show one, and keep the others."""
+    """Renew the margins of the listed rows from their bounds, and keep in the list those that have none."""
     travel, lower, upper, runners_up = bounds
     held = 0
     for i in range(count):
@@ -180,9 +192,9 @@ def _still_unsure(rows: Array, count: int, state: State, bounds: CenterBounds) -
                 prefetch(lower, ahead * travel.size + k)
                 bound = load(lower, row * travel.size + k, LANES) - load(travel, k, LANES)
                 least = if_less(bound, least, bound, least)
-            state.gaps[row] = least_of(least) * _DOWN - (upper[row] + travel[state.labels[row]]) * _UP
+            state.margins[row] = least_of(least) * _DOWN - (upper[row] + travel[state.labels[row]]) * _UP
         rows[held] = row
-        held += not state.gaps[row] > 0
+        held += not state.margins[row] > 0
     return held
 
 
@@ -205,19 +217,19 @@ def _score_few(
     norm: np.float32,
     rounded: Rounded,
     t: int,
-    measure: _Measure,
+    problem: _Problem,
     state: State,
     bounds: CenterBounds,
     scores: Array,
     centers: Array,
 ) -> bool:
     """Score the centers that may be among the nearest two, unless they are many. The rest get infinity."""
-    travel, screen = bounds.travel, measure.screen
+    travel, screen = bounds.travel, problem.screen
     own, rival, at = as_index(state.labels[row]), as_index(bounds.runners_up[row]), t * travel.size
     if rival < 0:
         return False
     own_score, rival_score = score_one(rounded, t, screen, own), score_one(rounded, t, screen, rival)
-    reach, held = splat(_upper(max(own_score, rival_score), norm, measure.error) * _UP, LANES), as_index(0)
+    reach, held = splat(_upper(max(own_score, rival_score), norm, problem.error) * _UP, LANES), as_index(0)
     for k in range(0, travel.size, LANES):
         bound = load(bounds.lower, row * travel.size + k, LANES) - load(travel, k, LANES)
         held = _list(unless_less(reach, bound), k, centers, held)
@@ -255,31 +267,31 @@ def _least_two(scores: Array, count: int) -> tuple[np.float32, np.float32]:
 
 @part
 def _finish(
-    numbers: Array,
+    numeric: Array,
     row: int,
     norm: np.float32,
     scores: Array,
-    measure: _Measure,
+    problem: _Problem,
     state: State,
     moved: int,
     bounds: CenterBounds,
     centers: Array,
 ) -> int:
-    """Label a row by its scores, and renew its bounds. Returns the new number of moves."""
-    travel, error = bounds.travel, measure.error
+    """Label a row by its scores, renew its bounds, and return the new number of moves."""
+    travel, error = bounds.travel, problem.error
     norms, zero = splat(norm, LANES), splat(np.float32(0), LANES)
     best, second = _least_two(scores, travel.size)
     label = np.int32(_first_at_most(scores, best))
-    gap = lane(at_least(splat(second, LANES), norms, zero, error), 0) - _upper(best, norm, error)
-    if not gap > 0 or state.nearest_two.shape[0]:
+    margin = lane(at_least(splat(second, LANES), norms, zero, error), 0) - _upper(best, norm, error)
+    if not margin > 0 or state.nearest_two.shape[0]:
         limit, doubts = (
             splat(np.float32(doubt_limit(second, norm, np.float32(0), 1.01 * error)), LANES),
             as_index(0),
         )
         for k in range(0, travel.size, LANES):
             doubts = _list(unless_less(limit, load(scores, k, LANES)), k, centers, doubts)
-        label, gap = settle(
-            numbers, measure.codes, row, measure.targets, centers, doubts, measure.zoom, state.nearest_two
+        label, margin = settle(
+            numeric, problem.codes, row, problem.targets, centers, doubts, problem.zoom, state.nearest_two
         )
     if bounds.upper.size:
         at, is_first = row * travel.size, bounds.runners_up[row] < 0
@@ -292,4 +304,4 @@ def _finish(
         bounds.upper[row] = _upper(scores[label], norm, error) * _UP - travel[label] * _DOWN
         bounds.lower[row, label] = scores[label] = _FAR
         bounds.runners_up[row] = _first_at_most(scores, second)
-    return record(state, moved, row, label, gap)
+    return record(state, moved, row, label, margin)

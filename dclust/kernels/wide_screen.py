@@ -41,6 +41,8 @@ Sums = tuple[Vector, Vector]
 
 
 class WideScreen(NamedTuple):
+    """The centers, rounded to 16-bit integers and laid out for scoring."""
+
     rounded: Array  # slices x centers x PAIRS
     panels: Array  # the same, by slice, panel, pair and center
     units: Array  # slices x centers: -2 times what the integer 1 stands for
@@ -48,7 +50,7 @@ class WideScreen(NamedTuple):
 
 
 class Rounded(NamedTuple):
-    """A batch of rows."""
+    """A batch of rows, rounded to 16-bit integers."""
 
     values: Array  # slices x BATCH x PAIRS
     units: Array  # slices x BATCH
@@ -56,11 +58,12 @@ class Rounded(NamedTuple):
 
 
 def wide_error(width: int) -> float:
-    """Rounding moves each value by half a unit at most."""
+    """Return the relative error of this screen, in which rounding moves each value by half a unit at most."""
     return float32_error(width) + 0.505 * math.sqrt(min(width, SLICE)) / LENGTH
 
 
 def rounded_rows(width: int, count: int = BATCH) -> Rounded:
+    """Allocate room for `count` rounded rows."""
     slices = -(-width // SLICE)
     values = aligned(slices, count, PAIRS, dtype=np.int32, zeros=True)
     return Rounded(
@@ -69,6 +72,7 @@ def rounded_rows(width: int, count: int = BATCH) -> Rounded:
 
 
 def wide_screen_of(frame: Frame) -> WideScreen:
+    """Round the centers of a frame, and lay them out for scoring."""
     count, width = frame.centers.shape
     rounded = rounded_rows(width, -(-count // PANEL) * PANEL)
     panels = aligned(rounded.values.size, dtype=np.int32, zeros=True)
@@ -91,33 +95,33 @@ def _pack(centers: Array, placing: Array, rounded: Rounded, panels: Array, norms
 
 
 @inlined
-def _place(numbers: Array, start: int, j: int, placing: Array, out: Array) -> Vector:
-    width = numbers.shape[1]
+def _place(numeric: Array, start: int, j: int, placing: Array, out: Array) -> Vector:
+    width = numeric.shape[1]
     frame = load(placing, j, LANES), load(placing, width + j, LANES), load(placing, 2 * width + j, LANES)
-    x = placed(load(numbers, start + j, LANES), frame[0], frame[1], frame[2])
+    x = placed(load(numeric, start + j, LANES), frame[0], frame[1], frame[2])
     store(out, j, x)
     return x
 
 
 @part
-def round_row(numbers: Array, row: int, next_row: int, placing: Array, into: Rounded, t: int) -> np.float32:
-    """Put a row into place t, and fetch the next. Returns |x|^2, which is NaN if the row has a gap."""
+def round_row(numeric: Array, row: int, next_row: int, placing: Array, into: Rounded, t: int) -> np.float32:
+    """Round a row into place t and prefetch the next. Return |x|^2, which is NaN if a value is missing."""
     values, units, out = into
-    width, (slices, places) = numbers.shape[1], units.shape
+    width, (slices, places) = numeric.shape[1], units.shape
     start, ahead, whole = row * width, next_row * width, width & -PANEL
     if whole < width:  # the last vectors overlap
-        _place(numbers, start, width - PANEL, placing, out)
-        _place(numbers, start, width - LANES, placing, out)
+        _place(numeric, start, width - PANEL, placing, out)
+        _place(numeric, start, width - LANES, placing, out)
     norm = np.float32(0)
     for s in range(slices):
         first = second = splat(np.float32(0), LANES)
         for j in range(s * SLICE, min((s + 1) * SLICE, width), PANEL):
-            prefetch(numbers, ahead + j)
-            prefetch(numbers, ahead + j + LANES)
+            prefetch(numeric, ahead + j)
+            prefetch(numeric, ahead + j + LANES)
             if j < whole:
                 x, y = (
-                    _place(numbers, start, j, placing, out),
-                    _place(numbers, start, j + LANES, placing, out),
+                    _place(numeric, start, j, placing, out),
+                    _place(numeric, start, j + LANES, placing, out),
                 )
             else:
                 x, y = load(out, j, LANES), load(out, j + LANES, LANES)
@@ -137,6 +141,7 @@ def round_row(numbers: Array, row: int, next_row: int, placing: Array, into: Rou
 
 @part
 def score_one(rows: Rounded, t: int, screen: WideScreen, k: int) -> np.float32:
+    """Return the score of the batch's row t at center k."""
     total, padded = splat(np.float32(0), LANES), screen.norms.size
     for s in range(rows.values.shape[0]):
         x, c = (s * BATCH + t) * PAIRS, (s * padded + k) * PAIRS
@@ -171,7 +176,7 @@ def _add_scores(
 
 @part
 def score_all(rows: Rounded, count: int, width: int, screen: WideScreen, scores: Array) -> None:
-    """Of the batch's first rows against every center. `scores` is BATCH x centers."""
+    """Score the batch's first `count` rows at every center. `scores` is BATCH x centers."""
     values, panels, padded = rows.values, screen.panels, screen.norms.size
     zero = splat(np.int32(0), LANES)
     for s in range(values.shape[0]):

@@ -39,7 +39,7 @@ from dclust.engine.reduction import Plan, Reduction, once, together
 from dclust.engine.sampling import SampledRows
 from dclust.errors import DclustWarning
 from dclust.io.column_encoding import FitInput
-from dclust.kernels.patterns import first_takers
+from dclust.kernels.distances import first_takers
 
 MAX_LISTED = 1000  # anomalies in `anomalies_`
 MAX_SMALL_PATTERNS = 64  # all rows are tried against at most this many small patterns, the heaviest

@@ -157,7 +157,7 @@ def _loss(found: ScatterMatrix, model: RegressionPlanes) -> float:
     normals = model.normals / found.frame.scales
     within = (found.matrices * normals[:, :, None] * normals[:, None, :]).sum(axis=(1, 2)).clip(0)
     offsets = ((found.means - model.points) * model.normals).sum(axis=1)
-    return float(((within + found.masses * offsets**2) * found.frame.heaviest).sum())
+    return float(((within + found.weight_sums * offsets**2) * found.frame.heaviest).sum())
 
 
 @dataclass(frozen=True)

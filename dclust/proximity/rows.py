@@ -248,7 +248,7 @@ def _mahalanobis(profile: Profile) -> Plan[Metric]:
     """Build the metric from the covariance of all rows. A clustering makes do with that of a sample."""
     whole = yield from scatter(profile, _one_cluster, 1, profile.means)
     scales = whole.frame.scales[0]
-    covariance = whole.matrices[0] / (whole.masses[0] or 1) / scales / scales[:, None]
+    covariance = whole.matrices[0] / (whole.weight_sums[0] or 1) / scales / scales[:, None]
     return Mahalanobis.of_covariance(profile.means, covariance)
 
 

@@ -47,7 +47,7 @@ def test_the_profile_is_correctly_rounded_under_any_cut(block, pieces):
         assert profile.variances[column] == float(exact_mean(squares, block.row_weights))
     np.testing.assert_array_equal([profile.low, profile.high], [np.nanmin(counted, 0), np.nanmax(counted, 0)])
     np.testing.assert_array_equal(
-        profile.gaps, [*np.isnan(block.numeric).sum(0), (block.categorical < 0).sum()]
+        profile.n_missing, [*np.isnan(block.numeric).sum(0), (block.categorical < 0).sum()]
     )
     weights = np.bincount(block.categorical[:, 0] + 1, block.row_weights, 5)[1:]
     np.testing.assert_allclose(profile.shares[0], weights / (weights.sum() or 1))
@@ -62,7 +62,7 @@ def test_cluster_means_are_correctly_rounded_after_rows_have_come_and_gone(block
     summing.move(sums, block, Moves(np.arange(len(block)), before), labels)
     direct = summing.of_labeled(block.labeled(labels), 4)
     np.testing.assert_array_equal(sums.values, direct.values)
-    np.testing.assert_array_equal(sums.masses, direct.masses)
+    np.testing.assert_array_equal(sums.weight_sums, direct.weight_sums)
     dummies = np.where(block.categorical < 0, np.nan, block.categorical == np.arange(4))
     columns = np.hstack([block.numeric, dummies]).T.tolist()
     expected = [[float(exact_mean(x, block.row_weights * (labels == k))) for x in columns] for k in range(4)]

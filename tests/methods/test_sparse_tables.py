@@ -98,7 +98,7 @@ def test_many_categories_take_a_few_copies_of_the_centers():
 
 def test_sums_are_stored_without_their_zeros():
     sums = Sums(np.ones((100, 1, 2), np.int64), np.zeros((100, 2, 5000), np.int64))
-    sums.masses[np.arange(100), 1, np.arange(100) * 7] = -3
+    sums.weight_sums[np.arange(100), 1, np.arange(100) * 7] = -3
     stored = pickle.dumps(sums)
     assert len(stored) < sums.nbytes / 100
-    np.testing.assert_array_equal(pickle.loads(stored).masses, sums.masses)
+    np.testing.assert_array_equal(pickle.loads(stored).weight_sums, sums.weight_sums)

@@ -110,7 +110,7 @@ def test_moments_are_exact_however_rows_are_grouped(seed, orders, weighted):
     while len(partials) > 1:
         partials.append(reduction.combine(*(partials.pop(rng.integers(len(partials))) for _ in range(2))))
     (found,) = partials
-    for power, limbs in enumerate((found.masses, found.sums, found.squares)):
+    for power, limbs in enumerate((found.weight_sums, found.sums, found.squares)):
         sums = limbs.rows()
         for cluster, column in product(range(2), range(2 if power else 1)):
             terms = zip(block.row_weights[labels == cluster], rows[labels == cluster, column], strict=True)
@@ -124,7 +124,7 @@ def test_moments_of_very_many_rows_outgrow_their_limbs(value):
     found = reduction.map(block_of(np.array([[value]])).labeled(np.zeros(1, int)))
     for doublings in range(1, 63):
         found = reduction.combine(found, found)
-        for power, limbs in enumerate((found.masses, found.sums, found.squares)):
+        for power, limbs in enumerate((found.weight_sums, found.sums, found.squares)):
             sums = limbs.rows()
             total = sums.integers[0, 0] * Fraction(2) ** int(sums.exponents[0])
             assert total == Fraction(value) ** power * 2**doublings

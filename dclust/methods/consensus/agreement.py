@@ -120,7 +120,7 @@ class DistinctLabels(NamedTuple):
     """The distinct rows of labels seen so far, in the order in which they first occur."""
 
     codes: Array
-    weight_sums: Array  # exact sums, in the form of `engine.exact`
+    weight_sums: Array  # exact sums, in the form of `engine.accumulators`
     first_rows: Array
 
 
@@ -332,7 +332,4 @@ class ClusterTotals(Reduction[tuple[Sums, Array], tuple[Sums, Array]]):
 
 def one_hot_weights(summing: Summing, sums: Sums) -> Array:
     """Return the weight of each one-hot label in each cluster, from sums of rows of labels."""
-    weight_sums = sums.masses[:, :, 1:].transpose(2, 0, 1)
-    return summing.weights(Sums(sums.values, weight_sums.reshape(-1, weight_sums.shape[2], 1))).reshape(
-        weight_sums.shape[:2]
-    )
+    return np.ascontiguousarray(summing.as_weights(sums.weight_sums[:, :, 1:]).T)

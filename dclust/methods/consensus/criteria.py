@@ -21,8 +21,8 @@ from scipy.optimize import linear_sum_assignment
 from dclust.algorithms.partitions import agglomerate, by_first_row
 from dclust.data.centers import Summing
 from dclust.data.profile import Profile, profile_and_sample
+from dclust.engine.accumulators import as_floats
 from dclust.engine.block import Array, Block, Table, frozen
-from dclust.engine.exact import as_floats
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once, together
@@ -30,7 +30,7 @@ from dclust.engine.sampling import RNG
 from dclust.errors import DclustWarning, InputError
 from dclust.kernels.consensus_search import (
     TOLERANCE,
-    Clusters,
+    ClusterTallies,
     add_cross_scores,
     approach,
     least_squares_sweep,
@@ -120,12 +120,12 @@ def final_sweeps(rows: LabelRows, n_clusters: int) -> int:
     return min(max(4 * affordable_sweeps(rows, n_clusters), TRIAL_SWEEPS), MAX_SWEEPS)
 
 
-def clusters_of(rows: LabelRows, labels: Array, capacity: int) -> Clusters:
+def clusters_of(rows: LabelRows, labels: Array, capacity: int) -> ClusterTallies:
     """Return the kernels' state for these labels. The criterion's own terms are left at zero."""
     contingency = rows.contingency(labels, capacity)
     totals = rows.classes.by_member(contingency)
     weights = np.bincount(labels, rows.weights, capacity)
-    return Clusters(
+    return ClusterTallies(
         contingency, totals, np.zeros_like(totals), weights, np.bincount(labels, minlength=capacity)
     )
 
@@ -218,7 +218,7 @@ class LeastSquares(Criterion):
         gains = np.array([gains_of(cluster) for cluster in range(present)])
         return by_first_row(agglomerate(gains, join, lambda a, b, left: left > count)[labels])
 
-    def _state(self, rows: LabelRows, labels: Array) -> Clusters:
+    def _state(self, rows: LabelRows, labels: Array) -> ClusterTallies:
         state = clusters_of(rows, labels, int(labels.max()) + 1)
         state.terms[:] = self._terms(state.h)
         return state

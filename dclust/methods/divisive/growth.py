@@ -23,8 +23,8 @@ from dclust.algorithms.trees import Leaves, MergeTree
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import FeatureScaling, standardized
+from dclust.engine.accumulators import as_floats
 from dclust.engine.block import Array, Block, Table, frozen
-from dclust.engine.exact import as_floats
 from dclust.engine.per_row import Labeled, RowFunction
 from dclust.engine.reduction import Fused, Plan, Reduction, once, together
 from dclust.engine.sampling import RNG, uniform
@@ -104,7 +104,7 @@ class LeafPool:
     def __init__(self, context: MetricContext, rows: Block) -> None:
         self.rows, self.scaling, profile = rows, context.scaling, context.profile
         self.width = len(self.scaling.point_factors)
-        self.has_missing = profile.gaps > 0
+        self.has_missing = profile.n_missing > 0
         self.unit = 2.0 ** -max(math.frexp(profile.weight)[1], -1000)  # what a weight of 1 has become
         self.weights = rows.row_weights * self.unit
         self.copy = copy_weight(rows.weights) * self.unit

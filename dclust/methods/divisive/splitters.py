@@ -38,7 +38,7 @@ from dclust.kernels.bisecting import (
     separate,
     two_means,
 )
-from dclust.kernels.descending import STRIP, descend
+from dclust.kernels.hyperplane_tree import STRIP, descend
 from dclust.methods.divisive.growth import Cutter, Leaf, Routing, Splitter, first_highest, padded
 
 _ROUNDING_MARGIN = (

@@ -93,7 +93,7 @@ class RunningClusters:
             )
             centers, first = self._centers_of(moving), first + run
             run = min(2 * run, LONGEST_RUN) if 8 * failed < run else max(run // 2, SHORTEST_RUN)
-        return RunningClusters(centers, moving.masses, boost)
+        return RunningClusters(centers, moving.weight_sums, boost)
 
     def after_nearest_first(self, rows: Block, labels: Array) -> "RunningClusters":
         """Like `after_sweep`, but always take next the row that is nearest to a center.
@@ -102,7 +102,7 @@ class RunningClusters:
         """
         moving = self._moving()
         visit_nearest_first(*rows.arrays, labels, moving, np.empty(len(rows), np.int64), np.empty(len(rows)))
-        return RunningClusters(self._centers_of(moving), moving.masses)
+        return RunningClusters(self._centers_of(moving), moving.weight_sums)
 
     def _moving(self) -> Moving:
         """Return a copy of the state in the form that the kernels change in place."""
@@ -117,7 +117,7 @@ class RunningClusters:
         return moving
 
     def _centers_of(self, moving: Moving) -> Centers:
-        return Centers(self.centers.scaling, np.hstack([moving.targets.numbers, moving.shares]))
+        return Centers(self.centers.scaling, np.hstack([moving.targets.centers, moving.shares]))
 
 
 @cache
@@ -143,12 +143,11 @@ def _hints(centers: Centers, rows: Block) -> Hints:
 
 def _masses(summing: Summing, sums: Sums) -> Array:
     """Return each cluster's weight sum, followed by that of its rows that have a value in each column."""
-    scaling, gap_slots = summing.scaling, summing.grid.gap_slots
-    total, absent, categories = np.split(sums.masses, [1, 1 + gap_slots], axis=2)
-    numeric = total - absent if gap_slots else total.repeat(scaling.n_numeric, axis=2)
+    scaling, missing_slots = summing.scaling, summing.missing_slots
+    total, absent, categories = np.split(sums.weight_sums, [1, 1 + missing_slots], axis=2)
+    numeric = total - absent if missing_slots else total.repeat(scaling.n_numeric, axis=2)
     categorical = scaling.by_column(np.add, categories)[:, :, scaling.offsets]
-    limbs = np.concatenate([total, numeric, categorical], axis=2).transpose(0, 2, 1)
-    return summing.weights(sums._replace(masses=limbs.reshape(-1, limbs.shape[2], 1))).reshape(len(limbs), -1)
+    return summing.as_weights(np.concatenate([total, numeric, categorical], axis=2))
 
 
 @dataclass(frozen=True)

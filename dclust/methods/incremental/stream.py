@@ -268,7 +268,7 @@ def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: 
     old, new, clusters = stream.schema, batch.schema, stream.begun
     profile = _profile(batch.table, new)
     names = new.numeric + new.categorical
-    n_missing = dict(zip(names, profile.gaps, strict=True))
+    n_missing = dict(zip(names, profile.n_missing, strict=True))
     filled = {name for name in empty if n_missing.get(name, profile.n_rows) < profile.n_rows}
     if not filled and old == new:
         return stream

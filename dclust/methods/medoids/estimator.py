@@ -47,8 +47,8 @@ from dclust.distance.catalog import (
     metric_to_arrays,
 )
 from dclust.distance.metric import Metric, Precomputed, middle
+from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block, frozen, joined
-from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress

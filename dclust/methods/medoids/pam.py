@@ -16,13 +16,13 @@ import numpy as np
 from dclust.algorithms.medoids import Medoids, NearestMedoids, by_cluster, fill_missing
 from dclust.algorithms.sample import pair_work
 from dclust.distance.metric import Metric, values_of
+from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block, Table, frozen
-from dclust.engine.exact import as_float, exact_sum
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
 from dclust.engine.reduction import Plan, Reduction, once, together
 from dclust.engine.sampling import RNG, Sample, content_hashes, reweighted
-from dclust.kernels.medoids import HOPELESS, WHOLE, add_exchanges
+from dclust.kernels.medoids import MAX_LOSS, TOTAL_LOSS, add_exchanges
 
 MAX_CACHED_ROWS = 2048  # up to so many rows, all distances are kept: 32 MiB
 VALUES_AT_ONCE = 2**19  # the distances in one batch
@@ -191,13 +191,13 @@ def exchange_sums(distances: Array, nearest: NearestMedoids, relative_weights: A
     """
     sums = np.zeros((len(distances), count + 1), np.int64)
     labels, first, second = map(frozen, nearest)
-    add_exchanges(frozen(distances), labels, first, second, frozen(relative_weights * WHOLE), sums)
+    add_exchanges(frozen(distances), labels, first, second, frozen(relative_weights * TOTAL_LOSS), sums)
     return sums
 
 
 def best_exchanges(sums: Array) -> Array:
     """Return each candidate's least change, as a fraction of the loss, and the first medoid that gives it."""
-    changes = (sums[:, :-1] - sums[:, -1:]) / WHOLE
+    changes = (sums[:, :-1] - sums[:, -1:]) / TOTAL_LOSS
     least = changes.min(axis=1)
     return np.column_stack([least, (changes <= least[:, None] + TIE).argmax(axis=1)])
 
@@ -231,7 +231,7 @@ class Exchanges(Reduction[Array, Array]):
         return sums
 
     def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(np.minimum(first + second, HOPELESS))
+        return np.asarray(np.minimum(first + second, MAX_LOSS))
 
     def finish(self, partial: Array) -> Array:
         return best_exchanges(partial)

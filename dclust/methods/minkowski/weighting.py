@@ -1,5 +1,9 @@
-"""Each step assigns the rows, moves the centers under an L_r distance, and weighs the columns by their
-spreads.
+"""K-Means under a Minkowski (L_r) distance in which each cluster weighs the columns in its own way.
+
+Each step assigns the rows, moves the centers, and weighs each column by its spread, which is the sum of w
+|scaled deviation|^r over the cluster. For r = 2 the centers are means. For other r they are found from
+histograms. The adaptive distances of de Carvalho, Lechevallier and de Souza and the Minkowski weighted
+K-Means of de Amorim and Mirkin differ only in how weights follow from spreads.
 """
 
 import math
@@ -17,25 +21,44 @@ from dclust.algorithms.sample import in_row_order
 from dclust.algorithms.seeding import MAX_ITERATIONS, completed
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profile, Profiling
+from dclust.engine.accumulators import SUPERACCUMULATOR, FixedPoint, limb_bits, unit_scales
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_floats, integers_of
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled, RowFunction
 from dclust.engine.reduction import Plan, Reduction
 from dclust.engine.sampling import RNG, SampledRows, reweighted
-from dclust.kernels.exact import BINS, add_by_group
+from dclust.kernels.fixed_point import LIFT
 from dclust.kernels.histograms import Binning, solve, summarize
+from dclust.kernels.jit import aligned
+from dclust.kernels.minkowski import MinkowskiScreen, MinkowskiTargets, costs_of, labels_of, screen_of
 from dclust.kernels.powers import WIDTH
-from dclust.kernels.spreads import FIELDS, HIGH, LIFT, LOW, MASS, add_spreads
+from dclust.kernels.spreads import FIELDS, HIGH, LOW, WEIGHT, add_spreads
 from dclust.kernels.spreads import WIDTH as SPREADS_WIDTH
-from dclust.kernels.stretched import Screen, Stretched, costs_of, labels_of, screen_of
+from dclust.kernels.superaccumulator import add_by_group
 
-# Centers, each with its own weights for the columns.
+# The single pass for r = 2 is trusted only within these limits.
+MIN_UNITS = 2.0**30  # units of the last limb in a row's mean term of a spread
+MAX_CANCELED = 2.0**20  # the ratio of the spread around the old center to that around the new one
+
+PRECISION = 1e-10  # of a center, as a fraction of its distance to the cluster's farthest value
+NEAR = 1e-4  # a spread that was measured so near the center needs no new pass
+MAX_PASSES = 40
+VALUES_AT_ONCE = 2**15
+MAX_BINS = 2**20  # with more clusters and columns each has fewer bins, and takes more passes
+
+DEFAULT_ROWS, ROWS_PER_CLUSTER = 2048, 16  # in the sample of the anomalous start
+SPARE_PATTERNS = 64  # beyond twice the clusters; in many columns, most patterns are single rows
+
+MIN_SPREAD = 1e-12  # as a fraction of the mean spread, without smoothing
+MAX_RATIO = 1e100  # between a cluster's spreads: beyond it the least counts as zero
 
 
 @dataclass(frozen=True)
 class Weighted(Prototypes):
-    """A row costs the sum over its columns of multiplier x |scaled difference|^r."""
+    """Centers, each with its own multiplier for each column.
+
+    A row costs the sum over its columns of multiplier x |scaled difference|^r.
+    """
 
     multipliers: Array  # clusters x columns
     factors: Array  # of the scaling
@@ -47,14 +70,15 @@ class Weighted(Prototypes):
 
     @cached_property
     def stretches(self) -> Array:
+        """The factors that are applied to raw differences before these are raised to the power r."""
         return np.asarray(self.multipliers ** (1 / self.r) * self.factors)
 
     @cached_property
-    def _targets(self) -> Stretched:
-        return Stretched(frozen(self.points, np.float64), frozen(self.stretches), float(self.r))
+    def _targets(self) -> MinkowskiTargets:
+        return MinkowskiTargets(frozen(self.points, np.float64), frozen(self.stretches), float(self.r))
 
     @cached_property
-    def _screen(self) -> Screen:
+    def _screen(self) -> MinkowskiScreen:
         return screen_of(self._targets)
 
     def labels(self, block: Block) -> Array:
@@ -73,12 +97,8 @@ class Weighted(Prototypes):
 # Centers and spreads for r = 2, which a single pass gives.
 
 
-MIN_UNITS = 2.0**30  # of the grid, in a row's share of a spread
-MAX_CANCELED = 2.0**20
-
-
 class Centered(NamedTuple):
-    """Each matrix is clusters x columns. Where a cluster has no values, its center stays."""
+    """New centers and their spreads, as clusters x columns. A center stays where it has no values."""
 
     points: Array
     spreads: Array  # the sums of w |scaled deviation|^r
@@ -87,45 +107,60 @@ class Centered(NamedTuple):
 
 
 def means(context: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
+    """Compute the centers and spreads for r = 2 by a quick pass, and an exact one if that falls short."""
     quick: Centered | None = yield Labeled(label, Spreading.of(context, earlier))
     return quick or (yield from _exact_means(context, label, earlier))
 
 
 def _exact_means(context: MetricContext, label: RowFunction, earlier: Array) -> Plan[Centered]:
     moments = yield Labeled(label, ClusterMoments(len(earlier), ()))
-    clusters, _ = cluster_groups(moments, np.arange(len(earlier)))
+    clusters = cluster_groups(moments, np.arange(len(earlier)))
     weights, squared = clusters.present, context.scaling.factors**2
     points, spreads = np.where(weights > 0, clusters.means, earlier), clusters.deviations * squared
     return Centered(points, spreads, spreads + weights * (points - earlier) ** 2 * squared, moments.rows == 0)
 
 
 class SpreadTotals(NamedTuple):
+    """The partial result of `Spreading`."""
+
     counts: Array
-    limbs: Array  # 6 x clusters x columns
+    limbs: Array  # the sums of values, squares and weights: 3 x 2 limbs x (clusters * columns)
     low: Array
     high: Array
 
 
 @dataclass(frozen=True)
 class Spreading(Reduction[SpreadTotals, Centered | None]):
-    """Of labeled blocks. None if the grid, which the columns' ranges set, is too coarse for some cluster."""
+    """The quick pass for r = 2, over labeled blocks.
+
+    It sums in two limbs, whose unit the columns' ranges set. The result is None if that is too coarse for
+    some cluster.
+    """
 
     centers: Array
     factors: Array
     scales: Array
-    step: float
+    accumulator: FixedPoint
     weight_scale: float
-    weigh: bool
+    weigh: bool  # whether the weights of the values must be summed, since counting the rows will not do
 
     @classmethod
     def of(cls, context: MetricContext, centers: Array) -> "Spreading":
+        """Fit the scales of the values, of their deviations from these centers, and of the weights."""
         profile = context.profile
         sizes = [reach(profile, np.zeros(1)), reach(profile, centers).max(axis=0)]
-        scales = np.ldexp(1.0, -np.frexp(sizes)[1].clip(-500))
+        scales = unit_scales(np.array(sizes))
         heaviest = max(math.frexp(profile.weight_range[1])[1], -900) if profile.weight_range else 0
-        step = 2.0 ** min(62 - profile.n_rows.bit_length(), 50)
-        weigh = bool(profile.weight_range or profile.gaps.any())
-        return cls(centers, context.scaling.factors, scales, step, 2.0**-heaviest, weigh)
+        bits = limb_bits(profile.n_rows)
+        weigh = bool(profile.weight_range or profile.n_missing.any())
+        return cls(
+            centers,
+            context.scaling.factors,
+            scales,
+            FixedPoint.with_fraction(bits, 2, bits),
+            2.0**-heaviest,
+            weigh,
+        )
 
     @cached_property
     def _padded(self) -> list[Array]:
@@ -135,13 +170,10 @@ class Spreading(Reduction[SpreadTotals, Centered | None]):
 
     def map(self, block: Block) -> SpreadTotals:
         (count, width), labels = self.centers.shape, frozen(block.own_labels, np.int32)
-        scaling = np.zeros(self._padded[0].size * FIELDS + 8)
-        sums = scaling[-scaling.ctypes.data % 64 // 8 :][: scaling.size - 8].reshape(
-            count, -1, FIELDS, SPREADS_WIDTH
-        )
+        sums = aligned(count, -(-width // SPREADS_WIDTH), FIELDS, SPREADS_WIDTH, zeros=True)
         sums[:, :, LOW], sums[:, :, HIGH] = np.inf, -np.inf
-        counts = np.zeros(count, np.int64)
-        rest: tuple[Any, ...] = (*self._padded, self.step, self.weight_scale, self.weigh, sums, counts)
+        counts, step = np.zeros(count, np.int64), self.accumulator.step
+        rest: tuple[Any, ...] = (*self._padded, step, self.weight_scale, self.weigh, sums, counts)
         safe = max(len(block) - -width % SPREADS_WIDTH, 0)
         add_spreads(block.numeric, block.weights, labels[:safe], *rest)
         if safe < len(block):  # the kernel reads past a row's end
@@ -150,45 +182,42 @@ class Spreading(Reduction[SpreadTotals, Centered | None]):
         fields = sums.transpose(2, 0, 1, 3).reshape(FIELDS, count, -1)[:, :, :width]
         limbs = fields[:LOW].view(np.int64) - counts[:, None] * np.float64(LIFT).view(np.int64)
         if not self.weigh:
-            limbs[MASS], limbs[MASS + 1] = counts[:, None] * int(self.step), 0
-        return SpreadTotals(counts, limbs, fields[LOW], fields[HIGH])
+            limbs[WEIGHT], limbs[WEIGHT + 1] = counts[:, None] * int(step), 0
+        return SpreadTotals(counts, limbs.reshape(3, 2, -1), fields[LOW], fields[HIGH])
 
     def combine(self, first: SpreadTotals, second: SpreadTotals) -> SpreadTotals:
         low, high = np.minimum(first.low, second.low), np.maximum(first.high, second.high)
-        return SpreadTotals(first.counts + second.counts, first.limbs + second.limbs, low, high)
+        limbs = self.accumulator.merge(first.limbs, second.limbs)
+        return SpreadTotals(first.counts + second.counts, limbs, low, high)
 
     def finish(self, partial: SpreadTotals) -> Centered | None:
-        counts, limbs, low, high = partial
-        sums, squares, masses = limbs[::2] + limbs[1::2] / self.step
-        points = np.divide(sums, masses, out=np.zeros_like(sums), where=masses > 0) / self.scales[0]
+        (counts, limbs, low, high), step = partial, self.accumulator.step
+        sums, squares, weights = self.accumulator.to_float(limbs).reshape(3, *low.shape)
+        points = np.divide(sums, weights, out=np.zeros_like(sums), where=weights > 0) / self.scales[0]
         points = np.where(low <= high, np.minimum(np.maximum(points, low), high) + 0.0, self.centers)
-        spreads = np.where(low < high, squares - masses * ((points - self.centers) * self.scales[1]) ** 2, 0)
-        least = np.maximum(counts[:, None] * MIN_UNITS / self.step, squares / MAX_CANCELED)
+        spreads = np.where(low < high, squares - weights * ((points - self.centers) * self.scales[1]) ** 2, 0)
+        least = np.maximum(counts[:, None] * MIN_UNITS / step, squares / MAX_CANCELED)
         if ((low < high) & (spreads < least)).any():
             return None
-        unit = (self.factors / self.scales[1]) ** 2 / self.step / self.weight_scale
+        unit = (self.factors / self.scales[1]) ** 2 / step / self.weight_scale
         return Centered(points, spreads * unit, squares * unit, counts == 0)
 
 
 def reach(profile: Profile, points: Array) -> Array:
-    """How far a value of each column can lie from these."""
+    """Return the farthest that a value of each column can lie from each of the points."""
     return np.where(profile.low <= profile.high, np.maximum(profile.high - points, points - profile.low), 0)
 
 
-# Each cluster's Minkowski center in each column, and its spread: the sum of w |scaled deviation|^r.
-
-
-PRECISION = 1e-10  # of a center, as a share of its distance to the cluster's farthest value
-NEAR = 1e-4  # a spread that was measured so near the center needs no new pass
-MAX_PASSES = 40
-VALUES_AT_ONCE = 2**15
-MAX_BINS = 2**20  # with more clusters and columns each has fewer bins, and takes more passes
+# Centers and spreads for any other r, which histograms give in a few passes.
 
 
 def centered(
     context: MetricContext, label: RowFunction, earlier: Array, r: float, exact: bool
 ) -> Plan[Centered]:
-    """Means take one pass. Other centers are then near, and a few more passes make them `exact`."""
+    """Compute the Minkowski centers and spreads of the clusters that `label` gives.
+
+    One pass gives means in full, and other centers roughly. With `exact`, a few more passes refine these.
+    """
     if r == 2:
         return (yield from means(context, label, earlier))
     weight_scale = 2.0 ** min(61 - math.frexp(context.profile.weight)[1], 1000)
@@ -211,22 +240,24 @@ def centered(
 
 
 class ColumnSummary(NamedTuple):
-    """In the layout of `kernels.histograms`, for each cluster."""
+    """Each cluster's histograms, in the layout of `kernels.histograms`, and its exact sums."""
 
-    masses: Array
+    bin_weights: Array
     ends: Array
-    sums: Array  # in the bins of `kernels.exact`
+    sums: Array  # a superaccumulator of w sign(e) |e|^(r-1) for each column, then of w |e|^r
 
 
 class CenterEstimate(NamedTuple):
+    """The centers that one pass of histograms gives, and how well they are known."""
+
     centered: Centered
-    doubts: Array
-    extents: Array
+    doubts: Array  # how far each coordinate may be off
+    extents: Array  # its distance to the cluster's farthest value
 
 
 @dataclass(frozen=True)
 class ColumnSummarizing(Reduction[ColumnSummary, CenterEstimate]):
-    """Of labeled blocks."""
+    """A pass over labeled blocks that estimates the centers from histograms around the origins."""
 
     origins: Array
     factors: Array
@@ -249,43 +280,43 @@ class ColumnSummarizing(Reduction[ColumnSummary, CenterEstimate]):
 
     def map(self, block: Block) -> ColumnSummary:
         (count, width), frame = self.origins.shape, self._frame
-        masses = np.zeros((count, width * self._bins), np.int64)
-        ends, binning = np.full((*masses.shape, 2), np.inf), self._binning
-        sums = np.zeros((count, BINS, 2 * width), np.int64)
+        bin_weights = np.zeros((count, width * self._bins), np.int64)
+        ends, binning = np.full((*bin_weights.shape, 2), np.inf), self._binning
+        sums = SUPERACCUMULATOR.zeros(count, 2 * width)
         for k, rows in in_clusters(block, count, max(VALUES_AT_ONCE // width, 64)):
             length = len(rows) + -len(rows) % WIDTH
             terms, spare = np.empty((2 * width + 2, length)), np.empty((2, length), np.int64)
             own = frozen(frame[:, k])
-            summarize(block.numeric, block.weights, rows, own, binning, masses[k], ends[k], terms, spare)
+            summarize(block.numeric, block.weights, rows, own, binning, bin_weights[k], ends[k], terms, spare)
             add_by_group(terms.reshape(-1), np.arange(1, 2 * width + 1) * length, sums[k])
-        return ColumnSummary(masses, ends, sums)
+        return ColumnSummary(bin_weights, ends, sums)
 
     def combine(self, first: ColumnSummary, second: ColumnSummary) -> ColumnSummary:
         ends = np.minimum(first.ends, second.ends)
-        return ColumnSummary(first.masses + second.masses, ends, first.sums + second.sums)
+        sums = SUPERACCUMULATOR.merge(first.sums, second.sums)
+        return ColumnSummary(first.bin_weights + second.bin_weights, ends, sums)
 
     def finish(self, partial: ColumnSummary) -> CenterEstimate:
         (count, width), cells = self.origins.shape, self.origins.size
-        sums = as_floats(integers_of(partial.sums.swapaxes(0, 1).reshape(BINS, -1)))
+        sums = SUPERACCUMULATOR.to_float(partial.sums)
         pulls, spreads = sums.reshape(count, 2, width).swapaxes(0, 1)
-        masses, ends = frozen(partial.masses.reshape(cells, -1)), frozen(partial.ends.reshape(cells, -1, 2))
+        bin_weights, ends = (
+            frozen(partial.bin_weights.reshape(cells, -1)),
+            frozen(partial.ends.reshape(cells, -1, 2)),
+        )
         found, scratch = np.empty((5, cells)), np.empty((4, 2 * self._bins + WIDTH))
-        solve(masses, ends, self._frame.reshape(3, -1), self._binning, pulls.flatten(), found, scratch)
+        solve(bin_weights, ends, self._frame.reshape(3, -1), self._binning, pulls.flatten(), found, scratch)
         points, doubts, extents, after, before = found.reshape(5, count, width)
-        share = np.divide(after, before, out=np.zeros_like(after), where=before > 0)
-        empty = np.asarray(~partial.masses.any(axis=1))
-        return CenterEstimate(Centered(points, spreads * share, spreads, empty), doubts, extents)
+        fraction = np.divide(after, before, out=np.zeros_like(after), where=before > 0)
+        empty = np.asarray(~partial.bin_weights.any(axis=1))
+        return CenterEstimate(Centered(points, spreads * fraction, spreads, empty), doubts, extents)
 
 
 # The intelligent start under an L_r distance: anomalous patterns around the Minkowski center of all rows.
 
 
-DEFAULT_ROWS, ROWS_PER_CLUSTER = 2048, 16
-SPARE_PATTERNS = 64  # beyond twice the clusters; in many columns, most patterns are single rows
-
-
 def anomalous_seeds(context: MetricContext, sample: SampledRows, count: int, r: float) -> Array:
-    """The centers of the heaviest patterns, the earlier among equals."""
+    """Return the centers of the heaviest anomalous patterns in a sample, the earlier in a tie."""
     rows = in_row_order(reweighted(sample, max(DEFAULT_ROWS, ROWS_PER_CLUSTER * count)))
     context = replace(context, profile=Profiling(()).map(rows))
     origin = _center(context, rows, context.grand_center, r)
@@ -306,7 +337,7 @@ def anomalous_seeds(context: MetricContext, sample: SampledRows, count: int, r: 
 def _pattern(
     context: MetricContext, rows: Block, origin: Array, to_origin: Array, r: float
 ) -> tuple[Array, Array]:
-    """Its center, and whether each row is in it."""
+    """Grow a pattern from the row farthest from the origin. Return its center and a mask of its rows."""
     if not to_origin.any():
         return origin, np.ones(len(rows), bool)
     members = np.arange(len(rows)) == to_origin.argmax()
@@ -320,32 +351,34 @@ def _pattern(
 
 
 def _costs(context: MetricContext, rows: Block, point: Array, r: float) -> Array:
+    """Return each row's L_r cost at a point, with all multipliers 1."""
     return Weighted(point[None], np.ones((1, len(point))), context.scaling.factors, r).to_all(rows)[:, 0]
 
 
 def _center(context: MetricContext, rows: Block, near: Array, r: float) -> Array:
+    """Return the Minkowski center of rows in memory, searching from a point near it."""
     as_one = InitialLabels(np.zeros(len(rows), np.int32))
     with Executor.on_sample(rows, 1) as executor:
         return np.asarray(executor.run(centered(context, as_one, near[None], r, exact=True)).points[0])
 
 
-# Assign; move the centers; weigh the columns by their spreads. The two methods differ in the last.
-
-
-MIN_SPREAD = 1e-12  # of the mean spread, without smoothing
-WIDEST_RATIO = 1e100  # of a cluster's spreads: beyond it the least counts as none
+# The iteration, and the two rules for the multipliers.
 
 
 @dataclass(frozen=True)
 class Weighting(Method[Weighted]):
+    """The iteration that both methods share. A subclass says how multipliers follow from spreads."""
+
     r: float
     varies: Array  # whether each column has two values, in all rows
 
     @abstractmethod
-    def first_multipliers(self) -> Array: ...
+    def first_multipliers(self) -> Array:
+        """Return the multiplier that each column starts with."""
 
     @abstractmethod
-    def multipliers(self, spreads: Array, earlier: Array) -> Array: ...
+    def multipliers(self, spreads: Array, earlier: Array) -> Array:
+        """Return the multipliers that minimize the loss for these spreads, as clusters x columns."""
 
     def start(self, points: Array) -> Plan[Weighted]:
         multipliers = np.tile(self.first_multipliers(), (len(points), 1))
@@ -393,7 +426,7 @@ class AdaptiveWeighting(Weighting):
 
     def multipliers(self, spreads: Array, earlier: Array) -> Array:
         """A cluster with no spread in some column keeps its own, so that the loss still cannot rise."""
-        has_spread = spreads.min(axis=1, keepdims=True) > spreads.max(axis=1, keepdims=True) / WIDEST_RATIO
+        has_spread = spreads.min(axis=1, keepdims=True) > spreads.max(axis=1, keepdims=True) / MAX_RATIO
         logs = np.log(np.where(has_spread, spreads, 1))
         return np.where(has_spread & self.adaptive, np.exp(logs.mean(axis=1, keepdims=True) - logs), earlier)
 

@@ -18,10 +18,10 @@ from dclust.algorithms.alternating import Method
 from dclust.algorithms.iteration import UpdateStep
 from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus, random_rows
 from dclust.algorithms.soft_sums import (
-    Sharing,
+    HardMemberships,
+    MembershipFunction,
     SoftPrototypes,
     SoftSums,
-    WholeShares,
     as_rows,
     by_batch,
     soft_sums,
@@ -29,8 +29,8 @@ from dclust.algorithms.soft_sums import (
 )
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profile
+from dclust.engine.accumulators import as_float
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.exact import as_float
 from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Plan, Reduction, together
 from dclust.engine.sampling import RNG, SampledRows, distinct
@@ -325,7 +325,9 @@ class EM(Method[Gaussians]):
 
     def step(self, model: Gaussians) -> Plan[UpdateStep[Gaussians]]:
         sums, whole = yield from self._sums(model, model.expectation)
-        return UpdateStep(self._maximize(model, sums, whole), -sums.objective / sums.masses.sum(), change=0)
+        return UpdateStep(
+            self._maximize(model, sums, whole), -sums.objective / sums.weight_sums.sum(), change=0
+        )
 
     def settled(self, step: UpdateStep[Gaussians], earlier_loss: float) -> bool:
         return abs(step.loss - earlier_loss) < self.tol
@@ -352,18 +354,18 @@ class EM(Method[Gaussians]):
     def _of_partition(self, label: RowFunction, points: Array) -> Plan[Gaussians]:
         """Return the mixture that an M step makes of a partition, but for the fields that are given."""
         broad = self._broad(points)
-        sums, whole = yield from self._sums(broad, WholeShares(label, len(points)), is_partition=True)
+        sums, whole = yield from self._sums(broad, HardMemberships(label, len(points)), is_partition=True)
         return replace(self._maximize(broad, sums, whole), **self.given)
 
     def _sums(
-        self, model: Gaussians, sharing: Sharing, is_partition: bool = False
+        self, model: Gaussians, sharing: MembershipFunction, is_partition: bool = False
     ) -> Plan[tuple[SoftSums, SoftSums | None]]:
         """Return each component's sums, and those of all rows if their products can stand for these."""
         context, origin = self.context, model.common_origin
         precisions = model.shapes.precisions if isinstance(model.shapes, Ellipsoids) else None
-        if origin is None or is_partition or context.profile.gaps.any():
+        if origin is None or is_partition or context.profile.n_missing.any():
             return (yield from soft_sums(context, model.points, sharing, precisions)), None
-        as_one = soft_sums(context, origin[None], WholeShares(_first_cluster, 1), precisions)
+        as_one = soft_sums(context, origin[None], HardMemberships(_first_cluster, 1), precisions)
         own, whole = yield from together([soft_sums(context, model.points, sharing), as_one])
         return own, whole
 
@@ -406,8 +408,8 @@ class EM(Method[Gaussians]):
         """Make the M step from the results of `_sums`."""
         lightest, _ = self.context.profile.weight_range or (1, 1)
         present = np.where(sums.present > MIN_WEIGHT * lightest, sums.present, np.inf)
-        steps, total_weight = sums.deviations / present, float(sums.masses.sum())
-        weights = sums.masses / total_weight
+        steps, total_weight = sums.deviations / present, float(sums.weight_sums.sum())
+        weights = sums.weight_sums / total_weight
         if self.covariance_type == "full":
             matrices = self._about_means(sums.products / present[:, :, None], _outer(steps))
             covariances = np.where(present[:, :, None] < np.inf, matrices, model.covariances)

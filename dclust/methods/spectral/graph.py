@@ -31,7 +31,7 @@ from dclust.engine.per_row import Gather
 from dclust.engine.sampling import RNG, distinct
 from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
-from dclust.kernels.neighbors import nearest_few
+from dclust.kernels.distances import nearest_few
 
 FAINTEST = 1e-100  # the least Gaussian affinity between a point and its nearest neighbor
 _TINY = np.finfo(np.float64).tiny

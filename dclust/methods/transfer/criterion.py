@@ -21,13 +21,14 @@ import numpy as np
 from dclust.algorithms.partitions import agglomerate
 from dclust.data.centers import MetricContext
 from dclust.data.scaling import FeatureScaling
+from dclust.engine.accumulators import FixedPoint
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.cache import BlockCache
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
 from dclust.engine.sampling import RNG
 from dclust.kernels.cosines import BATCH, CATEGORY_SIGNS, PANEL, embed, sum_non_negative
-from dclust.kernels.transfers import DENSE, NU, SIZE, UNIT, Rows, add_rows, choose
+from dclust.kernels.transfers import DENSE, FRACTION_BITS, NU, SIZE, Directions, add_rows, choose
 
 BATCH_VALUES = 2**17  # directions are made a batch at a time, so a block is never copied whole
 CATEGORY_VALUES = len(CATEGORY_SIGNS) + 2  # the values that a categorical column takes in a direction
@@ -208,7 +209,7 @@ class Thresholds:
 class PreparedRows(NamedTuple):
     """Rows in memory with their directions and thresholds, as the paper's algorithm takes them."""
 
-    rows: Rows
+    rows: Directions
     # Of the visits: by rising weight of non-negative cosines (the paper's N_i), then by position.
     order: Array
 
@@ -230,7 +231,7 @@ def prepare_rows(thresholds: Thresholds, block: Block, non_negative: Array) -> P
     """Prepare rows for the paper's algorithm, given their sums of non-negative cosines."""
     sphere = thresholds.reference.sphere
     values = frozen(thresholds.given(non_negative), np.float64)
-    rows = Rows(sphere.directions(block), values, frozen(block.row_weights), sphere.signs)
+    rows = Directions(sphere.directions(block), values, frozen(block.row_weights), sphere.signs)
     return PreparedRows(rows, np.argsort(non_negative[:, 0], kind="stable"))
 
 
@@ -260,11 +261,16 @@ def choose_reference(sphere: Sphere, pool: Block, rng: RNG) -> Reference:
 # Clusters as summaries
 
 
-def summarize(sphere: Sphere, rows: Rows, labels: Array) -> Array:
+def summarize(sphere: Sphere, rows: Directions, labels: Array) -> Array:
     """Return the summary of each cluster of these labels."""
     sums = np.zeros((labels.max() + 1, len(sphere.summary_signs)), np.int64)
     add_rows(rows, frozen(labels, np.int32), sums)
-    return sums / UNIT
+    return as_summaries(sums)
+
+
+def as_summaries(sums: Array) -> Array:
+    """Turn the fixed-point sums that `add_rows` fills, clusters x entries, into floats."""
+    return FixedPoint.with_fraction(FRACTION_BITS, 1, FRACTION_BITS).to_float(sums[:, None])
 
 
 def objective(sphere: Sphere, summaries: Array) -> float:
@@ -328,7 +334,7 @@ class BestGain:
             labels if _first_column_is_complete(block) else np.where(block.has_values(), labels, np.int32(-1))
         )
 
-    def choices(self, block: Block) -> Iterator[tuple[slice, Rows, Array, Array]]:
+    def choices(self, block: Block) -> Iterator[tuple[slice, Directions, Array, Array]]:
         """Yield for each batch its slice, its rows, the summary that each chooses, and which are orphans."""
         is_kept = self.cache_key is not None and not self.thresholds.is_constant
         cache = block.cache if is_kept else BlockCache()
@@ -336,7 +342,9 @@ class BestGain:
         weights, gains = frozen(block.row_weights), np.empty(len(self._panels) * PANEL)
         clusters = self._panels, len(self.summaries), self.thresholds.reference.tie, self.orphans_by_mean
         for batch, directions in self.sphere.batches(block):
-            rows = Rows(directions, frozen(thresholds[batch], np.float64), weights[batch], self.sphere.signs)
+            rows = Directions(
+                directions, frozen(thresholds[batch], np.float64), weights[batch], self.sphere.signs
+            )
             chosen, orphans = np.empty(len(directions), np.int32), np.empty(len(directions), bool)
             choose(rows, *clusters, gains, chosen, orphans)
             yield batch, rows, chosen, orphans

@@ -314,13 +314,5 @@ class MeansPass(Reduction[tuple[Sums, Array], ClusterStatistics]):
         unexplained = (deviations * scaling.point_factors) ** 2 - (
             (points - center) * scaling.point_factors
         ) ** 2
-        return ClusterStatistics(points, sizes, max(float((self._present(sums) * unexplained).sum()), 0.0))
-
-    def _present(self, sums: Sums) -> Array:
-        """Return, for each cluster and coordinate, the weight of the rows that have a value there."""
-        scaling, summing = self.context.scaling, self.context.summing
-        total, absent, categories = np.split(sums.masses, [1, 1 + summing.grid.gap_slots], axis=2)
-        numeric = total - absent if absent.size else total.repeat(scaling.n_numeric, axis=2)
-        weight_sums = np.concatenate([numeric, scaling.by_column(np.add, categories)], axis=2)
-        one_by_one = weight_sums.transpose(0, 2, 1).reshape(-1, weight_sums.shape[1], 1)
-        return summing.weights(sums._replace(masses=one_by_one)).reshape(self.count, -1)
+        present = self.context.summing.present_weights(sums)
+        return ClusterStatistics(points, sizes, max(float((present * unexplained).sum()), 0.0))

@@ -18,7 +18,7 @@ from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Plan, Reduction, together
 from dclust.engine.sampling import RNG, Sample, SampledRows, reweighted, uniform
 from dclust.kernels.cosines import PANEL
-from dclust.kernels.transfers import NU, SIZE, UNIT, Rules, add_rows, sweep
+from dclust.kernels.transfers import NU, SIZE, MoveRules, add_rows, sweep
 from dclust.methods.transfer.criterion import (
     BestGain,
     FittedLabels,
@@ -27,6 +27,7 @@ from dclust.methods.transfer.criterion import (
     Sphere,
     Thresholds,
     add_summaries,
+    as_summaries,
     best_merges,
     choose_reference,
     fitted_thresholds,
@@ -102,7 +103,8 @@ def transfer(
 
     `copy_weight` is the weight of one copy if weights count copies of rows, and otherwise infinite.
     """
-    (rows, order), sphere, rules = prepared, reference.sphere, Rules(max_clusters, reference.tie, copy_weight)
+    (rows, order), sphere = prepared, reference.sphere
+    rules = MoveRules(max_clusters, reference.tie, copy_weight)
     labels = np.full(len(order), -1, np.int32)
     summaries = summarize(sphere, rows, labels)
     sweeps, moved, capped = 0, True, False
@@ -182,7 +184,7 @@ class TransferPass(Reduction[tuple[Array, SampledRows], PassResult]):
         return first[0] + second[0], self._sample.combine(first[1], second[1])
 
     def finish(self, partial: tuple[Array, SampledRows]) -> PassResult:
-        summaries, orphans = partial[0] / UNIT, reweighted(partial[1], MAX_ORPHANS)
+        summaries, orphans = as_summaries(partial[0]), reweighted(partial[1], MAX_ORPHANS)
         return PassResult(summaries, objective(self.best_gain.sphere, summaries), orphans.block)
 
 

@@ -1,4 +1,4 @@
-"""Sums without rounding, so that their order cannot matter. They need no knowledge of the values' range.
+"""Kernels for exact sums of any float64 values, the format of `engine.accumulators.Superaccumulator`.
 
 A strip of values is cut, from the top, into layers of 50 bits. Each layer is summed in one integer and put
 into bins of BIN_BITS bits that span all of float64: bin b counts units of 2^(BIN_BITS b + LOWEST_EXPONENT).
@@ -34,8 +34,8 @@ _WIDE = 8  # lanes
 _TOO_LARGE = 2043 << 52
 _LOW = 2**BIN_BITS - 1
 
-# Where each strip of values lies in the scratch array. The first four are columns. They are no plain
-# integers, since numba compiles a function again for each of those that it is given.
+# Where each strip of values lies in the scratch array. The first four are columns. They are not plain
+# integers, since numba would compile a function again for each constant that it is given.
 _WEIGHTS, _ABSENT, _PRODUCTS, _ERRORS, _SQUARES, _SQUARE_ERRORS = (as_index(n * STRIP) for n in range(4, 10))
 _SCRATCH = 10 * STRIP
 
@@ -58,7 +58,7 @@ def _largest_of(x: Vector) -> float:
 
 @part
 def _add(values: Array, start: int, stop: int, largest: float, bins: Array, column: int) -> None:
-    """Add whole vectors of values, no larger than `largest`, to a column of bins. They are used up."""
+    """Add whole vectors of values, none larger than `largest`, to a column of bins. This overwrites them."""
     while 0 < bits_of(largest) < _TOO_LARGE:
         exponent = (bits_of(largest) >> 52) + 2
         # Adding this rounds a value to the layer, and leaves it as an integer in the low bits.
@@ -84,7 +84,7 @@ def _add(values: Array, start: int, stop: int, largest: float, bins: Array, colu
 
 @part
 def _multiply(strips: Array, x: int, y: int, count: int, products: int, errors: int) -> tuple[float, float]:
-    """Returns the largest size of each."""
+    """Store the products of two strips and their rounding errors, and return the largest size of each."""
     largest = largest_error = splat(0.0, _WIDE)
     for i in range(0, count, _WIDE):
         a, b = load(strips, x + i, _WIDE), load(strips, y + i, _WIDE)
@@ -97,25 +97,27 @@ def _multiply(strips: Array, x: int, y: int, count: int, products: int, errors: 
 
 @part
 def _add_products(strips: Array, x: int, y: int, count: int, bins: Array, column: int) -> None:
+    """Add the exact products of two strips to a column of bins."""
     largest, largest_error = _multiply(strips, x, y, count, _SQUARES, _SQUARE_ERRORS)
     _add(strips, _SQUARES, _SQUARES + count, largest, bins, column)
     _add(strips, _SQUARE_ERRORS, _SQUARE_ERRORS + count, largest_error, bins, column)
 
 
-def add_moments(numbers: Array, weights: Array, bins: Array, ranges: Array, gaps: Array) -> None:
-    """Of each column, over the rows with a weight: exact sums of w for gaps, and of w x and w x^2.
+def add_moments(numeric: Array, weights: Array, bins: Array, ranges: Array, n_missing: Array) -> None:
+    """Add up, for each column, the weights w of its missing values, w x, and w x^2, all exactly.
 
-    `bins` is 3 x BINS x columns. `ranges` receives the least and largest value and the least size but zero.
-    `gaps` counts missing values in all rows.
+    `bins` is 3 x BINS x columns. `ranges` receives the minimum, the maximum and the least absolute value
+    above zero, over the rows of positive weight. `n_missing` counts the missing values of all rows. One loop
+    does all this, so that the profile reads each value once.
     """
-    _add_moments(numbers, weights, bins, ranges, gaps, np.empty(_SCRATCH), np.empty(STRIP, np.int64))
+    _add_moments(numeric, weights, bins, ranges, n_missing, np.empty(_SCRATCH), np.empty(STRIP, np.int64))
 
 
 @kernel
 def _add_moments(
-    numbers: Array, weights: Array, bins: Array, ranges: Array, gaps: Array, strips: Array, starts: Array
+    numeric: Array, weights: Array, bins: Array, ranges: Array, n_missing: Array, strips: Array, starts: Array
 ) -> None:
-    rows, width = numbers.shape
+    rows, width = numeric.shape
     for first in range(0, rows, STRIP):
         count = STRIP if first + STRIP < rows else rows - first
         padded = (count + 15) & -16  # with the last row, at no weight
@@ -123,11 +125,11 @@ def _add_moments(
             starts[i] = (first + (i if i < count else count - 1)) * width
             strips[_WEIGHTS + i] = 0.0 if i >= count else item(weights, first + i) if weights.size else 1.0
         for j in range(width):
-            x = _fetch(numbers, starts, padded, j, strips)
-            last_is_gap = strips[x + count - 1] != strips[x + count - 1]
-            largest, missing, heaviest_gap = _note_range(strips, x, padded, ranges, j)
-            gaps[j] += missing - (padded - count) * last_is_gap
-            _add(strips, _ABSENT, _ABSENT + padded, heaviest_gap, bins[0], j)
+            x = _fetch(numeric, starts, padded, j, strips)
+            last_is_missing = strips[x + count - 1] != strips[x + count - 1]
+            largest, missing, heaviest_missing = _note_range(strips, x, padded, ranges, j)
+            n_missing[j] += missing - (padded - count) * last_is_missing
+            _add(strips, _ABSENT, _ABSENT + padded, heaviest_missing, bins[0], j)
             weighted = x
             if weights.size:
                 weighted = _PRODUCTS
@@ -139,15 +141,15 @@ def _add_moments(
 
 
 @part
-def _fetch(numbers: Array, starts: Array, count: int, column: int, strips: Array) -> int:
-    """Bring a column into a strip, with the next three if there are so many. Returns where it lies."""
-    if column >= numbers.shape[1] & -4:
+def _fetch(numeric: Array, starts: Array, count: int, column: int, strips: Array) -> int:
+    """Copy a column into a strip, with the next three if there are so many, and return where it lies."""
+    if column >= numeric.shape[1] & -4:
         for i in range(count):
-            strips[i] = item(numbers, starts[i] + column)
+            strips[i] = item(numeric, starts[i] + column)
         return 0
     if column & 3 == 0:
         for i in range(0, count, LANES):
-            a, b, c, d = load_columns(numbers, starts, i, column, 4)
+            a, b, c, d = load_columns(numeric, starts, i, column, 4)
             store(strips, i, convert(a, np.float64))
             store(strips, i + STRIP, convert(b, np.float64))
             store(strips, i + 2 * STRIP, convert(c, np.float64))
@@ -157,7 +159,10 @@ def _fetch(numbers: Array, starts: Array, count: int, column: int, strips: Array
 
 @part
 def _note_range(strips: Array, at: int, count: int, ranges: Array, column: int) -> tuple[float, int, float]:
-    """Also turn gaps into zeros, noting their weights. Returns the largest size, gaps, heaviest gap."""
+    """Update a column's range, and replace its missing values by zeros, noting their weights.
+
+    Returns the largest absolute value, the number of missing values, and the largest weight of one.
+    """
     zero, far = splat(0.0, _WIDE), splat(np.inf, _WIDE)
     low, high, least, missing, heaviest = far, zero - far, far, zero, zero
     for i in range(0, count, _WIDE):
@@ -177,7 +182,7 @@ def _note_range(strips: Array, at: int, count: int, ranges: Array, column: int) 
 
 
 def add_by_group(values: Array, ends: Array, bins: Array) -> None:
-    """Sum consecutive runs of values, which must lie below 2^1020, each into its column of bins."""
+    """Add consecutive runs of values, which must lie below 2^1020, each to its own column of bins."""
     _add_runs(values, ends, bins, np.empty(STRIP))
 
 

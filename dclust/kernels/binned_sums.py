@@ -1,4 +1,4 @@
-"""Order-free sums in four integers each, for when there are too many sums for `kernels.exact`'s bins.
+"""Kernels for sums of unknown range in four integers each, the format of `engine.accumulators.Binned`.
 
 All of float64 is divided into bins of BITS bits. A sum keeps the highest bin that any of its terms reaches
 and the next two. No carry passes between bins, so what is dropped does not depend on when it is dropped. Each
@@ -19,6 +19,7 @@ _FRACTION = 2**52 - 1
 
 @inlined
 def _add(sums: Array, at: np.uint64, top: int, high: int, middle: int, low: int) -> None:
+    """Add three bins, the highest of which has the number `top`, to one sum."""
     rise = top - sums[at, 0]
     if rise > 0:  # go on with the lower of the two
         sums[at, 0] = top
@@ -37,8 +38,8 @@ def _add(sums: Array, at: np.uint64, top: int, high: int, middle: int, low: int)
 
 
 @part
-def add_terms(terms: Array, count: int, sums: Array, into: int | np.int64) -> None:
-    """Move the first terms to consecutive sums, which are rows of FIELDS integers, and leave zeros."""
+def add_terms(terms: Array, count: int | np.int64, sums: Array, into: int | np.int64) -> None:
+    """Add the first `count` terms to consecutive sums from `into` on, and leave zeros in their place."""
     for i in range(count):
         bits, terms[i] = bits_of(terms[i]), 0.0
         exponent, sign = (bits >> 52) & 2047, -1 if bits < 0 else 1
@@ -52,10 +53,14 @@ def add_terms(terms: Array, count: int, sums: Array, into: int | np.int64) -> No
 
 @kernel
 def merge(sums: Array, others: Array) -> None:
+    """Add `others` to `sums`. Both have a row of FIELDS integers for each sum."""
     for at in range(sums.shape[0]):
         _add(sums, np.uint64(at), others[at, 0], others[at, 1], others[at, 2], others[at, 3])
 
 
-def values_of(sums: Array) -> Array:
-    top, high, middle, low = np.moveaxis(sums, -1, 0)
-    return np.asarray(np.ldexp(high + (middle + low / 2**BITS) / 2**BITS, top * BITS + LOWEST_EXPONENT))
+@kernel
+def add_by_group(terms: Array, groups: Array, sums: Array) -> None:
+    """Add each term to the sum of its group, and leave zeros in `terms`. Group -1 is left out."""
+    for i in range(terms.size):
+        if groups[i] >= 0:
+            add_terms(terms[i:], np.int64(1), sums, np.int64(groups[i]))

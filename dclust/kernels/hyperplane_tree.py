@@ -1,4 +1,4 @@
-"""Rows going down a tree of planes, in float64 and in one order of additions on every CPU."""
+"""Labeling rows by a binary tree of hyperplanes, in float64 and with the same bits on every CPU."""
 
 import numpy as np
 
@@ -15,30 +15,30 @@ def _term(x: Vector, origin: Vector, normal: Vector) -> Vector:
 
 
 @inlined
-def _score(numbers: Array, row: int, planes: Array, origin: int) -> float:
-    width = numbers.shape[1]
+def _score(numeric: Array, row: int, planes: Array, origin: int) -> float:
+    width = numeric.shape[1]
     at, normal, sums = row * width, origin + width, splat(0.0, 8)
     for j in range(0, width & -8, 8):
         sums = sums + _term(
-            load(numbers, at + j, 8), load(planes, origin + j, 8), load(planes, normal + j, 8)
+            load(numeric, at + j, 8), load(planes, origin + j, 8), load(planes, normal + j, 8)
         )
     score: float = sum_of(sums)
     if width & 4:
         j = width & -8
         score += sum_of(
-            _term(load(numbers, at + j, 4), load(planes, origin + j, 4), load(planes, normal + j, 4))
+            _term(load(numeric, at + j, 4), load(planes, origin + j, 4), load(planes, normal + j, 4))
         )
     for j in range(width & -4, width):
         score += sum_of(
-            _term(load(numbers, at + j, 1), load(planes, origin + j, 1), load(planes, normal + j, 1))
+            _term(load(numeric, at + j, 1), load(planes, origin + j, 1), load(planes, normal + j, 1))
         )
     return score
 
 
 @part
-def _is_empty(numbers: Array, codes: Array, row: int) -> bool:
-    for j in range(numbers.shape[1]):
-        if numbers[row, j] == numbers[row, j]:
+def _is_empty(numeric: Array, codes: Array, row: int) -> bool:
+    for j in range(numeric.shape[1]):
+        if numeric[row, j] == numeric[row, j]:
             return False
     for j in range(codes.shape[1]):  # noqa: SIM110 - numba has no generators
         if codes[row, j] >= 0:
@@ -48,7 +48,7 @@ def _is_empty(numbers: Array, codes: Array, row: int) -> bool:
 
 @kernel
 def descend(
-    numbers: Array,
+    numeric: Array,
     codes: Array,
     rows: Array,
     offsets: Array,
@@ -57,19 +57,19 @@ def descend(
     waiting: Array,
     leaves: Array,
 ) -> None:
-    """The leaf of each of `rows`, or of all if there are none; -1 for a row with no values.
+    """Find the leaf of each of `rows`, or of all rows if it is empty. A row with no values gets -1.
 
     A plane is its origin and its normal in the numeric columns, a term for each category, and a threshold.
     A row whose terms add to more goes to the second child. A child is a later plane, or ~leaf.
     A strip descends one level at a time, so that no step waits for the one before. `waiting` holds STRIP.
     """
-    width, size = numbers.shape[1], planes.shape[1]
+    width, size = numeric.shape[1], planes.shape[1]
     for first in range(0, leaves.size, STRIP):
         count = 0
         for i in range(first, min(first + STRIP, leaves.size)):
             row = item(rows, i) if rows.size else i
-            x = item(numbers, row * width) if width else np.nan
-            if x != x and _is_empty(numbers, codes, row):
+            x = item(numeric, row * width) if width else np.nan
+            if x != x and _is_empty(numeric, codes, row):
                 leaves[i] = -1
             else:
                 leaves[np.uint64(i)], waiting[np.uint64(count)], count = 0, i, count + 1
@@ -77,7 +77,7 @@ def descend(
             for place in range(count):
                 i = item(waiting, place)
                 row, node = item(rows, i) if rows.size else i, np.int64(item(leaves, i))
-                score, terms = _score(numbers, row, planes, node * size), node * size + 2 * width
+                score, terms = _score(numeric, row, planes, node * size), node * size + 2 * width
                 for j in range(codes.shape[1]):
                     code = item(codes, row * codes.shape[1] + j)
                     score += item(planes, terms + item(offsets, j) + code) if code >= 0 else 0.0
