@@ -129,9 +129,9 @@ def test_categories_equal_weighted_dummies(seed, width, count):
     ]
     dense = np.hstack([numbers, *dummies]) * scaling.point_factors
     block, centers = block_of(numbers, codes), Centers(scaling, points)
-    np.testing.assert_allclose(
-        centers.to_all(block), squared_distances(dense, points * scaling.point_factors), rtol=1e-12
-    )
+    expected = squared_distances(dense, points * scaling.point_factors)
+    # A category's cost is a difference of terms of up to 1, so near 0 its rounding error is absolute.
+    np.testing.assert_allclose(centers.to_all(block), expected, rtol=1e-12, atol=1e-15)
     np.testing.assert_array_equal(centers.labels(block), brute_labels(dense, points * scaling.point_factors))
 
 
