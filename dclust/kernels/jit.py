@@ -43,7 +43,7 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
     dispatcher: Any = njit(**_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # no folder is writable
-        dispatcher._cache = disk_cache.KernelCache(function)
+        dispatcher._cache = disk_cache.KernelCache(function)  # noqa: SLF001 - numba has no public hook
     return cast(Function, dispatcher)
 
 
