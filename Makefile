@@ -17,7 +17,7 @@ demo: $(VENV)/.runs
 	$(BIN)/dclust fit runs/blobs.zarr -k 12 --memory 256MiB --out runs/blobs --overwrite
 
 test: $(VENV)/.develops
-	$(BIN)/pytest -q --disable-warnings -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-cluster: $(VENV)/.develops-cluster
 	tests/cluster/run.sh $(abspath $(BIN))/pytest

@@ -99,14 +99,14 @@ class MemoryNeeds(NamedTuple):
 
 
 class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M]):  # type: ignore[misc]
-    """The base of every method. A subclass sets `model_class` and `parameter_rules`, and writes `plan`.
+    """The base of every method. A subclass sets `model_class` and `parameter_constraints`, and writes `plan`.
 
     Only `fit`, `fit_predict`, `predict`, `save` and `plot` are for users. The other methods are how the
     pipeline and the report talk to an estimator, and may change between releases.
     """
 
     model_class: ClassVar[type[Model]]
-    parameter_rules: ClassVar[dict[str, Constraint]]
+    parameter_constraints: ClassVar[dict[str, Constraint]]
     _keeps_fitted_rows: ClassVar[bool] = False  # for attributes that are computed on request
 
     # What an estimator does if it has no such parameter.
@@ -162,7 +162,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed, or contradicts another."""
-        check_parameters(self.get_params(), self.parameter_rules)
+        check_parameters(self.get_params(), self.parameter_constraints)
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
 

@@ -91,7 +91,7 @@ _WEIGHTS = Constraint(
 )
 
 
-MEASURE_RULES = {
+METRIC_CONSTRAINTS = {
     "p": _POWER,
     "column_weights": _WEIGHTS | one_of(None),
     "asymmetric": _NAMES | one_of(None),
@@ -129,13 +129,13 @@ CRITERION = Constraint(
 )
 
 
-def check_parameters(values: dict[str, Any], rules: dict[str, Constraint]) -> None:
+def check_parameters(values: dict[str, Any], constraints: dict[str, Constraint]) -> None:
     """Raise InputError for the first value that its constraint does not allow."""
     for name, value in values.items():
-        if name in rules and not rules[name].allows(value):  # another package may add parameters
+        if name in constraints and not constraints[name].allows(value):  # another package may add parameters
             shown = " ".join(repr(value).split())[:60]
-            nearest = get_close_matches(shown.strip("'"), rules[name].names, n=1, cutoff=0.7)
-            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"give {rules[name].wanted}"
+            nearest = get_close_matches(shown.strip("'"), constraints[name].names, n=1, cutoff=0.7)
+            remedy = f"did you mean {nearest[0]!r}?" if nearest else f"give {constraints[name].wanted}"
             raise InputError(f"{name} is {shown}; {remedy}")
 
 

@@ -51,7 +51,7 @@ S = TypeVar("S", bound="SoftModel")
 P = TypeVar("P", bound=Prototypes)
 
 # The parameters that every `IterativeEstimator` has.
-RULES = {
+CONSTRAINTS = {
     "n_clusters": whole(1),
     "init": one_of(*STARTS) | CENTERS,
     "n_init": whole(1),
@@ -161,10 +161,10 @@ class SharedFields(TypedDict):
 class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
     """Alternates between assigning rows and updating prototypes of the type `P`.
 
-    A subclass has the parameters in `RULES`, and writes `_method_on` and `_model_of`.
+    A subclass has the parameters in `CONSTRAINTS`, and writes `_method_on` and `_model_of`.
     """
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS
     # Whether a center holds each column's commonest category, not their fractions.
     _modal: ClassVar[bool] = False
     # The method to suggest for categories; None if this one takes them.

@@ -197,7 +197,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     with blaming(f"{path}: model.json", REMEDY):
         try:
             estimator = restore(saved)
-            check_parameters(estimator.get_params(), estimator.parameter_rules)
+            check_parameters(estimator.get_params(), estimator.parameter_constraints)
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
     return estimator

@@ -87,7 +87,7 @@ class SimilaritySummary(NamedTuple):
 class SimilarityEstimator(CentroidEstimator[M]):
     """An estimator that clusters by similarities, given as a matrix or computed from features."""
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of(None),
         "affinity": one_of("rbf", "linear", "precomputed"),
         "metric": one_of(*(name for name in FEATURE_METRICS if name not in ("minkowski", "sqeuclidean"))),

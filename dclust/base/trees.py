@@ -32,7 +32,7 @@ from dclust.base.estimator import too_few_distinct_rows
 from dclust.base.model import FitResult, RowOutput, required
 from dclust.base.parameters import (
     ALGORITHM,
-    MEASURE_RULES,
+    METRIC_CONSTRAINTS,
     MICRO_CLUSTERS,
     MISSING,
     SCALE,
@@ -234,9 +234,9 @@ class TreeModel(SummaryModel):
 class TreeEstimator(CentroidEstimator[T]):
     """An estimator that builds a tree, under a dissimilarity that the user chooses."""
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "metric": one_of(*PAIRWISE_METRICS),
-        **MEASURE_RULES,
+        **METRIC_CONSTRAINTS,
         "algorithm": ALGORITHM,
         "n_micro_clusters": MICRO_CLUSTERS,
         "random_state": SEED,

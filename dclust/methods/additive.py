@@ -272,7 +272,7 @@ class AdditiveClustering(SimilarityEstimator[AdditiveModel]):
     model_class = AdditiveModel
     _keeps_fitted_rows = True
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = SimilarityEstimator.parameter_rules | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = SimilarityEstimator.parameter_constraints | {
         "disjoint": SWITCH,
         "refit": SWITCH,
         "min_contribution": FRACTION | one_of("auto"),

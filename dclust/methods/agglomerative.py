@@ -375,7 +375,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
 
     model_class = AgglomerativeModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_rules | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_constraints | {
         "n_clusters": whole(1),
         "linkage": one_of(*LINKAGES),
         "metric": one_of(*METRICS),

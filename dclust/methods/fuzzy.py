@@ -22,7 +22,7 @@ from dclust.algorithms.sample import MAX_ITERATIONS, SampleSolver
 from dclust.algorithms.soft_sums import SoftPrototypes, SoftSums, by_batch, soft_sums
 from dclust.base.model import required
 from dclust.base.parameters import CLUSTER_COUNTS, Constraint
-from dclust.base.prototypes import RULES, SharedFields, SoftEstimator, SoftModel
+from dclust.base.prototypes import CONSTRAINTS, SharedFields, SoftEstimator, SoftModel
 from dclust.base.storage import record, stored
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Dataset
@@ -277,7 +277,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
     model_class = FuzzyModel
 
     _for_categories = None
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "n_clusters": CLUSTER_COUNTS,
         "fuzziness": _FUZZINESS,
     }

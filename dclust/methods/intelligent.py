@@ -141,7 +141,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
 
     model_class = IntelligentModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of("auto", None),
         "min_size": whole(1) | _PROPER_FRACTION | one_of("auto"),
         "max_clusters": whole(1),

@@ -160,7 +160,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     metric = "euclidean"  # for the subclasses, which have no such parameter
     _modal: ClassVar[bool] = False  # whether a center holds the commonest category of each column
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
         "metric": one_of(*KMEANS_METRICS),
         "criterion": CRITERION,

@@ -17,7 +17,7 @@ from dclust.algorithms.covariance import ScatterMatrix, scatter
 from dclust.algorithms.iteration import IterationResult, UpdateStep, ready
 from dclust.base.model import required, shaped
 from dclust.base.parameters import TOLERANCE, Constraint
-from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.base.prototypes import CONSTRAINTS, IterativeEstimator, PrototypeModel, SharedFields
 from dclust.base.storage import record, stored
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
@@ -265,7 +265,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
 
     model_class = RegressionModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "target": Constraint(
             lambda value: isinstance(value, str | Integral) and not isinstance(value, bool),
             "a column's name or position",

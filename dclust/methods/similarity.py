@@ -310,7 +310,7 @@ class SimilarityClustering(SimilarityEstimator[SimilarityModel]):
 
     model_class = SimilarityModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = SimilarityEstimator.parameter_rules | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = SimilarityEstimator.parameter_constraints | {
         "criterion": one_of("auto", *CRITERIA),
         "search": one_of("agglomerative", "divisive", "addrem"),
         "refine": SWITCH,

@@ -41,7 +41,7 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
     """Runs another package's estimator as a method of dclust."""
 
     model_class = AdapterModel
-    parameter_rules: ClassVar[dict[str, Constraint]] = {"scale": SCALE, "random_state": SEED}
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {"scale": SCALE, "random_state": SEED}
 
     def __init__(self, estimator: Any = None, scale: str = "none", random_state: Any = 0) -> None:
         self.estimator = estimator

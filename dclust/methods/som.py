@@ -20,7 +20,7 @@ from dclust.algorithms.lloyd import Assignment, new_cache_key
 from dclust.algorithms.sample import DEFAULT_ROWS
 from dclust.base.model import required
 from dclust.base.parameters import CENTERS, NOT_NEGATIVE, Constraint, one_of, whole
-from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.base.prototypes import CONSTRAINTS, IterativeEstimator, PrototypeModel, SharedFields
 from dclust.base.storage import record
 from dclust.data.centers import Centers, MetricContext
 from dclust.engine.block import Array, Block
@@ -306,7 +306,7 @@ class SelfOrganizingMap(IterativeEstimator[MapModel, Nodes]):
     model_class = MapModel
 
     _for_categories = None
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "n_clusters": whole(1) | _UNSET,
         "grid": Constraint(
             lambda grid: len(_sides(grid)) == 2 and all(map(whole(1).allows, _sides(grid))),

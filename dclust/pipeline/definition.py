@@ -222,8 +222,8 @@ def _keys_of(method: str) -> dict[str, Any]:
     """Return the schema of a step that uses this method."""
     estimator = new_estimator(method)
     parameters = {
-        name: {"description": estimator.parameter_rules[name].wanted}
-        if name in estimator.parameter_rules
+        name: {"description": estimator.parameter_constraints[name].wanted}
+        if name in estimator.parameter_constraints
         else {}
         for name in estimator.get_params(deep=False)
     }

@@ -52,11 +52,15 @@ class Step:
             known = _CONSENSUS_PARAMETERS if self.of else list(estimator.get_params(deep=False))
             for key, value in self.parameters.items():
                 if key in ("metric", "affinity") and isinstance(value, str) and value == "precomputed":
-                    self._check_takes_matrix(key, estimator.parameter_rules.get(key), key in known)
+                    self._check_takes_matrix(key, estimator.parameter_constraints.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
-                check_parameters({key: value}, estimator.parameter_rules | {"random_state": _REPEATABLE})
-                if key in estimator.parameter_rules:  # those of another package's estimator are not stored
+                check_parameters(
+                    {key: value}, estimator.parameter_constraints | {"random_state": _REPEATABLE}
+                )
+                if (
+                    key in estimator.parameter_constraints
+                ):  # those of another package's estimator are not stored
                     _check_magnitude(key, value)
             key = "use"
             estimator.set_params(**self.parameters).check_parameters()

@@ -12,7 +12,14 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from dclust.algorithms.covariance import scatter
-from dclust.base.parameters import MEASURE_RULES, POSITIVE, SCALE, check_parameters, one_of, refuse_scaling
+from dclust.base.parameters import (
+    METRIC_CONSTRAINTS,
+    POSITIVE,
+    SCALE,
+    check_parameters,
+    one_of,
+    refuse_scaling,
+)
 from dclust.data.dataset import Schema
 from dclust.data.matrix import MAX_DENSE
 from dclust.data.profile import Profile, Profiling
@@ -47,7 +54,7 @@ MAX_TARGETS = MAX_DENSE
 DEFAULT_GAMMA = 18  # divided by the number of columns, this is Mirkin's rule of thumb
 _TILE_ROWS = 256  # the kernel's SIMD lanes run along the rows, so a tile has at least this many
 
-_RULES = MEASURE_RULES | {"scale": SCALE, "mismatch_weight": POSITIVE, "gamma": POSITIVE | one_of(None)}
+_RULES = METRIC_CONSTRAINTS | {"scale": SCALE, "mismatch_weight": POSITIVE, "gamma": POSITIVE | one_of(None)}
 _ONLY_SIMILARITIES = ("gaussian", "inner")  # these are not in the catalog, and take only numeric columns
 _SIMILARITIES = (*_ONLY_SIMILARITIES, "cosine", "gower", "hamming", *COEFFICIENTS)
 _FITTED = ("gower", "mahalanobis", "inner")  # the other metrics need no pass, unless they are scaled

@@ -21,7 +21,7 @@ class KCenter(CentroidEstimator):
     """Centers that lie as far apart as the rows of a sample allow."""
 
     model_class = CentroidModel
-    parameter_rules: ClassVar = {"n_clusters": whole(1), "random_state": SEED}
+    parameter_constraints: ClassVar = {"n_clusters": whole(1), "random_state": SEED}
 
     def __init__(self, n_clusters=8, *, random_state=0):
         self.n_clusters = n_clusters
@@ -69,7 +69,7 @@ class Sides(Estimator):
     """The rows below and above the first column's mean. Those within a margin of it are noise."""
 
     model_class = SidesModel
-    parameter_rules: ClassVar = {"margin": NOT_NEGATIVE}
+    parameter_constraints: ClassVar = {"margin": NOT_NEGATIVE}
 
     def __init__(self, margin=0.5):
         self.margin = margin

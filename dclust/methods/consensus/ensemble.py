@@ -46,7 +46,7 @@ from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.consensus.agreement import Agreement
 from dclust.methods.consensus.criteria import find_consensus
 from dclust.methods.consensus.estimator import (
-    RULES,
+    CONSTRAINTS,
     AgreementModel,
     Consensus,
     agreement_fields,
@@ -436,8 +436,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
     model_class = EnsembleModel
 
     _fitted_members: Sequence[Member] = ()
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
-        "n_clusters": RULES["n_clusters"]._replace(
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
+        "n_clusters": CONSTRAINTS["n_clusters"]._replace(
             wanted="a whole number from 1, or None (a range of the members' K goes in member_clusters)"
         ),
         "n_members": whole(1),

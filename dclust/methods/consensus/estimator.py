@@ -33,7 +33,7 @@ from dclust.methods.consensus.agreement import Agreement, StoredAgreement
 from dclust.methods.consensus.criteria import CRITERIA, ConsensusResult, LeastSquares, find_consensus
 
 CONFIDENCE = "confidence"
-RULES = {"method": one_of(*CRITERIA), "n_clusters": whole(1) | one_of(None), "random_state": SEED}
+CONSTRAINTS = {"method": one_of(*CRITERIA), "n_clusters": whole(1) | one_of(None), "random_state": SEED}
 NO_LABEL = "-1"  # in a column of text
 SMALL_LABELS = 2**10  # labels below this are found without sorting
 _NO_MEMBERS = "input: there are no members; give rows x members, a column for each partition"
@@ -171,7 +171,7 @@ class Consensus(CentroidEstimator[ConsensusModel]):
 
     model_class = ConsensusModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS
 
     def __init__(
         self, method: str = "ensemble", n_clusters: int | None = None, *, random_state: Any = 0

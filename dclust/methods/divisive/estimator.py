@@ -288,7 +288,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
 
     model_class = DivisiveModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_rules | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_constraints | {
         "n_clusters": whole(1) | one_of(None),
         "splitter": one_of(*SPLITTERS, "diana"),
         "leaf_rule": one_of("auto", *LEAF_RULES),

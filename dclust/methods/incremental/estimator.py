@@ -197,7 +197,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
 
     model_class = IncrementalModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
         "init": one_of("auto", *SEEDINGS) | CENTERS,
         "max_epochs": whole(1),

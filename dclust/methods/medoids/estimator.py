@@ -18,7 +18,7 @@ from dclust.algorithms.sample import sample_size
 from dclust.base.estimator import too_few_distinct_rows
 from dclust.base.model import FitResult, required
 from dclust.base.parameters import (
-    MEASURE_RULES,
+    METRIC_CONSTRAINTS,
     MISSING,
     SCALE,
     SEED,
@@ -197,11 +197,11 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
 
     model_class = MedoidsModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1),
         "metric": one_of("auto", *PAIRWISE_METRICS),
         "algorithm": one_of("auto", *QUADRATIC, "clara", "clarans"),
-        **MEASURE_RULES,
+        **METRIC_CONSTRAINTS,
         "n_init": whole(1) | one_of("auto"),
         "sample_size": _SAMPLE | one_of("auto"),
         "max_neighbors": whole(1) | one_of("auto"),

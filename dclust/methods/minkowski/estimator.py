@@ -13,7 +13,7 @@ from dclust.algorithms.alternating import tolerance
 from dclust.algorithms.iteration import IterationResult
 from dclust.base.model import required, shaped
 from dclust.base.parameters import NOT_NEGATIVE, POSITIVE, SWITCH, TOLERANCE, Constraint, one_of
-from dclust.base.prototypes import RULES, IterativeEstimator, PrototypeModel, SharedFields
+from dclust.base.prototypes import CONSTRAINTS, IterativeEstimator, PrototypeModel, SharedFields
 from dclust.base.storage import record, stored
 from dclust.data.centers import MetricContext
 from dclust.engine.block import Array
@@ -153,7 +153,7 @@ class AdaptiveKMeans(_WeightingEstimator):
     model_class = AdaptiveModel
 
     _exponent = "r"
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "r": Constraint(lambda r: POSITIVE.allows(r) and 1 <= r <= MAX_EXPONENT, "a number from 1 to 50"),
         "adaptive": SWITCH,
         "tol": TOLERANCE,
@@ -266,7 +266,7 @@ class MinkowskiKMeans(_WeightingEstimator):
     model_class = MinkowskiModel
 
     _exponent = "p"
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "p": Constraint(
             lambda p: POSITIVE.allows(p) and 1 < p <= MAX_EXPONENT,
             "a number above 1 and up to 50 (for medians, use adaptive with r=1)",

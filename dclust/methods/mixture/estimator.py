@@ -27,7 +27,7 @@ from dclust.base.parameters import (
     seed_of,
     whole,
 )
-from dclust.base.prototypes import RULES, SharedFields, SoftEstimator, SoftModel
+from dclust.base.prototypes import CONSTRAINTS, SharedFields, SoftEstimator, SoftModel
 from dclust.base.storage import record, stored
 from dclust.data.centers import MetricContext
 from dclust.engine.block import Array, Block, frozen
@@ -199,7 +199,7 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
 
     _for_categories = "fuzzy or kprototypes"
     _calibration_rows = SAMPLE_ROWS
-    parameter_rules: ClassVar[dict[str, Constraint]] = RULES | {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "n_components": CLUSTER_COUNTS | one_of(None),
         "n_clusters": CLUSTER_COUNTS,
         "covariance_type": one_of(*COVARIANCE_TYPES),

@@ -183,7 +183,7 @@ class SpectralClustering(Estimator[SpectralModel]):
 
     model_class = SpectralModel
 
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of("auto"),
         "affinity": one_of(*LIMITS, "precomputed"),
         "n_neighbors": whole(1),

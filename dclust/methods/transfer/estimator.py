@@ -197,7 +197,7 @@ class TransferClustering(Estimator[TransferModel]):
     model_class = TransferModel
 
     scale = "zscore"  # part of the method, and no parameter
-    parameter_rules: ClassVar[dict[str, Constraint]] = {
+    parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "criterion": one_of(*CRITERIA),
         "algorithm": one_of("auto", "exact", "scalable"),
         "max_clusters": whole(1),
