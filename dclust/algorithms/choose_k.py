@@ -131,7 +131,7 @@ class KSweep:
                     break
                 self._read_errors()
             self._score(solver)
-            self._resample()
+            self._compute_costly_criteria()
             self._decide()
             self._ladder.refine(self.chosen)
             self._read_errors()
@@ -213,7 +213,7 @@ class KSweep:
         for name in names:
             self._record(name, {k: value for k in scores if (value := scores[k][INDEX_OF[name]]) is not None})
 
-    def _resample(self) -> None:
+    def _compute_costly_criteria(self) -> None:
         """Compute the costly criteria, if the user named them."""
         top = (
             math.inf if self.requested else max(2 * FEW_CLUSTERS, 1.5 * (self.picks[DEFAULT_CRITERION] or 0))
@@ -244,10 +244,10 @@ class KSweep:
             self.chosen, self.is_overruled, self.is_structured = self.counts[-1], True, self.counts[-1] > 1
             self.findings.append(f"The data have only {self.chosen} distinct rows, and each is a cluster.")
             return
-        falls = k_criteria.falls(k_criteria.highest_after(self._gains))
-        elbow = next(iter(k_criteria.ranked("falls", falls)), None)
+        gain_ratios = k_criteria.gain_ratios(k_criteria.highest_after(self._gains))
+        elbow = next(iter(k_criteria.ranked("falls", gain_ratios)), None)
         if self._is_automatic and elbow is not None:
-            self._weigh_the_elbow(elbow, falls)
+            self._weigh_the_elbow(elbow, gain_ratios)
         tried = dict.fromkeys(count for count in (self.chosen, elbow) if count)
         self.is_structured = any(map(self._has_structure, tried))
         if self._is_automatic and not self.is_structured and self.curves[DEFAULT_CRITERION]:
@@ -263,7 +263,7 @@ class KSweep:
         """Whether the user has given neither a range nor a criterion."""
         return not self.requested and self.criteria[0] == "auto"
 
-    def _weigh_the_elbow(self, elbow: int, falls: Curve) -> None:
+    def _weigh_the_elbow(self, elbow: int, gain_ratios: Curve) -> None:
         """Choose the elbow of the error curve if Calinski-Harabasz is not to be trusted.
 
         That index drifts up with K in few dimensions and down in many, even past a clear answer.
@@ -274,7 +274,10 @@ class KSweep:
                 f"so it settles nothing; the error falls off most sharply after K={elbow}."
             )
             self.chosen, self.is_overruled, self.is_at_end = elbow, True, True
-        elif elbow == self.picks["silhouette"] and falls.get(self.chosen, 1) < SHARP <= falls[elbow] / 2:
+        elif (
+            elbow == self.picks["silhouette"]
+            and gain_ratios.get(self.chosen, 1) < SHARP <= gain_ratios[elbow] / 2
+        ):
             self.chosen, self.is_overruled = elbow, True
 
     def report(self, chosen: int, on_all_rows: Curve) -> tuple[dict[str, Any], list[str]]:
@@ -305,7 +308,7 @@ class KSweep:
 
 
 def sweep_rows(sample: SampledRows, top: int) -> Block:
-    """Return the rows on which each K up to `top` is tried: fewer than one fit takes, as there are many."""
+    """Return the rows on which each K up to `top` is tried. The sample is small because many K are fitted."""
     return distinct(reweighted(sample, max(8192, 64 * top)).block)
 
 
@@ -356,7 +359,7 @@ def choose(
     if sweep.n_rows < context.profile.n_counted:
         first: list[Plan[Any]] = [outliers.collect(points, cache_key), _score_finalists(sweep)]
         sums, scores = yield from together(first)
-        rows, misled = outliers.rows(points, sums)
+        rows, misled = outliers.corrected_sample(points, sums)
         if misled:
             sweep = KSweep(context, sample, sweep.requested, sweep.criteria, sweep.seed)
             sweep.run(rows)

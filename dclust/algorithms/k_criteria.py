@@ -72,10 +72,10 @@ def hartigan_pick(curve: Curve) -> int | None:
     On many rows every cluster adds much. The K after which the gain falls most sharply is then returned.
     """
     small = (k for k, value in curve.items() if value <= HARTIGAN_THRESHOLD)
-    return next(small, None) or next(iter(ranked("falls", falls(curve))), None)
+    return next(small, None) or next(iter(ranked("falls", gain_ratios(curve))), None)
 
 
-def falls(gains: Curve) -> Curve:
+def gain_ratios(gains: Curve) -> Curve:
     """Return, for each K, the gain from its last cluster divided by the gain from the next."""
     return {after: _ratio(gains[before], gains[after]) for before, after in pairwise(gains)}
 

@@ -58,7 +58,7 @@ class NearestCenter:
         return self.centers.points
 
     def __call__(self, block: Block) -> Array:
-        cached = _take(block.cache, self.cache_key, self.centers, whole=True)
+        cached = _take(block.cache, self.cache_key, self.centers, needs_all_rows=True)
         return self.centers.assign(block, cached.bounds if cached else None)[0].labels
 
 
@@ -182,7 +182,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def map(self, block: Block) -> Partial:
         if self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
             return self._without_sums(block)
-        cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, whole=True))
+        cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, needs_all_rows=True))
         extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
         if not block.cache.resident:
             cached = self._near_boundary(block, cached)
@@ -195,11 +195,11 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
         """Assign only the cached boundary rows, or return None if any other row may have moved."""
-        cached = None if self.extra else _take(cache, self.cache_key, self.centers, whole=False)
+        cached = None if self.extra else _take(cache, self.cache_key, self.centers, needs_all_rows=False)
         if cached is None or cached.boundary is None:
             return None
-        _, closing, rezoom = self.centers.drift_since(cached.boundary.origin)
-        if not float(closing.max()) < cached.boundary.margin * rezoom * (1 - 2**-20):
+        _, margin_loss, unit_ratio = self.centers.drift_since(cached.boundary.origin)
+        if not float(margin_loss.max()) < cached.boundary.margin * unit_ratio * (1 - 2**-20):
             return None
         cached = self._advance(cached.boundary.rows, cached)
         cache.put(self.cache_key, cached, cached.nbytes)
@@ -265,10 +265,16 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
         return CachedAssignment(Bounds(self.centers, labels[near], margins[near]), cached.sums, boundary)
 
 
-def _take(cache: BlockCache, cache_key: Hashable, centers: Centers, whole: bool) -> CachedAssignment | None:
+def _take(
+    cache: BlockCache, cache_key: Hashable, centers: Centers, needs_all_rows: bool
+) -> CachedAssignment | None:
     """Take an earlier assignment from the cache, if it covers what is needed: all rows, or boundary rows."""
     cached: CachedAssignment | None = cache.take(cache_key)
-    if cached is None or len(cached.bounds.centers) != len(centers) or whole != (cached.boundary is None):
+    if (
+        cached is None
+        or len(cached.bounds.centers) != len(centers)
+        or needs_all_rows != (cached.boundary is None)
+    ):
         return None
     return cached
 

@@ -91,7 +91,7 @@ class OutlierSample:
 
     def better_points(self, points: Array, sums: Sums, rng: RNG) -> Array | None:
         """Return centers that fit the sample and the outliers clearly better, or None if none are found."""
-        rows, misled = self.rows(points, sums)
+        rows, misled = self.corrected_sample(points, sums)
         with SampleSolver(self.context, rows, len(points)) as solver:
             best = known = solver.solve(points)
             while (new := _promising_row(solver, best, rng)) is not None:
@@ -103,7 +103,7 @@ class OutlierSample:
                 best = breathe(solver, best, rng)
         return best.points if best.error < known.error * (1 - MIN_GAIN) else None
 
-    def rows(self, points: Array, sums: Sums) -> tuple[Block, bool]:
+    def corrected_sample(self, points: Array, sums: Sums) -> tuple[Block, bool]:
         """Return the sample with the outliers, and whether the sample alone was misleading.
 
         `sums` are those of all rows, assigned to `points`. The sampled rows are weighted anew, so that each
@@ -266,7 +266,7 @@ class RestartSearch(Generic[M]):
         outliers = OutlierSample(self.method.context, self.sample)
         sums = yield from outliers.collect(points, new_cache_key())
         better = outliers.better_points(points, sums, RNG(self.seed, "far rows"))
-        return points if better is None else better, outliers.rows(points, sums)[0]
+        return points if better is None else better, outliers.corrected_sample(points, sums)[0]
 
     def on_sample(self, rows: Block, count: int, starts: list[str | Array]) -> IterationResult[M]:
         """Run the method on these rows from each start, and finish the best run at the full tolerance."""

@@ -175,7 +175,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Yield the warning for so many empty clusters, or none if the method expects them."""
         yield too_few_distinct_rows(empty, model.n_clusters_)
 
-    def measured_model(self, fit: FitResult[M]) -> Plan[M]:
+    def plan_statistics(self, fit: FitResult[M]) -> Plan[M]:
         """Return the model with its statistics, and warn of what they show. It needs labeled blocks."""
         model = yield from fit.statistics()
         for message in self.warnings_about(model, fit.context) if fit.context else ():
@@ -224,7 +224,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         fit = yield from self.plan(data)
         outputs = {"labels_": RowOutput(fit.label, np.int32)}
         outputs |= {f"{name}_": output for name, output in fit.outputs.items() if output.is_attribute}
-        plans: list[Plan[Any]] = [self.measured_model(fit)]
+        plans: list[Plan[Any]] = [self.plan_statistics(fit)]
         if data.table.in_memory:
             functions = [labels_of, *(output.function for output in list(outputs.values())[1:])]
             plans += [once(Gather(function)) for function in functions]
@@ -421,8 +421,8 @@ class SharedPasses:
     ) -> None:
         self._matrix = dataset.matrix if isinstance(dataset, MatrixDataset) else None
         self._earlier_passes = earlier_passes
-        # Blocks stay in memory in their encoded form if only one is needed. Unit rows are the exception,
-        # because they would be a copy of the data in float64.
+        # With a single encoding, blocks are encoded once and cached so. Rows that are normalized for the
+        # cosine are the exception, because they would be a copy of the data in float64.
         self._is_encoded = len(encodings) == 1 and not encodings[0].as_directions
         table = encodings[0].read(dataset.table) if self._is_encoded else dataset.table
         self.executor = Executor(table, work_per_row, is_sample=self._matrix is not None)

@@ -54,17 +54,17 @@ class MatrixClusters:
     def of(cls, matrix: Matrix, labels: Array, n_clusters: int, medoids: Array | None = None) -> Self:
         """Measure a partition of the matrix. Any medoids come first in the ranking of their clusters."""
         labels = np.asarray(labels, np.int32)
-        portrait = matrix_profile(matrix, labels, max(n_clusters, 1))
-        ranking = portrait.ranking
+        profile = matrix_profile(matrix, labels, max(n_clusters, 1))
+        ranking = profile.ranking
         if medoids is not None:
             ranking = ranking[np.lexsort((~np.isin(ranking, medoids), labels[ranking]))]
         return cls(
-            description={"kind": matrix.kind, "is_sparse": matrix.is_sparse, "metrics": portrait.indices},
+            description={"kind": matrix.kind, "is_sparse": matrix.is_sparse, "metrics": profile.indices},
             labels=labels,
             sizes=np.bincount(labels[labels >= 0], minlength=n_clusters),
             ranking=ranking.astype(np.int32),
             encoded_names=np.frombuffer(json.dumps(matrix.names).encode(), np.uint8),
-            means={name: getattr(portrait, name) for name in _MEAN_PROXIMITIES},
+            means={name: getattr(profile, name) for name in _MEAN_PROXIMITIES},
         )
 
     @cached_property
@@ -108,8 +108,9 @@ class Model(ABC):
     The fields are all that is saved; `dclust.base.storage` says where. A field or property whose name ends in
     an underscore becomes a fitted attribute of the estimator, unless it is optional and None.
 
-    A method's plan leaves `sizes`, `inertia_`, `fitted_weights` and `n_noise_` to `statistics`, which shares
-    its passes with the writing of the labels. It may leave `centers` too: they are then the clusters' means.
+    A method's plan does not set `sizes`, `inertia_`, `fitted_weights` or `n_noise_`. `statistics` fills them
+    in later, on the passes that also write the labels. If the plan sets no `centers` either, `statistics`
+    takes the clusters' means for them.
     """
 
     has_centers: ClassVar[bool] = True  # after a fit on features
@@ -138,11 +139,15 @@ class Model(ABC):
         return {}
 
     def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> "FitResult[Self]":
-        """End a fit on features. `label` stands in for the predictor on the rows of the fit."""
+        """Return what a plan returns after a fit on features.
+
+        `label`, if given, labels the fitted rows in place of the predictor. It may be faster, by reusing what
+        earlier passes cached, or give labels that the fit has settled.
+        """
         return FitResult(self, context, label or self.predictor(), self.row_outputs())
 
     def matrix_result(self, matrix: Matrix, labels: Array, medoids: Array | None = None) -> "FitResult[Self]":
-        """End a fit on a precomputed matrix, whose entities have these labels."""
+        """Return what a plan returns after a fit on a matrix, whose entities have these labels."""
         clusters = MatrixClusters.of(matrix, labels, self.n_clusters_, medoids)
         model = replace(self, matrix=clusters, sizes=clusters.sizes)
         return FitResult(model, None, ByRowNumber(clusters.labels), model.row_outputs())

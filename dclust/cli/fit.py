@@ -52,7 +52,7 @@ if TYPE_CHECKING:
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @scale_flag
 @click.option(
-    "--missing", type=click.Choice(["partial", "refuse"]), help="Skip gaps in a row (default), or stop."
+    "--missing", type=click.Choice(["partial", "refuse"]), help="Skip missing values (default), or stop."
 )
 @seed_flag
 @overwrite_flag

@@ -61,8 +61,8 @@ class Drift(NamedTuple):
     """How far the centers have moved from some earlier ones, in the units of `Centers.frame`."""
 
     shifts: Array  # of each center
-    closing: Array  # how much the margins may have shrunk: for label -1, then for each cluster
-    rezoom: float  # brings earlier bounds to these units
+    margin_loss: Array  # how much the margins may have shrunk: for label -1, then for each cluster
+    unit_ratio: float  # brings earlier bounds to these units
 
 
 class Centers:
@@ -158,20 +158,24 @@ class Centers:
         `nearest_two`, if given, receives each row's two least distances.
         """
         before, labels, margins, by_center = earlier or self.no_bounds(block)
-        shifts, closing, rezoom = self.drift_since(before)
-        keep = np.float32(0 if len(nearest_two) else min(rezoom, 2.0**30) * SHRINK)
+        shifts, margin_loss, unit_ratio = self.drift_since(before)
+        margin_factor = np.float32(0 if len(nearest_two) else min(unit_ratio, 2.0**30) * SHRINK)
         state = State(labels, margins, np.empty((2, len(block) + 1), np.int32), nearest_two)
-        (targets, sparse), moved, undone = self._prepared, 0, len(block)
+        (targets, sparse), moved, n_unassigned = self._prepared, 0, len(block)
         rows = block.numeric, block.categorical, targets, self.frame
         if sparse is not None or _is_mostly_missing(block):
-            moved = assign_direct(*rows[:3], sparse, self._by_column, self.frame.zoom, state, closing, keep)
-            undone, by_center = 0, None
+            moved = assign_direct(
+                *rows[:3], sparse, self._by_column, self.frame.zoom, state, margin_loss, margin_factor
+            )
+            n_unassigned, by_center = 0, None
         elif self.is_wide:
-            by_center = by_center and by_center.aged(shifts, rezoom)
-            moved, undone = assign_wide(*rows, self.wide_screen, state, by_center, closing, keep)
-            closing, keep = np.zeros_like(closing), np.float32(1)
-        if undone:
-            moved = assign(*rows, self.screen, state, moved, closing, keep)
+            by_center = by_center and by_center.aged(shifts, unit_ratio)
+            moved, n_unassigned = assign_wide(
+                *rows, self.wide_screen, state, by_center, margin_loss, margin_factor
+            )
+            margin_loss, margin_factor = np.zeros_like(margin_loss), np.float32(1)
+        if n_unassigned:
+            moved = assign(*rows, self.screen, state, moved, margin_loss, margin_factor)
         return Bounds(self, labels, margins, by_center), Moves(state.moves[0, :moved], state.moves[1, :moved])
 
     def drift_since(self, earlier: "Centers") -> Drift:
@@ -184,7 +188,7 @@ class Centers:
             measure_drift(earlier.points, self.points, frozen(self.scaling.point_factors), zoom, *drift[:2])
             # The costs of categories are differences, and lose digits near 0.
             if self.scaling.category_counts:
-                drift.closing[1:] += 2.0**-22 * zoom * np.sqrt(self.scaling.share_weights.sum())
+                drift.margin_loss[1:] += 2.0**-22 * zoom * np.sqrt(self.scaling.share_weights.sum())
         self._last_drift = ref(earlier), drift
         return drift
 

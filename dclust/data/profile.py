@@ -152,17 +152,19 @@ class ProfiledSample(NamedTuple):
 
 
 def profile_and_sample(
-    table: Table, category_counts: tuple[int, ...], size: int, seed: int, void: str = "missing"
+    table: Table, category_counts: tuple[int, ...], size: int, seed: int, why_empty: str = "missing"
 ) -> Plan[ProfiledSample]:
     """Profile a table and draw a sample of `size` rows, in one pass unless most rows have no values.
 
-    A table in which no row counts is refused. `void` is that message's word for the values of such rows.
+    A table in which no row counts is refused. `why_empty` is that message's word for the values of such rows.
     """
     profile, sample = yield Fused([Profiling(category_counts), Sample(size + 1, seed, table.n_rows)])
     if not profile.weight_sum:
         raise InputError(f"{table.form.place}: every weight is zero; give some rows a positive weight")
     if not profile.n_counted:
-        raise InputError(f"{table.form.place}: every value is {void}; check the input and how it is read")
+        raise InputError(
+            f"{table.form.place}: every value is {why_empty}; check the input and how it is read"
+        )
     if 2 * len(sample.rows) < min(size, profile.n_counted):  # most rows have no values
         sample = yield Sample(size + 1, seed, profile.n_counted)
     return ProfiledSample(profile, reweighted(sample, size))

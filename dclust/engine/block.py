@@ -1,7 +1,8 @@
 """The engine holds rows in two forms: a `Table` says where all of them are, and a `Block` has some in memory.
 
 A table's arrays may be NumPy arrays, Dask arrays or a `StoredArray` in a file. A task fetches a range of
-their rows and turns it into a block, following the table's `Form`. Reductions and kernels see only blocks.
+their rows and turns it into a block, following the table's `BlockFormat`. Reductions and kernels see only
+blocks.
 """
 
 from collections.abc import Callable
@@ -45,7 +46,9 @@ class Block:
 
     start: int  # global number of the first row
     numeric: Array  # rows x numeric columns, float32 or float64; NaN is missing
-    categorical: Array  # rows x categorical columns, int32; -1 is missing, the number of categories is unseen
+    # The codes of categories, as rows x categorical columns in int32. -1 is missing, and a code equal to the
+    # column's number of categories stands for one that the fit never saw.
+    categorical: Array
     weights: Array = field(default_factory=lambda: NO_WEIGHTS)  # empty when every row counts once
     labels: Array | None = None  # the cluster of each row, for the reductions that describe clusters
     cache: BlockCache = field(default_factory=BlockCache)  # what reductions keep of it for later passes
@@ -130,7 +133,7 @@ class StoredArray(Protocol):
 
 
 @dataclass(frozen=True)
-class Form:
+class BlockFormat:
     """A form says how the raw rows of a table become a block, and what error messages call them.
 
     It is the small part of a table that is sent to every task. `tasks.form_block` applies it.
@@ -151,7 +154,7 @@ class Table:
     numeric: AnyArray  # rows x columns of any numeric dtype, possibly with no columns
     categorical: AnyArray | None = None  # rows x columns of integers
     weights: AnyArray | None = None  # one number a row
-    form: Form = Form()
+    form: BlockFormat = BlockFormat()
 
     @property
     def arrays(self) -> tuple[AnyArray, AnyArray | None, AnyArray | None]:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dclust.engine.block import Block, Form, Table
+from dclust.engine.block import Block, BlockFormat, Table
 from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
@@ -345,5 +345,5 @@ def _reduce_blocks_in_order(table: Table, step: Callable[[State, Block], State],
     return state
 
 
-def _read(form: Form, start: int, *raw: Any) -> Block:
+def _read(form: BlockFormat, start: int, *raw: Any) -> Block:
     return form_block(form, start, raw, check=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dclust.engine.block import Array, Block, Form, StoredArray, Table
+from dclust.engine.block import Array, Block, BlockFormat, StoredArray, Table
 from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
@@ -122,12 +122,16 @@ def _is_in_permanent_storage(table: Table) -> bool:
     return is_alone and isinstance(numbers, StoredArray) and getattr(numbers, "lease", None) is None
 
 
-def _if_unchanged(shared: tuple[RowFunction, Form], changes: ChangeCheck) -> tuple[RowFunction, Form]:
+def _if_unchanged(
+    shared: tuple[RowFunction, BlockFormat], changes: ChangeCheck
+) -> tuple[RowFunction, BlockFormat]:
     """Return `shared` after a check of the input, since a lazy result may be computed long after the fit."""
     changes.run()
     return shared
 
 
-def _apply(shared: tuple[RowFunction, Form], start: int, numbers: Array, codes: Any, weights: Any) -> Array:
+def _apply(
+    shared: tuple[RowFunction, BlockFormat], start: int, numbers: Array, codes: Any, weights: Any
+) -> Array:
     function, form = shared
     return function(form_block(form, start, (numbers, codes, weights), check=True))

@@ -2,7 +2,7 @@
 
 A row's random number is a hash of the seed, a purpose and the row's number in the table. The purpose is a
 text that keeps different uses of one seed independent. A sample is the rows with the highest scores made from
-such row_numbers, which one pass finds.
+these numbers, which one pass finds.
 """
 
 import hashlib

@@ -17,7 +17,7 @@ from dclust.engine.block import (
     NO_WEIGHTS,
     Array,
     Block,
-    Form,
+    BlockFormat,
     StoredArray,
     frozen,
     working_dtype,
@@ -37,7 +37,7 @@ RawRows = tuple[Array, Array | None, Array | None]  # numeric values, category c
 TaskCallback = Callable[[Any], None]  # is given the key of a task that has ended
 
 
-def form_block(form: Form, start: int, raw: RawRows, check: bool) -> Block:
+def form_block(form: BlockFormat, start: int, raw: RawRows, check: bool) -> Block:
     """Turn raw rows, the first of which is row `start` of the table, into a block.
 
     This picks the columns in use, converts them to the working types and applies the form's `adapt`. With
@@ -70,7 +70,7 @@ def _as_ndarray(values: Array) -> Array:
     return np.asarray(values)
 
 
-def _check_numbers(block: Block, form: Form) -> None:
+def _check_numbers(block: Block, form: BlockFormat) -> None:
     if not any_beyond(block.numeric.reshape(-1), LARGEST_VALUE):
         return
     row, column = np.argwhere(np.abs(block.numeric) > np.float64(LARGEST_VALUE))[0]
@@ -83,7 +83,7 @@ def _check_numbers(block: Block, form: Form) -> None:
     )
 
 
-def _check_weights(block: Block, form: Form) -> None:
+def _check_weights(block: Block, form: BlockFormat) -> None:
     for row in np.flatnonzero(~((block.weights >= 0) & (block.weights <= LARGEST_WEIGHT)))[:1]:
         weight = block.weights[row]
         cause = "missing" if np.isnan(weight) else f"{'negative' if weight < 0 else 'too large'} ({weight:g})"
@@ -120,7 +120,7 @@ class Pass:
     executor: str  # its name, which identifies its caches
     number: int  # larger in each later pass
     reduction: Reduction[Any, Any]
-    form: Form
+    form: BlockFormat
     plan: MemoryPlan
     borrowed: bool  # whether blocks are views of the caller's array, so that caching them costs nothing
     check: bool  # whether to check the values of the blocks

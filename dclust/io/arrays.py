@@ -14,7 +14,7 @@ import numpy as np
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
 from dclust.data.views import Stacked, as_column, column_of, unpacked, with_missing
-from dclust.engine.block import AnyArray, Array, Form, StoredArray, Table
+from dclust.engine.block import AnyArray, Array, BlockFormat, StoredArray, Table
 from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
 from dclust.io.formats.npy import open_npy, open_npz
@@ -104,7 +104,7 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     weights = None if options.weights is None else _position(options.weights, names, place)
     picked = _pick(names, options, weights, place) if like is None else _match(names, like, options, place)
     schema = like or Schema(tuple(names[at] for at in picked), named=False, source_width=len(names))
-    form = Form(place, schema.numeric, None if picked == tuple(range(len(names))) else picked)
+    form = BlockFormat(place, schema.numeric, None if picked == tuple(range(len(names))) else picked)
     return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
 
 

@@ -14,7 +14,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.matrix import Values
 from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.views import column_of, recoded
-from dclust.engine.block import AnyArray, Form, Table
+from dclust.engine.block import AnyArray, BlockFormat, Table
 from dclust.errors import InputError
 from dclust.io.text import codes_among, look_up, matches, tidy
 
@@ -144,7 +144,7 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
     positions = dict(zip(own.numeric, table.form.picked or range(len(own.numeric)), strict=True))
     picked = tuple(positions[origins[name]] for name in schema.numeric)
     is_whole = picked == tuple(range(table.numeric.shape[1]))
-    form = Form(
+    form = BlockFormat(
         table.form.place, schema.numeric, None if is_whole else picked, partitions=table.form.partitions
     )
     weights = column_of(table.numeric, positions[roles.weights]) if roles.weights else table.weights

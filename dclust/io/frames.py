@@ -10,7 +10,7 @@ import numpy as np
 
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import ReadOptions
-from dclust.engine.block import Form, Table, working_dtype
+from dclust.engine.block import BlockFormat, Table, working_dtype
 from dclust.io.arrays import is_instance
 from dclust.io.text import distinct_names
 
@@ -61,7 +61,7 @@ def whole_frame(frame: Any, like: Schema | None) -> Dataset:
         partitions = _partition_lengths(frame, numbers.chunks[0])
     named, width = all(isinstance(label, str) for label in frame.columns), len(frame.columns)
     names = distinct_names(frame.columns) if named else positional_names(width)
-    form = Form("input", names, partitions=partitions)
+    form = BlockFormat("input", names, partitions=partitions)
     return Dataset(Table(numbers, form=form), Schema(names, {}, named, width), True)
 
 

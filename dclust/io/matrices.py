@@ -9,7 +9,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.matrix import TILE_CELLS, WIDEST, Matrix, MatrixLimits, check_shape, checked
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
-from dclust.engine.block import AnyArray, Array, Form, Table
+from dclust.engine.block import AnyArray, Array, BlockFormat, Table
 from dclust.engine.faults import ChangeCheck
 from dclust.engine.sources import with_known_lengths
 from dclust.engine.tasks import form_block
@@ -61,7 +61,9 @@ def weighted(matrix: Matrix, sample_weight: Any) -> Matrix:
         weights = np.broadcast_to(np.asarray(sample_weight, np.float64), len(matrix))
     except (TypeError, ValueError) as error:
         raise InputError(f"sample_weight does not fit the matrix; give {len(matrix):,} numbers") from error
-    weights = form_block(Form(matrix.place), 0, (np.empty((len(matrix), 0)), None, weights), True).weights
+    weights = form_block(
+        BlockFormat(matrix.place), 0, (np.empty((len(matrix), 0)), None, weights), True
+    ).weights
     if not weights.any():
         raise InputError(f"{matrix.place}: every weight is zero; give some entities a positive weight")
     return replace(matrix, weights=weights)
@@ -73,7 +75,9 @@ def _dataset(read: Named, kind: str, place: str, recipe: dict[str, Any]) -> Matr
     numbers = np.arange(count)[:, None]
     table = Table(numbers[:, :0], numbers) if read.names else Table(numbers)
     schema = Schema((ENTITY,), {ENTITY: read.names} if read.names else {})
-    return MatrixDataset(replace(table, form=Form(place)), schema, False, read.notices, recipe, matrix=matrix)
+    return MatrixDataset(
+        replace(table, form=BlockFormat(place)), schema, False, read.notices, recipe, matrix=matrix
+    )
 
 
 def _read_object(source: Any, options: ReadOptions, kind: str, limits: MatrixLimits) -> Named:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import ReadOptions
 from dclust.data.views import slice_of
-from dclust.engine.block import Form
+from dclust.engine.block import BlockFormat
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
@@ -150,7 +150,9 @@ def _sources(dataset: Dataset) -> list[TableSource]:
     table = dataset.table
     if table.form.picked is not None and not dataset.tabular:
         names = positional_names(table.numeric.shape[1])
-        dataset = Dataset(replace(table, form=Form(table.form.place, names)), Schema(names, named=False))
+        dataset = Dataset(
+            replace(table, form=BlockFormat(table.form.place, names)), Schema(names, named=False)
+        )
     return [DatasetSource(table.form.place, ReadOptions(), dataset)]
 
 

@@ -46,9 +46,10 @@ def rows_writer(
     trailing: tuple[int, ...] = (),
     **options: Any,
 ) -> WriteRows:
-    """Create a Zarr array, and return the reduction that fills it in the executor's very next pass.
+    """Create a Zarr array, and return the reduction that fills it, a chunk for each block.
 
-    `trailing` is the shape of one row's entry. If an interrupted run has made that pass, its array is kept.
+    `trailing` is the shape of one row's entry. Yield the reduction at once: if the executor's next pass has
+    a checkpoint, that is taken to be this pass, and the array that the interrupted run wrote is kept.
     """
     n_rows = executor.table.n_rows
     chunks = (min(executor.memory.block_rows, n_rows), *trailing)

@@ -62,7 +62,7 @@ def assign(
     drift: Array,
     keep: np.float32,
 ) -> int:
-    """Update the labels and margins in `state`, and return its number of moves, which was `moved` before.
+    """Update the labels and margins in `state`, and return `moved` plus the number of new moves.
 
     A margin is first multiplied by `keep`, and then reduced by the drift of its cluster.
     """

@@ -225,19 +225,20 @@ class KMeans(CentroidEstimator[KMeansModel]):
             raise InputError("init is an array of centers, so there is no K to choose; give their number")
 
     def plan(self, data: FitInput) -> Plan[FitResult[KMeansModel]]:
+        """Draw a sample, find a start on it and K if need be, and run Lloyd's iteration on all rows."""
         table, columns, seed = data.table, data.columns, seed_of(self.random_state)
-        n_clusters = (candidates(self.n_clusters) or [1])[0]
-        refuse_too_few_rows(table, n_clusters)
+        smallest_k = (candidates(self.n_clusters) or [1])[0]
+        refuse_too_few_rows(table, smallest_k)
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
-        if given is not None and len(given) != n_clusters:
+        if given is not None and len(given) != smallest_k:
             raise InputError(
-                f"init has {len(given)} centers, but n_clusters is {n_clusters}; make them agree"
+                f"init has {len(given)} centers, but n_clusters is {smallest_k}; make them agree"
             )
 
-        size, larger = self._sample_sizes(table.n_rows, len(columns.schema.columns))
+        size, n_refining_rows = self._sample_sizes(table.n_rows, len(columns.schema.columns))
         why_empty = "zero or missing" if columns.as_directions else "missing"
         profile, sample = yield from profile_and_sample(
-            table, columns.category_counts, max(size, larger), seed, why_empty
+            table, columns.category_counts, max(size, n_refining_rows), seed, why_empty
         )
         scaling, gamma = self._scaling(profile)
         context = MetricContext(scaling, profile, self._modal)
@@ -246,29 +247,30 @@ class KMeans(CentroidEstimator[KMeansModel]):
             reweighted(sample, size),
             StoppingRule(self.max_iter, self.tol),
             seed,
-            sample if larger else None,
+            sample if n_refining_rows else None,
         )
 
         init = self.init if given is None else context.points_at(given)
         if isinstance(self.n_clusters, Integral):
-            fit, choice = (yield from search.best_of(self._restarts(), n_clusters, init)), Choice()
+            iteration, choice = (yield from search.best_of(self._restarts(), smallest_k, init)), Choice()
         else:
-            fit, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
+            iteration, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
                 search, self.n_clusters, self.criterion, self.init, self._restarts()
             )
 
         context = unconstrained(context) if columns.as_directions else context
-        centers = fit.model.centers
+        nearest = iteration.model  # it labels the fitted rows from the bounds that the iterations cached
+        centers = nearest.centers
         model = KMeansModel(
             columns=columns,
             n_clusters_=len(centers),
             centers=centers,
-            n_iter_=fit.n_iter,
+            n_iter_=iteration.n_iter,
             gamma_=gamma,
             selection_=choice.selection,
             findings=choice.findings,
         )
-        return model.fit_result(context, fit.model)
+        return model.fit_result(context, label=nearest)
 
     def _sample_sizes(self, n_rows: int, n_columns: int) -> tuple[int, int]:
         """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""

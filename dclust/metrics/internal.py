@@ -31,7 +31,7 @@ from dclust.io.labels.open import LabelsLike, open_labels
 _UNDEFINED = {
     "lerman": "all rows are equally far from their center; use another index",
     "lerman_exact": (
-        f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and without gaps, a cluster of "
+        f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and complete, a cluster of "
         "several rows, and distances that differ; use lerman"
     ),
     "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",

@@ -15,7 +15,7 @@ import numpy as np
 from dclust.data.dataset import Schema, positional_names
 from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.views import NoColumns, as_column
-from dclust.engine.block import Form, Table
+from dclust.engine.block import BlockFormat, Table
 from dclust.errors import InputError
 from dclust.files.guard import is_run
 from dclust.files.layout import read_summary
@@ -41,7 +41,7 @@ def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
     schema, levels = _schema(parts)
     recipe = _input_of_runs(sources, notices)
     return CodedMembers(
-        Table(nothing, codes, form=Form(place)), schema, False, tuple(notices), recipe, levels
+        Table(nothing, codes, form=BlockFormat(place)), schema, False, tuple(notices), recipe, levels
     )
 
 

@@ -24,7 +24,7 @@ from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
-from dclust.pipeline.steps import CONSENSUS, Definition, Step, readers_of
+from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
 
 MAX_STEPS = 200
 ColumnKeys = list[str | int] | str
@@ -193,7 +193,7 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
 
 def _check_reading(document: Document, first: Step, step: Step) -> None:
     """Raise InputError if two steps take the input differently, such as features and as a matrix."""
-    theirs, ours = (reader.input_kind() or "features" for reader in readers_of([first, step]))
+    theirs, ours = (reader.input_kind() or "features" for reader in estimators_reading_input([first, step]))
     if ours != theirs:
         raise document.mistake(
             ("steps", step.name),

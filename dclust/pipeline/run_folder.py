@@ -147,12 +147,14 @@ class NewRun:
                 is_refusal = isinstance(error, InputError) and not self._is_claimed
                 self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
 
-    def check_spares_input(self, recipe: dict[str, Any]) -> None:
+    def refuse_overwriting_input(self, recipe: dict[str, Any]) -> None:
         """Raise InputError if the run would replace one of the files that its input turned out to be."""
         check_run_folder(self.given, recorded_files(recipe))
 
     def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
-        """Resume unfinished work of the same identity, or start anew. Return the summary if all is done.
+        """Resume unfinished work of the same identity, or start anew.
+
+        Return the summary if the run is finished already, and None if there is work to do.
 
         The identity holds digests of the input and the steps, and dclust's version. Work with no identity
         cannot be resumed.

@@ -6,7 +6,7 @@
 2. It groups the steps into stages. The steps of a stage need nothing of each other, so they share passes.
 3. `Runner.fit_stage` runs each estimator's plan, which returns a model. The last passes then label the rows,
    write `labels.zarr`, and measure the clusters. Each step's files go to the run's staging folder.
-4. `Runner.conclude` makes the last step the result and writes the report, and `NewRun.finish` moves the files
+4. `Runner.conclude` makes the last step the result and writes the report, and `NewRun.finish` links the files
    into the run folder.
 
 Every pass leaves a checkpoint, so the same call again continues where the last one stopped.
@@ -57,7 +57,7 @@ def run_definition(
     reporter = Reporter(definition.report, definition.hide_rows)
     with reporter.warning_of_failures(), settings(memory=definition.memory), run:
         dataset = definition.open_input()
-        run.check_spares_input(dataset.recipe)
+        run.refuse_overwriting_input(dataset.recipe)
         on_open(dataset)
         scale = definition.scale_for(dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
@@ -131,7 +131,7 @@ class Runner:
         cls, run: NewRun, dataset: Dataset, reporter: Reporter, estimator: Estimator[Any]
     ) -> Self:
         """Prepare a run of a single step, which is named after the estimator's method."""
-        run.check_spares_input(dataset.recipe)
+        run.refuse_overwriting_input(dataset.recipe)
         name = estimator.method_spec().name
         return cls(run, dataset, reporter, [Step(name, name, {})], {name: estimator})
 
@@ -157,7 +157,7 @@ class Runner:
                 fit = yield from estimator.plan(data)
                 # The last passes do more for a report, and a resumed run may choose otherwise about that.
                 checkpoints.branch("-profiled" if any(map(self._is_reported, steps)) else "")
-                statistics = estimator.measured_model(fit)
+                statistics = estimator.plan_statistics(fit)
                 return (yield from self._label_rows(step, fit, statistics, passes.executor))
 
             results = passes.run(list(map(plan, steps, estimators, passes.inputs)))

@@ -129,7 +129,7 @@ class Definition:
 
     def open_input(self) -> Dataset:
         """Open the input as the steps take it: as features, as counts or as a precomputed matrix."""
-        sources, options, readers = self.sources, self.options, readers_of(self.steps)
+        sources, options, readers = self.sources, self.options, estimators_reading_input(self.steps)
         source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
         if kind in PROXIMITIES:
             return open_matrix(
@@ -140,7 +140,7 @@ class Definition:
 
     def scale_for(self, dataset: Dataset) -> str:
         """Return the scaling for steps that name none. By default tables are z-scored, and arrays are not."""
-        if readers_of(self.steps)[0].input_kind():
+        if estimators_reading_input(self.steps)[0].input_kind():
             return "none"
         return self.scale or ("zscore" if dataset.tabular else "none")
 
@@ -158,7 +158,7 @@ def _check_magnitude(key: str, value: Any) -> None:
         raise InputError(f"{key} holds {value}; give a finite number")
 
 
-def readers_of(steps: Sequence[Step]) -> list[Estimator[Any]]:
+def estimators_reading_input(steps: Sequence[Step]) -> list[Estimator[Any]]:
     """Return an estimator for each step that says how the input is read, which a consensus does not."""
     return [step.estimator("none", 0) for step in steps if not step.of]
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from dclust.data.options import quoted
 from dclust.data.views import NoColumns, as_column, row_ranges
-from dclust.engine.block import AnyArray, Array, Block, Form, StoredArray, Table, frozen
+from dclust.engine.block import AnyArray, Array, Block, BlockFormat, StoredArray, Table, frozen
 from dclust.errors import InputError
 from dclust.io.text import PLACEHOLDERS
 
@@ -238,7 +238,7 @@ def labels_alone(labelings: Sequence[Labels]) -> Table:
     codes = labelings[0].codes
     chunk_rows = max(codes.chunks[0]) if hasattr(codes, "dask") else getattr(codes, "chunk_rows", 1)
     numbers = NoColumns((codes.shape[0], 0), min(chunk_rows, _CHUNK_ROWS))
-    return with_labels(Table(numbers, form=Form(labelings[0].place)), labelings)
+    return with_labels(Table(numbers, form=BlockFormat(labelings[0].place)), labelings)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ The docstring of `dclust.io.formats` follows a CSV file from its bytes to batche
    its last row, so the parsed cells wait in a `scan.Spill`, in temporary files if they are many.
 4. `inference.next_hints` checks whether later rows have changed the meaning of earlier ones, as a decimal
    comma may. If so, the scan is repeated with that knowledge. Most tables are scanned once.
-5. `inference.make_plan` decides which columns are numeric, which are categorical and which are left out.
+5. `inference.choose_columns` decides which columns are numeric, which are categorical and which are left out.
 6. The spilled cells are encoded, numbers as float64 and categories as int32 codes, and `store.write_store`
    writes them to the Zarr group `table.zarr` in the cache entry.
 7. `store.read_store` opens that group, and `store.parsed_dataset` makes it the Dataset that a fit reads.

@@ -1,7 +1,7 @@
 """The statistics of a scan decide the type of each column, whether it is used, and the user's notices.
 
 `infer_type` applies the rules to one column. `next_hints` decides whether the table must be scanned again,
-and `make_plan` combines the inferred types with the user's options into a schema. `describe_columns` and
+and `choose_columns` combines the inferred types with the user's options into a schema. `describe_columns` and
 `notices_of` report the result.
 """
 
@@ -269,11 +269,11 @@ def mean_of(stats: ColumnStatistics) -> float | None:
     return mean if math.isfinite(mean) else None
 
 
-# The plan for the whole table.
+# The choice of columns for the whole table.
 
 
 @dataclass(frozen=True)
-class ColumnPlan:
+class ColumnChoice:
     """The columns that are used and their types, which is all that encoding needs to know."""
 
     schema: Schema
@@ -327,7 +327,7 @@ def _tick_boxes(scan: TableScan) -> set[str]:
     return set() if scan.like else tick_boxes(free, scan.n_rows)
 
 
-def make_plan(scan: TableScan) -> ColumnPlan:
+def choose_columns(scan: TableScan) -> ColumnChoice:
     """Choose the columns and their types, from a finished scan, the user's options and any model."""
     roles = scan.roles
     statistics = {name: stats for name, stats in scan.statistics.items() if not _is_padding(stats, scan)}
@@ -343,7 +343,7 @@ def make_plan(scan: TableScan) -> ColumnPlan:
             check_numbers(statistics[name], scan.place)
     if scan.like:
         _check_vector_lengths(scan, scan.like)
-        return ColumnPlan(scan.like, roles.for_model, column_types)
+        return ColumnChoice(scan.like, roles.for_model, column_types)
     used = [name for name, column_type in column_types.items() if not column_type.left_out]
     categories = {
         name: (NOT_TICKED,) * (name in boxes) + statistics[name].vocabulary.categories
@@ -351,7 +351,7 @@ def make_plan(scan: TableScan) -> ColumnPlan:
         if column_types[name].kind != "numeric"
     }
     schema = Schema(tuple(used), categories, scan.named, len(statistics))
-    return ColumnPlan(schema, {name: name for name in used}, column_types)
+    return ColumnChoice(schema, {name: name for name in used}, column_types)
 
 
 def _check_vector_lengths(scan: TableScan, like: Schema) -> None:
@@ -434,25 +434,25 @@ def _last_resort(column_types: dict[str, ColumnType], scan: TableScan) -> dict[s
 # The description of the columns, and the notices.
 
 
-def describe_columns(scan: TableScan, plan: ColumnPlan) -> list[dict[str, Any]]:
+def describe_columns(scan: TableScan, choice: ColumnChoice) -> list[dict[str, Any]]:
     """Return what `inspect` prints about each column, and what `export` needs to write it again."""
     described = []
     whole_codes = all(code.is_integer() for code in Missing.of(scan.options.na).numbers)
-    boxes = {plan.origins[name] for name, known in plan.schema.categories.items() if NOT_TICKED in known}
+    boxes = {choice.origins[name] for name, known in choice.schema.categories.items() if NOT_TICKED in known}
     items = {item for vector in scan.hints.text_vectors.items() for item in item_names(*vector)}
     for name, stats in scan.statistics.items():
         if _is_padding(stats, scan):
             continue
-        column_type = plan.column_types.get(name) or infer_type(stats)
+        column_type = choice.column_types.get(name) or infer_type(stats)
         as_numbers = holds_numbers(stats) and column_type.kind != "categorical"
-        unread = name not in plan.column_types and any(source.skips_columns for source in scan.sources)
+        unread = name not in choice.column_types and any(source.skips_columns for source in scan.sources)
         column = {
             "name": name,
             "kind": column_type.kind,
             "missing": scan.n_rows - (stats.n_numbers if as_numbers else stats.n_texts),
             "mean": mean_of(stats) if as_numbers else None,
-            "used": name in plan.column_types and not column_type.left_out,
-            "left_out": column_type.left_out if name in plan.column_types else "ignored",
+            "used": name in choice.column_types and not column_type.left_out,
+            "left_out": column_type.left_out if name in choice.column_types else "ignored",
             "cells": _form_of_cells(stats, whole_codes) if as_numbers and not unread else "text",
         }
         if column_type.kind == "categorical":
@@ -477,7 +477,7 @@ def _form_of_cells(stats: ColumnStatistics, whole_codes: bool) -> str:
     return "integer" if stats.whole and whole_codes else "real"
 
 
-def notices_of(scan: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
+def notices_of(scan: TableScan, choice: ColumnChoice) -> tuple[str, ...]:
     """Return what the user should know about how the table was read, in one sentence for each matter."""
     notices = [notice for source in scan.sources for notice in source.notices] + scan.notices
     if len(notices) > _MAX_OF_A_KIND + 1:
@@ -486,7 +486,7 @@ def notices_of(scan: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
         notices.append(f"Skipped {scan.empty_rows:,} empty row{'s' * (scan.empty_rows > 1)}.")
     for reason, sentence in _LEFT_OUT.items():
         if names := [
-            name for name, column_type in plan.column_types.items() if column_type.left_out == reason
+            name for name, column_type in choice.column_types.items() if column_type.left_out == reason
         ]:
             notices.append(f"Left out {sentence.format(listed(names, 20))}.")
     for fault in list(scan.hints.faulty_vectors.values())[:_MAX_OF_A_KIND]:
@@ -494,16 +494,16 @@ def notices_of(scan: TableScan, plan: ColumnPlan) -> tuple[str, ...]:
     if scan.like and scan.like.named and not scan.named:
         notices.append("The input has no column names, so its columns are taken in the model's order.")
     notices += list(scan.decimals.notices.values())[:_MAX_OF_A_KIND]
-    notices += _office_notices([scan.statistics[plan.origins[name]] for name in plan.schema.numeric])
-    boxes = [name for name, known in plan.schema.categories.items() if NOT_TICKED in known]
+    notices += _office_notices([scan.statistics[choice.origins[name]] for name in choice.schema.numeric])
+    boxes = [name for name, known in choice.schema.categories.items() if NOT_TICKED in known]
     if boxes and not scan.like:
         notices.append(f"Read as tick boxes, in which an empty cell means not ticked: {listed(boxes, 20)}.")
     first = next(iter(scan.statistics))
-    for column, name in plan.origins.items():
+    for column, name in choice.origins.items():
         stats = scan.statistics[name]
         if scan.like or scan.roles.insists_on(name):
-            notices += _merged_spellings(stats) if column in plan.schema.categories else []
-        elif column in plan.schema.categories:
+            notices += _merged_spellings(stats) if column in choice.schema.categories else []
+        elif column in choice.schema.categories:
             notices += [*_merged_spellings(stats), *_doubts_about_categories(stats, scan)]
         elif name == first and not scan.named and _resembles_identifier(stats):
             notices.append(

@@ -27,7 +27,7 @@ from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.arrow_types import SparseVectorsError, index_columns
 from dclust.io.tables.batch import TableSource
-from dclust.io.tables.inference import ColumnPlan, describe_columns, make_plan, next_hints, notices_of
+from dclust.io.tables.inference import ColumnChoice, choose_columns, describe_columns, next_hints, notices_of
 from dclust.io.tables.scan import ParseHints, Spill, TableScan, release_memory
 from dclust.io.tables.statistics import CategoryEncoder, Texts
 from dclust.io.tables.store import Contents, EncodedRows, gather, parsed_dataset, read_store, write_store
@@ -150,17 +150,17 @@ def read_table(
         if hints == scan.hints:
             break
         spill.clear()
-    plan = make_plan(scan)
+    choice = choose_columns(scan)
     report: dict[str, Any] = {
-        "columns": describe_columns(scan, plan),
+        "columns": describe_columns(scan, choice),
         "decimal": options.decimal or scan.decimals.only_mark,
         "decimal_commas": scan.decimals.commas(sources),
         "expected": like.columns if like and like.named else (),
         "files": [{"path": source.place, **source.details} for source in sources],
     }
     weighted = scan.roles.weights is not None
-    contents = Contents(scan.n_rows, plan.schema, weighted, True, notices_of(scan, plan), report)
-    return TableReading(contents, _encoded(scan, plan))
+    contents = Contents(scan.n_rows, choice.schema, weighted, True, notices_of(scan, choice), report)
+    return TableReading(contents, _encoded(scan, choice))
 
 
 def _without_index(options: ReadOptions, source: TableSource) -> ReadOptions:
@@ -183,14 +183,18 @@ def _is_wanted(vector: str, options: ReadOptions, like: Schema | None) -> bool:
     return not names_it(options.ignore) and (options.columns is None or names_it(options.columns))
 
 
-def _encoded(scan: TableScan, plan: ColumnPlan) -> Iterator[EncodedRows]:
+def _encoded(scan: TableScan, choice: ColumnChoice) -> Iterator[EncodedRows]:
     """Yield the spilled batches as arrays of numbers, category codes and weights."""
-    numeric = [plan.origins[column] for column in plan.schema.numeric]
-    categories = {plan.origins[column]: plan.schema.categories[column] for column in plan.schema.categorical}
+    numeric = [choice.origins[column] for column in choice.schema.numeric]
+    categories = {
+        choice.origins[column]: choice.schema.categories[column] for column in choice.schema.categorical
+    }
     encoders = {
         name: CategoryEncoder(known, scan.statistics[name].vocabulary) for name, known in categories.items()
     }
-    empty_codes = np.array([plan.schema.empty_code(column) for column in plan.schema.categorical], np.int32)
+    empty_codes = np.array(
+        [choice.schema.empty_code(column) for column in choice.schema.categorical], np.int32
+    )
     for n_rows, spilled in scan.spill.drain():
         # Filled a column at a time; the writer's copy turns them into rows.
         numbers = np.empty((len(numeric), n_rows))

@@ -18,7 +18,7 @@ import zarr
 
 from dclust.data.dataset import Schema
 from dclust.data.views import NoColumns
-from dclust.engine.block import Array, Form, Table
+from dclust.engine.block import Array, BlockFormat, Table
 from dclust.engine.progress import current_progress
 from dclust.engine.settings import MIB, memory_budget
 from dclust.errors import InputError
@@ -78,7 +78,7 @@ class Contents:
         if numbers is None:
             shape = (self.n_rows, 0)
             numbers = NoColumns(shape, codes.chunk_rows) if isinstance(codes, ZarrRows) else np.empty(shape)
-        return Table(numbers, codes, arrays.get("weights"), Form(place, self.schema.numeric))
+        return Table(numbers, codes, arrays.get("weights"), BlockFormat(place, self.schema.numeric))
 
 
 def gather(contents: Contents, batches: Iterable[EncodedRows], place: str) -> Table:

@@ -36,7 +36,7 @@ from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
-from dclust.engine.block import Array, Block, Form, Table, frozen
+from dclust.engine.block import Array, Block, BlockFormat, Table, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, together, wrapping
@@ -75,7 +75,7 @@ class Member(NamedTuple):
         If `label` is given, it replaces the model's predictor, and must give the same labels.
         """
         model = self.estimator.get_model()
-        form = model.columns.read(Table(np.empty((0, 0)), form=Form(place))).form
+        form = model.columns.read(Table(np.empty((0, 0)), form=BlockFormat(place))).form
         return _MemberLabels(label or model.predictor(), form, self.used)
 
 
@@ -84,7 +84,7 @@ class _MemberLabels:
     """Labels a block for one member, with -1 for a row that has none of the member's columns."""
 
     label: RowFunction
-    form: Form
+    form: BlockFormat
     used: Array | None
 
     def __call__(self, block: Block) -> Array:

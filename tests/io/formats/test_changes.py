@@ -12,7 +12,7 @@ import zarr
 
 import dclust
 from dclust.engine import faults
-from dclust.engine.block import Form, Table
+from dclust.engine.block import BlockFormat, Table
 from dclust.engine.executor import Executor, reduce_in_order
 from dclust.engine.faults import Snapshot
 from dclust.engine.reduction import Reduction
@@ -133,7 +133,7 @@ def test_a_slow_listing_is_made_seldom_but_always_at_the_end(monkeypatch):
 
     clock, times = Clock(), []
     monkeypatch.setattr(faults, "time", clock)
-    with Executor(Table(VALUES, form=Form(snapshots=(Snapshot(listing, "", ""),)))) as executor:
+    with Executor(Table(VALUES, form=BlockFormat(snapshots=(Snapshot(listing, "", ""),)))) as executor:
         for _ in range(30):
             executor.reduce(Count())
             clock.now += 1
