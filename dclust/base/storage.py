@@ -195,7 +195,8 @@ def _fields(kind: Any, pattern: str, keys: Mapping[str, str], outer_place: Place
         field, hint = declared.get(name), hints[name]
         options: Mapping[str, Any] = field.metadata if field else {}
         choices = get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
-        own = get_origin(choices[0]) or choices[0]
+        # In newer versions of NumPy, the origin of NDArray is an alias and not the class.
+        own = np.ndarray if choices[0] == Array else get_origin(choices[0]) or choices[0]
         key = keys.get(name) or options.get("key") or pattern.replace("*", name)
         place = options.get("place") or outer_place or ("arrays" if own is np.ndarray else "results")
         nested: tuple[Field, ...] = ()

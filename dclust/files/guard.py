@@ -293,7 +293,7 @@ def is_run(folder: Path) -> bool:
 def owned_files(run: Path) -> set[str]:
     """Return the results in a run folder that dclust wrote, as paths relative to it."""
     manifest = read_checked(run / MANIFEST, _KIND, "remove it, and try again")
-    names = manifest["files"] if manifest else _files_without_manifest(run)
+    names = manifest["files"] if manifest else list(_files_without_manifest(run))
     real = Path(os.path.realpath(run))
     arrays = {name.partition(".zarr/")[0] for name in names if ".zarr/" in name and _RESULT.fullmatch(name)}
     foreign_arrays = {array for array in arrays if not _is_row_array(real / f"{array}.zarr")}

@@ -6,7 +6,8 @@ import pytest
 
 import dclust
 from dclust import InputError, KMeans, KModes, KPrototypes
-from tests.support import blobs, mixed_frame
+from dclust.base.storage import read_model
+from tests.support import STORED, blobs, mixed_frame
 
 FRAME = mixed_frame(gaps=0.05)[0].round({"income": -3, "age": 0})
 
@@ -63,3 +64,18 @@ def test_a_damaged_model_is_refused(change, message, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
         dclust.load(tmp_path)
+
+
+SAMPLES = sorted(path.parent for path in STORED.rglob("model.json"))
+
+
+@pytest.mark.parametrize("folder", SAMPLES, ids=lambda folder: str(folder.relative_to(STORED)))
+def test_a_stored_sample_opens_whole(folder):
+    """Saved again, it has every array and result that the released version wrote."""
+    description, arrays = read_model(folder)
+    again = dclust.load(folder).to_saved()
+    assert again.arrays.keys() == arrays.keys()
+    for name, values in arrays.items():
+        np.testing.assert_array_equal(again.arrays[name], values, err_msg=name)
+    results = json.loads(json.dumps(again.description["results"]))
+    assert results == {"findings": []} | description["results"]

@@ -80,7 +80,7 @@ def test_only_tls_is_open_and_a_lost_host_is_done_without(logins, work, tmp_path
         assert not any(
             "PRIVATE" in str(process.cmdline()) + str(process.environ()) for process in leftovers()
         )
-        next(each for each in leftovers() if each.cmdline()[-1].endswith("tethered")).kill()
+        next(each for each in leftovers() if each.cmdline()[-1].endswith("ssh_worker")).kill()
         clients = [child for child in psutil.Process().children() if child.name() == "ssh"]
         until(lambda: any(client.status() == psutil.STATUS_ZOMBIE for client in clients))
         with pytest.warns(DclustWarning, match="going on without them"):
