@@ -90,6 +90,8 @@ class Centers:
     @property
     def _prepared(self) -> tuple[Targets, SparseCosts | None]:
         """The targets, and the categories' costs apart in sparse form if there are many categories."""
+        if self._costs is not None:  # small fits ask very often, so spare them the lock
+            return self._costs
         with self._lock:
             if self._costs is None:
                 scaling = self.scaling
@@ -298,7 +300,7 @@ class Summing:
             weights = FixedPoint.fit(bits, np.array([heaviest]), np.array([lightest]))
             products = values.times(weights)
         missing_slots = scaling.n_numeric if profile.n_missing[: scaling.n_numeric].any() else 0
-        return cls(scaling, products, weights, values.scales, float(weights.scales[0]), missing_slots)
+        return cls(scaling, products, weights, frozen(values.scales), float(weights.scales[0]), missing_slots)
 
     def category_bytes(self, count: int) -> int:
         """Return the size of the categories' part in the sums of so many clusters."""
@@ -341,11 +343,16 @@ class Summing:
         """Turn sums of weights, clusters x limbs x slots, into floats."""
         return self.weight_format.divide(limbs, np.ones((len(limbs), 1, 1), np.int64)) / self.weight_scale
 
+    @cached_property
+    def _mean_units(self) -> Array:
+        """What the ratio of a column's sum to a sum of weights is multiplied by to give their mean."""
+        return np.asarray(np.ldexp(1.0, self.value_format.tops - self.weight_format.tops))
+
     def means(self, sums: Sums) -> Array:
         """Return each cluster's mean as a point, with NaN where none of its rows has a value."""
         (present, categories), divide = self._split(sums), self.weight_format.divide
         numeric_means = divide(sums.values, present)
-        numeric_means *= np.ldexp(1.0, self.value_format.tops - self.weight_format.tops)
+        numeric_means *= self._mean_units
         if not self.scaling.category_counts:
             return numeric_means
         if (packed := Packed.of(categories)) is None:

@@ -52,7 +52,7 @@ class FeatureScaling:
     @cached_property
     def offsets(self) -> Array:
         """The position of each categorical column's first share, among all shares."""
-        return np.cumsum([0, *(count + 1 for count in self.category_counts)], dtype=np.int64)[:-1]
+        return frozen(np.cumsum([0, *(count + 1 for count in self.category_counts)], dtype=np.int64)[:-1])
 
     @cached_property
     def point_factors(self) -> Array:

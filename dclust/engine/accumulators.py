@@ -14,6 +14,7 @@ Where speed matters, a kernel computes its terms and adds them to such an array 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -82,12 +83,12 @@ class FixedPoint(Accumulator):
         """Return the format that holds the products of this format's terms and another's."""
         return FixedPoint(self.bits, self.tops + other.tops, self.span + other.span)
 
-    @property
+    @cached_property
     def n_limbs(self) -> int:
         """The number of integers in each sum."""
         return math.ceil(min(max(self.span, 1), _MAX_SPAN) / self.bits)
 
-    @property
+    @cached_property
     def step(self) -> float:
         """The ratio of one limb's unit to that of the next."""
         return 2.0**self.bits

@@ -229,7 +229,7 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
             decomposition.by_column(np.nan_to_num(decomposition.deviation * scaling.point_factors) ** 2),
             by_tiles(shape, lambda batch: scaling.costs(centers_of(batch))),
             by_tiles(shape, gains_of),
-            scaling.offsets,
+            frozen(scaling.offsets),
         )
         return cls(ClusterGeometry(*bearings), numbering, columns, count)
 
