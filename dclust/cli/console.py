@@ -22,6 +22,7 @@ AGAIN_SECONDS = 0.05  # before a signal whose exception was lost is sent again
 
 SECONDS_BETWEEN_LINES = 10
 SECONDS_HELD_BACK = 3
+MANY_ROWS = 100_000  # once a pass has read so many, the job is large and its input is sound
 
 
 @contextmanager
@@ -48,16 +49,19 @@ def end_progress() -> None:
 class ProgressLines:
     """A progress listener that prints a line now and then, for a log.
 
-    The first lines are held back for a moment, so that bad input gets its one line and no more.
+    The first lines are held back for a moment, so that bad input gets its one line and no more. That ends
+    early after a whole pass over many rows.
     """
 
     def __init__(self) -> None:
         self.title, self.total, self.done = "", 0, 0
         self.began = self.last_line_time = 0.0
         self.held: list[str] = []
+        self.is_under_way = False
 
     def begin(self, title: str, total: int | None) -> None:
         self.began = self.began or time.monotonic()
+        self.is_under_way |= self.title.startswith("Pass ") and self.total >= MANY_ROWS
         # The many quick passes of a fit in memory differ only in their number.
         repeats = title.rstrip("0123456789") == self.title.rstrip("0123456789")
         self.title, self.total, self.done = title, total or 0, 0
@@ -80,7 +84,7 @@ class ProgressLines:
         if line is not None:
             self.held.append(line)
             self.last_line_time = time.monotonic()
-        if time.monotonic() - self.began > SECONDS_HELD_BACK:
+        if self.is_under_way or time.monotonic() - self.began > SECONDS_HELD_BACK:
             self.close()
 
 

@@ -14,6 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust.base.parameters import MISSING
+from dclust.cli.console import ProgressLines
 from dclust.cli.fit import fit
 from dclust.data.scaling import SCALES
 from tests.support import blobs, labels_in, mixed_frame
@@ -209,3 +210,14 @@ def test_the_flags_offer_every_choice_of_the_library():
     choices = {flag.name: tuple(getattr(flag.type, "choices", ())) for flag in fit.params}
     assert choices["scale"] == SCALES
     assert choices["missing"] == MISSING.names
+
+
+@pytest.mark.parametrize(("n_rows", "shown"), [(500, ""), (200_000, "Pass 1\nSearching a sample\n")])
+def test_progress_is_held_back_only_until_a_large_input_has_been_read(n_rows, shown, capsys, monkeypatch):
+    monkeypatch.setattr("dclust.cli.console.SECONDS_HELD_BACK", 3600)
+    lines = ProgressLines()
+    lines.begin("Pass 1", n_rows)
+    lines.advance(n_rows)
+    assert capsys.readouterr().err == ""
+    lines.begin("Searching a sample", None)
+    assert capsys.readouterr().err == shown
