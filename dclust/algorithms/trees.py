@@ -81,6 +81,8 @@ class MergeTree:
         is_each_once = np.array_equal(np.sort(self.children, axis=None), np.arange(2 * len(made)))
         if not is_each_once or self.children.shape != (len(made), 2) or (made <= self.children.T).any():
             raise ValueError("its merges make no tree")
+        if not 0 <= self.n_copies <= len(made):
+            raise ValueError("its number of copies does not fit its merges")
 
     def _roots(self, count: int) -> Array:
         """Return the root of each node's subtree, after the last `count` - 1 merges are undone."""

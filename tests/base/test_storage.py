@@ -6,7 +6,7 @@ import pytest
 
 import dclust
 from dclust import InputError, KMeans, KModes, KPrototypes
-from dclust.base.storage import read_model
+from dclust.base.storage import read_model, write_model
 from tests.support import STORED, blobs, mixed_frame
 
 FRAME = mixed_frame(gaps=0.05)[0].round({"income": -3, "age": 0})
@@ -63,6 +63,14 @@ def test_a_damaged_model_is_refused(change, message, tmp_path):
     path = tmp_path / "model.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
+        dclust.load(tmp_path)
+
+
+@pytest.mark.parametrize("count", [-1, 2**40])
+def test_a_tree_with_an_impossible_number_of_copies_is_refused(count, tmp_path):
+    saved = read_model(STORED / "divisive-v1" / "kmeans")
+    write_model(tmp_path, saved._replace(arrays=saved.arrays | {"tree_copies": np.array(count)}))
+    with pytest.raises(InputError, match="damaged"):
         dclust.load(tmp_path)
 
 
