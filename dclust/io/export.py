@@ -12,6 +12,7 @@ from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import AnyPath, check_output, recorded_files
+from dclust.io.parsed import parsed_file_snapshots
 
 _CHUNK_ROWS = 2**20
 
@@ -35,7 +36,9 @@ def write_labeled(dataset: Dataset, labels: Any, out: AnyPath, overwrite: bool =
 
     current_progress().begin(f"Writing {out}", dataset.n_rows)
     write = write_csv if path.suffix.lower() == ".csv" else write_parquet
-    with replacing(path) as partial, ChangeCheck(dataset.table):
+    # The rows are read from the files again, and must still be those that were labeled.
+    snapshots = parsed_file_snapshots(dataset, "start again when nothing writes to it")
+    with replacing(path) as partial, ChangeCheck((dataset.table, *snapshots)):
         write(LabeledRows(dataset, labels), partial)
 
 

@@ -222,9 +222,10 @@ class Location:
         message = message or f"{self}: it changed after it was opened; start again when nothing writes to it"
         started = time.monotonic()
         state = self.fingerprint()
-        return Snapshot(self._state, state, message, time.monotonic() - started)
+        return Snapshot(self.state, state, message, time.monotonic() - started)
 
-    def _state(self) -> str:
+    def state(self) -> str:
+        """Return the fingerprint, or "gone" if the file no longer exists."""
         try:
             return self.fingerprint()
         except (FileNotFoundError, NotADirectoryError, MissingError):

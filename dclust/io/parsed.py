@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions
+from dclust.engine.faults import Snapshot
 from dclust.io.locations import Location
 
 if TYPE_CHECKING:  # the table readers import Arrow, which a fit on an array does not need
@@ -20,3 +21,15 @@ class ParsedDataset(Dataset):
     source: "TableSource | None" = None  # the reader of an input that is not files
     frame: Any = None  # the pandas or Dask frame that `source` reads, if it reads one
     stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
+
+
+def parsed_file_snapshots(dataset: Dataset, remedy: str) -> tuple[Snapshot, ...]:
+    """Return snapshots of the files that a dataset was parsed from, as they were then.
+
+    Its table holds none of these, because passes read only the parsed copy. `remedy` ends their messages.
+    """
+    files = dataset.files if isinstance(dataset, ParsedDataset) else ()
+    return tuple(
+        Snapshot(file.state, recorded["fingerprint"], f"{file}: it changed after it was read; {remedy}")
+        for file, recorded in zip(files, dataset.recipe.get("files", ()), strict=False)
+    )

@@ -16,8 +16,9 @@ import glob
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -31,9 +32,11 @@ from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.deploy.connect import check_cluster, running_on
 from dclust.engine.executor import Executor
+from dclust.engine.faults import ChangeCheck, UnreachableError
 from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
+from dclust.errors import DclustWarning, InputError
 from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
 from dclust.files.guard import link_staged
@@ -41,6 +44,7 @@ from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
 from dclust.io.column_encoding import FitInput
 from dclust.io.locations import Location
 from dclust.io.matrices import MatrixDataset
+from dclust.io.parsed import parsed_file_snapshots
 from dclust.pipeline.dry_run import check_memory
 from dclust.pipeline.reports import Reporter
 from dclust.pipeline.results import save_fit, score_partition, summary_of, write_rows
@@ -79,7 +83,9 @@ def run_definition(
             if isinstance(dataset, MatrixDataset):  # a precomputed matrix is read once for all stages
                 n_passes = 1
             summary = runner.conclude(n_passes, reporter.command(definition, run.given))
-        return run.finish(summary)
+        summary = run.finish(summary)
+    _warn_if_changed(dataset)
+    return summary
 
 
 def fit_into(
@@ -88,7 +94,9 @@ def fit_into(
     """Fit one estimator that no pipeline describes, write its run, and return the summary."""
     runner = Runner.of_estimator(run, dataset, reporter, estimator)
     with reporter.warning_of_failures():
-        return run.finish(runner.conclude(runner.fit_stage(runner.steps), command))
+        summary = run.finish(runner.conclude(runner.fit_stage(runner.steps), command))
+    _warn_if_changed(dataset)
+    return summary
 
 
 def write_run(
@@ -105,7 +113,22 @@ def write_run(
     """
     runner = Runner.of_estimator(run, dataset, reporter, estimator)
     with reporter.warning_of_failures():
-        return run.finish(runner.conclude(runner.write_fitted(earlier_passes), command))
+        summary = run.finish(runner.conclude(runner.write_fitted(earlier_passes), command))
+    _warn_if_changed(dataset)
+    return summary
+
+
+def _warn_if_changed(dataset: Dataset) -> None:
+    """Warn if a table's files changed during the run.
+
+    Every pass read the same parsed copy, so the run is right for the rows as they were, and is kept.
+    """
+    remedy = "the run's labels are those of its earlier rows, so fit again or use `dclust predict`"
+    try:
+        with suppress(OSError, UnreachableError):  # neither shows a change
+            ChangeCheck(parsed_file_snapshots(dataset, remedy)).run()
+    except InputError as error:
+        warnings.warn(str(error), DclustWarning, stacklevel=4)
 
 
 class _StepResult(NamedTuple):

@@ -100,3 +100,13 @@ def test_a_failure_leaves_the_old_output(tmp_path):
     with pytest.raises(dclust.InputError, match="changed"):
         write_labeled(data, np.zeros(2, np.int32), out, True)
     assert (out.read_text(), set(tmp_path.iterdir())) == ("old", {path, out})
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet"])
+def test_labels_are_not_written_beside_as_many_other_rows(tmp_path, name):
+    path = saved(tmp_path, "a\n1\n9\n")
+    data = dclust.open(path)
+    path.write_text("a\n9\n1\n")
+    with pytest.raises(dclust.InputError, match="changed after it was read"):
+        write_labeled(data, np.arange(2, dtype=np.int32), tmp_path / name)
+    assert list(tmp_path.iterdir()) == [path]

@@ -14,6 +14,7 @@ from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score, calinski_harabasz_score
 
 import dclust
+from dclust.pipeline.runner import Runner
 from tests.support import blobs, labels_in, mixed_frame, passes_made
 
 PIPELINES = Path(__file__).parents[2] / "pipelines"
@@ -149,3 +150,21 @@ def test_a_run_that_an_earlier_version_finished_stays_finished(command, monkeypa
     passes = passes_made("run")
     assert pipeline.run("run")["steps"] == earlier["steps"]
     assert passes_made("run") == passes
+
+
+@pytest.mark.parametrize(
+    "change", [Path.unlink, lambda path: path.write_text("a\n1\n9\n2\n8\n")], ids=["removed", "rewritten"]
+)
+def test_a_table_that_changes_during_a_run_is_warned_of(command, monkeypatch, change):
+    path, fit_stage = Path("rows.csv"), Runner.fit_stage
+    path.write_text("a\n1\n2\n8\n9\n")
+    assert "changed" not in command("fit", path, "-k", 2, "--no-report", "--out", "calm").stderr
+
+    def change_and_fit(runner, stage):
+        change(path)
+        return fit_stage(runner, stage)
+
+    monkeypatch.setattr(Runner, "fit_stage", change_and_fit)
+    result = command("fit", path, "-k", 2, "--no-report", "--out", "run")
+    assert "rows.csv: it changed after it was read" in result.stderr
+    assert adjusted_rand_score(labels_in("run"), [0, 0, 1, 1]) == 1
