@@ -20,7 +20,8 @@ from dclust.engine.block import Array
 
 # What is stripped from both ends of a cell: whitespace, and characters that cannot be seen.
 PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
-_TRUTH_VALUES = ("false", "true")
+# Single letters are no truth values, since F and N are common as other codes.
+TRUTH_DIGITS = {"false": "0", "no": "0", "true": "1", "yes": "1"}
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
 
 _SHEET_ERRORS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#NV", "#N/A N/A", "#NA")
@@ -194,9 +195,8 @@ def codes_among(categories: Sequence[str], spellings: Sequence[str]) -> Array:
 
 
 def _value_of(key: str) -> Decimal | None:
-    """Return the number that a key spells, with 0 and 1 for false and true, or None if it spells none."""
-    if key in _TRUTH_VALUES:
-        return Decimal(_TRUTH_VALUES.index(key))
+    """Return the number that a key spells, with 0 and 1 for truth values, or None if it spells none."""
+    key = TRUTH_DIGITS.get(key, key)
     return Decimal(key) if _PLAIN_NUMBER.fullmatch(key) else None
 
 

@@ -23,13 +23,13 @@ def forms_of(frame, stem):
     return [frame, csv, dclust.open(csv), dclust.open(parquet)]
 
 
-@pytest.mark.parametrize("fitted", [(False, True), (0, 1), ("FALSE", "TRUE")])
+@pytest.mark.parametrize("fitted", [(False, True), (0, 1), ("FALSE", "TRUE"), ("No", "Yes")])
 def test_truth_values_match_in_any_spelling(fitted, tmp_path):
     def frame(pair):
         return pd.DataFrame({"member": np.array(pair)[GROUPS % 2], "noise": NOISE})
 
     models = [KMeans(2).fit(source) for source in forms_of(frame(fitted), tmp_path / "old")[:2]]
-    for at, pair in enumerate([(False, True), (0, 1), (0.0, 1.0), ("false", "True")]):
+    for at, pair in enumerate([(False, True), (0, 1), (0.0, 1.0), ("false", "True"), ("no", "YES")]):
         for source in forms_of(frame(pair), tmp_path / f"new{at}"):
             for model in models:
                 np.testing.assert_array_equal(model.predict(source), model.labels_)
@@ -54,6 +54,7 @@ def test_codes_match_by_value(old, new, tmp_path):
 
 def test_a_value_that_several_categories_have_matches_none():
     assert codes_among(["01", "001", "2"], ["1", "001", "02", "2,000", "x"]).tolist() == [3, 1, 2, 3, 3]
+    assert codes_among(["1", "no", "yes"], ["true", "false", "yes", "n"]).tolist() == [3, 1, 2, 3]
 
 
 def test_a_column_that_is_constant_in_the_new_file_is_read(tmp_path):

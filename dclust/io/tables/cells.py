@@ -116,9 +116,9 @@ def trimmed(texts: Cells) -> Cells:
 
 
 def truth_as_digits(texts: Cells) -> Cells:
-    """Return the texts with true and false, in any case, written as 1 and 0."""
-    digits = pc.index_in(pc.utf8_lower(trimmed(texts)), pa.array(["false", "true"]))
-    return pc.coalesce(digits.cast(pa.string()), texts)
+    """Return the texts with true and false or yes and no, in any case, written as 1 and 0."""
+    found = pc.index_in(pc.utf8_lower(trimmed(texts)), pa.array(list(spellings.TRUTH_DIGITS)))
+    return pc.coalesce(pa.array(list(spellings.TRUTH_DIGITS.values())).take(found), texts)
 
 
 def bytes_of(texts: Cells) -> tuple[Array, Array]:
