@@ -28,6 +28,9 @@ _UNIT = re.compile(
     rf"(?i:persons|number|dollars|percent(?:age)?|rate|index|units|thousands|millions)|{CURRENCY}|{UNIT}"
 )
 _THOUSANDS = re.compile(r"\$?'?000")
+_THOUSANDS_OF = re.compile(rf"1[ ,.]?000 ?(?:{CURRENCY}|{UNIT})")
+# What stands for a number that is censored, annotated or withheld: <5, 1.5*, 1.5E, x.
+_MARKED_VALUE = re.compile(r"[<>≤≥~]=? ?-?[\d.,]+|-?[\d.,]+ ?(?:[*†]+|[Epr])|[x*/]")
 _UNIT_LABEL = re.compile(r"(?i)(?:units?(?: of measure(?:ment)?)?|einheit|unités?|unidad):?")
 
 
@@ -195,7 +198,7 @@ class HeaderReader:
         if all(map(_THOUSANDS.fullmatch, row.filled)) and self._lacks_required_cell(row):
             return True
         if classes["value"]:
-            return not certain and self._numbers_a_level(at)
+            return self._counts_in_thousands(row) or (not certain and self._numbers_a_level(at))
         words = [column for column in finder.value_columns if finder.classify(row.cell(column)) == "word"]
         if words and not self._recurs(at, words):
             is_labeled = any(
@@ -206,14 +209,35 @@ class HeaderReader:
                 return True
         if certain or len(row.cells) != finder.width:
             return False
-        if finder.holds_units(row) and not self._recurs(at, words):
-            return True
-        if len(words) == len(finder.value_columns) >= 2 and not self._recurs(at, words):
-            return True
+        all_words = len(words) == len(finder.value_columns) >= 2
+        if (all_words or finder.holds_units(row)) and not self._recurs(at, words):
+            return not self._is_data_with_words(at, words)
         is_spanning = words == self.measured[:1] and len(row.filled) == 2 and len(self._periods(above)) > 1
         if is_spanning and not self._recurs(at, words):
             return True  # one unit for all years
         return self._asks_questions(at) or self._fills_in(row, above)
+
+    def _counts_in_thousands(self, row: Row) -> bool:
+        """Tell whether the values of a row without a label are units such as '1000 t', above bare numbers."""
+        finder = self.finder
+        valued = [column for column in finder.value_columns if finder.classify(row.cell(column)) == "value"]
+        below = [other.cell(column) for other in finder.body if other.line > row.line for column in valued]
+        return (
+            all(_THOUSANDS_OF.fullmatch(row.cell(column)) for column in valued)
+            and not any(re.search(f"{CURRENCY}|{UNIT}$", cell) for cell in below)
+            and (self._lacks_label(row) or bool(_UNIT_LABEL.fullmatch(row.cell(0))))
+        )
+
+    def _is_data_with_words(self, at: int, words: list[int]) -> bool:
+        """Tell whether a row is data despite its words: they are like '<5', or its labels turn up again."""
+        row, finder = self.rows[at], self.finder
+        texts = [column for column in finder.filled_columns if column not in finder.value_columns]
+        if not words or not texts or any(finder.classify(row.cell(column)) != "word" for column in texts):
+            return False
+        if all(row.cell(column) == self.rows[at - 1].cell(column) for column in texts):
+            return False
+        are_marked = all(_MARKED_VALUE.fullmatch(row.cell(column)) for column in words)
+        return are_marked or all(self._recurs(at, [column]) for column in texts)
 
     def _numbers_a_level(self, at: int) -> bool:
         """Tell whether numbers are the lower level of columns such as (sales, 1), (sales, 2), (cost, 1)."""

@@ -439,3 +439,23 @@ def test_a_real_survey(shared):
     assert found["Gender"] == [cell if isinstance(cell, str) else None for cell in frame[33]]
     (ranks,) = (cells for name, cells in found.items() if "Please rank" in name and "Phantom" in name)
     assert np.nanmean(np.array(ranks, float)) == pytest.approx(3.733, abs=1e-3)
+
+
+@pytest.mark.parametrize("first", ["Hills,<5,<1,<2", "Hills,15*,*,x", "Lakes,tbd,unknown,later"])
+def test_a_first_row_with_words_for_numbers_is_not_taken_for_units(tmp_path, first):
+    path = saved(tmp_path, f"Region,Births,Deaths,Moves\n{first}\n{BODY}")
+    with pytest.raises(dclust.InputError, match=r"line 2: .* is not a number"):
+        dclust.open(path)
+    data = dclust.open(path, na=first.split(",")[1:])
+    assert numbers_of(data) == columns(NAMES, [[None] * 3, *VALUES])
+
+
+@pytest.mark.parametrize("units", [",%,1000 t,kg", "Unit,1 000 EUR,1000 t,%", ",1000 EUR,1000 EUR,1000 EUR"])
+def test_thousands_of_a_unit_are_a_unit(tmp_path, units):
+    data = dclust.open(saved(tmp_path, f"Region,Births,Deaths,Moves\n{units}\n{BODY}"))
+    assert numbers_of(data) == columns(NAMES)
+
+
+def test_a_thousand_of_the_unit_that_the_column_has_is_a_value(tmp_path):
+    data = dclust.open(saved(tmp_path, "Region,Crop\n,1000 t\nNorth,20 t\nWest,35 t\nNorth,8 t\n"))
+    assert numbers_of(data) == {"Crop": [1000, 20, 35, 8]}
