@@ -28,6 +28,8 @@ _WRAPPERS = (
     (r"^(?:array|tensor)\((\[[^()]*\])(?:,[^\[\]]*)?\)$", r"\1"),
     (r"^c\(", "("),
 )
+# Spark ML prints a sparse vector as its size, its positions and its values.
+_SPARK_SPARSE = re.compile(r"(?:SparseVector)?\(\d+, ?(?:\[[\d, ]*\], ?\[[^\[\]]*\]|\{[^{}]*\})\)")
 _OPENING = re.compile(rb"[\[({]")
 _START = re.compile(rf"(?:array\(|tensor\(|c)?[\[({{]\[?\s*(?:np\.\w+\()?{_ITEM}\)?[\s,]", re.ASCII)
 
@@ -59,6 +61,8 @@ def vector_length(cells: Cells, missing: Missing) -> int | None:
         return None
     sample = _present(texts.drop_null()[:_SAMPLE_BYTES], missing).drop_null()[:_SAMPLE_CELLS]
     cells = sample.to_pylist()
+    if 2 * sum(bool(_SPARK_SPARSE.fullmatch(cell)) for cell in cells) > len(cells):
+        return 2  # any length will do, since parsing ends in a fault that names them
     vectors = [cell for cell in cells if _START.match(cell)]
     # Accountants write negative numbers as (1,234).
     if 2 * len(vectors) <= len(cells) or all(map(is_number, vectors)):
@@ -154,6 +158,8 @@ def _fault(texts: Cells, items: Cells, row: int, length: int, cell: str) -> Vect
     text, found = texts[row].as_py(), items[row].as_py()
     if "..." in text and _START.match(text):
         return VectorFault(f"{cell} was shortened with '...' when it was saved, so numbers are lost")
+    if _SPARK_SPARSE.fullmatch(text):
+        return VectorFault(f"{cell} is a sparse vector of Spark ML, which dclust reads only if dense", True)
     is_range = len(found) == 2 == length
     has_fractions = as_mask(pc.match_substring(texts, ".")).any()
     if re.match(_BRACKETED, text) and all(map(_is_item, found)):

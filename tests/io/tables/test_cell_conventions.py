@@ -281,3 +281,13 @@ def test_a_lone_column_of_vectors_is_not_cut_up(tmp_path, text):
 def test_vectors_beside_the_index_of_a_frame(tmp_path):
     text = pd.DataFrame({"v": [np.array([0.5, row * row]) for row in range(6)]}).to_csv()
     assert read(tmp_path, text) == {"v[1]": [0, 1, 4, 9, 16, 25]}
+
+
+@pytest.mark.parametrize("form", ["(9,[0,4],[{},2.0])", "SparseVector(9, {{0: {}, 4: 2.0}})"])
+def test_sparse_vectors_in_text_are_named(tmp_path, form):
+    vectors = [form.format(at + 0.5) for at in range(12)]
+    data = opened(tmp_path, table(features=vectors, size=[3, 1, 4] * 4))
+    assert data.columns == ["size"]
+    assert "sparse vector of Spark ML" in said(data)
+    with pytest.raises(InputError, match=r"line 2.*sparse vector of Spark ML"):
+        opened(tmp_path, table(features=vectors, size=[3, 1, 4] * 4), columns="features")
