@@ -366,7 +366,8 @@ class IncrementalSearch:
             outliers.add(found)
             if (better := outliers.better_points(clusters.centers.points, sums, rng)) is None:
                 return clusters
-            widened = InMemory(context, outliers.rows(clusters.centers.points, sums)[0], VisitOrder())
+            with_outliers, _ = outliers.corrected_sample(clusters.centers.points, sums)
+            widened = InMemory(context, with_outliers, VisitOrder())
             shared, n_repeats = widened.from_partition(better, 0).clusters, n_repeats + 1
 
     def _later_epochs(self, clusters: RunningClusters) -> Plan[EpochResult]:

@@ -124,7 +124,7 @@ class MixtureSearch(RestartSearch[Gaussians]):
             OutlierSample(context, self.sample),
         )
         sums = yield from outliers.collect(points, new_cache_key())
-        return distinct_in_order(context, outliers.rows(points, sums)[0])
+        return distinct_in_order(context, outliers.corrected_sample(points, sums)[0])
 
     @contextmanager
     def views(self, rows: Block, count: int, init: str) -> Iterator[list[View]]:
