@@ -35,6 +35,8 @@ PLACEHOLDERS = (
 # What statistics offices write in place of a number: Eurostat's ':' with its flags, the symbols of the
 # British government, those of the US Census Bureau, and dots. They too count as missing only among numbers.
 OFFICE_MISSING = r"(?i)^(?::(?: ?[a-z]{1,4})?(?: ?[@|][a-z])?|\[[cuwxz]\]|\((?:[dsx]|na)\)|\.\.\.?|…)$"
+# The marks of Statistics Canada, Destatis and the OECD are also plain words, so they need other evidence.
+BARE_MARKS = ("x", "X", "F", "/")
 # A number and what may be its flag: '123 p', '45.6 bep', '123 [p]', '123(r)', '123 [note 4]'.
 FLAGGED = (
     "^(?P<number>[-+\N{MINUS SIGN}]?[.,]?[0-9](?:[0-9.,' \xa0\u202f]*[0-9])?%?)"

@@ -19,7 +19,7 @@ from dclust.io.tables.cells import LARGEST_EXACT_INTEGER
 from dclust.io.tables.scan import ParseHints, TableScan
 from dclust.io.tables.statistics import ColumnStatistics
 from dclust.io.tables.text_vectors import item_names, lengths_in_names
-from dclust.io.text import Missing, is_number, words_of
+from dclust.io.text import BARE_MARKS, Missing, is_number, words_of
 
 Kind = Literal["numeric", "categorical", "datetime", "identifier"]
 Reason = Literal["identifier", "row number", "free text", "date", "constant", "empty", "nested", "weights"]
@@ -297,6 +297,8 @@ def next_hints(scan: TableScan) -> ParseHints:
     if mixed_units - known.without_units:
         return replace(known, without_units=known.without_units | mixed_units)
     needed = [stats for name, stats in statistics.items() if scan.roles.needs(name)]
+    if marked := _bare_marked(needed, scan) - known.with_bare_marks:
+        return replace(known, with_bare_marks=known.with_bare_marks | marked)
     if labels := false_flags(needed) - scan.roles.numeric:
         return replace(known, without_flags=known.without_flags | labels)
     numeric = {stats.name for stats in needed if holds_numbers(stats)}
@@ -314,6 +316,26 @@ def next_hints(scan: TableScan) -> ParseHints:
     }
     as_text |= _tick_boxes(scan) & numeric
     return replace(known, as_text=known.as_text | as_text, marks=marks)
+
+
+def _bare_marked(statistics: Sequence[ColumnStatistics], scan: TableScan) -> set[str]:
+    """Name the columns of numbers in which a stray 'x' is a statistics office's mark for a missing value.
+
+    One such column may hold a typing error, so it takes a second one, or other marks or flags.
+    """
+    if "" in scan.options.na:
+        return set()
+    marked = {
+        stats.name
+        for stats in statistics
+        if stats.n_numbers and stats.first_word and stats.first_word.text in BARE_MARKS
+        if stats.name in scan.roles.numeric or has_stray_words(stats)
+    }
+    from_office = len(marked) > 1 or any(
+        (stats.office_missing or stats.n_flagged) and (holds_numbers(stats) or stats.name in marked)
+        for stats in statistics
+    )
+    return marked if from_office else set()
 
 
 def _tick_boxes(scan: TableScan) -> set[str]:
@@ -457,6 +479,8 @@ def describe_columns(scan: TableScan, choice: ColumnChoice) -> list[dict[str, An
         }
         if column_type.kind == "categorical":
             column["n_categories"] = len(stats.vocabulary.groups)
+        if name in scan.hints.with_bare_marks:
+            column["cells"] = "text"
         if name in items:
             column["cells"] = "item of text"
         if name in boxes:

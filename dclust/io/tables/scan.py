@@ -249,6 +249,7 @@ class ParseHints:
     as_text: frozenset[str] = frozenset()  # columns of categories, though some cells look like numbers
     without_units: frozenset[str] = frozenset()  # columns that mix units, so that '5 kg' is a word
     without_flags: frozenset[str] = frozenset()  # columns in which '12 b' is a label
+    with_bare_marks: frozenset[str] = frozenset()  # columns in which 'x' stands for a withheld number
     uneven_lists: frozenset[str] = frozenset()  # columns of lists that cannot be split into columns
     marks: dict[tuple[int, str], str] = field(default_factory=dict)  # decimal marks, by file and column
     text_vectors: dict[str, int] = field(default_factory=dict)  # the length of each column's vectors
@@ -421,6 +422,7 @@ class TableScan:
             mark=self.options.decimal or self.hints.marks.get((file, name)),
             with_units=name not in self.hints.without_units,
             with_flags=name not in self.hints.without_flags,
+            with_bare_marks=name in self.hints.with_bare_marks,
             holds_periods=name in header.periods,
         )
 

@@ -38,6 +38,7 @@ from dclust.io.tables.cells import (
     truth_as_digits,
 )
 from dclust.io.text import (
+    BARE_MARKS,
     DATE,
     FLAGGED,
     OFFICE_MISSING,
@@ -72,6 +73,7 @@ class ColumnOptions:
     mark: str | None = None  # the decimal mark
     with_units: bool = True  # whether '5 kg' is the number 5
     with_flags: bool = False  # whether '123 p' is the number 123
+    with_bare_marks: bool = False  # whether 'x' stands for a missing number
     holds_periods: bool = False  # pandas Periods, which count as dates
 
 
@@ -215,6 +217,8 @@ def _parse_spellings(texts: Cells, options: ColumnOptions, missing: Missing) -> 
     is_office_missing = np.zeros(len(spellings), bool)
     if missing.placeholders and as_mask(pc.less(pc.binary_length(spellings), 12)).any():
         is_office_missing = as_mask(pc.match_substring_regex(spellings, OFFICE_MISSING))
+    if options.with_bare_marks:
+        is_office_missing = is_office_missing | as_mask(pc.is_in(spellings, pa.array(BARE_MARKS)))
     is_placeholder = is_placeholder | is_office_missing
     is_word = as_mask(spellings.is_valid()) & ~is_placeholder
     numbers, is_flagged, flags = None, np.zeros(len(spellings), bool), frozenset[str]()

@@ -291,3 +291,14 @@ def test_sparse_vectors_in_text_are_named(tmp_path, form):
     assert "sparse vector of Spark ML" in said(data)
     with pytest.raises(InputError, match=r"line 2.*sparse vector of Spark ML"):
         opened(tmp_path, table(features=vectors, size=[3, 1, 4] * 4), columns="features")
+
+
+@pytest.mark.parametrize(("mark", "other"), [("x", ".."), ("F", "x"), ("/", "X")])
+def test_bare_marks_are_missing_beside_other_marks(tmp_path, mark, other):
+    a, b, sex = [1.5, 2, mark, 7, 4, 9], [3, other, 8, 1, 6, 2], ["F", "M", "X"] * 2
+    data = opened(tmp_path, table(sex=sex, a=a, b=b))
+    assert contents(data) == {"sex": sex, "a": [1.5, 2, None, 7, 4, 9], "b": [3, None, 8, 1, 6, 2]}
+    assert "as missing in 'a', 'b'" in said(data)
+    assert read_like(tmp_path, table(sex=sex, a=a, b=b), data) == contents(data)
+    with pytest.raises(InputError, match=r"line 4: .* is not a number"):
+        opened(tmp_path, table(sex=sex, a=a))
