@@ -99,7 +99,7 @@ def contest(names, task, warm_up, cap, exact):
             "seconds": limits.get(name) or statistics.median(run[0] for run in own),
             "capped": name in limits,
             "runs": len(own),
-            "centres": [run[1] for run in own],
+            "centers": [run[1] for run in own],
             "iterations": own[0][2] and int(own[0][2]) if own else None,
         }
         for name, own in runs.items()

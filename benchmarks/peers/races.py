@@ -39,7 +39,7 @@ def _saved(scratch, rows, count, start):
 
 def _scored(results, rows, truth=None):
     for own in results.values():
-        if fits := own.pop("centres"):
+        if fits := own.pop("centers"):
             own["error"] = statistics.median(error(rows, centers) for centers in fits)
             if truth is not None:
                 own["missed"] = max(missed(truth, centers) for centers in fits)
@@ -50,7 +50,7 @@ def _iterated(scratch, rows, count, names=CONTENDERS):
     with _saved(scratch, rows, count, rows[:count].copy()) as tasks:
         results = contest(names, *tasks, lambda _, ours: max(8 * ours, MIN_CAP), EXACT)
     for own in results.values():
-        del own["centres"][1:]  # every run has the same start
+        del own["centers"][1:]  # every run has the same start
     return _scored(results, rows)
 
 

@@ -82,9 +82,6 @@ class FittedRows:
         return FittedRows, ()
 
 
-# An estimator is a scikit-learn shell around two things: parameters, and a plan that fits a model.
-
-
 M = TypeVar("M", bound=Model)
 
 

@@ -40,12 +40,11 @@ def with_known_lengths(table: Table) -> Table:
     def known(array: AnyArray) -> AnyArray:
         return array.copy().compute_chunk_sizes() if _lacks_length(array) else array
 
-    return replace(
-        table,
-        numeric=known(table.numeric),
-        categorical=known(table.categorical),
-        weights=known(table.weights),
-    )
+    numeric, form = known(table.numeric), table.form
+    if numeric is not table.numeric and form.partitions is None:
+        # Such an array comes from a Dask frame, as `frame.values` does, so results keep its partitions.
+        form = replace(form, partitions=tuple(numeric.chunks[0]))
+    return Table(numeric, known(table.categorical), known(table.weights), form)
 
 
 def check_lengths(table: Table) -> None:

@@ -72,3 +72,11 @@ def test_labels_of_a_stored_array_are_pickled_as_its_location(tmp_path):
     zarr.save_array(tmp_path / "rows.zarr", ROWS)
     loaded = pickle.loads(pickle.dumps(KMeans(4).fit(tmp_path / "rows.zarr")))
     np.testing.assert_array_equal(loaded.labels_, KMeans(4).fit(ROWS).labels_)
+
+
+def test_labels_of_a_frames_values_join_the_frame():
+    lazy = uneven(NUMBERS)
+    model = KMeans(3).fit(lazy.values)
+    expected = KMeans(3).fit(lazy.compute()).labels_
+    np.testing.assert_array_equal(assigned(lazy, model.labels_), expected)
+    np.testing.assert_array_equal(assigned(lazy, model.predict(lazy.to_dask_array())), expected)
