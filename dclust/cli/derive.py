@@ -60,7 +60,7 @@ def update(
     from dclust.methods.incremental.estimator import IncrementalKMeans
     from dclust.pipeline.command_line import command_line
     from dclust.pipeline.reports import Reporter
-    from dclust.pipeline.run_folder import NewRun, recipe_of
+    from dclust.pipeline.run_folder import NewRun, recorded_recipe
     from dclust.pipeline.runner import write_run
 
     began = time.perf_counter()
@@ -70,7 +70,7 @@ def update(
     with NewRun(out, overwrite, [run, *inputs]) as new_run:
         _check_can_update(earlier := load(run), run)
         estimator = IncrementalKMeans.continuing(earlier, half_life)
-        recipe = recipe_of(run)
+        recipe = recorded_recipe(run)
         weights = options.weights or recipe.get("options", {}).get("weights")
         options = replace(remembered_options(recipe, options), weights=weights)
         dataset = open_dataset(

@@ -55,14 +55,14 @@ def predict(
     from dclust.files.guard import check_output
     from dclust.io.open import open_dataset, remembered_options
     from dclust.pipeline.results import predict_into
-    from dclust.pipeline.run_folder import recipe_of
+    from dclust.pipeline.run_folder import recorded_recipe
 
     check_output(out, overwrite, inputs=[run, *inputs])
     estimator = load(run)
     estimator.get_model().require_features(
         remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
     )
-    if recipe := recipe_of(run):
+    if recipe := recorded_recipe(run):
         options = remembered_options(recipe, options)
     dataset = open_dataset(
         list(inputs) if len(inputs) > 1 else inputs[0], options, estimator.get_model().columns.schema

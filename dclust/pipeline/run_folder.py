@@ -318,7 +318,7 @@ def _reason(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError | MemoryError) else type(error).__name__
 
 
-def recipe_of(given: str) -> dict[str, Any]:
+def recorded_recipe(given: str) -> dict[str, Any]:
     """Return how the input of a run or of its step was read; empty for a bare model or an unfinished run."""
     run = whole_run(given)
     return (read_summary(run)["input"] or {}) if (run / SUMMARY).exists() else {}
