@@ -19,7 +19,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.algorithms.choose_k import largest_count
-from dclust.base.model import FitResult, Model, RowOutput, required
+from dclust.base.model import FitResult, Model, required
 from dclust.base.parameters import Constraint, check_parameters, refuse_too_few_rows, seed_of
 from dclust.base.registry import MethodSpec, spec_of
 from dclust.base.storage import Saved, write_model
@@ -219,16 +219,17 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         Those are NumPy arrays if the input is in memory, and otherwise Dask arrays that read it on request.
         """
         fit = yield from self.plan(data)
-        outputs = {"labels_": RowOutput(fit.label, np.int32)}
-        outputs |= {f"{name}_": output for name, output in fit.outputs.items() if output.is_attribute}
+        outputs = {f"{name}_": output for name, output in fit.outputs.items() if output.is_attribute}
         plans: list[Plan[Any]] = [self.plan_statistics(fit)]
         if data.table.in_memory:
-            functions = [labels_of, *(output.function for output in list(outputs.values())[1:])]
-            plans += [once(Gather(function)) for function in functions]
-        model, *values = yield from labeled(fit.label, together(plans))
-        table = data.columns.read(data.table)
-        values = values or [lazily(table, each.function, each.dtype, each.width) for each in outputs.values()]
-        return model, dict(zip(outputs, values, strict=True))
+            plans += [once(Gather(labels_of)), *(once(Gather(each.function)) for each in outputs.values())]
+            model, labels, *values = yield from labeled(fit.label, together(plans))
+        else:
+            [model] = yield from labeled(fit.label, together(plans))
+            table = data.columns.read(data.table)
+            labels = lazily(table, fit.label, np.int32)
+            values = [lazily(table, each.function, each.dtype, each.width) for each in outputs.values()]
+        return model, {"labels_": labels, **dict(zip(outputs, values, strict=True))}
 
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
         """Cluster the rows, and return their labels.
