@@ -37,6 +37,19 @@ def client():
         yield connected
 
 
+@pytest.fixture(scope="session")
+def postgres():
+    """A real PostgreSQL server: see `tests.postgres.Postgres`."""
+    from tests.postgres import find_programs, running_postgres
+
+    if (programs := find_programs()) is None:
+        (pytest.fail if os.environ.get("DCLUST_NEEDS_POSTGRES") else pytest.skip)(
+            "PostgreSQL is not installed"
+        )
+    with running_postgres(programs) as server:
+        yield server
+
+
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     """Runs `dclust` in an empty folder. Fails unless it ends as expected."""
