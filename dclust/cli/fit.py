@@ -267,8 +267,8 @@ def _refuse_secrets(overrides: tuple[str, ...]) -> None:
 
 def _check_inputs_exist(definition: "Definition") -> None:
     """Raise InputError for a mistyped local path, which should not cost a night in the queue."""
+    from dclust.files.locations import Location
     from dclust.io.listing import expand
-    from dclust.io.locations import Location
 
     for location in map(Location.of, definition.sources):
         if not location.is_url:

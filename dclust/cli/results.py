@@ -188,8 +188,8 @@ def _open_with_labels(
 
     Labels that lie in the input itself are read with its options, and are left out of its features.
     """
+    from dclust.files.locations import Location
     from dclust.io.labels.open import open_labels
-    from dclust.io.locations import Location
     from dclust.io.open import open_dataset
 
     urls = {Location.of(path).url for path in inputs}

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from dclust.deploy.shell import ADDRESS, CONNECT_SECONDS
 from dclust.errors import InputError
-from dclust.io.locations import Location
+from dclust.files.locations import Location
 
 if TYPE_CHECKING:
     from dclust.deploy.backend import Backend

@@ -26,7 +26,7 @@ from dclust.engine.cluster import (
 )
 from dclust.engine.progress import current_progress
 from dclust.errors import DclustWarning, InputError
-from dclust.io.locations import ZARR_MARKS, Location
+from dclust.files.locations import ZARR_MARKS, Location
 
 MAX_INPUTS = 32  # of thousands of files, a sample shows whether their disk is there
 COMPARED_BYTES = 2**16  # of each end of a file

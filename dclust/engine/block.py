@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dclust.engine.cache import BlockCache
-from dclust.engine.faults import Snapshot
+from dclust.files.faults import Snapshot
 
 Array = NDArray[Any]
 # A NumPy array, a StoredArray or a Dask array. Naming the last would import dask.array, which is slow.

@@ -22,7 +22,6 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Block, BlockFormat, Table
-from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
@@ -35,6 +34,7 @@ from dclust.engine.sources import (
     with_known_lengths,
 )
 from dclust.engine.tasks import NOTHING, LostRows, Pass, PassResult, form_block
+from dclust.files.faults import ChangeCheck
 
 FAN_IN = 4  # the number of partial results that one task combines
 SENDING_ATTEMPTS = 4  # to send rows in memory to workers that die with them

@@ -13,12 +13,12 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Array, Block, BlockFormat, StoredArray, Table
-from dclust.engine.faults import ChangeCheck
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import BlockSource, check_lengths, is_lazy, with_known_lengths
 from dclust.engine.tasks import form_block
+from dclust.files.faults import ChangeCheck
 
 RowFunction = Callable[[Block], Array]
 RowPieces = list[tuple[int, Array]]  # the entries of some blocks, each with the number of its first row

@@ -13,9 +13,9 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from dclust.engine.block import AnyArray, Array, StoredArray, Table
-from dclust.engine.faults import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 from dclust.engine.memory import MemoryPlan
 from dclust.errors import InputError
+from dclust.files.faults import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 
 TaskGraph = dict[Any, Any]
 

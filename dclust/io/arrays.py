@@ -15,11 +15,11 @@ from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
 from dclust.data.views import Stacked, as_column, column_of, unpacked, with_missing
 from dclust.engine.block import AnyArray, Array, BlockFormat, StoredArray, Table
-from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
+from dclust.files.faults import Snapshot
+from dclust.files.locations import Location
 from dclust.io.formats.npy import open_npy, open_npz
 from dclust.io.listing import is_named_as_table
-from dclust.io.locations import Location
 
 MAX_COLUMNS = 100_000
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")

@@ -25,7 +25,7 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from dclust.errors import DclustWarning, InputError
-from dclust.io.locations import NO_ROOM, Location, digest
+from dclust.files.locations import NO_ROOM, Location, digest
 
 DEFAULT_SIZE = "20GiB"
 _MAX_ENTRIES = 200

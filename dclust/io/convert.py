@@ -12,9 +12,9 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import row_ranges, slice_of
-from dclust.engine.faults import ChangeCheck
 from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
+from dclust.files.faults import ChangeCheck
 from dclust.files.guard import AnyPath, check_output, recorded_files
 from dclust.io.tables.batch import part_rows
 from dclust.io.tables.store import Contents, EncodedRows, write_store

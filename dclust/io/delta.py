@@ -11,7 +11,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from dclust.errors import InputError
-from dclust.io.locations import (
+from dclust.files.locations import (
     Location,
     natural_order,
 )

@@ -7,10 +7,10 @@ import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import slice_of
-from dclust.engine.faults import ChangeCheck
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
+from dclust.files.faults import ChangeCheck
 from dclust.files.guard import AnyPath, check_output, recorded_files
 from dclust.io.parsed import parsed_file_snapshots
 

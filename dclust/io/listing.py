@@ -19,10 +19,9 @@ from typing import Any
 
 from dclust.data.options import ReadOptions, listed
 from dclust.engine.block import Table
-from dclust.engine.faults import snapshots_in
 from dclust.errors import InputError
-from dclust.io.delta import LOG, delta_files
-from dclust.io.locations import (
+from dclust.files.faults import snapshots_in
+from dclust.files.locations import (
     ZARR_MARKS,
     Location,
     is_folder_entry,
@@ -31,6 +30,7 @@ from dclust.io.locations import (
     not_found,
     without_secrets,
 )
+from dclust.io.delta import LOG, delta_files
 
 _PACKED = {".gz", ".zst", ".bz2", ".xz"}
 # A folder's notes are often .txt files, so those count only where there is nothing better.

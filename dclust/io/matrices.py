@@ -10,15 +10,15 @@ from dclust.data.matrix import TILE_CELLS, WIDEST, Matrix, MatrixLimits, check_s
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array, BlockFormat, Table
-from dclust.engine.faults import ChangeCheck
 from dclust.engine.sources import with_known_lengths
 from dclust.engine.tasks import form_block
 from dclust.errors import InputError
+from dclust.files.faults import ChangeCheck
+from dclust.files.locations import Location
 from dclust.io.arrays import holds_array, is_instance, open_array, open_array_files
 from dclust.io.columns import Named, aligned
 from dclust.io.frames import as_frame, is_frame
 from dclust.io.listing import files_of, linked_files_of, recipe_of
-from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 
 ENTITY = "entity"

@@ -18,13 +18,13 @@ from typing import Any
 
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
-from dclust.engine.faults import ChangeCheck
 from dclust.errors import DclustWarning, InputError
+from dclust.files.faults import ChangeCheck
+from dclust.files.locations import Location
 from dclust.io.arrays import holds_array, open_array, open_array_files
 from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
-from dclust.io.locations import Location
 
 ColumnSelection = str | Iterable[str]
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions
-from dclust.engine.faults import Snapshot
-from dclust.io.locations import Location
+from dclust.files.faults import Snapshot
+from dclust.files.locations import Location
 
 if TYPE_CHECKING:  # the table readers import Arrow, which a fit on an array does not need
     from dclust.io.tables.batch import TableSource

@@ -16,7 +16,7 @@ from typing import Any
 from dclust.base.registry import new_estimator
 from dclust.data.options import ReadOptions
 from dclust.deploy.shell import holds_secret
-from dclust.io.locations import without_secrets
+from dclust.files.locations import without_secrets
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
 
 _REMINDER = "# Credentials and storage options are not kept: add yours again.\n"

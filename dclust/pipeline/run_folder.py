@@ -50,7 +50,7 @@ from dclust.files.layout import (
     read_summary,
     whole_run,
 )
-from dclust.io.locations import without_secrets
+from dclust.files.locations import without_secrets
 from dclust.pipeline.log import Log, is_log, locked
 
 _DIGEST_BYTES = 32  # a checkpoint's file begins with the SHA-256 of the rest

@@ -32,17 +32,17 @@ from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.deploy.connect import check_cluster, running_on
 from dclust.engine.executor import Executor
-from dclust.engine.faults import ChangeCheck, UnreachableError
 from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
 from dclust.errors import DclustWarning, InputError
 from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
+from dclust.files.faults import ChangeCheck, UnreachableError
 from dclust.files.guard import link_staged
 from dclust.files.layout import MODEL, STEP, STEPS, marked, read_marked
+from dclust.files.locations import Location
 from dclust.io.column_encoding import FitInput
-from dclust.io.locations import Location
 from dclust.io.matrices import MatrixDataset
 from dclust.io.parsed import parsed_file_snapshots
 from dclust.pipeline.dry_run import check_memory

@@ -14,9 +14,9 @@ import pyarrow as pa
 with atheris.instrument_imports(include=["dclust.io"]):
     from dclust.data.options import ReadOptions
     from dclust.errors import InputError
+    from dclust.files.locations import Location
     from dclust.io.formats.arff import ArffSource
     from dclust.io.formats.streams import Payload
-    from dclust.io.locations import Location
     from dclust.io.tables.batch import Batch, Header, TableSource
     from dclust.io.tables.open import read_table
     from dclust.io.tables.scan import Spill

@@ -12,8 +12,8 @@ import pytest
 import zarr
 
 import dclust
-from dclust.engine import faults
 from dclust.engine.sources import read_with_retries
+from dclust.files import faults
 from tests.io.tables.tables import contents
 
 VALUES = np.random.default_rng(0).normal(size=(50, 2))

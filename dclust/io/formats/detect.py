@@ -9,11 +9,11 @@ import pyarrow as pa
 
 from dclust.data.matrix import not_features
 from dclust.data.options import ReadOptions
+from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.formats.statistics_files import StatisticsSource, statistics_format
 from dclust.io.formats.streams import FileSource, Payload, damaged_archive, wide_encoding
 from dclust.io.listing import data_files
-from dclust.io.locations import Location
 from dclust.io.other_formats import refuse_other_archive, refuse_other_format
 from dclust.io.tables.batch import Part, ReadRequest, TableSource
 

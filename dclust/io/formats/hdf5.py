@@ -17,10 +17,10 @@ import numpy as np
 from dclust.data.options import Notify, choose_array
 from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
-from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
+from dclust.files.faults import Snapshot
+from dclust.files.locations import Location
 from dclust.io.cache import seekable
-from dclust.io.locations import Location
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
 _NETCDF_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF reads where no float was written

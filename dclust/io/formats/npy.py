@@ -19,10 +19,10 @@ from numpy.lib import format as npy
 from dclust.data.matrix import not_features
 from dclust.data.options import Notify, choose_array
 from dclust.engine.block import Array
-from dclust.engine.faults import Snapshot
 from dclust.errors import InputError
+from dclust.files.faults import Snapshot
+from dclust.files.locations import Location
 from dclust.io import cache
-from dclust.io.locations import Location
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
 SPARSE_MEMBERS = {"format.npy", "shape.npy", "data.npy"}  # of what scipy.sparse.save_npz writes

@@ -9,10 +9,10 @@ from scipy import io, sparse
 
 from dclust.data.matrix import MatrixLimits, Values, check_shape
 from dclust.errors import InputError
+from dclust.files.locations import Location
 from dclust.io.cache import seekable
 from dclust.io.formats.npy import SPARSE_MEMBERS
 from dclust.io.formats.streams import Payload
-from dclust.io.locations import Location
 
 
 def as_graph(given: Any, limits: MatrixLimits, place: str) -> Values:

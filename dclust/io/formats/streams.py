@@ -23,7 +23,7 @@ import pyarrow as pa
 
 from dclust.data.options import quoted
 from dclust.errors import InputError
-from dclust.io.locations import Location
+from dclust.files.locations import Location
 from dclust.io.tables.batch import MAX_LINE_BYTES, TableSource, line_too_long
 
 _UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {

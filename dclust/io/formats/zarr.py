@@ -26,10 +26,10 @@ from zarr.core.sync import sync
 from dclust.data.options import Notify, choose_array, warn
 from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
-from dclust.engine.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 from dclust.errors import InputError
+from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
-from dclust.io.locations import Location, hide
+from dclust.files.locations import Location, hide
 
 _MAX_AHEAD = 64  # at most this many chunk files are prefetched
 

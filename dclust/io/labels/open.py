@@ -15,11 +15,11 @@ from dclust.engine.block import AnyArray, StoredArray
 from dclust.errors import InputError
 from dclust.files.guard import is_run
 from dclust.files.layout import LABELS, SUMMARY, read_summary
+from dclust.files.locations import Location
 from dclust.io.arrays import holds_array, is_instance, open_array_file
 from dclust.io.frames import as_frame, is_frame
 from dclust.io.labels.codes import LabelColumns, Labels, coded_columns
 from dclust.io.listing import expand
-from dclust.io.locations import Location
 from dclust.io.open import open_dataset
 from dclust.io.text import column_key, distinct_names, look_up
 

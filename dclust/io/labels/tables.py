@@ -19,11 +19,11 @@ from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions, listed
 from dclust.data.views import recoded
 from dclust.errors import DclustWarning, InputError
+from dclust.files.locations import Location
 from dclust.io.formats.csv import TextSource
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.streams import as_utf8
 from dclust.io.labels.codes import ClassNames, LabelColumns, classes_of
-from dclust.io.locations import Location
 from dclust.io.open import open_dataset
 from dclust.io.tables.batch import Batch, Header, Part, ReadRequest, TableSource, part_bytes, rows_from
 from dclust.io.tables.open import open_source

@@ -20,10 +20,10 @@ from dclust.engine.block import Table
 from dclust.engine.process import process_memory
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
+from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.zarr import open_node
-from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.arrow_types import SparseVectorsError, index_columns
 from dclust.io.tables.batch import TableSource

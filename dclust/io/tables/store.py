@@ -23,8 +23,8 @@ from dclust.engine.progress import current_progress
 from dclust.engine.settings import MIB, memory_budget
 from dclust.errors import InputError
 from dclust.files.layout import MISMATCH_ERRORS, SCHEMA_SHAPE, Optional, check_shape
+from dclust.files.locations import Location
 from dclust.io.formats.zarr import ZarrRows, snapshot_of
-from dclust.io.locations import Location
 from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.batch import in_order
 

@@ -11,11 +11,11 @@ import xarray as xr
 import zarr
 
 import dclust
-from dclust.engine import faults
 from dclust.engine.block import BlockFormat, Table
 from dclust.engine.executor import Executor, reduce_in_order
-from dclust.engine.faults import Snapshot
 from dclust.engine.reduction import Reduction
+from dclust.files import faults
+from dclust.files.faults import Snapshot
 from dclust.io.convert import write_converted
 from dclust.io.export import write_labeled
 from dclust.io.formats.npy import NpyRows

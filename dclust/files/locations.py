@@ -1,0 +1,439 @@
+"""A `Location` is a path or a URL, with one interface for both.
+
+Local files are reached through the operating system, and remote ones through fsspec, with retries. Every
+failure becomes an InputError whose message holds no secret of the URL. A location's fingerprint tells whether
+its contents have changed.
+"""
+
+import errno
+import hashlib
+import io
+import os
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any, BinaryIO, Self, TypeVar, cast
+
+from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
+from dclust.errors import InputError
+
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_MAX_SILENT_SECONDS = 60
+_HASHED_BYTES = 2**20  # of each end of a file
+# What stands before the @ in these URLs is a container, as in abfss://sales@firm.dfs.core.windows.net/.
+_CONTAINER = re.compile(r"(?i)(abfss?|wasbs?|az|adl|oci)://[$\w.-]{1,63}@")
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Location:
+    """A location is an absolute path or a URL, so it means the same on every worker."""
+
+    url: str  # an absolute path or a URL
+    given: str  # as the user wrote it
+    storage_options: dict[str, Any] | None = field(default=None, repr=False, hash=False)
+    inside: str = ""  # its path within the folder or glob that it was found by
+    partition: tuple[tuple[str, str | None], ...] | None = None  # its values in the log of a Delta table
+    notices: tuple[str, ...] = field(default=(), compare=False)  # of what was passed over in finding it
+
+    @classmethod
+    def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
+        """Return the location of a path or a URL, as a user wrote it."""
+        given = os.fspath(path)
+        if "://" in given and not given.startswith("file://"):
+            return cls(given, given, storage_options)
+        return cls(os.path.abspath(os.path.expanduser(given.removeprefix("file://"))), given)
+
+    @property
+    def is_url(self) -> bool:
+        return "://" in self.url
+
+    @property
+    def is_web(self) -> bool:
+        """Whether it is on a web server, whose folders cannot be listed."""
+        return self.url.startswith(("http://", "https://"))
+
+    @property
+    def suffix(self) -> str:
+        """The suffix of its name in lower case, such as ".csv"."""
+        path = self.url.partition("?")[0] if self.is_url else self.url
+        return os.path.splitext(path.rstrip("/"))[1].lower()
+
+    def __str__(self) -> str:
+        return without_secrets(self.given)
+
+    def __truediv__(self, name: str) -> "Location":
+        url, given = (f"{text.rstrip('/')}/{name}" for text in (self.url, self.given))
+        return Location(url, given, self.storage_options)
+
+    def hide(self, error: Exception) -> str:
+        """Return a library's message, on one line and without the secrets of a URL."""
+        return hide(error)
+
+    def ask(self, request: Callable[[Any, str], Result]) -> Result:
+        """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
+        import fsspec
+
+        def attempt() -> Result:
+            return request(*fsspec.core.url_to_fs(self.url, **self._file_system_options()))
+
+        try:
+            return retry(attempt, lambda error: MAX_ATTEMPTS if is_transient(error) else 1)
+        except ImportError as error:
+            raise InputError(
+                f"{self}: such URLs need one more package ({self.hide(error)}); install it"
+            ) from error
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each file system has exceptions of its own
+            if _is_local_fault(error):
+                raise
+            raise self.failure(error) from error
+
+    def _file_system_options(self) -> dict[str, Any]:
+        options = self.storage_options or {}
+        if not self.is_web or "client_kwargs" in options:
+            return options
+        import aiohttp
+
+        # By default aiohttp ends any download after five minutes, and waits as long for a silent server.
+        timeout = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=_MAX_SILENT_SECONDS)
+        return options | {"client_kwargs": {"timeout": timeout}}
+
+    def failure(self, error: Exception) -> InputError:
+        """Put the error of a remote store into words."""
+        status = http_status(error)
+        if self.is_web and isinstance(error, FileNotFoundError) and isinstance(error.__cause__, Exception):
+            error = error.__cause__  # fsspec calls every fault of a web server a missing file
+        if status in (404, 410) or isinstance(error, FileNotFoundError):
+            return not_found(self)
+        if status is None:
+            return UnreachableError(
+                f"{self}: cannot be reached ({self.hide(error)}); check the address and the credentials"
+            )
+        phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status), "")
+        remedy = "try again later" if is_transient(error) else "check the address and the credentials"
+        return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
+
+    def is_file(self) -> bool:
+        """Tell whether there is a regular file here."""
+        if not self.is_url:
+            return os.path.isfile(self.url)
+        try:
+            return bool(self.ask(_fresh_info)["type"] == "file")
+        except MissingError:
+            return False
+        except UnreachableError as error:
+            # Web servers forbid a look at a folder, and some forbid any name that is not there.
+            may_be_folder = self.suffix in ("", ".zarr") or self.url.endswith("/zarr.json")
+            if self.is_web and may_be_folder and http_status(error) == HTTPStatus.FORBIDDEN:
+                return False
+            raise
+
+    def is_folder(self) -> bool:
+        """Tell whether there is a folder here that can be listed."""
+        if not self.is_url:
+            return os.path.isdir(self.url)
+        return not self.is_web and bool(self.ask(lambda system, path: system.isdir(path)))
+
+    def is_zarr(self) -> bool:
+        """Tell whether this is a Zarr store, by its suffix or by its metadata file."""
+        if self.suffix == ".zarr":
+            return True
+        if self.is_web and (self.suffix or "?" in self.url):
+            return False
+        return (self.is_web or not self.is_file()) and any((self / mark).is_file() for mark in ZARR_MARKS)
+
+    def open(self) -> BinaryIO:
+        """Open the file for reading bytes."""
+        if self.is_url:
+            return cast(BinaryIO, _RemoteFile(self))
+        try:
+            return Path(self.url).open("rb")
+        except PermissionError as error:
+            raise InputError(f"{self}: you may not read it; check its permissions") from error
+
+    def head(self, size: int) -> bytes:
+        """Return the first bytes of the file, without reading ahead."""
+        if not self.is_url:
+            with self.open() as file:
+                return file.read(size)
+
+        def read(system: Any, path: str) -> bytes:
+            with system.open(path, "rb", cache_type="none") as file:
+                return bytes(file.read(size))
+
+        return self.ask(read)
+
+    def can_seek(self) -> bool:
+        """Tell whether the file can be read from its middle, which many web servers do not allow."""
+
+        def probe(system: Any, path: str) -> bool:
+            with system.open(path, "rb", cache_type="none") as file:
+                try:
+                    file.seek(1)
+                    file.read(1)
+                except ValueError:
+                    return False
+                return True
+
+        return not self.is_web or self.ask(probe)
+
+    def download(self, target: Path) -> None:
+        """Copy a remote file to a local path."""
+        self.ask(lambda system, path: system.get_file(path, str(target)))
+
+    def size(self) -> int:
+        """Return the size of the file in bytes, or 0 if its server does not say."""
+        if not self.is_url:
+            return os.path.getsize(self.url)
+        return int(self.ask(lambda system, path: system.size(path)) or 0)
+
+    def files(self, skip: Callable[[str], bool] = lambda name: False) -> list[str]:
+        """Return the paths of all the files below this folder, relative to it.
+
+        The folders whose names `skip` accepts are left out.
+        """
+        if not self.is_url:
+            return [name for name, _ in _walk(self, skip)]
+        names = self.ask(
+            lambda system, path: [found.removeprefix(path.rstrip("/") + "/") for found in system.find(path)]
+        )
+        return [name for name in names if not any(map(skip, name.split("/")[:-1]))]
+
+    def entries(self) -> list[os.DirEntry[str]]:
+        """List a local folder. Passing over one that cannot be listed would lose its rows in silence."""
+        try:
+            with os.scandir(self.url) as found:
+                return list(found)
+        except OSError as error:
+            raise InputError(
+                f"{self}: the folder cannot be listed ({error.strerror}); check its permissions, "
+                "or give the other files with a glob"
+            ) from error
+
+    def snapshot(self, message: str | None = None) -> Snapshot:
+        """Record the present contents, so that a fit can stop if they change."""
+        message = message or f"{self}: it changed after it was opened; start again when nothing writes to it"
+        started = time.monotonic()
+        state = self.fingerprint()
+        return Snapshot(self.state, state, message, time.monotonic() - started)
+
+    def state(self) -> str:
+        """Return the fingerprint, or "gone" if the file no longer exists."""
+        try:
+            return self.fingerprint()
+        except (FileNotFoundError, NotADirectoryError, MissingError):
+            return "gone"
+
+    def fingerprint(self) -> str:
+        """Return a text that changes when the contents do.
+
+        A small file is known by its contents alone. A large one is known by its two ends, its size and its
+        modification time, and a folder by the sizes and times of its files.
+        """
+        if self.is_url:
+            return self._remote_fingerprint()
+        if os.path.isdir(self.url):
+            return digest(str(sorted(_file_states(self))))
+        if os.path.exists(self.url) and not os.path.isfile(self.url):
+            raise not_a_file(self)
+        with self.open() as file:
+            state = os.fstat(file.fileno())
+            ends = hashlib.sha256(file.read(_HASHED_BYTES))
+            file.seek(max(state.st_size - _HASHED_BYTES, _HASHED_BYTES))
+            ends.update(file.read(_HASHED_BYTES))
+        return digest(
+            f"{ends.hexdigest()} {state.st_size} {state.st_size > 2 * _HASHED_BYTES and state.st_mtime_ns}"
+        )
+
+    def _remote_fingerprint(self) -> str:
+        if self.is_file():
+            found = {"": self.ask(_fresh_info)}
+        else:
+            found = {} if self.is_web else self.ask(lambda system, path: system.find(path, detail=True))
+        signs = (
+            "size",
+            "etag",
+            "mtime",
+            "lastmodified",
+            "last-modified",
+            "updated",
+            "created",
+            "content-md5",
+        )
+        facts = {
+            name: {key.lower(): str(value) for key, value in info.items()} for name, info in found.items()
+        }
+        return digest(str([(name, [facts[name].get(sign) for sign in signs]) for name in sorted(facts)]))
+
+    def change_time(self) -> str:
+        """Return a sign of change for the parse cache.
+
+        Unlike the fingerprint, it may differ for no reason.
+        """
+        if not self.is_url:
+            return str(os.stat(self.url).st_ctime_ns)
+        if not self.is_web:
+            return ""
+        info = self.ask(_fresh_info)
+        # A server that gives no sign of a change has to be asked for the file each time.
+        return "" if info.keys() & {"ETag", "Last-Modified", "Content-MD5"} else os.urandom(8).hex()
+
+
+class _RemoteFile(io.RawIOBase):
+    """This is a remote file whose reads are retried after a transient fault, and fail with a clear error."""
+
+    def __init__(self, location: Location) -> None:
+        self._location = location
+        self._file: Any = None
+        self._file = location.ask(lambda system, path: system.open(path, "rb"))
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return int(self._file.tell())
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        try:
+            self._file.seek(offset, whence)
+        except ValueError as error:  # zipfile expects what a local file raises
+            raise OSError(errno.EINVAL, str(error)) from error
+        return self.tell()
+
+    def read(self, size: int = -1) -> bytes:
+        start = self.tell()
+
+        def attempt(*_: object) -> bytes:
+            self._file.seek(start)
+            return bytes(self._file.read(size))
+
+        return self._location.ask(attempt)
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        super().close()
+
+
+def _fresh_info(system: Any, path: str) -> dict[str, Any]:
+    system.invalidate_cache()
+    return dict(system.info(path))
+
+
+def _is_local_fault(error: Exception) -> bool:
+    """Tell whether a download failed for lack of room, which is no fault of the store."""
+    return isinstance(error, OSError) and error.errno in NO_ROOM
+
+
+def _walk(
+    folder: Location, skip: Callable[[str], bool], prefix: str = "", above: tuple[str, ...] = ()
+) -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """Yield all that is not a folder, through symbolic links, but for those that lead back up."""
+    above = above or (os.path.realpath(folder.url),)
+    for entry in folder.entries():
+        if not is_folder_entry(entry):
+            yield prefix + entry.name, entry
+        elif not skip(entry.name):
+            real = os.path.join(above[-1], entry.name)
+            if entry.is_symlink():
+                real = os.path.realpath(entry.path)
+                if any(Path(passed).is_relative_to(real) for passed in above):
+                    continue
+            yield from _walk(folder / entry.name, skip, f"{prefix}{entry.name}/", (*above, real))
+
+
+def is_folder_entry(entry: os.DirEntry[str]) -> bool:
+    """Tell whether an entry is a folder or a link to one. A link that leads to itself is neither."""
+    try:
+        return entry.is_dir()
+    except OSError:
+        return False
+
+
+def _file_states(folder: Location) -> Iterator[tuple[str, int, int]]:
+    """Yield the name, size and modification time of each file below a local folder."""
+    for name, entry in _walk(folder, lambda name: False):
+        try:
+            state = entry.stat()
+        except OSError as error:
+            if entry.is_symlink():
+                raise not_a_file(folder / name) from error
+            if not isinstance(error, FileNotFoundError):  # else it was deleted after the listing
+                raise InputError(f"{folder / name}: {error.strerror}; check its permissions") from error
+        else:
+            yield name, state.st_size, state.st_mtime_ns
+
+
+class MissingError(InputError):
+    """There is nothing at a location."""
+
+
+def not_found(location: Location) -> InputError:
+    """Return the error for a location at which there is nothing."""
+    return MissingError(f"{location}: no such file or folder; check the path")
+
+
+def not_a_file(location: Location) -> InputError:
+    """Return the error that says what a local path is, if it is neither a regular file nor a folder."""
+    if os.path.exists(location.url):
+        return InputError(
+            f"{location}: it is a pipe, a socket or a device, which can be read only once; save it to a file"
+        )
+    if os.path.islink(location.url):
+        return InputError(
+            f"{location}: it is a link to {os.readlink(location.url)}, which cannot be reached; "
+            "restore that, or remove the link"
+        )
+    try:
+        os.stat(location.url)
+    except PermissionError:
+        return InputError(f"{location}: you may not look into its folder; check the permissions")
+    except (OSError, ValueError):
+        pass
+    return not_found(location)
+
+
+def natural_order(name: str) -> tuple[list[str | int], str]:
+    """Return a sort key by which part2 comes before part10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], name
+
+
+def hide(error: Exception) -> str:
+    """Return a library's message, on one line and without the secrets of a URL."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
+
+
+def digest(text: str) -> str:
+    """Return a short hash of a text, fit for the name of a file."""
+    return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:24]
+
+
+def without_secrets(url: str) -> str:
+    """Return a URL without its user, password and query, fit for messages and summaries."""
+    if "://" not in url:
+        return url
+    url = re.sub(
+        r"(\w*://)[^/]*@", lambda start: start[0] if _CONTAINER.fullmatch(start[0]) else start[1], url
+    )
+    return url.partition("?")[0] if "=" in url.partition("?")[2] or url.startswith("http") else url
