@@ -25,7 +25,7 @@ SUMMARY, LABELS, CENTERS, MODEL, STEPS = "summary.json", "labels.zarr", "centers
 CHECKPOINT = ".checkpoint"  # the staging folder of an unfinished run
 LOG, LOCK = "log.jsonl", ".lock"
 CONFIDENCE, PAGE, REPORT_DATA = "confidence.zarr", "report.html", "report.json"
-TREE, MEMBERSHIPS = "tree", "memberships.zarr"
+TREE, MEMBERSHIPS, NAMES = "tree", "memberships.zarr", "names.json"
 STEP, DESCRIPTION, CLAIM, MANIFEST = "step.json", "model.json", "claim.json", ".dclust-manifest.json"
 ROW_ARRAYS = (LABELS, CONFIDENCE, MEMBERSHIPS)
 PARTS = (*ROW_ARRAYS, CENTERS, MODEL, TREE, STEPS)
@@ -141,6 +141,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     },
     "dclust step": {"result": _STEP | {"scale": str | None}},
     "dclust checkpoint": {"identity": dict | None},
+    "dclust names": {"names": {str: str}},
     "dclust manifest": {"files": [str]},
     "dclust report": {"sizes": [_COUNT], "clusters": [dict], "hides_rows": bool, "saw_rows": bool},
 }
