@@ -25,7 +25,7 @@ ESTIMATORS = {
 USERS_METHODS = {
     *("fit", "fit_predict", "fit_transform", "partial_fit", "predict", "transform", "score", "save", "plot"),
     *("predict_proba", "predict_memberships", "score_samples", "bic", "aic", "sample", "cut", "to_newick"),
-    *("get_feature_names_out", "run"),
+    *("kneighbors", "get_feature_names_out", "run"),
 }
 # As in scikit-learn, the summary follows the quotes, and needs no further paragraph and no "See Also".
 # A single result has a name there too.

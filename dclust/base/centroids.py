@@ -1,6 +1,6 @@
 """These models label a row by its nearest center, and these estimators measure rows against centers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,11 +8,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.algorithms.lloyd import Inertia
+from dclust.base.distances import ClusterDistances
 from dclust.base.estimator import Estimator, M
 from dclust.base.model import Model, required
 from dclust.base.storage import record
 from dclust.data.centers import Centers
-from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labeled, RowFunction
 from dclust.errors import InputError
 from dclust.io.frames import as_frame
@@ -27,7 +27,7 @@ class CentroidModel(Model):
 
 
 class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator[M]):  # type: ignore[misc]
-    """An estimator whose model has centers, which gives it `transform` and `score`."""
+    """An estimator whose model has centers, which gives it `transform`, `kneighbors` and `score`."""
 
     _transform_is_squared: ClassVar[bool] = False
 
@@ -67,12 +67,39 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
             The distances after scaling, or NaN for a row with no values. It is a NumPy array for input in
             memory, and otherwise a Dask array.
         """
-        table, centers = self._table_of(X), required(self.get_model().centers)
-        if self._model.columns.as_directions:  # the cosine of a row with no direction is 0
-            distances = _Distances(centers, squared=True, if_empty=1)
-        else:
-            distances = _Distances(centers, self._transform_is_squared)
-        return self._per_row(table, distances, np.float64, len(centers))
+        table, distances = self._table_of(X), self.distances()
+        return self._per_row(table, distances.to_all, np.float64, len(distances.clusters))
+
+    def kneighbors(self, X: Any, n_neighbors: int = 5) -> tuple[Any, Any]:
+        """Find the nearest clusters of each row, exactly, and without measuring all rows at once.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+        n_neighbors : int, default=5
+            How many clusters to find for each row. It is at most the number of clusters.
+
+        Returns
+        -------
+        distances : array of shape (n_samples, n_neighbors)
+            The least values that `transform` gives for each row, in rising order.
+        labels : array of shape (n_samples, n_neighbors)
+            The numbers of those clusters, the lower one first in a tie, or -1 for a row with no values. Both
+            are NumPy arrays for input in memory. Otherwise they are Dask arrays, and
+            `dask.compute(distances, labels)` reads the input once for both.
+        """
+        table, neighbors = self._table_of(X), self.distances().neighbors(n_neighbors)
+        both = self._per_row(table, neighbors, np.float64, 2 * int(n_neighbors))
+        return both[:, :n_neighbors].copy(), both[:, n_neighbors:].astype(np.int32)
+
+    def distances(self) -> ClusterDistances:
+        """Return how the fitted model measures a block's rows against its clusters."""
+        model = self.get_model()
+        model.require_features()
+        if model.columns.as_directions:  # the cosine of a row with no direction is 0
+            return ClusterDistances(required(model.centers), if_empty=1)
+        return ClusterDistances(required(model.centers), takes_root=not self._transform_is_squared)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Return minus the inertia of these rows, so that higher is better.
@@ -134,17 +161,3 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         check_is_fitted(self)
         is_known = input_features is not None and self._model.columns.are_among(input_features)
         return super().get_feature_names_out(None if is_known else input_features)
-
-
-@dataclass(frozen=True)
-class _Distances:
-    """Measures a block's rows against all centers. A row with no values gets `if_empty`."""
-
-    centers: Centers
-    squared: bool
-    if_empty: float = np.nan
-
-    def __call__(self, block: Block) -> Array:
-        distances = np.ascontiguousarray(self.centers.to_all(block))
-        distances[~block.has_values()] = self.if_empty
-        return distances if self.squared else np.sqrt(distances, out=distances)

@@ -8,7 +8,7 @@ share the plan of `IterativeEstimator`. Some also give each row a membership in 
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 
@@ -21,6 +21,7 @@ from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.soft_sums import SoftPrototypes
 from dclust.base.centroids import CentroidEstimator
+from dclust.base.distances import ClusterDistances
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult, Model, RowOutput
 from dclust.base.parameters import (
@@ -40,7 +41,7 @@ from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling, standardized
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Block
 from dclust.engine.per_row import RowFunction, labeled, lazily
 from dclust.engine.reduction import Plan, together
 from dclust.errors import InputError
@@ -121,8 +122,12 @@ class PrototypeEstimator(CentroidEstimator[M]):
             The costs, or NaN for a row with no values. It is a NumPy array for input in memory, and otherwise
             a Dask array.
         """
-        table, prototypes = self._table_of(X), self.get_model().prototypes
-        return self._per_row(table, _Costs(prototypes), np.float64, len(prototypes))
+        return super().transform(X)
+
+    def distances(self) -> ClusterDistances:
+        model = self.get_model()
+        model.require_features()
+        return ClusterDistances(model.prototypes)
 
     def score(self, X: Any, y: None = None, sample_weight: Any = None) -> float:
         """Compute the negative of the method's objective on these rows.
@@ -285,15 +290,3 @@ class SoftEstimator(IterativeEstimator[S, P]):
 
     def _model_values(self, n_clusters: int, width: int) -> int:
         return 4 * n_clusters * width  # three sums for each value, and those are wider
-
-
-@dataclass(frozen=True)
-class _Costs:
-    """Gives a block's costs in all clusters, with NaN for a row that has no values."""
-
-    model: Prototypes
-
-    def __call__(self, block: Block) -> Array:
-        costs = np.ascontiguousarray(self.model.to_all(block))
-        costs[~block.has_values()] = np.nan
-        return costs

@@ -14,6 +14,7 @@ from weakref import ref
 
 import numpy as np
 
+from dclust.data.neighbors import Neighbors, nearest_by_tiles
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
 from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
@@ -200,6 +201,10 @@ class Centers:
         out[0] = self.assign(block, None, distances)[0].labels
         out[1:] = distances.T
         return out.T
+
+    def nearest(self, block: Block, count: int) -> Neighbors:
+        """Return the `count` nearest centers of each row, and its distances to them."""
+        return nearest_by_tiles(self.to_all, len(self), block, count)
 
     def to_all(self, block: Block) -> Array:
         """Return the distance from each row to each center, as rows x centers."""
