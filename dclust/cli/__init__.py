@@ -16,6 +16,7 @@ import click
 from dclust._version import __version__
 from dclust.cli.console import shown_progress, stopping_on_signals
 from dclust.errors import DclustWarning, InputError
+from dclust.files.database_urls import without_passwords
 
 # Each command, and the module that defines it.
 COMMANDS = {
@@ -43,7 +44,7 @@ class InputFault(click.ClickException):
     exit_code = 2
 
     def __init__(self, message: str) -> None:
-        line = " ".join(message.splitlines()).replace("\0", "\\0")
+        line = " ".join(without_passwords(message).splitlines()).replace("\0", "\\0")
         # So long a message quotes an absurd value. The place and the remedy are at its ends.
         if len(line) > MAX_MESSAGE_LENGTH:
             line = f"{line[: MAX_MESSAGE_LENGTH // 2]}...{line[-MAX_MESSAGE_LENGTH // 2 :]}"

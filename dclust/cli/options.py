@@ -133,6 +133,7 @@ _FLAGS = {
         help="More spellings of a missing value.",
     ),
     "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or number."),
+    "query": click.option("--query", metavar="SQL", help="The SELECT that gives the rows of a database."),
     "storage_options": storage_flag,
 }
 

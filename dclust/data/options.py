@@ -12,6 +12,7 @@ from difflib import get_close_matches
 from typing import Any, Literal, Self
 
 from dclust.errors import DclustWarning, InputError
+from dclust.files.database_urls import without_passwords
 
 Notify = Callable[[str], None]  # is given a sentence about each assumption that a reader makes
 
@@ -50,6 +51,7 @@ class ReadOptions:
     header: int | Literal["none"] | None = None  # the line of the column names, from 1
     na: tuple[str, ...] = ()  # more spellings of a missing value; an empty one turns the built-in ones off
     sheet: str | None = None
+    query: str | None = field(default=None, repr=False)  # a connection that it makes may hold a password
     storage_options: dict[str, Any] | None = field(default=None, repr=False)  # never stored or printed
     # How a model's own input was read. Another file may be written otherwise, so this only settles doubts.
     earlier: "ReadOptions | None" = None
@@ -62,6 +64,7 @@ class ReadOptions:
             "na": _spellings,
             **dict.fromkeys(("array", "sheet"), str),
             "weights": _weights,
+            "query": _query,
             "delimiter": _delimiter,
             "decimal": _decimal,
             "encoding": _encoding,
@@ -80,6 +83,8 @@ class ReadOptions:
             value = getattr(self, option.name)
             if isinstance(value, ReadOptions):
                 stored[option.name] = value.to_json()
+            elif option.name == "query" and value:
+                stored[option.name] = without_passwords(value)
             elif value != option.default and option.name != "storage_options":
                 stored[option.name] = list(value) if isinstance(value, tuple) else value
         return stored
@@ -107,6 +112,12 @@ def _weights(name: Any) -> str:
     if not isinstance(name, str | int):
         raise InputError("weights is the name of a column; give an array of weights to fit as sample_weight")
     return str(name)
+
+
+def _query(given: Any) -> str:
+    if not isinstance(given, str) or not given.strip() or "\0" in given:
+        raise InputError("--query must be SQL text; give one such as 'select * from t'")
+    return given
 
 
 def _delimiter(given: Any) -> str:

@@ -17,8 +17,9 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any, BinaryIO, Self, TypeVar, cast
 
-from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 from dclust.errors import InputError
+from dclust.files.database_urls import server_address
+from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -63,6 +64,11 @@ class Location:
         """The suffix of its name in lower case, such as ".csv"."""
         path = self.url.partition("?")[0] if self.is_url else self.url
         return os.path.splitext(path.rstrip("/"))[1].lower()
+
+    @property
+    def recorded(self) -> str:
+        """What a run records of it, in order to find it again. It holds no credentials."""
+        return without_secrets(self.url)
 
     def __str__(self) -> str:
         return without_secrets(self.given)
@@ -433,6 +439,8 @@ def without_secrets(url: str) -> str:
     """Return a URL without its user, password and query, fit for messages and summaries."""
     if "://" not in url:
         return url
+    if server := server_address(url):
+        return server.scheme + server.place
     url = re.sub(
         r"(\w*://)[^/]*@", lambda start: start[0] if _CONTAINER.fullmatch(start[0]) else start[1], url
     )

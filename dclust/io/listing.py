@@ -28,8 +28,8 @@ from dclust.files.locations import (
     natural_order,
     not_a_file,
     not_found,
-    without_secrets,
 )
+from dclust.io.captures import STANDARD_INPUT, Capture, captured, needs_capture
 from dclust.io.delta import LOG, delta_files
 
 _PACKED = {".gz", ".zst", ".bz2", ".xz"}
@@ -74,7 +74,14 @@ def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | 
         raise InputError("input: the list is empty; give at least one file")
     if not all(isinstance(path, str | os.PathLike) for path in paths):
         return None
-    given = [Location.of(path, options.storage_options) for path in paths]
+    if paths.count(STANDARD_INPUT) > 1:
+        raise InputError("standard input can be read only once; give - once")
+    given = [
+        captured(path, options)
+        if needs_capture(path, options)
+        else Location.of(path, options.storage_options)
+        for path in paths
+    ]
     place = str(given[0]) + (f" and {len(given) - 1:,} more" if len(given) > 1 else "")
     return expand_all(given), place
 
@@ -82,7 +89,8 @@ def files_of(source: Any, options: ReadOptions) -> tuple[list[Location], str] | 
 def recipe_of(files: list[Location], fingerprints: list[str], options: ReadOptions) -> dict[str, Any]:
     """Return the JSON from which `open.reopen` opens these files again. It holds no credentials."""
     described = [
-        {"path": without_secrets(file.url), "fingerprint": fingerprint}
+        {"path": file.recorded, "fingerprint": fingerprint}
+        | ({"captured": True} if isinstance(file, Capture) else {})
         | ({"inside": file.inside} if file.inside else {})
         | ({} if file.partition is None else {"partition": dict(file.partition)})
         for file, fingerprint in zip(files, fingerprints, strict=True)

@@ -22,6 +22,7 @@ from dclust.errors import DclustWarning, InputError
 from dclust.files.faults import ChangeCheck
 from dclust.files.locations import Location
 from dclust.io.arrays import holds_array, open_array, open_array_files
+from dclust.io.captures import captured_again
 from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
@@ -43,6 +44,7 @@ def open(
     header: int | bool | str | None = None,
     na: str | float | Iterable[str | float] | None = None,
     sheet: str | int | None = None,
+    query: str | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
     """Open a table or an array for clustering. What is not given is found out from the input.
@@ -51,7 +53,7 @@ def open(
     ----------
     source : str, path, list of paths, array, data frame or Dataset
         A path, URL, glob or folder, or a list of them; a NumPy, Dask, Zarr, h5py or xarray array; a pandas,
-        Dask or polars frame; an Arrow table or stream; or a Dataset.
+        Dask or polars frame; an Arrow table or stream; a database; "-" for standard input; or a Dataset.
     columns : str or list of str, default=None
         The columns to use. None uses all but identifiers, free text, dates and constants. The columns of an
         array are named x0, x1 and so on.
@@ -75,6 +77,9 @@ def open(
         More spellings of a missing value. An empty string turns the built-in ones off.
     sheet : str or int, default=None
         The sheet of a workbook, by name or counted from 1.
+    query : str, default=None
+        One SELECT, which gives the rows of a database. The source is then an SQLite or DuckDB file, or a URL
+        such as "sqlite:///shop.db" or "postgresql://user@host/shop".
     storage_options : dict, default=None
         Settings of the fsspec file system behind a URL, such as credentials. They are never stored.
 
@@ -115,6 +120,7 @@ def open(
         header=header,
         na=na,
         sheet=sheet,
+        query=query,
         storage_options=storage_options,
     )
     return warn_of_notices(open_dataset(source, options), source)
@@ -122,6 +128,8 @@ def open(
 
 def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
     """Open any input as `open` does, but without warnings, and with `like` for a fitted model."""
+    if options.query is not None and not isinstance(source, str | os.PathLike | list | tuple):
+        raise InputError("input: a query needs a database; give its file or its URL as the source")
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
     if is_frame(source := as_frame(source)):
@@ -224,8 +232,12 @@ def reopen(
         raise InputError(
             "the run's input was not a file, so it cannot be read again; export the labels as .zarr"
         )
-    files = []
+    options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
+    files: list[Location] = []
     for stored in recipe["files"]:
+        if stored.get("captured"):
+            files.append(captured_again(stored["path"], stored["fingerprint"], options))
+            continue
         file = replace(Location.of(stored["path"], storage_options), inside=stored.get("inside", ""))
         if "partition" in stored:
             file = replace(file, partition=tuple(stored["partition"].items()))
@@ -236,7 +248,6 @@ def reopen(
         if file.fingerprint() != stored["fingerprint"]:
             raise _changed(str(file))
         files.append(file)
-    options = ReadOptions.of(**recipe["options"], storage_options=storage_options)
     if kind := recipe.get("matrix"):
         from dclust.io.matrices import open_matrix_files
 
@@ -267,5 +278,6 @@ def remembered_options(recipe: dict[str, Any], options: ReadOptions) -> ReadOpti
         encoding=earlier.encoding,
         header="none" if earlier.header == "none" else None,
         sheet=earlier.sheet,
+        query=earlier.query or earlier.hints.query,
     )
     return replace(options, na=options.na or earlier.na, earlier=hints)

@@ -35,8 +35,6 @@ _FORMATS = [
         f"load it yourself if you trust it, and {_AS_TABLE}, or an array as .npy",
     ),
     (rb".{4}\0{4}\{\s*\".{0,2000}\"data_offsets\"", "a safetensors file", _AS_ARRAY),
-    (rb"SQLite format 3", "an SQLite database", f"query it, and {_AS_TABLE}"),
-    (rb".{8}DUCK.\0\0\0", "a DuckDB database", f"query it, and {_AS_TABLE}"),
     (rb"\0\x01\0\0Standard (Jet|ACE) DB", "an Access database", _AS_TABLE),
     (rb"\0\0\x27\x0a\0{4}", "a shapefile", f"read it with geopandas, and {_AS_TABLE}"),
     (rb"\s*%PDF-", "a PDF document", f"find the data that it was made from, and {_AS_TABLE}"),
@@ -61,11 +59,22 @@ _ZIP_FORMATS = [
     (r"ppt/presentation\.xml", "a PowerPoint presentation", _AS_TABLE),
     (r"[^/]+/data\.pkl", "a PyTorch file", _AS_ARRAY),
 ]
+_DATABASES = {"SQLite": rb"SQLite format 3", "DuckDB": rb".{8}DUCK.\0\0\0"}
 HEAD_BYTES = 4096  # enough for every signature
+
+
+def database_kind(head: bytes) -> str | None:
+    """Return "SQLite" or "DuckDB" if these are the first bytes of such a database."""
+    return next((name for name, mark in _DATABASES.items() if re.match(mark, head, re.DOTALL)), None)
 
 
 def refuse_other_format(head: bytes, place: str) -> None:
     """Raise an error that names the format, if the first bytes of a file are those of a known one."""
+    if kind := database_kind(head):
+        raise InputError(
+            f"{place}: this is a database of {kind}, not a format that is read whole; "
+            "choose its rows, as with --query 'select * from t'"
+        )
     for signature, name, remedy in _FORMATS:
         if re.match(signature, head, re.DOTALL):
             raise _refusal(place, name, remedy)

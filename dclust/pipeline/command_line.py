@@ -17,6 +17,7 @@ from dclust.base.registry import new_estimator
 from dclust.data.options import ReadOptions
 from dclust.deploy.shell import holds_secret
 from dclust.files.locations import without_secrets
+from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
 
 _REMINDER = "# Credentials and storage options are not kept: add yours again.\n"
@@ -146,12 +147,12 @@ def _again(out: str) -> str:
 
 def _path(path: str) -> str:
     """Return a path without its credentials, in a form that cannot be taken for a flag."""
-    return f"./{path}" if path.startswith("-") else without_secrets(path)
+    return f"./{path}" if path.startswith("-") and path != STANDARD_INPUT else without_secrets(path)
 
 
 def _quoted(word: str) -> str:
     """Quote a word for the shell. A control code would not survive a web page, so printf makes it."""
-    if word.isprintable():
+    if word.replace("\n", " ").isprintable():  # a query may have several lines
         return shlex.quote(word)
     return "\"$(printf '{}')\"".format("".join(f"\\{byte:03o}" for byte in os.fsencode(word)))
 

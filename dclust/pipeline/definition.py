@@ -22,8 +22,10 @@ from dclust.data.options import MAX_SEED_BITS, ReadOptions
 from dclust.deploy.yaml_files import MAX_DEPTH, Document, read_document
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
+from dclust.files.database_urls import database_file_in
 from dclust.files.guard import check_path, local_path
 from dclust.files.layout import STEP_NAME
+from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
 
 MAX_STEPS = 200
@@ -49,6 +51,7 @@ class InputKeys(BaseModel):
     header: int | bool | str | None = Field(None, description="The line of the column names, or none.")
     na: list[str | int | float] | str | int | float | None = Field(None, description="Missing values.")
     sheet: str | int | None = None
+    query: str | None = Field(None, description="The SELECT that gives the rows of a database.")
     storage_options: dict[str, Any] | None = Field(
         None, description="fsspec settings. Never stored or logged."
     )
@@ -114,7 +117,13 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
     def located(path: str, *key: str) -> str:
         """Resolve a path. One from --set is relative to where the command runs, as on any command line."""
         is_given_here = any(document.places.get(key[:end]) == "--set" for end in (1, 2))
-        return path if "://" in path or is_given_here else str(folder / os.path.expanduser(path))
+        if (file := database_file_in(path)) and file != ":memory:":
+            path = file
+        return (
+            path
+            if "://" in path or path == STANDARD_INPUT or is_given_here
+            else str(folder / os.path.expanduser(path))
+        )
 
     reading = keys.input.model_dump()
     paths = reading.pop("path")
