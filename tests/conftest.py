@@ -67,3 +67,20 @@ def command(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    from tests.stores import serving
+
+    with serving() as server:
+        yield server
+
+
+@pytest.fixture
+def store(s3_server, monkeypatch):
+    """An empty S3 bucket on loopback, whose address and credentials are also in the environment."""
+    bucket = s3_server.new_bucket()
+    for name, value in bucket.environment.items():
+        monkeypatch.setenv(name, value)
+    return bucket

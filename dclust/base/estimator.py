@@ -32,6 +32,7 @@ from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily
 from dclust.engine.reduction import Plan, Result, once, together
 from dclust.errors import DclustWarning, InputError
+from dclust.files.locations import Location
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.inputs import as_dataset
 from dclust.io.matrices import ENTITY, MatrixDataset, open_matrix, weighted
@@ -268,7 +269,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """
         return self._per_row(self._table_of(X), self.get_model().predictor(), np.int32)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the fitted model to a folder, from which `dclust.load` reads it.
 
         Labels are saved only if the model needs them, as after a fit on a matrix.
@@ -276,9 +277,11 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         Parameters
         ----------
         path : str or path-like
-            The folder. It is made if need be, and a model that it holds is replaced.
+            The folder, or its URL. It is made if need be, and a model that it holds is replaced.
+        storage_options : dict, default=None
+            The fsspec settings for a URL, such as credentials.
         """
-        write_model(path, self.to_saved())
+        write_model(Location.of(path, storage_options), self.to_saved())
 
     def plot(self, X: Any = None) -> "Plot":
         """Draw a map of the clusters, with a disc for each center.

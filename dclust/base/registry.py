@@ -6,7 +6,6 @@ This module imports no method and no numerical library, so that `dclust --help` 
 import os
 from dataclasses import dataclass, replace
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dclust.errors import InputError
@@ -169,13 +168,16 @@ def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
     return estimator.register_as(replace(spec, name=name, chooses_k=False, can_update=False))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:
     """Load a saved model, or the model of a run.
 
     Parameters
     ----------
     path : str or path-like
-        A folder that `save` wrote, or a run folder. No code is run from it, since it holds no pickle.
+        A folder that `save` wrote, a run folder, or the URL of either. No code is run from it, since it
+        holds no pickle.
+    storage_options : dict, default=None
+        The fsspec settings for a URL, such as credentials.
 
     Returns
     -------
@@ -192,8 +194,9 @@ def load(path: str | os.PathLike[str]) -> Any:
     from dclust.base.parameters import check_parameters
     from dclust.base.storage import REMEDY, read_model
     from dclust.files.layout import blaming
+    from dclust.files.locations import Location
 
-    saved = read_model(Path(os.path.expanduser(path)))
+    saved = read_model(path := Location.of(path, storage_options))
     with blaming(f"{path}: model.json", REMEDY):
         try:
             estimator = restore(saved)

@@ -10,13 +10,11 @@ import dataclasses
 import hashlib
 import io
 import json
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import MISSING
 from functools import cache
 from numbers import Integral, Real
-from pathlib import Path
 from types import NoneType, UnionType
 from typing import (
     Any,
@@ -47,6 +45,7 @@ from dclust.files.layout import (
     check_shape,
     parse_json,
 )
+from dclust.files.locations import AnyPath, Location
 
 FORMAT_VERSION = 1
 _ARRAYS = re.compile(r"arrays-([0-9a-f]{16})\.npz")
@@ -76,7 +75,7 @@ class Saved(NamedTuple):
     arrays: dict[str, Array]
 
 
-def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
+def write_model(path: AnyPath, saved: Saved) -> None:
     """Write a model to a folder, in place of any model that is there.
 
     The arrays' file is named by its content and model.json comes last, so a crash leaves the old model.
@@ -88,24 +87,24 @@ def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
     text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
     folder = check_model_folder(path)
     outdated = _describe(folder)["arrays"] if (folder / DESCRIPTION).exists() else name
-    folder.mkdir(parents=True, exist_ok=True)
+    folder.mkdir()
     remove_abandoned(folder)
     write_atomically(folder / name, packed.getvalue())
     write_atomically(folder / DESCRIPTION, f"{text}\n".encode())
     if outdated != name:
-        (folder / outdated).unlink(missing_ok=True)
+        (folder / outdated).unlink()
 
 
-def read_model(folder: Path) -> Saved:
+def read_model(place: AnyPath) -> Saved:
     """Read the model in a folder, or that of a run folder. Damage raises InputError."""
-    check_path(folder)
-    if os.path.exists(folder / MODEL / DESCRIPTION) and not begins_as(folder / DESCRIPTION, "dclust model"):
+    check_path(folder := Location.of(place))
+    if (folder / MODEL / DESCRIPTION).is_file() and not begins_as(folder / DESCRIPTION, "dclust model"):
         folder /= MODEL
     description = _describe(folder)
     with blaming(folder / DESCRIPTION, REMEDY):
         check_shape(description, _SHAPE)
     path = folder / description["arrays"]
-    packed = path.read_bytes() if path.is_file() else b""
+    packed = path.read_if_present() or b""
     if path.name != f"arrays-{_digest(packed)}.npz":
         raise InputError(f"{path}: the file is missing or damaged; copy or save the model again")
     try:
@@ -118,13 +117,13 @@ def read_model(folder: Path) -> Saved:
     return Saved(description, arrays)
 
 
-def _describe(folder: Path) -> dict[str, Any]:
+def _describe(folder: Location) -> dict[str, Any]:
     """Return the contents of model.json, after checking its format and version."""
     path = folder / DESCRIPTION
-    if not os.path.isfile(path):
+    if (text := path.read_if_present()) is None:
         raise InputError(f"{folder}: there is no saved model or run here; check the path")
     try:
-        description: dict[str, Any] = parse_json(path.read_bytes())
+        description: dict[str, Any] = parse_json(text)
         is_newer = description["format"] == "dclust model" and description["format_version"] > FORMAT_VERSION
         is_ours = is_newer or (
             description["format"] == "dclust model" and _ARRAYS.fullmatch(description["arrays"])

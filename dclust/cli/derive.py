@@ -20,6 +20,7 @@ from dclust.cli.options import (
 )
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
+from dclust.files.locations import Location
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
@@ -67,10 +68,11 @@ def update(
     flags = ["--half-life", str(half_life)] * (half_life is not None) + ["--hide-rows"] * hide_rows
     command = command_line("update", [run, *inputs], flags, options, out)
     reporter = Reporter(not no_report, hide_rows)
-    with NewRun(out, overwrite, [run, *inputs]) as new_run:
-        _check_can_update(earlier := load(run), run)
+    source, target = (Location.of(each, options.storage_options) for each in (run, out))
+    with NewRun(target, overwrite, [source, *inputs]) as new_run:
+        _check_can_update(earlier := load(source), source)
         estimator = IncrementalKMeans.continuing(earlier, half_life)
-        recipe = recorded_recipe(run)
+        recipe = recorded_recipe(source)
         weights = options.weights or recipe.get("options", {}).get("weights")
         options = replace(remembered_options(recipe, options), weights=weights)
         dataset = open_dataset(
@@ -83,10 +85,10 @@ def update(
             rows = estimator.take_in(dataset)
             summary = write_run(new_run, estimator, rows, reporter, command, earlier_passes=1)
     end_progress()
-    click.echo(describe_run(summary, out, time.perf_counter() - began))
+    click.echo(describe_run(summary, target, time.perf_counter() - began))
 
 
-def _check_can_update(earlier: "Estimator[Any]", run: str) -> None:
+def _check_can_update(earlier: "Estimator[Any]", run: Location) -> None:
     """Raise InputError if the model of this run cannot take in new rows."""
     if not (spec := earlier.method_spec()).can_update:
         able = ", ".join(name for name, other in METHODS.items() if other.can_update)
@@ -131,19 +133,20 @@ def cut(
 
     began = time.perf_counter()
     flags = ["-k", str(count), *["--hide-rows"] * hide_rows]
-    command = command_line("cut", [run], flags, ReadOptions(), out)
-    with NewRun(out, overwrite, [run]) as new_run:
-        recipe, earlier = read_summary(whole_run(run))["input"], load(run)
+    command = command_line("cut", [run], flags, ReadOptions(storage_options=storage_options), out)
+    source, target = (Location.of(each, storage_options) for each in (run, out))
+    with NewRun(target, overwrite, [source]) as new_run:
+        recipe, earlier = read_summary(whole_run(source))["input"], load(source)
         if not isinstance(earlier, TreeEstimator):
             raise InputError(
-                f"{run}: method {earlier.method_spec().name} makes no tree; fit with --method agglomerative "
+                f"{source}: method {earlier.method_spec().name} makes no tree; fit with --method agglomerative "
                 "or divisive, or name such a step, as RUN/steps/NAME"
             )
         estimator, dataset = earlier.cut(count), reopen(recipe or {}, storage_options)
         with running:
             summary = write_run(new_run, estimator, dataset, Reporter(not no_report, hide_rows), command)
     end_progress()
-    click.echo(describe_run(summary, out, time.perf_counter() - began))
+    click.echo(describe_run(summary, target, time.perf_counter() - began))
 
 
 @click.command()
@@ -186,15 +189,16 @@ def consensus(
     from dclust.pipeline.runner import fit_into
 
     began = time.perf_counter()
-    if any(is_same_file(whole_run(source), out) for source in sources):
-        raise InputError(f"{out}: it is one of the members, and would be lost; choose another --out")
+    target, *places = (Location.of(each, options.storage_options) for each in (out, *sources))
+    if any(is_same_file(whole_run(place), target) for place in places):
+        raise InputError(f"{target}: it is one of the members, and would be lost; choose another --out")
     flags = ["--method", method, "--seed", str(seed), *["-k", str(clusters)] * bool(clusters)]
     command = command_line("consensus", sources, flags + ["--hide-rows"] * hide_rows, options, out)
-    with NewRun(out, overwrite, sources) as run:
+    with NewRun(target, overwrite, places) as run:
         members = open_members(list(sources), options)
         show_notices(members)
         model = Consensus(method, clusters, random_state=seed)
         with running:
             fit_into(run, model, members, Reporter(not no_report, hide_rows), command)
     end_progress()
-    click.echo(describe_consensus(model, members.n_rows, out, time.perf_counter() - began))
+    click.echo(describe_consensus(model, members.n_rows, target, time.perf_counter() - began))

@@ -24,10 +24,12 @@ from dclust.cli.options import (
     scale_flag,
     seed_flag,
     show_notices,
+    storage_flag,
 )
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 from dclust.files.layout import parse_json
+from dclust.files.locations import Location, without_secrets
 
 if TYPE_CHECKING:
     from dclust.pipeline.run_folder import NewRun
@@ -89,7 +91,7 @@ def fit(
             raise InputError(f"{method} scales the columns in its own way; drop --scale")
         estimator.set_params(scale=scale).check_parameters()
     definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
-    _run_and_print(definition, NewRun(out, overwrite, inputs), cluster)
+    _run_and_print(definition, NewRun(definition.run_folder(out), overwrite, inputs), cluster)
 
 
 def _parse_param(text: str) -> tuple[str, Any]:
@@ -119,7 +121,7 @@ def _run_and_print(definition: "Definition", new_run: "NewRun", cluster: str) ->
     end_progress()
     # A run that was done already is described from what its folder holds.
     with blaming(new_run.given, "add --overwrite to run it again"):
-        described = describe_run(summary, new_run.given, time.perf_counter() - began)
+        described = describe_run(summary, new_run.folder, time.perf_counter() - began)
     click.echo(described)
 
 
@@ -149,6 +151,7 @@ def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) 
 @overwrite_flag
 @report_flags
 @cluster_flags
+@storage_flag
 def run(
     pipeline: str,
     out: str | None,
@@ -159,13 +162,14 @@ def run(
     hide_rows: bool,
     cluster: str,
     memory: str | None,
+    storage_options: dict[str, Any] | None,
 ) -> None:
     """Run a pipeline file, or continue a run of it that was cut off."""
     from dclust.pipeline.definition import read_definition
     from dclust.pipeline.dry_run import plan_of
     from dclust.pipeline.run_folder import NewRun
 
-    definition = read_definition(pipeline, overrides)
+    definition = read_definition(pipeline, overrides).with_storage_options(storage_options)
     definition = replace(
         definition, report=definition.report and not no_report, hide_rows=definition.hide_rows or hide_rows
     )
@@ -228,14 +232,14 @@ def submit(
     from dclust.pipeline.definition import read_definition
     from dclust.pipeline.run_folder import NewRun
 
-    _refuse_secrets(overrides)
+    _refuse_secrets(overrides, out)
     definition = read_definition(pipeline, overrides)
     backend = backend_of(cluster)
     folder = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True).folder
     flags = {"cluster": cluster, "memory": memory, "threads": click.get_current_context().params["threads"]}
     arguments = [
         os.path.abspath(os.path.expanduser(pipeline)),
-        f"--out={folder}",
+        *[f"--out={folder.url}"] * (out is not None or not folder.is_url),  # the file's may hold a password
         *(f"--{flag}={value}" for flag, value in flags.items() if value is not None),
         *(f"--set={override}" for override in overrides),
         *["--overwrite"] * overwrite,
@@ -250,24 +254,29 @@ def submit(
     backend.check_commands()
     record = detached.submit_driver(backend, script, folder)
     driver = f"job {record['job']}" if "job" in record else f"process {record['pid']} on {record['host']}"
-    click.echo(f"Submitted as {driver}; its messages go to {folder / detached.OUTPUT}")
-    click.echo(f"Follow it with: dclust status {shlex.quote(str(folder))}")
+    click.echo(
+        f"Submitted as {driver}; its messages go to {detached.driver_folder(folder) / detached.OUTPUT}"
+    )
+    click.echo(f"Follow it with: dclust status {shlex.quote(without_secrets(folder.url))}")
     click.echo(f"Stop it with:   {detached.stop_command(record)}")
 
 
-def _refuse_secrets(overrides: tuple[str, ...]) -> None:
-    """Raise InputError if a --set holds a secret, which would be copied into the job script."""
+def _refuse_secrets(overrides: tuple[str, ...], out: str | None) -> None:
+    """Raise InputError if a --set or --out holds a secret, which would be copied into the job script."""
     from dclust.deploy.shell import holds_secret
 
-    if any(map(holds_secret, overrides)):
-        raise InputError(
-            "--set: a secret would be copied into the job script; put it in the pipeline file instead"
-        )
+    for flag, has_one in (
+        ("--set", any(map(holds_secret, overrides))),
+        ("--out", out and without_secrets(out) != out),
+    ):
+        if has_one:
+            raise InputError(
+                f"{flag}: a secret would be copied into the job script; put it in the pipeline file instead"
+            )
 
 
 def _check_inputs_exist(definition: "Definition") -> None:
     """Raise InputError for a mistyped local path, which should not cost a night in the queue."""
-    from dclust.files.locations import Location
     from dclust.io.listing import expand
 
     for location in map(Location.of, definition.sources):
@@ -278,12 +287,13 @@ def _check_inputs_exist(definition: "Definition") -> None:
 @click.command()
 @click.argument("run")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def status(run: str, as_json: bool) -> None:
+@storage_flag
+def status(run: str, as_json: bool, storage_options: dict[str, Any] | None) -> None:
     """Show a run's step, pass and progress, or why it ended."""
     from dclust.pipeline.detached import status_of
 
-    found = status_of(run)
-    click.echo(json.dumps(found, indent=1) if as_json else _describe_status(run, found))
+    found = status_of(folder := Location.of(run, storage_options))
+    click.echo(json.dumps(found, indent=1) if as_json else _describe_status(str(folder), found))
 
 
 def _describe_status(run: str, status: dict[str, Any]) -> str:

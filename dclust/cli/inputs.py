@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from dclust.cli.console import end_progress
-from dclust.cli.options import overwrite_flag, reading_options, running_options, seed_flag
+from dclust.cli.options import overwrite_flag, reading_options, running_options, seed_flag, storage_flag
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 
@@ -128,6 +128,7 @@ def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:
 @seed_flag
 @overwrite_flag
 @running_options
+@storage_flag
 def generate(
     out: str,
     rows: int,
@@ -140,20 +141,25 @@ def generate(
     seed: int,
     overwrite: bool,
     running: AbstractContextManager[None],
+    storage_options: dict[str, Any] | None,
 ) -> None:
     """Write Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
     import numpy as np
 
     from dclust.data.synthetic import Blobs
+    from dclust.files.locations import Location
     from dclust.pipeline.generate import write_blobs
 
     if not 0 <= spread < 1e30:
         raise InputError(f"--spread is {spread}; give a number from 0 to 1e30")
     if clusters * columns > MAX_CENTER_VALUES:
         raise InputError(f"-k times --columns exceeds {MAX_CENTER_VALUES:,}; ask for fewer")
+    blobs = Blobs((rows, columns), clusters, spread, seed, np.dtype(dtype))
+    target, truth_target = (
+        Location.of(out, storage_options),
+        None if truth is None else Location.of(truth, storage_options),
+    )
     with running:
-        write_blobs(
-            Blobs((rows, columns), clusters, spread, seed, np.dtype(dtype)), out, truth, compress, overwrite
-        )
+        write_blobs(blobs, target, truth_target, compress, overwrite)
     end_progress()
-    click.echo(f"Wrote {rows:,} rows x {columns:,} columns in {clusters:,} clusters to {out}")
+    click.echo(f"Wrote {rows:,} rows x {columns:,} columns in {clusters:,} clusters to {target}")

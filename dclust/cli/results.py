@@ -22,6 +22,7 @@ from dclust.cli.options import (
 )
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
+from dclust.files.locations import Location
 
 if TYPE_CHECKING:
     from dclust.data.dataset import Dataset
@@ -160,7 +161,7 @@ def score(
     dataset, labelings = _open_with_labels(inputs, wanted, options)
     show_notices(dataset)
     scorer = replace(scorer, scale=scale or ("zscore" if dataset.tabular else "none"))
-    _note_other_distance(labels, scorer.scale, gamma)
+    _note_other_distance(Location.of(labels, options.storage_options), scorer.scale, gamma)
     with running:
         scores = scorer.score(dataset, *labelings)
     facts: dict[str, Any] = {
@@ -188,7 +189,6 @@ def _open_with_labels(
 
     Labels that lie in the input itself are read with its options, and are left out of its features.
     """
-    from dclust.files.locations import Location
     from dclust.io.labels.open import open_labels
     from dclust.io.open import open_dataset
 
@@ -209,7 +209,7 @@ def _open_with_labels(
     ]
 
 
-def _note_other_distance(run: str, scale: str, gamma: float | None) -> None:
+def _note_other_distance(run: Location, scale: str, gamma: float | None) -> None:
     """Print a note if the labels come from a run that measured distances otherwise than the score will."""
     from dclust.files.layout import read_summary
 

@@ -1,12 +1,11 @@
 """These functions write the few lines that a command prints when its run has ended."""
 
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dclust.base.registry import load
-from dclust.files.guard import local_path
-from dclust.files.layout import PAGE, is_foreign
+from dclust.files.layout import PAGE, is_report
+from dclust.files.locations import Location
 from dclust.pipeline.reports import stored_report_data
 from dclust.report.data import data_of_model
 from dclust.report.features import MAX_TRAITS
@@ -29,7 +28,7 @@ _METRICS = {
 }
 
 
-def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
+def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
     """Return the text for a finished run: its main figures, its findings and a table of its clusters."""
     n_rows, sizes = summary["n_rows"], summary["sizes"]
     *_, (name, last) = summary["steps"].items()
@@ -44,11 +43,11 @@ def describe_run(summary: dict[str, Any], out: str, seconds: float) -> str:
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabeled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
-    lines += ["", *_table(local_path(out)), "", _where_written(out)]
+    lines += ["", *_table(out), "", _where_written(out)]
     return "\n".join(lines)
 
 
-def describe_consensus(model: "Consensus", n_rows: int, out: str, seconds: float) -> str:
+def describe_consensus(model: "Consensus", n_rows: int, out: Location, seconds: float) -> str:
     """Return the text for `dclust consensus`, whose table gives the stability of each cluster."""
     sizes = model.cluster_sizes_.tolist()
     lines = [
@@ -102,7 +101,7 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
     return [f"{tried}; each rule's pick: {picks}"]
 
 
-def _table(folder: Path) -> list[str]:
+def _table(folder: Location) -> list[str]:
     """Return a table of the largest clusters, each with as many of its traits as fit on a line."""
     if not (report_data := stored_report_data(folder)):
         model = load(folder).get_model()
@@ -121,8 +120,6 @@ def _table(folder: Path) -> list[str]:
     return lines + [f"and {counted(rest, 'smaller one')}"] * (rest > 0)
 
 
-def _where_written(out: str) -> str:
+def _where_written(out: Location) -> str:
     """Return the last line, which names the run folder and its report."""
-    page = local_path(out) / PAGE
-    is_there = page.exists() and not is_foreign(page)
-    return f"Written to {out}" + f"; the report is {Path(out, PAGE)}" * is_there
+    return f"Written to {out}" + f"; the report is {out / PAGE}" * is_report(out / PAGE)

@@ -8,12 +8,11 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dclust.deploy.shell import ADDRESS, CONNECT_SECONDS
 from dclust.errors import InputError
-from dclust.files.locations import Location
+from dclust.files.locations import AnyPath, Location
 
 if TYPE_CHECKING:
     from dclust.deploy.backend import Backend
@@ -22,7 +21,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def running_on(
-    cluster: str, *, inputs: Sequence[str | Location] = (), output: Path | None = None
+    cluster: str, *, inputs: Sequence[str | Location] = (), output: AnyPath | None = None
 ) -> Iterator[None]:
     """Start or reach the cluster, and release it on any exit.
 

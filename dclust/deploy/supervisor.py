@@ -7,12 +7,11 @@ that each new worker has the same dclust, sees the same input, and can write to 
 import asyncio
 import hashlib
 import os
-import tempfile
+import secrets
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
 from dclust._version import __version__
@@ -26,7 +25,8 @@ from dclust.engine.cluster import (
 )
 from dclust.engine.progress import current_progress
 from dclust.errors import DclustWarning, InputError
-from dclust.files.locations import ZARR_MARKS, Location
+from dclust.files.atomic import write_atomically
+from dclust.files.locations import ZARR_MARKS, AnyPath, Location
 
 MAX_INPUTS = 32  # of thousands of files, a sample shows whether their disk is there
 COMPARED_BYTES = 2**16  # of each end of a file
@@ -106,11 +106,11 @@ class Supervisor:
 class Probe:
     """The checks that a worker must pass: it has the driver's dclust, inputs and output folder."""
 
-    def __init__(self, inputs: Sequence[str | Location], output: Path | None) -> None:
+    def __init__(self, inputs: Sequence[str | Location], output: AnyPath | None) -> None:
         every = max(-(-len(inputs) // MAX_INPUTS), 1)
         locations = [each if isinstance(each, Location) else Location.of(each) for each in inputs[::every]]
         self.inputs = [(location, mark) for location in locations if (mark := _fingerprint(location))]
-        self.output = output
+        self.output = None if output is None else Location.of(output)
 
     def check_scheduler(self, client: Any, name: str) -> None:
         """Raise InputError if the scheduler has another version of dclust, or none."""
@@ -133,10 +133,9 @@ class Probe:
             return list(versions)
         with ExitStack() as stack:
             token = None
-            if self.output and self.output.is_dir():
-                token = stack.enter_context(
-                    tempfile.NamedTemporaryFile(prefix=".probe-", dir=self.output)
-                ).name
+            if self.output and (self.output.is_url or self.output.is_folder()):
+                write_atomically(token := self.output / f".probe-{secrets.token_hex(8)}", b"", sync=False)
+                stack.callback(token.unlink)
             faults = _answers(client, list(versions), _find_fault, self.inputs, token)
         for worker, fault in faults.items():
             if fault:
@@ -174,7 +173,7 @@ def _check_version(name: str, machine: str, version: str) -> None:
         raise InputError(f"{name}: {machine} has {version}; install dclust {__version__} there")
 
 
-async def _find_fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
+async def _find_fault(inputs: list[tuple[Location, str]], token: Location | None) -> str | None:
     """Run `_fault` on a worker until it passes or time is up, in a thread so that heartbeats go on."""
     deadline = time.monotonic() + SETTLE_SECONDS
     while (fault := await asyncio.to_thread(_fault, inputs, token)) and time.monotonic() < deadline:
@@ -182,7 +181,7 @@ async def _find_fault(inputs: list[tuple[Location, str]], token: str | None) -> 
     return fault
 
 
-def _fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
+def _fault(inputs: list[tuple[Location, str]], token: Location | None) -> str | None:
     """Return what is wrong with this machine's view of the inputs and the output, or None if nothing is.
 
     `token` is a file that the driver has just made in the output folder.
@@ -201,11 +200,17 @@ def _fault(inputs: list[tuple[Location, str]], token: str | None) -> str | None:
             )
     if token is None:
         return None
-    folder = os.path.dirname(token)
-    with suppress(OSError):
-        if os.path.basename(token) in os.listdir(folder):
-            tempfile.TemporaryFile(dir=folder).close()
+    folder, cause = token.parent, ""
+    try:
+        if token.name in folder.names():
+            write_atomically(token, b"", sync=False)
             return None
+    except (OSError, InputError) as error:
+        cause = f" ({str(error).partition(': ')[2].rpartition(';')[0]})" * folder.is_url
+    if folder.is_url:
+        return (
+            f"cannot write to {folder}{cause}; give the workers the driver's packages and credentials for it"
+        )
     return f"cannot write to the driver's {folder}; put the output on a disk that all machines share"
 
 

@@ -1,4 +1,4 @@
-"""This module deals with two kinds of fault in a stored input.
+"""This module deals with two kinds of fault in stored files.
 
 A fault that may pass, such as a busy server or a dropped connection, is met by `retry`.
 
@@ -6,6 +6,7 @@ A change of the input while it is in use is found by comparing it with a `Snapsh
 it: Zarr reads a deleted chunk as its fill value, and a rewritten file reads like any other.
 """
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -21,6 +22,9 @@ MAX_WAIT_SECONDS = 60  # in all, since a library may have retries of its own and
 _TRANSIENT_STATUSES = {408, 425, 429, 500, 502, 503, 504}
 # These are known by name, because aiohttp is optional and derives them from no built-in error.
 _DROPPED_CONNECTIONS = {"ServerDisconnectedError", "ClientPayloadError", "ClientOSError"}
+_EXPIRED = re.compile(
+    r"(?i)(token|credentials?)\b.{0,60}\bexpired|expired ?(token|credential)|TokenRefreshRequired"
+)
 # After a check, this many times its duration passes before the next. A store of very many chunks is slow to
 # list, and the checks between passes then take no more than 5% of the time.
 PAUSE_FACTOR = 20
@@ -53,14 +57,30 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def http_status(error: BaseException) -> int | None:
     """Return the status of the HTTP response behind an error, if there was one."""
-    statuses = (getattr(cause, "status", None) for cause in causes(error))
-    return next((status for status in statuses if isinstance(status, int)), None)
+    return next((status for status in map(_own_status, causes(error)) if isinstance(status, int)), None)
+
+
+def _own_status(error: BaseException) -> object:
+    """Return the status from where aiohttp, botocore, Azure's library or gcsfs keeps it."""
+    if isinstance(response := getattr(error, "response", None), dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    if type(error).__module__.startswith("gcsfs."):
+        return getattr(error, "code", None)
+    return getattr(error, "status", None) or getattr(error, "status_code", None)
+
+
+def has_expired(error: BaseException) -> bool:
+    """Tell whether a remote store's error says that the credentials have expired."""
+    # A file may be called anything, and the error for a missing one quotes its name.
+    return not isinstance(error, FileNotFoundError) and any(
+        _EXPIRED.search(str(cause)) for cause in causes(error)
+    )
 
 
 def is_transient(error: BaseException) -> bool:
     """Tell whether a remote store's error is one that a later attempt may not meet."""
-    if (status := http_status(error)) is not None:
-        return status in _TRANSIENT_STATUSES
+    if (status := http_status(error)) is not None:  # S3 reports a stalled upload as a bad request
+        return status in _TRANSIENT_STATUSES or isinstance(error, TimeoutError)
     return any(
         isinstance(cause, ConnectionError | TimeoutError) or type(cause).__name__ in _DROPPED_CONNECTIONS
         for cause in causes(error)

@@ -10,14 +10,14 @@ import fnmatch
 import glob
 import os
 import re
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from dclust.errors import InputError
-from dclust.files.atomic import write_atomically
+from dclust.files.atomic import UNFINISHED, copy_files, is_partial, write_atomically
+from dclust.files.faults import UnreachableError
 from dclust.files.layout import (
     CENTERS,
     CHECKPOINT,
@@ -25,6 +25,7 @@ from dclust.files.layout import (
     CONFIDENCE,
     DESCRIPTION,
     LABELS,
+    LEASE,
     LOCK,
     LOG,
     MANIFEST,
@@ -42,12 +43,14 @@ from dclust.files.layout import (
     TREE,
     begins_as,
     is_foreign,
+    is_report,
     marked,
     parse_json,
     read_checked,
     read_marked,
     whole_run,
 )
+from dclust.files.locations import ZARR_MARKS, AnyPath, Location, without_secrets
 
 _KIND = "dclust manifest"
 _REPORT = (PAGE, REPORT_DATA)
@@ -67,9 +70,9 @@ _RESULT = re.compile(
 )
 
 SUFFIXES = (".csv", ".parquet", ".zarr")
-AnyPath = str | os.PathLike[str]
-_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_BOOKKEEPING = (SUMMARY, MANIFEST, CHECKPOINT, LOG, LOCK)
+_BOOKKEEPING = (SUMMARY, MANIFEST, CHECKPOINT, LOG, LOCK, LEASE)
+_ZARR_FILE = re.compile(r"(.+/)?(zarr\.json|c(/\d+)*)")
+_SYNONYMS = {"s3a": "s3", "gcs": "gs", "abfss": "az", "abfs": "az"}
 
 
 # Checking the place of an output.
@@ -82,29 +85,34 @@ def check_output(
     inputs: Iterable[AnyPath] = (),
     *,
     author: str = "export",
-) -> Path:
-    """Refuse a file or a Zarr store that cannot or must not be written, and return its path.
+) -> Location:
+    """Refuse a file or a Zarr store that cannot or must not be written, and return its location.
 
     `inputs` are files, folders, globs or runs. A store is replaced only if it is by the same `author`.
     """
-    path = local_path(out)
-    if path.suffix.lower() not in suffixes:
+    out = output_location(out)
+    if out.suffix not in suffixes:
         raise InputError(f"{out}: the name must end in {' or '.join(suffixes)}, which sets the format")
-    target, is_store = _real(path), path.suffix.lower() == ".zarr"
+    target = _real(out)
     _check_writable(out, target.parent)
-    if os.path.lexists(target) and not overwrite:
+    is_folder = target.is_folder()
+    # All that a killed writer leaves in a remote folder may be a partial.
+    is_empty = is_folder and all(target.is_url and is_partial(name) for name in target.names())
+    if target.exists() and not overwrite and not (is_empty and target.is_url):
         raise InputError(f"{out}: it exists already; choose another name, or use --overwrite")
-    _check_spares_inputs(out, [target], inputs, is_data=path.suffix.lower() in (".csv", ".parquet", ".npy"))
+    _check_spares_inputs(out, [target], inputs, is_data=out.suffix in (".csv", ".parquet", ".npy"))
     _check_spares_runs(out, target)
-    if target.is_dir():
-        if not is_store or (any(target.iterdir()) and store_author(target) != author):
+    if is_folder:
+        if out.suffix != ".zarr" or not (
+            is_empty or _is_unfinished(target) or store_author(target) == author
+        ):
             raise InputError(
                 f"{out}: it is a folder with files that this command did not write; "
                 "remove it, or choose another name"
             )
-    elif os.path.lexists(target) and not target.is_file():
+    elif not target.is_url and target.exists() and not target.is_file():
         raise InputError(f"{out}: it is a pipe, a device or a loop of links; choose another name")
-    return path
+    return out
 
 
 def check_run_folder(out: AnyPath, inputs: Iterable[AnyPath]) -> None:
@@ -112,66 +120,87 @@ def check_run_folder(out: AnyPath, inputs: Iterable[AnyPath]) -> None:
 
     The folder may hold inputs of the user's, and may lie in a folder of inputs, whose reader skips runs.
     """
-    folder = _real(local_path(out))
+    folder = _real(out := output_location(out))
     _check_writable(out, folder)
-    own = [folder / name for name in (*_BOOKKEEPING, *(owned_files(folder) if is_run(folder) else ()))]
-    # A search of all subfolders skips the files of runs.
-    _check_spares_inputs(out, own, (each for each in inputs if "**" not in os.fspath(each)))
+    check_run_spares_inputs(out, inputs)
     _check_spares_runs(out, folder)
     _check_is_no_store(out, folder)
     if begins_as(folder / DESCRIPTION, "dclust model"):
         raise InputError(f"{out}: a saved model is there; choose another --out")
 
 
-def check_model_folder(out: AnyPath) -> Path:
+def check_run_spares_inputs(out: Location, inputs: Iterable[AnyPath]) -> None:
+    """Raise InputError if a run in this folder would replace one of the inputs, or lie in one."""
+    folder = _real(out)
+    own = [folder / name for name in (*_BOOKKEEPING, *(owned_files(folder) if is_run(folder) else ()))]
+    # A search of all subfolders skips the files of runs.
+    _check_spares_inputs(out, own, (each for each in inputs if "**" not in Location.of(each).given))
+
+
+def check_model_folder(out: AnyPath) -> Location:
     """Refuse a folder for a saved model if the model would replace or hide that of a run."""
-    folder = _real(path := local_path(out))
-    if folder.is_file():
-        raise InputError(f"{out}: a model is a folder, and this is a file; choose another path")
-    if CHECKPOINT not in folder.parts:  # there a run is saving its own
+    folder = _real(out := output_location(out))
+    if CHECKPOINT not in folder.url.split("/"):  # there a run is saving its own
+        if folder.is_file():
+            raise InputError(f"{out}: a model is a folder, and this is a file; choose another path")
         _check_writable(out, folder)
         if is_run(folder):
             raise InputError(f"{out}: a run is there, with a model of its own; choose another path")
         _check_spares_runs(out, folder)
         _check_is_no_store(out, folder)
-    return path
+    return out
 
 
-def check_page(out: AnyPath, run: Path) -> Path:
-    """Refuse a place for the report of a run, and return its path."""
-    if _real(local_path(out)) == _real(run / PAGE):
-        return local_path(out)
+def check_page(out: AnyPath, run: AnyPath) -> Location:
+    """Refuse a place for the report of a run, and return its location."""
+    if _real(output_location(out)).url == _real(Location.of(run) / PAGE).url:
+        return Location.of(out)
     return check_output(out, True, (".html", ".htm"), [run])
 
 
 def check_apart(out: AnyPath, other: AnyPath, what: str) -> None:
     """Refuse two outputs of one command if one would be, or lie in, the other."""
-    first, second = _real(local_path(out)), _real(local_path(other))
-    if first.is_relative_to(second) or second.is_relative_to(first):
+    first, second = (f"{_address(_real(output_location(each)))}/" for each in (out, other))
+    if first.startswith(second) or second.startswith(first):
         raise InputError(f"{out}: {what} names the same file, or one within it; choose another")
 
 
 def is_same_file(first: AnyPath, second: AnyPath) -> bool:
-    """Tell whether two paths lead to one file or folder that exists."""
+    """Tell whether two URLs name one place, or two paths lead to one file or folder that exists."""
+    one, other = Location.of(first), Location.of(second)
+    if one.is_url or other.is_url:
+        return _address(one) == _address(other)
     with suppress(OSError, ValueError):
-        return os.path.samefile(os.path.expanduser(first), os.path.expanduser(second))
+        return os.path.samefile(one, other)
     return False
 
 
-def local_path(out: AnyPath) -> Path:
-    """Return an output's path, or raise InputError if no file could have it."""
-    if "://" in os.fspath(out):
-        raise InputError("the output must be a local path, not a URL; write it here, then copy it")
-    check_path(out)
-    return Path(os.path.expanduser(out))
+def output_location(out: AnyPath) -> Location:
+    """Return an output's location, or raise InputError if nothing could be written there."""
+    location = Location.of(out)
+    check_path(location)
+    if not location.is_url:
+        return location
+    protocol, _, path = location.url.partition("://")
+    if location.is_web:
+        raise InputError(f"{location}: a web server takes no output; give a path, or a URL such as s3://...")
+    if "::" in protocol or "::" in path:
+        raise InputError(f"{location}: an output cannot be a chain of URLs; give the store's own URL")
+    if "?" in path and "=" in path:
+        raise InputError(f"{location}: an output's URL cannot have a query; use --storage-option")
+    parts = path.removeprefix("/").removesuffix("/").split("/")
+    if {"", ".", ".."} & set(parts):  # an object store would take them for names
+        raise InputError(f"{location}: a part of its path is empty, . or ..; write the URL without it")
+    return location
 
 
 def check_path(path: AnyPath) -> None:
     """Raise InputError if a path holds a character that no path can."""
+    text = str(path) if isinstance(path, Location) else os.fspath(path)
     with suppress(UnicodeError):
-        if b"\0" not in os.fsencode(path):
+        if b"\0" not in os.fsencode(text):
             return
-    raise InputError(f"{os.fspath(path)[:200]!r} holds a character that no path can; remove it")
+    raise InputError(f"{text[:200]!r} holds a character that no path can; remove it")
 
 
 def recorded_files(recipe: dict[str, Any]) -> list[str]:
@@ -179,13 +208,17 @@ def recorded_files(recipe: dict[str, Any]) -> list[str]:
     return [file["path"] for file in recipe.get("files") or ()]
 
 
-def _check_writable(out: AnyPath, folder: Path) -> None:
-    """Raise InputError if `folder` cannot be created or written to."""
+def _check_writable(out: Location, folder: Location) -> None:
+    """Raise InputError if `folder` cannot be created or written to. A store says so at the first write."""
+    if folder.is_url:
+        if folder.is_file():
+            raise InputError(f"{out}: {folder.name} is a file, not a folder; choose another place")
+        return
     try:
-        nearest = next(each for each in (folder, *folder.parents) if each.exists())
-        local_path(out).exists()
+        nearest = next(path for each in (folder, *folder.parents) if (path := Path(each)).exists())
+        Path(out).exists()
     except OSError as error:
-        raise InputError(f"{os.fspath(out)[:200]}: {error.strerror}; choose another place") from error
+        raise InputError(f"{str(out)[:200]}: {error.strerror}; choose another place") from error
     if not nearest.is_dir():
         raise InputError(f"{out}: {nearest.name} is a file, not a folder; choose another place")
     if not os.access(nearest, os.W_OK):
@@ -193,19 +226,19 @@ def _check_writable(out: AnyPath, folder: Path) -> None:
 
 
 def _check_spares_inputs(
-    out: AnyPath, replaced: list[Path], inputs: Iterable[AnyPath], *, is_data: bool = False
+    out: Location, replaced: list[Location], inputs: Iterable[AnyPath], *, is_data: bool = False
 ) -> None:
-    """Raise InputError if an output, which replaces these paths, would overwrite an input or lie in one.
+    """Raise InputError if an output, which replaces these places, would overwrite an input or lie in one.
 
     `is_data` says that a folder or a glob of inputs would take the output for one of them next time.
     """
-    # Files are compared by device and inode, which sees through links, mounts and the case of letters.
-    targets = {_identity(path) for path in replaced} - {None}
-    around = {_identity(parent) for parent in {parent for path in replaced for parent in path.parents}}
-    for given in _local_inputs(inputs):
-        is_glob = glob.has_magic(given) and not os.path.lexists(given)
-        is_inside = is_glob and is_data and any(_matches(path, given) for path in replaced)
-        for source in map(_real, glob.iglob(given, recursive=True) if is_glob else [given]):
+    targets = {_identity(place) for place in replaced} - {None}
+    folders = {place.parent for place in replaced}
+    around = {_identity(each) for each in folders.union(*(folder.parents for folder in folders))}
+    for given in _inputs_beside(out, inputs):
+        is_glob = glob.has_magic(given.url) and (given.is_url or not given.exists())
+        is_inside = is_glob and is_data and any(_matches(place, given) for place in replaced)
+        for source in _sources(given, replaced) if is_glob else [_real(given)]:
             if (identity := _identity(source)) is None:
                 continue
             if targets and not targets.isdisjoint(map(_identity, (source, *source.parents))):
@@ -216,64 +249,105 @@ def _check_spares_inputs(
             raise InputError(f"{out}: this would write into the input {given}; choose a place outside it")
 
 
-def _local_inputs(inputs: Iterable[AnyPath]) -> Iterator[str]:
-    """Yield absolute paths and globs. A run also stands for the files that it was fitted on."""
-    for given in dict.fromkeys(os.fspath(each).removeprefix("file://") for each in inputs):
-        if "://" in given:
-            continue
+def _inputs_beside(out: Location, inputs: Iterable[AnyPath]) -> Iterator[Location]:
+    """Yield the inputs and globs that are local, or remote, as the output is.
+
+    A local run also stands for the files that it was fitted on.
+    """
+    for given in dict.fromkeys(map(Location.of, inputs)):
         check_path(given)
-        yield (path := os.path.abspath(os.path.expanduser(given)))
-        if os.path.isdir(path):
-            run = whole_run(os.path.dirname(path) if os.path.basename(path) == MODEL else path)
+        found = [given.url]
+        if not given.is_url and given.is_folder():
+            run = whole_run(given.parent if given.name == MODEL else given)
             if summary := read_marked(run / SUMMARY, "dclust run"):
-                yield from (file for file in recorded_files(summary["input"]) if "://" not in file)
+                found += recorded_files(summary["input"])
+        # An input is only looked at if it lies around the output, and so in the same store.
+        yield from (Location.of(url, out.storage_options) for url in found if ("://" in url) == out.is_url)
 
 
-def _matches(path: Path, pattern: str) -> bool:
+def _sources(pattern: Location, replaced: list[Location]) -> Iterator[Location]:
+    """Yield what a glob finds. A store is not listed: there only the replaced places are tried."""
+    if not pattern.is_url:
+        yield from map(_real, glob.iglob(pattern.url, recursive=True))
+        return
+    places = {each for place in replaced for each in (place, *place.parents)}
+    for place in places:
+        if _matches(place, pattern) and not _matches(place.parent, pattern) and place.exists():
+            yield place
+
+
+def _matches(place: Location, glob_pattern: Location) -> bool:
     """Tell whether a glob would find a file, or a folder around it, that need not exist yet."""
-    pattern = os.path.realpath(pattern)
-    if "**" in pattern:
-        return fnmatch.fnmatchcase(str(path), pattern.replace("**/", "*"))
-    return any(each.match(pattern) for each in (path, *path.parents))
+    path, pattern = (PurePosixPath("/", _address(each)) for each in (place, _real(glob_pattern)))
+    if "**" in str(pattern):
+        return fnmatch.fnmatchcase(str(path), str(pattern).replace("**/", "*"))
+    return any(each.match(str(pattern)) for each in (path, *path.parents))
 
 
-def _check_spares_runs(out: AnyPath, target: Path) -> None:
+def _check_spares_runs(out: Location, target: Location) -> None:
     """Raise InputError if the target is a part of a run that lies around it.
 
     A run's names are reserved even where it has no such file, since readers would take the output for one.
     """
-    for run in filter(is_run, target.parents):
-        name = target.relative_to(run).as_posix()
+    for run in target.parents:
+        name = target.url.removeprefix(run.url).strip("/")
         parts, top = name.split("/"), {*PARTS, *_BOOKKEEPING, PAGE, REPORT_DATA}
-        if parts[0] == STEPS and len(parts) > 1 and os.path.isfile(run / STEPS / parts[1] / STEP):
+        # Most names are no run's, and a user of a store may have no right to read the folders above.
+        if (parts[0] not in top and not parts[0].endswith(".zarr")) or not _is_visibly_run(run):
+            continue
+        if parts[0] == STEPS and len(parts) > 1 and (run / STEPS / parts[1] / STEP).is_file():
             parts, top = parts[2:], {*PARTS, STEP}
-        is_reserved = not parts or parts[0] in (*ROW_ARRAYS, CHECKPOINT) or "/".join(parts) in top
+        is_reserved = not parts or parts[0] in (*ROW_ARRAYS, CHECKPOINT, LEASE) or "/".join(parts) in top
         if is_reserved or any(f"{file}/".startswith(f"{name}/") for file in owned_files(run)):
             raise InputError(f"{out}: this would write over a part of the run {run}; choose another name")
 
 
-def _check_is_no_store(out: AnyPath, folder: Path) -> None:
+def _is_visibly_run(folder: Location) -> bool:
+    try:
+        return is_run(folder)
+    except UnreachableError as error:
+        if isinstance(error.__cause__, PermissionError):
+            return False
+        raise
+
+
+def _check_is_no_store(out: Location, folder: Location) -> None:
     if _is_store(folder):
         raise InputError(f"{out}: it is a Zarr store; choose another folder")
 
 
-def _is_store(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in _ZARR_METADATA)
+def _is_store(folder: Location) -> bool:
+    return any((folder / name).read_if_present(1) is not None for name in ZARR_MARKS)
 
 
-def _holds_results(folder: Path) -> bool:
+def _holds_results(folder: Location) -> bool:
     """Return whether a folder is a run, a step of one, or a saved model."""
     return is_run(whole_run(folder)) or begins_as(folder / DESCRIPTION, "dclust model")
 
 
-def _real(path: AnyPath) -> Path:
-    return Path(os.path.realpath(path))
+def _real(place: AnyPath) -> Location:
+    """Return a location with its symbolic links resolved."""
+    location = Location.of(place)
+    return location if location.is_url else Location.of(os.path.realpath(location))
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
-    """Return a file's device and inode, or None if it does not exist."""
+def _address(location: Location) -> str:
+    """Return a path, or a URL in the one spelling by which it is compared."""
+    if not location.is_url:
+        return location.url
+    protocol, _, path = without_secrets(location.url).partition("://")
+    return f"{_SYNONYMS.get(protocol, protocol)}://{path.strip('/')}"
+
+
+def _identity(place: Location) -> str | tuple[int, int] | None:
+    """Return what tells a file from all others, or None for a local one that does not exist.
+
+    A device and an inode see through links, mounts and the case of letters.
+    """
+    if place.is_url:
+        return _address(place)
     with suppress(OSError):
-        status = path.stat()
+        status = os.stat(place)
         return status.st_dev, status.st_ino
     return None
 
@@ -281,52 +355,64 @@ def _identity(path: Path) -> tuple[int, int] | None:
 # The files that dclust wrote.
 
 
-def is_run(folder: Path) -> bool:
+def is_run(place: AnyPath) -> bool:
     """Tell whether a folder holds a run, whether finished or not."""
+    folder = Location.of(place)
     return folder.name != CHECKPOINT and (
-        os.path.isfile(folder / MANIFEST)
-        or begins_as(folder / SUMMARY, "dclust run")
+        begins_as(folder / SUMMARY, "dclust run")
         or begins_as(folder / CHECKPOINT / CLAIM, "dclust checkpoint")
+        or (folder / MANIFEST).is_file()
     )
 
 
-def owned_files(run: Path) -> set[str]:
+def owned_files(place: AnyPath) -> set[str]:
     """Return the results in a run folder that dclust wrote, as paths relative to it."""
+    run = Location.of(place)
     manifest = read_checked(run / MANIFEST, _KIND, "remove it, and try again")
-    names = manifest["files"] if manifest else list(_files_without_manifest(run))
-    real = Path(os.path.realpath(run))
-    arrays = {name.partition(".zarr/")[0] for name in names if ".zarr/" in name and _RESULT.fullmatch(name)}
-    foreign_arrays = {array for array in arrays if not _is_row_array(real / f"{array}.zarr")}
+    names = set(filter(_RESULT.fullmatch, manifest["files"] if manifest else _files_without_manifest(run)))
+    arrays = {name.partition(".zarr/")[0] for name in names if ".zarr/" in name}
+    foreign_arrays = {array for array in arrays if not _is_row_array(run / f"{array}.zarr")}
+    names = {name for name in names if name.partition(".zarr/")[0] not in foreign_arrays}
+    return _regular_files(run, names) | _report_files(run)
+
+
+def _regular_files(folder: Location, names: set[str]) -> set[str]:
+    """Return those of these paths in a folder at which there is a file."""
+    if folder.is_url:  # a listing answers for a thousand files at once
+        return names & _files_of_parts(folder, {name.partition("/")[0] for name in names})
+    real = _real(folder)
     # A link was made by the user, and what lies behind it is not in this folder.
-    return {
-        name
-        for name in names
-        if _RESULT.fullmatch(name)
-        and name.partition(".zarr/")[0] not in foreign_arrays
-        and os.path.isfile(real / name)
-        and os.path.realpath(real / name) == str(real / name)
-    } | _report_files(run)
+    return {name for name in names if (real / name).is_file() and _real(real / name) == real / name}
 
 
-def _is_row_array(store: Path) -> bool:
+def _files_of_parts(folder: Location, parts: set[str]) -> set[str]:
+    """Return the files that are, or lie below, these entries of a folder. Its other entries may be vast."""
+    found = set()
+    for part in parts and parts.intersection(folder.names()):
+        is_folder = not part.endswith((".json", ".csv")) and (folder / part).is_folder()
+        found |= {f"{part}/{name}" for name in (folder / part).files()} if is_folder else {part}
+    return found
+
+
+def _is_row_array(store: Location) -> bool:
     """Tell whether a store holds a run's labels or another per-row output that a model declared.
 
     A store without metadata counts too, since a removal that was cut off leaves it so.
     """
-    if store.name in ROW_ARRAYS or not os.path.lexists(store / "zarr.json"):
+    if store.name in ROW_ARRAYS or not (store / "zarr.json").exists():
         return True
     return bool(_json_in(store / "zarr.json").get("attributes") == {"dclust": {"holds": store.stem}})
 
 
-def add_results(staging: Path, run: Path, part: str) -> None:
+def add_results(staging: Location, run: Location, part: str) -> None:
     """Link the results below `part` into the run folder, beside those that it has."""
     owned, new = owned_files(run), {name for name in _staged_files(staging) if name.startswith(f"{part}/")}
     _check_free(run, new, owned)
     _write_manifest(run, owned | new)
-    _link(staging, run, new)
+    copy_files(staging, run, new)
 
 
-def replace_results(staging: Path, run: Path) -> None:
+def replace_results(staging: Location, run: Location) -> None:
     """Put the staged results in place of the run's own, and leave it without a summary.
 
     The manifest covers the old and the new files meanwhile, so this can be done again after a crash.
@@ -335,28 +421,31 @@ def replace_results(staging: Path, run: Path) -> None:
     new = {name for name in _staged_files(staging) if name not in _REPORT or not is_foreign(run / name)}
     _check_free(run, new, owned)
     _write_manifest(run, owned | new | {SUMMARY})
-    (run / SUMMARY).unlink(missing_ok=True)
-    _remove(run, owned)
-    _link(staging, run, new)
+    (run / SUMMARY).unlink()
+    run.remove(owned)
+    copy_files(staging, run, new)
     _write_manifest(run, new | {SUMMARY})
 
 
-def remove_results(run: Path) -> None:
+def remove_results(run: Location) -> None:
     """Remove the results that dclust wrote in a run folder, and their manifest."""
-    _remove(run, owned_files(run))
-    (run / MANIFEST).unlink(missing_ok=True)
+    run.remove(owned_files(run))
+    (run / MANIFEST).unlink()
 
 
-def link_staged(source: Path, target: Path, *, but: str = "") -> None:
+def link_staged(source: Location, target: Location, *, but: str = "") -> None:
     """Link the results of one staging folder into another. Such folders hold no files of the user's."""
-    _link(source, target, _staged_files(source) - {but})
+    copy_files(source, target, _staged_files(source) - {but})
 
 
-def _check_free(run: Path, names: set[str], owned: set[str]) -> None:
+def _check_free(run: Location, names: set[str], owned: set[str]) -> None:
     """Raise InputError if a file or a link of the user's is where one of these files must go."""
     folders = {str(parent) for name in names for parent in PurePosixPath(name).parents[:-1]}
-    taken = [name for name in names if name not in owned and os.path.lexists(run / name)]
-    taken += [name for name in folders if (run / name).is_symlink() or (run / name).is_file()]
+    if run.is_url:
+        taken = list(_regular_files(run, (names - owned) | folders))
+    else:
+        taken = [name for name in names if name not in owned and (run / name).exists()]
+        taken += [name for name in folders if (run / name).is_link() or (run / name).is_file()]
     if taken:
         raise InputError(
             f"{run / min(taken)}: dclust did not write it, and the run needs its place; "
@@ -364,8 +453,16 @@ def _check_free(run: Path, names: set[str], owned: set[str]) -> None:
         )
 
 
-def store_author(store: Path) -> str | None:
+def _is_unfinished(store: Location) -> bool:
+    """Tell whether a remote folder holds nothing but a Zarr store whose writer was cut off."""
+    return (store / UNFINISHED).is_file() and all(
+        name == UNFINISHED or _ZARR_FILE.fullmatch(name) for name in store.files(skip=is_partial)
+    )
+
+
+def store_author(place: AnyPath) -> str | None:
     """Return "generate" or "export" for a Zarr store that holds only what that kind of command wrote."""
+    store = Location.of(place)
     metadata = _json_in(store / "zarr.json")
     if not isinstance(attributes := metadata.get("attributes"), dict):
         return None
@@ -374,26 +471,30 @@ def store_author(store: Path) -> str | None:
         arrays = ["numbers", "codes", *["weights"] * bool(mark.get("weighted"))]
     elif attributes != {"generator": "dclust"} and not (isinstance(mark, dict) and "holds" in mark):
         return None
-    ours = {store / "zarr.json"}
-    ours |= {store / array / name for array in arrays for name in _array_files(store / array)}
-    if any(path.is_symlink() or not (path in ours or path.is_dir()) for path in store.rglob("*")):
+    ours = {"zarr.json"} | {
+        f"{array}/{name}".lstrip("/")
+        for array in arrays
+        for name in _array_files(store / array if array else store)
+    }
+    has_link = not store.is_url and any(path.is_symlink() for path in Path(store).rglob("*"))
+    if has_link or not ours.issuperset(store.files(skip=is_partial)):
         return None
     return "export" if mark else "generate"
 
 
-def _array_files(array: Path) -> Iterator[str]:
+def _array_files(array: Location) -> Iterator[str]:
     """Yield the metadata of a Zarr array that is chunked by rows, and the chunks that it accounts for."""
-    metadata = _json_in(array / "zarr.json")
-    with suppress(OSError, *MISMATCH_ERRORS):
+    metadata, names = _json_in(array / "zarr.json"), (array / "c").names()
+    with suppress(*MISMATCH_ERRORS):
         n_rows, *trailing = metadata["shape"]
         n_chunks = -(-n_rows // metadata["chunk_grid"]["configuration"]["chunk_shape"][0])
         yield "zarr.json"
-        for name in os.listdir(array / "c"):
+        for name in names:
             if re.fullmatch("0|[1-9][0-9]*", name) and int(name) < n_chunks:
                 yield f"c/{name}" + "/0" * len(trailing)
 
 
-def _files_without_manifest(run: Path) -> Iterator[str]:
+def _files_without_manifest(run: Location) -> Iterator[str]:
     """Yield the files of a run of dclust 0.1.0: those that its summary or its checkpoint accounts for."""
     if summary := read_marked(run / SUMMARY, "dclust run"):
         yield SUMMARY
@@ -401,13 +502,13 @@ def _files_without_manifest(run: Path) -> Iterator[str]:
             files = (STEP, *_step_files(run / STEPS / name, result["use"]))
             yield from (f"{STEPS}/{name}/{file}" for file in files)
         yield from _step_files(run, result["use"])  # the last step's results are also at the top
-    for file in _staged_files(run / CHECKPOINT):
+    for file in () if run.is_url else _staged_files(run / CHECKPOINT):
         with suppress(OSError):
             if filecmp.cmp(run / CHECKPOINT / file, run / file, shallow=False):
                 yield file
 
 
-def _step_files(folder: Path, method: str) -> Iterator[str]:
+def _step_files(folder: Location, method: str) -> Iterator[str]:
     """Yield the files that dclust 0.1.0 wrote for a step of this method."""
     yield CENTERS
     for array in ROW_ARRAYS:
@@ -418,46 +519,26 @@ def _step_files(folder: Path, method: str) -> Iterator[str]:
         yield from (f"{TREE}/{name}" for name in _TREE_FILES)
 
 
-def _staged_files(staging: Path) -> set[str]:
+def _staged_files(staging: Location) -> set[str]:
     """Return the results in a staging folder, as paths relative to it."""
-    parts = {*PARTS, STEP, *(array.name for array in staging.glob("*.zarr"))}
-    paths = (path for part in parts for path in (staging / part, *(staging / part).rglob("*")))
-    names = (path.relative_to(staging).as_posix() for path in paths if path.is_file())
-    return set(filter(_RESULT.fullmatch, names)) | _report_files(staging)
+    names = staging.files() if staging.is_url or staging.is_folder() else ()
+    return {name for name in names if name in _REPORT or _RESULT.fullmatch(name)} - {SUMMARY}
 
 
-def _report_files(folder: Path) -> set[str]:
+def _report_files(folder: Location) -> set[str]:
     """Return a folder's report files. No manifest lists them, as `dclust report` may add them later."""
-    return {name for name in _REPORT if (folder / name).exists() and not is_foreign(folder / name)}
+    return {name for name in _REPORT if is_report(folder / name)}
 
 
-def _write_manifest(run: Path, names: set[str]) -> None:
+def _write_manifest(run: Location, names: set[str]) -> None:
     write_atomically(run / MANIFEST, marked(_KIND, {"files": sorted(names - {*_REPORT})}))
 
 
-def _remove(folder: Path, names: set[str]) -> None:
-    """Remove these files from a folder, and then the subfolders that this leaves empty."""
-    for name in names:
-        (folder / name).unlink(missing_ok=True)
-    for parent in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
-        with suppress(OSError):  # not empty
-            (folder / parent).rmdir()
-
-
-def _link(source: Path, target: Path, names: set[str]) -> None:
-    """Hard-link these files, or else copy them. The source stays whole, so a crash allows another try."""
-    for name in sorted(names):
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
-        (target / name).unlink(missing_ok=True)
-        try:
-            os.link(source / name, target / name)
-        except OSError:
-            shutil.copyfile(source / name, target / name)
-
-
-def _json_in(path: Path) -> dict[str, Any]:
+def _json_in(path: Location) -> dict[str, Any]:
     """Return the JSON object in a file, or an empty one if the file is absent or damaged."""
-    with suppress(OSError, ValueError):
-        if path.is_file() and isinstance(content := parse_json(path.read_bytes()), dict):
-            return content
+    with suppress(OSError):
+        text = path.read_if_present()  # outside the next block, since a store's fault is a ValueError too
+        with suppress(ValueError):
+            if text and isinstance(content := parse_json(text), dict):
+                return content
     return {}

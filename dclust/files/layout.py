@@ -10,11 +10,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from types import UnionType
 from typing import Any
 
 from dclust.errors import InputError
+from dclust.files.faults import UnreachableError
+from dclust.files.locations import AnyPath, Location
 
 MAX_DEPTH = 32
 # What code raises when it is handed values of another type or shape than it was written for.
@@ -24,6 +25,7 @@ FORMAT_VERSION = 1
 SUMMARY, LABELS, CENTERS, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
 CHECKPOINT = ".checkpoint"  # the staging folder of an unfinished run
 LOG, LOCK = "log.jsonl", ".lock"
+LEASE = ".lease"  # the folder that stands in for the lock at a URL
 CONFIDENCE, PAGE, REPORT_DATA = "confidence.zarr", "report.html", "report.json"
 TREE, MEMBERSHIPS, NAMES = "tree", "memberships.zarr", "names.json"
 STEP, DESCRIPTION, CLAIM, MANIFEST = "step.json", "model.json", "claim.json", ".dclust-manifest.json"
@@ -150,20 +152,21 @@ _SHAPES: dict[str, dict[str, Any]] = {
 # The files of a run folder.
 
 
-def read_summary(run: str | os.PathLike[str]) -> dict[str, Any]:
+def read_summary(run: AnyPath) -> dict[str, Any]:
     """Return the summary of a finished run, or raise InputError."""
-    path = Path(os.path.expanduser(run), SUMMARY)
-    if (summary := read_checked(path, "dclust run", "copy the run again, or fit again")) is None:
+    run = Location.of(run)
+    if (summary := read_checked(run / SUMMARY, "dclust run", "copy the run again, or fit again")) is None:
         raise InputError(f"{run}: there is no finished run here; check the path, or ask `dclust status`")
     return summary
 
 
-def read_checked(path: Path, kind: str, remedy: str) -> dict[str, Any] | None:
+def read_checked(place: AnyPath, kind: str, remedy: str) -> dict[str, Any] | None:
     """Return a file's contents, or None if there is no file. Raise InputError if it is damaged or too new."""
-    if not os.path.isfile(path):
+    path = Location.of(place)
+    if (text := path.read_if_present()) is None:
         return None
     with blaming(path, remedy):
-        content: dict[str, Any] = parse_json(path.read_bytes())
+        content: dict[str, Any] = parse_json(text)
         check_shape(content, {"format_version": range(1, 2**31)})
         if (version := content["format_version"]) > FORMAT_VERSION:
             raise InputError(f"{path}: a newer dclust wrote it (format {version}); upgrade dclust")
@@ -187,11 +190,14 @@ def _check_summary(summary: dict[str, Any]) -> None:
             raise ValueError("it holds an impossible path")
 
 
-def read_marked(path: Path, kind: str) -> dict[str, Any] | None:
+def read_marked(path: AnyPath, kind: str) -> dict[str, Any] | None:
     """Return a file's contents if it is a sound file of this kind, and otherwise None."""
-    with suppress(OSError, InputError):
+    try:
         return read_checked(path, kind, "")
-    return None
+    except UnreachableError:  # that says nothing of the file
+        raise
+    except (OSError, InputError):
+        return None
 
 
 def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
@@ -200,25 +206,30 @@ def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
     return (json.dumps(head | content, indent=indent, allow_nan=False) + "\n").encode()
 
 
-def begins_as(path: Path, kind: str) -> bool:
+def begins_as(path: AnyPath, kind: str) -> bool:
     """Tell whether a JSON file says at its start that it is of this kind, even if the rest is damaged."""
-    if os.path.isfile(path):
-        with suppress(OSError), path.open("rb") as file:
-            return f'"format": "{kind}"'.encode() in file.read(200)
-    return False
+    return f'"format": "{kind}"'.encode() in _start_of(Location.of(path))
 
 
-def whole_run(given: str | os.PathLike[str]) -> Path:
+def whole_run(given: AnyPath) -> Location:
     """Return the run folder that a step's folder belongs to. Any other folder is returned as it is."""
-    folder = Path(os.path.expanduser(given))
-    steps = folder.absolute().parent
-    return steps.parent if steps.name == STEPS and os.path.isfile(folder / STEP) else folder
+    folder = Location.of(given)
+    return folder.parent.parent if folder.parent.name == STEPS and (folder / STEP).is_file() else folder
 
 
-def is_foreign(path: Path) -> bool:
+def is_foreign(place: AnyPath) -> bool:
     """Return whether the path of report.html or report.json holds something that dclust did not write."""
-    if path.is_symlink() or not path.is_file():
-        return os.path.lexists(path)
-    with suppress(OSError), path.open("rb") as file:
-        return _MARKS[".json" if path.name == REPORT_DATA else ".html"] not in file.read(200)
-    return True
+    path = Location.of(place)
+    return not is_report(path) and path.exists()
+
+
+def is_report(path: Location) -> bool:
+    """Return whether there is a report.html or report.json here that dclust wrote."""
+    return not path.is_link() and _MARKS[".json" if path.name == REPORT_DATA else ".html"] in _start_of(path)
+
+
+def _start_of(path: Location) -> bytes:
+    """Return the first bytes of a file, or none if it is absent or may not be read."""
+    with suppress(OSError):
+        return path.read_if_present(200) or b""
+    return b""

@@ -2,7 +2,7 @@
 
 Local files are reached through the operating system, and remote ones through fsspec, with retries. Every
 failure becomes an InputError whose message holds no secret of the URL. A location's fingerprint tells whether
-its contents have changed.
+its contents have changed. Files are written by the functions of `atomic`.
 """
 
 import errno
@@ -10,16 +10,27 @@ import hashlib
 import io
 import os
 import re
+import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from http import HTTPStatus
-from pathlib import Path
-from typing import Any, BinaryIO, Self, TypeVar, cast
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO, TypeVar, cast
 
 from dclust.errors import InputError
 from dclust.files.database_urls import server_address
-from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
+from dclust.files.faults import (
+    MAX_ATTEMPTS,
+    Snapshot,
+    UnreachableError,
+    has_expired,
+    http_status,
+    is_transient,
+    retry,
+)
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -28,12 +39,22 @@ _HASHED_BYTES = 2**20  # of each end of a file
 # What stands before the @ in these URLs is a container, as in abfss://sales@firm.dfs.core.windows.net/.
 _CONTAINER = re.compile(r"(?i)(abfss?|wasbs?|az|adl|oci)://[$\w.-]{1,63}@")
 
+# These file systems have real folders, and show a file while it is written. Others are object stores.
+_WITH_FOLDERS = ("local", "sftp", "ssh", "ftp", "smb", "hdfs", "arrow_hdfs", "webhdfs", "dbfs", "adl")
+_REQUESTS_AT_ONCE = 10  # botocore keeps so many connections
+# The storage options whose values a message may show.
+_PLAIN_OPTION = re.compile(r"(?i)endpoint|region|host|protocol|profile|project|account_name")
+
 Result = TypeVar("Result")
+AnyPath = str | os.PathLike[str]  # which includes a Location
 
 
 @dataclass(frozen=True)
 class Location:
-    """A location is an absolute path or a URL, so it means the same on every worker."""
+    """A location is an absolute path or a URL, so it means the same on every worker.
+
+    A local one can stand wherever a path is expected.
+    """
 
     url: str  # an absolute path or a URL
     given: str  # as the user wrote it
@@ -41,13 +62,17 @@ class Location:
     inside: str = ""  # its path within the folder or glob that it was found by
     partition: tuple[tuple[str, str | None], ...] | None = None  # its values in the log of a Delta table
     notices: tuple[str, ...] = field(default=(), compare=False)  # of what was passed over in finding it
+    # It is called before each change here or below, and raises an error if this process has lost its lock.
+    fence: Callable[[], None] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None) -> Self:
-        """Return the location of a path or a URL, as a user wrote it."""
+    def of(cls, path: AnyPath, storage_options: dict[str, Any] | None = None) -> "Location":
+        """Return the location of a path or a URL, as a user wrote it. A location is returned as it is."""
+        if isinstance(path, Location):
+            return path
         given = os.fspath(path)
         if "://" in given and not given.startswith("file://"):
-            return cls(given, given, storage_options)
+            return cls(given, given, _options_for(given, storage_options))
         return cls(os.path.abspath(os.path.expanduser(given.removeprefix("file://"))), given)
 
     @property
@@ -58,6 +83,33 @@ class Location:
     def is_web(self) -> bool:
         """Whether it is on a web server, whose folders cannot be listed."""
         return self.url.startswith(("http://", "https://"))
+
+    @property
+    def is_object_store(self) -> bool:
+        """Whether a file here appears whole in one request, and a folder is only the start of names."""
+        return self.is_url and self.url.partition("://")[0] not in _WITH_FOLDERS
+
+    @property
+    def name(self) -> str:
+        """The last part of its path."""
+        return self.url.rstrip("/").rpartition("/")[2]
+
+    @property
+    def stem(self) -> str:
+        """Its name without the suffix."""
+        return os.path.splitext(self.name)[0]
+
+    @property
+    def parent(self) -> "Location":
+        """The folder that it lies in. A root or a bucket is its own parent."""
+        start, mark, path = self.url.rpartition("://")
+        url = start + mark + (os.path.dirname(path.rstrip("/")) or path)
+        return Location(url, url, self.storage_options, fence=self.fence)
+
+    @property
+    def parents(self) -> list["Location"]:
+        """The folders that it lies in, the nearest first."""
+        return [] if (parent := self.parent).url == self.url else [parent, *parent.parents]
 
     @property
     def suffix(self) -> str:
@@ -73,21 +125,50 @@ class Location:
     def __str__(self) -> str:
         return without_secrets(self.given)
 
+    def __fspath__(self) -> str:
+        if self.is_url:
+            raise TypeError(f"{self} is a URL, and not a local path")
+        return self.url
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"fence": None}  # a lock stays with its process
+
     def __truediv__(self, name: str) -> "Location":
         url, given = (f"{text.rstrip('/')}/{name}" for text in (self.url, self.given))
-        return Location(url, given, self.storage_options)
+        return Location(url, given, self.storage_options, fence=self.fence)
 
     def hide(self, error: Exception) -> str:
-        """Return a library's message, on one line and without the secrets of a URL."""
-        return hide(error)
+        """Return a library's message, on one line and without the secrets of a URL or of the options."""
+        login = re.search(r"://([^/]*)@", self.url) if without_secrets(self.url) != self.url else None
+        return hide(error, [*_secret_values(self.storage_options), *(login[1].split(":") if login else ())])
 
     def ask(self, request: Callable[[Any, str], Result]) -> Result:
         """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
         import fsspec
 
-        def attempt() -> Result:
-            return request(*fsspec.core.url_to_fs(self.url, **self._file_system_options()))
+        return self.retrying(lambda: request(*fsspec.core.url_to_fs(self.url, **self._file_system_options())))
 
+    def change(self, request: Callable[[Any, str], object]) -> None:
+        """Like `ask`, for a request that writes or removes a file, and so must pass the fence."""
+
+        def attempt(system: Any, path: str) -> None:
+            if self.fence:
+                self.fence()
+            try:
+                request(system, path)
+            except FileNotFoundError as error:
+                if "bucket" not in str(error.__cause__).partition(":")[0].lower():
+                    raise
+                raise UnreachableError(
+                    f"{self}: there is no such bucket; create it, or check the address"
+                ) from error
+
+        self.ask(attempt)
+
+    def retrying(self, attempt: Callable[[], Result]) -> Result:
+        """Make a call that uses this place, again after a transient fault. Its errors are put into words."""
+        if not self.is_url:
+            return attempt()
         try:
             return retry(attempt, lambda error: MAX_ATTEMPTS if is_transient(error) else 1)
         except ImportError as error:
@@ -118,13 +199,32 @@ class Location:
             error = error.__cause__  # fsspec calls every fault of a web server a missing file
         if status in (404, 410) or isinstance(error, FileNotFoundError):
             return not_found(self)
+        if has_expired(error):
+            return UnreachableError(
+                f"{self}: the credentials have expired; renew them, and give the command again"
+            )
         if status is None:
             return UnreachableError(
                 f"{self}: cannot be reached ({self.hide(error)}); check the address and the credentials"
             )
         phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status), "")
         remedy = "try again later" if is_transient(error) else "check the address and the credentials"
+        if status == HTTPStatus.BAD_REQUEST and not self.is_web:  # S3 gives no reason in answer to a HEAD
+            remedy += ", which may have expired"
         return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
+
+    def exists(self) -> bool:
+        """Tell whether there is anything here, even a link that leads nowhere."""
+        if not self.is_url:
+            return os.path.lexists(self.url)
+        try:
+            return bool(self.ask(_fresh_info))
+        except MissingError:
+            return False
+
+    def is_link(self) -> bool:
+        """Tell whether this is a symbolic link."""
+        return not self.is_url and os.path.islink(self.url)
 
     def is_file(self) -> bool:
         """Tell whether there is a regular file here."""
@@ -145,7 +245,7 @@ class Location:
         """Tell whether there is a folder here that can be listed."""
         if not self.is_url:
             return os.path.isdir(self.url)
-        return not self.is_web and bool(self.ask(lambda system, path: system.isdir(path)))
+        return not self.is_web and bool(self.ask(lambda system, path: _fresh(system).isdir(path)))
 
     def is_zarr(self) -> bool:
         """Tell whether this is a Zarr store, by its suffix or by its metadata file."""
@@ -163,6 +263,37 @@ class Location:
             return Path(self.url).open("rb")
         except PermissionError as error:
             raise InputError(f"{self}: you may not read it; check its permissions") from error
+
+    def read_bytes(self) -> bytes:
+        """Return the contents of the file."""
+        if (content := self.read_if_present()) is None:
+            raise not_found(self)
+        return content
+
+    def read_if_present(self, size: int | None = None) -> bytes | None:
+        """Return the contents of the file, or only its first bytes. Return None if there is no such file."""
+        if not self.is_url:
+            with suppress(FileNotFoundError):
+                if os.path.isfile(self.url):
+                    with open(self.url, "rb") as file:
+                        return file.read(size)
+            return None
+
+        def read(system: Any, path: str) -> bytes | None:
+            try:
+                # With a start, s3fs makes one request, and so cannot mix two versions of the file.
+                return bytes(system.cat_file(path, start=None if self.is_web else 0, end=size))
+            except (IsADirectoryError, NotADirectoryError):
+                return None
+            except Exception as error:
+                if http_status(error) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                    return b""
+                raise
+
+        try:
+            return self.ask(read)
+        except MissingError:
+            return None
 
     def head(self, size: int) -> bytes:
         """Return the first bytes of the file, without reading ahead."""
@@ -207,10 +338,75 @@ class Location:
         """
         if not self.is_url:
             return [name for name, _ in _walk(self, skip)]
-        names = self.ask(
-            lambda system, path: [found.removeprefix(path.rstrip("/") + "/") for found in system.find(path)]
-        )
+        names = self.ask(lambda system, path: _names_below(path, _fresh(system).find(path)))
         return [name for name in names if not any(map(skip, name.split("/")[:-1]))]
+
+    def names(self) -> list[str]:
+        """Return the names of the files and folders in this folder, or none if it is not a folder."""
+        with suppress(MissingError, FileNotFoundError):
+            if self.is_folder():
+                if not self.is_url:
+                    return os.listdir(self.url)
+                found = self.ask(
+                    lambda system, path: _names_below(
+                        path, (each.rstrip("/") for each in system.ls(path, detail=False))
+                    )
+                )
+                return list(dict.fromkeys(found))
+        return []
+
+    def mkdir(self) -> None:
+        """Create this folder and those around it, unless they exist. An object store has none to create."""
+        if not self.is_url:
+            os.makedirs(self.url, exist_ok=True)
+        elif not self.is_object_store:
+            self.change(lambda system, path: system.makedirs(path, exist_ok=True))
+
+    def unlink(self) -> None:
+        """Remove this file, if it exists."""
+        with suppress(MissingError, FileNotFoundError):
+            if self.is_url:
+                self.change(lambda system, path: system.rm_file(path))
+            else:
+                os.unlink(self.url)
+
+    def remove(self, names: Iterable[str]) -> None:
+        """Remove these files from this folder, and then the subfolders that this leaves empty."""
+        names = set(names)
+        metadata = {name for name in names if name.endswith(ZARR_MARKS)}
+        for group in (metadata, names - metadata):  # so that no array is seen without some of its chunks
+            self.for_each(lambda name: (self / name).unlink(), group)
+        folders = {str(parent) for name in names for parent in PurePosixPath(name).parents[:-1]}
+        for folder in sorted(folders, reverse=True):
+            (self / folder).remove_if_empty()
+
+    def remove_if_empty(self) -> None:
+        """Remove this folder if it holds nothing."""
+        with suppress(OSError, MissingError):
+            if not self.is_url:
+                os.rmdir(self.url)
+            elif not self.is_object_store and not self.names():
+                self.change(lambda system, path: system.rmdir(path))
+
+    def remove_tree(self) -> None:
+        """Remove this folder, if it exists, with all that it holds."""
+        if not self.is_url:
+            shutil.rmtree(self.url, ignore_errors=True)
+        else:
+            self.remove(self.files())
+            self.remove_if_empty()
+
+    def for_each(self, action: Callable[[str], object], names: Iterable[str]) -> None:
+        """Call a function with each name: several at once for an object store, whose requests are slow."""
+        if len(names := list(names)) < 2 or not self.is_object_store:
+            for name in names:
+                action(name)
+            return
+        pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE, "dclust-request")
+        try:
+            list(pool.map(action, names))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def entries(self) -> list[os.DirEntry[str]]:
         """List a local folder. Passing over one that cannot be listed would lose its rows in silence."""
@@ -340,9 +536,45 @@ class _RemoteFile(io.RawIOBase):
         super().close()
 
 
-def _fresh_info(system: Any, path: str) -> dict[str, Any]:
+def _options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Return the storage options of one URL. A key that is the start of URLs holds those for them alone."""
+    starts = sorted((key for key in options or () if "://" in str(key)), key=len)
+    if not options or not starts:
+        return options
+    own = {key: value for key, value in options.items() if key not in starts}
+    for start in starts:
+        if not isinstance(options[start], dict):
+            raise InputError(
+                f'the storage options for {without_secrets(start)} are no mapping; write {{"KEY": VALUE}}'
+            )
+        if f"{url}/".startswith(start if start.endswith("/") else f"{start}/"):
+            own |= options[start]
+    return own or None
+
+
+def _secret_values(options: object, key: str = "") -> Iterator[str]:
+    """Yield the texts among storage options that a message must not show."""
+    if isinstance(options, dict):
+        for inner, value in options.items():
+            yield from _secret_values(value, str(inner))
+    elif isinstance(options, str) and not _PLAIN_OPTION.search(key):
+        yield options
+
+
+def _fresh(system: Any) -> Any:
+    """Return a file system that has forgotten its listings, since another process may have changed them."""
     system.invalidate_cache()
-    return dict(system.info(path))
+    return system
+
+
+def _fresh_info(system: Any, path: str) -> dict[str, Any]:
+    return dict(_fresh(system).info(path))
+
+
+def _names_below(folder: str, paths: Iterable[str]) -> list[str]:
+    """Return a listing relative to its folder, without the empty objects by which some tools mark folders."""
+    start = folder.rstrip("/") + "/"
+    return [path.removeprefix(start) for path in paths if path != folder and not path.endswith("/")]
 
 
 def _is_local_fault(error: Exception) -> bool:
@@ -424,9 +656,12 @@ def natural_order(name: str) -> tuple[list[str | int], str]:
     return [int(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], name
 
 
-def hide(error: Exception) -> str:
-    """Return a library's message, on one line and without the secrets of a URL."""
-    text = " ".join(str(error).split()) or type(error).__name__
+def hide(error: Exception, secrets: Iterable[str] = ()) -> str:
+    """Return a library's message, on one line, and without these secrets or those of a URL."""
+    text = str(error)
+    for secret in sorted(filter(None, secrets), key=len, reverse=True):
+        text = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "...", text)
+    text = " ".join(text.split()) or type(error).__name__
     return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
 
 

@@ -2,19 +2,19 @@
 
 import unicodedata
 from collections.abc import Mapping
-from pathlib import Path
 
 from dclust.errors import InputError
 from dclust.files.atomic import write_atomically
 from dclust.files.layout import NAMES, begins_as, blaming, marked, read_checked
+from dclust.files.locations import AnyPath, Location
 
 MAX_LENGTH = 200
 _KIND, _REMEDY = "dclust names", "remove it, and use `dclust name` again"
 
 
-def read_names(folder: Path) -> dict[int, str]:
+def read_names(folder: AnyPath) -> dict[int, str]:
     """Return the names of a run's clusters by their numbers. A cluster that has no name is left out."""
-    path = Path(folder) / NAMES
+    path = Location.of(folder) / NAMES
     if not begins_as(path, _KIND):  # it may be a file of the user's
         return {}
     stored = read_checked(path, _KIND, _REMEDY) or {"names": {}}
@@ -22,15 +22,15 @@ def read_names(folder: Path) -> dict[int, str]:
         return {int(number): name for number, name in stored["names"].items()}
 
 
-def write_names(folder: Path, names: Mapping[int, str]) -> None:
+def write_names(folder: AnyPath, names: Mapping[int, str]) -> None:
     """Store these names in place of the run's own. With no names, the run is left without the file."""
-    path = Path(folder) / NAMES
+    path = Location.of(folder) / NAMES
     if path.exists() and not begins_as(path, _KIND):
         raise InputError(f"{path}: dclust did not write it, and the names need its place; move it")
     if names:
         write_atomically(path, marked(_KIND, {"names": {str(at): names[at] for at in sorted(names)}}))
     else:
-        path.unlink(missing_ok=True)
+        path.unlink()
 
 
 def checked_name(text: str, cluster: int) -> str:

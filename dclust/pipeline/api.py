@@ -52,6 +52,7 @@ class Pipeline:
         *,
         cluster: str | os.PathLike[str] = "threads",
         overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
         """Run the steps into a run folder, or continue a run there that was cut off.
 
@@ -60,20 +61,22 @@ class Pipeline:
         Parameters
         ----------
         out : str or path-like, default=None
-            The run folder. By default it is the definition's `output`.
+            The run folder, or its URL. By default it is the definition's `output`.
         cluster : str or path-like, default="threads"
             Where the work runs: "threads", "local" for worker processes on this machine, the address of a
             Dask scheduler, or a cluster's YAML file. With "threads", an active Dask client is used if there
             is one.
         overwrite : bool, default=False
             Whether to replace a run that dclust wrote to the folder before.
+        storage_options : dict, default=None
+            The fsspec settings for the URLs of the run and the input, in addition to the definition's.
 
         Returns
         -------
         dict
             The contents of the run's ``summary.json``, such as `n_clusters`, `sizes`, `metrics` and `steps`.
         """
-        definition = self._definition
+        definition = self._definition.with_storage_options(storage_options)
         run = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True)
         return run_definition(definition, run, os.fspath(cluster), lambda data: warn_of_notices(data, None))
 

@@ -56,7 +56,7 @@ def command_line(
 ) -> str:
     """Return a quoted `dclust NAME` command, which writes to a folder beside `out`."""
     words = ["dclust", name, *map(_path, paths), *flags, *_reading_flags(options), "--out", _again(out)]
-    return (_reminder(paths, options) or reminder) + " ".join(map(_quoted, words))
+    return (_reminder([*paths, out], options) or reminder) + " ".join(map(_quoted, words))
 
 
 def definition_in(summary: dict[str, Any]) -> Definition | None:
@@ -141,6 +141,11 @@ def _reminder(paths: Sequence[str], options: ReadOptions) -> str:
 
 def _again(out: str) -> str:
     """Return a folder beside the run, since a command that named the run's own would be refused."""
+    if "://" in out:
+        start, _, path = without_secrets(out).rstrip("/").partition("://")
+        return (
+            f"{start}://{path}-again" if "/" in path else f"{start}://{path}/run-again"
+        )  # not another bucket
     path = os.path.normpath(out)
     return f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-again"
 

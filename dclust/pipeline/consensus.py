@@ -4,10 +4,8 @@ Each clustering among them is a member. The members become the categorical colum
 rows are matched by position.
 """
 
-import os
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from dclust.engine.block import BlockFormat, Table
 from dclust.errors import InputError
 from dclust.files.guard import is_run
 from dclust.files.layout import read_summary
+from dclust.files.locations import Location
 from dclust.io.column_encoding import MAX_LEVELS
 from dclust.io.labels.codes import LabelColumns, side_by_side
 from dclust.io.labels.open import open_label_columns, open_labels
@@ -39,14 +38,14 @@ def open_members(sources: list[str], options: ReadOptions) -> CodedMembers:
     place = parts[0].place + (f" and {len(parts) - 1:,} more" if len(parts) > 1 else "")
     nothing = NoColumns((codes.shape[0], 0), getattr(codes, "chunk_rows", 1))
     schema, levels = _schema(parts)
-    recipe = _input_of_runs(sources, notices)
+    recipe = _input_of_runs([Location.of(each, options.storage_options) for each in sources], notices)
     return CodedMembers(
         Table(nothing, codes, form=BlockFormat(place)), schema, False, tuple(notices), recipe, levels
     )
 
 
-def _is_run(source: str) -> bool:
-    return is_run(Path(os.path.expanduser(source)))
+def _is_run(source: Location) -> bool:
+    return not (source.is_web and (source.suffix or "?" in source.url)) and is_run(source)
 
 
 def _open(source: str, options: ReadOptions, is_alone: bool, notices: list[str]) -> LabelColumns:
@@ -54,8 +53,8 @@ def _open(source: str, options: ReadOptions, is_alone: bool, notices: list[str])
 
     Every other column is a member. But beside other sources, a table with a column `cluster` gives only that.
     """
-    if _is_run(source):
-        return open_label_columns(source)
+    if _is_run(Location.of(source, options.storage_options)):
+        return open_label_columns(source, options=ReadOptions(storage_options=options.storage_options))
     if options.columns is None and not is_alone:
         with suppress(InputError):  # if it is not for want of such a column, it comes again below
             labels = open_labels(source, options=options)
@@ -109,7 +108,7 @@ def _schema(parts: list[LabelColumns]) -> tuple[Schema, tuple[Any, ...]]:
     return replace(schema, categories=categories), ()
 
 
-def _input_of_runs(sources: list[str], notices: list[str]) -> dict[str, Any]:
+def _input_of_runs(sources: list[Location], notices: list[str]) -> dict[str, Any]:
     """Return the input that the runs among the members share, so that `dclust export` can write its rows."""
     recipes = {source: read_summary(source).get("input") for source in sources if _is_run(source)}
     known = [(source, recipe) for source, recipe in recipes.items() if recipe and recipe.get("files")]

@@ -23,7 +23,7 @@ from dclust.deploy.yaml_files import MAX_DEPTH, Document, read_document
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.database_urls import database_file_in
-from dclust.files.guard import check_path, local_path
+from dclust.files.guard import check_path, output_location
 from dclust.files.layout import STEP_NAME
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
@@ -53,7 +53,7 @@ class InputKeys(BaseModel):
     sheet: str | int | None = None
     query: str | None = Field(None, description="The SELECT that gives the rows of a database.")
     storage_options: dict[str, Any] | None = Field(
-        None, description="fsspec settings. Never stored or logged."
+        None, description="fsspec settings, also for `output`. Never stored or logged."
     )
 
 
@@ -78,7 +78,7 @@ class PipelineKeys(BaseModel):
     steps: dict[str, StepKeys] = Field(
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
     )
-    output: str | None = Field(None, description="The run folder.")
+    output: str | None = Field(None, description="The run folder: a path or a URL.")
     report: bool = Field(True, description="Whether to write report.html.")
     hide_rows: bool = Field(False, description="Leave all rows of the input out of the report.")
 
@@ -135,8 +135,12 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         _checked(document, ("input", name), partial(ReadOptions.of, **{name: value}))
     if abs(keys.seed) >= 2**MAX_SEED_BITS:
         raise document.mistake(("seed",), f"give a whole number of at most {MAX_SEED_BITS} bits")
-    if keys.output is not None and (not keys.output or "://" in keys.output):
-        raise document.mistake(("output",), "give a folder on a local or shared disk")
+    output: Path | str | None = None
+    if keys.output is not None:
+        if not keys.output:
+            raise document.mistake(("output",), "give the path or the URL of a folder")
+        place = _checked(document, ("output",), partial(output_location, located(keys.output, "output")))
+        output = place.url if place.is_url else Path(place)
     return Definition(
         tuple(located(path, "input", "path") for path in paths),
         ReadOptions.of(**reading),
@@ -144,7 +148,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         keys.scale,
         keys.seed,
         None if keys.memory is None else _checked(document, ("memory",), partial(parse_memory, keys.memory)),
-        None if keys.output is None else local_path(located(keys.output, "output")).absolute(),
+        output,
         keys.report,
         keys.hide_rows,
     )

@@ -2,7 +2,7 @@
 
 `submit_driver` starts the process that runs a pipeline, the driver, as a batch job or as a process that
 outlives the login. `status_of` finds how any run stands, from the lock, the log and the record of the
-submission in its folder.
+submission in its folder. A run at a URL keeps the driver's script and messages in a local folder.
 """
 
 import json
@@ -22,9 +22,10 @@ import psutil
 
 from dclust.deploy.queues import JOB_ID, QUEUES
 from dclust.errors import InputError
-from dclust.files.atomic import write_atomically
+from dclust.files.atomic import shared_scratch, write_atomically
 from dclust.files.guard import owned_files
 from dclust.files.layout import LOG, SUMMARY, begins_as, parse_json, read_summary
+from dclust.files.locations import AnyPath, Location, digest
 from dclust.pipeline.log import is_locked, read_attempts
 
 if TYPE_CHECKING:
@@ -65,9 +66,20 @@ def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
     return "\n".join([*lines, ""])
 
 
-def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, Any]:
-    """Save the script in the run folder and start it. Return the record that `submitted.json` now holds."""
-    _check_folder(folder)
+def driver_folder(run: Location) -> Path:
+    """Return the folder for the driver's script and messages: the run's, or for a URL one in this folder."""
+    if not run.is_url:
+        return Path(run)
+    name = re.sub(r"[^\w.-]", "_", str(run).rstrip("/").rpartition("/")[2])[:64]
+    return Path(f"{name}-driver-{digest(run.url.rstrip('/'))[:6]}").absolute()
+
+
+def submit_driver(backend: "Backend", script: str, run: Location) -> dict[str, Any]:
+    """Save the script and start it. Return the record that the run's `submitted.json` now holds."""
+    _check_folder(run, folder := driver_folder(run))
+    if run.is_url:  # a store that refuses writes should not cost a night in the queue
+        with shared_scratch(run) as scratch:
+            write_atomically(scratch / RECORD, b"")
     with _undone_on_failure(folder):
         write_atomically(folder / SCRIPT, os.fsencode(script), 0o600)
         if queue := QUEUES.get(backend.kind):
@@ -75,11 +87,13 @@ def submit_driver(backend: "Backend", script: str, folder: Path) -> dict[str, An
         else:
             record = {"kind": PROCESS, "pid": _detach(folder)}
     record |= {"host": socket.gethostname(), "time": datetime.now(UTC).isoformat(timespec="seconds")}
-    write_atomically(folder / RECORD, (json.dumps(record, indent=1) + "\n").encode())
+    if run.is_url:
+        record["folder"] = str(folder)
+    write_atomically(run / RECORD, (json.dumps(record, indent=1) + "\n").encode())
     return record
 
 
-def submitted_state(folder: Path) -> str | None:
+def submitted_state(folder: AnyPath) -> str | None:
     """Return "queued", "running" or "ended"; or None if nothing was submitted or this machine cannot tell."""
     if (record := _read_record(folder)) is None:
         return None
@@ -102,10 +116,13 @@ def stop_command(record: dict[str, Any]) -> str:
     return QUEUES[record["kind"]].cancel_line([record["job"]])
 
 
-def _read_record(folder: Path) -> dict[str, Any] | None:
+def _read_record(folder: AnyPath) -> dict[str, Any] | None:
     """Return the contents of `submitted.json`, or None if it is absent or damaged."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        record: dict[str, Any] = parse_json(Path(folder, RECORD).read_bytes())
+    text = b""
+    with suppress(OSError):
+        text = (Location.of(folder) / RECORD).read_if_present() or b""
+    with suppress(ValueError, KeyError, TypeError):
+        record: dict[str, Any] = parse_json(text)
         datetime.fromisoformat(record["time"])
         is_process = (
             record["kind"] == PROCESS and isinstance(record["pid"], int) and 0 < record["pid"] < 2**31
@@ -115,19 +132,21 @@ def _read_record(folder: Path) -> dict[str, Any] | None:
     return None
 
 
-def _check_folder(folder: Path) -> None:
+def _check_folder(run: Location, folder: Path) -> None:
     """Raise InputError if a driver is submitted there already, or if a user's file is in the way."""
-    record = _read_record(folder)
-    if record and (state := submitted_state(folder)) in ("queued", "running"):
+    record = _read_record(run)
+    if record and (state := submitted_state(run)) in ("queued", "running"):
         raise InputError(
-            f"{folder}: its driver is {state} already; wait for it, or stop it with `{stop_command(record)}`"
+            f"{run}: its driver is {state} already; wait for it, or stop it with `{stop_command(record)}`"
         )
     is_ours = bool(record)
     with suppress(OSError):
         is_ours = is_ours or _MARK.encode() in (folder / SCRIPT).read_bytes()
-    for name in (RECORD, SCRIPT, OUTPUT):
-        if (folder / name).is_symlink() or (not is_ours and (folder / name).exists()):
-            raise InputError(f"{folder}: it holds {name}, which dclust did not write; choose another --out")
+    for file in (run / RECORD, Location.of(folder / SCRIPT), Location.of(folder / OUTPUT)):
+        if file.is_link() or (not is_ours and file.exists()):
+            raise InputError(
+                f"{file.parent}: it holds {file.name}, which dclust did not write; choose another --out"
+            )
 
 
 @contextmanager
@@ -164,20 +183,20 @@ def _detach(folder: Path) -> int:
 # The status of a run.
 
 
-def status_of(run: str) -> dict[str, Any]:
+def status_of(run: AnyPath) -> dict[str, Any]:
     """Return how a run stands. Its `state` is queued, running, finished, stopped, failed or died."""
-    folder = Path(os.path.expanduser(run))
+    folder = Location.of(run)
     is_running = is_locked(folder)  # before the rest, so that a run that ends meanwhile has not died
-    submitted = submitted_state(folder) if folder.is_dir() else None
+    submitted = submitted_state(folder)
     is_running = is_running or is_locked(folder)
     attempts = read_attempts(folder / LOG) or [[]]
     refusal = attempts[-1][-1].get("reason") if _was_refused(attempts[-1]) else None
     # A command that was refused changed nothing, so the run stands as it did before.
     events = next((events for events in reversed(attempts) if not _was_refused(events)), attempts[-1])
     is_ours = begins_as(folder / SUMMARY, "dclust run") or SUMMARY in owned_files(folder)
-    summary = read_summary(run) if is_ours else None
+    summary = read_summary(folder) if is_ours else None
     if not events and not summary and not submitted:
-        raise InputError(f"{run}: there is no run here; check the path")
+        raise InputError(f"{folder}: there is no run here; check the path")
     latest = {event["event"]: event for event in events}
     last = events[-1] if events else {"event": "finished" if summary else None}
     if is_running or submitted in ("queued", "running"):
@@ -205,10 +224,11 @@ def _was_refused(events: list[dict[str, Any]]) -> bool:
     return bool(events) and events[-1]["event"] == "refused"
 
 
-def _why_it_died(folder: Path, has_begun: bool) -> str:
+def _why_it_died(folder: Location, has_begun: bool) -> str:
     """Return the likely reason why a driver ended without a word in the log."""
-    output = folder / OUTPUT
-    if not has_begun and output.is_file():
+    own = str((_read_record(folder) or {}).get("folder")) if folder.is_url else folder
+    output = Path(own, OUTPUT)
+    if not has_begun and os.path.isfile(output):
         lines = output.read_text(errors="replace").strip().splitlines() or ["it printed nothing"]
         return f"the driver ended before it began: {lines[-1][:300]}"
     return "the driver vanished: it was killed, ran out of memory, time or disk space, or lost its machine"

@@ -12,8 +12,9 @@ from dclust.data.synthetic import Blobs
 from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
 from dclust.engine.progress import current_progress
-from dclust.files.atomic import replacing
+from dclust.files.atomic import replacing, replacing_shared
 from dclust.files.guard import check_apart, check_output
+from dclust.files.locations import AnyPath, Location
 from dclust.io.zarr_writer import rows_writer
 
 SUFFIXES = (".zarr", ".npy", ".csv", ".parquet")
@@ -54,7 +55,7 @@ class _Content:
             current_progress().advance(step)
 
 
-def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overwrite: bool) -> None:
+def write_blobs(blobs: Blobs, out: AnyPath, truth: AnyPath | None, compress: bool, overwrite: bool) -> None:
     """Write the rows to `out`, and their clusters to `truth` if it is given. A suffix sets the format."""
     outputs = [(out, False)] if truth is None else [(out, False), (truth, True)]
     targets = {
@@ -64,16 +65,15 @@ def write_blobs(blobs: Blobs, out: str, truth: str | None, compress: bool, overw
     if truth is not None:
         check_apart(out, truth, "--truth")
     for target, content in targets.items():
-        with replacing(target) as path:
-            if path.suffix.lower() == ".zarr":
-                _write_zarr(path, content, compress)
-            elif path.suffix.lower() == ".npy":
-                _write_npy(path, content)
-            else:
-                _write_table(path, content)
+        if target.suffix == ".zarr":
+            with replacing_shared(target) as store:
+                _write_zarr(store, content, compress)
+        else:
+            with replacing(target) as path:
+                (_write_npy if target.suffix == ".npy" else _write_table)(path, content)
 
 
-def _write_zarr(path: Path, content: _Content, compress: bool) -> None:
+def _write_zarr(path: Location, content: _Content, compress: bool) -> None:
     options = {"attributes": _MARK, "compressors": "auto" if compress or content.is_truth else None}
     # A chunk that was lost must not read as data.
     fill = -1 if content.is_truth else np.nan

@@ -4,7 +4,7 @@ The driver is the process that runs the pipeline. `dclust status` reads both fil
 
 The system drops the lock when its owner dies, however that happens. But some file systems have no locks, or
 have them on some nodes only. There the lock file's text decides: it names the owner, who touches the file for
-as long as it lives.
+as long as it lives. At a URL the lock is a `Lease`.
 """
 
 import fcntl
@@ -17,16 +17,19 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import psutil
 
 from dclust.engine.progress import ProgressListener
 from dclust.errors import DclustWarning, InputError
-from dclust.files.layout import LOCK, Optional, check_shape, parse_json
+from dclust.files.atomic import write_atomically
+from dclust.files.layout import CHECKPOINT, LOCK, Optional, check_shape, parse_json
+from dclust.files.lease import Lease, LockedError, is_leased
+from dclust.files.locations import AnyPath, Location
 
 PATIENCE_SECONDS = 1  # `status` holds the lock for an instant
 SETTLE_SECONDS = 0.2  # for a rival's record to show, where nothing can be locked
@@ -35,6 +38,7 @@ STALE_SECONDS = 60  # an owner on another machine who is silent for so long has 
 _RECORD = re.compile(r"process (?P<pid>\d{1,9}) on (?P<host>.*)(?P<unlocked>\nwithout a lock)?")
 
 SECONDS_BETWEEN_PROGRESS = 2
+SECONDS_BETWEEN_UPLOADS = 1  # of the log, at a URL
 _FIRST_LINE = b'{"time": "0000-00-00T00:00:00.000+00:00", "event": "started"'
 # The shape of every event, and the further fields of some.
 _EVENT = {"event": str, "time": Optional(str), "reason": Optional(str), "share": Optional(int | float)}
@@ -48,29 +52,66 @@ _FIELDS: dict[str, dict[str, Any]] = {
 # The lock.
 
 
-@contextmanager
-def locked(folder: Path, place: str) -> Iterator[None]:
+class Lock(Protocol):
+    """What the holder of a folder's lock can do with it."""
+
+    def check(self) -> None:
+        """Raise LostLockError if another driver has taken over. This is quick."""
+
+    def confirm(self) -> None:
+        """Like `check`, but certain."""
+
+    def committing(self, target: Location, content: bytes) -> AbstractContextManager[None]:
+        """Write the file that makes an output whole, after the work inside, unless the lock is lost."""
+
+
+class _FileLock:
+    """The lock of a local folder, which is never taken from an owner that lives."""
+
+    def check(self) -> None:
+        pass
+
+    def confirm(self) -> None:
+        pass
+
+    @contextmanager
+    def committing(self, target: Location, content: bytes) -> Iterator[None]:
+        staged = target.parent / CHECKPOINT / target.name
+        write_atomically(staged, content)  # first, so that a full disk shows before anything is replaced
+        yield
+        os.replace(staged, target)
+
+
+def locked(folder: AnyPath, place: str) -> AbstractContextManager[Lock]:
     """Hold the folder's lock, or raise an InputError that begins with `place` if another driver has it."""
+    location = Location.of(folder)
+    return Lease(location, place) if location.is_url else _locked_file(Path(location), place)
+
+
+@contextmanager
+def _locked_file(folder: Path, place: str) -> Iterator[Lock]:
     path, deadline = folder / LOCK, time.monotonic() + PATIENCE_SECONDS
     while (handle := _acquire(path)) is None:
         if time.monotonic() > deadline:
             owner = _read(path).partition("\n")[0] or "another process"
-            raise InputError(f"{place}: {owner} is writing a run there; wait for it, or choose another --out")
+            raise LockedError.by(owner, place)
         time.sleep(0.05)
     released = threading.Event()
     heartbeat = threading.Thread(target=_touch_until, args=(path, released), name="dclust-lock", daemon=True)
     try:
         heartbeat.start()
-        yield
+        yield _FileLock()
     finally:
         released.set()
         path.unlink(missing_ok=True)
         os.close(handle)
 
 
-def is_locked(folder: Path) -> bool:
+def is_locked(folder: AnyPath) -> bool:
     """Return whether a living driver holds the folder's lock."""
-    path = folder / LOCK
+    if (location := Location.of(folder)).is_url:
+        return is_leased(location)
+    path = Path(location, LOCK)
     try:
         with path.open("rb") as file:
             return _has_unseen_owner(path, _flock(file.fileno(), fcntl.LOCK_SH))
@@ -165,23 +206,33 @@ def _touch_until(path: Path, released: threading.Event) -> None:
 class Log:
     """Writes a run's events to its log. It is also a progress listener, and passes progress on to `inner`."""
 
-    def __init__(self, path: Path, inner: ProgressListener) -> None:
+    def __init__(self, path: Location, inner: ProgressListener) -> None:
         self.path, self.inner = path, inner
         self._total, self._done, self._noted = 0, 0, 0.0
+        self._remote = _RemoteLog(path) if path.is_url else None
 
     def start(self, **fields: Any) -> None:
         """Log the start of a new attempt at the run."""
-        with self.path.open("a+b") as file:
-            file.seek(max(file.tell() - 1, 0))
-            if file.read(1) not in (b"", b"\n"):  # the last driver died in the middle of a line
-                file.write(b"\n")
+        if not self._remote:
+            with open(self.path, "a+b") as file:
+                file.seek(max(file.tell() - 1, 0))
+                if file.read(1) not in (b"", b"\n"):  # the last driver died in the middle of a line
+                    file.write(b"\n")
         self.write("started", **fields)
 
     def write(self, event: str, **fields: Any) -> None:
         """Append one event, with the present time."""
         line = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "event": event, **fields}
-        with self.path.open("a", encoding="utf-8") as file:
-            file.write(json.dumps(line) + "\n")
+        if self._remote:
+            self._remote.append(event, json.dumps(line).encode())
+        else:
+            with open(self.path, "a", encoding="utf-8") as file:
+                file.write(json.dumps(line) + "\n")
+
+    def close(self) -> None:
+        """Write nothing more."""
+        if self._remote:
+            self._remote.close()
 
     def begin(self, title: str, total: int | None) -> None:
         self.inner.begin(title, total)
@@ -196,23 +247,66 @@ class Log:
             self.write("progress", share=round(min(self._done / self._total, 1), 4))
 
 
-def read_attempts(path: Path) -> list[list[dict[str, Any]]]:
+class _RemoteLog:
+    """A log at a URL. A store cannot append, so the whole file is uploaded again.
+
+    Frequent events are uploaded by a thread, a moment later, so that no pass waits for them.
+    """
+
+    def __init__(self, path: Location) -> None:
+        self._path, self._lines = path, (path.read_if_present() or b"").splitlines()
+        self._last_event, self._is_behind = "", False
+        self._uploading, self._closed = threading.Lock(), threading.Event()
+        threading.Thread(target=self._upload_until_closed, name="dclust-log", daemon=True).start()
+
+    def append(self, event: str, line: bytes) -> None:
+        if self._path.fence:  # a driver that has lost its lock stops here, even in the middle of a pass
+            self._path.fence()
+        if event == self._last_event == "progress":  # or the file would grow by megabytes a day
+            self._lines[-1] = line
+        else:
+            self._lines.append(line)
+        self._last_event, self._is_behind = event, True
+        if event not in ("stage", "progress", "pass"):
+            self._upload()
+
+    def close(self) -> None:
+        self._closed.set()
+        with self._uploading:
+            self._is_behind = False
+
+    def _upload(self) -> None:
+        with self._uploading:
+            if self._is_behind and not self._closed.is_set():
+                self._is_behind = False
+                try:
+                    write_atomically(self._path, b"\n".join([*self._lines, b""]))
+                except BaseException:
+                    self._is_behind = True
+                    raise
+
+    def _upload_until_closed(self) -> None:
+        while not self._closed.wait(SECONDS_BETWEEN_UPLOADS):
+            with suppress(InputError):  # the run's next write meets the same fault, and reports it
+                self._upload()
+
+
+def read_attempts(path: Location) -> list[list[dict[str, Any]]]:
     """Return the events of each attempt, without the lines that a kill or a full disk has damaged."""
     attempts: list[list[dict[str, Any]]] = []
-    with suppress(FileNotFoundError, NotADirectoryError), path.open("rb") as file:
-        for line in file:
-            with suppress(ValueError, KeyError, TypeError, IndexError):
-                event = parse_json(line)
-                check_shape(event, _EVENT | _FIELDS.get(event["event"], {}))
-                if event["event"] == "started":
-                    attempts.append([])
-                attempts[-1].append(event)
+    for line in (path.read_if_present() or b"").splitlines():
+        with suppress(ValueError, KeyError, TypeError, IndexError):
+            event = parse_json(line)
+            check_shape(event, _EVENT | _FIELDS.get(event["event"], {}))
+            if event["event"] == "started":
+                attempts.append([])
+            attempts[-1].append(event)
     return attempts
 
 
-def is_log(path: Path) -> bool:
+def is_log(path: Location) -> bool:
     """Return whether a file is a run's log, even if a full disk has cut its first line short."""
-    with suppress(OSError), path.open("rb") as file:
-        shape = re.sub(rb"\d", b"0", file.readline(len(_FIRST_LINE)).rstrip(b"\n"))
-        return _FIRST_LINE.startswith(shape)
+    with suppress(OSError):
+        if (start := path.read_if_present(len(_FIRST_LINE))) is not None:
+            return _FIRST_LINE.startswith(re.sub(rb"\d", b"0", start.partition(b"\n")[0]))
     return False

@@ -5,13 +5,11 @@ from the cluster profile of the last passes, or else from the model alone. How f
 confident the labels are, is read from the run folder. `dclust.report` draws the page.
 """
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,6 +47,7 @@ from dclust.files.layout import (
     read_checked,
     read_summary,
 )
+from dclust.files.locations import AnyPath, Location
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
 from dclust.io.open import reopen
@@ -84,7 +83,7 @@ class Reporter:
         return None
 
     def store_data(
-        self, folder: Path, estimator: Estimator[Any], cluster_profile: ClusterProfile | None
+        self, folder: Location, estimator: Estimator[Any], cluster_profile: ClusterProfile | None
     ) -> None:
         """Store report.json at once, so that a run that is cut off after its last pass need not repeat it."""
         with self._guarded():
@@ -94,11 +93,11 @@ class Reporter:
             data = data or _report_data(estimator, None)
             _store(folder, _as_shown(data, estimator, self.hides_rows))
 
-    def write(self, folder: Path, final: Path, summary: Record, dataset: Dataset) -> None:
+    def write(self, folder: Location, final: Location, summary: Record, dataset: Dataset) -> None:
         """Complete report.json and write report.html in `folder`, from which they will move to `final`."""
         if not self.is_wanted and folder != final:  # an earlier attempt may have wanted one
             for name in (PAGE, REPORT_DATA):
-                (folder / name).unlink(missing_ok=True)
+                (folder / name).unlink()
         elif self.is_wanted:
             with self._guarded():
                 estimator = load(folder)
@@ -126,14 +125,14 @@ class Reporter:
 
 
 def rebuild_report(
-    run: str, out: str | None, hide_rows: bool, storage_options: dict[str, Any] | None
-) -> Path:
+    run: AnyPath, out: AnyPath | None, hide_rows: bool, storage_options: dict[str, Any] | None
+) -> Location:
     """Write a finished run's page again, and return its path.
 
     The input is read only if the stored report data were not gathered from its rows.
     """
-    summary, folder = read_summary(run), Path(os.path.expanduser(run))
-    path = folder / PAGE if out is None else check_page(out, folder)
+    summary = read_summary(folder := Location.of(run, storage_options))
+    path = folder / PAGE if out is None else check_page(Location.of(out, storage_options), folder)
     _check_free(path)
     estimator, data = load(folder), stored_report_data(folder) or {}
     if not data.get("saw_rows"):
@@ -148,26 +147,26 @@ def rebuild_report(
             raise ValueError(error) from error
         if is_new and out is None:
             _store(folder, _as_shown(data, estimator, hide_rows))
-    path.parent.mkdir(parents=True, exist_ok=True)
+    path.parent.mkdir()
     remove_abandoned(path.parent)
     write_atomically(path, page)
     return path
 
 
-def stored_report_data(folder: Path) -> Record | None:
+def stored_report_data(folder: Location) -> Record | None:
     """Return the contents of a run's report.json, or None if dclust wrote none there."""
     if not begins_as(folder / REPORT_DATA, _KIND):  # it may be a file of the user's
         return None
     return read_checked(folder / REPORT_DATA, _KIND, "remove it, and use `dclust report`")
 
 
-def _store(folder: Path, data: Record) -> None:
+def _store(folder: Location, data: Record) -> None:
     """Write report.json, unless a user's file has that name."""
     if not is_foreign(folder / REPORT_DATA):
         write_atomically(folder / REPORT_DATA, marked(_KIND, data, indent=None))
 
 
-def _check_free(path: Path) -> None:
+def _check_free(path: Location) -> None:
     """Raise InputError if a user's file is where the page must go."""
     if is_foreign(path):
         raise InputError(
@@ -190,7 +189,7 @@ def _reopen_input(
         return None
 
 
-def _gather_data(folder: Path, estimator: Estimator[Any], dataset: Dataset | None) -> Record:
+def _gather_data(folder: Location, estimator: Estimator[Any], dataset: Dataset | None) -> Record:
     """Return the report data of a finished run: from its input if that is given, or else from its model."""
     cluster_profile = (
         None
@@ -200,7 +199,7 @@ def _gather_data(folder: Path, estimator: Estimator[Any], dataset: Dataset | Non
     return _report_data(estimator, cluster_profile)
 
 
-def _profile_again(folder: Path, estimator: Estimator[Any], dataset: Dataset) -> ClusterProfile | None:
+def _profile_again(folder: Location, estimator: Estimator[Any], dataset: Dataset) -> ClusterProfile | None:
     """Compute the cluster profile of a finished run from its input and its stored labels."""
     model, labels = estimator.get_model(), stored_rows(folder / LABELS, dataset.n_rows)
     columns = model.columns
@@ -252,7 +251,7 @@ def _page(summary: Record, estimator: Estimator[Any], data: Record) -> bytes:
 # How far a run's steps agree, and how confident its labels are.
 
 
-def _compare_steps(folder: Path, summary: dict[str, Any]) -> dict[str, Any]:
+def _compare_steps(folder: Location, summary: dict[str, Any]) -> dict[str, Any]:
     """Return the report data's `agreement` and `confidence`, from one pass over the stored results."""
     names = list(summary["steps"])[-MAX_STEPS:]
     pairs, has_confidence = list(combinations(range(len(names)), 2)), (folder / CONFIDENCE).exists()

@@ -5,11 +5,11 @@ writes the model and its tables, and `summary_of` gathers the steps' figures for
 """
 
 import csv
+import io
 import platform
 import re
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,10 @@ from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled
 from dclust.engine.reduction import Fused, Plan
 from dclust.explain.profile import ClusterProfile, indices_and_profile
-from dclust.files.atomic import scratch_folder, write_atomically
+from dclust.files.atomic import shared_scratch, write_atomically
 from dclust.files.guard import check_output, recorded_files
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
+from dclust.files.locations import Location
 from dclust.io.export import write_labeled
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.matrices import ENTITY
@@ -39,7 +40,7 @@ _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 
-def write_rows(folder: Path, executor: Executor, fit: FitResult[Model]) -> Plan[None]:
+def write_rows(folder: Location, executor: Executor, fit: FitResult[Model]) -> Plan[None]:
     """Write `labels.zarr`, and the model's other per-row outputs. The plan needs labeled blocks."""
     writers = [labels_writer(folder / LABELS, executor)]
     for name, output in fit.outputs.items():
@@ -65,7 +66,7 @@ def score_partition(
     return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
 
 
-def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:
+def save_fit(folder: Location, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:
     """Save a fitted estimator, its centers and any tree, and return what the summary says of it."""
     model, saved = estimator.get_model(), estimator.to_saved()
     write_model(folder / MODEL, saved)
@@ -92,9 +93,9 @@ def save_fit(folder: Path, estimator: Estimator[Any], metrics: Indices) -> dict[
     }
 
 
-def _write_tree(folder: Path, model: TreeModel) -> None:
+def _write_tree(folder: Location, model: TreeModel) -> None:
     """Write a tree's merges and leaves as CSV files, and the whole tree in Newick format."""
-    folder.mkdir(exist_ok=True)
+    folder.mkdir()
     merges = ((int(a), int(b), height, int(count)) for a, b, height, count in model.linkage_.tolist())
     _write_csv(folder / "linkage.csv", ("first", "second", "height", "leaves"), merges)
     facts = (values.tolist() for values in (model.leaf_rows_, model.leaf_sizes_, model.leaf_clusters_))
@@ -103,10 +104,10 @@ def _write_tree(folder: Path, model: TreeModel) -> None:
     write_atomically(folder / "tree.nwk", f"{newick(model.tree, model.leaf_names())}\n".encode())
 
 
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    path.unlink(missing_ok=True)  # it may be a link
-    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        csv.writer(file, lineterminator="\n").writerows(map(_as_cell, row) for row in (header, *rows))
+def _write_csv(path: Location, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_as_cell, row) for row in (header, *rows))
+    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
 
 
 def summary_of(
@@ -144,7 +145,7 @@ def predict_into(out: str, overwrite: bool, estimator: Estimator[Any], dataset: 
     """Label the dataset's rows with a fitted estimator, and write them to the file `out`."""
     target = check_output(out, overwrite, inputs=recorded_files(dataset.recipe))
     # Beside the output, because that is a place which the workers of a cluster should reach.
-    with scratch_folder(target.absolute().parent) as scratch:
+    with shared_scratch(target.parent) as scratch:
         path, columns = scratch / LABELS, estimator.get_model().columns
         with Executor(
             columns.read_new(dataset.table), estimator.work_per_row(columns), single_pass=True

@@ -3,20 +3,24 @@
 All files are first written to a hidden staging folder inside it. When the run ends they are linked into the
 run folder, with summary.json last: a folder that has a summary is whole. The staging folder also holds a
 claim, which says what run it belongs to, and the `Checkpoints` from which that run can be resumed.
+
+At a URL all this is the same, with copies for links. There a driver that is thought dead may yet write, and
+so may its workers. So each job is staged in a subfolder of its own, and the folder is fenced by the lock.
 """
 
 import dataclasses
 import errno
 import hashlib
 import io
+import json
 import os
 import pickle
-import shutil
+import re
+import secrets
 import socket
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any, Self
 
 from dclust._version import __version__
@@ -24,10 +28,12 @@ from dclust.engine.executor import Checkpoint, checkpointing_to
 from dclust.engine.progress import current_progress, reporting_to
 from dclust.errors import InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
+from dclust.files.faults import UnreachableError
 from dclust.files.guard import (
     add_results,
     check_run_folder,
-    local_path,
+    check_run_spares_inputs,
+    output_location,
     owned_files,
     recorded_files,
     remove_results,
@@ -36,6 +42,7 @@ from dclust.files.guard import (
 from dclust.files.layout import (
     CHECKPOINT,
     CLAIM,
+    LEASE,
     LOCK,
     LOG,
     MANIFEST,
@@ -50,7 +57,8 @@ from dclust.files.layout import (
     read_summary,
     whole_run,
 )
-from dclust.files.locations import without_secrets
+from dclust.files.lease import LostLockError, is_lease_folder
+from dclust.files.locations import AnyPath, Location, digest, without_secrets
 from dclust.pipeline.log import Log, is_log, locked
 
 _DIGEST_BYTES = 32  # a checkpoint's file begins with the SHA-256 of the rest
@@ -77,6 +85,7 @@ _RECORD_PACKAGES = (
 )
 
 _PASSES = "passes"
+_STAGED = re.compile(r".*\.zarr|\.(dclust|probe)-.*|[0-9a-f]{24}")
 _DISK_FAULTS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 # The words for each part of a run's identity, if it differs from that of the unfinished run in the folder.
 _CHANGES = {
@@ -94,9 +103,9 @@ class NewRun:
 
     def __init__(
         self,
-        out: str | os.PathLike[str],
+        out: AnyPath,
         overwrite: bool,
-        inputs: Sequence[str] = (),
+        inputs: Sequence[AnyPath] = (),
         *,
         may_be_done: bool = False,
     ) -> None:
@@ -104,52 +113,67 @@ class NewRun:
 
         With `may_be_done`, a finished run in the folder is refused only if `claim` finds it to be another.
         """
-        self.given = os.fspath(out)
-        if "://" in self.given or not self.given:
-            raise InputError("--out must be a folder on a local or shared disk; give its path")
-        self.folder, self.overwrite = local_path(out).absolute(), overwrite
-        self._may_be_done, self._staging = may_be_done, self.folder / CHECKPOINT
+        self.folder, self.overwrite = output_location(out), overwrite
+        self.given = str(self.folder)
+        if not self.given:
+            raise InputError("--out is empty; give the path or the URL of a folder")
+        self._may_be_done = may_be_done
         self._identity: dict[str, Any] | None = None
-        self._is_claimed = self._is_resumed = False
+        self._staging: Location | None = None
+        self._is_resumed = False
         self._passes = 0
-        check_run_folder(out, inputs)
+        check_run_folder(self.folder, inputs)
         self._check_folder()
 
     def __enter__(self) -> Self:
-        self._created = [folder for folder in (self.folder, *self.folder.parents) if not folder.exists()]
-        self.folder.mkdir(parents=True, exist_ok=True)
+        unfenced = self.folder = dataclasses.replace(self.folder, fence=None)
+        around = [unfenced, *([] if unfenced.is_url else unfenced.parents)]
+        self._created = [folder for folder in around if not folder.exists()]
+        unfenced.mkdir()
         with ExitStack() as stack, self._naming_folder_in_errors():
             stack.callback(self._remove_empty_folders)
-            stack.enter_context(locked(self.folder, self.given))
+            self._lock = stack.enter_context(locked(unfenced, self.given))
+            stack.callback(setattr, self, "folder", unfenced)
+            self.folder = dataclasses.replace(unfenced, fence=self._lock.check)
             self._check_folder()  # another run may have ended here meanwhile
             remove_abandoned(self.folder)
-            self.log = Log(self.folder / LOG, current_progress())
+            self.log = stack.enter_context(closing(Log(self.folder / LOG, current_progress())))
             self.log.start(pid=os.getpid(), host=socket.gethostname(), dclust=__version__)
             stack.enter_context(reporting_to(self.log))
             self._held = stack.pop_all()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        with self._held, suppress(OSError):
-            if error is None:
-                return
-            self._name_folder_in(error)
-            # Some faults of the input show only in the first pass, which profiles the columns. An error with
-            # a cause came from a failed read, so it counts as bad input only before that pass has ended.
-            is_bad_input = isinstance(error, InputError) and self._passes <= (error.__cause__ is None)
-            if self._is_claimed and (self._identity is None or (is_bad_input and not self._is_resumed)):
-                shutil.rmtree(self._staging, ignore_errors=True)
-            if is_bad_input and self._created and not self._staging.exists():
-                (self.folder / LOG).unlink()
-            elif isinstance(error, KeyboardInterrupt):
-                self.log.write("stopped", reason=str(error) or "SIGINT")
-            else:
-                is_refusal = isinstance(error, InputError) and not self._is_claimed
-                self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
+        with self._held:
+            try:
+                if error is not None:
+                    self._lock.confirm()
+                    self._note_failure(error)
+            except LostLockError:  # which is the cause of any other error
+                raise
+            except (OSError, UnreachableError):
+                pass
+
+    def _note_failure(self, error: BaseException) -> None:
+        """Log why the run ended, and remove what cannot be resumed."""
+        self._name_folder_in(error)
+        # Some faults of the input show only in the first pass, which profiles the columns. An error with
+        # a cause came from a failed read, so it counts as bad input only before that pass has ended.
+        is_bad_input = isinstance(error, InputError) and self._passes <= (error.__cause__ is None)
+        if self._staging and (self._identity is None or (is_bad_input and not self._is_resumed)):
+            self._remove_staged_files()
+        if is_bad_input and self._created and not self._checkpoint.exists():
+            self.log.close()
+            (self.folder / LOG).unlink()
+        elif isinstance(error, KeyboardInterrupt):
+            self.log.write("stopped", reason=str(error) or "SIGINT")
+        else:
+            is_refusal = isinstance(error, InputError) and not self._staging
+            self.log.write("refused" if is_refusal else "failed", reason=_reason(error))
 
     def refuse_overwriting_input(self, recipe: dict[str, Any]) -> None:
         """Raise InputError if the run would replace one of the files that its input turned out to be."""
-        check_run_folder(self.given, recorded_files(recipe))
+        check_run_spares_inputs(self.folder, recorded_files(recipe))
 
     def claim(self, identity: dict[str, Any] | None) -> dict[str, Any] | None:
         """Resume unfinished work of the same identity, or start anew.
@@ -159,12 +183,12 @@ class NewRun:
         The identity holds digests of the input and the steps, and dclust's version. Work with no identity
         cannot be resumed.
         """
-        unfinished = read_marked(self._staging / CLAIM, "dclust checkpoint")
+        unfinished = read_marked(self._checkpoint / CLAIM, "dclust checkpoint")
         if (finished := self._finished()) and not self.overwrite:
             if identity is None or not _is_same_job(finished.get("identity"), identity):
                 raise self._exists_error()
-            if unfinished and unfinished["identity"] == identity:
-                shutil.rmtree(self._staging)
+            if not unfinished or unfinished["identity"] == identity:  # a kill may have left some
+                self._remove_staged_files()
             self.log.write("finished")
             return finished
         earlier = unfinished and unfinished["identity"]
@@ -180,18 +204,30 @@ class NewRun:
         if not self._is_resumed:
             if not (self.folder / SUMMARY).exists():
                 remove_results(self.folder)
-            shutil.rmtree(self._staging, ignore_errors=True)
-            self._staging.mkdir()
-        self._identity, self._is_claimed = identity, True
-        write_atomically(self._staging / CLAIM, marked("dclust checkpoint", {"identity": identity}))
+            self._remove_staged_files()
+        job = digest(json.dumps(identity or secrets.token_hex()))
+        self._identity = identity
+        self._staging = self._checkpoint / job if self.folder.is_url else self._checkpoint
+        self._staging.mkdir()
+        write_atomically(self._checkpoint / CLAIM, marked("dclust checkpoint", {"identity": identity}))
         return None
 
     @property
-    def staging(self) -> Path:
+    def staging(self) -> Location:
         """The hidden folder in which the run's files are written until it is finished."""
-        if not self._is_claimed:
+        if self._staging is None:
             self.claim(None)
+        assert self._staging is not None
         return self._staging
+
+    @property
+    def _checkpoint(self) -> Location:
+        return self.folder / CHECKPOINT
+
+    def _remove_staged_files(self) -> None:
+        with suppress(NotADirectoryError):
+            (self._checkpoint / CLAIM).unlink()  # first, so that half a checkpoint is never taken up
+        self._checkpoint.remove_tree()
 
     @contextmanager
     def checkpointing(self, name: str) -> Iterator["Checkpoints"]:
@@ -199,24 +235,23 @@ class NewRun:
         folder = self.staging / _PASSES / name
         with checkpointing_to(checkpoints := Checkpoints(folder, self._note_pass)):
             yield checkpoints
-        shutil.rmtree(folder, ignore_errors=True)
+        folder.remove_tree()
 
     def show_step(self, name: str) -> None:
         """Link a finished step into the run folder, unless it would mix with a run that is being replaced."""
         if not (self.folder / SUMMARY).exists():
-            add_results(self._staging, self.folder, f"{STEPS}/{name}")
+            add_results(self.staging, self.folder, f"{STEPS}/{name}")
 
     def finish(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Put the staged files in place of any earlier results, and return the summary as it was stored."""
         content = marked("dclust run", summary | {"identity": self._identity})
-        write_atomically(self.staging / SUMMARY, content)
-        replace_results(self._staging, self.folder)
-        (self._staging / SUMMARY).replace(self.folder / SUMMARY)
-        (self._staging / CLAIM).unlink()  # first, so that half a checkpoint is never taken up
-        shutil.rmtree(self._staging, ignore_errors=True)
-        with suppress(OSError):  # the run is whole
+        staging = self.staging
+        with self._lock.committing(self.folder / SUMMARY, content):
+            replace_results(staging, self.folder)
+        with suppress(OSError, UnreachableError):  # the run is whole
+            self._remove_staged_files()
             self.log.write("finished")
-        return read_summary(self.folder)
+        return dict(json.loads(content))
 
     def _note_pass(self, rows_visited: int, was_stored: bool) -> None:
         self._passes += 1
@@ -231,8 +266,14 @@ class NewRun:
 
     def _check_folder(self) -> None:
         """Raise InputError if the folder holds a run that must stay, or a user's file under a run's names."""
+        if (
+            self.folder.is_url
+            and self.folder.names() in ([], [LEASE])
+            and is_lease_folder(self.folder / LEASE)
+        ):
+            return  # this saves many requests
         finished, has_log, owned = self._finished(), is_log(self.folder / LOG), owned_files(self.folder)
-        is_begun = read_marked(self._staging / CLAIM, "dclust checkpoint") is not None
+        is_begun = read_marked(self._checkpoint / CLAIM, "dclust checkpoint") is not None
         has_manifest = (self.folder / MANIFEST).exists()
         if finished and not self.overwrite and not self._may_be_done:
             raise self._exists_error()
@@ -247,15 +288,14 @@ class NewRun:
         ours = {
             SUMMARY: finished or SUMMARY in owned,
             LOG: has_log or has_manifest,
-            CHECKPOINT: is_begun or (has_log and _holds_only_staged_files(self._staging)),
+            CHECKPOINT: is_begun or (has_log and _holds_only_staged_files(self._checkpoint)),
             MANIFEST: True,
             LOCK: has_log or _is_lock(self.folder / LOCK),
+            LEASE: not self.folder.is_url or is_lease_folder(self.folder / LEASE),
         }
         for name in (*ours, *PARTS):
             path = self.folder / name
-            if path.is_symlink() or (
-                path.exists() and not ours.get(name, finished or is_begun or has_manifest)
-            ):
+            if path.is_link() or (not ours.get(name, finished or is_begun or has_manifest) and path.exists()):
                 raise InputError(
                     f"{self.given}: it holds {name}, which dclust did not write; choose another --out"
                 )
@@ -274,9 +314,9 @@ class NewRun:
             error.filename = self.given
 
     def _remove_empty_folders(self) -> None:
-        with suppress(OSError):
+        with suppress(UnreachableError):
             for folder in self._created:
-                folder.rmdir()
+                folder.remove_if_empty()
 
 
 def _is_same_job(finished: Any, identity: dict[str, Any]) -> bool:
@@ -286,27 +326,22 @@ def _is_same_job(finished: Any, identity: dict[str, Any]) -> bool:
     )
 
 
-def _holds_only_staged_files(staging: Path) -> bool:
+def _holds_only_staged_files(staging: Location) -> bool:
     """Return whether a staging folder without a claim is the remains of ours, and not a user's folder."""
     names = (*PARTS, SUMMARY, PAGE, REPORT_DATA, CLAIM, _PASSES)
     with suppress(OSError):
-        return all(
-            name in names or name.endswith(".zarr") or name.startswith((".dclust-", ".probe-"))
-            for name in os.listdir(staging)
-        )
+        if staging.is_folder():
+            return all(name in names or _STAGED.fullmatch(name) for name in staging.names())
     return not staging.exists()
 
 
-def _is_lock(path: Path) -> bool:
+def _is_lock(path: Location) -> bool:
     """Return whether the path is free, or holds a lock file of ours.
 
     A lock file is empty for an instant before it names its owner, and may vanish at any time.
     """
-    with suppress(FileNotFoundError, NotADirectoryError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return b"process ".startswith(file.read(8))
-    return not path.exists()
+    start = path.read_if_present(8)
+    return not path.is_folder() if start is None else b"process ".startswith(start)
 
 
 def _reason(error: BaseException) -> str:
@@ -318,7 +353,7 @@ def _reason(error: BaseException) -> str:
     return str(error) if isinstance(error, InputError | MemoryError) else type(error).__name__
 
 
-def recorded_recipe(given: str) -> dict[str, Any]:
+def recorded_recipe(given: AnyPath) -> dict[str, Any]:
     """Return how the input of a run or of its step was read; empty for a bare model or an unfinished run."""
     run = whole_run(given)
     return (read_summary(run)["input"] or {}) if (run / SUMMARY).exists() else {}
@@ -333,15 +368,16 @@ class Checkpoints:
     A file that is missing or damaged only costs its pass again: the later ones still hold.
     """
 
-    def __init__(self, folder: Path, on_pass: Callable[[int, bool], None]) -> None:
+    def __init__(self, folder: Location, on_pass: Callable[[int, bool], None]) -> None:
         self.folder, self.on_pass = folder, on_pass
         self.count, self._branch = 0, ""
         self._next: Checkpoint | None = None
+        self._stored = set(folder.names())  # by earlier attempts
 
     def upcoming(self) -> Checkpoint | None:
         """Return the stored result of the next pass, or None if that pass must be run."""
-        if self._next is None and self._path.exists():
-            self._next = _decode(self._path.read_bytes())
+        if self._next is None and self._path.name in self._stored:
+            self._next = _decode(self._path.read_if_present() or b"")
         return self._next
 
     def advance(self, entry: Checkpoint) -> None:
@@ -349,7 +385,7 @@ class Checkpoints:
         was_stored = self._next is not None
         if not was_stored:
             content = pickle.dumps(entry, protocol=5)
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir()
             write_atomically(self._path, [hashlib.sha256(content).digest(), content])
         self.count, self._next = self.count + 1, None
         self.on_pass(entry.rows_visited, was_stored)
@@ -359,7 +395,7 @@ class Checkpoints:
         self._branch, self._next = name, None
 
     @property
-    def _path(self) -> Path:
+    def _path(self) -> Location:
         return self.folder / f"{self.count}{self._branch}"
 
 

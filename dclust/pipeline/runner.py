@@ -20,7 +20,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from dclust._version import __version__
@@ -251,7 +250,7 @@ class Runner:
         """Return whether a report will describe this step's clusters."""
         return self.reporter.is_wanted and step.name == self.steps[-1].name
 
-    def _folder_of(self, step: Step) -> Path:
+    def _folder_of(self, step: Step) -> Location:
         return self.run.staging / STEPS / step.name
 
     def _saved_result(self, step: Step) -> dict[str, Any]:

@@ -5,12 +5,10 @@ of each other form a stage, and share their passes.
 """
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from dclust.base.estimator import Estimator
 from dclust.base.parameters import Constraint, check_parameters
@@ -19,6 +17,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.matrix import COUNTS, PROXIMITIES, MatrixLimits
 from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
+from dclust.files.locations import AnyPath, Location
 from dclust.io.inputs import with_all_counts
 from dclust.io.matrices import open_matrix
 from dclust.io.open import open_dataset
@@ -109,7 +108,7 @@ class Definition:
     scale: str | None = None
     seed: int = 0
     memory: int | None = None
-    output: Path | None = None
+    output: AnyPath | None = field(default=None, repr=False)  # a URL may hold a password
     report: bool = True
     hide_rows: bool = False
     file: str | None = None  # the pipeline file, if there is one
@@ -119,13 +118,18 @@ class Definition:
         """The paths that the run reads, and so must not replace."""
         return self.sources if self.file is None else (*self.sources, self.file)
 
-    def run_folder(self, out: str | os.PathLike[str] | None) -> str | os.PathLike[str]:
+    def run_folder(self, out: AnyPath | None) -> Location:
         """Return `out` if it is given, and otherwise the pipeline's own `output`."""
-        if out is not None:
-            return out
-        if self.output is None:
+        if (given := self.output if out is None else out) is None:
             raise InputError("the pipeline names no run folder; add the key `output`, or give --out")
-        return self.output
+        return Location.of(given, self.options.storage_options)
+
+    def with_storage_options(self, options: dict[str, Any] | None) -> Self:
+        """Return the definition with these storage options added to its own."""
+        if not options:
+            return self
+        merged = (self.options.storage_options or {}) | options
+        return replace(self, options=replace(self.options, storage_options=merged))
 
     def open_input(self) -> Dataset:
         """Open the input as the steps take it: as features, as counts or as a precomputed matrix."""

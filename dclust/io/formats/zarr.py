@@ -29,7 +29,7 @@ from dclust.engine.block import Array, StoredArray
 from dclust.errors import InputError
 from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
-from dclust.files.locations import Location, hide
+from dclust.files.locations import AnyPath, Location, hide
 
 _MAX_AHEAD = 64  # at most this many chunk files are prefetched
 
@@ -268,7 +268,7 @@ def _declared_size(packed: bytes) -> int | None:
 # Noticing lost chunks in dclust's own arrays.
 
 
-def mark_of(path: Path) -> dict[str, Any]:
+def mark_of(path: Path | Location) -> dict[str, Any]:
     """Return the attributes by which one of a run's arrays is known, wherever it is copied to."""
     return {"dclust": {"holds": path.stem}}
 
@@ -308,9 +308,9 @@ def check_chunks(array: zarr.Array[Any], start: int, rows: Array, place: str) ->
                 )
 
 
-def stored_rows(place: Path | Location, n_rows: int | None) -> ZarrRows:
+def stored_rows(place: AnyPath, n_rows: int | None) -> ZarrRows:
     """Open a run's labels or confidences, so that reading them stops at a chunk that was lost."""
-    location = place if isinstance(place, Location) else Location.of(place)
+    location = Location.of(place)
     array = open_node(location)
     is_vector = isinstance(array, zarr.Array) and array.ndim == 1 and array.dtype.name in ("int32", "float32")
     if not isinstance(array, zarr.Array) or not is_vector or n_rows not in (None, array.shape[0]):

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -140,7 +139,7 @@ def _open_path(location: Location, request: _Request) -> LabelColumns:
 
 
 def _is_run(location: Location) -> bool:
-    if not location.is_url and is_run(Path(location.url)):
+    if not location.is_web and is_run(location):
         return True
     return (location / LABELS / "zarr.json").is_file()
 
@@ -150,7 +149,7 @@ def _labels_of_run(location: Location) -> StoredArray:
 
     if not (location / SUMMARY).is_file():
         raise InputError(f"{location}: there is no finished run here; check the path, or name its {LABELS}")
-    return stored_rows(location / LABELS, None if location.is_url else read_summary(location.url)["n_rows"])
+    return stored_rows(location / LABELS, read_summary(location)["n_rows"])
 
 
 def _is_converted(file: Location) -> bool:
