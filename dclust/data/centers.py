@@ -17,12 +17,15 @@ import numpy as np
 from dclust.data.neighbors import Neighbors, nearest_by_tiles
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
+from dclust.data.screening import ByteScreens, plain_cost
 from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Reduction
-from dclust.kernels.assign import Moves, assign
+from dclust.kernels.assign import Moves, assign, find_nearest
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
 from dclust.kernels.bounds import SHRINK, State, measure_drift
+from dclust.kernels.byte_screen import ByteScreen
+from dclust.kernels.byte_search import assign_by_search, distances_to_listed, search
 from dclust.kernels.distances import Targets, distances_to_all, distances_to_own
 from dclust.kernels.fixed_point import move_rows
 from dclust.kernels.frame import Frame, frame_of
@@ -37,6 +40,7 @@ from dclust.kernels.wide_assign import (
 from dclust.kernels.wide_screen import WideScreen, wide_screen_of
 
 _NO_DISTANCES = np.empty((0, 2))
+MAX_SCREENED_NEIGHBORS = 512  # more are found faster by sorting than by inserting them one by one
 PROBED_ROWS = 32  # of a block, to find out whether most of its values are missing
 MAX_DIRECT_COLUMNS = 32  # beside many categories; with more, the screen is worth a full table of costs
 
@@ -74,6 +78,7 @@ class Centers:
         self._last_drift: tuple[ref[Centers], Drift] | None = None  # most blocks need the same one
         self._costs: tuple[Targets, SparseCosts | None] | None = None
         self._lock = Lock()  # so that each thread does not work out the categories' costs for itself
+        self._byte_screens = ByteScreens()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each worker prepares the kernels' forms itself: they depend on its CPU, and are larger.
@@ -171,6 +176,9 @@ class Centers:
                 *rows[:3], sparse, self._by_column, self.frame.zoom, state, margin_loss, margin_factor
             )
             n_unassigned, by_center = 0, None
+        elif not (by_center or len(nearest_two)) and (screen := self._byte_screen(block, 1, self.is_wide)):
+            moved, n_unassigned = assign_by_search(*rows, screen, state, margin_loss, margin_factor)
+            margin_loss, margin_factor = np.zeros_like(margin_loss), np.float32(1)
         elif self.is_wide:
             by_center = by_center and by_center.aged(shifts, unit_ratio)
             moved, n_unassigned = assign_wide(
@@ -180,6 +188,11 @@ class Centers:
         if n_unassigned:
             moved = assign(*rows, self.screen, state, moved, margin_loss, margin_factor)
         return Bounds(self, labels, margins, by_center), Moves(state.moves[0, :moved], state.moves[1, :moved])
+
+    def _byte_screen(self, block: Block, n_neighbors: int, against_wide: bool) -> ByteScreen | None:
+        """Return the byte screen, if it is faster than the 16-bit screen or else the float32 screen."""
+        cost = plain_cost(len(self), self.scaling.n_numeric, against_wide, n_neighbors)
+        return self._byte_screens.best(block, self._prepared[0], self.frame, n_neighbors, cost)
 
     def drift_since(self, earlier: "Centers") -> Drift:
         """Return how far each center is from the earlier one of the same number."""
@@ -204,7 +217,17 @@ class Centers:
 
     def nearest(self, block: Block, count: int) -> Neighbors:
         """Return the `count` nearest centers of each row, and its distances to them."""
-        return nearest_by_tiles(self.to_all, len(self), block, count)
+        if self._prepared[1] is not None or count > MAX_SCREENED_NEIGHBORS:
+            return nearest_by_tiles(self.to_all, len(self), block, count)
+        found, rows = Neighbors.none(len(block), count), np.arange(len(block))
+        values, centers = (block.numeric, block.categorical), (self.targets, self.frame)
+        if screen := self._byte_screen(block, count, against_wide=False):
+            found.labels[:] = search(*values, rows, *centers, screen, count).labels
+            distances_to_listed(*values, found.labels, self.targets, found.distances)
+            rows = rows[found.labels[:, 0] < 0]
+        if len(rows):
+            find_nearest(*values, rows, *centers, self.screen, *found)
+        return found
 
     def to_all(self, block: Block) -> Array:
         """Return the distance from each row to each center, as rows x centers."""

@@ -1,7 +1,8 @@
 """The search for each row's nearest center, which is the inner loop of K-Means.
 
 Rows whose margin still holds are skipped (`bounds`). The others are scored in float32 (`screen`), and
-measured in float64 (`distances`) only where rounding could decide the label.
+measured in float64 (`distances`) only where rounding could decide the label. `find_nearest` does
+the same for the few nearest centers.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from dclust.kernels.bounds import (
     record,
     settle,
 )
-from dclust.kernels.distances import Targets
+from dclust.kernels.distances import Targets, distance
 from dclust.kernels.frame import Frame
 from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
 from dclust.kernels.screen import (
@@ -38,7 +39,17 @@ from dclust.kernels.screen import (
     score,
     select,
 )
-from dclust.kernels.simd import LANES, item, load, load_columns, prefetch, splat, store, unless_less
+from dclust.kernels.simd import (
+    LANES,
+    item,
+    load,
+    load_columns,
+    lowest_bit,
+    prefetch,
+    splat,
+    store,
+    unless_less,
+)
 
 _LISTED = 32 * TILE  # rows are listed ahead, so that they can be fetched while others are scored
 _NO_VALUES = -1.0  # stands in the place of the reach of a row that has no values
@@ -68,10 +79,15 @@ def assign(
     """
     numeric, placing = frame.placing(numeric)
     padded, error = screen.norms.size, float32_error(numeric.shape[1] + codes.shape[1])
-    floats = aligned(NOTES + (min(numeric.shape[1], SLICE) + 2 * padded) * TILE, dtype=np.float32)
+    floats = _floats(numeric, screen)
     integers = np.zeros(_LISTED + 3 * TILE + padded, np.int32), np.empty(TILE, np.int64)
     rest: tuple[Any, ...] = (error, frame.zoom, *state, moved, drift, keep, floats, *integers)
     return _assign(numeric, codes, *targets, placing, *screen, *rest)
+
+
+def _floats(numeric: Array, screen: Screen) -> Array:
+    """Allocate room for a tile's notes, its scores, its values, and what is to be added to its scores."""
+    return aligned(NOTES + (min(numeric.shape[1], SLICE) + 2 * screen.norms.size) * TILE, dtype=np.float32)
 
 
 @kernel
@@ -104,9 +120,8 @@ def _assign(
     """Do the work of `assign`. The records are passed field by field, since numba is slow to type them."""
     targets, state = Targets(centers, factors, costs, offsets), State(labels, margins, moves, nearest_two)
     screen = Screen(minus_twice, norms, squares, reach, zoomed_costs)
-    width, count = numeric.shape[1], centers.shape[0]
-    notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - norms.size * TILE :]
-    tile, doubtful = scores[norms.size * TILE :], rows[_LISTED + 3 * TILE :]
+    count, notes, scores = centers.shape[0], floats[:NOTES], floats[NOTES:]
+    doubtful = rows[_LISTED + 3 * TILE :]
     listed = done = next_row = as_index(0)
     while True:
         if listed - done < 3 * TILE and next_row < labels.size:
@@ -117,23 +132,7 @@ def _assign(
         held = min(listed - done, TILE)
         if held == 0:
             return moved
-        for t in range(TILE):
-            starts[t] = item(rows, done + t) * width
-        for t in range(0, TILE, LANES):
-            for note in (NORM, HAS_MISSING, REACH):
-                store(notes, note + t, splat(np.float32(0), LANES))
-        for first in range(0, width or 1, SLICE):
-            stop = first + SLICE if first + SLICE < width else width
-            gather(numeric, starts, first, stop, placing, tile, notes)
-            if stop < width:
-                _fetch(numeric, rows, done, stop)
-            else:
-                _fetch(numeric, rows, done + (TILE if width * count > 256 else 2 * TILE), as_index(0))
-            score(tile, first, stop, minus_twice, norms, scores)
-        is_plain = not codes.shape[1] and not _any_nan(notes, HAS_MISSING)
-        if not is_plain:
-            _amend(numeric, codes, rows[done:], offsets, screen, extra, notes)
-            _add_transposed(extra, norms.size, starts, scores)
+        is_plain = _score_tile(numeric, codes, rows[done:], offsets, placing, screen, floats, starts)
         select(scores, count, notes)
         if not _bound(notes, error) or not is_plain or nearest_two.shape[0]:
             for t in range(held):
@@ -147,6 +146,107 @@ def _assign(
             label = np.int32(item(notes, LABEL + t))
             moved = record(state, moved, as_index(item(rows, done + t)), label, item(notes, MARGIN + t))
         done += held
+
+
+def find_nearest(
+    numeric: Array,
+    codes: Array,
+    rows: Array,
+    targets: Targets,
+    frame: Frame,
+    screen: Screen,
+    labels: Array,
+    distances: Array,
+) -> None:
+    """Fill in the few nearest centers of these rows, and their exact distances, unless a row has no values.
+
+    Both results are all rows x few, by rising distance, and the earlier center comes first in a tie.
+    """
+    numeric, placing = frame.placing(numeric)
+    padded_rows = np.concatenate([rows, np.zeros(3 * TILE, rows.dtype)]).astype(np.int32)
+    error = float32_error(numeric.shape[1] + codes.shape[1])
+    rest: tuple[Any, ...] = (error, frame.zoom, labels, distances, _floats(numeric, screen))
+    _find_nearest(numeric, codes, padded_rows, targets, placing, screen, *rest, np.empty(TILE, np.int64))
+
+
+@kernel
+def _find_nearest(
+    numeric: Array,
+    codes: Array,
+    rows: Array,
+    targets: Targets,
+    placing: Array,
+    screen: Screen,
+    error: float,
+    zoom: float,
+    labels: Array,
+    distances: Array,
+    floats: Array,
+    starts: Array,
+) -> None:
+    notes, scores, n_rows, last = floats[:NOTES], floats[NOTES:], rows.size - 3 * TILE, labels.shape[1] - 1
+    for done in range(0, n_rows, TILE):
+        _score_tile(numeric, codes, rows[done:], targets.offsets, placing, screen, floats, starts)
+        open_rows = 0  # a bit for each row of the tile that has values
+        for t in range(min(n_rows - done, TILE)):
+            if notes[REACH + t] != _NO_VALUES:
+                open_rows, notes[SECOND + t] = open_rows | 1 << t, np.inf  # the score that limits its search
+                for place in range(last + 1):
+                    distances[rows[done + t], place] = np.inf
+        for k in range(targets.centers.shape[0]):
+            within = 0
+            for t in range(0, TILE, LANES):
+                within |= unless_less(load(notes, SECOND + t, LANES), load(scores, k * TILE + t, LANES)) << t
+            within &= open_rows
+            while within:
+                t, within = lowest_bit(within), within & (within - 1)
+                row, place, norm = as_index(rows[done + t]), last, notes[NORM + t]
+                new = distance(numeric, codes, row, targets, k)
+                if new < distances[row, last] or labels[row, last] < 0:
+                    while place and (new < distances[row, place - 1] or labels[row, place - 1] < 0):
+                        labels[row, place], distances[row, place] = (
+                            labels[row, place - 1],
+                            distances[row, place - 1],
+                        )
+                        place -= 1
+                    labels[row, place], distances[row, place] = k, new
+                    score_of_last = distances[row, last] * zoom * zoom - norm
+                    notes[SECOND + t] = doubt_limit(score_of_last, norm, notes[REACH + t], error)
+
+
+@inlined
+def _score_tile(
+    numeric: Array,
+    codes: Array,
+    rows: Array,
+    offsets: Array,
+    placing: Array,
+    screen: Screen,
+    floats: Array,
+    starts: Array,
+) -> bool:
+    """Score the first TILE of these rows, and prefetch the next. Return whether all are complete numbers."""
+    width, padded = numeric.shape[1], screen.norms.size
+    notes, scores, extra = floats[:NOTES], floats[NOTES:], floats[floats.size - padded * TILE :]
+    tile = scores[padded * TILE :]
+    for t in range(TILE):
+        starts[t] = item(rows, t) * width
+    for t in range(0, TILE, LANES):
+        for note in (NORM, HAS_MISSING, REACH):
+            store(notes, note + t, splat(np.float32(0), LANES))
+    for first in range(0, width or 1, SLICE):
+        stop = first + SLICE if first + SLICE < width else width
+        gather(numeric, starts, first, stop, placing, tile, notes)
+        if stop < width:
+            _fetch(numeric, rows, as_index(0), stop)
+        else:
+            _fetch(numeric, rows, as_index(TILE if width * padded > 256 else 2 * TILE), as_index(0))
+        score(tile, first, stop, screen.minus_twice, screen.norms, scores)
+    is_plain = not codes.shape[1] and not _any_nan(notes, HAS_MISSING)
+    if not is_plain:
+        _amend(numeric, codes, rows, offsets, screen, extra, notes)
+        _add_transposed(extra, padded, starts, scores)
+    return is_plain
 
 
 @part

@@ -11,8 +11,7 @@ import numpy as np
 from dclust.kernels.jit import Array, inlined, kernel
 from dclust.kernels.simd import convert, if_nan, item, lane, load, splat
 
-# So many rows are measured against a center while it is in the cache.
-_ROWS, _NEIGHBOR_ROWS = 32, 16
+_ROWS = 32  # so many rows are measured against a center while it is in the cache
 
 
 class Targets(NamedTuple):
@@ -67,28 +66,6 @@ def distances_to_own(numeric: Array, codes: Array, labels: Array, targets: Targe
     """Fill `out` with each row's squared distance to its own center, and 0 for label -1."""
     for row in range(numeric.shape[0]):
         out[row] = distance(numeric, codes, row, targets, labels[row]) if labels[row] >= 0 else 0.0
-
-
-@kernel
-def nearest_few(numeric: Array, codes: Array, targets: Targets, centers: Array, distances: Array) -> None:
-    """Find each row's few nearest centers and their distances.
-
-    Both results are rows x few, by rising distance, and the earlier center comes first in a tie.
-    """
-    n_rows, few = distances.shape
-    for row in range(n_rows):
-        for place in range(few):
-            centers[row, place], distances[row, place] = 0, np.inf
-    for first in range(0, n_rows, _NEIGHBOR_ROWS):
-        for center in range(targets.centers.shape[0]):
-            for row in range(first, min(first + _NEIGHBOR_ROWS, n_rows)):
-                own, place = distance(numeric, codes, row, targets, center), few - 1
-                if own < distances[row, place]:
-                    while place > 0 and own < distances[row, place - 1]:
-                        centers[row, place] = centers[row, place - 1]
-                        distances[row, place] = distances[row, place - 1]
-                        place -= 1
-                    centers[row, place], distances[row, place] = center, own
 
 
 @kernel

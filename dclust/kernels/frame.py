@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.kernels.distances import Targets
-from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.jit import Array, aligned, inlined, kernel
 from dclust.kernels.simd import Vector, convert
 
 _LARGEST_EXPONENT = 40  # of a zoomed center: far from both overflow and underflow when squared
@@ -40,7 +40,7 @@ def frame_of(targets: Targets) -> Frame:
     """Choose the frame for these centers, and place them in it."""
     count, width = targets.centers.shape
     double, single = np.empty((3, width)), np.empty((3, width), np.float32)
-    centers = np.empty((count, width), np.float32)
+    centers = aligned(count, width, dtype=np.float32)
     zoom, fits = _fill(*targets[:3], double, single, centers, np.empty(_ORIGIN_VOTERS))
     return Frame(double, single if fits else single[:0], zoom, centers)
 

@@ -2,6 +2,8 @@ import os
 import platform
 import subprocess
 import sys
+from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,12 +13,32 @@ from scipy.spatial.distance import cdist
 
 from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
+from dclust.data.screening import principal_axes
+from dclust.kernels import byte_search
+from dclust.kernels.byte_screen import PRODUCT_RATE, byte_screen_of
 from dclust.kernels.simd import LANES
 from tests.support import block_of, squared_distances
 
 
 def plain_centers(points):
     return Centers(FeatureScaling(np.ones(points.shape[1]), np.empty(0), ()), points)
+
+
+def byte_centers(points, n_axes, spacing=1.0):
+    """Centers that use the byte screen whether it pays or not, with up to so many axes."""
+    centers, n_axes = plain_centers(points), min(n_axes, points.shape[1])
+    basis = principal_axes(centers.frame.centers, n_axes)[0][:, :n_axes] if n_axes else None
+    screen = byte_screen_of(centers.frame.centers, basis, spacing * 2.0**40)
+    centers._byte_screen = lambda *_, **__: screen
+    return centers
+
+
+BYTE_CENTERS = st.builds(
+    partial,
+    st.just(byte_centers),
+    n_axes=st.sampled_from([0, 0, 1, 15, 31, 47]),
+    spacing=st.sampled_from([0, 1, 1e9]),
+)
 
 
 @st.composite
@@ -26,7 +48,7 @@ def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8
     n_rows, count, width = (draw(st.sampled_from(each)) for each in ([1, 47, 48, 49, 400], counts, widths))
     dtype = draw(st.sampled_from([np.float32, np.float64]))
     unit = draw(st.sampled_from([1, 1e-20, 1e20] + [1e-100, 1e100] * (dtype is np.float64)))
-    kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far center", "far rows"]))
+    kind = draw(st.sampled_from(["noise", "grid", "midpoints", "far center", "far rows", "flat", "copies"]))
     rows, points = rng.standard_normal((n_rows, width)), rng.standard_normal((count, width))
     if kind == "grid":
         rows, points = np.round(rows), np.round(points)
@@ -34,6 +56,12 @@ def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8
         rows = points[rng.integers(count, size=(2, n_rows))].mean(axis=0) + rows * 10.0 ** -rng.integers(
             5, 17
         )
+    elif kind == "flat":  # a few axes hold nearly all, so that little but rounding is left beside them
+        plane, noise = rng.standard_normal((2, width)), 10.0 ** -rng.integers(1, 9)
+        rows, points = (rng.standard_normal((len(each), 2)) @ plane + noise * each for each in (rows, points))
+    elif kind == "copies":
+        points = points[rng.integers(count // 3 + 1, size=count)]
+        rows = points[rng.integers(count, size=n_rows)]
     elif kind == "far center":
         points[0] *= 10.0 ** rng.integers(3, 29)
     elif kind == "far rows":
@@ -44,7 +72,7 @@ def awkward_cases(draw, counts=(1, 2, 3, 4, 5, 17, 70), widths=(1, 2, 3, 4, 7, 8
     return rows, (points + offset) * unit, rng
 
 
-def brute_labels(rows, points):
+def brute_distances(rows, points):
     """Past 128 columns NumPy adds in another order, which can decide a tie. Ours keeps eight running sums."""
     if rows.shape[1] <= 128:
         distances = squared_distances(rows, points)
@@ -52,20 +80,24 @@ def brute_labels(rows, points):
         squares, whole = np.nan_to_num((rows[:, None] - points) ** 2, posinf=np.inf), rows.shape[1] // 8 * 8
         distances = sum(squares[..., j : j + 8] for j in range(0, whole, 8)).sum(axis=2)
         distances = sum(np.moveaxis(squares[..., whole:], 2, 0), distances)
-    return np.where(np.isnan(rows).all(axis=1), -1, distances.argmin(axis=1))
+    return distances
+
+
+def brute_labels(rows, points):
+    return np.where(np.isnan(rows).all(axis=1), -1, brute_distances(rows, points).argmin(axis=1))
 
 
 WIDE_CASES = awkward_cases(counts=(24, 33, 70), widths=(96, 101, 128, 129, 270))
 
 
-def follow_moving_centers(rows, points, rng, room):
+def follow_moving_centers(rows, points, rng, room, centers_at=plain_centers):
     block = block_of(rows)
     bounds = plain_centers(points).no_bounds(block, room)
     for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2, 0.03, 0.03):
         moving = rng.random((len(points), 1)) < rng.choice([0.1, 1])
         points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step * moving
         before = bounds.labels.copy()
-        bounds, moves = plain_centers(points).assign(block, bounds)
+        bounds, moves = centers_at(points).assign(block, bounds)
         np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
         np.testing.assert_array_equal(np.sort(moves.rows), np.flatnonzero(before != bounds.labels))
         np.testing.assert_array_equal(moves.sources, before[moves.rows])
@@ -79,6 +111,60 @@ def test_labels_equal_brute_force_as_the_centers_move(case):
 @given(WIDE_CASES, st.sampled_from([0, 2**30]))
 def test_labels_of_wide_rows_equal_brute_force(case, room):
     follow_moving_centers(*case, room)
+
+
+MANY_CENTERS = awkward_cases(counts=(1, 3, 33, 150), widths=(1, 3, 8, 33, 70, 133))
+
+
+@given(MANY_CENTERS, BYTE_CENTERS)
+def test_labels_by_the_byte_screen_equal_brute_force(case, centers_at):
+    with patch.object(byte_search, "_RANGE_BYTES", 2**12):  # so that a row meets several ranges of centers
+        follow_moving_centers(*case, 0, centers_at)
+
+
+@given(
+    MANY_CENTERS, st.just(plain_centers) | BYTE_CENTERS, st.sampled_from([1, 2, 17, 40, 150]), st.booleans()
+)
+def test_the_nearest_few_equal_a_stable_sort(case, centers_at, count, in_ranges):
+    rows, points, _ = case
+    count, expected, is_empty = (
+        min(count, len(points)),
+        brute_distances(rows, points),
+        np.isnan(rows).all(axis=1),
+    )
+    with patch.object(byte_search, "_RANGE_BYTES", 2**12 if in_ranges else 2**20):
+        labels, distances = centers_at(points).nearest(block_of(rows), count)
+    order = np.argsort(expected, kind="stable")[:, :count]
+    np.testing.assert_array_equal(labels, np.where(is_empty[:, None], -1, order))
+    np.testing.assert_array_equal(
+        distances, np.where(is_empty[:, None], np.nan, np.sort(expected)[:, :count])
+    )
+
+
+@pytest.mark.parametrize("n_axes", [0, 15, 63])
+def test_the_byte_screen_gives_true_margins_and_measures_few_centers(n_axes):
+    rng = np.random.default_rng(n_axes)
+    mixing = rng.standard_normal((140, 140)) * 0.8 ** np.arange(140)[:, None]
+    rows, points = rng.standard_normal((500, 140)) @ mixing, rng.standard_normal((700, 140)) @ mixing
+    centers, block = byte_centers(points, n_axes), block_of(rows.astype(np.float32))
+    screen, frame = centers._byte_screen(), centers.frame
+    found = byte_search.search(*block.arrays[:2], np.arange(500), centers.targets, frame, screen, 1)
+    gaps = np.diff(np.sort(cdist(block.numeric, points))[:, :2])[:, 0]
+    assert (found.margins <= gaps * frame.zoom).all()
+    assert found.margins.sum() > gaps.sum() * frame.zoom / 4
+    assert found.n_measured < 10 * len(rows)
+
+
+@pytest.mark.skipif(PRODUCT_RATE < 1, reason="this CPU multiplies bytes slowly")
+@pytest.mark.parametrize("offset", [0, 1e5])
+def test_the_byte_screen_is_chosen_only_where_bytes_tell_centers_apart(offset):
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((9000, 6)) @ rng.standard_normal((6, 100))
+    values += offset * rng.integers(-1, 2, (9000, 1))
+    centers, block = plain_centers(values[:5000]), block_of(values[5000:])
+    expected = cdist(block.numeric[::10], centers.points).argmin(axis=1)
+    np.testing.assert_array_equal(centers.labels(block)[::10], expected)
+    assert (centers._byte_screen(block, 1, centers.is_wide) is None) == bool(offset)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -133,6 +219,9 @@ def test_categories_equal_weighted_dummies(seed, width, count):
     # A category's cost is a difference of terms of up to 1, so near 0 its rounding error is absolute.
     np.testing.assert_allclose(centers.to_all(block), expected, rtol=1e-12, atol=1e-15)
     np.testing.assert_array_equal(centers.labels(block), brute_labels(dense, points * scaling.point_factors))
+    has_values, few = block.has_values(), min(count, 3)
+    order = np.argsort(centers.to_all(block), kind="stable")[has_values, :few]
+    np.testing.assert_array_equal(centers.nearest(block, few).labels[has_values], order)
 
 
 def test_a_row_whose_gap_outlasts_the_drift_is_not_read():
@@ -150,6 +239,11 @@ rows = np.random.default_rng(0).standard_normal((3000, 141)).astype("float32") +
 rows[::9, 3] = np.nan
 model = dclust.KMeans(25).fit(rows)
 digest = hashlib.sha256(model.labels_.tobytes() + model.cluster_centers_.tobytes())
+
+from tests.kernels.test_assign import block_of, byte_centers
+for n_axes in (0, 31):
+    centers = byte_centers(rows[1::9].astype(float), n_axes)
+    digest.update(centers.nearest(block_of(rows[2::9]), 3).labels.tobytes())
 print(LANES, digest.hexdigest(), model.inertia_)
 """
 
@@ -158,13 +252,18 @@ print(LANES, digest.hexdigest(), model.inertia_)
 @pytest.mark.parametrize(
     ("cpu", "features", "lanes"), [("haswell", "+avx,+avx2,+fma", 8), ("x86-64", "+sse2", 4)]
 )
-def test_narrower_vectors_give_the_same_fit(cpu, features, lanes, capsys):
-    """Four lanes, with no 16-bit screen, are what NEON gets."""
+def test_narrower_vectors_give_the_same_fit(cpu, features, lanes, capsys, request):
+    """Four lanes, with no instructions for 16-bit integers or bytes, are what NEON gets."""
     if lanes == LANES:
         pytest.skip("this CPU's own width")
     exec(FIT)
     narrow = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     output = subprocess.run(
-        [sys.executable, "-c", FIT], env=narrow, capture_output=True, text=True, check=True
+        [sys.executable, "-c", FIT],
+        env=narrow,
+        cwd=request.config.rootpath,
+        capture_output=True,
+        text=True,
+        check=True,
     )
     assert output.stdout.split() == [str(lanes), *capsys.readouterr().out.split()[1:]]

@@ -23,6 +23,7 @@ from dclust.algorithms.graphs import Graph
 from dclust.algorithms.micro_clusters import MicroClusters
 from dclust.algorithms.partitions import heaviest_first
 from dclust.data.centers import Centers
+from dclust.data.neighbors import Neighbors
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import degrees, gaussian, laplacian
 from dclust.engine.block import Array, Block, frozen
@@ -31,7 +32,6 @@ from dclust.engine.per_row import Gather
 from dclust.engine.sampling import RNG, distinct
 from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
-from dclust.kernels.distances import nearest_few
 
 FAINTEST = 1e-100  # the least Gaussian affinity between a point and its nearest neighbor
 _TINY = np.finfo(np.float64).tiny
@@ -132,13 +132,6 @@ def members_of(labels: Array) -> list[Array]:
 # Nearest neighbors, by exact distances.
 
 
-class Neighbors(NamedTuple):
-    """The nearest neighbors of some rows. Both arrays are rows x neighbors, with the nearest first."""
-
-    positions: Array
-    distances: Array  # squared
-
-
 def neighbors_of(rows: Block, centers: Centers, count: int) -> Neighbors:
     """Return the `count` nearest centers of each row."""
     count = min(count, len(centers))
@@ -148,10 +141,8 @@ def neighbors_of(rows: Block, centers: Centers, count: int) -> Neighbors:
 
 
 def _side_by_side(centers: Centers, count: int, block: Block) -> Array:
-    """Return the positions and the distances of a block's neighbors in one array, for one pass to gather."""
-    positions, distances = np.empty((len(block), count), np.int32), np.empty((len(block), count))
-    nearest_few(frozen(block.numeric, np.float64), block.categorical, centers.targets, positions, distances)
-    return np.hstack([positions, distances])
+    """Return the labels and the distances of a block's neighbors in one array, for one pass to gather."""
+    return np.hstack(centers.nearest(block, count))
 
 
 def others_near(points: Array, count: int) -> Neighbors:
@@ -237,7 +228,7 @@ def _rows_near_landmarks(micro_clusters: MicroClusters, sample: Block, count: in
     )
     near = neighbors_of(rows, micro_clusters.nearest, count)
     true_weights = micro_clusters.weights / micro_clusters.weights.max()
-    own = near.positions[:, 0]
+    own = near.labels[:, 0]
     sampled = np.bincount(own, rows.weights, len(micro_clusters))
     weights = rows.weights / sampled[own] * true_weights[own]
     if sampled.all():
