@@ -84,3 +84,12 @@ def store(s3_server, monkeypatch):
     for name, value in bucket.environment.items():
         monkeypatch.setenv(name, value)
     return bucket
+
+
+@pytest.fixture
+def history(monkeypatch):
+    """A folder at a memory:// URL that can record its state after each write."""
+    from tests.stores import History
+
+    yield (folder := History(monkeypatch))
+    folder.restore({})

@@ -1,4 +1,4 @@
-"""An S3 server (moto) that can be made to fail, and its buckets."""
+"""An S3 server (moto) that can be made to fail, and a store in memory that remembers its every state."""
 
 import io
 import itertools
@@ -7,7 +7,9 @@ import random
 import threading
 from contextlib import contextmanager
 
+import fsspec
 import s3fs
+from fsspec.implementations.memory import MemoryFileSystem
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import make_server
 
@@ -136,3 +138,39 @@ class Bucket:
 
     def expired(self):
         return self.intercepting(lambda *_: EXPIRED)
+
+
+class History:
+    """A folder in fsspec's memory. Its state after each write is what a kill at that moment would leave."""
+
+    def __init__(self, monkeypatch):
+        self.root, self.monkeypatch = f"/history-{next(_NUMBERS)}", monkeypatch
+        self.url, self.system = f"memory:/{self.root}", fsspec.filesystem("memory")
+
+    def files(self):
+        stored = dict(self.system.store).items()
+        start = f"{self.root}/"
+        return {name.removeprefix(start): file.getvalue() for name, file in stored if name.startswith(start)}
+
+    def restore(self, files):
+        for name in self.files():
+            self.system.rm_file(f"{self.root}/{name}")
+        for name, content in files.items():
+            self.system.pipe_file(f"{self.root}/{name}", content)
+
+    @contextmanager
+    def recording(self):
+        moments, one_at_a_time = [], threading.RLock()
+
+        def recorded(method):
+            def call(*arguments, **options):
+                with one_at_a_time:
+                    method(*arguments, **options)
+                    moments.append(self.files())
+
+            return call
+
+        with self.monkeypatch.context() as patch:
+            for name in ("pipe_file", "cp_file", "put_file", "rm_file"):
+                patch.setattr(MemoryFileSystem, name, recorded(getattr(MemoryFileSystem, name)))
+            yield moments
