@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dclust.engine.block import AnyArray, Array, StoredArray, working_dtype
+from dclust.engine.grid import Box
 from dclust.errors import InputError
 
 
@@ -193,7 +194,13 @@ class Unpacked:
         return self.array.chunk_rows
 
     def read(self, start: int, stop: int) -> Array:
-        stored = self.array.read(start, stop)
+        return self.decode(self.array.read(start, stop))
+
+    def read_box(self, box: Box) -> Array:
+        return self.decode(self.array.read_box(box))  # type: ignore[attr-defined]
+
+    def decode(self, stored: Array) -> Array:
+        """Return the real values of some stored ones."""
         values = (stored if self.integers is None else stored.astype(self.integers)).astype(self.dtype)
         for code in self.missing:
             values[stored == code] = np.nan

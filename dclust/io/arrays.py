@@ -15,6 +15,7 @@ from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import Notify, ReadOptions, choose_array, no_such, warn
 from dclust.data.views import Stacked, as_column, column_of, unpacked, with_missing
 from dclust.engine.block import AnyArray, Array, BlockFormat, StoredArray, Table
+from dclust.engine.grid import Box
 from dclust.errors import InputError
 from dclust.files.faults import Snapshot
 from dclust.files.locations import Location
@@ -43,7 +44,7 @@ def holds_array(location: Location) -> bool:
 def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:
     """Open an array object of any library. With `like`, the columns are a fitted model's, in its order."""
     notices: list[str] = []
-    array, place = _array_of(source, options, notices.append)
+    array, place = array_of(source, options, notices.append)
     dataset = matrix_dataset(_as_matrix(array, place), place, options, like)
     table = dataset.table
     if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
@@ -96,8 +97,7 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     """Return the dataset of a two-dimensional array, with the columns that the options or a model pick."""
     if not array.shape[0]:
         raise InputError(f"{place}: there are no rows; check that this is the right array")
-    if options.na:
-        array = with_missing(array, _missing_numbers(options.na, place))
+    array = with_na(array, options, place)
     names = positional_names(array.shape[1])
     if options.categorical:
         raise InputError(f"{place}: an array holds numbers only; --categorical is for tables")
@@ -108,7 +108,7 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
     return Dataset(Table(array, None, None if weights is None else column_of(array, weights), form), schema)
 
 
-def _array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
+def array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
     """Return the array in an object of any library, and what messages call it."""
     if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
         from dclust.io.formats.zarr import rows_of_node, values_of
@@ -137,11 +137,13 @@ def _array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArr
         raise InputError("input: its rows differ in length; give rows x columns of numbers") from error
 
 
-def _missing_numbers(spellings: tuple[str, ...], place: str) -> tuple[float, ...]:
+def with_na(array: AnyArray, options: ReadOptions, place: str) -> AnyArray:
+    """Return the array with NaN in place of the numbers that the options call missing."""
     try:
-        return tuple(float(text.replace(",", ".")) for text in spellings if text)
+        codes = tuple(float(text.replace(",", ".")) for text in options.na if text)
     except ValueError as error:
         raise InputError(f"{place}: an array holds numbers only; give --na a number") from error
+    return with_missing(array, codes) if options.na else array
 
 
 def _as_matrix(array: AnyArray, place: str) -> AnyArray:
@@ -153,7 +155,10 @@ def _as_matrix(array: AnyArray, place: str) -> AnyArray:
     if len(array.shape) == 1:
         array = as_column(array)
     if len(array.shape) != 2:
-        raise InputError(f"{place}: the array's shape is {array.shape}; reshape it to rows x columns")
+        raise InputError(
+            f"{place}: the array's shape is {array.shape}; reshape it to rows x columns, or name or number "
+            "the dimensions of its features with --feature-dims (feature_dims in dclust.open)"
+        )
     if np.isnan(array.shape[1]):
         array = array.copy().compute_chunk_sizes()
     if not 0 < array.shape[1] <= MAX_COLUMNS:
@@ -200,7 +205,11 @@ class XarrayRows:
     """This reads a variable that xarray has opened from a file but not loaded. It pickles to the path."""
 
     variable: Any
-    chunk_rows: int
+    chunks: tuple[int, ...]
+
+    @property
+    def chunk_rows(self) -> int:
+        return self.chunks[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -212,7 +221,10 @@ class XarrayRows:
         return dtype
 
     def read(self, start: int, stop: int) -> Array:
-        return np.asarray(self.variable[start:stop].values)
+        return self.read_box((slice(start, stop),))
+
+    def read_box(self, box: Box) -> Array:
+        return np.asarray(self.variable[box].values)
 
 
 def rows_of_xarray(array: Any) -> AnyArray:
@@ -221,8 +233,8 @@ def rows_of_xarray(array: Any) -> AnyArray:
     # xarray has no public way to ask whether values are loaded.
     if variable.chunks is not None or getattr(variable, "_in_memory", False) or not variable.ndim:
         return variable.data if hasattr(variable.data, "dask") else np.asarray(variable.data)
-    chunks = variable.encoding.get("preferred_chunks", {}).get(variable.dims[0], 1)
-    return XarrayRows(variable, chunks if isinstance(chunks, int) else 1)
+    chunks = map(variable.encoding.get("preferred_chunks", {}).get, variable.dims)
+    return XarrayRows(variable, tuple(size if isinstance(size, int) else 1 for size in chunks))
 
 
 @dataclass(frozen=True)

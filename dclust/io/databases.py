@@ -32,6 +32,7 @@ from dclust.files.database_urls import (
 from dclust.files.locations import Location, not_a_file
 from dclust.io import cache
 from dclust.io.other_formats import database_kind
+from dclust.io.tables.arrow_types import seconds
 from dclust.io.tables.batch import Cells, part_rows
 from dclust.io.tables.cells import from_objects, is_list
 
@@ -57,7 +58,8 @@ class Database(ABC):
         """Yield the record batches of a query's result. A column's type may differ between them."""
         statement = _one_select(query, self.place)
         with self._explaining("the query failed", "correct --query"):
-            yield from self._batches(statement, scratch)
+            for batch in self._batches(statement, scratch):
+                yield pa.record_batch(list(map(_without_months, batch.columns)), batch.schema.names)
 
     @abstractmethod
     def _batches(self, statement: str, scratch: Path) -> Iterator[Any]:
@@ -121,6 +123,13 @@ def _one_select(query: str, place: str) -> str:
             f"{place}: dclust only reads, so --query must be one SELECT; give one such as 'select * from t'"
         )
     return query[: tokens[-1].end()]
+
+
+def _without_months(cells: Cells) -> Cells:
+    """Convert SQL's intervals to durations, which an export can write to Parquet."""
+    if not pa.types.is_interval(cells.type):
+        return cells
+    return pc.round(pc.multiply(seconds(cells), 1e6)).cast(pa.int64()).cast(pa.duration("us"))
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ _ZIP_FORMATS = [
     (r"ppt/presentation\.xml", "a PowerPoint presentation", _AS_TABLE),
     (r"[^/]+/data\.pkl", "a PyTorch file", _AS_ARRAY),
 ]
-_DATABASES = {"SQLite": rb"SQLite format 3", "DuckDB": rb".{8}DUCK.\0\0\0"}
+_DATABASES = {"SQLite": rb"SQLite format 3", "DuckDB": rb".{8}DUCK..\0\0"}
 HEAD_BYTES = 4096  # enough for every signature
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from dclust.data.options import Notify, choose_array
 from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
+from dclust.engine.grid import Box
 from dclust.errors import InputError
 from dclust.files.faults import Snapshot
 from dclust.files.locations import Location
@@ -35,20 +36,28 @@ class Hdf5Rows:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    chunk_rows: int
+    chunks: tuple[int, ...]
     other_files: tuple[str, ...] = ()  # the source files of a virtual dataset
     snapshots: tuple[Snapshot, ...] = ()
     lease: object = None  # keeps a downloaded copy in the cache
 
+    @property
+    def chunk_rows(self) -> int:
+        return self.chunks[0]
+
     def read(self, start: int, stop: int) -> Array:
         """Return the rows from `start` up to `stop`."""
+        return self.read_box((slice(start, stop),))
+
+    def read_box(self, box: Box) -> Array:
+        """Return the values in a range along each axis."""
         for path in self.other_files:
             if not os.path.isfile(path):  # HDF5 would read the fill value
                 raise InputError(
                     f"{self.location}: a worker cannot reach {path}; use a place that all workers share"
                 )
         with _opened(self.location) as file:
-            return np.asarray(file[self.name][start:stop])
+            return np.asarray(file[self.name][box])
 
 
 @contextmanager
@@ -96,12 +105,20 @@ def open_hdf5(location: Location, name: str | None, default: str | None, notify:
             raise _needs_other_files(place, name)
         others = sorted(set(_files_behind(array, f"{place}/{name}")) - {file.filename})
         snapshots = (snapshot, *(replace(Location.of(path).snapshot(), linked_path=path) for path in others))
-        chunk_rows = array.chunks[0] if array.chunks else 1
-        rows = Hdf5Rows(location, name, array.shape, array.dtype, chunk_rows, tuple(others), snapshots, lease)
+        chunks = array.chunks or (1,) * array.ndim
+        rows = Hdf5Rows(location, name, array.shape, array.dtype, chunks, tuple(others), snapshots, lease)
         attributes = {key: array.attrs[key] for key in _ATTRIBUTES if key in array.attrs}
         if array.dtype.kind == "f" and float(array.fillvalue) == _NETCDF_DEFAULT_FILL:
             attributes.setdefault("_FillValue", _NETCDF_DEFAULT_FILL)
         return unpacked(rows, attributes, f"{place}/{name}")
+
+
+def has_dimensions(location: Location, group: str) -> bool:
+    """Tell whether the arrays in a group of the file have named dimensions, as those of NetCDF do."""
+    with _opened(location) as file:
+        items = file.get(group or "/")
+        arrays = (items.get(name) for name in items) if isinstance(items, h5py.Group) else ()
+        return any(isinstance(array, h5py.Dataset) and "DIMENSION_LIST" in array.attrs for array in arrays)
 
 
 def _choose(

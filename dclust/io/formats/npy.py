@@ -9,7 +9,10 @@ import shutil
 import tokenize
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +22,7 @@ from numpy.lib import format as npy
 from dclust.data.matrix import not_features
 from dclust.data.options import Notify, choose_array
 from dclust.engine.block import Array
+from dclust.engine.grid import Box, shape_of
 from dclust.errors import InputError
 from dclust.files.faults import Snapshot
 from dclust.files.locations import Location
@@ -46,18 +50,39 @@ class NpyRows:
         """Return the rows from `start` up to `stop`."""
         rows = np.empty((stop - start, *self.shape[1:]), self.dtype, order="F" if self.by_column else "C")
         width = math.prod(self.shape[1:])
+        with self._reading() as file:
+            if self.by_column and rows.ndim == 2:
+                for column in range(width):
+                    self._fill(file, column * self.shape[0] + start, rows[:, column])
+            else:
+                self._fill(file, start * width, rows.reshape(-1))
+        return rows
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return (1,) * len(self.shape)
+
+    def read_box(self, box: Box) -> Array:
+        """Return the values in a range along each axis, with a read for each run of consecutive ones."""
+        order = slice(None, None, -1 if self.by_column else 1)
+        shape, box = self.shape[order], box[order]
+        values = np.empty(shape_of(box), self.dtype)
+        inner = max((axis for axis, size in enumerate(shape) if values.shape[axis] < size), default=0)
+        with self._reading() as file:
+            for index in np.ndindex(values.shape[:inner]):
+                corner = [side.start + at for side, at in zip_longest(box, index, fillvalue=0)]
+                self._fill(file, int(np.ravel_multi_index(corner, shape)), values[index].reshape(-1))
+        return values.T if self.by_column else values
+
+    @contextmanager
+    def _reading(self) -> Iterator[IO[bytes]]:
         try:
             with self.location.open() as whole, self._unpacked(whole) as file:
-                if self.by_column and rows.ndim == 2:
-                    for column in range(width):
-                        self._fill(file, column * self.shape[0] + start, rows[:, column])
-                else:
-                    self._fill(file, start * width, rows.reshape(-1))
+                yield file
         except OSError as error:
             raise InputError(
                 f"{self.location}: cannot be read ({error}); use a place that all workers share"
             ) from error
-        return rows
 
     def _unpacked(self, file: IO[bytes]) -> IO[bytes]:
         return zipfile.ZipFile(file).open(self.member) if self.member else file

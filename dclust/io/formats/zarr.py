@@ -13,7 +13,8 @@ turns that into an error.
 import os
 import pickle
 import posixpath
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +27,7 @@ from zarr.core.sync import sync
 from dclust.data.options import Notify, choose_array, warn
 from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
+from dclust.engine.grid import Box
 from dclust.errors import InputError
 from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
@@ -56,29 +58,52 @@ class ZarrRows:
     def chunk_rows(self) -> int:
         return self.array.chunks[0]
 
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.array.chunks
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """The names of the dimensions, or () unless all have one."""
+        names = _dimension_names(self.array)
+        return tuple(names) if isinstance(names, list | tuple) and all(names) else ()
+
     def read(self, start: int, stop: int) -> Array:
         """Return the rows from `start` up to `stop`."""
+        self._check_reach()
+        files = ChunkFiles.of(self.array)
+        if files and (rows := files.read(start, stop)) is not None:
+            return rows
+        with self._reading(f"rows {start:,} to {stop - 1:,}") as array:
+            rows = np.asarray(array[start:stop])
+            if self.has_every_chunk:
+                check_chunks(array, start, rows, self.place)
+            return rows
+
+    def read_box(self, box: Box) -> Array:
+        """Return the values in a range along each axis."""
+        self._check_reach()
+        with self._reading(f"the values from {tuple(side.start for side in box)} on") as array:
+            return np.asarray(array[box])
+
+    def _check_reach(self) -> None:
         # A missing chunk reads as the fill value, so a worker that cannot see the store would read only that.
         root = getattr(self.array.store, "root", None)
         if root is not None and not root.exists():
             raise InputError(
                 f"{self.place}: a worker cannot reach {root}; use a place that all workers share"
             )
-        files = ChunkFiles.of(self.array)
-        if files and (rows := files.read(start, stop)) is not None:
-            return rows
+
+    @contextmanager
+    def _reading(self, what: str) -> Iterator[zarr.Array[Any]]:
         try:
-            array = _with_own_connections(self.array)
-            rows = np.asarray(array[start:stop])
-            if self.has_every_chunk:
-                check_chunks(array, start, rows, self.place)
-            return rows
+            yield _with_own_connections(self.array)
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each codec and store has exceptions of its own
             is_remote = http_status(error) or is_transient(error)
             raise InputError(
-                f"{self.place}: rows {start:,} to {stop - 1:,} cannot be read ({hide(error)}); "
+                f"{self.place}: {what} cannot be read ({hide(error)}); "
                 + ("check the server and the credentials" if is_remote else "check that the store is whole")
             ) from error
 
@@ -172,13 +197,16 @@ def rows_of_node(
     return zarr_rows(arrays[name], f"{place}/{name}")
 
 
+def _dimension_names(array: zarr.Array[Any]) -> Any:
+    return getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+
+
 def _coordinates(arrays: dict[str, Any]) -> set[str]:
     """Return the arrays that are named after their one dimension, or that another calls its coordinates."""
     found = set()
     for path, array in arrays.items():
         group, name = posixpath.split(path)
-        dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-        if dimensions in ([name], (name,)):
+        if _dimension_names(array) in ([name], (name,)):
             found.add(path)
         found |= {posixpath.join(group, own) for own in helper_names(array.attrs)}
     return found
