@@ -66,6 +66,7 @@ __all__ = [
     "open",
     "proximity",
     "settings",
+    "transforms",
 ]
 
 # Imported on first use, so that `dclust --help` does not wait for numba and scikit-learn.
@@ -79,7 +80,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("metrics", "proximity"):
+    if name in ("metrics", "proximity", "transforms"):
         return import_module(f"dclust.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'dclust' has no attribute {name!r}")

@@ -4,6 +4,7 @@ A feature is a numeric column, or one category of a categorical column. A trait 
 cluster apart. Traits and clusters arrive as the dicts of the report data (`dclust.report.data`).
 """
 
+import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -36,6 +37,13 @@ def number(value: float | None, spread: float | None = None) -> str:
         return f"{value:.{digits}g}"
     text = f"{value:,.{max(digits - 1 - size, 0)}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def as_date(days: float | None) -> str:
+    """Format a number of days since 1970 as the date on which it falls, as in "2025-01-31"."""
+    if days is None or not -719_162 <= days < 2_932_897:  # the years 1 to 9999
+        return "-"
+    return (datetime.date(1970, 1, 1) + datetime.timedelta(math.floor(days))).isoformat()
 
 
 def brief(value: float | None) -> str:

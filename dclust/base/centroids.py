@@ -13,6 +13,7 @@ from dclust.base.estimator import Estimator, M
 from dclust.base.model import Model, required
 from dclust.base.storage import record
 from dclust.data.centers import Centers
+from dclust.engine.block import Array
 from dclust.engine.per_row import Labeled, RowFunction
 from dclust.errors import InputError
 from dclust.io.frames import as_frame
@@ -38,7 +39,7 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         """
         model = super().get_model()
         fitted = model.cluster_centers_
-        if fitted is None or np.array_equal(self.cluster_centers_, fitted, equal_nan=fitted.dtype != object):
+        if fitted is None or _are_equal(np.asarray(self.cluster_centers_), fitted):
             return model
         if model.columns.category_counts:
             raise InputError(
@@ -161,3 +162,10 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         check_is_fitted(self)
         is_known = input_features is not None and self._model.columns.are_among(input_features)
         return super().get_feature_names_out(None if is_known else input_features)
+
+
+def _are_equal(first: Array, second: Array) -> bool:
+    """Tell whether two arrays of numbers or objects are equal, where NaN equals NaN."""
+    if first.shape != second.shape:
+        return False
+    return bool(((first == second) | ((first != first) & (second != second))).all())

@@ -4,6 +4,7 @@
 attributes. A pipeline runs the same plans, those of several estimators at once.
 """
 
+import json
 import os
 import warnings
 from abc import ABC, abstractmethod
@@ -27,6 +28,7 @@ from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.matrix import COUNTS, PROXIMITIES, SIMILARITIES, MatrixLimits
 from dclust.data.options import ReadOptions
+from dclust.data.preparation import Preparation
 from dclust.engine.block import Table
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily
@@ -41,6 +43,7 @@ from dclust.io.open import warn_of_notices
 if TYPE_CHECKING:
     from dclust.explain.resampling import Copy, CopyFit, Fitter
     from dclust.report.rendering import Plot
+    from dclust.transforms.transformer import Transformer
 
 
 class PickledWithoutInput:
@@ -111,7 +114,9 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     random_state: Any = 0
     scale: Any = None
     missing = "partial"
+    prepare: Any = None
 
+    _kept_preparation: Preparation | None = None
     _spec: MethodSpec | None = None
     _model: M
 
@@ -122,6 +127,34 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         """Return how the method reads the dataset's columns, and the number of passes needed to find it."""
         return ColumnEncoding(dataset.schema, refuse_gaps=self.missing == "refuse"), 0
+
+    def transformers(self) -> "list[Transformer]":
+        """Return the checked transformers that `prepare` names."""
+        if self.prepare is None:
+            return []
+        from dclust.transforms.specs import transformers_of
+
+        return transformers_of(self.prepare)
+
+    def keep_preparation(self, preparation: Preparation | None) -> None:
+        """Have later fits use this fitted preparation as it is, in place of fitting `prepare` anew."""
+        self._kept_preparation = preparation
+
+    def kept_preparation(self) -> Preparation | None:
+        """Return the preparation that a fit takes over, or None if it fits its own."""
+        return self._kept_preparation
+
+    def scale_of_prepared(self) -> str | None:
+        """Return how the prepared columns will be scaled, or None if the method takes them as they are."""
+        return self.scale if self.takes_scale() else None
+
+    def with_dates(self, X: Any) -> Any:
+        """Return the input as it is, or opened with the columns of dates that the transforms use."""
+        if not (transformers := self.transformers()):
+            return X
+        from dclust.transforms.transformer import with_dates_for
+
+        return with_dates_for(transformers, X)
 
     def input_kind(self) -> str | None:
         """Return what the method takes in place of features with these parameters, or None for features."""
@@ -163,6 +196,8 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         check_parameters(self.get_params(), self.parameter_constraints)
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
+        if self.transformers() and kind:
+            raise InputError(f"prepare changes features, but {kind} are taken as they are; leave out prepare")
 
     def warnings_about(self, model: M, context: MetricContext) -> Iterator[str]:
         """Yield what a user must be warned of, once the clusters of a fit on features have been counted."""
@@ -212,7 +247,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         if (kind := self.input_kind()) in PROXIMITIES:
             warn_of_notices(dataset := open_matrix(X, ReadOptions(), kind, self.matrix_limits()), X)
             return replace(dataset, matrix=weighted(dataset.matrix, sample_weight))
-        return as_dataset(X, sample_weight, self, of_counts=kind == COUNTS)
+        return as_dataset(self.with_dates(X), sample_weight, self, of_counts=kind == COUNTS)
 
     def _plan_with_rows(self, data: FitInput) -> Plan[tuple[M, dict[str, Any]]]:
         """Fit, and return the model and the attributes that have a value for each row.
@@ -326,7 +361,17 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def json_params(self) -> dict[str, Any]:
         """Return the parameters in JSON's types, as they are saved."""
-        return {name: _as_json(value) for name, value in self.get_params().items()}
+        parameters = self.get_params(deep=False)
+        plain = {name: _as_json(value) for name, value in parameters.items() if name != "prepare"}
+        return plain | self._prepare_as_json()
+
+    def _prepare_as_json(self) -> dict[str, Any]:
+        """Return `prepare` as it is saved. An empty one is left out, so that 0.1.0 reads the model."""
+        if not self.transformers():
+            return {}
+        from dclust.transforms.specs import specs_as_json
+
+        return {"prepare": specs_as_json(self.prepare)}
 
     def to_saved(self) -> Saved:
         """Return the method's name, its parameters and the model, as JSON and arrays."""
@@ -359,7 +404,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             fit = yield from twin.plan(passes.inputs[0])
             return CopyFit(fit.label, fit.model.n_clusters_, required(fit.context))
 
-        with SharedPasses.of([self], dataset) as passes:
+        with SharedPasses.of([self], self.with_dates(dataset)) as passes:
             return passes.run([plan_of(fitter)])[0]
 
     def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
@@ -367,7 +412,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         check_is_fitted(self)
         self._model.require_features()
         columns = self._model.columns
-        return columns.read_new(as_dataset(X, sample_weight, self, columns.schema).table)
+        return columns.read_new(as_dataset(X, sample_weight, self, columns.input_schema).table)
 
     def _single_pass(self, table: Table) -> Executor:
         """Return an executor for one pass over new rows."""
@@ -425,9 +470,22 @@ class SharedPasses:
         # With a single encoding, blocks are encoded once and cached so. Rows that are normalized for the
         # cosine are the exception, because they would be a copy of the data in float64.
         self._is_encoded = len(encodings) == 1 and not encodings[0].as_directions
-        table = encodings[0].read(dataset.table) if self._is_encoded else dataset.table
+        # A preparation that all share is applied once in any case.
+        first = encodings[0].preparation
+        self._shared = first if all(each.preparation is first for each in encodings) else None
+        table = self._shared.read(dataset.table) if self._shared else dataset.table
+        table = encodings[0].read(dataset.table) if self._is_encoded else table
         self.executor = Executor(table, work_per_row, is_sample=self._matrix is not None)
-        self.inputs = [FitInput(self.executor.table, columns, self._matrix) for columns in encodings]
+        table = self.executor.table
+        self._unadapted = replace(table, form=replace(table.form, adapt=dataset.table.form.adapt))
+        self.inputs = [
+            FitInput(
+                own.preparation.read(table) if own.preparation and not self._shared else table,
+                own,
+                self._matrix,
+            )
+            for own in encodings
+        ]
 
     @classmethod
     def of(cls, estimators: Sequence[Estimator[Any]], dataset: Dataset) -> Self:
@@ -436,9 +494,14 @@ class SharedPasses:
             for count in filter(None, (each.given_k() for each in estimators)):
                 refuse_too_few_rows(dataset.table, count, "entities")
             return cls(dataset, [ColumnEncoding(Schema((ENTITY,), named=False))] * len(estimators), 1)
-        encodings, passes = zip(*(each.encode_columns(dataset) for each in estimators), strict=True)
+        preparations, passes = _preparations(estimators, dataset)
+        encodings = []
+        for estimator, preparation in zip(estimators, preparations, strict=True):
+            columns, own_passes = estimator.encode_columns(prepared(dataset, preparation))
+            encodings.append(replace(columns, preparation=preparation))
+            passes += own_passes
         work = sum(each.work_per_row(own) for each, own in zip(estimators, encodings, strict=True))
-        return cls(dataset, encodings, work, sum(passes))
+        return cls(dataset, encodings, work, passes)
 
     def __enter__(self) -> Self:
         return self
@@ -454,9 +517,45 @@ class SharedPasses:
     def run(self, plans: Sequence[Plan[Result]]) -> list[Result]:
         """Run the plans, one for each of `inputs`, and return their results."""
         if not self._is_encoded:
-            pairs = zip(self.inputs, plans, strict=True)
-            plans = [data.columns.reading(data.table, plan) for data, plan in pairs]
+            rest = (
+                replace(data.columns, preparation=None) if self._shared else data.columns
+                for data in self.inputs
+            )
+            plans = [own.reading(self._unadapted, plan) for own, plan in zip(rest, plans, strict=True)]
         return [self.executor.run(plans[0])] if len(plans) == 1 else self.executor.run(together(plans))
+
+
+def _preparations(
+    estimators: Sequence[Estimator[Any]], dataset: Dataset
+) -> tuple[list[Preparation | None], int]:
+    """Return each estimator's preparation, and the passes made. Equal ones are fitted only once."""
+    keys = [
+        json.dumps([each.json_params().get("prepare"), each.scale_of_prepared()])
+        if each.kept_preparation() is None and (each.transformers() or dataset.schema.dates)
+        else None
+        for each in estimators
+    ]
+    fitted, passes = dict[str | None, Preparation](), 0
+    if wanted := {key: each for key, each in zip(keys, estimators, strict=True) if key}:
+        from dclust.transforms.transformer import fit_preparations
+
+        chains = [(each.transformers(), each.scale_of_prepared()) for each in wanted.values()]
+        preparations, passes = fit_preparations(dataset, chains)
+        fitted.update(zip(wanted, preparations, strict=True))
+    return [
+        fitted.get(key, each.kept_preparation()) for key, each in zip(keys, estimators, strict=True)
+    ], passes
+
+
+def prepared(dataset: Dataset, preparation: Preparation | None) -> Dataset:
+    """Return the dataset as a method sees it after the preparation. No row is read."""
+    if preparation is None:
+        return dataset
+    if preparation.schema != dataset.schema:
+        raise InputError(
+            f"{dataset.table.form.place}: the transforms were fitted on other columns; fit them anew"
+        )
+    return replace(dataset, table=preparation.read(dataset.table), schema=preparation.output_schema)
 
 
 def too_few_distinct_rows(empty: int, count: int) -> str:

@@ -3,13 +3,14 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from dclust.algorithms.lloyd import Inertia
+from dclust.base.preparation import restored_preparation, saved_preparation
 from dclust.base.storage import Saved, decode, encode, fields_of, record, stored
 from dclust.data.centers import Centers, ClusterSums, ClusterWeights, MetricContext
 from dclust.data.dataset import Schema
@@ -214,11 +215,15 @@ class Model(ABC):
 
     @property
     def n_features_in_(self) -> int:
-        return len(self.matrix.labels if self.matrix else self.columns.schema.columns)
+        return len(self.matrix.labels if self.matrix else self.columns.input_schema.columns)
 
     @property
     def feature_names_in_(self) -> Array | None:
-        return np.array(self.columns.schema.columns, object) if self.columns.schema.named else None
+        return np.array(self.columns.input_schema.columns, object) if self.columns.schema.named else None
+
+    @property
+    def preparation_(self) -> list[str] | None:
+        return None if self.columns.preparation is None else list(self.columns.preparation.notes)
 
     def fitted_attributes(self) -> dict[str, Any]:
         """Return the attributes that a fitted estimator shows, by name."""
@@ -229,12 +234,15 @@ class Model(ABC):
         """Return the model as JSON and arrays."""
         (description, arrays), columns = encode(self), self.columns
         description |= {
-            "schema": asdict(columns.schema),
+            "schema": columns.input_schema.to_json(),
             "n_levelled": len(columns.levels),
             "refuse_gaps": columns.refuse_gaps,
             "as_directions": columns.as_directions,
         }
         arrays |= {f"levels_{column}": values for column, values in enumerate(columns.levels)}
+        if columns.preparation is not None:
+            own = saved_preparation(columns.preparation)
+            description, arrays = description | own.description, arrays | own.arrays
         if self.centers is not None:
             scaling, points = self.centers.scaling, self.centers.points
             arrays |= {"factors": scaling.factors, "share_weights": scaling.share_weights, "points": points}
@@ -246,7 +254,11 @@ class Model(ABC):
         description, arrays = saved
         levels = tuple(arrays[f"levels_{column}"] for column in range(description["n_levelled"]))
         flags = description["refuse_gaps"], description.get("as_directions", False)
-        columns = ColumnEncoding(Schema.from_json(description["schema"]), levels, *flags)
+        schema = Schema.from_json(description["schema"])
+        preparation = restored_preparation(saved, schema) if "preparation" in description else None
+        columns = ColumnEncoding(
+            preparation.output_schema if preparation else schema, levels, *flags, preparation
+        )
         centers = _centers_in(arrays, columns) if cls.has_centers and "matrix" not in description else None
         count = len(arrays["sizes"] if centers is None else centers)
         model = decode(cls, saved, columns=columns, n_clusters_=count, centers=centers)

@@ -47,7 +47,7 @@ from dclust.files.layout import (
 )
 from dclust.files.locations import AnyPath, Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a model without transforms is still written as version 1, which 0.1.0 reads
 _ARRAYS = re.compile(r"arrays-([0-9a-f]{16})\.npz")
 _SHAPE = {
     "method": str,
@@ -83,7 +83,9 @@ def write_model(path: AnyPath, saved: Saved) -> None:
     packed = io.BytesIO()
     np.savez(packed, allow_pickle=False, **saved.arrays)
     name = f"arrays-{_digest(packed.getvalue())}.npz"
-    head = {"format": "dclust model", "format_version": FORMAT_VERSION, "dclust": __version__, "arrays": name}
+    described = [saved.description, *saved.description.get("members", ())]
+    version = 2 if any("preparation" in each or "prepare" in each["parameters"] for each in described) else 1
+    head = {"format": "dclust model", "format_version": version, "dclust": __version__, "arrays": name}
     text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
     folder = check_model_folder(path)
     outdated = _describe(folder)["arrays"] if (folder / DESCRIPTION).exists() else name

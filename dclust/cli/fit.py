@@ -52,6 +52,14 @@ if TYPE_CHECKING:
     help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
 )
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
+@click.option(
+    "--prepare",
+    "specs",
+    multiple=True,
+    metavar="SPEC",
+    help="A transform, in order: auto, log, quantile, clip, normalize (each also with :COL,...), pca:8, "
+    "date:joined, geo:lat,lon, weight:income=2 or missing:-999.",
+)
 @scale_flag
 @click.option(
     "--missing", type=click.Choice(["partial", "refuse"]), help="Skip missing values (default), or stop."
@@ -67,6 +75,7 @@ def fit(
     out: str,
     method: str,
     params: tuple[str, ...],
+    specs: tuple[str, ...],
     scale: str | None,
     missing: str | None,
     seed: int,
@@ -81,7 +90,11 @@ def fit(
     from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.steps import Definition, Step
 
-    flags = {"n_clusters": clusters and _parse_value(clusters), "missing": missing}
+    flags = {
+        "n_clusters": clusters and _parse_value(clusters),
+        "missing": missing,
+        "prepare": list(specs) or None,
+    }
     parameters = {key: value for key, value in flags.items() if value is not None}
     step = Step(name=method, use=method, parameters=parameters | dict(map(_parse_param, params)))
     step.check()

@@ -1,7 +1,7 @@
 """Every input becomes a `Dataset`: a `Schema` of columns, and a table of rows that any worker can read."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from dclust.data.options import quoted
@@ -19,6 +19,9 @@ class Schema:
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each categorical one, sorted
     named: bool = True  # False when the input has no names, and these stand for positions
     source_width: int = 0  # columns in the input, those left out included
+    # The numeric columns that hold dates, as days since 1970. Each has the order of its text: "dmy", "mdy",
+    # or "" if the year comes first or the month is a word.
+    dates: dict[str, str] = field(default_factory=dict)
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -54,7 +57,12 @@ class Schema:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """Rebuild a schema from its fields, as a saved model or a converted table stores them."""
         categories = {name: tuple(values) for name, values in stored["categories"].items()}
-        return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"])
+        dates = dict(stored.get("dates", {}))
+        return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"], dates)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the fields as they are stored. The key "dates" is there only if there are any."""
+        return {key: value for key, value in asdict(self).items() if key != "dates" or value}
 
 
 def positional_names(count: int) -> tuple[str, ...]:

@@ -44,6 +44,7 @@ class ReadOptions:
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     weights: str | None = None
+    dates: dict[str, str] | None = None  # what transforms need, and no option of a user's: see Schema.dates
     array: str | None = None  # which array of a Zarr group, .npz or HDF5 file
     delimiter: str | None = None
     decimal: str | None = None
@@ -70,6 +71,7 @@ class ReadOptions:
             "encoding": _encoding,
             "header": _header,
             "storage_options": dict,
+            "dates": dict,
             "earlier": lambda stored: cls.of(**stored),
         }
         if unknown := [name for name in given if name not in readers]:

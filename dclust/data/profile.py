@@ -4,7 +4,7 @@ Scaling, the formats of later sums and the checks of the input all rest on it. I
 not depend on how the rows are split into blocks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,15 @@ from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import Sample, SampledRows, reweighted
 from dclust.errors import InputError
 from dclust.kernels.superaccumulator import add_moments
+
+
+class ScaleRule(NamedTuple):
+    """How a prepared column is to be scaled, so that scaling does not undo what the transforms did."""
+
+    scale: str | None = None  # in place of the method's; "balanced" is as if all values were equally common
+    weight: float = 1.0  # it multiplies the column's differences after scaling
+    group: str = ""  # the columns of a group, such as the axes of a place, are all divided by one number
+    share: float = 1.0  # of a column, that this one counts as in its group
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,7 @@ class Profile:
     n_missing: Array  # in each numeric column, then in each categorical one
     first_missing: tuple[int, int] | None  # row and column
     category_sums: tuple[Array, ...]  # the weight of each category, and last of the unseen ones
+    scale_rules: tuple[ScaleRule, ...] = field(default=(), kw_only=True)  # of prepared columns, as n_missing
 
     @property
     def weight(self) -> float:
@@ -167,4 +177,4 @@ def profile_and_sample(
         )
     if 2 * len(sample.rows) < min(size, profile.n_counted):  # most rows have no values
         sample = yield Sample(size + 1, seed, profile.n_counted)
-    return ProfiledSample(profile, reweighted(sample, size))
+    return ProfiledSample(replace(profile, scale_rules=table.form.scale_rules), reweighted(sample, size))

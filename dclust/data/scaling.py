@@ -18,7 +18,7 @@ from typing import Self
 
 import numpy as np
 
-from dclust.data.profile import Profile
+from dclust.data.profile import Profile, ScaleRule
 from dclust.engine.block import Array, Block, frozen
 from dclust.kernels.assign_direct import SparseCosts
 from dclust.kernels.distances import Targets
@@ -189,9 +189,30 @@ def grand_mean(profile: Profile) -> Array:
 
 def numeric_factors(profile: Profile, scale: str) -> Array:
     """Return the factor of each numeric column for one of the `SCALES`. A constant column gets 1."""
+    if rules := profile.scale_rules[: len(profile.low)]:
+        return _factors_by_rules(_scaling(profile), scale, rules)
+    return _factors(_scaling(profile), scale)
+
+
+def _factors_by_rules(profile: Profile, scale: str, rules: tuple[ScaleRule, ...]) -> Array:
+    """Return the factors of prepared columns. Their values are already multiplied by their weights."""
+    scales = np.array([rule.scale or scale for rule in rules])
+    weights, shares = np.array([(rule.weight, rule.share) for rule in rules]).T
+    factors = np.ones(len(rules))
+    for own in set(scales.tolist()) - {"none"}:
+        plain = 2 * _factors(profile, "range") if own == "balanced" else _factors(profile, own)
+        factors = np.where(scales == own, plain * weights, factors)
+    groups = np.array([rule.group for rule in rules])
+    for group in set(groups.tolist()) - {""}:
+        members = (groups == group) & (scales != "none")
+        if spread := math.hypot(*(1 / factors[members & (profile.low < profile.high)])):
+            factors[members] = math.sqrt(shares[members].sum()) / spread
+    return factors
+
+
+def _factors(profile: Profile, scale: str) -> Array:
     if scale == "none":
         return np.ones(len(profile.low))
-    profile = _scaling(profile)
     ranges = np.where(profile.low < profile.high, profile.high - profile.low, 1)
     spreads = np.sqrt(profile.variances) if scale == "zscore" else ranges
     return np.asarray(1 / np.maximum(np.where(spreads > 0, spreads, ranges), 1 / _LARGEST_FACTOR))
@@ -202,9 +223,14 @@ def standardized(profile: Profile, scale: str) -> FeatureScaling:
 
     Such a column is scaled like a numeric one, and then divided by the root of the number of categories.
     """
-    weights = [_dummy_weights(shares, scale) for shares in _scaling(profile).shares]
+    pairs = zip(_scaling(profile).shares, _category_rules(profile), strict=True)
+    weights = [_dummy_weights(shares, rule.scale or scale) * rule.weight**2 for shares, rule in pairs]
     counts = tuple(len(shares) - 1 for shares in profile.shares)
     return FeatureScaling(numeric_factors(profile, scale), np.concatenate([np.empty(0), *weights]), counts)
+
+
+def _category_rules(profile: Profile) -> tuple[ScaleRule, ...]:
+    return profile.scale_rules[len(profile.low) :] or (ScaleRule(),) * len(profile.shares)
 
 
 def _dummy_weights(shares: Array, scale: str) -> Array:
@@ -212,7 +238,8 @@ def _dummy_weights(shares: Array, scale: str) -> Array:
     count = int(seen.sum()) or 1
     if scale == "none":
         return np.where(seen, 0.5 if count == 2 else 1.0, 0)  # two categories are one 0/1 column
-    variances = shares * (1 - shares) if scale == "zscore" else np.ones(len(shares))
+    shares = seen / count if scale == "balanced" else shares
+    variances = np.ones(len(shares)) if scale == "range" else shares * (1 - shares)
     return np.where(seen, 1 / np.where(variances > 1 / _LARGEST_FACTOR, variances, 1) / count, 0)
 
 
@@ -222,9 +249,8 @@ def by_mismatch(profile: Profile, scale: str, gamma: float) -> FeatureScaling:
     This holds for points that have a single category in each column.
     """
     counts = tuple(len(shares) - 1 for shares in profile.shares)
-    return FeatureScaling(
-        numeric_factors(profile, scale), np.full(sum(counts) + len(counts), gamma / 2), counts
-    )
+    costs = np.array([gamma / 2 * rule.weight**2 for rule in _category_rules(profile)])
+    return FeatureScaling(numeric_factors(profile, scale), costs.repeat(np.array(counts, int) + 1), counts)
 
 
 def directions(rows: Array) -> Array:

@@ -52,6 +52,7 @@ class Block:
     weights: Array = field(default_factory=lambda: NO_WEIGHTS)  # empty when every row counts once
     labels: Array | None = None  # the cluster of each row, for the reductions that describe clusters
     cache: BlockCache = field(default_factory=BlockCache)  # what reductions keep of it for later passes
+    source: "Callable[[], Block] | None" = None  # if transforms made the block, it gives the rows before them
 
     def __len__(self) -> int:
         return len(self.numeric)
@@ -73,16 +74,21 @@ class Block:
             raise TypeError("this reduction needs labeled blocks")
         return self.labels
 
+    @property
+    def unprepared(self) -> "Block":
+        """The same rows and labels before any transform, for a reduction that `needs_unprepared`."""
+        return self if self.source is None else replace(self.source(), labels=self.labels, cache=self.cache)
+
     def labeled(self, labels: Array) -> Self:
         """Return the same rows with these labels."""
-        return type(self)(self.start, *self.arrays, labels, self.cache)
+        return type(self)(self.start, *self.arrays, labels, self.cache, self.source)
 
     def with_cache(self, cache: BlockCache) -> Self:
         """Return the same rows with another cache."""
-        return type(self)(self.start, *self.arrays, self.labels, cache)
+        return type(self)(self.start, *self.arrays, self.labels, cache, self.source)
 
     def take(self, rows: Array | slice) -> Self:
-        """Return some of the rows, without the cache, whose items describe the whole block."""
+        """Return some of the rows, without the cache and the source, which belong to the whole block."""
         return replace(
             self,
             numeric=frozen(self.numeric[rows]),
@@ -90,6 +96,7 @@ class Block:
             weights=frozen(self.weights[rows]) if len(self.weights) else NO_WEIGHTS,
             labels=None if self.labels is None else self.labels[rows],
             cache=BlockCache(),
+            source=None,
         )
 
     def weighted(self, weights: Array) -> Self:
@@ -145,6 +152,9 @@ class BlockFormat:
     adapt: Callable[[Block], Block] | None = None  # a last step, for a model that reads columns its own way
     snapshots: tuple[Snapshot, ...] = ()  # of the stores behind a lazy array, which cannot keep them itself
     partitions: tuple[int, ...] | None = None  # of a Dask frame: the lengths that lazy results are cut into
+    # If `adapt` applies transforms: the number of float64 columns that it makes, and how they are scaled.
+    n_prepared: int | None = None
+    scale_rules: tuple[Any, ...] = ()  # of `data.profile.ScaleRule`
 
 
 @dataclass(frozen=True)
@@ -178,6 +188,7 @@ class Table:
     def row_bytes(self) -> int:
         """The number of bytes that one row takes in a block."""
         numbers = self.n_numeric * working_dtype(self.numeric.dtype).itemsize
+        numbers = numbers if self.form.n_prepared is None else 8 * self.form.n_prepared
         return numbers + 4 * self.n_categorical + (0 if self.weights is None else 8)
 
     @property

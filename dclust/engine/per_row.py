@@ -74,6 +74,25 @@ def labeled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:
     return wrapping(plan, lambda reduction: Labeled(label, reduction))
 
 
+@dataclass(frozen=True)
+class Unprepared(Wrapped[Partial, Result]):
+    """This reduction hands another the rows of each block as they were before any transform."""
+
+    inner: Reduction[Partial, Result]
+
+    @property
+    def needs_unprepared(self) -> bool:
+        return True
+
+    def map(self, block: Block) -> Partial:
+        return self.inner.map(block.unprepared)
+
+
+def unprepared(plan: Plan[Result]) -> Plan[Result]:
+    """Return the same plan, with unprepared blocks for all of its reductions. They keep their labels."""
+    return wrapping(plan, Unprepared)
+
+
 def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None) -> Any:
     """Return a Dask array that reads the table and applies the row function when it is computed.
 

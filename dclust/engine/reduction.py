@@ -52,6 +52,11 @@ class Reduction(ABC, Generic[Partial, Result]):
         """The number of its parts that cache state for `map_cached`. They share a block's cache budget."""
         return 0
 
+    @property
+    def needs_unprepared(self) -> bool:
+        """Whether `map` uses `Block.unprepared`. Those rows are not cached, so they are then read again."""
+        return False
+
     def map_cached(self, cache: BlockCache) -> Partial | None:
         """Return what `map` would, from the state that it cached, or None if the rows are needed."""
         return None
@@ -71,6 +76,10 @@ class Wrapped(Reduction[Partial, Result]):
     @property
     def n_caching_parts(self) -> int:
         return self.inner.n_caching_parts
+
+    @property
+    def needs_unprepared(self) -> bool:
+        return self.inner.needs_unprepared
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
         return self.inner.map_cached(cache)
@@ -120,6 +129,10 @@ class Fused(Reduction[list[Any], list[Any]]):
     @property
     def n_caching_parts(self) -> int:
         return sum(part.n_caching_parts for part in self.parts)
+
+    @property
+    def needs_unprepared(self) -> bool:
+        return any(part.needs_unprepared for part in self.parts)
 
     def map_cached(self, cache: BlockCache) -> list[Any] | None:
         partials = []

@@ -7,7 +7,7 @@ just fetched, `map_cached` maps what an earlier pass left in the block cache, an
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -137,7 +137,8 @@ class Pass:
         cache = self._cache_of(index)
         cache.clear()
         if self.plan.resident:
-            cache.put(_ROWS, block, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
+            kept = block if block.source is None else replace(block, source=None)
+            cache.put(_ROWS, kept, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
         return PassResult(
             self._map(block, cache, cache.peek(_ROWS) is not None), {index: this_owner()}, len(block)
         )
@@ -161,6 +162,8 @@ class Pass:
 
     def _from_cache(self, owner: str, index: int) -> PassResult:
         """Map a block's cached rows, or else let the reduction answer from its own cached state."""
+        if self.form.n_prepared is not None and self.reduction.needs_unprepared:
+            return NOTHING
         cache = self._cache_of(index)
         if (block := cache.peek(_ROWS)) is not None:
             return PassResult(self._map(block, cache, is_resident=True), {index: owner}, len(block))

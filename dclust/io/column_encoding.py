@@ -2,11 +2,13 @@
 
 Most models read the columns as they are. Some read numeric columns as categories, whose distinct values are
 called levels; some read rows at unit length; and some refuse missing values. New rows are also checked for
-categories that the fit never saw.
+categories that the fit never saw. Before any of this, a preparation may transform the numeric columns.
 """
 
+import datetime
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +18,7 @@ import numpy as np
 from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
 from dclust.data.options import quoted
+from dclust.data.preparation import Preparation
 from dclust.data.profile import first_missing
 from dclust.data.scaling import FeatureScaling, directions
 from dclust.data.views import row_ranges, slice_of
@@ -35,10 +38,21 @@ _CODES_PER_READ = 2**20
 class ColumnEncoding:
     """A column encoding is a model's schema, with the way in which the model reads those columns."""
 
-    schema: Schema
+    schema: Schema  # the columns that the method sees, which are the prepared ones
     levels: tuple[Array, ...] = ()  # if the numeric columns are read as categories, the values of each
     refuse_gaps: bool = False  # whether a missing value is an error; saved models store it under this name
     as_directions: bool = False  # rows are read at unit length
+    preparation: Preparation | None = None  # it turns the input's columns into those of `schema`
+
+    @property
+    def input_schema(self) -> Schema:
+        """The columns that an input must have."""
+        return self.schema if self.preparation is None else self.preparation.schema
+
+    @property
+    def unprepared(self) -> "ColumnEncoding":
+        """The encoding of `Block.unprepared`, which is this one if there are no transforms."""
+        return ColumnEncoding(self.input_schema) if self.preparation and self.preparation.transforms else self
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -60,11 +74,17 @@ class ColumnEncoding:
 
     def read(self, table: Table) -> Table:
         """Return the table with this encoding applied to each block as it is formed."""
+        preparation = self.preparation if self.preparation and self.preparation.transforms else None
+        table = preparation.read(table) if preparation else table
         if not (self.levels or self.refuse_gaps or self.as_directions):
             return table
         names = self.schema.numeric + self.schema.categorical
         adapt = _Adaptation(
-            self.levels, names if self.refuse_gaps else None, table.form.place, self.as_directions
+            self.levels,
+            names if self.refuse_gaps else None,
+            table.form.place,
+            self.as_directions,
+            preparation,
         )
         return replace(table, form=replace(table.form, adapt=adapt))
 
@@ -78,15 +98,16 @@ class ColumnEncoding:
 
     def are_among(self, input_features: Any) -> bool:
         """Tell whether these could be the fitted input's names, with those of the columns left out."""
-        if not self.schema.named:
-            return len(input_features) == self.schema.source_width
+        schema = self.input_schema
+        if not schema.named:
+            return len(input_features) == schema.source_width
         names = distinct_names(map(str, input_features))
-        if len(names) == len(self.schema.columns) and set(names) == set(self.schema.columns):
-            return names == self.schema.columns
+        if len(names) == len(schema.columns) and set(names) == set(schema.columns):
+            return names == schema.columns
         given = set(names)
         return all(
             name in given or any(name[: part.start()] in given for part in re.finditer(r"[.\[]", name))
-            for name in self.schema.columns
+            for name in schema.columns
         )
 
     def reading(self, table: Table, plan: Plan[Result]) -> Plan[Result]:
@@ -97,31 +118,27 @@ class ColumnEncoding:
     def rows_of(self, points: Array, scaling: FeatureScaling) -> Array:
         """Return points as rows in the input's units and order, with each column's commonest category."""
         if not self.category_counts:
-            return points.copy()
+            return self.preparation.invert(points) if self.preparation else points.copy()
         values = dict(zip(self.numeric, points.T, strict=False))
         for (name, categories), shares in zip(self.categories.items(), scaling.share_columns, strict=True):
             values[name] = np.array([*categories, None], object)[points[:, shares].argmax(axis=1)]
-        rows = np.empty((len(points), len(values)), object if self.schema.categories else np.float64)
-        for position, name in enumerate(self.schema.columns):
+        if self.preparation and self.schema.numeric:
+            prepared = np.array([values[name] for name in self.schema.numeric], np.float64).T
+            values |= dict(zip(self.input_schema.numeric, self.preparation.invert(prepared).T, strict=True))
+        names = self.input_schema.columns
+        rows = np.full((len(points), len(names)), np.nan, object if self.schema.categories else np.float64)
+        for position, name in ((at, name) for at, name in enumerate(names) if name in values):
             rows[:, position] = values[name]
         return rows
 
     def block_of(self, rows: Any, what: str) -> Block:
         """Return a user's centers as a block, which reverses `rows_of`. `what` names them in errors."""
+        if self.preparation and self.preparation.transforms:
+            return replace(self, preparation=None).block_of(_prepared(self.preparation, rows, what), what)
         names = self.schema.columns
-        rows = as_frame(rows)
-        if self.schema.named and set(names) <= set(getattr(rows, "columns", ())):
-            rows = rows[list(names)]
-        rows = np.asarray(rows, object if self.category_counts else None)
-        if rows.ndim != 2 or rows.shape[1] != len(names):
-            raise InputError(
-                f"{what} has shape {rows.shape}; give a row for each cluster, of {len(names)} columns"
-            )
+        rows = _as_rows(rows, self.schema, what, has_categories=bool(self.category_counts))
         position = {name: at for at, name in enumerate(names)}
-        try:
-            numbers = rows[:, [position[name] for name in self.numeric]].astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{what} is not numbers ({error}); give centers in the input's units") from error
+        numbers = _as_numbers(rows[:, [position[name] for name in self.numeric]], what)
         if not (np.abs(numbers) <= LARGEST_VALUE).all():
             raise InputError(f"{what} holds a missing, infinite or huge value; give finite centers")
         if self.as_directions and np.isnan(numbers := directions(numbers)).any():
@@ -141,6 +158,46 @@ class ColumnEncoding:
     def point_width(self) -> int:
         """The number of coordinates of a center: one for each numeric column, and one for each category."""
         return len(self.numeric) + sum(count + 1 for count in self.category_counts)
+
+
+def _as_rows(rows: Any, schema: Schema, what: str, *, has_categories: bool) -> Array:
+    """Return a user's centers as an array with the schema's columns."""
+    rows, names = as_frame(rows), schema.columns
+    if schema.named and set(names) <= set(getattr(rows, "columns", ())):
+        rows = rows[list(names)]
+    rows = np.asarray(rows, object if has_categories else None)
+    if rows.ndim != 2 or rows.shape[1] != len(names):
+        raise InputError(
+            f"{what} has shape {rows.shape}; give a row for each cluster, of {len(names)} columns"
+        )
+    return rows
+
+
+def _as_numbers(cells: Array, what: str) -> Array:
+    try:
+        return cells.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not numbers ({error}); give centers in the input's units") from error
+
+
+def _prepared(preparation: Preparation, rows: Any, what: str) -> Array:
+    """Return a user's centers, which are in the input's columns and units, in the prepared ones."""
+    schema, prepared = preparation.schema, preparation.output_schema
+    rows = _as_rows(rows, schema, what, has_categories=True)
+    values = dict(zip(schema.columns, rows.T, strict=True))
+    for name in schema.dates:
+        values[name] = np.array([_as_day(cell) for cell in values[name]], object)
+    numbers = _as_numbers(np.array([values[name] for name in schema.numeric]).reshape(-1, len(rows)).T, what)
+    values |= dict(zip(prepared.numeric, preparation.apply(numbers).T, strict=True))
+    return np.array([values[name] for name in prepared.columns], object).T
+
+
+def _as_day(cell: Any) -> Any:
+    """Return a date as days since 1970, and anything else as it is."""
+    with suppress(ValueError):
+        moment = datetime.datetime.fromisoformat(str(cell))
+        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86_400
+    return cell
 
 
 class FitInput(NamedTuple):
@@ -173,8 +230,10 @@ class _Adaptation:
     complete: tuple[str, ...] | None  # the columns' names, if none may have a missing value
     place: str
     as_directions: bool
+    preparation: Preparation | None
 
     def __call__(self, block: Block) -> Block:
+        block = self.preparation(block) if self.preparation else block
         if self.complete is not None and (cell := first_missing(block)):
             raise InputError(
                 f"{self.place}: row {cell[0]} (counting from 0), column {self.complete[cell[1]]}: the value "

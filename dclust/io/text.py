@@ -17,6 +17,7 @@ import numpy as np
 
 from dclust.data.options import no_such
 from dclust.engine.block import Array
+from dclust.errors import InputError
 
 # What is stripped from both ends of a cell: whitespace, and characters that cannot be seen.
 PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
@@ -113,6 +114,21 @@ def is_number(cell: str) -> bool:
 def is_flag(suffix: str) -> bool:
     """Tell whether the text after a number is a statistics office's flag, such as 'p' for provisional."""
     return all(_FLAG.fullmatch(part.strip()) for part in re.split(r"[][(),]", suffix))
+
+
+class DateError(InputError):
+    """A cell of a column of dates cannot be read, or not in the order of day and month that was tried."""
+
+    column = ""
+    order = ""  # in which the cell could be read, if there is one
+    is_proved = False  # whether no other order would do
+
+    @classmethod
+    def of(cls, message: str, column: str, order: str = "", *, is_proved: bool = False) -> Self:
+        """Return the error with its details, which survive pickling as attributes."""
+        error = cls(message)
+        error.column, error.order, error.is_proved = column, order, is_proved
+        return error
 
 
 def is_date(cell: str) -> bool:

@@ -228,6 +228,10 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -256,6 +260,8 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -294,6 +300,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.fuzziness = fuzziness
@@ -304,6 +311,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> Fuzzy:
         return Fuzzy(context, self.tol, float(self.fuzziness))
@@ -371,6 +379,10 @@ class FuzzyKModes(FuzzyKMeans):
         The seed of every random choice. The same integer gives the same result for any chunking or workers.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -398,6 +410,8 @@ class FuzzyKModes(FuzzyKMeans):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -429,6 +443,7 @@ class FuzzyKModes(FuzzyKMeans):
         max_iter: int = 300,
         random_state: Any = 0,
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.fuzziness = fuzziness
@@ -437,6 +452,7 @@ class FuzzyKModes(FuzzyKMeans):
         self.max_iter = max_iter
         self.random_state = random_state
         self.missing = missing
+        self.prepare = prepare
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         return all_as_categories(super().encode_columns(dataset)[0], dataset.table)

@@ -90,6 +90,10 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
     missing : {"partial", "refuse"}, default="partial"
         With "partial", a row with missing values is measured on the values that it has. With "refuse", a
         missing value is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -118,6 +122,8 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         The number of iterations on all rows.
     n_passes_ : int
         How many times the fit went over all rows.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
@@ -163,6 +169,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.min_size = min_size
@@ -172,6 +179,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def plan(self, data: FitInput) -> Plan[FitResult[IntelligentModel]]:
         table, columns = data.table, data.columns

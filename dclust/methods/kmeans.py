@@ -100,6 +100,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
     missing : {"partial", "refuse"}, default="partial"
         With "partial", a row with missing values is measured on the values that it has. With "refuse", a
         missing value is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -122,6 +126,8 @@ class KMeans(CentroidEstimator[KMeansModel]):
         The number of iterations on all rows.
     n_passes_ : int
         How many times the fit went over all rows.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
@@ -187,6 +193,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.metric = metric
@@ -198,6 +205,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         """Return how the columns are scaled, and the cost of a differing category if that was chosen."""
@@ -343,6 +351,10 @@ class KPrototypes(KMeans):
     missing : {"partial", "refuse"}, default="partial"
         With "partial", a row with missing values is measured on the values that it has. With "refuse", a
         missing value is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -367,6 +379,8 @@ class KPrototypes(KMeans):
         The number of iterations on all rows.
     n_passes_ : int
         How many times the fit went over all rows.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
@@ -403,6 +417,7 @@ class KPrototypes(KMeans):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.criterion = criterion
@@ -414,6 +429,7 @@ class KPrototypes(KMeans):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         deviations = np.sqrt(profile.variances) * numeric_factors(profile, self.scale)
@@ -451,6 +467,10 @@ class KModes(KMeans):
     missing : {"partial", "refuse"}, default="partial"
         With "partial", a row with missing values is measured on the values that it has. With "refuse", a
         missing value is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -472,6 +492,8 @@ class KModes(KMeans):
         The number of iterations on all rows.
     n_passes_ : int
         How many times the fit went over all rows.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
@@ -509,6 +531,7 @@ class KModes(KMeans):
         max_iter: int = 300,
         random_state: Any = 0,
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.criterion = criterion
@@ -517,6 +540,7 @@ class KModes(KMeans):
         self.max_iter = max_iter
         self.random_state = random_state
         self.missing = missing
+        self.prepare = prepare
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         return all_as_categories(super().encode_columns(dataset)[0], dataset.table)

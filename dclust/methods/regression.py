@@ -219,6 +219,10 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
     missing : {"partial", "refuse"}, default="partial"
         Whether a missing value outside the target stands for its column's mean, or any missing value is an
         error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -245,6 +249,8 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -285,6 +291,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.target = target
@@ -295,6 +302,7 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         columns, passes = super().encode_columns(dataset)

@@ -43,19 +43,23 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
     model_class = AdapterModel
     parameter_constraints: ClassVar[dict[str, Constraint]] = {"scale": SCALE, "random_state": SEED}
 
-    def __init__(self, estimator: Any = None, scale: str = "none", random_state: Any = 0) -> None:
+    def __init__(
+        self, estimator: Any = None, scale: str = "none", random_state: Any = 0, prepare: Any = None
+    ) -> None:
         self.estimator = estimator
         self.scale = scale
         self.random_state = random_state
+        self.prepare = prepare
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """Return the other package's parameters, together with `scale` and `random_state`."""
+        """Return the other package's parameters, together with `scale`, `random_state` and `prepare`."""
         theirs = self.estimator.get_params(deep=False) if self.estimator is not None else {}
-        return {**theirs, "scale": self.scale, "random_state": self.random_state}
+        return {**theirs, "scale": self.scale, "random_state": self.random_state, "prepare": self.prepare}
 
     def set_params(self, **parameters: Any) -> "SklearnAdapter":
-        """Keep `scale`, and pass the rest on. `random_state` goes to both, if the estimator takes one."""
+        """Keep `scale` and `prepare`, and pass the rest on. Both get `random_state`, if theirs takes one."""
         self.scale = parameters.pop("scale", self.scale)
+        self.prepare = parameters.pop("prepare", self.prepare)
         self.random_state = parameters.get("random_state", self.random_state)
         if "random_state" not in self.estimator.get_params(deep=False):
             parameters.pop("random_state", None)
@@ -63,7 +67,7 @@ class SklearnAdapter(CentroidEstimator[AdapterModel]):
         return self
 
     def json_params(self) -> dict[str, Any]:
-        return {"scale": self.scale, "random_state": self.random_state}
+        return {"scale": self.scale, "random_state": self.random_state} | self._prepare_as_json()
 
     def plan(self, data: FitInput) -> Plan[FitResult[AdapterModel]]:
         columns = data.columns

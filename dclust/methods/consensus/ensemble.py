@@ -388,6 +388,10 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -413,6 +417,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -466,6 +472,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.n_members = n_members
@@ -479,6 +486,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     @classmethod
     def of_members(cls, members: Sequence[Estimator[Any]], **parameters: Any) -> Self:

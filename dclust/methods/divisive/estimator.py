@@ -217,6 +217,10 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         How the columns are standardized before rows are compared.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is clustered by the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -262,6 +266,8 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         For "diana": the number of micro-clusters, or 0 if it ran on the rows themselves.
     n_passes_ : int
         The number of passes that the fit made over the input.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns of the input.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -327,6 +333,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.splitter = splitter
@@ -350,6 +357,7 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def check_parameters(self) -> None:
         super().check_parameters()

@@ -151,6 +151,10 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     missing : {"partial", "refuse"}, default="partial"
         With "partial", a row with missing values is measured on the values that it has. With "refuse", a
         missing value is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -173,6 +177,8 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         The number of epochs of the fit. It is 1 after `partial_fit`.
     n_passes_ : int
         How many times the latest fit or batch went over its rows.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
@@ -223,6 +229,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -234,6 +241,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def partial_fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
         """Move the centers by one more batch of rows, taken in their order.

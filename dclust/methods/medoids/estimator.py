@@ -152,6 +152,10 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -176,6 +180,8 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -227,6 +233,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.metric = metric
@@ -241,6 +248,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def takes_scale(self) -> bool:
         return self.metric == "auto" or self.metric in SCALED_METRICS

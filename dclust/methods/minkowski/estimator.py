@@ -107,6 +107,10 @@ class AdaptiveKMeans(_WeightingEstimator):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -131,6 +135,8 @@ class AdaptiveKMeans(_WeightingEstimator):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -172,6 +178,7 @@ class AdaptiveKMeans(_WeightingEstimator):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.r = r
@@ -183,6 +190,7 @@ class AdaptiveKMeans(_WeightingEstimator):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> AdaptiveWeighting:
         tol, varies = tolerance(self.tol, context.profile), self._nonconstant_columns(context, columns)
@@ -221,6 +229,10 @@ class MinkowskiKMeans(_WeightingEstimator):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values is measured on the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -245,6 +257,8 @@ class MinkowskiKMeans(_WeightingEstimator):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -290,6 +304,7 @@ class MinkowskiKMeans(_WeightingEstimator):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.p = p
@@ -302,6 +317,7 @@ class MinkowskiKMeans(_WeightingEstimator):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> MinkowskiWeighting:
         tol, varies = tolerance(self.tol, context.profile), self._nonconstant_columns(context, columns)

@@ -133,6 +133,10 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         How the columns are standardized. Centers stay in the input's units.
     missing : {"partial", "refuse"}, default="partial"
         Whether a row with missing values has the density of the values that it has, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -175,6 +179,8 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -228,6 +234,7 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         random_state: Any = 0,
         scale: str = "none",
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.n_components = n_components
         self.n_clusters = n_clusters
@@ -244,6 +251,7 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         self.random_state = random_state
         self.scale = scale
         self.missing = missing
+        self.prepare = prepare
 
     @property
     def weights_(self) -> Array:
@@ -389,6 +397,10 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
     def _counts(self) -> tuple[int, int]:
         requested = self._requested_counts or (1, MAX_AUTO)
         return requested[0], requested[-1]
+
+    def scale_of_prepared(self) -> str:
+        """Return "zscore", since the method's result does not depend on the units of the columns."""
+        return "zscore"
 
     def work_per_row(self, columns: ColumnEncoding) -> int:
         width = len(columns.schema.columns) + 8

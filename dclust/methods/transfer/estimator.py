@@ -147,6 +147,10 @@ class TransferClustering(Estimator[TransferModel]):
         The seed of the scalable algorithm. The exact one makes no random choice.
     missing : {"partial", "refuse"}, default="partial"
         Whether a missing value adds nothing to a row's cosines, or is an error.
+    prepare : str, transformer or list of these, default=None
+        Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
+        "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
+        stay in the input's columns and units.
 
     Attributes
     ----------
@@ -169,6 +173,8 @@ class TransferClustering(Estimator[TransferModel]):
         The number of clusters.
     n_passes_ : int
         The number of passes over the data.
+    preparation_ : list of str
+        What the transforms did and why, a sentence each. It is set only with `prepare`.
     n_features_in_ : int
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -219,6 +225,7 @@ class TransferClustering(Estimator[TransferModel]):
         tol: float = 1e-4,
         random_state: Any = 0,
         missing: str = "partial",
+        prepare: Any = None,
     ) -> None:
         self.criterion = criterion
         self.algorithm = algorithm
@@ -228,6 +235,7 @@ class TransferClustering(Estimator[TransferModel]):
         self.tol = tol
         self.random_state = random_state
         self.missing = missing
+        self.prepare = prepare
 
     def plan(self, data: FitInput) -> Plan[FitResult[TransferModel]]:
         table, columns, seed = data.table, data.columns, seed_of(self.random_state)
@@ -261,6 +269,10 @@ class TransferClustering(Estimator[TransferModel]):
 
     def _explain_empty(self, model: TransferModel, empty: int) -> Iterator[str]:
         yield from ()  # the user did not ask for this number of clusters
+
+    def scale_of_prepared(self) -> str:
+        """Return "zscore", since the method's result does not depend on the units of the columns."""
+        return "zscore"
 
     def work_per_row(self, columns: ColumnEncoding) -> int:
         return 256 * (len(columns.schema.columns) + 8)

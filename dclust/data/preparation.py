@@ -1,0 +1,172 @@
+"""A preparation is a chain of fitted transforms, which changes each block before a method sees it.
+
+A `Transform` replaces some numeric columns by others. It treats each row by itself, and computes in float64
+whatever the input's type, so its result does not depend on the blocks or on the file format. Categories pass
+through unchanged. The transforms themselves, and the plans that fit them, are in `dclust.transforms`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.dataset import Schema
+from dclust.data.profile import ScaleRule
+from dclust.engine.block import Array, Block, Table, frozen
+
+TILE_VALUES = 2**16  # a chain is applied to so many values at a time, which then stay in the CPU's cache
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """A fitted transform is a frozen record of its parameters. This base class changes nothing."""
+
+    name: ClassVar[str]  # in saved models
+    only_cleans: ClassVar[bool] = False  # it corrects how the input was read, so reports show its result
+
+    columns: tuple[str, ...]  # the numeric columns that it reads
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the columns that take the place of `columns`."""
+        return self.columns
+
+    def apply(self, values: Array) -> Array:
+        """Turn rows x `columns` into rows x `outputs`. The values are a float64 copy that may be changed."""
+        return values
+
+    def invert(self, values: Array) -> Array:
+        """Turn rows x `outputs` back into rows x `columns`, as far as that is possible."""
+        return values
+
+    def array_shapes(self) -> dict[str, tuple[int, ...]]:
+        """Return the shapes of those of its arrays that do not have one entry for each column."""
+        return {}
+
+    def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
+        """Return the rules that it changes, given those of all columns before it."""
+        return {}
+
+
+class _Placed(NamedTuple):
+    """A transform, with the positions of its columns among the numeric columns that reach it."""
+
+    transform: Transform
+    inputs: list[int]
+    others: list[int]
+    first_output: int  # the outputs come after so many of the others
+
+    def apply(self, values: Array) -> Array:
+        if not self.others and self.inputs == list(range(len(self.inputs))):
+            return np.ascontiguousarray(self.transform.apply(values))
+        result = self.transform.apply(values.take(self.inputs, axis=1))
+        if self.transform.outputs == self.transform.columns:
+            values[:, self.inputs] = result
+            return values
+        before, after = np.split(values.take(self.others, axis=1), [self.first_output], axis=1)
+        return np.ascontiguousarray(np.hstack([before, result, after]))
+
+    def invert(self, values: Array) -> Array:
+        if self.transform.outputs == self.transform.columns:
+            values[:, self.inputs] = self.transform.invert(values.take(self.inputs, axis=1))
+            return values
+        outputs = np.arange(len(self.transform.outputs)) + self.first_output
+        restored = np.empty((len(values), len(self.inputs) + len(self.others)))
+        restored[:, self.inputs] = self.transform.invert(values.take(outputs, axis=1))
+        restored[:, self.others] = np.delete(values, outputs, axis=1)
+        return restored
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """The transforms that turn the columns of `schema` into those of `output_schema`, in order."""
+
+    schema: Schema
+    transforms: tuple[Transform, ...] = ()
+    notes: tuple[str, ...] = ()  # what was done and why, a sentence each
+
+    def then(self, transform: Transform) -> Self:
+        """Return the preparation with one more transform at its end."""
+        return replace(self, transforms=(*self.transforms, transform))
+
+    @cached_property
+    def _schemas(self) -> list[Schema]:
+        """The columns before each transform, and after the last."""
+        schemas = [self.schema]
+        for transform in self.transforms:
+            schemas.append(_schema_after(transform, schemas[-1]))
+        return schemas
+
+    @property
+    def output_schema(self) -> Schema:
+        """The prepared columns."""
+        return self._schemas[-1]
+
+    @cached_property
+    def _placed(self) -> list[_Placed]:
+        placed = []
+        for transform, schema in zip(self.transforms, self._schemas, strict=False):
+            positions = {name: at for at, name in enumerate(schema.numeric)}
+            if inputs := [positions.pop(name) for name in transform.columns]:
+                placed.append(_Placed(transform, inputs, list(positions.values()), min(inputs)))
+        return placed
+
+    @cached_property
+    def scale_rules(self) -> dict[str, ScaleRule]:
+        """How each prepared column is to be scaled: the numeric columns, and then the categorical ones."""
+        rules = dict.fromkeys(self.schema.columns, ScaleRule())
+        for transform in self.transforms:
+            rules = dict.fromkeys(transform.outputs, ScaleRule()) | rules | transform.scale_rules(rules)
+        return {name: rules[name] for name in self.output_schema.numeric + self.output_schema.categorical}
+
+    def apply(self, numeric: Array) -> Array:
+        """Turn rows of the input's numeric columns into rows of the prepared ones."""
+        prepared = np.empty((len(numeric), len(self.output_schema.numeric)))
+        step = max(TILE_VALUES // max(numeric.shape[1], 1), 1)
+        for first in range(0, len(numeric), step):
+            values = numeric[first : first + step].astype(np.float64, order="C")
+            for placed in self._placed:
+                values = placed.apply(values)
+            prepared[first : first + step] = values
+        return prepared
+
+    def invert(self, numeric: Array) -> Array:
+        """Turn prepared rows back into the input's numeric columns and units, as far as inverses exist."""
+        values = np.array(numeric, np.float64)
+        for placed in reversed(self._placed):
+            values = placed.invert(values)
+        return values
+
+    def __call__(self, block: Block) -> Block:
+        """Return the prepared block, which remembers the rows that it was made from."""
+        return replace(block, numeric=frozen(self.apply(block.numeric)), source=partial(self._cleaned, block))
+
+    def _cleaned(self, block: Block) -> Block:
+        """Return the rows as they were read, except that codes for a missing value are missing."""
+        cleaning = self._cleaning
+        return replace(block, numeric=frozen(cleaning.apply(block.numeric))) if cleaning.transforms else block
+
+    @cached_property
+    def _cleaning(self) -> "Preparation":
+        count = next((at for at, each in enumerate(self.transforms) if not each.only_cleans), None)
+        return Preparation(self.schema, self.transforms[:count])
+
+    def read(self, table: Table) -> Table:
+        """Return the table with each block prepared as it is formed."""
+        if not self.transforms:
+            return table
+        width, rules = len(self.output_schema.numeric), tuple(self.scale_rules.values())
+        return replace(table, form=replace(table.form, adapt=self, n_prepared=width, scale_rules=rules))
+
+
+def _schema_after(transform: Transform, schema: Schema) -> Schema:
+    """Return the columns after a transform. Its outputs stand where the first of its columns stood."""
+    if transform.outputs == transform.columns:
+        return schema
+    replaced = set(transform.columns)
+    first = next(at for at, name in enumerate(schema.columns) if name in replaced)
+    rest = (name for name in schema.columns[first:] if name not in replaced)
+    dates = {name: order for name, order in schema.dates.items() if name not in replaced}
+    return replace(schema, columns=(*schema.columns[:first], *transform.outputs, *rest), dates=dates)

@@ -1,0 +1,320 @@
+"""A transformer is a scikit-learn shell around the parameters of a transform, and a plan that fits it.
+
+In an estimator's `prepare` it is only a description, and is left unfitted. Alone, it reads the same inputs as
+an estimator, and holds a preparation of its own.
+"""
+
+import csv
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from dclust.data.dataset import Dataset, Schema, positional_names
+from dclust.data.options import ReadOptions
+from dclust.data.preparation import Preparation
+from dclust.engine.block import Array, Block, Table
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import Gather, lazily
+from dclust.engine.reduction import Plan, together
+from dclust.errors import InputError
+from dclust.io.column_encoding import ColumnEncoding
+from dclust.io.dates import DatesWanted, open_with_dates
+from dclust.io.frames import as_frame
+from dclust.io.inputs import as_dataset
+from dclust.io.open import warn_of_notices
+from dclust.transforms.fitted import FittedDrop
+from dclust.transforms.fitting import Fitting
+
+WORK_PER_COLUMN = 32  # roughly the multiply-adds that preparing a value takes
+
+
+class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
+    """The base of every transformer. A subclass sets `name`, and writes `check_parameters` and `plan`."""
+
+    name: ClassVar[str]  # in specs and pipeline files
+    leading_number: ClassVar[str | None] = None  # the parameter that a number after the colon sets
+
+    columns: Any = None
+
+    @abstractmethod
+    def plan(self, fitting: Fitting) -> Plan[None] | None:
+        """Add the fitted transform to the chain. One that needs the rows is a plan, and any other returns."""
+
+    def check_parameters(self) -> None:
+        """Raise InputError if a parameter is not allowed."""
+        is_list = isinstance(self.columns, str | Integral | None) or np.ndim(self.columns) == 1
+        requested = self.requested if is_list else ()
+        if requested is not None and not (
+            requested and all(isinstance(k, str | Integral) for k in requested)
+        ):
+            raise self._bad("columns", "a list of names or positions")
+
+    @classmethod
+    def parameters_in(cls, items: list[str]) -> dict[str, Any]:
+        """Return the parameters that the items after the colon of a spec stand for."""
+        parameters: dict[str, Any] = {}
+        if cls.leading_number and items and (number := number_in(items[0])) is not None:
+            parameters[cls.leading_number], items = number, items[1:]
+        return parameters | ({"columns": items} if items else {})
+
+    def reserve(self, fitting: Fitting) -> None:
+        """Before any transform is fitted, mark the input's columns that `auto` must leave to this one."""
+        schema = fitting.dataset.schema
+        if self.requested is None:
+            fitting.reserved.update(name for name in schema.numeric if name not in schema.dates)
+        else:
+            fitting.reserved.update(fitting.in_input(self.requested))
+
+    def dates_wanted(self) -> DatesWanted:
+        """Return which columns the readers must read as dates for it."""
+        return DatesWanted()
+
+    @property
+    def requested(self) -> list[Any] | None:
+        """The names or positions in `columns`, or None for all columns."""
+        if isinstance(self.columns, str):
+            return split_names(self.columns)
+        if isinstance(self.columns, Integral):
+            return [self.columns]
+        return None if self.columns is None else list(self.columns)
+
+    def _bad(self, parameter: str, wanted: str) -> InputError:
+        shown = " ".join(repr(getattr(self, parameter)).split())[:60]
+        return InputError(f"{self.name}: {parameter} is {shown}; give {wanted}")
+
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Learn the transform's parameters from the rows.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            A NumPy, Dask or Zarr array, a data frame of pandas, Dask, polars or Arrow, or what `dclust.open`
+            returns.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row, from 0. A weight of 2 counts as two copies of the row.
+
+        Returns
+        -------
+        self : object
+            The fitted transformer.
+        """
+        self.check_parameters()
+        dataset = as_dataset(with_dates_for([self], X), sample_weight, self)
+        self._preparation = preparation = fit_preparations(dataset, [([self], None)])[0][0]
+        vars(self).pop("feature_names_in_", None)
+        if preparation.schema.named:
+            self.feature_names_in_ = np.array(preparation.schema.columns, object)
+        self.n_features_in_ = len(preparation.schema.columns)
+        self.preparation_ = list(preparation.notes)
+        vars(self).update(self._fitted_attributes(preparation))
+        return self
+
+    def _fitted_attributes(self, preparation: Preparation) -> dict[str, Any]:
+        """Return the attributes that this kind of transformer shows beside those that all do."""
+        return {}
+
+    def transform(self, X: Any) -> Any:
+        """Transform rows. The columns that the transform does not change pass through.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows with the columns of the fit. Named columns are matched by name.
+
+        Returns
+        -------
+        rows : array of shape (n_samples, n_features_out)
+            The columns that `get_feature_names_out` names, as float64, or as objects if some hold categories.
+            It is a NumPy array for input in memory, and otherwise a Dask array.
+        """
+        check_is_fitted(self)
+        columns = ColumnEncoding(self._preparation.output_schema, preparation=self._preparation)
+        table = columns.read_new(as_dataset(X, None, self, columns.input_schema).table)
+        return _rows_of(table, _Rows(columns.schema))
+
+    def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
+        """Learn the transform's parameters from the rows, and transform them.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            Rows in any form that `fit` takes.
+        y : None, default=None
+            Ignored. It is there for scikit-learn's pipelines.
+        **fit_params : dict
+            Further arguments of `fit`, such as `sample_weight`.
+
+        Returns
+        -------
+        rows : array of shape (n_samples, n_features_out)
+            What `transform` returns.
+        """
+        X = as_frame(X)  # an Arrow stream can be read only once
+        return self.fit(X, **fit_params).transform(X)
+
+    def inverse_transform(self, X: Any) -> Any:
+        """Turn transformed rows back into the input's columns and units, as far as that is possible.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features_out)
+            Rows as `transform` returns them.
+
+        Returns
+        -------
+        rows : array of shape (n_samples, n_features)
+            The rows, with dates as days since 1970. It is a Dask array if `X` is one.
+        """
+        check_is_fitted(self)
+        inverse = _Inverse(self._preparation)
+        X = X if hasattr(X, "map_blocks") else np.asarray(X)
+        if X.ndim != 2 or X.shape[1] != (width := len(self._preparation.output_schema.columns)):
+            raise InputError(
+                f"X has shape {X.shape}; give rows of {width} columns, as transform returns them"
+            )
+        if isinstance(X, np.ndarray):
+            return inverse(X)
+        chunks, meta = (X.chunks[0], (self.n_features_in_,)), inverse(np.empty((0, width)))
+        return X.rechunk({1: -1}).map_blocks(inverse, chunks=chunks, meta=meta)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Name the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input's columns. They stand in for x0, x1 and so on if the fit saw no names, and
+            are otherwise only checked.
+
+        Returns
+        -------
+        names : ndarray of str of shape (n_features_out,)
+            The names.
+        """
+        check_is_fitted(self)
+        schema, names = self._preparation.schema, self._preparation.output_schema.columns
+        if input_features is not None and not ColumnEncoding(schema).are_among(input_features):
+            raise InputError(
+                "input_features is not equal to feature_names_in_; give the names of the fitted columns"
+                if schema.named
+                else f"input_features should have length equal to {schema.source_width}; name each column"
+            )
+        if input_features is not None and not schema.named:
+            given = dict(zip(positional_names(schema.source_width), input_features, strict=True))
+            names = tuple(given.get(name, name) for name in names)
+        return np.array(names, object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def split_names(text: str) -> list[str]:
+    """Split names at commas. A name that has a comma is written in double quotes, as in a CSV file."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def number_in(text: str) -> float | None:
+    """Return the whole or real number that a text spells, or None."""
+    for parse in (int, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return None
+
+
+def with_dates_for(transformers: Sequence[Transformer], X: Any) -> Any:
+    """Return an estimator's input as it is, or opened with the dates that these transformers use."""
+    X = as_frame(X)
+    dataset = open_with_dates(X, ReadOptions(), dates_wanted_by(transformers))
+    return X if dataset is None else warn_of_notices(dataset, X)
+
+
+def dates_wanted_by(transformers: Sequence[Transformer]) -> DatesWanted:
+    """Return which columns the readers must read as dates for these transformers."""
+    return DatesWanted.of_all([each.dates_wanted() for each in transformers])
+
+
+def fit_preparations(
+    dataset: Dataset, chains: Sequence[tuple[Sequence[Transformer], str | None]]
+) -> tuple[list[Preparation], int]:
+    """Fit chains of transformers, each for a scaling, on shared passes. Return them and the passes made."""
+    work = WORK_PER_COLUMN * len(dataset.schema.columns)
+    with Executor(dataset.table, work) as executor:
+        opened = replace(dataset, table=executor.table)
+        preparations = executor.run(together([plan_preparation(opened, *chain) for chain in chains]))
+    return preparations, executor.passes
+
+
+def plan_preparation(
+    dataset: Dataset, transformers: Sequence[Transformer], scale: str | None
+) -> Plan[Preparation]:
+    """Fit transformers in order, but `missing` and `auto` first, as they judge the values as read."""
+    fitting = Fitting(dataset, scale)
+    for each in transformers:
+        each.reserve(fitting)
+    for each in sorted(transformers, key=lambda each: (each.name != "missing", each.name != "auto")):
+        yield from each.plan(fitting) or ()
+    if unused := tuple(fitting.schema.dates):
+        if len(unused) == len(fitting.schema.columns):
+            raise fitting.error("prepare", "only dates are left to cluster; add the transform date")
+        fitting.add(FittedDrop(unused))
+    return fitting.preparation
+
+
+def _rows_of(table: Table, rows: "_Rows") -> Any:
+    """Return the table's rows as one array: at once if they are in memory, and otherwise lazily."""
+    width = len(rows.schema.columns)
+    if not table.in_memory:
+        return lazily(table, rows, np.object_ if rows.schema.categories else np.float64, width)
+    with Executor(table, WORK_PER_COLUMN * table.n_numeric, single_pass=True) as executor:
+        return executor.reduce(Gather(rows))
+
+
+def _positions(schema: Schema, names: Sequence[str]) -> Iterator[int]:
+    positions = {name: at for at, name in enumerate(schema.columns)}
+    return (positions[name] for name in names)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """This row function lays out a block in the order of a schema, with the texts of its categories."""
+
+    schema: Schema
+
+    def __call__(self, block: Block) -> Array:
+        schema = self.schema
+        if not schema.categories:
+            return block.numeric.astype(np.float64)
+        rows = np.empty((len(block), len(schema.columns)), object)
+        rows[:, list(_positions(schema, schema.numeric))] = block.numeric
+        for at, codes in zip(_positions(schema, schema.categorical), block.categorical.T, strict=True):
+            rows[:, at] = np.array([*schema.categories[schema.columns[at]], None], object)[codes]
+        return rows
+
+
+@dataclass(frozen=True)
+class _Inverse:
+    """This turns an array of prepared rows back into the columns of the input."""
+
+    preparation: Preparation
+
+    def __call__(self, rows: Array) -> Array:
+        schema, prepared = self.preparation.schema, self.preparation.output_schema
+        restored = np.empty((len(rows), len(schema.columns)), object if schema.categories else np.float64)
+        numeric = self.preparation.invert(rows[:, list(_positions(prepared, prepared.numeric))])
+        restored[:, list(_positions(schema, schema.numeric))] = numeric
+        categories = rows[:, list(_positions(prepared, prepared.categorical))]
+        restored[:, list(_positions(schema, schema.categorical))] = categories
+        return restored
