@@ -109,6 +109,9 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
     if step.use != "kmeans":
         yield from ("--method", step.use)
     for key, value in step.parameters.items():
+        if key == "prepare" and isinstance(value, list) and all(isinstance(spec, str) for spec in value):
+            yield from (word for spec in value for word in ("--prepare", spec))
+            continue
         is_word = isinstance(value, str) and re.fullmatch(
             r"(?!(?i:true|false|null|none|nan|inf))[A-Za-z]\S*|\d+(:\d+)+", value
         )
@@ -122,7 +125,7 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
 
 def _reading_flags(options: ReadOptions) -> Iterator[str]:
     """Yield the flags that give these options for reading."""
-    for key, value in options.to_json().items():
+    for key, value in replace(options, dates=None).to_json().items():  # the transforms ask for those
         if key in ("columns", "ignore", "categorical"):
             line = io.StringIO()
             quoting: Any = csv.QUOTE_ALL if any(name != name.strip() for name in value) else csv.QUOTE_MINIMAL

@@ -27,9 +27,11 @@ from dclust.files.guard import check_path, output_location
 from dclust.files.layout import STEP_NAME
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
+from dclust.transforms.specs import transformer_of
 
 MAX_STEPS = 200
 ColumnKeys = list[str | int] | str
+Specs = list[str | dict[str, Any]] | str | dict[str, Any]
 
 
 class InputKeys(BaseModel):
@@ -73,6 +75,9 @@ class PipelineKeys(BaseModel):
 
     input: InputKeys
     scale: Literal["none", "zscore", "range"] | None = Field(None, description="Default: zscore for tables.")
+    prepare: Specs | None = Field(
+        None, description="Transforms in order, such as auto, pca:8 or {use: log}. A step may have its own."
+    )
     seed: int = 0
     memory: str | int | None = Field(None, description="A budget such as 1GiB.")
     steps: dict[str, StepKeys] = Field(
@@ -113,6 +118,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         _spell_out_input(document)
     _check_use(document)
     keys = document.checked(PipelineKeys)
+    _share_prepare(document, keys)
 
     def located(path: str, *key: str) -> str:
         """Resolve a path. One from --set is relative to where the command runs, as on any command line."""
@@ -152,6 +158,22 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         keys.report,
         keys.hide_rows,
     )
+
+
+def _share_prepare(document: Document, keys: PipelineKeys) -> None:
+    """Check the pipeline's `prepare`, and give it to each step that reads the input and has none."""
+    if not keys.prepare:
+        return
+    specs = keys.prepare if isinstance(keys.prepare, list) else [keys.prepare]
+    for position, spec in enumerate(specs):
+        at = ("prepare", position) if specs is keys.prepare else ("prepare",)
+        try:
+            transformer_of(spec)
+        except InputError as error:
+            raise document.mistake(at, str(error).removeprefix("prepare: ")) from None
+    for step in keys.steps.values():
+        if not step.of and step.model_extra is not None:
+            step.model_extra.setdefault("prepare", specs)
 
 
 def _checked(document: Document, keys: tuple[str, ...], read: Any) -> Any:

@@ -182,7 +182,7 @@ def _reopen_input(
     if not estimator.method_spec().takes_features or estimator.get_model().matrix:
         return None
     try:
-        return reopen(summary.get("input") or {}, storage_options, estimator.get_model().columns.schema)
+        return reopen(summary.get("input") or {}, storage_options, estimator.get_model().columns.input_schema)
     except InputError as error:
         cause = str(error).rpartition(";")[0] or error
         warnings.warn(f"{cause}; the report describes only the centers", DclustWarning, stacklevel=2)

@@ -18,6 +18,7 @@ from dclust.data.matrix import COUNTS, PROXIMITIES, MatrixLimits
 from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
 from dclust.files.locations import AnyPath, Location
+from dclust.io.dates import DatesWanted, open_with_dates
 from dclust.io.inputs import with_all_counts
 from dclust.io.matrices import open_matrix
 from dclust.io.open import open_dataset
@@ -54,6 +55,8 @@ class Step:
                     self._check_takes_matrix(key, estimator.parameter_constraints.get(key), key in known)
                 if key not in known:
                     raise no_such("parameter", key, list(known), self.use)
+                if key == "prepare":
+                    estimator.set_params(prepare=value).transformers()
                 check_parameters(
                     {key: value}, estimator.parameter_constraints | {"random_state": _REPEATABLE}
                 )
@@ -139,7 +142,9 @@ class Definition:
             return open_matrix(
                 source, options, kind, MatrixLimits.least([each.matrix_limits() for each in readers])
             )
-        dataset = open_dataset(source, options)
+        wanted = DatesWanted.of_all([each.dates_wanted() for own in readers for each in own.transformers()])
+        dataset = open_with_dates(source, options, wanted)
+        dataset = open_dataset(source, options) if dataset is None else dataset
         return with_all_counts(dataset, source, options) if kind == COUNTS else dataset
 
     def scale_for(self, dataset: Dataset) -> str:
