@@ -207,6 +207,10 @@ def _fault(inputs: list[tuple[Location, str]], token: Location | None) -> str | 
             return None
     except (OSError, InputError) as error:
         cause = f" ({str(error).partition(': ')[2].rpartition(';')[0]})" * folder.is_url
+    if folder.url.startswith("memory://"):
+        return (
+            f"cannot write to {folder}, which only the driver's process sees; use threads, or another --out"
+        )
     if folder.is_url:
         return (
             f"cannot write to {folder}{cause}; give the workers the driver's packages and credentials for it"

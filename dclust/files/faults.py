@@ -22,6 +22,8 @@ MAX_WAIT_SECONDS = 60  # in all, since a library may have retries of its own and
 _TRANSIENT_STATUSES = {408, 425, 429, 500, 502, 503, 504}
 # These are known by name, because aiohttp is optional and derives them from no built-in error.
 _DROPPED_CONNECTIONS = {"ServerDisconnectedError", "ClientPayloadError", "ClientOSError"}
+# S3 blames the client for an upload that stalled, or whose last answer was lost. A new one may succeed.
+_BROKEN_UPLOAD = re.compile(r"\((RequestTimeout|IncompleteBody|NoSuchUpload)\)")
 _EXPIRED = re.compile(
     r"(?i)(token|credentials?)\b.{0,60}\bexpired|expired ?(token|credential)|TokenRefreshRequired"
 )
@@ -79,8 +81,10 @@ def has_expired(error: BaseException) -> bool:
 
 def is_transient(error: BaseException) -> bool:
     """Tell whether a remote store's error is one that a later attempt may not meet."""
-    if (status := http_status(error)) is not None:  # S3 reports a stalled upload as a bad request
-        return status in _TRANSIENT_STATUSES or isinstance(error, TimeoutError)
+    if (status := http_status(error)) is not None:
+        return status in _TRANSIENT_STATUSES or any(
+            _BROKEN_UPLOAD.search(str(each)) for each in causes(error)
+        )
     return any(
         isinstance(cause, ConnectionError | TimeoutError) or type(cause).__name__ in _DROPPED_CONNECTIONS
         for cause in causes(error)

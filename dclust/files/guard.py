@@ -115,6 +115,17 @@ def check_output(
     return out
 
 
+def check_folder_output(out: AnyPath, inputs: Iterable[AnyPath]) -> None:
+    """Refuse a folder for shards if it would hold an input, or lie in an input or in a part of a run."""
+    folder = _real(out := output_location(out))
+    if folder.is_file():
+        raise InputError(f"{out}: it is a file, not a folder; choose another name")
+    _check_writable(out, folder)
+    # A shard stands for the folder, which may not exist yet.
+    _check_spares_inputs(out, [folder, folder / "part-00000.parquet"], inputs, is_data=True)
+    _check_spares_runs(out, folder)
+
+
 def check_run_folder(out: AnyPath, inputs: Iterable[AnyPath]) -> None:
     """Refuse a folder for a run if the run would replace an input, or be a store or a part of another run.
 
@@ -404,26 +415,28 @@ def _is_row_array(store: Location) -> bool:
     return bool(_json_in(store / "zarr.json").get("attributes") == {"dclust": {"holds": store.stem}})
 
 
-def add_results(staging: Location, run: Location, part: str) -> None:
-    """Link the results below `part` into the run folder, beside those that it has."""
+def add_results(staging: Location, run: Location, part: str) -> set[str]:
+    """Link the results below `part` into the run folder, beside those that it has, and return their names."""
     owned, new = owned_files(run), {name for name in _staged_files(staging) if name.startswith(f"{part}/")}
     _check_free(run, new, owned)
     _write_manifest(run, owned | new)
     copy_files(staging, run, new)
+    return new
 
 
-def replace_results(staging: Location, run: Location) -> None:
+def replace_results(staging: Location, run: Location, added: set[str]) -> None:
     """Put the staged results in place of the run's own, and leave it without a summary.
 
     The manifest covers the old and the new files meanwhile, so this can be done again after a crash.
+    `added` are the staged files that are in place already.
     """
     owned = owned_files(run)
     new = {name for name in _staged_files(staging) if name not in _REPORT or not is_foreign(run / name)}
     _check_free(run, new, owned)
     _write_manifest(run, owned | new | {SUMMARY})
     (run / SUMMARY).unlink()
-    run.remove(owned)
-    copy_files(staging, run, new)
+    run.remove(owned - added)
+    copy_files(staging, run, new - (owned & added))
     _write_manifest(run, new | {SUMMARY})
 
 

@@ -34,7 +34,7 @@ from dclust.errors import InputError
 from dclust.files.atomic import copy_file, is_partial, write_atomically
 from dclust.files.faults import UnreachableError
 from dclust.files.layout import LEASE, check_shape, parse_json
-from dclust.files.locations import Location
+from dclust.files.locations import Location, MissingError
 
 HEARTBEAT_SECONDS = 2.0
 TRUSTED_BEATS = 2  # for so long after a heartbeat, the owner writes without asking the store again
@@ -111,7 +111,11 @@ class Lease:
         write_atomically(self._own("commit"), content)
         self.confirm()  # so any successor comes later, and finds the file to remove
         yield
-        copy_file(self._own("commit"), target)
+        try:
+            copy_file(self._own("commit"), target)
+        except MissingError:
+            self.confirm()
+            raise
 
     def _raise_if_lost(self) -> None:
         if self._is_lost:

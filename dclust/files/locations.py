@@ -125,6 +125,9 @@ class Location:
     def __str__(self) -> str:
         return without_secrets(self.given)
 
+    def __repr__(self) -> str:
+        return f"Location({without_secrets(self.url)!r})"
+
     def __fspath__(self) -> str:
         if self.is_url:
             raise TypeError(f"{self} is a URL, and not a local path")
@@ -146,7 +149,16 @@ class Location:
         """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
         import fsspec
 
-        return self.retrying(lambda: request(*fsspec.core.url_to_fs(self.url, **self._file_system_options())))
+        def attempt() -> Result:
+            system, path = fsspec.core.url_to_fs(self.url, **self._file_system_options())
+            try:
+                return request(system, path)
+            except Exception as error:
+                if has_expired(error):  # or a notebook would go on with these after they are renewed
+                    system.clear_instance_cache()
+                raise
+
+        return self.retrying(attempt)
 
     def change(self, request: Callable[[Any, str], object]) -> None:
         """Like `ask`, for a request that writes or removes a file, and so must pass the fence."""
@@ -156,6 +168,13 @@ class Location:
                 self.fence()
             try:
                 request(system, path)
+            except PermissionError as error:
+                if has_expired(error):
+                    raise
+                raise UnreachableError(
+                    f"{self}: you may not write or remove it ({self.hide(error)}); "
+                    "use credentials that may read, list, write and delete there"
+                ) from error
             except FileNotFoundError as error:
                 if "bucket" not in str(error.__cause__).partition(":")[0].lower():
                     raise
@@ -209,8 +228,8 @@ class Location:
             )
         phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status), "")
         remedy = "try again later" if is_transient(error) else "check the address and the credentials"
-        if status == HTTPStatus.BAD_REQUEST and not self.is_web:  # S3 gives no reason in answer to a HEAD
-            remedy += ", which may have expired"
+        if not self.is_web and (reason := self.hide(error).rstrip(".")) not in phrase:
+            phrase += f" ({reason})"
         return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
 
     def exists(self) -> bool:
@@ -269,6 +288,14 @@ class Location:
         if (content := self.read_if_present()) is None:
             raise not_found(self)
         return content
+
+    def read_range(self, start: int, stop: int) -> bytes:
+        """Return the bytes of the file from `start` up to `stop`, in one request."""
+        if self.is_url:
+            return bytes(self.ask(lambda system, path: system.cat_file(path, start=start, end=stop)))
+        with self.open() as file:
+            file.seek(start)
+            return file.read(stop - start)
 
     def read_if_present(self, size: int | None = None) -> bytes | None:
         """Return the contents of the file, or only its first bytes. Return None if there is no such file."""
@@ -568,7 +595,13 @@ def _fresh(system: Any) -> Any:
 
 
 def _fresh_info(system: Any, path: str) -> dict[str, Any]:
-    return dict(_fresh(system).info(path))
+    try:
+        return dict(_fresh(system).info(path))
+    except OSError as error:
+        if "s3" in system.protocol and http_status(error) in (HTTPStatus.BAD_REQUEST, HTTPStatus.FORBIDDEN):
+            with suppress(FileNotFoundError):
+                system.cat_file(path, start=0, end=1)  # unlike a HEAD request, this is told the reason
+        raise
 
 
 def _names_below(folder: str, paths: Iterable[str]) -> list[str]:

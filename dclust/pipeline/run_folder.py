@@ -122,6 +122,7 @@ class NewRun:
         self._staging: Location | None = None
         self._is_resumed = False
         self._passes = 0
+        self._shown: set[str] = set()
         check_run_folder(self.folder, inputs)
         self._check_folder()
 
@@ -240,14 +241,14 @@ class NewRun:
     def show_step(self, name: str) -> None:
         """Link a finished step into the run folder, unless it would mix with a run that is being replaced."""
         if not (self.folder / SUMMARY).exists():
-            add_results(self.staging, self.folder, f"{STEPS}/{name}")
+            self._shown |= add_results(self.staging, self.folder, f"{STEPS}/{name}")
 
     def finish(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Put the staged files in place of any earlier results, and return the summary as it was stored."""
         content = marked("dclust run", summary | {"identity": self._identity})
         staging = self.staging
         with self._lock.committing(self.folder / SUMMARY, content):
-            replace_results(staging, self.folder)
+            replace_results(staging, self.folder, self._shown)
         with suppress(OSError, UnreachableError):  # the run is whole
             self._remove_staged_files()
             self.log.write("finished")
