@@ -48,7 +48,7 @@ hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input
 # How to read an input.
 
 
-def _names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
+def split_names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
     """Split lists of column names at their commas. A name with a comma in it is quoted, as in CSV."""
     lists = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
     return [name for names in lists for name in names if name.strip()] or None
@@ -104,7 +104,7 @@ def _literal(text: str) -> Any:
 
 
 def _names_flag(name: str, text: str) -> Callable[[Command], Command]:
-    return click.option(name, metavar="COL,...", multiple=True, callback=_names, help=text)
+    return click.option(name, metavar="COL,...", multiple=True, callback=split_names, help=text)
 
 
 storage_flag = click.option(

@@ -1,16 +1,15 @@
 """The commands `predict`, `export`, `report` and `score` use the results of a run."""
 
 import json
-import os
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dclust.cli.console import end_progress
 from dclust.cli.options import (
+    Command,
     hide_rows_flag,
     overwrite_flag,
     reading_options,
@@ -18,6 +17,7 @@ from dclust.cli.options import (
     scale_flag,
     seed_flag,
     show_notices,
+    split_names,
     storage_flag,
 )
 from dclust.data.options import ReadOptions
@@ -34,73 +34,95 @@ _LOWER_IS_BETTER = {
 }
 
 
+def _row_flags(command: Command) -> Command:
+    """Add the flags that say which columns an export has, and how its rows are laid out."""
+    flags = (
+        click.option(
+            "--keep",
+            metavar="COL,...",
+            multiple=True,
+            callback=lambda context, flag, given: (
+                tuple(split_names(context, flag, given) or ()) if given else None
+            ),
+            help="The input's columns to write. Default: all. '' keeps none.",
+        ),
+        click.option(
+            "--add",
+            metavar="NAME,...",
+            multiple=True,
+            callback=lambda context, flag, given: tuple(split_names(context, flag, given) or ()),
+            help="More columns: distance, nearest:N, probability, memberships, confidence or row.",
+        ),
+        click.option("--partition-by", metavar="cluster", help="Give each cluster a folder of its own."),
+        overwrite_flag,
+    )
+    for flag in reversed(flags):
+        command = flag(command)
+    return command
+
+
 @click.command()
 @click.argument("run")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option(
-    "--out", required=True, metavar="FILE", help="A .csv or .parquet table, or .zarr for labels alone."
+    "--out",
+    required=True,
+    metavar="OUT",
+    help="A .csv or .parquet table, a folder/ of Parquet shards, or .zarr for the labels. May be a URL.",
 )
-@overwrite_flag
+@_row_flags
 @running_options
 @reading_options
 def predict(
     run: str,
     inputs: tuple[str, ...],
     out: str,
-    overwrite: bool,
     running: AbstractContextManager[None],
     options: ReadOptions,
+    **flags: Any,
 ) -> None:
     """Label new rows with the model of a run, or a saved model."""
-    from dclust.base.registry import load
-    from dclust.files.guard import check_output
-    from dclust.io.open import open_dataset, remembered_options
-    from dclust.pipeline.results import predict_into
-    from dclust.pipeline.run_folder import recorded_recipe
+    from dclust.pipeline.export import Export, Request
 
-    check_output(out, overwrite, inputs=[run, *inputs])
-    estimator = load(run)
-    estimator.get_model().require_features(
-        remedy="fit a matrix that includes them; `dclust export` writes the run's labels"
-    )
-    if recipe := recorded_recipe(run):
-        options = remembered_options(recipe, options)
-    dataset = open_dataset(
-        list(inputs) if len(inputs) > 1 else inputs[0], options, estimator.get_model().columns.schema
-    )
-    show_notices(dataset)
+    folder = Location.of(run, options.storage_options)
+    request = Request(Location.of(out, options.storage_options), **flags)
+    job = Export.of_prediction(request, folder, list(inputs) if len(inputs) > 1 else inputs[0], options)
     with running:
-        predict_into(out, overwrite, estimator, dataset)
+        show_notices(job.dataset)
+        job.write()
     end_progress()
-    click.echo(f"Labeled {dataset.n_rows:,} rows in {out}")
+    click.echo(f"Labeled {job.n_rows:,} rows in {request.out}")
 
 
 @click.command()
-@click.argument("run", type=click.Path(path_type=Path))
+@click.argument("run")
 @click.option(
-    "--out", required=True, metavar="FILE", help="A .csv or .parquet table, or .zarr for the labels alone."
+    "--out",
+    required=True,
+    metavar="OUT",
+    help="A .csv or .parquet table, a folder/ of Parquet shards, .zarr for the labels, or .npy for the "
+    "centers. May be a URL.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+@_row_flags
+@running_options
 @storage_flag
-def export(run: Path, out: str, overwrite: bool, storage_options: dict[str, Any] | None) -> None:
-    """Write the rows of a run's input, each with its cluster."""
-    from dclust.files.guard import check_output
-    from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
-    from dclust.io.export import write_labeled, write_labels
-    from dclust.io.formats.zarr import stored_rows
-    from dclust.io.open import reopen
+def export(
+    run: str,
+    out: str,
+    running: AbstractContextManager[None],
+    storage_options: dict[str, Any] | None,
+    **flags: Any,
+) -> None:
+    """Write the rows of a run's input, each with its cluster, or write its centers."""
+    from dclust.pipeline.export import Export, Request
 
-    if not os.path.isfile(whole_run(run) / SUMMARY):
-        raise InputError(f"{run}: not a finished run; give the folder that `dclust fit` wrote")
-    summary = read_summary(whole_run(run))
-    path = check_output(out, overwrite, inputs=[run])
-    labels = stored_rows(Path(os.path.expanduser(run), LABELS), summary["n_rows"])
-    if path.suffix.lower() == ".zarr":
-        write_labels(labels, path)
-    else:
-        write_labeled(reopen(summary["input"], storage_options), labels, out, overwrite)
+    folder = Location.of(run, storage_options)
+    request = Request(Location.of(out, storage_options), **flags)
+    job = Export.of_run(request, folder, storage_options)
+    with running:
+        job.write()
     end_progress()
-    click.echo(f"Wrote {out}: {summary['n_rows']:,} rows.")
+    click.echo(f"Wrote {request.out}: {job.n_rows:,} rows." if request.holds_rows else f"Wrote {request.out}")
 
 
 @click.command()

@@ -74,7 +74,7 @@ def plan_memory(
     """
     n_rows = table.n_rows
     row_bytes = max(_widest_row_bytes(table), output_bytes)
-    spare = max(machines.memory - RESERVED, machines.memory / 2)
+    spare = _spare(machines)
     task_bytes = spare * TASK_FRACTION / machines.threads
     affordable = max(int(task_bytes / (COPIES_IN_A_TASK * row_bytes + WORKING_BYTES_PER_ROW)), 1)
     largest = max(min(affordable, block_bytes // row_bytes, MAX_BLOCK_ROWS), 1)
@@ -108,6 +108,15 @@ def plan_memory(
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
     block_budget = int(0.9 * total * block_rows / max(n_rows, block_rows))
     return MemoryPlan(n_rows, block_rows, resident, capacity, block_budget, at_once * machines.processes)
+
+
+def task_memory(machines: Machines) -> int:
+    """Return the bytes that each running task may take in work that caches nothing."""
+    return int(_spare(machines) * (TASK_FRACTION + CACHE_FRACTION) / machines.threads)
+
+
+def _spare(machines: Machines) -> float:
+    return max(machines.memory - RESERVED, machines.memory / 2)
 
 
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:

@@ -144,6 +144,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     "dclust step": {"result": _STEP | {"scale": str | None}},
     "dclust checkpoint": {"identity": dict | None},
     "dclust names": {"names": {str: str}},
+    "dclust export": {"identity": str, "n_shards": _COUNT, "n_clusters": Optional(_COUNT)},
     "dclust manifest": {"files": [str]},
     "dclust report": {"sizes": [_COUNT], "clusters": [dict], "hides_rows": bool, "saw_rows": bool},
 }

@@ -1,4 +1,4 @@
-"""These functions write what a step leaves in a run folder, and the output of `dclust predict`.
+"""These functions write what a step leaves in a run folder.
 
 `write_rows` and `score_partition` are plans, which the runner adds to a fit's last passes. `save_fit` then
 writes the model and its tables, and `summary_of` gathers the steps' figures for summary.json.
@@ -23,15 +23,11 @@ from dclust.base.storage import write_model
 from dclust.base.trees import TreeModel
 from dclust.data.dataset import Dataset
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import Labeled
 from dclust.engine.reduction import Fused, Plan
 from dclust.explain.profile import ClusterProfile, indices_and_profile
-from dclust.files.atomic import shared_scratch, write_atomically
-from dclust.files.guard import check_output, recorded_files
+from dclust.files.atomic import write_atomically
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
-from dclust.io.export import write_labeled
-from dclust.io.formats.zarr import stored_rows
 from dclust.io.matrices import ENTITY
 from dclust.io.zarr_writer import labels_writer, rows_writer
 
@@ -139,16 +135,3 @@ def _as_cell(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     is_formula = isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value)
     return f"'{value}" if is_formula else value
-
-
-def predict_into(out: str, overwrite: bool, estimator: Estimator[Any], dataset: Dataset) -> None:
-    """Label the dataset's rows with a fitted estimator, and write them to the file `out`."""
-    target = check_output(out, overwrite, inputs=recorded_files(dataset.recipe))
-    # Beside the output, because that is a place which the workers of a cluster should reach.
-    with shared_scratch(target.parent) as scratch:
-        path, columns = scratch / LABELS, estimator.get_model().columns
-        with Executor(
-            columns.read_new(dataset.table), estimator.work_per_row(columns), single_pass=True
-        ) as executor:
-            executor.reduce(Labeled(estimator.get_model().predictor(), labels_writer(path, executor)))
-        write_labeled(dataset, stored_rows(path, dataset.n_rows), out, overwrite)

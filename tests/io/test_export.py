@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 import dclust
 from dclust.files.guard import check_output
-from dclust.io.export import write_labeled
+from tests.io.exporting import write_labeled
 from tests.io.tables.tables import as_csv, customers, saved
 
 

@@ -20,8 +20,8 @@ from pyarrow import feather, orc
 import dclust
 from dclust.data.options import ReadOptions
 from dclust.files.locations import without_secrets
-from dclust.io.export import write_labeled
 from dclust.io.open import open_dataset, reopen
+from tests.io.exporting import write_labeled
 from tests.io.tables.tables import contents, saved
 
 WRITERS = {

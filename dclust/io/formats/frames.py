@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from dclust.data.dataset import Dataset, positional_names
-from dclust.data.views import row_ranges, slice_of
+from dclust.data.views import row_ranges
 from dclust.engine.block import Array
+from dclust.engine.ranges import read_rows
 from dclust.io.arrays import is_instance
 from dclust.io.tables.batch import (
     Batch,
@@ -119,20 +120,24 @@ class DatasetSource(TableSource):
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
         self.details["format"] = "dataset"
-        table = self.dataset.table
         size = part_rows(len(self.dataset.columns))
-        for start, stop in row_ranges(table.numeric, size):
-            numbers = slice_of(table.numeric, start, stop)
-            if table.form.picked is not None:
-                numbers = numbers[:, table.form.picked]
-            codes = (
-                np.empty((stop - start, 0))
-                if table.categorical is None
-                else slice_of(table.categorical, start, stop)
-            )
-            for at in range(0, stop - start, size):
-                yield partial(self._batch, numbers[at : at + size], codes[at : at + size], start + at)
+        for start, stop in row_ranges(self.dataset.table.numeric, size):
+            yield from self.parts_of(start, stop, size)
             request.advance(stop - start)
+
+    def parts_of(self, start: int, stop: int, size: int) -> Iterator[Part]:
+        """Read a range of rows at once, and yield it in parts of `size` rows."""
+        table = self.dataset.table
+        numbers = read_rows(table.numeric, start, stop)
+        if table.form.picked is not None:
+            numbers = numbers[:, table.form.picked]
+        codes = (
+            np.empty((stop - start, 0))
+            if table.categorical is None
+            else read_rows(table.categorical, start, stop)
+        )
+        for at in range(0, stop - start, size):
+            yield partial(self._batch, numbers[at : at + size], codes[at : at + size], start + at)
 
     def _batch(self, numbers: Array, codes: Array, first: int) -> Batch:
         schema = self.dataset.schema

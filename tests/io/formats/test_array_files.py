@@ -11,8 +11,8 @@ import zarr
 import dclust
 from dclust.data.options import ReadOptions
 from dclust.io.convert import write_converted
-from dclust.io.export import write_labeled
 from dclust.io.open import open_dataset
+from tests.io.exporting import write_labeled
 from tests.io.tables.tables import contents, whole
 
 VALUES = np.random.default_rng(0).integers(1, 99, (23, 3)).astype(np.float32)

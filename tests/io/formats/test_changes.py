@@ -17,8 +17,8 @@ from dclust.engine.reduction import Reduction
 from dclust.files import faults
 from dclust.files.faults import Snapshot
 from dclust.io.convert import write_converted
-from dclust.io.export import write_labeled
 from dclust.io.formats.npy import NpyRows
+from tests.io.exporting import write_labeled
 
 VALUES = np.random.default_rng(0).normal(size=(400, 3))
 

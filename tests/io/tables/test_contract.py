@@ -17,8 +17,8 @@ import dclust
 from dclust.data.dataset import Schema
 from dclust.data.options import ReadOptions
 from dclust.io.convert import write_converted
-from dclust.io.export import write_labeled
 from dclust.io.open import open_dataset
+from tests.io.exporting import write_labeled
 from tests.io.tables.tables import CITIES, USED, cells, contents, customers, expected, saved, whole
 
 
