@@ -14,7 +14,7 @@ from dclust.base.model import Model, required
 from dclust.base.storage import record
 from dclust.data.centers import Centers
 from dclust.engine.block import Array
-from dclust.engine.per_row import Labeled, RowFunction
+from dclust.engine.per_row import Labeled, RowFunction, shaped_like
 from dclust.errors import InputError
 from dclust.io.frames import as_frame
 
@@ -91,8 +91,9 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
             `dask.compute(distances, labels)` reads the input once for both.
         """
         table, neighbors = self._table_of(X), self.distances().neighbors(n_neighbors)
-        both = self._per_row(table, neighbors, np.float64, 2 * int(n_neighbors))
-        return both[:, :n_neighbors].copy(), both[:, n_neighbors:].astype(np.int32)
+        both = self._as_rows(table, neighbors, np.float64, 2 * int(n_neighbors))
+        distances, labels = both[:, :n_neighbors].copy(), both[:, n_neighbors:].astype(np.int32)
+        return shaped_like(table, distances, None, "neighbor"), shaped_like(table, labels, None, "neighbor")
 
     def distances(self) -> ClusterDistances:
         """Return how the fitted model measures a block's rows against its clusters."""

@@ -31,7 +31,8 @@ from dclust.data.options import ReadOptions
 from dclust.data.preparation import Preparation
 from dclust.engine.block import Table
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily
+from dclust.engine.grid import LABEL
+from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily, shaped_like
 from dclust.engine.reduction import Plan, Result, once, together
 from dclust.errors import DclustWarning, InputError
 from dclust.files.locations import Location
@@ -265,7 +266,8 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             table = data.columns.read(data.table)
             labels = lazily(table, fit.label, np.int32)
             values = [lazily(table, each.function, each.dtype, each.width) for each in outputs.values()]
-        return model, {"labels_": labels, **dict(zip(outputs, values, strict=True))}
+        shaped = {name: shaped_like(data.table, own) for name, own in zip(outputs, values, strict=True)}
+        return model, {"labels_": shaped_like(data.table, labels, LABEL), **shaped}
 
     def fit_predict(self, X: Any, y: None = None, sample_weight: Any = None) -> Any:
         """Cluster the rows, and return their labels.
@@ -284,7 +286,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         -------
         labels : array of shape (n_samples,)
             Each row's cluster, or -1 if it has no values. It is a NumPy array for input in memory, and
-            otherwise a Dask array.
+            otherwise a Dask array. For a labeled array it is an xarray DataArray that holds one of those.
         """
         return self.fit(X, sample_weight=sample_weight).labels_
 
@@ -300,9 +302,10 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         -------
         labels : array of shape (n_samples,)
             Each row's cluster, or -1 if it has no values. It is a NumPy array for input in memory, and
-            otherwise a Dask array.
+            otherwise a Dask array. For a labeled array it is an xarray DataArray that holds one of those.
         """
-        return self._per_row(self._table_of(X), self.get_model().predictor(), np.int32)
+        table = self._table_of(X)
+        return shaped_like(table, self._as_rows(table, self.get_model().predictor(), np.int32), LABEL)
 
     def save(self, path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the fitted model to a folder, from which `dclust.load` reads it.
@@ -419,6 +422,12 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         return Executor(table, self.work_per_row(self._model.columns), single_pass=True)
 
     def _per_row(
+        self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
+    ) -> Any:
+        """Return a function's result for each row, as a map if the rows are those of a labeled array."""
+        return shaped_like(table, self._as_rows(table, function, dtype, width))
+
+    def _as_rows(
         self, table: Table, function: RowFunction, dtype: type[np.generic], width: int | None = None
     ) -> Any:
         """Apply a function to the rows: at once if they are in memory, and otherwise lazily."""

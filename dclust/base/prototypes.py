@@ -42,7 +42,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Block
-from dclust.engine.per_row import RowFunction, labeled, lazily
+from dclust.engine.per_row import RowFunction, labeled, lazily, shaped_like
 from dclust.engine.reduction import Plan, together
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -286,7 +286,7 @@ class SoftEstimator(IterativeEstimator[S, P]):
         """The memberships of the fitted rows, as a Dask array that reads them when it is computed."""
         table = self._fitted_table("memberships_", "predict_proba")
         prototypes = self.get_model().prototypes
-        return lazily(table, prototypes.memberships, np.float64, len(prototypes))
+        return shaped_like(table, lazily(table, prototypes.memberships, np.float64, len(prototypes)))
 
     def _model_values(self, n_clusters: int, width: int) -> int:
         return 4 * n_clusters * width  # three sums for each value, and those are wider

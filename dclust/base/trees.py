@@ -60,6 +60,7 @@ from dclust.distance.catalog import (
     metric_for,
 )
 from dclust.engine.block import Array
+from dclust.engine.grid import LABEL
 from dclust.engine.per_row import ByRowNumber, Gather, Labeled, RowFunction
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
@@ -350,6 +351,8 @@ class TreeEstimator(CentroidEstimator[T]):
 
 def _clusters_of_leaves(leaves: Any, clusters: Array) -> Any:
     """Return the cluster of each row, from a NumPy or Dask array of the rows' leaves."""
+    if hasattr(leaves, "dims"):  # a map, which holds one of those
+        return leaves.copy(data=_clusters_of_leaves(leaves.data, clusters)).rename(LABEL)
     if isinstance(leaves, np.ndarray):
         return clusters_of(leaves, clusters)
-    return leaves.map_blocks(clusters_of, clusters, meta=np.empty(0, np.int32))
+    return leaves.map_blocks(clusters_of, clusters, meta=np.empty((0,) * leaves.ndim, np.int32))

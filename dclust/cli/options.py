@@ -121,6 +121,13 @@ _FLAGS = {
     "categorical": _names_flag("--categorical", "Read these columns as categories."),
     "weights": click.option("--weights", metavar="COL", help="The column that holds each row's weight."),
     "array": click.option("--array", metavar="NAME", help="The array of a Zarr group, .npz or HDF5 file."),
+    "feature_dims": click.option(
+        "--feature-dims",
+        metavar="DIM,...",
+        multiple=True,
+        callback=_names,
+        help="The dimensions of an array that hold features, such as band. The others become rows.",
+    ),
     "delimiter": click.option("--delimiter", metavar="CHAR", help="One character, tab or whitespace."),
     "decimal": click.option("--decimal", metavar="point|comma", help="The decimal mark."),
     "encoding": click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),

@@ -22,6 +22,8 @@ class Schema:
     # The numeric columns that hold dates, as days since 1970. Each has the order of its text: "dmy", "mdy",
     # or "" if the year comes first or the month is a word.
     dates: dict[str, str] = field(default_factory=dict)
+    # The dimensions of a labeled array that the columns came from. New data need not be such an array.
+    feature_dims: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -57,12 +59,14 @@ class Schema:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         """Rebuild a schema from its fields, as a saved model or a converted table stores them."""
         categories = {name: tuple(values) for name, values in stored["categories"].items()}
-        dates = dict(stored.get("dates", {}))
-        return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"], dates)
+        dates, dims = dict(stored.get("dates", {})), tuple(map(str, stored.get("feature_dims", ())))
+        return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"], dates, dims)
 
     def to_json(self) -> dict[str, Any]:
-        """Return the fields as they are stored. The key "dates" is there only if there are any."""
-        return {key: value for key, value in asdict(self).items() if key != "dates" or value}
+        """Return the fields as they are stored. The keys that 0.1.0 lacks are there only if they are set."""
+        return {
+            key: value for key, value in asdict(self).items() if value or key not in ("dates", "feature_dims")
+        }
 
 
 def positional_names(count: int) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ from dclust.files.database_urls import without_passwords
 Notify = Callable[[str], None]  # is given a sentence about each assumption that a reader makes
 
 WHITESPACE = " "  # as a delimiter: any run of spaces and tabs
+VARIABLE = "variable"  # as a feature dimension: the variables of a labeled array, as xarray calls it
 MAX_SEED_BITS = 512
 MAX_HEADER_LINE = 2**31 - 1
 _DELIMITERS = {
@@ -46,6 +47,7 @@ class ReadOptions:
     weights: str | None = None
     dates: dict[str, str] | None = None  # what transforms need, and no option of a user's: see Schema.dates
     array: str | None = None  # which array of a Zarr group, .npz or HDF5 file
+    feature_dims: tuple[str, ...] | None = None  # of a labeled array; its other dimensions become rows
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -66,6 +68,7 @@ class ReadOptions:
             **dict.fromkeys(("array", "sheet"), str),
             "weights": _weights,
             "query": _query,
+            "feature_dims": lambda given: _texts(given) or (VARIABLE,),
             "delimiter": _delimiter,
             "decimal": _decimal,
             "encoding": _encoding,
@@ -203,6 +206,8 @@ def choose_array(
     if rivals:
         raise InputError(
             f"{place}: it holds several arrays ({listed([chosen, *rivals])}); choose one with --array NAME"
+            + f", or make each a feature with --feature-dims {VARIABLE}"
+            * (len({shapes[key] for key in (chosen, *rivals)}) == 1 and not place.endswith(".npz"))
         )
     if others := [key for key in names if key != chosen]:
         notify(

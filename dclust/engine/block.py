@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dclust.engine.cache import BlockCache
+from dclust.engine.grid import Grid
 from dclust.files.faults import Snapshot
 
 Array = NDArray[Any]
@@ -165,6 +166,7 @@ class Table:
     categorical: AnyArray | None = None  # rows x columns of integers
     weights: AnyArray | None = None  # one number a row
     form: BlockFormat = BlockFormat()
+    grid: Grid | None = None  # if the rows are the cells of a labeled array
 
     @property
     def arrays(self) -> tuple[AnyArray, AnyArray | None, AnyArray | None]:

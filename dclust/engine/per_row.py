@@ -13,6 +13,7 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Array, Block, BlockFormat, StoredArray, Table
+from dclust.engine.grid import LABEL
 from dclust.engine.memory import plan_memory
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
 from dclust.engine.schedulers import current_scheduler
@@ -125,9 +126,15 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     return rows if partitions is None else rows.rechunk((partitions, *chunks[1:]), method="tasks")
 
 
+def shaped_like(table: Table, values: Any, name: str | None = None, last_dim: str = LABEL) -> Any:
+    """Return a result for each row as users get it: as a map, if the rows are the cells of a grid."""
+    return values if table.grid is None else table.grid.shaped(values, name, last_dim)
+
+
 def holds_input(value: Any) -> bool:
     """Tell whether a value is a lazy result that needs more than the location of a stored array."""
-    return is_lazy(value) and not any(str(layer).startswith(_STORED_PREFIX) for layer in value.dask.layers)
+    graph = value.__dask_graph__() if is_lazy(value) else None  # a DataArray in memory has none
+    return graph is not None and not any(str(layer).startswith(_STORED_PREFIX) for layer in graph.layers)
 
 
 def _is_in_permanent_storage(table: Table) -> bool:

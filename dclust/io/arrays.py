@@ -25,6 +25,7 @@ from dclust.io.listing import is_named_as_table
 MAX_COLUMNS = 100_000
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4")
 _NPY_MARK, _HDF5_MARK = b"\x93NUMPY", b"\x89HDF"
+_NETCDF3_MARKS = (b"CDF\1", b"CDF\2")
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -38,7 +39,7 @@ def holds_array(location: Location) -> bool:
         return True
     # A look at each of a remote table's many parts would be slow.
     is_table = location.is_url and is_named_as_table(location)
-    return not is_table and location.head(8).startswith((_NPY_MARK, _HDF5_MARK))
+    return not is_table and location.head(8).startswith((_NPY_MARK, _HDF5_MARK, *_NETCDF3_MARKS))
 
 
 def open_array(source: Any, options: ReadOptions, like: Schema | None = None) -> Dataset:

@@ -14,7 +14,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.matrix import Values
 from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.views import column_of, recoded
-from dclust.engine.block import AnyArray, BlockFormat, Table
+from dclust.engine.block import AnyArray
 from dclust.errors import InputError
 from dclust.io.text import codes_among, look_up, matches, tidy
 
@@ -144,12 +144,12 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
     positions = dict(zip(own.numeric, table.form.picked or range(len(own.numeric)), strict=True))
     picked = tuple(positions[origins[name]] for name in schema.numeric)
     is_whole = picked == tuple(range(table.numeric.shape[1]))
-    form = BlockFormat(
-        table.form.place, schema.numeric, None if is_whole else picked, partitions=table.form.partitions
-    )
+    form = replace(table.form, names=schema.numeric, picked=None if is_whole else picked, adapt=None)
     weights = column_of(table.numeric, positions[roles.weights]) if roles.weights else table.weights
     codes = _codes(dataset, schema, origins) if schema.categories else None
-    return replace(dataset, table=Table(table.numeric, codes, weights, form), schema=schema)
+    return replace(
+        dataset, table=replace(table, categorical=codes, weights=weights, form=form), schema=schema
+    )
 
 
 def _codes(dataset: Dataset, schema: Schema, origins: dict[str, str]) -> AnyArray:

@@ -64,7 +64,8 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         X = load_h5py(X)  # programs count on NumPy results for it; `dclust.open` streams it instead
     if is_frame(X):
         return open_frame(X, like)
-    if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X):
+    is_cube = like is not None and like.feature_dims and getattr(X, "ndim", 0) > 2
+    if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X) or is_cube:
         return open_dataset(X, ReadOptions(), like)
     try:
         array = check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
@@ -128,6 +129,10 @@ def frame_of_text(X: Any) -> Any:
 
 def _weights(given: Any, dataset: Dataset) -> Any:
     """Return `sample_weight` as a vector, which stays lazy if it is."""
+    if (grid := dataset.table.grid) and (is_instance(given, "xarray", "DataArray") or np.ndim(given) > 1):
+        from dclust.io.cubes.sources import values_on
+
+        return values_on(grid, given, "sample_weight")
     if hasattr(given, "to_dask_array"):
         given = given.to_dask_array()
     if is_instance(given, "zarr", "Array"):

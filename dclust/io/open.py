@@ -26,6 +26,7 @@ from dclust.io.captures import captured_again
 from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
+from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
 
 ColumnSelection = str | Iterable[str]
 
@@ -38,6 +39,7 @@ def open(
     categorical: ColumnSelection | None = None,
     weights: str | None = None,
     array: str | None = None,
+    feature_dims: str | int | Iterable[str | int] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -65,6 +67,10 @@ def open(
         The column that holds each row's weight.
     array : str, default=None
         The array to read from a Zarr group, an .npz file or an HDF5 file that holds several.
+    feature_dims : str, int or list of them, default=None
+        The dimensions of an array that hold its features, by name or number, such as "band". The other
+        dimensions become rows, and labels come back as an xarray DataArray that has those dimensions.
+        "variable" makes each variable of an xarray Dataset or a NetCDF file a feature.
     delimiter : str, default=None
         What separates the cells of a text file: one punctuation mark, "tab" or "whitespace".
     decimal : {".", ","}, default=None
@@ -114,6 +120,7 @@ def open(
         categorical=categorical,
         weights=weights,
         array=array,
+        feature_dims=feature_dims,
         delimiter=delimiter,
         decimal=decimal,
         encoding=encoding,
@@ -130,13 +137,17 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
     """Open any input as `open` does, but without warnings, and with `like` for a fitted model."""
     if options.query is not None and not isinstance(source, str | os.PathLike | list | tuple):
         raise InputError("input: a query needs a database; give its file or its URL as the source")
+    if options.feature_dims and (isinstance(source, Dataset) or is_frame(source := as_frame(source))):
+        raise InputError(
+            "input: feature_dims is for arrays, and this has its rows and columns already; drop it"
+        )
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
     if is_frame(source := as_frame(source)):
         return parse_frame(source, options, like)
     if files := files_of(source, options):
         return _open_files(*files, options, like)
-    return open_array(source, options, like)
+    return _open_cube(source, None, options, like) or open_array(source, options, like)
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -144,7 +155,16 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
     fingerprints = [file.fingerprint() for file in files]
     arrays = [holds_array(file) for file in files]
     if all(arrays):
-        dataset = _open_converted(files, options, like) or open_array_files(files, place, options, like)
+        dataset = (
+            _open_converted(files, options, like)
+            or _open_cube(files, place, options, like)
+            or open_array_files(files, place, options, like)
+        )
+    elif options.feature_dims and not any(arrays):
+        refuse_other_format(files[0].head(HEAD_BYTES), place)
+        raise InputError(
+            f"{place}: it is a table, and has no dimensions; drop --feature-dims, and use --columns"
+        )
     elif any(arrays):
         raise InputError(
             f"{files[arrays.index(True)]}: it is an array, but {files[arrays.index(False)]} is a table; "
@@ -154,10 +174,31 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
         from dclust.io.tables.open import open_files
 
         dataset = open_files(files, fingerprints, place, options, like)
+    if grid := dataset.table.grid:  # the dimensions may be a model's
+        options = replace(options, feature_dims=options.feature_dims or dataset.schema.feature_dims)
     decimal = dataset.parse_report.get("decimal")
     recipe = recipe_of(files, fingerprints, options) | {"decimal": decimal} | linked_files_of(dataset.table)
+    recipe |= {"grid": grid.to_json()} if grid else {}
     notices = (*(notice for file in files for notice in file.notices), *dataset.notices)
     return replace(dataset, recipe=recipe).with_notices(notices)
+
+
+def _open_cube(source: Any, place: str | None, options: ReadOptions, like: Schema | None) -> Dataset | None:
+    """Open an object, or the files at a place, as a labeled array. Return None if they are plain rows."""
+    if not options.feature_dims and not (like and like.feature_dims):
+        return None
+    from dclust.io.cubes.open import cube_dataset, feature_dims_for
+    from dclust.io.cubes.sources import cube_of_files, cube_of_object
+
+    notices: list[str] = []
+    if place is None:
+        cube = cube_of_object(source, options, notices.append)
+    else:
+        cube = cube_of_files(source, place, options, notices.append)
+    if not (dims := options.feature_dims or (like and feature_dims_for(cube, like))):
+        return None
+    dataset = cube_dataset(cube, replace(options, feature_dims=dims), like, notices.append)
+    return _reopen_dataset(dataset.with_notices(dict.fromkeys(notices)), dataset.options, like)
 
 
 def _open_converted(files: list[Location], options: ReadOptions, like: Schema | None) -> Dataset | None:
@@ -187,6 +228,10 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     """
     if like == dataset.schema and options.weights is None:
         return dataset
+    if like and dataset.table.grid:
+        from dclust.io.cubes.open import named_like
+
+        dataset = named_like(dataset, like)
     roles = roles_in(dataset, options, like)
     if not changes_kinds(dataset.schema, roles) and not options.na:
         return matched(dataset, roles, like)
@@ -199,6 +244,10 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     )
     with ChangeCheck(table):
         parsed = with_partitions(open_source(source, like, in_memory=table.in_memory), table.form.partitions)
+    if table.grid:
+        schema = replace(parsed.schema, feature_dims=dataset.schema.feature_dims)
+        parsed = replace(parsed, table=replace(parsed.table, grid=table.grid), schema=schema, tabular=False)
+        parsed = replace(parsed, source=None, stored=getattr(dataset, "stored", None))
     return parsed if roles.weights else replace(parsed, table=replace(parsed.table, weights=table.weights))
 
 

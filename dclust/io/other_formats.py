@@ -10,7 +10,11 @@ _FROM_R = "in R, save the table with write.csv or arrow::write_parquet"
 _UNPACK = "unpack it first"
 # Each signature that plain text could start with also asks for a byte that text would not have.
 _FORMATS = [
-    (rb"CDF[\x01\x02\x05]", "a NetCDF3 file", "convert it to NetCDF4 with `nccopy -k nc4`, or with xarray"),
+    (
+        rb"CDF[\x01\x02\x05]",
+        "a NetCDF3 file",
+        "give --feature-dims, or convert it to NetCDF4 with `nccopy -k nc4`",
+    ),
     (rb"\x0e\x03\x13\x01", "an HDF4 file", "convert it to HDF5 with h4toh5"),
     (
         rb"GRIB.{3}[\x01\x02]",

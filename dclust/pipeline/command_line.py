@@ -126,7 +126,7 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
 def _reading_flags(options: ReadOptions) -> Iterator[str]:
     """Yield the flags that give these options for reading."""
     for key, value in replace(options, dates=None).to_json().items():  # the transforms ask for those
-        if key in ("columns", "ignore", "categorical"):
+        if key in ("columns", "ignore", "feature_dims", "categorical"):
             line = io.StringIO()
             quoting: Any = csv.QUOTE_ALL if any(name != name.strip() for name in value) else csv.QUOTE_MINIMAL
             csv.writer(line, lineterminator="", quoting=quoting).writerow(value)
@@ -134,7 +134,7 @@ def _reading_flags(options: ReadOptions) -> Iterator[str]:
         elif key == "delimiter":
             value = {"\t": "tab", " ": "whitespace"}.get(value, value)
         for each in value if key == "na" else [value]:
-            yield from (f"--{key}", str(each))
+            yield from (f"--{key.replace('_', '-')}", str(each))
 
 
 def _reminder(paths: Sequence[str], options: ReadOptions) -> str:

@@ -47,6 +47,9 @@ class InputKeys(BaseModel):
     categorical: ColumnKeys | None = Field(None, description="Read these columns as categories.")
     weights: str | int | None = Field(None, description="The column that holds each row's weight.")
     array: str | None = Field(None, description="The array of a Zarr group, .npz or HDF5 file.")
+    feature_dims: ColumnKeys | None = Field(
+        None, description="The dimensions of an array that hold features."
+    )
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None

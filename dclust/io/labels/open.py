@@ -1,5 +1,6 @@
 """These functions find which kind of source holds the labels, and which of its columns."""
 
+import math
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ from dclust.data.dataset import Dataset, positional_names
 from dclust.data.options import ReadOptions, listed
 from dclust.data.views import Stacked, as_column, column_of
 from dclust.engine.block import AnyArray, StoredArray
+from dclust.engine.grid import LABEL
 from dclust.errors import InputError
 from dclust.files.guard import is_run
 from dclust.files.layout import LABELS, SUMMARY, read_summary
@@ -101,6 +103,8 @@ def open_label_columns(
 def _open(source: Any, request: _Request, place: str) -> LabelColumns:
     if isinstance(source, str | os.PathLike):
         return _open_path(Location.of(source, request.options.storage_options), request)
+    if is_instance(source, "xarray", "DataArray") and source.name == LABEL:  # as `labels_` is named
+        source = _cells_of(source.data)
     source = as_frame(source)
     if is_instance(source, "dask.dataframe", "Series"):
         source = source.to_frame(_DEFAULT_COLUMN)
@@ -190,6 +194,8 @@ def _as_array(source: Any, place: str) -> AnyArray:
 
 
 def _open_matrix(array: AnyArray, request: _Request, place: str) -> LabelColumns:
+    if len(array.shape) > 1 and array.shape[0] != request.n_rows == math.prod(array.shape):
+        array = _cells_of(array)
     if len(array.shape) not in (1, 2) or 0 in array.shape:
         raise InputError(f"{place}: its shape is {array.shape}; give one label for each row")
     if array.dtype.kind in "cV" or (isinstance(array, StoredArray) and array.dtype.kind == "O"):
@@ -199,6 +205,16 @@ def _open_matrix(array: AnyArray, request: _Request, place: str) -> LabelColumns
     return coded_columns(
         matrix, {name: positions[name] for name in request.choose(list(positions), place)}, place
     )
+
+
+def _cells_of(array: AnyArray) -> AnyArray:
+    """Return a map of labels as a vector, in the order of the rows that it was made from."""
+    from dclust.io.cubes.rows import CubeRows, Variable
+
+    if isinstance(array, np.ndarray):
+        return array.ravel()
+    variable = Variable(array, positional_names(len(array.shape)))
+    return column_of(CubeRows((variable,), variable.sizes).as_matrix(), 0)
 
 
 def _open_frame(frame: Any, request: _Request, place: str) -> LabelColumns:

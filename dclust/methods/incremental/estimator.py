@@ -36,6 +36,8 @@ from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.executor import reduce_in_order
+from dclust.engine.grid import LABEL
+from dclust.engine.per_row import shaped_like
 from dclust.engine.reduction import Plan, strip_rows
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -286,7 +288,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             model.columns.read_new(dataset.table)
         labels, totals = labeled_batch(dataset.table, stream.centers, self.work_per_row(model.columns))
         self.set_model(replace(model, sizes=totals.sizes, inertia_=totals.inertia, n_passes_=2))
-        self.labels_ = labels
+        self.labels_ = shaped_like(dataset.table, labels, LABEL)
         return self
 
     def check_parameters(self) -> None:
