@@ -14,7 +14,7 @@ in `_temporary`, and take its place in step 3. Spark, DuckDB and pandas pass ove
 import os
 import re
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -55,6 +55,16 @@ def check_shard_folder(folder: Location, overwrite: bool) -> None:
 def is_finished(folder: Location, identity: str) -> bool:
     """Tell whether a folder holds the whole of this very export."""
     return (_manifest_in(folder) or {}).get("identity") == identity and (folder / SUCCESS).is_file()
+
+
+def refuse_unfinished_exports(folder: Location, names: Sequence[str]) -> None:
+    """Raise InputError if a folder that is to be read has the files of an export that is not whole."""
+    for name in names:
+        if name.endswith(MANIFEST) and (inside := name.removesuffix(MANIFEST)) + SUCCESS not in names:
+            raise InputError(
+                f"{folder / inside}: it is an unfinished export, which lacks rows; "
+                "give the command that wrote it again"
+            )
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ from dclust.files.locations import (
     not_a_file,
     not_found,
 )
+from dclust.files.shard_folder import refuse_unfinished_exports
 from dclust.io.captures import STANDARD_INPUT, Capture, captured, needs_capture
 from dclust.io.delta import LOG, delta_files
 
@@ -162,6 +163,7 @@ def _expand_folder(location: Location) -> list[Location]:
     names = location.files(skip=_is_hidden_folder)
     if location.is_url and not names:
         raise not_found(location)
+    refuse_unfinished_exports(location, names)
     # The chunks of a store inside it would pass for tables.
     stores = {path.parent for name in names if (path := PurePosixPath(name)).name in ZARR_MARKS}
     names = [name for name in names if stores.isdisjoint(PurePosixPath(name).parents)]

@@ -336,11 +336,13 @@ def check_chunks(array: zarr.Array[Any], start: int, rows: Array, place: str) ->
                 )
 
 
-def stored_rows(place: AnyPath, n_rows: int | None) -> ZarrRows:
-    """Open a run's labels or confidences, so that reading them stops at a chunk that was lost."""
+def stored_rows(place: AnyPath, n_rows: int | None, *, is_vector: bool = True) -> ZarrRows:
+    """Open a run's labels or another per-row output, so that reading stops at a chunk that was lost."""
     location = Location.of(place)
     array = open_node(location)
-    is_vector = isinstance(array, zarr.Array) and array.ndim == 1 and array.dtype.name in ("int32", "float32")
-    if not isinstance(array, zarr.Array) or not is_vector or n_rows not in (None, array.shape[0]):
+    is_right = isinstance(array, zarr.Array) and (
+        (array.ndim == 1 and array.dtype.name in ("int32", "float32")) if is_vector else array.ndim in (1, 2)
+    )
+    if not isinstance(array, zarr.Array) or not is_right or n_rows not in (None, array.shape[0]):
         raise InputError(f"{location}: it does not hold a value for each row of the run; fit again")
     return replace(zarr_rows(array, str(location)), has_every_chunk=True)
