@@ -125,7 +125,7 @@ _FLAGS = {
         "--feature-dims",
         metavar="DIM,...",
         multiple=True,
-        callback=_names,
+        callback=split_names,
         help="The dimensions of an array that hold features, such as band. The others become rows.",
     ),
     "delimiter": click.option("--delimiter", metavar="CHAR", help="One character, tab or whitespace."),
