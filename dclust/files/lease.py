@@ -39,7 +39,7 @@ from dclust.files.locations import Location, MissingError
 HEARTBEAT_SECONDS = 2.0
 TRUSTED_BEATS = 2  # for so long after a heartbeat, the owner writes without asking the store again
 WATCHED_BEATS = 3  # a contender watches at least so long, since the two clocks may disagree
-EXPIRY_BEATS = 10  # an owner who is silent for so long has died
+EXPIRY_BEATS = 8  # an owner who is silent for so long has died
 MAX_ROUNDS = 8  # of contenders that start together
 _FILE = re.compile(r"[0-9a-f]{16}\.(owner|heartbeat|commit)")
 _OWNER_SHAPE = {"pid": range(1, 2**31), "host": str, "machine": str, "started": int | float}
