@@ -32,9 +32,19 @@ from dclust.data.preparation import Preparation
 from dclust.engine.block import Table
 from dclust.engine.executor import Executor
 from dclust.engine.grid import LABEL
-from dclust.engine.per_row import Gather, RowFunction, holds_input, labeled, labels_of, lazily, shaped_like
-from dclust.engine.reduction import Plan, Result, once, together
+from dclust.engine.per_row import (
+    Gather,
+    Labeled,
+    RowFunction,
+    holds_input,
+    labeled,
+    labels_of,
+    lazily,
+    shaped_like,
+)
+from dclust.engine.reduction import Fused, Plan, Result, once, together
 from dclust.errors import DclustWarning, InputError
+from dclust.explain.drift import warn_of_gross_drift
 from dclust.files.locations import Location
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.inputs import as_dataset
@@ -103,8 +113,8 @@ class MemoryNeeds(NamedTuple):
 class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M]):  # type: ignore[misc]
     """The base of every method. A subclass sets `model_class` and `parameter_constraints`, and writes `plan`.
 
-    Only `fit`, `fit_predict`, `predict`, `save` and `plot` are for users. The other methods are how the
-    pipeline and the report talk to an estimator, and may change between releases.
+    Only `fit`, `fit_predict`, `predict`, `to_sql`, `save` and `plot` are for users. The other methods are how
+    the pipeline and the report talk to an estimator, and may change between releases.
     """
 
     model_class: ClassVar[type[Model]]
@@ -304,8 +314,39 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             Each row's cluster, or -1 if it has no values. It is a NumPy array for input in memory, and
             otherwise a Dask array. For a labeled array it is an xarray DataArray that holds one of those.
         """
-        table = self._table_of(X)
-        return shaped_like(table, self._as_rows(table, self.get_model().predictor(), np.int32), LABEL)
+        table, model = self._table_of(X), self.get_model()
+        if not (table.in_memory and (watching := model.drift_reference.watching(table.n_rows))):
+            return shaped_like(table, self._as_rows(table, model.predictor(), np.int32), LABEL)
+        with self._single_pass(table) as executor:
+            labels, sample = executor.reduce(Labeled(model.predictor(), Fused([Gather(labels_of), watching])))
+        warn_of_gross_drift(model.drift_reference, sample)
+        return shaped_like(table, labels, LABEL)
+
+    def to_sql(self, dialect: str = "duckdb", table: str = "input", *, names: Any = None) -> str:
+        """Write a query that labels the rows of a database's table, as `predict` would. It needs sqlglot.
+
+        Parameters
+        ----------
+        dialect : str, default="duckdb"
+            The database, under its name in sqlglot, such as "postgres", "sqlite", "bigquery" or "snowflake".
+        table : str, default="input"
+            The table or view, as "name" or "schema.name". It must have the columns of the fit.
+        names : dict of int to str, or list of str, default=None
+            The names of the clusters. With them the query also returns `cluster_name`.
+
+        Returns
+        -------
+        sql : str
+            A SELECT that returns the table's columns and `cluster`, which is -1 for a row with no values.
+
+        Raises
+        ------
+        InputError
+            If SQL cannot express the model's rule, as for spectral clustering.
+        """
+        from dclust.sql.scoring import to_sql
+
+        return to_sql(self.get_model(), dialect, table, names)
 
     def save(self, path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> None:
         """Write the fitted model to a folder, from which `dclust.load` reads it.

@@ -19,8 +19,10 @@ from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import ByRowNumber, RowFunction
-from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.engine.reduction import Fused, Plan, Reduction, once, together
 from dclust.errors import InputError
+from dclust.explain.baseline import Baseline, Observing, sample_rows
+from dclust.explain.drift import Reference
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.metrics.matrices import matrix_profile
 
@@ -117,6 +119,7 @@ class Model(ABC):
     has_centers: ClassVar[bool] = True  # after a fit on features
     has_noise: ClassVar[bool] = False  # the label -1 may also mean that a row is noise
     centers_are_rows: ClassVar[bool] = False  # then a report that hides the input's rows must hide them too
+    centers_are_means: ClassVar[bool] = True  # of their clusters' rows, in the numeric columns
 
     columns: ColumnEncoding = stored(place="nowhere")
     n_clusters_: int = stored(place="nowhere")
@@ -130,6 +133,7 @@ class Model(ABC):
     n_passes_: int | None = None
     selection_: dict[str, Any] | None = None  # how K was chosen
     findings: Sequence[str] = ()  # sentences for the summary and the report
+    baseline: Baseline | None = stored("baseline_*", default=None)  # how the fitted rows were distributed
 
     @abstractmethod
     def predictor(self) -> RowFunction:
@@ -173,7 +177,7 @@ class Model(ABC):
         if centers is not None:
             wanted["totals"] = Inertia(centers)
         if centers is None or self.has_noise:
-            wanted["counts"] = _LabelCounts(count)
+            wanted["counts"] = LabelCounts(count)
         if context.profile.weight_range:
             wanted["weights"] = ClusterWeights(count)
         found = dict(zip(wanted, (yield Fused(list(wanted.values()))), strict=True))
@@ -185,6 +189,38 @@ class Model(ABC):
             inertia_=inertia,
             fitted_weights=found.get("weights"),
             n_noise_=int(found["counts"][0]) if self.has_noise else None,
+        )
+
+    def renumbered(self, numbers: Array) -> Self:
+        """Return the model of a plan in which cluster k has become `numbers[k]`. Subclasses add their parts.
+
+        Only the methods that the registry says are renumbered need to support this.
+        """
+        if self.centers is None:
+            return self
+        return replace(self, centers=Centers(self.centers.scaling, self.centers.points[np.argsort(numbers)]))
+
+    @cached_property
+    def drift_reference(self) -> Reference:
+        """What new rows are compared with, to find drift."""
+        columns, schema = self.columns, self.columns.input_schema
+        is_prepared = bool(columns.preparation and columns.preparation.transforms)
+        is_plain = self.fitted_weights is None and not self.centers_are_rows and self.inertia_ is not None
+        is_changed = is_prepared or columns.as_directions
+        return Reference(
+            numeric=schema.numeric if is_prepared else columns.numeric,
+            categories={name: list(schema.categories[name]) for name in schema.categorical}
+            if is_prepared
+            else columns.categories,
+            dates=frozenset(schema.dates),
+            sizes=self.sizes,
+            centers=self.centers,
+            baseline=self.baseline,
+            mean_squared_distance=required(self.inertia_) / max(int(self.sizes.sum()), 1)
+            if is_plain
+            else None,
+            centers_are_means=self.centers_are_means and is_plain and not is_changed,
+            as_directions=columns.as_directions and not is_prepared,
         )
 
     def require_features(
@@ -264,6 +300,8 @@ class Model(ABC):
         model = decode(cls, saved, columns=columns, n_clusters_=count, centers=centers)
         if "matrix" in description:
             required(model.matrix).check()
+        if model.baseline:
+            model.baseline.check(len(model.drift_reference.numeric), model.drift_reference.category_counts)
         return model.validated()
 
     def validated(self) -> Self:
@@ -287,10 +325,15 @@ class FitResult(Generic[M]):
     outputs: Mapping[str, RowOutput]
 
     def statistics(self) -> Plan[M]:
-        """Return the model with its clusters' sizes and inertia. The plan needs labeled blocks."""
+        """Return the model with its sizes, inertia and baseline. The plan needs labeled blocks."""
         if self.context is None:
             return self.model
-        return (yield from self.model.statistics(self.context, self.outputs))
+        fit = self.model.drift_reference
+        observing = Observing(sample_rows(fit.n_columns), self.context.profile.n_rows)
+        plans: list[Plan[Any]] = [self.model.statistics(self.context, self.outputs), once(observing)]
+        model, sample = yield from together(plans)
+        measured: M = replace(model, baseline=Baseline.of(sample, fit.category_counts, model.centers))
+        return measured
 
 
 def required(part: Part | None) -> Part:
@@ -326,7 +369,7 @@ def _attribute_names(kind: type) -> list[tuple[str, bool]]:
 
 
 @dataclass(frozen=True)
-class _LabelCounts(Reduction[Array, Array]):
+class LabelCounts(Reduction[Array, Array]):
     """Counts the rows that have values but no cluster, and then the rows of each cluster."""
 
     n_clusters: int

@@ -68,6 +68,8 @@ CONSTRAINTS = {
 class PrototypeModel(Model):
     """A model in which each row belongs to the cluster where it costs least."""
 
+    centers_are_means = False
+
     objective_: float | None = None  # the total cost of the fitted rows
     converged_: bool | None = None
 
@@ -225,7 +227,10 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         context = MetricContext(self._scaling(profile), profile, self._modal)
         method = self._method_on(context, columns).calibrated(sample.block)
         search = RestartSearch(method, sample, self.max_iter, seed)
-        if given is None:
+        if data.start:
+            start = method.from_partition(data.start.label, data.start.n_clusters)
+            run, choice = (yield from search.on_all_rows(start)), Choice()
+        elif given is None:
             run, choice = yield from self._search(search)
         elif isinstance(given, InitialLabels):
             run, choice = (yield from search.on_all_rows(method.from_partition(given, min_count))), Choice()

@@ -6,7 +6,7 @@ This module imports no method and no numerical library, so that `dclust --help` 
 import os
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from dclust.errors import InputError
 
@@ -29,6 +29,9 @@ class MethodSpec:
     chooses_k: bool = False  # commands and pipelines then give it n_clusters="auto" by default
     can_update: bool = False  # `dclust update` can continue its run with new rows
     finds_any_shape: bool = False
+    # How `--like` keeps the numbers of an earlier run: the plan takes `FitInput.start`, or else the model is
+    # renumbered afterwards. None if neither can be done.
+    keeps_numbers: Literal["start", "renumbering"] | None = None
 
     def estimator_class(self) -> Any:
         """Import the class of the estimator."""
@@ -40,44 +43,84 @@ _SUMMARY_PASSES, _ITERATIVE_PASSES = (3, 5), (4, 12)
 METHODS = {
     spec.name: spec
     for spec in (
-        MethodSpec("kmeans", "dclust.methods.kmeans:KMeans", chooses_k=True, can_update=True),
-        MethodSpec("kprototypes", "dclust.methods.kmeans:KPrototypes", chooses_k=True),
-        MethodSpec("kmodes", "dclust.methods.kmeans:KModes", chooses_k=True),
+        MethodSpec(
+            "kmeans", "dclust.methods.kmeans:KMeans", chooses_k=True, can_update=True, keeps_numbers="start"
+        ),
+        MethodSpec("kprototypes", "dclust.methods.kmeans:KPrototypes", chooses_k=True, keeps_numbers="start"),
+        MethodSpec("kmodes", "dclust.methods.kmeans:KModes", chooses_k=True, keeps_numbers="start"),
         MethodSpec(
             "incremental",
             "dclust.methods.incremental.estimator:IncrementalKMeans",
             (4, 8),
             chooses_k=True,
             can_update=True,
+            keeps_numbers="start",
         ),
-        MethodSpec("ikmeans", "dclust.methods.intelligent:IntelligentKMeans", can_update=True),
-        MethodSpec("adaptive", "dclust.methods.minkowski.estimator:AdaptiveKMeans", _ITERATIVE_PASSES),
-        MethodSpec("minkowski", "dclust.methods.minkowski.estimator:MinkowskiKMeans", _ITERATIVE_PASSES),
-        MethodSpec("regression", "dclust.methods.regression:RegressionKMeans", (4, 30)),
-        MethodSpec("som", "dclust.methods.som:SelfOrganizingMap"),
-        MethodSpec("mixture", "dclust.methods.mixture.estimator:GaussianMixture", _ITERATIVE_PASSES),
-        MethodSpec("fuzzy", "dclust.methods.fuzzy:FuzzyKMeans", _ITERATIVE_PASSES, chooses_k=True),
+        MethodSpec(
+            "ikmeans", "dclust.methods.intelligent:IntelligentKMeans", can_update=True, keeps_numbers="start"
+        ),
+        MethodSpec(
+            "adaptive",
+            "dclust.methods.minkowski.estimator:AdaptiveKMeans",
+            _ITERATIVE_PASSES,
+            keeps_numbers="start",
+        ),
+        MethodSpec(
+            "minkowski",
+            "dclust.methods.minkowski.estimator:MinkowskiKMeans",
+            _ITERATIVE_PASSES,
+            keeps_numbers="start",
+        ),
+        MethodSpec(
+            "regression", "dclust.methods.regression:RegressionKMeans", (4, 30), keeps_numbers="start"
+        ),
+        MethodSpec("som", "dclust.methods.som:SelfOrganizingMap", keeps_numbers="start"),
+        MethodSpec(
+            "mixture",
+            "dclust.methods.mixture.estimator:GaussianMixture",
+            _ITERATIVE_PASSES,
+            keeps_numbers="start",
+        ),
+        MethodSpec(
+            "fuzzy",
+            "dclust.methods.fuzzy:FuzzyKMeans",
+            _ITERATIVE_PASSES,
+            chooses_k=True,
+            keeps_numbers="start",
+        ),
         MethodSpec(
             "fuzzy-kmodes",
             "dclust.methods.fuzzy:FuzzyKModes",
             _ITERATIVE_PASSES,
             chooses_k=True,
+            keeps_numbers="start",
         ),
-        MethodSpec("transfer", "dclust.methods.transfer.estimator:TransferClustering", (3, 16)),
         MethodSpec(
-            "kmedoids", "dclust.methods.medoids.estimator:KMedoids", (3, 8), takes_matrix_as=("metric",)
+            "transfer",
+            "dclust.methods.transfer.estimator:TransferClustering",
+            (3, 16),
+            keeps_numbers="renumbering",
+        ),
+        MethodSpec(
+            "kmedoids",
+            "dclust.methods.medoids.estimator:KMedoids",
+            (3, 8),
+            takes_matrix_as=("metric",),
+            keeps_numbers="renumbering",
         ),
         MethodSpec(
             "agglomerative",
             "dclust.methods.agglomerative:AgglomerativeClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("metric", "affinity"),
+            keeps_numbers="renumbering",
         ),
         MethodSpec(
             "divisive",
             "dclust.methods.divisive.estimator:DivisiveClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("metric",),
+            keeps_numbers="renumbering",
         ),
         MethodSpec(
             "spectral",
@@ -85,12 +128,14 @@ METHODS = {
             _SUMMARY_PASSES,
             takes_matrix_as=("affinity",),
             finds_any_shape=True,
+            keeps_numbers="renumbering",
         ),
         MethodSpec(
             "similarity",
             "dclust.methods.similarity:SimilarityClustering",
             _SUMMARY_PASSES,
             takes_matrix_as=("affinity",),
+            keeps_numbers="renumbering",
         ),
         MethodSpec(
             "additive",
@@ -165,7 +210,9 @@ def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
     if name == (spec := estimator.method_spec()).name:
         return estimator
     # Another package's subclass keeps its own default K, and may hold state that an update would drop.
-    return estimator.register_as(replace(spec, name=name, chooses_k=False, can_update=False))
+    return estimator.register_as(
+        replace(spec, name=name, chooses_k=False, can_update=False, keeps_numbers=None)
+    )
 
 
 def load(path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None) -> Any:

@@ -47,6 +47,10 @@ class SummaryModel(Model):
             raise ValueError("its representatives are not in its clusters")
         return Lookup(representatives.assigner(required(self.centers).scaling), labels)
 
+    def renumbered(self, numbers: Array) -> Self:
+        labels = clusters_of(required(self.representative_labels), numbers)
+        return replace(super().renumbered(numbers), representative_labels=labels)
+
     @property
     def _n_labels(self) -> int:
         """The number of different labels that the representatives may have."""

@@ -29,7 +29,7 @@ from dclust.algorithms.summary import (
 from dclust.algorithms.trees import Leaves, MergeTree, newick, sum_leaves
 from dclust.base.centroids import CentroidEstimator
 from dclust.base.estimator import too_few_distinct_rows
-from dclust.base.model import FitResult, RowOutput, required
+from dclust.base.model import FitResult, Model, RowOutput, required
 from dclust.base.parameters import (
     ALGORITHM,
     METRIC_CONSTRAINTS,
@@ -92,6 +92,8 @@ class TreeModel(SummaryModel):
     grand_mean: Array | None = stored("grand_centre", default=None)
     # The scatter of the rows about their leaves' means.
     within_leaves: float | None = stored(place="arrays", default=None)
+    # The number of each cluster of the cut, if the clusters have taken over those of an earlier run.
+    numbering: Array | None = stored(place="description", default=None)
 
     @property
     @abstractmethod
@@ -109,7 +111,13 @@ class TreeModel(SummaryModel):
     @cached_property
     def leaf_clusters_(self) -> Array:
         """The cluster of each leaf."""
-        return self.tree.cut(self.n_clusters_, self.leaf_first_rows)
+        return self._numbered(self.tree.cut(self.n_clusters_, self.leaf_first_rows))
+
+    def _numbered(self, clusters: Array) -> Array:
+        return clusters if self.numbering is None else self.numbering[clusters].astype(np.int32)
+
+    def renumbered(self, numbers: Array) -> Self:
+        return replace(Model.renumbered(self, numbers), numbering=numbers)
 
     @property
     def leaf_rows_(self) -> Array:
@@ -145,6 +153,8 @@ class TreeModel(SummaryModel):
 
     def validated(self) -> Self:
         self.tree.check()
+        if self.numbering is not None and sorted(self.numbering.tolist()) != list(range(self.n_clusters_)):
+            raise ValueError("its numbering is not that of its clusters")
         if not self.leaf_first_rows.shape == self.leaf_sizes_.shape == (self.n_leaves_,):
             raise ValueError("its leaves are not those of its tree")
         return super().validated()
@@ -152,14 +162,15 @@ class TreeModel(SummaryModel):
     def cut(self, n_clusters: int) -> Self:
         """Return the model of another cut of the same tree. No row is read."""
         if self.matrix is None:
-            return self.cut_by_sums(n_clusters, required(self.centers).scaling)
+            model = self if n_clusters == self.n_clusters_ else replace(self, numbering=None)
+            return model.cut_by_sums(n_clusters, required(self.centers).scaling)
         matrix = self.matrix.with_labels(clusters_of(required(self.row_leaves), self.tree.cut(n_clusters)))
         return replace(self, n_clusters_=len(matrix.sizes), matrix=matrix, sizes=matrix.sizes)
 
     def cut_by_sums(self, count: int, scaling: FeatureScaling) -> Self:
         """Return the model of `count` clusters of features, whose figures follow from the leaves' sums."""
         leaves = required(self.leaves)
-        clusters = self.tree.cut(count, leaves.first_rows)
+        clusters = self._numbered(self.tree.cut(count, leaves.first_rows))
         points = leaves.pooled(clusters, count, required(self.grand_mean))
         between_leaves = leaves.scatter_about(points[clusters], scaling.point_factors)
         sizes = np.zeros(count, np.int64)

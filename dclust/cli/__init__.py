@@ -26,6 +26,8 @@ COMMANDS = {
     "status": "fit",
     "report": "results",
     "predict": "results",
+    "name": "segments",
+    "drift": "segments",
     "update": "derive",
     "cut": "derive",
     "consensus": "derive",

@@ -54,6 +54,34 @@ class ByRowNumber:
         return self.values[block.start : block.start + len(block)]
 
 
+@dataclass(frozen=True)
+class StoredLabels:
+    """This row function reads a block's labels from a stored array, such as a run's `labels.zarr`."""
+
+    labels: StoredArray
+
+    def __call__(self, block: Block) -> Array:
+        return self.labels.read(block.start, block.start + len(block))
+
+
+@dataclass(frozen=True)
+class ColumnLabels:
+    """This row function returns one labeling from a block that has a categorical column for each."""
+
+    position: int
+
+    def __call__(self, block: Block) -> Array:
+        return block.categorical[:, self.position]
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A partition puts each row of one table in one of so many clusters, or gives it the label -1."""
+
+    label: RowFunction
+    n_clusters: int
+
+
 def labels_of(block: Block) -> Array:
     """Return the labels that a block carries. This is a row function."""
     return block.own_labels

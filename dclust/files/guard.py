@@ -32,6 +32,7 @@ from dclust.files.layout import (
     MEMBERSHIPS,
     MISMATCH_ERRORS,
     MODEL,
+    NAMES,
     PAGE,
     PARTS,
     REPORT_DATA,
@@ -53,7 +54,7 @@ from dclust.files.layout import (
 from dclust.files.locations import ZARR_MARKS, AnyPath, Location, without_secrets
 
 _KIND = "dclust manifest"
-_REPORT = (PAGE, REPORT_DATA)
+_REPORT = (PAGE, REPORT_DATA, NAMES)
 _TREE_FILES = ("linkage.csv", "leaves.csv", "tree.nwk")
 # The methods of dclust 0.1.0 that wrote more than labels, centers and a model.
 _METHODS_WITH = {
@@ -302,7 +303,7 @@ def _check_spares_runs(out: Location, target: Location) -> None:
     """
     for run in target.parents:
         name = target.url.removeprefix(run.url).strip("/")
-        parts, top = name.split("/"), {*PARTS, *_BOOKKEEPING, PAGE, REPORT_DATA}
+        parts, top = name.split("/"), {*PARTS, *_BOOKKEEPING, *_REPORT}
         # Most names are no run's, and a user of a store may have no right to read the folders above.
         if (parts[0] not in top and not parts[0].endswith(".zarr")) or not _is_visibly_run(run):
             continue
@@ -539,7 +540,7 @@ def _staged_files(staging: Location) -> set[str]:
 
 
 def _report_files(folder: Location) -> set[str]:
-    """Return a folder's report files. No manifest lists them, as `dclust report` may add them later."""
+    """Return a folder's report and names. No manifest lists them, as commands may add them later."""
     return {name for name in _REPORT if is_report(folder / name)}
 
 

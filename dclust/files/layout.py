@@ -33,7 +33,8 @@ ROW_ARRAYS = (LABELS, CONFIDENCE, MEMBERSHIPS)
 PARTS = (*ROW_ARRAYS, CENTERS, MODEL, TREE, STEPS)
 STEP_NAME = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}"
 # A user may well have files of these names, so ours are known by how they begin.
-_MARKS = {".html": b'<meta name="generator" content="dclust ', ".json": b'{"format": "dclust report"'}
+_PAGE_MARK = b'<meta name="generator" content="dclust '
+_MARKS = {REPORT_DATA: b'{"format": "dclust report"', NAMES: b'"format": "dclust names"'}
 
 # The shapes of the stored JSON, as `check_shape` takes them.
 SCHEMA_SHAPE = {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
@@ -225,8 +226,8 @@ def is_foreign(place: AnyPath) -> bool:
 
 
 def is_report(path: Location) -> bool:
-    """Return whether there is a report.html or report.json here that dclust wrote."""
-    return not path.is_link() and _MARKS[".json" if path.name == REPORT_DATA else ".html"] in _start_of(path)
+    """Return whether there is a report.html, report.json or names.json here that dclust wrote."""
+    return not path.is_link() and _MARKS.get(path.name, _PAGE_MARK) in _start_of(path)
 
 
 def _start_of(path: Location) -> bytes:

@@ -24,6 +24,7 @@ from dclust.data.scaling import FeatureScaling, directions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import LARGEST_VALUE, Array, Block, Table, frozen
 from dclust.engine.executor import Executor
+from dclust.engine.per_row import Partition
 from dclust.engine.reduction import Adapted, Plan, Reduction, Result, wrapping
 from dclust.errors import DclustWarning, InputError
 from dclust.io.frames import as_frame
@@ -206,6 +207,7 @@ class FitInput(NamedTuple):
     table: Table
     columns: ColumnEncoding
     matrix: Matrix | None = None  # if the input is a precomputed matrix; the table then only counts its rows
+    start: Partition | None = None  # the clusters of an earlier run, in place of the method's own start
 
     @property
     def place(self) -> str:

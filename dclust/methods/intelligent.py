@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.lloyd import StoppingRule, lloyd
 from dclust.algorithms.outliers import Outliers, join_outliers
 from dclust.algorithms.sample import in_row_order, sample_size
@@ -200,7 +201,10 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         n_large = int(np.count_nonzero(~is_small))
         kept = patterns.heaviest(requested or min(max(n_large, 1), self.max_clusters))
         is_small[kept] = False
-        seeds = completed(context, rows, patterns.points[kept], requested)
+        if data.start:
+            seeds = yield from centers_of(context, data.start)
+        else:
+            seeds = completed(context, rows, patterns.points[kept], requested)
         plans: list[Plan[Any]] = [
             lloyd(context, seeds, StoppingRule(self.max_iter, self.tol)),
             once(FindAnomalies.of(context, patterns, is_small, np.sort(sample.rows))),

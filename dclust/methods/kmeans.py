@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
+from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.lloyd import NearestCenter, StoppingRule
 from dclust.algorithms.restarts import STARTS, KMeansSearch, restarts_at_once
@@ -259,7 +260,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
         )
 
         init = self.init if given is None else context.points_at(given)
-        if isinstance(self.n_clusters, Integral):
+        if data.start:
+            points = yield from centers_of(context, data.start)
+            iteration, choice = (yield from search.best_of(1, len(points), points)), Choice()
+        elif isinstance(self.n_clusters, Integral):
             iteration, choice = (yield from search.best_of(self._restarts(), smallest_k, init)), Choice()
         else:
             iteration, choice = yield from (choose_by_cosine if columns.as_directions else choose)(

@@ -47,6 +47,7 @@ from dclust.files.layout import (
     LOG,
     MANIFEST,
     MISMATCH_ERRORS,
+    NAMES,
     PAGE,
     PARTS,
     REPORT_DATA,
@@ -281,7 +282,7 @@ class NewRun:
         if (
             not finished
             and not self.overwrite
-            and (SUMMARY in owned or (owned - {PAGE, REPORT_DATA} and not is_begun))
+            and (SUMMARY in owned or (owned - {PAGE, REPORT_DATA, NAMES} and not is_begun))
         ):
             raise InputError(
                 f"{self.given}: a damaged run is there; add --overwrite, or choose another --out"
@@ -329,7 +330,7 @@ def _is_same_job(finished: Any, identity: dict[str, Any]) -> bool:
 
 def _holds_only_staged_files(staging: Location) -> bool:
     """Return whether a staging folder without a claim is the remains of ours, and not a user's folder."""
-    names = (*PARTS, SUMMARY, PAGE, REPORT_DATA, CLAIM, _PASSES)
+    names = (*PARTS, SUMMARY, PAGE, REPORT_DATA, NAMES, CLAIM, _PASSES)
     with suppress(OSError):
         if staging.is_folder():
             return all(name in names or _STAGED.fullmatch(name) for name in staging.names())

@@ -10,6 +10,7 @@ from numbers import Integral
 from typing import Any, ClassVar, Self
 
 from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count
+from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.seeding import SEEDINGS
@@ -341,7 +342,10 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, start.seed)
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         points = None if given is None else context.points_at(given)
-        if not isinstance(self.n_clusters, Integral):
+        if data.start:
+            points = yield from centers_of(context, data.start)
+            start = replace(start, n_clusters=len(points))
+        elif not isinstance(self.n_clusters, Integral):
             chosen = choose_on_sample(context, sample, self.n_clusters, start.seed)
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:

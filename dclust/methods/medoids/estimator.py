@@ -109,6 +109,9 @@ class MedoidsModel(PrototypeModel):
         metric.between(targets[:, :1], targets[:, :1])  # it raises ValueError if the shapes are wrong
         return Medoids(targets.T, metric)
 
+    def renumbered(self, numbers: Array) -> Self:
+        return replace(super().renumbered(numbers), medoid_indices_=self.medoid_indices_[np.argsort(numbers)])
+
     @classmethod
     def _with_objective(cls, model: Self, total: float) -> Self:
         return replace(model, inertia_=total)

@@ -97,6 +97,9 @@ class TransferModel(Model):
         centers = Centers(required(self.centers).scaling, points)
         return replace(self, centers=centers, sizes=sizes, inertia_=inertia)
 
+    def renumbered(self, numbers: Array) -> Self:
+        return replace(self, summary_labels=np.append(numbers, np.int32(-1))[self.summary_labels])
+
     def predictor(self) -> RowFunction:
         return self._best_gain
 

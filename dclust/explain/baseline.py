@@ -1,0 +1,176 @@
+"""A baseline records how the rows of a fit were distributed, so that new rows can be compared with them.
+
+`Observing` draws a sample of labeled rows on a pass that is made anyway. `Baseline.of` reduces the sample to
+quantiles and counts, which are saved with the model. `dclust.explain.drift` makes the comparisons.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dclust.data.centers import Centers
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.reduction import Reduction
+from dclust.engine.sampling import uniform
+
+LEVELS = np.array([0.01, *np.arange(1, 40) / 40, 0.99])  # of the quantiles
+MAX_ROWS, MIN_ROWS, MAX_VALUES = 8192, 256, 2**19  # in the sample of a fit
+
+
+def sample_rows(n_columns: int) -> int:
+    """Return the size of a baseline's sample, which is smaller for wide rows."""
+    return min(max(MAX_VALUES // n_columns, MIN_ROWS), MAX_ROWS)
+
+
+class Observed(NamedTuple):
+    """A sample of labeled rows. Each counts once, whatever its weight, since new rows may have no weights."""
+
+    rows: Array  # their numbers in the table
+    labels: Array
+    numeric: Array  # as the input has them, before any preparation
+    categorical: Array
+    prepared: tuple[Array, ...]  # the two arrays as the model measures them, or none if they are the same
+
+    def distances(self, centers: Centers | None) -> Array:
+        """Return each row's distance to the center of its cluster, or NaN if it has none."""
+        if centers is None:
+            return np.full(len(self.labels), np.nan)
+        numeric, codes = self.prepared or (self.numeric, self.categorical)
+        squares = centers.to_own(Block(0, frozen(numeric), frozen(codes), labels=self.labels))
+        return np.where(self.labels >= 0, np.sqrt(squares), np.nan)
+
+
+@dataclass(frozen=True)
+class Observing(Reduction[list[Observed], Observed]):
+    """Draws one row at random from each of `size` equal ranges of the table. It needs labeled blocks.
+
+    Unlike a sample by priority, this does no work for the rows that it leaves out.
+    """
+
+    size: int
+    n_rows: int
+
+    @property
+    def needs_unprepared(self) -> bool:
+        return True
+
+    def map(self, block: Block) -> list[Observed]:
+        rows = self._rows_between(block.start, block.start + len(block))
+        at, read = rows - block.start, block.unprepared
+        prepared = () if read.numeric is block.numeric else (block.numeric[at], block.categorical[at])
+        return [Observed(rows, block.own_labels[at], read.numeric[at], read.categorical[at], prepared)]
+
+    def combine(self, first: list[Observed], second: list[Observed]) -> list[Observed]:
+        return first + second
+
+    def finish(self, partial: list[Observed]) -> Observed:
+        if len(partial) == 1:
+            return partial[0]
+        pieces = sorted(partial, key=lambda piece: piece.rows[:1].tolist())
+        *parts, prepared = zip(*pieces, strict=True)
+        rows, labels, numeric, categorical = map(np.concatenate, parts)
+        joined = tuple(map(np.concatenate, zip(*prepared, strict=True)))
+        return Observed(rows, labels, numeric, categorical, joined)
+
+    def _rows_between(self, start: int, stop: int) -> Array:
+        size, n_rows = self.size, self.n_rows
+        if n_rows <= size:
+            return np.arange(start, stop)
+        first, last = start * size // n_rows, min(stop * size // n_rows + 1, size)
+        edges = np.arange(first, last + 1) * n_rows // size
+        rows = edges[:-1] + (uniform(0, "baseline", first, last - first) * np.diff(edges)).astype(np.int64)
+        return np.asarray(rows[(start <= rows) & (rows < stop)])
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """The quantiles of some columns at the `LEVELS`, as columns x levels. They are NaN for an empty column.
+
+    Many values may equal a quantile, so the counts say where exactly it lies among them.
+    """
+
+    values: Array
+    n_below: Array
+    n_at_most: Array
+    n_present: Array  # the values of each column that are not missing
+
+    @classmethod
+    def of(cls, rows: Array) -> Self:
+        """Find the quantiles of each column of these rows."""
+        ordered = in_order(rows)
+        n_present = np.count_nonzero(~np.isnan(ordered), axis=1)
+        values = np.take_along_axis(ordered, (n_present[:, None] * LEVELS).astype(np.int64), axis=1)
+        return cls(values, *_ranks(ordered, values), n_present)
+
+    def ranks_in(self, rows: Array) -> tuple[Array, Array]:
+        """Return how many values of other rows are below each quantile, and how many are at most it."""
+        return _ranks(in_order(rows), self.values)
+
+    def check(self, n_columns: int) -> None:
+        """Raise ValueError if the arrays, which were read from a file, are not those of so many columns."""
+        shapes = {part.shape for part in (self.values, self.n_below, self.n_at_most)}
+        if shapes != {(n_columns, len(LEVELS))} or self.n_present.shape != (n_columns,):
+            raise ValueError("its baseline is not that of its columns")
+
+
+def in_order(rows: Array) -> Array:
+    """Return each column's values in rising order, with the missing ones last, as columns x rows."""
+    ordered = np.add(rows.T, 0.0, dtype=np.float64, order="C")  # adding zero turns -0.0 into 0.0
+    ordered.sort(axis=1)
+    return ordered
+
+
+def rounding(quantiles: Array) -> Array:
+    """Return how near to each quantile a value counts as equal to it, as one stored in float32 is."""
+    spreads = quantiles[:, -1:] - quantiles[:, :1]
+    return np.asarray(np.minimum(2e-7 * np.abs(quantiles), np.where(spreads > 0, 1e-3 * spreads, np.inf)))
+
+
+def _ranks(ordered: Array, quantiles: Array) -> tuple[Array, Array]:
+    margins = rounding(quantiles)
+    n_below, n_at_most = np.zeros((2, *quantiles.shape), np.int32)
+    for at, (values, low, high) in enumerate(
+        zip(ordered, quantiles - margins, quantiles + margins, strict=True)
+    ):
+        n_below[at], n_at_most[at] = values.searchsorted(low), values.searchsorted(high, "right")
+    return n_below, n_at_most
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What a model keeps of the distribution of its fitted rows. It holds no row."""
+
+    n_sampled: int
+    quantiles: Quantiles  # of each numeric column, and last of the distances to the centers
+    category_counts: Array  # what `count_categories` gives for the columns, one after another
+
+    @classmethod
+    def of(cls, sample: Observed, category_counts: tuple[int, ...], centers: Centers | None) -> Self:
+        """Reduce a sample of the fitted rows, whose columns have so many categories."""
+        counts = count_categories(sample, category_counts)
+        return cls(
+            len(sample.rows),
+            Quantiles.of(np.column_stack([sample.numeric, sample.distances(centers)])),
+            np.concatenate([np.empty(0), *counts]).astype(np.int32),
+        )
+
+    def counts_by_column(self, category_counts: tuple[int, ...]) -> list[Array]:
+        """Return what `count_categories` gave for the fitted rows."""
+        return np.split(self.category_counts, np.cumsum([count + 2 for count in category_counts], dtype=int))[
+            :-1
+        ]
+
+    def check(self, n_numeric: int, category_counts: tuple[int, ...]) -> None:
+        """Raise ValueError if the arrays, which were read from a file, are not those of these columns."""
+        self.quantiles.check(n_numeric + 1)
+        if self.n_sampled < 1 or self.category_counts.shape != (
+            sum(category_counts) + 2 * len(category_counts),
+        ):
+            raise ValueError("its baseline is not that of its categories")
+
+
+def count_categories(sample: Observed, category_counts: tuple[int, ...]) -> list[Array]:
+    """Count each categorical column's missing values, then each category, and last the unseen ones."""
+    columns = zip(sample.categorical.T, category_counts, strict=True)
+    return [np.bincount(codes + 1, minlength=count + 2) for codes, count in columns]

@@ -1,0 +1,406 @@
+"""Drift is a difference between new rows and those of a fit: in columns, cluster shares or distances.
+
+`compare` is the full comparison behind `dclust drift`. It reports a difference only if it is both unlikely by
+chance, which spares small samples, and large enough to matter, which spares huge ones. `predict` makes the
+quick check `warn_of_gross_drift`, which looks only for what makes the labels worthless.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust import wording
+from dclust.data.centers import Centers
+from dclust.data.options import quoted
+from dclust.engine.block import Array
+from dclust.errors import DclustWarning
+from dclust.explain.baseline import (
+    LEVELS,
+    Baseline,
+    Observed,
+    Observing,
+    Quantiles,
+    count_categories,
+    rounding,
+)
+
+# The chance of a false alarm in all the columns together, and likewise in the shares and in the distances.
+SIGNIFICANCE = 0.003
+# A difference matters if this fraction of the rows would have to change to undo it.
+MIN_CHANGE = 0.05
+# One share matters by itself if it changes by the first of these, or by the second and a factor of two.
+MIN_SHARE_CHANGE, MIN_RARE_SHARE_CHANGE = 0.03, 0.01
+MIN_MEAN_SHIFT = 0.2  # in standard deviations, for a model that has no baseline
+MIN_DISTANCE_RATIO = 1.1
+LISTED_CATEGORIES = 5
+
+WATCHED_ROWS, WATCHED_VALUES, MIN_WATCHED_ROWS = 1024, 2**15, 30
+GROSS_SIGNIFICANCE = 1e-4
+GROSS_OUTSIDE, GROSS_CHANGE, GROSS_RATIO = 0.2, 0.5, 10
+
+Record = dict[str, Any]
+_MEDIAN = len(LEVELS) // 2
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a model knows of the rows of its fit. Models of dclust 0.1.0 and streams have no baseline."""
+
+    numeric: tuple[str, ...]  # the names of the columns, before any preparation
+    categories: dict[str, list[Any]]
+    dates: frozenset[str]  # the numeric columns that hold days
+    sizes: Array
+    centers: Centers | None
+    baseline: Baseline | None
+    mean_squared_distance: float | None  # of a row to its center
+    centers_are_means: bool  # of the columns as they were read, but for any modes of categories
+    as_directions: bool  # the columns are those of rows at unit length
+
+    @property
+    def category_counts(self) -> tuple[int, ...]:
+        return tuple(map(len, self.categories.values()))
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.numeric) + len(self.categories)
+
+    def watching(self, n_rows: int) -> Observing | None:
+        """Return the reduction that samples new rows for the quick check, or None if they are too few."""
+        size = min(max(WATCHED_VALUES // self.n_columns, 64), WATCHED_ROWS)
+        return Observing(size, n_rows) if n_rows >= MIN_WATCHED_ROWS and self.sizes.any() else None
+
+    def written(self, column: str, value: float) -> str:
+        """Format a value of a numeric column."""
+        return wording.as_date(value) if column in self.dates else wording.number(value)
+
+    @cached_property
+    def limits(self) -> "_Limits | None":
+        """The limits of the numeric columns, which every call of `predict` needs."""
+        return _Limits.of(self.baseline) if self.baseline and self.numeric else None
+
+
+# The full comparison.
+
+
+def compare(fit: Reference, sample: Observed, sizes: Array) -> Record:
+    """Compare new rows with the fit, given a sample of them and the number of them in each cluster.
+
+    The result is the JSON of `dclust drift`. It lists the columns that have drifted, the worst first, and all
+    clusters.
+    """
+    significance = SIGNIFICANCE / fit.n_columns
+    new_counts = count_categories(sample, fit.category_counts)
+    if fit.baseline:
+        columns = _numeric_drift(fit, fit.baseline, sample, significance)
+        counts = fit.baseline.counts_by_column(fit.category_counts)
+    else:
+        columns, counts = _mean_drift(fit, sample, significance), _counts_in_centers(fit, new_counts)
+    for (name, categories), before, after in zip(fit.categories.items(), counts, new_counts, strict=True):
+        columns += _category_drift(name, categories, before, after, significance)
+    clusters, distances = _cluster_drift(fit.sizes, sizes), _distance_drift(fit, sample)
+    return {
+        "drifted": bool(columns) or distances["drifted"] or any(cluster["drifted"] for cluster in clusters),
+        "columns": sorted(columns, key=lambda column: -column["change"]),
+        "clusters": clusters,
+        "distances": distances,
+    }
+
+
+def _numeric_drift(fit: Reference, baseline: Baseline, sample: Observed, significance: float) -> list[Record]:
+    """Compare each numeric column by the Kolmogorov-Smirnov distance, and by its missing values."""
+    old, new = baseline.quantiles, Quantiles.of(sample.numeric)
+    n_below, n_at_most = old.ranks_in(np.column_stack([sample.numeric, np.zeros(len(sample.rows))]))
+    found = []
+    for at, name in enumerate(fit.numeric):
+        m, n = int(old.n_present[at]), int(new.n_present[at])
+        before, after = np.array([baseline.n_sampled - m, m]), np.array([len(sample.rows) - n, n])
+        missing = {"fit": float(before[0] / before.sum()), "new": float(after[0] / after.sum())}
+        reasons, change = [], 0.0
+        if m and n:
+            gaps = (n_below[at] / n - old.n_below[at] / m, n_at_most[at] / n - old.n_at_most[at] / m)
+            if (gap := float(np.abs(gaps).max())) >= max(MIN_CHANGE, _chance_gap(m, n, significance / 2)):
+                reasons, change = [_how_values_changed(fit, name, old.values[at], new.values[at])], gap
+        if _changed_shares(before, after, significance / 2)[0]:
+            reasons.append(_share_change("missing", missing["fit"], missing["new"]))
+            change = max(change, abs(missing["new"] - missing["fit"]))
+        if reasons:
+            medians = {"fit": _number(old.values[at, _MEDIAN]), "new": _number(new.values[at, _MEDIAN])}
+            found.append(_column(name, "numeric", change, reasons) | {"median": medians, "missing": missing})
+    return found
+
+
+def _column(name: str, kind: str, change: float, reasons: list[str]) -> Record:
+    return {"column": name, "kind": kind, "drifted": True, "change": change, "reason": "; ".join(reasons)}
+
+
+def _how_values_changed(fit: Reference, name: str, old: Array, new: Array) -> str:
+    """Say how a column's quantiles have changed, and suggest another unit if all grew by one factor."""
+
+    def written(values: Array) -> str:
+        low, median, high = (fit.written(name, value) for value in values[[4, _MEDIAN, -5]].tolist())
+        return f"{median} (most are {low} to {high})"
+
+    text = (
+        "with rows at unit length, " * fit.as_directions
+        + f"the median is {written(new)}, and was {written(old)}"
+    )
+    is_large = np.abs(old) >= 0.05 * np.abs(old[2:-2]).max()  # near zero, a ratio is mostly noise
+    is_large[:2] = is_large[-2:] = False
+    if (ratios := new[is_large & (old != 0)] / old[is_large & (old != 0)]).size and name not in fit.dates:
+        low, factor, high = np.quantile(ratios, [0.1, 0.5, 0.9]).tolist()
+        if low > 0 and abs(math.log(factor)) > max(math.log(1.5), 3 * math.log(high / low)):
+            times = max(factor, 1 / factor)
+            power = 10.0 ** round(math.log10(times))
+            times = power if abs(times / power - 1) < 0.15 else float(f"{times:.2g}")
+            way = "larger" if factor > 1 else "smaller"
+            return f"{text}; values are about {wording.number(times)} times {way}, as in another unit"
+    return text
+
+
+def _category_drift(
+    name: str, categories: list[Any], before: Array, after: Array, significance: float
+) -> list[Record]:
+    """Compare the counts of a column's missing values, its categories and its unseen categories."""
+    # By Good and Turing, new rows bring unseen categories as often as the fit saw a category only once.
+    expected = np.append(before[:-1], np.count_nonzero(before[1:-1] == 1))
+    has_changed = _changed_shares(expected, after, significance, int(before.sum()))
+    has_changed[-1] &= after[-1] * before.sum() > expected[-1] * after.sum()
+    if not has_changed.any():
+        return []
+    old, new = before / before.sum(), after / after.sum()
+    names = ["missing", *(quoted(wording.category(each)) for each in categories), "a new category"]
+    listed = sorted(np.flatnonzero(has_changed).tolist(), key=lambda at: -abs(new[at] - old[at]))
+    reasons = [_share_change(names[at], old[at], new[at]) for at in listed[:LISTED_CATEGORIES]]
+    shares = [
+        {"category": wording.category(categories[at - 1]), "fit": float(old[at]), "new": float(new[at])}
+        for at in listed
+        if 0 < at <= len(categories)
+    ]
+    details = {
+        "shares": shares,
+        "unseen": float(new[-1]),
+        "missing": {"fit": float(old[0]), "new": float(new[0])},
+    }
+    return [_column(name, "categorical", float(np.abs(new - old).sum() / 2), reasons) | details]
+
+
+def _share_change(what: str, old: float, new: float) -> str:
+    return f"{what} in {wording.percent(new)} of the rows, was {wording.percent(old)}"
+
+
+def _cluster_drift(before: Array, after: Array) -> list[Record]:
+    """Compare the share of the rows that each cluster has."""
+    has_changed = _changed_shares(before, after, SIGNIFICANCE).tolist()
+    old, new = ((sizes / max(sizes.sum(), 1)).tolist() for sizes in (before, after))
+    return [
+        {"cluster": at, "drifted": has_changed[at], "rows": rows, "share": {"fit": old[at], "new": new[at]}}
+        for at, rows in enumerate(after.tolist())
+    ]
+
+
+def _distance_drift(fit: Reference, sample: Observed) -> Record:
+    """Find out whether the rows lie farther from their centers than those of the fit did."""
+    distances = sample.distances(fit.centers)
+    distances, m = np.sort(distances[~np.isnan(distances)]), int(fit.sizes.sum())
+    n = len(distances)
+    # The centers were placed to suit the fitted rows, so any others are somewhat farther from them.
+    allowance = MIN_DISTANCE_RATIO * (1 + 4 * len(fit.sizes) / max(m, 1))
+    if n and fit.baseline and (m := int(fit.baseline.quantiles.n_present[-1])):
+        old = fit.baseline.quantiles
+        before = m - old.n_at_most[-1]
+        after = n - distances.searchsorted(allowance * old.values[-1], "right")
+        is_farther = (after / n - before / m).max() >= max(MIN_CHANGE, _chance_gap(m, n, SIGNIFICANCE / 2))
+        tails = np.array([before[-1], m - before[-1]]), np.array([after[-1], n - after[-1]])
+        has_outliers = after[-1] / n > before[-1] / m and _changed_shares(*tails, SIGNIFICANCE / 2)[0]
+        return {
+            "drifted": bool(is_farther or has_outliers),
+            "typical": {"fit": float(old.values[-1, _MEDIAN]), "new": float(distances[n // 2])},
+            "far": {"fit": float(before[-1] / m), "new": float(after[-1] / n)},
+        }
+    if not n or fit.mean_squared_distance is None:
+        return {"drifted": False, "typical": None, "far": None}
+    # Capping the largest squares only lowers their mean, and keeps a few outliers from hiding the others.
+    squares = np.minimum(distances, distances[int(0.95 * n)]) ** 2
+    excess = squares.mean() - allowance**2 * fit.mean_squared_distance
+    return {
+        "drifted": bool(_is_beyond_chance(excess, float(squares.std()), m, n, SIGNIFICANCE) and excess > 0),
+        "typical": {"fit": math.sqrt(fit.mean_squared_distance), "new": math.sqrt((distances**2).mean())},
+        "far": None,
+    }
+
+
+# What the centers alone tell of the columns, for a model that has no baseline.
+
+
+def _overall_point(fit: Reference) -> Array | None:
+    """Return the mean of the fitted rows, or None if the centers do not give it."""
+    if fit.centers is None or not fit.centers_are_means or not fit.sizes.any():
+        return None
+    return np.asarray(np.average(fit.centers.points, axis=0, weights=fit.sizes))
+
+
+def _mean_drift(fit: Reference, sample: Observed, significance: float) -> list[Record]:
+    """Compare the mean of each numeric column with that of the centers."""
+    if (point := _overall_point(fit)) is None:
+        return []
+    found = []
+    for name, old, column in zip(fit.numeric, point.tolist(), sample.numeric.T, strict=False):
+        if not len(values := column[~np.isnan(column)].astype(np.float64)):
+            found.append(_column(name, "numeric", 1.0, ["every value is missing"]))
+            continue
+        new, spread = float(values.mean()), float(values.std())
+        is_large = abs(new - old) > max(MIN_MEAN_SHIFT * spread, 1e-6 * abs(old))
+        # A small sample may lack a column's rare large values, and then seems to have too little spread.
+        spread = max(spread, min(abs(old), _largest_spread(fit, fit.numeric.index(name))))
+        if is_large and _is_beyond_chance(new - old, spread, int(fit.sizes.sum()), len(values), significance):
+            reason = f"the mean is {wording.number(new)}, and was {wording.number(old)}"
+            change = math.erf(abs(new - old) / (spread or abs(new - old)) / math.sqrt(8))  # if it is normal
+            found.append(_column(name, "numeric", change, [reason]) | {"mean": {"fit": old, "new": new}})
+    return found
+
+
+def _largest_spread(fit: Reference, column: int) -> float:
+    """Return the standard deviation that a column had if it held an equal part of the scatter in clusters."""
+    assert fit.centers is not None
+    values, factor = fit.centers.points[:, column], float(fit.centers.scaling.factors[column])
+    between = np.average((values - np.average(values, weights=fit.sizes)) ** 2, weights=fit.sizes)
+    return math.sqrt(between + (fit.mean_squared_distance or 0) / fit.n_columns / factor**2)
+
+
+def _counts_in_centers(fit: Reference, new_counts: list[Array]) -> list[Array]:
+    """Return what `count_categories` would have given for the fitted rows, as far as the centers show it.
+
+    What they do not show is taken from the new rows, and so is never found to have drifted.
+    """
+    point, counts = _overall_point(fit), []
+    for at, new in enumerate(new_counts):
+        missing, shares = new[0] / new.sum(), new[1:-1] / max(new[1:-1].sum(), 1)
+        if fit.centers is not None and point is not None:
+            span = fit.centers.scaling.share_columns[at]
+            are_modes = np.isin(fit.centers.points[:, span], (0, 1)).all()
+            shares = shares if are_modes else point[span][:-1]
+        shares = shares if shares.any() else np.full(len(shares), 1 / max(len(shares), 1))
+        counts.append(np.rint(np.r_[missing, (1 - missing) * shares, 0] * fit.sizes.sum()).astype(np.int64))
+    return counts
+
+
+# Tests of significance.
+
+
+def _chance_gap(m: int, n: int, significance: float) -> float:
+    """Return the largest gap that chance leaves between the distributions of two samples of these sizes.
+
+    This is Smirnov's limit, and also Hoeffding's bound on the difference between two fractions.
+    """
+    return math.sqrt(math.log(2 / significance) / 2 * (1 / m + 1 / n))
+
+
+def _is_beyond_chance(difference: float, spread: float, m: int, n: int, significance: float) -> bool:
+    """Tell whether the means of two samples differ by more than chance, by Student's t."""
+    from scipy.special import stdtrit
+
+    return n > 2 and abs(difference) > -stdtrit(n - 1, significance / 2) * spread * math.sqrt(1 / m + 1 / n)
+
+
+def _changed_shares(before: Array, after: Array, significance: float, n_before: int | None = None) -> Array:
+    """Return which counts have changed their share, by an amount that matters and by more than chance.
+
+    Each is put to Fisher's exact test. If none stands out but all have changed a little, Pearson's test finds
+    it, and those that changed most are returned.
+    """
+    from scipy.special import chdtrc
+    from scipy.stats import hypergeom
+
+    m, n = n_before or int(before.sum()), int(after.sum())
+    has_changed = np.zeros(len(before), bool)
+    if not (m and n):
+        return has_changed
+    old, new, both = before / m, after / n, before + after
+    gaps = np.abs(new - old)
+    matters = (gaps >= MIN_SHARE_CHANGE) | ((gaps >= MIN_RARE_SHARE_CHANGE) & (gaps >= np.minimum(old, new)))
+    for at in np.flatnonzero(matters).tolist():
+        counts = hypergeom(m + n, both[at], n)
+        chance = counts.sf(after[at] - 1) if new[at] > old[at] else counts.cdf(after[at])
+        has_changed[at] = 2 * chance * np.count_nonzero(both) < significance / 2
+    is_common = both * (min(m, n) / (m + n)) >= 5  # below that, Pearson's test does not hold
+    if not has_changed.any() and gaps[is_common].sum() / 2 >= MIN_CHANGE:
+        terms = np.where(is_common, gaps**2 / np.maximum(both, 1) * m * n, 0)
+        if chdtrc(max(is_common.sum() - is_common.all(), 1), terms.sum()) < significance / 2:
+            has_changed = terms >= terms.max() / 2
+    return has_changed
+
+
+def _number(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+# Gross drift.
+
+
+class _Limits(NamedTuple):
+    """For each numeric column, the range of nearly all fitted values, and the size of a tiny one."""
+
+    low: Array
+    high: Array
+    tiny: Array
+    tiny_fractions: Array  # of the fitted values
+
+    @classmethod
+    def of(cls, baseline: Baseline) -> "_Limits":
+        values = baseline.quantiles.values[:-1]
+        margins, tiny = rounding(values), np.abs(values[:, [4, -5]]).max(axis=1) / GROSS_RATIO
+        fractions = (np.abs(values) < tiny[:, None]).mean(axis=1)
+        return cls(values[:, 0] - margins[:, 0], values[:, -1] + margins[:, -1], tiny, fractions)
+
+
+def warn_of_gross_drift(fit: Reference, sample: Observed) -> None:
+    """Warn if a sample of new rows is nothing like the rows of the fit."""
+    if (n := len(sample.rows)) < MIN_WATCHED_ROWS:
+        return
+    m = fit.baseline.n_sampled if fit.baseline else int(fit.sizes.sum())
+    chance = _chance_gap(m, n, GROSS_SIGNIFICANCE / (fit.n_columns + 1))
+    signs = [*_gross_columns(fit, sample, chance), *_gross_shares(fit, sample, chance)]
+    if not fit.baseline and fit.mean_squared_distance:
+        # By Markov's inequality, at most a hundredth of the fitted rows were so far.
+        far = np.mean(sample.distances(fit.centers) > GROSS_RATIO * math.sqrt(fit.mean_squared_distance))
+        if far > max(GROSS_OUTSIDE, chance):
+            signs.append(f"{wording.percent(far)} of them are very far from every center")
+    if signs:
+        warnings.warn(
+            f"The rows have drifted far from those of the fit: {'; '.join(signs)}. "
+            "Check the units and the source; `dclust drift` compares every column.",
+            DclustWarning,
+            stacklevel=3,
+        )
+
+
+def _gross_columns(fit: Reference, sample: Observed, chance: float) -> list[str]:
+    """Name the columns in which many values lie outside the fit's range, or nearly all have become tiny."""
+    if (limits := fit.limits) is None or fit.baseline is None:
+        return []
+    values, least = sample.numeric, max(GROSS_OUTSIDE, chance)
+    outside = ((values < limits.low) | (values > limits.high)).mean(axis=0) - 2 * LEVELS[0]
+    tiny = (np.abs(values) < limits.tiny).mean(axis=0)
+    changes = np.maximum(outside, np.where(tiny > 0.9, tiny - limits.tiny_fractions, 0))
+    gross = sorted(np.flatnonzero(changes > least).tolist(), key=lambda at: -changes[at])
+    if not gross:
+        return []
+    name, old = fit.numeric[gross[0]], fit.baseline.quantiles.values[gross[0]]
+    how = _how_values_changed(fit, name, old, Quantiles.of(values[:, gross[:1]]).values[0])
+    others = [quoted(fit.numeric[at]) for at in gross[1:]]
+    return [f"in column {quoted(name)} {how}", *[f"{wording.series(others, 3)} changed too"] * bool(others)]
+
+
+def _gross_shares(fit: Reference, sample: Observed, chance: float) -> list[str]:
+    """Name a cluster that has taken most of the rows."""
+    counts = np.bincount(sample.labels + 1, minlength=len(fit.sizes) + 1)[1:]
+    if (top := int(counts.argmax())) >= len(fit.sizes):  # the user has added centers
+        return []
+    old, new = fit.sizes[top] / fit.sizes.sum(), counts[top] / len(sample.labels)
+    if new - old <= GROSS_CHANGE + chance / 2:
+        return []
+    return [f"{wording.percent(new)} of them fall in cluster {top}, which had {wording.percent(old)}"]

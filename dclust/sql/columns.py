@@ -1,0 +1,163 @@
+"""These functions take the cells of a table as dclust's readers take those of a file.
+
+A number becomes a double, or NULL if it is missing. A category becomes its code: -1 if it is missing, and the
+number of categories if the fit never saw it.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+
+from sqlglot import exp
+
+from dclust.data.dataset import Schema
+from dclust.io.text import TRUTH_DIGITS, Missing, category_key, codes_among
+from dclust.sql.expressions import (
+    Sql,
+    call,
+    case,
+    cast,
+    compare,
+    is_among,
+    is_null,
+    minus,
+    null_if,
+    over,
+    text,
+    whole,
+)
+from dclust.sql.query import Query
+
+_WITH_NAN = ("clickhouse", "databricks", "duckdb", "postgres", "redshift", "snowflake", "spark")
+_WITHOUT_ARRAYS = ("mysql", "oracle", "sqlite", "tsql")
+_ITEM = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
+_SPACES = "\t\n\r\xa0"
+_JULIAN_DAY_OF_1970 = 2440587.5
+
+
+def numbers_of(query: Query, schema: Schema, missing: Missing, binary: Collection[str]) -> dict[str, Sql]:
+    """Return each numeric column as a double. The `binary` ones held only 0 and 1, and so may be Booleans."""
+    numbers = {}
+    for name, cell in _cells(query, schema).items():
+        if name in schema.dates:
+            value = _days(query, cell, schema.dates[name])
+        else:
+            value = _double(query, cell, name in binary)
+        for code in missing.numbers:
+            value = null_if(value, code)
+        numbers[name] = query.define("number", value)
+    return numbers
+
+
+def _cells(query: Query, schema: Schema) -> dict[str, Sql]:
+    """Return the cell of each numeric column. Columns v[0], v[1] and so on are the items of an array."""
+    items = {name: found for name in schema.numeric if (found := _ITEM.fullmatch(name))}
+    lengths = Counter(found[1] for found in items.values())
+    return {
+        name: exp.Bracket(this=query.cell(items[name][1]), expressions=[whole(int(items[name][2]))])
+        if name in items and lengths[items[name][1]] > 1 and query.dialect not in _WITHOUT_ARRAYS
+        else query.cell(name)
+        for name in schema.numeric
+    }
+
+
+def _double(query: Query, cell: Sql, is_binary: bool) -> Sql:
+    if query.dialect == "sqlite":  # any column may hold text, and an empty or other word would become 0
+        is_word = exp.Not(this=exp.Glob(this=cell, expression=text("*[0-9]*")))
+        is_text = compare(call("TYPEOF", cell), "=", text("text"))
+        return case([(exp.And(this=is_text, expression=is_word), exp.Null())], cast(cell, "DOUBLE"))
+    if query.dialect == "postgres" and is_binary:  # it cannot cast a Boolean to a double
+        written = cast(cell, "TEXT")
+        cell = case([(text("true"), text("1")), (text("false"), text("0"))], written, of=written)
+    value = cast(cell, "DOUBLE")
+    if query.dialect == "bigquery":
+        return case([(call("IS_NAN", value), exp.Null())], value)
+    return null_if(value, cast(text("NaN"), "DOUBLE")) if query.dialect in _WITH_NAN else value
+
+
+def _days(query: Query, cell: Sql, order: str) -> Sql:
+    """Return a date, a timestamp or their text as days since 1970. `order` is "dmy", "mdy" or ""."""
+    if order:
+        cell = _in_iso_order(query, cell, order)
+    if query.dialect == "sqlite":
+        return minus(call("JULIANDAY", cell), _JULIAN_DAY_OF_1970)
+    return over(cast(exp.TimeToUnix(this=cast(cell, "TIMESTAMP")), "DOUBLE"), 86400)
+
+
+def _in_iso_order(query: Query, cell: Sql, order: str) -> Sql:
+    """Rewrite a date such as 4.9.2012 as 2012-09-04. One that starts with its year stays as it is."""
+
+    def part(start: int, length: int = 40) -> Sql:
+        return exp.Substring(this=written, start=whole(start), length=whole(length))
+
+    def has_mark(position: int) -> Sql:
+        return is_among(part(position, 1), [text(mark) for mark in "-./"])
+
+    def joined(first: Sql, *others: Sql) -> Sql:
+        return exp.DPipe(this=first, expression=joined(*others)) if others else first
+
+    written = query.define("date", null_if(exp.Trim(this=cast(cell, "TEXT")), text("")))
+    written = query.define("date", case([(has_mark(2), joined(text("0"), written))], written))
+    is_short = exp.And(this=has_mark(3), expression=has_mark(5))
+    written = query.define("date", case([(is_short, joined(part(1, 3), text("0"), part(4)))], written))
+    day, month = (part(1, 2), part(4, 2)) if order == "dmy" else (part(4, 2), part(1, 2))
+    return case([(has_mark(3), joined(part(7, 4), text("-"), month, text("-"), day, part(11)))], written)
+
+
+def codes_of(query: Query, schema: Schema, missing: Missing) -> list[Sql]:
+    """Return the code of each categorical column. Case and spacing do not tell categories apart."""
+    codes = []
+    for name in schema.categorical:
+        categories = schema.categories[name]
+        written = query.define("text", _tidied(query, cast(query.cell(name), "TEXT")))
+        key = query.define("key", exp.Lower(this=written))
+        absent = [is_null(written), is_among(written, list(map(text, missing.texts)))]
+        absent += [is_among(key, list(map(text, missing.chosen)))] * bool(missing.chosen)
+        branches = [(condition, whole(schema.empty_code(name))) for condition in absent]
+        branches += [
+            (is_among(key, list(map(text, spellings))), whole(code))
+            for code, spellings in enumerate(_spellings_by_code(categories))
+            if spellings
+        ]
+        codes.append(query.define("code", case(branches, whole(len(categories)))))
+    return codes
+
+
+def level_code(query: Query, number: Sql, levels: Sequence[float]) -> Sql:
+    """Return the code of a number in a column that the model reads as categories."""
+    branches = [(compare(number, "=", level), whole(code)) for code, level in enumerate(levels)]
+    return query.define("code", case([(is_null(number), whole(-1)), *branches], whole(len(levels))))
+
+
+def _tidied(query: Query, written: Sql) -> Sql:
+    """Return a text without padding, and with one space for each run of up to eight."""
+    for letter in _SPACES:
+        is_literal = query.has_escapes or letter == "\xa0"
+        space = text(letter) if is_literal else exp.Chr(expressions=[whole(ord(letter))])
+        written = call("REPLACE", written, space, text(" "))
+    for _ in range(3):
+        written = call("REPLACE", written, text("  "), text(" "))
+    return exp.Trim(this=written)
+
+
+def _spellings_by_code(categories: Sequence[str]) -> list[list[str]]:
+    """Return the texts in lower case that stand for each category. The readers' own rule assigns them."""
+    spellings = list(dict.fromkeys(each for category in categories for each in _variants(category)))
+    by_code: list[list[str]] = [[] for _ in range(len(categories) + 1)]
+    for spelling, code in zip(spellings, codes_among(categories, spellings).tolist(), strict=True):
+        by_code[code] += [spelling] * ("\0" not in spelling)
+    return by_code[:-1]
+
+
+def _variants(category: str) -> Iterator[str]:
+    """Yield what LOWER may make of the usual spellings of a category."""
+    key = category_key(category)
+    yield from (key, category.lower())
+    for spelling in (category, key.upper(), key.title(), key.capitalize()):
+        # SQLite, and PostgreSQL in some locales, change only the letters of ASCII.
+        yield "".join(letter.lower() if letter.isascii() else letter for letter in spelling)
+    if key[-1:].isalpha():
+        yield f"{key}."
+    if re.fullmatch(r"-?\d{1,15}", number := TRUTH_DIGITS.get(key, key), re.ASCII):
+        yield from (number := str(int(number)), f"{number}.0")
+        yield from (word for word, digit in TRUTH_DIGITS.items() if digit == number)
