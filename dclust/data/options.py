@@ -204,10 +204,11 @@ def choose_array(
     names = sorted(set(shapes) - set(coordinates) or shapes)
     chosen, *rivals = [key for key in names if len(shapes[key]) == 2] or names
     if rivals:
+        are_alike = len({tuple(sorted(shapes[key])) for key in (chosen, *rivals)}) == 1
         raise InputError(
             f"{place}: it holds several arrays ({listed([chosen, *rivals])}); choose one with --array NAME"
-            + f", or make each a feature with --feature-dims {VARIABLE}"
-            * (len({shapes[key] for key in (chosen, *rivals)}) == 1 and not place.endswith(".npz"))
+            + f", or, if they have named dimensions, make each a feature with --feature-dims {VARIABLE}"
+            * are_alike
         )
     if others := [key for key in names if key != chosen]:
         notify(

@@ -45,6 +45,12 @@ class Grid:
     coordinates: Any  # xarray's
     attributes: Mapping[str, str]  # that a map inherits, such as the name of its projection
 
+    @property
+    def coordinate_names(self) -> list[str]:
+        """The dimensions, and then the other coordinates that vary along them."""
+        others = (name for name, own in self.coordinates.items() if own.ndim and name not in self.dims)
+        return [*self.dims, *others]
+
     def shaped(self, values: Any, name: str | None = None, last_dim: str = LABEL) -> Any:
         """Return a NumPy or Dask array with an entry for each row as a DataArray on this grid.
 

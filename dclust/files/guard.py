@@ -480,8 +480,11 @@ def store_author(place: AnyPath) -> str | None:
     metadata = _json_in(store / "zarr.json")
     if not isinstance(attributes := metadata.get("attributes"), dict):
         return None
-    arrays = [""]
-    if isinstance(mark := attributes.get("dclust"), dict) and metadata.get("node_type") == "group":
+    arrays, mark = [""], attributes.get("dclust")
+    is_map = isinstance(mark, dict) and mark.get("holds") == "map" and isinstance(mark.get("arrays"), list)
+    if is_map:
+        arrays = []
+    elif isinstance(mark, dict) and metadata.get("node_type") == "group":
         arrays = ["numbers", "codes", *["weights"] * bool(mark.get("weighted"))]
     elif attributes != {"generator": "dclust"} and not (isinstance(mark, dict) and "holds" in mark):
         return None
@@ -490,6 +493,9 @@ def store_author(place: AnyPath) -> str | None:
         for array in arrays
         for name in _array_files(store / array if array else store)
     }
+    if is_map:  # its arrays have any number of dimensions
+        names = "|".join(re.escape(str(name)) for name in attributes["dclust"]["arrays"])
+        ours |= {name for name in store.files() if re.fullmatch(rf"({names})/(zarr\.json|c(/\d+)*)", name)}
     has_link = not store.is_url and any(path.is_symlink() for path in Path(store).rglob("*"))
     if has_link or not ours.issuperset(store.files(skip=is_partial)):
         return None

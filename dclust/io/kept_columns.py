@@ -54,7 +54,7 @@ class KeptColumns:
         self._parsed_types = dict(map(_name_and_type, self._report.get("columns", ())))
         self._own_types = self._stored_types() if is_parsed else None
         first = self._sources[0]
-        known = first.dataset.columns if isinstance(first, DatasetSource) else self._parsed_types
+        known = first.names if isinstance(first, DatasetSource) else self._parsed_types
         self.names = list(self._own_types) if self._own_types is not None else self._chosen(list(known))
 
     def _chosen(self, known: list[str]) -> list[str]:
@@ -214,4 +214,4 @@ def _sources(dataset: Dataset) -> list[TableSource]:
         dataset = Dataset(
             replace(table, form=BlockFormat(table.form.place, names)), Schema(names, named=False)
         )
-    return [DatasetSource(table.form.place, ReadOptions(), dataset)]
+    return [DatasetSource(table.form.place, ReadOptions(), dataset, table.grid)]

@@ -23,6 +23,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.data.views import NoColumns
 from dclust.engine.block import AnyArray, Table
+from dclust.engine.grid import Grid
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import RangeReader, Span, chunk_rows_of
 from dclust.engine.reduction import Reduction
@@ -186,6 +187,12 @@ class Export:
     def n_rows(self) -> int:
         """The number of rows."""
         return self.dataset.n_rows if self.labels is None else int(self.labels.shape[0])
+
+    @property
+    def grid(self) -> Grid | None:
+        """The grid of the input, if it is a labeled array. No other input of a run is opened for this."""
+        may_have = self.labels is None or (self.summary and "grid" in self.summary["input"])
+        return self.dataset.table.grid if may_have else None
 
     @cached_property
     def columns(self) -> dict[str, ResultColumn]:
@@ -384,9 +391,25 @@ def _parquet(export: Export, path: Path) -> None:
 
 
 def _zarr(export: Export, path: Path) -> None:
+    """Write a map if the input is a labeled array, and else the labels alone as one array."""
     from dclust.io.writers import write_labels
 
-    write_labels(export.results()[LABEL], path)
+    if export.grid:
+        _map(export, path)
+    elif export.request.add:
+        raise InputError(
+            f"{export.request.out}: --add does not apply to this format, unless the input is a labeled array; "
+            "leave it out, or write to .parquet or .nc"
+        )
+    else:
+        write_labels(export.results()[LABEL], path)
+
+
+def _map(export: Export, path: Path) -> None:
+    from dclust.io.cubes.maps import check_libraries, write_map
+
+    check_libraries(path)
+    write_map(export.grid, export.results(), path, export.names)
 
 
 def _centers(export: Export, path: Path) -> None:
@@ -406,6 +429,7 @@ _FLAGS_OF_SHARDS = ("keep", "add", "partition_by")
 FORMATS = {
     ".csv": Format(_csv, ("keep", "add")),
     ".parquet": Format(_parquet, ("keep", "add")),
-    ".zarr": Format(_zarr),
+    ".zarr": Format(_zarr, ("add",)),
+    ".nc": Format(_map, ("add",)),
     ".npy": Format(_centers, holds_rows=False),
 }

@@ -5,8 +5,8 @@ rows, in C order. So a fit gives the labels that the same rows would get if they
 
 1. `sources` brings xarray's objects, plain arrays and files to one form, a `Cube`.
 2. `open` chooses its variables, names the columns, and makes the Dataset, whose table has a `Grid`.
-3. `rows` reads a range of rows from the variables, whatever their chunks.
-4. `maps` writes results back on the grid, as NetCDF or Zarr, and gives a table its coordinates.
+3. `rows` reads a range of rows from the variables, whatever their chunks, and their coordinates.
+4. `maps` writes results back on the grid, as NetCDF or Zarr.
 
 xarray reads and writes names and coordinates. The values in a file are read by `dclust.io.formats`.
 """

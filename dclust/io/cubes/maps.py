@@ -1,4 +1,4 @@
-"""Results for the rows of a cube are written as a map, in NetCDF or Zarr, or beside their coordinates.
+"""Results for the rows of a cube are written as a map, in NetCDF or Zarr.
 
 A map's `cluster` has no fill value, so that a cell without a label is -1 there too, and not NaN.
 """
@@ -12,14 +12,12 @@ from typing import Any
 
 import dask
 import numpy as np
-import pyarrow as pa
 from dask.task_spec import DataNode, Task
 
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray
-from dclust.engine.grid import LABEL, Grid, coordinate_text
+from dclust.engine.grid import LABEL, Grid
 from dclust.engine.progress import current_progress
-from dclust.io.cubes.rows import CubeRows, Variable
 from dclust.io.cubes.sources import load_xarray, netcdf_engine
 
 _CHUNK_VALUES = 2**20
@@ -31,27 +29,11 @@ _DESCRIPTIONS = {
 }
 
 
-def coordinate_columns(grid: Grid, start: int, stop: int) -> dict[str, Any]:
-    """Return the coordinates of a range of rows as Arrow arrays. A dimension without any gives positions."""
-    positions = dict(zip(grid.dims, np.unravel_index(np.arange(start, stop), grid.shape), strict=True))
-    columns, sizes = {}, dict(zip(grid.dims, grid.shape, strict=True))
-    for name in dict.fromkeys([*grid.dims, *(name for name, own in grid.coordinates.items() if own.ndim)]):
-        if name not in grid.coordinates:
-            columns[name] = pa.array(positions[name])
-        elif (own := grid.coordinates[name].variable).ndim == 1:
-            at = positions[own.dims[0]]
-            low, high = (at.min(), at.max() + 1) if len(at) else (0, 1)
-            columns[name] = _as_arrow(own[low:high].values).take(at - low)
-        else:
-            values = CubeRows((Variable(own.data, own.dims),), sizes).read(start, stop)
-            columns[name] = _as_arrow(values[:, 0])
-    return columns
-
-
-def _as_arrow(values: Any) -> Any:
-    if values.dtype.kind in "biufmM":
-        return pa.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=True)
-    return pa.array(list(map(coordinate_text, values)), pa.string())
+def check_libraries(path: Path) -> None:
+    """Raise InputError if a library that this output needs is missing, before any row is labeled."""
+    load_xarray(path.name)
+    if path.suffix.lower() != ".zarr":
+        netcdf_engine(path.name)
 
 
 def write_map(

@@ -18,7 +18,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.data.views import Unpacked
 from dclust.engine.block import AnyArray, Array
-from dclust.engine.grid import Box, boxes, shape_of
+from dclust.engine.grid import Box, Grid, boxes, coordinate_text, shape_of
 from dclust.engine.memory import MAX_BLOCK_BYTES
 from dclust.engine.settings import MIB, memory_budget
 from dclust.engine.sources import is_lazy
@@ -227,6 +227,27 @@ class CubeRows:
             slabs = array.rechunk((*steps, *features.values()), method="tasks").astype(self.dtype)
             parts.append(_flattened(slabs, len(shape)))
         return da.concatenate(parts, axis=1)
+
+
+def coordinate_columns(grid: Grid, start: int, stop: int) -> Iterator[Any]:
+    """Yield each coordinate of a range of rows as an Arrow array. A dimension without one gives positions."""
+    import pyarrow as pa
+
+    def as_arrow(values: Array) -> Any:
+        if values.dtype.kind in "biufmM":
+            return pa.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=True)
+        return pa.array(list(map(coordinate_text, values)), pa.string())
+
+    positions = dict(zip(grid.dims, np.unravel_index(np.arange(start, stop), grid.shape), strict=True))
+    for name in grid.coordinate_names:
+        if name not in grid.coordinates:
+            yield pa.array(positions[name])
+        elif (own := grid.coordinates[name].variable).ndim == 1:
+            used, at = np.unique(positions[own.dims[0]], return_inverse=True)
+            yield as_arrow(own[used].compute(scheduler=get_sync).values).take(at)
+        else:
+            rows = CubeRows((Variable(own.data, own.dims),), dict(zip(grid.dims, grid.shape, strict=True)))
+            yield as_arrow(rows.read(start, stop)[:, 0])
 
 
 def _flattened(slabs: Any, n_row_dims: int) -> Any:

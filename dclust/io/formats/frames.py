@@ -11,8 +11,10 @@ import pyarrow as pa
 from dclust.data.dataset import Dataset, positional_names
 from dclust.data.views import row_ranges
 from dclust.engine.block import Array
+from dclust.engine.grid import Grid
 from dclust.engine.ranges import read_rows
 from dclust.io.arrays import is_instance
+from dclust.io.cubes.rows import coordinate_columns
 from dclust.io.tables.batch import (
     Batch,
     Cells,
@@ -114,9 +116,16 @@ class DatasetSource(TableSource):
     """A Dataset as a table again, in order to export it or to read a column as another type."""
 
     dataset: Dataset
+    grid: Grid | None = None  # whose coordinates go before the columns
 
     def __post_init__(self) -> None:
         self.size = self.dataset.n_rows
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        own = self.dataset.schema.columns
+        return distinct_names([*self.grid.coordinate_names, *own]) if self.grid else own
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
         self.details["format"] = "dataset"
@@ -147,10 +156,11 @@ class DatasetSource(TableSource):
             name: _decoded(codes[:, at], schema.categories[name])
             for at, name in enumerate(schema.categorical)
         }
-        header = Header(schema.columns, schema.named, textual=frozenset(schema.categorical))
-        return Batch(
-            header, [cells[name] for name in schema.columns], len(numbers), rows_from(self.place, first)
-        )
+        header = Header(self.names, schema.named, textual=frozenset(schema.categorical))
+        columns = [cells[name] for name in schema.columns]
+        if self.grid:
+            columns = [*coordinate_columns(self.grid, first, first + len(numbers)), *columns]
+        return Batch(header, columns, len(numbers), rows_from(self.place, first))
 
 
 def _decoded(codes: Array, categories: tuple[str, ...]) -> Cells:
