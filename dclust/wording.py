@@ -13,6 +13,15 @@ MAX_NAME_LENGTH = 60
 HEADLINE_TRAITS = 3
 # The words for a cluster's mean that is at least so many standard deviations above or below the overall one.
 _LEVELS = ((1.5, "very high", "very low"), (0.5, "high", "low"), (0.2, "above-average", "below-average"))
+_OF_DATES = {
+    "very high": "very recent",
+    "high": "recent",
+    "above-average": "later",
+    "below-average": "earlier",
+    "low": "early",
+    "very low": "very early",
+}
+_MANY_DAYS = 90  # dates with a larger standard deviation can do without their day in a narrow cell
 
 
 def counted(count: int, noun: str) -> str:
@@ -65,6 +74,12 @@ def percent(fraction: float | None) -> str:
     return f"{fraction:.1%}" if 0.001 <= fraction < 0.0095 or 0.99 < fraction <= 0.999 else f"{fraction:.0%}"
 
 
+def degrees(angle: float, compass: str, digits: int) -> str:
+    """Format a latitude, whose `compass` is "NS", or a longitude, whose is "EW", as in "33.9°S"."""
+    angle = round((float(angle) + 180) % 360 - 180, digits)
+    return f"{abs(angle):.{digits}f}°{compass[angle < 0] * (abs(angle) not in (0, 180))}"
+
+
 def name(value: Any, max_length: int = MAX_NAME_LENGTH) -> str:
     """Return a user's text on one line and with no control codes. A long text loses its middle."""
     text = "".join(letter if letter.isprintable() else " " for letter in category(value))
@@ -91,23 +106,51 @@ def feature(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
     return column if trait["category"] is None else f"{column}: {name(trait['category'], max_length)}"
 
 
+def is_fraction(trait: dict[str, Any]) -> bool:
+    """Return whether a feature's values are fractions of rows or of a total, and so are shown in percent."""
+    return trait["category"] is not None or trait.get("kind") in ("flag", "share")
+
+
+def figure(trait: dict[str, Any], value: float | None, *, is_brief: bool = False) -> str:
+    """Format a value of a feature: as a percentage, a date or a number."""
+    if is_fraction(trait):
+        return percent(value)
+    if trait.get("kind") == "date" and value is not None:
+        text = as_date(math.floor(value))
+        return text[:-3] if is_brief and (trait["spread"] or 0) > _MANY_DAYS else text
+    # The standard deviation of a skewed column is that of its tail, and says nothing of the digits needed.
+    return brief(value) if is_brief else number(value, None if "overall_median" in trait else trait["spread"])
+
+
 def amount(trait: dict[str, Any], key: str = "value") -> str:
-    """Format one of a trait's values: as a number for a numeric column, or as a percentage for a category."""
-    return number(trait[key], trait["spread"]) if trait["category"] is None else percent(trait[key])
+    """Format a trait's "value" or "overall" one. These are medians if it has them, and otherwise means."""
+    if "median" in trait:
+        key = "median" if key == "value" else "overall_median"
+    return figure(trait, trait[key])
+
+
+def level(trait: dict[str, Any]) -> str:
+    """Say how high a cluster is in a numeric column, as in "very low", or for dates how late."""
+    effect = trait["effect"]
+    words = next(
+        (high if effect > 0 else low for bar, high, low in _LEVELS if abs(effect) >= bar), "middling"
+    )
+    return _OF_DATES.get(words, words) if trait.get("kind") == "date" else words
 
 
 def phrase(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
-    """Describe a trait, as in "high income (52,000)" or "plan: basic (94%)"."""
+    """Describe a trait, as in "high income (52,000)", "low spend (median 40)" or "plan: basic (94%)"."""
     column, effect = name(trait["column"], max_length), trait["effect"]
-    if trait["category"] is None:
-        level = next(
-            (high if effect > 0 else low for threshold, high, low in _LEVELS if abs(effect) >= threshold),
-            "middling",
-        )
-        return f"{level} {column} ({amount(trait)})"
-    value, fraction = name(trait["category"], max_length), trait["value"]
+    if not is_fraction(trait):
+        return f"{level(trait)} {column} ({'median ' * ('median' in trait)}{amount(trait)})"
+    value, fraction = (
+        "yes" if trait["category"] is None else name(trait["category"], max_length),
+        trait["value"],
+    )
     if trait["is_mode"]:
         return f"{column}: chiefly {value}"
+    if trait["category"] is None and effect < 0 and fraction < 0.5:
+        return f"{column}: no ({percent(1 - fraction)})"
     if fraction < 1e-12:
         return f"{column}: never {value}"
     often = "less often " if effect < 0 else "more often " if fraction < 0.5 else ""
@@ -128,20 +171,36 @@ def headline(
         )
     if cluster.get("is_withheld"):
         return "too few rows to describe without showing them"
-    phrases = [phrase(trait, max_length) for trait in cluster["traits"][:max_count]]
-    return ", ".join(phrases) or "close to the average in every column"
+    phrases = [f"around {cluster['place']}"] if cluster.get("place") else []
+    phrases += [phrase(trait, max_length) for trait in cluster["traits"][:max_count]]
+    return ", ".join(phrases[:max_count]) or "close to the average in every column"
 
 
 def cell(value: Any) -> str:
     """Format one value of a row of the input."""
-    return "missing" if value is None else f"{value:.7g}" if isinstance(value, float) else name(value)
+    return "missing" if value is None else _exact(value) if isinstance(value, float) else name(value)
 
 
-def heat_texts(row: dict[str, Any]) -> list[str]:
+def _exact(value: float) -> str:
+    """Format a number with seven digits, or a whole number with all of its own."""
+    return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.7g}"
+
+
+def heat_texts(row: dict[str, Any], *, is_brief: bool = True) -> list[str]:
     """Return the texts of a row of the heat map: one for each cluster, and a last one for all rows.
 
     If only a cluster's commonest category is known, there is no percentage to show.
     """
     if row.get("is_mode"):
         return [*("chiefly" if value else "" for value in row["values"]), ""]
-    return list(map(brief if row["category"] is None else percent, [*row["values"], row["overall"]]))
+    values = (
+        [*row["medians"], row["overall_median"]] if row.get("medians") else [*row["values"], row["overall"]]
+    )
+    return [figure(row, value, is_brief=is_brief) for value in values]
+
+
+def heat_label(row: dict[str, Any]) -> str:
+    """Return the label of a row of the heat map, which says what its figures are unless they are means."""
+    if row.get("kind") == "share":
+        return f"{name(row['column'])}, share of the total" if row["column"] else "share of the rows"
+    return feature(row) + (", median" if row.get("medians") else ": yes" * (row.get("kind") == "flag"))

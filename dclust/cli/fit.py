@@ -18,6 +18,7 @@ from dclust.base.registry import METHODS
 from dclust.cli.console import end_progress
 from dclust.cli.options import (
     cluster_flags,
+    describe_flag,
     overwrite_flag,
     reading_options,
     report_flags,
@@ -60,6 +61,7 @@ if TYPE_CHECKING:
     help="A transform, in order: auto, log, quantile, clip, normalize (each also with :COL,...), pca:8, "
     "date:joined, geo:lat,lon, weight:income=2 or missing:-999.",
 )
+@describe_flag
 @scale_flag
 @click.option(
     "--missing", type=click.Choice(["partial", "refuse"]), help="Skip missing values (default), or stop."
@@ -76,6 +78,7 @@ def fit(
     method: str,
     params: tuple[str, ...],
     specs: tuple[str, ...],
+    describe: list[str] | None,
     scale: str | None,
     missing: str | None,
     seed: int,
@@ -103,7 +106,16 @@ def fit(
         if "scale" not in estimator.get_params():
             raise InputError(f"{method} scales the columns in its own way; drop --scale")
         estimator.set_params(scale=scale).check_parameters()
-    definition = Definition(inputs, options, (step,), scale, seed, report=not no_report, hide_rows=hide_rows)
+    definition = Definition(
+        inputs,
+        options,
+        (step,),
+        scale,
+        seed,
+        report=not no_report,
+        hide_rows=hide_rows,
+        describe=tuple(describe or ()),
+    )
     _run_and_print(definition, NewRun(definition.run_folder(out), overwrite, inputs), cluster)
 
 

@@ -107,6 +107,7 @@ def _names_flag(name: str, text: str) -> Callable[[Command], Command]:
     return click.option(name, metavar="COL,...", multiple=True, callback=split_names, help=text)
 
 
+describe_flag = _names_flag("--describe", "Describe the clusters by these columns, which a fit leaves out.")
 storage_flag = click.option(
     "--storage-option",
     "storage_options",

@@ -10,6 +10,7 @@ import click
 from dclust.cli.console import end_progress
 from dclust.cli.options import (
     Command,
+    describe_flag,
     hide_rows_flag,
     overwrite_flag,
     reading_options,
@@ -128,12 +129,14 @@ def export(
 @click.command()
 @click.argument("run")
 @click.option("--out", metavar="FILE", help="Where to write the page. Default: report.html in the run.")
+@describe_flag
 @hide_rows_flag
 @running_options
 @storage_flag
 def report(
     run: str,
     out: str | None,
+    describe: list[str] | None,
     hide_rows: bool,
     running: AbstractContextManager[None],
     storage_options: dict[str, Any] | None,
@@ -142,7 +145,7 @@ def report(
     from dclust.pipeline.reports import rebuild_report
 
     with running:
-        path = rebuild_report(run, out, hide_rows, storage_options)
+        path = rebuild_report(run, out, hide_rows, storage_options, describe or ())
     end_progress()
     click.echo(f"Wrote {path}")
 

@@ -3,14 +3,17 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from dclust.base.registry import load
 from dclust.files.layout import PAGE, is_report
 from dclust.files.locations import Location
-from dclust.pipeline.reports import stored_report_data
-from dclust.report.data import data_of_model
+from dclust.files.names import read_names
+from dclust.pipeline.reports import report_data_of
+from dclust.report.data import Record
 from dclust.report.features import MAX_TRAITS
-from dclust.report.findings import SCALES
-from dclust.wording import counted, entities, headline
+from dclust.report.findings import SCALES, SIGNS
+from dclust.report.names import MAX_LENGTH, names_in
+from dclust.report.profiles import described_heat
+from dclust.wording import counted, entities, headline, heat_label, heat_texts, series
+from dclust.wording import name as short_name
 
 if TYPE_CHECKING:
     from dclust.methods.consensus.estimator import Consensus
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 MAX_CLUSTERS = 20
 LINE_WIDTH = 120
 NAME_WIDTH = 30
+MIN_TRAITS = 2  # of a cluster, even if they make its line too long
 _METRICS = {
     "explained_scatter": "{:.1%} of the scatter explained",
     "silhouette": "silhouette {:.2f}",
@@ -34,6 +38,7 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
     *_, (name, last) = summary["steps"].items()
     lines = [
         f"{counted(len(sizes), 'cluster')} by {last['use']} in {_input(summary)}",
+        *(summary.get("preparation") or ()),
         _figures(summary, seconds),
     ]
     for step, result in summary["steps"].items():
@@ -43,7 +48,7 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabeled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
-    lines += ["", *_table(out), "", _where_written(out)]
+    lines += ["", *_clusters(out), "", _where_written(out)]
     return "\n".join(lines)
 
 
@@ -101,23 +106,53 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
     return [f"{tried}; each rule's pick: {picks}"]
 
 
-def _table(folder: Location) -> list[str]:
-    """Return a table of the largest clusters, each with as many of its traits as fit on a line."""
-    if not (report_data := stored_report_data(folder)):
-        model = load(folder).get_model()
-        if model.centers is None and model.matrix is None:  # only its rows could describe it
-            return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in model.sizes[:MAX_CLUSTERS])}"]
-        report_data = data_of_model(model)
-    shown = sorted(report_data["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])
-    width = max(len(f"{sum(report_data['sizes']):,}"), 4)
-    heading = "members" if "matrix" in report_data else "what sets it apart"
-    lines = [f"cluster  {'rows':>{width}}   share  {heading}"]
-    for cluster in shown:
+def _clusters(folder: Location) -> list[str]:
+    """Return the table of the clusters, that of any described columns, and a line on any signs."""
+    data = report_data_of(folder)
+    if not data["clusters"]:  # only the rows could describe them
+        return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in data['sizes'][:MAX_CLUSTERS])}"]
+    shown = sorted(data["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])
+    lines = _table(data, shown, names_in(data, read_names(folder)))
+    if rest := len(data["sizes"]) - len(shown):
+        lines.append(f"and {counted(rest, 'smaller one')}")
+    if described := _described(data, [cluster["number"] for cluster in shown]):
+        lines += ["", *described]
+    if kinds := list(dict.fromkeys(SIGNS[sign["kind"]] for sign in data["signs"])):
+        lines += ["", f"The columns have {series(kinds)}: see the report, and try --prepare auto."]
+    return lines
+
+
+def _table(data: Record, shown: list[Record], names: list[str]) -> list[str]:
+    """Return a table of some clusters, each with its name and as many of its traits as fit on a line."""
+    width = max(len(f"{sum(data['sizes']):,}"), 4)
+    labels = [short_name(names[cluster["number"]], MAX_LENGTH + 6) for cluster in shown]
+    name_width = max(*map(len, labels), 4)
+    heading = "members" if "matrix" in data else "what sets it apart"
+    lines = [f"cluster  {'rows':>{width}}   share  {'name':<{name_width}}  {heading}"]
+    for cluster, label in zip(shown, labels, strict=True):
         start = f"{cluster['number']:>7}  {cluster['rows']:>{width},}  {cluster['share']:>6.1%}  "
-        ways = [start + headline(cluster, max_traits, NAME_WIDTH) for max_traits in range(MAX_TRAITS, 0, -1)]
+        start += f"{label:<{name_width}}  "
+        ways = [
+            start + headline(cluster, count, NAME_WIDTH) for count in range(MAX_TRAITS, MIN_TRAITS - 1, -1)
+        ]
         lines.append(next((line for line in ways if len(line) <= LINE_WIDTH), ways[-1]))
-    rest = len(report_data["sizes"]) - len(shown)
-    return lines + [f"and {counted(rest, 'smaller one')}"] * (rest > 0)
+    return lines
+
+
+def _described(data: Record, clusters: list[int]) -> list[str]:
+    """Return a table of these clusters in the described columns, in as many as fit on a line."""
+    if (heat := described_heat(data)) is None:
+        return []
+    shown = [at for at, cluster in enumerate(heat["clusters"]) if cluster in clusters]
+    lines = [f"{text:>7}" for text in ("cluster", *(heat["clusters"][at] for at in shown), "all")]
+    for count, row in enumerate(heat["features"][1:]):
+        texts = heat_texts(row, is_brief=False)
+        cells = [short_name(heat_label(row), 2 * NAME_WIDTH), *(texts[at] for at in shown), texts[-1]]
+        width = max(map(len, cells))
+        if count and len(lines[0]) + 2 + width > LINE_WIDTH:
+            return [*lines, "The report has more of the described columns."]
+        lines = [f"{line}  {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
+    return lines
 
 
 def _where_written(out: Location) -> str:

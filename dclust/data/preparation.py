@@ -24,6 +24,7 @@ class Transform:
     """A fitted transform is a frozen record of its parameters. This base class changes nothing."""
 
     name: ClassVar[str]  # in saved models
+    has_inverse: ClassVar[bool] = True  # whether `invert` leads back to the input's units
     only_cleans: ClassVar[bool] = False  # it corrects how the input was read, so reports show its result
 
     columns: tuple[str, ...]  # the numeric columns that it reads
@@ -131,6 +132,11 @@ class Preparation:
                 values = placed.apply(values)
             prepared[first : first + step] = values
         return prepared
+
+    @property
+    def has_inverse(self) -> bool:
+        """Whether `invert` leads back to the input's units."""
+        return all(transform.has_inverse for transform in self.transforms)
 
     def invert(self, numeric: Array) -> Array:
         """Turn prepared rows back into the input's numeric columns and units, as far as inverses exist."""

@@ -202,6 +202,11 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
     numbering: Array  # each label's position among the requested clusters, or -1
     columns: Array  # the columns whose values are kept, in rising order
     count: int  # the number of exemplars of each kind for each cluster
+    shows_unprepared: bool = False  # whether `columns` are those of the rows before their preparation
+
+    @property
+    def needs_unprepared(self) -> bool:
+        return self.shows_unprepared
 
     @classmethod
     def of(
@@ -242,9 +247,10 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
         )
         lines = (part.reshape(-1, self.count) for part in (scores, rows))
         note_representatives(block.numeric, block.categorical, labels, bearings, *lines)
-        width = block.numeric.shape[1]
-        numbers = block.numeric[rows[..., None], self.columns[self.columns < width]]
-        codes = block.categorical[rows[..., None], self.columns[self.columns >= width] - width]
+        shown = block.unprepared if self.shows_unprepared else block
+        width = shown.numeric.shape[1]
+        numbers = shown.numeric[rows[..., None], self.columns[self.columns < width]]
+        codes = shown.categorical[rows[..., None], self.columns[self.columns >= width] - width]
         return Exemplars(scores, block.start + rows, numbers, codes)
 
     def combine(self, first: Exemplars, second: Exemplars) -> Exemplars:

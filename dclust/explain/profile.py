@@ -2,31 +2,38 @@
 
 `indices_and_profile` finds it in the two passes that the internal indices make anyway. The first gives the
 `ClusterStatistics`, from whose sample the rules and the tree are searched. The second counts those on all
-rows and finds the exemplars, which completes the `ClusterProfile`.
+rows and finds the medians and the exemplars, which completes the `ClusterProfile`.
+
+Distances are measured in the columns that the method saw. All else is of the rows as they were before any
+preparation, so that it is in the input's units.
 """
 
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dclust.algorithms.contingency import best_overlaps, tabulate
-from dclust.algorithms.indices import IndexPasses, Indices, Requests, run_requests
-from dclust.algorithms.moments import Moments, PartitionMoments, Scatter
-from dclust.algorithms.silhouette import Strata
+from dclust.algorithms.indices import IndexPasses, Indices, run_requests
+from dclust.algorithms.moments import ClusterMoments, Moments, PartitionMoments, Scatter
+from dclust.algorithms.silhouette import Strata, StratifiedSample
 from dclust.data.centers import Centers, MetricContext
-from dclust.data.profile import Profiling
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.profile import Profile
 from dclust.data.scaling import FeatureScaling
-from dclust.engine.block import Array, Block
-from dclust.engine.reduction import Fused, Plan, Reduction, together
-from dclust.engine.sampling import RNG, SampledRows
+from dclust.data.views import slice_of
+from dclust.engine.block import Array, Block, Table
+from dclust.engine.per_row import unprepared
+from dclust.engine.reduction import Adapted, Plan, Reduction, Result, Wrapped, once, together, wrapping
+from dclust.engine.sampling import SampledRows
 from dclust.engine.settings import release_freed_memory
+from dclust.engine.tasks import form_block
 from dclust.errors import DclustWarning
 from dclust.explain.decomposition import KINDS, Decomposition, Exemplars, ExemplarSearch, ratio
+from dclust.explain.medians import MAX_COLUMNS, medians, skewed_columns
 from dclust.explain.rules import RuleSearch
 from dclust.explain.terms import ColumnReader, Examples, FeatureNames, sample_size
 from dclust.explain.tree import Branch, CountedRule, LeafCounts, RuleCounts, default_depth, grow
@@ -37,14 +44,8 @@ _MAX_DEPTH = 8  # of the decision tree
 _ROW_VALUES = 2**16  # the most values in the typical rows of all clusters together
 _MAX_NAME_LENGTH = 200
 
-# These settings are for the figures of how far each cluster can be trusted.
 _BORDER = 1.1  # a row is borderline if another center is at most this many times as far as its own
-_COPIES, _ITERATIONS = 8, 8  # the runs of K-Means on halves of the sample, and the iterations of each
-_SEED_ROWS = 3  # a run starts from the mean of this many rows of each cluster
-_MAX_WORK = 2**28  # the most multiply-adds in one iteration
-_CATEGORY_WORK = 512  # the multiply-adds that a category costs there, for each cluster
-_ROWS_PER_CLUSTER, _MIN_ROWS = 40, 4000  # the sample is thinned to about the larger of the two sizes
-_REPRODUCED = 0.85  # the fraction of labels that the nearest centers must reproduce
+_ROWS_PER_CLUSTER, _MIN_ROWS = 40, 4000  # for that, the sample is thinned to about the larger of these sizes
 
 Record = dict[str, Any]  # a JSON object
 
@@ -127,22 +128,39 @@ class ClusterStatistics:
         return numbering
 
 
+class ColumnProfile(NamedTuple):
+    """These are the clusters' statistics in some columns, with medians where those are wanted."""
+
+    statistics: ClusterStatistics
+    skewed: Array  # the numeric columns whose means mislead
+    columns: Array  # those that have medians
+    clusters: Array  # those that have medians, in rising order
+    medians: Array  # of these clusters and last of all rows, in these columns
+
+
 @dataclass(frozen=True)
 class ClusterProfile:
     """This is the description of a partition: its statistics, exemplars, rules and decision tree."""
 
-    statistics: ClusterStatistics
-    clusters: Array  # the clusters that are described, in rising order
+    statistics: ClusterStatistics  # in the columns that the method saw
+    original: ColumnProfile  # in the columns before any preparation, as all that follows is
     columns: Array  # the columns in which rows are shown: all, or those that contribute most
     exemplars: Exemplars
     rules: list[CountedRule] | None  # None if there is only one cluster
     tree: Branch | None  # None if there is only one cluster, or too many
-    seed: int
+    profile: Profile  # of all rows, as the method saw them
+    described: ColumnProfile | None = None  # in further columns, which were not clustered
+
+    @property
+    def clusters(self) -> Array:
+        """Return the clusters that are described, in rising order."""
+        return self.original.clusters
 
     def record(self, reader: ColumnReader) -> Record:
         """Return the profile in JSON's types. Its size is bounded, and only "rows" holds input rows.
 
-        Fractions run from 0 to 1, clusters go by their labels, and rows count from 0.
+        `reader` names the original columns. Fractions run from 0 to 1, clusters go by their labels, and rows
+        count from 0.
         """
         statistics, names = self.statistics, FeatureNames.of_reader(reader)
         short = names.cut(_MAX_NAME_LENGTH)
@@ -151,9 +169,7 @@ class ClusterProfile:
         clusters = [
             {"cluster": statistics.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)}
             | figures
-            for k, rule, figures in zip(
-                self.clusters, rules, reliability(statistics, self.clusters, self.seed), strict=True
-            )
+            for k, rule, figures in zip(self.clusters, rules, borders(statistics, self.clusters), strict=True)
         ]
         tree = self._tree(self.tree, short) if self.tree else None
         rows = self._rows(self.exemplars, short, names.in_input_order)
@@ -185,52 +201,149 @@ class ClusterProfile:
 
 
 def indices_and_profile(
-    context: MetricContext, n_clusters: int, seed: int = 0
+    context: MetricContext,
+    n_clusters: int,
+    seed: int = 0,
+    *,
+    original: Schema | None = None,
+    described: Dataset | None = None,
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """Compute all internal indices, as `indices` does, and the cluster profile in the same passes.
 
-    The profile is None if no row has a label, or, with a warning, if describing the clusters fails.
+    If the rows were prepared, `original` is the schema that they had before. `described` has further columns
+    of the same rows. The profile is None if no row has a label, or, with a warning, if describing the
+    clusters fails.
     """
+    survey = partial(_survey, n_clusters, seed, context.profile)
+    plans: list[Plan[Any]] = [_of_clustered(context, n_clusters, seed, original)]
+    if described is not None:
+        beside = partial(Adapted, _SameRows(described.table))
+        plans.append(_attempted(wrapping(_of_described(survey(described.schema)), beside)))
+    (indices, cluster_profile), *others = yield from together(plans)
+    return indices, replace(
+        cluster_profile, described=others[0]
+    ) if cluster_profile and others else cluster_profile
+
+
+def _of_clustered(
+    context: MetricContext, n_clusters: int, seed: int, original: Schema | None
+) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    """Make the two passes for the indices, and for the profile in the columns that were clustered."""
     scaling = context.scaling
     passes = IndexPasses(n_clusters, scaling.category_counts, scaling.n_columns, seed, None)
-    count, profile = sample_size(n_clusters, scaling.n_columns), context.profile
-    # Without weights, rows below this score are as good as never among the highest.
-    min_score = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
-    larger = replace(passes.sample, count=count, min_score=min_score if min_score > 1 else 0)
+    larger = _sampling(n_clusters, seed, context.profile, scaling.n_columns)
+    first: list[Plan[Any]] = [run_requests(passes.first_requests() | {"sample": larger})]
+    if original is not None:
+        first.append(_attempted(unprepared(_survey(n_clusters, seed, context.profile, original))))
     # Gathering the sample and working on it are the two peaks of a fit on wide data.
     release_freed_memory()
-    results = yield from run_requests(passes.first_requests() | {"sample": larger})
+    results, *as_read = yield from together(first)
     release_freed_memory()
     partition = PartitionMoments.of(results["moments"])
     own = results | {"sample": passes.sample.within(results["sample"])}
-    plans: list[Plan[Any]] = [
+    statistics = ClusterStatistics.of(partition, scaling, results)
+    second: list[Plan[Any]] = [
         passes.finish(Scatter(partition, scaling, context.modal), own),
-        _describe(ClusterStatistics.of(partition, scaling, results), seed),
+        _attempted(_describe(statistics, as_read[0] if as_read else statistics, context.profile)),
     ]
-    indices, cluster_profile = yield from together(plans)
+    indices, cluster_profile = yield from together(second)
     return indices, cluster_profile
 
 
-def _describe(statistics: ClusterStatistics, seed: int) -> Plan[ClusterProfile | None]:
-    """Search the sample and make the second pass. A failure gives a warning and None."""
-    if not len(statistics.partition):
+def _sampling(n_clusters: int, seed: int, profile: Profile, n_columns: int) -> StratifiedSample:
+    """Return the reduction that draws the sample. Whatever the columns, it prefers the same rows."""
+    count = sample_size(n_clusters, n_columns)
+    # Without weights, rows below this score are as good as never among the highest.
+    min_score = 0 if profile.weight_range else profile.n_counted / (2 * count + 64)
+    return StratifiedSample(count, seed, n_clusters, min_score if min_score > 1 else 0)
+
+
+def _survey(n_clusters: int, seed: int, profile: Profile, schema: Schema) -> Plan[ClusterStatistics | None]:
+    """Make the first pass over columns that the method did not see. Return None if they hold no values."""
+    counts, sampling = schema.category_counts, _sampling(n_clusters, seed, profile, len(schema.columns))
+    results = yield from run_requests({"moments": ClusterMoments(n_clusters, counts), "sample": sampling})
+    if not len(partition := PartitionMoments.of(results["moments"])):
         return None
-    try:
-        clusters, columns, requests = _prepare(statistics)
-    except Exception as error:  # a fit that has come this far must not be lost for its description
-        warnings.warn(f"the clusters could not be described: {error!r}", DclustWarning, stacklevel=2)
+    deviations = np.sqrt(np.nan_to_num(ratio(partition.whole.deviations[0], partition.whole.present[0])))
+    factors = 1 / np.where(deviations > 1e-150, deviations, 1)
+    scaling = FeatureScaling(factors, np.ones(sum(counts) + len(counts)), counts)
+    return ClusterStatistics.of(partition, scaling, results)
+
+
+def _of_described(survey: Plan[ClusterStatistics | None]) -> Plan[ColumnProfile | None]:
+    """Make both passes over the columns that were not clustered. All that are numeric get medians."""
+    statistics = yield from survey
+    return None if statistics is None else (yield from _with_medians(statistics, of_all=True))
+
+
+def _with_medians(statistics: ClusterStatistics, *, of_all: bool = False) -> Plan[ColumnProfile]:
+    """Find the medians of the skewed columns, or of all. Among too many, those that differ most get them."""
+    skewed = skewed_columns(statistics.strata)
+    columns = np.arange(statistics.scaling.n_numeric) if of_all else skewed
+    columns = columns[_largest(statistics.decomposition.between.sum(axis=0)[columns], MAX_COLUMNS)]
+    clusters = _largest(statistics.partition.clusters.sizes, MAX_CLUSTERS)
+    found = yield from medians(statistics.strata, clusters, columns)
+    return ColumnProfile(statistics, np.intersect1d(skewed, columns), columns, clusters, found)
+
+
+def _describe(
+    statistics: ClusterStatistics, original: ClusterStatistics | None, profile: Profile
+) -> Plan[ClusterProfile | None]:
+    """Search the sample and make the second pass."""
+    if original is None or not (count := len(statistics.partition)):
         return None
-    results = yield _Fallible(Fused(list(requests.values())))
-    if isinstance(results, str):
-        warnings.warn(f"the clusters could not be described: {results}", DclustWarning, stacklevel=2)
-        return None
-    found = dict(zip(requests, results, strict=True))
-    exemplars, rules, tree = found["exemplars"], found.get("rules"), found.get("tree")
-    return ClusterProfile(statistics, clusters, columns, exemplars, rules, tree, seed)
+    decomposition = original.decomposition
+    clusters = _largest(statistics.partition.clusters.sizes, MAX_CLUSTERS)
+    columns = _largest(
+        decomposition.by_column(decomposition.between.sum(axis=0)), _ROW_VALUES // len(clusters)
+    )
+    counts: dict[str, Reduction[Any, Any]] = {}
+    if count > 1:
+        counts["rules"] = original.rule_counts(clusters, RuleSearch())
+    if 1 < count <= MAX_CLUSTERS:
+        counts["tree"] = original.leaf_counts(min(default_depth(count), _MAX_DEPTH))
+    original.release_examples()
+    search = statistics.exemplar_search(clusters, columns, 1)
+    as_read: Plan[list[Any]] = together([run_requests(counts), _with_medians(original)])  # type: ignore[list-item]
+    if original is not statistics:
+        search, as_read = replace(search, shows_unprepared=True), unprepared(as_read)
+    plans: list[Plan[Any]] = [once(search), as_read]
+    exemplars, (found, with_medians) = yield from together(plans)
+    return ClusterProfile(
+        statistics, with_medians, columns, exemplars, found.get("rules"), found.get("tree"), profile
+    )
 
 
 @dataclass(frozen=True)
-class _Fallible(Reduction[Any, Any]):
+class _SameRows:
+    """This function returns a labeled block's rows in the columns of another table."""
+
+    table: Table
+
+    def __call__(self, block: Block) -> Block:
+        span, table = (block.start, block.start + len(block)), self.table
+        codes = None if table.categorical is None else slice_of(table.categorical, *span)
+        rows = form_block(table.form, block.start, (slice_of(table.numeric, *span), codes, None), check=True)
+        return replace(rows, weights=block.weights, labels=block.labels)
+
+
+def _attempted(plan: Plan[Result]) -> Plan[Result | None]:
+    """Return the same plan, but with a warning and None for a failure: that must not lose the fit."""
+    answer = None
+    try:
+        while not isinstance(answer, str):
+            answer = yield _Fallible(plan.send(answer))
+    except StopIteration as end:
+        result: Result = end.value
+        return result
+    except Exception as error:
+        answer = repr(error)
+    warnings.warn(f"the clusters could not be described: {answer}", DclustWarning, stacklevel=2)
+    return None
+
+
+@dataclass(frozen=True)
+class _Fallible(Wrapped[Any, Any]):
     """This wrapper turns an error of the inner reduction into its text, so that the shared pass goes on."""
 
     inner: Reduction[Any, Any]
@@ -251,22 +364,6 @@ def _tried(step: Callable[..., Any], *arguments: Any) -> Any:
         return next((each for each in arguments if isinstance(each, str)), None) or step(*arguments)
     except Exception as error:
         return repr(error)
-
-
-def _prepare(statistics: ClusterStatistics) -> tuple[Array, Array, Requests]:
-    """Choose the clusters and the columns to show, and return them with the reductions of the second pass."""
-    decomposition, count = statistics.decomposition, len(statistics.partition)
-    clusters = _largest(statistics.partition.clusters.sizes, MAX_CLUSTERS)
-    columns = _largest(
-        decomposition.by_column(decomposition.between.sum(axis=0)), _ROW_VALUES // len(clusters)
-    )
-    requests: Requests = {"exemplars": statistics.exemplar_search(clusters, columns, 1)}
-    if count > 1:
-        requests["rules"] = statistics.rule_counts(clusters, RuleSearch())
-    if 1 < count <= MAX_CLUSTERS:
-        requests["tree"] = statistics.leaf_counts(min(default_depth(count), _MAX_DEPTH))
-    statistics.release_examples()
-    return clusters, columns, requests
 
 
 def _largest(values: Array, count: int) -> Array:
@@ -292,20 +389,16 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-# Quick figures, from the sample, of how far each cluster can be trusted.
-
-
-def reliability(statistics: ClusterStatistics, clusters: Array, seed: int) -> list[dict[str, Any]]:
-    """Return each cluster's neighbor, its fraction of borderline rows and its stability.
+def borders(statistics: ClusterStatistics, clusters: Array) -> list[dict[str, Any]]:
+    """Return each cluster's neighbor and its fraction of borderline rows, from the sample.
 
     The neighbor is the other cluster that is most often nearest to its rows. A borderline row is about as
     near to another center as to its own.
     """
     if len(statistics.partition) < 2:
-        return [dict.fromkeys(("neighbour", "borderline", "stability"))]
+        return [dict.fromkeys(("neighbour", "borderline"))]
     strata, centers = statistics.strata, Centers(statistics.scaling, statistics.scatter.centers)
-    rows, stability = thinned(strata, clusters, _MIN_ROWS, _ROWS_PER_CLUSTER), _stability(strata, seed)
-    found = []
+    rows, found = thinned(strata, clusters, _MIN_ROWS, _ROWS_PER_CLUSTER), []
     for cluster in clusters.tolist():
         own = rows[strata.block.own_labels[rows] == cluster]
         distances, weights = np.sqrt(centers.to_all(strata.block.take(own))), strata.weights[own]
@@ -315,48 +408,9 @@ def reliability(statistics: ClusterStatistics, clusters: Array, seed: int) -> li
             {
                 "neighbour": statistics.labels[np.bincount(distances.argmin(axis=1), weights).argmax()],
                 "borderline": np.average(distances.min(axis=1) <= border, weights=weights),
-                "stability": stability[cluster],
             }
         )
     return found
-
-
-def _stability(strata: Strata, seed: int) -> Array:
-    """Return each cluster's mean overlap with its best match, over K-Means runs on halves of the sample.
-
-    A run starts from the means of a few rows of each cluster, so it misses none by bad luck. The result is
-    NaN if it would be too much work, or if the nearest centers do not reproduce the labels, since K-Means
-    then says nothing about them.
-    """
-    scaling, count = strata.scatter.scaling, len(strata.scatter.partition)
-    rows = thinned(strata, np.arange(count), max(_ROWS_PER_CLUSTER * count, _MIN_ROWS), _SEED_ROWS * 2)
-    if (
-        count * (len(rows) * (scaling.n_columns + 8) + _CATEGORY_WORK * len(scaling.share_weights))
-        > _MAX_WORK
-    ):
-        return np.full(count, np.nan)
-    labels = strata.block.own_labels[rows]
-    weights = strata.weights[rows]
-    weights = weights * (strata.scatter.partition.clusters.sizes / np.bincount(labels, weights))[labels]
-    block = strata.block.take(rows).weighted(weights)
-    context = MetricContext(scaling, Profiling(scaling.category_counts).map(block), modal=False)
-    nearest = context.centers(strata.scatter.centers).labels(block)
-    if np.average(nearest == labels, weights=weights) < _REPRODUCED:
-        return np.full(count, np.nan)
-    draws, overlaps = RNG(seed, "quick stability"), np.zeros(count)
-    for _ in range(_COPIES):
-        shuffled = np.lexsort((draws.uniform(len(rows)), labels))
-        ranks = np.arange(len(rows)) - np.searchsorted(labels, labels)
-        half = block.take(shuffled[ranks % 2 == 0])
-        found = np.where(ranks[ranks % 2 == 0] < 2 * _SEED_ROWS, half.own_labels, -1)
-        points = strata.scatter.centers
-        for _ in range(_ITERATIONS):
-            points = context.best_points(context.summing.of_labeled(half.labeled(found), count), points)
-            before, found = found, context.centers(points).labels(half)
-            if np.array_equal(before, found):
-                break
-        overlaps += best_overlaps(tabulate(labels, context.centers(points).labels(block)), count)
-    return overlaps / _COPIES
 
 
 def thinned(strata: Strata, clusters: Array, total: int, min_rows: int) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from dclust.algorithms.silhouette import Strata, sample_rows
 from dclust.data.dataset import Schema
 from dclust.engine.block import Array
+from dclust.wording import as_date
 
 OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 _MAX_DIGITS = 17  # enough to tell any two float64 numbers apart
@@ -46,6 +47,7 @@ class FeatureNames:
     columns: tuple[str, ...]  # the numeric columns, then the categorical ones
     categories: tuple[Sequence[Any], ...]  # the categories of each categorical column
     input_order: tuple[str, ...]
+    dates: frozenset[int] = frozenset()  # the numeric columns that hold days since 1970
 
     @classmethod
     def of_schema(cls, schema: Schema) -> Self:
@@ -57,7 +59,8 @@ class FeatureNames:
     def of_reader(cls, reader: ColumnReader) -> Self:
         """Take the names from the way in which a model reads the columns."""
         categories = reader.categories
-        return cls((*reader.numeric, *categories), tuple(categories.values()), reader.schema.columns)
+        dates = frozenset(at for at, name in enumerate(reader.numeric) if name in reader.schema.dates)
+        return cls((*reader.numeric, *categories), tuple(categories.values()), reader.schema.columns, dates)
 
     @property
     def n_numeric(self) -> int:
@@ -75,9 +78,8 @@ class FeatureNames:
         def short(name: Any) -> Any:
             return name[: length - 1] + "…" if isinstance(name, str) and len(name) > length else name
 
-        return FeatureNames(
-            tuple(map(short, self.columns)), tuple(list(map(short, own)) for own in self.categories), ()
-        )
+        categories = tuple(list(map(short, own)) for own in self.categories)
+        return FeatureNames(tuple(map(short, self.columns)), categories, (), self.dates)
 
     def categories_of(self, column: int) -> Sequence[Any]:
         """Return the categories of a categorical column."""
@@ -174,7 +176,7 @@ class Term:
         name = name_of(self.feature, names)
         if not self.codes and self.low == -math.inf and self.high == math.inf:
             return f"{name} is missing" if self.negated else f"{name} is present"
-        text = self._of_categories(name, names) if self.codes else self._of_interval(name)
+        text = self._of_categories(name, names) if self.codes else self._of_interval(name, names)
         return f"({text} or missing)" if self.missing else text
 
     def _of_categories(self, name: str, names: FeatureNames) -> str:
@@ -183,14 +185,15 @@ class Term:
             return f"{name} {'!=' if negated else '='} {categories[0]}"
         return f"{name} {'not in' if negated else 'in'} {{{', '.join(categories)}}}"
 
-    def _of_interval(self, name: str) -> str:
+    def _of_interval(self, name: str, names: FeatureNames) -> str:
+        low, high = written(self.low), written(self.high)
+        if self.feature in names.dates:
+            low, high = (as_date(bound) if math.isfinite(bound) else "" for bound in (self.low, self.high))
         if self.low == -math.inf:  # only a tree negates an interval, and only such a one
-            return f"{name} {'>' if self.negated else '<='} {written(self.high)}"
+            return f"{name} {'>' if self.negated else '<='} {high}"
         if self.high == math.inf:
-            return f"{name} >= {written(self.low)}"
-        if self.low == self.high:
-            return f"{name} = {written(self.low)}"
-        return f"{written(self.low)} <= {name} <= {written(self.high)}"
+            return f"{name} >= {low}"
+        return f"{name} = {low}" if self.low == self.high else f"{low} <= {name} <= {high}"
 
 
 def shortest(value: np.floating) -> float:

@@ -234,6 +234,18 @@ class CountedRule(NamedTuple):
         }
 
 
+def weight_shift(total: float) -> int:
+    """Return the power of two by which weights of this sum become whole numbers whose sum fits an int64."""
+    return _WEIGHT_BITS - math.frexp(total)[1]
+
+
+def whole_weights(block: Block, labels: Array, shift: int) -> Array:
+    """Return the rows' weights times 2^shift as whole numbers, and 0 for the rows without a label."""
+    if len(block.weights):
+        return np.asarray(np.ceil(np.ldexp(np.where(labels >= 0, block.weights, 0), shift)), np.int64)
+    return np.asarray((labels >= 0) * np.int64(1 << shift))
+
+
 @dataclass(frozen=True)
 class _Counts(Reduction[Array, Result]):
     """These reductions count weights in whole units of about 2^-61 of their sum, so order is irrelevant."""
@@ -241,20 +253,12 @@ class _Counts(Reduction[Array, Result]):
     numbering: Array  # each label's position among the requested clusters, or -1
     weight: float  # the weight sum of all labeled rows
 
-    @property
-    def _shift(self) -> int:
-        return _WEIGHT_BITS - math.frexp(self.weight)[1]
-
     def _labels_and_amounts(self, block: Block) -> tuple[Array, Array]:
         labels = counted_labels(block)
-        if len(block.weights):
-            amounts = np.ceil(np.ldexp(np.where(labels >= 0, block.weights, 0), self._shift)).astype(np.int64)
-        else:
-            amounts = (labels >= 0) * np.int64(1 << self._shift)
-        return self.numbering[labels], amounts
+        return self.numbering[labels], whole_weights(block, labels, weight_shift(self.weight))
 
     def _weights(self, counts: Array) -> Array:
-        return np.asarray(np.ldexp(counts.astype(np.float64), -self._shift))
+        return np.asarray(np.ldexp(counts.astype(np.float64), -weight_shift(self.weight)))
 
     def combine(self, first: Array, second: Array) -> Array:
         return np.asarray(first + second)

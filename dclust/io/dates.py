@@ -5,8 +5,9 @@ the whole column, and kept in the schema, so that a model reads new rows as it r
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 from dclust.data.dataset import Dataset
@@ -69,12 +70,18 @@ def _may_hold_dates(source: Any, wanted: DatesWanted) -> bool:
 
 
 def _opened(source: Any, options: ReadOptions, orders: dict[str, str], optional: Sequence[str]) -> Dataset:
+    return in_either_order(partial(_read, source, options), orders, optional)
+
+
+def in_either_order(
+    read: Callable[[dict[str, str]], Dataset], orders: dict[str, str], optional: Sequence[str]
+) -> Dataset:
     """Read the columns as dates, with the order of day and month that each column's cells allow."""
     orders, given = dict(orders), dict(orders)
     doubtful: dict[str, bool] = {}  # for each column whose order was inferred, whether it is a guess
     while True:
         try:
-            return _with_doubts(_read(source, options, orders), [name for name in doubtful if doubtful[name]])
+            return _with_doubts(read(orders), [name for name in doubtful if doubtful[name]])
         except DateError as error:
             name = next(iter(matches(list(orders), [error.column])), error.column)
             if error.order and not given.get(name) and doubtful.get(name, True):

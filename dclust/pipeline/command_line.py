@@ -33,11 +33,13 @@ def command_to_repeat(definition: Definition, out: str) -> str:
     flags = ["--hide-rows"] * definition.hide_rows
     if len(steps) == 1 and _fits_flags(definition):
         flags = [*_step_flags(steps[0], definition), *flags]
+        flags += ["--describe", _names(definition.describe)] if definition.describe else []
         return command_line("fit", definition.sources, flags, definition.options, out, reminder)
     keys = {
         "input": {"path": list(map(without_secrets, definition.sources)), **definition.options.to_json()},
         **({"scale": definition.scale} if definition.scale else {}),
         "seed": definition.seed,
+        **({"describe": definition.describe} if definition.describe else {}),
     }
     file = _path(f"{os.path.basename(_again(out))}.yaml")
     lines = [
@@ -100,7 +102,7 @@ def _keys_of(step: Step) -> dict[str, Any]:
 def _fits_flags(definition: Definition) -> bool:
     """Return whether the column names and the spellings of missing values can be written as flags."""
     options = definition.options
-    names = (*(options.columns or ()), *options.ignore, *options.categorical)
+    names = (*(options.columns or ()), *options.ignore, *options.categorical, *definition.describe)
     return all(name.isprintable() and name.strip() for name in names) and "," not in "".join(options.na)
 
 
@@ -127,14 +129,19 @@ def _reading_flags(options: ReadOptions) -> Iterator[str]:
     """Yield the flags that give these options for reading."""
     for key, value in replace(options, dates=None).to_json().items():  # the transforms ask for those
         if key in ("columns", "ignore", "feature_dims", "categorical"):
-            line = io.StringIO()
-            quoting: Any = csv.QUOTE_ALL if any(name != name.strip() for name in value) else csv.QUOTE_MINIMAL
-            csv.writer(line, lineterminator="", quoting=quoting).writerow(value)
-            value = line.getvalue()
+            value = _names(value)
         elif key == "delimiter":
             value = {"\t": "tab", " ": "whitespace"}.get(value, value)
         for each in value if key == "na" else [value]:
             yield from (f"--{key.replace('_', '-')}", str(each))
+
+
+def _names(names: Sequence[str]) -> str:
+    """Join the names of columns as a flag takes them."""
+    line = io.StringIO()
+    quoting: Any = csv.QUOTE_ALL if any(name != name.strip() for name in names) else csv.QUOTE_MINIMAL
+    csv.writer(line, lineterminator="", quoting=quoting).writerow(names)
+    return line.getvalue()
 
 
 def _reminder(paths: Sequence[str], options: ReadOptions) -> str:

@@ -83,6 +83,7 @@ class PipelineKeys(BaseModel):
     )
     seed: int = 0
     memory: str | int | None = Field(None, description="A budget such as 1GiB.")
+    describe: ColumnKeys | None = Field(None, description="Columns that only describe the clusters.")
     steps: dict[str, StepKeys] = Field(
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
     )
@@ -160,6 +161,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         output,
         keys.report,
         keys.hide_rows,
+        describe=ReadOptions.of(columns=keys.describe).columns or (),
     )
 
 

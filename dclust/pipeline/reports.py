@@ -2,11 +2,12 @@
 
 `Reporter` does so while a run is made, and `rebuild_report` does it again for `dclust report`. The data come
 from the cluster profile of the last passes, or else from the model alone. How far the steps agree, and how
-confident the labels are, is read from the run folder. `dclust.report` draws the page.
+confident the labels are, is read from the run folder. `dclust.report` draws the page. `cluster_names`
+and `profile_table` give the same data to exports.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -17,20 +18,15 @@ from jinja2 import TemplateError
 
 from dclust.algorithms.contingency import Contingency, CrossTabulation, adjusted_rand
 from dclust.base.estimator import Estimator
-from dclust.base.parameters import seed_of
 from dclust.base.registry import load
-from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
-from dclust.data.profile import Profiling
-from dclust.data.scaling import standardized
 from dclust.data.views import NoColumns, as_column
 from dclust.engine.block import Array, Block, StoredArray, Table
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import labeled
 from dclust.engine.progress import NO_PROGRESS, reporting_to
 from dclust.engine.reduction import Fused, Reduction
 from dclust.errors import DclustWarning, InputError
-from dclust.explain.profile import ClusterProfile, indices_and_profile
+from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import check_page
 from dclust.files.layout import (
@@ -48,14 +44,18 @@ from dclust.files.layout import (
     read_summary,
 )
 from dclust.files.locations import AnyPath, Location
+from dclust.files.names import read_names
+from dclust.io.described import Described, open_described
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
 from dclust.io.open import reopen
 from dclust.pipeline.command_line import command_to_repeat, definition_in
 from dclust.pipeline.steps import Definition
-from dclust.report.data import Record, data_of_model, data_of_profile, without_rows
-from dclust.report.features import ClusterMeans
+from dclust.report.data import Record, data_of_model, upgraded, without_rows
+from dclust.report.gathering import data_of_profile, profile_again
+from dclust.report.names import names_in, numbered
 from dclust.report.page import page_of
+from dclust.report.profiles import ProfileTable, table_of
 
 MAX_STEPS = 8  # only the last ones are compared, because their pairs grow with the square
 BINS = 10  # of the histogram of confidences
@@ -74,7 +74,14 @@ class Reporter:
 
     is_wanted: bool = True
     hides_rows: bool = False
+    describe: tuple[str, ...] = ()  # the columns to describe the clusters by
+    described: Described = field(default_factory=Described)  # those columns, once they are opened
     failures: list[str] = field(default_factory=list)
+
+    def open(self, dataset: Dataset, storage_options: dict[str, Any] | None) -> None:
+        """Open the columns to describe. This is before the fit, so a mistake in them may still raise."""
+        if self.is_wanted:
+            self.described = open_described(dataset, self.describe, storage_options)
 
     def command(self, definition: Definition, out: str) -> str | None:
         """Return the shell command that repeats the run, or None if it cannot be written."""
@@ -83,14 +90,18 @@ class Reporter:
         return None
 
     def store_data(
-        self, folder: Location, estimator: Estimator[Any], cluster_profile: ClusterProfile | None
+        self,
+        folder: Location,
+        estimator: Estimator[Any],
+        cluster_profile: ClusterProfile | None,
+        dataset: Dataset,
     ) -> None:
         """Store report.json at once, so that a run that is cut off after its last pass need not repeat it."""
         with self._guarded():
             data = None
             with self._guarded("it describes only the centers"):
-                data = _report_data(estimator, cluster_profile)
-            data = data or _report_data(estimator, None)
+                data = _report_data(estimator, cluster_profile, dataset, self.described)
+            data = data or data_of_model(estimator.get_model())
             _store(folder, _as_shown(data, estimator, self.hides_rows))
 
     def write(self, folder: Location, final: Location, summary: Record, dataset: Dataset) -> None:
@@ -101,11 +112,11 @@ class Reporter:
         elif self.is_wanted:
             with self._guarded():
                 estimator = load(folder)
-                data = stored_report_data(folder) or _gather_data(folder, estimator, dataset)
+                data = stored_report_data(folder) or _gather_data(folder, estimator, dataset, self.described)
                 data = _as_shown(data | _compare_steps(folder, summary), estimator, self.hides_rows)
                 _store(folder, data)
                 _check_free(final / PAGE)
-                write_atomically(folder / PAGE, _page(summary, estimator, data))
+                write_atomically(folder / PAGE, _page(folder, summary, estimator, data))
 
     @contextmanager
     def warning_of_failures(self) -> Iterator[None]:
@@ -125,24 +136,32 @@ class Reporter:
 
 
 def rebuild_report(
-    run: AnyPath, out: AnyPath | None, hide_rows: bool, storage_options: dict[str, Any] | None
+    run: AnyPath,
+    out: AnyPath | None,
+    hide_rows: bool,
+    storage_options: dict[str, Any] | None,
+    describe: Sequence[str] = (),
 ) -> Location:
     """Write a finished run's page again, and return its path.
 
-    The input is read only if the stored report data were not gathered from its rows.
+    The input is read only if the stored report data were not gathered from its rows, or if `describe`
+    names columns, which then take the place of the run's own described ones.
     """
     summary = read_summary(folder := Location.of(run, storage_options))
     path = folder / PAGE if out is None else check_page(Location.of(out, storage_options), folder)
     _check_free(path)
     estimator, data = load(folder), stored_report_data(folder) or {}
-    if not data.get("saw_rows"):
-        gathered = _gather_data(folder, estimator, _reopen_input(summary, estimator, storage_options))
+    if describe or not data.get("saw_rows"):
+        dataset = _reopen_input(summary, estimator, storage_options, is_needed=bool(describe))
+        names = describe or summary.get("describe") or ()
+        described = Described() if dataset is None else open_described(dataset, names, storage_options)
+        gathered = _gather_data(folder, estimator, dataset, described)
         data = _as_shown(gathered, estimator, bool(data.get("hides_rows")))
     if is_new := "agreement" not in data:
         data |= _compare_steps(folder, summary)
     with blaming(f"{folder / REPORT_DATA} or {SUMMARY}", f"remove {REPORT_DATA}, and try again"):
         try:
-            page = _page(summary, estimator, _as_shown(data, estimator, hide_rows))
+            page = _page(folder, summary, estimator, _as_shown(data, estimator, hide_rows))
         except TemplateError as error:
             raise ValueError(error) from error
         if is_new and out is None:
@@ -157,7 +176,35 @@ def stored_report_data(folder: Location) -> Record | None:
     """Return the contents of a run's report.json, or None if dclust wrote none there."""
     if not begins_as(folder / REPORT_DATA, _KIND):  # it may be a file of the user's
         return None
-    return read_checked(folder / REPORT_DATA, _KIND, "remove it, and use `dclust report`")
+    remedy = "remove it, and use `dclust report`"
+    data = read_checked(folder / REPORT_DATA, _KIND, remedy)
+    with blaming(folder / REPORT_DATA, remedy):
+        if data is not None and len((data := upgraded(data))["names"]) != len(data["sizes"]):
+            raise ValueError("its names are not those of its clusters")
+    return data and {key: value for key, value in data.items() if key not in ("format", "format_version")}
+
+
+def report_data_of(run: AnyPath) -> Record:
+    """Return a run's report data or, if it has none, what its model alone tells. No input is read."""
+    if data := stored_report_data(Location.of(run)):
+        return data
+    model = load(run).get_model()
+    if model.centers is not None or model.matrix:
+        return data_of_model(model)
+    names, profiles = list(map(numbered, range(model.n_clusters_))), {"clusters": [], "features": []}
+    return {"sizes": model.sizes.tolist(), "clusters": [], "names": names, "profiles": profiles, "signs": []}
+
+
+def cluster_names(run: AnyPath) -> list[str]:
+    """Return the name of each cluster of a run: the one that the user gave it, or else its automatic one."""
+    return names_in(report_data_of(run), read_names(run))
+
+
+def profile_table(run: AnyPath) -> ProfileTable:
+    """Return a table of each cluster's name, size and figures in the input's units, for a spreadsheet."""
+    data = report_data_of(run)
+    with blaming(Location.of(run) / REPORT_DATA, "remove it, and use `dclust report`"):
+        return table_of(data, names_in(data, read_names(run)))
 
 
 def _store(folder: Location, data: Record) -> None:
@@ -175,42 +222,35 @@ def _check_free(path: Location) -> None:
 
 
 def _reopen_input(
-    summary: Record, estimator: Estimator[Any], storage_options: dict[str, Any] | None
+    summary: Record, estimator: Estimator[Any], storage_options: dict[str, Any] | None, *, is_needed: bool
 ) -> Dataset | None:
-    """Open a run's input again, or return None if its rows cannot be used to describe the clusters."""
+    """Open a run's input again. If its rows cannot be used, return None, or with `is_needed` raise."""
+    model = estimator.get_model()
     # The columns of a consensus are its members, not those of the input that its summary names.
-    if not estimator.method_spec().takes_features or estimator.get_model().matrix:
+    if not estimator.method_spec().takes_features or model.matrix:
+        if is_needed:
+            raise InputError("the run clustered labels or a matrix, and has no columns; drop --describe")
         return None
     try:
-        return reopen(summary.get("input") or {}, storage_options, estimator.get_model().columns.input_schema)
+        return reopen(summary.get("input") or {}, storage_options, model.columns.input_schema)
     except InputError as error:
         cause = str(error).rpartition(";")[0] or error
+        if is_needed:
+            raise InputError(f"{cause}; --describe needs the run's input as it was") from error
         warnings.warn(f"{cause}; the report describes only the centers", DclustWarning, stacklevel=2)
         return None
 
 
-def _gather_data(folder: Location, estimator: Estimator[Any], dataset: Dataset | None) -> Record:
+def _gather_data(
+    folder: Location, estimator: Estimator[Any], dataset: Dataset | None, described: Described
+) -> Record:
     """Return the report data of a finished run: from its input if that is given, or else from its model."""
-    cluster_profile = (
-        None
-        if dataset is None or estimator.get_model().matrix
-        else _profile_again(folder, estimator, dataset)
+    if dataset is None or estimator.get_model().matrix:
+        return data_of_model(estimator.get_model())
+    labels = _StoredLabels(stored_rows(folder / LABELS, dataset.n_rows))
+    return _report_data(
+        estimator, profile_again(estimator, dataset, labels, described)[1], dataset, described
     )
-    return _report_data(estimator, cluster_profile)
-
-
-def _profile_again(folder: Location, estimator: Estimator[Any], dataset: Dataset) -> ClusterProfile | None:
-    """Compute the cluster profile of a finished run from its input and its stored labels."""
-    model, labels = estimator.get_model(), stored_rows(folder / LABELS, dataset.n_rows)
-    columns = model.columns
-    with Executor(columns.read(dataset.table), estimator.work_per_row(columns)) as executor:
-        profile = executor.reduce(Profiling(columns.category_counts))
-        if model.centers is None:
-            context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
-        else:
-            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
-        plan = indices_and_profile(context, model.n_clusters_, seed_of(estimator.random_state))
-        return executor.run(labeled(_StoredLabels(labels), plan))[1]
 
 
 @dataclass(frozen=True)
@@ -223,12 +263,14 @@ class _StoredLabels:
         return self.labels.read(block.start, block.start + len(block))
 
 
-def _report_data(estimator: Estimator[Any], cluster_profile: ClusterProfile | None) -> Record:
+def _report_data(
+    estimator: Estimator[Any], cluster_profile: ClusterProfile | None, dataset: Dataset, described: Described
+) -> Record:
     """Return the report data of a cluster profile, or those of the model alone if there is no profile."""
     model = estimator.get_model()
     if cluster_profile is None:
         return data_of_model(model)
-    return data_of_profile(cluster_profile, model.columns, model.sizes)
+    return data_of_profile(cluster_profile, estimator, model.sizes, dataset, described)
 
 
 def _as_shown(data: Record, estimator: Estimator[Any], hide_rows: bool) -> Record:
@@ -240,12 +282,12 @@ def _as_shown(data: Record, estimator: Estimator[Any], hide_rows: bool) -> Recor
     )
 
 
-def _page(summary: Record, estimator: Estimator[Any], data: Record) -> bytes:
+def _page(folder: Location, summary: Record, estimator: Estimator[Any], data: Record) -> bytes:
     """Render report.html. If the summary has no command, one is rebuilt from its steps."""
     command = summary.get("command")
     if command is None and (definition := definition_in(summary)):
         command = command_to_repeat(definition, "run")
-    return page_of(summary, data, estimator, command).encode()
+    return page_of(summary, data, estimator, command, read_names(folder)).encode()
 
 
 # How far a run's steps agree, and how confident its labels are.

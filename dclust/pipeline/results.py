@@ -16,20 +16,26 @@ import numpy as np
 
 from dclust._version import __version__
 from dclust.algorithms.indices import Indices, indices
+from dclust.algorithms.moments import ClusterMoments, PartitionMoments
 from dclust.algorithms.trees import newick
 from dclust.base.estimator import Estimator
 from dclust.base.model import FitResult, Model, required
 from dclust.base.storage import write_model
 from dclust.base.trees import TreeModel
 from dclust.data.dataset import Dataset
+from dclust.engine.block import Array
 from dclust.engine.executor import Executor
+from dclust.engine.per_row import Unprepared
 from dclust.engine.reduction import Fused, Plan
-from dclust.explain.profile import ClusterProfile, indices_and_profile
+from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
+from dclust.io.described import Described
 from dclust.io.matrices import ENTITY
 from dclust.io.zarr_writer import labels_writer, rows_writer
+from dclust.report.gathering import profiling
+from dclust.wording import as_date
 
 # Text that a spreadsheet would run as a formula, unless it is a signed number.
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
@@ -52,17 +58,37 @@ def write_rows(folder: Location, executor: Executor, fit: FitResult[Model]) -> P
 
 
 def score_partition(
-    fit: FitResult[Model], seed: int, *, with_profile: bool
+    fit: FitResult[Model], seed: int, described: Described | None
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
-    """Return the internal indices, and the cluster profile if it is wanted. The plan needs labeled blocks."""
+    """Return the internal indices and, unless `described` is None, the cluster profile with those columns.
+
+    The plan needs labeled blocks.
+    """
     if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
-    if with_profile:
-        return (yield from indices_and_profile(fit.context, fit.model.n_clusters_, seed))
+    if described is not None:
+        return (yield from profiling(fit.context, fit.model.columns, fit.model.n_clusters_, seed, described))
     return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
 
 
-def save_fit(folder: Location, estimator: Estimator[Any], metrics: Indices) -> dict[str, Any]:
+def means_as_read(fit: FitResult[Model]) -> Plan[Array | None]:
+    """Return the clusters' means in the input's numeric columns, if the preparation has no inverse.
+
+    Otherwise the centers can be turned back, and the result is None. The plan needs labeled blocks.
+    """
+    preparation, count = fit.model.columns.preparation, fit.model.n_clusters_
+    if preparation is None or preparation.has_inverse:
+        return None
+    partition = PartitionMoments.of(
+        (yield Unprepared(ClusterMoments(count, preparation.schema.category_counts)))
+    )
+    with_empty = np.vstack([partition.clusters.means, np.full(len(preparation.schema.numeric), np.nan)])
+    return np.asarray(with_empty[partition.numbering[:-1]])
+
+
+def save_fit(
+    folder: Location, estimator: Estimator[Any], metrics: Indices, means: Array | None
+) -> dict[str, Any]:
     """Save a fitted estimator, its centers and any tree, and return what the summary says of it."""
     model, saved = estimator.get_model(), estimator.to_saved()
     write_model(folder / MODEL, saved)
@@ -70,7 +96,7 @@ def save_fit(folder: Location, estimator: Estimator[Any], metrics: Indices) -> d
         central = model.matrix.central_members(1, np.arange(model.n_clusters_))
         _write_csv(folder / CENTERS, [ENTITY], (own or [""] for own in central))
     elif model.centers is not None:
-        _write_csv(folder / CENTERS, model.columns.schema.columns, model.cluster_centers_.tolist())
+        _write_csv(folder / CENTERS, model.columns.input_schema.columns, _centers(model, means))
     if isinstance(model, TreeModel):
         _write_tree(folder / TREE, model)
     results = saved.description["results"]
@@ -87,6 +113,18 @@ def save_fit(folder: Location, estimator: Estimator[Any], metrics: Indices) -> d
         "metrics": metrics,
         "findings": list(model.findings),
     }
+
+
+def _centers(model: Model, means: Array | None) -> list[list[Any]]:
+    """Return the rows of centers.csv, with dates as such. Any `means` take the place of the centers."""
+    schema, rows = model.columns.input_schema, required(model.cluster_centers_)
+    if means is not None or schema.dates:
+        rows, positions = rows.astype(object), {name: at for at, name in enumerate(schema.columns)}
+        if means is not None:
+            rows[:, [positions[name] for name in schema.numeric]] = means
+        for at in (positions[name] for name in schema.dates):
+            rows[:, at] = list(map(as_date, rows[:, at]))
+    return list(rows.tolist())
 
 
 def _write_tree(folder: Location, model: TreeModel) -> None:

@@ -30,6 +30,7 @@ from dclust.base.parameters import seed_of
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.deploy.connect import check_cluster, running_on
+from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
@@ -46,7 +47,7 @@ from dclust.io.matrices import MatrixDataset
 from dclust.io.parsed import parsed_file_snapshots
 from dclust.pipeline.dry_run import check_memory
 from dclust.pipeline.reports import Reporter
-from dclust.pipeline.results import save_fit, score_partition, summary_of, write_rows
+from dclust.pipeline.results import means_as_read, save_fit, score_partition, summary_of, write_rows
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, stages_of
 
@@ -57,10 +58,11 @@ def run_definition(
     """Run a pipeline on a cluster, and return the summary. `on_open` is called with the opened input."""
     if cluster != "threads":  # the schemas of configs are slow to load
         check_cluster(cluster)
-    reporter = Reporter(definition.report, definition.hide_rows)
+    reporter = Reporter(definition.report, definition.hide_rows, definition.describe)
     with reporter.warning_of_failures(), settings(memory=definition.memory), run:
         dataset = definition.open_input()
         run.refuse_overwriting_input(dataset.recipe)
+        reporter.open(dataset, definition.options.storage_options)
         on_open(dataset)
         scale = definition.scale_for(dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
@@ -136,6 +138,7 @@ class _StepResult(NamedTuple):
     model: Model
     metrics: Indices
     cluster_profile: ClusterProfile | None
+    means: Array | None  # in the input's units, if the centers cannot be turned back into those
 
 
 @dataclass(frozen=True)
@@ -213,25 +216,30 @@ class Runner:
         seed = seed_of(self.estimators[step.name].random_state)
         plans: list[Plan[Any]] = [
             statistics,
-            score_partition(fit, seed, with_profile=self._is_reported(step)),
+            score_partition(fit, seed, self.reporter.described if self._is_reported(step) else None),
+            means_as_read(fit),
             write_rows(self._folder_of(step), executor, fit),
         ]
-        model, (metrics, cluster_profile), _ = yield from labeled(fit.label, together(plans))
-        return _StepResult(model, metrics, cluster_profile)
+        model, (metrics, cluster_profile), means, _ = yield from labeled(fit.label, together(plans))
+        return _StepResult(model, metrics, cluster_profile, means)
 
     def _save_step(self, step: Step, result: _StepResult, n_passes: int) -> None:
         """Save the step's model and centers. Its step.json comes last, and marks the step as finished."""
         folder, estimator = self._folder_of(step), self.estimators[step.name]
         estimator.set_model(replace(result.model, n_passes_=n_passes))
-        described = save_fit(folder, estimator, result.metrics) | {"use": step.use, "of": list(step.of)}
+        described = save_fit(folder, estimator, result.metrics, result.means) | {
+            "use": step.use,
+            "of": list(step.of),
+        }
         if self._is_reported(step):
-            self.reporter.store_data(self.run.staging, estimator, result.cluster_profile)
+            self.reporter.store_data(self.run.staging, estimator, result.cluster_profile, self.dataset)
         write_atomically(folder / STEP, marked("dclust step", {"result": described}))
 
     def conclude(self, n_passes: int, command: str | None) -> dict[str, Any]:
         """Link the last step's files to the top of the run, write the report, and return the summary."""
         results = {step.name: self._saved_result(step) for step in self.steps}
         summary = summary_of(self.dataset, results, n_passes, command)
+        summary |= {"describe": list(self.reporter.describe)} if self.reporter.describe else {}
         link_staged(self._folder_of(self.steps[-1]), self.run.staging, but=STEP)
         self.reporter.write(self.run.staging, self.run.folder, summary, self.dataset)
         return summary
@@ -270,6 +278,7 @@ def _identity(
         [step.name, step.use, step.of, step.parameters, estimators[step.name].json_params()]
         for step in definition.steps
     ]
+    steps += [list(definition.describe)] if definition.describe else []  # the last passes depend on them
     return {"input": _digest(dataset.recipe), "steps": _digest(steps), "dclust": __version__}
 
 

@@ -19,6 +19,7 @@ from dclust.data.options import MAX_SEED_BITS, ReadOptions, no_such
 from dclust.errors import InputError
 from dclust.files.locations import AnyPath, Location
 from dclust.io.dates import DatesWanted, open_with_dates
+from dclust.io.described import leaving_out
 from dclust.io.inputs import with_all_counts
 from dclust.io.matrices import open_matrix
 from dclust.io.open import open_dataset
@@ -115,6 +116,7 @@ class Definition:
     report: bool = True
     hide_rows: bool = False
     file: str | None = None  # the pipeline file, if there is one
+    describe: tuple[str, ...] = ()  # columns that are left out of the fit, and describe its clusters
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -138,6 +140,9 @@ class Definition:
         """Open the input as the steps take it: as features, as counts or as a precomputed matrix."""
         sources, options, readers = self.sources, self.options, estimators_reading_input(self.steps)
         source, kind = list(sources) if len(sources) > 1 else sources[0], readers[0].input_kind()
+        if kind in PROXIMITIES and self.describe:
+            raise InputError("a precomputed matrix has no columns to describe; drop --describe")
+        options = leaving_out(options, self.describe)
         if kind in PROXIMITIES:
             return open_matrix(
                 source, options, kind, MatrixLimits.least([each.matrix_limits() for each in readers])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.engine.block import Array
-from dclust.wording import brief, feature, name, number
+from dclust.wording import brief, degrees, feature, figure, name, number
 
 # The first six stay apart under the common kinds of color blindness.
 PALETTE = (
@@ -229,6 +229,10 @@ class Drawing:
         margin = np.where(high > low, (high - low) * (0.03 if self._map["shapes"] else 0.15), 1)
         return low - margin, high + margin
 
+    def land(self) -> str:
+        """Return an SVG path of what lies behind the dots. Only a geographic map has any."""
+        return ""
+
     def _pixels(self, positions: Array) -> Array:
         return np.column_stack([self.x.at(positions[:, 0]), self.y.at(positions[:, 1])])
 
@@ -320,6 +324,15 @@ def _ticks(axis: dict[str, Any], low: float, high: float, max_count: int) -> lis
         return []
     origin, unit = axis["overall"], axis["unit"]
     marks = ticks(origin + low * unit, origin + high * unit, max_count)
+    if compass := axis.get("compass"):
+        if marks[1:] and (step := marks[1][0] - marks[0][0]) >= 20:  # multiples of 30 suit a circle
+            step = 30 * math.ceil(step / 30)
+            marks = [(step * at, "") for at in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        digits = max(len(f"{value:.6f}".rstrip("0").partition(".")[2]) for value, _ in [(0, ""), *marks])
+        on_earth = (value for value, _ in marks if compass == "EW" or abs(value) <= 90)
+        marks = [(value, degrees(value, compass, digits)) for value in on_earth]
+    elif axis.get("kind") == "date":
+        marks = [(value, figure(axis, value)) for value, _ in marks]
     return [((value - origin) / unit, text) for value, text in marks]
 
 

@@ -1,12 +1,13 @@
 """The report data are all that a page shows of a clustering. A run stores them as report.json.
 
-They are a dict in JSON's types, whose size does not grow with the rows. Their keys are a stored format.
-`data_of_profile` makes them from a cluster profile, for which the rows were read. `data_of_model` makes what
-it can from a model alone. `without_rows` takes out whatever would show a row of the input.
+They are a dict in JSON's types, whose size does not grow with the rows. Their keys are a stored format, and
+`upgraded` brings the first version up to date. `data_of_model` makes what it can from a model alone, and
+`gathering` adds what a pass over the rows found. `without_rows` takes out whatever would show a row.
 """
 
 import math
 import re
+from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -15,22 +16,15 @@ import numpy as np
 from dclust.base.model import MatrixClusters, Model
 from dclust.data.matrix import DISSIMILARITIES
 from dclust.engine.block import Array, Block
-from dclust.explain.profile import ClusterProfile, ClusterStatistics, thinned
-from dclust.explain.terms import ColumnReader
+from dclust.explain.profile import MAX_CLUSTERS
 from dclust.report.charts import FULL_HEAT
-from dclust.report.features import (
-    Canvas,
-    ClusterMeans,
-    ColumnNames,
-    canvas_of,
-    heat_of,
-    map_of,
-    map_rows,
-    traits_of,
-)
-from dclust.wording import MAX_NAME_LENGTH, category, counted
+from dclust.report.features import ClusterMeans, axes_in, canvas_of, heat_of, map_of, traits_of
+from dclust.report.names import automatic_names, numbered
+from dclust.report.profiles import MIN_ROWS, profile_features
+from dclust.wording import counted
 
 MAX_CARDS = 200  # the largest clusters, which the page describes one by one
+_MAX_NAMED, _NAMING_VALUES = 4096, 2**22  # further clusters are named by their traits within both limits
 HEAT_CELLS = 2400
 LISTED_COLUMNS = 40
 # What is known of a cluster only after a pass over the rows.
@@ -38,42 +32,83 @@ KEYS_FROM_ROWS = ("contribution", "rule", "neighbour", "borderline", "stability"
 
 Record = dict[str, Any]
 
-MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, comes too near to a row
 _NAMING_NO_CELL = re.compile(r"Left out |Skipped [\d,]+ empty row")
-
-EXAMPLE_COLUMNS = 12
-LISTED_INCOMPLETE_COLUMNS = 40
-_MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
+_HIDDEN_DIGITS = 3  # a median may be a cell of the input, so a page without rows rounds it
 
 LISTED_MEMBERS = 12
 
 
 def data_of_model(model: Model) -> Record:
     """Return what can be shown of a model without its input."""
-    return data_of_matrix(model.matrix) if model.matrix else data_of_means(ClusterMeans.of_model(model))
+    if model.matrix:
+        return data_of_matrix(model.matrix)
+    measured = ClusterMeans.of_model(model)
+    return data_of_means(measured.unprepared(model.columns), measured)
 
 
-def data_of_means(means: ClusterMeans, sample: Block | None = None) -> Record:
+def upgraded(data: Record) -> Record:
+    """Return report data of version 1 with the keys of today's, and later ones as they are.
+
+    Their stability goes, because its runs of K-Means started from the solution, and so overstated it.
+    """
+    if "names" in data:
+        return data
+    clusters = [cluster | {"stability": None} for cluster in data["clusters"]]
+    heat = data.get("heat", {"clusters": [], "features": []})
+    features = [
+        {"kind": "number" if own["category"] is None else "category", "is_described": False}
+        | {key: own[key] for key in ("column", "category", "overall", "spread", "values")}
+        | {"is_mode": own.get("is_mode", False), "medians": None, "totals": None}
+        for own in heat["features"]
+    ]
+    profiles = {"clusters": heat["clusters"], "features": features}
+    return data | _common(clusters, len(data["sizes"])) | {"clusters": clusters, "profiles": profiles}
+
+
+def _common(clusters: Sequence[Record], count: int) -> Record:
+    """Return the automatic names, and the keys that stay empty unless a pass over the rows fills them."""
+    return {
+        "names": automatic_names(clusters, count),
+        "profiles": {"clusters": [], "features": []},
+        "signs": [],
+        **dict.fromkeys(("stability", "geography", "identifier")),
+    }
+
+
+def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | None = None) -> Record:
     """Return the report data that the clusters' means give. What needs a pass over the rows is left empty.
 
-    `sample` holds labeled rows for the map.
+    `means` are in the input's columns, and `measured` in those that the method saw: the same object, unless
+    the rows were prepared. `sample` holds labeled rows of the latter kind, for the map.
     """
     by_size, canvas = np.argsort(-means.weights, kind="stable"), canvas_of(means)
-    clusters = [
+    named = [
         {
             "number": cluster,
             "rows": means.sizes[cluster],
-            "share": means.fractions[cluster],
             "traits": traits_of(means, cluster) if means.sizes[cluster] else [],
+            "place": means.places.get(cluster),
+        }
+        for cluster in by_size[
+            : np.clip(_NAMING_VALUES // len(means.overall), MAX_CARDS, _MAX_NAMED)
+        ].tolist()
+    ]
+    clusters = [
+        own
+        | {
+            "share": means.fractions[cluster],
             "picture": canvas.png(means.points[cluster]) if canvas and means.sizes[cluster] else None,
             "examples": [],
             "example_columns": [],
             "is_withheld": False,
             **dict.fromkeys(KEYS_FROM_ROWS),
         }
-        for cluster in by_size[:MAX_CARDS].tolist()
+        for cluster, own in zip(by_size[:MAX_CARDS].tolist(), named, strict=False)
     ]
-    filled = by_size[means.sizes[by_size] > 0]
+    filled, plane = by_size[means.sizes[by_size] > 0], map_of(measured, sample)
+    if measured is not means:
+        plane["axes"] = axes_in(means, plane["centres"])
+    profiled = np.sort(filled[:MAX_CLUSTERS])
     kinds = {"numbers": means.names.numeric, "categories": list(means.names.categories)}
     data: Record = plain(
         {
@@ -84,13 +119,15 @@ def data_of_means(means: ClusterMeans, sample: Block | None = None) -> Record:
             "drawn": filled,
             "clusters": clusters,
             "heat": heat_of(means, np.sort(filled[: _heat_clusters(means)])),
-            "map": map_of(means, sample),
+            "map": plane,
             "columns": {
                 kind: {"count": len(names), "first": names[:LISTED_COLUMNS]} for kind, names in kinds.items()
             },
-            "heaviest": _heaviest(means),
+            "heaviest": _heaviest(measured, means.names.columns),
             "gaps": [],
             "tree": None,
+            **_common(named, len(means.sizes)),
+            "profiles": {"clusters": profiled, "features": profile_features(means, profiled, None)},
         }
     )
     return data
@@ -101,12 +138,16 @@ def _heat_clusters(means: ClusterMeans) -> int:
     return min(MAX_CARDS, max(HEAT_CELLS // len(means.overall), 48))
 
 
-def _heaviest(means: ClusterMeans) -> Record | None:
-    """Return the column with the largest fraction of the scatter, or None if that is unknown or trivial."""
+def _heaviest(means: ClusterMeans, original: Sequence[str]) -> Record | None:
+    """Return the column with the largest fraction of the scatter, or None if that is unknown or trivial.
+
+    A column that the preparation made, such as a first principal component, is meant to be heavy.
+    """
     scatter: Array = means.by_column(means.variances * means.scaling.point_factors**2)
-    if means.deviations is None or np.count_nonzero(scatter) < 2:
+    column = means.names.columns[scatter.argmax()]
+    if means.deviations is None or np.count_nonzero(scatter) < 2 or column not in original:
         return None
-    return {"column": means.names.columns[scatter.argmax()], "share": scatter.max() / scatter.sum()}
+    return {"column": column, "share": scatter.max() / scatter.sum()}
 
 
 def plain(value: Any) -> Any:
@@ -118,101 +159,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-# What a pass over the rows adds.
-
-
-def data_of_profile(cluster_profile: ClusterProfile, reading: ColumnReader, sizes: Array) -> Record:
-    """Return the report data of a cluster profile, with its rules, example rows and sample.
-
-    `sizes` also count the rows of no weight, which the profile leaves out.
-    """
-    survey, record = cluster_profile.statistics, cluster_profile.record(reading)
-    means = _means(survey, ColumnNames(tuple(reading.numeric), dict(reading.categories)), sizes)
-    data, canvas = data_of_means(means, _sample(survey, cluster_profile.clusters)), canvas_of(means)
-    positions = {cluster["cluster"]: at for at, cluster in enumerate(record["clusters"])}
-    for cluster in data["clusters"]:
-        if (at := positions.get(cluster["number"])) is not None:
-            cluster |= {key: record["clusters"][at][key] for key in KEYS_FROM_ROWS}
-            cluster |= _examples(record["rows"], at, cluster["traits"], means.names, canvas)
-    data["tree"] = record["tree"]
-    rare = _rare_categories(means)
-    for rule_or_tree in filter(None, [record["tree"], *(cluster["rule"] for cluster in data["clusters"])]):
-        rule_or_tree["is_revealing"] = any(
-            category in text for text in _conditions(rule_or_tree) for category in rare
-        )
-    incomplete = np.argsort(-survey.missing_fractions, kind="stable")[
-        : min(np.count_nonzero(survey.missing_fractions), LISTED_INCOMPLETE_COLUMNS)
-    ]
-    gaps = [
-        {"column": means.names.columns[at], "share": float(survey.missing_fractions[at])} for at in incomplete
-    ]
-    return data | {"saw_rows": True, "gaps": gaps}
-
-
-def _means(survey: ClusterStatistics, names: ColumnNames, sizes: Array) -> ClusterMeans:
-    """Return the means of all clusters. One that the profile lacks gets the overall mean."""
-    parts, width = survey.decomposition, survey.scaling.n_numeric
-
-    def by_label(values: Array, otherwise: Array | float) -> Array:
-        if len(values) == len(sizes) and not np.isnan(values).any():
-            return values
-        every = np.full((len(sizes), *values.shape[1:]), np.nan)
-        every[survey.labels] = values
-        return np.where(np.isnan(every), otherwise, every)
-
-    overall, spreads = np.nan_to_num(parts.mean), np.nan_to_num(parts.deviation[:width])
-    weights, points = by_label(survey.partition.clusters.sizes, 0), by_label(parts.means, overall)
-    return ClusterMeans(
-        names, survey.scaling, sizes, weights, points, overall, spreads, by_label(parts.deviations, 0)
-    )
-
-
-def _rare_categories(means: ClusterMeans) -> list[str]:
-    """Return the names of the categories that so few rows have that naming one would reveal a row."""
-    counts = np.rint(means.overall * means.sizes.sum())
-    return [
-        category(value)[:MAX_NAME_LENGTH]
-        for values, columns in zip(means.names.categories.values(), means.scaling.share_columns, strict=True)
-        for value, count in zip(values, counts[columns], strict=False)
-        if count < MIN_ROWS
-    ]
-
-
-def _conditions(rule_or_tree: Record) -> list[str]:
-    """Return the texts of all conditions in a rule, a decision tree or a branch of one."""
-    branches = [rule_or_tree["root"]] if "root" in rule_or_tree else rule_or_tree.get("children", [])
-    own = rule_or_tree.get("text") or rule_or_tree.get("condition") or ""
-    return [own, *(text for branch in branches for text in _conditions(branch))]
-
-
-def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
-    """Return labeled rows for the map in a random order, with a few from even the smallest cluster."""
-    strata, total = survey.strata, map_rows(len(survey.decomposition.mean))
-    rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
-    block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
-    return block.labeled(survey.labels[block.own_labels])
-
-
-def _examples(
-    rows: Record, at: int, traits: list[Record], names: ColumnNames, canvas: Canvas | None
-) -> Record:
-    """Return a typical row of a cluster and a pronounced one, in the columns that matter most for it."""
-    columns: list[str] = rows["columns"]
-    trait_columns = {trait["column"] for trait in traits}
-    shown = sorted(
-        sorted(range(len(columns)), key=lambda each: columns[each] not in trait_columns)[:EXAMPLE_COLUMNS]
-    )
-    is_drawn = canvas is not None and columns == list(names.numeric)
-    examples = []
-    for kind in ("typical", "pronounced"):
-        for row in rows[kind][at][:1]:
-            values: list[Any] = row["values"]
-            picture = canvas.png(np.array(values, float)) if canvas and is_drawn else None
-            own = {"values": [values[each] for each in shown], "picture": picture}
-            examples.append({"kind": kind, "row": row["row"], **own})
-    return {"examples": examples, "example_columns": [columns[each] for each in shown]}
 
 
 # The clusters of a precomputed matrix, which has no columns.
@@ -246,6 +192,7 @@ def data_of_matrix(entities: MatrixClusters) -> Record:
             "saw_rows": True,
             "hides_rows": False,
             "matrix": matrix,
+            **_common(clusters, len(sizes)),
             "sizes": sizes,
             "clusters": clusters,
             "between": _between(entities.description["kind"], means["paired"], means["between"])
@@ -281,37 +228,61 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
     def is_common(feature: Record) -> bool:
         return feature["category"] is None or round(feature["overall"] * n_rows) >= MIN_ROWS
 
+    names = [numbered(cluster) for cluster in range(len(data["sizes"]))]
     for cluster in data["clusters"]:
-        cluster |= {
-            "examples": [],
-            "example_columns": [],
-            "traits": list(filter(is_common, cluster["traits"])),
-        }
+        traits = [_rounded(trait) for trait in cluster["traits"] if is_common(trait)]
+        if len(traits) == len(cluster["traits"]) and cluster["number"] not in withheld:
+            names[cluster["number"]] = data["names"][cluster["number"]]
+        cluster |= {"examples": [], "example_columns": [], "traits": traits}
         if cluster["number"] in withheld:
-            cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None}
+            cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None, "place": None}
         if cluster["rule"] and cluster["rule"]["is_revealing"]:
             cluster["rule"] = None
     if data["tree"] and (data["tree"]["is_revealing"] or withheld.intersection(data["drawn"])):
         data["tree"] = None
-    heat, plane = data["heat"], data["map"]
-    kept = [at for at, cluster in enumerate(heat["clusters"]) if cluster not in withheld]
-    heat["clusters"] = [heat["clusters"][at] for at in kept]
-    heat["features"] = [
-        feature | {key: [feature[key][at] for at in kept] for key in ("values", "effects")}
-        for feature in heat["features"]
-        if kept and is_common(feature)
-    ]
-    for axis in (axis for axis in plane["axes"] if "features" in axis):
-        axis["features"] = list(filter(is_common, axis["features"]))
-    for cluster in withheld:
-        plane["centres"][cluster] = [0, 0]
-        if plane["shapes"]:
-            plane["shapes"][cluster] = [[0, 0], [0, 0]]
-    plane["points"] = None
+    for table in (data["heat"], data["profiles"]):
+        kept = [at for at, cluster in enumerate(table["clusters"]) if cluster not in withheld]
+        table["clusters"] = [table["clusters"][at] for at in kept]
+        table["features"] = [_of_some(own, kept) for own in table["features"] if kept and is_common(own)]
     drawn = [cluster for cluster in data["drawn"] if cluster not in withheld]
+    for plane in filter(None, (data["map"], data["geography"])):
+        for axis in plane["axes"]:
+            axis |= _rounded(axis)
+            if "features" in axis:
+                axis["features"] = [_rounded(own) for own in axis["features"] if is_common(own)]
+        for cluster in withheld:
+            plane["centres"][cluster] = plane["centres"][drawn[0]] if drawn else [0, 0]
+            if plane["shapes"]:
+                plane["shapes"][cluster] = [[0, 0], [0, 0]]
+        plane["points"] = None
     if not drawn:
-        plane["axes"] = []
-    return data | {"hides_rows": True, "drawn": drawn}
+        data["map"]["axes"], data["geography"] = [], None
+    signs = [sign | {"text": None} for sign in data["signs"]]  # they may quote a cell
+    return data | {"hides_rows": True, "drawn": drawn, "names": names, "signs": signs, "identifier": None}
+
+
+def _of_some(feature: Record, kept: list[int]) -> Record:
+    """Return a feature with the figures of the clusters at these positions, unless they are of few values."""
+    few, lists = feature.pop("few", ()), ("values", "medians", "totals")
+    own = {key: [None if at in few else feature[key][at] for at in kept] for key in lists if feature.get(key)}
+    if "effects" in feature:
+        own["effects"] = [0 if at in few else feature["effects"][at] for at in kept]
+    return _rounded(feature | own)
+
+
+def _rounded(feature: Record) -> Record:
+    """Return a feature with its medians rounded: those of dates to whole days."""
+
+    def rounded(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(rounded, value))
+        if value is None:
+            return None
+        return math.floor(value) if feature.get("kind") == "date" else float(f"{value:.{_HIDDEN_DIGITS}g}")
+
+    return feature | {
+        key: rounded(feature[key]) for key in ("median", "medians", "overall_median") if key in feature
+    }
 
 
 def _without_entities(data: Record, withheld: set[int]) -> Record:
@@ -322,7 +293,7 @@ def _without_entities(data: Record, withheld: set[int]) -> Record:
             cluster |= {"within": None, "outward": None}
     if data["between"] and withheld.intersection(data["between"]["clusters"]):
         data["between"] = None
-    return data | {"hides_rows": True}
+    return data | {"hides_rows": True, "names": list(map(numbered, range(len(data["sizes"]))))}
 
 
 def notices_without_cells(notices: list[str]) -> list[str]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from dclust.engine.block import Array
 from dclust.report.charts import FULL_HEAT, Axis, heat_color, ticks
-from dclust.report.data import MIN_ROWS
 from dclust.report.features import ClusterMeans, heat_of
+from dclust.report.profiles import MIN_ROWS
 from dclust.wording import counted
 
 MAX_TIPS, DEFAULT_TIPS = 60, 30  # a tip is a leaf, or a branch that is not drawn in full

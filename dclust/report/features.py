@@ -11,7 +11,7 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +21,7 @@ from dclust.base.model import Model
 from dclust.data.scaling import FeatureScaling, by_tiles
 from dclust.engine.block import Array, Block
 from dclust.errors import InputError
+from dclust.io.column_encoding import ColumnEncoding
 
 MAX_TRAITS = 5
 FEW_COLUMNS = 3  # with no more, a middling value also tells where a cluster is
@@ -49,6 +50,15 @@ class ColumnNames(NamedTuple):
         return [*self.numeric, *self.categories]
 
 
+class Skewed(NamedTuple):
+    """What describes the clusters in a column whose means mislead."""
+
+    medians: Array  # of each cluster; NaN where it is unknown
+    overall: float  # the median of all rows
+    scores: Array  # each cluster's mean normal score, which depends only on the ranks of the values
+    deviations: Array  # of those scores within each cluster
+
+
 @dataclass(frozen=True)
 class ClusterMeans:
     """The mean of each feature in each cluster and in all rows, in the layout of a `FeatureScaling` point."""
@@ -62,6 +72,10 @@ class ClusterMeans:
     spreads: Array  # the standard deviation of each numeric column
     deviations: Array | None = None  # and within each cluster, if the rows were seen
     is_modal: bool = False  # points mark the commonest categories, whose fractions are unknown
+    # These are by the position of a numeric column.
+    skewed: Mapping[int, Skewed] = field(default_factory=dict)
+    kinds: Mapping[int, str] = field(default_factory=dict)  # "date", "coordinate", or "flag" for 0 and 1
+    places: Mapping[int, str] = field(default_factory=dict)  # by cluster: where on Earth, if in one region
 
     @classmethod
     def of_model(cls, model: Model) -> Self:
@@ -78,6 +92,30 @@ class ClusterMeans:
         spreads = np.hypot(np.sqrt(between), within / np.where(scaling.factors > 0, scaling.factors, np.inf))
         is_modal = bool(np.isin(points[:, width:], (0, 1)).all())
         return cls(names, scaling, sizes, weights, points, overall, spreads, None, is_modal)
+
+    def unprepared(self, columns: ColumnEncoding) -> Self:
+        """Return a model's means in the input's columns and units, as far as its transforms can be undone."""
+        if (
+            (preparation := columns.preparation) is None
+            or not (preparation.transforms and preparation.has_inverse)
+            or columns.levels
+        ):
+            return self
+        schema, width = preparation.schema, self.scaling.n_numeric
+        numbers = np.nan_to_num(preparation.invert(np.vstack([self.points, self.overall])[:, :width]))
+        between = self.fractions @ (numbers[:-1] - numbers[-1]) ** 2
+        # The clusters are taken to explain as much of each column as of the prepared ones together.
+        total = np.square(self.spreads * self.scaling.factors).sum()
+        explained = self.fractions @ np.square(self.scaled[:, :width]).sum(axis=1) / (total or 1)
+        return replace(
+            self,
+            names=ColumnNames(schema.numeric, self.names.categories),
+            scaling=FeatureScaling(np.ones(len(between)), self.scaling.share_weights, schema.category_counts),
+            points=np.hstack([numbers[:-1], self.points[:, width:]]),
+            overall=np.append(numbers[-1], self.overall[width:]),
+            spreads=np.sqrt(between / (explained or 1)),
+            kinds={at: "date" for at, name in enumerate(schema.numeric) if name in schema.dates},
+        )
 
     @cached_property
     def fractions(self) -> Array:
@@ -105,7 +143,8 @@ class ClusterMeans:
     def effects(self) -> Array:
         """How far each mean is from the overall one, in standard deviations.
 
-        For a category it is Cohen's h, which unlike a z-score stays modest if the category is rare.
+        For a category it is Cohen's h, which unlike a z-score stays modest if the category is rare. The
+        same holds for a column of 0 and 1. For a skewed column it is the mean normal score.
         """
         width = self.scaling.n_numeric
         spreads, typical = np.where(self.spreads > 0, self.spreads, np.inf), _angles(self.overall[width:])
@@ -114,7 +153,12 @@ class ClusterMeans:
             numbers = (self.points[tile, :width] - self.overall[:width]) / spreads
             return np.hstack([numbers, _angles(self.points[tile, width:]) - typical])
 
-        return by_tiles(self.points.shape, of_clusters)
+        effects = by_tiles(self.points.shape, of_clusters)
+        flags = [at for at, kind in self.kinds.items() if kind == "flag"]
+        effects[:, flags] = _angles(self.points[:, flags]) - _angles(self.overall[flags])
+        for at, column in self.skewed.items():
+            effects[:, at] = column.scores
+        return effects
 
     @cached_property
     def variances(self) -> Array:
@@ -131,6 +175,8 @@ class ClusterMeans:
         column = self._columns[self.column_of[at]]
         known = {"column": column, "overall": float(self.overall[at])}
         if at < self.scaling.n_numeric:
+            known |= {"kind": self.kinds[at]} if at in self.kinds else {}
+            known |= {"overall_median": self.skewed[at].overall} if at in self.skewed else {}
             return known | {"category": None, "spread": float(self.spreads[at])}
         code = at - int(np.searchsorted(self.column_of, self.column_of[at]))
         return known | {"category": [*self.names.categories[column], "another"][code], "spread": None}
@@ -151,24 +197,34 @@ def _angles(fractions: Array) -> Array:
 def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
     """Return the features that set a cluster apart: the strongest first, and at most one for each column."""
     effects, width = means.effects[cluster], means.scaling.n_numeric
-    strengths = np.abs(effects)
-    strengths[width:][effects[width:] < 0] *= 0 if means.is_modal else _ABSENCE
+    strengths, shares = np.abs(effects), np.arange(len(effects)) >= width
+    strengths[shares & (effects < 0)] *= 0 if means.is_modal else _ABSENCE
+    for at, kind in means.kinds.items():
+        strengths[at] *= _ABSENCE if kind == "flag" and effects[at] < 0 else 1
     # A large cluster is itself most of the overall mean.
     is_notable = strengths > MIN_EFFECT * max(1 - means.fractions[cluster], 1e-6)
-    if means.scaling.n_columns <= FEW_COLUMNS and np.count_nonzero(means.sizes) > 1:
+    if means.scaling.n_columns <= FEW_COLUMNS and np.count_nonzero(means.sizes) > 1 and not means.places:
         is_notable[:width] = means.spreads > 0
         if width == means.scaling.n_columns:  # coordinates read best in one order
             strengths = np.ones(width)
-    return [
-        means.feature(at)
-        | {
-            "value": float(means.points[cluster, at]),
-            "effect": float(effects[at]),
-            "deviation": None if means.deviations is None or at >= width else means.deviations[cluster, at],
-            "is_mode": means.is_modal and at >= width,
-        }
-        for at in _strongest(means, np.where(is_notable, strengths + 1, 0), MAX_TRAITS, 1)
-    ]
+    if cluster in means.places:
+        is_notable[[at for at, kind in means.kinds.items() if kind == "coordinate"]] = False
+    chosen = _strongest(means, np.where(is_notable, strengths + 1, 0), MAX_TRAITS, 1)
+    return [_trait(means, cluster, at) for at in chosen]
+
+
+def _trait(means: ClusterMeans, cluster: int, at: int) -> dict[str, Any]:
+    """Return a feature with one cluster's figures in it."""
+    is_numeric = at < means.scaling.n_numeric
+    trait = means.feature(at) | {
+        "value": float(means.points[cluster, at]),
+        "effect": float(means.effects[cluster, at]),
+        "deviation": means.deviations[cluster, at] if is_numeric and means.deviations is not None else None,
+        "is_mode": means.is_modal and not is_numeric,
+    }
+    if (skewed := means.skewed.get(at)) is not None and not np.isnan(skewed.medians[cluster]):
+        trait |= {"median": float(skewed.medians[cluster]), "reach": float(skewed.deviations[cluster])}
+    return trait
 
 
 def heat_of(means: ClusterMeans, clusters: Array) -> dict[str, Any]:
@@ -191,6 +247,7 @@ def heat_of(means: ClusterMeans, clusters: Array) -> dict[str, Any]:
             "is_mode": means.is_modal and at >= means.scaling.n_numeric,
             "explained": None if means.deviations is None else min(float(explained[at]), 1),
         }
+        | ({"medians": means.skewed[at].medians[clusters]} if at in means.skewed else {})
         for at in sorted(_strongest(means, strengths, HEAT_FEATURES, HEAT_CATEGORIES))
     ]
     return {"clusters": clusters, "features": features, "of": int(np.count_nonzero(strengths))}
@@ -294,7 +351,8 @@ def map_of(means: ClusterMeans, sample: Block | None) -> dict[str, Any]:
         kept = means.fractions @ ((means.scaled @ directions) ** 2).sum(axis=1) / scatter if scatter else 1.0
         plane = directions * scaling.point_factors[:, None]
         plane /= np.sqrt(means.variances @ plane**2).max() or 1
-        axes = [{"features": _leading(means, direction)} for direction in directions.T if direction.any()]
+        spreads = scaling.point_factors * np.sqrt(means.variances)
+        axes = [{"features": _leading(means, each * spreads)} for each in directions.T if each.any()]
     found = {"axes": axes, "kept": kept, "centres": ((means.points - means.overall) @ plane).round(4)}
     if sample is None or not len(sample):
         return found | {"points": None, "shapes": None}
@@ -348,9 +406,18 @@ def _principal(rows: Array) -> list[Array]:
     return axes
 
 
-def _leading(means: ClusterMeans, direction: Array) -> list[dict[str, Any]]:
-    """Return the features that rise or fall most along an axis."""
-    pulls = direction * means.scaling.point_factors * np.sqrt(means.variances)
+def axes_in(original: ClusterMeans, centers: Array) -> list[dict[str, Any]]:
+    """Return the axes of a map of prepared columns, each named by the original features that follow it."""
+    axes = []
+    for positions in centers.T:
+        if positions.any():
+            pulls = (original.fractions * positions) @ original.effects
+            axes.append({"features": _leading(original, pulls)})
+    return axes
+
+
+def _leading(means: ClusterMeans, pulls: Array) -> list[dict[str, Any]]:
+    """Return the features that rise or fall most along an axis, given how much each does."""
     order = np.lexsort((-pulls, -(np.abs(pulls) / (np.abs(pulls).max() or 1)).round(9)))
     firsts = np.sort(np.unique(means.column_of[order], return_index=True)[1])[:_AXIS_FEATURES]
     return [

@@ -1,11 +1,14 @@
 """These functions write the sentences that open the report.
 
-They say how many clusters there are and why, how well they are separated, and what should be doubted.
+They say in plain words how many clusters there are and why, how well they are separated, whether they would
+come back, and what should be doubted. `measures` and `choice_in_full` give the statistics behind them, for
+further down.
 """
 
 from collections.abc import Iterator
+from statistics import fmean
 
-from dclust.report.charts import rule_name
+from dclust.report.charts import RULES, rule_name
 from dclust.report.data import Record
 from dclust.wording import counted, feature, name, number, percent, series
 
@@ -21,6 +24,22 @@ _OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's rows
 _MANY_MISSING = 0.1
 _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
+# The word for a cluster's stability of at least so much, and the verdict for such an adjusted Rand index.
+_FIRMNESS = ((0.85, "firm"), (_LOW_STABILITY, "fairly firm"), (0, "shaky"))
+_REPEATS = (
+    (0.95, "The same clusters come back"),
+    (0.8, "Nearly the same clusters come back"),
+    (0.6, "Similar clusters come back, but many rows change sides"),
+    (-1, "The clusters often come out differently"),
+)
+SIGNS = {
+    "missing code": "codes for missing values",
+    "skewed": "skewed amounts",
+    "outliers": "extreme outliers",
+    "rare values": "rare values",
+    "dates": "dates",
+    "coordinates": "coordinates",
+}
 
 
 def how_many(result: Record) -> list[str]:
@@ -40,7 +59,39 @@ def how_many(result: Record) -> list[str]:
 
 
 def _choice(count: int, selection: Record) -> Iterator[str]:
-    """Yield sentences on which rule chose K, and what the other rules would choose."""
+    """Yield sentences on the choice of K that name no criterion."""
+    picks, tried = [pick for pick in selection["picks"].values() if pick], selection["k"]
+    stands_out = selection.get("has_structure", True)
+    verdict = f"{count} divides the rows best" if stands_out else f"none stands out, and {count} was taken"
+    yield f"Of the numbers from {tried[0]} to {tried[-1]}, {verdict}."
+    if len(picks) > 1 and (others := sorted(set(picks) - {count})):
+        agreeing = picks.count(count)
+        yield (
+            f"{agreeing or 'None'} of {len(picks)} ways to choose the number agree{'s' * (agreeing <= 1)}; "
+            f"the other{'s' * (len(picks) - agreeing > 1)} would take {_either(others)}."
+        )
+    elif len(picks) > 1:
+        yield f"All {len(picks)} ways to choose the number agree."
+
+
+def _either(counts: list[int]) -> str:
+    return series(counts).replace(" and ", " or ")
+
+
+def choice_in_full(result: Record) -> list[str]:
+    """Return sentences on which criterion chose K for a step, and what the others would choose."""
+    return [
+        *_by_criteria(result["n_clusters"], result["selection"]),
+        *filter(_is_technical, result["findings"]),
+    ]
+
+
+def _is_technical(finding: str) -> bool:
+    """Return whether a method's finding names a criterion, and so is not for the top of the page."""
+    return any(title in finding for title, _ in RULES.values())
+
+
+def _by_criteria(count: int, selection: Record) -> Iterator[str]:
     picks, tried = {rule: pick for rule, pick in selection["picks"].items() if pick}, selection["k"]
     rule = "calinski_harabasz" if selection["criterion"] in ("auto", "all") else selection["criterion"]
     if picks.get(rule) == count:
@@ -67,20 +118,65 @@ def how_separate(summary: Record, finds_any_shape: bool) -> list[str]:
         if "matrix" in (summary.get("input") or {}) and not summary["metrics"]:
             return ["The clusters were made without the matrix at hand, so they were not measured."]
         return of_matrix or ["There are no two clusters whose separation could be measured."]
-    verdict = next(words for threshold, words in _SEPARATIONS if silhouette >= threshold)
-    sentences = [
-        f"{verdict}: the silhouette is {silhouette:.2f}, where 1 means far apart and 0 no gap at all."
-    ]
+    sentences = [next(f"{words}." for threshold, words in _SEPARATIONS if silhouette >= threshold)]
     if silhouette < _WELL_SEPARATED and finds_any_shape:
         sentences = [
-            f"The silhouette is {silhouette:.2f}, but it takes clusters to be round, and so underrates "
-            "the rings and chains that this method can follow."
+            "The usual measure takes clusters to be round, and so underrates the rings and chains that this "
+            "method can follow."
         ]
     if explained is not None:
         sentences.append(
             f"Knowing a row's cluster explains {percent(explained)} of the variation in the data."
         )
     return sentences + of_matrix
+
+
+def how_stable(data: Record) -> list[str]:
+    """Return sentences on how far fits on other rows gave the same clusters."""
+    if not (stability := data["stability"]):
+        return ["This was not measured."]
+    indices, counts, n_rows = stability["adjusted_rand"], stability["n_clusters"], sum(data["sizes"])
+    verdict = next(words for threshold, words in _REPEATS if fmean(indices) >= threshold)
+    is_half = stability["rows"] >= n_rows // 2
+    rows = "a random half of the rows" if is_half else f"{stability['rows']:,} random rows"
+    sentences = [f"{verdict} when the fit is made afresh on {rows} ({len(indices)} tries)."]
+    if set(counts) != {len(data["sizes"])}:
+        sentences.append(f"Those fits found {_either(sorted(set(counts)))} clusters.")
+    if not is_half and fmean(indices) < _REPEATS[0][0]:
+        sentences.append(f"With all {n_rows:,} rows, they may be firmer.")
+    return sentences
+
+
+def firmness(stability: float) -> str:
+    """Return the word for a cluster's stability."""
+    return next(word for threshold, word in _FIRMNESS if round(stability, 2) >= threshold)
+
+
+def measures(summary: Record, data: Record) -> list[tuple[str, str, str]]:
+    """Return the name, the value and the meaning of each statistic that the opening sentences rest on."""
+    found, metrics = [], summary["metrics"]
+    if metrics.get("silhouette") is not None:
+        meaning = "How much nearer rows are to their own cluster than to the next: 1 is far apart, 0 no gap."
+        found.append(("Silhouette", f"{metrics['silhouette']:.2f}", meaning))
+    if metrics.get("explained_scatter") is not None:
+        meaning = "The part of the rows' squared distances from their mean that lies between the clusters."
+        found.append(("Explained scatter", percent(metrics["explained_scatter"]), meaning))
+    if stability := data["stability"]:
+        each = series([f"{index:.2f}" for index in stability["adjusted_rand"]])
+        meaning = (
+            f"How far the refits on {stability['rows']:,} rows agree with these clusters: 1 is fully, 0 by "
+            f"chance. They reach {each}."
+        )
+        found.append(("Adjusted Rand index", f"{fmean(stability['adjusted_rand']):.2f}", meaning))
+    return found
+
+
+def signs_in(data: Record) -> list[str]:
+    """Return a sentence for each sign that the columns need preparing."""
+    return [
+        sign["text"] or f"There are {SIGNS[sign['kind']]} in {series(list(map(name, sign['columns'])))}."
+        for sign in data["signs"]
+    ]
 
 
 def _by_proximities(summary: Record) -> Iterator[str]:
@@ -109,11 +205,12 @@ def doubts(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
 def _about_the_search(result: Record) -> Iterator[str]:
     """Yield doubts about the choice of K, and about a fit that may not have converged."""
     if selection := result.get("selection"):
-        yield from result["findings"]
+        for finding in result["findings"]:
+            yield "No number of clusters is clearly the best." if _is_technical(finding) else finding
         picks = [pick for pick in selection["picks"].values() if pick]
         if 2 * picks.count(result["n_clusters"]) < len(picks):
             yield (
-                f"Most rules prefer another number of clusters, so take {result['n_clusters']} as one "
+                f"Most ways to choose prefer another number, so take {result['n_clusters']} as one "
                 "reasonable choice among several."
             )
     limit = result["parameters"].get("max_iter")
@@ -140,7 +237,7 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
     if loose := [
         at for at, overlap in stabilities.items() if overlap is not None and overlap < _LOW_STABILITY
     ]:
-        yield f"{_clusters(loose, 'changes', 'change')} much when K-Means is run on other samples."
+        yield f"{_clusters(loose, 'changes', 'change')} much when the fit is made on other rows."
     rare = {each["number"]: trait for each in data["clusters"] if (trait := _rare_category(each))}
     if rare and summary["scale"] == "zscore":
         yield (

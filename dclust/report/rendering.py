@@ -20,10 +20,11 @@ from dclust.engine.sampling import Sample
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import check_output
-from dclust.report import charts
+from dclust.report import charts, findings
 from dclust.report.charts import colors_in
 from dclust.report.data import data_of_means, data_of_model
 from dclust.report.features import ClusterMeans, map_rows
+from dclust.report.geography import WorldDrawing
 from dclust.report.sections import sections_of
 
 if TYPE_CHECKING:
@@ -38,12 +39,16 @@ _WORDS = (
     "counted",
     "feature",
     "headline",
+    "heat_label",
     "heat_texts",
     "name",
     "number",
     "percent",
+    "phrase",
     "series",
 )
+_LONG_WORD = re.compile(r"\S{25,}")
+_BETWEEN_WORDS = re.compile(r"(?<=[_/])(?=[^_/])|(?<=[a-z]\.)(?=[A-Za-z])|(?<=[a-z])(?=[A-Z])")
 
 
 def render(template: str, **values: Any) -> str:
@@ -56,6 +61,14 @@ def render(template: str, **values: Any) -> str:
 def _along(effect: float) -> float:
     """Return an effect's position on a card's bar in percent. It spans 3 standard deviations each way."""
     return round(50 + 16 * max(min(effect, 3), -3), 1)
+
+
+def _wrapped(text: str) -> Any:
+    """Return text in which a browser may break a long name between its words, as after an underscore."""
+    from markupsafe import Markup
+
+    marked = _LONG_WORD.sub(lambda word: _BETWEEN_WORDS.sub("\0", word[0]), text)
+    return Markup("<wbr>").join(marked.split("\0"))
 
 
 @cache
@@ -71,8 +84,9 @@ def _engine() -> "Environment":
         auto_reload=False,
     )
     engine.filters |= {word: getattr(wording, word) for word in _WORDS}
-    engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along}
-    engine.globals |= {"curves_of": charts.curves_of, "charts": charts}
+    engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along, "wrapped": _wrapped}
+    engine.filters |= {"firmness": findings.firmness, "choice_in_full": findings.choice_in_full}
+    engine.globals |= {"curves_of": charts.curves_of, "charts": charts, "WorldDrawing": WorldDrawing}
     return engine
 
 
@@ -107,7 +121,7 @@ def plot_of(model: Model, table: Table | None) -> Plot:
         if len(rows):
             labels = model.predictor()(rows)
             sample = rows.labeled(labels).take(np.flatnonzero(labels >= 0))
-    data = data_of_means(means, sample)
+    data = data_of_means(means.unprepared(model.columns), means, sample)
     return Plot(render("plot.html", data=data, colors=colors_in(data)))
 
 
@@ -117,6 +131,7 @@ def display_of(title: str, model: Model) -> str:
     return render(
         "notebook.html",
         title=title,
+        names=data["names"],
         data=data,
         colors=colors_in(data),
         findings=model.findings,

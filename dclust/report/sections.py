@@ -11,9 +11,9 @@ import numpy as np
 from dclust.algorithms.contingency import Contingency, adjusted_rand
 from dclust.base.model import Model
 from dclust.engine.block import Array
-from dclust.report.data import MIN_ROWS
 from dclust.report.drawings import Branches, Section, dendrogram_section, som_section
 from dclust.report.features import ClusterMeans
+from dclust.report.profiles import MIN_ROWS
 from dclust.wording import counted, name, number, percent, series
 
 if TYPE_CHECKING:

@@ -121,6 +121,7 @@ class FittedNormalize(Transform):
     """Divides each row by its length. The length is lost, so there is no inverse."""
 
     name = "normalize"
+    has_inverse = False  # the lengths of the rows are lost
 
     def apply(self, values: Array) -> Array:
         return np.where(np.isnan(values), np.nan, np.nan_to_num(directions(values)))

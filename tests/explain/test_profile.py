@@ -50,12 +50,11 @@ def test_it_is_the_same_for_any_blocks():
     assert records[0] == records[1]
 
 
-def test_it_trusts_real_clusters_and_doubts_cuts_of_a_cloud():
+def test_cuts_of_a_cloud_have_borderline_rows_and_real_clusters_none():
     rows, _, _ = blobs(3000, 6, 3, spread=8)
     for cluster in record_of(dclust.KMeans(3), rows)["clusters"]:
-        assert (cluster["stability"], cluster["borderline"]) == (1, 0)
+        assert cluster["borderline"] == 0
     for cluster in record_of(dclust.KMeans(3), blobs(3000, 6, 1)[0])["clusters"]:
-        assert cluster["stability"] < 0.7
         assert cluster["borderline"] > 0.1
 
 

@@ -1,0 +1,165 @@
+"""A report also reads columns that were left out of the fit: those to describe, and the rows' identifiers.
+
+The described columns are opened as a Dataset of their own, with the same rows, which the last passes read
+beside the clustered ones. Identifiers are no part of any Dataset, so those of a few rows are looked up in the
+input itself.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from dclust.data.dataset import Dataset
+from dclust.data.options import ReadOptions, quoted
+from dclust.errors import InputError
+from dclust.io.dates import in_either_order
+from dclust.io.inputs import read_again
+from dclust.io.open import open_dataset, reopen
+from dclust.io.parsed import ParsedDataset
+from dclust.io.text import is_date, matches, words_of
+
+MAX_CATEGORIES = 10_000  # of a described column
+MAX_CELLS = 10**8  # of an input that are read again for identifiers, unless the user named their column
+_LOOKED_AT = 1000  # the first rows, from which the kind of a column is told
+_DISTINCT = 0.5  # a column that names rows has different values in more than this fraction of them
+_MAX_CANDIDATES, _MAX_LENGTH = 8, 200
+
+
+class Described(NamedTuple):
+    """These are the columns that a user asked to have described."""
+
+    dataset: Dataset | None = None  # those that give the clusters a profile
+    identifiers: tuple[str, ...] = ()  # those that name rows
+
+
+def leaving_out(options: ReadOptions, names: Sequence[str]) -> ReadOptions:
+    """Return the options with which a fit reads its input, if these columns are only to be described."""
+    return replace(options, ignore=(*options.ignore, *(name for name in names if name not in options.ignore)))
+
+
+def open_described(
+    dataset: Dataset, names: Sequence[str], storage_options: dict[str, Any] | None = None, source: Any = None
+) -> Described:
+    """Open these columns of a dataset's input. `source` is that input, if it was not files."""
+    if not names:
+        return Described()
+    place = dataset.table.form.place
+    kinds = _kinds(dataset, names) if dataset.parse_report else dict.fromkeys(names, "")
+    identifiers = tuple(name for name, kind in kinds.items() if kind == "identifier")
+    if not (wanted := tuple(name for name in kinds if name not in identifiers)):
+        return Described(None, identifiers)
+    own = (
+        dataset.options
+        if isinstance(dataset, ParsedDataset)
+        else ReadOptions.of(**dataset.recipe.get("options", {}))
+    )
+    changes: dict[str, Any] = {
+        "columns": wanted,
+        "ignore": (),
+        "weights": None,
+        "categorical": (*own.categorical, *(name for name in wanted if kinds[name] == "code")),
+    }
+
+    def read(dates: dict[str, str]) -> Dataset:
+        options = replace(own, **changes, dates=dates or None)
+        if dataset.recipe.get("files"):
+            return reopen(
+                dataset.recipe | {"options": options.to_json()}, storage_options or own.storage_options
+            )
+        return read_again(dataset, None, **changes, dates=options.dates) or open_dataset(source, options)
+
+    dates = [name for name in wanted if kinds[name] == "date" and not matches([name], own.categorical)]
+    opened = in_either_order(read, dict.fromkeys(dates, ""), optional=())
+    for name, categories in opened.schema.categories.items():
+        if len(categories) > MAX_CATEGORIES:
+            raise InputError(
+                f"{place}: column {quoted(name)} has {len(categories):,} different values, too many to "
+                f"describe clusters by; group them into {MAX_CATEGORIES:,} or fewer, or drop it from --describe"
+            )
+    return Described(opened, identifiers)
+
+
+def _kinds(dataset: Dataset, names: Sequence[str]) -> dict[str, str]:
+    """Return, by the input's name, whether each column is an "identifier", a "code", a "date", or else ""."""
+    import pyarrow as pa
+
+    inferred = {column["name"]: column["kind"] for column in dataset.parse_report["columns"]}
+    with closing(_tables(dataset, names)) as tables:
+        first = next(tables)[:_LOOKED_AT]
+    kinds = {}
+    for name, cells in zip(first.column_names, first.columns, strict=True):
+        values = cells.drop_null()
+        texts = (
+            values.to_pylist()
+            if pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)
+            else []
+        )
+        is_stored_date = pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type)
+        if inferred.get(name) == "datetime" or is_stored_date or 2 * sum(map(is_date, texts)) > len(texts):
+            kinds[name] = "date"
+        elif inferred.get(name) == "identifier" or _is_called_id(name):
+            # The number of a shop or of a region is a category.
+            kinds[name] = "identifier" if _distinct(values) > _DISTINCT * len(values) else "code"
+        else:
+            kinds[name] = ""
+    return kinds
+
+
+def identifiers_of(
+    dataset: Dataset, rows: Sequence[int], named: Sequence[str] = ()
+) -> tuple[str, dict[int, str]] | None:
+    """Return the name of the column of identifiers, and its cells in these rows; or None if there is none.
+
+    Unless the user has `named` it, it is the likeliest of those that the fit left out, and is not looked up
+    beyond the first MAX_CELLS of the input.
+    """
+    columns = dataset.parse_report.get("columns", ())
+    candidates = list(named) or [
+        column["name"]
+        for column in columns
+        if column["left_out"] in ("identifier", "row number")
+        or (column["left_out"] == "ignored" and _is_called_id(column["name"]))
+    ]
+    if not candidates or (isinstance(dataset, ParsedDataset) and not (dataset.files or dataset.source)):
+        return None
+    waiting = sorted({row for row in rows if named or row < MAX_CELLS // len(columns)}, reverse=True)
+    if not waiting:
+        return None
+    name, start, found = None, 0, {}
+    with closing(_tables(dataset, candidates[:_MAX_CANDIDATES])) as tables:
+        for table in tables:
+            name = name or _likeliest(table[:_LOOKED_AT])
+            if name is None:
+                return None
+            while waiting and waiting[-1] < start + len(table):
+                if (cell := table[name][(row := waiting.pop()) - start].as_py()) is not None:
+                    found[row] = (cell.hex() if isinstance(cell, bytes) else str(cell).strip())[:_MAX_LENGTH]
+            if not waiting:
+                break
+            start += len(table)
+    return (name, found) if name else None
+
+
+def _likeliest(table: Any) -> str | None:
+    """Return the column that names these rows best: one that is called an ID before one that is not."""
+    names = [name for name in table.column_names if _distinct(table[name]) > _DISTINCT * len(table)]
+    return max(names, key=lambda name: (_is_called_id(name), _distinct(table[name])), default=None)
+
+
+def _is_called_id(name: str) -> bool:
+    # Imported late, because it loads Arrow, which a fit on an array does not need.
+    from dclust.io.tables.inference import _is_named_id
+
+    return _is_named_id(words_of(name))
+
+
+def _distinct(cells: Any) -> int:
+    return len(set(map(str, cells.drop_null().to_pylist())))
+
+
+def _tables(dataset: Dataset, names: Sequence[str]) -> Any:
+    """Return a generator of the input's rows in these columns, as Arrow tables."""
+    from dclust.io.kept_columns import KeptColumns
+
+    return KeptColumns(dataset, names).tables(typed=True)

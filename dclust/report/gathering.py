@@ -1,0 +1,336 @@
+"""This module gathers the report data from the rows: `data_of_profile` turns a cluster profile into them.
+
+To what the clusters' means give, it adds their medians, rules and typical rows, their places on the Earth,
+their profiles in the described columns, their stability, and the signs that the columns need preparing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dclust.base.parameters import seed_of
+from dclust.data.centers import MetricContext
+from dclust.data.dataset import Dataset, Schema
+from dclust.data.profile import Profiling
+from dclust.data.scaling import standardized
+from dclust.engine.block import Array, Block
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import RowFunction, labeled
+from dclust.engine.reduction import Plan
+from dclust.explain.medians import normal_scores
+from dclust.explain.profile import (
+    ClusterProfile,
+    ClusterStatistics,
+    ColumnProfile,
+    indices_and_profile,
+    thinned,
+)
+from dclust.io.column_encoding import ColumnEncoding
+from dclust.io.dates import date_columns
+from dclust.io.described import Described, identifiers_of
+from dclust.report.data import Record, data_of_means, plain
+from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, canvas_of, map_rows
+from dclust.report.geography import Geography, geography_of
+from dclust.report.profiles import MIN_ROWS, medians_by_label, profile_features
+from dclust.report.stability import stability_of
+from dclust.transforms.signs import coordinates_among, signs_of
+from dclust.wording import MAX_NAME_LENGTH, as_date, category
+
+if TYPE_CHECKING:
+    from dclust.algorithms.indices import Indices
+    from dclust.base.estimator import Estimator
+
+EXAMPLE_COLUMNS = 12
+LISTED_INCOMPLETE_COLUMNS = 40
+_FAIR_SIZE = 0.25  # of the average cluster's
+# Cutting a smooth column in K leaves about 1 / K^2 of its scatter or more, and real gaps this part of that.
+_TIGHT = 0.25
+_MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
+
+
+# The passes.
+
+
+def profiling(
+    context: MetricContext, columns: ColumnEncoding, n_clusters: int, seed: int, described: Described
+) -> "Plan[tuple[Indices, ClusterProfile | None]]":
+    """Return the plan that finds the internal indices and the cluster profile. It needs labeled blocks."""
+    original = None if columns.unprepared is columns else columns.input_schema
+    return indices_and_profile(context, n_clusters, seed, original=original, described=described.dataset)
+
+
+def profile_again(
+    estimator: "Estimator[Any]", dataset: Dataset, label: RowFunction, described: Described
+) -> "tuple[Indices, ClusterProfile | None]":
+    """Find the indices and the cluster profile of a fitted model's clusters, in rows that `label` labels."""
+    model = estimator.get_model()
+    columns = model.columns
+    with Executor(columns.read(dataset.table), estimator.work_per_row(columns)) as executor:
+        profile = executor.reduce(Profiling(columns.category_counts))
+        if model.centers is None:
+            context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
+        else:
+            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
+        plan = profiling(context, columns, model.n_clusters_, seed_of(estimator.random_state), described)
+        return executor.run(labeled(label, plan))
+
+
+# The report data.
+
+
+def data_of_profile(
+    cluster_profile: ClusterProfile,
+    estimator: "Estimator[Any]",
+    sizes: Array,
+    dataset: Dataset,
+    described: Described,
+) -> Record:
+    """Return the report data of a cluster profile of the dataset's rows.
+
+    `sizes` also count the rows of no weight, which the profile leaves out.
+    """
+    columns, original = estimator.get_model().columns, cluster_profile.original
+    reader = columns.unprepared
+    record = cluster_profile.record(reader)
+    means, geography = _located(_means_with_medians(original, reader, sizes), original, reader, columns)
+    measured = means if reader is columns else _means(cluster_profile.statistics, columns, sizes)
+    data = data_of_means(means, measured, _sample(cluster_profile.statistics, cluster_profile.clusters))
+    _add_rules_and_examples(data, record, means)
+
+    profiled = np.array(data["profiles"]["clusters"], np.int64)
+    features = profile_features(means, profiled, original)
+    if (further := cluster_profile.described) is not None and described.dataset is not None:
+        others = ColumnEncoding(described.dataset.schema)
+        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, others)
+        features += profile_features(own, profiled, further, is_described=True)
+        geography = geography or elsewhere
+    data["profiles"]["features"] = plain(features)
+
+    _add_identifiers(data, dataset, described)
+    _add_stability(data, estimator, original.statistics, _schema_of(reader))
+    return data | {
+        "saw_rows": True,
+        "gaps": _gaps(original.statistics, means),
+        "geography": geography and plain(geography.record),
+        "signs": _signs(cluster_profile, columns, dataset, estimator.scale),
+    }
+
+
+def _means(survey: ClusterStatistics, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
+    """Return the means of all clusters. One that the profile lacks gets the overall mean."""
+    parts, width = survey.decomposition, survey.scaling.n_numeric
+    overall, spreads = np.nan_to_num(parts.mean), np.nan_to_num(parts.deviation[:width])
+    weights, points, deviations = (
+        _by_label(values, survey, len(sizes), otherwise)
+        for values, otherwise in (
+            (survey.partition.clusters.sizes, 0),
+            (parts.means, overall),
+            (parts.deviations, 0),
+        )
+    )
+    names = ColumnNames(reader.numeric, reader.categories)
+    return ClusterMeans(names, survey.scaling, sizes, weights, points, overall, spreads, deviations)
+
+
+def _by_label(values: Array, survey: ClusterStatistics, count: int, otherwise: Array | float) -> Array:
+    """Return the values of the clusters that have rows as those of all `count`, and none as NaN."""
+    if len(values) == count and not np.isnan(values).any():
+        return values
+    every = np.full((count, *values.shape[1:]), np.nan)
+    every[survey.labels] = values
+    return np.where(np.isnan(every), otherwise, every)
+
+
+def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
+    """Return the clusters' means, with the medians of the skewed columns and the kinds of some others."""
+    survey = profile.statistics
+    means, moments = _means(survey, reader, sizes), survey.moments
+    overall = means.overall[: len(means.spreads)]
+    # Between 0 and 1, no other values have so large a variance.
+    is_flag = (moments.low == 0) & (moments.high == 1)
+    is_flag[is_flag] = np.isclose(
+        means.spreads[is_flag] ** 2, overall[is_flag] * (1 - overall[is_flag]), 1e-9, 0
+    )
+    kinds = dict.fromkeys(np.flatnonzero(is_flag).tolist(), "flag")
+    kinds |= {at: "date" for at, name in enumerate(reader.numeric) if name in reader.schema.dates}
+    scores, deviations = (
+        _by_label(each, survey, len(sizes), 0) for each in normal_scores(survey.strata, profile.skewed)
+    )
+    skewed = {}
+    for at, column in enumerate(profile.skewed.tolist()):
+        medians = medians_by_label(profile, column, len(sizes))
+        skewed[column] = Skewed(medians[:-1], float(medians[-1]), scores[:, at], deviations[:, at])
+    return replace(means, skewed=skewed, kinds=kinds)
+
+
+def _located(
+    means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, columns: ColumnEncoding
+) -> tuple[ClusterMeans, Geography | None]:
+    """Return the means with the clusters' places, and their geography, if two columns are coordinates."""
+    survey, transforms = profile.statistics, columns.preparation.transforms if columns.preparation else ()
+    rows = survey.strata.block.weighted(survey.strata.weights)
+    on_sphere = [transform.columns for transform in transforms if transform.name == "geo"]
+    ranges = zip(survey.moments.low.tolist(), survey.moments.high.tolist(), strict=True)
+    named = coordinates_among(dict(zip(reader.numeric, ranges, strict=True)))
+    pairs = (pair for pair in (*on_sphere, *named) if set(pair) <= set(reader.numeric))
+    if (names := next(pairs, None)) is None:
+        return means, None
+    positions, rows = (
+        [reader.numeric.index(name) for name in names],
+        rows.labeled(survey.labels[rows.own_labels]),
+    )
+    geography = geography_of(rows, _sample(survey, profile.clusters), positions, names, len(means.sizes))
+    if geography is None:
+        return means, None
+    points, overall = means.points.copy(), means.overall.copy()
+    if names in on_sphere:  # the mean of 179 and -179 degrees is no place between them
+        centers = np.where(np.isnan(geography.centers), geography.centers[-1], geography.centers)
+        points[:, positions], overall[positions] = centers[:-1], centers[-1]
+    skewed = {at: own for at, own in means.skewed.items() if at not in positions}
+    kinds = {**means.kinds, **dict.fromkeys(positions, "coordinate")}
+    return replace(
+        means, points=points, overall=overall, skewed=skewed, kinds=kinds, places=geography.places
+    ), geography
+
+
+def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
+    """Return labeled rows for the map in a random order, with a few from even the smallest cluster."""
+    strata, total = survey.strata, map_rows(len(survey.decomposition.mean))
+    rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
+    block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
+    return block.labeled(survey.labels[block.own_labels])
+
+
+def _gaps(survey: ClusterStatistics, means: ClusterMeans) -> list[Record]:
+    """Return the columns with the most missing values, each with its fraction of them."""
+    fractions, names = survey.missing_fractions, means.names.columns
+    count = min(np.count_nonzero(fractions), LISTED_INCOMPLETE_COLUMNS)
+    incomplete = np.argsort(-fractions, kind="stable")[:count]
+    return [{"column": names[at], "share": float(fractions[at])} for at in incomplete]
+
+
+def _signs(
+    cluster_profile: ClusterProfile, columns: ColumnEncoding, dataset: Dataset, scale: str | None
+) -> list[Record]:
+    """Return the signs that the columns of a fit need preparing, unless they have been prepared."""
+    if columns.preparation is not None or columns.levels or columns.as_directions:
+        return []
+    strata = cluster_profile.statistics.strata
+    sample = strata.block.weighted(strata.weights)
+    signs = signs_of(columns.schema, cluster_profile.profile, sample, date_columns(dataset), scale)
+    return [
+        {"kind": sign.kind, "columns": list(sign.columns), "text": sign.text}
+        for sign in signs
+        if sign.kind != "skewed" or not _is_clusters_doing(cluster_profile.statistics, columns, sign.columns)
+    ]
+
+
+def _is_clusters_doing(survey: ClusterStatistics, columns: ColumnEncoding, names: Sequence[str]) -> bool:
+    """Return whether columns only look skewed, because clusters of fair sizes lie far apart in them."""
+    clusters, positions = survey.partition.clusters, [columns.numeric.index(name) for name in names]
+    within, total = (
+        clusters.deviations[:, positions].sum(axis=0),
+        survey.partition.whole.deviations[0, positions],
+    )
+    is_even = clusters.sizes.min() >= _FAIR_SIZE * clusters.sizes.mean()
+    return bool(is_even and (within * len(clusters.sizes) ** 2 < _TIGHT * total).all())
+
+
+# Rules and typical rows.
+
+
+def _add_rules_and_examples(data: Record, record: Record, means: ClusterMeans) -> None:
+    """Add to the report data what the record of a cluster profile says of each cluster, and its tree."""
+    positions, canvas = (
+        {cluster["cluster"]: at for at, cluster in enumerate(record["clusters"])},
+        canvas_of(means),
+    )
+    for cluster in data["clusters"]:
+        if (at := positions.get(cluster["number"])) is not None:
+            cluster |= {key: value for key, value in record["clusters"][at].items() if key != "cluster"}
+            cluster |= _examples(record["rows"], at, cluster["traits"], means, canvas)
+    data["tree"], rare = record["tree"], _rare_categories(means)
+    for rule_or_tree in filter(None, [record["tree"], *(cluster["rule"] for cluster in data["clusters"])]):
+        rule_or_tree["is_revealing"] = any(
+            category in text for text in _conditions(rule_or_tree) for category in rare
+        )
+
+
+def _rare_categories(means: ClusterMeans) -> list[str]:
+    """Return the names of the categories that so few rows have that naming one would reveal a row."""
+    counts = np.rint(means.overall * means.sizes.sum())
+    return [
+        category(value)[:MAX_NAME_LENGTH]
+        for values, columns in zip(means.names.categories.values(), means.scaling.share_columns, strict=True)
+        for value, count in zip(values, counts[columns], strict=False)
+        if count < MIN_ROWS
+    ]
+
+
+def _conditions(rule_or_tree: Record) -> list[str]:
+    """Return the texts of all conditions in a rule, a decision tree or a branch of one."""
+    branches = [rule_or_tree["root"]] if "root" in rule_or_tree else rule_or_tree.get("children", [])
+    own = rule_or_tree.get("text") or rule_or_tree.get("condition") or ""
+    return [own, *(text for branch in branches for text in _conditions(branch))]
+
+
+def _examples(
+    rows: Record, at: int, traits: list[Record], means: ClusterMeans, canvas: Canvas | None
+) -> Record:
+    """Return a typical row of a cluster and a pronounced one, in the columns that matter most for it."""
+    columns: list[str] = rows["columns"]
+    trait_columns = {trait["column"] for trait in traits}
+    dates = {means.names.numeric[column] for column, kind in means.kinds.items() if kind == "date"}
+    shown = sorted(
+        sorted(range(len(columns)), key=lambda each: columns[each] not in trait_columns)[:EXAMPLE_COLUMNS]
+    )
+    is_drawn = canvas is not None and columns == list(means.names.numeric)
+    examples = []
+    for kind in ("typical", "pronounced"):
+        for row in rows[kind][at][:1]:
+            values: list[Any] = row["values"]
+            picture = canvas.png(np.array(values, float)) if canvas and is_drawn else None
+            cells = [
+                as_date(values[each]) if columns[each] in dates and values[each] is not None else values[each]
+                for each in shown
+            ]
+            examples.append({"kind": kind, "row": row["row"], "values": cells, "picture": picture})
+    return {"examples": examples, "example_columns": [columns[each] for each in shown]}
+
+
+def _add_identifiers(data: Record, dataset: Dataset, described: Described) -> None:
+    """Give the example rows their identifiers, if the input has a column of them."""
+    examples = [example for cluster in data["clusters"] for example in cluster["examples"]]
+    if found := identifiers_of(dataset, [example["row"] for example in examples], described.identifiers):
+        data["identifier"], by_row = found
+        for example in examples:
+            example["identifier"] = by_row.get(example["row"])
+
+
+# Stability.
+
+
+def _schema_of(reader: ColumnEncoding) -> Schema:
+    """Return the schema of the blocks that an encoding gives, in which numbers may have become categories."""
+    if not reader.levels:
+        return reader.schema
+    categories = {name: tuple(map(str, values)) for name, values in reader.categories.items()}
+    return Schema(tuple(categories), categories, source_width=len(categories))
+
+
+def _add_stability(
+    data: Record, estimator: "Estimator[Any]", survey: ClusterStatistics, schema: Schema
+) -> None:
+    """Add how far refits on other rows agree with the clusters, if that can be measured."""
+    if (found := stability_of(estimator, survey.strata, schema)) is None:
+        return
+    for cluster in data["clusters"]:
+        if (at := survey.partition.numbering[cluster["number"]]) >= 0:
+            cluster["stability"] = round(float(found.overlaps[at]), 4)
+    data["stability"] = {
+        "adjusted_rand": found.adjusted_rand,
+        "n_clusters": found.n_clusters,
+        "rows": found.rows,
+    }
