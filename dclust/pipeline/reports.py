@@ -56,6 +56,7 @@ from dclust.report.gathering import data_of_profile, profile_again
 from dclust.report.names import names_in, numbered
 from dclust.report.page import page_of
 from dclust.report.profiles import ProfileTable, table_of
+from dclust.report.raster import raster_data
 
 MAX_STEPS = 8  # only the last ones are compared, because their pairs grow with the square
 BINS = 10  # of the histogram of confidences
@@ -294,10 +295,12 @@ def _page(folder: Location, summary: Record, estimator: Estimator[Any], data: Re
 
 
 def _compare_steps(folder: Location, summary: dict[str, Any]) -> dict[str, Any]:
-    """Return the report data's `agreement` and `confidence`, from one pass over the stored results."""
+    """Return the report data's `agreement`, `confidence` and any `raster`, from the stored results."""
     names = list(summary["steps"])[-MAX_STEPS:]
     pairs, has_confidence = list(combinations(range(len(names)), 2)), (folder / CONFIDENCE).exists()
     found: dict[str, Any] = {"agreement": None, "confidence": None}
+    if grid := summary["input"].get("grid"):
+        found["raster"] = raster_data(grid, stored_rows(folder / LABELS, summary["n_rows"]))
     if not pairs and not has_confidence:
         return found
     codes = side_by_side(

@@ -221,6 +221,7 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
     Examples and the map's dots go, as do the descriptions of tiny clusters and the names of rare categories.
     """
     data, n_rows = deepcopy(data), sum(data["sizes"])
+    data.pop("raster", None)  # it shows the cluster of each cell
     withheld = {at for at, size in enumerate(data["sizes"]) if size < MIN_ROWS or centers_are_rows}
     if "matrix" in data:
         return _without_entities(data, withheld)

@@ -10,6 +10,7 @@ from dclust.report import findings, profiles
 from dclust.report.charts import colors_in
 from dclust.report.data import notices_without_cells
 from dclust.report.names import names_in
+from dclust.report.raster import picture_of
 from dclust.report.rendering import render
 from dclust.report.sections import sections_of
 from dclust.wording import name, series
@@ -40,6 +41,7 @@ def page_of(
         result=result,
         data=data,
         colors=colors_in(data),
+        raster_picture=picture_of(data["raster"], colors_in(data)) if data.get("raster") else None,
         names=names_in(data, names),
         described=profiles.described_heat(data),
         facts=profiles.described_facts(data),
