@@ -149,8 +149,6 @@ def phrase(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
     )
     if trait["is_mode"]:
         return f"{column}: chiefly {value}"
-    if trait["category"] is None and effect < 0 and fraction < 0.5:
-        return f"{column}: no ({percent(1 - fraction)})"
     if fraction < 1e-12:
         return f"{column}: never {value}"
     often = "less often " if effect < 0 else "more often " if fraction < 0.5 else ""

@@ -22,6 +22,7 @@ MAX_DEPTH = 32
 MISMATCH_ERRORS = (ArithmeticError, AssertionError, AttributeError, LookupError, TypeError, ValueError)
 
 FORMAT_VERSION = 1
+_LATER_VERSIONS = {"dclust report": 2}  # of the kinds of file whose format has changed
 SUMMARY, LABELS, CENTERS, MODEL, STEPS = "summary.json", "labels.zarr", "centers.csv", "model", "steps"
 CHECKPOINT = ".checkpoint"  # the staging folder of an unfinished run
 LOG, LOCK = "log.jsonl", ".lock"
@@ -170,7 +171,7 @@ def read_checked(place: AnyPath, kind: str, remedy: str) -> dict[str, Any] | Non
     with blaming(path, remedy):
         content: dict[str, Any] = parse_json(text)
         check_shape(content, {"format_version": range(1, 2**31)})
-        if (version := content["format_version"]) > FORMAT_VERSION:
+        if (version := content["format_version"]) > _LATER_VERSIONS.get(kind, FORMAT_VERSION):
             raise InputError(f"{path}: a newer dclust wrote it (format {version}); upgrade dclust")
         if content.get("format") != kind:
             raise ValueError(f"it is no {kind}")
@@ -204,7 +205,7 @@ def read_marked(path: AnyPath, kind: str) -> dict[str, Any] | None:
 
 def marked(kind: str, content: dict[str, Any], indent: int | None = 1) -> bytes:
     """Return the bytes of a JSON file that begins with its kind and the format version."""
-    head = {"format": kind, "format_version": FORMAT_VERSION}
+    head = {"format": kind, "format_version": _LATER_VERSIONS.get(kind, FORMAT_VERSION)}
     return (json.dumps(head | content, indent=indent, allow_nan=False) + "\n").encode()
 
 

@@ -28,6 +28,9 @@ FEW_COLUMNS = 3  # with no more, a middling value also tells where a cluster is
 MIN_EFFECT = 0.35  # of a trait, in standard deviations from the rows of the other clusters
 HEAT_FEATURES = 24
 HEAT_CATEGORIES = 4  # of one column
+_CONTRAST = (
+    0.6  # a trait that points against the first comes second, if it has this part of that one's effect
+)
 _ABSENCE = 0.4  # what a cluster lacks says less than what it has
 
 SIDES = range(8, 65)  # of the pictures that are recognized, in pixels
@@ -195,7 +198,7 @@ def _angles(fractions: Array) -> Array:
 
 
 def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
-    """Return the features that set a cluster apart: the strongest first, and at most one for each column."""
+    """Return the features that set a cluster apart: the strong ones first, and at most one for a column."""
     effects, width = means.effects[cluster], means.scaling.n_numeric
     strengths, shares = np.abs(effects), np.arange(len(effects)) >= width
     strengths[shares & (effects < 0)] *= 0 if means.is_modal else _ABSENCE
@@ -210,6 +213,13 @@ def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
     if cluster in means.places:
         is_notable[[at for at, kind in means.kinds.items() if kind == "coordinate"]] = False
     chosen = _strongest(means, np.where(is_notable, strengths + 1, 0), MAX_TRAITS, 1)
+    # "High Milk, low Fresh" says more than "high Milk and Grocery".
+    bar = max(_CONTRAST * strengths[chosen[1]], 0.5) if chosen[2:] else np.inf
+    opposite = [
+        at for at in chosen if at < width and effects[at] * effects[chosen[0]] < 0 and strengths[at] >= bar
+    ]
+    if opposite and means.scaling.n_columns > FEW_COLUMNS:
+        chosen = list(dict.fromkeys([chosen[0], opposite[0], *chosen]))
     return [_trait(means, cluster, at) for at in chosen]
 
 

@@ -27,10 +27,10 @@ _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
 # The word for a cluster's stability of at least so much, and the verdict for such an adjusted Rand index.
 _FIRMNESS = ((0.85, "firm"), (_LOW_STABILITY, "fairly firm"), (0, "shaky"))
 _REPEATS = (
-    (0.95, "The same clusters come back"),
-    (0.8, "Nearly the same clusters come back"),
-    (0.6, "Similar clusters come back, but many rows change sides"),
-    (-1, "The clusters often come out differently"),
+    (0.95, "Yes: the same clusters come back"),
+    (0.8, "Mostly: nearly the same clusters come back"),
+    (0.6, "In part: similar clusters come back, but many rows change sides"),
+    (-1, "No: the clusters often come out differently"),
 )
 SIGNS = {
     "missing code": "codes for missing values",
@@ -139,7 +139,7 @@ def how_stable(data: Record) -> list[str]:
     verdict = next(words for threshold, words in _REPEATS if fmean(indices) >= threshold)
     is_half = stability["rows"] >= n_rows // 2
     rows = "a random half of the rows" if is_half else f"{stability['rows']:,} random rows"
-    sentences = [f"{verdict} when the fit is made afresh on {rows} ({len(indices)} tries)."]
+    sentences = [f"{verdict}.", f"The fit was made afresh {len(indices)} times, each on {rows}."]
     if set(counts) != {len(data["sizes"])}:
         sentences.append(f"Those fits found {_either(sorted(set(counts)))} clusters.")
     if not is_half and fmean(indices) < _REPEATS[0][0]:

@@ -13,7 +13,6 @@ from dclust.wording import is_fraction, level, name, series
 
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
-_CONTRAST = 0.6  # a trait that points the other way comes second if it has this part of the second's effect
 
 Record = dict[str, Any]
 
@@ -64,18 +63,9 @@ def _choices(cluster: Record) -> list[str]:
     return [_name(traits[:count], is_graded) for count, is_graded in ways]
 
 
-def _in_order(traits: Sequence[Record]) -> list[Record]:
-    """Return the traits in the order in which a name takes them."""
-    ordered = sorted(traits, key=lambda trait: not is_fraction(trait) and abs(trait["effect"]) < 0.5)
-    if len(ordered) > 2 and not any(map(is_fraction, ordered)):
-        ordered.sort(key=lambda trait: -round(abs(trait["effect"]), 9))
-    # "High Milk, low Fresh" says more than "High Milk and Grocery".
-    for at, trait in enumerate(ordered[1:], 1):
-        is_opposite = not is_fraction(trait) and trait["effect"] * ordered[0]["effect"] < 0
-        if is_opposite and abs(trait["effect"]) >= max(_CONTRAST * abs(ordered[1]["effect"]), 0.5):
-            ordered.insert(1, ordered.pop(at))
-            break
-    return ordered
+def _in_order(traits: list[Record]) -> list[Record]:
+    """Return the traits with the weak ones last. With very few columns, every one is a trait."""
+    return sorted(traits, key=lambda trait: not is_fraction(trait) and abs(trait["effect"]) < 0.5)
 
 
 def _name(traits: Sequence[Record], is_graded: bool) -> str:

@@ -20,6 +20,7 @@ MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, co
 _MAX_CELLS, _MAX_FEATURES = 2**14, 500  # of the clustered columns, and as many of the described ones
 _MAX_CATEGORIES, _SHOWN_CATEGORIES = 20, 6  # of one column: the commonest
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _CARD_COLUMNS = 48, 60, 4
+_EXCESS = 0.1  # a category stands out in a cluster if its share there is this much larger than in all rows
 _YEARS = 1800, 2200  # a column within this range is no amount
 
 Record = dict[str, Any]
@@ -150,7 +151,8 @@ def _commonest(features: list[Record]) -> Iterator[Record]:
     """Yield the numeric features, and the commonest categories of each categorical column."""
     for column in dict.fromkeys(own["column"] for own in features):
         of_column = [own for own in features if own["column"] == column]
-        yield from sorted(of_column, key=lambda own: -own["overall"])[:_SHOWN_CATEGORIES]
+        commonest = np.argsort([-own["overall"] for own in of_column], kind="stable")
+        yield from (of_column[at] for at in sorted(commonest[:_SHOWN_CATEGORIES]))
 
 
 def described_facts(data: Record) -> dict[int, list[tuple[str, str, str]]]:
@@ -165,8 +167,10 @@ def described_facts(data: Record) -> dict[int, list[tuple[str, str, str]]]:
 
 
 def _facts(of_column: list[Record], at: int) -> Iterator[tuple[str, str, str]]:
-    """Yield one cluster's facts in one column. Of its categories, the one that it has most in excess."""
+    """Yield one cluster's facts in one column. Of categories, one that stands out, or else its commonest."""
     own = max(of_column, key=lambda each: (each["values"][at] or 0) - (each["overall"] or 0))
+    if (own["values"][at] or 0) - (own["overall"] or 0) < _EXCESS:
+        own = max(of_column, key=lambda each: each["values"][at] or 0)
     if own["values"][at] is None:
         return
     if own["medians"]:
