@@ -155,6 +155,11 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return the preparation that a fit takes over, or None if it fits its own."""
         return self._kept_preparation
 
+    def fit_preparation(self, dataset: Dataset) -> tuple[Preparation | None, int]:
+        """Return the preparation for these rows, or None if there is none, and the passes made for it."""
+        [preparation], passes = _preparations([self], dataset)
+        return preparation, passes
+
     def scale_of_prepared(self) -> str | None:
         """Return how the prepared columns will be scaled, or None if the method takes them as they are."""
         return self.scale if self.takes_scale() else None

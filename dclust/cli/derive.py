@@ -78,7 +78,7 @@ def update(
         dataset = open_dataset(
             list(inputs) if len(inputs) > 1 else inputs[0],
             options,
-            estimator.get_model().stream.reading_schema,
+            estimator.reading_schema(),
         )
         show_notices(dataset)
         with running:

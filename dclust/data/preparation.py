@@ -92,6 +92,10 @@ class Preparation:
         """Return the preparation with one more transform at its end."""
         return replace(self, transforms=(*self.transforms, transform))
 
+    def with_categories_of(self, schema: Schema) -> Self:
+        """Return the same transforms for an input with other categories, as a stream's may come to have."""
+        return replace(self, schema=replace(self.schema, categories=schema.categories))
+
     @cached_property
     def _schemas(self) -> list[Schema]:
         """The columns before each transform, and after the last."""

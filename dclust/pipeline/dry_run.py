@@ -43,6 +43,7 @@ DENSE_COPIES, SPARSE_COPIES = 4, 10  # the copies of a precomputed matrix that a
 MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
 MIN_PAIR_FRACTION = 1 / 3  # of a method's own upper estimate for its pairs of rows
 ORDINARY_BYTES, ORDINARY_SAMPLE_BYTES = 64 * MIB, 200 * MIB  # any budget leaves room for so much
+PREPARING_BYTES = 200 * MIB  # for the sample of the transforms, or the sums of a PCA
 MAX_COUNTED_ROWS = 100_000  # of a table whose distinct rows are counted before it is refused
 
 
@@ -51,12 +52,14 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
     where = check_cluster(cluster)
     with settings(memory=definition.memory):
         dataset, machines = definition.open_input(), planned_machines(cluster)
-    table, scale, columns = dataset.table, definition.scale_for(dataset), ColumnEncoding(dataset.schema)
-    check_lengths(table)
+    scale = definition.scale_for(dataset)
+    check_lengths(dataset.table)
     stages: list[dict[str, Any]] = []
     for stage in stages_of(definition.steps):
         estimators = [step.estimator(scale, definition.seed) for step in stage]
-        work = sum(estimator.work_per_row(columns) for estimator in estimators)
+        inputs, to_prepare = zip(*(_outlined(each, dataset) for each in estimators), strict=True)
+        work = sum(each.work_per_row(data.columns) for each, data in zip(estimators, inputs, strict=True))
+        table = max((data.table for data in inputs), key=lambda own: own.row_bytes)
         memory = plan_memory(table, machines, work, borrowed=False)
         if isinstance(dataset, MatrixDataset):
             passes = [(0, 0) if stages else (1, 1)]  # it is read once for all stages
@@ -67,11 +70,12 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
                 for step, each in zip(stage, estimators, strict=True)
             ]
             partials = partials_at_once(memory.n_blocks, machines.threads)
-            needs = [estimator.memory_needs(FitInput(table, columns)) for estimator in estimators]
+            needs = [each.memory_needs(data) for each, data in zip(estimators, inputs, strict=True)]
             own = sum(
-                footprint_of(each, table, columns, each.max_clusters, partials, MAX_COPIES).total
-                for each in needs
+                footprint_of(each, data.table, data.columns, each.max_clusters, partials, MAX_COPIES).total
+                for each, data in zip(needs, inputs, strict=True)
             )
+            own += PREPARING_BYTES * any(high for _, high in to_prepare)
         own += REPORT_BYTES * definition.report
         stages.append(
             {
@@ -79,12 +83,14 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
                 "blocks": memory.n_blocks,
                 "block_rows": memory.block_rows,
                 "rows_stay_in_memory": memory.resident,
-                "passes": [max(low for low, _ in passes), max(high for _, high in passes)],
+                "passes": [
+                    sum(max(own[end] for own in part) for part in (to_prepare, passes)) for end in (0, 1)
+                ],
                 "peak_bytes": MAX_LIBRARY_BYTES + peak_of_passes(table, machines, memory) + own,
             }
         )
     return {
-        "n_rows": table.n_rows,
+        "n_rows": dataset.n_rows,
         "columns": [] if isinstance(dataset, MatrixDataset) else dataset.columns,
         "notices": dataset.notices,
         "scale": scale,
@@ -95,32 +101,44 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
     }
 
 
+def _outlined(estimator: Estimator[Any], dataset: Dataset) -> tuple[FitInput, tuple[int, int]]:
+    """Return the input as a method will see it, and the fewest and most passes that its transforms take."""
+    if not (transformers := estimator.transformers()):
+        return FitInput(dataset.table, ColumnEncoding(dataset.schema)), (0, 0)
+    from dclust.transforms.outline import outline_of
+
+    preparation, least, most = outline_of(dataset, transformers, estimator.scale_of_prepared())
+    return FitInput(preparation.read(dataset.table), ColumnEncoding(preparation.output_schema)), (least, most)
+
+
 def check_memory(
     definition: Definition, dataset: Dataset, estimators: Mapping[str, Estimator[Any]], cluster: str
 ) -> None:
     """Refuse a run that cannot fit in this machine, and warn of one that is likely to exceed its budget."""
-    table, columns = dataset.table, ColumnEncoding(dataset.schema)
+    table = dataset.table
     if isinstance(dataset, MatrixDataset):
         cause = f"the matrix of {table.n_rows:,} entities", "cluster the features, or fewer entities"
         if (size := matrix_bytes(dataset.matrix) * 3 // 4) > ORDINARY_BYTES:
             _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause)
         return
-    needs_of = {name: each.memory_needs(FitInput(table, columns)) for name, each in estimators.items()}
-    for needs in needs_of.values():
-        _refuse_if_too_large(needs, table, columns)
+    inputs = {name: _outlined(each, dataset)[0] for name, each in estimators.items()}
+    columns_of = {name: data.columns for name, data in inputs.items()}
+    needs_of = {name: each.memory_needs(inputs[name]) for name, each in estimators.items()}
+    for name, needs in needs_of.items():
+        _refuse_if_too_large(needs, table, columns_of[name])
     for stage in stages_of(definition.steps):
-        steps = [needs_of[step.name] for step in stage]
-        likely = [_likely_footprint(needs, table, columns) for needs in steps]
+        names = [step.name for step in stage]
+        likely = [_likely_footprint(needs_of[name], inputs[name].table, columns_of[name]) for name in names]
         size = sum(each.total for each in likely)
         if size - sum(min(each.sample, ORDINARY_SAMPLE_BYTES) for each in likely) <= ORDINARY_BYTES:
             continue
         if cluster == "threads":  # else the rows are in other processes
             machines = planned_machines(cluster)
-            work = sum(estimators[step.name].work_per_row(columns) for step in stage)
+            work = sum(estimators[name].work_per_row(columns_of[name]) for name in names)
             with warnings.catch_warnings(action="ignore", category=DclustWarning):  # the fit warns of chunks
                 size += peak_of_passes(table, machines, plan_memory(table, machines, work, borrowed=False))
-        largest, needs = max(zip(likely, steps, strict=True), key=lambda pair: pair[0].total)
-        cause = _cause(largest, _likely_clusters(needs, table), columns)
+        largest, name = max(zip(likely, names, strict=True), key=lambda pair: pair[0].total)
+        cause = _cause(largest, _likely_clusters(needs_of[name], table), columns_of[name])
         if _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause):
             return
 

@@ -16,7 +16,7 @@ from dclust.engine.block import LARGEST_VALUE
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.io.dates import DatesWanted
-from dclust.transforms.components import MAX_EXACT_COLUMNS, principal_components
+from dclust.transforms.components import MAX_EXACT_COLUMNS
 from dclust.transforms.fitted import (
     PERIODS,
     FittedClip,
@@ -345,7 +345,7 @@ class PCA(Transformer):
         if not profile.n_counted:
             raise fitting.error(self.name, "no row has a value and a weight; check the input")
         factors = numeric_factors(profile, self.scale or fitting.scale or "none")
-        found = yield from fitting.on_columns(columns, principal_components(profile, factors, count))
+        found = yield from fitting.components(columns, profile, factors, count)
         shares = np.cumsum(found.variances) / (found.total_variance or 1)
         if is_share:
             count = min(int(np.searchsorted(shares, self.n_components, side="right")) + 1, count)

@@ -21,6 +21,7 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Adapted, Plan, Result, once, wrapping
 from dclust.errors import InputError
 from dclust.io.text import matches
+from dclust.transforms.components import Components, principal_components
 
 MAX_SAMPLE_ROWS, MIN_SAMPLE_ROWS = 100_000, 2_000
 MAX_SAMPLE_VALUES = 2**22
@@ -81,6 +82,12 @@ class Fitting:
         """Return the profile of these columns after the transforms so far, which takes a pass."""
         profile = yield from self.on_columns(columns, once(Profiling(())))
         return replace(profile, scale_rules=tuple(self.preparation.scale_rules[name] for name in columns))
+
+    def components(
+        self, columns: Sequence[str], profile: Profile, factors: Array, count: int
+    ) -> Plan[Components]:
+        """Return the principal components of these columns after the transforms so far."""
+        return self.on_columns(columns, principal_components(profile, factors, count))
 
     def in_input(self, requested: Sequence[Any]) -> list[str]:
         """Return those of the input's columns that the user's names or positions stand for."""

@@ -253,15 +253,13 @@ def fit_preparations(
     work = WORK_PER_COLUMN * len(dataset.schema.columns)
     with Executor(dataset.table, work) as executor:
         opened = replace(dataset, table=executor.table)
-        preparations = executor.run(together([plan_preparation(opened, *chain) for chain in chains]))
+        plans = [plan_preparation(Fitting(opened, scale), transformers) for transformers, scale in chains]
+        preparations = executor.run(together(plans))
     return preparations, executor.passes
 
 
-def plan_preparation(
-    dataset: Dataset, transformers: Sequence[Transformer], scale: str | None
-) -> Plan[Preparation]:
+def plan_preparation(fitting: Fitting, transformers: Sequence[Transformer]) -> Plan[Preparation]:
     """Fit transformers in order, but `missing` and `auto` first, as they judge the values as read."""
-    fitting = Fitting(dataset, scale)
     for each in transformers:
         each.reserve(fitting)
     for each in sorted(transformers, key=lambda each: (each.name != "missing", each.name != "auto")):

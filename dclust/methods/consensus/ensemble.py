@@ -6,6 +6,7 @@ so that the plan of `Consensus` runs unchanged. The model holds the members, and
 """
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, ClassVar, NamedTuple, Self
@@ -29,11 +30,13 @@ from dclust.base.parameters import (
     seed_of,
     whole,
 )
+from dclust.base.preparation import are_equal
 from dclust.base.registry import new_estimator, restore
 from dclust.base.storage import Saved, record, stored
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
+from dclust.data.preparation import Preparation
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, BlockFormat, Table, frozen
@@ -494,6 +497,14 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         if not members:
             raise InputError("the consensus has no members; give at least one")
         ensemble = cls(n_members=len(members), **parameters)
+        first, *others = (member.get_model().columns for member in members)
+        shared = first.preparation
+        if shared and all(own.preparation and are_equal(own.preparation, shared) for own in others):
+            # The ensemble applies the transforms once for all, and measures its clusters after them.
+            ensemble.keep_preparation(shared)
+            members = [_without_preparation(member) for member in members]
+        elif first.input_schema.dates:  # they must reach the members
+            ensemble.keep_preparation(Preparation(first.input_schema))
         ensemble._fitted_members = [Member(member) for member in members]
         return ensemble
 
@@ -510,7 +521,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         labelers: list[RowFunction]
         if members := list(self._fitted_members):
-            if any(member.estimator.get_model().columns.schema != columns.schema for member in members):
+            if any(member.estimator.get_model().columns.input_schema != columns.schema for member in members):
                 raise InputError(f"{place}: a member was fitted on other columns; fit all on the same input")
             labelers = [member.labeler(place=place) for member in members]
         else:
@@ -549,6 +560,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         super().set_model(model)
         if model.matrix is None:
             self._fitted_members = model.members if model.members_were_given else ()
+            if model.members_were_given:
+                self.keep_preparation(model.columns.preparation)
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         count = self._offered_counts[-1]
@@ -572,6 +585,13 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
                 f"{table.n_rows:,} rows; ask for fewer clusters"
             )
         return [counts[(2 * at + 1) * len(counts) // (2 * self.n_members)] for at in range(self.n_members)]
+
+
+def _without_preparation(member: Estimator[Any]) -> Estimator[Any]:
+    """Return a copy of a fitted estimator that takes rows which are prepared already."""
+    model, plain = member.get_model(), copy(member)
+    plain.set_model(replace(model, columns=replace(model.columns, preparation=None)))
+    return plain
 
 
 def _class_counts(members: list[Member]) -> tuple[int, ...]:

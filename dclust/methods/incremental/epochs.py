@@ -22,6 +22,7 @@ from dclust.algorithms.restarts import OutlierSample
 from dclust.algorithms.sample import ROUGH, SampleSolver, from_point, in_row_order
 from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus
 from dclust.data.centers import Centers, ClusterSums, MetricContext, Summing, Sums
+from dclust.data.preparation import Preparation
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block, frozen
@@ -249,6 +250,7 @@ class Start:
     scale: str
     seed: int
     scaling: FeatureScaling | None = None  # if it is known beforehand
+    preparation: Preparation | None = None  # that the rows have had, and that given centers need
 
     @property
     def is_solved(self) -> bool:
@@ -257,6 +259,7 @@ class Start:
 
     def given(self, columns: ColumnEncoding) -> Block | None:
         """Return the centers that the user gave as `init`, or None if it names a start."""
+        columns = replace(columns, preparation=self.preparation)
         given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
         if given is not None and len(given) != self.n_clusters:
             raise InputError(
@@ -279,7 +282,8 @@ class Start:
 
     def on_first_rows(self, rows: Block, columns: ColumnEncoding, half_life: float | None) -> RunningClusters:
         """Return a stream's clusters after its first rows, each of which has a value and a weight."""
-        profile = Profiling(columns.category_counts).map(rows)
+        rules = tuple(self.preparation.scale_rules.values()) if self.preparation else ()
+        profile = replace(Profiling(columns.category_counts).map(rows), scale_rules=rules)
         context = MetricContext(self.scaling or standardized(profile, self.scale), profile, modal=False)
         if (given := self.given(columns)) is not None:
             seeds = RunningClusters.with_weights(

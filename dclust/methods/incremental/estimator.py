@@ -15,7 +15,7 @@ from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator, CentroidModel
-from dclust.base.estimator import Estimator
+from dclust.base.estimator import Estimator, prepared
 from dclust.base.model import FitResult, required, shaped
 from dclust.base.parameters import (
     CENTERS,
@@ -31,8 +31,9 @@ from dclust.base.parameters import (
 )
 from dclust.base.storage import record, stored
 from dclust.data.centers import MetricContext
-from dclust.data.dataset import Dataset
+from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
+from dclust.data.preparation import Preparation
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, frozen
@@ -46,8 +47,17 @@ from dclust.io.frames import as_frame
 from dclust.io.inputs import as_dataset, first_batch, revised
 from dclust.io.open import open_dataset
 from dclust.methods.incremental.epochs import ORDERS, IncrementalSearch, RunningClusters, Start, VisitOrder
-from dclust.methods.incremental.stream import Arrival, Opening, Stream, labeled_batch, ready_for, schema_for
+from dclust.methods.incremental.stream import (
+    Arrival,
+    Opening,
+    Stream,
+    input_schema,
+    labeled_batch,
+    ready_for,
+    schema_for,
+)
 
+MIN_ROWS_TO_PREPARE = 100  # in a first batch from which transforms must learn
 _HALF_LIFE = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value >= 1, "a number of rows from 1")
 _WEIGHT = Constraint(lambda value: NOT_NEGATIVE.allows(value) and value <= 1e30, "a number from 0 to 1e30")
 
@@ -250,7 +260,8 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         """Move the centers by one more batch of rows, taken in their order.
 
         The centers depend on the rows so far, not on how they were cut into batches. A bad batch raises
-        `InputError` and changes nothing.
+        `InputError` and changes nothing. The transforms of `prepare` are fitted on the first batch, unless
+        `fit` came before, and then stay as they are.
 
         Parameters
         ----------
@@ -271,23 +282,25 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         X = as_frame(X)
         if stream is None:
             centers = None if isinstance(self.init, str) else self.init
-            X = first_batch(X, centers, keep_empty=self.missing != "refuse")
+            X = first_batch(self.with_dates(X), centers, keep_empty=self.missing != "refuse")
             dataset = as_dataset(X, sample_weight, self)
-            schema = dataset.schema
-            stream = Stream.new(schema, start)
+            start = replace(start, preparation=self._first_preparation(dataset))
+            stream = Stream.new(_prepared(dataset, start).schema, start)
             if centers is not None:
-                stream = stream.reading(revised(schema, centers, growing=schema.categorical))
-                dataset = as_dataset(dataset, None, self, stream.reading_schema)
+                wider = revised(dataset.schema, centers, growing=dataset.schema.categorical)
+                dataset = as_dataset(dataset, None, self, wider)
+                stream = stream.reading(_prepared(dataset, start).schema)
         else:
             dataset = as_dataset(X, sample_weight, self, schema_for(stream, X, start))
-            stream = ready_for(stream, dataset, start, self.half_life)
+            stream = ready_for(stream, _prepared(dataset, start), start, self.half_life)
         stream = self._after(stream, start, dataset)
-        if stream.schema != dataset.schema:
-            dataset = as_dataset(dataset, None, self, stream.schema)
+        if (schema := input_schema(stream.schema, start)) != dataset.schema:
+            dataset = as_dataset(dataset, None, self, schema)
         model = self._model_of(stream, start)
         if not stream.opening:  # until it ends, new categories are learned
             model.columns.read_new(dataset.table)
-        labels, totals = labeled_batch(dataset.table, stream.centers, self.work_per_row(model.columns))
+        table = _prepared(dataset, start).table
+        labels, totals = labeled_batch(table, stream.centers, self.work_per_row(model.columns))
         self.set_model(replace(model, sizes=totals.sizes, inertia_=totals.inertia, n_passes_=2))
         self.labels_ = shaped_like(dataset.table, labels, LABEL)
         return self
@@ -312,15 +325,31 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
                 f"n_clusters is {self.n_clusters}, but the model has begun with {begun['n_clusters']}; "
                 "set it back, or call fit"
             )
-        return self._start(begun["n_clusters"], begun["seed"]), model.stream
+        return self._start(begun["n_clusters"], begun["seed"], model.columns.preparation), model.stream
 
-    def _start(self, n_clusters: int, seed: int) -> Start:
-        return Start(n_clusters, self.init, self.seed_weight, self.scale, seed)
+    def _start(self, n_clusters: int, seed: int, preparation: Preparation | None = None) -> Start:
+        return Start(n_clusters, self.init, self.seed_weight, self.scale, seed, preparation=preparation)
+
+    def _first_preparation(self, batch: Dataset) -> Preparation | None:
+        """Fit the transforms on a stream's first batch."""
+        preparation, passes = self.fit_preparation(batch)
+        if passes and batch.n_rows < MIN_ROWS_TO_PREPARE:
+            raise InputError(
+                f"{batch.table.form.place}: prepare is learned from the first batch, which has too few rows; "
+                f"begin with at least {MIN_ROWS_TO_PREPARE}"
+            )
+        return preparation
+
+    def _columns(self, schema: Schema, start: Start) -> ColumnEncoding:
+        """Return the encoding of a stream whose clusters have these columns."""
+        preparation = start.preparation and start.preparation.with_categories_of(schema)
+        return ColumnEncoding(schema, refuse_gaps=self.missing == "refuse", preparation=preparation)
 
     def _after(self, stream: Stream, start: Start, dataset: Dataset) -> Stream:
         """Return the stream after it has taken in the rows of a dataset."""
-        table = super().encode_columns(dataset)[0].read(dataset.table)
-        stream = reduce_in_order(table, Arrival(dataset.schema, start, self.half_life), stream)
+        schema = _prepared(dataset, start).schema
+        table = self._columns(schema, start).read(dataset.table)
+        stream = reduce_in_order(table, Arrival(schema, start, self.half_life), stream)
         if stream.clusters is None:
             raise InputError(
                 f"{table.form.place}: no row has a value and a weight above zero; begin with one"
@@ -333,7 +362,9 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
 
     def plan(self, data: FitInput) -> Plan[FitResult[IncrementalModel]]:
         table, columns, width = data.table, data.columns, len(data.columns.schema.columns)
-        start = self._start((candidates(self.n_clusters) or [1])[0], seed_of(self.random_state))
+        start = self._start(
+            (candidates(self.n_clusters) or [1])[0], seed_of(self.random_state), columns.preparation
+        )
         if self.half_life is not None and (self.max_epochs, self.order) != (1, "rows"):
             raise InputError("half_life needs one sweep in the rows' order; leave out max_epochs and order")
         refuse_too_few_rows(table, start.n_clusters)
@@ -360,9 +391,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         return IncrementalModel.of(columns, stream, start, n_epochs).fit_result(context)
 
     def _model_of(self, stream: Stream, start: Start) -> IncrementalModel:
-        return IncrementalModel.of(
-            ColumnEncoding(stream.schema, refuse_gaps=self.missing == "refuse"), stream, start
-        )
+        return IncrementalModel.of(self._columns(stream.schema, start), stream, start)
 
     @classmethod
     def continuing(cls, earlier: Estimator[Any], half_life: float | None) -> Self:
@@ -376,6 +405,7 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
                 random_state=earlier.random_state,
                 scale=earlier.scale,
                 missing=earlier.missing,
+                prepare=earlier.prepare,
             )
             weights = model.sizes if model.fitted_weights is None else model.fitted_weights
             stream = Stream(
@@ -385,12 +415,17 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             )
             # The stream is past its start, so the seed does not matter.
             start = Start(model.n_clusters_, estimator.init, estimator.seed_weight, estimator.scale, seed=0)
-            columns = ColumnEncoding(stream.schema, refuse_gaps=estimator.missing == "refuse")
+            columns = replace(model.columns, refuse_gaps=estimator.missing == "refuse")
             model = IncrementalModel.of(columns, stream, start)
         estimator.half_life = estimator.half_life if half_life is None else half_life
         estimator.check_parameters()
         estimator.set_model(model)
         return estimator
+
+    def reading_schema(self) -> Schema:
+        """Return the columns in which `take_in` expects its rows."""
+        start, stream = self._resume()
+        return input_schema(required(stream).reading_schema, start)
 
     def take_in(self, dataset: Dataset) -> Dataset:
         """Move the centers by these rows without labeling them, and return them in the model's columns.
@@ -401,4 +436,9 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         stream = self._after(required(stream), start, dataset)
         ColumnEncoding(dataset.schema).read_new(dataset.table)  # it warns of categories that are new
         self.set_model(self._model_of(stream, start))
-        return open_dataset(dataset, ReadOptions(), stream.schema)
+        return open_dataset(dataset, ReadOptions(), input_schema(stream.schema, start))
+
+
+def _prepared(batch: Dataset, start: Start) -> Dataset:
+    """Return a batch as the stream sees it, after any transforms."""
+    return prepared(batch, start.preparation and start.preparation.with_categories_of(batch.schema))

@@ -57,7 +57,8 @@ class Stream:
     def new(cls, schema: Schema, start: Start, max_rows: float = np.inf) -> Self:
         """Return a stream that has had no row. Its opening takes at most `max_rows`."""
         length = max(MIN_OPENING_ROWS, OPENING_ROWS_PER_CLUSTER * start.n_clusters)
-        has_scale = start.scaling is not None or (start.scale == "none" and not schema.categories)
+        is_unscaled = start.scale == "none" and not schema.categories and start.preparation is None
+        has_scale = start.scaling is not None or is_unscaled
         if has_scale and not isinstance(start.init, str):
             length = 1
         codes = frozen(np.empty((0, len(schema.categorical)), np.int32))
@@ -186,8 +187,16 @@ def _with_categories(schema: Schema, categories: Mapping[str, Iterable[str]]) ->
     return replace(schema, categories={name: tuple(sorted(values)) for name, values in categories.items()})
 
 
+def input_schema(schema: Schema, start: Start) -> Schema:
+    """Return the columns of the input, given those that the stream has after any transforms."""
+    return start.preparation.with_categories_of(schema).schema if start.preparation else schema
+
+
 def schema_for(stream: Stream, X: Any, start: Start) -> Schema:
     """Return the schema in which to read the next batch."""
+    if start.preparation:  # its columns cannot change their kind
+        schema = input_schema(stream.reading_schema, start)
+        return revised(schema, X, growing=schema.categorical if stream.opening else ())
     empty = _empty_columns(stream, start)
     if stream.opening is None:
         return revised(stream.schema, X, empty=empty, growing=())
@@ -266,7 +275,7 @@ def _with_first_values(stream: Stream, batch: Dataset, empty: list[str], scale: 
     Such a column takes its scale from the batch, and every center starts at its mean.
     """
     old, new, clusters = stream.schema, batch.schema, stream.begun
-    profile = _profile(batch.table, new)
+    profile = replace(_profile(batch.table, new), scale_rules=batch.table.form.scale_rules)
     names = new.numeric + new.categorical
     n_missing = dict(zip(names, profile.n_missing, strict=True))
     filled = {name for name in empty if n_missing.get(name, profile.n_rows) < profile.n_rows}

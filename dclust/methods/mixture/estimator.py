@@ -359,7 +359,9 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
             The component from which each was drawn.
         """
         check_parameters({"n_samples": n_samples}, {"n_samples": whole(1)})
-        return self._fitted.draw(n_samples, np.random.default_rng(seed_of(self.random_state) % 2**64))
+        rows, labels = self._fitted.draw(n_samples, np.random.default_rng(seed_of(self.random_state) % 2**64))
+        preparation = self._model.columns.preparation
+        return preparation.invert(rows) if preparation else rows, labels
 
     @property
     def _fitted(self) -> Gaussians:
