@@ -112,6 +112,7 @@ def save_fit(
         "passes": model.n_passes_,
         "metrics": metrics,
         "findings": list(model.findings),
+        **({"preparation": model.preparation_} if model.preparation_ else {}),
     }
 
 
@@ -153,6 +154,7 @@ def summary_of(
         "n_rows": dataset.n_rows,
         **{key: last[key] for key in ("n_clusters", "sizes", "inertia", "metrics", "findings")},
         "selection": last.get("selection"),
+        **({"preparation": last["preparation"]} if "preparation" in last else {}),
         "passes": passes,
         "scale": last["scale"],
         "columns": dataset.columns,
