@@ -53,6 +53,7 @@ from dclust.files.layout import (
 )
 from dclust.files.locations import ZARR_MARKS, AnyPath, Location, without_secrets
 
+MAP_ARRAYS = "dclust_arrays"  # the attribute in which a map in Zarr lists the arrays that dclust wrote
 _KIND = "dclust manifest"
 _REPORT = (PAGE, REPORT_DATA, NAMES)
 _TREE_FILES = ("linkage.csv", "leaves.csv", "tree.nwk")
@@ -481,8 +482,7 @@ def store_author(place: AnyPath) -> str | None:
     if not isinstance(attributes := metadata.get("attributes"), dict):
         return None
     arrays, mark = [""], attributes.get("dclust")
-    is_map = isinstance(mark, dict) and mark.get("holds") == "map" and isinstance(mark.get("arrays"), list)
-    if is_map:
+    if is_map := isinstance(attributes.get(MAP_ARRAYS), list):
         arrays = []
     elif isinstance(mark, dict) and metadata.get("node_type") == "group":
         arrays = ["numbers", "codes", *["weights"] * bool(mark.get("weighted"))]
@@ -494,12 +494,12 @@ def store_author(place: AnyPath) -> str | None:
         for name in _array_files(store / array if array else store)
     }
     if is_map:  # its arrays have any number of dimensions
-        names = "|".join(re.escape(str(name)) for name in attributes["dclust"]["arrays"])
+        names = "|".join(re.escape(str(name)) for name in attributes[MAP_ARRAYS])
         ours |= {name for name in store.files() if re.fullmatch(rf"({names})/(zarr\.json|c(/\d+)*)", name)}
     has_link = not store.is_url and any(path.is_symlink() for path in Path(store).rglob("*"))
     if has_link or not ours.issuperset(store.files(skip=is_partial)):
         return None
-    return "export" if mark else "generate"
+    return "export" if mark or is_map else "generate"
 
 
 def _array_files(array: Location) -> Iterator[str]:

@@ -18,6 +18,7 @@ from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray
 from dclust.engine.grid import LABEL, Grid
 from dclust.engine.progress import current_progress
+from dclust.files.guard import MAP_ARRAYS
 from dclust.io.cubes.sources import load_xarray, netcdf_engine
 
 _CHUNK_VALUES = 2**20
@@ -59,7 +60,7 @@ def write_map(
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*(Zarr V3 specification|Consolidated metadata is)")
         if path.suffix.lower() == ".zarr":
-            dataset.attrs["dclust"] = {"holds": "map", "arrays": sorted(dataset.variables)}
+            dataset.attrs[MAP_ARRAYS] = sorted(dataset.variables)
             encoding = {name: {"chunks": own} for name, own in chunks.items()}
             encoding[LABEL] |= {"fill_value": -1}
             dataset.to_zarr(path, mode="w-", zarr_format=3, encoding=encoding, write_empty_chunks=True)

@@ -244,7 +244,7 @@ def coordinate_columns(grid: Grid, start: int, stop: int) -> Iterator[Any]:
             yield pa.array(positions[name])
         elif (own := grid.coordinates[name].variable).ndim == 1:
             used, at = np.unique(positions[own.dims[0]], return_inverse=True)
-            yield as_arrow(own[used].compute(scheduler=get_sync).values).take(at)
+            yield as_arrow(own.to_base_variable()[used].compute(scheduler=get_sync).values).take(at)
         else:
             rows = CubeRows((Variable(own.data, own.dims),), dict(zip(grid.dims, grid.shape, strict=True)))
             yield as_arrow(rows.read(start, stop)[:, 0])

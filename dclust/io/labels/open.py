@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +125,7 @@ def _open_path(location: Location, request: _Request) -> LabelColumns:
         return _open_matrix(_labels_of_run(location), request, place)
     files = expand(location)
     if all(map(holds_array, files)) and not _is_converted(files[0]):
+        options = replace(options, earlier=ReadOptions(array=LABEL))  # a map may have other results too
         return _open_matrix(
             _stacked([open_array_file(file, options) for file in files], place), request, place
         )
