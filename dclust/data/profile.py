@@ -13,7 +13,7 @@ import numpy as np
 from dclust.engine.accumulators import ONE, SUPERACCUMULATOR, as_float, as_floats, exact_sum, exact_sums
 from dclust.engine.block import Array, Block, Table
 from dclust.engine.reduction import Fused, Plan, Reduction
-from dclust.engine.sampling import Sample, SampledRows, reweighted
+from dclust.engine.sampling import InPieces, Sample, SampledRows, reweighted
 from dclust.errors import InputError
 from dclust.kernels.superaccumulator import add_moments
 
@@ -168,7 +168,9 @@ def profile_and_sample(
 
     A table in which no row counts is refused. `why_empty` is that message's word for the values of such rows.
     """
-    profile, sample = yield Fused([Profiling(category_counts), Sample(size + 1, seed, table.n_rows)])
+    profile, sample = yield Fused(
+        [Profiling(category_counts), InPieces(Sample(size + 1, seed, table.n_rows))]
+    )
     if not profile.weight_sum:
         raise InputError(f"{table.form.place}: every weight is zero; give some rows a positive weight")
     if not profile.n_counted:

@@ -15,6 +15,30 @@ from numpy.typing import NDArray
 
 
 @dataclass
+class Total:
+    """This is the one partial result to which a process adds all its blocks, in a pass with large ones."""
+
+    partial: Any = None
+    blocks: set[int] = field(default_factory=set)
+    lock: Lock = field(default_factory=Lock)
+
+    def include(self, block: int, add: Callable[[Any], Any]) -> None:
+        """Replace the partial result by what `add` makes of it, unless it already includes the block."""
+        with self.lock:
+            if block not in self.blocks:
+                # If `add` fails half way, the total is lost and not wrong.
+                partial, blocks, self.partial, self.blocks = self.partial, self.blocks, None, set()
+                self.partial, self.blocks = add(partial), blocks
+                blocks.add(block)
+
+    def taken(self) -> tuple[Any, set[int]]:
+        """Remove and return the partial result, with the blocks that it includes."""
+        with self.lock:
+            partial, blocks, self.partial, self.blocks = self.partial, self.blocks, None, set()
+        return partial, blocks
+
+
+@dataclass
 class Store:
     """A store holds all that one process caches for one executor, within a fixed number of bytes."""
 
@@ -25,6 +49,14 @@ class Store:
     lock: Lock = field(default_factory=Lock)
     # For each owner, the number of the latest pass and the blocks that no thread has claimed in it.
     queues: dict[str, tuple[int, deque[int]]] = field(default_factory=dict)
+    totals: dict[int, Total] = field(default_factory=dict)  # by the number of the pass; only the latest
+
+    def total_of(self, pass_number: int) -> Total:
+        """Return the total of a pass. A task that has outlived its pass gets one that nobody collects."""
+        with self.lock:
+            if pass_number > max(self.totals, default=-1):
+                self.totals = {pass_number: Total()}
+            return self.totals.get(pass_number, Total())
 
     def claims(self, owner: str, pass_number: int, blocks: Iterable[int]) -> Iterator[int]:
         """Yield blocks from a queue that all threads of one pass share, so that none of them stands idle."""

@@ -2,7 +2,8 @@
 
 A pass has up to two steps. Workers first map the blocks that they have cached; then the remaining blocks are
 read. Each step is a Dask graph whose tasks (see `tasks.Pass`) return partial results, which a tree of further
-tasks combines.
+tasks combines. Partial results that are much larger than a block, such as the sums of 100,000 clusters, would
+fill the memory in that tree. So each process pools them in one total, and a third step collects the totals.
 
 The result of each pass goes to a `CheckpointStore`. Plans are deterministic, so a plan that is started again
 and handed the stored results arrives where it was without a read. No method needs a checkpoint of its own.
@@ -41,6 +42,8 @@ SENDING_ATTEMPTS = 4  # to send rows in memory to workers that die with them
 # A scheduler spends a millisecond on a task, so past these numbers a task reads several blocks.
 MAX_TASKS, MAX_TASKS_PER_THREAD = 1024, 4
 MAX_VALUES_IN_ONE_BLOCK = 2**16
+POOLED_BYTES = MAX_BLOCK_BYTES  # larger partial results are pooled
+POOLING_ATTEMPTS = 3  # to get the blocks of lost totals by pooling again
 
 State = TypeVar("State")
 
@@ -183,8 +186,9 @@ class Executor:
         """Map the blocks that workers have cached, then read the others, and combine all partial results."""
         self._graphs += 1
         is_first = not self._owners  # the values are checked in the first pass only
+        pools = reduction.partial_bytes > POOLED_BYTES and self._scheduler.keeps_state
         this_pass = Pass(
-            self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, is_first
+            self._name, self._graphs, reduction, self.table.form, self.memory, self._borrowed, is_first, pools
         )
         if self.memory.resident:
             self._progress.begin(f"Pass {self.passes + 1}", None if self._owners else self.table.n_rows)
@@ -193,20 +197,35 @@ class Executor:
             if not self.memory.resident:
                 self._progress.begin(f"Pass {self.passes + 1}", sum(map(self._length, missed)))
             result = this_pass.merge(result, self._read(this_pass, missed))
+        if pools:
+            result = self._collect(this_pass, result)
         self._owners = result.owners
         return result
+
+    def _collect(self, pooled: Pass, mapped: PassResult, attempts: int = POOLING_ATTEMPTS) -> PassResult:
+        """Combine the totals in which processes have pooled the mapped blocks, and make up for lost ones."""
+        plain = replace(pooled, pools=False)
+        graph, shared = self._new_graph(plain)
+        pins = {}
+        for at, (owner, blocks) in enumerate(_by_owner(mapped.owners).items()):
+            pins[key := (f"collect-{shared.key}", at)] = owner
+            graph[key] = Task(key, Pass.collect, shared, owner, DataNode(None, array("q", blocks)))
+        root = _add_tree(graph, shared, list(pins), fan_in=2)[-1]
+        result: PassResult = self._scheduler.compute(graph, root, pins, [], None)
+        if lost := sorted(mapped.owners.keys() - result.owners.keys()):
+            again = replace(pooled, number=self._graphs, pools=attempts > 1)
+            more = self._read(again, lost)
+            result = plain.merge(result, self._collect(again, more, attempts - 1) if again.pools else more)
+        return result._replace(rows_visited=mapped.rows_visited)
 
     def _map_cached(self, this_pass: Pass) -> PassResult:
         """Give each thread of each worker a task that maps blocks from that worker's cache."""
         if self.memory.n_blocks == 1 and self._owners and self._scheduler.shares_memory:
             # A graph would take longer than a small block does.
             return this_pass.map_cached(self._owners[0], [0])
-        cached: dict[str, list[int]] = {}
-        for index, owner in sorted(self._owners.items()):
-            cached.setdefault(owner, []).append(index)
         assignments = [
             (owner, DataNode(None, array("q", blocks)))  # a scheduler remembers messages, so keep them small
-            for owner, blocks in cached.items()
+            for owner, blocks in _by_owner(self._owners).items()
             for _ in range(min(self._scheduler.threads_of(owner), len(blocks)))
         ]
         if not assignments:
@@ -280,7 +299,15 @@ def partials_at_once(n_blocks: int, threads: int) -> int:
     return min((FAN_IN - 1) * levels + 2 * threads, n_blocks) + 2
 
 
-def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any]) -> list[Any]:
+def _by_owner(owners: dict[int, str]) -> dict[str, list[int]]:
+    """Return the blocks of each owner, in order."""
+    blocks: dict[str, list[int]] = {}
+    for index, owner in sorted(owners.items()):
+        blocks.setdefault(owner, []).append(index)
+    return blocks
+
+
+def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any], fan_in: int = FAN_IN) -> list[Any]:
     """Add a tree of tasks that combine the results of these tasks, a few at a time.
 
     Return, for each of the given tasks, the key of the widest combination that ends with it. The last of
@@ -288,7 +315,7 @@ def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any]) -> list[Any]:
     """
     widest, span = list(keys), 1
     while len(keys) > 1:
-        groups, span = [keys[first : first + FAN_IN] for first in range(0, len(keys), FAN_IN)], span * FAN_IN
+        groups, span = [keys[first : first + fan_in] for first in range(0, len(keys), fan_in)], span * fan_in
         keys = [(f"combine-{shared.key}", len(groups), index) for index in range(len(groups))]
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, Pass.merge, shared, *map(TaskRef, group))

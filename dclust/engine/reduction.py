@@ -61,6 +61,18 @@ class Reduction(ABC, Generic[Partial, Result]):
         """Return what `map` would, from the state that it cached, or None if the rows are needed."""
         return None
 
+    @property
+    def partial_bytes(self) -> int:
+        """The size of the partial result of many blocks, if that may be far larger than a block.
+
+        Each process then keeps a single one, to which `add` adds its blocks.
+        """
+        return 0
+
+    def add(self, total: Partial | None, partial: Partial) -> Partial:
+        """Return what `combine` would. `total` is None or came from this method, and may be changed."""
+        return partial if total is None else self.combine(total, partial)
+
 
 class Wrapped(Reduction[Partial, Result]):
     """This is the base of a reduction that changes each block, and then hands it to another reduction."""
@@ -83,6 +95,13 @@ class Wrapped(Reduction[Partial, Result]):
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
         return self.inner.map_cached(cache)
+
+    @property
+    def partial_bytes(self) -> int:
+        return self.inner.partial_bytes
+
+    def add(self, total: Partial | None, partial: Partial) -> Partial:
+        return self.inner.add(total, partial)
 
 
 # A plan yields reductions, is sent the result of each, and returns a Result.
@@ -141,6 +160,14 @@ class Fused(Reduction[list[Any], list[Any]]):
                 return None
             partials.append(partial)
         return partials
+
+    @property
+    def partial_bytes(self) -> int:
+        return sum(part.partial_bytes for part in self.parts)
+
+    def add(self, total: list[Any] | None, partial: list[Any]) -> list[Any]:
+        totals = total or [None] * len(self.parts)
+        return [part.add(a, b) for part, a, b in zip(self.parts, totals, partial, strict=True)]
 
 
 def together(plans: Sequence[Plan[Result]]) -> Plan[list[Result]]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dclust.engine.block import Array, Block, joined
+from dclust.engine.block import Array, Block, frozen, joined
 from dclust.engine.reduction import Reduction, Result
 from dclust.kernels.hashing import fill_uniform, hash_rows
 
@@ -123,6 +123,40 @@ class Sample(TopK[SampledRows]):
 
     def finish(self, partial: SampledRows) -> SampledRows:
         return partial
+
+
+@dataclass(frozen=True)
+class InPieces(Reduction[list[SampledRows], SampledRows]):
+    """This reduction draws the same sample with fewer copies, by keeping the blocks' rows apart for long."""
+
+    sample: Sample
+
+    def map(self, block: Block) -> list[SampledRows]:
+        return [self.sample.map(block)]
+
+    def combine(self, first: list[SampledRows], second: list[SampledRows]) -> list[SampledRows]:
+        pieces = first + second
+        return (
+            pieces if sum(len(own.rows) for own in pieces) <= 2 * self.sample.count else [self.finish(pieces)]
+        )
+
+    def finish(self, partial: list[SampledRows]) -> SampledRows:
+        if len(partial) == 1:
+            return partial[0]
+        numbers, scores = (np.concatenate([piece[part] for piece in partial]) for part in (1, 2))
+        order = np.lexsort((numbers, -scores))[: self.sample.count]
+        places = np.full(len(numbers), -1)
+        places[order] = np.arange(len(order))
+        arrays = [np.empty((len(order), *own.shape[1:]), own.dtype) for own in partial[0].block.arrays]
+        if not any(len(piece.block.weights) for piece in partial):
+            arrays.pop()
+        for piece, own in zip(
+            partial, np.split(places, np.cumsum([len(each.rows) for each in partial])), strict=False
+        ):
+            n_kept = np.count_nonzero(own >= 0)  # a piece is in order, so these are its first rows
+            for into, values in zip(arrays, piece.block.arrays, strict=False):
+                into[own[:n_kept]] = values[:n_kept]
+        return SampledRows(Block(partial[0].block.start, *map(frozen, arrays)), numbers[order], scores[order])
 
 
 def reweighted(sample: SampledRows, size: int) -> SampledRows:

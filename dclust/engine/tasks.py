@@ -22,7 +22,7 @@ from dclust.engine.block import (
     frozen,
     working_dtype,
 )
-from dclust.engine.cache import BlockCache, store_of
+from dclust.engine.cache import BlockCache, Total, store_of
 from dclust.engine.memory import MemoryPlan
 from dclust.engine.process import current_worker
 from dclust.engine.reduction import Reduction
@@ -124,6 +124,7 @@ class Pass:
     plan: MemoryPlan
     borrowed: bool  # whether blocks are views of the caller's array, so that caching them costs nothing
     check: bool  # whether to check the values of the blocks
+    pools: bool = False  # whether each process keeps one total, until `collect` asks for it
 
     def read(self, index: int, numeric: Array, codes: Array | None, weights: Array | None) -> PassResult:
         """Form a block from rows that were just fetched, cache it if the plan allows, and map it."""
@@ -139,9 +140,7 @@ class Pass:
         if self.plan.resident:
             kept = block if block.source is None else replace(block, source=None)
             cache.put(_ROWS, kept, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
-        return PassResult(
-            self._map(block, cache, cache.peek(_ROWS) is not None), {index: this_owner()}, len(block)
-        )
+        return self._result(index, self._map(block, cache, cache.peek(_ROWS) is not None), len(block))
 
     def read_stored(self, arrays: Sequence[StoredArray | None], blocks: Sequence[int]) -> PassResult:
         """Fetch and map several blocks of stored arrays, one after another."""
@@ -158,17 +157,36 @@ class Pass:
         if this_owner() != owner:  # the owner is gone, and the scheduler has moved the task
             return NOTHING
         claimed = store_of(self.executor, self.plan.capacity).claims(owner, self.number, blocks)
-        return self._combined(self._from_cache(owner, index) for index in claimed)
+        return self._combined(self._from_cache(index) for index in claimed)
 
-    def _from_cache(self, owner: str, index: int) -> PassResult:
+    def _from_cache(self, index: int) -> PassResult:
         """Map a block's cached rows, or else let the reduction answer from its own cached state."""
         if self.form.n_prepared is not None and self.reduction.needs_unprepared:
             return NOTHING
         cache = self._cache_of(index)
         if (block := cache.peek(_ROWS)) is not None:
-            return PassResult(self._map(block, cache, is_resident=True), {index: owner}, len(block))
+            return self._result(index, self._map(block, cache, is_resident=True), len(block))
         partial = self.reduction.map_cached(cache)
-        return NOTHING if partial is None else PassResult(partial, {index: owner}, 0)
+        return NOTHING if partial is None else self._result(index, partial, 0)
+
+    def _result(self, index: int, partial: Any, rows_visited: int) -> PassResult:
+        """Return a block's result. If the pass pools them, its partial result stays in this process."""
+        if self.pools:
+            self._total().include(index, lambda total: self.reduction.add(total, partial))
+        return PassResult(None if self.pools else partial, {index: this_owner()}, rows_visited)
+
+    def collect(self, owner: str, blocks: Sequence[int]) -> PassResult:
+        """Hand over this process's total, if it is of just these blocks. Otherwise they must be read again.
+
+        It may lack some if a worker was restarted, or have others that the scheduler has had mapped twice.
+        """
+        if this_owner() != owner:
+            return NOTHING
+        partial, included = self._total().taken()
+        return PassResult(partial, dict.fromkeys(blocks, owner), 0) if included == set(blocks) else NOTHING
+
+    def _total(self) -> Total:
+        return store_of(self.executor, self.plan.capacity).total_of(self.number)
 
     def _combined(self, results: Iterable[PassResult]) -> PassResult:
         """Combine results as they come, so that only one is held beside the total."""
@@ -176,7 +194,8 @@ class Pass:
         partial, rows_visited = None, 0
         for result in results:
             if result.owners:
-                partial = self.reduction.combine(partial, result.partial) if owners else result.partial
+                is_first = not owners or self.pools
+                partial = result.partial if is_first else self.reduction.combine(partial, result.partial)
                 owners |= result.owners
                 rows_visited += result.rows_visited
         return PassResult(partial, owners, rows_visited)
