@@ -27,6 +27,13 @@ class UpdateStep(Generic[M]):
     loss: float  # the objective, either before the update or after it
     change: float  # how far the step went, in the units of the method's tolerance
     empty: Array | None = None  # whether each cluster has no rows; None if clusters may stay empty
+    gain: float | None = None  # the fraction of the loss that the update saved, if the loss is not measured
+
+    def pays(self, earlier_loss: float, min_gain: float) -> bool:
+        """Tell whether the step has saved at least this fraction of the loss. Any step saves 0."""
+        if self.gain is not None:
+            return self.gain >= min_gain
+        return not min_gain or earlier_loss - self.loss >= min_gain * self.loss
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class IterationResult(Generic[M]):
     model: M
     loss: float  # of the last step. Restarts are ranked by it
     n_iter: int
-    settled: bool  # False if the run was stopped by its limit on iterations
+    settled: bool  # False if the run was stopped by its limit on iterations, or for too small a gain
 
 
 class Iteration(ABC, Generic[M]):
@@ -58,17 +65,23 @@ class Iteration(ABC, Generic[M]):
         """Tell whether the run has converged, given its latest step and the loss of the step before."""
 
 
-def iterate(method: Iteration[M], start: Plan[M], max_iter: int) -> Plan[IterationResult[M]]:
-    """Improve the model that `start` returns, until the method has settled or taken `max_iter` steps."""
+def iterate(
+    method: Iteration[M], start: Plan[M], max_iter: int, min_gain: float = 0
+) -> Plan[IterationResult[M]]:
+    """Improve the model that `start` returns, until the method has settled or taken `max_iter` steps.
+
+    It also stops when a step saves less than the fraction `min_gain` of the loss.
+    """
     model = yield from start
-    loss, n_iter, settled = UNMEASURED, 0, False
-    while n_iter < max_iter and not settled:
+    loss, n_iter, settled, pays = UNMEASURED, 0, False, True
+    while n_iter < max_iter and pays and not settled:
         step = yield from method.step(model)
         refilled = None
         if step.empty is not None and step.empty.any():
             refilled = yield from method.refill(model, step.model, step.empty)
         settled = refilled is None and method.settled(step, loss)
         model = step.model if refilled is None else refilled
+        pays = refilled is not None or step.pays(loss, min_gain)
         loss, n_iter = step.loss, n_iter + 1
     return IterationResult(model, loss, n_iter, settled)
 

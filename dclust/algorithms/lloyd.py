@@ -11,28 +11,37 @@ leaves enough in the block cache to make the next pass cheap:
   Goswami and Agrawal.
 
 Either way the sums are exactly those of a full assignment, so the cache never changes a result.
+
+`AcceleratedLloyd` is for a fit that may stop before it has converged, and gets as far in fewer passes.
 """
 
 import uuid
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dclust.algorithms.effort import Effort
+from dclust.algorithms.inverted_index import InvertedIndex, index_for
 from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, UpdateStep, iterate, ready
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
 from dclust.data.centers import Bounds, Centers, MetricContext, Summing, Sums
-from dclust.data.scaling import LARGE
+from dclust.data.scaling import LARGE, row_tiles
 from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block
 from dclust.engine.cache import BlockCache
 from dclust.engine.reduction import Plan, Reduction
+from dclust.engine.sampling import SampledRows, reweighted
 from dclust.kernels.assign import Moves
 
 BOUND_BYTES = 8  # of one row's label and margin
 BOUNDED_ROWS = 2  # a block that keeps no sums keeps bounds only if it has this many values for each category
+# An accelerated step starts beyond the means, by these fractions of the last update and of their last move.
+OVERSHOOT, MOMENTUM = 0.7, 0.9
+COSTLY_VALUES = 2**16  # in centers whose labels are worth keeping for the second of a run's last passes
+ESTIMATING_ROWS = 2048  # of the sample, from which the inertia is estimated
 
 
 # The iteration.
@@ -51,6 +60,7 @@ class NearestCenter:
 
     centers: Centers
     cache_key: Hashable = None
+    _labels_key: str = field(default_factory=lambda: new_cache_key(), init=False, compare=False)
 
     @property
     def points(self) -> Array:
@@ -58,6 +68,11 @@ class NearestCenter:
         return self.centers.points
 
     def __call__(self, block: Block) -> Array:
+        if self.points.size < COSTLY_VALUES:
+            return self._labels(block)
+        return block.cache.memoized(self._labels_key, partial(self._labels, block))
+
+    def _labels(self, block: Block) -> Array:
         cached = _take(block.cache, self.cache_key, self.centers, needs_all_rows=True)
         return self.centers.assign(block, cached.bounds if cached else None)[0].labels
 
@@ -94,7 +109,14 @@ class Lloyd(Iteration[NearestCenter]):
     def step(self, model: NearestCenter) -> Plan[UpdateStep[NearestCenter]]:
         sums, self.first_sums = self.first_sums, None
         if sums is None:
-            sums, _ = yield Assignment(model.centers, self.context.summing, model.cache_key)
+            sums, _ = yield self.assignment(model)
+        return self._update(model, sums)
+
+    def assignment(self, model: NearestCenter, extra: Reduction[Any, Any] | None = None) -> "Assignment":
+        """Return the pass that assigns the rows to these centers, and runs `extra` on the labeled rows."""
+        return Assignment(model.centers, self.context.summing, model.cache_key, extra)
+
+    def _update(self, model: NearestCenter, sums: Sums) -> UpdateStep[NearestCenter]:
         moved = self._at_means(model, sums)
         return UpdateStep(moved, UNMEASURED, self.context.shift(model.points, moved.points), sums.empty)
 
@@ -108,7 +130,7 @@ class Lloyd(Iteration[NearestCenter]):
         """
         centers, summing = before.centers, self.context.summing
         farthest = DistinctOutliers(len(centers), partial(unweighted_errors, centers))
-        cached, outliers = yield Assignment(centers, summing, before.cache_key, farthest)
+        cached, outliers = yield self.assignment(before, farthest)
         sums = Sums(*(part.copy() for part in cached))  # the block cache may own the arrays
         waiting = np.flatnonzero(empty).tolist()
         labels, any_moved = outliers.block.own_labels.copy(), False
@@ -127,6 +149,64 @@ class Lloyd(Iteration[NearestCenter]):
     def _at_means(self, model: NearestCenter, sums: Sums) -> NearestCenter:
         points = self.context.best_points(sums, model.points)
         return NearestCenter(self.context.centers(points), model.cache_key)
+
+
+@dataclass(kw_only=True)
+class AcceleratedLloyd(Lloyd):
+    """The steps of a run that its effort will stop early.
+
+    Where clusters overlap, centers creep the same way for many steps. So rows are assigned to centers that
+    lie further along that way, as in Nesterov's method, and nine steps do the work of about fifty. A step
+    still ends at the means of its clusters. Thousands of centers are searched through an inverted index.
+    """
+
+    sample: SampledRows
+    effort: Effort
+    _lead: Array | None = field(default=None, init=False)  # how far beyond the means the next step starts
+    _inertia: float | None = field(default=None, init=False)  # an estimate
+
+    def run(
+        self, points: Array, max_iter: int, cache_key: Hashable = None
+    ) -> Plan[IterationResult[NearestCenter]]:
+        """Iterate from the centers at `points` until another pass no longer pays, or for `max_iter` steps."""
+        start = NearestCenter(self.context.centers(points), cache_key or new_cache_key())
+        return iterate(self, ready(start), max_iter, self.effort.min_gain)
+
+    def assignment(self, model: NearestCenter, extra: Reduction[Any, Any] | None = None) -> "Assignment":
+        index = index_for(self.context, model.centers, self.sample.block, self.effort.max_excess)
+        return replace(super().assignment(model, extra), index=index)
+
+    def step(self, model: NearestCenter) -> Plan[UpdateStep[NearestCenter]]:
+        is_first, ahead = self._inertia is None, self._ahead_of(model)
+        if is_first:
+            self._inertia = estimated_inertia(model.centers, self.sample)
+        sums, self.first_sums = self.first_sums, None
+        if sums is None:
+            sums, _ = yield self.assignment(ahead)
+        step, weights = self._update(model, sums), self.context.summing.weights(sums)
+        means, numeric = step.model.points, slice(self.context.scaling.n_numeric)
+        # The first update mostly corrects the sample's chance errors, and says nothing of the way ahead.
+        if not is_first:
+            self._lead = np.empty_like(means[:, numeric])
+            for tile in row_tiles(*means.shape):
+                update, move = (means[tile, numeric] - own.points[tile, numeric] for own in (ahead, model))
+                self._lead[tile] = OVERSHOOT * update + MOMENTUM * move
+        # A start beyond the means of clusters that have settled is no gain, so the lesser of the two counts.
+        gain = min(self.context.shift(own.points, means, weights) for own in (ahead, model))
+        return replace(step, gain=gain / self._inertia if self._inertia else UNMEASURED)
+
+    def refill(self, before: NearestCenter, after: NearestCenter, empty: Array) -> Plan[NearestCenter | None]:
+        self._lead = None
+        return super().refill(before, after, empty)
+
+    def _ahead_of(self, model: NearestCenter) -> NearestCenter:
+        """Return the centers to which the next step assigns the rows."""
+        if self._lead is None:
+            return model
+        points = model.points.copy()
+        points[:, : self._lead.shape[1]] += self._lead
+        self._lead = None
+        return replace(model, centers=self.context.centers(self.context.scaling.allowed(points)))
 
 
 # The assignment pass, and what it keeps in the block cache.
@@ -154,7 +234,7 @@ class CachedAssignment(NamedTuple):
 
 
 class LabeledRows(NamedTuple):
-    """Labeled rows that stand in for their sums, which are larger because they count every category."""
+    """Labeled rows that stand in for their sums, which are larger because they are of every cluster."""
 
     blocks: tuple[Block, ...]
 
@@ -171,17 +251,18 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     """Assigns each row to its nearest center, and returns each cluster's sums and the result of `extra`.
 
     `extra` is another reduction, which gets the labeled rows. The sums are valid only until the next pass,
-    which updates them in place.
+    which updates them in place. With an `index` of the centers, the assignment is approximate.
     """
 
     centers: Centers
     summing: Summing
     cache_key: Hashable
     extra: Reduction[Any, Any] | None = None
+    index: InvertedIndex | None = None
 
     def map(self, block: Block) -> Partial:
-        if self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
-            return self._without_sums(block)
+        if self.index or self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
+            return self._afresh(block)
         cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, needs_all_rows=True))
         extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
         if not block.cache.resident:
@@ -195,7 +276,9 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
 
     def map_cached(self, cache: BlockCache) -> Partial | None:
         """Assign only the cached boundary rows, or return None if any other row may have moved."""
-        cached = None if self.extra else _take(cache, self.cache_key, self.centers, needs_all_rows=False)
+        if self.extra or self.index:
+            return None
+        cached = _take(cache, self.cache_key, self.centers, needs_all_rows=False)
         if cached is None or cached.boundary is None:
             return None
         _, margin_loss, unit_ratio = self.centers.drift_since(cached.boundary.origin)
@@ -208,26 +291,43 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def combine(self, first: Partial, second: Partial) -> Partial:
         return self._merged(first[0], second[0]), self.extra and self.extra.combine(first[1], second[1])
 
+    @property
+    def partial_bytes(self) -> int:
+        return self.summing.nbytes(len(self.centers))
+
+    def add(self, total: Partial | None, partial: Partial) -> Partial:
+        sums, extra = total or (self.summing.zeros(len(self.centers)), None)
+        assert isinstance(sums, Sums)
+        if isinstance(partial[0], Sums):
+            for own, more in zip(sums, partial[0], strict=True):
+                own += more
+        else:
+            for block in partial[0].blocks:
+                self.summing.add(sums, block)
+        return sums, self.extra and self.extra.add(extra, partial[1])
+
     def finish(self, partial: Partial) -> tuple[Sums, Any]:
         return self._summed(partial[0]), self.extra and self.extra.finish(partial[1])
 
-    def _without_sums(self, block: Block) -> Partial:
-        """Label a block that is smaller than its sums would be, and return its rows in their place.
+    def _afresh(self, block: Block) -> Partial:
+        """Label a block whose sums are not cached. Its rows stand in for the sums, if they are smaller."""
+        labels = self.index.labels(block) if self.index else self._exact_labels(block)
+        rows = LabeledRows((Block(block.start, *block.arrays, labels),))
+        sums = rows if self._is_smaller_than_sums(rows.nbytes) else self._summed(rows)
+        return sums, self.extra and self.extra.map(block.labeled(labels))
 
-        Bounds keep the earlier centers in memory, which pays only where rows far outnumber categories.
-        """
+    def _exact_labels(self, block: Block) -> Array:
+        """Label a block. Its bounds keep the centers in memory, so they are cached only for many rows."""
         earlier = block.cache.take((self.cache_key, "bounds"))
         is_valid = earlier is not None and len(earlier.centers) == len(self.centers)
         bounds, _ = self.centers.assign(block, earlier if is_valid else None)
-        if block.cache.resident and block.categorical.size > BOUNDED_ROWS * len(
-            self.summing.scaling.share_weights
-        ):
+        n_shares = len(self.summing.scaling.share_weights)
+        if block.cache.resident and block.categorical.size >= BOUNDED_ROWS * n_shares:
             block.cache.put((self.cache_key, "bounds"), bounds, bounds.nbytes)
-        rows = Block(block.start, *block.arrays, bounds.labels.copy())
-        return LabeledRows((rows,)), self.extra and self.extra.map(block.labeled(rows.own_labels))
+        return bounds.labels.copy()
 
     def _is_smaller_than_sums(self, nbytes: int) -> bool:
-        return self.summing.category_bytes(len(self.centers)) > max(nbytes, 8 * LARGE)
+        return self.summing.nbytes(len(self.centers)) > max(nbytes, 8 * LARGE)
 
     def _merged(self, first: Sums | LabeledRows, second: Sums | LabeledRows) -> Sums | LabeledRows:
         if isinstance(first, LabeledRows) and isinstance(second, LabeledRows):
@@ -280,6 +380,12 @@ def _take(
 
 
 # The objective.
+
+
+def estimated_inertia(centers: Centers, sample: SampledRows) -> float:
+    """Return the inertia of all rows, as the first rows of a sample suggest it."""
+    rows = reweighted(sample, ESTIMATING_ROWS).block
+    return float(weighted_errors(centers, rows.labeled(centers.labels(rows))).sum())
 
 
 class InertiaTotals(NamedTuple):

@@ -15,6 +15,8 @@ import numpy as np
 from dclust.engine.block import Array, Block, joined
 from dclust.engine.sampling import SampledRows, TopK, content_hashes
 
+MIN_GAIN = 5e-4  # the fraction of the error that new centers must save to be worth another pass
+
 
 class ErrorModel(Protocol):
     """A model that can tell how badly each row fits its cluster, such as `Centers` or any `Prototypes`."""

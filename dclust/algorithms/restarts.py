@@ -17,20 +17,33 @@ import numpy as np
 
 from dclust.algorithms.alternating import M, Method
 from dclust.algorithms.breathing import breath, breathe, polished
+from dclust.algorithms.effort import FULL, Effort
+from dclust.algorithms.inverted_index import points_as_rows
 from dclust.algorithms.iteration import IterationResult, iterate, ready
 from dclust.algorithms.lloyd import (
-    Assignment,
+    AcceleratedLloyd,
     Inertia,
+    Lloyd,
     NearestCenter,
     StoppingRule,
+    estimated_inertia,
     lloyd,
     new_cache_key,
 )
-from dclust.algorithms.outliers import Outliers, join_outliers, weighted_errors
-from dclust.algorithms.sample import FINE, ROUGH, SampleSolution, SampleSolver
+from dclust.algorithms.outliers import MIN_GAIN, Outliers, join_outliers, weighted_errors
+from dclust.algorithms.sample import (
+    FINE,
+    MAX_VALUES,
+    ROUGH,
+    ROWS_PER_CLUSTER,
+    SampleSolution,
+    SampleSolver,
+    pair_work,
+)
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
+from dclust.algorithms.split_merge import SplitAndMerge
 from dclust.data.centers import MetricContext, Sums
-from dclust.engine.block import Array, Block
+from dclust.engine.block import Array, Block, joined
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, together
@@ -41,11 +54,11 @@ DETERMINISTIC_STARTS = ("maxmin", "anomalous", "build", "pca")  # a restart woul
 # Among few rows there are many close local minima, so the search is repeated until it has covered FEW_ROWS.
 FEW_ROWS, MAX_SEARCHES = 1024, 4
 SHARING_VALUES = 2**21  # the centers of the restarts that share a pass hold at most this many values
+MIN_SAMPLE_STEPS, MAX_SAMPLE_STEPS = 3, 30  # of the accelerated iteration, after split and merge
 MAX_OUTLIER_PASSES = 2  # of one K-Means run
 ROWS_PER_OUTLIER = 16  # a pass collects one outlier for this many rows of the sample
 MIN_OUTLIERS = 256
 CANDIDATES = 16  # outliers tried as a new center: this many by their distance, and as many drawn at random
-MIN_GAIN = 5e-4  # the fraction of the error that new centers must save to be worth another pass
 # An outlier is tried as a center if it saves this fraction of the least useful center's utility. That
 # overstates the cost of dropping the center, because its neighbors would move in.
 WORTH_TRYING = 0.25
@@ -56,6 +69,11 @@ Model = TypeVar("Model")
 def best_restart(runs: Iterable[IterationResult[Model]]) -> IterationResult[Model]:
     """Return the run of the least loss, the earliest among equals."""
     return min(runs, key=lambda run: run.loss)
+
+
+def splits_and_merges(effort: Effort, n_clusters: int, n_rows: int, category_counts: tuple[int, ...]) -> bool:
+    """Tell whether the sample is searched by split and merge. Among few rows, breathing is quick enough."""
+    return n_clusters > (effort if n_rows > MIN_ROWS else FULL).max_breathing_k and not category_counts
 
 
 def restarts_at_once(center_values: int) -> int:
@@ -72,15 +90,18 @@ class OutlierSample:
 
     def __init__(self, context: MetricContext, sample: SampledRows) -> None:
         self.context, self.sample = context, sample
-        self.count = max(len(sample.rows) // ROWS_PER_OUTLIER, MIN_OUTLIERS)  # to collect in each pass
+        affordable = MAX_VALUES // 4 // context.scaling.n_columns
+        self.count = max(min(len(sample.rows) // ROWS_PER_OUTLIER, affordable), MIN_OUTLIERS)  # in each pass
         self._outliers = SampledRows(sample.block.take(slice(0)), sample.rows[:0], sample.scores[:0])
+        self._latest = self._outliers.block  # those of the last pass, with their labels in it
 
-    def collect(self, points: Array, cache_key: str) -> Plan[Sums]:
-        """Assign all rows to these centers, keep the outliers, and return the clusters' sums."""
-        centers = self.context.centers(points)
-        costliest = Outliers(self.count, partial(weighted_errors, centers))
-        sums, outliers = yield Assignment(centers, self.context.summing, cache_key, costliest)
+    def collect(self, points: Array, cache_key: str, steps: Lloyd | None = None) -> Plan[Sums]:
+        """Assign all rows to these centers as `steps` would, keep the outliers, and return the sums."""
+        model = NearestCenter(self.context.centers(points), cache_key)
+        costliest = Outliers(self.count, partial(weighted_errors, model.centers))
+        sums, outliers = yield (steps or Lloyd(self.context, 0)).assignment(model, costliest)
         self.add(outliers)
+        self._latest = outliers.block
         return cast(Sums, sums)
 
     def add(self, outliers: SampledRows) -> None:
@@ -102,6 +123,25 @@ class OutlierSample:
             if misled or best is not known:
                 best = breathe(solver, best, rng)
         return best.points if best.error < known.error * (1 - MIN_GAIN) else None
+
+    def swapped_points(self, points: Array, sums: Sums, effort: Effort) -> Array | None:
+        """Do as `better_points`, in a time that suits thousands of clusters.
+
+        The outliers of the last pass stand for themselves, and one heavy row for the rest of each cluster.
+        What splitting and merging gains on those rows, it gains on all.
+        """
+        summing, outliers = self.context.summing, self._latest
+        rest = Sums(*(part.copy() for part in sums))
+        summing.remove(rest, outliers)
+        means, weights = summing.means(rest), summing.weights(rest)
+        del rest
+        cores = points_as_rows(np.where(np.isnan(means), points, means)).weighted(weights)
+        rows = joined(outliers, cores.take(weights > 0))
+        search = SplitAndMerge(
+            self.context, effort, estimated_inertia(self.context.centers(points), self.sample)
+        )
+        points, any_missed = search.improved(rows, self.context.best_points(sums, points), 1)
+        return points if any_missed else None
 
     def corrected_sample(self, points: Array, sums: Sums) -> tuple[Block, bool]:
         """Return the sample with the outliers, and whether the sample alone was misleading.
@@ -146,6 +186,7 @@ class KMeansSearch:
     stop: StoppingRule
     seed: int
     larger: SampledRows | None = None  # a larger sample, on which the solution is refined before any pass
+    effort: Effort = FULL
 
     def best_of(
         self, restarts: int, n_clusters: int, init: str | Array
@@ -179,7 +220,11 @@ class KMeansSearch:
         return self.from_sample_solution(points, outliers, rng, new_cache_key())
 
     def solve_sample(self, n_clusters: int, rng: RNG) -> Array:
-        """Return good centers for the sample, found by greedy k-means++, Lloyd's iteration and breathing."""
+        """Return good centers for the sample, by greedy k-means++ and breathing or by split and merge."""
+        if self._splits(n_clusters):
+            return self._advanced(
+                SplitAndMerge(self.context, self.effort).solve(self.sample, n_clusters, rng)
+            )
         with SampleSolver(self.context, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MAX_SEARCHES)):
@@ -189,6 +234,24 @@ class KMeansSearch:
             if len(self.sample.rows) == self.context.profile.n_counted:  # so a fixed point is cheap
                 best = solver.solve(best.points, 0, best.error)
             return best.points
+
+    def _advanced(self, points: Array) -> Array:
+        """Take as many further steps on the sample as are cheap, since each saves part of a pass."""
+        rows = self.sample.block
+        work = len(rows) * len(points) * pair_work(self.context.scaling.n_columns)
+        n_steps = min(self.effort.sample_work // work, MAX_SAMPLE_STEPS)
+        # With few rows for each cluster, the steps would only follow the chance errors of the sample.
+        if n_steps < MIN_SAMPLE_STEPS or 2 * len(rows) < ROWS_PER_CLUSTER * len(points):
+            return points
+        with SampleSolver(self.context, rows, len(points)) as solver:
+            steps = AcceleratedLloyd(solver.context, self.stop.tol, sample=self.sample, effort=self.effort)
+            return solver.run(steps.run(points, n_steps)).model.points
+
+    def _splits(self, n_clusters: int) -> bool:
+        context = self.context
+        return splits_and_merges(
+            self.effort, n_clusters, context.profile.n_rows, context.scaling.category_counts
+        )
 
     def _refined(self, points: Array) -> Array:
         if self.larger is None:
@@ -204,12 +267,29 @@ class KMeansSearch:
         The first pass collects them. If they lead to better centers, it is repeated from those. A caller that
         has already made that pass gives its `sums`.
         """
+        context, effort, splits = self.context, self.effort, self._splits(len(points))
+        # Breathing has converged on the sample. If that holds all rows, there is nothing left to save.
+        converges = effort.converges or (not splits and len(self.sample.rows) == context.profile.n_counted)
+        steps = (
+            None if converges else AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
+        )
+        max_passes = effort.max_passes
         for _ in range(MAX_OUTLIER_PASSES):
-            sums = sums or (yield from outliers.collect(points, cache_key))
-            if (better := outliers.better_points(points, sums, rng)) is None:
+            sums = sums or (yield from outliers.collect(points, cache_key, steps))
+            better = (
+                outliers.swapped_points(points, sums, effort)
+                if splits
+                else outliers.better_points(points, sums, rng)
+            )
+            if better is None:
                 break
-            points, sums = better, None
-        return (yield from lloyd(self.context, points, self.stop, cache_key, sums))
+            points, sums, max_passes = better, None, max_passes - 1
+        if steps is None:
+            return (yield from lloyd(context, points, self.stop, cache_key, sums))
+        steps.first_sums = sums
+        plan = steps.run(points, min(self.stop.max_iter, max_passes), cache_key)
+        del points, sums  # both may be large
+        return (yield from plan)
 
 
 @dataclass(frozen=True)
@@ -220,6 +300,7 @@ class RestartSearch(Generic[M]):
     sample: SampledRows
     max_iter: int
     seed: int
+    effort: Effort = FULL
 
     def best_of(self, restarts: int, count: int, init: str) -> Plan[IterationResult[M]]:
         """Return the fit of `count` clusters that the best of so many restarts leads to."""
@@ -237,6 +318,12 @@ class RestartSearch(Generic[M]):
     def has_all_rows(self) -> bool:
         """Whether the sample holds every row that has a value and a weight."""
         return len(self.sample.rows) == self.method.context.profile.n_counted
+
+    @property
+    def limits(self) -> tuple[int, float]:
+        """The most iterations on all rows, and the least fraction of the loss that each must save."""
+        effort = FULL if self.has_all_rows else self.effort  # then the fit has converged on the sample
+        return min(self.max_iter, effort.max_passes - 1), effort.min_gain  # one pass sought the outliers
 
     def starts(self, first: str | Array, restarts: int) -> list[str | Array]:
         """Return the start of each restart, as a name or as centers.
@@ -284,7 +371,7 @@ class RestartSearch(Generic[M]):
 
     def on_all_rows(self, start: Plan[M]) -> Plan[IterationResult[M]]:
         """Run the method on all rows, from the model that `start` returns."""
-        run = yield from iterate(self.method, start, self.max_iter)
+        run = yield from iterate(self.method, start, *self.limits)
         return replace(run, model=(yield from self.method.polished(run.model)))
 
     def _first_model(self, method: Method[M], count: int, start: str | Array, restart: int) -> Plan[M]:

@@ -46,6 +46,13 @@ def sample_size(n_clusters: int, n_columns: int) -> int:
     )
 
 
+def splitting_size(n_clusters: int, n_columns: int, rows_per_cluster: int) -> int:
+    """Return how many rows to sample for split and merge, whose work does not limit the size."""
+    wanted = max(rows_per_cluster * n_clusters, min(DEFAULT_ROWS, MAX_VALUES // 4 // n_columns))
+    needed = min(max(4 * MAX_VALUES // n_columns, 4 * n_clusters), 16 * n_clusters)
+    return max(min(wanted, 2 * MAX_VALUES // n_columns), needed)
+
+
 def refining_size(n_rows: int, n_columns: int) -> int:
     """Return the size of a larger sample, on which Lloyd's iteration saves many passes over all rows."""
     return min(n_rows // REFINING_RATIO, MAX_VALUES // 2 // max(n_columns, 8))

@@ -41,6 +41,7 @@ MAX_PATTERN_WORK = 2**34  # multiply-adds; this takes some seconds
 MIN_ROWS = 4096  # k-means++ uses at least this many rows of the sample
 DEFAULT_WORK = 2**27  # multiply-adds of k-means++, for each candidate that its steps try
 MAX_SEEDING_WORK = 2**33  # multiply-adds of k-means++ in all
+MAX_SERIAL_SEEDS = 4096  # k-means++ adds more centers than this in batches
 BATCH_RATIO = 8  # a batch of k-means++ adds one center for this many that it already has
 BATCH_TRIALS = 4  # candidates for each center that a batch adds
 
@@ -69,6 +70,10 @@ def greedy_plus_plus(
     size = max(DEFAULT_WORK // work_per_row, MIN_ROWS_PER_CLUSTER * n_clusters, MIN_ROWS)
     rows = unique(reweighted(sample, size).block)
     trials = max(min(2 + int(math.log(n_clusters)), MAX_SEEDING_WORK // (work_per_row * len(rows))), 1)
+    if n_clusters > MAX_SERIAL_SEEDS:
+        with SampleSolver(context, rows, n_clusters) as solver:
+            points = batched_plus_plus(solver, n_clusters, rng, taper=True)
+        return np.resize(points, (n_clusters, points.shape[1]))
     with SampleSolver(context, rows, trials) as solver:
         chosen = list(rng.by_weight(rows.weights, 1))
         errors = solver.distances(solver.points_at(np.array(chosen)))[0]
@@ -81,15 +86,17 @@ def greedy_plus_plus(
         return solver.points_at(np.array(chosen))
 
 
-def batched_plus_plus(solver: SampleSolver, count: int, rng: RNG) -> Array:
+def batched_plus_plus(solver: SampleSolver, count: int, rng: RNG, taper: bool = False) -> Array:
     """Run greedy k-means++ in batches, since one at a time thousands of centers would take most of a fit.
 
-    Fewer than `count` centers are returned only if every row lies on one.
+    Fewer than `count` centers are returned only if every row lies on one. With `taper` the batches shrink
+    again toward the end, where two centers of a batch would often fall in the same cluster.
     """
     chosen = rng.by_weight(solver.rows.weights, 1)
     errors = _nearest(solver, chosen)[1]
     while len(chosen) < count and errors.any():
-        size = min(max(len(chosen) // BATCH_RATIO, 1), count - len(chosen))
+        left = count - len(chosen)
+        size = max(min(len(chosen) // BATCH_RATIO, left // BATCH_RATIO if taper else left), 1)
         candidates = np.unique(rng.by_weight(errors, BATCH_TRIALS * size))
         labels, own_errors = _nearest(solver, candidates)
         gains = np.bincount(labels, np.maximum(errors - own_errors, 0), len(candidates))

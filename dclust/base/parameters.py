@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from dclust.algorithms.choose_k import CRITERION_NAMES, RANGE_OF_COUNTS, candidates, criteria_of
+from dclust.algorithms.effort import EFFORTS
 from dclust.data.scaling import SCALES
 from dclust.engine.block import Table
 from dclust.errors import InputError
@@ -59,6 +60,7 @@ POSITIVE = Constraint(lambda value: _is(value, Real) and 0 < value <= 1e100, "a 
 FRACTION = Constraint(lambda value: _is(value, Real) and 0 <= value <= 1, "a share from 0 to 1")
 SWITCH = Constraint(lambda value: isinstance(value, bool | np.bool_), "true or false")
 SCALE = one_of(*SCALES)
+EFFORT = one_of(*EFFORTS)
 MISSING = one_of("partial", "refuse")
 CENTERS = Constraint(_is_array, "an array of centers")
 SEED = Constraint(

@@ -16,6 +16,7 @@ import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
 from dclust.algorithms.choose_k import Choice
+from dclust.algorithms.effort import early_stop_findings, effort_of
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
@@ -26,6 +27,7 @@ from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult, Model, RowOutput
 from dclust.base.parameters import (
     CENTERS,
+    EFFORT,
     MISSING,
     NOT_NEGATIVE,
     SCALE,
@@ -56,6 +58,7 @@ CONSTRAINTS = {
     "n_clusters": whole(1),
     "init": one_of(*STARTS) | CENTERS,
     "n_init": whole(1),
+    "effort": EFFORT,
     "max_iter": whole(1),
     "tol": NOT_NEGATIVE,
     "random_state": SEED,
@@ -226,7 +229,8 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
         context = MetricContext(self._scaling(profile), profile, self._modal)
         method = self._method_on(context, columns).calibrated(sample.block)
-        search = RestartSearch(method, sample, self.max_iter, seed)
+        effort = effort_of(self.get_params().get("effort", "full"), self.init, self.tol)
+        search = RestartSearch(method, sample, self.max_iter, seed, effort)
         if data.start:
             start = method.from_partition(data.start.label, data.start.n_clusters)
             run, choice = (yield from search.on_all_rows(start)), Choice()
@@ -243,7 +247,7 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
             n_iter_=run.n_iter,
             converged_=bool(run.settled),
             selection_=choice.selection,
-            findings=choice.findings,
+            findings=[*choice.findings, *early_stop_findings(run, effort, self.max_iter)],
         )
         return self._model_of(run, shared).fit_result(context)
 

@@ -52,6 +52,11 @@ if TYPE_CHECKING:
     metavar="NAME",
     help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
 )
+@click.option(
+    "--effort",
+    type=click.Choice(["fast", "default", "full"]),
+    help="How long to iterate: three passes, nine passes at most (default), or until the fit converges.",
+)
 @click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
 @click.option(
     "--prepare",
@@ -76,6 +81,7 @@ def fit(
     clusters: str | None,
     out: str,
     method: str,
+    effort: str | None,
     params: tuple[str, ...],
     specs: tuple[str, ...],
     describe: list[str] | None,
@@ -95,6 +101,7 @@ def fit(
 
     flags = {
         "n_clusters": clusters and _parse_value(clusters),
+        "effort": effort,
         "missing": missing,
         "prepare": list(specs) or None,
     }

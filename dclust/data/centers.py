@@ -330,9 +330,14 @@ class Summing:
         missing_slots = scaling.n_numeric if profile.n_missing[: scaling.n_numeric].any() else 0
         return cls(scaling, products, weights, frozen(values.scales), float(weights.scales[0]), missing_slots)
 
-    def category_bytes(self, count: int) -> int:
-        """Return the size of the categories' part in the sums of so many clusters."""
-        return 8 * count * self.weight_format.n_limbs * len(self.scaling.share_weights)
+    def nbytes(self, count: int) -> int:
+        """Return the size of the sums of so many clusters."""
+        slots = 1 + self.missing_slots + len(self.scaling.share_weights)
+        return (
+            8
+            * count
+            * (self.value_format.n_limbs * self.scaling.n_numeric + self.weight_format.n_limbs * slots)
+        )
 
     def zeros(self, count: int) -> Sums:
         """Return the sums of so many empty clusters."""
@@ -356,6 +361,10 @@ class Summing:
     def add(self, sums: Sums, block: Block) -> None:
         """Add a labeled block's rows to the sums, in place."""
         self.move(sums, block, Moves(np.arange(len(block)), np.full(len(block), -1)), block.own_labels)
+
+    def remove(self, sums: Sums, block: Block) -> None:
+        """Take a labeled block's rows out of the sums, in place."""
+        self.move(sums, block, Moves(np.arange(len(block)), block.own_labels), np.full(len(block), -1))
 
     def weights(self, sums: Sums) -> Array:
         """Return the weight of each cluster."""
@@ -474,12 +483,13 @@ class MetricContext:
         np.copyto(means, earlier, where=np.isnan(means))
         return self._allowed(means)
 
-    def shift(self, before: Array, after: Array) -> float:
-        """Return the sum of the squared distances by which the points have moved."""
+    def shift(self, before: Array, after: Array, weights: Array | None = None) -> float:
+        """Return the sum of the squared distances by which the points have moved, each times any weight."""
         total = 0.0
-        for tile in row_tiles(*after.shape) if self.scaling.category_counts else [slice(None)]:
+        for tile in row_tiles(*after.shape):
             steps = (after[tile] - before[tile]) * self.scaling.point_factors
-            total += float(np.square(steps, out=steps).sum())
+            squares = np.square(steps, out=steps)
+            total += float(squares.sum() if weights is None else (squares.sum(axis=1) * weights[tile]).sum())
         return total
 
     def _allowed(self, points: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
-from dclust.algorithms.iteration import IterationResult, UpdateStep, iterate, ready
+from dclust.algorithms.iteration import UNMEASURED, IterationResult, UpdateStep, iterate, ready
 from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.restarts import KMeansSearch, RestartSearch
 from dclust.algorithms.sample import MAX_ITERATIONS, SampleSolver
@@ -148,12 +148,15 @@ class GuidedSearch(RestartSearch[FuzzyCenters]):
             return (yield from super().on_all_rows(start))
         model, trust, n_iter = (yield from start), 1.0, 0
         best: UpdateStep[FuzzyCenters] | None = None
+        max_iter, min_gain = self.limits
         while True:
             sums, n_iter = (yield from self.method.sums(model)), n_iter + 1
             is_misled = best is not None and model is not best.model and not sums.objective < best.loss
+            earlier_loss = UNMEASURED if best is None or is_misled else best.loss
             if best is None or not is_misled:
                 best = self.method.update(model, sums)
-            if (settled := best.change <= self.method.tol) or n_iter == self.max_iter:
+            settled = best.change <= self.method.tol
+            if settled or n_iter == max_iter or not best.pays(earlier_loss, min_gain):
                 return IterationResult(best.model, best.loss, n_iter, settled)
             trust /= 2 if is_misled else 1
             if is_misled or trust < MIN_TRUST:
@@ -217,6 +220,9 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         centers, or a label for each row. Given centers must differ, since equal ones never part.
     n_init : int, default=1
         The number of starts, which run on a sample.
+    effort : {"fast", "default", "full"}, default="default"
+        When the iteration on all rows stops if `init` is "auto", as in `KMeans`. "full" runs until it
+        converges, and the others stop when another pass no longer pays.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     tol : float, default=1e-8
@@ -295,6 +301,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         fuzziness: float = 2.0,
         init: Any = "auto",
         n_init: int = 1,
+        effort: str = "default",
         max_iter: int = 300,
         tol: float = 1e-8,
         random_state: Any = 0,
@@ -306,6 +313,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         self.fuzziness = fuzziness
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -373,6 +381,9 @@ class FuzzyKModes(FuzzyKMeans):
         centers, or a label for each row. Given centers must differ, since equal ones never part.
     n_init : int, default=1
         The number of starts, which run on a sample.
+    effort : {"fast", "default", "full"}, default="default"
+        When the iteration on all rows stops if `init` is "auto", as in `KMeans`. "full" runs until it
+        converges, and the others stop when another pass no longer pays.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     random_state : int, NumPy generator or None, default=0
@@ -440,6 +451,7 @@ class FuzzyKModes(FuzzyKMeans):
         fuzziness: float = 2.0,
         init: Any = "auto",
         n_init: int = 1,
+        effort: str = "default",
         max_iter: int = 300,
         random_state: Any = 0,
         missing: str = "partial",
@@ -449,6 +461,7 @@ class FuzzyKModes(FuzzyKMeans):
         self.fuzziness = fuzziness
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
         self.missing = missing

@@ -14,13 +14,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.continuation import centers_of
-from dclust.algorithms.lloyd import StoppingRule, lloyd
+from dclust.algorithms.effort import early_stop_findings, effort_of
+from dclust.algorithms.lloyd import AcceleratedLloyd, StoppingRule, lloyd
 from dclust.algorithms.outliers import Outliers, join_outliers
 from dclust.algorithms.sample import in_row_order, sample_size
 from dclust.algorithms.seeding import Patterns, anomalous_patterns, completed
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.model import FitResult
 from dclust.base.parameters import (
+    EFFORT,
     MISSING,
     NOT_NEGATIVE,
     SEED,
@@ -78,6 +80,9 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         number below 1 is a fraction of all rows. "auto" means 2 rows, or one row in 200 if that is more.
     max_clusters : int, default=100
         The largest number of clusters that `n_clusters="auto"` keeps.
+    effort : {"fast", "default", "full"}, default="default"
+        When the iteration on all rows stops, as in `KMeans`. "full" runs until it
+        converges, and the others stop when another pass no longer pays.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     tol : float, default=1e-4
@@ -152,6 +157,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         "n_clusters": whole(1) | one_of("auto", None),
         "min_size": whole(1) | _PROPER_FRACTION | one_of("auto"),
         "max_clusters": whole(1),
+        "effort": EFFORT,
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
@@ -165,6 +171,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         *,
         min_size: Any = "auto",
         max_clusters: int = 100,
+        effort: str = "default",
         max_iter: int = 300,
         tol: float = 1e-4,
         random_state: Any = 0,
@@ -175,6 +182,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         self.n_clusters = n_clusters
         self.min_size = min_size
         self.max_clusters = max_clusters
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -191,6 +199,9 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
             table, columns.category_counts, size, seed_of(self.random_state)
         )
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
+        # Where the sample holds all rows, they are so few that converging costs little.
+        effort = effort_of("full" if size >= profile.n_counted else self.effort, "auto", self.tol)
+        steps = AcceleratedLloyd(context, self.tol, sample=sample, effort=effort)
         if len(sample.rows) < profile.n_counted:
             sample = yield from with_outermost(context, sample)
         current_progress().begin("Peeling off patterns", None)
@@ -206,7 +217,9 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         else:
             seeds = completed(context, rows, patterns.points[kept], requested)
         plans: list[Plan[Any]] = [
-            lloyd(context, seeds, StoppingRule(self.max_iter, self.tol)),
+            lloyd(context, seeds, StoppingRule(self.max_iter, self.tol))
+            if effort.converges
+            else steps.run(seeds, min(self.max_iter, effort.max_passes)),
             once(FindAnomalies.of(context, patterns, is_small, np.sort(sample.rows))),
         ]
         run, anomalies = yield from together(plans)
@@ -214,7 +227,11 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         doubts = [] if requested else _doubts(patterns, n_large, self.max_clusters)
         for doubt in doubts:
             warnings.warn(doubt, DclustWarning, stacklevel=2)
-        findings = [*_findings(patterns, len(kept), anomalies), *doubts]
+        findings = [
+            *_findings(patterns, len(kept), anomalies),
+            *doubts,
+            *early_stop_findings(run, effort, self.max_iter),
+        ]
         nearest = run.model
         model = IntelligentModel(
             columns=columns,

@@ -15,10 +15,11 @@ import numpy as np
 
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
 from dclust.algorithms.continuation import centers_of
+from dclust.algorithms.effort import Effort, early_stop_findings, effort_of
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.lloyd import NearestCenter, StoppingRule
-from dclust.algorithms.restarts import STARTS, KMeansSearch, restarts_at_once
-from dclust.algorithms.sample import refining_size, sample_size
+from dclust.algorithms.restarts import STARTS, KMeansSearch, restarts_at_once, splits_and_merges
+from dclust.algorithms.sample import refining_size, sample_size, splitting_size
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult, required
@@ -26,6 +27,7 @@ from dclust.base.parameters import (
     CENTERS,
     CLUSTER_COUNTS,
     CRITERION,
+    EFFORT,
     MISSING,
     NOT_NEGATIVE,
     POSITIVE,
@@ -56,6 +58,7 @@ class KMeansModel(CentroidModel):
     """The centers of K-Means, k-prototypes or k-modes."""
 
     gamma_: float | None = None  # the cost of a category that differs, in k-prototypes
+    converged_: bool | None = None  # None in a model of 0.1.0
 
 
 class KMeans(CentroidEstimator[KMeansModel]):
@@ -88,6 +91,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
     n_init : int or "auto", default="auto"
         The number of restarts, of which the one with the least inertia is kept. They share their passes over
         the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    effort : {"fast", "default", "full"}, default="default"
+        How hard the fit works if `init` is "auto". "full" iterates until it converges, which takes a hundred
+        passes or more where clusters overlap. "default" stops when another pass no longer pays, after nine at
+        most, and "fast" after three. The labels are always the exact nearest centers.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     tol : float, default=1e-4
@@ -125,6 +132,8 @@ class KMeans(CentroidEstimator[KMeansModel]):
         was chosen.
     n_iter_ : int
         The number of iterations on all rows.
+    converged_ : bool
+        Whether the fit converged, and was not stopped by `effort` or `max_iter`.
     n_passes_ : int
         How many times the fit went over all rows.
     preparation_ : list of str
@@ -173,6 +182,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         "criterion": CRITERION,
         "init": one_of(*STARTS) | CENTERS,
         "n_init": whole(1) | one_of("auto"),
+        "effort": EFFORT,
         "max_iter": whole(1),
         "tol": NOT_NEGATIVE,
         "random_state": SEED,
@@ -189,6 +199,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         criterion: Any = "auto",
         init: Any = "auto",
         n_init: int | str = "auto",
+        effort: str = "default",
         max_iter: int = 300,
         tol: float = 1e-4,
         random_state: Any = 0,
@@ -201,6 +212,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         self.criterion = criterion
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -244,7 +256,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
                 f"init has {len(given)} centers, but n_clusters is {smallest_k}; make them agree"
             )
 
-        size, n_refining_rows = self._sample_sizes(table.n_rows, len(columns.schema.columns))
+        size, n_refining_rows = self._sample_sizes(table.n_rows, columns)
         why_empty = "zero or missing" if columns.as_directions else "missing"
         profile, sample = yield from profile_and_sample(
             table, columns.category_counts, max(size, n_refining_rows), seed, why_empty
@@ -257,6 +269,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
             StoppingRule(self.max_iter, self.tol),
             seed,
             sample if n_refining_rows else None,
+            self._effort(),
         )
 
         init = self.init if given is None else context.points_at(given)
@@ -280,16 +293,23 @@ class KMeans(CentroidEstimator[KMeansModel]):
             n_iter_=iteration.n_iter,
             gamma_=gamma,
             selection_=choice.selection,
-            findings=choice.findings,
+            converged_=iteration.settled,
+            findings=[*choice.findings, *early_stop_findings(iteration, search.effort, self.max_iter)],
         )
         return model.fit_result(context, label=nearest)
 
-    def _sample_sizes(self, n_rows: int, n_columns: int) -> tuple[int, int]:
+    def _effort(self) -> Effort:
+        return effort_of(self.effort, self.init, self.get_params().get("tol", "auto"))
+
+    def _sample_sizes(self, n_rows: int, columns: ColumnEncoding) -> tuple[int, int]:
         """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
         if not isinstance(self.init, str):
             return 0, 0
-        size = sample_size(largest_count(self.n_clusters), n_columns)
+        count, n_columns, effort = largest_count(self.n_clusters), len(columns.schema.columns), self._effort()
         is_default = self.init == "auto" and isinstance(self.n_clusters, Integral)
+        if is_default and splits_and_merges(effort, count, n_rows, columns.category_counts):
+            return splitting_size(count, n_columns, effort.rows_per_cluster), 0
+        size = sample_size(count, n_columns)
         larger = refining_size(n_rows, n_columns) if is_default else 0
         return size, larger if larger >= 2 * size else 0
 
@@ -342,6 +362,10 @@ class KPrototypes(KMeans):
     n_init : int or "auto", default="auto"
         The number of restarts, of which the one with the least inertia is kept. They share their passes over
         the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    effort : {"fast", "default", "full"}, default="default"
+        How hard the fit works if `init` is "auto". "full" iterates until it converges, which takes a hundred
+        passes or more where clusters overlap. "default" stops when another pass no longer pays, after nine at
+        most, and "fast" after three. The labels are always the exact nearest centers.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     tol : float, default=1e-4
@@ -381,6 +405,8 @@ class KPrototypes(KMeans):
         was chosen.
     n_iter_ : int
         The number of iterations on all rows.
+    converged_ : bool
+        Whether the fit converged, and was not stopped by `effort` or `max_iter`.
     n_passes_ : int
         How many times the fit went over all rows.
     preparation_ : list of str
@@ -416,6 +442,7 @@ class KPrototypes(KMeans):
         gamma: float | None = None,
         init: Any = "auto",
         n_init: int | str = "auto",
+        effort: str = "default",
         max_iter: int = 300,
         tol: float = 1e-4,
         random_state: Any = 0,
@@ -428,6 +455,7 @@ class KPrototypes(KMeans):
         self.gamma = gamma
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -464,6 +492,10 @@ class KModes(KMeans):
     n_init : int or "auto", default="auto"
         The number of restarts, of which the one with the least inertia is kept. They share their passes over
         the data. "auto" means 10 if `init` is "random", and otherwise 1.
+    effort : {"fast", "default", "full"}, default="default"
+        How hard the fit works if `init` is "auto". "full" iterates until it converges, which takes a hundred
+        passes or more where clusters overlap. "default" stops when another pass no longer pays, after nine at
+        most, and "fast" after three. The labels are always the exact nearest centers.
     max_iter : int, default=300
         The largest number of iterations on all rows.
     random_state : int, numpy.random.Generator, RandomState or None, default=0
@@ -494,6 +526,8 @@ class KModes(KMeans):
         was chosen.
     n_iter_ : int
         The number of iterations on all rows.
+    converged_ : bool
+        Whether the fit converged, and was not stopped by `effort` or `max_iter`.
     n_passes_ : int
         How many times the fit went over all rows.
     preparation_ : list of str
@@ -532,6 +566,7 @@ class KModes(KMeans):
         criterion: Any = "auto",
         init: Any = "auto",
         n_init: int | str = "auto",
+        effort: str = "default",
         max_iter: int = 300,
         random_state: Any = 0,
         missing: str = "partial",
@@ -541,6 +576,7 @@ class KModes(KMeans):
         self.criterion = criterion
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.random_state = random_state
         self.missing = missing

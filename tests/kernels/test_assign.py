@@ -244,6 +244,11 @@ from tests.kernels.test_assign import block_of, byte_centers
 for n_axes in (0, 31):
     centers = byte_centers(rows[1::9].astype(float), n_axes)
     digest.update(centers.nearest(block_of(rows[2::9]), 3).labels.tobytes())
+
+from dclust.algorithms import inverted_index
+from unittest.mock import patch
+with patch.multiple(inverted_index, MIN_CENTERS=100, MAX_WORK=2, FREE_CENTERS=0):
+    digest.update(dclust.KMeans(150, effort="fast").fit(np.tile(rows, (2, 1))).cluster_centers_.tobytes())
 print(LANES, digest.hexdigest(), model.inertia_)
 """
 

@@ -26,6 +26,13 @@ class Case:
 
 STRIPS = {"dclust.engine.reduction.MAX_ROWS": 3000}
 SMALL_SAMPLE = {"dclust.algorithms.sample.DEFAULT_ROWS": 1500}
+MANY_CENTERS = {
+    "dclust.algorithms.inverted_index.MIN_CENTERS": 10,
+    "dclust.algorithms.inverted_index.CENTERS_PER_LIST": 4,
+    "dclust.algorithms.inverted_index.MAX_WORK": 2,
+    "dclust.algorithms.inverted_index.FREE_CENTERS": 0,
+    "dclust.engine.executor.POOLED_BYTES": 1000,
+}
 BRIEF = {"init": "k-means++", "max_iter": 3}
 BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "max_iter": 2}
 DISTINCT_ROWS = "dclust.methods.consensus.criteria.MAX_DISTINCT_ROWS"
@@ -41,6 +48,7 @@ CASES = {name: Case(name) for name in METHODS} | {
         "kmeans", {"missing": "refuse", "scale": "zscore", "init": "k-means++"}, n_rows=2000
     ),
     "kmeans-cosine": Case("kmeans", {"metric": "cosine"}),
+    "kmeans-fast": Case("kmeans", {"n_clusters": 30, "effort": "fast"}, n_rows=6000, limits=MANY_CENTERS),
     "kmodes": Case("kmodes", reads_categories=True),
     "incremental": Case("incremental", {"max_epochs": 3}, limits=STRIPS),
     "incremental-shuffled": Case("incremental", {"order": "shuffled", "scale": "zscore"}, limits=STRIPS),

@@ -96,6 +96,9 @@ class AdaptiveKMeans(_WeightingEstimator):
         centers, or a label for each row. "auto" tries the solution of `KMeans`, and then "k-means++".
     n_init : int, default=10
         The number of starts, which run on a sample.
+    effort : {"fast", "default", "full"}, default="default"
+        When the iteration on all rows stops if `init` is "auto", as in `KMeans`. "full" runs until it
+        converges, and the others stop when another pass no longer pays.
     max_iter : int, default=300
         The largest number of iterations.
     tol : float or "auto", default="auto"
@@ -173,6 +176,7 @@ class AdaptiveKMeans(_WeightingEstimator):
         *,
         init: Any = "auto",
         n_init: int = 10,
+        effort: str = "default",
         max_iter: int = 300,
         tol: float | str = "auto",
         random_state: Any = 0,
@@ -185,6 +189,7 @@ class AdaptiveKMeans(_WeightingEstimator):
         self.adaptive = adaptive
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state
@@ -218,6 +223,9 @@ class MinkowskiKMeans(_WeightingEstimator):
         of `KMeans`, then "anomalous", and then "k-means++".
     n_init : int, default=4
         The number of starts, which run on a sample.
+    effort : {"fast", "default", "full"}, default="default"
+        When the iteration on all rows stops if `init` is "auto", as in `KMeans`. "full" runs until it
+        converges, and the others stop when another pass no longer pays.
     max_iter : int, default=300
         The largest number of iterations.
     tol : float or "auto", default="auto"
@@ -299,6 +307,7 @@ class MinkowskiKMeans(_WeightingEstimator):
         smoothing: float = 1,
         init: Any = "auto",
         n_init: int = 4,
+        effort: str = "default",
         max_iter: int = 300,
         tol: float | str = "auto",
         random_state: Any = 0,
@@ -312,6 +321,7 @@ class MinkowskiKMeans(_WeightingEstimator):
         self.smoothing = smoothing
         self.init = init
         self.n_init = n_init
+        self.effort = effort
         self.max_iter = max_iter
         self.tol = tol
         self.random_state = random_state

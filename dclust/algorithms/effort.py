@@ -1,0 +1,58 @@
+"""The parameter `effort` trades the last fraction of a percent of the inertia for time.
+
+Where clusters overlap, Lloyd's iteration takes a hundred passes or more to converge, and all but the first
+few gain almost nothing. An `Effort` says how the sample is searched, and when to stop. None of its figures
+depends on the memory or the threads, so a result does not either.
+"""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from dclust.algorithms.iteration import IterationResult
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard a fit with the default start works."""
+
+    name: str
+    max_breathing_k: int  # up to this K the sample is searched by breathing, and beyond by split and merge
+    rows_per_cluster: int  # of the sample for split and merge, if that is affordable
+    sample_rounds: int  # of split and merge on the whole sample, unless clusters are still clearly missed
+    sample_work: int  # the multiply-adds allowed for further steps of Lloyd's iteration on that sample
+    max_excess: float  # the fraction of the error that an approximate assignment may add
+    min_gain: float  # the fit stops when an update saves less than this fraction of the error
+    max_passes: int  # or after this many passes, beside those that profile the columns and label the rows
+
+    @property
+    def converges(self) -> bool:
+        """Whether the fit runs until `tol` or `max_iter` stops it."""
+        return not self.min_gain
+
+
+FAST = Effort("fast", 0, 32, 1, 0, max_excess=0.04, min_gain=1e-3, max_passes=3)
+DEFAULT = Effort("default", 128, 256, 4, 2**37, max_excess=0.02, min_gain=4e-5, max_passes=9)
+FULL = Effort("full", 2048, 256, 8, 2**37, max_excess=0.01, min_gain=0, max_passes=sys.maxsize)
+EFFORTS = {effort.name: effort for effort in (FAST, DEFAULT, FULL)}
+
+
+def effort_of(name: str, init: Any, tol: float | str) -> Effort:
+    """Return the effort that these parameters stand for.
+
+    Only the default start takes shortcuts. A tolerance of 0 asks for a fixed point, which overrides the
+    default effort.
+    """
+    is_plain = not isinstance(init, str) or init != "auto" or (tol == 0 and name == DEFAULT.name)
+    return FULL if is_plain else EFFORTS[name]
+
+
+def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int) -> list[str]:
+    """Return the sentence that tells of a fit which its effort has stopped before it converged, if so."""
+    if effort.converges or run.settled or run.n_iter >= max_iter:
+        return []
+    iterations = f"{run.n_iter} iteration{'s' * (run.n_iter != 1)}"
+    return [
+        f"The fit stopped after {iterations} on all rows, since another pass no longer pays at "
+        f'effort="{effort.name}"; effort="full" runs until it converges.'
+    ]
