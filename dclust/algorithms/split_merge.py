@@ -24,7 +24,7 @@ from dclust.data.centers import Centers, MetricContext
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.progress import current_progress
 from dclust.engine.sampling import RNG, SampledRows, reweighted
-from dclust.engine.schedulers import in_threads, row_ranges_for_threads
+from dclust.engine.threads import in_threads, row_ranges_for_threads
 from dclust.kernels.two_means import WIDTH, Splits, split_clusters
 
 FIRST_CLUSTERS, MIN_ROWS = 2, 2048  # of the first round

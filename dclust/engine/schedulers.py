@@ -7,25 +7,22 @@
 import math
 import sys
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import dask.config
 import dask.local
 import dask.threaded
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode
 
 from dclust.engine.block import Array, Table
 from dclust.engine.cache import release
-from dclust.engine.memory import BLOCKS_PER_THREAD, MIN_BLOCK_WORK, Machines
+from dclust.engine.memory import Machines
 from dclust.engine.process import current_worker, process_memory
 from dclust.engine.settings import DEFAULT_MEMORY_FRACTION, memory_budget, thread_count
 from dclust.engine.sources import TaskGraph, is_lazy
 from dclust.engine.tasks import TaskCallback
 from dclust.errors import InputError
-
-Item = TypeVar("Item")
-Answer = TypeVar("Answer")
 
 
 class Scheduler(Protocol):
@@ -104,25 +101,6 @@ class Local:
 
     def release(self, executor: str) -> None:
         release(executor)
-
-
-def in_threads(function: Callable[[Item], Answer], items: Sequence[Item]) -> list[Answer]:
-    """Call a function for each item on the threads of this process, and return the answers in order."""
-    if len(items) == 1:
-        return [function(items[0])]
-    graph: TaskGraph = {
-        ("item", at): Task(("item", at), function, DataNode(None, item)) for at, item in enumerate(items)
-    }
-    graph["answers"] = Task("answers", list, List(*map(TaskRef, graph)))
-    answers: list[Answer] = Local().compute(graph, "answers", {}, [], None)
-    return answers
-
-
-def row_ranges_for_threads(n_rows: int, work_per_row: int) -> list[slice]:
-    """Cut rows in memory into as many ranges as are worth handing to threads. Work is in multiply-adds."""
-    count = min(n_rows * work_per_row // MIN_BLOCK_WORK, BLOCKS_PER_THREAD * thread_count(), n_rows)
-    step = math.ceil(n_rows / max(count, 1))
-    return [slice(first, first + step) for first in range(0, n_rows, step)]
 
 
 def _is_in_configured_pool() -> bool:
