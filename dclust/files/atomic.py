@@ -96,7 +96,7 @@ def _send(target: Location, write: Callable[[Any, str], object]) -> None:
     def write_and_rename(system: Any, path: str) -> None:
         folder = path.rpartition("/")[0]
         system.makedirs(folder, exist_ok=True)
-        write(system, partial := f"{folder}/{_partial_name()}")
+        write(system, partial := f"{folder}/{_partial_name(is_remote=True)}")
         system.mv(partial, path)
 
     target.change(write if target.is_object_store else write_and_rename)
@@ -153,7 +153,7 @@ def shared_scratch(parent: AnyPath) -> Iterator[Location]:
             yield Location.of(path)
         return
     remove_abandoned(folder)
-    scratch = folder / _partial_name()
+    scratch = folder / _partial_name(is_remote=True)
     try:
         yield scratch
     finally:
@@ -193,7 +193,7 @@ def remove_abandoned(place: AnyPath) -> None:
                 if not partial.is_url:
                     if _is_abandoned(Path(partial)):
                         _discard(Path(partial))
-                elif _has_died_here(partial.name) or partial.ask(_has_long_been_idle):
+                elif _has_died_here(partial.name, is_remote=True) or partial.ask(_has_long_been_idle):
                     partial.remove_tree()
                     partial.unlink()
 
@@ -203,12 +203,22 @@ def is_partial(name: str) -> bool:
     return _PARTIAL.fullmatch(name) is not None
 
 
-def _partial_name() -> str:
-    return f".dclust-{_host()}-{os.getpid()}-{secrets.token_hex(6)}.partial"
+def this_machine() -> str:
+    """Return a text that two processes share only if a process id means the same to both."""
+    with suppress(OSError):  # containers may have the same host name
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    import psutil
+
+    return f"{socket.gethostname()} {psutil.boot_time():.0f}"
 
 
-def _host() -> str:
-    return hashlib.sha256(os.fsencode(socket.gethostname())).hexdigest()[:8]
+def _partial_name(*, is_remote: bool = False) -> str:
+    return f".dclust-{_host(is_remote=is_remote)}-{os.getpid()}-{secrets.token_hex(6)}.partial"
+
+
+def _host(*, is_remote: bool = False) -> str:
+    """Return a hash of this machine. A remote partial has no lock to show that a container's writer lives."""
+    return hashlib.sha256(os.fsencode(this_machine() if is_remote else socket.gethostname())).hexdigest()[:8]
 
 
 def _mark_in_use(handle: int) -> None:
@@ -233,10 +243,11 @@ def _is_abandoned(path: Path) -> bool:
     )
 
 
-def _has_died_here(name: str) -> bool:
+def _has_died_here(name: str, *, is_remote: bool = False) -> bool:
     """Return whether the writer of the partial with this name ran on this machine, and has ended."""
-    writer = _PARTIAL.fullmatch(name)
-    return writer is not None and writer["host"] == _host() and not _is_alive(int(writer["pid"]))
+    if (writer := _PARTIAL.fullmatch(name)) is None:
+        return False
+    return writer["host"] == _host(is_remote=is_remote) and not _is_alive(int(writer["pid"]))
 
 
 def _has_long_been_idle(system: Any, path: str) -> bool:

@@ -25,13 +25,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
 from dclust.errors import InputError
-from dclust.files.atomic import copy_file, is_partial, write_atomically
+from dclust.files.atomic import copy_file, is_partial, this_machine, write_atomically
 from dclust.files.faults import UnreachableError
 from dclust.files.layout import LEASE, check_shape, parse_json
 from dclust.files.locations import Location, MissingError
@@ -216,7 +215,7 @@ class _Owner:
 
     def _is_running_here(self) -> bool | None:
         """Tell whether the owner's process runs, or return None if this machine cannot know."""
-        if not self._record or self._record["machine"] != _machine():
+        if not self._record or self._record["machine"] != this_machine():
             return None
         if self._record["pid"] == os.getpid():
             return self.token in _held
@@ -250,11 +249,4 @@ def _owners(names: list[str]) -> list[str]:
 
 def _this_process() -> dict[str, Any]:
     started = psutil.Process().create_time()
-    return {"pid": os.getpid(), "host": socket.gethostname(), "machine": _machine(), "started": started}
-
-
-def _machine() -> str:
-    """Return a text that two processes share only if a process id means the same to both."""
-    with suppress(OSError):  # containers may have the same host name
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
-    return f"{socket.gethostname()} {psutil.boot_time():.0f}"
+    return {"pid": os.getpid(), "host": socket.gethostname(), "machine": this_machine(), "started": started}

@@ -73,7 +73,7 @@ class Location:
         given = os.fspath(path)
         if "://" in given and not given.startswith("file://"):
             return cls(given, given, _options_for(given, storage_options))
-        return cls(os.path.abspath(os.path.expanduser(given.removeprefix("file://"))), given)
+        return cls(_absolute(os.path.expanduser(given.removeprefix("file://"))), given)
 
     @property
     def is_url(self) -> bool:
@@ -561,6 +561,21 @@ class _RemoteFile(io.RawIOBase):
         if self._file is not None:
             self._file.close()
         super().close()
+
+
+def _absolute(path: str) -> str:
+    """Return an absolute path. As in a shell's commands, `link/..` is the folder around the link's target.
+
+    If only the folder around the link itself has the file, that one is meant.
+    """
+    plain, parts = os.path.abspath(path), path.split("/")
+    if ".." not in parts or "\0" in path:
+        return plain
+    cut = len(parts) - parts[::-1].index("..")
+    start = "/".join(parts[:cut])
+    followed = os.path.normpath(os.path.join(os.path.realpath(start), *parts[cut:]))
+    is_same = os.path.realpath(start) == os.path.realpath(os.path.abspath(start))
+    return plain if is_same or (os.path.lexists(plain) and not os.path.lexists(followed)) else followed
 
 
 def _options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any] | None:

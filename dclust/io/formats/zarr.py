@@ -29,7 +29,15 @@ from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
 from dclust.engine.grid import Box
 from dclust.errors import InputError
-from dclust.files.faults import MAX_ATTEMPTS, Snapshot, UnreachableError, http_status, is_transient, retry
+from dclust.files.faults import (
+    MAX_ATTEMPTS,
+    Snapshot,
+    UnreachableError,
+    has_expired,
+    http_status,
+    is_transient,
+    retry,
+)
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
 from dclust.files.locations import AnyPath, Location, hide
 
@@ -101,6 +109,8 @@ class ZarrRows:
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each codec and store has exceptions of its own
+            if has_expired(error):
+                raise Location.of(self.place).failure(error) from error
             is_remote = http_status(error) or is_transient(error)
             raise InputError(
                 f"{self.place}: {what} cannot be read ({hide(error)}); "
