@@ -214,6 +214,8 @@ def run(
     else:
         new_run = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True)
         _run_and_print(definition, new_run, cluster)
+        for keys in definition.exports:
+            click.echo(f"Exported to {Location.of(keys['out'])}")
 
 
 def _describe_plan(plan: dict[str, Any]) -> str:

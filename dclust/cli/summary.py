@@ -3,13 +3,14 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from dclust.files.layout import PAGE, is_report
+from dclust.files.layout import PAGE, STEPS, is_report
 from dclust.files.locations import Location
 from dclust.files.names import read_names
 from dclust.pipeline.reports import report_data_of
 from dclust.report.data import Record
 from dclust.report.features import MAX_TRAITS
 from dclust.report.findings import SCALES, SIGNS
+from dclust.report.grids import GridTable, grid_tables
 from dclust.report.names import MAX_LENGTH, names_in
 from dclust.report.profiles import described_heat
 from dclust.wording import counted, entities, headline, heat_label, heat_texts, series
@@ -43,13 +44,24 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
     ]
     for step, result in summary["steps"].items():
         prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
-        if step != name:
+        if step != name and not result.get("grid"):
             lines.append(f"{prefix}{counted(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabeled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
+    lines += [line for grid in grid_tables(summary) for line in _grid(grid)]
+    if last.get("grid"):
+        lines.append(f"The result is the last step, {name}; the others are in {out / STEPS}")
     lines += ["", *_clusters(out), "", _where_written(out)]
     return "\n".join(lines)
+
+
+def _grid(grid: GridTable) -> list[str]:
+    """Return the lines of the table that compares the steps of a grid."""
+    rows = [grid.header, *grid.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return ["", *lines, *[f"Compare the indices only within one {series(grid.apart)}."] * bool(grid.apart)]
 
 
 def describe_consensus(model: "Consensus", n_rows: int, out: Location, seconds: float) -> str:

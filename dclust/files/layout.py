@@ -130,7 +130,12 @@ _RESULT = {
     "findings": [str],
     "selection": Optional(dict),
 }
-_STEP = _RESULT | {"use": str, "parameters": dict, "of": _TEXTS}
+_STEP = _RESULT | {
+    "use": str,
+    "parameters": dict,
+    "of": _TEXTS,
+    "grid": Optional({"name": str, "varied": [str]}),
+}
 _SHAPES: dict[str, dict[str, Any]] = {
     "dclust run": _RESULT
     | {

@@ -20,7 +20,8 @@ class Pipeline:
     ----------
     definition : str, path-like or mapping
         A YAML file, or a mapping with the same keys. `input` and `steps` are required; `scale`, `seed`,
-        `memory`, `output`, `report` and `hide_rows` are optional. Paths in a file are relative to that file.
+        `memory`, `output`, `export`, `report` and `hide_rows` are optional. Paths in a file are relative to
+        that file.
     overrides : sequence of str, default=()
         Changes to the definition, written as for ``dclust run --set``, such as "steps.main.n_clusters=5".
 

@@ -7,7 +7,7 @@ with its file, line and key.
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from difflib import get_close_matches
@@ -19,13 +19,14 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from dclust.base.registry import method_names, new_estimator
 from dclust.data.options import MAX_SEED_BITS, ReadOptions
-from dclust.deploy.yaml_files import MAX_DEPTH, Document, read_document
+from dclust.deploy.yaml_files import MAX_DEPTH, Document, KeyPath, read_document
 from dclust.engine.settings import parse_memory
 from dclust.errors import InputError
 from dclust.files.database_urls import database_file_in
 from dclust.files.guard import check_path, output_location
 from dclust.files.layout import STEP_NAME
 from dclust.io.captures import STANDARD_INPUT
+from dclust.pipeline.grid import expanded
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
 from dclust.transforms.specs import transformer_of
 
@@ -69,6 +70,22 @@ class StepKeys(BaseModel):
 
     use: str = Field(description="The method.")
     of: list[str] | None = Field(None, min_length=1, description="The earlier steps that a consensus joins.")
+    grid: dict[str, Any] | None = Field(
+        None, description="Lists of values by parameter. Each combination becomes a step."
+    )
+
+
+class ExportKeys(BaseModel):
+    """An output of `dclust export`, which is written when the last step ends."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    path: str = Field(min_length=1, description="A file, or a folder/ for Parquet shards. It may be a URL.")
+    keep: ColumnKeys | None = Field(None, description="The input's columns to write. Default: all.")
+    add: list[str] | str = Field([], description="More columns, such as distance or nearest:5.")
+    partition_by: Literal["cluster"] | None = Field(None, description="Give each cluster a folder.")
+    dialect: str | None = Field(None, description="The dialect of a .sql file.")
+    table: str | None = Field(None, description="The table that a .sql file reads.")
 
 
 class PipelineKeys(BaseModel):
@@ -88,6 +105,7 @@ class PipelineKeys(BaseModel):
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
     )
     output: str | None = Field(None, description="The run folder: a path or a URL.")
+    export: list[ExportKeys] = Field([], description="Outputs to write beside the run.")
     report: bool = Field(True, description="Whether to write report.html.")
     hide_rows: bool = Field(False, description="Leave all rows of the input out of the report.")
 
@@ -120,6 +138,7 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
     for assignment in overrides:
         document.override(assignment)
         _spell_out_input(document)
+    _spell_out_export(document)
     _check_use(document)
     keys = document.checked(PipelineKeys)
     _share_prepare(document, keys)
@@ -162,7 +181,36 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
         keys.report,
         keys.hide_rows,
         describe=ReadOptions.of(columns=keys.describe).columns or (),
+        exports=tuple(_export(document, at, own, located) for at, own in enumerate(keys.export)),
     )
+
+
+def _export(
+    document: Document, position: int, keys: ExportKeys, located: Callable[..., str]
+) -> dict[str, Any]:
+    """Check one export, and return the fields of its request."""
+    from dclust.pipeline.export import Request
+
+    at = ("export", position)
+    path = located(keys.path, "export")
+    fields = keys.model_dump(exclude={"path"}) | {
+        "out": f"{path.rstrip('/')}/" if keys.path.endswith("/") else path,
+        "keep": None if keys.keep is None else ReadOptions.of(ignore=keys.keep).ignore,
+        "add": tuple(keys.add.split(",") if isinstance(keys.add, str) else keys.add),
+    }
+    out = _checked(document, (*at, "path"), partial(output_location, fields["out"]))
+    _checked(document, at, Request(**fields | {"out": out}).check_flags)
+    return fields
+
+
+def _spell_out_export(document: Document) -> None:
+    """Expand the short forms of `export`: one export for a list of them, and a path for a mapping."""
+    if isinstance(given := document.data.get("export"), str | dict):
+        given = [given]
+        inner = {at: place for at, place in document.places.items() if at[:1] == ("export",)}
+        document.places |= {("export", 0, *at[1:]): place for at, place in inner.items()}
+    if isinstance(given, list):
+        document.data["export"] = [{"path": each} if isinstance(each, str) else each for each in given]
 
 
 def _share_prepare(document: Document, keys: PipelineKeys) -> None:
@@ -177,11 +225,11 @@ def _share_prepare(document: Document, keys: PipelineKeys) -> None:
         except InputError as error:
             raise document.mistake(at, str(error).removeprefix("prepare: ")) from None
     for step in keys.steps.values():
-        if not step.of and step.model_extra is not None:
+        if not step.of and step.model_extra is not None and "prepare" not in (step.grid or ()):
             step.model_extra.setdefault("prepare", specs)
 
 
-def _checked(document: Document, keys: tuple[str, ...], read: Any) -> Any:
+def _checked(document: Document, keys: KeyPath, read: Any) -> Any:
     """Return `read()`. An InputError from it is raised again with the place of these keys."""
     try:
         return read()
@@ -211,24 +259,40 @@ def _check_use(document: Document) -> None:
 def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
     """Check each step's name, method, members and parameters, and return the steps in order."""
     steps: dict[str, Step] = {}
-    for name, keys in given.items():
+    members: dict[str, list[str]] = {}  # the steps that each name stands for
+    for position, (name, keys) in enumerate(given.items(), 1):
         at = ("steps", name)
-        if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, steps):
-            raise document.mistake(
-                at, "the name becomes a folder's; use a new one of letters, digits, _ and -"
-            )
+        _check_name(document, at, name, members)
         if keys.use not in method_names():
             raise document.unknown((*at, "use"), "method", keys.use, method_names())
         if keys.of and keys.use != CONSENSUS:
             raise document.mistake((*at, "of"), f"only a {CONSENSUS} has members; remove the key")
-        for position, member in enumerate(keys.of or ()):
-            if member not in steps:
-                raise document.unknown((*at, "of", position), "earlier step", member, list(steps))
-        steps[name] = Step(name, keys.use, dict(keys.model_extra or {}), tuple(keys.of or ()))
-        steps[name].check(partial(_placed, document, at))
-        if not keys.of:
-            _check_reading(document, next(iter(steps.values())), steps[name])
+        for index, member in enumerate(keys.of or ()):
+            if member not in members:
+                raise document.unknown((*at, "of", index), "earlier step", member, list(members))
+        joined = tuple(own for member in keys.of or () for own in members[member])
+        new = [Step(name, keys.use, dict(keys.model_extra or {}), joined)]
+        if keys.grid is None:
+            new[0].check(partial(_placed, document, at))
+        else:
+            new = list(expanded(document, new[0], keys.grid, MAX_STEPS - len(steps) - len(given) + position))
+        for step in new:
+            if step.grid:
+                _check_name(document, at, step.name, members)
+            steps[step.name], members[step.name] = step, [step.name]
+            if not keys.of:
+                _check_reading(document, next(iter(steps.values())), step)
+        members[name] = [step.name for step in new]
     return tuple(steps.values())
+
+
+def _check_name(document: Document, at: KeyPath, name: str, taken: Iterable[str]) -> None:
+    """Raise InputError unless a step's name, or one that its grid makes, can be that of a new folder."""
+    if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, taken):
+        raise document.mistake(
+            at,
+            f"the name {name[:80]!r} becomes a folder's; use a new one of up to 64 letters, digits, _ and -",
+        )
 
 
 def _check_reading(document: Document, first: Step, step: Step) -> None:
@@ -236,7 +300,7 @@ def _check_reading(document: Document, first: Step, step: Step) -> None:
     theirs, ours = (reader.input_kind() or "features" for reader in estimators_reading_input([first, step]))
     if ours != theirs:
         raise document.mistake(
-            ("steps", step.name),
+            ("steps", step.grid["name"] if step.grid else step.name),
             f"it takes the input as {ours}, but step {first.name} as {theirs}; make them agree",
         )
 
@@ -250,6 +314,8 @@ def json_schema() -> dict[str, Any]:
     schema = PipelineKeys.model_json_schema()
     keys, step = schema["properties"], schema["$defs"]["StepKeys"]
     keys["input"] = {"anyOf": [keys["input"], *schema["$defs"]["InputKeys"]["properties"]["path"]["anyOf"]]}
+    one_export = {"anyOf": [keys["export"]["items"], {"type": "string"}]}
+    keys["export"] = {"anyOf": [*one_export["anyOf"], keys["export"] | {"items": one_export}]}
     keys["steps"]["propertyNames"] = {"pattern": f"^{STEP_NAME}$"}
     step["properties"]["use"]["examples"] = method_names()
     step["allOf"] = [
@@ -267,9 +333,10 @@ def _keys_of(method: str) -> dict[str, Any]:
         else {}
         for name in estimator.get_params(deep=False)
     }
+    grid = {"propertyNames": {"enum": list(parameters)}, "additionalProperties": {"type": "array"}}
     own = ["use", "of"] if method == CONSENSUS else ["use"]
     return {
-        "properties": {name: {} for name in own} | parameters,
+        "properties": {name: {} for name in own} | parameters | {"grid": grid},
         "required": own,
         "additionalProperties": False,
     }

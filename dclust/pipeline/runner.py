@@ -48,6 +48,7 @@ from dclust.io.parsed import parsed_file_snapshots
 from dclust.pipeline.dry_run import check_memory
 from dclust.pipeline.reports import Reporter
 from dclust.pipeline.results import means_as_read, save_fit, score_partition, summary_of, write_rows
+from dclust.pipeline.run_exports import checked_exports, write_exports
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, stages_of
 
@@ -66,10 +67,14 @@ def run_definition(
         on_open(dataset)
         scale = definition.scale_for(dataset)
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
+        exports = checked_exports(definition, dataset, run.folder, run.overwrite)
 
         if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
             # The run is finished already. Its report is written again, since it may now have to hide rows.
             reporter.write(run.folder, run.folder, summary, dataset)
+            if exports:
+                with running_on(cluster, inputs=_input_locations(dataset, definition)):
+                    write_exports(exports, definition, dataset, run.folder)
             return summary
         check_memory(definition, dataset, estimators, cluster)
 
@@ -84,6 +89,7 @@ def run_definition(
             if isinstance(dataset, MatrixDataset):  # a precomputed matrix is read once for all stages
                 n_passes = 1
             summary = runner.conclude(n_passes, reporter.command(definition, run.given))
+            write_exports(exports, definition, dataset, run.staging)
         summary = run.finish(summary)
     _warn_if_changed(dataset)
     return summary
@@ -237,7 +243,10 @@ class Runner:
 
     def conclude(self, n_passes: int, command: str | None) -> dict[str, Any]:
         """Link the last step's files to the top of the run, write the report, and return the summary."""
-        results = {step.name: self._saved_result(step) for step in self.steps}
+        results = {
+            step.name: self._saved_result(step) | ({"grid": step.grid} if step.grid else {})
+            for step in self.steps
+        }
         summary = summary_of(self.dataset, results, n_passes, command)
         summary |= {"describe": list(self.reporter.describe)} if self.reporter.describe else {}
         link_staged(self._folder_of(self.steps[-1]), self.run.staging, but=STEP)

@@ -44,6 +44,7 @@ class Step:
     use: str  # the method's name in the registry
     parameters: dict[str, Any]  # as the user gave them
     of: tuple[str, ...] = ()  # the names of the earlier steps that a consensus joins
+    grid: dict[str, Any] | None = None  # if it is one of a grid: the grid's `name`, and the keys `varied`
 
     def check(self, placed: Placing = lambda _, error: error) -> None:
         """Raise InputError if the method or a parameter is wrong. `placed` adds where it was written."""
@@ -117,6 +118,7 @@ class Definition:
     hide_rows: bool = False
     file: str | None = None  # the pipeline file, if there is one
     describe: tuple[str, ...] = ()  # columns that are left out of the fit, and describe its clusters
+    exports: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the fields of each one's `Request`
 
     @property
     def inputs(self) -> tuple[str, ...]:

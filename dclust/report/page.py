@@ -9,6 +9,7 @@ from dclust.base.model import Model
 from dclust.report import findings, profiles
 from dclust.report.charts import colors_in
 from dclust.report.data import notices_without_cells
+from dclust.report.grids import grid_tables
 from dclust.report.names import names_in
 from dclust.report.raster import picture_of
 from dclust.report.rendering import render
@@ -41,6 +42,7 @@ def page_of(
         result=result,
         data=data,
         colors=colors_in(data),
+        grids=grid_tables(summary),
         raster_picture=picture_of(data["raster"], colors_in(data)) if data.get("raster") else None,
         names=names_in(data, names),
         described=profiles.described_heat(data),
