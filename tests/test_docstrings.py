@@ -23,6 +23,7 @@ ESTIMATORS = {
 }
 # The methods by which the pipeline and the report talk to an estimator are not for users.
 USERS_METHODS = {
+    "report",
     *("fit", "fit_predict", "fit_transform", "partial_fit", "predict", "transform", "score", "save", "plot"),
     *("predict_proba", "predict_memberships", "score_samples", "bic", "aic", "sample", "cut", "to_newick"),
     *("kneighbors", "get_feature_names_out", "run"),

@@ -8,7 +8,7 @@ import json
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -113,8 +113,8 @@ class MemoryNeeds(NamedTuple):
 class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M]):  # type: ignore[misc]
     """The base of every method. A subclass sets `model_class` and `parameter_constraints`, and writes `plan`.
 
-    Only `fit`, `fit_predict`, `predict`, `to_sql`, `save` and `plot` are for users. The other methods are how
-    the pipeline and the report talk to an estimator, and may change between releases.
+    Only `fit`, `fit_predict`, `predict`, `to_sql`, `save`, `plot` and `report` are for users. The other
+    methods are how the pipeline and the report talk to an estimator, and may change between releases.
     """
 
     model_class: ClassVar[type[Model]]
@@ -385,6 +385,38 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         model = self.get_model()
         model.require_features("has no centers to map", "see report.html, or its display in a notebook")
         return plot_of(model, None if X is None else self._table_of(X))
+
+    def report(
+        self,
+        X: Any,
+        path: str | os.PathLike[str],
+        *,
+        describe: str | Iterable[str] | None = None,
+        names: Mapping[int, str] | Iterable[str] | None = None,
+        hide_rows: bool = False,
+        sample_weight: Any = None,
+    ) -> None:
+        """Write the page that describes the clusters of these rows, as the command does for a run.
+
+        Parameters
+        ----------
+        X : array-like, data frame or Dataset of shape (n_samples, n_features)
+            The rows of the fit, or others with its columns. They are labeled as `predict` labels them, in
+            three passes. After a fit on a precomputed matrix it is not used, and may be None.
+        path : str or path-like
+            The .html file, or its URL. A report that is there is replaced, but no other file.
+        describe : str or list of str, default=None
+            Further columns of `X`, by which the page describes the clusters too.
+        names : dict of int to str, or list of str, default=None
+            Names for the clusters, by their numbers. The others are named by their traits.
+        hide_rows : bool, default=False
+            Whether to leave out of the page all that would show a row.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weight of each row.
+        """
+        from dclust.report.of_rows import write_report
+
+        write_report(self, X, path, describe, names, hide_rows, sample_weight)
 
     def get_model(self) -> M:
         """Return the fitted model, or raise NotFittedError."""
