@@ -228,7 +228,9 @@ class Location:
             )
         phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status), "")
         remedy = "try again later" if is_transient(error) else "check the address and the credentials"
-        if not self.is_web and (reason := self.hide(error).rstrip(".")) not in phrase:
+        if not self.is_web and status in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED):
+            remedy = "renew the credentials if they have expired"  # the answer to a HEAD gives no reason
+        if not self.is_web and not (reason := self.hide(error).rstrip(".")).endswith(phrase.strip()):
             phrase += f" ({reason})"
         return UnreachableError(f"{self}: the server answered {status}{phrase}; {remedy}")
 

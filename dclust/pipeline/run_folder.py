@@ -83,6 +83,7 @@ _RECORD_PACKAGES = (
     "dclust.kernels.",
     "dclust.methods.",
     "dclust.metrics.",
+    "dclust.transforms.",
 )
 
 _PASSES = "passes"

@@ -109,7 +109,7 @@ class ZarrRows:
         except (InputError, MemoryError):
             raise
         except Exception as error:  # each codec and store has exceptions of its own
-            if has_expired(error):
+            if has_expired(error) or (http_status(error) == 400 and isinstance(error, OSError)):
                 raise Location.of(self.place).failure(error) from error
             is_remote = http_status(error) or is_transient(error)
             raise InputError(
