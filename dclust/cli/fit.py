@@ -67,6 +67,7 @@ if TYPE_CHECKING:
     "date:joined, geo:lat,lon, weight:income=2 or missing:-999.",
 )
 @describe_flag
+@click.option("--like", metavar="RUN", help="Continue an earlier run, with its settings, numbers and names.")
 @scale_flag
 @click.option(
     "--missing", type=click.Choice(["partial", "refuse"]), help="Skip missing values (default), or stop."
@@ -85,6 +86,7 @@ def fit(
     params: tuple[str, ...],
     specs: tuple[str, ...],
     describe: list[str] | None,
+    like: str | None,
     scale: str | None,
     missing: str | None,
     seed: int,
@@ -96,6 +98,7 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Cluster files, folders, stores or URLs into a run folder."""
+    from dclust.pipeline.like import EarlierRun
     from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.steps import Definition, Step
 
@@ -107,11 +110,13 @@ def fit(
     }
     parameters = {key: value for key, value in flags.items() if value is not None}
     step = Step(name=method, use=method, parameters=parameters | dict(map(_parse_param, params)))
+    if earlier := None if like is None else EarlierRun.of(Location.of(like, options.storage_options)):
+        step = earlier.step(method if _is_given("method") else None, step.parameters)
     step.check()
     # A --scale that the method would ignore is refused. If it has such a parameter, its own check says why.
     if scale is not None and not (estimator := step.estimator(scale, seed)).takes_scale():
         if "scale" not in estimator.get_params():
-            raise InputError(f"{method} scales the columns in its own way; drop --scale")
+            raise InputError(f"{step.use} scales the columns in its own way; drop --scale")
         estimator.set_params(scale=scale).check_parameters()
     definition = Definition(
         inputs,
@@ -123,7 +128,13 @@ def fit(
         hide_rows=hide_rows,
         describe=tuple(describe or ()),
     )
+    definition = earlier.completed(definition, has_seed=_is_given("seed")) if earlier else definition
     _run_and_print(definition, NewRun(definition.run_folder(out), overwrite, inputs), cluster)
+
+
+def _is_given(flag: str) -> bool:
+    """Tell whether the user gave a flag that has a default."""
+    return click.get_current_context().get_parameter_source(flag) is not click.core.ParameterSource.DEFAULT
 
 
 def _parse_param(text: str) -> tuple[str, Any]:

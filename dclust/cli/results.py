@@ -69,7 +69,8 @@ def _row_flags(command: Command) -> Command:
     "--out",
     required=True,
     metavar="OUT",
-    help="A .csv or .parquet table, a folder/ of Parquet shards, or .zarr for the labels. May be a URL.",
+    help="A .csv, .parquet or .xlsx table, a folder/ of Parquet shards, or .zarr for the labels. "
+    "May be a URL.",
 )
 @_row_flags
 @running_options
@@ -83,6 +84,7 @@ def predict(
     **flags: Any,
 ) -> None:
     """Label new rows with the model of a run, or a saved model."""
+    from dclust.explain.drift import warn_of_gross_drift
     from dclust.pipeline.export import Export, Request
 
     folder = Location.of(run, options.storage_options)
@@ -90,8 +92,12 @@ def predict(
     job = Export.of_prediction(request, folder, list(inputs) if len(inputs) > 1 else inputs[0], options)
     with running:
         show_notices(job.dataset)
+        fit = job.estimator.get_model().drift_reference
+        job.beside = fit.watching(job.n_rows)
         job.write()
     end_progress()
+    if job.beside_result is not None:
+        warn_of_gross_drift(fit, job.beside_result)
     click.echo(f"Labeled {job.n_rows:,} rows in {request.out}")
 
 
@@ -101,9 +107,11 @@ def predict(
     "--out",
     required=True,
     metavar="OUT",
-    help="A .csv or .parquet table, a folder/ of Parquet shards, .zarr for the labels, or .npy for the "
-    "centers. May be a URL.",
+    help="A .csv, .parquet or .xlsx table, a folder/ of Parquet shards, .zarr for the labels, .nc for a "
+    "map, .npy for the centers, or .sql for a query that labels rows. May be a URL.",
 )
+@click.option("--dialect", metavar="NAME", help="For .sql: duckdb (default), postgres, sqlite, bigquery, ...")
+@click.option("--table", metavar="NAME", help="For .sql: the table to label. Default: the input file's name.")
 @_row_flags
 @running_options
 @storage_flag
@@ -114,7 +122,7 @@ def export(
     storage_options: dict[str, Any] | None,
     **flags: Any,
 ) -> None:
-    """Write the rows of a run's input, each with its cluster, or write its centers."""
+    """Write the rows of a run's input, each with its cluster, or write its centers or its SQL."""
     from dclust.pipeline.export import Export, Request
 
     folder = Location.of(run, storage_options)

@@ -79,11 +79,12 @@ def _name_table(
     sizes: list[int], names: list[str], own: dict[int, str], given: dict[int, str]
 ) -> Iterator[str]:
     """Yield a line for each cluster. After a change to some of many, only those are listed."""
-    width = max(len(f"{sum(sizes):,}"), 4)
+    total = sum(sizes) or 1
+    width = max(len(f"{total:,}"), 4)
     yield f"cluster  {'rows':>{width}}   share  name"
     for cluster in sorted(given) if given and len(sizes) > MAX_LINES else range(len(sizes)):
         shown = wording.name(names[cluster], 200) + "  (automatic)" * (cluster not in own)
-        yield f"{cluster:>7}  {sizes[cluster]:>{width},}  {sizes[cluster] / max(sum(sizes), 1):>6.1%}  {shown}"
+        yield f"{cluster:>7}  {sizes[cluster]:>{width},}  {sizes[cluster] / total:>6.1%}  {shown}"
 
 
 @click.command()

@@ -13,7 +13,7 @@ from dclust.report.findings import SCALES, SIGNS
 from dclust.report.grids import GridTable, grid_tables
 from dclust.report.names import MAX_LENGTH, names_in
 from dclust.report.profiles import described_heat
-from dclust.wording import counted, entities, headline, heat_label, heat_texts, series
+from dclust.wording import counted, entities, headline, heat_label, heat_texts, percent, series
 from dclust.wording import name as short_name
 
 if TYPE_CHECKING:
@@ -52,8 +52,28 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
     lines += [line for grid in grid_tables(summary) for line in _grid(grid)]
     if last.get("grid"):
         lines.append(f"The result is the last step, {name}; the others are in {out / STEPS}")
-    lines += ["", *_clusters(out), "", _where_written(out)]
+    lines += ["", *_clusters(out), *_moves(summary.get("like")), "", _where_written(out)]
     return "\n".join(lines)
+
+
+def _moves(like: dict[str, Any] | None) -> list[str]:
+    """Return the lines on how rows have moved since the run that this one continues, if there is one."""
+    if not like:
+        return []
+    stayed, total = like["n_stayed"], like["n_compared"]
+    lines = [
+        f"{stayed:,} of {counted(total, 'row')} ({percent(stayed / (total or 1))}) stay in the cluster that "
+        f"{like['run']} gives them"
+    ]
+    for each in like["clusters"]:
+        if each["earlier"] != each["cluster"] and len(lines) <= MAX_CLUSTERS:
+            origin = "is new" if each["earlier"] is None else f"continues its cluster {each['earlier']}"
+            lines.append(f"Cluster {each['cluster']} {origin}")
+    if moves := [f"{move['rows']:,} from {move['from']} to {move['to']}" for move in like["moves"][:5]]:
+        lines.append(f"The largest moves: {series(moves)}")
+    if like["dropped_names"]:
+        lines.append(f"No cluster continues {series(list(map(repr, like['dropped_names'])))}")
+    return ["", *lines]
 
 
 def _grid(grid: GridTable) -> list[str]:

@@ -157,11 +157,15 @@ def _header(given: Any) -> int | Literal["none"] | None:
     return int(word)
 
 
+class UnknownNameError(InputError):
+    """A name that the user gave is not among the known ones, such as the columns of the input."""
+
+
 def no_such(kind: str, name: str, known: list[str], place: str) -> InputError:
     """Return the error for a name that the input lacks, which suggests the nearest name that it has."""
     nearest = get_close_matches(name, known, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed(known)}"
-    return InputError(f"{place}: there is no {kind} {name!r}; {remedy}")
+    return UnknownNameError(f"{place}: there is no {kind} {name!r}; {remedy}")
 
 
 def listed(names: list[str], limit: int = 8) -> str:

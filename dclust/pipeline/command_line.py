@@ -34,6 +34,7 @@ def command_to_repeat(definition: Definition, out: str) -> str:
     if len(steps) == 1 and _fits_flags(definition):
         flags = [*_step_flags(steps[0], definition), *flags]
         flags += ["--describe", _names(definition.describe)] if definition.describe else []
+        flags += ["--like", _path(str(definition.like))] if definition.like else []
         return command_line("fit", definition.sources, flags, definition.options, out, reminder)
     keys = {
         "input": {"path": list(map(without_secrets, definition.sources)), **definition.options.to_json()},
@@ -127,7 +128,7 @@ def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
 
 def _reading_flags(options: ReadOptions) -> Iterator[str]:
     """Yield the flags that give these options for reading."""
-    for key, value in replace(options, dates=None).to_json().items():  # the transforms ask for those
+    for key, value in replace(options, dates=None, earlier=None).to_json().items():  # no flag sets those
         if key in ("columns", "ignore", "feature_dims", "categorical"):
             value = _names(value)
         elif key == "delimiter":

@@ -21,7 +21,7 @@ from dclust.base.estimator import Estimator
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
-from dclust.data.views import NoColumns
+from dclust.data.views import NoColumns, slice_of
 from dclust.engine.block import AnyArray, Table
 from dclust.engine.grid import Grid
 from dclust.engine.progress import current_progress
@@ -164,9 +164,10 @@ class Export:
 
     @cached_property
     def names(self) -> tuple[str | None, ...]:
-        """The name of each cluster, or () if the run has none."""
-        names = read_names(self.run)
-        return tuple(map(names.get, range(self.estimator.get_model().n_clusters_))) if names else ()
+        """The name of each cluster as the report shows it, or () if the user has named none."""
+        from dclust.pipeline.reports import cluster_names
+
+        return tuple(cluster_names(self.run)) if read_names(self.run) else ()
 
     @cached_property
     def dataset(self) -> Dataset:
@@ -425,11 +426,38 @@ def _centers(export: Export, path: Path) -> None:
         np.save(file, np.ascontiguousarray(centers))
 
 
+def _workbook(export: Export, path: Path) -> None:
+    """Write the rows and the profiles. Those are the fit's, so new rows get counts of their own."""
+    from dclust.io.workbook import check_workbook, write_workbook
+    from dclust.pipeline.reports import profile_table
+
+    check_workbook(export.n_rows, place := str(export.request.out))
+    profiles, rows = profile_table(export.run), export.rows()
+    if export.labels is None:
+        labels = slice_of(rows.results[LABEL], 0, export.n_rows)
+        profiles = profiles.with_new_sizes(np.bincount(labels + 1, minlength=len(profiles.rows))[1:].tolist())
+    write_workbook(path, place, rows.tables(typed=True), profiles)
+
+
+def _sql(export: Export, path: Path) -> None:
+    from dclust.sql.scoring import to_sql
+
+    request, recipe = export.request, export.summary["input"] if export.summary else export.dataset.recipe
+    stems = [Location.of(file).name.partition(".")[0] for file in recorded_files(recipe)]
+    table = (
+        (stems[0] if len(stems) == 1 and stems[0] else "input") if request.table is None else request.table
+    )
+    dialect, na = request.dialect or "duckdb", recipe.get("options", {}).get("na") or ()
+    path.write_bytes(f"{to_sql(export.estimator.get_model(), dialect, table, export.names, na)}\n".encode())
+
+
 _FLAGS_OF_SHARDS = ("keep", "add", "partition_by")
 FORMATS = {
     ".csv": Format(_csv, ("keep", "add")),
     ".parquet": Format(_parquet, ("keep", "add")),
     ".zarr": Format(_zarr, ("add",)),
     ".nc": Format(_map, ("add",)),
+    ".xlsx": Format(_workbook, ("keep", "add")),
     ".npy": Format(_centers, holds_rows=False),
+    ".sql": Format(_sql, ("dialect", "table"), holds_rows=False),
 }

@@ -21,8 +21,9 @@ from dclust.base.estimator import Estimator
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.data.views import NoColumns, as_column
-from dclust.engine.block import Array, Block, StoredArray, Table
+from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
+from dclust.engine.per_row import ColumnLabels, StoredLabels
 from dclust.engine.progress import NO_PROGRESS, reporting_to
 from dclust.engine.reduction import Fused, Reduction
 from dclust.errors import DclustWarning, InputError
@@ -248,20 +249,10 @@ def _gather_data(
     """Return the report data of a finished run: from its input if that is given, or else from its model."""
     if dataset is None or estimator.get_model().matrix:
         return data_of_model(estimator.get_model())
-    labels = _StoredLabels(stored_rows(folder / LABELS, dataset.n_rows))
+    labels = StoredLabels(stored_rows(folder / LABELS, dataset.n_rows))
     return _report_data(
         estimator, profile_again(estimator, dataset, labels, described)[1], dataset, described
     )
-
-
-@dataclass(frozen=True)
-class _StoredLabels:
-    """A function that labels a block by reading the run's `labels.zarr`."""
-
-    labels: StoredArray
-
-    def __call__(self, block: Block) -> Array:
-        return self.labels.read(block.start, block.start + len(block))
 
 
 def _report_data(
@@ -308,7 +299,7 @@ def _compare_steps(folder: Location, summary: dict[str, Any]) -> dict[str, Any]:
     )
     confidences: Any = NoColumns((summary["n_rows"], 0), codes.chunk_rows)
     reductions: list[Reduction[Any, Any]] = [
-        CrossTabulation(_StepLabels(a), _StepLabels(b)) for a, b in pairs
+        CrossTabulation(ColumnLabels(a), ColumnLabels(b)) for a, b in pairs
     ]
     if has_confidence:
         confidences = as_column(stored_rows(folder / CONFIDENCE, summary["n_rows"]))
@@ -330,16 +321,6 @@ def _rand_matrix(
     for (first, second), table in zip(pairs, tables, strict=True):
         matrix[first][second] = matrix[second][first] = adjusted_rand(table) if table.n > 1 else None
     return matrix
-
-
-@dataclass(frozen=True)
-class _StepLabels:
-    """A function that returns one step's labels from a block that has a column for each step."""
-
-    position: int
-
-    def __call__(self, block: Block) -> Array:
-        return block.categorical[:, self.position]
 
 
 @dataclass(frozen=True)

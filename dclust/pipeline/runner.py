@@ -46,6 +46,7 @@ from dclust.io.column_encoding import FitInput
 from dclust.io.matrices import MatrixDataset
 from dclust.io.parsed import parsed_file_snapshots
 from dclust.pipeline.dry_run import check_memory
+from dclust.pipeline.like import Continuation, EarlierRun
 from dclust.pipeline.reports import Reporter
 from dclust.pipeline.results import means_as_read, save_fit, score_partition, summary_of, write_rows
 from dclust.pipeline.run_exports import checked_exports, write_exports
@@ -60,8 +61,9 @@ def run_definition(
     if cluster != "threads":  # the schemas of configs are slow to load
         check_cluster(cluster)
     reporter = Reporter(definition.report, definition.hide_rows, definition.describe)
+    earlier = definition.like and EarlierRun.of(definition.like)
     with reporter.warning_of_failures(), settings(memory=definition.memory), run:
-        dataset = definition.open_input()
+        dataset = earlier.open_input(definition) if earlier else definition.open_input()
         run.refuse_overwriting_input(dataset.recipe)
         reporter.open(dataset, definition.options.storage_options)
         on_open(dataset)
@@ -69,7 +71,12 @@ def run_definition(
         estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
         exports = checked_exports(definition, dataset, run.folder, run.overwrite)
 
-        if (summary := run.claim(_identity(definition, dataset, estimators))) is not None:
+        identity = _identity(definition, dataset, estimators)
+        if earlier:
+            earlier.pass_on_preparation(estimators[definition.steps[0].name], dataset.schema)
+            identity["steps"] = _digest([identity["steps"], earlier.fingerprint()])
+
+        if (summary := run.claim(identity)) is not None:
             # The run is finished already. Its report is written again, since it may now have to hide rows.
             reporter.write(run.folder, run.folder, summary, dataset)
             if exports:
@@ -80,6 +87,8 @@ def run_definition(
 
         runner, n_passes = Runner(run, dataset, reporter, definition.steps, estimators), 0
         with running_on(cluster, inputs=_input_locations(dataset, definition), output=run.staging):
+            if earlier:
+                runner, n_passes = replace(runner, continuation=earlier.continuation(dataset, run.staging)), 1
             for stage in stages_of(definition.steps):
                 for step in stage:
                     if step.of:  # a consensus is built from the saved models of earlier steps
@@ -156,6 +165,7 @@ class Runner:
     reporter: Reporter
     steps: Sequence[Step]  # the last one is the result
     estimators: dict[str, Estimator[Any]]  # by the name of their step
+    continuation: Continuation | None = None  # with --like
 
     @classmethod
     def of_estimator(
@@ -185,7 +195,8 @@ class Runner:
         ):
 
             def plan(step: Step, estimator: Estimator[Any], data: FitInput) -> Plan[_StepResult]:
-                fit = yield from estimator.plan(data)
+                like = self.continuation
+                fit = yield from like.plan(estimator, data) if like else estimator.plan(data)
                 # The last passes do more for a report, and a resumed run may choose otherwise about that.
                 checkpoints.branch("-profiled" if any(map(self._is_reported, steps)) else "")
                 statistics = estimator.plan_statistics(fit)
@@ -250,6 +261,8 @@ class Runner:
         summary = summary_of(self.dataset, results, n_passes, command)
         summary |= {"describe": list(self.reporter.describe)} if self.reporter.describe else {}
         link_staged(self._folder_of(self.steps[-1]), self.run.staging, but=STEP)
+        if self.continuation:
+            summary["like"] = self.continuation.conclude(self.run.staging, summary["n_clusters"])
         self.reporter.write(self.run.staging, self.run.folder, summary, self.dataset)
         return summary
 

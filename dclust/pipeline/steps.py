@@ -118,6 +118,7 @@ class Definition:
     hide_rows: bool = False
     file: str | None = None  # the pipeline file, if there is one
     describe: tuple[str, ...] = ()  # columns that are left out of the fit, and describe its clusters
+    like: Location | None = None  # the earlier run that the only step continues
     exports: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the fields of each one's `Request`
 
     @property

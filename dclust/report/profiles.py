@@ -192,6 +192,18 @@ class ProfileTable(NamedTuple):
     kinds: list[str]  # of each column: "text", "count", "percent" (a fraction), "number" or "date"
     rows: list[list[Any]]
 
+    def with_new_sizes(self, sizes: Sequence[int]) -> "ProfileTable":
+        """Return the table with the counts of other rows, which the model has labeled, before the fit's."""
+        counts = [*sizes, sum(sizes)]
+        return ProfileTable(
+            [*self.header[:4], "rows in the fit", "share in the fit", *self.header[4:]],
+            [*self.kinds[:4], *self.kinds[2:]],
+            [
+                [*row[:2], count, count / (counts[-1] or 1), *row[2:]]
+                for row, count in zip(self.rows, counts, strict=True)
+            ],
+        )
+
 
 def table_of(data: Record, names: Sequence[str]) -> ProfileTable:
     """Return the profiles of the report data as a table, with these names for the clusters."""

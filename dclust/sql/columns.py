@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
-from sqlglot import exp
+from sqlglot import Dialect, exp
 
 from dclust.data.dataset import Schema
 from dclust.io.text import TRUTH_DIGITS, Missing, category_key, codes_among
@@ -53,12 +53,13 @@ def _cells(query: Query, schema: Schema) -> dict[str, Sql]:
     """Return the cell of each numeric column. Columns v[0], v[1] and so on are the items of an array."""
     items = {name: found for name in schema.numeric if (found := _ITEM.fullmatch(name))}
     lengths = Counter(found[1] for found in items.values())
-    return {
-        name: exp.Bracket(this=query.cell(items[name][1]), expressions=[whole(int(items[name][2]))])
-        if name in items and lengths[items[name][1]] > 1 and query.dialect not in _WITHOUT_ARRAYS
-        else query.cell(name)
-        for name in schema.numeric
-    }
+    cells = {name: query.cell(name) for name in schema.numeric}
+    for name, found in items.items() if query.dialect not in _WITHOUT_ARRAYS else ():
+        if lengths[found[1]] > 1:
+            first = Dialect.get_or_raise(query.dialect).INDEX_OFFSET
+            position = whole(int(found[2]) + first)
+            cells[name] = exp.Bracket(this=query.cell(found[1]), expressions=[position], offset=first)
+    return cells
 
 
 def _double(query: Query, cell: Sql, is_binary: bool) -> Sql:
