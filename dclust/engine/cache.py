@@ -13,6 +13,8 @@ from typing import Any, Self
 
 from numpy.typing import NDArray
 
+from dclust.engine.row_groups import drop_readers
+
 
 @dataclass
 class Total:
@@ -92,6 +94,7 @@ def release(executor: str) -> None:
     """Free all that this process has cached for an executor."""
     _released.append(executor)
     _stores.pop(executor, None)
+    drop_readers()
 
 
 @dataclass(frozen=True)

@@ -168,6 +168,10 @@ class Cluster:
                 if isinstance(node, DataNode) and isinstance(node.value, Pass):
                     self.release(node.value.executor)
 
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        answers = retried(self.client, lambda: self.client.run(question, *arguments, on_error="ignore"))
+        return list(answers.values())
+
     def release(self, executor: str) -> None:
         if self.client.status == "running":  # a cluster that is gone has nothing left to free
             with suppress(OSError, RuntimeError, CancelledError):

@@ -7,7 +7,9 @@
 import math
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import dask.config
@@ -52,6 +54,9 @@ class Scheduler(Protocol):
 
         `pins` names the worker to run some tasks on. `on_done` is called for each watched task that ends.
         """
+
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Call a function once in each process that may run on another machine, and return the answers."""
 
     def release(self, executor: str) -> None:
         """Free the block caches of an executor in all processes."""
@@ -98,6 +103,9 @@ class Local:
         keys = set(watched)
         hooks = (None, None, None, lambda key, *_: on_done(key) if key in keys else None, None)
         return self.get(graph, root, callbacks=[hooks], **size)
+
+    def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return []
 
     def release(self, executor: str) -> None:
         release(executor)
@@ -151,6 +159,25 @@ def current_scheduler(table: Table | None = None) -> Scheduler:
             "client (a fork cannot use its parent's); connect one, or pass an array that is not persisted"
         )
     return local
+
+
+_start_workers: ContextVar[Callable[[], object]] = ContextVar("start_workers", default=lambda: None)
+
+
+@contextmanager
+def workers_started_by(start: Callable[[], object]) -> Iterator[None]:
+    """Make `scheduler_for_opening` call `start` inside the `with` block. It must be safe to call again."""
+    token = _start_workers.set(start)
+    try:
+        yield
+    finally:
+        _start_workers.reset(token)
+
+
+def scheduler_for_opening() -> Scheduler:
+    """Return the scheduler for the work of opening an input. Workers that were put off are started."""
+    _start_workers.get()()
+    return current_scheduler()
 
 
 def _is_persisted(table: Table) -> bool:

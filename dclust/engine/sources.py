@@ -7,7 +7,7 @@ into blocks, so that its own graph becomes part of the pass.
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dask.task_spec import Task, TaskRef
@@ -18,6 +18,7 @@ from dclust.errors import InputError
 from dclust.files.faults import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 
 TaskGraph = dict[Any, Any]
+Result = TypeVar("Result")
 
 
 def is_lazy(array: AnyArray) -> bool:
@@ -59,7 +60,12 @@ def check_lengths(table: Table) -> None:
 
 
 def read_with_retries(array: StoredArray, start: int, stop: int) -> Array:
-    """Read rows, and try again after a failure, as remote stores have now and then.
+    """Read a range of rows, and try again after a failure."""
+    return with_retries(lambda: array.read(start, stop))
+
+
+def with_retries(read: Callable[[], Result]) -> Result:
+    """Read something, and try again after a failure, as remote stores have now and then.
 
     A fault that is not of the connection or the disk gets fewer attempts.
     """
@@ -71,7 +77,7 @@ def read_with_retries(array: StoredArray, start: int, stop: int) -> Array:
             return MAX_ATTEMPTS
         return 3 if isinstance(error, InputError) else 1
 
-    return retry(lambda: array.read(start, stop), attempts_for)
+    return retry(read, attempts_for)
 
 
 def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:

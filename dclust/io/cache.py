@@ -28,7 +28,7 @@ from dclust.errors import DclustWarning, InputError
 from dclust.files.locations import NO_ROOM, Location, digest
 
 DEFAULT_SIZE = "20GiB"
-_MAX_ENTRIES = 200
+MAX_ENTRIES = 200
 _NAME = re.compile(r"(?P<subject>[0-9a-f]{24}|scratch)-[0-9a-f]{24}")
 _LEASE, _CHECKSUM = "lease", "checksum"
 
@@ -101,6 +101,11 @@ def scratch_entry(build: Build) -> CacheEntry:
     built = _built(build)
     weakref.finalize(built, _delete, built.folder)
     return built
+
+
+def lease_of(entry: CacheEntry) -> Location:
+    """Return a file that every entry has, by which to try whether another machine sees the cache."""
+    return Location.of(entry.folder / _LEASE)
 
 
 def downloaded(location: Location) -> tuple[Location, CacheEntry]:
@@ -181,7 +186,7 @@ def _clean_up(root: Path, newest: str = "") -> None:
                     lease = folder / _LEASE
                     size = int(text) if (text := lease.read_bytes()[:20]).isdigit() else 0
                     entries.append((lease.stat().st_mtime, size, name["subject"], folder))
-    room = _size_limit()
+    room = size_limit()
     for rank, (used, size, subject, folder) in enumerate(sorted(entries, reverse=True)):
         # A new scratch folder is not locked in the instant after it is made.
         abandoned = subject == "scratch" and time.time() - used > 60
@@ -189,7 +194,7 @@ def _clean_up(root: Path, newest: str = "") -> None:
         surplus = (
             subject != "scratch"
             and folder.name != newest
-            and (outdated or size > room or rank >= _MAX_ENTRIES)
+            and (outdated or size > room or rank >= MAX_ENTRIES)
         )
         if not ((abandoned or surplus) and _evict(folder)):
             room -= size
@@ -221,7 +226,8 @@ def _delete(folder: Path) -> None:
         shutil.rmtree(folder.rename(folder.with_name(f"scratch-{secrets.token_hex(12)}")), ignore_errors=True)
 
 
-def _size_limit() -> int:
+def size_limit() -> int:
+    """Return the bytes past which entries are deleted."""
     given = os.environ.get("DCLUST_CACHE_SIZE") or DEFAULT_SIZE
     try:
         return parse_bytes(given)
@@ -230,8 +236,12 @@ def _size_limit() -> int:
 
 
 def cache_folder() -> Path:
-    """Return the folder of the cache, or a temporary one if that cannot be written."""
-    chosen = os.environ.get("DCLUST_CACHE")
+    """Return the folder of the cache, or a temporary one if that cannot be written.
+
+    A cache at a URL holds only parsed tables (see `remote_cache`), so downloads then go to the usual folder.
+    """
+    given = Location.of(os.environ.get("DCLUST_CACHE") or ".")
+    chosen = given.url if os.environ.get("DCLUST_CACHE") and not given.is_url else None
     try:
         folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dclust"))
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)

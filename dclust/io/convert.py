@@ -16,6 +16,7 @@ from dclust.engine.progress import current_progress
 from dclust.files.atomic import replacing
 from dclust.files.faults import ChangeCheck
 from dclust.files.guard import AnyPath, check_output, recorded_files
+from dclust.files.locations import Location
 from dclust.io.tables.batch import part_rows
 from dclust.io.tables.store import Contents, EncodedRows, write_store
 
@@ -81,7 +82,11 @@ def write_converted(dataset: Dataset, out: AnyPath, overwrite: bool = False) -> 
     current_progress().begin(f"Writing {out}", table.n_rows)
     with replacing(path) as partial, ChangeCheck(table):
         write_store(
-            partial, contents, _rows(dataset), compress=True, dtype=table.numeric.dtype.newbyteorder("=")
+            Location.of(partial),
+            contents,
+            _rows(dataset),
+            compress=True,
+            dtype=table.numeric.dtype.newbyteorder("="),
         )
 
 

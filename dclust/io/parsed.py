@@ -10,6 +10,7 @@ from dclust.files.locations import Location
 
 if TYPE_CHECKING:  # the table readers import Arrow, which a fit on an array does not need
     from dclust.io.tables.batch import TableSource
+    from dclust.io.tables.in_place import SourceColumns
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -20,6 +21,7 @@ class ParsedDataset(Dataset):
     files: tuple[Location, ...] = ()
     source: "TableSource | None" = None  # the reader of an input that is not files
     frame: Any = None  # the pandas or Dask frame that `source` reads, if it reads one
+    source_columns: "SourceColumns | None" = None  # of Parquet files that are read in place
     stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
 
 
@@ -27,8 +29,9 @@ def parsed_file_snapshots(dataset: Dataset, remedy: str) -> tuple[Snapshot, ...]
     """Return snapshots of the files that a dataset was parsed from, as they were then.
 
     Its table holds none of these, because passes read only the parsed copy. `remedy` ends their messages.
+    Files that are read in place are left to the snapshot that their table has.
     """
-    files = dataset.files if isinstance(dataset, ParsedDataset) else ()
+    files = dataset.files if isinstance(dataset, ParsedDataset) and not dataset.source_columns else ()
     return tuple(
         Snapshot(file.state, recorded["fingerprint"], f"{file}: it changed after it was read; {remedy}")
         for file, recorded in zip(files, dataset.recipe.get("files", ()), strict=False)

@@ -19,7 +19,7 @@ with atheris.instrument_imports(include=["dclust.io"]):
     from dclust.io.formats.streams import Payload
     from dclust.io.tables.batch import Batch, Header, TableSource
     from dclust.io.tables.open import read_table
-    from dclust.io.tables.scan import Spill
+    from dclust.io.tables.spill import Spill
 
 # Patterns run outside Python, where the fuzzer sees no coverage, so most bytes stand for a telling token.
 DIGITS = ["0", "1", "7", "12", "123", "1.5", "2,5", "1.234", "1,234", "9" * 30, "e5", "e-400", "e999", "D+01"]

@@ -7,7 +7,7 @@ where the quotes are irregular or the rows differ in width.
 
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, islice, pairwise
@@ -19,6 +19,8 @@ from pyarrow import csv as pyarrow_csv
 
 from dclust.data.options import WHITESPACE, quoted
 from dclust.errors import InputError
+from dclust.files.faults import UnreachableError
+from dclust.io.formats.byte_ranges import ByteRange, RangeSurvey, even_ranges, safe_ranges, survey
 from dclust.io.formats.dialect import (
     Dialect,
     TextBlock,
@@ -44,6 +46,7 @@ from dclust.io.tables.batch import (
     Cells,
     Part,
     ReadRequest,
+    Segment,
     check_width,
     line_too_long,
     part_bytes,
@@ -75,20 +78,61 @@ class TextSource(FileSource):
         """Yield a function that returns the header alone, and then one that parses each block of rows."""
         self.details["format"] = "text"
         size = part_bytes(1)
-        chunks = as_utf8(self.payload.chunks(size, request.advance), self)
+        start, stop, line = request.span or ByteRange(0, None, 1)
+        is_whole = request.span is None
+        stored = (
+            self.payload.chunks(size, request.advance) if is_whole else self.payload.range_of(0, stop, size)
+        )
+        chunks = as_utf8(stored, self)
         head = self._head(chunks)
         dialect, layout = self._detect(head, request)
-        body = chain([head[_offset_of_line(head, layout.first_line) :]], chunks)
+        if start:  # the first lines were needed only for the dialect and the header
+            body = as_utf8(self.payload.range_of(start, stop, size), self, line)
+        else:
+            body, line = chain([head[_offset_of_line(head, layout.first_line) :]], chunks), layout.first_line
         regrouped = _at_least(body, part_bytes(layout.width) - size // 2)
         if not layout.width:
             if any(chunk.strip(_BLANK) for chunk in regrouped):
                 raise InputError(f"{self.place}: it starts with a great many empty rows; remove them")
             return
         yield partial(_header_only, layout)
-        blocks = text_blocks(regrouped, dialect, layout.first_line, self.place)
-        for block in with_long_last_block(blocks, MAX_NOTE_BYTES):
+        blocks = text_blocks(regrouped, dialect, line, self.place)
+        if stop is None:
+            blocks = with_long_last_block(blocks, MAX_NOTE_BYTES)
+        else:  # notes and totals are looked for only at the end of the file
+            blocks = (replace(block, last=False) for block in blocks)
+        for block in blocks:
             block = self._without_notes(block, dialect, layout) if block.last else block
             yield _Parser(block, dialect, layout, self.place).parse
+
+    def surveys(self, worth_cutting: int) -> list[Callable[[], Any]]:
+        """Return a task for each range of a large file, which counts the lines and the quotes in it."""
+        if self.size < worth_cutting or self.payload.compression or self.payload.member:
+            return []
+        return [partial(self._survey, *bounds) for bounds in even_ranges(self.size)]
+
+    def _survey(self, start: int, stop: int | None) -> RangeSurvey | None:
+        """Survey one range, or return None at a fault, which the reading will meet in its turn."""
+        try:
+            head = self._head(as_utf8(self.payload.range_of(0, None, part_bytes(1)), self.copy()))
+            dialect, _, _ = self._dialect(head)
+            return survey(self.payload, start, stop, dialect, self.options.encoding)
+        except UnreachableError:
+            raise
+        except InputError:
+            return None
+
+    def segments(self, file: int, findings: list[Any]) -> list[Segment]:
+        """Cut the file where its surveys prove that a row begins."""
+        spans = safe_ranges(findings, self._head_lines)
+        if len(spans) == 1:
+            return super().segments(file, findings)
+        return [Segment(file, span, (span.stop or self.size) - span.start) for span in spans]
+
+    @property
+    def _head_lines(self) -> int:
+        """The least number of lines from which the dialect and the header are found."""
+        return 4 + (self.options.header if isinstance(self.options.header, int) else 0)
 
     def _without_notes(self, block: TextBlock, dialect: Dialect, layout: Layout) -> TextBlock:
         """Return the last block without the notes below the table."""
@@ -101,16 +145,17 @@ class TextSource(FileSource):
 
     def _head(self, chunks: Iterator[bytes]) -> bytes:
         """Take enough chunks from the start of the text to find its dialect and its header."""
-        wanted = 4 + (self.options.header if isinstance(self.options.header, int) else 0)
         head = b""
         for chunk in chunks:
             head += chunk
-            if (len(head) > _SAMPLE_BYTES and count_lines(head) > wanted) or len(head) > MAX_LINE_BYTES:
+            if (len(head) > _SAMPLE_BYTES and count_lines(head) > self._head_lines) or len(
+                head
+            ) > MAX_LINE_BYTES:
                 break
         return head
 
-    def _detect(self, head: bytes, request: ReadRequest) -> tuple[Dialect, Layout]:
-        """Find the dialect and the layout, and record them for `inspect` and in notices."""
+    def _dialect(self, head: bytes) -> tuple[Dialect, bytes, int]:
+        """Return the dialect, the sample of lines that it was found from, and the number of the first."""
         options = self.options
         line = options.header if isinstance(options.header, int) else 1
         delimiter = options.delimiter
@@ -118,9 +163,13 @@ class TextSource(FileSource):
         if line == 1 and (hint := re.match(rb'"?sep=([^\w\r\n"])"?[,;\t]*(?:\r|\n)', head)):
             delimiter, line = delimiter or hint[1].decode(), 2
         sample = self._sample(head[_offset_of_line(head, line) :], line)
-        dialect = detect_dialect(sample, delimiter, options.hints.delimiter, options.decimal)
+        return detect_dialect(sample, delimiter, options.hints.delimiter, options.decimal), sample, line
+
+    def _detect(self, head: bytes, request: ReadRequest) -> tuple[Dialect, Layout]:
+        """Find the dialect and the layout, and record them for `inspect` and in notices."""
+        dialect, sample, line = self._dialect(head)
         rows = list(islice((row for row in dialect.rows(sample, line) if row.filled), SAMPLE_ROWS))
-        layout = find_layout(rows, options, request.expected, self.place)
+        layout = find_layout(rows, self.options, request.expected, self.place)
         self._delimiter = dialect.delimiter
         self.details["delimiter"] = "whitespace" if dialect.delimiter == WHITESPACE else dialect.delimiter
         layout.report_to(self)

@@ -4,6 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
@@ -13,9 +14,14 @@ from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.formats.statistics_files import StatisticsSource, statistics_format
 from dclust.io.formats.streams import FileSource, Payload, damaged_archive, wide_encoding
-from dclust.io.listing import data_files
+from dclust.io.listing import data_files, is_named_as_table
 from dclust.io.other_formats import refuse_other_archive, refuse_other_format
 from dclust.io.tables.batch import Part, ReadRequest, TableSource
+
+if TYPE_CHECKING:
+    from dclust.io.formats.parquet import ParquetSource
+
+Source = TypeVar("Source", bound=FileSource)
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz"}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -44,11 +50,31 @@ def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
         source.size = whole.location.size() // max(len(members), 1)
         if packed := "zip" if payload.member else compression:
             source.details["compression"] = packed
-        if location.partition is not None:
-            source.partition = {name: pa.scalar(value, pa.string()) for name, value in location.partition}
-            source.open_ended = True  # a Delta table's older files lack the columns that were added later
-        sources.append(source)
+        sources.append(_in_partition(source, location))
     return sources
+
+
+def parquet_source(location: Location, options: ReadOptions) -> "ParquetSource | None":
+    """Return the reader of a Parquet file that can be read where it lies, or None for any other file.
+
+    A file's name is trusted, since a look at each of a table's many parts would be slow.
+    """
+    from dclust.io.formats.parquet import MARK, ParquetSource
+
+    is_named = location.suffix in (".parquet", ".pq")
+    if not is_named and (location.is_web or is_named_as_table(location) or location.head(len(MARK)) != MARK):
+        return None
+    if not location.can_seek():
+        return None
+    return _in_partition(ParquetSource(str(location), options, Payload(location)), location)
+
+
+def _in_partition(source: Source, location: Location) -> Source:
+    """Give a source the values of the partition columns that a Delta table's log has for its file."""
+    if location.partition is not None:
+        source.partition = {name: pa.scalar(value, pa.string()) for name, value in location.partition}
+        source.open_ended = True  # a Delta table's older files lack the columns that were added later
+    return source
 
 
 def _downloaded(location: Location) -> Payload:

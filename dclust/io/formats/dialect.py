@@ -16,6 +16,7 @@ from itertools import islice
 import numpy as np
 
 from dclust.data.options import WHITESPACE
+from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.formats.header_names import JUDGED_COLUMNS, SAMPLE_ROWS, Row, end_of_numbers
 from dclust.io.formats.layout import (
@@ -41,6 +42,22 @@ class Dialect:
 
     delimiter: str
     quote: str = '"'
+
+    @property
+    def edges(self) -> bytes:
+        """The characters that may stand between two cells."""
+        return b" \t" if self.delimiter == WHITESPACE else self.delimiter.encode()
+
+    def are_regular(self, raw: Array, quotes: Array, *, inside: bool = False) -> bool:
+        """Tell whether the quotes at these offsets in whole lines open and close as RFC 4180 says.
+
+        `inside` says that the lines begin within a quoted cell.
+        """
+        opening, closing = quotes[inside::2], quotes[not inside :: 2]
+        may_adjoin = np.zeros(256, bool)
+        may_adjoin[list(self.edges + self.quote.encode() + b"\r\n")] = True
+        before, after = raw[opening[opening > 0] - 1], raw[closing[closing < len(raw) - 1] + 1]
+        return bool(may_adjoin[before].all() and may_adjoin[after].all())
 
     def squeezed(self, data: bytes) -> bytes:
         """Return whitespace-separated text with one space between cells and none around a line.
@@ -273,16 +290,10 @@ def _whole_rows(data: bytes, dialect: Dialect, line: int, place: str) -> tuple[i
     quote = dialect.quote.encode()
     if quote not in data:
         return len(data), True
-    edges = b" \t" if dialect.delimiter == WHITESPACE else dialect.delimiter.encode()
     raw = np.frombuffer(data, np.uint8)
     quotes = np.flatnonzero(raw == quote[0])
-    opening, closing = quotes[::2], quotes[1::2]
-    may_adjoin = np.zeros(256, bool)
-    may_adjoin[list(edges + quote + b"\r\n")] = True
-    before, after = raw[opening[opening > 0] - 1], raw[closing[closing < len(raw) - 1] + 1]
-    regular = bool(may_adjoin[before].all() and may_adjoin[after].all())
-    if not regular:
-        quotes = np.array(_true_quotes(data, quote, edges, line, place), np.int64)
+    if not (regular := dialect.are_regular(raw, quotes)):
+        quotes = np.array(_true_quotes(data, quote, dialect.edges, line, place), np.int64)
     end = len(data)
     while (inside := int(np.searchsorted(quotes, end))) % 2:
         end = last_line_end(data, int(quotes[inside - 1]))

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,7 @@ import pyarrow as pa
 from dclust.data.options import quoted
 from dclust.errors import InputError
 from dclust.files.locations import Location
+from dclust.io.formats.remote_ranges import RemoteRanges
 from dclust.io.tables.batch import MAX_LINE_BYTES, TableSource, line_too_long
 
 _UNPACKERS: dict[str, Callable[[IO[bytes]], Any]] = {
@@ -77,8 +78,25 @@ class Payload:
 
     def head(self, size: int) -> bytes:
         """Return the first `size` decompressed bytes."""
-        with self.open() as stream:
+        with self._in_ranges(0, None, 0) as file, self._unpacked(file) as stream:
             return stream.read(size)
+
+    def range_of(self, start: int, stop: int | None, size: int) -> Iterator[bytes]:
+        """Yield a range of an uncompressed file, cut where `chunks` of that size would be."""
+        with self._in_ranges(start, stop, size) as file:
+            file.seek(start)
+            while chunk := file.read(min(size - start % size, size if stop is None else stop - start)):
+                start += len(chunk)
+                yield chunk
+
+    def _in_ranges(self, start: int, stop: int | None, ahead: int) -> IO[bytes]:
+        """Open the stored file for reading a range, with little read-ahead if it is remote."""
+        if not self.location.is_url or self.location.is_web:
+            return self.location.open()
+        size = self.location.size()
+        file = RemoteRanges(self.location, size)
+        file.expect([(start, size if stop is None else stop)], ahead)
+        return cast(IO[bytes], file)
 
     def chunks(self, size: int, advance: Callable[[int], None]) -> Iterator[bytes]:
         """Yield the decompressed bytes in chunks, and report progress in bytes of the stored file."""
@@ -157,21 +175,26 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def as_utf8(chunks: Iterator[bytes], source: FileSource) -> Iterator[bytes]:
-    """Turn chunks of a source's bytes into chunks of whole UTF-8 lines, without a byte-order mark."""
+def as_utf8(chunks: Iterator[bytes], source: FileSource, line: int = 1) -> Iterator[bytes]:
+    """Turn chunks of a source's bytes into chunks of whole UTF-8 lines, without a byte-order mark.
+
+    They start at the line with this number. If that is not the first, all lines before it must be valid in
+    the file's encoding, since an earlier guess would bear on these.
+    """
     first = next(chunks, b"")
-    encoding = wide_encoding(first) or source.options.encoding
-    if marked := first.startswith(codecs.BOM_UTF8):
-        first, encoding = first.removeprefix(codecs.BOM_UTF8), None
+    start = first if line == 1 else source.payload.head(512)
+    encoding = wide_encoding(start) or source.options.encoding
+    if marked := start.startswith(codecs.BOM_UTF8):
+        first, encoding = first.removeprefix(codecs.BOM_UTF8) if line == 1 else first, None
     source.details["encoding"] = encoding or "utf-8"
     chunks = chain([first], chunks)
     if encoding:
-        return _whole_lines(_transcoded(chunks, encoding, source.place), source.place)
-    return _guessed(_whole_lines(chunks, source.place), source, marked=marked)
+        return whole_lines(_transcoded(chunks, encoding, source.place, line), source.place, line)
+    return _guessed(whole_lines(chunks, source.place, line), source, marked=marked)
 
 
-def _whole_lines(chunks: Iterator[bytes], place: str) -> Iterator[bytes]:
-    """Cut the chunks anew, so that each ends with a line."""
+def whole_lines(chunks: Iterator[bytes], place: str, line: int = 1) -> Iterator[bytes]:
+    """Cut the chunks anew, so that each ends with a line. `line` is the number of the first."""
     rest, started = b"", False
     for chunk in chunks:
         end = last_line_end(chunk, len(chunk))
@@ -180,16 +203,16 @@ def _whole_lines(chunks: Iterator[bytes], place: str) -> Iterator[bytes]:
             rest, started = chunk[end:], True
         elif len(rest := rest + chunk) > MAX_LINE_BYTES:
             if not started:
-                raise line_too_long(place, 1)
+                raise line_too_long(place, line)
             yield rest  # the reader knows the number of this line, and will refuse it
             rest = b""
     if rest:
         yield rest
 
 
-def _transcoded(chunks: Iterator[bytes], encoding: str, place: str) -> Iterator[bytes]:
+def _transcoded(chunks: Iterator[bytes], encoding: str, place: str, line: int) -> Iterator[bytes]:
     """Convert chunks from a known encoding to UTF-8."""
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    decoder = codecs.getincrementaldecoder(encoding)()
     for chunk in chain(chunks, [b""]):
         try:
             data = decoder.decode(chunk, final=not chunk).encode()
@@ -213,7 +236,7 @@ def _guessed(chunks: Iterator[bytes], source: FileSource, *, marked: bool) -> It
     """
     encoding = None
     for chunk in chunks:
-        if chunk.isascii() or (encoding in (None, "utf-8", _WESTERN) and _is_utf8(chunk)):
+        if chunk.isascii() or (encoding in (None, "utf-8", _WESTERN) and is_utf8(chunk)):
             yield chunk
             continue
         if encoding is None:
@@ -237,7 +260,8 @@ def _notice_of_guess(encoding: str, chunk: bytes) -> str:
     return f"it is UTF-8 with stray bytes, which are read as {_WESTERN}, as in {quoted(example)}; {remedy}"
 
 
-def _is_utf8(data: bytes) -> bool:
+def is_utf8(data: bytes) -> bool:
+    """Tell whether the bytes are valid UTF-8."""
     try:
         data.decode()
     except UnicodeDecodeError:
@@ -270,7 +294,7 @@ def _non_ascii_words(source: FileSource) -> bytes:
     The file is read anew from its start, since the evidence may lie far from the first stray byte.
     """
     words, size = [], 0
-    for chunk in _whole_lines(source.payload.chunks(2**20, lambda _: None), source.place):
+    for chunk in whole_lines(source.payload.chunks(2**20, lambda _: None), source.place):
         for word in () if chunk.isascii() else re.finditer(rb"[\x80-\xff][\x40-\xff ]*", chunk):
             before = chunk[max(word.start() - 1, 0) : word.start()]
             words.append(before * before.isalpha() + word[0])

@@ -34,10 +34,18 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 # Arrow types.
 
 
-class SparseVectorsError(InputError):
-    """A column holds Spark ML's sparse vectors. That is a fault only if the column is to be used."""
+class VectorsError(InputError):
+    """A column of lists cannot be split into columns. That is a fault only if the column is to be used."""
 
     column = ""
+
+
+class SparseVectorsError(VectorsError):
+    """A column holds Spark ML's sparse vectors."""
+
+
+class UnevenVectorsError(VectorsError):
+    """The lists in a column differ in length."""
 
 
 def plain_arrow(cells: Cells) -> Cells:
@@ -62,6 +70,11 @@ def plain_arrow(cells: Cells) -> Cells:
     if types.is_dictionary(kind) and types.is_string_view(kind.value_type):
         return pa.DictionaryArray.from_arrays(cells.indices, plain_arrow(cells.dictionary))
     return cells
+
+
+def is_flat(kind: Any) -> bool:
+    """Tell whether an Arrow type holds one plain value in each row, and no list, record or tensor."""
+    return not types.is_nested(kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind)
 
 
 def is_duration(kind: Any) -> bool:

@@ -11,6 +11,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from dclust.data.options import quoted
 from dclust.engine.block import Array
 from dclust.io import text as spellings
-from dclust.io.tables.arrow_types import dense_values, is_duration, is_spark_vector, plain_arrow, seconds
-from dclust.io.tables.batch import Batch, Cells, check_width
+from dclust.io.tables.arrow_types import (
+    UnevenVectorsError,
+    dense_values,
+    is_duration,
+    is_spark_vector,
+    plain_arrow,
+    seconds,
+)
+from dclust.io.tables.batch import Batch, Cells, ColumnKey, check_width
 from dclust.io.text import PADDING, distinct_names
 
 LARGEST_EXACT_INTEGER = 2**53
@@ -58,6 +67,17 @@ def as_floats(cells: Cells) -> Array:
     if types.is_decimal(cells.type):
         cells = cells.cast(pa.string())  # Arrow's direct cast is not correctly rounded
     return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+
+
+def as_stored_floats(cells: Cells) -> Array:
+    """Convert numbers to floats that are no wider than their type needs, with NaN for a missing value."""
+    if types.is_integer(cells.type) and cells.type.bit_width <= 16:
+        cells = cells.cast(pa.float32())
+    return (
+        np.asarray(cells.to_numpy(zero_copy_only=False))
+        if types.is_floating(cells.type)
+        else as_floats(cells)
+    )
 
 
 def as_text(cells: Cells) -> Cells:
@@ -128,34 +148,96 @@ def bytes_of(texts: Cells) -> tuple[Array, Array]:
     return bounds, np.frombuffer(data or b"", np.uint8)[: bounds[-1]]
 
 
-def flattened(batch: Batch, unsplit: frozenset[str]) -> Batch:
+@dataclass(frozen=True)
+class Vectors:
+    """A column of lists of numbers that have one length. Each position in them is a column of the table."""
+
+    values: Cells  # of the lists that are present, end to end
+    is_present: Array  # for each row
+    length: int
+
+    def items(self) -> list[Cells]:
+        """Return a column for each position."""
+        starts, is_absent = (np.cumsum(self.is_present) - 1) * self.length, ~self.is_present
+        return [self.values.take(pa.array(starts + at, mask=is_absent)) for at in range(self.length)]
+
+    def matrix(self) -> Array:
+        """Return the numbers as rows x positions, without a copy if they are floats and none is missing."""
+        present = as_stored_floats(self.values).reshape(-1, self.length)
+        if len(present) == len(self.is_present):
+            return present
+        matrix = np.full((len(self.is_present), self.length), np.nan, present.dtype)
+        matrix[self.is_present] = present
+        return matrix
+
+
+def flattened(batch: Batch, unsplit: frozenset[str], *, whole_vectors: bool = False) -> Batch:
     """Return a batch with flat columns in place of records and vectors, and with durations in seconds.
 
     A record becomes the columns `a.b`. A vector becomes `a[0]`, `a[1]` and so on, unless its column is named
-    in `unsplit`.
+    in `unsplit`. With `whole_vectors`, one `Vectors` stands for all those columns; see `keyed_columns`.
     """
     batch = replace(batch, columns=[_simplified(cells) for cells in batch.columns])
     if not any(types.is_nested(cells.type) for cells in batch.columns):
         return batch
-    leaves, vectors = [], []
+    leaves: list[tuple[str, int | None]] = []  # each with its length if it holds vectors
+    columns = []
     for name, cells in _members(batch.header.names, batch.columns):
         if name not in unsplit and is_spark_vector(cells.type):
             cells = dense_values(cells, name, batch.where(0).rpartition(", ")[0])
         if name in unsplit or not is_list(cells.type) or not is_numeric(cells.type.value_type):
-            leaves.append((name, cells))
+            leaves.append((name, None))
+            columns.append(cells)
             continue
-        lengths = pc.list_value_length(cells).fill_null(0).to_numpy()
-        width = int(lengths.max(initial=0))
-        if ((lengths != width) & (lengths != 0)).any():
-            vectors.append((name, -1))
-        elif width:
-            check_width(width, batch.where(0))
-            vectors.append((name, width))
-            values, starts = cells.flatten(), np.cumsum(lengths) - lengths
-            items = (values.take(pa.array(starts + at, mask=lengths == 0)) for at in range(width))
-            leaves += [(f"{name}[{at}]", item) for at, item in enumerate(items)]
-    header = replace(batch.header, names=distinct_names(name for name, _ in leaves), vectors=tuple(vectors))
-    return replace(batch, header=header, columns=[cells for _, cells in leaves])
+        vectors = _vectors(cells, name, batch)
+        leaves.append((name, vectors.length))
+        if vectors.length:
+            columns += [vectors] if whole_vectors else vectors.items()
+    lengths = tuple((name, length) for name, length in leaves if length is not None)
+    header = replace(batch.header, names=_flat_names(tuple(leaves)), vectors=lengths)
+    return replace(batch, header=header, columns=columns)
+
+
+def _vectors(lists: Cells, name: str, batch: Batch) -> Vectors:
+    """Return a column of lists as vectors, or raise UnevenVectorsError. An empty list is a missing vector."""
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    length, is_present = int(lengths.max(initial=0)), lengths > 0
+    if (lengths[is_present] != length).any():
+        usual = int(np.bincount(lengths[is_present]).argmax())
+        row = int((is_present & (lengths != usual)).argmax())
+        error = UnevenVectorsError(other_length(batch.where(row), name, int(lengths[row]), usual))
+        error.column = name
+        raise error
+    if length:
+        check_width(length, batch.where(0))
+    return Vectors(lists.flatten(), is_present, length)
+
+
+def other_length(place: str, name: str, length: int, usual: int) -> str:
+    """Describe a vector whose length differs from that of the others in its column."""
+    numbers = f"{length:,} number{'s' * (length > 1)}"
+    return f"{place}: the cell in column {quoted(name)} has {numbers}, where others have {usual:,}"
+
+
+@lru_cache(4)  # most batches have the columns of the one before, and vectors have thousands
+def _flat_names(leaves: tuple[tuple[str, int | None], ...]) -> tuple[str, ...]:
+    return distinct_names(
+        flat for name, length in leaves for flat in ([name] if length is None else item_names(name, length))
+    )
+
+
+def item_names(name: str, length: int) -> list[str]:
+    """Name the columns that a column of vectors becomes."""
+    return [f"{name}[{at}]" for at in range(length)]
+
+
+def keyed_columns(batch: Batch) -> Iterator[tuple[ColumnKey, Any]]:
+    """Yield each column of a batch with its name, and each `Vectors` with the names of its items."""
+    names, at = batch.header.names, 0
+    for cells in batch.columns:
+        is_vectors = isinstance(cells, Vectors)
+        yield names[at : at + cells.length] if is_vectors else names[at], cells
+        at += cells.length if is_vectors else 1
 
 
 def _members(names: Sequence[str], columns: Sequence[Cells]) -> Iterator[tuple[str, Cells]]:

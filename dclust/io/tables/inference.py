@@ -15,10 +15,10 @@ from dclust.data.dataset import NOT_TICKED, Schema
 from dclust.data.options import listed, quoted
 from dclust.errors import InputError
 from dclust.io.tables.batch import too_many_categories
-from dclust.io.tables.cells import LARGEST_EXACT_INTEGER
+from dclust.io.tables.cells import LARGEST_EXACT_INTEGER, item_names
 from dclust.io.tables.scan import ParseHints, TableScan
 from dclust.io.tables.statistics import ColumnStatistics
-from dclust.io.tables.text_vectors import item_names, lengths_in_names
+from dclust.io.tables.text_vectors import lengths_in_names
 from dclust.io.text import BARE_MARKS, Missing, is_number, words_of
 
 Kind = Literal["numeric", "categorical", "datetime", "identifier"]
@@ -289,8 +289,6 @@ def next_hints(scan: TableScan) -> ParseHints:
     if scan.cut_short_by:
         return scan.cut_short_by
     known, statistics = scan.hints, scan.statistics
-    if uneven := {name for name, lengths in scan.list_lengths.items() if len(lengths) > 1 or -1 in lengths}:
-        return replace(known, uneven_lists=known.uneven_lists | uneven)
     mixed_units = {
         name for name, stats in statistics.items() if len(stats.units) > 1 and scan.roles.needs(name)
     }
@@ -378,7 +376,8 @@ def choose_columns(scan: TableScan) -> ColumnChoice:
 
 def _check_vector_lengths(scan: TableScan, like: Schema) -> None:
     """Refuse vectors that are longer than the model's, whose first items would pass for its columns."""
-    lengths = {name: max(found) for name, found in scan.list_lengths.items()} | scan.hints.text_vectors
+    lengths = {name: length for name, found in scan.list_lengths.items() for _, length in found}
+    lengths |= scan.hints.text_vectors
     for name, used in lengths_in_names(like.columns, list(lengths)).items():
         # The fit may have left out items, but no more of them than it left out columns.
         if lengths[name] > used + like.source_width - len(like.columns):

@@ -6,54 +6,126 @@ appears, `like` is the schema of a fitted model, whose columns and categories th
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dclust._version import __version__
 from dclust.data.dataset import Dataset, Schema
-from dclust.data.options import ReadOptions
+from dclust.data.options import ReadOptions, warn
 from dclust.engine.block import Table
 from dclust.engine.process import process_memory
 from dclust.engine.progress import current_progress
+from dclust.engine.schedulers import scheduler_for_opening
 from dclust.errors import InputError
+from dclust.files.faults import UnreachableError
 from dclust.files.locations import Location
-from dclust.io import cache
-from dclust.io.formats.detect import sources_of
+from dclust.io import cache, remote_cache
+from dclust.io.formats.detect import parquet_source, sources_of
 from dclust.io.formats.zarr import open_node
 from dclust.io.parsed import ParsedDataset
-from dclust.io.tables.arrow_types import SparseVectorsError, index_columns
-from dclust.io.tables.batch import TableSource
+from dclust.io.states import FileStates, ask_each
+from dclust.io.tables.arrow_types import index_columns
+from dclust.io.tables.batch import TableSource, part_bytes
+from dclust.io.tables.encoding import RowEncoder
+from dclust.io.tables.in_place import ParquetFiles, footers_of, table_in_place
 from dclust.io.tables.inference import ColumnChoice, choose_columns, describe_columns, next_hints, notices_of
-from dclust.io.tables.scan import ParseHints, Spill, TableScan, release_memory
-from dclust.io.tables.statistics import CategoryEncoder, Texts
-from dclust.io.tables.store import Contents, EncodedRows, gather, parsed_dataset, read_store, write_store
-from dclust.io.text import column_key, look_up
+from dclust.io.tables.parallel import ParallelScan
+from dclust.io.tables.scan import ParseHints, TableScan, release_memory
+from dclust.io.tables.sharing import store_by_workers, unseen_by_workers
+from dclust.io.tables.spill import Spill
+from dclust.io.tables.store import (
+    Contents,
+    EncodedRows,
+    NewStore,
+    gather,
+    parsed_dataset,
+    read_store,
+    write_store,
+)
+from dclust.io.text import look_up
 
 _MAX_GROWTH = 20  # the memory that parsing may take, as a multiple of the size of the files
+_MIN_PARTS = 4  # a smaller table is parsed sooner than its tasks are handed out
+_STORE = "table.zarr"
 
 
 def open_files(
     files: list[Location], fingerprints: list[str], place: str, options: ReadOptions, like: Schema | None
 ) -> Dataset:
-    """Return the Dataset of these files. They are parsed, unless the cache holds them as they are now.
+    """Return the Dataset of these files, which are read in place if they are all Parquet, and else parsed."""
+    states = FileStates(tuple(files), tuple(fingerprints))
+    dataset = _open_in_place(states, place, options, like) or open_through_cache(states, place, options, like)
+    return replace(dataset, files=tuple(files), options=options)
+
+
+def _open_in_place(
+    states: FileStates, place: str, options: ReadOptions, like: Schema | None
+) -> ParsedDataset | None:
+    """Have the workers scan Parquet files. Return None if the files must go through the cache."""
+    if parquet_source(states.files[0], options) is None:
+        return None
+    found = ask_each(partial(parquet_source, options=options), states.files)
+    sources: list[TableSource] = [source for source in found if source]
+    if len(sources) < len(found):
+        return None
+    scheduler_for_opening()
+    if unseen := unseen_by_workers(states.files):
+        if not _is_cache_shared(options):
+            raise InputError(
+                f"{unseen}: a worker cannot read it; keep the input on a disk or at a URL that all machines "
+                "share, or set DCLUST_CACHE to such a place"
+            )
+        return None
+    with _blaming_changes(states):
+        parallel = ParallelScan.of(sources)
+        if len(footers := footers_of(sources)) < len(sources):
+            return None
+        files = ParquetFiles.of(states, footers, parallel.limits)
+        parallel = parallel.within_memory(files.open_bytes(lambda _: True))
+        scan, choice, contents = _scan_table(sources, place, options, like, None, parallel.run)
+    release_memory()
+    table, own_columns = table_in_place(scan, choice, files)
+    return replace(parsed_dataset(contents, table), source_columns=own_columns)
+
+
+@contextmanager
+def _blaming_changes(states: FileStates) -> Iterator[None]:
+    """After an error, report a change of the files instead if there is one, as that is its likely cause."""
+    try:
+        yield
+    except (InputError, FileNotFoundError):
+        with suppress(UnreachableError):
+            states.check()
+        raise
+
+
+def open_through_cache(
+    states: FileStates, place: str, options: ReadOptions, like: Schema | None
+) -> ParsedDataset:
+    """Parse files, unless the cache holds them as they are now.
 
     If there is no room on disk for the parsed copy, a small table is parsed into memory instead.
     """
+    files = states.files
 
     def sources() -> list[TableSource]:
-        return [source for file in files for source in sources_of(file, options)]
+        return [source for own in ask_each(partial(sources_of, options=options), files) for source in own]
 
     def check_unchanged() -> None:
-        for file, before in zip(files, fingerprints, strict=True):
-            if file.fingerprint() != before:
+        for file, before, now in zip(
+            files, states.fingerprints, ask_each(Location.state, files), strict=True
+        ):
+            if now != before:
                 raise InputError(f"{file}: it changed while it was being read; try again when it is whole")
 
-    def build(folder: Path) -> None:
-        _parse_to_folder(sources(), place, options, like, folder)
+    def build(folder: Location) -> None:
+        found = sources()
+        parse = _parse_by_workers if _workers_can_parse(found, files, options) else _parse_to_folder
+        parse(found, place, options, like, folder)
         check_unchanged()
 
     reading = [
@@ -61,16 +133,21 @@ def open_files(
         options.to_json(),
         like and asdict(like),
     ]
-    state = json.dumps([_reader_version(), fingerprints, [file.change_time() for file in files]])
+    state = json.dumps([_reader_version(), states.fingerprints, [file.change_time() for file in files]])
+    subject = json.dumps([place, *reading])
+    if root := remote_cache.remote_root(options.storage_options, list(files)):
+        return parsed_dataset(*_open_entry(remote_cache.entry(root, subject, state, build), place))
     try:
-        contents, table = _open_entry(cache.entry(json.dumps([place, *reading]), state, build), place)
+        contents, table = _open_entry(
+            cache.entry(subject, state, lambda path: build(Location.of(path))), place
+        )
     except cache.NoRoomError:
         found = sources()
         if _MAX_GROWTH * sum(source.size for source in found) > process_memory() / 2:
             raise
         contents, table = _parse_in_memory(found, place, options, like)
         check_unchanged()
-    return replace(parsed_dataset(contents, table), files=tuple(files), options=options)
+    return parsed_dataset(contents, table)
 
 
 def _reader_version() -> str:
@@ -87,8 +164,11 @@ def open_source(source: TableSource, like: Schema | None, *, in_memory: bool) ->
     if in_memory:
         contents, table = _parse_in_memory([source], place, options, like)
     else:
-        entry = cache.scratch_entry(lambda folder: _parse_to_folder([source], place, options, like, folder))
-        contents, table = _open_entry(entry, place)
+        build = partial(_parse_to_folder, [source], place, options, like)
+        if root := remote_cache.remote_root(options.storage_options, []):
+            contents, table = _open_entry(remote_cache.scratch_entry(root, build), place)
+        else:
+            contents, table = _open_entry(cache.scratch_entry(lambda path: build(Location.of(path))), place)
     return replace(parsed_dataset(contents, table), source=source, options=options)
 
 
@@ -100,22 +180,61 @@ def _parse_in_memory(
 
 
 def _parse_to_folder(
-    sources: list[TableSource], place: str, options: ReadOptions, like: Schema | None, folder: Path
+    sources: list[TableSource], place: str, options: ReadOptions, like: Schema | None, folder: Location
 ) -> None:
-    """Parse the sources into a Zarr store in the folder of a new cache entry."""
+    """Parse the sources in this process, into a Zarr store in the folder of a new cache entry."""
+    scratch = (
+        cache.scratch_entry(lambda _: None) if folder.is_url else None
+    )  # a spill is faster on a local disk
     try:
-        spill = Spill(folder)
+        spill = Spill(Location.of(scratch.folder) if scratch else folder)
         reading = read_table(sources, place, options, like, spill)
         if spill.on_disk:
             current_progress().begin("Storing the parsed table", reading.contents.n_rows)
-        write_store(folder / "table.zarr", reading.contents, reading.rows, compress=False)
+        write_store(folder / _STORE, reading.contents, reading.rows, compress=folder.is_url)
     finally:
         release_memory()
 
 
-def _open_entry(entry: cache.CacheEntry, place: str) -> tuple[Contents, Table]:
+def _workers_can_parse(sources: list[TableSource], files: Sequence[Location], options: ReadOptions) -> bool:
+    """Tell whether there are workers that see the files and the cache, and enough for them to do."""
+    # A file from the web has been downloaded to this machine.
+    if sum(source.size for source in sources) < _MIN_PARTS * part_bytes(1) or any(
+        file.is_web for file in files
+    ):
+        return False
+    if scheduler_for_opening().shares_memory or unseen_by_workers(files):
+        return False
+    if not (is_shared := _is_cache_shared(options)):
+        warn(
+            f"The workers cannot see the cache, {cache.cache_folder()}, so they can neither parse the table "
+            "nor read it afterwards; set DCLUST_CACHE to a folder or URL that all machines share."
+        )
+    return is_shared
+
+
+def _is_cache_shared(options: ReadOptions) -> bool:
+    """Tell whether all workers see the cache."""
+    if root := remote_cache.remote_root(options.storage_options, []):
+        return not root.url.startswith("memory://")
+    return unseen_by_workers([cache.lease_of(_entry := cache.scratch_entry(lambda _: None))]) is None
+
+
+def _parse_by_workers(
+    sources: list[TableSource], place: str, options: ReadOptions, like: Schema | None, folder: Location
+) -> None:
+    """Have the workers parse the sources into a Zarr store in the folder of a new cache entry."""
+    (waiting := folder / "batches").mkdir()
+    spill = Spill(waiting, shared=True)
+    scan, choice, contents = _scan_table(sources, place, options, like, spill, ParallelScan.of(sources).run)
+    store = NewStore.create(folder / _STORE, contents, compress=folder.is_url)
+    store_by_workers(store, spill, RowEncoder.of(scan, choice))
+    waiting.remove_tree()
+
+
+def _open_entry(entry: cache.CacheEntry | remote_cache.RemoteEntry, place: str) -> tuple[Contents, Table]:
     """Open the Zarr store of a cache entry, which then stays in the cache while its arrays are in use."""
-    location = Location.of(entry.folder / "table.zarr")
+    location = Location.of(entry.folder) / _STORE
     return read_store(open_node(location), location, place, entry)
 
 
@@ -133,23 +252,31 @@ class TableReading:
 def read_table(
     sources: list[TableSource], place: str, options: ReadOptions, like: Schema | None, spill: Spill
 ) -> TableReading:
-    """Scan the sources, and choose the columns and their types.
+    """Scan the sources in this process, and return their description and their encoded rows."""
+    scan, choice, contents = _scan_table(sources, place, options, like, spill)
+    encoder = RowEncoder.of(scan, choice)
+    return TableReading(contents, (encoder.encode(*batch) for batch in spill.drain()))
+
+
+def _scan_table(
+    sources: list[TableSource],
+    place: str,
+    options: ReadOptions,
+    like: Schema | None,
+    spill: Spill | None,
+    run: Callable[[TableScan], None] = TableScan.run,
+) -> tuple[TableScan, ColumnChoice, Contents]:
+    """Scan the sources with `run`, and choose the columns and their types.
 
     One scan is the rule. Another follows only when later rows change the meaning of earlier ones.
     """
     options, hints = _without_index(options, sources[0]), ParseHints()
     while True:
-        scan = TableScan(sources, place, options, like, hints, spill)
-        try:
-            scan.run()
-            hints = next_hints(scan)
-        except SparseVectorsError as error:
-            if _is_wanted(error.column, options, like):
-                raise
-            hints = replace(hints, uneven_lists=hints.uneven_lists | {error.column})
-        if hints == scan.hints:
+        run(scan := TableScan(sources, place, options, like, hints, spill))
+        if (hints := next_hints(scan)) == scan.hints:
             break
-        spill.clear()
+        if spill is not None:
+            spill.clear()
     choice = choose_columns(scan)
     report: dict[str, Any] = {
         "columns": describe_columns(scan, choice),
@@ -160,7 +287,7 @@ def read_table(
     }
     weighted = scan.roles.weights is not None
     contents = Contents(scan.n_rows, choice.schema, weighted, True, notices_of(scan, choice), report)
-    return TableReading(contents, _encoded(scan, choice))
+    return scan, choice, contents
 
 
 def _without_index(options: ReadOptions, source: TableSource) -> ReadOptions:
@@ -170,39 +297,3 @@ def _without_index(options: ReadOptions, source: TableSource) -> ReadOptions:
     index = index_columns(schema)
     named = look_up([*options.categorical, options.weights or ""], index, source.place, strict=False)
     return replace(options, ignore=(*options.ignore, *(name for name in index if name not in named)))
-
-
-def _is_wanted(vector: str, options: ReadOptions, like: Schema | None) -> bool:
-    """Tell whether the model or the options use a column of vectors, or any of its items."""
-
-    def names_it(names: Iterable[str]) -> bool:
-        return column_key(vector) in {column_key(name.partition("[")[0]) for name in names}
-
-    if like and like.named:
-        return names_it(like.columns)
-    return not names_it(options.ignore) and (options.columns is None or names_it(options.columns))
-
-
-def _encoded(scan: TableScan, choice: ColumnChoice) -> Iterator[EncodedRows]:
-    """Yield the spilled batches as arrays of numbers, category codes and weights."""
-    numeric = [choice.origins[column] for column in choice.schema.numeric]
-    categories = {
-        choice.origins[column]: choice.schema.categories[column] for column in choice.schema.categorical
-    }
-    encoders = {
-        name: CategoryEncoder(known, scan.statistics[name].vocabulary) for name, known in categories.items()
-    }
-    empty_codes = np.array(
-        [choice.schema.empty_code(column) for column in choice.schema.categorical], np.int32
-    )
-    for n_rows, spilled in scan.spill.drain():
-        # Filled a column at a time; the writer's copy turns them into rows.
-        numbers = np.empty((len(numeric), n_rows))
-        for values, name in zip(numbers, numeric, strict=True):
-            values[:] = cells if isinstance(cells := spilled.get(name), np.ndarray) else np.nan
-        codes = np.empty((len(encoders), n_rows), np.int32)
-        for column, (name, encoder) in zip(codes, encoders.items(), strict=True):
-            column[:] = encoder.encode(cells) if isinstance(cells := spilled.get(name), Texts) else -1
-        np.copyto(codes, empty_codes[:, None], where=codes < 0)
-        weights = {"weights": spilled[scan.roles.weights]} if scan.roles.weights else {}
-        yield {"numbers": numbers.T, "codes": codes.T, **weights}

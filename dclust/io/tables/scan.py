@@ -1,46 +1,49 @@
-"""One scan of a table counts what each column holds, and sets its cells aside until their type is known.
+"""One scan of a table counts what each column holds, and may set its cells aside until their type is known.
 
-`TableScan` runs the scan. `Joiner` gives it the batches of several files as one table, and `Spill` keeps the
-parsed cells, so that the files need not be read again to encode them. If a scan learns something too late,
-`ParseHints` carry that to the next one.
+`TableScan` runs the scan, over the whole table or over some of its segments; scans of consecutive segments
+can be merged. `BatchParser` parses the cells of a batch. If a scan learns something too late, `ParseHints`
+carry that to the next one.
 """
 
-import pickle
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain
-from pathlib import Path
-from typing import Any
+from itertools import chain, takewhile
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from dclust.data.dataset import Schema
-from dclust.data.options import ReadOptions, listed, quoted
+from dclust.data.options import ReadOptions, quoted
+from dclust.engine.block import Array
 from dclust.engine.progress import current_progress
 from dclust.engine.settings import release_freed_memory
 from dclust.errors import InputError
 from dclust.io.columns import Roles, assign_roles
-from dclust.io.tables.arrow_types import partition_values
+from dclust.io.tables.arrow_types import SparseVectorsError, UnevenVectorsError, VectorsError, is_flat
 from dclust.io.tables.batch import (
     Batch,
+    ColumnKey,
     Header,
-    Part,
     ReadRequest,
+    Segment,
     TableSource,
     check_width,
     in_order,
+    no_progress,
     reading_threads,
     too_many_categories,
 )
-from dclust.io.tables.cells import Numbers, flattened
+from dclust.io.tables.cells import Numbers, item_names, keyed_columns, other_length
+from dclust.io.tables.joining import Joiner
+from dclust.io.tables.spill import ParsedCells, Spill
 from dclust.io.tables.statistics import (
     ColumnOptions,
     ColumnStatistics,
     DecimalEvidence,
+    NumberSummary,
     ParsedColumn,
     parse_columns,
     without_codes,
@@ -48,198 +51,17 @@ from dclust.io.tables.statistics import (
 from dclust.io.tables.text_vectors import (
     VectorFault,
     expanded_names,
-    item_names,
     lengths_in_names,
     parse_vectors,
     vector_length,
 )
-from dclust.io.text import Missing, matches
-
-SpilledCells = dict[str, Any]  # by column: floats, Texts, or None where every cell is missing
-
-_KEPT_IN_MEMORY = 2  # this many batches are not spilled, so a small table never touches the disk
-
-
-# Several sources as one table.
-
-
-@dataclass
-class Joiner:
-    """The batches of several sources as one table, with their columns matched by name.
-
-    `names` holds the columns of the first source, followed by any that later ones bring.
-    """
-
-    sources: list[TableSource]
-    request: ReadRequest
-    unsplit: frozenset[str] | None = frozenset()  # lists that are not split into columns; None splits nothing
-    names: list[str] = field(default_factory=list)
-    first: Header | None = None  # the first source's header
-    _renamed: tuple[Header, Header] | None = None  # the latest header, and what it was renamed to
-
-    def batches(self) -> Iterator[tuple[int, Batch]]:
-        """Yield each batch under the table's column names, with the index of its source."""
-        for file, source in enumerate(self.sources):
-            request = self.request
-            if self.first and self.first.named:
-                request = replace(request, expected=self.first.names)
-            tasks = (partial(self._parse, part) for part in source.parts(request))
-            for batch in in_order(tasks, reading_threads()):
-                if batch.header.names:
-                    batch = replace(batch, header=self._rename(batch.header, source))
-                    batch = self._with_partition(batch, self._partitions[file])
-                yield file, batch
-
-    def schemas(self) -> list[Any]:
-        """Return each source's Arrow schema with its partition columns, or None where it has no schema."""
-        schemas = [source.schema() for source in self.sources]
-        for file, values in enumerate(self._partitions):
-            for name, value in values.items():
-                if schemas[file] is not None and name not in schemas[file].names:
-                    schemas[file] = schemas[file].append(pa.field(name, value.type))
-        return schemas
-
-    @cached_property
-    def _partitions(self) -> list[dict[str, Any]]:
-        return partition_values(self.sources, self.request.expected)
-
-    def _with_partition(self, batch: Batch, values: dict[str, Any]) -> Batch:
-        """Add the partition columns to a batch, except those that the file holds itself."""
-        if not values:
-            return batch
-        own = matches(list(values), batch.header.names)
-        added = {name: value for name, value in values.items() if name not in own}
-        self.names += [name for name in added if name not in self.names]
-        return replace(
-            batch,
-            header=replace(batch.header, names=(*batch.header.names, *added)),
-            columns=[*batch.columns, *(pa.repeat(value, batch.n_rows) for value in added.values())],
-        )
-
-    def _parse(self, part: Part) -> Batch:
-        return part() if self.unsplit is None else flattened(part(), self.unsplit)
-
-    def _rename(self, header: Header, source: TableSource) -> Header:
-        """Return a header with the table's spelling of its names, and add the new ones to `names`."""
-        if self._renamed and self._renamed[0] == header:
-            return self._renamed[1]
-        self.first = first = self.first or header
-        if header.named and first.named:
-            found = matches(header.names, self.names)
-        else:
-            found = self._by_position(header, first, source)
-        known = set(self.names)
-        self.names += [name for name in header.names if found.setdefault(name, name) not in known]
-        check_width(len(self.names), source.place)
-        renamed = Header(
-            tuple(found[name] for name in header.names),
-            first.named,
-            frozenset(found[name] for name in header.unlabeled if name in found),
-            frozenset(found[name] for name in header.textual if name in found),
-            header.vectors,
-            frozenset(found[name] for name in header.periods if name in found),
-        )
-        self._renamed = header, renamed
-        return renamed
-
-    def _by_position(self, header: Header, first: Header, source: TableSource) -> dict[str, str]:
-        """Match the columns of a file without a header to the first file's, by position.
-
-        This is for a file that was split by lines, of which only the first piece has the header.
-        """
-        widths = [len(set(each.names) - each.unlabeled) for each in (header, first)]
-        if header.named:
-            raise InputError(
-                f"{source.place}: it has a header, but {self.sources[0].place} has none; "
-                "give the file with the header first, or use --header"
-            )
-        if widths[0] != widths[1] and len(header.names) != len(first.names):
-            raise InputError(
-                f"{source.place}: it has {widths[0]} columns, but {self.sources[0].place} has {widths[1]}; "
-                "give files with the same columns"
-            )
-        return dict(zip(header.names, first.names, strict=False))
-
-    def check_agreement(self, file: int, header: Header, needs: Callable[[str], bool]) -> None:
-        """Raise InputError if a source and the first one differ in a column that is needed."""
-        source, first = self.sources[file], self.first or header
-        if source.open_ended or header.names == first.names:
-            return
-        lacking, extra = (
-            [name for name in _only_in(one, other, needs) if name not in self._partitions[file]]
-            for one, other in ((first, header), (header, first))
-        )
-        if self.sources[0].open_ended or not (lacking or extra):
-            return
-        faults = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"has {listed(extra)}"] * bool(extra)
-        raise InputError(
-            f"{source.place}: it {' and '.join(faults)}, unlike {self.sources[0].place}; "
-            "give files with the same columns, or choose the shared ones with --columns or --ignore"
-        )
-
-
-def _only_in(one: Header, other: Header, needs: Callable[[str], bool]) -> list[str]:
-    """Return the needed columns that the first header has and the second lacks."""
-    # The items of a vector come and go with its values, and the scan checks them.
-    items = {f"{name}[{at}]" for name, width in one.vectors for at in range(width)}
-    excused = set(other.names) | one.unlabeled | items
-    return [name for name in one.names if name not in excused and needs(name)]
-
-
-# Keeping parsed cells until they are encoded.
-
-
-class Spill:
-    """A queue of parsed batches that wait to be encoded, in a private folder or, without one, in memory."""
-
-    def __init__(self, folder: Path | None = None) -> None:
-        self._folder = folder
-        self._batches: deque[tuple[int, SpilledCells | Path]] = deque()
-
-    @property
-    def on_disk(self) -> bool:
-        """Whether any batch was written to a file."""
-        return any(isinstance(kept, Path) for _, kept in self._batches)
-
-    def add(self, n_rows: int, spilled: SpilledCells) -> None:
-        """Append the parsed cells of one batch."""
-        if not n_rows:
-            return
-        if self._folder is None or len(self._batches) < _KEPT_IN_MEMORY:
-            self._batches.append((n_rows, spilled))
-            return
-        path = self._folder / f"batch-{len(self._batches)}"
-        with path.open("wb") as file:
-            pickle.dump(spilled, file, pickle.HIGHEST_PROTOCOL)
-        self._batches.append((n_rows, path))
-
-    def drain(self) -> Iterator[tuple[int, SpilledCells]]:
-        """Yield each batch's row count and cells, and delete it, so the table is never on disk twice."""
-        while self._batches:
-            n_rows, kept = self._batches.popleft()
-            if isinstance(kept, Path):
-                with kept.open("rb") as file:
-                    spilled = pickle.load(file)
-                kept.unlink()
-                yield n_rows, spilled
-            else:
-                yield n_rows, kept
-
-    def clear(self) -> None:
-        """Delete all batches, before the table is scanned again."""
-        for _, kept in self._batches:
-            if isinstance(kept, Path):
-                kept.unlink()
-        self._batches.clear()
+from dclust.io.text import Missing, column_key, matches
 
 
 def release_memory() -> None:
     """Return to the system what parsing has freed, which the allocators would keep through the whole fit."""
     pa.default_memory_pool().release_unused()
     release_freed_memory()
-
-
-# The scan.
 
 
 @dataclass(frozen=True)
@@ -263,16 +85,91 @@ class _StartAgain(Exception):
         self.hints = hints
 
 
+# Parsing one batch.
+
+
+class ParsedBatch(NamedTuple):
+    """The parsed columns of a batch."""
+
+    columns: dict[str, ParsedColumn]
+    vectors: dict[tuple[str, ...], Array]  # rows x items, by the names of the items
+    faults: dict[str, VectorFault]  # of the columns whose text is not the vectors that were expected
+
+    @property
+    def cells(self) -> ParsedCells:
+        """All that is needed to encode the batch."""
+        found: list[tuple[ColumnKey, Any]] = [(name, parsed.cells) for name, parsed in self.columns.items()]
+        return {key: cells for key, cells in [*found, *self.vectors.items()] if cells is not None}
+
+
+@dataclass(frozen=True)
+class BatchParser:
+    """The parser of a table's batches, with all that is settled about its columns. Any thread may use it."""
+
+    options: ReadOptions
+    roles: Roles
+    hints: ParseHints
+    textual: frozenset[str]  # the columns that are categories, whatever their cells look like
+
+    @cached_property
+    def _missing(self) -> Missing:
+        return Missing.of(self.options.na)
+
+    def parse(self, file: int, batch: Batch) -> ParsedBatch:
+        """Parse a batch of the source at position `file`."""
+        singles, matrices, faults = {}, {}, {}
+        for key, cells in keyed_columns(batch):
+            if isinstance(key, tuple):
+                if self.textual.isdisjoint(key) and self.roles.weights not in key:
+                    matrices[key] = cells.matrix()
+                else:
+                    singles |= dict(zip(key, cells.items(), strict=True))
+            elif (length := self.hints.text_vectors.get(key)) is None:
+                singles[key] = cells
+            elif isinstance(
+                items := parse_vectors(cells, length, self._missing, key, batch.where), VectorFault
+            ):
+                faults[key] = items
+            else:
+                matrices[tuple(item_names(key, length))] = items.T
+        options = [self._column_options(file, name, batch.header) for name in singles]
+        columns = dict(
+            zip(singles, parse_columns(list(singles.values()), options, self._missing), strict=True)
+        )
+        vectors = {
+            key: without_codes(Numbers(values), self._missing).values for key, values in matrices.items()
+        }
+        for key in [key for key in vectors if self.roles.weights in key]:  # weights are checked as a column
+            columns |= zip(key, (ParsedColumn(Numbers(values)) for values in vectors.pop(key).T), strict=True)
+        return ParsedBatch(columns, vectors, faults)
+
+    def _column_options(self, file: int, name: str, header: Header) -> ColumnOptions:
+        """Return how to parse a column of one file, from the user's options and the hints."""
+        return ColumnOptions(
+            as_text=name in self.textual,
+            as_numbers=name in self.roles.numeric,
+            mark=self.options.decimal or self.hints.marks.get((file, name)),
+            with_units=name not in self.hints.without_units,
+            with_flags=name not in self.hints.without_flags,
+            with_bare_marks=name in self.hints.with_bare_marks,
+            holds_periods=name in header.periods,
+        )
+
+
+# The scan.
+
+
 @dataclass
 class TableScan:
-    """One scan of a table. After `run`, its fields hold what was found, and `spill` holds the cells."""
+    """One scan of a table. After `run`, its fields hold what was found, and any `spill` holds the cells."""
 
     sources: list[TableSource]
     place: str
     options: ReadOptions
     like: Schema | None
     hints: ParseHints
-    spill: Spill
+    spill: Spill | None
+    joiner: Joiner | None = None  # of an earlier look at the first rows, if this scan starts further on
     roles: Roles = field(default_factory=Roles)
     named: bool = True  # False if the table has no header
     n_rows: int = 0
@@ -280,22 +177,130 @@ class TableScan:
     statistics: dict[str, ColumnStatistics] = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)  # columns that a source declares to be categorical
     decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
-    list_lengths: dict[str, set[int]] = field(default_factory=dict)
+    # For each column of lists, each file and length that it has, with the place where that was first seen.
+    list_lengths: dict[str, dict[tuple[int, int], str]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     cut_short_by: ParseHints | None = None  # what the next scan must know, if this one did not finish
 
     def run(self) -> None:
-        """Read every batch, parse its columns on several threads, and add them up in row order."""
+        """Scan the whole table."""
         current_progress().begin(f"Reading {self.place}", sum(source.size for source in self.sources) or None)
+        self.read(None, current_progress().advance)
+        self.finish()
+
+    def read(self, segments: Iterable[Segment] | None, advance: Callable[[int], None] = no_progress) -> None:
+        """Read the batches of these segments, parse them on several threads, and add them up in row order."""
+        batches = self._batches(segments, replace(self.request, needs=self._may_need, advance=advance))
+        self._unless_cut_short(
+            self._add(*parsed)
+            for parsed in in_order(
+                (partial(self._parse, self.parser, *each) for each in batches), reading_threads()
+            )
+        )
+
+    def look(self, segments: Iterable[Segment]) -> None:
+        """Read only as far as the first rows, to learn the table's columns. No row is counted."""
+        skipped = self._plainly_unneeded()
+        batches = self._batches(segments, replace(self.request, needs=lambda name: name not in skipped))
+        self._unless_cut_short(takewhile(lambda found: not found[1].n_rows, batches))
+
+    def _unless_cut_short(self, steps: Iterable[object]) -> None:
+        """Take all steps, unless one shows that the scan must start again with other hints."""
         try:
-            for file, batch, parsed_columns in in_order(self._tasks(), reading_threads()):
-                self._add(file, batch, parsed_columns)
+            for _ in steps:
+                pass
         except _StartAgain as stop:
             self.cut_short_by = stop.hints
+        except VectorsError as error:
+            if isinstance(error, SparseVectorsError) and self._is_wanted(error.column):
+                raise
+            fault = VectorFault(str(error)) if isinstance(error, UnevenVectorsError) else None
+            self.cut_short_by = self._without_splitting(error.column, fault)
+
+    def _without_splitting(self, name: str, fault: VectorFault | None) -> ParseHints:
+        """Return the hints by which a column of lists stays whole, or raise an error if it must not."""
+        hints = replace(self.hints, uneven_lists=self.hints.uneven_lists | {name})
+        if fault is None or not self._is_wanted(name):
+            return hints
+        if (self.like and self.like.named) or lengths_in_names(self.options.columns or (), [name]):
+            raise fault.error()
+        return replace(hints, faulty_vectors=hints.faulty_vectors | {name: fault})
+
+    def continued(self, sources: list[TableSource], spill: Spill | None) -> Self:
+        """Return a scan that knows the columns that this one has found, and has counted no rows."""
+        return type(self)(
+            sources,
+            self.place,
+            self.options,
+            self.like,
+            self.hints,
+            spill,
+            self.joiner,
+            self.roles,
+            self.named,
+            statistics={
+                name: ColumnStatistics(name, stats.unlabeled) for name, stats in self.statistics.items()
+            },
+            declared=set(self.declared),
+        )
+
+    def merge(self, later: "TableScan") -> None:
+        """Add what a scan of the rows that follow has found. That scan is left as it is."""
+        for name, stats in later.statistics.items():
+            if name not in self.statistics:
+                self.statistics[name] = ColumnStatistics(name, stats.unlabeled)
+            self.statistics[name].merge(stats)
+        for name, lengths in later.list_lengths.items():
+            for key, place in lengths.items():
+                self.list_lengths.setdefault(name, {}).setdefault(key, place)
+        self.n_rows += later.n_rows
+        self.empty_rows += later.empty_rows
+        self.declared |= later.declared
+        self.decimals.merge(later.decimals)
+        self.notices += later.notices
+        self.cut_short_by = later.cut_short_by
+        if self.spill is not None and later.spill is not None:
+            self.spill.batches += later.spill.batches
+
+    def finish(self) -> None:
+        """Check what only the whole table can show."""
+        for name, lengths in self.list_lengths.items():
+            if not self.cut_short_by and len({length for _, length in lengths}) > 1:
+                self.cut_short_by = self._after_other_lengths(name, lengths)
+        if self.cut_short_by:
             return
         if not self.n_rows:
             raise InputError(f"{self.place}: there are no rows; check that this is the right file, and whole")
         self._assign_roles(strict=True)
+        for name in self.roles.categorical if self.like is None else ():
+            if self.statistics[name].vocabulary.overflowed and self.roles.needs(name):
+                raise too_many_categories(name, self.place)
+
+    def _after_other_lengths(self, name: str, lengths: dict[tuple[int, int], str]) -> ParseHints:
+        """Return the hints for lists of several lengths. Files that each have another one are refused."""
+        first_file, usual = next(iter(lengths))
+        file, length = next(key for key in lengths if key[1] != usual)
+        if len(dict(lengths.keys())) == len(lengths) and self._is_wanted(name):
+            raise InputError(
+                f"{self.sources[file].place}: the vectors in column {quoted(name)} have {length:,} "
+                f"number{'s' * (length > 1)}, but those in {self.sources[first_file].place} have {usual:,}; "
+                "give files whose vectors were made in the same way, or leave the column out with --ignore"
+            )
+        return self._without_splitting(
+            name, VectorFault(other_length(lengths[file, length], name, length, usual))
+        )
+
+    @property
+    def request(self) -> ReadRequest:
+        """What the sources are told about the table."""
+        expected = self.like.columns if self.like and self.like.named else ()
+        return ReadRequest(expected, categorical=self._settled_kinds())
+
+    @property
+    def parser(self) -> BatchParser:
+        """The parser for what is known of the columns so far."""
+        textual = self.roles.categorical | self.declared | self.hints.as_text
+        return BatchParser(self.options, self.roles, self.hints, textual)
 
     def _assign_roles(self, *, strict: bool) -> None:
         """Match the options and the model's columns to the columns that are known so far."""
@@ -303,36 +308,41 @@ class TableScan:
             list(self.statistics), self.named, self.options, self.like, self.place, strict
         )
 
-    def _tasks(self) -> Iterator[Callable[[], tuple[int, Batch, dict[str, ParsedColumn]]]]:
-        """Yield a task that parses each batch, and register the columns that the batch brings."""
-        expected = self.like.columns if self.like and self.like.named else ()
-        request = ReadRequest(expected, self._may_need, current_progress().advance, self._settled_kinds())
-        joiner = Joiner(self.sources, request, self.hints.uneven_lists)
-        batches, n_names = joiner.batches(), 0
+    def _batches(
+        self, segments: Iterable[Segment] | None, request: ReadRequest
+    ) -> Iterator[tuple[int, Batch]]:
+        """Yield each batch with the position of its source, and register the columns that it brings."""
+        if self.joiner is None:
+            joiner = Joiner(self.sources, request, self.hints.uneven_lists, whole_vectors=True)
+        else:
+            joiner = self.joiner.resumed(self.sources, request)
+        self.joiner, batches, n_names = joiner, joiner.batches(segments), len(joiner.names)
         for file, batch in batches:
             header = batch.header
             for name, length in header.vectors:
-                self.list_lengths.setdefault(name, set()).add(length)
+                if length and (file, length) not in (known := self.list_lengths.setdefault(name, {})):
+                    known[file, length] = batch.where(0)
             if len(joiner.names) > n_names:
                 self.named = header.named
                 for name in expanded_names(joiner.names[n_names:], self.hints.text_vectors):
                     self.statistics.setdefault(name, ColumnStatistics(name, name in header.unlabeled))
                 n_names = len(joiner.names)
                 try:
-                    self._assign_roles(strict=not self.sources[file].open_ended)
+                    # Vectors that are all missing so far have no items yet.
+                    is_complete = all(length for _, length in header.vectors)
+                    self._assign_roles(strict=is_complete and not self.sources[file].open_ended)
                 except InputError:
                     # The columns that seem to be absent may be the items of vectors in the first rows.
                     with suppress(InputError, StopIteration):
                         ahead = chain([batch], (later for _, later in batches))
                         self._find_vectors(next(each for each in ahead if each.n_rows))
                     raise
-            if header.names:
+            if header.names or header.vectors:
                 joiner.check_agreement(file, header, self._needs)
             self.declared |= header.textual - self.roles.numeric
             if batch.n_rows:
                 self._find_vectors(batch)
-            column_options = [self._column_options(file, name, header) for name in header.names]
-            yield partial(self._parse_batch, file, batch, column_options)
+            yield file, batch
 
     def _settled_kinds(self) -> dict[str, bool]:
         """Return whether each column is categorical, where the model or the options say."""
@@ -351,9 +361,22 @@ class TableScan:
             return any(map(self.roles.needs, item_names(name, self.hints.text_vectors[name])))
         return self.roles.needs(name)
 
+    def _is_wanted(self, vector: str) -> bool:
+        """Tell whether the model or the options use a column of vectors, or any of its items."""
+        options = self.options
+
+        def names_it(names: Iterable[str]) -> bool:
+            return column_key(vector) in set(map(column_key, {name.partition("[")[0] for name in names}))
+
+        if self.like and self.like.named:
+            return names_it(self.like.columns)
+        is_ignored = names_it(name for name in options.ignore if "[" not in name)
+        return not is_ignored and (options.columns is None or names_it(options.columns))
+
     def _find_vectors(self, batch: Batch) -> None:
         """Start the scan again if the batch has columns of vectors in text that are not yet known."""
-        names, known = batch.header.names, self.hints
+        columns = {key: cells for key, cells in keyed_columns(batch) if isinstance(key, str)}
+        names, known = tuple(columns), self.hints
         model_columns = self.like.columns if self.like else ()
         in_model = lengths_in_names(model_columns, names)
         requested = in_model | lengths_in_names(self.options.columns or (), names)
@@ -362,7 +385,7 @@ class TableScan:
         if self.like and self.like.named:
             settled |= set(names) - set(in_model)
         found = {}
-        for name, cells in zip(names, batch.columns, strict=True):
+        for name, cells in columns.items():
             if (
                 name in settled
                 or f"{name}[0]" in self.statistics
@@ -375,25 +398,15 @@ class TableScan:
             check_width(len(self.statistics) + sum(found.values()) - len(found), self.place)
             raise _StartAgain(replace(known, text_vectors=known.text_vectors | found))
 
-    def _parse_batch(
-        self, file: int, batch: Batch, column_options: list[ColumnOptions]
-    ) -> tuple[int, Batch, dict[str, ParsedColumn]]:
-        """Parse the columns of a batch. The batch is returned without its cells, to free them."""
-        names, vectors = batch.header.names, self.hints.text_vectors
-        others = [at for at, name in enumerate(names) if name not in vectors]
-        found = parse_columns(
-            [batch.columns[at] for at in others], [column_options[at] for at in others], self._missing
-        )
-        parsed_columns = {names[at]: parsed for at, parsed in zip(others, found, strict=True)}
-        for name, cells in zip(names, batch.columns, strict=True):
-            if (length := vectors.get(name)) is None:
-                continue
-            items = parse_vectors(cells, length, self._missing, name, batch.where)
-            if isinstance(items, VectorFault):
-                raise self._after_fault(name, items)
-            for item, values in zip(item_names(name, length), items, strict=True):
-                parsed_columns[item] = ParsedColumn(without_codes(Numbers(values), self._missing))
-        return file, replace(batch, columns=[]), parsed_columns
+    def _parse(
+        self, parser: BatchParser, file: int, batch: Batch
+    ) -> tuple[int, Batch, ParsedBatch, list[list[NumberSummary]]]:
+        """Parse a batch, and sum up its vectors. The batch is returned without its cells, to free them."""
+        parsed = parser.parse(file, batch)
+        for name, fault in parsed.faults.items():
+            raise self._after_fault(name, fault)
+        summaries = list(map(NumberSummary.of_matrix, parsed.vectors.values()))
+        return file, replace(batch, columns=[]), parsed, summaries
 
     def _after_fault(self, name: str, fault: VectorFault) -> Exception:
         """Return an error if the vectors were requested, or else the signal to scan them as text."""
@@ -412,37 +425,46 @@ class TableScan:
 
     def _may_need(self, name: str) -> bool:
         """Tell a source whether to read a column. An unknown name may be a needed one, spelled otherwise."""
-        return name not in self.statistics or self.roles.needs(name)
+        if name in self.statistics:
+            return self.roles.needs(name)
+        members = [known for known in self.statistics if known.startswith((f"{name}[", f"{name}."))]
+        return not members or any(map(self.roles.needs, members)) or self._is_wanted(name)
 
-    def _column_options(self, file: int, name: str, header: Header) -> ColumnOptions:
-        """Return how to parse a column of one file, from the user's options and the hints."""
-        return ColumnOptions(
-            as_text=name in self.roles.categorical or name in self.declared or name in self.hints.as_text,
-            as_numbers=name in self.roles.numeric,
-            mark=self.options.decimal or self.hints.marks.get((file, name)),
-            with_units=name not in self.hints.without_units,
-            with_flags=name not in self.hints.without_flags,
-            with_bare_marks=name in self.hints.with_bare_marks,
-            holds_periods=name in header.periods,
-        )
+    def _plainly_unneeded(self) -> set[str]:
+        """Name the flat columns of the first source that its schema alone shows not to be needed."""
+        source = self.sources[0]
+        if not source.skips_columns or (self.like and not self.like.named):
+            return set()
+        schema = source.schema()
+        roles = assign_roles(schema.names, True, self.options, self.like, self.place, strict=False)
+        named = (*(self.like.columns if self.like else ()), *(self.options.columns or ()))
+        in_text = lengths_in_names(named, schema.names)
+        flat = (column.name for column in schema if is_flat(column.type))
+        return {name for name in flat if not roles.needs(name) and name not in in_text}
 
-    def _add(self, file: int, batch: Batch, parsed_columns: dict[str, ParsedColumn]) -> None:
+    def _add(
+        self, file: int, batch: Batch, parsed: ParsedBatch, summaries: list[list[NumberSummary]]
+    ) -> None:
         """Add a parsed batch to the statistics, and spill the columns that may be used."""
-        spilled = {}
-        for name, parsed in parsed_columns.items():
+        kept: set[ColumnKey] = set()
+        for name, column in parsed.columns.items():
             stats = self.statistics[name]
-            stats.add(parsed, batch.where)
-            self.decimals.add(file, name, parsed, batch.where)
+            stats.add(column, batch.where)
+            self.decimals.add(file, name, column, batch.where)
             if not self.roles.needs(name):
                 continue
-            if stats.vocabulary.overflowed and self.like is None:
-                if name in self.roles.categorical:
-                    raise too_many_categories(name, self.place)
-            else:
-                spilled[name] = parsed.cells
+            if not stats.vocabulary.overflowed or self.like:
+                kept.add(name)
+            elif name in self.roles.categorical:
+                raise too_many_categories(name, self.place)
+        for (items, matrix), found in zip(parsed.vectors.items(), summaries, strict=True):
+            for name, values, summary in zip(items, matrix.T, found, strict=True):
+                self.statistics[name].add_numbers(values, summary, batch.where)
+            kept |= {items} if any(map(self.roles.needs, items)) else set()
         if self.roles.weights and batch.n_rows:
-            _check_weights(self.roles.weights, parsed_columns.get(self.roles.weights, ParsedColumn()), batch)
-        self.spill.add(batch.n_rows, spilled)
+            _check_weights(self.roles.weights, parsed.columns.get(self.roles.weights, ParsedColumn()), batch)
+        if self.spill is not None:
+            self.spill.add(batch.n_rows, {key: cells for key, cells in parsed.cells.items() if key in kept})
         self.n_rows += batch.n_rows
         self.empty_rows += batch.empty_rows
         self.notices += batch.notices

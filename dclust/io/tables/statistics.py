@@ -11,7 +11,8 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -25,8 +26,8 @@ from dclust.io.tables.batch import MAX_CATEGORIES, MAX_CATEGORY_BYTES, Cells, Ta
 from dclust.io.tables.cells import (
     DecimalMarks,
     Numbers,
-    as_floats,
     as_mask,
+    as_stored_floats,
     as_text,
     bytes_of,
     formatted_numbers,
@@ -59,6 +60,7 @@ _PLAIN_NUMBER = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 
 _HEAD = 1000  # this many numbers of a column are kept, to see whether they repeat
 _NO_UNIT = frozenset([""])
+_PROBE_ROWS = 16  # these show of most columns that their numbers are not whole
 
 
 # One column of one batch.
@@ -156,7 +158,7 @@ def parse_column(cells: Cells, options: ColumnOptions, missing: Missing) -> Pars
     if not options.as_text and (
         is_numeric(cells.type) or (options.as_numbers and types.is_boolean(cells.type))
     ):
-        return ParsedColumn(without_codes(Numbers(as_floats(cells)), missing))
+        return ParsedColumn(without_codes(Numbers(as_stored_floats(cells)), missing))
     texts = as_text(cells)
     if not options.as_text and (numbers := _quick_numbers(texts, options.mark, missing)):
         return ParsedColumn(
@@ -273,6 +275,60 @@ def _for_each_row(read: Numbers, positions: Array) -> Numbers:
     return replace(read, values=read.values[positions], marks=marks)
 
 
+class NumberSummary(NamedTuple):
+    """What the numbers in consecutive rows of a column come to. Those that are missing do not count."""
+
+    n_numbers: int
+    total: float
+    low: float
+    high: float
+    whole: bool  # whether all are integers
+    counts_up: bool  # each is one more than the last
+
+    @classmethod
+    def of(cls, cells: Array) -> Self:
+        """Return the summary of one column."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = _widened(cells)
+            if math.isnan(total := float(values.sum(dtype=np.float64))):
+                values = values[~np.isnan(values)]
+                total = float(values.sum(dtype=np.float64))
+            if not len(values):
+                return cls(0, 0.0, math.inf, -math.inf, True, True)
+            low, high = float(values.min()), float(values.max())
+            whole = low.is_integer() or math.isinf(low)
+            whole = whole and bool((values == np.floor(values)).all())
+            counts_up = whole and high - low == len(values) - 1 and bool((np.diff(values) == 1).all())
+        return cls(len(values), total, low, high, whole, counts_up)
+
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> list[Self]:
+        """Return the summary of each column. Those that plainly hold fractions are done together."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = _widened(matrix)
+            if np.isnan(totals := values.sum(axis=0, dtype=np.float64)).all():
+                values = values[~np.isnan(values).all(axis=1)]  # without the missing vectors
+                totals = values.sum(axis=0, dtype=np.float64)
+            lows, highs = values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+            is_plain = np.isfinite(totals) & (values[:_PROBE_ROWS] % 1 > 0).any(axis=0)
+        found = zip(is_plain.tolist(), totals.tolist(), lows.tolist(), highs.tolist(), strict=True)
+        return [
+            cls(len(values), total, low, high, False, False) if plain else cls.of(values[:, at].copy())
+            for at, (plain, total, low, high) in enumerate(found)
+        ]
+
+
+def _widened(values: Array) -> Array:
+    """Return float16 values as float32, since NumPy computes slowly with them. Others stay as they are."""
+    return _halves().take(values.view(np.uint16)) if values.dtype == np.float16 else values
+
+
+@cache
+def _halves() -> Array:
+    """Return the value of each float16 by its bits. Looking them up is faster than NumPy's conversion."""
+    return np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)
+
+
 # One column of the whole table.
 
 
@@ -294,8 +350,18 @@ class Vocabulary:
         self.counts = np.bincount(merged.indices.to_numpy(), np.concatenate([self.counts, counts[present]]))
         size = pc.sum(pc.binary_length(self.spellings), min_count=0).as_py()
         if len(self.spellings) > MAX_CATEGORIES or size > MAX_CATEGORY_BYTES:
-            self.spellings, self.counts = pa.array([], pa.string()), np.empty(0, np.int64)
-            self.overflowed = True
+            self._overflow()
+
+    def merge(self, other: "Vocabulary") -> None:
+        """Add the vocabulary of other rows."""
+        if other.overflowed:
+            self._overflow()
+        elif len(other.spellings):
+            self.add(other.spellings, other.counts)
+
+    def _overflow(self) -> None:
+        self.spellings, self.counts = pa.array([], pa.string()), np.empty(0, np.int64)
+        self.overflowed = True
 
     @cached_property
     def groups(self) -> list[list[str]]:
@@ -364,7 +430,8 @@ class ColumnStatistics:
     high: float = -math.inf
     whole: bool = True  # whether all its numbers are integers
     counts_up: bool = True  # each number is one more than the last
-    head: Array = field(default_factory=lambda: np.empty(0))  # the first numbers
+    itemsize: int = 2  # the bytes of the narrowest float that holds every number of its stored types
+    head: Array = field(default_factory=lambda: np.empty(0, np.float16))  # the first numbers
     units: frozenset[str] = frozenset()
     currencies: frozenset[str] = frozenset()
     zero_padded: bool = False
@@ -405,44 +472,67 @@ class ColumnStatistics:
             self.first_flagged = self.first_flagged or parsed.first_flagged
         if parsed.first_word and not self.first_word:
             self.first_word = ExampleCell(where(parsed.first_word[0]), parsed.first_word[1])
-        if parsed.numbers and self._add_numbers(parsed.numbers.values, where):
-            # The columns of a wide table share these sets, unless they have something to add.
-            units = parsed.numbers.units or _bare_unit(parsed.numbers.values)
-            self.units = units if self.units <= units else self.units | units
-            if parsed.numbers.currencies:
-                self.currencies |= parsed.numbers.currencies
+        if numbers := parsed.numbers:
+            self.add_numbers(numbers.values, NumberSummary.of(numbers.values), where, numbers)
         if parsed.texts:
             self.vocabulary.add(parsed.texts.spellings, parsed.counts)
         else:
             self.lost_text |= self.n_texts > before
 
-    def _add_numbers(self, cells: Array, where: Callable[[int], str]) -> bool:
-        """Add a batch's numbers, and tell whether it had any."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            values, total = cells, float(cells.sum())
-            if math.isnan(total):
-                values = cells[~np.isnan(cells)]
-                total = float(values.sum())
-            if not len(values):
-                return False
-            low, high = float(values.min()), float(values.max())
-            self.whole = self.whole and bool((values == np.floor(values)).all())
-            follows = not self.n_numbers or values[0] == self.high + 1
-            self.counts_up = self.counts_up and self.whole and follows and bool((np.diff(values) == 1).all())
-        if (math.isinf(low) or math.isinf(high)) and not self.first_infinity:
+    def add_numbers(
+        self,
+        cells: Array,
+        summary: NumberSummary,
+        where: Callable[[int], str],
+        written: Numbers | None = None,
+    ) -> None:
+        """Add a batch's numbers. `written` says what stood around them, if they were parsed from text."""
+        if not summary.n_numbers:
+            return
+        self._add_summary(summary)
+        if (summary.low == -math.inf or summary.high == math.inf) and not self.first_infinity:
             row = int(np.isinf(cells).argmax())
             self.first_infinity = ExampleCell(where(row), str(cells[row]))
         if len(self.head) < _HEAD:
-            self.head = np.concatenate([self.head, values[: _HEAD - len(self.head)]])
-        self.n_numbers += len(values)
+            self._add_to_head(cells[~np.isnan(cells)] if summary.n_numbers < len(cells) else cells)
+        self.itemsize = max(self.itemsize, cells.itemsize)
+        if written and written.currencies:
+            self.currencies |= written.currencies
+        if written and written.units:
+            self._add_units(written.units)
+        elif summary.low or summary.high:  # a zero needs no unit
+            self._add_units(_NO_UNIT)
+
+    def merge(self, later: "ColumnStatistics") -> None:
+        """Add the statistics of the rows that follow, as if their batches had been added here."""
+        if later.n_numbers:
+            self._add_summary(NumberSummary(*(getattr(later, name) for name in NumberSummary._fields)))
+            self._add_to_head(later.head)
+            self._add_units(later.units)
+        for name in ("n_words", "n_dates", "n_placeholders", "n_flagged"):
+            setattr(self, name, getattr(self, name) + getattr(later, name))
+        for name in ("currencies", "flags", "zero_padded", "says_na", "nested", "lost_text"):
+            if added := getattr(later, name):
+                setattr(self, name, getattr(self, name) | added)
+        for name in ("first_word", "first_infinity", "first_flagged", "office_missing"):
+            setattr(self, name, getattr(self, name) or getattr(later, name))
+        self.itemsize = max(self.itemsize, later.itemsize)
+        self.vocabulary.merge(later.vocabulary)
+
+    def _add_summary(self, summary: NumberSummary) -> None:
+        n_numbers, total, low, high, whole, counts_up = summary
+        self.counts_up = self.counts_up and counts_up and (not self.n_numbers or low == self.high + 1)
+        self.whole = self.whole and whole
+        self.n_numbers += n_numbers
         self.total += total
         self.low, self.high = min(self.low, low), max(self.high, high)
-        return True
 
+    def _add_to_head(self, values: Array) -> None:
+        self.head = np.concatenate([self.head, values[: _HEAD - len(self.head)]])
 
-def _bare_unit(values: Array) -> frozenset[str]:
-    """Return the empty unit for numbers that have none, unless all are zero: a zero needs no unit."""
-    return _NO_UNIT if abs(values[0]) > 0 or (np.abs(values) > 0).any() else frozenset()
+    def _add_units(self, units: frozenset[str]) -> None:
+        # The columns of a wide table share these sets, unless they have something to add.
+        self.units = units if self.units <= units else self.units | units
 
 
 # The decimal mark.
@@ -464,32 +554,50 @@ class DecimalEvidence:
     """
 
     def __init__(self) -> None:
-        self._columns: dict[tuple[int, str], _ColumnMarks] = {}
-        self._in_file: dict[int, set[str]] = {}
-        self._in_column: dict[str, set[str]] = {}
-        self._everywhere: set[str] = set()
+        self.columns: dict[tuple[int, str], _ColumnMarks] = {}
+        self.in_file: dict[int, set[str]] = {}
+        self.in_column: dict[str, set[str]] = {}
+        self.everywhere: set[str] = set()
         self.notices: dict[str, str] = {}
 
     @property
     def only_mark(self) -> str | None:
         """The decimal mark of the whole table, if its numbers prove exactly one."""
-        return next(iter(self._everywhere)) if len(self._everywhere) == 1 else None
+        return next(iter(self.everywhere)) if len(self.everywhere) == 1 else None
 
     def add(self, file: int, name: str, parsed: ParsedColumn, where: Callable[[int], str]) -> None:
         """Record what one column of a batch says about its decimal mark."""
         if parsed.numbers is None or (marks := parsed.numbers.marks).used is None:
             return
-        column = self._columns.setdefault((file, name), _ColumnMarks())
+        column = self.columns.setdefault((file, name), _ColumnMarks())
         if marks.used not in column.used:
             column.used += marks.used
         if marks.proved:
             column.proved[marks.proved] = column.proved.get(marks.proved, 0) + 1
             if not parsed.n_words:
-                self._in_file.setdefault(file, set()).add(marks.proved)
-                self._in_column.setdefault(name, set()).add(marks.proved)
-                self._everywhere.add(marks.proved)
+                self.in_file.setdefault(file, set()).add(marks.proved)
+                self.in_column.setdefault(name, set()).add(marks.proved)
+                self.everywhere.add(marks.proved)
         elif marks.doubtful and not column.doubt:
             column.doubt = ExampleCell(where(marks.doubtful[0]), marks.doubtful[1])
+
+    def merge(self, later: "DecimalEvidence") -> None:
+        """Add the evidence of the rows that follow."""
+        for key, added in later.columns.items():
+            column = self.columns.setdefault(key, _ColumnMarks())
+            column.used += "".join(mark for mark in added.used if mark not in column.used)
+            column.doubt = column.doubt or added.doubt
+            for mark, count in added.proved.items():
+                column.proved[mark] = column.proved.get(mark, 0) + count
+        for file, marks in later.in_file.items():
+            self.in_file.setdefault(file, set()).update(marks)
+        for name, marks in later.in_column.items():
+            self.in_column.setdefault(name, set()).update(marks)
+        self.everywhere |= later.everywhere
+
+    def used_marks(self) -> dict[tuple[int, str], str]:
+        """Return the mark that each file's columns were read with, where there was one."""
+        return {key: column.used for key, column in self.columns.items() if len(column.used) == 1}
 
     def corrections(self, sources: list[TableSource], names: set[str]) -> dict[tuple[int, str], str]:
         """Return the right mark for each file and column among `names` that was read with a wrong one.
@@ -497,7 +605,7 @@ class DecimalEvidence:
         A mark that stays in doubt gets a notice, or an InputError if there is no safe guess.
         """
         wrong = {}
-        for (file, name), column in self._columns.items():
+        for (file, name), column in self.columns.items():
             if name not in names:
                 continue
             mark = self._mark(sources[file], file, name, column)
@@ -510,7 +618,7 @@ class DecimalEvidence:
     def commas(self, sources: list[TableSource]) -> list[list[str]]:
         """Return, for each file, the columns whose decimal mark is the comma."""
         found: list[list[str]] = [[] for _ in sources]
-        for (file, name), column in self._columns.items():
+        for (file, name), column in self.columns.items():
             if self._mark(sources[file], file, name, column) == ",":
                 found[file].append(name)
         return found
@@ -523,9 +631,9 @@ class DecimalEvidence:
             return max(column.proved, key=column.proved.__getitem__)
         written = "," if "," in column.doubt.text else "."
         likely = source.likely_decimal(written)
-        if file not in self._in_file and likely == written:
+        if file not in self.in_file and likely == written:
             return likely  # what other files do is no reason to doubt an ordinary one
-        witnesses = self._in_file.get(file) or self._in_column.get(name) or self._everywhere
+        witnesses = self.in_file.get(file) or self.in_column.get(name) or self.everywhere
         if len(witnesses) == 1:
             return next(iter(witnesses))
         return likely if likely == written else source.options.hints.decimal or likely

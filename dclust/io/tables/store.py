@@ -10,8 +10,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 import zarr
@@ -22,6 +21,7 @@ from dclust.engine.block import Array, BlockFormat, Table
 from dclust.engine.progress import current_progress
 from dclust.engine.settings import MIB, memory_budget
 from dclust.errors import InputError
+from dclust.files.atomic import write_atomically
 from dclust.files.layout import MISMATCH_ERRORS, SCHEMA_SHAPE, Optional, check_shape
 from dclust.files.locations import Location
 from dclust.io.formats.zarr import ZarrRows, snapshot_of
@@ -87,47 +87,86 @@ def gather(contents: Contents, batches: Iterable[EncodedRows], place: str) -> Ta
 
 
 def write_store(
-    path: Path, contents: Contents, batches: Iterable[EncodedRows], *, compress: bool, dtype: Any = np.float64
+    location: Location,
+    contents: Contents,
+    batches: Iterable[EncodedRows],
+    *,
+    compress: bool,
+    dtype: Any = np.float64,
 ) -> None:
-    """Write the encoded batches as a new Zarr group, in chunks of at most about 8 MiB."""
-    forms = contents.forms(dtype)
-    row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values())
-    chunk_rows = min(max(int(min(8 * MIB, memory_budget() / 32)) // row_bytes, 1), contents.n_rows)
-    group = zarr.open_group(path, mode="w-", zarr_format=3)
-    arrays = {
-        name: group.create_array(
-            name,
-            shape=(contents.n_rows, *shape),
-            dtype=kind,
-            chunks=(chunk_rows, *shape),
-            compressors="auto" if compress else None,
-            fill_value={"f": np.nan, "i": -1}.get(kind.kind, 0),
-            config={"write_empty_chunks": True},
-        )
-        for name, (shape, kind) in forms.items()
-    }
-    chunks = _regrouped(batches, forms, chunk_rows)
-    for written in in_order((partial(_write_chunk, arrays, *chunk) for chunk in chunks), 2):
+    """Write the encoded batches as a new Zarr group."""
+    store = NewStore.create(location, contents, compress=compress, dtype=dtype)
+    for written in store.write(batches, 0, threads=2):
         current_progress().advance(written)
-    group.attrs["dclust"] = {
-        "format_version": FORMAT_VERSION,
-        **vars(contents),
-        "schema": vars(contents.schema),
-    }
+    store.finish()
 
 
-def _write_chunk(arrays: dict[str, Any], start: int, rows: EncodedRows) -> int:
-    """Write one chunk of each array, beginning at row `start`, and return its number of rows."""
-    for name, values in rows.items():
-        array = arrays[name]
-        if array.compressors or values.shape != array.chunks or sys.byteorder != "little":
-            array[start : start + len(values)] = values
-        else:  # such a chunk is its bytes, which Zarr would copy twice on the way
-            index = (start // len(values), 0)[: values.ndim]
-            path = Path(array.store.root, array.path, array.metadata.encode_chunk_key(index))
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(values.data)
-    return len(values)
+@dataclass(frozen=True)
+class NewStore:
+    """A store whose rows are being written, by one process or by several."""
+
+    location: Location
+    contents: Contents
+    arrays: dict[str, Any]
+    chunk_rows: int
+
+    @classmethod
+    def create(
+        cls, location: Location, contents: Contents, *, compress: bool, dtype: Any = np.float64
+    ) -> Self:
+        """Create the group and its arrays, with chunks of at most about 8 MiB."""
+        forms = contents.forms(dtype)
+        row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values())
+        chunk_rows = min(max(int(min(8 * MIB, memory_budget() / 32)) // row_bytes, 1), contents.n_rows)
+
+        def create_arrays() -> dict[str, Any]:
+            group = _open_group(location, "w")
+            return {
+                name: group.create_array(
+                    name,
+                    shape=(contents.n_rows, *shape),
+                    dtype=kind,
+                    chunks=(chunk_rows, *shape),
+                    compressors="auto" if compress else None,
+                    fill_value={"f": np.nan, "i": -1}.get(kind.kind, 0),
+                    config={"write_empty_chunks": True},
+                )
+                for name, (shape, kind) in forms.items()
+            }
+
+        return cls(location, contents, location.retrying(create_arrays), chunk_rows)
+
+    def write(self, batches: Iterable[EncodedRows], first: int, threads: int) -> Iterator[int]:
+        """Write rows from `first` on, where a chunk starts, and yield the number of rows of each chunk."""
+        forms = {name: (array.shape[1:], array.dtype) for name, array in self.arrays.items()}
+        chunks = _regrouped(batches, forms, self.chunk_rows)
+        return in_order((partial(self._write_chunk, first + start, rows) for start, rows in chunks), threads)
+
+    def _write_chunk(self, start: int, rows: EncodedRows) -> int:
+        """Write one chunk of each array, beginning at row `start`, and return its number of rows."""
+        for name, values in rows.items():
+            array, span = self.arrays[name], slice(start, start + len(values))
+            is_raw = not array.compressors and values.shape == array.chunks and sys.byteorder == "little"
+            if self.location.is_url or not is_raw:
+                self.location.retrying(partial(array.__setitem__, span, values))
+            else:  # such a chunk is its bytes, which Zarr would copy twice on the way
+                index = (start // len(values), 0)[: values.ndim]
+                file = self.location / name / array.metadata.encode_chunk_key(index)
+                file.parent.mkdir()
+                write_atomically(file, [values.data], sync=False)
+        return len(values)
+
+    def finish(self) -> None:
+        """Write the description, which makes the store whole."""
+        contents = self.contents
+        described = {"format_version": FORMAT_VERSION, **vars(contents), "schema": vars(contents.schema)}
+        self.location.retrying(lambda: _open_group(self.location, "r+").attrs.update(dclust=described))
+
+
+def _open_group(location: Location, mode: Literal["w", "r+"]) -> zarr.Group:
+    return zarr.open_group(
+        location.url, mode=mode, zarr_format=3, storage_options=location.storage_options or None
+    )
 
 
 def _regrouped(

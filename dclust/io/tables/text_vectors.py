@@ -12,7 +12,7 @@ from dclust.data.options import quoted
 from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.tables.batch import Cells
-from dclust.io.tables.cells import as_floats, as_mask, as_text, is_text
+from dclust.io.tables.cells import as_floats, as_mask, as_text, is_text, item_names
 from dclust.io.tables.statistics import cleaned
 from dclust.io.text import Missing, is_number, matches
 
@@ -96,11 +96,6 @@ def parse_vectors(
     numbers = np.full((length, len(texts)), np.nan)
     numbers[:, lengths != 0] = values.reshape(-1, length).T
     return numbers
-
-
-def item_names(name: str, length: int) -> list[str]:
-    """Name the columns that a column of vectors becomes."""
-    return [f"{name}[{at}]" for at in range(length)]
 
 
 def expanded_names(names: Iterable[str], lengths: Mapping[str, int]) -> list[str]:
