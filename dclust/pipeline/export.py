@@ -241,8 +241,9 @@ class Export:
         """Return the rows with their kept columns and their results. It calls `results`."""
         from dclust.io.labeled_rows import LabeledRows
 
-        self._exits.enter_context(self._input_check())
-        return LabeledRows(self._kept(), self.results(), self.names)
+        if kept := self._kept():
+            self._exits.enter_context(self._input_check())
+        return LabeledRows(kept, self.results(), self.names)
 
     # Shards.
 
