@@ -20,11 +20,11 @@ from dclust.data.views import Unpacked
 from dclust.engine.block import AnyArray, Array
 from dclust.engine.grid import Box, Grid, boxes, coordinate_text, shape_of
 from dclust.engine.memory import MAX_BLOCK_BYTES
-from dclust.engine.settings import MIB, memory_budget
+from dclust.engine.settings import MIB, memory_budget, thread_count
 from dclust.engine.sources import is_lazy
 
 MAX_READ_BYTES = 128 * MIB  # of the rows that are read at once
-READ_FRACTION = 0.1  # of the budget, likewise; the engine holds up to three such reads
+READ_FRACTION = 0.16  # of the budget, for one such read on each thread
 PIECE_BYTES = 8 * MIB  # of the stored chunks that one request decodes
 
 
@@ -150,11 +150,12 @@ class CubeRows:
     @property
     def chunk_rows(self) -> int:
         length, stride = self._slab()
-        affordable = min(MAX_READ_BYTES, READ_FRACTION * memory_budget()) / self._row_bytes
-        n_parts = math.ceil(length * stride / max(affordable, 1))
+        share = READ_FRACTION * memory_budget() / max(thread_count(), 2)
+        n_parts = math.ceil(length * stride / max(min(MAX_READ_BYTES, share) / self._row_bytes, 1))
         # Parts that divide a slab evenly never reach into the next one.
-        evenly = (count for count in range(n_parts, 2 * n_parts) if length % count == 0)
-        return length * stride // next(evenly, n_parts)
+        evenly = (count for count in (n_parts, n_parts + 1) if length % count == 0)
+        n_parts = next(evenly, n_parts)
+        return max(length // n_parts * stride or length * stride // n_parts, 1)
 
     @property
     def _row_bytes(self) -> int:
