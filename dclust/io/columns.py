@@ -29,6 +29,7 @@ class Roles:
     numeric: frozenset[str] = frozenset()
     weights: str | None = None
     for_model: dict[str, str] = field(default_factory=dict)  # the input's name for each column of the model
+    dates: dict[str, str] = field(default_factory=dict)  # the numeric columns that hold dates, as in Schema
 
     def needs(self, name: str) -> bool:
         """Tell whether a column has to be read."""
@@ -77,14 +78,18 @@ def assign_roles(
             raise InputError(
                 f"{place}: {quoted(weights)} cannot hold both weights and categories; drop one option"
             )
-        return Roles(chosen, found(options.ignore), categorical, numeric, weights)
+        ignored = found(options.ignore)
+        dates = {name: order for key, order in (options.dates or {}).items() for name in found([key])}
+        dates = {name: order for name, order in dates.items() if name not in categorical | numeric}
+        return Roles(chosen, ignored, categorical, numeric | set(dates), weights, dates=dates)
     offered = Roles(chosen, found(options.ignore, strict=False) | numeric)
     for_model = _match_model(
         names, [name for name in names if offered.needs(name)], named, like, place, strict
     )
     categorical = frozenset(name for column, name in for_model.items() if column in like.categories)
     used = frozenset(for_model.values())
-    return Roles(used, frozenset(), categorical, numeric | (used - categorical), weights, for_model)
+    dates = {name: like.dates[column] for column, name in for_model.items() if column in like.dates}
+    return Roles(used, frozenset(), categorical, numeric | (used - categorical), weights, for_model, dates)
 
 
 def _match_model(
@@ -126,7 +131,9 @@ def roles_in(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Rol
 
 
 def changes_kinds(schema: Schema, roles: Roles) -> bool:
-    """Tell whether a numeric column is wanted as a categorical one, or the reverse."""
+    """Tell whether a numeric column is wanted as categories or as dates, or a categorical one as numbers."""
+    if set(roles.dates) - set(schema.dates):
+        return True
     return bool(roles.categorical - set(schema.categorical) or roles.numeric & set(schema.categorical))
 
 
@@ -138,7 +145,9 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
         if not kept:
             raise InputError(f"{table.form.place}: no column is left to cluster; ignore fewer")
         categories = {name: own.categories[name] for name in kept if name in own.categories}
-        schema, origins = replace(own, columns=kept, categories=categories), {name: name for name in kept}
+        dates = {name: own.dates[name] for name in kept if name in own.dates}
+        schema = replace(own, columns=kept, categories=categories, dates=dates)
+        origins = {name: name for name in kept}
     else:
         schema, origins = like, roles.for_model
     positions = dict(zip(own.numeric, table.form.picked or range(len(own.numeric)), strict=True))

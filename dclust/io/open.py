@@ -256,7 +256,7 @@ def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
 
     A frame that holds only numbers is taken whole, as scikit-learn would take it.
     """
-    if not holds_only_numbers(frame) or (like and like.categories):
+    if not holds_only_numbers(frame) or (like and (like.categories or like.dates)):
         return parse_frame(frame, ReadOptions(), like)
     dataset = whole_frame(frame, like)
     return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset

@@ -370,7 +370,8 @@ def choose_columns(scan: TableScan) -> ColumnChoice:
         for name in used
         if column_types[name].kind != "numeric"
     }
-    schema = Schema(tuple(used), categories, scan.named, len(statistics))
+    dates = {name: roles.dates[name] for name in used if name in roles.dates}
+    schema = Schema(tuple(used), categories, scan.named, len(statistics), dates=dates)
     return ColumnChoice(schema, {name: name for name in used}, column_types)
 
 
@@ -421,6 +422,8 @@ def _chosen_type(stats: ColumnStatistics, scan: TableScan) -> ColumnType:
         raise InputError(
             f"{scan.place}: column {quoted(name)} holds {contents}, "
             "which have no distance; drop it from --columns, or name it in --categorical too"
+            + f", or add --prepare date:{name}"
+            * (contents == "dates")
         )
     if stats.vocabulary.overflowed:
         raise too_many_categories(name, scan.place)
@@ -478,7 +481,7 @@ def describe_columns(scan: TableScan, choice: ColumnChoice) -> list[dict[str, An
         }
         if column_type.kind == "categorical":
             column["n_categories"] = len(stats.vocabulary.groups)
-        if name in scan.hints.with_bare_marks:
+        if name in scan.hints.with_bare_marks or name in scan.roles.dates:
             column["cells"] = "text"
         if name in items:
             column["cells"] = "item of text"

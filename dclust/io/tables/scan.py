@@ -153,6 +153,7 @@ class BatchParser:
             with_flags=name not in self.hints.without_flags,
             with_bare_marks=name in self.hints.with_bare_marks,
             holds_periods=name in header.periods,
+            as_dates=(name, self.roles.dates[name]) if name in self.roles.dates else None,
         )
 
 

@@ -38,11 +38,13 @@ from dclust.io.tables.cells import (
     trimmed,
     truth_as_digits,
 )
+from dclust.io.tables.dates import as_days
 from dclust.io.text import (
     BARE_MARKS,
     DATE,
     FLAGGED,
     OFFICE_MISSING,
+    DateError,
     Missing,
     category_key,
     category_label,
@@ -77,6 +79,7 @@ class ColumnOptions:
     with_flags: bool = False  # whether '123 p' is the number 123
     with_bare_marks: bool = False  # whether 'x' stands for a missing number
     holds_periods: bool = False  # pandas Periods, which count as dates
+    as_dates: tuple[str, str] | None = None  # the column's name and its order of day and month
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ def parse_columns(
         at
         for at, (cells, options) in enumerate(zip(columns, column_options, strict=True))
         if types.is_string(cells.type) and cells.null_count < len(cells)
-        if not (options.as_text or options.holds_periods) and options.mark != ","
+        if not (options.as_text or options.holds_periods or options.as_dates) and options.mark != ","
     ]
     size = _GROUP_CELLS // len(columns[plain[0]]) if plain else 0
     for start in range(0, len(plain), size) if min(size, len(plain)) >= _MIN_GROUP_COLUMNS else ():
@@ -150,6 +153,8 @@ def parse_column(cells: Cells, options: ColumnOptions, missing: Missing) -> Pars
     present = len(cells) - cells.null_count
     if types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
+    if options.as_dates:
+        return ParsedColumn(Numbers(_days(cells, *options.as_dates, options.holds_periods, missing)))
     if not (options.as_text or options.as_numbers):
         if types.is_temporal(cells.type) or options.holds_periods:
             return ParsedColumn(n_words=present, n_dates=present)
@@ -165,6 +170,20 @@ def parse_column(cells: Cells, options: ColumnOptions, missing: Missing) -> Pars
             without_codes(numbers, missing), zero_padded=not numbers.marks.used and _is_zero_padded(texts)
         )
     return _parse_spellings(truth_as_digits(texts) if options.as_numbers else texts, options, missing)
+
+
+def _days(cells: Cells, name: str, order: str, holds_periods: bool, missing: Missing) -> Array:
+    """Return a column of dates as days since 1970."""
+    if holds_periods:
+        raise DateError.of(
+            f"column {quoted(name)} holds pandas Periods; convert them with to_timestamp", name
+        )
+    if not types.is_temporal(cells.type):
+        cells = cleaned(as_text(cells), missing)
+        cells = pc.if_else(
+            pc.is_in(pc.utf8_lower(cells), pa.array(missing.placeholders, pa.string())), None, cells
+        )
+    return as_days(cells, order, name)
 
 
 def _quick_numbers(texts: Cells, mark: str | None, missing: Missing) -> Numbers | None:
