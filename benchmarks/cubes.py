@@ -27,7 +27,7 @@ import sys, dclust, numpy as np, xarray as xr, zarr
 path, out = sys.argv[1:]
 with dclust.settings(memory="1GiB"):
     labels = dclust.KMeans({clusters}).fit({source}).labels_
-    np.save(out, labels.astype(np.int8))
+    np.save(out, labels.values if hasattr(labels, 'dims') else labels.compute())
 """
 
 

@@ -16,6 +16,7 @@ import yaml
 from pydantic import BaseModel, ValidationError
 
 from dclust.errors import InputError
+from dclust.files.database_urls import without_passwords
 from dclust.files.guard import check_path
 from dclust.files.layout import MISMATCH_ERRORS
 
@@ -55,7 +56,7 @@ class Document:
         """Return an error about the value at these keys, which begins with the nearest known place."""
         known = (self.places[keys[:end]] for end in range(len(keys), 0, -1) if keys[:end] in self.places)
         where = f"{'.'.join(map(str, keys))}: " if keys else ""
-        return InputError(" ".join(f"{next(known, self.name)}: {where}{message}".split()))
+        return InputError(" ".join(without_passwords(f"{next(known, self.name)}: {where}{message}").split()))
 
     def unknown(self, keys: KeyPath, what: str, name: object, known: Sequence[str]) -> InputError:
         """Return an error about a name that is not among the known ones, and suggest the nearest."""

@@ -102,7 +102,7 @@ def check_output(
     is_empty = is_folder and all(target.is_url and is_partial(name) for name in target.names())
     if target.exists() and not overwrite and not (is_empty and target.is_url):
         raise InputError(f"{out}: it exists already; choose another name, or use --overwrite")
-    _check_spares_inputs(out, [target], inputs, is_data=out.suffix in (".csv", ".parquet", ".npy"))
+    _check_spares_inputs(out, [target], inputs, is_data=out.suffix in (".csv", ".parquet", ".npy", ".nc"))
     _check_spares_runs(out, target)
     if is_folder:
         if out.suffix != ".zarr" or not (

@@ -10,7 +10,7 @@ import os
 import shutil
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import IO
@@ -73,12 +73,10 @@ def captured(source: str | os.PathLike[str], options: ReadOptions) -> Capture:
 
 def captured_again(origin: str, digest: str, options: ReadOptions) -> Capture:
     """Return the rows that a run has read: from the cache, or else from the query if it still gives them."""
-    is_pipe, is_kept = origin == STANDARD_INPUT, True
+    is_pipe = origin == STANDARD_INPUT
     place = _PLACE_OF_INPUT if is_pipe else without_secrets(origin)
 
     def build(folder: Path) -> None:
-        nonlocal is_kept
-        is_kept = False
         if is_pipe:
             raise InputError(
                 f"{place}: the cache no longer holds the rows of the run; pipe them into `dclust predict`"
@@ -89,9 +87,7 @@ def captured_again(origin: str, digest: str, options: ReadOptions) -> Capture:
                 "those of the run; label today's rows with `dclust predict`"
             )
 
-    capture = _in_cache(place, origin, digest, build)
-    notice = f"{place}: these are the rows as the run read them; `dclust predict` labels today's."
-    return replace(capture, notices=(notice,)) if is_kept and not is_pipe else capture
+    return _in_cache(place, origin, digest, build)
 
 
 def _query(source: str, options: ReadOptions) -> tuple[str, str, Write]:

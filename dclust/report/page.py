@@ -33,7 +33,7 @@ def page_of(
     model, finds_any_shape = estimator.get_model(), estimator.finds_any_shape()
     *_, result = summary["steps"].values()
     recipe, is_hiding = summary.get("input") or {}, data["hides_rows"]
-    files = [file["path"] for file in recipe.get("files", ())]
+    files = ["standard input" if file["path"] == "-" else file["path"] for file in recipe.get("files", ())]
     subject = name(PurePosixPath(files[0]).name) if files else ""
     scale = findings.SCALES.get(summary["scale"], "measured in the method's own way")
     return render(

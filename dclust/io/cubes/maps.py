@@ -17,7 +17,6 @@ from dask.task_spec import DataNode, Task
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray
 from dclust.engine.grid import LABEL, Grid
-from dclust.engine.progress import current_progress
 from dclust.files.guard import MAP_ARRAYS
 from dclust.io.cubes.sources import load_xarray, netcdf_engine
 
@@ -46,7 +45,6 @@ def write_map(
     """
     xr, n_rows = load_xarray(path.name), results[LABEL].shape[0]
     grid = grid or Grid(("row",), (n_rows,), xr.Coordinates(), {})
-    current_progress().begin(f"Writing {path.name}", None)
     maps = {
         name: grid.shaped(_lazy(values), last_dim=_LAST_DIMS.get(name, "component"))
         for name, values in results.items()

@@ -250,7 +250,7 @@ def _opened(source: Any, place: str, **how: Any) -> Iterator[Any]:
                 described = xr.open_dataset(source, decode_times=False, **how)
         except (OSError, ValueError, KeyError, TypeError, IndexError) as error:
             raise InputError(
-                f"{place}: its dimensions and coordinates cannot be read ({hide(error)}); check that it is whole"
+                f"{place}: its coordinates cannot be read ({hide(error)}); check that it is whole"
             ) from error
         with described:
             yield described
