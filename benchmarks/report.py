@@ -1,10 +1,13 @@
-"""What the report adds to a run: passes, seconds, memory and bytes."""
+"""What the report adds to a run: passes, seconds, memory and bytes. And whether its stability is honest."""
 
 import json
 import subprocess
 import tempfile
+import warnings
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 from measuring import DCLUST, GIB, race, run_measured, run_parts
 
 
@@ -35,5 +38,54 @@ def large(options):
         _compare(Path(folder), store, ["-k", 64, "--memory", "1GiB"], 1)
 
 
+def many(options):
+    """200,000 skewed rows of 256 columns, in 2,048 clusters."""
+    with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+        rng, path = np.random.default_rng(0), Path(folder) / "rows.npy"
+        rows = rng.standard_normal((2048, 256), np.float32)[rng.integers(2048, size=200_000)]
+        np.save(path, np.exp(rows / 2 + rng.standard_normal(rows.shape, np.float32) / 4))
+        _compare(Path(folder), path, ["-k", 2048], 1)
+
+
+def stability(options):
+    """Two thirds of a customer file are fitted. What the report says is set against a refit of all its rows."""
+    import pandas as pd
+    from sklearn.metrics import adjusted_rand_score
+
+    import dclust
+
+    if options.data is None:
+        print("It needs --data.")
+        return
+    warnings.simplefilter("ignore", dclust.DclustWarning)
+    business, found = options.data / "public" / "business", []
+    wholesale = pd.read_csv(business / "wholesale.csv", encoding="cp1252").iloc[:, 2:8]
+    marketing = pd.read_csv(business / "marketing_campaign.csv").drop(columns=["customer_id", "dt_customer"])
+    for frame, prepare, count, seed in product(
+        (wholesale, marketing), (None, "auto"), ("auto", 3, 4, 6, 8), (0, 1)
+    ):
+        rows = frame.sample(frac=1, random_state=seed)
+        part, step = rows[: len(rows) * 2 // 3], {"n_clusters": count, "prepare": prepare}
+        with tempfile.TemporaryDirectory(dir=options.scratch) as folder:
+            part.to_csv(source := f"{folder}/part.csv", index=False)
+            dclust.Pipeline({"input": source, "steps": {"a": {"use": "kmeans", **step}}}).run(
+                run := f"{folder}/run"
+            )
+            data, labels = json.loads(Path(run, "report.json").read_text()), dclust.load(run).predict(part)
+        real = adjusted_rand_score(labels, dclust.KMeans(scale="zscore", **step).fit(rows).predict(part))
+        firm = sum(cluster["share"] for cluster in data["clusters"] if cluster["stability"] >= 0.85)
+        found.append((np.mean(data["stability"]["adjusted_rand"]), real, firm))
+    said, real, firm = np.array(found).T
+    print(
+        f"{len(found)} fits: the reports say {said.mean():.2f} on average, and the refits reach {real.mean():.2f}"
+    )
+    print(
+        f"{np.sum(said >= 0.8)} reports say 0.8 or more; the least of their refits is {real[said >= 0.8].min():.2f}"
+    )
+    print(
+        f"{np.sum(real < 0.6)} refits are below 0.6; at most {firm[real < 0.6].max():.0%} of their rows are called firm"
+    )
+
+
 if __name__ == "__main__":
-    run_parts({"small": small, "large": large}, __doc__)
+    run_parts({"small": small, "large": large, "many": many, "stability": stability}, __doc__)

@@ -82,7 +82,8 @@ def degrees(angle: float, compass: str, digits: int) -> str:
 
 def name(value: Any, max_length: int = MAX_NAME_LENGTH) -> str:
     """Return a user's text on one line and with no control codes. A long text loses its middle."""
-    text = "".join(letter if letter.isprintable() else " " for letter in category(value))
+    if not (text := category(value)).isprintable():
+        text = "".join(letter if letter.isprintable() else " " for letter in text)
     tail = max_length // 3
     return text if len(text) <= max_length else f"{text[: max_length - tail - 3]}...{text[-tail:]}"
 

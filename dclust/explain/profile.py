@@ -10,7 +10,7 @@ preparation, so that it is in the input's units.
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -40,6 +40,7 @@ from dclust.explain.tree import Branch, CountedRule, LeafCounts, RuleCounts, def
 
 # These limits keep a cluster profile small.
 MAX_CLUSTERS = 256  # only this many of the heaviest clusters are described
+_RULES_OF_MANY = 24  # where there are more than those, only this many get a rule, which is slow to search
 _MAX_DEPTH = 8  # of the decision tree
 _ROW_VALUES = 2**16  # the most values in the typical rows of all clusters together
 _MAX_NAME_LENGTH = 200
@@ -146,7 +147,7 @@ class ClusterProfile:
     original: ColumnProfile  # in the columns before any preparation, as all that follows is
     columns: Array  # the columns in which rows are shown: all, or those that contribute most
     exemplars: Exemplars
-    rules: list[CountedRule] | None  # None if there is only one cluster
+    rules: dict[int, CountedRule]  # by cluster
     tree: Branch | None  # None if there is only one cluster, or too many
     profile: Profile  # of all rows, as the method saw them
     described: ColumnProfile | None = None  # in further columns, which were not clustered
@@ -165,7 +166,7 @@ class ClusterProfile:
         statistics, names = self.statistics, FeatureNames.of_reader(reader)
         short = names.cut(_MAX_NAME_LENGTH)
         contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
-        rules: Sequence[CountedRule | None] = self.rules or (None,) * len(self.clusters)
+        rules = map(self.rules.get, self.clusters.tolist())
         clusters = [
             {"cluster": statistics.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)}
             | figures
@@ -298,8 +299,9 @@ def _describe(
         decomposition.by_column(decomposition.between.sum(axis=0)), _ROW_VALUES // len(clusters)
     )
     counts: dict[str, Reduction[Any, Any]] = {}
+    ruled = clusters if count <= MAX_CLUSTERS else _largest(original.partition.clusters.sizes, _RULES_OF_MANY)
     if count > 1:
-        counts["rules"] = original.rule_counts(clusters, RuleSearch())
+        counts["rules"] = original.rule_counts(ruled, RuleSearch())
     if 1 < count <= MAX_CLUSTERS:
         counts["tree"] = original.leaf_counts(min(default_depth(count), _MAX_DEPTH))
     original.release_examples()
@@ -310,7 +312,13 @@ def _describe(
     plans: list[Plan[Any]] = [once(search), as_read]
     exemplars, (found, with_medians) = yield from together(plans)
     return ClusterProfile(
-        statistics, with_medians, columns, exemplars, found.get("rules"), found.get("tree"), profile
+        statistics,
+        with_medians,
+        columns,
+        exemplars,
+        dict(zip(ruled.tolist(), found.get("rules", ()), strict=False)),
+        found.get("tree"),
+        profile,
     )
 
 

@@ -2,8 +2,9 @@
 
 It really fits again: with the same estimator, on random halves of the sample, and with another seed. A refit
 knows nothing of the solution. It starts afresh, fits its own preparation and scaling, and chooses the number
-of clusters anew if the fit did. A half differs from all rows about as much as they differ from the population
-that they came from, so its agreement is about what a fit on many more rows would reach.
+of clusters anew if the fit did. It is then judged on the other half, whose rows it has not seen. A half
+differs from all rows about as much as they differ from the population that they came from, so its agreement
+is about what a fit on many more rows would reach.
 """
 
 import inspect
@@ -12,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
+from itertools import permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
@@ -30,11 +32,14 @@ from dclust.explain.profile import MAX_CLUSTERS, thinned
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
 
-_SPLITS, _SPLITS_IF_CHOSEN = 3, 2  # each gives two halves; a fit that chooses K costs far more
+# Each split gives two refits. Choosing K costs far more, so it gets the second number of splits, or the third
+# if the sample is only a part of the rows.
+_SPLITS = 3, 2, 1
 _SAME = 0.99  # if both halves of the first split reach this adjusted Rand index, more would tell nothing
 # A refit has this many rows for each cluster, or the smaller size if that is more. Past the work, in
 # multiply-adds of one iteration, K-Means gets no more than that, and any other method is not refitted.
 _ROWS_PER_CLUSTER, _FEW_ROWS, _MANY_ROWS = 32, 1024, 8192
+_MIN_ROWS = 10  # fewer say nothing of agreement
 _MAX_WORK, _CHEAP_WORK = 2**26, 2**22
 _CHOOSING = 4  # choosing K costs as much as a fit of this many times the largest K that it tries
 _CHEAP_METHODS = ("kmeans", "kprototypes", "kmodes")
@@ -61,28 +66,29 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
     block, partition = strata.block.take(rows), strata.scatter.partition
     labels, weights = block.own_labels, strata.weights[rows]
     weights = weights * (partition.clusters.sizes / np.bincount(labels, weights))[labels]
-    if len(rows) < partition.rows.sum():  # small clusters have more than their part of the sample
+    if not (is_whole := len(rows) == partition.rows.sum()):  # small clusters have more than their part
         block = block.weighted(weights / weights.mean())
-    draws, everyone = RNG(seed_of(estimator.random_state), "refits"), _dataset(block, schema)
+    in_rows = weights * (partition.rows.sum() / partition.weight)
+    draws = RNG(seed_of(estimator.random_state), "refits")
     tables: list[Array] = []
     indices: list[float] = []
     current_progress().begin("Refitting on halves of a sample", None)
     with _quietly():
-        for _ in range(_SPLITS_IF_CHOSEN if is_chosen else _SPLITS):
+        for _ in range(_SPLITS[0] if not is_chosen else _SPLITS[1] if is_whole else _SPLITS[2]):
             order = np.argsort(draws.uniform(len(rows)))
-            for half in (order[::2], order[1::2]):
+            for half, others in permutations((order[::2], order[1::2])):
                 try:
                     refit = _refit(estimator, block, half, schema, sizes[0], len(tables) + 1)
-                    found = np.asarray(refit.predict(everyone)) + 1
+                    found = np.asarray(refit.predict(_dataset(block.take(others), schema))) + 1
                 except ValueError:  # such as too few rows in a half
                     return None
                 width = refit.n_clusters_ + 1
-                tables.append(np.bincount(labels * width + found, weights, count * width).reshape(count, -1))
-                in_rows = np.rint(tables[-1] * (partition.rows.sum() / partition.weight))
-                indices.append(adjusted_rand(Contingency.of(in_rows)))
+                cells = np.bincount(labels[others] * width + found, in_rows[others], count * width)
+                tables.append(cells.reshape(count, width))
+                indices.append(adjusted_rand(Contingency.of(np.rint(tables[-1]))))
             if min(indices) >= _SAME:
                 break
-    overlaps = np.mean([_overlaps(table) for table in tables], axis=0)
+    overlaps = np.nanmean([_overlaps(table) for table in tables], axis=0)
     return Stability(overlaps, indices, [table.shape[1] - 1 for table in tables], len(rows) // 2)
 
 
@@ -98,7 +104,7 @@ def _sizes(estimator: "Estimator[Any]", strata: Strata) -> tuple[int, int] | Non
         return None
     needed, available = _ROWS_PER_CLUSTER * count, len(strata.block) // 2
     is_whole = len(strata.block) == strata.scatter.partition.rows.sum()
-    if available < (2 if is_whole else needed // 2):
+    if available < (_MIN_ROWS if is_whole else needed // 2):
         return None
     few, width = min(max(needed, _FEW_ROWS), available), strata.scatter.scaling.n_columns + 8
     work = max(estimator.work_per_row(model.columns), count * width)
@@ -147,9 +153,11 @@ def _overlaps(table: Array) -> Array:
     """Return each cluster's Jaccard overlap with its best match in a refit, corrected for chance.
 
     `table` is clusters x the refit's clusters, after a first column for the rows that it leaves out. Without
-    the correction, a cluster of nearly all rows would overlap well with any other such cluster.
+    the correction, a cluster of nearly all rows would overlap well with any other such cluster. One that has
+    no rows in the table gets NaN.
     """
     fractions = table / math.fsum(table.flat)
     own, theirs, both = fractions.sum(axis=1, keepdims=True), fractions[:, 1:].sum(axis=0), fractions[:, 1:]
+    own[own == 0] = np.nan
     found, by_chance = (shared / (own + theirs - shared) for shared in (both, own * theirs))
     return np.asarray(((found - by_chance) / np.maximum(1 - by_chance, 1e-12)).max(axis=1).clip(0, 1))
