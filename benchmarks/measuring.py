@@ -56,6 +56,27 @@ def blobs(n_rows, width, count, spread, seed=0):
     return centers[labels] + rng.standard_normal((n_rows, width), np.float32), centers, labels
 
 
+def embeddings(n_rows, n_columns, seed=0):
+    """Unit vectors from 2,000 overlapping topics of unequal size, with a decaying spectrum."""
+    rng, rank = np.random.default_rng(seed), 64
+    spectrum = (np.arange(1, rank + 1) ** -0.5).astype("f4")
+    topics = rng.standard_normal((2000, rank), "f4") * spectrum
+    shares = 1 / np.arange(1, 2001) ** 0.7
+    latent = topics[rng.choice(2000, n_rows, p=shares / shares.sum())]
+    latent += 0.7 * rng.standard_normal((n_rows, rank), "f4") * spectrum
+    rows = latent @ np.linalg.qr(rng.standard_normal((n_columns, rank)))[0].T.astype("f4")
+    rows += 0.04 * rng.standard_normal((n_rows, n_columns), "f4")
+    return np.ascontiguousarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+
+
+def patches(images, n_rows, side=12, seed=0):
+    """Real overlapping rows: random squares cut from Fashion-MNIST's images."""
+    rng = np.random.default_rng(seed)
+    windows = np.lib.stride_tricks.sliding_window_view(images.reshape(-1, 28, 28), (side, side), (1, 2))
+    picked = windows[tuple(rng.integers(size, size=n_rows) for size in windows.shape[:3])]
+    return np.ascontiguousarray(picked.reshape(n_rows, -1), "f4")
+
+
 def blobs_store(path, n_rows, width, count, compressors, chunk_rows=2**16):
     """The same, with a spread of 1, in Zarr. Returns the centers."""
     from concurrent.futures import ThreadPoolExecutor
