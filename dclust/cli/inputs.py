@@ -25,12 +25,16 @@ MAX_CENTER_VALUES = 10**8
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
 @reading_options
-def inspect(inputs: tuple[str, ...], as_json: bool, options: ReadOptions) -> None:
+@running_options
+def inspect(
+    inputs: tuple[str, ...], as_json: bool, options: ReadOptions, running: AbstractContextManager[None]
+) -> None:
     """Show how an input is read: its rows, and each column's kind."""
     from dclust.io.convert import describe
     from dclust.io.open import open_dataset
 
-    described = describe(open_dataset(inputs, options))
+    with running:
+        described = describe(open_dataset(inputs, options))
     end_progress()
     click.echo(json.dumps(described, indent=2) if as_json else _printable("\n".join(_lines(described))))
 
@@ -89,19 +93,28 @@ def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
 @click.argument("out", metavar="OUT.zarr")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier conversion.")
 @reading_options
-def convert(inputs: tuple[str, ...], out: str, overwrite: bool, options: ReadOptions) -> None:
+@running_options
+def convert(
+    inputs: tuple[str, ...],
+    out: str,
+    overwrite: bool,
+    options: ReadOptions,
+    running: AbstractContextManager[None],
+) -> None:
     """Save an input as a Zarr store that needs no parsing."""
     from dclust.files.guard import check_output
+    from dclust.files.locations import Location
     from dclust.io.convert import write_converted
     from dclust.io.open import open_dataset
 
-    check_output(out, overwrite, (".zarr",), inputs)
-    dataset = open_dataset(inputs, options)
-    write_converted(dataset, out, overwrite)
+    store = check_output(Location.of(out, options.storage_options), overwrite, (".zarr",), inputs)
+    with running:
+        dataset = open_dataset(inputs, options)
+        write_converted(dataset, store, overwrite)
     end_progress()
     for notice in dataset.notices:
         click.echo(notice, err=True)
-    click.echo(f"Wrote {out}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
+    click.echo(f"Wrote {store}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
 
 
 def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:

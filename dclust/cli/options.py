@@ -215,9 +215,10 @@ def running_options(command: Command) -> Command:
     @cluster_flags
     @wraps(command)
     def with_running(*arguments: Any, cluster: str, memory: str | None, **flags: Any) -> Any:
-        from dclust.deploy.connect import running_on
+        from dclust.deploy.connect import on_demand, running_on
 
-        return command(*arguments, running=running_on(cluster), **flags)
+        with on_demand(cluster):
+            return command(*arguments, running=running_on(cluster), **flags)
 
     return with_running
 

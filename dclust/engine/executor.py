@@ -26,11 +26,14 @@ from dclust.engine.block import Block, BlockFormat, Table
 from dclust.engine.memory import MAX_BLOCK_BYTES, is_borrowable, plan_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
+from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import Local, current_scheduler
 from dclust.engine.sources import (
     BlockSource,
     TaskGraph,
     check_lengths,
+    direct_arrays,
+    fetch_run,
     has_unknown_length,
     with_known_lengths,
 )
@@ -128,6 +131,9 @@ class Executor:
         if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, block_budget=0)
         self._sources = [BlockSource(own, self.memory) for own in self.table.arrays]
+        self._is_in_row_groups = isinstance(self.table.numeric, InRowGroups) and not any(
+            source.cuts_chunks for source in self._sources
+        )
         self._changes = ChangeCheck(self.table)
         self._name = uuid.uuid4().hex  # by which workers find this executor's caches
         self._owners: dict[int, str] = {}  # for each block, the worker that has its cache
@@ -242,11 +248,13 @@ class Executor:
     def _read(self, this_pass: Pass, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> PassResult:
         """Read and map these blocks, in a graph that has a task for each block or each group of blocks."""
         graph, shared = self._new_graph(this_pass)
-        keys, runs = [], self._runs(blocks)
+        keys, runs, arrays = [], self._runs(blocks), f"arrays-{shared.key}"
         for first, run in runs.items():
             keys.append(key := (f"read-{shared.key}", first))
-            if len(run) > 1:
-                graph[key] = Task(key, Pass.read_stored, shared, DataNode(None, self.table.arrays), run)
+            if len(run) > 1 or self._is_in_row_groups:
+                graph.setdefault(arrays, DataNode(arrays, direct_arrays(self._sources)))
+                fetched = fetch_run(self._sources, run, self._scheduler.send)
+                graph[key] = Task(key, Pass.read_run, shared, TaskRef(arrays), fetched, run)
             else:
                 rows = (source.fetch(first, self._scheduler.send) for source in self._sources)
                 graph[key] = Task(key, Pass.read, shared, first, *rows)
@@ -268,11 +276,14 @@ class Executor:
 
     def _runs(self, blocks: list[int]) -> dict[int, Sequence[int]]:
         """Group the blocks into one run for each task, keyed by the first block of the run."""
-        size = 1
-        if len(blocks) > MAX_TASKS and all(source.is_direct for source in self._sources):
+        is_direct, size = all(source.is_direct for source in self._sources), 1
+        if self._is_in_row_groups or (is_direct and len(blocks) > MAX_TASKS):
             machines = self._scheduler.machines()
-            n_tasks = max(MAX_TASKS, MAX_TASKS_PER_THREAD * machines.processes * machines.threads)
-            size = math.ceil(len(blocks) / n_tasks)
+            threads = machines.processes * machines.threads
+            size = math.ceil(len(blocks) / max(MAX_TASKS, MAX_TASKS_PER_THREAD * threads))
+            if self._is_in_row_groups:
+                runs = runs_of(self.table.numeric, self.memory.block_rows, blocks, threads, size)
+                return {run[0]: array("q", run) for run in runs}
         return {blocks[at]: array("q", blocks[at : at + size]) for at in range(0, len(blocks), size)}
 
     def _new_graph(self, this_pass: Pass) -> tuple[TaskGraph, TaskRef]:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dclust.engine.block import AnyArray, StoredArray, Table, working_dtype
+from dclust.engine.row_groups import InRowGroups
 from dclust.engine.settings import MIB
 from dclust.errors import DclustWarning
 from dclust.kernels.wide_assign import MIN_COLUMNS
@@ -101,8 +102,17 @@ def plan_memory(
             stacklevel=2,
         )
 
-    # Large chunks take their memory from the block cache.
-    excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_FRACTION, 0)
+    if (readers := machines.threads * _open_bytes(table)) > max(spare, RESERVED / 2) * (1 - TASK_FRACTION):
+        warnings.warn(
+            f"{table.form.place}: reading so many columns of such large row groups takes about "
+            f"{readers / MIB:,.0f} MiB, which may exceed the memory budget; use fewer threads, or store "
+            "the table in smaller row groups or as one column of vectors",
+            DclustWarning,
+            stacklevel=2,
+        )
+
+    # Large chunks and the readers of row groups take their memory from the block cache.
+    excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_FRACTION, 0) + readers
     capacity = int(max(spare * CACHE_FRACTION - excess, spare * CACHE_FRACTION / 4))
     total = capacity * machines.processes
     resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
@@ -128,7 +138,11 @@ def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     )
     decoded = max(plan.block_rows, min(_chunk_rows(table.numeric), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
-    return cached + min(machines.threads, plan.n_blocks) * task
+    return cached + min(machines.threads, plan.n_blocks) * (task + _open_bytes(table))
+
+
+def _open_bytes(table: Table) -> int:
+    return table.numeric.open_bytes if isinstance(table.numeric, InRowGroups) else 0
 
 
 def _widest_row_bytes(table: Table) -> int:

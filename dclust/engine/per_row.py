@@ -14,10 +14,19 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.engine.block import Array, Block, BlockFormat, StoredArray, Table
 from dclust.engine.grid import LABEL
-from dclust.engine.memory import plan_memory
+from dclust.engine.memory import plan_memory, task_memory
 from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
+from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
-from dclust.engine.sources import BlockSource, check_lengths, is_lazy, with_known_lengths
+from dclust.engine.sources import (
+    BlockSource,
+    check_lengths,
+    direct_arrays,
+    fetch_run,
+    is_lazy,
+    rows_of_run,
+    with_known_lengths,
+)
 from dclust.engine.tasks import form_block
 from dclust.files.faults import ChangeCheck
 
@@ -131,24 +140,34 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
 
     table = with_known_lengths(table)
     check_lengths(table)
-    plan = plan_memory(
-        table, current_scheduler().machines(), 64, borrowed=False, output_bytes=8 * (width or 0)
-    )
+    machines = current_scheduler().machines()
+    plan = plan_memory(table, machines, 64, borrowed=False, output_bytes=8 * (width or 0))
     sources = [BlockSource(array, plan) for array in table.arrays]
     name = f"{_STORED_PREFIX if _is_in_permanent_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
-    shared = f"function-{name}"
+    shared, arrays = f"function-{name}", f"arrays-{name}"
     graph: dict[Any, Any] = {
         shared: Task(shared, _if_unchanged, DataNode(None, (function, table.form)), ChangeCheck(table))
     }
     for source in sources:
         graph |= source.graph
-    spans = [plan.span(index) for index in range(plan.n_blocks)]
-    for index, (start, _) in enumerate(spans):
+    runs = [[index] for index in range(plan.n_blocks)]
+    if isinstance(table.numeric, InRowGroups):
+        # A chunk of the result is held whole, so it is kept within a task's memory.
+        most = max(task_memory(machines) // (16 * (width or 1) * plan.block_rows), 1)
+        runs = runs_of(
+            table.numeric, plan.block_rows, range(plan.n_blocks), machines.processes * machines.threads
+        )
+        runs = [run[at : at + most] for run in runs for at in range(0, len(run), most)]
+    graph[arrays] = DataNode(arrays, direct_arrays(sources))
+    spans = [list(map(plan.span, run)) for run in runs]
+    for index, run in enumerate(runs):
         key = (name, index, *(0 for _ in trailing))
-        fetched = (source.fetch(index, lambda rows: DataNode(None, rows)) for source in sources)
-        graph[key] = Task(key, _apply, TaskRef(shared), start, *fetched)
-    chunks = (tuple(stop - start for start, stop in spans), *((size,) for size in trailing))
+        fetched = fetch_run(sources, run, lambda rows: DataNode(None, rows))
+        graph[key] = Task(
+            key, _apply, TaskRef(shared), TaskRef(arrays), fetched, DataNode(None, spans[index])
+        )
+    chunks = (tuple(own[-1][1] - own[0][0] for own in spans), *((size,) for size in trailing))
     rows = da.Array(graph, name, chunks, meta=np.empty((0, *trailing), dtype))
     partitions = table.form.partitions
     return rows if partitions is None else rows.rechunk((partitions, *chunks[1:]), method="tasks")
@@ -185,7 +204,9 @@ def _if_unchanged(
 
 
 def _apply(
-    shared: tuple[RowFunction, BlockFormat], start: int, numbers: Array, codes: Any, weights: Any
+    shared: tuple[RowFunction, BlockFormat], arrays: Any, fetched: Any, spans: list[tuple[int, int]]
 ) -> Array:
     function, form = shared
-    return function(form_block(form, start, (numbers, codes, weights), check=True))
+    rows: Any = rows_of_run(arrays, fetched, spans)
+    results = [function(form_block(form, start, next(rows), check=True)) for start, _ in spans]
+    return results[0] if len(results) == 1 else np.concatenate(results)

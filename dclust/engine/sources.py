@@ -5,12 +5,12 @@ into blocks, so that its own graph becomes part of the pass.
 """
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import List, Task, TaskRef
 
 from dclust.engine.block import AnyArray, Array, StoredArray, Table
 from dclust.engine.memory import MemoryPlan
@@ -133,6 +133,11 @@ class BlockSource:
         """Whether a task can read any block by itself."""
         return not self.graph and not isinstance(self.array, np.ndarray)
 
+    @property
+    def cuts_chunks(self) -> bool:
+        """Whether blocks are cut from larger chunks, which must then wait for each other."""
+        return bool(self._chunks_of)
+
     def fetch(self, block: int, send: Callable[[Array], Any]) -> Any:
         """Return a task argument that Dask turns into the block's rows.
 
@@ -179,6 +184,29 @@ class BlockSource:
                 chunk, _first, Task(None, self.graph[chunk].func, *self.graph[chunk].args), *earlier
             )
         return graph
+
+
+def direct_arrays(sources: Sequence[BlockSource]) -> tuple[StoredArray | None, ...]:
+    """Return the arrays that a task reads by itself, with None in place of the others."""
+    return tuple(source.array if source.is_direct else None for source in sources)
+
+
+def fetch_run(sources: Sequence[BlockSource], blocks: Sequence[int], send: Callable[[Array], Any]) -> Any:
+    """Return a task argument that brings a run of blocks from the arrays that no task reads by itself."""
+    return List(
+        *(None if own.is_direct else List(*(own.fetch(at, send) for at in blocks)) for own in sources)
+    )
+
+
+def rows_of_run(
+    arrays: Sequence[StoredArray | None], fetched: Sequence[Any], spans: Iterable[tuple[int, int]]
+) -> Iterator[list[Any]]:
+    """Yield the raw rows of each block of a run, given the results of `direct_arrays` and `fetch_run`."""
+    for at, span in enumerate(spans):
+        yield [
+            given and given[at] if array is None else read_with_retries(array, *span)
+            for array, given in zip(arrays, fetched, strict=True)
+        ]
 
 
 def _first(value: Any, *_: object) -> Any:

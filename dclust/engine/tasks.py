@@ -26,7 +26,7 @@ from dclust.engine.cache import BlockCache, Total, store_of
 from dclust.engine.memory import MemoryPlan
 from dclust.engine.process import current_worker
 from dclust.engine.reduction import Reduction
-from dclust.engine.sources import read_with_retries
+from dclust.engine.sources import rows_of_run
 from dclust.errors import InputError
 from dclust.kernels.checks import any_beyond
 
@@ -142,15 +142,12 @@ class Pass:
             cache.put(_ROWS, kept, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
         return self._result(index, self._map(block, cache, cache.peek(_ROWS) is not None), len(block))
 
-    def read_stored(self, arrays: Sequence[StoredArray | None], blocks: Sequence[int]) -> PassResult:
-        """Fetch and map several blocks of stored arrays, one after another."""
-
-        def fetched(index: int) -> PassResult:
-            span = self.plan.span(index)
-            rows: list[Any] = [None if array is None else read_with_retries(array, *span) for array in arrays]
-            return self.read(index, *rows)
-
-        return self._combined(map(fetched, blocks))
+    def read_run(
+        self, arrays: Sequence[StoredArray | None], fetched: Sequence[Any], blocks: Sequence[int]
+    ) -> PassResult:
+        """Read and map several blocks, one after another. For the first two arguments see `rows_of_run`."""
+        rows = rows_of_run(arrays, fetched, map(self.plan.span, blocks))
+        return self._combined(self.read(index, *next(rows)) for index in blocks)
 
     def map_cached(self, owner: str, blocks: Sequence[int]) -> PassResult:
         """Map blocks from their owner's cache. Those that the result does not cover must be read."""

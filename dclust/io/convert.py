@@ -5,20 +5,28 @@ Zarr store, which opens at once and which any worker can read.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from dclust.data.dataset import Dataset
 from dclust.data.views import row_ranges, slice_of
+from dclust.engine.block import StoredArray, Table
+from dclust.engine.memory import BLOCKS_PER_THREAD
 from dclust.engine.progress import current_progress
-from dclust.files.atomic import replacing
+from dclust.engine.ranges import run_tasks
+from dclust.engine.schedulers import current_scheduler
+from dclust.files.atomic import replacing_shared
 from dclust.files.faults import ChangeCheck
 from dclust.files.guard import AnyPath, check_output, recorded_files
 from dclust.files.locations import Location
 from dclust.io.tables.batch import part_rows
-from dclust.io.tables.store import Contents, EncodedRows, write_store
+from dclust.io.tables.sharing import unseen_by_workers
+from dclust.io.tables.store import Contents, EncodedRows, NewStore
 
 
 def describe(dataset: Dataset) -> dict[str, Any]:
@@ -79,21 +87,47 @@ def write_converted(dataset: Dataset, out: AnyPath, overwrite: bool = False) -> 
     described = describe(dataset)["columns"] if dataset.tabular else []
     report = {"columns": [column for column in described if column["used"]]}
     contents = Contents(table.n_rows, dataset.schema, table.weights is not None, dataset.tabular, (), report)
-    current_progress().begin(f"Writing {out}", table.n_rows)
-    with replacing(path) as partial, ChangeCheck(table):
-        write_store(
-            Location.of(partial),
-            contents,
-            _rows(dataset),
-            compress=True,
-            dtype=table.numeric.dtype.newbyteorder("="),
-        )
+    current_progress().begin(f"Writing {path}", table.n_rows)
+    with replacing_shared(path) as partial, ChangeCheck(table):
+        store = NewStore.create(partial, contents, compress=True, dtype=table.numeric.dtype.newbyteorder("="))
+        if _workers_can_write(table, partial):
+            machines, n_chunks = current_scheduler().machines(), math.ceil(table.n_rows / store.chunk_rows)
+            step = store.chunk_rows * math.ceil(
+                n_chunks / (BLOCKS_PER_THREAD * machines.processes * machines.threads)
+            )
+            spans = [(start, min(start + step, table.n_rows)) for start in range(0, table.n_rows, step)]
+            run_tasks(_CopyRows(table, store), spans, add, sizes=[stop - start for start, stop in spans])
+        else:
+            ranges = row_ranges(table.numeric, part_rows(len(dataset.columns)))
+            for written in store.write(_rows(table, ranges), 0, threads=2):
+                current_progress().advance(written)
+        store.finish()
 
 
-def _rows(dataset: Dataset) -> Iterator[EncodedRows]:
-    table = dataset.table
+def _workers_can_write(table: Table, store: Location) -> bool:
+    """Tell whether there is a cluster whose workers can read the table, and see the new store."""
+    is_stored = all(array is None or isinstance(array, StoredArray) for array in table.arrays)
+    return (
+        is_stored and not current_scheduler().shares_memory and not unseen_by_workers([store / "zarr.json"])
+    )
+
+
+@dataclass(frozen=True)
+class _CopyRows:
+    """This task writes a range of a table's rows to a store, and returns their number."""
+
+    table: Table
+    store: NewStore
+
+    def __call__(self, span: tuple[int, int]) -> int:
+        size = max(self.store.chunk_rows, self.table.numeric.chunk_rows)
+        ranges = pairwise([*range(*span, size), span[1]])
+        return sum(self.store.write(_rows(self.table, ranges), span[0], threads=0))
+
+
+def _rows(table: Table, ranges: Iterable[tuple[int, int]]) -> Iterator[EncodedRows]:
     arrays = dict(zip(("numbers", "codes", "weights"), table.arrays, strict=True))
-    for start, stop in row_ranges(table.numeric, part_rows(len(dataset.columns))):
+    for start, stop in ranges:
         rows = {name: slice_of(array, start, stop) for name, array in arrays.items() if array is not None}
         if table.form.picked is not None:
             rows["numbers"] = rows["numbers"][:, table.form.picked]

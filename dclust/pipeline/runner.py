@@ -29,7 +29,7 @@ from dclust.base.model import FitResult, Model
 from dclust.base.parameters import seed_of
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
-from dclust.deploy.connect import check_cluster, running_on
+from dclust.deploy.connect import check_cluster, on_demand, running_on
 from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import labeled
@@ -62,7 +62,7 @@ def run_definition(
         check_cluster(cluster)
     reporter = Reporter(definition.report, definition.hide_rows, definition.describe)
     earlier = definition.like and EarlierRun.of(definition.like)
-    with reporter.warning_of_failures(), settings(memory=definition.memory), run:
+    with reporter.warning_of_failures(), settings(memory=definition.memory), run, on_demand(cluster):
         dataset = earlier.open_input(definition) if earlier else definition.open_input()
         run.refuse_overwriting_input(dataset.recipe)
         reporter.open(dataset, definition.options.storage_options)
@@ -316,7 +316,9 @@ def _input_locations(dataset: Dataset, definition: Definition) -> list[Location]
     urls = [source for source in definition.sources if "://" in source and not glob.has_magic(source)]
     while waiting:
         array = waiting.pop()
-        if (location := getattr(array, "location", None)) is not None:
+        if hasattr(array, "locations"):  # of a table that is read in place
+            locations |= {location.url: location for location in array.locations}
+        elif (location := getattr(array, "location", None)) is not None:
             locations[location.url] = location
         elif (root := getattr(getattr(array, "store", None), "root", None)) is not None:
             locations[os.fspath(root)] = Location.of(root)

@@ -90,7 +90,7 @@ def test_a_task_that_outlives_its_executor_keeps_nothing():
         late = Pass(
             executor._name, 1, Gather(first_column), executor.table.form, executor.memory, False, True
         )
-    late.read_stored(executor.table.arrays, [0])
+    late.read_run(executor.table.arrays, [None] * 3, [0])
     assert executor._name not in _stores
 
 

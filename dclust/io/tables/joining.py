@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from dclust.data.options import listed
+from dclust.data.options import listed, quoted
 from dclust.errors import InputError
 from dclust.io.tables.arrow_types import partition_values
 from dclust.io.tables.batch import (
@@ -165,6 +165,11 @@ class Joiner:
         )
         if self.sources[0].open_ended or not (lacking or extra):
             return
+        if name := next((name for name in lacking if name in extra), None):
+            raise InputError(
+                f"{source.place}: its column {quoted(name)} holds {'no ' * (name in header.names)}vectors, "
+                f"unlike {self.sources[0].place}; store it in one way, or leave it out with --ignore"
+            )
         faults = [f"lacks {listed(lacking)}"] * bool(lacking) + [f"has {listed(extra)}"] * bool(extra)
         raise InputError(
             f"{source.place}: it {' and '.join(faults)}, unlike {self.sources[0].place}; "
