@@ -19,6 +19,7 @@ from dclust.engine.block import AnyArray, Array, Block, StoredArray, Table
 from dclust.engine.executor import FAN_IN
 from dclust.engine.memory import plan_memory, task_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
+from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import check_lengths, is_lazy, read_with_retries
 from dclust.engine.tasks import form_block
@@ -48,7 +49,20 @@ class RangeReader:
         at_once = plan.chunks_at_once if plan.chunks_at_once < n_threads else None
         return cls(table, plan.block_rows, task_memory(machines), n_threads, at_once)
 
-    def reads(self, start: int, stop: int) -> list[Span]:
+    def spans(self, max_rows: int) -> list[Span]:
+        """Cut all rows into ranges that are each worth a task, and that are cheap to start reading at.
+
+        They are longer than `max_rows` only if a block or a stored chunk is.
+        """
+        reads, array = self._reads(0, self.table.n_rows), self.table.numeric
+        if not isinstance(array, InRowGroups):
+            return reads
+        size = max(max_rows // self.block_rows, 1)
+        runs = runs_of(array, self.block_rows, range(len(reads)), self.n_threads)
+        parts = (run[at : at + size] for run in runs for at in range(0, len(run), size))
+        return [(reads[part[0]][0], reads[part[-1]][1]) for part in parts]
+
+    def _reads(self, start: int, stop: int) -> list[Span]:
         """Cut a range into what is read at a time: a block, or a stored chunk if that is larger."""
         step = max(self.block_rows, chunk_rows_of(self.table.numeric))
         cuts = [start, *range(start - start % step + step, stop, step), stop]
@@ -56,7 +70,7 @@ class RangeReader:
 
     def blocks(self, start: int, stop: int) -> Iterator[Block]:
         """Yield the rows of a range in order."""
-        for first, end in self.reads(start, stop):
+        for first, end in self._reads(start, stop):
             raw = [None if array is None else read_rows(array, first, end) for array in self.table.arrays]
             for at in range(0, end - first, self.block_rows):
                 rows: Any = tuple(None if each is None else each[at : at + self.block_rows] for each in raw)
@@ -102,7 +116,11 @@ def run_tasks(
             graph[key] = Task(key, _combined, combine, *map(TaskRef, group))
     progress = current_progress()
     on_done = None if progress is NO_PROGRESS else lambda key: progress.advance(sizes[key[1]])
-    result: Result = current_scheduler().compute(graph, keys[0], {}, watched, on_done)
+    scheduler = current_scheduler()
+    try:
+        result: Result = scheduler.compute(graph, keys[0], {}, watched, on_done)
+    finally:
+        scheduler.release(name)  # which closes the files that the tasks have left open
     return result
 
 

@@ -19,7 +19,7 @@ from dclust.engine.ranges import RangeReader, Span, read_rows, run_tasks
 from dclust.engine.reduction import Reduction
 
 LABEL = "cluster"
-_READS_PER_THREAD = 8  # in one round of `collect`, if memory allows; threads are idle at the end of each
+_TASKS_PER_THREAD = 8  # in one round of `collect`, if memory allows; threads are idle at the end of each
 
 Columns = dict[str, Array]  # the results of some consecutive rows, by name
 
@@ -95,9 +95,11 @@ class RowResults:
         }
         if not files:
             return arrays, []
-        reader, spans, total = self.reader, self.reader.reads(0, n_rows), Outcome([], [])
-        affordable = reader.task_bytes // ((spans[0][1] - spans[0][0]) * bytes_per_row(self.columns))
-        per_round = min(max(affordable, reader.n_threads), _READS_PER_THREAD * reader.n_threads)
+        reader, total = self.reader, Outcome([], [])
+        round_rows = reader.task_bytes // bytes_per_row(self.columns)
+        spans = reader.spans(round_rows // reader.n_threads)
+        affordable = round_rows // max(stop - start for start, stop in spans)
+        per_round = min(max(affordable, reader.n_threads), _TASKS_PER_THREAD * reader.n_threads)
         current_progress().begin("Labeling", n_rows)
         for first in range(0, len(spans), per_round):
             own = spans[first : first + per_round]

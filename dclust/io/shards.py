@@ -12,11 +12,13 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from dclust.data.dataset import Dataset
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import Span, chunk_rows_of, run_tasks
+from dclust.engine.row_groups import InRowGroups
 from dclust.engine.settings import MIB
 from dclust.files.shard_folder import TEMPORARY, ShardFolder, shard_name
 from dclust.io.kept_columns import ArrowTable, KeptColumns, RangeSource
@@ -30,6 +32,7 @@ SHARD_BYTES = 128 * MIB
 MAX_SHARD_ROWS = 2**20
 # A smaller input is still cut into this many shards, to keep threads busy, but they shrink only so far.
 MIN_SHARDS, MAX_SHRINKING = 16, 32
+MAX_PARTS_OF_GROUP = 8
 
 
 def full_shard_rows(row_bytes: int) -> int:
@@ -38,19 +41,24 @@ def full_shard_rows(row_bytes: int) -> int:
 
 
 def shard_spans(dataset: Dataset, row_bytes: int) -> list[Span]:
-    """Cut the rows into shards. Each ends where a stored chunk does, so that no chunk is decoded twice."""
+    """Cut the rows into shards. They end where stored chunks do, so that those are decoded only once."""
     n_rows, full = dataset.n_rows, full_shard_rows(row_bytes)
     size = max(min(full, -(-n_rows // MIN_SHARDS)), full // MAX_SHRINKING, 1)
-    starts, cuts = _chunk_starts(dataset), [0]
+    starts, cuts = _cheap_starts(dataset, size), [0]
     while (at := bisect_left(starts, cuts[-1] + size)) < len(starts) and starts[at] < n_rows:
         cuts.append(starts[at])
     return list(pairwise([*cuts, n_rows]))
 
 
-def _chunk_starts(dataset: Dataset) -> Sequence[int]:
-    """Return the rows at which the input's own chunks begin."""
-    if (in_place := getattr(dataset, "source_columns", None)) is not None:
-        return list(map(int, in_place.group_starts))
+def _cheap_starts(dataset: Dataset, size: int) -> Sequence[int]:
+    """Return the rows at which a shard of about this many rows may begin."""
+    if isinstance(array := dataset.table.numeric, InRowGroups):
+        # To enter a row group costs the decoding from its start, so only a few large ones are split.
+        starts = array.group_starts
+        lengths = np.diff(starts, append=dataset.n_rows)
+        counts = np.clip(lengths // size, 1, min(max(MIN_SHARDS // len(starts), 1), MAX_PARTS_OF_GROUP))
+        groups = zip(starts.tolist(), lengths.tolist(), counts.tolist(), strict=True)
+        return [start + length // count * part for start, length, count in groups for part in range(count)]
     # The chunks of the parse cache depend on the memory budget, and are cheap to enter anywhere.
     is_cached = isinstance(dataset, ParsedDataset) and dataset.stored is None
     return range(0, dataset.n_rows, 1 if is_cached else chunk_rows_of(dataset.table.numeric))

@@ -78,7 +78,7 @@ def gathered(tables: Iterable[ArrowTable], n_bytes: int) -> Iterator[ArrowTable]
     """
     held: list[ArrowTable] = []
     size, categories = 0, dict[int, Any]()
-    for table in filter(len, tables):
+    for table in filter(len, chain.from_iterable(map(_by_dictionary, tables))):
         more = _with_categories_of(table, categories)
         if held and (size >= n_bytes or more is None):
             yield pa.concat_tables(held)
@@ -89,11 +89,22 @@ def gathered(tables: Iterable[ArrowTable], n_bytes: int) -> Iterator[ArrowTable]
         yield pa.concat_tables(held)
 
 
+def _has_narrow_codes(kind: Any) -> bool:
+    return bool(pa.types.is_dictionary(kind) and kind.index_type.bit_width < 32)
+
+
+def _by_dictionary(table: ArrowTable) -> list[ArrowTable]:
+    """Cut a table where a column with narrow codes may change its categories."""
+    if not any(map(_has_narrow_codes, table.schema.types)):
+        return [table]
+    return [pa.Table.from_batches([batch]) for batch in table.to_batches()]
+
+
 def _with_categories_of(table: ArrowTable, known: dict[int, Any]) -> dict[int, Any] | None:
     """Add a table's categories to those of each column with narrow codes, or return None if they overflow."""
     known = dict(known)
     for at, kind in enumerate(table.schema.types):
-        if pa.types.is_dictionary(kind) and kind.index_type.bit_width < 32:
+        if _has_narrow_codes(kind):
             for chunk in table.column(at).chunks:
                 if not known.setdefault(at, chunk.dictionary).equals(chunk.dictionary):
                     known[at] = pa.concat_arrays([known[at], chunk.dictionary]).unique()
