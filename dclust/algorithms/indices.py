@@ -268,7 +268,7 @@ class IndexPasses:
                     scatter, results["sample"], self.sample.count
                 )
             found |= yield from self._second_pass(scatter, results, predicted)
-        return {name: _finite(found.get(name)) for name in self.wanted}
+        return {name: finite(found.get(name)) for name in self.wanted}
 
     def _second_pass(
         self, scatter: Scatter, results: dict[str, Any], predicted: Dispersion | None
@@ -315,5 +315,6 @@ class IndexPasses:
         return self._is_explicit or width <= _CHEAP_COLUMNS or products <= _CHEAP_PRODUCTS
 
 
-def _finite(value: float | None) -> float | None:
+def finite(value: float | None) -> float | None:
+    """Return an index as a float, or None if it is undefined."""
     return float(value) if value is not None and math.isfinite(value) else None

@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from dclust.data.centers import Centers, MetricContext
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, frozen, points_as_rows
 from dclust.kernels.inverted_lists import PANEL, UNDONE, Lists, Placing, panels_of, search
 
 MIN_CENTERS = 2048  # with fewer, an index saves nothing
@@ -109,11 +109,6 @@ def index_for(
     if not MIN_CENTERS <= len(centers) <= MAX_CENTERS or context.scaling.category_counts:
         return None
     return InvertedIndex.of(context, centers).tuned(sample.take(slice(TEST_ROWS)), max_excess)
-
-
-def points_as_rows(points: Array) -> Block:
-    """Return numeric points as a block of rows."""
-    return Block(0, frozen(points), frozen(np.empty((len(points), 0), np.int32)))
 
 
 def _sorted_by_list(means: Centers, points: Array) -> tuple[Array, Array]:

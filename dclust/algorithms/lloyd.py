@@ -27,8 +27,8 @@ from dclust.algorithms.effort import Effort
 from dclust.algorithms.inverted_index import InvertedIndex, index_for
 from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, UpdateStep, iterate, ready
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
-from dclust.data.centers import Bounds, Centers, MetricContext, Summing, Sums
-from dclust.data.scaling import LARGE, row_tiles
+from dclust.data.centers import Bounds, Centers, ClusterSums, LabeledRows, MetricContext, Summing, Sums
+from dclust.data.scaling import row_tiles
 from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block
 from dclust.engine.cache import BlockCache
@@ -233,16 +233,6 @@ class CachedAssignment(NamedTuple):
         return rows + self.sums.nbytes + self.bounds.nbytes
 
 
-class LabeledRows(NamedTuple):
-    """Labeled rows that stand in for their sums, which are larger because they are of every cluster."""
-
-    blocks: tuple[Block, ...]
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.own_labels))
-
-
 Partial = tuple[Sums | LabeledRows, Any]
 
 
@@ -261,7 +251,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     index: InvertedIndex | None = None
 
     def map(self, block: Block) -> Partial:
-        if self.index or self._is_smaller_than_sums(sum(array.nbytes for array in block.arrays)):
+        if self.index or self._sums.keeps_rows(sum(array.nbytes for array in block.arrays)):
             return self._afresh(block)
         cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, needs_all_rows=True))
         extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
@@ -289,32 +279,27 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
         return cached.sums, None
 
     def combine(self, first: Partial, second: Partial) -> Partial:
-        return self._merged(first[0], second[0]), self.extra and self.extra.combine(first[1], second[1])
+        return self._sums.combine(first[0], second[0]), self.extra and self.extra.combine(first[1], second[1])
 
     @property
     def partial_bytes(self) -> int:
-        return self.summing.nbytes(len(self.centers))
+        return self._sums.partial_bytes
 
     def add(self, total: Partial | None, partial: Partial) -> Partial:
-        sums, extra = total or (self.summing.zeros(len(self.centers)), None)
-        assert isinstance(sums, Sums)
-        if isinstance(partial[0], Sums):
-            for own, more in zip(sums, partial[0], strict=True):
-                own += more
-        else:
-            for block in partial[0].blocks:
-                self.summing.add(sums, block)
-        return sums, self.extra and self.extra.add(extra, partial[1])
+        sums, extra = total or (None, None)
+        return self._sums.add(sums, partial[0]), self.extra and self.extra.add(extra, partial[1])
 
     def finish(self, partial: Partial) -> tuple[Sums, Any]:
-        return self._summed(partial[0]), self.extra and self.extra.finish(partial[1])
+        return self._sums.finish(partial[0]), self.extra and self.extra.finish(partial[1])
+
+    @property
+    def _sums(self) -> ClusterSums:
+        return ClusterSums(self.summing, len(self.centers))
 
     def _afresh(self, block: Block) -> Partial:
-        """Label a block whose sums are not cached. Its rows stand in for the sums, if they are smaller."""
+        """Label and sum a block whose sums are not cached."""
         labels = self.index.labels(block) if self.index else self._exact_labels(block)
-        rows = LabeledRows((Block(block.start, *block.arrays, labels),))
-        sums = rows if self._is_smaller_than_sums(rows.nbytes) else self._summed(rows)
-        return sums, self.extra and self.extra.map(block.labeled(labels))
+        return self._sums.map(block := block.labeled(labels)), self.extra and self.extra.map(block)
 
     def _exact_labels(self, block: Block) -> Array:
         """Label a block. Its bounds keep the centers in memory, so they are cached only for many rows."""
@@ -325,23 +310,6 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
         if block.cache.resident and block.categorical.size >= BOUNDED_ROWS * n_shares:
             block.cache.put((self.cache_key, "bounds"), bounds, bounds.nbytes)
         return bounds.labels.copy()
-
-    def _is_smaller_than_sums(self, nbytes: int) -> bool:
-        return self.summing.nbytes(len(self.centers)) > max(nbytes, 8 * LARGE)
-
-    def _merged(self, first: Sums | LabeledRows, second: Sums | LabeledRows) -> Sums | LabeledRows:
-        if isinstance(first, LabeledRows) and isinstance(second, LabeledRows):
-            both = LabeledRows(first.blocks + second.blocks)
-            return both if self._is_smaller_than_sums(both.nbytes) else self._summed(both)
-        return self._summed(first).plus(self._summed(second))
-
-    def _summed(self, partial: Sums | LabeledRows) -> Sums:
-        if isinstance(partial, Sums):
-            return partial
-        sums = self.summing.zeros(len(self.centers))
-        for block in partial.blocks:
-            self.summing.add(sums, block)
-        return sums
 
     def _advance(self, rows: Block, cached: CachedAssignment | None) -> CachedAssignment:
         """Bring the labels and sums up to date. Hamerly's bounds skip the rows that cannot have moved."""

@@ -18,7 +18,6 @@ import numpy as np
 from dclust.algorithms.alternating import M, Method
 from dclust.algorithms.breathing import breath, breathe, polished
 from dclust.algorithms.effort import FULL, Effort
-from dclust.algorithms.inverted_index import points_as_rows
 from dclust.algorithms.iteration import IterationResult, iterate, ready
 from dclust.algorithms.lloyd import (
     AcceleratedLloyd,
@@ -43,7 +42,7 @@ from dclust.algorithms.sample import (
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.algorithms.split_merge import SplitAndMerge
 from dclust.data.centers import MetricContext, Sums
-from dclust.engine.block import Array, Block, joined
+from dclust.engine.block import Array, Block, joined, points_as_rows
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, together

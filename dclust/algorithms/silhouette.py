@@ -17,7 +17,7 @@ from dclust.algorithms.moments import PartitionMoments, Scatter, counted_labels
 from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.accumulators import as_float, as_floats, exact_sum, exact_sums
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, frozen, points_as_rows
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import SampledRows, TopK, uniform
 from dclust.kernels.cluster_moments import note_highest
@@ -151,19 +151,22 @@ class Radii(Reduction[Array, Array]):
         return as_floats(partial)
 
 
-def davies_bouldin(scatter: Scatter, radius_sums: Array) -> float | None:
-    """Return the Davies-Bouldin index from the result of `Radii`, or None if two centers coincide."""
+def davies_bouldin(scatter: Scatter, radius_sums: Array, clusters: Array | None = None) -> float | None:
+    """Return the Davies-Bouldin index from the result of `Radii`, or None if two centers coincide.
+
+    It is a mean over all clusters, or over the given ones.
+    """
     radii, count = radius_sums / scatter.partition.clusters.sizes, len(radius_sums)
     centers = Centers(FeatureScaling(scatter.scaling.point_factors, np.empty(0), ()), scatter.centers)
-    worst, step = np.empty(count), max(_BATCH_VALUES // count, 1)
-    for start in range(0, count, step):
-        points = centers.points[start : start + step]
-        separations = np.sqrt(centers.to_all(Block(0, points, frozen(np.empty((len(points), 0), np.int32)))))
-        np.fill_diagonal(separations[:, start:], np.inf)
+    clusters, step = np.arange(count) if clusters is None else clusters, max(_BATCH_VALUES // count, 32)
+    worst = []
+    for own in np.split(clusters, range(step, len(clusters), step)):
+        separations = np.sqrt(centers.to_all(points_as_rows(centers.points[own])))
+        separations[np.arange(len(own)), own] = np.inf
         if not separations.all():
             return None
-        worst[start : start + step] = ((radii[start : start + step, None] + radii) / separations).max(axis=1)
-    return float(worst.mean())
+        worst.append(((radii[own, None] + radii) / separations).max(axis=1))
+    return float(np.concatenate(worst).mean())
 
 
 # The usual silhouette, on a sample.

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.algorithms.effort import Effort
-from dclust.algorithms.inverted_index import InvertedIndex, index_for, points_as_rows
+from dclust.algorithms.inverted_index import InvertedIndex, index_for
 from dclust.algorithms.outliers import MIN_GAIN
 from dclust.algorithms.seeding import random_rows
 from dclust.data.centers import Centers, MetricContext
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, frozen, points_as_rows
 from dclust.engine.progress import current_progress
 from dclust.engine.sampling import RNG, SampledRows, reweighted
 from dclust.engine.threads import in_threads, row_ranges_for_threads

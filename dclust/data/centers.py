@@ -413,21 +413,57 @@ class Summing:
         return total - absent if self.missing_slots else total, sums.weight_sums[:, :, first_category:]
 
 
+class LabeledRows(NamedTuple):
+    """Labeled rows that stand in for their sums, which are larger because they are of every cluster."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.own_labels))
+
+
 @dataclass(frozen=True)
-class ClusterSums(Reduction[Sums, Sums]):
-    """A pass that adds up each cluster's rows. The blocks must be labeled."""
+class ClusterSums(Reduction[Sums | LabeledRows, Sums]):
+    """A pass that adds up each cluster's rows. The blocks must be labeled.
+
+    A partial result costs no more than the rows that it covers, however many clusters there are.
+    """
 
     summing: Summing
     count: int
 
-    def map(self, block: Block) -> Sums:
-        return self.summing.of_labeled(block, self.count)
+    @property
+    def partial_bytes(self) -> int:
+        return self.summing.nbytes(self.count)
 
-    def combine(self, first: Sums, second: Sums) -> Sums:
-        return first.plus(second)
+    def keeps_rows(self, nbytes: int) -> bool:
+        """Tell whether rows of this size stand in for their sums."""
+        return self.partial_bytes > max(nbytes, 8 * LARGE)
 
-    def finish(self, partial: Sums) -> Sums:
-        return partial
+    def map(self, block: Block) -> Sums | LabeledRows:
+        return self._smaller(LabeledRows((Block(block.start, *block.arrays, block.own_labels),)))
+
+    def combine(self, first: Sums | LabeledRows, second: Sums | LabeledRows) -> Sums | LabeledRows:
+        if isinstance(first, LabeledRows) and isinstance(second, LabeledRows):
+            return self._smaller(LabeledRows(first.blocks + second.blocks))
+        return self.finish(first).plus(self.finish(second))
+
+    def add(self, total: Sums | LabeledRows | None, partial: Sums | LabeledRows) -> Sums:
+        total = total if isinstance(total, Sums) else self.summing.zeros(self.count)
+        if isinstance(partial, Sums):
+            for own, more in zip(total, partial, strict=True):
+                own += more
+        else:
+            for block in partial.blocks:
+                self.summing.add(total, block)
+        return total
+
+    def finish(self, partial: Sums | LabeledRows) -> Sums:
+        return partial if isinstance(partial, Sums) else self.add(None, partial)
+
+    def _smaller(self, rows: LabeledRows) -> Sums | LabeledRows:
+        return rows if self.keeps_rows(rows.nbytes) else self.finish(rows)
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,11 @@ class Block:
         return np.asarray((self.categorical >= 0).any(axis=1) | ~np.isnan(self.numeric).all(axis=1))
 
 
+def points_as_rows(points: Array) -> Block:
+    """Return numeric points, such as centers, as a block of rows."""
+    return Block(0, frozen(points), frozen(np.empty((len(points), 0), np.int32)))
+
+
 def joined(first: Block, second: Block) -> Block:
     """Return one block with the rows of both. It has labels only if both have them."""
     weighted = len(first.weights) or len(second.weights)

@@ -5,17 +5,18 @@ writes the model and its tables, and `summary_of` gathers the steps' figures for
 """
 
 import csv
-import io
 import platform
 import re
 from collections.abc import Iterable, Sequence
 from importlib.metadata import version
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from dclust._version import __version__
 from dclust.algorithms.indices import Indices, indices
+from dclust.algorithms.many_clusters import has_many_clusters, indices_of_many
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments
 from dclust.algorithms.trees import newick
 from dclust.base.estimator import Estimator
@@ -28,7 +29,7 @@ from dclust.engine.executor import Executor
 from dclust.engine.per_row import Unprepared
 from dclust.engine.reduction import Fused, Plan
 from dclust.explain.profile import ClusterProfile
-from dclust.files.atomic import write_atomically
+from dclust.files.atomic import replacing, write_atomically
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
 from dclust.io.described import Described
@@ -66,6 +67,10 @@ def score_partition(
     """
     if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
+    centers = fit.model.centers
+    # No page can describe thousands of clusters, so their rows are profiled only for columns that were asked for.
+    if centers and has_many_clusters(centers) and not (described and described.dataset):
+        return (yield from indices_of_many(fit.context, centers, seed)), None
     if described is not None:
         return (yield from profiling(fit.context, fit.model.columns, fit.model.n_clusters_, seed, described))
     return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
@@ -116,7 +121,7 @@ def save_fit(
     }
 
 
-def _centers(model: Model, means: Array | None) -> list[list[Any]]:
+def _centers(model: Model, means: Array | None) -> Iterable[list[Any]]:
     """Return the rows of centers.csv, with dates as such. Any `means` take the place of the centers."""
     schema, rows = model.columns.input_schema, required(model.cluster_centers_)
     if means is not None or schema.dates:
@@ -125,7 +130,7 @@ def _centers(model: Model, means: Array | None) -> list[list[Any]]:
             rows[:, [positions[name] for name in schema.numeric]] = means
         for at in (positions[name] for name in schema.dates):
             rows[:, at] = list(map(as_date, rows[:, at]))
-    return list(rows.tolist())
+    return (row.tolist() for row in rows)
 
 
 def _write_tree(folder: Location, model: TreeModel) -> None:
@@ -140,9 +145,13 @@ def _write_tree(folder: Location, model: TreeModel) -> None:
 
 
 def _write_csv(path: Location, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_as_cell, row) for row in (header, *rows))
-    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
+    with (
+        replacing(path) as local,
+        local.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        csv.writer(file, lineterminator="\n").writerows(
+            map(_as_cell, row) if str in map(type, row) else row for row in chain([header], rows)
+        )
 
 
 def summary_of(

@@ -13,8 +13,8 @@ from dclust.data.scaling import standardized
 from tests.support import block_of
 
 
-def context_of(rows, scale="none"):
-    profile = Profiling(()).map(block_of(rows))
+def context_of(rows, scale="none", weights=None):
+    profile = Profiling(()).map(block_of(rows, weights=weights))
     return MetricContext(standardized(profile, scale), profile, modal=False)
 
 
