@@ -17,12 +17,13 @@ import numpy as np
 
 from dclust.data.centers import Centers, MetricContext
 from dclust.engine.block import Array, Block, frozen, points_as_rows
+from dclust.engine.threads import in_threads, row_ranges_for_threads
 from dclust.kernels.inverted_lists import PANEL, UNDONE, Lists, Placing, panels_of, search
 
 MIN_CENTERS = 2048  # with fewer, an index saves nothing
 MAX_CENTERS = 2**24 - 1  # the kernel holds labels as float32
 CENTERS_PER_LIST = 56  # on average
-LIST_ITERATIONS = 3  # of K-Means on the centers
+LIST_ITERATIONS = 2  # of K-Means on the centers
 TEST_ROWS = 1024  # on which the reach is chosen
 REACHES = tuple(2 ** (step / 4) for step in range(-24, 8))
 FREE_CENTERS = 384  # measuring so few for each row takes little of a pass, so no error is accepted to do less
@@ -113,5 +114,6 @@ def index_for(
 
 def _sorted_by_list(means: Centers, points: Array) -> tuple[Array, Array]:
     """Return the order of the points by their nearest mean, and the number of points at each mean."""
-    labels = means.labels(points_as_rows(points))
+    ranges = row_ranges_for_threads(len(points), means.points.size)
+    labels = np.concatenate(in_threads(lambda part: means.labels(points_as_rows(points[part])), ranges))
     return np.argsort(labels, kind="stable"), np.bincount(labels, minlength=len(means))

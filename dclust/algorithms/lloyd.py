@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.algorithms.effort import Effort
-from dclust.algorithms.inverted_index import InvertedIndex, index_for
+from dclust.algorithms.inverted_index import MIN_CENTERS, InvertedIndex, index_for
 from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, UpdateStep, iterate, ready
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
 from dclust.data.centers import Bounds, Centers, ClusterSums, LabeledRows, MetricContext, Summing, Sums
@@ -32,7 +32,8 @@ from dclust.data.scaling import row_tiles
 from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block
 from dclust.engine.cache import BlockCache
-from dclust.engine.reduction import Plan, Reduction
+from dclust.engine.per_row import Labeled
+from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import SampledRows, reweighted
 from dclust.kernels.assign import Moves
 
@@ -41,6 +42,7 @@ BOUNDED_ROWS = 2  # a block that keeps no sums keeps bounds only if it has this 
 # An accelerated step starts beyond the means, by these fractions of the last update and of their last move.
 OVERSHOOT, MOMENTUM = 0.7, 0.9
 COSTLY_VALUES = 2**16  # in centers whose labels are worth keeping for the second of a run's last passes
+MAX_REFILLS = 3  # passes that look for empty clusters after approximate steps
 ESTIMATING_ROWS = 2048  # of the sample, from which the inertia is estimated
 
 
@@ -60,7 +62,9 @@ class NearestCenter:
 
     centers: Centers
     cache_key: Hashable = None
-    _labels_key: str = field(default_factory=lambda: new_cache_key(), init=False, compare=False)
+    # If only the centers of empty clusters have moved: the key of the labels before that, and those centers.
+    refilled: tuple[str, Centers] | None = None
+    labels_key: str = field(default_factory=lambda: new_cache_key(), init=False, compare=False)
 
     @property
     def points(self) -> Array:
@@ -68,11 +72,19 @@ class NearestCenter:
         return self.centers.points
 
     def __call__(self, block: Block) -> Array:
-        if self.points.size < COSTLY_VALUES:
+        if self.points.size < COSTLY_VALUES and len(self.points) < MIN_CENTERS:
             return self._labels(block)
-        return block.cache.memoized(self._labels_key, partial(self._labels, block))
+        return block.cache.memoized(self.labels_key, partial(self._labels, block))
 
     def _labels(self, block: Block) -> Array:
+        if self.refilled and (earlier := block.cache.recalled(self.refilled[0])) is not None:
+            # Only a row that is about as near to a moved center as to its own can change its cluster.
+            moved, labels = self.refilled[1], earlier.copy()
+            to_moved = moved.to_own(block.labeled(moved.labels(block)))
+            is_in_doubt = to_moved <= self.centers.to_own(block.labeled(earlier)) * (1 + 1e-9)
+            doubts = np.flatnonzero(is_in_doubt | (block.row_weights == 0))
+            labels[doubts] = self.centers.labels(block.take(doubts))
+            return np.asarray(labels)
         cached = _take(block.cache, self.cache_key, self.centers, needs_all_rows=True)
         return self.centers.assign(block, cached.bounds if cached else None)[0].labels
 
@@ -164,16 +176,38 @@ class AcceleratedLloyd(Lloyd):
     effort: Effort
     _lead: Array | None = field(default=None, init=False)  # how far beyond the means the next step starts
     _inertia: float | None = field(default=None, init=False)  # an estimate
+    _is_approximate: bool = field(default=False, init=False)  # whether the latest assignment was
 
     def run(
         self, points: Array, max_iter: int, cache_key: Hashable = None
     ) -> Plan[IterationResult[NearestCenter]]:
         """Iterate from the centers at `points` until another pass no longer pays, or for `max_iter` steps."""
         start = NearestCenter(self.context.centers(points), cache_key or new_cache_key())
-        return iterate(self, ready(start), max_iter, self.effort.min_gain)
+        return self._finished(iterate(self, ready(start), max_iter, self.effort.min_gain))
+
+    def _finished(self, plan: Plan[IterationResult[NearestCenter]]) -> Plan[IterationResult[NearestCenter]]:
+        """Run the plan, and refill the clusters that approximate steps have left without a nearest row.
+
+        The rows are labeled exactly here, and later passes take these labels from the block cache.
+        """
+        run = yield from plan
+        self._lead = None
+        for _ in range(MAX_REFILLS if self._is_approximate else 0):
+            centers = run.model.centers
+            farthest = DistinctOutliers(len(centers) // 64 + 1, partial(unweighted_errors, centers))
+            is_filled, outliers = yield Labeled(run.model, Fused([_Filled(len(centers)), farthest]))
+            empty = np.flatnonzero(~is_filled)[: len(outliers.rows)]
+            if not len(empty):
+                break
+            points = centers.points.copy()
+            points[empty] = self.context.scaling.allowed(self.context.points_at(outliers.block))[: len(empty)]
+            refilled = run.model.labels_key, self.context.centers(points[empty])
+            run = replace(run, model=NearestCenter(self.context.centers(points), None, refilled))
+        return run
 
     def assignment(self, model: NearestCenter, extra: Reduction[Any, Any] | None = None) -> "Assignment":
         index = index_for(self.context, model.centers, self.sample.block, self.effort.max_excess)
+        self._is_approximate = index is not None
         return replace(super().assignment(model, extra), index=index)
 
     def step(self, model: NearestCenter) -> Plan[UpdateStep[NearestCenter]]:
@@ -196,6 +230,8 @@ class AcceleratedLloyd(Lloyd):
         return replace(step, gain=gain / self._inertia if self._inertia else UNMEASURED)
 
     def refill(self, before: NearestCenter, after: NearestCenter, empty: Array) -> Plan[NearestCenter | None]:
+        if self._is_approximate:  # among thousands of clusters, a few empty ones are not worth a pass yet
+            return ready(None)
         self._lead = None
         return super().refill(before, after, empty)
 
@@ -345,6 +381,22 @@ def _take(
     ):
         return None
     return cached
+
+
+@dataclass(frozen=True)
+class _Filled(Reduction[Array, Array]):
+    """Finds which clusters have a row with a weight. The blocks must be labeled."""
+
+    count: int
+
+    def map(self, block: Block) -> Array:
+        return np.bincount(block.own_labels + 1, block.row_weights, self.count + 1)[1:] > 0
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first | second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial
 
 
 # The objective.

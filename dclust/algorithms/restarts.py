@@ -54,6 +54,7 @@ DETERMINISTIC_STARTS = ("maxmin", "anomalous", "build", "pca")  # a restart woul
 FEW_ROWS, MAX_SEARCHES = 1024, 4
 SHARING_VALUES = 2**21  # the centers of the restarts that share a pass hold at most this many values
 MIN_SAMPLE_STEPS, MAX_SAMPLE_STEPS = 3, 30  # of the accelerated iteration, after split and merge
+MAX_OUTLIER_ROUNDS = 4  # of split and merge, after each pass that collects outliers
 MAX_OUTLIER_PASSES = 2  # of one K-Means run
 ROWS_PER_OUTLIER = 16  # a pass collects one outlier for this many rows of the sample
 MIN_OUTLIERS = 256
@@ -129,18 +130,21 @@ class OutlierSample:
         The outliers of the last pass stand for themselves, and one heavy row for the rest of each cluster.
         What splitting and merging gains on those rows, it gains on all.
         """
-        summing, outliers = self.context.summing, self._latest
-        rest = Sums(*(part.copy() for part in sums))
-        summing.remove(rest, outliers)
-        means, weights = summing.means(rest), summing.weights(rest)
-        del rest
-        cores = points_as_rows(np.where(np.isnan(means), points, means)).weighted(weights)
-        rows = joined(outliers, cores.take(weights > 0))
-        search = SplitAndMerge(
-            self.context, effort, estimated_inertia(self.context.centers(points), self.sample)
-        )
-        points, any_missed = search.improved(rows, self.context.best_points(sums, points), 1)
+        context = self.context
+        search = SplitAndMerge(context, effort, estimated_inertia(context.centers(points), self.sample))
+        rows = joined(self._latest, self._cores(points, sums))
+        points, any_missed = search.improved(rows, context.best_points(sums, points), 1, MAX_OUTLIER_ROUNDS)
         return points if any_missed else None
+
+    def _cores(self, points: Array, sums: Sums) -> Block:
+        """Return the mean of each cluster without the latest outliers, as a row with the cluster's weight."""
+        summing = self.context.summing
+        rest = Sums(*(part.copy() for part in sums))
+        summing.remove(rest, self._latest)
+        means, weights = summing.means(rest), summing.weights(rest)
+        del rest  # it is large
+        np.copyto(means, points, where=np.isnan(means))
+        return points_as_rows(means).weighted(weights).take(weights > 0)
 
     def corrected_sample(self, points: Array, sums: Sums) -> tuple[Block, bool]:
         """Return the sample with the outliers, and whether the sample alone was misleading.
@@ -269,25 +273,23 @@ class KMeansSearch:
         context, effort, splits = self.context, self.effort, self._splits(len(points))
         # Breathing has converged on the sample. If that holds all rows, there is nothing left to save.
         converges = effort.converges or (not splits and len(self.sample.rows) == context.profile.n_counted)
-        steps = (
-            None if converges else AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
-        )
-        max_passes = effort.max_passes
+        steps = AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
+        max_passes, better = effort.max_passes, None
         for _ in range(MAX_OUTLIER_PASSES):
-            sums = sums or (yield from outliers.collect(points, cache_key, steps))
-            better = (
-                outliers.swapped_points(points, sums, effort)
-                if splits
-                else outliers.better_points(points, sums, rng)
-            )
+            sums = sums or (yield from outliers.collect(points, cache_key, None if converges else steps))
+            if splits:
+                better = outliers.swapped_points(points, sums, effort)
+            else:
+                better = outliers.better_points(points, sums, rng)
             if better is None:
                 break
             points, sums, max_passes = better, None, max_passes - 1
-        if steps is None:
-            return (yield from lloyd(context, points, self.stop, cache_key, sums))
-        steps.first_sums = sums
-        plan = steps.run(points, min(self.stop.max_iter, max_passes), cache_key)
-        del points, sums  # both may be large
+        if converges:
+            plan = lloyd(context, points, self.stop, cache_key, sums)
+        else:
+            steps.first_sums = sums
+            plan = steps.run(points, min(self.stop.max_iter, max_passes), cache_key)
+        del points, better, sums  # they may be large, and the iteration is long
         return (yield from plan)
 
 

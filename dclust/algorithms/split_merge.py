@@ -11,6 +11,7 @@ It needs numeric columns, since a mean of categories is too large to hold for ea
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -56,15 +57,15 @@ class SplitAndMerge:
         """Return good centers for the sample. They repeat only if it has too few distinct rows."""
         points = self._grown(sample, n_clusters, rng)
         current_progress().begin("Splitting and merging clusters of a sample", None)
-        return self.improved(sample.block, points, self.effort.sample_rounds)[0]
+        return self.improved(sample.block, points, self.effort.sample_rounds, MAX_ROUNDS)[0]
 
-    def improved(self, rows: Block, points: Array, min_rounds: int) -> tuple[Array, bool]:
-        """Split and merge for so many rounds, and for as long as that finds missed clusters.
+    def improved(self, rows: Block, points: Array, min_rounds: int, max_rounds: int) -> tuple[Array, bool]:
+        """Split and merge for some rounds, and go on for as long as that finds missed clusters.
 
         Return the centers, and whether any cluster had been missed.
         """
         expected, any_missed = np.inf, False
-        for rounds in range(1, MAX_ROUNDS + 1):
+        for rounds in range(1, max_rounds + 1):
             points, error, clear_gain = self._round(rows, points)
             any_missed |= clear_gain > 0
             # Rows that an index has misplaced look like missed clusters, but a center for them saves nothing.
@@ -116,11 +117,13 @@ class SplitAndMerge:
         index = index_for(self.context, centers, rows, self.effort.max_excess)
         search, work = index or centers, len(points) * rows.numeric.shape[1]
         ranges = row_ranges_for_threads(len(rows), work)
-        labels = np.concatenate(in_threads(lambda part: search.labels(rows.take(part)), ranges))
+        labels = np.concatenate(in_threads(partial(_labels_in, search, rows), ranges))
         others = (
             _nearest_others(search, row_ranges_for_threads(len(points), work)) if with_neighbors else None
         )
-        return self._splits(rows, labels, centers.points), others
+        points = centers.points
+        del centers, index, search  # what they have prepared is large
+        return self._splits(rows, labels, points), others
 
     def _splits(self, rows: Block, labels: Array, points: Array) -> Splits:
         """Return each cluster's mean, and a split of its rows by 2-means."""
@@ -151,6 +154,10 @@ class SplitAndMerge:
         own, both = clusters.weights, clusters.weights + clusters.weights[others]
         costs = distances * own * np.divide(both - own, both, out=np.zeros(len(own)), where=both > 0)
         return np.where(others < 0, np.inf, costs)
+
+
+def _labels_in(search: Centers | InvertedIndex, rows: Block, part: slice) -> Array:
+    return search.labels(rows.take(part))
 
 
 def _nearest_others(search: Centers | InvertedIndex, ranges: list[slice]) -> Array:

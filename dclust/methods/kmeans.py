@@ -322,8 +322,13 @@ class KMeans(CentroidEstimator[KMeansModel]):
         return int(self.n_init)
 
     def _explain_empty(self, model: KMeansModel, empty: int) -> Iterator[str]:
-        if required(model.n_iter_) < self.max_iter:
+        if model.converged_ or (not model.inertia_ and required(model.n_iter_) < self.max_iter):
             yield from super()._explain_empty(model, empty)
+        elif required(model.n_iter_) < self.max_iter:
+            yield (
+                f"{empty:,} of the {model.n_clusters_:,} clusters were empty when the fit stopped; "
+                'set effort to "full", or ask for fewer clusters'
+            )
         else:
             yield (
                 f"{empty:,} of the {model.n_clusters_:,} clusters were empty when the fit reached max_iter; "

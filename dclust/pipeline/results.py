@@ -68,7 +68,7 @@ def score_partition(
     if fit.context is None:
         return required(fit.model.matrix).description["metrics"], None
     centers = fit.model.centers
-    # No page can describe thousands of clusters, so their rows are profiled only for columns that were asked for.
+    # No page can describe thousands of clusters, so their rows are profiled only with --describe.
     if centers and has_many_clusters(centers) and not (described and described.dataset):
         return (yield from indices_of_many(fit.context, centers, seed)), None
     if described is not None:

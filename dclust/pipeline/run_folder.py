@@ -21,6 +21,7 @@ import socket
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
+from types import SimpleNamespace
 from typing import Any, Self
 
 from dclust._version import __version__
@@ -387,9 +388,8 @@ class Checkpoints:
         """Move on from a pass, and store its result unless that came from a checkpoint."""
         was_stored = self._next is not None
         if not was_stored:
-            content = pickle.dumps(entry, protocol=5)
             self.folder.mkdir()
-            write_atomically(self._path, [hashlib.sha256(content).digest(), content])
+            write_atomically(self._path, _encode(entry))
         self.count, self._next = self.count + 1, None
         self.on_pass(entry.rows_visited, was_stored)
 
@@ -415,13 +415,25 @@ class _RecordUnpickler(pickle.Unpickler):
         return kind
 
 
+def _encode(entry: Checkpoint) -> list[bytes]:
+    """Return the parts of a checkpoint's file: a digest, and a pickle whose large arrays are not copied."""
+    parts: list[Any] = []
+    digest = hashlib.sha256()
+    pickle.dump(entry, SimpleNamespace(write=parts.append), protocol=5)
+    parts = [part.raw() if isinstance(part, pickle.PickleBuffer) else part for part in parts]
+    for part in parts:
+        digest.update(part)
+    return [digest.digest(), *parts]
+
+
 def _decode(stored: bytes) -> Checkpoint | None:
     """Return the checkpoint in a file's bytes, or None if they are damaged or hold anything else."""
-    content = stored[_DIGEST_BYTES:]
+    content, file = memoryview(stored)[_DIGEST_BYTES:], io.BytesIO(stored)
+    file.seek(_DIGEST_BYTES)
     if hashlib.sha256(content).digest() != stored[:_DIGEST_BYTES]:
         return None
     try:
-        entry = _RecordUnpickler(io.BytesIO(content)).load()
+        entry = _RecordUnpickler(file).load()
     except (pickle.UnpicklingError, EOFError, *MISMATCH_ERRORS):
         return None
     return entry if isinstance(entry, Checkpoint) else None

@@ -54,6 +54,7 @@ RULES = {
 
 WIDE, NARROW, THUMBNAIL, PLOT = (1000, 560), (340, 400), (104, 76), (720, 480)  # the sizes of maps
 MAX_LABELS = 200
+MAX_SPREAD_COLORS = 2048  # further clusters take the colors in turn, since no map keeps so many apart
 _LAYERS = 8  # clusters take turns at being on top, so that none hides another
 _REACH = 2.5  # standard deviations of a cluster that the frame holds
 _LABEL_HEIGHT = 17
@@ -77,7 +78,7 @@ def cluster_colors(centers: list[list[float]]) -> list[str]:
     spreads = np.std(centers, axis=0)
     positions = centers / np.where(spreads > 0, spreads, 1)
     chosen = np.arange(len(positions)) % len(PALETTE)
-    for cluster in range(len(PALETTE), len(positions)):
+    for cluster in range(len(PALETTE), min(len(positions), MAX_SPREAD_COLORS)):
         nearest = np.full(len(PALETTE), np.inf)
         np.minimum.at(nearest, chosen[:cluster], np.hypot(*(positions[:cluster] - positions[cluster]).T))
         chosen[cluster] = nearest.argmax()

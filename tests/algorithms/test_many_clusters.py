@@ -36,7 +36,7 @@ def test_they_agree_with_the_exact_indices_for_any_blocks(is_messy):
     assert found == scored(indices_of_many(context, centers, 0), rows, centers, weights, block_bytes=9000)
     exact = scored(indices(context, len(centers)), rows, centers, weights)
     for name in found.keys() - ESTIMATED:
-        assert found[name] == pytest.approx(exact[name], rel=1e-9), name
+        assert found[name] == (exact[name] and pytest.approx(exact[name], rel=1e-9)), name
     assert found["squared_silhouette"] == pytest.approx(exact["squared_silhouette"], abs=0.04)
     assert found["silhouette"] == pytest.approx(exact["silhouette"], abs=0.06)
 

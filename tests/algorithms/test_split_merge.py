@@ -6,12 +6,18 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans as ScikitKMeans
 
 import dclust
 from dclust.algorithms.effort import DEFAULT
+from dclust.algorithms.lloyd import AcceleratedLloyd
 from dclust.algorithms.split_merge import SplitAndMerge
+from dclust.engine.block import Table
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import Gather
+from dclust.engine.sampling import Sample
 from tests.algorithms.test_inverted_index import context_of
 from tests.support import assert_same_fit, blobs, block_of, missed
 
@@ -76,6 +82,20 @@ def test_approximate_steps_end_in_exact_labels_and_beat_ten_plain_ones(metric):
     assert model.cluster_sizes_.min() > 0
     plain = dclust.KMeans(2500, metric=metric, init="random", n_init=1, max_iter=10).fit(rows)
     assert model.inertia_ < plain.inertia_
+
+
+@pytest.mark.parametrize("memory", ["1MiB", "1GiB"])
+def test_clusters_that_approximate_steps_left_empty_are_refilled(memory):
+    rows = uniform(200_000, 2)
+    sample, context = Sample(5000, 0, len(rows)).map(block_of(rows)), context_of(rows)
+    points = np.vstack([rows[:2100], np.full((9, 2), 50.0)])
+    steps = AcceleratedLloyd(context, 0, sample=sample, effort=DEFAULT)
+    with dclust.settings(memory=memory), Executor(Table(rows)) as executor:
+        model = executor.run(steps.run(points, 2)).model
+        labels = executor.reduce(Gather(model))
+    assert executor.passes >= 5
+    assert len(np.unique(labels)) == len(points)
+    np.testing.assert_array_equal(labels, cKDTree(model.points).query(rows)[1])
 
 
 def test_fewer_distinct_rows_than_clusters_give_a_warning_and_no_error():
