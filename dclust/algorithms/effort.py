@@ -43,8 +43,9 @@ def effort_of(name: str, init: Any, tol: float | str) -> Effort:
     Only the default start takes shortcuts. A tolerance of 0 asks for a fixed point, which overrides the
     default effort.
     """
-    is_plain = not isinstance(init, str) or init != "auto" or (tol == 0 and name == DEFAULT.name)
-    return FULL if is_plain else EFFORTS[name]
+    effort = EFFORTS.get(str(name), DEFAULT)
+    is_plain = not isinstance(init, str) or init != "auto" or (tol == 0 and effort is DEFAULT)
+    return FULL if is_plain else effort
 
 
 def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int) -> list[str]:

@@ -77,7 +77,7 @@ class NearestCenter:
         return block.cache.memoized(self.labels_key, partial(self._labels, block))
 
     def _labels(self, block: Block) -> Array:
-        if self.refilled and (earlier := block.cache.recalled(self.refilled[0])) is not None:
+        if self.refilled and (earlier := block.cache.take_memoized(self.refilled[0])) is not None:
             # Only a row that is about as near to a moved center as to its own can change its cluster.
             moved, labels = self.refilled[1], earlier.copy()
             to_moved = moved.to_own(block.labeled(moved.labels(block)))

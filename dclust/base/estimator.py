@@ -108,6 +108,8 @@ class MemoryNeeds(NamedTuple):
     driver_bytes: int = 0  # that the driver holds beyond a sample and the models, such as all pairs
     chooses_k: bool = False
     likely_clusters: int | None = None  # if the search for K usually ends far below max_clusters
+    # Set for K-Means with thousands of clusters, which holds a single copy of a sample of so many rows.
+    many_clusters_sample: int | None = None
 
 
 class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M]):  # type: ignore[misc]
@@ -125,6 +127,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     random_state: Any = 0
     scale: Any = None
     missing = "partial"
+    effort: Any = "default"
     prepare: Any = None
 
     _kept_preparation: Preparation | None = None
@@ -207,9 +210,16 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         count = largest_count(self._n_clusters or "auto")
         return MemoryNeeds(count, count * data.columns.point_width, chooses_k=self.given_k() is None)
 
+    def expected_passes(self, data: FitInput) -> tuple[int, int]:
+        """Return the fewest and the most passes that a run usually takes, with its last two."""
+        return self.method_spec().passes
+
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed, or contradicts another."""
-        check_parameters(self.get_params(), self.parameter_constraints)
+        parameters = self.get_params()
+        if not type(self).__init__.__module__.startswith("dclust."):
+            parameters.pop("effort", None)  # a subclass written for 0.1.0 may mean something else by it
+        check_parameters(parameters, self.parameter_constraints)
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
         if self.transformers() and kind:

@@ -57,7 +57,11 @@ METHODS = {
             keeps_numbers="start",
         ),
         MethodSpec(
-            "ikmeans", "dclust.methods.intelligent:IntelligentKMeans", can_update=True, keeps_numbers="start"
+            "ikmeans",
+            "dclust.methods.intelligent:IntelligentKMeans",
+            (5, 13),
+            can_update=True,
+            keeps_numbers="start",
         ),
         MethodSpec(
             "adaptive",

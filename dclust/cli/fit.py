@@ -247,7 +247,7 @@ def _describe_plan(plan: dict[str, Any]) -> str:
             f"  blocks: {stage['blocks']:,} of {stage['block_rows']:,} rows, {keeping}",
             "  passes: {} to {}".format(*stage["passes"]),
         ]
-    lines.append("Expected passes: {} to {}; more where clusters overlap".format(*plan["passes"]))
+    lines.append("Expected passes: {} to {}; the more the clusters overlap, the more".format(*plan["passes"]))
     lines.append(f"Peak memory: at most {-(-plan['peak_bytes'] // 2**20):,} MiB in each process")
     return "\n".join(lines)
 

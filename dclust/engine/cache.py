@@ -142,14 +142,15 @@ class BlockCache:
         This is for values that depend on the rows and the key alone, and cost far more than a read. Unlike
         other items, they stay when the block is read again.
         """
-        if (values := self.recalled(key)) is None:
+        values: NDArray[Any] | None = self.peek(_Memoized(key))
+        if values is None:
             values = compute()
             self.put(_Memoized(key), values, values.nbytes)
         return values
 
-    def recalled(self, key: Hashable) -> NDArray[Any] | None:
-        """Return the values that `memoized` has cached for a key, or None."""
-        values: NDArray[Any] | None = self.peek(_Memoized(key))
+    def take_memoized(self, key: Hashable) -> NDArray[Any] | None:
+        """Remove and return the values that `memoized` has cached for a key, or return None."""
+        values: NDArray[Any] | None = self.take(_Memoized(key))
         return values
 
     def clear(self) -> None:

@@ -149,14 +149,16 @@ class InPieces(Reduction[list[SampledRows], SampledRows]):
         places[order] = np.arange(len(order))
         arrays = [np.empty((len(order), *own.shape[1:]), own.dtype) for own in partial[0].block.arrays]
         if not any(len(piece.block.weights) for piece in partial):
-            arrays.pop()
+            arrays[2] = np.empty(0)
         for piece, own in zip(
             partial, np.split(places, np.cumsum([len(each.rows) for each in partial])), strict=False
         ):
             n_kept = np.count_nonzero(own >= 0)  # a piece is in order, so these are its first rows
-            for into, values in zip(arrays, piece.block.arrays, strict=False):
-                into[own[:n_kept]] = values[:n_kept]
-        return SampledRows(Block(partial[0].block.start, *map(frozen, arrays)), numbers[order], scores[order])
+            for into, values in zip(arrays, piece.block.arrays, strict=True):
+                if len(into):
+                    into[own[:n_kept]] = values[:n_kept]
+        numeric, codes, weights = map(frozen, arrays)
+        return SampledRows(Block(0, numeric, codes, weights), numbers[order], scores[order])
 
 
 def reweighted(sample: SampledRows, size: int) -> SampledRows:

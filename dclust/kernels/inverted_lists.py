@@ -91,7 +91,8 @@ def _rounded(count: int, width: int) -> _Rounded:
     halves = np.zeros((count, width + width % 2), np.int16)
     placed = aligned(width + -width % 16, dtype=np.float32, zeros=True)
     limit = np.float32(min(math.isqrt((2**31 - 1) // width), 2**15 - 1))
-    return _Rounded(halves, halves.view(np.int32), *np.zeros((2, count), np.float32), placed, limit)
+    units, norms = np.zeros((2, count), np.float32)
+    return _Rounded(halves, halves.view(np.int32), units, norms, placed, limit)
 
 
 def panels_of(points: Array, placing: Placing, places: Array, n_panels: int) -> Panels:

@@ -16,9 +16,17 @@ import numpy as np
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
 from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.effort import Effort, early_stop_findings, effort_of
+from dclust.algorithms.inverted_index import MIN_CENTERS
 from dclust.algorithms.iteration import IterationResult
-from dclust.algorithms.lloyd import NearestCenter, StoppingRule
-from dclust.algorithms.restarts import STARTS, KMeansSearch, restarts_at_once, splits_and_merges
+from dclust.algorithms.lloyd import MAX_REFILLS, NearestCenter, StoppingRule
+from dclust.algorithms.many_clusters import MANY_CLUSTERS
+from dclust.algorithms.restarts import (
+    MAX_OUTLIER_PASSES,
+    STARTS,
+    KMeansSearch,
+    restarts_at_once,
+    splits_and_merges,
+)
 from dclust.algorithms.sample import refining_size, sample_size, splitting_size
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import MemoryNeeds
@@ -338,7 +346,22 @@ class KMeans(CentroidEstimator[KMeansModel]):
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         needs = super().memory_needs(data)
         at_once = min(self._restarts(), restarts_at_once(needs.model_values))
-        return needs._replace(model_values=at_once * needs.model_values)
+        needs = needs._replace(model_values=at_once * needs.model_values)
+        if needs.chooses_k or needs.max_clusters <= MANY_CLUSTERS or data.columns.category_counts:
+            return needs
+        effort, count, n_rows = self._effort(), needs.max_clusters, data.table.n_rows
+        if isinstance(self.init, str) and not (
+            self.init == "auto" and splits_and_merges(effort, count, n_rows, ())
+        ):
+            return needs
+        return needs._replace(many_clusters_sample=min(self._sample_sizes(n_rows, data.columns)[0], n_rows))
+
+    def expected_passes(self, data: FitInput) -> tuple[int, int]:
+        """Count the profile, the iterations, the last two passes, and those that look for missed clusters."""
+        effort, fewest = self._effort(), self.method_spec().passes[0]
+        iterations = min(self.max_iter + MAX_OUTLIER_PASSES, effort.max_passes)
+        may_use_index = not effort.converges and largest_count(self.n_clusters) >= MIN_CENTERS
+        return fewest, 3 + iterations + MAX_REFILLS * may_use_index + (self._restarts() > 1)
 
 
 class KPrototypes(KMeans):

@@ -9,7 +9,8 @@ The memory plan keeps the rows within the budget, but no budget bounds a step's 
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dclust.algorithms.sample import sample_size
@@ -18,9 +19,9 @@ from dclust.base.registry import METHODS
 from dclust.data.dataset import Dataset
 from dclust.data.matrix import Matrix
 from dclust.deploy.connect import check_cluster, planned_machines
-from dclust.engine.block import Table
-from dclust.engine.executor import Executor, partials_at_once
-from dclust.engine.memory import peak_of_passes, plan_memory
+from dclust.engine.block import Table, working_dtype
+from dclust.engine.executor import POOLED_BYTES, Executor, partials_at_once
+from dclust.engine.memory import MemoryPlan, peak_of_passes, plan_memory
 from dclust.engine.process import process_memory
 from dclust.engine.sampling import Sample, distinct
 from dclust.engine.settings import MIB, memory_budget, settings, thread_count
@@ -41,6 +42,8 @@ CATEGORY_BYTES = 8  # for each category of a center, in either
 COLUMN_BYTES = 6 * 1024  # the exact sums of a numeric column's profile, and its name and figures
 DENSE_COPIES, SPARSE_COPIES = 4, 10  # the copies of a precomputed matrix that a fit may hold
 MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
+# Split and merge holds so many arrays as large as the centers, and the outliers and the kernels' scratch.
+MANY_CENTER_COPIES, MANY_CLUSTERS_BYTES = 7, 256 * MIB
 MIN_PAIR_FRACTION = 1 / 3  # of a method's own upper estimate for its pairs of rows
 ORDINARY_BYTES, ORDINARY_SAMPLE_BYTES = 64 * MIB, 200 * MIB  # any budget leaves room for so much
 PREPARING_BYTES = 200 * MIB  # for the sample of the transforms, or the sums of a PCA
@@ -66,8 +69,8 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
             own = matrix_bytes(dataset.matrix)
         else:
             passes = [
-                METHODS.get(step.use, each.method_spec()).passes
-                for step, each in zip(stage, estimators, strict=True)
+                METHODS[step.use].passes if step.of else each.expected_passes(data)
+                for step, each, data in zip(stage, estimators, inputs, strict=True)
             ]
             partials = partials_at_once(memory.n_blocks, machines.threads)
             needs = [each.memory_needs(data) for each, data in zip(estimators, inputs, strict=True)]
@@ -75,6 +78,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
                 footprint_of(each, data.table, data.columns, each.max_clusters, partials, MAX_COPIES).total
                 for each, data in zip(needs, inputs, strict=True)
             )
+            memory = _as_used(memory, table, needs)
             own += PREPARING_BYTES * any(high for _, high in to_prepare)
         own += REPORT_BYTES * definition.report
         stages.append(
@@ -136,7 +140,10 @@ def check_memory(
             machines = planned_machines(cluster)
             work = sum(estimators[name].work_per_row(columns_of[name]) for name in names)
             with warnings.catch_warnings(action="ignore", category=DclustWarning):  # the fit warns of chunks
-                size += peak_of_passes(table, machines, plan_memory(table, machines, work, borrowed=False))
+                memory = plan_memory(table, machines, work, borrowed=False)
+            size += peak_of_passes(
+                table, machines, _as_used(memory, table, [needs_of[name] for name in names])
+            )
         largest, name = max(zip(likely, names, strict=True), key=lambda pair: pair[0].total)
         cause = _cause(largest, _likely_clusters(needs_of[name], table), columns_of[name])
         if _warn_if_over(LIKELY_LIBRARY_BYTES + size, *cause):
@@ -173,6 +180,8 @@ def footprint_of(
     needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
 ) -> Footprint:
     """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
+    if needs.many_clusters_sample is not None:
+        return _footprint_of_many(needs, needs.many_clusters_sample, table, partials)
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
     width, n_numeric = columns.point_width, len(columns.numeric)
     values, categories = needs.model_values * count // needs.max_clusters, count * (width - n_numeric)
@@ -186,6 +195,33 @@ def footprint_of(
         columns=COLUMN_BYTES * n_numeric,
         pairs=needs.driver_bytes,
     )
+
+
+def _footprint_of_many(needs: MemoryNeeds, n_sampled: int, table: Table, partials: int) -> Footprint:
+    """Estimate K-Means with thousands of clusters, whose sums are pooled and whose indices take little."""
+    centers, sample = 8 * needs.model_values, n_sampled * (table.numeric.shape[1] * _value_bytes(table) + 64)
+    n_limbs = 2 + (_value_bytes(table) > 4) + 2 * (table.weights is not None)
+    sums = n_limbs * centers * (1 if centers > POOLED_BYTES else partials)
+    models = MANY_CENTER_COPIES * centers + sums + MANY_CLUSTERS_BYTES
+    # The sample is drawn before there are centers, and takes up to three times its size until it is whole.
+    return Footprint(max(sample, 3 * sample - models), models, COLUMN_BYTES * table.n_numeric, 0)
+
+
+def _value_bytes(table: Table) -> int:
+    return working_dtype(table.numeric.dtype).itemsize
+
+
+def _as_used(memory: MemoryPlan, table: Table, steps: Sequence[MemoryNeeds]) -> MemoryPlan:
+    """Return the memory plan with as much block cache as these steps will use.
+
+    A block that is neither resident nor as large as its sums leaves only its labels there.
+    """
+    block_bytes = memory.block_rows * table.row_bytes
+    if memory.resident or not all(
+        needs.many_clusters_sample is not None and 8 * needs.model_values > block_bytes for needs in steps
+    ):
+        return memory
+    return replace(memory, capacity=min(memory.capacity, 4 * table.n_rows * len(steps)))
 
 
 def matrix_bytes(matrix: Matrix) -> int:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import zarr
 import yaml
 
 import dclust
@@ -63,3 +64,27 @@ def test_the_plan_counts_every_model_of_a_step_at_its_size(tmp_path, step, large
     rows = np.zeros((3000, 200), np.float32)
     small, large = (plan(tmp_path, rows, **step | more)["peak_bytes"] for more in ({}, larger))
     assert large - small >= 4 * 8 * added_values  # old and new centers, and two limbs of their sums
+
+
+def plan_of_kmeans(path, **parameters):
+    return dclust.Pipeline({"input": str(path), "steps": {"a": {"use": "kmeans", **parameters}}}).plan()
+
+
+def test_a_hundred_thousand_clusters_need_a_small_multiple_of_their_centers(tmp_path):
+    zarr.create_array(tmp_path / "e.zarr", shape=(10**8, 768), chunks=(8192, 768), dtype="float32")
+    with dclust.settings(threads=2):
+        plan = plan_of_kmeans(tmp_path / "e.zarr", n_clusters=100_000)
+    assert 8 * 8 * 768 * 100_000 < plan["peak_bytes"] <= 8 * 2**30
+
+
+@pytest.mark.parametrize("effort", ["fast", "default", "full"])
+def test_the_passes_hold_where_clusters_overlap(tmp_path, effort):
+    np.save(tmp_path / "rows.npy", np.random.default_rng(0).random((60_000, 8)))
+    parameters = {"n_clusters": 30, "effort": effort, "max_iter": 25}
+    fewest, most = plan_of_kmeans(tmp_path / "rows.npy", **parameters)["passes"]
+    job = {
+        "input": str(tmp_path / "rows.npy"),
+        "steps": {"a": {"use": "kmeans", **parameters}},
+        "report": False,
+    }
+    assert max(fewest, most - 2) <= dclust.Pipeline(job).run(tmp_path / "run")["passes"] <= most
