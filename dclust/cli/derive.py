@@ -57,6 +57,7 @@ def update(
     """Move the centers of a K-Means or incremental run by new rows, and label those."""
     from dclust.base.registry import load
     from dclust.cli.summary import describe_run
+    from dclust.files.names import read_names, write_names
     from dclust.io.open import open_dataset, remembered_options
     from dclust.methods.incremental.estimator import IncrementalKMeans
     from dclust.pipeline.command_line import command_line
@@ -83,6 +84,7 @@ def update(
         show_notices(dataset)
         with running:
             rows = estimator.take_in(dataset)
+            write_names(new_run.staging, read_names(source))  # the clusters keep their numbers
             summary = write_run(new_run, estimator, rows, reporter, command, earlier_passes=1)
     end_progress()
     click.echo(describe_run(summary, target, time.perf_counter() - began))
