@@ -48,7 +48,7 @@ def many(options):
 
 
 def stability(options):
-    """Two thirds of a customer file are fitted. What the report says is set against a refit of all its rows."""
+    """The report on two thirds of a customer file is set against a refit of all its rows."""
     import pandas as pd
     from sklearn.metrics import adjusted_rand_score
 
@@ -76,14 +76,10 @@ def stability(options):
         firm = sum(cluster["share"] for cluster in data["clusters"] if cluster["stability"] >= 0.85)
         found.append((np.mean(data["stability"]["adjusted_rand"]), real, firm))
     said, real, firm = np.array(found).T
+    print(f"{len(found)} fits: on average reports say {said.mean():.2f}, and refits reach {real.mean():.2f}")
+    print(f"{np.sum(said >= 0.8)} reports say 0.8 or more; the least refit: {real[said >= 0.8].min():.2f}")
     print(
-        f"{len(found)} fits: the reports say {said.mean():.2f} on average, and the refits reach {real.mean():.2f}"
-    )
-    print(
-        f"{np.sum(said >= 0.8)} reports say 0.8 or more; the least of their refits is {real[said >= 0.8].min():.2f}"
-    )
-    print(
-        f"{np.sum(real < 0.6)} refits are below 0.6; at most {firm[real < 0.6].max():.0%} of their rows are called firm"
+        f"{np.sum(real < 0.6)} refits are below 0.6; up to {firm[real < 0.6].max():.0%} of rows are called firm"
     )
 
 

@@ -119,6 +119,10 @@ def figure(trait: dict[str, Any], value: float | None, *, is_brief: bool = False
     if trait.get("kind") == "date" and value is not None:
         text = as_date(math.floor(value))
         return text[:-3] if is_brief and (trait["spread"] or 0) > _MANY_DAYS else text
+    if trait.get("kind") == "year" and value is not None:
+        return number(value, trait["spread"]).replace(",", "")
+    if value and "overall_median" not in trait and abs(value) < trait["spread"] / 10:  # 0.006, not 0.00575
+        value = round(value, 2 - math.floor(math.log10(trait["spread"])))
     # The standard deviation of a skewed column is that of its tail, and says nothing of the digits needed.
     return brief(value) if is_brief else number(value, None if "overall_median" in trait else trait["spread"])
 
@@ -136,7 +140,7 @@ def level(trait: dict[str, Any]) -> str:
     words = next(
         (high if effect > 0 else low for bar, high, low in _LEVELS if abs(effect) >= bar), "middling"
     )
-    return _OF_DATES.get(words, words) if trait.get("kind") == "date" else words
+    return _OF_DATES.get(words, words) if trait.get("kind") in ("date", "year") else words
 
 
 def phrase(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dclust.methods.consensus.estimator import Consensus
 
 MAX_CLUSTERS = 20
+MAX_DESCRIBED = 24  # lines
 LINE_WIDTH = 120
 NAME_WIDTH = 30
 MIN_TRAITS = 2  # of a cluster, even if they make its line too long
@@ -172,19 +173,20 @@ def _table(data: Record, shown: list[Record], names: list[str]) -> list[str]:
 
 
 def _described(data: Record, clusters: list[int]) -> list[str]:
-    """Return a table of these clusters in the described columns, in as many as fit on a line."""
+    """Return a table of the described columns, for as many of these clusters as fit on a line."""
     if (heat := described_heat(data)) is None:
         return []
+    rows = heat["features"][1 : MAX_DESCRIBED + 1]  # the first has the clusters' sizes
+    labels = ["cluster", *(short_name(heat_label(row), 2 * NAME_WIDTH) for row in rows)]
+    table = [[*map(str, heat["clusters"]), "all"], *(heat_texts(row, is_brief=False) for row in rows)]
+    label_width, width = max(map(len, labels)), max(len(cell) for cells in table for cell in cells) + 2
     shown = [at for at, cluster in enumerate(heat["clusters"]) if cluster in clusters]
-    lines = [f"{text:>7}" for text in ("cluster", *(heat["clusters"][at] for at in shown), "all")]
-    for count, row in enumerate(heat["features"][1:]):
-        texts = heat_texts(row, is_brief=False)
-        cells = [short_name(heat_label(row), 2 * NAME_WIDTH), *(texts[at] for at in shown), texts[-1]]
-        width = max(map(len, cells))
-        if count and len(lines[0]) + 2 + width > LINE_WIDTH:
-            return [*lines, "The report has more of the described columns."]
-        lines = [f"{line}  {cell:>{width}}" for line, cell in zip(lines, cells, strict=True)]
-    return lines
+    fitting = shown[: max((LINE_WIDTH - label_width) // width - 1, 1)]
+    lines = [
+        label.ljust(label_width) + "".join(cells[at].rjust(width) for at in (*fitting, -1))
+        for label, cells in zip(labels, table, strict=True)
+    ]
+    return lines + ["The report has more."] * (fitting != shown or heat["of"] > len(labels))
 
 
 def _where_written(out: Location) -> str:

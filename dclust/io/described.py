@@ -31,6 +31,7 @@ class Described(NamedTuple):
 
     dataset: Dataset | None = None  # those that give the clusters a profile
     identifiers: tuple[str, ...] = ()  # those that name rows
+    names: tuple[str, ...] = ()  # of the first kind, in the user's order
 
 
 def leaving_out(options: ReadOptions, names: Sequence[str]) -> ReadOptions:
@@ -75,9 +76,9 @@ def open_described(
         if len(categories) > MAX_CATEGORIES:
             raise InputError(
                 f"{place}: column {quoted(name)} has {len(categories):,} different values, too many to "
-                f"describe clusters by; group them into {MAX_CATEGORIES:,} or fewer, or drop it from --describe"
+                f"describe clusters by; group them into up to {MAX_CATEGORIES:,}, or drop it from --describe"
             )
-    return Described(opened, identifiers)
+    return Described(opened, identifiers, wanted)
 
 
 def _kinds(dataset: Dataset, names: Sequence[str]) -> dict[str, str]:

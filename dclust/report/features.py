@@ -77,7 +77,7 @@ class ClusterMeans:
     is_modal: bool = False  # points mark the commonest categories, whose fractions are unknown
     # These are by the position of a numeric column.
     skewed: Mapping[int, Skewed] = field(default_factory=dict)
-    kinds: Mapping[int, str] = field(default_factory=dict)  # "date", "coordinate", or "flag" for 0 and 1
+    kinds: Mapping[int, str] = field(default_factory=dict)  # date, year, coordinate, or flag (0 or 1)
     places: Mapping[int, str] = field(default_factory=dict)  # by cluster: where on Earth, if in one region
 
     @classmethod

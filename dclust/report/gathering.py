@@ -30,6 +30,7 @@ from dclust.explain.profile import (
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.dates import date_columns
 from dclust.io.described import Described, identifiers_of
+from dclust.io.text import words_of
 from dclust.report.data import Record, data_of_means, plain
 from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, canvas_of, map_rows
 from dclust.report.geography import Geography, geography_of
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
 
 EXAMPLE_COLUMNS = 12
 LISTED_INCOMPLETE_COLUMNS = 40
+_YEARS, _YEAR_WORDS = (1000, 2200), {"year", "yr", "born", "birth", "built", "since", "founded"}
 _FAIR_SIZE = 0.25  # of the average cluster's
 # Cutting a smooth column in K leaves about 1 / K^2 of its scatter or more, and real gaps this part of that.
 _TIGHT = 0.25
@@ -104,7 +106,9 @@ def data_of_profile(
     if (further := cluster_profile.described) is not None and described.dataset is not None:
         others = ColumnEncoding(described.dataset.schema)
         own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, others)
-        features += profile_features(own, profiled, further, is_described=True)
+        order = {name: at for at, name in enumerate(described.names)}
+        found = profile_features(own, profiled, further, is_described=True)
+        features += sorted(found, key=lambda feature: order.get(feature["column"], len(order)))
         geography = geography or elsewhere
     data["profiles"]["features"] = plain(features)
 
@@ -154,6 +158,8 @@ def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: A
         means.spreads[is_flag] ** 2, overall[is_flag] * (1 - overall[is_flag]), 1e-9, 0
     )
     kinds = dict.fromkeys(np.flatnonzero(is_flag).tolist(), "flag")
+    for at in np.flatnonzero((moments.low >= _YEARS[0]) & (moments.high <= _YEARS[1])).tolist():
+        kinds |= {at: "year"} if _YEAR_WORDS & set(words_of(reader.numeric[at])) else {}
     kinds |= {at: "date" for at, name in enumerate(reader.numeric) if name in reader.schema.dates}
     scores, deviations = (
         _by_label(each, survey, len(sizes), 0) for each in normal_scores(survey.strata, profile.skewed)

@@ -17,6 +17,7 @@ from dclust.report.charts import Drawing
 from dclust.wording import degrees
 
 _MIN_GAP = 20  # degrees of longitude without a row, at which the map may be cut in place of the date line
+_CROWDED = 4  # so may it where the date line has this many times as many rows near it
 _COMPACT = 0.5  # a cluster has a place if its rows are scattered at most this much, against all rows
 _MIN_SPAN = 8  # degrees: on a smaller map the outlines are too coarse to be true
 _MIN_HEIGHT = 0.42  # of a map, against its width
@@ -77,11 +78,14 @@ def _located(rows: Block, positions: Sequence[int]) -> tuple[Block, Array, Array
 
 
 def _western_edge(longitudes: Array) -> float:
-    """Return the longitude at which to cut the globe: the date line, unless the rows leave a wider gap."""
+    """Return the longitude at which to cut the globe: the date line, unless far fewer rows lie elsewhere."""
     ordered = np.sort((longitudes + 180) % 360 - 180)
     gaps = np.diff(ordered, append=ordered[0] + 360)
-    widest = int(gaps.argmax())
-    return float(ordered[widest] + gaps[widest] / 2) if gaps[widest] > gaps[-1] + _MIN_GAP else -180.0
+    if gaps[widest := int(gaps.argmax())] > gaps[-1] + _MIN_GAP:
+        return float(ordered[widest] + gaps[widest] / 2)
+    cuts = np.arange(-180, 180, 10)
+    near = np.count_nonzero(np.abs((ordered[:, None] - cuts + 180) % 360 - 180) < _MIN_GAP / 2, axis=0)
+    return float(cuts[near.argmin()] if near[0] > _CROWDED * near.min() else -180)
 
 
 def _shape(group: Array, longitude: float) -> Array:

@@ -4,6 +4,7 @@ A cluster has a few possible names, from the shortest to the most exact. It take
 cluster has, and otherwise its number as well.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -13,6 +14,11 @@ from dclust.wording import is_fraction, level, name, series
 
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
+# How the name of a column may begin without saying what it is of.
+_FILLER = re.compile(
+    r"(?:(?i:mnt|amt|amount|num|number|nb|nr|n|count|total|is|has) (?:of )?|(?:Mnt|Num)(?=[A-Z]))"
+    r"(?=[^\W\d]{3})"
+)
 
 Record = dict[str, Any]
 
@@ -24,7 +30,8 @@ def numbered(cluster: int) -> str:
 
 def automatic_names(clusters: Sequence[Record], count: int) -> list[str]:
     """Return a distinct name for each of `count` clusters, given the report data's records of some."""
-    choices = {cluster["number"]: _choices(cluster) for cluster in clusters}
+    subjects = _subjects({trait["column"] for cluster in clusters for trait in cluster.get("traits", ())})
+    choices = {cluster["number"]: _choices(cluster, subjects) for cluster in clusters}
     names = [choices[cluster][0] if cluster in choices else numbered(cluster) for cluster in range(count)]
     for attempt in range(1, max(map(len, choices.values()), default=0)):
         uses = Counter(names)
@@ -47,14 +54,25 @@ def names_in(data: Record, given: Mapping[int, str]) -> list[str]:
     ]
 
 
-def _choices(cluster: Record) -> list[str]:
+def _subjects(columns: set[str]) -> dict[str, str]:
+    """Return what names call each column, such as "meat" for mnt_meat, if no other is called the same."""
+    full = {column: _words(column) for column in columns}
+    short = {
+        column: words[match.end() :] if (match := _FILLER.match(words)) else words
+        for column, words in full.items()
+    }
+    uses = Counter(short.values())
+    return {column: words if uses[words] == 1 else full[column] for column, words in short.items()}
+
+
+def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[str]:
     """Return a cluster's possible names, the best first."""
     if not cluster["rows"] or cluster.get("is_withheld") or cluster.get("members") == []:
         return [numbered(cluster["number"])]
     if "members" in cluster:
         return [f"Around {_words(cluster['members'][0])}"]
-    traits, place = _in_order(cluster["traits"]), cluster.get("place")
-    if place:
+    traits = [trait | {"column": subjects[trait["column"]]} for trait in _in_order(cluster["traits"])]
+    if place := cluster.get("place"):
         return [", ".join([f"Around {place}", *_parts(traits[:count], False)]) for count in (0, 1, 2)]
     if all(not is_fraction(trait) and level(trait) == "middling" for trait in traits):
         return ["Average"]
@@ -85,7 +103,7 @@ def _parts(traits: Sequence[Record], is_graded: bool) -> list[str]:
 
 def _level_and_subject(trait: Record, is_graded: bool) -> tuple[str, str]:
     """Return a trait's two halves, as in ("high", "income"), ("with", "garden") or ("", "plan: basic")."""
-    column, is_high, is_most = _words(trait["column"]), trait["effect"] > 0, trait["value"] >= 0.5
+    column, is_high, is_most = trait["column"], trait["effect"] > 0, trait["value"] >= 0.5
     if not is_fraction(trait):
         return level(trait) if is_graded else level(trait).removeprefix("very "), column
     if trait["category"] is None:

@@ -13,6 +13,7 @@ from dclust.data.options import ReadOptions
 from dclust.errors import InputError
 from dclust.files.atomic import write_atomically
 from dclust.files.guard import check_output
+from dclust.files.layout import is_foreign
 from dclust.io.described import open_described
 from dclust.io.inputs import as_dataset
 from dclust.report.data import Record, data_of_model, without_rows
@@ -35,6 +36,8 @@ def write_report(
     """Label the rows of X with the estimator's model, and write the page that describes their clusters."""
     model = estimator.get_model()
     given, target = _checked_names(names, model.n_clusters_), check_output(path, True, (".html", ".htm"))
+    if is_foreign(target):
+        raise InputError(f"{target}: dclust did not write it, so it stays; move it, or give another path")
     columns = ReadOptions.of(columns=describe).columns or ()
     if model.matrix:
         if columns:

@@ -21,7 +21,7 @@ _MAX_CELLS, _MAX_FEATURES = 2**14, 500  # of the clustered columns, and as many 
 _MAX_CATEGORIES, _SHOWN_CATEGORIES = 20, 6  # of one column: the commonest
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _CARD_COLUMNS = 48, 60, 4
 _EXCESS = 0.1  # a category stands out in a cluster if its share there is this much larger than in all rows
-_YEARS = 1800, 2200  # a column within this range is no amount
+_UNEVEN = 0.02  # shares of a total are shown at the top if one differs so much from its cluster's size
 
 Record = dict[str, Any]
 
@@ -76,12 +76,9 @@ def _counted(
         found |= {"medians": medians[clusters], "overall_median": medians[-1]}
     if is_described or at in means.skewed:
         totals = np.nan_to_num(partition.clusters.means[:, at]) * partition.clusters.present[:, at]
-        total, is_year = (
-            math.fsum(totals),
-            _YEARS[0] <= statistics.moments.low[at] <= statistics.moments.high[at] <= _YEARS[1],
-        )
+        total = math.fsum(totals)
         # Where gains and losses nearly cancel, shares of what is left would be wild.
-        if means.kinds.get(at, "flag") == "flag" and not is_year and 0 < np.abs(totals).sum() <= 2 * total:
+        if means.kinds.get(at, "flag") == "flag" and 0 < np.abs(totals).sum() <= 2 * total:
             found |= {"total": total, "totals": np.where(is_known, totals[positions], 0)}
     return found
 
@@ -112,11 +109,15 @@ def described_in(data: Record) -> list[Record]:
 
 
 def leading_amount(data: Record) -> tuple[str, dict[int, float | None]] | None:
-    """Return the first described amount's name and each cluster's share of its total, if there is one."""
-    amounts = [own for own in described_in(data) if own["totals"] and own["kind"] == "number"]
-    if not amounts:
-        return None
-    return amounts[0]["column"], dict(zip(data["profiles"]["clusters"], shares_of(amounts[0]), strict=True))
+    """Return the first described amount whose total is spread unevenly, and each cluster's share of it."""
+    for own in described_in(data):
+        if own["totals"] and own["kind"] == "number":
+            shares = dict(zip(data["profiles"]["clusters"], shares_of(own), strict=True))
+            if any(
+                abs((shares.get(each["number"]) or 0) - each["share"]) > _UNEVEN for each in data["clusters"]
+            ):
+                return own["column"], shares
+    return None
 
 
 def described_heat(data: Record) -> Record | None:

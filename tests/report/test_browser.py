@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dclust
+from tests.report.test_segments import shoppers
 from tests.support import blobs, mixed_frame
 
 COLUMNS = ["<script>alert(1)</script>", "{{7*7}}", '"><img src=x onerror=alert(2)>', "{% raw %}&amp;"]
@@ -115,6 +116,32 @@ def test_many_clusters_and_long_names_fit_a_laptop_and_a_phone(browser, command)
         assert page.evaluate("document.documentElement.scrollWidth") == width
     assert events == []
     assert page.locator(".card").count() == 40
+
+
+def test_segments_with_a_map_and_described_columns_fit_too(browser, command):
+    frame, long = shoppers(), "average_monthly_spend_on_imported_sparkling_wine"
+    frame = frame.assign(lat=40 + 10 * frame.churned + frame.index % 3, lon=frame.index % 7)
+    frame.rename(columns={"wine": long}).to_parquet("rows.parquet")
+    flags = "--prepare", "auto", "--describe", "revenue,joined,region"
+    command("fit", "rows.parquet", "-k", 6, *flags, "--out", "run")
+    command("name", "run", f"0={VALUES[0]}")
+    page, events = opened(browser, "run/report.html")
+    for width in (1280, 700, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate(FAULTS) == []
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert events == []
+    assert VALUES[0] in page.inner_text("#findings")
+    lines = page.locator(".card th", has_text=long).first.evaluate(
+        """cell => { const lines = {}, range = document.createRange();
+        for (const node of cell.childNodes) for (let at = 0; at < (node.length || 0); at++) {
+          range.setStart(node, at); range.setEnd(node, at + 1);
+          const top = Math.round(range.getBoundingClientRect().top);
+          lines[top] = (lines[top] || '') + node.data[at] }
+        return Object.values(lines) }"""
+    )
+    assert len(lines) > 1
+    assert all(line.endswith("_") for line in lines[:-1])
 
 
 def test_pictures_are_drawn_the_right_way_up(browser, command):

@@ -303,7 +303,7 @@ def test_an_estimator_reports_on_any_rows(tmp_path):
     with pytest.raises(dclust.InputError, match="no cluster 3"):
         model.report(others, path, names={3: "Lost"})
     path.write_text("mine")
-    with pytest.raises(dclust.InputError):
+    with pytest.raises(dclust.InputError, match="did not write"):
         model.report(others, path)
     assert path.read_text() == "mine"
 
