@@ -150,9 +150,9 @@ def _likeliest(table: Any) -> str | None:
 
 def _is_called_id(name: str) -> bool:
     # Imported late, because it loads Arrow, which a fit on an array does not need.
-    from dclust.io.tables.inference import _is_named_id
+    from dclust.io.tables.inference import is_named_id
 
-    return _is_named_id(words_of(name))
+    return is_named_id(words_of(name))
 
 
 def _distinct(cells: Any) -> int:

@@ -86,7 +86,7 @@ def _type_of_numbers(stats: ColumnStatistics) -> ColumnType:
         low <= stats.low and stats.high <= high for low, high in _DATE_RANGES
     ):
         return ColumnType("datetime", "date")
-    if stats.whole and stats.low >= 0 and _is_named_id(words):
+    if stats.whole and stats.low >= 0 and is_named_id(words):
         return ColumnType("identifier", "identifier")
     if stats.low == stats.high:
         return ColumnType("numeric", "constant")
@@ -100,7 +100,7 @@ def _type_of_numbers(stats: ColumnStatistics) -> ColumnType:
     return ColumnType("numeric")
 
 
-def _is_named_id(words: list[str]) -> bool:
+def is_named_id(words: list[str]) -> bool:
     """Tell whether a name, split into words, says that its column is an identifier."""
     return bool(words) and (words[-1] in _ID_WORDS or words[0] in _ID_WORDS)
 
@@ -126,12 +126,12 @@ def _type_of_texts(stats: ColumnStatistics) -> ColumnType:
     length = sum(category.count(" ") + 1 for category in categories) / max(distinct, 1)
     if (length >= 3 and _NOTE_WORDS & set(words)) or (length >= 8 and distinct > min(5 * _FEW, present / 2)):
         return ColumnType("identifier", "free text")
-    named = _is_named_id(words) or _is_named_serial(words)
+    named = is_named_id(words) or _is_named_serial(words)
     if (
         (distinct == present and (present >= 5 or named))
         or (distinct >= 0.9 * present and present >= 10)
         or (distinct > _FEW and distinct > present / 2)
-        or (distinct > 5 * _FEW and _is_named_id(words))
+        or (distinct > 5 * _FEW and is_named_id(words))
     ):
         return ColumnType("identifier", "identifier")
     return ColumnType("categorical")
@@ -144,7 +144,7 @@ def has_stray_words(stats: ColumnStatistics) -> bool:
     if is_number(stats.first_word.text) and stats.first_word.text[-1].isdigit():
         return True  # written with the other decimal mark
     words = words_of(stats.name)
-    if not stats.n_numbers or _is_named_id(words):
+    if not stats.n_numbers or is_named_id(words):
         return False
     if stats.n_words <= min(2, stats.n_numbers):
         return True
@@ -176,7 +176,7 @@ def _holds_labels(stats: ColumnStatistics) -> bool:
     if stats.first_word and (stats.first_word.text[0].isdigit() or not has_stray_words(stats)):
         return True
     words = words_of(stats.name)
-    named = _is_named_id(words) or bool(words and words[-1] in _LABEL_WORDS)
+    named = is_named_id(words) or bool(words and words[-1] in _LABEL_WORDS)
     return stats.whole and (named or (_is_named_serial(words) and len(words) > 1))
 
 
