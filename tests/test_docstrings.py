@@ -11,7 +11,7 @@ from numpydoc.validate import validate
 import dclust
 from dclust.base.estimator import Estimator
 
-MODULES = (dclust, dclust.metrics, dclust.proximity)
+MODULES = (dclust, dclust.metrics, dclust.proximity, dclust.transforms)
 PUBLIC = {
     f"{module.__name__}.{name}": value
     for module in MODULES
@@ -61,7 +61,7 @@ def test_a_public_name_is_described_in_full(name):
     for parameter in inspect.signature(value).parameters.values():
         if parameter.default is not parameter.empty:
             assert "default=" in types[parameter.name], parameter.name
-    if name in ESTIMATORS or name.count(".") > 1:
+    if name in ESTIMATORS or (name.count(".") > 1 and ".transforms." not in name):
         assert described["References"]
     if name in ESTIMATORS:
         assert described["Attributes"]

@@ -24,7 +24,7 @@ from tests.test_pinned_results import fitted_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
 SNAPSHOT = Path(__file__).with_name("interface.json")
-MODULES = ("dclust", "dclust.metrics", "dclust.proximity")
+MODULES = ("dclust", "dclust.metrics", "dclust.proximity", "dclust.transforms")
 
 
 def parameters_of(function):

@@ -55,22 +55,24 @@ class _Placed(NamedTuple):
     """A transform, with the positions of its columns among the numeric columns that reach it."""
 
     transform: Transform
-    inputs: list[int]
-    others: list[int]
+    inputs: Array
+    others: Array
     first_output: int  # the outputs come after so many of the others
+    takes_all: bool  # its columns are all of them, in their order
+    keeps_names: bool
 
     def apply(self, values: Array) -> Array:
-        if not self.others and self.inputs == list(range(len(self.inputs))):
+        if self.takes_all:
             return np.ascontiguousarray(self.transform.apply(values))
         result = self.transform.apply(values.take(self.inputs, axis=1))
-        if self.transform.outputs == self.transform.columns:
+        if self.keeps_names:
             values[:, self.inputs] = result
             return values
         before, after = np.split(values.take(self.others, axis=1), [self.first_output], axis=1)
         return np.ascontiguousarray(np.hstack([before, result, after]))
 
     def invert(self, values: Array) -> Array:
-        if self.transform.outputs == self.transform.columns:
+        if self.keeps_names:
             values[:, self.inputs] = self.transform.invert(values.take(self.inputs, axis=1))
             return values
         outputs = np.arange(len(self.transform.outputs)) + self.first_output
@@ -115,7 +117,9 @@ class Preparation:
         for transform, schema in zip(self.transforms, self._schemas, strict=False):
             positions = {name: at for at, name in enumerate(schema.numeric)}
             if inputs := [positions.pop(name) for name in transform.columns]:
-                placed.append(_Placed(transform, inputs, list(positions.values()), min(inputs)))
+                others = np.array(list(positions.values()), np.intp)
+                flags = transform.columns == schema.numeric, transform.outputs == transform.columns
+                placed.append(_Placed(transform, np.array(inputs), others, min(inputs), *flags))
         return placed
 
     @cached_property

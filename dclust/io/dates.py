@@ -111,10 +111,11 @@ def _read(source: Any, options: ReadOptions, orders: dict[str, str]) -> Dataset:
 
 def _with_doubts(dataset: Dataset, guessed: Sequence[str]) -> Dataset:
     """Add a notice for each column whose order of day and month is a guess."""
-    notices = [
-        f"Column {quoted(name)}: its first dates could have the day or the month first, and all are read "
-        f"with the {'day' if dataset.schema.dates[name] == 'dmy' else 'month'} first; if that is wrong, "
-        "give the transform date its parameter dayfirst."
-        for name in matches(guessed, list(dataset.schema.dates)).values()
-    ]
+    notices = []
+    for name in matches(guessed, list(dataset.schema.dates)).values():
+        first, other = ("day", "mdy") if dataset.schema.dates[name] == "dmy" else ("month", "dmy")
+        notices.append(
+            f"Column {quoted(name)}: its first dates could have the day or the month first, and all are read "
+            f"with the {first} first; if that is wrong, use --prepare date:{name}={other}."
+        )
     return dataset.with_notices([*dataset.notices, *notices])

@@ -120,14 +120,15 @@ class DateError(InputError):
     """A cell of a column of dates cannot be read, or not in the order of day and month that was tried."""
 
     column = ""
+    row = 0  # in its batch
     order = ""  # in which the cell could be read, if there is one
     is_proved = False  # whether no other order would do
 
     @classmethod
-    def of(cls, message: str, column: str, order: str = "", *, is_proved: bool = False) -> Self:
+    def of(cls, message: str, column: str, row: int = 0, order: str = "", *, is_proved: bool = False) -> Self:
         """Return the error with its details, which survive pickling as attributes."""
         error = cls(message)
-        error.column, error.order, error.is_proved = column, order, is_proved
+        error.column, error.row, error.order, error.is_proved = column, row, order, is_proved
         return error
 
 

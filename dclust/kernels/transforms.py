@@ -32,6 +32,32 @@ def signed_log(values: Array, spare: Array) -> None:
 
 
 @kernel
+def interpolate(values: Array, knots: Array, starts: Array) -> None:
+    """Replace each value by a piecewise linear function of it, which is 0 before its knots and 1 after them.
+
+    `knots` has a row for each knot: its position, and the function just below, at and just above it. Those of
+    column j are the rows from starts[j] up to starts[j + 1].
+    """
+    for j in range(values.shape[1]):
+        first, last = starts[j], starts[j + 1] - 1
+        for row in range(values.shape[0]):
+            x = values[row, j]
+            if x < knots[first, 0] or x > knots[last, 0]:
+                values[row, j] = 0.0 if x < knots[first, 0] else 1.0
+            elif x == x:
+                at, span = first, last - first + 1
+                while span > 1:  # a search for the last knot that is not above x
+                    half = span >> 1
+                    at += half if item(knots, 4 * (at + half)) <= x else 0
+                    span -= half
+                if x == knots[at, 0]:
+                    values[row, j] = knots[at, 2]
+                else:
+                    fraction = (x - knots[at, 0]) / (knots[at + 1, 0] - knots[at, 0])
+                    values[row, j] = knots[at, 3] + fraction * (knots[at + 1, 1] - knots[at, 3])
+
+
+@kernel
 def center(values: Array, means: Array, factors: Array, is_empty: Array) -> None:
     """Replace each x by (x - mean) * factor, or by 0 if it is missing, and mark the rows without a value."""
     count, width = values.shape

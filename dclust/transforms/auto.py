@@ -54,8 +54,9 @@ class Auto(Transformer):
         found = diagnose(fitting.schema, profile, rows, reserved=fitting.reserved)
         _read_codes(fitting, found)
         for name in found.dates:
-            latest = float(profile.high[fitting.dataset.schema.numeric.index(name)])
-            is_time = 0 <= profile.low[fitting.dataset.schema.numeric.index(name)] <= latest < 1
+            at = fitting.dataset.schema.numeric.index(name)
+            earliest, latest = float(profile.low[at]), float(profile.high[at])
+            is_time = earliest >= 0 and latest < 1  # of the day, without a date
             fitting.say(f"{add_date(fitting, name, latest, not is_time, ('day',) * is_time)}.")
         for pair in found.coordinates:
             fitting.say(f"{add_geo(fitting, pair)}, because degrees are not of one length.")
@@ -64,6 +65,11 @@ class Auto(Transformer):
         _scale(fitting, found)
         if len(fitting.preparation.notes) == n_notes:
             fitting.say("Found no skewed amounts, outliers, missing-value codes, dates or coordinates.")
+        if found.labels:
+            fitting.say(
+                f"Left {names_of(found.labels)} as numbers; name any that are codes in --categorical, or leave "
+                "them out with --ignore."
+            )
 
 
 def _with_ranges_of(profile: Profile, cleaned_sample: Profile, cleaning: Preparation) -> Profile:
@@ -111,10 +117,10 @@ def _take_logarithms(fitting: Fitting, found: Diagnosis) -> None:
 
 def _scale(fitting: Fitting, found: Diagnosis) -> None:
     """Make columns comparable whose units the transforms have changed, and keep rare values in bounds."""
-    numeric, scale = fitting.schema.numeric, fitting.scale
+    columns, scale = fitting.schema.columns, fitting.scale
     counts = len(found.skews), len(found.dates), 3 * len(found.coordinates)
-    if scale == "none" and any(counts) and len(numeric) not in counts:
-        fitting.add(FittedScale((), fitting.schema.columns, scale := "zscore"))
+    if scale == "none" and any(counts) and len(columns) not in counts:
+        fitting.add(FittedScale((), columns, scale := "zscore"))
         fitting.say("Took z-scores, because the columns now have different units.")
     if scale == "zscore" and found.rare:
         fitting.add(FittedScale((), tuple(found.rare), "balanced"))

@@ -169,6 +169,9 @@ class Clip(Transformer):
         if not _is_number(self.tail, 0, 0.5) or self.tail == 0.5:
             raise self._bad("tail", "the fraction of rows at each end, below 0.5, such as 0.01")
 
+    def reserve(self, fitting: Fitting) -> None:
+        """Reserve nothing: clipping is no cure for skew."""
+
     def plan(self, fitting: Fitting) -> Plan[None]:
         columns = fitting.numeric(self.name, self.requested)
         bounds = [
@@ -428,13 +431,18 @@ class Date(Transformer):
 
     @classmethod
     def parameters_in(cls, items: list[str]) -> dict[str, Any]:
-        """Read the columns, after the last of which may come parts such as `=age+year`."""
+        """Read the columns, after the last of which may come parts such as `=age+year` or `=dmy`."""
         if not items or "=" not in items[-1]:
             return super().parameters_in(items)
         last, _, text = items[-1].rpartition("=")
         parts = [part.strip() for part in text.split("+")]
-        cycles = [part for part in parts if part != "age"]
-        return {"columns": [*items[:-1], last.strip()], "cycles": cycles, "age": "age" in parts}
+        cycles = [part for part in parts if part not in ("age", "dmy", "mdy")]
+        return {
+            "columns": [*items[:-1], last.strip()],
+            "cycles": cycles,
+            "age": "age" in parts or not cycles,
+            "dayfirst": "dmy" in parts if {"dmy", "mdy"} & set(parts) else None,
+        }
 
     def check_parameters(self) -> None:
         super().check_parameters()

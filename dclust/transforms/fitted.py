@@ -18,7 +18,7 @@ from dclust.data.profile import ScaleRule
 from dclust.data.scaling import directions
 from dclust.engine.block import Array, frozen
 from dclust.errors import InputError
-from dclust.kernels.transforms import PANEL, center, project, signed_log
+from dclust.kernels.transforms import PANEL, center, interpolate, project, signed_log
 from dclust.kernels.vector_math import TILE
 
 EARTH_RADIUS = 6371.0088  # the mean one, in kilometers
@@ -80,6 +80,8 @@ class FittedQuantile(Transform):
     quantiles: Array  # levels x columns, at evenly spaced levels from 0 to 1
 
     def array_shapes(self) -> dict[str, tuple[int, ...]]:
+        if not np.isfinite(self.quantiles).all():  # the kernel's search would run past its knots
+            raise ValueError("its quantiles are not finite")
         return {"quantiles": (max(len(self.quantiles), 2), len(self.columns))}
 
     @cached_property
@@ -96,18 +98,12 @@ class FittedQuantile(Transform):
         return values, below, at, above
 
     @cached_property
-    def _knots(self) -> list[tuple[Array, Array, Array, Array]]:
-        return [self.knots(column) for column in range(len(self.columns))]
+    def _knots(self) -> tuple[Array, Array]:
+        tables = [np.column_stack(self.knots(column)) for column in range(len(self.columns))]
+        return frozen(np.vstack(tables)), frozen(np.cumsum([0, *map(len, tables)]), np.int64)
 
     def apply(self, values: Array) -> Array:
-        for x, (knots, below, at, above) in zip(values.T, self._knots, strict=True):
-            inside = x.clip(knots[0], knots[-1])
-            right = np.searchsorted(knots, inside).clip(max=len(knots) - 1)
-            left = np.maximum(right - 1, 0)
-            is_knot = inside == knots[right]
-            fractions = (inside - knots[left]) / np.where(right > left, knots[right] - knots[left], 1)
-            between = above[left] + fractions * (below[right] - above[left])
-            x[:] = np.where(x > knots[-1], 1, np.where(is_knot, at[right], between))
+        interpolate(values, *self._knots)
         return values
 
     def invert(self, values: Array) -> Array:
@@ -230,7 +226,8 @@ class FittedGeo(Transform):
         return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
 
     def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
-        return dict.fromkeys(self.names, ScaleRule(group=self.names[0], share=2 / 3))
+        scale = rules[self.columns[0]].scale
+        return dict.fromkeys(self.names, ScaleRule(scale, group=self.names[0], share=2 / 3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,8 +257,9 @@ class FittedDate(Transform):
         return np.asarray(self.reference - (self.reference - days) % period)
 
     def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
-        waves = self.names[self.has_age :]
-        return {name: ScaleRule(group=waves[at - at % 2], share=0.5) for at, name in enumerate(waves)}
+        own, waves = rules[self.columns[0]], self.names[self.has_age :]
+        pairs = {name: own._replace(group=waves[at - at % 2], share=0.5) for at, name in enumerate(waves)}
+        return dict.fromkeys(self.names, own) | pairs
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from dclust.io.text import words_of
 from dclust.transforms.fitting import Distribution
 
 MIN_ROWS = 20  # fewer show no distribution
-MIN_DISTINCT = 8  # fewer values are codes or ratings, not amounts
+MIN_DISTINCT = 10  # fewer values are codes or ratings, not amounts
 TAIL = 0.01  # of the rows at each end, beyond which lies no part of a column's bulk
 MIN_RATIO = 5.0  # of an amount's large values to its small ones
 MIN_SKEWNESS = 0.5
@@ -30,6 +30,18 @@ OUTLIER_FENCE, CLIP_FENCE = 1.0, 0.25  # beyond the bulk, in widths of the bulk
 RARE = 0.2  # of the share that each of a column's values would have if all were equally common
 _CODES = re.compile(r"-?9{2,}(\.9+)?|-?9{2,}[78]|-9(\.9+)?|-[1-9]0{2,}|-999\.25|-32768|-?32767|65535")
 _LATITUDES, _LONGITUDES = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
+_LABEL_WORDS = {
+    "category",
+    "channel",
+    "class",
+    "code",
+    "country",
+    "group",
+    "region",
+    "status",
+    "type",
+    "zone",
+}
 
 Kind = Literal["missing code", "skewed", "outliers", "rare values", "dates", "coordinates"]
 
@@ -68,6 +80,7 @@ class Diagnosis:
     skews: dict[str, Skew] = field(default_factory=dict)
     outliers: dict[str, Outliers] = field(default_factory=dict)
     rare: list[str] = field(default_factory=list)
+    labels: list[str] = field(default_factory=list)  # whose numbers may be codes, which only the user knows
     dates: list[str] = field(default_factory=list)
     coordinates: list[tuple[str, str]] = field(default_factory=list)
 
@@ -158,6 +171,9 @@ def diagnose(schema: Schema, profile: Profile, sample: Block, reserved: Collecti
 
     for name, (values, low, high) in columns.items():
         unit = found.skews[name].unit if name in found.skews else None
+        is_few = len(values.values) < MIN_DISTINCT and (values.values == np.floor(values.values)).all()
+        if is_few and low >= 1 and _LABEL_WORDS.intersection(words_of(name)[-1:]):
+            found.labels.append(name)
         if len(values.values) == 2:
             found.rare += [name] * _has_rare_value(values.weights)
         elif outliers := _outliers(values, low, high, unit):

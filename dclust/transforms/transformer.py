@@ -108,6 +108,8 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
         """
         self.check_parameters()
         dataset = as_dataset(with_dates_for([self], X), sample_weight, self)
+        if isinstance(weights := dataset.table.weights, np.ndarray) and not weights.any():
+            raise InputError(f"{dataset.table.form.place}: every weight is zero; give some a positive weight")
         self._preparation = preparation = fit_preparations(dataset, [([self], None)])[0][0]
         vars(self).pop("feature_names_in_", None)
         if preparation.schema.named:

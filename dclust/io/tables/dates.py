@@ -68,7 +68,7 @@ def _from_texts(texts: Cells, order: str, name: str) -> Array:
     is_bad = np.isnan(values) & texts.is_valid().to_numpy(zero_copy_only=False)
     if not is_bad.any():
         return np.asarray(values)
-    text = texts[int(is_bad.argmax())].as_py()
+    text = texts[row := int(is_bad.argmax())].as_py()
     spellings = [_WEEKDAY.sub("", day) for day in days.filter(is_bad).unique().to_pylist()]
     found = [match for day in spellings if (match := _EITHER_ORDER.fullmatch(day))]
     fitting = [each for each in ("dmy", "mdy") if not any(np.isnan(_day(day[0], each)) for day in found)]
@@ -76,14 +76,16 @@ def _from_texts(texts: Cells, order: str, name: str) -> Array:
         message = (
             f"{quoted(text)} in column {quoted(name)} is no date; correct it, or call it missing with --na"
         )
-        raise DateError.of(message, name)
+        raise DateError.of(message, name, row)
     usual = "mdy" if found[0][2] == "/" else "dmy"
     expected = {"dmy": "the day first", "mdy": "the month first", "": "the year first"}[order]
     message = (
         f"{quoted(text)} in column {quoted(name)} does not have {expected}, as the column's other dates do; "
         "write them all alike, such as 2025-01-31"
     )
-    raise DateError.of(message, name, fitting[0] if len(fitting) == 1 else usual, is_proved=len(fitting) == 1)
+    raise DateError.of(
+        message, name, row, fitting[0] if len(fitting) == 1 else usual, is_proved=len(fitting) == 1
+    )
 
 
 def _each_once(texts: Cells, parse: Callable[[str], float]) -> Array:

@@ -55,7 +55,7 @@ from dclust.io.tables.text_vectors import (
     parse_vectors,
     vector_length,
 )
-from dclust.io.text import Missing, column_key, matches
+from dclust.io.text import DateError, Missing, column_key, matches
 
 
 def release_memory() -> None:
@@ -133,9 +133,12 @@ class BatchParser:
             else:
                 matrices[tuple(item_names(key, length))] = items.T
         options = [self._column_options(file, name, batch.header) for name in singles]
-        columns = dict(
-            zip(singles, parse_columns(list(singles.values()), options, self._missing), strict=True)
-        )
+        try:
+            parsed = parse_columns(list(singles.values()), options, self._missing)
+        except DateError as error:
+            error.args = (f"{batch.where(error.row)}: {error}",)
+            raise
+        columns = dict(zip(singles, parsed, strict=True))
         vectors = {
             key: without_codes(Numbers(values), self._missing).values for key, values in matrices.items()
         }

@@ -590,7 +590,7 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
 def _without_preparation(member: Estimator[Any]) -> Estimator[Any]:
     """Return a copy of a fitted estimator that takes rows which are prepared already."""
     model, plain = member.get_model(), copy(member)
-    plain.set_model(replace(model, columns=replace(model.columns, preparation=None)))
+    plain.set_model(replace(model, columns=replace(model.columns, preparation=None), baseline=None))
     return plain
 
 

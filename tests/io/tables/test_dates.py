@@ -22,12 +22,24 @@ def days_of(moments):
 
 
 def read(cells, **parameters):
-    return -Date("when", reference="1970-01-01", **parameters).fit_transform(pd.DataFrame({"when": cells}))[:, 0]
+    return -Date("when", reference="1970-01-01", **parameters).fit_transform(pd.DataFrame({"when": cells}))[
+        :, 0
+    ]
 
 
 @pytest.mark.parametrize(
     "form",
-    ["%Y-%m-%d", "%Y/%m/%d", "%d-%m-%Y", "%m/%d/%Y", "%d.%m.%y", "%d %b %Y", "%A, %B %d, %Y", "%d%b%Y", "%Y%m%d"],
+    [
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%d-%m-%Y",
+        "%m/%d/%Y",
+        "%d.%m.%y",
+        "%d %b %Y",
+        "%A, %B %d, %Y",
+        "%d%b%Y",
+        "%Y%m%d",
+    ],
 )
 def test_days_in_any_spelling(form):
     assert_array_equal(read(DAYS.dt.strftime(form)), days_of(DAYS))
@@ -45,7 +57,9 @@ def test_times_give_the_same_bits_in_any_form():
 
 
 def test_other_forms_and_gaps():
-    assert_array_equal(read(["2020-03", "Mar-20", "", "NA", "-", "43891"]), [18322, 18322, *[np.nan] * 3, 18322])
+    assert_array_equal(
+        read(["2020-03", "Mar-20", "", "NA", "-", "43891"]), [18322, 18322, *[np.nan] * 3, 18322]
+    )
     assert as_days(pa.array(["18:00", "6:00 am"]), "", "at").tolist() == [0.75, 0.25]
 
 
@@ -53,6 +67,14 @@ def test_a_doubtful_order_is_told_and_can_be_given():
     with pytest.warns(DclustWarning, match="read with the month first"):
         assert read(["01/02/1970", "01/03/1970"]).tolist() == [1, 2]
     assert read(["01/02/1970", "01/03/1970"], dayfirst=True).tolist() == [31, 59]
+
+
+def test_a_spec_gives_the_order_and_auto_takes_a_time_for_a_cycle():
+    frame = pd.DataFrame({"day": ["01/02/1970", "01/03/1970"], "at": ["23:00", "01:00"]})
+    model = dclust.KMeans(2, prepare=["auto", "date:day=dmy"]).fit(frame)
+    assert_allclose(sorted(model.cluster_centers_[:, 0]), [31, 59])
+    assert_allclose(sorted(model.cluster_centers_[:, 1]), [1 / 24, 23 / 24])
+    assert model.get_model().columns.schema.columns == ("day_days_ago", "at_day_sin", "at_day_cos")
 
 
 def test_a_late_row_settles_the_order_and_new_rows_keep_it(tmp_path):
