@@ -6,7 +6,7 @@ depends on the memory or the threads, so a result does not either.
 """
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dclust.algorithms.iteration import IterationResult
@@ -31,21 +31,29 @@ class Effort:
         return not self.min_gain
 
 
-FAST = Effort("fast", 0, 32, 1, 0, max_excess=0.04, min_gain=1e-3, max_passes=3)
+FAST = Effort("fast", 0, 32, 1, 0, max_excess=0.06, min_gain=1e-3, max_passes=3)
 DEFAULT = Effort("default", 128, 256, 4, 2**37, max_excess=0.02, min_gain=4e-5, max_passes=9)
 FULL = Effort("full", 2048, 256, 8, 2**37, max_excess=0.01, min_gain=0, max_passes=sys.maxsize)
 EFFORTS = {effort.name: effort for effort in (FAST, DEFAULT, FULL)}
 
+# From this K on, a pass costs far more than reading the rows, so fewer of them pay.
+LARGE_K = 2048
+_FOR_LARGE_K = {
+    FAST: replace(FAST, rows_per_cluster=24, max_passes=1),
+    DEFAULT: replace(DEFAULT, rows_per_cluster=48, sample_rounds=3, max_passes=6),
+}
 
-def effort_of(name: str, init: Any, tol: float | str) -> Effort:
+
+def effort_of(name: str, init: Any, tol: float | str, n_clusters: int = 1) -> Effort:
     """Return the effort that these parameters stand for.
 
     Only the default start takes shortcuts. A tolerance of 0 asks for a fixed point, which overrides the
     default effort.
     """
     effort = EFFORTS.get(str(name), DEFAULT)
-    is_plain = not isinstance(init, str) or init != "auto" or (tol == 0 and effort is DEFAULT)
-    return FULL if is_plain else effort
+    if not isinstance(init, str) or init != "auto" or (tol == 0 and effort is DEFAULT):
+        return FULL
+    return _FOR_LARGE_K.get(effort, effort) if n_clusters >= LARGE_K else effort
 
 
 def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int) -> list[str]:

@@ -54,6 +54,7 @@ DETERMINISTIC_STARTS = ("maxmin", "anomalous", "build", "pca")  # a restart woul
 FEW_ROWS, MAX_SEARCHES = 1024, 4
 SHARING_VALUES = 2**21  # the centers of the restarts that share a pass hold at most this many values
 MIN_SAMPLE_STEPS, MAX_SAMPLE_STEPS = 3, 30  # of the accelerated iteration, after split and merge
+WORTH_ANOTHER_LOOK = 0.01  # if new centers save this fraction of the error, more clusters may be missing
 MAX_OUTLIER_ROUNDS = 4  # of split and merge, after each pass that collects outliers
 MAX_OUTLIER_PASSES = 2  # of one K-Means run
 ROWS_PER_OUTLIER = 16  # a pass collects one outlier for this many rows of the sample
@@ -124,8 +125,8 @@ class OutlierSample:
                 best = breathe(solver, best, rng)
         return best.points if best.error < known.error * (1 - MIN_GAIN) else None
 
-    def swapped_points(self, points: Array, sums: Sums, effort: Effort) -> Array | None:
-        """Do as `better_points`, in a time that suits thousands of clusters.
+    def swapped_points(self, points: Array, sums: Sums, effort: Effort) -> tuple[Array | None, float]:
+        """Do as `better_points`, in a time that suits thousands of clusters, and tell the fraction saved.
 
         The outliers of the last pass stand for themselves, and one heavy row for the rest of each cluster.
         What splitting and merging gains on those rows, it gains on all.
@@ -133,8 +134,8 @@ class OutlierSample:
         context = self.context
         search = SplitAndMerge(context, effort, estimated_inertia(context.centers(points), self.sample))
         rows = joined(self._latest, self._cores(points, sums))
-        points, any_missed = search.improved(rows, context.best_points(sums, points), 1, MAX_OUTLIER_ROUNDS)
-        return points if any_missed else None
+        points, saved = search.improved(rows, context.best_points(sums, points), 1, MAX_OUTLIER_ROUNDS)
+        return points if saved else None, saved
 
     def _cores(self, points: Array, sums: Sums) -> Block:
         """Return the mean of each cluster without the latest outliers, as a row with the cluster's weight."""
@@ -274,23 +275,30 @@ class KMeansSearch:
         # Breathing has converged on the sample. If that holds all rows, there is nothing left to save.
         converges = effort.converges or (not splits and len(self.sample.rows) == context.profile.n_counted)
         steps = AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
-        max_passes, better = effort.max_passes, None
-        for _ in range(MAX_OUTLIER_PASSES):
+        n_passes, better = 0, None
+        while n_passes < MAX_OUTLIER_PASSES:
             sums = sums or (yield from outliers.collect(points, cache_key, None if converges else steps))
             if splits:
-                better = outliers.swapped_points(points, sums, effort)
+                better, saved = outliers.swapped_points(points, sums, effort)
             else:
-                better = outliers.better_points(points, sums, rng)
+                better, saved = outliers.better_points(points, sums, rng), 1
             if better is None:
                 break
-            points, sums, max_passes = better, None, max_passes - 1
+            points, sums, n_passes = better, None, n_passes + 1
+            if saved < WORTH_ANOTHER_LOOK:
+                break
+        # Split and merge also moves the centers to their means, so each of its passes was an iteration.
+        n_iter = min(n_passes * splits, self.stop.max_iter)
+        stop = self.stop._replace(max_iter=self.stop.max_iter - n_iter)
         if converges:
-            plan = lloyd(context, points, self.stop, cache_key, sums)
+            plan = lloyd(context, points, stop, cache_key, sums)
         else:
             steps.first_sums = sums
-            plan = steps.run(points, min(self.stop.max_iter, max_passes), cache_key)
+            max_passes = max(effort.max_passes - n_passes, sums is not None)  # a pass that was made is used
+            plan = steps.run(points, min(stop.max_iter, max_passes), cache_key)
         del points, better, sums  # they may be large, and the iteration is long
-        return (yield from plan)
+        run = yield from plan
+        return replace(run, n_iter=run.n_iter + n_iter)
 
 
 @dataclass(frozen=True)

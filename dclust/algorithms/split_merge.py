@@ -59,20 +59,20 @@ class SplitAndMerge:
         current_progress().begin("Splitting and merging clusters of a sample", None)
         return self.improved(sample.block, points, self.effort.sample_rounds, MAX_ROUNDS)[0]
 
-    def improved(self, rows: Block, points: Array, min_rounds: int, max_rounds: int) -> tuple[Array, bool]:
+    def improved(self, rows: Block, points: Array, min_rounds: int, max_rounds: int) -> tuple[Array, float]:
         """Split and merge for some rounds, and go on for as long as that finds missed clusters.
 
-        Return the centers, and whether any cluster had been missed.
+        Return the centers, and the fraction of the error that centers for missed clusters have saved.
         """
-        expected, any_missed = np.inf, False
+        expected, saved = np.inf, 0.0
         for rounds in range(1, max_rounds + 1):
             points, error, clear_gain = self._round(rows, points)
-            any_missed |= clear_gain > 0
+            saved += clear_gain and clear_gain / (error + self.fixed_error)
             # Rows that an index has misplaced look like missed clusters, but a center for them saves nothing.
             if rounds >= min_rounds and not (clear_gain and error < expected):
                 break
             expected = error - clear_gain / 2
-        return points, any_missed
+        return points, saved
 
     def _grown(self, sample: SampledRows, n_clusters: int, rng: RNG) -> Array:
         """Grow the centers from two rows, on ever more of the sample."""

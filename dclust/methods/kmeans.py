@@ -307,7 +307,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         return model.fit_result(context, label=nearest)
 
     def _effort(self) -> Effort:
-        return effort_of(self.effort, self.init, self.get_params().get("tol", "auto"))
+        return effort_of(self.effort, self.init, self.get_params().get("tol", "auto"), self.given_k() or 1)
 
     def _sample_sizes(self, n_rows: int, columns: ColumnEncoding) -> tuple[int, int]:
         """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
@@ -359,7 +359,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
     def expected_passes(self, data: FitInput) -> tuple[int, int]:
         """Count the profile, the iterations, the last two passes, and those that look for missed clusters."""
         effort, fewest = self._effort(), self.method_spec().passes[0]
-        iterations = min(self.max_iter + MAX_OUTLIER_PASSES, effort.max_passes)
+        iterations = max(min(self.max_iter + MAX_OUTLIER_PASSES, effort.max_passes), MAX_OUTLIER_PASSES)
         may_use_index = not effort.converges and largest_count(self.n_clusters) >= MIN_CENTERS
         return fewest, 3 + iterations + MAX_REFILLS * may_use_index + (self._restarts() > 1)
 
