@@ -29,7 +29,7 @@ from dclust.explain.baseline import (
 )
 
 # The chance of a false alarm in all the columns together, and likewise in the shares and in the distances.
-SIGNIFICANCE = 0.003
+SIGNIFICANCE = 0.005
 # A difference matters if this fraction of the rows would have to change to undo it.
 MIN_CHANGE = 0.05
 # One share matters by itself if it changes by the first of these, or by the second and a factor of two.
@@ -248,14 +248,15 @@ def _mean_drift(fit: Reference, sample: Observed, significance: float) -> list[R
     if (point := _overall_point(fit)) is None:
         return []
     found = []
-    for name, old, column in zip(fit.numeric, point.tolist(), sample.numeric.T, strict=False):
+    for at, name in enumerate(fit.numeric):
+        old, column = float(point[at]), sample.numeric[:, at]
         if not len(values := column[~np.isnan(column)].astype(np.float64)):
             found.append(_column(name, "numeric", 1.0, ["every value is missing"]))
             continue
         new, spread = float(values.mean()), float(values.std())
         is_large = abs(new - old) > max(MIN_MEAN_SHIFT * spread, 1e-6 * abs(old))
         # A small sample may lack a column's rare large values, and then seems to have too little spread.
-        spread = max(spread, min(abs(old), _largest_spread(fit, fit.numeric.index(name))))
+        spread = max(spread, _likely_spread(fit, at))
         if is_large and _is_beyond_chance(new - old, spread, int(fit.sizes.sum()), len(values), significance):
             reason = f"the mean is {wording.number(new)}, and was {wording.number(old)}"
             change = math.erf(abs(new - old) / (spread or abs(new - old)) / math.sqrt(8))  # if it is normal
@@ -263,12 +264,15 @@ def _mean_drift(fit: Reference, sample: Observed, significance: float) -> list[R
     return found
 
 
-def _largest_spread(fit: Reference, column: int) -> float:
-    """Return the standard deviation that a column had if it held an equal part of the scatter in clusters."""
+def _likely_spread(fit: Reference, column: int) -> float:
+    """Estimate a column's standard deviation in the fit, giving it an equal part of the inertia."""
     assert fit.centers is not None
     values, factor = fit.centers.points[:, column], float(fit.centers.scaling.factors[column])
-    between = np.average((values - np.average(values, weights=fit.sizes)) ** 2, weights=fit.sizes)
-    return math.sqrt(between + (fit.mean_squared_distance or 0) / fit.n_columns / factor**2)
+    mean = float(np.average(values, weights=fit.sizes))
+    between = np.average((values - mean) ** 2, weights=fit.sizes)
+    spread = math.sqrt(between + (fit.mean_squared_distance or 0) / fit.n_columns / factor**2)
+    # Without scaling, a small column has far less than an equal part, and spreads like an amount or a count.
+    return spread if factor != 1 else min(spread, max(abs(mean), math.sqrt(abs(mean))))
 
 
 def _counts_in_centers(fit: Reference, new_counts: list[Array]) -> list[Array]:

@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dclust.data.options import quoted
+from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.kept_columns import ArrowTable
 from dclust.io.text import words_of
@@ -31,6 +32,7 @@ MIN_WIDTH, MAX_WIDTH = 9, 60  # in characters
 LINE_HEIGHT = 15  # in points
 ROWS, PROFILES = "Rows", "Profiles"
 
+_FIGURES = (int, float, Decimal, datetime.date)
 _FORMULA = re.compile(r"\s*[-+=@]")
 _CODE_WORDS = {"id", "key", "code", "no", "nr", "number", "zip", "postcode", "year", "phone", "row", "#"}
 _DATE, _TIMESTAMP = "yyyy-mm-dd", "yyyy-mm-dd hh:mm:ss"
@@ -42,7 +44,6 @@ _HEADER = {
     "valign": "vcenter",
     "text_wrap": True,
 }
-_SCALE = {"type": "3_color_scale", "min_color": "#9EC5E8", "mid_color": "#FFFFFF", "max_color": "#F4B183"}
 
 
 # A header, the kind of each column (text, count, percent, number or date), and rows: one for each cluster,
@@ -90,7 +91,7 @@ class _Sheet:
         self.n_rows = 0
         self._names: Sequence[str] = ()
         self._styles: dict[frozenset[tuple[str, Any]], Any] = {}
-        self._properties: dict[Any, dict[str, Any]] = {None: {}}  # of each style
+        self._properties: dict[Any, dict[str, Any]] = {}  # of each style
 
     def style(self, **properties: Any) -> Any:
         """Return the one format that has these properties."""
@@ -114,7 +115,7 @@ class _Sheet:
         self.cells.freeze_panes(1, frozen)
         self.cells.set_landscape()
         self.cells.repeat_rows(0)
-        styles = [self.style(**_HEADER, align="left" if is_text else "center") for is_text in are_texts]
+        styles = [self.style(**_HEADER, **_aligned(is_text)) for is_text in are_texts]
         self.fit_height(names, widths, 6)
         self.add(names, styles)
 
@@ -123,7 +124,7 @@ class _Sheet:
         pairs = (
             (value, width) for value, width in zip(values, widths, strict=True) if isinstance(value, str)
         )
-        lines = max((len(textwrap.wrap(value[:1000], width - 2)) for value, width in pairs), default=1)
+        lines = max((len(textwrap.wrap(value[:1000], width - 4)) for value, width in pairs), default=1)
         self.cells.set_row(self.n_rows, LINE_HEIGHT * min(max(lines, 1), 8) + padding)
 
     def add(self, values: Sequence[Any], styles: Sequence[Any]) -> None:
@@ -161,11 +162,16 @@ class _Sheet:
         if _FORMULA.match(text):  # the mark keeps it text even after someone has edited the cell
             style = self.style(**self._properties[style], quote_prefix=True)
         if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for XML
-            self.cells.write_rich_string(
-                self.n_rows, column, text[:1], text[1:2], text[2:], *filter(None, [style])
-            )
+            self.cells.write_rich_string(self.n_rows, column, text[:1], text[1:2], text[2:], style)
         elif text:
             self.cells.write_string(self.n_rows, column, text, style)
+        else:
+            self.cells.write_blank(self.n_rows, column, None, style)
+
+
+def _aligned(is_text: bool) -> dict[str, Any]:
+    """Return an alignment that keeps neighbors apart, and a header clear of the button of its filter."""
+    return {"align": "left", "indent": 1} if is_text else {"align": "right", "indent": 2}
 
 
 def _as_text(value: Any) -> str:
@@ -180,13 +186,17 @@ def _write_rows(sheet: _Sheet, tables: Iterable[ArrowTable]) -> None:
         if not styles:
             first = [_values(column) for column in table.slice(0, MEASURED_ROWS).columns]
             formats = list(map(_number_format, table.column_names, first))
-            styles = [sheet.style(num_format=each) if each else None for each in formats]
+            are_texts = [not any(isinstance(value, _FIGURES) for value in values) for values in first]
+            styles = [
+                sheet.style(num_format=each or "General", **_aligned(is_text))
+                for each, is_text in zip(formats, are_texts, strict=True)
+            ]
             # The header needs room for the button of its filter.
             widths = [
-                max(_width(values, each), min(len(name), 24) + 5)
+                max(_width(values, each), min(len(name), 24) + 7)
                 for name, values, each in zip(table.column_names, first, formats, strict=True)
             ]
-            sheet.begin(table.column_names, widths, [True] * len(widths), frozen=0)
+            sheet.begin(table.column_names, widths, are_texts, frozen=0)
         step = max(CELLS_AT_ONCE // len(styles), 1)
         for start in range(0, len(table), step):
             for values in zip(*map(_values, table.slice(start, step).columns), strict=True):
@@ -209,15 +219,15 @@ def _values(cells: Any) -> list[Any]:
 
 
 def _write_profiles(sheet: _Sheet, profiles: Profiles) -> None:
-    """Write the profiles, with each figure shaded by how it ranks among those of the other clusters."""
+    """Write the profiles, with each figure shaded by how it differs from that of all rows."""
     header, kinds, *rows = (row[:MAX_COLUMNS] for row in (*profiles[:2], *profiles[2]))
     columns = list(zip(*rows, strict=True))
     formats = list(map(_profile_format, kinds, columns))
     widths = [
         max(
             _width(values, each),
-            min(max(map(len, name.split() or [""])), 24) + 3,
-            min(len(name) // 3, 24) + 3,
+            min(max(map(len, name.split() or [""])), 24) + 5,
+            min(len(name) // 3, 24) + 5,
         )
         for name, values, each in zip(header, columns, formats, strict=True)
     ]
@@ -226,12 +236,38 @@ def _write_profiles(sheet: _Sheet, profiles: Profiles) -> None:
     for row in rows:
         total = {"bold": True, "top": 1} if row is rows[-1] else {}
         sheet.fit_height(row, widths, 6)
-        sheet.add(
-            row, [sheet.style(num_format=each, valign="vcenter", text_wrap=True, **total) for each in formats]
-        )
+        styles = [
+            sheet.style(
+                num_format=each, valign="vcenter", text_wrap=True, **_aligned(kind == "text"), **total
+            )
+            for each, kind in zip(formats, kinds, strict=True)
+        ]
+        sheet.add(["" if total and value is None else value for value in row], styles)
     first_figure = list(kinds).index("text", 2) + 1  # after the sizes and what sets each cluster apart
-    for column in range(first_figure, len(header) if len(rows) > 2 else 0):
-        sheet.cells.conditional_format(1, column, len(rows) - 1, column, dict(_SCALE))
+    for column in range(first_figure, len(header)):
+        if kinds[column] in ("number", "percent") and (shading := _shading(columns[column])):
+            sheet.cells.conditional_format(1, column, len(rows) - 1, column, shading)
+
+
+def _shading(values: Sequence[float | None]) -> dict[str, Any] | None:
+    """Return the colors for figures below and above the last one. Small differences stay pale."""
+    *figures, overall = values
+    if overall is None or not (gaps := [abs(each - overall) for each in figures if each is not None]):
+        return None
+    reach = max(*gaps, 0 if _are_years(np.array([overall])) else abs(overall) / 2) or 1
+    stops = {
+        "min": (overall - reach, "#9EC5E8"),
+        "mid": (overall, "#FFFFFF"),
+        "max": (overall + reach, "#F4B183"),
+    }
+    shading: dict[str, Any] = {"type": "3_color_scale"}
+    for stop, (value, color) in stops.items():
+        shading |= {f"{stop}_type": "num", f"{stop}_value": value, f"{stop}_color": color}
+    return shading
+
+
+def _are_years(numbers: Array) -> bool:
+    return bool(1800 < numbers.min() <= numbers.max() < 2100)
 
 
 def _profile_format(kind: str, values: Sequence[Any]) -> str:
@@ -245,7 +281,7 @@ def _profile_format(kind: str, values: Sequence[Any]) -> str:
     decimals = 2 - math.floor(math.log10(largest))
     if np.ptp(numbers) > 1e-6 * largest:
         decimals = max(decimals, 1 - math.floor(math.log10(np.ptp(numbers))))
-    return _with_decimals("0" if 1800 < numbers.min() <= largest < 2100 else "#,##0", decimals)
+    return _with_decimals("0" if _are_years(numbers) else "#,##0", decimals)
 
 
 def _number_format(name: str, values: Sequence[Any]) -> str | None:
@@ -260,7 +296,7 @@ def _number_format(name: str, values: Sequence[Any]) -> str | None:
     if not numbers.any() or numbers.max() >= 1e15:
         return None
     is_amount = numbers.max() >= 1000 and _CODE_WORDS.isdisjoint(words_of(name))
-    is_amount = is_amount and not 1800 < numbers.min() <= numbers.max() < 2100
+    is_amount = is_amount and not _are_years(numbers)
     for decimals in range(5):
         if np.allclose(numbers, numbers.round(decimals), rtol=1e-12, atol=0):
             return (
@@ -287,4 +323,4 @@ def _width(values: Sequence[Any], number_format: str | None) -> int:
             return min(len(f"{value:,.{decimals}f}"), 20) + 2
         return 0 if value is None else len(_as_text(value))
 
-    return min(max(max(map(length, values), default=0) + 2, MIN_WIDTH), MAX_WIDTH)
+    return min(max(max(map(length, values), default=0) + 3, MIN_WIDTH), MAX_WIDTH)

@@ -18,7 +18,8 @@ from dclust.data.options import no_such, quoted
 from dclust.errors import InputError
 from dclust.sql.expressions import NotExpressibleError, Sql, call, in_groups, whole
 
-MAX_NODES = 1_500_000  # in the tree of a statement, which is then some megabytes long
+# A statement of this size is some megabytes long, and takes a minute to write and as long to plan.
+MAX_TERMS, MAX_NODES = 100_000, 2_000_000
 _WITH_EXCEPT = ("bigquery", "clickhouse", "databricks", "duckdb", "redshift", "snowflake")
 _WITH_SUBQUERY = ("mysql", "postgres", "sqlite")
 _MAX_COLUMNS = {"postgres": 1664, "redshift": 1600, "sqlite": 2000, "mysql": 4096}
@@ -102,7 +103,7 @@ class Query:
 
     def expect_terms(self, count: int, remedy: str = _SMALLER) -> None:
         """Refuse at once a model with so many terms that its statement would be too long."""
-        if 8 * count > MAX_NODES:
+        if count > MAX_TERMS:
             raise NotExpressibleError(f"its {count:,} terms make a statement too long to run", remedy)
 
     def least(self, values: Sequence[Sql]) -> Sql:
@@ -215,7 +216,7 @@ class Query:
         """Return the names of the values that an expression uses."""
         nodes = list(value.walk(prune=lambda node: isinstance(node, exp.Column)))
         self._n_nodes += len(nodes)
-        if self._n_nodes > 2 * MAX_NODES:
+        if self._n_nodes > MAX_NODES:
             raise NotExpressibleError("its statement would be too long to run", _SMALLER)
         return {node.name for node in nodes if isinstance(node, exp.Column) and not node.table}
 

@@ -116,11 +116,13 @@ def _powers(row: Row, point: Array, factors: Array, power: float) -> Iterator[Sq
     """Yield a power of each numeric column's scaled difference from a point. A missing one gives 0."""
     for number, value, factor in zip(row.numbers, point.tolist(), factors.tolist(), strict=False):
         step = minus(number, value)
-        if power == 2:
+        if power == 2 and row.query.dialect == "sqlite":  # some builds of it lack POWER
             yield or_else(times(factor**2, step, step))
+        elif power == 2:
+            yield or_else(times(factor**2, exp.Pow(this=step, expression=whole(2))))
         else:
             size = times(factor, exp.Abs(this=step))
-            yield or_else(size if power == 1 else exp.Pow(this=exp.Paren(this=size), expression=real(power)))
+            yield or_else(size if power == 1 else exp.Pow(this=size, expression=real(power)))
 
 
 def _by_category(row: Row, scaling: FeatureScaling, values: Array) -> Iterator[Sql]:
