@@ -45,13 +45,13 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
     ]
     for step, result in summary["steps"].items():
         prefix = f"Step {step}: " if len(summary["steps"]) > 1 else ""
-        if step != name and not result.get("grid"):
+        if step != name and not result.get("in_grid"):
             lines.append(f"{prefix}{counted(result['n_clusters'], 'cluster')}{_metrics(result['metrics'])}")
         lines += [prefix + line for line in (*_choice(result.get("selection")), *result["findings"])]
     if unlabeled := n_rows - sum(sizes):
         lines.append(f"{counted(unlabeled, 'row')} in no cluster got the label -1")
     lines += [line for grid in grid_tables(summary) for line in _grid(grid)]
-    if last.get("grid"):
+    if last.get("in_grid"):
         lines.append(f"The result is the last step, {name}; the others are in {out / STEPS}")
     lines += ["", *_clusters(out), *_moves(summary.get("like")), "", _where_written(out)]
     return "\n".join(lines)

@@ -134,7 +134,7 @@ _STEP = _RESULT | {
     "use": str,
     "parameters": dict,
     "of": _TEXTS,
-    "grid": Optional({"name": str, "varied": [str]}),
+    "in_grid": Optional({"name": str, "varied": [str]}),
 }
 _SHAPES: dict[str, dict[str, Any]] = {
     "dclust run": _RESULT

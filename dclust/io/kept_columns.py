@@ -19,11 +19,12 @@ from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
 from dclust.io.parsed import ParsedDataset
-from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource
+from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, part_bytes
 from dclust.io.tables.cells import as_text, is_numeric, is_text, plain_numbers, trimmed
+from dclust.io.tables.in_place import SourceColumns
 from dclust.io.tables.joining import Joiner
 from dclust.io.tables.statistics import ColumnOptions, cleaned, parse_column
-from dclust.io.text import Missing, column_key, look_up
+from dclust.io.text import Missing, look_up
 
 ArrowTable = Any  # Arrow has no annotations
 
@@ -50,7 +51,7 @@ class KeptColumns:
             column["name"] for column in self._report.get("columns", ()) if column["kind"] == "categorical"
         }
         self._missing = Missing.of(self._sources[0].options.na)
-        self._in_place = getattr(dataset, "source_columns", None)
+        self._in_place = dataset.source_columns if isinstance(dataset, ParsedDataset) else None
         self._parsed_types = dict(map(_name_and_type, self._report.get("columns", ())))
         self._own_types = self._stored_types() if is_parsed else None
         first = self._sources[0]
@@ -104,6 +105,9 @@ class KeptColumns:
         formatted numbers, such as those with a decimal comma, become plain ones.
         """
         is_stored = self._own_types is not None and (typed or self._keep is not None)
+        if is_stored and (source := self.by_range()):
+            yield from source.tables(0, self._dataset.n_rows, part_bytes(len(self.names)))
+            return
         types = self._own_types if is_stored else self._parsed_types
         assert types is not None
         names = self.names if self._keep is not None or is_stored else list(types) or self.names
@@ -131,13 +135,9 @@ class KeptColumns:
             )
 
     def _request(self, types: dict[str, Any]) -> ReadRequest:
-        """Return what to tell the sources. Those that can will skip the columns that are not kept."""
+        """Return what to tell the sources of the columns, which have these types."""
         kinds = {name: is_text(kind) for name, kind in types.items()}
-        request = ReadRequest(tuple(self._report.get("expected", ())), categorical=kinds)
-        if self._keep is None or not types or self._own_types is None:
-            return request
-        keys = set(map(column_key, self.names))
-        return replace(request, needs=lambda name: column_key(name) in keys)
+        return ReadRequest(tuple(self._report.get("expected", ())), categorical=kinds)
 
     def _converted(self, file: int, name: str, cells: Cells, typed: bool) -> Cells:
         """Return a batch's cells of one column, converted for the output."""
@@ -161,7 +161,7 @@ class KeptColumns:
 
 @dataclass(frozen=True)
 class _ParquetRanges:
-    source_columns: Any
+    source_columns: SourceColumns
     names: tuple[str, ...]
 
     def tables(self, start: int, stop: int, n_bytes: int) -> Iterator[ArrowTable]:
@@ -205,6 +205,8 @@ def _sources(dataset: Dataset) -> list[TableSource]:
     if isinstance(dataset, ParsedDataset):
         if dataset.source:
             return [dataset.source]
+        if dataset.source_columns:
+            return dataset.source_columns.sources
         if dataset.files:
             return [source for file in dataset.files for source in sources_of(file, dataset.options)]
         dataset = dataset.stored or dataset

@@ -26,7 +26,7 @@ from dclust.files.database_urls import database_file_in
 from dclust.files.guard import check_path, output_location
 from dclust.files.layout import STEP_NAME
 from dclust.io.captures import STANDARD_INPUT
-from dclust.pipeline.grid import expanded
+from dclust.pipeline.grid import expanded, grid_in, is_grid
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
 from dclust.transforms.specs import transformer_of
 
@@ -70,9 +70,6 @@ class StepKeys(BaseModel):
 
     use: str = Field(description="The method.")
     of: list[str] | None = Field(None, min_length=1, description="The earlier steps that a consensus joins.")
-    grid: dict[str, Any] | None = Field(
-        None, description="Lists of values by parameter. Each combination becomes a step."
-    )
 
 
 class ExportKeys(BaseModel):
@@ -225,7 +222,11 @@ def _share_prepare(document: Document, keys: PipelineKeys) -> None:
         except InputError as error:
             raise document.mistake(at, str(error).removeprefix("prepare: ")) from None
     for step in keys.steps.values():
-        if not step.of and step.model_extra is not None and "prepare" not in (step.grid or ()):
+        if (
+            not step.of
+            and step.model_extra is not None
+            and "prepare" not in (grid_in(step.model_extra) or ())
+        ):
             step.model_extra.setdefault("prepare", specs)
 
 
@@ -272,10 +273,10 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
                 raise document.unknown((*at, "of", index), "earlier step", member, list(members))
         joined = tuple(own for member in keys.of or () for own in members[member])
         new = [Step(name, keys.use, dict(keys.model_extra or {}), joined)]
-        if keys.grid is None:
-            new[0].check(partial(_placed, document, at))
+        if is_grid(new[0]):
+            new = list(expanded(document, new[0], MAX_STEPS - len(steps) - len(given) + position))
         else:
-            new = list(expanded(document, new[0], keys.grid, MAX_STEPS - len(steps) - len(given) + position))
+            new[0].check(partial(_placed, document, at))
         for step in new:
             if step.grid:
                 _check_name(document, at, step.name, members)
@@ -333,10 +334,16 @@ def _keys_of(method: str) -> dict[str, Any]:
         else {}
         for name in estimator.get_params(deep=False)
     }
-    grid = {"propertyNames": {"enum": list(parameters)}, "additionalProperties": {"type": "array"}}
+    grid = {
+        "description": "Lists of values by parameter. Each combination becomes a step.",
+        "propertyNames": {"enum": list(parameters)},
+        "additionalProperties": {"type": "array"},
+    }
     own = ["use", "of"] if method == CONSENSUS else ["use"]
     return {
-        "properties": {name: {} for name in own} | parameters | {"grid": grid},
+        "properties": {name: {} for name in own}
+        | parameters
+        | {"grid": grid | parameters.get("grid", {"type": "object"})},
         "required": own,
         "additionalProperties": False,
     }

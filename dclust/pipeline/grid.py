@@ -9,16 +9,34 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+from dclust.base.registry import new_estimator
 from dclust.deploy.yaml_files import Document, KeyPath
 from dclust.errors import InputError
 from dclust.pipeline.steps import Step
 
 
-def expanded(document: Document, step: Step, grid: dict[str, Any], room: int) -> Iterator[Step]:
+def grid_in(parameters: dict[str, Any]) -> dict[str, Any] | None:
+    """Return a step's grid. A self-organizing map has a parameter of that name too, which is no mapping."""
+    return grid if isinstance(grid := parameters.get("grid"), dict) else None
+
+
+def is_grid(step: Step) -> bool:
+    """Tell whether a step is meant as a grid, even if that is written wrongly."""
+    if "grid" not in step.parameters:
+        return False
+    return grid_in(step.parameters) is not None or "grid" not in new_estimator(step.use).get_params(
+        deep=False
+    )
+
+
+def expanded(document: Document, step: Step, room: int) -> Iterator[Step]:
     """Yield the checked steps of a grid, which may be at most `room`. The last key varies fastest."""
     at: KeyPath = ("steps", step.name)
-    if not grid:
-        raise document.mistake((*at, "grid"), "it is empty; list values, as in {n_clusters: [4, 6, 8]}")
+    if not (grid := grid_in(step.parameters)):
+        raise document.mistake(
+            (*at, "grid"), "list the values of each parameter, as in {n_clusters: [4, 6, 8]}"
+        )
+    step = replace(step, parameters={key: value for key, value in step.parameters.items() if key != "grid"})
     for key, values in grid.items():
         _check_values(document, (*at, "grid", key), step, values)
     if (count := math.prod(map(len, grid.values()))) > room:
@@ -50,7 +68,7 @@ def expanded(document: Document, step: Step, grid: dict[str, Any], room: int) ->
 def _check_values(document: Document, at: KeyPath, step: Step, values: Any) -> None:
     """Raise InputError unless a key of a grid lists different values of something that can vary."""
     key = at[-1]
-    if key in ("use", "of", "grid"):
+    if key in ("use", "of"):
         raise document.mistake(at, "a grid varies only a method's parameters; write a step for each")
     if key in step.parameters:
         raise document.mistake(at, f"the step also sets {key} beside its grid; remove one of the two")

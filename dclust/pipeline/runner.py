@@ -255,7 +255,7 @@ class Runner:
     def conclude(self, n_passes: int, command: str | None) -> dict[str, Any]:
         """Link the last step's files to the top of the run, write the report, and return the summary."""
         results = {
-            step.name: self._saved_result(step) | ({"grid": step.grid} if step.grid else {})
+            step.name: self._saved_result(step) | ({"in_grid": step.grid} if step.grid else {})
             for step in self.steps
         }
         summary = summary_of(self.dataset, results, n_passes, command)

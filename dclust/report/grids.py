@@ -32,14 +32,14 @@ def grid_tables(summary: dict[str, Any]) -> list[GridTable]:
     """Return a table for each grid among the steps of a run."""
     grids: dict[str, dict[str, dict[str, Any]]] = {}
     for step, result in summary["steps"].items():
-        if grid := result.get("grid"):
+        if grid := result.get("in_grid"):
             grids.setdefault(grid["name"], {})[step] = result
     return [_table(name, steps) for name, steps in grids.items()]
 
 
 def _table(name: str, steps: dict[str, dict[str, Any]]) -> GridTable:
     results = list(steps.values())
-    varied = results[0]["grid"]["varied"]
+    varied = results[0]["in_grid"]["varied"]
     indices = [key for key in _INDICES if any(each["metrics"].get(key) is not None for each in results)]
     header = ["step", *varied, "clusters", "smallest", *(_INDICES[key][0] for key in indices)]
     rows = [

@@ -64,8 +64,8 @@ def test_a_grid_is_its_steps_on_shared_passes_and_the_report_compares_them(comma
         ("[2, 3, 4]", str(list(range(2, 102))), r"line 5: .*200 steps, and the pipeline has room for 199"),
         ("scale: [none, range]", "use: [kmeans, mixture]", r"line 7: .*only a method's parameters"),
         ("    grid:", "    scale: none\n    grid:", r"line 8: .*also sets scale"),
-        ("    grid:", "    grid: {}\n    init:", r"line 5: steps.tries.grid: it is empty"),
-        ("    grid:", "    grid: [1]\n    init:", r"line 5: steps.tries.grid: "),
+        ("    grid:", "    grid: {}\n    init:", r"line 5: steps.tries.grid: list the values"),
+        ("    grid:", "    grid: [1]\n    init:", r"line 5: steps.tries.grid: list the values"),
         ("    grid:", "    gird:", r"line 5: steps.tries.gird: "),
         ("agreed:", "Tries-2:", r"line 8: .*a new one"),
         ("  tries:", f"  {'t' * 63}:", r"line 3: .*up to 64"),
@@ -90,3 +90,15 @@ def test_a_grid_may_vary_the_preparation_and_a_consensus_and_be_overridden(tmp_p
         ("agreed-1", {"n_clusters": 2}, ("tries-2",)),
         ("agreed-2", {"n_clusters": 3}, ("tries-2",)),
     ]
+
+
+def test_a_map_keeps_its_own_parameter_grid_which_a_grid_may_vary(command):
+    np.save("rows.npy", np.random.default_rng(0).normal(size=(60, 2)))
+    steps = {
+        "maps": {"use": "som", "grid": {"grid": [[1, 2], [1, 3]]}},
+        "map": {"use": "som", "grid": [2, 2]},
+    }
+    keys = {"input": "rows.npy", "steps": steps}
+    jsonschema.validate(keys, json_schema())
+    results = dclust.Pipeline(keys).run("run")["steps"]
+    assert {name: own["n_clusters"] for name, own in results.items()} == {"maps-1": 2, "maps-2": 3, "map": 4}
