@@ -29,8 +29,9 @@ from dclust.cli.options import (
 )
 from dclust.data.options import ReadOptions
 from dclust.errors import InputError
+from dclust.files.credentials import without_secrets
 from dclust.files.layout import parse_json
-from dclust.files.locations import Location, without_secrets
+from dclust.files.locations import Location
 
 if TYPE_CHECKING:
     from dclust.pipeline.run_folder import NewRun

@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from dclust.files.locations import without_secrets
+from dclust.files.credentials import without_secrets
 
 _URL = re.compile(r"\w+://[^\s'\"]+")
 _NAMED_SECRET = re.compile(

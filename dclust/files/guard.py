@@ -17,6 +17,7 @@ from typing import Any
 
 from dclust.errors import InputError
 from dclust.files.atomic import UNFINISHED, copy_files, is_partial, write_atomically
+from dclust.files.credentials import without_secrets
 from dclust.files.faults import UnreachableError
 from dclust.files.layout import (
     CENTERS,
@@ -51,7 +52,7 @@ from dclust.files.layout import (
     read_marked,
     whole_run,
 )
-from dclust.files.locations import ZARR_MARKS, AnyPath, Location, without_secrets
+from dclust.files.locations import ZARR_MARKS, AnyPath, Location
 
 MAP_ARRAYS = "dclust_arrays"  # the attribute in which a map in Zarr lists the arrays that dclust wrote
 _KIND = "dclust manifest"

@@ -101,7 +101,7 @@ class Lease:
 
     def confirm(self) -> None:
         """Like `check`, but always ask the store."""
-        self._is_lost = self._is_lost or self._own("owner").read_if_present() is None
+        self._look_for_own_record()
         self._raise_if_lost()
 
     @contextmanager
@@ -157,8 +157,12 @@ class Lease:
     def _beat(self) -> None:
         started = time.time()
         write_atomically(self._own("heartbeat"), str(started).encode())
-        self._is_lost = self._is_lost or self._own("owner").read_if_present() is None
+        self._look_for_own_record()
         self._confirmed = started
+
+    def _look_for_own_record(self) -> None:
+        if not self._is_lost and self._own("owner").read_if_present() is None:
+            self._is_lost = True
 
     def _beat_until_released(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS) and not self._is_lost:

@@ -7,7 +7,6 @@ its contents have changed. Files are written by the functions of `atomic`.
 
 import errno
 import hashlib
-import io
 import os
 import re
 import shutil
@@ -21,7 +20,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, TypeVar, cast
 
 from dclust.errors import InputError
-from dclust.files.database_urls import server_address
+from dclust.files.credentials import hide, options_for, secret_values, without_secrets
 from dclust.files.faults import (
     MAX_ATTEMPTS,
     Snapshot,
@@ -31,19 +30,16 @@ from dclust.files.faults import (
     is_transient,
     retry,
 )
+from dclust.files.remote_file import RemoteFile
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _MAX_SILENT_SECONDS = 60
 _HASHED_BYTES = 2**20  # of each end of a file
-# What stands before the @ in these URLs is a container, as in abfss://sales@firm.dfs.core.windows.net/.
-_CONTAINER = re.compile(r"(?i)(abfss?|wasbs?|az|adl|oci)://[$\w.-]{1,63}@")
 
 # These file systems have real folders, and show a file while it is written. Others are object stores.
 _WITH_FOLDERS = ("local", "sftp", "ssh", "ftp", "smb", "hdfs", "arrow_hdfs", "webhdfs", "dbfs", "adl")
 _REQUESTS_AT_ONCE = 10  # botocore keeps so many connections
-# The storage options whose values a message may show.
-_PLAIN_OPTION = re.compile(r"(?i)endpoint|region|host|protocol|profile|project|account_name")
 
 Result = TypeVar("Result")
 AnyPath = str | os.PathLike[str]  # which includes a Location
@@ -72,7 +68,7 @@ class Location:
             return path
         given = os.fspath(path)
         if "://" in given and not given.startswith("file://"):
-            return cls(given, given, _options_for(given, storage_options))
+            return cls(given, given, options_for(given, storage_options))
         return cls(_absolute(os.path.expanduser(given.removeprefix("file://"))), given)
 
     @property
@@ -143,7 +139,7 @@ class Location:
     def hide(self, error: Exception) -> str:
         """Return a library's message, on one line and without the secrets of a URL or of the options."""
         login = re.search(r"://([^/]*)@", self.url) if without_secrets(self.url) != self.url else None
-        return hide(error, [*_secret_values(self.storage_options), *(login[1].split(":") if login else ())])
+        return hide(error, [*secret_values(self.storage_options), *(login[1].split(":") if login else ())])
 
     def ask(self, request: Callable[[Any, str], Result]) -> Result:
         """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
@@ -279,7 +275,7 @@ class Location:
     def open(self) -> BinaryIO:
         """Open the file for reading bytes."""
         if self.is_url:
-            return cast(BinaryIO, _RemoteFile(self))
+            return cast(BinaryIO, RemoteFile(self.ask))
         try:
             return Path(self.url).open("rb")
         except PermissionError as error:
@@ -517,54 +513,6 @@ class Location:
         return "" if info.keys() & {"ETag", "Last-Modified", "Content-MD5"} else os.urandom(8).hex()
 
 
-class _RemoteFile(io.RawIOBase):
-    """This is a remote file whose reads are retried after a transient fault, and fail with a clear error."""
-
-    def __init__(self, location: Location) -> None:
-        self._location = location
-        self._file: Any = None
-        self._file = location.ask(lambda system, path: system.open(path, "rb"))
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return int(self._file.tell())
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        try:
-            self._file.seek(offset, whence)
-        except ValueError as error:  # zipfile expects what a local file raises
-            raise OSError(errno.EINVAL, str(error)) from error
-        return self.tell()
-
-    def read(self, size: int = -1) -> bytes:
-        start = self.tell()
-
-        def attempt(*_: object) -> bytes:
-            self._file.seek(start)
-            return bytes(self._file.read(size))
-
-        return self._location.ask(attempt)
-
-    def readall(self) -> bytes:
-        return self.read()
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self.read(len(view))
-        view[: len(data)] = data
-        return len(data)
-
-    def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
-        super().close()
-
-
 def _absolute(path: str) -> str:
     """Return an absolute path. As in a shell's commands, `link/..` is the folder around the link's target.
 
@@ -578,31 +526,6 @@ def _absolute(path: str) -> str:
     followed = os.path.normpath(os.path.join(os.path.realpath(start), *parts[cut:]))
     is_same = os.path.realpath(start) == os.path.realpath(os.path.abspath(start))
     return plain if is_same or (os.path.lexists(plain) and not os.path.lexists(followed)) else followed
-
-
-def _options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any] | None:
-    """Return the storage options of one URL. A key that is the start of URLs holds those for them alone."""
-    starts = sorted((key for key in options or () if "://" in str(key)), key=len)
-    if not options or not starts:
-        return options
-    own = {key: value for key, value in options.items() if key not in starts}
-    for start in starts:
-        if not isinstance(options[start], dict):
-            raise InputError(
-                f'the storage options for {without_secrets(start)} are no mapping; write {{"KEY": VALUE}}'
-            )
-        if f"{url}/".startswith(start if start.endswith("/") else f"{start}/"):
-            own |= options[start]
-    return own or None
-
-
-def _secret_values(options: object, key: str = "") -> Iterator[str]:
-    """Yield the texts among storage options that a message must not show."""
-    if isinstance(options, dict):
-        for inner, value in options.items():
-            yield from _secret_values(value, str(inner))
-    elif isinstance(options, str) and not _PLAIN_OPTION.search(key):
-        yield options
 
 
 def _fresh(system: Any) -> Any:
@@ -706,27 +629,6 @@ def natural_order(name: str) -> tuple[list[str | int], str]:
     return [int(part) if at % 2 else part.casefold() for at, part in enumerate(parts)], name
 
 
-def hide(error: Exception, secrets: Iterable[str] = ()) -> str:
-    """Return a library's message, on one line, and without these secrets or those of a URL."""
-    text = str(error)
-    for secret in sorted(filter(None, secrets), key=len, reverse=True):
-        text = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "...", text)
-    text = " ".join(text.split()) or type(error).__name__
-    return re.sub(r"\w+://\S+", lambda url: without_secrets(url[0]), text)[:200]
-
-
 def digest(text: str) -> str:
     """Return a short hash of a text, fit for the name of a file."""
     return hashlib.sha256(text.encode(errors="surrogateescape")).hexdigest()[:24]
-
-
-def without_secrets(url: str) -> str:
-    """Return a URL without its user, password and query, fit for messages and summaries."""
-    if "://" not in url:
-        return url
-    if server := server_address(url):
-        return server.scheme + server.place
-    url = re.sub(
-        r"(\w*://)[^/]*@", lambda start: start[0] if _CONTAINER.fullmatch(start[0]) else start[1], url
-    )
-    return url.partition("?")[0] if "=" in url.partition("?")[2] or url.startswith("http") else url

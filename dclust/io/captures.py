@@ -18,8 +18,9 @@ from typing import IO
 from dclust.data.options import ReadOptions
 from dclust.engine.progress import current_progress
 from dclust.errors import InputError
+from dclust.files.credentials import without_secrets
 from dclust.files.database_urls import database_file_in, server_address
-from dclust.files.locations import Location, without_secrets
+from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.other_formats import database_kind
 

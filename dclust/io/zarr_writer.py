@@ -8,7 +8,8 @@ from typing import Any
 
 import zarr
 from numpy.typing import DTypeLike
-from zarr.core.buffer.cpu import Buffer
+from zarr.buffer.cpu import Buffer
+from zarr.storage import MemoryStore
 
 from dclust.engine.block import Block
 from dclust.engine.executor import Executor
@@ -33,7 +34,7 @@ class WriteRows(Reduction[None, None]):
     def map(self, block: Block) -> None:
         files: dict[str, Any] = {_METADATA: Buffer.from_bytes(self.metadata)}
         # Unwritten chunks would read as the fill value too, and could not be told from lost ones.
-        array = zarr.open_array(files, mode="r+", zarr_format=3).with_config({"write_empty_chunks": True})
+        array = zarr.open_array(MemoryStore(files), mode="r+").with_config({"write_empty_chunks": True})
         array[block.start : block.start + len(block)] = self.function(block)
         # The metadata differ if this task has outlived its driver, and the next one has other blocks.
         if (self.path / _METADATA).read_if_present() != self.metadata:
@@ -68,7 +69,9 @@ def rows_writer(
     chunks = (min(executor.memory.block_rows, n_rows), *trailing)
     options.setdefault("attributes", mark_of(path))
     files: dict[str, Any] = {}
-    zarr.create_array(files, shape=(n_rows, *trailing), chunks=chunks, dtype=dtype, zarr_format=3, **options)
+    zarr.create_array(
+        MemoryStore(files), shape=(n_rows, *trailing), chunks=chunks, dtype=dtype, zarr_format=3, **options
+    )
     metadata = files[_METADATA].to_bytes()
     if not executor.next_pass_is_done:
         path.remove_tree()

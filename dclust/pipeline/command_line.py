@@ -16,7 +16,7 @@ from typing import Any
 from dclust.base.registry import new_estimator
 from dclust.data.options import ReadOptions
 from dclust.deploy.shell import holds_secret
-from dclust.files.locations import without_secrets
+from dclust.files.credentials import without_secrets
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
 

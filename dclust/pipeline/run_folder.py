@@ -29,6 +29,7 @@ from dclust.engine.executor import Checkpoint, checkpointing_to
 from dclust.engine.progress import current_progress, reporting_to
 from dclust.errors import InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
+from dclust.files.credentials import without_secrets
 from dclust.files.faults import UnreachableError
 from dclust.files.guard import (
     add_results,
@@ -60,7 +61,7 @@ from dclust.files.layout import (
     whole_run,
 )
 from dclust.files.lease import LostLockError, is_lease_folder
-from dclust.files.locations import AnyPath, Location, digest, without_secrets
+from dclust.files.locations import AnyPath, Location, digest
 from dclust.pipeline.log import Log, is_log, locked
 
 _DIGEST_BYTES = 32  # a checkpoint's file begins with the SHA-256 of the rest

@@ -19,7 +19,7 @@ from pyarrow import feather, orc
 
 import dclust
 from dclust.data.options import ReadOptions
-from dclust.files.locations import without_secrets
+from dclust.files.credentials import without_secrets
 from dclust.io.open import open_dataset, reopen
 from tests.io.exporting import write_labeled
 from tests.io.tables.tables import contents, saved

@@ -11,7 +11,7 @@ import pytest
 import dclust
 from dclust.data.dataset import Schema
 from dclust.data.options import ReadOptions
-from dclust.files.locations import without_secrets
+from dclust.files.credentials import without_secrets
 from dclust.io.frames import is_frame
 from dclust.io.open import open_dataset, open_frame, remembered_options, reopen
 from tests.io.tables.tables import contents, customers, expected, saved, whole

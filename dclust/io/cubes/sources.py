@@ -16,8 +16,9 @@ from dclust.engine.block import AnyArray, working_dtype
 from dclust.engine.grid import Grid
 from dclust.engine.sources import is_lazy
 from dclust.errors import InputError
+from dclust.files.credentials import hide
 from dclust.files.faults import Snapshot, snapshots_in
-from dclust.files.locations import Location, hide
+from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.arrays import (
     XarrayRows,

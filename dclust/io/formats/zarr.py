@@ -29,6 +29,7 @@ from dclust.data.views import helper_names, unpacked
 from dclust.engine.block import Array, StoredArray
 from dclust.engine.grid import Box
 from dclust.errors import InputError
+from dclust.files.credentials import hide
 from dclust.files.faults import (
     MAX_ATTEMPTS,
     Snapshot,
@@ -39,7 +40,7 @@ from dclust.files.faults import (
     retry,
 )
 from dclust.files.layout import ROW_ARRAYS, STEP, SUMMARY, begins_as
-from dclust.files.locations import AnyPath, Location, hide
+from dclust.files.locations import AnyPath, Location
 
 _MAX_AHEAD = 64  # at most this many chunk files are prefetched
 
