@@ -28,6 +28,7 @@ from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.reduction import Plan, Reduction, Result
 from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import Local, current_scheduler
+from dclust.engine.settings import release_freed_memory
 from dclust.engine.sources import (
     BlockSource,
     TaskGraph,
@@ -151,6 +152,8 @@ class Executor:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self._scheduler.release(self._name)
+        if self.memory.n_blocks > 1 and not self.table.in_memory:
+            release_freed_memory()  # else what the reads took stays beside the labels that are computed next
         self._changes.__exit__(kind, error, trace)
 
     @property
