@@ -287,7 +287,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     index: InvertedIndex | None = None
 
     def map(self, block: Block) -> Partial:
-        if self.index or self._sums.keeps_rows(sum(array.nbytes for array in block.arrays)):
+        if self.index or self._sums.keeps_rows(block.nbytes):
             return self._afresh(block)
         cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, needs_all_rows=True))
         extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
@@ -350,7 +350,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def _advance(self, rows: Block, cached: CachedAssignment | None) -> CachedAssignment:
         """Bring the labels and sums up to date. Hamerly's bounds skip the rows that cannot have moved."""
         sums = cached.sums if cached else self.summing.zeros(len(self.centers))
-        taken = rows.numeric.nbytes + sums.nbytes + BOUND_BYTES * len(rows)
+        taken = rows.values.nbytes + sums.nbytes + BOUND_BYTES * len(rows)
         room = rows.cache.budget - taken if rows.cache.resident else 0
         bounds, moves = self.centers.assign(
             rows, cached.bounds if cached else self.centers.no_bounds(rows, room)
@@ -361,7 +361,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def _near_boundary(self, block: Block, cached: CachedAssignment) -> CachedAssignment:
         """Keep as many rows as the cache has room for, choosing those of the least margin."""
         _, labels, margins, _ = cached.bounds
-        row_bytes = sum(array.nbytes for array in block.arrays) // len(block) + BOUND_BYTES
+        row_bytes = block.nbytes // len(block) + BOUND_BYTES
         count = max(block.cache.budget - cached.sums.nbytes, 0) // row_bytes
         margin = float(np.partition(margins, count)[count]) if count < len(margins) else np.inf
         near = np.flatnonzero(margins < margin)

@@ -6,8 +6,9 @@ that suits the data. `Summing` adds up each cluster's rows exactly, and turns th
 share of each category, as `FeatureScaling` lays them out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from threading import Lock
 from typing import Any, NamedTuple, Self
 from weakref import ref
@@ -17,11 +18,12 @@ import numpy as np
 from dclust.data.neighbors import Neighbors, nearest_by_tiles
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
-from dclust.data.screening import ByteScreens, plain_cost
+from dclust.data.screening import MIN_CENTERS, ByteScreens, plain_cost
 from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
+from dclust.engine.deferred import DeferredValues
 from dclust.engine.reduction import Reduction
-from dclust.kernels.assign import Moves, assign, find_nearest
+from dclust.kernels.assign import Moves, assign, find_nearest, unsure_rows
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
 from dclust.kernels.bounds import SHRINK, State, measure_drift
 from dclust.kernels.byte_screen import ByteScreen
@@ -41,6 +43,8 @@ from dclust.kernels.wide_screen import WideScreen, wide_screen_of
 
 _NO_DISTANCES = np.empty((0, 2))
 MAX_SCREENED_NEIGHBORS = 512  # more are found faster by sorting than by inserting them one by one
+# While centers move far, bounds for each center save less than the byte screen does.
+EARLY_ASSIGNMENTS = 10
 PROBED_ROWS = 32  # of a block, to find out whether most of its values are missing
 MAX_DIRECT_COLUMNS = 32  # beside many categories; with more, the screen is worth a full table of costs
 
@@ -153,7 +157,7 @@ class Centers:
         Wide rows get a bound for each center, if these fit the budget of bytes and are smaller than the rows.
         """
         size = center_bound_bytes(len(self)) * len(block)
-        is_worthwhile = self.is_wide and size <= min(budget, 4 * block.numeric.size)
+        is_worthwhile = self.is_wide and size <= min(budget, 4 * block.values.size)
         by_center = no_center_bounds(len(block), len(self)) if is_worthwhile else None
         return Bounds(self, np.full(len(block), -1, np.int32), np.zeros(len(block), np.float32), by_center)
 
@@ -169,30 +173,66 @@ class Centers:
         shifts, margin_loss, unit_ratio = self.drift_since(before)
         margin_factor = np.float32(0 if len(nearest_two) else min(unit_ratio, 2.0**30) * SHRINK)
         state = State(labels, margins, np.empty((2, len(block) + 1), np.int32), nearest_two)
-        (targets, sparse), moved, n_unassigned = self._prepared, 0, len(block)
-        rows = block.numeric, block.categorical, targets, self.frame
-        if sparse is not None or _is_mostly_missing(block):
-            moved = assign_direct(
-                *rows[:3], sparse, self._by_column, self.frame.zoom, state, margin_loss, margin_factor
-            )
-            n_unassigned, by_center = 0, None
-        elif not (by_center or len(nearest_two)) and (screen := self._byte_screen(block, 1, self.is_wide)):
-            moved, n_unassigned = assign_by_search(*rows, screen, state, margin_loss, margin_factor)
-            margin_loss, margin_factor = np.zeros_like(margin_loss), np.float32(1)
-        elif self.is_wide:
-            by_center = by_center and by_center.aged(shifts, unit_ratio)
-            moved, n_unassigned = assign_wide(
-                *rows, self.wide_screen, state, by_center, margin_loss, margin_factor
-            )
-            margin_loss, margin_factor = np.zeros_like(margin_loss), np.float32(1)
-        if n_unassigned:
-            moved = assign(*rows, self.screen, state, moved, margin_loss, margin_factor)
-        return Bounds(self, labels, margins, by_center), Moves(state.moves[0, :moved], state.moves[1, :moved])
+        screen, label = None, self._assign_directly
+        if self._prepared[1] is not None or _is_mostly_missing(block):
+            by_center = None
+        else:
+            is_early = by_center is None or by_center.n_idle < EARLY_ASSIGNMENTS
+            if is_early and not len(nearest_two) and len(self) >= MIN_CENTERS:
+                n_unsure = _count_unsure(state, margin_loss, margin_factor)
+                screen = self._byte_screen(block, n_unsure, 1, self.is_wide)
+            if by_center:
+                n_idle = by_center.n_idle + 1 if screen else EARLY_ASSIGNMENTS
+                by_center = by_center.aged(shifts, unit_ratio)._replace(n_idle=n_idle)
+            label = partial(self._assign_screened, screen)
+        if isinstance(block.values, DeferredValues) and not len(nearest_two):
+            moves = _assign_by_pieces(label, block, state, by_center, margin_loss, margin_factor)
+        else:
+            moved = label(block.numeric, block.categorical, state, by_center, margin_loss, margin_factor)
+            moves = Moves(state.moves[0, :moved], state.moves[1, :moved])
+        return Bounds(self, labels, margins, by_center), moves
 
-    def _byte_screen(self, block: Block, n_neighbors: int, against_wide: bool) -> ByteScreen | None:
-        """Return the byte screen, if it is faster than the 16-bit screen or else the float32 screen."""
+    def _assign_directly(
+        self,
+        numeric: Array,
+        codes: Array,
+        state: State,
+        _: CenterBounds | None,
+        loss: Array,
+        keep: np.float32,
+    ) -> int:
+        return assign_direct(
+            numeric, codes, *self._prepared, self._by_column, self.frame.zoom, state, loss, keep
+        )
+
+    def _assign_screened(
+        self,
+        screen: ByteScreen | None,
+        numeric: Array,
+        codes: Array,
+        state: State,
+        by_center: CenterBounds | None,
+        loss: Array,
+        keep: np.float32,
+    ) -> int:
+        """Label rows by the fastest screen, and by the float32 screen those that it cannot take."""
+        rows, moved = (numeric, codes, self.targets, self.frame), 0
+        if screen or self.is_wide:
+            if screen:
+                moved, n_left = assign_by_search(*rows, screen, state, loss, keep)
+            else:
+                moved, n_left = assign_wide(*rows, self.wide_screen, state, by_center, loss, keep)
+            if not n_left:
+                return moved
+            loss, keep = np.zeros_like(loss), np.float32(1)
+        return assign(*rows, self.screen, state, moved, loss, keep)
+
+    def _byte_screen(
+        self, block: Block, n_rows: int, n_neighbors: int, against_wide: bool
+    ) -> ByteScreen | None:
+        """Return the byte screen for `n_rows` of the block, if it beats the 16-bit or the float32 one."""
         cost = plain_cost(len(self), self.scaling.n_numeric, against_wide, n_neighbors)
-        return self._byte_screens.best(block, self._prepared[0], self.frame, n_neighbors, cost)
+        return self._byte_screens.best(block, n_rows, self.targets, self.frame, n_neighbors, cost)
 
     def drift_since(self, earlier: "Centers") -> Drift:
         """Return how far each center is from the earlier one of the same number."""
@@ -221,7 +261,7 @@ class Centers:
             return nearest_by_tiles(self.to_all, len(self), block, count)
         found, rows = Neighbors.none(len(block), count), np.arange(len(block))
         values, centers = (block.numeric, block.categorical), (self.targets, self.frame)
-        if screen := self._byte_screen(block, count, against_wide=False):
+        if screen := self._byte_screen(block, len(block), count, against_wide=False):
             found.labels[:] = search(*values, rows, *centers, screen, count).labels
             distances_to_listed(*values, found.labels, self.targets, found.distances)
             rows = rows[found.labels[:, 0] < 0]
@@ -269,9 +309,43 @@ class Centers:
         return np.asarray(sparse.totals[column, centers] - weights * shares**2 + weights * (1 - shares) ** 2)
 
 
+def _count_unsure(state: State, loss: Array, keep: np.float32) -> int:
+    """Estimate how many rows will have no margin left."""
+    step = len(state.labels) // 1024 + 1
+    return step * int(
+        np.count_nonzero(state.margins[::step] * np.float64(keep) <= loss[state.labels[::step] + 1])
+    )
+
+
+def _assign_by_pieces(
+    label: Callable[..., int],
+    block: Block,
+    state: State,
+    by_center: CenterBounds | None,
+    loss: Array,
+    keep: np.float32,
+) -> Moves:
+    """Label a block of deferred values, widening only the rows that have no margin left."""
+    assert isinstance(block.values, DeferredValues)
+    unsure, before, no_loss = unsure_rows(state, loss, keep), state.labels.copy(), np.zeros_like(loss)
+    if by_center:
+        unsure = by_center.still_unsure(unsure, state)
+    for span, numeric in block.values.pieces(unsure):
+        rows = unsure[span]
+        moves = np.empty((2, len(rows) + 1), np.int32)
+        own = State(before[rows], np.zeros(len(rows), np.float32), moves, _NO_DISTANCES)
+        bounds = by_center and by_center.take(rows)
+        label(numeric, frozen(block.categorical[rows]), own, bounds, no_loss, np.float32(1))
+        state.labels[rows], state.margins[rows] = own.labels, own.margins
+        if by_center and bounds:
+            by_center.put(rows, bounds)
+    moved = np.flatnonzero(state.labels != before)
+    return Moves(moved, before[moved])
+
+
 def _is_mostly_missing(block: Block) -> bool:
     """Return whether the block is assigned faster without a screen. The result is the same."""
-    probed = block.numeric[:: len(block) // PROBED_ROWS + 1]
+    probed = block.values[:: len(block) // PROBED_ROWS + 1]
     return bool(2 * np.count_nonzero(np.isnan(probed)) > probed.size)
 
 
@@ -348,6 +422,13 @@ class Summing:
 
     def move(self, sums: Sums, block: Block, moves: Moves, labels: Array) -> None:
         """Move rows, in place, from the sums of their earlier clusters to those of their labels."""
+        if isinstance(block.values, DeferredValues):  # only the rows that move are widened
+            for span, numeric in block.values.pieces(moves.rows):
+                rows = moves.rows[span]
+                weights = frozen(block.weights[rows]) if len(block.weights) else block.weights
+                piece = Block(0, numeric, frozen(block.categorical[rows]), weights)
+                self.move(sums, piece, Moves(np.arange(len(rows)), moves.sources[span]), labels[rows])
+            return
         changes = frozen(moves.rows, np.int32), frozen(moves.sources, np.int32), frozen(labels, np.int32)
         units = frozen(self.scales), self.weight_scale, self.value_format.step
         move_rows(*block.arrays, *changes, *units, self.missing_slots, frozen(self.scaling.offsets), *sums)

@@ -20,9 +20,9 @@ import numpy as np
 
 from dclust.data.profile import Profile, ScaleRule
 from dclust.engine.block import Array, Block, frozen
+from dclust.engine.deferred import DeferredValues
 from dclust.kernels.assign_direct import SparseCosts
 from dclust.kernels.distances import Targets
-from dclust.kernels.unit_rows import unit_rows
 
 SCALES = ("none", "zscore", "range")
 LARGE = 2**18  # values; a smaller array fits in the CPU's cache, and is not worth packing or tiling
@@ -258,9 +258,7 @@ def directions(rows: Array) -> Array:
 
     A missing value counts as 0, and a row of zeros becomes a row of missing values.
     """
-    out = np.empty(rows.shape)
-    unit_rows(frozen(rows), out)
-    return out
+    return DeferredValues(frozen(rows), as_directions=True)[:]
 
 
 @dataclass(frozen=True)

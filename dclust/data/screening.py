@@ -22,6 +22,7 @@ COORDINATES = (16, 32, 48, 64, 96)  # the numbers that are tried, beside the col
 # A screen is prepared once so many rows, and so much work, have come without it.
 MIN_ROWS, MIN_WORK = 1024, 2**26
 MIN_GAIN = 1.2
+MIN_CENTERS = 128  # for an assignment; with fewer it never gains so much
 _PROBED_ROWS = 24
 _SAMPLED_CENTERS = 1024  # from which the axes are found
 _MIN_SCATTER = 0.6  # axes that hold a smaller fraction of the centers' scatter are not worth trying
@@ -48,15 +49,15 @@ class ByteScreens:
         self._lock = Lock()
 
     def best(
-        self, block: Block, targets: Targets, frame: Frame, n_neighbors: int, rival_cost: float
+        self, block: Block, n_rows: int, targets: Targets, frame: Frame, n_neighbors: int, rival_cost: float
     ) -> ByteScreen | None:
-        """Return the screen for rows like the block's, or None if no screen beats the rival's cost."""
+        """Return the screen for `n_rows` of the block's rows, or None if no screen beats the rival's cost."""
         count, width = frame.centers.shape
         least_cost = _byte_cost(count, width, min(width, COORDINATES[0]), n_neighbors)
         if block.categorical.shape[1] or width > MAX_COLUMNS or MIN_GAIN * least_cost > rival_cost:
             return None
         with self._lock:
-            self._rows_seen += len(block)
+            self._rows_seen += n_rows
             if n_neighbors not in self._chosen and self._rows_seen >= max(MIN_ROWS, MIN_WORK / rival_cost):
                 self._chosen[n_neighbors] = _fastest(
                     block, targets, frame, n_neighbors, rival_cost / MIN_GAIN
@@ -69,12 +70,17 @@ def _fastest(
 ) -> ByteScreen | None:
     """Return the screen that costs least on some of the block's rows, if that is less than `cost`."""
     count, width = frame.centers.shape
-    rows = np.arange(0, len(block), len(block) // _PROBED_ROWS + 1)
-    rows = rows[~np.isnan(block.numeric[rows]).any(axis=1)]
+    probed = block.take(slice(None, None, len(block) // _PROBED_ROWS + 1))
+    rows = np.flatnonzero(~np.isnan(probed.numeric).any(axis=1))
     if not len(rows):
         return None
-    spacing, best = _spacing(block.numeric[rows], frame, n_neighbors), None
-    sizes = [size for size in COORDINATES if 2 * size <= width and _byte_cost(count, width, size, 2) < cost]
+    spacing, best = _spacing(probed.numeric[rows], frame, n_neighbors), None
+    fewest = _MIN_SCATTER**2 * _effective_rank(frame.centers)
+    sizes = [
+        size
+        for size in COORDINATES
+        if fewest <= size <= width / 2 and _byte_cost(count, width, size, 2) < cost
+    ]
     axes, scatter = principal_axes(frame.centers, max(sizes, default=0))
     for size in [*(size for size in sizes if scatter[size - 2] >= _MIN_SCATTER), width]:
         if _byte_cost(count, width, size, n_neighbors) >= cost:
@@ -82,7 +88,7 @@ def _fastest(
         screen = byte_screen_of(
             frame.centers, None if size == width else _mixed(axes[:, : size - 1]), spacing
         )
-        found = search(block.numeric, block.categorical, rows, targets, frame, screen, n_neighbors)
+        found = search(probed.numeric, probed.categorical, rows, targets, frame, screen, n_neighbors)
         if (own_cost := _byte_cost(count, width, size, found.n_measured / len(rows))) < cost:
             best, cost = screen, own_cost
     return best
@@ -97,6 +103,15 @@ def _spacing(rows: Array, frame: Frame, n_neighbors: int) -> float:
         squares = np.partition(scores, n_neighbors - 1)[:, n_neighbors - 1] + np.square(placed).sum(axis=1)
         square = float(np.median(squares))
     return math.sqrt(square) if square > 0 else 0.0
+
+
+def _effective_rank(centers: Array) -> float:
+    """Estimate, from few centers, a number r such that m axes hold at most sqrt(m / r) of the scatter."""
+    sample = centers[:: -(-len(centers) // 64)].astype(np.float64)
+    sample = sample[: len(sample) // 2] - sample[len(sample) // 2 :][: len(sample) // 2]
+    products = sample @ sample.T
+    between = np.square(products[np.triu_indices(len(sample), 1)])
+    return float(products.diagonal().mean() ** 2 / between.mean()) if between.any() else 0.0
 
 
 def principal_axes(centers: Array, count: int) -> tuple[Array, Array]:

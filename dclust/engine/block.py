@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dclust.engine.cache import BlockCache
+from dclust.engine.deferred import DeferredValues
 from dclust.engine.grid import Grid
 from dclust.files.faults import Snapshot
 
@@ -56,7 +57,17 @@ class Block:
     source: "Callable[[], Block] | None" = None  # if transforms made the block, it gives the rows before them
 
     def __len__(self) -> int:
-        return len(self.numeric)
+        return len(self.values)
+
+    @property
+    def values(self) -> Array | DeferredValues:
+        """The numeric values as the block holds them. Unlike `numeric`, this never widens deferred ones."""
+        return self.numeric
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the values, the codes and the weights take."""
+        return self.values.nbytes + self.categorical.nbytes + self.weights.nbytes
 
     @property
     def arrays(self) -> tuple[Array, Array, Array]:
@@ -82,23 +93,36 @@ class Block:
 
     def labeled(self, labels: Array) -> Self:
         """Return the same rows with these labels."""
-        return type(self)(self.start, *self.arrays, labels, self.cache, self.source)
+        return self._with(self.values, labels, self.cache, self.source)
 
     def with_cache(self, cache: BlockCache) -> Self:
         """Return the same rows with another cache."""
-        return type(self)(self.start, *self.arrays, self.labels, cache, self.source)
+        return self._with(self.values, self.labels, cache, self.source)
 
-    def take(self, rows: Array | slice) -> Self:
-        """Return some of the rows, without the cache and the source, which belong to the whole block."""
-        return replace(
-            self,
-            numeric=frozen(self.numeric[rows]),
-            categorical=frozen(self.categorical[rows]),
-            weights=frozen(self.weights[rows]) if len(self.weights) else NO_WEIGHTS,
-            labels=None if self.labels is None else self.labels[rows],
-            cache=BlockCache(),
-            source=None,
+    def compact(self) -> Self:
+        """Return the same rows as the block cache keeps them: with no source, and with nothing widened."""
+        values = self.values
+        if isinstance(values, DeferredValues):
+            values = DeferredValues(values.stored, values.as_directions)
+        return self._with(values, self.labels, self.cache, None)
+
+    def as_directions(self) -> "Block":
+        """Return the same rows at unit length. They are computed only when they are used."""
+        values = self.values
+        is_halves = isinstance(values, DeferredValues) and not values.as_directions
+        units: Any = DeferredValues(values.stored if is_halves else self.numeric, as_directions=True)  # type: ignore[union-attr]
+        return DeferredBlock(
+            self.start, units, self.categorical, self.weights, self.labels, self.cache, self.source
         )
+
+    def _with(self, values: Any, labels: Array | None, cache: BlockCache, source: Any) -> Self:
+        return type(self)(self.start, values, self.categorical, self.weights, labels, cache, source)
+
+    def take(self, rows: Array | slice) -> "Block":
+        """Return some of the rows, without the cache and the source, which belong to the whole block."""
+        weights = frozen(self.weights[rows]) if len(self.weights) else NO_WEIGHTS
+        labels = None if self.labels is None else self.labels[rows]
+        return Block(self.start, frozen(self.values[rows]), frozen(self.categorical[rows]), weights, labels)
 
     def weighted(self, weights: Array) -> Self:
         """Return the same rows with these weights in place of their own."""
@@ -107,6 +131,23 @@ class Block:
     def has_values(self) -> Array:
         """Return, for each row, whether any of its values is present."""
         return np.asarray((self.categorical >= 0).any(axis=1) | ~np.isnan(self.numeric).all(axis=1))
+
+
+class DeferredBlock(Block):
+    """This block may be given `DeferredValues` as its numeric values. Reading `numeric` widens them all."""
+
+    @property
+    def values(self) -> Array | DeferredValues:
+        values: Array | DeferredValues = self.__dict__["values"]
+        return values
+
+    @property  # type: ignore[misc]
+    def numeric(self) -> Array:
+        return self.values.whole() if isinstance(self.values, DeferredValues) else self.values
+
+    @numeric.setter
+    def numeric(self, values: Array | DeferredValues) -> None:
+        self.__dict__["values"] = values
 
 
 def points_as_rows(points: Array) -> Block:
@@ -197,6 +238,12 @@ class Table:
         numbers = self.n_numeric * working_dtype(self.numeric.dtype).itemsize
         numbers = numbers if self.form.n_prepared is None else 8 * self.form.n_prepared
         return numbers + 4 * self.n_categorical + (0 if self.weights is None else 8)
+
+    @property
+    def cached_row_bytes(self) -> int:
+        """The number of bytes that one row takes in the block cache, where float16 is not widened."""
+        has_halves = self.numeric.dtype == np.float16 and self.form.adapt is None
+        return self.row_bytes - 2 * self.n_numeric * has_halves
 
     @property
     def in_memory(self) -> bool:

@@ -115,7 +115,7 @@ def plan_memory(
     excess = max(at_once * COPIES_IN_A_TASK * chunk_bytes - spare * TASK_FRACTION, 0) + readers
     capacity = int(max(spare * CACHE_FRACTION - excess, spare * CACHE_FRACTION / 4))
     total = capacity * machines.processes
-    resident = borrowed or n_rows * (table.row_bytes + STATE_BYTES_PER_ROW) <= total
+    resident = borrowed or n_rows * (table.cached_row_bytes + STATE_BYTES_PER_ROW) <= total
     block_budget = int(0.9 * total * block_rows / max(n_rows, block_rows))
     return MemoryPlan(n_rows, block_rows, resident, capacity, block_budget, at_once * machines.processes)
 
@@ -134,7 +134,7 @@ def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     own_rows = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
     bounds = 4 * table.numeric.shape[1] if table.numeric.shape[1] >= MIN_COLUMNS else 0  # one for each center
     cached = min(
-        plan.capacity, min(own_rows, table.n_rows) * (table.row_bytes + STATE_BYTES_PER_ROW + bounds)
+        plan.capacity, min(own_rows, table.n_rows) * (table.cached_row_bytes + STATE_BYTES_PER_ROW + bounds)
     )
     decoded = max(plan.block_rows, min(_chunk_rows(table.numeric), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
@@ -161,7 +161,7 @@ def is_borrowable(table: Table) -> bool:
         and table.form.picked is None
         and table.form.adapt is None
         and numbers.flags.c_contiguous
-        and numbers.dtype == working_dtype(numbers.dtype)
+        and numbers.dtype in (np.float16, working_dtype(numbers.dtype))
     )
 
 

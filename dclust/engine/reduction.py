@@ -194,7 +194,7 @@ class Adapted(Wrapped[Partial, Result]):
     inner: Reduction[Partial, Result]
 
     def map(self, block: Block) -> Partial:
-        return self.inner.map(replace(self.adapt(block), cache=block.cache))
+        return self.inner.map(self.adapt(block).with_cache(block.cache))
 
 
 def strip_rows(n_columns: int) -> int:

@@ -7,7 +7,7 @@ just fetched, `map_cached` maps what an earlier pass left in the block cache, an
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +18,13 @@ from dclust.engine.block import (
     Array,
     Block,
     BlockFormat,
+    DeferredBlock,
     StoredArray,
     frozen,
     working_dtype,
 )
 from dclust.engine.cache import BlockCache, Total, store_of
+from dclust.engine.deferred import DeferredValues
 from dclust.engine.memory import MemoryPlan
 from dclust.engine.process import current_worker
 from dclust.engine.reduction import Reduction
@@ -45,11 +47,13 @@ def form_block(form: BlockFormat, start: int, raw: RawRows, check: bool) -> Bloc
     """
     numeric, codes, weights = raw
     numeric = _as_ndarray(numeric) if form.picked is None else _as_ndarray(numeric).take(form.picked, axis=1)
+    is_deferred = numeric.dtype == np.float16
     with np.errstate(over="ignore"):  # a long double may overflow, and is then refused as infinite
-        numeric = frozen(numeric, working_dtype(numeric.dtype))
-    block = Block(
+        numeric = frozen(numeric, None if is_deferred else working_dtype(numeric.dtype))
+    values: Any = DeferredValues(numeric) if is_deferred else numeric
+    block = (DeferredBlock if is_deferred else Block)(
         start,
-        numeric,
+        values,
         frozen(np.empty((len(numeric), 0)) if codes is None else codes, np.int32),
         NO_WEIGHTS if weights is None else frozen(_as_ndarray(weights), np.float64),
     )
@@ -71,7 +75,10 @@ def _as_ndarray(values: Array) -> Array:
 
 
 def _check_numbers(block: Block, form: BlockFormat) -> None:
-    if not any_beyond(block.numeric.reshape(-1), LARGEST_VALUE):
+    if isinstance(values := block.values, DeferredValues):
+        if not values.has_infinite_value():
+            return
+    elif not any_beyond(values.reshape(-1), LARGEST_VALUE):
         return
     row, column = np.argwhere(np.abs(block.numeric) > np.float64(LARGEST_VALUE))[0]
     value = block.numeric[row, column]
@@ -138,8 +145,7 @@ class Pass:
         cache = self._cache_of(index)
         cache.clear()
         if self.plan.resident:
-            kept = block if block.source is None else replace(block, source=None)
-            cache.put(_ROWS, kept, 0 if self.borrowed else sum(array.nbytes for array in block.arrays))
+            cache.put(_ROWS, block.compact(), 0 if self.borrowed else block.nbytes)
         return self._result(index, self._map(block, cache, cache.peek(_ROWS) is not None), len(block))
 
     def read_run(
@@ -162,7 +168,7 @@ class Pass:
             return NOTHING
         cache = self._cache_of(index)
         if (block := cache.peek(_ROWS)) is not None:
-            return self._result(index, self._map(block, cache, is_resident=True), len(block))
+            return self._result(index, self._map(block.compact(), cache, is_resident=True), len(block))
         partial = self.reduction.map_cached(cache)
         return NOTHING if partial is None else self._result(index, partial, 0)
 

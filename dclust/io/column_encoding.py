@@ -242,7 +242,7 @@ class _Adaptation:
                 "is missing (NaN); fill it, or set missing to partial"
             )
         if self.as_directions:
-            return replace(block, numeric=frozen(directions(block.numeric)))
+            return block.as_directions()
         if not self.levels:
             return block
         codes = [_codes(values, levels) for values, levels in zip(block.numeric.T, self.levels, strict=True)]

@@ -52,7 +52,8 @@ def _numpy_dtypes(frame: Any) -> list[Any]:
 def whole_frame(frame: Any, like: Schema | None) -> Dataset:
     """Take every column of a frame of numbers, without judging any."""
     frame = _with_text_labels(frame, like)
-    dtype = working_dtype(np.result_type(*set(_numpy_dtypes(frame))))
+    dtype = np.result_type(*set(_numpy_dtypes(frame)))
+    dtype = dtype if dtype == np.float16 else working_dtype(dtype)  # blocks hold float16 as it is
     if is_instance(frame, "pandas", "DataFrame"):
         numbers, partitions = frame.to_numpy(dtype, na_value=np.nan), None
     else:

@@ -85,6 +85,26 @@ def assign(
     return _assign(numeric, codes, *targets, placing, *screen, *rest)
 
 
+def unsure_rows(state: State, drift: Array, keep: np.float32) -> Array:
+    """Take the drift off the margins as `assign` does, and return the rows that have none left."""
+    rows = np.empty(state.labels.size + 8, np.int32)
+    return rows[: _list_unsure(*state, drift, keep, rows)].astype(np.int64)
+
+
+@kernel
+def _list_unsure(
+    labels: Array,
+    margins: Array,
+    moves: Array,
+    nearest_two: Array,
+    drift: Array,
+    keep: np.float32,
+    rows: Array,
+) -> int:
+    state = State(labels, margins, moves, nearest_two)
+    return collect(state, drift, keep, as_index(0), rows, as_index(0), rows.size)[0]
+
+
 def _floats(numeric: Array, screen: Screen) -> Array:
     """Allocate room for a tile's notes, its scores, its values, and what is to be added to its scores."""
     return aligned(NOTES + (min(numeric.shape[1], SLICE) + 2 * screen.norms.size) * TILE, dtype=np.float32)

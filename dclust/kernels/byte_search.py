@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dclust.kernels.bounds import SHRINK, State, collect, float32_error, record
+from dclust.kernels.assign import unsure_rows
+from dclust.kernels.bounds import SHRINK, State, float32_error, record
 from dclust.kernels.byte_screen import (
     ERROR,
     GROUP,
@@ -97,15 +98,9 @@ def assign_by_search(
     keep: np.float32,
 ) -> tuple[int, int]:
     """Update the state as `assign` does, and return the numbers of moves and of rows that are left to it."""
-    unsure = np.empty(state.labels.size + 8, np.int32)
-    rows = unsure[: _list_unsure(state, drift, keep, unsure)].astype(np.int64)
+    rows = unsure_rows(state, drift, keep)
     labels, margins, _ = search(numeric, codes, rows, targets, frame, screen, 1)
     return _record_found(state, rows, labels, margins), int(np.count_nonzero(labels < 0))
-
-
-@kernel
-def _list_unsure(state: State, drift: Array, keep: np.float32, rows: Array) -> int:
-    return collect(state, drift, keep, as_index(0), rows, as_index(0), rows.size)[0]
 
 
 @kernel

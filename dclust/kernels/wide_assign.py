@@ -54,11 +54,25 @@ class CenterBounds(NamedTuple):
     lower: Array  # rows x centers: distance plus travel; infinite for the row's own center
     upper: Array  # of each row: distance to its own center, less that center's travel
     runners_up: Array  # of each row; -1 if the row has no bounds
+    n_idle: int = 0  # assignments that a faster first screen has made without them
 
     @property
     def nbytes(self) -> int:
         """The memory that the arrays take."""
-        return sum(array.nbytes for array in self)
+        return sum(array.nbytes for array in self[:4])
+
+    def take(self, rows: Array) -> "CenterBounds":
+        """Return a copy of the bounds of some rows."""
+        return self._replace(lower=self.lower[rows], upper=self.upper[rows], runners_up=self.runners_up[rows])
+
+    def put(self, rows: Array, taken: "CenterBounds") -> None:
+        """Write back the bounds that were taken for these rows."""
+        self.lower[rows], self.upper[rows], self.runners_up[rows] = taken[1:4]
+
+    def still_unsure(self, rows: Array, state: State) -> Array:
+        """Renew the margins of these rows from their bounds, and return the rows that still have none."""
+        listed = np.append(rows, 0).astype(np.int32)
+        return listed[: _still_unsure(listed, len(rows), state, self)]
 
     def aged(self, shifts: Array, rezoom: float) -> "CenterBounds":
         """Account in place for the centers' shifts and for a change of the frame's zoom."""
@@ -179,10 +193,10 @@ def _assign(
             held += 1
 
 
-@part
+@kernel
 def _still_unsure(rows: Array, count: int, state: State, bounds: CenterBounds) -> int:
     """Renew the margins of the listed rows from their bounds, and keep in the list those that have none."""
-    travel, lower, upper, runners_up = bounds
+    travel, lower, upper, runners_up, _ = bounds
     held = 0
     for i in range(count):
         row, ahead = as_index(rows[i]), as_index(rows[i + 1])

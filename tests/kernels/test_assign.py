@@ -164,7 +164,7 @@ def test_the_byte_screen_is_chosen_only_where_bytes_tell_centers_apart(offset):
     centers, block = plain_centers(values[:5000]), block_of(values[5000:])
     expected = cdist(block.numeric[::10], centers.points).argmin(axis=1)
     np.testing.assert_array_equal(centers.labels(block)[::10], expected)
-    assert (centers._byte_screen(block, 1, centers.is_wide) is None) == bool(offset)
+    assert (centers._byte_screen(block, 0, 1, centers.is_wide) is None) == bool(offset)
 
 
 @pytest.mark.parametrize("seed", range(3))
