@@ -155,9 +155,10 @@ def phrase(trait: dict[str, Any], max_length: int = MAX_NAME_LENGTH) -> str:
     if trait["is_mode"]:
         return f"{column}: chiefly {value}"
     if fraction < 1e-12:
-        return f"{column}: never {value}"
+        return f"{column}: never" + f" {value}" * (trait["category"] is not None)
     often = "less often " if effect < 0 else "more often " if fraction < 0.5 else ""
-    return f"{column}: {often}{value} ({percent(fraction)})"
+    words = often.strip() if often and trait["category"] is None else often + value
+    return f"{column}: {words} ({percent(fraction)})"
 
 
 def headline(

@@ -138,15 +138,17 @@ def cut(
     command = command_line("cut", [run], flags, ReadOptions(storage_options=storage_options), out)
     source, target = (Location.of(each, storage_options) for each in (run, out))
     with NewRun(target, overwrite, [source]) as new_run:
-        recipe, earlier = read_summary(whole_run(source))["input"], load(source)
+        recorded, earlier = read_summary(whole_run(source)), load(source)
         if not isinstance(earlier, TreeEstimator):
             raise InputError(
                 f"{source}: method {earlier.method_spec().name} makes no tree; fit with --method agglomerative "
                 "or divisive, or name such a step, as RUN/steps/NAME"
             )
-        estimator, dataset = earlier.cut(count), reopen(recipe or {}, storage_options)
+        estimator, dataset = earlier.cut(count), reopen(recorded["input"] or {}, storage_options)
+        reporter = Reporter(not no_report, hide_rows, tuple(recorded.get("describe", ())))
         with running:
-            summary = write_run(new_run, estimator, dataset, Reporter(not no_report, hide_rows), command)
+            reporter.open(dataset, storage_options)
+            summary = write_run(new_run, estimator, dataset, reporter, command)
     end_progress()
     click.echo(describe_run(summary, target, time.perf_counter() - began))
 

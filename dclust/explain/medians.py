@@ -21,6 +21,7 @@ from dclust.kernels.medians import count_in_bins
 
 MAX_COLUMNS = 64  # that get medians
 _MIN_SKEWNESS = 1  # the third standardized moment, either way
+_MIN_VARIATION = 0.7  # half that is enough for an amount whose standard deviation is this part of its mean
 _MAX_PULL = 0.3  # of the mean of all rows from that of the sample, in the sample's standard deviations
 # The median of a column with few different values, or of one that is mostly zero, tells clusters apart badly.
 _MIN_DISTINCT, _MAX_TIED = 20, 0.5
@@ -41,7 +42,9 @@ def skewed_columns(strata: Strata) -> Array:
             continue
         scores = (values - center) / deviation
         is_pulled = abs(mean - center) > _MAX_PULL * deviation  # by outliers that the sample lacks
-        if is_pulled or abs(np.average(scores * scores * scores, weights=weights)) > _MIN_SKEWNESS:
+        is_amount = values.min() >= 0 and deviation > _MIN_VARIATION * center
+        skewness = np.average(scores * scores * scores, weights=weights)
+        if is_pulled or abs(skewness) > _MIN_SKEWNESS or (is_amount and skewness > _MIN_SKEWNESS / 2):
             ties = np.bincount(np.unique(values, return_inverse=True)[1], weights)
             if len(ties) >= _MIN_DISTINCT and ties.max() < _MAX_TIED * weights.sum():
                 found.append(column)

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dclust.data.dataset import Dataset
-from dclust.data.options import ReadOptions, quoted
+from dclust.data.options import ReadOptions, listed, quoted, warn
 from dclust.errors import InputError
 from dclust.io.dates import in_either_order
 from dclust.io.inputs import read_again
@@ -71,14 +71,32 @@ def open_described(
         return read_again(dataset, None, **changes, dates=options.dates) or open_dataset(source, options)
 
     dates = [name for name in wanted if kinds[name] == "date" and not matches([name], own.categorical)]
-    opened = in_either_order(read, dict.fromkeys(dates, ""), optional=())
+    try:
+        opened = in_either_order(read, dict.fromkeys(dates, ""), optional=())
+    except InputError as error:
+        if "no column can be clustered" not in str(error):
+            raise
+        raise InputError(
+            f"{place}: {listed(list(wanted))} holds no values to describe; name other columns"
+        ) from None
+    _check(opened, dataset)
+    for notice in opened.notices:  # those on the files themselves came with the clustered columns
+        if notice.startswith(("Column ", "Left out ")) and notice not in dataset.notices:
+            warn(notice)
+    return Described(opened, identifiers, wanted)
+
+
+def _check(opened: Dataset, dataset: Dataset) -> None:
+    """Raise InputError if the described columns have other rows than the dataset, or too many categories."""
+    place = dataset.table.form.place
+    if dataset.recipe and opened.n_rows != dataset.n_rows:
+        raise InputError(f"{place}: it changed while it was being read; try again when it is whole")
     for name, categories in opened.schema.categories.items():
         if len(categories) > MAX_CATEGORIES:
             raise InputError(
                 f"{place}: column {quoted(name)} has {len(categories):,} different values, too many to "
                 f"describe clusters by; group them into up to {MAX_CATEGORIES:,}, or drop it from --describe"
             )
-    return Described(opened, identifiers, wanted)
 
 
 def _kinds(dataset: Dataset, names: Sequence[str]) -> dict[str, str]:

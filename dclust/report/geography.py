@@ -18,7 +18,7 @@ from dclust.wording import degrees
 
 _MIN_GAP = 20  # degrees of longitude without a row, at which the map may be cut in place of the date line
 _CROWDED = 4  # so may it where the date line has this many times as many rows near it
-_COMPACT = 0.5  # a cluster has a place if its rows are scattered at most this much, against all rows
+_COMPACT = 0.7  # a cluster has a place if its rows are scattered at most this much, against all rows
 _MIN_SPAN = 8  # degrees: on a smaller map the outlines are too coarse to be true
 _MIN_HEIGHT = 0.42  # of a map, against its width
 

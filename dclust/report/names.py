@@ -8,12 +8,13 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from dclust.wording import is_fraction, level, name, series
 
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
+_SHORTER = {"above-average": "higher", "below-average": "lower", "middling": "mid"}
 # How the name of a column may begin without saying what it is of.
 _FILLER = re.compile(
     r"(?:(?i:mnt|amt|amount|num|number|nb|nr|n|count|total|is|has) (?:of )?|(?:Mnt|Num)(?=[A-Z]))"
@@ -21,6 +22,11 @@ _FILLER = re.compile(
 )
 
 Record = dict[str, Any]
+
+
+class _Name(NamedTuple):
+    text: str
+    meaning: frozenset[tuple[str, str]]  # "High a and b" and "High b and a" have the same
 
 
 def numbered(cluster: int) -> str:
@@ -32,16 +38,20 @@ def automatic_names(clusters: Sequence[Record], count: int) -> list[str]:
     """Return a distinct name for each of `count` clusters, given the report data's records of some."""
     subjects = _subjects({trait["column"] for cluster in clusters for trait in cluster.get("traits", ())})
     choices = {cluster["number"]: _choices(cluster, subjects) for cluster in clusters}
-    names = [choices[cluster][0] if cluster in choices else numbered(cluster) for cluster in range(count)]
+    taken = {cluster: own[0] for cluster, own in choices.items()}
     for attempt in range(1, max(map(len, choices.values()), default=0)):
-        uses = Counter(names)
+        uses = Counter(each.meaning for each in taken.values())
         for cluster, own in choices.items():
-            if uses[names[cluster]] > 1 and attempt < len(own):
-                names[cluster] = own[attempt]
-    uses = Counter(names)
-    for cluster, own in choices.items():
-        if uses[names[cluster]] > 1:
-            names[cluster] = f"{own[0]} ({cluster})"
+            if uses[taken[cluster].meaning] > 1 and attempt < len(own):
+                taken[cluster] = own[attempt]
+    uses, texts = (
+        Counter(each.meaning for each in taken.values()),
+        Counter(each.text for each in taken.values()),
+    )
+    names = list(map(numbered, range(count)))
+    for cluster, own in taken.items():
+        is_distinct = uses[own.meaning] == texts[own.text] == 1
+        names[cluster] = own.text if is_distinct else f"{choices[cluster][0].text} ({cluster})"
     return names
 
 
@@ -65,20 +75,22 @@ def _subjects(columns: set[str]) -> dict[str, str]:
     return {column: words if uses[words] == 1 else full[column] for column, words in short.items()}
 
 
-def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[str]:
+def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
     """Return a cluster's possible names, the best first."""
     if not cluster["rows"] or cluster.get("is_withheld") or cluster.get("members") == []:
-        return [numbered(cluster["number"])]
+        return [_name([("", numbered(cluster["number"]))])]
     if "members" in cluster:
-        return [f"Around {_words(cluster['members'][0])}"]
-    traits = [trait | {"column": subjects[trait["column"]]} for trait in _in_order(cluster["traits"])]
+        return [_name([("around", _words(cluster["members"][0]))])]
+    traits = [trait | {"column": subjects[trait["column"]]} for trait in _in_order(cluster["traits"])[:3]]
+    plain, graded = (
+        [_level_and_subject(trait, is_graded) for trait in traits] for is_graded in (False, True)
+    )
     if place := cluster.get("place"):
-        return [", ".join([f"Around {place}", *_parts(traits[:count], False)]) for count in (0, 1, 2)]
-    if all(not is_fraction(trait) and level(trait) == "middling" for trait in traits):
-        return ["Average"]
-    first = 2 if len(_name(traits[:2], False)) <= MAX_LENGTH else 1
-    ways = (first, False), (2, False), (2, True), (3, False), (3, True)
-    return [_name(traits[:count], is_graded) for count, is_graded in ways]
+        return [_name([("around", place), *plain[:count]]) for count in (0, 1, 2)]
+    if all(words == "mid" for words, _ in plain):
+        return [_name([("", "Average")])]
+    first = 2 if len(_name(plain[:2]).text) <= MAX_LENGTH else 1
+    return list(map(_name, (plain[:first], plain[:2], graded[:2], plain, graded)))
 
 
 def _in_order(traits: list[Record]) -> list[Record]:
@@ -86,26 +98,22 @@ def _in_order(traits: list[Record]) -> list[Record]:
     return sorted(traits, key=lambda trait: not is_fraction(trait) and abs(trait["effect"]) < 0.5)
 
 
-def _name(traits: Sequence[Record], is_graded: bool) -> str:
-    text = ", ".join(_parts(traits, is_graded))
-    return text[0].upper() + text[1:]
-
-
-def _parts(traits: Sequence[Record], is_graded: bool) -> list[str]:
-    """Return the parts of a name. Traits of one level share a part, as in "high Milk and Grocery"."""
-    pairs = [_level_and_subject(trait, is_graded) for trait in traits]
+def _name(pairs: list[tuple[str, str]]) -> _Name:
+    """Join levels and their subjects. Those of one level share a part, as in "High Milk and Grocery"."""
     parts = []
     for words, group in groupby(pairs, lambda pair: pair[0]):
         subjects = [subject for _, subject in group]
         parts += [f"{words} {series(subjects)}"] if words else subjects
-    return parts
+    text = ", ".join(parts)
+    return _Name(text[:1].upper() + text[1:], frozenset(pairs))
 
 
 def _level_and_subject(trait: Record, is_graded: bool) -> tuple[str, str]:
     """Return a trait's two halves, as in ("high", "income"), ("with", "garden") or ("", "plan: basic")."""
     column, is_high, is_most = trait["column"], trait["effect"] > 0, trait["value"] >= 0.5
     if not is_fraction(trait):
-        return level(trait) if is_graded else level(trait).removeprefix("very "), column
+        words = _SHORTER.get(level(trait), level(trait))
+        return words if is_graded else words.removeprefix("very "), column
     if trait["category"] is None:
         return ("with" if is_most else "more") if is_high else ("less" if is_most else "without"), column
     often = ("" if is_most else "often ") if is_high else ("less often " if is_most else "not ")

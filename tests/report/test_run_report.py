@@ -69,6 +69,8 @@ def test_every_method_has_a_report_and_a_display(command, method):
     assert f"{largest} rows" in said("run", "clusters")
     assert f"{largest} rows" in text_of(model._repr_html_())
     assert "h0" in model.plot(rows).svg
+    model.report(rows, "again.html")
+    assert f"{np.bincount(model.predict(rows) + 1)[1:].max()} rows" in text_of(Path("again.html"), "clusters")
 
 
 def test_steps_and_members_are_compared(command, people):

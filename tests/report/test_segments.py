@@ -232,7 +232,9 @@ def test_names_are_distinct_however_alike_the_clusters(command):
             "Cluster 5",
         )
     ]
-    np.save("rows.npy", blobs(2000, 3, 9)[0])
+    swapped = cluster(1, 1, 1) | {"traits": cluster(1, 1, 1)["traits"][::-1]}
+    assert automatic_names([cluster(0, 1, 1), swapped], 2) == ["High a and b (0)", "High b and a (1)"]
+    np.save("rows.npy", blobs(1000, 3, 9)[0])
     command("fit", "rows.npy", "-k", 300, "--param", "init=random", "--param", "n_init=1", "--out", "run")
     assert len(set(cluster_names("run"))) == 300
 
