@@ -26,19 +26,52 @@ from dclust.files.faults import Snapshot
 from dclust.files.locations import Location
 from dclust.io.formats.parquet import Footer, ParquetSource
 from dclust.io.states import FileStates, changed
+from dclust.io.tables.arrow_types import UnevenVectorsError
 from dclust.io.tables.batch import Batch, ReadRequest, Segment, TableSource, TaskLimits, reading_within
-from dclust.io.tables.cells import as_text, is_list
+from dclust.io.tables.cells import as_stored_floats, as_text, is_list, is_numeric, item_names, other_length
 from dclust.io.tables.encoding import RowEncoder
 from dclust.io.tables.inference import ColumnChoice
 from dclust.io.tables.joining import Joiner
 from dclust.io.tables.scan import BatchParser, TableScan
 from dclust.io.tables.spill import ParsedCells
+from dclust.io.tables.text_vectors import VectorFault
 from dclust.io.text import matches
 
 
 def footers_of(sources: Sequence[TableSource]) -> list[Footer]:
     """Return the footers of the sources that are surveyed Parquet files."""
     return [source.footer for source in sources if isinstance(source, ParquetSource) and source.footer]
+
+
+def complete_from_footers(footers: list[Footer], scan: TableScan) -> bool:
+    """Complete a look at the first rows from the footers, if those leave nothing for a scan to find out.
+
+    That is so where a model asks only for columns that all files store as numbers or as vectors. The passes
+    then check the values. Return whether the scan is complete.
+    """
+    schema, like, roles = footers[0].schema, scan.like, scan.roles
+    if (
+        not like
+        or not like.named
+        or like.categories
+        or roles.weights
+        or len(roles.for_model) < len(like.columns)
+    ):
+        return False
+    if any(footer.schema != schema for footer in footers):
+        return False
+    kinds = dict(zip(schema.names, schema.types, strict=True))
+    for name, lengths in scan.list_lengths.items():
+        if is_list(kind := getattr(kinds.get(name), "storage_type", kinds.get(name, pa.null()))):
+            kinds |= {item: kind.value_type for _, length in lengths for item in item_names(name, length)}
+    used = {name: kinds.get(name, pa.null()) for name in roles.for_model.values()}
+    if not all(map(is_numeric, used.values())) or not used.keys().isdisjoint(roles.dates):
+        return False
+    itemsizes = {kind: as_stored_floats(pa.array([], kind)).itemsize for kind in set(used.values())}
+    for name, kind in used.items():
+        scan.statistics[name].itemsize = itemsizes[kind]
+    scan.n_rows, scan.has_counts = sum(sum(footer.group_rows) for footer in footers), False
+    return True
 
 
 @dataclass
@@ -105,8 +138,10 @@ class ParquetFiles:
                         raise InputError(changed(self.states.files[cursor.file]))
                     cursor.start, cursor.stop = cursor.stop, cursor.stop + batch.n_rows
                     cursor.converted = convert(cursor.file, batch) if cursor.stop > row else None
-        except (InputError, OSError):
+        except (InputError, OSError) as error:
             self.states.check_one(cursor.file)  # a change is the likely cause, and the better message
+            if isinstance(error, UnevenVectorsError):
+                raise VectorFault(str(error)).error() from error
             raise
 
     def _ends_file(self, stop: int) -> bool:
@@ -135,6 +170,7 @@ class ParquetRows:
     files: ParquetFiles
     joiner: Joiner  # which reads only the columns that are needed here
     parser: BatchParser
+    lengths: dict[str, int]  # of the vectors in each column of lists
     encode: Callable[[int, ParsedCells], Array]
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -161,6 +197,9 @@ class ParquetRows:
         return rows
 
     def _encoded(self, file: int, batch: Batch) -> Array:
+        for name, length in batch.header.vectors:
+            if length not in (0, usual := self.lengths.get(name, length)):
+                raise UnevenVectorsError(other_length(batch.where(0), name, length, usual))
         return self.encode(batch.n_rows, self.parser.parse(file, batch).cells)
 
 
@@ -258,11 +297,12 @@ def table_in_place(scan: TableScan, choice: ColumnChoice, files: ParquetFiles) -
     weight = [encoder.weight] if encoder.weight else []
     needs = [_AllBut.those_of(names, scan) for names in (encoder.numeric, encoder.categorical, weight)]
     joiners = [scan.joiner.resumed(scan.sources, replace(scan.request, needs=own)) for own in needs]
+    lengths = {name: length for name, found in scan.list_lengths.items() for _, length in found}
     open_bytes = sum(map(files.open_bytes, needs))
 
     def stored(joiner: Joiner, encode: Callable[..., Array], dtype: Any, *row: int) -> ParquetRows:
         return ParquetRows(
-            files, joiner, parser, encode, (scan.n_rows, *row), np.dtype(dtype), open_bytes, snapshot
+            files, joiner, parser, lengths, encode, (scan.n_rows, *row), np.dtype(dtype), open_bytes, snapshot
         )
 
     itemsize = max((scan.statistics[name].itemsize for name in encoder.numeric), default=8)

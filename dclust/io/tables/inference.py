@@ -479,6 +479,8 @@ def describe_columns(scan: TableScan, choice: ColumnChoice) -> list[dict[str, An
             "left_out": column_type.left_out if name in choice.column_types else "ignored",
             "cells": _form_of_cells(stats, whole_codes) if as_numbers and not unread else "text",
         }
+        if not scan.has_counts:
+            column["missing"] = None
         if column_type.kind == "categorical":
             column["n_categories"] = len(stats.vocabulary.groups)
         if name in scan.hints.with_bare_marks or name in scan.roles.dates:

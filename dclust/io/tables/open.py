@@ -31,7 +31,7 @@ from dclust.io.states import FileStates, ask_each
 from dclust.io.tables.arrow_types import index_columns
 from dclust.io.tables.batch import TableSource, part_bytes
 from dclust.io.tables.encoding import RowEncoder
-from dclust.io.tables.in_place import ParquetFiles, footers_of, table_in_place
+from dclust.io.tables.in_place import ParquetFiles, complete_from_footers, footers_of, table_in_place
 from dclust.io.tables.inference import ColumnChoice, choose_columns, describe_columns, next_hints, notices_of
 from dclust.io.tables.parallel import ParallelScan
 from dclust.io.tables.scan import ParseHints, TableScan, release_memory
@@ -86,7 +86,8 @@ def _open_in_place(
             return None
         files = ParquetFiles.of(states, footers, parallel.limits)
         parallel = parallel.within_memory(files.open_bytes(lambda _: True))
-        scan, choice, contents = _scan_table(sources, place, options, like, None, parallel.run)
+        run = partial(parallel.run, suffices=partial(complete_from_footers, footers))
+        scan, choice, contents = _scan_table(sources, place, options, like, None, run)
     release_memory()
     table, own_columns = table_in_place(scan, choice, files)
     return replace(parsed_dataset(contents, table), source_columns=own_columns)

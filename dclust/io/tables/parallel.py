@@ -85,13 +85,13 @@ class ParallelScan:
         fitting = max(int(machines.memory / 2 / max(task_bytes, 1)), 1)
         return replace(self, at_once=fitting * machines.processes) if fitting < machines.threads else self
 
-    def run(self, scan: TableScan) -> None:
-        """Fill in a new scan, as `TableScan.run` would."""
+    def run(self, scan: TableScan, suffices: Callable[[TableScan], bool] = lambda _: False) -> None:
+        """Fill in a new scan, as `TableScan.run` would, or only from the first rows if that `suffices`."""
         sources, groups = scan.sources, list(self._groups())
         current_progress().begin(f"Reading {scan.place}", sum(each.size for each in self.segments) or None)
         look = _ScanTask(scan, self.limits, only_looks=True)
         start = run_tasks(look, [self.segments], _merged, sizes=[0])
-        if start.error or start.scan.cut_short_by or start.scan.joiner is None:
+        if start.error or start.scan.cut_short_by or start.scan.joiner is None or suffices(start.scan):
             found = start
         else:
             start.scan.sources, start.scan.spill = sources, scan.spill

@@ -178,6 +178,7 @@ class TableScan:
     named: bool = True  # False if the table has no header
     n_rows: int = 0
     empty_rows: int = 0
+    has_counts: bool = True  # False if no cell was looked at, since the stored types told all that is needed
     statistics: dict[str, ColumnStatistics] = field(default_factory=dict)
     declared: set[str] = field(default_factory=set)  # columns that a source declares to be categorical
     decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
@@ -259,6 +260,7 @@ class TableScan:
                 self.list_lengths.setdefault(name, {}).setdefault(key, place)
         self.n_rows += later.n_rows
         self.empty_rows += later.empty_rows
+        self.has_counts &= later.has_counts
         self.declared |= later.declared
         self.decimals.merge(later.decimals)
         self.notices += later.notices

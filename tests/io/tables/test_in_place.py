@@ -275,6 +275,20 @@ def test_a_short_vector_is_named_by_its_row(tmp_path):
             dclust.open(folder, **options)
 
 
+def test_a_model_of_numbers_reads_new_rows_only_once_and_still_checks_them(tmp_path, monkeypatch):
+    table = pa.table({"x": np.arange(N_ROWS) % 5, "v": as_lists(embeddings())})
+    data = dclust.open(folder := sharded(tmp_path / "table", table))
+    model = dclust.KMeans(4, n_init=1).fit(data)
+    monkeypatch.delattr("dclust.io.tables.scan.TableScan.read")
+    assert np.array_equal(np.asarray(model.predict(folder)), np.asarray(model.labels_))
+    for vectors in (as_lists(embeddings(2, 13)), as_lists([*embeddings(2), *embeddings(1, 13)])):
+        parquet.write_table(pa.table({"x": np.arange(len(vectors)), "v": vectors}), folder / "part-4.parquet")
+        with pytest.raises(
+            dclust.InputError, match=r"part-4.parquet, row \d: .* has 13 numbers, .* 12; save"
+        ):
+            np.asarray(model.predict(folder))
+
+
 def test_columns_that_are_not_needed_are_not_read(tmp_path):
     table = pa.table({"text": [f"text {row}" for row in range(N_ROWS)], "v": fixed(embeddings())})
     folder = sharded(tmp_path / "table", table, (0, 3000))
