@@ -21,7 +21,7 @@ ROWS = int(os.environ.get("ROWS", 20_000_000))
 
 
 def lognormal_segments(seed, n_rows=20_000, width=6, count=5):
-    """Segments whose amounts differ by factors, with one row in a thousand up to a million times too large."""
+    """Segments whose amounts differ by factors, with one row in a thousand that is far too large."""
     rng = np.random.default_rng(seed)
     labels = rng.integers(count, size=n_rows)
     rows = np.exp(rng.uniform(3, 8, (count, width))[labels] + 0.4 * rng.standard_normal((n_rows, width)))

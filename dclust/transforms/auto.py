@@ -67,8 +67,8 @@ class Auto(Transformer):
             fitting.say("Found no skewed amounts, outliers, missing-value codes, dates or coordinates.")
         if found.labels:
             fitting.say(
-                f"Left {names_of(found.labels)} as numbers; name any that are codes in --categorical, or leave "
-                "them out with --ignore."
+                f"Left {names_of(found.labels)} as numbers; name any that are codes in --categorical, or "
+                "leave them out with --ignore."
             )
 
 

@@ -246,17 +246,24 @@ class Weight(Transformer):
         return {"weights": {name.strip(): number_in(weight) for name, _, weight in pairs}}
 
     def check_parameters(self) -> None:
-        weights = self.weights if isinstance(self.weights, Mapping) else {}
+        weights = self._by_column()
         if not weights or not all(isinstance(key, str | Integral) for key in weights):
             raise self._bad("weights", "a mapping from columns to numbers, such as {'income': 2}")
         if not all(_is_number(weight, 1 / _MAX_WEIGHT, _MAX_WEIGHT) for weight in weights.values()):
             raise self._bad("weights", "numbers above 0, and leave a column out with --ignore")
 
+    def _by_column(self) -> dict[Any, Any]:
+        """Return the weights, which a saved model may hold as pairs, or nothing if they are malformed."""
+        try:
+            return dict(self.weights or {})
+        except (TypeError, ValueError):
+            return {}
+
     def reserve(self, fitting: Fitting) -> None:
         """Reserve nothing: a weight is for what `auto` makes of a column."""
 
     def plan(self, fitting: Fitting) -> None:
-        given = (self.weights or {}).items()
+        given = self._by_column().items()
         weights = {name: float(weight) for key, weight in given for name in fitting.named(self.name, [key])}
         categorical = tuple(name for name in weights if name in fitting.schema.categories)
         if fitting.scale is None:  # only a scaling can weigh them

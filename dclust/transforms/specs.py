@@ -1,7 +1,7 @@
 """A spec names a transform: as text such as "pca:8", as a mapping with the key `use`, or as a transformer."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -76,9 +76,11 @@ def _as_mapping(transformer: Transformer) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        pairs = [[_plain(key), _plain(item)] for key, item in value.items()]
+        return dict(pairs) if all(isinstance(key, str) for key in value) else pairs  # JSON's keys are texts
     if isinstance(value, datetime.date | np.datetime64):
         return str(value)
     if isinstance(value, np.generic):
         return value.item()
-    return [_plain(item) for item in value] if np.ndim(value) == 1 else value
+    is_list = isinstance(value, Iterable) and not isinstance(value, str)
+    return [_plain(item) for item in value] if is_list else value

@@ -6,7 +6,7 @@ an estimator, and holds a preparation of its own.
 
 import csv
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -48,8 +48,7 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed."""
-        is_list = isinstance(self.columns, str | Integral | None) or np.ndim(self.columns) == 1
-        requested = self.requested if is_list else ()
+        requested = self.requested if isinstance(self.columns, Iterable | Integral | None) else ()
         if requested is not None and not (
             requested and all(isinstance(k, str | Integral) for k in requested)
         ):

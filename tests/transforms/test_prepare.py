@@ -68,6 +68,12 @@ def test_a_model_with_every_transform_is_saved_whole(tmp_path):
     assert_same_fit(clone(loaded).fit(FRAME), model)
 
 
+def test_positions_stay_positions_in_a_saved_model(tmp_path):
+    model = KMeans(3, prepare=[Log(np.array([0])), Weight({-1: 3})]).fit(rows := FRAME[["spend", "lat"]])
+    model.save(tmp_path)
+    assert_same_fit(dclust.load(tmp_path).fit(rows), model)
+
+
 def test_a_model_without_transforms_keeps_the_first_format(tmp_path):
     KMeans(2, prepare=[]).fit(AMOUNTS).save(tmp_path)
     description = json.loads((tmp_path / "model.json").read_text())
