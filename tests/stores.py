@@ -34,6 +34,7 @@ class Server:
 
     def __init__(self, host):
         self.app, self.intercept, self.requests = create_backend_app("s3"), None, []
+        self.required_key = None  # moto itself takes any
         self.one_at_a_time = threading.Lock()  # moto's objects are not safe among threads
         self.http = make_server(host, 0, self, threaded=True)
         self.address = f"http://{host}:{self.http.server_port}"
@@ -48,6 +49,8 @@ class Server:
             return self.refuse(INTERNAL, method, start_response)
         environ["wsgi.input"] = io.BytesIO(body)
         self.requests.append((method, path))
+        if self.required_key and f"={self.required_key}/" not in environ.get("HTTP_AUTHORIZATION", ""):
+            return self.refuse(DENIED, method, start_response)
 
         def serve(respond=lambda *_: None):
             with self.one_at_a_time:

@@ -145,16 +145,7 @@ class Location:
         """Call `request` with the fsspec file system and the path in it, again after a transient fault."""
         import fsspec
 
-        def attempt() -> Result:
-            system, path = fsspec.core.url_to_fs(self.url, **self._file_system_options())
-            try:
-                return request(system, path)
-            except Exception as error:
-                if has_expired(error):  # or a notebook would go on with these after they are renewed
-                    system.clear_instance_cache()
-                raise
-
-        return self.retrying(attempt)
+        return self.retrying(lambda: request(*fsspec.core.url_to_fs(self.url, **self._file_system_options())))
 
     def change(self, request: Callable[[Any, str], object]) -> None:
         """Like `ask`, for a request that writes or removes a file, and so must pass the fence."""
