@@ -1,13 +1,18 @@
 """Reading, writing and guarding files at URLs."""
 
+import os
 import pickle
+import subprocess
 from dataclasses import replace
 
+import numpy as np
 import pytest
+import zarr
 
+import dclust
 from dclust.errors import InputError
-from dclust.files import faults
-from dclust.files.atomic import copy_files, replacing, write_atomically
+from dclust.files import atomic, faults
+from dclust.files.atomic import copy_files, replacing, shared_scratch, write_atomically
 from dclust.files.faults import UnreachableError
 from dclust.files.guard import check_output, output_location
 from dclust.files.locations import Location
@@ -164,3 +169,34 @@ def test_a_store_that_is_cut_off_never_looks_whole_and_can_be_written_again(comm
         check_output(f"{history.url}/x.zarr", True, author="generate")
     history.restore(next(moment for moment in moments if "x.zarr/zarr.json" not in moment))
     assert generate(2).items() >= new.items()
+
+
+def test_only_the_partials_of_dead_writers_are_removed(history, monkeypatch):
+    with subprocess.Popen(["true"]) as ended:
+        pass
+    here = atomic._host(is_remote=True)
+    writers = [(here, ended.pid), (here, os.getpid()), ("0" * 8, ended.pid)]
+    dead, *others = (f".dclust-{host}-{pid}-{'0' * 12}.partial/x" for host, pid in writers)
+    history.restore(dict.fromkeys([dead, *others, "mine"], b""))
+    with shared_scratch(history.url) as scratch:
+        write_atomically(scratch / "x", b"")
+    assert set(history.files()) == {*others, "mine"}
+    monkeypatch.setattr(atomic, "MIN_IDLE_SECONDS", -1)
+    atomic.remove_abandoned(history.url)
+    assert set(history.files()) == {"mine"}
+
+
+def test_the_folder_above_a_link_is_that_of_its_target(tmp_path):
+    (tmp_path / "far/away").mkdir(parents=True)
+    (tmp_path / "link").symlink_to("far/away")
+    (tmp_path / "near.csv").touch()
+    assert Location.of(f"{tmp_path}/link/../run").url == f"{tmp_path}/far/run"
+    assert Location.of(f"{tmp_path}/link/../near.csv").url == f"{tmp_path}/near.csv"
+
+
+def test_credentials_that_expire_while_an_array_is_read(store):
+    url = f"{store.url}/x.zarr"
+    zarr.create_array(url, data=np.eye(3), storage_options=store.options)
+    rows = dclust.open(url, storage_options=store.options).table.numeric
+    with store.expired(), pytest.raises(UnreachableError, match=r"x\.zarr: .*have expired"):
+        rows.read(0, 3)

@@ -16,7 +16,7 @@ from dclust.pipeline.detached import status_of
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.runner import Runner
 from tests.cluster.hosts import until
-from tests.stores import DENIED, EXPIRED, KEY, SECRET
+from tests.stores import DENIED, EXPIRED, SECRET
 from tests.support import STORED, Interrupting, blobs, labels_in
 
 RESULT = re.compile(r"(^|/)(labels\.zarr|centers\.csv|model)")
@@ -49,10 +49,11 @@ def passes(files):
     return [event["from_checkpoint"] for event in events if event["event"] == "pass"]
 
 
-def test_every_command_takes_urls_and_keeps_no_secret(command, store, rows, monkeypatch):
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.setenv(name, "not these")
-    flags = [f"--storage-option={key}={value}" for key, value in store.options.items()]
+def test_every_command_takes_urls_and_keeps_no_secret(command, store, monkeypatch):
+    key = "not-in-the-environment"
+    monkeypatch.setattr(store.server, "required_key", key)
+    assert "403 Forbidden" in command("status", f"{store.url}/out/tree", exit_code=2).stderr
+    flags = [f"--storage-option={name}={value}" for name, value in (store.options | {"key": key}).items()]
     jobs = [
         "fit x.npy -k 4 --method divisive --out {}tree",
         "cut {}tree -k 2 --out {}two --no-report",
@@ -63,6 +64,11 @@ def test_every_command_takes_urls_and_keeps_no_secret(command, store, rows, monk
         "generate {}made.npy --rows 50 --truth {}truth.zarr",
         "score x.npy --labels {}tree --truth {}two --json",
         "status {}tree",
+        "fit x.npy -k 4 --out {}means --no-report",
+        "name {}means 0=First",
+        "fit x.npy --like {}means --out {}again --no-report",
+        "update {}means x.npy --out {}moved --no-report",
+        "drift {}means x.npy",
     ]
     said = ""
     for job in jobs:
@@ -79,9 +85,38 @@ def test_every_command_takes_urls_and_keeps_no_secret(command, store, rows, monk
             assert here[name] == there[name], name
     assert here["agreed/labels.zarr/c/0"] == there["agreed/labels.zarr/c/0"]
     assert f"--out {store.url}/out/tree-again" in json.loads(there["tree/summary.json"])["command"]
-    for secret in (KEY, SECRET):
+    for secret in (key, SECRET):
         assert secret not in said
         assert not any(secret.encode() in content for content in there.values())
+
+
+def test_a_password_in_the_url_of_a_run_is_never_shown(command, history):
+    top = history.url.replace("://", "://me:hush@host/")
+    jobs = [
+        ("fit x.npy -k 4 --out {}/a", 0),
+        ("fit x.npy -k 4 --out {}/a", 2),
+        ("fit x.npy -k 4 --like {}/a --out {}/b", 0),
+        ("name {}/a 0=First", 0),
+        ("drift {}/a x.npy", 0),
+        ("status {}/a", 0),
+        ("status {}/absent", 2),
+        ("report {}/a --out {}/page.html", 0),
+        ("export {}/a --out {}/shards/", 0),
+        ("predict {}/a x.npy --out {}/new.zarr", 0),
+        ("cut {}/a -k 2 --out {}/c", 2),
+        ("consensus {}/a {}/b --out {}/d", 0),
+        ("score x.npy --labels {}/a --scale range", 0),
+        ("convert x.npy {}/x.zarr", 0),
+        ("generate {}/x.csv --rows 5", 0),
+    ]
+    try:
+        for job, exit_code in jobs:
+            assert "hush" not in command(*job.replace("{}", top).split(), exit_code=exit_code).output, job
+        stored = history.system.cat(history.system.find(top))
+        assert len(stored) > 30
+        assert [name for name, content in stored.items() if b"hush" in content] == []
+    finally:
+        history.system.rm(top, recursive=True)
 
 
 def test_python_saves_loads_and_runs_at_urls(store, rows):
