@@ -243,12 +243,14 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
         table.form.place, replace(options, columns=options.columns or tuple(dataset.columns)), dataset
     )
     with ChangeCheck(table):
-        parsed = with_partitions(open_source(source, like, in_memory=table.in_memory), table.form.partitions)
+        parsed = open_source(source, like, in_memory=table.in_memory)
     if table.grid:
         schema = replace(parsed.schema, feature_dims=dataset.schema.feature_dims)
         parsed = replace(parsed, table=replace(parsed.table, grid=table.grid), schema=schema, tabular=False)
         parsed = replace(parsed, source=None, stored=getattr(dataset, "stored", None))
-    return parsed if roles.weights else replace(parsed, table=replace(parsed.table, weights=table.weights))
+    if not roles.weights:
+        parsed = replace(parsed, table=replace(parsed.table, weights=table.weights))
+    return with_partitions(parsed, table.form.partitions)
 
 
 def open_frame(frame: Any, like: Schema | None = None) -> Dataset:

@@ -22,7 +22,7 @@ from dclust.io.tables.cells import as_text, is_list, is_numeric
 
 def write_result(batches: Iterable[Any], path: Path, place: str) -> str:
     """Write record batches as an Arrow file, and return a digest of its values in their order."""
-    pieces, schemas = [], []
+    pieces, schemas = list[Path](), []
     for schema, alike in groupby(filter(len, batches), lambda batch: batch.schema):
         pieces.append(path.with_name(f"piece-{len(pieces)}"))
         schemas.append(schema)

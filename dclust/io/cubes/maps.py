@@ -59,7 +59,7 @@ def write_map(
         warnings.filterwarnings("ignore", "(?s).*(Zarr V3 specification|Consolidated metadata is)")
         if path.suffix.lower() == ".zarr":
             dataset.attrs[MAP_ARRAYS] = sorted(dataset.variables)
-            encoding = {name: {"chunks": own} for name, own in chunks.items()}
+            encoding: dict[str, Any] = {name: {"chunks": own} for name, own in chunks.items()}
             encoding[LABEL] |= {"fill_value": -1}
             dataset.to_zarr(path, mode="w-", zarr_format=3, encoding=encoding, write_empty_chunks=True)
         else:

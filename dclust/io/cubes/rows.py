@@ -76,7 +76,7 @@ def as_dask(array: AnyArray) -> Any:
 class _Target:
     """Dask stores chunks in this, where it would hash a bare array first."""
 
-    values: Array
+    values: AnyArray
 
     def __setitem__(self, box: Box, chunk: Array) -> None:
         self.values[..., *box] = chunk
@@ -96,7 +96,7 @@ class Variable:
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.array.shape, strict=True))
 
-    def read_into(self, target: Array, sides: dict[str, slice]) -> None:
+    def read_into(self, target: AnyArray, sides: dict[str, slice]) -> None:
         """Fill an array that has an axis for each of `sides`. Values repeat along those that it lacks."""
         names = list(sides)
         order = [*(dim for dim in names if dim not in self.dims), *self.dims]
@@ -258,7 +258,7 @@ def _flattened(slabs: Any, n_row_dims: int) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
     name, width = f"rows-{uuid.uuid4().hex}", math.prod(slabs.shape[n_row_dims:])
-    layer = {
+    layer: dict[Any, Any] = {
         (name, at, 0): Task((name, at, 0), np.reshape, TaskRef(key), (-1, width))
         for at, key in enumerate(flatten(slabs.__dask_keys__()))
     }

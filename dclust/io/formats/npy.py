@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import chain, repeat
 from pathlib import Path
 from typing import IO, Any
 
@@ -70,7 +70,7 @@ class NpyRows:
         inner = max((axis for axis, size in enumerate(shape) if values.shape[axis] < size), default=0)
         with self._reading() as file:
             for index in np.ndindex(values.shape[:inner]):
-                corner = [side.start + at for side, at in zip_longest(box, index, fillvalue=0)]
+                corner = [side.start + at for side, at in zip(box, chain(index, repeat(0)), strict=False)]
                 self._fill(file, int(np.ravel_multi_index(corner, shape)), values[index].reshape(-1))
         return values.T if self.by_column else values
 
