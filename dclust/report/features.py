@@ -210,7 +210,7 @@ def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
         is_notable[:width] = means.spreads > 0
         if width == means.scaling.n_columns:  # coordinates read best in one order
             strengths = np.ones(width)
-    if cluster in means.places:
+    if means.places:  # a place says it better, and a cluster without one is spread too far for a mean
         is_notable[[at for at, kind in means.kinds.items() if kind == "coordinate"]] = False
     chosen = _strongest(means, np.where(is_notable, strengths + 1, 0), MAX_TRAITS, 1)
     # "High Milk, low Fresh" says more than "high Milk and Grocery".
@@ -232,7 +232,8 @@ def _trait(means: ClusterMeans, cluster: int, at: int) -> dict[str, Any]:
         "deviation": means.deviations[cluster, at] if is_numeric and means.deviations is not None else None,
         "is_mode": means.is_modal and not is_numeric,
     }
-    if (skewed := means.skewed.get(at)) is not None and not np.isnan(skewed.medians[cluster]):
+    # A median that is unknown, or equals that of all rows, does not show the difference. The mean may.
+    if (skewed := means.skewed.get(at)) is not None and abs(skewed.medians[cluster] - skewed.overall) > 0:
         trait |= {"median": float(skewed.medians[cluster]), "reach": float(skewed.deviations[cluster])}
     return trait
 
