@@ -141,8 +141,8 @@ def cut(
         recorded, earlier = read_summary(whole_run(source)), load(source)
         if not isinstance(earlier, TreeEstimator):
             raise InputError(
-                f"{source}: method {earlier.method_spec().name} makes no tree; fit with --method agglomerative "
-                "or divisive, or name such a step, as RUN/steps/NAME"
+                f"{source}: method {earlier.method_spec().name} makes no tree; fit with --method "
+                "agglomerative or divisive, or name such a step, as RUN/steps/NAME"
             )
         estimator, dataset = earlier.cut(count), reopen(recorded["input"] or {}, storage_options)
         reporter = Reporter(not no_report, hide_rows, tuple(recorded.get("describe", ())))
