@@ -68,7 +68,7 @@ def speed(options, n_rows=20_000_000, width=16, count=64):
     print(f"ratio {seconds['predict to shards'] / (seconds['one pass'] + seconds['pyarrow writing']):.2f}")
 
 
-def partitions(options, n_rows=4_000_000, width=256, count=4096):
+def partitions(options, n_rows=3_000_000, width=256, count=4096):
     with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
         folder = Path(scratch)
         write_input(folder, n_rows, width, count, np.float16)

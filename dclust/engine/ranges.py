@@ -87,7 +87,10 @@ def read_rows(array: AnyArray, start: int, stop: int) -> Array:
     if isinstance(array, StoredArray):
         return read_with_retries(array, start, stop)
     # A task that waited for other tasks could hold the very thread that they need.
-    return np.asanyarray(array[start:stop].compute(scheduler="sync") if is_lazy(array) else array[start:stop])
+    rows: Array = np.asanyarray(
+        array[start:stop].compute(scheduler="sync") if is_lazy(array) else array[start:stop]
+    )
+    return rows
 
 
 def run_tasks(

@@ -32,7 +32,8 @@ class LabeledRows:
             {name: slice_of(array, *span) for name, array in self.results.items()}
             for span in row_ranges(self.results[LABEL], size)
         )
-        for table in joined(self.kept and self.kept.tables(typed=typed), results, self.cluster_names):
+        kept = self.kept.tables(typed=typed) if self.kept else None
+        for table in joined(kept, results, self.cluster_names):
             yield table
             current_progress().advance(len(table))
 

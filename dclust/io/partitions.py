@@ -87,7 +87,8 @@ def write_partitions(rows: ShardRows, kept: KeptColumns | None, file_rows: int) 
     """
     present, numbers = set(rows.shards.temporary.names()), range(len(rows.spans))
     earlier = (partial(_read_index, rows.shards, at) for at in numbers if _index_name(at) in present)
-    done, partials = list(in_order(earlier, _READS_AT_ONCE)), []
+    done = list(in_order(earlier, _READS_AT_ONCE))
+    partials: list[Any] = []
     if missing := sorted(set(numbers) - {each.number for each in done}):
         rows = rows.keeping(kept, missing)
         entries, partials = rows.run(partial(_sort_shard, rows), missing, "Sorting the rows by cluster")
@@ -165,7 +166,10 @@ def _read_index(shards: ShardFolder, number: int) -> _Sorted:
     place = shards.temporary / _index_name(number)
     with blaming(place, _REMEDY):
         _, pieces, clusters, sizes = parse_json(place.read_bytes())
-        pieces = [_Piece(file, *map(np.array, arrays), row_bytes) for file, *arrays, row_bytes in pieces]
+        pieces = [
+            _Piece(file, np.array(offsets), np.array(firsts), np.array(lasts), row_bytes)
+            for file, offsets, firsts, lasts, row_bytes in pieces
+        ]
         return _Sorted(number, pieces, np.array(clusters), np.array(sizes))
 
 
@@ -230,7 +234,7 @@ class _Merger:
         if low == high:
             self._write(files.names[low], (table for each in pieces for table in self._read(each, low, high)))
             return files.n_rows
-        reads = (partial(list, self._read(piece, low, high)) for piece in pieces)
+        reads = (partial(list[ArrowTable], self._read(piece, low, high)) for piece in pieces)
         tables = chain.from_iterable(in_order(reads, _READS_AT_ONCE if self.shards.folder.is_url else 1))
         ordered = list(map(_by_cluster, gathered(tables, self.row_group_bytes)))
         for cluster, name in files.names.items():

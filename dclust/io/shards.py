@@ -7,7 +7,7 @@ rows are written by cluster instead.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -94,11 +94,11 @@ class ShardRows:
         """Yield the rows of a shard in order. `partials` is as for `RowResults.of_range`."""
         self.shards.check()
         span = self.spans[number]
-        kept = self.kept and self.kept.tables(*span, self.row_group_bytes // 4)
+        kept = self.kept.tables(*span, self.row_group_bytes // 4) if self.kept else None
         yield from joined(kept, self.results.of_range(span, partials), self.cluster_names)
         self.shards.check()  # a worker may outlive its driver
 
-    def run(self, task: Any, numbers: Sequence[int], title: str) -> Outcome:
+    def run(self, task: Callable[[int], Outcome], numbers: Sequence[int], title: str) -> Outcome:
         """Have the workers call a task with the number of each of these shards."""
         sizes = [self.spans[number][1] - self.spans[number][0] for number in numbers]
         current_progress().begin(title, sum(sizes))

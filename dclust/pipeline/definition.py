@@ -190,13 +190,13 @@ def _export(
 
     at = ("export", position)
     path = located(keys.path, "export")
-    fields = keys.model_dump(exclude={"path"}) | {
+    fields: dict[str, Any] = keys.model_dump(exclude={"path"}) | {
         "out": f"{path.rstrip('/')}/" if keys.path.endswith("/") else path,
         "keep": None if keys.keep is None else ReadOptions.of(ignore=keys.keep).ignore,
         "add": tuple(keys.add.split(",") if isinstance(keys.add, str) else keys.add),
     }
     out = _checked(document, (*at, "path"), partial(output_location, fields["out"]))
-    _checked(document, at, Request(**fields | {"out": out}).check_flags)
+    _checked(document, at, replace(Request(**fields), out=out).check_flags)
     return fields
 
 

@@ -160,7 +160,8 @@ class Export:
     @cached_property
     def estimator(self) -> Estimator[Any]:
         """The fitted estimator."""
-        return load(self.run)
+        estimator: Estimator[Any] = load(self.run)
+        return estimator
 
     @cached_property
     def names(self) -> tuple[str | None, ...]:

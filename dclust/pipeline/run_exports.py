@@ -4,6 +4,7 @@ A fit that exports nothing does not import what exports need.
 """
 
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dclust.data.dataset import Dataset, Schema
@@ -31,7 +32,7 @@ def checked_exports(
     requests: list[Request] = []
     for keys in definition.exports:
         out = Location.of(keys["out"], definition.options.storage_options)
-        request = Request(**keys | {"out": out}, overwrite=overwrite, may_be_done=True)
+        request = replace(Request(**keys), out=out, overwrite=overwrite, may_be_done=True)
         for other in requests:
             check_apart(out, other.out, "another export")
         if not out.url.rstrip("/").startswith(f"{run.url.rstrip('/')}/"):
