@@ -28,9 +28,11 @@ lint: $(VENV)/.develops
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# DATA is the folder that holds public/. PARTS picks among the races; by default all are run.
+# DATA is the folder that holds public/. PARTS picks among the races; by default all are run, and
+# then the bars of large K that have no peer's time in them.
 bench: $(PEERS)/.installed
 	$(PEERS)/bin/python benchmarks/peers $(PARTS) $(if $(DATA),--data $(DATA))
+	$(if $(PARTS),,$(PEERS)/bin/python benchmarks/large_k.py)
 
 $(PEERS)/.installed: pyproject.toml benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv $(PEERS)

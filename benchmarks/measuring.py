@@ -108,6 +108,31 @@ def error(rows, centers):
     return total
 
 
+def error_and_imbalance(rows, centers, n_scored=100_000):
+    """The mean squared error, and faiss's imbalance factor, from evenly spaced rows.
+
+    The factor is K times the chance that two rows share a cluster: 1 if all sizes are equal.
+    """
+    rows, centers = rows[:: max(len(rows) // n_scored, 1)], np.asarray(centers, np.float64)
+    norms, total, sizes = (centers**2).sum(axis=1), 0.0, np.zeros(len(centers))
+    for start in range(0, len(rows), 1000):
+        part = np.asarray(rows[start : start + 1000], np.float64)
+        nearest = (norms - 2 * part @ centers.T).argmin(axis=1)
+        total += ((part - centers[nearest]) ** 2).sum()
+        sizes += np.bincount(nearest, minlength=len(centers))
+    return total / len(rows), len(centers) * (sizes * (sizes - 1)).sum() / len(rows) / (len(rows) - 1)
+
+
+def token_vectors():
+    """Real embeddings: the 119,547 x 768 token vectors of multilingual BERT, from Hugging Face."""
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    path = hf_hub_download("google-bert/bert-base-multilingual-cased", "model.safetensors")
+    with safe_open(path, "np") as tensors:
+        return tensors.get_tensor("bert.embeddings.word_embeddings.weight")
+
+
 def missed(truth, centers):
     """Fränti's centroid index: true centers that no found center has as its nearest, or the reverse."""
     distances = cdist(truth, centers)

@@ -40,10 +40,10 @@ def _fitted(model, rows):
     return model.cluster_centers_, model.n_iter_
 
 
-def ours(task):
+def ours(task, **options):
     import dclust
 
-    model = dclust.KMeans(task.count, **task.options)
+    model = dclust.KMeans(task.count, **task.options | options)
     if not task.is_store:
         return partial(_fitted, model, rows_at(task.path))
 
@@ -201,6 +201,8 @@ def _parquet_copy(task):
 
 CONTENDERS = {
     "dclust": ours,
+    "dclust, fast": partial(ours, effort="fast"),
+    "ten Lloyd iterations": partial(ours, init="random", n_init=1, max_iter=10, tol=0),
     "scikit-learn": scikit_learn,
     "Elkan": partial(scikit_learn, algorithm="elkan"),
     "mini-batch": mini_batch,

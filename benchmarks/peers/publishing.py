@@ -13,7 +13,7 @@ NOTABLE = 5e-4  # a difference in error
 
 
 def publish(race, cases):
-    text = table(cases, is_default=race in ("default", "store"))
+    text = table(cases, is_default=race in ("default", "large", "store"))
     if race == "lloyd":
         ratios = [lead(results) for title, results in cases.items() if " x " in title]
         text += f"\n\nThe geometric mean over the blobs is {statistics.geometric_mean(ratios):.1f}."
@@ -48,6 +48,8 @@ def cell(own, ours, is_default):
     excess = own["error"] / ours["error"] - 1
     if abs(excess) > NOTABLE or (is_default and own is not ours):
         notes.append(f"error {excess:+.2%}")
+    if "imbalance" in own:
+        notes.append(f"imbalance {own['imbalance']:.2f}")
     if "missed" in own:
         notes.append(f"missed {own['missed']}")
     if not is_default and own["iterations"] != 20:

@@ -8,13 +8,26 @@ from unittest.mock import patch
 
 import zarr
 from arena import contest
-from contenders import CONTENDERS, Task
-from measuring import SHAPES, blobs, blobs_store, error, missed, np
+from contenders import Task
+from measuring import (
+    SHAPES,
+    blobs,
+    blobs_store,
+    embeddings,
+    error,
+    error_and_imbalance,
+    missed,
+    np,
+    patches,
+    token_vectors,
+)
 
 EXACT = ["scikit-learn", "Elkan", "intelex", "faiss", "superkmeans", "dask-ml", "Spark"]  # use all rows
+PLAIN = ["dclust", "mini-batch", *EXACT]
 SCIKIT_LEARN = ["dclust", "scikit-learn", "Elkan"]
 DISTRIBUTED = ["dask-ml", "Spark"]
 STORE_CAPS = {"dask-ml": 22, "Spark": 12}  # times our own time
+WARM_UP_K = 4096
 MIN_CAP, DEFAULT_CAP = 12, 150  # seconds
 AVX2_ONLY = {
     "NUMBA_CPU_NAME": "haswell",
@@ -31,8 +44,8 @@ def _saved(scratch, rows, count, start):
     """A task, and a small one like it, on which a contender loads and compiles what it needs."""
     paths = [Path(scratch, f"{name}.npy") for name in ("rows", "few")]
     np.save(paths[0], rows)
-    np.save(paths[1], rows[: max(4 * count, 5000)])
-    yield [Task(path, count, start) for path in paths]
+    np.save(paths[1], rows[: max(4 * min(count, WARM_UP_K), 5000)])
+    yield Task(paths[0], count, start), Task(paths[1], min(count, WARM_UP_K), start)
     for path in paths:
         path.with_suffix(".parquet").unlink(missing_ok=True)
 
@@ -46,7 +59,7 @@ def _scored(results, rows, truth=None):
     return results
 
 
-def _iterated(scratch, rows, count, names=CONTENDERS):
+def _iterated(scratch, rows, count, names=PLAIN):
     with _saved(scratch, rows, count, rows[:count].copy()) as tasks:
         results = contest(names, *tasks, lambda _, ours: max(8 * ours, MIN_CAP), EXACT)
     for own in results.values():
@@ -81,11 +94,33 @@ def default(scratch, data):
     rows, truth, _ = blobs(4_000_000, 32, 64, spread=1)
     cases = [(_title(rows, 64), rows, 64, truth)]
     cases += [("Fashion-MNIST, K=100", _fashion(data), 100, None)] if data else []
-    names = [name for name in CONTENDERS if name not in ("Elkan", *DISTRIBUTED)]
+    names = ["dclust", "dclust, fast", *(name for name in PLAIN[1:] if name not in ("Elkan", *DISTRIBUTED))]
     for title, rows, count, truth in cases:
         with _saved(scratch, rows, count, None) as tasks:
             results = contest(names, *tasks, lambda *_: DEFAULT_CAP, ["scikit-learn"])
         yield title, _scored(results, rows, truth)
+
+
+def large(scratch, data):
+    cases = [
+        ("embeddings", lambda: embeddings(500_000, 128), 4096),
+        ("embeddings", lambda: embeddings(300_000, 384), 1024),
+        ("embeddings", lambda: embeddings(1_000_000, 256), 16_384),
+        ("BERT's tokens", token_vectors, 1024),
+    ]
+    if data:
+        cases.append(("patches", lambda: patches(_fashion(data), 500_000), 4096))
+        cases.append(("Fashion-MNIST", lambda: _fashion(data), 100))
+    for kind, make, count in cases:
+        rows = make()
+        names = ["dclust", "dclust, fast", "superkmeans", "ten Lloyd iterations"]
+        names += ["faiss"] * (count <= 4096)  # beyond that it takes a quarter of an hour
+        with _saved(scratch, rows, count, None) as tasks:
+            results = contest(names, *tasks, lambda *_: DEFAULT_CAP, ["superkmeans"])
+        for own in results.values():
+            for centers in own.pop("centers")[:1]:
+                own["error"], own["imbalance"] = error_and_imbalance(rows, centers)
+        yield f"{kind}, {_title(rows, count)}", results
 
 
 def store(scratch, _):
@@ -97,4 +132,4 @@ def store(scratch, _):
     yield "32,000,000 x 32 in Zarr, K=64", _scored(results, zarr.open_array(paths[0])[: 2**20], truth)
 
 
-RACES = {race.__name__: race for race in (lloyd, hard, default, store)}
+RACES = {race.__name__: race for race in (lloyd, hard, default, large, store)}
