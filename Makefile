@@ -29,10 +29,10 @@ lint: $(VENV)/.develops
 	$(BIN)/lint-imports
 
 # DATA is the folder that holds public/. PARTS picks among the races; by default all are run, and
-# then the bars of large K that have no peer's time in them.
+# then the other bars of large K and of k-modes.
 bench: $(PEERS)/.installed
 	$(PEERS)/bin/python benchmarks/peers $(PARTS) $(if $(DATA),--data $(DATA))
-	$(if $(PARTS),,$(PEERS)/bin/python benchmarks/large_k.py)
+	$(if $(PARTS),,$(PEERS)/bin/python benchmarks/large_k.py && $(PEERS)/bin/python benchmarks/kmeans.py modes)
 
 $(PEERS)/.installed: pyproject.toml benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv $(PEERS)

@@ -1,4 +1,4 @@
-"""The quality, memory and start-up of K-Means, and k-prototypes beside the kmodes package."""
+"""The quality, memory and start-up of K-Means, and k-prototypes and k-modes beside the kmodes package."""
 
 import json
 import os
@@ -102,5 +102,28 @@ def prototypes(options):
         )
 
 
+def modes(_):
+    """K-modes on a frame of 8,000 x 21 categories, beside the kmodes package with ten starts."""
+    import pandas as pd
+    from kmodes.kmodes import KModes as PeerKModes
+
+    rng, letters = np.random.default_rng(0), np.array(list("abcdefghi"))
+    groups, counts = rng.integers(12, size=8000), 2 + np.arange(21) % 8
+    planted, noise = rng.integers(counts, size=(12, 21))[groups], rng.integers(counts, size=(8000, 21))
+    for kind, codes in (
+        ("planted", np.where(rng.random(noise.shape) < 0.7, planted, noise)),
+        ("noise", noise),
+    ):
+        frame = pd.DataFrame(letters[codes]).add_prefix("c")
+        ours, peer = dclust.KModes(10), PeerKModes(10, init="Huang", n_init=10, random_state=0)
+        ours.fit(frame)
+        seconds, _ = race({"dclust": partial(ours.fit, frame)}, rounds=7)
+        seconds |= race({"peer": partial(peer.fit, frame)}, rounds=1)[0]
+        print(
+            f"{kind}: {seconds['dclust']:.3f} s against {seconds['peer']:.1f} s, "
+            f"{seconds['peer'] / seconds['dclust']:.0f}x; cost {ours.inertia_:.0f} against {peer.cost_:.0f}"
+        )
+
+
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (quality, far, store, startup, prototypes)}, __doc__)
+    run_parts({part.__name__: part for part in (quality, far, store, startup, prototypes, modes)}, __doc__)

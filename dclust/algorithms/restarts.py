@@ -29,6 +29,7 @@ from dclust.algorithms.lloyd import (
     lloyd,
     new_cache_key,
 )
+from dclust.algorithms.mode_search import ModeSearch, can_search_modes
 from dclust.algorithms.outliers import MIN_GAIN, Outliers, join_outliers, weighted_errors
 from dclust.algorithms.sample import (
     FINE,
@@ -218,7 +219,13 @@ class KMeansSearch:
             points = SEEDINGS[init](self.context, self.sample, n_clusters, rng)
             return lloyd(self.context, points, self.stop)
         points = self._refined(self.solve_sample(n_clusters, rng))
-        if self.context.profile.n_counted <= min(len(self.sample.rows), MIN_ROWS):  # no row went unseen
+        # Breathing starts from MIN_ROWS of the sample, and may overlook the others.
+        seen = (
+            len(self.sample.rows)
+            if self._searches_modes(n_clusters)
+            else min(len(self.sample.rows), MIN_ROWS)
+        )
+        if self.context.profile.n_counted <= seen:
             return lloyd(self.context, points, self.stop)
         outliers = OutlierSample(self.context, self.sample)
         return self.from_sample_solution(points, outliers, rng, new_cache_key())
@@ -229,6 +236,8 @@ class KMeansSearch:
             return self._advanced(
                 SplitAndMerge(self.context, self.effort).solve(self.sample, n_clusters, rng)
             )
+        if self._searches_modes(n_clusters):
+            return ModeSearch(self.context, self.sample.block).solve(n_clusters, rng)
         with SampleSolver(self.context, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MAX_SEARCHES)):
@@ -250,6 +259,10 @@ class KMeansSearch:
         with SampleSolver(self.context, rows, len(points)) as solver:
             steps = AcceleratedLloyd(solver.context, self.stop.tol, sample=self.sample, effort=self.effort)
             return solver.run(steps.run(points, n_steps)).model.points
+
+    def _searches_modes(self, n_clusters: int) -> bool:
+        is_hurried = not self.effort.converges and self.context.profile.n_rows > MIN_ROWS
+        return is_hurried and can_search_modes(self.context, n_clusters)
 
     def _splits(self, n_clusters: int) -> bool:
         context = self.context

@@ -50,6 +50,7 @@ CASES = {name: Case(name) for name in METHODS} | {
     "kmeans-cosine": Case("kmeans", {"metric": "cosine"}),
     "kmeans-fast": Case("kmeans", {"n_clusters": 30, "effort": "fast"}, n_rows=6000, limits=MANY_CENTERS),
     "kmodes": Case("kmodes", reads_categories=True),
+    "kmodes-full": Case("kmodes", {"effort": "full"}, reads_categories=True),
     "incremental": Case("incremental", {"max_epochs": 3}, limits=STRIPS),
     "incremental-shuffled": Case("incremental", {"order": "shuffled", "scale": "zscore"}, limits=STRIPS),
     "incremental-fading": Case("incremental", {"half_life": 5000}, limits=STRIPS),
