@@ -13,7 +13,7 @@ from dclust.engine.block import Array
 
 def saved_preparation(preparation: Preparation) -> Saved:
     """Return the entry "preparation" of model.json, and the arrays of the transforms."""
-    records, arrays = [], {}
+    records, arrays = [], dict[str, Array]()
     for number, transform in enumerate(preparation.transforms):
         own = encode(transform)
         records.append({"use": transform.name, **own.description["results"]})

@@ -166,12 +166,12 @@ def _as_rows(rows: Any, schema: Schema, what: str, *, has_categories: bool) -> A
     rows, names = as_frame(rows), schema.columns
     if schema.named and set(names) <= set(getattr(rows, "columns", ())):
         rows = rows[list(names)]
-    rows = np.asarray(rows, object if has_categories else None)
-    if rows.ndim != 2 or rows.shape[1] != len(names):
+    cells = np.asarray(rows, object if has_categories else None)
+    if cells.ndim != 2 or cells.shape[1] != len(names):
         raise InputError(
-            f"{what} has shape {rows.shape}; give a row for each cluster, of {len(names)} columns"
+            f"{what} has shape {cells.shape}; give a row for each cluster, of {len(names)} columns"
         )
-    return rows
+    return cells
 
 
 def _as_numbers(cells: Array, what: str) -> Array:

@@ -19,6 +19,8 @@ from dclust.io.open import open_dataset
 from dclust.io.parsed import ParsedDataset
 from dclust.io.text import DateError, matches
 
+_DOUBT = "its first dates could have the day or the month first"
+
 
 @dataclass(frozen=True)
 class DatesWanted:
@@ -59,7 +61,9 @@ def open_with_dates(source: Any, options: ReadOptions, wanted: DatesWanted) -> D
     if wanted.order_of_others is None or not (others := date_columns(dataset)):
         return dataset
     orders = dict(dataset.schema.dates) | dict.fromkeys(others, wanted.order_of_others)
-    return _opened(dataset, options, orders, optional=others)
+    doubts = [notice for notice in dataset.notices if _DOUBT in notice]
+    wider = _opened(dataset, options, orders, optional=others)
+    return wider.with_notices(dict.fromkeys([*wider.notices, *doubts]))
 
 
 def _may_hold_dates(source: Any, wanted: DatesWanted) -> bool:
@@ -105,6 +109,9 @@ def _read(source: Any, options: ReadOptions, orders: dict[str, str]) -> Dataset:
         )
     if again is None:
         return source
+    kept = {*source.columns, *again.schema.dates}
+    if set(again.columns) != kept:  # the source was narrowed after it had been read
+        again = open_dataset(again, ReadOptions.of(columns=[name for name in again.columns if name in kept]))
     weights = source.table.weights if again.table.weights is None else again.table.weights
     return replace(again, table=replace(again.table, weights=weights))
 
@@ -115,7 +122,7 @@ def _with_doubts(dataset: Dataset, guessed: Sequence[str]) -> Dataset:
     for name in matches(guessed, list(dataset.schema.dates)).values():
         first, other = ("day", "mdy") if dataset.schema.dates[name] == "dmy" else ("month", "dmy")
         notices.append(
-            f"Column {quoted(name)}: its first dates could have the day or the month first, and all are read "
-            f"with the {first} first; if that is wrong, use --prepare date:{name}={other}."
+            f"Column {quoted(name)}: {_DOUBT}, and all are read with the {first} first; "
+            f"if that is wrong, use --prepare date:{name}={other}."
         )
     return dataset.with_notices([*dataset.notices, *notices])

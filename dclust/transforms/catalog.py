@@ -38,7 +38,8 @@ _MAX_WEIGHT = 1e12
 
 def _is_number(value: Any, low: float, high: float, kind: type = Real) -> bool:
     """Tell whether this is a number of this kind, from `low` to `high`. True and False are none."""
-    return isinstance(value, kind) and not isinstance(value, bool) and bool(low <= value <= high)
+    is_of_kind = isinstance(value, kind) and not isinstance(value, bool)
+    return is_of_kind and bool(low <= value <= high)
 
 
 def _as_list(value: Any) -> list[Any]:
@@ -178,7 +179,7 @@ class Clip(Transformer):
             own.quantiles([self.tail, 1 - self.tail]) if len(own.values) else [-np.inf, np.inf]
             for own in (yield from fitting.distributions(columns))
         ]
-        fitting.add(FittedClip(columns, *np.transpose(bounds).copy()))
+        fitting.add(FittedClip(columns, *np.array(bounds).T.copy()))
         fitting.say(f"Clipped the lowest and the highest {100 * self.tail:g}% of {names_of(columns)}.")
 
     def _fitted_attributes(self, preparation: Preparation) -> dict[str, Any]:

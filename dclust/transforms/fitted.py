@@ -219,11 +219,11 @@ class FittedGeo(Transform):
         sines, cosines = sine_and_cosine(values / 360)
         points = np.column_stack([cosines[:, 0] * cosines[:, 1], cosines[:, 0] * sines[:, 1], sines[:, 0]])
         points[np.isnan(values).any(axis=1)] = np.nan
-        return points * EARTH_RADIUS
+        return np.asarray(points * EARTH_RADIUS)
 
     def invert(self, values: Array) -> Array:
         x, y, z = values.T
-        return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+        return np.column_stack([np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))])
 
     def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
         scale = rules[self.columns[0]].scale

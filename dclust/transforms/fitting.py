@@ -113,7 +113,7 @@ class Fitting:
                 transform, f"{earlier.name} has replaced column {quoted(name)}; put {transform} before it"
             )
         described = {column["name"]: column for column in self.dataset.parse_report.get("columns", ())}
-        if name := matches([str(key)], list(described)).get(str(key)):
+        for name in matches([str(key)], list(described)).values():
             if described[name]["kind"] == "datetime":
                 raise self._holds_dates(transform, name)
             reason = described[name]["left_out"] or "ignored"

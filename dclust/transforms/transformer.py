@@ -110,12 +110,12 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
         if isinstance(weights := dataset.table.weights, np.ndarray) and not weights.any():
             raise InputError(f"{dataset.table.form.place}: every weight is zero; give some a positive weight")
         self._preparation = preparation = fit_preparations(dataset, [([self], None)])[0][0]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if preparation.schema.named:
             self.feature_names_in_ = np.array(preparation.schema.columns, object)
         self.n_features_in_ = len(preparation.schema.columns)
         self.preparation_ = list(preparation.notes)
-        vars(self).update(self._fitted_attributes(preparation))
+        self.__dict__.update(self._fitted_attributes(preparation))
         return self
 
     def _fitted_attributes(self, preparation: Preparation) -> dict[str, Any]:

@@ -91,6 +91,12 @@ def test_what_is_no_date_is_refused(cells):
         read(cells)
 
 
+def test_reading_dates_does_not_bring_back_a_column_that_was_dropped():
+    frame = pd.DataFrame({"when": DAYS, "x": np.arange(200) % 7, "y": np.arange(200) % 9})
+    narrowed = dclust.open(dclust.open(frame), ignore=["y"])
+    assert list(Auto().fit(narrowed).get_feature_names_out()) == ["when_days_ago", "x"]
+
+
 def test_auto_leaves_out_dates_that_it_cannot_read():
     frame = pd.DataFrame({"good": DAYS, "bad": [*DAYS[1:].astype(str), "soon"], "x": np.arange(200) % 7})
     with pytest.warns(DclustWarning, match="Left out as dates or times: 'bad'"):
