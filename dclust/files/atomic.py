@@ -54,7 +54,7 @@ def write_atomically(
                 os.fsync(file.fileno())
             partial.replace(path)
     except OSError as error:
-        error.filename = str(location)
+        error.filename = str(path)
         raise
     finally:
         with suppress(OSError):

@@ -373,11 +373,11 @@ class Checkpoints:
     A file that is missing or damaged only costs its pass again: the later ones still hold.
     """
 
-    def __init__(self, folder: Location, on_pass: Callable[[int, bool], None]) -> None:
-        self.folder, self.on_pass = folder, on_pass
+    def __init__(self, folder: AnyPath, on_pass: Callable[[int, bool], None]) -> None:
+        self.folder, self.on_pass = Location.of(folder), on_pass
         self.count, self._branch = 0, ""
         self._next: Checkpoint | None = None
-        self._stored = set(folder.names())  # by earlier attempts
+        self._stored = set(self.folder.names())  # by earlier attempts
 
     def upcoming(self) -> Checkpoint | None:
         """Return the stored result of the next pass, or None if that pass must be run."""

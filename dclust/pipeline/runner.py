@@ -316,8 +316,8 @@ def _input_locations(dataset: Dataset, definition: Definition) -> list[Location]
     urls = [source for source in definition.sources if "://" in source and not glob.has_magic(source)]
     while waiting:
         array = waiting.pop()
-        if hasattr(array, "locations"):  # of a table that is read in place
-            locations |= {location.url: location for location in array.locations}
+        if (files := getattr(array, "locations", None)) is not None:  # of a table that is read in place
+            locations |= {file.url: file for file in files}
         elif (location := getattr(array, "location", None)) is not None:
             locations[location.url] = location
         elif (root := getattr(getattr(array, "store", None), "root", None)) is not None:
