@@ -360,7 +360,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
 
     def _near_boundary(self, block: Block, cached: CachedAssignment) -> CachedAssignment:
         """Keep as many rows as the cache has room for, choosing those of the least margin."""
-        _, labels, margins, _ = cached.bounds
+        labels, margins = cached.bounds.labels, cached.bounds.margins
         row_bytes = block.nbytes // len(block) + BOUND_BYTES
         count = max(block.cache.budget - cached.sums.nbytes, 0) // row_bytes
         margin = float(np.partition(margins, count)[count]) if count < len(margins) else np.inf

@@ -6,7 +6,6 @@ that suits the data. `Summing` adds up each cluster's rows exactly, and turns th
 share of each category, as `FeatureScaling` lays them out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from threading import Lock
@@ -15,6 +14,7 @@ from weakref import ref
 
 import numpy as np
 
+from dclust.data.deferred_labels import DeferredAssignment, Labeler
 from dclust.data.neighbors import Neighbors, nearest_by_tiles
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
@@ -23,7 +23,7 @@ from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.deferred import DeferredValues
 from dclust.engine.reduction import Reduction
-from dclust.kernels.assign import Moves, assign, find_nearest, unsure_rows
+from dclust.kernels.assign import Moves, assign, find_nearest
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
 from dclust.kernels.bounds import SHRINK, State, measure_drift
 from dclust.kernels.byte_screen import ByteScreen
@@ -31,6 +31,7 @@ from dclust.kernels.byte_search import assign_by_search, distances_to_listed, se
 from dclust.kernels.distances import Targets, distances_to_all, distances_to_own
 from dclust.kernels.fixed_point import move_rows
 from dclust.kernels.frame import Frame, frame_of
+from dclust.kernels.scaled_rows import Scales
 from dclust.kernels.screen import Screen, screen_of
 from dclust.kernels.wide_assign import (
     CenterBounds,
@@ -59,11 +60,12 @@ class Bounds(NamedTuple):
     labels: Array
     margins: Array  # how much farther the second center is than the first, at least
     by_center: CenterBounds | None = None
+    unit_factors: Array | None = None  # of rows that are read at unit length
 
     @property
     def nbytes(self) -> int:
         """The memory that the arrays take in the block cache."""
-        return self.labels.nbytes + self.margins.nbytes + (self.by_center.nbytes if self.by_center else 0)
+        return sum(part.nbytes for part in self[1:] if part is not None)
 
 
 class Drift(NamedTuple):
@@ -169,46 +171,51 @@ class Centers:
         Earlier bounds, for as many centers, save work, and their arrays are reused.
         `nearest_two`, if given, receives each row's two least distances.
         """
-        before, labels, margins, by_center = earlier or self.no_bounds(block)
+        before, labels, margins, by_center, factors = earlier or self.no_bounds(block)
         shifts, margin_loss, unit_ratio = self.drift_since(before)
         margin_factor = np.float32(0 if len(nearest_two) else min(unit_ratio, 2.0**30) * SHRINK)
         state = State(labels, margins, np.empty((2, len(block) + 1), np.int32), nearest_two)
-        screen, label = None, self._assign_directly
-        if self._prepared[1] is not None or _is_mostly_missing(block):
+        values, screen = block.values, None
+        if is_direct := self._prepared[1] is not None or _is_mostly_missing(block):
             by_center = None
-        else:
-            is_early = by_center is None or by_center.n_idle < EARLY_ASSIGNMENTS
-            if is_early and not len(nearest_two) and len(self) >= MIN_CENTERS:
-                n_unsure = _count_unsure(state, margin_loss, margin_factor)
-                screen = self._byte_screen(block, n_unsure, 1, self.is_wide)
-            if by_center:
-                n_idle = by_center.n_idle + 1 if screen else EARLY_ASSIGNMENTS
-                by_center = by_center.aged(shifts, unit_ratio)._replace(n_idle=n_idle)
-            label = partial(self._assign_screened, screen)
-        if isinstance(block.values, DeferredValues) and not len(nearest_two):
-            moves = _assign_by_pieces(label, block, state, by_center, margin_loss, margin_factor)
-        else:
-            moved = label(block.numeric, block.categorical, state, by_center, margin_loss, margin_factor)
+        elif len(self) >= MIN_CENTERS and not len(nearest_two) and _is_early(by_center):
+            screen = self._byte_screen(
+                block, _count_unsure(state, margin_loss, margin_factor), 1, self.is_wide
+            )
+        if by_center:
+            n_idle = by_center.n_idle + 1 if screen else EARLY_ASSIGNMENTS
+            by_center = by_center.aged(shifts, unit_ratio)._replace(n_idle=n_idle)
+        label: Labeler = self._assign_directly if is_direct else partial(self._assign_screened, screen)
+        work = block.categorical, state, by_center, margin_loss, margin_factor
+        if not isinstance(values, DeferredValues) or len(nearest_two):
+            moved = label(block.numeric, None, *work)
             moves = Moves(state.moves[0, :moved], state.moves[1, :moved])
-        return Bounds(self, labels, margins, by_center), moves
+        elif values.as_directions and not is_direct:
+            factors = values.unit_factors() if factors is None else factors
+            moves = DeferredAssignment(label, values, *work).with_factors(factors)
+        else:
+            moves = DeferredAssignment(label, values, *work).by_pieces()
+        return Bounds(self, labels, margins, by_center, factors), moves
 
     def _assign_directly(
         self,
         numeric: Array,
+        _scales: Scales | None,
         codes: Array,
         state: State,
-        _: CenterBounds | None,
+        _by_center: CenterBounds | None,
         loss: Array,
         keep: np.float32,
     ) -> int:
-        return assign_direct(
-            numeric, codes, *self._prepared, self._by_column, self.frame.zoom, state, loss, keep
-        )
+        """Label rows with no screen. They are never scaled, and have no bounds for each center."""
+        zoom = self.frame.zoom
+        return assign_direct(numeric, codes, *self._prepared, self._by_column, zoom, state, loss, keep)
 
     def _assign_screened(
         self,
         screen: ByteScreen | None,
         numeric: Array,
+        scales: Scales | None,
         codes: Array,
         state: State,
         by_center: CenterBounds | None,
@@ -216,7 +223,7 @@ class Centers:
         keep: np.float32,
     ) -> int:
         """Label rows by the fastest screen, and by the float32 screen those that it cannot take."""
-        rows, moved = (numeric, codes, self.targets, self.frame), 0
+        rows, moved = (numeric, scales, codes, self.targets, self.frame), 0
         if screen or self.is_wide:
             if screen:
                 moved, n_left = assign_by_search(*rows, screen, state, loss, keep)
@@ -262,7 +269,9 @@ class Centers:
         found, rows = Neighbors.none(len(block), count), np.arange(len(block))
         values, centers = (block.numeric, block.categorical), (self.targets, self.frame)
         if screen := self._byte_screen(block, len(block), count, against_wide=False):
-            found.labels[:] = search(*values, rows, *centers, screen, count).labels
+            found.labels[:] = search(
+                block.numeric, None, block.categorical, rows, *centers, screen, count
+            ).labels
             distances_to_listed(*values, found.labels, self.targets, found.distances)
             rows = rows[found.labels[:, 0] < 0]
         if len(rows):
@@ -309,38 +318,16 @@ class Centers:
         return np.asarray(sparse.totals[column, centers] - weights * shares**2 + weights * (1 - shares) ** 2)
 
 
+def _is_early(by_center: CenterBounds | None) -> bool:
+    """Tell whether no bounds for each center are in use yet, nor due."""
+    return by_center is None or by_center.n_idle < EARLY_ASSIGNMENTS
+
+
 def _count_unsure(state: State, loss: Array, keep: np.float32) -> int:
     """Estimate how many rows will have no margin left."""
     step = len(state.labels) // 1024 + 1
-    return step * int(
-        np.count_nonzero(state.margins[::step] * np.float64(keep) <= loss[state.labels[::step] + 1])
-    )
-
-
-def _assign_by_pieces(
-    label: Callable[..., int],
-    block: Block,
-    state: State,
-    by_center: CenterBounds | None,
-    loss: Array,
-    keep: np.float32,
-) -> Moves:
-    """Label a block of deferred values, widening only the rows that have no margin left."""
-    assert isinstance(block.values, DeferredValues)
-    unsure, before, no_loss = unsure_rows(state, loss, keep), state.labels.copy(), np.zeros_like(loss)
-    if by_center:
-        unsure = by_center.still_unsure(unsure, state)
-    for span, numeric in block.values.pieces(unsure):
-        rows = unsure[span]
-        moves = np.empty((2, len(rows) + 1), np.int32)
-        own = State(before[rows], np.zeros(len(rows), np.float32), moves, _NO_DISTANCES)
-        bounds = by_center and by_center.take(rows)
-        label(numeric, frozen(block.categorical[rows]), own, bounds, no_loss, np.float32(1))
-        state.labels[rows], state.margins[rows] = own.labels, own.margins
-        if by_center and bounds:
-            by_center.put(rows, bounds)
-    moved = np.flatnonzero(state.labels != before)
-    return Moves(moved, before[moved])
+    margins, losses = state.margins[::step].astype(np.float64), loss[state.labels[::step] + 1]
+    return step * int(np.count_nonzero(np.minimum(margins, 2.0**100) * keep <= losses))
 
 
 def _is_mostly_missing(block: Block) -> bool:

@@ -12,6 +12,7 @@ from threading import Lock
 import numpy as np
 
 from dclust.engine.block import Array, Block
+from dclust.engine.settings import one_blas_thread
 from dclust.kernels.byte_screen import MAX_COLUMNS, PRODUCT_RATE, ByteScreen, byte_screen_of
 from dclust.kernels.byte_search import search
 from dclust.kernels.distances import Targets
@@ -59,9 +60,9 @@ class ByteScreens:
         with self._lock:
             self._rows_seen += n_rows
             if n_neighbors not in self._chosen and self._rows_seen >= max(MIN_ROWS, MIN_WORK / rival_cost):
-                self._chosen[n_neighbors] = _fastest(
-                    block, targets, frame, n_neighbors, rival_cost / MIN_GAIN
-                )
+                with one_blas_thread():  # other threads are busy with blocks
+                    screen = _fastest(block, targets, frame, n_neighbors, rival_cost / MIN_GAIN)
+                self._chosen[n_neighbors] = screen
             return self._chosen.get(n_neighbors)
 
 
@@ -88,8 +89,9 @@ def _fastest(
         screen = byte_screen_of(
             frame.centers, None if size == width else _mixed(axes[:, : size - 1]), spacing
         )
-        found = search(probed.numeric, probed.categorical, rows, targets, frame, screen, n_neighbors)
-        if (own_cost := _byte_cost(count, width, size, found.n_measured / len(rows))) < cost:
+        found = search(probed.numeric, None, probed.categorical, rows, targets, frame, screen, n_neighbors)
+        fallback = (found.labels[:, 0] < 0).mean() * plain_cost(count, width, False, n_neighbors)
+        if (own_cost := _byte_cost(count, width, size, found.n_measured / len(rows)) + fallback) < cost:
             best, cost = screen, own_cost
     return best
 

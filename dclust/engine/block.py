@@ -141,7 +141,7 @@ class DeferredBlock(Block):
         values: Array | DeferredValues = self.__dict__["values"]
         return values
 
-    @property  # type: ignore[misc]
+    @property
     def numeric(self) -> Array:
         return self.values.whole() if isinstance(self.values, DeferredValues) else self.values
 

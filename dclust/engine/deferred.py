@@ -1,7 +1,7 @@
 """Numeric values that stay as they are stored until a kernel needs them in a wider type.
 
-Kernels take neither float16 nor rows that have yet to be brought to unit length. A widened copy would take
-two to four times the memory, and most rows of a late iteration are not even read. So a block may hold
+Most kernels take neither float16 nor rows that have yet to be brought to unit length. A widened copy would
+take two to four times the memory, and most rows of a late iteration are not even read. So a block may hold
 `DeferredValues`, from which only the rows in use are widened, a few at a time.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dclust.kernels.jit import aligned
-from dclust.kernels.widening import has_infinite_half, single_rows, unit_rows
+from dclust.kernels.widening import has_infinite_half, single_rows, unit_factors, unit_rows
 
 Array = NDArray[Any]
 PIECE_BYTES = 2**22  # of widened rows, which then stay in the CPU's cache
@@ -55,17 +55,27 @@ class DeferredValues:
             own = rows[first : first + step]
             yield slice(first, first + step), _read_only(self._widen(own, room[: len(own)]))
 
+    @property
+    def for_kernels(self) -> Array:
+        """The stored values, with float16 as its bits."""
+        return self.stored.view(np.uint16) if self.stored.dtype == np.float16 else self.stored
+
+    def unit_factors(self) -> Array:
+        """Return what brings each row to unit length, or NaN where that takes more than a factor."""
+        factors = np.empty(len(self))
+        unit_factors(self.for_kernels, factors)
+        return factors
+
     def has_infinite_value(self) -> bool:
         """Tell whether any of the stored float16 values is infinite."""
-        return has_infinite_half(self.stored.view(np.uint16).reshape(-1))
+        return has_infinite_half(self.for_kernels.reshape(-1))
 
     def _room(self, count: int) -> Array:
         return aligned(count, self.shape[1], dtype=self.dtype)
 
     def _widen(self, rows: Array, out: Array) -> Array:
-        stored = self.stored.view(np.uint16) if self.stored.dtype == np.float16 else self.stored
         widen = unit_rows if self.as_directions else single_rows
-        widen(stored, np.array(rows, np.int64), out)
+        widen(self.for_kernels, np.array(rows, np.int64), out)
         return out
 
 

@@ -6,7 +6,7 @@ categorical columns, in which -1 is. Empty `weights` mean that every row weighs 
 row is in no cluster.
 
 `jit` compiles and `simd` gives explicit vectors. The search for the nearest center is in `distances`,
-`frame`, `screen`, `bounds` and the `assign` modules. `fixed_point`, `superaccumulator` and `binned_sums`
-serve `engine.accumulators`. Most other modules serve one method. The folder is flat, because `jit` finds a
-module's source by its bare name.
+`frame`, `bounds`, `byte_search` and the `screen` and `assign` modules. `fixed_point`, `superaccumulator` and
+`binned_sums` serve `engine.accumulators`. Most other modules serve one method. The folder is flat, because
+`jit` finds a module's source by its bare name.
 """

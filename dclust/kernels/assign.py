@@ -22,6 +22,7 @@ from dclust.kernels.bounds import (
 from dclust.kernels.distances import Targets, distance
 from dclust.kernels.frame import Frame
 from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, exact_row, placing_of
 from dclust.kernels.screen import (
     BEST,
     GROUP,
@@ -64,6 +65,7 @@ class Moves(NamedTuple):
 
 def assign(
     numeric: Array,
+    scales: Scales | None,
     codes: Array,
     targets: Targets,
     frame: Frame,
@@ -77,12 +79,12 @@ def assign(
 
     A margin is first multiplied by `keep`, and then reduced by the drift of its cluster.
     """
-    numeric, placing = frame.placing(numeric)
+    numeric, placing = placing_of(frame, numeric, scales)
     padded, error = screen.norms.size, float32_error(numeric.shape[1] + codes.shape[1])
     floats = _floats(numeric, screen)
     integers = np.zeros(_LISTED + 3 * TILE + padded, np.int32), np.empty(TILE, np.int64)
     rest: tuple[Any, ...] = (error, frame.zoom, *state, moved, drift, keep, floats, *integers)
-    return _assign(numeric, codes, *targets, placing, *screen, *rest)
+    return _assign(numeric, scales, codes, *targets, placing, *screen, *rest)
 
 
 def unsure_rows(state: State, drift: Array, keep: np.float32) -> Array:
@@ -113,6 +115,7 @@ def _floats(numeric: Array, screen: Screen) -> Array:
 @kernel
 def _assign(
     numeric: Array,
+    scales: Scales | None,
     codes: Array,
     centers: Array,
     factors: Array,
@@ -152,15 +155,16 @@ def _assign(
         held = min(listed - done, TILE)
         if held == 0:
             return moved
-        is_plain = _score_tile(numeric, codes, rows[done:], offsets, placing, screen, floats, starts)
+        is_plain = _score_tile(numeric, scales, codes, rows[done:], offsets, placing, screen, floats, starts)
         select(scores, count, notes)
         if not _bound(notes, error) or not is_plain or nearest_two.shape[0]:
             for t in range(held):
                 if notes[REACH + t] == _NO_VALUES:
                     notes[LABEL + t], notes[MARGIN + t] = -1, np.inf
                 elif not notes[MARGIN + t] > 0 or nearest_two.shape[0]:
-                    row, doubts = as_index(rows[done + t]), _doubts(scores, count, notes, t, error, doubtful)
-                    label, margin = settle(numeric, codes, row, targets, doubtful, doubts, zoom, nearest_two)
+                    values, row = exact_row(numeric, scales, as_index(rows[done + t]))
+                    doubts = _doubts(scores, count, notes, t, error, doubtful)
+                    label, margin = settle(values, codes, row, targets, doubtful, doubts, zoom, nearest_two)
                     notes[LABEL + t], notes[MARGIN + t] = label, margin
         for t in range(held):
             label = np.int32(item(notes, LABEL + t))
@@ -185,8 +189,9 @@ def find_nearest(
     numeric, placing = frame.placing(numeric)
     padded_rows = np.concatenate([rows, np.zeros(3 * TILE, rows.dtype)]).astype(np.int32)
     error = float32_error(numeric.shape[1] + codes.shape[1])
-    rest: tuple[Any, ...] = (error, frame.zoom, labels, distances, _floats(numeric, screen))
-    _find_nearest(numeric, codes, padded_rows, targets, placing, screen, *rest, np.empty(TILE, np.int64))
+    scratch = _floats(numeric, screen), np.empty(TILE, np.int64)
+    rest: tuple[Any, ...] = (error, frame.zoom, labels, distances, *scratch)
+    _find_nearest(numeric, codes, padded_rows, targets, placing, screen, *rest)
 
 
 @kernel
@@ -206,7 +211,7 @@ def _find_nearest(
 ) -> None:
     notes, scores, n_rows, last = floats[:NOTES], floats[NOTES:], rows.size - 3 * TILE, labels.shape[1] - 1
     for done in range(0, n_rows, TILE):
-        _score_tile(numeric, codes, rows[done:], targets.offsets, placing, screen, floats, starts)
+        _score_tile(numeric, None, codes, rows[done:], targets.offsets, placing, screen, floats, starts)
         open_rows = 0  # a bit for each row of the tile that has values
         for t in range(min(n_rows - done, TILE)):
             if notes[REACH + t] != _NO_VALUES:
@@ -237,6 +242,7 @@ def _find_nearest(
 @inlined
 def _score_tile(
     numeric: Array,
+    scales: Scales | None,
     codes: Array,
     rows: Array,
     offsets: Array,
@@ -256,7 +262,7 @@ def _score_tile(
             store(notes, note + t, splat(np.float32(0), LANES))
     for first in range(0, width or 1, SLICE):
         stop = first + SLICE if first + SLICE < width else width
-        gather(numeric, starts, first, stop, placing, tile, notes)
+        gather(numeric, scales, rows, starts, first, stop, placing, tile, notes)
         if stop < width:
             _fetch(numeric, rows, as_index(0), stop)
         else:
@@ -277,7 +283,7 @@ def _fetch(numeric: Array, rows: Array, first_row: int, column: int) -> None:
     while j < last:
         for t in range(TILE):
             prefetch(numeric, item(rows, first_row + t) * width + j)
-        j += 16 if numeric.itemsize == 4 else 8
+        j += 8 if numeric.itemsize == 8 else 16
     for t in range(TILE if width > 4 else 0):
         prefetch(numeric, item(rows, first_row + t) * width + last)
 

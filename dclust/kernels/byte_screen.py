@@ -21,6 +21,7 @@ from numba.core import cgutils
 from dclust.kernels.bounds import float32_error
 from dclust.kernels.frame import placed
 from dclust.kernels.jit import Array, aligned, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, scaled
 from dclust.kernels.simd import (
     _FEATURES,
     HAS_PAIR_PRODUCTS,
@@ -176,7 +177,7 @@ def byte_screen_of(centers: Array, basis: Array | None, spacing: float) -> ByteS
     centers.setflags(write=False)  # as rows are, so that both share their compiled code
     for first in range(0, count, step):
         rows = np.arange(first, min(first + step, count))
-        round_rows(centers, rows, unmoved, axes, n_axes, batch)
+        round_rows(centers, None, rows, unmoved, axes, n_axes, batch)
         values[rows], notes[rows] = batch.values[: len(rows), :quads], batch.notes[: len(rows)]
     panels = aligned(len(values) // PANEL, quads, PANEL, dtype=np.int32)
     panels[:] = values.reshape(-1, PANEL, quads).transpose(0, 2, 1)
@@ -193,7 +194,13 @@ _float32_error = inlined(float32_error)
 
 @kernel
 def round_rows(
-    numeric: Array, rows: Array, placing: Array, axes: Array, n_axes: int, batch: ByteRows
+    numeric: Array,
+    scales: Scales | None,
+    rows: Array,
+    placing: Array,
+    axes: Array,
+    n_axes: int,
+    batch: ByteRows,
 ) -> None:
     """Map these rows to their coordinates, and round them. A row that lacks a value gets the length NaN."""
     error = _float32_error(numeric.shape[1])
@@ -201,32 +208,46 @@ def round_rows(
         stop = min(first + GROUP, rows.size)
         for t in range(first, stop):
             ahead = rows[min(t + 2, rows.size - 1)]
-            batch.notes[t, LENGTH] = math.sqrt(_place(numeric, rows[t], ahead, placing, batch.placed[t]))
+            batch.notes[t, LENGTH] = math.sqrt(
+                _place(numeric, scales, rows[t], ahead, placing, batch.placed[t])
+            )
         if n_axes:
             _project(batch.placed, first, axes, batch.coordinates)
         for t in range(first, stop):
             length = np.float64(batch.notes[t, LENGTH])
-            lost = error * length
+            lost = float(error * length)
             if n_axes:
                 lost = _add_remainder(batch.coordinates[t], n_axes, length, error)
             _round(batch, t, lost + NEGLIGIBLE, error)
 
 
 @inlined
-def _place(numeric: Array, row: int, next_row: int, placing: Array, out: Array) -> np.float32:
+def _place(
+    numeric: Array, scales: Scales | None, row: int, next_row: int, placing: Array, out: Array
+) -> np.float32:
     """Put a row in the frame's coordinates, prefetch another, and return the squared length."""
     width = numeric.shape[1]
     squares, whole = splat(np.float32(0), LANES), width & -LANES
     for j in range(0, whole, LANES):
         prefetch(numeric, next_row * width + j)
         origin, rest = load(placing, j, LANES), load(placing, width + j, LANES)
-        x = placed(load(numeric, row * width + j, LANES), origin, rest, load(placing, 2 * width + j, LANES))
+        x = placed(
+            scaled(load(numeric, row * width + j, LANES), scales, row),
+            origin,
+            rest,
+            load(placing, 2 * width + j, LANES),
+        )
         store(out, j, x)
         squares = multiply_add(x, x, squares)
     total = sum_of(squares)
     for j in range(whole, width):
         one_origin, one_rest = load(placing, j, 1), load(placing, width + j, 1)
-        one = placed(load(numeric, row * width + j, 1), one_origin, one_rest, load(placing, 2 * width + j, 1))
+        one = placed(
+            scaled(load(numeric, row * width + j, 1), scales, row),
+            one_origin,
+            one_rest,
+            load(placing, 2 * width + j, 1),
+        )
         store(out, j, one)
         total += sum_of(one * one)
     return np.float32(total)

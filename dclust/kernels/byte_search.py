@@ -28,6 +28,7 @@ from dclust.kernels.byte_screen import (
 from dclust.kernels.distances import Targets, distance
 from dclust.kernels.frame import Frame
 from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, exact_row, placing_of
 from dclust.kernels.simd import (
     LANES,
     if_less,
@@ -46,11 +47,17 @@ BATCH = 16 * GROUP  # rows that visit a range of centers while it is in the seco
 _RANGE_BYTES = 2**19  # of such a range, with a group's scores
 _LONGEST = 2.0**50  # of a row that can be screened
 _LARGEST_SCORE = 2.0**120
+# Past so many measured centers in one range, and so many more for each neighbor, another screen is faster.
+_MAX_MEASURED, _PER_NEIGHBOR = 256, 16
+_GIVEN_UP = -1.0
 _FAR = np.float32(np.inf)
 
 
 class Found(NamedTuple):
-    """The result of a search. A row that lacks a value or lies very far off is left with the labels -1."""
+    """The result of a search.
+
+    A row keeps the labels -1 if it lacks a value, lies very far off, or needs too many centers measured.
+    """
 
     labels: Array  # rows x neighbors, the nearest first
     margins: Array  # how much farther any other center is than the last of those, at least
@@ -61,6 +68,7 @@ class _Problem(NamedTuple):
     """The arguments that stay the same for all rows."""
 
     numeric: Array
+    scales: Scales | None
     codes: Array
     targets: Targets
     centers: Array  # in the frame
@@ -68,10 +76,17 @@ class _Problem(NamedTuple):
 
 
 def search(
-    numeric: Array, codes: Array, rows: Array, targets: Targets, frame: Frame, screen: ByteScreen, count: int
+    numeric: Array,
+    scales: Scales | None,
+    codes: Array,
+    rows: Array,
+    targets: Targets,
+    frame: Frame,
+    screen: ByteScreen,
+    count: int,
 ) -> Found:
     """Find the `count` nearest centers of these rows, which have no categories."""
-    numeric, placing = frame.placing(numeric)
+    numeric, placing = placing_of(frame, numeric, scales)
     padded = screen.norms.size
     n_ranges = -(-padded * 4 * (screen.panels.shape[1] + GROUP + 2) // _RANGE_BYTES)
     length = -(-padded // (n_ranges * PANEL)) * PANEL
@@ -81,7 +96,7 @@ def search(
         np.empty((BATCH, count), np.float32),
         np.zeros(length + 1, np.int32),
     )
-    problem = _Problem(numeric, codes, targets, frame.centers, float32_error(numeric.shape[1]))
+    problem = _Problem(numeric, scales, codes, targets, frame.centers, float32_error(numeric.shape[1]))
     labels, margins = np.full((len(rows), count), -1, np.int32), np.full(len(rows), np.inf, np.float32)
     batch = byte_rows(BATCH, screen.axes)
     return Found(labels, margins, _search(problem, rows, placing, screen, batch, labels, margins, *scratch))
@@ -89,6 +104,7 @@ def search(
 
 def assign_by_search(
     numeric: Array,
+    scales: Scales | None,
     codes: Array,
     targets: Targets,
     frame: Frame,
@@ -99,7 +115,7 @@ def assign_by_search(
 ) -> tuple[int, int]:
     """Update the state as `assign` does, and return the numbers of moves and of rows that are left to it."""
     rows = unsure_rows(state, drift, keep)
-    labels, margins, _ = search(numeric, codes, rows, targets, frame, screen, 1)
+    labels, margins, _ = search(numeric, scales, codes, rows, targets, frame, screen, 1)
     return _record_found(state, rows, labels, margins), int(np.count_nonzero(labels < 0))
 
 
@@ -144,7 +160,15 @@ def _search(
     n_measured, padded, length = 0, screen.norms.size, scores.shape[1]
     for start in range(0, rows.size, BATCH):
         held = min(BATCH, rows.size - start)
-        round_rows(problem.numeric, rows[start : start + held], placing, screen.axes, screen.n_axes, batch)
+        round_rows(
+            problem.numeric,
+            problem.scales,
+            rows[start : start + held],
+            placing,
+            screen.axes,
+            screen.n_axes,
+            batch,
+        )
         for t in range(held):
             for place in range(distances.shape[1]):
                 distances[t, place] = _FAR
@@ -163,6 +187,10 @@ def _search(
                         )
                         margins[start + t] = min(margins[start + t], others * SHRINK)
                         n_measured += more
+                        if others == _GIVEN_UP:
+                            batch.notes[t, LENGTH] = _FAR
+                            for place in range(labels.shape[1]):
+                                row.labels[place] = -1
         for t in range(held):
             radius = _at_most(distances[t, distances.shape[1] - 1], batch.notes[t], problem.error)
             margins[start + t] = min(margins[start + t] - radius, 2.0**90) if radius < _FAR else 0
@@ -180,13 +208,13 @@ class _Row(NamedTuple):
 
 
 @inlined
-def _at_most(measured: float, notes: Array, error: float) -> float:
+def _at_most(measured: np.float32, notes: Array, error: float) -> float:
     """Return an upper bound on the true distance, given the one measured in float32."""
     return float((measured + item(notes, LENGTH) * 2.0**-20 + NEGLIGIBLE) * (1 + error))
 
 
 @inlined
-def _at_least(measured: float, notes: Array, error: float) -> float:
+def _at_least(measured: np.float32, notes: Array, error: float) -> float:
     """Return a lower bound on the true distance, given the one measured in float32."""
     return float(measured * (1 - error) - item(notes, LENGTH) * 2.0**-20 - NEGLIGIBLE)
 
@@ -204,8 +232,8 @@ def _visit(
 ) -> tuple[float, int]:
     """Let a row meet the centers from `first` on, whose scores are given.
 
-    Returns a lower bound on the distances of the centers that it has passed over or dropped, and the number
-    that were measured.
+    Returns a lower bound on the distances of the centers that it has passed over or dropped, or _GIVEN_UP,
+    and the number that were measured.
     """
     error, others, n_measured = problem.error, np.inf, 0
     limit, least = _limit(row, shrink, error), least_of(load(minima, 0, LANES))
@@ -221,6 +249,8 @@ def _visit(
                 measured = _measure(row.placed, problem.centers, first + at, first + ahead)
                 others = min(others, _at_least(_insert(problem, row, first + at, measured), row.notes, error))
                 limit, n_measured = _limit(row, shrink, error), n_measured + 1
+                if n_measured > _MAX_MEASURED + _PER_NEIGHBOR * row.labels.size:
+                    return _GIVEN_UP, n_measured
             else:
                 left = min(left, item(scores, at))
         bound = min(limit, left + (left - least) * np.float32(0.25)) if limit == _LARGEST_SCORE else limit
@@ -299,6 +329,7 @@ def _insert(problem: _Problem, row: _Row, center: int, measured: np.float32) -> 
 @part
 def _precedes(problem: _Problem, row: int, center: int, other: int) -> bool:
     """Return whether a center is nearer to the row than another, or as near and earlier."""
-    ours = distance(problem.numeric, problem.codes, row, problem.targets, center)
-    theirs = distance(problem.numeric, problem.codes, row, problem.targets, as_index(other))
+    values, at = exact_row(problem.numeric, problem.scales, row)
+    ours = distance(values, problem.codes, at, problem.targets, center)
+    theirs = distance(values, problem.codes, at, problem.targets, as_index(other))
     return ours < theirs or (ours == theirs and center < other)

@@ -12,6 +12,7 @@ import numpy as np
 from dclust.kernels.distances import Targets
 from dclust.kernels.frame import Frame, placed
 from dclust.kernels.jit import Array, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, lane_factors, scaled_lanes
 from dclust.kernels.simd import (
     LANES,
     Vector,
@@ -88,11 +89,13 @@ def _pack(
 
 
 @inlined
-def _place(x: Vector, placing: Array, column: int, tile: Array, at: int) -> tuple[Vector, Vector]:
+def _place(
+    x: Vector, factors: Vector | None, placing: Array, column: int, tile: Array, at: int
+) -> tuple[Vector, Vector]:
     """Put one column of LANES rows in the tile. Return it with its NaNs, and with zeros in their place."""
     width = placing.shape[1]
     origin, rest = splat(item(placing, column), LANES), splat(item(placing, width + column), LANES)
-    x = placed(x, origin, rest, splat(item(placing, 2 * width + column), LANES))
+    x = placed(scaled_lanes(x, factors), origin, rest, splat(item(placing, 2 * width + column), LANES))
     filled = if_nan(x, splat(np.float32(0), LANES), x)
     store(tile, at, filled)
     return x, filled
@@ -100,23 +103,35 @@ def _place(x: Vector, placing: Array, column: int, tile: Array, at: int) -> tupl
 
 @part
 def gather(
-    numeric: Array, starts: Array, first: int, stop: int, placing: Array, tile: Array, notes: Array
+    numeric: Array,
+    scales: Scales | None,
+    rows: Array,
+    starts: Array,
+    first: int,
+    stop: int,
+    placing: Array,
+    tile: Array,
+    notes: Array,
 ) -> None:
     """Transpose a slice of the columns into the tile, and add to the rows' norms."""
     whole = first + ((stop - first) & -4)
     for t in range(0, TILE, LANES):
+        factors = lane_factors(rows, scales, t)
         nan_sum, norm = load(notes, HAS_MISSING + t, LANES), load(notes, NORM + t, LANES)
         for j in range(first, whole, 4):
             a, b, c, d = load_columns(numeric, starts, t, j, 4)
             at = (j - first) * TILE + t
-            (a, p), (b, q) = _place(a, placing, j, tile, at), _place(b, placing, j + 1, tile, at + TILE)
-            c, r = _place(c, placing, j + 2, tile, at + 2 * TILE)
-            d, s = _place(d, placing, j + 3, tile, at + 3 * TILE)
+            (a, p), (b, q) = (
+                _place(a, factors, placing, j, tile, at),
+                _place(b, factors, placing, j + 1, tile, at + TILE),
+            )
+            c, r = _place(c, factors, placing, j + 2, tile, at + 2 * TILE)
+            d, s = _place(d, factors, placing, j + 3, tile, at + 3 * TILE)
             nan_sum = nan_sum + ((a + b) + (c + d))  # NaN spreads
             norm = norm + multiply_add(p, p, multiply_add(q, q, multiply_add(r, r, s * s)))
         for j in range(whole, stop):
             (a,) = load_columns(numeric, starts, t, j, 1)
-            a, p = _place(a, placing, j, tile, (j - first) * TILE + t)
+            a, p = _place(a, factors, placing, j, tile, (j - first) * TILE + t)
             nan_sum, norm = nan_sum + a, multiply_add(p, p, norm)
         store(notes, HAS_MISSING + t, nan_sum)
         store(notes, NORM + t, norm)

@@ -14,6 +14,7 @@ from dclust.kernels.bounds import SHRINK, State, at_least, at_most, collect, dou
 from dclust.kernels.distances import Targets
 from dclust.kernels.frame import Frame
 from dclust.kernels.jit import Array, aligned, as_index, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, exact_row, placing_of
 from dclust.kernels.simd import (
     HAS_PAIR_PRODUCTS,
     LANES,
@@ -110,6 +111,7 @@ def no_center_bounds(n_rows: int, count: int) -> CenterBounds:
 
 def assign_wide(
     numeric: Array,
+    scales: Scales | None,
     codes: Array,
     targets: Targets,
     frame: Frame,
@@ -123,7 +125,7 @@ def assign_wide(
 
     A row is left to `assign` if it has missing values or lies very far off.
     """
-    numeric, placing = frame.placing(numeric)
+    numeric, placing = placing_of(frame, numeric, scales)
     padded, width = screen.norms.size, numeric.shape[1]
     scratch = (
         aligned(BATCH * padded, dtype=np.float32),
@@ -132,7 +134,9 @@ def assign_wide(
     )
     problem = _Problem(codes, targets, screen, wide_error(width), frame.zoom)
     bounds = bounds or no_center_bounds(0, padded)
-    return _assign(numeric, placing, problem, state, bounds, drift, keep, rounded_rows(width), scratch)
+    return _assign(
+        numeric, scales, placing, problem, state, bounds, drift, keep, rounded_rows(width), scratch
+    )
 
 
 class _Problem(NamedTuple):
@@ -148,6 +152,7 @@ class _Problem(NamedTuple):
 @kernel
 def _assign(
     numeric: Array,
+    scales: Scales | None,
     placing: Array,
     problem: _Problem,
     state: State,
@@ -171,13 +176,22 @@ def _assign(
             for t in range(held):
                 row = as_index(batch[t])
                 moved = _finish(
-                    numeric, row, norms[t], scores[t * padded :], problem, state, moved, bounds, centers
+                    numeric,
+                    scales,
+                    row,
+                    norms[t],
+                    scores[t * padded :],
+                    problem,
+                    state,
+                    moved,
+                    bounds,
+                    centers,
                 )
             held = as_index(0)
             if i == listed:
                 return moved, undone
         row, i = as_index(rows[i]), i + 1
-        norm = round_row(numeric, row, as_index(rows[i]), placing, rounded, held)
+        norm = round_row(numeric, scales, row, as_index(rows[i]), placing, rounded, held)
         if not norm < _LARGEST_NORM:
             undone += 1
             if bounds.upper.size:
@@ -186,7 +200,7 @@ def _assign(
             row, norm, rounded, held, problem, state, bounds, scores, centers
         ):
             moved = _finish(
-                numeric, row, norm, scores[held * padded :], problem, state, moved, bounds, centers
+                numeric, scales, row, norm, scores[held * padded :], problem, state, moved, bounds, centers
             )
         else:
             batch[held], norms[held] = row, norm
@@ -282,6 +296,7 @@ def _least_two(scores: Array, count: int) -> tuple[np.float32, np.float32]:
 @part
 def _finish(
     numeric: Array,
+    scales: Scales | None,
     row: int,
     norm: np.float32,
     scores: Array,
@@ -304,8 +319,9 @@ def _finish(
         )
         for k in range(0, travel.size, LANES):
             doubts = _list(unless_less(limit, load(scores, k, LANES)), k, centers, doubts)
+        values, at = exact_row(numeric, scales, row)
         label, margin = settle(
-            numeric, problem.codes, row, problem.targets, centers, doubts, problem.zoom, state.nearest_two
+            values, problem.codes, at, problem.targets, centers, doubts, problem.zoom, state.nearest_two
         )
     if bounds.upper.size:
         at, is_first = row * travel.size, bounds.runners_up[row] < 0

@@ -12,6 +12,7 @@ import numpy as np
 from dclust.kernels.bounds import float32_error
 from dclust.kernels.frame import Frame, placed
 from dclust.kernels.jit import Array, aligned, inlined, kernel, part
+from dclust.kernels.scaled_rows import Scales, scaled
 from dclust.kernels.simd import (
     LANES,
     Vector,
@@ -87,7 +88,7 @@ def wide_screen_of(frame: Frame) -> WideScreen:
 @kernel
 def _pack(centers: Array, placing: Array, rounded: Rounded, panels: Array, norms: Array) -> None:
     for k in range(centers.shape[0]):
-        norms[k] = round_row(centers, k, k, placing, rounded, k)
+        norms[k] = round_row(centers, None, k, k, placing, rounded, k)
         for s in range(rounded.values.shape[0]):
             at = (s * norms.size + k - k % PANEL) * PAIRS + k % PANEL
             for pair in range(PAIRS):
@@ -95,23 +96,25 @@ def _pack(centers: Array, placing: Array, rounded: Rounded, panels: Array, norms
 
 
 @inlined
-def _place(numeric: Array, start: int, j: int, placing: Array, out: Array) -> Vector:
+def _place(numeric: Array, scales: Scales | None, row: int, j: int, placing: Array, out: Array) -> Vector:
     width = numeric.shape[1]
     frame = load(placing, j, LANES), load(placing, width + j, LANES), load(placing, 2 * width + j, LANES)
-    x = placed(load(numeric, start + j, LANES), frame[0], frame[1], frame[2])
+    x = placed(scaled(load(numeric, row * width + j, LANES), scales, row), frame[0], frame[1], frame[2])
     store(out, j, x)
     return x
 
 
 @part
-def round_row(numeric: Array, row: int, next_row: int, placing: Array, into: Rounded, t: int) -> np.float32:
+def round_row(
+    numeric: Array, scales: Scales | None, row: int, next_row: int, placing: Array, into: Rounded, t: int
+) -> np.float32:
     """Round a row into place t and prefetch the next. Return |x|^2, which is NaN if a value is missing."""
     values, units, out = into
     width, (slices, places) = numeric.shape[1], units.shape
-    start, ahead, whole = row * width, next_row * width, width & -PANEL
+    ahead, whole = next_row * width, width & -PANEL
     if whole < width:  # the last vectors overlap
-        _place(numeric, start, width - PANEL, placing, out)
-        _place(numeric, start, width - LANES, placing, out)
+        _place(numeric, scales, row, width - PANEL, placing, out)
+        _place(numeric, scales, row, width - LANES, placing, out)
     norm = np.float32(0)
     for s in range(slices):
         first = second = splat(np.float32(0), LANES)
@@ -120,8 +123,8 @@ def round_row(numeric: Array, row: int, next_row: int, placing: Array, into: Rou
             prefetch(numeric, ahead + j + LANES)
             if j < whole:
                 x, y = (
-                    _place(numeric, start, j, placing, out),
-                    _place(numeric, start, j + LANES, placing, out),
+                    _place(numeric, scales, row, j, placing, out),
+                    _place(numeric, scales, row, j + LANES, placing, out),
                 )
             else:
                 x, y = load(out, j, LANES), load(out, j + LANES, LANES)

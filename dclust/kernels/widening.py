@@ -1,7 +1,8 @@
 """Widening rows for the other kernels: from float16 to float32, and to unit length in float64.
 
 Both give the same bits on every CPU, and from any type that holds the same values. numba has no float16, so
-such values come as their bits, in uint16. Each kernel converts the listed `rows`, and fills `out` with them.
+such values come as their bits, in uint16. A kernel that is given `rows` converts those, and fills `out`
+with them.
 """
 
 import math
@@ -33,7 +34,7 @@ _AHEAD = 4  # rows that are on their way from memory
 
 
 @operation
-def _floats(_: Any, x: Any) -> Any:
+def as_floats(_: Any, x: Any) -> Any:
     """Return a vector of floats as it is, and one of the bits of float16 as float32.
 
     This takes the bits apart, because LLVM's own conversion needs a library on CPUs that lack it.
@@ -72,11 +73,11 @@ def single_rows(halves: Array, rows: Array, out: Array) -> None:
         start, ahead, at = _start_of(halves, rows, i), _start_of(halves, rows, i + _AHEAD), i * width
         for j in range(0, width - LANES + 1, LANES):
             prefetch(halves, ahead + j)
-            store(out, at + j, _floats(load(halves, start + j, LANES)))
+            store(out, at + j, as_floats(load(halves, start + j, LANES)))
         for j in range(width & -LANES, width - 3, 4):
-            store(out, at + j, _floats(load(halves, start + j, 4)))
+            store(out, at + j, as_floats(load(halves, start + j, 4)))
         for j in range(width & -4, width):
-            store(out, at + j, _floats(load(halves, start + j, 1)))
+            store(out, at + j, as_floats(load(halves, start + j, 1)))
 
 
 @kernel
@@ -90,8 +91,32 @@ def has_infinite_half(halves: Array) -> bool:
 
 @inlined
 def _filled(stored: Vector) -> Vector:
-    x = convert(_floats(stored), np.float64)
+    x = convert(as_floats(stored), np.float64)
     return if_nan(x, fill(x, 0), x)
+
+
+@inlined
+def _total_of(sums: Vector) -> float:
+    low = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
+    total: float = low + ((lane(sums, 4) + lane(sums, 5)) + (lane(sums, 6) + lane(sums, 7)))
+    return total
+
+
+@kernel
+def unit_factors(values: Array, out: Array) -> None:
+    """Find what `unit_rows` multiplies each row by; or NaN if it lacks a value, or is zero or tiny."""
+    width = values.shape[1]
+    for row in range(out.size):
+        sums = splat(0.0, 8)
+        for j in range(0, width - 7, 8):
+            prefetch(values, row * width + j + 512)
+            x = convert(as_floats(load(values, row * width + j, 8)), np.float64)
+            sums = sums + x * x
+        total = _total_of(sums)
+        for j in range(width & -8, width):
+            one = convert(as_floats(load(values, row * width + j, 1)), np.float64)
+            total += lane(one * one, 0)
+        out[row] = 1 / math.sqrt(total) if total >= _TOO_SMALL else np.nan
 
 
 @inlined
@@ -104,8 +129,7 @@ def _copy_row(values: Array, start: int, ahead: int, out: Array, at: int) -> flo
         x = _filled(load(values, start + j, 8))
         store(out, at + j, x)
         sums = sums + x * x
-    low = (lane(sums, 0) + lane(sums, 1)) + (lane(sums, 2) + lane(sums, 3))
-    total: float = low + ((lane(sums, 4) + lane(sums, 5)) + (lane(sums, 6) + lane(sums, 7)))
+    total = _total_of(sums)
     for j in range(width & -8, width):
         one = _filled(load(values, start + j, 1))
         store(out, at + j, one)

@@ -12,8 +12,10 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from dclust.data.centers import Centers
-from dclust.data.scaling import FeatureScaling
+from dclust.data.scaling import FeatureScaling, directions
 from dclust.data.screening import principal_axes
+from dclust.engine.block import BlockFormat
+from dclust.engine.tasks import form_block
 from dclust.kernels import byte_search
 from dclust.kernels.byte_screen import PRODUCT_RATE, byte_screen_of
 from dclust.kernels.simd import LANES
@@ -90,14 +92,15 @@ def brute_labels(rows, points):
 WIDE_CASES = awkward_cases(counts=(24, 33, 70), widths=(96, 101, 128, 129, 270))
 
 
-def follow_moving_centers(rows, points, rng, room, centers_at=plain_centers):
-    block = block_of(rows)
+def follow_moving_centers(rows, points, rng, room, centers_at=plain_centers, block=None):
+    block = block or block_of(rows)
     bounds = plain_centers(points).no_bounds(block, room)
     for step in (0, 1e-12, 1e-3, 0, 0.1, 1e-6, 2, 0.03, 0.03):
         moving = rng.random((len(points), 1)) < rng.choice([0.1, 1])
         points = points + rng.standard_normal(points.shape) * points.std(axis=0) * step * moving
         before = bounds.labels.copy()
-        bounds, moves = centers_at(points).assign(block, bounds)
+        with patch("dclust.data.centers.MIN_CENTERS", 1):  # so that `byte_centers` get their way
+            bounds, moves = centers_at(points).assign(block, bounds)
         np.testing.assert_array_equal(bounds.labels, brute_labels(rows, points))
         np.testing.assert_array_equal(np.sort(moves.rows), np.flatnonzero(before != bounds.labels))
         np.testing.assert_array_equal(moves.sources, before[moves.rows])
@@ -141,6 +144,16 @@ def test_the_nearest_few_equal_a_stable_sort(case, centers_at, count, in_ranges)
     )
 
 
+@given(MANY_CENTERS, st.just(plain_centers) | BYTE_CENTERS, st.sampled_from([np.float16, np.float32]))
+def test_rows_at_unit_length_get_the_labels_of_their_widened_copy(case, centers_at, dtype):
+    rows, points, rng = case
+    rows = np.nan_to_num(directions(rows)) * 10.0 ** rng.uniform(-2, 3, (len(rows), 1))
+    rows, points = rows.astype(dtype), np.nan_to_num(directions(points))
+    rows[40::50, 0], rows[45::200] = np.nan, 0
+    block = form_block(BlockFormat(), 0, (rows, None, None), check=True).as_directions()
+    follow_moving_centers(directions(rows), points, rng, 2**30, centers_at, block)
+
+
 @pytest.mark.parametrize("n_axes", [0, 15, 63])
 def test_the_byte_screen_gives_true_margins_and_measures_few_centers(n_axes):
     rng = np.random.default_rng(n_axes)
@@ -148,11 +161,27 @@ def test_the_byte_screen_gives_true_margins_and_measures_few_centers(n_axes):
     rows, points = rng.standard_normal((500, 140)) @ mixing, rng.standard_normal((700, 140)) @ mixing
     centers, block = byte_centers(points, n_axes), block_of(rows.astype(np.float32))
     screen, frame = centers._byte_screen(), centers.frame
-    found = byte_search.search(*block.arrays[:2], np.arange(500), centers.targets, frame, screen, 1)
+    found = byte_search.search(
+        block.numeric, None, block.categorical, np.arange(500), centers.targets, frame, screen, 1
+    )
     gaps = np.diff(np.sort(cdist(block.numeric, points))[:, :2])[:, 0]
     assert (found.margins <= gaps * frame.zoom).all()
     assert found.margins.sum() > gaps.sum() * frame.zoom / 4
     assert found.n_measured < 10 * len(rows)
+
+
+def test_rows_for_which_bytes_rule_out_too_little_go_to_the_float32_screen():
+    rng = np.random.default_rng(0)
+    points, rows = (rng.standard_normal((count, 20)) for count in (1500, 40))
+    points[::3] += 1e5
+    rows[::2] += 1e5
+    centers, block = byte_centers(points, 0, spacing=1e-5), block_of(rows)
+    arguments = centers.targets, centers.frame, centers._byte_screen(), 1
+    found = byte_search.search(block.numeric, None, block.categorical, np.arange(40), *arguments)
+    assert (found.labels[:, 0] < 0).tolist() == [True, False] * 20
+    np.testing.assert_array_equal(centers.labels(block), brute_labels(rows, points))
+    expected = np.argsort(brute_distances(rows, points), kind="stable")[:, :3]
+    np.testing.assert_array_equal(centers.nearest(block, 3).labels, expected)
 
 
 @pytest.mark.skipif(PRODUCT_RATE < 1, reason="this CPU multiplies bytes slowly")
