@@ -27,6 +27,7 @@ from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
+from dclust.io.states import ask_each
 
 ColumnSelection = str | Iterable[str]
 
@@ -152,8 +153,7 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
     """Open files that are all arrays or all tables, and record the recipe for opening them again."""
-    fingerprints = [file.fingerprint() for file in files]
-    arrays = [holds_array(file) for file in files]
+    fingerprints, arrays = ask_each(Location.fingerprint, files), ask_each(holds_array, files)
     if all(arrays):
         dataset = (
             _open_converted(files, options, like)
