@@ -34,7 +34,6 @@ from dclust.engine.executor import Executor
 from dclust.engine.grid import LABEL
 from dclust.engine.per_row import (
     Gather,
-    Labeled,
     RowFunction,
     holds_input,
     labeled,
@@ -42,7 +41,7 @@ from dclust.engine.per_row import (
     lazily,
     shaped_like,
 )
-from dclust.engine.reduction import Fused, Plan, Result, once, together
+from dclust.engine.reduction import Plan, Result, once, together
 from dclust.errors import DclustWarning, InputError
 from dclust.explain.drift import warn_of_gross_drift
 from dclust.files.locations import Location
@@ -330,11 +329,9 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             otherwise a Dask array. For a labeled array it is an xarray DataArray that holds one of those.
         """
         table, model = self._table_of(X), self.get_model()
-        if not (table.in_memory and (watching := model.drift_reference.watching(table.n_rows))):
-            return shaped_like(table, self._as_rows(table, model.predictor(), np.int32), LABEL)
-        with self._single_pass(table) as executor:
-            labels, sample = executor.reduce(Labeled(model.predictor(), Fused([Gather(labels_of), watching])))
-        warn_of_gross_drift(model.drift_reference, sample)
+        labels = self._as_rows(table, model.predictor(), np.int32)
+        if table.in_memory and (watching := model.drift_reference.watching(table.n_rows)):
+            warn_of_gross_drift(model.drift_reference, watching.in_memory(table, labels))
         return shaped_like(table, labels, LABEL)
 
     def to_sql(self, dialect: str = "duckdb", table: str = "input", *, names: Any = None) -> str:

@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dclust.data.centers import Centers
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import uniform
+from dclust.engine.tasks import form_block
 
 LEVELS = np.array([0.01, *np.arange(1, 40) / 40, 0.99])  # of the quantiles
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 8192, 256, 2**19  # in the sample of a fit
@@ -57,9 +58,14 @@ class Observing(Reduction[list[Observed], Observed]):
 
     def map(self, block: Block) -> list[Observed]:
         rows = self._rows_between(block.start, block.start + len(block))
-        at, read = rows - block.start, block.unprepared
-        prepared = () if read.numeric is block.numeric else (block.numeric[at], block.categorical[at])
-        return [Observed(rows, block.own_labels[at], read.numeric[at], read.categorical[at], prepared)]
+        return [_observed(block, rows, rows - block.start)]
+
+    def in_memory(self, table: Table, labels: Array) -> Observed:
+        """Draw the sample from a table in memory that has been labeled. This is quicker than a pass."""
+        rows = self._rows_between(0, self.n_rows)
+        codes = None if table.categorical is None else table.categorical[rows]
+        block = form_block(table.form, 0, (table.numeric[rows], codes, None), check=False)
+        return _observed(block.labeled(labels[rows]), rows, slice(None))
 
     def combine(self, first: list[Observed], second: list[Observed]) -> list[Observed]:
         return first + second
@@ -81,6 +87,13 @@ class Observing(Reduction[list[Observed], Observed]):
         edges = np.arange(first, last + 1) * n_rows // size
         rows = edges[:-1] + (uniform(0, "baseline", first, last - first) * np.diff(edges)).astype(np.int64)
         return np.asarray(rows[(start <= rows) & (rows < stop)])
+
+
+def _observed(block: Block, rows: Array, at: Array | slice) -> Observed:
+    """Return the rows at these positions of a labeled block."""
+    read = block.unprepared
+    prepared = () if read.numeric is block.numeric else (block.numeric[at], block.categorical[at])
+    return Observed(rows, block.own_labels[at], read.numeric[at], read.categorical[at], prepared)
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ MIN_MEAN_SHIFT = 0.2  # in standard deviations, for a model that has no baseline
 MIN_DISTANCE_RATIO = 1.1
 LISTED_CATEGORIES = 5
 
-WATCHED_ROWS, WATCHED_VALUES, MIN_WATCHED_ROWS = 1024, 2**15, 30
+WATCHED_ROWS, WATCHED_VALUES, MIN_WATCHED_ROWS = 256, 2**15, 30
 GROSS_SIGNIFICANCE = 1e-4
 GROSS_OUTSIDE, GROSS_CHANGE, GROSS_RATIO = 0.2, 0.5, 10
 
@@ -64,7 +64,7 @@ class Reference:
     def category_counts(self) -> tuple[int, ...]:
         return tuple(map(len, self.categories.values()))
 
-    @property
+    @cached_property
     def n_columns(self) -> int:
         return len(self.numeric) + len(self.categories)
 
@@ -387,8 +387,8 @@ def _gross_columns(fit: Reference, sample: Observed, chance: float) -> list[str]
     if (limits := fit.limits) is None or fit.baseline is None:
         return []
     values, least = sample.numeric, max(GROSS_OUTSIDE, chance)
-    outside = ((values < limits.low) | (values > limits.high)).mean(axis=0) - 2 * LEVELS[0]
-    tiny = (np.abs(values) < limits.tiny).mean(axis=0)
+    outside = ((values < limits.low) | (values > limits.high)).sum(axis=0) / len(values) - 2 * LEVELS[0]
+    tiny = (np.abs(values) < limits.tiny).sum(axis=0) / len(values)
     changes = np.maximum(outside, np.where(tiny > 0.9, tiny - limits.tiny_fractions, 0))
     gross = sorted(np.flatnonzero(changes > least).tolist(), key=lambda at: -changes[at])
     if not gross:

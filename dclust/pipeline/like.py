@@ -24,8 +24,9 @@ from dclust.engine.block import StoredArray, Table
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import ColumnLabels, Labeled, Partition, StoredLabels
 from dclust.engine.progress import NO_PROGRESS, reporting_to
-from dclust.engine.reduction import Plan
+from dclust.engine.reduction import Fused, Plan
 from dclust.errors import InputError
+from dclust.explain.drift import warn_of_gross_drift
 from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
 from dclust.files.locations import Location
 from dclust.files.names import read_names, write_names
@@ -44,6 +45,7 @@ MIN_INHERITED = 0.25  # a cluster keeps a name only if this fraction of its rows
 _SHARED_PARAMETERS = ("missing", "prepare", "metric")  # these carry over to another method, if it takes them
 _COUNTS = ("n_clusters", "n_components", "grid")  # each of these sets the number of clusters
 _STARTS = ("init", "weights_init", "means_init", "precisions_init")
+_KEPT_TRANSFORMS = "The transforms are those of the earlier run, and so are the figures given for them."
 
 Record = dict[str, Any]
 
@@ -138,7 +140,9 @@ class EarlierRun:
             [each.json_params().get("prepare"), each.scale] for each in (self.estimator, estimator)
         )
         if preparation and ours == theirs and set(schema.numeric) == set(preparation.schema.numeric):
-            estimator.keep_preparation(replace(preparation, schema=schema))  # its categories may be others
+            notes = tuple(dict.fromkeys([_KEPT_TRANSFORMS, *preparation.notes]))
+            # The schema is the new one, whose categories may be others.
+            estimator.keep_preparation(replace(preparation, schema=schema, notes=notes))
 
     def fingerprint(self) -> str:
         """Return a digest of the earlier model, on which the new run's result depends."""
@@ -153,7 +157,8 @@ class EarlierRun:
         """Open the new input with the earlier run's columns, or raise InputError if it has others."""
         wanted, options = self.model.columns.input_schema, definition.options
         # What the earlier run left out need not be there, so its columns are chosen by name if need be.
-        exact = replace(options, columns=wanted.columns, ignore=(), categorical=wanted.categorical)
+        categorical = (*wanted.categorical, *matches(options.categorical, definition.describe))
+        exact = replace(options, columns=wanted.columns, ignore=(), categorical=categorical)
         try:
             dataset = definition.open_input()
         except UnknownNameError:
@@ -196,7 +201,10 @@ class EarlierRun:
         columns, scratch = self.model.columns, staging / "passes" / ".earlier" / LABELS
         table = columns.read_new(open_dataset(dataset, ReadOptions(), columns.input_schema).table)
         with Executor(table, self.estimator.work_per_row(columns), single_pass=True) as executor:
-            executor.reduce(Labeled(self.model.predictor(), labels_writer(scratch, executor)))
+            watching = self.model.drift_reference.watching(dataset.n_rows)
+            parts = Fused([labels_writer(scratch, executor), *filter(None, [watching])])
+            for sample in executor.reduce(Labeled(self.model.predictor(), parts))[1:]:
+                warn_of_gross_drift(self.model.drift_reference, sample)
         return Continuation(self, stored_rows(scratch, dataset.n_rows))
 
 
