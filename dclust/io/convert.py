@@ -22,8 +22,8 @@ from dclust.engine.ranges import run_tasks
 from dclust.engine.schedulers import current_scheduler
 from dclust.files.atomic import replacing_shared
 from dclust.files.faults import ChangeCheck
-from dclust.files.guard import AnyPath, check_output, recorded_files
-from dclust.files.locations import Location
+from dclust.files.guard import check_output, recorded_files
+from dclust.files.locations import AnyPath, Location
 from dclust.io.tables.batch import part_rows
 from dclust.io.tables.sharing import unseen_by_workers
 from dclust.io.tables.store import Contents, EncodedRows, NewStore
