@@ -153,7 +153,8 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
     """Open files that are all arrays or all tables, and record the recipe for opening them again."""
-    fingerprints, arrays = ask_each(Location.fingerprint, files), ask_each(holds_array, files)
+    fingerprints = ask_each(lambda file: file.fingerprint(), files)  # a capture has a method of its own
+    arrays = ask_each(holds_array, files)
     if all(arrays):
         dataset = (
             _open_converted(files, options, like)

@@ -1,4 +1,4 @@
-"""Draw scene.nc: a synthetic landscape in six bands, packed as satellite products are, with a masked cloud."""
+"""Draw scene.nc: a synthetic landscape in six bands, packed as integers, with a masked cloud."""
 
 from pathlib import Path
 

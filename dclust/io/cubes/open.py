@@ -99,8 +99,8 @@ def named_like(dataset: Dataset, like: Schema) -> Dataset:
     ):
         return dataset
     notice = (
-        f"{dataset.table.form.place}: its columns ({listed(list(own.columns), 3)}) are taken in order for the "
-        f"model's ({listed(list(like.columns), 3)})."
+        f"{dataset.table.form.place}: its columns ({listed(list(own.columns), 3)}) are taken in order for "
+        f"the model's ({listed(list(like.columns), 3)})."
     )
     return replace(dataset, schema=replace(own, columns=like.columns)).with_notices(
         [*dataset.notices, notice]
