@@ -372,7 +372,7 @@ def warn_of_gross_drift(fit: Reference, sample: Observed) -> None:
         # By Markov's inequality, at most a hundredth of the fitted rows were so far.
         far = np.mean(sample.distances(fit.centers) > GROSS_RATIO * math.sqrt(fit.mean_squared_distance))
         if far > max(GROSS_OUTSIDE, chance):
-            signs.append(f"{wording.percent(far)} of them are very far from every center")
+            signs.append(f"{wording.percent(float(far))} of them are very far from every center")
     if signs:
         warnings.warn(
             f"The rows have drifted far from those of the fit: {'; '.join(signs)}. "

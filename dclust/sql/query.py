@@ -156,7 +156,7 @@ class Query:
 
     def _beside_rows(self, source: Sql, results: Mapping[str, Sql]) -> Sql:
         """Return a chain of common table expressions, each of which adds values and drops those used up."""
-        steps, held = [], list[str]()
+        steps, held = list[Sql](), list[str]()
         for kept, new in self._plan(results.values()):
             steps.append(self._step(len(steps), _select([_all_but(held, kept), *self._aliased(new)], source)))
             source, held = exp.table_(steps[-1].alias), [*kept, *new]

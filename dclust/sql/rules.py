@@ -103,7 +103,9 @@ def cluster_of(model: Model, row: Row) -> Sql:
 def _nearest_center(model: CentroidModel | FuzzyModel | MapModel, row: Row) -> Sql:
     centers = required(model.centers)
     scaling, points = centers.scaling, centers.points
-    row.query.expect_terms(len(points) * scaling.n_numeric + np.count_nonzero(points[:, scaling.n_numeric :]))
+    row.query.expect_terms(
+        len(points) * scaling.n_numeric + int(np.count_nonzero(points[:, scaling.n_numeric :]))
+    )
 
     def cost(k: int) -> Sql:
         costs = scaling.costs(points[k : k + 1])[0] if row.codes else np.empty(0)

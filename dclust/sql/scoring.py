@@ -79,5 +79,5 @@ def _binary_columns(model: Model) -> set[str]:
     fit = model.drift_reference
     if fit.baseline is None or fit.numeric != model.columns.input_schema.numeric or fit.as_directions:
         return set(model.columns.input_schema.numeric)
-    is_binary = np.isin(fit.baseline.quantiles.values, (0, 1)).all(axis=1)
+    is_binary = np.isin(fit.baseline.quantiles.values, (0, 1)).min(axis=1)
     return {name for name, binary in zip(fit.numeric, is_binary, strict=False) if binary}
