@@ -40,7 +40,7 @@ from dclust.explain.tree import Branch, CountedRule, LeafCounts, RuleCounts, def
 
 # These limits keep a cluster profile small.
 MAX_CLUSTERS = 256  # only this many of the heaviest clusters are described
-_RULES_OF_MANY = 24  # where there are more than those, only this many get a rule, which is slow to search
+_RULES_OF_MANY = 24  # where there are more than those, only this many get a rule and a neighbor
 _MAX_DEPTH = 8  # of the decision tree
 _ROW_VALUES = 2**16  # the most values in the typical rows of all clusters together
 _MAX_NAME_LENGTH = 200
@@ -166,11 +166,14 @@ class ClusterProfile:
         statistics, names = self.statistics, FeatureNames.of_reader(reader)
         short = names.cut(_MAX_NAME_LENGTH)
         contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
-        rules = map(self.rules.get, self.clusters.tolist())
+        figures = dict(
+            zip(self.rules, borders(statistics, np.array(list(self.rules), np.int64)), strict=True)
+        )
         clusters = [
-            {"cluster": statistics.labels[k], "contribution": contributions[k], "rule": _rule(rule, short)}
-            | figures
-            for k, rule, figures in zip(self.clusters, rules, borders(statistics, self.clusters), strict=True)
+            {"cluster": statistics.labels[k], "contribution": contributions[k]}
+            | {"rule": _rule(self.rules.get(k), short)}
+            | figures.get(k, dict.fromkeys(("neighbour", "borderline")))
+            for k in self.clusters.tolist()
         ]
         tree = self._tree(self.tree, short) if self.tree else None
         rows = self._rows(self.exemplars, short, names.in_input_order)
@@ -306,7 +309,7 @@ def _describe(
         counts["tree"] = original.leaf_counts(min(default_depth(count), _MAX_DEPTH))
     original.release_examples()
     search = statistics.exemplar_search(clusters, columns, 1)
-    as_read: Plan[list[Any]] = together([run_requests(counts), _with_medians(original)])  # type: ignore[list-item]
+    as_read: Plan[list[Any]] = together([run_requests(counts), _with_medians(original)])
     if original is not statistics:
         search, as_read = replace(search, shows_unprepared=True), unprepared(as_read)
     plans: list[Plan[Any]] = [once(search), as_read]
@@ -403,10 +406,11 @@ def borders(statistics: ClusterStatistics, clusters: Array) -> list[dict[str, An
     The neighbor is the other cluster that is most often nearest to its rows. A borderline row is about as
     near to another center as to its own.
     """
-    if len(statistics.partition) < 2:
-        return [dict.fromkeys(("neighbour", "borderline"))]
+    if not len(clusters):
+        return []
     strata, centers = statistics.strata, Centers(statistics.scaling, statistics.scatter.centers)
-    rows, found = thinned(strata, clusters, _MIN_ROWS, _ROWS_PER_CLUSTER), []
+    total = _MIN_ROWS * len(clusters) // len(statistics.partition)
+    rows, found = thinned(strata, clusters, total, _ROWS_PER_CLUSTER), []
     for cluster in clusters.tolist():
         own = rows[strata.block.own_labels[rows] == cluster]
         distances, weights = np.sqrt(centers.to_all(strata.block.take(own))), strata.weights[own]

@@ -193,7 +193,8 @@ def report_data_of(run: AnyPath) -> Record:
     model = load(run).get_model()
     if model.centers is not None or model.matrix:
         return data_of_model(model)
-    names, profiles = list(map(numbered, range(model.n_clusters_))), {"clusters": [], "features": []}
+    names = list(map(numbered, range(model.n_clusters_)))
+    profiles: Record = {"clusters": [], "features": []}
     return {"sizes": model.sizes.tolist(), "clusters": [], "names": names, "profiles": profiles, "signs": []}
 
 

@@ -82,7 +82,7 @@ def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | N
     the rows were prepared. `sample` holds labeled rows of the latter kind, for the map.
     """
     by_size, canvas = np.argsort(-means.weights, kind="stable"), canvas_of(means)
-    named = [
+    named: list[Record] = [
         {
             "number": cluster,
             "rows": means.sizes[cluster],
@@ -93,7 +93,7 @@ def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | N
             : np.clip(_NAMING_VALUES // len(means.overall), MAX_CARDS, _MAX_NAMED)
         ].tolist()
     ]
-    clusters = [
+    clusters: list[Record] = [
         own
         | {
             "share": means.fractions[cluster],

@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 EXAMPLE_COLUMNS = 12
 LISTED_INCOMPLETE_COLUMNS = 40
 _YEARS, _YEAR_WORDS = (1000, 2200), {"year", "yr", "born", "birth", "built", "since", "founded"}
+_SIGN_VALUES, _SIGN_ROWS = 2**19, 2000  # a wide sample is thinned to the first, but keeps the second
 _FAIR_SIZE = 0.25  # of the average cluster's
 # Cutting a smooth column in K leaves about 1 / K^2 of its scatter or more, and real gaps this part of that.
 _TIGHT = 0.25
@@ -224,7 +225,8 @@ def _signs(
     if columns.preparation is not None or columns.levels or columns.as_directions:
         return []
     strata = cluster_profile.statistics.strata
-    sample = strata.block.weighted(strata.weights)
+    step = max(min(strata.block.numeric.size // _SIGN_VALUES, len(strata.block) // _SIGN_ROWS), 1)
+    sample = strata.block.weighted(strata.weights * step).take(slice(None, None, step))
     signs = signs_of(columns.schema, cluster_profile.profile, sample, date_columns(dataset), scale)
     return [
         {"kind": sign.kind, "columns": list(sign.columns), "text": sign.text}

@@ -49,9 +49,9 @@ def automatic_names(clusters: Sequence[Record], count: int) -> list[str]:
         Counter(each.text for each in taken.values()),
     )
     names = list(map(numbered, range(count)))
-    for cluster, own in taken.items():
-        is_distinct = uses[own.meaning] == texts[own.text] == 1
-        names[cluster] = own.text if is_distinct else f"{choices[cluster][0].text} ({cluster})"
+    for cluster, (text, meaning) in taken.items():
+        is_distinct = uses[meaning] == texts[text] == 1
+        names[cluster] = text if is_distinct else f"{choices[cluster][0].text} ({cluster})"
     return names
 
 
