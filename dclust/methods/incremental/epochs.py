@@ -136,7 +136,7 @@ def _hints(centers: Centers, rows: Block) -> Hints:
     if len(rows) < MIN_SCREENED:
         labels, margins, zoom = rows.has_values().astype(np.int32) - 1, np.zeros(len(rows), np.float32), 1.0
     else:
-        (_, labels, margins, _), zoom = centers.assign(rows, None)[0], centers.frame.zoom
+        (_, labels, margins, *_), zoom = centers.assign(rows, None)[0], centers.frame.zoom
     width, count = centers.scaling.n_numeric, len(centers)
     numbers, shares = frozen(centers.points[:, :width]), frozen(centers.points[:, width:])
     return Hints(labels, margins, zoom, numbers, shares, np.zeros(count), np.empty((count, 0), np.int32))
