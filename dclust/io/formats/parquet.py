@@ -68,7 +68,7 @@ class ParquetSource(FileSource):
             with self._open(size) as (file, _):
                 schema = table_schema(file.schema_arrow).remove_metadata()
                 groups = list(map(file.metadata.row_group, range(file.num_row_groups)))
-                largest = max(groups, key=lambda group: group.total_byte_size, default=None)
+                largest: Any = max(groups, key=lambda group: group.total_byte_size, default=None)
                 leaves = _leaves(file)
                 open_bytes = [
                     sum(

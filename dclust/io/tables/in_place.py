@@ -230,7 +230,7 @@ class SourceColumns:
                 own |= {name: value.type for name, value in partition.items() if name not in in_file}
                 known = matches(list(own), list(kinds))
                 for name, kind in own.items():
-                    kinds.setdefault(known.get(name, name), []).append(kind)
+                    kinds.setdefault(known.get(name) or name, []).append(kind)
         return pa.schema({name: _common_type(found) for name, found in kinds.items()})
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> Any:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain, takewhile
+from itertools import chain, starmap, takewhile
+from operator import not_
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -117,7 +118,8 @@ class BatchParser:
 
     def parse(self, file: int, batch: Batch) -> ParsedBatch:
         """Parse a batch of the source at position `file`."""
-        singles, matrices, faults = {}, {}, {}
+        singles: dict[str, Any] = {}
+        matrices, faults = {}, {}
         for key, cells in keyed_columns(batch):
             if isinstance(key, tuple):
                 if self.textual.isdisjoint(key) and self.roles.weights not in key:
@@ -196,18 +198,14 @@ class TableScan:
     def read(self, segments: Iterable[Segment] | None, advance: Callable[[int], None] = no_progress) -> None:
         """Read the batches of these segments, parse them on several threads, and add them up in row order."""
         batches = self._batches(segments, replace(self.request, needs=self._may_need, advance=advance))
-        self._unless_cut_short(
-            self._add(*parsed)
-            for parsed in in_order(
-                (partial(self._parse, self.parser, *each) for each in batches), reading_threads()
-            )
-        )
+        tasks = (partial(self._parse, self.parser, *each) for each in batches)
+        self._unless_cut_short(starmap(self._add, in_order(tasks, reading_threads())))
 
     def look(self, segments: Iterable[Segment]) -> None:
         """Read only as far as the first rows, to learn the table's columns. No row is counted."""
         skipped = self._plainly_unneeded()
         batches = self._batches(segments, replace(self.request, needs=lambda name: name not in skipped))
-        self._unless_cut_short(takewhile(lambda found: not found[1].n_rows, batches))
+        self._unless_cut_short(takewhile(not_, (batch.n_rows for _, batch in batches)))
 
     def _unless_cut_short(self, steps: Iterable[object]) -> None:
         """Take all steps, unless one shows that the scan must start again with other hints."""

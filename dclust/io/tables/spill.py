@@ -80,6 +80,7 @@ def cells_of(kept: ParsedCells | Location) -> ParsedCells:
 
 def _write(file: Location, cells: ParsedCells) -> None:
     batch = pa.record_batch(list(map(_as_arrow, cells.values())), list(map(json.dumps, cells)))
+    sink: Any
     with pa.BufferOutputStream() if file.is_url else open(file.url, "wb") as sink:
         with pa.ipc.new_stream(sink, batch.schema) as writer:
             writer.write_batch(batch)

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import zarr
@@ -153,7 +153,7 @@ class NewStore:
                 index = (start // len(values), 0)[: values.ndim]
                 file = self.location / name / array.metadata.encode_chunk_key(index)
                 file.parent.mkdir()
-                write_atomically(file, [values.data], sync=False)
+                write_atomically(file, cast(bytes, values.data), sync=False)
         return len(values)
 
     def finish(self) -> None:
