@@ -34,7 +34,7 @@ GROWTH_ROWS = 32  # for each cluster, in a round of growth
 MAX_ROUNDS = 24  # of split and merge
 # A swap shows a cluster that lacked a center, and not mere chance, if its split saves so many times what its
 # merge costs, and either this fraction of an average cluster's error or MIN_GAIN of the whole.
-CLEAR_RATIO, CLEAR_FRACTION = 3, 0.1
+CLEAR_RATIO, CLEAR_FRACTION = 3, 0.3
 
 
 class Round(NamedTuple):
