@@ -31,15 +31,15 @@ class Effort:
         return not self.min_gain
 
 
-FAST = Effort("fast", 0, 32, 1, 0, max_excess=0.06, min_gain=1e-3, max_passes=3)
-DEFAULT = Effort("default", 128, 256, 4, 2**37, max_excess=0.02, min_gain=4e-5, max_passes=9)
+FAST = Effort("fast", 0, 32, 2, 0, max_excess=0.06, min_gain=1e-3, max_passes=3)
+DEFAULT = Effort("default", 128, 256, 5, 2**37, max_excess=0.02, min_gain=4e-5, max_passes=9)
 FULL = Effort("full", 2048, 256, 8, 2**37, max_excess=0.01, min_gain=0, max_passes=sys.maxsize)
 EFFORTS = {effort.name: effort for effort in (FAST, DEFAULT, FULL)}
 
 # From this K on, a pass costs far more than reading the rows, so fewer of them pay.
 LARGE_K = 2048
 _FOR_LARGE_K = {
-    FAST: replace(FAST, rows_per_cluster=24, max_passes=1),
+    FAST: replace(FAST, rows_per_cluster=24, sample_rounds=1, max_passes=1),
     DEFAULT: replace(DEFAULT, rows_per_cluster=48, sample_rounds=3, max_passes=6),
 }
 

@@ -35,6 +35,7 @@ MAX_ROUNDS = 24  # of split and merge
 # A swap shows a cluster that lacked a center, and not mere chance, if its split saves so many times what its
 # merge costs, and either this fraction of an average cluster's error or MIN_GAIN of the whole.
 CLEAR_RATIO, CLEAR_FRACTION = 3, 0.3
+MERGE_DISCOUNT = 0.65  # a merge costs less than Ward's formula says, since some rows go to third clusters
 
 
 class Round(NamedTuple):
@@ -99,7 +100,7 @@ class SplitAndMerge:
         if others is None:
             return Round(self.context.scaling.allowed(clusters.points), error, 0)
         costs = self._merge_costs(clusters, others)
-        split, merged = _swaps(clusters.gains, costs, others)
+        split, merged = _swaps(clusters.gains, MERGE_DISCOUNT * costs, others)
         gains, costs = clusters.gains[split], costs[merged]
         fraction = min(CLEAR_FRACTION / len(points), MIN_GAIN)
         is_clear = gains > np.maximum(CLEAR_RATIO * costs, fraction * (error + self.fixed_error))
