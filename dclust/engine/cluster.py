@@ -109,6 +109,9 @@ class Cluster:
         self.client = client
         self.threads: dict[str, int] = {}
         self.sent: list[Any] = []
+        self.kept: dict[
+            Any, Any
+        ] = {}  # the future of a large pass, which its later graphs need not send again
         self.min_workers = math.inf  # since the blocks were last spread over them
 
     def machines(self) -> Machines:
@@ -141,7 +144,13 @@ class Cluster:
         graph = graph | {mark: Task(mark, bool, TaskRef(key)) for mark, key in marks.items()}
         sent, self.sent = self.sent, []
         self._rebalance(graph, bool(pins))
-        result, *marked = self.client.get(_pinned(graph, pins), [root, *marks], sync=False)
+        large = [key for key, node in graph.items() if _is_pass(node) and node.value.pools]
+        self.kept = {key: self.kept[key] for key in large if key in self.kept}
+        new = [key for key in large if key not in self.kept]
+        graph = {key: node for key, node in graph.items() if key not in self.kept}
+        result, *futures = self.client.get(_pinned(graph, pins), [root, *new, *marks], sync=False)
+        self.kept |= zip(new, futures, strict=False)
+        marked = futures[len(new) :]
         try:
             fetch = partial(retried, self.client, result.result)
             return _awaited(fetch, marked, lambda mark: on_done and on_done(marks[mark.key]))
@@ -165,7 +174,7 @@ class Cluster:
         if uses_caches and count >= REBALANCE_GROWTH * self.min_workers:
             self.min_workers = count
             for node in graph.values():
-                if isinstance(node, DataNode) and isinstance(node.value, Pass):
+                if _is_pass(node):
                     self.release(node.value.executor)
 
     def ask_workers(self, question: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -173,9 +182,14 @@ class Cluster:
         return list(answers.values())
 
     def release(self, executor: str) -> None:
+        self.kept = {}
         if self.client.status == "running":  # a cluster that is gone has nothing left to free
             with suppress(OSError, RuntimeError, CancelledError):
                 retried(self.client, lambda: self.client.run(release, executor, on_error="ignore"))
+
+
+def _is_pass(node: Any) -> bool:
+    return isinstance(node, DataNode) and isinstance(node.value, Pass)
 
 
 def _awaited(result: Callable[[], Any], marks: list[Any], on_done: Callable[[Any], object]) -> Any:

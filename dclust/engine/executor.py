@@ -213,18 +213,20 @@ class Executor:
 
     def _collect(self, pooled: Pass, mapped: PassResult, attempts: int = POOLING_ATTEMPTS) -> PassResult:
         """Combine the totals in which processes have pooled the mapped blocks, and make up for lost ones."""
-        plain = replace(pooled, pools=False)
-        graph, shared = self._new_graph(plain)
+        graph, shared, name = self._new_graph(pooled)
         pins = {}
         for at, (owner, blocks) in enumerate(_by_owner(mapped.owners).items()):
-            pins[key := (f"collect-{shared.key}", at)] = owner
+            pins[key := (f"collect-{name}", at)] = owner
             graph[key] = Task(key, Pass.collect, shared, owner, DataNode(None, array("q", blocks)))
-        root = _add_tree(graph, shared, list(pins), fan_in=2)[-1]
+        root = _add_tree(graph, shared, name, list(pins), Pass.merge_totals, fan_in=2)[-1]
         result: PassResult = self._scheduler.compute(graph, root, pins, [], None)
         if lost := sorted(mapped.owners.keys() - result.owners.keys()):
+            self._graphs += 1
             again = replace(pooled, number=self._graphs, pools=attempts > 1)
             more = self._read(again, lost)
-            result = plain.merge(result, self._collect(again, more, attempts - 1) if again.pools else more)
+            result = pooled.merge_totals(
+                result, self._collect(again, more, attempts - 1) if again.pools else more
+            )
         return result._replace(rows_visited=mapped.rows_visited)
 
     def _map_cached(self, this_pass: Pass) -> PassResult:
@@ -239,21 +241,21 @@ class Executor:
         ]
         if not assignments:
             return NOTHING
-        graph, shared = self._new_graph(this_pass)
-        pins = {(f"cached-{shared.key}", at): owner for at, (owner, _) in enumerate(assignments)}
+        graph, shared, name = self._new_graph(this_pass)
+        pins = {(f"cached-{name}", at): owner for at, (owner, _) in enumerate(assignments)}
         for key, assignment in zip(pins, assignments, strict=True):
             graph[key] = Task(key, Pass.map_cached, shared, *assignment)
         result: PassResult = self._scheduler.compute(
-            graph, _add_tree(graph, shared, list(pins))[-1], pins, [], None
+            graph, _add_tree(graph, shared, name, list(pins))[-1], pins, [], None
         )
         return result
 
     def _read(self, this_pass: Pass, blocks: list[int], attempts: int = SENDING_ATTEMPTS) -> PassResult:
         """Read and map these blocks, in a graph that has a task for each block or each group of blocks."""
-        graph, shared = self._new_graph(this_pass)
-        keys, runs, arrays = [], self._runs(blocks), f"arrays-{shared.key}"
+        graph, shared, name = self._new_graph(this_pass)
+        keys, runs, arrays = [], self._runs(blocks), f"arrays-{name}"
         for first, run in runs.items():
-            keys.append(key := (f"read-{shared.key}", first))
+            keys.append(key := (f"read-{name}", first))
             if len(run) > 1 or self._is_in_row_groups:
                 graph.setdefault(arrays, DataNode(arrays, direct_arrays(self._sources)))
                 fetched = fetch_run(self._sources, run, self._scheduler.send)
@@ -261,7 +263,7 @@ class Executor:
             else:
                 rows = (source.fetch(first, self._scheduler.send) for source in self._sources)
                 graph[key] = Task(key, Pass.read, shared, first, *rows)
-        widest = _add_tree(graph, shared, keys)
+        widest = _add_tree(graph, shared, name, keys)
         for source in self._sources:
             graph |= source.needs(blocks, dict(zip(runs, widest, strict=True)))
 
@@ -289,15 +291,16 @@ class Executor:
                 return {run[0]: array("q", run) for run in runs}
         return {blocks[at]: array("q", blocks[at : at + size]) for at in range(0, len(blocks), size)}
 
-    def _new_graph(self, this_pass: Pass) -> tuple[TaskGraph, TaskRef]:
-        """Return a graph that holds only the pass, and a reference to it.
+    def _new_graph(self, this_pass: Pass) -> tuple[TaskGraph, TaskRef, str]:
+        """Return a graph that holds only the pass, a reference to it, and a name for the graph's tasks.
 
         Tasks refer to the pass by its key, so that its reduction, which may hold many centers, travels to
-        each worker only once.
+        each worker only once. A pass that pools has the same key in all of its graphs.
         """
         self._graphs += 1
-        key = f"pass-{self._name}{self._graphs:08x}"
-        return {key: DataNode(key, this_pass)}, TaskRef(key)
+        name = f"pass-{self._name}{self._graphs:08x}"
+        key = f"pass-{self._name}{this_pass.number:08x}" if this_pass.pools else name
+        return {key: DataNode(key, this_pass)}, TaskRef(key), name
 
     def _length(self, block: int) -> int:
         start, stop = self.memory.span(block)
@@ -321,7 +324,14 @@ def _by_owner(owners: dict[int, str]) -> dict[str, list[int]]:
     return blocks
 
 
-def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any], fan_in: int = FAN_IN) -> list[Any]:
+def _add_tree(
+    graph: TaskGraph,
+    shared: TaskRef,
+    name: str,
+    keys: list[Any],
+    merge: Callable[..., PassResult] = Pass.merge,
+    fan_in: int = FAN_IN,
+) -> list[Any]:
     """Add a tree of tasks that combine the results of these tasks, a few at a time.
 
     Return, for each of the given tasks, the key of the widest combination that ends with it. The last of
@@ -330,9 +340,9 @@ def _add_tree(graph: TaskGraph, shared: TaskRef, keys: list[Any], fan_in: int = 
     widest, span = list(keys), 1
     while len(keys) > 1:
         groups, span = [keys[first : first + fan_in] for first in range(0, len(keys), fan_in)], span * fan_in
-        keys = [(f"combine-{shared.key}", len(groups), index) for index in range(len(groups))]
+        keys = [(f"combine-{name}", len(groups), index) for index in range(len(groups))]
         for key, group in zip(keys, groups, strict=True):
-            graph[key] = Task(key, Pass.merge, shared, *map(TaskRef, group))
+            graph[key] = Task(key, merge, shared, *map(TaskRef, group))
             widest[min((key[2] + 1) * span, len(widest)) - 1] = key
     return widest
 

@@ -7,7 +7,7 @@ just fetched, `map_cached` maps what an earlier pass left in the block cache, an
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -206,6 +206,10 @@ class Pass:
     def merge(self, *results: PassResult) -> PassResult:
         """Combine the results of several tasks into one."""
         return self._combined(results)
+
+    def merge_totals(self, *results: PassResult) -> PassResult:
+        """Combine what `collect` has returned."""
+        return replace(self, pools=False).merge(*results)
 
     def _cache_of(self, index: int) -> BlockCache:
         return BlockCache(store_of(self.executor, self.plan.capacity), index, budget=self.plan.block_budget)

@@ -1,10 +1,15 @@
 """A pass whose partial results are large keeps one of them in each process."""
 
+import logging
+import os
 import tracemalloc
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import zarr
+from distributed import Client, LocalCluster
 
 import dclust
 from dclust.engine import cache
@@ -13,6 +18,7 @@ from dclust.engine.executor import Executor
 from dclust.engine.reduction import Fused, Reduction
 from dclust.engine.sampling import InPieces, Sample
 from dclust.engine.tasks import Pass
+from dclust.io.inputs import as_dataset
 
 ROWS = np.random.default_rng(0).integers(1000, size=(40_000, 4)).astype(np.float64)
 EXPECTED = np.bincount(ROWS[:, 0].astype(int))
@@ -64,6 +70,30 @@ def test_workers_pool_their_blocks(client, memory):
     assert passes == 2
 
 
+class Counted(Histogram):
+    """Counts how often this process unpickles it."""
+
+    arrivals = 0
+
+    def __reduce__(self):
+        return arrive, ()
+
+
+def arrive():
+    Counted.arrivals += 1
+    return Counted()
+
+
+def arrivals():
+    return Counted.arrivals
+
+
+def test_a_large_reduction_travels_to_each_worker_once_in_a_pass(client):
+    with client.as_current(), dclust.settings(memory="1MiB"):
+        np.testing.assert_array_equal(counted(Counted(), passes=3)[0], [EXPECTED] * 3)
+    assert list(client.run(arrivals).values()) == [3, 3]
+
+
 @pytest.mark.parametrize("damage", ["lost", "has another block"])
 def test_the_blocks_of_a_damaged_total_are_read_again(monkeypatch, damage):
     collect, damaged = Pass.collect, []
@@ -92,3 +122,30 @@ def test_a_sample_in_pieces_is_the_same_sample(weights):
     with Executor(Table(ROWS, codes, weights), block_bytes=2**15) as executor:
         plain, in_pieces = executor.reduce(Fused([sample, InPieces(sample)]))
     np.testing.assert_equal([*in_pieces.block.arrays, *in_pieces[1:]], [*plain.block.arrays, *plain[1:]])
+
+
+@dataclass(frozen=True)
+class Dying(Histogram):
+    """Ends the process that first meets the second half of the rows, with the total that it holds."""
+
+    witness: str = ""
+
+    def map(self, block):
+        if block.start > len(ROWS) // 2:
+            with suppress(FileExistsError):
+                os.mkdir(self.witness)
+                os._exit(1)
+        return super().map(block)
+
+
+def test_a_worker_that_dies_with_its_total_changes_nothing(tmp_path):
+    places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    rows = zarr.create_array(tmp_path / "rows.zarr", data=ROWS, chunks=(1000, 4))
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **places) as cluster,
+        Client(cluster),
+        Executor(as_dataset(rows).table, block_bytes=2**15) as executor,
+    ):
+        found = executor.reduce(Dying(witness=str(tmp_path / "died")))
+    assert (tmp_path / "died").exists()
+    np.testing.assert_array_equal(found, EXPECTED)
