@@ -9,8 +9,8 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy, deepcopy
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -21,7 +21,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from dclust.algorithms.choose_k import largest_count
 from dclust.base.model import FitResult, Model, required
-from dclust.base.parameters import Constraint, check_parameters, refuse_too_few_rows, seed_of
+from dclust.base.parameters import (
+    Constraint,
+    check_parameters,
+    parameter_as_json,
+    parameter_from_json,
+    refuse_too_few_rows,
+    seed_of,
+)
+from dclust.base.pickling import FittedRows, PickledWithoutInput
 from dclust.base.registry import MethodSpec, spec_of
 from dclust.base.storage import Saved, write_model
 from dclust.data.centers import MetricContext
@@ -35,7 +43,6 @@ from dclust.engine.grid import LABEL
 from dclust.engine.per_row import (
     Gather,
     RowFunction,
-    holds_input,
     labeled,
     labels_of,
     lazily,
@@ -54,46 +61,6 @@ if TYPE_CHECKING:
     from dclust.explain.resampling import Copy, CopyFit, Fitter
     from dclust.report.rendering import Plot
     from dclust.transforms.transformer import Transformer
-
-
-class PickledWithoutInput:
-    """A pickle lacks the lazy results of a fit, such as `labels_`, if they would carry the input with them.
-
-    Copies stay in this process, so they keep those results and share them with the original.
-    """
-
-    def __getstate__(self) -> dict[str, Any]:
-        state: Any = super().__getstate__()
-        return {name: value for name, value in state.items() if not _is_left_out(name, value)}
-
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        other = memo[id(self)] = object.__new__(type(self))
-        for name, value in vars(self).items():
-            vars(other)[name] = value if _is_left_out(name, value) else deepcopy(value, memo)
-        return other
-
-
-def _is_left_out(name: str, value: Any) -> bool:
-    """Tell whether a pickle lacks this attribute."""
-    return name.endswith("_") and holds_input(value)
-
-
-@dataclass(frozen=True)
-class FittedRows:
-    """The table that an estimator was fitted on. A copy refers to the same rows; a pickle has none."""
-
-    table: Table | None = None
-
-    def __deepcopy__(self, _: object) -> Self:
-        return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return FittedRows, ()
 
 
 M = TypeVar("M", bound=Model)
@@ -450,7 +417,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def json_params(self) -> dict[str, Any]:
         """Return the parameters in JSON's types, as they are saved."""
         parameters = self.get_params(deep=False)
-        plain = {name: _as_json(value) for name, value in parameters.items() if name != "prepare"}
+        plain = {name: parameter_as_json(value) for name, value in parameters.items() if name != "prepare"}
         return plain | self._prepare_as_json()
 
     def _prepare_as_json(self) -> dict[str, Any]:
@@ -471,7 +438,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def from_saved(cls, saved: Saved) -> Self:
         """Build a fitted estimator from what `to_saved` returned."""
         parameters = saved.description["parameters"]
-        estimator = cls(**{name: _from_json(value) for name, value in parameters.items()})
+        estimator = cls(**{name: parameter_from_json(value) for name, value in parameters.items()})
         estimator.set_model(cls.model_class.from_saved(saved))  # type: ignore[arg-type]
         return estimator
 
@@ -658,25 +625,3 @@ def too_few_distinct_rows(empty: int, count: int) -> str:
         f"{empty:,} of the {count:,} clusters are empty, most likely because the data have "
         f"only {count - empty:,} distinct rows; ask for fewer clusters"
     )
-
-
-def _as_json(value: Any) -> Any:
-    """Return a parameter in JSON's types. A random generator becomes None, as its state is not kept."""
-    if isinstance(value, range):
-        return {"range": [value.start, value.stop, value.step]}
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return None
-    if isinstance(value, Mapping):
-        return {"mapping": [[_as_json(key), _as_json(item)] for key, item in value.items()]}
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, str) or not hasattr(value, "__len__"):
-        return value
-    return [_as_json(item) for item in np.asarray(value, object)]
-
-
-def _from_json(value: Any) -> Any:
-    """Return the parameter that `_as_json` stored."""
-    if not isinstance(value, dict):
-        return value
-    return range(*value["range"]) if "range" in value else dict(value["mapping"])

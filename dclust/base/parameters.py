@@ -1,4 +1,7 @@
-"""Constraints say which values a parameter may have. Each estimator lists its own in a table."""
+"""Constraints say which values a parameter may have. Each estimator lists its own in a table.
+
+This module also converts the values of parameters to and from the JSON in which a model is saved.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -165,3 +168,25 @@ def seed_of(random_state: Any) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     return int(check_random_state(random_state).randint(2**31))
+
+
+def parameter_as_json(value: Any) -> Any:
+    """Return a parameter in JSON's types. A random generator becomes None, as its state is not kept."""
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop, value.step]}
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None
+    if isinstance(value, Mapping):
+        return {"mapping": [[parameter_as_json(key), parameter_as_json(item)] for key, item in value.items()]}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        return value
+    return [parameter_as_json(item) for item in np.asarray(value, object)]
+
+
+def parameter_from_json(value: Any) -> Any:
+    """Return the parameter that `parameter_as_json` stored."""
+    if not isinstance(value, dict):
+        return value
+    return range(*value["range"]) if "range" in value else dict(value["mapping"])

@@ -23,7 +23,7 @@ from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, part_
 from dclust.io.tables.cells import as_text, is_numeric, is_text, plain_numbers, trimmed
 from dclust.io.tables.in_place import SourceColumns
 from dclust.io.tables.joining import Joiner
-from dclust.io.tables.statistics import ColumnOptions, cleaned, parse_column
+from dclust.io.tables.parsing import ColumnOptions, cleaned, parse_column
 from dclust.io.text import Missing, look_up
 
 ArrowTable = Any  # Arrow has no annotations

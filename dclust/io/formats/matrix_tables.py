@@ -25,8 +25,9 @@ from dclust.errors import InputError
 from dclust.io.columns import Named, aligned
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource
 from dclust.io.tables.cells import as_floats, as_mask, as_text, from_objects, is_numeric, trimmed
+from dclust.io.tables.decimal_marks import DecimalEvidence
 from dclust.io.tables.joining import Joiner
-from dclust.io.tables.statistics import ColumnOptions, DecimalEvidence, parse_column
+from dclust.io.tables.parsing import ColumnOptions, parse_column
 from dclust.io.text import Missing, column_key, is_number, tidy
 
 _ALL = "values"  # the cells of a matrix share their decimal mark, as those of one column do

@@ -6,12 +6,12 @@ The docstring of `dclust.io.formats` follows a CSV file from its bytes to batche
 1. `open.open_files` asks the cache (`dclust.io.cache`) for a parsed copy of these files, read with these
    options. If there is one, only the last step remains. Otherwise `open.read_table` runs steps 2 to 5.
 2. `scan.TableScan` reads the batches (`batch.Batch`) of all files as one table (`joining`). On several
-   threads, `statistics.parse_columns` turns each column of each batch into numbers, or into its texts.
+   threads, `parsing.parse_columns` turns each column of each batch into numbers, or into its texts.
    `cells` and `text_vectors` do the parsing, with the patterns of `dclust.io.text`.
 3. The scan adds each parsed column to a `statistics.ColumnStatistics`. A column's type is not known before
    its last row, so the parsed cells wait in a `spill.Spill`, in temporary files if they are many.
 4. `inference.next_hints` checks whether later rows have changed the meaning of earlier ones, as a decimal
-   comma may. If so, the scan is repeated with that knowledge. Most tables are scanned once.
+   comma may (`decimal_marks`). If so, the scan is repeated with that knowledge. Most are scanned once.
 5. `inference.choose_columns` decides which columns are numeric, which are categorical and which are left out.
 6. `encoding.RowEncoder` turns the spilled cells into numbers and category codes, and `store.write_store`
    writes them, as float64 and int32, to the Zarr group `table.zarr` in the cache entry.

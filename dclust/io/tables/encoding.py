@@ -8,9 +8,10 @@ import numpy as np
 
 from dclust.engine.block import Array
 from dclust.io.tables.inference import ColumnChoice
+from dclust.io.tables.parsing import Texts
 from dclust.io.tables.scan import TableScan
 from dclust.io.tables.spill import ParsedCells
-from dclust.io.tables.statistics import CategoryEncoder, Texts
+from dclust.io.tables.statistics import CategoryEncoder
 from dclust.io.tables.store import EncodedRows
 
 Positions = slice | Array

@@ -38,17 +38,11 @@ from dclust.io.tables.batch import (
     too_many_categories,
 )
 from dclust.io.tables.cells import Numbers, item_names, keyed_columns, other_length
+from dclust.io.tables.decimal_marks import DecimalEvidence
 from dclust.io.tables.joining import Joiner
+from dclust.io.tables.parsing import ColumnOptions, ParsedColumn, parse_columns, without_codes
 from dclust.io.tables.spill import ParsedCells, Spill
-from dclust.io.tables.statistics import (
-    ColumnOptions,
-    ColumnStatistics,
-    DecimalEvidence,
-    NumberSummary,
-    ParsedColumn,
-    parse_columns,
-    without_codes,
-)
+from dclust.io.tables.statistics import ColumnStatistics, NumberSummary
 from dclust.io.tables.text_vectors import (
     VectorFault,
     expanded_names,

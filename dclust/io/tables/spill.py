@@ -15,7 +15,7 @@ from dclust.engine.block import Array
 from dclust.files.atomic import write_atomically
 from dclust.files.locations import Location
 from dclust.io.tables.batch import ColumnKey
-from dclust.io.tables.statistics import Texts
+from dclust.io.tables.parsing import Texts
 
 # The cells of a batch. A column in which every cell is missing is absent.
 ParsedCells = dict[ColumnKey, Array | Texts]

@@ -13,7 +13,7 @@ from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.tables.batch import Cells
 from dclust.io.tables.cells import as_floats, as_mask, as_text, is_text, item_names
-from dclust.io.tables.statistics import cleaned
+from dclust.io.tables.parsing import cleaned
 from dclust.io.text import Missing, is_number, matches
 
 _SAMPLE_CELLS = 32
