@@ -48,11 +48,16 @@ def number(value: float | None, spread: float | None = None) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def date_of(days: float | None) -> datetime.date | None:
+    """Return the date on which a number of days since 1970 falls, or None if there is no such date."""
+    if days is None or not -719_162 <= days < 2_932_897:  # the years 1 to 9999
+        return None
+    return datetime.date(1970, 1, 1) + datetime.timedelta(math.floor(days))
+
+
 def as_date(days: float | None) -> str:
     """Format a number of days since 1970 as the date on which it falls, as in "2025-01-31"."""
-    if days is None or not -719_162 <= days < 2_932_897:  # the years 1 to 9999
-        return "-"
-    return (datetime.date(1970, 1, 1) + datetime.timedelta(math.floor(days))).isoformat()
+    return date.isoformat() if (date := date_of(days)) else "-"
 
 
 def brief(value: float | None) -> str:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dclust.algorithms.iteration import IterationResult
+from dclust.wording import counted
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,10 @@ def effort_of(name: str, init: Any, tol: float | str, n_clusters: int = 1) -> Ef
 
 
 def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int) -> list[str]:
-    """Return the sentence that tells of a fit which its effort has stopped before it converged, if so."""
+    """Return a sentence for the summary if the effort stopped the fit before it converged, or else none."""
     if effort.converges or run.settled or run.n_iter >= max_iter:
         return []
-    iterations = f"{run.n_iter} iteration{'s' * (run.n_iter != 1)}"
+    iterations = counted(run.n_iter, "iteration")
     return [
         f"The fit stopped after {iterations} on all rows, since another pass no longer pays at "
         f'effort="{effort.name}"; effort="full" runs until it converges.'

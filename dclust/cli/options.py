@@ -4,7 +4,6 @@ Each is a decorator for a command. Some turn a group of flags into one argument,
 """
 
 import ast
-import csv
 import json
 import re
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dclust.data.options import MAX_SEED_BITS, ReadOptions
+from dclust.data.options import MAX_SEED_BITS, ReadOptions, comma_separated
 from dclust.files.layout import parse_json
 
 if TYPE_CHECKING:
@@ -50,8 +49,7 @@ hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input
 
 def split_names(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
     """Split lists of column names at their commas. A name with a comma in it is quoted, as in CSV."""
-    lists = (next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), []) for text in given)
-    return [name for names in lists for name in names if name.strip()] or None
+    return [name for text in given for name in comma_separated(text)] or None
 
 
 def _spellings(_context: click.Context, _flag: click.Parameter, given: tuple[str, ...]) -> list[str]:

@@ -93,11 +93,11 @@ def predict(
     with running:
         show_notices(job.dataset)
         fit = job.estimator.get_model().drift_reference
-        job.beside = fit.watching(job.n_rows)
+        job.extra = fit.watching(job.n_rows)
         job.write()
     end_progress()
-    if job.beside_result is not None:
-        warn_of_gross_drift(fit, job.beside_result)
+    if job.extra_result is not None:
+        warn_of_gross_drift(fit, job.extra_result)
     click.echo(f"Labeled {job.n_rows:,} rows in {request.out}")
 
 

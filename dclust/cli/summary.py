@@ -3,11 +3,11 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from dclust.data.records import Record
 from dclust.files.layout import PAGE, STEPS, is_report
 from dclust.files.locations import Location
 from dclust.files.names import read_names
 from dclust.pipeline.reports import report_data_of
-from dclust.report.data import Record
 from dclust.report.features import MAX_TRAITS
 from dclust.report.findings import SCALES, SIGNS
 from dclust.report.grids import GridTable, grid_tables

@@ -5,6 +5,7 @@ file, and the wording of names in messages.
 """
 
 import codecs
+import csv
 import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields
@@ -166,6 +167,12 @@ def no_such(kind: str, name: str, known: list[str], place: str) -> InputError:
     nearest = get_close_matches(name, known, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed(known)}"
     return UnknownNameError(f"{place}: there is no {kind} {name!r}; {remedy}")
+
+
+def comma_separated(text: str) -> list[str]:
+    """Split a list of names at its commas. A name with a comma in it is in double quotes, as in CSV."""
+    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
+    return [cell for cell in cells if cell.strip()]
 
 
 def listed(names: list[str], limit: int = 8) -> str:

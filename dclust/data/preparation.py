@@ -14,9 +14,8 @@ import numpy as np
 
 from dclust.data.dataset import Schema
 from dclust.data.profile import ScaleRule
+from dclust.data.scaling import TILE_VALUES
 from dclust.engine.block import Array, Block, Table, frozen
-
-TILE_VALUES = 2**16  # a chain is applied to so many values at a time, which then stay in the CPU's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +132,7 @@ class Preparation:
     def apply(self, numeric: Array) -> Array:
         """Turn rows of the input's numeric columns into rows of the prepared ones."""
         prepared = np.empty((len(numeric), len(self.output_schema.numeric)))
-        step = max(TILE_VALUES // max(numeric.shape[1], 1), 1)
+        step = max(TILE_VALUES // max(numeric.shape[1], 1), 1)  # so many rows stay in the CPU's cache
         for first in range(0, len(numeric), step):
             values = numeric[first : first + step].astype(np.float64, order="C")
             for placed in self._placed:

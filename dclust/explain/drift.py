@@ -16,6 +16,7 @@ import numpy as np
 from dclust import wording
 from dclust.data.centers import Centers
 from dclust.data.options import quoted
+from dclust.data.records import Record
 from dclust.engine.block import Array
 from dclust.errors import DclustWarning
 from dclust.explain.baseline import (
@@ -42,7 +43,6 @@ WATCHED_ROWS, WATCHED_VALUES, MIN_WATCHED_ROWS = 256, 2**15, 30
 GROSS_SIGNIFICANCE = 1e-4
 GROSS_OUTSIDE, GROSS_CHANGE, GROSS_RATIO = 0.2, 0.5, 10
 
-Record = dict[str, Any]
 _MEDIAN = len(LEVELS) // 2
 
 

@@ -8,7 +8,6 @@ Distances are measured in the columns that the method saw. All else is of the ro
 preparation, so that it is in the input's units.
 """
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,6 +22,7 @@ from dclust.algorithms.silhouette import Strata, StratifiedSample
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.profile import Profile
+from dclust.data.records import Record, plain
 from dclust.data.scaling import FeatureScaling
 from dclust.data.views import slice_of
 from dclust.engine.block import Array, Block, Table
@@ -47,8 +47,6 @@ _MAX_NAME_LENGTH = 200
 
 _BORDER = 1.1  # a row is borderline if another center is at most this many times as far as its own
 _ROWS_PER_CLUSTER, _MIN_ROWS = 40, 4000  # for that, the sample is thinned to about the larger of these sizes
-
-Record = dict[str, Any]  # a JSON object
 
 
 @dataclass(frozen=True)
@@ -177,7 +175,7 @@ class ClusterProfile:
         ]
         tree = self._tree(self.tree, short) if self.tree else None
         rows = self._rows(self.exemplars, short, names.in_input_order)
-        record: Record = _plain({"clusters": clusters, "tree": tree, "rows": rows})
+        record: Record = plain({"clusters": clusters, "tree": tree, "rows": rows})
         return record
 
     def _tree(self, root: Branch, names: FeatureNames) -> Record:
@@ -387,17 +385,6 @@ def _rule(rule: CountedRule | None, names: FeatureNames) -> Record | None:
         return None
     terms = [{"text": term.text(names)} for term in rule.terms]
     return {"text": rule.text(names), "terms": terms, **rule.figures()}
-
-
-def _plain(value: Any) -> Any:
-    """Convert NumPy's scalars to Python's, and numbers that are not finite to None, at any depth."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def borders(statistics: ClusterStatistics, clusters: Array) -> list[dict[str, Any]]:

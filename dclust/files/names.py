@@ -8,6 +8,7 @@ from dclust.files.atomic import write_atomically
 from dclust.files.layout import NAMES, begins_as, blaming, marked, read_checked
 from dclust.files.locations import AnyPath, Location
 
+NAME_COLUMN = "cluster_name"  # in exports and in SQL
 MAX_LENGTH = 200
 _KIND, _REMEDY = "dclust names", "remove it, and use `dclust name` again"
 

@@ -7,7 +7,26 @@ from collections.abc import Callable
 from typing import Any
 
 
-class RemoteFile(io.RawIOBase):
+class SeekableReader(io.RawIOBase):
+    """The base of a read-only binary file. A subclass writes `read`, `seek` and `tell`."""
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def readinto(self, buffer: Any) -> int:
+        view = memoryview(buffer).cast("B")
+        data = self.read(len(view))
+        view[: len(data)] = data
+        return len(data)
+
+
+class RemoteFile(SeekableReader):
     """This is a remote file whose reads are retried after a transient fault, and fail with a clear error."""
 
     def __init__(self, ask: Callable[[Callable[[Any, str], Any]], Any]) -> None:
@@ -15,12 +34,6 @@ class RemoteFile(io.RawIOBase):
         self._ask = ask
         self._file: Any = None
         self._file = ask(lambda system, path: system.open(path, "rb"))
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
 
     def tell(self) -> int:
         return int(self._file.tell())
@@ -40,15 +53,6 @@ class RemoteFile(io.RawIOBase):
             return bytes(self._file.read(size))
 
         return bytes(self._ask(attempt))
-
-    def readall(self) -> bytes:
-        return self.read()
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self.read(len(view))
-        view[: len(data)] = data
-        return len(data)
 
     def close(self) -> None:
         if self._file is not None:

@@ -5,7 +5,6 @@ called levels; some read rows at unit length; and some refuse missing values. Ne
 categories that the fit never saw. Before any of this, a preparation may transform the numeric columns.
 """
 
-import datetime
 import re
 import warnings
 from contextlib import suppress
@@ -28,7 +27,7 @@ from dclust.engine.per_row import Partition
 from dclust.engine.reduction import Adapted, Plan, Reduction, Result, wrapping
 from dclust.errors import DclustWarning, InputError
 from dclust.io.frames import as_frame
-from dclust.io.text import distinct_names
+from dclust.io.text import distinct_names, iso_days
 
 MAX_LEVELS = 10_000
 MAX_COLUMNS_NAMED = 20
@@ -196,8 +195,7 @@ def _prepared(preparation: Preparation, rows: Any, what: str) -> Array:
 def _as_day(cell: Any) -> Any:
     """Return a date as days since 1970, and anything else as it is."""
     with suppress(ValueError):
-        moment = datetime.datetime.fromisoformat(str(cell))
-        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86_400
+        return iso_days(cell)
     return cell
 
 

@@ -8,17 +8,17 @@ import pyarrow as pa
 
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array
+from dclust.engine.grid import LABEL
 from dclust.engine.progress import current_progress
+from dclust.files.names import NAME_COLUMN
 from dclust.io.kept_columns import ArrowTable, KeptColumns
-from dclust.io.row_results import LABEL, Columns
+from dclust.io.row_results import Columns
 from dclust.io.tables.batch import Cells, part_rows
 from dclust.io.text import column_key, distinct_names
 
-NAME = "cluster_name"
-
 
 @dataclass(frozen=True)
-class LabeledRows:
+class ExportedRows:
     """These are all rows of an export, in order, for the writer of a single file."""
 
     kept: KeptColumns | None  # None if no column is kept
@@ -62,7 +62,7 @@ def _as_table(results: Columns, cluster_names: Cells) -> ArrowTable:
     labels = np.asarray(results[LABEL], np.int32)
     columns = {LABEL: pa.array(labels)}
     if len(cluster_names):
-        columns[NAME] = cluster_names.take(pa.array(labels, mask=labels < 0))
+        columns[NAME_COLUMN] = cluster_names.take(pa.array(labels, mask=labels < 0))
     return pa.table(columns | {name: _cells(values) for name, values in results.items() if name != LABEL})
 
 

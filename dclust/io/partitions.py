@@ -23,6 +23,7 @@ import numpy as np
 import pyarrow as pa
 
 from dclust.engine.block import Array
+from dclust.engine.grid import LABEL
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import run_tasks
 from dclust.errors import InputError
@@ -30,7 +31,7 @@ from dclust.files.atomic import write_atomically
 from dclust.files.layout import blaming, parse_json
 from dclust.files.shard_folder import TEMPORARY, ShardFolder, shard_name
 from dclust.io.kept_columns import ArrowTable, KeptColumns
-from dclust.io.row_results import LABEL, Outcome
+from dclust.io.row_results import Outcome
 from dclust.io.shards import SHARD_BYTES, ShardRows
 from dclust.io.tables.arrow_types import plain_arrow
 from dclust.io.tables.batch import in_order

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.engine.block import AnyArray, Array, Block
+from dclust.engine.grid import LABEL
 from dclust.engine.per_row import RowFunction
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import RangeReader, Span, read_rows, run_tasks
 from dclust.engine.reduction import Reduction
 
-LABEL = "cluster"
 _TASKS_PER_THREAD = 8  # in one round of `collect`, if memory allows; threads are idle at the end of each
 
 Columns = dict[str, Array]  # the results of some consecutive rows, by name
@@ -50,7 +50,7 @@ def bytes_per_row(columns: dict[str, ResultColumn]) -> int:
 
 
 class Outcome(NamedTuple):
-    """What some tasks have to tell: an entry from each, and the partial result of the reduction beside."""
+    """What some tasks return: an entry from each, and the partial result of the extra reduction."""
 
     entries: list[Any]
     partials: list[Any]  # one, or none
@@ -62,14 +62,14 @@ class RowResults:
 
     reader: RangeReader
     columns: dict[str, ResultColumn]
-    beside: Reduction[Any, Any] | None = None  # shares the pass, and gets labeled blocks
+    extra: Reduction[Any, Any] | None = None  # shares the pass, and gets labeled blocks
 
     def of_range(self, span: Span, partials: list[Any]) -> Iterator[Columns]:
         """Yield the results of a range of rows, a block at a time, and add these rows to `partials`."""
         for block in self.reader.blocks(*span):
             labeled = block.labeled(self.columns[LABEL].of(block))
-            if self.beside:
-                partials[:] = self._merged([*partials, self.beside.map(labeled)])
+            if self.extra:
+                partials[:] = self._merged([*partials, self.extra.map(labeled)])
             yield {
                 name: labeled.own_labels if name == LABEL else column.of(labeled)
                 for name, column in self.columns.items()
@@ -80,10 +80,10 @@ class RowResults:
         return Outcome(first.entries + second.entries, self._merged(first.partials + second.partials))
 
     def _merged(self, partials: list[Any]) -> list[Any]:
-        return [self.beside.combine(*partials)] if self.beside and len(partials) == 2 else partials
+        return [self.extra.combine(*partials)] if self.extra and len(partials) == 2 else partials
 
     def collect(self, folder: Path) -> tuple[dict[str, AnyArray], list[Any]]:
-        """Return each result as an array of all rows, and the partial result of the reduction beside.
+        """Return each result as an array of all rows, and the partial result of the extra reduction.
 
         Those that must be computed are fetched from the workers in rounds, and kept as files in `folder`.
         """

@@ -5,6 +5,7 @@ The functions work on one Python string at a time. The public patterns suit both
 keys, since people pad and capitalize them as they please.
 """
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -21,6 +22,9 @@ from dclust.errors import InputError
 
 # What is stripped from both ends of a cell: whitespace, and characters that cannot be seen.
 PADDING = " \t\r\n\v\f\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+# A spreadsheet may run text that starts like this as a formula. In CSV a tab or a return is a risk too.
+FORMULA = r"\s*[-+=@]"
+CSV_FORMULA = rf"^(?:[\t\r]|{FORMULA})"
 # Single letters are no truth values, since F and N are common as other codes.
 TRUTH_DIGITS = {"false": "0", "no": "0", "true": "1", "yes": "1"}
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)", re.ASCII)
@@ -283,3 +287,9 @@ def look_up(requested: Sequence[str], known: Sequence[str], place: str, *, stric
                 raise no_such("column", requested[at], list(known), place)
         at = stop
     return found
+
+
+def iso_days(date: object) -> float:
+    """Return an ISO 8601 date or time as days since 1970, or raise ValueError. Its default zone is UTC."""
+    moment = datetime.datetime.fromisoformat(str(date))
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86_400

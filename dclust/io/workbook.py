@@ -22,7 +22,7 @@ from dclust.data.options import quoted
 from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.kept_columns import ArrowTable
-from dclust.io.text import words_of
+from dclust.io.text import FORMULA, words_of
 
 # Excel's limits. One row is the header.
 MAX_ROWS, MAX_COLUMNS, MAX_TEXT_LENGTH, MAX_DIGITS = 2**20 - 1, 2**14, 2**15 - 1, 15
@@ -33,7 +33,7 @@ LINE_HEIGHT = 15  # in points
 ROWS, PROFILES = "Rows", "Profiles"
 
 _FIGURES = (int, float, Decimal, datetime.date)
-_FORMULA = re.compile(r"\s*[-+=@]")
+_FORMULA = re.compile(FORMULA)
 _CODE_WORDS = {"id", "key", "code", "no", "nr", "number", "zip", "postcode", "year", "phone", "row", "#"}
 _DATE, _TIMESTAMP = "yyyy-mm-dd", "yyyy-mm-dd hh:mm:ss"
 _FIRST_DAY = datetime.date(1900, 3, 1)  # Excel miscounts the days before it

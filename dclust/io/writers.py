@@ -16,10 +16,10 @@ from dclust.engine.progress import current_progress
 from dclust.io.kept_columns import ArrowTable
 from dclust.io.tables.batch import Cells, in_order, reading_threads
 from dclust.io.tables.cells import as_text, bytes_of, is_numeric, plain_numbers
+from dclust.io.text import CSV_FORMULA
 
 ROW_GROUP_BYTES = 2**25
 _CHUNK_ROWS = 2**20
-_FORMULA = r"^(?:[\t\r]|\s*[-+=@])"
 _NUMBER = r"^\s*[-+](?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\s*$"
 
 
@@ -49,7 +49,9 @@ def _csv_cells(cells: Cells) -> Cells:
     if is_numeric(cells.type) or plain_numbers(texts, "."):
         return texts
     # A spreadsheet would run such text as a formula; behind an apostrophe it stays text.
-    formula = pc.and_not(pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _NUMBER))
+    formula = pc.and_not(
+        pc.match_substring_regex(texts, CSV_FORMULA), pc.match_substring_regex(texts, _NUMBER)
+    )
     texts = pc.if_else(formula, pc.binary_join_element_wise("'", texts, ""), texts)
     enclosed = pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(texts, '[",;\t\r\n]'), enclosed, texts)

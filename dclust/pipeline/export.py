@@ -23,7 +23,7 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.data.views import NoColumns, slice_of
 from dclust.engine.block import AnyArray, Table
-from dclust.engine.grid import Grid
+from dclust.engine.grid import LABEL, Grid
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import RangeReader, Span, chunk_rows_of
 from dclust.engine.reduction import Reduction
@@ -38,13 +38,13 @@ from dclust.files.shard_folder import ShardFolder, check_shard_folder, is_finish
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.open import open_dataset, remembered_options, reopen
 from dclust.io.parsed import parsed_file_snapshots
-from dclust.io.row_results import LABEL, ResultColumn, RowResults, bytes_per_row
+from dclust.io.row_results import ResultColumn, RowResults, bytes_per_row
 from dclust.pipeline.added_columns import ROW, added_columns, parse_added
 from dclust.pipeline.log import Lock, locked
 
 if TYPE_CHECKING:  # these import Arrow, which labels alone do not need
     from dclust.io.kept_columns import KeptColumns
-    from dclust.io.labeled_rows import LabeledRows
+    from dclust.io.labeled_rows import ExportedRows
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ class Export:
     run: Location  # a run, a step of one, or a saved model
     open_input: Callable[[Schema | None], Dataset]  # with the columns of a model, if it is given those
     labels: AnyArray | None = None  # those that the run has stored; None to predict them
-    beside: Reduction[Any, Any] | None = None  # shares the pass that labels the rows, and gets labeled blocks
-    beside_result: Any = field(default=None, init=False)  # None if no row had to be labeled
+    extra: Reduction[Any, Any] | None = None  # shares the pass that labels the rows, and gets labeled blocks
+    extra_result: Any = field(default=None, init=False)  # None if no row had to be labeled
     _exits: ExitStack = field(default_factory=ExitStack, init=False)  # closed before the output appears
     _scratch: Path = field(init=False)
 
@@ -234,17 +234,17 @@ class Export:
         results = self._row_results()
         with ChangeCheck(results.reader.table):
             arrays, partials = results.collect(self._scratch)
-        self._finish_beside(partials)
+        self._finish_extra(partials)
         current_progress().begin(f"Writing {self.request.out}", self.n_rows)
         return arrays
 
-    def rows(self) -> "LabeledRows":
+    def rows(self) -> "ExportedRows":
         """Return the rows with their kept columns and their results. It calls `results`."""
-        from dclust.io.labeled_rows import LabeledRows
+        from dclust.io.labeled_rows import ExportedRows
 
         if kept := self._kept():
             self._exits.enter_context(self._input_check())
-        return LabeledRows(kept, self.results(), self.names)
+        return ExportedRows(kept, self.results(), self.names)
 
     # Shards.
 
@@ -274,7 +274,7 @@ class Export:
                     names, partials = write_partitions(rows, kept, full_shard_rows(row_bytes))
             lock.confirm()
             shards.commit(names)
-        self._finish_beside(partials)
+        self._finish_extra(partials)
 
     @contextmanager
     def _discarding_if_bad(self, shards: ShardFolder) -> Iterator[None]:
@@ -304,7 +304,7 @@ class Export:
             digest.update(arrays[name].tobytes())
         return digest.hexdigest()[:32]
 
-    # What both need.
+    # For both single files and shards.
 
     @property
     def _schema(self) -> Schema:
@@ -323,7 +323,7 @@ class Export:
             work = self.estimator.work_per_row(encoding)
         else:
             table, work = Table(NoColumns((self.n_rows, 0), chunk_rows_of(self.labels))), 1
-        return RowResults(RangeReader.of(table, work, bytes_per_row(self.columns)), self.columns, self.beside)
+        return RowResults(RangeReader.of(table, work, bytes_per_row(self.columns)), self.columns, self.extra)
 
     def _stored(self, name: str) -> AnyArray | None:
         """Return the array of one of the model's outputs, if these are a run's own rows and it has one."""
@@ -342,9 +342,9 @@ class Export:
         snapshots = parsed_file_snapshots(self.dataset, "start again when nothing writes to it")
         return ChangeCheck((self.dataset.table, *snapshots))
 
-    def _finish_beside(self, partials: list[Any]) -> None:
-        if self.beside and partials:
-            self.beside_result = self.beside.finish(*partials)
+    def _finish_extra(self, partials: list[Any]) -> None:
+        if self.extra and partials:
+            self.extra_result = self.extra.finish(*partials)
 
 
 def _has_changed(check: ChangeCheck) -> bool:
@@ -429,7 +429,7 @@ def _centers(export: Export, path: Path) -> None:
 
 
 def _workbook(export: Export, path: Path) -> None:
-    """Write the rows and the profiles. Those are the fit's, so new rows get counts of their own."""
+    """Write the rows and the clusters' profiles. The profiles are the fit's, with counts of new rows."""
     from dclust.io.workbook import check_workbook, write_workbook
     from dclust.pipeline.reports import profile_table
 

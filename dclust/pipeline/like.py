@@ -19,6 +19,7 @@ from dclust.base.model import FitResult, Model
 from dclust.base.registry import METHODS, load, new_estimator
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions, UnknownNameError, listed
+from dclust.data.records import Record
 from dclust.data.views import NoColumns, as_column
 from dclust.engine.block import StoredArray, Table
 from dclust.engine.executor import Executor
@@ -46,8 +47,6 @@ _SHARED_PARAMETERS = ("missing", "prepare", "metric")  # these carry over to ano
 _COUNTS = ("n_clusters", "n_components", "grid")  # each of these sets the number of clusters
 _STARTS = ("init", "weights_init", "means_init", "precisions_init")
 _KEPT_TRANSFORMS = "The transforms are those of the earlier run, and so are the figures given for them."
-
-Record = dict[str, Any]
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from dclust.algorithms.contingency import Contingency, CrossTabulation, adjusted
 from dclust.base.estimator import Estimator
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
+from dclust.data.records import Record
 from dclust.data.views import NoColumns, as_column
 from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
@@ -52,7 +53,7 @@ from dclust.io.labels.codes import side_by_side
 from dclust.io.open import reopen
 from dclust.pipeline.command_line import command_to_repeat, definition_in
 from dclust.pipeline.steps import Definition
-from dclust.report.data import Record, data_of_model, upgraded, without_rows
+from dclust.report.data import data_of_model, upgraded, without_rows
 from dclust.report.gathering import data_of_profile, profile_again
 from dclust.report.names import names_in, numbered
 from dclust.report.page import page_of

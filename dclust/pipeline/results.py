@@ -34,12 +34,13 @@ from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
 from dclust.io.described import Described
 from dclust.io.matrices import ENTITY
+from dclust.io.text import CSV_FORMULA
 from dclust.io.zarr_writer import labels_writer, rows_writer
 from dclust.report.gathering import profiling
 from dclust.wording import as_date
 
 # Text that a spreadsheet would run as a formula, unless it is a signed number.
-_FORMULA = re.compile(r"[\t\r]|\s*[-+=@]")
+_FORMULA = re.compile(CSV_FORMULA)
 _NUMBER = re.compile(r"[-+][\d.]+")
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from dclust.base.model import MatrixClusters, Model
 from dclust.data.matrix import DISSIMILARITIES
+from dclust.data.records import Record, plain
 from dclust.engine.block import Array, Block
 from dclust.explain.profile import MAX_CLUSTERS
 from dclust.report.charts import FULL_HEAT
@@ -30,7 +31,6 @@ LISTED_COLUMNS = 40
 # What is known of a cluster only after a pass over the rows.
 KEYS_FROM_ROWS = ("contribution", "rule", "neighbour", "borderline", "stability")
 
-Record = dict[str, Any]
 
 _NAMING_NO_CELL = re.compile(r"Left out |Skipped [\d,]+ empty row")
 _HIDDEN_DIGITS = 3  # a median may be a cell of the input, so a page without rows rounds it
@@ -148,17 +148,6 @@ def _heaviest(means: ClusterMeans, original: Sequence[str]) -> Record | None:
     if means.deviations is None or np.count_nonzero(scatter) < 2 or column not in original:
         return None
     return {"column": column, "share": scatter.max() / scatter.sum()}
-
-
-def plain(value: Any) -> Any:
-    """Convert arrays and tuples to JSON's types, with None for a number that is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist() if value.dtype != object and np.isfinite(value).all() else plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(plain, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 # The clusters of a precomputed matrix, which has no columns.

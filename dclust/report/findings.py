@@ -8,8 +8,8 @@ further down.
 from collections.abc import Iterator
 from statistics import fmean
 
+from dclust.data.records import Record
 from dclust.report.charts import RULES, rule_name
-from dclust.report.data import Record
 from dclust.wording import counted, feature, name, number, percent, series
 
 SCALES = {"none": "not scaled", "zscore": "z-scored", "range": "scaled by range"}

@@ -14,6 +14,7 @@ from dclust.base.parameters import seed_of
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.profile import Profiling
+from dclust.data.records import Record, plain
 from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block
 from dclust.engine.executor import Executor
@@ -31,7 +32,7 @@ from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.dates import date_columns
 from dclust.io.described import Described, identifiers_of
 from dclust.io.text import words_of
-from dclust.report.data import Record, data_of_means, plain
+from dclust.report.data import data_of_means
 from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, canvas_of, map_rows
 from dclust.report.geography import Geography, geography_of
 from dclust.report.profiles import MIN_ROWS, medians_by_label, profile_features

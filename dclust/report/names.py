@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from dclust.data.records import Record
 from dclust.wording import is_fraction, level, name, series
 
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
@@ -20,8 +21,6 @@ _FILLER = re.compile(
     r"(?:(?i:mnt|amt|amount|num|number|nb|nr|n|count|total|is|has) (?:of )?|(?:Mnt|Num)(?=[A-Z]))"
     r"(?=[^\W\d]{3})"
 )
-
-Record = dict[str, Any]
 
 
 class _Name(NamedTuple):

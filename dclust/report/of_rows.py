@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 from dclust._version import __version__
 from dclust.data.options import ReadOptions
+from dclust.data.records import Record
 from dclust.errors import InputError
 from dclust.files.atomic import write_atomically
 from dclust.files.guard import check_output
 from dclust.files.layout import is_foreign
 from dclust.io.described import open_described
 from dclust.io.inputs import as_dataset
-from dclust.report.data import Record, data_of_model, without_rows
+from dclust.report.data import data_of_model, without_rows
 from dclust.report.gathering import data_of_profile, profile_again
 from dclust.report.page import page_of
 

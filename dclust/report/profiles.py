@@ -6,15 +6,15 @@ the fit. From them come the page's table of the described columns, and the table
 
 import math
 from collections.abc import Iterator, Sequence
-from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dclust.data.records import Record
 from dclust.engine.block import Array
 from dclust.explain.profile import ColumnProfile
 from dclust.report.features import ClusterMeans
-from dclust.wording import feature, figure, headline, is_fraction, name, percent
+from dclust.wording import date_of, feature, figure, headline, is_fraction, name, percent
 
 MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, comes too near to a row
 _MAX_CELLS, _MAX_FEATURES = 2**14, 500  # of the clustered columns, and as many of the described ones
@@ -22,8 +22,6 @@ _MAX_CATEGORIES, _SHOWN_CATEGORIES = 20, 6  # of one column: the commonest
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _CARD_COLUMNS = 48, 60, 4
 _EXCESS = 0.1  # a category stands out in a cluster if its share there is this much larger than in all rows
 _UNEVEN = 0.02  # shares of a total are shown at the top if one differs so much from its cluster's size
-
-Record = dict[str, Any]
 
 
 # The record.
@@ -221,7 +219,7 @@ def table_of(data: Record, names: Sequence[str]) -> ProfileTable:
         for title, kind, values in _columns(own):
             header.append(title)
             kinds.append(kind)
-            cells = dict(zip(listed, map(_as_date, values) if kind == "date" else values, strict=True))
+            cells = dict(zip(listed, map(date_of, values) if kind == "date" else values, strict=True))
             for at, row in enumerate(rows):
                 row.append(cells.get(at))
     return ProfileTable(header, kinds, rows)
@@ -240,10 +238,3 @@ def _columns(own: Record) -> Iterator[tuple[str, str, list[Any]]]:
         yield f"{title}, median", kind, [*own["medians"], own["overall_median"]]
     if own["totals"]:
         yield f"{name(own['column'], 200)}, share of the total", "percent", [*shares_of(own), 1.0]
-
-
-def _as_date(days: float | None) -> date | None:
-    first, last = ((day - date(1970, 1, 1)).days for day in (date.min, date.max))
-    return (
-        None if days is None or not first <= days <= last else date(1970, 1, 1) + timedelta(math.floor(days))
-    )

@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dclust.base.model import Model
+from dclust.engine.grid import LABEL
 from dclust.errors import DclustWarning, InputError
-from dclust.files.names import checked_name
+from dclust.files.names import NAME_COLUMN, checked_name
 from dclust.io.text import Missing
 
 try:
@@ -21,7 +22,6 @@ from dclust.sql.query import Query, dialect_named, table_named
 from dclust.sql.rules import Row, cluster_of
 from dclust.sql.transforms import prepared
 
-LABEL, NAME = "cluster", "cluster_name"
 Names = Mapping[int, str] | Sequence[str | None] | None
 
 
@@ -54,7 +54,7 @@ def to_sql(model: Model, dialect: str, table: str, names: Names = None, na: Sequ
 
     results = {LABEL: label}
     if named := [(whole(cluster), text(name)) for cluster, name in _by_number(names, model.n_clusters_)]:
-        results[NAME] = case(named, of=label)
+        results[NAME_COLUMN] = case(named, of=label)
     for name in results.keys() & map(str.lower, schema.columns):
         warnings.warn(
             f"The table has a column {name} too; the last is the model's, so rename it in the SQL.",

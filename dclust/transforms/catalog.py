@@ -1,6 +1,5 @@
 """The transformers that users name: their parameters, and how each is fitted."""
 
-import datetime
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
@@ -16,6 +15,7 @@ from dclust.engine.block import LARGEST_VALUE
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.io.dates import DatesWanted
+from dclust.io.text import iso_days
 from dclust.transforms.components import MAX_EXACT_COLUMNS
 from dclust.transforms.fitted import (
     PERIODS,
@@ -467,10 +467,9 @@ class Date(Transformer):
         if self.reference is None:
             return None
         try:
-            moment = datetime.datetime.fromisoformat(str(self.reference))
+            return iso_days(self.reference)
         except ValueError:
             raise self._bad("reference", "a date such as 2025-01-31") from None
-        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() / 86_400
 
     def dates_wanted(self) -> DatesWanted:
         order = {None: "", True: "dmy", False: "mdy"}[self.dayfirst]

@@ -4,7 +4,6 @@ In an estimator's `prepare` it is only a description, and is left unfitted. Alon
 an estimator, and holds a preparation of its own.
 """
 
-import csv
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.dataset import Dataset, Schema, positional_names
-from dclust.data.options import ReadOptions
+from dclust.data.options import ReadOptions, comma_separated
 from dclust.data.preparation import Preparation
 from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
@@ -220,9 +219,8 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
 
 def split_names(text: str) -> list[str]:
-    """Split names at commas. A name that has a comma is written in double quotes, as in a CSV file."""
-    cells = next(csv.reader([" ".join(text.splitlines())], skipinitialspace=True), [])
-    return [cell.strip() for cell in cells if cell.strip()]
+    """Split a list of names at its commas, and strip each name."""
+    return [name.strip() for name in comma_separated(text)]
 
 
 def number_in(text: str) -> float | None:

@@ -4,18 +4,18 @@ Arrow reads a little of each column of a Parquet file in turn. A request for eac
 fsspec's own read-ahead would fetch tens of megabytes of other columns at every turn.
 """
 
-import io
 import os
 from bisect import bisect_right
 from typing import Any
 
 from dclust.files.locations import Location
+from dclust.files.remote_file import SeekableReader
 
 _MIN_REQUEST = 2**17
 _MAX_GAP = 2**14  # fetching this much in vain costs less than another request
 
 
-class RemoteRanges(io.RawIOBase):
+class RemoteRanges(SeekableReader):
     """This remote file is told which ranges of it will be read, and fetches ahead only within those."""
 
     def __init__(self, location: Location, size: int) -> None:
@@ -34,12 +34,6 @@ class RemoteRanges(io.RawIOBase):
         self._fraction = 1.0 if fits else memory / total  # of each range, that is held at once
         self._held: dict[int, tuple[int, bytes]] = {}  # by range: where the fetched bytes start, and those
 
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
     def tell(self) -> int:
         return self._position
 
@@ -56,12 +50,6 @@ class RemoteRanges(io.RawIOBase):
             pieces.append(piece)
             self._position += len(piece)
         return b"".join(pieces)
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self.read(len(view))
-        view[: len(data)] = data
-        return len(data)
 
     def _piece(self, start: int, stop: int) -> bytes | memoryview:
         """Return the bytes from `start` on, up to `stop` or the end of what is held."""
