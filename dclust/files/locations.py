@@ -56,7 +56,7 @@ class Location:
     given: str  # as the user wrote it
     storage_options: dict[str, Any] | None = field(default=None, repr=False, hash=False)
     inside: str = ""  # its path within the folder or glob that it was found by
-    partition: tuple[tuple[str, str | None], ...] | None = None  # its values in the log of a Delta table
+    partition: tuple[tuple[str, str | int | None], ...] | None = None  # its values in a Delta table's log
     notices: tuple[str, ...] = field(default=(), compare=False)  # of what was passed over in finding it
     # It is called before each change here or below, and raises an error if this process has lost its lock.
     fence: Callable[[], None] | None = field(default=None, repr=False, compare=False)

@@ -39,7 +39,7 @@ def delta_files(root: Location) -> list[Location]:
         from deltalake import DeltaTable
     except ImportError as error:
         raise InputError(
-            f"{root}: it is a Delta table, whose log is read with deltalake; pip install 'dclust[delta]'"
+            f"{root}: it is a Delta table, whose log is read with deltalake; pip install deltalake"
         ) from error
     with _local_log(root) as folder:
         try:
@@ -96,8 +96,8 @@ def _data_file(root: Location, action: dict[str, Any], names: list[str]) -> Loca
     if not file.is_url and not os.path.isfile(file.url):
         raise InputError(f"{file}: the Delta table's log lists it, but it is gone; copy the table again")
     values = (action[f"partition.{name}"] for name in names)
-    texts = (None if value is None else str(value) for value in values)
-    return replace(file, partition=tuple(zip(names, texts, strict=True)))
+    plain = (value if value is None or type(value) is int else str(value) for value in values)
+    return replace(file, partition=tuple(zip(names, plain, strict=True)))
 
 
 @contextmanager

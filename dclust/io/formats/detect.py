@@ -72,7 +72,7 @@ def parquet_source(location: Location, options: ReadOptions) -> "ParquetSource |
 def _in_partition(source: Source, location: Location) -> Source:
     """Give a source the values of the partition columns that a Delta table's log has for its file."""
     if location.partition is not None:
-        source.partition = {name: pa.scalar(value, pa.string()) for name, value in location.partition}
+        source.partition = {name: pa.scalar(value).cast(pa.string()) for name, value in location.partition}
         source.open_ended = True  # a Delta table's older files lack the columns that were added later
     return source
 

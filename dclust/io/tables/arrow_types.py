@@ -208,6 +208,23 @@ def partition_values(sources: Sequence[TableSource], expected: Sequence[str]) ->
     ]
 
 
+def partition_types(sources: Sequence[TableSource], partitions: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return the type of each partition column in an export: integers, or else text.
+
+    A Delta table's log has the types. Folders have integers if all are written as such, which 007 is not.
+    """
+    are_integers: dict[str, list[bool]] = {}
+    for source, values in zip(sources, partitions, strict=True):
+        declared = dict(source.payload.location.partition or ()) if isinstance(source, FileSource) else {}
+        for name, value in values.items():
+            found = are_integers.setdefault(name, [])
+            if value.is_valid and name in declared:
+                found.append(isinstance(declared[name], int))
+            elif value.is_valid:
+                found.append(bool(re.fullmatch("0|-?[1-9][0-9]{0,17}", value.as_py())))
+    return {name: pa.int64() if found and all(found) else pa.string() for name, found in are_integers.items()}
+
+
 def _whole_path(file: FileSource) -> str:
     location = file.payload.location
     # The URL of a downloaded file is only in the name that it was given by.

@@ -26,7 +26,7 @@ from dclust.files.faults import Snapshot
 from dclust.files.locations import Location
 from dclust.io.formats.parquet import Footer, ParquetSource
 from dclust.io.states import FileStates, changed
-from dclust.io.tables.arrow_types import UnevenVectorsError
+from dclust.io.tables.arrow_types import UnevenVectorsError, partition_types
 from dclust.io.tables.batch import Batch, ReadRequest, Segment, TableSource, TaskLimits, reading_within
 from dclust.io.tables.cells import as_stored_floats, as_text, is_list, is_numeric, item_names, other_length
 from dclust.io.tables.encoding import RowEncoder
@@ -221,13 +221,13 @@ class SourceColumns:
     def schema(self) -> Any:
         """The Arrow schema. A column whose types in the files have nothing in common holds text."""
         kinds: dict[str, list[Any]] = {}
-        previous = None
+        previous, outside = None, partition_types(self.sources, self.partitions)
         for footer, partition in zip(self.files.footers, self.partitions, strict=True):
             if (footer.schema, list(partition)) != previous and any(footer.group_rows):
                 previous = footer.schema, list(partition)
                 own = dict(zip(footer.schema.names, footer.schema.types, strict=True))
                 in_file = matches(list(partition), list(own))
-                own |= {name: value.type for name, value in partition.items() if name not in in_file}
+                own |= {name: outside[name] for name in partition if name not in in_file}
                 known = matches(list(own), list(kinds))
                 for name, kind in own.items():
                     kinds.setdefault(known.get(name) or name, []).append(kind)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dclust.data.options import listed, quoted
 from dclust.errors import InputError
-from dclust.io.tables.arrow_types import partition_values
+from dclust.io.tables.arrow_types import partition_types, partition_values
 from dclust.io.tables.batch import (
     Batch,
     Header,
@@ -86,10 +86,11 @@ class Joiner:
     def schemas(self) -> list[Any]:
         """Return each source's Arrow schema with its partition columns, or None where it has no schema."""
         schemas = [source.schema() for source in self.sources]
+        kinds = partition_types(self.sources, self.partitions)
         for file, values in enumerate(self.partitions):
-            for name, value in values.items():
+            for name in values:
                 if schemas[file] is not None and name not in schemas[file].names:
-                    schemas[file] = schemas[file].append(pa.field(name, value.type))
+                    schemas[file] = schemas[file].append(pa.field(name, kinds[name]))
         return schemas
 
     def _with_partition(self, batch: Batch, values: dict[str, Any]) -> Batch:

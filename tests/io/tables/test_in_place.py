@@ -6,6 +6,7 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pytest
+from pyarrow import dataset as datasets
 from pyarrow import parquet
 
 import dclust
@@ -215,6 +216,22 @@ def test_a_delta_table_with_an_added_column(tmp_path, cache):
     assert contents(data) == {"x": [1.5, 2.5, 9.5], "part": ["a", "b", "b"], "y": [None, None, 4.5]}
     assert data.source_columns.read(1, 3, ["y"]).to_pydict() == {"y": [None, 4.5]}
     assert not list(cache.rglob("*"))
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather", "delta"])
+def test_an_export_keeps_partitions_of_integers_as_integers(command, kind):
+    codes = ["7", "8", "9"] if kind == "delta" else ["007", "8", "9"]
+    rows = pa.table({"x": [0.5, 1.5, 9.5], "year": [2023, 2024, None], "code": codes})
+    if kind == "delta":
+        pytest.importorskip("deltalake").write_deltalake("table", rows, partition_by=["year", "code"])
+    else:
+        datasets.write_dataset(
+            rows, "table", format=kind, partitioning=["year", "code"], partitioning_flavor="hive"
+        )
+    command("fit", "table", "-k", 2, "--columns", "x", "--no-report", "--out", "run")
+    for out in ("shards/", "one.parquet"):
+        command("export", "run", "--keep", "x,year,code", "--out", out)
+        assert parquet.read_table(out).drop_columns("cluster").sort_by("x").equals(rows)
 
 
 def test_a_later_file_that_declares_categories_or_respells_a_column(tmp_path, monkeypatch):
