@@ -6,6 +6,7 @@ appears, `like` is the schema of a fitted model, whose columns and categories th
 """
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -21,6 +22,7 @@ from dclust.engine.process import process_memory
 from dclust.engine.progress import current_progress
 from dclust.engine.schedulers import scheduler_for_opening
 from dclust.errors import InputError
+from dclust.files.atomic import write_atomically
 from dclust.files.faults import UnreachableError
 from dclust.files.locations import Location
 from dclust.io import cache, remote_cache
@@ -51,6 +53,7 @@ from dclust.io.text import look_up
 _MAX_GROWTH = 20  # the memory that parsing may take, as a multiple of the size of the files
 _MIN_PARTS = 4  # a smaller table is parsed sooner than its tasks are handed out
 _STORE = "table.zarr"
+_PLACES = "places.json"  # of a cache entry: what its notices call each file
 
 
 def open_files(
@@ -127,27 +130,43 @@ def open_through_cache(
         found = sources()
         parse = _parse_by_workers if _workers_can_parse(found, files, options) else _parse_to_folder
         parse(found, place, options, like, folder)
+        write_atomically(folder / _PLACES, json.dumps(list(map(str, files))).encode(), sync=False)
         check_unchanged()
 
+    # How the paths were typed is no part of this, so `export`, which has them in full, finds the fit's copy.
     reading = [
-        [(file.url, file.given, file.inside, file.partition) for file in files],
+        [(file.url, file.inside, file.partition) for file in files],
         options.to_json(),
         like and asdict(like),
     ]
     state = json.dumps([_reader_version(), states.fingerprints, [file.change_time() for file in files]])
-    subject = json.dumps([place, *reading])
+    subject = json.dumps(reading)
     if root := remote_cache.remote_root(options.storage_options, list(files)):
-        return parsed_dataset(*_open_entry(remote_cache.entry(root, subject, state, build), place))
+        return _dataset_in(remote_cache.entry(root, subject, state, build), files, place)
     try:
-        contents, table = _open_entry(
-            cache.entry(subject, state, lambda path: build(Location.of(path))), place
-        )
+        entry = cache.entry(subject, state, lambda path: build(Location.of(path)))
     except cache.NoRoomError:
         found = sources()
         if _MAX_GROWTH * sum(source.size for source in found) > process_memory() / 2:
             raise
         contents, table = _parse_in_memory(found, place, options, like)
         check_unchanged()
+        return parsed_dataset(contents, table)
+    return _dataset_in(entry, files, place)
+
+
+def _dataset_in(
+    entry: cache.CacheEntry | remote_cache.RemoteEntry, files: Sequence[Location], place: str
+) -> ParsedDataset:
+    """Return the parsed copy of these files, with notices that call them as the user does this time."""
+    contents, table = _open_entry(entry, place)
+    earlier = json.loads((Location.of(entry.folder) / _PLACES).read_bytes())
+    if renamed := {old: str(file) for old, file in zip(earlier, files, strict=True) if old != str(file)}:
+        names = "|".join(map(re.escape, sorted(renamed, key=len, reverse=True)))
+        rename = partial(re.compile(rf"^({names})(?=[,:/]|$)").sub, lambda name: renamed[name[0]])
+        described = [file | {"path": rename(file["path"])} for file in contents.report["files"]]
+        notices = tuple(map(rename, contents.notices))
+        contents = replace(contents, notices=notices, report=contents.report | {"files": described})
     return parsed_dataset(contents, table)
 
 

@@ -34,6 +34,27 @@ def test_a_file_is_parsed_once(tmp_path, cache):
     assert (contents(again), again.notices) == (contents(first), first.notices)
 
 
+@pytest.mark.parametrize("given", ["rows/a.csv", "rows", "./rows/*.csv"])
+def test_an_export_uses_the_copy_that_the_fit_made(command, tmp_path, cache, given):
+    (tmp_path / "rows").mkdir()
+    (tmp_path / "rows/a.csv").write_text("a,b\n1,2\n2,5\n9,7\n")
+    command("fit", given, "-k", 2, "--no-report", "--out", "run")
+    built = entries(cache)
+    command("export", "run", "--add", "distance", "--out", "labeled.csv")
+    assert entries(cache) == built
+
+
+def test_notices_from_the_cache_name_the_file_as_it_is_given(tmp_path, cache, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").write_text("a,b\n1,2\n# checked by hand\n2,5\n9,7\n")
+    first, built = dclust.open("a.csv"), entries(cache)
+    again = dclust.open(tmp_path / "a.csv")
+    assert entries(cache) == built
+    assert first.notices[0].startswith("a.csv, line 3: skipped the comment")
+    assert again.notices[0] == f"{tmp_path}/{first.notices[0]}"
+    assert again.parse_report["files"][0]["path"] == str(tmp_path / "a.csv")
+
+
 def test_a_change_of_the_same_size_and_time_is_noticed(tmp_path, cache):
     path = saved(tmp_path, "a\n1\n2\n")
     before = path.stat()
