@@ -1,4 +1,4 @@
-"""The internal indices of thousands of clusters, at a cost that stays small beside that of the fit.
+"""This module finds the internal indices of thousands of clusters, at a small part of the cost of the fit.
 
 `indices.py` holds exact moments for every cluster and column, and measures every row against all centers once
 more. Here the first pass finds only each cluster's mean and scatter, from which most indices follow as they

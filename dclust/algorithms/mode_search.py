@@ -1,4 +1,4 @@
-"""The search of a sample that has only categories, which takes a tenth of the time of breathing.
+"""This module searches a sample that has only categories, in a tenth of the time that breathing takes.
 
 It is Fränti's random swap (2018) with a guided choice: move the center that is missed least to a row that is
 badly served, let the modes settle, and keep the result if it is better. The modes settle by the moves of

@@ -1,4 +1,4 @@
-"""The commands `name` and `drift` look after a run's clusters once it is in use."""
+"""The command `name` names a run's clusters, and `drift` compares new rows with those of its fit."""
 
 import json
 import re
@@ -36,7 +36,7 @@ def name(run: str, assignments: tuple[str, ...], storage_options: dict[str, Any]
     if given := _parse_names(assignments, len(sizes)):
         with locked(folder, str(folder)):
             names = {cluster: text for cluster, text in (read_names(folder) | given).items() if text}
-            _refuse_twins(names, given)
+            _refuse_duplicates(names, given)
             write_names(folder, names)
             if (
                 is_redrawn := bool((stored_report_data(folder) or {}).get("saw_rows"))
@@ -65,7 +65,7 @@ def _parse_names(assignments: tuple[str, ...], n_clusters: int) -> dict[int, str
     return names
 
 
-def _refuse_twins(names: dict[int, str], given: dict[int, str]) -> None:
+def _refuse_duplicates(names: dict[int, str], given: dict[int, str]) -> None:
     """Raise InputError if a new name is also that of another cluster. A sheet would add the two up."""
     for cluster in filter(names.__contains__, given):
         if twins := [other for other, text in names.items() if text == names[cluster] and other != cluster]:

@@ -1,6 +1,7 @@
-"""The assignment of a block whose values are deferred, which widens as few of its rows as it can.
+"""This module assigns a block of `DeferredValues` to centers, and widens as few of its rows as it can.
 
-Both ways give the labels of the widened rows, and leave margins and bounds that hold for those.
+`by_pieces` widens only the rows that may have moved, and `with_factors` lets the screens read the rows as
+they are stored. Both give the labels of the widened rows, and leave margins and bounds that hold for those.
 """
 
 from collections.abc import Callable

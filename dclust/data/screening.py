@@ -1,4 +1,4 @@
-"""Whether the byte screen pays for a set of centers, and with how many coordinates.
+"""This module decides whether the byte screen pays for a set of centers, and with how many coordinates.
 
 Few principal coordinates are quick to score, but leave more centers to be measured. So some numbers of them
 are tried on a few rows. The choice decides only the speed: every screen leads to the same neighbors.
@@ -97,7 +97,7 @@ def _fastest(
 
 
 def _spacing(rows: Array, frame: Frame, n_neighbors: int) -> float:
-    """Return, roughly and in the frame's units, how far from a row the last of its neighbors usually is."""
+    """Estimate the median distance from a row to its `n_neighbors`-th center, in the frame's units."""
     origin, _, factors = frame.double
     with np.errstate(all="ignore"):  # a row may lie too far off for float32
         placed = ((rows - origin) * factors).astype(np.float32)

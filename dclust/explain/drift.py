@@ -39,9 +39,12 @@ MIN_MEAN_SHIFT = 0.2  # in standard deviations, for a model that has no baseline
 MIN_DISTANCE_RATIO = 1.1
 LISTED_CATEGORIES = 5
 
+# The quick check samples up to so many rows and values, and is not made on fewer rows than the last.
 WATCHED_ROWS, WATCHED_VALUES, MIN_WATCHED_ROWS = 256, 2**15, 30
 GROSS_SIGNIFICANCE = 1e-4
-GROSS_OUTSIDE, GROSS_CHANGE, GROSS_RATIO = 0.2, 0.5, 10
+GROSS_OUTSIDE = 0.2  # the quick check warns if more of the rows than this are out of range
+GROSS_CHANGE = 0.5  # or if one cluster's share grows by more than this
+GROSS_RATIO = 10  # a distance is out of range, or a value is tiny, if it is off by this factor
 
 _MEDIAN = len(LEVELS) // 2
 

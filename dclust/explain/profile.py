@@ -216,15 +216,15 @@ def indices_and_profile(
     of the same rows. The profile is None if no row has a label, or, with a warning, if describing the
     clusters fails.
     """
-    survey = partial(_survey, n_clusters, seed, context.profile)
+    first_pass = partial(_statistics_of, n_clusters, seed, context.profile)
     plans: list[Plan[Any]] = [_of_clustered(context, n_clusters, seed, original)]
     if described is not None:
-        beside = partial(Adapted, _SameRows(described.table))
-        plans.append(_attempted(wrapping(_of_described(survey(described.schema)), beside)))
+        with_described = partial(Adapted, _SameRows(described.table))
+        plans.append(_attempted(wrapping(_of_described(first_pass(described.schema)), with_described)))
     (indices, cluster_profile), *others = yield from together(plans)
-    return indices, replace(
-        cluster_profile, described=others[0]
-    ) if cluster_profile and others else cluster_profile
+    if cluster_profile and others:
+        cluster_profile = replace(cluster_profile, described=others[0])
+    return indices, cluster_profile
 
 
 def _of_clustered(
@@ -236,7 +236,7 @@ def _of_clustered(
     larger = _sampling(n_clusters, seed, context.profile, scaling.n_columns)
     first: list[Plan[Any]] = [run_requests(passes.first_requests() | {"sample": larger})]
     if original is not None:
-        first.append(_attempted(unprepared(_survey(n_clusters, seed, context.profile, original))))
+        first.append(_attempted(unprepared(_statistics_of(n_clusters, seed, context.profile, original))))
     # Gathering the sample and working on it are the two peaks of a fit on wide data.
     release_freed_memory()
     results, *as_read = yield from together(first)
@@ -260,7 +260,9 @@ def _sampling(n_clusters: int, seed: int, profile: Profile, n_columns: int) -> S
     return StratifiedSample(count, seed, n_clusters, min_score if min_score > 1 else 0)
 
 
-def _survey(n_clusters: int, seed: int, profile: Profile, schema: Schema) -> Plan[ClusterStatistics | None]:
+def _statistics_of(
+    n_clusters: int, seed: int, profile: Profile, schema: Schema
+) -> Plan[ClusterStatistics | None]:
     """Make the first pass over columns that the method did not see. Return None if they hold no values."""
     counts, sampling = schema.category_counts, _sampling(n_clusters, seed, profile, len(schema.columns))
     results = yield from run_requests({"moments": ClusterMoments(n_clusters, counts), "sample": sampling})
@@ -272,9 +274,9 @@ def _survey(n_clusters: int, seed: int, profile: Profile, schema: Schema) -> Pla
     return ClusterStatistics.of(partition, scaling, results)
 
 
-def _of_described(survey: Plan[ClusterStatistics | None]) -> Plan[ColumnProfile | None]:
+def _of_described(first_pass: Plan[ClusterStatistics | None]) -> Plan[ColumnProfile | None]:
     """Make both passes over the columns that were not clustered. All that are numeric get medians."""
-    statistics = yield from survey
+    statistics = yield from first_pass
     return None if statistics is None else (yield from _with_medians(statistics, of_all=True))
 
 

@@ -30,7 +30,7 @@ class RemoteFile(SeekableReader):
     """This is a remote file whose reads are retried after a transient fault, and fail with a clear error."""
 
     def __init__(self, ask: Callable[[Callable[[Any, str], Any]], Any]) -> None:
-        """`ask` is that method of the file's `Location`."""
+        """Open the file. `ask` is `Location.ask`, which makes a request with retries."""
         self._ask = ask
         self._file: Any = None
         self._file = ask(lambda system, path: system.open(path, "rb"))

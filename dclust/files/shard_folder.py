@@ -182,7 +182,7 @@ class ShardFolder:
         self._manifest_place.unlink()
 
     def _clear(self) -> None:
-        """Remove the files of the unfinished export that is here, but for a manifest at the top."""
+        """Remove the files of the unfinished export in this folder, except a manifest at its top."""
         self._clear_temporary()
         if not self.is_waiting:
             self._remove_shards()

@@ -239,7 +239,7 @@ def _postgres_type(column: Any) -> str:
 
 
 def _readable(column: Any, alias: str) -> str:
-    """Return SQL for a column's values in a type that the driver reads rightly."""
+    """Return SQL for a column's values in a type that the driver reads correctly."""
     kind, name = column.type, _postgres_type(column)
     if name in ("numeric", "money"):  # the driver would give money in cents
         return f"nullif({alias}::numeric, 'NaN')::text"

@@ -85,7 +85,7 @@ def in_either_order(
     doubtful: dict[str, bool] = {}  # for each column whose order was inferred, whether it is a guess
     while True:
         try:
-            return _with_doubts(read(orders), [name for name in doubtful if doubtful[name]])
+            return _with_order_notices(read(orders), [name for name in doubtful if doubtful[name]])
         except DateError as error:
             name = next(iter(matches(list(orders), [error.column])), error.column)
             if error.order and not given.get(name) and doubtful.get(name, True):
@@ -116,7 +116,7 @@ def _read(source: Any, options: ReadOptions, orders: dict[str, str]) -> Dataset:
     return replace(again, table=replace(again.table, weights=weights))
 
 
-def _with_doubts(dataset: Dataset, guessed: Sequence[str]) -> Dataset:
+def _with_order_notices(dataset: Dataset, guessed: Sequence[str]) -> Dataset:
     """Add a notice for each column whose order of day and month is a guess."""
     notices = []
     for name in matches(guessed, list(dataset.schema.dates)).values():

@@ -135,7 +135,7 @@ class KeptColumns:
             )
 
     def _request(self, types: dict[str, Any]) -> ReadRequest:
-        """Return what to tell the sources of the columns, which have these types."""
+        """Return the request that makes the sources read the kept columns, which have these types."""
         kinds = {name: is_text(kind) for name, kind in types.items()}
         return ReadRequest(tuple(self._report.get("expected", ())), categorical=kinds)
 

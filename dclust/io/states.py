@@ -37,7 +37,7 @@ class FileStates:
     fingerprints: tuple[str, ...]
 
     def check(self) -> str:
-        """Raise an InputError that names the first file that has changed, or else return a fixed text."""
+        """Raise an InputError that names the first changed file, or return the state for a `Snapshot`."""
         for file, before, now in zip(
             self.files, self.fingerprints, ask_each(Location.state, self.files), strict=True
         ):

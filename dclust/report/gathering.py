@@ -124,35 +124,35 @@ def data_of_profile(
     }
 
 
-def _means(survey: ClusterStatistics, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
+def _means(statistics: ClusterStatistics, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
     """Return the means of all clusters. One that the profile lacks gets the overall mean."""
-    parts, width = survey.decomposition, survey.scaling.n_numeric
+    parts, width = statistics.decomposition, statistics.scaling.n_numeric
     overall, spreads = np.nan_to_num(parts.mean), np.nan_to_num(parts.deviation[:width])
     weights, points, deviations = (
-        _by_label(values, survey, len(sizes), otherwise)
+        _by_label(values, statistics, len(sizes), otherwise)
         for values, otherwise in (
-            (survey.partition.clusters.sizes, 0),
+            (statistics.partition.clusters.sizes, 0),
             (parts.means, overall),
             (parts.deviations, 0),
         )
     )
     names = ColumnNames(reader.numeric, reader.categories)
-    return ClusterMeans(names, survey.scaling, sizes, weights, points, overall, spreads, deviations)
+    return ClusterMeans(names, statistics.scaling, sizes, weights, points, overall, spreads, deviations)
 
 
-def _by_label(values: Array, survey: ClusterStatistics, count: int, otherwise: Array | float) -> Array:
-    """Return the values of the clusters that have rows as those of all `count`, and none as NaN."""
+def _by_label(values: Array, statistics: ClusterStatistics, count: int, otherwise: Array | float) -> Array:
+    """Spread the values of the clusters that have rows over all `count`. The rest get `otherwise`."""
     if len(values) == count and not np.isnan(values).any():
         return values
     every = np.full((count, *values.shape[1:]), np.nan)
-    every[survey.labels] = values
+    every[statistics.labels] = values
     return np.where(np.isnan(every), otherwise, every)
 
 
 def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
     """Return the clusters' means, with the medians of the skewed columns and the kinds of some others."""
-    survey = profile.statistics
-    means, moments = _means(survey, reader, sizes), survey.moments
+    statistics = profile.statistics
+    means, moments = _means(statistics, reader, sizes), statistics.moments
     overall = means.overall[: len(means.spreads)]
     # Between 0 and 1, no other values have so large a variance.
     is_flag = (moments.low == 0) & (moments.high == 1)
@@ -164,7 +164,8 @@ def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: A
         kinds |= {at: "year"} if _YEAR_WORDS & set(words_of(reader.numeric[at])) else {}
     kinds |= {at: "date" for at, name in enumerate(reader.numeric) if name in reader.schema.dates}
     scores, deviations = (
-        _by_label(each, survey, len(sizes), 0) for each in normal_scores(survey.strata, profile.skewed)
+        _by_label(each, statistics, len(sizes), 0)
+        for each in normal_scores(statistics.strata, profile.skewed)
     )
     skewed = {}
     for at, column in enumerate(profile.skewed.tolist()):
@@ -177,19 +178,19 @@ def _located(
     means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, columns: ColumnEncoding
 ) -> tuple[ClusterMeans, Geography | None]:
     """Return the means with the clusters' places, and their geography, if two columns are coordinates."""
-    survey, transforms = profile.statistics, columns.preparation.transforms if columns.preparation else ()
-    rows = survey.strata.block.weighted(survey.strata.weights)
+    statistics, transforms = profile.statistics, columns.preparation.transforms if columns.preparation else ()
+    rows = statistics.strata.block.weighted(statistics.strata.weights)
     on_sphere = [transform.columns for transform in transforms if transform.name == "geo"]
-    ranges = zip(survey.moments.low.tolist(), survey.moments.high.tolist(), strict=True)
+    ranges = zip(statistics.moments.low.tolist(), statistics.moments.high.tolist(), strict=True)
     named = coordinates_among(dict(zip(reader.numeric, ranges, strict=True)))
     pairs = (pair for pair in (*on_sphere, *named) if set(pair) <= set(reader.numeric))
     if (names := next(pairs, None)) is None:
         return means, None
     positions, rows = (
         [reader.numeric.index(name) for name in names],
-        rows.labeled(survey.labels[rows.own_labels]),
+        rows.labeled(statistics.labels[rows.own_labels]),
     )
-    geography = geography_of(rows, _sample(survey, profile.clusters), positions, names, len(means.sizes))
+    geography = geography_of(rows, _sample(statistics, profile.clusters), positions, names, len(means.sizes))
     if geography is None:
         return means, None
     points, overall = means.points.copy(), means.overall.copy()
@@ -203,17 +204,17 @@ def _located(
     ), geography
 
 
-def _sample(survey: ClusterStatistics, clusters: Array) -> Block:
+def _sample(statistics: ClusterStatistics, clusters: Array) -> Block:
     """Return labeled rows for the map in a random order, with a few from even the smallest cluster."""
-    strata, total = survey.strata, map_rows(len(survey.decomposition.mean))
+    strata, total = statistics.strata, map_rows(len(statistics.decomposition.mean))
     rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
     block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
-    return block.labeled(survey.labels[block.own_labels])
+    return block.labeled(statistics.labels[block.own_labels])
 
 
-def _gaps(survey: ClusterStatistics, means: ClusterMeans) -> list[Record]:
+def _gaps(statistics: ClusterStatistics, means: ClusterMeans) -> list[Record]:
     """Return the columns with the most missing values, each with its fraction of them."""
-    fractions, names = survey.missing_fractions, means.names.columns
+    fractions, names = statistics.missing_fractions, means.names.columns
     count = min(np.count_nonzero(fractions), LISTED_INCOMPLETE_COLUMNS)
     incomplete = np.argsort(-fractions, kind="stable")[:count]
     return [{"column": names[at], "share": float(fractions[at])} for at in incomplete]
@@ -232,16 +233,19 @@ def _signs(
     return [
         {"kind": sign.kind, "columns": list(sign.columns), "text": sign.text}
         for sign in signs
-        if sign.kind != "skewed" or not _is_clusters_doing(cluster_profile.statistics, columns, sign.columns)
+        if sign.kind != "skewed"
+        or not _is_skewed_by_clusters(cluster_profile.statistics, columns, sign.columns)
     ]
 
 
-def _is_clusters_doing(survey: ClusterStatistics, columns: ColumnEncoding, names: Sequence[str]) -> bool:
+def _is_skewed_by_clusters(
+    statistics: ClusterStatistics, columns: ColumnEncoding, names: Sequence[str]
+) -> bool:
     """Return whether columns only look skewed, because clusters of fair sizes lie far apart in them."""
-    clusters, positions = survey.partition.clusters, [columns.numeric.index(name) for name in names]
+    clusters, positions = statistics.partition.clusters, [columns.numeric.index(name) for name in names]
     within, total = (
         clusters.deviations[:, positions].sum(axis=0),
-        survey.partition.whole.deviations[0, positions],
+        statistics.partition.whole.deviations[0, positions],
     )
     is_even = clusters.sizes.min() >= _FAIR_SIZE * clusters.sizes.mean()
     return bool(is_even and (within * len(clusters.sizes) ** 2 < _TIGHT * total).all())
@@ -330,13 +334,13 @@ def _schema_of(reader: ColumnEncoding) -> Schema:
 
 
 def _add_stability(
-    data: Record, estimator: "Estimator[Any]", survey: ClusterStatistics, schema: Schema
+    data: Record, estimator: "Estimator[Any]", statistics: ClusterStatistics, schema: Schema
 ) -> None:
     """Add how far refits on other rows agree with the clusters, if that can be measured."""
-    if (found := stability_of(estimator, survey.strata, schema)) is None:
+    if (found := stability_of(estimator, statistics.strata, schema)) is None:
         return
     for cluster in data["clusters"]:
-        if (at := survey.partition.numbering[cluster["number"]]) >= 0:
+        if (at := statistics.partition.numbering[cluster["number"]]) >= 0:
             cluster["stability"] = round(float(found.overlaps[at]), 4)
     data["stability"] = {
         "adjusted_rand": found.adjusted_rand,

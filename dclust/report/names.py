@@ -64,7 +64,7 @@ def names_in(data: Record, given: Mapping[int, str]) -> list[str]:
 
 
 def _subjects(columns: set[str]) -> dict[str, str]:
-    """Return what names call each column, such as "meat" for mnt_meat, if no other is called the same."""
+    """Return each column's words for use in names: "meat" for mnt_meat, unless that is ambiguous."""
     full = {column: _words(column) for column in columns}
     short = {
         column: words[match.end() :] if (match := _FILLER.match(words)) else words

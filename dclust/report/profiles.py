@@ -16,7 +16,7 @@ from dclust.explain.profile import ColumnProfile
 from dclust.report.features import ClusterMeans
 from dclust.wording import date_of, feature, figure, headline, is_fraction, name, percent
 
-MIN_ROWS = 5  # the mean of fewer, or the name of a category that fewer have, comes too near to a row
+MIN_ROWS = 5  # the mean of fewer rows, or the name of a category that fewer have, could reveal a row
 _MAX_CELLS, _MAX_FEATURES = 2**14, 500  # of the clustered columns, and as many of the described ones
 _MAX_CATEGORIES, _SHOWN_CATEGORIES = 20, 6  # of one column: the commonest
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _CARD_COLUMNS = 48, 60, 4
@@ -28,17 +28,17 @@ _UNEVEN = 0.02  # shares of a total are shown at the top if one differs so much 
 
 
 def profile_features(
-    means: ClusterMeans, clusters: Array, survey: ColumnProfile | None, *, is_described: bool = False
+    means: ClusterMeans, clusters: Array, profile: ColumnProfile | None, *, is_described: bool = False
 ) -> list[Record]:
-    """Return the features of these clusters' profiles. `survey` is None if the rows were not seen."""
+    """Return the features of these clusters' profiles. `profile` is None if the rows were not seen."""
     features = []
     for at in _chosen(means, clusters).tolist():
         is_numeric = at < means.scaling.n_numeric
         own = {"kind": "number" if is_numeric else "category"} | means.feature(at)
         own |= {"is_described": is_described, "values": means.points[clusters, at]}
         own |= {"is_mode": means.is_modal and not is_numeric, "medians": None, "totals": None}
-        if survey is not None:
-            own |= _counted(means, clusters, survey, at, is_described)
+        if profile is not None:
+            own |= _figures_from_rows(means, clusters, profile, at, is_described)
         if is_described:
             own |= {"effects": means.effects[clusters, at].round(2), "is_skewed": at in means.skewed}
         features.append(own)
@@ -57,11 +57,11 @@ def _chosen(means: ClusterMeans, clusters: Array) -> Array:
     return np.sort(listed[np.argsort(-strengths.round(9), kind="stable")[:count]])
 
 
-def _counted(
-    means: ClusterMeans, clusters: Array, survey: ColumnProfile, at: int, is_described: bool
+def _figures_from_rows(
+    means: ClusterMeans, clusters: Array, profile: ColumnProfile, at: int, is_described: bool
 ) -> Record:
     """Return a feature's figures that need the rows: medians, totals, and no value where there is none."""
-    partition, statistics = survey.statistics.partition, survey.statistics
+    partition, statistics = profile.statistics.partition, profile.statistics
     positions = partition.numbering[clusters]
     is_known = (positions >= 0) & ~np.isnan(statistics.decomposition.means[positions, at])
     found: Record = {"values": np.where(is_known, means.points[clusters, at], np.nan)}
@@ -69,8 +69,8 @@ def _counted(
         return found
     present = np.where(is_known, partition.clusters.present[positions, at], 0)
     found["few"] = np.flatnonzero(is_known & (present < MIN_ROWS * partition.unit))
-    if at in survey.columns and means.kinds.get(at) not in ("flag", "coordinate"):
-        medians = medians_by_label(survey, at, len(means.sizes))
+    if at in profile.columns and means.kinds.get(at) not in ("flag", "coordinate"):
+        medians = medians_by_label(profile, at, len(means.sizes))
         found |= {"medians": medians[clusters], "overall_median": medians[-1]}
     if is_described or at in means.skewed:
         totals = np.nan_to_num(partition.clusters.means[:, at]) * partition.clusters.present[:, at]
@@ -81,11 +81,11 @@ def _counted(
     return found
 
 
-def medians_by_label(survey: ColumnProfile, column: int, count: int) -> Array:
+def medians_by_label(profile: ColumnProfile, column: int, count: int) -> Array:
     """Return the medians of `count` clusters in a column, NaN where unknown, and last that of all rows."""
     medians = np.full(count + 1, np.nan)
-    labels = np.append(survey.statistics.labels[survey.clusters], count)
-    medians[labels] = survey.medians[:, np.searchsorted(survey.columns, column)]
+    labels = np.append(profile.statistics.labels[profile.clusters], count)
+    medians[labels] = profile.medians[:, np.searchsorted(profile.columns, column)]
     return medians
 
 
@@ -155,7 +155,7 @@ def _commonest(features: list[Record]) -> Iterator[Record]:
 
 
 def described_facts(data: Record) -> dict[int, list[tuple[str, str, str]]]:
-    """Return, by cluster, a label, its figure and that of all rows for the first described columns."""
+    """Return each cluster's facts in the first described columns: a label, its figure and the overall one."""
     features = described_in(data)
     columns = list(dict.fromkeys(own["column"] for own in features))[:_CARD_COLUMNS]
     groups = [[own for own in features if own["column"] == column] for column in columns]
@@ -166,7 +166,7 @@ def described_facts(data: Record) -> dict[int, list[tuple[str, str, str]]]:
 
 
 def _facts(of_column: list[Record], at: int) -> Iterator[tuple[str, str, str]]:
-    """Yield one cluster's facts in one column. Of categories, one that stands out, or else its commonest."""
+    """Yield a cluster's figures in one column. Of categories, show one that stands out, or the commonest."""
     own = max(of_column, key=lambda each: (each["values"][at] or 0) - (each["overall"] or 0))
     if (own["values"][at] or 0) - (own["overall"] or 0) < _EXCESS:
         own = max(of_column, key=lambda each: each["values"][at] or 0)

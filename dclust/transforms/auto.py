@@ -43,7 +43,7 @@ class Auto(Transformer):
         return DatesWanted(order_of_others="")
 
     def reserve(self, fitting: Fitting) -> None:
-        """Reserve nothing."""
+        """Reserve no columns, since a reservation only keeps them from this transformer."""
 
     def plan(self, fitting: Fitting) -> Plan[None]:
         profile, sample = yield from fitting.first_pass()

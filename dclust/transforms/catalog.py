@@ -171,7 +171,7 @@ class Clip(Transformer):
             raise self._bad("tail", "the fraction of rows at each end, below 0.5, such as 0.01")
 
     def reserve(self, fitting: Fitting) -> None:
-        """Reserve nothing: clipping is no cure for skew."""
+        """Leave the columns open to `auto`, since clipping does not remove skew."""
 
     def plan(self, fitting: Fitting) -> Plan[None]:
         columns = fitting.numeric(self.name, self.requested)
@@ -261,7 +261,7 @@ class Weight(Transformer):
             return {}
 
     def reserve(self, fitting: Fitting) -> None:
-        """Reserve nothing: a weight is for what `auto` makes of a column."""
+        """Leave the columns open to `auto`, since a weight applies to its result."""
 
     def plan(self, fitting: Fitting) -> None:
         given = self._by_column().items()
@@ -336,7 +336,7 @@ class PCA(Transformer):
             raise self._bad("scale", f"one of {', '.join(SCALES)}")
 
     def reserve(self, fitting: Fitting) -> None:
-        """Reserve nothing: the components are those of what `auto` makes of the columns."""
+        """Leave the columns open to `auto`, since the components are found from its result."""
 
     def plan(self, fitting: Fitting) -> Plan[None]:
         columns = fitting.numeric(self.name, self.requested, keeps_shapes=True)
@@ -598,7 +598,7 @@ class MissingCodes(Transformer):
             raise self._bad("codes", "a number, as in missing:-999, or a list of numbers")
 
     def reserve(self, fitting: Fitting) -> None:
-        """Reserve nothing: `auto` judges the values that remain."""
+        """Leave the columns open to `auto`, which judges the values that remain."""
 
     def plan(self, fitting: Fitting) -> None:
         columns = fitting.numeric(self.name, self.requested)

@@ -1,7 +1,7 @@
 """Transforms are fitted one after another, each on the rows that those before it produce.
 
 `Fitting` holds the chain so far. It gives each transform the columns that the user named, and the statistics
-that it asks for. All transforms of a chain share one sample, so they need one pass between them; only PCA
+that it asks for. All transforms of a chain share one sample, so together they need one pass; only PCA
 needs passes of its own.
 """
 

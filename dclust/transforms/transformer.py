@@ -43,7 +43,7 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     @abstractmethod
     def plan(self, fitting: Fitting) -> Plan[None] | None:
-        """Add the fitted transform to the chain. One that needs the rows is a plan, and any other returns."""
+        """Add the fitted transform to the chain. Return a plan if that needs the rows, and else None."""
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed."""

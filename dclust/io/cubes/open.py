@@ -108,7 +108,7 @@ def named_like(dataset: Dataset, like: Schema) -> Dataset:
 
 
 def _candidates(cube: Cube, options: ReadOptions) -> list[str]:
-    """Return the variables that hold data, as bounds and quality flags do not, or the one that was named."""
+    """Return the variable that was named, or else all but those of bounds and quality flags."""
     names = [name for name in cube.variables if name in cube.described.data_vars]
     if not names:
         raise InputError(f"{cube.place}: it holds no variable of numbers; check the path")

@@ -74,7 +74,7 @@ def as_dask(array: AnyArray) -> Any:
 
 @dataclass(frozen=True)
 class _Target:
-    """Dask stores chunks in this, where it would hash a bare array first."""
+    """This wraps the array into which Dask stores chunks, since Dask would first hash a bare one."""
 
     values: AnyArray
 
@@ -162,7 +162,10 @@ class CubeRows:
         return self.shape[1] * self.dtype.itemsize
 
     def _slab(self) -> tuple[int, int]:
-        """Return a slab's length along the first dimension on which chunks have any, and a step's rows."""
+        """Return the size of a slab as two factors: a number of steps along a dimension, and rows per step.
+
+        That dimension is the first one of the rows along which a chunk is longer than 1.
+        """
         slabs, sizes = [(1, 1)], list(self.row_sizes.values())
         for variable in self.variables:
             chunks = dict(zip(variable.dims, chunks_of(variable.array), strict=True))

@@ -161,7 +161,7 @@ def by_rq(leaf: Leaf) -> Plane | None:
 
 
 def roughly_by_rq(leaf: Leaf) -> Plane | None:
-    """Approximate `by_rq`, as a start for 2-Means. Many rows go into bins that widen towards the tails."""
+    """Approximate `by_rq`, as a start for 2-Means. Many rows go into bins that widen toward the tails."""
     scores = leaf.scores(direction := principal_direction(leaf, ROUGH))
     if leaf.n_copies <= MAX_SORTED:
         return _best_plane(leaf.points, leaf.weights, direction, scores)
