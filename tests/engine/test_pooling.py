@@ -18,7 +18,6 @@ from dclust.engine.executor import Executor
 from dclust.engine.reduction import Fused, Reduction
 from dclust.engine.sampling import InPieces, Sample
 from dclust.engine.tasks import Pass
-from dclust.io.inputs import as_dataset
 
 ROWS = np.random.default_rng(0).integers(1000, size=(40_000, 4)).astype(np.float64)
 EXPECTED = np.bincount(ROWS[:, 0].astype(int))
@@ -140,11 +139,11 @@ class Dying(Histogram):
 
 def test_a_worker_that_dies_with_its_total_changes_nothing(tmp_path):
     places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    rows = zarr.create_array(tmp_path / "rows.zarr", data=ROWS, chunks=(1000, 4))
+    zarr.create_array(tmp_path / "rows.zarr", data=ROWS, chunks=(1000, 4))
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **places) as cluster,
         Client(cluster),
-        Executor(as_dataset(rows).table, block_bytes=2**15) as executor,
+        Executor(dclust.open(tmp_path / "rows.zarr").table, block_bytes=2**15) as executor,
     ):
         found = executor.reduce(Dying(witness=str(tmp_path / "died")))
     assert (tmp_path / "died").exists()
