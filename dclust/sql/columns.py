@@ -12,6 +12,7 @@ from sqlglot import Dialect, exp
 
 from dclust.data.dataset import Schema
 from dclust.io.text import TRUTH_DIGITS, Missing, category_key, codes_among
+from dclust.sql.dates import days_of
 from dclust.sql.expressions import (
     Sql,
     call,
@@ -20,9 +21,7 @@ from dclust.sql.expressions import (
     compare,
     is_among,
     is_null,
-    minus,
     null_if,
-    over,
     text,
     whole,
 )
@@ -32,7 +31,6 @@ _WITH_NAN = ("clickhouse", "databricks", "duckdb", "postgres", "redshift", "snow
 _WITHOUT_ARRAYS = ("mysql", "oracle", "sqlite", "tsql")
 _ITEM = re.compile(r"(.+)\[(\d+)\]", re.DOTALL)
 _SPACES = "\t\n\r\xa0"
-_JULIAN_DAY_OF_1970 = 2440587.5
 
 
 def numbers_of(query: Query, schema: Schema, missing: Missing, binary: Collection[str]) -> dict[str, Sql]:
@@ -40,11 +38,11 @@ def numbers_of(query: Query, schema: Schema, missing: Missing, binary: Collectio
     numbers = {}
     for name, cell in _cells(query, schema).items():
         if name in schema.dates:
-            value = _days(query, cell, schema.dates[name])
+            value = days_of(query, cell, schema.dates[name], missing)
         else:
             value = _double(query, cell, name in binary)
-        for code in missing.numbers:
-            value = null_if(value, code)
+            for code in missing.numbers:
+                value = null_if(value, code)
         numbers[name] = query.define("number", value)
     return numbers
 
@@ -74,35 +72,6 @@ def _double(query: Query, cell: Sql, is_binary: bool) -> Sql:
     if query.dialect == "bigquery":
         return case([(call("IS_NAN", value), exp.Null())], value)
     return null_if(value, cast(text("NaN"), "DOUBLE")) if query.dialect in _WITH_NAN else value
-
-
-def _days(query: Query, cell: Sql, order: str) -> Sql:
-    """Return a date, a timestamp or their text as days since 1970. `order` is "dmy", "mdy" or ""."""
-    if order:
-        cell = _in_iso_order(query, cell, order)
-    if query.dialect == "sqlite":
-        return minus(call("JULIANDAY", cell), _JULIAN_DAY_OF_1970)
-    return over(cast(exp.TimeToUnix(this=cast(cell, "TIMESTAMP")), "DOUBLE"), 86400)
-
-
-def _in_iso_order(query: Query, cell: Sql, order: str) -> Sql:
-    """Rewrite a date such as 4.9.2012 as 2012-09-04. One that starts with its year stays as it is."""
-
-    def part(start: int, length: int = 40) -> Sql:
-        return exp.Substring(this=written, start=whole(start), length=whole(length))
-
-    def has_mark(position: int) -> Sql:
-        return is_among(part(position, 1), [text(mark) for mark in "-./"])
-
-    def joined(first: Sql, *others: Sql) -> Sql:
-        return exp.DPipe(this=first, expression=joined(*others)) if others else first
-
-    written = query.define("date", null_if(exp.Trim(this=cast(cell, "TEXT")), text("")))
-    written = query.define("date", case([(has_mark(2), joined(text("0"), written))], written))
-    is_short = exp.And(this=has_mark(3), expression=has_mark(5))
-    written = query.define("date", case([(is_short, joined(part(1, 3), text("0"), part(4)))], written))
-    day, month = (part(1, 2), part(4, 2)) if order == "dmy" else (part(4, 2), part(1, 2))
-    return case([(has_mark(3), joined(part(7, 4), text("-"), month, text("-"), day, part(11)))], written)
 
 
 def codes_of(query: Query, schema: Schema, missing: Missing) -> list[Sql]:

@@ -83,6 +83,11 @@ class Query:
         """Whether the dialect writes a control code in a string with a backslash."""
         return "\\" in Dialect.get_or_raise(self.dialect).tokenizer_class.STRING_ESCAPES
 
+    @property
+    def names_values(self) -> bool:
+        """Whether an intermediate value is written once, however often it is used."""
+        return self.dialect in _WITH_EXCEPT + _WITH_SUBQUERY
+
     def cell(self, name: str) -> Sql:
         """Return a column of the table. Only values that use no other value may use it."""
         return exp.Column(this=identifier(name), table=exp.to_identifier(self._rows))

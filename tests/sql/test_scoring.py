@@ -145,6 +145,21 @@ def test_dates_and_coordinates(scored, written):
     assert_as_predict(scored, dclust.KMeans(9, prepare=prepare, **Z).fit(frame), with_gaps(frame))
 
 
+def test_dates_are_read_in_the_spellings_of_the_file(scored):
+    rng = np.random.default_rng(0)
+    moments = pd.Timestamp("1995-01-01") + pd.to_timedelta(rng.integers(15_000_000, size=150), "min")
+    seconds = (moments - pd.Timestamp("1970-01-01")) // pd.Timedelta("1s")
+    spellings = ["%d.%m.%y", "%-m/%-d/%Y %-H:%M", "%-m/%-d/%Y %-I:%M %p", "%Y/%-m/%-d", "%Y-%m", "%d-%b-%y"]
+    spellings += ["%B %-d, %Y", "%b %Y", "%Y-%m-%dT%H:%M:%SZ", "%-H:%M:%S"]
+    columns = [moments.strftime(spelling) for spelling in spellings]
+    columns += [moments.year, moments.strftime("%Y%m%d").astype(int), seconds // 86_400 + 25_569]
+    columns += [seconds, 1000 * seconds]
+    # Each column has the dates in another order, so that one that is misread changes labels.
+    frame = with_gaps(pd.DataFrame({f"d{at}": rng.permutation(each) for at, each in enumerate(columns)}))
+    prepare = dclust.transforms.Date(list(frame))
+    assert_as_predict(scored, dclust.KMeans(6, prepare=prepare, n_init=1, **Z).fit(frame), frame)
+
+
 def test_integers_booleans_and_close_centers(scored):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"large": 2**31 - rng.integers(1, 9, 200), "small": rng.integers(-3, 4, 200)})
