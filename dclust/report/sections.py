@@ -1,14 +1,15 @@
 """The type of a model decides which further sections its report and its display in a notebook have.
 
-To give a type of model its own sections, add a function that is decorated with `_describes`.
+To give a type of model its own sections, add a function that is decorated with `_DESCRIBERS.register`.
 """
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dclust.algorithms.contingency import Contingency, adjusted_rand
+from dclust.base.dispatch import ByModelClass
 from dclust.base.model import Model
 from dclust.engine.block import Array
 from dclust.report.drawings import Branches, Section, dendrogram_section, som_section
@@ -35,24 +36,15 @@ MAX_ADDITIVE_CLUSTERS, MAX_MEMBERS, MAX_EIGENVALUES = 30, 30, 12
 MAX_LINES = 40
 LEADING_COLUMNS, MIN_PART = 3, 0.1  # a split names up to so many columns, each with this fraction of its gain
 
-Describer = TypeVar("Describer", bound=Callable[[Any], list[Section]])
-# By the name of the model's class, so that a report imports no method but its own.
-_DESCRIBERS: dict[str, Callable[[Any], list[Section]]] = {}
+_DESCRIBERS = ByModelClass[list[Section]]()
 
 
 def sections_of(model: Model) -> list[Section]:
     """Return the sections for the model's class, or else for its nearest base class that has any."""
-    names = (kind.__name__ for kind in type(model).__mro__)
-    return next((_DESCRIBERS[each](model) for each in names if each in _DESCRIBERS), [])
+    return describe(model) if (describe := _DESCRIBERS.find(model)) else []
 
 
-def _describes(function: Describer) -> Describer:
-    """Register a function for the class that its parameter `model` is annotated with."""
-    _DESCRIBERS[function.__annotations__["model"]] = function
-    return function
-
-
-@_describes
+@_DESCRIBERS.register
 def _of_summary(model: "SummaryModel") -> list[Section]:
     """Explain the micro-clusters, if the method ran on those and not on the rows."""
     if not model.ran_on_micro_clusters:
@@ -67,7 +59,7 @@ def _of_summary(model: "SummaryModel") -> list[Section]:
     return [Section("Micro-clusters", text)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_tree(model: "TreeModel") -> list[Section]:
     """Draw the dendrogram."""
     tree, clusters = model.tree, model.leaf_clusters_
@@ -82,7 +74,7 @@ def _of_tree(model: "TreeModel") -> list[Section]:
     return [dendrogram_section(branches, model.height_name), *_of_summary(model)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_divisive(model: "DivisiveModel") -> list[Section]:
     """Add to the dendrogram the rules that define the clusters, and what each split gained."""
     sections = _of_tree(model)
@@ -94,7 +86,7 @@ def _of_divisive(model: "DivisiveModel") -> list[Section]:
     return sections
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_spectral(model: "SpectralModel") -> list[Section]:
     """Show the normalized cut and the first eigenvalues."""
     eigenvalues = model.eigenvalues_
@@ -114,7 +106,7 @@ def _of_spectral(model: "SpectralModel") -> list[Section]:
     return [Section("The normalized cut", text, table), *_of_summary(model)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_additive(model: "AdditiveModel") -> list[Section]:
     """List the overlapping clusters with their intensities, and their members if those have names."""
     held, names = model.holders, model.matrix.names if model.matrix else None
@@ -153,12 +145,12 @@ def _of_additive(model: "AdditiveModel") -> list[Section]:
     return sections + _of_summary(model)
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_adaptive(model: "AdaptiveModel") -> list[Section]:
     return _of_weights(model, "A cluster is tight in the columns above 1, and wide in those below.")
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_minkowski(model: "MinkowskiModel") -> list[Section]:
     return _of_weights(model, "They add up to 1, and a column with little weight is mostly noise.")
 
@@ -169,7 +161,7 @@ def _of_weights(model: "AdaptiveModel | MinkowskiModel", meaning: str) -> list[S
     return [_by_column("Weights", text, model.columns.numeric, model.feature_weights_, model.sizes)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_regression(model: "RegressionModel") -> list[Section]:
     """Show each cluster's regression coefficients."""
     names = list(model.columns.numeric)
@@ -182,18 +174,18 @@ def _of_regression(model: "RegressionModel") -> list[Section]:
     return [_by_column("Planes", text, ["(constant)", *names], values, model.sizes)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_map(model: "MapModel") -> list[Section]:
     """Draw the grid of a self-organizing map."""
     return [som_section(ClusterMeans.of_model(model), *model.grid_)]
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_consensus(model: "ConsensusModel") -> list[Section]:
     return _members_section(model.agreement, list(model.columns.categories))
 
 
-@_describes
+@_DESCRIBERS.register
 def _of_ensemble(model: "EnsembleModel") -> list[Section]:
     if model.members_were_given:  # they are a pipeline's steps, which its report compares anyway
         return []

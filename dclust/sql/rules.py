@@ -7,28 +7,21 @@ sends the row down its splits.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import singledispatch
+from typing import TYPE_CHECKING
 
 import numpy as np
 from sqlglot import exp
 
 from dclust.algorithms.medoids import Medoids
-from dclust.base.centroids import CentroidModel
+from dclust.base.dispatch import ByModelClass
 from dclust.base.model import Model, required
 from dclust.base.summaries import SummaryModel
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.catalog import Cosine, Gower, Mahalanobis, MinkowskiMetric
 from dclust.engine.block import Array
-from dclust.methods.divisive.estimator import DivisiveModel
 from dclust.methods.divisive.growth import Routing
 from dclust.methods.divisive.splitters import Condition, ConditionSplits
-from dclust.methods.fuzzy import FuzzyModel
-from dclust.methods.medoids.estimator import MedoidsModel
-from dclust.methods.minkowski.estimator import WeightedModel
 from dclust.methods.mixture.em import CORRELATED, Gaussians
-from dclust.methods.mixture.estimator import MixtureModel
-from dclust.methods.regression import RegressionModel
-from dclust.methods.som import MapModel
 from dclust.sql.expressions import (
     NotExpressibleError,
     Sql,
@@ -49,8 +42,20 @@ from dclust.sql.expressions import (
 )
 from dclust.sql.query import Query
 
+if TYPE_CHECKING:
+    from dclust.base.centroids import CentroidModel
+    from dclust.methods.divisive.estimator import DivisiveModel
+    from dclust.methods.fuzzy import FuzzyModel
+    from dclust.methods.medoids.estimator import MedoidsModel
+    from dclust.methods.minkowski.estimator import WeightedModel
+    from dclust.methods.mixture.estimator import MixtureModel
+    from dclust.methods.regression import RegressionModel
+    from dclust.methods.som import MapModel
+
 CLUSTERS_AT_ONCE = 99
 MAX_CORRELATED_COLUMNS = 40
+
+_RULES = ByModelClass[Sql]()
 
 
 @dataclass(frozen=True)
@@ -88,9 +93,13 @@ class Row:
         return case([(compare(unlabeled, "=", whole(1)), whole(-1))], best[0][1])
 
 
-@singledispatch
 def cluster_of(model: Model, row: Row) -> Sql:
     """Return the expression for a row's cluster, or raise NotExpressibleError."""
+    return (_RULES.find(model) or _no_rule)(model, row)
+
+
+def _no_rule(model: Model, _row: Row) -> Sql:
+    """Raise the error for a model that SQL cannot express."""
     if isinstance(model, SummaryModel):
         count = len(required(model.representatives))
         raise NotExpressibleError(
@@ -99,8 +108,8 @@ def cluster_of(model: Model, row: Row) -> Sql:
     raise NotExpressibleError("it does not label a row by its nearest center")
 
 
-@cluster_of.register
-def _nearest_center(model: CentroidModel | FuzzyModel | MapModel, row: Row) -> Sql:
+@_RULES.register
+def _nearest_center(model: "CentroidModel | FuzzyModel | MapModel", row: Row) -> Sql:
     centers = required(model.centers)
     scaling, points = centers.scaling, centers.points
     row.query.expect_terms(
@@ -136,14 +145,14 @@ def _by_category(row: Row, scaling: FeatureScaling, values: Array) -> Iterator[S
         yield case(branches, own[-1], of=code)
 
 
-@cluster_of.register
-def _least_weighted_distance(model: WeightedModel, row: Row) -> Sql:
+@_RULES.register
+def _least_weighted_distance(model: "WeightedModel", row: Row) -> Sql:
     own = model.prototypes
     return row.cheapest(len(own), lambda k: total(_powers(row, own.points[k], own.stretches[k], own.r)))
 
 
-@cluster_of.register
-def _nearest_plane(model: RegressionModel, row: Row) -> Sql:
+@_RULES.register
+def _nearest_plane(model: "RegressionModel", row: Row) -> Sql:
     planes = model.prototypes
     filled = [
         row.query.define("filled", number if math.isnan(fill) else or_else(number, fill))
@@ -163,8 +172,8 @@ def _products(numbers: Sequence[Sql], origin: Array, normal: Array) -> Iterator[
         yield times(weight, minus(number, value))
 
 
-@cluster_of.register
-def _likeliest_component(model: MixtureModel, row: Row) -> Sql:
+@_RULES.register
+def _likeliest_component(model: "MixtureModel", row: Row) -> Sql:
     """Choose the component with the least -2 log(weight x density), on the values that the row has."""
     mixture = model.prototypes
     count, width = mixture.points.shape
@@ -220,8 +229,8 @@ def _correlated_cost(row: Row, mixture: Gaussians, k: int) -> Sql:
     return cost
 
 
-@cluster_of.register
-def _nearest_medoid(model: MedoidsModel, row: Row) -> Sql:
+@_RULES.register
+def _nearest_medoid(model: "MedoidsModel", row: Row) -> Sql:
     medoids, query = model.prototypes, row.query
     metric, points = medoids.metric, medoids.points
     if isinstance(metric, MinkowskiMetric):
@@ -264,11 +273,11 @@ def _gower_terms(row: Row, medoids: Medoids, metric: Gower, k: int) -> Iterator[
             yield times(weight, row.query.least([size, real(1)]))
 
 
-@cluster_of.register
-def _leaf_of_divisions(model: DivisiveModel, row: Row) -> Sql:
+@_RULES.register
+def _leaf_of_divisions(model: "DivisiveModel", row: Row) -> Sql:
     """Send the row down the splits that lie above the cut, in the order in which they were made."""
     if model.is_diana:
-        return cluster_of.dispatch(Model)(model, row)
+        return _no_rule(model, row)
     routing, query, clusters = model.leaf_predictor(), row.query, model.leaf_clusters_.tolist()
     assert isinstance(routing, Routing)
     scaling, width = routing.scaling, routing.scaling.n_numeric
