@@ -68,7 +68,7 @@ class Joiner:
                 yield file, batch
 
     def _without_null_vectors(self, batch: Batch) -> Batch:
-        """Take a column without a type for missing vectors, if the first source has vectors under its name.
+        """Read a column of nulls as missing vectors, if the first source has vectors under its name.
 
         That is how pandas stores a file in which all of them are missing.
         """
