@@ -15,6 +15,10 @@ _PLAIN_OPTION = re.compile(r"(?i)endpoint|region|host|protocol|profile|project|a
 
 def options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any] | None:
     """Return the storage options of one URL. A key that is the start of URLs holds those for them alone."""
+    # A password that goes with no S3 key is a database's, and s3fs would take it for its secret.
+    is_s3 = url.startswith(("s3://", "s3a://"))
+    if is_s3 and options and ("secret" in options or not options.keys() & {"key", "username"}):
+        options = {key: value for key, value in options.items() if key != "password"}
     starts = sorted((key for key in options or () if "://" in str(key)), key=len)
     if not options or not starts:
         return options

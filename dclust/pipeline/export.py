@@ -175,7 +175,10 @@ class Export:
         """The input. Where the model is to measure its rows, it has the model's columns."""
         if self.labels is None:
             return self.open_input(self._schema)
-        dataset = self.open_input(None)  # as the fit read it, which the cache may still hold
+        # Parquet is opened for a model without a read of its rows. Else the cache may hold the fit's reading.
+        files = recorded_files(self.summary["input"]) if self.summary else []
+        is_parquet = files and all(file.endswith(".parquet") for file in files)
+        dataset = self.open_input(self._schema if is_parquet and self._takes_input else None)
         if self._needs_features and dataset.schema != self._schema:
             dataset = self.open_input(self._schema)
         if self.labels.shape[0] != dataset.n_rows:
@@ -203,9 +206,7 @@ class Export:
         columns = {LABEL: ResultColumn(np.dtype(np.int32), None, predictor, self.labels)}
         if not self.request.add:
             return columns
-        # The columns of a consensus are its members, not those of the input that its summary names.
-        takes_input = self.estimator.method_spec().takes_features and not self.estimator.get_model().matrix
-        has_features = self.labels is None or takes_input
+        has_features = self.labels is None or self._takes_input
         added = parse_added(self.request.add)
         return columns | added_columns(added, self.estimator, self._stored, has_features=has_features)
 
@@ -310,6 +311,11 @@ class Export:
     def _schema(self) -> Schema:
         schema: Schema = self.estimator.get_model().columns.input_schema
         return schema
+
+    @property
+    def _takes_input(self) -> bool:
+        """Whether the model's columns are those of the run's input. Those of a consensus are its members."""
+        return self.estimator.method_spec().takes_features and not self.estimator.get_model().matrix
 
     @property
     def _needs_features(self) -> bool:
@@ -445,7 +451,11 @@ def _sql(export: Export, path: Path) -> None:
     from dclust.sql.scoring import to_sql
 
     request, recipe = export.request, export.summary["input"] if export.summary else export.dataset.recipe
-    stems = [Location.of(file).name.partition(".")[0] for file in recorded_files(recipe)]
+    # The name of a database or of a pipe is not that of a table.
+    stems = [
+        "" if file.get("captured") else Location.of(file["path"]).name.partition(".")[0]
+        for file in recipe.get("files") or ()
+    ]
     table = (
         (stems[0] if len(stems) == 1 and stems[0] else "input") if request.table is None else request.table
     )

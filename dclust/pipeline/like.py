@@ -122,6 +122,7 @@ class EarlierRun:
             categorical=given.categorical or earlier.categorical,
             weights=given.weights or earlier.weights,
             header=given.header or earlier.header,
+            feature_dims=given.feature_dims or self.model.columns.input_schema.feature_dims or None,
         )
         return replace(
             definition,

@@ -180,6 +180,17 @@ def test_the_digest_follows_values_and_order_but_not_batches(tmp_path):
     assert len({*others, digest([rows[0], rows[2], rows[1]], 3)}) == 6
 
 
+def test_a_password_among_the_options_is_not_taken_for_the_stores(command, postgres, people, store):
+    postgres.load("people", people)
+    url, run = postgres.url.replace(f":{PASSWORD}", ""), f"{store.url}/run"
+    option = ("--storage-option", f"password={PASSWORD}")
+    command("fit", url, "--query", ALL, "-k", 3, "--no-report", "--out", run, *option)
+    command("export", run, "--out", "x.csv", *option)
+    assert pd.read_csv("x.csv")["id"].tolist() == people["id"].to_pylist()
+    command("export", run, "--out", "model.sql")
+    assert 'FROM "input"' in Path("model.sql").read_text()
+
+
 def test_a_password_is_written_nowhere(command, postgres, people, cache, monkeypatch):
     postgres.load("people", people)
     Path("p.yaml").write_text(

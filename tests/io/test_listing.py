@@ -208,7 +208,7 @@ def test_a_delta_table_without_its_library_or_a_file(delta, monkeypatch):
     with pytest.raises(dclust.InputError, match="log lists it, but it is gone"):
         dclust.open(delta)
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(dclust.InputError, match=r"dclust\[delta\]"):
+    with pytest.raises(dclust.InputError, match="pip install deltalake"):
         dclust.open(delta)
 
 

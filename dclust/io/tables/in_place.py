@@ -18,6 +18,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from dclust.data.options import quoted
 from dclust.engine.block import Array, BlockFormat, Table
 from dclust.engine.row_groups import keep_reader, take_reader
 from dclust.engine.sources import with_retries
@@ -30,12 +31,12 @@ from dclust.io.tables.arrow_types import UnevenVectorsError, partition_types
 from dclust.io.tables.batch import Batch, ReadRequest, Segment, TableSource, TaskLimits, reading_within
 from dclust.io.tables.cells import as_stored_floats, as_text, is_list, is_numeric, item_names, other_length
 from dclust.io.tables.encoding import RowEncoder
-from dclust.io.tables.inference import ColumnChoice
+from dclust.io.tables.inference import ColumnChoice, is_named_id
 from dclust.io.tables.joining import Joiner
 from dclust.io.tables.scan import BatchParser, TableScan
 from dclust.io.tables.spill import ParsedCells
 from dclust.io.tables.text_vectors import VectorFault
-from dclust.io.text import matches
+from dclust.io.text import matches, words_of
 
 
 def footers_of(sources: Sequence[TableSource]) -> list[Footer]:
@@ -72,6 +73,25 @@ def complete_from_footers(footers: list[Footer], scan: TableScan) -> bool:
         scan.statistics[name].itemsize = itemsizes[kind]
     scan.n_rows, scan.has_counts = sum(sum(footer.group_rows) for footer in footers), False
     return True
+
+
+def check_stored_types(scan: TableScan, choice: ColumnChoice, footers: list[Footer]) -> None:
+    """Raise InputError if a column of measurements was left out because some files store other things."""
+    for name, column_type in choice.column_types.items():
+        if column_type.left_out not in ("identifier", "free text", "date") or is_named_id(words_of(name)):
+            continue
+        stored = [
+            (source.place, footer.schema.field(name).type)
+            for source, footer in zip(scan.sources, footers, strict=True)
+            if footer.schema.get_field_index(name) >= 0
+        ]
+        numbers = [place for place, kind in stored if pa.types.is_floating(kind)]
+        others = [(place, kind) for place, kind in stored if not (is_numeric(kind) or pa.types.is_null(kind))]
+        if numbers and others:
+            raise InputError(
+                f"{others[0][0]}: its column {quoted(name)} is stored as {others[0][1]}, but as numbers in "
+                f"{numbers[0]}; store it in one way, or leave it out with --ignore"
+            )
 
 
 @dataclass

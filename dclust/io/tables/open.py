@@ -33,7 +33,13 @@ from dclust.io.states import FileStates, ask_each
 from dclust.io.tables.arrow_types import index_columns
 from dclust.io.tables.batch import TableSource, part_bytes
 from dclust.io.tables.encoding import RowEncoder
-from dclust.io.tables.in_place import ParquetFiles, complete_from_footers, footers_of, table_in_place
+from dclust.io.tables.in_place import (
+    ParquetFiles,
+    check_stored_types,
+    complete_from_footers,
+    footers_of,
+    table_in_place,
+)
 from dclust.io.tables.inference import ColumnChoice, choose_columns, describe_columns, next_hints, notices_of
 from dclust.io.tables.parallel import ParallelScan
 from dclust.io.tables.scan import ParseHints, TableScan, release_memory
@@ -91,6 +97,7 @@ def _open_in_place(
         parallel = parallel.within_memory(files.open_bytes(lambda _: True))
         run = partial(parallel.run, suffices=partial(complete_from_footers, footers))
         scan, choice, contents = _scan_table(sources, place, options, like, None, run)
+        check_stored_types(scan, choice, footers)
     release_memory()
     table, own_columns = table_in_place(scan, choice, files)
     return replace(parsed_dataset(contents, table), source_columns=own_columns)

@@ -45,6 +45,12 @@ def test_a_map_has_the_coordinates_of_its_input(command, labels, out):
     assert command("score", "scene.nc", "--feature-dims", "band", "--labels", out, "--json").stdout == scored
 
 
+def test_a_fit_like_an_earlier_one_takes_its_feature_dimensions(command, labels):
+    command("fit", "scene.nc", "--like", "run", "--out", "next", "--no-report")
+    command("export", "next", "--out", "map.nc")
+    xr.testing.assert_equal(xr.load_dataset("map.nc").cluster, labels)
+
+
 def test_a_store_with_a_users_array_is_not_replaced(command, labels):
     command("export", "run", "--out", "map.zarr")
     labels.rename("mine").to_zarr("map.zarr", mode="a", consolidated=False)

@@ -15,6 +15,7 @@ from dclust.engine.row_groups import runs_of
 from dclust.io.formats.parquet import ParquetSource
 from dclust.io.formats.remote_ranges import RemoteRanges
 from dclust.io.states import FileStates
+from dclust.io.tables import in_place
 from dclust.io.tables.open import open_through_cache
 from tests.io.tables.tables import contents, whole
 
@@ -234,6 +235,21 @@ def test_an_export_keeps_partitions_of_integers_as_integers(command, kind):
         assert parquet.read_table(out).drop_columns("cluster").sort_by("x").equals(rows)
 
 
+def test_an_export_does_not_read_the_vectors_that_it_does_not_need(command, tmp_path, monkeypatch):
+    sharded(tmp_path / "table", pa.table({"id": np.arange(N_ROWS), "v": fixed(embeddings())}))
+    command("fit", "table", "-k", 2, "--no-report", "--out", "run")
+    ends, complete = [], in_place.complete_from_footers
+    monkeypatch.setattr(
+        "dclust.io.tables.open.complete_from_footers",
+        lambda *given: ends.append(complete(*given)) or ends[-1],
+    )
+    command("export", "run", "--keep", "id", "--out", "shards/")
+    assert ends == [True]
+    written = parquet.read_table("shards")
+    assert written["id"].to_pylist() == list(range(N_ROWS))
+    np.testing.assert_array_equal(written["cluster"], dclust.load("run").predict("table"))
+
+
 def test_a_later_file_that_declares_categories_or_respells_a_column(tmp_path, monkeypatch):
     monkeypatch.setattr("dclust.io.tables.parallel._MAX_SEGMENTS_IN_A_TASK", 1)
     codes = pa.array(["1", "2"])
@@ -245,6 +261,17 @@ def test_a_later_file_that_declares_categories_or_respells_a_column(tmp_path, mo
 
 
 # Bad input.
+
+
+def test_a_column_of_numbers_is_not_dropped_for_a_shard_of_dates(tmp_path):
+    numbers = np.random.default_rng(0).normal(size=200)
+    for at, cells in enumerate([numbers, np.arange(200).astype("datetime64[D]").astype("datetime64[us]")]):
+        parquet.write_table(pa.table({"x": numbers, "w": cells}), tmp_path / f"{at}.parquet")
+    with pytest.raises(
+        dclust.InputError, match=r"1.parquet: its column 'w' is stored as timestamp.*0.parquet"
+    ):
+        dclust.open(tmp_path / "*.parquet")
+    assert dclust.open(tmp_path / "*.parquet", ignore="w").columns == ["x"]
 
 
 @pytest.mark.parametrize("missing", [{0, 17, N_ROWS - 1}, set(range(700)), set(range(4100, N_ROWS))])
