@@ -38,11 +38,11 @@ _LONGEST = 60  # characters in a date
 def days_of(query: Query, cell: Sql, order: str, missing: Missing) -> Sql:
     """Return a date, a timestamp, or their text or number as days since 1970.
 
-    `order` is "dmy", "mdy" or "". A dialect that must repeat each value wherever it is used gets the long
-    formula only for an order, which its own cast would not know.
+    `order` is "dmy", "mdy" or "". A dialect that must repeat each value wherever it is used gets a shorter
+    formula, which reads fewer spellings.
     """
-    if not (order or query.names_values):
-        return _days_of_iso(query, cell)
+    if not query.names_values:
+        return _days_of_iso(query, _reordered(query, cell, order) if order else cell)
     written = exp.Upper(this=exp.Trim(this=cast(cell, "TEXT")))
     absent = sorted({each.upper() for each in ("", *missing.texts, *missing.chosen)})
     written = query.define("date", case([(is_among(written, list(map(text, absent))), exp.Null())], written))
@@ -77,6 +77,21 @@ def _days_of_iso(query: Query, value: Sql) -> Sql:
     if query.dialect == "sqlite":
         return minus(call("JULIANDAY", value), _JULIAN_DAY_OF_1970)
     return over(cast(exp.TimeToUnix(this=cast(value, "TIMESTAMP")), "DOUBLE"), 86_400)
+
+
+def _reordered(query: Query, cell: Sql, order: str) -> Sql:
+    """Rewrite a date such as 4.9.2012 as 2012-09-04. One that starts with its year stays as it is."""
+
+    def has_mark(position: int) -> Sql:
+        return is_among(_part(written, position, 1), [text(mark) for mark in "-./"])
+
+    written = query.define("date", null_if(exp.Trim(this=cast(cell, "TEXT")), text("")))
+    written = query.define("date", case([(has_mark(2), _joined("0", written))], written))
+    widened = _joined(_part(written, 1, 3), "0", _part(written, 4))
+    written = query.define("date", case([(all_of([has_mark(3), has_mark(5)]), widened)], written))
+    day, month = (_part(written, start, 2) for start in ((1, 4) if order == "dmy" else (4, 1)))
+    iso = _joined(_part(written, 7, 4), "-", month, "-", day, _part(written, 11))
+    return case([(has_mark(3), iso)], written)
 
 
 def _iso_day(query: Query, written: Sql, order: str) -> Sql:

@@ -233,6 +233,14 @@ def test_other_dialects_mean_the_same(dialect):
     np.testing.assert_array_equal(in_duckdb(frame, sql, "t")["cluster"], model.predict(frame))
 
 
+@pytest.mark.parametrize("dialect", ["snowflake", "trino"])
+def test_other_dialects_read_the_day_first(dialect):
+    frame = pd.DataFrame({"seen": pd.date_range("2024-01-01", periods=200).strftime("%-d.%-m.%Y")})
+    model = dclust.KMeans(2, prepare="date", n_init=1).fit(frame)
+    [sql] = sqlglot.transpile(model.to_sql(dialect, "t"), read=dialect, write="duckdb")
+    np.testing.assert_array_equal(in_duckdb(frame, sql, "t")["cluster"], model.predict(frame))
+
+
 def test_tables_in_a_schema():
     model = fitted(NUMERIC["kmeans"], numeric_frame())
     assert 'FROM "shop"."a.b ""c"""' in model.to_sql("postgresql", 'shop."a.b ""c"""')
