@@ -17,7 +17,7 @@ from dclust.io.frames import holds_only_numbers, is_frame
 from dclust.io.inputs import read_again
 from dclust.io.open import open_dataset
 from dclust.io.parsed import ParsedDataset
-from dclust.io.text import DateError, matches
+from dclust.io.text import DateError, UnreadDatesError, matches
 
 _DOUBT = "its first dates could have the day or the month first"
 
@@ -46,24 +46,41 @@ def date_columns(dataset: Dataset) -> list[str]:
 def open_with_dates(source: Any, options: ReadOptions, wanted: DatesWanted) -> Dataset | None:
     """Open files, a frame or a Dataset with these dates. Return None if it can be opened as usual.
 
-    A column that was named must hold only dates. Any other is left out if it does not.
+    A column that was named must hold only dates. Any other is left out if it does not. Those in
+    `options.dates` are read too, in their order unless another is wanted.
     """
     if wanted == DatesWanted() or not _may_hold_dates(source, wanted):
         return None
-    orders = dict(wanted.named)
+    known = options.dates or {}
+    spelled = matches(list(wanted.named), list(known))
+    orders = known | {
+        spelled.get(name, name): order for name, order in wanted.named.items() if order or name not in spelled
+    }
     if isinstance(source, Dataset):
         orders = {
             name: order for name, order in orders.items() if not matches([name], [*source.schema.dates])
         }
         dataset = _opened(source, options, orders, optional=()) if orders else source
     else:
-        dataset = _opened(source, options, orders, optional=())
+        dataset = _first_opened(source, options, orders, wanted.order_of_others)
     if wanted.order_of_others is None or not (others := date_columns(dataset)):
         return dataset
     orders = dict(dataset.schema.dates) | dict.fromkeys(others, wanted.order_of_others)
     doubts = [notice for notice in dataset.notices if _DOUBT in notice]
     wider = _opened(dataset, options, orders, optional=others)
     return wider.with_notices(dict.fromkeys([*wider.notices, *doubts]))
+
+
+def _first_opened(source: Any, options: ReadOptions, orders: dict[str, str], order: str | None) -> Dataset:
+    """Open a source with these dates. Given an `order`, add those without which the readers refuse it."""
+    added: list[str] = []
+    while True:
+        try:
+            return _opened(source, options, dict.fromkeys(added, order or "") | orders, optional=added)
+        except UnreadDatesError as error:
+            if order is None or not (more := [name for name in error.columns if name not in added]):
+                raise
+            added += more
 
 
 def _may_hold_dates(source: Any, wanted: DatesWanted) -> bool:

@@ -120,6 +120,14 @@ def is_flag(suffix: str) -> bool:
     return all(_FLAG.fullmatch(part.strip()) for part in re.split(r"[][(),]", suffix))
 
 
+class UnreadDatesError(InputError):
+    """A table cannot be used as it is read. Reading its `columns` as dates would help, if there are any."""
+
+    def __init__(self, message: str, columns: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.columns = columns
+
+
 class DateError(InputError):
     """A cell of a column of dates cannot be read, or not in the order of day and month that was tried."""
 

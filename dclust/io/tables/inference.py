@@ -19,7 +19,7 @@ from dclust.io.tables.cells import LARGEST_EXACT_INTEGER, item_names
 from dclust.io.tables.scan import ParseHints, TableScan
 from dclust.io.tables.statistics import ColumnStatistics
 from dclust.io.tables.text_vectors import lengths_in_names
-from dclust.io.text import BARE_MARKS, Missing, is_number, words_of
+from dclust.io.text import BARE_MARKS, Missing, UnreadDatesError, is_number, words_of
 
 Kind = Literal["numeric", "categorical", "datetime", "identifier"]
 Reason = Literal["identifier", "row number", "free text", "date", "constant", "empty", "nested", "weights"]
@@ -419,11 +419,12 @@ def _chosen_type(stats: ColumnStatistics, scan: TableScan) -> ColumnType:
         return ColumnType("numeric")
     if column_type.left_out in ("date", "nested"):
         contents = "dates" if column_type.left_out == "date" else "lists"
-        raise InputError(
+        raise UnreadDatesError(
             f"{scan.place}: column {quoted(name)} holds {contents}, "
             "which have no distance; drop it from --columns, or name it in --categorical too"
             + f", or add --prepare date:{name}"
-            * (contents == "dates")
+            * (contents == "dates"),
+            [name] * (contents == "dates"),
         )
     if stats.vocabulary.overflowed:
         raise too_many_categories(name, scan.place)
@@ -449,9 +450,10 @@ def _last_resort(column_types: dict[str, ColumnType], scan: TableScan) -> dict[s
     causes = (
         "; ".join(f"{reason}: {listed(names, 3)}" for reason, names in reasons.items()) or "all are ignored"
     )
-    raise InputError(
+    raise UnreadDatesError(
         f"{scan.place}: no column can be clustered ({causes}); "
-        "name some in --columns or --categorical, or check --delimiter and --header"
+        "name some in --columns or --categorical, or check --delimiter and --header",
+        reasons.get("date", ()),
     )
 
 
