@@ -39,6 +39,7 @@ _SMOOTH = 0.5  # neighbors differ at most this much, against any two pixels
 MAP_ROWS = 4000
 _TILE_VALUES = 2**21
 _AXIS_FEATURES = 3
+_SPREAD_STEPS = 32
 _FLAT = 1e-9  # a direction with less of the scatter than this is rounding
 
 
@@ -78,6 +79,7 @@ class ClusterMeans:
     # These are by the position of a numeric column.
     skewed: Mapping[int, Skewed] = field(default_factory=dict)
     kinds: Mapping[int, str] = field(default_factory=dict)  # date, year, coordinate, or flag (0 or 1)
+    prepared_effects: Mapping[int, Array] = field(default_factory=dict)  # if the rows were not seen
     places: Mapping[int, str] = field(default_factory=dict)  # by cluster: where on Earth, if in one region
 
     @classmethod
@@ -107,16 +109,24 @@ class ClusterMeans:
         schema, width = preparation.schema, self.scaling.n_numeric
         numbers = np.nan_to_num(preparation.invert(np.vstack([self.points, self.overall])[:, :width]))
         between = self.fractions @ (numbers[:-1] - numbers[-1]) ** 2
-        # The clusters are taken to explain as much of each column as of the prepared ones together.
-        total = np.square(self.spreads * self.scaling.factors).sum()
-        explained = self.fractions @ np.square(self.scaled[:, :width]).sum(axis=1) / (total or 1)
+        # A step of one standard deviation in each prepared column shows how far the input's columns vary.
+        # Its signs differ from step to step, since a component or a place mixes several columns.
+        steps = np.random.default_rng(0).choice((-1, 1), (_SPREAD_STEPS, width)) * self.spreads
+        above, below = (preparation.invert(self.overall[:width] + each) for each in (steps, -steps))
+        variances = np.square(np.nan_to_num(above - below) / 2).mean(axis=0)
+        positions = {name: at for at, name in enumerate(self.names.numeric)}
         return replace(
             self,
             names=ColumnNames(schema.numeric, self.names.categories),
             scaling=FeatureScaling(np.ones(len(between)), self.scaling.share_weights, schema.category_counts),
             points=np.hstack([numbers[:-1], self.points[:, width:]]),
             overall=np.append(numbers[-1], self.overall[width:]),
-            spreads=np.sqrt(between / (explained or 1)),
+            spreads=np.sqrt(np.maximum(variances, between)),
+            prepared_effects={
+                at: self.effects[:, positions[name]]
+                for at, name in enumerate(schema.numeric)
+                if name in positions
+            },
             kinds={at: "date" for at, name in enumerate(schema.numeric) if name in schema.dates},
         )
 
@@ -161,6 +171,8 @@ class ClusterMeans:
         effects[:, flags] = _angles(self.points[:, flags]) - _angles(self.overall[flags])
         for at, column in self.skewed.items():
             effects[:, at] = column.scores
+        for at, prepared in self.prepared_effects.items():
+            effects[:, at] = prepared
         return effects
 
     @cached_property

@@ -275,3 +275,23 @@ def test_what_is_no_transform_or_has_no_features_is_refused():
         KMeans(2, prepare=decomposition.PCA(2)).fit(AMOUNTS)
     with pytest.raises(InputError, match="leave out prepare"):
         dclust.KMedoids(2, metric="precomputed", prepare="log").fit(1 - np.eye(3))
+
+
+def test_dates_alone_and_among_chosen_columns(command):
+    frame = pd.DataFrame({"seen": ["30/01/2025", "02/01/2025", "20/01/2025"]})
+    assert dclust.transforms.Date().fit_transform(frame).tolist() == [[0], [28], [10]]
+    frame.assign(a=[1.5, 2, 9], b=[3.5, 1, 2]).to_csv("rows.csv", index=False)
+    command("fit", "rows.csv", "-k", 2, "--columns=seen,a", "--prepare=auto", "--no-report", "--out", "run")
+    assert sorted(dclust.load("run").feature_names_in_) == ["a", "seen"]
+
+
+@pytest.mark.parametrize("flags", [["--prepare=log:spend"], ["--prepare=log:spend", "--prepare=pca:4"]])
+def test_names_without_a_report_come_from_the_columns_that_differ(command, flags):
+    rng, group = np.random.default_rng(0), np.arange(300) % 2
+    frame = pd.DataFrame(rng.normal(size=(300, 3)), columns=["noise1", "noise2", "noise3"])
+    frame["spend"], frame["age"] = rng.lognormal(2 + group, 0.1), rng.normal(30 + 30 * group, 3)
+    frame.to_csv("rows.csv", index=False)
+    command("fit", "rows.csv", "-k", 2, *flags, "--no-report", "--out", "run")
+    printed = command("name", "run").stdout
+    assert printed.count("spend") == 2
+    assert "noise" not in printed
