@@ -19,12 +19,13 @@ from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
 from dclust.io.parsed import ParsedDataset
+from dclust.io.tables.arrow_types import partition_types, partition_values
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, part_bytes
 from dclust.io.tables.cells import as_text, is_numeric, is_text, plain_numbers, trimmed
 from dclust.io.tables.in_place import SourceColumns
 from dclust.io.tables.joining import Joiner
 from dclust.io.tables.parsing import ColumnOptions, cleaned, parse_column
-from dclust.io.text import Missing, look_up
+from dclust.io.text import Missing, look_up, matches
 
 ArrowTable = Any  # Arrow has no annotations
 
@@ -51,8 +52,14 @@ class KeptColumns:
             column["name"] for column in self._report.get("columns", ()) if column["kind"] == "categorical"
         }
         self._missing = Missing.of(self._sources[0].options.na)
-        self._in_place = dataset.source_columns if isinstance(dataset, ParsedDataset) else None
+        # A folder such as year=2024/ that the user spelled out becomes a column if it is to be kept.
+        self._partitions = partition_values(self._sources, (*self._report.get("expected", ()), *(keep or ())))
+        in_place = dataset.source_columns if isinstance(dataset, ParsedDataset) else None
+        self._in_place = replace(in_place, partitions=self._partitions) if in_place else None
         self._parsed_types = dict(map(_name_and_type, self._report.get("columns", ())))
+        outside = partition_types(self._sources, self._partitions)
+        parsed = matches(list(outside), list(self._parsed_types))
+        self._parsed_types |= {name: kind for name, kind in outside.items() if name not in parsed}
         self._own_types = self._stored_types() if is_parsed else None
         first = self._sources[0]
         known = first.names if isinstance(first, DatasetSource) else self._parsed_types
@@ -67,7 +74,9 @@ class KeptColumns:
         """Return the types of the kept columns, or None unless all sources store types and agree on them."""
         if self._in_place is not None:
             schemas = [self._in_place.schema]
-        elif None in (schemas := Joiner(self._sources, self._request({})).schemas()):
+        elif None in (
+            schemas := Joiner(self._sources, self._request({}), partitions=self._partitions).schemas()
+        ):
             return None
         if self._keep is None and any(set(schema.names) != set(schemas[0].names) for schema in schemas):
             return None
@@ -111,7 +120,8 @@ class KeptColumns:
         types = self._own_types if is_stored else self._parsed_types
         assert types is not None
         names = self.names if self._keep is not None or is_stored else list(types) or self.names
-        joiner = Joiner(self._sources, self._request(types), None if is_stored else frozenset(types))
+        unsplit = None if is_stored else frozenset(types)
+        joiner = Joiner(self._sources, self._request(types), unsplit, partitions=self._partitions)
         n_rows = 0
         for file, batch in joiner.batches():
             if not batch.n_rows:

@@ -68,6 +68,18 @@ def test_what_spark_writes(tmp_path, naming, suffix):
     assert found == {"n": [7, 1, 5, 2], "land": [None, "a b", "a b", "c"]}
 
 
+@pytest.mark.parametrize("kind", ["csv", "parquet", "feather"])
+def test_a_partition_that_is_spelled_out_can_be_kept(command, tmp_path, kind):
+    (folder := tmp_path / "t/land=de/year=2024").mkdir(parents=True)
+    rows = pd.DataFrame({"x": [0.5, 1.5, 9.5]})
+    getattr(rows, f"to_{kind}")(folder / f"a.{kind}", **({"index": False} if kind == "csv" else {}))
+    command("fit", folder, "-k", 2, "--no-report", "--out", "run")
+    command("export", "run", "--out", "all/")
+    assert list(pd.read_parquet("all")) == ["x", "cluster"]
+    command("predict", "run", folder, "--keep", "x,land,year", "--out", "kept/")
+    assert pd.read_parquet("kept").drop(columns="cluster").equals(rows.assign(land="de", year=2024))
+
+
 def test_a_model_finds_the_column_of_one_partition_and_export_writes_it(tmp_path):
     part(tmp_path / "t/land=a/0.parquet", 1, 5)
     alone = part(tmp_path / "t/land=b/0.parquet", 2, 9)
