@@ -161,12 +161,16 @@ def _header(given: Any) -> int | Literal["none"] | None:
 class UnknownNameError(InputError):
     """A name that the user gave is not among the known ones, such as the columns of the input."""
 
+    def __init__(self, message: str, name: str | None = None) -> None:
+        super().__init__(message)
+        self.name = name
+
 
 def no_such(kind: str, name: str, known: list[str], place: str) -> InputError:
     """Return the error for a name that the input lacks, which suggests the nearest name that it has."""
     nearest = get_close_matches(name, known, n=1)
     remedy = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {listed(known)}"
-    return UnknownNameError(f"{place}: there is no {kind} {name!r}; {remedy}")
+    return UnknownNameError(f"{place}: there is no {kind} {name!r}; {remedy}", name)
 
 
 def comma_separated(text: str) -> list[str]:

@@ -153,8 +153,29 @@ class EarlierRun:
 
     # The columns.
 
-    def open_input(self, definition: Definition) -> Dataset:
-        """Open the new input with the earlier run's columns, or raise InputError if it has others."""
+    def open_input(self, definition: Definition) -> tuple[Dataset, tuple[str, ...]]:
+        """Open the new input with the earlier run's columns, or raise InputError if it has others.
+
+        Also return the columns to describe. One that the earlier run described may be absent, as an
+        outcome is until it is known.
+        """
+        if definition.steps[0].parameters.get("prepare"):  # a month may not show whether days come first
+            dates = dict(self.model.columns.input_schema.dates) or None
+            definition = replace(definition, options=replace(definition.options, dates=dates))
+        inherited, absent = self.summary.get("describe") or (), list[str]()
+        while True:
+            describe = tuple(name for name in definition.describe if name not in absent)
+            try:
+                dataset = self._with_own_columns(replace(definition, describe=describe))
+            except UnknownNameError as error:
+                if error.name not in describe or error.name not in inherited:
+                    raise
+                absent.append(error.name)
+            else:
+                notice = f"Left out {listed(absent)} from the description, as the input has no such column."
+                return dataset.with_notices([*dataset.notices, *[notice] * bool(absent)]), describe
+
+    def _with_own_columns(self, definition: Definition) -> Dataset:
         wanted, options = self.model.columns.input_schema, definition.options
         # What the earlier run left out need not be there, so its columns are chosen by name if need be.
         categorical = (*wanted.categorical, *matches(options.categorical, definition.describe))
@@ -194,7 +215,8 @@ class EarlierRun:
             return definition.open_input()
         except UnknownNameError as error:
             cause = str(error).rpartition(";")[0]
-            raise InputError(f"{cause}; give the columns of {self.place}, or fit without --like") from error
+            message = f"{cause}; give the columns of {self.place}, or fit without --like"
+            raise UnknownNameError(message, error.name) from error
 
     def continuation(self, dataset: Dataset, staging: Location) -> "Continuation":
         """Label the new rows with the earlier model, in one pass, and keep the labels in a staging folder."""

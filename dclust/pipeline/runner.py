@@ -63,7 +63,11 @@ def run_definition(
     reporter = Reporter(definition.report, definition.hide_rows, definition.describe)
     earlier = definition.like and EarlierRun.of(definition.like)
     with reporter.warning_of_failures(), settings(memory=definition.memory), run, on_demand(cluster):
-        dataset = earlier.open_input(definition) if earlier else definition.open_input()
+        if earlier:
+            dataset, reporter.describe = earlier.open_input(definition)
+            definition = replace(definition, describe=reporter.describe)
+        else:
+            dataset = definition.open_input()
         run.refuse_overwriting_input(dataset.recipe)
         reporter.open(dataset, definition.options.storage_options)
         on_open(dataset)

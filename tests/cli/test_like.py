@@ -142,3 +142,19 @@ def test_a_renumbered_tree_is_stored_in_a_version_of_its_own(command):
     assert model.predict([[0.0], [10.0], [30.0]]).tolist() == [2, 0, 1]
     assert model.cluster_centers_.ravel().tolist() == [10.5, 30.5, 0.5]
     assert model.cut(2).predict([[0.0], [10.0], [30.0]]).tolist() == [0, 0, 1]
+
+
+def test_dates_keep_their_order_of_day_and_month(command):
+    days = pd.Series(pd.date_range("2024-01-01", periods=240))
+    old = month(0).assign(flag=np.arange(240) % 2, seen=days.dt.strftime("%d/%m/%Y"))
+    new = old[days.dt.day <= 12].assign(flag=1)  # no date shows its order, and a column is now constant
+    fit_twice(command, old, new, "-k", 4, "--prepare", "auto")
+    assert dclust.load("second").get_model().columns.input_schema.dates == {"seen": "dmy"}
+    command("fit", "new.csv", "--like", "first", "--prepare", "clip", "--out", "third", "--no-report")
+
+
+def test_an_outcome_need_not_be_known_yet(command):
+    old, new = (month(seed).assign(paid=np.arange(240) % 7) for seed in (0, 1))
+    fit_twice(command, old.assign(churned=np.arange(240) % 2), new, "-k", 4, "--describe", "churned,paid")
+    assert summary_of("second")["describe"] == ["paid"]
+    assert any("'churned' from the description" in notice for notice in summary_of("second")["notices"])
