@@ -109,7 +109,7 @@ def one_blas_thread() -> Iterator[None]:
     The limit applies to the whole process, so it lasts until the last caller has left.
     """
     libraries = _libraries()
-    with _lock:
+    with _lock, _from_any_thread(libraries):
         _limits.append(libraries.limit(limits=1))
     try:
         yield
@@ -117,7 +117,27 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             limit = _limits.pop()
             if not _limits:
-                limit.restore_original_limits()
+                with _from_any_thread(libraries):
+                    limit.restore_original_limits()
+
+
+@contextmanager
+def _from_any_thread(libraries: ThreadpoolController) -> Iterator[None]:
+    """Let this thread change the limits, and leave them open to the next one.
+
+    threadpoolctl 3.8 gives OpenBLAS to the first thread that limits it, and silently ignores all others.
+    """
+
+    def release() -> None:
+        for library in libraries.lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
+    release()
+    try:
+        yield
+    finally:
+        release()
 
 
 @cache

@@ -43,6 +43,6 @@ def checked_name(text: str, cluster: int) -> str:
         )
     if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
         raise InputError(
-            f"the name of cluster {cluster} holds a control code or is not UTF-8; write it as a line of text"
+            f"the name of cluster {cluster} holds a control code or is not UTF-8; give one line of text"
         )
     return name

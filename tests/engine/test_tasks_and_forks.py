@@ -166,6 +166,21 @@ def test_a_fork_while_another_thread_compiles():
     assert in_fork(take_lock)
 
 
+def test_blas_keeps_to_one_thread_on_whichever_thread_asks():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def threads_inside():
+        with one_blas_thread():
+            return threads()
+
+    threads_inside()  # loads the libraries
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as pool:
+        before = threads()
+        assert [threads_inside(), pool.submit(threads_inside).result(), threads_inside()] == [{1}] * 3
+        assert threads() == before
+
+
 def test_blas_keeps_to_one_thread_until_the_last_of_overlapping_fits_ends():
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
