@@ -45,7 +45,7 @@ def footers_of(sources: Sequence[TableSource]) -> list[Footer]:
 
 
 def complete_from_footers(footers: list[Footer], scan: TableScan) -> bool:
-    """Complete a look at the first rows from the footers, if those leave nothing for a scan to find out.
+    """Extend a scan of the first rows to the whole table, if the footers tell all that a full scan would.
 
     That is so where a model asks only for columns that all files store as numbers or as vectors. The passes
     then check the values. Return whether the scan is complete.
@@ -299,10 +299,10 @@ class _AllBut:
     @classmethod
     def those_of(cls, wanted: Iterable[str], scan: TableScan) -> Self:
         """Return the choice of the stored columns that hold these columns of a scanned table."""
-        return cls(_with_wholes(scan.statistics) - _with_wholes(wanted))
+        return cls(_with_parents(scan.statistics) - _with_parents(wanted))
 
 
-def _with_wholes(names: Iterable[str]) -> frozenset[str]:
+def _with_parents(names: Iterable[str]) -> frozenset[str]:
     """Return the names with those of the vectors and records that they may be part of."""
     return frozenset(name[: part.start()] for name in names for part in re.finditer(r"[.\[]|$", name))
 
