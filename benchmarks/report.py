@@ -78,9 +78,7 @@ def stability(options):
     said, real, firm = np.array(found).T
     print(f"{len(found)} fits: on average reports say {said.mean():.2f}, and refits reach {real.mean():.2f}")
     print(f"{np.sum(said >= 0.8)} reports say 0.8 or more; least refit {real[said >= 0.8].min():.2f}")
-    print(
-        f"{np.sum(real < 0.6)} refits are below 0.6; rows called firm there: {firm[real < 0.6].max():.0%}"
-    )
+    print(f"{np.sum(real < 0.6)} refits are below 0.6; rows called firm there: {firm[real < 0.6].max():.0%}")
 
 
 if __name__ == "__main__":

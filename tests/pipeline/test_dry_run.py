@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-import zarr
 import yaml
+import zarr
 
 import dclust
 
