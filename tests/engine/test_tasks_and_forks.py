@@ -181,6 +181,16 @@ def test_blas_keeps_to_one_thread_on_whichever_thread_asks():
         assert threads() == before
 
 
+def test_rows_drawn_from_a_wide_mixture_do_not_depend_on_the_threads_of_blas():
+    rows = np.random.default_rng(0).standard_normal((900, 203))
+    model = dclust.GaussianMixture(1, covariance_type="full", random_state=0).fit(rows)
+    drawn = []
+    for count in (1, 2):
+        with threadpool_limits(count, "blas"):
+            drawn.append(model.sample(301)[0])
+    np.testing.assert_array_equal(*drawn)
+
+
 def test_blas_keeps_to_one_thread_until_the_last_of_overlapping_fits_ends():
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}

@@ -195,8 +195,9 @@ class Gaussians(SoftPrototypes):
         if isinstance(shapes, Axes):
             rows /= shapes.factors[labels]
         else:
-            for k, root in enumerate(np.broadcast_to(self.inverse.roots, (count, width, width))):
-                rows[labels == k] = rows[labels == k] @ np.linalg.inv(root)
+            with one_blas_thread():
+                for k, root in enumerate(np.broadcast_to(self.inverse.roots, (count, width, width))):
+                    rows[labels == k] = rows[labels == k] @ np.linalg.inv(root)
         return rows + self.points[labels], labels
 
     def arrays(self) -> dict[str, Array]:
