@@ -255,6 +255,17 @@ class Location:
             return os.path.isdir(self.url)
         return not self.is_web and bool(self.ask(lambda system, path: _fresh(system).isdir(path)))
 
+    def is_folder_without_files(self) -> bool:
+        """Tell whether this is a folder that holds nothing, or only other such folders."""
+        if not self.is_folder():
+            return False
+        if self.is_url:
+            return not self.files()
+        with suppress(OSError):
+            inside = (self / name for name in self.names())
+            return all(not each.is_link() and each.is_folder_without_files() for each in inside)
+        return False
+
     def is_zarr(self) -> bool:
         """Tell whether this is a Zarr store, by its suffix or by its metadata file."""
         if self.suffix == ".zarr":

@@ -49,12 +49,15 @@ from dclust.files.layout import (
     LOG,
     MANIFEST,
     MISMATCH_ERRORS,
+    MODEL,
     NAMES,
     PAGE,
     PARTS,
     REPORT_DATA,
+    ROW_ARRAYS,
     STEPS,
     SUMMARY,
+    TREE,
     marked,
     read_marked,
     read_summary,
@@ -300,7 +303,8 @@ class NewRun:
         }
         for name in (*ours, *PARTS):
             path = self.folder / name
-            if path.is_link() or (not ours.get(name, finished or is_begun or has_manifest) and path.exists()):
+            is_ours = ours.get(name, finished or is_begun or has_manifest)
+            if path.is_link() or (not is_ours and _is_taken(path)):
                 raise InputError(
                     f"{self.given}: it holds {name}, which dclust did not write; choose another --out"
                 )
@@ -329,6 +333,16 @@ def _is_same_job(finished: Any, identity: dict[str, Any]) -> bool:
     return isinstance(finished, dict) and all(
         finished.get(key) == identity[key] for key in ("input", "steps")
     )
+
+
+def _is_taken(path: Location) -> bool:
+    """Return whether something is in the way of a run's file or folder.
+
+    An empty folder is not in the way of a folder. A kill can leave one, and some stores keep a folder after
+    its last file has been removed.
+    """
+    is_for_folder = path.name in (CHECKPOINT, STEPS, MODEL, TREE, *ROW_ARRAYS)
+    return path.exists() and not (is_for_folder and path.is_folder_without_files())
 
 
 def _holds_only_staged_files(staging: Location) -> bool:

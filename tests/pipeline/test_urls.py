@@ -182,6 +182,16 @@ def test_a_kill_after_any_write_leaves_one_whole_run_or_none_and_is_resumed(hist
     assert resumed
 
 
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_folders_that_outlive_their_files_do_not_hinder_a_run(history, is_remote):
+    for name in (".checkpoint/job/steps/main", "steps/main/model", "labels.zarr/c", "model"):
+        history.system.makedirs(f"{history.root}/{name}")
+        Path("run", name).mkdir(parents=True)
+    pipeline().run(out := history.url if is_remote else "run")
+    pipeline().run("here")
+    assert results(history.files() if is_remote else local_files(out)) == results(local_files("here"))
+
+
 def test_a_store_that_fails_one_request_in_twenty(store):
     pipeline().run("here")
     with store.failing(seed=1) as failed:
