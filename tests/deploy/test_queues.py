@@ -8,6 +8,7 @@ import pytest
 from dclust.deploy.connect import backend_of
 from dclust.deploy.queues import QUEUES
 from dclust.errors import InputError
+from dclust.files.locations import Location
 from dclust.pipeline.detached import stop_command, submit_driver, submitted_state
 from tests.deploy.support import config
 
@@ -116,6 +117,7 @@ def test_the_users_filters_hide_no_job(name, program, monkeypatch, tmp_path):
 def test_a_submitted_driver_is_followed_to_its_cluster(program, tmp_path):
     program("sbatch", "echo '7;other'")
     program("squeue", 'case "$*" in *--clusters=other) echo 7,PENDING;; esac')
-    record = submit_driver(backend_of(config(tmp_path, "slurm")), "#!/bin/sh\n", tmp_path / "run")
-    assert submitted_state(tmp_path / "run") == "queued"
+    run = Location.of(tmp_path / "run")
+    record = submit_driver(backend_of(config(tmp_path, "slurm")), "#!/bin/sh\n", run)
+    assert submitted_state(run) == "queued"
     assert stop_command(record) == "scancel --clusters=other 7"
