@@ -26,6 +26,7 @@ from dclust.engine.reduction import Plan
 from dclust.engine.sampling import RNG, SampledRows
 from dclust.errors import InputError
 
+AUTO_TOL = 1e-5  # what tol="auto" means on many rows
 _MIN_CHANGE = 1e-300  # stands for a step that changed the model and not the loss
 
 
@@ -131,7 +132,7 @@ def objective(model: Prototypes) -> Plan[float]:
     return float(totals.inertia)
 
 
-def tolerance(tol: float | str, profile: Profile, default: float = 1e-5) -> float:
+def tolerance(tol: float | str, profile: Profile, default: float = AUTO_TOL) -> float:
     """Return the tolerance that `tol` stands for. "auto" is 0 on few rows, where a fixed point is cheap."""
     if isinstance(tol, str):
         return 0.0 if profile.n_counted <= DEFAULT_ROWS else default

@@ -45,15 +45,9 @@ _FOR_LARGE_K = {
 }
 
 
-def effort_of(name: str, init: Any, tol: float | str, n_clusters: int = 1) -> Effort:
-    """Return the effort that these parameters stand for.
-
-    Only the default start takes shortcuts. A tolerance of 0 asks for a fixed point, which overrides the
-    default effort.
-    """
-    effort = EFFORTS.get(str(name), DEFAULT)
-    if not isinstance(init, str) or init != "auto" or (tol == 0 and effort is DEFAULT):
-        return FULL
+def effort_of(name: str, n_clusters: int) -> Effort:
+    """Return the effort that this name stands for, with so many clusters."""
+    effort = EFFORTS.get(str(name), FULL)
     return _FOR_LARGE_K.get(effort, effort) if n_clusters >= LARGE_K else effort
 
 

@@ -10,6 +10,7 @@ It needs numeric columns, since a mean of categories is too large to hold for ea
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -95,7 +96,7 @@ class SplitAndMerge:
 
     def _round(self, rows: Block, points: Array) -> Round:
         """Take a step of Lloyd's iteration, and then merge and split clusters wherever that gains."""
-        clusters, others = self._step(rows, points, with_neighbors=len(points) > 2)
+        clusters, others = self._step(rows, points, with_neighbors=len(points) > 1)
         error = float(clusters.errors.sum())
         if others is None:
             return Round(self.context.scaling.allowed(clusters.points), error, 0)
@@ -108,8 +109,9 @@ class SplitAndMerge:
         points, kept, weights = clusters.points, others[merged], clusters.weights
         both = weights[merged] + weights[kept]
         fractions = np.divide(weights[merged], both, out=np.zeros(len(both)), where=both > 0)
+        halves = _halves(clusters, split)
         points[kept] += fractions[:, None] * (points[merged] - points[kept])
-        points[split], points[merged] = _halves(clusters, split)
+        points[split], points[merged] = halves
         return Round(self.context.scaling.allowed(points), error, float((gains - costs)[is_clear].sum()))
 
     def _step(self, rows: Block, points: Array, with_neighbors: bool = False) -> tuple[Splits, Array | None]:
@@ -186,15 +188,24 @@ def _swaps(gains: Array, costs: Array, others: Array) -> tuple[Array, Array]:
     split: list[int] = []
     merged: list[int] = []
     used: set[int] = set()
-    best_splits = iter(np.argsort(-gains, kind="stable").tolist())
-    for cluster in np.argsort(costs, kind="stable").tolist():
-        pair = {cluster, int(others[cluster])}
-        if pair & used:
-            continue
-        best = next((each for each in best_splits if each not in used and each not in pair), None)
-        if best is None or not gains[best] > costs[cluster]:
+    cheapest, neighbors = deque(np.argsort(costs, kind="stable").tolist()), others.tolist()
+
+    def is_free(cluster: int) -> bool:
+        return cluster not in used and neighbors[cluster] not in used
+
+    for best in np.argsort(-gains, kind="stable").tolist():
+        while cheapest and not is_free(cheapest[0]):
+            cheapest.popleft()
+        if not cheapest or not gains[best] > costs[cheapest[0]]:
             break
-        used |= {best, *pair}
-        split.append(best)
-        merged.append(cluster)
+        for cluster in () if best in used else cheapest:
+            if not gains[best] > costs[cluster]:
+                break
+            # A neighbor that is being split cannot move toward the cluster, which makes the merge dearer.
+            is_dear = neighbors[cluster] == best and not gains[best] > CLEAR_RATIO * costs[cluster]
+            if cluster != best and is_free(cluster) and not is_dear:
+                used |= {best, cluster, neighbors[cluster]}
+                split.append(best)
+                merged.append(cluster)
+                break
     return np.array(split, np.intp), np.array(merged, np.intp)

@@ -11,7 +11,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from numbers import Integral
+from inspect import signature
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -19,7 +20,9 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
+from dclust.algorithms.alternating import AUTO_TOL
 from dclust.algorithms.choose_k import largest_count
+from dclust.algorithms.effort import FAST, FULL, Effort, effort_of
 from dclust.base.model import FitResult, Model, required
 from dclust.base.parameters import (
     Constraint,
@@ -93,12 +96,20 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     random_state: Any = 0
     scale: Any = None
     missing = "partial"
-    effort: Any = "default"
+    effort: Any = "full"
     prepare: Any = None
 
     _kept_preparation: Preparation | None = None
     _spec: MethodSpec | None = None
     _model: M
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Another package's subclass, if written for 0.1.0, may mean something else by a parameter `effort`.
+        has_own_parameters = "__init__" in vars(cls) and "parameter_constraints" not in vars(cls)
+        if has_own_parameters and not cls.__module__.startswith("dclust."):
+            inherited = getattr(cls, "parameter_constraints", {})
+            cls.parameter_constraints = {name: rule for name, rule in inherited.items() if name != "effort"}
 
     @abstractmethod
     def plan(self, data: FitInput) -> Plan[FitResult[M]]:
@@ -176,16 +187,26 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         count = largest_count(self._n_clusters or "auto")
         return MemoryNeeds(count, count * data.columns.point_width, chooses_k=self.given_k() is None)
 
+    def chosen_effort(self) -> Effort:
+        """Return how hard the fit works. Only the default start takes shortcuts, in a method that has them.
+
+        A tolerance below the default asks for convergence, which overrides the default effort.
+        """
+        parameters, declared = self.get_params(deep=False), signature(type(self)).parameters
+        init, tol = parameters.get("init", "auto"), parameters.get("tol")
+        usual = declared["tol"].default if "tol" in declared else None
+        is_strict = isinstance(tol, Real) and float(tol) < (usual if isinstance(usual, float) else AUTO_TOL)
+        if "effort" not in parameters or not isinstance(init, str) or init != "auto":
+            return FULL
+        return FULL if is_strict and self.effort != FAST.name else effort_of(self.effort, self.given_k() or 1)
+
     def expected_passes(self, data: FitInput) -> tuple[int, int]:
         """Return the fewest and the most passes that a run usually takes, with its last two."""
         return self.method_spec().passes
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed, or contradicts another."""
-        parameters = self.get_params()
-        if not type(self).__init__.__module__.startswith("dclust."):
-            parameters.pop("effort", None)  # a subclass written for 0.1.0 may mean something else by it
-        check_parameters(parameters, self.parameter_constraints)
+        check_parameters(self.get_params(), self.parameter_constraints)
         if (kind := self.input_kind()) and self.scale not in (None, "none"):
             raise InputError(f"scale is {self.scale!r}, but {kind} are taken as they are; leave out scale")
         if self.transformers() and kind:

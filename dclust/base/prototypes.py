@@ -16,7 +16,7 @@ import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
 from dclust.algorithms.choose_k import Choice
-from dclust.algorithms.effort import Effort, early_stop_findings, effort_of
+from dclust.algorithms.effort import early_stop_findings
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
@@ -213,10 +213,7 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
 
     def expected_passes(self, data: FitInput) -> tuple[int, int]:
         """Count the profile, the start, the iterations, an exact update, and the last two passes."""
-        return self.method_spec().passes[0], 5 + min(self.max_iter + 1, self._effort().max_passes)
-
-    def _effort(self) -> Effort:
-        return effort_of(self.get_params().get("effort", "full"), self.init, self.tol)
+        return self.method_spec().passes[0], 5 + min(self.max_iter + 1, self.chosen_effort().max_passes)
 
     def encode_columns(self, dataset: Dataset) -> tuple[ColumnEncoding, int]:
         if self._for_categories and (names := dataset.schema.categorical):
@@ -236,7 +233,7 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
         context = MetricContext(self._scaling(profile), profile, self._modal)
         method = self._method_on(context, columns).calibrated(sample.block)
-        effort = self._effort()
+        effort = self.chosen_effort()
         search = RestartSearch(method, sample, self.max_iter, seed, effort)
         if data.start:
             start = method.from_partition(data.start.label, data.start.n_clusters)

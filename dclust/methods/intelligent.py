@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.continuation import centers_of
-from dclust.algorithms.effort import early_stop_findings, effort_of
+from dclust.algorithms.effort import FULL, early_stop_findings
 from dclust.algorithms.lloyd import AcceleratedLloyd, StoppingRule, lloyd
 from dclust.algorithms.outliers import Outliers, join_outliers
 from dclust.algorithms.sample import in_row_order, sample_size
@@ -200,7 +200,7 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         )
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         # Where the sample holds all rows, they are so few that converging costs little.
-        effort = effort_of("full" if size >= profile.n_counted else self.effort, "auto", self.tol)
+        effort = FULL if size >= profile.n_counted else self.chosen_effort()
         steps = AcceleratedLloyd(context, self.tol, sample=sample, effort=effort)
         if len(sample.rows) < profile.n_counted:
             sample = yield from with_outermost(context, sample)

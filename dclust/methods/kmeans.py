@@ -15,7 +15,7 @@ import numpy as np
 
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
 from dclust.algorithms.continuation import centers_of
-from dclust.algorithms.effort import Effort, early_stop_findings, effort_of
+from dclust.algorithms.effort import early_stop_findings
 from dclust.algorithms.inverted_index import MIN_CENTERS
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.lloyd import MAX_REFILLS, NearestCenter, StoppingRule
@@ -277,7 +277,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
             StoppingRule(self.max_iter, self.tol),
             seed,
             sample if n_refining_rows else None,
-            self._effort(),
+            self.chosen_effort(),
         )
 
         init = self.init if given is None else context.points_at(given)
@@ -306,14 +306,15 @@ class KMeans(CentroidEstimator[KMeansModel]):
         )
         return model.fit_result(context, label=nearest)
 
-    def _effort(self) -> Effort:
-        return effort_of(self.effort, self.init, self.get_params().get("tol", "auto"), self.given_k() or 1)
-
     def _sample_sizes(self, n_rows: int, columns: ColumnEncoding) -> tuple[int, int]:
         """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
         if not isinstance(self.init, str):
             return 0, 0
-        count, n_columns, effort = largest_count(self.n_clusters), len(columns.schema.columns), self._effort()
+        count, n_columns, effort = (
+            largest_count(self.n_clusters),
+            len(columns.schema.columns),
+            self.chosen_effort(),
+        )
         is_default = self.init == "auto" and isinstance(self.n_clusters, Integral)
         if is_default and splits_and_merges(effort, count, n_rows, columns.category_counts):
             return splitting_size(count, n_columns, effort.rows_per_cluster), 0
@@ -349,7 +350,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
         needs = needs._replace(model_values=at_once * needs.model_values)
         if needs.chooses_k or needs.max_clusters <= MANY_CLUSTERS or data.columns.category_counts:
             return needs
-        effort, count, n_rows = self._effort(), needs.max_clusters, data.table.n_rows
+        effort, count, n_rows = self.chosen_effort(), needs.max_clusters, data.table.n_rows
         if isinstance(self.init, str) and not (
             self.init == "auto" and splits_and_merges(effort, count, n_rows, ())
         ):
@@ -358,7 +359,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     def expected_passes(self, data: FitInput) -> tuple[int, int]:
         """Count the profile, the iterations, the last two passes, and those that look for missed clusters."""
-        effort, fewest = self._effort(), self.method_spec().passes[0]
+        effort, fewest = self.chosen_effort(), self.method_spec().passes[0]
         iterations = max(min(self.max_iter + MAX_OUTLIER_PASSES, effort.max_passes), MAX_OUTLIER_PASSES)
         may_use_index = not effort.converges and largest_count(self.n_clusters) >= MIN_CENTERS
         return fewest, 3 + iterations + MAX_REFILLS * may_use_index + (self._restarts() > 1)

@@ -51,7 +51,7 @@ def test_every_separated_cluster_is_found(effort, width, count, spread):
     assert missed(truth, model.cluster_centers_) == 0
 
 
-@pytest.mark.parametrize(("effort", "count"), [("fast", 6), ("fast", 140), ("default", 140)])
+@pytest.mark.parametrize(("effort", "count"), [("fast", 4), ("fast", 6), ("fast", 140), ("default", 140)])
 def test_rare_distant_clusters_are_found(effort, count):
     rows = uniform(400_000, 3)
     rare = {7: [900, 0, 0], 200_001: [0, -700, 0], 399_990: [0, 0, 800]}
@@ -65,7 +65,7 @@ def test_the_default_comes_close_to_convergence_in_few_reads():
     rows = da.from_array(uniform(150_000, 12), chunks=(20_000, 12))
     with dclust.settings(memory="4MiB"):
         default, fast = (dclust.KMeans(150, effort=effort).fit(rows) for effort in ("default", "fast"))
-    full = dclust.KMeans(150, init=default.cluster_centers_).fit(rows.compute())
+    full = dclust.KMeans(150, init=default.cluster_centers_, max_iter=3000).fit(rows.compute())
     assert default.n_passes_ <= 11
     assert fast.n_passes_ <= 5
     assert full.n_iter_ > 30

@@ -168,7 +168,7 @@ def test_the_command_s_run_folder_export_and_report(command):
     )
 
     page = Path("run/report.html").read_text()
-    assert all(words in page for words in ("item", "Between the clusters", "the silhouette is"))
+    assert all(words in page for words in ("item", "Between the clusters", "<th>Silhouette</th>"))
     assert not any(
         words in page for words in ("<b>&", "z-scored", "columns and", 'id="map"', "decision tree")
     )

@@ -13,7 +13,7 @@ from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Block, frozen
 from dclust.metrics import internal_indices
 
-LIMITS = ("data.scaling", "data.centers", "algorithms.lloyd")
+LIMITS = ("data.scaling", "data.centers")
 
 
 def set_large(monkeypatch, values):

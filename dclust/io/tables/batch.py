@@ -8,11 +8,12 @@ cut into `Segment`s, which are larger, and which any worker can read by itself.
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass, field
+from threading import current_thread
 from typing import Any, NamedTuple, Self, TypeVar
 
 from dclust.data.options import ReadOptions
@@ -227,7 +228,8 @@ def in_order(tasks: Iterable[Callable[[], Result]], threads: int) -> Iterator[Re
         return
     pending: deque[Future[Result]] = deque()
     remaining = iter(tasks)
-    with ThreadPoolExecutor(threads, "dclust-read") as pool:
+    pool = ThreadPoolExecutor(threads, "dclust-read")
+    try:
         while True:
             try:
                 task = next(remaining, None)
@@ -242,3 +244,10 @@ def in_order(tasks: Iterable[Callable[[], Result]], threads: int) -> Iterator[Re
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    finally:
+        # The garbage collector may close this generator inside any code, even where that holds the lock
+        # which joining a thread needs. So it waits for the tasks, and not for their threads.
+        running = [future for future in pending if not future.cancel()]
+        pool.shutdown(wait=False)
+        if not current_thread().name.startswith("dclust-read"):  # which might wait for itself
+            wait(running)
