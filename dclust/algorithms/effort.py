@@ -12,6 +12,8 @@ from typing import Any
 from dclust.algorithms.iteration import IterationResult
 from dclust.wording import counted
 
+EARLY_STOP = "The fit stopped after"  # begins the finding of a fit that did not converge
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -57,6 +59,6 @@ def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int
         return []
     iterations = counted(run.n_iter, "iteration")
     return [
-        f"The fit stopped after {iterations} on all rows, since another pass no longer pays at "
+        f"{EARLY_STOP} {iterations} on all rows, since another pass no longer pays at "
         f'effort="{effort.name}"; effort="full" runs until it converges.'
     ]

@@ -37,6 +37,7 @@ from dclust.io.labels.codes import side_by_side
 from dclust.io.open import open_dataset, remembered_options
 from dclust.io.text import matches
 from dclust.io.zarr_writer import labels_writer
+from dclust.pipeline.reports import stored_report_data
 from dclust.pipeline.steps import Definition, Step
 
 MAX_MATCHED_CLUSTERS = 5000  # matching takes cubic time
@@ -79,6 +80,10 @@ class EarlierRun:
     @property
     def _options(self) -> ReadOptions:
         return ReadOptions.of(**self.summary.get("input", {}).get("options", {}))
+
+    @property
+    def _hides_rows(self) -> bool:
+        return bool(self.summary and (stored_report_data(whole_run(self.place)) or {}).get("hides_rows"))
 
     def step(self, method: str | None, given: dict[str, Any]) -> Step:
         """Return the step that repeats the earlier one, but for the method and the parameters given now."""
@@ -130,6 +135,7 @@ class EarlierRun:
             scale=definition.scale or (self.estimator.scale if self.estimator.takes_scale() else None),
             seed=definition.seed if has_seed or not isinstance(seed, int) else seed,
             describe=describe,
+            hide_rows=definition.hide_rows or self._hides_rows,
             like=self.place,
         )
 

@@ -8,6 +8,7 @@ further down.
 from collections.abc import Iterator
 from statistics import fmean
 
+from dclust.algorithms.effort import EARLY_STOP
 from dclust.data.records import Record
 from dclust.report.charts import RULES, rule_name
 from dclust.wording import counted, feature, name, number, percent, series
@@ -55,7 +56,12 @@ def how_many(result: Record) -> list[str]:
         why = "that number was asked for, and no other was tried"
     else:
         why = f"the {result['use']} method arrived at that number itself"
-    return [f"There {'is' if count == 1 else 'are'} {counted(count, 'cluster')}: {why}.", *result["findings"]]
+    return [f"There {'is' if count == 1 else 'are'} {counted(count, 'cluster')}: {why}.", *_findings(result)]
+
+
+def _findings(result: Record) -> list[str]:
+    """Return what a step found in the data. That its effort stopped it early is only for the summary."""
+    return [finding for finding in result["findings"] if not finding.startswith(EARLY_STOP)]
 
 
 def _choice(count: int, selection: Record) -> Iterator[str]:
@@ -205,7 +211,7 @@ def doubts(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
 def _about_the_search(result: Record) -> Iterator[str]:
     """Yield doubts about the choice of K, and about a fit that may not have converged."""
     if selection := result.get("selection"):
-        for finding in result["findings"]:
+        for finding in _findings(result):
             yield "No number of clusters is clearly the best." if _is_technical(finding) else finding
         picks = [pick for pick in selection["picks"].values() if pick]
         if 2 * picks.count(result["n_clusters"]) < len(picks):

@@ -158,3 +158,11 @@ def test_an_outcome_need_not_be_known_yet(command):
     fit_twice(command, old.assign(churned=np.arange(240) % 2), new, "-k", 4, "--describe", "churned,paid")
     assert summary_of("second")["describe"] == ["paid"]
     assert any("'churned' from the description" in notice for notice in summary_of("second")["notices"])
+
+
+def test_a_report_that_hid_its_rows_is_followed_by_one_that_does(command):
+    month(0).to_csv("old.csv", index=False)
+    month(1).to_csv("new.csv", index=False)
+    command("fit", "old.csv", "-k", 4, "--hide-rows", "--out", "first")
+    command("fit", "new.csv", "--like", "first", "--out", "second")
+    assert json.loads(Path("second/report.json").read_text())["hides_rows"]
