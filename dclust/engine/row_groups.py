@@ -5,6 +5,7 @@ is kept for the same thread's next read. That pays only if a thread reads consec
 gives each task a run of them. Like the block cache, a kept reader only saves work.
 """
 
+import atexit
 import math
 import os
 import threading
@@ -51,6 +52,10 @@ def keep_reader(name: Hashable, reader: Any) -> None:
 def drop_readers() -> None:
     """Drop the readers of all threads, which closes their files."""
     _readers.clear()
+
+
+# A reader that is still open while the interpreter shuts down would print a traceback as it closes.
+atexit.register(drop_readers)
 
 
 def runs_of(

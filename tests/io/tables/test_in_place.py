@@ -194,7 +194,7 @@ def test_partitions_are_columns_of_the_table_and_of_the_source(tmp_path):
         "name": ["2499", "2500"],
     }
     assert own.read(950, 4000, ["v"]).equals(table.select(["v"])[950:4000])
-    assert own.read(0, 3, ["year"]).to_pydict() == {"year": ["2023"] * 3}
+    assert own.read(0, 3, ["year"]).to_pydict() == {"year": [2023] * 3}
 
 
 def test_source_columns_take_a_type_that_fits_every_file(tmp_path):
