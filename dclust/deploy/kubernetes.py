@@ -110,7 +110,9 @@ class Kubernetes(Backend):
         import kr8s
         from kr8s.objects import Secret, new_class
 
-        api = kr8s.api(context=self.context, namespace=self.namespace)
+        # kr8s reuses a client of equal arguments, so one for another KUBECONFIG must not look equal.
+        kubeconfig = os.environ.get("KUBECONFIG")
+        api = kr8s.api(kubeconfig=kubeconfig, context=self.context, namespace=self.namespace)
         kind = new_class("DaskCluster", API_VERSION, asyncio=False)
         cluster = kind(dask_cluster(name, self), namespace=api.namespace, api=api)
         stack.callback(self._delete, cluster)  # first, in case a signal arrives as it is being created

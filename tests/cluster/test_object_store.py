@@ -160,7 +160,9 @@ def test_a_driver_that_is_killed_at_ten_moments(lake):
             killed.append(lake.driver)
             moments.pop(0)
             lake.driver.kill()
-            if draw.random() < 0.5:  # the request was lost with it
+            # The request may be lost with it. Workers write shards in any order, so the moment may only come
+            # with the last write of all, and once that has landed there would be nothing to continue.
+            if draw.random() < 0.5 or name == "shards/_SUCCESS":
                 return DENIED
         return None
 
