@@ -19,13 +19,13 @@ from dclust.algorithms.sample import MAX_ITERATIONS, sample_size
 from dclust.data.centers import MetricContext
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import standardized
-from dclust.engine.block import Array
+from dclust.engine.block import Array, points_as_rows
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once
 from dclust.errors import DclustWarning
-from dclust.methods.spectral.graph import AffinityGraph, as_centers, as_rows, members_of, spectrum_of
+from dclust.methods.spectral.graph import AffinityGraph, as_centers, members_of, spectrum_of
 from dclust.wording import counted
 
 DIGITS = 10  # numbers that agree in this many digits are equal
@@ -116,7 +116,7 @@ class Embedding:
             if n_own > 1:
                 points = np.column_stack([np.ones(len(nodes)), spectrum.coordinates[:, : n_own - 1]])
                 directions = points / np.sqrt(np.square(points).sum(axis=1, keepdims=True))
-                rows = as_rows(np.round(directions * GRID) / GRID).weighted(self.graph.weights[nodes])
+                rows = points_as_rows(np.round(directions * GRID) / GRID).weighted(self.graph.weights[nodes])
                 with Executor.on_sample(rows, n_own**2) as executor:
                     labels[nodes] += executor.run(_k_means(executor, int(n_own), init, self.seed))
         return GraphCut(np.unique(labels, return_inverse=True)[1], values)
@@ -316,7 +316,7 @@ def _joined(graph: AffinityGraph, count: int, points: Array | None) -> Array:
     labels, weights = graph.components.copy(), np.bincount(graph.components, graph.weights)
     for _ in range(graph.n_components - count):
         own = labels == (lightest := weights.argmin())
-        nearest, distances, _ = as_centers(points[~own]).nearest_two(as_rows(points[own])).T
+        nearest, distances, _ = as_centers(points[~own]).nearest_two(points_as_rows(points[own])).T
         labels[own] = host = labels[~own][int(nearest[distances.argmin()])]
         weights[host], weights[lightest] = weights[host] + weights[lightest], np.inf
     return labels

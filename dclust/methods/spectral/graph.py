@@ -26,7 +26,7 @@ from dclust.data.centers import Centers
 from dclust.data.neighbors import Neighbors
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import degrees, gaussian, laplacian
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, points_as_rows
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather
 from dclust.engine.sampling import RNG, distinct
@@ -147,15 +147,10 @@ def _side_by_side(centers: Centers, count: int, block: Block) -> Array:
 
 def others_near(points: Array, count: int) -> Neighbors:
     """Return the `count` nearest neighbors of each point among the other points."""
-    positions, distances = neighbors_of(as_rows(points), as_centers(points), count + 1)
+    positions, distances = neighbors_of(points_as_rows(points), as_centers(points), count + 1)
     is_other = positions != np.arange(len(points))[:, None]
     is_other[is_other.all(axis=1), -1] = False  # the point itself is missing if its copies came before it
     return Neighbors(*(each[is_other].reshape(len(points), -1) for each in (positions, distances)))
-
-
-def as_rows(points: Array) -> Block:
-    """Return points as a block of numeric rows."""
-    return Block(0, frozen(points), frozen(np.empty((len(points), 0), np.int32)))
 
 
 def as_centers(points: Array) -> Centers:
@@ -233,7 +228,7 @@ def _rows_near_landmarks(micro_clusters: MicroClusters, sample: Block, count: in
     weights = rows.weights / sampled[own] * true_weights[own]
     if sampled.all():
         return near, weights
-    stand_ins = neighbors_of(as_rows(micro_clusters.points[sampled == 0]), as_centers(points), count)
+    stand_ins = neighbors_of(points_as_rows(micro_clusters.points[sampled == 0]), as_centers(points), count)
     both = Neighbors(*map(np.vstack, zip(near, stand_ins, strict=True)))
     return both, np.append(weights, true_weights[sampled == 0])
 
