@@ -34,9 +34,36 @@ class Effort:
         return not self.min_gain
 
 
-FAST = Effort("fast", 0, 32, 2, 0, max_excess=0.06, min_gain=1e-3, max_passes=3)
-DEFAULT = Effort("default", 128, 256, 5, 2**37, max_excess=0.008, min_gain=4e-5, max_passes=9)
-FULL = Effort("full", 2048, 256, 8, 2**37, max_excess=0.005, min_gain=0, max_passes=sys.maxsize)
+FAST = Effort(
+    "fast",
+    max_breathing_k=0,
+    rows_per_cluster=32,
+    sample_rounds=2,
+    sample_work=0,
+    max_excess=0.06,
+    min_gain=1e-3,
+    max_passes=3,
+)
+DEFAULT = Effort(
+    "default",
+    max_breathing_k=128,
+    rows_per_cluster=256,
+    sample_rounds=5,
+    sample_work=2**37,
+    max_excess=0.008,
+    min_gain=4e-5,
+    max_passes=9,
+)
+FULL = Effort(
+    "full",
+    max_breathing_k=2048,
+    rows_per_cluster=256,
+    sample_rounds=8,
+    sample_work=2**37,
+    max_excess=0.005,
+    min_gain=0,
+    max_passes=sys.maxsize,
+)
 EFFORTS = {effort.name: effort for effort in (FAST, DEFAULT, FULL)}
 
 # From this K on, a pass costs far more than reading the rows, so fewer of them pay.

@@ -79,6 +79,7 @@ class NearestCenter:
     def _labels(self, block: Block) -> Array:
         if self.refilled and (earlier := block.cache.take_memoized(self.refilled[0])) is not None:
             # Only a row that is about as near to a moved center as to its own can change its cluster.
+            # So can a row of no weight, since its own center may be one of those that moved.
             moved, labels = self.refilled[1], earlier.copy()
             to_moved = moved.to_own(block.labeled(moved.labels(block)))
             is_in_doubt = to_moved <= self.centers.to_own(block.labeled(earlier)) * (1 + 1e-9)
@@ -175,8 +176,8 @@ class AcceleratedLloyd(Lloyd):
     sample: SampledRows
     effort: Effort
     _lead: Array | None = field(default=None, init=False)  # how far beyond the means the next step starts
-    _inertia: float | None = field(default=None, init=False)  # an estimate
-    _is_approximate: bool = field(default=False, init=False)  # whether the latest assignment was
+    _inertia: float | None = field(default=None, init=False)  # estimated from the sample
+    _is_approximate: bool = field(default=False, init=False)  # whether the last pass used an index
 
     def run(
         self, points: Array, max_iter: int, cache_key: Hashable = None
@@ -288,7 +289,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
 
     def map(self, block: Block) -> Partial:
         if self.index or self._sums.keeps_rows(block.nbytes):
-            return self._afresh(block)
+            return self._without_cached_sums(block)
         cached = self._advance(block, _take(block.cache, self.cache_key, self.centers, needs_all_rows=True))
         extra_partial = self.extra and self.extra.map(block.labeled(cached.bounds.labels))
         if not block.cache.resident:
@@ -332,7 +333,7 @@ class Assignment(Reduction[Partial, tuple[Sums, Any]]):
     def _sums(self) -> ClusterSums:
         return ClusterSums(self.summing, len(self.centers))
 
-    def _afresh(self, block: Block) -> Partial:
+    def _without_cached_sums(self, block: Block) -> Partial:
         """Label and sum a block whose sums are not cached."""
         labels = self.index.labels(block) if self.index else self._exact_labels(block)
         return self._sums.map(block := block.labeled(labels)), self.extra and self.extra.map(block)

@@ -233,7 +233,7 @@ class KMeansSearch:
     def solve_sample(self, n_clusters: int, rng: RNG) -> Array:
         """Return good centers for the sample, by greedy k-means++ and breathing or by split and merge."""
         if self._splits(n_clusters):
-            return self._advanced(
+            return self._iterated_on_sample(
                 SplitAndMerge(self.context, self.effort).solve(self.sample, n_clusters, rng)
             )
         if self._searches_modes(n_clusters):
@@ -248,7 +248,7 @@ class KMeansSearch:
                 best = solver.solve(best.points, 0, best.error)
             return best.points
 
-    def _advanced(self, points: Array) -> Array:
+    def _iterated_on_sample(self, points: Array) -> Array:
         """Take as many further steps on the sample as are cheap, since each saves part of a pass."""
         rows = self.sample.block
         work = len(rows) * len(points) * pair_work(self.context.scaling.n_columns)
@@ -261,8 +261,8 @@ class KMeansSearch:
             return solver.run(steps.run(points, n_steps)).model.points
 
     def _searches_modes(self, n_clusters: int) -> bool:
-        is_hurried = not self.effort.converges and self.context.profile.n_rows > MIN_ROWS
-        return is_hurried and can_search_modes(self.context, n_clusters)
+        takes_shortcuts = not self.effort.converges and self.context.profile.n_rows > MIN_ROWS
+        return takes_shortcuts and can_search_modes(self.context, n_clusters)
 
     def _splits(self, n_clusters: int) -> bool:
         context = self.context
