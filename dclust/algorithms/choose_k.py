@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.algorithms import k_criteria
-from dclust.algorithms.indices import indices
+from dclust.algorithms.indices import finite, indices
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.k_criteria import Curve, Ladder, has_structure
 from dclust.algorithms.lloyd import NearestCenter, new_cache_key
@@ -296,10 +296,10 @@ class KSweep:
             "chosen": chosen,
             "k": self.counts,
             "curves": {
-                name: [_finite(curve.get(k)) for k in self.counts] for name, curve in self.curves.items()
+                name: [finite(curve.get(k)) for k in self.counts] for name, curve in self.curves.items()
             },
             "picks": self.picks,
-            "on_all_rows": {"k": list(on_all_rows), "values": list(map(_finite, on_all_rows.values()))},
+            "on_all_rows": {"k": list(on_all_rows), "values": list(map(finite, on_all_rows.values()))},
             "sample_rows": self.n_rows,
             "at_range_end": is_at_end,
             "has_structure": self.is_structured,
@@ -318,10 +318,6 @@ def at_range_end(chosen: int, is_low: bool) -> str:
         f"The best K, {chosen}, is the {'lower' if is_low else 'upper'} end of the range that was tried; "
         "a better one may lie beyond it."
     )
-
-
-def _finite(value: float | None) -> float | None:
-    return value if value is not None and math.isfinite(value) else None
 
 
 @dataclass(frozen=True)
