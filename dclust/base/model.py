@@ -15,6 +15,7 @@ from dclust.base.storage import Saved, decode, encode, fields_of, record, stored
 from dclust.data.centers import Centers, ClusterSums, ClusterWeights, MetricContext
 from dclust.data.dataset import Schema
 from dclust.data.matrix import PROXIMITIES, Matrix
+from dclust.data.names import are_listed
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block
@@ -255,7 +256,8 @@ class Model(ABC):
 
     @property
     def feature_names_in_(self) -> Array | None:
-        return np.array(self.columns.input_schema.columns, object) if self.columns.schema.named else None
+        names = self.columns.input_schema.columns
+        return np.array(names, object) if self.columns.schema.named and are_listed(names) else None
 
     @property
     def preparation_(self) -> list[str] | None:

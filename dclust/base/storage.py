@@ -47,7 +47,7 @@ from dclust.files.layout import (
 )
 from dclust.files.locations import AnyPath, Location
 
-FORMAT_VERSION = 2  # only for transforms and renumbered trees; 0.1.0 reads the others, as version 1
+FORMAT_VERSION = 2  # for transforms, renumbered trees and sparse rows; 0.1.0 reads the others, as version 1
 _ARRAYS = re.compile(r"arrays-([0-9a-f]{16})\.npz")
 _SHAPE = {
     "method": str,
@@ -85,7 +85,7 @@ def write_model(path: AnyPath, saved: Saved) -> None:
     name = f"arrays-{_digest(packed.getvalue())}.npz"
     described = [saved.description, *saved.description.get("members", ())]
     version = 2 if any("preparation" in each or "prepare" in each["parameters"] for each in described) else 1
-    version = 2 if "numbering" in saved.description else version
+    version = 2 if "numbering" in saved.description or "is_sparse" in saved.description["schema"] else version
     head = {"format": "dclust model", "format_version": version, "dclust": __version__, "arrays": name}
     text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
     folder = check_model_folder(path)

@@ -1,9 +1,10 @@
 """Every input becomes a `Dataset`: a `Schema` of columns, and a table of rows that any worker can read."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from dclust.data.names import are_listed, names_as_json, names_from_json, numbered_names
 from dclust.data.options import quoted
 from dclust.engine.block import Table
 from dclust.errors import InputError
@@ -15,7 +16,7 @@ NOT_TICKED = "(not ticked)"  # the category of a tick box's empty cells
 class Schema:
     """A schema lists the columns that a dataset offers, or that a fitted model expects."""
 
-    columns: tuple[str, ...]  # the columns in use, in the input's order
+    columns: tuple[str, ...]  # the columns in use, in the input's order; for millions, see `data.names`
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each categorical one, sorted
     named: bool = True  # False when the input has no names, and these stand for positions
     source_width: int = 0  # columns in the input, those left out included
@@ -24,15 +25,20 @@ class Schema:
     dates: dict[str, str] = field(default_factory=dict)
     # The dimensions of a labeled array that the columns came from. New data need not be such an array.
     feature_dims: tuple[str, ...] = field(default=(), compare=False)
+    is_sparse: bool = field(default=False, compare=False)  # the rows came so; new rows may come either way
 
     @property
     def numeric(self) -> tuple[str, ...]:
         """The names of the numeric columns, in the order of a block's `numeric`."""
+        if not self.categories:
+            return self.columns
         return tuple(name for name in self.columns if name not in self.categories)
 
     @property
     def categorical(self) -> tuple[str, ...]:
         """The names of the categorical columns, in the order of a block's `categorical`."""
+        if not self.categories:
+            return ()
         return tuple(name for name in self.columns if name in self.categories)
 
     @property
@@ -60,18 +66,20 @@ class Schema:
         """Rebuild a schema from its fields, as a saved model or a converted table stores them."""
         categories = {name: tuple(values) for name, values in stored["categories"].items()}
         dates, dims = dict(stored.get("dates", {})), tuple(map(str, stored.get("feature_dims", ())))
-        return cls(tuple(stored["columns"]), categories, stored["named"], stored["source_width"], dates, dims)
+        columns = names_from_json(stored["columns"])
+        is_sparse = bool(stored.get("is_sparse"))
+        return cls(columns, categories, stored["named"], stored["source_width"], dates, dims, is_sparse)
 
     def to_json(self) -> dict[str, Any]:
         """Return the fields as they are stored. The keys that 0.1.0 lacks are there only if they are set."""
-        return {
-            key: value for key, value in asdict(self).items() if value or key not in ("dates", "feature_dims")
-        }
+        stored = vars(self) | ({} if are_listed(self.columns) else {"columns": names_as_json(self.columns)})
+        added = ("dates", "feature_dims", "is_sparse")
+        return {key: value for key, value in stored.items() if value or key not in added}
 
 
 def positional_names(count: int) -> tuple[str, ...]:
     """Return the names x0, x1 and so on, which stand for columns that have no names."""
-    return tuple(f"x{position}" for position in range(count))
+    return numbered_names(count)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

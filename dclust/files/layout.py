@@ -38,7 +38,8 @@ _PAGE_MARK = b'<meta name="generator" content="dclust '
 _MARKS = {REPORT_DATA: b'{"format": "dclust report"', NAMES: b'"format": "dclust names"'}
 
 # The shapes of the stored JSON, as `check_shape` takes them.
-SCHEMA_SHAPE = {"columns": [str], "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
+_NAMES = ([str], {"length": range(1, 2**24 + 1), "first": range(2**31), "prefix": str, "suffix": str})
+SCHEMA_SHAPE = {"columns": _NAMES, "categories": {str: [str]}, "named": bool, "source_width": range(2**31)}
 _COUNT = range(2**63)
 
 
@@ -76,8 +77,11 @@ def check_shape(value: Any, shape: Any, name: str = "") -> None:
     """Raise a ValueError that names the first part of the value that does not have its shape.
 
     A shape is a type, a range of whole numbers, `[shape]` for a list, `{str: shape}` for a mapping with any
-    keys, `{"key": shape, ...}` for a mapping with at least those keys, or `Optional(shape)`.
+    keys, `{"key": shape, ...}` for a mapping with at least those keys, or `Optional(shape)`. A pair of a
+    list's shape and a mapping's shape allows either.
     """
+    if isinstance(shape, tuple):
+        shape = shape[isinstance(value, dict)]
     if isinstance(shape, Optional):
         if value is not None:
             check_shape(value, shape.shape, name)
