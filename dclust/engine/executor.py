@@ -30,12 +30,12 @@ from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import Local, current_scheduler
 from dclust.engine.settings import release_freed_memory
 from dclust.engine.sources import (
-    BlockSource,
     TaskGraph,
     check_lengths,
     direct_arrays,
     fetch_run,
     has_unknown_length,
+    sources_of,
     with_known_lengths,
 )
 from dclust.engine.tasks import NOTHING, LostRows, Pass, PassResult, form_block
@@ -131,7 +131,7 @@ class Executor:
         )
         if single_pass or not self._scheduler.keeps_state:
             self.memory = replace(self.memory, resident=False, capacity=0, block_budget=0)
-        self._sources = [BlockSource(own, self.memory) for own in self.table.arrays]
+        self._sources = sources_of(self.table, self.memory)
         self._is_in_row_groups = isinstance(self.table.numeric, InRowGroups) and not any(
             source.cuts_chunks for source in self._sources
         )
@@ -145,7 +145,8 @@ class Executor:
     def on_sample(cls, sample: Block, work_per_row: int) -> Self:
         """Return an executor for rows in this process, whose many quick passes are not shown or stored."""
         weights = sample.weights if len(sample.weights) else None
-        return cls(Table(sample.numeric, sample.categorical, weights), work_per_row, is_sample=True)
+        values = sample.values if sample.is_sparse else sample.numeric
+        return cls(Table(values, sample.categorical, weights), work_per_row, is_sample=True)
 
     def __enter__(self) -> Self:
         return self
@@ -352,8 +353,10 @@ def as_one_block(table: Table) -> Block | None:
 
     For so few values a graph would take longer than the work.
     """
-    n_columns = table.n_numeric + table.n_categorical
-    if not table.in_memory or table.n_rows * n_columns > MAX_VALUES_IN_ONE_BLOCK:
+    if not table.in_memory:
+        return None
+    n_values = table.row_bytes // 8 if table.is_sparse else table.n_numeric + table.n_categorical
+    if table.n_rows * n_values > MAX_VALUES_IN_ONE_BLOCK:
         return None
     check_lengths(table)
     return form_block(table.form, 0, table.arrays, check=True)
@@ -377,7 +380,7 @@ def _reduce_blocks_in_order(table: Table, step: Callable[[State, Block], State],
     scheduler = Local() if table.in_memory else current_scheduler(table)
     machines = scheduler.machines()
     plan = plan_memory(table, machines, 0, borrowed=False)
-    sources = [BlockSource(array, plan) for array in table.arrays]
+    sources = sources_of(table, plan)
     at_once = machines.processes * machines.threads
     current_progress().begin("Reading in order", table.n_rows)
     for first in range(0, plan.n_blocks, at_once):

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dclust.engine.block import AnyArray, StoredArray, Table, working_dtype
+from dclust.engine.block import AnyArray, StoredArray, Table, is_in_memory, sparse_row_bytes, working_dtype
 from dclust.engine.row_groups import InRowGroups
 from dclust.engine.settings import MIB
+from dclust.engine.sparse import SparseRows, is_sparse, values_per_row
 from dclust.errors import DclustWarning
 from dclust.kernels.wide_assign import MIN_COLUMNS
 
@@ -132,7 +133,8 @@ def _spare(machines: Machines) -> float:
 def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     """Return the most bytes that rows take in one process, in its block cache and its running tasks."""
     own_rows = -(-table.n_rows // machines.processes) + machines.threads * plan.block_rows
-    bounds = 4 * table.numeric.shape[1] if table.numeric.shape[1] >= MIN_COLUMNS else 0  # one for each center
+    is_wide = table.numeric.shape[1] >= MIN_COLUMNS and not table.is_sparse
+    bounds = 4 * table.numeric.shape[1] if is_wide else 0  # one for each center
     cached = min(
         plan.capacity, min(own_rows, table.n_rows) * (table.cached_row_bytes + STATE_BYTES_PER_ROW + bounds)
     )
@@ -150,23 +152,23 @@ def _widest_row_bytes(table: Table) -> int:
 
 
 def _stored_row_bytes(table: Table) -> int:
+    if is_sparse(table.numeric):
+        return sparse_row_bytes(values_per_row(table.numeric), table.numeric.dtype.itemsize)
     return int(math.prod(table.numeric.shape[1:]) * table.numeric.dtype.itemsize)
 
 
 def is_borrowable(table: Table) -> bool:
     """Tell whether blocks can be views of the table's own array, with no copy or conversion."""
     numbers = table.numeric
-    return bool(
-        table.in_memory
-        and table.form.picked is None
-        and table.form.adapt is None
-        and numbers.flags.c_contiguous
-        and numbers.dtype in (np.float16, working_dtype(numbers.dtype))
-    )
+    if not table.in_memory or table.form.picked is not None or table.form.adapt or table.form.densifies:
+        return False
+    if is_sparse(numbers):  # any other matrix may have to be put in order
+        return isinstance(numbers, SparseRows)
+    return bool(numbers.flags.c_contiguous and numbers.dtype in (np.float16, working_dtype(numbers.dtype)))
 
 
 def _chunk_rows(array: AnyArray) -> int:
-    if isinstance(array, np.ndarray):
+    if is_in_memory(array):
         return 1
     return max(array.chunk_rows if isinstance(array, StoredArray) else max(array.chunks[0]), 1)
 

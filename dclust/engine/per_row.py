@@ -19,12 +19,12 @@ from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, w
 from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import (
-    BlockSource,
     check_lengths,
     direct_arrays,
     fetch_run,
     is_lazy,
     rows_of_run,
+    sources_of,
     with_known_lengths,
 )
 from dclust.engine.tasks import form_block
@@ -142,7 +142,7 @@ def lazily(table: Table, function: RowFunction, dtype: type[np.generic], width: 
     check_lengths(table)
     machines = current_scheduler().machines()
     plan = plan_memory(table, machines, 64, borrowed=False, output_bytes=8 * (width or 0))
-    sources = [BlockSource(array, plan) for array in table.arrays]
+    sources = sources_of(table, plan)
     name = f"{_STORED_PREFIX if _is_in_permanent_storage(table) else 'rows'}-{uuid.uuid4().hex}"
     trailing = () if width is None else (width,)
     shared, arrays = f"function-{name}", f"arrays-{name}"

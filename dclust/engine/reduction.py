@@ -10,7 +10,7 @@ from the start of the table. Unlike a block, it is the same under any memory bud
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import groupby, pairwise
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -225,7 +225,7 @@ class InStrips(Reduction[Unfinished[Partial], Result], Generic[Partial, Result])
         done: list[Partial] = []
         loose_ends = []
         for first, stop in pairwise(cuts):
-            piece = replace(block.take(slice(first, stop)), start=block.start + first)
+            piece = block.take(slice(first, stop)).starting_at(block.start + first)
             if self._is_whole(piece.start, len(piece)):
                 done = self._merged([*done, self.inner.map(piece)])
             else:  # a view would keep the whole block in memory

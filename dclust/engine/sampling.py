@@ -15,7 +15,9 @@ import numpy as np
 
 from dclust.engine.block import Array, Block, frozen, joined
 from dclust.engine.reduction import Reduction, Result
+from dclust.engine.sparse import SparseRows
 from dclust.kernels.hashing import fill_uniform, hash_rows
+from dclust.kernels.sparse_rows import hash_sparse_rows
 
 
 def key_of(seed: int, purpose: str) -> int:
@@ -56,9 +58,12 @@ class RNG:
 
 
 def content_hashes(block: Block) -> Array:
-    """Return a 64-bit hash of each row's values."""
+    """Return a 64-bit hash of each row's values. Those of sparse rows are not those of dense ones."""
     out = np.empty(len(block), np.uint64)
-    hash_rows(block.numeric, block.categorical, out)
+    if isinstance(block.values, SparseRows):
+        hash_sparse_rows(*block.values.arrays, out)
+    else:
+        hash_rows(block.numeric, block.categorical, out)
     return out
 
 
@@ -145,6 +150,9 @@ class InPieces(Reduction[list[SampledRows], SampledRows]):
             return partial[0]
         numbers, scores = (np.concatenate([piece[part] for piece in partial]) for part in (1, 2))
         order = np.lexsort((numbers, -scores))[: self.sample.count]
+        if partial[0].block.is_sparse:
+            rows = joined(*(piece.block for piece in partial)).labeled(None).take(order)
+            return SampledRows(rows.starting_at(0), numbers[order], scores[order])
         places = np.full(len(numbers), -1)
         places[order] = np.arange(len(order))
         arrays = [np.empty((len(order), *own.shape[1:]), own.dtype) for own in partial[0].block.arrays]

@@ -1,29 +1,27 @@
 """A `BlockSource` builds the tasks that fetch the raw rows of a block from one of a table's arrays.
 
-A NumPy array is sliced, a stored array is read by the task that needs the rows, and a Dask array is rechunked
+An array in memory is sliced, a stored array is read by the task that needs the rows, and a Dask array is cut
 into blocks, so that its own graph becomes part of the pass.
 """
 
 import uuid
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
-from dclust.engine.block import AnyArray, Array, StoredArray, Table
+from dclust.engine.arrays import is_lazy as is_lazy
+from dclust.engine.block import AnyArray, Array, StoredArray, Table, is_in_memory
 from dclust.engine.memory import MemoryPlan
+from dclust.engine.sparse import SparseRows, is_sparse, raw_rows
 from dclust.errors import InputError
 from dclust.files.faults import MAX_ATTEMPTS, UnreachableError, is_transient, retry
 
 TaskGraph = dict[Any, Any]
 Result = TypeVar("Result")
-
-
-def is_lazy(array: AnyArray) -> bool:
-    """Tell whether an array is a Dask collection."""
-    return hasattr(array, "__dask_graph__")
 
 
 def has_unknown_length(table: Table) -> bool:
@@ -80,10 +78,31 @@ def with_retries(read: Callable[[], Result]) -> Result:
     return retry(read, attempts_for)
 
 
-def _cut(offset: int, count: int, first: Array, *rest: Array) -> Array:
+def _cut(offset: int, count: int, *chunks: Any) -> Array | SparseRows:
     """Return a block's rows from consecutive chunks, as a copy that does not keep the chunks in memory."""
-    head = first[offset : offset + count]
-    return np.concatenate([head, *(chunk[: count - len(head)] for chunk in rest)])
+    pieces = []
+    for chunk in chunks:
+        pieces.append(chunk[offset : offset + count])
+        offset, count = 0, count - len(pieces[-1])
+    return SparseRows.stacked(pieces) if isinstance(chunks[0], SparseRows) else np.concatenate(pieces)
+
+
+def _read_chunk(array: StoredArray, start: int, stop: int, place: str) -> Array | SparseRows:
+    rows = read_with_retries(array, start, stop)
+    return SparseRows.of(rows, place, start) if is_sparse(array) else rows
+
+
+def _side_by_side(place: str, start: int, shape: tuple[int, int], *chunks: Any) -> SparseRows:
+    """Join the sparse chunks of a Dask array that hold the same rows, the first of which is row `start`."""
+    from scipy.sparse import csr_array, hstack
+
+    parts = [SparseRows.of(chunk if is_sparse(chunk) else csr_array(chunk), place, start) for chunk in chunks]
+    if {len(part) for part in parts} != {shape[0]} or sum(part.width for part in parts) != shape[1]:
+        raise InputError(
+            f"{place}: the chunks from row {start:,} on do not have the shape {shape}; "
+            "check that the array's chunks have the sizes that it declares"
+        )
+    return parts[0] if len(parts) == 1 else SparseRows.of(hstack([part.to_scipy() for part in parts]), place)
 
 
 @dataclass
@@ -92,12 +111,13 @@ class BlockSource:
 
     array: AnyArray | None
     plan: MemoryPlan
+    place: str = "input"  # what messages call the array
 
     def __post_init__(self) -> None:
         self.graph: TaskGraph = {}
         self._chunks_of: dict[int, list[Any]] = {}  # for each block, if blocks are cut from chunks
         if is_lazy(self.array):
-            self._regroup(self.array)
+            (self._regroup_sparse if is_sparse(self.array) else self._regroup)(self.array)
         elif isinstance(self.array, StoredArray) and self.plan.block_rows < min(
             self.array.chunk_rows, self.plan.n_rows
         ):
@@ -108,7 +128,9 @@ class BlockSource:
         name, size, n_rows = uuid.uuid4().hex, array.chunk_rows, self.plan.n_rows
         for first in range(0, n_rows, size):
             key = (f"chunk-{name}", first // size)
-            self.graph[key] = Task(key, read_with_retries, array, first, min(first + size, n_rows))
+            self.graph[key] = Task(
+                key, _read_chunk, array, first, min(first + size, n_rows), DataNode(None, self.place)
+            )
         self.keys: list[Any] = [(f"cut-{name}", block) for block in range(self.plan.n_blocks)]
         for key in self.keys:
             start, stop = self.plan.span(key[1])
@@ -128,17 +150,36 @@ class BlockSource:
         self.keys = list(flatten(blocks.__dask_keys__()))
         self.graph = dict(da.optimize(blocks.__dask_graph__(), self.keys))
 
+    def _regroup_sparse(self, array: AnyArray) -> None:
+        """Do the same for sparse chunks. Dask can rechunk only some of their formats, and checks no index."""
+        import dask.array as da
+        from dask.core import flatten
+
+        name, rows_of_keys = uuid.uuid4().hex, array.__dask_keys__()
+        self.graph = dict(da.optimize(array.__dask_graph__(), list(flatten(rows_of_keys))))
+        starts = np.append(0, np.cumsum(array.chunks[0])).tolist()
+        for index, own in enumerate(rows_of_keys):
+            key, shape = (f"chunk-{name}", index), (array.chunks[0][index], array.shape[1])
+            known = (DataNode(None, value) for value in (self.place, starts[index], shape))
+            self.graph[key] = Task(key, _side_by_side, *known, *map(TaskRef, own))
+        self.keys = [(f"cut-{name}", block) for block in range(self.plan.n_blocks)]
+        for key in self.keys:
+            start, stop = self.plan.span(key[1])
+            first, last = bisect_right(starts, start) - 1, bisect_right(starts, stop - 1) - 1
+            chunks = (TaskRef((f"chunk-{name}", index)) for index in range(first, last + 1))
+            self.graph[key] = Task(key, _cut, start - starts[first], stop - start, *chunks)
+
     @property
     def is_direct(self) -> bool:
         """Whether a task can read any block by itself."""
-        return not self.graph and not isinstance(self.array, np.ndarray)
+        return not self.graph and not is_in_memory(self.array)
 
     @property
     def cuts_chunks(self) -> bool:
         """Whether blocks are cut from larger chunks, which must then wait for each other."""
         return bool(self._chunks_of)
 
-    def fetch(self, block: int, send: Callable[[Array], Any]) -> Any:
+    def fetch(self, block: int, send: Callable[[Any], Any]) -> Any:
         """Return a task argument that Dask turns into the block's rows.
 
         `send` ships rows that are in memory.
@@ -148,6 +189,8 @@ class BlockSource:
             return None
         if isinstance(self.array, np.ndarray):
             return send(self.array[start:stop])
+        if is_in_memory(self.array):
+            return send(raw_rows(self.array, start, stop))
         if not self.graph:
             return Task(None, read_with_retries, self.array, start, stop)
         return TaskRef(self.keys[block])
@@ -184,6 +227,11 @@ class BlockSource:
                 chunk, _first, Task(None, self.graph[chunk].func, *self.graph[chunk].args), *earlier
             )
         return graph
+
+
+def sources_of(table: Table, plan: MemoryPlan) -> list[BlockSource]:
+    """Return a source for each of a table's three arrays."""
+    return [BlockSource(array, plan, table.form.place) for array in table.arrays]
 
 
 def direct_arrays(sources: Sequence[BlockSource]) -> tuple[StoredArray | None, ...]:

@@ -18,8 +18,8 @@ from dclust.engine.block import (
     Array,
     Block,
     BlockFormat,
-    DeferredBlock,
     StoredArray,
+    Values,
     frozen,
     working_dtype,
 )
@@ -29,38 +29,48 @@ from dclust.engine.memory import MemoryPlan
 from dclust.engine.process import current_worker
 from dclust.engine.reduction import Reduction
 from dclust.engine.sources import rows_of_run
+from dclust.engine.sparse import SparseRows, is_sparse_matrix
 from dclust.errors import InputError
 from dclust.kernels.checks import any_beyond
 
 LARGEST_WEIGHT = 1e30
 _ROWS = "rows"  # the cache key of a block's rows
 
-RawRows = tuple[Array, Array | None, Array | None]  # numeric values, category codes and weights
+RawArrays = tuple[Any, Array | None, Array | None]  # numeric values, category codes and weights
 TaskCallback = Callable[[Any], None]  # is given the key of a task that has ended
 
 
-def form_block(form: BlockFormat, start: int, raw: RawRows, check: bool) -> Block:
+def form_block(form: BlockFormat, start: int, raw: RawArrays, check: bool) -> Block:
     """Turn raw rows, the first of which is row `start` of the table, into a block.
 
     This picks the columns in use, converts them to the working types and applies the form's `adapt`. With
     `check`, an infinite or huge value or a bad weight raises an InputError that names its row.
     """
     numeric, codes, weights = raw
-    numeric = _as_ndarray(numeric) if form.picked is None else _as_ndarray(numeric).take(form.picked, axis=1)
-    is_deferred = numeric.dtype == np.float16
-    with np.errstate(over="ignore"):  # a long double may overflow, and is then refused as infinite
-        numeric = frozen(numeric, None if is_deferred else working_dtype(numeric.dtype))
-    values: Any = DeferredValues(numeric) if is_deferred else numeric
-    block = (DeferredBlock if is_deferred else Block)(
+    values = _values_of(form, start, numeric)
+    block = Block.of(
         start,
         values,
-        frozen(np.empty((len(numeric), 0)) if codes is None else codes, np.int32),
+        frozen(np.empty((len(values), 0)) if codes is None else codes, np.int32),
         NO_WEIGHTS if weights is None else frozen(_as_ndarray(weights), np.float64),
     )
     if check:
         _check_numbers(block, form)
         _check_weights(block, form)
-    return block if form.adapt is None else form.adapt(block)
+    block = block if form.adapt is None else form.adapt(block)
+    return block.densified() if form.densifies else block
+
+
+def _values_of(form: BlockFormat, start: int, numeric: Any) -> Values:
+    """Return the columns in use, in a form that blocks hold."""
+    if is_sparse_matrix(numeric):
+        rows = SparseRows.of(numeric, form.place, start)
+        return rows if form.picked is None else rows.columns(form.picked)
+    numeric = _as_ndarray(numeric) if form.picked is None else _as_ndarray(numeric).take(form.picked, axis=1)
+    if numeric.dtype == np.float16:
+        return DeferredValues(frozen(numeric))
+    with np.errstate(over="ignore"):  # a long double may overflow, and is then refused as infinite
+        return frozen(numeric, working_dtype(numeric.dtype))
 
 
 def _as_ndarray(values: Array) -> Array:
@@ -70,19 +80,33 @@ def _as_ndarray(values: Array) -> Array:
     if isinstance(values, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(values.astype(working_dtype(values.dtype)), np.nan))
     if hasattr(values, "todense"):
-        raise InputError("input: its chunks are sparse; make them dense, for example with map_blocks")
+        raise InputError("input: its weights are sparse; give them as a dense array")
     return np.asarray(values)
 
 
 def _check_numbers(block: Block, form: BlockFormat) -> None:
-    if isinstance(values := block.values, DeferredValues):
-        if not values.has_infinite_value():
+    values = block.values
+    if isinstance(values, SparseRows):
+        if max(float(values.data.max(initial=0)), -float(values.data.min(initial=0))) <= LARGEST_VALUE:
             return
-    elif not any_beyond(values.reshape(-1), LARGEST_VALUE):
+        position = int((np.abs(values.data) <= np.float64(LARGEST_VALUE)).argmin())
+        (row, column), value = values.place_of(position), values.data[position]
+    elif (
+        values.has_infinite_value()
+        if isinstance(values, DeferredValues)
+        else any_beyond(values.reshape(-1), LARGEST_VALUE)
+    ):
+        row, column = np.argwhere(np.abs(block.numeric) > np.float64(LARGEST_VALUE))[0]
+        value = block.numeric[row, column]
+    else:
         return
-    row, column = np.argwhere(np.abs(block.numeric) > np.float64(LARGEST_VALUE))[0]
-    value = block.numeric[row, column]
     place = f"{form.place}: {_row(block, row)}, column {form.names[column] if form.names else column}"
+    if np.isnan(value):
+        raise InputError(
+            f"{place}: the value is NaN, and sparse rows cannot lack a value; fill it, or drop it"
+        )
+    if np.isinf(value) and block.is_sparse:
+        raise InputError(f"{place}: the value is infinite; correct it, or remove the row")
     if np.isinf(value):
         raise InputError(f"{place}: the value is infinite; remove the row, or make the value missing (NaN)")
     raise InputError(
@@ -136,9 +160,9 @@ class Pass:
     def read(self, index: int, numeric: Array, codes: Array | None, weights: Array | None) -> PassResult:
         """Form a block from rows that were just fetched, cache it if the plan allows, and map it."""
         start, stop = self.plan.span(index)
-        if len(numeric) != stop - start:
+        if (count := numeric.shape[0]) != stop - start:
             raise InputError(
-                f"{self.form.place}: rows {start:,} to {stop - 1:,} came as {len(numeric):,} rows; "
+                f"{self.form.place}: rows {start:,} to {stop - 1:,} came as {count:,} rows; "
                 "check that the array's chunks have the sizes that it declares"
             )
         block = form_block(self.form, start, (numeric, codes, weights), self.check)

@@ -1,0 +1,30 @@
+"""These functions settle the layout and the type in which blocks hold arrays, dense or sparse."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+
+def frozen(values: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+    """Return the values as a read-only, aligned array in C order, copying them only if that is needed.
+
+    Every input of a kernel is frozen in this way, because numba compiles a kernel anew for each other layout.
+    """
+    values = np.ascontiguousarray(values, dtype)
+    flags = values.flags
+    if flags.aligned and not flags.writeable:
+        return values
+    view = values.view() if flags.aligned else values.copy()
+    view.setflags(write=False)
+    return view
+
+
+def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type that blocks hold such values in: float32 if that is exact, and float64 otherwise."""
+    return np.dtype(np.float32 if np.can_cast(stored, np.float32) else np.float64)
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell whether an array is a Dask collection."""
+    return hasattr(array, "__dask_graph__")
