@@ -41,8 +41,9 @@ from dclust.data.matrix import COUNTS, PROXIMITIES, SIMILARITIES, MatrixLimits
 from dclust.data.options import ReadOptions
 from dclust.data.preparation import Preparation
 from dclust.engine.block import Table
-from dclust.engine.executor import Executor
+from dclust.engine.executor import Executor, as_one_block
 from dclust.engine.grid import LABEL
+from dclust.engine.memory import MIN_BLOCK_WORK
 from dclust.engine.per_row import (
     Gather,
     RowFunction,
@@ -415,8 +416,13 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def get_model(self) -> M:
         """Return the fitted model, or raise NotFittedError."""
-        check_is_fitted(self)
+        self._require_fitted()
         return self._model
+
+    def _require_fitted(self) -> None:
+        """Raise NotFittedError unless there is a model."""
+        if "_model" not in self.__dict__:  # scikit-learn's check takes longer than labeling a row
+            check_is_fitted(self)
 
     def set_model(self, model: M) -> None:
         """Become fitted with this model. The attributes of an earlier fit are removed."""
@@ -485,7 +491,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def _table_of(self, X: Any, sample_weight: Any = None) -> Table:
         """Open new rows in the columns of the fit."""
-        check_is_fitted(self)
+        self._require_fitted()
         self._model.require_features()
         columns = self._model.columns
         return columns.read_new(as_dataset(X, sample_weight, self, columns.input_schema).table)
@@ -506,6 +512,9 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Apply a function to the rows: at once if they are in memory, and otherwise lazily."""
         if not table.in_memory:
             return lazily(table, function, dtype, width)
+        work = table.n_rows * self.work_per_row(self._model.columns)
+        if work < MIN_BLOCK_WORK and (block := as_one_block(table)) is not None:
+            return function(block)
         with self._single_pass(table) as executor:
             return executor.reduce(Gather(function))
 

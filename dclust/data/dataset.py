@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Self
 
 from dclust.data.names import are_listed, names_as_json, names_from_json, numbered_names
@@ -52,6 +53,8 @@ class Schema:
 
     def positions(self, place: str) -> tuple[int, ...]:
         """Return where a model's unnamed columns lay in its input. `place` names the input to match."""
+        if self.columns == positional_names(self.source_width):
+            return tuple(range(self.source_width))
         known = {name: at for at, name in enumerate(positional_names(self.source_width))}
         if unknown := [name for name in self.columns if name not in known]:
             raise InputError(
@@ -77,6 +80,7 @@ class Schema:
         return {key: value for key, value in stored.items() if value or key not in added}
 
 
+@lru_cache(maxsize=4)  # each call of `predict` asks for them
 def positional_names(count: int) -> tuple[str, ...]:
     """Return the names x0, x1 and so on, which stand for columns that have no names."""
     return numbered_names(count)

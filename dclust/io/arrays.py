@@ -111,6 +111,8 @@ def matrix_dataset(array: AnyArray, place: str, options: ReadOptions, like: Sche
 
 def array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArray, str]:
     """Return the array in an object of any library, and what messages call it."""
+    if type(source) is np.ndarray:  # spares a small array the slow test for a StoredArray
+        return source, "input"
     if is_instance(source, "zarr", "Array") or is_instance(source, "zarr", "Group"):
         from dclust.io.formats.zarr import rows_of_node, values_of
 

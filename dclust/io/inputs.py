@@ -68,7 +68,7 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X) or is_cube:
         return open_dataset(X, ReadOptions(), like)
     try:
-        array = check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
+        array = _checked(X, estimator)
     except ValueError as error:
         if (frame := frame_of_text(X)) is not None:
             return open_frame(frame, like)
@@ -79,6 +79,13 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
             f"{len(like.columns)} features as input; give the columns that it was fitted on"
         )
     return open_dataset(array, ReadOptions(), like)
+
+
+def _checked(X: Any, estimator: Any) -> Any:
+    """Return rows in memory as an array of numbers, or raise scikit-learn's ValueError."""
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X  # the check would find nothing, and takes longer than labeling a row
+    return check_array(X, dtype="numeric", ensure_all_finite=False, estimator=estimator)
 
 
 def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
