@@ -1,8 +1,6 @@
 """The quality, memory and start-up of K-Means, and k-prototypes and k-modes beside the kmodes package."""
 
 import json
-import os
-import statistics
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -61,20 +59,6 @@ def store(options):
             )
 
 
-def startup(options):
-    with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:
-        path = Path(scratch, "rows.csv")
-        run_measured([*DCLUST, "generate", path, "--rows", 2000, "--columns", 8])
-        fit = [*DCLUST, "fit", path, "-k", 8, "--out", Path(scratch, "run"), "--overwrite"]
-        fresh = os.environ | {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "DCLUST_CACHE": f"{scratch}/cache"}
-        first = run_measured(fit, env=fresh)[0]
-        later, helped = (
-            statistics.median(run_measured(c, env=fresh)[0] for _ in range(5))
-            for c in (fit, [*DCLUST, "--help"])
-        )
-    print(f"--help {helped:.2f} s; a small fit {later:.1f} s, and {first:.1f} s the first time")
-
-
 def prototypes(options):
     if options.data is None:
         print("skipped: give --data")
@@ -126,4 +110,4 @@ def modes(_):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (quality, far, store, startup, prototypes, modes)}, __doc__)
+    run_parts({part.__name__: part for part in (quality, far, store, prototypes, modes)}, __doc__)

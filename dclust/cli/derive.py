@@ -9,6 +9,7 @@ import click
 
 from dclust.base.registry import METHODS
 from dclust.cli.console import end_progress
+from dclust.cli.imports import import_scikit_learn
 from dclust.cli.options import (
     overwrite_flag,
     reading_options,
@@ -55,6 +56,7 @@ def update(
     options: ReadOptions,
 ) -> None:
     """Move the centers of a K-Means or incremental run by new rows, and label those."""
+    import_scikit_learn()
     from dclust.base.registry import load
     from dclust.cli.summary import describe_run
     from dclust.files.names import read_names, write_names
@@ -123,6 +125,7 @@ def cut(
     storage_options: dict[str, Any] | None,
 ) -> None:
     """Cut the tree of an agglomerative or divisive run into another number of clusters."""
+    import_scikit_learn()
     from dclust.base.registry import load
     from dclust.base.trees import TreeEstimator
     from dclust.cli.summary import describe_run
@@ -182,6 +185,7 @@ def consensus(
     options: ReadOptions,
 ) -> None:
     """Join run folders, or files of labels from any tool, into one clustering."""
+    import_scikit_learn()
     from dclust.cli.summary import describe_consensus
     from dclust.files.guard import is_same_file
     from dclust.files.layout import whole_run

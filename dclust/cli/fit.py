@@ -16,6 +16,7 @@ import click
 
 from dclust.base.registry import METHODS
 from dclust.cli.console import end_progress
+from dclust.cli.imports import import_scikit_learn
 from dclust.cli.options import (
     cluster_flags,
     describe_flag,
@@ -99,6 +100,7 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Cluster files, folders, stores or URLs into a run folder."""
+    import_scikit_learn()
     from dclust.pipeline.like import EarlierRun
     from dclust.pipeline.run_folder import NewRun
     from dclust.pipeline.steps import Definition, Step
@@ -209,6 +211,7 @@ def run(
     storage_options: dict[str, Any] | None,
 ) -> None:
     """Run a pipeline file, or continue a run of it that was cut off."""
+    import_scikit_learn()
     from dclust.pipeline.definition import read_definition
     from dclust.pipeline.dry_run import plan_of
     from dclust.pipeline.run_folder import NewRun

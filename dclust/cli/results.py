@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dclust.cli.console import end_progress
+from dclust.cli.imports import import_scikit_learn
 from dclust.cli.options import (
     Command,
     describe_flag,
@@ -84,6 +85,7 @@ def predict(
     **flags: Any,
 ) -> None:
     """Label new rows with the model of a run, or a saved model."""
+    import_scikit_learn()
     from dclust.explain.drift import warn_of_gross_drift
     from dclust.pipeline.export import Export, Request
 
@@ -123,6 +125,7 @@ def export(
     **flags: Any,
 ) -> None:
     """Write the rows of a run's input, each with its cluster, or write its centers or its SQL."""
+    import_scikit_learn()
     from dclust.pipeline.export import Export, Request
 
     folder = Location.of(run, storage_options)
@@ -150,6 +153,7 @@ def report(
     storage_options: dict[str, Any] | None,
 ) -> None:
     """Write a run's report again, from what its folder holds."""
+    import_scikit_learn()
     from dclust.pipeline.reports import rebuild_report
 
     with running:
@@ -184,6 +188,7 @@ def score(
     options: ReadOptions,
 ) -> None:
     """Measure how well anyone's labels fit the rows, and how far they agree with others."""
+    import_scikit_learn()
     from dclust.algorithms.contingency import all_indices
     from dclust.metrics.internal import Scorer
 

@@ -10,6 +10,7 @@ import click
 
 from dclust import wording
 from dclust.cli.console import end_progress
+from dclust.cli.imports import import_scikit_learn
 from dclust.cli.options import reading_options, running_options, show_notices, storage_flag
 from dclust.data.options import ReadOptions, quoted
 from dclust.errors import InputError
@@ -101,6 +102,7 @@ def drift(
     options: ReadOptions,
 ) -> None:
     """Compare new rows with those of a fit: their columns, cluster shares and distances."""
+    import_scikit_learn()
     from dclust.base.registry import load
     from dclust.io.open import open_dataset, remembered_options
     from dclust.pipeline.drift import drift_of

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # it loads `special` only when that is used
 
 from dclust.algorithms.moments import counted_labels
 from dclust.algorithms.silhouette import Strata
@@ -65,7 +65,9 @@ def normal_scores(strata: Strata, columns: Array) -> tuple[Array, Array]:
         ranks = np.unique(values[present], return_inverse=True)[1]
         if len(ties := np.bincount(ranks, weights)) < 2:
             continue
-        scores = ndtri(((np.cumsum(ties) - ties / 2) / ties.sum()).clip(1e-12, 1 - 1e-12))[ranks]
+        scores = scipy.special.ndtri(((np.cumsum(ties) - ties / 2) / ties.sum()).clip(1e-12, 1 - 1e-12))[
+            ranks
+        ]
         scores -= np.average(scores, weights=weights)
         scores /= math.sqrt(np.average(scores**2, weights=weights)) or 1
         sizes, first, second = (np.bincount(labels, weights * scores**power, count) for power in range(3))

@@ -93,7 +93,7 @@ class Vocabulary:
     """The different texts of a column and their counts, until there are too many to be categories."""
 
     # These are shared until something is added, since each column of numbers has a vocabulary too.
-    spellings: Cells = pa.array([], pa.string())
+    spellings: Cells = pa.nulls(0, pa.string())  # pa.array would import pandas
     counts: Array = np.empty(0, np.int64)
     overflowed = False
 
