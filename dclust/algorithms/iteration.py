@@ -9,7 +9,7 @@ memory and on all rows, and several runs can share their passes.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from dclust.engine.block import Array
 from dclust.engine.reduction import Plan, Result
@@ -46,8 +46,25 @@ class IterationResult(Generic[M]):
     settled: bool  # False if the run was stopped by its limit on iterations, or for too small a gain
 
 
+class IterationLog:
+    """Is told how one run proceeds. This one keeps silent, and those in `verbose` print."""
+
+    def started(self, model: Any) -> None:
+        """Note that the first model is ready."""
+
+    def stepped(self, n_iter: int, step: UpdateStep[Any]) -> None:
+        """Note a step, which is counted from 1."""
+
+    def ended(self, run: IterationResult[Any], step: UpdateStep[Any]) -> None:
+        """Note the result of the run, and its last step."""
+
+
 class Iteration(ABC, Generic[M]):
     """What a method must provide for `iterate` to run it."""
+
+    def new_log(self) -> IterationLog:
+        """Return the log for one run."""
+        return IterationLog()
 
     @abstractmethod
     def step(self, model: M) -> Plan[UpdateStep[M]]:
@@ -74,6 +91,8 @@ def iterate(
     """
     model = yield from start
     loss, n_iter, settled, pays = UNMEASURED, 0, False, True
+    log = method.new_log()
+    log.started(model)
     while n_iter < max_iter and pays and not settled:
         step = yield from method.step(model)
         refilled = None
@@ -83,7 +102,11 @@ def iterate(
         model = step.model if refilled is None else refilled
         pays = refilled is not None or step.pays(loss, min_gain)
         loss, n_iter = step.loss, n_iter + 1
-    return IterationResult(model, loss, n_iter, settled)
+        log.stepped(n_iter, step)
+    run = IterationResult(model, loss, n_iter, settled)
+    if n_iter:
+        log.ended(run, step)
+    return run
 
 
 def ready(result: Result) -> Plan[Result]:

@@ -25,7 +25,15 @@ import numpy as np
 
 from dclust.algorithms.effort import Effort
 from dclust.algorithms.inverted_index import MIN_CENTERS, InvertedIndex, index_for
-from dclust.algorithms.iteration import UNMEASURED, Iteration, IterationResult, UpdateStep, iterate, ready
+from dclust.algorithms.iteration import (
+    UNMEASURED,
+    Iteration,
+    IterationLog,
+    IterationResult,
+    UpdateStep,
+    iterate,
+    ready,
+)
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
 from dclust.data.centers import Bounds, Centers, ClusterSums, LabeledRows, MetricContext, Summing, Sums
 from dclust.data.scaling import row_tiles
@@ -101,14 +109,15 @@ def lloyd(
     stop: StoppingRule,
     cache_key: Hashable = None,
     sums: Sums | None = None,
+    log: IterationLog | None = None,
 ) -> Plan[IterationResult[NearestCenter]]:
     """Run Lloyd's iteration from the centers at `points`.
 
     A caller that has already made the first `Assignment` gives its `cache_key` and `sums`, which saves a
-    pass. The result has no loss, because a step that skips rows cannot measure the inertia.
+    pass. Without a `log` the result has no loss, because a step that skips rows cannot measure the inertia.
     """
     start = NearestCenter(context.centers(points), cache_key or new_cache_key())
-    return iterate(Lloyd(context, stop.tol, sums), ready(start), stop.max_iter)
+    return iterate(Lloyd(context, stop.tol, sums, log), ready(start), stop.max_iter)
 
 
 @dataclass
@@ -118,20 +127,32 @@ class Lloyd(Iteration[NearestCenter]):
     context: MetricContext
     tol: float
     first_sums: Sums | None = None  # of the first assignment, if that has been made
+    log: IterationLog | None = None  # with one, each step measures the inertia
+
+    def new_log(self) -> IterationLog:
+        return self.log or super().new_log()
 
     def step(self, model: NearestCenter) -> Plan[UpdateStep[NearestCenter]]:
+        sums, inertia = yield from self._assign(model)
+        return self._update(model, sums, inertia)
+
+    def _assign(self, model: NearestCenter) -> Plan[tuple[Sums, float]]:
+        """Return the sums of the rows that are nearest to each center, and their inertia if it is logged."""
         sums, self.first_sums = self.first_sums, None
+        if self.log:
+            sums, totals = yield self.assignment(model, Inertia(model.centers))
+            return sums, totals.inertia
         if sums is None:
             sums, _ = yield self.assignment(model)
-        return self._update(model, sums)
+        return sums, UNMEASURED
 
     def assignment(self, model: NearestCenter, extra: Reduction[Any, Any] | None = None) -> "Assignment":
         """Return the pass that assigns the rows to these centers, and runs `extra` on the labeled rows."""
         return Assignment(model.centers, self.context.summing, model.cache_key, extra)
 
-    def _update(self, model: NearestCenter, sums: Sums) -> UpdateStep[NearestCenter]:
+    def _update(self, model: NearestCenter, sums: Sums, inertia: float) -> UpdateStep[NearestCenter]:
         moved = self._at_means(model, sums)
-        return UpdateStep(moved, UNMEASURED, self.context.shift(model.points, moved.points), sums.empty)
+        return UpdateStep(moved, inertia, self.context.shift(model.points, moved.points), sums.empty)
 
     def settled(self, step: UpdateStep[NearestCenter], earlier_loss: float) -> bool:
         return step.change <= self.tol * self.context.mean_variance
@@ -215,10 +236,8 @@ class AcceleratedLloyd(Lloyd):
         is_first, ahead = self._inertia is None, self._ahead_of(model)
         if is_first:
             self._inertia = estimated_inertia(model.centers, self.sample)
-        sums, self.first_sums = self.first_sums, None
-        if sums is None:
-            sums, _ = yield self.assignment(ahead)
-        step, weights = self._update(model, sums), self.context.summing.weights(sums)
+        sums, inertia = yield from self._assign(ahead)
+        step, weights = self._update(model, sums, inertia), self.context.summing.weights(sums)
         means, numeric = step.model.points, slice(self.context.scaling.n_numeric)
         # The first update mostly corrects the sample's chance errors, and says nothing of the way ahead.
         if not is_first:

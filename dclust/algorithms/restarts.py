@@ -42,6 +42,7 @@ from dclust.algorithms.sample import (
 )
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.algorithms.split_merge import SplitAndMerge
+from dclust.algorithms.verbose import LloydLog
 from dclust.data.centers import MetricContext, Sums
 from dclust.engine.block import Array, Block, joined, points_as_rows
 from dclust.engine.per_row import Labeled
@@ -192,16 +193,26 @@ class KMeansSearch:
     seed: int
     larger: SampledRows | None = None  # a larger sample, on which the solution is refined before any pass
     effort: Effort = FULL
+    verbose: bool = False
 
     def best_of(
-        self, restarts: int, n_clusters: int, init: str | Array
+        self, restarts: int, n_clusters: int, init: str | Array | list[Array]
     ) -> Plan[IterationResult[NearestCenter]]:
-        """Return the restart of the least inertia on all rows. Restarts share their passes, in groups."""
+        """Return the restart of the least inertia on all rows. Restarts share their passes, in groups.
+
+        `init` is the name of a start, the first centers, or a list with those of each restart.
+        """
+        starts = init if isinstance(init, list) else [init] * restarts
         size = restarts_at_once(n_clusters * len(self.context.scaling.point_factors))
         best: list[IterationResult[NearestCenter]] = []
         for first in range(0, restarts, size):
             group = range(restarts)[first : first + size]
-            runs = yield from together([self._run(n_clusters, init, restart) for restart in group])
+            runs = yield from together(
+                [
+                    self._run(n_clusters, starts[at], at, self._log(at if restarts > 1 else None))
+                    for at in group
+                ]
+            )
             if restarts == 1:
                 return runs[0]
             totals = yield Fused([Labeled(run.model, Inertia(run.model.centers)) for run in runs])
@@ -209,15 +220,21 @@ class KMeansSearch:
             best = [best_restart(best + runs)]
         return best[0]
 
-    def _run(self, n_clusters: int, init: str | Array, restart: int) -> Plan[IterationResult[NearestCenter]]:
+    def _log(self, restart: int | None = None) -> LloydLog | None:
+        """Return what prints the iterations of a run on all rows, if the fit is verbose."""
+        return LloydLog(self.stop.tol * self.context.mean_variance, restart) if self.verbose else None
+
+    def _run(
+        self, n_clusters: int, init: str | Array, restart: int, log: LloydLog | None
+    ) -> Plan[IterationResult[NearestCenter]]:
         """Find one restart's first centers on the sample, and return the plan of its passes."""
         if not isinstance(init, str):
-            return lloyd(self.context, init, self.stop)
+            return lloyd(self.context, init, self.stop, log=log)
         current_progress().begin("Searching a sample", None)
         rng = RNG(self.seed, f"start {restart}")
         if init != "auto":
             points = SEEDINGS[init](self.context, self.sample, n_clusters, rng)
-            return lloyd(self.context, points, self.stop)
+            return lloyd(self.context, points, self.stop, log=log)
         points = self._refined(self.solve_sample(n_clusters, rng))
         # Breathing starts from MIN_ROWS of the sample, and may overlook the others.
         seen = (
@@ -226,9 +243,9 @@ class KMeansSearch:
             else min(len(self.sample.rows), MIN_ROWS)
         )
         if self.context.profile.n_counted <= seen:
-            return lloyd(self.context, points, self.stop)
+            return lloyd(self.context, points, self.stop, log=log)
         outliers = OutlierSample(self.context, self.sample)
-        return self.from_sample_solution(points, outliers, rng, new_cache_key())
+        return self.from_sample_solution(points, outliers, rng, new_cache_key(), log=log)
 
     def solve_sample(self, n_clusters: int, rng: RNG) -> Array:
         """Return good centers for the sample, by greedy k-means++ and breathing or by split and merge."""
@@ -277,7 +294,13 @@ class KMeansSearch:
             return solver.run(lloyd(solver.context, points, self.stop)).model.points
 
     def from_sample_solution(
-        self, points: Array, outliers: OutlierSample, rng: RNG, cache_key: str, sums: Sums | None = None
+        self,
+        points: Array,
+        outliers: OutlierSample,
+        rng: RNG,
+        cache_key: str,
+        sums: Sums | None = None,
+        log: LloydLog | None = None,
     ) -> Plan[IterationResult[NearestCenter]]:
         """Run Lloyd's iteration on all rows, after checking the sample's centers against the outliers.
 
@@ -303,10 +326,11 @@ class KMeansSearch:
         # Split and merge also moves the centers to their means, so each of its passes was an iteration.
         n_iter = min(n_passes * splits, self.stop.max_iter)
         stop = self.stop._replace(max_iter=self.stop.max_iter - n_iter)
+        log = log or self._log()
         if converges:
-            plan = lloyd(context, points, stop, cache_key, sums)
+            plan = lloyd(context, points, stop, cache_key, sums, log)
         else:
-            steps.first_sums = sums
+            steps.first_sums, steps.log = sums, log
             max_passes = max(effort.max_passes - n_passes, sums is not None)  # a pass that was made is used
             plan = steps.run(points, min(stop.max_iter, max_passes), cache_key)
         del points, better, sums  # they may be large, and the iteration is long

@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted
 from dclust.algorithms.alternating import AUTO_TOL
 from dclust.algorithms.choose_k import largest_count
 from dclust.algorithms.effort import FAST, FULL, Effort, effort_of
+from dclust.base.convergence import ConvergenceWarning
 from dclust.base.model import FitResult, Model, required
 from dclust.base.parameters import (
     Constraint,
@@ -53,7 +54,7 @@ from dclust.engine.per_row import (
     shaped_like,
 )
 from dclust.engine.reduction import Plan, Result, once, together
-from dclust.errors import DclustWarning, InputError
+from dclust.errors import InputError
 from dclust.explain.drift import warn_of_gross_drift
 from dclust.files.locations import Location
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -92,6 +93,9 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     model_class: ClassVar[type[Model]]
     parameter_constraints: ClassVar[dict[str, Constraint]]
     _keeps_fitted_rows: ClassVar[bool] = False  # for attributes that are computed on request
+    # The parameters that were added after 0.1.0 to match scikit-learn. Each has its default as an attribute
+    # of the class, for older pickles and subclasses, and is saved only if it has another value.
+    _added_parameters: ClassVar[tuple[str, ...]] = ()
 
     # What an estimator does if it has no such parameter.
     random_state: Any = 0
@@ -106,11 +110,11 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        # Another package's subclass, if written for 0.1.0, may mean something else by a parameter `effort`.
+        # Another package's subclass, if written for 0.1.0, may mean something else by a later parameter.
         has_own_parameters = "__init__" in vars(cls) and "parameter_constraints" not in vars(cls)
         if has_own_parameters and not cls.__module__.startswith("dclust."):
-            inherited = getattr(cls, "parameter_constraints", {})
-            cls.parameter_constraints = {name: rule for name, rule in inherited.items() if name != "effort"}
+            inherited, later = getattr(cls, "parameter_constraints", {}), ("effort", *cls._added_parameters)
+            cls.parameter_constraints = {name: rule for name, rule in inherited.items() if name not in later}
 
     @abstractmethod
     def plan(self, data: FitInput) -> Plan[FitResult[M]]:
@@ -226,7 +230,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return the model with its statistics, and warn of what they show. It needs labeled blocks."""
         model = yield from fit.statistics()
         for message in self.warnings_about(model, fit.context) if fit.context else ():
-            warnings.warn(message, DclustWarning, stacklevel=2)
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return model
 
     def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
@@ -444,8 +448,14 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def json_params(self) -> dict[str, Any]:
         """Return the parameters in JSON's types, as they are saved."""
         parameters = self.get_params(deep=False)
-        plain = {name: parameter_as_json(value) for name, value in parameters.items() if name != "prepare"}
-        return plain | self._prepare_as_json()
+        saved = {name: value for name, value in parameters.items() if self._is_saved(name, value)}
+        return {name: parameter_as_json(value) for name, value in saved.items()} | self._prepare_as_json()
+
+    def _is_saved(self, name: str, value: Any) -> bool:
+        """Tell whether a parameter is saved as it is. One that is left out has its default after loading."""
+        if name in self._added_parameters:
+            return not np.array_equal(value, signature(type(self)).parameters[name].default)
+        return name != "prepare"
 
     def _prepare_as_json(self) -> dict[str, Any]:
         """Return `prepare` as it is saved. An empty one is left out, so that 0.1.0 reads the model."""
@@ -469,6 +479,14 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         estimator.set_model(cls.model_class.from_saved(saved))  # type: ignore[arg-type]
         return estimator
 
+    def copy_for_refit(self, seed: int) -> Self:
+        """Return a copy that fits other rows with this seed, silently and regardless of an earlier fit."""
+        twin = copy(self)
+        twin.random_state = seed
+        for name in {"verbose", "warm_start"}.intersection(self._added_parameters):
+            setattr(twin, name, False)
+        return twin
+
     def run_refits(self, dataset: Dataset, plan_of: Callable[["Fitter"], Plan[Result]]) -> Result:
         """Run a plan of `dclust.metrics.stability`, whose fits leave this estimator as it is."""
         from dclust.explain.resampling import CopyFit
@@ -481,8 +499,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         seed = seed_of(self.random_state)
 
         def fitter(rows: "Copy | None") -> "Plan[CopyFit]":
-            twin = copy(self)
-            twin.random_state = seed + (rows.number + 1 if rows else 0)
+            twin = self.copy_for_refit(seed + (rows.number + 1 if rows else 0))
             fit = yield from twin.plan(passes.inputs[0])
             return CopyFit(fit.label, fit.model.n_clusters_, required(fit.context))
 

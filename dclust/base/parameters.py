@@ -62,6 +62,7 @@ NOT_NEGATIVE = Constraint(lambda value: _is(value, Real) and 0 <= value < math.i
 POSITIVE = Constraint(lambda value: _is(value, Real) and 0 < value <= 1e100, "a number above 0")
 FRACTION = Constraint(lambda value: _is(value, Real) and 0 <= value <= 1, "a share from 0 to 1")
 SWITCH = Constraint(lambda value: isinstance(value, bool | np.bool_), "true or false")
+VERBOSE = whole(0) | SWITCH
 SCALE = one_of(*SCALES)
 EFFORT = one_of(*EFFORTS)
 MISSING = one_of("partial", "refuse")

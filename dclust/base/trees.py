@@ -301,11 +301,16 @@ class TreeEstimator(CentroidEstimator[T]):
         model = self._model.cut(int(n_clusters))
         if model.matrix is None and (empty := int(np.count_nonzero(model.sizes == 0))):
             warnings.warn(too_few_distinct_rows(empty, model.n_clusters_), DclustWarning, stacklevel=2)
-        other = copy(self)
-        other.n_clusters = n_clusters
+        other = self._with_n_clusters(n_clusters)
         other.set_model(model)
         if (leaves := getattr(self, "leaf_labels_", None)) is not None:
             other.leaf_labels_, other.labels_ = leaves, _clusters_of_leaves(leaves, model.leaf_clusters_)
+        return other
+
+    def _with_n_clusters(self, n_clusters: int) -> Self:
+        """Return a copy whose parameters ask for this number of clusters."""
+        other = copy(self)
+        other.n_clusters = n_clusters
         return other
 
     def to_newick(self, names: Sequence[Any] | None = None) -> str:

@@ -6,8 +6,10 @@ clustered as row profiles, whose scatter is its X^2. See Mirkin, "Clustering: A 
 chapter 4.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,11 +17,18 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dclust.algorithms.micro_clusters import RowLimits, distinct_rows_of
-from dclust.algorithms.summary import MatrixSummary, RowSummary, Summary, condensed_rows, summary_of
+from dclust.algorithms.summary import (
+    MatrixSummary,
+    RowSummary,
+    Summary,
+    condensed_rows,
+    summarize,
+    summary_of,
+)
 from dclust.algorithms.trees import MergeTree
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import FitResult
-from dclust.base.parameters import SWITCH, Constraint, one_of, whole
+from dclust.base.parameters import NOT_NEGATIVE, SWITCH, Constraint, one_of, refuse_too_few_rows, whole
 from dclust.base.storage import record
 from dclust.base.trees import TreeEstimator, TreeModel
 from dclust.data import matrix
@@ -30,11 +39,12 @@ from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import submatrix
 from dclust.distance.catalog import EUCLIDEAN_METRICS, METRICS
 from dclust.engine.block import Array, Block, Table, frozen
+from dclust.engine.per_row import Gather
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import SampledRows
 from dclust.engine.tasks import LARGEST_WEIGHT
-from dclust.errors import InputError
+from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.kernels.agglomeration import AVERAGE, CENTROID, WARD, lance_williams, prim_step, ward_chain
 
@@ -62,6 +72,17 @@ _TIED = 1e-12  # losses that differ by less than this fraction are equal
 ALL_PAIRS = RowLimits(auto=10_000, exact=20_000)
 NO_PAIRS = RowLimits(auto=20_000, exact=100_000)
 WIDE = 64  # beyond this many columns, rows miss the CPU's cache, and storing all pairs is faster
+
+# What scikit-learn's merging of neighbors takes.
+_CONNECTED_LINKAGES = ("ward", "single", "complete", "average")
+_CONNECTED_METRICS = ("euclidean", "manhattan", "cosine")
+_CONNECTIVITY = Constraint(
+    lambda value: callable(value) or hasattr(value, "shape") or isinstance(value, list),
+    "a square matrix of the rows' neighbors, or a function that returns one",
+)
+_MEMORY = Constraint(
+    lambda value: isinstance(value, str) or hasattr(value, "cache"), "a path, a joblib.Memory"
+)
 
 
 # The linkages of Lance and Williams.
@@ -113,6 +134,30 @@ def _weighted_tree(table: Array, weights: Array, linkage: str) -> MergeTree:
     nearest, bounds = np.empty(count, np.int64), np.empty(count)
     lance_williams(_BY_WEIGHT[linkage], table, weights, nearest, bounds, pairs, heights)
     return MergeTree.of_merges(pairs, np.sqrt(heights) if linkage in ON_SQUARES else heights)
+
+
+def connected_tree(points: Array, connectivity: Any, linkage: str, metric: str) -> MergeTree:
+    """Return the tree in which only clusters with neighboring rows merge. scikit-learn builds it."""
+    from sklearn import cluster
+
+    if len(points) == 1:
+        return MergeTree.of_merges([], [])
+    merging = cluster.AgglomerativeClustering(
+        1,
+        metric=metric,
+        connectivity=connectivity,
+        linkage=linkage,
+        compute_full_tree=True,
+        compute_distances=True,
+    )
+    try:
+        merging.fit(points)
+    except ValueError as error:
+        cause = " ".join(str(error).split())
+        raise InputError(
+            f"connectivity cannot be used ({cause}); give a line and a column for each row"
+        ) from error
+    return MergeTree(merging.children_.astype(np.int64), merging.distances_)
 
 
 # Single linkage, from a minimum spanning tree. Edges are ordered by length and then by their ends, which
@@ -265,6 +310,14 @@ class AgglomerativeModel(TreeModel):
     def height_name(self) -> str:
         return self.height
 
+    @property
+    def children_(self) -> Array:
+        return self.tree.children.copy()
+
+    @property
+    def distances_(self) -> Array:
+        return self.tree.heights.copy()
+
     def validated(self) -> Self:
         model = super().validated()
         return replace(model, columns=Counts(model.columns.schema)) if self.metric_ == "chi2" else model
@@ -278,8 +331,8 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
 
     Parameters
     ----------
-    n_clusters : int, default=8
-        The number of clusters that the tree is cut into.
+    n_clusters : int or None, default=8
+        The number of clusters that the tree is cut into. It must be None if `distance_threshold` is given.
     linkage : {"ward", "single", "complete", "average", "weighted", "centroid", "median"}, default="ward"
         How the dissimilarity between two clusters is defined, as in `scipy.cluster.hierarchy.linkage`.
     metric : str, default="euclidean"
@@ -318,6 +371,21 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
         "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
         stay in the input's columns and units.
+    distance_threshold : float, default=None
+        The height at or above which clusters are not merged, which then decides their number. Equal rows
+        always share a cluster. With it, `algorithm="auto"` takes as many rows exactly as "exact" does, unless
+        they are wide.
+    connectivity : array-like, sparse matrix or callable, default=None
+        A square matrix that is not zero where two rows are neighbors, or a function that makes it from the
+        rows. Only clusters with neighboring rows then merge. It takes up to 100,000 complete, numeric rows
+        without weights, the first four linkages, and the metrics "euclidean", "manhattan" and "cosine". It is
+        not saved with the model.
+    compute_full_tree : bool or "auto", default="auto"
+        It is there for code that was written for scikit-learn, and has no effect: the tree is always whole.
+    compute_distances : bool, default=False
+        It has no effect either, since `distances_` is always set.
+    memory : str or joblib.Memory, default=None
+        It has no effect either, and is not saved. `cut` gives another number of clusters without a new fit.
 
     Attributes
     ----------
@@ -326,6 +394,10 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     linkage_ : ndarray of shape (n_leaves - 1, 4)
         The tree, as scipy's `linkage` returns it. Its leaves are the rows that have a weight and a value, or
         else the micro-clusters.
+    children_ : ndarray of shape (n_leaves - 1, 2)
+        The two nodes of each merge, which are the first two columns of `linkage_`.
+    distances_ : ndarray of shape (n_leaves - 1,)
+        The height of each merge.
     n_leaves_ : int
         The number of leaves of the tree.
     leaf_rows_ : ndarray of shape (n_leaves,)
@@ -381,18 +453,35 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
 
     model_class = AgglomerativeModel
 
+    distance_threshold: float | None = None
+    connectivity: Any = None
+    compute_full_tree: bool | str = "auto"
+    compute_distances = False
+    memory: Any = None
+    _added_parameters = (
+        "distance_threshold",
+        "connectivity",
+        "compute_full_tree",
+        "compute_distances",
+        "memory",
+    )
     parameter_constraints: ClassVar[dict[str, Constraint]] = TreeEstimator.parameter_constraints | {
-        "n_clusters": whole(1),
+        "n_clusters": whole(1) | one_of(None),
         "linkage": one_of(*LINKAGES),
         "metric": one_of(*METRICS),
         "affinity": one_of(None, "precomputed"),
         "squared": SWITCH | one_of(None),
         "pool_columns": SWITCH,
+        "distance_threshold": NOT_NEGATIVE | one_of(None),
+        "connectivity": _CONNECTIVITY | one_of(None),
+        "compute_full_tree": SWITCH | one_of("auto"),
+        "compute_distances": SWITCH,
+        "memory": _MEMORY | one_of(None),
     }
 
     def __init__(
         self,
-        n_clusters: int = 8,
+        n_clusters: int | None = 8,
         *,
         linkage: str = "ward",
         metric: str = "euclidean",
@@ -408,6 +497,11 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         scale: str = "none",
         missing: str = "partial",
         prepare: Any = None,
+        distance_threshold: float | None = None,
+        connectivity: Any = None,
+        compute_full_tree: bool | str = "auto",
+        compute_distances: bool = False,
+        memory: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.linkage = linkage
@@ -424,12 +518,36 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         self.scale = scale
         self.missing = missing
         self.prepare = prepare
+        self.distance_threshold = distance_threshold
+        self.connectivity = connectivity
+        self.compute_full_tree = compute_full_tree
+        self.compute_distances = compute_distances
+        self.memory = memory
 
     def check_parameters(self) -> None:
         super().check_parameters()
         on_squares, linkage = self.linkage in ON_SQUARES, f"linkage {self.linkage!r}"
         is_known = self.metric in EUCLIDEAN_METRICS
+        is_connected = self.connectivity is not None
         faults = {
+            "n_clusters and distance_threshold both say where to cut the tree; set n_clusters to None": (
+                self.n_clusters is not None and self.distance_threshold is not None
+            ),
+            "n_clusters is None; give a number of clusters, or a distance_threshold": (
+                self.n_clusters is None and self.distance_threshold is None
+            ),
+            f"connectivity does not go with {linkage}; use {', '.join(_CONNECTED_LINKAGES)}": (
+                is_connected and self.linkage not in _CONNECTED_LINKAGES
+            ),
+            f"connectivity takes features under one of the metrics {', '.join(_CONNECTED_METRICS)}, and "
+            "Ward's linkage only under the first; change metric or linkage": is_connected
+            and (
+                self.affinity
+                or self.metric not in _CONNECTED_METRICS[: 1 if self.linkage == "ward" else None]
+            ),
+            "algorithm is 'scalable', but connectivity is between single rows; leave out algorithm": (
+                is_connected and self.algorithm == "scalable"
+            ),
             f"affinity is 'precomputed', and metric is {self.metric!r}; leave out one of them": (
                 self.affinity and self.metric != "euclidean"
             ),
@@ -457,6 +575,19 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         for fault in filter(faults.get, faults):
             raise InputError(fault)
 
+    def _is_saved(self, name: str, value: Any) -> bool:
+        return name not in ("connectivity", "memory") and super()._is_saved(name, value)
+
+    def _with_n_clusters(self, n_clusters: int) -> Self:
+        other = super()._with_n_clusters(n_clusters)
+        other.distance_threshold = None
+        return other
+
+    def copy_for_refit(self, seed: int) -> Self:
+        if self.connectivity is not None and not callable(self.connectivity):
+            raise InputError("connectivity is a matrix, which does not fit resampled rows; give a function")
+        return super().copy_for_refit(seed)
+
     def input_kind(self) -> str | None:
         if self.metric == "chi2":
             return matrix.COUNTS
@@ -480,6 +611,8 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         is_euclidean = self.metric in EUCLIDEAN_METRICS
         needs_no_pairs = self.linkage == "single" or (self.linkage == "ward" and is_euclidean)
         limits = NO_PAIRS if needs_no_pairs else ALL_PAIRS
+        if self.distance_threshold is not None:  # it may well ask for clusters finer than micro-clusters
+            return limits._replace(auto=limits.exact)
         return limits._replace(auto=ALL_PAIRS.auto) if columns.point_width > WIDE else limits
 
     def _merged(self, summary: Summary) -> MergeTree:
@@ -520,6 +653,38 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         tree = pooled_jointly(counts[np.ix_(used, used)])
         return (yield from self._model_of(tree, columns).row_tree_result(summary, used))
 
+    def _connected(self, data: FitInput) -> Plan[FitResult[AgglomerativeModel]]:
+        """Fit the tree in which only neighbors merge. Equal rows may lie apart, so each row is a leaf."""
+        table = data.table
+        if table.n_rows > NO_PAIRS.exact or table.weights is not None or data.columns.category_counts:
+            raise InputError(
+                f"{data.place}: connectivity takes up to {NO_PAIRS.exact:,} numeric rows without weights; "
+                "leave it out, or give such rows"
+            )
+        refuse_too_few_rows(table, self.n_clusters or 1)
+        summary = yield from summarize(data, None, 0, self._scaling, self.metric, (self.p, None, None))
+        assert isinstance(summary, RowSummary)
+        if summary.context.profile.n_missing.any():
+            raise InputError(
+                f"{data.place}: connectivity takes no missing values; fill them, or leave it out"
+            )
+        points = (yield Gather(attrgetter("numeric"))) * summary.context.scaling.factors
+        current_progress().begin("Merging clusters", None)
+        tree = connected_tree(points, self.connectivity, self.linkage, self.metric)
+        return (
+            yield from self._model_of(tree, data.columns).row_tree_result(summary, np.arange(len(points)))
+        )
+
+    def _count_in(self, tree: MergeTree) -> int:
+        """Return the number of clusters that the tree is cut into."""
+        if self.distance_threshold is None:
+            return int(self.n_clusters)
+        # Under these two linkages a later merge may be lower. It is not made if an earlier one was too high.
+        heights = (
+            np.maximum.accumulate(tree.heights) if self.linkage in ("centroid", "median") else tree.heights
+        )
+        return int(np.count_nonzero(heights >= self.distance_threshold)) + 1
+
     def _model_of(
         self, tree: MergeTree, columns: ColumnEncoding, findings: Sequence[str] = ()
     ) -> AgglomerativeModel:
@@ -530,7 +695,7 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
             height += ", which is how far a similarity falls short of the greatest"
         return AgglomerativeModel(
             columns=columns,
-            n_clusters_=int(self.n_clusters),
+            n_clusters_=self._count_in(tree),
             findings=findings,
             tree=tree,
             metric_=self.metric,
@@ -546,13 +711,17 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         limits = self._limits(data.columns)
         count = self._summary_size(data, limits) or data.table.n_rows
-        holds_pairs = limits == ALL_PAIRS or count <= limits.auto < NO_PAIRS.auto
+        holds_pairs = limits.exact == ALL_PAIRS.exact or (
+            data.columns.point_width > WIDE and count <= ALL_PAIRS.auto
+        )
         held = count * (9 * count * holds_pairs + 64 * data.columns.point_width)
         return super().memory_needs(data)._replace(driver_bytes=held)
 
     def plan(self, data: FitInput) -> Plan[FitResult[AgglomerativeModel]]:
         if self.pool_columns:
             return (yield from self._pooled_jointly(data.table, data.columns))
+        if self.connectivity is not None:
+            return (yield from self._connected(data))
         summary = yield from self._summarize(data, self._limits(data.columns))
         if isinstance(summary, MatrixSummary) and summary.matrix.is_sparse:
             tree = single_linkage_of_graph(summary)
@@ -561,4 +730,10 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         findings = []
         if data.matrix is not None and (joins := int(np.isinf(tree.heights).sum())):
             findings = [f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."]
+        if self.distance_threshold is not None and isinstance(summary, RowSummary) and not summary.is_exact:
+            findings = [
+                f"distance_threshold was applied to {len(summary):,} groups of rows, not to single rows, so "
+                "the cut is approximate and splits no group; raise n_micro_clusters for a finer one."
+            ]
+            warnings.warn(findings[0], DclustWarning, stacklevel=2)
         return (yield from self._model_of(tree, data.columns, findings).tree_result(summary))

@@ -30,6 +30,7 @@ from dclust.algorithms.restarts import (
 from dclust.algorithms.sample import refining_size, sample_size, splitting_size
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import MemoryNeeds
+from dclust.base.init_function import FUNCTION, starts_from
 from dclust.base.model import FitResult, required
 from dclust.base.parameters import (
     CENTERS,
@@ -40,6 +41,8 @@ from dclust.base.parameters import (
     NOT_NEGATIVE,
     POSITIVE,
     SEED,
+    SWITCH,
+    VERBOSE,
     Constraint,
     one_of,
     refuse_scaling,
@@ -53,12 +56,13 @@ from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import SCALES, FeatureScaling, UnitSphere, by_mismatch, numeric_factors, standardized
 from dclust.distance.catalog import KMEANS_METRICS, SCALED_METRICS, UNIT_ROW_METRICS
+from dclust.engine.block import Block
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput, all_as_categories
 
-RANDOM_RESTARTS = 10  # what n_init="auto" means for init="random"
+RANDOM_RESTARTS = 10  # what n_init="auto" means for init="random", and for a function
 
 
 @record
@@ -92,13 +96,15 @@ class KMeans(CentroidEstimator[KMeansModel]):
         How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
         "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
         are slow, and are computed only when named. In a list the first decides, and "all" computes every one.
-    init : str or array-like of shape (n_clusters, n_features), default="auto"
+    init : str, callable or array-like of shape (n_clusters, n_features), default="auto"
         How the first centers are found. "auto" searches a sample thoroughly, by adding and removing centers,
         so that restarts are seldom needed. "k-means++", "random", "maxmin", "anomalous" and "build" only pick
-        seeds from the sample. An array gives the centers, in the form of `cluster_centers_`.
+        seeds from the sample. An array gives the centers, in the form of `cluster_centers_`. A function
+        `init(X, n_clusters, random_state)` returns them for each restart. Its `X` has all rows, which must be
+        numeric, and is a Dask array unless the input is in memory. The function is not saved with the model.
     n_init : int or "auto", default="auto"
         The number of restarts, of which the one with the least inertia is kept. They share their passes over
-        the data. "auto" means 10 if `init` is "random", and otherwise 1.
+        the data. "auto" means 10 if `init` is "random" or a function, and otherwise 1.
     effort : {"fast", "default", "full"}, default="default"
         How hard the fit works if `init` is "auto". "full" iterates until it converges, which takes a hundred
         passes or more where clusters overlap. "default" stops when another pass no longer pays, after nine at
@@ -120,6 +126,15 @@ class KMeans(CentroidEstimator[KMeansModel]):
         Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
         "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
         stay in the input's columns and units.
+    verbose : int or bool, default=0
+        Whether to print the inertia of each iteration on all rows. It changes no result, but slows the fit,
+        since no row can be skipped.
+    copy_x : bool, default=True
+        Whether a function that is given as `init` gets a copy of the rows, or a read-only view. The fit
+        itself never changes its input.
+    algorithm : {"lloyd", "elkan"}, default="lloyd"
+        It is there for code that was written for scikit-learn, and has no effect. Both names stand for the
+        same steps, and the fit always uses bounds like Elkan's where they save time.
 
     Attributes
     ----------
@@ -183,12 +198,16 @@ class KMeans(CentroidEstimator[KMeansModel]):
     model_class = KMeansModel
 
     metric = "euclidean"  # for the subclasses, which have no such parameter
+    verbose: int = 0
+    copy_x = True
+    algorithm = "lloyd"
+    _added_parameters = ("verbose", "copy_x", "algorithm")
     _modal: ClassVar[bool] = False  # whether a center holds the commonest category of each column
     parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": CLUSTER_COUNTS,
         "metric": one_of(*KMEANS_METRICS),
         "criterion": CRITERION,
-        "init": one_of(*STARTS) | CENTERS,
+        "init": one_of(*STARTS) | CENTERS | FUNCTION,
         "n_init": whole(1) | one_of("auto"),
         "effort": EFFORT,
         "max_iter": whole(1),
@@ -197,6 +216,9 @@ class KMeans(CentroidEstimator[KMeansModel]):
         "scale": one_of(*SCALES),
         "missing": MISSING,
         "gamma": POSITIVE | one_of(None),
+        "verbose": VERBOSE,
+        "copy_x": SWITCH,
+        "algorithm": one_of("lloyd", "elkan"),
     }
 
     def __init__(
@@ -214,6 +236,9 @@ class KMeans(CentroidEstimator[KMeansModel]):
         scale: str = "none",
         missing: str = "partial",
         prepare: Any = None,
+        verbose: int = 0,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
     ) -> None:
         self.n_clusters = n_clusters
         self.metric = metric
@@ -227,6 +252,9 @@ class KMeans(CentroidEstimator[KMeansModel]):
         self.scale = scale
         self.missing = missing
         self.prepare = prepare
+        self.verbose = verbose
+        self.copy_x = copy_x
+        self.algorithm = algorithm
 
     def _scaling(self, profile: Profile) -> tuple[FeatureScaling, float | None]:
         """Return how the columns are scaled, and the cost of a differing category if that was chosen."""
@@ -251,18 +279,18 @@ class KMeans(CentroidEstimator[KMeansModel]):
         if self.metric not in SCALED_METRICS:
             refuse_scaling(self.scale, self.metric)
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
-            raise InputError("init is an array of centers, so there is no K to choose; give their number")
+            given = "a function that returns" if callable(self.init) else "an array of"
+            raise InputError(f"init is {given} centers, so there is no K to choose; give their number")
+
+    def _is_saved(self, name: str, value: Any) -> bool:
+        return not (name == "init" and callable(value)) and super()._is_saved(name, value)
 
     def plan(self, data: FitInput) -> Plan[FitResult[KMeansModel]]:
         """Draw a sample, find a start on it and K if need be, and run Lloyd's iteration on all rows."""
-        table, columns, seed = data.table, data.columns, seed_of(self.random_state)
+        table, columns = data.table, data.columns
         smallest_k = (candidates(self.n_clusters) or [1])[0]
         refuse_too_few_rows(table, smallest_k)
-        given = None if isinstance(self.init, str) else columns.block_of(self.init, "init")
-        if given is not None and len(given) != smallest_k:
-            raise InputError(
-                f"init has {len(given)} centers, but n_clusters is {smallest_k}; make them agree"
-            )
+        given, seed = self._given_starts(data, smallest_k), seed_of(self.random_state)
 
         size, n_refining_rows = self._sample_sizes(table.n_rows, columns)
         why_empty = "zero or missing" if columns.as_directions else "missing"
@@ -278,9 +306,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
             seed,
             sample if n_refining_rows else None,
             self.chosen_effort(),
+            bool(self.verbose),
         )
 
-        init = self.init if given is None else context.points_at(given)
+        init = [context.points_at(centers) for centers in given] or self.init
         if data.start:
             points = yield from centers_of(context, data.start)
             iteration, choice = (yield from search.best_of(1, len(points), points)), Choice()
@@ -306,6 +335,21 @@ class KMeans(CentroidEstimator[KMeansModel]):
         )
         return model.fit_result(context, label=nearest)
 
+    def _given_starts(self, data: FitInput, count: int) -> list[Block]:
+        """Return the first centers of each restart, or none if `init` names a start."""
+        if isinstance(self.init, str):
+            return []
+        starts = [self.init]
+        if callable(self.init):
+            starts = starts_from(self.init, data, count, self._restarts(), self.random_state, self.copy_x)
+        given = [data.columns.block_of(centers, "init") for centers in starts]
+        for centers in given:
+            if len(centers) != count:
+                raise InputError(
+                    f"init has {len(centers)} centers, but n_clusters is {count}; make them agree"
+                )
+        return given
+
     def _sample_sizes(self, n_rows: int, columns: ColumnEncoding) -> tuple[int, int]:
         """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
         if not isinstance(self.init, str):
@@ -324,10 +368,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     def _restarts(self) -> int:
         """Return the number of restarts that `n_init` stands for."""
-        if not isinstance(self.init, str):
+        if not isinstance(self.init, str) and not callable(self.init):
             return 1
         if self.n_init == "auto":
-            return RANDOM_RESTARTS if self.init == "random" else 1
+            return RANDOM_RESTARTS if callable(self.init) or self.init == "random" else 1
         return int(self.n_init)
 
     def _explain_empty(self, model: KMeansModel, empty: int) -> Iterator[str]:

@@ -45,7 +45,12 @@ MAX_LISTED_MOVES = 100
 MIN_INHERITED = 0.25  # a cluster keeps a name only if this fraction of its rows comes from its predecessor
 
 _SHARED_PARAMETERS = ("missing", "prepare", "metric")  # these carry over to another method, if it takes them
-_COUNTS = ("n_clusters", "n_components", "grid")  # each of these sets the number of clusters
+_COUNTS = (
+    "n_clusters",
+    "n_components",
+    "distance_threshold",
+    "grid",
+)  # each of these sets the number of clusters
 _STARTS = ("init", "weights_init", "means_init", "precisions_init")
 _KEPT_TRANSFORMS = "The transforms are those of the earlier run, and so are the figures given for them."
 

@@ -67,7 +67,7 @@ class Step:
                 ):  # those of another package's estimator are not stored
                     _check_magnitude(key, value)
             key = "use"
-            estimator.set_params(**self.parameters).check_parameters()
+            estimator.set_params(**self._implied | self.parameters).check_parameters()
         except InputError as error:
             raise placed(key, error) from None
 
@@ -81,9 +81,19 @@ class Step:
         defaults: dict[str, Any] = {"random_state": seed}
         defaults |= {"n_clusters": "auto"} if estimator.method_spec().chooses_k else {}
         defaults |= {"scale": scale} if estimator.set_params(**self.parameters).takes_scale() else {}
-        chosen = {key: value for key, value in defaults.items() if key in known} | self.parameters
+        chosen = (
+            {key: value for key, value in defaults.items() if key in known} | self._implied | self.parameters
+        )
         estimator.set_params(**chosen)
         return estimator
+
+    @property
+    def _implied(self) -> dict[str, Any]:
+        """The parameters that follow from the given ones, unless they are given too."""
+        is_cut_by_height = (
+            self.use == "agglomerative" and self.parameters.get("distance_threshold") is not None
+        )
+        return {"n_clusters": None} if is_cut_by_height else {}
 
     def _check_takes_matrix(self, key: str, rule: Constraint | None, is_known: bool) -> None:
         """Raise InputError, and name the methods that would do, if this one takes no precomputed matrix."""

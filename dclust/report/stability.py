@@ -12,7 +12,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy
 from itertools import permutations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -122,8 +121,7 @@ def _refit(
     estimator: "Estimator[Any]", block: Block, half: Array, schema: Schema, few: int, number: int
 ) -> Any:
     """Fit a copy of the estimator on these rows. If there are many, it chooses K on a few of them first."""
-    twin: Any = copy(estimator)
-    twin.random_state = seed_of(estimator.random_state) + number
+    twin: Any = estimator.copy_for_refit(seed_of(estimator.random_state) + number)
     if not isinstance(getattr(twin, "init", ""), str):  # given centers may well be the solution
         twin.init = inspect.signature(type(twin)).parameters["init"].default
     if estimator.get_model().selection_ is not None and len(half) > 1.5 * few:

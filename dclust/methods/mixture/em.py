@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from dclust.algorithms.alternating import Method
-from dclust.algorithms.iteration import UpdateStep
+from dclust.algorithms.iteration import UNMEASURED, IterationLog, UpdateStep
 from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus, random_rows
 from dclust.algorithms.soft_sums import (
     HardMemberships,
@@ -27,6 +27,7 @@ from dclust.algorithms.soft_sums import (
     soft_sums,
     weighted_sum,
 )
+from dclust.algorithms.verbose import EMLog
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profile
 from dclust.engine.accumulators import as_float
@@ -296,6 +297,14 @@ class EM(Method[Gaussians]):
     has_given_start: bool  # the user gave means, centers or labels
     spreads: Array = field(default_factory=lambda: np.ones(1))  # of the columns, once it is calibrated
     is_varying: Array = field(default_factory=lambda: np.ones(1, bool))
+    verbose: int = 0
+    verbose_interval: int = 1
+    last_loss: float = UNMEASURED  # of the fit that a warm start continues
+
+    def new_log(self) -> IterationLog:
+        if not self.verbose:
+            return super().new_log()
+        return EMLog(self.verbose, self.verbose_interval, self.context.profile.n_counted)
 
     def calibrated(self, sample: Block) -> Self:
         profile = self.context.profile
@@ -331,7 +340,7 @@ class EM(Method[Gaussians]):
         )
 
     def settled(self, step: UpdateStep[Gaussians], earlier_loss: float) -> bool:
-        return abs(step.loss - earlier_loss) < self.tol
+        return abs(step.loss - (self.last_loss if earlier_loss == UNMEASURED else earlier_loss)) < self.tol
 
     def generalized(self, model: Gaussians, sample: Block) -> Gaussians:
         """Widen the components that saw few sampled rows, which would lose the rest of their clusters."""

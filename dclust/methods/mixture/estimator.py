@@ -21,6 +21,8 @@ from dclust.base.parameters import (
     CENTERS,
     CLUSTER_COUNTS,
     NOT_NEGATIVE,
+    SWITCH,
+    VERBOSE,
     Constraint,
     check_parameters,
     one_of,
@@ -30,7 +32,8 @@ from dclust.base.parameters import (
 from dclust.base.prototypes import CONSTRAINTS, SharedFields, SoftEstimator, SoftModel
 from dclust.base.storage import record, stored
 from dclust.data.centers import MetricContext
-from dclust.engine.block import Array, Block, frozen
+from dclust.data.preparation import Preparation
+from dclust.engine.block import Array, Block, frozen, points_as_rows
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -137,6 +140,14 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         Transforms of the columns, which are fitted first and applied to new rows too: "auto", specs such as
         "log:spend" and "pca:8", or those of `dclust.transforms`. `cluster_centers_` and any given centers
         stay in the input's columns and units.
+    warm_start : bool, default=False
+        Whether a further call of `fit` continues from the fitted mixture, in place of any other start. The
+        rows may be others. The transforms of `prepare` stay as they were fitted.
+    verbose : int or bool, default=0
+        With 1, each run of EM and its iterations are printed, those on a sample too. 2 adds the time and the
+        log-likelihood.
+    verbose_interval : int, default=10
+        The number of iterations from one printed line to the next.
 
     Attributes
     ----------
@@ -205,6 +216,10 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
 
     _for_categories = "fuzzy or kprototypes"
     _calibration_rows = SAMPLE_ROWS
+    warm_start = False
+    verbose: int = 0
+    verbose_interval = 10
+    _added_parameters = ("warm_start", "verbose", "verbose_interval")
     parameter_constraints: ClassVar[dict[str, Constraint]] = CONSTRAINTS | {
         "n_components": CLUSTER_COUNTS | one_of(None),
         "n_clusters": CLUSTER_COUNTS,
@@ -214,6 +229,9 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         "weights_init": _ARRAY,
         "means_init": _ARRAY,
         "precisions_init": _ARRAY,
+        "warm_start": SWITCH,
+        "verbose": VERBOSE,
+        "verbose_interval": whole(1),
     }
 
     def __init__(
@@ -235,6 +253,9 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         scale: str = "none",
         missing: str = "partial",
         prepare: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
     ) -> None:
         self.n_components = n_components
         self.n_clusters = n_clusters
@@ -252,6 +273,9 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         self.scale = scale
         self.missing = missing
         self.prepare = prepare
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
 
     @property
     def weights_(self) -> Array:
@@ -382,6 +406,14 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
         given = self.weights_init if self.means_init is None else self.means_init
         return requested or (None if given is None else [max(len(given), 1)])
 
+    @property
+    def _continued(self) -> MixtureModel | None:
+        """The fitted model that the next fit continues, if it is a warm start."""
+        return self.__dict__.get("_model") if self.warm_start else None
+
+    def kept_preparation(self) -> Preparation | None:
+        return self._continued.columns.preparation if self._continued else super().kept_preparation()
+
     def check_parameters(self) -> None:
         super().check_parameters()
         if self.n_components is not None and candidates(self.n_clusters) not in (
@@ -397,7 +429,9 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
             raise InputError("init and means_init are both arrays; give one of them")
 
     def _counts(self) -> tuple[int, int]:
-        requested = self._requested_counts or (1, MAX_AUTO)
+        requested = (
+            [self._continued.n_clusters_] if self._continued else self._requested_counts or (1, MAX_AUTO)
+        )
         return requested[0], requested[-1]
 
     def scale_of_prepared(self) -> str:
@@ -423,14 +457,35 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
                 f"covariance_type is {self.covariance_type!r}, too large for {count:,} clusters of {width:,} "
                 f"columns (clusters x columns^2 may be {MAX_PRODUCTS:,}); use 'diag', or fewer columns"
             )
+        if earlier := self._continued:
+            self._check_continues(earlier, columns)
+            return points_as_rows(earlier.prototypes.points)
         means = _given_start(self, columns, count).get("points")
         return super()._given(columns, n_rows) if means is None else columns.block_of(means, "means_init")
+
+    def _check_continues(self, earlier: MixtureModel, columns: ColumnEncoding) -> None:
+        """Raise InputError if the fitted mixture is not one of these parameters and columns."""
+        count, ours, theirs = earlier.n_clusters_, columns.input_schema, earlier.columns.input_schema
+        changes = {
+            f"{count:,} components": count not in (self._requested_counts or [count]),
+            "another covariance_type": self.covariance_type not in earlier.covariances,
+            "other transforms": bool(self.transformers()) != bool(earlier.columns.preparation),
+            "other columns": len(ours.columns) != len(theirs.columns)
+            or (ours.named and theirs.named and ours.columns != theirs.columns),
+        }
+        for change in filter(changes.get, changes):
+            raise InputError(f"warm_start continues the last fit, which had {change}; set it to False")
 
     def _method_on(self, context: MetricContext, columns: ColumnEncoding) -> EM:
         given = _given_start(self, columns, self._counts()[0])
         reg_covar = None if self.reg_covar == "auto" else float(self.reg_covar)
         has_given_start = "points" in given or not isinstance(self.init, str)
-        return EM(context, self.tol, self.covariance_type, reg_covar, given, has_given_start)
+        method = EM(context, self.tol, self.covariance_type, reg_covar, given, has_given_start)
+        if earlier := self._continued:
+            last = earlier.prototypes
+            given = GivenStart(points=last.points, weights=last.weights, covariances=last.covariances)
+            method = replace(method, given=given, last_loss=-earlier.lower_bound_)
+        return replace(method, verbose=int(self.verbose), verbose_interval=self.verbose_interval)
 
     def _search(self, search: RestartSearch[Gaussians]) -> Plan[tuple[IterationResult[Gaussians], Choice]]:
         init, (min_count, max_count) = (
