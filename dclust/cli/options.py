@@ -119,6 +119,9 @@ _FLAGS = {
     "ignore": _names_flag("--ignore", "Leave these columns out."),
     "categorical": _names_flag("--categorical", "Read these columns as categories."),
     "weights": click.option("--weights", metavar="COL", help="The column that holds each row's weight."),
+    "text": click.option(
+        "--text", metavar="COL", help="Cluster the documents in this column by TF-IDF, and no other column."
+    ),
     "array": click.option("--array", metavar="NAME", help="The array of a Zarr group, .npz or HDF5 file."),
     "feature_dims": click.option(
         "--feature-dims",

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from dclust.data.names import are_listed, names_as_json, names_from_json, numbered_names
 from dclust.data.options import quoted
+from dclust.data.vocabulary import Vocabulary
 from dclust.engine.block import Table
 from dclust.errors import InputError
 
@@ -27,6 +28,7 @@ class Schema:
     # The dimensions of a labeled array that the columns came from. New data need not be such an array.
     feature_dims: tuple[str, ...] = field(default=(), compare=False)
     is_sparse: bool = field(default=False, compare=False)  # the rows came so; new rows may come either way
+    vocabulary: Vocabulary | None = None  # if the rows are documents, whose terms the columns then are
 
     @property
     def numeric(self) -> tuple[str, ...]:
@@ -71,12 +73,18 @@ class Schema:
         dates, dims = dict(stored.get("dates", {})), tuple(map(str, stored.get("feature_dims", ())))
         columns = names_from_json(stored["columns"])
         is_sparse = bool(stored.get("is_sparse"))
-        return cls(columns, categories, stored["named"], stored["source_width"], dates, dims, is_sparse)
+        vocabulary = (
+            Vocabulary.from_json(stored["vocabulary"], len(columns)) if stored.get("vocabulary") else None
+        )
+        return cls(
+            columns, categories, stored["named"], stored["source_width"], dates, dims, is_sparse, vocabulary
+        )
 
     def to_json(self) -> dict[str, Any]:
         """Return the fields as they are stored. The keys that 0.1.0 lacks are there only if they are set."""
         stored = vars(self) | ({} if are_listed(self.columns) else {"columns": names_as_json(self.columns)})
-        added = ("dates", "feature_dims", "is_sparse")
+        stored |= {"vocabulary": self.vocabulary and self.vocabulary.to_json()}
+        added = ("dates", "feature_dims", "is_sparse", "vocabulary")
         return {key: value for key, value in stored.items() if value or key not in added}
 
 

@@ -46,6 +46,7 @@ class ReadOptions:
     ignore: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
     weights: str | None = None
+    text: str | None = None  # the column of documents, whose terms take the place of all other columns
     dates: dict[str, str] | None = None  # what transforms need, and no option of a user's: see Schema.dates
     array: str | None = None  # which array of a Zarr group, .npz or HDF5 file
     feature_dims: tuple[str, ...] | None = None  # of a labeled array; its other dimensions become rows
@@ -68,6 +69,7 @@ class ReadOptions:
             "na": _spellings,
             **dict.fromkeys(("array", "sheet"), str),
             "weights": _weights,
+            "text": _text,
             "query": _query,
             "feature_dims": lambda given: _texts(given) or (VARIABLE,),
             "delimiter": _delimiter,
@@ -117,6 +119,12 @@ def _spellings(values: Any) -> tuple[str, ...]:
 def _weights(name: Any) -> str:
     if not isinstance(name, str | int):
         raise InputError("weights is the name of a column; give an array of weights to fit as sample_weight")
+    return str(name)
+
+
+def _text(name: Any) -> str:
+    if not isinstance(name, str | int) or isinstance(name, bool) or name == "":
+        raise InputError("--text is the name of one column of documents; give one such as 'review'")
     return str(name)
 
 

@@ -72,6 +72,9 @@ def assign_roles(
     )
     numeric = frozenset([weights] if weights else [])
     chosen = None if options.columns is None else found(options.columns)
+    if like is None and options.text is not None:  # the documents are read later, by themselves
+        found([options.text, *options.ignore])
+        return Roles(frozenset(), numeric=numeric, weights=weights)
     if like is None:
         categorical = found(options.categorical)
         if weights in categorical:

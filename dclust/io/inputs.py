@@ -23,7 +23,7 @@ from dclust.engine.block import StoredArray
 from dclust.engine.sources import is_lazy
 from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import is_instance, load_h5py, rows_of_xarray
-from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame
+from dclust.io.frames import as_frame, holds_only_numbers, is_frame
 from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
 from dclust.io.parsed import ParsedDataset
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
@@ -64,6 +64,10 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         X = load_h5py(X)  # programs count on NumPy results for it; `dclust.open` streams it instead
     if is_frame(X):
         return open_frame(X, like)
+    if like and like.vocabulary and not isinstance(X, Dataset | str | os.PathLike):
+        from dclust.io.documents.open import open_texts
+
+        return open_texts(X, like)
     is_cube = like is not None and like.feature_dims and getattr(X, "ndim", 0) > 2
     if isinstance(X, Dataset | str | os.PathLike | np.ma.MaskedArray) or _is_stored(X) or is_cube:
         return open_dataset(X, ReadOptions(), like)
@@ -106,7 +110,7 @@ def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset
         return None
     options = replace(dataset.options, **changes)
     if dataset.frame is not None:
-        return parse_frame(dataset.frame, options, like)
+        return open_dataset(dataset.frame, options, like)
     if dataset.files and dataset.recipe.get("options") == dataset.options.to_json():
         return reopen(dataset.recipe | {"options": options.to_json()}, options.storage_options, like)
     return None

@@ -12,8 +12,9 @@ from the input. `place` is what messages call the input.
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from dclust.data.dataset import Dataset, Schema
@@ -39,6 +40,7 @@ def open(
     ignore: ColumnSelection | None = None,
     categorical: ColumnSelection | None = None,
     weights: str | None = None,
+    text: str | None = None,
     array: str | None = None,
     feature_dims: str | int | Iterable[str | int] | None = None,
     delimiter: str | None = None,
@@ -66,6 +68,10 @@ def open(
         Columns to read as categories, though they may hold numbers.
     weights : str, default=None
         The column that holds each row's weight.
+    text : str, default=None
+        A column of documents. Each row is then the TF-IDF weights of its document's words, at unit length,
+        and the dataset's columns are those words, up to 50,000 of them. No other column is used. Cluster it
+        with ``metric="cosine"``; the fitted model keeps the vocabulary, and labels new documents.
     array : str, default=None
         The array to read from a Zarr group, an .npz file or an HDF5 file that holds several.
     feature_dims : str, int or list of them, default=None
@@ -120,6 +126,7 @@ def open(
         ignore=ignore,
         categorical=categorical,
         weights=weights,
+        text=text,
         array=array,
         feature_dims=feature_dims,
         delimiter=delimiter,
@@ -142,13 +149,30 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
         raise InputError(
             "input: feature_dims is for arrays, and this has its rows and columns already; drop it"
         )
+    if isinstance(source, Dataset) and (options.text or (like or source.schema).vocabulary):
+        from dclust.io.documents.open import reopen_documents
+
+        return reopen_documents(source, options, like)
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
     if is_frame(source := as_frame(source)):
-        return parse_frame(source, options, like)
+        return _or_documents(partial(parse_frame, source), options, like)
     if files := files_of(source, options):
-        return _open_files(*files, options, like)
+        return _or_documents(partial(_open_files, *files), options, like)
+    if options.text is not None:
+        raise InputError("input: text names a column, but this is no table; give a file or a data frame")
     return _open_cube(source, None, options, like) or open_array(source, options, like)
+
+
+def _or_documents(
+    read: Callable[[ReadOptions, Schema | None], Dataset], options: ReadOptions, like: Schema | None
+) -> Dataset:
+    """Return what `read` opens: its columns, or its documents if the options or a model ask for those."""
+    if options.text is None and not (like and like.vocabulary):
+        return read(options, like)
+    from dclust.io.documents.open import open_documents
+
+    return open_documents(read, options, like)
 
 
 def _open_files(files: list[Location], place: str, options: ReadOptions, like: Schema | None) -> Dataset:
@@ -259,8 +283,8 @@ def open_frame(frame: Any, like: Schema | None = None) -> Dataset:
 
     A frame that holds only numbers is taken whole, as scikit-learn would take it.
     """
-    if not holds_only_numbers(frame) or (like and (like.categories or like.dates)):
-        return parse_frame(frame, ReadOptions(), like)
+    if not holds_only_numbers(frame) or (like and (like.categories or like.dates or like.vocabulary)):
+        return open_dataset(frame, ReadOptions(), like)
     dataset = whole_frame(frame, like)
     return _reopen_dataset(dataset, ReadOptions(), like) if like else dataset
 
@@ -305,7 +329,7 @@ def reopen(
 
         dataset: Dataset = open_matrix_files(files, str(files[0]), options, kind)
     else:
-        dataset = _open_files(files, str(files[0]), options, like)
+        dataset = _or_documents(partial(_open_files, files, str(files[0])), options, like)
     for linked in recipe.get("linked_files") or ():  # runs of 0.1.0 did not record them
         if linked not in dataset.recipe.get("linked_files", ()):
             raise _changed(linked["path"])

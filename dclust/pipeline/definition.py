@@ -47,6 +47,7 @@ class InputKeys(BaseModel):
     ignore: ColumnKeys | None = Field(None, description="Leave these columns out.")
     categorical: ColumnKeys | None = Field(None, description="Read these columns as categories.")
     weights: str | int | None = Field(None, description="The column that holds each row's weight.")
+    text: str | int | None = Field(None, description="The column of documents to cluster by TF-IDF.")
     array: str | None = Field(None, description="The array of a Zarr group, .npz or HDF5 file.")
     feature_dims: ColumnKeys | None = Field(
         None, description="The dimensions of an array that hold features."

@@ -51,12 +51,13 @@ from dclust.io.tables.batch import (
     line_too_long,
     part_bytes,
 )
-from dclust.io.text import PADDING
+from dclust.io.text import PADDING, matches
 
 MIN_WIDE_COLUMNS = 4000
 _ONE_AT_A_TIME = threading.Lock()  # most of the work holds the GIL, so more threads would only take memory
 
 _SAMPLE_BYTES = 2**17  # from which the dialect and the header are found
+_NO_DELIMITER = "\x1f"  # a control code that no text has
 _BLANK = b" \t\r\n,;|\"'"
 _LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n|\Z)")
 
@@ -163,6 +164,9 @@ class TextSource(FileSource):
         if line == 1 and (hint := re.match(rb'"?sep=([^\w\r\n"])"?[,;\t]*(?:\r|\n)', head)):
             delimiter, line = delimiter or hint[1].decode(), 2
         sample = self._sample(head[_offset_of_line(head, line) :], line)
+        first_line = sample[: _offset_of_line(sample, 2)].decode().strip(f'"\r\n{PADDING}')
+        if options.text and matches([options.text], [first_line]):
+            delimiter = delimiter or _NO_DELIMITER  # the commas and spaces of documents separate no cells
         return detect_dialect(sample, delimiter, options.hints.delimiter, options.decimal), sample, line
 
     def _detect(self, head: bytes, request: ReadRequest) -> tuple[Dialect, Layout]:

@@ -86,6 +86,7 @@ class Layout:
     header_row: Row | None = None  # the first row of the header, as it was written
     notices: list[str] = field(default_factory=list)
     profile: RowProfile | None = None  # of the first rows of data, if there are any
+    is_documents: bool = False  # its only column holds those, so no row is a note, and one may be empty
 
     @property
     def width(self) -> int:
@@ -108,6 +109,9 @@ def find_layout(sample: list[Row], options: ReadOptions, expected: tuple[str, ..
         return Layout(Header(()), 1)
     check_width(max((len(row.cells) for row in rows), default=0), place)
     missing = Missing.of(options.na)
+    is_one_column = options.header is None and len(rows[0].cells) == 1 == common_width(rows)
+    if options.text and is_one_column and matches([options.text], rows[0].filled):
+        return Layout(Header(distinct_names(rows[0].filled)), rows[0].next_line, rows[0], is_documents=True)
     if isinstance(options.header, int):
         rows = [row for row in rows if row.line >= options.header]
         if not rows or rows[0].line != options.header:
@@ -224,7 +228,7 @@ def line_after_data(rows: Iterable[Row], layout: Layout, source: TableSource) ->
     `rows` are the last rows of the file. The result is None if there are no notes.
     """
     filled = [row for row in rows if row.filled]
-    notes = find_notes(filled, layout.profile) if layout.profile else []
+    notes = find_notes(filled, layout.profile) if layout.profile and not layout.is_documents else []
     if not notes:
         return None
     lines = f"{len(notes):,} lines of notes" if len(notes) > 1 else "a note"
@@ -420,6 +424,8 @@ def without_extra_rows(batch: Batch, layout: Layout, *, first: bool, last: bool)
 
     `first` and `last` say whether this is the first or the last batch of its file.
     """
+    if layout.is_documents:
+        return batch
     empty = _rows_equal_to(batch, [""] * layout.width)
     dropped = empty
     if layout.header_row and len(names := layout.header_row.cells) == layout.width:

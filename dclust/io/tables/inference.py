@@ -42,7 +42,7 @@ _MAX_OF_A_KIND = 6  # further notices of one kind are not shown
 _LEFT_OUT = {
     "identifier": "as identifiers: {}; to use one, name it in --columns or --categorical",
     "row number": "as row numbers: {}; to use one, name it in --columns",
-    "free text": "as free text: {}; to use one, name it in --categorical",
+    "free text": "as free text: {}; name one in --text to cluster it, or in --describe",
     "date": "as dates or times: {}",
     "constant": "as constant: {}",
     "empty": "as empty: {}",
@@ -356,7 +356,7 @@ def choose_columns(scan: TableScan) -> ColumnChoice:
     }
     boxes = _tick_boxes(scan)
     column_types |= dict.fromkeys(boxes, ColumnType("categorical"))
-    if all(column_type.left_out for column_type in column_types.values()):
+    if scan.options.text is None and all(column_type.left_out for column_type in column_types.values()):
         column_types = _last_resort(column_types, scan)
     for name, column_type in column_types.items():
         if column_type.kind == "numeric" and column_type.left_out in (None, "weights"):
@@ -450,8 +450,9 @@ def _last_resort(column_types: dict[str, ColumnType], scan: TableScan) -> dict[s
     causes = (
         "; ".join(f"{reason}: {listed(names, 3)}" for reason, names in reasons.items()) or "all are ignored"
     )
+    documents = "name a column of documents in --text, " * ("free text" in reasons)
     raise UnreadDatesError(
-        f"{scan.place}: no column can be clustered ({causes}); "
+        f"{scan.place}: no column can be clustered ({causes}); {documents}"
         "name some in --columns or --categorical, or check --delimiter and --header",
         reasons.get("date", ()),
     )

@@ -146,7 +146,7 @@ def open_through_cache(
         options.to_json(),
         like and asdict(like),
     ]
-    state = json.dumps([_reader_version(), states.fingerprints, [file.change_time() for file in files]])
+    state = json.dumps([reader_version(), states.fingerprints, [file.change_time() for file in files]])
     subject = json.dumps(reading)
     if root := remote_cache.remote_root(options.storage_options, list(files)):
         return _dataset_in(remote_cache.entry(root, subject, state, build), files, place)
@@ -177,7 +177,7 @@ def _dataset_in(
     return parsed_dataset(contents, table)
 
 
-def _reader_version() -> str:
+def reader_version() -> str:
     """Return a version that changes with the code too, since installs from git share a version number."""
     return f"{__version__} {sum(path.stat().st_mtime_ns for path in Path(__file__).parents[1].rglob('*.py'))}"
 
@@ -309,7 +309,7 @@ def _scan_table(
         "columns": describe_columns(scan, choice),
         "decimal": options.decimal or scan.decimals.only_mark,
         "decimal_commas": scan.decimals.commas(sources),
-        "expected": like.columns if like and like.named else (),
+        "expected": scan.request.expected,
         "files": [{"path": source.place, **source.details} for source in sources],
     }
     weighted = scan.roles.weights is not None

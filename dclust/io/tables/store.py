@@ -83,7 +83,7 @@ class Contents:
 
 def gather(contents: Contents, batches: Iterable[EncodedRows], place: str) -> Table:
     """Collect the encoded batches into a Table in memory."""
-    return contents.table(next(_regrouped(batches, contents.forms(), contents.n_rows))[1], place)
+    return contents.table(next(_regrouped(batches, contents.forms(), contents.n_rows), (0, {}))[1], place)
 
 
 def write_store(
@@ -116,7 +116,7 @@ class NewStore:
     ) -> Self:
         """Create the group and its arrays, with chunks of at most about 8 MiB."""
         forms = contents.forms(dtype)
-        row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values())
+        row_bytes = sum(math.prod(shape) * kind.itemsize for shape, kind in forms.values()) or 1
         chunk_rows = min(max(int(min(8 * MIB, memory_budget() / 32)) // row_bytes, 1), contents.n_rows)
 
         def create_arrays() -> dict[str, Any]:
@@ -175,7 +175,7 @@ def _regrouped(
     """Cut the batches anew into chunks of `size` rows, and yield each with the index of its first row."""
     start, filled, chunk = 0, 0, EncodedRows()
     for batch in batches:
-        taken, length = 0, len(batch[next(iter(forms))])
+        taken, length = 0, len(batch[next(iter(forms))]) if forms else 0  # a table of documents has none
         while taken < length:
             chunk = chunk or {name: np.empty((size, *shape), kind) for name, (shape, kind) in forms.items()}
             count = min(size - filled, length - taken)
