@@ -6,6 +6,7 @@ A subcommand imports its work only when it runs, so that `dclust --help` loads n
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 from importlib import import_module
@@ -65,6 +66,10 @@ class Commands(click.Group):
         command: click.Command = getattr(import_module(f"dclust.cli.{COMMANDS[cmd_name]}"), cmd_name)
         return command
 
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows click would expand globs and variables in every argument, even in a query.
+        return super().main(*arguments, **options | {"windows_expand_args": False})
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if any("\0" in argument for argument in args):
             raise InputFault("an argument holds a NUL character; remove it")
@@ -91,9 +96,10 @@ class Commands(click.Group):
             raise
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
-            raise InputFault(
-                f"{place}{error.strerror or error}; check the path, its rights and the disk"
-            ) from error
+            remedy = "check the path, its rights and the disk"
+            if os.name == "nt" and isinstance(error, PermissionError):
+                remedy = "close any program that has it open, or check its rights"
+            raise InputFault(f"{place}{error.strerror or error}; {remedy}") from error
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

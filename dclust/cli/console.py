@@ -129,8 +129,9 @@ def stopping_on_signals() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    # Under nohup a hang-up is ignored, and must stay so.
-    numbers = [signal.SIGTERM, *[signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) == signal.SIG_DFL)]
+    # Windows has SIGBREAK in place of SIGHUP. Under nohup a hang-up is ignored, and must stay so.
+    hang_ups = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    numbers = [signal.SIGTERM, *(each for each in hang_ups if signal.getsignal(each) == signal.SIG_DFL)]
     earlier_handlers = {number: signal.signal(number, _stop) for number in numbers}
     earlier_hook = sys.unraisablehook
 
@@ -141,7 +142,7 @@ def stopping_on_signals() -> Iterator[None]:
             return
         signal.signal(signal.SIGTERM, _stop)
         number = signal.SIGTERM if lost.exc_value.args else signal.SIGINT
-        threading.Timer(AGAIN_SECONDS, signal.pthread_kill, (threading.main_thread().ident, number)).start()
+        threading.Timer(AGAIN_SECONDS, _signal_main_thread, (number,)).start()
 
     sys.unraisablehook = raise_again
     try:
@@ -150,6 +151,13 @@ def stopping_on_signals() -> Iterator[None]:
         sys.unraisablehook = earlier_hook
         for number, handler in earlier_handlers.items():
             signal.signal(number, handler)
+
+
+def _signal_main_thread(number: int) -> None:
+    if hasattr(signal, "pthread_kill"):  # this also wakes the thread if it waits
+        signal.pthread_kill(threading.main_thread().ident or 0, number)
+    else:
+        signal.raise_signal(number)
 
 
 def _stop(number: int, _: object) -> None:

@@ -51,10 +51,10 @@ def process_memory() -> int:
 
 
 def _resource_limit(name: str) -> int | None:
-    if sys.platform == "win32":
+    try:
+        import resource
+    except ImportError:  # on Windows
         return None
-    import resource
-
     soft_limit = resource.getrlimit(getattr(resource, name))[0]
     return soft_limit if soft_limit > 0 else None
 
@@ -84,7 +84,7 @@ def cgroup_memory_limits(root: Path = Path("/")) -> Iterator[int]:
     for folder in _cgroup_folders(root):
         for name in _CGROUP_LIMIT_FILES:
             with suppress(OSError, ValueError):  # "max" stands for no limit
-                if (limit := int((folder / name).read_text())) > 0:
+                if (limit := int((folder / name).read_bytes())) > 0:
                     yield limit
         for line in _lines(folder / "memory.stat"):  # version 1 tells of ancestors that are out of sight
             if line.startswith("hierarchical_memory_limit "):
@@ -113,7 +113,7 @@ def _cgroup_folders(root: Path) -> set[Path]:
 
 def _lines(path: Path) -> list[str]:
     with suppress(OSError):
-        return path.read_text(errors="surrogateescape").splitlines()
+        return os.fsdecode(path.read_bytes()).splitlines()
     return []
 
 

@@ -8,7 +8,6 @@ elsewhere and copied into place, with its metadata last. Until then a file insid
 """
 
 import atexit
-import fcntl
 import hashlib
 import os
 import re
@@ -24,6 +23,7 @@ from typing import Any
 
 from dclust.errors import InputError
 from dclust.files.locations import ZARR_MARKS, AnyPath, Location
+from dclust.files.portable import despite_open_files, lock, open_descriptor
 
 # Whether a process on another machine lives cannot be asked, so its files must lie untouched for this long.
 MIN_IDLE_SECONDS = 24 * 3600
@@ -52,7 +52,7 @@ def write_atomically(
             file.flush()
             if sync:
                 os.fsync(file.fileno())
-            partial.replace(path)
+            despite_open_files(lambda: partial.replace(path), file.close)
     except OSError as error:
         error.filename = str(path)
         raise
@@ -76,7 +76,7 @@ def copy_file(source: Location, target: Location) -> None:
         target.unlink()
         try:
             os.link(source, target)
-        except OSError:
+        except (OSError, AttributeError):  # the file system has no links, or Python has none here
             shutil.copyfile(source, target)
 
 
@@ -121,8 +121,12 @@ def replacing(place: AnyPath) -> Iterator[Path]:
         yield (partial := scratch / _NEW / path.name)
         if target.is_dir() or (partial.is_dir() and target.exists()):  # these cannot be replaced in one step
             (scratch / _OLD).mkdir()
-            target.rename(scratch / _OLD / target.name)
-        partial.replace(target)
+            despite_open_files(lambda: target.rename(scratch / _OLD / target.name))
+        try:
+            despite_open_files(lambda: partial.replace(target))
+        except OSError as error:
+            error.filename = str(path)
+            raise
 
 
 @contextmanager
@@ -169,7 +173,8 @@ def scratch_folder(parent: Path, mode: int = 0o777) -> Iterator[Path]:
     scratch, handle = parent / _partial_name(), None
     try:
         scratch.mkdir(mode, parents=True)
-        _mark_in_use(handle := os.open(scratch, os.O_RDONLY))
+        with suppress(PermissionError):  # Windows opens no folder, so there the name alone tells
+            _mark_in_use(handle := os.open(scratch, os.O_RDONLY))
         yield scratch
     except BaseException:
         # A chunk that one of Zarr's threads is still writing would bring the folder back.
@@ -206,7 +211,8 @@ def is_partial(name: str) -> bool:
 def this_machine() -> str:
     """Return a text that two processes share only if a process id means the same to both."""
     with suppress(OSError):  # containers may have the same host name
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text("ascii").strip()
+        return boot + os.readlink("/proc/self/ns/pid")
     import psutil
 
     return f"{socket.gethostname()} {psutil.boot_time():.0f}"
@@ -223,21 +229,21 @@ def _host(*, is_remote: bool = False) -> str:
 
 def _mark_in_use(handle: int) -> None:
     """Lock a partial, to show that its writer lives even if its process id is that of a container."""
-    with suppress(OSError):  # not every file system has locks
-        fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    with suppress(BlockingIOError):  # another writer is just asking whether it is abandoned
+        lock(handle, shared=True)
 
 
 def _is_abandoned(path: Path) -> bool:
     """Return whether a partial is unlocked, and its writer has died or has long left it untouched."""
-    handle = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:  # without locks, the writer's name and the age of its files decide
-        pass
-    finally:
-        os.close(handle)
+    # If it cannot be opened or locked, the writer's name and the age of its files decide.
+    with suppress(PermissionError):
+        handle = open_descriptor(path, os.O_RDONLY)
+        try:
+            lock(handle)
+        except BlockingIOError:
+            return False
+        finally:
+            os.close(handle)
     return _has_died_here(path.name) or all(
         time.time() - each.lstat().st_mtime > MIN_IDLE_SECONDS for each in (path, *path.rglob("*"))
     )

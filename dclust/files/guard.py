@@ -53,6 +53,7 @@ from dclust.files.layout import (
     whole_run,
 )
 from dclust.files.locations import ZARR_MARKS, AnyPath, Location
+from dclust.files.portable import reserved_name_in
 
 MAP_ARRAYS = "dclust_arrays"  # the attribute in which a map in Zarr lists the arrays that dclust wrote
 _KIND = "dclust manifest"
@@ -184,8 +185,8 @@ def is_same_file(first: AnyPath, second: AnyPath) -> bool:
     one, other = Location.of(first), Location.of(second)
     if one.is_url or other.is_url:
         return _address(one) == _address(other)
-    with suppress(OSError, ValueError):
-        return os.path.samefile(one, other)
+    with suppress(ValueError):
+        return (identity := _identity(one)) is not None and identity == _identity(other)
     return False
 
 
@@ -194,6 +195,8 @@ def output_location(out: AnyPath) -> Location:
     location = Location.of(out)
     check_path(location)
     if not location.is_url:
+        if name := reserved_name_in(location.given.removeprefix("file://")):
+            raise InputError(f"{location}: Windows allows no file called {name!r}; choose another name")
         return location
     protocol, _, path = location.url.partition("://")
     if location.is_web:
@@ -362,7 +365,8 @@ def _identity(place: Location) -> str | tuple[int, int] | None:
         return _address(place)
     with suppress(OSError):
         status = os.stat(place)
-        return status.st_dev, status.st_ino
+        # Some network drives of Windows give every file the inode 0.
+        return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(place))
     return None
 
 

@@ -8,6 +8,7 @@ its contents have changed. Files are written by the functions of `atomic`.
 import errno
 import hashlib
 import os
+import posixpath
 import re
 import shutil
 import time
@@ -30,6 +31,7 @@ from dclust.files.faults import (
     is_transient,
     retry,
 )
+from dclust.files.portable import with_slashes
 from dclust.files.remote_file import RemoteFile
 
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
@@ -52,7 +54,7 @@ class Location:
     A local one can stand wherever a path is expected.
     """
 
-    url: str  # an absolute path or a URL
+    url: str  # an absolute path or a URL, with / between its parts on any system
     given: str  # as the user wrote it
     storage_options: dict[str, Any] | None = field(default=None, repr=False, hash=False)
     inside: str = ""  # its path within the folder or glob that it was found by
@@ -67,9 +69,10 @@ class Location:
         if isinstance(path, Location):
             return path
         given = os.fspath(path)
-        if "://" in given and not given.startswith("file://"):
+        if "://" in given and not given.startswith("file://") and not os.path.splitdrive(given)[0]:
             return cls(given, given, options_for(given, storage_options))
-        return cls(_absolute(os.path.expanduser(given.removeprefix("file://"))), given)
+        local = with_slashes(os.path.expanduser(given.removeprefix("file://")))
+        return cls(with_slashes(_absolute(local)), with_slashes(given))
 
     @property
     def is_url(self) -> bool:
@@ -99,7 +102,8 @@ class Location:
     def parent(self) -> "Location":
         """The folder that it lies in. A root or a bucket is its own parent."""
         start, mark, path = self.url.rpartition("://")
-        url = start + mark + (os.path.dirname(path.rstrip("/")) or path)
+        drive, path = ("", path) if self.is_url else os.path.splitdrive(path)
+        url = start + mark + drive + (posixpath.dirname(path.rstrip("/")) or path)
         return Location(url, url, self.storage_options, fence=self.fence)
 
     @property

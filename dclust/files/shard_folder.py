@@ -24,6 +24,7 @@ from dclust.errors import InputError
 from dclust.files.atomic import copy_file, is_partial, remove_abandoned, replacing, write_atomically
 from dclust.files.layout import marked, read_checked
 from dclust.files.locations import Location
+from dclust.files.portable import despite_open_files
 
 SUCCESS, MANIFEST, TEMPORARY = "_SUCCESS", ".dclust-export.json", "_temporary"
 _KIND = "dclust export"
@@ -149,10 +150,10 @@ class ShardFolder:
         path = Path(self.temporary, f"{secrets.token_hex(8)}.partial")
         try:
             yield path
-            with path.open("rb") as file:  # after a loss of power, an empty shard would count as finished
+            with path.open("r+b") as file:  # after a loss of power, an empty shard would count as finished
                 os.fsync(file.fileno())
             Path(place).parent.mkdir(exist_ok=True)
-            path.replace(place)
+            despite_open_files(lambda: path.replace(place))
         finally:
             path.unlink(missing_ok=True)
 

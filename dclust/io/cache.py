@@ -9,14 +9,13 @@ import os
 import re
 import secrets
 import shutil
-import sys
 import tempfile
 import time
 import warnings
 import weakref
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -26,6 +25,7 @@ from dask.utils import parse_bytes
 
 from dclust.errors import DclustWarning, InputError
 from dclust.files.locations import NO_ROOM, Location, digest
+from dclust.files.portable import despite_open_files, lock
 
 DEFAULT_SIZE = "20GiB"
 MAX_ENTRIES = 200
@@ -44,15 +44,27 @@ class CacheEntry:
 
     def __init__(self, folder: Path, *, new: bool = False) -> None:
         self.folder = folder
-        descriptor = os.open(folder / _LEASE, os.O_RDWR | (os.O_CREAT if new else 0))
+        self._hold(new=new)
+
+    def _hold(self, *, new: bool = False) -> None:
+        """Take the lease, or raise OSError if the entry is being evicted."""
+        descriptor = os.open(self.folder / _LEASE, os.O_RDWR | (os.O_CREAT if new else 0))
         self.release = weakref.finalize(self, os.close, descriptor)
+        lock(descriptor, shared=True)  # on a file system without locks, nothing is evicted either
+        os.utime(self.folder / _LEASE)  # marks the use, and fails if the entry was evicted meanwhile
+
+    def rename(self, folder: Path) -> None:
+        """Move the entry, and go on holding it."""
         try:
-            _lock(descriptor, alone=False)
-        except BlockingIOError:  # it is being evicted
-            raise
-        except OSError:  # on a file system without locks, nothing is evicted either
-            pass
-        os.utime(folder / _LEASE)  # marks the use, and fails if the entry was evicted meanwhile
+            despite_open_files(lambda: self.folder.rename(folder), self.release)
+            self.folder = folder
+        finally:
+            if not self.release.alive:
+                self._hold()
+
+    def delete_when_dropped(self) -> None:
+        """Have the entry deleted with this object."""
+        weakref.finalize(self, _delete, self.folder, self.release)
 
     def is_whole(self) -> bool:
         """Tell whether its files are as they were built."""
@@ -63,7 +75,7 @@ class CacheEntry:
 
     def discard(self) -> None:
         """Delete the entry."""
-        _delete(self.folder)
+        _delete(self.folder, self.release)
         self.release()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -89,9 +101,9 @@ def entry(subject: str, state: str, build: Build) -> CacheEntry:
         # In this order: a folder that another process has just put there has its lease.
         if folder.exists() and not (folder / _LEASE).exists():
             _delete(folder)
-        built.folder = built.folder.rename(folder)
+        built.rename(folder)
     except OSError:  # another process was quicker; this copy serves until it is dropped
-        weakref.finalize(built, _delete, built.folder)
+        built.delete_when_dropped()
     _clean_up(folder.parent, folder.name)
     return built
 
@@ -99,7 +111,7 @@ def entry(subject: str, state: str, build: Build) -> CacheEntry:
 def scratch_entry(build: Build) -> CacheEntry:
     """Build an entry that nobody else can find, and that is deleted with its last user."""
     built = _built(build)
-    weakref.finalize(built, _delete, built.folder)
+    built.delete_when_dropped()
     return built
 
 
@@ -154,13 +166,13 @@ def _built_in(root: Path, build: Build) -> CacheEntry:
     _clean_up(root)
     folder = root / f"scratch-{secrets.token_hex(12)}"
     folder.mkdir(mode=0o700)
-    try:
+    with ExitStack() as on_failure:
+        on_failure.callback(shutil.rmtree, folder, ignore_errors=True)
         built = CacheEntry(folder, new=True)
+        on_failure.callback(built.release)
         build(folder)
-        (folder / _LEASE).write_text(str(sum(path.stat().st_size for path in folder.rglob("*"))))
-    except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
-        raise
+        (folder / _LEASE).write_bytes(b"%d" % sum(path.stat().st_size for path in folder.rglob("*")))
+        on_failure.pop_all()
     return built
 
 
@@ -203,27 +215,19 @@ def _clean_up(root: Path, newest: str = "") -> None:
 def _evict(folder: Path) -> bool:
     """Delete an entry unless someone holds its lease, and tell whether it was deleted."""
     with suppress(OSError), (folder / _LEASE).open("r+b") as lease:
-        _lock(lease.fileno(), alone=True)
-        _delete(folder)
-        return True
+        if lock(lease.fileno()):
+            _delete(folder, lease.close)
+            return True
     return False
 
 
-def _lock(descriptor: int, *, alone: bool) -> None:
-    """Lock a lease without waiting.
-
-    Windows needs no lock: it refuses to rename a folder with an open file.
-    """
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(descriptor, (fcntl.LOCK_EX if alone else fcntl.LOCK_SH) | fcntl.LOCK_NB)
-
-
-def _delete(folder: Path) -> None:
-    """Delete a folder, renaming it first so that nobody sees half an entry."""
+def _delete(folder: Path, release: Callable[[], object] = lambda: None) -> None:
+    """Delete a folder, renaming it first so that nobody sees half an entry. `release` closes its lease."""
+    renamed = folder.with_name(f"scratch-{secrets.token_hex(12)}")
     with suppress(OSError):
-        shutil.rmtree(folder.rename(folder.with_name(f"scratch-{secrets.token_hex(12)}")), ignore_errors=True)
+        despite_open_files(lambda: folder.rename(renamed), release)
+        release()
+        shutil.rmtree(renamed, ignore_errors=True)
 
 
 def size_limit() -> int:

@@ -25,6 +25,7 @@ from dclust.errors import InputError
 from dclust.files.database_urls import database_file_in
 from dclust.files.guard import check_path, output_location
 from dclust.files.layout import STEP_NAME
+from dclust.files.portable import reserved_name_in
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.grid import expanded, grid_in, is_grid
 from dclust.pipeline.steps import CONSENSUS, Definition, Step, estimators_reading_input
@@ -192,7 +193,7 @@ def _export(
     at = ("export", position)
     path = located(keys.path, "export")
     fields: dict[str, Any] = keys.model_dump(exclude={"path"}) | {
-        "out": f"{path.rstrip('/')}/" if keys.path.endswith("/") else path,
+        "out": f"{path.rstrip('/')}/" if keys.path.endswith(("/", os.sep)) else path,
         "keep": None if keys.keep is None else ReadOptions.of(ignore=keys.keep).ignore,
         "add": tuple(keys.add.split(",") if isinstance(keys.add, str) else keys.add),
     }
@@ -290,7 +291,7 @@ def _steps(document: Document, given: dict[str, StepKeys]) -> tuple[Step, ...]:
 
 def _check_name(document: Document, at: KeyPath, name: str, taken: Iterable[str]) -> None:
     """Raise InputError unless a step's name, or one that its grid makes, can be that of a new folder."""
-    if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, taken):
+    if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, taken) or reserved_name_in(name):
         raise document.mistake(
             at,
             f"the name {name[:80]!r} becomes a folder's; use a new one of up to 64 letters, digits, _ and -",

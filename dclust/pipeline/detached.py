@@ -26,6 +26,7 @@ from dclust.files.atomic import shared_scratch, write_atomically
 from dclust.files.guard import owned_files
 from dclust.files.layout import LOG, SUMMARY, begins_as, parse_json, read_summary
 from dclust.files.locations import AnyPath, Location, digest
+from dclust.files.portable import IS_WINDOWS
 from dclust.pipeline.log import is_locked, read_attempts
 
 if TYPE_CHECKING:
@@ -51,6 +52,8 @@ _ENDINGS: dict[Any, str] = {
 
 def driver_script(backend: "Backend", arguments: Sequence[str]) -> str:
     """Return a shell script that runs `dclust run` with these arguments, in the present folder."""
+    if IS_WINDOWS:
+        raise InputError("`dclust submit` needs a POSIX shell, which Windows lacks; use `dclust run`")
     # PBS and SGE start a job without the environment that it was submitted from.
     settings = {name: value for name, value in os.environ.items() if re.fullmatch(r"DCLUST_\w+", name)}
     preamble = [
@@ -229,6 +232,6 @@ def _why_it_died(folder: Location, has_begun: bool) -> str:
     own = str((_read_record(folder) or {}).get("folder")) if folder.is_url else folder
     output = Path(own, OUTPUT)
     if not has_begun and os.path.isfile(output):
-        lines = output.read_text(errors="replace").strip().splitlines() or ["it printed nothing"]
+        lines = output.read_text("utf-8", errors="replace").strip().splitlines() or ["it printed nothing"]
         return f"the driver ended before it began: {lines[-1][:300]}"
     return "the driver vanished: it was killed, ran out of memory, time or disk space, or lost its machine"

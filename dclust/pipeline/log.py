@@ -7,7 +7,6 @@ have them on some nodes only. There the lock file's text decides: it names the o
 as long as it lives. At a URL the lock is a `Lease`.
 """
 
-import fcntl
 import json
 import os
 import re
@@ -30,6 +29,7 @@ from dclust.files.atomic import write_atomically
 from dclust.files.layout import CHECKPOINT, LOCK, Optional, check_shape, parse_json
 from dclust.files.lease import Lease, LockedError, is_leased
 from dclust.files.locations import AnyPath, Location
+from dclust.files.portable import despite_open_files, lock, open_descriptor
 
 PATIENCE_SECONDS = 1  # `status` holds the lock for an instant
 SETTLE_SECONDS = 0.2  # for a rival's record to show, where nothing can be locked
@@ -79,7 +79,7 @@ class _FileLock:
         staged = target.parent / CHECKPOINT / target.name
         write_atomically(staged, content)  # first, so that a full disk shows before anything is replaced
         yield
-        os.replace(staged, target)
+        despite_open_files(lambda: os.replace(staged, target))
 
 
 def locked(folder: AnyPath, place: str) -> AbstractContextManager[Lock]:
@@ -103,8 +103,9 @@ def _locked_file(folder: Path, place: str) -> Iterator[Lock]:
         yield _FileLock()
     finally:
         released.set()
-        path.unlink(missing_ok=True)
-        os.close(handle)
+        # On Windows the file stays if the next driver has opened it already.
+        with open(handle, "rb") as file, suppress(PermissionError):
+            despite_open_files(lambda: path.unlink(missing_ok=True), file.close)
 
 
 def is_locked(folder: AnyPath) -> bool:
@@ -114,7 +115,7 @@ def is_locked(folder: AnyPath) -> bool:
     path = Path(location, LOCK)
     try:
         with path.open("rb") as file:
-            return _has_unseen_owner(path, _flock(file.fileno(), fcntl.LOCK_SH))
+            return _has_unseen_owner(path, lock(file.fileno(), shared=True))
     except BlockingIOError:
         return True
     except OSError:
@@ -123,10 +124,10 @@ def is_locked(folder: AnyPath) -> bool:
 
 def _acquire(path: Path) -> int | None:
     """Try once to take the lock. Return the open lock file's descriptor, or None if another has the lock."""
-    handle, is_ours = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666), False
+    handle, is_ours = open_descriptor(path, os.O_RDWR | os.O_CREAT), False
     try:
         with suppress(BlockingIOError, FileNotFoundError):
-            has_lock = _flock(handle, fcntl.LOCK_EX)
+            has_lock = lock(handle)
             # The last owner may have removed the file between our opening and locking it.
             if os.path.samestat(os.fstat(handle), path.stat()) and not _has_unseen_owner(path, has_lock):
                 is_ours = _claim(path, handle, has_lock)
@@ -134,17 +135,6 @@ def _acquire(path: Path) -> int | None:
         if not is_ours:
             os.close(handle)
     return handle if is_ours else None
-
-
-def _flock(handle: int, mode: int) -> bool:
-    """Lock a file, or return False if the file system cannot. Raise BlockingIOError if another has it."""
-    try:
-        fcntl.flock(handle, mode | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise
-    except OSError:  # each file system has its own number for it: ENOSYS, ENOLCK, EINVAL, 524 and more
-        return False
-    return True
 
 
 def _claim(path: Path, handle: int, has_lock: bool) -> bool:
@@ -189,7 +179,7 @@ def _has_unseen_owner(path: Path, has_lock: bool) -> bool:
 
 
 def _read(path: Path) -> str:
-    with suppress(OSError), path.open(errors="replace") as file:
+    with suppress(OSError), path.open(encoding="utf-8", errors="replace") as file:
         return file.read(400)
     return ""
 
@@ -226,7 +216,7 @@ class Log:
         if self._remote:
             self._remote.append(event, json.dumps(line).encode())
         else:
-            with open(self.path, "a", encoding="utf-8") as file:
+            with open(self.path, "a", encoding="utf-8", newline="") as file:
                 file.write(json.dumps(line) + "\n")
 
     def close(self) -> None:
