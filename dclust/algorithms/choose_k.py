@@ -3,13 +3,16 @@
 `candidates` reads what the user gave as `n_clusters`. `KSweep` solves each candidate on the sample, computes
 the criteria of `k_criteria`, and decides. `choose` is the whole fit: it checks that decision in one shared
 pass over all rows, and then runs K-Means with the chosen K.
+
+Given a range or a criterion, that criterion decides. Given neither, K must be one that the data show, by an
+elbow of the error or by valleys between the clusters. If they show none, the rows are cut into segments.
 """
 
 import math
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -18,10 +21,12 @@ import numpy as np
 from dclust.algorithms import k_criteria
 from dclust.algorithms.indices import finite, indices
 from dclust.algorithms.iteration import IterationResult
-from dclust.algorithms.k_criteria import Curve, Ladder, has_structure
-from dclust.algorithms.lloyd import NearestCenter, new_cache_key
+from dclust.algorithms.k_criteria import Curve, Ladder
+from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
 from dclust.algorithms.restarts import KMeansSearch, OutlierSample
 from dclust.algorithms.sample import SampleSolver
+from dclust.algorithms.segmentation import MAX_SEGMENTS, MIN_SHARE, least_share, segmentation
+from dclust.algorithms.structure import NO_STRUCTURE, StructureTest, Verdict
 from dclust.data.centers import MetricContext
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import labeled
@@ -29,23 +34,32 @@ from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, together
 from dclust.engine.sampling import RNG, SampledRows, distinct, reweighted
 from dclust.errors import DclustWarning, InputError
+from dclust.wording import counted
 
+CHOICE_SEED = 0  # of the sample and the search behind a choice of K, which no `random_state` may change
 MAX_CANDIDATES = 1000
 RANGE_OF_COUNTS = re.compile(r"\s*(\d{1,9})\s*:\s*(\d{1,9})\s*(?::\s*(\d{1,9})\s*)?")
-DEFAULT_CRITERION = "calinski_harabasz"  # decides under criterion="auto", unless it is overruled
+DEFAULT_CRITERION = "calinski_harabasz"  # decides under criterion="auto" in a given range
 # The criteria that can be computed on all rows, and the index that computes each.
 INDEX_OF = {"calinski_harabasz": "calinski_harabasz", "silhouette": "squared_silhouette", "lerman": "lerman"}
 FIRST_TOP, LAST_TOP = 64, 256  # the upper end of the range of "auto": at first, and at most
 ROWS_PER_CLUSTER = 6  # "auto" tries no K with fewer, at which any criterion rewards isolating rows
 NEAR_THE_TOP = 0.8  # a K above this fraction of the largest tried may be beaten by one beyond the range
 MAX_REFINED = 4  # how often the leading K is searched harder, which may change the lead
-FEW_CLUSTERS = 10  # the most that "auto" makes of data without structure
+FEW_CLUSTERS = 10  # up to this K, clusters are searched for valleys between them
 FEW_ROWS = 1000  # up to this many, every K of a short requested range is searched harder
-SHARP = 2  # at an elbow, the last cluster gained this many times what any later one does
+CLEAR_ELBOW, FAINT_ELBOW = 1.8, 1.4  # how many times as steeply the error falls before an elbow as after it
+STEEPENING = 1.5  # if the slope grows by this factor over the upper half of the range, clusters remain
+MAX_CROWDING = 0.45  # at the borders of clusters that no elbow shows
+LONE_ROWS, LONE_FRACTION = 5, 0.1  # a cluster of outliers has fewer rows, and this part of an average one
+MAX_SWEEPS = 3  # each without the outliers that the one before has found
+FAR = 10  # a small group is a cluster in any case, if the next center is this many of its radii away
 COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER = 2048, 32  # for the tests against reference data
 FINALISTS = 3  # the most K that are compared on all rows
 CLOSE = 0.1  # a K whose score on the sample is further than this fraction from the best is no finalist
 CRITERION_NAMES = ("auto", *k_criteria.CHEAP, *k_criteria.COSTLY)
+
+OTHER_SHAPES = "--method auto, or AutoCluster in Python, also tries other shapes."
 
 
 # What the user may give as `n_clusters` and `criterion`.
@@ -77,6 +91,11 @@ def largest_count(n_clusters: Any) -> int:
     return (candidates(n_clusters) or [FIRST_TOP])[-1]
 
 
+def sample_seed(n_clusters: Any, seed: int) -> int:
+    """Return the seed of a fit's sample: the user's, unless K is to be chosen on it."""
+    return seed if isinstance(n_clusters, Integral) else CHOICE_SEED
+
+
 def criteria_of(criterion: Any) -> list[str]:
     """Return the names that the parameter `criterion` stands for. The first of them decides."""
     if criterion == "all":
@@ -92,53 +111,73 @@ class KSweep:
     """Fits every candidate K on a sample, and chooses one. After `run`, `chosen` holds the choice.
 
     `counts` are the K that were tried. `curves` and `picks` hold each criterion's values and its best K.
+    `verdict` says whether the rows have structure, and `reason` what decided: "criterion", "distinct rows",
+    "elbow", "valleys" or "segments".
     """
 
     context: MetricContext
     sample: SampledRows
     requested: Sequence[int] | None  # None for "auto"
     criteria: Sequence[str]  # the first decides
-    seed: int
+    max_count: int = LAST_TOP  # that "auto" may try
     counts: list[int] = field(default_factory=list)
     curves: dict[str, Curve] = field(default_factory=dict)
     picks: dict[str, int | None] = field(default_factory=dict)
-    findings: list[str] = field(default_factory=list)
-    is_at_end = False  # whether a better K may lie beyond the range
-    is_overruled = False  # whether a K other than the deciding criterion's was chosen
+    reason = "criterion"
+    is_round = True  # False if the rows have structure that the chosen clusters do not follow
+    n_outliers = 0  # rows that would have had clusters of their own, and were left out
 
     @property
     def decider(self) -> str:
         """The name of the criterion that decides."""
         return DEFAULT_CRITERION if self.criteria[0] == "auto" else self.criteria[0]
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has given neither a range nor a criterion."""
+        return not self.requested and self.criteria[0] == "auto"
+
     def run(self, rows: Block) -> None:
-        """Try the candidates on these weighted rows, and decide."""
-        self._rng = RNG(self.seed, "sweep")
-        self.n_rows = len(rows)
-        with SampleSolver(
-            self.context, rows, self.requested[-1] if self.requested else FIRST_TOP // 2
-        ) as solver:
-            self._ladder = Ladder(solver, self._rng)
-            self._climb()
-            if self.requested and len(self.counts) <= 2 * FEW_CLUSTERS and len(rows) <= FEW_ROWS:
-                for count in self.counts:
-                    self._ladder.refine(count)
-            self._read_errors()
-            for _ in range(MAX_REFINED):
-                if not self._ladder.refine(
-                    self.picks.get(self.decider) or self.picks[DEFAULT_CRITERION] or 1
-                ):
-                    break
-                self._read_errors()
-            self._score(solver)
-            self._compute_costly_criteria()
-            self._decide()
-            self._ladder.refine(self.chosen)
-            self._read_errors()
+        """Try the candidates on these distinct weighted rows, and decide."""
+        self._rng, self._test = RNG(CHOICE_SEED, "sweep"), StructureTest(self.context, rows)
+        self.rows, self.verdict = rows, self._test.verdict
+        top = self.requested[-1] if self.requested else FIRST_TOP // 2
+        for sweeps_left in reversed(range(MAX_SWEEPS)):
+            with SampleSolver(self.context, rows, top) as solver:
+                self._solve(solver)
+                if sweeps_left and (is_outlier := self._outliers()).any():
+                    self.n_outliers += int(is_outlier.sum())
+                    rows = rows.take(~is_outlier)
+                    continue
+                self._score(solver)
+                self._compute_costly_criteria()
+                self._decide()
+                return
 
     def points(self, count: int) -> Array:
         """Return the best centers found for this K."""
+        if self.reason == "segments" and count == self.chosen:
+            return self._segments
         return self._ladder.solutions[count].points
+
+    def _solve(self, solver: SampleSolver) -> None:
+        """Solve all candidates, and search harder at those that lead."""
+        self._ladder = Ladder(solver, self._rng)
+        self._climb()
+        if self.requested and len(self.counts) <= 2 * FEW_CLUSTERS and len(solver.rows) <= FEW_ROWS:
+            for count in self.counts:
+                self._ladder.refine(count)
+        self._read_errors()
+        for _ in range(MAX_REFINED):
+            leader = self._elbow() if self.is_automatic else self.picks.get(self.decider)
+            if not self._ladder.refine(leader or self._leading_pick() or 1):
+                break
+            self._read_errors()
+
+    def _leading_pick(self) -> int | None:
+        """Return the pick of Calinski-Harabasz, unless "auto" can see that it only follows a rising curve."""
+        pick = self.picks[DEFAULT_CRITERION]
+        return None if self.is_automatic and self._is_near_top(pick) else pick
 
     def _climb(self) -> None:
         """Solve the candidates. The range of "auto" is doubled while the best K lies near its top."""
@@ -150,15 +189,11 @@ class KSweep:
             min(self.context.profile.n_counted - 1, 4),
             2,
         )
-        max_count = min(max_count, self._supported_clusters())
+        max_count = min(max_count, self._supported_clusters(), self.max_count)
         top = min(FIRST_TOP, max_count)
         self._try(range(2, top + 1))
-        while (
-            top < min(LAST_TOP, max_count)
-            and self._is_near_top(self.picks[DEFAULT_CRITERION])
-            and self._is_worth_widening()
-        ):
-            top = min(2 * top, LAST_TOP, max_count)
+        while top < max_count and self._is_worth_widening():
+            top = min(2 * top, max_count)
             self._try(range(2, top + 1))
 
     def _supported_clusters(self) -> int:
@@ -172,7 +207,15 @@ class KSweep:
         return LAST_TOP if 2 * per_column >= len(rows) else max(per_column // ROWS_PER_CLUSTER, FIRST_TOP)
 
     def _is_worth_widening(self) -> bool:
-        return self._ladder.errors[self.counts[-1]] > 0
+        """Tell whether there may be more clusters than the largest K so far."""
+        top, errors = self.counts[-1], self._ladder.errors
+        if not errors[top] or (self.is_automatic and not self.verdict.has_structure):
+            return False
+        if self._is_near_top(self.picks[DEFAULT_CRITERION]):
+            return True
+        # In many columns that index falls until the true K is near, but the error falls ever more steeply.
+        early, late = (math.log(errors[k // 2] / errors[k]) for k in (max(top // 2, 2), top))
+        return self.is_automatic and not self._elbow() and late > STEEPENING * early
 
     def _is_near_top(self, count: int | None) -> bool:
         return count is not None and count >= NEAR_THE_TOP * self.counts[-1]
@@ -194,10 +237,7 @@ class KSweep:
         self.curves["inertia"] = {count: errors[count] for count in self.counts}
         self._record(DEFAULT_CRITERION, k_criteria.calinski_harabasz(errors, self.counts, n_rows))
         self._record("jump", k_criteria.jump(errors, self.counts, int(varying)))
-        self._gains = k_criteria.hartigan(
-            errors, sorted({1, *self.counts, max(self.counts[0] - 1, 1)}), n_rows
-        )
-        self._record("hartigan", {count: self._gains[count] for count in self.counts if count in self._gains})
+        self._record("hartigan", k_criteria.hartigan(errors, self.counts, n_rows))
         self.picks["hartigan"] = k_criteria.hartigan_pick(self.curves["hartigan"])
 
     def _record(self, name: str, curve: Curve) -> None:
@@ -208,7 +248,7 @@ class KSweep:
         """Compute the criteria that need each row's label."""
         names, scores = ("silhouette", "lerman"), {}
         for count in (count for count in self.counts if count > 1):
-            plan = indices(solver.context, count, self.seed, wanted=[INDEX_OF[name] for name in names])
+            plan = indices(solver.context, count, CHOICE_SEED, wanted=[INDEX_OF[name] for name in names])
             scores[count] = solver.run(labeled(_KnownLabels(self._ladder.solutions[count].labels), plan))
         for name in names:
             self._record(name, {k: value for k in scores if (value := scores[k][INDEX_OF[name]]) is not None})
@@ -221,76 +261,125 @@ class KSweep:
         counts = [count for count in self.counts if count <= top]
         arguments = (self.context, self._compared_rows(counts[-1]), counts)
         if "gap" in self.criteria:
-            curve, deviations = k_criteria.gap(*arguments, RNG(self.seed, "gap"))
+            curve, deviations = k_criteria.gap(*arguments, RNG(CHOICE_SEED, "gap"))
             self.curves["gap"], self.curves["gap_deviation"] = curve, deviations
             self.picks["gap"] = k_criteria.gap_pick(curve, deviations)
         for criterion in (k_criteria.average_distance, k_criteria.stability):
             if criterion.__name__ in self.criteria:
-                self._record(criterion.__name__, criterion(*arguments, RNG(self.seed, criterion.__name__)))
+                self._record(criterion.__name__, criterion(*arguments, RNG(CHOICE_SEED, criterion.__name__)))
 
     def _compared_rows(self, count: int) -> Block:
         rows = reweighted(self.sample, max(COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER * count)).block
         return rows.weighted(rows.row_weights)
 
-    def _has_structure(self, count: int) -> bool:
-        rows, rng = self._compared_rows(count), RNG(self.seed, "clouds")
-        return count > 1 and has_structure(self.context, rows, self.points(count), rng)
-
     def _decide(self) -> None:
-        """Set `chosen` to the deciding criterion's pick, unless the data show that pick to be meaningless."""
-        errors = self.curves["inertia"]
+        """Set `chosen` and `reason`."""
         self.chosen = self.picks[self.decider] or self.counts[0]
-        if not errors[self.counts[-1]] and self.counts[-1] < self.context.profile.n_counted / 2:
-            self.chosen, self.is_overruled, self.is_structured = self.counts[-1], True, self.counts[-1] > 1
-            self.findings.append(f"The data have only {self.chosen} distinct rows, and each is a cluster.")
-            return
-        gain_ratios = k_criteria.gain_ratios(k_criteria.highest_after(self._gains))
-        elbow = next(iter(k_criteria.ranked("falls", gain_ratios)), None)
-        if self._is_automatic and elbow is not None:
-            self._weigh_the_elbow(elbow, gain_ratios)
-        tried = dict.fromkeys(count for count in (self.chosen, elbow) if count)
-        self.is_structured = any(map(self._has_structure, tried))
-        if self._is_automatic and not self.is_structured and self.curves[DEFAULT_CRITERION]:
-            self.chosen = next(
-                k
-                for k in k_criteria.ranked(DEFAULT_CRITERION, self.curves[DEFAULT_CRITERION])
-                if k <= FEW_CLUSTERS
-            )
-            self.findings, self.is_overruled, self.is_at_end = [], True, False
+        if self._has_few_distinct_rows():
+            self.chosen, self.reason = self.counts[-1], "distinct rows"
+        elif self.is_automatic and len(self.counts) > 2:
+            self._decide_by_the_data()
+        if self.reason != "segments":
+            self._ladder.refine(self.chosen)
+            self._read_errors()
 
-    @property
-    def _is_automatic(self) -> bool:
-        """Whether the user has given neither a range nor a criterion."""
-        return not self.requested and self.criteria[0] == "auto"
+    def _has_few_distinct_rows(self) -> bool:
+        """Tell whether each distinct row should be a cluster. Left to "auto", rounded values are not."""
+        top = self.counts[-1]
+        if self.curves["inertia"][top] or top >= self.context.profile.n_counted / 2:
+            return False
+        if not self.is_automatic or self.verdict.evidence == "duplicates":
+            return True
+        return top <= MAX_SEGMENTS and least_share(self.context, self.rows, self.points(top)) >= MIN_SHARE
 
-    def _weigh_the_elbow(self, elbow: int, gain_ratios: Curve) -> None:
-        """Choose the elbow of the error curve if Calinski-Harabasz is not to be trusted.
+    def _decide_by_the_data(self) -> None:
+        """Take the K at an elbow, or else the largest with valleys between its clusters, or else segments."""
+        elbow = self._elbow()
+        if elbow and not self.verdict.has_structure and self._has_far_group(elbow):
+            self.verdict = Verdict("valley")
+        if not self.verdict.has_structure:
+            count, self.reason = None, "segments"
+        elif elbow and not self._lone_rows(elbow).any():
+            count, self.reason = elbow, "elbow"
+        else:
+            count = next(filter(self._is_parted_by_valleys, reversed(self.counts)), None)
+            self.reason = "valleys" if count else "segments"
+        if count:
+            self.chosen = count
+            self.is_round = count > FEW_CLUSTERS or not self._test.has_valleys_within(self.points(count))
+        else:
+            self._segments = segmentation(self.context, self._ladder.solver.rows)
+            self.chosen, self.is_round = len(self._segments), not self.verdict.has_structure
 
-        That index drifts up with K in few dimensions and down in many, even past a clear answer.
+    def _is_parted_by_valleys(self, count: int) -> bool:
+        """Tell whether the borders of the clusters at this K run where rows are few, and not by chance."""
+        if count > FEW_CLUSTERS or self._lone_rows(count).any():
+            return False
+        points, rows = self.points(count), self._ladder.solver.rows
+        is_clear = k_criteria.crowding(self.context, rows, points) < MAX_CROWDING
+        return is_clear and self._test.has_valleys_between(points)
+
+    def _elbow(self) -> int | None:
+        """Return the K after which the error falls much less steeply, or None if there is none.
+
+        Among several, Calinski-Harabasz decides, unless a later one is sharper: clusters may come in groups.
+        A faint elbow counts only where that index has its peak too. It often peaks at 2 for no reason.
         """
-        if self._is_near_top(self.chosen) and self.counts[-1] > FEW_CLUSTERS:
-            self.findings.append(
-                f"Calinski-Harabasz is still near its best at the end of the range, K={self.counts[-1]}, "
-                f"so it settles nothing; the error falls off most sharply after K={elbow}."
-            )
-            self.chosen, self.is_overruled, self.is_at_end = elbow, True, True
-        elif (
-            elbow == self.picks["silhouette"]
-            and gain_ratios.get(self.chosen, 1) < SHARP <= gain_ratios[elbow] / 2
-        ):
-            self.chosen, self.is_overruled = elbow, True
+        sharpness, index = k_criteria.elbows(self._ladder.errors), self.curves[DEFAULT_CRITERION]
+        if clear := [k for k in index if sharpness.get(k, 0) >= CLEAR_ELBOW]:
+            best = max(clear, key=index.__getitem__)
+            return max((k for k in clear if k >= best), key=sharpness.__getitem__)
+        pick = self._leading_pick()
+        return pick if pick and pick > 2 and sharpness.get(pick, 0) >= FAINT_ELBOW else None
+
+    def _has_far_group(self, count: int) -> bool:
+        """Tell whether a cluster lies far from all others. It may be too small for the test for structure."""
+        solution, weights = self._ladder.solutions[count], self._ladder.solver.rows.weights
+        sizes, errors = (np.bincount(solution.labels, each, count) for each in (weights, solution.errors))
+        is_far = solution.utilities > FAR**2 * np.maximum(errors, sizes * errors.sum() / sizes.sum())
+        return bool(is_far[solution.labels[~self._lone_rows(count)]].any())
+
+    def _lone_rows(self, count: int) -> Array:
+        """Return which rows are in clusters of only a few, among much larger ones, at this K."""
+        profile, labels = self.context.profile, self._ladder.solutions[count].labels
+        row_weight = min(profile.weight / profile.n_counted, 1)  # weights count as copies, unless small
+        sizes = np.bincount(labels, self._ladder.solver.rows.weights, count) / row_weight
+        most = max(LONE_FRACTION * sizes.mean(), 1.5) if sizes.mean() >= LONE_ROWS else 0
+        return np.asarray((sizes < min(LONE_ROWS - 0.5, most))[labels])
+
+    def _outliers(self) -> Array:
+        """Return which rows "auto" should leave out, because they would be clusters of their own."""
+        is_lone = np.zeros(len(self._ladder.solver.rows), bool)
+        elbow = self._elbow()
+        if not self.is_automatic or self._has_few_distinct_rows():
+            return is_lone
+        if not self.verdict.has_structure and not (elbow and self._has_far_group(elbow)):
+            return is_lone  # the segments deal with them
+        # Outliers take centers before the elbow, or blunt it just after. More centers then find the rest.
+        near = min((elbow or MAX_SEGMENTS) + 2, self.counts[-1])
+        if any(self._lone_rows(count).any() for count in (elbow or near, near)):
+            for count in (count for count in self.counts if count <= 2 * near):
+                is_lone |= self._lone_rows(count)
+        return is_lone
 
     def report(self, chosen: int, on_all_rows: Curve) -> tuple[dict[str, Any], list[str]]:
         """Return `selection_`, in JSON's types, and the findings that a user should read."""
-        findings, is_at_end = list(self.findings), self.is_at_end
         is_low = chosen == self.counts[0] > (2 if self.requested else chosen)
-        if len(self.counts) > 1 and not findings and (is_low or chosen == self.counts[-1]):
-            is_at_end = True
-            findings.append(at_range_end(chosen, is_low))
-        if not self.is_structured:
+        is_at_end = (
+            self.reason == "criterion" and len(self.counts) > 1 and (is_low or chosen == self.counts[-1])
+        )
+        findings = [at_range_end(chosen, is_low)] if is_at_end else []
+        if self.reason == "distinct rows":
+            findings.append(f"The data have only {counted(chosen, 'distinct row')}, and each is a cluster.")
+        if not self.verdict.has_structure:
+            findings.append(NO_STRUCTURE)
+        elif self.reason == "segments":
             findings.append(
-                "The data show no more structure than one featureless cloud: the clusters only cut it up."
+                "The data have structure, but no number of round clusters fits it, so these are segments. "
+                + OTHER_SHAPES
             )
+        elif not self.is_round:
+            findings.append(f"Some of these round clusters have gaps inside them. {OTHER_SHAPES}")
         selection = {
             "criterion": self.criteria[0],
             "chosen": chosen,
@@ -300,9 +389,10 @@ class KSweep:
             },
             "picks": self.picks,
             "on_all_rows": {"k": list(on_all_rows), "values": list(map(finite, on_all_rows.values()))},
-            "sample_rows": self.n_rows,
+            "sample_rows": len(self.rows),
             "at_range_end": is_at_end,
-            "has_structure": self.is_structured,
+            "has_structure": self.verdict.has_structure,
+            "reason": self.reason,
         }
         return selection, findings
 
@@ -349,48 +439,65 @@ def choose(
     every K is tried again with them.
     """
     context, sample = search.context, search.sample
-    sweep = _swept(context, sample, n_clusters, criterion, search.seed)
+    sweep = _swept(context, sample, n_clusters, criterion)
     outliers, cache_key, sums = OutlierSample(context, sample), new_cache_key(), None
     chosen, points, scores = sweep.chosen, sweep.points(sweep.chosen), {}
-    if sweep.n_rows < context.profile.n_counted:
+    rows = sweep.rows
+    if len(rows) < context.profile.n_counted:
         first: list[Plan[Any]] = [outliers.collect(points, cache_key), _score_finalists(sweep)]
         sums, scores = yield from together(first)
         rows, misled = outliers.corrected_sample(points, sums)
         if misled:
-            sweep = KSweep(context, sample, sweep.requested, sweep.criteria, sweep.seed)
+            sweep = KSweep(context, sample, sweep.requested, sweep.criteria)
             sweep.run(rows)
             scores = {}
         chosen = next(iter(k_criteria.ranked(sweep.decider, scores)), sweep.chosen)
         if misled or chosen != sweep.chosen:
             points, sums = sweep.points(chosen), None
-    if init == "auto" and restarts == 1:
-        fit = yield from search.from_sample_solution(
-            points, outliers, RNG(search.seed, "chosen"), cache_key, sums
+    selection, findings = sweep.report(chosen, scores)
+    # The usual search for a lower inertia would give the outliers their own centers after all.
+    spares_outliers = sweep.reason == "segments" or sweep.n_outliers > 0
+    if init != "auto" or restarts > 1:
+        fit = yield from search.best_of(restarts, chosen, init)
+    elif spares_outliers and _outliers_take_over(context, rows, points):
+        fit = replace((yield from lloyd(context, points, StoppingRule(0, 0), cache_key)), settled=True)
+        findings.append(
+            "Some rows lie so far out that they would take a center for themselves. They join the nearest "
+            "cluster, but do not count in its center."
         )
     else:
-        fit = yield from search.best_of(restarts, chosen, init)
-    selection, findings = sweep.report(chosen, scores)
+        checked = None if spares_outliers else outliers
+        fit = yield from search.from_sample_solution(
+            points, checked, RNG(search.seed, "chosen"), cache_key, sums
+        )
     for finding in findings:
         warnings.warn(finding, DclustWarning, stacklevel=2)
     return fit, Choice(selection, findings)
 
 
-def choose_on_sample(context: MetricContext, sample: SampledRows, n_clusters: Any, seed: int) -> Array:
+def _outliers_take_over(context: MetricContext, rows: Block, points: Array) -> bool:
+    """Tell whether Lloyd's iteration from these centers would shrink the smallest cluster by much."""
+    with SampleSolver(context, rows, len(points)) as solver:
+        before, after = (least_share(context, rows, own) for own in (points, solver.solve(points).points))
+    return after < 0.8 * min(before, MIN_SHARE)
+
+
+def choose_on_sample(context: MetricContext, sample: SampledRows, n_clusters: Any) -> Array:
     """Choose K on the sample alone, with no pass, and return that many centers."""
-    sweep = _swept(context, sample, n_clusters, "auto", seed)
+    sweep = _swept(context, sample, n_clusters, "auto")
     return sweep.points(sweep.chosen)
 
 
-def _swept(context: MetricContext, sample: SampledRows, n_clusters: Any, criterion: Any, seed: int) -> KSweep:
+def _swept(context: MetricContext, sample: SampledRows, n_clusters: Any, criterion: Any) -> KSweep:
     current_progress().begin("Trying each K on a sample", None)
-    sweep = KSweep(context, sample, candidates(n_clusters), criteria_of(criterion), seed)
+    sweep = KSweep(context, sample, candidates(n_clusters), criteria_of(criterion))
     sweep.run(sweep_rows(sample, largest_count(n_clusters)))
     return sweep
 
 
 def _score_finalists(sweep: KSweep) -> Plan[k_criteria.Curve]:
     """Return the deciding index on all rows, for the K that the sample cannot tell apart."""
-    if sweep.is_overruled or sweep.decider not in INDEX_OF or sweep.chosen not in sweep.curves[sweep.decider]:
+    if sweep.reason != "criterion" or sweep.decider not in INDEX_OF or not sweep.picks[sweep.decider]:
         return {}
     index, curve = INDEX_OF[sweep.decider], sweep.curves[sweep.decider]
     best = curve[sweep.chosen]
@@ -401,7 +508,7 @@ def _score_finalists(sweep: KSweep) -> Plan[k_criteria.Curve]:
     plans = [
         labeled(
             sweep.context.centers(sweep.points(k)).labels,
-            indices(sweep.context, k, sweep.seed, wanted=[index]),
+            indices(sweep.context, k, CHOICE_SEED, wanted=[index]),
         )
         for k in finalists
     ]

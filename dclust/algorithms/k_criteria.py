@@ -2,12 +2,11 @@
 
 A criterion gives a `Curve` of values by K, from which a K is picked. The cheap ones need only the K-Means
 error at each K, which `Ladder` finds for a whole range at once. The costly ones fit every K many times, on
-reference data or on parts of the sample. `has_structure` tests whether there are clusters at all.
+reference data or on parts of the sample.
 """
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -17,7 +16,7 @@ from dclust.algorithms.contingency import adjusted_rand, tabulate
 from dclust.algorithms.sample import SampleSolution, SampleSolver
 from dclust.algorithms.seeding import greedy_plus_plus
 from dclust.data.centers import MetricContext
-from dclust.data.synthetic import box_like, uniform_like
+from dclust.data.synthetic import box_like
 from dclust.engine.block import Array, Block
 from dclust.engine.sampling import RNG, SampledRows, distinct
 
@@ -25,10 +24,7 @@ CHEAP = ("calinski_harabasz", "silhouette", "lerman", "hartigan", "jump")
 COSTLY = ("gap", "average_distance", "stability")  # they fit every K many times
 LOWER_IS_BETTER = ("lerman", "average_distance")
 HARTIGAN_THRESHOLD = 10
-N_CLOUDS = 3  # uniform data sets with which `has_structure` compares the rows
-# The data must beat the clouds' error by MIN_LEAD times the root of K, since the clouds' quick fits are a
-# little worse the larger K is, and by DEVIATIONS of their standard deviations on top of that.
-MIN_LEAD, DEVIATIONS = 0.01, 3
+MIN_LATER = 3  # an elbow is held against at least this many further K
 GAP_REFERENCES = 10  # uniform data sets with which the gap statistic compares the rows
 SINGLE_STARTS = 20  # runs that the average distance compares at each K
 # Stability splits the rows at random several times, and does the same with uniform reference data.
@@ -80,9 +76,26 @@ def gain_ratios(gains: Curve) -> Curve:
     return {after: _ratio(gains[before], gains[after]) for before, after in pairwise(gains)}
 
 
-def highest_after(curve: Curve) -> Curve:
-    """Raise each value to the largest from there on, which evens out a lucky or unlucky fit."""
-    return {start: max(value for k, value in curve.items() if k >= start) for start in curve}
+def slopes(errors: Curve) -> Curve:
+    """Return how steeply the error falls on the way to each K, with both on logarithmic scales.
+
+    Cutting up anything smooth gives about the same slope at each K: 2 over the number of its dimensions.
+    """
+    return {
+        k: math.log(errors[k - 1] / errors[k]) / math.log(k / (k - 1))
+        for k in errors
+        if errors[k] and errors.get(k - 1)
+    }
+
+
+def elbows(errors: Curve) -> Curve:
+    """Return, for each K, its slope divided by the steepest one from there to 2 K: about 1 if smooth."""
+    slope = slopes(errors)
+    return {
+        k: _ratio(slope[k], max(slope[later] for later in range(k + 1, 2 * k + 2) if later in slope))
+        for k in slope
+        if all(k + step in slope for step in range(1, MIN_LATER + 1))
+    }
 
 
 def jump(errors: Curve, counts: Sequence[int], n_columns: int) -> Curve:
@@ -100,6 +113,25 @@ def jump(errors: Curve, counts: Sequence[int], n_columns: int) -> Curve:
 
 def _ratio(above: float, below: float) -> float:
     return above / below if below > 0 else math.inf if above > 0 else 0
+
+
+# Whether clusters are round.
+
+
+def crowding(context: MetricContext, rows: Block, points: Array) -> float:
+    """Return how densely the rows lie at the borders between clusters, relative to their centers.
+
+    It is near 0 for round clusters that lie apart, and about 1 or more where borders cut through the rows.
+    """
+    centers = context.centers(points)
+    distances = centers.to_all(rows)
+    nearest, second = np.argsort(distances, axis=1, kind="stable")[:, :2].T
+    scaled, each = points * context.scaling.point_factors, np.arange(len(rows))
+    apart = np.array([np.square(scaled - point).sum(axis=1) for point in scaled])[nearest, second]
+    # This is 0 on the border, and 1 level with the center.
+    depths = (distances[each, second] - distances[each, nearest]) / apart.clip(np.finfo(float).tiny ** 0.5)
+    at_border, at_center = (rows.weights[np.abs(depths - at) < 0.25].sum() for at in (0, 1))
+    return _ratio(2 * float(at_border), float(at_center))
 
 
 # Solving a range of K.
@@ -167,7 +199,7 @@ class Ladder:
         return solution
 
 
-def _solutions(
+def solutions_of(
     context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG
 ) -> dict[int, SampleSolution]:
     """Return a K-Means solution of these rows for each K."""
@@ -182,9 +214,9 @@ def _solutions(
 
 def gap(context: MetricContext, rows: Block, counts: Sequence[int], rng: RNG) -> tuple[Curve, Curve]:
     """Return the gap statistic of Tibshirani, Walther and Hastie at each K, and its standard deviation."""
-    ours = _solutions(context, rows, counts, rng)
+    ours = solutions_of(context, rows, counts, rng)
     theirs = [
-        _solutions(context, box_like(context.profile, rows, lambda _: rng), counts, rng)
+        solutions_of(context, box_like(context.profile, rows, lambda _: rng), counts, rng)
         for _ in range(GAP_REFERENCES)
     ]
     curve, deviations = {}, {}
@@ -253,54 +285,9 @@ def _agreement(context: MetricContext, rows: Block, counts: Sequence[int], split
         test, training = (
             rows.take(part) for part in np.split(np.argsort(rng.uniform(len(rows))), [len(rows) // 3])
         )
-        fits = [_solutions(context, part, counts, rng) for part in (test, training)]
+        fits = [solutions_of(context, part, counts, rng) for part in (test, training)]
         for position, k in enumerate(counts):
             if all(k in fit for fit in fits):
                 labels = (context.centers(fit[k].points).labels(test) for fit in fits)
                 scores[split, position] = adjusted_rand(tabulate(*labels))
     return np.asarray(np.median(scores, axis=0))
-
-
-# Whether there are clusters at all.
-
-
-def has_structure(context: MetricContext, rows: Block, points: Array, rng: RNG) -> bool:
-    """Tell whether these centers explain more of the rows than as many centers do of featureless data.
-
-    Those are uniform clouds with the rows' principal variances. A uniform cloud is the hardest rival, because
-    any other single hump gains less from being cut up.
-    """
-    with SampleSolver(context, rows, len(points)) as solver:
-        ours = _unexplained(solver, solver.solve(points))
-    plain = replace(context, scaling=replace(context.scaling, factors=np.ones(context.scaling.n_numeric)))
-    widths = np.sqrt(12 * _principal_variances(context, rows))
-    theirs = []
-    for _ in range(N_CLOUDS):
-        cloud = uniform_like(context.profile, rows, 0, widths, lambda _: rng)
-        with SampleSolver(plain, cloud, len(points)) as solver:
-            ladder = Ladder(solver, rng)
-            ladder.climb([len(points)])
-            theirs.append(_unexplained(solver, solver.solve(ladder.solutions[max(ladder.solutions)].points)))
-    mean, deviation = float(np.mean(theirs)), float(np.std(theirs, ddof=1))
-    return ours < mean - (MIN_LEAD * math.sqrt(len(points)) * mean + DEVIATIONS * deviation)
-
-
-def _unexplained(solver: SampleSolver, solution: SampleSolution) -> float:
-    """Return the fraction of the scatter that a solution leaves unexplained."""
-    total = solver.assess(solver.context.grand_center[None]).error
-    return solution.error / total if total else 1
-
-
-def _principal_variances(context: MetricContext, rows: Block) -> Array:
-    """Return the variances along the principal axes of the scaled numeric columns, coarsely rounded."""
-    centered = np.nan_to_num((rows.numeric - context.profile.means) * context.scaling.factors)
-    centered *= np.sqrt(rows.row_weights / rows.row_weights.sum())[:, None]
-    variances = np.zeros(centered.shape[1])
-    if centered.any():
-        unit = 2.0 ** math.frexp(np.abs(centered).max())[1]
-        small = centered / unit
-        values = np.linalg.eigvalsh(small.T @ small if len(small) > len(variances) else small @ small.T)[::-1]
-        # LAPACK's last bits differ between machines, and must not reach the result.
-        fractions, exponents = np.frexp(np.where(values > 1e-9 * values[0], values, 0))
-        variances[: len(values)] = np.ldexp(np.round(fractions * 256) / 256, exponents) * unit**2
-    return variances

@@ -296,7 +296,7 @@ class KMeansSearch:
     def from_sample_solution(
         self,
         points: Array,
-        outliers: OutlierSample,
+        outliers: OutlierSample | None,
         rng: RNG,
         cache_key: str,
         sums: Sums | None = None,
@@ -305,14 +305,14 @@ class KMeansSearch:
         """Run Lloyd's iteration on all rows, after checking the sample's centers against the outliers.
 
         The first pass collects them. If they lead to better centers, it is repeated from those. A caller that
-        has already made that pass gives its `sums`.
+        has already made that pass gives its `sums`. Without `outliers` there is no such check.
         """
         context, effort, splits = self.context, self.effort, self._splits(len(points))
         # Breathing has converged on the sample. If that holds all rows, there is nothing left to save.
         converges = effort.converges or (not splits and len(self.sample.rows) == context.profile.n_counted)
         steps = AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
         n_passes, better = 0, None
-        while n_passes < MAX_OUTLIER_PASSES:
+        while outliers and n_passes < MAX_OUTLIER_PASSES:
             sums = sums or (yield from outliers.collect(points, cache_key, None if converges else steps))
             if splits:
                 better, saved = outliers.swapped_points(points, sums, effort)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
+from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count, sample_seed
 from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.effort import early_stop_findings
 from dclust.algorithms.inverted_index import MIN_CENTERS
@@ -295,7 +295,11 @@ class KMeans(CentroidEstimator[KMeansModel]):
         size, n_refining_rows = self._sample_sizes(table.n_rows, columns)
         why_empty = "zero or missing" if columns.as_directions else "missing"
         profile, sample = yield from profile_and_sample(
-            table, columns.category_counts, max(size, n_refining_rows), seed, why_empty
+            table,
+            columns.category_counts,
+            max(size, n_refining_rows),
+            sample_seed(self.n_clusters, seed),
+            why_empty,
         )
         scaling, gamma = self._scaling(profile)
         context = MetricContext(scaling, profile, self._modal)

@@ -9,7 +9,7 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count
+from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count, sample_seed
 from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.sample import sample_size
@@ -370,14 +370,16 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
         refuse_too_few_rows(table, start.n_clusters)
         given = start.given(columns)
         size = max(sample_size(largest_count(self.n_clusters), width), strip_rows(width))
-        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, start.seed)
+        profile, sample = yield from profile_and_sample(
+            table, columns.category_counts, size, sample_seed(self.n_clusters, start.seed)
+        )
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         points = None if given is None else context.points_at(given)
         if data.start:
             points = yield from centers_of(context, data.start)
             start = replace(start, n_clusters=len(points))
         elif not isinstance(self.n_clusters, Integral):
-            chosen = choose_on_sample(context, sample, self.n_clusters, start.seed)
+            chosen = choose_on_sample(context, sample, self.n_clusters)
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:
             stop = StoppingRule(self.max_epochs, self.tol)

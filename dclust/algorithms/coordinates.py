@@ -1,0 +1,71 @@
+"""The test for structure sees a sample as a few dense coordinates of equally weighted rows.
+
+`observations` draws those rows. `numeric_columns` is the one place that reads their numbers, and the other
+functions take the shape out of a column and reduce many columns to a few.
+"""
+
+from functools import lru_cache
+from statistics import NormalDist
+
+import numpy as np
+
+from dclust.data.centers import MetricContext
+from dclust.engine.block import NO_WEIGHTS, Array, Block
+from dclust.engine.sampling import RNG
+
+MAX_ROWS, MIN_ROWS, MAX_VALUES = 4096, 512, 2**19  # wide rows are fewer
+BLUR = 0.7
+MAX_COLUMNS = 2048  # of more, those that vary most are read
+
+
+def numeric_columns(context: MetricContext, rows: Block) -> Array:
+    """Return the numeric columns that vary, as rows x columns, weighted as in the distance. NaN is missing."""
+    factors = context.scaling.factors
+    spreads = np.sqrt(context.profile.variances) * factors
+    used = np.sort(np.argsort(-spreads, kind="stable")[: min(np.count_nonzero(spreads), MAX_COLUMNS)])
+    return np.asarray(rows.numeric[:, used] * (factors[used] / spreads.max(initial=0)), np.float64)
+
+
+def observations(context: MetricContext, rows: Block, may_repeat: bool) -> Block:
+    """Draw from distinct weighted rows, by weight, as many as count as independent observations.
+
+    Copies of a row are further observations only if `may_repeat`, as where values are counts or categories.
+    Otherwise a heavy row would pass for a dense group.
+    """
+    profile, shares = context.profile, rows.weights / rows.weights.sum()
+    count = 1 / np.square(shares).sum()  # Kish's effective sample size
+    if may_repeat:
+        count = max(count, profile.weight / (profile.weight_range or (1, 1))[1])
+    count = min(count, np.clip(MAX_VALUES // context.scaling.n_columns, MIN_ROWS, MAX_ROWS))
+    count = round(float(count))
+    drawn = np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count).clip(max=len(rows) - 1)
+    return rows.take(drawn if may_repeat else np.unique(drawn)).weighted(NO_WEIGHTS)
+
+
+def normal_scores(column: Array, rng: RNG) -> Array:
+    """Return the values that a standard normal column would have at the same ranks.
+
+    Equal values are spread over their ranks at random, and then blurred a little. Without the blur,
+    correlated ratings would form a staircase of blocks.
+    """
+    ordered, quantiles = np.sort(column), _normal_quantiles()
+    low, high = (np.searchsorted(ordered, column, side) / len(column) for side in ("left", "right"))
+    first, second, third = (
+        quantiles[((low + rng.uniform(len(column)) * (high - low)) * (MAX_ROWS - 1)).astype(np.intp)]
+        for _ in range(3)
+    )
+    return np.asarray(first + BLUR * (second - third) * ((high - low) * len(column) > 1.5))
+
+
+@lru_cache(1)
+def _normal_quantiles() -> Array:
+    return np.array(list(map(NormalDist().inv_cdf, ((np.arange(MAX_ROWS) + 0.5) / MAX_ROWS).tolist())))
+
+
+def principal_coordinates(columns: Array, count: int) -> Array:
+    """Return the rows along their first `count` principal axes, or along all that have any variance."""
+    centered = columns - columns.mean(axis=0)
+    is_wide = centered.shape[1] > len(centered)
+    values, vectors = np.linalg.eigh(centered @ centered.T if is_wide else centered.T @ centered)
+    kept = np.flatnonzero(values > 1e-10 * values.max(initial=0))[::-1][:count]
+    return np.asarray(vectors[:, kept] * np.sqrt(values[kept]) if is_wide else centered @ vectors[:, kept])

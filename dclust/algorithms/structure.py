@@ -1,0 +1,243 @@
+"""The test for structure tells whether rows form natural groups, or only one cloud.
+
+The cloud that they are held against has one hump, and may be skewed, bounded, correlated, rounded or
+heavy-tailed. Its categories are independent of each other and of the numbers. Rows differ from it if
+
+- their categories are associated,
+- a column has a valley in its density,
+- the rows have a valley along some other line, once each column has been given a normal shape, which turns a
+  cloud with any marginals into a Gaussian one, or
+- they are a few points, each repeated many times.
+
+The test takes no seed, so the same rows always get the same verdict. Every sentence on whether there
+are natural clusters rests on it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dclust.algorithms.coordinates import normal_scores, numeric_columns, observations, principal_coordinates
+from dclust.algorithms.k_criteria import Ladder
+from dclust.algorithms.sample import SampleSolver
+from dclust.algorithms.valleys import STEPS, best_cuts, between_neighbors, unrounded, valley_evidence
+from dclust.data.centers import MetricContext
+from dclust.data.profile import Profiling
+from dclust.data.scaling import standardized
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.sampling import RNG, distinct
+
+NO_STRUCTURE = (
+    "The data show no natural clusters, only one featureless cloud: the clusters are segments that cut it up."
+)
+# The log-likelihood ratios that a valley needs. Single clouds of many kinds pass one of them in about one
+# case of a hundred; `benchmarks/verdict.py` measures that.
+IN_A_COLUMN, ALONG_A_CUT, BETWEEN_CENTERS = 3.5, 2.8, 4.5
+CUT_PER_AXIS, BETWEEN_PER_AXIS = 0.5, 0.2  # added for each axis, in which a line could be fitted to chance
+COLUMN_STEPS, MAX_STEPS = 4096, 512  # the ranks looked at in all columns together, and in one
+ROWS_PER_AXIS, MIN_AXES, MAX_AXES = 16, 3, 24  # with fewer rows for each, some direction always shows a gap
+CENTER_COUNTS, ROWS_PER_CENTER = (2, 3, 5, 8, 13, 21, 34, 55), 8
+MIN_ASSOCIATION = 0.4  # for two columns, their canonical correlation
+MIN_CATEGORY_ROWS, MIN_CATEGORY_SHARE, MAX_CATEGORIES = 5, 0.02, 256  # of those that are looked at
+FEW_POINTS, MANY_POINTS, MANY_COPIES = 10, 256, 6
+BETWEEN_CLUSTERS = 2.0  # less is asked of a valley whose place is given
+WITHIN_A_CLUSTER = 3.0  # so much more is asked of one in any of several clusters
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether rows have structure, and what shows it: "categories", "valley" or "duplicates"."""
+
+    evidence: str | None
+
+    @property
+    def has_structure(self) -> bool:
+        """Whether the rows are more than one cloud."""
+        return self.evidence is not None
+
+
+def structure_verdict(context: MetricContext, rows: Block) -> Verdict:
+    """Test a weighted sample of any size for structure."""
+    return StructureTest(context, rows).verdict
+
+
+class StructureTest:
+    """Tests a weighted sample for structure, and partitions of it for valleys between their clusters."""
+
+    def __init__(self, context: MetricContext, rows: Block) -> None:
+        self.context = context
+        self._distinct = distinct(rows.take(rows.row_weights > 0))
+        self.rows = observations(context, self._distinct, self._is_discrete)
+        columns = numeric_columns(context, self.rows).T
+        levels = np.array([len(_levels(column)) for column in columns], np.intp)
+        self._flags, self._numbers = columns[levels == 2], columns[levels > 2]
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """The first evidence of structure that is found. The cheapest is sought first."""
+        if self._is_few_points():
+            return Verdict("duplicates")
+        if self._has_valley.any():
+            return Verdict("valley")
+        if self._has_associated_categories():
+            return Verdict("categories")
+        return Verdict("valley" if self._has_valley_across_columns() else None)
+
+    def has_valleys_between(self, points: Array) -> bool:
+        """Tell whether a valley parts each cluster of these centers from its neighbors."""
+        labels = self.context.centers(points).labels(self.rows)
+        if len(np.unique(labels)) < len(points) or not self._coordinates.size:
+            return False
+        means = np.array([self._coordinates[labels == own].mean(axis=0) for own in range(len(points))])
+        lines = between_neighbors(self._coordinates, means)
+        return all(valley_evidence(line) > BETWEEN_CLUSTERS for line in lines)
+
+    def has_valleys_within(self, points: Array) -> bool:
+        """Tell whether any cluster of these centers is itself parted by a valley."""
+        labels = self.context.centers(points).labels(self.rows)
+        for own in range(len(points)):
+            if (inside := self._coordinates[labels == own]).size:
+                axes = principal_coordinates(inside, _n_axes(len(inside)))
+                if axes.size and _has_valley_along_a_cut(axes, WITHIN_A_CLUSTER):
+                    return True
+        return False
+
+    # Rows that repeat.
+
+    @cached_property
+    def _distinct_levels(self) -> list[Array]:
+        """The different values of each numeric column, among the first distinct rows."""
+        rows = self._distinct.take(slice(2 * MANY_POINTS))
+        return [_levels(column) for column in numeric_columns(self.context, rows).T]
+
+    @cached_property
+    def _is_discrete(self) -> bool:
+        """Whether rows can be equal by chance, because each column has few values or evenly spaced ones."""
+        n_rows = min(len(self._distinct), 2 * MANY_POINTS)
+        return all(
+            len(levels) <= max(n_rows / 2, 2) or np.median(gaps := np.diff(levels)) < 1.001 * gaps.min()
+            for levels in self._distinct_levels
+        )
+
+    def _is_few_points(self) -> bool:
+        """Tell whether the rows are copies of a few points, which are not just all the values on a grid."""
+        n_points, n_rows = len(self._distinct), self.context.profile.n_counted
+        if not 1 < n_points < n_rows / 2:
+            return False
+        if not self._is_discrete:
+            return n_points <= np.clip(n_rows // MANY_COPIES, FEW_POINTS, MANY_POINTS)
+        sizes = [*map(len, self._distinct_levels), *map(np.count_nonzero, self.context.profile.shares)]
+        n_cells = math.prod(max(int(size), 1) for size in sizes)
+        return n_points == 2 or n_points <= min(FEW_POINTS, n_cells // 2)
+
+    # Valleys.
+
+    @cached_property
+    def _unrounded(self) -> list[tuple[Array, Array]]:
+        rng = RNG(0, "rounding")
+        return [unrounded(column[~np.isnan(column)], rng) for column in self._numbers]
+
+    @cached_property
+    def _has_valley(self) -> Array:
+        """Whether each numeric column has a valley of its own. The more columns, the clearer it must be."""
+        count = max(len(self._numbers), 1)
+        steps = int(np.clip(COLUMN_STEPS // count, STEPS, MAX_STEPS))
+        evidence = [valley_evidence(values[is_counted], steps) for values, is_counted in self._unrounded]
+        return np.array(evidence) > IN_A_COLUMN + 0.7 * math.log(count)
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        """The rows on their principal axes, after each column without a valley has been made normal.
+
+        A missing value is drawn from its column, because any one value in its place would make a ridge.
+        """
+        rng, columns = RNG(0, "normal scores"), np.empty(self._numbers.shape)
+        for at, (values, _) in enumerate(self._unrounded):
+            is_present = ~np.isnan(self._numbers[at])
+            if not self._has_valley[at]:
+                values = normal_scores(self._numbers[at, is_present], rng) * values.std()
+            columns[at, is_present] = values
+            if n_missing := len(is_present) - len(values):
+                columns[at, ~is_present] = values[(rng.uniform(n_missing) * len(values)).astype(np.intp)]
+            columns[at] *= is_present.mean()
+        return principal_coordinates(columns.T, _n_axes(len(self.rows)))
+
+    def _has_valley_across_columns(self) -> bool:
+        if (n_axes := self._coordinates.shape[1]) < 2:
+            return False
+        needed = BETWEEN_CENTERS + BETWEEN_PER_AXIS * n_axes
+        return _has_valley_along_a_cut(self._coordinates) or any(
+            valley_evidence(line) > needed for line in self._lines_between_centers()
+        )
+
+    def _lines_between_centers(self) -> Iterator[Array]:
+        """Yield the rows between neighboring K-Means centers. Many centers follow rings and spirals too."""
+        points = self._coordinates
+        counts = [count for count in CENTER_COUNTS if count * ROWS_PER_CENTER <= len(points)]
+        if not counts:
+            return
+        # The input's own precision is used, for which the kernels are compiled already.
+        numeric = frozen(points, self.rows.numeric.dtype)
+        rows = Block(0, numeric, frozen(np.empty((len(points), 0), np.int32))).weighted(np.ones(len(points)))
+        profile = Profiling(()).map(rows)
+        context = MetricContext(standardized(profile, "none"), profile, modal=False)
+        with SampleSolver(context, rows, counts[-1]) as solver:
+            ladder = Ladder(solver, RNG(0, "valleys"))
+            ladder.climb(counts)
+        for count in counts:
+            yield from between_neighbors(points, ladder.solutions[count].points)
+
+    # Categories.
+
+    def _has_associated_categories(self) -> bool:
+        """Tell whether categories go together, or with the numbers, strongly and beyond chance.
+
+        The statistic is the largest eigenvalue of the correlations between different columns, as in multiple
+        correspondence analysis. The numbers count as one column, since one cloud may have them correlated.
+        """
+        flags = (np.where(np.isnan(flag), -1, flag > np.nanmin(flag)) for flag in self._flags)
+        parts, width = [], 0
+        for codes in (*self.rows.categorical.T, *flags):
+            if width < MAX_CATEGORIES and (part := _indicators(codes)).size:
+                parts.append(part)
+                width += part.shape[1]
+        if parts and self._coordinates.size:
+            leading = self._coordinates[:, : max(self._coordinates.shape[1] // 2, MIN_AXES)]
+            parts.append(leading / np.linalg.norm(leading, axis=0))
+        if len(parts) < 2:
+            return False
+        joined = np.hstack(parts)
+        n_rows, width = joined.shape
+        by_chance = 2 * math.sqrt(width / n_rows) + width / n_rows  # the edge of Marchenko and Pastur's law
+        association = np.linalg.eigvalsh(joined.T @ joined)[-1] - 1
+        return bool(association > max(by_chance + 1.5 / math.sqrt(n_rows), MIN_ASSOCIATION))
+
+
+def _n_axes(n_rows: int) -> int:
+    """Return along how many principal axes so many rows are looked at."""
+    return int(np.clip(n_rows // ROWS_PER_AXIS, MIN_AXES, MAX_AXES))
+
+
+def _has_valley_along_a_cut(coordinates: Array, further: float = 0) -> bool:
+    """Tell whether the best cuts of principal coordinates show a valley, given `further` evidence to ask."""
+    needed = ALONG_A_CUT + CUT_PER_AXIS * coordinates.shape[1] + further
+    return any(valley_evidence(line) > needed for line in best_cuts(coordinates))
+
+
+def _levels(column: Array) -> Array:
+    """Return the different values of a column, in order."""
+    return np.unique(column[~np.isnan(column)])
+
+
+def _indicators(codes: Array) -> Array:
+    """Return orthonormal columns that span the centered indicators of a column's common categories."""
+    is_present = codes >= 0
+    counts = np.bincount(codes[is_present])
+    least = max(MIN_CATEGORY_ROWS, MIN_CATEGORY_SHARE * len(codes))
+    common = np.flatnonzero((counts >= least) & (counts.sum() - counts >= least))
+    centered = ((codes[:, None] == common) - counts[common] / max(counts.sum(), 1)) * is_present[:, None]
+    axes = principal_coordinates(centered, len(common))
+    return np.asarray(axes / np.linalg.norm(axes, axis=0))
