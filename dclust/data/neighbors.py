@@ -34,13 +34,15 @@ def nearest_by_tiles(
     for first in range(0, len(measurable), step):
         rows = measurable[first : first + step]
         costs = np.ascontiguousarray(to_all(block.take(rows)))
-        labels = _least(costs, count)
+        labels = least_in_rows(costs, count)
         found.labels[rows], found.distances[rows] = labels, np.take_along_axis(costs, labels, axis=1)
     return found
 
 
-def _least(costs: Array, count: int) -> Array:
+def least_in_rows(costs: Array, count: int) -> Array:
     """Return the positions of each row's least costs, as a stable sort would, but sorting only those."""
+    if count == 1 and not np.isnan(costs).any():
+        return np.asarray(costs.argmin(axis=1)[:, None])
     last = np.partition(costs, count - 1, axis=1)[:, count - 1, None]
     rows, positions = np.nonzero(~(costs > last))
     order = np.lexsort((costs[rows, positions], rows))
