@@ -63,12 +63,13 @@ class Documents(ABC):
         for texts in self._read(start, stop):
             yield from (texts[first:end] for first, end in pairwise(_cuts(texts)))
 
-    def take(self, rows: Array) -> list[str]:
-        """Return the documents of these rows, which rise and lie within one block."""
+    def take(self, rows: Array, length: int) -> list[str]:
+        """Return the first `length` letters of the documents in these rising rows of one block."""
         found: list[str] = []
         start = int(rows[0]) if len(rows) else 0
         for texts in self._read(start, int(rows[-1]) + 1) if len(rows) else ():
-            found += texts.take(rows[(rows >= start) & (rows < start + len(texts))] - start).to_pylist()
+            own = texts.take(rows[(rows >= start) & (rows < start + len(texts))] - start)
+            found += pc.utf8_slice_codeunits(own, 0, length).to_pylist()
             start += len(texts)
         return found
 
