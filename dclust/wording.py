@@ -172,6 +172,8 @@ def headline(
     """Describe a cluster in one line: by its first `max_count` traits, or for a matrix by some members."""
     if not cluster["rows"]:
         return "empty"
+    if cluster.get("number", 0) < 0:
+        return "rows in sparse regions, which belong to no cluster"
     if "members" in cluster:
         shown = [name(member, max_length) for member in cluster["members"][: 2 * max_count]]
         rest = cluster["rows"] - len(shown)

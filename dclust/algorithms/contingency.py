@@ -58,6 +58,12 @@ class Contingency:
         counts = _totals(where, np.concatenate([self.counts, other.counts]))
         return Contingency(*np.divmod(cells, 2**_COLUMN_BITS), counts, self.left_out + other.left_out)
 
+    def without_noise(self) -> "Contingency":
+        """Return the table of the rows that both labelings put in a class, from one that counts noise."""
+        kept = (self.rows > 0) & (self.columns > 0)
+        left_out = self.left_out + int(self.counts[~kept].sum())
+        return Contingency(self.rows[kept] - 1, self.columns[kept] - 1, self.counts[kept], left_out)
+
     def dense(self, shape: tuple[int, int]) -> Array:
         """Return the counts as a dense matrix of this shape."""
         matrix = np.zeros(shape, np.int64)
@@ -96,9 +102,11 @@ class CrossTabulation(Reduction[Contingency, Contingency]):
 
     first: RowFunction
     second: RowFunction
+    counts_noise: bool = False  # the label -1 is then the first class of both, and the others move up by one
 
     def map(self, block: Block) -> Contingency:
-        return tabulate(self.first(block), self.second(block))
+        first, second = self.first(block), self.second(block)
+        return tabulate(first + 1, second + 1) if self.counts_noise else tabulate(first, second)
 
     def combine(self, first: Contingency, second: Contingency) -> Contingency:
         return first.plus(second)

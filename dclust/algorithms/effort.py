@@ -12,8 +12,6 @@ from typing import Any
 from dclust.algorithms.iteration import IterationResult
 from dclust.wording import counted
 
-EARLY_STOP = "The fit stopped after"  # begins the finding of a fit that did not converge
-
 
 @dataclass(frozen=True)
 class Effort:
@@ -80,12 +78,12 @@ def effort_of(name: str, n_clusters: int) -> Effort:
     return _FOR_LARGE_K.get(effort, effort) if n_clusters >= LARGE_K else effort
 
 
-def early_stop_findings(run: IterationResult[Any], effort: Effort, max_iter: int) -> list[str]:
-    """Return a sentence for the summary if the effort stopped the fit before it converged, or else none."""
+def early_stop_of(run: IterationResult[Any], effort: Effort, max_iter: int) -> str | None:
+    """Return a sentence for the summary if the effort stopped the fit before it converged, or else None."""
     if effort.converges or run.settled or run.n_iter >= max_iter:
-        return []
+        return None
     iterations = counted(run.n_iter, "iteration")
-    return [
-        f"{EARLY_STOP} {iterations} on all rows, since another pass no longer pays at "
+    return (
+        f"The fit stopped after {iterations} on all rows, because another would gain too little for "
         f'effort="{effort.name}"; effort="full" runs until it converges.'
-    ]
+    )

@@ -250,6 +250,11 @@ class Strata:
         weights = np.where(whole, block.row_weights, weights)
         return cls(scatter, block, sample.rows[order], priorities, starts, weights)
 
+    def points(self, cluster: int, max_rows: int | None = None) -> Array:
+        """Return a cluster's sampled rows as points. Where one lacks a value, the cluster's mean is used."""
+        rows = np.arange(*self.starts[cluster : cluster + 2])[:max_rows]
+        return self.scatter.scaling.points(self.block.take(rows), self.scatter.centers[cluster])
+
     def distances(self, rows: Block, cluster: int) -> Iterator[tuple[slice, Array]]:
         """Yield the distances from `rows` to one batch of the cluster's sampled rows at a time.
 

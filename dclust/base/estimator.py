@@ -552,7 +552,8 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             return super()._repr_mimebundle_(**options)
         from dclust.report.rendering import display_of
 
-        return {"text/plain": repr(self), "text/html": display_of(repr(self), self.get_model())}
+        html = display_of(repr(self), self.get_model(), self._prepare_as_json().get("prepare"))
+        return {"text/plain": repr(self), "text/html": html}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -18,8 +18,8 @@ from dclust.data.matrix import PROXIMITIES, Matrix
 from dclust.data.names import are_listed
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
-from dclust.engine.block import Array, Block
-from dclust.engine.per_row import ByRowNumber, RowFunction
+from dclust.engine.block import Array
+from dclust.engine.per_row import ByRowNumber, LabelCounts, RowFunction
 from dclust.engine.reduction import Fused, Plan, Reduction, once, together
 from dclust.errors import InputError
 from dclust.explain.baseline import Baseline, Observing, sample_rows
@@ -133,7 +133,11 @@ class Model(ABC):
     n_iter_: int | None = None
     n_passes_: int | None = None
     selection_: dict[str, Any] | None = None  # how K was chosen
+    method_choice: dict[str, Any] | None = None  # why `AutoCluster` took this method, and what else it tried
     findings: Sequence[str] = ()  # sentences for the summary and the report
+    early_stop: str | None = (
+        None  # a sentence for the summary, if the effort ended the fit before it converged
+    )
     baseline: Baseline | None = stored("baseline_*", default=None)  # how the fitted rows were distributed
 
     @abstractmethod
@@ -222,6 +226,7 @@ class Model(ABC):
             else None,
             centers_are_means=self.centers_are_means and is_plain and not is_changed,
             as_directions=columns.as_directions and not is_prepared,
+            n_noise=self.n_noise_,
         )
 
     def require_features(
@@ -368,19 +373,3 @@ def _attribute_names(kind: type) -> list[tuple[str, bool]]:
     always = {field.name for field in fields_of(kind) if not field.has_default}
     names = sorted({*dir(kind), *(field.name for field in fields_of(kind))})
     return [(name, name in always) for name in names if name.endswith("_") and not name.startswith("_")]
-
-
-@dataclass(frozen=True)
-class LabelCounts(Reduction[Array, Array]):
-    """Counts the rows that have values but no cluster, and then the rows of each cluster."""
-
-    n_clusters: int
-
-    def map(self, block: Block) -> Array:
-        return np.bincount(block.own_labels[block.has_values()] + 1, minlength=self.n_clusters + 1)
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial

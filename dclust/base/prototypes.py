@@ -16,7 +16,7 @@ import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
 from dclust.algorithms.choose_k import Choice
-from dclust.algorithms.effort import early_stop_findings
+from dclust.algorithms.effort import early_stop_of
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
@@ -166,6 +166,7 @@ class SharedFields(TypedDict):
     converged_: bool
     selection_: dict[str, Any] | None
     findings: Sequence[str]
+    early_stop: str | None
 
 
 class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
@@ -251,7 +252,8 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
             n_iter_=run.n_iter,
             converged_=bool(run.settled),
             selection_=choice.selection,
-            findings=[*choice.findings, *early_stop_findings(run, effort, self.max_iter)],
+            findings=choice.findings,
+            early_stop=early_stop_of(run, effort, self.max_iter),
         )
         return self._model_of(run, shared).fit_result(context)
 

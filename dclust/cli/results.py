@@ -53,7 +53,7 @@ def _row_flags(command: Command) -> Command:
             metavar="NAME,...",
             multiple=True,
             callback=lambda context, flag, given: tuple(split_names(context, flag, given) or ()),
-            help="More columns: distance, nearest:N, probability, memberships, confidence or row.",
+            help="More columns: distance, nearest:N, probability, memberships, confidence, noise or row.",
         ),
         click.option("--partition-by", metavar="cluster", help="Give each cluster a folder of its own."),
         overwrite_flag,
@@ -170,6 +170,12 @@ def report(
 @click.option("--truth-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
 @scale_flag
 @click.option("--gamma", type=float, metavar="COST", help="Measure categories as k-prototypes does.")
+@click.option(
+    "--metric",
+    metavar="NAME",
+    help="Add the density-based index DBCV, by this distance: euclidean, manhattan, chebyshev, cosine or "
+    "haversine. Labels with noise, or from a method that finds any shape, get it by default.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @seed_flag
 @running_options
@@ -182,24 +188,29 @@ def score(
     truth_column: str | None,
     scale: str | None,
     gamma: float | None,
+    metric: str | None,
     as_json: bool,
     seed: int,
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Measure how well anyone's labels fit the rows, and how far they agree with others."""
+    """Measure how well anyone's labels fit the rows, and how far they agree with others.
+
+    Noise, which has the label -1, lowers DBCV and adjusted_rand_with_noise. The other indices leave it out.
+    """
     import_scikit_learn()
-    from dclust.algorithms.contingency import all_indices
+    from dclust.algorithms.contingency import adjusted_rand, all_indices
     from dclust.metrics.internal import Scorer
 
     if truth_column is not None and truth is None:
         raise InputError("--truth-column is given without --truth; name the file that has the column")
-    scorer = Scorer(gamma=gamma, seed=seed)
+    run = Location.of(labels, options.storage_options)
+    scorer = Scorer(gamma=gamma, seed=seed, metric=metric or _density_metric(run), judges_noise=True)
     wanted = [(labels, labels_column), *([] if truth is None else [(truth, truth_column)])]
     dataset, labelings = _open_with_labels(inputs, wanted, options)
     show_notices(dataset)
     scorer = replace(scorer, scale=scale or ("zscore" if dataset.tabular else "none"))
-    _note_other_distance(Location.of(labels, options.storage_options), scorer.scale, gamma)
+    _note_other_distance(run, scorer.scale, gamma)
     with running:
         scores = scorer.score(dataset, *labelings)
     facts: dict[str, Any] = {
@@ -213,6 +224,10 @@ def score(
     external = all_indices(scores.agreement) if scores.agreement else {}
     if scores.agreement:
         facts |= {"n_compared": scores.agreement.n, "n_classes": scores.agreement.shape[1]}
+    if scores.n_noise:
+        facts["n_noise"] = scores.n_noise
+    if scores.n_noise and scores.agreement_with_noise:
+        external["adjusted_rand_with_noise"] = adjusted_rand(scores.agreement_with_noise)
     end_progress()
     if as_json:
         click.echo(json.dumps(facts | scores.indices | external, indent=1, allow_nan=False))
@@ -247,6 +262,19 @@ def _open_with_labels(
     ]
 
 
+def _density_metric(run: Location) -> str | None:
+    """Return the metric of a run whose clusters were judged by density, or None for any other labels."""
+    from dclust.algorithms.density_validity import metric_among
+    from dclust.files.layout import read_summary
+
+    with suppress(InputError):  # the labels are not those of a run
+        *_, last = read_summary(run)["steps"].values()
+        if "dbcv" in last["metrics"]:
+            fitted = last["method_choice"]["candidates"][0] if "method_choice" in last else last
+            return metric_among(fitted["parameters"])
+    return None
+
+
 def _note_other_distance(run: Location, scale: str, gamma: float | None) -> None:
     """Print a note if the labels come from a run that measured distances otherwise than the score will."""
     from dclust.files.layout import read_summary
@@ -266,11 +294,15 @@ def _describe_scores(
     facts: dict[str, Any], internal: dict[str, float | None], external: dict[str, float]
 ) -> str:
     """Return the text that `dclust score` prints."""
-    left_out = facts["n_rows"] - facts["n_scored"]
+    n_noise = facts.get("n_noise", 0)
+    left_out = max(facts["n_rows"] - facts["n_scored"] - n_noise, 0)
     lines = [
         f"{facts['n_scored']:,} rows in {facts['n_clusters']:,} clusters; scale: {facts['scale']}"
-        + (f"; left out for want of a label, a value or a weight: {left_out:,}" if left_out else "")
+        + (f"; left out for lack of values or a weight: {left_out:,}" if left_out else "")
     ]
+    if n_noise:
+        counting = "dbcv and adjusted_rand_with_noise count" if external else "dbcv counts"
+        lines.append(f"Noise, or rows without a label: {n_noise:,}. Only {counting} them.")
     error = internal["silhouette_error"]
     for name, value in internal.items():
         if name != "silhouette_error":

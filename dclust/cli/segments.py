@@ -33,7 +33,10 @@ def name(run: str, assignments: tuple[str, ...], storage_options: dict[str, Any]
     folder = Location.of(run, storage_options)
     if whole_run(folder).url != folder.url:
         raise InputError(f"{folder}: only a run's last step has names; give the run, {whole_run(folder)}")
-    sizes, is_redrawn = read_summary(folder)["sizes"], False
+    summary, is_redrawn = read_summary(folder), False
+    sizes, n_noise = summary["sizes"], summary.get("n_noise", 0)
+    if assignments and not sizes:
+        raise InputError(f"{folder}: all its rows are noise, so it has no cluster to name; fit it anew")
     if given := _parse_names(assignments, len(sizes)):
         with locked(folder, str(folder)):
             names = {cluster: text for cluster, text in (read_names(folder) | given).items() if text}
@@ -45,7 +48,7 @@ def name(run: str, assignments: tuple[str, ...], storage_options: dict[str, Any]
             ):
                 rebuild_report(folder, None, False, storage_options)
     end_progress()
-    click.echo("\n".join(_name_table(sizes, cluster_names(folder), read_names(folder), given)))
+    click.echo("\n".join(_name_table(sizes, n_noise, cluster_names(folder), read_names(folder), given)))
     if is_redrawn:
         click.echo(f"\nThe names are stored, and the report is {folder / PAGE}")
 
@@ -77,15 +80,17 @@ def _refuse_duplicates(names: dict[int, str], given: dict[int, str]) -> None:
 
 
 def _name_table(
-    sizes: list[int], names: list[str], own: dict[int, str], given: dict[int, str]
+    sizes: list[int], n_noise: int, names: list[str], own: dict[int, str], given: dict[int, str]
 ) -> Iterator[str]:
     """Yield a line for each cluster. After a change to some of many, only those are listed."""
-    total = sum(sizes) or 1
+    total = sum(sizes) + n_noise or 1
     width = max(len(f"{total:,}"), 4)
     yield f"cluster  {'rows':>{width}}   share  name"
     for cluster in sorted(given) if given and len(sizes) > MAX_LINES else range(len(sizes)):
         shown = wording.name(names[cluster], 200) + "  (automatic)" * (cluster not in own)
         yield f"{cluster:>7}  {sizes[cluster]:>{width},}  {sizes[cluster] / total:>6.1%}  {shown}"
+    if n_noise:
+        yield f"{-1:>7}  {n_noise:>{width},}  {n_noise / total:>6.1%}  noise, which takes no name"
 
 
 @click.command()
@@ -129,16 +134,16 @@ def _describe_drift(found: dict[str, Any]) -> Iterator[str]:
     if found["drifted"]:
         yield f"The {new} have drifted from the {fit} of the fit."
     else:
-        yield f"No drift: the {new} are like the {fit} of the fit, as far as so many can show."
+        yield f"No drift: the {new} show no clear difference from the {fit} of the fit."
     if not found["has_baseline"]:
         yield "The run keeps no quantiles and its input is gone, so only means and shares were compared."
     if columns := found["columns"]:
         yield from ("", "Columns that changed:")
         yield from (f"  {wording.name(each['column'])}: {each['reason']}" for each in columns[:MAX_LINES])
         yield from [f"  and {len(columns) - MAX_LINES:,} more"] * (len(columns) > MAX_LINES)
-    yield from ("", *_share_table(found["clusters"]))
+    yield from ("", *_share_table(found["clusters"], found.get("noise")))
     if found["n_unlabeled"]:
-        yield f"{wording.counted(found['n_unlabeled'], 'row')} got no cluster"
+        yield f"{wording.counted(found['n_unlabeled'], 'row')} got no cluster, for lack of values"
     if (distances := found["distances"])["typical"]:
         now, then = (wording.number(distances["typical"][key]) for key in ("new", "fit"))
         line = f"A typical row lies {now} from its center, against {then} in the fit"
@@ -152,13 +157,14 @@ def _describe_drift(found: dict[str, Any]) -> Iterator[str]:
         )
 
 
-def _share_table(clusters: list[dict[str, Any]]) -> Iterator[str]:
-    """Yield a line for each cluster or, of many, for those whose share changed most."""
+def _share_table(clusters: list[dict[str, Any]], noise: dict[str, Any] | None) -> Iterator[str]:
+    """Yield a line for each cluster or, of many, for those whose share changed most. Any noise is last."""
     ranked = sorted(
         clusters, key=lambda each: (not each["drifted"], -abs(each["share"]["new"] - each["share"]["fit"]))
     )
     yield "cluster  in the fit     now"
-    for each in sorted(ranked[:MAX_LINES], key=lambda each: each["cluster"]):
+    shown = sorted(ranked[:MAX_LINES], key=lambda each: each["cluster"])
+    for each in [*shown, noise | {"name": "noise"}] if noise else shown:
         old, new = each["share"]["fit"], each["share"]["new"]
         verdict = ("grew" if new > old else "shrank") * each["drifted"]
         name = wording.name(each["name"] or "")

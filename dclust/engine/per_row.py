@@ -91,6 +91,22 @@ class Partition:
     n_clusters: int
 
 
+@dataclass(frozen=True)
+class NoiseAsCluster:
+    """This row function returns a block's labels, with the noise as one more cluster after the others.
+
+    Rows without values keep the label -1.
+    """
+
+    n_clusters: int
+
+    def __call__(self, block: Block) -> Array:
+        labels = block.own_labels.astype(np.int32)
+        unlabeled = np.flatnonzero(labels < 0)
+        labels[unlabeled[block.take(unlabeled).has_values()]] = self.n_clusters
+        return labels
+
+
 def labels_of(block: Block) -> Array:
     """Return the labels that a block carries. This is a row function."""
     return block.own_labels
@@ -105,6 +121,22 @@ class Labeled(Wrapped[Partial, Result]):
 
     def map(self, block: Block) -> Partial:
         return self.inner.map(block.labeled(self.label(block)))
+
+
+@dataclass(frozen=True)
+class LabelCounts(Reduction[Array, Array]):
+    """Counts the rows that have values but no cluster, and then the rows of each cluster."""
+
+    n_clusters: int
+
+    def map(self, block: Block) -> Array:
+        return np.bincount(block.own_labels[block.has_values()] + 1, minlength=self.n_clusters + 1)
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Array:
+        return partial
 
 
 def labeled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:

@@ -210,14 +210,23 @@ class ExemplarSearch(Reduction[Exemplars, Exemplars]):
 
     @classmethod
     def of(
-        cls, decomposition: Decomposition, clusters: Array, numbering: Array, columns: Array, count: int
+        cls,
+        decomposition: Decomposition,
+        clusters: Array,
+        numbering: Array,
+        columns: Array,
+        count: int,
+        points: Array | None = None,
     ) -> Self:
-        """Build the search for `count` exemplars of each kind in each of the given clusters."""
+        """Build the search for `count` exemplars of each kind in each of the given clusters.
+
+        Any `points` stand for those clusters in place of their means.
+        """
         scaling, width = decomposition.scaling, decomposition.scaling.n_numeric
         mean = np.nan_to_num(decomposition.mean)
 
         def centers_of(batch: slice) -> Array:
-            means = decomposition.means[clusters[batch]]
+            means = decomposition.means[clusters[batch]] if points is None else points[batch]
             return np.where(np.isnan(means), mean, means)
 
         def gains_of(batch: slice) -> Array:

@@ -17,7 +17,8 @@ from dclust import wording
 from dclust.data.centers import Centers
 from dclust.data.options import quoted
 from dclust.data.records import Record
-from dclust.engine.block import Array
+from dclust.engine.block import Array, Block
+from dclust.engine.per_row import NoiseAsCluster
 from dclust.errors import DclustWarning
 from dclust.explain.baseline import (
     LEVELS,
@@ -62,6 +63,12 @@ class Reference:
     mean_squared_distance: float | None  # of a row to its center
     centers_are_means: bool  # of the columns as they were read, but for any modes of categories
     as_directions: bool  # the columns are those of rows at unit length
+    n_noise: int | None = None  # if the model can call a row noise
+
+    @cached_property
+    def sizes_with_noise(self) -> Array:
+        """The number of rows in each cluster and, if the model can call a row noise, last in the noise."""
+        return self.sizes if self.n_noise is None else np.append(self.sizes, self.n_noise)
 
     @property
     def category_counts(self) -> tuple[int, ...]:
@@ -92,8 +99,8 @@ class Reference:
 def compare(fit: Reference, sample: Observed, sizes: Array) -> Record:
     """Compare new rows with the fit, given a sample of them and the number of them in each cluster.
 
-    The result is the JSON of `dclust drift`. It lists the columns that have drifted, the worst first, and all
-    clusters.
+    `sizes` end with that of the noise, if the model can call a row noise. The result is the JSON of
+    `dclust drift`. It lists the columns that have drifted, the worst first, and all clusters.
     """
     significance = SIGNIFICANCE / fit.n_columns
     new_counts = count_categories(sample, fit.category_counts)
@@ -104,11 +111,12 @@ def compare(fit: Reference, sample: Observed, sizes: Array) -> Record:
         columns, counts = _mean_drift(fit, sample, significance), _counts_in_centers(fit, new_counts)
     for (name, categories), before, after in zip(fit.categories.items(), counts, new_counts, strict=True):
         columns += _category_drift(name, categories, before, after, significance)
-    clusters, distances = _cluster_drift(fit.sizes, sizes), _distance_drift(fit, sample)
+    clusters, distances = _cluster_drift(fit.sizes_with_noise, sizes), _distance_drift(fit, sample)
     return {
         "drifted": bool(columns) or distances["drifted"] or any(cluster["drifted"] for cluster in clusters),
         "columns": sorted(columns, key=lambda column: -column["change"]),
-        "clusters": clusters,
+        "clusters": clusters[: len(fit.sizes)],
+        **({} if fit.n_noise is None else {"noise": clusters[-1] | {"cluster": -1}}),
         "distances": distances,
     }
 
@@ -403,11 +411,16 @@ def _gross_columns(fit: Reference, sample: Observed, chance: float) -> list[str]
 
 
 def _gross_shares(fit: Reference, sample: Observed, chance: float) -> list[str]:
-    """Name a cluster that has taken most of the rows."""
-    counts = np.bincount(sample.labels + 1, minlength=len(fit.sizes) + 1)[1:]
-    if (top := int(counts.argmax())) >= len(fit.sizes):  # the user has added centers
+    """Name a cluster that has taken most of the rows, or say that most have become noise."""
+    sizes, labels = fit.sizes_with_noise, sample.labels
+    if fit.n_noise is not None:
+        labels = NoiseAsCluster(len(fit.sizes))(Block(0, sample.numeric, sample.categorical, labels=labels))
+    counts = np.bincount(labels + 1, minlength=len(sizes) + 1)[1:]
+    if (top := int(counts.argmax())) >= len(sizes):  # the user has added centers
         return []
-    old, new = fit.sizes[top] / fit.sizes.sum(), counts[top] / len(sample.labels)
+    old, new = sizes[top] / sizes.sum(), counts[top] / len(labels)
     if new - old <= GROSS_CHANGE + chance / 2:
         return []
+    if top == len(fit.sizes):
+        return [f"{wording.percent(new)} of them are noise, against {wording.percent(old)} in the fit"]
     return [f"{wording.percent(new)} of them fall in cluster {top}, which had {wording.percent(old)}"]

@@ -9,7 +9,7 @@ preparation, so that it is in the input's units.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -33,6 +33,7 @@ from dclust.engine.settings import release_freed_memory
 from dclust.engine.tasks import form_block
 from dclust.errors import DclustWarning
 from dclust.explain.decomposition import KINDS, Decomposition, Exemplars, ExemplarSearch, ratio
+from dclust.explain.dense_points import dense_points
 from dclust.explain.medians import MAX_COLUMNS, medians, skewed_columns
 from dclust.explain.rules import RuleSearch
 from dclust.explain.terms import ColumnReader, Examples, FeatureNames, sample_size
@@ -104,10 +105,12 @@ class ClusterStatistics:
         """Free the copy that `examples` made. It is made again if it is needed."""
         vars(self).pop("examples", None)
 
-    def exemplar_search(self, clusters: Array, columns: Array, count: int) -> ExemplarSearch:
-        """Return the reduction that finds `count` exemplars of each kind for these clusters."""
+    def exemplar_search(
+        self, clusters: Array, columns: Array, count: int, points: Array | None = None
+    ) -> ExemplarSearch:
+        """Return the reduction that finds `count` exemplars of each kind, about the means or these points."""
         return ExemplarSearch.of(
-            self.decomposition, clusters, self._numbering(clusters), np.sort(columns), count
+            self.decomposition, clusters, self._numbering(clusters), np.sort(columns), count, points
         )
 
     def rule_counts(self, clusters: Array, search: RuleSearch) -> RuleCounts:
@@ -149,6 +152,8 @@ class ClusterProfile:
     tree: Branch | None  # None if there is only one cluster, or too many
     profile: Profile  # of all rows, as the method saw them
     described: ColumnProfile | None = None  # in further columns, which were not clustered
+    # If the clusters may have any shape, this says for each described one whether its mean lies outside it.
+    is_hollow: Array | None = None
 
     @property
     def clusters(self) -> Array:
@@ -163,20 +168,25 @@ class ClusterProfile:
         """
         statistics, names = self.statistics, FeatureNames.of_reader(reader)
         short = names.cut(_MAX_NAME_LENGTH)
-        contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
-        figures = dict(
-            zip(self.rules, borders(statistics, np.array(list(self.rules), np.int64)), strict=True)
-        )
         clusters = [
-            {"cluster": statistics.labels[k], "contribution": contributions[k]}
-            | {"rule": _rule(self.rules.get(k), short)}
-            | figures.get(k, dict.fromkeys(("neighbour", "borderline")))
-            for k in self.clusters.tolist()
+            {"cluster": statistics.labels[k], "rule": _rule(self.rules.get(k), short)}
+            | dict.fromkeys(("contribution", "neighbour", "borderline"))
+            | figures
+            for k, figures in zip(self.clusters.tolist(), self._figures(), strict=True)
         ]
         tree = self._tree(self.tree, short) if self.tree else None
         rows = self._rows(self.exemplars, short, names.in_input_order)
         record: Record = plain({"clusters": clusters, "tree": tree, "rows": rows})
         return record
+
+    def _figures(self) -> list[Record]:
+        """Return each described cluster's figures. Most rest on its center, and so take it to be round."""
+        if self.is_hollow is not None:
+            return [{"is_hollow": is_hollow} for is_hollow in self.is_hollow.tolist()]
+        statistics, ruled = self.statistics, np.array(list(self.rules), np.int64)
+        contributions = ratio(statistics.decomposition.between.sum(axis=1), statistics.decomposition.total)
+        at_borders = dict(zip(self.rules, borders(statistics, ruled), strict=True))
+        return [{"contribution": contributions[k]} | at_borders.get(k, {}) for k in self.clusters.tolist()]
 
     def _tree(self, root: Branch, names: FeatureNames) -> Record:
         def node(branch: Branch) -> Record:
@@ -209,15 +219,17 @@ def indices_and_profile(
     *,
     original: Schema | None = None,
     described: Dataset | None = None,
+    wanted: Collection[str] | None = None,
+    any_shape: bool = False,
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
-    """Compute all internal indices, as `indices` does, and the cluster profile in the same passes.
+    """Compute the wanted indices, as `indices` does, and the cluster profile in the same passes.
 
     If the rows were prepared, `original` is the schema that they had before. `described` has further columns
-    of the same rows. The profile is None if no row has a label, or, with a warning, if describing the
-    clusters fails.
+    of the same rows. With `any_shape`, a typical row is a cluster's densest, and not the nearest to its mean.
+    The profile is None if no row has a label, or, with a warning, if describing the clusters fails.
     """
     first_pass = partial(_statistics_of, n_clusters, seed, context.profile)
-    plans: list[Plan[Any]] = [_of_clustered(context, n_clusters, seed, original)]
+    plans: list[Plan[Any]] = [_of_clustered(context, n_clusters, seed, original, wanted, any_shape)]
     if described is not None:
         with_described = partial(Adapted, _SameRows(described.table))
         plans.append(_attempted(wrapping(_of_described(first_pass(described.schema)), with_described)))
@@ -228,11 +240,16 @@ def indices_and_profile(
 
 
 def _of_clustered(
-    context: MetricContext, n_clusters: int, seed: int, original: Schema | None
+    context: MetricContext,
+    n_clusters: int,
+    seed: int,
+    original: Schema | None,
+    wanted: Collection[str] | None,
+    any_shape: bool,
 ) -> Plan[tuple[Indices, ClusterProfile | None]]:
     """Make the two passes for the indices, and for the profile in the columns that were clustered."""
     scaling = context.scaling
-    passes = IndexPasses(n_clusters, scaling.category_counts, scaling.n_columns, seed, None)
+    passes = IndexPasses(n_clusters, scaling.category_counts, scaling.n_columns, seed, wanted)
     larger = _sampling(n_clusters, seed, context.profile, scaling.n_columns)
     first: list[Plan[Any]] = [run_requests(passes.first_requests() | {"sample": larger})]
     if original is not None:
@@ -246,7 +263,7 @@ def _of_clustered(
     statistics = ClusterStatistics.of(partition, scaling, results)
     second: list[Plan[Any]] = [
         passes.finish(Scatter(partition, scaling, context.modal), own),
-        _attempted(_describe(statistics, as_read[0] if as_read else statistics, context.profile)),
+        _attempted(_describe(statistics, as_read[0] if as_read else statistics, context.profile, any_shape)),
     ]
     indices, cluster_profile = yield from together(second)
     return indices, cluster_profile
@@ -291,7 +308,7 @@ def _with_medians(statistics: ClusterStatistics, *, of_all: bool = False) -> Pla
 
 
 def _describe(
-    statistics: ClusterStatistics, original: ClusterStatistics | None, profile: Profile
+    statistics: ClusterStatistics, original: ClusterStatistics | None, profile: Profile, any_shape: bool
 ) -> Plan[ClusterProfile | None]:
     """Search the sample and make the second pass."""
     if original is None or not (count := len(statistics.partition)):
@@ -308,7 +325,8 @@ def _describe(
     if 1 < count <= MAX_CLUSTERS:
         counts["tree"] = original.leaf_counts(min(default_depth(count), _MAX_DEPTH))
     original.release_examples()
-    search = statistics.exemplar_search(clusters, columns, 1)
+    points, is_hollow = dense_points(statistics.strata, clusters) if any_shape else (None, None)
+    search = statistics.exemplar_search(clusters, columns, 1, points)
     as_read: Plan[list[Any]] = together([run_requests(counts), _with_medians(original)])
     if original is not statistics:
         search, as_read = replace(search, shows_unprepared=True), unprepared(as_read)
@@ -322,6 +340,7 @@ def _describe(
         dict(zip(ruled.tolist(), found.get("rules", ()), strict=False)),
         found.get("tree"),
         profile,
+        is_hollow=is_hollow,
     )
 
 

@@ -133,6 +133,9 @@ _RESULT = {
     "metrics": {str: int | float | None},
     "findings": [str],
     "selection": Optional(dict),
+    "n_noise": Optional(_COUNT),
+    "cluster_dbcv": Optional([int | float | None]),
+    "method_choice": Optional(dict),
 }
 _STEP = _RESULT | {
     "use": str,

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.continuation import centers_of
-from dclust.algorithms.effort import FULL, early_stop_findings
+from dclust.algorithms.effort import FULL, early_stop_of
 from dclust.algorithms.lloyd import AcceleratedLloyd, StoppingRule, lloyd
 from dclust.algorithms.outliers import Outliers, join_outliers
 from dclust.algorithms.sample import in_row_order, sample_size
@@ -227,18 +227,14 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
         doubts = [] if requested else _doubts(patterns, n_large, self.max_clusters)
         for doubt in doubts:
             warnings.warn(doubt, DclustWarning, stacklevel=2)
-        findings = [
-            *_findings(patterns, len(kept), anomalies),
-            *doubts,
-            *early_stop_findings(run, effort, self.max_iter),
-        ]
         nearest = run.model
         model = IntelligentModel(
             columns=columns,
             n_clusters_=len(nearest.centers),
             centers=nearest.centers,
             n_iter_=run.n_iter,
-            findings=findings,
+            findings=[*_findings(patterns, len(kept), anomalies), *doubts],
+            early_stop=early_stop_of(run, effort, self.max_iter),
             n_anomalies_=anomalies.n_rows,
             anomalies_=np.sort(anomalies.rows),
             pattern_sizes_=patterns.weights,

@@ -15,7 +15,7 @@ import numpy as np
 
 from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count, sample_seed
 from dclust.algorithms.continuation import centers_of
-from dclust.algorithms.effort import early_stop_findings
+from dclust.algorithms.effort import early_stop_of
 from dclust.algorithms.inverted_index import MIN_CENTERS
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.lloyd import MAX_REFILLS, NearestCenter, StoppingRule
@@ -335,7 +335,8 @@ class KMeans(CentroidEstimator[KMeansModel]):
             gamma_=gamma,
             selection_=choice.selection,
             converged_=iteration.settled,
-            findings=[*choice.findings, *early_stop_findings(iteration, search.effort, self.max_iter)],
+            findings=choice.findings,
+            early_stop=early_stop_of(iteration, search.effort, self.max_iter),
         )
         return model.fit_result(context, label=nearest)
 

@@ -11,7 +11,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from dclust.algorithms.summary import Lookup, Representatives
 from dclust.base.centroids import CentroidEstimator
-from dclust.base.model import FitResult
+from dclust.base.model import FitResult, required
 from dclust.base.parameters import SCALE, SEED, Constraint, seed_of
 from dclust.base.storage import record, stored
 from dclust.base.summaries import REPRESENTATIVE_KEYS, SummaryModel
@@ -35,6 +35,11 @@ class AdapterModel(SummaryModel):
         keys=REPRESENTATIVE_KEYS | {"points": "examples"}, default=None
     )
     representative_labels: Array | None = stored("example_labels", default=None)
+
+    @property
+    def has_noise(self) -> bool:  # type: ignore[override]
+        """Whether the estimator called any sampled row noise."""
+        return bool((required(self.representative_labels) < 0).any())
 
 
 class SklearnAdapter(CentroidEstimator[AdapterModel]):

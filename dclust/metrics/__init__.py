@@ -28,6 +28,7 @@ from dclust.metrics.external import (
 from dclust.metrics.internal import (
     calinski_harabasz,
     davies_bouldin,
+    dbcv,
     explained_scatter,
     internal_indices,
     lerman,
@@ -58,6 +59,7 @@ __all__ = [
     "contingency_table",
     "contributions",
     "davies_bouldin",
+    "dbcv",
     "decision_tree",
     "distinguishing_features",
     "explained_scatter",

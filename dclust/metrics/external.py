@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _MAX_CELLS = 10**8  # of a dense contingency table
 
 
-def external_indices(a: LabelsLike, b: LabelsLike) -> dict[str, float]:
+def external_indices(a: LabelsLike, b: LabelsLike, *, noise: str = "ignore") -> dict[str, float]:
     """Compute all external indices from one contingency table.
 
     Parameters
@@ -28,7 +28,10 @@ def external_indices(a: LabelsLike, b: LabelsLike) -> dict[str, float]:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
+    noise : {"ignore", "cluster"}, default="ignore"
+        With "cluster", those rows are not left out, but count as one more class of `a` or `b`, as -1 does in
+        scikit-learn. Use it for a density method, which would otherwise gain by calling hard rows noise.
 
     Returns
     -------
@@ -48,7 +51,7 @@ def external_indices(a: LabelsLike, b: LabelsLike) -> dict[str, float]:
     >>> found["rand"], found["jaccard"]
     (0.6, 0.2)
     """
-    return contingency.all_indices(_table(a, b))
+    return contingency.all_indices(_table(a, b, noise))
 
 
 def contingency_table(a: LabelsLike, b: LabelsLike) -> "pd.DataFrame":
@@ -59,7 +62,7 @@ def contingency_table(a: LabelsLike, b: LabelsLike) -> "pd.DataFrame":
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -100,7 +103,7 @@ def quetelet(a: LabelsLike, b: LabelsLike, *, relative: bool = True) -> "pd.Data
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
     relative : bool, default=True
         If True, the index is p(b | a) / p(b) - 1. If False, it is p(b | a) - p(b).
 
@@ -134,7 +137,7 @@ def pair_counts(a: LabelsLike, b: LabelsLike) -> Pairs:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -155,7 +158,7 @@ def pair_counts(a: LabelsLike, b: LabelsLike) -> Pairs:
     return contingency.pairs(_table(a, b))
 
 
-def adjusted_rand(a: LabelsLike, b: LabelsLike) -> float:
+def adjusted_rand(a: LabelsLike, b: LabelsLike, *, noise: str = "ignore") -> float:
     """Compute the Rand index, adjusted for chance.
 
     Parameters
@@ -163,7 +166,10 @@ def adjusted_rand(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
+    noise : {"ignore", "cluster"}, default="ignore"
+        With "cluster", those rows are not left out, but count as one more class of `a` or `b`, as -1 does in
+        scikit-learn. Use it for a density method, which would otherwise gain by calling hard rows noise.
 
     Returns
     -------
@@ -180,7 +186,7 @@ def adjusted_rand(a: LabelsLike, b: LabelsLike) -> float:
     >>> round(metrics.adjusted_rand([0, 0, 0, 1, 1], [0, 0, 1, 1, 2]), 3)
     0.091
     """
-    return contingency.adjusted_rand(_table(a, b))
+    return contingency.adjusted_rand(_table(a, b, noise))
 
 
 def rand(a: LabelsLike, b: LabelsLike) -> float:
@@ -193,7 +199,7 @@ def rand(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -223,7 +229,7 @@ def jaccard(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -251,7 +257,7 @@ def fowlkes_mallows(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -279,7 +285,7 @@ def russel_rao(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -307,7 +313,7 @@ def phi(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -335,7 +341,7 @@ def mirkin_distance(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -366,7 +372,7 @@ def mirkin_mismatch(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -396,7 +402,7 @@ def normalized_mutual_information(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -426,7 +432,7 @@ def normalized_entropy(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -458,7 +464,7 @@ def janson_vegelius(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -490,7 +496,7 @@ def chi_squared(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -521,7 +527,7 @@ def tchouproff(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -549,7 +555,7 @@ def gini_gain(a: LabelsLike, b: LabelsLike) -> float:
     a : array-like of shape (n_samples,) or path
         The clusters' labels: a vector, a file or a run folder.
     b : array-like of shape (n_samples,) or path
-        The reference labels. Rows that `a` or `b` labels -1, or leaves missing, are left out.
+        The reference labels. Rows that `a` or `b` labels -1, such as noise, or leaves missing, are left out.
 
     Returns
     -------
@@ -574,5 +580,9 @@ normalised_mutual_information = normalized_mutual_information
 normalised_entropy = normalized_entropy
 
 
-def _table(a: LabelsLike, b: LabelsLike) -> Contingency:
-    return cross_tabulate(open_labels(a, place="a"), open_labels(b, place="b"))
+def _table(a: LabelsLike, b: LabelsLike, noise: str = "ignore") -> Contingency:
+    if noise not in ("ignore", "cluster"):
+        raise InputError(f"noise is {noise!r}; give 'ignore' or 'cluster'")
+    return cross_tabulate(
+        open_labels(a, place="a"), open_labels(b, place="b"), counts_noise=noise == "cluster"
+    )

@@ -13,19 +13,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dclust.algorithms.contingency import Contingency, CrossTabulation
+from dclust.algorithms.density_validity import METRICS, ValiditySample
 from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, run_requests
-from dclust.algorithms.moments import PartitionMoments, Scatter
+from dclust.algorithms.moments import Moments, PartitionMoments, Scatter
 from dclust.data.dataset import Dataset, Schema
+from dclust.data.options import quoted
 from dclust.data.profile import Profile, Profiling
 from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardized
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import labeled
+from dclust.engine.per_row import LabelCounts, NoiseAsCluster, labeled, labels_of
 from dclust.engine.reduction import Plan, once, together
 from dclust.engine.sources import with_known_lengths
 from dclust.errors import InputError
 from dclust.io.inputs import DataLike, as_dataset
 from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
 from dclust.io.labels.open import LabelsLike, open_labels
+from dclust.wording import counted
 
 # Why each index may be undefined, and what to do about it.
 _UNDEFINED = {
@@ -36,6 +39,7 @@ _UNDEFINED = {
     ),
     "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
     "davies_bouldin": "two clusters have the same center; use another index",
+    "dbcv": "there are too many clusters for a sample to hold some rows of each; use another index",
     "explained_scatter": "all rows are equal; check the input",
 }
 
@@ -47,6 +51,8 @@ class Scores(NamedTuple):
     partition: PartitionMoments
     agreement: Contingency | None  # the table of the labels against the true ones, if those were given
     passes: int
+    agreement_with_noise: Contingency | None = None  # the same, with the noise as one more cluster
+    n_noise: int = 0  # the rows that have values but no label, if they were counted
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,8 @@ class Scorer:
     """This class holds the settings for scoring given labels, and runs the passes.
 
     With `gamma` the distance is that of k-prototypes, and otherwise that of K-Means. `wanted` names the
-    indices to compute, by default all.
+    indices to compute, by default all. DBCV is computed if a `metric` is given for it, or with
+    `judges_noise` if any row is noise.
     """
 
     scale: str = "none"
@@ -62,8 +69,12 @@ class Scorer:
     seed: int = 0
     sample_size: int | None = None
     wanted: Collection[str] | None = None
+    metric: str | None = None
+    judges_noise: bool = False
 
     def __post_init__(self) -> None:
+        if self.metric is not None and self.metric not in METRICS:
+            raise InputError(f"metric is {self.metric!r}; give one of {', '.join(METRICS)}")
         if self.scale not in SCALES:
             raise InputError(f"scale is {self.scale!r}; give one of {', '.join(SCALES)}")
         if self.gamma is not None and not (isinstance(self.gamma, Real) and 0 < self.gamma <= 1e100):
@@ -79,22 +90,43 @@ class Scorer:
         """Compute the indices of the labels, and in the same passes their table against `truth`."""
         table = with_labels(dataset.table, [labels, truth] if truth else [labels])
         _check_count(len(labels.classes), labels.place, "")
+        self._check_metric(dataset)
         plans: list[Plan[Any]] = [labeled(Attached(0), self._plan(dataset, labels))]
         if truth:
-            plans.append(once(CrossTabulation(Attached(0), Attached(1))))
+            clusters = labels_of, NoiseAsCluster(len(labels.classes))
+            plans += [labeled(Attached(0), once(CrossTabulation(each, Attached(1)))) for each in clusters]
         with Executor(table, (len(labels.classes) + 16) * (len(dataset.columns) + 8)) as executor:
-            (indices, partition), *agreement = executor.run(together(plans))
-        return Scores(indices, partition, agreement[0] if truth else None, executor.passes)
+            (indices, partition, n_noise), *tables = executor.run(together(plans))
+        agreement, with_noise = tables or (None, None)
+        return Scores(indices, partition, agreement, executor.passes, with_noise, n_noise)
 
-    def _plan(self, dataset: Dataset, labels: Labels) -> Plan[tuple[Indices, PartitionMoments]]:
+    def _check_metric(self, dataset: Dataset) -> None:
+        """Raise InputError if the metric cannot measure the dataset's columns."""
+        place, schema = dataset.table.form.place, dataset.schema
+        if self.metric == "haversine" and (len(schema.columns) != 2 or schema.categories):
+            raise InputError(
+                f"{place}: it has {counted(len(schema.columns), 'column')}, but the haversine metric takes "
+                "a latitude and a longitude; give only those, in that order"
+            )
+
+    def _plan(self, dataset: Dataset, labels: Labels) -> Plan[tuple[Indices, PartitionMoments, int]]:
         counts, width = dataset.schema.category_counts, len(dataset.columns)
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
-        partition, scaling, results = yield from self.first_pass(dataset.schema, passes.first_requests())
+        density = ValiditySample(len(labels.classes), width + sum(counts), int(self.seed), self.sample_size)
+        requests = passes.first_requests() | (density.requests() if self.metric or self.judges_noise else {})
+        requests |= {"counts": LabelCounts(len(labels.classes))} if self.judges_noise else {}
+        partition, scaling, results = yield from self.first_pass(dataset.schema, requests)
         _check_count(len(partition), labels.place, " with values and weight")
         indices = yield from passes.finish(Scatter(partition, scaling, self.gamma is not None), results)
-        return indices, partition
+        n_noise = int(results["counts"][0]) if self.judges_noise else 0
+        if not (self.metric or n_noise):
+            return indices, partition, 0
+        if self.metric == "haversine":
+            _check_degrees(results["moments"], dataset)
+        validity = density.finish(partition, scaling, results, self.metric or "euclidean")
+        return indices | {"dbcv": validity.dbcv}, partition, n_noise
 
     def first_pass(
         self, schema: Schema, requests: Requests
@@ -127,10 +159,21 @@ def open_labeled(X: DataLike, labels: LabelsLike, sample_weight: ArrayLike | Non
     return dataset, open_labels(labels, n_rows=dataset.n_rows)
 
 
-def cross_tabulate(first: Labels, second: Labels) -> Contingency:
+def cross_tabulate(first: Labels, second: Labels, *, counts_noise: bool = False) -> Contingency:
     """Count the contingency table of two labelings, in one pass."""
     with Executor(labels_alone([first, second]), single_pass=True) as executor:
-        return executor.reduce(CrossTabulation(Attached(0), Attached(1)))
+        return executor.reduce(CrossTabulation(Attached(0), Attached(1), counts_noise))
+
+
+def _check_degrees(moments: Moments, dataset: Dataset) -> None:
+    """Raise InputError if the two columns cannot be a latitude and a longitude."""
+    reaches = np.maximum(moments.high, -moments.low).tolist()
+    for name, reach, limit in zip(dataset.columns, reaches, (90, 360), strict=True):
+        if reach > limit:
+            raise InputError(
+                f"{dataset.table.form.place}: column {quoted(name)} reaches {reach:g} degrees, past {limit}; "
+                "give the latitude and then the longitude, in degrees"
+            )
 
 
 def _check_count(n_clusters: int, place: str, which: str) -> None:
@@ -159,7 +202,7 @@ def internal_indices(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -214,7 +257,7 @@ def lerman(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -261,7 +304,7 @@ def lerman_exact(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -310,7 +353,7 @@ def calinski_harabasz(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -363,7 +406,7 @@ def davies_bouldin(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -414,7 +457,7 @@ def squared_silhouette(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -468,7 +511,7 @@ def silhouette(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -521,7 +564,7 @@ def explained_scatter(
     X : array-like, dataframe, Dataset or path
         The rows, in any form that an estimator takes.
     labels : array-like of shape (n_samples,) or path
-        Each row's cluster: a vector, a file or a run folder. Rows labeled -1, or missing, are left out.
+        Each row's cluster: a vector, a file or a run folder. Noise (-1) and missing labels are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats.
     scale : {"none", "zscore", "range"}, default="none"
@@ -555,12 +598,82 @@ def explained_scatter(
     return _index("explained_scatter", X, labels, sample_weight, Scorer(scale, gamma))
 
 
+def dbcv(
+    X: DataLike,
+    labels: LabelsLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    metric: str = "euclidean",
+    scale: str = "none",
+    sample_size: int | None = None,
+    random_state: int = 0,
+) -> float:
+    """Compute the density-based validity index, DBCV, which suits clusters of any shape and allows for noise.
+
+    Each cluster's validity compares the narrowest gap to another cluster with the widest gap inside it. The
+    index is the mean over all rows, in which noise and clusters of a single row count as 0. It is exact if
+    there are at most `sample_size` rows. Otherwise it is computed on a sample that has some rows of each
+    cluster. Gaps depend on the number of rows, so compare only indices of the same sample size.
+
+    Parameters
+    ----------
+    X : array-like, dataframe, Dataset or path
+        The rows, in any form that an estimator takes. A missing value counts as its cluster's mean.
+    labels : array-like of shape (n_samples,) or path
+        Each row's cluster: a vector, a file or a run folder. A row that is labeled -1, or has no label, is
+        noise. Rows without values are left out.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row, which counts as its number of repeats. Equal rows count as one that has the
+        weight of them all.
+    metric : {"euclidean", "manhattan", "chebyshev", "cosine", "haversine"}, default="euclidean"
+        The distance between rows. Give the one that the fit used. For "haversine", the columns are the
+        latitude and the longitude, in degrees.
+    scale : {"none", "zscore", "range"}, default="none"
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used. Degrees are never
+        scaled.
+    sample_size : int, default=None
+        The number of rows in the sample. By default it is 4,000, or fewer past 33 columns.
+    random_state : int, default=0
+        The seed of the sample.
+
+    Returns
+    -------
+    float
+        The index, from -1 to 1. Higher is better.
+
+    Raises
+    ------
+    InputError
+        If there are fewer than two clusters, or too many: over about 7,000 in two columns, or 2,000 in 100.
+
+    References
+    ----------
+    .. [1] D. Moulavi, P. Jaskowiak, R. Campello, A. Zimek and J. Sander, "Density-Based Clustering
+       Validation", SIAM International Conference on Data Mining, 2014.
+
+    Examples
+    --------
+    Two rings are good clusters by density, although their silhouette is low.
+
+    >>> from sklearn.datasets import make_circles
+    >>> from dclust import metrics
+    >>> X, rings = make_circles(500, factor=0.4, noise=0.03, random_state=0)
+    >>> metrics.dbcv(X, rings) > 0.5, metrics.silhouette(X, rings) < 0.2
+    (True, True)
+    """
+    scorer = Scorer(scale, None, random_state, sample_size, wanted=(), metric=str(metric))
+    return _defined("dbcv", _indices(X, labels, sample_weight, scorer))
+
+
 def _index(
     name: str, X: DataLike, labels: LabelsLike, sample_weight: ArrayLike | None, scorer: Scorer
 ) -> float:
     """Compute one index, and raise InputError with the reason if it is undefined."""
-    value = _indices(X, labels, sample_weight, replace(scorer, wanted=[name]))[name]
-    if value is None:
+    return _defined(name, _indices(X, labels, sample_weight, replace(scorer, wanted=[name])))
+
+
+def _defined(name: str, indices: Indices) -> float:
+    if (value := indices[name]) is None:
         raise InputError(
             f"{name} is undefined here: {_UNDEFINED.get(name, 'it overflows; rescale the columns')}"
         )

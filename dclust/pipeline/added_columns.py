@@ -51,6 +51,8 @@ def added_columns(
     if isinstance(model, SoftModel):
         outputs["probability"] = outputs["confidence"]
         outputs["memberships"] = RowOutput(model.prototypes.memberships, np.float64, model.n_clusters_, False)
+    if model.has_noise:
+        outputs["noise"] = RowOutput(is_noise, np.bool_, in_run_folder=False)
     offered = [*outputs, DISTANCE, NEAREST] if isinstance(estimator, CentroidEstimator) else list(outputs)
     for name, count in added.items():
         if name == ROW:
@@ -71,6 +73,11 @@ def added_columns(
             assert isinstance(estimator, CentroidEstimator)
             columns[name] = _measured(estimator.distances(), count)
     return columns
+
+
+def is_noise(block: Block) -> Array:
+    """Return whether each row of a labeled block is noise. A row without values is not, though it has -1."""
+    return np.asarray((block.own_labels < 0) & block.has_values())
 
 
 def row_numbers(block: Block) -> Array:

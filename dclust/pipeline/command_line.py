@@ -9,6 +9,7 @@ import json
 import os
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,13 +20,17 @@ from dclust.deploy.shell import holds_secret
 from dclust.files.credentials import without_secrets
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
+from dclust.report.method_choice import parameters_of
 
 _REMINDER = "# Credentials and storage options are not kept: add yours again.\n"
 _LEFT_OUT = "..."
 
 
-def command_to_repeat(definition: Definition, out: str) -> str:
-    """Return a `dclust fit` command if flags can say it all, or else a pipeline file and a `dclust run`."""
+def command_to_repeat(definition: Definition, out: str, suffix: str = "again") -> str:
+    """Return a `dclust fit` command if flags can say it all, or else a pipeline file and a `dclust run`.
+
+    It writes to a folder whose name is that of `out`, with the suffix.
+    """
     steps = [replace(step, parameters=_shareable(step.parameters)) for step in definition.steps]
     reminder = _REMINDER * any(
         holds_secret(f"{key}={value}") for step in definition.steps for key, value in step.parameters.items()
@@ -35,30 +40,60 @@ def command_to_repeat(definition: Definition, out: str) -> str:
         flags = [*_step_flags(steps[0], definition), *flags]
         flags += ["--describe", _names(definition.describe)] if definition.describe else []
         flags += ["--like", _path(str(definition.like))] if definition.like else []
-        return command_line("fit", definition.sources, flags, definition.options, out, reminder)
+        return command_line("fit", definition.sources, flags, definition.options, out, reminder, suffix)
     keys = {
         "input": {"path": list(map(without_secrets, definition.sources)), **definition.options.to_json()},
         **({"scale": definition.scale} if definition.scale else {}),
         "seed": definition.seed,
         **({"describe": definition.describe} if definition.describe else {}),
     }
-    file = _path(f"{os.path.basename(_again(out))}.yaml")
+    file = _path(f"{os.path.basename(_beside(out, suffix))}.yaml")
     lines = [
         f"cat > {shlex.quote(file)} <<'END'",
         *(f"{key}: {_json(value)}" for key, value in keys.items()),
         "steps:",
         *(f"  {_json(step.name)}: {_json(_keys_of(step))}" for step in steps),
         "END",
-        command_line("run", [file], flags, ReadOptions(), out),
+        command_line("run", [file], flags, ReadOptions(), out, suffix=suffix),
     ]
     return (_reminder(definition.sources, definition.options) or reminder) + "\n".join(lines)
 
 
+def commands_of_candidates(definition: Definition, result: dict[str, Any], out: str) -> list[str]:
+    """Return the command that fits each candidate of a step that chose its method, each to its own folder."""
+    commands, suffixes = [], Counter[str]()
+    for candidate in result["method_choice"]["candidates"]:
+        method, given = candidate["method"], parameters_of(candidate, result["parameters"].get("prepare"))
+        scale, seed = given.get("scale", definition.scale), given.get("random_state", definition.seed)
+        defaults = Step(method, method, {}).estimator(scale or "none", seed).json_params()
+        own = {key: value for key, value in given.items() if key not in defaults or value != defaults[key]}
+        alone = replace(definition, steps=(Step(method, method, own),), scale=scale, seed=seed, like=None)
+        suffixes[suffix := f"{method}-{candidate['n_clusters']}"] += 1
+        commands.append(
+            command_to_repeat(alone, out, suffix + f"-{suffixes[suffix]}" * (suffixes[suffix] > 1))
+        )
+    return commands
+
+
 def command_line(
-    name: str, paths: Sequence[str], flags: Sequence[str], options: ReadOptions, out: str, reminder: str = ""
+    name: str,
+    paths: Sequence[str],
+    flags: Sequence[str],
+    options: ReadOptions,
+    out: str,
+    reminder: str = "",
+    suffix: str = "again",
 ) -> str:
     """Return a quoted `dclust NAME` command, which writes to a folder beside `out`."""
-    words = ["dclust", name, *map(_path, paths), *flags, *_reading_flags(options), "--out", _again(out)]
+    words = [
+        "dclust",
+        name,
+        *map(_path, paths),
+        *flags,
+        *_reading_flags(options),
+        "--out",
+        _beside(out, suffix),
+    ]
     return (_reminder([*paths, out], options) or reminder) + " ".join(map(_quoted, words))
 
 
@@ -150,15 +185,13 @@ def _reminder(paths: Sequence[str], options: ReadOptions) -> str:
     return _REMINDER * bool(options.storage_options or any(without_secrets(path) != path for path in paths))
 
 
-def _again(out: str) -> str:
+def _beside(out: str, suffix: str) -> str:
     """Return a folder beside the run, since a command that named the run's own would be refused."""
     if "://" in out:
         start, _, path = without_secrets(out).rstrip("/").partition("://")
-        return (
-            f"{start}://{path}-again" if "/" in path else f"{start}://{path}/run-again"
-        )  # not another bucket
+        return f"{start}://{path if '/' in path else f'{path}/run'}-{suffix}"  # not another bucket
     path = os.path.normpath(out)
-    return f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-again"
+    return f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-{suffix}"
 
 
 def _path(path: str) -> str:

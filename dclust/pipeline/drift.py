@@ -4,13 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dclust.base.estimator import Estimator
-from dclust.base.model import LabelCounts
 from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions
 from dclust.engine.block import Array
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import Labeled
+from dclust.engine.per_row import LabelCounts, Labeled
 from dclust.engine.reduction import Fused
 from dclust.errors import InputError
 from dclust.explain.baseline import Baseline, Observed, Observing, sample_rows
@@ -25,12 +26,13 @@ def drift_of(
 ) -> dict[str, Any]:
     """Return the JSON of `dclust drift`, from one pass over the new rows. `recipe` is that of the run."""
     fit = _with_baseline(estimator, recipe, options)
-    sample, sizes = _observe(estimator, dataset, 4 * sample_rows(fit.n_columns))
+    sample, counts = _observe(estimator, dataset, 4 * sample_rows(fit.n_columns))
+    sizes = counts[1:] if fit.n_noise is None else np.roll(counts, -1)
     found, names = compare(fit, sample, sizes), read_names(run)
     for cluster in found["clusters"]:
         cluster["name"] = names.get(cluster["cluster"])
     return found | {
-        "n_rows": {"fit": int(fit.sizes.sum()), "new": dataset.n_rows},
+        "n_rows": {"fit": int(fit.sizes_with_noise.sum()), "new": dataset.n_rows},
         "n_unlabeled": dataset.n_rows - int(sizes.sum()),
         "has_baseline": fit.baseline is not None,
     }
@@ -49,10 +51,10 @@ def _with_baseline(estimator: Estimator[Any], recipe: dict[str, Any], options: R
 
 
 def _observe(estimator: Estimator[Any], dataset: Dataset, size: int) -> tuple[Observed, Array]:
-    """Label the rows, and return a sample of them and the number in each cluster."""
+    """Label the rows, and return a sample of them, and the number that are noise and in each cluster."""
     model = estimator.get_model()
     table, work = model.columns.read(dataset.table), estimator.work_per_row(model.columns)
     with Executor(table, work, single_pass=True) as executor:
         both = Fused([Observing(size, executor.table.n_rows), LabelCounts(model.n_clusters_)])
         sample, counts = executor.reduce(Labeled(model.predictor(), both))
-    return sample, counts[1:]
+    return sample, counts

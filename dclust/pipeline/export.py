@@ -339,9 +339,12 @@ class Export:
         return stored_rows(place, self.n_rows, is_vector=False)
 
     def _kept(self) -> "KeptColumns | None":
-        from dclust.io.kept_columns import KeptColumns
+        from dclust.io.kept_columns import KeptColumns, has_columns_to_keep
 
-        return None if self.request.keep == () else KeptColumns(self.dataset, self.request.keep)
+        keep = self.request.keep
+        if keep == () or (keep is None and not has_columns_to_keep(self.dataset)):
+            return None
+        return KeptColumns(self.dataset, keep)
 
     def _input_check(self) -> ChangeCheck:
         """Return the check that the files, which are read again, still hold the rows that were labeled."""
@@ -443,7 +446,7 @@ def _workbook(export: Export, path: Path) -> None:
     profiles, rows = profile_table(export.run), export.rows()
     if export.labels is None:
         labels = slice_of(rows.results[LABEL], 0, export.n_rows)
-        profiles = profiles.with_new_sizes(np.bincount(labels + 1, minlength=len(profiles.rows))[1:].tolist())
+        profiles = profiles.with_new_sizes(dict(enumerate(np.bincount(labels + 1).tolist(), -1)))
     write_workbook(path, place, rows.tables(typed=True), profiles)
 
 

@@ -73,6 +73,10 @@ class EarlierRun:
                 f"--like {place}: it was fitted on a matrix or on labels, so it cannot label new rows; "
                 "fit without --like"
             )
+        if not estimator.get_model().n_clusters_:
+            raise InputError(
+                f"--like {place}: all its rows are noise, so it has no clusters to keep; fit without --like"
+            )
         return cls(place, estimator, read_summary(run) if (run / SUMMARY).exists() else {}, read_names(place))
 
     @property
@@ -281,8 +285,10 @@ class Continuation:
         codes = side_by_side([as_column(self.labels), as_column(labels)])
         both = Table(NoColumns((labels.shape[0], 0), codes.chunk_rows), codes)
         with reporting_to(NO_PROGRESS), Executor(both, single_pass=True) as executor:
-            table: Contingency = executor.reduce(CrossTabulation(ColumnLabels(0), ColumnLabels(1)))
-        sizes, names = self.earlier.model.sizes, self.earlier.names
+            every: Contingency = executor.reduce(
+                CrossTabulation(ColumnLabels(0), ColumnLabels(1), counts_noise=True)
+            )
+        table, sizes, names = every.without_noise(), self.earlier.model.sizes, self.earlier.names
         is_same = len(sizes) == n_clusters
         origins = np.arange(n_clusters) if is_same else predecessors(table, *self._counts(n_clusters))
         stays = origins[table.columns] == table.rows
@@ -316,6 +322,9 @@ class Continuation:
             "n_clusters": len(sizes),
             "n_compared": table.n,
             "n_stayed": sum(stayed),
+            # A row without values has no cluster in either run, so these are all noise.
+            "n_to_noise": int(every.counts[(every.rows > 0) & (every.columns == 0)].sum()),
+            "n_from_noise": int(every.counts[(every.rows == 0) & (every.columns > 0)].sum()),
             "clusters": clusters,
             "moves": [
                 dict(zip(("from", "to", "rows"), move, strict=True)) for move in zip(*cells, strict=True)

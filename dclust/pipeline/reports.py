@@ -51,14 +51,16 @@ from dclust.io.described import Described, open_described
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
 from dclust.io.open import reopen
-from dclust.pipeline.command_line import command_to_repeat, definition_in
+from dclust.pipeline.command_line import command_to_repeat, commands_of_candidates, definition_in
 from dclust.pipeline.steps import Definition
 from dclust.report.data import data_of_model, upgraded, without_rows
-from dclust.report.gathering import data_of_profile, profile_again
+from dclust.report.gathering import data_of_profile
 from dclust.report.names import names_in, numbered
+from dclust.report.noise import with_noise_counted
 from dclust.report.page import page_of
 from dclust.report.profiles import ProfileTable, table_of
 from dclust.report.raster import raster_data
+from dclust.report.scoring import score_again
 
 MAX_STEPS = 8  # only the last ones are compared, because their pairs grow with the square
 BINS = 10  # of the histogram of confidences
@@ -91,6 +93,14 @@ class Reporter:
         with self._guarded("it lacks the command"):
             return command_to_repeat(definition, out)
         return None
+
+    def add_candidate_commands(self, results: dict[str, Record], definition: Definition, out: str) -> None:
+        """Give each candidate of the steps that chose their method the shell command that fits it."""
+        for result in (each for each in results.values() if "method_choice" in each):
+            with self._guarded("it lacks the commands of the candidates"):
+                commands = commands_of_candidates(definition, result, out)
+                for candidate, command in zip(result["method_choice"]["candidates"], commands, strict=True):
+                    candidate["command"] = command
 
     def store_data(
         self,
@@ -196,7 +206,8 @@ def report_data_of(run: AnyPath) -> Record:
         return data_of_model(model)
     names = list(map(numbered, range(model.n_clusters_)))
     profiles: Record = {"clusters": [], "features": []}
-    return {"sizes": model.sizes.tolist(), "clusters": [], "names": names, "profiles": profiles, "signs": []}
+    data = {"sizes": model.sizes.tolist(), "clusters": [], "names": names, "profiles": profiles, "signs": []}
+    return with_noise_counted(data, model.n_noise_)
 
 
 def cluster_names(run: AnyPath) -> list[str]:
@@ -252,9 +263,8 @@ def _gather_data(
     if dataset is None or estimator.get_model().matrix:
         return data_of_model(estimator.get_model())
     labels = StoredLabels(stored_rows(folder / LABELS, dataset.n_rows))
-    return _report_data(
-        estimator, profile_again(estimator, dataset, labels, described)[1], dataset, described
-    )
+    scores = score_again(estimator, dataset, labels, described)
+    return _report_data(estimator, scores.cluster_profile, dataset, described)
 
 
 def _report_data(
@@ -264,7 +274,8 @@ def _report_data(
     model = estimator.get_model()
     if cluster_profile is None:
         return data_of_model(model)
-    return data_of_profile(cluster_profile, estimator, model.sizes, dataset, described)
+    sizes = np.append(model.sizes, model.n_noise_) if model.n_noise_ else model.sizes
+    return data_of_profile(cluster_profile, estimator, sizes, dataset, described)
 
 
 def _as_shown(data: Record, estimator: Estimator[Any], hide_rows: bool) -> Record:
@@ -300,8 +311,10 @@ def _compare_steps(folder: Location, summary: dict[str, Any]) -> dict[str, Any]:
         [as_column(stored_rows(folder / STEPS / name / LABELS, summary["n_rows"])) for name in names]
     )
     confidences: Any = NoColumns((summary["n_rows"], 0), codes.chunk_rows)
+    has_noise = [bool(summary["steps"][name].get("n_noise")) for name in names]
     reductions: list[Reduction[Any, Any]] = [
-        CrossTabulation(ColumnLabels(a), ColumnLabels(b)) for a, b in pairs
+        CrossTabulation(ColumnLabels(a), ColumnLabels(b), counts_noise=has_noise[a] or has_noise[b])
+        for a, b in pairs
     ]
     if has_confidence:
         confidences = as_column(stored_rows(folder / CONFIDENCE, summary["n_rows"]))

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from dclust._version import __version__
-from dclust.algorithms.indices import Indices, indices
-from dclust.algorithms.many_clusters import has_many_clusters, indices_of_many
+from dclust.algorithms.many_clusters import has_many_clusters
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments
 from dclust.algorithms.trees import newick
 from dclust.base.estimator import Estimator
@@ -28,7 +27,6 @@ from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Unprepared
 from dclust.engine.reduction import Fused, Plan
-from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import replacing, write_atomically
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
@@ -36,7 +34,9 @@ from dclust.io.described import Described
 from dclust.io.matrices import ENTITY
 from dclust.io.text import CSV_FORMULA
 from dclust.io.zarr_writer import labels_writer, rows_writer
-from dclust.report.gathering import profiling
+from dclust.report.method_choice import choice_of
+from dclust.report.noise import rows_without_cluster
+from dclust.report.scoring import Scores, scoring
 from dclust.wording import as_date
 
 # Text that a spreadsheet would run as a formula, unless it is a signed number.
@@ -60,21 +60,19 @@ def write_rows(folder: Location, executor: Executor, fit: FitResult[Model]) -> P
 
 
 def score_partition(
-    fit: FitResult[Model], seed: int, described: Described | None
-) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    estimator: Estimator[Any], fit: FitResult[Model], described: Described | None
+) -> Plan[Scores]:
     """Return the internal indices and, unless `described` is None, the cluster profile with those columns.
 
     The plan needs labeled blocks.
     """
     if fit.context is None:
-        return required(fit.model.matrix).description["metrics"], None
+        return Scores(required(fit.model.matrix).description["metrics"])
     centers = fit.model.centers
     # No page can describe thousands of clusters, so their rows are profiled only with --describe.
     if centers and has_many_clusters(centers) and not (described and described.dataset):
-        return (yield from indices_of_many(fit.context, centers, seed)), None
-    if described is not None:
-        return (yield from profiling(fit.context, fit.model.columns, fit.model.n_clusters_, seed, described))
-    return (yield from indices(fit.context, fit.model.n_clusters_, seed)), None
+        described = None
+    return (yield from scoring(estimator, fit.model, fit.context, described))
 
 
 def means_as_read(fit: FitResult[Model]) -> Plan[Array | None]:
@@ -83,7 +81,7 @@ def means_as_read(fit: FitResult[Model]) -> Plan[Array | None]:
     Otherwise the centers can be turned back, and the result is None. The plan needs labeled blocks.
     """
     preparation, count = fit.model.columns.preparation, fit.model.n_clusters_
-    if preparation is None or preparation.has_inverse:
+    if preparation is None or preparation.has_inverse or not count:
         return None
     partition = PartitionMoments.of(
         (yield Unprepared(ClusterMoments(count, preparation.schema.category_counts)))
@@ -93,7 +91,7 @@ def means_as_read(fit: FitResult[Model]) -> Plan[Array | None]:
 
 
 def save_fit(
-    folder: Location, estimator: Estimator[Any], metrics: Indices, means: Array | None
+    folder: Location, estimator: Estimator[Any], scores: Scores, means: Array | None
 ) -> dict[str, Any]:
     """Save a fitted estimator, its centers and any tree, and return what the summary says of it."""
     model, saved = estimator.get_model(), estimator.to_saved()
@@ -116,8 +114,10 @@ def save_fit(
         "n_clusters": model.n_clusters_,
         "sizes": model.sizes.tolist(),
         "passes": model.n_passes_,
-        "metrics": metrics,
+        **scores.to_summary(),
         "findings": list(model.findings),
+        **({"early_stop": model.early_stop} if model.early_stop else {}),
+        **choice_of(model),
         **({"preparation": model.preparation_} if model.preparation_ else {}),
     }
 
@@ -164,7 +164,8 @@ def summary_of(
         "n_rows": dataset.n_rows,
         **{key: last[key] for key in ("n_clusters", "sizes", "inertia", "metrics", "findings")},
         "selection": last.get("selection"),
-        **({"preparation": last["preparation"]} if "preparation" in last else {}),
+        **{key: last[key] for key in ("preparation", "cluster_dbcv", "method_choice") if key in last},
+        **rows_without_cluster(dataset.n_rows, last["sizes"], last.get("n_noise")),
         "passes": passes,
         "scale": last["scale"],
         "columns": dataset.columns,

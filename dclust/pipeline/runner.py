@@ -23,10 +23,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 from dclust._version import __version__
-from dclust.algorithms.indices import Indices
 from dclust.base.estimator import Estimator, SharedPasses
 from dclust.base.model import FitResult, Model
-from dclust.base.parameters import seed_of
 from dclust.base.registry import load
 from dclust.data.dataset import Dataset
 from dclust.deploy.connect import check_cluster, on_demand, running_on
@@ -36,7 +34,6 @@ from dclust.engine.per_row import labeled
 from dclust.engine.reduction import Plan, together
 from dclust.engine.settings import settings
 from dclust.errors import DclustWarning, InputError
-from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import write_atomically
 from dclust.files.faults import ChangeCheck, UnreachableError
 from dclust.files.guard import link_staged
@@ -52,6 +49,7 @@ from dclust.pipeline.results import means_as_read, save_fit, score_partition, su
 from dclust.pipeline.run_exports import checked_exports, write_exports
 from dclust.pipeline.run_folder import NewRun
 from dclust.pipeline.steps import Definition, Step, stages_of
+from dclust.report.scoring import Scores
 
 
 def run_definition(
@@ -101,7 +99,7 @@ def run_definition(
                 n_passes += runner.fit_stage(stage)
             if isinstance(dataset, MatrixDataset):  # a precomputed matrix is read once for all stages
                 n_passes = 1
-            summary = runner.conclude(n_passes, reporter.command(definition, run.given))
+            summary = runner.conclude(n_passes, reporter.command(definition, run.given), definition)
             write_exports(exports, definition, dataset, run.staging)
         summary = run.finish(summary)
     _warn_if_changed(dataset)
@@ -155,8 +153,7 @@ class _StepResult(NamedTuple):
     """What the passes of one step have found. Only the step that the report describes has a profile."""
 
     model: Model
-    metrics: Indices
-    cluster_profile: ClusterProfile | None
+    scores: Scores
     means: Array | None  # in the input's units, if the centers cannot be turned back into those
 
 
@@ -234,34 +231,38 @@ class Runner:
         self, step: Step, fit: FitResult[Model], statistics: Plan[Model], executor: Executor
     ) -> Plan[_StepResult]:
         """Label each block, and on the same reads count the clusters, score them and write `labels.zarr`."""
-        seed = seed_of(self.estimators[step.name].random_state)
+        described = self.reporter.described if self._is_reported(step) else None
         plans: list[Plan[Any]] = [
             statistics,
-            score_partition(fit, seed, self.reporter.described if self._is_reported(step) else None),
+            score_partition(self.estimators[step.name], fit, described),
             means_as_read(fit),
             write_rows(self._folder_of(step), executor, fit),
         ]
-        model, (metrics, cluster_profile), means, _ = yield from labeled(fit.label, together(plans))
-        return _StepResult(model, metrics, cluster_profile, means)
+        model, scores, means, _ = yield from labeled(fit.label, together(plans))
+        return _StepResult(model, scores, means)
 
     def _save_step(self, step: Step, result: _StepResult, n_passes: int) -> None:
         """Save the step's model and centers. Its step.json comes last, and marks the step as finished."""
         folder, estimator = self._folder_of(step), self.estimators[step.name]
         estimator.set_model(replace(result.model, n_passes_=n_passes))
-        described = save_fit(folder, estimator, result.metrics, result.means) | {
+        described = save_fit(folder, estimator, result.scores, result.means) | {
             "use": step.use,
             "of": list(step.of),
         }
         if self._is_reported(step):
-            self.reporter.store_data(self.run.staging, estimator, result.cluster_profile, self.dataset)
+            self.reporter.store_data(self.run.staging, estimator, result.scores.cluster_profile, self.dataset)
         write_atomically(folder / STEP, marked("dclust step", {"result": described}))
 
-    def conclude(self, n_passes: int, command: str | None) -> dict[str, Any]:
+    def conclude(
+        self, n_passes: int, command: str | None, definition: Definition | None = None
+    ) -> dict[str, Any]:
         """Link the last step's files to the top of the run, write the report, and return the summary."""
         results = {
             step.name: self._saved_result(step) | ({"in_grid": step.grid} if step.grid else {})
             for step in self.steps
         }
+        if definition:
+            self.reporter.add_candidate_commands(results, definition, self.run.given)
         summary = summary_of(self.dataset, results, n_passes, command)
         summary |= {"describe": list(self.reporter.describe)} if self.reporter.describe else {}
         link_staged(self._folder_of(self.steps[-1]), self.run.staging, but=STEP)

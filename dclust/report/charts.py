@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.engine.block import Array
+from dclust.report.noise import NOISE
 from dclust.wording import brief, degrees, feature, figure, name, number
 
 # The first six stay apart under the common kinds of color blindness.
@@ -28,6 +29,7 @@ PALETTE = (
     "#6323a6",
     "#e6c800",
 )
+NOISE_COLOR = "#aab2bd"
 _LOW, _HIGH = np.array([40, 105, 190]), np.array([205, 70, 40])
 FULL_HEAT = 2  # the standard deviations at which the heat map's colors are strongest
 
@@ -39,17 +41,23 @@ _MAX_DOTS = 30
 RULES = {
     "calinski_harabasz": (
         "Calinski-Harabasz",
-        "Scatter between clusters over that within. Higher is better.",
+        "The variance between clusters, divided by that within them. Higher is better.",
     ),
-    "silhouette": ("Silhouette", "How much nearer rows are to their own cluster. Higher is better."),
-    "lerman": ("Lerman", "Distances within clusters, against chance. Lower is better."),
-    "inertia": ("Inertia", "The scatter left unexplained. It always falls: look for a bend."),
-    "hartigan": ("Hartigan", "What one more cluster would gain. Look for where it drops."),
-    "jump": ("Jump", "What the last cluster gained. Higher is better."),
-    "gap": ("Gap", "The fit, against that of uniform rows. Look for where it stops rising."),
+    "silhouette": (
+        "Silhouette",
+        "How much nearer rows are to their own cluster than to the next. Higher is better.",
+    ),
+    "lerman": ("Lerman", "The distances within clusters, compared with random groups. Lower is better."),
+    "inertia": ("Inertia", "The sum of squared distances to the centers. It always falls: look for a bend."),
+    "hartigan": ("Hartigan", "How much one more cluster would lower the inertia. Look for where it drops."),
+    "jump": ("Jump", "How much the last added cluster improved the fit. Higher is better."),
+    "gap": ("Gap", "How much better the fit is than on uniform random rows. Look for where it stops rising."),
     "average_distance": ("Average distance", "How much fits from other starts differ. Lower is better."),
-    "stability": ("Stability", "How well some rows foretell the clusters of the rest. Higher is better."),
-    "bic": ("BIC", "The misfit, plus a charge for each parameter. Lower is better."),
+    "stability": (
+        "Stability",
+        "How well a fit on some rows predicts the clusters of the rest. Higher is better.",
+    ),
+    "bic": ("BIC", "The lack of fit, plus a penalty for each parameter. Lower is better."),
 }
 
 WIDE, NARROW, THUMBNAIL, PLOT = (1000, 560), (340, 400), (104, 76), (720, 480)  # the sizes of maps
@@ -57,6 +65,7 @@ MAX_LABELS = 200
 MAX_SPREAD_COLORS = 2048  # further clusters take the colors in turn, since no map keeps so many apart
 _LAYERS = 8  # clusters take turns at being on top, so that none hides another
 _REACH = 2.5  # standard deviations of a cluster that the frame holds
+_FAR_NOISE = 0.005  # this fraction of the noise at each end may lie outside the frame
 _LABEL_HEIGHT = 17
 
 
@@ -64,10 +73,10 @@ _LABEL_HEIGHT = 17
 
 
 def colors_in(data: dict[str, Any]) -> list[str]:
-    """Return a color for each cluster of the report data."""
-    if "matrix" in data:  # it has no map
-        return [PALETTE[cluster % len(PALETTE)] for cluster in range(len(data["sizes"]))]
-    return cluster_colors(data["map"]["centres"])
+    """Return a color for each cluster of the report data, and last the gray of the noise."""
+    if "matrix" in data or not data["sizes"]:  # it has no map
+        return [*(PALETTE[cluster % len(PALETTE)] for cluster in range(len(data["sizes"]))), NOISE_COLOR]
+    return [*cluster_colors(data["map"]["centres"]), NOISE_COLOR]
 
 
 def cluster_colors(centers: list[list[float]]) -> list[str]:
@@ -190,8 +199,11 @@ class Drawing:
 
     def __init__(self, data: dict[str, Any], size: tuple[int, int], *, is_bare: bool = False) -> None:
         self._map, (self.width, self.height) = data["map"], size
-        self._centers, self._sizes = np.array(self._map["centres"], float), np.array(data["sizes"])
-        self._shown = data["drawn"]
+        self._centers, self._sizes = (
+            np.array(self._map["centres"], float).reshape(-1, 2),
+            np.array(data["sizes"]),
+        )
+        self._shown, self._noise = data["drawn"], np.array(self._map.get("noise") or (), float).reshape(-1, 2)
         self._groups = [np.array(group, float).reshape(-1, 2) for group in self._map["points"] or ()]
         (left, bottom), (right, top) = self._frame()
         axes: list[dict[str, Any]] = [*self._map["axes"], {}, {}]
@@ -210,10 +222,21 @@ class Drawing:
             if (half := LETTER * len(text) / 2 + 4) < (x := self.x.at(value)) < self.width - half
         ]
         self.x_title, self.y_title = (_title(axis, self.width // (LETTER - 1) - 4) for axis in (across, up))
-        self.has_points = bool(self._groups)
+        self.has_noise = len(self._noise) > 0
+        self.has_points = bool(self._groups) or self.has_noise
+        self.marks_rows = bool(data.get("any_shape") and self._groups)
 
     def _frame(self) -> tuple[Array, Array]:
         """Return the lower and upper corner of the map, so that a few outliers do not squeeze the rest."""
+        corners = [*self._frame_of_clusters()] if len(self._sizes) else []
+        if len(self._noise):
+            corners += [*np.quantile(self._noise, [_FAR_NOISE, 1 - _FAR_NOISE], axis=0, method="nearest")]
+        low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+        has_spread = self._map["shapes"] or len(self._noise)
+        margin = np.where(high > low, (high - low) * (0.03 if has_spread else 0.15), 1)
+        return low - margin, high + margin
+
+    def _frame_of_clusters(self) -> tuple[Array, Array]:
         shown = np.array(self._shown or [0])
         sizes = self._sizes[shown]
         large = shown[sizes >= min(sizes.sum() / 100, np.median(sizes))]
@@ -223,12 +246,9 @@ class Drawing:
         edges = self._groups or [(self._centers + side * reach)[shown] for side in (-1, 1)]
         everything = np.vstack([self._centers[shown], *edges])
         slack = np.where(high > low, (high - low) / 3, np.inf)
-        low, high = (
-            np.maximum(everything.min(axis=0), low - slack),
-            np.minimum(everything.max(0), high + slack),
+        return np.maximum(everything.min(axis=0), low - slack), np.minimum(
+            everything.max(axis=0), high + slack
         )
-        margin = np.where(high > low, (high - low) * (0.03 if self._map["shapes"] else 0.15), 1)
-        return low - margin, high + margin
 
     def land(self) -> str:
         """Return an SVG path of what lies behind the dots. Only a geographic map has any."""
@@ -249,8 +269,8 @@ class Drawing:
     def backdrop(self) -> str:
         """Return an SVG path with a thin sample of all clusters, or their centers if there is no sample."""
         return self._path(
-            np.vstack(self._groups)[:: self.n_points // 600 + 1]
-            if self._groups
+            np.vstack([*self._groups, self._noise])[:: self.n_points // 600 + 1]
+            if self.has_points
             else self._centers[self._shown]
         )
 
@@ -260,7 +280,9 @@ class Drawing:
         return "".join(f"M{x} {y}h0" for x, y in pixels[self._is_inside(pixels)].round().astype(int).tolist())
 
     def layers(self) -> Iterator[tuple[int, str]]:
-        """Yield (cluster, SVG path) for all sampled rows, in the order in which to draw them."""
+        """Yield (cluster, SVG path) for all sampled rows, in the order of drawing. Noise is first."""
+        if self.has_noise:
+            yield NOISE, self._path(self._noise)
         count = _LAYERS if len(self._shown) <= 32 else 1
         for layer in range(count):
             for cluster in self._shown:
@@ -269,17 +291,24 @@ class Drawing:
 
     @property
     def n_points(self) -> int:
-        return sum(map(len, self._groups))
+        return sum(map(len, self._groups)) + len(self._noise)
 
     @property
     def is_cropped(self) -> bool:
         """Whether any center or sampled row lies outside the frame."""
-        return not self._is_inside(self._pixels(np.vstack([self._centers[self._shown], *self._groups]))).all()
+        everything = np.vstack([self._centers[self._shown], *self._groups, self._noise])
+        return not self._is_inside(self._pixels(everything)).all()
 
     def center(self, cluster: int, margin: float = 4) -> tuple[float, float]:
-        """Return the position of a cluster's center. One beyond the frame is put at its edge."""
+        """Return where to mark a cluster: at its center, or at the edge if that lies beyond the frame.
+
+        The center of a ring is not in it, so a cluster of any shape is marked at its dot nearest to that.
+        """
+        position = self._centers[cluster]
+        if self.marks_rows and len(dots := self._groups[cluster]):
+            position = dots[np.square(self._pixels(dots) - self._pixels(position[None])).sum(axis=1).argmin()]
         corners = np.array([self.left, self.top]) + margin, np.array([self.width, self.bottom]) - margin
-        x, y = self._pixels(self._centers[[cluster]])[0].clip(*corners).round(1).tolist()
+        x, y = self._pixels(position[None])[0].clip(*corners).round(1).tolist()
         return x, y
 
     def outlines(self) -> Iterator[dict[str, Any]]:

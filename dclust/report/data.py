@@ -19,8 +19,9 @@ from dclust.data.records import Record, plain
 from dclust.engine.block import Array, Block
 from dclust.explain.profile import MAX_CLUSTERS
 from dclust.report.charts import FULL_HEAT
-from dclust.report.features import ClusterMeans, axes_in, canvas_of, heat_of, map_of, traits_of
+from dclust.report.features import ClusterMeans, ColumnNames, axes_in, canvas_of, heat_of, map_of, traits_of
 from dclust.report.names import automatic_names, numbered
+from dclust.report.noise import NOISE, n_described, noise_in, with_noise_counted
 from dclust.report.profiles import MIN_ROWS, profile_features
 from dclust.wording import counted
 
@@ -41,9 +42,31 @@ LISTED_MEMBERS = 12
 def data_of_model(model: Model) -> Record:
     """Return what can be shown of a model without its input."""
     if model.matrix:
-        return data_of_matrix(model.matrix)
-    measured = ClusterMeans.of_model(model)
-    return data_of_means(measured.unprepared(model.columns), measured)
+        data = data_of_matrix(model.matrix)
+    elif model.n_clusters_:
+        measured = ClusterMeans.of_model(model)
+        data = data_of_means(measured.unprepared(model.columns), measured)
+    else:
+        data = _without_clusters(ColumnNames(model.columns.numeric, model.columns.categories))
+    return with_noise_counted(data, model.n_noise_)
+
+
+def _without_clusters(names: ColumnNames) -> Record:
+    """Return the report data of a model that found nothing but noise."""
+    return _common([], 0) | {
+        **dict.fromkeys(("saw_rows", "hides_rows", "is_weighted"), False),
+        **{key: [] for key in ("sizes", "drawn", "clusters", "gaps")},
+        **dict.fromkeys(("heaviest", "tree")),
+        "heat": {"clusters": [], "features": [], "of": 0},
+        "map": {"axes": [], "kept": 1.0, "centres": [], "points": None, "shapes": None},
+        "columns": _listed(names),
+    }
+
+
+def _listed(names: ColumnNames) -> Record:
+    """Return the number of columns of each kind, with the names of the first."""
+    kinds = {"numbers": names.numeric, "categories": list(names.categories)}
+    return {kind: {"count": len(own), "first": list(own[:LISTED_COLUMNS])} for kind, own in kinds.items()}
 
 
 def upgraded(data: Record) -> Record:
@@ -75,12 +98,16 @@ def _common(clusters: Sequence[Record], count: int) -> Record:
     }
 
 
-def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | None = None) -> Record:
+def data_of_means(
+    means: ClusterMeans, measured: ClusterMeans, sample: Block | None = None, n_clusters: int | None = None
+) -> Record:
     """Return the report data that the clusters' means give. What needs a pass over the rows is left empty.
 
     `means` are in the input's columns, and `measured` in those that the method saw: the same object, unless
-    the rows were prepared. `sample` holds labeled rows of the latter kind, for the map.
+    the rows were prepared. `sample` holds labeled rows of the latter kind, for the map. Past `n_clusters`,
+    the means are those of the noise, which gets no name.
     """
+    count = len(means.sizes) if n_clusters is None else n_clusters
     by_size, canvas = np.argsort(-means.weights, kind="stable"), canvas_of(means)
     named: list[Record] = [
         {
@@ -109,7 +136,6 @@ def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | N
     if measured is not means:
         plane["axes"] = axes_in(means, plane["centres"])
     profiled = np.sort(filled[:MAX_CLUSTERS])
-    kinds = {"numbers": means.names.numeric, "categories": list(means.names.categories)}
     data: Record = plain(
         {
             "saw_rows": False,
@@ -120,13 +146,11 @@ def data_of_means(means: ClusterMeans, measured: ClusterMeans, sample: Block | N
             "clusters": clusters,
             "heat": heat_of(means, np.sort(filled[: _heat_clusters(means)])),
             "map": plane,
-            "columns": {
-                kind: {"count": len(names), "first": names[:LISTED_COLUMNS]} for kind, names in kinds.items()
-            },
+            "columns": _listed(means.names),
             "heaviest": _heaviest(measured, means.names.columns),
             "gaps": [],
             "tree": None,
-            **_common(named, len(means.sizes)),
+            **_common([own for own in named if own["number"] < count], count),
             "profiles": {"clusters": profiled, "features": profile_features(means, profiled, None)},
         }
     )
@@ -209,7 +233,7 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
 
     Examples and the map's dots go, as do the descriptions of tiny clusters and the names of rare categories.
     """
-    data, n_rows = deepcopy(data), sum(data["sizes"])
+    data, n_rows = deepcopy(data), n_described(data)
     data.pop("raster", None)  # it shows the cluster of each cell
     withheld = {at for at, size in enumerate(data["sizes"]) if size < MIN_ROWS or centers_are_rows}
     if "matrix" in data:
@@ -228,10 +252,13 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
             cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None, "place": None}
         if cluster["rule"] and cluster["rule"]["is_revealing"]:
             cluster["rule"] = None
-    if data["tree"] and (data["tree"]["is_revealing"] or withheld.intersection(data["drawn"])):
+    few_noise = {NOISE for noise in noise_in(data) if noise["rows"] < MIN_ROWS}
+    for noise in noise_in(data):
+        noise["traits"] = [_rounded(trait) for trait in noise["traits"] if is_common(trait) and not few_noise]
+    if data["tree"] and (data["tree"]["is_revealing"] or few_noise or withheld.intersection(data["drawn"])):
         data["tree"] = None
     for table in (data["heat"], data["profiles"]):
-        kept = [at for at, cluster in enumerate(table["clusters"]) if cluster not in withheld]
+        kept = [at for at, cluster in enumerate(table["clusters"]) if cluster not in withheld | few_noise]
         table["clusters"] = [table["clusters"][at] for at in kept]
         table["features"] = [_of_some(own, kept) for own in table["features"] if kept and is_common(own)]
     drawn = [cluster for cluster in data["drawn"] if cluster not in withheld]
@@ -245,6 +272,7 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
             if plane["shapes"]:
                 plane["shapes"][cluster] = [[0, 0], [0, 0]]
         plane["points"] = None
+        plane.pop("noise", None)
     if not drawn:
         data["map"]["axes"], data["geography"] = [], None
     signs = [sign | {"text": None} for sign in data["signs"]]  # they may quote a cell

@@ -25,8 +25,9 @@ MAX_FEATURES = 12
 SHADES = 8
 
 _TEXT = (
-    "Each square is a cluster, and neighbors are alike. A disc's area is its cluster's size. The darker a "
-    "wall, the farther apart the two centers, so dark walls enclose groups. Empty nodes are normal."
+    "Each square is a node of the map, and so a cluster. Neighboring nodes are similar. A disc's area shows "
+    "the cluster's size. The darker the line between two nodes, the farther apart their centers are, so dark "
+    "lines enclose groups of similar nodes. It is normal for some nodes to be empty."
 )
 
 
@@ -90,11 +91,11 @@ def dendrogram_section(tree: Branches, height_name: str) -> Section:
         "cut": cut,
     }
     sentences = [
-        f"The height of a join is {height_name}; it grows to the left.",
+        f"The axis shows the height of each merge, which is {height_name}. It rises to the left.",
         f"The dashed line cuts the tree into {counted(n_clusters, 'cluster')}." * (cut is not None),
-        f"The tree has {n_leaves:,} leaves. These are its top {n_tips} branches, and a wedge stands for "
-        "all that joins within one." * (n_tips < n_leaves),
-        "Parts that nothing links are joined at the left edge." * bool(np.isinf(drawn).any()),
+        f"The tree has {n_leaves:,} leaves. These are its top {n_tips} branches, and each wedge stands "
+        "for all the merges within one branch." * (n_tips < n_leaves),
+        "Parts that are not connected are joined at the left edge." * bool(np.isinf(drawn).any()),
     ]
     return Section("Dendrogram", " ".join(filter(None, sentences)), template="dendrogram.html", values=values)
 

@@ -382,7 +382,8 @@ def map_of(means: ClusterMeans, sample: Block | None) -> dict[str, Any]:
     positions = np.vstack([tile @ plane for tile in _centered(means, sample)]).round(4)
     groups = [positions[sample.own_labels == cluster] for cluster in range(len(means.points))]
     shapes = [np.cov(group.T).round(8) if len(group) > 2 else np.zeros((2, 2)) for group in groups]
-    return found | {"points": groups, "shapes": shapes}
+    noise = positions[sample.own_labels < 0]
+    return found | {"points": groups, "shapes": shapes} | ({"noise": noise} if len(noise) else {})
 
 
 def _centered(means: ClusterMeans, rows: Block) -> Iterator[Array]:
@@ -394,7 +395,8 @@ def _centered(means: ClusterMeans, rows: Block) -> Iterator[Array]:
     for start in range(0, len(rows), step):
         tile = rows.take(slice(start, start + step))
         points = means.scaling.points(tile, np.full(len(means.overall), np.nan))
-        yield np.where(np.isnan(points), means.points[tile.own_labels], points) - means.overall
+        fill = np.where(tile.own_labels[:, None] < 0, means.overall, means.points[tile.own_labels])
+        yield np.where(np.isnan(points), fill, points) - means.overall
 
 
 def _directions(means: ClusterMeans, sample: Block | None) -> Array:

@@ -8,9 +8,9 @@ further down.
 from collections.abc import Iterator
 from statistics import fmean
 
-from dclust.algorithms.effort import EARLY_STOP
 from dclust.data.records import Record
 from dclust.report.charts import RULES, rule_name
+from dclust.report.noise import n_described
 from dclust.wording import counted, feature, name, number, percent, series
 
 SCALES = {"none": "not scaled", "zscore": "z-scored", "range": "scaled by range"}
@@ -23,7 +23,7 @@ _SEPARATIONS = (
 )
 _OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's rows
-_MANY_MISSING = 0.1
+_MANY_MISSING, _MUCH_NOISE = 0.1, 0.5
 _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
 # The word for a cluster's stability of at least so much, and the verdict for such an adjusted Rand index.
 _FIRMNESS = ((0.85, "firm"), (_LOW_STABILITY, "fairly firm"), (0, "shaky"))
@@ -56,12 +56,7 @@ def how_many(result: Record) -> list[str]:
         why = "that number was asked for, and no other was tried"
     else:
         why = f"the {result['use']} method arrived at that number itself"
-    return [f"There {'is' if count == 1 else 'are'} {counted(count, 'cluster')}: {why}.", *_findings(result)]
-
-
-def _findings(result: Record) -> list[str]:
-    """Return what a step found in the data. That its effort stopped it early is only for the summary."""
-    return [finding for finding in result["findings"] if not finding.startswith(EARLY_STOP)]
+    return [f"There {'is' if count == 1 else 'are'} {counted(count, 'cluster')}: {why}.", *result["findings"]]
 
 
 def _choice(count: int, selection: Record) -> Iterator[str]:
@@ -140,8 +135,10 @@ def how_separate(summary: Record, finds_any_shape: bool) -> list[str]:
 def how_stable(data: Record) -> list[str]:
     """Return sentences on how far fits on other rows gave the same clusters."""
     if not (stability := data["stability"]):
+        if data.get("any_shape") and data.get("noise"):
+            return ["This was not measured: a sample that is quick to fit would not show these densities."]
         return ["This was not measured."]
-    indices, counts, n_rows = stability["adjusted_rand"], stability["n_clusters"], sum(data["sizes"])
+    indices, counts, n_rows = stability["adjusted_rand"], stability["n_clusters"], n_described(data)
     verdict = next(words for threshold, words in _REPEATS if fmean(indices) >= threshold)
     is_half = stability["rows"] >= n_rows // 2
     rows = "a random half of the rows" if is_half else f"{stability['rows']:,} random rows"
@@ -211,7 +208,7 @@ def doubts(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
 def _about_the_search(result: Record) -> Iterator[str]:
     """Yield doubts about the choice of K, and about a fit that may not have converged."""
     if selection := result.get("selection"):
-        for finding in _findings(result):
+        for finding in result["findings"]:
             yield "No number of clusters is clearly the best." if _is_technical(finding) else finding
         picks = [pick for pick in selection["picks"].values() if pick]
         if 2 * picks.count(result["n_clusters"]) < len(picks):
@@ -229,7 +226,10 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
     sizes, silhouette = summary["sizes"], summary["metrics"].get("silhouette")
     if silhouette is not None and silhouette < _OVERLAPPING and not finds_any_shape:
         yield "Many rows would fit another cluster almost as well: these are segments, not natural groups."
-    threshold = max(_TINY_FRACTION * sum(sizes) / len(sizes), min(_TINY_ROWS, sum(sizes) / len(sizes) / 2))
+    average, n_noise = sum(sizes) / max(len(sizes), 1), summary.get("n_noise", 0)
+    threshold = max(_TINY_FRACTION * average, min(_TINY_ROWS, average / 2))
+    if "n_noise" in summary:  # such a method keeps outliers out of its clusters, and is told their least size
+        threshold = 0
     is_map = "grid" in [*summary["steps"].values()][-1]  # whose nodes between groups have few rows or none
     if tiny := [cluster for cluster, size in enumerate(sizes) if 0 < size < threshold and not is_map]:
         largest = counted(max(sizes[cluster] for cluster in tiny), "row")
@@ -237,8 +237,14 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
         yield f"{subject} {largest}: look there for outliers or faulty records."
     if empty := [cluster for cluster, size in enumerate(sizes) if not size and not is_map]:
         yield f"{_clusters(empty, 'is', 'are')} empty."
-    if left := summary["n_rows"] - sum(sizes):
-        yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster."
+    if n_noise > _MUCH_NOISE * (n_noise + sum(sizes)):
+        yield (
+            f"{'Most' if sizes else 'All'} rows are noise. A lower min_samples, and a lower min_cluster_size "
+            "or a larger eps, put more of them in clusters."
+        )
+    if left := summary["n_rows"] - sum(sizes) - n_noise:
+        why = " for lack of values. That is not noise, though both have the label -1" * ("n_noise" in summary)
+        yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster{why}."
     stabilities = {each["number"]: each["stability"] for each in data["clusters"]}
     if loose := [
         at for at, overlap in stabilities.items() if overlap is not None and overlap < _LOW_STABILITY

@@ -10,22 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dclust.base.parameters import seed_of
-from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
-from dclust.data.profile import Profiling
 from dclust.data.records import Record, plain
-from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block
-from dclust.engine.executor import Executor
-from dclust.engine.per_row import RowFunction, labeled
-from dclust.engine.reduction import Plan
 from dclust.explain.medians import normal_scores
 from dclust.explain.profile import (
     ClusterProfile,
     ClusterStatistics,
     ColumnProfile,
-    indices_and_profile,
     thinned,
 )
 from dclust.io.column_encoding import ColumnEncoding
@@ -35,13 +27,14 @@ from dclust.io.text import words_of
 from dclust.report.data import data_of_means
 from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, canvas_of, map_rows
 from dclust.report.geography import Geography, geography_of
+from dclust.report.noise import with_noise_apart
 from dclust.report.profiles import MIN_ROWS, medians_by_label, profile_features
+from dclust.report.scoring import metric_of
 from dclust.report.stability import stability_of
 from dclust.transforms.signs import coordinates_among, signs_of
 from dclust.wording import MAX_NAME_LENGTH, as_date, category
 
 if TYPE_CHECKING:
-    from dclust.algorithms.indices import Indices
     from dclust.base.estimator import Estimator
 
 EXAMPLE_COLUMNS = 12
@@ -54,36 +47,6 @@ _TIGHT = 0.25
 _MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
 
 
-# The passes.
-
-
-def profiling(
-    context: MetricContext, columns: ColumnEncoding, n_clusters: int, seed: int, described: Described
-) -> "Plan[tuple[Indices, ClusterProfile | None]]":
-    """Return the plan that finds the internal indices and the cluster profile. It needs labeled blocks."""
-    original = None if columns.unprepared is columns else columns.input_schema
-    return indices_and_profile(context, n_clusters, seed, original=original, described=described.dataset)
-
-
-def profile_again(
-    estimator: "Estimator[Any]", dataset: Dataset, label: RowFunction, described: Described
-) -> "tuple[Indices, ClusterProfile | None]":
-    """Find the indices and the cluster profile of a fitted model's clusters, in rows that `label` labels."""
-    model = estimator.get_model()
-    columns = model.columns
-    with Executor(columns.read(dataset.table), estimator.work_per_row(columns)) as executor:
-        profile = executor.reduce(Profiling(columns.category_counts))
-        if model.centers is None:
-            context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
-        else:
-            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
-        plan = profiling(context, columns, model.n_clusters_, seed_of(estimator.random_state), described)
-        return executor.run(labeled(label, plan))
-
-
-# The report data.
-
-
 def data_of_profile(
     cluster_profile: ClusterProfile,
     estimator: "Estimator[Any]",
@@ -93,21 +56,27 @@ def data_of_profile(
 ) -> Record:
     """Return the report data of a cluster profile of the dataset's rows.
 
-    `sizes` also count the rows of no weight, which the profile leaves out.
+    `sizes` also count the rows of no weight, which the profile leaves out. If there is noise, its size is
+    one more, the last.
     """
-    columns, original = estimator.get_model().columns, cluster_profile.original
-    reader = columns.unprepared
+    model, original = estimator.get_model(), cluster_profile.original
+    columns, has_noise = model.columns, len(sizes) > model.n_clusters_
+    reader, is_haversine = columns.unprepared, metric_of(estimator, model) == "haversine"
+    transforms = columns.preparation.transforms if columns.preparation else ()
+    on_sphere = [each.columns for each in transforms if each.name == "geo"] + [columns.numeric] * is_haversine
     record = cluster_profile.record(reader)
-    means, geography = _located(_means_with_medians(original, reader, sizes), original, reader, columns)
+    means, geography = _located(_means_with_medians(original, reader, sizes), original, reader, on_sphere)
     measured = means if reader is columns else _means(cluster_profile.statistics, columns, sizes)
-    data = data_of_means(means, measured, _sample(cluster_profile.statistics, cluster_profile.clusters))
+    sample = _sample(cluster_profile.statistics, cluster_profile.clusters)
+    data = data_of_means(means, measured, sample, model.n_clusters_)
+    data["any_shape"] = cluster_profile.is_hollow is not None
     _add_rules_and_examples(data, record, means)
 
     profiled = np.array(data["profiles"]["clusters"], np.int64)
     features = profile_features(means, profiled, original)
     if (further := cluster_profile.described) is not None and described.dataset is not None:
         others = ColumnEncoding(described.dataset.schema)
-        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, others)
+        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, [])
         order = {name: at for at, name in enumerate(described.names)}
         found = profile_features(own, profiled, further, is_described=True)
         features += sorted(found, key=lambda feature: order.get(feature["column"], len(order)))
@@ -116,12 +85,15 @@ def data_of_profile(
 
     _add_identifiers(data, dataset, described)
     _add_stability(data, estimator, original.statistics, _schema_of(reader))
-    return data | {
+    data |= {
         "saw_rows": True,
         "gaps": _gaps(original.statistics, means),
         "geography": geography and plain(geography.record),
         "signs": _signs(cluster_profile, columns, dataset, estimator.scale),
     }
+    if is_haversine:  # the two columns are one place, and need neither preparing nor scaling
+        data |= {"signs": [], "heaviest": None}
+    return with_noise_apart(data) if has_noise else data
 
 
 def _means(statistics: ClusterStatistics, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
@@ -175,12 +147,14 @@ def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: A
 
 
 def _located(
-    means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, columns: ColumnEncoding
+    means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, on_sphere: Sequence[Sequence[str]]
 ) -> tuple[ClusterMeans, Geography | None]:
-    """Return the means with the clusters' places, and their geography, if two columns are coordinates."""
-    statistics, transforms = profile.statistics, columns.preparation.transforms if columns.preparation else ()
+    """Return the means with the clusters' places, and their geography, if two columns are coordinates.
+
+    `on_sphere` has the pairs of columns that the fit measured as a latitude and a longitude.
+    """
+    statistics = profile.statistics
     rows = statistics.strata.block.weighted(statistics.strata.weights)
-    on_sphere = [transform.columns for transform in transforms if transform.name == "geo"]
     ranges = zip(statistics.moments.low.tolist(), statistics.moments.high.tolist(), strict=True)
     named = coordinates_among(dict(zip(reader.numeric, ranges, strict=True)))
     pairs = (pair for pair in (*on_sphere, *named) if set(pair) <= set(reader.numeric))
@@ -264,6 +238,8 @@ def _add_rules_and_examples(data: Record, record: Record, means: ClusterMeans) -
         if (at := positions.get(cluster["number"])) is not None:
             cluster |= {key: value for key, value in record["clusters"][at].items() if key != "cluster"}
             cluster |= _examples(record["rows"], at, cluster["traits"], means, canvas)
+            if data["any_shape"]:  # it has no direction in which a row could be extreme
+                del cluster["examples"][1:]
     data["tree"], rare = record["tree"], _rare_categories(means)
     for rule_or_tree in filter(None, [record["tree"], *(cluster["rule"] for cluster in data["clusters"])]):
         rule_or_tree["is_revealing"] = any(

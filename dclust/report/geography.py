@@ -104,7 +104,7 @@ class WorldDrawing(Drawing):
 
     def _frame(self) -> tuple[Array, Array]:
         low, high = super()._frame()
-        west = min(self._centers[:, 0].min(), *(group[:, 0].min(initial=360) for group in self._groups), 360)
+        west = np.vstack([self._centers, *self._groups, self._noise])[:, 0].min(initial=360)
         low, high = np.maximum(low, (west - 180, -90)), np.minimum(high, (west + 360, 90))
         middle, (across, up) = (low + high) / 2, high - low
         narrowing = max(math.cos(math.radians(middle[1])), 0.2)  # of a degree of longitude

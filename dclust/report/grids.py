@@ -4,11 +4,13 @@ import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dclust.report.density import is_judged_by_density
 from dclust.wording import name as shortened
 
 # The indices that a table shows if its steps have them: the title, the format, and which value is the best.
 _INDICES: dict[str, tuple[str, str, Callable[[list[float]], float] | None]] = {
     "explained_scatter": ("explained", "{:.1%}", None),  # it always grows with the number of clusters
+    "dbcv": ("DBCV", "{:.3f}", max),
     "silhouette": ("silhouette", "{:.3f}", max),
     "calinski_harabasz": ("Calinski-Harabasz", "{:,.1f}", max),
     "davies_bouldin": ("Davies-Bouldin", "{:.3f}", min),
@@ -41,13 +43,18 @@ def _table(name: str, steps: dict[str, dict[str, Any]]) -> GridTable:
     results = list(steps.values())
     varied = results[0]["in_grid"]["varied"]
     indices = [key for key in _INDICES if any(each["metrics"].get(key) is not None for each in results)]
-    header = ["step", *varied, "clusters", "smallest", *(_INDICES[key][0] for key in indices)]
+    if all(map(is_judged_by_density, results)):
+        indices = [key for key in indices if key == "dbcv"]
+    has_noise = any(each.get("n_noise") for each in results)
+    header = ["step", *varied, "clusters", "smallest", *["noise"] * has_noise]
+    header += [_INDICES[key][0] for key in indices]
     rows = [
         [
             step,
             *(_value(key, result["parameters"].get(key)) for key in varied),
             f"{result['n_clusters']:,}",
             f"{min(result['sizes'], default=0):,}",
+            *[f"{result.get('n_noise', 0):,}"] * has_noise,
             *(
                 "-" if (own := result["metrics"].get(key)) is None else _INDICES[key][1].format(own)
                 for key in indices

@@ -18,8 +18,11 @@ from dclust.files.layout import is_foreign
 from dclust.io.described import open_described
 from dclust.io.inputs import as_dataset
 from dclust.report.data import data_of_model, without_rows
-from dclust.report.gathering import data_of_profile, profile_again
+from dclust.report.gathering import data_of_profile
+from dclust.report.method_choice import choice_of
+from dclust.report.noise import noise_in, rows_without_cluster
 from dclust.report.page import page_of
+from dclust.report.scoring import Scores, score_again
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
@@ -43,23 +46,27 @@ def write_report(
     if model.matrix:
         if columns:
             raise InputError("a precomputed matrix has no columns to describe; leave out describe")
-        data, metrics = data_of_model(model), model.matrix.description["metrics"]
+        data, scores = data_of_model(model), Scores(model.matrix.description["metrics"])
         read = {"n_rows": len(model.matrix.labels), "input": {"matrix": model.matrix.description["kind"]}}
         read |= {"columns": [], "notices": []}
     else:
         dataset = as_dataset(X, sample_weight, estimator, model.columns.input_schema)
         described = open_described(dataset, columns, source=X)
-        metrics, cluster_profile = profile_again(estimator, dataset, model.predictor(), described)
-        if cluster_profile is None:
+        scores = score_again(estimator, dataset, model.predictor(), described)
+        if (cluster_profile := scores.cluster_profile) is None:
             raise InputError(f"{dataset.table.form.place}: none of its rows has a cluster; check the input")
         sizes = cluster_profile.statistics.moments.rows
+        sizes = sizes[:-1] if model.has_noise and not sizes[-1] else sizes
         data = data_of_profile(cluster_profile, estimator, sizes, dataset, described)
         read = {"n_rows": cluster_profile.profile.n_rows, "input": dataset.recipe}
         read |= {"columns": dataset.columns, "notices": dataset.notices}
     data |= {"agreement": None, "confidence": None}
     summary = (
-        read | _summary(estimator) | {"sizes": data["sizes"], "metrics": metrics, "describe": list(columns)}
+        read | _summary(estimator) | scores.to_summary() | {"sizes": data["sizes"], "describe": list(columns)}
     )
+    if model.has_noise:
+        n_noise = sum(noise["rows"] for noise in noise_in(data))
+        summary |= rows_without_cluster(summary["n_rows"], data["sizes"], n_noise)
     page = page_of(summary, without_rows(data) if hide_rows else data, estimator, None, given)
     target.parent.mkdir()
     write_atomically(target, page.encode())
@@ -86,6 +93,7 @@ def _summary(estimator: "Estimator[Any]") -> Record:
         "n_iter": model.n_iter_,
         "selection": model.selection_,
         "findings": list(model.findings),
+        **choice_of(model),
         **({"grid": model.grid_} if hasattr(model, "grid_") else {}),
     }
     return {

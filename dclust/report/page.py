@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from dclust._version import __version__
 from dclust.base.model import Model
-from dclust.report import findings, profiles
+from dclust.report import density, findings, profiles
 from dclust.report.charts import colors_in
 from dclust.report.data import notices_without_cells
 from dclust.report.grids import grid_tables
+from dclust.report.method_choice import chosen_estimator, comparison_of
 from dclust.report.names import names_in
+from dclust.report.noise import NOISE_NAME
 from dclust.report.raster import picture_of
 from dclust.report.rendering import render
 from dclust.report.sections import sections_of
@@ -30,7 +32,8 @@ def page_of(
     names: Mapping[int, str],
 ) -> str:
     """Return the page of a run whose result is this fitted estimator. `names` are the user's own."""
-    model, finds_any_shape = estimator.get_model(), estimator.finds_any_shape()
+    model, by_density = estimator.get_model(), density.is_judged_by_density(summary)
+    finds_any_shape = by_density or chosen_estimator(estimator, model).finds_any_shape()
     *_, result = summary["steps"].values()
     recipe, is_hiding = summary.get("input") or {}, data["hides_rows"]
     files = ["standard input" if file["path"] == "-" else file["path"] for file in recipe.get("files", ())]
@@ -44,7 +47,8 @@ def page_of(
         colors=colors_in(data),
         grids=grid_tables(summary),
         raster_picture=picture_of(data["raster"], colors_in(data)) if data.get("raster") else None,
-        names=names_in(data, names),
+        names=[*names_in(data, names), NOISE_NAME],
+        comparison=_comparison(result, model, is_hiding),
         described=profiles.described_heat(data),
         facts=profiles.described_facts(data),
         amount=profiles.leading_amount(data),
@@ -57,9 +61,14 @@ def page_of(
         is_directions=model.columns.as_directions,
         notices=notices_without_cells(summary["notices"]) if is_hiding else summary["notices"],
         how_many=findings.how_many(result),
-        how_separate=findings.how_separate(summary, finds_any_shape),
+        how_separate=density.how_separate(summary)
+        if by_density
+        else findings.how_separate(summary, finds_any_shape),
         how_stable=findings.how_stable(data),
-        measures=findings.measures(summary, data),
+        measures=[
+            *density.measures(summary),
+            *findings.measures(summary | {"metrics": {}} if by_density else summary, data),
+        ],
         signs=findings.signs_in(data),
         preparation=_preparation(model, is_hiding),
         doubts=findings.doubts(summary, data, finds_any_shape),
@@ -67,6 +76,14 @@ def page_of(
         command=command if command and _is_shown(command, is_hiding) else None,
         version=__version__,
     )
+
+
+def _comparison(result: dict[str, Any], model: Model, is_hiding: bool) -> dict[str, Any] | None:
+    """Return the candidates side by side, if the step chose its method."""
+    if not model.method_choice:
+        return None
+    picture = None if is_hiding else model.method_choice.get("picture")
+    return comparison_of(result["method_choice"], result["parameters"].get("prepare"), picture)
 
 
 def _preparation(model: Model, is_hiding: bool) -> list[str]:

@@ -5,15 +5,18 @@ the fit. From them come the page's table of the described columns, and the table
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dclust.data.records import Record
 from dclust.engine.block import Array
-from dclust.explain.profile import ColumnProfile
+from dclust.explain.profile import ClusterStatistics, ColumnProfile
+from dclust.io.text import words_of
 from dclust.report.features import ClusterMeans
+from dclust.report.noise import NOISE, NOISE_NAME, n_described, noise_in
+from dclust.transforms.signs import LABEL_WORDS
 from dclust.wording import date_of, feature, figure, headline, is_fraction, name, percent
 
 MIN_ROWS = 5  # the mean of fewer rows, or the name of a category that fewer have, could reveal a row
@@ -22,6 +25,11 @@ _MAX_CATEGORIES, _SHOWN_CATEGORIES = 20, 6  # of one column: the commonest
 _SHOWN_CLUSTERS, _SHOWN_FEATURES, _CARD_COLUMNS = 48, 60, 4
 _EXCESS = 0.1  # a category stands out in a cluster if its share there is this much larger than in all rows
 _UNEVEN = 0.02  # shares of a total are shown at the top if one differs so much from its cluster's size
+# Whole numbers are codes if they lie in a range this short, or if the last word of their name says so. They
+# are not if their name says that they count something.
+_MAX_CODES = 12
+_CODE_WORDS = LABEL_WORDS | {"cluster", "id", "label", "postal", "postcode", "segment", "zip", "zipcode"}
+_COUNT_WORDS = {"count", "n", "nb", "num", "qty", "quantity", "total"}
 
 
 # The record.
@@ -72,13 +80,24 @@ def _figures_from_rows(
     if at in profile.columns and means.kinds.get(at) not in ("flag", "coordinate"):
         medians = medians_by_label(profile, at, len(means.sizes))
         found |= {"medians": medians[clusters], "overall_median": medians[-1]}
-    if is_described or at in means.skewed:
+    if (is_described or at in means.skewed) and not _is_code(means.names.numeric[at], statistics, at):
         totals = np.nan_to_num(partition.clusters.means[:, at]) * partition.clusters.present[:, at]
         total = math.fsum(totals)
         # Where gains and losses nearly cancel, shares of what is left would be wild.
         if means.kinds.get(at, "flag") == "flag" and 0 < np.abs(totals).sum() <= 2 * total:
             found |= {"total": total, "totals": np.where(is_known, totals[positions], 0)}
     return found
+
+
+def _is_code(column: str, statistics: ClusterStatistics, at: int) -> bool:
+    """Return whether a numeric column holds codes, such as classes or postcodes, whose sum means nothing."""
+    values, words = statistics.strata.block.numeric[:, at], words_of(column)
+    values = np.unique(values[~np.isnan(values)])
+    is_flag = np.isin(values, (0, 1)).all()
+    if is_flag or (values % 1).any() or _COUNT_WORDS.intersection(words):
+        return False
+    is_numbering = len(values) <= _MAX_CODES and np.ptp(values) < _MAX_CODES
+    return bool(is_numbering or _CODE_WORDS.intersection(words[-1:]))
 
 
 def medians_by_label(profile: ColumnProfile, column: int, count: int) -> Array:
@@ -123,7 +142,9 @@ def described_heat(data: Record) -> Record | None:
     features, clusters = described_in(data), data["profiles"]["clusters"]
     if not features or not clusters:
         return None
-    fractions = {cluster["number"]: cluster["share"] for cluster in data["clusters"][:_SHOWN_CLUSTERS]}
+    fractions = {
+        each["number"]: each["share"] for each in data["clusters"][:_SHOWN_CLUSTERS] + noise_in(data)
+    }
     shown = [at for at, cluster in enumerate(clusters) if cluster in fractions]
     sizes = [fractions[clusters[at]] for at in shown]
 
@@ -185,43 +206,48 @@ def _facts(of_column: list[Record], at: int) -> Iterator[tuple[str, str, str]]:
 
 
 class ProfileTable(NamedTuple):
-    """This table has a row for each cluster, and a last one for all rows. A cell may be None."""
+    """This table has a row for each cluster, one for any noise, and last one for all. A cell may be None."""
 
     header: list[str]
     kinds: list[str]  # of each column: "text", "count", "percent" (a fraction), "number" or "date"
     rows: list[list[Any]]
 
-    def with_new_sizes(self, sizes: Sequence[int]) -> "ProfileTable":
-        """Return the table with the counts of other rows, which the model has labeled, before the fit's."""
-        counts = [*sizes, sum(sizes)]
+    def with_new_sizes(self, sizes: Mapping[int, int]) -> "ProfileTable":
+        """Return the table with the counts of other rows, which are given by label, before the fit's."""
+        counts = [sizes.get(row[0], 0) for row in self.rows[:-1]]
+        counts.append(sum(counts))
+        names = [f"{NOISE_NAME}, or no values" if row[0] == NOISE else row[1] for row in self.rows]
         return ProfileTable(
             [*self.header[:4], "rows in the fit", "share in the fit", *self.header[4:]],
             [*self.kinds[:4], *self.kinds[2:]],
             [
-                [*row[:2], count, count / (counts[-1] or 1), *row[2:]]
-                for row, count in zip(self.rows, counts, strict=True)
+                [row[0], title, count, count / (counts[-1] or 1), *row[2:]]
+                for row, title, count in zip(self.rows, names, counts, strict=True)
             ],
         )
 
 
 def table_of(data: Record, names: Sequence[str]) -> ProfileTable:
     """Return the profiles of the report data as a table, with these names for the clusters."""
-    sizes, cards = data["sizes"], {cluster["number"]: cluster for cluster in data["clusters"]}
+    total, cards = n_described(data), {cluster["number"]: cluster for cluster in data["clusters"]}
     header = ["cluster", "name", "rows", "share of rows", "what sets it apart"]
     kinds = ["count", "text", "count", "percent", "text"]
     rows: list[list[Any]] = [
-        [at, names[at], size, size / (sum(sizes) or 1), headline(cards[at]) if at in cards else None]
-        for at, size in enumerate(sizes)
+        [at, names[at], size, size / (total or 1), headline(cards[at]) if at in cards else None]
+        for at, size in enumerate(data["sizes"])
     ]
-    rows.append([None, "All rows", sum(sizes), 1.0, None])
-    listed = [*data["profiles"]["clusters"], len(sizes)]
+    rows += [
+        [NOISE, NOISE_NAME, each["rows"], each["rows"] / total, headline(each)] for each in noise_in(data)
+    ]
+    rows.append([None, "All rows", total, 1.0, None])
+    listed = [*data["profiles"]["clusters"], None]
     for own in sorted(data["profiles"]["features"], key=lambda each: not each["is_described"]):
         for title, kind, values in _columns(own):
             header.append(title)
             kinds.append(kind)
             cells = dict(zip(listed, map(date_of, values) if kind == "date" else values, strict=True))
-            for at, row in enumerate(rows):
-                row.append(cells.get(at))
+            for row in rows:
+                row.append(cells.get(row[0]))
     return ProfileTable(header, kinds, rows)
 
 

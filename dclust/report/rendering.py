@@ -20,11 +20,13 @@ from dclust.engine.sampling import Sample
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import check_output
-from dclust.report import charts, findings
+from dclust.report import charts, density, findings
 from dclust.report.charts import colors_in
 from dclust.report.data import data_of_means, data_of_model
 from dclust.report.features import ClusterMeans, map_rows
 from dclust.report.geography import WorldDrawing
+from dclust.report.method_choice import comparison_of
+from dclust.report.noise import NOISE_NAME
 from dclust.report.sections import sections_of
 
 if TYPE_CHECKING:
@@ -86,6 +88,7 @@ def _engine() -> "Environment":
     engine.filters |= {word: getattr(wording, word) for word in _WORDS}
     engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along, "wrapped": _wrapped}
     engine.filters |= {"firmness": findings.firmness, "choice_in_full": findings.choice_in_full}
+    engine.filters |= {"separation": density.separation_of}
     engine.globals |= {"curves_of": charts.curves_of, "charts": charts, "WorldDrawing": WorldDrawing}
     return engine
 
@@ -112,6 +115,8 @@ class Plot:
 
 def plot_of(model: Model, table: Table | None) -> Plot:
     """Draw a map of the model's centers, and of a sample of the table's rows if there is one."""
+    if not model.n_clusters_:
+        raise InputError("every row is noise, so there are no clusters to map; fit with other parameters")
     means, sample = ClusterMeans.of_model(model), None
     if table is not None:
         with Executor(table, single_pass=True) as executor:
@@ -120,21 +125,23 @@ def plot_of(model: Model, table: Table | None) -> Plot:
             ).block
         if len(rows):
             labels = model.predictor()(rows)
-            sample = rows.labeled(labels).take(np.flatnonzero(labels >= 0))
-    data = data_of_means(means.unprepared(model.columns), means, sample)
+            is_shown = rows.has_values() if model.has_noise else labels >= 0
+            sample = rows.labeled(labels).take(np.flatnonzero(is_shown))
+    data = data_of_means(means.unprepared(model.columns), means, sample) | {"any_shape": model.has_noise}
     return Plot(render("plot.html", data=data, colors=colors_in(data)))
 
 
-def display_of(title: str, model: Model) -> str:
-    """Return the HTML that a notebook shows for a fitted estimator."""
-    data = data_of_model(model)
+def display_of(title: str, model: Model, prepare: Any = None) -> str:
+    """Return the HTML that a notebook shows for a fitted estimator. `prepare` is its parameter, as JSON."""
+    data, choice = data_of_model(model), model.method_choice
     return render(
         "notebook.html",
         title=title,
-        names=data["names"],
+        names=[*data["names"], NOISE_NAME],
         data=data,
         colors=colors_in(data),
-        findings=model.findings,
+        findings=[*model.findings, *filter(None, [model.early_stop])],
+        comparison=choice and comparison_of(choice, prepare, choice.get("picture")),
         selection=model.selection_,
         sections=sections_of(model),
     )

@@ -51,10 +51,10 @@ def _of_summary(model: "SummaryModel") -> list[Section]:
         return []
     count = model.n_micro_clusters_ or 0
     text = (
-        f"K-Means first gathered the rows into {counted(count, 'micro-cluster')}, each weighted by its rows, "
-        "and the method ran on those. Every row has the cluster of its nearest one, so no boundary runs "
-        "through a micro-cluster. Sizes, centers and errors are those of all rows. For finer boundaries, "
-        "raise n_micro_clusters."
+        f"K-Means first summarized the rows as {counted(count, 'micro-cluster')}: small groups of similar "
+        "rows. The method clustered those, weighted by their sizes, and each row took the cluster of its "
+        "nearest micro-cluster. The sizes, centers and scores on this page are still computed from all rows. "
+        "For finer boundaries between clusters, raise n_micro_clusters."
     )
     return [Section("Micro-clusters", text)]
 
@@ -90,12 +90,15 @@ def _of_divisive(model: "DivisiveModel") -> list[Section]:
 def _of_spectral(model: "SpectralModel") -> list[Section]:
     """Show the normalized cut and the first eigenvalues."""
     eigenvalues = model.eigenvalues_
-    which = "those of the splits, in order" if model.splits_in_two else "the least of the graph's Laplacian"
+    which = (
+        "of each split, in order" if model.splits_in_two else "of the graph's Laplacian, from the smallest"
+    )
     text = (
-        "Clusters are parts of a graph that links similar rows, so they may have any shape, and their means "
-        "and silhouettes may say little. The shares of each cluster's links that leave it add up to "
-        f"{number(model.normalized_cut_)}. The eigenvalues are {which}: one near 0 stands for a cluster "
-        "that is nearly cut off, and a jump shows where further clusters cut through well-linked rows."
+        "The clusters are parts of a graph that links similar rows, so they may have any shape. The "
+        f"normalized cut is {number(model.normalized_cut_)}. It adds up, over the clusters, the share of "
+        f"each one's links that lead outside it, so lower is better. The table has the eigenvalues {which}. "
+        "One near 0 stands for a cluster that is nearly disconnected from the rest. After a jump, further "
+        "clusters would split rows that are well connected."
     )
     shown = eigenvalues[:MAX_EIGENVALUES].tolist()
     text += f" These are the first {MAX_EIGENVALUES}." * (len(eigenvalues) > MAX_EIGENVALUES)
@@ -130,9 +133,10 @@ def _of_additive(model: "AdditiveModel") -> list[Section]:
             ]
         )
     text = (
-        f"Two rows are modeled as having the similarity {number(model.threshold_)}, plus the intensity "
-        "of each cluster that holds both. A contribution is the part of the sum of squared similarities that "
-        "a cluster explains. Elsewhere on this page a row counts once, in the first cluster that holds it."
+        f"Clusters may overlap. The model takes the similarity of two rows to be {number(model.threshold_)}, "
+        "plus the intensity of each cluster that holds both. A cluster's contribution is the share of the "
+        "sum of squared similarities that it explains. Elsewhere on this page, a row is counted only in the "
+        "first cluster that holds it."
     )
     rest = f" These are the first {MAX_ADDITIVE_CLUSTERS} of {held.shape[1]:,}." * (
         held.shape[1] > MAX_ADDITIVE_CLUSTERS
@@ -147,17 +151,19 @@ def _of_additive(model: "AdditiveModel") -> list[Section]:
 
 @_DESCRIBERS.register
 def _of_adaptive(model: "AdaptiveModel") -> list[Section]:
-    return _of_weights(model, "A cluster is tight in the columns above 1, and wide in those below.")
+    return _of_weights(model, "A weight above 1 means that the cluster varies little in that column.")
 
 
 @_DESCRIBERS.register
 def _of_minkowski(model: "MinkowskiModel") -> list[Section]:
-    return _of_weights(model, "They add up to 1, and a column with little weight is mostly noise.")
+    return _of_weights(
+        model, "A cluster's weights add up to 1, and a column with little weight hardly matters to it."
+    )
 
 
 def _of_weights(model: "AdaptiveModel | MinkowskiModel", meaning: str) -> list[Section]:
     """Show each column's weight in each cluster. `meaning` tells the reader how to read the weights."""
-    text = f"How much each column counts in each cluster, after scaling. {meaning}"
+    text = f"The table shows how much each scaled column counts in the distance to each cluster. {meaning}"
     return [_by_column("Weights", text, model.columns.numeric, model.feature_weights_, model.sizes)]
 
 
@@ -167,11 +173,12 @@ def _of_regression(model: "RegressionModel") -> list[Section]:
     names = list(model.columns.numeric)
     target = name(names.pop(int(np.isnan(model.fill).argmax())))
     text = (
-        f"In each cluster, {target} is about the constant plus each column times its slope, in the "
-        "input's units. Rows are grouped by these planes, so the clusters may well overlap elsewhere."
+        f"Each cluster has its own linear regression of {target} on the other columns, with these "
+        "coefficients in the input's units. Rows are grouped by the regression that fits them best, so the "
+        "clusters may overlap on the map."
     )
     values = np.column_stack([model.intercept_, model.coef_])
-    return [_by_column("Planes", text, ["(constant)", *names], values, model.sizes)]
+    return [_by_column("Regression coefficients", text, ["(intercept)", *names], values, model.sizes)]
 
 
 @_DESCRIBERS.register
@@ -203,7 +210,10 @@ def _members_section(agreement: "Agreement", names: Sequence[str]) -> list[Secti
     for member, tally in list(zip(members, tallies, strict=True))[:MAX_MEMBERS]:
         index = f"{adjusted_rand(Contingency.of(tally)):.2f}" if 1 < tally.sum() < 2**53 else "-"
         table.append((name(names[member]), f"{len(tally):,}", index))
-    text = "How far each member agrees with the consensus: an adjusted Rand index of 1 is fully, 0 by chance."
+    text = (
+        "The members are the clusterings that were combined. A member's agreement is its adjusted Rand index "
+        "with the consensus: 1 for the same clusters, and about 0 for chance."
+    )
     rest = f" These are the first {MAX_MEMBERS} of {len(members):,}." * (len(members) > MAX_MEMBERS)
     return [Section("The members", text + rest, table)]
 
@@ -225,7 +235,7 @@ def _splits_section(tree: "MergeTree", sizes: Array, column_gains: Array, column
     """Return a table of the first splits, as many as `column_gains` has. `sizes` are those of the leaves."""
     node_sizes, total = tree.folded(np.add, sizes), tree.heights[-1] or 1
     explained = np.cumsum(column_gains.sum(axis=1)) / total
-    table = [["clusters", "rows on each side", "scatter explained", "so far", "chiefly by"]]
+    table = [["clusters", "rows on each side", "variance explained", "in total", "main columns"]]
     for split, gains in enumerate(column_gains[:MAX_LINES]):
         parts = gains / (gains.sum() or 1)
         leading = np.argsort(-parts, kind="stable")[:LEADING_COLUMNS]
@@ -233,7 +243,7 @@ def _splits_section(tree: "MergeTree", sizes: Array, column_gains: Array, column
         sides = series([f"{size:,}" for size in node_sizes[tree.children[-1 - split]]])
         by = ", ".join(f"{name(columns[at])} ({percent(parts[at])})" for at in named)
         table.append([str(split + 2), sides, percent(gains.sum() / total), percent(explained[split]), by])
-    text = "Each split made one cluster more, and explained this share of the scatter of all rows."
+    text = "Each split added one cluster, and explained this share of the variance of all rows."
     return Section("Splits", text + _shortened(len(column_gains)), table)
 
 

@@ -5,6 +5,9 @@ knows nothing of the solution. It starts afresh, fits its own preparation and sc
 of clusters anew if the fit did. It is then judged on the other half, whose rows it has not seen. A half
 differs from all rows about as much as they differ from the population that they came from, so its agreement
 is about what a fit on many more rows would reach.
+
+A density method counts rows, so its refits weigh each row as all those that it stands for. Its noise is
+sampled and compared as one more cluster.
 """
 
 import inspect
@@ -20,6 +23,7 @@ import numpy as np
 
 from dclust.algorithms.contingency import Contingency, adjusted_rand
 from dclust.algorithms.silhouette import Strata
+from dclust.base.model import Model
 from dclust.base.parameters import seed_of
 from dclust.data.dataset import Dataset, Schema
 from dclust.engine.block import Array, Block, BlockFormat, Table
@@ -27,6 +31,7 @@ from dclust.engine.executor import NO_CHECKPOINTS, checkpointing_to
 from dclust.engine.progress import NO_PROGRESS, current_progress, reporting_to
 from dclust.engine.sampling import RNG
 from dclust.explain.profile import MAX_CLUSTERS, thinned
+from dclust.report.method_choice import chosen_estimator
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
@@ -41,6 +46,10 @@ _ROWS_PER_CLUSTER, _FEW_ROWS, _MANY_ROWS = 32, 1024, 8192
 _MIN_ROWS = 10  # fewer say nothing of agreement
 _MAX_WORK, _CHEAP_WORK = 2**26, 2**22
 _CHOOSING = 4  # choosing K costs as much as a fit of this many times the largest K that it tries
+_MIN_NEIGHBORS = (
+    2.5  # `min_samples` must stand for this many rows of a refit, or densities mean nothing there
+)
+_DENSITY_WORK = 2**30  # the multiply-adds allowed for all pairs of the rows of a density method's refit
 _CHEAP_METHODS = ("kmeans", "kprototypes", "kmodes")
 
 
@@ -58,8 +67,9 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
 
     The result is None if that would be too much work, or cannot be done.
     """
-    count, is_chosen = len(strata.starts) - 1, estimator.get_model().selection_ is not None
-    if (sizes := _sizes(estimator, strata)) is None:
+    model, count = estimator.get_model(), len(strata.starts) - 1
+    estimator, is_chosen = chosen_estimator(estimator, model), model.selection_ is not None
+    if (sizes := _sizes(estimator, model, strata)) is None:
         return None
     rows = thinned(strata, np.arange(count), 2 * sizes[1], _ROWS_PER_CLUSTER // 2)
     block, partition = strata.block.take(rows), strata.scatter.partition
@@ -67,6 +77,8 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
     weights = weights * (partition.clusters.sizes / np.bincount(labels, weights))[labels]
     if not (is_whole := len(rows) == partition.rows.sum()):  # small clusters have more than their part
         block = block.weighted(weights / weights.mean())
+    if model.has_noise:
+        block = block.weighted(2 * weights)
     in_rows = weights * (partition.rows.sum() / partition.weight)
     draws = RNG(seed_of(estimator.random_state), "refits")
     tables: list[Array] = []
@@ -77,7 +89,9 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
             order = np.argsort(draws.uniform(len(rows)))
             for half, others in permutations((order[::2], order[1::2])):
                 try:
-                    refit = _refit(estimator, block, half, schema, sizes[0], len(tables) + 1)
+                    refit = _refit(
+                        estimator, block, half, schema, sizes[0] if is_chosen else None, len(tables) + 1
+                    )
                     found = np.asarray(refit.predict(_dataset(block.take(others), schema))) + 1
                 except ValueError:  # such as too few rows in a half
                     return None
@@ -91,9 +105,9 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
     return Stability(overlaps, indices, [table.shape[1] - 1 for table in tables], len(rows) // 2)
 
 
-def _sizes(estimator: "Estimator[Any]", strata: Strata) -> tuple[int, int] | None:
+def _sizes(estimator: "Estimator[Any]", model: Model, strata: Strata) -> tuple[int, int] | None:
     """Return the rows on which a refit chooses K and those that it is fitted on, or None for no refits."""
-    model, spec, count = estimator.get_model(), estimator.method_spec(), len(strata.starts) - 1
+    spec, count = estimator.method_spec(), len(strata.starts) - 1
     # A consensus of given members could be refitted only together with them.
     if (
         not 1 < count <= MAX_CLUSTERS
@@ -105,6 +119,8 @@ def _sizes(estimator: "Estimator[Any]", strata: Strata) -> tuple[int, int] | Non
     is_whole = len(strata.block) == strata.scatter.partition.rows.sum()
     if available < (_MIN_ROWS if is_whole else needed // 2):
         return None
+    if model.has_noise:
+        return _sizes_for_density(estimator, strata)
     few, width = min(max(needed, _FEW_ROWS), available), strata.scatter.scaling.n_columns + 8
     work = max(estimator.work_per_row(model.columns), count * width)
     work += len(strata.scatter.scaling.share_weights) * count // 16
@@ -117,14 +133,24 @@ def _sizes(estimator: "Estimator[Any]", strata: Strata) -> tuple[int, int] | Non
     return few, max(few, many)
 
 
+def _sizes_for_density(estimator: "Estimator[Any]", strata: Strata) -> tuple[int, int] | None:
+    """Return the rows of a density method's refit, twice, or None if so few cannot show its densities."""
+    parameters = estimator.json_params()
+    n_neighbors = parameters.get("min_samples") or parameters.get("min_cluster_size") or 0
+    size = min(len(strata.block) // 2, math.isqrt(_DENSITY_WORK // (strata.scatter.scaling.n_columns + 8)))
+    return (
+        (size, size) if n_neighbors * (size + 1) >= _MIN_NEIGHBORS * strata.scatter.partition.weight else None
+    )
+
+
 def _refit(
-    estimator: "Estimator[Any]", block: Block, half: Array, schema: Schema, few: int, number: int
+    estimator: "Estimator[Any]", block: Block, half: Array, schema: Schema, few: int | None, number: int
 ) -> Any:
-    """Fit a copy of the estimator on these rows. If there are many, it chooses K on a few of them first."""
+    """Fit a copy of the estimator on these rows. If there are many, it first chooses K on `few` of them."""
     twin: Any = estimator.copy_for_refit(seed_of(estimator.random_state) + number)
     if not isinstance(getattr(twin, "init", ""), str):  # given centers may well be the solution
         twin.init = inspect.signature(type(twin)).parameters["init"].default
-    if estimator.get_model().selection_ is not None and len(half) > 1.5 * few:
+    if few is not None and len(half) > 1.5 * few:
         twin.n_clusters = twin.fit(_dataset(block.take(np.sort(half[:few])), schema)).n_clusters_
     return twin.fit(_dataset(block.take(np.sort(half)), schema))
 
@@ -158,4 +184,6 @@ def _overlaps(table: Array) -> Array:
     own, theirs, both = fractions.sum(axis=1, keepdims=True), fractions[:, 1:].sum(axis=0), fractions[:, 1:]
     own[own == 0] = np.nan
     found, by_chance = (shared / (own + theirs - shared) for shared in (both, own * theirs))
-    return np.asarray(((found - by_chance) / np.maximum(1 - by_chance, 1e-12)).max(axis=1).clip(0, 1))
+    return np.asarray(
+        ((found - by_chance) / np.maximum(1 - by_chance, 1e-12)).max(axis=1, initial=0).clip(0, 1)
+    )

@@ -100,6 +100,8 @@ def cluster_of(model: Model, row: Row) -> Sql:
 
 def _no_rule(model: Model, _row: Row) -> Sql:
     """Raise the error for a model that SQL cannot express."""
+    if model.has_noise:
+        raise NotExpressibleError("it tells clusters from noise by the fitted rows that lie near a row")
     if isinstance(model, SummaryModel):
         count = len(required(model.representatives))
         raise NotExpressibleError(

@@ -30,7 +30,7 @@ OUTLIER_FENCE, CLIP_FENCE = 1.0, 0.25  # beyond the bulk, in widths of the bulk
 RARE = 0.2  # of the share that each of a column's values would have if all were equally common
 _CODES = re.compile(r"-?9{2,}(\.9+)?|-?9{2,}[78]|-9(\.9+)?|-[1-9]0{2,}|-999\.25|-32768|-?32767|65535")
 _LATITUDES, _LONGITUDES = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
-_LABEL_WORDS = {
+LABEL_WORDS = {
     "category",
     "channel",
     "class",
@@ -172,7 +172,7 @@ def diagnose(schema: Schema, profile: Profile, sample: Block, reserved: Collecti
     for name, (values, low, high) in columns.items():
         unit = found.skews[name].unit if name in found.skews else None
         is_few = len(values.values) < MIN_DISTINCT and (values.values == np.floor(values.values)).all()
-        if is_few and low >= 1 and _LABEL_WORDS.intersection(words_of(name)[-1:]):
+        if is_few and low >= 1 and LABEL_WORDS.intersection(words_of(name)[-1:]):
             found.labels.append(name)
         if len(values.values) == 2:
             found.rare += [name] * _has_rare_value(values.weights)

@@ -139,9 +139,9 @@ def test_the_command_says_that_it_stopped_early(command, tmp_path):
     np.save(tmp_path / "rows.npy", uniform(40_000))
     printed = command("fit", "rows.npy", "-k", 20, "--effort", "fast", "--no-report", "--out", "run")
     summary = json.loads((tmp_path / "run" / "summary.json").read_text())
-    [finding] = summary["findings"]
-    assert 'no longer pays at effort="fast"' in finding
-    assert "no longer pays" in printed.output
+    assert not summary["findings"]  # those are of the data, and open the report
+    assert 'gain too little for effort="fast"' in summary["steps"]["kmeans"]["early_stop"]
+    assert "gain too little" in printed.output
     assert summary["passes"] <= 6
 
 

@@ -246,6 +246,6 @@ def test_rings_are_not_called_overlapping_if_the_method_follows_shapes(command):
     np.save("rings.npy", make_circles(200, factor=0.4, random_state=0)[0])
     method = "--method", "agglomerative", "--param", "linkage=single"
     command("fit", "rings.npy", "-k", 2, *method, "--out", "run")
-    assert "takes clusters to be round" in said("run")
+    assert "judged by density" in said("run")
     assert "overlap heavily" not in said("run")
     assert "not natural groups" not in said("run")

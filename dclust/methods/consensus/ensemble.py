@@ -162,7 +162,7 @@ class LabelMatrix:
 
     def _labels(self, block: Block) -> Array:
         """Return members x rows, in the narrowest type, so that the labels of many blocks can be cached."""
-        labels = np.empty((len(self.labelers), len(block)), np.min_scalar_type(-max(self.class_counts)))
+        labels = np.empty((len(self.labelers), len(block)), np.min_scalar_type(-max(*self.class_counts, 1)))
         for own, labeler in zip(labels, self.labelers, strict=True):
             own[:] = labeler(block)
         return labels
@@ -344,6 +344,12 @@ class EnsembleModel(AgreementModel):
     @property
     def stability_(self) -> Array:
         return required(self.matrix_stability) if self.matrix else self.agreement.stability
+
+    @property
+    def has_noise(self) -> bool:  # type: ignore[override]
+        """Whether a row can be noise, which it is if every member says so."""
+        is_possible = self.stored_members is not None and self.stored_members.were_given
+        return is_possible and all(member.estimator.get_model().has_noise for member in self.members)
 
     @property
     def members_were_given(self) -> bool:

@@ -1,0 +1,209 @@
+"""The density-based validity index, DBCV, judges clusters of any shape, and allows for noise.
+
+It follows D. Moulavi, P. Jaskowiak, R. Campello, A. Zimek and J. Sander, "Density-Based Clustering
+Validation", SIAM International Conference on Data Mining, 2014. A cluster's *sparseness* is the widest gap
+within it, and its *separation* is the narrowest gap to another cluster. Its validity compares the two as a
+silhouette width does. The index is the mean validity of all rows, in which noise counts as 0.
+
+`cluster_validities` is the formula, for points in memory. It needs all pairs of them, so `ValiditySample`
+draws a sample on a pass over labeled blocks.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.algorithms.indices import Requests, run_requests
+from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter
+from dclust.algorithms.silhouette import Strata, StratifiedSample, widths
+from dclust.data.centers import ClusterWeights
+from dclust.data.scaling import FeatureScaling, directions
+from dclust.engine.block import Array
+from dclust.engine.per_row import Labeled, NoiseAsCluster
+from dclust.engine.reduction import Plan
+
+METRICS = ("euclidean", "manhattan", "chebyshev", "cosine", "haversine")
+_OTHER_NAMES = {"l1": "manhattan", "cityblock": "manhattan"}
+SAMPLE_ROWS, _MIN_ROWS = 4000, 250  # the largest and the smallest default size of the sample
+_SAMPLE_WORK = 2**29  # the multiply-adds allowed for all pairs, so that wide data get a smaller sample
+# Even the smallest cluster gets a few rows, so with very many clusters the pairs would take too long.
+_ROWS_PER_CLUSTER, _MAX_WORK = 8, 2**35
+_BATCH_VALUES = 2**18
+# Many edges have the same mutual reachability distance. This much of their plain length decides among them.
+_TIE_BREAK = 2.0**-30
+
+Distances = Callable[[Array, Array], Array]  # from each of some points to each of others
+
+
+def metric_among(parameters: Mapping[str, Any]) -> str:
+    """Return the metric of a method with these parameters, or "euclidean" if the index does not have it."""
+    name = str(parameters.get("metric"))
+    return name if name in METRICS else _OTHER_NAMES.get(name, "euclidean")
+
+
+# The formula.
+
+
+def cluster_validities(points: Array, labels: Array, weights: Array, metric: str, n_columns: int) -> Array:
+    """Return the validity of each cluster, from -1 to 1.
+
+    The labels count from 0, and there must be two or more clusters, each with a point. `n_columns` is the
+    dimension in which the density is measured. Equal points count as one that has the weight of them all.
+    """
+    points, distances = _measured_by(metric, points)
+    order = np.argsort(labels, kind="stable")
+    members = np.split(order, np.cumsum(np.bincount(labels))[:-1])
+    trees = [_tree_of(points[own], weights[own], distances, n_columns) for own in members]
+    return widths(np.array([tree.sparseness for tree in trees]), _separations(trees, distances))
+
+
+def _measured_by(metric: str, points: Array) -> tuple[Array, Distances]:
+    """Return the points in the form in which the metric measures them, and the function that does so."""
+    from scipy.spatial.distance import cdist
+
+    if metric == "cosine":  # between unit vectors, it is half the squared distance
+        return np.nan_to_num(directions(points)), lambda some, others: cdist(some, others, "sqeuclidean") / 2
+    if metric == "haversine":
+        north, east = np.radians(points).T
+        vectors = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+        return vectors, lambda some, others: 2 * np.arcsin(np.minimum(cdist(some, others) / 2, 1))
+    name = "cityblock" if metric == "manhattan" else metric
+    return points, lambda some, others: cdist(some, others, name)
+
+
+class _Tree(NamedTuple):
+    """What the index needs of a cluster's minimum spanning tree. Its leaves are left out, as outliers."""
+
+    points: Array  # the internal nodes
+    cores: Array  # their core distances
+    sparseness: float  # the longest edge between two of them
+
+
+def _tree_of(points: Array, weights: Array, distances: Distances, n_columns: int) -> _Tree:
+    """Span one cluster. A tree that is too small to have internal nodes or edges keeps all of them."""
+    points, copies = np.unique(points, axis=0, return_inverse=True)
+    cores = _core_distances(points, np.bincount(copies.ravel(), weights), distances, n_columns)
+    ends, lengths = _spanning_tree(points, cores, distances)
+    is_internal = np.bincount(ends.ravel(), minlength=len(points)) > 1
+    internal_lengths = lengths[is_internal[ends].all(axis=1)]
+    kept = is_internal if is_internal.any() else slice(None)
+    sparseness = (internal_lengths if len(internal_lengths) else lengths).max(initial=0)
+    return _Tree(points[kept], cores[kept], float(sparseness))
+
+
+def _core_distances(points: Array, weights: Array, distances: Distances, n_columns: int) -> Array:
+    """Return each point's all-points core distance: a mean distance to the others that favors near ones."""
+    cores, step = np.zeros(len(points)), max(_BATCH_VALUES // len(points), 1)
+    for start in range(0, len(points), step):
+        lengths = distances(points[start : start + step], points)
+        has_others = np.flatnonzero(lengths.any(axis=1))
+        lengths = lengths[has_others]
+        others = np.where(lengths > 0, weights, 0)
+        lengths[lengths == 0] = np.inf
+        nearest = lengths.min(axis=1)  # as the unit, it keeps the powers from overflowing
+        means = (others * (nearest[:, None] / lengths) ** n_columns).sum(axis=1) / others.sum(axis=1)
+        cores[start + has_others] = nearest * means ** (-1 / n_columns)
+    return cores
+
+
+def _spanning_tree(points: Array, cores: Array, distances: Distances) -> tuple[Array, Array]:
+    """Return the ends and the mutual reachability distance of each edge of the tree, by Prim's algorithm."""
+    count, latest = len(points), 0
+    is_outside = np.ones(count, bool)
+    priorities, lengths, parents = np.full(count, np.inf), np.zeros(count), np.zeros(count, np.int64)
+    for _ in range(count - 1):
+        is_outside[latest], priorities[latest] = False, np.inf
+        [plain] = distances(points[latest, None], points)
+        reach = np.maximum(np.maximum(plain, cores), cores[latest])
+        offered = reach + _TIE_BREAK * plain
+        nearer = np.flatnonzero((offered < priorities) & is_outside)
+        priorities[nearer], lengths[nearer], parents[nearer] = offered[nearer], reach[nearer], latest
+        latest = int(priorities.argmin())
+    return np.column_stack([np.arange(count), parents])[1:], lengths[1:]
+
+
+def _separations(trees: list[_Tree], distances: Distances) -> Array:
+    """Return each cluster's least mutual reachability distance to another, between their internal nodes."""
+    points, cores = np.vstack([tree.points for tree in trees]), np.concatenate([tree.cores for tree in trees])
+    starts = np.cumsum([0, *(len(tree.cores) for tree in trees)])
+    least = np.full(len(points), np.inf)
+    for first, stop in pairwise(starts[:-1].tolist()):  # each cluster against all later ones
+        step = max(_BATCH_VALUES // (len(points) - stop), 1)
+        for start in range(first, stop, step):
+            own = slice(start, min(start + step, stop))
+            reach = np.maximum(
+                np.maximum(distances(points[own], points[stop:]), cores[stop:]), cores[own, None]
+            )
+            least[own] = np.minimum(least[own], reach.min(axis=1))
+            least[stop:] = np.minimum(least[stop:], reach.min(axis=0))
+    return np.asarray(np.minimum.reduceat(least, starts[:-1]))
+
+
+# The index of a table, from a sample.
+
+
+class Validity(NamedTuple):
+    """The index of a partition, and the validity of the cluster of each label. None stands for undefined."""
+
+    dbcv: float | None
+    clusters: list[float | None]
+
+
+@dataclass(frozen=True)
+class ValiditySample:
+    """This class says what one pass must collect for the index, beside the moments, and computes it."""
+
+    n_clusters: int
+    point_width: int  # the number of numeric columns and categories
+    seed: int
+    sample_size: int | None = None
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether the clusters are few enough for a sample that has some rows of each."""
+        least = _ROWS_PER_CLUSTER * self.n_clusters
+        return least <= _MIN_ROWS or least * least * (self.point_width + 8) <= _MAX_WORK
+
+    def requests(self) -> Requests:
+        """Return the reductions of the pass: the sample, and the weights of the clusters and the noise."""
+        count = self.n_clusters
+        weights = Labeled(NoiseAsCluster(count), ClusterWeights(count + 1))
+        if count < 2 or not self.is_affordable:
+            return {"weights with noise": weights}
+        size = self.sample_size or min(
+            max(math.isqrt(_SAMPLE_WORK // self.point_width), _MIN_ROWS), SAMPLE_ROWS
+        )
+        return {"weights with noise": weights, "density sample": StratifiedSample(size, self.seed, count)}
+
+    def finish(
+        self, partition: PartitionMoments, scaling: FeatureScaling, results: dict[str, Any], metric: str
+    ) -> Validity:
+        """Compute the index from the results of the pass. It is undefined for fewer than two clusters."""
+        if len(partition) < 2 or "density sample" not in results:
+            return Validity(None, [None] * self.n_clusters)
+        strata = Strata.of(Scatter(partition, scaling, modal=False), results["density sample"])
+        points = np.vstack([strata.points(cluster) for cluster in range(len(partition))])
+        if metric != "haversine":  # degrees are never scaled
+            points *= scaling.point_factors
+        validities = cluster_validities(
+            points, strata.block.own_labels, strata.weights, metric, scaling.n_columns
+        )
+        sizes = partition.clusters.sizes
+        validities[sizes <= partition.unit] = 0  # a single row is no denser than noise
+        index = math.fsum(validities * sizes) / math.fsum(results["weights with noise"])
+        by_label = [None if at < 0 else float(validities[at]) for at in partition.numbering[:-1].tolist()]
+        return Validity(index, by_label)
+
+
+def density_validity(scaling: FeatureScaling, n_clusters: int, seed: int, metric: str) -> Plan[Validity]:
+    """Compute the index in one pass over labeled blocks, or in none if it is undefined."""
+    sample = ValiditySample(n_clusters, len(scaling.point_factors), seed)
+    if n_clusters < 2 or not sample.is_affordable:
+        return Validity(None, [None] * n_clusters)
+    moments = ClusterMoments(n_clusters, scaling.category_counts)
+    results = yield from run_requests({"moments": moments} | sample.requests())
+    return sample.finish(PartitionMoments.of(results["moments"]), scaling, results, metric)

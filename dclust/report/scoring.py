@@ -1,0 +1,120 @@
+"""The last passes over labeled rows score the clusters, and profile them for a report.
+
+Round clusters are scored by the silhouette and the other usual indices. Those that may have any shape also
+get the density-based index, and the clusters of a density method get only that.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dclust.algorithms.density_validity import Validity, density_validity, metric_among
+from dclust.algorithms.indices import INDICES, Indices, indices
+from dclust.algorithms.many_clusters import has_many_clusters, indices_of_many
+from dclust.base.model import Model
+from dclust.base.parameters import seed_of
+from dclust.data.centers import MetricContext
+from dclust.data.dataset import Dataset
+from dclust.data.profile import Profiling
+from dclust.data.records import Record
+from dclust.data.scaling import standardized
+from dclust.engine.executor import Executor
+from dclust.engine.per_row import NoiseAsCluster, RowFunction, labeled
+from dclust.engine.reduction import Plan, together
+from dclust.explain.profile import ClusterProfile, indices_and_profile
+from dclust.io.described import Described
+from dclust.report.features import ClusterMeans
+from dclust.report.method_choice import chosen_estimator
+
+if TYPE_CHECKING:
+    from dclust.base.estimator import Estimator
+
+
+class Scores(NamedTuple):
+    """These are the internal indices of a partition, and its cluster profile if one was made."""
+
+    metrics: Indices
+    cluster_profile: ClusterProfile | None = None
+    cluster_dbcv: list[float | None] | None = None  # if the clusters may have any shape
+
+    def to_summary(self) -> Record:
+        """Return the entries that a step's summary gets."""
+        by_cluster = {} if self.cluster_dbcv is None else {"cluster_dbcv": self.cluster_dbcv}
+        return {"metrics": self.metrics, **by_cluster}
+
+
+def metric_of(estimator: "Estimator[Any]", model: Model) -> str:
+    """Return the metric in which the density of a model's clusters is measured."""
+    return metric_among(chosen_estimator(estimator, model).get_params(deep=False))
+
+
+def scoring(
+    estimator: "Estimator[Any]", model: Model, context: MetricContext, described: Described | None
+) -> Plan[Scores]:
+    """Find the indices and, unless `described` is None, the cluster profile. Blocks must be labeled."""
+    seed, finds_any_shape = (
+        seed_of(estimator.random_state),
+        chosen_estimator(estimator, model).finds_any_shape(),
+    )
+    if not (finds_any_shape or model.has_noise):
+        return Scores(*(yield from _of_clusters(model, context, seed, described, any_shape=False)))
+    plans: list[Plan[Any]] = [
+        density_validity(context.scaling, model.n_clusters_, seed, metric_of(estimator, model))
+    ]
+    # Between indices and a profile, noise is left out of the first and counted in the second.
+    if not (finds_any_shape and model.has_noise):
+        plans.append(
+            _of_clusters(model, context, seed, None if model.has_noise else described, any_shape=True)
+        )
+    if model.has_noise and described is not None:
+        plans.append(_with_noise(model, context, seed, described))
+    validity: Validity
+    validity, *others = yield from together(plans)
+    metrics: Indices = dict.fromkeys(INDICES)
+    for own, _ in others:
+        metrics |= own
+    return Scores(metrics | {"dbcv": validity.dbcv}, others[-1][1] if others else None, validity.clusters)
+
+
+def _of_clusters(
+    model: Model, context: MetricContext, seed: int, described: Described | None, *, any_shape: bool
+) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    """Find the usual indices of the rows in clusters, and their profile unless `described` is None."""
+    if described is not None:
+        return (
+            yield from _profiling(model, context, model.n_clusters_, seed, described, any_shape=any_shape)
+        )
+    if model.centers and has_many_clusters(model.centers):
+        return (yield from indices_of_many(context, model.centers, seed)), None
+    return (yield from indices(context, model.n_clusters_, seed)), None
+
+
+def _with_noise(
+    model: Model, context: MetricContext, seed: int, described: Described
+) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    """Profile the clusters, and the noise as one more. No index is computed."""
+    count = model.n_clusters_
+    plan = _profiling(model, context, count + 1, seed, described, any_shape=True, wanted=())
+    return labeled(NoiseAsCluster(count), plan)
+
+
+def _profiling(
+    model: Model, context: MetricContext, count: int, seed: int, described: Described, **options: Any
+) -> Plan[tuple[Indices, ClusterProfile | None]]:
+    original = None if model.columns.unprepared is model.columns else model.columns.input_schema
+    return indices_and_profile(
+        context, count, seed, original=original, described=described.dataset, **options
+    )
+
+
+def score_again(
+    estimator: "Estimator[Any]", dataset: Dataset, label: RowFunction, described: Described
+) -> Scores:
+    """Score and profile the clusters of a fitted model, in rows that `label` labels."""
+    model = estimator.get_model()
+    columns = model.columns
+    with Executor(columns.read(dataset.table), estimator.work_per_row(columns)) as executor:
+        profile = executor.reduce(Profiling(columns.category_counts))
+        if not model.centers:
+            context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
+        else:
+            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
+        return executor.run(labeled(label, scoring(estimator, model, context, described)))
