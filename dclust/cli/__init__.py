@@ -114,5 +114,8 @@ def main() -> None:
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     # A name that the terminal cannot show must not fail a command whose work is done.
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    # On Windows a pipe or a file gets a code page, and a handler that mends only undecodable bytes.
+    if isinstance(sys.stdout, io.TextIOWrapper) and (
+        sys.stdout.errors == "strict" or sys.stdout.encoding != "utf-8"
+    ):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -61,7 +61,7 @@ def _converted(piece: Path, schema: Any) -> Iterator[Any]:
 def _write(path: Path, schema: Any, batches: Iterable[Any]) -> str:
     digest = _Digest()
     options = pa.ipc.IpcWriteOptions(compression="lz4")
-    with pa.ipc.new_file(str(path), schema, options=options) as writer:
+    with pa.OSFile(str(path), "wb") as sink, pa.ipc.new_file(sink, schema, options=options) as writer:
         for batch in batches:
             writer.write_batch(batch)
             for position, cells in enumerate(batch.columns):

@@ -156,7 +156,8 @@ class _StagedColumns:
                 continue
             with (
                 rows.shards.writing(cls._name(start)) as path,
-                pa.ipc.new_stream(str(path), schema, options=options) as writer,
+                pa.OSFile(str(path), "wb") as sink,  # the writer would leave a path open
+                pa.ipc.new_stream(sink, schema, options=options) as writer,
             ):
                 for table in taken(stop - start):
                     writer.write_table(table)

@@ -106,7 +106,10 @@ def _cached_frame(tables: Iterable[Any]) -> Any:
     def write(folder: Path) -> None:
         for table in tables:
             paths.append(f"part-{len(paths)}.arrows")
-            with pa.ipc.new_stream(str(folder / paths[-1]), table.schema) as writer:
+            with (
+                pa.OSFile(str(folder / paths[-1]), "wb") as sink,
+                pa.ipc.new_stream(sink, table.schema) as writer,
+            ):
                 writer.write_table(table)
 
     entry = cache.scratch_entry(write)
