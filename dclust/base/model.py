@@ -135,9 +135,7 @@ class Model(ABC):
     selection_: dict[str, Any] | None = None  # how K was chosen
     method_choice: dict[str, Any] | None = None  # why `AutoCluster` took this method, and what else it tried
     findings: Sequence[str] = ()  # sentences for the summary and the report
-    early_stop: str | None = (
-        None  # a sentence for the summary, if the effort ended the fit before it converged
-    )
+    early_stop: str | None = None  # a sentence for the summary, if the effort ended the fit early
     baseline: Baseline | None = stored("baseline_*", default=None)  # how the fitted rows were distributed
 
     @abstractmethod

@@ -91,6 +91,11 @@ class Partition:
     n_clusters: int
 
 
+def labels_of(block: Block) -> Array:
+    """Return the labels that a block carries. This is a row function."""
+    return block.own_labels
+
+
 @dataclass(frozen=True)
 class NoiseAsCluster:
     """This row function returns a block's labels, with the noise as one more cluster after the others.
@@ -99,17 +104,13 @@ class NoiseAsCluster:
     """
 
     n_clusters: int
+    label: RowFunction = labels_of
 
     def __call__(self, block: Block) -> Array:
-        labels = block.own_labels.astype(np.int32)
+        labels = self.label(block).astype(np.int32)
         unlabeled = np.flatnonzero(labels < 0)
         labels[unlabeled[block.take(unlabeled).has_values()]] = self.n_clusters
         return labels
-
-
-def labels_of(block: Block) -> Array:
-    """Return the labels that a block carries. This is a row function."""
-    return block.own_labels
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from dclust.data.options import quoted
 from dclust.data.profile import Profile, Profiling
 from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardized
 from dclust.engine.executor import Executor
-from dclust.engine.per_row import LabelCounts, NoiseAsCluster, labeled, labels_of
+from dclust.engine.per_row import LabelCounts, NoiseAsCluster, labeled
 from dclust.engine.reduction import Plan, once, together
 from dclust.engine.sources import with_known_lengths
 from dclust.errors import InputError
@@ -93,8 +93,8 @@ class Scorer:
         self._check_metric(dataset)
         plans: list[Plan[Any]] = [labeled(Attached(0), self._plan(dataset, labels))]
         if truth:
-            clusters = labels_of, NoiseAsCluster(len(labels.classes))
-            plans += [labeled(Attached(0), once(CrossTabulation(each, Attached(1)))) for each in clusters]
+            clusters = Attached(0), NoiseAsCluster(len(labels.classes), Attached(0))
+            plans += [once(CrossTabulation(each, Attached(1))) for each in clusters]
         with Executor(table, (len(labels.classes) + 16) * (len(dataset.columns) + 8)) as executor:
             (indices, partition, n_noise), *tables = executor.run(together(plans))
         agreement, with_noise = tables or (None, None)
