@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.algorithms import k_criteria
+from dclust.algorithms.breathing import polished
 from dclust.algorithms.indices import finite, indices
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.k_criteria import Curve, Ladder
@@ -52,6 +53,7 @@ CLEAR_ELBOW, FAINT_ELBOW = 1.8, 1.4  # how many times as steeply the error falls
 STEEPENING = 1.5  # if the slope grows by this factor over the upper half of the range, clusters remain
 MAX_CROWDING = 0.45  # at the borders of clusters that no elbow shows
 LONE_ROWS, LONE_FRACTION = 5, 0.1  # a cluster of outliers has fewer rows, and this part of an average one
+MIN_SEGMENTED_ROWS = 12  # fewer are left to Calinski-Harabasz
 MAX_SWEEPS = 3  # each without the outliers that the one before has found
 FAR = 10  # a small group is a cluster in any case, if the next center is this many of its radii away
 COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER = 2048, 32  # for the tests against reference data
@@ -125,6 +127,7 @@ class KSweep:
     picks: dict[str, int | None] = field(default_factory=dict)
     reason = "criterion"
     is_round = True  # False if the rows have structure that the chosen clusters do not follow
+    _own_points: Array | None = field(default=None, init=False)  # if they are not those of the least error
     n_outliers = 0  # rows that would have had clusters of their own, and were left out
 
     @property
@@ -156,8 +159,8 @@ class KSweep:
 
     def points(self, count: int) -> Array:
         """Return the best centers found for this K."""
-        if self.reason == "segments" and count == self.chosen:
-            return self._segments
+        if self._own_points is not None and count == self.chosen:
+            return self._own_points
         return self._ladder.solutions[count].points
 
     def _solve(self, solver: SampleSolver) -> None:
@@ -222,7 +225,8 @@ class KSweep:
 
     def _try(self, counts: Sequence[int]) -> None:
         """Solve these K, and their neighbors, which Hartigan's statistic and the jump need."""
-        self._ladder.climb(near for count in counts for near in (count - 1, count, count + 1) if near)
+        beyond = k_criteria.MIN_LATER if self.is_automatic else 1  # which an elbow is held against
+        self._ladder.climb(near for k in counts for near in range(max(k - 1, 1), k + beyond + 1))
         errors = self._ladder.errors
         # Once the error is zero, more clusters mean nothing.
         perfect = next((count for count, error in errors.items() if not error), math.inf)
@@ -277,9 +281,9 @@ class KSweep:
         self.chosen = self.picks[self.decider] or self.counts[0]
         if self._has_few_distinct_rows():
             self.chosen, self.reason = self.counts[-1], "distinct rows"
-        elif self.is_automatic and len(self.counts) > 2:
+        elif self.is_automatic and len(self.counts) > 1:
             self._decide_by_the_data()
-        if self.reason != "segments":
+        if self._own_points is None:
             self._ladder.refine(self.chosen)
             self._read_errors()
 
@@ -297,27 +301,44 @@ class KSweep:
         elbow = self._elbow()
         if elbow and not self.verdict.has_structure and self._has_far_group(elbow):
             self.verdict = Verdict("valley")
-        if not self.verdict.has_structure:
-            count, self.reason = None, "segments"
-        elif elbow and not self._lone_rows(elbow).any():
-            count, self.reason = elbow, "elbow"
-        else:
-            count = next(filter(self._is_parted_by_valleys, reversed(self.counts)), None)
-            self.reason = "valleys" if count else "segments"
-        if count:
-            self.chosen = count
-            self.is_round = count > FEW_CLUSTERS or not self._test.has_valleys_within(self.points(count))
-        else:
-            self._segments = segmentation(self.context, self._ladder.solver.rows)
-            self.chosen, self.is_round = len(self._segments), not self.verdict.has_structure
+        if self.verdict.has_structure and elbow and not self._lone_rows(elbow).any():
+            self.chosen, self.reason, points = elbow, "elbow", self.points(elbow)
+            self.is_round = elbow > FEW_CLUSTERS or not self._test.has_valleys_within(points)
+        elif self.verdict.has_structure and (found := self._parted_by_valleys()) is not None:
+            self.chosen, self.reason, self._own_points = len(found), "valleys", found
+            self.is_round = not self._test.has_valleys_within(found)
+        elif len(rows := self._ladder.solver.rows) >= MIN_SEGMENTED_ROWS:
+            self._own_points = segmentation(self.context, rows)
+            self.chosen, self.reason = len(self._own_points), "segments"
+            self.is_round = not self.verdict.has_structure
 
-    def _is_parted_by_valleys(self, count: int) -> bool:
-        """Tell whether the borders of the clusters at this K run where rows are few, and not by chance."""
-        if count > FEW_CLUSTERS or self._lone_rows(count).any():
-            return False
-        points, rows = self.points(count), self._ladder.solver.rows
-        is_clear = k_criteria.crowding(self.context, rows, points) < MAX_CROWDING
-        return is_clear and self._test.has_valleys_between(points)
+    def _parted_by_valleys(self) -> Array | None:
+        """Return the most centers whose borders run where rows are few, and not by chance, if there are any.
+
+        Two clusters count only if they are the whole story, since almost any structure can be cut in two.
+        """
+        solver, test = self._ladder.solver, self._test
+        # Categories have no valleys to show, so the peak of Calinski-Harabasz vouches for them.
+        peak = self._leading_pick() if self.verdict.evidence == "categories" else None
+
+        def is_clear(points: Array) -> bool:
+            is_uncrowded = k_criteria.crowding(self.context, solver.rows, points) < MAX_CROWDING
+            return is_uncrowded and (len(points) > 2 or not test.has_valleys_within(points))
+
+        for count in (k for k in reversed(self.counts) if k <= FEW_CLUSTERS and not self._lone_rows(k).any()):
+            if is_clear(points := self.points(count)) and (
+                count == peak > 2 or test.has_valleys_between(points)
+            ):
+                return polished(solver, self._ladder.solutions[count]).points
+        # Among many columns of noise, the least error need not be at the gap that one column has.
+        if (sides := test.sides()) is not None:
+            sums = self.context.summing.of_labeled(test.rows.labeled(sides), 2)
+            points = solver.solve(self.context.best_points(sums, self._ladder.solutions[2].points)).points
+            if np.mean(self.context.centers(points).labels(test.rows) == 1 - sides) < 0.05 and is_clear(
+                points
+            ):
+                return points
+        return None
 
     def _elbow(self) -> int | None:
         """Return the K after which the error falls much less steeply, or None if there is none.
@@ -329,6 +350,9 @@ class KSweep:
         if clear := [k for k in index if sharpness.get(k, 0) >= CLEAR_ELBOW]:
             best = max(clear, key=index.__getitem__)
             return max((k for k in clear if k >= best), key=sharpness.__getitem__)
+        bends = k_criteria.bends(self._ladder.errors)
+        if bent := [k for k in bends if bends[k] >= CLEAR_ELBOW and k in sharpness]:
+            return max(bent, key=lambda k: bends[k] * sharpness[k])
         pick = self._leading_pick()
         return pick if pick and pick > 2 and sharpness.get(pick, 0) >= FAINT_ELBOW else None
 
@@ -456,7 +480,7 @@ def choose(
             points, sums = sweep.points(chosen), None
     selection, findings = sweep.report(chosen, scores)
     # The usual search for a lower inertia would give the outliers their own centers after all.
-    spares_outliers = sweep.reason == "segments" or sweep.n_outliers > 0
+    spares_outliers = sweep.reason in ("segments", "valleys") or sweep.n_outliers > 0
     if init != "auto" or restarts > 1:
         fit = yield from search.best_of(restarts, chosen, init)
     elif spares_outliers and _outliers_take_over(context, rows, points):

@@ -19,7 +19,7 @@ MAX_COLUMNS = 2048  # of more, those that vary most are read
 
 
 def numeric_columns(context: MetricContext, rows: Block) -> Array:
-    """Return the numeric columns that vary, as rows x columns, weighted as in the distance. NaN is missing."""
+    """Return the numeric columns that vary, as rows x columns, scaled as in the distance."""
     factors = context.scaling.factors
     spreads = np.sqrt(context.profile.variances) * factors
     used = np.sort(np.argsort(-spreads, kind="stable")[: min(np.count_nonzero(spreads), MAX_COLUMNS)])

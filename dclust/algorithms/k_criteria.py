@@ -98,6 +98,20 @@ def elbows(errors: Curve) -> Curve:
     }
 
 
+def bends(errors: Curve) -> Curve:
+    """Do as `elbows`, with slopes over several K. Where clusters overlap, the error bends only gradually."""
+
+    def slope(low: int, high: int) -> float:
+        return math.log(errors[low] / errors[high]) / math.log(high / low)
+
+    spans = {k: (round(0.7 * k), k, round(1.4 * k), 2 * k) for k in errors if k > MIN_LATER + 1}
+    return {
+        k: _ratio(slope(*span[:2]), max(slope(*span[1:3]), slope(*span[2:])))
+        for k, span in spans.items()
+        if all(errors.get(each) for each in span)
+    }
+
+
 def jump(errors: Curve, counts: Sequence[int], n_columns: int) -> Curve:
     """Return the jump statistic at each K: the rise in the error raised to the power -n_columns / 2.
 

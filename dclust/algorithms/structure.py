@@ -5,8 +5,9 @@ heavy-tailed. Its categories are independent of each other and of the numbers. R
 
 - their categories are associated,
 - a column has a valley in its density,
-- the rows have a valley along some other line, once each column has been given a normal shape, which turns a
-  cloud with any marginals into a Gaussian one, or
+- once each column has been given a normal shape, which turns a cloud with any marginals into a Gaussian one,
+  the rows have a valley along some other line, or K-Means fits them better than it does a uniform box,
+- their K-Means clusters lie farther apart than slices of a uniform box, which few rows suffice to show, or
 - they are a few points, each repeated many times.
 
 The test takes no seed, so the same rows always get the same verdict. Every sentence on whether there
@@ -14,7 +15,7 @@ are natural clusters rests on it.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,8 +23,15 @@ import numpy as np
 
 from dclust.algorithms.coordinates import normal_scores, numeric_columns, observations, principal_coordinates
 from dclust.algorithms.k_criteria import Ladder
-from dclust.algorithms.sample import SampleSolver
-from dclust.algorithms.valleys import STEPS, best_cuts, between_neighbors, unrounded, valley_evidence
+from dclust.algorithms.sample import SampleSolution, SampleSolver
+from dclust.algorithms.valleys import (
+    STEPS,
+    ashman_distance,
+    best_cuts,
+    between_neighbors,
+    unrounded,
+    valley_evidence,
+)
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
 from dclust.data.scaling import standardized
@@ -35,11 +43,17 @@ NO_STRUCTURE = (
 )
 # The log-likelihood ratios that a valley needs. Single clouds of many kinds pass one of them in about one
 # case of a hundred; `benchmarks/verdict.py` measures that.
-IN_A_COLUMN, ALONG_A_CUT, BETWEEN_CENTERS = 3.5, 2.8, 4.5
+IN_A_COLUMN, ALONG_A_CUT, BETWEEN_CENTERS = 4.2, 3.3, 5.0
 CUT_PER_AXIS, BETWEEN_PER_AXIS = 0.5, 0.2  # added for each axis, in which a line could be fitted to chance
 COLUMN_STEPS, MAX_STEPS = 4096, 512  # the ranks looked at in all columns together, and in one
 ROWS_PER_AXIS, MIN_AXES, MAX_AXES = 16, 3, 24  # with fewer rows for each, some direction always shows a gap
 CENTER_COUNTS, ROWS_PER_CENTER = (2, 3, 5, 8, 13, 21, 34, 55), 8
+FEW_CENTERS, FITTED_ROWS = 8, 1024  # for the two tests that judge K-Means clusters as a whole
+BOXES = 2
+# The logarithm of the error must be lower than in the boxes by the first, and by the second over the square of
+# the number of axes: among few axes, a cloud that is only bent gains much.
+MIN_LEAD, LEAD_IF_BENT = 0.025, 0.4
+SLICES_APART, BY_CHANCE = 3.5, 14  # Ashman's D must pass the first by the second over the root of the rows
 MIN_ASSOCIATION = 0.4  # for two columns, their canonical correlation
 MIN_CATEGORY_ROWS, MIN_CATEGORY_SHARE, MAX_CATEGORIES = 5, 0.02, 256  # of those that are looked at
 FEW_POINTS, MANY_POINTS, MANY_COPIES = 10, 256, 6
@@ -49,7 +63,7 @@ WITHIN_A_CLUSTER = 3.0  # so much more is asked of one in any of several cluster
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether rows have structure, and what shows it: "categories", "valley" or "duplicates"."""
+    """Whether rows have structure, and what shows it: "duplicates", "valley", "categories" or "fit"."""
 
     evidence: str | None
 
@@ -84,7 +98,18 @@ class StructureTest:
             return Verdict("valley")
         if self._has_associated_categories():
             return Verdict("categories")
-        return Verdict("valley" if self._has_valley_across_columns() else None)
+        if self._has_valley_across_columns():
+            return Verdict("valley")
+        return Verdict("fit" if self._beats_a_box() or self._has_clusters_far_apart() else None)
+
+    def sides(self) -> Array | None:
+        """Return on which side of its valley each of `rows` lies, if one column alone has a valley."""
+        if np.count_nonzero(self._has_valley) != 1:
+            return None
+        column = self._numbers[self._has_valley.argmax()]
+        values = column[~np.isnan(column)]
+        cut = self._kmeans(values[:, None], [2])[2].points.mean()
+        return np.where(np.isnan(column), -1, column > cut).astype(np.int32)
 
     def has_valleys_between(self, points: Array) -> bool:
         """Tell whether a valley parts each cluster of these centers from its neighbors."""
@@ -131,7 +156,7 @@ class StructureTest:
             return n_points <= np.clip(n_rows // MANY_COPIES, FEW_POINTS, MANY_POINTS)
         sizes = [*map(len, self._distinct_levels), *map(np.count_nonzero, self.context.profile.shares)]
         n_cells = math.prod(max(int(size), 1) for size in sizes)
-        return n_points == 2 or n_points <= min(FEW_POINTS, n_cells // 2)
+        return (n_points == 2 and bool(self._distinct_levels)) or n_points <= min(FEW_POINTS, n_cells // 2)
 
     # Valleys.
 
@@ -150,14 +175,18 @@ class StructureTest:
 
     @cached_property
     def _coordinates(self) -> Array:
-        """The rows on their principal axes, after each column without a valley has been made normal.
+        """The rows on their principal axes, after each column without a valley has been made normal."""
+        return self._on_principal_axes(is_kept=self._has_valley)
+
+    def _on_principal_axes(self, is_kept: Array) -> Array:
+        """Return the rows' principal coordinates, with normal scores for the columns that are not kept.
 
         A missing value is drawn from its column, because any one value in its place would make a ridge.
         """
         rng, columns = RNG(0, "normal scores"), np.empty(self._numbers.shape)
         for at, (values, _) in enumerate(self._unrounded):
             is_present = ~np.isnan(self._numbers[at])
-            if not self._has_valley[at]:
+            if not is_kept[at]:
                 values = normal_scores(self._numbers[at, is_present], rng) * values.std()
             columns[at, is_present] = values
             if n_missing := len(is_present) - len(values):
@@ -177,18 +206,52 @@ class StructureTest:
         """Yield the rows between neighboring K-Means centers. Many centers follow rings and spirals too."""
         points = self._coordinates
         counts = [count for count in CENTER_COUNTS if count * ROWS_PER_CENTER <= len(points)]
+        for solution in self._kmeans(points, counts).values():
+            yield from between_neighbors(points, solution.points)
+
+    # K-Means clusters.
+
+    def _kmeans(self, points: Array, counts: Sequence[int]) -> dict[int, SampleSolution]:
+        """Return K-Means solutions of plain points, for those of these K that they have enough rows for."""
         if not counts:
-            return
+            return {}
         # The input's own precision is used, for which the kernels are compiled already.
-        numeric = frozen(points, self.rows.numeric.dtype)
+        numeric = frozen(points, self.rows.values.dtype)
         rows = Block(0, numeric, frozen(np.empty((len(points), 0), np.int32))).weighted(np.ones(len(points)))
         profile = Profiling(()).map(rows)
-        context = MetricContext(standardized(profile, "none"), profile, modal=False)
-        with SampleSolver(context, rows, counts[-1]) as solver:
-            ladder = Ladder(solver, RNG(0, "valleys"))
+        with SampleSolver(MetricContext(standardized(profile, "none"), profile, False), rows, 8) as solver:
+            ladder = Ladder(solver, RNG(0, "structure"))
             ladder.climb(counts)
-        for count in counts:
-            yield from between_neighbors(points, ladder.solutions[count].points)
+        return {count: ladder.solutions[count] for count in counts if count in ladder.solutions}
+
+    def _beats_a_box(self) -> bool:
+        """Tell whether K-Means fits the normal scores better than uniform rows with the same variances.
+
+        A uniform box is the hardest rival, because any other single hump gains less from being cut up.
+        """
+        points, rng = _thinned(self._coordinates), RNG(0, "boxes")
+        counts = [k for k in CENTER_COUNTS if k <= min(FEW_CENTERS, len(points) / ROWS_PER_CENTER)]
+        if points.shape[1] < 2 or not counts:
+            return False
+        boxes = [rng.uniform(points.size).reshape(points.shape) for _ in range(BOXES)]
+        ours, *theirs = (
+            np.log([solution.error for solution in self._kmeans(each, counts).values()])
+            for each in (points, *(box / box.std(axis=0) * points.std(axis=0) for box in boxes))
+        )
+        return bool((np.mean(theirs, axis=0) - ours).max() > MIN_LEAD + LEAD_IF_BENT / points.shape[1] ** 2)
+
+    def _has_clusters_far_apart(self) -> bool:
+        """Tell whether, at some K, clusters of fair sizes lie farther apart than slices of a cloud could."""
+        has_no_spike = np.array([is_counted.mean() > 0.9 for _, is_counted in self._unrounded])
+        points = _thinned(self._on_principal_axes(has_no_spike))
+        if not points.size:
+            return False
+        solutions = self._kmeans(points, range(2, min(FEW_CENTERS, len(points) // 3) + 1))
+        return any(
+            np.bincount(solution.labels, minlength=count).min() >= max(3, len(points) / count / 5)
+            and ashman_distance(points, solution.labels) > SLICES_APART + BY_CHANCE / math.sqrt(len(points))
+            for count, solution in solutions.items()
+        )
 
     # Categories.
 
@@ -214,6 +277,11 @@ class StructureTest:
         by_chance = 2 * math.sqrt(width / n_rows) + width / n_rows  # the edge of Marchenko and Pastur's law
         association = np.linalg.eigvalsh(joined.T @ joined)[-1] - 1
         return bool(association > max(by_chance + 1.5 / math.sqrt(n_rows), MIN_ASSOCIATION))
+
+
+def _thinned(points: Array) -> Array:
+    """Return at most `FITTED_ROWS` of the points, evenly spread over them."""
+    return points[:: -(-len(points) // FITTED_ROWS)]
 
 
 def _n_axes(n_rows: int) -> int:

@@ -126,6 +126,20 @@ def between_neighbors(points: Array, centers: Array) -> Iterator[Array]:
         yield along[near[np.isin(on_border.argmax(axis=1), (first, second))]]
 
 
+def ashman_distance(points: Array, labels: Array) -> float:
+    """Return how many deviations apart neighboring clusters lie along the line between them: Ashman's D.
+
+    It is the harmonic mean over the edges of the spanning tree. Slices of a uniform cloud reach 3.46.
+    """
+    clusters = [points[labels == own] for own in range(labels.max() + 1)]
+    means, ratios = np.array([cluster.mean(axis=0) for cluster in clusters]), []
+    for first, second in _spanning_tree(means):
+        way = means[second] - means[first]
+        variance = np.mean([(clusters[own] @ way).var(ddof=1) for own in (first, second)])
+        ratios.append(np.sqrt(variance) / (way @ way))
+    return 1 / max(float(np.mean(ratios)), 1e-12)
+
+
 def _spanning_tree(centers: Array) -> Iterator[tuple[int, int]]:
     """Yield the edges of the minimum spanning tree of a few centers, by Prim's algorithm."""
     distances = np.square(centers[:, None] - centers).sum(axis=2)
