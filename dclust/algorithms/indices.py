@@ -16,6 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dclust.algorithms.mean_scatter import sparse_scatter
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter, counted_labels
 from dclust.algorithms.silhouette import (
     Radii,
@@ -27,10 +28,11 @@ from dclust.algorithms.silhouette import (
 )
 from dclust.data.centers import Centers, MetricContext
 from dclust.data.profile import Profile
+from dclust.data.row_form import RowForm, sparse_if_mostly_zero
 from dclust.data.scaling import FeatureScaling, grand_mean
 from dclust.engine.accumulators import CROSS_PRODUCTS, as_float, exact_sum
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.engine.reduction import Fused, Plan, Reduction, together
 from dclust.kernels.cross_products import STRIP, add_cross_products
 
 INDICES = (
@@ -48,6 +50,7 @@ _TWO_PASSES = {"lerman_exact", "davies_bouldin", "squared_silhouette"}  # these 
 
 # The classical criterion multiplies every two columns: it is left out where that would outweigh the rest.
 _CHEAP_COLUMNS, _CHEAP_PRODUCTS, MAX_EXACT_COLUMNS = 64, 2**31, 2048
+_DENSE_VALUES = 2**22  # of sparse rows that are made dense at a time
 _NOISE = 1e-12  # a relative deviation below this is rounding error
 _UNIT_BITS = 20  # the precision to which the unit of `Dispersion` is rounded
 
@@ -67,7 +70,10 @@ def mismatch_scaling(scaling: FeatureScaling, modal: bool) -> FeatureScaling:
         scaling
         if modal
         else FeatureScaling(
-            scaling.factors, np.full_like(scaling.share_weights, 0.5), scaling.category_counts
+            scaling.factors,
+            np.full_like(scaling.share_weights, 0.5),
+            scaling.category_counts,
+            is_sparse=scaling.is_sparse,
         )
     )
 
@@ -156,7 +162,12 @@ class CrossProducts(Reduction[Array, float]):
         roots = np.sqrt(block.row_weights) * (counted_labels(block) >= 0)
         scales = np.divide(1, self.reach, out=np.zeros(width), where=self.reach > 0)
         sums = CROSS_PRODUCTS.zeros(width * (width + 1) // 2)
-        add_cross_products(block.numeric, roots, frozen(self.center), scales, sums, np.empty((width, STRIP)))
+        step = max(_DENSE_VALUES // width, 1) if block.is_sparse else len(block)
+        for part in (slice(first, first + step) for first in range(0, len(block), step)):
+            numeric = block.take(part).numeric
+            add_cross_products(
+                numeric, roots[part], frozen(self.center), scales, sums, np.empty((width, STRIP))
+            )
         return CROSS_PRODUCTS.carried(sums)
 
     def combine(self, first: Array, second: Array) -> Array:
@@ -209,14 +220,7 @@ def indices(
     because their center is then unknown.
     """
     passes = IndexPasses(n_clusters, context.scaling.category_counts, context.scaling.n_columns, seed, wanted)
-    requests = passes.first_requests()
-    predicted = None
-    if "lerman" in passes.wanted and _TWO_PASSES.isdisjoint(passes.wanted):
-        scaling = mismatch_scaling(context.scaling, context.modal)
-        requests["dispersion"] = predicted = Dispersion.predicted(scaling, context.profile)
-    results = yield from run_requests(requests)
-    scatter = Scatter(PartitionMoments.of(results["moments"]), context.scaling, context.modal)
-    return (yield from passes.finish(scatter, results, predicted))
+    return (yield from passes.run(context))[0]
 
 
 def run_requests(requests: Requests) -> Plan[dict[str, Any]]:
@@ -250,6 +254,30 @@ class IndexPasses:
         """Return the reductions of the first pass: the clusters' moments, and perhaps a sample."""
         sampled = "silhouette" in self.wanted or "silhouette_error" in self.wanted
         return {"moments": self._moments, **({"sample": self.sample} if sampled else {})}
+
+    def run(self, context: MetricContext) -> Plan[tuple[Indices, PartitionMoments]]:
+        """Make both passes over rows whose profile is known, in the form that suits them."""
+        if context.profile.is_sparse:  # an empty direction is the only sparse row that lacks values
+            context = sparse_if_mostly_zero(context, are_directions=True)
+        form = RowForm.of(context)
+        return form.running(self._run(form.narrowed(context)))
+
+    def _run(self, context: MetricContext) -> Plan[tuple[Indices, PartitionMoments]]:
+        requests, predicted = self.first_requests(), None
+        if "lerman" in self.wanted and _TWO_PASSES.isdisjoint(self.wanted):
+            scaling = mismatch_scaling(context.scaling, context.modal)
+            requests["dispersion"] = predicted = Dispersion.predicted(scaling, context.profile)
+        if context.scaling.is_sparse:
+            del requests["moments"]
+            first: list[Plan[Any]] = [
+                sparse_scatter(context, self._moments.n_clusters),
+                run_requests(requests),
+            ]
+            scatter, results = yield from together(first)
+        else:
+            results = yield from run_requests(requests)
+            scatter = Scatter(PartitionMoments.of(results["moments"]), context.scaling, context.modal)
+        return (yield from self.finish(scatter, results, predicted)), scatter.partition
 
     def finish(
         self, scatter: Scatter, results: dict[str, Any], predicted: Dispersion | None = None

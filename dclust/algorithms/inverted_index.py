@@ -107,7 +107,11 @@ def index_for(
     context: MetricContext, centers: Centers, sample: Block, max_excess: float
 ) -> InvertedIndex | None:
     """Return an index that adds at most `max_excess` to the error, or None if the exact search is as fast."""
-    if not MIN_CENTERS <= len(centers) <= MAX_CENTERS or context.scaling.category_counts:
+    if (
+        not MIN_CENTERS <= len(centers) <= MAX_CENTERS
+        or context.scaling.category_counts
+        or context.scaling.is_sparse
+    ):
         return None
     return InvertedIndex.of(context, centers).tuned(sample.take(slice(TEST_ROWS)), max_excess)
 

@@ -285,7 +285,7 @@ class CachedAssignment(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        rows = sum(array.nbytes for array in self.boundary.rows.arrays) if self.boundary else 0
+        rows = self.boundary.rows.nbytes if self.boundary else 0
         return rows + self.sums.nbytes + self.bounds.nbytes
 
 

@@ -8,15 +8,21 @@ from a sample of clusters.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from dclust.algorithms.indices import INDICES, IndexPasses, Indices, finite
-from dclust.algorithms.moments import ClusterMoments, Groups, PartitionMoments, Scatter, counted_labels
+from dclust.algorithms.mean_scatter import DistanceSums, groups_about
+from dclust.algorithms.moments import (
+    ClusterMoments,
+    PartitionMoments,
+    Scatter,
+    counted_labels,
+    numbering_of,
+)
 from dclust.algorithms.silhouette import davies_bouldin, widths
-from dclust.data.centers import Centers, ClusterSums, MetricContext, Sums
-from dclust.data.scaling import row_tiles
+from dclust.data.centers import Centers, ClusterSums, MetricContext
 from dclust.engine.accumulators import BINNED
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Labeled
@@ -35,7 +41,7 @@ _ROWS_AT_ONCE, _VALUES_AT_ONCE = 32, 2**20
 
 def has_many_clusters(centers: Centers) -> bool:
     """Tell whether the clusters of these centers are to be scored by `indices_of_many`."""
-    return len(centers) > MANY_CLUSTERS and not centers.scaling.category_counts
+    return len(centers) > MANY_CLUSTERS and not (centers.scaling.category_counts or centers.scaling.is_sparse)
 
 
 def indices_of_many(context: MetricContext, centers: Centers, seed: int) -> Plan[Indices]:
@@ -43,15 +49,19 @@ def indices_of_many(context: MetricContext, centers: Centers, seed: int) -> Plan
     profile, scaling = context.profile, context.scaling
     first: list[Reduction[Any, Any]] = [
         ClusterSums(context.summing, len(centers)),
-        _DistanceSums(Centers(scaling, centers.points), np.arange(len(centers)), squared=True),
+        DistanceSums(Centers(scaling, centers.points), np.arange(len(centers)), squared=True),
         Labeled(_all_in_one, ClusterMoments(1, ())),
         Sample(SCORED_ROWS + 1, seed, profile.n_counted, "silhouette"),
     ]
     sums, errors, moments, sample = yield Fused(first)
     if np.count_nonzero(errors.rows) < 2:
         return dict.fromkeys(INDICES)
-    scatter = _scatter_of(context, centers, sums, errors, PartitionMoments.of(moments))
+    clusters, rows = groups_about(context, centers.points, sums, errors), errors.rows[errors.rows > 0]
     del sums
+    whole, numbering = PartitionMoments.of(moments), numbering_of(errors.rows)
+    scatter = Scatter(
+        replace(whole, clusters=clusters, rows=rows, numbering=numbering, _points=[]), scaling, False
+    )
 
     means = Centers(scaling, scatter.centers)
     scored = _ScoredRows.of(scatter, means, reweighted(sample, SCORED_ROWS), seed)
@@ -59,7 +69,7 @@ def indices_of_many(context: MetricContext, centers: Centers, seed: int) -> Plan
     wanted |= {"lerman_exact"} if scaling.n_columns <= MAX_CLASSICAL_COLUMNS else set()
     second: list[Plan[Any]] = [
         IndexPasses(len(centers), (), scaling.n_columns, seed, wanted).finish(scatter, {}),
-        once(_DistanceSums(means, scatter.partition.numbering, squared=False)),
+        once(DistanceSums(means, scatter.partition.numbering, squared=False)),
         once(scored),
     ]
     found, radii, mean_distances = yield from together(second)
@@ -76,59 +86,6 @@ def indices_of_many(context: MetricContext, centers: Centers, seed: int) -> Plan
 
 def _all_in_one(block: Block) -> Array:
     return np.minimum(block.own_labels, 0)
-
-
-class _ByCluster(NamedTuple):
-    """A sum for each cluster, and the number of rows in it."""
-
-    sums: Array
-    rows: Array
-
-
-@dataclass(frozen=True)
-class _DistanceSums(Reduction[_ByCluster, _ByCluster]):
-    """Sums, for each cluster, the weighted distances from its rows to its center."""
-
-    centers: Centers
-    numbering: Array  # the center of each label
-    squared: bool
-
-    def map(self, block: Block) -> _ByCluster:
-        labels = counted_labels(block)
-        labels = np.where(labels < 0, -1, self.numbering[labels])
-        distances, sums = self.centers.to_own(block.labeled(labels)), BINNED.zeros(len(self.centers))
-        BINNED.add(sums, (distances if self.squared else np.sqrt(distances)) * block.row_weights, labels)
-        return _ByCluster(sums, np.bincount(labels + 1, minlength=len(sums) + 1)[1:])
-
-    def combine(self, first: _ByCluster, second: _ByCluster) -> _ByCluster:
-        return _ByCluster(BINNED.merge(first.sums, second.sums), first.rows + second.rows)
-
-    def finish(self, partial: _ByCluster) -> _ByCluster:
-        return partial._replace(sums=BINNED.to_float(partial.sums))
-
-
-def _scatter_of(
-    context: MetricContext, centers: Centers, sums: Sums, errors: _ByCluster, whole: PartitionMoments
-) -> Scatter:
-    """Return the scatter of the clusters that have rows, from their errors about the centers."""
-    summing, factors, filled = context.summing, context.scaling.factors, np.flatnonzero(errors.rows)
-    means, within = np.empty((len(filled), len(factors))), errors.sums[filled]
-    for tile in row_tiles(*means.shape):
-        own = Sums(*(part[filled[tile]] for part in sums))
-        means[tile] = summing.means(own)
-        # The error about a center exceeds the scatter by the weighted squared distance to the mean.
-        shifts = np.nan_to_num(means[tile] - centers.points[filled[tile]]) * factors
-        within[tile] -= (shifts * shifts * summing.present_weights(own)).sum(axis=1)
-
-    # The indices need only each cluster's whole scatter, so it is all put down to one column.
-    deviations, column = np.zeros(means.shape), int(factors.argmax())
-    deviations[:, column] = within.clip(0) / factors[column] ** 2
-    sizes = summing.weights(sums)[filled]
-    clusters = Groups(sizes, means, np.broadcast_to(sizes[:, None], means.shape), deviations, means[:, :0])
-    numbering = np.full(len(centers) + 1, -1, np.int32)
-    numbering[filled] = np.arange(len(filled))
-    partition = replace(whole, clusters=clusters, rows=errors.rows[filled], numbering=numbering, _points=[])
-    return Scatter(partition, context.scaling, modal=False)
 
 
 @dataclass(frozen=True)

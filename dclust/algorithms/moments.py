@@ -39,7 +39,10 @@ def counted_labels(block: Block) -> Array:
     """Return a block's labels, with -1 for the rows that have zero weight or no values."""
     labels = block.own_labels.astype(np.int32)
     labels[np.flatnonzero(block.weights == 0)] = -1
-    has_numbers = block.numeric.shape[1] > 0
+    if block.is_sparse:
+        labels[~block.has_values()] = -1
+        return frozen(labels)
+    has_numbers = block.n_numeric > 0
     doubtful = np.flatnonzero(np.isnan(block.numeric[:, 0]) if has_numbers else block.categorical[:, 0] < 0)
     labels[doubtful[~block.take(doubtful).has_values()]] = -1
     return frozen(labels)
@@ -162,6 +165,11 @@ def _groups(weight_sums: Dyadic, sums: Dyadic, squares: Dyadic) -> Groups:
     )
 
 
+def numbering_of(rows: Array) -> Array:
+    """Return the `numbering` of a partition whose labels have so many rows."""
+    return np.append(np.where(rows > 0, np.cumsum(rows > 0) - 1, -1), -1).astype(np.int32)
+
+
 @dataclass(frozen=True)
 class PartitionMoments:
     """The statistics of the clusters that have rows, numbered consecutively, and of all rows."""
@@ -183,9 +191,8 @@ class PartitionMoments:
         means = whole.means[0]
         farthest = np.fmax(moments.high - means, means - moments.low) * math.sqrt(moments.heaviest)
         reach = np.fmin(farthest, np.sqrt(whole.deviations[0]))
-        numbering = np.append(np.where(filled, np.cumsum(filled) - 1, -1), -1).astype(np.int32)
         has_missing = bool(moments.weight_sums.values[:, :, 1 : 1 + len(means)].any())
-        return cls(clusters, whole, moments.rows[filled], numbering, reach, has_missing)
+        return cls(clusters, whole, moments.rows[filled], numbering_of(moments.rows), reach, has_missing)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -39,6 +39,7 @@ from dclust.algorithms.sample import (
     SampleSolution,
     SampleSolver,
     pair_work,
+    sized_columns,
 )
 from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.algorithms.split_merge import SplitAndMerge
@@ -93,7 +94,7 @@ class OutlierSample:
 
     def __init__(self, context: MetricContext, sample: SampledRows) -> None:
         self.context, self.sample = context, sample
-        affordable = MAX_VALUES // 4 // context.scaling.n_columns
+        affordable = MAX_VALUES // 4 // sized_columns(context)
         self.count = max(min(len(sample.rows) // ROWS_PER_OUTLIER, affordable), MIN_OUTLIERS)  # in each pass
         self._outliers = SampledRows(sample.block.take(slice(0)), sample.rows[:0], sample.scores[:0])
         self._latest = self._outliers.block  # those of the last pass, with their labels in it
@@ -283,7 +284,7 @@ class KMeansSearch:
 
     def _splits(self, n_clusters: int) -> bool:
         context = self.context
-        return splits_and_merges(
+        return not context.scaling.is_sparse and splits_and_merges(
             self.effort, n_clusters, context.profile.n_rows, context.scaling.category_counts
         )
 

@@ -31,11 +31,35 @@ MAX_ITERATIONS = 100
 # Iterations end when they save about this fraction of the error: ROUGH during a search, FINE for a result.
 ROUGH, FINE = 3e-3, 1e-4
 VALUES_AT_ONCE = 2**18  # in one batch of distances between rows
+# The costs of sparse rows, in the multiply-adds of dense ones: of one value against one center, of one
+# coordinate of a center in a step, and of reading and summing a row, as so many more centers.
+SPARSE_VALUE_WORK, COORDINATE_WORK, SPARSE_OVERHEAD = 16, 1024, 32
 
 
 def pair_work(n_columns: int) -> int:
     """Return the cost of measuring one row against one center, in multiply-adds."""
     return n_columns + 8
+
+
+def row_work(context: MetricContext) -> int:
+    """Return the `pair_work` of this table's rows, which for sparse ones follows their values."""
+    return pair_work(context.values_per_row) * (SPARSE_VALUE_WORK if context.scaling.is_sparse else 1)
+
+
+def step_work(context: MetricContext, n_rows: int, n_centers: int) -> int:
+    """Return the cost of assigning rows to centers and moving those, in multiply-adds.
+
+    With sparse rows much of it does not shrink with the rows: the centers are dense, and far larger.
+    """
+    if not context.scaling.is_sparse:
+        return n_rows * n_centers * row_work(context)
+    per_center = n_rows * row_work(context) + COORDINATE_WORK * context.scaling.n_numeric
+    return per_center * n_centers + n_rows * row_work(context) * SPARSE_OVERHEAD
+
+
+def sized_columns(context: MetricContext) -> int:
+    """Return the number of columns by which a sample is sized. A sparse value and its index count as two."""
+    return context.values_per_row * (2 if context.scaling.is_sparse else 1)
 
 
 def sample_size(n_clusters: int, n_columns: int) -> int:
@@ -89,9 +113,8 @@ class SampleSolver:
 
     def __init__(self, context: MetricContext, rows: Block, n_clusters: int) -> None:
         self.rows = rows
-        self._pair_work = pair_work(context.scaling.n_columns)
         # The work for each row is discounted, because the bounds let most passes skip most rows.
-        self._executor = Executor.on_sample(rows, n_clusters * self._pair_work // 4)
+        self._executor = Executor.on_sample(rows, n_clusters * row_work(context) // 4)
         self._whole = context
         self.work = 0  # multiply-adds so far, had no row been skipped
 
@@ -131,7 +154,7 @@ class SampleSolver:
         scatter = self.context.mean_variance * self.context.profile.weight
         stop = StoppingRule(MAX_ITERATIONS, precision * len(start) * error / scatter if scatter else 0)
         run = self.run(lloyd(self.context, start, stop, "sample"))
-        self.work += (run.n_iter + 1) * len(self.rows) * len(start) * self._pair_work
+        self.work += (run.n_iter + 1) * step_work(self._whole, len(self.rows), len(start))
         return self.assess(run.model.points)
 
     def assess(self, points: Array) -> SampleSolution:
@@ -139,7 +162,8 @@ class SampleSolver:
         labels, nearest, second = self._executor.reduce(Gather(self.context.centers(points).nearest_two)).T
         labels = labels.astype(np.intp)
         utilities = np.bincount(labels, (second - nearest) * self.rows.weights, len(points))
-        packed = Packed.of(points) if self.context.scaling.category_counts else None
+        scaling = self.context.scaling
+        packed = Packed.of(points) if scaling.category_counts or scaling.is_sparse else None
         return SampleSolution(packed or points, labels, nearest * self.rows.weights, utilities)
 
 

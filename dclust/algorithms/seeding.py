@@ -21,7 +21,8 @@ from dclust.algorithms.sample import (
     from_point,
     from_rows,
     in_row_order,
-    pair_work,
+    row_work,
+    step_work,
 )
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
@@ -66,7 +67,7 @@ def greedy_plus_plus(
     context: MetricContext, sample: SampledRows, n_clusters: int, rng: RNG, unique: Unique = distinct
 ) -> Array:
     """Draw a few rows by their error at each step, and keep the one that lowers the total most."""
-    work_per_row = n_clusters * pair_work(context.scaling.n_columns)
+    work_per_row = n_clusters * row_work(context)
     size = max(DEFAULT_WORK // work_per_row, MIN_ROWS_PER_CLUSTER * n_clusters, MIN_ROWS)
     rows = unique(reweighted(sample, size).block)
     trials = max(min(2 + int(math.log(n_clusters)), MAX_SEEDING_WORK // (work_per_row * len(rows))), 1)
@@ -139,7 +140,7 @@ def completed(context: MetricContext, rows: Block, points: Array, n_clusters: in
 
 def _farthest_pair(context: MetricContext, rows: Block) -> Array:
     """Find the two rows farthest apart. Among many rows, one end is sought only far from the mean."""
-    count = max(MAX_PAIR_WORK // (len(rows) * pair_work(context.scaling.n_columns)), 1)
+    count = max(MAX_PAIR_WORK // (len(rows) * row_work(context)), 1)
     outermost = np.argsort(-from_point(context, context.grand_center, rows), kind="stable")
     ends = np.sort(outermost[:count])
     reach = np.concatenate([distances.max(axis=1) for distances in from_rows(context, ends, rows)])
@@ -156,7 +157,7 @@ def build(context: MetricContext, sample: SampledRows, n_clusters: int, rng: RNG
     Where trying every row at every step is too much work, a step tries some rows, drawn by their error.
     """
     rows = in_row_order(reweighted(sample, max(BUILD_ROWS, MIN_ROWS_PER_CLUSTER * n_clusters)))
-    trials = max(MAX_BUILD_WORK // (n_clusters * len(rows) * pair_work(context.scaling.n_columns)), 1)
+    trials = max(MAX_BUILD_WORK // (n_clusters * len(rows) * row_work(context)), 1)
     chosen = [_most_central(context, rows, trials)]
     nearest, savings = np.full(len(rows), np.inf), np.full(len(rows), np.inf)
     while len(chosen) < n_clusters:
@@ -249,7 +250,7 @@ class _PatternSearch:
     def __init__(self, context: MetricContext, rows: Block) -> None:
         self.origin = context.grand_center
         # Exact sums need the range of these rows' weights.
-        self.context = replace(context, profile=Profiling(context.scaling.category_counts).map(rows))
+        self.context = replace(context, profile=Profiling(context.scaling.category_counts).of(rows))
         self.rows, self.positions = rows, np.arange(len(rows))
         self.remaining = np.ones(len(rows), bool)
         self.to_origin = from_point(context, self.origin, rows)
@@ -273,7 +274,7 @@ class _PatternSearch:
         """Grow a pattern from its first row, and return its center and its members."""
         point = self.context.scaling.points(self.rows.take(members), self.origin)[0]
         for _ in range(MAX_ITERATIONS):
-            self.work += len(self.rows) * pair_work(self.context.scaling.n_columns)
+            self.work += step_work(self.context, len(self.rows), 1)
             is_nearer = from_point(self.context, point, self.rows) < self.to_origin
             nearer = np.flatnonzero(is_nearer & self.remaining)
             if not len(nearer) or np.array_equal(nearer, members):

@@ -20,6 +20,7 @@ from dclust.engine.accumulators import as_float, as_floats, exact_sum, exact_sum
 from dclust.engine.block import Array, Block, frozen, points_as_rows
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import SampledRows, TopK, uniform
+from dclust.engine.sparse import SparseRows
 from dclust.kernels.cluster_moments import note_highest
 
 _BATCH_VALUES = 2**19  # this many values stay in the CPU's cache while they are worked on
@@ -108,7 +109,16 @@ class SquaredSilhouette(Reduction[int, float]):
         return cls(centers, partition.numbering, sizes / others, partition.weight)
 
     def map(self, block: Block) -> int:
-        labels, width = self.numbering[counted_labels(block)], block.numeric.shape[1] + 1
+        labels = self.numbering[counted_labels(block)]
+        if isinstance(rows := block.values, SparseRows):
+            shifted = SparseRows.from_arrays(rows.indptr, rows.indices + 1, rows.data, rows.width + 1)
+            scores = self._widths(block.with_values(shifted).labeled(labels))
+        else:
+            scores = self._dense_widths(block, labels)
+        return exact_sum(np.where(labels < 0, 0, scores * block.row_weights))
+
+    def _dense_widths(self, block: Block, labels: Array) -> Array:
+        width = block.n_numeric + 1
         step = max(_BATCH_VALUES // width, 256)
         numbers, scores = np.zeros((min(step, len(block)), width), block.numeric.dtype), np.empty(len(block))
         for start in range(0, len(block), step):
@@ -116,7 +126,7 @@ class SquaredSilhouette(Reduction[int, float]):
             batch = numbers[: len(labels[rows])]
             batch[:, 1:] = block.numeric[rows]
             scores[rows] = self._widths(Block(0, frozen(batch), block.categorical[rows], labels=labels[rows]))
-        return exact_sum(np.where(labels < 0, 0, scores * block.row_weights))
+        return scores
 
     def _widths(self, block: Block) -> Array:
         labels = block.own_labels

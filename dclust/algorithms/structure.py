@@ -218,7 +218,7 @@ class StructureTest:
         # The input's own precision is used, for which the kernels are compiled already.
         numeric = frozen(points, self.rows.values.dtype)
         rows = Block(0, numeric, frozen(np.empty((len(points), 0), np.int32))).weighted(np.ones(len(points)))
-        profile = Profiling(()).map(rows)
+        profile = Profiling(()).of(rows)
         with SampleSolver(MetricContext(standardized(profile, "none"), profile, False), rows, 8) as solver:
             ladder = Ladder(solver, RNG(0, "structure"))
             ladder.climb(counts)

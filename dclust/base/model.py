@@ -287,6 +287,7 @@ class Model(ABC):
         if self.centers is not None:
             scaling, points = self.centers.scaling, self.centers.points
             arrays |= {"factors": scaling.factors, "share_weights": scaling.share_weights, "points": points}
+            description |= {"measures_as_sparse": True} if scaling.is_sparse else {}
         return Saved(description, arrays)
 
     @classmethod
@@ -300,7 +301,7 @@ class Model(ABC):
         columns = ColumnEncoding(
             preparation.output_schema if preparation else schema, levels, *flags, preparation
         )
-        centers = _centers_in(arrays, columns) if cls.has_centers and "matrix" not in description else None
+        centers = _centers_in(saved, columns) if cls.has_centers and "matrix" not in description else None
         count = len(arrays["sizes"] if centers is None else centers)
         model = decode(cls, saved, columns=columns, n_clusters_=count, centers=centers)
         if "matrix" in description:
@@ -355,9 +356,11 @@ def shaped(values: Array, *shape: int) -> Array:
     return np.asarray(values, np.float64)
 
 
-def _centers_in(arrays: Mapping[str, Array], columns: ColumnEncoding) -> Centers:
+def _centers_in(saved: Saved, columns: ColumnEncoding) -> Centers:
     """Return the saved centers, or raise ValueError if they do not fit the columns."""
-    scaling = FeatureScaling(arrays["factors"], arrays["share_weights"], columns.category_counts)
+    arrays, counts = saved.arrays, columns.category_counts
+    is_sparse = saved.description.get("measures_as_sparse", False) and not counts
+    scaling = FeatureScaling(arrays["factors"], arrays["share_weights"], counts, is_sparse=is_sparse)
     n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in scaling.category_counts)
     shapes = scaling.factors.shape, scaling.share_weights.shape, arrays["points"].shape[1:]
     if shapes != ((n_numeric,), (n_shares,), (n_numeric + n_shares,)):

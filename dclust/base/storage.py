@@ -57,6 +57,7 @@ _SHAPE = {
     "n_levelled": range(2**31),
     "refuse_gaps": bool,
     "as_directions": Optional(bool),
+    "measures_as_sparse": Optional(bool),
     "matrix": Optional({"kind": str, "is_sparse": bool, "metrics": {str: int | float | None}}),
 }
 REMEDY = "copy or save the model again"

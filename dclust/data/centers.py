@@ -6,6 +6,7 @@ that suits the data. `Summing` adds up each cluster's rows exactly, and turns th
 share of each category, as `FeatureScaling` lays them out.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 from threading import Lock
@@ -19,10 +20,12 @@ from dclust.data.neighbors import Neighbors, nearest_by_tiles
 from dclust.data.profile import Profile, weights_by_group
 from dclust.data.scaling import LARGE, FeatureScaling, Packed, grand_mean, row_tiles
 from dclust.data.screening import MIN_CENTERS, ByteScreens, plain_cost
+from dclust.data.sparse_centers import SparseCenters, by_label, sparse_values
 from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.deferred import DeferredValues
 from dclust.engine.reduction import Reduction
+from dclust.engine.sparse import MIN_COLUMNS, SparseRows
 from dclust.kernels.assign import Moves, assign, find_nearest
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
 from dclust.kernels.bounds import SHRINK, State, measure_drift
@@ -33,6 +36,7 @@ from dclust.kernels.fixed_point import move_rows
 from dclust.kernels.frame import Frame, frame_of
 from dclust.kernels.scaled_rows import Scales
 from dclust.kernels.screen import Screen, screen_of
+from dclust.kernels.sparse_sums import add_sparse_rows, wide_means
 from dclust.kernels.wide_assign import (
     CenterBounds,
     assign_wide,
@@ -69,7 +73,7 @@ class Bounds(NamedTuple):
 
 
 class Drift(NamedTuple):
-    """How far the centers have moved from some earlier ones, in the units of `Centers.frame`."""
+    """How far the centers have moved from some earlier ones, in the units of `Centers.zoom`."""
 
     shifts: Array  # of each center
     margin_loss: Array  # how much the margins may have shrunk: for label -1, then for each cluster
@@ -85,6 +89,7 @@ class Centers:
         self._costs: tuple[Targets, SparseCosts | None] | None = None
         self._lock = Lock()  # so that each thread does not work out the categories' costs for itself
         self._byte_screens = ByteScreens()
+        self._sparse: SparseCenters | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Each worker prepares the kernels' forms itself: they depend on its CPU, and are larger.
@@ -134,6 +139,21 @@ class Centers:
         """Return targets that hold only the largest of the categories' costs, which is all a frame needs."""
         return targets._replace(costs=frozen(np.full((1, len(self)), largest)))
 
+    @property
+    def sparse(self) -> SparseCenters:
+        """The centers as sparse rows are measured against them."""
+        with self._lock:
+            self._sparse = self._sparse or SparseCenters(self.points, self.scaling.factors)
+            return self._sparse
+
+    def _measures_as_sparse(self, block: Block) -> bool:
+        return self.scaling.is_sparse or (block.is_sparse and block.n_numeric >= MIN_COLUMNS)
+
+    @property
+    def zoom(self) -> float:
+        """The power of two by which margins and drifts exceed the true distances."""
+        return self.sparse.zoom if self.scaling.is_sparse else self.frame.zoom
+
     @cached_property
     def screen(self) -> Screen:
         """The centers as the float32 screen takes them."""
@@ -159,7 +179,8 @@ class Centers:
         Wide rows get a bound for each center, if these fit the budget of bytes and are smaller than the rows.
         """
         size = center_bound_bytes(len(self)) * len(block)
-        is_worthwhile = self.is_wide and size <= min(budget, 4 * block.values.size)
+        is_wide = self.is_wide and not self._measures_as_sparse(block)
+        is_worthwhile = is_wide and size <= min(budget, 4 * len(block) * block.n_numeric)
         by_center = no_center_bounds(len(block), len(self)) if is_worthwhile else None
         return Bounds(self, np.full(len(block), -1, np.int32), np.zeros(len(block), np.float32), by_center)
 
@@ -175,6 +196,10 @@ class Centers:
         shifts, margin_loss, unit_ratio = self.drift_since(before)
         margin_factor = np.float32(0 if len(nearest_two) else min(unit_ratio, 2.0**30) * SHRINK)
         state = State(labels, margins, np.empty((2, len(block) + 1), np.int32), nearest_two)
+        if self._measures_as_sparse(block):
+            moves = self.sparse.assign(sparse_values(block), state, margin_loss, margin_factor, self.zoom)
+            return Bounds(self, labels, margins), moves
+        block = block.densified()
         values, screen = block.values, None
         if is_direct := self._prepared[1] is not None or _is_mostly_missing(block):
             by_center = None
@@ -245,8 +270,8 @@ class Centers:
         """Return how far each center is from the earlier one of the same number."""
         if (last := self._last_drift) and last[0]() is earlier:
             return last[1]
-        zoom = self.frame.zoom
-        drift = Drift(np.zeros(len(self)), np.zeros(len(self) + 1, np.float32), zoom / earlier.frame.zoom)
+        zoom = self.zoom
+        drift = Drift(np.zeros(len(self)), np.zeros(len(self) + 1, np.float32), zoom / earlier.zoom)
         if earlier is not self:
             measure_drift(earlier.points, self.points, frozen(self.scaling.point_factors), zoom, *drift[:2])
             # The costs of categories are differences, and lose digits near 0.
@@ -264,8 +289,9 @@ class Centers:
 
     def nearest(self, block: Block, count: int) -> Neighbors:
         """Return the `count` nearest centers of each row, and its distances to them."""
-        if self._prepared[1] is not None or count > MAX_SCREENED_NEIGHBORS:
+        if self._measures_as_sparse(block) or self._prepared[1] is not None or count > MAX_SCREENED_NEIGHBORS:
             return nearest_by_tiles(self.to_all, len(self), block, count)
+        block = block.densified()
         found, rows = Neighbors.none(len(block), count), np.arange(len(block))
         values, centers = (block.numeric, block.categorical), (self.targets, self.frame)
         if screen := self._byte_screen(block, len(block), count, against_wide=False):
@@ -280,6 +306,8 @@ class Centers:
 
     def to_all(self, block: Block) -> Array:
         """Return the distance from each row to each center, as rows x centers."""
+        if self._measures_as_sparse(block):
+            return self.sparse.to_all(sparse_values(block))
         out, (targets, sparse) = np.empty((len(self), len(block))), self._prepared
         codes = block.categorical if sparse is None else frozen(block.categorical[:, :0])
         distances_to_all(block.numeric, codes, targets, out)
@@ -294,6 +322,8 @@ class Centers:
 
     def to_own(self, block: Block) -> Array:
         """Return the distance from each row of a labeled block to its own center."""
+        if self._measures_as_sparse(block):
+            return self.sparse.to_own(sparse_values(block), block.own_labels)
         out, labels, (targets, sparse) = (
             np.empty(len(block)),
             frozen(block.own_labels, np.int32),
@@ -332,7 +362,7 @@ def _count_unsure(state: State, loss: Array, keep: np.float32) -> int:
 
 def _is_mostly_missing(block: Block) -> bool:
     """Return whether the block is assigned faster without a screen. The result is the same."""
-    probed = block.values[:: len(block) // PROBED_ROWS + 1]
+    probed: Any = block.values[:: len(block) // PROBED_ROWS + 1]
     return bool(2 * np.count_nonzero(np.isnan(probed)) > probed.size)
 
 
@@ -388,7 +418,9 @@ class Summing:
             lightest, heaviest = profile.weight_range
             weights = FixedPoint.fit(bits, np.array([heaviest]), np.array([lightest]))
             products = values.times(weights)
-        missing_slots = scaling.n_numeric if profile.n_missing[: scaling.n_numeric].any() else 0
+        # A sparse row lacks values only if it has none at all, and is then in no cluster.
+        lacks_values = profile.n_missing[: scaling.n_numeric].any() and not scaling.is_sparse
+        missing_slots = scaling.n_numeric if lacks_values else 0
         return cls(scaling, products, weights, frozen(values.scales), float(weights.scales[0]), missing_slots)
 
     def nbytes(self, count: int) -> int:
@@ -409,6 +441,10 @@ class Summing:
 
     def move(self, sums: Sums, block: Block, moves: Moves, labels: Array) -> None:
         """Move rows, in place, from the sums of their earlier clusters to those of their labels."""
+        if isinstance(block.values, SparseRows):
+            self._add_sparse(sums, block.values, block.weights, moves.rows, moves.sources, -1)
+            self._add_sparse(sums, block.values, block.weights, moves.rows, labels[moves.rows], 1)
+            return
         if isinstance(block.values, DeferredValues):  # only the rows that move are widened
             for span, numeric in block.values.pieces(moves.rows):
                 rows = moves.rows[span]
@@ -419,6 +455,16 @@ class Summing:
         changes = frozen(moves.rows, np.int32), frozen(moves.sources, np.int32), frozen(labels, np.int32)
         units = frozen(self.scales), self.weight_scale, self.value_format.step
         move_rows(*block.arrays, *changes, *units, self.missing_slots, frozen(self.scaling.offsets), *sums)
+
+    def _add_sparse(
+        self, sums: Sums, values: SparseRows, weights: Array, rows: Array, clusters: Array, sign: int
+    ) -> None:
+        """Add some sparse rows to the sums of these clusters, or with the sign -1 take them out."""
+        clusters = np.where(values.has_values()[rows], clusters, -1)
+        order = by_label(clusters, len(sums.values))[np.count_nonzero(clusters < 0) :]
+        changes = frozen(rows[order], np.int64), frozen(clusters[order], np.int64), sign
+        units = frozen(self.scales), self.weight_scale, self.value_format.step
+        add_sparse_rows(*values.arrays, weights, *changes, *units, *sums)
 
     def of_labeled(self, block: Block, count: int) -> Sums:
         """Return the sums of a labeled block's rows, for `count` clusters."""
@@ -456,6 +502,8 @@ class Summing:
     def means(self, sums: Sums) -> Array:
         """Return each cluster's mean as a point, with NaN where none of its rows has a value."""
         (present, categories), divide = self._split(sums), self.weight_format.divide
+        if self.scaling.is_sparse:
+            return wide_means(frozen(sums.values), frozen(present), self.weight_format.step, self._mean_units)
         numeric_means = divide(sums.values, present)
         numeric_means *= self._mean_units
         if not self.scaling.category_counts:
@@ -488,7 +536,7 @@ class LabeledRows(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for block in self.blocks for array in (*block.arrays, block.own_labels))
+        return sum(block.nbytes + block.own_labels.nbytes for block in self.blocks)
 
 
 @dataclass(frozen=True)
@@ -510,7 +558,9 @@ class ClusterSums(Reduction[Sums | LabeledRows, Sums]):
         return self.partial_bytes > max(nbytes, 8 * LARGE)
 
     def map(self, block: Block) -> Sums | LabeledRows:
-        return self._smaller(LabeledRows((Block(block.start, *block.arrays, block.own_labels),)))
+        values = block.values if block.is_sparse else block.numeric
+        bare = Block.of(block.start, values, block.categorical, block.weights, block.own_labels)
+        return self._smaller(LabeledRows((bare,)))
 
     def combine(self, first: Sums | LabeledRows, second: Sums | LabeledRows) -> Sums | LabeledRows:
         if isinstance(first, LabeledRows) and isinstance(second, LabeledRows):
@@ -567,6 +617,13 @@ class MetricContext:
     def mean_variance(self) -> float:
         """The mean variance of the scaled columns, to which tolerances are relative."""
         return self.scaling.mean_variance(self.profile)
+
+    @property
+    def values_per_row(self) -> int:
+        """How many values a row holds as it is measured. Sizes and limits of work follow this."""
+        if not self.scaling.is_sparse:
+            return self.scaling.n_columns
+        return max(math.ceil(self.profile.n_nonzero / self.profile.n_rows), 1)
 
     @cached_property
     def grand_center(self) -> Array:

@@ -6,14 +6,16 @@ not depend on how the rows are split into blocks.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dclust.data.sparse_moments import SparseMoments
 from dclust.engine.accumulators import ONE, SUPERACCUMULATOR, as_float, as_floats, exact_sum, exact_sums
-from dclust.engine.block import Array, Block, Table
+from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import InPieces, Sample, SampledRows, reweighted
+from dclust.engine.sparse import MIN_COLUMNS, SparseRows, is_mostly_zero
 from dclust.errors import InputError
 from dclust.kernels.superaccumulator import add_moments
 
@@ -48,6 +50,20 @@ class Profile:
     first_missing: tuple[int, int] | None  # row and column
     category_sums: tuple[Array, ...]  # the weight of each category, and last of the unseen ones
     scale_rules: tuple[ScaleRule, ...] = field(default=(), kw_only=True)  # of prepared columns, as n_missing
+    n_nonzero: int = field(default=0, kw_only=True)  # values; not counted in dense rows of few columns
+    is_sparse: bool = field(default=False, kw_only=True)  # whether the blocks were
+
+    @property
+    def is_mostly_zero(self) -> bool:
+        """Whether the rows are wide, all numeric, and have few values that are not zero."""
+        return not self.category_sums and is_mostly_zero(self.n_nonzero / self.n_rows, len(self.low))
+
+    def of_columns(self, columns: Array) -> "Profile":
+        """Return the profile of some columns of a table that is all numeric."""
+        names = "moments", "low", "high", "least", "n_missing"
+        parts: dict[str, Any] = {name: getattr(self, name).take(columns, axis=-1) for name in names}
+        rules = tuple(self.scale_rules[at] for at in columns) if self.scale_rules else ()
+        return replace(self, **parts, scale_rules=rules)
 
     @property
     def weight(self) -> float:
@@ -57,13 +73,17 @@ class Profile:
     @cached_property
     def means(self) -> Array:
         """The weighted mean of each numeric column, and 0 for a column with no values."""
-        return np.asarray(self.moments[1] / self._present, np.float64)
+        columns, present, sums, _ = self._filled
+        means = np.zeros(len(self.low))
+        means[columns] = sums / present
+        return means
 
     @cached_property
     def variances(self) -> Array:
         """The weighted variance of each numeric column, and exactly 0 for a constant one."""
-        _, sums, squares = self.moments
-        spread = np.asarray((squares * self._present - sums * sums) / self._present**2, np.float64)
+        columns, present, sums, squares = self._filled
+        spread = np.zeros(len(self.low))
+        spread[columns] = (squares * present - sums * sums) / (present * present)
         return np.where(self.low < self.high, np.maximum(spread, 0), 0)
 
     @cached_property
@@ -77,21 +97,49 @@ class Profile:
         return as_floats(self.weight_sum - self.moments[0])
 
     @property
-    def _present(self) -> Array:
-        return np.asarray(np.maximum(self.weight_sum - self.moments[0], 1))
+    def _filled(self) -> tuple[Array, Array, Array, Array]:
+        """The columns that are not all zero, with the weight of their values and their other two moments.
+
+        These lose the low bits that are zero in all of them, which are most, so that products are quick.
+        """
+        columns = np.flatnonzero(self.least < np.inf)
+        moments = self.moments[:, columns]
+        bits = np.bitwise_or.reduce(moments, axis=None, initial=self.weight_sum)
+        shift = max((bits & -bits).bit_length() - 1, 0)
+        absent, sums, squares = moments >> shift
+        return columns, np.maximum((self.weight_sum >> shift) - absent, 1), sums, squares
+
+
+class SparsePartial(NamedTuple):
+    """The profile of some sparse blocks, in a size that follows the columns in which they have values."""
+
+    of_zeros: Profile  # of a single column of zeros in the same rows, which stands for every column
+    moments: SparseMoments  # what the stored values add to that
 
 
 @dataclass(frozen=True)
-class Profiling(Reduction[Profile, Profile]):
+class Profiling(Reduction[Profile | SparsePartial, Profile]):
     """A pass that computes the profile, given the number of categories in each categorical column."""
 
     category_counts: tuple[int, ...]
 
-    def map(self, block: Block) -> Profile:
+    def of(self, rows: Block) -> Profile:
+        """Return the profile of rows in memory."""
+        return self.finish(self.map(rows))
+
+    def map(self, block: Block) -> Profile | SparsePartial:
+        if not isinstance(rows := block.values, SparseRows):
+            return self._of_dense(block)
+        zeros = frozen(np.where(rows.has_values(), 0, np.nan)[:, None], rows.dtype)
+        profile = replace(self._of_dense(block.with_values(zeros)), n_nonzero=rows.nnz)
+        return SparsePartial(profile, SparseMoments.of(rows, block.weights, profile.n_counted))
+
+    def _of_dense(self, block: Block) -> Profile:
         width = block.numeric.shape[1]
         bins, n_missing = SUPERACCUMULATOR.zeros(3, width), np.zeros(width, np.int64)
         ranges = np.repeat([[np.inf], [-np.inf], [np.inf]], width, axis=1)
         add_moments(block.numeric, block.weights, bins, ranges, n_missing)
+        n_nonzero = np.count_nonzero(block.numeric != 0) - n_missing.sum() if width >= MIN_COLUMNS else 0
         n_missing = np.concatenate([n_missing, np.count_nonzero(block.categorical < 0, axis=0)])
         weighted = len(block.weights) > 0
         counted = block.has_values() if n_missing.all() else np.ones(len(block), bool)
@@ -112,9 +160,19 @@ class Profiling(Reduction[Profile, Profile]):
                 weights_by_group(block, block.categorical[:, column], count + 1)
                 for column, count in enumerate(self.category_counts)
             ),
+            n_nonzero=int(n_nonzero),
         )
 
-    def combine(self, first: Profile, second: Profile) -> Profile:
+    def combine(
+        self, first: Profile | SparsePartial, second: Profile | SparsePartial
+    ) -> Profile | SparsePartial:
+        if isinstance(first, SparsePartial) and isinstance(second, SparsePartial):
+            return SparsePartial(
+                self._merged(first.of_zeros, second.of_zeros), first.moments.plus(second.moments)
+            )
+        return self._merged(self.finish(first), self.finish(second))
+
+    def _merged(self, first: Profile, second: Profile) -> Profile:
         a, b = first.weight_range, second.weight_range
         return Profile(
             n_rows=first.n_rows + second.n_rows,
@@ -131,10 +189,21 @@ class Profiling(Reduction[Profile, Profile]):
             category_sums=tuple(
                 x + y for x, y in zip(first.category_sums, second.category_sums, strict=True)
             ),
+            n_nonzero=first.n_nonzero + second.n_nonzero,
+            is_sparse=first.is_sparse or second.is_sparse,
         )
 
-    def finish(self, partial: Profile) -> Profile:
-        return partial
+    def finish(self, partial: Profile | SparsePartial) -> Profile:
+        if isinstance(partial, Profile):
+            return partial
+        profile, sparse = partial
+        moments, low, high, least = sparse.of_all_columns()
+        moments[0], n_missing = profile.moments[0, 0], np.zeros(sparse.width, np.int64)
+        if profile.n_missing.any():
+            n_missing += profile.n_missing
+        return replace(
+            profile, moments=moments, low=low, high=high, least=least, n_missing=n_missing, is_sparse=True
+        )
 
 
 def weights_by_group(block: Block, groups: Array, count: int) -> Array:
@@ -149,6 +218,8 @@ def first_missing(block: Block) -> tuple[int, int] | None:
 
     The row is numbered in the whole table. The numeric columns are numbered first, then the categorical ones.
     """
+    if block.is_sparse:
+        return next(((block.start + int(row), 0) for row in np.flatnonzero(~block.has_values())), None)
     missing = np.hstack([np.isnan(block.numeric), block.categorical < 0])
     row, column = divmod(int(missing.argmax()), missing.shape[1])
     return (block.start + row, column) if missing[row, column] else None

@@ -12,7 +12,7 @@ With many categories, an array of points is large and mostly zero. `Packed` stor
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
 
@@ -21,6 +21,7 @@ import numpy as np
 from dclust.data.profile import Profile, ScaleRule
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.deferred import DeferredValues
+from dclust.engine.sparse import SparseRows
 from dclust.kernels.assign_direct import SparseCosts
 from dclust.kernels.distances import Targets
 
@@ -40,6 +41,8 @@ class FeatureScaling:
     factors: Array  # a numeric column's differences are multiplied by this
     share_weights: Array  # a share's squared differences are multiplied by this
     category_counts: tuple[int, ...]
+    # Whether all rows are measured as sparse ones, even if they are stored densely. See `row_form`.
+    is_sparse: bool = field(default=False, kw_only=True)
 
     @property
     def n_numeric(self) -> int:
@@ -69,6 +72,10 @@ class FeatureScaling:
 
     def points(self, block: Block, fill: Array) -> Array:
         """Return the rows of a block as points. Missing values are taken from the point `fill`."""
+        if isinstance(block.values, SparseRows):
+            points = block.values.dense().astype(np.float64, copy=False)
+            points[~block.has_values()] = fill
+            return points
         points = np.tile(fill, (len(block), 1))
         np.copyto(points[:, : self.n_numeric], block.numeric, where=~np.isnan(block.numeric))
         for codes, columns in zip(block.categorical.T, self.share_columns, strict=True):
@@ -175,7 +182,7 @@ class ScaledAs(Profile):
     @classmethod
     def of(cls, part: Profile, whole: Profile) -> Self:
         """Return the profile `part`, to be scaled as `whole` is."""
-        return cls(**{field.name: getattr(part, field.name) for field in fields(Profile)}, whole=whole)
+        return cls(**{own.name: getattr(part, own.name) for own in fields(Profile)}, whole=whole)
 
 
 def _scaling(profile: Profile) -> Profile:

@@ -9,11 +9,19 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeVar
 
 from numpy.typing import NDArray
 
 from dclust.engine.row_groups import drop_readers
+
+
+class _Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+Values = TypeVar("Values", bound=_Sized)
 
 
 @dataclass
@@ -136,13 +144,13 @@ class BlockCache:
                 self.store.blocks.setdefault(self.block, {})[key] = (item, size)
                 self.store.used += size
 
-    def memoized(self, key: Hashable, compute: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+    def memoized(self, key: Hashable, compute: Callable[[], Values]) -> Values:
         """Return the cached values for a key, computing and caching them if they are absent.
 
         This is for values that depend on the rows and the key alone, and cost far more than a read. Unlike
         other items, they stay when the block is read again.
         """
-        values: NDArray[Any] | None = self.peek(_Memoized(key))
+        values: Values | None = self.peek(_Memoized(key))
         if values is None:
             values = compute()
             self.put(_Memoized(key), values, values.nbytes)

@@ -105,12 +105,12 @@ class SparseRows(RawRows):
         return cls(*arrays, int(width), are_directions)
 
     @classmethod
-    def from_dense(cls, values: Array, are_directions: bool = False) -> Self:
-        """Return the values of dense rows that are not zero. Missing values are left out too."""
+    def from_dense(cls, values: Array, keep_missing: bool = True) -> Self:
+        """Return the values of dense rows that are not zero. Only distances allow for a NaN among them."""
         count, width = values.shape
-        positions = np.flatnonzero((values > 0) | (values < 0))
+        positions = np.flatnonzero(values != 0 if keep_missing else (values > 0) | (values < 0))
         indptr = np.searchsorted(positions, np.arange(count + 1) * width)
-        return cls.from_arrays(indptr, positions % width, values.flat[positions], width, are_directions)
+        return cls.from_arrays(indptr, positions % width, values.take(positions), width)
 
     @classmethod
     def stacked(cls, parts: Sequence["SparseRows"]) -> Self:
@@ -179,7 +179,11 @@ class SparseRows(RawRows):
 
     def has_values(self) -> Array:
         """Tell which rows have values. A row of zeros has, unless it stands for a direction."""
-        return self.counts > 0 if self.are_directions else np.ones(len(self), bool)
+        counts = self.counts
+        present = counts > 0 if self.are_directions else np.ones(len(self), bool)
+        if len(full := np.flatnonzero(counts == self.width)):  # dense rows may have brought NaN along
+            present[full] = ~np.isnan(self[full].data.reshape(len(full), -1)).all(axis=1)
+        return present
 
     def dense(self) -> Array:
         """Return the rows as a dense array, however large that is."""

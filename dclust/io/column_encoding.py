@@ -137,8 +137,8 @@ class ColumnEncoding:
             return replace(self, preparation=None).block_of(_prepared(self.preparation, rows, what), what)
         names = self.schema.columns
         rows = _as_rows(rows, self.schema, what, has_categories=bool(self.category_counts))
-        position = {name: at for at, name in enumerate(names)}
-        numbers = _as_numbers(rows[:, [position[name] for name in self.numeric]], what)
+        position = {name: at for at, name in enumerate(names)} if self.category_counts else {}
+        numbers = _as_numbers(rows[:, [position[name] for name in self.numeric]] if position else rows, what)
         if not (np.abs(numbers) <= LARGEST_VALUE).all():
             raise InputError(f"{what} holds a missing, infinite or huge value; give finite centers")
         if self.as_directions and np.isnan(numbers := directions(numbers)).any():

@@ -27,7 +27,7 @@ from dclust.algorithms.restarts import (
     restarts_at_once,
     splits_and_merges,
 )
-from dclust.algorithms.sample import refining_size, sample_size, splitting_size
+from dclust.algorithms.sample import refining_size, sample_size, sized_columns, splitting_size
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.init_function import FUNCTION, starts_from
@@ -54,9 +54,10 @@ from dclust.base.storage import record
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profile, profile_and_sample
+from dclust.data.row_form import RowForm, sparse_if_mostly_zero
 from dclust.data.scaling import SCALES, FeatureScaling, UnitSphere, by_mismatch, numeric_factors, standardized
 from dclust.distance.catalog import KMEANS_METRICS, SCALED_METRICS, UNIT_ROW_METRICS
-from dclust.engine.block import Block
+from dclust.engine.block import Array, Block
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import reweighted
 from dclust.errors import InputError
@@ -292,41 +293,39 @@ class KMeans(CentroidEstimator[KMeansModel]):
         refuse_too_few_rows(table, smallest_k)
         given, seed = self._given_starts(data, smallest_k), seed_of(self.random_state)
 
-        size, n_refining_rows = self._sample_sizes(table.n_rows, columns)
-        why_empty = "zero or missing" if columns.as_directions else "missing"
-        profile, sample = yield from profile_and_sample(
-            table,
-            columns.category_counts,
-            max(size, n_refining_rows),
+        why_empty, drawing_seed = (
+            "zero or missing" if columns.as_directions else "missing",
             sample_seed(self.n_clusters, seed),
-            why_empty,
+        )
+        sizes = self._sample_sizes(table.n_rows, columns)
+        profile, sample = yield from profile_and_sample(
+            table, columns.category_counts, max(sizes), drawing_seed, why_empty
         )
         scaling, gamma = self._scaling(profile)
-        context = MetricContext(scaling, profile, self._modal)
+        context = sparse_if_mostly_zero(MetricContext(scaling, profile, self._modal), columns.as_directions)
+        starts = [context.points_at(centers) for centers in given]
+        if data.start:
+            starts = [(yield from centers_of(context, data.start))]
+
+        form = RowForm.of(context, starts)
+        if form.is_sparse:
+            sizes = self._sample_sizes(table.n_rows, columns, sized_columns(context))
+        sample = yield from form.sample(sample, max(sizes), drawing_seed, profile)
         search = KMeansSearch(
-            context,
-            reweighted(sample, size),
-            StoppingRule(self.max_iter, self.tol),
+            form.narrowed(context),
+            reweighted(sample, sizes[0]),
+            StoppingRule(self.max_iter, form.tolerance(self.tol)),
             seed,
-            sample if n_refining_rows else None,
+            sample if sizes[1] else None,
             self.chosen_effort(),
             bool(self.verbose),
         )
+        starts = [form.narrowed_points(points) for points in starts]
+        iteration, choice = yield from form.running(self._search(search, starts, columns.as_directions))
 
-        init = [context.points_at(centers) for centers in given] or self.init
-        if data.start:
-            points = yield from centers_of(context, data.start)
-            iteration, choice = (yield from search.best_of(1, len(points), points)), Choice()
-        elif isinstance(self.n_clusters, Integral):
-            iteration, choice = (yield from search.best_of(self._restarts(), smallest_k, init)), Choice()
-        else:
-            iteration, choice = yield from (choose_by_cosine if columns.as_directions else choose)(
-                search, self.n_clusters, self.criterion, self.init, self._restarts()
-            )
-
-        context = unconstrained(context) if columns.as_directions else context
         nearest = iteration.model  # it labels the fitted rows from the bounds that the iterations cached
-        centers = nearest.centers
+        centers = form.widened(nearest.centers, context.scaling)
+        context = unconstrained(context) if columns.as_directions else context
         model = KMeansModel(
             columns=columns,
             n_clusters_=len(centers),
@@ -338,7 +337,18 @@ class KMeans(CentroidEstimator[KMeansModel]):
             findings=choice.findings,
             early_stop=early_stop_of(iteration, search.effort, self.max_iter),
         )
-        return model.fit_result(context, label=nearest)
+        return model.fit_result(context, label=form.labeler(nearest, centers))
+
+    def _search(
+        self, search: KMeansSearch, starts: list[Array], by_cosine: bool
+    ) -> Plan[tuple[IterationResult[NearestCenter], Choice]]:
+        """Fit from the first centers of each restart, or else from the start that `init` names."""
+        if starts:
+            return (yield from search.best_of(len(starts), len(starts[0]), starts)), Choice()
+        if isinstance(self.n_clusters, Integral):
+            return (yield from search.best_of(self._restarts(), int(self.n_clusters), self.init)), Choice()
+        chooser = choose_by_cosine if by_cosine else choose
+        return (yield from chooser(search, self.n_clusters, self.criterion, self.init, self._restarts()))
 
     def _given_starts(self, data: FitInput, count: int) -> list[Block]:
         """Return the first centers of each restart, or none if `init` names a start."""
@@ -355,17 +365,20 @@ class KMeans(CentroidEstimator[KMeansModel]):
                 )
         return given
 
-    def _sample_sizes(self, n_rows: int, columns: ColumnEncoding) -> tuple[int, int]:
-        """Return the size of the sample, and of a larger one that refines the default start; 0 for none."""
+    def _sample_sizes(self, n_rows: int, columns: ColumnEncoding, n_sparse: int = 0) -> tuple[int, int]:
+        """Return the size of the sample, and of a larger one that refines the default start; 0 for none.
+
+        Rows that are measured as sparse count as `n_sparse` columns.
+        """
         if not isinstance(self.init, str):
             return 0, 0
         count, n_columns, effort = (
             largest_count(self.n_clusters),
-            len(columns.schema.columns),
+            n_sparse or len(columns.schema.columns),
             self.chosen_effort(),
         )
         is_default = self.init == "auto" and isinstance(self.n_clusters, Integral)
-        if is_default and splits_and_merges(effort, count, n_rows, columns.category_counts):
+        if is_default and not n_sparse and splits_and_merges(effort, count, n_rows, columns.category_counts):
             return splitting_size(count, n_columns, effort.rows_per_cluster), 0
         size = sample_size(count, n_columns)
         larger = refining_size(n_rows, n_columns) if is_default else 0
@@ -672,7 +685,8 @@ def unconstrained(context: MetricContext) -> MetricContext:
 
     Every index of quality supposes that the scatter is measured about the means.
     """
-    return replace(context, scaling=standardized(context.profile, "none"))
+    plain = standardized(context.profile, "none")
+    return replace(context, scaling=replace(plain, is_sparse=context.scaling.is_sparse))
 
 
 def choose_by_cosine(

@@ -16,14 +16,16 @@ from dclust.algorithms.contingency import Contingency, CrossTabulation
 from dclust.algorithms.density_validity import METRICS, ValiditySample
 from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, run_requests
 from dclust.algorithms.moments import Moments, PartitionMoments, Scatter
+from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import quoted
 from dclust.data.profile import Profile, Profiling
 from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardized
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import LabelCounts, NoiseAsCluster, labeled
-from dclust.engine.reduction import Plan, once, together
+from dclust.engine.reduction import Fused, Plan, once, together
 from dclust.engine.sources import with_known_lengths
+from dclust.engine.sparse import MIN_COLUMNS
 from dclust.errors import InputError
 from dclust.io.inputs import DataLike, as_dataset
 from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
@@ -114,6 +116,8 @@ class Scorer:
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
+        if dataset.table.is_sparse and width >= MIN_COLUMNS and not self.metric:
+            return (yield from self._plan_for_sparse_rows(passes, labels))
         density = ValiditySample(len(labels.classes), width + sum(counts), int(self.seed), self.sample_size)
         requests = passes.first_requests() | (density.requests() if self.metric or self.judges_noise else {})
         requests |= {"counts": LabelCounts(len(labels.classes))} if self.judges_noise else {}
@@ -127,6 +131,18 @@ class Scorer:
             _check_degrees(results["moments"], dataset)
         validity = density.finish(partition, scaling, results, self.metric or "euclidean")
         return indices | {"dbcv": validity.dbcv}, partition, n_noise
+
+    def _plan_for_sparse_rows(
+        self, passes: IndexPasses, labels: Labels
+    ) -> Plan[tuple[Indices, PartitionMoments, int]]:
+        """Profile the rows first, since the sums of sparse rows need their ranges. DBCV is left out."""
+        profile, counts = yield Fused([Profiling(()), LabelCounts(len(labels.classes))])
+        indices, partition = yield from passes.run(
+            MetricContext(self._scaling(profile), profile, modal=False)
+        )
+        _check_count(len(partition), labels.place, " with values and weight")
+        n_noise = int(counts[0]) if self.judges_noise else 0
+        return indices | ({"dbcv": None} if n_noise else {}), partition, n_noise
 
     def first_pass(
         self, schema: Schema, requests: Requests

@@ -241,7 +241,7 @@ class ProximityRequest:
         if self.mismatch_weight != 1:
             return Family(schema.numeric + schema.categorical, self.metric, self.mismatch_weight)
         is_fitted = self.metric in _FITTED or self.scale != "none"
-        profile = (yield profiling) if is_fitted else profiling.map(targets.take(slice(1)))
+        profile = (yield profiling) if is_fitted else profiling.of(targets.take(slice(1)))
         factors = numeric_factors(profile, self.scale)
         if self.metric == "inner":
             return InnerProduct(profile.means, factors)

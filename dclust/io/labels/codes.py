@@ -249,11 +249,8 @@ class _Split:
     then: Callable[[Block], Block] | None
 
     def __call__(self, block: Block) -> Block:
-        block = replace(
-            block,
-            categorical=frozen(block.categorical[:, : -self.count]),
-            labels=block.categorical[:, -self.count :],
-        )
+        codes, labels = frozen(block.categorical[:, : -self.count]), block.categorical[:, -self.count :]
+        block = Block.of(block.start, block.values, codes, block.weights, labels, block.cache, block.source)
         return self.then(block) if self.then else block
 
 

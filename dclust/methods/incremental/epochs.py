@@ -194,7 +194,7 @@ class InMemory:
 
     def __init__(self, context: MetricContext, rows: Block, visit_order: VisitOrder) -> None:
         # Exact sums need the range of these rows' weights.
-        self.context = replace(context, profile=Profiling(context.scaling.category_counts).map(rows))
+        self.context = replace(context, profile=Profiling(context.scaling.category_counts).of(rows))
         self.rows, self.visit_order = rows, visit_order
 
     def from_seeds(self, seeds: Array, seed_weight: float | None, max_epochs: int) -> EpochResult:
@@ -283,7 +283,7 @@ class Start:
     def on_first_rows(self, rows: Block, columns: ColumnEncoding, half_life: float | None) -> RunningClusters:
         """Return a stream's clusters after its first rows, each of which has a value and a weight."""
         rules = tuple(self.preparation.scale_rules.values()) if self.preparation else ()
-        profile = replace(Profiling(columns.category_counts).map(rows), scale_rules=rules)
+        profile = replace(Profiling(columns.category_counts).of(rows), scale_rules=rules)
         context = MetricContext(self.scaling or standardized(profile, self.scale), profile, modal=False)
         if (given := self.given(columns)) is not None:
             seeds = RunningClusters.with_weights(

@@ -152,7 +152,7 @@ def labeled_batch(table: Table, centers: Centers, work_per_row: int) -> tuple[An
 def _profile(table: Table, schema: Schema) -> Profile:
     profiling = Profiling(schema.category_counts)
     if (block := as_one_block(table)) is not None:
-        return profiling.finish(profiling.map(block))
+        return profiling.of(block)
     with Executor(table, single_pass=True) as executor:
         return executor.reduce(profiling)
 

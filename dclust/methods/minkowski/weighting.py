@@ -318,7 +318,7 @@ class ColumnSummarizing(Reduction[ColumnSummary, CenterEstimate]):
 def anomalous_seeds(context: MetricContext, sample: SampledRows, count: int, r: float) -> Array:
     """Return the centers of the heaviest anomalous patterns in a sample, the earlier in a tie."""
     rows = in_row_order(reweighted(sample, max(DEFAULT_ROWS, ROWS_PER_CLUSTER * count)))
-    context = replace(context, profile=Profiling(()).map(rows))
+    context = replace(context, profile=Profiling(()).of(rows))
     origin = _center(context, rows, context.grand_center, r)
     rest, to_origin = rows, _costs(context, rows, origin, r)
     points: list[Array] = []

@@ -152,7 +152,7 @@ class MixtureSearch(RestartSearch[Gaussians]):
             placed = np.flatnonzero(~np.isnan(projected))
             line = replace(rows.take(placed), numeric=frozen(projected[placed, None]))
             scaling = FeatureScaling(np.ones(1), np.empty(0), ())
-            yield MetricContext(scaling, Profiling(()).map(line), modal=False), line, placed
+            yield MetricContext(scaling, Profiling(()).of(line), modal=False), line, placed
 
     def fit_sample(
         self, rows: Block, count: int, views: list[View], init: str, restarts: int
