@@ -8,7 +8,9 @@ from typing import Self
 import numpy as np
 
 from dclust.algorithms.reachability import Edges, NeighborSearch, enough
-from dclust.engine.block import NO_WEIGHTS, Array, frozen
+from dclust.data.centers import Centers
+from dclust.data.scaling import FeatureScaling
+from dclust.engine.block import NO_WEIGHTS, Array, frozen, points_as_rows
 from dclust.engine.threads import in_threads, row_ranges_for_threads
 from dclust.kernels import kd_tree
 from dclust.kernels.jit import aligned
@@ -30,7 +32,7 @@ class KDTree(NeighborSearch):
         return cls(frozen(points, np.float64))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return KDTree.of, (self.points,)
+        return type(self).of, (self.points,)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -132,3 +134,21 @@ class KDTree(NeighborSearch):
     def _packet(self) -> Packet:
         values, stack = aligned(self.points.shape[1], LEAF), np.empty(MAX_DEPTH, np.int64)
         return Packet(values, aligned(LEAF), stack, aligned(MAX_DEPTH, LEAF))
+
+
+class ScreenedSearch(KDTree):
+    """A tree that finds a query's one nearest point as K-Means does, which is faster in many columns."""
+
+    @cached_property
+    def _centers(self) -> Centers:
+        return Centers(FeatureScaling(np.ones(self.points.shape[1]), np.empty(0), ()), self.points)
+
+    def nearest(self, queries: Array, count: int = 1, limit: float = math.inf) -> tuple[Array, Array]:
+        if count > 1 or not len(queries) or queries.shape[1:] != self.points.shape[1:]:
+            return super().nearest(queries, count, limit)
+        rows = points_as_rows(queries)
+        labels = self._centers.labels(rows)
+        distances = np.sqrt(self._centers.to_own(rows.labeled(labels)))[:, None]
+        return np.where(distances <= limit, labels[:, None], -1), np.where(
+            distances <= limit, distances, np.inf
+        )

@@ -105,6 +105,8 @@ class NeighborSearch(NeighborGraph):
     first. In a tie the lower number comes first. Where there are too few, -1 and infinity fill the arrays.
     """
 
+    points: Array  # points x coordinates
+
     @abstractmethod
     def nearest(self, queries: Array, count: int = 1, limit: float = math.inf) -> tuple[Array, Array]:
         """Return each query's nearest points within the limit. Its missing values are left out."""

@@ -39,6 +39,7 @@ from dclust.base.storage import Saved, write_model
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.matrix import COUNTS, PROXIMITIES, SIMILARITIES, MatrixLimits
+from dclust.data.names import are_listed
 from dclust.data.options import ReadOptions
 from dclust.data.preparation import Preparation
 from dclust.engine.block import Table
@@ -54,6 +55,7 @@ from dclust.engine.per_row import (
     shaped_like,
 )
 from dclust.engine.reduction import Plan, Result, once, together
+from dclust.engine.sparse import MAX_DENSIFIED_COLUMNS
 from dclust.errors import InputError
 from dclust.explain.drift import warn_of_gross_drift
 from dclust.files.locations import Location
@@ -61,6 +63,7 @@ from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.inputs import as_dataset
 from dclust.io.matrices import ENTITY, MatrixDataset, open_matrix, weighted
 from dclust.io.open import warn_of_notices
+from dclust.io.parsed import SPARSE_FRAME
 
 if TYPE_CHECKING:
     from dclust.explain.resampling import Copy, CopyFit, Fitter
@@ -164,6 +167,25 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def matrix_limits(self) -> MatrixLimits:
         """Return the sizes of the largest precomputed matrices that the method takes."""
         return MatrixLimits(sparse=None if self.input_kind() == SIMILARITIES else 0)
+
+    def takes_sparse(self) -> bool:
+        """Return whether the plan takes sparse blocks with these parameters."""
+        return self.method_spec().takes_sparse
+
+    def check_sparse(self, dataset: Dataset) -> None:
+        """Raise InputError if the method needs dense rows, and would get sparse ones that are too wide."""
+        width, kept = len(dataset.schema.columns), self.kept_preparation()
+        if not dataset.table.is_sparse or width <= MAX_DENSIFIED_COLUMNS or self.takes_sparse():
+            return
+        is_reduced = not kept.keeps_sparse if kept else any(own.name == "pca" for own in self.transformers())
+        # 0.1.0 read a sparse frame as a dense table.
+        is_table = getattr(dataset, "format", "") == SPARSE_FRAME and are_listed(dataset.schema.columns)
+        if not is_reduced and not is_table:
+            raise InputError(
+                f"{dataset.table.form.place}: {self.method_spec().name} needs dense rows, and sparse rows are "
+                f"made dense only up to {MAX_DENSIFIED_COLUMNS:,} columns, not {width:,}; reduce them with "
+                '--prepare pca:50 (prepare="pca:50" in Python), or use kmeans, which takes them as they are'
+            )
 
     def takes_scale(self) -> bool:
         """Return whether the scaling that a command or a pipeline gives all its steps applies to this one."""
@@ -433,6 +455,8 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         attributes = model.fitted_attributes()
         for outdated in [name for name in self.__dict__ if name.endswith("_") and not name.startswith("_")]:
             delattr(self, outdated)
+        if model.columns.densifies == self.takes_sparse():
+            model = replace(model, columns=replace(model.columns, densifies=not self.takes_sparse()))
         self._model = model
         self.__dict__.update(attributes)
 
@@ -558,6 +582,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "refuse"
+        tags.input_tags.sparse = self.method_spec().takes_features  # those that need dense rows make them
         if self.input_kind() in PROXIMITIES:
             tags.input_tags.pairwise, tags.input_tags.allow_nan = True, False
             tags.input_tags.sparse = self.matrix_limits().sparse != 0
@@ -584,6 +609,8 @@ class SharedPasses:
         self._shared = first if all(each.preparation is first for each in encodings) else None
         table = self._shared.read(dataset.table) if self._shared else dataset.table
         table = encodings[0].read(dataset.table) if self._is_encoded else table
+        if table.is_sparse and any(own.read(dataset.table).form.densifies for own in encodings):
+            table = replace(table, form=replace(table.form, densifies=True))
         self.executor = Executor(table, work_per_row, is_sample=self._matrix is not None)
         table = self.executor.table
         self._unadapted = replace(table, form=replace(table.form, adapt=dataset.table.form.adapt))
@@ -603,11 +630,15 @@ class SharedPasses:
             for count in filter(None, (each.given_k() for each in estimators)):
                 refuse_too_few_rows(dataset.table, count, "entities")
             return cls(dataset, [ColumnEncoding(Schema((ENTITY,), named=False))] * len(estimators), 1)
+        for estimator in estimators:
+            estimator.check_sparse(dataset)
         preparations, passes = _preparations(estimators, dataset)
         encodings = []
         for estimator, preparation in zip(estimators, preparations, strict=True):
-            columns, own_passes = estimator.encode_columns(prepared(dataset, preparation))
-            encodings.append(replace(columns, preparation=preparation))
+            rows, densifies = prepared(dataset, preparation), not estimator.takes_sparse()
+            rows = replace(rows, table=ColumnEncoding(rows.schema, densifies=densifies).read(rows.table))
+            columns, own_passes = estimator.encode_columns(rows)
+            encodings.append(replace(columns, preparation=preparation, densifies=densifies))
             passes += own_passes
         work = sum(each.work_per_row(own) for each, own in zip(estimators, encodings, strict=True))
         return cls(dataset, encodings, work, passes)

@@ -32,6 +32,9 @@ class MethodSpec:
     # How `--like` keeps the numbers of an earlier run: the plan takes `FitInput.start`, or else the model is
     # renumbered afterwards. None if neither can be done.
     keeps_numbers: Literal["start", "renumbering"] | None = None
+    # Whether its plan takes sparse blocks. Otherwise it gets narrow sparse rows as dense ones, and wide ones
+    # only through a PCA.
+    takes_sparse: bool = False
 
     def estimator_class(self) -> Any:
         """Import the class of the estimator."""
@@ -44,7 +47,12 @@ METHODS = {
     spec.name: spec
     for spec in (
         MethodSpec(
-            "kmeans", "dclust.methods.kmeans:KMeans", chooses_k=True, can_update=True, keeps_numbers="start"
+            "kmeans",
+            "dclust.methods.kmeans:KMeans",
+            chooses_k=True,
+            can_update=True,
+            keeps_numbers="start",
+            takes_sparse=True,
         ),
         MethodSpec("kprototypes", "dclust.methods.kmeans:KPrototypes", chooses_k=True, keeps_numbers="start"),
         MethodSpec("kmodes", "dclust.methods.kmeans:KModes", chooses_k=True, keeps_numbers="start"),
@@ -52,6 +60,7 @@ METHODS = {
             "incremental",
             "dclust.methods.incremental.estimator:IncrementalKMeans",
             (4, 8),
+            takes_sparse=True,
             chooses_k=True,
             can_update=True,
             keeps_numbers="start",
@@ -147,7 +156,7 @@ METHODS = {
             _SUMMARY_PASSES,
             takes_matrix_as=("affinity",),
         ),
-        MethodSpec("ensemble", "dclust.methods.consensus.ensemble:Ensemble", (5, 20)),
+        MethodSpec("ensemble", "dclust.methods.consensus.ensemble:Ensemble", (5, 20), takes_sparse=True),
         MethodSpec(
             "consensus", "dclust.methods.consensus.estimator:Consensus", (4, 14), takes_features=False
         ),

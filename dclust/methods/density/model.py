@@ -1,0 +1,249 @@
+"""The models of the density methods keep points with their labels, and judge each row by the nearest.
+
+The fitted rows are labeled in the same way as new ones, so `predict` gives them their `labels_`.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dclust.algorithms.condensed_tree import lambdas_of, memberships
+from dclust.algorithms.partitions import clusters_of
+from dclust.algorithms.reachability import NeighborSearch
+from dclust.algorithms.summary import CachedLabels
+from dclust.base.model import FitResult, Model, RowOutput, required, shaped
+from dclust.base.storage import record, stored
+from dclust.data.centers import ClusterSums, MetricContext
+from dclust.data.matrix import Matrix
+from dclust.engine.block import Array, Block, frozen
+from dclust.engine.per_row import ByRowNumber, RowFunction
+from dclust.engine.reduction import Plan
+from dclust.methods.density.spaces import Globe, Space, restored_space
+from dclust.methods.density.summaries import Extents, nearest_of, tiles_of
+
+# What is found out about each row.
+VERDICT = np.dtype([("label", np.int32), ("probability", np.float64), ("is_core", np.bool_)])
+CONDENSED_NODE = np.dtype(
+    [
+        ("parent", np.int64),
+        *((name, np.float64) for name in ("birth", "death", "size", "size_at_death", "stability")),
+        ("cluster", np.int64),
+    ]
+)
+MAX_RIVALS = 128  # the nearest core points among which a border row looks for the earliest cluster
+
+
+def verdicts_of(labels: Array, probabilities: Array, is_core: Array | bool = False) -> Array:
+    """Return the verdicts on some rows as one array."""
+    verdicts = np.empty(len(labels), VERDICT)
+    verdicts["label"], verdicts["probability"], verdicts["is_core"] = labels, probabilities, is_core
+    return verdicts
+
+
+def all_noise(block: Block) -> Array:
+    """Return the verdicts of a model that has no cluster."""
+    return verdicts_of(np.full(len(block), -1), np.zeros(len(block)))
+
+
+@dataclass(frozen=True)
+class Judge(ABC):
+    """The row function that gives each row of a block its verdict."""
+
+    space: Space
+    search: NeighborSearch
+    labels: Array  # of the points
+    extents: Extents | None
+
+    def __call__(self, block: Block) -> Array:
+        tiles = tiles_of(block, self.search.points.shape[1])
+        return np.concatenate([self.verdicts(self.space.coordinates(tile)) for tile in tiles])
+
+    @abstractmethod
+    def verdicts(self, queries: Array) -> Array:
+        """Return the verdicts on rows that have these coordinates."""
+
+
+@dataclass(frozen=True)
+class ByLambda(Judge):
+    """HDBSCAN's rule: a row stays in a cluster as long as its nearest point and its edge to that point do."""
+
+    lambdas: Array  # at which the points leave their clusters; 0 for noise
+    thresholds: Array
+    deaths: Array
+    stretch: float  # lengths are divided by it
+    assign_noise: bool
+
+    def verdicts(self, queries: Array) -> Array:
+        points, lengths = nearest_of(self.search, queries)
+        lengths = self.extents.to_rows(points, lengths) if self.extents else lengths
+        lambdas = np.minimum(self.lambdas[points], lambdas_of(self.space.distances(lengths / self.stretch)))
+        nearest = clusters_of(points, self.labels)
+        labels, probabilities = memberships(nearest, lambdas, self.thresholds, self.deaths)
+        return verdicts_of(nearest if self.assign_noise else labels, probabilities)
+
+
+@dataclass(frozen=True)
+class ByRadius(Judge):
+    """DBSCAN's rule: a row is in a cluster if it lies within a radius of one of its core points."""
+
+    radius: float
+    ranks: Array  # of the clusters, by their first core rows; the earliest takes a row that several reach
+    min_samples: int
+
+    def verdicts(self, queries: Array) -> Array:
+        if self.extents:
+            points, lengths = nearest_of(self.search, queries, self.radius + 2 * self.extents.radii.max())
+            labels = np.where(self.extents.to_rows(points, lengths) <= self.radius, self.labels[points], -1)
+            return verdicts_of(
+                labels, labels >= 0, (labels >= 0) & (lengths <= 2 * self.extents.radii[points])
+            )
+        points, lengths = nearest_of(self.search, queries, self.radius)
+        labels, borders = clusters_of(points, self.labels), np.flatnonzero((points >= 0) & (lengths > 0))
+        count = min(self.min_samples, MAX_RIVALS)
+        for rows in np.array_split(borders, math.ceil(len(borders) * count / 2**20)) if len(borders) else ():
+            rivals = clusters_of(self.search.nearest(queries[rows], count, self.radius)[0], self.labels)
+            earliest = np.append(self.ranks, len(self.ranks))[rivals].argmin(axis=1)
+            labels[rows] = rivals[np.arange(len(rows)), earliest]
+        return verdicts_of(labels, labels >= 0, lengths == 0)
+
+
+@dataclass(frozen=True)
+class VerdictField:
+    """The row function that returns one field of the verdicts."""
+
+    judge: RowFunction
+    name: str
+
+    def __call__(self, block: Block) -> Array:
+        return np.array(self.judge(block)[self.name])
+
+
+@record
+class DensityModel(Model):
+    """Clusters of any shape, with noise between them. There may be no cluster at all."""
+
+    has_noise: ClassVar[bool] = True
+
+    metric: str
+    algorithm_: str  # "exact" or "scalable"
+    n_micro_clusters_: int  # 0 if the points are the distinct rows
+    metric_state: dict[str, Array] = stored("measure_*", default_factory=dict)
+    points: Array | None = stored("representatives", default=None)  # in the coordinates of the space
+    point_labels: Array | None = stored("representative_labels", default=None)
+    extents: Extents | None = stored("extent_*", default=None)
+    entity_verdicts: Array | None = None  # after a fit on a precomputed matrix
+    places: Array | None = None  # under "haversine": the middle of each cluster on the globe
+
+    @cached_property
+    def space(self) -> Space:
+        """The space of a fit on features."""
+        return restored_space(self.metric, self.metric_state, self.columns.schema)
+
+    @cached_property
+    def judge(self) -> RowFunction:
+        """The function that gives each row its verdict. It raises ValueError if the model is damaged."""
+        if self.entity_verdicts is not None:
+            return ByRowNumber(self.entity_verdicts)
+        if not self.n_clusters_:
+            return all_noise
+        space, labels, schema = self.space, required(self.point_labels), self.columns.schema
+        row = Block(
+            0, frozen(np.zeros((1, len(schema.numeric)))), np.zeros((1, len(schema.categorical)), np.int32)
+        )
+        points = shaped(required(self.points), len(labels), space.coordinates(row).shape[1])
+        if not (np.isfinite(points).all() and -1 <= labels.min() <= labels.max() < self.n_clusters_):
+            raise ValueError("its representatives are not in its clusters")
+        extents = self.extents and Extents(*(shaped(each, len(labels)) for each in self.extents))
+        return self._judge(space, space.search(points, extents is not None), labels.astype(np.int32), extents)
+
+    @abstractmethod
+    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+        """Return the method's rule for these points."""
+
+    def predictor(self) -> RowFunction:
+        return VerdictField(self.judge, "label")
+
+    def row_outputs(self) -> dict[str, RowOutput]:
+        return self._outputs_from(self.judge)
+
+    def _outputs_from(self, judge: RowFunction) -> dict[str, RowOutput]:
+        return {"probabilities": RowOutput(VerdictField(judge, "probability"), np.float64, is_attribute=True)}
+
+    def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
+        judge = CachedLabels(self.judge)
+        return FitResult(self, context, label or VerdictField(judge, "label"), self._outputs_from(judge))
+
+    def entity_result(self, matrix: Matrix, verdicts: Array) -> FitResult[Self]:
+        """Return what a plan returns after a fit on a matrix, whose entities have these verdicts."""
+        model = replace(self, entity_verdicts=verdicts, n_noise_=int(np.count_nonzero(verdicts["label"] < 0)))
+        return model.matrix_result(matrix, verdicts["label"])
+
+    def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
+        """On the globe, a mean of longitudes may lie on the far side, so the places stand in for the means."""
+        if self.places is None or not isinstance(self.space, Globe):
+            return (yield from super().statistics(context, outputs))
+        sums = yield ClusterSums(context.summing, self.n_clusters_)
+        points = context.best_points(sums, context.grand_center)
+        points[:, self.space.columns] = self.places
+        model = yield from Model.statistics(replace(self, centers=context.centers(points)), context, outputs)
+        return replace(model, inertia_=None)
+
+    def _as_rows(self, points: Array | None) -> Array | None:
+        return None if points is None else self.columns.rows_of(points, required(self.centers).scaling)
+
+
+@record
+class HDBSCANModel(DensityModel):
+    """The condensed tree, the clusters that were chosen from it, and how long each point stays in its own."""
+
+    condensed_tree_: Array = stored("condensed_tree")
+    point_lambdas: Array = stored("representative_lambdas")
+    thresholds: Array  # the least lambda of a member of each cluster
+    deaths: Array
+    alpha: float
+    assign_noise: bool
+    centroid_points: Array | None = None
+    medoid_points: Array | None = None
+
+    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+        levels = (shaped(each, self.n_clusters_) for each in (self.thresholds, self.deaths))
+        lambdas, stretch = shaped(self.point_lambdas, len(labels)), self.alpha ** (1 / space.power)
+        return ByLambda(space, search, labels, extents, lambdas, *levels, stretch, self.assign_noise)
+
+    @property
+    def cluster_persistence_(self) -> Array:
+        nodes = self.condensed_tree_[self.condensed_tree_["cluster"] >= 0]
+        nodes = nodes[np.argsort(nodes["cluster"])]
+        return np.asarray(1 - nodes["birth"] / nodes["death"])
+
+    @property
+    def centroids_(self) -> Array | None:
+        return self._as_rows(self.centroid_points)
+
+    @property
+    def medoids_(self) -> Array | None:
+        return self._as_rows(self.medoid_points)
+
+
+@record
+class DBSCANModel(DensityModel):
+    """The core points with their clusters, and the radius within which they claim a row."""
+
+    eps: float
+    min_samples: int
+    ranks: Array
+
+    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+        ranks = shaped(self.ranks, self.n_clusters_)
+        return ByRadius(
+            space, search, labels, extents, space.length(self.eps), ranks, max(self.min_samples, 1)
+        )
+
+    def _outputs_from(self, judge: RowFunction) -> dict[str, RowOutput]:
+        is_core = RowOutput(VerdictField(judge, "is_core"), np.bool_, in_run_folder=False, is_attribute=True)
+        return super()._outputs_from(judge) | {"is_core": is_core}
