@@ -1,7 +1,7 @@
 # Pods, run by the Dask operator, which must be installed. Connections always use TLS.
-# Needs: pip install 'dclust[kubernetes]'
+# Needs: pip install kr8s cryptography
 kind: kubernetes
-image: example.org/dclust:0.2.0   # yours, with the driver's versions of Python and dclust
+image: example.org/dclust:0.2.0   # yours, as the Dockerfile in dclust's checkout builds it
 workers: {minimum: 2, maximum: 8} # or a number
 threads: 4                        # of each worker
 memory: 8GiB                      # of each worker

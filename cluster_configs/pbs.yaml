@@ -1,5 +1,5 @@
 # PBS. `dclust run` keeps the driver where you type it; `dclust submit` makes it a job too.
-# Needs: pip install 'dclust[jobqueue]'
+# Needs: pip install dask-jobqueue cryptography
 kind: pbs
 workers: 4                    # or a range, to adapt: {minimum: 1, maximum: 16}
 threads: 8                    # of each worker

@@ -1,5 +1,5 @@
 # SLURM, with as many jobs as the work can use. Short jobs leave the queue sooner, and are replaced as they end.
-# Needs: pip install 'dclust[jobqueue]'
+# Needs: pip install dask-jobqueue cryptography
 kind: slurm
 workers: {minimum: 2, maximum: 32}
 threads: 8

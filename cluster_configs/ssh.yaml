@@ -1,5 +1,5 @@
 # Machines that you can log in to without a question being asked, and that share a disk with this one.
-# Needs: pip install 'dclust[ssh]'
+# Needs: pip install cryptography
 kind: ssh
 hosts: [node1.example.org, node2.example.org]   # user@host, and the names in ~/.ssh/config, work too
 tls: true                     # with keys made for each run

@@ -205,13 +205,11 @@ class Backend(ConfigSection):
         Return None if the passes run in this process.
         """
 
-    def _require(self, extra: str, *modules: str) -> None:
-        """Raise an InputError that names dclust's `extra` if one of these modules is not installed."""
-        if missing := [module for module in modules if find_spec(module) is None]:
-            raise InputError(
-                f"{self.name}: kind {self.kind} needs the package {missing[0].replace('_', '-')}; "
-                f"run pip install 'dclust[{extra}]'"
-            )
+    def _require(self, *modules: str) -> None:
+        """Raise an InputError that names the packages of those modules that are not installed."""
+        if missing := [module.replace("_", "-") for module in modules if find_spec(module) is None]:
+            needed, command = " and ".join(missing), " ".join(["pip install", *missing])
+            raise InputError(f"{self.name}: kind {self.kind} needs {needed}; run `{command}`")
 
 
 def machines_of(workers: int, threads: int | None, limit: int | None) -> Machines:

@@ -108,7 +108,7 @@ class BatchSystem(HostedBackend):
         return QUEUES[self.kind]
 
     def check(self) -> None:
-        self._require("jobqueue", "dask_jobqueue", *(["cryptography"] if self.tls else []))
+        self._require("dask_jobqueue", *(["cryptography"] if self.tls else []))
         if self.workers.minimum % self.workers_per_job or self.workers.maximum % self.workers_per_job:
             raise InputError(
                 f"{self.name}: the workers do not fill whole jobs; give a multiple of workers_per_job"
@@ -228,7 +228,7 @@ def _write_certificate(folder: Path, certificate: RunCertificate | None) -> None
     """Write the certificate and its key, if there are any, to files that only this user can read."""
     for name, text in zip((_CERT, _KEY), certificate or (), strict=False):
         (folder / name).touch(0o600)
-        (folder / name).write_text(text)
+        (folder / name).write_text(text, "ascii")
 
 
 class Slurm(BatchSystem):

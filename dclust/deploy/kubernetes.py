@@ -73,7 +73,7 @@ class Kubernetes(Backend):
     wait: Seconds = 600
 
     def check(self) -> None:
-        self._require("kubernetes", "kr8s", "cryptography")
+        self._require("kr8s", "cryptography")
 
     def describe(self) -> str:
         workers = describe_workers(self.workers, self.threads, self.memory)

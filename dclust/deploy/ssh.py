@@ -74,7 +74,7 @@ class SSH(HostedBackend):
 
     def check(self) -> None:
         if self.tls:
-            self._require("ssh", "cryptography")
+            self._require("cryptography")
         if not shutil.which("ssh"):
             raise InputError(f"{self.name}: there is no `ssh` command here; install OpenSSH's client")
 

@@ -99,6 +99,6 @@ def _write_table(path: Path, content: _Content) -> None:
 
     schema = pa.schema([(name, pa.from_numpy_dtype(content.dtype)) for name in content.names])
     kind = csv.CSVWriter if path.suffix.lower() == ".csv" else parquet.ParquetWriter
-    with kind(str(path), schema) as writer:
+    with pa.OSFile(str(path), "wb") as sink, kind(sink, schema) as writer:
         for piece in content.pieces():
             writer.write_table(pa.table(list(piece.reshape(len(piece), -1).T), schema=schema))

@@ -91,11 +91,12 @@ def test_no_message_repeats_a_secret(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    ("name", "extra"), [("ssh", "ssh"), ("lsf", "jobqueue"), ("kubernetes", "kubernetes")]
+    ("name", "packages"),
+    [("ssh", "cryptography"), ("lsf", "dask-jobqueue cryptography"), ("kubernetes", "kr8s cryptography")],
 )
-def test_a_missing_extra_is_named(monkeypatch, name, extra):
+def test_the_missing_packages_are_named(monkeypatch, name, packages):
     monkeypatch.setattr("dclust.deploy.backend.find_spec", lambda module: None)
-    with pytest.raises(InputError, match=rf"pip install 'dclust\[{extra}\]'"):
+    with pytest.raises(InputError, match=f"`pip install {packages}`"):
         check_cluster(str(SHIPPED / f"{name}.yaml"))
 
 

@@ -295,10 +295,12 @@ def test_a_threshold_on_micro_clusters_warns():
 
 def test_the_command_needs_only_the_threshold(command):
     np.save("rows.npy", ROWS)
-    command(*"fit rows.npy --method agglomerative --param distance_threshold=40 --out run".split())
+    command(
+        *["fit", "rows.npy", "--method", "agglomerative", "--param", "distance_threshold=40", "--out", "run"]
+    )
     expected = cluster.AgglomerativeClustering(None, distance_threshold=40).fit(ROWS)
     assert dclust.load("run").n_clusters_ == expected.n_clusters_
-    command(*"fit rows.npy --like run -k 2 --no-report --out next".split())
+    command(*["fit", "rows.npy", "--like", "run", "-k", "2", "--no-report", "--out", "next"])
     assert dclust.load("next").n_clusters_ == 2
 
 

@@ -152,8 +152,7 @@ class StatisticsSource(FileSource):
             import pyreadstat
         except ImportError as error:
             raise InputError(
-                f"{self.place}: {_PROGRAMS[self._format]} files need pyreadstat; "
-                "run pip install 'dclust[stats]'"
+                f"{self.place}: {_PROGRAMS[self._format]} files need pyreadstat; run `pip install pyreadstat`"
             ) from error
         if self.options.encoding and self._format != "por":
             arguments["encoding"] = self.options.encoding
