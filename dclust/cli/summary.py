@@ -9,6 +9,7 @@ from dclust.files.layout import PAGE, STEPS, is_report
 from dclust.files.locations import Location
 from dclust.files.names import read_names
 from dclust.pipeline.reports import report_data_of
+from dclust.report.charts import rule_name
 from dclust.report.density import is_judged_by_density
 from dclust.report.features import MAX_TRAITS
 from dclust.report.findings import SCALES, SIGNS
@@ -163,7 +164,10 @@ def _figures(summary: dict[str, Any], seconds: float) -> str:
     has_inertia = summary["inertia"] is not None and not is_judged_by_density(summary)
     inertia = f"inertia {summary['inertia']:.6g}" if has_inertia else ""
     figures = (inertia + _metrics(summary)).removeprefix(", ")
-    effort = f"{summary['passes']} passes, " * ("matrix" not in summary["input"]) + f"{seconds:.1f} s"
+    effort = (
+        f"{summary['passes']} passes over the data, " * ("matrix" not in summary["input"])
+        + f"{seconds:.1f} s"
+    )
     return f"{figures[0].upper()}{figures[1:]}; {effort}" if figures else effort
 
 
@@ -179,9 +183,11 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
     """Return a line on how K was chosen, or no line if it was given."""
     if not selection:
         return []
-    picks = ", ".join(f"{rule} {count}" for rule, count in selection["picks"].items() if count)
-    tried = f"K chosen from {selection['k'][0]} to {selection['k'][-1]} by {selection['criterion']}"
-    return [f"{tried}; each rule's pick: {picks}"]
+    picks = ", ".join(f"{rule_name(rule)} {count}" for rule, count in selection["picks"].items() if count)
+    tried = f"Tried {selection['k'][0]} to {selection['k'][-1]} clusters"
+    if selection["criterion"] not in ("auto", "all"):
+        tried += f", and chose by the {rule_name(selection['criterion'])} criterion"
+    return [f"{tried}; the pick of each criterion: {picks}"]
 
 
 def _clusters(folder: Location) -> list[str]:

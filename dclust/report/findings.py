@@ -26,11 +26,11 @@ _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's 
 _MANY_MISSING, _MUCH_NOISE = 0.1, 0.5
 _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
 # The word for a cluster's stability of at least so much, and the verdict for such an adjusted Rand index.
-_FIRMNESS = ((0.85, "firm"), (_LOW_STABILITY, "fairly firm"), (0, "shaky"))
+_FIRMNESS = ((0.85, "stable"), (_LOW_STABILITY, "fairly stable"), (0, "unstable"))
 _REPEATS = (
     (0.95, "Yes: the same clusters come back"),
     (0.8, "Mostly: nearly the same clusters come back"),
-    (0.6, "In part: similar clusters come back, but many rows change sides"),
+    (0.6, "In part: similar clusters come back, but many rows change their cluster"),
     (-1, "No: the clusters often come out differently"),
 )
 SIGNS = {
@@ -136,17 +136,17 @@ def how_stable(data: Record) -> list[str]:
     """Return sentences on how far fits on other rows gave the same clusters."""
     if not (stability := data["stability"]):
         if data.get("any_shape") and data.get("noise"):
-            return ["This was not measured: a sample that is quick to fit would not show these densities."]
+            return ["This was not measured, because a small sample could not show such fine clusters."]
         return ["This was not measured."]
     indices, counts, n_rows = stability["adjusted_rand"], stability["n_clusters"], n_described(data)
     verdict = next(words for threshold, words in _REPEATS if fmean(indices) >= threshold)
     is_half = stability["rows"] >= n_rows // 2
     rows = "a random half of the rows" if is_half else f"{stability['rows']:,} random rows"
-    sentences = [f"{verdict}.", f"The fit was made afresh {len(indices)} times, each on {rows}."]
+    sentences = [f"{verdict}.", f"The method was fitted again {len(indices)} times, each time on {rows}."]
     if set(counts) != {len(data["sizes"])}:
         sentences.append(f"Those fits found {_either(sorted(set(counts)))} clusters.")
     if not is_half and fmean(indices) < _REPEATS[0][0]:
-        sentences.append(f"With all {n_rows:,} rows, they may be firmer.")
+        sentences.append(f"Fits on all {n_rows:,} rows may agree better than these small ones.")
     return sentences
 
 
@@ -159,16 +159,19 @@ def measures(summary: Record, data: Record) -> list[tuple[str, str, str]]:
     """Return the name, the value and the meaning of each statistic that the opening sentences rest on."""
     found, metrics = [], summary["metrics"]
     if metrics.get("silhouette") is not None:
-        meaning = "How much nearer rows are to their own cluster than to the next: 1 is far apart, 0 no gap."
+        meaning = (
+            "How much nearer the rows are to their own cluster than to the next one. It is near 1 if the "
+            "clusters are far apart, and near 0 if they overlap."
+        )
         found.append(("Silhouette", f"{metrics['silhouette']:.2f}", meaning))
     if metrics.get("explained_scatter") is not None:
-        meaning = "The part of the rows' squared distances from their mean that lies between the clusters."
-        found.append(("Explained scatter", percent(metrics["explained_scatter"]), meaning))
+        meaning = "The share of the total variance that is due to differences between the clusters."
+        found.append(("Explained variance", percent(metrics["explained_scatter"]), meaning))
     if stability := data["stability"]:
         each = series([f"{index:.2f}" for index in stability["adjusted_rand"]])
         meaning = (
-            f"How far the refits on {stability['rows']:,} rows agree with these clusters: 1 is fully, 0 by "
-            f"chance. They reach {each}."
+            f"How well new fits on samples of {stability['rows']:,} rows agree with these clusters: 1 is "
+            f"exactly, and 0 is no better than chance. This is the mean of {each}."
         )
         found.append(("Adjusted Rand index", f"{fmean(stability['adjusted_rand']):.2f}", meaning))
     return found
@@ -191,7 +194,7 @@ def _by_proximities(summary: Record) -> Iterator[str]:
             f"{number(between)} between them."
         )
     if modularity is not None:
-        yield f"The modularity is {modularity:.2f}, where 0 is what chance would give and 1 is the bound."
+        yield f"The modularity is {modularity:.2f}, where chance would give 0 and the maximum is 1."
 
 
 def doubts(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
@@ -218,7 +221,7 @@ def _about_the_search(result: Record) -> Iterator[str]:
             )
     limit = result["parameters"].get("max_iter")
     if limit and result.get("n_iter") == limit and not result.get("of"):
-        yield f"The fit used all of its {counted(limit, 'iteration')}, and may not have settled."
+        yield f"The fit used all of its {counted(limit, 'iteration')}, and may not have converged; raise max_iter."
 
 
 def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) -> Iterator[str]:
@@ -249,12 +252,13 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
     if loose := [
         at for at, overlap in stabilities.items() if overlap is not None and overlap < _LOW_STABILITY
     ]:
-        yield f"{_clusters(loose, 'changes', 'change')} much when the fit is made on other rows."
+        yield f"{_clusters(loose, 'changes', 'change')} a lot when the method is fitted on another sample."
     rare = {each["number"]: trait for each in data["clusters"] if (trait := _rare_category(each))}
     if rare and summary["scale"] == "zscore":
         yield (
             f"{_clusters(list(rare), 'is', 'are each')} little more than one rare category, such as "
-            f"{feature(next(iter(rare.values())))}. Z-scores stress those; --scale range does not."
+            f"{feature(next(iter(rare.values())))}. Z-scoring gives rare categories a lot of weight, and "
+            "--scale range does not."
         )
 
 
@@ -276,7 +280,7 @@ def _about_the_columns(summary: Record, data: Record) -> Iterator[str]:
         )
     if incomplete := [each for each in data["gaps"] if each["share"] >= _MANY_MISSING]:
         listed = series([f"{name(each['column'])} ({percent(each['share'])})" for each in incomplete], 4)
-        yield f"Many values are missing in {listed}; those rows were placed by their other columns."
+        yield f"Many values are missing in {listed}; those rows were clustered by their other columns."
 
 
 def _about_agreement(data: Record) -> Iterator[str]:
@@ -284,7 +288,7 @@ def _about_agreement(data: Record) -> Iterator[str]:
     if agreement := data["agreement"]:
         with_result = zip(agreement["steps"], agreement["adjusted_rand"][-1], strict=True)
         if far := [step for step, index in with_result if index is not None and index < _LOW_AGREEMENT]:
-            yield f"The result differs much from that of {series(far)}, so it depends on the method."
+            yield f"The clusters are very different from those of {series(far)}, so they depend on the method."
     means = data["confidence"]["means"] if data["confidence"] else []
     if unsure := [at for at, mean in enumerate(means) if mean is not None and mean < _LOW_CONFIDENCE]:
         yield f"{_clusters(unsure, 'has', 'have')} a mean confidence below {_LOW_CONFIDENCE:.0%}."

@@ -12,9 +12,11 @@ from dclust.algorithms.contingency import Contingency, adjusted_rand
 from dclust.base.dispatch import ByModelClass
 from dclust.base.model import Model
 from dclust.engine.block import Array
+from dclust.report.condensed_tree import MAX_NODES, condensed_tree_layout
 from dclust.report.drawings import Branches, Section, dendrogram_section, som_section
 from dclust.report.features import ClusterMeans
 from dclust.report.profiles import MIN_ROWS
+from dclust.transforms.fitted import EARTH_RADIUS
 from dclust.wording import counted, name, number, percent, series
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from dclust.methods.consensus.agreement import Agreement
     from dclust.methods.consensus.ensemble import EnsembleModel
     from dclust.methods.consensus.estimator import ConsensusModel
+    from dclust.methods.density.model import DBSCANModel, DensityModel, HDBSCANModel
     from dclust.methods.divisive.estimator import DivisiveModel
     from dclust.methods.minkowski.estimator import AdaptiveModel, MinkowskiModel
     from dclust.methods.regression import RegressionModel
@@ -107,6 +110,57 @@ def _of_spectral(model: "SpectralModel") -> list[Section]:
         ["eigenvalue", *map(number, shown)],
     ]
     return [Section("The normalized cut", text, table), *_of_summary(model)]
+
+
+@_DESCRIBERS.register
+def _of_hdbscan(model: "HDBSCANModel") -> list[Section]:
+    """Draw the condensed tree."""
+    is_on_earth, nodes = model.metric == "haversine", model.condensed_tree_
+    if not (layout := condensed_tree_layout(nodes, EARTH_RADIUS if is_on_earth else 1)):
+        return _of_density(model)
+    text = (
+        "HDBSCAN links rows in dense regions that lie within some distance of each other, and then shortens "
+        f"that distance. The axis shows it{', in kilometers' * is_on_earth}. Each band is a group of linked "
+        "rows, and its width is their number. On the way down, a band narrows as its sparser rows drop out, "
+        "and it may split. The colored bands became the clusters, and a long one is a cluster over a wide "
+        "range of distances. The rows that drop out of a gray band "
+        + ("were given to a cluster, since assign_noise is set." if model.assign_noise else "are the noise.")
+        + f" Only the {MAX_NODES} largest of {len(nodes):,} bands are drawn." * (len(nodes) > MAX_NODES)
+    )
+    return [
+        Section("The condensed tree", text, template="condensed_tree.html", values=layout),
+        *_of_density(model),
+    ]
+
+
+@_DESCRIBERS.register
+def _of_dbscan(model: "DBSCANModel") -> list[Section]:
+    """Say what made a row a member of a cluster, or noise."""
+    radius = f"{number(model.eps * EARTH_RADIUS)} km" if model.metric == "haversine" else number(model.eps)
+    is_scaled = (
+        model.metric != "haversine"
+        and model.centers is not None
+        and (model.centers.scaling.factors != 1).any()
+    )
+    text = (
+        f"A row is a core row if at least {counted(model.min_samples, 'row')}, itself included, "
+        f"lie{'s' * (model.min_samples == 1)} within a distance of {radius}"
+        f"{' in the scaled columns' if is_scaled else ''}. Core rows that are so close to each other form one "
+        "cluster, which also takes in the other rows within that distance of them. All other rows are noise. "
+        "A larger eps gives less noise but merges clusters, and a larger min_samples gives more noise."
+    )
+    return [Section("How DBSCAN drew the clusters", text), *_of_density(model)]
+
+
+def _of_density(model: "DensityModel") -> list[Section]:
+    """Explain the summary, if the method ran on one and not on the rows."""
+    text = (
+        f"The rows were first summarized as {counted(model.n_micro_clusters_, 'micro-cluster')}: small groups "
+        "of nearby rows. The method clustered those, weighted by their sizes. Each row was then judged by "
+        "itself: it took the cluster of its nearest micro-cluster, or is noise if it lies too far from that. "
+        "For finer boundaries between clusters, raise n_micro_clusters."
+    )
+    return [Section("Micro-clusters", text)] if model.n_micro_clusters_ else []
 
 
 @_DESCRIBERS.register

@@ -77,7 +77,7 @@ def test_steps_share_passes_and_equal_their_own_fits(command):
 def test_a_summary_holds_the_internal_indices(command):
     rows = blobs(spread=20)[0]
     np.save("rows.npy", rows)
-    assert "each rule's pick" in command("fit", "rows.npy", "--out", "run").stdout
+    assert "the pick of each criterion" in command("fit", "rows.npy", "--out", "run").stdout
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["n_clusters"] == summary["selection"]["chosen"] == 5
     assert summary["metrics"]["calinski_harabasz"] == pytest.approx(

@@ -16,7 +16,7 @@ def fitted(rows, **step):
     return data["stability"], [cluster["stability"] for cluster in data["clusters"]]
 
 
-def test_real_clusters_are_firm(command):
+def test_real_clusters_are_stable(command):
     overall, each = fitted(blobs(3000, 6, 3, spread=8)[0], n_clusters=3)
     assert (overall["adjusted_rand"], each) == ([1, 1], [1, 1, 1])
     assert "the same clusters come back" in said("run", "findings")
@@ -39,7 +39,7 @@ def test_refits_do_not_start_from_the_solution(command):
     ring = np.column_stack([np.cos(angles), np.sin(angles)])
     _, each = fitted(ring, n_clusters=3, init=[[1, 0], [-0.5, 0.9], [-0.5, -0.9]])
     assert max(each) < 0.85
-    assert ": firm" not in said("run", "clusters")
+    assert ": stable" not in said("run", "clusters")
 
 
 @pytest.mark.filterwarnings("ignore::dclust.DclustWarning")

@@ -36,6 +36,6 @@ def test_weights_and_planes_are_listed():
     x = np.arange(10.0)
     lines = pd.DataFrame({"price": np.concatenate([1 + 2 * x, 20 - x]), "area": np.tile(x, 2)})
     planes = dclust.RegressionKMeans(2, "price", init=np.repeat([0, 1], 10)).fit(lines)
-    assert "(constant) 1 20 area 2 -1" in text_of(planes._repr_html_())
+    assert "(intercept) 1 20 area 2 -1" in text_of(planes._repr_html_())
     weighted = dclust.MinkowskiKMeans(2).fit(blobs()[0])
     assert "x1 {:.3g} {:.3g}".format(*weighted.feature_weights_[:, 1]) in text_of(weighted._repr_html_())
