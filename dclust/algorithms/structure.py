@@ -50,8 +50,8 @@ ROWS_PER_AXIS, MIN_AXES, MAX_AXES = 16, 3, 24  # with fewer rows for each, some 
 CENTER_COUNTS, ROWS_PER_CENTER = (2, 3, 5, 8, 13, 21, 34, 55), 8
 FEW_CENTERS, FITTED_ROWS = 8, 1024  # for the two tests that judge K-Means clusters as a whole
 BOXES = 2
-# The logarithm of the error must be lower than in the boxes by the first, and by the second over the square of
-# the number of axes: among few axes, a cloud that is only bent gains much.
+# The logarithm of the error must be lower than in the boxes by the first, and by the second over the square
+# of the number of axes: among few axes, a cloud that is only bent gains much.
 MIN_LEAD, LEAD_IF_BENT = 0.025, 0.4
 SLICES_APART, BY_CHANCE = 3.5, 14  # Ashman's D must pass the first by the second over the root of the rows
 MIN_ASSOCIATION = 0.4  # for two columns, their canonical correlation

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
-from dclust.algorithms.choose_k import Choice
+from dclust.algorithms.choose_k import CHOICE_SEED, Choice
 from dclust.algorithms.effort import early_stop_of
 from dclust.algorithms.iteration import IterationResult
 from dclust.algorithms.restarts import STARTS, RestartSearch
@@ -231,7 +231,8 @@ class IterativeEstimator(PrototypeEstimator[M], Generic[M, P]):
         given = self._given(columns, table.n_rows)
         size = sample_size(max_count, len(columns.schema.columns))
         size = size if given is None else min(size, self._calibration_rows)
-        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, seed)
+        sample_seed = seed if min_count == max_count else CHOICE_SEED
+        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, sample_seed)
         context = MetricContext(self._scaling(profile), profile, self._modal)
         method = self._method_on(context, columns).calibrated(sample.block)
         effort = self.chosen_effort()

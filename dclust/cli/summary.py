@@ -12,7 +12,7 @@ from dclust.pipeline.reports import report_data_of
 from dclust.report.charts import rule_name
 from dclust.report.density import is_judged_by_density
 from dclust.report.features import MAX_TRAITS
-from dclust.report.findings import SCALES, SIGNS
+from dclust.report.findings import SCALES, SIGNS, reason_for, unsaid_verdict
 from dclust.report.grids import GridTable, grid_tables
 from dclust.report.method_choice import scores_of, title_of
 from dclust.report.names import MAX_LENGTH, names_in
@@ -57,11 +57,12 @@ def describe_run(summary: dict[str, Any], out: Location, seconds: float) -> str:
             lines.append(f"{prefix}{counted(result['n_clusters'], 'cluster')}{noise}{_metrics(result)}")
         said = (*_choice(result.get("selection")), *result["findings"], result.get("early_stop"))
         lines += [prefix + line for line in said if line]
-    lines += _without_cluster(summary)
+    data = report_data_of(out) if count else {}
+    lines += [*unsaid_verdict(summary, data), *_without_cluster(summary)]
     lines += [line for grid in grid_tables(summary) for line in _grid(grid)]
     if last.get("in_grid"):
         lines.append(f"The result is the last step, {name}; the others are in {out / STEPS}")
-    lines += ["", *_clusters(out)] if count else []
+    lines += ["", *_clusters(out, data)] if count else []
     lines += [*_moves(summary.get("like")), *_candidates(choice), "", _where_written(out)]
     return "\n".join(lines)
 
@@ -155,8 +156,9 @@ def _input(summary: dict[str, Any]) -> str:
     """Describe the input, as in "500 rows and 4 columns, z-scored"."""
     if kind := summary["input"].get("matrix"):
         return f"the {kind} of {entities(summary['n_rows'])}"
+    n_columns = summary.get("n_columns", len(summary["columns"]))
     scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
-    return f"{counted(summary['n_rows'], 'row')} and {counted(len(summary['columns']), 'column')}{scale}"
+    return f"{counted(summary['n_rows'], 'row')} and {counted(n_columns, 'column')}{scale}"
 
 
 def _figures(summary: dict[str, Any], seconds: float) -> str:
@@ -185,14 +187,15 @@ def _choice(selection: dict[str, Any] | None) -> list[str]:
         return []
     picks = ", ".join(f"{rule_name(rule)} {count}" for rule, count in selection["picks"].items() if count)
     tried = f"Tried {selection['k'][0]} to {selection['k'][-1]} clusters"
+    if reason := reason_for(selection):
+        return [f"{tried}: {reason}"]
     if selection["criterion"] not in ("auto", "all"):
         tried += f", and chose by the {rule_name(selection['criterion'])} criterion"
     return [f"{tried}; the pick of each criterion: {picks}"]
 
 
-def _clusters(folder: Location) -> list[str]:
+def _clusters(folder: Location, data: Record) -> list[str]:
     """Return the table of the clusters, that of any described columns, and a line on any signs."""
-    data = report_data_of(folder)
     if not data["clusters"]:  # only the rows could describe them
         return [f"Rows in each cluster: {', '.join(f'{size:,}' for size in data['sizes'][:MAX_CLUSTERS])}"]
     shown = sorted(data["clusters"][:MAX_CLUSTERS], key=lambda cluster: cluster["number"])

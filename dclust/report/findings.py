@@ -2,13 +2,16 @@
 
 They say in plain words how many clusters there are and why, how well they are separated, whether they would
 come back, and what should be doubted. `measures` and `choice_in_full` give the statistics behind them, for
-further down.
+further down. Whether there are natural clusters is said by the test for structure alone: the other measures
+only say how clear they are.
 """
 
 from collections.abc import Iterator
 from statistics import fmean
 
+from dclust.algorithms.structure import NO_STRUCTURE
 from dclust.data.records import Record
+from dclust.report import density
 from dclust.report.charts import RULES, rule_name
 from dclust.report.noise import n_described
 from dclust.wording import counted, feature, name, number, percent, series
@@ -21,6 +24,13 @@ _SEPARATIONS = (
     (0.25, "The clusters are distinct at their cores, but meet at their edges"),
     (-1, "The clusters overlap heavily"),
 )
+# What decided on K, if no criterion did.
+_REASONS = {
+    "distinct rows": "each distinct row is a cluster",
+    "elbow": "the error stops falling sharply after {}",
+    "valleys": "clear gaps in the data part the rows into {}",
+    "segments": "none stands out, so the rows were cut into {} segments, the most stable of fair sizes",
+}
 _OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's rows
 _MANY_MISSING, _MUCH_NOISE = 0.1, 0.5
@@ -59,12 +69,33 @@ def how_many(result: Record) -> list[str]:
     return [f"There {'is' if count == 1 else 'are'} {counted(count, 'cluster')}: {why}.", *result["findings"]]
 
 
+def reason_for(selection: Record) -> str | None:
+    """Return the words for what decided on K, or None if a criterion did."""
+    reason = _REASONS.get(selection.get("reason", ""))
+    return reason and reason.format(selection["chosen"])
+
+
+def is_one_cloud(summary: Record, data: Record) -> bool:
+    """Return whether a run has cut up rows in which the test for structure found no natural clusters."""
+    verdict = data.get("has_structure", (summary.get("selection") or {}).get("has_structure"))
+    return verdict is False and len(summary["sizes"]) > 1
+
+
+def unsaid_verdict(summary: Record, data: Record) -> list[str]:
+    """Return the sentence on one cloud, if it holds and the fit itself did not test for structure."""
+    *_, result = summary["steps"].values()
+    is_said = result.get("selection") or result.get("method_choice")
+    return [NO_STRUCTURE] if is_one_cloud(summary, data) and not is_said else []
+
+
 def _choice(count: int, selection: Record) -> Iterator[str]:
     """Yield sentences on the choice of K that name no criterion."""
     picks, tried = [pick for pick in selection["picks"].values() if pick], selection["k"]
     stands_out = selection.get("has_structure", True)
     verdict = f"{count} divides the rows best" if stands_out else f"none stands out, and {count} was taken"
-    yield f"Of the numbers from {tried[0]} to {tried[-1]}, {verdict}."
+    yield f"Of the numbers from {tried[0]} to {tried[-1]}, {reason_for(selection) or verdict}."
+    if reason_for(selection) and set(picks) != {count}:  # the criteria had no say, and are shown further down
+        return
     if len(picks) > 1 and (others := sorted(set(picks) - {count})):
         agreeing = picks.count(count)
         yield (
@@ -95,7 +126,9 @@ def _is_technical(finding: str) -> bool:
 def _by_criteria(count: int, selection: Record) -> Iterator[str]:
     picks, tried = {rule: pick for rule, pick in selection["picks"].items() if pick}, selection["k"]
     rule = "calinski_harabasz" if selection["criterion"] in ("auto", "all") else selection["criterion"]
-    if picks.get(rule) == count:
+    if reason := reason_for(selection):
+        why = reason
+    elif picks.get(rule) == count:
         why = f"{count} is the best by the {rule_name(rule)} criterion"
     elif count in selection.get("on_all_rows", {}).get("k", ()) and len(selection["on_all_rows"]["k"]) > 1:
         why = f"{count} did best when the leading few were scored on all rows"
@@ -104,17 +137,26 @@ def _by_criteria(count: int, selection: Record) -> Iterator[str]:
     else:
         why = f"none stands out, so a small one was taken: {count}"
     yield f"Of the numbers from {tried[0]} to {tried[-1]}, {why}."
-    others = {rule_name(other): pick for other, pick in picks.items() if (other, pick) != (rule, count)}
+    others = {
+        rule_name(other): pick for other, pick in picks.items() if reason or (other, pick) != (rule, count)
+    }
     if agreeing := [other for other, pick in others.items() if pick == count]:
         yield f"{series(agreeing)} agree{'s' * (len(agreeing) == 1)}."
     if differing := [f"{other} {pick}" for other, pick in others.items() if pick != count]:
         yield f"Other rules would choose otherwise: {series(differing)}."
 
 
-def how_separate(summary: Record, finds_any_shape: bool) -> list[str]:
+def how_separate(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
     """Return sentences on how well the clusters are separated, chiefly by their silhouette."""
     silhouette, explained = (summary["metrics"].get(key) for key in ("silhouette", "explained_scatter"))
     of_matrix = list(_by_proximities(summary))
+    if is_one_cloud(summary, data):
+        return [
+            "They are neighboring parts of one cloud, with no clear gaps between them.",
+            *_explained(explained),
+        ]
+    if density.is_judged_by_density(summary):
+        return density.how_separate(summary)
     if silhouette is None:
         if "matrix" in (summary.get("input") or {}) and not summary["metrics"]:
             return ["The clusters were made without the matrix at hand, so they were not measured."]
@@ -125,11 +167,15 @@ def how_separate(summary: Record, finds_any_shape: bool) -> list[str]:
             "The usual measure takes clusters to be round, and so underrates the rings and chains that this "
             "method can follow."
         ]
-    if explained is not None:
-        sentences.append(
-            f"Knowing a row's cluster explains {percent(explained)} of the variation in the data."
-        )
-    return sentences + of_matrix
+    elif silhouette >= _WELL_SEPARATED and (summary.get("selection") or {}).get("reason") == "segments":
+        sentences = ["The clusters are compact, but their borders need not follow the gaps in the data."]
+    return [*sentences, *_explained(explained), *of_matrix]
+
+
+def _explained(fraction: float | None) -> list[str]:
+    if fraction is None:
+        return []
+    return [f"Knowing a row's cluster explains {percent(fraction)} of the variation in the data."]
 
 
 def how_stable(data: Record) -> list[str]:
@@ -201,6 +247,7 @@ def doubts(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
     """Return a sentence for each reason to distrust the clusters."""
     *_, result = summary["steps"].values()
     return [
+        *unsaid_verdict(summary, data),
         *_about_the_search(result),
         *_about_the_clusters(summary, data, finds_any_shape),
         *(() if "matrix" in data else _about_the_columns(summary, data)),
@@ -214,7 +261,7 @@ def _about_the_search(result: Record) -> Iterator[str]:
         for finding in result["findings"]:
             yield "No number of clusters is clearly the best." if _is_technical(finding) else finding
         picks = [pick for pick in selection["picks"].values() if pick]
-        if 2 * picks.count(result["n_clusters"]) < len(picks):
+        if not reason_for(selection) and 2 * picks.count(result["n_clusters"]) < len(picks):
             yield (
                 f"Most ways to choose prefer another number, so take {result['n_clusters']} as one "
                 "reasonable choice among several."
@@ -228,7 +275,7 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
     """Yield doubts about clusters that overlap, or are tiny, empty, unstable or one rare category."""
     sizes, silhouette = summary["sizes"], summary["metrics"].get("silhouette")
     if silhouette is not None and silhouette < _OVERLAPPING and not finds_any_shape:
-        yield "Many rows would fit another cluster almost as well: these are segments, not natural groups."
+        yield "Many rows would fit another cluster almost as well."
     average, n_noise = sum(sizes) / max(len(sizes), 1), summary.get("n_noise", 0)
     threshold = max(_TINY_FRACTION * average, min(_TINY_ROWS, average / 2))
     if "n_noise" in summary:  # such a method keeps outliers out of its clusters, and is told their least size

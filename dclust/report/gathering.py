@@ -4,12 +4,16 @@ To what the clusters' means give, it adds their medians, rules and typical rows,
 their profiles in the described columns, their stability, and the signs that the columns need preparing.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from dclust.algorithms.structure import structure_verdict
+from dclust.base.model import Model
+from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.records import Record, plain
 from dclust.engine.block import Array, Block
@@ -29,7 +33,6 @@ from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, ca
 from dclust.report.geography import Geography, geography_of
 from dclust.report.noise import with_noise_apart
 from dclust.report.profiles import MIN_ROWS, medians_by_label, profile_features
-from dclust.report.scoring import metric_of
 from dclust.report.stability import stability_of
 from dclust.transforms.signs import coordinates_among, signs_of
 from dclust.wording import MAX_NAME_LENGTH, as_date, category
@@ -46,6 +49,9 @@ _FAIR_SIZE = 0.25  # of the average cluster's
 _TIGHT = 0.25
 _MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and where there are few
 
+# The names of pairs of a latitude and a longitude, each with the number of degrees in its unit.
+Coordinates = dict[tuple[str, ...], float]
+
 
 def data_of_profile(
     cluster_profile: ClusterProfile,
@@ -61,9 +67,9 @@ def data_of_profile(
     """
     model, original = estimator.get_model(), cluster_profile.original
     columns, has_noise = model.columns, len(sizes) > model.n_clusters_
-    reader, is_haversine = columns.unprepared, metric_of(estimator, model) == "haversine"
+    reader, of_metric = columns.unprepared, _haversine_columns(model)
     transforms = columns.preparation.transforms if columns.preparation else ()
-    on_sphere = [each.columns for each in transforms if each.name == "geo"] + [columns.numeric] * is_haversine
+    on_sphere = of_metric | {each.columns: 1.0 for each in transforms if each.name == "geo"}
     record = cluster_profile.record(reader)
     means, geography = _located(_means_with_medians(original, reader, sizes), original, reader, on_sphere)
     measured = means if reader is columns else _means(cluster_profile.statistics, columns, sizes)
@@ -76,7 +82,7 @@ def data_of_profile(
     features = profile_features(means, profiled, original)
     if (further := cluster_profile.described) is not None and described.dataset is not None:
         others = ColumnEncoding(described.dataset.schema)
-        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, [])
+        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, {})
         order = {name: at for at, name in enumerate(described.names)}
         found = profile_features(own, profiled, further, is_described=True)
         features += sorted(found, key=lambda feature: order.get(feature["column"], len(order)))
@@ -87,13 +93,22 @@ def data_of_profile(
     _add_stability(data, estimator, original.statistics, _schema_of(reader))
     data |= {
         "saw_rows": True,
+        "has_structure": _has_structure(cluster_profile, model),
         "gaps": _gaps(original.statistics, means),
         "geography": geography and plain(geography.record),
         "signs": _signs(cluster_profile, columns, dataset, estimator.scale),
     }
-    if is_haversine:  # the two columns are one place, and need neither preparing nor scaling
+    if of_metric:  # the two columns are one place, and need neither preparing nor scaling
         data |= {"signs": [], "heaviest": None}
     return with_noise_apart(data) if has_noise else data
+
+
+def _haversine_columns(model: Model) -> Coordinates:
+    """Return the latitude and the longitude of a model that measures along the Earth's surface, if it does."""
+    if getattr(model, "metric", None) != "haversine":
+        return {}
+    globe = model.space  # type: ignore[attr-defined]
+    return {globe.names: math.degrees(1) if globe.unit == "radians" else 1.0}
 
 
 def _means(statistics: ClusterStatistics, reader: ColumnEncoding, sizes: Array) -> ClusterMeans:
@@ -147,7 +162,7 @@ def _means_with_medians(profile: ColumnProfile, reader: ColumnEncoding, sizes: A
 
 
 def _located(
-    means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, on_sphere: Sequence[Sequence[str]]
+    means: ClusterMeans, profile: ColumnProfile, reader: ColumnEncoding, on_sphere: Coordinates
 ) -> tuple[ClusterMeans, Geography | None]:
     """Return the means with the clusters' places, and their geography, if two columns are coordinates.
 
@@ -164,12 +179,13 @@ def _located(
         [reader.numeric.index(name) for name in names],
         rows.labeled(statistics.labels[rows.own_labels]),
     )
-    geography = geography_of(rows, _sample(statistics, profile.clusters), positions, names, len(means.sizes))
+    unit, shown = on_sphere.get(names, 1.0), _sample(statistics, profile.clusters)
+    geography = geography_of(rows, shown, positions, names, len(means.sizes), unit)
     if geography is None:
         return means, None
     points, overall = means.points.copy(), means.overall.copy()
     if names in on_sphere:  # the mean of 179 and -179 degrees is no place between them
-        centers = np.where(np.isnan(geography.centers), geography.centers[-1], geography.centers)
+        centers = np.where(np.isnan(geography.centers), geography.centers[-1], geography.centers) / unit
         points[:, positions], overall[positions] = centers[:-1], centers[-1]
     skewed = {at: own for at, own in means.skewed.items() if at not in positions}
     kinds = {**means.kinds, **dict.fromkeys(positions, "coordinate")}
@@ -192,6 +208,16 @@ def _gaps(statistics: ClusterStatistics, means: ClusterMeans) -> list[Record]:
     count = min(np.count_nonzero(fractions), LISTED_INCOMPLETE_COLUMNS)
     incomplete = np.argsort(-fractions, kind="stable")[:count]
     return [{"column": names[at], "share": float(fractions[at])} for at in incomplete]
+
+
+def _has_structure(cluster_profile: ClusterProfile, model: Model) -> bool | None:
+    """Return the verdict of the test for structure: that of the fit if it made one, so that the two agree."""
+    if own := model.method_choice or model.selection_:
+        return cast(bool | None, own.get("has_structure"))
+    statistics = cluster_profile.statistics
+    context = MetricContext(statistics.scaling, cluster_profile.profile, modal=False)
+    rows = statistics.strata.block.weighted(statistics.strata.weights)
+    return None if rows.is_sparse else structure_verdict(context, rows).has_structure
 
 
 def _signs(

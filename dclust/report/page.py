@@ -61,9 +61,7 @@ def page_of(
         is_directions=model.columns.as_directions,
         notices=notices_without_cells(summary["notices"]) if is_hiding else summary["notices"],
         how_many=findings.how_many(result),
-        how_separate=density.how_separate(summary)
-        if by_density
-        else findings.how_separate(summary, finds_any_shape),
+        how_separate=findings.how_separate(summary, data, finds_any_shape),
         how_stable=findings.how_stable(data),
         measures=[
             *density.measures(summary),

@@ -20,13 +20,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels
-from dclust.algorithms.choose_k import Choice, at_range_end
+from dclust.algorithms.choose_k import Choice, at_range_end, sweep_rows
 from dclust.algorithms.iteration import IterationResult, iterate, ready
 from dclust.algorithms.k_criteria import Ladder
 from dclust.algorithms.lloyd import new_cache_key
 from dclust.algorithms.partitions import by_first_row
 from dclust.algorithms.restarts import FEW_ROWS, OutlierSample, RestartSearch, best_restart
 from dclust.algorithms.sample import SampleSolver
+from dclust.algorithms.structure import NO_STRUCTURE, structure_verdict
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, numeric_factors
@@ -234,6 +235,7 @@ def choose_by_bic(
     chosen, tried = len(best.model), list(curve)
     is_low = chosen == tried[0] > 1
     is_at_end = len(tried) > 1 and (is_low or chosen == max_count)
+    has_structure = structure_verdict(search.method.context, sweep_rows(search.sample, 1)).has_structure
     selection = {
         "criterion": "bic",
         "chosen": chosen,
@@ -243,11 +245,14 @@ def choose_by_bic(
         "on_all_rows": {"k": list(final), "values": list(final.values())},
         "sample_rows": len(rows),
         "at_range_end": is_at_end,
-        "has_structure": chosen > 1,
+        "has_structure": has_structure,
     }
     findings = [at_range_end(chosen, is_low)] if is_at_end else []
     if chosen == 1 and len(tried) > 1:
-        findings.append("By BIC one Gaussian describes the data best: they show no clusters.")
+        verdict = ", although they are more than one cloud" if has_structure else ": they show no clusters"
+        findings.append(f"By BIC one Gaussian describes the data best{verdict}.")
+    elif chosen > 1 and not has_structure:
+        findings.append(NO_STRUCTURE)
     if 2 * (profile := search.method.context.profile).weight < profile.n_counted:
         findings.append(
             f"BIC counts a weight as that many rows, and {profile.n_counted:,} rows weigh only "
