@@ -10,7 +10,7 @@ draws a sample on a pass over labeled blocks.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -20,14 +20,13 @@ import numpy as np
 from dclust.algorithms.indices import Requests, run_requests
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter
 from dclust.algorithms.silhouette import Strata, StratifiedSample, widths
+from dclust.algorithms.spaces import AnyMetric, Globe, Space
 from dclust.data.centers import ClusterWeights
-from dclust.data.scaling import FeatureScaling, directions
+from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array
 from dclust.engine.per_row import Labeled, NoiseAsCluster
 from dclust.engine.reduction import Plan
 
-METRICS = ("euclidean", "manhattan", "chebyshev", "cosine", "haversine")
-_OTHER_NAMES = {"l1": "manhattan", "cityblock": "manhattan"}
 SAMPLE_ROWS, _MIN_ROWS = 4000, 250  # the largest and the smallest default size of the sample
 _SAMPLE_WORK = 2**29  # the multiply-adds allowed for all pairs, so that wide data get a smaller sample
 # Even the smallest cluster gets a few rows, so with very many clusters the pairs would take too long.
@@ -39,40 +38,21 @@ _TIE_BREAK = 2.0**-30
 Distances = Callable[[Array, Array], Array]  # from each of some points to each of others
 
 
-def metric_among(parameters: Mapping[str, Any]) -> str:
-    """Return the metric of a method with these parameters, or "euclidean" if the index does not have it."""
-    name = str(parameters.get("metric"))
-    return name if name in METRICS else _OTHER_NAMES.get(name, "euclidean")
-
-
 # The formula.
 
 
-def cluster_validities(points: Array, labels: Array, weights: Array, metric: str, n_columns: int) -> Array:
+def cluster_validities(
+    points: Array, labels: Array, weights: Array, distances: Distances, n_columns: int
+) -> Array:
     """Return the validity of each cluster, from -1 to 1.
 
     The labels count from 0, and there must be two or more clusters, each with a point. `n_columns` is the
     dimension in which the density is measured. Equal points count as one that has the weight of them all.
     """
-    points, distances = _measured_by(metric, points)
     order = np.argsort(labels, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(labels))[:-1])
     trees = [_tree_of(points[own], weights[own], distances, n_columns) for own in members]
     return widths(np.array([tree.sparseness for tree in trees]), _separations(trees, distances))
-
-
-def _measured_by(metric: str, points: Array) -> tuple[Array, Distances]:
-    """Return the points in the form in which the metric measures them, and the function that does so."""
-    from scipy.spatial.distance import cdist
-
-    if metric == "cosine":  # between unit vectors, it is half the squared distance
-        return np.nan_to_num(directions(points)), lambda some, others: cdist(some, others, "sqeuclidean") / 2
-    if metric == "haversine":
-        north, east = np.radians(points).T
-        vectors = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-        return vectors, lambda some, others: 2 * np.arcsin(np.minimum(cdist(some, others) / 2, 1))
-    name = "cityblock" if metric == "manhattan" else metric
-    return points, lambda some, others: cdist(some, others, name)
 
 
 class _Tree(NamedTuple):
@@ -86,6 +66,7 @@ class _Tree(NamedTuple):
 def _tree_of(points: Array, weights: Array, distances: Distances, n_columns: int) -> _Tree:
     """Span one cluster. A tree that is too small to have internal nodes or edges keeps all of them."""
     points, copies = np.unique(points, axis=0, return_inverse=True)
+    points = np.asfortranarray(points)  # the layout in which the kernels of distances take them
     cores = _core_distances(points, np.bincount(copies.ravel(), weights), distances, n_columns)
     ends, lengths = _spanning_tree(points, cores, distances)
     is_internal = np.bincount(ends.ravel(), minlength=len(points)) > 1
@@ -100,6 +81,7 @@ def _core_distances(points: Array, weights: Array, distances: Distances, n_colum
     cores, step = np.zeros(len(points)), max(_BATCH_VALUES // len(points), 1)
     for start in range(0, len(points), step):
         lengths = distances(points[start : start + step], points)
+        np.fill_diagonal(lengths[:, start:], 0)  # whatever a metric's rounding makes of them
         has_others = np.flatnonzero(lengths.any(axis=1))
         lengths = lengths[has_others]
         others = np.where(lengths > 0, weights, 0)
@@ -180,18 +162,17 @@ class ValiditySample:
         return {"weights with noise": weights, "density sample": StratifiedSample(size, self.seed, count)}
 
     def finish(
-        self, partition: PartitionMoments, scaling: FeatureScaling, results: dict[str, Any], metric: str
+        self, partition: PartitionMoments, scaling: FeatureScaling, results: dict[str, Any], space: Space
     ) -> Validity:
         """Compute the index from the results of the pass. It is undefined for fewer than two clusters."""
         if len(partition) < 2 or "density sample" not in results:
             return Validity(None, [None] * self.n_clusters)
         strata = Strata.of(Scatter(partition, scaling, modal=False), results["density sample"])
-        points = np.vstack([strata.points(cluster) for cluster in range(len(partition))])
-        if metric != "haversine":  # degrees are never scaled
-            points *= scaling.point_factors
-        validities = cluster_validities(
-            points, strata.block.own_labels, strata.weights, metric, scaling.n_columns
-        )
+        points, labels = space.coordinates(strata.block), strata.block.own_labels
+        if not isinstance(space, AnyMetric):  # those metrics have their own rules for missing values
+            points = _filled(points, labels)
+        n_columns = 2 if isinstance(space, Globe) else scaling.n_columns
+        validities = cluster_validities(points, labels, strata.weights, space.between, n_columns)
         sizes = partition.clusters.sizes
         validities[sizes <= partition.unit] = 0  # a single row is no denser than noise
         index = math.fsum(validities * sizes) / math.fsum(results["weights with noise"])
@@ -199,11 +180,22 @@ class ValiditySample:
         return Validity(index, by_label)
 
 
-def density_validity(scaling: FeatureScaling, n_clusters: int, seed: int, metric: str) -> Plan[Validity]:
+def _filled(points: Array, labels: Array) -> Array:
+    """Return the points with their cluster's mean for each missing value, or else the mean of all."""
+    points = points.astype(np.float64)
+    for values in (points[:, column] for column in np.flatnonzero(np.isnan(points).any(axis=0))):
+        is_missing = np.isnan(values)
+        sums, counts = np.bincount(labels, np.nan_to_num(values)), np.bincount(labels, ~is_missing)
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), sums.sum() / max(counts.sum(), 1))
+        values[is_missing] = means[labels[is_missing]]
+    return points
+
+
+def density_validity(scaling: FeatureScaling, n_clusters: int, seed: int, space: Space) -> Plan[Validity]:
     """Compute the index in one pass over labeled blocks, or in none if it is undefined."""
     sample = ValiditySample(n_clusters, len(scaling.point_factors), seed)
     if n_clusters < 2 or not sample.is_affordable:
         return Validity(None, [None] * n_clusters)
     moments = ClusterMoments(n_clusters, scaling.category_counts)
     results = yield from run_requests({"moments": moments} | sample.requests())
-    return sample.finish(PartitionMoments.of(results["moments"]), scaling, results, metric)
+    return sample.finish(PartitionMoments.of(results["moments"]), scaling, results, space)

@@ -260,8 +260,8 @@ class Strata:
         weights = np.where(whole, block.row_weights, weights)
         return cls(scatter, block, sample.rows[order], priorities, starts, weights)
 
-    def points(self, cluster: int, max_rows: int | None = None) -> Array:
-        """Return a cluster's sampled rows as points. Where one lacks a value, the cluster's mean is used."""
+    def points(self, cluster: int, max_rows: int) -> Array:
+        """Return a cluster's first sampled rows as points, with its mean for any missing value."""
         rows = np.arange(*self.starts[cluster : cluster + 2])[:max_rows]
         return self.scatter.scaling.points(self.block.take(rows), self.scatter.centers[cluster])
 

@@ -173,8 +173,8 @@ def report(
 @click.option(
     "--metric",
     metavar="NAME",
-    help="Add the density-based index DBCV, by this distance: euclidean, manhattan, chebyshev, cosine or "
-    "haversine. Labels with noise, or from a method that finds any shape, get it by default.",
+    help="Add the density-based index DBCV, by this distance, such as euclidean, cosine or haversine. Labels "
+    "with noise get it by default, and so does a run whose method finds any shape, by that run's distance.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @seed_flag
@@ -205,7 +205,8 @@ def score(
     if truth_column is not None and truth is None:
         raise InputError("--truth-column is given without --truth; name the file that has the column")
     run = Location.of(labels, options.storage_options)
-    scorer = Scorer(gamma=gamma, seed=seed, metric=metric or _density_metric(run), judges_noise=True)
+    density: dict[str, Any] = {"metric": metric} if metric else _density_metric(run)
+    scorer = Scorer(gamma=gamma, seed=seed, judges_noise=True, **density)
     wanted = [(labels, labels_column), *([] if truth is None else [(truth, truth_column)])]
     dataset, labelings = _open_with_labels(inputs, wanted, options)
     show_notices(dataset)
@@ -262,17 +263,22 @@ def _open_with_labels(
     ]
 
 
-def _density_metric(run: Location) -> str | None:
-    """Return the metric of a run whose clusters were judged by density, or None for any other labels."""
-    from dclust.algorithms.density_validity import metric_among
+def _density_metric(run: Location) -> dict[str, Any]:
+    """Return the metric and its options if the labels are of a run that was judged by density."""
+    from dclust.algorithms.spaces import ALIASES
+    from dclust.distance.catalog import FEATURE_METRICS
     from dclust.files.layout import read_summary
 
     with suppress(InputError):  # the labels are not those of a run
         *_, last = read_summary(run)["steps"].values()
         if "dbcv" in last["metrics"]:
-            fitted = last["method_choice"]["candidates"][0] if "method_choice" in last else last
-            return metric_among(fitted["parameters"])
-    return None
+            fitted = (last["method_choice"]["candidates"][0] if "method_choice" in last else last)[
+                "parameters"
+            ]
+            name = fitted.get("metric")
+            metric = name if name in (*FEATURE_METRICS, "haversine", *ALIASES) else "euclidean"
+            return {"metric": metric, "metric_params": fitted.get("metric_params") or {}}
+    return {}
 
 
 def _note_other_distance(run: Location, scale: str, gamma: float | None) -> None:

@@ -4,23 +4,22 @@
 profile that sets the scaling shares the first. The formulas are in `dclust.algorithms.indices`.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dclust.algorithms.contingency import Contingency, CrossTabulation
-from dclust.algorithms.density_validity import METRICS, ValiditySample
 from dclust.algorithms.indices import MAX_EXACT_COLUMNS, IndexPasses, Indices, Requests, run_requests
-from dclust.algorithms.moments import Moments, PartitionMoments, Scatter
+from dclust.algorithms.moments import PartitionMoments, Scatter
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
-from dclust.data.options import quoted
 from dclust.data.profile import Profile, Profiling
 from dclust.data.scaling import SCALES, FeatureScaling, by_mismatch, standardized
+from dclust.distance.catalog import FEATURE_METRICS, metric_for
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import LabelCounts, NoiseAsCluster, labeled
 from dclust.engine.reduction import Fused, Plan, once, together
@@ -30,7 +29,9 @@ from dclust.errors import InputError
 from dclust.io.inputs import DataLike, as_dataset
 from dclust.io.labels.codes import Attached, Labels, labels_alone, with_labels
 from dclust.io.labels.open import LabelsLike, open_labels
-from dclust.wording import counted
+
+if TYPE_CHECKING:
+    from dclust.algorithms.density_validity import ValiditySample
 
 # Why each index may be undefined, and what to do about it.
 _UNDEFINED = {
@@ -72,11 +73,12 @@ class Scorer:
     sample_size: int | None = None
     wanted: Collection[str] | None = None
     metric: str | None = None
+    metric_params: Mapping[str, Any] = field(default_factory=dict)
     judges_noise: bool = False
 
     def __post_init__(self) -> None:
-        if self.metric is not None and self.metric not in METRICS:
-            raise InputError(f"metric is {self.metric!r}; give one of {', '.join(METRICS)}")
+        if self.metric is not None:
+            self._check_metric()
         if self.scale not in SCALES:
             raise InputError(f"scale is {self.scale!r}; give one of {', '.join(SCALES)}")
         if self.gamma is not None and not (isinstance(self.gamma, Real) and 0 < self.gamma <= 1e100):
@@ -92,7 +94,6 @@ class Scorer:
         """Compute the indices of the labels, and in the same passes their table against `truth`."""
         table = with_labels(dataset.table, [labels, truth] if truth else [labels])
         _check_count(len(labels.classes), labels.place, "")
-        self._check_metric(dataset)
         plans: list[Plan[Any]] = [labeled(Attached(0), self._plan(dataset, labels))]
         if truth:
             clusters = Attached(0), NoiseAsCluster(len(labels.classes), Attached(0))
@@ -102,13 +103,17 @@ class Scorer:
         agreement, with_noise = tables or (None, None)
         return Scores(indices, partition, agreement, executor.passes, with_noise, n_noise)
 
-    def _check_metric(self, dataset: Dataset) -> None:
-        """Raise InputError if the metric cannot measure the dataset's columns."""
-        place, schema = dataset.table.form.place, dataset.schema
-        if self.metric == "haversine" and (len(schema.columns) != 2 or schema.categories):
+    def _check_metric(self) -> None:
+        from dclust.algorithms.spaces import ALIASES, TURNS
+
+        known, options = (*FEATURE_METRICS, "haversine", *ALIASES), self.metric_params
+        if self.metric not in known:
+            raise InputError(f"metric is {self.metric!r}; give one of {', '.join(known)}")
+        is_known = isinstance(options, Mapping) and set(options) <= {"p", "unit"}
+        if not is_known or options.get("unit") not in (None, *TURNS) or not _is_power(options.get("p", 2)):
             raise InputError(
-                f"{place}: it has {counted(len(schema.columns), 'column')}, but the haversine metric takes "
-                "a latitude and a longitude; give only those, in that order"
+                f"metric_params is {options!r}; give a dict with 'p', which is a number from 1, or with "
+                "'unit', which is 'degrees' or 'radians'"
             )
 
     def _plan(self, dataset: Dataset, labels: Labels) -> Plan[tuple[Indices, PartitionMoments, int]]:
@@ -118,19 +123,45 @@ class Scorer:
         )
         if dataset.table.is_sparse and width >= MIN_COLUMNS and not self.metric:
             return (yield from self._plan_for_sparse_rows(passes, labels))
-        density = ValiditySample(len(labels.classes), width + sum(counts), int(self.seed), self.sample_size)
-        requests = passes.first_requests() | (density.requests() if self.metric or self.judges_noise else {})
-        requests |= {"counts": LabelCounts(len(labels.classes))} if self.judges_noise else {}
+        requests = passes.first_requests()
+        if self.metric or self.judges_noise:
+            requests |= self._density_sample(dataset, labels).requests()
+            requests |= {"profile": Profiling(counts), "counts": LabelCounts(len(labels.classes))}
         partition, scaling, results = yield from self.first_pass(dataset.schema, requests)
         _check_count(len(partition), labels.place, " with values and weight")
         indices = yield from passes.finish(Scatter(partition, scaling, self.gamma is not None), results)
-        n_noise = int(results["counts"][0]) if self.judges_noise else 0
-        if not (self.metric or n_noise):
-            return indices, partition, 0
-        if self.metric == "haversine":
-            _check_degrees(results["moments"], dataset)
-        validity = density.finish(partition, scaling, results, self.metric or "euclidean")
-        return indices | {"dbcv": validity.dbcv}, partition, n_noise
+        n_noise = int(results["counts"][0]) if "counts" in results else 0
+        if self.metric or n_noise:
+            indices["dbcv"] = self._dbcv(dataset, labels, partition, scaling, results)
+        return indices, partition, n_noise
+
+    def _density_sample(self, dataset: Dataset, labels: Labels) -> "ValiditySample":
+        from dclust.algorithms.density_validity import ValiditySample  # a plain fit does without its kernels
+
+        width = len(dataset.columns) + sum(dataset.schema.category_counts)
+        return ValiditySample(len(labels.classes), width, int(self.seed), self.sample_size)
+
+    def _dbcv(
+        self,
+        dataset: Dataset,
+        labels: Labels,
+        partition: PartitionMoments,
+        scaling: FeatureScaling,
+        results: dict[str, Any],
+    ) -> float | None:
+        """Compute the density-based index from the results of the first pass."""
+        from dclust.algorithms.spaces import ALIASES, space_for
+
+        if (sample := results.get("density sample")) is None:
+            return None
+        metric, place = ALIASES.get(self.metric or "l2", self.metric or ""), dataset.table.form.place
+        if metric not in ("euclidean", "sqeuclidean", "haversine"):
+            metric_for(metric, dataset.schema, place)
+        if metric == "cosine":
+            results = results | {"density sample": sample._replace(block=sample.block.as_directions())}
+        context = MetricContext(scaling, results["profile"], modal=False)
+        space = space_for(metric, self.metric_params, dataset.schema, context, sample.block, place)
+        return self._density_sample(dataset, labels).finish(partition, scaling, results, space).dbcv
 
     def _plan_for_sparse_rows(
         self, passes: IndexPasses, labels: Labels
@@ -181,15 +212,8 @@ def cross_tabulate(first: Labels, second: Labels, *, counts_noise: bool = False)
         return executor.reduce(CrossTabulation(Attached(0), Attached(1), counts_noise))
 
 
-def _check_degrees(moments: Moments, dataset: Dataset) -> None:
-    """Raise InputError if the two columns cannot be a latitude and a longitude."""
-    reaches = np.maximum(moments.high, -moments.low).tolist()
-    for name, reach, limit in zip(dataset.columns, reaches, (90, 360), strict=True):
-        if reach > limit:
-            raise InputError(
-                f"{dataset.table.form.place}: column {quoted(name)} reaches {reach:g} degrees, past {limit}; "
-                "give the latitude and then the longitude, in degrees"
-            )
+def _is_power(value: Any) -> bool:
+    return isinstance(value, Real) and float(value) >= 1
 
 
 def _check_count(n_clusters: int, place: str, which: str) -> None:
@@ -620,6 +644,7 @@ def dbcv(
     *,
     sample_weight: ArrayLike | None = None,
     metric: str = "euclidean",
+    metric_params: Mapping[str, Any] | None = None,
     scale: str = "none",
     sample_size: int | None = None,
     random_state: int = 0,
@@ -634,19 +659,22 @@ def dbcv(
     Parameters
     ----------
     X : array-like, dataframe, Dataset or path
-        The rows, in any form that an estimator takes. A missing value counts as its cluster's mean.
+        The rows, in any form that an estimator takes. Under the Euclidean distance, a missing value counts
+        as its cluster's mean.
     labels : array-like of shape (n_samples,) or path
         Each row's cluster: a vector, a file or a run folder. A row that is labeled -1, or has no label, is
         noise. Rows without values are left out.
     sample_weight : array-like of shape (n_samples,), default=None
         The weight of each row, which counts as its number of repeats. Equal rows count as one that has the
         weight of them all.
-    metric : {"euclidean", "manhattan", "chebyshev", "cosine", "haversine"}, default="euclidean"
-        The distance between rows. Give the one that the fit used. For "haversine", the columns are the
-        latitude and the longitude, in degrees.
+    metric : str, default="euclidean"
+        The distance between rows: any that `HDBSCAN` takes for features, such as "manhattan", "cosine",
+        "gower" or "haversine". Give the one that the fit used.
+    metric_params : dict, default=None
+        The options of the metric, as in `HDBSCAN`: "p" for "minkowski", and "unit" for "haversine".
     scale : {"none", "zscore", "range"}, default="none"
-        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used. Degrees are never
-        scaled.
+        How the columns are scaled, as in `KMeans`. Give the scaling that the fit used. It has no effect on
+        a metric that takes no scaling, such as "cosine" or "haversine".
     sample_size : int, default=None
         The number of rows in the sample. By default it is 4,000, or fewer past 33 columns.
     random_state : int, default=0
@@ -677,7 +705,7 @@ def dbcv(
     >>> metrics.dbcv(X, rings) > 0.5, metrics.silhouette(X, rings) < 0.2
     (True, True)
     """
-    scorer = Scorer(scale, None, random_state, sample_size, wanted=(), metric=str(metric))
+    scorer = Scorer(scale, None, random_state, sample_size, (), str(metric), metric_params or {})
     return _defined("dbcv", _indices(X, labels, sample_weight, scorer))
 
 

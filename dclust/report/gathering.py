@@ -104,7 +104,7 @@ def data_of_profile(
 
 
 def _haversine_columns(model: Model) -> Coordinates:
-    """Return the latitude and the longitude of a model that measures along the Earth's surface, if it does."""
+    """Return the latitude and the longitude of a model that measures along the Earth, or nothing."""
     if getattr(model, "metric", None) != "haversine":
         return {}
     globe = model.space  # type: ignore[attr-defined]

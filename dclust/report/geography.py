@@ -32,13 +32,16 @@ class Geography(NamedTuple):
 
 
 def geography_of(
-    rows: Block, shown: Block, positions: Sequence[int], names: Sequence[str], count: int
+    rows: Block, shown: Block, positions: Sequence[int], names: Sequence[str], count: int, unit: float = 1
 ) -> Geography | None:
     """Locate `count` clusters by a weighted sample of labeled rows. The map has a dot for those in `shown`.
 
-    `positions` and `names` are those of the latitude and the longitude. Return None if no row has both.
+    `positions` and `names` are those of the latitude and the longitude, and `unit` is the degrees in one of
+    their values. Return None if no row has both.
     """
-    (rows, latitudes, longitudes), (shown, *dots) = (_located(each, positions) for each in (rows, shown))
+    (rows, latitudes, longitudes), (shown, *dots) = (
+        _located(each, positions, unit) for each in (rows, shown)
+    )
     if not len(rows):
         return None
     north, east = np.radians(latitudes), np.radians(longitudes)
@@ -70,9 +73,9 @@ def geography_of(
     return Geography(record, centers, places)
 
 
-def _located(rows: Block, positions: Sequence[int]) -> tuple[Block, Array, Array]:
+def _located(rows: Block, positions: Sequence[int], unit: float) -> tuple[Block, Array, Array]:
     """Return the rows that have a place on the Earth, with their latitudes and longitudes."""
-    latitudes, longitudes = rows.numeric[:, list(positions)].astype(np.float64).T
+    latitudes, longitudes = rows.numeric[:, list(positions)].astype(np.float64).T * unit
     known = np.flatnonzero((np.abs(latitudes) <= 90) & (np.abs(longitudes) <= 360))
     return rows.take(known), latitudes[known], longitudes[known]
 

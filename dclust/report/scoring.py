@@ -6,16 +6,17 @@ get the density-based index, and the clusters of a density method get only that.
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from dclust.algorithms.density_validity import Validity, density_validity, metric_among
 from dclust.algorithms.indices import INDICES, Indices, indices
 from dclust.algorithms.many_clusters import has_many_clusters, indices_of_many
 from dclust.base.model import Model
 from dclust.base.parameters import seed_of
+from dclust.base.summaries import SummaryModel
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.profile import Profiling
 from dclust.data.records import Record
 from dclust.data.scaling import standardized
+from dclust.distance.catalog import metric_from_arrays
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import NoiseAsCluster, RowFunction, labeled
 from dclust.engine.reduction import Plan, together
@@ -25,6 +26,7 @@ from dclust.report.features import ClusterMeans
 from dclust.report.method_choice import chosen_estimator
 
 if TYPE_CHECKING:
+    from dclust.algorithms.density_validity import Validity
     from dclust.base.estimator import Estimator
 
 
@@ -41,11 +43,6 @@ class Scores(NamedTuple):
         return {"metrics": self.metrics, **by_cluster}
 
 
-def metric_of(estimator: "Estimator[Any]", model: Model) -> str:
-    """Return the metric in which the density of a model's clusters is measured."""
-    return metric_among(chosen_estimator(estimator, model).get_params(deep=False))
-
-
 def scoring(
     estimator: "Estimator[Any]", model: Model, context: MetricContext, described: Described | None
 ) -> Plan[Scores]:
@@ -56,22 +53,35 @@ def scoring(
     )
     if not (finds_any_shape or model.has_noise):
         return Scores(*(yield from _of_clusters(model, context, seed, described, any_shape=False)))
-    plans: list[Plan[Any]] = [
-        density_validity(context.scaling, model.n_clusters_, seed, metric_of(estimator, model))
-    ]
-    # Between indices and a profile, noise is left out of the first and counted in the second.
+    plans: list[Plan[Any]] = [_by_density(model, context, seed)]
+    # The usual indices leave noise out and a profile counts it, so with noise they cannot share their sums.
     if not (finds_any_shape and model.has_noise):
         plans.append(
             _of_clusters(model, context, seed, None if model.has_noise else described, any_shape=True)
         )
     if model.has_noise and described is not None:
         plans.append(_with_noise(model, context, seed, described))
-    validity: Validity
     validity, *others = yield from together(plans)
     metrics: Indices = dict.fromkeys(INDICES)
     for own, _ in others:
         metrics |= own
     return Scores(metrics | {"dbcv": validity.dbcv}, others[-1][1] if others else None, validity.clusters)
+
+
+def _by_density(model: Model, context: MetricContext, seed: int) -> "Plan[Validity]":
+    """Find the density-based index, under the metric of the fit."""
+    from dclust.algorithms import spaces  # a plain fit does without their kernels
+    from dclust.algorithms.density_validity import density_validity
+
+    kept = model.representatives if isinstance(model, SummaryModel) else None
+    if not isinstance(space := getattr(model, "space", None), spaces.Space):
+        if kept is not None and kept.metric is not None:
+            space = spaces.AnyMetric(metric_from_arrays(kept.metric, kept.metric_state))
+        else:
+            space = (spaces.SquaredEuclidean if model.columns.as_directions else spaces.Euclidean)(
+                context.scaling
+            )
+    return density_validity(context.scaling, model.n_clusters_, seed, space)
 
 
 def _of_clusters(

@@ -145,9 +145,9 @@ def _of_dbscan(model: "DBSCANModel") -> list[Section]:
     text = (
         f"A row is a core row if at least {counted(model.min_samples, 'row')}, itself included, "
         f"lie{'s' * (model.min_samples == 1)} within a distance of {radius}"
-        f"{' in the scaled columns' if is_scaled else ''}. Core rows that are so close to each other form one "
-        "cluster, which also takes in the other rows within that distance of them. All other rows are noise. "
-        "A larger eps gives less noise but merges clusters, and a larger min_samples gives more noise."
+        f"{' in the scaled columns' if is_scaled else ''}. Core rows within that distance of each other form "
+        "one cluster, which also takes in the other rows that are as close to them. All other rows are "
+        "noise. A larger eps gives less noise but merges clusters, and a larger min_samples gives more noise."
     )
     return [Section("How DBSCAN drew the clusters", text), *_of_density(model)]
 
@@ -155,10 +155,10 @@ def _of_dbscan(model: "DBSCANModel") -> list[Section]:
 def _of_density(model: "DensityModel") -> list[Section]:
     """Explain the summary, if the method ran on one and not on the rows."""
     text = (
-        f"The rows were first summarized as {counted(model.n_micro_clusters_, 'micro-cluster')}: small groups "
-        "of nearby rows. The method clustered those, weighted by their sizes. Each row was then judged by "
-        "itself: it took the cluster of its nearest micro-cluster, or is noise if it lies too far from that. "
-        "For finer boundaries between clusters, raise n_micro_clusters."
+        f"The rows were first summarized as {counted(model.n_micro_clusters_, 'micro-cluster')}: small "
+        "groups of nearby rows. The method clustered those, weighted by their sizes. Each row was then "
+        "judged by itself: it took the cluster of its nearest micro-cluster, or is noise if it lies too far "
+        "from that. For finer boundaries between clusters, raise n_micro_clusters."
     )
     return [Section("Micro-clusters", text)] if model.n_micro_clusters_ else []
 

@@ -68,7 +68,9 @@ def test_places_are_measured_across_the_date_line():
     places = rng.normal(size=(150, 2)) + np.array([[-20, 180], [60, 170], [60, -170]])[labels]
     places[:, 1] = (places[:, 1] + 180) % 360 - 180
     expected = dbcv_by_definition(haversine_distances(np.radians(places)), labels, 2)
-    assert metrics.dbcv(places, labels, metric="haversine", scale="zscore") == pytest.approx(expected)
+    named = pd.DataFrame({"lon": places[:, 1], "depth": rng.random(150), "lat": places[:, 0]})
+    assert metrics.dbcv(named, labels, metric="haversine", scale="zscore") == pytest.approx(expected)
+    assert metrics.dbcv(np.radians(places), labels, metric="haversine") == pytest.approx(expected)
     assert metrics.dbcv(places, labels) < expected - 0.3
 
 
@@ -129,9 +131,9 @@ def test_a_sample_gives_one_answer_for_any_chunks_and_prefers_the_rings_to_halve
     [
         ([[0.0], [1.0], [2.0]], [0, 0, -1], "euclidean", "at least two clusters"),
         ([[0.0], [1.0], [2.0]], [-1, -1, -1], "euclidean", "at least two clusters"),
-        ([[0.0], [1.0]], [0, 1], "gower", "give one of euclidean"),
-        ([[0.0], [1.0]], [0, 1], "haversine", "takes a latitude and a longitude"),
-        ([[120.0, 10.0], [1.0, 2.0]], [0, 1], "haversine", "reaches 120 degrees"),
+        ([[0.0], [1.0]], [0, 1], "precomputed", "give one of "),
+        ([[0.0], [1.0]], [0, 1], "haversine", "one latitude and one longitude"),
+        ([[120.0, 10.0], [1.0, 2.0]], [0, 1], "haversine", "holds 120"),
         (np.arange(20_000.0)[:, None], np.arange(20_000) // 2, "euclidean", "too many clusters"),
     ],
 )

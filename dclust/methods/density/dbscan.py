@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dclust.algorithms.partitions import by_first_row, clusters_of, heaviest_first
 from dclust.algorithms.reachability import NeighborGraph, enough
+from dclust.algorithms.spaces import Globe, Space, as_distance
 from dclust.base.model import required
 from dclust.base.parameters import METRIC_CONSTRAINTS, POSITIVE, Constraint, one_of, whole
 from dclust.data.centers import MetricContext
@@ -20,7 +21,6 @@ from dclust.engine.per_row import Gather, RowFunction
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.density.estimator import LENGTH_ON_EARTH, SHARED_CONSTRAINTS, DensityEstimator
 from dclust.methods.density.model import DBSCANModel, verdicts_of
-from dclust.methods.density.spaces import Globe, Space, as_distance
 from dclust.methods.density.summaries import DensitySummary, DistinctRows, Extents
 from dclust.transforms.fitted import EARTH_RADIUS
 from dclust.wording import number

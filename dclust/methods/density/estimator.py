@@ -13,6 +13,14 @@ from scipy import sparse
 
 from dclust.algorithms.micro_clusters import MAX_VALUES, RowLimits, is_exact, micro_cluster_count
 from dclust.algorithms.reachability import AllPairs, ListedPairs, NeighborGraph, enough
+from dclust.algorithms.spaces import (
+    ALIASES,
+    TREE_METRICS,
+    TURNS,
+    Globe,
+    is_length_on_earth,
+    space_for,
+)
 from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.base.model import FitResult
 from dclust.base.parameters import (
@@ -32,25 +40,15 @@ from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset
 from dclust.data.matrix import DISSIMILARITIES, Matrix, MatrixLimits
 from dclust.data.profile import profile_and_sample
-from dclust.data.scaling import UnitSphere, standardized
+from dclust.data.scaling import standardized
 from dclust.distance.affinities import submatrix
-from dclust.distance.catalog import PAIRWISE_METRICS, POWERS, SCALED_METRICS, fitted_metric, metric_for
-from dclust.engine.block import Array, Block
+from dclust.distance.catalog import PAIRWISE_METRICS, POWERS, SCALED_METRICS, metric_for
+from dclust.engine.block import Array
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.density.model import DensityModel
-from dclust.methods.density.spaces import (
-    TREE_METRICS,
-    TURNS,
-    AnyMetric,
-    Euclidean,
-    Globe,
-    Space,
-    SquaredEuclidean,
-    is_length_on_earth,
-)
 from dclust.methods.density.summaries import PILOT_RATIO, DistinctRows, summarize_density
 from dclust.wording import counted, number, percent, series
 
@@ -61,7 +59,6 @@ ALL_PAIRS_LIMITS = RowLimits(auto=10_000, exact=50_000)  # under a metric that n
 MAX_NEIGHBORS = 200_000_000  # rows times min_samples, for the algorithm "auto" to be exact
 MIN_MICRO_CLUSTERS, MAX_MICRO_CLUSTERS, ALL_PAIRS_MICRO_CLUSTERS = 2**13, 2**18, 2**12  # by default
 SCIKIT_LEARN_SEARCHES = ("brute", "kd_tree", "ball_tree")
-ALIASES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
 
 LENGTH_ON_EARTH = Constraint(is_length_on_earth, "a length such as '500m' or '2km'")
 _METRIC_PARAMETERS = {"p": METRIC_CONSTRAINTS["p"], "unit": one_of(*TURNS)}
@@ -203,7 +200,7 @@ class DensityEstimator(Estimator[M]):
             "zero or missing" if columns.as_directions else "missing",
         )
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
-        space = self._space(data, context, sample.block)
+        space = space_for(self._metric, self._options, columns.schema, context, sample.block, data.place)
         if size is None:
             points = DistinctRows.of(space, sample, data.place)
         else:
@@ -216,18 +213,6 @@ class DensityEstimator(Estimator[M]):
             model, about_places = _placed(model, space, points)
             findings += about_places
         return self._explained(model, points.weights.sum(), findings).fit_result(context)
-
-    def _space(self, data: FitInput, context: MetricContext, sample: Block) -> Space:
-        metric, schema = self._metric, data.columns.schema
-        if metric == "haversine":
-            return Globe.of(schema, context.profile, self._options.get("unit"), data.place)
-        if metric == "cosine":
-            return SquaredEuclidean(UnitSphere.of(len(schema.numeric)))
-        if metric in TREE_METRICS:
-            return (Euclidean if metric == "euclidean" else SquaredEuclidean)(context.scaling)
-        return AnyMetric(
-            fitted_metric(metric, schema, context, sample, data.place, self._options.get("p", 2))
-        )
 
     def _about_copies(self, points: DistinctRows, context: MetricContext) -> list[str]:
         """Return the finding that copies of one row are enough for a cluster, if that is so."""

@@ -9,6 +9,7 @@ import numpy as np
 from dclust.algorithms.condensed_tree import CondensedTree, lambdas_of, memberships
 from dclust.algorithms.partitions import clusters_of
 from dclust.algorithms.reachability import Edges, NeighborGraph
+from dclust.algorithms.spaces import Globe, as_distance
 from dclust.algorithms.summary import MatrixSummary
 from dclust.base.model import required
 from dclust.base.parameters import NOT_NEGATIVE, POSITIVE, SWITCH, Constraint, one_of, whole
@@ -18,7 +19,6 @@ from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.methods.density.estimator import LENGTH_ON_EARTH, SHARED_CONSTRAINTS, DensityEstimator
 from dclust.methods.density.model import CONDENSED_NODE, HDBSCANModel, verdicts_of
-from dclust.methods.density.spaces import Globe, as_distance
 from dclust.methods.density.summaries import NEIGHBORS, DensitySummary, DistinctRows
 
 # Chance alone makes a few micro-clusters denser than those around them. So a cluster must have this many of

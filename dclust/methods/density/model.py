@@ -15,6 +15,7 @@ import numpy as np
 from dclust.algorithms.condensed_tree import lambdas_of, memberships
 from dclust.algorithms.partitions import clusters_of
 from dclust.algorithms.reachability import NeighborSearch
+from dclust.algorithms.spaces import Globe, Space, restored_space
 from dclust.algorithms.summary import CachedLabels
 from dclust.base.model import FitResult, Model, RowOutput, required, shaped
 from dclust.base.storage import record, stored
@@ -23,7 +24,6 @@ from dclust.data.matrix import Matrix
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
 from dclust.engine.reduction import Plan
-from dclust.methods.density.spaces import Globe, Space, restored_space
 from dclust.methods.density.summaries import Extents, nearest_of, tiles_of
 
 # What is found out about each row.

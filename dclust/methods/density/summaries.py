@@ -21,6 +21,7 @@ import numpy as np
 
 from dclust.algorithms.micro_clusters import MIN_COMPLETE
 from dclust.algorithms.reachability import ListedPairs, NeighborGraph, NeighborSearch, enough
+from dclust.algorithms.spaces import Space
 from dclust.data.centers import MetricContext
 from dclust.engine.accumulators import FixedPoint
 from dclust.engine.block import Array, Block, points_as_rows
@@ -28,7 +29,6 @@ from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, Reduction
 from dclust.engine.sampling import SampledRows, TopK, content_hashes, uniform
 from dclust.errors import InputError
-from dclust.methods.density.spaces import Space
 from dclust.wording import counted
 
 NEIGHBORS = 10  # the representatives around one from which its density is estimated

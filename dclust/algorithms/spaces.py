@@ -9,19 +9,21 @@ import math
 import re
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dclust.algorithms.kd_tree import KDTree, ScreenedSearch
 from dclust.algorithms.reachability import AllPairs, NeighborSearch
+from dclust.data.centers import MetricContext
 from dclust.data.dataset import Schema
 from dclust.data.options import quoted
 from dclust.data.profile import Profile
-from dclust.data.scaling import FeatureScaling
-from dclust.distance.catalog import metric_from_arrays, metric_to_arrays
+from dclust.data.scaling import FeatureScaling, UnitSphere
+from dclust.distance.catalog import fitted_metric, metric_from_arrays, metric_to_arrays
 from dclust.distance.metric import Metric, summed, values_of
 from dclust.engine.block import Array, Block
 from dclust.errors import DclustWarning, InputError
@@ -30,6 +32,7 @@ from dclust.transforms.fitted import EARTH_RADIUS, sine_and_cosine
 from dclust.transforms.signs import coordinates_among
 
 TREE_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine")
+ALIASES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
 MIN_SCREENED_WIDTH = 24  # from this many columns a tree rules out too little to beat the screens of K-Means
 TURNS = {"degrees": 360.0, "radians": math.tau}
 _KILOMETERS = {"m": 0.001, "km": 1.0, "mi": 1.609344}
@@ -185,6 +188,19 @@ class Globe(Space):
 
     def to_arrays(self) -> dict[str, Array]:
         return {"columns": np.array(self.columns), "unit": np.array(self.unit)}
+
+
+def space_for(
+    metric: str, options: Mapping[str, Any], schema: Schema, context: MetricContext, sample: Block, place: str
+) -> Space:
+    """Build the space of a metric, with the options "p" and "unit". The cosine needs rows of length 1."""
+    if metric == "haversine":
+        return Globe.of(schema, context.profile, options.get("unit"), place)
+    if metric == "cosine":
+        return SquaredEuclidean(UnitSphere.of(len(schema.numeric)))
+    if metric in TREE_METRICS:
+        return (Euclidean if metric == "euclidean" else SquaredEuclidean)(context.scaling)
+    return AnyMetric(fitted_metric(metric, schema, context, sample, place, options.get("p", 2)))
 
 
 def restored_space(metric: str, arrays: dict[str, Array], schema: Schema) -> Space:
