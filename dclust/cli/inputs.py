@@ -55,16 +55,31 @@ def _lines(described: dict[str, Any]) -> Iterator[str]:
     used = sum(column["used"] for column in columns)
     comma = ", with decimal commas" if described["decimal"] == "," else ""
     width = len(columns) + len(described["ignored"])
-    yield f"{described['n_rows']:,} rows{comma}; {used:,} of {width:,} columns used"
+    if "sparse" in described:
+        yield from _about_sparse_rows(described["n_rows"], described["sparse"], len(columns))
+    else:
+        yield f"{described['n_rows']:,} rows{comma}; {used:,} of {width:,} columns used"
     yield ""
     rows = [("column", "kind", "missing", "mean", ""), *map(_about_column, columns)]
     widths = [max(len(row[at]) for row in rows) for at in range(4)]
     for *cells, remark in rows:
         padded = (f"{cell:{side}{size}}" for cell, side, size in zip(cells, "<<>>", widths, strict=True))
         yield "  ".join([*padded, remark]).rstrip()
+    if annotations := described.get("annotations"):
+        yield from ("", f"Beside the matrix, for --describe and --keep: {', '.join(annotations)}")
     if described["notices"]:
         yield ""
         yield from described["notices"]
+
+
+def _about_sparse_rows(n_rows: int, totals: dict[str, int], n_listed: int) -> Iterator[str]:
+    """Yield the lines that say how full a sparse matrix is."""
+    n_values, n_used = totals["n_values"], totals["n_used_columns"]
+    yield f"{n_rows:,} sparse rows of {totals['n_columns']:,} columns, of which {n_used:,} hold a value"
+    empty = f"; {totals['n_empty_rows']:,} rows have none" * bool(totals["n_empty_rows"])
+    yield f"{n_values:,} values are not zero, {n_values / n_rows:,.1f} in a row on average{empty}"
+    if n_listed < n_used:
+        yield f"The {n_listed} commonest columns are listed."
 
 
 def _about_file(file: dict[str, Any]) -> str:
@@ -80,6 +95,8 @@ def _about_column(column: dict[str, Any]) -> tuple[str, ...]:
     """Return the cells of one column's line in the table."""
     if column["left_out"]:
         remark = "weights" if column["left_out"] == "weights" else f"left out: {column['left_out']}"
+    elif "n_values" in column:
+        remark = f"not zero in {column['n_values']:,} rows"
     elif "n_categories" in column:
         remark = f"{column['n_categories']:,} categories"
     else:
@@ -114,7 +131,7 @@ def convert(
     end_progress()
     for notice in dataset.notices:
         click.echo(notice, err=True)
-    click.echo(f"Wrote {store}: {dataset.n_rows:,} rows, {len(dataset.columns):,} columns.")
+    click.echo(f"Wrote {store}: {dataset.n_rows:,} rows, {dataset.shape[1]:,} columns.")
 
 
 def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:

@@ -130,14 +130,6 @@ def matrix_tiles(count: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def not_features(place: str, what: str) -> InputError:
-    """Return the error for an input that can only be a precomputed matrix, but was given as features."""
-    return InputError(
-        f"{place}: {what} is read only as a precomputed matrix; set affinity or metric to 'precomputed', or "
-        "save the features as a dense array"
-    )
-
-
 def check_shape(shape: tuple[int, ...], place: str, hint: str = "") -> None:
     """Raise an InputError unless the shape is that of a square matrix with at least one entity."""
     if len(shape) != 2 or shape[0] != shape[1]:

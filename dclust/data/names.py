@@ -82,6 +82,11 @@ def names_as_json(names: Sequence[str]) -> Any:
     return asdict(names) if isinstance(names, NumberedNames) else list(names)
 
 
+def columns_in_json(names: Sequence[str]) -> dict[str, Any]:
+    """Return what a summary says of the columns: their names, or only their number if they are not listed."""
+    return {"columns": list(names)} if are_listed(names) else {"columns": [], "n_columns": len(names)}
+
+
 def names_from_json(stored: Any) -> tuple[str, ...]:
     """Return the names that `names_as_json` stored."""
     return cast(tuple[str, ...], NumberedNames(**stored)) if isinstance(stored, dict) else tuple(stored)

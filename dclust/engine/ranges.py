@@ -15,13 +15,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dclust.engine.block import AnyArray, Array, Block, StoredArray, Table
+from dclust.engine.block import AnyArray, Block, StoredArray, Table
 from dclust.engine.executor import FAN_IN
 from dclust.engine.memory import plan_memory, task_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import check_lengths, is_lazy, read_with_retries
+from dclust.engine.sparse import SparseRows, is_sparse_matrix, raw_rows
 from dclust.engine.tasks import form_block
 
 Span = tuple[int, int]  # the first row of a range, and the row after its last
@@ -72,6 +73,8 @@ class RangeReader:
         """Yield the rows of a range in order."""
         for first, end in self._reads(start, stop):
             raw = [None if array is None else read_rows(array, first, end) for array in self.table.arrays]
+            if is_sparse_matrix(raw[0]):
+                raw[0] = SparseRows.of(raw[0], self.table.form.place, first)
             for at in range(0, end - first, self.block_rows):
                 rows: Any = tuple(None if each is None else each[at : at + self.block_rows] for each in raw)
                 yield form_block(self.table.form, first + at, rows, check=True)
@@ -82,15 +85,15 @@ def chunk_rows_of(array: AnyArray) -> int:
     return int(max(array.chunks[0]) if is_lazy(array) else getattr(array, "chunk_rows", 1))
 
 
-def read_rows(array: AnyArray, start: int, stop: int) -> Array:
-    """Return a range of rows of any kind of array, from within a task."""
+def read_rows(array: AnyArray, start: int, stop: int) -> Any:
+    """Return a range of rows of any kind of array, from within a task. Sparse rows stay sparse."""
     if isinstance(array, StoredArray):
         return read_with_retries(array, start, stop)
+    if is_sparse_matrix(array):
+        return raw_rows(array, start, stop)
     # A task that waited for other tasks could hold the very thread that they need.
-    rows: Array = np.asanyarray(
-        array[start:stop].compute(scheduler="sync") if is_lazy(array) else array[start:stop]
-    )
-    return rows
+    rows = array[start:stop].compute(scheduler="sync") if is_lazy(array) else array[start:stop]
+    return rows if is_sparse_matrix(rows) else np.asanyarray(rows)
 
 
 def run_tasks(

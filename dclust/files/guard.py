@@ -490,7 +490,8 @@ def store_author(place: AnyPath) -> str | None:
     if is_map := isinstance(attributes.get(MAP_ARRAYS), list):
         arrays = []
     elif isinstance(mark, dict) and metadata.get("node_type") == "group":
-        arrays = ["numbers", "codes", *["weights"] * bool(mark.get("weighted"))]
+        arrays = ["indptr", "indices", "data"] if mark.get("sparse") else ["numbers", "codes"]
+        arrays += ["weights"] * bool(mark.get("weighted"))
     elif attributes != {"generator": "dclust"} and not (isinstance(mark, dict) and "holds" in mark):
         return None
     ours = {"zarr.json"} | {

@@ -46,7 +46,7 @@ def open_array(source: Any, options: ReadOptions, like: Schema | None = None) ->
     """Open an array object of any library. With `like`, the columns are a fitted model's, in its order."""
     notices: list[str] = []
     array, place = array_of(source, options, notices.append)
-    dataset = matrix_dataset(_as_matrix(array, place), place, options, like)
+    dataset = matrix_dataset(as_matrix(array, place), place, options, like)
     table = dataset.table
     if isinstance(array, XarrayRows) or is_instance(array, "dask.array", "Array"):
         table = replace(table, form=replace(table.form, snapshots=snapshots_behind(array)))
@@ -63,7 +63,7 @@ def open_array_files(files: list[Location], place: str, options: ReadOptions, li
 
         return open_array_file(file, options, notify)
 
-    arrays = [_as_matrix(opened(file), str(file)) for file in files]
+    arrays = [as_matrix(opened(file), str(file)) for file in files]
     for file, array in zip(files, arrays, strict=True):
         if array.shape[1] != arrays[0].shape[1]:
             raise InputError(
@@ -130,10 +130,7 @@ def array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArra
     if is_instance(source, "h5py", "Dataset"):
         return _rows_of_h5py(source, notify), "input"
     if hasattr(source, "toarray"):
-        raise InputError(
-            "input: a sparse matrix is read only as a precomputed matrix; give it straight to an estimator "
-            "that takes one, or make features dense with toarray()"
-        )
+        raise InputError("input: dclust does not read this kind of sparse matrix; convert it to SciPy's")
     try:
         return np.asarray(source), "input"
     except ValueError as error:
@@ -149,7 +146,7 @@ def with_na(array: AnyArray, options: ReadOptions, place: str) -> AnyArray:
     return with_missing(array, codes) if options.na else array
 
 
-def _as_matrix(array: AnyArray, place: str) -> AnyArray:
+def as_matrix(array: AnyArray, place: str) -> AnyArray:
     """Check that an array holds real numbers in rows and columns. A vector becomes one column."""
     if array.dtype.kind not in "biuf":
         raise InputError(

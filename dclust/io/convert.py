@@ -24,6 +24,8 @@ from dclust.files.atomic import replacing_shared
 from dclust.files.faults import ChangeCheck
 from dclust.files.guard import check_output, recorded_files
 from dclust.files.locations import AnyPath, Location
+from dclust.io.parsed import AnnotatedDataset
+from dclust.io.sparse.convert import describe_sparse, write_sparse
 from dclust.io.tables.batch import part_rows
 from dclust.io.tables.sharing import unseen_by_workers
 from dclust.io.tables.store import Contents, EncodedRows, NewStore
@@ -31,6 +33,8 @@ from dclust.io.tables.store import Contents, EncodedRows, NewStore
 
 def describe(dataset: Dataset) -> dict[str, Any]:
     """Describe a dataset's columns and files as JSON. Columns that the user left out are only named."""
+    if isinstance(dataset, AnnotatedDataset):
+        return _describe_matrix(dataset)
     report = dataset.parse_report
     used = set(dataset.columns)
     columns, ignored = [], []
@@ -45,6 +49,21 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         "ignored": ignored,
         "files": report.get("files") or [{"path": dataset.table.form.place, "format": _format(dataset)}],
         "decimal": report.get("decimal"),
+        "notices": dataset.notices,
+    }
+
+
+def _describe_matrix(dataset: AnnotatedDataset) -> dict[str, Any]:
+    """Describe a matrix with its annotations. Of sparse columns, only the commonest are listed."""
+    totals, columns = describe_sparse(dataset) if dataset.table.is_sparse else (None, _array_columns(dataset))
+    return {
+        "n_rows": dataset.n_rows,
+        **({"sparse": totals} if totals else {}),
+        "columns": columns,
+        "annotations": list(dataset.annotation_names),
+        "ignored": [],
+        "files": [{"path": dataset.table.form.place, "format": dataset.format}],
+        "decimal": None,
         "notices": dataset.notices,
     }
 
@@ -83,6 +102,11 @@ def write_converted(dataset: Dataset, out: AnyPath, overwrite: bool = False) -> 
     """Write the columns in use as a Zarr store, which appears whole or not at all."""
     path = check_output(out, overwrite, (".zarr",), recorded_files(dataset.recipe))
     table = dataset.table
+    if table.is_sparse:
+        current_progress().begin(f"Writing {path}", table.n_rows)
+        with replacing_shared(path) as partial, ChangeCheck(table):
+            write_sparse(dataset, partial)
+        return
     # The store holds only the columns in use, and may travel: it says nothing of the others, or of paths.
     described = describe(dataset)["columns"] if dataset.tabular else []
     report = {"columns": [column for column in described if column["used"]]}

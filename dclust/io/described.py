@@ -16,7 +16,7 @@ from dclust.errors import InputError
 from dclust.io.dates import in_either_order
 from dclust.io.inputs import read_again
 from dclust.io.open import open_dataset, reopen
-from dclust.io.parsed import ParsedDataset
+from dclust.io.parsed import AnnotatedDataset, ParsedDataset
 from dclust.io.text import is_date, matches, words_of
 
 MAX_CATEGORIES = 10_000  # of a described column
@@ -46,7 +46,9 @@ def open_described(
     if not names:
         return Described()
     place = dataset.table.form.place
-    kinds = _kinds(dataset, names) if dataset.parse_report else dict.fromkeys(names, "")
+    beside = dataset.annotation_names if isinstance(dataset, AnnotatedDataset) else ()
+    has_cells = dataset.parse_report or len(matches(names, beside)) == len(names)
+    kinds = _kinds(dataset, names) if has_cells else dict.fromkeys(names, "")
     identifiers = tuple(name for name, kind in kinds.items() if kind == "identifier")
     if not (wanted := tuple(name for name in kinds if name not in identifiers)):
         return Described(None, identifiers)
@@ -103,7 +105,7 @@ def _kinds(dataset: Dataset, names: Sequence[str]) -> dict[str, str]:
     """Return, by the input's name, whether each column is an "identifier", a "code", a "date", or else ""."""
     import pyarrow as pa
 
-    inferred = {column["name"]: column["kind"] for column in dataset.parse_report["columns"]}
+    inferred = {column["name"]: column["kind"] for column in dataset.parse_report.get("columns", ())}
     with closing(_tables(dataset, names)) as tables:
         first = next(tables)[:_LOOKED_AT]
     kinds = {}

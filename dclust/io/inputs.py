@@ -21,11 +21,13 @@ from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.views import slice_of
 from dclust.engine.block import StoredArray
 from dclust.engine.sources import is_lazy
+from dclust.engine.sparse import is_sparse_matrix
 from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import is_instance, load_h5py, rows_of_xarray
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame
 from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
 from dclust.io.parsed import ParsedDataset
+from dclust.io.sparse.open import is_sparse_object
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
 
 _BY_CHOICE = ("ignored", "weights")  # reasons for leaving a column out that the user gave
@@ -64,6 +66,9 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         X = load_h5py(X)  # programs count on NumPy results for it; `dclust.open` streams it instead
     if is_frame(X):
         return open_frame(X, like)
+    if is_sparse_object(X):
+        _check_width(X.shape if is_sparse_matrix(X) else (), like, estimator)
+        return open_dataset(X, ReadOptions(), like)
     if like and like.vocabulary and not isinstance(X, Dataset | str | os.PathLike):
         from dclust.io.documents.open import open_texts
 
@@ -77,12 +82,17 @@ def _open(X: Any, estimator: Any, like: Schema | None) -> Dataset:
         if (frame := frame_of_text(X)) is not None:
             return open_frame(frame, like)
         raise InputError(" ".join(str(error).split())) from error
-    if like is not None and array.shape[1] not in (len(like.columns), like.source_width):
+    _check_width(array.shape, like, estimator)
+    return open_dataset(array, ReadOptions(), like)
+
+
+def _check_width(shape: tuple[int, ...], like: Schema | None, estimator: Any) -> None:
+    """Raise an InputError in scikit-learn's words if rows of this shape cannot be those of a model."""
+    if like is not None and len(shape) == 2 and shape[1] not in (len(like.columns), like.source_width):
         raise InputError(
-            f"X has {array.shape[1]} features, but {type(estimator).__name__} is expecting "
+            f"X has {shape[1]} features, but {type(estimator).__name__} is expecting "
             f"{len(like.columns)} features as input; give the columns that it was fitted on"
         )
-    return open_dataset(array, ReadOptions(), like)
 
 
 def _checked(X: Any, estimator: Any) -> Any:

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dclust.data.dataset import Dataset, Schema, positional_names
-from dclust.data.options import ReadOptions
+from dclust.data.options import ReadOptions, listed
 from dclust.engine.block import BlockFormat
 from dclust.engine.ranges import chunk_rows_of
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
-from dclust.io.parsed import ParsedDataset
+from dclust.io.parsed import AnnotatedDataset, ParsedDataset
 from dclust.io.tables.arrow_types import partition_types, partition_values
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, part_bytes
 from dclust.io.tables.cells import as_text, is_numeric, is_text, plain_numbers, trimmed
@@ -44,6 +44,8 @@ class KeptColumns:
     """These are the columns of an input that an export keeps: those in `keep`, in its order, or else all."""
 
     def __init__(self, dataset: Dataset, keep: Sequence[str] | None = None) -> None:
+        if isinstance(dataset, AnnotatedDataset):
+            keep = _annotations_among(dataset, keep)
         self._dataset, self._keep = dataset, keep
         self._sources = _sources(dataset)
         is_parsed = not isinstance(self._sources[0], DatasetSource)
@@ -147,7 +149,10 @@ class KeptColumns:
     def _request(self, types: dict[str, Any]) -> ReadRequest:
         """Return the request that makes the sources read the kept columns, which have these types."""
         kinds = {name: is_text(kind) for name, kind in types.items()}
-        return ReadRequest(tuple(self._report.get("expected", ())), categorical=kinds)
+        request = ReadRequest(tuple(self._report.get("expected", ())), categorical=kinds)
+        if types and isinstance(self._dataset, AnnotatedDataset):  # its sources may hold the features too
+            return replace(request, needs=types.__contains__)
+        return request
 
     def _converted(self, file: int, name: str, cells: Cells, typed: bool) -> Cells:
         """Return a batch's cells of one column, converted for the output."""
@@ -210,8 +215,24 @@ def _name_and_type(column: dict[str, Any]) -> tuple[str, Any]:
     return column["name"], _TYPES[column["cells"]]
 
 
+def _annotations_among(dataset: AnnotatedDataset, keep: Sequence[str] | None) -> Sequence[str]:
+    """Return the annotations that are to be kept. The features of a matrix are too many for a table."""
+    names, place = dataset.annotation_names, dataset.table.form.place
+    if not names or (keep and any(name in dataset.schema.columns and name not in names for name in keep)):
+        remedy = f"keep some of {listed(list(names))}" if names else "use --add row to number its rows"
+        raise InputError(f"{place}: an export cannot keep the columns of its matrix; {remedy}")
+    return names if keep is None else keep
+
+
+def has_columns_to_keep(dataset: Dataset) -> bool:
+    """Tell whether an export keeps any columns of this input by default."""
+    return not isinstance(dataset, AnnotatedDataset) or bool(dataset.annotation_names)
+
+
 def _sources(dataset: Dataset) -> list[TableSource]:
     """Return readers of all the columns of a dataset's input, those that were left out included."""
+    if isinstance(dataset, AnnotatedDataset):
+        return list(dataset.annotations)
     if isinstance(dataset, ParsedDataset):
         if dataset.source:
             return [dataset.source]

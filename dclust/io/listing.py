@@ -53,6 +53,7 @@ _DATA_SUFFIXES = (
     | {".data", ".zip", ".npy", ".npz", ".h5", ".hdf5"},
     {".nc", ".nc4", ".hdf", ".he5", ".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"}
     | {".feather", ".arrow"},
+    {".h5ad", ".svm", ".svmlight", ".libsvm", ".mtx"},
     {".txt", ".dat", ".json", ""},
 )
 # These hold data too: leaving them out is worth a notice, and alone they get the error that names them.
@@ -428,6 +429,11 @@ def data_files(names: list[str], place: str) -> list[str]:
 def is_named_as_table(location: Location) -> bool:
     """Tell whether a file's suffix is that of a table, packed or not."""
     return location.suffix in _PACKED | _DATA_SUFFIXES[0] - {".data", ".npy", ".npz", ".h5", ".hdf5"}
+
+
+def is_named_as_dense_table(location: Location) -> bool:
+    """Tell whether a file's suffix, below that of any compression, rules out a format of sparse rows."""
+    return _data_suffix(location.name) in _DATA_SUFFIXES[0] - {".data", ".zip"} | _DATA_SUFFIXES[1]
 
 
 def _visible(names: list[str]) -> list[str]:

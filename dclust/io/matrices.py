@@ -10,7 +10,9 @@ from dclust.data.matrix import TILE_CELLS, WIDEST, Matrix, MatrixLimits, check_s
 from dclust.data.options import ReadOptions
 from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import AnyArray, Array, BlockFormat, Table
+from dclust.engine.ranges import read_rows
 from dclust.engine.sources import with_known_lengths
+from dclust.engine.sparse import SparseRows
 from dclust.engine.tasks import form_block
 from dclust.errors import InputError
 from dclust.files.faults import ChangeCheck
@@ -104,7 +106,14 @@ def _read_dataset(dataset: Dataset, kind: str, limits: MatrixLimits) -> Named:
         return _read_frame(dataset.frame, kind, limits)
     if table.form.picked is not None or table.categorical is not None:
         raise InputError(f"{table.form.place}: a precomputed matrix is taken whole; give the matrix itself")
-    return Named(_dense(table, limits), tuple(dataset.columns) if dataset.schema.named else ())
+    names = tuple(dataset.columns) if dataset.schema.named else ()
+    if table.is_sparse:
+        from dclust.io.formats.sparse import as_graph
+
+        check_shape(dataset.shape, place := table.form.place)
+        rows = SparseRows.of(read_rows(table.numeric, 0, table.n_rows), place)
+        return Named(as_graph(table.numeric if table.in_memory else rows.to_scipy(), limits, place), names)
+    return Named(_dense(table, limits), names)
 
 
 def _read_frame(frame: Any, kind: str, limits: MatrixLimits) -> Named:

@@ -2,8 +2,8 @@
 
 `open_dataset` decides what kind of input it has. Paths are expanded into files (`listing`). Array files are
 then read where they lie (`arrays`), while tables such as CSV are parsed once into a Zarr store in the parse
-cache (`tables`, `cache`). Frames go through `frames`, and arrays in memory through `arrays`. Each kind of
-input imports only the libraries that it needs.
+cache (`tables`, `cache`). Frames go through `frames`, arrays in memory through `arrays`, and sparse rows of
+any origin through `sparse`. Each kind of input imports only the libraries that it needs.
 
 Throughout this package, `like` is the schema of a fitted model. When it is given, the input is opened with
 that model's columns, kinds and category codes, as `predict` needs it. When it is None, they are found out
@@ -28,7 +28,16 @@ from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
-from dclust.io.states import ask_each
+from dclust.io.parsed import AnnotatedDataset
+from dclust.io.sparse.open import (
+    is_sparse_object,
+    open_sparse_arrays,
+    open_sparse_object,
+    open_sparse_text,
+    open_sparse_vectors,
+    reopen_sparse,
+)
+from dclust.io.states import FileStates, ask_each
 
 ColumnSelection = str | Iterable[str]
 
@@ -58,7 +67,8 @@ def open(
     ----------
     source : str, path, list of paths, array, data frame or Dataset
         A path, URL, glob or folder, or a list of them; a NumPy, Dask, Zarr, h5py or xarray array; a pandas,
-        Dask or polars frame; an Arrow table or stream; a database; "-" for standard input; or a Dataset.
+        Dask or polars frame; an Arrow table or stream; a sparse matrix or an AnnData; a database; "-" for
+        standard input; or a Dataset.
     columns : str or list of str, default=None
         The columns to use. None uses all but identifiers, free text, dates and constants. The columns of an
         array are named x0, x1 and so on.
@@ -73,7 +83,8 @@ def open(
         and the dataset's columns are those words, up to 50,000 of them. No other column is used. Cluster it
         with ``metric="cosine"``; the fitted model keeps the vocabulary, and labels new documents.
     array : str, default=None
-        The array to read from a Zarr group, an .npz file or an HDF5 file that holds several.
+        The array to read from a Zarr group, an .npz file or an HDF5 file that holds several. Of an AnnData
+        it is "X", unless this names another matrix, such as "layers/counts", "obsm/X_pca" or "raw/X".
     feature_dims : str, int or list of them, default=None
         The dimensions of an array that hold its features, by name or number, such as "band". The other
         dimensions become rows, and labels come back as an xarray DataArray that has those dimensions.
@@ -145,7 +156,8 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
     """Open any input as `open` does, but without warnings, and with `like` for a fitted model."""
     if options.query is not None and not isinstance(source, str | os.PathLike | list | tuple):
         raise InputError("input: a query needs a database; give its file or its URL as the source")
-    if options.feature_dims and (isinstance(source, Dataset) or is_frame(source := as_frame(source))):
+    has_columns = isinstance(source, Dataset) or is_sparse_object(source)
+    if options.feature_dims and (has_columns or is_frame(source := as_frame(source))):
         raise InputError(
             "input: feature_dims is for arrays, and this has its rows and columns already; drop it"
         )
@@ -155,6 +167,8 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
         return reopen_documents(source, options, like)
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
+    if options.text is None and (dataset := open_sparse_object(source, options, like)) is not None:
+        return dataset
     if is_frame(source := as_frame(source)):
         return _or_documents(partial(parse_frame, source), options, like)
     if files := files_of(source, options):
@@ -181,7 +195,8 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
     arrays = ask_each(holds_array, files)
     if all(arrays):
         dataset = (
-            _open_converted(files, options, like)
+            open_sparse_arrays(files, place, options, like)
+            or _open_converted(files, options, like)
             or _open_cube(files, place, options, like)
             or open_array_files(files, place, options, like)
         )
@@ -196,9 +211,8 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
             "give files of one kind"
         )
     else:
-        from dclust.io.tables.open import open_files
-
-        dataset = open_files(files, fingerprints, place, options, like)
+        states = FileStates(tuple(files), tuple(fingerprints))
+        dataset = open_sparse_text(files, place, options, like) or _open_tables(states, place, options, like)
     if grid := dataset.table.grid:  # the dimensions may be a model's
         options = replace(options, feature_dims=options.feature_dims or dataset.schema.feature_dims)
     decimal = dataset.parse_report.get("decimal")
@@ -206,6 +220,21 @@ def _open_files(files: list[Location], place: str, options: ReadOptions, like: S
     recipe |= {"grid": grid.to_json()} if grid else {}
     notices = (*(notice for file in files for notice in file.notices), *dataset.notices)
     return replace(dataset, recipe=recipe).with_notices(notices)
+
+
+def _open_tables(states: FileStates, place: str, options: ReadOptions, like: Schema | None) -> Dataset:
+    """Open files as a table, or as sparse rows if a column that is wanted has sparse vectors of Spark's."""
+    from dclust.io.tables.arrow_types import SparseVectorsError
+    from dclust.io.tables.open import open_files
+
+    if like and like.is_sparse and (dataset := open_sparse_vectors(states, place, options, like)):
+        return dataset
+    try:
+        return open_files(list(states.files), list(states.fingerprints), place, options, like)
+    except SparseVectorsError:  # only the rows tell, since the type is the same as that of dense vectors
+        if dataset := open_sparse_vectors(states, place, options, like):
+            return dataset
+        raise
 
 
 def _open_cube(source: Any, place: str | None, options: ReadOptions, like: Schema | None) -> Dataset | None:
@@ -253,6 +282,8 @@ def _reopen_dataset(dataset: Dataset, options: ReadOptions, like: Schema | None)
     """
     if like == dataset.schema and options.weights is None:
         return dataset
+    if isinstance(dataset, AnnotatedDataset):
+        return reopen_sparse(dataset, options, like)
     if like and dataset.table.grid:
         from dclust.io.cubes.open import named_like
 

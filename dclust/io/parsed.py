@@ -12,6 +12,8 @@ if TYPE_CHECKING:  # the table readers import Arrow, which a fit on an array doe
     from dclust.io.tables.batch import TableSource
     from dclust.io.tables.in_place import SourceColumns
 
+SPARSE_FRAME = "sparse frame"  # the `format` of a pandas frame whose columns are all sparse
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ParsedDataset(Dataset):
@@ -23,6 +25,18 @@ class ParsedDataset(Dataset):
     frame: Any = None  # the pandas or Dask frame that `source` reads, if it reads one
     source_columns: "SourceColumns | None" = None  # of Parquet files that are read in place
     stored: Dataset | None = None  # of a converted table: all that it holds, whichever columns are in use
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class AnnotatedDataset(Dataset):
+    """A Dataset of sparse rows or of an AnnData, whose input may have annotations beside its features.
+
+    Those are columns such as the label of an svmlight file. A report can describe them, and exports keep them.
+    """
+
+    format: str = ""  # as `dclust inspect` shows it
+    annotations: "tuple[TableSource, ...]" = ()  # readers of consecutive rows
+    annotation_names: tuple[str, ...] = ()
 
 
 def parsed_file_snapshots(dataset: Dataset, remedy: str) -> tuple[Snapshot, ...]:

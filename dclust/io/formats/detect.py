@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pyarrow as pa
 
-from dclust.data.matrix import not_features
 from dclust.data.options import ReadOptions
+from dclust.errors import InputError
 from dclust.files.locations import Location
 from dclust.io import cache
 from dclust.io.formats.statistics_files import StatisticsSource, statistics_format
 from dclust.io.formats.streams import FileSource, Payload, damaged_archive, wide_encoding
-from dclust.io.listing import data_files, is_named_as_table
+from dclust.io.listing import data_files, is_named_as_dense_table, is_named_as_table
 from dclust.io.other_formats import refuse_other_archive, refuse_other_format
 from dclust.io.tables.batch import Part, ReadRequest, TableSource
 
@@ -26,6 +26,9 @@ Source = TypeVar("Source", bound=FileSource)
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0": "xz"}
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _ARFF = re.compile(r"(?i)(?:\s*+%[^\r\n]*+)*+\s*@relation\b")
+_SVMLIGHT_NAME = re.compile(r"\.(svm|svmlight|libsvm)(\.(gz|bz2|xz|zst))?$")
+# Its labels, any query id, and pairs. An index has no leading zero, unlike the hour in a time of day.
+_SVMLIGHT_LINE = re.compile(r"(?:[-+.,\deE]+|(?=\s))(?:\s+qid:\d+)?(?:\s+(?:0|[1-9]\d*):[-+.\w]+)*+\s*")
 _HEAD = 2**16
 
 
@@ -33,7 +36,14 @@ class MarketFile(FileSource):
     """A Matrix Market file. It refuses to be read as a table, though it looks like one of three columns."""
 
     def parts(self, request: ReadRequest) -> Iterator[Part]:
-        raise not_features(self.place, "a Matrix Market file")
+        raise InputError(f"{self.place}: it is a Matrix Market file, but a table is needed here")
+
+
+class SvmlightFile(FileSource):
+    """An svmlight file. It refuses to be read as a table, whose lines would differ in length."""
+
+    def parts(self, request: ReadRequest) -> Iterator[Part]:
+        raise InputError(f"{self.place}: it is an svmlight file, but a table is needed here")
 
 
 def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
@@ -41,17 +51,49 @@ def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
     whole = _downloaded(location) if location.is_web else Payload(location)
     members = _members(whole) if whole.head(4) in (b"PK\3\4", b"PK\5\6") else []
     sources: list[TableSource] = []
-    for payload in [replace(whole, member=member) for member in members] or [whole]:
-        head = payload.head(_HEAD)
-        if compression := _compression(head):
-            payload = replace(payload, compression=compression)
-            head = payload.head(_HEAD)
-        source = _reader(head, payload)(str(payload), options, payload)
+    for payload, head in map(_with_head, [replace(whole, member=member) for member in members] or [whole]):
+        source = (_sparse_reader(head, payload, options) or _reader(head, payload))(
+            str(payload), options, payload
+        )
         source.size = whole.location.size() // max(len(members), 1)
-        if packed := "zip" if payload.member else compression:
+        if packed := "zip" if payload.member else payload.compression:
             source.details["compression"] = packed
         sources.append(_in_partition(source, location))
     return sources
+
+
+def _with_head(payload: Payload) -> tuple[Payload, bytes]:
+    """Return the payload with the compression that it turns out to have, and its first bytes."""
+    head = payload.head(_HEAD)
+    if compression := _compression(head):
+        payload = replace(payload, compression=compression)
+        head = payload.head(_HEAD)
+    return payload, head
+
+
+def sparse_reader(location: Location, options: ReadOptions) -> type[FileSource] | None:
+    """Return the class of a text file of sparse rows, or None for any other file. Nothing is downloaded."""
+    payload, head = _with_head(Payload(location))
+    if head.startswith(b"PK\3\4") and not location.is_web and (members := _members(payload)):
+        payload, head = _with_head(replace(payload, member=members[0]))
+    return _sparse_reader(head, payload, options)
+
+
+def _sparse_reader(head: bytes, payload: Payload, options: ReadOptions) -> type[FileSource] | None:
+    text, name = head.decode("utf-8-sig", "replace"), (payload.member or payload.location.name).lower()
+    if text.lstrip().lower().startswith("%%matrixmarket"):
+        return MarketFile
+    if _SVMLIGHT_NAME.search(name):
+        return SvmlightFile
+    if options.delimiter or options.header is not None or is_named_as_dense_table(payload.location):
+        return None
+    if len(head) == _HEAD:  # its last word may be cut
+        text = text.rpartition(" ")[0]
+    lines = [own for line in text.split("\n", 200)[:200] if (own := line.partition("#")[0]).strip()]
+    fitting = [line for line in lines if _SVMLIGHT_LINE.fullmatch(line)]
+    # One malformed line must get the svmlight reader's error, and a header must keep a table a table.
+    has_start = bool(lines) and (lines[0] in fitting or ":" in lines[0])
+    return SvmlightFile if has_start and 2 * len(fitting) >= len(lines) and ":" in "".join(fitting) else None
 
 
 def parquet_source(location: Location, options: ReadOptions) -> "ParquetSource | None":
@@ -122,8 +164,6 @@ def _reader(head: bytes, payload: Payload) -> type[FileSource]:
         return StatisticsSource
     refuse_other_format(head, str(payload))
     text = head.decode(wide_encoding(head) or "utf-8", "ignore").lstrip("\ufeff \t\r\n")
-    if text.lower().startswith("%%matrixmarket"):
-        return MarketFile
     if _ARFF.match(text) or name.endswith(".arff"):
         from dclust.io.formats.arff import ArffSource
 

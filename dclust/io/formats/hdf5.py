@@ -56,12 +56,12 @@ class Hdf5Rows:
                 raise InputError(
                     f"{self.location}: a worker cannot reach {path}; use a place that all workers share"
                 )
-        with _opened(self.location) as file:
+        with opened(self.location) as file:
             return np.asarray(file[self.name][box])
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+def opened(location: Location) -> Iterator[Any]:
     """Open an HDF5 file for reading, and turn h5py's errors into InputError."""
     try:
         with ExitStack() as stack:
@@ -94,7 +94,7 @@ def open_hdf5(location: Location, name: str | None, default: str | None, notify:
         refuse_other_format(head, place)
     location, lease = seekable(location)
     snapshot = location.snapshot()
-    with _opened(location) as file:
+    with opened(location) as file:
         name = name and name.strip("/")
         if name is None or not isinstance(_follow(file, name, place, is_remote), h5py.Dataset):
             name = _choose(file, name, place, default, notify, is_remote)
@@ -115,7 +115,7 @@ def open_hdf5(location: Location, name: str | None, default: str | None, notify:
 
 def has_dimensions(location: Location, group: str) -> bool:
     """Tell whether the arrays in a group of the file have named dimensions, as those of NetCDF do."""
-    with _opened(location) as file:
+    with opened(location) as file:
         items = file.get(group or "/")
         arrays = (items.get(name) for name in items) if isinstance(items, h5py.Group) else ()
         return any(isinstance(array, h5py.Dataset) and "DIMENSION_LIST" in array.attrs for array in arrays)
@@ -198,9 +198,7 @@ def _files_behind(array: Any, place: str, above: tuple[Any, ...] = ()) -> Iterat
         file_name, name = (text.replace("%%", "%") for text in (source.file_name, source.dset_name))
         with ExitStack() as stack:
             path = own if file_name == "." else _find_source(file_name, own)
-            file = (
-                array.file if file_name == "." else path and stack.enter_context(_opened(Location.of(path)))
-            )
+            file = array.file if file_name == "." else path and stack.enter_context(opened(Location.of(path)))
             if not isinstance(found := file.get(name) if file else None, h5py.Dataset):
                 raise InputError(
                     f"{place}: its rows come from {name} in {path or file_name}, which is absent; "

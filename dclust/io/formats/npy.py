@@ -5,6 +5,7 @@ It reads the bytes itself, since the pages of a memory map would count as reside
 
 import math
 import os
+import re
 import shutil
 import tokenize
 import zipfile
@@ -19,7 +20,6 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from dclust.data.matrix import not_features
 from dclust.data.options import Notify, choose_array
 from dclust.engine.block import Array
 from dclust.engine.grid import Box, shape_of
@@ -94,7 +94,7 @@ class NpyRows:
             raise InputError(f"{self.location}: the file ends before its last row; save or copy it again")
 
 
-def _header(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+def header_of(file: IO[bytes], place: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     """Read a .npy header: the shape, whether the order is Fortran's, and the dtype."""
     try:
         major, _ = npy.read_magic(file)
@@ -109,7 +109,7 @@ def open_npy(location: Location) -> NpyRows:
     location, lease = cache.seekable(location)
     snapshot = location.snapshot()
     with location.open() as file:
-        rows = NpyRows(location, *_header(file, str(location)), file.tell(), lease=lease, snapshot=snapshot)
+        rows = NpyRows(location, *header_of(file, str(location)), file.tell(), lease=lease, snapshot=snapshot)
         size = file.seek(0, os.SEEK_END)
     if not rows.dtype.hasobject and size < rows.offset + math.prod(rows.shape) * rows.dtype.itemsize:
         raise InputError(f"{location}: the file ends before its last row; save or copy it again")
@@ -130,15 +130,15 @@ def open_npz(location: Location, name: str | None, default: str | None, notify: 
             for member in archive.namelist():
                 if member.endswith(".npy"):
                     with archive.open(member) as stream:
-                        shapes[member.removesuffix(".npy")] = _header(stream, f"{location}/{member}")[0]
+                        shapes[member.removesuffix(".npy")] = header_of(stream, f"{location}/{member}")[0]
             if name is None and SPARSE_MEMBERS.issubset(archive.namelist()):
-                raise not_features(str(location), "a sparse matrix")
+                raise InputError(f"{location}: it holds a sparse matrix, but a dense array is needed here")
             name = choose_array(shapes, name, str(location), default, notify)
             try:
                 unpacked = _unpack(archive, member := f"{name}.npy", location)
             except cache.NoRoomError:  # then each read unpacks the member from its start
                 with archive.open(member) as stream:
-                    header = _header(stream, f"{location}/{member}")
+                    header = header_of(stream, f"{location}/{member}")
                     return NpyRows(
                         copy, *header, stream.tell(), lease=lease, snapshot=snapshot, member=member
                     )
@@ -146,6 +146,19 @@ def open_npz(location: Location, name: str | None, default: str | None, notify: 
         raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
     rows = open_npy(replace(Location.of(unpacked.folder / "array.npy"), given=f"{location}/{name}"))
     return replace(rows, lease=unpacked, snapshot=snapshot)
+
+
+def holds_sparse_matrix(location: Location) -> bool:
+    """Tell whether an .npz archive has the members that `scipy.sparse.save_npz` writes."""
+    # The list of members is at the archive's end. A file that cannot seek is downloaded only if it is likely.
+    if not location.can_seek() and not re.search(rb"(indices|row|coords|offsets)\.npy", location.head(64)):
+        return False
+    copy, _lease = cache.seekable(location)
+    try:
+        with copy.open() as file, zipfile.ZipFile(file) as archive:
+            return SPARSE_MEMBERS.issubset(archive.namelist())
+    except zipfile.BadZipFile:  # `open_npz` says what is wrong
+        return False
 
 
 def _unpack(archive: zipfile.ZipFile, member: str, location: Location) -> cache.CacheEntry:

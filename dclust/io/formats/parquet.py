@@ -85,6 +85,13 @@ class ParquetSource(FileSource):
         stored = tuple(size * each // max(sum(decoded), 1) for each in decoded)
         return Footer(size, schema, tuple(group.num_rows for group in groups), stored, np.array(open_bytes))
 
+    def longest_lists(self, name: str) -> list[float]:
+        """Return, for each row group, about how many items a row has in the longest lists of a column."""
+        with self._open() as (file, _):
+            leaves = _leaves(file).get(name, ())
+            groups = map(file.metadata.row_group, range(file.num_row_groups if leaves else 0))
+            return [max(own.column(at).num_values for at in leaves) / max(own.num_rows, 1) for own in groups]
+
     def segments(self, file: int, findings: list[Any]) -> list[Segment]:
         (self.footer,) = findings
         if self.footer is None or not self.footer.group_bytes:

@@ -22,6 +22,8 @@ from dclust.io.frames import as_frame, is_frame
 from dclust.io.labels.codes import LabelColumns, Labels, coded_columns
 from dclust.io.listing import expand
 from dclust.io.open import open_dataset
+from dclust.io.parsed import AnnotatedDataset
+from dclust.io.sparse.open import open_sparse_arrays, open_sparse_text
 from dclust.io.text import column_key, distinct_names, look_up
 
 # Labels as users give them: a vector or a frame, an opened Dataset, or the path of a file or a run folder.
@@ -115,6 +117,8 @@ def _open(source: Any, request: _Request, place: str) -> LabelColumns:
     from dclust.io.formats.frames import frame_header
     from dclust.io.labels.tables import from_table
 
+    if isinstance(source, AnnotatedDataset):
+        return _open_annotations(source, request)
     names = source.columns if isinstance(source, Dataset) else list(frame_header(source).names)
     return from_table(source, request.choose(names, place), request.options)._replace(place=place)
 
@@ -123,7 +127,11 @@ def _open_path(location: Location, request: _Request) -> LabelColumns:
     place, options = str(location), request.options
     if location.suffix != ".zarr" and not location.is_file() and _is_run(location):
         return _open_matrix(_labels_of_run(location), request, place)
-    files = expand(location)
+    files, plain = expand(location), ReadOptions(storage_options=options.storage_options)
+    open_sparse = open_sparse_arrays if holds_array(files[0]) else open_sparse_text
+    is_plain = not (options.array or options.delimiter or options.header)
+    if is_plain and isinstance(matrix := open_sparse(files, place, plain, None), AnnotatedDataset):
+        return _open_annotations(matrix, request)
     if all(map(holds_array, files)) and not _is_converted(files[0]):
         options = replace(options, earlier=ReadOptions(array=LABEL))  # a map may have other results too
         return _open_matrix(
@@ -132,7 +140,7 @@ def _open_path(location: Location, request: _Request) -> LabelColumns:
     from dclust.io.labels.tables import from_lines, from_table, preview
 
     if any(map(holds_array, files)):
-        converted = open_dataset(location.given, ReadOptions(storage_options=options.storage_options))
+        converted = open_dataset(location.given, plain)
         return from_table(converted, request.choose(converted.columns, place), ReadOptions())
     names, lines, options = preview(files, options)
     if lines and request.is_ambiguous(names):  # labels of several words
@@ -141,6 +149,19 @@ def _open_path(location: Location, request: _Request) -> LabelColumns:
     if lines and len(names) == 1:
         return from_lines(lines, request.n_rows, chosen[0])
     return from_table(location.given, chosen, options)
+
+
+def _open_annotations(dataset: AnnotatedDataset, request: _Request) -> LabelColumns:
+    """Read labels from the columns beside a matrix. In an svmlight file they are its labels by default."""
+    from dclust.io.labels.tables import from_table
+
+    names, place = list(dataset.annotation_names), dataset.table.form.place
+    if not names:
+        raise InputError(
+            f"{place}: it holds a sparse matrix and no labels; give those in a file of their own"
+        )
+    is_default = dataset.format == "svmlight" and request.is_ambiguous(names)
+    return from_table(dataset, names[:1] if is_default else request.choose(names, place), request.options)
 
 
 def _is_run(location: Location) -> bool:

@@ -25,7 +25,7 @@ from dclust.io.text import column_key, distinct_names, tidy
 _TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _INTERVAL = np.dtype([("months", np.int32), ("days", np.int32), ("nanoseconds", np.int64)])
 _SPARK_VECTOR_FIELDS = {"type", "size", "indices", "values"}
-_SPARK_SPARSE = 0
+SPARK_SPARSE = 0
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -109,10 +109,10 @@ def is_spark_vector(kind: Any) -> bool:
 
 def dense_values(vectors: Cells, name: str, place: str) -> Cells:
     """Return the lists of numbers that Spark ML's dense vectors hold, and refuse sparse vectors."""
-    if _SPARK_SPARSE in pc.struct_field(vectors, "type").unique().to_pylist():
+    if SPARK_SPARSE in pc.struct_field(vectors, "type").unique().to_pylist():
         error = SparseVectorsError(
-            f"{place}: column {quoted(name)} holds Spark ML's sparse vectors, which dclust does not read; "
-            "make them dense with pyspark.ml.functions.vector_to_array, or leave them out with --ignore"
+            f"{place}: column {quoted(name)} holds Spark ML's sparse vectors, which dclust reads only from "
+            "plain Parquet files; write the table so, or leave them out with --ignore"
         )
         error.column = name
         raise error

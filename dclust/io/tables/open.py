@@ -183,20 +183,25 @@ def reader_version() -> str:
 
 
 def open_source(source: TableSource, like: Schema | None, *, in_memory: bool) -> ParsedDataset:
-    """Return the Dataset of a frame or of another source whose changes cannot be noticed.
+    """Return the Dataset of a frame or of another source whose changes cannot be noticed."""
+    return replace(
+        open_sources([source], source.place, source.options, like, in_memory=in_memory), source=source
+    )
 
-    Such a source is parsed anew each time, into memory or into a temporary entry of the cache.
-    """
-    place, options = source.place, source.options
+
+def open_sources(
+    sources: list[TableSource], place: str, options: ReadOptions, like: Schema | None, *, in_memory: bool
+) -> ParsedDataset:
+    """Parse the sources of one table anew, into memory or into a temporary entry of the cache."""
     if in_memory:
-        contents, table = _parse_in_memory([source], place, options, like)
+        contents, table = _parse_in_memory(sources, place, options, like)
     else:
-        build = partial(_parse_to_folder, [source], place, options, like)
+        build = partial(_parse_to_folder, sources, place, options, like)
         if root := remote_cache.remote_root(options.storage_options, []):
             contents, table = _open_entry(remote_cache.scratch_entry(root, build), place)
         else:
             contents, table = _open_entry(cache.scratch_entry(lambda path: build(Location.of(path))), place)
-    return replace(parsed_dataset(contents, table), source=source, options=options)
+    return replace(parsed_dataset(contents, table), options=options)
 
 
 def _parse_in_memory(
