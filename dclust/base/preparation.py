@@ -7,7 +7,7 @@ import numpy as np
 
 from dclust.base.storage import Saved, decode, encode
 from dclust.data.dataset import Schema
-from dclust.data.preparation import Preparation
+from dclust.data.preparation import Preparation, SparseTransform
 from dclust.engine.block import Array
 
 
@@ -35,7 +35,9 @@ def restored_preparation(saved: Saved, schema: Schema) -> Preparation:
             if key.startswith(prefix)
         }
         transform = decode(FITTED[record["use"]], Saved({"results": record}, arrays))
-        if not set(transform.columns) <= set(preparation.output_schema.numeric):
+        if isinstance(transform, SparseTransform):
+            transform.check(len(preparation.output_schema.numeric))
+        elif not set(transform.columns) <= set(preparation.output_schema.numeric):
             raise ValueError("a transform has a column that the model lacks")
         shapes = transform.array_shapes()
         if any(

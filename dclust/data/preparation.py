@@ -13,9 +13,11 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dclust.data.dataset import Schema
+from dclust.data.names import are_listed
 from dclust.data.profile import ScaleRule
 from dclust.data.scaling import TILE_VALUES
 from dclust.engine.block import Array, Block, Table, frozen
+from dclust.engine.sparse import SparseRows, is_sparse, values_per_row
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,23 @@ class Transform:
         return {}
 
 
+@dataclass(frozen=True, eq=False)
+class SparseTransform(Transform):
+    """A transform that was fitted on sparse rows. It reads all columns, so its `columns` names none.
+
+    These come first in a chain. They take dense rows too, since new rows may be given either way.
+    """
+
+    keeps_sparse: ClassVar[bool] = True  # its outputs are then the same columns, and `outputs` names none
+
+    def apply_sparse(self, rows: SparseRows) -> SparseRows | Array:
+        """Do as `apply` does, in time and memory that follow the stored values."""
+        raise NotImplementedError
+
+    def check(self, width: int) -> None:
+        """Raise ValueError if its arrays, which were read from a file, do not fit so many columns."""
+
+
 class _Placed(NamedTuple):
     """A transform, with the positions of its columns among the numeric columns that reach it."""
 
@@ -71,6 +90,8 @@ class _Placed(NamedTuple):
         return np.ascontiguousarray(np.hstack([before, result, after]))
 
     def invert(self, values: Array) -> Array:
+        if self.takes_all:
+            return np.ascontiguousarray(self.transform.invert(values))
         if self.keeps_names:
             values[:, self.inputs] = self.transform.invert(values.take(self.inputs, axis=1))
             return values
@@ -114,6 +135,9 @@ class Preparation:
     def _placed(self) -> list[_Placed]:
         placed = []
         for transform, schema in zip(self.transforms, self._schemas, strict=False):
+            if isinstance(transform, SparseTransform):
+                placed.append(_Placed(transform, np.empty(0), np.empty(0), 0, True, transform.keeps_sparse))
+                continue
             positions = {name: at for at, name in enumerate(schema.numeric)}
             if inputs := [positions.pop(name) for name in transform.columns]:
                 others = np.array(list(positions.values()), np.intp)
@@ -123,19 +147,45 @@ class Preparation:
 
     @cached_property
     def scale_rules(self) -> dict[str, ScaleRule]:
-        """How each prepared column is to be scaled: the numeric columns, and then the categorical ones."""
-        rules = dict.fromkeys(self.schema.columns, ScaleRule())
+        """How each prepared column is to be scaled: the numeric columns, and then the categorical ones.
+
+        There are no rules for millions of sparse columns, which are each scaled by itself.
+        """
+        if not are_listed(self.output_schema.columns):
+            return {}
+        rules = dict.fromkeys(self.schema.columns if are_listed(self.schema.columns) else (), ScaleRule())
         for transform in self.transforms:
             rules = dict.fromkeys(transform.outputs, ScaleRule()) | rules | transform.scale_rules(rules)
         return {name: rules[name] for name in self.output_schema.numeric + self.output_schema.categorical}
 
+    @property
+    def keeps_sparse(self) -> bool:
+        """Whether sparse rows are still sparse after all the transforms."""
+        return all(isinstance(each, SparseTransform) and each.keeps_sparse for each in self.transforms)
+
     def apply(self, numeric: Array) -> Array:
         """Turn rows of the input's numeric columns into rows of the prepared ones."""
+        return self._apply_from(0, numeric)
+
+    def _apply_sparse(self, rows: SparseRows) -> SparseRows | Array:
+        """Prepare sparse rows. A transform that needs dense ones gets them a few at a time."""
+        values: SparseRows | Array = rows
+        for at, placed in enumerate(self._placed):
+            if not (isinstance(values, SparseRows) and isinstance(placed.transform, SparseTransform)):
+                return frozen(self._apply_from(at, values))
+            values = placed.transform.apply_sparse(values)
+        if isinstance(values, SparseRows):
+            return values if self.keeps_sparse else frozen(values.dense(), np.float64)
+        return frozen(values)
+
+    def _apply_from(self, start: int, numeric: SparseRows | Array) -> Array:
+        """Apply the transforms from the one at `start` on."""
         prepared = np.empty((len(numeric), len(self.output_schema.numeric)))
         step = max(TILE_VALUES // max(numeric.shape[1], 1), 1)  # so many rows stay in the CPU's cache
         for first in range(0, len(numeric), step):
-            values = numeric[first : first + step].astype(np.float64, order="C")
-            for placed in self._placed:
+            tile = numeric[first : first + step]
+            values = (tile.dense() if isinstance(tile, SparseRows) else tile).astype(np.float64, order="C")
+            for placed in self._placed[start:]:
                 values = placed.apply(values)
             prepared[first : first + step] = values
         return prepared
@@ -154,12 +204,17 @@ class Preparation:
 
     def __call__(self, block: Block) -> Block:
         """Return the prepared block, which remembers the rows that it was made from."""
-        return replace(block, numeric=frozen(self.apply(block.numeric)), source=partial(self._cleaned, block))
+        return self._prepared(block).with_source(partial(self._cleaned, block))
+
+    def _prepared(self, block: Block) -> Block:
+        if isinstance(values := block.values, SparseRows):
+            return block.with_values(self._apply_sparse(values))
+        return block.with_values(frozen(self.apply(block.numeric)))
 
     def _cleaned(self, block: Block) -> Block:
         """Return the rows as they were read, except that codes for a missing value are missing."""
         cleaning = self._cleaning
-        return replace(block, numeric=frozen(cleaning.apply(block.numeric))) if cleaning.transforms else block
+        return cleaning._prepared(block) if cleaning.transforms else block  # noqa: SLF001 (of this class)
 
     @cached_property
     def _cleaning(self) -> "Preparation":
@@ -171,11 +226,19 @@ class Preparation:
         if not self.transforms:
             return table
         width, rules = len(self.output_schema.numeric), tuple(self.scale_rules.values())
-        return replace(table, form=replace(table.form, adapt=self, n_prepared=width, scale_rules=rules))
+        form = replace(table.form, adapt=self, n_prepared=width, scale_rules=rules)
+        if self.keeps_sparse and is_sparse(table.numeric):
+            rules = () if set(rules) == {ScaleRule()} else rules
+            form = replace(form, prepared_values=values_per_row(table.numeric), scale_rules=rules)
+        return replace(table, form=form)
 
 
 def _schema_after(transform: Transform, schema: Schema) -> Schema:
     """Return the columns after a transform. Its outputs stand where the first of its columns stood."""
+    if isinstance(transform, SparseTransform) and not transform.keeps_sparse:
+        return replace(schema, columns=transform.outputs, is_sparse=False, vocabulary=None)
+    if schema.is_sparse and not isinstance(transform, SparseTransform):
+        schema = replace(schema, is_sparse=False)
     if transform.outputs == transform.columns:
         return schema
     replaced = set(transform.columns)

@@ -43,6 +43,7 @@ class ColumnEncoding:
     refuse_gaps: bool = False  # whether a missing value is an error; saved models store it under this name
     as_directions: bool = False  # rows are read at unit length
     preparation: Preparation | None = None  # it turns the input's columns into those of `schema`
+    densifies: bool = False  # the method takes only dense rows. That is the method's to say, and is not saved
 
     @property
     def input_schema(self) -> Schema:
@@ -76,6 +77,8 @@ class ColumnEncoding:
         """Return the table with this encoding applied to each block as it is formed."""
         preparation = self.preparation if self.preparation and self.preparation.transforms else None
         table = preparation.read(table) if preparation else table
+        if self.densifies and table.is_sparse:
+            table = replace(table, form=replace(table.form, densifies=True))
         if not (self.levels or self.refuse_gaps or self.as_directions):
             return table
         names = self.schema.numeric + self.schema.categorical
@@ -234,7 +237,7 @@ class _Adaptation:
 
     def __call__(self, block: Block) -> Block:
         block = self.preparation(block) if self.preparation else block
-        if self.complete is not None and (cell := first_missing(block)):
+        if self.complete is not None and not block.is_sparse and (cell := first_missing(block)):
             raise InputError(
                 f"{self.place}: row {cell[0]} (counting from 0), column {self.complete[cell[1]]}: the value "
                 "is missing (NaN); fill it, or set missing to partial"
@@ -243,6 +246,7 @@ class _Adaptation:
             return block.as_directions()
         if not self.levels:
             return block
+        block = block.densified()
         codes = [_codes(values, levels) for values, levels in zip(block.numeric.T, self.levels, strict=True)]
         all_codes = frozen(np.column_stack([*codes, block.categorical]), np.int32)
         return replace(block, numeric=frozen(block.numeric[:, :0]), categorical=all_codes)

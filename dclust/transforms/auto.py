@@ -10,10 +10,19 @@ from dclust.data.profile import Profile, Profiling
 from dclust.engine.reduction import Plan
 from dclust.io.dates import DatesWanted
 from dclust.transforms.catalog import add_date, add_geo
-from dclust.transforms.fitted import FittedClip, FittedLog, FittedMissing, FittedScale
+from dclust.transforms.fitted import (
+    FittedClip,
+    FittedLog,
+    FittedMissing,
+    FittedScale,
+    FittedSparseLog,
+    as_sparse,
+)
 from dclust.transforms.fitting import Fitting
 from dclust.transforms.signs import Diagnosis, diagnose, names_of
 from dclust.transforms.transformer import Transformer
+
+MIN_SPARSE_SKEW = 20  # stored values are skewed if one in a thousand is so many times their median
 
 
 class Auto(Transformer):
@@ -21,6 +30,7 @@ class Auto(Transformer):
 
     It reads codes such as -999 as missing, turns dates into ages and coordinates into places, clips extreme
     outliers, and takes logarithms of skewed amounts. Columns that show none of these stay as they are.
+    Of sparse rows it only takes logarithms, if their stored values are skewed.
 
     Attributes
     ----------
@@ -38,12 +48,25 @@ class Auto(Transformer):
     """
 
     name = "auto"
+    takes_sparse = True
 
     def dates_wanted(self) -> DatesWanted:
         return DatesWanted(order_of_others="")
 
     def reserve(self, fitting: Fitting) -> None:
         """Reserve no columns, since a reservation only keeps them from this transformer."""
+
+    def plan_sparse(self, fitting: Fitting) -> Plan[None]:
+        sizes = np.abs(as_sparse((yield from fitting.first_pass()).sample.block.values).data)
+        median, high = np.quantile(sizes, [0.5, 0.999]).tolist() if len(sizes) else (1.0, 1.0)
+        if high < MIN_SPARSE_SKEW * median:
+            fitting.say("Left the sparse rows as they are, since their stored values are not skewed.")
+            return
+        fitting.add(FittedSparseLog((), min(median, 1.0)))
+        fitting.say(
+            f"Took logarithms of the stored values, because they are skewed: their median is "
+            f"{wording.number(median)}, but they reach {wording.number(high)}."
+        )
 
     def plan(self, fitting: Fitting) -> Plan[None]:
         profile, sample = yield from fitting.first_pass()

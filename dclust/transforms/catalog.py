@@ -10,8 +10,9 @@ import numpy as np
 from dclust import wording
 from dclust.data.options import listed, quoted
 from dclust.data.preparation import Preparation
+from dclust.data.profile import Profile
 from dclust.data.scaling import SCALES, numeric_factors
-from dclust.engine.block import LARGEST_VALUE
+from dclust.engine.block import LARGEST_VALUE, Array
 from dclust.engine.reduction import Plan
 from dclust.errors import InputError
 from dclust.io.dates import DatesWanted
@@ -27,6 +28,9 @@ from dclust.transforms.fitted import (
     FittedNormalize,
     FittedPCA,
     FittedQuantile,
+    FittedSparseLog,
+    FittedSparseNormalize,
+    FittedTruncatedSVD,
     FittedWeight,
 )
 from dclust.transforms.fitting import MAX_SAMPLE_ROWS, Fitting
@@ -50,7 +54,7 @@ class Log(Transformer):
     """Take logarithms, so that amounts are compared by their ratios.
 
     The result is ``sign(x) * log1p(abs(x) / unit)``, so zero stays zero and a negative value keeps its sign.
-    It needs no pass over the rows.
+    It needs no pass over the rows, and sparse rows stay sparse.
 
     Parameters
     ----------
@@ -67,6 +71,7 @@ class Log(Transformer):
     """
 
     name = "log"
+    takes_sparse = True
 
     def __init__(self, columns: Any = None, *, unit: float = 1.0) -> None:
         self.columns = columns
@@ -76,6 +81,10 @@ class Log(Transformer):
         super().check_parameters()
         if not _is_number(self.unit, 1e-100, 1e100):
             raise self._bad("unit", "a number above 0")
+
+    def plan_sparse(self, fitting: Fitting) -> None:
+        fitting.add(FittedSparseLog((), float(self.unit)))
+        fitting.say("Took logarithms of the stored values, so zeros stay zeros.")
 
     def plan(self, fitting: Fitting) -> None:
         columns = fitting.numeric(self.name, self.requested)
@@ -191,7 +200,7 @@ class Normalize(Transformer):
     """Divide each row by its Euclidean length, so that its proportions count and its size does not.
 
     A row of zeros stays as it is, and so does a missing value. An estimator's `scale` treats these columns as
-    one, so it keeps the proportions.
+    one, so it keeps the proportions. Sparse rows stay sparse.
 
     Parameters
     ----------
@@ -206,9 +215,14 @@ class Normalize(Transformer):
     """
 
     name = "normalize"
+    takes_sparse = True
 
     def __init__(self, columns: Any = None) -> None:
         self.columns = columns
+
+    def plan_sparse(self, fitting: Fitting) -> None:
+        fitting.add(FittedSparseNormalize(()))
+        fitting.say("Brought each row to a length of 1.")
 
     def plan(self, fitting: Fitting) -> None:
         columns = fitting.numeric(self.name, self.requested)
@@ -282,6 +296,9 @@ class PCA(Transformer):
     Up to 1,024 columns, it takes two passes and gives what scikit-learn's `PCA` does. For more, it iterates
     [1]_, with a pass for each iteration. A missing value counts as its column's mean.
 
+    Sparse rows are not centered, since that would fill in their zeros. Their components are those of a
+    truncated singular value decomposition, as in scikit-learn's `TruncatedSVD`, and take up to 13 passes.
+
     Parameters
     ----------
     n_components : int or float, default=None
@@ -302,7 +319,9 @@ class PCA(Transformer):
     explained_variance_ratio_ : ndarray of shape (n_components,)
         The share of the whole variance that lies along each.
     mean_ : ndarray of shape (n_columns,)
-        The mean of each column.
+        The mean of each column, or zeros for sparse rows, from which nothing is subtracted.
+    singular_values_ : ndarray of shape (n_components,)
+        The singular values. Only a fit on sparse rows has them.
     n_components_ : int
         The number of components.
 
@@ -320,6 +339,7 @@ class PCA(Transformer):
     """
 
     name = "pca"
+    takes_sparse = True
     leading_number = "n_components"
 
     def __init__(self, n_components: Any = None, *, columns: Any = None, scale: str | None = None) -> None:
@@ -340,6 +360,40 @@ class PCA(Transformer):
 
     def plan(self, fitting: Fitting) -> Plan[None]:
         columns = fitting.numeric(self.name, self.requested, keeps_shapes=True)
+        profile, factors, count = yield from self._measure(fitting, columns)
+        found = yield from fitting.components(columns, profile, factors, count)
+        names, share = self._kept(fitting, found.variances, found.total_variance)
+        # Like scikit-learn's, these are the variances of a sample, with one degree of freedom less.
+        unbiased = profile.weight / (profile.weight - 1) if profile.weight >= 2 else 1.0
+        vectors, variances = found.vectors[: len(names)].copy(), found.variances[: len(names)] * unbiased
+        fitting.add(
+            FittedPCA(
+                columns, names, profile.means, factors, vectors, variances, found.total_variance * unbiased
+            )
+        )
+        fitting.say(
+            _replaced(
+                len(columns), wording.counted(len(names), "principal component"), share, found.has_converged
+            )
+        )
+
+    def plan_sparse(self, fitting: Fitting) -> Plan[None]:
+        columns = fitting.schema.numeric
+        profile, factors, count = yield from self._measure(fitting, columns)
+        positions, vectors, squares, has_converged = yield from fitting.singular_vectors(
+            profile, factors, count
+        )
+        means = np.einsum("kc,c->k", vectors, (profile.means * factors)[positions])
+        variances, total = np.maximum(squares - means**2, 0), math.fsum(profile.variances * factors**2)
+        names, share = self._kept(fitting, variances, total)
+        kept, singular_values = slice(len(names)), np.sqrt(squares * profile.weight)
+        parts = factors[positions], vectors[kept].copy(), variances[kept], singular_values[kept]
+        fitting.add(FittedTruncatedSVD((), names, len(columns), positions.astype(np.float64), *parts, total))
+        components = f"{wording.counted(len(names), 'component')} of a truncated SVD"
+        fitting.say(_replaced(len(columns), components, share, has_converged))
+
+    def _measure(self, fitting: Fitting, columns: tuple[str, ...]) -> Plan[tuple[Profile, Array, int]]:
+        """Return the columns' profile, the factors that scale them, and how many components to find."""
         is_share = not isinstance(self.n_components, Integral)
         count = len(columns) if is_share else int(self.n_components)
         if count > len(columns):
@@ -355,40 +409,37 @@ class PCA(Transformer):
         profile = yield from fitting.profile(columns)
         if not profile.n_counted:
             raise fitting.error(self.name, "no row has a value and a weight; check the input")
-        factors = numeric_factors(profile, self.scale or fitting.scale or "none")
-        found = yield from fitting.components(columns, profile, factors, count)
-        shares = np.cumsum(found.variances) / (found.total_variance or 1)
-        if is_share:
+        return profile, numeric_factors(profile, self.scale or fitting.scale or "none"), count
+
+    def _kept(self, fitting: Fitting, variances: Array, total: float) -> tuple[tuple[str, ...], float]:
+        """Return the names of the components that are kept, and their share of the variance."""
+        shares, count = np.cumsum(variances) / (total or 1), len(variances)
+        if not isinstance(self.n_components, Integral):
             count = min(int(np.searchsorted(shares, self.n_components, side="right")) + 1, count)
-        # Like scikit-learn's, these are the variances of a sample, with one degree of freedom less.
-        unbiased = profile.weight / (profile.weight - 1) if profile.weight >= 2 else 1.0
-        fitting.add(
-            FittedPCA(
-                columns,
-                fitting.new_names([f"pc{number + 1}" for number in range(count)]),
-                profile.means,
-                factors,
-                found.vectors[:count].copy(),
-                found.variances[:count] * unbiased,
-                found.total_variance * unbiased,
-            )
-        )
-        doubt = " Many more have nearly as much, so these are approximate." * (not found.has_converged)
-        fitting.say(
-            f"Replaced {wording.counted(len(columns), 'column')} by "
-            f"{wording.counted(count, 'principal component')}, with "
-            f"{wording.percent(min(round(shares[count - 1], 9), 1))} of their variance.{doubt}"
-        )
+        names = fitting.new_names([f"pc{number + 1}" for number in range(count)])
+        return names, min(round(shares[count - 1], 9), 1)
 
     def _fitted_attributes(self, preparation: Preparation) -> dict[str, Any]:
-        [fitted] = (each for each in preparation.transforms if isinstance(each, FittedPCA))
-        return {
-            "components_": fitted.components.copy(),
+        [fitted] = (
+            each for each in preparation.transforms if isinstance(each, FittedPCA | FittedTruncatedSVD)
+        )
+        if isinstance(fitted, FittedPCA):
+            own = {"components_": fitted.components.copy(), "mean_": fitted.means.copy()}
+        else:
+            own = {"components_": fitted.in_all_columns(fitted.components), "mean_": np.zeros(fitted.width)}
+            own["singular_values_"] = fitted.singular_values.copy()
+        return own | {
             "explained_variance_": fitted.variances.copy(),
             "explained_variance_ratio_": fitted.variances / (fitted.total_variance or 1),
-            "mean_": fitted.means.copy(),
             "n_components_": len(fitted.names),
         }
+
+
+def _replaced(n_columns: int, components: str, share: float, has_converged: bool) -> str:
+    """Return the note of a PCA."""
+    doubt = " Many more have nearly as much, so these are approximate." * (not has_converged)
+    columns = wording.counted(n_columns, "column")
+    return f"Replaced {columns} by {components}, with {wording.percent(share)} of their variance.{doubt}"
 
 
 class Date(Transformer):

@@ -50,17 +50,16 @@ def principal_components(profile: Profile, factors: Array, count: int) -> Plan[C
     deviations = np.sqrt(profile.variances * (profile.present_weights / profile.weight)) * factors
     if is_exact(width, count):
         covariance = yield _products(profile, factors, deviations, None)
-        (variances, vectors), has_converged = _leading(covariance, count), True
+        (variances, vectors), has_converged = leading(covariance, count), True
     else:
         variances, vectors, has_converged = yield from _block_krylov(profile, factors, deviations, count)
-    # A component's sign is arbitrary. As in scikit-learn, its largest entry is made positive.
-    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
-    return Components(
-        np.ascontiguousarray((vectors * signs).T),
-        np.maximum(variances, 0),
-        math.fsum(deviations**2),
-        has_converged,
-    )
+    return Components(with_signs(vectors), np.maximum(variances, 0), math.fsum(deviations**2), has_converged)
+
+
+def with_signs(vectors: Array) -> Array:
+    """Turn columns into components, whose largest entry is made positive, as in scikit-learn."""
+    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+    return np.ascontiguousarray((vectors * signs).T)
 
 
 def _block_krylov(
@@ -77,7 +76,7 @@ def _block_krylov(
         latest = yield _products(profile, factors, deviations, frozen(added))
         basis, images = np.hstack([basis, added]), np.hstack([images, latest])
         with one_blas_thread():
-            variances, mixes = _leading(basis.T @ images, count)
+            variances, mixes = leading(basis.T @ images, count)
             vectors = basis @ mixes
             residuals = np.linalg.norm(images @ mixes - vectors * variances, axis=0)
         # The floor is for components past the rank of the data, which have no variance.
@@ -87,7 +86,7 @@ def _block_krylov(
     return variances, vectors, False
 
 
-def _leading(matrix: Array, count: int) -> tuple[Array, Array]:
+def leading(matrix: Array, count: int) -> tuple[Array, Array]:
     """Return the largest eigenvalues of a symmetric matrix, and their eigenvectors as columns."""
     with one_blas_thread():
         values, vectors = np.linalg.eigh(matrix)
@@ -99,8 +98,8 @@ def _products(
 ) -> InStrips[Array, Array]:
     """Return the reduction that computes the covariance matrix, or its product with unit vectors."""
     # By Cauchy and Schwarz, a covariance and its partial sums are at most the product of two deviations.
-    left = _power_of_two_above(deviations)
-    right = left if vectors is None else _power_of_two_above(np.array([math.hypot(*deviations)]))
+    left = power_of_two_above(deviations)
+    right = left if vectors is None else power_of_two_above(np.array([math.hypot(*deviations)]))
     # A constant column is left out, since the rounding of its mean could exceed any bound.
     multipliers = np.where(deviations > 0, factors, 0) / left
     sums = _Products(
@@ -114,7 +113,8 @@ def _products(
     return InStrips(sums, strip_rows(len(factors)), profile.n_rows)
 
 
-def _power_of_two_above(values: Array) -> Array:
+def power_of_two_above(values: Array) -> Array:
+    """Return the least power of two above each value, and 1 for zero."""
     return np.asarray(np.ldexp(1.0, np.frexp(values)[1]))
 
 

@@ -7,17 +7,20 @@ Inverses serve to show centers, and may use any library.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dclust.data.options import quoted
-from dclust.data.preparation import Transform
+from dclust.data.preparation import SparseTransform, Transform
 from dclust.data.profile import ScaleRule
 from dclust.data.scaling import directions
-from dclust.engine.block import Array, frozen
+from dclust.engine.block import Array, Values, frozen
+from dclust.engine.sparse import RawRows, SparseRows
 from dclust.errors import InputError
+from dclust.kernels.sparse_products import multiply
 from dclust.kernels.transforms import PANEL, center, interpolate, project, signed_log
 from dclust.kernels.vector_math import TILE
 
@@ -279,6 +282,123 @@ class FittedDrop(Transform):
         return np.full((len(values), len(self.columns)), np.nan)
 
 
+# The transforms of sparse rows.
+
+
+def as_sparse(values: Values) -> SparseRows:
+    """Return a block's values as sparse rows, in which a missing value counts as 0."""
+    return values if isinstance(values, SparseRows) else SparseRows.from_dense(np.asarray(values[:]))
+
+
+def column_numbers(positions: Array, width: int) -> Array:
+    """Return, for each of `width` columns, its place among these positions, or -1."""
+    numbers = np.full(width, -1, np.int32)
+    numbers[positions] = np.arange(len(positions))
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSparseLog(SparseTransform):
+    """Takes sign(x) log(1 + |x| / unit) of every column, which leaves the zeros as they are."""
+
+    name = "sparse log"
+    unit: float
+
+    @property
+    def _dense(self) -> FittedLog:
+        return FittedLog((), np.array([self.unit]))
+
+    def apply(self, values: Array) -> Array:
+        return self._dense.apply(values)
+
+    def apply_sparse(self, rows: SparseRows) -> SparseRows:
+        logs = self._dense.apply(rows.data.astype(np.float64))
+        return SparseRows.of(RawRows(rows.indptr, rows.indices, logs, rows.width))  # a tiny value may vanish
+
+    def invert(self, values: Array) -> Array:
+        return self._dense.invert(values)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSparseNormalize(SparseTransform):
+    """Divides each row by its length. A row of zeros stays as it is."""
+
+    name = "sparse normalize"
+    has_inverse = False
+
+    def apply(self, values: Array) -> Array:
+        return FittedNormalize(()).apply(values)
+
+    def apply_sparse(self, rows: SparseRows) -> SparseRows:
+        return replace(rows.as_directions(), are_directions=False)
+
+    def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
+        return dict.fromkeys(rules, ScaleRule(group="normalize"))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTruncatedSVD(SparseTransform):
+    """Projects the scaled rows on their leading singular vectors, without centering them."""
+
+    name = "truncated svd"
+    keeps_sparse = False
+    names: tuple[str, ...]  # of the components
+    width: int  # of the rows
+    positions: Array  # of the columns that held a value, to which the next two arrays belong
+    factors: Array
+    components: Array  # components x those columns
+    variances: Array  # of each component
+    singular_values: Array
+    total_variance: float
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.names
+
+    def array_shapes(self) -> dict[str, tuple[int, ...]]:
+        count, n_used = len(self.names), self.positions.size
+        of_components = dict.fromkeys(("variances", "singular_values"), (count,))
+        return {"positions": (n_used,), "factors": (n_used,), "components": (count, n_used)} | of_components
+
+    def check(self, width: int) -> None:
+        if width != self.width or (np.diff(self._positions, prepend=-1, append=width) < 1).any():
+            raise ValueError("its components are not those of its columns")
+
+    @property
+    def _positions(self) -> Array:
+        return self.positions.astype(np.intp)  # a model's file holds them as floats
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return frozen((self.components * self.factors).T)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_matrix"}
+
+    def apply(self, values: Array) -> Array:
+        return self._scores(SparseRows.from_dense(values.take(self._positions, axis=1)))
+
+    def apply_sparse(self, rows: SparseRows) -> Array:
+        return self._scores(rows.renumbered(column_numbers(self._positions, self.width), self.positions.size))
+
+    def _scores(self, used: SparseRows) -> Array:
+        scores = np.empty((len(used), len(self.names)))
+        multiply(used.indptr, used.indices, frozen(used.data, np.float64), self._matrix, scores)
+        return scores
+
+    def in_all_columns(self, values: Array) -> Array:
+        """Spread rows of the columns that held a value over all columns."""
+        rows = np.zeros((len(values), self.width))
+        rows[:, self._positions] = values
+        return rows
+
+    def invert(self, values: Array) -> Array:
+        return self.in_all_columns(np.einsum("rk,kc->rc", values, self.components) / self.factors)
+
+    def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
+        return dict.fromkeys(self.names, ScaleRule(scale="none"))
+
+
 FITTED: dict[str, type[Transform]] = {
     kind.name: kind
     for kind in (
@@ -293,6 +413,9 @@ FITTED: dict[str, type[Transform]] = {
         FittedGeo,
         FittedDate,
         FittedDrop,
+        FittedSparseLog,
+        FittedSparseNormalize,
+        FittedTruncatedSVD,
     )
 }
 

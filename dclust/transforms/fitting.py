@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dclust.data.dataset import Dataset, Schema
+from dclust.data.names import are_listed
 from dclust.data.options import listed, no_such, quoted
 from dclust.data.preparation import Preparation, Transform
 from dclust.data.profile import Profile, ProfiledSample, Profiling, profile_and_sample
@@ -22,6 +23,7 @@ from dclust.engine.reduction import Adapted, Plan, Result, once, wrapping
 from dclust.errors import InputError
 from dclust.io.text import matches
 from dclust.transforms.components import Components, principal_components
+from dclust.transforms.truncated_svd import SingularVectors, truncated_svd
 
 MAX_SAMPLE_ROWS, MIN_SAMPLE_ROWS = 100_000, 2_000
 MAX_SAMPLE_VALUES = 2**22
@@ -43,6 +45,11 @@ class Fitting:
     def schema(self) -> Schema:
         """The columns that the next transform gets."""
         return self.preparation.output_schema
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the next transform gets sparse rows."""
+        return self.dataset.table.is_sparse and self.preparation.keeps_sparse
 
     def add(self, transform: Transform) -> None:
         """Append a fitted transform to the chain."""
@@ -74,20 +81,27 @@ class Fitting:
 
     def on_columns(self, columns: Sequence[str], plan: Plan[Result]) -> Plan[Result]:
         """Return the plan, with blocks that hold only these columns, after the transforms so far."""
-        positions = {name: at for at, name in enumerate(self.schema.numeric)}
-        picked = None if tuple(columns) == self.schema.numeric else [positions[name] for name in columns]
+        picked = None
+        if columns != self.schema.numeric:
+            positions = {name: at for at, name in enumerate(self.schema.numeric)}
+            picked = [positions[name] for name in columns]
         return wrapping(plan, partial(Adapted, partial(_prepared_columns, self.preparation, picked)))
 
     def profile(self, columns: Sequence[str]) -> Plan[Profile]:
         """Return the profile of these columns after the transforms so far, which takes a pass."""
         profile = yield from self.on_columns(columns, once(Profiling(())))
-        return replace(profile, scale_rules=tuple(self.preparation.scale_rules[name] for name in columns))
+        rules = self.preparation.scale_rules
+        return replace(profile, scale_rules=tuple(rules[name] for name in columns) if rules else ())
 
     def components(
         self, columns: Sequence[str], profile: Profile, factors: Array, count: int
     ) -> Plan[Components]:
         """Return the principal components of these columns after the transforms so far."""
         return self.on_columns(columns, principal_components(profile, factors, count))
+
+    def singular_vectors(self, profile: Profile, factors: Array, count: int) -> Plan[SingularVectors]:
+        """Return the leading singular vectors of the sparse rows after the transforms so far."""
+        return self.on_columns(self.schema.numeric, truncated_svd(profile, factors, count))
 
     def in_input(self, requested: Sequence[Any]) -> list[str]:
         """Return those of the input's columns that the user's names or positions stand for."""
@@ -160,7 +174,8 @@ class Fitting:
 
     def new_names(self, wanted: Sequence[str]) -> tuple[str, ...]:
         """Return names for new columns, with underscores after any that another column has or had."""
-        taken = {*self.dataset.schema.columns, *self.schema.columns}
+        schemas = self.dataset.schema, self.schema
+        taken = {name for schema in schemas if are_listed(schema.columns) for name in schema.columns}
         suffix = ""
         while any(name + suffix in taken for name in wanted):
             suffix += "_"
@@ -184,8 +199,10 @@ def _columns_called(key: Any, names: Sequence[str], schema: Schema) -> list[str]
 
 
 def _prepared_columns(preparation: Preparation, picked: list[int] | None, block: Block) -> Block:
-    numeric = preparation.apply(block.numeric) if preparation.transforms else block.numeric
-    numeric = numeric if picked is None else numeric.take(picked, axis=1)
+    block = preparation(block) if preparation.transforms else block
+    if block.is_sparse and picked is None:
+        return block
+    numeric = block.numeric if picked is None else block.numeric.take(picked, axis=1)
     return Block(block.start, frozen(numeric), frozen(block.categorical[:, :0]), block.weights)
 
 

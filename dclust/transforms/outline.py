@@ -11,9 +11,11 @@ from dclust.data.profile import Profile, ProfiledSample, Profiling
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Plan
 from dclust.engine.sampling import SampledRows
+from dclust.engine.sparse import SparseRows
 from dclust.transforms.components import MAX_ITERATIONS, Components, is_exact
 from dclust.transforms.fitting import Fitting
 from dclust.transforms.transformer import Transformer, plan_preparation
+from dclust.transforms.truncated_svd import SingularVectors
 
 
 class Outline(NamedTuple):
@@ -40,13 +42,13 @@ class _OnMadeUpRows(Fitting):
     def first_pass(self) -> Plan[ProfiledSample]:
         yield from ()
         self.has_sample, schema = True, self.dataset.schema
-        rows = _made_up(len(schema.numeric), len(schema.categorical))
+        rows = self._made_up(len(schema.numeric), len(schema.categorical))
         sample = SampledRows(rows, np.arange(2), np.ones(2))
-        return ProfiledSample(Profiling(schema.category_counts).map(rows), sample)
+        return ProfiledSample(Profiling(schema.category_counts).of(rows), sample)
 
     def profile(self, columns: Sequence[str]) -> Plan[Profile]:
         yield from ()
-        return Profiling(()).map(_made_up(len(columns), 0))
+        return Profiling(()).of(self._made_up(len(columns), 0))
 
     def components(
         self, columns: Sequence[str], profile: Profile, factors: Array, count: int
@@ -55,6 +57,18 @@ class _OnMadeUpRows(Fitting):
         self.n_pcas += 1
         self.n_iterative += not is_exact(len(columns), count)
         return Components(np.eye(count, len(columns)), np.ones(count), len(columns), True)
+
+    def singular_vectors(self, profile: Profile, factors: Array, count: int) -> Plan[SingularVectors]:
+        yield from ()
+        self.n_pcas += 1
+        self.n_iterative += 1
+        return SingularVectors(np.arange(count), np.eye(count), np.ones(count), True)
+
+    def _made_up(self, n_numeric: int, n_categorical: int) -> Block:
+        if not self.is_sparse:
+            return _made_up(n_numeric, n_categorical)
+        rows = SparseRows.from_arrays(np.arange(3), np.zeros(2, np.int32), np.array([1.0, 2.0]), n_numeric)
+        return _made_up(0, 0).with_values(rows)
 
 
 def _made_up(n_numeric: int, n_categorical: int) -> Block:

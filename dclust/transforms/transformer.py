@@ -4,6 +4,7 @@ In an estimator's `prepare` it is only a description, and is left unfitted. Alon
 an estimator, and holds a preparation of its own.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,19 +16,23 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.data.dataset import Dataset, Schema, positional_names
+from dclust.data.names import are_listed
 from dclust.data.options import ReadOptions, comma_separated
 from dclust.data.preparation import Preparation
-from dclust.engine.block import Array, Block, Table
+from dclust.engine.block import Array, Block, Table, densified
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Gather, lazily
+from dclust.engine.ranges import RangeReader
 from dclust.engine.reduction import Plan, together
+from dclust.engine.sources import with_known_lengths
+from dclust.engine.sparse import MAX_DENSIFIED_COLUMNS, SparseRows
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.dates import DatesWanted, open_with_dates
 from dclust.io.frames import as_frame
 from dclust.io.inputs import as_dataset
 from dclust.io.open import warn_of_notices
-from dclust.transforms.fitted import FittedDrop
+from dclust.transforms.fitted import FittedDrop, as_sparse
 from dclust.transforms.fitting import Fitting
 
 WORK_PER_COLUMN = 32  # roughly the multiply-adds that preparing a value takes
@@ -38,12 +43,17 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     name: ClassVar[str]  # in specs and pipeline files
     leading_number: ClassVar[str | None] = None  # the parameter that a number after the colon sets
+    takes_sparse: ClassVar[bool] = False  # whether it has `plan_sparse`
 
     columns: Any = None
 
     @abstractmethod
     def plan(self, fitting: Fitting) -> Plan[None] | None:
         """Add the fitted transform to the chain. Return a plan if that needs the rows, and else None."""
+
+    def plan_sparse(self, fitting: Fitting) -> Plan[None] | None:
+        """Do as `plan` does, for all columns of sparse rows."""
+        raise NotImplementedError
 
     def check_parameters(self) -> None:
         """Raise InputError if a parameter is not allowed."""
@@ -110,7 +120,7 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
             raise InputError(f"{dataset.table.form.place}: every weight is zero; give some a positive weight")
         self._preparation = preparation = fit_preparations(dataset, [([self], None)])[0][0]
         self.__dict__.pop("feature_names_in_", None)
-        if preparation.schema.named:
+        if preparation.schema.named and are_listed(preparation.schema.columns):
             self.feature_names_in_ = np.array(preparation.schema.columns, object)
         self.n_features_in_ = len(preparation.schema.columns)
         self.preparation_ = list(preparation.notes)
@@ -133,12 +143,13 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
         -------
         rows : array of shape (n_samples, n_features_out)
             The columns that `get_feature_names_out` names, as float64, or as objects if some hold categories.
-            It is a NumPy array for input in memory, and otherwise a Dask array.
+            It is a NumPy array for input in memory, and otherwise a Dask array. Sparse rows that the
+            transform keeps sparse come back as a SciPy CSR array, or as a Dask array of those.
         """
         check_is_fitted(self)
         columns = ColumnEncoding(self._preparation.output_schema, preparation=self._preparation)
         table = columns.read_new(as_dataset(X, None, self, columns.input_schema).table)
-        return _rows_of(table, _Rows(columns.schema))
+        return _sparse_rows_of(table) if table.is_sparse else _rows_of(table, _Rows(columns.schema))
 
     def fit_transform(self, X: Any, y: None = None, **fit_params: Any) -> Any:
         """Learn the transform's parameters from the rows, and transform them.
@@ -175,7 +186,7 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
         """
         check_is_fitted(self)
         inverse = _Inverse(self._preparation)
-        X = X if hasattr(X, "map_blocks") else np.asarray(X)
+        X = X if hasattr(X, "map_blocks") else np.asarray(X.toarray() if hasattr(X, "toarray") else X)
         if X.ndim != 2 or X.shape[1] != (width := len(self._preparation.output_schema.columns)):
             raise InputError(
                 f"X has shape {X.shape}; give rows of {width} columns, as transform returns them"
@@ -214,7 +225,7 @@ class Transformer(TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
 
@@ -249,9 +260,13 @@ def fit_preparations(
     dataset: Dataset, chains: Sequence[tuple[Sequence[Transformer], str | None]]
 ) -> tuple[list[Preparation], int]:
     """Fit chains of transformers, each for a scaling, on shared passes. Return them and the passes made."""
-    work = WORK_PER_COLUMN * len(dataset.schema.columns)
-    with Executor(dataset.table, work) as executor:
-        opened = replace(dataset, table=executor.table)
+    table = dataset.table
+    for transformers, _ in chains:
+        table = densified(table) if _needs_dense_rows(Fitting(dataset, None), transformers) else table
+    work = WORK_PER_COLUMN * math.ceil(table.values_per_row or len(dataset.schema.columns))
+    with Executor(table, work) as executor:
+        form = replace(executor.table.form, densifies=dataset.table.form.densifies)
+        opened = replace(dataset, table=replace(executor.table, form=form))
         plans = [plan_preparation(Fitting(opened, scale), transformers) for transformers, scale in chains]
         preparations = executor.run(together(plans))
     return preparations, executor.passes
@@ -259,15 +274,64 @@ def fit_preparations(
 
 def plan_preparation(fitting: Fitting, transformers: Sequence[Transformer]) -> Plan[Preparation]:
     """Fit transformers in order, but `missing` and `auto` first, as they judge the values as read."""
-    for each in transformers:
+    if _needs_dense_rows(fitting, transformers):
+        fitting.dataset = replace(fitting.dataset, table=densified(fitting.dataset.table))
+    for each in transformers if are_listed(fitting.schema.columns) else ():
         each.reserve(fitting)
-    for each in sorted(transformers, key=lambda each: (each.name != "missing", each.name != "auto")):
-        yield from each.plan(fitting) or ()
+    for each in _in_order(transformers):
+        yield from (each.plan_sparse if fitting.is_sparse else each.plan)(fitting) or ()
     if unused := tuple(fitting.schema.dates):
         if len(unused) == len(fitting.schema.columns):
             raise fitting.error("prepare", "only dates are left to cluster; add the transform date")
         fitting.add(FittedDrop(unused))
     return fitting.preparation
+
+
+def _in_order(transformers: Sequence[Transformer]) -> list[Transformer]:
+    return sorted(transformers, key=lambda each: (each.name != "missing", each.name != "auto"))
+
+
+def _needs_dense_rows(fitting: Fitting, transformers: Sequence[Transformer]) -> bool:
+    """Tell whether sparse rows must be made dense for a chain. Raise InputError if they are too wide for it."""
+    for each in _in_order(transformers) if fitting.is_sparse else ():
+        if each.takes_sparse and each.requested is None:
+            if each.name == "pca":
+                break
+        elif (width := len(fitting.schema.columns)) <= MAX_DENSIFIED_COLUMNS:
+            return True
+        else:
+            why = (
+                "takes sparse rows only whole" if each.takes_sparse else "works on dense columns, one by one"
+            )
+            remedy = "name no columns" if each.takes_sparse else "use log or normalize, or put pca before it"
+            raise fitting.error(
+                each.name,
+                f"it {why}, and sparse rows are made dense only up to {MAX_DENSIFIED_COLUMNS:,} columns, not "
+                f"{width:,}; {remedy}",
+            )
+    return False
+
+
+def _sparse_rows_of(table: Table) -> Any:
+    """Return a table of sparse blocks as a CSR array if it is in memory, and else as a Dask array of such."""
+    reader = RangeReader.of(table := with_known_lengths(table), WORK_PER_COLUMN, 0)
+    if table.in_memory:
+        return _read_sparse(reader, 0, table.n_rows)
+    import dask
+    import dask.array as da
+
+    width, shared = table.form.n_prepared or table.n_numeric, dask.delayed(reader, traverse=False)
+    meta = SparseRows.from_dense(np.empty((0, 1))).to_scipy()
+    chunks = [
+        da.from_delayed(dask.delayed(_read_sparse)(shared, start, stop), (stop - start, width), meta=meta)
+        for start, stop in reader.spans(reader.block_rows)
+    ]
+    return da.concatenate(chunks)
+
+
+def _read_sparse(reader: RangeReader, start: int, stop: int) -> Any:
+    parts = [as_sparse(block.values) for block in reader.blocks(start, stop)]
+    return SparseRows.stacked(parts).to_scipy().astype(np.float64, copy=True)
 
 
 def _rows_of(table: Table, rows: "_Rows") -> Any:
