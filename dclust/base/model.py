@@ -22,7 +22,7 @@ from dclust.engine.block import Array
 from dclust.engine.per_row import ByRowNumber, LabelCounts, RowFunction
 from dclust.engine.reduction import Fused, Plan, Reduction, once, together
 from dclust.errors import InputError
-from dclust.explain.baseline import Baseline, Observing, sample_rows
+from dclust.explain.baseline import ROW_MEASURES, Baseline
 from dclust.explain.drift import Reference
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.metrics.matrices import matrix_profile
@@ -210,8 +210,9 @@ class Model(ABC):
         is_prepared = bool(columns.preparation and columns.preparation.transforms)
         is_plain = self.fitted_weights is None and not self.centers_are_rows and self.inertia_ is not None
         is_changed = is_prepared or columns.as_directions
+        is_sparse = schema.is_sparse and not columns.levels
         return Reference(
-            numeric=schema.numeric if is_prepared else columns.numeric,
+            numeric=ROW_MEASURES if is_sparse else schema.numeric if is_prepared else columns.numeric,
             categories={name: list(schema.categories[name]) for name in schema.categorical}
             if is_prepared
             else columns.categories,
@@ -222,9 +223,10 @@ class Model(ABC):
             mean_squared_distance=required(self.inertia_) / max(int(self.sizes.sum()), 1)
             if is_plain
             else None,
-            centers_are_means=self.centers_are_means and is_plain and not is_changed,
+            centers_are_means=self.centers_are_means and is_plain and not (is_changed or is_sparse),
             as_directions=columns.as_directions and not is_prepared,
             n_noise=self.n_noise_,
+            sparse_columns=schema.columns if is_sparse else (),
         )
 
     def require_features(
@@ -307,7 +309,8 @@ class Model(ABC):
         if "matrix" in description:
             required(model.matrix).check()
         if model.baseline:
-            model.baseline.check(len(model.drift_reference.numeric), model.drift_reference.category_counts)
+            fit = model.drift_reference
+            model.baseline.check(len(fit.numeric), fit.category_counts, len(fit.sparse_columns))
         return model.validated()
 
     def validated(self) -> Self:
@@ -335,7 +338,7 @@ class FitResult(Generic[M]):
         if self.context is None:
             return self.model
         fit = self.model.drift_reference
-        observing = Observing(sample_rows(fit.n_columns), self.context.profile.n_rows)
+        observing = fit.observing(self.context.profile.n_rows)
         plans: list[Plan[Any]] = [self.model.statistics(self.context, self.outputs), once(observing)]
         model, sample = yield from together(plans)
         measured: M = replace(model, baseline=Baseline.of(sample, fit.category_counts, model.centers))

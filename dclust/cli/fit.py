@@ -235,9 +235,10 @@ def run(
 
 def _describe_plan(plan: dict[str, Any]) -> str:
     """Return the text that `dclust run --dry-run` prints."""
-    features = f"rows, {len(plan['columns']):,} columns, scale {plan['scale']}"
+    n_columns = plan.get("n_columns", len(plan["columns"]))
+    features = f"rows, {n_columns:,} columns, scale {plan['scale']}"
     lines = [
-        f"Input: {plan['n_rows']:,} {features if plan['columns'] else 'entities of a matrix'}",
+        f"Input: {plan['n_rows']:,} {features if n_columns else 'entities of a matrix'}",
         *(f"Note: {notice}" for notice in plan["notices"]),
         f"Cluster: {plan['cluster']}",
     ]

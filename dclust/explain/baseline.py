@@ -2,10 +2,13 @@
 
 `Observing` draws a sample of labeled rows on a pass that is made anyway. `Baseline.of` reduces the sample to
 quantiles and counts, which are saved with the model. `dclust.explain.drift` makes the comparisons.
+
+Sparse rows have too many columns for quantiles, which would nearly all be 0. Their baseline has the quantiles
+of the `ROW_MEASURES` instead, and counts how often each column holds a value.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,10 +16,15 @@ from dclust.data.centers import Centers
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import uniform
+from dclust.engine.sparse import SparseRows
 from dclust.engine.tasks import form_block
 
 LEVELS = np.array([0.01, *np.arange(1, 40) / 40, 0.99])  # of the quantiles
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 8192, 256, 2**19  # in the sample of a fit
+ROW_MEASURES = ("number of values in a row", "length of a row")
+SPARSE_WIDTH = 256  # sparse rows are sampled as dense rows of so many columns are
+_LENGTH_BITS = 12  # rows of unit length must get the very same length in float32 and in float64
+_NO_INDICES = np.empty(0, np.int32)
 
 
 def sample_rows(n_columns: int) -> int:
@@ -31,14 +39,17 @@ class Observed(NamedTuple):
     labels: Array
     numeric: Array  # as the input has them, before any preparation
     categorical: Array
-    prepared: tuple[Array, ...]  # the two arrays as the model measures them, or none if they are the same
+    prepared: tuple[Any, ...]  # the two arrays as the model measures them, or none if they are the same
+    # The column of each stored value, for a fit on sparse rows. `numeric` then holds their `ROW_MEASURES`.
+    stored: Array = _NO_INDICES
 
     def distances(self, centers: Centers | None) -> Array:
         """Return each row's distance to the center of its cluster, or NaN if it has none."""
         if centers is None:
             return np.full(len(self.labels), np.nan)
         numeric, codes = self.prepared or (self.numeric, self.categorical)
-        squares = centers.to_own(Block(0, frozen(numeric), frozen(codes), labels=self.labels))
+        values = numeric if isinstance(numeric, SparseRows) else frozen(numeric)
+        squares = centers.to_own(Block.of(0, values, frozen(codes)).labeled(self.labels))
         return np.where(self.labels >= 0, np.sqrt(squares), np.nan)
 
 
@@ -51,6 +62,7 @@ class Observing(Reduction[list[Observed], Observed]):
 
     size: int
     n_rows: int
+    as_sparse: bool = False  # whether the fit was on sparse rows, however these come
 
     @property
     def needs_unprepared(self) -> bool:
@@ -58,14 +70,14 @@ class Observing(Reduction[list[Observed], Observed]):
 
     def map(self, block: Block) -> list[Observed]:
         rows = self._rows_between(block.start, block.start + len(block))
-        return [_observed(block, rows, rows - block.start)]
+        return [_observed(block, rows, rows - block.start, self.as_sparse)]
 
     def in_memory(self, table: Table, labels: Array) -> Observed:
         """Draw the sample from a table in memory that has been labeled. This is quicker than a pass."""
         rows = self._rows_between(0, self.n_rows)
         codes = None if table.categorical is None else table.categorical[rows]
         block = form_block(table.form, 0, (table.numeric[rows], codes, None), check=False)
-        return _observed(block.labeled(labels[rows]), rows, slice(None))
+        return _observed(block.labeled(labels[rows]), rows, slice(None), self.as_sparse)
 
     def combine(self, first: list[Observed], second: list[Observed]) -> list[Observed]:
         return first + second
@@ -74,10 +86,13 @@ class Observing(Reduction[list[Observed], Observed]):
         if len(partial) == 1:
             return partial[0]
         pieces = sorted(partial, key=lambda piece: piece.rows[:1].tolist())
-        *parts, prepared = zip(*pieces, strict=True)
+        *parts, prepared, stored = zip(*pieces, strict=True)
         rows, labels, numeric, categorical = map(np.concatenate, parts)
-        joined = tuple(map(np.concatenate, zip(*prepared, strict=True)))
-        return Observed(rows, labels, numeric, categorical, joined)
+        joined = tuple(
+            SparseRows.stacked(own) if isinstance(own[0], SparseRows) else np.concatenate(own)
+            for own in zip(*prepared, strict=True)
+        )
+        return Observed(rows, labels, numeric, categorical, joined, np.concatenate(stored))
 
     def _rows_between(self, start: int, stop: int) -> Array:
         size, n_rows = self.size, self.n_rows
@@ -89,11 +104,27 @@ class Observing(Reduction[list[Observed], Observed]):
         return np.asarray(rows[(start <= rows) & (rows < stop)])
 
 
-def _observed(block: Block, rows: Array, at: Array | slice) -> Observed:
+def _observed(block: Block, rows: Array, at: Array | slice, as_sparse: bool) -> Observed:
     """Return the rows at these positions of a labeled block."""
-    read = block.unprepared
-    prepared = () if read.numeric is block.numeric else (block.numeric[at], block.categorical[at])
-    return Observed(rows, block.own_labels[at], read.numeric[at], read.categorical[at], prepared)
+    read, labels = block.unprepared, block.own_labels[at]
+    values, codes = read.values[at], read.categorical[at]
+    prepared = () if read.values is block.values else (block.values[at], block.categorical[at])
+    if not as_sparse:
+        return Observed(
+            rows, labels, values.dense() if isinstance(values, SparseRows) else values, codes, prepared
+        )
+    sparse = values if isinstance(values, SparseRows) else SparseRows.from_dense(values)
+    return Observed(rows, labels, _measures(sparse), codes, prepared or (values, codes), sparse.indices)
+
+
+def _measures(rows: SparseRows) -> Array:
+    """Return the `ROW_MEASURES` of each row."""
+    owners = np.repeat(np.arange(len(rows)), rows.counts)
+    fractions, exponents = np.frexp(
+        np.sqrt(np.bincount(owners, rows.data.astype(np.float64) ** 2, len(rows)))
+    )
+    lengths = np.ldexp(np.rint(fractions * 2**_LENGTH_BITS), exponents - _LENGTH_BITS)
+    return np.column_stack([rows.counts, lengths])
 
 
 @dataclass(frozen=True)
@@ -157,6 +188,8 @@ class Baseline:
     n_sampled: int
     quantiles: Quantiles  # of each numeric column, and last of the distances to the centers
     category_counts: Array  # what `count_categories` gives for the columns, one after another
+    # Of sparse rows: the columns that hold a value in the sample, and below each the number of its values.
+    stored_counts: Array | None = None
 
     @classmethod
     def of(cls, sample: Observed, category_counts: tuple[int, ...], centers: Centers | None) -> Self:
@@ -166,6 +199,7 @@ class Baseline:
             len(sample.rows),
             Quantiles.of(np.column_stack([sample.numeric, sample.distances(centers)])),
             np.concatenate([np.empty(0), *counts]).astype(np.int32),
+            np.array(np.unique(sample.stored, return_counts=True), np.int32) if len(sample.stored) else None,
         )
 
     def counts_by_column(self, category_counts: tuple[int, ...]) -> list[Array]:
@@ -174,13 +208,17 @@ class Baseline:
             :-1
         ]
 
-    def check(self, n_numeric: int, category_counts: tuple[int, ...]) -> None:
+    def check(self, n_numeric: int, category_counts: tuple[int, ...], n_sparse: int = 0) -> None:
         """Raise ValueError if the arrays, which were read from a file, are not those of these columns."""
         self.quantiles.check(n_numeric + 1)
         if self.n_sampled < 1 or self.category_counts.shape != (
             sum(category_counts) + 2 * len(category_counts),
         ):
             raise ValueError("its baseline is not that of its categories")
+        if (counts := self.stored_counts) is not None and not (
+            counts.ndim == len(counts) == 2 and (counts >= 0).all() and (counts[0] < n_sparse).all()
+        ):
+            raise ValueError("its baseline is not that of its sparse columns")
 
 
 def count_categories(sample: Observed, category_counts: tuple[int, ...]) -> list[Array]:

@@ -7,6 +7,7 @@ quick check `warn_of_gross_drift`, which looks only for what makes the labels wo
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,12 +23,14 @@ from dclust.engine.per_row import NoiseAsCluster
 from dclust.errors import DclustWarning
 from dclust.explain.baseline import (
     LEVELS,
+    SPARSE_WIDTH,
     Baseline,
     Observed,
     Observing,
     Quantiles,
     count_categories,
     rounding,
+    sample_rows,
 )
 
 # The chance of a false alarm in all the columns together, and likewise in the shares and in the distances.
@@ -64,6 +67,7 @@ class Reference:
     centers_are_means: bool  # of the columns as they were read, but for any modes of categories
     as_directions: bool  # the columns are those of rows at unit length
     n_noise: int | None = None  # if the model can call a row noise
+    sparse_columns: Sequence[str] = ()  # their names, after a fit on sparse rows; `numeric` is `ROW_MEASURES`
 
     @cached_property
     def sizes_with_noise(self) -> Array:
@@ -78,10 +82,18 @@ class Reference:
     def n_columns(self) -> int:
         return len(self.numeric) + len(self.categories)
 
+    def observing(self, n_rows: int, times: int = 1) -> Observing:
+        """Return the reduction that samples rows for a baseline, or so many `times` more of them."""
+        is_sparse = bool(self.sparse_columns)
+        return Observing(
+            times * sample_rows(SPARSE_WIDTH if is_sparse else self.n_columns), n_rows, is_sparse
+        )
+
     def watching(self, n_rows: int) -> Observing | None:
         """Return the reduction that samples new rows for the quick check, or None if they are too few."""
         size = min(max(WATCHED_VALUES // self.n_columns, 64), WATCHED_ROWS)
-        return Observing(size, n_rows) if n_rows >= MIN_WATCHED_ROWS and self.sizes.any() else None
+        is_worthwhile = n_rows >= MIN_WATCHED_ROWS and self.sizes.any()
+        return Observing(size, n_rows, bool(self.sparse_columns)) if is_worthwhile else None
 
     def written(self, column: str, value: float) -> str:
         """Format a value of a numeric column."""
@@ -102,10 +114,11 @@ def compare(fit: Reference, sample: Observed, sizes: Array) -> Record:
     `sizes` end with that of the noise, if the model can call a row noise. The result is the JSON of
     `dclust drift`. It lists the columns that have drifted, the worst first, and all clusters.
     """
-    significance = SIGNIFICANCE / fit.n_columns
+    significance = SIGNIFICANCE / (fit.n_columns + bool(fit.sparse_columns))
     new_counts = count_categories(sample, fit.category_counts)
     if fit.baseline:
         columns = _numeric_drift(fit, fit.baseline, sample, significance)
+        columns += _sparse_drift(fit, fit.baseline, sample, significance)
         counts = fit.baseline.counts_by_column(fit.category_counts)
     else:
         columns, counts = _mean_drift(fit, sample, significance), _counts_in_centers(fit, new_counts)
@@ -141,6 +154,32 @@ def _numeric_drift(fit: Reference, baseline: Baseline, sample: Observed, signifi
         if reasons:
             medians = {"fit": _number(old.values[at, _MEDIAN]), "new": _number(new.values[at, _MEDIAN])}
             found.append(_column(name, "numeric", change, reasons) | {"median": medians, "missing": missing})
+    return found
+
+
+def _sparse_drift(fit: Reference, baseline: Baseline, sample: Observed, significance: float) -> list[Record]:
+    """Compare the share of the rows in which each sparse column holds a value, by Fisher's exact test."""
+    if baseline.stored_counts is None:
+        return []
+    from scipy.stats import hypergeom
+
+    (fitted, counts), m, n = baseline.stored_counts, baseline.n_sampled, len(sample.rows)
+    columns, places = np.unique(np.concatenate([fitted, sample.stored]), return_inverse=True)
+    before = np.bincount(places[: len(fitted)], counts, len(columns))
+    after = np.bincount(places[len(fitted) :], minlength=len(columns))
+    found = []
+    for at in np.flatnonzero(np.abs(after / n - before / m) >= MIN_CHANGE).tolist():
+        old, new, both = float(before[at] / m), float(after[at] / n), int(before[at] + after[at])
+        chance = (
+            hypergeom.sf(after[at] - 1, m + n, both, n)
+            if new > old
+            else hypergeom.cdf(after[at], m + n, both, n)
+        )
+        if 2 * chance * len(columns) < significance:
+            name, reason = fit.sparse_columns[int(columns[at])], _share_change("not zero", old, new)
+            found.append(
+                _column(name, "sparse", abs(new - old), [reason]) | {"nonzero": {"fit": old, "new": new}}
+            )
     return found
 
 

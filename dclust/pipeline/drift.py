@@ -14,7 +14,7 @@ from dclust.engine.executor import Executor
 from dclust.engine.per_row import LabelCounts, Labeled
 from dclust.engine.reduction import Fused
 from dclust.errors import InputError
-from dclust.explain.baseline import Baseline, Observed, Observing, sample_rows
+from dclust.explain.baseline import Baseline, Observed
 from dclust.explain.drift import Reference, compare
 from dclust.files.locations import Location
 from dclust.files.names import read_names
@@ -26,7 +26,7 @@ def drift_of(
 ) -> dict[str, Any]:
     """Return the JSON of `dclust drift`, from one pass over the new rows. `recipe` is that of the run."""
     fit = _with_baseline(estimator, recipe, options)
-    sample, counts = _observe(estimator, dataset, 4 * sample_rows(fit.n_columns))
+    sample, counts = _observe(estimator, dataset, times=4)
     sizes = counts[1:] if fit.n_noise is None else np.roll(counts, -1)
     found, names = compare(fit, sample, sizes), read_names(run)
     for cluster in found["clusters"]:
@@ -45,16 +45,17 @@ def _with_baseline(estimator: Estimator[Any], recipe: dict[str, Any], options: R
     if fit.baseline is None:
         with suppress(InputError):
             fitted = reopen(recipe, options.storage_options, model.columns.input_schema)
-            sample, _ = _observe(estimator, fitted, sample_rows(fit.n_columns))
+            sample, _ = _observe(estimator, fitted, times=1)
             return replace(fit, baseline=Baseline.of(sample, fit.category_counts, fit.centers))
     return fit
 
 
-def _observe(estimator: Estimator[Any], dataset: Dataset, size: int) -> tuple[Observed, Array]:
+def _observe(estimator: Estimator[Any], dataset: Dataset, times: int) -> tuple[Observed, Array]:
     """Label the rows, and return a sample of them, and the number that are noise and in each cluster."""
     model = estimator.get_model()
     table, work = model.columns.read(dataset.table), estimator.work_per_row(model.columns)
     with Executor(table, work, single_pass=True) as executor:
-        both = Fused([Observing(size, executor.table.n_rows), LabelCounts(model.n_clusters_)])
+        observing = model.drift_reference.observing(executor.table.n_rows, times)
+        both = Fused([observing, LabelCounts(model.n_clusters_)])
         sample, counts = executor.reduce(Labeled(model.predictor(), both))
     return sample, counts

@@ -18,6 +18,7 @@ from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.base.registry import METHODS
 from dclust.data.dataset import Dataset
 from dclust.data.matrix import Matrix
+from dclust.data.names import columns_in_json
 from dclust.deploy.connect import check_cluster, planned_machines
 from dclust.engine.block import Table, working_dtype
 from dclust.engine.executor import POOLED_BYTES, Executor, partials_at_once
@@ -95,7 +96,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
         )
     return {
         "n_rows": dataset.n_rows,
-        "columns": [] if isinstance(dataset, MatrixDataset) else dataset.columns,
+        **columns_in_json(() if isinstance(dataset, MatrixDataset) else dataset.schema.columns),
         "notices": dataset.notices,
         "scale": scale,
         "cluster": where,
@@ -107,12 +108,15 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
 
 def _outlined(estimator: Estimator[Any], dataset: Dataset) -> tuple[FitInput, tuple[int, int]]:
     """Return the input as a method will see it, and the fewest and most passes that its transforms take."""
+    estimator.check_sparse(dataset)
+    columns = ColumnEncoding(dataset.schema, densifies=not estimator.takes_sparse())
     if not (transformers := estimator.transformers()):
-        return FitInput(dataset.table, ColumnEncoding(dataset.schema)), (0, 0)
+        return FitInput(columns.read(dataset.table), columns), (0, 0)
     from dclust.transforms.outline import outline_of
 
     preparation, least, most = outline_of(dataset, transformers, estimator.scale_of_prepared())
-    return FitInput(preparation.read(dataset.table), ColumnEncoding(preparation.output_schema)), (least, most)
+    columns = replace(columns, schema=preparation.output_schema)
+    return FitInput(columns.read(preparation.read(dataset.table)), columns), (least, most)
 
 
 def check_memory(

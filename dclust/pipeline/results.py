@@ -7,7 +7,7 @@ writes the model and its tables, and `summary_of` gathers the steps' figures for
 import csv
 import platform
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 from itertools import chain
 from typing import Any
@@ -23,6 +23,7 @@ from dclust.base.model import FitResult, Model, required
 from dclust.base.storage import write_model
 from dclust.base.trees import TreeModel
 from dclust.data.dataset import Dataset
+from dclust.data.names import are_listed, columns_in_json
 from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Unprepared
@@ -78,10 +79,11 @@ def score_partition(
 def means_as_read(fit: FitResult[Model]) -> Plan[Array | None]:
     """Return the clusters' means in the input's numeric columns, if the preparation has no inverse.
 
-    Otherwise the centers can be turned back, and the result is None. The plan needs labeled blocks.
+    Otherwise the centers can be turned back, and the result is None. So it is for sparse rows, whose centers
+    stay at unit length, as they do under the cosine. The plan needs labeled blocks.
     """
     preparation, count = fit.model.columns.preparation, fit.model.n_clusters_
-    if preparation is None or preparation.has_inverse or not count:
+    if preparation is None or preparation.has_inverse or preparation.schema.is_sparse or not count:
         return None
     partition = PartitionMoments.of(
         (yield Unprepared(ClusterMoments(count, preparation.schema.category_counts)))
@@ -99,6 +101,8 @@ def save_fit(
     if model.matrix:
         central = model.matrix.central_members(1, np.arange(model.n_clusters_))
         _write_csv(folder / CENTERS, [ENTITY], (own or [""] for own in central))
+    elif model.centers is not None and not are_listed(model.columns.input_schema.columns):
+        _write_csv(folder / CENTERS, ("cluster", "column", "value"), _values_of_centers(model))
     elif model.centers is not None:
         _write_csv(folder / CENTERS, model.columns.input_schema.columns, _centers(model, means))
     if isinstance(model, TreeModel):
@@ -132,6 +136,15 @@ def _centers(model: Model, means: Array | None) -> Iterable[list[Any]]:
         for at in (positions[name] for name in schema.dates):
             rows[:, at] = list(map(as_date, rows[:, at]))
     return (row.tolist() for row in rows)
+
+
+def _values_of_centers(model: Model) -> Iterator[tuple[int, str, float]]:
+    """Yield each value of the centers that is not zero, for columns that are too many for a header."""
+    names = model.columns.input_schema.columns
+    for cluster, center in enumerate(required(model.cluster_centers_)):
+        positions = np.flatnonzero(center)
+        for at, value in zip(positions.tolist(), center[positions].tolist(), strict=True):
+            yield cluster, names[at], value
 
 
 def _write_tree(folder: Location, model: TreeModel) -> None:
@@ -168,7 +181,7 @@ def summary_of(
         **rows_without_cluster(dataset.n_rows, last["sizes"], last.get("n_noise")),
         "passes": passes,
         "scale": last["scale"],
-        "columns": dataset.columns,
+        **columns_in_json(dataset.schema.columns),
         "notices": dataset.notices,
         "steps": steps,
         "input": dataset.recipe,

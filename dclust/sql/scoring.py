@@ -37,6 +37,11 @@ def to_sql(model: Model, dialect: str, table: str, names: Names = None, na: Sequ
         )
     columns, missing = model.columns, Missing.of(tuple(na))
     schema = columns.input_schema
+    if schema.is_sparse:
+        raise InputError(
+            "SQL cannot express this model, as it was fitted on sparse rows, which a table does not hold; "
+            "label them with `dclust predict`, or fit on dense columns"
+        )
     query = Query(dialect_named(dialect), table_named(table), schema.columns)
     query.expect_terms(len(schema.columns) + sum(schema.category_counts))
 
