@@ -143,7 +143,7 @@ def _by_criteria(count: int, selection: Record) -> Iterator[str]:
     if agreeing := [other for other, pick in others.items() if pick == count]:
         yield f"{series(agreeing)} agree{'s' * (len(agreeing) == 1)}."
     if differing := [f"{other} {pick}" for other, pick in others.items() if pick != count]:
-        yield f"Other rules would choose otherwise: {series(differing)}."
+        yield f"Other criteria would pick another number: {series(differing)}."
 
 
 def how_separate(summary: Record, data: Record, finds_any_shape: bool) -> list[str]:
@@ -175,7 +175,7 @@ def how_separate(summary: Record, data: Record, finds_any_shape: bool) -> list[s
 def _explained(fraction: float | None) -> list[str]:
     if fraction is None:
         return []
-    return [f"Knowing a row's cluster explains {percent(fraction)} of the variation in the data."]
+    return [f"Knowing a row's cluster explains {percent(fraction)} of the variance in the data."]
 
 
 def how_stable(data: Record) -> list[str]:
@@ -268,7 +268,7 @@ def _about_the_search(result: Record) -> Iterator[str]:
             )
     limit = result["parameters"].get("max_iter")
     if limit and result.get("n_iter") == limit and not result.get("of"):
-        yield f"The fit used all of its {counted(limit, 'iteration')}, and may not have converged; raise max_iter."
+        yield f"The fit used all of its {counted(limit, 'iteration')}, and may not have converged."
 
 
 def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) -> Iterator[str]:
@@ -335,7 +335,7 @@ def _about_agreement(data: Record) -> Iterator[str]:
     if agreement := data["agreement"]:
         with_result = zip(agreement["steps"], agreement["adjusted_rand"][-1], strict=True)
         if far := [step for step, index in with_result if index is not None and index < _LOW_AGREEMENT]:
-            yield f"The clusters are very different from those of {series(far)}, so they depend on the method."
+            yield f"The clusters differ a lot from those of {series(far)}, so they depend on the method."
     means = data["confidence"]["means"] if data["confidence"] else []
     if unsure := [at for at, mean in enumerate(means) if mean is not None and mean < _LOW_CONFIDENCE]:
         yield f"{_clusters(unsure, 'has', 'have')} a mean confidence below {_LOW_CONFIDENCE:.0%}."
