@@ -182,9 +182,20 @@ def headline(
         )
     if cluster.get("is_withheld"):
         return "too few rows to describe without showing them"
+    if "terms" in cluster and not cluster["traits"]:
+        return keywords(cluster, 2 * max_count - 1, max_length)
     phrases = [f"around {cluster['place']}"] if cluster.get("place") else []
     phrases += [phrase(trait, max_length) for trait in cluster["traits"][:max_count]]
     return ", ".join(phrases[:max_count]) or "close to the average in every column"
+
+
+def keywords(cluster: dict[str, Any], max_count: int = 8, max_length: int = MAX_NAME_LENGTH) -> str:
+    """List a cluster's first terms, each with the share of its rows that have it if that is known."""
+    listed = (
+        name(own["term"], max_length) + ("" if own["share"] is None else f" ({percent(own['share'])})")
+        for own in cluster["terms"][:max_count]
+    )
+    return ", ".join(listed) or "no term stands out"
 
 
 def cell(value: Any) -> str:

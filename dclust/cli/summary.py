@@ -18,7 +18,7 @@ from dclust.report.method_choice import scores_of, title_of
 from dclust.report.names import MAX_LENGTH, names_in
 from dclust.report.noise import NOISE, NOISE_NAME, n_described, noise_in
 from dclust.report.profiles import described_heat
-from dclust.wording import counted, entities, headline, heat_label, heat_texts, percent, series
+from dclust.wording import counted, entities, headline, heat_label, heat_texts, keywords, percent, series
 from dclust.wording import name as short_name
 
 if TYPE_CHECKING:
@@ -158,6 +158,8 @@ def _input(summary: dict[str, Any]) -> str:
         return f"the {kind} of {entities(summary['n_rows'])}"
     n_columns = summary.get("n_columns", len(summary["columns"]))
     scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
+    if "text" in summary["input"].get("options", {}):
+        return f"{counted(summary['n_rows'], 'document')}, by the TF-IDF of their words{scale}"
     return f"{counted(summary['n_rows'], 'row')} and {counted(n_columns, 'column')}{scale}"
 
 
@@ -227,7 +229,20 @@ def _table(data: Record, shown: list[Record], names: list[str]) -> list[str]:
             start + headline(cluster, count, NAME_WIDTH) for count in range(MAX_TRAITS, MIN_TRAITS - 1, -1)
         ]
         lines.append(next((line for line in ways if len(line) <= LINE_WIDTH), ways[-1]))
+        lines += _words_and_document(cluster, width + 19)
     return lines
+
+
+def _words_and_document(cluster: Record, indent: int) -> list[str]:
+    """Return the lines below a cluster's own: its terms unless that line has them, and a typical document."""
+    room = LINE_WIDTH - indent
+    lines = (
+        [f"words: {keywords(cluster, 5, NAME_WIDTH)}"] if cluster.get("terms") and cluster["traits"] else []
+    )
+    for document in cluster.get("documents", [])[:1]:
+        text = short_name(document["text"], len(document["text"]))
+        lines.append(f'"{text}"' if len(text) <= room - 2 else f'"{text[: room - 5]}..."')
+    return [" " * indent + line for line in lines]
 
 
 def _described(data: Record, clusters: list[int]) -> list[str]:

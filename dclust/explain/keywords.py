@@ -1,32 +1,23 @@
 """A keyword is a term that sets a cluster apart: a word or phrase of its documents, or a sparse column.
 
-`Phrases` and `SparseColumns` are the two kinds of terms. `shortlist` picks each cluster's likeliest from a
-sample, and `keywords` ranks those once they have been counted on all rows.
+`SparseColumns` and `phrases.Phrases` are the two kinds of terms. `shortlist` picks each cluster's likeliest
+from a sample, and `keywords` ranks those once they have been counted on all rows.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from dclust.engine.block import Array, Block
 from dclust.engine.sparse import SparseRows
-from dclust.io.documents.stop_words import are_stop_words
-from dclust.io.documents.storage import Documents
-from dclust.io.documents.words import Texts, Words, positions_among, words_in
 
 MAX_KEYWORDS, _SHORTLIST = 8, 32
 _MIN_LIFT, _MAX_LIFT = 1.4, 50  # a term's mean in a cluster, as a multiple of that in the other rows
 _MIN_SCORE = 0.02  # of a keyword, against the first
 _PHRASE_BONUS = 1.6  # so a phrase takes the place of its word if it is in about two thirds of those documents
-_COLLOCATION = 0.5  # the Dice coefficient at which a word and a stop word are one term, as "top up" is
-# Whatever its language, a word is a stop word if it is in this fraction of the documents, and most of at
-# least so many clusters have it half as often or more.
-_COMMON, _MIN_CLUSTERS = 0.1, 5
-_BITS = 21  # a phrase is a number with so many bits for each of its words
 
 
 class Keyword(NamedTuple):
@@ -38,6 +29,22 @@ class Keyword(NamedTuple):
     fraction: float | None = None  # of the rows that have it, by weight
     fraction_of_others: float | None = None
     n_rows: int | None = None  # of the cluster that have it
+
+
+class Terms(Protocol):
+    """These are some terms, which any worker can find in a block. They go by their positions."""
+
+    def values_in(self, block: Block) -> Any:
+        """Return a block's values as a CSR array of rows x terms."""
+
+    def only(self, kept: Array) -> Self:
+        """Return the terms at these rising positions."""
+
+    def parts(self, term: int) -> frozenset[int]:
+        """Return the words or the one column that a term consists of."""
+
+    def name(self, term: int) -> str:
+        """Return a term as a reader is to see it."""
 
 
 @dataclass(frozen=True)
@@ -55,15 +62,12 @@ class SparseColumns:
         return terms, terms.values_in(rows)
 
     def values_in(self, block: Block) -> Any:
-        """Return a block's values as a CSR array of rows x terms."""
         return _sparse_values(block).columns(self.positions).to_scipy()
 
     def only(self, kept: Array) -> Self:
-        """Return the terms at these rising positions."""
         return replace(self, names=[self.names[at] for at in kept.tolist()], positions=self.positions[kept])
 
     def parts(self, term: int) -> frozenset[int]:
-        """Return what a term consists of."""
         return frozenset([term])
 
     def name(self, term: int) -> str:
@@ -75,103 +79,10 @@ def _sparse_values(block: Block) -> SparseRows:
     return values if isinstance(values, SparseRows) else SparseRows.from_dense(block.numeric)
 
 
-@dataclass(frozen=True)
-class Phrases:
-    """These terms are words, pairs of words, and pairs with a stop word between them, as "proof of age"."""
-
-    documents: Documents
-    words: Texts
-    is_stop_word: Array
-    keys: Array  # of the terms, rising; see `_occurrences`
-
-    @classmethod
-    def in_sample(cls, documents: Documents, texts: list[str], members: Any) -> tuple[Self, Any]:
-        """Return the terms of some sampled texts, and which texts have each.
-
-        `members` has the weight of each text in each cluster, as a CSR array of clusters x texts.
-        """
-        found = words_in(pa.array(texts, pa.string()))
-        has_word = found.counts().sign()
-        frequencies = has_word.sum(axis=0)
-        is_stop_word = are_stop_words(found.distinct, frequencies) | _are_everywhere(has_word, members)
-        kept = np.flatnonzero(frequencies > 1)
-        terms = cls(documents, found.distinct.take(kept), is_stop_word[kept], np.empty(0, np.int64))
-        rows, keys = terms._occurrences(found)
-        keys, columns = np.unique(keys, return_inverse=True)
-        has_term = _presence(rows, columns, (len(texts), len(keys)))
-
-        # A term must not begin or end with a stop word, unless its two words hardly ever come apart.
-        first, second, third = _unpacked(keys)
-        last = np.where(third >= 0, third, np.where(second >= 0, second, first))
-        n_stop_words = terms.is_stop_word[first].astype(int) + terms.is_stop_word[last]
-        dice = 2 * has_term.sum(axis=0) / (frequencies[kept][first] + frequencies[kept][last])
-        is_term = (n_stop_words == 0) | ((n_stop_words == 1) & (third < 0) & (dice >= _COLLOCATION))
-        is_term &= (second < 0) | (first != last)
-        return replace(terms, keys=keys[is_term]), has_term[:, is_term]
-
-    def values_in(self, block: Block) -> Any:
-        """Return which documents of a block have each term, as a CSR array of rows x terms."""
-        pieces = []
-        for texts in self.documents.pieces(block.start, block.start + len(block)):
-            rows, keys = self._occurrences(words_in(texts))
-            columns = np.searchsorted(self.keys, keys)
-            is_term = np.append(self.keys, -1)[columns] == keys
-            pieces.append(_presence(rows[is_term], columns[is_term], (len(texts), len(self.keys))))
-        return sparse.vstack(pieces, "csr")
-
-    def _occurrences(self, found: Words) -> tuple[Array, Array]:
-        """Return the document and the key of each word and phrase. A key holds 1 + each word's position."""
-        codes, rows = (
-            positions_among(self.words, found.distinct)[found.codes].astype(np.int64),
-            found.documents,
-        )
-        is_known = codes >= 0
-        joins = is_known[:-1] & is_known[1:] & (rows[:-1] == rows[1:]) & ~found.ends_clause[:-1]
-        ones, twos = np.flatnonzero(is_known), np.flatnonzero(joins)
-        threes = np.flatnonzero(joins[:-1] & joins[1:])
-        threes = threes[self.is_stop_word[codes[threes + 1]]]
-        keys = [
-            sum((codes[starts + at] + 1) << (_BITS * at) for at in range(length))
-            for length, starts in enumerate((ones, twos, threes), 1)
-        ]
-        return rows[np.concatenate([ones, twos, threes])], np.concatenate(keys)
-
-    def only(self, kept: Array) -> Self:
-        """Return the terms at these rising positions, without the words that they do not use."""
-        positions = _unpacked(self.keys[kept])
-        used = np.unique(positions[positions >= 0])
-        numbers = np.searchsorted(used, positions, "right")
-        keys = sum(own << (_BITS * at) for at, own in enumerate(numbers))
-        return replace(self, words=self.words.take(used), is_stop_word=self.is_stop_word[used], keys=keys)
-
-    def parts(self, term: int) -> frozenset[int]:
-        """Return the positions of a term's words."""
-        return frozenset(_unpacked(self.keys[term]).tolist()) - {-1}
-
-    def name(self, term: int) -> str:
-        return " ".join(self.words[at].as_py() for at in _unpacked(self.keys[term]).tolist() if at >= 0)
-
-
-def _unpacked(keys: Array) -> Array:
-    """Return the positions of the first, the second and the third word of each key, with -1 for none."""
-    return np.array([(keys >> (_BITS * at)) % 2**_BITS - 1 for at in range(3)])
-
-
-def _presence(rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape).sign()
-
-
-def _are_everywhere(has_word: Any, members: Any) -> Array:
-    """Return which words are common in most clusters, as the stop words of any language are."""
-    sizes = members.sum(axis=1)
-    overall = members.sum(axis=0) @ has_word / sizes.sum()
-    is_everywhere = (overall > _COMMON) & (len(sizes) >= _MIN_CLUSTERS)
-    by_cluster = (members @ has_word[:, is_everywhere]).toarray() / sizes[:, None]
-    is_everywhere[is_everywhere] = np.median(by_cluster, axis=0) >= overall[is_everywhere] / 2
-    return np.asarray(is_everywhere)
-
-
-Terms = Phrases | SparseColumns
+def membership(labels: Array, weights: Array, n_clusters: int) -> Any:
+    """Return a CSR array of clusters x rows with each row's weight in its cluster, if it has one."""
+    rows = np.flatnonzero((labels >= 0) & (weights > 0))
+    return sparse.csr_array((weights[rows], (labels[rows], rows)), (n_clusters, len(labels)))
 
 
 def scores(means: Array, means_of_others: Array) -> Array:

@@ -228,15 +228,21 @@ def indices_and_profile(
     of the same rows. With `any_shape`, a typical row is a cluster's densest, and not the nearest to its mean.
     The profile is None if no row has a label, or, with a warning, if describing the clusters fails.
     """
-    first_pass = partial(_statistics_of, n_clusters, seed, context.profile)
     plans: list[Plan[Any]] = [_of_clustered(context, n_clusters, seed, original, wanted, any_shape)]
     if described is not None:
-        with_described = partial(Adapted, _SameRows(described.table))
-        plans.append(_attempted(wrapping(_of_described(first_pass(described.schema)), with_described)))
+        plans.append(described_profile(described, n_clusters, seed, context.profile))
     (indices, cluster_profile), *others = yield from together(plans)
     if cluster_profile and others:
         cluster_profile = replace(cluster_profile, described=others[0])
     return indices, cluster_profile
+
+
+def described_profile(
+    described: Dataset, n_clusters: int, seed: int, profile: Profile
+) -> Plan[ColumnProfile | None]:
+    """Profile the clusters in further columns of the same rows. The plan needs labeled blocks."""
+    first_pass = _statistics_of(n_clusters, seed, profile, described.schema)
+    return attempted(wrapping(_of_described(first_pass), partial(Adapted, _SameRows(described.table))))
 
 
 def _of_clustered(
@@ -253,7 +259,7 @@ def _of_clustered(
     larger = _sampling(n_clusters, seed, context.profile, scaling.n_columns)
     first: list[Plan[Any]] = [run_requests(passes.first_requests() | {"sample": larger})]
     if original is not None:
-        first.append(_attempted(unprepared(_statistics_of(n_clusters, seed, context.profile, original))))
+        first.append(attempted(unprepared(_statistics_of(n_clusters, seed, context.profile, original))))
     # Gathering the sample and working on it are the two peaks of a fit on wide data.
     release_freed_memory()
     results, *as_read = yield from together(first)
@@ -263,7 +269,7 @@ def _of_clustered(
     statistics = ClusterStatistics.of(partition, scaling, results)
     second: list[Plan[Any]] = [
         passes.finish(Scatter(partition, scaling, context.modal), own),
-        _attempted(_describe(statistics, as_read[0] if as_read else statistics, context.profile, any_shape)),
+        attempted(_describe(statistics, as_read[0] if as_read else statistics, context.profile, any_shape)),
     ]
     indices, cluster_profile = yield from together(second)
     return indices, cluster_profile
@@ -357,7 +363,7 @@ class _SameRows:
         return replace(rows, weights=block.weights, labels=block.labels)
 
 
-def _attempted(plan: Plan[Result]) -> Plan[Result | None]:
+def attempted(plan: Plan[Result]) -> Plan[Result | None]:
     """Return the same plan, but with a warning and None for a failure: that must not lose the fit."""
     answer = None
     try:

@@ -6,10 +6,9 @@ rows. The sample also gives the report its typical documents and its map.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter
 from dclust.algorithms.silhouette import Strata
@@ -17,7 +16,8 @@ from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array, Block, frozen, joined, points_as_rows
 from dclust.engine.reduction import Adapted, Fused, Plan, Reduction
 from dclust.engine.sampling import SampledRows, uniform
-from dclust.explain.keywords import Keyword, Phrases, SparseColumns, Terms, keywords, shortlist
+from dclust.explain.keywords import Keyword, SparseColumns, Terms, keywords, membership, shortlist
+from dclust.explain.phrases import Phrases
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.documents.storage import Documents
 
@@ -46,8 +46,10 @@ def topics_of(
 ) -> Plan[Topics | None]:
     """Find the keywords of the documents, or else of the sparse columns. The plan needs labeled blocks.
 
-    The result is None if no row has a label.
+    The result is None if no row has a label, or if the clusters are too many.
     """
+    if n_clusters > MAX_CLUSTERS:
+        return None
     schema, count = columns.input_schema, int(np.clip(_SAMPLE_ROWS // n_clusters, *_CLUSTER_ROWS))
     is_prepared = columns.unprepared is not columns
     reads_again = is_prepared and not (documents and schema.is_sparse)
@@ -81,12 +83,6 @@ def topics_of(
         for cluster, label in enumerate(np.flatnonzero(partition.numbering >= 0).tolist())
     }
     return Topics(found, moments.rows, strata, as_read, sample.texts)
-
-
-def membership(labels: Array, weights: Array, n_clusters: int) -> Any:
-    """Return a CSR array of clusters x rows with each row's weight in its cluster. The label -1 is in none."""
-    rows = np.flatnonzero((labels >= 0) & (weights > 0))
-    return sparse.csr_array((weights[rows], (labels[rows], rows)), (n_clusters, len(labels)))
 
 
 def _without_columns(block: Block) -> Block:

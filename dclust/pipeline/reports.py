@@ -28,7 +28,6 @@ from dclust.engine.per_row import ColumnLabels, StoredLabels
 from dclust.engine.progress import NO_PROGRESS, reporting_to
 from dclust.engine.reduction import Fused, Reduction
 from dclust.errors import DclustWarning, InputError
-from dclust.explain.profile import ClusterProfile
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import check_page
 from dclust.files.layout import (
@@ -54,13 +53,13 @@ from dclust.io.open import reopen
 from dclust.pipeline.command_line import command_to_repeat, commands_of_candidates, definition_in
 from dclust.pipeline.steps import Definition
 from dclust.report.data import data_of_model, upgraded, without_rows
-from dclust.report.gathering import data_of_profile
+from dclust.report.gathering import data_of_scores
 from dclust.report.names import names_in, numbered
 from dclust.report.noise import with_noise_counted
 from dclust.report.page import page_of
 from dclust.report.profiles import ProfileTable, table_of
 from dclust.report.raster import raster_data
-from dclust.report.scoring import score_again
+from dclust.report.scoring import Scores, score_again
 
 MAX_STEPS = 8  # only the last ones are compared, because their pairs grow with the square
 BINS = 10  # of the histogram of confidences
@@ -106,14 +105,14 @@ class Reporter:
         self,
         folder: Location,
         estimator: Estimator[Any],
-        cluster_profile: ClusterProfile | None,
+        scores: Scores,
         dataset: Dataset,
     ) -> None:
         """Store report.json at once, so that a run that is cut off after its last pass need not repeat it."""
         with self._guarded():
             data = None
             with self._guarded("it describes only the centers"):
-                data = _report_data(estimator, cluster_profile, dataset, self.described)
+                data = _report_data(estimator, scores, dataset, self.described)
             data = data or data_of_model(estimator.get_model())
             _store(folder, _as_shown(data, estimator, self.hides_rows))
 
@@ -264,18 +263,16 @@ def _gather_data(
         return data_of_model(estimator.get_model())
     labels = StoredLabels(stored_rows(folder / LABELS, dataset.n_rows))
     scores = score_again(estimator, dataset, labels, described)
-    return _report_data(estimator, scores.cluster_profile, dataset, described)
+    return _report_data(estimator, scores, dataset, described)
 
 
-def _report_data(
-    estimator: Estimator[Any], cluster_profile: ClusterProfile | None, dataset: Dataset, described: Described
-) -> Record:
-    """Return the report data of a cluster profile, or those of the model alone if there is no profile."""
+def _report_data(estimator: Estimator[Any], scores: Scores, dataset: Dataset, described: Described) -> Record:
+    """Return the report data of the last passes, or those of the model alone if they made no profile."""
     model = estimator.get_model()
-    if cluster_profile is None:
+    if scores.profiled_sizes is None:
         return data_of_model(model)
     sizes = np.append(model.sizes, model.n_noise_) if model.n_noise_ else model.sizes
-    return data_of_profile(cluster_profile, estimator, sizes, dataset, described)
+    return data_of_scores(scores, estimator, sizes, dataset, described)
 
 
 def _as_shown(data: Record, estimator: Estimator[Any], hide_rows: bool) -> Record:

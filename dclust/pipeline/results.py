@@ -71,7 +71,7 @@ def score_partition(
         return Scores(required(fit.model.matrix).description["metrics"])
     centers = fit.model.centers
     # No page can describe thousands of clusters, so their rows are profiled only with --describe.
-    if centers and has_many_clusters(centers) and not (described and described.dataset):
+    if centers and has_many_clusters(centers) and not (described and (described.dataset or described.texts)):
         described = None
     return (yield from scoring(estimator, fit.model, fit.context, described))
 

@@ -174,6 +174,7 @@ class Runner:
     ) -> Self:
         """Prepare a run of a single step, which is named after the estimator's method."""
         run.refuse_overwriting_input(dataset.recipe)
+        reporter.open(dataset, None)
         name = estimator.method_spec().name
         return cls(run, dataset, reporter, [Step(name, name, {})], {name: estimator})
 
@@ -250,7 +251,7 @@ class Runner:
             "of": list(step.of),
         }
         if self._is_reported(step):
-            self.reporter.store_data(self.run.staging, estimator, result.scores.cluster_profile, self.dataset)
+            self.reporter.store_data(self.run.staging, estimator, result.scores, self.dataset)
         write_atomically(folder / STEP, marked("dclust step", {"result": described}))
 
     def conclude(

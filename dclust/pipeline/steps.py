@@ -95,6 +95,17 @@ class Step:
         )
         return {"n_clusters": None} if is_cut_by_height else {}
 
+    def by_cosine(self) -> Self:
+        """Return the step for documents: with the cosine, if it names no metric and can take that one."""
+        if self.of or "metric" in self.parameters:
+            return self
+        step = replace(self, parameters=self.parameters | {"metric": "cosine"})
+        try:
+            step.check()
+        except InputError:
+            return self
+        return step
+
     def _check_takes_matrix(self, key: str, rule: Constraint | None, is_known: bool) -> None:
         """Raise InputError, and name the methods that would do, if this one takes no precomputed matrix."""
         if not is_known or (rule and not rule.allows("precomputed")):
@@ -130,6 +141,10 @@ class Definition:
     describe: tuple[str, ...] = ()  # columns that are left out of the fit, and describe its clusters
     like: Location | None = None  # the earlier run that the only step continues
     exports: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # the fields of each one's `Request`
+
+    def __post_init__(self) -> None:
+        if self.options.text is not None:
+            object.__setattr__(self, "steps", tuple(step.by_cosine() for step in self.steps))
 
     @property
     def inputs(self) -> tuple[str, ...]:

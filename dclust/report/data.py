@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,7 +23,11 @@ from dclust.report.features import ClusterMeans, ColumnNames, axes_in, canvas_of
 from dclust.report.names import automatic_names, numbered
 from dclust.report.noise import NOISE, n_described, noise_in, with_noise_counted
 from dclust.report.profiles import MIN_ROWS, profile_features
+from dclust.report.topics import Layout, keywords_of_centers, term_records
 from dclust.wording import counted
+
+if TYPE_CHECKING:
+    from dclust.explain.keywords import Keyword
 
 MAX_CARDS = 200  # the largest clusters, which the page describes one by one
 _MAX_NAMED, _NAMING_VALUES = 4096, 2**22  # further clusters are named by their traits within both limits
@@ -43,6 +47,8 @@ def data_of_model(model: Model) -> Record:
     """Return what can be shown of a model without its input."""
     if model.matrix:
         data = data_of_matrix(model.matrix)
+    elif model.n_clusters_ and model.columns.input_schema.is_sparse:
+        data = data_of_sparse_model(model)
     elif model.n_clusters_:
         measured = ClusterMeans.of_model(model)
         data = data_of_means(measured.unprepared(model.columns), measured)
@@ -157,6 +163,50 @@ def data_of_means(
     return data
 
 
+def data_of_sparse_model(model: Model, sample: Block | None = None) -> Record:
+    """Return the report data that the centers of sparse rows give. `sample` has labeled rows for the map."""
+    layout = Layout.of_model(model, sample)
+    return data_of_terms(model, model.sizes, layout, keywords_of_centers(model, layout.fractions))
+
+
+def data_of_terms(model: Model, sizes: Array, layout: Layout, keywords: "dict[int, list[Keyword]]") -> Record:
+    """Return the report data of clusters that have keywords in place of traits. Any noise is the last."""
+    schema, fractions = model.columns.input_schema, layout.fractions
+    by_size, neighbors = np.argsort(-fractions, kind="stable"), layout.neighbors(model.n_clusters_)
+    named: list[Record] = [
+        {
+            "number": cluster,
+            "rows": sizes[cluster],
+            "terms": term_records(keywords.get(cluster, [])),
+            "traits": [],
+        }
+        for cluster in by_size[:_MAX_NAMED].tolist()
+    ]
+    clusters = [
+        own
+        | {"share": fractions[own["number"]], "is_withheld": False}
+        | {key: [] for key in ("documents", "examples", "example_columns")}
+        | dict.fromkeys((*KEYS_FROM_ROWS, "picture", "place"))
+        | {"neighbour": neighbors.get(own["number"])}
+        for own in named[:MAX_CARDS]
+    ]
+    filled = by_size[fractions[by_size] > 0]
+    # The terms of a vocabulary are no columns of the input, and a rare one would give away a document.
+    names = ColumnNames(() if schema.vocabulary else schema.numeric, schema.categories)
+    data = _without_clusters(names) | {
+        **_common([own for own in named if own["number"] < model.n_clusters_], model.n_clusters_),
+        "is_weighted": not np.allclose(fractions * sizes.sum(), sizes),
+        "sizes": sizes,
+        "drawn": filled,
+        "clusters": clusters,
+        "map": layout.map(),
+        "profiles": {"clusters": np.sort(filled[:MAX_CLUSTERS]), "features": []},
+        "topics": {"columns": [schema.vocabulary.column] if schema.vocabulary else [], "is_alone": True},
+    }
+    record: Record = plain(data)
+    return record
+
+
 def _heat_clusters(means: ClusterMeans) -> int:
     """Return how many clusters the heat map has room for."""
     return min(MAX_CARDS, max(HEAT_CELLS // len(means.overall), 48))
@@ -232,6 +282,7 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
     """Return a copy of the report data without the input's rows, or whatever would all but show one.
 
     Examples and the map's dots go, as do the descriptions of tiny clusters and the names of rare categories.
+    So do typical documents, and the terms that only a few rows of a cluster have.
     """
     data, n_rows = deepcopy(data), n_described(data)
     data.pop("raster", None)  # it shows the cluster of each cell
@@ -252,6 +303,12 @@ def without_rows(data: Record, *, centers_are_rows: bool = False) -> Record:
             cluster |= {"is_withheld": True, "traits": [], "picture": None, "rule": None, "place": None}
         if cluster["rule"] and cluster["rule"]["is_revealing"]:
             cluster["rule"] = None
+        if "terms" in cluster:
+            is_shown = not cluster["is_withheld"]
+            terms = [own for own in cluster["terms"] if is_shown and (own["rows"] or 0) >= MIN_ROWS]
+            cluster |= {"terms": terms, "documents": []}
+    if data.get("topics", {}).get("is_alone"):
+        names = automatic_names([own for own in data["clusters"] if own["terms"]], len(names))
     few_noise = {NOISE for noise in noise_in(data) if noise["rows"] < MIN_ROWS}
     for noise in noise_in(data):
         noise["traits"] = [_rounded(trait) for trait in noise["traits"] if is_common(trait) and not few_noise]

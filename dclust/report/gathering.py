@@ -1,4 +1,4 @@
-"""This module gathers the report data from the rows: `data_of_profile` turns a cluster profile into them.
+"""This module gathers the report data from the rows: `data_of_scores` makes them of the last passes.
 
 To what the clusters' means give, it adds their medians, rules and typical rows, their places on the Earth,
 their profiles in the described columns, their stability, and the signs that the columns need preparing.
@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from dclust.algorithms.silhouette import Strata
 from dclust.algorithms.structure import structure_verdict
-from dclust.base.model import Model
+from dclust.base.model import Model, required
 from dclust.data.centers import MetricContext
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.records import Record, plain
@@ -28,17 +29,20 @@ from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.dates import date_columns
 from dclust.io.described import Described, identifiers_of
 from dclust.io.text import words_of
-from dclust.report.data import data_of_means
+from dclust.report.data import data_of_means, data_of_terms
 from dclust.report.features import Canvas, ClusterMeans, ColumnNames, Skewed, canvas_of, map_rows
 from dclust.report.geography import Geography, geography_of
 from dclust.report.noise import with_noise_apart
 from dclust.report.profiles import MIN_ROWS, medians_by_label, profile_features
+from dclust.report.scoring import Scores
 from dclust.report.stability import stability_of
+from dclust.report.topics import Layout, add_terms
 from dclust.transforms.signs import coordinates_among, signs_of
 from dclust.wording import MAX_NAME_LENGTH, as_date, category
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
+    from dclust.explain.topics import Topics
 
 EXAMPLE_COLUMNS = 12
 LISTED_INCOMPLETE_COLUMNS = 40
@@ -53,20 +57,73 @@ _MIN_MAP_ROWS = 8, 30  # of a small cluster, where there are many clusters and w
 Coordinates = dict[tuple[str, ...], float]
 
 
-def data_of_profile(
+def data_of_scores(
+    scores: Scores, estimator: "Estimator[Any]", sizes: Array, dataset: Dataset, described: Described
+) -> Record:
+    """Return the report data of the cluster profile or the topics of the dataset's rows, or of both.
+
+    `sizes` also count the rows of no weight, which those leave out. If there is noise, its size is one more,
+    the last.
+    """
+    model, topics = estimator.get_model(), scores.topics
+    if scores.cluster_profile is not None:
+        data = _data_of_profile(scores.cluster_profile, estimator, sizes, dataset, described)
+        if topics is not None:
+            add_terms(data, topics, described.texts, is_alone=False)
+    else:
+        data = _data_of_topics(required(topics), scores.described, estimator, sizes, described)
+    _add_identifiers(data, dataset, described)
+    return with_noise_apart(data) if len(sizes) > model.n_clusters_ else data
+
+
+def _data_of_topics(
+    topics: "Topics",
+    further: ColumnProfile | None,
+    estimator: "Estimator[Any]",
+    sizes: Array,
+    described: Described,
+) -> Record:
+    """Return the report data of clusters that are described by their terms, and by no clustered column."""
+    model = estimator.get_model()
+    data = data_of_terms(model, sizes, Layout.of_topics(topics, len(sizes)), topics.keywords)
+    add_terms(data, topics, described.texts, is_alone=True)
+    _add_described(data, further, sizes, described)
+    # Halves of a small sample of sparse rows share too few columns for refits to tell anything.
+    if topics.as_read is not None and not model.columns.input_schema.is_sparse:
+        rows = topics.as_read.labeled(topics.strata.block.own_labels)
+        _add_stability(
+            data, estimator, replace(topics.strata, block=rows), _schema_of(model.columns.unprepared)
+        )
+    return data | {"saw_rows": True}
+
+
+def _add_described(data: Record, further: ColumnProfile | None, sizes: Array, described: Described) -> None:
+    """Add the profiles in the described columns, and their geography unless the clustered ones have one."""
+    if further is None or described.dataset is None:
+        return
+    others, profiled = (
+        ColumnEncoding(described.dataset.schema),
+        np.array(data["profiles"]["clusters"], np.int64),
+    )
+    own, geography = _located(_means_with_medians(further, others, sizes), further, others, [])
+    order = {name: at for at, name in enumerate(described.names)}
+    found = profile_features(own, profiled, further, is_described=True)
+    data["profiles"]["features"] += plain(
+        sorted(found, key=lambda feature: order.get(feature["column"], len(order)))
+    )
+    data["geography"] = data["geography"] or (geography and plain(geography.record))
+
+
+def _data_of_profile(
     cluster_profile: ClusterProfile,
     estimator: "Estimator[Any]",
     sizes: Array,
     dataset: Dataset,
     described: Described,
 ) -> Record:
-    """Return the report data of a cluster profile of the dataset's rows.
-
-    `sizes` also count the rows of no weight, which the profile leaves out. If there is noise, its size is
-    one more, the last.
-    """
+    """Return the report data of a cluster profile. Any noise is its last cluster."""
     model, original = estimator.get_model(), cluster_profile.original
-    columns, has_noise = model.columns, len(sizes) > model.n_clusters_
+    columns = model.columns
     reader, of_metric = columns.unprepared, _haversine_columns(model)
     transforms = columns.preparation.transforms if columns.preparation else ()
     on_sphere = of_metric | {each.columns: 1.0 for each in transforms if each.name == "geo"}
@@ -79,28 +136,19 @@ def data_of_profile(
     _add_rules_and_examples(data, record, means)
 
     profiled = np.array(data["profiles"]["clusters"], np.int64)
-    features = profile_features(means, profiled, original)
-    if (further := cluster_profile.described) is not None and described.dataset is not None:
-        others = ColumnEncoding(described.dataset.schema)
-        own, elsewhere = _located(_means_with_medians(further, others, sizes), further, others, {})
-        order = {name: at for at, name in enumerate(described.names)}
-        found = profile_features(own, profiled, further, is_described=True)
-        features += sorted(found, key=lambda feature: order.get(feature["column"], len(order)))
-        geography = geography or elsewhere
-    data["profiles"]["features"] = plain(features)
-
-    _add_identifiers(data, dataset, described)
-    _add_stability(data, estimator, original.statistics, _schema_of(reader))
+    data["profiles"]["features"] = plain(profile_features(means, profiled, original))
+    data["geography"] = geography and plain(geography.record)
+    _add_described(data, cluster_profile.described, sizes, described)
+    _add_stability(data, estimator, original.statistics.strata, _schema_of(reader))
     data |= {
         "saw_rows": True,
         "has_structure": _has_structure(cluster_profile, model),
         "gaps": _gaps(original.statistics, means),
-        "geography": geography and plain(geography.record),
         "signs": _signs(cluster_profile, columns, dataset, estimator.scale),
     }
     if of_metric:  # the two columns are one place, and need neither preparing nor scaling
         data |= {"signs": [], "heaviest": None}
-    return with_noise_apart(data) if has_noise else data
+    return data
 
 
 def _haversine_columns(model: Model) -> Coordinates:
@@ -317,7 +365,7 @@ def _examples(
 
 def _add_identifiers(data: Record, dataset: Dataset, described: Described) -> None:
     """Give the example rows their identifiers, if the input has a column of them."""
-    examples = [example for cluster in data["clusters"] for example in cluster["examples"]]
+    examples = [each for own in data["clusters"] for each in (*own["examples"], *own.get("documents", ()))]
     if found := identifiers_of(dataset, [example["row"] for example in examples], described.identifiers):
         data["identifier"], by_row = found
         for example in examples:
@@ -335,14 +383,12 @@ def _schema_of(reader: ColumnEncoding) -> Schema:
     return Schema(tuple(categories), categories, source_width=len(categories))
 
 
-def _add_stability(
-    data: Record, estimator: "Estimator[Any]", statistics: ClusterStatistics, schema: Schema
-) -> None:
+def _add_stability(data: Record, estimator: "Estimator[Any]", strata: Strata, schema: Schema) -> None:
     """Add how far refits on other rows agree with the clusters, if that can be measured."""
-    if (found := stability_of(estimator, statistics.strata, schema)) is None:
+    if (found := stability_of(estimator, strata, schema)) is None:
         return
     for cluster in data["clusters"]:
-        if (at := statistics.partition.numbering[cluster["number"]]) >= 0:
+        if (at := strata.scatter.partition.numbering[cluster["number"]]) >= 0:
             cluster["stability"] = round(float(found.overlaps[at]), 4)
     data["stability"] = {
         "adjusted_rand": found.adjusted_rand,

@@ -80,6 +80,10 @@ def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
         return [_name([("", numbered(cluster["number"]))])]
     if "members" in cluster:
         return [_name([("around", _words(cluster["members"][0]))])]
+    if "terms" in cluster:
+        return _of_terms([own["term"] for own in cluster["terms"]]) or [
+            _name([("", numbered(cluster["number"]))])
+        ]
     traits = [trait | {"column": subjects[trait["column"]]} for trait in _in_order(cluster["traits"])[:3]]
     plain, graded = (
         [_level_and_subject(trait, is_graded) for trait in traits] for is_graded in (False, True)
@@ -90,6 +94,23 @@ def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
         return [_name([("", "Average")])]
     first = 2 if len(_name(plain[:2]).text) <= MAX_LENGTH else 1
     return list(map(_name, (plain[:first], plain[:2], graded[:2], plain, graded)))
+
+
+def _of_terms(terms: list[str]) -> list[_Name]:
+    """Return the names that list ever more of a cluster's terms, which keep their own spelling."""
+    kept: list[str] = []
+    for term in (name(term, _WORD_LENGTH) for term in terms):
+        if not any(_is_inflected(word, term) for other in kept for word in other.split()):
+            kept.append(term)
+    first = max(count for count in (1, 2, 3) if len(", ".join(kept[:count])) <= MAX_LENGTH)
+    lists = (kept[:count] for count in range(first, 6) if kept)
+    return [_Name(", ".join(own), frozenset(("", term) for term in own)) for own in lists]
+
+
+def _is_inflected(word: str, other: str) -> bool:
+    """Tell whether two words differ only by a short ending, as "charge" and "charged" do."""
+    stem, longer = sorted((word, other), key=len)
+    return len(stem) > 2 and len(longer) - len(stem) <= 3 and longer.startswith(stem) and longer.isalpha()
 
 
 def _in_order(traits: list[Record]) -> list[Record]:

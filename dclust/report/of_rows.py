@@ -16,9 +16,11 @@ from dclust.files.atomic import write_atomically
 from dclust.files.guard import check_output
 from dclust.files.layout import is_foreign
 from dclust.io.described import open_described
+from dclust.io.frames import as_frame, is_frame
 from dclust.io.inputs import as_dataset
+from dclust.io.open import open_dataset
 from dclust.report.data import data_of_model, without_rows
-from dclust.report.gathering import data_of_profile
+from dclust.report.gathering import data_of_scores
 from dclust.report.method_choice import choice_of
 from dclust.report.noise import noise_in, rows_without_cluster
 from dclust.report.page import page_of
@@ -50,15 +52,18 @@ def write_report(
         read = {"n_rows": len(model.matrix.labels), "input": {"matrix": model.matrix.description["kind"]}}
         read |= {"columns": [], "notices": []}
     else:
-        dataset = as_dataset(X, sample_weight, estimator, model.columns.input_schema)
+        like, rows = model.columns.input_schema, as_frame(X)
+        if columns and not (like.named or like.is_sparse) and is_frame(rows):
+            rows = open_dataset(rows, ReadOptions(ignore=columns), like)  # the others are matched by position
+        dataset = as_dataset(rows, sample_weight, estimator, like)
         described = open_described(dataset, columns, source=X)
         scores = score_again(estimator, dataset, model.predictor(), described)
-        if (cluster_profile := scores.cluster_profile) is None:
+        if (sizes := scores.profiled_sizes) is None:
             raise InputError(f"{dataset.table.form.place}: none of its rows has a cluster; check the input")
-        sizes = cluster_profile.statistics.moments.rows
         sizes = sizes[:-1] if model.has_noise and not sizes[-1] else sizes
-        data = data_of_profile(cluster_profile, estimator, sizes, dataset, described)
-        read = {"n_rows": cluster_profile.profile.n_rows, "input": dataset.recipe}
+        data = data_of_scores(scores, estimator, sizes, dataset, described)
+        n_rows = scores.cluster_profile.profile.n_rows if scores.cluster_profile else dataset.n_rows
+        read = {"n_rows": n_rows, "input": dataset.recipe}
         read |= {"columns": dataset.columns, "notices": dataset.notices}
     data |= {"agreement": None, "confidence": None}
     summary = (

@@ -59,6 +59,7 @@ def page_of(
         if model.columns.as_directions
         else scale,
         is_directions=model.columns.as_directions,
+        vocabulary=model.columns.input_schema.vocabulary,
         notices=notices_without_cells(summary["notices"]) if is_hiding else summary["notices"],
         how_many=findings.how_many(result),
         how_separate=findings.how_separate(summary, data, finds_any_shape),

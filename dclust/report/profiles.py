@@ -240,6 +240,11 @@ def table_of(data: Record, names: Sequence[str]) -> ProfileTable:
         [NOISE, NOISE_NAME, each["rows"], each["rows"] / total, headline(each)] for each in noise_in(data)
     ]
     rows.append([None, "All rows", total, 1.0, None])
+    for title, texts in _text_columns(data):
+        header.append(title)
+        kinds.append("text")
+        for row in rows:
+            row.append(texts.get(row[0]))
     listed = [*data["profiles"]["clusters"], None]
     for own in sorted(data["profiles"]["features"], key=lambda each: not each["is_described"]):
         for title, kind, values in _columns(own):
@@ -249,6 +254,21 @@ def table_of(data: Record, names: Sequence[str]) -> ProfileTable:
             for row in rows:
                 row.append(cells.get(row[0]))
     return ProfileTable(header, kinds, rows)
+
+
+def _text_columns(data: Record) -> Iterator[tuple[str, dict[int, str]]]:
+    """Yield the title and each cluster's cell, for the columns of terms and of typical documents."""
+    clusters = {own["number"]: own for own in data["clusters"] if "terms" in own}
+    if clusters:
+        yield (
+            "terms",
+            {at: ", ".join(name(each["term"]) for each in own["terms"]) for at, own in clusters.items()},
+        )
+    for rank in range(max((len(own["documents"]) for own in clusters.values()), default=0)):
+        texts = {
+            at: each["text"] for at, own in clusters.items() for each in own["documents"][rank : rank + 1]
+        }
+        yield f"typical document {rank + 1}", {at: name(text, len(text)) for at, text in texts.items()}
 
 
 def _columns(own: Record) -> Iterator[tuple[str, str, list[Any]]]:

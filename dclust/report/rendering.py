@@ -22,8 +22,8 @@ from dclust.files.atomic import replacing
 from dclust.files.guard import check_output
 from dclust.report import charts, density, findings
 from dclust.report.charts import colors_in
-from dclust.report.data import data_of_means, data_of_model
-from dclust.report.features import ClusterMeans, map_rows
+from dclust.report.data import data_of_means, data_of_model, data_of_sparse_model
+from dclust.report.features import MAP_ROWS, ClusterMeans, map_rows
 from dclust.report.geography import WorldDrawing
 from dclust.report.method_choice import comparison_of
 from dclust.report.noise import NOISE_NAME
@@ -117,17 +117,20 @@ def plot_of(model: Model, table: Table | None) -> Plot:
     """Draw a map of the model's centers, and of a sample of the table's rows if there is one."""
     if not model.n_clusters_:
         raise InputError("every row is noise, so there are no clusters to map; fit with other parameters")
-    means, sample = ClusterMeans.of_model(model), None
+    is_sparse, sample = model.columns.input_schema.is_sparse, None
     if table is not None:
         with Executor(table, single_pass=True) as executor:
-            rows = executor.reduce(
-                Sample(map_rows(len(means.overall)), 0, executor.table.n_rows, "map")
-            ).block
+            count = MAP_ROWS if table.is_sparse else map_rows(model.columns.point_width)
+            rows = executor.reduce(Sample(count, 0, executor.table.n_rows, "map")).block
         if len(rows):
             labels = model.predictor()(rows)
             is_shown = rows.has_values() if model.has_noise else labels >= 0
             sample = rows.labeled(labels).take(np.flatnonzero(is_shown))
-    data = data_of_means(means.unprepared(model.columns), means, sample) | {"any_shape": model.has_noise}
+    if is_sparse:
+        data = data_of_sparse_model(model, sample)
+    else:
+        means = ClusterMeans.of_model(model)
+        data = data_of_means(means.unprepared(model.columns), means, sample) | {"any_shape": model.has_noise}
     return Plot(render("plot.html", data=data, colors=colors_in(data)))
 
 

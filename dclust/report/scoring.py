@@ -17,10 +17,17 @@ from dclust.data.profile import Profiling
 from dclust.data.records import Record
 from dclust.data.scaling import standardized
 from dclust.distance.catalog import metric_from_arrays
+from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import NoiseAsCluster, RowFunction, labeled
 from dclust.engine.reduction import Plan, together
-from dclust.explain.profile import ClusterProfile, indices_and_profile
+from dclust.explain.profile import (
+    ClusterProfile,
+    ColumnProfile,
+    attempted,
+    described_profile,
+    indices_and_profile,
+)
 from dclust.io.described import Described
 from dclust.report.features import ClusterMeans
 from dclust.report.method_choice import chosen_estimator
@@ -28,6 +35,7 @@ from dclust.report.method_choice import chosen_estimator
 if TYPE_CHECKING:
     from dclust.algorithms.density_validity import Validity
     from dclust.base.estimator import Estimator
+    from dclust.explain.topics import Topics
 
 
 class Scores(NamedTuple):
@@ -36,6 +44,15 @@ class Scores(NamedTuple):
     metrics: Indices
     cluster_profile: ClusterProfile | None = None
     cluster_dbcv: list[float | None] | None = None  # if the clusters may have any shape
+    topics: "Topics | None" = None  # if there are documents, or the rows are sparse
+    described: ColumnProfile | None = None  # of further columns, if the topics stand in for a cluster profile
+
+    @property
+    def profiled_sizes(self) -> Array | None:
+        """The rows of each cluster and then any of the noise, or None if the rows were not profiled."""
+        if self.cluster_profile:
+            return self.cluster_profile.statistics.moments.rows
+        return self.topics.sizes if self.topics else None
 
     def to_summary(self) -> Record:
         """Return the entries that a step's summary gets."""
@@ -44,6 +61,35 @@ class Scores(NamedTuple):
 
 
 def scoring(
+    estimator: "Estimator[Any]", model: Model, context: MetricContext, described: Described | None
+) -> Plan[Scores]:
+    """Find the indices and, unless `described` is None, all that a report says. It needs labeled blocks.
+
+    Sparse rows, and embeddings that come with documents, get topics in place of a cluster profile.
+    """
+    is_sparse = model.columns.input_schema.is_sparse
+    if described is None or not (is_sparse or described.documents):
+        return (yield from _scores(estimator, model, context, described))
+    # Imported late, because it loads Arrow, which a fit on an array does not need.
+    from dclust.explain.topics import topics_of
+
+    is_alone, seed = is_sparse or described.is_embedding, seed_of(estimator.random_state)
+    count = model.n_clusters_ + model.has_noise
+    plans: list[Plan[Any]] = [
+        attempted(topics_of(model.columns, context.scaling, count, seed, described.documents))
+    ]
+    if is_alone and described.dataset:
+        plans.append(described_profile(described.dataset, count, seed, context.profile))
+    describing = (
+        labeled(NoiseAsCluster(model.n_clusters_), together(plans)) if model.has_noise else together(plans)
+    )
+    plans = [_scores(estimator, model, context, None if is_alone else described), describing]
+    scores: Scores
+    scores, (topics, *further) = yield from together(plans)
+    return scores._replace(topics=topics, described=further[0] if further else None)
+
+
+def _scores(
     estimator: "Estimator[Any]", model: Model, context: MetricContext, described: Described | None
 ) -> Plan[Scores]:
     """Find the indices and, unless `described` is None, the cluster profile. Blocks must be labeled."""
@@ -126,5 +172,6 @@ def score_again(
         if not model.centers:
             context = MetricContext(standardized(profile, estimator.scale or "none"), profile, modal=False)
         else:
-            context = MetricContext(model.centers.scaling, profile, ClusterMeans.of_model(model).is_modal)
+            is_modal = not columns.input_schema.is_sparse and ClusterMeans.of_model(model).is_modal
+            context = MetricContext(model.centers.scaling, profile, is_modal)
         return executor.run(labeled(label, scoring(estimator, model, context, described)))

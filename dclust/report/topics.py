@@ -4,7 +4,8 @@ Each cluster gets `terms`, its keywords, and if there are documents a few typica
 products of rows, so it costs nothing for the columns in which no sampled row has a value.
 """
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +15,11 @@ from dclust.data.records import Record
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array, Block
 from dclust.engine.sparse import SparseRows
-from dclust.explain.keywords import MAX_KEYWORDS, Keyword, best, scores
+from dclust.explain.keywords import MAX_KEYWORDS, Keyword, best, membership, scores
 from dclust.explain.profile import MAX_CLUSTERS
-from dclust.explain.topics import Topics, membership
+
+if TYPE_CHECKING:
+    from dclust.explain.topics import Topics
 
 TYPICAL_DOCUMENTS = 3
 MAX_DOCUMENT_LENGTH = 300
@@ -37,12 +40,12 @@ def term_records(keywords: list[Keyword]) -> list[Record]:
     ]
 
 
-def keywords_of_centers(model: Model, weights: Array, clusters: Array) -> dict[int, list[Keyword]]:
-    """Return the keywords of these clusters as far as the centers tell them, which is without phrases."""
+def keywords_of_centers(model: Model, weights: Array) -> dict[int, list[Keyword]]:
+    """Return the keywords that the centers alone tell, given each cluster's weight. They have no phrases."""
     schema, is_prepared = model.columns.input_schema, model.columns.unprepared is not model.columns
     centers = required(model.cluster_centers_ if is_prepared else required(model.centers).points)
     totals, found = weights @ centers, {}
-    for cluster in clusters.tolist():
+    for cluster in np.flatnonzero(weights).tolist():
         columns = np.flatnonzero(centers[cluster])
         columns = np.setdiff1d(columns, schema.vocabulary.stop_words) if schema.vocabulary else columns
         means, weight = centers[cluster, columns], weights[cluster]
@@ -66,7 +69,7 @@ class Layout(NamedTuple):
     labels: Array | None = None
 
     @classmethod
-    def of_topics(cls, topics: Topics, n_clusters: int) -> Self:
+    def of_topics(cls, topics: "Topics", n_clusters: int) -> Self:
         """Return the sample of the topics, with its means as the centers."""
         strata, weights = topics.strata, np.zeros(n_clusters)
         rows, labels = _scaled(strata.block, strata.scatter.scaling), topics.labels[strata.block.own_labels]
@@ -78,8 +81,10 @@ class Layout(NamedTuple):
         return cls(means, weights / weights.sum(), rows, labels)
 
     @classmethod
-    def of_model(cls, model: Model, weights: Array, sample: Block | None) -> Self:
+    def of_model(cls, model: Model, sample: Block | None) -> Self:
         """Return a model's centers, with a labeled sample if there is one."""
+        weights = model.sizes if model.fitted_weights is None else model.fitted_weights
+        weights = weights if weights.any() else np.ones(len(weights))
         centers = required(model.centers)
         points = sparse.csr_array(centers.points)
         points.data = points.data * centers.scaling.point_factors[points.indices]
@@ -170,7 +175,17 @@ def _dense(values: Any) -> Array:
     return np.asarray(values.toarray() if sparse.issparse(values) else values)
 
 
-def typical_documents(topics: Topics, nearest: Array) -> list[Record]:
+def add_terms(data: Record, topics: "Topics", columns: Sequence[str], *, is_alone: bool) -> None:
+    """Give each cluster of the report data its keywords, and its typical documents from these columns."""
+    layout = Layout.of_topics(topics, len(data["sizes"])) if topics.texts else None
+    for cluster in data["clusters"]:
+        keywords = topics.keywords.get(cluster["number"], [])
+        documents = _typical_documents(topics, layout.by_distance(cluster["number"])) if layout else []
+        cluster |= {"terms": term_records(keywords), "documents": documents}
+    data["topics"] = {"columns": list(columns), "is_alone": is_alone}
+
+
+def _typical_documents(topics: "Topics", nearest: Array) -> list[Record]:
     """Return the first few of these sampled documents that say different things, each on one line."""
     found: dict[frozenset[str], Record] = {}
     for at in nearest.tolist():

@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dclust.data.dataset import Dataset
 from dclust.engine.block import Array
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import Span
@@ -139,9 +140,12 @@ class ParquetDocuments(Documents):
         return map(joined_cells, self.source.tables(start, stop, PIECE_BYTES))
 
 
-def documents_of(dataset: ParsedDataset, names: Sequence[str]) -> Documents:
+def documents_of(dataset: Dataset, names: Sequence[str]) -> Documents:
     """Return the documents in these columns of a dataset's input. Those of one row are joined."""
-    kept, options = KeptColumns(dataset, names), dataset.options
+    kept = KeptColumns(dataset, names)
+    if not isinstance(dataset, ParsedDataset):  # the columns lie beside a matrix
+        dataset = ParsedDataset(dataset.table, dataset.schema)
+    options = dataset.options
     if dataset.source_columns and (source := kept.by_range()):
         files = dataset.source_columns.files
         first = joined_cells(next(source.tables(0, min(_FIRST_ROWS, dataset.n_rows), PIECE_BYTES)))
