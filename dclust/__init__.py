@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dclust.methods.agglomerative import AgglomerativeClustering
     from dclust.methods.consensus.ensemble import Ensemble
     from dclust.methods.consensus.estimator import Consensus
+    from dclust.methods.density.dbscan import DBSCAN
+    from dclust.methods.density.hdbscan import HDBSCAN
     from dclust.methods.divisive.estimator import DivisiveClustering
     from dclust.methods.fuzzy import FuzzyKMeans, FuzzyKModes
     from dclust.methods.incremental.estimator import IncrementalKMeans
@@ -35,6 +37,8 @@ if TYPE_CHECKING:
     from dclust.pipeline.api import Pipeline
 
 __all__ = [
+    "DBSCAN",
+    "HDBSCAN",
     "AdaptiveKMeans",
     "AdditiveClustering",
     "AgglomerativeClustering",

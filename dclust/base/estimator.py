@@ -492,7 +492,8 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def to_saved(self) -> Saved:
         """Return the method's name, its parameters and the model, as JSON and arrays."""
         description, arrays = self.get_model().to_saved()
-        own = {"method": self.method_spec().name, "parameters": self.json_params()}
+        own: dict[str, Any] = {"method": self.method_spec().name, "parameters": self.json_params()}
+        own |= {"is_built_in": True} if self.method_spec().yields_name else {}
         return Saved(description | own, arrays)
 
     @classmethod

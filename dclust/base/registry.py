@@ -35,6 +35,9 @@ class MethodSpec:
     # Whether its plan takes sparse blocks. Otherwise it gets narrow sparse rows as dense ones, and wide ones
     # only through a PCA.
     takes_sparse: bool = False
+    # The name was free in 0.1.0, so a package that offers a method under it keeps it. Saved models say whose
+    # they are.
+    yields_name: bool = False
 
     def estimator_class(self) -> Any:
         """Import the class of the estimator."""
@@ -143,6 +146,17 @@ METHODS = {
             finds_any_shape=True,
             keeps_numbers="renumbering",
         ),
+        *(
+            MethodSpec(
+                name,
+                f"dclust.methods.density.{name}:{name.upper()}",
+                _SUMMARY_PASSES,
+                takes_matrix_as=("metric",),
+                finds_any_shape=True,
+                yields_name=True,
+            )
+            for name in ("hdbscan", "dbscan")
+        ),
         MethodSpec(
             "similarity",
             "dclust.methods.similarity:SimilarityClustering",
@@ -180,9 +194,18 @@ def spec_of(kind: type) -> MethodSpec:
     return next((by_class[path] for path in paths if path in by_class), MethodSpec(kind.__name__, paths[0]))
 
 
+def _is_taken(name: str) -> bool:
+    """Tell whether one of dclust's names yields to a package that is installed."""
+    if not METHODS[name].yields_name:
+        return False
+    from importlib.metadata import entry_points
+
+    return name in entry_points(group=ENTRY_POINTS).names
+
+
 def estimator_class(name: str) -> Any:
     """Return the class of a method: one of dclust's, or what another package offers under that name."""
-    if name in METHODS or name == SKLEARN_ADAPTER.name:
+    if (name in METHODS and not _is_taken(name)) or name == SKLEARN_ADAPTER.name:
         return METHODS.get(name, SKLEARN_ADAPTER).estimator_class()
     from importlib.metadata import entry_points
 
@@ -215,7 +238,11 @@ def new_estimator(name: str) -> "Estimator[Any]":
 def restore(saved: "Saved") -> "Estimator[Any]":
     """Return the fitted estimator of a saved model."""
     name = saved.description["method"]
-    return _registered(estimator_class(name).from_saved(saved), name)
+    is_own = name in METHODS and (saved.description.get("is_built_in") or not METHODS[name].yields_name)
+    if name in METHODS and not is_own and not _is_taken(name):
+        raise InputError(f"another package's method {name} made this model; install that package again")
+    kind = METHODS[name].estimator_class() if is_own else estimator_class(name)
+    return _registered(kind.from_saved(saved), name)
 
 
 def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
@@ -224,7 +251,7 @@ def _registered(estimator: "Estimator[Any]", name: str) -> "Estimator[Any]":
         return estimator
     # Another package's subclass keeps its own default K, and may hold state that an update would drop.
     return estimator.register_as(
-        replace(spec, name=name, chooses_k=False, can_update=False, keeps_numbers=None)
+        replace(spec, name=name, chooses_k=False, can_update=False, keeps_numbers=None, yields_name=False)
     )
 
 
