@@ -27,7 +27,7 @@ from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cach
 from dclust.algorithms.restarts import KMeansSearch, OutlierSample
 from dclust.algorithms.sample import SampleSolver
 from dclust.algorithms.segmentation import MAX_SEGMENTS, MIN_SHARE, least_share, segmentation
-from dclust.algorithms.structure import NO_STRUCTURE, StructureTest, Verdict
+from dclust.algorithms.structure import NO_STRUCTURE, StructureTest, Verdict, one_row
 from dclust.data.centers import MetricContext
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import labeled
@@ -61,6 +61,11 @@ FINALISTS = 3  # the most K that are compared on all rows
 CLOSE = 0.1  # a K whose score on the sample is further than this fraction from the best is no finalist
 CRITERION_NAMES = ("auto", *k_criteria.CHEAP, *k_criteria.COSTLY)
 
+MAX_SHRINKING = 0.8  # the smallest cluster must keep this fraction of its share, once the outliers count too
+TRIMMED = (
+    "Some rows lie so far out that they would take a center for themselves. They join the nearest cluster, "
+    "but do not count in its center."
+)
 OTHER_SHAPES = "--method auto, or AutoCluster in Python, also tries other shapes."
 
 
@@ -139,6 +144,11 @@ class KSweep:
     def is_automatic(self) -> bool:
         """Whether the user has given neither a range nor a criterion."""
         return not self.requested and self.criteria[0] == "auto"
+
+    @property
+    def has_least_error(self) -> bool:
+        """Whether the chosen centers are simply the best that K-Means has found for all rows of the sample."""
+        return self._own_points is None and not self.n_outliers
 
     def run(self, rows: Block) -> None:
         """Try the candidates on these distinct weighted rows, and decide."""
@@ -292,8 +302,10 @@ class KSweep:
         top = self.counts[-1]
         if self.curves["inertia"][top] or top >= self.context.profile.n_counted / 2:
             return False
-        if not self.is_automatic or self.verdict.evidence == "duplicates":
+        if not self.is_automatic:
             return True
+        if self.verdict.evidence == "duplicates":
+            return not self._lone_rows(top).any()
         return top <= MAX_SEGMENTS and least_share(self.context, self.rows, self.points(top)) >= MIN_SHARE
 
     def _decide_by_the_data(self) -> None:
@@ -365,9 +377,8 @@ class KSweep:
 
     def _lone_rows(self, count: int) -> Array:
         """Return which rows are in clusters of only a few, among much larger ones, at this K."""
-        profile, labels = self.context.profile, self._ladder.solutions[count].labels
-        row_weight = min(profile.weight / profile.n_counted, 1)  # weights count as copies, unless small
-        sizes = np.bincount(labels, self._ladder.solver.rows.weights, count) / row_weight
+        labels = self._ladder.solutions[count].labels
+        sizes = np.bincount(labels, self._ladder.solver.rows.weights, count) / one_row(self.context)
         most = max(LONE_FRACTION * sizes.mean(), 1.5) if sizes.mean() >= LONE_ROWS else 0
         return np.asarray((sizes < min(LONE_ROWS - 0.5, most))[labels])
 
@@ -396,7 +407,7 @@ class KSweep:
         if self.reason == "distinct rows":
             findings.append(f"The data have only {counted(chosen, 'distinct row')}, and each is a cluster.")
         if not self.verdict.has_structure:
-            findings.append(NO_STRUCTURE)
+            findings += [NO_STRUCTURE] * (chosen > 1)
         elif self.reason == "segments":
             findings.append(
                 "The data have structure, but no number of round clusters fits it, so these are segments. "
@@ -455,12 +466,12 @@ class Choice(NamedTuple):
 
 
 def choose(
-    search: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int
+    search: KMeansSearch, n_clusters: Any, criterion: Any, init: str, restarts: int, is_final: bool = True
 ) -> Plan[tuple[IterationResult[NearestCenter], Choice]]:
     """Choose K and fit it on all rows. Return the fit, and how K was chosen.
 
-    One pass scores the best few K and collects the outliers. If those show that the sample was misleading,
-    every K is tried again with them.
+    One pass collects the outliers, and scores the best few K if a criterion decides. If the outliers show that
+    the sample was misleading, every K is tried again with them. The fit is not `is_final` if another follows.
     """
     context, sample = search.context, search.sample
     sweep = _swept(context, sample, n_clusters, criterion)
@@ -479,31 +490,33 @@ def choose(
         if misled or chosen != sweep.chosen:
             points, sums = sweep.points(chosen), None
     selection, findings = sweep.report(chosen, scores)
-    # The usual search for a lower inertia would give the outliers their own centers after all.
-    spares_outliers = sweep.reason in ("segments", "valleys") or sweep.n_outliers > 0
     if init != "auto" or restarts > 1:
         fit = yield from search.best_of(restarts, chosen, init)
-    elif spares_outliers and _outliers_take_over(context, rows, points):
-        fit = replace((yield from lloyd(context, points, StoppingRule(0, 0), cache_key)), settled=True)
-        findings.append(
-            "Some rows lie so far out that they would take a center for themselves. They join the nearest "
-            "cluster, but do not count in its center."
-        )
-    else:
-        checked = None if spares_outliers else outliers
+    elif sweep.has_least_error or not is_final:
         fit = yield from search.from_sample_solution(
-            points, checked, RNG(search.seed, "chosen"), cache_key, sums
+            points, outliers, RNG(search.seed, "chosen"), cache_key, sums
+        )
+    elif (settled := _settled(context, rows, points)) is None:
+        fit = replace((yield from lloyd(context, points, StoppingRule(0, 0), cache_key)), settled=True)
+        findings.append(TRIMMED)
+    else:
+        if len(sample.rows) == context.profile.n_counted:  # so the iteration on all rows is done already
+            points, sums = settled, None
+        # No lower inertia is sought, since that would give the outliers their own centers after all.
+        fit = yield from search.from_sample_solution(
+            points, None, RNG(search.seed, "chosen"), cache_key, sums
         )
     for finding in findings:
         warnings.warn(finding, DclustWarning, stacklevel=2)
     return fit, Choice(selection, findings)
 
 
-def _outliers_take_over(context: MetricContext, rows: Block, points: Array) -> bool:
-    """Tell whether Lloyd's iteration from these centers would shrink the smallest cluster by much."""
+def _settled(context: MetricContext, rows: Block, points: Array) -> Array | None:
+    """Return where Lloyd's iteration takes these centers, or None if far rows draw one away from the rest."""
     with SampleSolver(context, rows, len(points)) as solver:
-        before, after = (least_share(context, rows, own) for own in (points, solver.solve(points).points))
-    return after < 0.8 * min(before, MIN_SHARE)
+        settled = solver.solve(points, 0).points
+    before, after = (least_share(context, rows, own) for own in (points, settled))
+    return settled if after >= MAX_SHRINKING * min(before, MIN_SHARE) else None
 
 
 def choose_on_sample(context: MetricContext, sample: SampledRows, n_clusters: Any) -> Array:

@@ -22,7 +22,7 @@ MIN_SHARE = 0.05  # of the rows, in each segment
 MIN_ROWS = 5  # in an average segment, unless there would be too few segments
 TRIMMED = (0.01, 0.03, 0.1, 0.25)  # the fractions of the rows that are left out, in turn
 HALVES, HALF_ROWS = 6, 1024
-AS_STABLE = 0.05  # more segments are preferred if their adjusted Rand index is within this of the best
+AS_STABLE = 0.95  # more segments are preferred if their adjusted Rand index is this fraction of the best
 
 
 def segmentation(context: MetricContext, rows: Block) -> Array:
@@ -37,7 +37,7 @@ def segmentation(context: MetricContext, rows: Block) -> Array:
             found = {k: polished(solver, ladder.solutions[k]).points for k in counts if k in ladder.solutions}
             if fair := {k: own for k, own in found.items() if least_share(context, rows, own) >= MIN_SHARE}:
                 stability = _stability(context, kept, fair, rng)
-                return fair[max(k for k in fair if stability[k] >= max(stability.values()) - AS_STABLE)]
+                return fair[max(k for k in fair if stability[k] >= AS_STABLE * max(stability.values()))]
             attempts += found.values()
     return max(attempts, key=lambda points: least_share(context, rows, points))
 
@@ -73,5 +73,5 @@ def _stability(context: MetricContext, rows: Block, found: dict[int, Array], rng
         again = solutions_of(context, half, counts, rng)
         for k in (k for k in counts if k in again):
             table = tabulate(labels[k], context.centers(again[k].points).labels(judged))
-            stability[k] += adjusted_rand(table) / HALVES
+            stability[k] += max(adjusted_rand(table), 0) / HALVES
     return stability

@@ -150,7 +150,7 @@ class StructureTest:
     def _is_few_points(self) -> bool:
         """Tell whether the rows are copies of a few points, which are not just all the values on a grid."""
         n_points, n_rows = len(self._distinct), self.context.profile.n_counted
-        if not 1 < n_points < n_rows / 2:
+        if not 1 < n_points < n_rows / 2 or np.median(self._distinct.weights) < 2 * one_row(self.context):
             return False
         if not self._is_discrete:
             return n_points <= np.clip(n_rows // MANY_COPIES, FEW_POINTS, MANY_POINTS)
@@ -277,6 +277,11 @@ class StructureTest:
         by_chance = 2 * math.sqrt(width / n_rows) + width / n_rows  # the edge of Marchenko and Pastur's law
         association = np.linalg.eigvalsh(joined.T @ joined)[-1] - 1
         return bool(association > max(by_chance + 1.5 / math.sqrt(n_rows), MIN_ASSOCIATION))
+
+
+def one_row(context: MetricContext) -> float:
+    """Return the weight that counts as one row. Weights count as copies, unless they are small."""
+    return min(context.profile.weight / context.profile.n_counted, 1)
 
 
 def _thinned(points: Array) -> Array:

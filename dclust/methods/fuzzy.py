@@ -340,7 +340,7 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
         if isinstance(self.n_clusters, Integral):
             return (yield from super()._search(search))
         fitting = KMeansSearch(search.method.context, search.sample, StoppingRule(1, 0), search.seed)
-        fit, choice = yield from choose(fitting, self.n_clusters, "auto", "auto", 1)
+        fit, choice = yield from choose(fitting, self.n_clusters, "auto", "auto", 1, is_final=False)
         return (yield from search.best_of(self.n_init, len(fit.model.centers), self.init)), choice
 
     def _explain_empty(self, model: FuzzyModel, empty: int) -> Iterator[str]:
