@@ -14,10 +14,10 @@ from scipy import sparse
 from dclust.engine.block import Array, Block
 from dclust.engine.sparse import SparseRows
 
-MAX_KEYWORDS, _SHORTLIST = 8, 32
+MAX_KEYWORDS, _SHORTLIST = 8, 64
 _MIN_LIFT, _MAX_LIFT = 1.4, 50  # a term's mean in a cluster, as a multiple of that in the other rows
 _MIN_SCORE = 0.02  # of a keyword, against the first
-_PHRASE_BONUS = 1.6  # so a phrase takes the place of its word if it is in about two thirds of those documents
+_PHRASE_SHARE = 0.6  # a phrase takes the place of a word if it is in this fraction of the word's documents
 
 
 class Keyword(NamedTuple):
@@ -120,14 +120,16 @@ def shortlist(values: Any, members: Any) -> list[Array]:
 def keywords(terms: Terms, listed: Array, figures: Array) -> list[Keyword]:
     """Return a cluster's keywords among the `listed` terms. `figures` has a row for each field but `term`.
 
-    A term that only repeats the words of better ones is passed over.
+    A word that mostly comes in one phrase is shown as that. Any other phrase must bring only new words.
     """
-    parts = [terms.parts(term) for term in listed.tolist()]
-    bonuses = np.array([_PHRASE_BONUS if len(own) > 1 else 1 for own in parts])
+    parts, fractions = [terms.parts(term) for term in listed.tolist()], figures[2]
     found: list[Keyword] = []
     shown: set[int] = set()
-    for at in best(scores(*figures[:2]) * bonuses, _SHORTLIST).tolist():
-        if len(found) < MAX_KEYWORDS and not parts[at] <= shown:
+    for at in best(scores(*figures[:2]), _SHORTLIST).tolist():
+        if len(found) < MAX_KEYWORDS and shown.isdisjoint(parts[at]):
+            phrases = [other for other, own in enumerate(parts) if parts[at] < own]
+            commonest = max(phrases, key=lambda other: figures[-1, other], default=at)
+            at = commonest if fractions[commonest] >= _PHRASE_SHARE * fractions[at] else at
             rounded: Any = (float(f"{figure:.6g}") for figure in figures[:-1, at].tolist())
             found.append(Keyword(terms.name(listed[at]), *rounded)._replace(n_rows=round(figures[-1, at])))
             shown |= parts[at]

@@ -13,8 +13,9 @@ from dclust.io.documents.storage import Documents
 from dclust.io.documents.words import Texts, Words, positions_among, words_in
 
 _COLLOCATION = 0.5  # the Dice coefficient at which a word and a stop word are one term, as "top up" is
-# Whatever its language, a word is a stop word if it is in this fraction of the documents, and most of at
-# least so many clusters have it half as often or more.
+_LISTED = 0.1  # if the lists have less than this fraction of all words, they lack the documents' language
+# A word is then a stop word if it is in this fraction of the documents, and most of at least so many clusters
+# have it half as often or more.
 _COMMON, _MIN_CLUSTERS = 0.1, 5
 _BITS = 21  # a phrase is a number with so many bits for each of its words
 
@@ -37,7 +38,9 @@ class Phrases:
         found = words_in(pa.array(texts, pa.string()))
         has_word = found.counts().sign()
         frequencies = has_word.sum(axis=0)
-        is_stop_word = are_stop_words(found.distinct, frequencies) | _are_everywhere(has_word, members)
+        is_stop_word = are_stop_words(found.distinct, frequencies)
+        if frequencies[is_stop_word].sum() < _LISTED * frequencies.sum():
+            is_stop_word |= _are_everywhere(has_word, members)
         kept = np.flatnonzero(frequencies > 1)
         terms = cls(documents, found.distinct.take(kept), is_stop_word[kept], np.empty(0, np.int64))
         rows, keys = terms._occurrences(found)

@@ -99,6 +99,7 @@ class PipelineKeys(BaseModel):
     )
     seed: int = 0
     memory: str | int | None = Field(None, description="A budget such as 1GiB.")
+    text: str | int | None = Field(None, description="The same as `text` under `input`.")
     describe: ColumnKeys | None = Field(None, description="Columns that only describe the clusters.")
     steps: dict[str, StepKeys] = Field(
         min_length=1, max_length=MAX_STEPS, description="The last is the result."
@@ -155,6 +156,10 @@ def _definition(document: Document, overrides: Sequence[str], folder: Path) -> D
 
     reading = keys.input.model_dump()
     paths = reading.pop("path")
+    if keys.text is not None:
+        if reading["text"] not in (None, keys.text):
+            raise document.mistake(("text",), "it differs from `text` under `input`; give only one")
+        reading["text"] = keys.text
     paths = [paths] if isinstance(paths, str) else paths
     for path in paths:
         _checked(document, ("input", "path"), partial(check_path, path))

@@ -178,7 +178,9 @@ class Export:
         # Parquet is opened for a model without a read of its rows. Else the cache may hold the fit's reading.
         files = recorded_files(self.summary["input"]) if self.summary else []
         is_parquet = files and all(file.endswith(".parquet") for file in files)
-        dataset = self.open_input(self._schema if is_parquet and self._takes_input else None)
+        # With the model's vocabulary, the words of documents need not be counted again.
+        is_text = self.summary and "text" in self.summary["input"].get("options", {})
+        dataset = self.open_input(self._schema if (is_parquet or is_text) and self._takes_input else None)
         if self._needs_features and dataset.schema != self._schema:
             dataset = self.open_input(self._schema)
         if self.labels.shape[0] != dataset.n_rows:

@@ -34,7 +34,8 @@ from dclust.files.names import read_names, write_names
 from dclust.io.column_encoding import FitInput
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
-from dclust.io.open import open_dataset, remembered_options
+from dclust.io.described import leaving_out
+from dclust.io.open import open_dataset, open_dataset, remembered_options
 from dclust.io.text import matches
 from dclust.io.zarr_writer import labels_writer
 from dclust.pipeline.reports import stored_report_data
@@ -135,6 +136,7 @@ class EarlierRun:
             ignore=given.ignore or earlier.ignore,
             categorical=given.categorical or earlier.categorical,
             weights=given.weights or earlier.weights,
+            text=given.text or earlier.text,
             header=given.header or earlier.header,
             feature_dims=given.feature_dims or self.model.columns.input_schema.feature_dims or None,
         )
@@ -154,7 +156,11 @@ class EarlierRun:
         ours, theirs = (
             [each.json_params().get("prepare"), each.scale] for each in (self.estimator, estimator)
         )
-        if preparation and ours == theirs and set(schema.numeric) == set(preparation.schema.numeric):
+        if (
+            preparation
+            and ours == theirs
+            and (schema == preparation.schema or set(schema.numeric) == set(preparation.schema.numeric))
+        ):
             notes = tuple(dict.fromkeys([_KEPT_TRANSFORMS, *preparation.notes]))
             # The schema is the new one, whose categories may be others.
             estimator.keep_preparation(replace(preparation, schema=schema, notes=notes))
@@ -192,6 +198,11 @@ class EarlierRun:
 
     def _with_own_columns(self, definition: Definition) -> Dataset:
         wanted, options = self.model.columns.input_schema, definition.options
+        if wanted.vocabulary:  # the earlier centers mean something only in the earlier terms
+            return open_dataset(list(definition.sources), replace(options, ignore=()), wanted)
+        if wanted.is_sparse and not wanted.vocabulary:  # an svmlight file has only the columns that it uses
+            source = list(definition.sources) if len(definition.sources) > 1 else definition.sources[0]
+            return open_dataset(source, leaving_out(options, definition.describe), wanted)
         # What the earlier run left out need not be there, so its columns are chosen by name if need be.
         categorical = (*wanted.categorical, *matches(options.categorical, definition.describe))
         exact = replace(options, columns=wanted.columns, ignore=(), categorical=categorical)

@@ -15,6 +15,7 @@ from dclust.wording import is_fraction, level, name, series
 
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
+_MINOR = 0.15  # a term that is rarer than this, against the first, is in a name only to make it distinct
 _SHORTER = {"above-average": "higher", "below-average": "lower", "middling": "mid"}
 # How the name of a column may begin without saying what it is of.
 _FILLER = re.compile(
@@ -81,9 +82,7 @@ def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
     if "members" in cluster:
         return [_name([("around", _words(cluster["members"][0]))])]
     if "terms" in cluster:
-        return _of_terms([own["term"] for own in cluster["terms"]]) or [
-            _name([("", numbered(cluster["number"]))])
-        ]
+        return _of_terms(cluster["terms"]) or [_name([("", numbered(cluster["number"]))])]
     traits = [trait | {"column": subjects[trait["column"]]} for trait in _in_order(cluster["traits"])[:3]]
     plain, graded = (
         [_level_and_subject(trait, is_graded) for trait in traits] for is_graded in (False, True)
@@ -96,14 +95,16 @@ def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
     return list(map(_name, (plain[:first], plain[:2], graded[:2], plain, graded)))
 
 
-def _of_terms(terms: list[str]) -> list[_Name]:
+def _of_terms(terms: list[Record]) -> list[_Name]:
     """Return the names that list ever more of a cluster's terms, which keep their own spelling."""
     kept: list[str] = []
-    for term in (name(term, _WORD_LENGTH) for term in terms):
-        if not any(_is_inflected(word, term) for other in kept for word in other.split()):
-            kept.append(term)
+    n_major = 0
+    for own in sorted(terms, key=lambda own: abs(own["mean"]) < _MINOR * abs(terms[0]["mean"])):
+        if not any(_is_inflected(word, own["term"]) for other in kept for word in other.split()):
+            kept.append(name(own["term"], _WORD_LENGTH))
+            n_major += abs(own["mean"]) >= _MINOR * abs(terms[0]["mean"])
     first = max(count for count in (1, 2, 3) if len(", ".join(kept[:count])) <= MAX_LENGTH)
-    lists = (kept[:count] for count in range(first, 6) if kept)
+    lists = (kept[:count] for count in range(min(first, n_major), 6) if kept)
     return [_Name(", ".join(own), frozenset(("", term) for term in own)) for own in lists]
 
 

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 TYPICAL_DOCUMENTS = 3
 MAX_DOCUMENT_LENGTH = 300
+_CANDIDATES = 30  # the typical documents are among so many that are nearest to the center
+_MAX_OVERLAP = 0.3  # the Jaccard index of the words of two typical documents
 _MAX_TERM_LENGTH = 200
 # So many rows, with this weight between them, give the map a second axis if the centers lie on a line.
 _SPANNING_ROWS, _SPANNING_WEIGHT = 200, 1e-3
@@ -186,13 +188,18 @@ def add_terms(data: Record, topics: "Topics", columns: Sequence[str], *, is_alon
 
 
 def _typical_documents(topics: "Topics", nearest: Array) -> list[Record]:
-    """Return the first few of these sampled documents that say different things, each on one line."""
-    found: dict[frozenset[str], Record] = {}
-    for at in nearest.tolist():
-        text = " ".join(required(topics.texts)[at].split())
-        if words := frozenset(word.strip(".,;:!?") for word in text.casefold().split()):
-            shown = text if len(text) <= MAX_DOCUMENT_LENGTH else f"{text[: MAX_DOCUMENT_LENGTH - 3]}..."
-            found.setdefault(words, {"row": int(topics.strata.rows[at]), "text": shown})
-        if len(found) == TYPICAL_DOCUMENTS:
-            break
-    return list(found.values())
+    """Return the first few of these sampled documents, passing over those that repeat an earlier one."""
+    texts = {at: " ".join(required(topics.texts)[at].split()) for at in nearest[:_CANDIDATES].tolist()}
+    words = {
+        at: {word.strip(".,;:!?") for word in text.casefold().split()} for at, text in texts.items() if text
+    }
+    chosen: list[int] = []
+    for overlap in (_MAX_OVERLAP, 1):  # alike documents are better than too few
+        for at, own in words.items():
+            is_new = all(len(own & words[other]) < overlap * len(own | words[other]) for other in chosen)
+            chosen += [at] * (is_new and len(chosen) < TYPICAL_DOCUMENTS)
+    return [{"row": int(topics.strata.rows[at]), "text": _shortened(texts[at])} for at in chosen]
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= MAX_DOCUMENT_LENGTH else f"{text[: MAX_DOCUMENT_LENGTH - 3]}..."
