@@ -289,6 +289,8 @@ class Model(ABC):
         if self.centers is not None:
             scaling, points = self.centers.scaling, self.centers.points
             arrays |= {"factors": scaling.factors, "share_weights": scaling.share_weights, "points": points}
+            if columns.schema.is_sparse and not columns.levels and 2 * np.count_nonzero(points) < points.size:
+                arrays = _without_zeros(arrays)
             description |= {"measures_as_sparse": True} if scaling.is_sparse else {}
         return Saved(description, arrays)
 
@@ -359,9 +361,30 @@ def shaped(values: Array, *shape: int) -> Array:
     return np.asarray(values, np.float64)
 
 
+def _without_zeros(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return a model's arrays without the zeros of its points, and without the factors that are 1."""
+    kept = {name: values for name, values in arrays.items() if name not in ("points", "factors")}
+    for name, usual in (("points", 0), ("factors", 1)):
+        positions = np.flatnonzero(arrays[name] != usual)
+        kept |= {f"{name}_positions": positions, f"{name}_values": arrays[name].flat[positions]}
+    return kept | {"n_points": np.array(len(arrays["points"]))}
+
+
+def _with_zeros(arrays: dict[str, Array], width: int) -> dict[str, Array]:
+    """Undo `_without_zeros`."""
+    whole = {"points": np.zeros((arrays["n_points"].item(), width)), "factors": np.ones(width)}
+    for name, values in whole.items():
+        if not ((positions := arrays[f"{name}_positions"]) < values.size).all():
+            raise ValueError("its columns are not those of its arrays")
+        values.flat[positions] = arrays[f"{name}_values"]
+    return arrays | whole
+
+
 def _centers_in(saved: Saved, columns: ColumnEncoding) -> Centers:
     """Return the saved centers, or raise ValueError if they do not fit the columns."""
     arrays, counts = saved.arrays, columns.category_counts
+    if "points" not in arrays:
+        arrays = _with_zeros(arrays, len(columns.numeric))
     is_sparse = saved.description.get("measures_as_sparse", False) and not counts
     scaling = FeatureScaling(arrays["factors"], arrays["share_weights"], counts, is_sparse=is_sparse)
     n_numeric, n_shares = len(columns.numeric), sum(count + 1 for count in scaling.category_counts)

@@ -82,7 +82,11 @@ class SparseRows(RawRows):
         """
         if isinstance(matrix, SparseRows):
             return matrix
-        raw = matrix if isinstance(matrix, RawRows) else raw_rows(matrix.tocsr(), 0, matrix.shape[0])
+        raw = (
+            matrix
+            if isinstance(matrix, RawRows)
+            else raw_rows(_as_csr(matrix, place, start), 0, matrix.shape[0])
+        )
         _check_structure(raw, place, start)
         indptr, indices, data = raw.indptr.astype(np.int64), frozen(raw.indices, np.int32), raw.data
         indptr -= indptr[0]
@@ -206,6 +210,19 @@ def _as_scipy(indptr: Array, indices: Array, data: Array, width: int) -> Any:
     # SciPy gives both index arrays the wider of their types.
     indptr = indptr.astype(np.int32) if len(data) < 2**31 else indptr.copy()
     return csr_array((data, indices, indptr), shape=(len(indptr) - 1, width))
+
+
+def _as_csr(matrix: Any, place: str, start: int) -> Any:
+    """Convert a chunk of any sparse format. SciPy trusts the row indices, so they are checked first."""
+    if not hasattr(matrix, "tocsr"):  # as some formats of the package sparse
+        matrix = matrix.asformat("coo")
+    rows = getattr(matrix, {"csc": "indices", "coo": "row"}.get(matrix.format, ""), np.empty(0))
+    for row in rows[(rows < 0) | (rows >= matrix.shape[0])][:1]:
+        raise InputError(
+            f"{place}: the chunk from row {start} (counting from 0): the row index {row} is out of range for "
+            f"{matrix.shape[0]:,} rows; correct the index, or the shape of the matrix"
+        )
+    return matrix.tocsr()
 
 
 def raw_rows(matrix: Any, start: int, stop: int) -> RawRows:

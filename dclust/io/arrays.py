@@ -129,7 +129,7 @@ def array_of(source: Any, options: ReadOptions, notify: Notify) -> tuple[AnyArra
         return np.where(np.ma.getmaskarray(source), np.nan, source.data), "input"
     if is_instance(source, "h5py", "Dataset"):
         return _rows_of_h5py(source, notify), "input"
-    if hasattr(source, "toarray"):
+    if hasattr(source, "toarray") and not isinstance(source, np.ndarray):
         raise InputError("input: dclust does not read this kind of sparse matrix; convert it to SciPy's")
     try:
         return np.asarray(source), "input"

@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dclust.data.dataset import Dataset, Schema, positional_names
-from dclust.data.options import ReadOptions, listed
+from dclust.data.options import ReadOptions
 from dclust.engine.block import BlockFormat
 from dclust.engine.ranges import chunk_rows_of
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource
 from dclust.io.parsed import AnnotatedDataset, ParsedDataset
+from dclust.io.sparse.kept import kept_of
 from dclust.io.tables.arrow_types import partition_types, partition_values
 from dclust.io.tables.batch import Batch, Cells, ReadRequest, TableSource, part_bytes
 from dclust.io.tables.cells import as_text, is_numeric, is_text, plain_numbers, trimmed
@@ -45,9 +46,10 @@ class KeptColumns:
 
     def __init__(self, dataset: Dataset, keep: Sequence[str] | None = None) -> None:
         if isinstance(dataset, AnnotatedDataset):
-            keep = _annotations_among(dataset, keep)
+            self._sources, keep = kept_of(dataset, keep)
+        else:
+            self._sources = _sources(dataset)
         self._dataset, self._keep = dataset, keep
-        self._sources = _sources(dataset)
         is_parsed = not isinstance(self._sources[0], DatasetSource)
         self._report: dict[str, Any] = dataset.parse_report if is_parsed else {}
         self._categorical = {
@@ -215,15 +217,6 @@ def _name_and_type(column: dict[str, Any]) -> tuple[str, Any]:
     return column["name"], _TYPES[column["cells"]]
 
 
-def _annotations_among(dataset: AnnotatedDataset, keep: Sequence[str] | None) -> Sequence[str]:
-    """Return the annotations that are to be kept. The features of a matrix are too many for a table."""
-    names, place = dataset.annotation_names, dataset.table.form.place
-    if not names or (keep and any(name in dataset.schema.columns and name not in names for name in keep)):
-        remedy = f"keep some of {listed(list(names))}" if names else "use --add row to number its rows"
-        raise InputError(f"{place}: an export cannot keep the columns of its matrix; {remedy}")
-    return names if keep is None else keep
-
-
 def has_columns_to_keep(dataset: Dataset) -> bool:
     """Tell whether an export keeps any columns of this input by default."""
     return not isinstance(dataset, AnnotatedDataset) or bool(dataset.annotation_names)
@@ -231,8 +224,6 @@ def has_columns_to_keep(dataset: Dataset) -> bool:
 
 def _sources(dataset: Dataset) -> list[TableSource]:
     """Return readers of all the columns of a dataset's input, those that were left out included."""
-    if isinstance(dataset, AnnotatedDataset):
-        return list(dataset.annotations)
     if isinstance(dataset, ParsedDataset):
         if dataset.source:
             return [dataset.source]

@@ -31,7 +31,7 @@ class ParsedDataset(Dataset):
 class AnnotatedDataset(Dataset):
     """A Dataset of sparse rows or of an AnnData, whose input may have annotations beside its features.
 
-    Those are columns such as the label of an svmlight file. A report can describe them, and exports keep them.
+    Those are columns such as the label of an svmlight file. Reports can describe them, and exports keep them.
     """
 
     format: str = ""  # as `dclust inspect` shows it

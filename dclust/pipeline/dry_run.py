@@ -8,6 +8,7 @@ The memory plan keeps the rows within the budget, but no budget bounds a step's 
 - the minimum, by which alone `check_memory` may refuse a run.
 """
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -41,6 +42,8 @@ REPORT_BYTES = 64 * MIB  # for the report's sample, kernels and templates
 SUM_BYTES, MOMENT_BYTES = 24, 64  # for each number of a center: in an iteration, and for the indices
 CATEGORY_BYTES = 8  # for each category of a center, in either
 COLUMN_BYTES = 6 * 1024  # the exact sums of a numeric column's profile, and its name and figures
+USED_COLUMN_BYTES, UNUSED_COLUMN_BYTES = 1024, 160  # of sparse rows: the same, and what any column takes
+WIDE_CENTER_COPIES = 2  # of centers in all sparse columns
 DENSE_COPIES, SPARSE_COPIES = 4, 10  # the copies of a precomputed matrix that a fit may hold
 MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
 # Split and merge holds so many arrays as large as the centers, and the outliers and the kernels' scratch.
@@ -81,6 +84,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
             )
             memory = _as_used(memory, table, needs)
             own += PREPARING_BYTES * any(high for _, high in to_prepare)
+            own += sum(_svd_bytes(each, dataset) for each in estimators)
         own += REPORT_BYTES * definition.report
         stages.append(
             {
@@ -184,6 +188,8 @@ def footprint_of(
     needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
 ) -> Footprint:
     """Estimate a step of `count` clusters, with the sums of `partials` blocks at once."""
+    if table.is_sparse:
+        return _footprint_of_sparse(needs, table, columns, count, partials, copies)
     if needs.many_clusters_sample is not None:
         return _footprint_of_many(needs, needs.many_clusters_sample, table, partials)
     rows = min(sample_size(count, len(columns.schema.columns)), table.n_rows)
@@ -198,6 +204,39 @@ def footprint_of(
         models=copies.models * 8 * values + partials * sums,
         columns=COLUMN_BYTES * n_numeric,
         pairs=needs.driver_bytes,
+    )
+
+
+def _footprint_of_sparse(
+    needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
+) -> Footprint:
+    """Estimate a step on sparse rows, which works in the columns that they use, and then widens its centers."""
+    width, n_used = columns.point_width, _most_used_columns(table)
+    rows = min(sample_size(count, math.ceil(table.values_per_row or 1)), table.n_rows)
+    values = needs.model_values // width * n_used * count // needs.max_clusters
+    return Footprint(
+        sample=copies.samples * rows * (table.row_bytes + 32) + 16 * count * rows * needs.chooses_k,
+        models=(copies.models * 8 + partials * SUM_BYTES) * values + WIDE_CENTER_COPIES * 8 * count * width,
+        columns=USED_COLUMN_BYTES * n_used + UNUSED_COLUMN_BYTES * width,
+        pairs=needs.driver_bytes,
+    )
+
+
+def _most_used_columns(table: Table) -> int:
+    """Return how many columns of a sparse table can hold a value."""
+    return min(table.n_numeric, math.ceil(table.n_rows * (table.values_per_row or 1)))
+
+
+def _svd_bytes(estimator: Estimator[Any], dataset: Dataset) -> int:
+    """Return the most memory that a step's truncated SVD takes, or 0 if it has none."""
+    counts = [each.get_params()["n_components"] for each in estimator.transformers() if each.name == "pca"]
+    if not counts or not dataset.table.is_sparse:
+        return 0
+    from dclust.transforms.truncated_svd import basis_bytes
+
+    table = dataset.table
+    return (
+        basis_bytes(_most_used_columns(table), math.ceil(counts[0])) + UNUSED_COLUMN_BYTES * table.n_numeric
     )
 
 

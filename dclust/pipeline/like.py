@@ -32,10 +32,10 @@ from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
 from dclust.files.locations import Location
 from dclust.files.names import read_names, write_names
 from dclust.io.column_encoding import FitInput
+from dclust.io.described import leaving_out
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
-from dclust.io.described import leaving_out
-from dclust.io.open import open_dataset, open_dataset, remembered_options
+from dclust.io.open import open_dataset, remembered_options
 from dclust.io.text import matches
 from dclust.io.zarr_writer import labels_writer
 from dclust.pipeline.reports import stored_report_data

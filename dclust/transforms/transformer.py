@@ -292,7 +292,7 @@ def _in_order(transformers: Sequence[Transformer]) -> list[Transformer]:
 
 
 def _needs_dense_rows(fitting: Fitting, transformers: Sequence[Transformer]) -> bool:
-    """Tell whether sparse rows must be made dense for a chain. Raise InputError if they are too wide for it."""
+    """Tell whether sparse rows must be made dense for a chain. Raise InputError if they are too wide."""
     for each in _in_order(transformers) if fitting.is_sparse else ():
         if each.takes_sparse and each.requested is None:
             if each.name == "pca":

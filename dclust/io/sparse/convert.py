@@ -37,7 +37,8 @@ class _Counts(NamedTuple):
 @dataclass(frozen=True)
 class _Counting(Reduction[_Counts, _Counts]):
     def map(self, block: Block) -> _Counts:
-        assert isinstance(rows := block.values, SparseRows)
+        rows = block.values
+        assert isinstance(rows, SparseRows)
         return _Counts.added_up(rows.indices, None, rows.data, int(np.count_nonzero(rows.counts == 0)))
 
     def combine(self, first: _Counts, second: _Counts) -> _Counts:

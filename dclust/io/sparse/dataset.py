@@ -13,14 +13,14 @@ import numpy as np
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.names import are_listed
 from dclust.data.options import ReadOptions, UnknownNameError, listed, no_such, quoted
-from dclust.data.views import column_of
+from dclust.data.views import Recoded, column_of, recoded
 from dclust.engine.block import AnyArray, BlockFormat, StoredArray, Table
 from dclust.engine.sparse import is_sparse
 from dclust.errors import InputError
 from dclust.io.arrays import with_na
 from dclust.io.parsed import AnnotatedDataset
 from dclust.io.sparse.rows import DenseColumn
-from dclust.io.text import look_up, matches
+from dclust.io.text import is_number, look_up, matches
 
 if TYPE_CHECKING:  # the table readers import Arrow, which a fit on a matrix does not need
     from dclust.io.tables.batch import TableSource
@@ -53,7 +53,7 @@ class Features:
 
 def dataset_of(found: Features, options: ReadOptions, like: Schema | None) -> Dataset:
     """Return the dataset of the features that the options or a model pick, or that of some annotations."""
-    place, columns = found.place, _Columns(found)
+    place, columns = found.place, FeatureNames(found.names, found.named, found.place, found.beside)
     if like is None and options.columns and not columns.positions(options.columns):
         return open_annotations(found.annotations, place, options)
     if mixed := [name for name in options.columns or () if columns.position(name) is None]:
@@ -93,16 +93,12 @@ def open_annotations(sources: Sequence["TableSource"], place: str, options: Read
     return open_sources(own, place, options, None, in_memory=in_memory)
 
 
-def _weights(found: Features, columns: "_Columns", options: ReadOptions) -> AnyArray | None:
+def _weights(found: Features, columns: "FeatureNames", options: ReadOptions) -> AnyArray | None:
     """Return the weights, which are a feature, an annotation, or those that were stored with the rows."""
     if options.weights is None:
         return found.weights
     if (at := columns.position(options.weights)) is None:
-        own = ReadOptions(columns=(options.weights,), na=options.na)
-        table = open_annotations(found.annotations, found.place, own).table
-        if table.n_numeric != 1 or table.n_categorical:
-            raise InputError(f"{found.place}: {quoted(options.weights)} is not numbers, so it has no weights")
-        return column_of(table.numeric, 0)
+        return _annotation_as_numbers(found, options.weights, options.na)
     if not is_sparse(found.array):
         return column_of(found.array, at)
     weights = DenseColumn(found.array, at, found.place)
@@ -110,11 +106,28 @@ def _weights(found: Features, columns: "_Columns", options: ReadOptions) -> AnyA
     return weights if is_stored else weights.read(0, found.array.shape[0])
 
 
-class _Columns:
-    """This looks up the user's or a model's names among the features, without a pass over millions of them."""
+def _annotation_as_numbers(found: Features, name: str, na: tuple[str, ...]) -> AnyArray:
+    """Return an annotation as a vector. Categories will do if they are numbers, as whole labels are."""
+    dataset = open_annotations(found.annotations, found.place, ReadOptions(columns=(name,), na=na))
+    categories = [each for own in dataset.schema.categories.values() for each in own]
+    if dataset.shape[1] != 1 or not all(map(is_number, categories)):
+        raise InputError(
+            f"{found.place}: column {quoted(name)} holds no numbers, so it cannot be the weights"
+        )
+    if not categories:
+        return column_of(dataset.table.numeric, 0)
+    numbers = recoded(dataset.table.categorical, (0,), (np.array([*map(float, categories), np.nan]),))
+    return column_of(replace(numbers, dtype=np.dtype(float)) if isinstance(numbers, Recoded) else numbers, 0)
 
-    def __init__(self, found: Features) -> None:
-        self.names, self.named, self.place, self.beside = found.names, found.named, found.place, found.beside
+
+@dataclass(frozen=True)
+class FeatureNames:
+    """This looks up the user's or a model's names among the features, with no pass over millions of them."""
+
+    names: tuple[str, ...]
+    named: bool
+    place: str
+    beside: tuple[str, ...]  # the names of the annotations
 
     def position(self, name: str) -> int | None:
         """Return the position of a feature, or None for an annotation. Any other name is an error."""
@@ -161,7 +174,7 @@ class _Columns:
             found = matches(like.columns, names)
             if absent := [name for name in like.columns if name not in found]:
                 raise InputError(
-                    f"{place}: it lacks {listed(absent)}, which the model was fitted on; add or rename columns"
+                    f"{place}: it lacks {listed(absent)}, which the model was fitted on; add or rename them"
                 )
             positions = {name: at for at, name in enumerate(names)}
             return tuple(positions[found[name]] for name in like.columns)
