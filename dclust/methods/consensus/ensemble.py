@@ -15,7 +15,7 @@ import numpy as np
 
 from dclust.algorithms.choose_k import candidates
 from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
-from dclust.algorithms.sample import SampleSolver, sample_size
+from dclust.algorithms.sample import SampleSolver, sample_size, sized_columns
 from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator
 from dclust.base.estimator import Estimator, MemoryNeeds
@@ -33,11 +33,12 @@ from dclust.base.parameters import (
 from dclust.base.preparation import are_equal
 from dclust.base.registry import new_estimator, restore
 from dclust.base.storage import Saved, record, stored
-from dclust.data.centers import MetricContext
+from dclust.data.centers import Centers, MetricContext
 from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
 from dclust.data.preparation import Preparation
 from dclust.data.profile import profile_and_sample
+from dclust.data.row_form import RowForm, sparse_if_mostly_zero
 from dclust.data.scaling import SCALES, standardized
 from dclust.engine.block import Array, Block, BlockFormat, Table, frozen
 from dclust.engine.per_row import ByRowNumber, RowFunction
@@ -91,9 +92,9 @@ class _MemberLabels:
     used: Array | None
 
     def __call__(self, block: Block) -> Array:
-        block = replace(block, labels=None)
+        block = block.labeled(None)
         labels = self.label(block if self.form.adapt is None else self.form.adapt(block))
-        if self.used is None:
+        if self.used is None or block.is_sparse:  # a sparse row has every column
             return labels
         numeric, categorical = np.split(self.used, [block.numeric.shape[1]])
         seen = replace(
@@ -153,7 +154,7 @@ class LabelMatrix:
         """Yield the block in batches of rows, whose categorical codes are the members' labels."""
         labels = block.cache.memoized(self.cache_key, lambda: self._labels(block))
         step = max(BATCH_LABELS // len(self.labelers), 1)
-        bare = replace(block, numeric=block.numeric[:, :0], categorical=block.categorical[:, :0])
+        bare = replace(block.with_values(np.empty((len(block), 0))), categorical=block.categorical[:, :0])
         for first in range(0, len(block), step):
             rows = slice(first, first + step)
             yield replace(
@@ -535,11 +536,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
                 raise InputError(
                     f"{place}: every column is constant, so nothing tells rows apart; check the input"
                 )
-            stop, fractions = StoppingRule(self.max_iter, self.tol), (self.row_fraction, self.column_fraction)
-            fitter = KMeansMemberFitter(context, sample, self.init, stop, *fractions, seed)
-            fits = yield from together([fitter.fit(number, count) for number, count in enumerate(counts)])
-            members = [_as_member(fit, columns) for fit in fits]
-            labelers = [member.labeler(fit.nearest) for member, fit in zip(members, fits, strict=True)]
+            context = sparse_if_mostly_zero(context)
+            members, labelers = yield from self._kmeans_members(context, sample, counts, columns, seed)
         label_matrix = LabelMatrix(tuple(labelers), _class_counts(members))
         consensus_plan = find_consensus(table, label_matrix.class_counts, self.method, self.n_clusters, seed)
         result = yield from wrapping(consensus_plan, partial(OnLabels, label_matrix))
@@ -547,6 +545,34 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         model = EnsembleModel(columns=columns, stored_members=stored_members, **agreement_fields(result))
         labeler = ConsensusLabeler(label_matrix, result.agreement)  # it has cached the fitted rows' labels
         return FitResult(model, context, labeler.labels, confidence_output(labeler.confidence))
+
+    def _kmeans_members(
+        self,
+        context: MetricContext,
+        sample: SampledRows,
+        counts: list[int],
+        columns: ColumnEncoding,
+        seed: int,
+    ) -> Plan[tuple[list[Member], list[RowFunction]]]:
+        """Fit a K-Means member for each count. Return them, and what labels the fitted rows as each does."""
+        form, size = RowForm.of(context), sample_size(max(counts), sized_columns(context))
+        sample = yield from form.sample(sample, size, seed, context.profile)
+        stop, fractions = (
+            StoppingRule(self.max_iter, form.tolerance(self.tol)),
+            (self.row_fraction, self.column_fraction),
+        )
+        fitter = KMeansMemberFitter(form.narrowed(context), sample, self.init, stop, *fractions, seed)
+        fits = yield from form.running(together([fitter.fit(at, count) for at, count in enumerate(counts)]))
+        members, labelers = [], []
+        for nearest, used, n_iter in fits:
+            if used is None or form.columns is None:
+                centers = form.widened(nearest.centers, context.scaling)
+            else:
+                used = np.isin(np.arange(form.width), form.columns[used])
+                centers = form.widened(nearest.centers, _without_columns(~used, context).scaling)
+            members.append(Member(_as_estimator(centers, n_iter, columns), used))
+            labelers.append(members[-1].labeler(form.labeler(nearest, centers)))
+        return members, labelers
 
     def _on_matrix(self, matrix: Matrix, columns: ColumnEncoding) -> FitResult[EnsembleModel]:
         """Join members that were fitted on a precomputed matrix, and so hold their labels."""
@@ -604,16 +630,15 @@ def _class_counts(members: list[Member]) -> tuple[int, ...]:
     return tuple(int(member.estimator.n_clusters_) for member in members)
 
 
-def _as_member(fit: KMeansFit, columns: ColumnEncoding) -> Member:
+def _as_estimator(centers: Centers, n_iter: int, columns: ColumnEncoding) -> Estimator[Any]:
     """Return a K-Means member. No pass measures it, so it has no sizes or inertia."""
-    centers = fit.nearest.centers
     estimator = new_estimator("kmeans").set_params(n_clusters=len(centers))
     estimator.set_model(
         estimator.model_class(
             columns=ColumnEncoding(columns.schema),
             n_clusters_=len(centers),
             centers=centers,
-            n_iter_=fit.n_iter,
+            n_iter_=n_iter,
         )
     )
-    return Member(estimator, fit.used)
+    return estimator

@@ -4,8 +4,8 @@
 the first clusters, and `IncrementalSearch` is a whole fit.
 
 A sweep is sequential, so a fit cuts the rows into strips: runs of consecutive rows whose length depends only
-on the number of columns. Up to one strip, `InMemory` runs the method as published. Beyond that, each strip is
-swept on its own from the same clusters, and the sums of the rows that joined are added up.
+on the number of values in a row. Up to one strip, `InMemory` runs the method as published. Beyond that, each
+strip is swept on its own from the same clusters, and the sums of the rows that joined are added up.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +24,7 @@ from dclust.algorithms.seeding import SEEDINGS, greedy_plus_plus
 from dclust.data.centers import Centers, ClusterSums, MetricContext, Summing, Sums
 from dclust.data.preparation import Preparation
 from dclust.data.profile import Profiling
+from dclust.data.row_form import RowForm, sparse_if_mostly_zero
 from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.per_row import Labeled
@@ -34,9 +35,12 @@ from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.kernels.distances import Targets
 from dclust.kernels.incremental import Hints, Moving, price_categories, visit_in_order, visit_nearest_first
+from dclust.kernels.sparse_incremental import ScaledCenters
+from dclust.methods.incremental.sparse_sweeps import points_of, scaled_centers, sweep
 
 MIN_SCREENED = 32  # fewer rows are measured against every center faster than a screen is prepared
 SHORTEST_RUN, LONGEST_RUN = 2**9, 2**14  # rows that are screened at once
+MAX_DENSIFIED = 2**22  # values, in a run of sparse rows that are measured as dense ones
 ORDERS = ("rows", "shuffled", "nearest")
 MAX_NEAREST_FIRST = 2**11  # more rows are sorted by their distance once, and not after each move
 MIN_ROWS, ROWS_PER_CLUSTER = 2**13, 128  # a start is solved on few rows, since the sweep does the rest
@@ -58,13 +62,14 @@ class RunningClusters:
     """
 
     centers: Centers
-    masses: Array  # centers x (1 + columns): weight sums of all rows, then of those that have each column
+    masses: Array  # centers x `n_masses`: weight sums of all rows, then of those that have each column
     boost: float = 1.0
+    scaled: ScaledCenters | None = None  # the centers as the last sweep of sparse rows has left them
 
     @classmethod
     def with_weights(cls, centers: Centers, weights: Array | float) -> Self:
         """Return clusters at these centers, each with its weight in every column."""
-        return cls(centers, np.ones((len(centers), 1 + centers.scaling.n_columns)) * np.c_[weights])
+        return cls(centers, np.ones((len(centers), n_masses(centers.scaling))) * np.c_[weights])
 
     @classmethod
     def of_sums(cls, context: MetricContext, sums: Sums, earlier: Array) -> Self:
@@ -84,10 +89,13 @@ class RunningClusters:
         A row that is in no cluster yet has the label -1. Each run of rows is first screened against the
         centers as they stand, which saves work and changes no result.
         """
+        if self.centers.scaling.is_sparse:
+            return self._after_sparse_sweep(rows, labels, half_life)
         moving, boost, first, centers = self._moving(), self.boost, 0, self.centers
         while first < len(rows):
+            run = min(run, max(MAX_DENSIFIED // rows.n_numeric, 1)) if rows.is_sparse else run
             part = slice(first, first + run)
-            piece = rows.take(part)
+            piece = rows.take(part).densified()
             hints = _hints(centers, piece)
             boost, failed = visit_in_order(
                 *piece.arrays, labels[part], moving, hints, boost, growth(half_life)
@@ -95,6 +103,21 @@ class RunningClusters:
             centers, first = self._centers_of(moving), first + run
             run = min(2 * run, LONGEST_RUN) if 8 * failed < run else max(run // 2, SHORTEST_RUN)
         return RunningClusters(centers, moving.weight_sums, boost)
+
+    def _after_sparse_sweep(self, rows: Block, labels: Array, half_life: float | None) -> "RunningClusters":
+        scaling, masses = self.centers.scaling, self.masses.copy()
+        if self.scaled is None:
+            scaled = scaled_centers(self.centers)
+        else:
+            scaled = ScaledCenters(*(np.array(part, np.float64, order="C") for part in self.scaled))
+        boost = sweep(
+            scaled, scaling.factors, masses.reshape(-1), rows, labels, self.boost, growth(half_life)
+        )
+        return RunningClusters(Centers(scaling, points_of(scaled, len(masses))), masses, boost, scaled)
+
+    def widened(self, form: RowForm, scaling: FeatureScaling) -> "RunningClusters":
+        """Return clusters that were found in this form in all of the table's columns."""
+        return RunningClusters(form.widened(self.centers, scaling), self.masses, self.boost)
 
     def after_nearest_first(self, rows: Block, labels: Array) -> "RunningClusters":
         """Like `after_sweep`, but always take next the row that is nearest to a center.
@@ -121,6 +144,11 @@ class RunningClusters:
         return Centers(self.centers.scaling, np.hstack([moving.targets.centers, moving.shares]))
 
 
+def n_masses(scaling: FeatureScaling) -> int:
+    """Return the number of weight sums of a cluster. Sparse rows have all their columns, so one serves."""
+    return 1 if scaling.is_sparse else 1 + scaling.n_columns
+
+
 @cache
 def growth(half_life: float | None) -> float:
     """Return the factor by which each row outweighs the one before it.
@@ -145,6 +173,8 @@ def _hints(centers: Centers, rows: Block) -> Hints:
 def _masses(summing: Summing, sums: Sums) -> Array:
     """Return each cluster's weight sum, followed by that of its rows that have a value in each column."""
     scaling, missing_slots = summing.scaling, summing.missing_slots
+    if scaling.is_sparse:
+        return summing.weights(sums)[:, None]
     total, absent, categories = np.split(sums.weight_sums, [1, 1 + missing_slots], axis=2)
     numeric = total - absent if missing_slots else total.repeat(scaling.n_numeric, axis=2)
     categorical = scaling.by_column(np.add, categories)[:, :, scaling.offsets]
@@ -164,7 +194,7 @@ class VisitOrder:
             return clusters.after_sweep(rows, labels, run=len(rows))
         if self.order == "shuffled":
             keys = uniform(self.seed, f"epoch {epoch}", rows.start, len(rows))
-        elif len(rows) > MAX_NEAREST_FIRST:
+        elif len(rows) > MAX_NEAREST_FIRST or clusters.centers.scaling.is_sparse:
             keys = clusters.centers.nearest_two(rows)[:, 1]
         else:
             keys = None
@@ -272,7 +302,7 @@ class Start:
         rng = RNG(self.seed, "start 0")
         if not self.is_solved:
             return SEEDINGS[self.init](context, sample, self.n_clusters, rng)
-        is_one_strip = context.profile.n_rows <= strip_rows(context.scaling.n_columns)
+        is_one_strip = context.profile.n_rows <= strip_rows(context.values_per_row)
         few = (
             sample if is_one_strip else reweighted(sample, max(MIN_ROWS, ROWS_PER_CLUSTER * self.n_clusters))
         )
@@ -285,6 +315,7 @@ class Start:
         rules = tuple(self.preparation.scale_rules.values()) if self.preparation else ()
         profile = replace(Profiling(columns.category_counts).of(rows), scale_rules=rules)
         context = MetricContext(self.scaling or standardized(profile, self.scale), profile, modal=False)
+        context = context if self.scaling else sparse_if_mostly_zero(context)
         if (given := self.given(columns)) is not None:
             seeds = RunningClusters.with_weights(
                 context.centers(context.points_at(given)), self.seed_weight or 0.0
@@ -292,6 +323,11 @@ class Start:
             return seeds.after_sweep(rows, np.full(len(rows), -1, np.int32), half_life)
         fading = np.cumprod([1.0, *[1 / growth(half_life)] * (len(rows) - 1)])[::-1]
         rows = rows.weighted(rows.row_weights * np.maximum(fading, MIN_FADING))
+        form = RowForm.of(context)
+        return self._solved(form.narrowed(context), form(rows)).widened(form, context.scaling)
+
+    def _solved(self, context: MetricContext, rows: Block) -> RunningClusters:
+        """Return the clusters that the start finds in these rows, numbered by their first rows."""
         memory = InMemory(context, rows, VisitOrder())
         if len(rows) <= self.n_clusters:
             return memory.means(np.arange(len(rows), dtype=np.int32), context.points_at(rows))
@@ -329,7 +365,7 @@ class IncrementalSearch:
         current_progress().begin("Searching a sample", None)
         context, start, max_epochs = self.context, self.start, self.stop.max_iter
         points = start.points(context, self.sample) if points is None else points
-        if context.profile.n_rows <= strip_rows(context.scaling.n_columns):
+        if context.profile.n_rows <= strip_rows(context.values_per_row):
             rows = InMemory(context, in_row_order(self.sample), self.visit_order)
             if start.is_solved:
                 return rows.from_partition(points, max_epochs)
@@ -357,7 +393,7 @@ class IncrementalSearch:
             ]
             sums, found = yield InStrips(
                 Labeled(_JoinClusters(shared, self.visit_order), Fused(reductions)),
-                strip_rows(context.scaling.n_columns),
+                strip_rows(context.values_per_row),
                 context.profile.n_rows,
             )
             clusters = RunningClusters.of_sums(context, sums, centers.points)

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count, sample_seed
 from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.lloyd import StoppingRule
-from dclust.algorithms.sample import sample_size
+from dclust.algorithms.sample import sample_size, sized_columns
 from dclust.algorithms.seeding import SEEDINGS
 from dclust.base.centroids import CentroidEstimator, CentroidModel
 from dclust.base.estimator import Estimator, prepared
@@ -35,18 +35,29 @@ from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.data.preparation import Preparation
 from dclust.data.profile import profile_and_sample
+from dclust.data.row_form import RowForm, sparse_if_mostly_zero
 from dclust.data.scaling import SCALES, standardized
-from dclust.engine.block import Array, Block, frozen
+from dclust.engine.block import Array, Block, Values, frozen
 from dclust.engine.executor import reduce_in_order
 from dclust.engine.grid import LABEL
 from dclust.engine.per_row import shaped_like
 from dclust.engine.reduction import Plan, strip_rows
+from dclust.engine.sparse import RawRows, SparseRows
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.io.frames import as_frame
 from dclust.io.inputs import as_dataset, first_batch, revised
 from dclust.io.open import open_dataset
-from dclust.methods.incremental.epochs import ORDERS, IncrementalSearch, RunningClusters, Start, VisitOrder
+from dclust.kernels.sparse_incremental import ScaledCenters
+from dclust.methods.incremental.epochs import (
+    ORDERS,
+    IncrementalSearch,
+    RunningClusters,
+    Start,
+    VisitOrder,
+    n_masses,
+)
+from dclust.methods.incremental.sparse_sweeps import are_those_of
 from dclust.methods.incremental.stream import (
     Arrival,
     Opening,
@@ -75,6 +86,10 @@ class IncrementalModel(CentroidModel):
     opening_numeric: Array | None = stored("opening_numbers", default=None)
     opening_categorical: Array | None = stored("opening_codes", default=None)
     opening_weights: Array | None = None
+    # If those rows are sparse, `opening_numeric` holds their stored values, and these say where they lie.
+    opening_indptr: Array | None = None
+    opening_indices: Array | None = None
+    scaled_centers: dict[str, Array] = stored("scaled_centers_*", default_factory=dict)  # for sparse rows
 
     @classmethod
     def of(cls, columns: ColumnEncoding, stream: Stream, start: Start, n_epochs: int = 1) -> Self:
@@ -88,14 +103,17 @@ class IncrementalModel(CentroidModel):
             start={"n_clusters": start.n_clusters, "seed": start.seed},
             masses=stream.begun.masses,
             boost=stream.begun.boost,
+            scaled_centers=stream.begun.scaled._asdict() if stream.begun.scaled else {},
         )
         if stream.opening is None:
             return model
         rows, schema, length = stream.opening
+        if isinstance(values := rows.values, SparseRows):
+            model = replace(model, opening_indptr=values.indptr, opening_indices=values.indices)
         return replace(
             model,
             opening={"length": length, "categories": schema.categories},
-            opening_numeric=rows.numeric,
+            opening_numeric=values.data if isinstance(values, SparseRows) else rows.numeric,
             opening_categorical=rows.categorical,
             opening_weights=rows.row_weights,
         )
@@ -104,8 +122,12 @@ class IncrementalModel(CentroidModel):
     def stream(self) -> Stream:
         """The state from which the next batch goes on."""
         centers, schema = required(self.centers), self.columns.schema
-        masses = shaped(self.masses, len(centers), 1 + centers.scaling.n_columns)
-        stream = Stream(schema, RunningClusters(centers, masses, float(self.boost)), self.n_rows_seen_)
+        masses = shaped(self.masses, len(centers), n_masses(centers.scaling))
+        scaled = ScaledCenters(**self.scaled_centers) if self.scaled_centers else None
+        scaled = scaled if scaled and are_those_of(scaled, centers) else None
+        stream = Stream(
+            schema, RunningClusters(centers, masses, float(self.boost), scaled), self.n_rows_seen_
+        )
         if not (held := self.opening):
             return stream
         wide = replace(
@@ -113,9 +135,13 @@ class IncrementalModel(CentroidModel):
         )
         parts = self.opening_numeric, self.opening_categorical, self.opening_weights
         numbers, codes, weights = (frozen(required(part)) for part in parts)
-        if numbers.shape[1] != len(wide.numeric) or (codes > wide.category_counts).any():
+        values: Values = numbers
+        if self.opening_indptr is not None:
+            raw = RawRows(self.opening_indptr, required(self.opening_indices), numbers, len(wide.numeric))
+            values = SparseRows.of(raw, "its first rows")
+        if values.shape != (len(weights), len(wide.numeric)) or (codes > wide.category_counts).any():
             raise ValueError("its columns are not those of its first rows")
-        return replace(stream, opening=Opening(Block(0, numbers, codes, weights), wide, held["length"]))
+        return replace(stream, opening=Opening(Block.of(0, values, codes, weights), wide, held["length"]))
 
     @property
     def cluster_weights_(self) -> Array:
@@ -369,23 +395,32 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             raise InputError("half_life needs one sweep in the rows' order; leave out max_epochs and order")
         refuse_too_few_rows(table, start.n_clusters)
         given = start.given(columns)
-        size = max(sample_size(largest_count(self.n_clusters), width), strip_rows(width))
-        profile, sample = yield from profile_and_sample(
-            table, columns.category_counts, size, sample_seed(self.n_clusters, start.seed)
+        top, drawing_seed = largest_count(self.n_clusters), sample_seed(self.n_clusters, start.seed)
+        size = max(sample_size(top, width), strip_rows(width))
+        profile, sample = yield from profile_and_sample(table, columns.category_counts, size, drawing_seed)
+        context = sparse_if_mostly_zero(
+            MetricContext(standardized(profile, self.scale), profile, modal=False)
         )
-        context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         points = None if given is None else context.points_at(given)
         if data.start:
             points = yield from centers_of(context, data.start)
             start = replace(start, n_clusters=len(points))
+        form = RowForm.of(context, [] if points is None else [points])
+        size = max(sample_size(top, sized_columns(context)), strip_rows(context.values_per_row))
+        sample, narrowed = (
+            (yield from form.sample(sample, size, drawing_seed, profile)),
+            form.narrowed(context),
+        )
+        if points is not None:
+            points = form.narrowed_points(points)
         elif not isinstance(self.n_clusters, Integral):
-            chosen = choose_on_sample(context, sample, self.n_clusters)
+            chosen = choose_on_sample(narrowed, sample, self.n_clusters)
             start, points = replace(start, n_clusters=len(chosen)), chosen if start.is_solved else None
         if self.half_life is None:
-            stop = StoppingRule(self.max_epochs, self.tol)
-            search = IncrementalSearch(context, sample, start, VisitOrder(self.order, start.seed), stop)
-            clusters, n_epochs = yield from search.run(points)
-            stream = Stream(columns.schema, clusters, table.n_rows)
+            stop = StoppingRule(self.max_epochs, form.tolerance(self.tol))
+            search = IncrementalSearch(narrowed, sample, start, VisitOrder(self.order, start.seed), stop)
+            clusters, n_epochs = yield from form.running(search.run(points))
+            stream = Stream(columns.schema, clusters.widened(form, context.scaling), table.n_rows)
         else:
             start, n_epochs = replace(start, scaling=context.scaling), 1
             stream = Stream.new(columns.schema, start, profile.n_counted)

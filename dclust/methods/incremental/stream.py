@@ -25,6 +25,7 @@ from dclust.engine.block import Array, Block, Table, frozen, joined
 from dclust.engine.executor import Executor, as_one_block
 from dclust.engine.per_row import Gather, Labeled, labels_of, lazily
 from dclust.engine.reduction import Fused
+from dclust.engine.sparse import SparseRows
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.inputs import revised
 from dclust.io.text import codes_among
@@ -113,7 +114,7 @@ class Arrival:
         """
         n_before = len(opening.rows)
         counted = np.flatnonzero(rows.has_values() & (rows.row_weights > 0))[: opening.length - n_before]
-        held = joined(opening.rows, rows.take(counted))
+        held = _appended(opening.rows, rows.take(counted))
         is_complete = len(held) == opening.length
         stream = replace(stream, opening=None if is_complete else opening._replace(rows=held))
         step = len(held) if is_complete else self._last_step(len(held))
@@ -133,6 +134,15 @@ class Arrival:
         """Return the largest number of rows, up to `count`, at which the start is made afresh."""
         dropped_bits = max(count.bit_length() - STEP_BITS, 0)
         return max(count >> dropped_bits << dropped_bits, min(count, self.start.n_clusters))
+
+
+def _appended(held: Block, new: Block) -> Block:
+    """Return the opening's rows and new ones, in float64. They stay sparse if all batches have been."""
+    if new.is_sparse and not len(held):
+        held = held.with_values(SparseRows.from_dense(held.densified().numeric))
+    return (
+        joined(held, new) if held.is_sparse and new.is_sparse else joined(held.densified(), new.densified())
+    )
 
 
 def labeled_batch(table: Table, centers: Centers, work_per_row: int) -> tuple[Any, InertiaTotals]:
@@ -202,7 +212,7 @@ def schema_for(stream: Stream, X: Any, start: Start) -> Schema:
         return revised(stream.schema, X, empty=empty, growing=())
     rows, schema, _ = stream.opening
     constant = {}
-    if len(rows) >= MIN_CONSTANT_ROWS and isinstance(start.init, str):
+    if len(rows) >= MIN_CONSTANT_ROWS and isinstance(start.init, str) and not rows.is_sparse:
         lows, highs = np.fmin.reduce(rows.numeric), np.fmax.reduce(rows.numeric)
         constant = {schema.numeric[at]: _as_category(lows[at]) for at in np.flatnonzero(lows == highs)}
     return revised(schema, X, empty=empty, constant=constant, growing=schema.categorical)
@@ -215,7 +225,7 @@ def ready_for(stream: Stream, batch: Dataset, start: Start, half_life: float | N
         empty = _empty_columns(stream, start)
         return _with_first_values(stream, batch, empty, start.scale) if empty else stream
     rows, old, length = stream.opening
-    if _kinds(old) == _kinds(schema):
+    if rows.is_sparse or _kinds(old) == _kinds(schema):
         return stream.reading(schema)
     # The rows are still held, so the stream can be what it would have been with these kinds from the start.
     rows = _converted(rows, old, schema)
@@ -231,7 +241,7 @@ def _kinds(schema: Schema) -> list[tuple[str, bool, bool]]:
 
 def _empty_columns(stream: Stream, start: Start) -> list[str]:
     """Return the columns that have had no value yet. There are none if the user gave the centers."""
-    if not isinstance(start.init, str):
+    if not isinstance(start.init, str) or (stream.opening and stream.opening.rows.is_sparse):
         return []
     schema = stream.reading_schema
     if stream.opening:
