@@ -11,6 +11,7 @@ import numpy as np
 from dclust.base.parameters import Constraint, seed_of
 from dclust.engine.block import working_dtype
 from dclust.engine.per_row import lazily
+from dclust.engine.sparse import is_sparse, is_sparse_matrix
 from dclust.errors import InputError
 from dclust.io.column_encoding import FitInput
 
@@ -28,7 +29,8 @@ def starts_from(
         random_state = np.random.RandomState(seed_of(random_state) % 2**32)
     rows = _input_rows(data, copies)
     # Its result may be a view of the rows, which the next call changes.
-    return [deepcopy(function(rows, count, random_state=random_state)) for _ in range(restarts)]
+    starts = (function(rows, count, random_state=random_state) for _ in range(restarts))
+    return [centers.toarray() if is_sparse_matrix(centers) else deepcopy(centers) for centers in starts]
 
 
 def _input_rows(data: FitInput, copies: bool) -> Any:
@@ -40,9 +42,16 @@ def _input_rows(data: FitInput, copies: bool) -> Any:
         )
     table = replace(data.table, form=replace(data.table.form, adapt=None, n_prepared=None))
     dtype = working_dtype(table.numeric.dtype)
+    if is_sparse(table.numeric) and not table.in_memory:
+        raise InputError(
+            f"{data.place}: a function given as init takes sparse rows only if they are in memory; "
+            "give the centers as an array"
+        )
     if not table.in_memory:
         return lazily(table, attrgetter("numeric"), dtype.type, table.n_numeric)
     values = table.numeric if table.form.picked is None else table.numeric[:, list(table.form.picked)]
+    if is_sparse(values):
+        return values.astype(dtype)
     rows = values.astype(dtype, copy=copies).view()
     rows.setflags(write=bool(copies))
     return rows

@@ -28,6 +28,7 @@ from dclust.algorithms.summary import (
 )
 from dclust.algorithms.trees import Leaves, MergeTree, newick, sum_leaves
 from dclust.base.centroids import CentroidEstimator
+from dclust.base.convergence import ConvergenceWarning
 from dclust.base.estimator import too_few_distinct_rows
 from dclust.base.model import FitResult, Model, RowOutput, required
 from dclust.base.parameters import (
@@ -63,7 +64,7 @@ from dclust.engine.block import Array
 from dclust.engine.grid import LABEL
 from dclust.engine.per_row import ByRowNumber, Gather, Labeled, RowFunction
 from dclust.engine.reduction import Plan
-from dclust.errors import DclustWarning, InputError
+from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 
 T = TypeVar("T", bound="TreeModel")
@@ -300,7 +301,7 @@ class TreeEstimator(CentroidEstimator[T]):
         self._check_cut(n_clusters)
         model = self._model.cut(int(n_clusters))
         if model.matrix is None and (empty := int(np.count_nonzero(model.sizes == 0))):
-            warnings.warn(too_few_distinct_rows(empty, model.n_clusters_), DclustWarning, stacklevel=2)
+            warnings.warn(too_few_distinct_rows(empty, model.n_clusters_), ConvergenceWarning, stacklevel=2)
         other = self._with_n_clusters(n_clusters)
         other.set_model(model)
         if (leaves := getattr(self, "leaf_labels_", None)) is not None:

@@ -18,6 +18,7 @@ from dclust.base.registry import new_estimator
 from dclust.data.options import ReadOptions
 from dclust.deploy.shell import holds_secret
 from dclust.files.credentials import without_secrets
+from dclust.files.portable import with_slashes
 from dclust.io.captures import STANDARD_INPUT
 from dclust.pipeline.steps import CONSENSUS, Definition, Step
 from dclust.report.method_choice import parameters_of
@@ -191,11 +192,14 @@ def _beside(out: str, suffix: str) -> str:
         start, _, path = without_secrets(out).rstrip("/").partition("://")
         return f"{start}://{path if '/' in path else f'{path}/run'}-{suffix}"  # not another bucket
     path = os.path.normpath(out)
-    return f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-{suffix}"
+    return with_slashes(
+        f"{path if os.path.basename(path).strip('.') else os.path.join(path, 'run')}-{suffix}"
+    )
 
 
 def _path(path: str) -> str:
     """Return a path without its credentials, in a form that cannot be taken for a flag."""
+    path = path if "://" in path else with_slashes(path)  # a backslash would have to be quoted
     return f"./{path}" if path.startswith("-") and path != STANDARD_INPUT else without_secrets(path)
 
 

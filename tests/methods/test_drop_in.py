@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist, squareform
 from sklearn import cluster, mixture
@@ -68,6 +69,21 @@ def test_the_function_gets_the_input_s_rows_wherever_they_are(parameters, tmp_pa
         assert np.array_equal(model.cluster_centers_, expected)
     model.save(tmp_path / "model")
     assert np.array_equal(dclust.load(tmp_path / "model").predict(ROWS), model.predict(ROWS))
+
+
+@pytest.mark.parametrize("width", [20, 5000])
+def test_the_function_gets_sparse_rows_as_they_are(width):
+    def seeds(X, n_clusters, random_state):
+        assert sparse.issparse(X)
+        return cluster.kmeans_plusplus(X, n_clusters, random_state=random_state)[0]
+
+    rows = sparse.csr_array(sparse.hstack([ROWS, sparse.csr_array((300, width))]))
+    ours, theirs = (kind(5, init=seeds, n_init=2, random_state=0, tol=0) for kind in (KMeans, cluster.KMeans))
+    assert np.array_equal(ours.fit_predict(rows), theirs.fit_predict(rows))
+    picked = KMeans(5, init=lambda X, k, random_state: X[:k], n_init=1, verbose=1).fit(rows)
+    assert picked.inertia_ == KMeans(5, init=rows[:5].toarray()).fit(rows).inertia_
+    with pytest.raises(InputError, match="only if they are in memory"):
+        ours.fit(da.from_array(rows, (100, -1), asarray=False))
 
 
 def test_the_function_cannot_change_the_input():

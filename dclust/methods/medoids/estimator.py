@@ -15,6 +15,7 @@ import numpy as np
 from dclust.algorithms.medoids import Medoids, NearestMedoids, by_cluster
 from dclust.algorithms.outliers import Outliers, join_outliers, weighted_errors
 from dclust.algorithms.sample import sample_size
+from dclust.base.convergence import ConvergenceWarning
 from dclust.base.estimator import too_few_distinct_rows
 from dclust.base.model import FitResult, required
 from dclust.base.parameters import (
@@ -54,7 +55,7 @@ from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Fused, Plan, Reduction
 from dclust.engine.sampling import SampledRows
-from dclust.errors import DclustWarning, InputError
+from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.medoids.pam import (
     CLARA_SAMPLES,
@@ -342,7 +343,7 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
             chosen, n_iter = executor.run(self._search(pool, True, seed_of(self.random_state)))
         nearest = NearestMedoids.of(matrix.values[chosen.row_indices])
         if empty := problem.count - len(np.unique(nearest.labels)):
-            warnings.warn(too_few_distinct_rows(empty, problem.count), DclustWarning, stacklevel=4)
+            warnings.warn(too_few_distinct_rows(empty, problem.count), ConvergenceWarning, stacklevel=4)
         model = MedoidsModel(
             columns=columns,
             n_clusters_=problem.count,
