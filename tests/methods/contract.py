@@ -40,6 +40,8 @@ SMALL_LABEL_BATCHES = {"dclust.methods.consensus.ensemble.BATCH_LABELS": 1000}
 MEMBERS = {"n_clusters": 4, "n_members": 4, "max_iter": 3}
 MICRO = {"algorithm": "scalable", "n_micro_clusters": 240}
 LANDMARKS = {"algorithm": "scalable", "n_micro_clusters": 160, "assign_labels": "sign"}
+DENSE_PARTS = {"min_cluster_size": 10, "min_samples": 3, "cluster_selection_method": "leaf"}
+DENSITY_SUMMARY = {"n_micro_clusters": 700}
 VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fraction": 0.7}
 
 # A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
@@ -77,6 +79,13 @@ CASES = {name: Case(name) for name in METHODS} | {
     "spectral": Case("spectral", n_rows=600),
     "spectral-landmarks": Case("spectral", LANDMARKS, n_rows=12_000),
     "spectral-gaussian": Case("spectral", {"affinity": "rbf", "assign_labels": "sweep"}, n_rows=500),
+    "hdbscan": Case("hdbscan", DENSE_PARTS, n_rows=1500),
+    "hdbscan-micro": Case("hdbscan", DENSE_PARTS | DENSITY_SUMMARY, n_rows=5000),
+    "hdbscan-gower": Case("hdbscan", DENSE_PARTS | DENSITY_SUMMARY | {"metric": "gower"}, n_rows=1500),
+    "dbscan": Case("dbscan", {"eps": 0.3, "scale": "zscore"}, n_rows=1500),
+    "dbscan-micro": Case(
+        "dbscan", {"eps": 0.35, "min_samples": 12, "scale": "zscore"} | DENSITY_SUMMARY, n_rows=3000
+    ),
     "similarity": Case("similarity", n_rows=300),
     "additive": Case("additive", {"n_micro_clusters": 60, "refit": True}, n_rows=1000),
     "ensemble": Case("ensemble", MEMBERS, n_rows=3000),
@@ -95,6 +104,7 @@ FOR_SCIKIT_LEARN = {
     "kmeans": {"n_clusters": 2},
     "spectral": {"n_clusters": 2, "assign_labels": "sweep"},
     "additive": {"gamma": 0.5},
+    "hdbscan": {"min_cluster_size": 5},
     **{name: {"init": "k-means++"} for name in ("kmeans-complete", "kmeans-cosine", "kprototypes", "kmodes")},
 }
 

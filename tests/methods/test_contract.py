@@ -23,6 +23,7 @@ from tests.support import Interrupting, blobs, labels_in, mixed_frame, passes_ma
 
 pytestmark = pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
 ROW_FUNCTIONS = ("predict", "transform", "predict_proba", "score_samples")
+OF_CORE_ROWS = {"core_sample_indices_", "components_"}  # as many as the rows may be, so they are not saved
 
 
 def excuse(clause, name):
@@ -92,7 +93,9 @@ def assert_survives_saving(model, rows, folder):
         assert_same(answers(loaded, rows), answers(model, rows))
         kept, known = results(loaded), results(model)
         assert_same(kept, {name: known[name] for name in kept})
-        assert all(len(known[name]) == len(model.labels_) for name in known.keys() - kept.keys())
+        assert all(
+            len(known[name]) == len(model.labels_) for name in known.keys() - kept.keys() - OF_CORE_ROWS
+        )
 
 
 @each(CASES)
@@ -124,7 +127,9 @@ def test_worker_processes_change_no_bit(name, case, client, tmp_path):
 def test_labels_are_counted_and_an_empty_row_has_none(name, case):
     model, rows = in_memory(name), rows_for(case)
     assert model.labels_.dtype == np.int32
-    np.testing.assert_array_equal(model.labels_ == -1, np.isnan(rows).all(axis=1))
+    is_empty = np.isnan(rows).all(axis=1)
+    assert (model.labels_[is_empty] == -1).all()
+    assert np.count_nonzero(model.labels_[~is_empty] == -1) == getattr(model, "n_noise_", 0)
     assert 1 < len(set(model.labels_) - {-1}) <= model.n_clusters_ == len(model.cluster_centers_)
     counted = model.labels_[model.labels_ >= 0]
     np.testing.assert_array_equal(model.cluster_sizes_, np.bincount(counted, minlength=model.n_clusters_))
