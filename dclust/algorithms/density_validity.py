@@ -5,6 +5,9 @@ Validation", SIAM International Conference on Data Mining, 2014. A cluster's *sp
 within it, and its *separation* is the narrowest gap to another cluster. Its validity compares the two as a
 silhouette width does. The index is the mean validity of all rows, in which noise counts as 0.
 
+A few stray rows can set both gaps. So a run also has each cluster's *trimmed* validity, for which all
+clusters lose their sparsest rows. That is no part of the paper's index.
+
 `cluster_validities` is the formula, for points in memory. It needs all pairs of them, so `ValiditySample`
 draws a sample on a pass over labeled blocks.
 """
@@ -13,7 +16,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -31,6 +34,7 @@ SAMPLE_ROWS, _MIN_ROWS = 4000, 250  # the largest and the smallest default size 
 _SAMPLE_WORK = 2**29  # the multiply-adds allowed for all pairs, so that wide data get a smaller sample
 # Even the smallest cluster gets a few rows, so with very many clusters the pairs would take too long.
 _ROWS_PER_CLUSTER, _MAX_WORK = 8, 2**35
+TRIMMED = 0.1  # of a cluster's weight
 _BATCH_VALUES = 2**18
 # Many edges have the same mutual reachability distance. This much of their plain length decides among them.
 _TIE_BREAK = 2.0**-30
@@ -41,17 +45,29 @@ Distances = Callable[[Array, Array], Array]  # from each of some points to each 
 # The formula.
 
 
-def cluster_validities(
-    points: Array, labels: Array, weights: Array, distances: Distances, n_columns: int
-) -> Array:
-    """Return the validity of each cluster, from -1 to 1.
+class Members(NamedTuple):
+    """The distinct points of one cluster, with their weights and their core distances."""
 
-    The labels count from 0, and there must be two or more clusters, each with a point. `n_columns` is the
-    dimension in which the density is measured. Equal points count as one that has the weight of them all.
-    """
-    order = np.argsort(labels, kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(labels))[:-1])
-    trees = [_tree_of(points[own], weights[own], distances, n_columns) for own in members]
+    points: Array
+    weights: Array
+    cores: Array
+
+    @classmethod
+    def of(cls, points: Array, weights: Array, distances: Distances, n_columns: int) -> Self:
+        """Merge equal points, and measure the density at each in `n_columns` dimensions."""
+        points, copies = np.unique(points, axis=0, return_inverse=True)
+        weights = np.bincount(copies.ravel(), weights)
+        return cls(points, weights, _core_distances(points, weights, distances, n_columns))
+
+    def trimmed(self) -> "Members":
+        """Return the cluster without its sparsest points."""
+        limit = np.quantile(self.cores, 1 - TRIMMED, weights=self.weights, method="inverted_cdf")
+        return Members(*(part[self.cores <= limit] for part in self))
+
+
+def cluster_validities(clusters: list[Members], distances: Distances) -> Array:
+    """Return the validity of each of two or more clusters, from -1 to 1."""
+    trees = [_tree_of(members, distances) for members in clusters]
     return widths(np.array([tree.sparseness for tree in trees]), _separations(trees, distances))
 
 
@@ -63,11 +79,9 @@ class _Tree(NamedTuple):
     sparseness: float  # the longest edge between two of them
 
 
-def _tree_of(points: Array, weights: Array, distances: Distances, n_columns: int) -> _Tree:
+def _tree_of(members: Members, distances: Distances) -> _Tree:
     """Span one cluster. A tree that is too small to have internal nodes or edges keeps all of them."""
-    points, copies = np.unique(points, axis=0, return_inverse=True)
-    points = np.asfortranarray(points)  # the layout in which the kernels of distances take them
-    cores = _core_distances(points, np.bincount(copies.ravel(), weights), distances, n_columns)
+    points, cores = np.asfortranarray(members.points), members.cores  # the layout that the kernels take
     ends, lengths = _spanning_tree(points, cores, distances)
     is_internal = np.bincount(ends.ravel(), minlength=len(points)) > 1
     internal_lengths = lengths[is_internal[ends].all(axis=1)]
@@ -133,6 +147,11 @@ class Validity(NamedTuple):
 
     dbcv: float | None
     clusters: list[float | None]
+    trimmed: list[float | None]
+
+    @classmethod
+    def undefined(cls, n_clusters: int) -> Self:
+        return cls(None, [None] * n_clusters, [None] * n_clusters)
 
 
 @dataclass(frozen=True)
@@ -166,18 +185,25 @@ class ValiditySample:
     ) -> Validity:
         """Compute the index from the results of the pass. It is undefined for fewer than two clusters."""
         if len(partition) < 2 or "density sample" not in results:
-            return Validity(None, [None] * self.n_clusters)
+            return Validity.undefined(self.n_clusters)
         strata = Strata.of(Scatter(partition, scaling, modal=False), results["density sample"])
         points, labels = space.coordinates(strata.block), strata.block.own_labels
         if not isinstance(space, AnyMetric):  # those metrics have their own rules for missing values
             points = _filled(points, labels)
         n_columns = 2 if isinstance(space, Globe) else scaling.n_columns
-        validities = cluster_validities(points, labels, strata.weights, space.between, n_columns)
-        sizes = partition.clusters.sizes
-        validities[sizes <= partition.unit] = 0  # a single row is no denser than noise
-        index = math.fsum(validities * sizes) / math.fsum(results["weights with noise"])
-        by_label = [None if at < 0 else float(validities[at]) for at in partition.numbering[:-1].tolist()]
-        return Validity(index, by_label)
+        clusters = [
+            Members.of(points[first:stop], strata.weights[first:stop], space.between, n_columns)
+            for first, stop in pairwise(strata.starts.tolist())
+        ]
+        sizes, positions = partition.clusters.sizes, partition.numbering[:-1].tolist()
+        # A single row is no denser than noise.
+        whole, trimmed = (
+            np.where(sizes > partition.unit, cluster_validities(each, space.between), 0)
+            for each in (clusters, [members.trimmed() for members in clusters])
+        )
+        index = math.fsum(whole * sizes) / math.fsum(results["weights with noise"])
+        by_label = ([None if at < 0 else float(own[at]) for at in positions] for own in (whole, trimmed))
+        return Validity(index, *by_label)
 
 
 def _filled(points: Array, labels: Array) -> Array:
@@ -195,7 +221,7 @@ def density_validity(scaling: FeatureScaling, n_clusters: int, seed: int, space:
     """Compute the index in one pass over labeled blocks, or in none if it is undefined."""
     sample = ValiditySample(n_clusters, len(scaling.point_factors), seed)
     if n_clusters < 2 or not sample.is_affordable:
-        return Validity(None, [None] * n_clusters)
+        return Validity.undefined(n_clusters)
     moments = ClusterMoments(n_clusters, scaling.category_counts)
     results = yield from run_requests({"moments": moments} | sample.requests())
     return sample.finish(PartitionMoments.of(results["moments"]), scaling, results, space)

@@ -206,7 +206,7 @@ def _clusters(folder: Location, data: Record) -> list[str]:
     listed = shown + noise_in(data)
     lines = _table(data, listed, [*names_in(data, read_names(folder)), NOISE_NAME])
     if rest := len(data["sizes"]) - len(shown):
-        lines.append(f"and {counted(rest, 'smaller cluster')}")
+        lines.insert(len(shown) + 1, f"and {counted(rest, 'smaller cluster')}")
     if described := _described(data, [cluster["number"] for cluster in listed]):
         lines += ["", *described]
     if kinds := list(dict.fromkeys(SIGNS[sign["kind"]] for sign in data["signs"])):
@@ -259,7 +259,8 @@ def _described(data: Record, clusters: list[int]) -> list[str]:
     ]
     label_width, width = max(map(len, labels)), max(len(cell) for cells in table for cell in cells) + 2
     shown = [at for at, cluster in enumerate(heat["clusters"]) if cluster in clusters]
-    fitting = shown[: max((LINE_WIDTH - label_width) // width - 1, 1)]
+    noise_first = sorted(shown, key=lambda at: heat["clusters"][at] != NOISE)
+    fitting = sorted(noise_first[: max((LINE_WIDTH - label_width) // width - 1, 1)])
     lines = [
         label.ljust(label_width) + "".join(cells[at].rjust(width) for at in (*fitting, -1))
         for label, cells in zip(labels, table, strict=True)

@@ -135,6 +135,7 @@ _RESULT = {
     "selection": Optional(dict),
     "n_noise": Optional(_COUNT),
     "cluster_dbcv": Optional([int | float | None]),
+    "cluster_dbcv_trimmed": Optional([int | float | None]),
     "method_choice": Optional(dict),
 }
 _STEP = _RESULT | {

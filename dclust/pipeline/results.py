@@ -177,7 +177,11 @@ def summary_of(
         "n_rows": dataset.n_rows,
         **{key: last[key] for key in ("n_clusters", "sizes", "inertia", "metrics", "findings")},
         "selection": last.get("selection"),
-        **{key: last[key] for key in ("preparation", "cluster_dbcv", "method_choice") if key in last},
+        **{
+            key: last[key]
+            for key in ("preparation", "cluster_dbcv", "cluster_dbcv_trimmed", "method_choice")
+            if key in last
+        },
         **rows_without_cluster(dataset.n_rows, last["sizes"], last.get("n_noise")),
         "passes": passes,
         "scale": last["scale"],

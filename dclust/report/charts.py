@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dclust.engine.block import Array
-from dclust.report.noise import NOISE
+from dclust.report.noise import NOISE, n_described
 from dclust.wording import brief, degrees, feature, figure, name, number
 
 # The first six stay apart under the common kinds of color blindness.
@@ -222,7 +222,7 @@ class Drawing:
             if (half := LETTER * len(text) / 2 + 4) < (x := self.x.at(value)) < self.width - half
         ]
         self.x_title, self.y_title = (_title(axis, self.width // (LETTER - 1) - 4) for axis in (across, up))
-        self.has_noise = len(self._noise) > 0
+        self.n_rows, self.has_noise = n_described(data), len(self._noise) > 0
         self.has_points = bool(self._groups) or self.has_noise
         self.marks_rows = bool(data.get("any_shape") and self._groups)
 

@@ -24,7 +24,7 @@ from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding
 
 MAX_TRAITS = 5
-FEW_COLUMNS = 3  # with no more, a middling value also tells where a cluster is
+FEW_COLUMNS = 3  # with no more, an average value also tells where a cluster is
 MIN_EFFECT = 0.35  # of a trait, in standard deviations from the rows of the other clusters
 HEAT_FEATURES = 24
 HEAT_CATEGORIES = 4  # of one column

@@ -59,6 +59,8 @@ def how_many(result: Record) -> list[str]:
     requested = result["parameters"].get("n_clusters")
     if selection:
         return list(_choice(count, selection))
+    if not count:
+        return result["findings"] or ["All rows are noise."]
     if result.get("of"):
         why = f"they are the consensus of the steps {series(result['of'])}"
         why += ", in the number that was asked for" * (requested == count)
@@ -287,11 +289,8 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
         yield f"{subject} {largest}: look there for outliers or faulty records."
     if empty := [cluster for cluster, size in enumerate(sizes) if not size and not is_map]:
         yield f"{_clusters(empty, 'is', 'are')} empty."
-    if n_noise > _MUCH_NOISE * (n_noise + sum(sizes)):
-        yield (
-            f"{'Most' if sizes else 'All'} rows are noise. A lower min_samples, and a lower min_cluster_size "
-            "or a larger eps, put more of them in clusters."
-        )
+    if sizes and n_noise > _MUCH_NOISE * (n_noise + sum(sizes)):
+        yield ("Most rows are noise. To cluster more of them, lower min_samples, or for DBSCAN raise eps.")
     if left := summary["n_rows"] - sum(sizes) - n_noise:
         why = " for lack of values. That is not noise, though both have the label -1" * ("n_noise" in summary)
         yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster{why}."

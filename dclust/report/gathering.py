@@ -245,7 +245,10 @@ def _located(
 def _sample(statistics: ClusterStatistics, clusters: Array) -> Block:
     """Return labeled rows for the map in a random order, with a few from even the smallest cluster."""
     strata, total = statistics.strata, map_rows(len(statistics.decomposition.mean))
-    rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
+    if len(clusters) < len(statistics.partition) <= total:  # the map would have holes without the others
+        rows = thinned(strata, np.arange(len(statistics.partition)), total, 1)
+    else:
+        rows = thinned(strata, clusters, total, np.clip(total // 2 // len(clusters), *_MIN_MAP_ROWS))
     block = strata.block.take(rows[np.argsort(-strata.priorities[rows], kind="stable")])
     return block.labeled(statistics.labels[block.own_labels])
 

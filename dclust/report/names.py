@@ -16,7 +16,8 @@ from dclust.wording import is_fraction, level, name, series
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
 _MINOR = 0.15  # a term that is rarer than this, against the first, is in a name only to make it distinct
-_SHORTER = {"above-average": "higher", "below-average": "lower", "middling": "mid"}
+_SHORTER = {"above-average": "higher", "below-average": "lower", "average": "mid"}
+_TIGHT, _WIDE = 0.8, 1.0  # a cluster's standard deviations, as fractions of those of all rows
 # How the name of a column may begin without saying what it is of.
 _FILLER = re.compile(
     r"(?:(?i:mnt|amt|amount|num|number|nb|nr|n|count|total|is|has) (?:of )?|(?:Mnt|Num)(?=[A-Z]))"
@@ -90,7 +91,7 @@ def _choices(cluster: Record, subjects: Mapping[str, str]) -> list[_Name]:
     if place := cluster.get("place"):
         return [_name([("around", place), *plain[:count]]) for count in (0, 1, 2)]
     if all(words == "mid" for words, _ in plain):
-        return [_name([("", "Average")])]
+        return [_name([("", "Average")]), _name([("", "Average"), *_spread(traits)])]
     first = 2 if len(_name(plain[:2]).text) <= MAX_LENGTH else 1
     return list(map(_name, (plain[:first], plain[:2], graded[:2], plain, graded)))
 
@@ -112,6 +113,14 @@ def _is_inflected(word: str, other: str) -> bool:
     """Tell whether two words differ only by a short ending, as "charge" and "charged" do."""
     stem, longer = sorted((word, other), key=len)
     return len(stem) > 2 and len(longer) - len(stem) <= 3 and longer.startswith(stem) and longer.isalpha()
+
+
+def _spread(traits: list[Record]) -> list[tuple[str, str]]:
+    """Return words for a cluster's spread, if it is notable. Nested rings differ only in that."""
+    ratios = [trait["deviation"] / trait["spread"] for trait in traits if trait["deviation"] is not None]
+    if ratios and min(ratios) > _WIDE:
+        return [("", "widely spread")]
+    return [("", "tightly grouped")] if ratios and max(ratios) < _TIGHT else []
 
 
 def _in_order(traits: list[Record]) -> list[Record]:

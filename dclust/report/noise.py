@@ -9,6 +9,7 @@ from dclust.data.records import Record
 
 NOISE = -1  # its label. As an index, it finds the last of a page's colors and names, which are the noise's
 NOISE_NAME = "Noise"
+_MIN_EFFECT = 0.5  # of a trait of the noise, in standard deviations; being scattered, it seldom has one
 
 
 def rows_without_cluster(n_rows: int, sizes: list[int], n_noise: int | None) -> Record:
@@ -26,7 +27,7 @@ def with_noise_apart(data: Record) -> Record:
 
     own = next((cluster for cluster in data["clusters"] if cluster["number"] == last), {})
     noise = noise_record(n_noise, own.get("share", n_noise / sum(data["sizes"])))
-    noise["traits"] = own.get("traits", []) if sizes else []
+    noise["traits"] = [trait for trait in own.get("traits", ()) if abs(trait["effect"]) >= _MIN_EFFECT]
     for table in (data["heat"], data["profiles"]):
         table["clusters"] = list(map(renumbered, table["clusters"]))
     nodes = [data["tree"]["root"]] if data["tree"] else []

@@ -63,6 +63,7 @@ def page_of(
         notices=notices_without_cells(summary["notices"]) if is_hiding else summary["notices"],
         how_many=findings.how_many(result),
         how_separate=findings.how_separate(summary, data, finds_any_shape),
+        separations=density.separations_in(summary),
         how_stable=findings.how_stable(data),
         measures=[
             *density.measures(summary),

@@ -20,7 +20,7 @@ from dclust.engine.sampling import Sample
 from dclust.errors import InputError
 from dclust.files.atomic import replacing
 from dclust.files.guard import check_output
-from dclust.report import charts, density, findings
+from dclust.report import charts, findings
 from dclust.report.charts import colors_in
 from dclust.report.data import data_of_means, data_of_model, data_of_sparse_model
 from dclust.report.features import MAP_ROWS, ClusterMeans, map_rows
@@ -88,7 +88,6 @@ def _engine() -> "Environment":
     engine.filters |= {word: getattr(wording, word) for word in _WORDS}
     engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along, "wrapped": _wrapped}
     engine.filters |= {"firmness": findings.firmness, "choice_in_full": findings.choice_in_full}
-    engine.filters |= {"separation": density.separation_of}
     engine.globals |= {"curves_of": charts.curves_of, "charts": charts, "WorldDrawing": WorldDrawing}
     return engine
 

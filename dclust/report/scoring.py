@@ -43,7 +43,7 @@ class Scores(NamedTuple):
 
     metrics: Indices
     cluster_profile: ClusterProfile | None = None
-    cluster_dbcv: list[float | None] | None = None  # if the clusters may have any shape
+    validity: "Validity | None" = None  # if the clusters may have any shape
     topics: "Topics | None" = None  # if there are documents, or the rows are sparse
     described: ColumnProfile | None = None  # of further columns, if the topics stand in for a cluster profile
 
@@ -56,7 +56,9 @@ class Scores(NamedTuple):
 
     def to_summary(self) -> Record:
         """Return the entries that a step's summary gets."""
-        by_cluster = {} if self.cluster_dbcv is None else {"cluster_dbcv": self.cluster_dbcv}
+        if (validity := self.validity) is None:
+            return {"metrics": self.metrics}
+        by_cluster = {"cluster_dbcv": validity.clusters, "cluster_dbcv_trimmed": validity.trimmed}
         return {"metrics": self.metrics, **by_cluster}
 
 
@@ -111,7 +113,7 @@ def _scores(
     metrics: Indices = dict.fromkeys(INDICES)
     for own, _ in others:
         metrics |= own
-    return Scores(metrics | {"dbcv": validity.dbcv}, others[-1][1] if others else None, validity.clusters)
+    return Scores(metrics | {"dbcv": validity.dbcv}, others[-1][1] if others else None, validity)
 
 
 def _by_density(model: Model, context: MetricContext, seed: int) -> "Plan[Validity]":

@@ -120,10 +120,10 @@ def _of_hdbscan(model: "HDBSCANModel") -> list[Section]:
         return _of_density(model)
     text = (
         "HDBSCAN links rows in dense regions that lie within some distance of each other, and then shortens "
-        f"that distance. The axis shows it{', in kilometers' * is_on_earth}. Each band is a group of linked "
+        f"that distance, as the axis shows{' in kilometers' * is_on_earth}. Each band is a group of linked "
         "rows, and its width is their number. On the way down, a band narrows as its sparser rows drop out, "
-        "and it may split. The colored bands became the clusters, and a long one is a cluster over a wide "
-        "range of distances. The rows that drop out of a gray band "
+        "and it may split. The colored bands became the clusters. The longer such a band is, the more "
+        "distinct its cluster. The rows that drop out of a gray band "
         + ("were given to a cluster, since assign_noise is set." if model.assign_noise else "are the noise.")
         + f" Only the {MAX_NODES} largest of {len(nodes):,} bands are drawn." * (len(nodes) > MAX_NODES)
     )
@@ -149,7 +149,7 @@ def _of_dbscan(model: "DBSCANModel") -> list[Section]:
         "one cluster, which also takes in the other rows that are as close to them. All other rows are "
         "noise. A larger eps gives less noise but merges clusters, and a larger min_samples gives more noise."
     )
-    return [Section("How DBSCAN drew the clusters", text), *_of_density(model)]
+    return [Section("How DBSCAN forms clusters", text), *_of_density(model)]
 
 
 def _of_density(model: "DensityModel") -> list[Section]:
