@@ -172,7 +172,8 @@ def data_of_sparse_model(model: Model, sample: Block | None = None) -> Record:
 def data_of_terms(model: Model, sizes: Array, layout: Layout, keywords: "dict[int, list[Keyword]]") -> Record:
     """Return the report data of clusters that have keywords in place of traits. Any noise is the last."""
     schema, fractions = model.columns.input_schema, layout.fractions
-    by_size, neighbors = np.argsort(-fractions, kind="stable"), layout.neighbors(model.n_clusters_)
+    by_size = np.argsort(-fractions, kind="stable")
+    neighbors = layout.neighbors(model.n_clusters_, by_cosine=model.columns.as_directions)
     named: list[Record] = [
         {
             "number": cluster,

@@ -152,11 +152,14 @@ class Layout(NamedTuple):
         distances = (rows * rows).sum(axis=1) - 2 * _dense(rows @ self.centers[[cluster]].T)[:, 0]
         return np.asarray(own[np.argsort(distances.astype(np.float32), kind="stable")])
 
-    def neighbors(self, n_clusters: int) -> dict[int, int]:
+    def neighbors(self, n_clusters: int, *, by_cosine: bool) -> dict[int, int]:
         """Return the nearest other center to that of each heavy cluster, among the first `n_clusters`."""
         clusters = self._heaviest[self._heaviest < n_clusters]
         products = _dense(self.centers[clusters] @ self.centers[clusters].T)
-        distances = products.diagonal() - 2 * products
+        squares = products.diagonal()
+        distances = (
+            -products / np.sqrt(np.where(squares > 0, squares, 1)) if by_cosine else squares - 2 * products
+        )
         np.fill_diagonal(distances, np.inf)
         nearest = clusters[distances.astype(np.float32).argmin(axis=1)] if len(clusters) > 1 else ()
         return dict(zip(clusters.tolist(), map(int, nearest), strict=False))

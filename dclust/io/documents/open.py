@@ -92,7 +92,7 @@ def open_texts(texts: Any, like: Schema) -> DocumentDataset:
     cells = np.asarray(texts, object)
     if cells.ndim == 2 and cells.shape[1] == 1:
         cells = cells[:, 0]
-    if cells.ndim != 1 or not len(cells) or any(isinstance(cell, int | list | tuple) for cell in cells):
+    if cells.ndim != 1 or not len(cells) or not all(map(_is_text_or_missing, cells)):
         raise InputError(
             "input: the model was fitted on documents; give a list of texts, or a table with the column "
             f"{quoted(_column_of(like))}"
@@ -101,6 +101,12 @@ def open_texts(texts: Any, like: Schema) -> DocumentDataset:
     batches = (from_objects(cells[at : at + _BATCH_ROWS]) for at in range(0, len(cells), _BATCH_ROWS))
     documents = DocumentsInMemory.of(joined_cells(pa.table({"": batch})) for batch in batches)
     return _in_terms(DocumentDataset(Table(np.empty((len(cells), 0))), like, documents=documents), like)
+
+
+def _is_text_or_missing(cell: Any) -> bool:
+    if isinstance(cell, float | np.floating):
+        return bool(np.isnan(cell))
+    return cell is None or isinstance(cell, str | bytes) or type(cell).__name__ == "NAType"
 
 
 def _column_of(schema: Schema) -> str:
