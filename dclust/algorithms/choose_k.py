@@ -215,6 +215,8 @@ class KSweep:
         A center needs several values in each column. With fewer, the error falls to zero on any data.
         """
         rows = self._ladder.solver.rows
+        if rows.is_sparse:
+            return LAST_TOP
         present = np.count_nonzero(~np.isnan(rows.numeric)) + np.count_nonzero(rows.categorical >= 0)
         per_column = int(present) // self.context.scaling.n_columns
         return LAST_TOP if 2 * per_column >= len(rows) else max(per_column // ROWS_PER_CLUSTER, FIRST_TOP)

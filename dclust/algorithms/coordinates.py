@@ -12,6 +12,7 @@ import numpy as np
 from dclust.data.centers import MetricContext
 from dclust.engine.block import NO_WEIGHTS, Array, Block
 from dclust.engine.sampling import RNG
+from dclust.engine.sparse import SparseRows
 
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 4096, 512, 2**19  # wide rows are fewer
 BLUR = 0.7
@@ -19,11 +20,17 @@ MAX_COLUMNS = 2048  # of more, those that vary most are read
 
 
 def numeric_columns(context: MetricContext, rows: Block) -> Array:
-    """Return the numeric columns that vary, as rows x columns, scaled as in the distance."""
+    """Return the numeric columns that vary, as rows x columns, scaled as in the distance.
+
+    Of sparse rows, these are only the columns in which most rows have a value. See `cooccurrence`.
+    """
     factors = context.scaling.factors
     spreads = np.sqrt(context.profile.variances) * factors
+    if isinstance(values := rows.values, SparseRows):
+        spreads[2 * np.bincount(values.indices, minlength=values.width) <= len(rows)] = 0
     used = np.sort(np.argsort(-spreads, kind="stable")[: min(np.count_nonzero(spreads), MAX_COLUMNS)])
-    return np.asarray(rows.numeric[:, used] * (factors[used] / spreads.max(initial=0)), np.float64)
+    columns = values.columns(used).dense() if isinstance(values, SparseRows) else rows.numeric[:, used]
+    return np.asarray(columns * (factors[used] / spreads.max(initial=0)), np.float64)
 
 
 def observations(context: MetricContext, rows: Block, may_repeat: bool) -> Block:
@@ -36,7 +43,7 @@ def observations(context: MetricContext, rows: Block, may_repeat: bool) -> Block
     count = 1 / np.square(shares).sum()  # Kish's effective sample size
     if may_repeat:
         count = max(count, profile.weight / (profile.weight_range or (1, 1))[1])
-    count = min(count, np.clip(MAX_VALUES // context.scaling.n_columns, MIN_ROWS, MAX_ROWS))
+    count = min(count, np.clip(MAX_VALUES // context.values_per_row, MIN_ROWS, MAX_ROWS))
     count = round(float(count))
     drawn = np.searchsorted(np.cumsum(shares), (np.arange(count) + 0.5) / count).clip(max=len(rows) - 1)
     return rows.take(drawn if may_repeat else np.unique(drawn)).weighted(NO_WEIGHTS)

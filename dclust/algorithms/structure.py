@@ -3,7 +3,7 @@
 The cloud that they are held against has one hump, and may be skewed, bounded, correlated, rounded or
 heavy-tailed. Its categories are independent of each other and of the numbers. Rows differ from it if
 
-- their categories are associated,
+- their categories are associated, or as sparse rows the columns in which they have values,
 - a column has a valley in its density,
 - once each column has been given a normal shape, which turns a cloud with any marginals into a Gaussian one,
   the rows have a valley along some other line, or K-Means fits them better than it does a uniform box,
@@ -21,6 +21,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dclust.algorithms.cooccurrence import have_associated_columns
 from dclust.algorithms.coordinates import normal_scores, numeric_columns, observations, principal_coordinates
 from dclust.algorithms.k_criteria import Ladder
 from dclust.algorithms.sample import SampleSolution, SampleSolver
@@ -37,6 +38,7 @@ from dclust.data.profile import Profiling
 from dclust.data.scaling import standardized
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.sampling import RNG, distinct
+from dclust.engine.sparse import SparseRows
 
 NO_STRUCTURE = (
     "The data show no natural clusters, only one featureless cloud: the clusters are segments that cut it up."
@@ -96,7 +98,7 @@ class StructureTest:
             return Verdict("duplicates")
         if self._has_valley.any():
             return Verdict("valley")
-        if self._has_associated_categories():
+        if self._has_associated_categories() or self._has_associated_columns():
             return Verdict("categories")
         if self._has_valley_across_columns():
             return Verdict("valley")
@@ -142,7 +144,7 @@ class StructureTest:
     def _is_discrete(self) -> bool:
         """Whether rows can be equal by chance, because each column has few values or evenly spaced ones."""
         n_rows = min(len(self._distinct), 2 * MANY_POINTS)
-        return all(
+        return not self._distinct.is_sparse and all(
             len(levels) <= max(n_rows / 2, 2) or np.median(gaps := np.diff(levels)) < 1.001 * gaps.min()
             for levels in self._distinct_levels
         )
@@ -254,6 +256,10 @@ class StructureTest:
         )
 
     # Categories.
+
+    def _has_associated_columns(self) -> bool:
+        rows = self.rows.values
+        return isinstance(rows, SparseRows) and have_associated_columns(rows, RNG(0, "shuffles"))
 
     def _has_associated_categories(self) -> bool:
         """Tell whether categories go together, or with the numbers, strongly and beyond chance.

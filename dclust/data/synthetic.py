@@ -14,6 +14,7 @@ import numpy as np
 from dclust.data.profile import Profile
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.sampling import RNG, key_of, uniform
+from dclust.engine.sparse import SparseRows
 
 STRIP_VALUES = 2**18  # each strip of rows has its own generator, so any range of rows can be made alone
 # Gives the random stream for the categorical column at a position, or with None that for all numeric columns.
@@ -60,10 +61,30 @@ class Blobs:
 def box_like(profile: Profile, rows: Block, streams: Streams) -> Block:
     """Return rows that are uniform over each column's range.
 
-    Missing values and weights are those of `rows`.
+    Missing values and weights are those of `rows`. Sparse rows are nothing like a box, and are `shuffled`.
     """
+    if isinstance(rows.values, SparseRows):
+        return rows.with_values(shuffled(rows.values, streams(None)))
     low, high = (np.nan_to_num(end, posinf=0, neginf=0) for end in (profile.low, profile.high))
     return uniform_like(profile, rows, low, high - low, streams)
+
+
+def shuffled(rows: SparseRows, rng: RNG) -> SparseRows:
+    """Return rows of the same lengths, among which the stored values are dealt out anew with their columns.
+
+    A row that gets a column twice keeps the first value.
+    """
+    order, owners = (
+        np.argsort(rng.uniform(rows.nnz), kind="stable"),
+        np.repeat(np.arange(len(rows)), rows.counts),
+    )
+    cells, firsts = np.unique(owners * rows.width + rows.indices[order], return_index=True)
+    data, kept_owners = rows.data[order[firsts]].astype(np.float64), owners[firsts]
+    before = np.bincount(owners, np.square(rows.data, dtype=np.float64), len(rows))
+    after = np.bincount(kept_owners, data * data, len(rows))
+    factors = np.sqrt(np.divide(before, after, out=np.ones(len(rows)), where=(before > 0) & (after > 0)))
+    indptr = np.searchsorted(kept_owners, np.arange(len(rows) + 1))
+    return SparseRows.from_arrays(indptr, cells % rows.width, data * factors[kept_owners], rows.width)
 
 
 def uniform_like(profile: Profile, rows: Block, low: Array | float, widths: Array, streams: Streams) -> Block:
