@@ -79,7 +79,10 @@ def assert_same(found, expected):
     assert found.keys() == expected.keys()
     for name, value in found.items():
         value = value.compute() if isinstance(value, da.Array) else value
-        np.testing.assert_equal(value, expected[name], err_msg=name)
+        if name == "components_":  # among categories, a NaN is an object that does not equal itself
+            assert value.astype(str).tolist() == expected[name].astype(str).tolist()
+        else:
+            np.testing.assert_equal(value, expected[name], err_msg=name)
 
 
 def answers(model, rows):
