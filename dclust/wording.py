@@ -142,7 +142,9 @@ def amount(trait: dict[str, Any], key: str = "value") -> str:
 def level(trait: dict[str, Any]) -> str:
     """Say how high a cluster is in a numeric column, as in "very low", or for dates how late."""
     effect = trait["effect"]
-    words = next((high if effect > 0 else low for bar, high, low in _LEVELS if abs(effect) >= bar), "average")
+    words = next(
+        (high if effect > 0 else low for bar, high, low in _LEVELS if abs(effect) >= bar), "near-average"
+    )
     return _OF_DATES.get(words, words) if trait.get("kind") in ("date", "year") else words
 
 

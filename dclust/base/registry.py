@@ -153,6 +153,7 @@ METHODS = {
                 _SUMMARY_PASSES,
                 takes_matrix_as=("metric",),
                 finds_any_shape=True,
+                keeps_numbers="renumbering",
                 yields_name=True,
             )
             for name in ("hdbscan", "dbscan")

@@ -37,7 +37,7 @@ from dclust.io.text import CSV_FORMULA
 from dclust.io.zarr_writer import labels_writer, rows_writer
 from dclust.report.method_choice import choice_of
 from dclust.report.noise import rows_without_cluster
-from dclust.report.scoring import Scores, scoring
+from dclust.report.scoring import Scores, scores_of_matrix, scoring
 from dclust.wording import as_date
 
 # Text that a spreadsheet would run as a formula, unless it is a signed number.
@@ -68,7 +68,7 @@ def score_partition(
     The plan needs labeled blocks.
     """
     if fit.context is None:
-        return Scores(required(fit.model.matrix).description["metrics"])
+        return scores_of_matrix(fit.model)
     centers = fit.model.centers
     # No page can describe thousands of clusters, so their rows are profiled only with --describe.
     if centers and has_many_clusters(centers) and not (described and (described.dataset or described.texts)):

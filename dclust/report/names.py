@@ -16,7 +16,7 @@ from dclust.wording import is_fraction, level, name, series
 MAX_LENGTH = 44  # of a name that has several traits, unless no shorter one is distinct
 _WORD_LENGTH = 28  # of a column or a category in a name
 _MINOR = 0.1  # a term that is rarer than this, against the first, is in a name only to make it distinct
-_SHORTER = {"above-average": "higher", "below-average": "lower", "average": "mid"}
+_SHORTER = {"above-average": "higher", "below-average": "lower", "near-average": "mid"}
 _TIGHT, _WIDE = 0.8, 1.0  # a cluster's standard deviations, as fractions of those of all rows
 # How the name of a column may begin without saying what it is of.
 _FILLER = re.compile(

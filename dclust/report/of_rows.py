@@ -24,7 +24,7 @@ from dclust.report.gathering import data_of_scores
 from dclust.report.method_choice import choice_of
 from dclust.report.noise import noise_in, rows_without_cluster
 from dclust.report.page import page_of
-from dclust.report.scoring import Scores, score_again
+from dclust.report.scoring import score_again, scores_of_matrix
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
@@ -48,7 +48,7 @@ def write_report(
     if model.matrix:
         if columns:
             raise InputError("a precomputed matrix has no columns to describe; leave out describe")
-        data, scores = data_of_model(model), Scores(model.matrix.description["metrics"])
+        data, scores = data_of_model(model), scores_of_matrix(model)
         read = {"n_rows": len(model.matrix.labels), "input": {"matrix": model.matrix.description["kind"]}}
         read |= {"columns": [], "notices": []}
     else:

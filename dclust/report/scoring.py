@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dclust.algorithms.indices import INDICES, Indices, indices
 from dclust.algorithms.many_clusters import has_many_clusters, indices_of_many
-from dclust.base.model import Model
+from dclust.base.model import Model, required
 from dclust.base.parameters import seed_of
 from dclust.base.summaries import SummaryModel
 from dclust.data.centers import MetricContext
@@ -60,6 +60,12 @@ class Scores(NamedTuple):
             return {"metrics": self.metrics}
         by_cluster = {"cluster_dbcv": validity.clusters, "cluster_dbcv_trimmed": validity.trimmed}
         return {"metrics": self.metrics, **by_cluster}
+
+
+def scores_of_matrix(model: Model) -> Scores:
+    """Return the indices of a fit on a precomputed matrix. It has no dimension, which DBCV would need."""
+    metrics = required(model.matrix).description["metrics"]
+    return Scores(metrics | {"silhouette": None} if model.has_noise else metrics)
 
 
 def scoring(

@@ -42,6 +42,8 @@ def test_rows_keep_their_number(command, method):
             frame.assign(c=frame["a"] * np.resize([3, -3], 240) + frame["c"] / 50) for frame in (old, new)
         )
     count = [] if method in ("transfer", "ikmeans") else ["-k", 2 if method == "regression" else 4]
+    if method.endswith("dbscan"):
+        count = ["--param", "eps=0.7" if method == "dbscan" else "min_cluster_size=20"]
     fit_twice(command, old, new, "--method", method, *count)
     before, after = dclust.load("first").predict(new), labels_in("second")
     assert (before == after).mean() >= 0.95

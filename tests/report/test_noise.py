@@ -170,6 +170,34 @@ def test_a_continued_run_counts_the_rows_that_leave_the_noise(fitted, command):
     assert "of noise joined a cluster" in printed
 
 
+@pytest.mark.parametrize("method", [DBSCAN, ("--method", "hdbscan", "--param", "min_cluster_size=20")])
+def test_a_continued_density_fit_keeps_its_numbers_when_the_sizes_change_places(command, method):
+    frame = rings()[["x", "y", "ring"]].dropna()
+    for name, thinned in (("first", 0), ("second", 1)):
+        frame.drop(frame.index[frame.ring == thinned][::5]).to_csv(f"{name}.csv", index=False)
+    command("fit", "first.csv", *method, "--ignore", "ring", "--out", "first")
+    command("fit", "second.csv", "--like", "first", "--out", "second")
+    command("fit", "second.csv", *method, "--ignore", "ring", "--out", "afresh")
+    rows, labels, afresh = pd.read_csv("second.csv"), labels_in("second"), labels_in("afresh")
+    np.testing.assert_array_equal(labels, np.where(afresh < 0, -1, 1 - afresh))
+    np.testing.assert_array_equal(dclust.load("second").predict(rows), labels)
+    assert summary_in("second")["like"]["n_stayed"] > 0.85 * len(rows)
+    if "hdbscan" in method:
+        ours, theirs = (dclust.load(run).cluster_persistence_ for run in ("second", "afresh"))
+        np.testing.assert_array_equal(ours, theirs[::-1])
+    command("fit", "second.csv", "--like", "first", "--param", "min_samples=5000", "--out", "none")
+    assert summary_in("none")["like"]["n_to_noise"] > 0.85 * len(rows)
+
+
+def test_a_fit_on_a_matrix_counts_its_noise_and_has_no_silhouette(command):
+    rows = rings()[["x", "y"]].dropna().to_numpy()[::3]
+    np.save("distances.npy", np.linalg.norm(rows[:, None] - rows, axis=2))
+    method = "--method", "dbscan", "--param", "metric=precomputed", "--param", "eps=0.2"
+    printed = command("fit", "distances.npy", *method, "--out", "run").stdout
+    assert f"{np.sum(labels_in('run') < 0)} are noise" in said("run", "input")
+    assert "silhouette" not in (printed + said("run")).lower()
+
+
 def test_steps_are_compared_with_their_noise_and_a_consensus_keeps_what_all_call_noise(command):
     np.save("rings.npy", rings()[["x", "y"]].to_numpy())
     steps = {

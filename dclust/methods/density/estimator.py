@@ -50,7 +50,7 @@ from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.density.model import DensityModel
 from dclust.methods.density.summaries import PILOT_RATIO, DistinctRows, summarize_density
-from dclust.wording import counted, number, percent, series
+from dclust.wording import counted, number, percent
 
 M = TypeVar("M", bound=DensityModel)
 
@@ -265,7 +265,7 @@ def _placed(model: M, globe: Globe, points: DistinctRows) -> tuple[M, list[str]]
     ]
     x, y = coordinates.T[:2]
     east, west = (np.bincount(labels, (x < 0) & side, count + 1)[1:] > 0 for side in (y >= 0, y < 0))
-    if crossing := np.flatnonzero(east & west & (sums[1:, 0] < 0)).tolist():
-        which = f"Cluster {crossing[0]} lies" if len(crossing) == 1 else f"Clusters {series(crossing)} lie"
+    if n_crossing := int(np.count_nonzero(east & west & (sums[1:, 0] < 0))):
+        which = f"{counted(n_crossing, 'cluster')} lie{'s' * (n_crossing == 1)}"  # --like may renumber them
         findings.append(f"{which} on both sides of the date line.")
     return replace(model, places=globe.angles(sums[1:])), findings

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -128,6 +128,7 @@ class DensityModel(Model):
     """Clusters of any shape, with noise between them. There may be no cluster at all."""
 
     has_noise: ClassVar[bool] = True
+    _by_cluster: ClassVar[tuple[str, ...]]  # the fields that have an entry for each cluster
 
     metric: str
     algorithm_: str  # "exact" or "scalable"
@@ -193,6 +194,14 @@ class DensityModel(Model):
         model = yield from Model.statistics(replace(self, centers=context.centers(points)), context, outputs)
         return replace(model, inertia_=None)
 
+    def renumbered(self, numbers: Array) -> Self:
+        order = np.argsort(numbers)
+        moved: dict[str, Any] = {
+            name: values[order] for name in self._by_cluster if (values := getattr(self, name)) is not None
+        }
+        labels = clusters_of(required(self.point_labels), numbers)
+        return replace(super().renumbered(numbers), point_labels=labels, **moved)
+
     def _as_rows(self, points: Array | None) -> Array | None:
         return None if points is None else self.columns.rows_of(points, required(self.centers).scaling)
 
@@ -200,6 +209,8 @@ class DensityModel(Model):
 @record
 class HDBSCANModel(DensityModel):
     """The condensed tree, the clusters that were chosen from it, and how long each point stays in its own."""
+
+    _by_cluster = ("places", "thresholds", "deaths", "centroid_points", "medoid_points")
 
     condensed_tree_: Array = stored("condensed_tree")
     point_lambdas: Array = stored("representative_lambdas")
@@ -214,6 +225,11 @@ class HDBSCANModel(DensityModel):
         levels = (shaped(each, self.n_clusters_) for each in (self.thresholds, self.deaths))
         lambdas, stretch = shaped(self.point_lambdas, len(labels)), self.alpha ** (1 / space.power)
         return ByLambda(space, search, labels, extents, lambdas, *levels, stretch, self.assign_noise)
+
+    def renumbered(self, numbers: Array) -> Self:
+        nodes = self.condensed_tree_.copy()
+        nodes["cluster"] = clusters_of(nodes["cluster"], numbers)
+        return replace(super().renumbered(numbers), condensed_tree_=nodes)
 
     @property
     def cluster_persistence_(self) -> Array:
@@ -233,6 +249,8 @@ class HDBSCANModel(DensityModel):
 @record
 class DBSCANModel(DensityModel):
     """The core points with their clusters, and the radius within which they claim a row."""
+
+    _by_cluster = ("places", "ranks")
 
     eps: float
     min_samples: int
