@@ -8,7 +8,7 @@ import codecs
 import csv
 import warnings
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
 from typing import Any, Literal, Self
 
@@ -96,6 +96,15 @@ class ReadOptions:
             elif value != option.default and option.name != "storage_options":
                 stored[option.name] = list(value) if isinstance(value, tuple) else value
         return stored
+
+    @property
+    def documents(self) -> str | None:
+        """The column that is known to hold documents, even if only other columns are being read."""
+        return self.text or self.hints.text
+
+    def without_text(self) -> Self:
+        """Return the options that read the same rows as these do, but as columns and not as documents."""
+        return replace(self, text=None, earlier=replace(self.hints, text=self.text)) if self.text else self
 
     @property
     def hints(self) -> "ReadOptions":

@@ -12,7 +12,8 @@ from dclust.io.documents.stop_words import are_stop_words
 from dclust.io.documents.storage import Documents
 from dclust.io.documents.words import Texts, Words, positions_among, words_in
 
-_COLLOCATION = 0.5  # the Dice coefficient at which a word and a stop word are one term, as "top up" is
+# These stop words are part of a term if they follow its word in most of its documents, as in "top up".
+_PARTICLES = ("up", "down", "out", "off", "over", "through")
 _LISTED = 0.1  # if the lists have less than this fraction of all words, they lack the documents' language
 # A word is then a stop word if it is in this fraction of the documents, and most of at least so many clusters
 # have it half as often or more.
@@ -47,12 +48,11 @@ class Phrases:
         keys, columns = np.unique(keys, return_inverse=True)
         has_term = _presence(rows, columns, (len(texts), len(keys)))
 
-        # A term must not begin or end with a stop word, unless its two words hardly ever come apart.
         first, second, third = _unpacked(keys)
         last = np.where(third >= 0, third, np.where(second >= 0, second, first))
-        n_stop_words = terms.is_stop_word[first].astype(int) + terms.is_stop_word[last]
-        dice = 2 * has_term.sum(axis=0) / (frequencies[kept][first] + frequencies[kept][last])
-        is_term = (n_stop_words == 0) | ((n_stop_words == 1) & (third < 0) & (dice >= _COLLOCATION))
+        is_particle = positions_among(pa.array(_PARTICLES), terms.words) >= 0
+        is_phrasal = is_particle[last] & (third < 0) & (2 * has_term.sum(axis=0) > frequencies[kept][first])
+        is_term = ~terms.is_stop_word[first] & (~terms.is_stop_word[last] | is_phrasal)
         is_term &= (second < 0) | (first != last)
         return replace(terms, keys=keys[is_term]), has_term[:, is_term]
 

@@ -37,6 +37,8 @@ def describe(dataset: Dataset) -> dict[str, Any]:
         return _describe_matrix(dataset)
     report = dataset.parse_report
     used = set(dataset.columns)
+    if dataset.schema.vocabulary:
+        used = {column["name"] for column in report.get("columns", ()) if column["kind"] == "text"}
     columns, ignored = [], []
     for column in report.get("columns") or _array_columns(dataset):
         if column["left_out"] == "ignored" or (column["used"] and column["name"] not in used):

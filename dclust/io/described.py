@@ -83,6 +83,7 @@ def open_described(
         "ignore": (),
         "weights": None,
         "text": None,
+        "earlier": own.without_text().earlier,
         "categorical": (*own.categorical, *(name for name in wanted if kinds[name] == "code")),
     }
 

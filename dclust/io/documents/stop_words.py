@@ -13,9 +13,9 @@ import pyarrow as pa
 from dclust.engine.block import Array
 from dclust.io.documents.words import Texts, positions_among, words_in
 
-# A language is present if so many of its stop words occur, with this fraction of all words between them,
-# apart from the few commonest, which may be those of another language by chance.
-_MIN_FOUND, _MIN_FRACTION, _BY_CHANCE = 6, 0.005, 3
+# The commonest few of a language's stop words may be words of another by chance. So a language is present if
+# its stop words are some fraction of all words without so many of the commonest. Either of two tests will do.
+_TESTS = ((0.005, 4), (0.05, 1))
 
 
 def are_stop_words(words: Texts, frequencies: Array) -> Array:
@@ -25,8 +25,10 @@ def are_stop_words(words: Texts, frequencies: Array) -> Array:
     while True:
         # Languages share some words, so each must be shown by words that no language before it has taken.
         unexplained = [np.sort(frequencies[own[~is_stop_word[own]]])[::-1] for own in lists]
-        evidence = [own[_BY_CHANCE:].sum() * (len(own) >= _MIN_FOUND) for own in unexplained]
-        if max(evidence) <= _MIN_FRACTION * frequencies.sum():
+        evidence = [
+            max(own[skipped:].sum() / fraction for fraction, skipped in _TESTS) for own in unexplained
+        ]
+        if max(evidence) <= frequencies.sum():
             return is_stop_word
         is_stop_word[lists[int(np.argmax(evidence))]] = True
 

@@ -86,7 +86,7 @@ class Layout:
     header_row: Row | None = None  # the first row of the header, as it was written
     notices: list[str] = field(default_factory=list)
     profile: RowProfile | None = None  # of the first rows of data, if there are any
-    is_documents: bool = False  # its only column holds those, so no row is a note, and one may be empty
+    is_documents: bool = False  # its only column holds those, so a row may be empty, or repeat the header
 
     @property
     def width(self) -> int:
@@ -228,8 +228,9 @@ def line_after_data(rows: Iterable[Row], layout: Layout, source: TableSource) ->
     `rows` are the last rows of the file. The result is None if there are no notes.
     """
     filled = [row for row in rows if row.filled]
-    notes = find_notes(filled, layout.profile) if layout.profile and not layout.is_documents else []
-    if not notes:
+    notes = find_notes(filled, layout.profile) if layout.profile else []
+    # A document may say anything, so a row that has the table's cells is no note.
+    if not notes or (source.options.documents and any(len(row.cells) == layout.width for row in notes)):
         return None
     lines = f"{len(notes):,} lines of notes" if len(notes) > 1 else "a note"
     start = quoted(" ".join(notes[0].filled))

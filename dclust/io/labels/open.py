@@ -82,7 +82,9 @@ def open_labels(
     must be. `place` names a source that is not a file.
     """
     request = _Request(
-        options or ReadOptions(), column=None if column is None else str(column), n_rows=n_rows
+        (options or ReadOptions()).without_text(),
+        column=None if column is None else str(column),
+        n_rows=n_rows,
     )
     found = _open(source, request, place)
     if n_rows is not None and (count := found.codes.shape[0]) != n_rows:

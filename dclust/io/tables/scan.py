@@ -292,7 +292,7 @@ class TableScan:
     def request(self) -> ReadRequest:
         """What the sources are told about the table."""
         expected = self.like.columns if self.like and self.like.named else ()
-        expected = (self.options.text,) if self.options.text else expected
+        expected = (self.options.documents,) if self.options.documents else expected
         return ReadRequest(expected, categorical=self._settled_kinds())
 
     @property

@@ -147,6 +147,16 @@ def test_bad_input(cells, options, message):
         dclust.open(pd.DataFrame({"text": cells, "other": 1}), **{"text": "text"} | options)
 
 
+def test_a_last_document_is_no_footnote_and_other_commands_see_the_same_rows(command):
+    rows = [("The pasta was cold", "food"), ("Warm pasta and bread", "food"), ("Battery died early", "phone")]
+    frame = pd.DataFrame([*rows, ("Note: the battery is weak", "phone")], columns=["review", "product"])
+    frame.to_csv("a.csv", index=False)
+    assert "4 rows; 1 of 2 columns used" in command("inspect", "a.csv", "--text", "review").stdout
+    fit = command("fit", "a.csv", "--text", "review", "--describe", "product", "-k", 2, "--out", "run")
+    assert "4 documents" in fit.stdout
+    assert "product: phone" in fit.stdout
+
+
 def test_an_array_has_no_documents():
     with pytest.raises(InputError, match="no table"):
         dclust.open(np.ones((3, 2)), text="x0")
