@@ -14,10 +14,10 @@ from dclust.io.documents.words import Texts, Words, positions_among, words_in
 
 # These stop words are part of a term if they follow its word in most of its documents, as in "top up".
 _PARTICLES = ("up", "down", "out", "off", "over", "through")
-_LISTED = 0.1  # if the lists have less than this fraction of all words, they lack the documents' language
-# A word is then a stop word if it is in this fraction of the documents, and most of at least so many clusters
-# have it half as often or more.
+# A word is everywhere if it is in this fraction of the documents, and most of at least so many clusters have
+# it half as often or more.
 _COMMON, _MIN_CLUSTERS = 0.1, 5
+_LISTED = 0.75  # if the lists of stop words have less of such words, they lack the documents' language
 _BITS = 21  # a phrase is a number with so many bits for each of its words
 
 
@@ -40,8 +40,9 @@ class Phrases:
         has_word = found.counts().sign()
         frequencies = has_word.sum(axis=0)
         is_stop_word = are_stop_words(found.distinct, frequencies)
-        if frequencies[is_stop_word].sum() < _LISTED * frequencies.sum():
-            is_stop_word |= _are_everywhere(has_word, members)
+        is_everywhere = _are_everywhere(has_word, members)
+        if frequencies[is_everywhere & is_stop_word].sum() < _LISTED * frequencies[is_everywhere].sum():
+            is_stop_word |= is_everywhere
         kept = np.flatnonzero(frequencies > 1)
         terms = cls(documents, found.distinct.take(kept), is_stop_word[kept], np.empty(0, np.int64))
         rows, keys = terms._occurrences(found)

@@ -55,8 +55,9 @@ def test_scripts_without_spaces_are_told_from_segmented_ones():
 
 def test_a_list_of_stop_words_counts_only_in_its_language():
     def stop_words(text):
-        words = words_in(pa.array([text])).distinct
-        return set(words.filter(are_stop_words(words, np.ones(len(words), int))).to_pylist())
+        words = words_in(pa.array([f"{text} others"])).distinct
+        frequencies = np.append(np.ones(len(words) - 1, int), 100)
+        return set(words.filter(are_stop_words(words, frequencies)).to_pylist())
 
     english, german = "the of and with is to in this", "der und mit ist nicht ein das von"
     assert stop_words(f"{english} war die hat") == set(english.split())
