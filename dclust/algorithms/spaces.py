@@ -176,9 +176,8 @@ class Globe(Space):
     def angles(self, points: Array) -> Array:
         """Return the latitude and the longitude of the places that lie in the directions of these points."""
         x, y, z = points.T
-        return np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]) * (
-            TURNS[self.unit] / math.tau
-        )
+        radians = np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
+        return np.asarray(radians * (TURNS[self.unit] / math.tau))
 
     def distances(self, lengths: Array) -> Array:
         return np.where(np.isinf(lengths), np.inf, 2 * np.arcsin(np.minimum(lengths / 2, 1)))

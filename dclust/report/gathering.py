@@ -105,7 +105,7 @@ def _add_described(data: Record, further: ColumnProfile | None, sizes: Array, de
         ColumnEncoding(described.dataset.schema),
         np.array(data["profiles"]["clusters"], np.int64),
     )
-    own, geography = _located(_means_with_medians(further, others, sizes), further, others, [])
+    own, geography = _located(_means_with_medians(further, others, sizes), further, others, {})
     order = {name: at for at, name in enumerate(described.names)}
     found = profile_features(own, profiled, further, is_described=True)
     data["profiles"]["features"] += plain(

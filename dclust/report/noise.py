@@ -25,7 +25,7 @@ def with_noise_apart(data: Record) -> Record:
     def renumbered(cluster: int) -> int:
         return NOISE if cluster == last else cluster
 
-    own = next((cluster for cluster in data["clusters"] if cluster["number"] == last), {})
+    own: Record = next((cluster for cluster in data["clusters"] if cluster["number"] == last), {})
     noise = noise_record(n_noise, own.get("share", n_noise / sum(data["sizes"])))
     noise["traits"] = [trait for trait in own.get("traits", ()) if abs(trait["effect"]) >= _MIN_EFFECT]
     for table in (data["heat"], data["profiles"]):

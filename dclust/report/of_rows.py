@@ -66,7 +66,7 @@ def write_report(
         read = {"n_rows": n_rows, "input": dataset.recipe}
         read |= {"columns": dataset.columns, "notices": dataset.notices}
     data |= {"agreement": None, "confidence": None}
-    summary = (
+    summary: Record = (
         read | _summary(estimator) | scores.to_summary() | {"sizes": data["sizes"], "describe": list(columns)}
     )
     if model.has_noise:

@@ -101,25 +101,23 @@ def _scores(
     estimator: "Estimator[Any]", model: Model, context: MetricContext, described: Described | None
 ) -> Plan[Scores]:
     """Find the indices and, unless `described` is None, the cluster profile. Blocks must be labeled."""
-    seed, finds_any_shape = (
-        seed_of(estimator.random_state),
-        chosen_estimator(estimator, model).finds_any_shape(),
-    )
+    seed = seed_of(estimator.random_state)
+    finds_any_shape = chosen_estimator(estimator, model).finds_any_shape()
     if not (finds_any_shape or model.has_noise):
         return Scores(*(yield from _of_clusters(model, context, seed, described, any_shape=False)))
-    plans: list[Plan[Any]] = [_by_density(model, context, seed)]
-    # The usual indices leave noise out and a profile counts it, so with noise they cannot share their sums.
-    if not (finds_any_shape and model.has_noise):
-        plans.append(
-            _of_clusters(model, context, seed, None if model.has_noise else described, any_shape=True)
-        )
+    plans: dict[str, Plan[Any]] = {"density": _by_density(model, context, seed)}
+    if not model.has_noise:
+        plans["clusters"] = _of_clusters(model, context, seed, described, any_shape=True)
+    elif not finds_any_shape:  # another package's method, or a consensus: its clusters may well be round
+        plans["clusters"] = _of_clusters(model, context, seed, None, any_shape=True)
+    # The usual indices leave noise out and a profile counts it, so the two cannot share their sums.
     if model.has_noise and described is not None:
-        plans.append(_with_noise(model, context, seed, described))
-    validity, *others = yield from together(plans)
-    metrics: Indices = dict.fromkeys(INDICES)
-    for own, _ in others:
-        metrics |= own
-    return Scores(metrics | {"dbcv": validity.dbcv}, others[-1][1] if others else None, validity)
+        plans["with noise"] = _with_noise(model, context, seed, described)
+    found = dict(zip(plans, (yield from together(list(plans.values()))), strict=True))
+    metrics, cluster_profile = found.get("clusters", (dict.fromkeys(INDICES), None))
+    if "with noise" in found:
+        _, cluster_profile = found["with noise"]
+    return Scores(metrics | {"dbcv": found["density"].dbcv}, cluster_profile, found["density"])
 
 
 def _by_density(model: Model, context: MetricContext, seed: int) -> "Plan[Validity]":
@@ -128,13 +126,13 @@ def _by_density(model: Model, context: MetricContext, seed: int) -> "Plan[Validi
     from dclust.algorithms.density_validity import density_validity
 
     kept = model.representatives if isinstance(model, SummaryModel) else None
-    if not isinstance(space := getattr(model, "space", None), spaces.Space):
-        if kept is not None and kept.metric is not None:
-            space = spaces.AnyMetric(metric_from_arrays(kept.metric, kept.metric_state))
-        else:
-            space = (spaces.SquaredEuclidean if model.columns.as_directions else spaces.Euclidean)(
-                context.scaling
-            )
+    space: spaces.Space = spaces.Euclidean(context.scaling)
+    if isinstance(own := getattr(model, "space", None), spaces.Space):
+        space = own
+    elif kept is not None and kept.metric is not None:
+        space = spaces.AnyMetric(metric_from_arrays(kept.metric, kept.metric_state))
+    elif model.columns.as_directions:
+        space = spaces.SquaredEuclidean(context.scaling)
     return density_validity(context.scaling, model.n_clusters_, seed, space)
 
 

@@ -50,8 +50,8 @@ def test_rows_keep_their_number(command, method):
     assert (dclust.load("second").predict(new) == after).mean() > 0.99
     summary = summary_of("second")
     assert list(summary["steps"]) == [method]
-    assert summary["sizes"] == np.bincount(after, minlength=summary["n_clusters"]).tolist()
-    assert summary["like"]["n_stayed"] == (before == after).sum()
+    assert summary["sizes"] == np.bincount(after[after >= 0], minlength=summary["n_clusters"]).tolist()
+    assert summary["like"]["n_stayed"] == (before == after)[after >= 0].sum()
     if method in ("agglomerative", "kmedoids", "spectral", "transfer"):  # the centers are renumbered too
         means = new.groupby(after).mean()
         assert np.abs(dclust.load("second").cluster_centers_ - means).max(axis=None) < 1.5

@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import zarr
 from sklearn.datasets import make_circles
 from sklearn.metrics import adjusted_rand_score
 
@@ -56,6 +57,17 @@ def test_the_summary_counts_both_kinds_and_judges_by_density(fitted):
         assert "DBCV" in text
         assert not re.search("silhouette|inertia|borderline|variance explained", text, re.IGNORECASE)
     assert f"{n_noise} are noise; 3 have no values" in said("run", "input")
+
+
+def test_any_blocks_give_the_same_figures(command):
+    np.save("rings.npy", rings(20_000)[["x", "y"]].to_numpy())
+    method = "--method", "dbscan", "--param", "eps=0.1", "--param", "min_samples=60"
+    command("fit", "rings.npy", *method, "--out", "whole")
+    command("fit", "rings.npy", *method, "--memory", "4MiB", "--out", "cut")
+    assert zarr.open_array("cut/labels.zarr").nchunks > zarr.open_array("whole/labels.zarr").nchunks
+    assert summary_in("cut")["metrics"]["dbcv"] is not None
+    assert evidence_in("cut") == evidence_in("whole")
+    assert summary_in("cut")["cluster_dbcv"] == summary_in("whole")["cluster_dbcv"]
 
 
 def test_the_report_counts_noise_among_all_rows(fitted):
