@@ -77,7 +77,8 @@ def long_pair(rng, n, d):
 def associated(rng, n, d):
     d = np.clip(d, 5, 30)
     modes = rng.permuted(np.tile(np.arange(4), (d, 1)), axis=1).T[rng.integers(2, size=n)]
-    return pd.DataFrame(np.where(rng.random((n, d)) < 0.3, rng.integers(4, size=(n, d)), modes)).astype(str)
+    codes = np.where(rng.random((n, d)) < 0.3, rng.integers(4, size=(n, d)), modes)
+    return pd.DataFrame(np.array(list("abcd"))[codes])
 
 
 def spirals(rng, n, _):

@@ -147,7 +147,7 @@ class KSweep:
 
     @property
     def has_least_error(self) -> bool:
-        """Whether the chosen centers are simply the best that K-Means has found for all rows of the sample."""
+        """Whether the chosen centers are simply the best that K-Means has found for the whole sample."""
         return self._own_points is None and not self.n_outliers
 
     def run(self, rows: Block) -> None:
@@ -360,15 +360,17 @@ class KSweep:
         Among several, Calinski-Harabasz decides, unless a later one is sharper: clusters may come in groups.
         A faint elbow counts only where that index has its peak too. It often peaks at 2 for no reason.
         """
-        sharpness, index = k_criteria.elbows(self._ladder.errors), self.curves[DEFAULT_CRITERION]
+        errors, index, peak = self._ladder.errors, self.curves[DEFAULT_CRITERION], self._leading_pick() or 0
+        sharpness, bends = k_criteria.elbows(errors), k_criteria.bends(errors)
+        is_faint = peak > 2 and max(sharpness.get(peak, 0), bends.get(peak, 0)) >= FAINT_ELBOW
         if clear := [k for k in index if sharpness.get(k, 0) >= CLEAR_ELBOW]:
             best = max(clear, key=index.__getitem__)
-            return max((k for k in clear if k >= best), key=sharpness.__getitem__)
-        bends = k_criteria.bends(self._ladder.errors)
-        if bent := [k for k in bends if bends[k] >= CLEAR_ELBOW and k in sharpness]:
-            return max(bent, key=lambda k: bends[k] * sharpness[k])
-        pick = self._leading_pick()
-        return pick if pick and pick > 2 and sharpness.get(pick, 0) >= FAINT_ELBOW else None
+            elbow = max((k for k in clear if k >= best), key=sharpness.__getitem__)
+        else:
+            bent = [k for k in bends if bends[k] >= CLEAR_ELBOW and k in sharpness]
+            elbow = max(bent, key=lambda k: bends[k] * sharpness[k], default=0)
+        # A few clusters that touch give a faint elbow shortly after the clear one.
+        return peak if is_faint and (not elbow or elbow < peak <= 1.5 * elbow) else elbow or None
 
     def _has_far_group(self, count: int) -> bool:
         """Tell whether a cluster lies far from all others. It may be too small for the test for structure."""
@@ -472,8 +474,9 @@ def choose(
 ) -> Plan[tuple[IterationResult[NearestCenter], Choice]]:
     """Choose K and fit it on all rows. Return the fit, and how K was chosen.
 
-    One pass collects the outliers, and scores the best few K if a criterion decides. If the outliers show that
-    the sample was misleading, every K is tried again with them. The fit is not `is_final` if another follows.
+    One pass collects the outliers, and scores the best few K if a criterion decides. If the outliers show
+    that the sample was misleading, every K is tried again with them. A caller that wants only K, and fits
+    its own centers, turns `is_final` off.
     """
     context, sample = search.context, search.sample
     sweep = _swept(context, sample, n_clusters, criterion)

@@ -15,7 +15,9 @@ from dclust.engine.sampling import RNG
 from dclust.engine.sparse import SparseRows
 
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 4096, 512, 2**19  # wide rows are fewer
-BLUR = 0.7
+BLUR = 0.7  # of equal values, relative to their spread over their ranks
+SKEWED = 0.5
+DONORS, NEAR_DONORS = 1024, 12  # the rows that may lend a value, and those that may lend it to one row
 MAX_COLUMNS = 2048  # of more, those that vary most are read
 
 
@@ -67,6 +69,47 @@ def normal_scores(column: Array, rng: RNG) -> Array:
 @lru_cache(1)
 def _normal_quantiles() -> Array:
     return np.array(list(map(NormalDist().inv_cdf, ((np.arange(MAX_ROWS) + 0.5) / MAX_ROWS).tolist())))
+
+
+def less_skewed(values: Array) -> Array:
+    """Return skewed positive values as logarithms with the same deviation, and any others as they are."""
+
+    def skewness(each: Array) -> float:
+        return float((((each - each.mean()) / (each.std() or 1)) ** 3).mean())
+
+    if (
+        values.min() <= 0
+        or skewness(values) < SKEWED
+        or abs(skewness(logs := np.log(values))) > skewness(values)
+    ):
+        return values
+    return np.asarray(logs * (values.std() / logs.std()))
+
+
+def filled(columns: Array, rng: RNG) -> Array:
+    """Return centered rows x columns in which each missing value is drawn from a similar row that has it.
+
+    Any one value in its place would make a ridge, and a value from just any row would fill the valleys.
+    """
+    is_present = ~np.isnan(columns)
+    incomplete = np.flatnonzero(~is_present.all(axis=1))
+    if not len(incomplete):
+        return columns
+    known, has = np.nan_to_num(columns), is_present.astype(np.float64)
+    ours, donors = incomplete, slice(None, None, -(-len(columns) // DONORS))
+    squares = known[ours] ** 2 @ has[donors].T + has[ours] @ (known[donors] ** 2).T
+    shared = has[ours] @ has[donors].T
+    distances = np.where(shared, (squares - 2 * known[ours] @ known[donors].T) / shared.clip(1), np.inf)
+    count = min(NEAR_DONORS, distances.shape[1])
+    nearest, result = np.argpartition(distances, count - 1, axis=1)[:, :count], columns.copy()
+    for at in np.flatnonzero(~is_present.all(axis=0)):
+        lacks = ~is_present[ours, at]
+        offers, anywhere = columns[donors, at][nearest[lacks]], columns[is_present[:, at], at]
+        draws = rng.uniform(offers.size).reshape(offers.shape) * ~np.isnan(offers)
+        drawn = offers[np.arange(len(offers)), draws.argmax(axis=1)]
+        otherwise = anywhere[(rng.uniform(len(drawn)) * len(anywhere)).astype(np.intp)]
+        result[ours[lacks], at] = np.where(np.isnan(drawn), otherwise, drawn)
+    return result
 
 
 def principal_coordinates(columns: Array, count: int) -> Array:

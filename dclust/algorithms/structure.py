@@ -22,7 +22,14 @@ from functools import cached_property
 import numpy as np
 
 from dclust.algorithms.cooccurrence import have_associated_columns
-from dclust.algorithms.coordinates import normal_scores, numeric_columns, observations, principal_coordinates
+from dclust.algorithms.coordinates import (
+    filled,
+    less_skewed,
+    normal_scores,
+    numeric_columns,
+    observations,
+    principal_coordinates,
+)
 from dclust.algorithms.k_criteria import Ladder
 from dclust.algorithms.sample import SampleSolution, SampleSolver
 from dclust.algorithms.valleys import (
@@ -164,8 +171,10 @@ class StructureTest:
 
     @cached_property
     def _unrounded(self) -> list[tuple[Array, Array]]:
+        """Each numeric column's values without their rounding and skew, and which of them to count."""
         rng = RNG(0, "rounding")
-        return [unrounded(column[~np.isnan(column)], rng) for column in self._numbers]
+        spread = (unrounded(column[~np.isnan(column)], rng) for column in self._numbers)
+        return [(less_skewed(values), is_counted) for values, is_counted in spread]
 
     @cached_property
     def _has_valley(self) -> Array:
@@ -181,20 +190,14 @@ class StructureTest:
         return self._on_principal_axes(is_kept=self._has_valley)
 
     def _on_principal_axes(self, is_kept: Array) -> Array:
-        """Return the rows' principal coordinates, with normal scores for the columns that are not kept.
-
-        A missing value is drawn from its column, because any one value in its place would make a ridge.
-        """
-        rng, columns = RNG(0, "normal scores"), np.empty(self._numbers.shape)
+        """Return the rows' principal coordinates, with normal scores for the columns that are not kept."""
+        rng, columns = RNG(0, "normal scores"), np.full(self._numbers.shape, np.nan)
         for at, (values, _) in enumerate(self._unrounded):
             is_present = ~np.isnan(self._numbers[at])
             if not is_kept[at]:
                 values = normal_scores(self._numbers[at, is_present], rng) * values.std()
-            columns[at, is_present] = values
-            if n_missing := len(is_present) - len(values):
-                columns[at, ~is_present] = values[(rng.uniform(n_missing) * len(values)).astype(np.intp)]
-            columns[at] *= is_present.mean()
-        return principal_coordinates(columns.T, _n_axes(len(self.rows)))
+            columns[at, is_present] = (values - values.mean()) * is_present.mean()
+        return principal_coordinates(filled(columns.T, rng), _n_axes(len(self.rows)))
 
     def _has_valley_across_columns(self) -> bool:
         if (n_axes := self._coordinates.shape[1]) < 2:

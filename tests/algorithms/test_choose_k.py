@@ -5,6 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from sklearn.datasets import make_circles
+from sklearn.metrics import adjusted_rand_score
 
 import dclust
 from dclust import DclustWarning, InputError, KMeans, KModes, KPrototypes
@@ -84,6 +86,85 @@ def test_auto_finds_the_true_k_and_raises_no_doubt(count, width, spread):
         assert KMeans("auto").fit(blobs(100 * count, width, count, spread)[0]).n_clusters_ == count
 
 
+def findings_of(model):
+    return " ".join(model.get_model().findings)
+
+
+@pytest.mark.parametrize(("count", "width"), [(12, 16), (30, 8)])
+def test_auto_finds_overlapping_blobs(count, width):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(0, 16 / width, (count, width)).repeat(100, axis=0)
+    model = KMeans("auto").fit(rows + rng.standard_normal(rows.shape))
+    assert model.n_clusters_ == pytest.approx(count, rel=0.05)  # two of thirty may well coincide
+    assert model.selection_["reason"] == "elbow"
+
+
+@pytest.mark.parametrize("width", [1, 2, 30])
+def test_auto_finds_two_groups_that_one_column_parts(width):
+    rows, groups = np.random.default_rng(0).standard_normal((400, width)), np.arange(400) % 2
+    rows[:, 0] += 7 * groups
+    model = KMeans("auto", scale="zscore").fit(rows)
+    assert adjusted_rand_score(groups, model.labels_) > 0.97
+    assert not findings_of(model)
+
+
+def test_rings_get_few_segments_and_a_pointer_to_other_methods():
+    with pytest.warns(DclustWarning, match="--method auto"):
+        model = KMeans("auto").fit(make_circles(600, noise=0.05, factor=0.5, random_state=0)[0])
+    assert 3 <= model.n_clusters_ <= 8
+    assert model.selection_["has_structure"]
+    assert "featureless" not in findings_of(model)
+
+
+@pytest.mark.parametrize(("n_outliers", "distance"), [(1, 50), (1, 1e6), (8, 300)])
+def test_outliers_get_no_clusters_of_their_own(n_outliers, distance):
+    rng, groups = np.random.default_rng(0), np.arange(450) % 3
+    rows = np.vstack(
+        [12 * np.eye(3)[groups] + rng.standard_normal((450, 3)), rng.normal(0, distance, (n_outliers, 3))]
+    )
+    model = KMeans("auto").fit(rows)
+    assert model.n_clusters_ == 3
+    assert adjusted_rand_score(groups, model.labels_[:450]) == 1
+    assert ("do not count in its center" in findings_of(model)) == (distance == 1e6)
+
+
+def test_a_small_far_group_is_a_cluster_beside_one_cloud():
+    rows = np.random.default_rng(0).standard_normal((50_000, 2), np.float32)
+    rows[:10] += 200
+    model = KMeans("auto").fit(rows)
+    assert sorted(model.cluster_sizes_) == [10, 49_990]
+    assert model.selection_["has_structure"]
+
+
+@pytest.mark.parametrize("sigma", [1, 2])
+def test_a_heavy_tail_gets_no_tiny_segment(sigma):
+    with pytest.warns(DclustWarning) as caught:
+        model = KMeans("auto").fit(np.random.default_rng(0).lognormal(0, sigma, (1000, 3)))
+    assert "featureless cloud" in str(caught[0].message)
+    assert 3 <= model.n_clusters_ <= 8
+    assert model.cluster_sizes_.min() >= 40
+
+
+def test_rounded_values_are_not_each_a_cluster():
+    model = KMeans("auto").fit(np.random.default_rng(0).normal(40, 10, (2000, 1)).round())
+    assert (model.selection_["reason"], model.selection_["has_structure"]) == ("segments", False)
+
+
+@pytest.mark.parametrize("n_rows", [200, 40_000])
+def test_the_choice_does_not_depend_on_the_seed(n_rows):
+    rows = np.random.default_rng(0).random((n_rows, 2), np.float32)
+    first, second = (KMeans("auto", random_state=seed).fit(rows) for seed in (1, 2))
+    assert first.selection_ == second.selection_
+    assert np.array_equal(first.labels_, second.labels_)
+
+
+@pytest.mark.parametrize("name", ["wholesale", "marketing_campaign"])
+def test_customer_tables_get_useful_segments(shared, name):
+    model = KMeans("auto", scale="zscore").fit(dclust.open(shared / "public" / "business" / f"{name}.csv"))
+    assert 3 <= model.n_clusters_ <= 8
+    assert model.cluster_sizes_.min() >= 0.04 * model.cluster_sizes_.sum()
+
+
 def test_k_for_categories():
     rng = np.random.default_rng(0)
     rows = np.where(
@@ -117,7 +198,8 @@ def test_a_featureless_cloud_is_told(shape, kind):
     with pytest.warns(DclustWarning, match="featureless cloud"):
         model = KMeans("auto").fit(rows)
     assert not model.selection_["has_structure"]
-    assert model.n_clusters_ <= 10
+    assert 3 <= model.n_clusters_ <= 8
+    assert model.cluster_sizes_.min() >= 0.04 * len(rows)
 
 
 @pytest.mark.filterwarnings("ignore::dclust.DclustWarning")
