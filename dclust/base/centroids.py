@@ -39,7 +39,11 @@ class CentroidEstimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         """
         model = super().get_model()
         fitted = model.cluster_centers_
-        if fitted is None or _are_equal(np.asarray(self.cluster_centers_), fitted):
+        if (
+            fitted is None
+            or fitted is self.cluster_centers_
+            or _are_equal(np.asarray(self.cluster_centers_), fitted)
+        ):
             return model
         if model.columns.category_counts:
             raise InputError(

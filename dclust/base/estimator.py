@@ -152,6 +152,13 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return how the prepared columns will be scaled, or None if the method takes them as they are."""
         return self.scale if self.takes_scale() else None
 
+    def scale_for(self, dataset: Dataset) -> str | None:
+        """Return the scaling that transforms of these rows go by. Sparse rows get none that is not asked for.
+
+        Z-scores would make the rarest of sparse columns the most important.
+        """
+        return None if dataset.table.is_sparse and not self.takes_scale() else self.scale_of_prepared()
+
     def with_dates(self, X: Any) -> Any:
         """Return the input as it is, or opened with the columns of dates that the transforms use."""
         if not (transformers := self.transformers()):
@@ -671,7 +678,7 @@ def _preparations(
 ) -> tuple[list[Preparation | None], int]:
     """Return each estimator's preparation, and the passes made. Equal ones are fitted only once."""
     keys = [
-        json.dumps([each.json_params().get("prepare"), each.scale_of_prepared()])
+        json.dumps([each.json_params().get("prepare"), each.scale_for(dataset)])
         if each.kept_preparation() is None and (each.transformers() or dataset.schema.dates)
         else None
         for each in estimators
@@ -680,7 +687,7 @@ def _preparations(
     if wanted := {key: each for key, each in zip(keys, estimators, strict=True) if key}:
         from dclust.transforms.transformer import fit_preparations
 
-        chains = [(each.transformers(), each.scale_of_prepared()) for each in wanted.values()]
+        chains = [(each.transformers(), each.scale_for(dataset)) for each in wanted.values()]
         preparations, passes = fit_preparations(dataset, chains)
         fitted.update(zip(wanted, preparations, strict=True))
     return [

@@ -18,7 +18,7 @@ from dclust.data.matrix import PROXIMITIES, Matrix
 from dclust.data.names import are_listed
 from dclust.data.profile import Profiling
 from dclust.data.scaling import FeatureScaling, standardized
-from dclust.engine.block import Array
+from dclust.engine.block import Array, frozen
 from dclust.engine.per_row import ByRowNumber, LabelCounts, RowFunction
 from dclust.engine.reduction import Fused, Plan, Reduction, once, together
 from dclust.errors import InputError
@@ -242,9 +242,20 @@ class Model(ABC):
 
     @property
     def cluster_centers_(self) -> Array | None:
-        return (
-            None if self.centers is None else self.columns.rows_of(self.centers.points, self.centers.scaling)
-        )
+        if self.centers is None:
+            return None
+        if not are_listed(self.columns.input_schema.columns):
+            return self._shared_centers
+        return self.columns.rows_of(self.centers.points, self.centers.scaling)
+
+    @cached_property
+    def _shared_centers(self) -> Any:
+        """Centers of millions of columns are too large to copy for each reader, so they are read-only."""
+        centers, preparation = required(self.centers), self.columns.preparation
+        if not (preparation and preparation.transforms):
+            return centers.points
+        rows = self.columns.rows_of(centers.points, centers.scaling)
+        return frozen(rows) if isinstance(rows, np.ndarray) else rows
 
     @property
     def labels_(self) -> Array | None:
@@ -362,17 +373,21 @@ def shaped(values: Array, *shape: int) -> Array:
 
 
 def _without_zeros(arrays: dict[str, Array]) -> dict[str, Array]:
-    """Return a model's arrays without the zeros of its points, and without the factors that are 1."""
+    """Return a model's arrays without the zeros of its points, and without the usual factor."""
     kept = {name: values for name, values in arrays.items() if name not in ("points", "factors")}
-    for name, usual in (("points", 0), ("factors", 1)):
-        positions = np.flatnonzero(arrays[name] != usual)
+    factor = np.median(arrays["factors"])  # that of every unused column, if most are unused
+    for name, positions in (
+        ("points", np.flatnonzero(arrays["points"])),
+        ("factors", np.flatnonzero(arrays["factors"] != factor)),
+    ):
         kept |= {f"{name}_positions": positions, f"{name}_values": arrays[name].flat[positions]}
-    return kept | {"n_points": np.array(len(arrays["points"]))}
+    return kept | {"n_points": np.array(len(arrays["points"])), "usual_factor": np.array(factor)}
 
 
 def _with_zeros(arrays: dict[str, Array], width: int) -> dict[str, Array]:
     """Undo `_without_zeros`."""
-    whole = {"points": np.zeros((arrays["n_points"].item(), width)), "factors": np.ones(width)}
+    count, factor = arrays["n_points"].item(), float(arrays["usual_factor"].item())
+    whole = {"points": np.zeros((count, width)), "factors": np.full(width, factor)}
     for name, values in whole.items():
         if not ((positions := arrays[f"{name}_positions"]) < values.size).all():
             raise ValueError("its columns are not those of its arrays")

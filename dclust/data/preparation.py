@@ -65,6 +65,13 @@ class SparseTransform(Transform):
         """Do as `apply` does, in time and memory that follow the stored values."""
         raise NotImplementedError
 
+    def invert_in_used(self, values: Array) -> tuple[Array, Array]:
+        """Return the positions of the columns that `invert` can fill, and those columns alone.
+
+        Only a transform that does not keep rows sparse has this.
+        """
+        raise NotImplementedError
+
     def check(self, width: int) -> None:
         """Raise ValueError if its arrays, which were read from a file, do not fit so many columns."""
 
@@ -201,6 +208,16 @@ class Preparation:
         for placed in reversed(self._placed):
             values = placed.invert(values)
         return values
+
+    def invert_to_sparse(self, numeric: Array) -> SparseRows:
+        """Do as `invert` does, for a chain that has reduced sparse rows, without filling in all columns."""
+        values, width = np.array(numeric, np.float64), len(self.schema.columns)
+        for placed in reversed(self._placed):
+            if isinstance(own := placed.transform, SparseTransform) and not own.keeps_sparse:
+                positions, values = own.invert_in_used(values)
+            else:  # one that comes before the reduction treats all columns alike
+                values = placed.invert(values)
+        return SparseRows.from_dense(values).renumbered(positions, width)
 
     def __call__(self, block: Block) -> Block:
         """Return the prepared block, which remembers the rows that it was made from."""

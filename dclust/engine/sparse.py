@@ -278,6 +278,11 @@ def is_sparse_matrix(values: Any) -> bool:
     return isinstance(values, getattr(pydata_sparse, "SparseArray", ()))
 
 
+def as_sparse(values: Any) -> SparseRows:
+    """Return rows in memory, of any form, as sparse rows. A missing value counts as 0."""
+    return SparseRows.of(values) if is_sparse_matrix(values) else SparseRows.from_dense(values[:])
+
+
 def is_sparse(array: Any) -> bool:
     """Tell whether a table's array yields sparse rows, wherever it is."""
     if is_lazy(array):

@@ -16,7 +16,7 @@ from dclust.data.centers import Centers
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.reduction import Reduction
 from dclust.engine.sampling import uniform
-from dclust.engine.sparse import SparseRows
+from dclust.engine.sparse import SparseRows, as_sparse
 from dclust.engine.tasks import form_block
 
 LEVELS = np.array([0.01, *np.arange(1, 40) / 40, 0.99])  # of the quantiles
@@ -62,7 +62,7 @@ class Observing(Reduction[list[Observed], Observed]):
 
     size: int
     n_rows: int
-    as_sparse: bool = False  # whether the fit was on sparse rows, however these come
+    is_sparse: bool = False  # whether the fit was on sparse rows, however these come
 
     @property
     def needs_unprepared(self) -> bool:
@@ -70,14 +70,14 @@ class Observing(Reduction[list[Observed], Observed]):
 
     def map(self, block: Block) -> list[Observed]:
         rows = self._rows_between(block.start, block.start + len(block))
-        return [_observed(block, rows, rows - block.start, self.as_sparse)]
+        return [_observed(block, rows, rows - block.start, self.is_sparse)]
 
     def in_memory(self, table: Table, labels: Array) -> Observed:
         """Draw the sample from a table in memory that has been labeled. This is quicker than a pass."""
         rows = self._rows_between(0, self.n_rows)
         codes = None if table.categorical is None else table.categorical[rows]
         block = form_block(table.form, 0, (table.numeric[rows], codes, None), check=False)
-        return _observed(block.labeled(labels[rows]), rows, slice(None), self.as_sparse)
+        return _observed(block.labeled(labels[rows]), rows, slice(None), self.is_sparse)
 
     def combine(self, first: list[Observed], second: list[Observed]) -> list[Observed]:
         return first + second
@@ -104,16 +104,16 @@ class Observing(Reduction[list[Observed], Observed]):
         return np.asarray(rows[(start <= rows) & (rows < stop)])
 
 
-def _observed(block: Block, rows: Array, at: Array | slice, as_sparse: bool) -> Observed:
+def _observed(block: Block, rows: Array, at: Array | slice, is_sparse: bool) -> Observed:
     """Return the rows at these positions of a labeled block."""
     read, labels = block.unprepared, block.own_labels[at]
     values, codes = read.values[at], read.categorical[at]
     prepared = () if read.values is block.values else (block.values[at], block.categorical[at])
-    if not as_sparse:
+    if not is_sparse:
         return Observed(
             rows, labels, values.dense() if isinstance(values, SparseRows) else values, codes, prepared
         )
-    sparse = values if isinstance(values, SparseRows) else SparseRows.from_dense(values)
+    sparse = as_sparse(values)
     return Observed(rows, labels, _measures(sparse), codes, prepared or (values, codes), sparse.indices)
 
 

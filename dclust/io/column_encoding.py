@@ -16,6 +16,7 @@ import numpy as np
 
 from dclust.data.dataset import Schema
 from dclust.data.matrix import Matrix
+from dclust.data.names import are_listed
 from dclust.data.options import quoted
 from dclust.data.preparation import Preparation
 from dclust.data.profile import first_missing
@@ -119,7 +120,16 @@ class ColumnEncoding:
         return plan if adapt is None else wrapping(plan, partial(Adapted, adapt))
 
     def rows_of(self, points: Array, scaling: FeatureScaling) -> Array:
-        """Return points as rows in the input's units and order, with each column's commonest category."""
+        """Return points as rows in the input's units and order, with each column's commonest category.
+
+        Millions of columns that a PCA has reduced come back as a SciPy CSR array.
+        """
+        if (
+            self.preparation
+            and not self.preparation.keeps_sparse
+            and not are_listed(self.input_schema.columns)
+        ):
+            return self.preparation.invert_to_sparse(points).to_scipy()  # type: ignore[no-any-return]
         if not self.category_counts:
             return self.preparation.invert(points) if self.preparation else points.copy()
         values = dict(zip(self.numeric, points.T, strict=False))

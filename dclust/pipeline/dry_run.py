@@ -19,7 +19,7 @@ from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.base.registry import METHODS
 from dclust.data.dataset import Dataset
 from dclust.data.matrix import Matrix
-from dclust.data.names import columns_in_json
+from dclust.data.names import are_listed, columns_in_json
 from dclust.deploy.connect import check_cluster, planned_machines
 from dclust.engine.block import Table, working_dtype
 from dclust.engine.executor import POOLED_BYTES, Executor, partials_at_once
@@ -43,7 +43,6 @@ SUM_BYTES, MOMENT_BYTES = 24, 64  # for each number of a center: in an iteration
 CATEGORY_BYTES = 8  # for each category of a center, in either
 COLUMN_BYTES = 6 * 1024  # the exact sums of a numeric column's profile, and its name and figures
 USED_COLUMN_BYTES, UNUSED_COLUMN_BYTES = 1024, 160  # of sparse rows: the same, and what any column takes
-WIDE_CENTER_COPIES = 2  # of centers in all sparse columns
 DENSE_COPIES, SPARSE_COPIES = 4, 10  # the copies of a precomputed matrix that a fit may hold
 MIN_CENTER_COPIES = 4  # the model's own, and three for the indices
 # Split and merge holds so many arrays as large as the centers, and the outliers and the kernels' scratch.
@@ -118,7 +117,7 @@ def _outlined(estimator: Estimator[Any], dataset: Dataset) -> tuple[FitInput, tu
         return FitInput(columns.read(dataset.table), columns), (0, 0)
     from dclust.transforms.outline import outline_of
 
-    preparation, least, most = outline_of(dataset, transformers, estimator.scale_of_prepared())
+    preparation, least, most = outline_of(dataset, transformers, estimator.scale_for(dataset))
     columns = replace(columns, schema=preparation.output_schema)
     return FitInput(columns.read(preparation.read(dataset.table)), columns), (least, most)
 
@@ -210,16 +209,22 @@ def footprint_of(
 def _footprint_of_sparse(
     needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
 ) -> Footprint:
-    """Estimate a step on sparse rows, which works in the columns that they use, and then widens its centers."""
+    """Estimate a step on sparse rows, which works in the columns that they use and then widens its centers."""
     width, n_used = columns.point_width, _most_used_columns(table)
     rows = min(sample_size(count, math.ceil(table.values_per_row or 1)), table.n_rows)
     values = needs.model_values // width * n_used * count // needs.max_clusters
     return Footprint(
         sample=copies.samples * rows * (table.row_bytes + 32) + 16 * count * rows * needs.chooses_k,
-        models=(copies.models * 8 + partials * SUM_BYTES) * values + WIDE_CENTER_COPIES * 8 * count * width,
+        models=(copies.models * 8 + partials * SUM_BYTES) * values
+        + _center_copies(columns) * 8 * count * width,
         columns=USED_COLUMN_BYTES * n_used + UNUSED_COLUMN_BYTES * width,
         pairs=needs.driver_bytes,
     )
+
+
+def _center_copies(columns: ColumnEncoding) -> int:
+    """Return how many copies of its centers a step holds at the least. The widest are never copied."""
+    return MIN_CENTER_COPIES if are_listed(columns.schema.columns) else 1
 
 
 def _most_used_columns(table: Table) -> int:
@@ -308,7 +313,7 @@ def _refuse_if_too_large(needs: MemoryNeeds, table: Table, columns: ColumnEncodi
     count = 1 if needs.chooses_k else needs.max_clusters
     if count > table.n_rows:  # the fit has a better message
         return
-    centers = MIN_CENTER_COPIES * 8 * count * columns.point_width
+    centers = _center_copies(columns) * 8 * count * columns.point_width
     pairs = int(MIN_PAIR_FRACTION * needs.driver_bytes)
     machine = process_memory()
     if centers + pairs <= max(machine - MIN_LIBRARY_BYTES, ORDINARY_BYTES):

@@ -436,7 +436,7 @@ def _centers(export: Export, path: Path) -> None:
             f"{export.run}: its centers hold categories, and .npy is for numbers; use its centers.csv"
         )
     with path.open("wb") as file:
-        np.save(file, np.ascontiguousarray(centers))
+        np.save(file, np.ascontiguousarray(centers.toarray() if hasattr(centers, "toarray") else centers))
 
 
 def _workbook(export: Export, path: Path) -> None:

@@ -32,7 +32,6 @@ from dclust.files.layout import LABELS, SUMMARY, read_summary, whole_run
 from dclust.files.locations import Location
 from dclust.files.names import read_names, write_names
 from dclust.io.column_encoding import FitInput
-from dclust.io.described import leaving_out
 from dclust.io.formats.zarr import stored_rows
 from dclust.io.labels.codes import side_by_side
 from dclust.io.open import open_dataset, remembered_options
@@ -198,11 +197,8 @@ class EarlierRun:
 
     def _with_own_columns(self, definition: Definition) -> Dataset:
         wanted, options = self.model.columns.input_schema, definition.options
-        if wanted.vocabulary:  # the earlier centers mean something only in the earlier terms
+        if wanted.is_sparse:  # documents and svmlight files would have only the columns that they use
             return open_dataset(list(definition.sources), replace(options, ignore=()), wanted)
-        if wanted.is_sparse and not wanted.vocabulary:  # an svmlight file has only the columns that it uses
-            source = list(definition.sources) if len(definition.sources) > 1 else definition.sources[0]
-            return open_dataset(source, leaving_out(options, definition.describe), wanted)
         # What the earlier run left out need not be there, so its columns are chosen by name if need be.
         categorical = (*wanted.categorical, *matches(options.categorical, definition.describe))
         exact = replace(options, columns=wanted.columns, ignore=(), categorical=categorical)

@@ -28,6 +28,7 @@ from dclust.engine.block import Array
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Unprepared
 from dclust.engine.reduction import Fused, Plan
+from dclust.engine.sparse import as_sparse
 from dclust.files.atomic import replacing, write_atomically
 from dclust.files.layout import CENTERS, LABELS, MODEL, TREE
 from dclust.files.locations import Location
@@ -141,9 +142,10 @@ def _centers(model: Model, means: Array | None) -> Iterable[list[Any]]:
 def _values_of_centers(model: Model) -> Iterator[tuple[int, str, float]]:
     """Yield each value of the centers that is not zero, for columns that are too many for a header."""
     names = model.columns.input_schema.columns
-    for cluster, center in enumerate(required(model.cluster_centers_)):
-        positions = np.flatnonzero(center)
-        for at, value in zip(positions.tolist(), center[positions].tolist(), strict=True):
+    centers = required(model.cluster_centers_)
+    for cluster in range(centers.shape[0]):
+        center = as_sparse(centers[cluster : cluster + 1])
+        for at, value in zip(center.indices.tolist(), center.data.tolist(), strict=True):
             yield cluster, names[at], value
 
 

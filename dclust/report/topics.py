@@ -14,7 +14,7 @@ from dclust.base.model import Model, required
 from dclust.data.records import Record
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array, Block
-from dclust.engine.sparse import SparseRows
+from dclust.engine.sparse import SparseRows, as_sparse
 from dclust.explain.keywords import MAX_KEYWORDS, Keyword, best, membership, scores
 from dclust.explain.profile import MAX_CLUSTERS
 
@@ -48,9 +48,9 @@ def keywords_of_centers(model: Model, weights: Array) -> dict[int, list[Keyword]
     centers = required(model.cluster_centers_ if is_prepared else required(model.centers).points)
     totals, found = weights @ centers, {}
     for cluster in np.flatnonzero(weights).tolist():
-        columns = np.flatnonzero(centers[cluster])
-        columns = np.setdiff1d(columns, schema.vocabulary.stop_words) if schema.vocabulary else columns
-        means, weight = centers[cluster, columns], weights[cluster]
+        center = as_sparse(centers[cluster : cluster + 1])
+        is_kept = ~np.isin(center.indices, schema.vocabulary.stop_words if schema.vocabulary else ())
+        columns, means, weight = center.indices[is_kept], center.data[is_kept], weights[cluster]
         others = (totals[columns] - weight * means) / max(weights.sum() - weight, weights.sum() * 1e-9)
         found[cluster] = [
             Keyword(schema.columns[int(columns[at])], float(means[at]), float(others[at]))

@@ -8,6 +8,7 @@ from dclust import wording
 from dclust.data.preparation import Preparation
 from dclust.data.profile import Profile, Profiling
 from dclust.engine.reduction import Plan
+from dclust.engine.sparse import as_sparse
 from dclust.io.dates import DatesWanted
 from dclust.transforms.catalog import add_date, add_geo
 from dclust.transforms.fitted import (
@@ -16,7 +17,6 @@ from dclust.transforms.fitted import (
     FittedMissing,
     FittedScale,
     FittedSparseLog,
-    as_sparse,
 )
 from dclust.transforms.fitting import Fitting
 from dclust.transforms.signs import Diagnosis, diagnose, names_of

@@ -17,7 +17,7 @@ from dclust.data.options import quoted
 from dclust.data.preparation import SparseTransform, Transform
 from dclust.data.profile import ScaleRule
 from dclust.data.scaling import directions
-from dclust.engine.block import Array, Values, frozen
+from dclust.engine.block import Array, frozen
 from dclust.engine.sparse import RawRows, SparseRows
 from dclust.errors import InputError
 from dclust.kernels.sparse_products import multiply
@@ -285,11 +285,6 @@ class FittedDrop(Transform):
 # The transforms of sparse rows.
 
 
-def as_sparse(values: Values) -> SparseRows:
-    """Return a block's values as sparse rows, in which a missing value counts as 0."""
-    return values if isinstance(values, SparseRows) else SparseRows.from_dense(np.asarray(values[:]))
-
-
 def column_numbers(positions: Array, width: int) -> Array:
     """Return, for each of `width` columns, its place among these positions, or -1."""
     numbers = np.full(width, -1, np.int32)
@@ -316,7 +311,9 @@ class FittedSparseLog(SparseTransform):
         return SparseRows.of(RawRows(rows.indptr, rows.indices, logs, rows.width))  # a tiny value may vanish
 
     def invert(self, values: Array) -> Array:
-        return self._dense.invert(values)
+        positions = np.flatnonzero(values)
+        values.flat[positions] = self._dense.invert(values.flat[positions])
+        return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -393,7 +390,10 @@ class FittedTruncatedSVD(SparseTransform):
         return rows
 
     def invert(self, values: Array) -> Array:
-        return self.in_all_columns(np.einsum("rk,kc->rc", values, self.components) / self.factors)
+        return self.in_all_columns(self.invert_in_used(values)[1])
+
+    def invert_in_used(self, values: Array) -> tuple[Array, Array]:
+        return self._positions, np.einsum("rk,kc->rc", values, self.components) / self.factors
 
     def scale_rules(self, rules: Mapping[str, ScaleRule]) -> dict[str, ScaleRule]:
         return dict.fromkeys(self.names, ScaleRule(scale="none"))

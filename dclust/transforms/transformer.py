@@ -25,14 +25,14 @@ from dclust.engine.per_row import Gather, lazily
 from dclust.engine.ranges import RangeReader
 from dclust.engine.reduction import Plan, together
 from dclust.engine.sources import with_known_lengths
-from dclust.engine.sparse import MAX_DENSIFIED_COLUMNS, SparseRows
+from dclust.engine.sparse import MAX_DENSIFIED_COLUMNS, SparseRows, as_sparse
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding
 from dclust.io.dates import DatesWanted, open_with_dates
 from dclust.io.frames import as_frame
 from dclust.io.inputs import as_dataset
 from dclust.io.open import warn_of_notices
-from dclust.transforms.fitted import FittedDrop, as_sparse
+from dclust.transforms.fitted import FittedDrop
 from dclust.transforms.fitting import Fitting
 
 WORK_PER_COLUMN = 32  # roughly the multiply-adds that preparing a value takes

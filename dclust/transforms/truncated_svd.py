@@ -19,9 +19,10 @@ from dclust.engine.block import Array, Block, frozen
 from dclust.engine.reduction import Plan, Reduction
 from dclust.engine.sampling import uniform
 from dclust.engine.settings import one_blas_thread
+from dclust.engine.sparse import as_sparse
 from dclust.kernels.sparse_products import add_gram_products
 from dclust.transforms.components import MAX_ITERATIONS, TOLERANCE, leading, power_of_two_above, with_signs
-from dclust.transforms.fitted import as_sparse, column_numbers
+from dclust.transforms.fitted import column_numbers
 
 EXTRA_VECTORS = 16  # beyond the components that are wanted; they speed up the convergence
 MAX_WHOLE_COLUMNS = 256  # up to so many, one pass adds up all of X'X
