@@ -62,6 +62,7 @@ RULES = {
 
 WIDE, NARROW, THUMBNAIL, PLOT = (1000, 560), (340, 400), (104, 76), (720, 480)  # the sizes of maps
 MAX_LABELS = 200
+_LABELS_ON_SHAPES = 24  # of many clusters of any shape only so many are numbered, or numbers would hide them
 MAX_SPREAD_COLORS = 2048  # further clusters take the colors in turn, since no map keeps so many apart
 _LAYERS = 8  # clusters take turns at being on top, so that none hides another
 _REACH = 2.5  # standard deviations of a cluster that the frame holds
@@ -336,7 +337,8 @@ class Drawing:
         boxes = np.empty((0, 3))
         rings = [(0, 1), *((radius, 12) for radius in (12, 20, 30, 42, 56))]
         turns = np.concatenate([r * np.exp(2j * np.pi * np.arange(count) / count) for r, count in rings])
-        for cluster in self._shown[:MAX_LABELS]:
+        is_crowded = self.marks_rows and len(self._shown) > 2 * _LABELS_ON_SHAPES
+        for cluster in self._shown[: _LABELS_ON_SHAPES if is_crowded else MAX_LABELS]:
             width, center = max(LETTER * len(str(cluster)) + 4, _LABEL_HEIGHT), self.center(cluster)
             xs = (center[0] + turns.real).clip(self.left + width / 2, self.width - 1 - width / 2).round()
             ys = (center[1] + turns.imag).clip(self.top + 9, self.bottom - 9).round()

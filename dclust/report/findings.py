@@ -7,7 +7,7 @@ only say how clear they are.
 """
 
 from collections.abc import Iterator
-from statistics import fmean
+from statistics import fmean, median_low
 
 from dclust.algorithms.structure import NO_STRUCTURE
 from dclust.data.records import Record
@@ -33,7 +33,7 @@ _REASONS = {
 }
 _OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's rows
-_MANY_MISSING, _MUCH_NOISE = 0.1, 0.5
+_MANY_MISSING, _MUCH_NOISE, _MANY_DENSE_SPOTS = 0.1, 0.5, 200
 _LOW_AGREEMENT, _LOW_CONFIDENCE, _LOW_STABILITY = 0.5, 0.7, 0.6
 # The word for a cluster's stability of at least so much, and the verdict for such an adjusted Rand index.
 _FIRMNESS = ((0.85, "stable"), (_LOW_STABILITY, "fairly stable"), (0, "unstable"))
@@ -291,6 +291,11 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
         yield f"{_clusters(empty, 'is', 'are')} empty."
     if sizes and n_noise > _MUCH_NOISE * (n_noise + sum(sizes)):
         yield ("Most rows are noise. To cluster more of them, lower min_samples, or for DBSCAN raise eps.")
+    if n_noise and len(sizes) > _MANY_DENSE_SPOTS:
+        yield (
+            f"Half of the clusters have at most {counted(median_low(sizes), 'row')}. For fewer and larger "
+            "ones, raise min_cluster_size, or for DBSCAN raise eps."
+        )
     if left := summary["n_rows"] - sum(sizes) - n_noise:
         why = " for lack of values. That is not noise, though both have the label -1" * ("n_noise" in summary)
         yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster{why}."
