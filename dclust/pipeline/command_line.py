@@ -25,9 +25,10 @@ from dclust.report.method_choice import parameters_of
 
 _REMINDER = "# Credentials and storage options are not kept: add yours again.\n"
 _LEFT_OUT = "..."
+_AGAIN = "again"  # ends the name of the folder of a repeated run
 
 
-def command_to_repeat(definition: Definition, out: str, suffix: str = "again") -> str:
+def command_to_repeat(definition: Definition, out: str, suffix: str = _AGAIN) -> str:
     """Return a `dclust fit` command if flags can say it all, or else a pipeline file and a `dclust run`.
 
     It writes to a folder whose name is that of `out`, with the suffix.
@@ -39,6 +40,8 @@ def command_to_repeat(definition: Definition, out: str, suffix: str = "again") -
     flags = ["--hide-rows"] * definition.hide_rows
     if len(steps) == 1 and _fits_flags(definition):
         flags = [*_step_flags(steps[0], definition), *flags]
+        if steps[0].use != "kmeans" or suffix != _AGAIN:  # among candidates, even the default is named
+            flags = ["--method", steps[0].use, *flags]
         flags += ["--describe", _names(definition.describe)] if definition.describe else []
         flags += ["--like", _path(str(definition.like))] if definition.like else []
         return command_line("fit", definition.sources, flags, definition.options, out, reminder, suffix)
@@ -83,7 +86,7 @@ def command_line(
     options: ReadOptions,
     out: str,
     reminder: str = "",
-    suffix: str = "again",
+    suffix: str = _AGAIN,
 ) -> str:
     """Return a quoted `dclust NAME` command, which writes to a folder beside `out`."""
     words = [
@@ -144,9 +147,7 @@ def _fits_flags(definition: Definition) -> bool:
 
 
 def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
-    """Yield the flags of `dclust fit` that give this step's method, parameters, scale and seed."""
-    if step.use != "kmeans":
-        yield from ("--method", step.use)
+    """Yield the flags of `dclust fit` that give this step's parameters, scale and seed."""
     for key, value in step.parameters.items():
         if key == "prepare" and isinstance(value, list) and all(isinstance(spec, str) for spec in value):
             yield from (word for spec in value for word in ("--prepare", spec))
