@@ -134,20 +134,23 @@ class Globe(Space):
         if len(named) != 1 and len(schema.numeric) != 2:
             raise InputError(
                 f"{place}: metric 'haversine' needs one latitude and one longitude, and there are "
-                f"{len(schema.numeric):,} numeric columns; give only those two, in that order or named lat and "
-                "lon, and do not prepare them"
+                f"{len(schema.numeric):,} numeric columns; give only those two, in that order or named "
+                "lat and lon, and do not prepare them"
             )
         latitude, longitude = named[0] if named else schema.numeric
         columns = schema.numeric.index(latitude), schema.numeric.index(longitude)
         ranges = np.nan_to_num([profile.low, profile.high], posinf=0, neginf=0)[:, columns]
-        # Values that all lie within a turn are taken for radians: as degrees they would be out at sea.
-        guess = "radians" if np.abs(ranges).max() <= math.tau * _ROUNDING else "degrees"
+        # Values that can be radians are taken so: as degrees they would be out at sea. Without names, a
+        # latitude within a turn may be a longitude in the wrong place, which must not pass for degrees.
+        limits = np.array([0.25 if named else 1, 1]) * math.tau * _ROUNDING
+        guess = "radians" if (np.abs(ranges) <= limits).all() else "degrees"
         globe = cls(columns, (latitude, longitude), unit or guess)
         globe.check(ranges, f"{place}: ")
         if not unit and not named and guess == "degrees":
             warnings.warn(
-                f"{place}: the values are too large for radians, so they are read as degrees, the latitude first; "
-                "to confirm that, give metric_params={'unit': 'degrees'}, or convert them with numpy.radians",
+                f"{place}: the values are too large for radians, so they are read as degrees, the latitude "
+                "first; to confirm that, give metric_params={'unit': 'degrees'}, or convert them with "
+                "numpy.radians",
                 DclustWarning,
                 stacklevel=2,
             )
@@ -160,8 +163,8 @@ class Globe(Space):
             raise InputError(
                 f"{place}column {quoted(self.names[column])} holds {angles[row, column]:g}, but a "
                 f"{('latitude', 'longitude')[column]} in {self.unit} lies between {-limits[column]:.3g} and "
-                f"{limits[column]:.3g}; give the latitude first and the longitude second, or name them lat and "
-                "lon, and mend any wrong value"
+                f"{limits[column]:.3g}; give the latitude first and the longitude second, or name them "
+                "lat and lon, and mend any wrong value"
                 + "; for degrees, fit with metric_params={'unit': 'degrees'}"
                 * (self.unit == "radians")
             )

@@ -52,7 +52,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         latitude first. With "precomputed", `X` is a dense or sparse matrix of distances.
     metric_params : dict, default=None
         "p" is the power of "minkowski". "unit" is "radians" or "degrees", for the coordinates of "haversine".
-        By default those are radians, as in scikit-learn, unless some value exceeds a full turn of 6.28.
+        By default those are radians, as in scikit-learn, and degrees if they are too large for that.
     algorithm : {"auto", "exact", "scalable", "brute", "kd_tree", "ball_tree"}, default="auto"
         "exact" runs on the rows themselves, and "scalable" on micro-clusters. "auto" is exact up to 1,000,000
         rows, if they have at most 8 million values and the rows times `min_samples` are at most 200 million.
@@ -88,7 +88,8 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
     core_sample_indices_ : ndarray of shape (n_core_samples,)
         The numbers of the core rows. They are computed on request, and are not saved.
     components_ : ndarray of shape (n_core_samples, n_features)
-        The core rows themselves. They are read from the input on request, and are not saved.
+        The core rows. They are read from the input on request, and are not saved. Under "cosine"
+        they have unit length.
     n_clusters_ : int
         The number of clusters, which is 0 if all rows are noise.
     n_noise_ : int
@@ -96,7 +97,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
     cluster_sizes_ : ndarray of shape (n_clusters,)
         The number of rows that have each label.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
-        The mean of each cluster, in the input's units. It may lie outside the cluster, as that of a ring does.
+        The mean of each cluster, in the input's units. It may lie outside the cluster, as a ring's does.
         Only set after a fit on features.
     inertia_ : float
         The sum of the clustered rows' squared Euclidean distances to those means. Only set after a fit on
@@ -202,7 +203,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         space, eps = points.space, as_distance(self.eps)
         is_core = np.isfinite(points.cores(self.min_samples, space.length(eps)))
         doubts = self._about_resolution(points, is_core) if isinstance(points, DensitySummary) else []
-        ranks = _linked(points.graph, is_core, space.length(eps), points.row_numbers)
+        ranks = _linked(points, is_core, space.length(eps), points.row_numbers)
         extents = points.extents and Extents(*(each[is_core] for each in points.extents))
         model = self._model_of(ranks, points=points.search.points[is_core], extents=extents, **fields)
         if model.n_clusters_:
@@ -242,7 +243,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         )
 
     def _about_resolution(self, summary: DensitySummary, is_core: Array) -> list[str]:
-        """Warn if eps is below the radius of the micro-clusters that matter, and raise InputError if far below."""
+        """Warn if eps is below the radius of the micro-clusters that matter, and refuse it if far below."""
         # If none is dense, it is those with enough rows that could hide a cluster.
         matter = is_core if is_core.any() else summary.weights >= enough(self.min_samples)
         if not matter.any():
@@ -262,8 +263,8 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
                 f"eps is {self.eps!r}, which is too small for the micro-clusters to resolve; {remedy}"
             )
         doubt = (
-            f"eps ({self.eps!r}) is smaller than the micro-clusters, so they cannot resolve narrow gaps and tiny "
-            f"clusters; {remedy}."
+            f"eps ({self.eps!r}) is smaller than the micro-clusters, so they cannot resolve narrow gaps and "
+            f"tiny clusters; {remedy}."
         )
         warnings.warn(doubt, DclustWarning, stacklevel=2)
         return [doubt]
@@ -276,8 +277,8 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         if not isinstance(space, Globe) or isinstance(self.eps, str):
             return []
         finding = (
-            f"eps ({self.eps:g}) is an angle in radians, which is {number(self.eps * EARTH_RADIUS)} km on the "
-            "Earth; it may also be given as a length, such as '500m' or '2km'."
+            f"eps ({self.eps:g}) is an angle in radians, which is {number(self.eps * EARTH_RADIUS)} km on "
+            "the Earth; it may also be given as a length, such as '500m' or '2km'."
         )
         if space.unit == "degrees" and self.eps >= SUSPECT_ANGLE:
             warnings.warn(finding, DclustWarning, stacklevel=2)
@@ -286,9 +287,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
     def _about_result(self, points: DistinctRows | None, n_clusters: int) -> list[str]:
         """Return the finding that explains a result of no cluster or of one."""
         if n_clusters == 1:
-            return [
-                f"There is a single cluster: steps of eps ({self.eps!r}) link all core rows. For more, lower eps."
-            ]
+            return [f"There is a single cluster: eps ({self.eps!r}) links all core rows. For more, lower it."]
         if n_clusters:
             return []
         finding = (
@@ -302,7 +301,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         return [finding]
 
 
-def _linked(graph: NeighborGraph, is_core: Array, radius: float, row_numbers: Array) -> Array:
+def _linked(graph: NeighborGraph | DistinctRows, is_core: Array, radius: float, row_numbers: Array) -> Array:
     """Return the cluster of each core point, and -1 for the others. They are ranked by their first rows."""
     components = graph.spanning_tree(np.where(is_core, 0, np.inf), limit=radius).components()
     ranks, cores = np.full(len(is_core), -1, np.int32), np.flatnonzero(is_core)
@@ -326,7 +325,7 @@ def _earliest_within(matrix: Matrix, ranks: Array, eps: float) -> Array:
 
 
 def _heaviest_first(model: DBSCANModel, ranks: Array, weights: Array) -> tuple[DBSCANModel, Array]:
-    """Return the model with its clusters numbered by falling weight, and the points' labels in place of ranks."""
+    """Number the clusters by falling weight. Return the model, and the labels in place of these ranks."""
     numbers, members = np.arange(model.n_clusters_, dtype=np.int32), ranks >= 0
     numbers[ranks[members]] = heaviest_first(ranks[members], weights[members])
     point_labels = clusters_of(required(model.point_labels), numbers)

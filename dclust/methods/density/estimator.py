@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, TypeVar
@@ -49,7 +49,7 @@ from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.density.model import DensityModel
-from dclust.methods.density.summaries import PILOT_RATIO, DistinctRows, summarize_density
+from dclust.methods.density.summaries import MIN_PILOT_ROWS, PILOT_RATIO, DistinctRows, summarize_density
 from dclust.wording import counted, number, percent
 
 M = TypeVar("M", bound=DensityModel)
@@ -122,12 +122,10 @@ class DensityEstimator(Estimator[M]):
             raise InputError(f"p is {options['p']}, but metric is {self.metric!r}; set metric to 'minkowski'")
         distance = getattr(self, self._distance_parameter)
         if self.metric != "haversine" and ("unit" in options or isinstance(distance, str)):
-            given = (
-                "metric_params has a unit"
-                if "unit" in options
-                else f"{self._distance_parameter} is {distance!r}"
+            name, value = (
+                ("unit", options["unit"]) if "unit" in options else (self._distance_parameter, distance)
             )
-            raise InputError(f"{given}, but metric is {self.metric!r}; set metric to 'haversine'")
+            raise InputError(f"{name} is {value!r}, but metric is {self.metric!r}; set metric to 'haversine'")
         if self.metric == "precomputed" and self.algorithm == "scalable":
             raise InputError(
                 "algorithm is 'scalable', which needs features; for a large matrix, give a sparse one"
@@ -195,7 +193,7 @@ class DensityEstimator(Estimator[M]):
         profile, sample = yield from profile_and_sample(
             data.table,
             columns.category_counts,
-            max(size // PILOT_RATIO, 256) if size else data.table.n_rows,
+            max(size // PILOT_RATIO, MIN_PILOT_ROWS) if size else data.table.n_rows,
             seed,
             "zero or missing" if columns.as_directions else "missing",
         )
@@ -223,12 +221,12 @@ class DensityEstimator(Estimator[M]):
         repeated = "are duplicates or weigh" if context.profile.weight_range else "are duplicates, with"
         return [
             f"{percent(points.weights[is_heavy].sum() / points.weights.sum())} of the rows {repeated} "
-            f"min_samples or more in one spot, up to {number(points.weights[is_heavy].max())}. Each such spot is "
-            "dense by itself, and may be a cluster of its own; if that is not meant, raise min_samples."
+            f"min_samples or more in one spot, up to {number(points.weights[is_heavy].max())}. Such a spot "
+            "is dense by itself, and may be a cluster of its own; if that is not meant, raise min_samples."
         ]
 
     def _explained(self, model: M, weight: float, findings: list[str]) -> M:
-        """Return the model with all its findings. The method's own explain a result of no cluster or of one."""
+        """Return the model with all its findings, and warn of the first if there is no cluster."""
         own = list(model.findings)
         if weight < enough(self._min_samples):
             own = [
@@ -238,9 +236,6 @@ class DensityEstimator(Estimator[M]):
         if not model.n_clusters_:
             warnings.warn(own[0], DclustWarning, stacklevel=2)
         return replace(model, findings=[*own, *findings])
-
-    def _explain_empty(self, model: M, empty: int) -> Iterator[str]:
-        yield f"{counted(empty, 'cluster')} of the micro-clusters got no rows; raise n_micro_clusters"
 
 
 def _graph_of(matrix: Matrix) -> NeighborGraph:
@@ -257,11 +252,10 @@ def _placed(model: M, globe: Globe, points: DistinctRows) -> tuple[M, list[str]]
     """Return the model with the middle of each cluster on the globe, and the findings on places."""
     labels, coordinates, count = model.predictor()(points.rows) + 1, points.search.points, model.n_clusters_
     sums = np.column_stack([np.bincount(labels, points.weights * axis, count + 1) for axis in coordinates.T])
+    others = " The other columns only describe the clusters." * (len(model.columns.schema.columns) > 2)
     findings = [
-        f"Distances are along the Earth's surface, with {globe.names[0]} as the latitude and {globe.names[1]} as "
-        f"the longitude, in {globe.unit}."
-        + " The other columns only describe the clusters."
-        * (len(model.columns.schema.columns) > 2)
+        f"Distances are along the Earth's surface, with {globe.names[0]} as the latitude and "
+        f"{globe.names[1]} as the longitude, in {globe.unit}.{others}"
     ]
     x, y = coordinates.T[:2]
     east, west = (np.bincount(labels, (x < 0) & side, count + 1)[1:] > 0 for side in (y >= 0, y < 0))

@@ -23,7 +23,7 @@ from dclust.methods.density.summaries import NEIGHBORS, DensitySummary, Distinct
 
 # Chance alone makes a few micro-clusters denser than those around them. So a cluster must have this many of
 # them, or else be this many times as dense as the region in which it ends.
-MIN_MICRO_CLUSTERS, MIN_DENSITY_RATIO = 3 * NEIGHBORS, 4
+MIN_MICRO_CLUSTERS, MIN_DENSITY_RATIO = 2 * NEIGHBORS, 4
 MAX_MEDOID_POINTS = 4096  # of a cluster, among which its medoid is sought
 
 
@@ -53,7 +53,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         latitude first. With "precomputed", `X` is a dense or sparse matrix of distances.
     metric_params : dict, default=None
         "p" is the power of "minkowski". "unit" is "radians" or "degrees", for the coordinates of "haversine".
-        By default those are radians, as in scikit-learn, unless some value exceeds a full turn of 6.28.
+        By default those are radians, as in scikit-learn, and degrees if they are too large for that.
     alpha : float, default=1.0
         The distance between two rows is divided by this before it is compared with their core distances.
     algorithm : {"auto", "exact", "scalable", "brute", "kd_tree", "ball_tree"}, default="auto"
@@ -113,7 +113,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
     cluster_sizes_ : ndarray of shape (n_clusters,)
         The number of rows that have each label.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
-        The mean of each cluster, in the input's units. It may lie outside the cluster, as that of a ring does.
+        The mean of each cluster, in the input's units. It may lie outside the cluster, as a ring's does.
         Only set after a fit on features.
     inertia_ : float
         The sum of the clustered rows' squared Euclidean distances to those means. Only set after a fit on
@@ -226,7 +226,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
 
     def _fit_points(self, points: DistinctRows, context: MetricContext, **fields: Any) -> HDBSCANModel:
         space, cores = points.space, points.cores(self._min_samples)
-        edges = points.graph.spanning_tree(cores, self.alpha ** (1 / space.power)).measured(space.distances)
+        edges = points.spanning_tree(cores, self.alpha ** (1 / space.power)).measured(space.distances)
         guard: tuple[int, float] = (0, 1.0)
         if isinstance(points, DensitySummary):
             guard = MIN_MICRO_CLUSTERS, MIN_DENSITY_RATIO ** (space.power / points.dimension)
@@ -291,18 +291,20 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         size = f"min_cluster_size ({self.min_cluster_size:,})"
         if n_clusters == 1:
             return [
-                "There is a single cluster: no split of it lasts as the density rises. To look for finer ones, "
+                "There is a single cluster: no split of it lasts as the density rises. For finer ones, "
                 f"lower {size}, or set cluster_selection_method to 'leaf'."
             ]
         if n_clusters:
             return []
         if len(tree) > 1:
             return [
-                "All rows are noise, because max_cluster_size or cluster_selection_epsilon rules out every cluster."
+                "All rows are noise, because max_cluster_size or cluster_selection_epsilon rules out every "
+                "cluster; raise that limit."
             ]
         one = "" if self.allow_single_cluster else ", or set allow_single_cluster if they may be one cluster"
         return [
-            f"All rows are noise, because they never split into two dense groups of {size} rows; lower it{one}."
+            "All rows are noise, because they never split into two dense groups that each reach "
+            f"{size}; lower it{one}."
         ]
 
     def _with_centers(

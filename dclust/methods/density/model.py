@@ -185,7 +185,7 @@ class DensityModel(Model):
         return model.matrix_result(matrix, verdicts["label"])
 
     def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
-        """On the globe, a mean of longitudes may lie on the far side, so the places stand in for the means."""
+        """A mean of longitudes may lie on the far side of the globe, so `places` stand in for those."""
         if self.places is None or not isinstance(self.space, Globe):
             return (yield from super().statistics(context, outputs))
         sums = yield ClusterSums(context.summing, self.n_clusters_)
@@ -258,9 +258,7 @@ class DBSCANModel(DensityModel):
 
     def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
         ranks = shaped(self.ranks, self.n_clusters_)
-        return ByRadius(
-            space, search, labels, extents, space.length(self.eps), ranks, max(self.min_samples, 1)
-        )
+        return ByRadius(space, search, labels, extents, space.length(self.eps), ranks, self.min_samples)
 
     def _outputs_from(self, judge: RowFunction) -> dict[str, RowOutput]:
         is_core = RowOutput(VerdictField(judge, "is_core"), np.bool_, in_run_folder=False, is_attribute=True)

@@ -20,7 +20,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.micro_clusters import MIN_COMPLETE
-from dclust.algorithms.reachability import ListedPairs, NeighborGraph, NeighborSearch, enough
+from dclust.algorithms.reachability import Edges, ListedPairs, NeighborSearch, enough
 from dclust.algorithms.spaces import Space
 from dclust.data.centers import MetricContext
 from dclust.engine.accumulators import FixedPoint
@@ -33,7 +33,9 @@ from dclust.wording import counted
 
 NEIGHBORS = 10  # the representatives around one from which its density is estimated
 PILOT_RATIO = 8  # the representatives for each row of the first sample
+MIN_PILOT_ROWS = 256
 SPARSEST = 0.998  # regions that are sparser than this fraction of the rows all get the same favor
+OVERHANG = 0.75  # the radii by which a region's rows reach beyond its representatives, on average
 _VALUES_AT_ONCE = 2**19  # of coordinates, which categories may make far wider than the rows
 
 
@@ -45,11 +47,17 @@ class Extents(NamedTuple):
 
     def to_rows(self, points: Array, lengths: Array) -> Array:
         """Estimate the lengths to the nearest rows of micro-clusters, from those to their representatives."""
-        return np.asarray(np.maximum(lengths - self.radii[points], lengths * self.shrinks[points]))
+        gaps = lengths - OVERHANG * self.radii[points]
+        return np.asarray(np.maximum(gaps, lengths * self.shrinks[points]))
 
     def between(self, first: Array, second: Array, lengths: Array) -> Array:
-        """Estimate the gaps between pairs of micro-clusters. Rows lie up to about two radii out."""
-        gaps = lengths - 2 * (self.radii[first] + self.radii[second])
+        """Estimate the gaps between pairs of micro-clusters.
+
+        Rows lie up to about two radii out, so two within that touch. Across a wide gap the nearest
+        representatives are those at its edges, whose rows lie beside them and not in the gap.
+        """
+        touching = 2 * (self.radii[first] + self.radii[second])
+        gaps = np.sqrt(np.maximum(lengths * lengths - touching * touching, 0))
         return np.asarray(np.maximum(gaps, lengths * np.minimum(self.shrinks[first], self.shrinks[second])))
 
 
@@ -88,10 +96,9 @@ class DistinctRows:
         """The extents of the micro-clusters, or None if each point stands only for its copies."""
         return None
 
-    @property
-    def graph(self) -> NeighborGraph:
-        """The lengths between the points, or between the nearest of their rows."""
-        return self.search
+    def spanning_tree(self, cores: Array, alpha: float = 1.0, limit: float = math.inf) -> Edges:
+        """Return the minimum spanning forest of mutual reachability, in lengths."""
+        return self.search.spanning_tree(cores, alpha, limit)
 
     def cores(self, min_samples: int, limit: float = math.inf) -> Array:
         """Return each point's core distance as a length, or infinity if it exceeds the limit."""
@@ -168,17 +175,19 @@ class DensitySummary(DistinctRows):
     def extents(self) -> Extents:
         return Extents(self.radii, self._shrunk(NEIGHBORS))
 
-    @cached_property
-    def graph(self) -> NeighborGraph:
-        """The gaps to each micro-cluster's neighbors, and along a spanning tree that connects all."""
-        count, tree = len(self.weights), self.search.spanning_tree(np.zeros(len(self.weights)))
+    def spanning_tree(self, cores: Array, alpha: float = 1.0, limit: float = math.inf) -> Edges:
+        """Span the gaps between neighbors, and the longer ones that the representatives' own tree has."""
+        count, tree = len(self.weights), self.search.spanning_tree(cores, alpha)
         ours = np.append(np.arange(count).repeat(self.neighbors.shape[1]), tree.first)
-        theirs, lengths = np.append(self.neighbors, tree.second), np.append(self.lengths, tree.lengths)
-        pairs, once = np.unique(
-            np.minimum(ours, theirs) * count + np.maximum(ours, theirs), return_index=True
+        theirs, lengths = (
+            np.append(self.neighbors, tree.second),
+            np.append(self.lengths, alpha * tree.lengths),
         )
+        pairs = np.minimum(ours, theirs) * count + np.maximum(ours, theirs)
+        pairs, once = np.unique(pairs, return_index=True)
         first, second = np.divmod(pairs, count)
-        return ListedPairs(count, first, second, self.extents.between(first, second, lengths[once]))
+        gaps = self.extents.between(first, second, lengths[once])
+        return ListedPairs(count, first, second, gaps).spanning_tree(cores, alpha, limit)
 
     def cores(self, min_samples: int, limit: float = math.inf) -> Array:
         """Estimate the core distances of the rows around each representative.
@@ -195,15 +204,15 @@ class DensitySummary(DistinctRows):
 
     def findings(self) -> list[str]:
         return [
-            f"The method ran on {counted(len(self.weights), 'micro-cluster')}, not on single rows, so densities "
-            "are estimated, and a cluster as small as a few of them may be missed; each row was judged as "
-            "noise or not by itself."
+            f"The method ran on {counted(len(self.weights), 'micro-cluster')}, not on single rows, so "
+            "densities are estimated, and a cluster as small as a few of them may be missed; each row was "
+            "judged as noise or not by itself."
         ]
 
 
 @dataclass(frozen=True)
 class SparsenessSample(TopK[SampledRows]):
-    """Draws rows in proportion to their weight, times 1 plus a favor that grows with their squared spacing."""
+    """Draws rows in proportion to their weight, times 1 plus a favor that grows with the squared spacing."""
 
     space: Space
     pilot: NeighborSearch
@@ -264,7 +273,8 @@ def summarize_density(
     widest = float(np.quantile(spacings, SPARSEST))
     greatest_favor = 1 / float(np.average(np.minimum(spacings / widest, 1) ** 2, weights=pilot.weights))
     # Half the score at which the sample is expected to end. Unequal weights make that hard to foresee.
-    least_score = 0 if profile.weight_range else pilot.weights.sum() / size * (4 * size < profile.n_counted)
+    can_foresee = not profile.weight_range and MIN_PILOT_ROWS <= size < profile.n_counted / 4
+    least_score = pilot.weights.sum() / size if can_foresee else 0
     drawn = yield SparsenessSample(
         size, space, pilot.search, spacings, widest, greatest_favor, least_score, seed
     )
