@@ -157,7 +157,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
         Z-scores would make the rarest of sparse columns the most important.
         """
-        return None if dataset.table.is_sparse and not self.takes_scale() else self.scale_of_prepared()
+        return self.scale if dataset.table.is_sparse else self.scale_of_prepared()
 
     def with_dates(self, X: Any) -> Any:
         """Return the input as it is, or opened with the columns of dates that the transforms use."""
@@ -189,9 +189,9 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         is_table = getattr(dataset, "format", "") == SPARSE_FRAME and are_listed(dataset.schema.columns)
         if not is_reduced and not is_table:
             raise InputError(
-                f"{dataset.table.form.place}: {self.method_spec().name} needs dense rows, and sparse rows are "
-                f"made dense only up to {MAX_DENSIFIED_COLUMNS:,} columns, not {width:,}; reduce them with "
-                '--prepare pca:50 (prepare="pca:50" in Python), or use kmeans, which takes them as they are'
+                f"{dataset.table.form.place}: {self.method_spec().name} needs dense rows, and sparse ones "
+                f"are made dense only up to {MAX_DENSIFIED_COLUMNS:,} columns, not {width:,}; reduce them "
+                'with --prepare pca:50 (prepare="pca:50" in Python), or use kmeans, which needs no pca'
             )
 
     def takes_scale(self) -> bool:
@@ -459,11 +459,11 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
 
     def set_model(self, model: M) -> None:
         """Become fitted with this model. The attributes of an earlier fit are removed."""
+        if model.columns.densifies == self.takes_sparse():
+            model = replace(model, columns=replace(model.columns, densifies=not self.takes_sparse()))
         attributes = model.fitted_attributes()
         for outdated in [name for name in self.__dict__ if name.endswith("_") and not name.startswith("_")]:
             delattr(self, outdated)
-        if model.columns.densifies == self.takes_sparse():
-            model = replace(model, columns=replace(model.columns, densifies=not self.takes_sparse()))
         self._model = model
         self.__dict__.update(attributes)
 

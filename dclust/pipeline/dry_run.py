@@ -209,7 +209,7 @@ def footprint_of(
 def _footprint_of_sparse(
     needs: MemoryNeeds, table: Table, columns: ColumnEncoding, count: int, partials: int, copies: Copies
 ) -> Footprint:
-    """Estimate a step on sparse rows, which works in the columns that they use and then widens its centers."""
+    """Estimate a step on sparse rows, which works in the used columns and then widens its centers."""
     width, n_used = columns.point_width, _most_used_columns(table)
     rows = min(sample_size(count, math.ceil(table.values_per_row or 1)), table.n_rows)
     values = needs.model_values // width * n_used * count // needs.max_clusters
@@ -223,8 +223,8 @@ def _footprint_of_sparse(
 
 
 def _center_copies(columns: ColumnEncoding) -> int:
-    """Return how many copies of its centers a step holds at the least. The widest are never copied."""
-    return MIN_CENTER_COPIES if are_listed(columns.schema.columns) else 1
+    """Return how many copies of its centers a step holds at the least. The widest are shared."""
+    return MIN_CENTER_COPIES if are_listed(columns.schema.columns) else 2  # the report loads the saved model
 
 
 def _most_used_columns(table: Table) -> int:
