@@ -105,6 +105,34 @@ class CondensedTree:
             chosen = self._topmost(is_wanted)
         return np.asarray(chosen[np.argsort(-self.sizes[chosen], kind="stable")])
 
+    def modes(self) -> tuple[Array, Array]:
+        """Return the leaves from the most to the least persistent, and the persistence of each.
+
+        A leaf is a mode of the density. Its persistence is the log of the ratio of its lambda at death to
+        the lambda at which it joins a denser mode (Chazal, Guibas, Oudot and Skraba).
+        """
+        leaves = np.flatnonzero(np.bincount(self.parents[1:], minlength=len(self)) == 0)
+        leaves = leaves[np.lexsort((-self.sizes[leaves], -self.deaths[leaves]))]
+        parents, is_reached, tops = self.parents.tolist(), [False] * len(self), []
+        for node in leaves.tolist():
+            while node and not is_reached[parents[node]]:
+                node = parents[node]
+                is_reached[node] = True
+            tops.append(node)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            persistences = np.nan_to_num(np.log(self.deaths[leaves] / self.births[tops]), posinf=np.inf)
+        order = np.argsort(-persistences, kind="stable")
+        return leaves[order], persistences[order]
+
+    def most_persistent(self, count: int) -> Array:
+        """Return the largest nodes that each hold one of the `count` most persistent modes, heaviest first."""
+        n_modes, parents = np.zeros(len(self), np.int64), self.parents.tolist()
+        n_modes[self.modes()[0][:count]] = 1
+        for node in range(len(self) - 1, 0, -1):
+            n_modes[parents[node]] += n_modes[node]
+        chosen = self._topmost(n_modes == 1)
+        return np.asarray(chosen[np.argsort(-self.sizes[chosen], kind="stable")])
+
     def _outweighs_descendants(self, max_size: float | None, allow_root: bool) -> Array:
         """Return whether each node is allowed, and at least as stable as the best choice below it."""
         sizes = np.append(self.sizes[self.parents == 0].sum(), self.sizes[1:])
