@@ -1,0 +1,257 @@
+"""The choice among the candidates goes by the strongest kind of evidence that the sample offers.
+
+Valleys come first, since they favor no shape. But clusters may overlap so much that no valley is left between
+them, and a method with a model of their shape still finds them. So a mixture or K-Means is taken if its fit
+stops improving sharply at some K, and if it cuts across no valley. `decide` lists the steps in their order.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dclust.algorithms.contingency import normalized_entropy, tabulate
+from dclust.algorithms.coordinates import principal_coordinates
+from dclust.algorithms.k_criteria import elbows
+from dclust.methods.auto.candidates import FAMILIES, WORTHWHILE_GAIN, Candidate, Trials
+from dclust.wording import counted
+
+# The title and the meaning of each figure by which a report compares the candidates.
+EVIDENCE = {
+    "valley": (
+        "Weakest valley",
+        "How clearly the rows thin out at the least clear border between two clusters. Chance reaches about "
+        "1, and 10 stands for anything more.",
+    ),
+    "stability": (
+        "Stability",
+        "The adjusted Rand index with refits on parts of the sample. At 1 the same clusters come back.",
+    ),
+    "elbow": (
+        "Elbow",
+        "How many times more the last cluster improved the fit than a further one does. The fit is the "
+        "inertia of K-Means, or the likelihood of a mixture.",
+    ),
+}
+MAX_VALLEY = 10.0
+
+MIN_INFORMATION = 0.3  # a partition with less entropy only sets a few rows apart
+FAINT_THRESHOLDS = (0.9, 0.8, 0.7, 0.6, 0.5)  # the evidence that a faint valley may have, tried in turn
+FAINT_VALLEY = 0.6  # between the components of a mixture
+MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
+SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
+SHARP_ELBOW = 3.0  # of K-Means
+# Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
+FEW_DIMENSIONS, SHARP_IN_FEW, SHARP_IN_MANY = 3, 4.0, 1.6
+UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.5  # these overrule a test that has found no structure
+CHANCE_GAIN = 0.5  # of the log-likelihood, for each parameter
+MAX_TILES = 10  # more components than this only tile the rows
+PICTURE_ROWS = 600
+
+_NAMES = {
+    "kmeans": "K-Means",
+    "mixture": "a mixture of Gaussians",
+    "hdbscan": "HDBSCAN",
+    "spectral": "spectral clustering",
+}
+
+
+class Decision(NamedTuple):
+    """The chosen candidate, and why it was chosen."""
+
+    chosen: Candidate
+    reason: str
+    has_structure: bool = True
+
+
+class Chooser:
+    """Weighs the candidates of some trials against each other."""
+
+    def __init__(self, trials: Trials) -> None:
+        self.trials, sweep = trials, trials.sweep
+        self._error_elbows = elbows({1: math.inf} | sweep.errors) if not trials.count else {}
+        self._likelihood_elbows = _likelihood_elbows(trials.gains)
+        self.kmeans = trials.centroids(sweep.chosen)
+        densities = sorted(trials.densities(), key=lambda each: -each.borders.score(FAINT_VALLEY))
+        counts = [each.n_clusters for each in (_finest(densities), *densities[:1]) if each]
+        self.any_shape = [*densities, *trials.graphs(counts)]
+        self.sharpest_count = max(self._likelihood_elbows, key=self._likelihood_elbows.__getitem__, default=0)
+
+    def decide(self) -> Decision:
+        """Return the candidate with the strongest evidence."""
+        trials, parted = self.trials, _finest(self.any_shape)
+        if trials.count:
+            return self._with_given_count(trials.count)
+        if trials.sweep.reason == "distinct rows":
+            rows = counted(self.kmeans.n_clusters, "distinct row")
+            return Decision(self.kmeans, f"The data have only {rows}.", trials.sweep.verdict.has_structure)
+        mixture = self._mixture_at_elbow(parted)
+        if not self._has_structure(mixture):
+            reason = "No method finds natural clusters, so K-Means cuts the rows into stable segments."
+            return Decision(self.kmeans, reason, has_structure=False)
+
+        if self._has_sharp_elbow(parted) and (mixture is None or _are_alike(mixture, self.kmeans)):
+            reason = "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after."
+            return Decision(self.kmeans, reason)
+        if mixture:
+            reason = "The clusters are Gaussian: a mixture's likelihood rises steeply up to this K, and little after."
+            return self._simplest(mixture, reason)
+        if parted:
+            return self._simplest(parted, "These are the most clusters that valleys in the density keep apart.")
+        for threshold in FAINT_THRESHOLDS:
+            if parted := _finest(self.any_shape, threshold):
+                return self._simplest(parted, "No valley in the density is clear, and these are the clearest.")
+        if parted := _finest(self.any_shape, min_information=0):
+            return self._simplest(parted, "A valley in the density sets a few rows apart from all the others.")
+        if 1 < (count := trials.likeliest_count()) < MAX_TILES:
+            reason = "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest."
+            return self._simplest(trials.mixture(count), reason)
+        reason = (
+            "Neither valleys nor a mixture show the clusters. At this K, those of K-Means are farthest apart "
+            "for their spread."
+        )
+        return Decision(trials.centroids(trials.best_index()), reason)
+
+    def _with_given_count(self, count: int) -> Decision:
+        """Take the method whose clusters valleys keep apart, or else the one with the better model."""
+        trials, has_structure = self.trials, self.trials.sweep.verdict.has_structure
+        mixtures = [trials.mixture(count)] if count in trials.gains else []
+        complete = [each for each in (*mixtures, *self.any_shape) if each.n_clusters == count]
+        best = max(complete, key=lambda each: each.borders.score(FAINT_VALLEY), default=None)
+        if best and best.borders.score(FAINT_VALLEY) > max(self.kmeans.borders.score(FAINT_VALLEY), 0):
+            decision = self._simplest(best, "Its borders follow the valleys in the density best.")
+        elif mixtures and has_structure and trials.gains[count] >= WORTHWHILE_GAIN:
+            decision = self._simplest(mixtures[0], "So many Gaussians are much likelier than one.")
+        else:
+            decision = Decision(self.kmeans, "No method finds clearer borders than K-Means, the simplest.")
+        return decision._replace(has_structure=has_structure or self._has_structure(None))
+
+    def _has_structure(self, mixture: Candidate | None) -> bool:
+        """Tell whether the test for structure, or else a candidate beyond doubt, shows natural clusters."""
+        return bool(
+            self.trials.sweep.verdict.has_structure
+            or _finest(self.any_shape, UNMISTAKABLE_VALLEY)
+            or (mixture and self._likelihood_elbows[self.sharpest_count] >= UNMISTAKABLE_ELBOW)
+        )
+
+    def _has_sharp_elbow(self, parted: Candidate | None) -> bool:
+        sharpness = self._error_elbows.get(self.trials.sweep.chosen, 0)
+        is_sharp = self.trials.sweep.reason == "elbow" and sharpness >= SHARP_ELBOW
+        return is_sharp and _refines(self.kmeans, parted)
+
+    def _mixture_at_elbow(self, parted: Candidate | None) -> Candidate | None:
+        """Return the mixture after which the likelihood hardly rises, unless it only tiles other shapes."""
+        is_few = self.trials.points.shape[1] <= FEW_DIMENSIONS
+        if self._likelihood_elbows.get(self.sharpest_count, 0) < (SHARP_IN_FEW if is_few else SHARP_IN_MANY):
+            return None
+        mixture = self.trials.mixture(self.sharpest_count)
+        n_flat = np.count_nonzero(mixture.borders.evidence < FAINT_VALLEY)
+        return mixture if n_flat <= max(mixture.n_clusters // 3, 1) and _refines(mixture, parted) else None
+
+    def _simplest(self, found: Candidate, reason: str) -> Decision:
+        """Decide for a candidate, or for a simpler method that finds the same clusters."""
+        trials, count = self.trials, found.n_clusters
+        simpler = [trials.centroids(count)] if count in trials.sweep.counts else []
+        if count in trials.gains and found.method != "mixture":
+            simpler.append(trials.mixture(count))
+        for other in (each for each in simpler if _are_alike(each, found)):
+            also = f" They were found by {_NAMES[found.method]}, and {_NAMES[other.method]} finds them too."
+            return Decision(other, reason + also)
+        return Decision(found, reason)
+
+    # The record of the choice.
+
+    def record(self, decision: Decision) -> dict[str, Any]:
+        """Return the decision and the runners-up in JSON's types, as `Model.method_choice` holds them."""
+        trials, chosen = self.trials, decision.chosen
+        shown = [chosen, *sorted(self._runners_up(chosen), key=lambda each: -each.agreement(chosen))]
+        picture = np.zeros((min(len(trials.points), PICTURE_ROWS), 2))
+        if (some := trials.points[:PICTURE_ROWS]).size:
+            axes = some if some.shape[1] <= 2 else principal_coordinates(some, 2)
+            picture[:, : axes.shape[1]] = axes / np.abs(axes).max(initial=np.finfo(float).tiny)
+        x, y = picture.round(4).T.tolist()
+        return {
+            "method": chosen.method,
+            "n_clusters": chosen.n_clusters,
+            "has_structure": decision.has_structure,
+            "reason": decision.reason,
+            "candidates": [self._described(each, decision) for each in shown],
+            "picture": {"x": x, "y": y, "labels": [each.labels[:PICTURE_ROWS].tolist() for each in shown]},
+        }
+
+    def _runners_up(self, chosen: Candidate) -> list[Candidate]:
+        """Return the best candidate of each family, and K-Means' own choice of K, if they were not chosen."""
+        trials, others = self.trials, [self.kmeans]
+        if chosen.method != "mixture" and (count := trials.count or trials.likeliest_count()) in trials.gains:
+            others.append(trials.mixture(count))
+        for method in ("hdbscan", "spectral"):
+            if own := [each for each in self.any_shape if each.method == method != chosen.method]:
+                others.append(_finest(own) or max(own, key=lambda each: each.borders.weakest))
+        return [each for each in others if (each.method, each.n_clusters) != (chosen.method, chosen.n_clusters)]
+
+    def _described(self, candidate: Candidate, decision: Decision) -> dict[str, Any]:
+        trials, count = self.trials, candidate.n_clusters
+        curve = {"kmeans": self._error_elbows, "mixture": self._likelihood_elbows}.get(candidate.method, {})
+        has_borders = len(candidate.borders.evidence) > 0
+        evidence = {
+            "valley": min(max(candidate.borders.weakest, 0), MAX_VALLEY) if has_borders else None,
+            "stability": trials.stability(candidate),
+            "elbow": curve[count] if math.isfinite(curve.get(count, math.inf)) else None,
+        }
+        weights = np.bincount(candidate.labels, trials.rows.weights)
+        return {
+            "method": candidate.method,
+            "family": FAMILIES[candidate.method],
+            "n_clusters": count,
+            "parameters": candidate.parameters,
+            "evidence": {name: None if value is None else round(value, 3) for name, value in evidence.items()},
+            "agreement": round(candidate.agreement(decision.chosen), 3),
+            "shares": (weights / weights.sum()).round(4).tolist(),
+            "verdict": _verdict_on(candidate, decision),
+        }
+
+
+def _verdict_on(candidate: Candidate, decision: Decision) -> str:
+    """Return the sentence that says why a candidate lost."""
+    chosen, evidence = decision.chosen, candidate.borders.evidence
+    if candidate is chosen:
+        return "This one was chosen."
+    if _are_alike(candidate, chosen):
+        return "It finds nearly the same clusters."
+    if not decision.has_structure:
+        return "It cuts the same cloud in another way."
+    if n_flat := np.count_nonzero(evidence < 1):
+        which = "Its border follows no" if len(evidence) == 1 else f"{n_flat} of its borders lack a"
+        return f"{which} clear valley."
+    if candidate.n_clusters < chosen.n_clusters:
+        return "It joins clusters that the chosen one tells apart."
+    return "It has less evidence for its clusters."
+
+
+def _finest(
+    candidates: Sequence[Candidate], threshold: float = 1.0, min_information: float = MIN_INFORMATION
+) -> Candidate | None:
+    """Return the candidate that says most by borders with this much evidence, if any says enough."""
+    best = max(candidates, key=lambda each: each.borders.score(threshold), default=None)
+    return best if best and best.borders.score(threshold) > min_information else None
+
+
+def _refines(finer: Candidate, coarser: Candidate | None) -> bool:
+    """Tell whether each cluster of one candidate lies almost within one cluster of the other."""
+    if coarser is None:
+        return True
+    return normalized_entropy(tabulate(finer.labels, coarser.labels)) <= MAX_LOST_INFORMATION
+
+
+def _are_alike(first: Candidate, second: Candidate) -> bool:
+    return first.n_clusters == second.n_clusters and first.agreement(second) >= SAME_CLUSTERS
+
+
+def _likelihood_elbows(gains: dict[int, float]) -> dict[int, float]:
+    """Return the ratio of the last gain to the largest later one, at each K whose next is not worthwhile."""
+    return {
+        count: gain / max(CHANCE_GAIN, *(gains[later] for later in gains if later > count))
+        for count, gain in gains.items()
+        if count + 2 in gains and gain >= WORTHWHILE_GAIN > gains[count + 1]
+    }
