@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dclust.io.open import open
     from dclust.methods.additive import AdditiveClustering
     from dclust.methods.agglomerative import AgglomerativeClustering
+    from dclust.methods.auto.estimator import AutoCluster
     from dclust.methods.consensus.ensemble import Ensemble
     from dclust.methods.consensus.estimator import Consensus
     from dclust.methods.density.dbscan import DBSCAN
@@ -42,6 +43,7 @@ __all__ = [
     "AdaptiveKMeans",
     "AdditiveClustering",
     "AgglomerativeClustering",
+    "AutoCluster",
     "Consensus",
     "Dataset",
     "DclustWarning",

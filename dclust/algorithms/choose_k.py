@@ -167,6 +167,11 @@ class KSweep:
                 self._decide()
                 return
 
+    @property
+    def elbows(self) -> Curve:
+        """For each K, how many times as steeply the error falls before it as after it."""
+        return k_criteria.elbows(self._ladder.errors)
+
     def points(self, count: int) -> Array:
         """Return the best centers found for this K."""
         if self._own_points is not None and count == self.chosen:

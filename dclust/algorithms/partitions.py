@@ -19,6 +19,11 @@ def clusters_of(labels: Array, clusters: Array) -> Array:
     return np.asarray(np.append(clusters, np.int32(-1))[labels])
 
 
+def members_of(labels: Array) -> list[Array]:
+    """Return the positions of each cluster's members, in rising order."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
 def heaviest_first(labels: Array, weights: Array) -> Array:
     """Return the same partition, numbered by falling weight. Of equal clusters, the earlier is first."""
     _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)

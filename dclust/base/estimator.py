@@ -506,10 +506,19 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     @classmethod
     def from_saved(cls, saved: Saved) -> Self:
         """Build a fitted estimator from what `to_saved` returned."""
-        parameters = saved.description["parameters"]
-        estimator = cls(**{name: parameter_from_json(value) for name, value in parameters.items()})
+        estimator = cls.with_saved_parameters(saved)
         estimator.set_model(cls.model_class.from_saved(saved))  # type: ignore[arg-type]
         return estimator
+
+    @classmethod
+    def with_saved_parameters(cls, saved: Saved) -> Self:
+        """Build an estimator that has the parameters of a saved one, but is not fitted."""
+        parameters = saved.description["parameters"]
+        return cls(**{name: parameter_from_json(value) for name, value in parameters.items()})
+
+    def estimator_of(self, model: M) -> "Estimator[Any]":
+        """Return the estimator whose method made a model: this one, unless it chose another method."""
+        return self
 
     def copy_for_refit(self, seed: int) -> Self:
         """Return a copy that fits other rows with this seed, silently and regardless of an earlier fit."""

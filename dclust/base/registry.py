@@ -29,6 +29,7 @@ class MethodSpec:
     chooses_k: bool = False  # commands and pipelines then give it n_clusters="auto" by default
     can_update: bool = False  # `dclust update` can continue its run with new rows
     finds_any_shape: bool = False
+    prepares_tables: bool = False  # commands and pipelines give it prepare="auto" for a table by default
     # How `--like` keeps the numbers of an earlier run: the plan takes `FitInput.start`, or else the model is
     # renumbered afterwards. None if neither can be done.
     keeps_numbers: Literal["start", "renumbering"] | None = None
@@ -49,6 +50,13 @@ _SUMMARY_PASSES, _ITERATIVE_PASSES = (3, 5), (4, 12)
 METHODS = {
     spec.name: spec
     for spec in (
+        MethodSpec(
+            "auto",
+            "dclust.methods.auto.estimator:AutoCluster",
+            (4, 13),
+            prepares_tables=True,
+            yields_name=True,
+        ),
         MethodSpec(
             "kmeans",
             "dclust.methods.kmeans:KMeans",

@@ -62,7 +62,7 @@ def plan_of(definition: Definition, cluster: str) -> dict[str, Any]:
     check_lengths(dataset.table)
     stages: list[dict[str, Any]] = []
     for stage in stages_of(definition.steps):
-        estimators = [step.estimator(scale, definition.seed) for step in stage]
+        estimators = [step.estimator(scale, definition.seed, on_table=dataset.tabular) for step in stage]
         inputs, to_prepare = zip(*(_outlined(each, dataset) for each in estimators), strict=True)
         work = sum(each.work_per_row(data.columns) for each, data in zip(estimators, inputs, strict=True))
         table = max((data.table for data in inputs), key=lambda own: own.row_bytes)

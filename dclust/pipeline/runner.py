@@ -70,7 +70,10 @@ def run_definition(
         reporter.open(dataset, definition.options.storage_options)
         on_open(dataset)
         scale = definition.scale_for(dataset)
-        estimators = {step.name: step.estimator(scale, definition.seed) for step in definition.steps}
+        estimators = {
+            step.name: step.estimator(scale, definition.seed, on_table=dataset.tabular)
+            for step in definition.steps
+        }
         exports = checked_exports(definition, dataset, run.folder, run.overwrite)
 
         identity = _identity(definition, dataset, estimators)

@@ -71,7 +71,9 @@ class Step:
         except InputError as error:
             raise placed(key, error) from None
 
-    def estimator(self, scale: str, seed: int, members: Sequence[Estimator[Any]] = ()) -> Estimator[Any]:
+    def estimator(
+        self, scale: str, seed: int, members: Sequence[Estimator[Any]] = (), *, on_table: bool = True
+    ) -> Estimator[Any]:
         """Return a new estimator for this step. A consensus gets its fitted `members`.
 
         The pipeline's scale and seed hold where the step does not say otherwise.
@@ -80,6 +82,7 @@ class Step:
         known = estimator.get_params(deep=False)
         defaults: dict[str, Any] = {"random_state": seed}
         defaults |= {"n_clusters": "auto"} if estimator.method_spec().chooses_k else {}
+        defaults |= {"prepare": "auto"} if on_table and estimator.method_spec().prepares_tables else {}
         defaults |= {"scale": scale} if estimator.set_params(**self.parameters).takes_scale() else {}
         chosen = (
             {key: value for key, value in defaults.items() if key in known} | self._implied | self.parameters

@@ -4,18 +4,15 @@ The page, the printed summary and a notebook all compare the same candidates: th
 runners-up. Each comes with the shell command or the Python call that fits it.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dclust.base.model import Model
-from dclust.base.registry import estimator_class, new_estimator
+from dclust.base.registry import estimator_class
 from dclust.data.records import Record
 from dclust.report.charts import NOISE_COLOR, PALETTE
 from dclust.wording import counted
-
-if TYPE_CHECKING:
-    from dclust.base.estimator import Estimator
 
 WIDTH, HEIGHT, _MARGIN = 300, 190, 8  # of a candidate's picture, in pixels
 _OUTLYING = 0.005  # this fraction of the dots at each end may be put at the picture's edge
@@ -23,16 +20,6 @@ _AGREEMENT = (
     "Agreement",
     "The adjusted Rand index with the chosen clusters: 1 is the same clusters, and 0 is chance.",
 )
-
-
-def chosen_estimator(estimator: "Estimator[Any]", model: Model) -> "Estimator[Any]":
-    """Return the estimator whose method made the model. If it chose another method, that one is unfitted."""
-    if not model.method_choice:
-        return estimator
-    chosen = model.method_choice["candidates"][0]
-    found: Estimator[Any] = new_estimator(chosen["method"])
-    found.set_params(**chosen["parameters"], prepare=estimator.prepare)
-    return found
 
 
 def choice_of(model: Model) -> Record:
@@ -74,7 +61,7 @@ class Score(NamedTuple):
 
 def scores_of(choice: Record) -> list[Score]:
     """Return the kinds of evidence that any candidate has, and last their agreement with the chosen one."""
-    from dclust.algorithms.evidence import EVIDENCE
+    from dclust.methods.auto.choice import EVIDENCE
 
     candidates = choice["candidates"]
     columns = [

@@ -10,7 +10,7 @@ from dclust.report import density, findings, profiles
 from dclust.report.charts import colors_in
 from dclust.report.data import notices_without_cells
 from dclust.report.grids import grid_tables
-from dclust.report.method_choice import chosen_estimator, comparison_of
+from dclust.report.method_choice import comparison_of
 from dclust.report.names import names_in
 from dclust.report.noise import NOISE_NAME
 from dclust.report.raster import picture_of
@@ -33,7 +33,7 @@ def page_of(
 ) -> str:
     """Return the page of a run whose result is this fitted estimator. `names` are the user's own."""
     model, by_density = estimator.get_model(), density.is_judged_by_density(summary)
-    finds_any_shape = by_density or chosen_estimator(estimator, model).finds_any_shape()
+    finds_any_shape = by_density or estimator.estimator_of(model).finds_any_shape()
     *_, result = summary["steps"].values()
     recipe, is_hiding = summary.get("input") or {}, data["hides_rows"]
     files = ["standard input" if file["path"] == "-" else file["path"] for file in recipe.get("files", ())]

@@ -30,7 +30,6 @@ from dclust.explain.profile import (
 )
 from dclust.io.described import Described
 from dclust.report.features import ClusterMeans
-from dclust.report.method_choice import chosen_estimator
 
 if TYPE_CHECKING:
     from dclust.algorithms.density_validity import Validity
@@ -102,7 +101,7 @@ def _scores(
 ) -> Plan[Scores]:
     """Find the indices and, unless `described` is None, the cluster profile. Blocks must be labeled."""
     seed = seed_of(estimator.random_state)
-    finds_any_shape = chosen_estimator(estimator, model).finds_any_shape()
+    finds_any_shape = estimator.estimator_of(model).finds_any_shape()
     if not (finds_any_shape or model.has_noise):
         return Scores(*(yield from _of_clusters(model, context, seed, described, any_shape=False)))
     plans: dict[str, Plan[Any]] = {"density": _by_density(model, context, seed)}

@@ -31,7 +31,6 @@ from dclust.engine.executor import NO_CHECKPOINTS, checkpointing_to
 from dclust.engine.progress import NO_PROGRESS, current_progress, reporting_to
 from dclust.engine.sampling import RNG
 from dclust.explain.profile import MAX_CLUSTERS, thinned
-from dclust.report.method_choice import chosen_estimator
 
 if TYPE_CHECKING:
     from dclust.base.estimator import Estimator
@@ -68,7 +67,7 @@ def stability_of(estimator: "Estimator[Any]", strata: Strata, schema: Schema) ->
     The result is None if that would be too much work, or cannot be done.
     """
     model, count = estimator.get_model(), len(strata.starts) - 1
-    estimator, is_chosen = chosen_estimator(estimator, model), model.selection_ is not None
+    estimator, is_chosen = estimator.estimator_of(model), model.selection_ is not None
     if (sizes := _sizes(estimator, model, strata)) is None:
         return None
     rows = thinned(strata, np.arange(count), 2 * sizes[1], _ROWS_PER_CLUSTER // 2)

@@ -34,7 +34,9 @@ FALSE_BORDER_COST = 3  # a border without a valley costs this many times what it
 class Borders(NamedTuple):
     """The borders that join a partition's clusters into a tree, as the weakest are removed one by one."""
 
-    evidence: Array  # of a valley at each, in units of what chance reaches; infinite if nothing links two parts
+    evidence: (
+        Array  # of a valley at each, in units of what chance reaches; infinite if nothing links two parts
+    )
     information: Array  # the entropy of the partition that is lost with each
 
     @property

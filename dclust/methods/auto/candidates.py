@@ -22,8 +22,7 @@ from dclust.algorithms.reachability import core_distances, spanning_tree
 from dclust.base.model import Model
 from dclust.base.registry import new_estimator
 from dclust.data.centers import MetricContext
-from dclust.data.dataset import Schema
-from dclust.data.names import positional_names
+from dclust.data.dataset import Schema, positional_names
 from dclust.engine.block import Array, frozen, points_as_rows
 from dclust.engine.executor import Executor
 from dclust.engine.sampling import RNG, SampledRows, distinct, reweighted
@@ -96,7 +95,9 @@ class Trials:
         self.landscape = Landscape(frozen(points[:, is_continuous])) if is_measurable else None
         self._known_borders: dict[bytes, Borders] = {}
 
-    def _candidate(self, method: str, parameters: dict[str, Any], labels: Array, **on_sample: Any) -> Candidate:
+    def _candidate(
+        self, method: str, parameters: dict[str, Any], labels: Array, **on_sample: Any
+    ) -> Candidate:
         labels = heaviest_first(np.unique(labels, return_inverse=True)[1], self.rows.weights)
         if (key := labels.tobytes()) not in self._known_borders:
             self._known_borders[key] = (
@@ -197,7 +198,9 @@ class Trials:
 
     def mixture(self, count: int) -> Candidate:
         """Return the mixture with one of the numbers of components in `gains`."""
-        return self._candidate("mixture", {"n_clusters": count} | MIXTURE, self._labels(self._mixtures[count]))
+        return self._candidate(
+            "mixture", {"n_clusters": count} | MIXTURE, self._labels(self._mixtures[count])
+        )
 
     # Densities.
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from dclust.algorithms.contingency import normalized_entropy, tabulate
 from dclust.algorithms.coordinates import principal_coordinates
-from dclust.algorithms.k_criteria import elbows
 from dclust.methods.auto.candidates import FAMILIES, WORTHWHILE_GAIN, Candidate, Trials
 from dclust.wording import counted
 
@@ -41,7 +40,8 @@ FAINT_THRESHOLDS = (0.9, 0.8, 0.7, 0.6, 0.5)  # the evidence that a faint valley
 FAINT_VALLEY = 0.6  # between the components of a mixture
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
-SHARP_ELBOW = 3.0  # of K-Means
+# Of K-Means. Among more clusters, any elbow will do, since other shapes make none there.
+SHARP_ELBOW, FEW_CLUSTERS = 2.5, 8
 # Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
 FEW_DIMENSIONS, SHARP_IN_FEW, SHARP_IN_MANY = 3, 4.0, 1.6
 UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.5  # these overrule a test that has found no structure
@@ -70,7 +70,7 @@ class Chooser:
 
     def __init__(self, trials: Trials) -> None:
         self.trials, sweep = trials, trials.sweep
-        self._error_elbows = elbows({1: math.inf} | sweep.errors) if not trials.count else {}
+        self._error_elbows = sweep.elbows
         self._likelihood_elbows = _likelihood_elbows(trials.gains)
         self.kmeans = trials.centroids(sweep.chosen)
         densities = sorted(trials.densities(), key=lambda each: -each.borders.score(FAINT_VALLEY))
@@ -92,18 +92,26 @@ class Chooser:
             return Decision(self.kmeans, reason, has_structure=False)
 
         if self._has_sharp_elbow(parted) and (mixture is None or _are_alike(mixture, self.kmeans)):
-            reason = "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after."
+            reason = (
+                "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after."
+            )
             return Decision(self.kmeans, reason)
         if mixture:
             reason = "The clusters are Gaussian: a mixture's likelihood rises steeply up to this K, and little after."
             return self._simplest(mixture, reason)
         if parted:
-            return self._simplest(parted, "These are the most clusters that valleys in the density keep apart.")
+            return self._simplest(
+                parted, "These are the most clusters that valleys in the density keep apart."
+            )
         for threshold in FAINT_THRESHOLDS:
             if parted := _finest(self.any_shape, threshold):
-                return self._simplest(parted, "No valley in the density is clear, and these are the clearest.")
+                return self._simplest(
+                    parted, "No valley in the density is clear, and these are the clearest."
+                )
         if parted := _finest(self.any_shape, min_information=0):
-            return self._simplest(parted, "A valley in the density sets a few rows apart from all the others.")
+            return self._simplest(
+                parted, "A valley in the density sets a few rows apart from all the others."
+            )
         if 1 < (count := trials.likeliest_count()) < MAX_TILES:
             reason = "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest."
             return self._simplest(trials.mixture(count), reason)
@@ -136,9 +144,9 @@ class Chooser:
         )
 
     def _has_sharp_elbow(self, parted: Candidate | None) -> bool:
-        sharpness = self._error_elbows.get(self.trials.sweep.chosen, 0)
-        is_sharp = self.trials.sweep.reason == "elbow" and sharpness >= SHARP_ELBOW
-        return is_sharp and _refines(self.kmeans, parted)
+        count = self.trials.sweep.chosen
+        is_sharp = count > FEW_CLUSTERS or self._error_elbows.get(count, 0) >= SHARP_ELBOW
+        return self.trials.sweep.reason == "elbow" and is_sharp and _refines(self.kmeans, parted)
 
     def _mixture_at_elbow(self, parted: Candidate | None) -> Candidate | None:
         """Return the mixture after which the likelihood hardly rises, unless it only tiles other shapes."""
@@ -188,7 +196,9 @@ class Chooser:
         for method in ("hdbscan", "spectral"):
             if own := [each for each in self.any_shape if each.method == method != chosen.method]:
                 others.append(_finest(own) or max(own, key=lambda each: each.borders.weakest))
-        return [each for each in others if (each.method, each.n_clusters) != (chosen.method, chosen.n_clusters)]
+        return [
+            each for each in others if (each.method, each.n_clusters) != (chosen.method, chosen.n_clusters)
+        ]
 
     def _described(self, candidate: Candidate, decision: Decision) -> dict[str, Any]:
         trials, count = self.trials, candidate.n_clusters
@@ -205,7 +215,9 @@ class Chooser:
             "family": FAMILIES[candidate.method],
             "n_clusters": count,
             "parameters": candidate.parameters,
-            "evidence": {name: None if value is None else round(value, 3) for name, value in evidence.items()},
+            "evidence": {
+                name: None if value is None else round(value, 3) for name, value in evidence.items()
+            },
             "agreement": round(candidate.agreement(decision.chosen), 3),
             "shares": (weights / weights.sum()).round(4).tolist(),
             "verdict": _verdict_on(candidate, decision),

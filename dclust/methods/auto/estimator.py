@@ -16,7 +16,16 @@ from dclust.algorithms.sample import sample_size
 from dclust.algorithms.structure import NO_STRUCTURE
 from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.base.model import FitResult, Model, required
-from dclust.base.parameters import MISSING, SCALE, SEED, Constraint, one_of, refuse_too_few_rows, seed_of, whole
+from dclust.base.parameters import (
+    MISSING,
+    SCALE,
+    SEED,
+    Constraint,
+    one_of,
+    refuse_too_few_rows,
+    seed_of,
+    whole,
+)
 from dclust.base.registry import new_estimator, restore
 from dclust.base.storage import Saved
 from dclust.data.centers import MetricContext
@@ -171,8 +180,12 @@ class AutoCluster(Estimator[Model]):
     def plan(self, data: FitInput) -> Plan[FitResult[Model]]:
         count, columns = self.given_k(), data.columns
         refuse_too_few_rows(data.table, count or 1)
-        size = min(sample_size(count or FIRST_TOP, len(columns.schema.columns)), max(MAX_ROWS, 64 * (count or 0)))
-        profile, sample = yield from profile_and_sample(data.table, columns.category_counts, size, CHOICE_SEED)
+        size = min(
+            sample_size(count or FIRST_TOP, len(columns.schema.columns)), max(MAX_ROWS, 64 * (count or 0))
+        )
+        profile, sample = yield from profile_and_sample(
+            data.table, columns.category_counts, size, CHOICE_SEED
+        )
         scale = _scale_for(profile) if self.scale == "auto" else self.scale
 
         current_progress().begin("Trying methods on a sample", None)
@@ -198,7 +211,11 @@ class AutoCluster(Estimator[Model]):
     def to_saved(self) -> Saved:
         """Return the chosen method's saved form, under this estimator's name and parameters."""
         description, arrays = self.best_estimator_.to_saved()
-        own = {"method": self.method_spec().name, "parameters": self.json_params(), "method_choice": self._choice}
+        own = {
+            "method": self.method_spec().name,
+            "parameters": self.json_params(),
+            "method_choice": self._choice,
+        }
         return Saved(description | own | {"chosen_parameters": description["parameters"]}, arrays)
 
     @classmethod
@@ -206,7 +223,9 @@ class AutoCluster(Estimator[Model]):
         description, arrays = saved
         if (method := description["method_choice"]["method"]) not in FAMILIES:
             raise ValueError("it has chosen an unknown method")
-        chosen = Saved(description | {"method": method, "parameters": description["chosen_parameters"]}, arrays)
+        chosen = Saved(
+            description | {"method": method, "parameters": description["chosen_parameters"]}, arrays
+        )
         estimator = cls.with_saved_parameters(saved)
         estimator.set_model(restore(chosen).get_model())
         return estimator
@@ -217,4 +236,6 @@ def _scale_for(profile: Profile) -> str:
     spreads = np.sort(np.sqrt(profile.variances[profile.variances > 0]))
     if not len(spreads):
         return "none"
-    return "zscore" if profile.shares or spreads[-1] > OTHER_UNITS * spreads[(len(spreads) - 1) // 2] else "none"
+    return (
+        "zscore" if profile.shares or spreads[-1] > OTHER_UNITS * spreads[(len(spreads) - 1) // 2] else "none"
+    )

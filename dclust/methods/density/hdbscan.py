@@ -20,6 +20,7 @@ from dclust.errors import InputError
 from dclust.methods.density.estimator import LENGTH_ON_EARTH, SHARED_CONSTRAINTS, DensityEstimator
 from dclust.methods.density.model import CONDENSED_NODE, HDBSCANModel, verdicts_of
 from dclust.methods.density.summaries import NEIGHBORS, DensitySummary, DistinctRows
+from dclust.wording import counted
 
 # Chance alone makes a few micro-clusters denser than those around them. So a cluster must have this many of
 # them, or else be this many times as dense as the region in which it ends.
@@ -73,6 +74,10 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         Whether to compute `centroids_`, `medoids_` or both.
     copy : bool, default=True
         Ignored, since the input is never changed.
+    n_clusters : int, default=None
+        If it is given, the clusters are so many peaks of the density: those that rise highest above the
+        valleys around them. There are fewer if the hierarchy has fewer. `cluster_selection_method`,
+        `cluster_selection_epsilon` and `max_cluster_size` then do not apply.
     assign_noise : bool, default=False
         Whether each row of noise joins the cluster to which it is best connected, with the probability 0.
     n_micro_clusters : int or "auto", default="auto"
@@ -167,6 +172,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         "allow_single_cluster": SWITCH,
         "store_centers": one_of("centroid", "medoid", "both", None),
         "copy": SWITCH | one_of("warn"),
+        "n_clusters": whole(2) | one_of(None),
         "assign_noise": SWITCH,
     }
 
@@ -187,6 +193,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         store_centers: str | None = None,
         copy: bool = True,
         *,
+        n_clusters: int | None = None,
         assign_noise: bool = False,
         n_micro_clusters: int | str = "auto",
         random_state: Any = 0,
@@ -208,6 +215,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         self.allow_single_cluster = allow_single_cluster
         self.store_centers = store_centers
         self.copy = copy
+        self.n_clusters = n_clusters
         self.assign_noise = assign_noise
         self.n_micro_clusters = n_micro_clusters
         self.random_state = random_state
@@ -252,9 +260,12 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
     def _model_of(self, tree: CondensedTree, edges: Edges, **fields: Any) -> HDBSCANModel:
         """Choose the clusters from the tree."""
         epsilon = as_distance(self.cluster_selection_epsilon)
-        chosen = tree.select(
-            self.cluster_selection_method, epsilon, self.max_cluster_size, self.allow_single_cluster
-        )
+        if self.n_clusters is None:
+            chosen = tree.select(
+                self.cluster_selection_method, epsilon, self.max_cluster_size, self.allow_single_cluster
+            )
+        else:
+            chosen = tree.most_persistent(self.n_clusters)
         labels = tree.labels(chosen, epsilon)[0]
         if (
             labels.max() < 0 or tree.sizes[0] < self.min_cluster_size
@@ -289,6 +300,11 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
     def _about_result(self, tree: CondensedTree, n_clusters: int) -> list[str]:
         """Return the finding that explains a result of no cluster or of one."""
         size = f"min_cluster_size ({self.min_cluster_size:,})"
+        if self.n_clusters and 0 < n_clusters < self.n_clusters:
+            peaks = counted(n_clusters, "peak")
+            return [
+                f"The density has only {peaks} with {size} rows, not {self.n_clusters:,}; lower that size."
+            ]
         if n_clusters == 1:
             return [
                 "There is a single cluster: no split of it lasts as the density rises. For finer ones, "

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dclust.algorithms.lloyd import StoppingRule
-from dclust.algorithms.partitions import heaviest_first
+from dclust.algorithms.partitions import heaviest_first, members_of
 from dclust.algorithms.restarts import KMeansSearch
 from dclust.algorithms.sample import MAX_ITERATIONS, sample_size
 from dclust.data.centers import MetricContext
@@ -25,7 +25,7 @@ from dclust.engine.per_row import Gather
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once
 from dclust.errors import DclustWarning
-from dclust.methods.spectral.graph import AffinityGraph, as_centers, members_of, spectrum_of
+from dclust.methods.spectral.graph import AffinityGraph, as_centers, spectrum_of
 from dclust.wording import counted
 
 DIGITS = 10  # numbers that agree in this many digits are equal

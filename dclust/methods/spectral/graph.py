@@ -124,11 +124,6 @@ class AffinityGraph(Graph):
         return float((cuts[volumes > 0] / volumes[volumes > 0]).sum())
 
 
-def members_of(labels: Array) -> list[Array]:
-    """Return the nodes of each cluster, in rising order."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
-
-
 # Nearest neighbors, by exact distances.
 
 
