@@ -27,6 +27,12 @@ MAX_BORDERS = 4  # of each cluster: those with the most links
 MAX_DIMENSION, MAX_RADIUS_RATIO = 8, 30
 DENSE_PART = 0.1  # the fraction of a cluster's rows that make its peak
 AXIS_ROWS, AXIS_COLUMNS = 256, 16  # from which the long axis of a cluster is found
+# One chance gap cuts a thin line in two, whereas a thick cluster is linked around it. So more is asked of a
+# border between thin clusters. Thickness is the links across a cluster, over the square of the neighbors.
+THICKNESSES, CHANCE_FACTORS = (0.7, 1.2), (1.15, 0.8)
+FEW_DIMENSIONS = 3
+# The interquartile range of the log of a Beta(1, 3) variable is 1.4. That is the spread at random, less a tenth.
+RANDOM_SPREAD, MIN_RANDOMNESS = 1.25, 0.6
 SOFTNESS = 0.25  # how near to the threshold a border must be to count only in part
 FALSE_BORDER_COST = 3  # a border without a valley costs this many times what it would have gained
 
@@ -62,7 +68,17 @@ class Landscape:
         self._radii = self._distances[:, self._counts - 1]
         self._growth = np.log2(self._radii / self._distances[:, self._counts // 2 - 1])
         # The deepest of many chance valleys is deeper than the deepest of a few.
-        self._by_chance = 2 + math.log(len(points)) / 2
+        self._by_chance = (2 + math.log(len(points)) / 2) * self._randomness()
+
+    def _randomness(self) -> float:
+        """Return 1 for points that lie at random, and less for evenly spaced ones, which leave no gaps.
+
+        It compares how much the distance to the first neighbor varies, relative to that to the fourth.
+        """
+        dimension = 1 / max(np.median(self._growth, axis=0).min(), 1 / MAX_DIMENSION)
+        low, high = np.quantile(np.log(self._distances[:, 0] / self._distances[:, 3]), [0.25, 0.75])
+        is_telling = self._points.shape[1] <= FEW_DIMENSIONS
+        return float(np.clip(dimension * (high - low) / RANDOM_SPREAD, MIN_RANDOMNESS, 1)) if is_telling else 1.0
 
     @cached_property
     def coordinates(self) -> Array:
@@ -86,7 +102,9 @@ class Landscape:
         narrowness = (np.minimum(ours, theirs) + np.sqrt(ours * theirs)) / 2 - across
         depth = self._depths(labels, members, first, second) * np.sqrt(counts)
         evidence = sum(each.max(axis=0, where=fits, initial=-np.inf) for each in (depth, narrowness))
-        return _joined(first, second, np.asarray(evidence) / self._by_chance, np.bincount(labels, weights))
+        thickness = np.sqrt(widths[1, first] * widths[1, second]) / self._counts[1] ** 2
+        by_chance = self._by_chance * np.interp(thickness, THICKNESSES, CHANCE_FACTORS)
+        return _joined(first, second, evidence / by_chance, np.bincount(labels, weights))
 
     def _links(self, labels: Array, members: list[Array]) -> tuple[Array, Array]:
         """Count, at each number of neighbors, the links between each two clusters and across each one."""

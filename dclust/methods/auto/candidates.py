@@ -8,7 +8,7 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ FAMILIES = {"kmeans": "centroid", "mixture": "mixture", "hdbscan": "density", "s
 MAX_ROWS, MIN_ROWS = 10_000, 1000  # of the sample, unless the input has fewer
 MAX_PAIR_WORK = 2**30  # rows x rows x coordinates: no tree helps to find neighbors among many columns
 MAX_LEVELS = 10  # a column with no more values holds codes or ratings, whose gaps are no valleys
-MAX_DISCRETE_FRACTION = 0.1  # of the columns, for a mixture: its components collapse on single values
+MAX_DISCRETE_FRACTION = 0.15  # of the columns, for a mixture: its components collapse on single values
 
 MIXTURE_ROWS, MAX_MIXTURE_COLUMNS = 1500, 64
 MAX_COMPONENTS, PATIENCE, ROWS_PER_COMPONENT = 12, 3, 10
@@ -46,6 +46,7 @@ MIXTURE = {"scale": "zscore", "reg_covar": 0.002, "tol": 0.001}
 MIN_SAMPLES, MIN_CLUSTER_FRACTIONS, MIN_CLUSTER_ROWS = (3, 8, 20), (0.004, 0.015, 0.05), 5
 MAX_MODES, GAPS, MAX_PERSISTENCE = 70, 3, 3.0
 MAX_GRAPH_CLUSTERS = 16
+MAX_GRAPH_ROWS = 20_000  # in all the further fits of spectral clustering together
 REFITS, REFIT_FRACTION, REFIT_ROWS = 2, 0.7, 4000  # for the stability
 
 
@@ -94,6 +95,7 @@ class Trials:
         is_measurable = self.n_continuous and len(rows) > 4 * NEIGHBOR_COUNTS[0]
         self.landscape = Landscape(frozen(points[:, is_continuous])) if is_measurable else None
         self._known_borders: dict[bytes, Borders] = {}
+        self.stability = cache(self._stability)
 
     def _candidate(
         self, method: str, parameters: dict[str, Any], labels: Array, **on_sample: Any
@@ -121,7 +123,7 @@ class Trials:
     def _labels(self, model: Model) -> Array:
         return model.predictor()(points_as_rows(self.points))
 
-    def stability(self, candidate: Candidate) -> float | None:
+    def _stability(self, candidate: Candidate) -> float | None:
         """Return the mean adjusted Rand index between a candidate and its refits to parts of the sample."""
         size = min(int(REFIT_FRACTION * len(self.points)), REFIT_ROWS)
         if not 1 < candidate.n_clusters <= size // 2:
@@ -233,15 +235,24 @@ class Trials:
 
     # Graphs.
 
-    def graphs(self, suggested: Sequence[int]) -> Iterator[Candidate]:
-        """Yield spectral clustering with the suggested K, and with the K at the widest gap in the spectrum."""
+    def graphs(self, suggested: Sequence[int]) -> list[Candidate]:
+        """Return spectral clustering with the suggested K, that at the widest eigengap, and a few more."""
         most = min(MAX_GRAPH_CLUSTERS, len(self.points) // ROWS_PER_COMPONENT)
         if self.landscape is None or most < 3:
-            return
+            return []
         counts = [self.count] if self.count else [*suggested, self._count_at_eigengap(most)]
-        for count in dict.fromkeys(count for count in counts if 1 < count <= most):
-            parameters = {"n_clusters": count}
-            yield self._candidate("spectral", parameters, self._labels(self._fit("spectral", parameters)))
+        found = {count: self._graph(count) for count in sorted({*counts}) if 1 < count <= most}
+        # A border with a valley often has another beside it, so K rises for as long as the borders hold.
+        for _ in range(0 if self.count else MAX_GRAPH_ROWS // len(self.points)):
+            count = max((k for k in found if found[k].borders.weakest >= 1), default=1) + 1
+            if (count := next((k for k in (count, count + 1) if k not in found and k <= most), 0)) == 0:
+                break
+            found[count] = self._graph(count)
+        return list(found.values())
+
+    def _graph(self, count: int) -> Candidate:
+        parameters = {"n_clusters": count}
+        return self._candidate("spectral", parameters, self._labels(self._fit("spectral", parameters)))
 
     def _count_at_eigengap(self, most: int) -> int:
         model: Any = self._fit("spectral", {"n_clusters": most, "assign_labels": "kmeans"})

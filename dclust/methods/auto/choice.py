@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dclust.algorithms.choose_k import FEW_CLUSTERS
 from dclust.algorithms.contingency import normalized_entropy, tabulate
 from dclust.algorithms.coordinates import principal_coordinates
+from dclust.methods.auto.borders import FEW_DIMENSIONS
 from dclust.methods.auto.candidates import FAMILIES, WORTHWHILE_GAIN, Candidate, Trials
 from dclust.wording import counted
 
@@ -35,20 +37,34 @@ EVIDENCE = {
 }
 MAX_VALLEY = 10.0
 
-MIN_INFORMATION = 0.3  # a partition with less entropy only sets a few rows apart
-FAINT_THRESHOLDS = (0.9, 0.8, 0.7, 0.6, 0.5)  # the evidence that a faint valley may have, tried in turn
-FAINT_VALLEY = 0.6  # between the components of a mixture
+MIN_INFORMATION = 0.4  # a partition with less entropy only sets a few rows apart
+FAINT_VALLEY = 0.6  # a border with less evidence has no valley
+NEARLY = 0.85  # faint valleys with this fraction of the evidence of the clearest count as much as it does
+MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
-# Of K-Means. Among more clusters, any elbow will do, since other shapes make none there.
-SHARP_ELBOW, FEW_CLUSTERS = 2.5, 8
+# K-Means also has elbows where it tiles a flat shape, so a mild one counts only with shallow valleys at least.
+SHARP_ELBOW, SHALLOW_VALLEY = 2.5, 0.25
 # Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
-FEW_DIMENSIONS, SHARP_IN_FEW, SHARP_IN_MANY = 3, 4.0, 1.6
-UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.5  # these overrule a test that has found no structure
+SHARP_IN_FEW, SHARP_IN_MANY = 4.0, 1.6
+UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.1  # these overrule a test that has found no structure
 CHANCE_GAIN = 0.5  # of the log-likelihood, for each parameter
 MAX_TILES = 10  # more components than this only tile the rows
 PICTURE_ROWS = 600
 
+_REASONS = {
+    "segments": "No method finds natural clusters, so K-Means cuts the rows into stable segments.",
+    "round": "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after it.",
+    "Gaussian": "The clusters look Gaussian: the likelihood of a mixture rises steeply up to this K, and "
+    "little after it.",
+    "valleys": "These are the most clusters that valleys in the density keep apart.",
+    "faint valleys": "The valleys in the density between these clusters are faint, but they are the clearest, "
+    "and refits find them again.",
+    "small clusters": "Valleys in the density set only a small part of the rows apart from the others.",
+    "likelihood": "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest.",
+    "index": "Neither valleys nor a mixture show the clusters. At this K, those of K-Means lie farthest apart "
+    "for their spread.",
+}
 _NAMES = {
     "kmeans": "K-Means",
     "mixture": "a mixture of Gaussians",
@@ -74,8 +90,7 @@ class Chooser:
         self._likelihood_elbows = _likelihood_elbows(trials.gains)
         self.kmeans = trials.centroids(sweep.chosen)
         densities = sorted(trials.densities(), key=lambda each: -each.borders.score(FAINT_VALLEY))
-        counts = [each.n_clusters for each in (_finest(densities), *densities[:1]) if each]
-        self.any_shape = [*densities, *trials.graphs(counts)]
+        self.any_shape = [*densities, *trials.graphs([each.n_clusters for each in densities[:1]])]
         self.sharpest_count = max(self._likelihood_elbows, key=self._likelihood_elbows.__getitem__, default=0)
 
     def decide(self) -> Decision:
@@ -88,38 +103,36 @@ class Chooser:
             return Decision(self.kmeans, f"The data have only {rows}.", trials.sweep.verdict.has_structure)
         mixture = self._mixture_at_elbow(parted)
         if not self._has_structure(mixture):
-            reason = "No method finds natural clusters, so K-Means cuts the rows into stable segments."
-            return Decision(self.kmeans, reason, has_structure=False)
+            return Decision(self.kmeans, _REASONS["segments"], has_structure=False)
 
-        if self._has_sharp_elbow(parted) and (mixture is None or _are_alike(mixture, self.kmeans)):
-            reason = (
-                "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after."
-            )
-            return Decision(self.kmeans, reason)
+        if self._has_elbow(parted) and (mixture is None or _are_alike(mixture, self.kmeans)):
+            return Decision(self.kmeans, _REASONS["round"])
         if mixture:
-            reason = "The clusters are Gaussian: a mixture's likelihood rises steeply up to this K, and little after."
-            return self._simplest(mixture, reason)
-        if parted:
-            return self._simplest(
-                parted, "These are the most clusters that valleys in the density keep apart."
-            )
-        for threshold in FAINT_THRESHOLDS:
-            if parted := _finest(self.any_shape, threshold):
-                return self._simplest(
-                    parted, "No valley in the density is clear, and these are the clearest."
-                )
-        if parted := _finest(self.any_shape, min_information=0):
-            return self._simplest(
-                parted, "A valley in the density sets a few rows apart from all the others."
-            )
+            return self._simplest(mixture, _REASONS["Gaussian"])
+        if parted := _finest([*self.any_shape, *self._centroids_in_many_dimensions()]):
+            return self._simplest(parted, _REASONS["valleys"])
+        if parted := self._parted_by_faint_valleys():
+            return self._simplest(parted, _REASONS["faint valleys"])
+        if parted := _finest(self.any_shape, min_information=MIN_INFORMATION / 2):
+            return self._simplest(parted, _REASONS["small clusters"])
         if 1 < (count := trials.likeliest_count()) < MAX_TILES:
-            reason = "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest."
-            return self._simplest(trials.mixture(count), reason)
-        reason = (
-            "Neither valleys nor a mixture show the clusters. At this K, those of K-Means are farthest apart "
-            "for their spread."
-        )
-        return Decision(trials.centroids(trials.best_index()), reason)
+            return self._simplest(trials.mixture(count), _REASONS["likelihood"])
+        return Decision(trials.centroids(trials.best_index()), _REASONS["index"])
+
+    def _centroids_in_many_dimensions(self) -> list[Candidate]:
+        """Return K-Means at each small K, if the dimensions are too many for HDBSCAN to find all valleys."""
+        trials = self.trials
+        is_many = trials.points.shape[1] > FEW_DIMENSIONS
+        return [trials.centroids(k) for k in trials.sweep.counts if is_many and k <= FEW_CLUSTERS]
+
+    def _parted_by_faint_valleys(self) -> Candidate | None:
+        """Return the candidate with the clearest valleys, which chance might make, if refits find them too."""
+        informative = [each for each in self.any_shape if each.borders.information.sum() > MIN_INFORMATION]
+        clearest = max(informative, key=lambda each: each.borders.weakest, default=None)
+        if clearest is None or clearest.borders.weakest < FAINT_VALLEY:
+            return None
+        found = _finest(informative, NEARLY * clearest.borders.weakest) or clearest
+        return found if (self.trials.stability(found) or 0) >= MIN_STABILITY else None
 
     def _with_given_count(self, count: int) -> Decision:
         """Take the method whose clusters valleys keep apart, or else the one with the better model."""
@@ -143,9 +156,12 @@ class Chooser:
             or (mixture and self._likelihood_elbows[self.sharpest_count] >= UNMISTAKABLE_ELBOW)
         )
 
-    def _has_sharp_elbow(self, parted: Candidate | None) -> bool:
+    def _has_elbow(self, parted: Candidate | None) -> bool:
+        """Tell whether the inertia has an elbow at which K-Means finds clusters, and not just tiles."""
         count = self.trials.sweep.chosen
-        is_sharp = count > FEW_CLUSTERS or self._error_elbows.get(count, 0) >= SHARP_ELBOW
+        unclear = (evidence := self.kmeans.borders.evidence)[evidence < 1]
+        is_tiling = len(unclear) and unclear.mean() < SHALLOW_VALLEY
+        is_sharp = not is_tiling or self._error_elbows.get(count, 0) >= SHARP_ELBOW
         return self.trials.sweep.reason == "elbow" and is_sharp and _refines(self.kmeans, parted)
 
     def _mixture_at_elbow(self, parted: Candidate | None) -> Candidate | None:
