@@ -520,6 +520,10 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         """Return the estimator whose method made a model: this one, unless it chose another method."""
         return self
 
+    def fitted_method(self) -> "Estimator[Any]":
+        """Return the fitted estimator whose method made this one's model, by which a run is continued."""
+        return self
+
     def copy_for_refit(self, seed: int) -> Self:
         """Return a copy that fits other rows with this seed, silently and regardless of an earlier fit."""
         twin = copy(self)

@@ -73,7 +73,7 @@ def update(
     reporter = Reporter(not no_report, hide_rows)
     source, target = (Location.of(each, options.storage_options) for each in (run, out))
     with NewRun(target, overwrite, [source, *inputs]) as new_run:
-        _check_can_update(earlier := load(source), source)
+        _check_can_update(earlier := load(source).fitted_method(), source)
         estimator = IncrementalKMeans.continuing(earlier, half_life)
         recipe = recorded_recipe(source)
         weights = options.weights or recipe.get("options", {}).get("weights")

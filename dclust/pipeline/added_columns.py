@@ -46,6 +46,7 @@ def added_columns(
     `stored` returns the array in which a run has kept one of its model's outputs, or None. Such an array is
     used as it is. The others are computed, which needs rows with the features of the model.
     """
+    estimator = estimator.fitted_method()
     model, columns = estimator.get_model(), {}
     outputs = model.row_outputs()
     if isinstance(model, SoftModel):

@@ -67,7 +67,7 @@ class EarlierRun:
     @classmethod
     def of(cls, place: Location) -> Self:
         """Read the run, or raise InputError if new rows cannot be compared with it."""
-        estimator, run = load(place), whole_run(place)
+        estimator, run = load(place).fitted_method(), whole_run(place)
         if estimator.get_model().matrix or not estimator.method_spec().takes_features:
             raise InputError(
                 f"--like {place}: it was fitted on a matrix or on labels, so it cannot label new rows; "
@@ -97,7 +97,8 @@ class EarlierRun:
     def step(self, method: str | None, given: dict[str, Any]) -> Step:
         """Return the step that repeats the earlier one, but for the method and the parameters given now."""
         own = self.estimator.method_spec().name
-        blank = new_estimator(method := method or own)
+        # To choose a method anew would lose the clusters, so "auto" goes on with the earlier choice.
+        blank = new_estimator(method := own if method in (None, "auto") else str(method))
         if not blank.method_spec().keeps_numbers:
             able = ", ".join(name for name, spec in METHODS.items() if spec.keeps_numbers)
             raise InputError(

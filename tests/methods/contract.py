@@ -33,6 +33,10 @@ MANY_CENTERS = {
     "dclust.algorithms.inverted_index.FREE_CENTERS": 0,
     "dclust.engine.executor.POOLED_BYTES": 1000,
 }
+FEW_CANDIDATES = {
+    f"dclust.methods.auto.candidates.{name}": value
+    for name, value in {"MAX_ROWS": 300, "MAX_COMPONENTS": 4, "MAX_GRAPH_ROWS": 0, "REFITS": 1}.items()
+}
 BRIEF = {"init": "k-means++", "max_iter": 3}
 BY_BIC = {"n_clusters": "3:4", "covariance_type": "tied", "scale": "zscore", "max_iter": 2}
 DISTINCT_ROWS = "dclust.methods.consensus.criteria.MAX_DISTINCT_ROWS"
@@ -46,6 +50,7 @@ VARIED = MEMBERS | {"member_clusters": "4:9", "row_fraction": 0.5, "column_fract
 
 # A method needs no entry. One under its name replaces its default case; one named "method-path" adds to it.
 CASES = {name: Case(name) for name in METHODS} | {
+    "auto": Case("auto", {"n_clusters": "auto"}, n_rows=700, limits=FEW_CANDIDATES),
     "kmeans-complete": Case(
         "kmeans", {"missing": "refuse", "scale": "zscore", "init": "k-means++"}, n_rows=2000
     ),
@@ -101,6 +106,7 @@ CASES = {name: Case(name) for name in METHODS} | {
 }
 # scikit-learn's checks make a hundred small fits, so these take a quicker way. Each method is checked anyway.
 FOR_SCIKIT_LEARN = {
+    "auto": {"n_clusters": 2},
     "kmeans": {"n_clusters": 2},
     "spectral": {"n_clusters": 2, "assign_labels": "sweep"},
     "additive": {"gamma": 0.5},

@@ -70,8 +70,9 @@ def in_memory(name):
 
 
 def results(model):
-    """The passes are left out: they depend on what stays in memory."""
-    names = [name for name in dir(model) if name.endswith("_") and name[0] != "_" and name != "n_passes_"]
+    """The passes are left out, since they depend on what stays in memory, and so is an inner estimator."""
+    names = [name for name in dir(model) if name.endswith("_") and name[0] != "_"]
+    names = [name for name in names if name not in ("n_passes_", "best_estimator_")]
     return {name: getattr(model, name) for name in names if hasattr(model, name)}
 
 

@@ -78,7 +78,9 @@ class Landscape:
         dimension = 1 / max(np.median(self._growth, axis=0).min(), 1 / MAX_DIMENSION)
         low, high = np.quantile(np.log(self._distances[:, 0] / self._distances[:, 3]), [0.25, 0.75])
         is_telling = self._points.shape[1] <= FEW_DIMENSIONS
-        return float(np.clip(dimension * (high - low) / RANDOM_SPREAD, MIN_RANDOMNESS, 1)) if is_telling else 1.0
+        return (
+            float(np.clip(dimension * (high - low) / RANDOM_SPREAD, MIN_RANDOMNESS, 1)) if is_telling else 1.0
+        )
 
     @cached_property
     def coordinates(self) -> Array:

@@ -152,6 +152,9 @@ class AutoCluster(Estimator[Model]):
 
     @property
     def best_estimator_(self) -> Estimator[Any]:
+        return self.fitted_method()
+
+    def fitted_method(self) -> Estimator[Any]:
         estimator = self.estimator_of(model := self.get_model())
         estimator.set_model(replace(model, method_choice=None))
         return estimator
@@ -210,7 +213,7 @@ class AutoCluster(Estimator[Model]):
 
     def to_saved(self) -> Saved:
         """Return the chosen method's saved form, under this estimator's name and parameters."""
-        description, arrays = self.best_estimator_.to_saved()
+        description, arrays = self.fitted_method().to_saved()
         own = {
             "method": self.method_spec().name,
             "parameters": self.json_params(),
