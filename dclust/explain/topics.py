@@ -12,6 +12,7 @@ import numpy as np
 
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter
 from dclust.algorithms.silhouette import Strata
+from dclust.data.options import warn
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array, Block, frozen, joined, points_as_rows
 from dclust.engine.reduction import Adapted, Fused, Plan, Reduction
@@ -49,6 +50,8 @@ def topics_of(
     The result is None if no row has a label, or if the clusters are too many.
     """
     if n_clusters > MAX_CLUSTERS:
+        if documents:
+            warn(f"Typical documents are found for at most {MAX_CLUSTERS:,} clusters, so these have none.")
         return None
     schema, count = columns.input_schema, int(np.clip(_SAMPLE_ROWS // n_clusters, *_CLUSTER_ROWS))
     is_prepared = columns.unprepared is not columns

@@ -4,6 +4,7 @@ The table is first opened with no columns but its weights, which checks and coun
 and `--describe` read its own columns later. Its documents then take the place of its features.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -139,8 +140,9 @@ def _in_terms(dataset: DocumentDataset, schema: Schema) -> DocumentDataset:
 
 def _other_columns(names: list[str], column: str, options: ReadOptions) -> Iterator[str]:
     """Yield a notice of the columns that take no part, unless the user has left them out."""
-    given = look_up([*options.ignore, *filter(None, [options.weights])], names, "", strict=False)
-    if others := [name for name in names if name != column and not {name, name.partition("[")[0]} & {*given}]:
+    wholes = dict.fromkeys(re.sub(r"\[\d+\]$", "", name) for name in names)  # a vector is named once
+    given = look_up([column, *options.ignore, *filter(None, [options.weights])], [*wholes], "", strict=False)
+    if others := [name for name in wholes if name not in given]:
         yield (
             f"Left out {listed(others)}: only the documents in {quoted(column)} are clustered. To describe "
             "the clusters by a column, name it in --describe."

@@ -1,7 +1,7 @@
 """Documents are presented to the engine as a stored array of sparse rows, which are made as they are read."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,10 +31,10 @@ class TermRows:
     dtype = np.dtype(np.float32)
 
     @classmethod
-    def of(cls, documents: Documents, schema: Schema) -> "Self | TermRowsInGroups":
+    def of(cls, documents: Documents, schema: Schema) -> "TermRows":
         """Return the rows of the documents in the terms of a schema that has a vocabulary."""
         assert schema.vocabulary
-        kind = TermRowsInGroups if isinstance(documents, ParquetDocuments) else cls
+        kind: type[TermRows] = TermRowsInGroups if isinstance(documents, ParquetDocuments) else cls
         return kind(documents, pa.array(schema.columns, pa.string()), np.array(schema.vocabulary.weights))
 
     @property

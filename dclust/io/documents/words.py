@@ -6,6 +6,7 @@ A word is a run of letters and digits with their combining marks, after Unicode'
 
 import re
 import unicodedata
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,9 @@ def words_in(documents: Texts) -> Words:
     """Split documents into words. The slow steps see each piece between spaces only once."""
     split = pc.utf8_split_whitespace(documents)
     pieces = split.flatten().dictionary_encode()
-    parts = pc.ascii_split_whitespace(_spaced(_folded(pieces.dictionary)))
+    lower = pc.ascii_lower(pieces.dictionary)
+    folded = _changed_unless(pc.string_is_ascii(lower), _folded, lower)
+    parts = pc.ascii_split_whitespace(_changed_unless(pc.ascii_is_alnum(folded), _spaced, folded))
     is_word = _are_words(candidates := parts.flatten())
     words = pc.replace_substring(candidates.filter(is_word), _APOSTROPHE, "'").dictionary_encode()
 
@@ -92,11 +95,15 @@ def lack_spaces(documents: Texts) -> Array:
     return np.asarray(is_foreign)
 
 
+def _changed_unless(is_plain: Any, change: Callable[[Texts], Texts], pieces: Texts) -> Texts:
+    """Apply a slow change to the pieces, but for the plain ones, which it would leave as they are."""
+    is_other = pc.invert(is_plain)
+    return pc.replace_with_mask(pieces, is_other, change(pieces.filter(is_other)))
+
+
 def _folded(pieces: Texts) -> Texts:
     """Return the pieces in one spelling, whatever their case and their form in Unicode."""
-    is_other = pc.invert(pc.string_is_ascii(pieces))
-    others = pa.array(map(_fold, pieces.filter(is_other).to_pylist()), pieces.type)
-    return pc.replace_with_mask(pc.ascii_lower(pieces), is_other, others)
+    return pa.array(map(_fold, pieces.to_pylist()), pieces.type)
 
 
 def _fold(piece: str) -> str:
