@@ -159,9 +159,8 @@ def _input(summary: dict[str, Any]) -> str:
     n_columns = summary.get("n_columns", len(summary["columns"]))
     scale = f", {SCALES[summary['scale']]}" if summary["scale"] in SCALES else ""
     if "text" in summary["input"].get("options", {}):
-        return f"{counted(summary['n_rows'], 'document')}, by the TF-IDF of their words" + scale * (
-            summary["scale"] != "none"
-        )
+        scale = "" if summary["scale"] == "none" else scale
+        return f"{counted(summary['n_rows'], 'document')}, by the TF-IDF of their words{scale}"
     return f"{counted(summary['n_rows'], 'row')} and {counted(n_columns, 'column')}{scale}"
 
 

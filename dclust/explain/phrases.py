@@ -89,7 +89,7 @@ class Phrases:
         positions = _unpacked(self.keys[kept])
         used = np.unique(positions[positions >= 0])
         numbers = np.searchsorted(used, positions, "right")
-        keys = sum(own << (_BITS * at) for at, own in enumerate(numbers))
+        keys = (numbers << (_BITS * np.arange(3))[:, None]).sum(axis=0)
         return replace(self, words=self.words.take(used), is_stop_word=self.is_stop_word[used], keys=keys)
 
     def parts(self, term: int) -> frozenset[int]:

@@ -91,8 +91,9 @@ def scoring(
         labeled(NoiseAsCluster(model.n_clusters_), together(plans)) if model.has_noise else together(plans)
     )
     plans = [_scores(estimator, model, context, None if is_alone else described), describing]
-    scores: Scores
-    scores, (topics, *further) = yield from together(plans)
+    results = yield from together(plans)
+    scores: Scores = results[0]
+    topics, *further = results[1]
     return scores._replace(topics=topics, described=further[0] if further else None)
 
 

@@ -136,4 +136,5 @@ def _in_tasks(task: Callable[[Span], Result], documents: Documents, title: str) 
         return result
 
     results = in_order((partial(task, span) for span in spans), reading_threads())
-    return reduce(add, map(reported, results, sizes))
+    total: Result = reduce(add, map(reported, results, sizes))
+    return total

@@ -98,8 +98,8 @@ def open_texts(texts: Any, like: Schema) -> DocumentDataset:
             "input: the model was fitted on documents; give a list of texts, or a table with the column "
             f"{quoted(_column_of(like))}"
         )
-    cells = np.array([cell if isinstance(cell, str | bytes) else None for cell in cells], object)
-    batches = (from_objects(cells[at : at + _BATCH_ROWS]) for at in range(0, len(cells), _BATCH_ROWS))
+    present = [cell if isinstance(cell, str | bytes) else None for cell in cells]
+    batches = (from_objects(present[at : at + _BATCH_ROWS]) for at in range(0, len(cells), _BATCH_ROWS))
     documents = DocumentsInMemory.of(joined_cells(pa.table({"": batch})) for batch in batches)
     return _in_terms(DocumentDataset(Table(np.empty((len(cells), 0))), like, documents=documents), like)
 
