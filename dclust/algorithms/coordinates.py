@@ -16,7 +16,8 @@ from dclust.engine.sparse import SparseRows
 
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 4096, 512, 2**19  # wide rows are fewer
 BLUR = 0.7  # of equal values, relative to their spread over their ranks
-SKEWED = 0.5
+HEAVIEST = 0.02  # this fraction of the rows is drawn as if no heavier than the next
+SKEWED = 0.5  # the skewness from which logarithms are tried
 DONORS, NEAR_DONORS = 1024, 12  # the rows that may lend a value, and those that may lend it to one row
 MAX_COLUMNS = 2048  # of more, those that vary most are read
 
@@ -41,7 +42,10 @@ def observations(context: MetricContext, rows: Block, may_repeat: bool) -> Block
     Copies of a row are further observations only if `may_repeat`, as where values are counts or categories.
     Otherwise a heavy row would pass for a dense group.
     """
-    profile, shares = context.profile, rows.weights / rows.weights.sum()
+    profile, weights = context.profile, rows.weights
+    if not may_repeat:  # or a few very heavy rows would leave no room for the others
+        weights = weights.clip(max=np.quantile(weights, 1 - HEAVIEST, method="lower"))
+    shares = weights / weights.sum()
     count = 1 / np.square(shares).sum()  # Kish's effective sample size
     if may_repeat:
         count = max(count, profile.weight / (profile.weight_range or (1, 1))[1])

@@ -133,7 +133,7 @@ def _ratio(above: float, below: float) -> float:
 
 
 def crowding(context: MetricContext, rows: Block, points: Array) -> float:
-    """Return how densely the rows lie at the borders between clusters, relative to their centers.
+    """Return how densely a cluster's rows lie at its borders, relative to its center, in the worst cluster.
 
     It is near 0 for round clusters that lie apart, and about 1 or more where borders cut through the rows.
     """
@@ -144,8 +144,10 @@ def crowding(context: MetricContext, rows: Block, points: Array) -> float:
     apart = np.array([np.square(scaled - point).sum(axis=1) for point in scaled])[nearest, second]
     # This is 0 on the border, and 1 level with the center.
     depths = (distances[each, second] - distances[each, nearest]) / apart.clip(np.finfo(float).tiny ** 0.5)
-    at_border, at_center = (rows.weights[np.abs(depths - at) < 0.25].sum() for at in (0, 1))
-    return _ratio(2 * float(at_border), float(at_center))
+    at_border, at_center = (
+        np.bincount(nearest, rows.weights * (np.abs(depths - at) < 0.25), len(points)) for at in (0, 1)
+    )
+    return float(max(map(_ratio, 2 * at_border, at_center)))
 
 
 # Solving a range of K.

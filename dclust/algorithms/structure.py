@@ -62,7 +62,8 @@ BOXES = 2
 # The logarithm of the error must be lower than in the boxes by the first, and by the second over the square
 # of the number of axes: among few axes, a cloud that is only bent gains much.
 MIN_LEAD, LEAD_IF_BENT = 0.025, 0.4
-SLICES_APART, BY_CHANCE = 3.5, 14  # Ashman's D must pass the first by the second over the root of the rows
+SLICES_APART, BY_CHANCE = 3.5, 13  # Ashman's D must pass the first by the second over the root of the rows
+SPIKE = 0.04  # the fraction of the rows by which one value stands above its neighbors
 MIN_ASSOCIATION = 0.4  # for two columns, their canonical correlation
 MIN_CATEGORY_ROWS, MIN_CATEGORY_SHARE, MAX_CATEGORIES = 5, 0.02, 256  # of those that are looked at
 FEW_POINTS, MANY_POINTS, MANY_COPIES = 10, 256, 6
@@ -245,10 +246,18 @@ class StructureTest:
         )
         return bool((np.mean(theirs, axis=0) - ours).max() > MIN_LEAD + LEAD_IF_BENT / points.shape[1] ** 2)
 
+    @property
+    def _has_spike(self) -> Array:
+        """Whether each numeric column has a spike on one value, which would pass for a tight cluster."""
+        heights = [
+            np.unique(column[~np.isnan(column)][~is_counted], return_counts=True)[1].max(initial=0)
+            for column, (_, is_counted) in zip(self._numbers, self._unrounded, strict=True)
+        ]
+        return np.asarray(np.array(heights) > SPIKE * len(self.rows))
+
     def _has_clusters_far_apart(self) -> bool:
         """Tell whether, at some K, clusters of fair sizes lie farther apart than slices of a cloud could."""
-        has_no_spike = np.array([is_counted.mean() > 0.9 for _, is_counted in self._unrounded])
-        points = _thinned(self._on_principal_axes(has_no_spike))
+        points = _thinned(self._on_principal_axes(is_kept=~self._has_spike))
         if not points.size:
             return False
         solutions = self._kmeans(points, range(2, min(FEW_CENTERS, len(points) // 3) + 1))
