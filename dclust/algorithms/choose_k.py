@@ -29,6 +29,7 @@ from dclust.algorithms.sample import SampleSolver
 from dclust.algorithms.segmentation import MAX_SEGMENTS, MIN_SHARE, least_share, segmentation
 from dclust.algorithms.structure import NO_STRUCTURE, StructureTest, Verdict, one_row
 from dclust.data.centers import MetricContext
+from dclust.data.row_form import RowForm
 from dclust.engine.block import Array, Block
 from dclust.engine.per_row import labeled
 from dclust.engine.progress import current_progress
@@ -152,8 +153,10 @@ class KSweep:
 
     def run(self, rows: Block) -> None:
         """Try the candidates on these distinct weighted rows, and decide."""
+        self.rows, self._form = rows, RowForm.of_sample(self.context, rows)
+        self.context, rows = self._form.narrowed(self.context), self._form(rows)
         self._rng, self._test = RNG(CHOICE_SEED, "sweep"), StructureTest(self.context, rows)
-        self.rows, self.verdict = rows, self._test.verdict
+        self.verdict = self._test.verdict
         top = self.requested[-1] if self.requested else FIRST_TOP // 2
         for sweeps_left in reversed(range(MAX_SWEEPS)):
             with SampleSolver(self.context, rows, top) as solver:
@@ -174,6 +177,10 @@ class KSweep:
 
     def points(self, count: int) -> Array:
         """Return the best centers found for this K."""
+        return self._form.widened_points(self._points(count))
+
+    def _points(self, count: int) -> Array:
+        """Return them in the columns that the sweep works in, which for sparse rows are those in use."""
         if self._own_points is not None and count == self.chosen:
             return self._own_points
         return self._ladder.solutions[count].points
@@ -291,7 +298,7 @@ class KSweep:
 
     def _compared_rows(self, count: int) -> Block:
         rows = reweighted(self.sample, max(COMPARED_ROWS, COMPARED_ROWS_PER_CLUSTER * count)).block
-        return rows.weighted(rows.row_weights)
+        return self._form(rows.weighted(rows.row_weights))
 
     def _decide(self) -> None:
         """Set `chosen` and `reason`."""
@@ -313,7 +320,10 @@ class KSweep:
             return True
         if self.verdict.evidence == "duplicates":
             return not self._lone_rows(top).any()
-        return top <= MAX_SEGMENTS and least_share(self.context, self.rows, self.points(top)) >= MIN_SHARE
+        return (
+            top <= MAX_SEGMENTS
+            and least_share(self.context, self._form(self.rows), self._points(top)) >= MIN_SHARE
+        )
 
     def _decide_by_the_data(self) -> None:
         """Take the K at an elbow, or else the largest with valleys between its clusters, or else segments."""
@@ -321,7 +331,7 @@ class KSweep:
         if elbow and not self.verdict.has_structure and self._has_far_group(elbow):
             self.verdict = Verdict("valley")
         if self.verdict.has_structure and elbow and not self._lone_rows(elbow).any():
-            self.chosen, self.reason, points = elbow, "elbow", self.points(elbow)
+            self.chosen, self.reason, points = elbow, "elbow", self._points(elbow)
             self.is_round = elbow > FEW_CLUSTERS or not self._test.has_valleys_within(points)
         elif self.verdict.has_structure and (found := self._parted_by_valleys()) is not None:
             self.chosen, self.reason, self._own_points = len(found), "valleys", found
@@ -345,7 +355,7 @@ class KSweep:
             return is_uncrowded and (len(points) > 2 or not test.has_valleys_within(points))
 
         for count in (k for k in reversed(self.counts) if k <= FEW_CLUSTERS and not self._lone_rows(k).any()):
-            if is_clear(points := self.points(count)) and (
+            if is_clear(points := self._points(count)) and (
                 count == peak > 2 or test.has_valleys_between(points)
             ):
                 return polished(solver, self._ladder.solutions[count]).points
@@ -489,7 +499,7 @@ def choose(
     chosen, points, scores = sweep.chosen, sweep.points(sweep.chosen), {}
     rows = sweep.rows
     if len(rows) < context.profile.n_counted:
-        first: list[Plan[Any]] = [outliers.collect(points, cache_key), _score_finalists(sweep)]
+        first: list[Plan[Any]] = [outliers.collect(points, cache_key), _score_finalists(context, sweep)]
         sums, scores = yield from together(first)
         rows, misled = outliers.corrected_sample(points, sums)
         if misled:
@@ -542,7 +552,7 @@ def _swept(context: MetricContext, sample: SampledRows, n_clusters: Any, criteri
     return sweep
 
 
-def _score_finalists(sweep: KSweep) -> Plan[k_criteria.Curve]:
+def _score_finalists(context: MetricContext, sweep: KSweep) -> Plan[k_criteria.Curve]:
     """Return the deciding index on all rows, for the K that the sample cannot tell apart."""
     if sweep.reason != "criterion" or sweep.decider not in INDEX_OF or not sweep.picks[sweep.decider]:
         return {}
@@ -554,8 +564,8 @@ def _score_finalists(sweep: KSweep) -> Plan[k_criteria.Curve]:
     ]
     plans = [
         labeled(
-            sweep.context.centers(sweep.points(k)).labels,
-            indices(sweep.context, k, CHOICE_SEED, wanted=[index]),
+            context.centers(sweep.points(k)).labels,
+            indices(context, k, CHOICE_SEED, wanted=[index]),
         )
         for k in finalists
     ]

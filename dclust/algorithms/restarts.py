@@ -45,6 +45,7 @@ from dclust.algorithms.seeding import MIN_ROWS, SEEDINGS, greedy_plus_plus
 from dclust.algorithms.split_merge import SplitAndMerge
 from dclust.algorithms.verbose import LloydLog
 from dclust.data.centers import MetricContext, Sums
+from dclust.data.row_form import RowForm
 from dclust.engine.block import Array, Block, joined, points_as_rows
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
@@ -117,8 +118,9 @@ class OutlierSample:
     def better_points(self, points: Array, sums: Sums, rng: RNG) -> Array | None:
         """Return centers that fit the sample and the outliers clearly better, or None if none are found."""
         rows, misled = self.corrected_sample(points, sums)
-        with SampleSolver(self.context, rows, len(points)) as solver:
-            best = known = solver.solve(points)
+        form = RowForm.of_sample(self.context, rows, [points])
+        with SampleSolver(form.narrowed(self.context), form(rows), len(points)) as solver:
+            best = known = solver.solve(form.narrowed_points(points))
             while (new := _promising_row(solver, best, rng)) is not None:
                 tried = breath(solver, best, new, rival=best)
                 if tried.error >= best.error * (1 - MIN_GAIN):
@@ -126,7 +128,7 @@ class OutlierSample:
                 best = tried
             if misled or best is not known:
                 best = breathe(solver, best, rng)
-        return best.points if best.error < known.error * (1 - MIN_GAIN) else None
+        return form.widened_points(best.points) if best.error < known.error * (1 - MIN_GAIN) else None
 
     def swapped_points(self, points: Array, sums: Sums, effort: Effort) -> tuple[Array | None, float]:
         """Do as `better_points`, in a time that suits thousands of clusters, and tell the fraction saved.
@@ -256,11 +258,24 @@ class KMeansSearch:
             )
         if self._searches_modes(n_clusters):
             return ModeSearch(self.context, self.sample.block).solve(n_clusters, rng)
+        form = RowForm.of_sample(self.context, self.sample.block)
+        sample = self.sample._replace(block=form(self.sample.block))
+        search = replace(self, context=form.narrowed(self.context), sample=sample)
+        return form.widened_points(search.by_breathing(n_clusters, rng))
+
+    def by_breathing(self, n_clusters: int, rng: RNG) -> Array:
+        """Return good centers for the sample, by greedy k-means++ and breathing.
+
+        Sparse rows have no split and merge, so at an effort that never breathes they only iterate.
+        """
+        is_hasty = not self.effort.max_breathing_k and self.context.profile.n_rows > MIN_ROWS
+        breathes = not (is_hasty and self.context.scaling.is_sparse)
         with SampleSolver(self.context, distinct(self.sample.block), n_clusters) as solver:
             solutions = []
             for _ in range(min(max(FEW_ROWS // len(solver.rows), 1), MAX_SEARCHES)):
                 start = greedy_plus_plus(self.context, self.sample, n_clusters, rng)
-                solutions.append(breathe(solver, polished(solver, solver.solve(start, ROUGH)), rng))
+                solution = polished(solver, solver.solve(start, ROUGH))
+                solutions.append(breathe(solver, solution, rng) if breathes else solution)
             best = min(solutions, key=lambda solution: solution.error)
             if len(self.sample.rows) == self.context.profile.n_counted:  # so a fixed point is cheap
                 best = solver.solve(best.points, 0, best.error)

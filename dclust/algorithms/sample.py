@@ -33,7 +33,7 @@ ROUGH, FINE = 3e-3, 1e-4
 VALUES_AT_ONCE = 2**18  # in one batch of distances between rows
 # The costs of sparse rows, in the multiply-adds of dense ones: of one value against one center, of one
 # coordinate of a center in a step, and of reading and summing a row, as so many more centers.
-SPARSE_VALUE_WORK, COORDINATE_WORK, SPARSE_OVERHEAD = 16, 1024, 32
+SPARSE_VALUE_WORK, COORDINATE_WORK, SPARSE_OVERHEAD = 16, 2048, 96
 
 
 def pair_work(n_columns: int) -> int:

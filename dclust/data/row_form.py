@@ -42,13 +42,25 @@ class RowForm:
         profile, width = context.profile, context.scaling.n_numeric
         if not context.scaling.is_sparse:
             return cls(False, width, converts=profile.is_sparse)
-        is_used = profile.least < np.inf
+        return cls._keeping(profile.least < np.inf, points, converts=not profile.is_sparse)
+
+    @classmethod
+    def of_sample(cls, context: MetricContext, rows: Block, points: Iterable[Array] = ()) -> Self:
+        """Choose the form for a search on some rows of a fit, which may use far fewer columns than all do."""
+        if not isinstance(values := rows.values, SparseRows):
+            return cls(False, rows.n_numeric, converts=False)
+        if not context.scaling.is_sparse:
+            return cls(False, values.width, converts=True)
+        return cls._keeping(np.bincount(values.indices, minlength=values.width) > 0, points, converts=False)
+
+    @classmethod
+    def _keeping(cls, is_used: Array, points: Iterable[Array], converts: bool) -> Self:
         for own in points:
             is_used |= own.any(axis=0)
         is_used[0] |= not is_used.any()
-        if np.count_nonzero(is_used) > MAX_USED_FRACTION * width:
-            return cls(True, width, converts=not profile.is_sparse)
-        return cls(True, width, True, np.flatnonzero(is_used).astype(np.int32))
+        if np.count_nonzero(is_used) > MAX_USED_FRACTION * len(is_used):
+            return cls(True, len(is_used), converts)
+        return cls(True, len(is_used), True, np.flatnonzero(is_used).astype(np.int32))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "_numbers"}
@@ -98,13 +110,17 @@ class RowForm:
         """Return points in the columns that are kept."""
         return points if self.columns is None else points.take(self.columns, axis=-1)
 
+    def widened_points(self, points: Array) -> Array:
+        """Return points in all of the table's columns, which reverses `narrowed_points`."""
+        if self.columns is None:
+            return points
+        wide = np.zeros((len(points), self.width))
+        wide[:, self.columns] = points
+        return wide
+
     def widened(self, centers: Centers, scaling: FeatureScaling) -> Centers:
         """Return centers of this form in all of the table's columns, which have this scaling."""
-        if self.columns is None:
-            return centers
-        points = np.zeros((len(centers), self.width))
-        points[:, self.columns] = centers.points
-        return Centers(scaling, points)
+        return centers if self.columns is None else Centers(scaling, self.widened_points(centers.points))
 
     def tolerance(self, tol: float) -> float:
         """Return the tolerance that means the same for the mean variance of the kept columns alone."""

@@ -213,6 +213,7 @@ def _footprint_of_sparse(
     width, n_used = columns.point_width, _most_used_columns(table)
     rows = min(sample_size(count, math.ceil(table.values_per_row or 1)), table.n_rows)
     values = needs.model_values // width * n_used * count // needs.max_clusters
+    partials = 1 if 8 * values > POOLED_BYTES else partials  # large sums are pooled
     return Footprint(
         sample=copies.samples * rows * (table.row_bytes + 32) + 16 * count * rows * needs.chooses_k,
         models=(copies.models * 8 + partials * SUM_BYTES) * values

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -109,9 +110,9 @@ def test_new_rows_are_measured_as_by_brute_force_and_after_saving(tmp_path):
     np.testing.assert_array_equal(model.kneighbors(matrix, 3)[1], expected.argsort(axis=1)[:, :3])
     assert model.score(matrix) == pytest.approx(-np.square(expected.min(axis=1)).sum())
     new[0], new[1, ::2] = np.nan, np.nan
-    partial = np.nansum(np.square((new[1] - model.cluster_centers_) / ranges), axis=1)
-    assert list(model.predict(new)[:2]) == [-1, partial.argmin()]
-    np.testing.assert_allclose(model.transform(new)[1], np.sqrt(partial))
+    squares = np.nansum(np.square((new[1] - model.cluster_centers_) / ranges), axis=1)
+    assert list(model.predict(new)[:2]) == [-1, squares.argmin()]
+    np.testing.assert_allclose(model.transform(new)[1], np.sqrt(squares))
 
 
 def test_a_column_far_from_zero_loses_no_digits():
@@ -207,3 +208,28 @@ def test_tight_clusters_far_apart_keep_their_scatter():
     assert metrics.internal_indices(sparse.csr_array(rows), TOPICS)["within_scatter"] == pytest.approx(
         expected
     )
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_the_number_of_topics_is_found(metric):
+    ours, dense = both_fits(lambda: KMeans("auto", metric=metric), documents(500, 1000, topics=6)[0])
+    assert_same_fit(ours, dense)
+    assert (ours.n_clusters_, ours.selection_["has_structure"]) == (6, True)
+
+
+def test_scattered_values_have_no_structure():
+    model = KMeans("2:5").fit(sparse.random(400, 500, 0.02, "csr", random_state=0))
+    assert not model.selection_["has_structure"]
+
+
+def test_the_gap_statistic_compares_with_shuffled_rows():
+    assert KMeans("2:6", criterion="gap").fit(sparse.csr_array(ROWS)).n_clusters_ == 4
+
+
+def test_a_sample_of_fewer_columns_than_all_rows_serves(monkeypatch):
+    monkeypatch.setattr("dclust.algorithms.sample.DEFAULT_ROWS", 1000)
+    rows, truth = documents(5000, 5000)
+    for n_clusters in 4, "3:5":
+        ours, dense = both_fits(partial(KMeans, n_clusters, criterion="silhouette"), rows)
+        assert_same_fit(ours, dense)
+        assert adjusted_rand_score(truth, ours.labels_) > 0.95
