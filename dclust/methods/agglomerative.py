@@ -539,11 +539,11 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
             f"connectivity does not go with {linkage}; use {', '.join(_CONNECTED_LINKAGES)}": (
                 is_connected and self.linkage not in _CONNECTED_LINKAGES
             ),
-            f"connectivity takes features under one of the metrics {', '.join(_CONNECTED_METRICS)}, and "
-            "Ward's linkage only under the first; change metric or linkage": is_connected
-            and (
-                self.affinity
-                or self.metric not in _CONNECTED_METRICS[: 1 if self.linkage == "ward" else None]
+            f"connectivity takes features; set metric to one of {', '.join(_CONNECTED_METRICS)}": (
+                is_connected and (self.affinity or self.metric not in _CONNECTED_METRICS)
+            ),
+            "with connectivity, Ward's linkage needs the metric 'euclidean'; set linkage to 'average'": (
+                is_connected and self.linkage == "ward" and self.metric != "euclidean"
             ),
             "algorithm is 'scalable', but connectivity is between single rows; leave out algorithm": (
                 is_connected and self.algorithm == "scalable"
@@ -671,9 +671,8 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
         points = (yield Gather(attrgetter("numeric"))) * summary.context.scaling.factors
         current_progress().begin("Merging clusters", None)
         tree = connected_tree(points, self.connectivity, self.linkage, self.metric)
-        return (
-            yield from self._model_of(tree, data.columns).row_tree_result(summary, np.arange(len(points)))
-        )
+        model = self._model_of(tree, data.columns)
+        return (yield from model.row_tree_result(summary, np.arange(len(points))))
 
     def _count_in(self, tree: MergeTree) -> int:
         """Return the number of clusters that the tree is cut into."""

@@ -339,7 +339,7 @@ def test_equal_rows_that_are_no_neighbors_stay_apart(metric, tmp_path):
         ({"n_clusters": None, "distance_threshold": -1}, ROWS, "distance_threshold is -1"),
         ({"connectivity": np.eye(3)}, ROWS, "connectivity cannot be used"),
         ({"connectivity": np.eye(300), "linkage": "median"}, ROWS, "does not go with linkage 'median'"),
-        ({"connectivity": np.eye(300), "metric": "cosine"}, ROWS, "Ward's linkage only under the first"),
+        ({"connectivity": np.eye(300), "metric": "cosine"}, ROWS, "needs the metric 'euclidean'"),
         ({"connectivity": np.eye(300)}, np.where(ROWS > 9, np.nan, ROWS), "no missing values"),
         ({"connectivity": np.eye(300)}, FRAME.assign(e=["x", "y"] * 150), "numeric rows without weights"),
     ],
