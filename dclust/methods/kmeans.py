@@ -88,7 +88,8 @@ class KMeans(CentroidEstimator[KMeansModel]):
     ----------
     n_clusters : int, range, str or "auto", default=8
         The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
-        best number in it chosen. With "auto" the range is chosen too.
+        best number in it chosen. "auto" takes the number that the data show, or else cuts them into three to
+        eight segments, and gives outliers no clusters of their own. No seed changes the choice.
     metric : {"euclidean", "cosine"}, default="euclidean"
         How rows are compared. With "cosine" only a row's direction counts, as is usual for embeddings.
         Centers then have unit length, `inertia_`, `transform` and `score` are in terms of 1 - cosine, and a
@@ -438,7 +439,8 @@ class KPrototypes(KMeans):
     ----------
     n_clusters : int, range, str or "auto", default=8
         The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
-        best number in it chosen. With "auto" the range is chosen too.
+        best number in it chosen. "auto" takes the number that the data show, or else cuts them into three to
+        eight segments, and gives outliers no clusters of their own. No seed changes the choice.
     criterion : str or list of str, default="auto"
         How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
         "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
@@ -571,7 +573,8 @@ class KModes(KMeans):
     ----------
     n_clusters : int, range, str or "auto", default=8
         The number of clusters. Give a range, or text such as "2:20" in which both ends count, to have the
-        best number in it chosen. With "auto" the range is chosen too.
+        best number in it chosen. "auto" takes the number that the data show, or else cuts them into three to
+        eight segments, and gives outliers no clusters of their own. No seed changes the choice.
     criterion : str or list of str, default="auto"
         How the number of clusters is chosen, if `n_clusters` leaves it open: "auto", "calinski_harabasz",
         "silhouette", "lerman", "hartigan", "jump", "gap", "average_distance" or "stability". The last three
