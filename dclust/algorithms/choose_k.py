@@ -173,7 +173,7 @@ class KSweep:
     @property
     def elbows(self) -> Curve:
         """For each K, how many times as steeply the error falls before it as after it."""
-        return k_criteria.elbows(self._ladder.errors)
+        return k_criteria.elbows(self._ladder.errors, self.context.scaling.is_sparse)
 
     def points(self, count: int) -> Array:
         """Return the best centers found for this K."""
@@ -376,7 +376,7 @@ class KSweep:
         A faint elbow counts only where that index has its peak too. It often peaks at 2 for no reason.
         """
         errors, index, peak = self._ladder.errors, self.curves[DEFAULT_CRITERION], self._leading_pick() or 0
-        sharpness, bends = k_criteria.elbows(errors), k_criteria.bends(errors)
+        sharpness, bends = self.elbows, k_criteria.bends(errors)
         is_faint = peak > 2 and max(sharpness.get(peak, 0), bends.get(peak, 0)) >= FAINT_ELBOW
         if clear := [k for k in index if sharpness.get(k, 0) >= CLEAR_ELBOW]:
             best = max(clear, key=index.__getitem__)

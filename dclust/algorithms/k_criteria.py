@@ -24,6 +24,7 @@ CHEAP = ("calinski_harabasz", "silhouette", "lerman", "hartigan", "jump")
 COSTLY = ("gap", "average_distance", "stability")  # they fit every K many times
 LOWER_IS_BETTER = ("lerman", "average_distance")
 HARTIGAN_THRESHOLD = 10
+CHANCE_GAINS = 1.4  # what needless clusters of sparse rows save may differ by this factor
 MIN_LATER = 3  # an elbow is held against at least this many further K
 GAP_REFERENCES = 10  # uniform data sets with which the gap statistic compares the rows
 SINGLE_STARTS = 20  # runs that the average distance compares at each K
@@ -88,11 +89,19 @@ def slopes(errors: Curve) -> Curve:
     }
 
 
-def elbows(errors: Curve) -> Curve:
-    """Return, for each K, its slope divided by the steepest one from there to 2 K: about 1 if smooth."""
+def elbows(errors: Curve, is_sparse: bool = False) -> Curve:
+    """Return, for each K, its slope divided by the steepest one from there to 2 K: about 1 if smooth.
+
+    Among sparse rows every needless cluster saves about as much, by chance, so the slopes grow with K. There
+    the later ones count as at the same K.
+    """
     slope = slopes(errors)
+
+    def as_at(k: int, later: int) -> float:
+        return slope[later] * (min(CHANCE_GAINS * k / later, 1) if is_sparse else 1)
+
     return {
-        k: _ratio(slope[k], max(slope[later] for later in range(k + 1, 2 * k + 2) if later in slope))
+        k: _ratio(slope[k], max(as_at(k, later) for later in range(k + 1, 2 * k + 2) if later in slope))
         for k in slope
         if all(k + step in slope for step in range(1, MIN_LATER + 1))
     }

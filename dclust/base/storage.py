@@ -87,6 +87,7 @@ def write_model(path: AnyPath, saved: Saved) -> None:
     described = [saved.description, *saved.description.get("members", ())]
     version = 2 if any("preparation" in each or "prepare" in each["parameters"] for each in described) else 1
     version = 2 if "numbering" in saved.description or "is_sparse" in saved.description["schema"] else version
+    version = 2 if any("measures_as_sparse" in each for each in described) else version
     head = {"format": "dclust model", "format_version": version, "dclust": __version__, "arrays": name}
     text = json.dumps(head | saved.description | head, indent=1, allow_nan=False)
     folder = check_model_folder(path)

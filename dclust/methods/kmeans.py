@@ -83,6 +83,7 @@ class KMeans(CentroidEstimator[KMeansModel]):
 
     The rows need not fit in memory, and the result is the same for any chunking, number of threads or Dask
     cluster. Columns may have missing values. A categorical column counts as one 0/1 column for each category.
+    Sparse rows are never made dense unless that is faster, and give the same result as dense ones.
 
     Parameters
     ----------

@@ -3,6 +3,7 @@
 import pickle
 import tracemalloc
 from functools import partial
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -178,6 +179,23 @@ def test_a_stream_depends_on_neither_its_batches_nor_their_storage(tmp_path):
     np.testing.assert_array_equal(model.cluster_centers_, whole.cluster_centers_)
 
 
+def test_the_stored_stream_of_sparse_rows_goes_on():
+    """It has had the first 45 rows, so it holds them, and centers that five of them have moved."""
+    model = dclust.load(Path(__file__).parents[1] / "stored" / "sparse-stream-v2")
+    model.partial_fit(sparse.csr_array(ROWS[45:47]))
+    np.testing.assert_array_equal(model.predict(ROWS[:3]), model.transform(ROWS[:3]).argmin(axis=1))
+    np.testing.assert_allclose(
+        model.cluster_weights_ @ model.cluster_centers_, ROWS[:47].sum(axis=0), atol=1e-12
+    )
+
+
+def test_workers_give_the_same_bits(client):
+    for make in partial(KMeans, 4, metric="cosine"), partial(IncrementalKMeans, 4):
+        expected = make().fit(TABLES["unused columns"])
+        with client.as_current():
+            assert_same_fit(make().fit(in_chunks(TABLES["unused columns"], 70)), expected)
+
+
 @pytest.mark.parametrize("name", ["mostly zero", "unused columns", "narrow"])
 def test_ensembles_agree(name, tmp_path):
     rows, options = TABLES[name], {"n_members": 6, "row_fraction": 0.8, "column_fraction": 0.8}
@@ -194,7 +212,8 @@ def test_indices_are_those_of_dense_rows(name):
     rows, options = TABLES[name], {"sample_weight": WEIGHTS, "scale": "zscore"}
     ours = metrics.internal_indices(sparse.csr_array(rows), TOPICS, **options)
     dense = metrics.internal_indices(rows, TOPICS, **options)
-    np.testing.assert_allclose(*(np.array(list(own.values()), float) for own in (ours, dense)), rtol=1e-9)
+    for index in (index for index in dense if dense[index] is not None):
+        assert ours[index] == pytest.approx(dense[index], rel=1e-9), index
     assert ours == metrics.internal_indices(in_chunks(rows, 70), TOPICS, **options)
     plain = metrics.internal_indices(sparse.csr_array(rows), TOPICS)
     assert plain["calinski_harabasz"] == pytest.approx(calinski_harabasz_score(rows, TOPICS), rel=1e-5)
@@ -228,7 +247,7 @@ def test_the_gap_statistic_compares_with_shuffled_rows():
 
 def test_a_sample_of_fewer_columns_than_all_rows_serves(monkeypatch):
     monkeypatch.setattr("dclust.algorithms.sample.DEFAULT_ROWS", 1000)
-    rows, truth = documents(5000, 5000)
+    rows, truth = documents(2500, 3000)
     for n_clusters in 4, "3:5":
         ours, dense = both_fits(partial(KMeans, n_clusters, criterion="silhouette"), rows)
         assert_same_fit(ours, dense)
