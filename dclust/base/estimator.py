@@ -603,7 +603,7 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "refuse"
-        tags.input_tags.sparse = self.method_spec().takes_features  # those that need dense rows make them
+        tags.input_tags.sparse = True  # a method that needs dense rows gets narrow sparse ones as such
         if self.input_kind() in PROXIMITIES:
             tags.input_tags.pairwise, tags.input_tags.allow_nan = True, False
             tags.input_tags.sparse = self.matrix_limits().sparse != 0

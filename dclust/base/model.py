@@ -249,7 +249,7 @@ class Model(ABC):
         return self.columns.rows_of(self.centers.points, self.centers.scaling)
 
     @cached_property
-    def _shared_centers(self) -> Any:
+    def _shared_centers(self) -> Array:
         """Centers of millions of columns are too large to copy for each reader, so they are read-only."""
         centers, preparation = required(self.centers), self.columns.preparation
         if not (preparation and preparation.transforms):

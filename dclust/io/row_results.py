@@ -40,7 +40,7 @@ class ResultColumn(NamedTuple):
     def of(self, block: Block) -> Array:
         """Return the entries of a block's rows."""
         if self.function is None:
-            return read_rows(self.stored, block.start, block.start + len(block))
+            return np.asarray(read_rows(self.stored, block.start, block.start + len(block)))
         return np.asarray(self.function(block), self.dtype)
 
 

@@ -73,7 +73,7 @@ class Auto(Transformer):
         rows, n_notes = sample.block, len(fitting.preparation.notes)
         if fitting.preparation.transforms:  # they have made the user's codes missing
             rows = fitting.preparation(rows)
-            profile = _with_ranges_of(profile, Profiling(()).map(rows), fitting.preparation)
+            profile = _with_ranges_of(profile, Profiling(()).of(rows), fitting.preparation)
         found = diagnose(fitting.schema, profile, rows, reserved=fitting.reserved)
         _read_codes(fitting, found)
         for name in found.dates:

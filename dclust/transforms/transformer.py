@@ -317,13 +317,13 @@ def _sparse_rows_of(table: Table) -> Any:
     reader = RangeReader.of(table := with_known_lengths(table), WORK_PER_COLUMN, 0)
     if table.in_memory:
         return _read_sparse(reader, 0, table.n_rows)
-    import dask
     import dask.array as da
+    from dask.delayed import delayed
 
-    width, shared = table.form.n_prepared or table.n_numeric, dask.delayed(reader, traverse=False)
+    width, shared = table.form.n_prepared or table.n_numeric, delayed(reader, traverse=False)
     meta = SparseRows.from_dense(np.empty((0, 1))).to_scipy()
     chunks = [
-        da.from_delayed(dask.delayed(_read_sparse)(shared, start, stop), (stop - start, width), meta=meta)
+        da.from_delayed(delayed(_read_sparse)(shared, start, stop), (stop - start, width), meta=meta)
         for start, stop in reader.spans(reader.block_rows)
     ]
     return da.concatenate(chunks)

@@ -89,14 +89,15 @@ def _block_krylov(gram: "_Gram", count: int) -> Plan[tuple[Array, Array, bool]]:
 def _orthonormal(rows: Array, basis: Array) -> Array:
     """Return orthonormal rows that are orthogonal to a basis, and with it span what the given rows do."""
     with one_blas_thread():
-        # Rounding leaves a part along the basis, all the more of rows that nearly lie in it. A second round
-        # removes that, and by then the rows are so near to orthonormal that Cholesky's quicker way is safe.
-        rows = np.linalg.qr((rows - rows @ basis.T @ basis).T)[0].T
-        rows = rows - rows @ basis.T @ basis
-        if np.linalg.eigvalsh(overlaps := rows @ rows.T)[0] > 1e-2:
-            return np.asarray(np.linalg.inv(np.linalg.cholesky(overlaps)) @ rows)
-        # The rows had a lower rank, and unlike a projection this finds new directions to fill it up.
-        return np.asarray(np.linalg.qr(np.vstack([basis, rows]).T)[0][:, len(basis) :].T)
+        # Cholesky's way is far quicker than a QR. Its first round may lose many digits, which the second mends.
+        for least in (1e-10, 1e-2):
+            rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+            rows -= rows @ basis.T @ basis
+            if np.linalg.eigvalsh(overlaps := rows @ rows.T)[0] < least:
+                # The rows have a lower rank, and a QR finds new directions to fill it up.
+                return np.asarray(np.linalg.qr(np.vstack([basis, rows]).T)[0][:, len(basis) :].T)
+            rows = np.linalg.inv(np.linalg.cholesky(overlaps)) @ rows
+    return rows
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,6 @@ def test_other_labels_drop_what_only_the_matrix_could_say():
         (lambda: fitted(scale="range"), "dissimilarities are taken as they are"),
         (lambda: fitted(n_clusters=61), "61 clusters cannot be made of 60 entities"),
         (lambda: fitted(sparse.csr_array(DISTANCES)), "needs a value for every pair"),
-        (lambda: dclust.open(sparse.csr_array(DISTANCES)), "only as a precomputed matrix"),
         (lambda: fitted(weights=[1, 2]), "give 60 numbers"),
         (lambda: fitted(weights=-np.ones(60)), "row 0 .* the weight is negative"),
         (lambda: fitted(weights=np.zeros(60)), "every weight is zero"),

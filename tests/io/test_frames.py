@@ -189,10 +189,11 @@ def test_spark_dense_vectors(tmp_path):
 
 
 @pytest.mark.parametrize("sparse_rows", [range(90), [80]])
-def test_spark_sparse_vectors_are_refused_unless_left_out(sparse_rows, tmp_path):
+def test_spark_sparse_vectors_are_the_features_unless_left_out(sparse_rows, tmp_path):
     path = write_spark_vectors(tmp_path / "sparse.parquet", sparse_rows)
+    assert dclust.open(path).columns[:2] == ["v[0]", "v[1]"]
     with pytest.raises(InputError, match="column 'v' holds Spark ML's sparse vectors"):
-        dclust.open(path)
+        dclust.open(pq.read_table(path))
     assert dclust.open(path, ignore="v").columns == dclust.open(path, columns="a").columns == ["a"]
 
 

@@ -141,12 +141,12 @@ def test_sparse_matrices_in_files(tmp_path, name, write):
     np.testing.assert_array_equal(dense(matrix), GRAPH.toarray())
 
 
-def test_sparse_files_do_not_pass_for_features(tmp_path):
+def test_sparse_files_are_features_unless_proximities_are_asked_for(tmp_path):
     sparse.save_npz(tmp_path / "g.npz", GRAPH)
-    io.mmwrite(tmp_path / "g.mtx", GRAPH)
+    io.mmwrite(tmp_path / "g.mtx", GRAPH, symmetry="symmetric")
     for name in ("g.npz", "g.mtx"):
-        with pytest.raises(InputError, match="read only as a precomputed matrix"):
-            dclust.open(tmp_path / name)
+        assert dclust.open(tmp_path / name).shape == GRAPH.shape
+    assert "set affinity or metric to 'precomputed'" in dclust.open(tmp_path / "g.mtx").notices[0]
 
 
 def edges_of(graph):

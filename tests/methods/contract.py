@@ -129,10 +129,20 @@ EXCEPTIONS = {
     },
     "command": {"consensus": "it reads labels: `dclust consensus` and a step with `of` run it"},
     "scikit-learn": {"consensus": "it reads labels, and the checks give fractions"},
-    "check_sample_weight_equivalence_on_dense_data": dict.fromkeys(
-        ("ensemble", "agglomerative", "divisive"),
-        "the check shuffles the rows, and clusters are numbered in the order of their first rows",
-    ),
+    **{
+        f"check_sample_weight_equivalence_on_{form}_data": dict.fromkeys(
+            ("ensemble", "agglomerative", "divisive"),
+            "the check shuffles the rows, and clusters are numbered in the order of their first rows",
+        )
+        for form in ("dense", "sparse")
+    },
+    **{
+        f"check_estimator_sparse_{form}": dict.fromkeys(
+            ("mixture", "fuzzy", "fuzzy-kmodes"),
+            "the check takes whatever has predict_proba for a classifier",
+        )
+        for form in ("array", "matrix")
+    },
     "check_clustering": dict.fromkeys(
         ("kmodes", "fuzzy-kmodes"), "no two of the check's numbers are equal, so all rows are as far apart"
     ),

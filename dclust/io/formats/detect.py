@@ -27,8 +27,10 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _ARFF = re.compile(r"(?i)(?:\s*+%[^\r\n]*+)*+\s*@relation\b")
 _SVMLIGHT_NAME = re.compile(r"\.(svm|svmlight|libsvm)(\.(gz|bz2|xz|zst))?$")
-# Its labels, any query id, and pairs. An index has no leading zero, unlike the hour in a time of day.
-_SVMLIGHT_LINE = re.compile(r"(?:[-+.,\deE]+|(?=\s))(?:\s+qid:\d+)?(?:\s+(?:0|[1-9]\d*):[-+.\w]+)*+\s*")
+_SVMLIGHT_LINE = re.compile(
+    r"\s*+(?:[-+.,\deE]+\s++)?(?:qid:\d+\s+)?(?:\d+:[-+.\w]+\s+)*+"
+)  # with a space at its end
+_PAIR_BUT_NO_TIME = re.compile(r"(?<!\d)(?![012]?\d:[0-5]\d\s)\d+:")
 _HEAD = 2**16
 
 
@@ -89,11 +91,12 @@ def _sparse_reader(head: bytes, payload: Payload, options: ReadOptions) -> type[
         return None
     if len(head) == _HEAD:  # its last word may be cut
         text = text.rpartition(" ")[0]
-    lines = [own for line in text.split("\n", 200)[:200] if (own := line.partition("#")[0]).strip()]
-    fitting = [line for line in lines if _SVMLIGHT_LINE.fullmatch(line)]
-    # One malformed line must get the svmlight reader's error, and a header must keep a table a table.
-    has_start = bool(lines) and (lines[0] in fitting or ":" in lines[0])
-    return SvmlightFile if has_start and 2 * len(fitting) >= len(lines) and ":" in "".join(fitting) else None
+    lines = [f"{own} " for line in text.split("\n", 200)[:200] if (own := line.partition("#")[0]).strip()]
+    fitting = list(filter(_SVMLIGHT_LINE.fullmatch, lines))
+    # One malformed line must get the svmlight reader's error. A header, or times of day, mean a table.
+    if not any(map(_PAIR_BUT_NO_TIME.search, fitting)) or 2 * len(fitting) < len(lines):
+        return None
+    return SvmlightFile if lines[0] in fitting or ":" in lines[0] else None
 
 
 def parquet_source(location: Location, options: ReadOptions) -> "ParquetSource | None":

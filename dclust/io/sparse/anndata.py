@@ -4,7 +4,7 @@ The rows are those of `X`, or of the matrix that the option `array` names, such 
 obsm/X_pca. The index of `var` names the columns, and `obs` gives the annotations.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -67,16 +67,14 @@ def _chosen(paths: list[str], options: ReadOptions, place: str) -> str:
         if (path := options.array.strip("/")) not in paths:
             raise no_such("array", path, paths, place)
         return path
-    for path in (options.hints.array, "X", paths[0] if len(paths) == 1 else None):
-        if path is not None and path in paths:
-            return path
+    for usual in (options.hints.array, "X", *paths * (len(paths) == 1)):
+        if usual is not None and usual in paths:
+            return usual
     remedy = f"choose among {listed(paths)} with --array NAME" if paths else "check that it is the right one"
     raise InputError(f"{place}: it has no matrix X; {remedy}")
 
 
-def _features(
-    array: AnyArray, path: str, variables: list[str] | None, place: str, annotations: TableSource | None
-) -> Features:
+def _features(array: AnyArray, path: str, variables: list[str] | None, place: str) -> Features:
     """Return the features of one of an AnnData's matrices, whose columns may be these variables."""
     if variables is not None and len(variables) != array.shape[1]:
         raise damaged(place, f"{path} has {array.shape[1]:,} columns for {len(variables):,} variables")
@@ -85,7 +83,7 @@ def _features(
         variables = None
     names = positional_names(array.shape[1]) if variables is None else distinct_names(variables)
     described = f"AnnData, {'sparse' if is_sparse(array) else 'dense'} {path}"
-    return Features(array, names, variables is not None, place, described, (annotations,) * bool(annotations))  # type: ignore[arg-type]
+    return Features(array, names, variables is not None, place, described)
 
 
 # Files.
@@ -109,7 +107,8 @@ def anndata_features(file: Location, options: ReadOptions) -> Features | None:
         annotations = _ObsSource.of(root["obs"], copy, place, options, lease)
     if annotations.size != array.shape[0]:
         raise damaged(place, f"{path} has {array.shape[0]:,} rows for {annotations.size:,} observations")
-    return _features(array, path, variables and list(map(str, variables)), place, annotations)
+    features = _features(array, path, variables and list(map(str, variables)), place)
+    return replace(features, annotations=(annotations,))
 
 
 def _layout(node: Node) -> str:
@@ -188,7 +187,7 @@ class _ObsSource(TableSource):
         self.details["format"], header = "AnnData", Header(tuple(self.keys), textual=self.textual)
         with root_of(self.file) as root:
             for start, stop in pairwise([*range(0, self.size, part_rows(4)), self.size]):
-                read: Callable[[str], Cells] = partial(_cells, root["obs"], rows=slice(start, stop))
+                read = partial(_cells, root["obs"], rows=slice(start, stop))
                 columns = [
                     read(key) if request.needs(name) else pa.nulls(stop - start, pa.string())
                     for name, key in self.keys.items()
@@ -204,12 +203,15 @@ def features_of_object(data: Any, options: ReadOptions) -> Features:
     """Open an AnnData object. A matrix that is backed by a file stays there."""
     matrices = {f"layers/{name}": partial(data.layers.get, name) for name in data.layers if name is not None}
     matrices |= {f"obsm/{name}": partial(data.obsm.get, name) for name in data.obsm}
-    matrices |= {"raw/X": lambda: data.raw.X} if data.raw is not None else {}  # type: ignore[dict-item]
-    matrices |= {"X": lambda: data.X} if options.array not in matrices and data.X is not None else {}  # type: ignore[dict-item]
+    for path, owner in (("X", data), ("raw/X", data.raw)):
+        matrices |= {} if owner is None else {path: partial(getattr, owner, "X")}
     path = _chosen(list(matrices), options, "input")
+    if (matrix := matrices[path]()) is None:
+        path = _chosen([other for other in matrices if other != path], options, "input")
+        matrix = matrices[path]()
     var = None if path.startswith("obsm/") else (data.raw if path == "raw/X" else data).var_names
     variables = None if var is None else list(map(str, var))
-    features = _features(_matrix_of(matrices[path]()), path, variables, "input", None)
+    features = _features(_matrix_of(matrix), path, variables, "input")
     if not is_instance(data.obs, "pandas", "DataFrame"):  # a lazy AnnData has another kind of table
         return features
     index = data.obs.index.name or INDEX
@@ -219,7 +221,8 @@ def features_of_object(data: Any, options: ReadOptions) -> Features:
 
 
 def _matrix_of(matrix: Any) -> AnyArray:
-    if is_instance(group := getattr(matrix, "group", None), "h5py", "Group"):
+    group: Any = getattr(matrix, "group", None)  # of a sparse matrix that anndata has left in its file
+    if is_instance(group, "h5py", "Group"):
         group.file.flush()
         return _stored_matrix(Location.of(group.file.filename), group, group.name.strip("/"), "input")
     if group is not None and hasattr(matrix, "to_memory"):

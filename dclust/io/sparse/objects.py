@@ -23,7 +23,7 @@ def as_csr(matrix: Any, place: str) -> Any:
     if not sparse.issparse(matrix):
         _check_fill_value(matrix, place)
         entries = matrix.asformat("coo")
-        check_entries(*entries.coords, matrix.shape, place)
+        check_entries(entries.coords[0], entries.coords[1], matrix.shape, place)
         return sparse.coo_array((entries.data, tuple(entries.coords)), matrix.shape).tocsr()
     if matrix.format in ("csr", "csc"):
         axis = ("csr", "csc").index(matrix.format)

@@ -91,7 +91,7 @@ class NewSparseStore:
         """Write the last rows and the description. `details` is JSON, which `SparseStore` gives back."""
         for vector in self._vectors.values():
             vector.write_up_to(vector.length)
-        described = {
+        described: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "sparse": True,
             "n_rows": self.n_rows,

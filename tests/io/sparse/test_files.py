@@ -152,8 +152,9 @@ def test_the_parts_of_an_svmlight_folder_share_their_columns():
 
 
 def test_tables_with_times_are_not_svmlight():
-    for text in ("n time\n1.5 12:30\n2.5 13:45\n", "1.5 08:30\n2.5 09:45\n", "1.5,12:30\n2.5,13:45\n"):
+    for text in ("n time\n1.5 12:30\n2.5 13:45\n", "1.5 8:30\n2.5 19:45\n", "1.5,12:30\n2.5,13:45\n"):
         assert not dclust.open(written("a.txt", text)).table.is_sparse
+    assert read(written("unlabeled.txt", "1:2 2:30\n2:1\n")).tolist() == [[2, 30], [0, 1]]
 
 
 # Matrix Market
