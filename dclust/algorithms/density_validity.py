@@ -13,7 +13,7 @@ draws a sample on a pass over labeled blocks.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -34,9 +34,12 @@ SAMPLE_ROWS, _MIN_ROWS = 4000, 250  # the largest and the smallest default size 
 _SAMPLE_WORK = 2**29  # the multiply-adds allowed for all pairs, so that wide data get a smaller sample
 # Even the smallest cluster gets a few rows, so with very many clusters the pairs would take too long.
 _ROWS_PER_CLUSTER, _MAX_WORK = 8, 2**35
-TRIMMED = 0.1  # of a cluster's weight
+# A point is a stray if its tenth neighbor is so many times as far as the median point's. To drop a fixed
+# fraction instead would peel off a cluster's border, and so open a gap where there is none.
+_NEIGHBOR, _STRAY = 10, 2.5
 _BATCH_VALUES = 2**18
-# Many edges have the same mutual reachability distance. This much of their plain length decides among them.
+# All edges from a sparse point to denser neighbors have the same mutual reachability distance. This much of
+# the denser end's core distance decides among them, so that sparse points tend to become leaves.
 _TIE_BREAK = 2.0**-30
 
 Distances = Callable[[Array, Array], Array]  # from each of some points to each of others
@@ -59,10 +62,17 @@ class Members(NamedTuple):
         weights = np.bincount(copies.ravel(), weights)
         return cls(points, weights, _core_distances(points, weights, distances, n_columns))
 
-    def trimmed(self) -> "Members":
-        """Return the cluster without its sparsest points."""
-        limit = np.quantile(self.cores, 1 - TRIMMED, weights=self.weights, method="inverted_cdf")
-        return Members(*(part[self.cores <= limit] for part in self))
+    def trimmed(self, distances: Distances) -> "Members":
+        """Return the cluster without its sparsest points.
+
+        They are found by their distance to a further neighbor, since two strays side by side give each other
+        a short core distance.
+        """
+        rank = min(_NEIGHBOR, len(self.points) - 1)
+        batches = _batches(self.points, distances)
+        radii = np.concatenate([np.partition(lengths, rank, axis=1)[:, rank] for _, lengths in batches])
+        median = np.quantile(radii, 0.5, weights=self.weights, method="inverted_cdf")
+        return Members(*(part[radii <= _STRAY * median] for part in self))
 
 
 def cluster_validities(clusters: list[Members], distances: Distances) -> Array:
@@ -90,12 +100,19 @@ def _tree_of(members: Members, distances: Distances) -> _Tree:
     return _Tree(points[kept], cores[kept], float(sparseness))
 
 
-def _core_distances(points: Array, weights: Array, distances: Distances, n_columns: int) -> Array:
-    """Return each point's all-points core distance: a mean distance to the others that favors near ones."""
-    cores, step = np.zeros(len(points)), max(_BATCH_VALUES // len(points), 1)
+def _batches(points: Array, distances: Distances) -> Iterator[tuple[int, Array]]:
+    """Yield the distances from one batch of the points at a time to all, with the position of its first."""
+    step = max(_BATCH_VALUES // len(points), 1)
     for start in range(0, len(points), step):
         lengths = distances(points[start : start + step], points)
         np.fill_diagonal(lengths[:, start:], 0)  # whatever a metric's rounding makes of them
+        yield start, lengths
+
+
+def _core_distances(points: Array, weights: Array, distances: Distances, n_columns: int) -> Array:
+    """Return each point's all-points core distance: a mean distance to the others that favors near ones."""
+    cores = np.zeros(len(points))
+    for start, lengths in _batches(points, distances):
         has_others = np.flatnonzero(lengths.any(axis=1))
         lengths = lengths[has_others]
         others = np.where(lengths > 0, weights, 0)
@@ -115,7 +132,7 @@ def _spanning_tree(points: Array, cores: Array, distances: Distances) -> tuple[A
         is_outside[latest], priorities[latest] = False, np.inf
         [plain] = distances(points[latest, None], points)
         reach = np.maximum(np.maximum(plain, cores), cores[latest])
-        offered = reach + _TIE_BREAK * plain
+        offered = reach + _TIE_BREAK * np.minimum(cores, cores[latest])
         nearer = np.flatnonzero((offered < priorities) & is_outside)
         priorities[nearer], lengths[nearer], parents[nearer] = offered[nearer], reach[nearer], latest
         latest = int(priorities.argmin())
@@ -199,7 +216,7 @@ class ValiditySample:
         # A single row is no denser than noise.
         whole, trimmed = (
             np.where(sizes > partition.unit, cluster_validities(each, space.between), 0)
-            for each in (clusters, [members.trimmed() for members in clusters])
+            for each in (clusters, [members.trimmed(space.between) for members in clusters])
         )
         index = math.fsum(whole * sizes) / math.fsum(results["weights with noise"])
         by_label = ([None if at < 0 else float(own[at]) for at in positions] for own in (whole, trimmed))

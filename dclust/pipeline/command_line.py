@@ -149,8 +149,9 @@ def _fits_flags(definition: Definition) -> bool:
 def _step_flags(step: Step, definition: Definition) -> Iterator[str]:
     """Yield the flags of `dclust fit` that give this step's parameters, scale and seed."""
     for key, value in step.parameters.items():
-        if key == "prepare" and isinstance(value, list) and all(isinstance(spec, str) for spec in value):
-            yield from (word for spec in value for word in ("--prepare", spec))
+        specs = [value] if isinstance(value, str) else value
+        if key == "prepare" and isinstance(specs, list) and all(isinstance(spec, str) for spec in specs):
+            yield from (word for spec in specs for word in ("--prepare", spec))
             continue
         is_word = isinstance(value, str) and re.fullmatch(
             r"(?!(?i:true|false|null|none|nan|inf))[A-Za-z]\S*|\d+(:\d+)+", value

@@ -67,6 +67,7 @@ MAX_SPREAD_COLORS = 2048  # further clusters take the colors in turn, since no m
 _LAYERS = 8  # clusters take turns at being on top, so that none hides another
 _REACH = 2.5  # standard deviations of a cluster that the frame holds
 _FAR_NOISE = 0.005  # this fraction of the noise at each end may lie outside the frame
+_MARKED_AMONG = 100  # the dots of a cluster among which its number gets a place
 _LABEL_HEIGHT = 17
 
 
@@ -303,11 +304,15 @@ class Drawing:
     def center(self, cluster: int, margin: float = 4) -> tuple[float, float]:
         """Return where to mark a cluster: at its center, or at the edge if that lies beyond the frame.
 
-        The center of a ring is not in it, so a cluster of any shape is marked at its dot nearest to that.
+        The center of a ring is not in it, so a cluster of any shape is marked at one of its dots.
         """
         position = self._centers[cluster]
         if self.marks_rows and len(dots := self._groups[cluster]):
-            position = dots[np.square(self._pixels(dots) - self._pixels(position[None])).sum(axis=1).argmin()]
+            pixels = self._pixels(np.vstack([position, dots[:_MARKED_AMONG]]))
+            gaps = np.linalg.norm(pixels[1:, None] - pixels, axis=2)
+            to_neighbors = np.sort(gaps[:, 1:])[:, len(gaps) // 10]
+            # Of the dots that are not strays, it is the nearest to the center.
+            position = dots[np.where(to_neighbors <= np.median(to_neighbors), gaps[:, 0], np.inf).argmin()]
         corners = np.array([self.left, self.top]) + margin, np.array([self.width, self.bottom]) - margin
         x, y = self._pixels(position[None])[0].clip(*corners).round(1).tolist()
         return x, y

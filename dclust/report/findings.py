@@ -61,7 +61,10 @@ def how_many(result: Record) -> list[str]:
         return list(_choice(count, selection))
     if not count:
         return result["findings"] or ["All rows are noise."]
-    if result.get("of"):
+    if choice := result.get("method_choice"):
+        why = "that number was asked for" if requested == count else "several methods and numbers were tried"
+        why += f", and {choice['method']} was chosen, for the reasons below"
+    elif result.get("of"):
         why = f"they are the consensus of the steps {series(result['of'])}"
         why += ", in the number that was asked for" * (requested == count)
     elif requested == count:
@@ -297,7 +300,8 @@ def _about_the_clusters(summary: Record, data: Record, finds_any_shape: bool) ->
             "ones, raise min_cluster_size, or for DBSCAN raise eps."
         )
     if left := summary["n_rows"] - sum(sizes) - n_noise:
-        why = " for lack of values. That is not noise, though both have the label -1" * ("n_noise" in summary)
+        why = " for lack of values" * ("n_noise" in summary)
+        why += ". They have the label -1, as noise does, but are not counted as noise" * bool(n_noise)
         yield f"{counted(left, 'row')} ({percent(left / summary['n_rows'])}) got no cluster{why}."
     stabilities = {each["number"]: each["stability"] for each in data["clusters"]}
     if loose := [

@@ -45,9 +45,7 @@ _ROWS_PER_CLUSTER, _FEW_ROWS, _MANY_ROWS = 32, 1024, 8192
 _MIN_ROWS = 10  # fewer say nothing of agreement
 _MAX_WORK, _CHEAP_WORK = 2**26, 2**22
 _CHOOSING = 4  # choosing K costs as much as a fit of this many times the largest K that it tries
-_MIN_NEIGHBORS = (
-    2.5  # `min_samples` must stand for this many rows of a refit, or densities mean nothing there
-)
+_MIN_NEIGHBORS = 1.5  # `min_samples` must stand for so many rows of a refit, or each is dense by itself
 _DENSITY_WORK = 2**30  # the multiply-adds allowed for all pairs of the rows of a density method's refit
 _CHEAP_METHODS = ("kmeans", "kprototypes", "kmodes")
 
@@ -137,9 +135,8 @@ def _sizes_for_density(estimator: "Estimator[Any]", strata: Strata) -> tuple[int
     parameters = estimator.json_params()
     n_neighbors = parameters.get("min_samples") or parameters.get("min_cluster_size") or 0
     size = min(len(strata.block) // 2, math.isqrt(_DENSITY_WORK // (strata.scatter.scaling.n_columns + 8)))
-    return (
-        (size, size) if n_neighbors * (size + 1) >= _MIN_NEIGHBORS * strata.scatter.partition.weight else None
-    )
+    is_fine_enough = n_neighbors * (size + 1) >= _MIN_NEIGHBORS * strata.scatter.partition.weight
+    return (size, size) if is_fine_enough else None
 
 
 def _refit(

@@ -112,7 +112,7 @@ def test_a_cluster_that_is_gone_does_not_lend_its_name(command):
     command("name", "run", "0=Gone", "1=Here")
     month(1)[dclust.load("run").predict(month(1)) != 0].to_csv("new.csv", index=False)
     printed = command("fit", "new.csv", "--like", "run", "--out", "run", "--overwrite", "--no-report").stdout
-    assert "No cluster continues 'Gone'" in printed
+    assert "No new cluster matches the earlier 'Gone'" in printed
     assert read_names("run") == {1: "Here"}
 
 

@@ -15,7 +15,7 @@ from dclust import InputError, metrics
 
 
 def validities_by_definition(distances, labels, dimension):
-    """Each cluster's validity, with Kruskal's algorithm. Of edges that tie, the shorter one is taken."""
+    """Each cluster's validity, with Kruskal's algorithm. Of edges that tie, that to the densest row wins."""
     clusters = [np.flatnonzero(labels == label) for label in np.unique(labels[labels >= 0])]
     core = {
         a: np.mean([distances[a, b] ** -dimension for b in own if b != a]) ** (-1 / dimension)
@@ -29,7 +29,7 @@ def validities_by_definition(distances, labels, dimension):
     sparseness, internal = [], []
     for own in clusters:
         part, edges = {a: a for a in own}, []
-        for a, b in sorted(itertools.combinations(own, 2), key=lambda pair: (reach(*pair), distances[pair])):
+        for a, b in sorted(itertools.combinations(own, 2), key=lambda e: (reach(*e), min(map(core.get, e)))):
             if (ours := part[a]) != (theirs := part[b]):
                 part = {row: ours if old == theirs else old for row, old in part.items()}
                 edges.append((a, b))

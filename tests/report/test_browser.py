@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import dclust
+from tests.report.test_noise import rings
 from tests.report.test_segments import shoppers
 from tests.support import blobs, mixed_frame
 
@@ -142,6 +143,18 @@ def test_segments_with_a_map_and_described_columns_fit_too(browser, command):
     )
     assert len(lines) > 1
     assert all(line.endswith("_") for line in lines[:-1])
+
+
+@pytest.mark.parametrize("method", [("hdbscan", "--param", "min_cluster_size=20"), ("auto",)])
+def test_noise_and_candidates_fit_a_laptop_and_a_phone(browser, command, method):
+    rings().to_csv("rings.csv", index=False)
+    command("fit", "rings.csv", "--method", *method, "--ignore", "ring", "--describe", "cost", "--out", "run")
+    page, events = opened(browser, "run/report.html")
+    for width in (1280, 360):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate(FAULTS) == []
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+    assert events == []
 
 
 def test_pictures_are_drawn_the_right_way_up(browser, command):

@@ -101,9 +101,9 @@ def test_a_ring_is_known_to_be_hollow_and_a_blob_is_not(fitted, command):
     assert tailed["examples"][0]["values"][0] == pytest.approx(20, abs=0.1)
 
 
-def test_a_few_stray_rows_do_not_hide_the_gap_between_rings(command):
+def test_stray_rows_do_not_hide_the_gap_between_rings(command):
     rings().to_csv("rings.csv", index=False)
-    method = "--method", "hdbscan", "--param", "min_cluster_size=20"
+    method = "--method", "hdbscan", "--param", "min_cluster_size=20", "--param", "assign_noise=true"
     command("fit", "rings.csv", *method, "--columns", "x,y", "--out", "run")
     assert min(summary_in("run")["cluster_dbcv"]) < 0
     assert "clearly separate the clusters. That leaves out their sparsest rows" in said("run", "findings")

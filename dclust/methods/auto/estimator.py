@@ -218,6 +218,7 @@ class AutoCluster(Estimator[Model]):
             "method": self.method_spec().name,
             "parameters": self.json_params(),
             "method_choice": self._choice,
+            "is_built_in": True,
         }
         return Saved(description | own | {"chosen_parameters": description["parameters"]}, arrays)
 
@@ -230,7 +231,7 @@ class AutoCluster(Estimator[Model]):
             description | {"method": method, "parameters": description["chosen_parameters"]}, arrays
         )
         estimator = cls.with_saved_parameters(saved)
-        estimator.set_model(restore(chosen).get_model())
+        estimator.set_model(replace(restore(chosen).get_model(), method_choice=description["method_choice"]))
         return estimator
 
 
