@@ -55,7 +55,7 @@ def components(rows, count=50):
     )
     kept = {name: own.explained_variance_ratio_.sum() for name, own in fitted.items()}
     print(
-        f"pca:{count}: {seconds['ours']:.1f} s, {seconds['peer'] / seconds['ours']:.2f}x TruncatedSVD's speed, "
+        f"pca:{count}: {seconds['ours']:.1f} s, {seconds['peer'] / seconds['ours']:.2f}x the peer's speed, "
         f"keeping {kept['ours'] / kept['peer']:.4f}x its variance"
     )
 

@@ -89,7 +89,7 @@ def _block_krylov(gram: "_Gram", count: int) -> Plan[tuple[Array, Array, bool]]:
 def _orthonormal(rows: Array, basis: Array) -> Array:
     """Return orthonormal rows that are orthogonal to a basis, and with it span what the given rows do."""
     with one_blas_thread():
-        # Cholesky's way is far quicker than a QR. Its first round may lose many digits, which the second mends.
+        # Cholesky's way is far quicker than a QR. Its first round may lose digits, which the second mends.
         for least in (1e-10, 1e-2):
             rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
             rows -= rows @ basis.T @ basis

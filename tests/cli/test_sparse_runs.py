@@ -29,7 +29,7 @@ def test_a_run_and_its_files(run, command):
     assert "131,072 columns" in Path("run/report.html").read_text()
     model = dclust.load("run")
     assert np.array_equal(model.cluster_centers_, dclust.KMeans(3).fit(X[:300]).cluster_centers_)
-    centers = pd.read_csv("run/centers.csv", float_precision="round_trip")
+    centers = pd.read_csv("run/centers.csv", converters={"value": float})
     cells = centers.cluster, centers.column.str[1:].astype(int)
     assert np.array_equal(
         sparse.coo_array((centers.value, cells), (3, WIDTH)).toarray(), model.cluster_centers_
