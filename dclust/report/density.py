@@ -10,13 +10,13 @@ from typing import NamedTuple
 from dclust.data.records import Record
 from dclust.wording import counted, percent
 
-_CLEAR, _NARROW = 0.3, 0.0
+_CLEAR, _NARROW = 0.3, 0.1  # a cut through a single cloud may reach a little above 0 by chance
 # The words for a validity of at least so much: that of one cluster, and the mean of all.
 _GAPS = ((_CLEAR, "clearly separated"), (_NARROW, "narrowly separated"), (-1, "not well separated"))
 _SEPARATIONS = (
     (_CLEAR, "Sparse regions clearly separate the clusters."),
     (_NARROW, "Sparse regions separate the clusters, but they are narrow."),
-    (-1, "The gaps between the clusters are often narrower than gaps inside them."),
+    (-1, "The gaps between the clusters are mostly no wider than gaps inside them."),
 )
 _MEANING = (
     "Density-based cluster validity. It compares the narrowest gap between a cluster and the others with the "
