@@ -91,7 +91,7 @@ def _sparse_reader(head: bytes, payload: Payload, options: ReadOptions) -> type[
         return None
     if len(head) == _HEAD:  # its last word may be cut
         text = text.rpartition(" ")[0]
-    lines = [f"{own} " for line in text.split("\n", 200)[:200] if (own := line.partition("#")[0]).strip()]
+    lines = [f"{own} " for line in text.splitlines()[:200] if (own := line.partition("#")[0]).strip()]
     fitting = list(filter(_SVMLIGHT_LINE.fullmatch, lines))
     # One malformed line must get the svmlight reader's error. A header, or times of day, mean a table.
     if not any(map(_PAIR_BUT_NO_TIME.search, fitting)) or 2 * len(fitting) < len(lines):

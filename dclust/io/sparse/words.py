@@ -1,6 +1,7 @@
 """The text formats of sparse rows are lines of words, which Arrow splits and converts a chunk at a time."""
 
 import codecs
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -24,6 +25,8 @@ def chunks_of_lines(payload: Payload, advance: Callable[[int], None]) -> Iterato
     line, held = 1, b""
     for count, chunk in enumerate(payload.chunks(part_bytes(1), advance)):
         held += chunk if count else chunk.removeprefix(codecs.BOM_UTF8)
+        if b"\r" in held:  # a last one stays, as its line feed may be in the next chunk
+            held = re.sub(rb"\r\n|\r(?!\Z)", b"\n", held)
         if end := held.rfind(b"\n") + 1:
             yield line, held[:end]
             line, held = line + held.count(b"\n"), held[end:]

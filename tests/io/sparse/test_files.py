@@ -91,9 +91,10 @@ def test_svmlight_under_any_name_and_compression(zero_based):
     Path("a.bz2").write_bytes(bz2.compress(text))
     Path("a.svm.gz").write_bytes(gzip.compress(text))
     Path("a.txt").write_bytes(b"\xef\xbb\xbf" + text.replace(b"\n", b"\r\n").rstrip())
+    Path("b.txt").write_bytes(text.replace(b"\n", b"\r"))
     with zipfile.ZipFile("a.zip", "w") as archive:
         archive.writestr("a.libsvm", text)
-    for name in ("plain", "a.bz2", "a.svm.gz", "a.txt", "a.zip"):
+    for name in ("plain", "a.bz2", "a.svm.gz", "a.txt", "b.txt", "a.zip"):
         assert np.array_equal(read(name), expected)
     assert dclust.open("plain").columns[0] == ("x0" if zero_based else "x1")
 
