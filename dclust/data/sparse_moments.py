@@ -82,8 +82,9 @@ class SparseMoments:
         values, weighing = _sizes(rows.data), [_sizes(weights[weights > 0])] if len(weights) else []
         sums, squares = (Window.for_products(len(columns), *[values] * power, *weighing) for power in (1, 2))
         ranges = np.tile(_NO_RANGE, (len(columns), 1))
-        windows = sums.bins, sums.first_bin, squares.bins, squares.first_bin
-        add_sparse_moments(*rows.arrays, weights, slots, *windows, ranges)
+        add_sparse_moments(
+            *rows.arrays, weights, slots, sums.bins, sums.first_bin, squares.bins, squares.first_bin, ranges
+        )
         return cls(rows.width, n_rows, columns, sums, squares, ranges)
 
     def plus(self, other: "SparseMoments") -> "SparseMoments":

@@ -143,10 +143,10 @@ class Block:
         values = self.values
         if isinstance(values, SparseRows):
             return self.with_values(values.as_directions())
-        is_halves = isinstance(values, DeferredValues) and not values.as_directions
-        return self.with_values(
-            DeferredValues(values.stored if is_halves else self.numeric, as_directions=True)
-        )  # type: ignore[union-attr]
+        stored = (
+            values.stored if isinstance(values, DeferredValues) and not values.as_directions else self.numeric
+        )
+        return self.with_values(DeferredValues(stored, as_directions=True))
 
     def _with(self, values: Values, labels: Array | None, cache: BlockCache, source: Any) -> "Block":
         return Block.of(self.start, values, self.categorical, self.weights, labels, cache, source)

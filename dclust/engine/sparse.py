@@ -305,11 +305,11 @@ def values_per_row(array: Any) -> float:
 
 def _values_at_the_ends(array: Any) -> float:
     """Compute the first and the last rows of chunks of a Dask array, and return the fuller one's mean."""
-    import dask
+    from dask.base import compute
 
     chunks = array.to_delayed()
     ends = [[(chunk.nnz, chunk.shape[0]) for chunk in chunks[at]] for at in {0, len(chunks) - 1}]
-    return max(sum(nnz / max(count, 1) for nnz, count in end) for end in dask.compute(*ends))
+    return max(sum(nnz / max(count, 1) for nnz, count in end) for end in compute(*ends))
 
 
 def is_mostly_zero(n_values: float, width: int) -> bool:

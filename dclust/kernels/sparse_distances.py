@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dclust.kernels.jit import Array, inlined, kernel
+from dclust.kernels.jit import Array, as_index, inlined, kernel
 from dclust.kernels.simd import (
     Vector,
     absolute,
@@ -128,5 +128,5 @@ def sparse_distances_to_own(
     The rows are taken in `order`. If that is by label, each center stays in the cache for all of its rows.
     """
     for row in order:
-        k = np.int64(labels[row])
+        k = as_index(labels[row])
         out[row] = distance(indices, data, indptr[row], indptr[row + 1], targets, k) if k >= 0 else 0.0

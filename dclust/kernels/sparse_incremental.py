@@ -49,7 +49,7 @@ def visit_sparse_rows(
     for row in range(labels.size):
         if weights[row] == 0:
             continue
-        own, columns = np.int64(labels[row]), indices[indptr[row] : indptr[row + 1]]
+        own, columns = as_index(labels[row]), indices[indptr[row] : indptr[row + 1]]
         values = data[indptr[row] : indptr[row + 1]]
         _measure(columns, values, centers, factors, distances)
         k, best = as_index(0), np.inf

@@ -98,7 +98,7 @@ class Scorer:
         if truth:
             clusters = Attached(0), NoiseAsCluster(len(labels.classes), Attached(0))
             plans += [once(CrossTabulation(each, Attached(1))) for each in clusters]
-        with Executor(table, (len(labels.classes) + 16) * (len(dataset.columns) + 8)) as executor:
+        with Executor(table, (len(labels.classes) + 16) * (len(dataset.schema.columns) + 8)) as executor:
             (indices, partition, n_noise), *tables = executor.run(together(plans))
         agreement, with_noise = tables or (None, None)
         return Scores(indices, partition, agreement, executor.passes, with_noise, n_noise)
@@ -117,7 +117,7 @@ class Scorer:
             )
 
     def _plan(self, dataset: Dataset, labels: Labels) -> Plan[tuple[Indices, PartitionMoments, int]]:
-        counts, width = dataset.schema.category_counts, len(dataset.columns)
+        counts, width = dataset.schema.category_counts, len(dataset.schema.columns)
         passes = IndexPasses(
             len(labels.classes), counts, width, int(self.seed), self.wanted, self.sample_size
         )
@@ -138,7 +138,7 @@ class Scorer:
     def _density_sample(self, dataset: Dataset, labels: Labels) -> "ValiditySample":
         from dclust.algorithms.density_validity import ValiditySample  # a plain fit does without its kernels
 
-        width = len(dataset.columns) + sum(dataset.schema.category_counts)
+        width = len(dataset.schema.columns) + sum(dataset.schema.category_counts)
         return ValiditySample(len(labels.classes), width, int(self.seed), self.sample_size)
 
     def _dbcv(

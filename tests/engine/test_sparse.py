@@ -9,12 +9,13 @@ import pytest
 from scipy import sparse
 
 from dclust.engine.block import BlockFormat, Table, densified, joined
-from dclust.engine.executor import Executor
+from dclust.engine.executor import Checkpoint, Executor
 from dclust.engine.per_row import Gather, lazily
 from dclust.engine.sampling import InPieces, Sample, distinct
 from dclust.engine.sparse import MAX_DENSIFIED_COLUMNS, RawRows, SparseRows, raw_rows
 from dclust.engine.tasks import form_block
 from dclust.errors import InputError
+from dclust.pipeline.run_folder import _decode, _encode
 
 
 def untidy(n_rows=200, width=300, dtype=np.float64, seed=0):
@@ -97,6 +98,12 @@ def test_every_kind_of_array_gives_the_same_rows_and_sample(stored):
     np.testing.assert_array_equal(sample.block.numeric, dense[sample.rows])
     sums = lazily(densified(table), lambda block: block.values.sum(axis=1), np.float64)
     np.testing.assert_array_equal(sums.compute(), dense.sum(axis=1))
+
+
+def test_a_sample_survives_a_checkpoint():
+    sample = Sample(30, 0, 200).map(block_of(untidy()))
+    stored = _decode(b"".join(_encode(Checkpoint(sample, 200))))
+    np.testing.assert_array_equal(stored.result.block.values.dense(), untidy().toarray()[sample.rows])
 
 
 def test_equal_rows_are_merged():

@@ -632,7 +632,7 @@ def _class_counts(members: list[Member]) -> tuple[int, ...]:
 
 def _as_estimator(centers: Centers, n_iter: int, columns: ColumnEncoding) -> Estimator[Any]:
     """Return a K-Means member. No pass measures it, so it has no sizes or inertia."""
-    estimator = new_estimator("kmeans").set_params(n_clusters=len(centers))
+    estimator: Estimator[Any] = new_estimator("kmeans").set_params(n_clusters=len(centers))
     estimator.set_model(
         estimator.model_class(
             columns=ColumnEncoding(columns.schema),
