@@ -51,8 +51,10 @@ MAX_REFINED = 4  # how often the leading K is searched harder, which may change 
 FEW_CLUSTERS = 10  # up to this K, clusters are searched for valleys between them
 FEW_ROWS = 1000  # up to this many, every K of a short requested range is searched harder
 CLEAR_ELBOW, FAINT_ELBOW = 1.8, 1.4  # how many times as steeply the error falls before an elbow as after it
+SHORTLY_AFTER = 1.5  # a faint elbow up to this many times a clear one takes its place
 STEEPENING = 1.5  # if the slope grows by this factor over the upper half of the range, clusters remain
 MAX_CROWDING = 0.75  # at the borders of clusters that no elbow shows
+MAX_CROSSING = 0.05  # the fraction of the rows that K-Means may move across a column's valley
 LONE_ROWS, LONE_FRACTION = 5, 0.1  # a cluster of outliers has fewer rows, and this part of an average one
 MIN_SEGMENTED_ROWS = 12  # fewer are left to Calinski-Harabasz
 MAX_SWEEPS = 3  # each without the outliers that the one before has found
@@ -355,17 +357,15 @@ class KSweep:
             return is_uncrowded and (len(points) > 2 or not test.has_valleys_within(points))
 
         for count in (k for k in reversed(self.counts) if k <= FEW_CLUSTERS and not self._lone_rows(k).any()):
-            if is_clear(points := self._points(count)) and (
-                count == peak > 2 or test.has_valleys_between(points)
-            ):
+            points = self._points(count)
+            if is_clear(points) and (count == peak > 2 or test.has_valleys_between(points)):
                 return polished(solver, self._ladder.solutions[count]).points
         # Among many columns of noise, the least error need not be at the gap that one column has.
         if (sides := test.sides()) is not None:
             sums = self.context.summing.of_labeled(test.rows.labeled(sides), 2)
             points = solver.solve(self.context.best_points(sums, self._ladder.solutions[2].points)).points
-            if np.mean(self.context.centers(points).labels(test.rows) == 1 - sides) < 0.05 and is_clear(
-                points
-            ):
+            n_crossed = np.count_nonzero(self.context.centers(points).labels(test.rows) == 1 - sides)
+            if n_crossed < MAX_CROSSING * len(sides) and is_clear(points):
                 return points
         return None
 
@@ -385,7 +385,7 @@ class KSweep:
             bent = [k for k in bends if bends[k] >= CLEAR_ELBOW and k in sharpness]
             elbow = max(bent, key=lambda k: bends[k] * sharpness[k], default=0)
         # A few clusters that touch give a faint elbow shortly after the clear one.
-        return peak if is_faint and (not elbow or elbow < peak <= 1.5 * elbow) else elbow or None
+        return peak if is_faint and (not elbow or elbow < peak <= SHORTLY_AFTER * elbow) else elbow or None
 
     def _has_far_group(self, count: int) -> bool:
         """Tell whether a cluster lies far from all others. It may be too small for the test for structure."""
