@@ -133,13 +133,6 @@ def spanning_tree(graph: NeighborGraph, cores: Array) -> Edges:
     return graph.spanning_tree(cores).connected()
 
 
-def cores_from_neighbors(indices: Array, distances: Array, weights: Array, min_samples: float) -> Array:
-    """Return core distances from each point's nearest others. If they weigh too little, the last is taken."""
-    totals = np.column_stack([weights, weights[indices]]).cumsum(axis=1)
-    last = np.count_nonzero(totals < enough(min_samples), axis=1).clip(max=indices.shape[1])
-    return np.asarray(np.column_stack([np.zeros(len(weights)), distances])[np.arange(len(weights)), last])
-
-
 @dataclass(frozen=True, eq=False)
 class AllPairs(NeighborSearch):
     """Points under any metric, which are searched by measuring every pair."""

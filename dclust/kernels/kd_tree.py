@@ -368,7 +368,8 @@ class Forest(NamedTuple):
 @inlined
 def _differs(x: Vector, value: float) -> int:
     """Return a bit for each lane that is not equal to the value."""
-    return ~(unless_less(x, splat(value, LEAF)) & unless_less(splat(value, LEAF), x))
+    equal: int = unless_less(x, splat(value, LEAF)) & unless_less(splat(value, LEAF), x)
+    return ~equal
 
 
 @kernel
@@ -430,7 +431,7 @@ def find_edges(tree: Tree, forest: Forest, factor: float, first_leaf: int, stop:
             bound = forest.bounds[int(forest.components[first + query])]
             is_open = forest.partners[first + query] < 0 and forest.lengths[first + query] <= bound
             packet.bounds[query] = bound if is_open else -1.0
-            searching |= np.int64(is_open) << query
+            searching |= 1 << query if is_open else 0
         if not searching:
             continue
         for column in range(width):

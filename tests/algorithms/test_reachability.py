@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import dclust
 from dclust.algorithms.kd_tree import KDTree
-from dclust.algorithms.reachability import AllPairs, Edges, ListedPairs, cores_from_neighbors
+from dclust.algorithms.reachability import AllPairs, Edges, ListedPairs
 
 SHAPES = [(1, 2), (2, 1), (32, 3), (33, 2), (700, 1), (700, 2), (500, 7), (200, 40)]
 
@@ -58,7 +58,6 @@ def test_core_distances_and_the_tree_are_those_of_all_pairs(shape, has_ties):
     lengths = np.maximum(distances / 1.5, np.maximum.outer(cores, cores))
     expected = np.sort(minimum_spanning_tree(np.triu(lengths + 1, 1)).data) - 1
     limit = expected[len(expected) // 2] + 1e-9
-    np.testing.assert_allclose(cores_from_neighbors(*KDTree.of(points).neighbors(30), weights, 7), cores)
     for graph in graphs(points):
         np.testing.assert_allclose(graph.radii(weights, 7), cores)
         np.testing.assert_allclose(graph.radii(weights, 7, limit), np.where(cores <= limit, cores, np.inf))

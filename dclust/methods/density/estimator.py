@@ -175,7 +175,7 @@ class DensityEstimator(Estimator[M]):
 
     def memory_needs(self, data: FitInput) -> MemoryNeeds:
         size, width = self._summary_size(data), self._width(data)
-        held = size * (1200 + 64 * width) if size else data.table.n_rows * (300 + 64 * width)
+        held = size * (600 + 64 * width) if size else data.table.n_rows * (300 + 64 * width)
         return MemoryNeeds(max_clusters=64, model_values=64 * width, driver_bytes=held)
 
     def plan(self, data: FitInput) -> Plan[FitResult[M]]:

@@ -222,9 +222,11 @@ class HDBSCANModel(DensityModel):
     medoid_points: Array | None = None
 
     def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
-        levels = (shaped(each, self.n_clusters_) for each in (self.thresholds, self.deaths))
+        thresholds, deaths = (shaped(each, self.n_clusters_) for each in (self.thresholds, self.deaths))
         lambdas, stretch = shaped(self.point_lambdas, len(labels)), self.alpha ** (1 / space.power)
-        return ByLambda(space, search, labels, extents, lambdas, *levels, stretch, self.assign_noise)
+        return ByLambda(
+            space, search, labels, extents, lambdas, thresholds, deaths, stretch, self.assign_noise
+        )
 
     def renumbered(self, numbers: Array) -> Self:
         nodes = self.condensed_tree_.copy()
