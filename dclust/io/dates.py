@@ -14,8 +14,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions, quoted
 from dclust.errors import InputError
 from dclust.io.frames import holds_only_numbers, is_frame
-from dclust.io.inputs import read_again
-from dclust.io.open import open_dataset
+from dclust.io.open import open_dataset, read_again
 from dclust.io.parsed import ParsedDataset
 from dclust.io.text import DateError, UnreadDatesError, matches
 

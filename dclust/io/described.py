@@ -16,8 +16,7 @@ from dclust.data.dataset import Dataset
 from dclust.data.options import ReadOptions, listed, quoted, warn
 from dclust.errors import InputError
 from dclust.io.dates import in_either_order
-from dclust.io.inputs import read_again
-from dclust.io.open import open_dataset, reopen
+from dclust.io.open import open_dataset, read_again, reopen
 from dclust.io.parsed import AnnotatedDataset, ParsedDataset
 from dclust.io.text import is_date, matches, words_of
 

@@ -25,8 +25,7 @@ from dclust.engine.sparse import is_sparse_matrix
 from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import is_instance, load_h5py, rows_of_xarray
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame
-from dclust.io.open import open_dataset, open_frame, reopen, warn_of_notices
-from dclust.io.parsed import ParsedDataset
+from dclust.io.open import open_dataset, open_frame, read_again, warn_of_notices
 from dclust.io.sparse.open import is_sparse_object
 from dclust.io.text import Missing, codes_among, distinct_names, is_date, is_number, matches
 
@@ -112,18 +111,6 @@ def _with_left_out_columns(dataset: Dataset, like: Schema) -> Dataset | None:
     if not matches([name for name in like.columns if name not in found], left_out):
         return None
     return read_again(dataset, like)
-
-
-def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset | None:
-    """Read a Dataset's files or frame for a model, or with other options. Return None if it has neither."""
-    if not isinstance(dataset, ParsedDataset):
-        return None
-    options = replace(dataset.options, **changes)
-    if dataset.frame is not None:
-        return open_dataset(dataset.frame, options, like)
-    if dataset.files and dataset.recipe.get("options") == dataset.options.to_json():
-        return reopen(dataset.recipe | {"options": options.to_json()}, options.storage_options, like)
-    return None
 
 
 def _is_stored(X: Any) -> bool:

@@ -28,7 +28,7 @@ from dclust.io.columns import changes_kinds, matched, roles_in
 from dclust.io.frames import as_frame, holds_only_numbers, is_frame, parse_frame, whole_frame, with_partitions
 from dclust.io.listing import files_of, linked_files_of, recipe_of
 from dclust.io.other_formats import HEAD_BYTES, refuse_other_format
-from dclust.io.parsed import AnnotatedDataset
+from dclust.io.parsed import AnnotatedDataset, ParsedDataset
 from dclust.io.sparse.open import (
     is_sparse_object,
     open_sparse_arrays,
@@ -164,7 +164,7 @@ def open_dataset(source: Any, options: ReadOptions, like: Schema | None = None) 
     if isinstance(source, Dataset) and (options.text or (like or source.schema).vocabulary):
         from dclust.io.documents.open import reopen_documents
 
-        return reopen_documents(source, options, like)
+        return reopen_documents(source, options, like, read_again)
     if isinstance(source, Dataset):
         return _reopen_dataset(source, options, like)
     if options.text is None and (dataset := open_sparse_object(source, options, like)) is not None:
@@ -365,6 +365,18 @@ def reopen(
         if linked not in dataset.recipe.get("linked_files", ()):
             raise _changed(linked["path"])
     return dataset
+
+
+def read_again(dataset: Dataset, like: Schema | None, **changes: Any) -> Dataset | None:
+    """Read a Dataset's files or frame for a model, or with other options. Return None if it has neither."""
+    if not isinstance(dataset, ParsedDataset):
+        return None
+    options = replace(dataset.options, **changes)
+    if dataset.frame is not None:
+        return open_dataset(dataset.frame, options, like)
+    if dataset.files and dataset.recipe.get("options") == dataset.options.to_json():
+        return reopen(dataset.recipe | {"options": options.to_json()}, options.storage_options, like)
+    return None
 
 
 def _changed(place: str) -> InputError:

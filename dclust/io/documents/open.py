@@ -19,7 +19,6 @@ from dclust.errors import InputError
 from dclust.io.documents.counting import MAX_TERMS, Counted, count_words
 from dclust.io.documents.rows import TermRows
 from dclust.io.documents.storage import Documents, DocumentsInMemory, documents_of, joined_cells
-from dclust.io.inputs import read_again
 from dclust.io.parsed import ParsedDataset
 from dclust.io.tables.cells import from_objects, is_numeric
 from dclust.io.text import look_up, matches
@@ -70,8 +69,13 @@ def open_documents(
     return _in_terms(replace(dataset, parse_report=report).with_notices(notices), like)
 
 
-def reopen_documents(dataset: Dataset, options: ReadOptions, like: Schema | None) -> Dataset:
-    """Return the documents of a Dataset that is open already, in a model's terms if `like` is given."""
+def reopen_documents(
+    dataset: Dataset, options: ReadOptions, like: Schema | None, read_again: Callable[..., Dataset | None]
+) -> Dataset:
+    """Return the documents of a Dataset that is open already, in a model's terms if `like` is given.
+
+    `read_again` is that of `io.open`, for a Dataset that has to go back to its input for them.
+    """
     place = dataset.table.form.place
     if options.text is None and options.weights is None:
         if like == dataset.schema or (like is None and not (options.columns or options.ignore)):
