@@ -350,7 +350,7 @@ class KSweep:
         """
         solver, test = self._ladder.solver, self._test
         # Categories have no valleys to show, so the peak of Calinski-Harabasz vouches for them.
-        peak = self._leading_pick() if self.verdict.evidence == "categories" else None
+        peak = (self._leading_pick() or 0) if self.verdict.evidence == "categories" else 0
 
         def is_clear(points: Array) -> bool:
             is_uncrowded = k_criteria.crowding(self.context, solver.rows, points) < MAX_CROWDING

@@ -29,7 +29,7 @@ def segmentation(context: MetricContext, rows: Block) -> Array:
     """Return the centers of three to eight segments of distinct weighted rows, or fewer for fewer rows."""
     most = min(max(min(MAX_SEGMENTS, len(rows) // MIN_ROWS), MIN_SEGMENTS), len(rows))
     counts, rng = range(min(MIN_SEGMENTS, most), most + 1), RNG(0, "segments")
-    attempts = []
+    attempts: list[Array] = []
     for kept in _ever_fewer(context, rows):
         with SampleSolver(context, kept, most) as solver:
             ladder = Ladder(solver, rng)

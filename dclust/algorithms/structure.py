@@ -163,9 +163,10 @@ class StructureTest:
         if not 1 < n_points < n_rows / 2 or np.median(self._distinct.weights) < 2 * one_row(self.context):
             return False
         if not self._is_discrete:
-            return n_points <= np.clip(n_rows // MANY_COPIES, FEW_POINTS, MANY_POINTS)
-        sizes = [*map(len, self._distinct_levels), *map(np.count_nonzero, self.context.profile.shares)]
-        n_cells = math.prod(max(int(size), 1) for size in sizes)
+            return n_points <= min(max(n_rows // MANY_COPIES, FEW_POINTS), MANY_POINTS)
+        sizes = [len(levels) for levels in self._distinct_levels]
+        sizes += [int(np.count_nonzero(shares)) for shares in self.context.profile.shares]
+        n_cells = math.prod(max(size, 1) for size in sizes)
         return (n_points == 2 and bool(self._distinct_levels)) or n_points <= min(FEW_POINTS, n_cells // 2)
 
     # Valleys.
