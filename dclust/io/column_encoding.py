@@ -26,6 +26,7 @@ from dclust.engine.block import LARGEST_VALUE, Array, Block, Table, frozen
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Partition
 from dclust.engine.reduction import Adapted, Plan, Reduction, Result, wrapping
+from dclust.engine.sparse import SparseRows, is_sparse_matrix
 from dclust.errors import DclustWarning, InputError
 from dclust.io.frames import as_frame
 from dclust.io.text import distinct_names, iso_days
@@ -175,7 +176,10 @@ class ColumnEncoding:
 
 def _as_rows(rows: Any, schema: Schema, what: str, *, has_categories: bool) -> Array:
     """Return a user's centers as an array with the schema's columns."""
-    rows, names = as_frame(rows), schema.columns
+    rows, names = (
+        SparseRows.of(rows, what).dense() if is_sparse_matrix(rows) else as_frame(rows),
+        schema.columns,
+    )
     if schema.named and set(names) <= set(getattr(rows, "columns", ())):
         rows = rows[list(names)]
     cells = np.asarray(rows, object if has_categories else None)

@@ -168,6 +168,8 @@ class Scorer:
     ) -> Plan[tuple[Indices, PartitionMoments, int]]:
         """Profile the rows first, since the sums of sparse rows need their ranges. DBCV is left out."""
         profile, counts = yield Fused([Profiling(()), LabelCounts(len(labels.classes))])
+        if not profile.n_counted:
+            _check_count(0, labels.place, " with values and weight")
         indices, partition = yield from passes.run(
             MetricContext(self._scaling(profile), profile, modal=False)
         )

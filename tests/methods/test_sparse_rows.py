@@ -252,3 +252,14 @@ def test_a_sample_of_fewer_columns_than_all_rows_serves(monkeypatch):
         ours, dense = both_fits(partial(KMeans, n_clusters, criterion="silhouette"), rows)
         assert_same_fit(ours, dense)
         assert adjusted_rand_score(truth, ours.labels_) > 0.95
+
+
+def test_the_first_centers_may_be_sparse_too():
+    matrix = sparse.csr_array(ROWS)
+    assert_same_fit(KMeans(3, init=matrix[:3]).fit(matrix), KMeans(3, init=ROWS[:3]).fit(ROWS))
+
+
+@pytest.mark.parametrize("weights", [np.zeros(len(ROWS)), TOPICS == 0])
+def test_an_index_needs_labeled_rows_with_a_weight(weights):
+    with pytest.raises(dclust.InputError, match="no row with values and weight has a label"):
+        metrics.lerman(sparse.csr_array(ROWS), TOPICS - 1, sample_weight=weights)
