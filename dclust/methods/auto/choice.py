@@ -39,6 +39,7 @@ MAX_VALLEY = 10.0
 
 MIN_INFORMATION = 0.4  # a partition with less entropy only sets a few rows apart
 FAINT_VALLEY = 0.6  # a border with less evidence has no valley
+UNSOUGHT = 0.7  # K-Means does not search for valleys, so chance gives its borders only this part as much
 NEARLY = 0.85  # faint valleys with this fraction of the evidence of the clearest count as much as it does
 MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
@@ -105,7 +106,7 @@ class Chooser:
         if not self._has_structure(mixture):
             return Decision(self.kmeans, _REASONS["segments"], has_structure=False)
 
-        if self._has_elbow(parted) and (mixture is None or _are_alike(mixture, self.kmeans)):
+        if self._has_elbow(parted) and not (mixture and self._improves_on_kmeans(mixture)):
             return Decision(self.kmeans, _REASONS["round"])
         if mixture:
             return self._simplest(mixture, _REASONS["Gaussian"])
@@ -118,6 +119,12 @@ class Chooser:
         if 1 < (count := trials.likeliest_count()) < MAX_TILES:
             return self._simplest(trials.mixture(count), _REASONS["likelihood"])
         return Decision(trials.centroids(trials.best_index()), _REASONS["index"])
+
+    def _improves_on_kmeans(self, mixture: Candidate) -> bool:
+        """Tell whether a mixture has other clusters than K-Means, and misses none that valleys show."""
+        kmeans = self.kmeans
+        misses_some = mixture.n_clusters < kmeans.n_clusters and kmeans.borders.weakest >= FAINT_VALLEY
+        return not (misses_some or _are_alike(mixture, kmeans))
 
     def _centroids_in_many_dimensions(self) -> list[Candidate]:
         """Return K-Means at each small K, if the dimensions are too many for HDBSCAN to find all valleys."""
@@ -261,8 +268,12 @@ def _finest(
     candidates: Sequence[Candidate], threshold: float = 1.0, min_information: float = MIN_INFORMATION
 ) -> Candidate | None:
     """Return the candidate that says most by borders with this much evidence, if any says enough."""
-    best = max(candidates, key=lambda each: each.borders.score(threshold), default=None)
-    return best if best and best.borders.score(threshold) > min_information else None
+
+    def score(candidate: Candidate) -> float:
+        return candidate.borders.score(threshold * (UNSOUGHT if candidate.method == "kmeans" else 1))
+
+    best = max(candidates, key=score, default=None)
+    return best if best and score(best) > min_information else None
 
 
 def _refines(finer: Candidate, coarser: Candidate | None) -> bool:
