@@ -65,9 +65,8 @@ def tables(public):
         auto = dclust.AutoCluster(scale="zscore", prepare="auto").fit(data)
         plain = dclust.KMeans("auto", scale="zscore").fit(data)
         scores.append([adjusted_rand_score(truth, np.asarray(each.labels_)) for each in (auto, plain)])
-        print(
-            f"{path.name}: {scores[-1][0]:.2f}, {auto.method_}, K={auto.n_clusters_}; plain {scores[-1][1]:.2f}"
-        )
+        ours, theirs = scores[-1]
+        print(f"{path.name}: {ours:.2f}, {auto.method_}, K={auto.n_clusters_}; plain fit {theirs:.2f}")
     print("means of {}: auto {:.3f}, plain fit {:.3f}".format(len(scores), *np.mean(scores, axis=0)))
 
 

@@ -125,7 +125,7 @@ class CondensedTree:
         return leaves[order], persistences[order]
 
     def most_persistent(self, count: int) -> Array:
-        """Return the largest nodes that each hold one of the `count` most persistent modes, heaviest first."""
+        """Return the largest node around each of the `count` most persistent modes, the heaviest first."""
         n_modes, parents = np.zeros(len(self), np.int64), self.parents.tolist()
         n_modes[self.modes()[0][:count]] = 1
         for node in range(len(self) - 1, 0, -1):

@@ -499,9 +499,12 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
     def to_saved(self) -> Saved:
         """Return the method's name, its parameters and the model, as JSON and arrays."""
         description, arrays = self.get_model().to_saved()
+        return Saved(description | self.saved_identity(), arrays)
+
+    def saved_identity(self) -> dict[str, Any]:
+        """Return the entries of a saved model that say which estimator it belongs to."""
         own: dict[str, Any] = {"method": self.method_spec().name, "parameters": self.json_params()}
-        own |= {"is_built_in": True} if self.method_spec().yields_name else {}
-        return Saved(description | own, arrays)
+        return own | ({"is_built_in": True} if self.method_spec().yields_name else {})
 
     @classmethod
     def from_saved(cls, saved: Saved) -> Self:

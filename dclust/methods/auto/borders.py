@@ -29,9 +29,9 @@ DENSE_PART = 0.1  # the fraction of a cluster's rows that make its peak
 AXIS_ROWS, AXIS_COLUMNS = 256, 16  # from which the long axis of a cluster is found
 # One chance gap cuts a thin line in two, whereas a thick cluster is linked around it. So more is asked of a
 # border between thin clusters. Thickness is the links across a cluster, over the square of the neighbors.
-THICKNESSES, CHANCE_FACTORS = (0.7, 1.2), (1.15, 0.8)
+THICKNESSES, CHANCE_FACTORS = (0.7, 1.2), (1.1, 0.78)
 FEW_DIMENSIONS = 3
-# The interquartile range of the log of a Beta(1, 3) variable is 1.4. That is the spread at random, less a tenth.
+# At random the spread is 1.4, the interquartile range of the log of Beta(1, 3). A tenth is allowed for error.
 RANDOM_SPREAD, MIN_RANDOMNESS = 1.25, 0.6
 SOFTNESS = 0.25  # how near to the threshold a border must be to count only in part
 FALSE_BORDER_COST = 3  # a border without a valley costs this many times what it would have gained
@@ -40,15 +40,18 @@ FALSE_BORDER_COST = 3  # a border without a valley costs this many times what it
 class Borders(NamedTuple):
     """The borders that join a partition's clusters into a tree, as the weakest are removed one by one."""
 
-    evidence: (
-        Array  # of a valley at each, in units of what chance reaches; infinite if nothing links two parts
-    )
+    evidence: Array  # of a valley at each, where chance reaches 1; infinite if nothing links two parts
     information: Array  # the entropy of the partition that is lost with each
 
     @property
     def weakest(self) -> float:
         """The evidence of the weakest border, or 0 for a single cluster."""
         return float(self.evidence.min()) if len(self.evidence) else 0.0
+
+    @property
+    def entropy(self) -> float:
+        """The entropy of the partition, which is the information of all its borders."""
+        return float(self.information.sum())
 
     def score(self, threshold: float = 1.0) -> float:
         """Return the information of the borders with this much evidence, less the cost of the others."""
@@ -120,7 +123,7 @@ class Landscape:
         return links.sum(axis=(2, 4)), links[:, :, 0, :, 1].diagonal(axis1=1, axis2=2)
 
     def _depths(self, labels: Array, members: list[Array], first: Array, second: Array) -> Array:
-        """Return the log of the ratio of the density in the fainter cluster of each pair to their saddle's."""
+        """Return the log of the ratio of the density in the fainter cluster of each pair to the saddle's."""
         is_foreign = labels[self._neighbors] != labels[:, None]
         rows = np.flatnonzero(is_foreign.any(axis=1))
         nearest = is_foreign[rows].argmax(axis=1)

@@ -67,7 +67,7 @@ class Candidate:
 
     def agreement(self, other: "Candidate") -> float:
         """Return the adjusted Rand index between the two partitions."""
-        return adjusted_rand(tabulate(self.labels, other.labels))
+        return adjusted_rand(tabulate(self.labels, other.labels)) if len(self.labels) > 1 else 1.0
 
 
 def rows_to_try(n_coordinates: int) -> int:

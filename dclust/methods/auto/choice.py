@@ -7,6 +7,7 @@ stops improving sharply at some K, and if it cuts across no valley. `decide` lis
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,12 +41,16 @@ MAX_VALLEY = 10.0
 MIN_INFORMATION = 0.4  # a partition with less entropy only sets a few rows apart
 FAINT_VALLEY = 0.6  # a border with less evidence has no valley
 UNSOUGHT = 0.7  # K-Means does not search for valleys, so chance gives its borders only this part as much
+# In few dimensions, a border that only just passes is in doubt beside far clearer ones. So it needs this
+# fraction of their evidence, or else the second figure.
+BESIDE_CLEARER, BEYOND_DOUBT = 0.4, 1.3
 NEARLY = 0.85  # faint valleys with this fraction of the evidence of the clearest count as much as it does
 MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
-# K-Means also has elbows where it tiles a flat shape, so a mild one counts only with shallow valleys at least.
-SHARP_ELBOW, SHALLOW_VALLEY = 2.5, 0.25
+# K-Means also has elbows where it tiles a flat shape. So an elbow that is not sharp is multiplied by the mean
+# evidence of the unclear borders, and must then reach the second figure.
+SHARP_ELBOW, MILD_ELBOW = 2.5, 0.4
 # Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
 SHARP_IN_FEW, SHARP_IN_MANY = 4.0, 1.6
 UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.1  # these overrule a test that has found no structure
@@ -55,16 +60,16 @@ PICTURE_ROWS = 600
 
 _REASONS = {
     "segments": "No method finds natural clusters, so K-Means cuts the rows into stable segments.",
-    "round": "The clusters are round: the inertia of K-Means falls steeply up to this K, and little after it.",
+    "round": "The clusters are round: the inertia of K-Means falls steeply up to this K, and then slowly.",
     "Gaussian": "The clusters look Gaussian: the likelihood of a mixture rises steeply up to this K, and "
     "little after it.",
     "valleys": "These are the most clusters that valleys in the density keep apart.",
-    "faint valleys": "The valleys in the density between these clusters are faint, but they are the clearest, "
-    "and refits find them again.",
+    "faint valleys": "The valleys in the density between these clusters are faint, but they are the "
+    "clearest, and refits find them again.",
     "small clusters": "Valleys in the density set only a small part of the rows apart from the others.",
     "likelihood": "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest.",
-    "index": "Neither valleys nor a mixture show the clusters. At this K, those of K-Means lie farthest apart "
-    "for their spread.",
+    "index": "Neither valleys nor a mixture show the clusters. At this K, those of K-Means lie farthest "
+    "apart for their spread.",
 }
 _NAMES = {
     "kmeans": "K-Means",
@@ -110,7 +115,7 @@ class Chooser:
             return Decision(self.kmeans, _REASONS["round"])
         if mixture:
             return self._simplest(mixture, _REASONS["Gaussian"])
-        if parted := _finest([*self.any_shape, *self._centroids_in_many_dimensions()]):
+        if parted := self._parted_by_valleys():
             return self._simplest(parted, _REASONS["valleys"])
         if parted := self._parted_by_faint_valleys():
             return self._simplest(parted, _REASONS["faint valleys"])
@@ -126,19 +131,26 @@ class Chooser:
         misses_some = mixture.n_clusters < kmeans.n_clusters and kmeans.borders.weakest >= FAINT_VALLEY
         return not (misses_some or _are_alike(mixture, kmeans))
 
-    def _centroids_in_many_dimensions(self) -> list[Candidate]:
-        """Return K-Means at each small K, if the dimensions are too many for HDBSCAN to find all valleys."""
+    @cached_property
+    def _clearest(self) -> Candidate | None:
+        """The candidate whose weakest valley is the clearest, among those that part more than a few rows."""
+        informative = (each for each in self.any_shape if each.borders.entropy > MIN_INFORMATION)
+        return max(informative, key=lambda each: each.borders.weakest, default=None)
+
+    def _parted_by_valleys(self) -> Candidate | None:
+        """Return the candidate with the most clusters that clear valleys keep apart."""
         trials = self.trials
-        is_many = trials.points.shape[1] > FEW_DIMENSIONS
-        return [trials.centroids(k) for k in trials.sweep.counts if is_many and k <= FEW_CLUSTERS]
+        if trials.points.shape[1] > FEW_DIMENSIONS:  # HDBSCAN may then miss valleys that K-Means follows
+            centroids = [trials.centroids(k) for k in trials.sweep.counts if k <= FEW_CLUSTERS]
+            return _finest([*self.any_shape, *centroids])
+        clearest = self._clearest.borders.weakest if self._clearest else 0
+        return _finest(self.any_shape, min(max(BESIDE_CLEARER * clearest, 1), BEYOND_DOUBT))
 
     def _parted_by_faint_valleys(self) -> Candidate | None:
-        """Return the candidate with the clearest valleys, which chance might make, if refits find them too."""
-        informative = [each for each in self.any_shape if each.borders.information.sum() > MIN_INFORMATION]
-        clearest = max(informative, key=lambda each: each.borders.weakest, default=None)
-        if clearest is None or clearest.borders.weakest < FAINT_VALLEY:
+        """Return the candidate with the clearest of faint valleys, if refits find its clusters again."""
+        if self._clearest is None or (evidence := self._clearest.borders.weakest) < FAINT_VALLEY:
             return None
-        found = _finest(informative, NEARLY * clearest.borders.weakest) or clearest
+        found = _finest(self.any_shape, NEARLY * evidence) or self._clearest
         return found if (self.trials.stability(found) or 0) >= MIN_STABILITY else None
 
     def _with_given_count(self, count: int) -> Decision:
@@ -165,11 +177,10 @@ class Chooser:
 
     def _has_elbow(self, parted: Candidate | None) -> bool:
         """Tell whether the inertia has an elbow at which K-Means finds clusters, and not just tiles."""
-        count = self.trials.sweep.chosen
-        unclear = (evidence := self.kmeans.borders.evidence)[evidence < 1]
-        is_tiling = len(unclear) and unclear.mean() < SHALLOW_VALLEY
-        is_sharp = not is_tiling or self._error_elbows.get(count, 0) >= SHARP_ELBOW
-        return self.trials.sweep.reason == "elbow" and is_sharp and _refines(self.kmeans, parted)
+        sweep, evidence = self.trials.sweep, self.kmeans.borders.evidence
+        sharpness, unclear = self._error_elbows.get(sweep.chosen, 0), evidence[evidence < 1]
+        is_real = sharpness >= SHARP_ELBOW or not len(unclear) or sharpness * unclear.mean() >= MILD_ELBOW
+        return sweep.reason == "elbow" and is_real and _refines(self.kmeans, parted)
 
     def _mixture_at_elbow(self, parted: Candidate | None) -> Candidate | None:
         """Return the mixture after which the likelihood hardly rises, unless it only tiles other shapes."""

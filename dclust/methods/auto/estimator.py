@@ -98,6 +98,12 @@ class AutoCluster(Estimator[Model]):
     feature_names_in_ : ndarray of shape (n_features,)
         The names of the columns, if the input has them.
 
+    References
+    ----------
+    .. [1] M. d'Errico, E. Facco, A. Laio and A. Rodriguez, "Automatic topography of high-dimensional data
+       sets by non-parametric density peak clustering".
+    .. [2] G. Karypis, E.-H. Han and V. Kumar, "Chameleon: hierarchical clustering using dynamic modeling".
+
     Examples
     --------
     >>> import numpy as np
@@ -214,24 +220,20 @@ class AutoCluster(Estimator[Model]):
     def to_saved(self) -> Saved:
         """Return the chosen method's saved form, under this estimator's name and parameters."""
         description, arrays = self.fitted_method().to_saved()
-        own = {
-            "method": self.method_spec().name,
-            "parameters": self.json_params(),
-            "method_choice": self._choice,
-            "is_built_in": True,
-        }
-        return Saved(description | own | {"chosen_parameters": description["parameters"]}, arrays)
+        results = description["results"] | {"method_choice": self._choice}
+        chosen = {"results": results, "chosen_parameters": description["parameters"]}
+        return Saved(description | chosen | self.saved_identity(), arrays)
 
     @classmethod
     def from_saved(cls, saved: Saved) -> Self:
         description, arrays = saved
-        if (method := description["method_choice"]["method"]) not in FAMILIES:
+        if (method := description["results"]["method_choice"]["method"]) not in FAMILIES:
             raise ValueError("it has chosen an unknown method")
         chosen = Saved(
             description | {"method": method, "parameters": description["chosen_parameters"]}, arrays
         )
         estimator = cls.with_saved_parameters(saved)
-        estimator.set_model(replace(restore(chosen).get_model(), method_choice=description["method_choice"]))
+        estimator.set_model(restore(chosen).get_model())
         return estimator
 
 
