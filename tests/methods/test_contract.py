@@ -245,7 +245,10 @@ def test_the_command_and_a_resumed_step_give_the_estimator_s_result(name, case, 
         calm = pipeline.run("calm")
     with reporting_to(Interrupting(counting.begun)), pytest.raises(KeyboardInterrupt):
         pipeline.run("resumed")
-    assert pipeline.run("resumed")["steps"] == calm["steps"]
+    # The commands that fit the runners-up of "auto" name the run's folder.
+    assert json.dumps(pipeline.run("resumed")["steps"]).replace("resumed", "calm") == json.dumps(
+        calm["steps"]
+    )
     assert passes_made("resumed") == passes_made("calm")
     for run in ("command", "calm", "resumed"):
         np.testing.assert_array_equal(labels_in(run), expected.labels_)

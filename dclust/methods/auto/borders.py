@@ -29,11 +29,11 @@ DENSE_PART = 0.1  # the fraction of a cluster's rows that make its peak
 AXIS_ROWS, AXIS_COLUMNS = 256, 16  # from which the long axis of a cluster is found
 # One chance gap cuts a thin line in two, whereas a thick cluster is linked around it. So more is asked of a
 # border between thin clusters. Thickness is the links across a cluster, over the square of the neighbors.
-THICKNESSES, CHANCE_FACTORS = (0.7, 1.2), (1.1, 0.78)
+THICKNESSES, CHANCE_FACTORS = (0.7, 1.2), (0.78, 1.1)
 FEW_DIMENSIONS = 3
 # At random the spread is 1.4, the interquartile range of the log of Beta(1, 3). A tenth is allowed for error.
 RANDOM_SPREAD, MIN_RANDOMNESS = 1.25, 0.6
-SOFTNESS = 0.25  # how near to the threshold a border must be to count only in part
+BELOW, ABOVE = 0.25, 0.2  # a border within these fractions of the threshold counts only in part
 FALSE_BORDER_COST = 3  # a border without a valley costs this many times what it would have gained
 
 
@@ -41,6 +41,7 @@ class Borders(NamedTuple):
     """The borders that join a partition's clusters into a tree, as the weakest are removed one by one."""
 
     evidence: Array  # of a valley at each, where chance reaches 1; infinite if nothing links two parts
+    thinness: Array  # of the clusters at each, from 0 for thick ones to 1 for lines
     information: Array  # the entropy of the partition that is lost with each
 
     @property
@@ -53,10 +54,11 @@ class Borders(NamedTuple):
         """The entropy of the partition, which is the information of all its borders."""
         return float(self.information.sum())
 
-    def score(self, threshold: float = 1.0) -> float:
+    def score(self, threshold: Array | float = 1.0) -> float:
         """Return the information of the borders with this much evidence, less the cost of the others."""
-        credits = np.tanh((self.evidence / threshold - 1) / SOFTNESS)
-        return float((self.information * np.where(credits < 0, FALSE_BORDER_COST, 1) * credits).sum())
+        excess = self.evidence / threshold - 1
+        credits = np.where(excess < 0, FALSE_BORDER_COST * np.tanh(excess / BELOW), np.tanh(excess / ABOVE))
+        return float((self.information * credits).sum())
 
 
 class Landscape:
@@ -108,8 +110,9 @@ class Landscape:
         depth = self._depths(labels, members, first, second) * np.sqrt(counts)
         evidence = sum(each.max(axis=0, where=fits, initial=-np.inf) for each in (depth, narrowness))
         thickness = np.sqrt(widths[1, first] * widths[1, second]) / self._counts[1] ** 2
-        by_chance = self._by_chance * np.interp(thickness, THICKNESSES, CHANCE_FACTORS)
-        return _joined(first, second, evidence / by_chance, np.bincount(labels, weights))
+        thinness = np.interp(thickness, THICKNESSES, (1, 0))
+        evidence = evidence / (self._by_chance * np.interp(thinness, (0, 1), CHANCE_FACTORS))
+        return _joined(first, second, evidence, thinness, np.bincount(labels, weights))
 
     def _links(self, labels: Array, members: list[Array]) -> tuple[Array, Array]:
         """Count, at each number of neighbors, the links between each two clusters and across each one."""
@@ -143,7 +146,7 @@ class Landscape:
         )
         at_peak, at_median = np.minimum(ours, theirs).transpose(1, 2, 0)
         # In many dimensions most rows of a cluster lie lower than its saddles, which says nothing against it.
-        return np.asarray(at_peak + at_median.clip(min=0)) / 2
+        return np.asarray((at_peak + at_median.clip(min=0)) / 2)
 
 
 def _is_past_the_middle(points: Array) -> Array:
@@ -163,15 +166,15 @@ def _touching(strengths: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def _joined(first: Array, second: Array, evidence: Array, weights: Array) -> Borders:
+def _joined(first: Array, second: Array, evidence: Array, thinness: Array, weights: Array) -> Borders:
     """Join the clusters across their borders, the weakest first, and record what each join loses."""
     shares, groups, joins = weights / weights.sum(), np.arange(len(weights)), []
     for border in np.argsort(evidence, kind="stable"):
         host, guest = groups[first[border]], groups[second[border]]
         if host != guest:
             both = shares[[host, guest]]
-            joins.append((evidence[border], entr(both).sum() - entr(both.sum())))
+            joins.append((evidence[border], thinness[border], entr(both).sum() - entr(both.sum())))
             groups[groups == guest], shares[host], shares[guest] = host, both.sum(), 0
     if np.count_nonzero(shares) > 1:
-        joins.append((np.inf, entr(shares).sum()))
-    return Borders(*np.reshape(joins, (-1, 2)).T)
+        joins.append((np.inf, 0, entr(shares).sum()))
+    return Borders(*np.reshape(joins, (-1, 3)).T)

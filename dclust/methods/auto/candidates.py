@@ -83,7 +83,7 @@ class Trials:
         scaling = context.scaling
         rows = distinct(reweighted(sample, rows_to_try(len(scaling.point_factors))).block)
         # The mean in place of missing values would make dense lines, which pass for clusters.
-        is_complete = ~np.isnan(rows.numeric).any(axis=1)
+        is_complete = np.asarray(~np.isnan(rows.numeric).any(axis=1))
         has_enough = 2 * np.count_nonzero(is_complete) >= len(rows)
         self.rows = rows = rows.take(is_complete) if has_enough else rows
         points = (scaling.points(rows, context.grand_center) - context.grand_center) * scaling.point_factors
@@ -105,7 +105,7 @@ class Trials:
             self._known_borders[key] = (
                 self.landscape.borders(labels, self.rows.weights)
                 if self.landscape
-                else Borders(np.empty(0), np.empty(0))
+                else Borders(*np.empty((3, 0)))
             )
         return Candidate(method, parameters, labels, self._known_borders[key], on_sample)
 

@@ -41,11 +41,11 @@ MAX_VALLEY = 10.0
 MIN_INFORMATION = 0.4  # a partition with less entropy only sets a few rows apart
 FAINT_VALLEY = 0.6  # a border with less evidence has no valley
 UNSOUGHT = 0.7  # K-Means does not search for valleys, so chance gives its borders only this part as much
-# In few dimensions, a border that only just passes is in doubt beside far clearer ones. So it needs this
-# fraction of their evidence, or else the second figure.
-BESIDE_CLEARER, BEYOND_DOUBT = 0.4, 1.3
+# In few dimensions, a border that only just passes is in doubt beside far clearer ones. So it needs a
+# fraction of their evidence, the larger one between thin clusters, unless it is beyond doubt.
+BESIDE_CLEARER, BEYOND_DOUBT = (0.4, 0.68), 1.08
 NEARLY = 0.85  # faint valleys with this fraction of the evidence of the clearest count as much as it does
-MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
+MAX_RIVALS, MIN_STABILITY = 3, 0.4  # of candidates that rest on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
 # K-Means also has elbows where it tiles a flat shape. So an elbow that is not sharp is multiplied by the mean
@@ -53,7 +53,7 @@ SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is prefe
 SHARP_ELBOW, MILD_ELBOW = 2.5, 0.4
 # Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
 SHARP_IN_FEW, SHARP_IN_MANY = 4.0, 1.6
-UNMISTAKABLE_ELBOW, UNMISTAKABLE_VALLEY = 12.0, 1.1  # these overrule a test that has found no structure
+UNMISTAKABLE_ELBOW = 12.0  # it overrules a test that has found no structure
 CHANCE_GAIN = 0.5  # of the log-likelihood, for each parameter
 MAX_TILES = 10  # more components than this only tile the rows
 PICTURE_ROWS = 600
@@ -68,8 +68,8 @@ _REASONS = {
     "clearest, and refits find them again.",
     "small clusters": "Valleys in the density set only a small part of the rows apart from the others.",
     "likelihood": "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest.",
-    "index": "Neither valleys nor a mixture show the clusters. At this K, those of K-Means lie farthest "
-    "apart for their spread.",
+    "index": "The data have structure, but no clear borders between clusters. So K-Means was taken, with the "
+    "K that has the highest Calinski-Harabasz index.",
 }
 _NAMES = {
     "kmeans": "K-Means",
@@ -143,14 +143,18 @@ class Chooser:
         if trials.points.shape[1] > FEW_DIMENSIONS:  # HDBSCAN may then miss valleys that K-Means follows
             centroids = [trials.centroids(k) for k in trials.sweep.counts if k <= FEW_CLUSTERS]
             return _finest([*self.any_shape, *centroids])
-        clearest = self._clearest.borders.weakest if self._clearest else 0
-        return _finest(self.any_shape, min(max(BESIDE_CLEARER * clearest, 1), BEYOND_DOUBT))
+        return _finest(self.any_shape, clearest=self._clearest.borders.weakest if self._clearest else 0)
 
     def _parted_by_faint_valleys(self) -> Candidate | None:
-        """Return the candidate with the clearest of faint valleys, if refits find its clusters again."""
+        """Return the most stable candidate among those with the clearest of faint valleys, if it is stable."""
         if self._clearest is None or (evidence := self._clearest.borders.weakest) < FAINT_VALLEY:
             return None
-        found = _finest(self.any_shape, NEARLY * evidence) or self._clearest
+        rivals = [_finest(self.any_shape, NEARLY * evidence) or self._clearest]
+        for each in sorted(self.any_shape, key=lambda each: -each.borders.weakest):
+            is_as_clear = each.borders.weakest >= NEARLY * evidence and each.borders.entropy > MIN_INFORMATION
+            if is_as_clear and len(rivals) < MAX_RIVALS and not any(_are_alike(each, own) for own in rivals):
+                rivals.append(each)
+        found = max(rivals, key=lambda each: self.trials.stability(each) or 0)
         return found if (self.trials.stability(found) or 0) >= MIN_STABILITY else None
 
     def _with_given_count(self, count: int) -> Decision:
@@ -171,7 +175,7 @@ class Chooser:
         """Tell whether the test for structure, or else a candidate beyond doubt, shows natural clusters."""
         return bool(
             self.trials.sweep.verdict.has_structure
-            or _finest(self.any_shape, UNMISTAKABLE_VALLEY)
+            or (self._clearest and self._clearest.borders.weakest >= 1)
             or (mixture and self._likelihood_elbows[self.sharpest_count] >= UNMISTAKABLE_ELBOW)
         )
 
@@ -276,12 +280,20 @@ def _verdict_on(candidate: Candidate, decision: Decision) -> str:
 
 
 def _finest(
-    candidates: Sequence[Candidate], threshold: float = 1.0, min_information: float = MIN_INFORMATION
+    candidates: Sequence[Candidate],
+    threshold: float = 1.0,
+    min_information: float = MIN_INFORMATION,
+    clearest: float = 0,
 ) -> Candidate | None:
-    """Return the candidate that says most by borders with this much evidence, if any says enough."""
+    """Return the candidate that says most by borders with this much evidence, if any says enough.
+
+    `clearest` is the evidence of other borders in the same rows, beside which more is asked.
+    """
 
     def score(candidate: Candidate) -> float:
-        return candidate.borders.score(threshold * (UNSOUGHT if candidate.method == "kmeans" else 1))
+        beside = clearest * np.interp(candidate.borders.thinness, (0, 1), BESIDE_CLEARER)
+        needed = beside.clip(threshold, max(threshold, BEYOND_DOUBT))
+        return candidate.borders.score(needed * (UNSOUGHT if candidate.method == "kmeans" else 1))
 
     best = max(candidates, key=score, default=None)
     return best if best and score(best) > min_information else None

@@ -31,7 +31,7 @@ from dclust.base.storage import Saved
 from dclust.data.centers import MetricContext
 from dclust.data.profile import Profile, profile_and_sample
 from dclust.data.scaling import standardized
-from dclust.engine.progress import current_progress
+from dclust.engine.progress import NO_PROGRESS, current_progress, reporting_to
 from dclust.engine.reduction import Plan
 from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
@@ -39,6 +39,10 @@ from dclust.io.column_encoding import FitInput
 from dclust.methods.auto.candidates import FAMILIES, MAX_ROWS, Trials, rows_to_try
 from dclust.methods.auto.choice import Chooser
 
+SHARED_ATTRIBUTES = frozenset(
+    {"n_clusters_", "cluster_sizes_", "cluster_centers_", "inertia_", "n_passes_", "preparation_"}
+    | {"n_features_in_", "feature_names_in_"}
+)
 OTHER_UNITS = 10  # a column with this many times the spread of a typical one is taken to be in other units
 
 
@@ -116,7 +120,7 @@ class AutoCluster(Estimator[Model]):
     ('hdbscan', [600, 300], True)
     """
 
-    model_class = Model  # type: ignore[type-abstract]
+    model_class = Model
 
     parameter_constraints: ClassVar[dict[str, Constraint]] = {
         "n_clusters": whole(1) | one_of("auto"),
@@ -169,6 +173,12 @@ class AutoCluster(Estimator[Model]):
     def _choice(self) -> dict[str, Any]:
         return required(self.get_model().method_choice)
 
+    def set_model(self, model: Model) -> None:
+        """Show only the attributes that every method has. `best_estimator_` has the chosen one's own."""
+        super().set_model(model)
+        for name in model.fitted_attributes().keys() - SHARED_ATTRIBUTES:
+            delattr(self, name)
+
     def estimator_of(self, model: Model) -> Estimator[Any]:
         return self._estimator_for(required(model.method_choice))
 
@@ -198,7 +208,7 @@ class AutoCluster(Estimator[Model]):
         scale = _scale_for(profile) if self.scale == "auto" else self.scale
 
         current_progress().begin("Trying methods on a sample", None)
-        with one_blas_thread():
+        with one_blas_thread(), reporting_to(NO_PROGRESS):
             context = MetricContext(standardized(profile, scale), profile, modal=False)
             chooser = Chooser(Trials(context, sample, count))
             choice = chooser.record(chooser.decide())
@@ -212,7 +222,10 @@ class AutoCluster(Estimator[Model]):
             findings.append(NO_STRUCTURE)
             warnings.warn(NO_STRUCTURE, DclustWarning, stacklevel=2)
         choice["n_clusters"] = fit.model.n_clusters_
-        return replace(fit, model=replace(fit.model, method_choice=choice, findings=findings))
+        outputs = {name: output._replace(is_attribute=False) for name, output in fit.outputs.items()}
+        return replace(
+            fit, model=replace(fit.model, method_choice=choice, findings=findings), outputs=outputs
+        )
 
     def warnings_about(self, model: Model, context: MetricContext) -> Iterator[str]:
         return self.estimator_of(model).warnings_about(model, context)
