@@ -2,10 +2,8 @@
 
 import hashlib
 import math
-import os
 import re
 from collections.abc import Callable
-from contextlib import suppress
 from ctypes import addressof, c_char
 from functools import cache
 from pathlib import Path
@@ -16,6 +14,7 @@ from numba import njit
 from numpy.typing import NDArray
 
 from dclust.kernels import disk_cache
+from dclust.kernels.compiler import KernelCompiler, PartCompiler
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,6 +24,7 @@ as_index = cast(Callable[[Any], int], np.int64)
 
 # Kernels allocate nothing, so they need no reference counts, which would cost a locked add at each call.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PART_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": PartCompiler}
 _IMPORT = re.compile(r"^from dclust\.kernels\.(\w+) import", re.MULTILINE)
 
 
@@ -37,24 +37,23 @@ def _digest(module: str) -> str:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk where that is possible."""
-    if os.environ.get("DCLUST_KERNEL_CACHE") == "0":
-        return cast(Function, njit(**_OPTIONS)(function))
-    # numba notices a change to this function's file, but not to the files of those that it calls.
+    # The cache knows a kernel by this name, so the name must change with the functions that it calls.
     function.__qualname__ += "_" + _digest(function.__module__.rpartition(".")[2])
-    dispatcher: Any = njit(**_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # no folder is writable
-        dispatcher._cache = disk_cache.KernelCache(function)  # noqa: SLF001 - numba has no public hook
+    dispatcher: Any = njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    dispatcher._cache = disk_cache.KernelCache(function)  # noqa: SLF001 - numba has no public hook
+    # Before the first call numba would import every package that extends it, and no kernel uses one.
+    dispatcher._compilation_chain_init_hook = lambda: None  # noqa: SLF001
     return cast(Function, dispatcher)
 
 
 def part(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, njit(**_PART_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a function whose code is copied into each kernel that calls it."""
-    return cast(Function, njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(Function, njit(forceinline=True, **_PART_OPTIONS)(function))
 
 
 def aligned(*shape: int, dtype: type[np.generic] = np.float64, zeros: bool = False) -> Array:

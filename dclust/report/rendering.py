@@ -77,6 +77,8 @@ def _wrapped(text: str) -> Any:
 def _engine() -> "Environment":
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
+    from dclust.report.template_cache import TemplateCache
+
     engine = Environment(
         loader=PackageLoader("dclust.report"),
         autoescape=True,
@@ -84,6 +86,7 @@ def _engine() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
         auto_reload=False,
+        bytecode_cache=TemplateCache(Path(__file__).read_text(encoding="utf-8")),
     )
     engine.filters |= {word: getattr(wording, word) for word in _WORDS}
     engine.filters |= {"heat": charts.heat_color, "ink": charts.ink_on, "along": _along, "wrapped": _wrapped}

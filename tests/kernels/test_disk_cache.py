@@ -1,12 +1,16 @@
 import errno
 import os
+import tempfile
 
+import jinja2
 import numba
 import numpy as np
 import pytest
 from numba.core.codegen import JITCPUCodegen
 
+from dclust.kernels import disk_cache
 from dclust.kernels.jit import kernel
+from dclust.report.template_cache import TemplateCache
 
 
 @pytest.fixture
@@ -79,3 +83,36 @@ def test_each_cpu_has_its_own_index(folder, monkeypatch):
         assert not is_loaded()
     assert len(list(folder.rglob("*.nbi"))) == 2
     assert is_loaded()
+
+
+def test_a_read_only_folder_is_still_read(folder, monkeypatch):
+    def refuse(**_):  # as root, the rights of a folder would not stop a write
+        raise OSError(errno.EROFS, os.strerror(errno.EROFS))
+
+    assert not is_loaded(1.5)
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(disk_cache, "_folders", disk_cache._folders.__wrapped__)
+    assert disk_cache.folders().writable is None
+    assert [is_loaded(value) for value in (1.5, 3, 3)] == [True, False, False]
+
+
+def test_the_cache_can_be_switched_off(folder, monkeypatch):
+    assert not is_loaded(1.5)
+    monkeypatch.setenv("DCLUST_KERNEL_CACHE", "0")
+    assert (is_loaded(1.5), is_loaded(3)) == (False, False)
+    assert len(list(folder.rglob("*.nbc"))) == 1
+
+
+def test_a_compiled_template_is_reused_until_it_or_its_engine_changes(folder):
+    def rendered(source, settings):
+        """The page, and whether its template had to be compiled."""
+        loader, cache = jinja2.DictLoader({"page": source}), TemplateCache(settings)
+        engine = jinja2.Environment(loader=loader, autoescape=settings == "escaping", bytecode_cache=cache)
+        compiled, compile_source = [], engine.compile
+        engine.compile = lambda *arguments: compiled.append(source) or compile_source(*arguments)
+        return engine.get_template("page").render(text="<"), bool(compiled)
+
+    assert [rendered("{{ text }}", "plain") for _ in range(2)] == [("<", True), ("<", False)]
+    assert rendered("{{ text }}", "escaping") == ("&lt;", True)
+    assert rendered("{{ text }}!", "plain") == ("<!", True)
+    assert disk_cache.count() == 0
