@@ -58,6 +58,8 @@ def command(tmp_path, monkeypatch):
     from dclust.cli import main
 
     monkeypatch.chdir(tmp_path)
+    # What a command prints must not depend on which kernels the earlier tests have compiled.
+    monkeypatch.setattr("dclust.cli.compiling.SECONDS_BEFORE_NOTICE", 3600)
 
     def run(*arguments, exit_code=0):
         result = CliRunner().invoke(

@@ -37,6 +37,7 @@ COMMANDS = {
     "inspect": "inputs",
     "convert": "inputs",
     "generate": "inputs",
+    "compile": "compile",
 }
 MAX_MESSAGE_LENGTH = 1000
 

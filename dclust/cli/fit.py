@@ -19,6 +19,7 @@ from dclust.cli.console import end_progress
 from dclust.cli.imports import import_scikit_learn
 from dclust.cli.options import (
     cluster_flags,
+    compiling_ahead,
     describe_flag,
     overwrite_flag,
     reading_options,
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
 @overwrite_flag
 @report_flags
 @cluster_flags
+@compiling_ahead
 @reading_options
 def fit(
     inputs: tuple[str, ...],
@@ -197,6 +199,7 @@ def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) 
 @overwrite_flag
 @report_flags
 @cluster_flags
+@compiling_ahead
 @storage_flag
 def run(
     pipeline: str,

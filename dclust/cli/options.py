@@ -202,12 +202,26 @@ def cluster_flags(command: Command) -> Command:
     )
     @wraps(command)
     def with_flags(*arguments: Any, threads: int | None, **flags: Any) -> Any:
+        from dclust.cli.compiling import Notice, listening
         from dclust.engine.settings import settings
 
-        with settings(memory=flags["memory"], threads=threads):
+        with settings(memory=flags["memory"], threads=threads), listening(Notice()):
             return command(*arguments, **flags)
 
     return with_flags
+
+
+def compiling_ahead(command: Command) -> Command:
+    """Have the other cores compile the kernels that a fit will need. It goes below `cluster_flags`."""
+
+    @wraps(command)
+    def with_other_cores(*arguments: Any, **flags: Any) -> Any:
+        from dclust.cli.compiling import OtherCores, listening
+
+        with listening(OtherCores()):
+            return command(*arguments, **flags)
+
+    return with_other_cores
 
 
 def running_options(command: Command) -> Command:
