@@ -44,8 +44,9 @@ UNSOUGHT = 0.7  # K-Means does not search for valleys, so chance gives its borde
 # In few dimensions, a border that only just passes is in doubt beside far clearer ones. So it needs a
 # fraction of their evidence, the larger one between thin clusters, unless it is beyond doubt.
 BESIDE_CLEARER, BEYOND_DOUBT = (0.4, 0.68), 1.08
-NEARLY = 0.85  # faint valleys with this fraction of the evidence of the clearest count as much as it does
-MAX_RIVALS, MIN_STABILITY = 3, 0.4  # of candidates that rest on faint valleys
+NEARLY = 0.85  # a candidate with this fraction of the evidence of the best counts as equally good
+MAX_RIVALS = 4  # whose stability is compared
+MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
 # K-Means also has elbows where it tiles a flat shape. So an elbow that is not sharp is multiplied by the mean
@@ -143,19 +144,34 @@ class Chooser:
         if trials.points.shape[1] > FEW_DIMENSIONS:  # HDBSCAN may then miss valleys that K-Means follows
             centroids = [trials.centroids(k) for k in trials.sweep.counts if k <= FEW_CLUSTERS]
             return _finest([*self.any_shape, *centroids])
-        return _finest(self.any_shape, clearest=self._clearest.borders.weakest if self._clearest else 0)
+        found = _finest(self.any_shape, clearest=self._clearest.borders.weakest if self._clearest else 0)
+        if found is None:
+            return None
+        as_many = (each for each in self.any_shape if each.n_clusters == found.n_clusters)
+        least = NEARLY * found.borders.score()
+        return self._most_stable(found, [each for each in as_many if each.borders.score() >= least])
 
     def _parted_by_faint_valleys(self) -> Candidate | None:
-        """Return the most stable candidate among those with the clearest of faint valleys, if it is stable."""
+        """Return a candidate with the clearest of faint valleys, if refits find its clusters again."""
         if self._clearest is None or (evidence := self._clearest.borders.weakest) < FAINT_VALLEY:
             return None
-        rivals = [_finest(self.any_shape, NEARLY * evidence) or self._clearest]
-        for each in sorted(self.any_shape, key=lambda each: -each.borders.weakest):
-            is_as_clear = each.borders.weakest >= NEARLY * evidence and each.borders.entropy > MIN_INFORMATION
-            if is_as_clear and len(rivals) < MAX_RIVALS and not any(_are_alike(each, own) for own in rivals):
-                rivals.append(each)
-        found = max(rivals, key=lambda each: self.trials.stability(each) or 0)
+        as_clear = [each for each in self.any_shape if each.borders.weakest >= NEARLY * evidence]
+        found = self._most_stable(
+            _finest(self.any_shape, NEARLY * evidence) or self._clearest,
+            [each for each in as_clear if each.borders.entropy > MIN_INFORMATION],
+        )
         return found if (self.trials.stability(found) or 0) >= MIN_STABILITY else None
+
+    def _most_stable(self, found: Candidate, as_good: list[Candidate]) -> Candidate:
+        """Return the most stable of a candidate and a few that have other clusters with as much evidence."""
+        rivals = [found]
+        for each in sorted(as_good, key=lambda each: -each.borders.weakest):
+            is_known = any(
+                _are_alike(each, own) for own in rivals if own is found or own.method == each.method
+            )
+            if not is_known and len(rivals) < MAX_RIVALS:
+                rivals.append(each)
+        return max(rivals, key=lambda each: self.trials.stability(each) or 0) if len(rivals) > 1 else found
 
     def _with_given_count(self, count: int) -> Decision:
         """Take the method whose clusters valleys keep apart, or else the one with the better model."""
