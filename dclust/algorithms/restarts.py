@@ -5,6 +5,12 @@ the K-Means solution. Both keep the restart that `best_restart` picks. They diff
 compared: K-Means runs each on all rows, in shared passes, and the other methods, whose passes cost more,
 compare them on the sample. `OutlierSample` is the check that both make for small clusters that the sample
 missed.
+
+The default K-Means fit goes as follows. One pass profiles the columns and draws the sample. That is solved by
+k-means++ and breathing, or for a large K by split and merge, as `effort` says; a few rows are searched
+several times, and for very many a larger sample refines the result. The first full pass collects the
+costliest rows, which join the sample at their true weight. Lloyd's iteration then runs on all rows, and a
+last pass gives the labels and the inertia. Tables with categories use breathing at any K.
 """
 
 from collections.abc import Iterable

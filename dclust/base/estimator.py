@@ -279,6 +279,22 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         -------
         self : object
             The fitted estimator. A fit that fails leaves it as it was.
+
+        Notes
+        -----
+        The fit never changes its input. It runs on the active Dask client, or else on threads.
+
+        If the input is not in memory, `labels_` is a lazy Dask array, which reads the input again when it is
+        computed. Leave the files as they are until then. For a Dask frame it has the frame's partitions, so
+        ``frame.assign(cluster=model.labels_)`` works. A pickle holds no input, and so lacks a lazy `labels_`
+        unless that needs only the location of a stored array; call `predict` after loading it.
+
+        Where a fit samples the rows, a weight counts as copies on average, and not to the last bit. A row of
+        weight 0 gets a label, but does not affect the clusters.
+
+        An infinity, a value beyond 1e130 or a weight above 1e30 is an error that names its place. Integers
+        beyond 2^53 are rounded to float64. Differences below about 1e-150 vanish when they are squared, so
+        rescale such data.
         """
         self.check_parameters()
         with SharedPasses.of([self], self._open(X, sample_weight)) as passes:

@@ -257,6 +257,12 @@ class AdditiveClustering(SimilarityEstimator[AdditiveModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    `refit` keeps the intensities from being negative. Where there are too many rows to try each as a seed,
+    the search starts from the 100 rows with the most similarity left, and from three communities. The limits
+    of `lapin` are those of `SimilarityClustering`.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", section 5.3.

@@ -433,6 +433,33 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    **The tree.** Clusters are numbered by their first rows, so shuffled rows give other numbers. Ties break
+    the same way each time, though not always as in SciPy. Ward's height is the root of twice the scatter that
+    a merge adds. Under "centroid" and "median" a merge can be lower than the one before, which gives a Newick
+    branch a negative length. `predict` gives a row the cluster of its nearest leaf. A saved model can be cut
+    again, but holds `labels_` only if its leaves are single rows. The dendrogram shows up to 60 leaves or top
+    branches. A run has the tree as ``tree/linkage.csv``, ``tree/leaves.csv`` and ``tree/tree.nwk``.
+
+    **Large tables.** Beyond 64 columns "auto" is exact up to 10,000 rows, and beyond 800 up to fewer. It also
+    uses a given `n_micro_clusters` if there are more rows than that. On micro-clusters, the heights of
+    "ward", "centroid", and "average" with "sqeuclidean" are still those of all rows. The other linkages
+    measure between the leaves' centers.
+
+    **Missing values.** Under the Euclidean metrics, an exact fit fills them from the nearest complete row.
+    The other metrics measure a pair on the columns that both rows have. If there are none, a missing value
+    stands at its column's median or mode, as do those of the leaves in `predict`.
+
+    **Matrices.** A similarity counts by how far it falls short of the greatest. A sparse matrix is a graph of
+    its stored entries, whose pieces join at an infinite height, the smallest first. Matplotlib cannot draw
+    that height, so cap it before calling SciPy's `dendrogram`.
+
+    **Contingency tables.** Under "chi2", a row is read as its shares, weighted by its total, and a row of
+    zeros gets the label -1. Ward's linkage then merges the rows that lose least of the chi-square statistic
+    over the total count, and `inertia_` is that loss. With `pool_columns`, the heights give the loss of
+    merging both rows and columns, while `inertia_` is still that of the rows.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", chapter 4.

@@ -273,6 +273,12 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    A row that lies on a center belongs to that cluster alone. From a named start, the fit iterates on its
+    sample between passes, corrected by what the last pass saw, and ends when a plain step on all rows meets
+    `tol`. From given centers or labels, every step is a plain one.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.3.

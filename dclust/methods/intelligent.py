@@ -135,6 +135,16 @@ class IntelligentKMeans(CentroidEstimator[IntelligentModel]):
     feature_names_in_ : ndarray of str
         The names of the columns in use. It is set only if the input names its columns.
 
+    Notes
+    -----
+    A pattern starts at the row farthest from the grand mean. It holds the rows that are nearer to its center
+    than to the grand mean, and its center moves to their mean until they no longer change. At most 4,096
+    patterns are sought, and fewer on wide rows.
+
+    If the sample does not hold all rows, one more pass adds the 1,024 rows farthest from the grand mean to
+    it, and the patterns' sizes are estimates. Every other row then belongs to the first pattern that would
+    take it, among the large ones and the 64 heaviest small ones. A row that none takes is set aside too.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", CRC Press.

@@ -169,6 +169,43 @@ class KMeans(CentroidEstimator[KMeansModel]):
     feature_names_in_ : ndarray of str
         The names of the columns in use. It is set only if the input names its columns.
 
+    Notes
+    -----
+    **Starts.** "maxmin" takes the two rows that are farthest apart, and then always the row farthest from the
+    seeds; it picks outliers, and ignores weights. "anomalous" takes the largest patterns of
+    `IntelligentKMeans`, and "maxmin" adds any that are lacking. "build" takes the most central row, and then
+    always the row that saves most error. Among equal rows these three take the earliest. Every start works on
+    the sample, which holds all rows up to about 32,768. Any start but "auto" is followed by plain Lloyd
+    iterations. A cluster that empties takes the farthest row.
+
+    **Effort.** The default effort also converges if `tol` is below its default, and on up to 4,096 rows with
+    up to 2,048 clusters. From 2,048 clusters, "fast" makes one or two iterations and "default" six. Those may
+    assign rows approximately, within about 6% and 0.8% of the exact error. After an early stop, the centers
+    are the means of the labels of one step earlier.
+
+    **Categories.** The 0/1 columns are never built. Under "zscore" they are divided by their standard
+    deviations, and under "zscore" and "range" by the root of the number of categories, as Mirkin does. Two
+    categories count as one 0/1 column. Standard deviations divide by n, and constant columns are left alone.
+    In `predict`, a new category is 0 in all these columns, and gets a warning. Values that only changed their
+    spelling still match, such as True, "yes", 1 and 1.0, or "007" and 7 unless two categories have that
+    value.
+
+    **Missing values.** A center is the mean of the values that its rows have.
+
+    **The cosine.** Given centers are brought to unit length, and `transform` gives 1 for a row of zeros.
+    Scaling is refused, since centering would change every angle: the command does not z-score such a table,
+    and a pipeline's `scale` skips the step. K is chosen on the rows at unit length. With only two or three
+    columns, evenly spread directions can then pass for cluster structure. Under either metric, float16 rows
+    take two bytes a value, and give the same fit as their float32 copy.
+
+    **Sparse rows.** Rows with at least 256 columns, of which at most one in 16 holds a value, are measured as
+    sparse rows even if they come in a dense array. All others are measured as dense rows. A value that is not
+    stored is 0, and a stored NaN is an error. An empty row joins the center nearest to the origin, or under
+    the cosine gets the label -1. `scale` divides, and subtracts nothing. The sample is searched by breathing
+    for any number of clusters, unless `effort` is "fast", and drawing it may take one more pass. The criteria
+    "gap" and "stability" compare with the same values, shuffled among the rows. The fit needs working memory
+    only for the columns that occur in the rows.
+
     References
     ----------
     .. [1] S. Lloyd, "Least squares quantization in PCM", IEEE Transactions on Information Theory 28, 1982.
@@ -510,6 +547,11 @@ class KPrototypes(KMeans):
     feature_names_in_ : ndarray of str
         The names of the columns in use. It is set only if the input names its columns.
 
+    Notes
+    -----
+    Of equally common categories, a center takes the first in sorted order. The default start also tries other
+    categories for each center, because a mode holds on to the rows that share it.
+
     References
     ----------
     .. [1] Z. Huang, "Extensions to the k-means algorithm for clustering large data sets with categorical
@@ -631,6 +673,12 @@ class KModes(KMeans):
         The number of columns seen in the fit.
     feature_names_in_ : ndarray of str
         The names of the columns in use. It is set only if the input names its columns.
+
+    Notes
+    -----
+    Of equally common categories, a center takes the first in sorted order. With more than 4,096 rows and up
+    to 64 clusters, the default start searches by Fränti's random swap, unless `effort` is "full". Since
+    numbers are read as categories, the estimator fails scikit-learn's check on continuous blobs.
 
     References
     ----------

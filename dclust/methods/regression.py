@@ -256,6 +256,13 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    If a cluster's rows do not determine its slopes, it takes the smallest ones for standardized columns. A
+    plane that fits no row best stays where it was, with a warning. The planes are solved by LAPACK on the
+    machine that starts the fit, so their last bits may differ on another kind of CPU. A run has `coef_` and
+    `intercept_` in its ``summary.json``.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.4.

@@ -297,6 +297,22 @@ class SimilarityClustering(SimilarityEstimator[SimilarityModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    **The pilot** clusters up to 600 rows by modularity at each width. It takes the width with the best
+    silhouette, and slightly favors about a dozen clusters and a number that holds over several widths. Given
+    `n_clusters`, it takes the width that comes nearest to that. For "semi-average", `gamma` is 1 over the
+    median squared distance. Every split raises that criterion, so without `n_clusters` it takes the number
+    that the pilot finds, or where there is no pilot the number that "uniform" finds.
+
+    **The searches.** Given `n_clusters`, "agglomerative" and "divisive" stop there, at a loss if need be, and
+    "addrem" merges or splits at the end. The first clusters of "addrem" tend to be unions of several. Ties go
+    to the first entity of a matrix, and to the lowest values among features. `objective_` sums over ordered
+    pairs. `predict` gives a row of features the cluster of its nearest fitted row or micro-cluster.
+
+    **Size.** A sparse matrix stays sparse, except under `lapin`, which takes up to 5,000 rows or
+    micro-clusters. Under a metric that is not Euclidean, the micro-clusters are sampled rows.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", sections 5.1 and 7.4.

@@ -295,6 +295,13 @@ class SelfOrganizingMap(IterativeEstimator[MapModel, Nodes]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    ``cluster_centers_.reshape(*grid_, -1)`` is the map. Above 32,768 rows, the fit also stops when the error
+    changes by at most the fraction `tol`. A map can swing between two states at its final radius. Its moves
+    are then shortened, which leads to the same fixed points. With missing values, a neighbor counts by the
+    weight of all its rows in each column for which it has a value.
+
     References
     ----------
     .. [1] T. Kohonen, "Self-Organizing Maps", Springer, 1995.

@@ -434,6 +434,13 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    With `row_fraction`, a member draws a weighted row whole, so a weight does not act as copies would. A
+    member that draws no row keeps the centers that it found on the sample. A member abstains on a row that
+    has none of its columns. Clusters are numbered by their first rows, so shuffled rows give other numbers.
+    For sparse rows, the model holds the dense centers of every member.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 7.5.

@@ -155,6 +155,31 @@ class Consensus(CentroidEstimator[ConsensusModel]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    Let a be the number of the U members that put two rows together. Each criterion but "vote" maximizes a sum
+    over the pairs of rows within clusters, to which a pair adds:
+
+    - "ensemble": a over the cluster's size, which is K-Means on one-hot labels;
+    - "combined": 1 over the size of each class that it shares, less U over the number of rows;
+    - "concordant": a - U / 2, which gives the median partition;
+    - "squared_independence": a less the mean of a;
+    - "jordan": a less the mean of a over the two rows;
+    - "belson": a, centered by row and by column.
+
+    "vote" matches each member's classes to those of the most central member. "combined" and "belson" join
+    small clusters beside a dominant one: under "belson", a single member of the sizes 8, 1 and 1 becomes 8
+    and 2.
+
+    Reaching `n_clusters` as an upper limit gives a warning. Beyond 2,048 distinct rows of labels, the five
+    criteria that sum agreement have a limit even if none is given: 256 clusters, or three times the classes
+    of the finest member if that is more. The search is a heuristic. It runs on a sample beyond 65,536
+    distinct rows, or fewer for over 128 members, and up to ten passes then move each row to its best cluster.
+
+    Clusters are numbered by their first rows. Numeric labels must be below 2^53. In `predict`, a label that
+    the fit did not see counts as missing. Since the input is labels, scikit-learn's checks of estimators do
+    not apply.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 7.5.

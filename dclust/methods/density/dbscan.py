@@ -117,6 +117,10 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    The notes on `HDBSCAN` list the differences from scikit-learn, and say more about "haversine".
+
     References
     ----------
     .. [1] M. Ester, H.-P. Kriegel, J. Sander and X. Xu, "A density-based algorithm for discovering clusters

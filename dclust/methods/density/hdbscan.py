@@ -138,6 +138,28 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    These things differ from scikit-learn, and all but the last hold for `DBSCAN` too:
+
+    - Clusters are numbered from the heaviest.
+    - A weight of 2 counts as two copies of the row, and a row of weight 0 is labeled like a new row.
+    - A row with missing values is placed by the values that it has. There are no labels -2 and -3, and an
+      infinite value is an error.
+    - Fewer rows than `min_samples` are all noise, and no error.
+    - A row of a sparse matrix always counts as its own neighbor, and the matrix need not be connected.
+    - A metric cannot be a function; give a precomputed matrix.
+    - `alpha` works in the same way under every metric, and there is no `dbscan_clustering`.
+
+    On micro-clusters, densities are estimates. A cluster then needs 20 micro-clusters, or must be four times
+    as dense as its surroundings. Their number does not depend on the memory.
+
+    Under "haversine", degrees in columns without names such as lat and lon get a warning, and a coordinate
+    out of range is an error. An angle in radians is kilometers divided by 6,371.
+
+    If another package offers a method named "hdbscan" or "dbscan", the command and pipelines use that one.
+    The classes `dclust.HDBSCAN` and `dclust.DBSCAN` are always dclust's.
+
     References
     ----------
     .. [1] R. Campello, D. Moulavi and J. Sander, "Density-based clustering based on hierarchical density

@@ -275,6 +275,31 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    **Splits.** All splitters but "diana" seek the split that explains most scatter. Beyond 1,024 rows, the
+    "rq" cut that starts 2-Means is sought among 256 bins. "density" needs 1% of the cluster on each side, and
+    a minimum of at most 0.8 of both sides' peaks; a cluster with no such minimum is final. "random_density"
+    tries as many directions as there are columns, and a cluster is final if a third of them show no minimum.
+    A condition is ``x <= a``, midway between two values, or ``x = category``, and its gain counts all
+    columns. DIANA divides the cluster of the greatest diameter, and always grows the whole tree, so it takes
+    no stop rule.
+
+    A parameter that the splitter cannot use is refused. Ties go to the first row, then the first column, then
+    the lowest threshold. Clusters are numbered by their first rows, so shuffled rows give other numbers.
+
+    **New rows and missing values.** At a plane, a missing value stands at the mean of the cluster that is
+    divided. At a condition, missing values go to the side where they explain more, and the rule says "or
+    missing". If the column had none in the fit, they go to the heavier side. Under "diana", a new row joins
+    the nearest row or micro-cluster of the fit.
+
+    **Large tables.** "auto" is exact up to 32,768 rows, or 256 for each cluster, and up to fewer beyond 128
+    columns. "exact" takes 1,048,576 rows or 2^24 values. For "separation" these limits are about 9,000 rows
+    of 16 columns, and 20,000 rows. For "diana" both are 5,000, also for a matrix. Far and heavy rows are
+    likelier to be in the sample, and count for less. The stop rules judge by the sample, but the sizes,
+    centers, gains and heights are those of all rows. On micro-clusters, DIANA's diameters and coefficient are
+    those of their centers.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", chapter 4.

@@ -6,6 +6,9 @@ the first clusters, and `IncrementalSearch` is a whole fit.
 A sweep is sequential, so a fit cuts the rows into strips: runs of consecutive rows whose length depends only
 on the number of values in a row. Up to one strip, `InMemory` runs the method as published. Beyond that, each
 strip is swept on its own from the same clusters, and the sums of the rows that joined are added up.
+
+There the start weighs as much as all the rows, so that a strip from one cluster cannot drag the other centers
+off. With the default start, far rows that show a missed cluster restart the epoch, at most twice.
 """
 
 from dataclasses import dataclass, replace

@@ -223,6 +223,29 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     feature_names_in_ : ndarray of str
         The names of the columns in use. It is set only if the input names its columns.
 
+    Notes
+    -----
+    **A fit.** Up to one strip of rows, the method is Mirkin's. A seed that is a row starts as its cluster's
+    first member, and in later sweeps a row moves only to a strictly nearer center. The order "nearest" is
+    exact up to 2,048 dense rows; otherwise the rows are sorted once in each sweep. Wide rows have shorter
+    strips, of 2^20 values but at least 256 rows. Beyond one strip, the epochs after the first are steps of
+    Lloyd's iteration, because no row's cluster is stored for it to leave.
+
+    **A stream.** Unless `fit` came before, the model holds its first 1,024 rows, or 64 for each cluster if
+    that is more, also when it is saved. It starts afresh on them as they grow, and with fewer rows than
+    clusters each row is a center. These rows fix the scaling, the categories, and whether rows are measured
+    as sparse ones.
+
+    A column that is empty or constant in the first batch is kept. If text arrives in it later, it becomes
+    categorical. If an empty one turns out to hold dates, identifiers or vectors, it is left out with a
+    warning. A column that is empty in all the held rows takes its scale and categories from the first later
+    batch that has values in it, and only there does the cut into batches matter. Of a first frame with under
+    50 rows, every column but dates is used; pass a dataset from `dclust.open` to choose. Columns that the
+    model does not use are ignored.
+
+    With `half_life`, rows age by their number, so two copies of a row age the others more than a weight of 2
+    does.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", CRC Press.

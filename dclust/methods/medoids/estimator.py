@@ -191,6 +191,29 @@ class KMedoids(PrototypeEstimator[MedoidsModel]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    The searches run on a pool of 32,768 sampled rows, or fewer beyond 512 columns, in which copies are
+    merged. The pool of a precomputed matrix is all its entities.
+
+    - "pam" starts with Build, and then always makes the best exchange of a medoid for another row. Ties go to
+      the first row.
+    - "alternate" starts with Build, and then makes the most central row of each cluster its medoid. It is
+      quicker, and stops sooner.
+    - "clara" runs PAM on samples of the pool, and keeps the medoids that do best on all rows.
+    - "clarans" starts from random medoids, and again and again makes the best exchange with 64 random rows.
+      The best run goes on among all rows, with a pass for each try. By default `max_neighbors` is 1.25% of
+      the possible exchanges in the pool, and at least 250.
+    - "auto" also looks beyond the pool, for small distant clusters and for the rows nearest to each cluster's
+      middle. That takes two or three more passes.
+
+    The metric "auto" is also "gower" if `column_weights` or `asymmetric` is given. "mahalanobis" takes the
+    pool's covariance, and under "cosine" a row of zeros gets the label -1.
+
+    A row with missing values would be near to too many others, so it can be a medoid only where under a tenth
+    of the rows around it are complete. Those values are then filled, in `cluster_centers_` too, with the
+    column's median or mode, or with the 0 or mean that the metric takes for them.
+
     References
     ----------
     .. [1] L. Kaufman and P. Rousseeuw, "Finding Groups in Data: An Introduction to Cluster Analysis", Wiley,

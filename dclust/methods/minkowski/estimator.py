@@ -145,6 +145,16 @@ class AdaptiveKMeans(_WeightingEstimator):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    A cluster with no spread in some column keeps the weights that it had. A column that is constant in all
+    rows is left out of the product. A cluster that empties moves to the costliest row. A given start runs on
+    all rows from the first step.
+
+    Medians are exact, and that of an even weight lies midway between the middle two values. Centers for other
+    values of `r` are exact to 1e-10 of the cluster's range. For `r` other than 2, the iterations on the way
+    take their centers from histograms, unless `tol` is 0.
+
     References
     ----------
     .. [1] F. de Carvalho, Y. Lechevallier and R. de Souza, "A dynamic cluster algorithm based on L_r
@@ -271,6 +281,12 @@ class MinkowskiKMeans(_WeightingEstimator):
         The number of columns seen in `fit`.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
+
+    Notes
+    -----
+    With smoothing, the objective may rise a little from one iteration to the next. For `p` other than 2,
+    centers are found as in `AdaptiveKMeans`, and anomalous patterns are sought among 2,048 rows, or 16 for
+    each cluster if that is more.
 
     References
     ----------

@@ -197,6 +197,34 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         The names of the columns. It is set only if the input has names.
 
+    Notes
+    -----
+    **Units.** Rescaling or shifting a column changes neither the number of components nor the partition. The
+    exceptions are a number as `reg_covar`, given centers, which take their nearest rows after `scale`, and
+    "spherical", which is free only of a unit that all columns share. A column's spread comes from how densely
+    the distinct values of 4,096 sampled rows lie, so neither outliers nor far clusters inflate it. From given
+    centers or labels, ``reg_covar="auto"`` adds scikit-learn's 1e-6, or 1e-5 of the squared spread if that is
+    less.
+
+    **The default start.** EM runs on a sample from several partitions by K-Means, and the likeliest result
+    wins. They divide the columns by their spreads or standard deviations, or look across long, parallel
+    clusters. That direction may be oblique for "full" and "tied" with up to 64 columns and 10 complete rows
+    for each; otherwise it is a column. "spherical" has only the partition of the scaled rows. Further starts
+    use k-means++. With centers, labels or `means_init`, every iteration is on all rows.
+
+    **Choosing the number.** Each number of components is fitted to the sample and scored on all rows, and the
+    best three are fitted to all rows. "auto" counts up from 1 until four in a row bring no gain. It leaves
+    each component 10 rows, or for "full" more rows than there are columns. ``selection_["curves"]["bic"]``
+    has a score for each of ``selection_["k"]``.
+
+    **Singular data.** Constant columns, repeated rows and dependent columns are allowed. In a covariance
+    matrix, a variance gets 1e-10 of itself added if that is more than `reg_covar`. With ``reg_covar=0``, a
+    singular covariance is an error. A component that loses all its rows keeps its mean and covariance, with a
+    warning.
+
+    `transform` gives minus the logarithm of each component's weight times its density. The fitted weights,
+    means and covariances are read-only.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 3.5.5.

@@ -168,6 +168,26 @@ class SpectralClustering(Estimator[SpectralModel]):
     entity_names_ : ndarray of shape (n_samples,)
         The names of the entities of a precomputed matrix, if it has them.
 
+    Notes
+    -----
+    **The graph.** Under "nearest_neighbors", a row links to its neighbors by exp(-d / their mean d), where d
+    is the squared Euclidean distance, and a pair has the mean of its two links. Equal rows are one node,
+    whose copies are linked by 1 or by a matrix's diagonal. A missing value is taken from the nearest complete
+    row, or from the means if under a tenth of the rows are complete. For another distance, pass similarities
+    from `dclust.proximity` as a matrix; none may be negative.
+
+    If the graph has more connected components than clusters, the lightest joins its nearest until they are
+    few enough. Those of a matrix share the last cluster.
+
+    **The cut.** "refined" takes the lower of two cuts: that of "kmeans", and one into 16 more parts that is
+    merged down. In both it moves each border to where it cuts least. ``n_clusters="auto"`` stops only where
+    all pairs in a cluster are linked about alike, so it suits small tables. A repeated eigenvalue, as of a
+    ring or a grid, leaves a choice of cuts, which `random_state` makes.
+
+    **Large tables.** "auto" is exact up to fewer rows beyond 800 columns, and uses a given `n_micro_clusters`
+    if there are more rows than that. An exact fit with "rbf" holds three matrices, of 0.8 GB each at 10,000
+    rows. `predict` gives a row the cluster of its nearest fitted row or micro-cluster.
+
     References
     ----------
     .. [1] J. Shi and J. Malik, "Normalized cuts and image segmentation".

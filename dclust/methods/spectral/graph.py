@@ -3,6 +3,11 @@
 `AffinityGraph` is the graph. It is built from nearest neighbors, from a Gaussian kernel, or through landmarks
 (Chen and Cai), which here are micro-clusters. `spectrum_of` returns the smallest eigenpairs of its normalized
 Laplacian, from which `dclust.methods.spectral.cuts` makes clusters.
+
+Through landmarks, each sampled row is shared among its nearest few, and two landmarks are linked by the rows
+that they share. The sample is reweighted to the micro-clusters' true weights. The kernel is wider for a loose
+micro-cluster, so that a thin tail takes no cluster. With a Gaussian kernel, the micro-clusters' centers are
+linked directly.
 """
 
 import math

@@ -190,6 +190,14 @@ class TransferClustering(Estimator[TransferModel]):
     they are. This shows mainly under "B+", where a row can repel its own copy, and when `max_iter` ends the
     fit early. After a scalable fit the two agree.
 
+    `predict` never opens a cluster, and neither does a fit that has reached `max_clusters`. A missing value
+    stands at its column's mean. Categories are z-scored 0/1 columns, divided by the root of their number, and
+    memory grows with the clusters times the categories. Both algorithms give the same bits on any CPU.
+
+    With whole weights, the exact algorithm gives the partition of the repeated rows under "E+" and "J+".
+    Under "B+" copies may repel each other, but a weighted row is never split. The scalable algorithm never
+    splits equal rows.
+
     References
     ----------
     .. [1] J. Ah-Pine, "Cluster analysis based on the central tendency deviation principle", ADMA 2009.

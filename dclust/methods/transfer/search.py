@@ -4,6 +4,14 @@
 `scalable` runs that algorithm on a sample, and then makes passes in which all rows move at once
 (`TransferPass`). A row whose every gain is negative is an orphan, and orphans open the clusters that the
 sample missed.
+
+The exact search visits the rows by their rising count of non-negative cosines, and staying wins a tie. The
+paper does not give its order of ties; here they go by row number.
+
+The scalable search estimates each row's central tendency on 2,048 reference rows. It solves its sample in up
+to 16 orders, and a small sample also gives a few rival starts from random halves. A pass is kept only if the
+objective rose, and otherwise the summaries move half as far. An orphan joins the cluster of the best gain per
+weight, in `predict` too. Two clusters merge when that raises the objective.
 """
 
 import math
