@@ -222,7 +222,11 @@ def test_scikit_learn_s_conventions(name):
 
 @each(METHODS)
 def test_the_manual_tells_when_to_pick_it(name):
-    assert f"[`{name}`](" in (Path(__file__).parents[2] / "docs" / "which-method.md").read_text()
+    pages = Path(__file__).parents[2] / "docs" / "methods"
+    assert f"[`{name}`]({name}.md)" in (pages / "index.md").read_text()
+    page = (pages / f"{name}.md").read_text()
+    for part in (f"dclust.{METHODS[name].estimator_class().__name__}(", "## Limits", "## Source"):
+        assert part in page
 
 
 @each(CASES, "command")
