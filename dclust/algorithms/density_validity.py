@@ -10,6 +10,9 @@ clusters lose their sparsest rows. That is no part of the paper's index.
 
 `cluster_validities` is the formula, for points in memory. It needs all pairs of them, so `ValiditySample`
 draws a sample on a pass over labeled blocks.
+
+The rows that trimming removes are those whose tenth neighbor is over 2.5 times as far as that of their
+cluster's median row.
 """
 
 import math
@@ -24,6 +27,7 @@ from dclust.algorithms.indices import Requests, run_requests
 from dclust.algorithms.moments import ClusterMoments, PartitionMoments, Scatter
 from dclust.algorithms.silhouette import Strata, StratifiedSample, widths
 from dclust.algorithms.spaces import AnyMetric, Globe, Space
+from dclust.algorithms.spanning_trees import prim
 from dclust.data.centers import ClusterWeights
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import Array
@@ -90,7 +94,7 @@ class _Tree(NamedTuple):
 
 
 def _tree_of(members: Members, distances: Distances) -> _Tree:
-    """Span one cluster. A tree that is too small to have internal nodes or edges keeps all of them."""
+    """Return one cluster's tree. One that is too small to have internal nodes or edges keeps them all."""
     points, cores = np.asfortranarray(members.points), members.cores  # the layout that the kernels take
     ends, lengths = _spanning_tree(points, cores, distances)
     is_internal = np.bincount(ends.ravel(), minlength=len(points)) > 1
@@ -124,19 +128,15 @@ def _core_distances(points: Array, weights: Array, distances: Distances, n_colum
 
 
 def _spanning_tree(points: Array, cores: Array, distances: Distances) -> tuple[Array, Array]:
-    """Return the ends and the mutual reachability distance of each edge of the tree, by Prim's algorithm."""
-    count, latest = len(points), 0
-    is_outside = np.ones(count, bool)
-    priorities, lengths, parents = np.full(count, np.inf), np.zeros(count), np.zeros(count, np.int64)
-    for _ in range(count - 1):
-        is_outside[latest], priorities[latest] = False, np.inf
-        [plain] = distances(points[latest, None], points)
-        reach = np.maximum(np.maximum(plain, cores), cores[latest])
-        offered = reach + _TIE_BREAK * np.minimum(cores, cores[latest])
-        nearer = np.flatnonzero((offered < priorities) & is_outside)
-        priorities[nearer], lengths[nearer], parents[nearer] = offered[nearer], reach[nearer], latest
-        latest = int(priorities.argmin())
-    return np.column_stack([np.arange(count), parents])[1:], lengths[1:]
+    """Return the ends and the mutual reachability distance of each edge of the minimum spanning tree."""
+
+    def edges_from(point: int) -> tuple[Array, Array]:
+        [plain] = distances(points[point, None], points)
+        reachability = np.maximum(np.maximum(plain, cores), cores[point])
+        return reachability + _TIE_BREAK * np.minimum(cores, cores[point]), reachability
+
+    parents, _, lengths = prim(len(points), edges_from)
+    return np.column_stack([np.arange(len(points)), parents])[1:], lengths[1:]
 
 
 def _separations(trees: list[_Tree], distances: Distances) -> Array:
@@ -206,7 +206,7 @@ class ValiditySample:
         strata = Strata.of(Scatter(partition, scaling, modal=False), results["density sample"])
         points, labels = space.coordinates(strata.block), strata.block.own_labels
         if not isinstance(space, AnyMetric):  # those metrics have their own rules for missing values
-            points = _filled(points, labels)
+            points = _filled_with_means(points, labels)
         n_columns = 2 if isinstance(space, Globe) else scaling.n_columns
         clusters = [
             Members.of(points[first:stop], strata.weights[first:stop], space.between, n_columns)
@@ -223,7 +223,7 @@ class ValiditySample:
         return Validity(index, *by_label)
 
 
-def _filled(points: Array, labels: Array) -> Array:
+def _filled_with_means(points: Array, labels: Array) -> Array:
     """Return the points with their cluster's mean for each missing value, or else the mean of all."""
     points = points.astype(np.float64)
     for values in (points[:, column] for column in np.flatnonzero(np.isnan(points).any(axis=0))):

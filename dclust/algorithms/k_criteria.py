@@ -3,6 +3,18 @@
 A criterion gives a `Curve` of values by K, from which a K is picked. The cheap ones need only the K-Means
 error at each K, which `Ladder` finds for a whole range at once. The costly ones fit every K many times, on
 reference data or on parts of the sample.
+
+With W the error at K, n rows and M columns that vary, the criteria other than those of `dclust.metrics` pick
+as follows.
+
+- hartigan: the first K at which (W / W of K + 1 - 1)(n - K - 1) is at most 10. On many rows there is none,
+  and it then takes the sharpest fall.
+- jump: the largest rise in W^(-M/2).
+- gap: the first K whose gap the next does not beat by its standard deviation. The gap is the mean log W of 10
+  uniform references, minus log W.
+- average_distance: the lowest mean mismatch between 20 single k-means++ starts.
+- stability: the K at which two thirds of the rows best predict the clusters of the rest, after subtracting
+  the same figure for uniform references.
 """
 
 import math
@@ -92,23 +104,28 @@ def slopes(errors: Curve) -> Curve:
 def elbows(errors: Curve, is_sparse: bool = False) -> Curve:
     """Return, for each K, its slope divided by the steepest one from there to 2 K: about 1 if smooth.
 
-    Among sparse rows every needless cluster saves about as much, by chance, so the slopes grow with K. There
-    the later ones count as at the same K.
+    Among sparse rows every needless cluster saves about the same error by chance, so the slopes grow in
+    proportion to K. The later slopes are then scaled back for that.
     """
     slope = slopes(errors)
 
-    def as_at(k: int, later: int) -> float:
+    def comparable_slope(k: int, later: int) -> float:
         return slope[later] * (min(CHANCE_GAINS * k / later, 1) if is_sparse else 1)
 
     return {
-        k: _ratio(slope[k], max(as_at(k, later) for later in range(k + 1, 2 * k + 2) if later in slope))
+        k: _ratio(
+            slope[k], max(comparable_slope(k, later) for later in range(k + 1, 2 * k + 2) if later in slope)
+        )
         for k in slope
         if all(k + step in slope for step in range(1, MIN_LATER + 1))
     }
 
 
 def bends(errors: Curve) -> Curve:
-    """Do as `elbows`, with slopes over several K. Where clusters overlap, the error bends only gradually."""
+    """Return the same ratio as `elbows`, but of slopes that span several K.
+
+    That finds an elbow where clusters overlap, and the error bends only gradually.
+    """
 
     def slope(low: int, high: int) -> float:
         return math.log(errors[low] / errors[high]) / math.log(high / low)

@@ -12,6 +12,9 @@ heavy-tailed. Its categories are independent of each other and of the numbers. R
 
 The test takes no seed, so the same rows always get the same verdict. Every sentence on whether there
 are natural clusters rests on it.
+
+A spike on one value, such as a floor at zero, makes no valley. A numeric column with two values counts as a
+category.
 """
 
 import math
@@ -58,17 +61,17 @@ COLUMN_STEPS, MAX_STEPS = 4096, 512  # the ranks looked at in all columns togeth
 ROWS_PER_AXIS, MIN_AXES, MAX_AXES = 16, 3, 24  # with fewer rows for each, some direction always shows a gap
 CENTER_COUNTS, ROWS_PER_CENTER = (2, 3, 5, 8, 13, 21, 34, 55), 8
 FEW_CENTERS, FITTED_ROWS = 8, 1024  # for the two tests that judge K-Means clusters as a whole
-BOXES = 2
-# The logarithm of the error must be lower than in the boxes by the first, and by the second over the square
-# of the number of axes: among few axes, a cloud that is only bent gains much.
+BOXES = 2  # the number of uniform data sets with which the K-Means error is compared
+# The logarithm of the error must be lower than in the boxes by MIN_LEAD + LEAD_IF_BENT / axes^2. More is
+# asked of few axes, because there K-Means also fits a cloud well that is only bent.
 MIN_LEAD, LEAD_IF_BENT = 0.025, 0.4
-SLICES_APART, BY_CHANCE = 3.5, 13  # Ashman's D must pass the first by the second over the root of the rows
+SLICES_APART, BY_CHANCE = 3.5, 13  # Ashman's D must exceed SLICES_APART + BY_CHANCE / sqrt(rows)
 SPIKE = 0.04  # the fraction of the rows by which one value stands above its neighbors
 MIN_ASSOCIATION = 0.4  # for two columns, their canonical correlation
 MIN_CATEGORY_ROWS, MIN_CATEGORY_SHARE, MAX_CATEGORIES = 5, 0.02, 256  # of those that are looked at
 FEW_POINTS, MANY_POINTS, MANY_COPIES = 10, 256, 6
 BETWEEN_CLUSTERS = 2.0  # less is asked of a valley whose place is given
-WITHIN_A_CLUSTER = 3.0  # so much more is asked of one in any of several clusters
+WITHIN_A_CLUSTER = 3.0  # added to what a valley needs, if it is sought in each of several clusters
 
 
 @dataclass(frozen=True)
@@ -314,7 +317,7 @@ def _n_axes(n_rows: int) -> int:
 
 
 def _has_valley_along_a_cut(coordinates: Array, further: float = 0) -> bool:
-    """Tell whether the best cuts of principal coordinates show a valley, given `further` evidence to ask."""
+    """Tell whether the best cuts of principal coordinates show a valley. `further` raises the threshold."""
     needed = ALONG_A_CUT + CUT_PER_AXIS * coordinates.shape[1] + further
     return any(valley_evidence(line) > needed for line in best_cuts(coordinates))
 

@@ -272,12 +272,12 @@ def _density_metric(run: Location) -> dict[str, Any]:
     with suppress(InputError):  # the labels are not those of a run
         *_, last = read_summary(run)["steps"].values()
         if "dbcv" in last["metrics"]:
-            fitted = (last["method_choice"]["candidates"][0] if "method_choice" in last else last)[
-                "parameters"
-            ]
+            chosen = last["method_choice"]["candidates"][0] if "method_choice" in last else last
+            fitted = chosen["parameters"]
             name = fitted.get("metric")
             metric = name if name in (*FEATURE_METRICS, "haversine", *ALIASES) else "euclidean"
-            return {"metric": metric, "metric_params": fitted.get("metric_params") or {}}
+            power = {"p": fitted["p"]} if metric == "minkowski" and fitted.get("p") else {}
+            return {"metric": metric, "metric_params": power | (fitted.get("metric_params") or {})}
     return {}
 
 

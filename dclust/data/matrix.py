@@ -2,6 +2,11 @@
 
 Each row and column of it stands for an entity. `checked` mends the faults that rounding explains, and refuses
 the others with an error that names the cell.
+
+Rounding explains this much. The two cells of a pair may differ by a millionth of their size or of the median
+size, and are then averaged. In float32 they may differ by 1e-4 of the median size, and in any type by 2e-6 if
+the median is at least 1e-4. A dissimilarity may be negative, or its diagonal other than 0, by as much. A
+float32 diagonal may reach 0.5% of the median size.
 """
 
 from dataclasses import dataclass, replace

@@ -111,6 +111,23 @@ def cluster_rules(
         A mapping from each cluster's label to its rule, which has `text`, `size`, `precision`, `coverage`,
         `false_positives` and `false_negatives`. It prints as a table, and `to_frame()` returns that table.
 
+    Notes
+    -----
+    A missing value fails a condition, unless that ends in "or missing". In float32 data the bounds are
+    compared as float32, as NumPy does.
+
+    APPCOD tries the cluster's range in each feature, starting with the one whose mean differs most from that
+    of all rows, relative to the feature's range. It keeps a condition that lowers the false positives, and
+    then drops those that have become needless. Tightening goes on from there, or from an empty rule if that
+    does better. It replaces each condition in turn by the interval, or the set of up to four categories, that
+    most raises the harmonic mean of precision and coverage. A condition must add 0.005 to that mean, and
+    rounding the bounds may cost 0.003 of it. On wide data each step tries eight numeric and eight categorical
+    columns, and a round of arithmetic combines the kept features with 16 columns.
+
+    The sample is drawn by weight, and has 32 rows for each cluster if that is more than 16,384. Past 2^21
+    values it shrinks, for example to 2,674 rows of 784 columns. It is topped up to between 8 and 50 rows of
+    each cluster. Smaller data are searched whole.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.3.
@@ -235,6 +252,15 @@ def decision_tree(
         The root, which prints as an outline. Each node has `condition`, `children`, `counts`, `size`,
         `share`, `accuracy`, its largest `cluster` with `precision` and `coverage`, and its most `enriched`
         cluster with its `quetelet` index. `to_frame()` lists the leaves.
+
+    Notes
+    -----
+    A split is a bound on a number, or one category against the rest. Missing values go to the better side. A
+    leaf holds at least 0.1% of the rows, or a tenth of an average cluster if that is less. Among equal splits
+    the first numeric column wins, with its lowest bound. For K clusters, past eight, the default depth is
+    ``ceil(log2(K)) + 1``. The sample is that of `cluster_rules`.
+
+    A node's `enriched` cluster is the one that is most over-represented in it, which reveals rare clusters.
 
     References
     ----------

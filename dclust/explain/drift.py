@@ -3,6 +3,17 @@
 `compare` is the full comparison behind `dclust drift`. It reports a difference only if it is both unlikely by
 chance, which spares small samples, and large enough to matter, which spares huge ones. `predict` makes the
 quick check `warn_of_gross_drift`, which looks only for what makes the labels worthless.
+
+Numeric columns get the Kolmogorov-Smirnov test at 41 quantiles, and a difference matters from 0.05. Shares of
+categories, unseen categories, missing values and clusters get Fisher's exact test each, and Pearson's
+together. One share matters if it changes by 3 points, or by 1 point and a factor of two, and all together if
+5% of the rows would have to move. Distances get both kinds of test, and matter from a tenth farther, or more
+after a fit of few rows. Each of the three comparisons has a level of 0.5%. Each row counts once, whatever its
+weight. The samples have up to 8,192 fitted rows, and four times as many new ones.
+
+The quick check takes 256 rows and no further pass, and is not made on fewer than 30. It warns if a fifth of a
+column lies outside the range of the fit, if a column has shrunk tenfold, or if one cluster gains over half of
+the rows.
 """
 
 import math

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dclust.engine.block import Array, Block
-from dclust.engine.sparse import SparseRows
+from dclust.engine.sparse import as_sparse
 
 MAX_KEYWORDS, _SHORTLIST = 8, 64
 _MIN_LIFT, _MAX_LIFT = 1.4, 50  # a term's mean in a cluster, as a multiple of that in the other rows
@@ -57,12 +57,12 @@ class SparseColumns:
     @classmethod
     def in_sample(cls, rows: Block, names: Sequence[str], skipped: Sequence[int]) -> tuple[Self, Any]:
         """Return the columns that some sampled rows have, but for the `skipped`, and their values in them."""
-        positions = np.setdiff1d(_sparse_values(rows).indices, skipped)
+        positions = np.setdiff1d(as_sparse(rows.values).indices, skipped)
         terms = cls([names[at] for at in positions.tolist()], positions)
         return terms, terms.values_in(rows)
 
     def values_in(self, block: Block) -> Any:
-        return _sparse_values(block).columns(self.positions).to_scipy()
+        return as_sparse(block.values).columns(self.positions).to_scipy()
 
     def only(self, kept: Array) -> Self:
         return replace(self, names=[self.names[at] for at in kept.tolist()], positions=self.positions[kept])
@@ -72,11 +72,6 @@ class SparseColumns:
 
     def name(self, term: int) -> str:
         return self.names[term]
-
-
-def _sparse_values(block: Block) -> SparseRows:
-    values = block.values
-    return values if isinstance(values, SparseRows) else SparseRows.from_dense(block.numeric)
 
 
 def membership(labels: Array, weights: Array, n_clusters: int) -> Any:

@@ -65,9 +65,8 @@ def normal_scores(strata: Strata, columns: Array) -> tuple[Array, Array]:
         ranks = np.unique(values[present], return_inverse=True)[1]
         if len(ties := np.bincount(ranks, weights)) < 2:
             continue
-        scores = scipy.special.ndtri(((np.cumsum(ties) - ties / 2) / ties.sum()).clip(1e-12, 1 - 1e-12))[
-            ranks
-        ]
+        levels = ((np.cumsum(ties) - ties / 2) / ties.sum()).clip(1e-12, 1 - 1e-12)
+        scores = scipy.special.ndtri(levels)[ranks]
         scores -= np.average(scores, weights=weights)
         scores /= math.sqrt(np.average(scores**2, weights=weights)) or 1
         sizes, first, second = (np.bincount(labels, weights * scores**power, count) for power in range(3))

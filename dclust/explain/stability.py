@@ -111,6 +111,21 @@ def stability(
         standard deviations), `clusters` (each base cluster's size and mean best Jaccard overlap) and `pairs`,
         and with the `yardstick`'s own results. The last two are None unless they were requested.
 
+    Notes
+    -----
+    `copies` compares each copy with the base on the copy's own rows, each counted once. It has
+    "adjusted_rand", "mirkin_mismatch", "tchouproff", "n_clusters" and "centre_distance", which is the mean
+    squared distance from a center of the base to the nearest of the copy. `pairs` has the three indices for
+    every two copies, on their "common" rows and on "all". With a yardstick, `summary` has its means as
+    "uniform". Clusters that are no more stable than those only cut up one cloud.
+
+    In large data 80% of the rows hardly differ from all of them, so give `size` as a number. For another
+    package's estimator, a yardstick needs a numeric array.
+
+    For dclust's estimators a copy is only another set of weights, drawn from a hash of the row numbers, and
+    "bootstrap" draws Poisson weights. So no data are copied. The copies keep the base's scaling, have seeds
+    of their own, and share their passes, at least four at a time.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.1.

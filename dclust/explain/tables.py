@@ -243,6 +243,16 @@ def contributions(
         An object that prints as a table in percent. It has the frames `between`, `rci` and `table`, the
         series `total` and `correlation_ratios`, the fraction `explained`, and the method `split`.
 
+    Notes
+    -----
+    `between` holds the scatter that each cluster explains in each column, and `total` the scatter of each
+    column. `table` is Mirkin's ScaD table, which adds their sums and the unexplained scatter. `explained` is
+    the explained fraction of all scatter, and `correlation_ratios` is that of each column.
+
+    `rci` is the relative contribution index: a column's fraction of what the cluster explains, divided by its
+    fraction of all scatter, minus 1. `split(first, second)` returns what parting two clusters, or two lists
+    of them, explains in each column.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.2.
@@ -287,6 +297,11 @@ def cluster_centers(
     pandas.DataFrame
         A row for each cluster, and a column for each numeric column and each category. Without `compare`, a
         last row named "(all)" holds the means of all rows.
+
+    Notes
+    -----
+    A category's column has a name such as "plan = plus". For a category, "relative" is the Quetelet index. It
+    is NaN in a numeric column that has negative values.
 
     References
     ----------
@@ -357,6 +372,11 @@ def distinguishing_features(
         "relative" difference, their difference as a "zscore", the relative contribution index "rci", and the
         "contribution" as a fraction of all scatter.
 
+    Notes
+    -----
+    `contributions` defines "rci". It has no direction, so read from "zscore" whether the cluster is high or
+    low. A large "rci" means little if the "contribution" is tiny.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.2.
@@ -426,6 +446,15 @@ def category_indices(
         A row for each cluster and category. It has the "count" of rows in both, the category's "share" of the
         cluster and its "overall" one, "quetelet", "difference", "recall", "f_measure", "mean_share",
         "jaccard", and the hypergeometric "p_value", which is NaN with weights.
+
+    Notes
+    -----
+    "difference" is "share" minus "overall", and "recall" is the cluster's fraction of the category.
+    "f_measure" and "mean_share" are the harmonic and the arithmetic mean of "share" and "recall". "jaccard"
+    is "count" divided by the number of rows in the cluster or the category.
+
+    The p-value means nothing for a column that the fit used, and in large data it is tiny for almost any
+    difference.
 
     References
     ----------
@@ -534,6 +563,12 @@ def typical_rows(
     pandas.DataFrame
         The rows' values. The index holds the cluster, the kind, the row's number from 0, and its score: the
         squared distance to the center, or the inner product with it.
+
+    Notes
+    -----
+    A "pronounced" row may be an outlier. The report calls it "extreme". A missing value adds its column's
+    variance to the squared distance, so that no row looks typical for what it lacks. Among equal rows the
+    earlier one wins.
 
     References
     ----------

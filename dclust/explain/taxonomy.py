@@ -193,6 +193,10 @@ def lift(
     Lifting
         A record with the names of the `subjects`, `offshoots` and `gaps`, and their `penalty`.
 
+    Notes
+    -----
+    The root of the taxonomy is called "(all)".
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, section 6.4.

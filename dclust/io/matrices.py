@@ -1,4 +1,10 @@
-"""Any input that holds a matrix of proximities becomes a checked matrix here."""
+"""Any input that holds a matrix of proximities becomes a checked matrix here.
+
+In a table, names that are whole numbers are told from values by the table's shape, or by a corner that is
+blank or a word. Columns that have the rows' names in another order are put in the rows' order. The entities
+of an edge list are in the order in which they are first named, or in rising order if they are whole numbers.
+A dense matrix that is too large is refused before its values are read.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any

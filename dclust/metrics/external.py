@@ -39,6 +39,12 @@ def external_indices(a: LabelsLike, b: LabelsLike, *, noise: str = "ignore") -> 
         Each index under the name of its function. Two keys are in British spelling: "normalised_entropy" and
         "normalised_mutual_information".
 
+    Notes
+    -----
+    These notes hold for the single indices too. They take no weights, and read the labels once. Counts are
+    squared in Python's integers, so they do not overflow at any number of rows. Where a denominator is zero,
+    an index of agreement is 1 for equal partitions and otherwise 0.
+
     References
     ----------
     .. [1] B. Mirkin, "Clustering: A Data Recovery Approach", 2nd edition, 2012, chapter 6.
@@ -176,6 +182,11 @@ def adjusted_rand(a: LabelsLike, b: LabelsLike, *, noise: str = "ignore") -> flo
     float
         The index, which is 1 for equal partitions and about 0 for independent ones.
 
+    Notes
+    -----
+    With the four numbers A, B, C and D of `pair_counts`, in their order, the index is ``2 (AD - BC) / ((A +
+    B)(B + D) + (A + C)(C + D))``.
+
     References
     ----------
     .. [1] L. Hubert and P. Arabie, "Comparing partitions", Journal of Classification 2, 1985.
@@ -264,6 +275,11 @@ def fowlkes_mallows(a: LabelsLike, b: LabelsLike) -> float:
     float
         The index, from 0 to 1. Equal partitions have 1.
 
+    Notes
+    -----
+    With the four numbers A, B, C and D of `pair_counts`, in their order, the index is ``A / sqrt((A + B)(A +
+    C))``.
+
     References
     ----------
     .. [1] scikit-learn's `sklearn.metrics.fowlkes_mallows_score`, which computes the same index.
@@ -319,6 +335,11 @@ def phi(a: LabelsLike, b: LabelsLike) -> float:
     -------
     float
         The phi coefficient, from -1 to 1. Equal partitions have 1.
+
+    Notes
+    -----
+    With the four numbers A, B, C and D of `pair_counts`, in their order, the index is ``(AD - BC) / sqrt((A +
+    B)(A + C)(B + D)(C + D))``.
 
     References
     ----------
@@ -438,6 +459,10 @@ def normalized_entropy(a: LabelsLike, b: LabelsLike) -> float:
     -------
     float
         The entropy, from 0 to 1. It is 0 if each cluster holds only one reference class.
+
+    Notes
+    -----
+    With H for entropy and L classes in `b`, it is ``(H(a, b) - H(a)) / log(L)``.
 
     References
     ----------
@@ -561,6 +586,11 @@ def gini_gain(a: LabelsLike, b: LabelsLike) -> float:
     -------
     float
         The gain, from 0 for independent labelings up to the whole impurity of `b`.
+
+    Notes
+    -----
+    With p for the fraction of the rows in a class k of `a`, in a class l of `b` or in both, the gain is
+    ``sum(p_kl^2 / p_k) - sum(p_l^2)``.
 
     References
     ----------

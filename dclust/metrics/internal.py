@@ -263,6 +263,20 @@ def internal_indices(
         Each index under the name of its function, or None if it is undefined. There are also
         "within_scatter", and "silhouette_error", which is the standard error of the sampled silhouette.
 
+    Notes
+    -----
+    These notes hold for the single indices too.
+
+    - A row with missing values is measured on the values that it has. A row with none is left out.
+    - The scaling is found from all rows, whether or not they have a label, as in a fit.
+    - Weights that average under 0.1 are taken as shares, and the mean weight then stands for one row.
+    - Categories are measured as standardized dummy columns, or with `gamma` by their mismatches with the
+      modes.
+
+    `calinski_harabasz`, `explained_scatter`, `silhouette` and `dbcv` need one pass each, and the others two.
+    Past 64 columns, "lerman_exact" is left out once the rows times the squared number of columns exceed about
+    4e9. The function `lerman_exact` still computes it. DBCV is not included: call `dbcv`.
+
     References
     ----------
     .. [1] I. Lerman, J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means
@@ -317,6 +331,19 @@ def lerman(
     InputError
         If there are fewer than two clusters, or all rows are equally far from their mean.
 
+    Notes
+    -----
+    Let cluster l have n_l of the n rows and the scatter W_l. Let mu and lambda be the mean and the standard
+    deviation of the rows' squared distances to the center of all rows. The criterion is ``sum(n_l (W_l - n_l
+    mu)) / (lambda sqrt(r s))``, where r is the sum of the squares of n_l, and s is n^2 - r. Centers always
+    hold the modes of categorical columns.
+
+    It is lowest at the true number of clusters if they are about equally far from one another. Otherwise it
+    prefers a coarser grouping. With k-prototypes and `gamma=1` on the Statlog sets australian, segment and
+    shuttle, it picks 2, 4 and 2 clusters, or 3, 6 and 3 after z-scoring, where the paper gives 2, 7 and 7.
+    Shuttle is here the test part of 14,500 rows, whereas the paper has the other 43,500.
+    `benchmarks/choosing.py` computes those curves.
+
     References
     ----------
     .. [1] I. Lerman, J. Pinto da Costa and H. Silva, "Validation of Very Large Data Sets Clustering by Means
@@ -361,6 +388,11 @@ def lerman_exact(
     ------
     InputError
         If there are fewer than two clusters, or `X` has categories, missing values or over 2,048 columns.
+
+    Notes
+    -----
+    Of the f pairs of rows in all, r lie within clusters and s between them. The sum is divided by ``sqrt(r s
+    / f)``.
 
     References
     ----------
@@ -414,6 +446,12 @@ def calinski_harabasz(
     InputError
         If there are fewer than two clusters, or there is no scatter within them.
 
+    Notes
+    -----
+    For n rows in K clusters, with the total scatter T and the scatter W within the clusters, the index is
+    ``((T - W) / (K - 1)) / (W / (n - K))``. Where W is 0, scikit-learn returns a number, and this function
+    raises an error.
+
     References
     ----------
     .. [1] T. Calinski and J. Harabasz, "A dendrite method for cluster analysis", Communications in Statistics
@@ -466,6 +504,10 @@ def davies_bouldin(
     ------
     InputError
         If there are fewer than two clusters, or two of them have the same center.
+
+    Notes
+    -----
+    Where two centers coincide, scikit-learn returns a number, and this function raises an error.
 
     References
     ----------
@@ -575,6 +617,15 @@ def silhouette(
     ------
     InputError
         If there are fewer than two clusters.
+
+    Notes
+    -----
+    The sample is drawn by weight, and is topped up to between 8 and 50 rows of each cluster. Past 134 columns
+    it shrinks, to no fewer than 250 rows. The standard error covers both roles of a sampled row: its own
+    width, and its part in the mean distances of the others.
+
+    With hundreds of clusters the estimate is a little too low, by more than its standard error, because each
+    row's nearest cluster is picked from noisy means. Raise `sample_size`, or use `squared_silhouette`.
 
     References
     ----------
@@ -691,6 +742,14 @@ def dbcv(
     ------
     InputError
         If there are fewer than two clusters, or too many: over about 7,000 in two columns, or 2,000 in 100.
+
+    Notes
+    -----
+    The index expects empty space between clusters. Round clusters that touch get a negative value, however
+    real they are. It depends on the number of columns, so a precomputed matrix has no DBCV.
+
+    The paper leaves ties in a cluster's spanning tree open. Here a row is joined to the densest of its
+    equally near neighbors, so other programs may give somewhat different values.
 
     References
     ----------

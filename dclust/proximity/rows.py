@@ -104,6 +104,34 @@ def dissimilarities(
         The float64 dissimilarities, of shape (n_samples, n_samples) or (n_samples, n_targets). A pair with no
         column to compare has NaN. With `targets`, the result is a lazy Dask array unless `X` is in memory.
 
+    Notes
+    -----
+    The metrics are defined as follows.
+
+    - "euclidean", "sqeuclidean", "manhattan", "chebyshev" and "minkowski" are as in SciPy. Only these are
+      changed by `scale`.
+    - "mahalanobis" uses the covariance with the divisor n, and takes up to 1,000 columns. Constant and
+      linearly dependent columns add nothing.
+    - "cosine" is 1 minus the cosine, which is 0 for a row of zeros.
+    - "gower" is a weighted mean over the columns. A number counts its difference divided by the column's
+      range, but at most 1. A category counts 0 if it is equal, and otherwise 1.
+    - "hamming" is the weighted fraction of the columns that differ.
+    - The metrics for 0 and 1 are 1 minus the coefficient of that name. Where it would divide by zero, the
+      coefficient is 1 for equal rows and otherwise 0. Two categories count as 0 and 1 in sorted order, so
+      "no" and "false" are 0.
+
+    Let two rows both have 1 in a columns, both have 0 in d, and differ in m. With `mismatch_weight` t, the
+    coefficient "jaccard" is ``a / (a + t m)``, and "sokal_michener" is ``(a + d) / (a + d + t m)``. If t is
+    at least 1, the dissimilarity is a metric. The estimators have no such parameter.
+
+    A pair is measured on the columns that both rows have, and a sum is scaled up to all columns. The
+    exceptions are "cosine", where a missing value counts as 0, and "mahalanobis", where it counts as the
+    column's mean.
+
+    If the metric or `scale` needs ranges or means, one pass finds them at once, even if the result is lazy.
+    "mahalanobis" needs two. The value of a pair does not depend on the chunks, the threads or the other
+    targets.
+
     References
     ----------
     .. [1] J. Ah-Pine, "Data Clustering", course at Université Lyon 2, 2015-2016.
@@ -165,6 +193,11 @@ def similarities(
     ndarray or dask.array.Array
         The float64 similarities, of shape (n_samples, n_samples) or (n_samples, n_targets). A pair with no
         column to compare has NaN. With `targets`, the result is a lazy Dask array unless `X` is in memory.
+
+    Notes
+    -----
+    See `dissimilarities` for the definitions and for missing values. "gaussian" and "inner" take only numeric
+    columns, and only they are changed by `scale`. Under "inner", a missing value counts as the column's mean.
 
     References
     ----------

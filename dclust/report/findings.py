@@ -4,6 +4,16 @@ They say in plain words how many clusters there are and why, how well they are s
 come back, and what should be doubted. `measures` and `choice_in_full` give the statistics behind them, for
 further down. Whether there are natural clusters is said by the test for structure alone: the other measures
 only say how clear they are.
+
+The page names these doubts.
+
+- The choice of K is at the end of its range, most criteria pick another, or the data show no structure.
+- The fit reached `max_iter`, or left rows without a cluster, or most rows are noise.
+- The silhouette is below 0.25, unless the method finds clusters of any shape.
+- A cluster is empty, has under 3% of the average size, is little more than one rare category, has a stability
+  below 0.6, or has a mean confidence below 70%.
+- A column makes up over 60% of the variance (95% if there are two), or a tenth of it is missing.
+- A step's adjusted Rand index with the result is below 0.5.
 """
 
 from collections.abc import Iterator

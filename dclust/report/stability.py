@@ -8,6 +8,12 @@ is about what a fit on many more rows would reach.
 
 A density method counts rows, so its refits weigh each row as all those that it stands for. Its noise is
 sampled and compared as one more cluster.
+
+There are six refits, or two if those agree almost fully. If K was chosen there are four, or two where the
+halves are only a part of the rows. Each has at least 1,024 rows and 32 for each cluster if the sample allows,
+and for K-Means up to 8,192. Nothing is measured below 20 rows, past 256 clusters, for sparse rows, for a
+consensus of steps, or where rows times clusters times columns pass about 67 million. A density method needs a
+`min_samples` of at least 1.5 times a sampled row's weight, which 3 always is for up to 16,000 narrow rows.
 """
 
 import inspect

@@ -1,4 +1,9 @@
-"""These functions find which kind of source holds the labels, and which of its columns."""
+"""These functions find which kind of source holds the labels, and which of its columns.
+
+A text file with one label a line may have a header. Above a column of words, a first line that never recurs
+is taken as one, unless the input's length says otherwise. An empty line is a row without a label, and gets a
+warning.
+"""
 
 import math
 import os
