@@ -53,12 +53,12 @@ class InputKeys(BaseModel):
     feature_dims: ColumnKeys | None = Field(
         None, description="The dimensions of an array that hold features."
     )
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
+    delimiter: str | None = Field(None, description="One character, tab or whitespace.")
+    decimal: str | None = Field(None, description="The decimal mark: point or comma.")
+    encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
     header: int | bool | str | None = Field(None, description="The line of the column names, or none.")
     na: list[str | int | float] | str | int | float | None = Field(None, description="Missing values.")
-    sheet: str | int | None = None
+    sheet: str | int | None = Field(None, description="The sheet of a workbook, by name or number.")
     query: str | None = Field(None, description="The SELECT that gives the rows of a database.")
     storage_options: dict[str, Any] | None = Field(
         None, description="fsspec settings, also for `output`. Never stored or logged."
@@ -92,17 +92,21 @@ class PipelineKeys(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, title="dclust pipeline")
 
-    input: InputKeys
-    scale: Literal["none", "zscore", "range"] | None = Field(None, description="Default: zscore for tables.")
+    input: InputKeys = Field(description="What to read: a path, a list of paths, or a mapping with `path`.")
+    scale: Literal["none", "zscore", "range"] | None = Field(
+        None, description="How to scale the columns. Default: zscore for tables, else none."
+    )
     prepare: Specs | None = Field(
         None, description="Transforms in order, such as auto, pca:8 or {use: log}. A step may have its own."
     )
-    seed: int = 0
+    seed: int = Field(0, description="The same seed gives the same result.")
     memory: str | int | None = Field(None, description="A budget such as 1GiB.")
     text: str | int | None = Field(None, description="The same as `text` under `input`.")
     describe: ColumnKeys | None = Field(None, description="Columns that only describe the clusters.")
     steps: dict[str, StepKeys] = Field(
-        min_length=1, max_length=MAX_STEPS, description="The last is the result."
+        min_length=1,
+        max_length=MAX_STEPS,
+        description="The steps, by name. The last one is the result of the run.",
     )
     output: str | None = Field(None, description="The run folder: a path or a URL.")
     export: list[ExportKeys] = Field([], description="Outputs to write beside the run.")
