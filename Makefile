@@ -7,7 +7,7 @@ INSTALL ?= $(BIN)/pip install -q --no-compile
 # Modules are compiled as they are first imported, which is quicker only if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cluster lint bench
+.PHONY: demo docs test test-cluster lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/python -c "from sklearn.datasets import load_digits; import numpy, os; \
@@ -27,6 +27,9 @@ lint: $(VENV)/.develops
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.documents
+	$(BIN)/python -m docs.generator build/docs
 
 # DATA is the folder that holds public/. PARTS picks among the races; by default all are run, and
 # then the other bars of large K and of k-modes.
@@ -48,6 +51,10 @@ $(VENV)/.runs: pyproject.toml | $(BIN)/python
 
 $(VENV)/.develops: pyproject.toml | $(BIN)/python
 	$(INSTALL) -e '.[dev]'
+	touch $@ $(VENV)/.runs
+
+$(VENV)/.documents: pyproject.toml | $(BIN)/python
+	$(INSTALL) -e '.[docs]'
 	touch $@ $(VENV)/.runs
 
 $(VENV)/.develops-cluster: $(VENV)/.develops

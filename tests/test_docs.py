@@ -17,9 +17,7 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=name_of
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=name_of)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -44,3 +42,11 @@ def anchors_of(page):
     """As GitHub makes them."""
     headings = re.findall(r"^#+ (.*)", EXAMPLE.sub("", page.read_text()), re.MULTILINE)
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_quotes_only_measured_figures():
+    def figures(text):
+        return set(re.findall(r"\d+(?:[.,]\d+)*", text))
+
+    speed = (ROOT / "README.md").read_text().split("## Speed")[1].split("\n## ")[0]
+    assert figures(speed) - figures((ROOT / "docs" / "measurements.md").read_text()) == set()

@@ -9,25 +9,10 @@ from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
 import dclust
-from dclust.base.estimator import Estimator
+from docs.generator.reference import MODULES, is_estimator, public_names, users_methods
 
-MODULES = (dclust, dclust.metrics, dclust.proximity, dclust.transforms)
-PUBLIC = {
-    f"{module.__name__}.{name}": value
-    for module in MODULES
-    for name in module.__all__
-    if callable(value := getattr(module, name))
-}
-ESTIMATORS = {
-    name: kind for name, kind in PUBLIC.items() if inspect.isclass(kind) and issubclass(kind, Estimator)
-}
-# The methods by which the pipeline and the report talk to an estimator are not for users.
-USERS_METHODS = {
-    "report",
-    *("fit", "fit_predict", "fit_transform", "partial_fit", "predict", "transform", "score", "save", "plot"),
-    *("predict_proba", "predict_memberships", "score_samples", "bic", "aic", "sample", "cut", "to_newick"),
-    *("kneighbors", "get_feature_names_out", "run"),
-}
+PUBLIC = {name: value for module in MODULES for name, value in public_names(module).items()}
+ESTIMATORS = {name: kind for name, kind in PUBLIC.items() if is_estimator(kind)}
 # As in scikit-learn, the summary follows the quotes, and needs no further paragraph and no "See Also".
 # A single result has a name there too.
 UNCHECKED = {"GL01", "ES01", "SA01", "RT02"}
@@ -37,11 +22,8 @@ def methods():
     """Each method of ours once, however many classes inherit it."""
     found = {}
     for name, kind in (ESTIMATORS | {"dclust.Pipeline": dclust.Pipeline}).items():
-        for method in sorted(USERS_METHODS | ({"plan"} if kind is dclust.Pipeline else set())):
-            if hasattr(kind, method):
-                function = inspect.unwrap(getattr(kind, method))
-                if function.__module__.startswith("dclust"):
-                    found.setdefault(function, f"{name}.{method}")
+        for method in users_methods(kind):
+            found.setdefault(inspect.unwrap(getattr(kind, method)), f"{name}.{method}")
     return sorted(found.values())
 
 

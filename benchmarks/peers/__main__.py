@@ -1,4 +1,4 @@
-"""dclust beside its peers. It rewrites their tables in docs/performance.md, and the plot."""
+"""dclust beside its peers. It rewrites their tables in docs/measurements.md, and the plot."""
 
 import argparse
 import sys

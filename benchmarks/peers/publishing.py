@@ -7,7 +7,7 @@ from pathlib import Path
 from races import EXACT
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE, PLOT = DOCS / "performance.md", DOCS / "peers.svg"
+PAGE, PLOT = DOCS / "measurements.md", DOCS / "images" / "peers.svg"
 OURS = "dclust"
 NOTABLE = 5e-4  # a difference in error
 

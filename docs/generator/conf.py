@@ -1,0 +1,25 @@
+"""Sphinx's settings. Neither the build nor the site fetches anything from another host."""
+
+from dclust import __version__
+
+project = "dclust"
+release = __version__
+extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
+
+myst_enable_extensions = ["deflist"]
+myst_heading_anchors = 4
+smartquotes = False  # it would turn the two hyphens of a flag into a dash
+
+default_role = "code"  # the docstrings put code in single backticks
+autodoc_typehints = "none"  # the docstrings give the types in words
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"dclust {release}"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
+html_copy_source = False
+html_show_copyright = False
+html_use_index = False
+html_domain_indices = False
