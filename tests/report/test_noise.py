@@ -161,6 +161,16 @@ def test_score_counts_the_noise_where_it_says_so(fitted, command):
     assert "Only dbcv and adjusted_rand_with_noise count them" in command(*arguments).stdout
 
 
+def test_score_takes_the_power_of_a_run_s_minkowski_metric(command):
+    (frame := rings()[["x", "y"]].dropna()).to_csv("rings.csv", index=False)
+    command("fit", "rings.csv", *DBSCAN, "--param", "metric=minkowski", "--param", "p=5", "--out", "run")
+    scores = json.loads(command("score", "rings.csv", "--labels", "run", "--scale", "none", "--json").stdout)
+    with_power, without = (
+        metrics.dbcv(frame, "run", metric="minkowski", metric_params={"p": p}) for p in (5, 2)
+    )
+    assert scores["dbcv"] == pytest.approx(with_power) != without
+
+
 def test_more_noise_is_drift(fitted, command):
     rings(seed=1).to_csv("same.csv", index=False)
     rings(4000, seed=1).to_csv("noisy.csv", index=False)
