@@ -15,7 +15,8 @@ from dclust.engine.sparse import SparseRows
 
 MIN_ROWS = 3  # in which a column must have a value
 SHUFFLES, ITERATIONS = 2, 40
-MIN_LEAD, BY_CHANCE = 0.04, 2  # the rows must lead by the first fraction, and the second over their root
+# The statistic must exceed that of shuffled rows by the fraction MIN_LEAD + BY_CHANCE / sqrt(rows).
+MIN_LEAD, BY_CHANCE = 0.04, 2
 
 
 def have_associated_columns(rows: SparseRows, rng: RNG) -> bool:

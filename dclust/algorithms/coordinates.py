@@ -1,7 +1,7 @@
 """The test for structure sees a sample as a few dense coordinates of equally weighted rows.
 
 `observations` draws those rows. `numeric_columns` is the one place that reads their numbers, and the other
-functions take the shape out of a column and reduce many columns to a few.
+functions make a column normal or less skewed, fill its gaps, and reduce many columns to a few.
 """
 
 from functools import lru_cache
@@ -16,10 +16,10 @@ from dclust.engine.sparse import SparseRows
 
 MAX_ROWS, MIN_ROWS, MAX_VALUES = 4096, 512, 2**19  # wide rows are fewer
 BLUR = 0.7  # of equal values, relative to their spread over their ranks
-HEAVIEST = 0.02  # this fraction of the rows is drawn as if no heavier than the next
+HEAVIEST = 0.02  # the weights of this fraction of the rows are cut down to that of the next heaviest
 SKEWED = 0.5  # the skewness from which logarithms are tried
 DONORS, NEAR_DONORS = 1024, 12  # the rows that may lend a value, and those that may lend it to one row
-MAX_COLUMNS = 2048  # of more, those that vary most are read
+MAX_COLUMNS = 2048  # if there are more columns, those that vary most are read
 
 
 def numeric_columns(context: MetricContext, rows: Block) -> Array:

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dclust.algorithms.reachability import Edges, NeighborSearch, enough
+from dclust.algorithms.reachability import Edges, NeighborSearch, enough, within
 from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.block import NO_WEIGHTS, Array, frozen, points_as_rows
@@ -149,6 +149,4 @@ class ScreenedSearch(KDTree):
         rows = points_as_rows(queries)
         labels = self._centers.labels(rows)
         distances = np.sqrt(self._centers.to_own(rows.labeled(labels)))[:, None]
-        return np.where(distances <= limit, labels[:, None], -1), np.where(
-            distances <= limit, distances, np.inf
-        )
+        return within(limit, labels[:, None], distances)

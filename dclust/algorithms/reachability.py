@@ -16,7 +16,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dclust.data.neighbors import least_in_rows
+from dclust.algorithms.spanning_trees import prim
+from dclust.data.neighbors import least_in_rows, without_selves
 from dclust.engine.block import Array, frozen
 from dclust.kernels.condensing import spread_labels
 
@@ -117,10 +118,13 @@ class NeighborSearch(NeighborGraph):
 
     def neighbors(self, count: int) -> tuple[Array, Array]:
         """Return the nearest other points of each point."""
-        indices, distances = self.nearest_to_own(count + 1)
-        is_other = indices != np.arange(len(self))[:, None]
-        is_other[is_other.all(axis=1), -1] = False  # copies of the point have crowded it out
-        return indices[is_other].reshape(len(self), count), distances[is_other].reshape(len(self), count)
+        return without_selves(*self.nearest_to_own(count + 1))
+
+
+def within(limit: float, indices: Array, distances: Array) -> tuple[Array, Array]:
+    """Return neighbors and their distances, with -1 and infinity for those beyond the limit."""
+    is_near = distances <= limit
+    return np.where(is_near, indices, -1), np.where(is_near, distances, np.inf)
 
 
 def core_distances(graph: NeighborGraph, weights: Array, min_samples: float) -> Array:
@@ -154,7 +158,7 @@ class AllPairs(NeighborSearch):
             least = least_in_rows(lines, min(count, len(self)))
             indices[rows, : len(self)] = least
             distances[rows, : len(self)] = np.take_along_axis(lines, least, axis=1)
-        return np.where(distances <= limit, indices, -1), np.where(distances <= limit, distances, np.inf)
+        return within(limit, indices, distances)
 
     def nearest_to_own(self, count: int) -> tuple[Array, Array]:
         return self.nearest(self.points, count)
@@ -170,21 +174,13 @@ class AllPairs(NeighborSearch):
         return np.where(radii <= limit, radii, np.inf)
 
     def spanning_tree(self, cores: Array, alpha: float = 1.0, limit: float = math.inf) -> Edges:
-        """Run Prim's algorithm: the tree takes the shortest edge to a point outside it, again and again."""
-        is_outside, partners = np.ones(len(self), bool), np.zeros(len(self), np.int64)
-        (lengths, distances), waiting = np.full((2, len(self)), np.inf), np.full(len(self), np.inf)
-        point = 0
-        for _ in range(len(self) - 1):
-            is_outside[point], waiting[point] = False, np.inf
-            line = self.to_all(self.points[point : point + 1])[0]
-            own = np.maximum(np.maximum(line / alpha, cores), cores[point])
-            better = np.flatnonzero(is_outside & (own <= lengths))
-            better = better[(own[better] < lengths[better]) | (line[better] < distances[better])]
-            lengths[better] = waiting[better] = own[better]
-            partners[better], distances[better] = point, line[better]
-            point = int(waiting.argmin() if waiting.min() < np.inf else is_outside.argmax())
+        def edges_from(point: int) -> tuple[Array, Array]:
+            [distances] = self.to_all(self.points[point : point + 1])
+            return np.maximum(np.maximum(distances / alpha, cores), cores[point]), distances
+
+        parents, lengths, distances = prim(len(self), edges_from)
         kept = np.flatnonzero(np.isfinite(lengths) & (lengths <= limit))
-        return Edges.of(partners[kept], kept, lengths[kept], distances[kept], cores)
+        return Edges.of(parents[kept], kept, lengths[kept], distances[kept], cores)
 
 
 @dataclass(frozen=True, eq=False)

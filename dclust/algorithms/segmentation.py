@@ -1,6 +1,6 @@
 """Rows without natural clusters can still be cut into useful segments: a few, stable, and none of them tiny.
 
-The segments are K-Means clusters, in the number at which they come back best on halves of the rows.
+The segments are K-Means clusters, in the number at which fits on halves of the rows agree best.
 Where a heavy tail would take a center for a few rows, the farthest rows are left out while the centers are
 placed, as in trimmed K-Means (Cuesta-Albertos, Gordaliza and Matrán, 1997).
 """
@@ -20,8 +20,8 @@ from dclust.engine.sampling import RNG
 MIN_SEGMENTS, MAX_SEGMENTS = 3, 8
 MIN_SHARE = 0.05  # of the rows, in each segment
 MIN_ROWS = 5  # in an average segment, unless there would be too few segments
-TRIMMED = (0.01, 0.03, 0.1, 0.25)  # the fractions of the rows that are left out, in turn
-HALVES, HALF_ROWS = 6, 1024
+TRIMMED_FRACTIONS = (0.01, 0.03, 0.1, 0.25)  # the fractions of the rows that are left out, in turn
+HALVES, HALF_ROWS = 6, 1024  # the number of fits on random halves, and the most rows in each
 AS_STABLE = 0.95  # more segments are preferred if their adjusted Rand index is this fraction of the best
 
 
@@ -30,7 +30,7 @@ def segmentation(context: MetricContext, rows: Block) -> Array:
     most = min(max(min(MAX_SEGMENTS, len(rows) // MIN_ROWS), MIN_SEGMENTS), len(rows))
     counts, rng = range(min(MIN_SEGMENTS, most), most + 1), RNG(0, "segments")
     attempts: list[Array] = []
-    for kept in _ever_fewer(context, rows):
+    for kept in _trimmed_in_turn(context, rows):
         with SampleSolver(context, kept, most) as solver:
             ladder = Ladder(solver, rng)
             ladder.climb(counts)
@@ -48,10 +48,10 @@ def least_share(context: MetricContext, rows: Block, points: Array) -> float:
     return float(sizes.min() / sizes.sum())
 
 
-def _ever_fewer(context: MetricContext, rows: Block) -> Iterator[Block]:
+def _trimmed_in_turn(context: MetricContext, rows: Block) -> Iterator[Block]:
     """Yield all rows, and then the rows without more and more of those farthest from the mean of the rest."""
     yield (kept := rows)
-    for fraction in TRIMMED:
+    for fraction in TRIMMED_FRACTIONS:
         with SampleSolver(context, kept, 1) as solver:
             distances = from_point(context, solver.context.grand_center, rows)
         order = np.argsort(-distances, kind="stable")

@@ -3,13 +3,14 @@
 One hump has none, however skewed, flat or heavy-tailed it is, so a valley is evidence of two groups that
 assumes no shape for either. `valley_evidence` measures that evidence, by comparing the spacings of the sorted
 values at all scales, as Dümbgen and Walther (2008) do. The other functions give lines to look along: a
-column, the directions that cut the rows in two best, and the ways between neighboring centers.
+column, the directions that cut the rows in two best, and those between neighboring centers.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from dclust.algorithms.spanning_trees import prim
 from dclust.engine.block import Array
 from dclust.engine.sampling import RNG
 
@@ -94,35 +95,36 @@ def best_cuts(points: Array) -> Array:
     between long groups counts as much as any. 2-means then starts from each axis, and from the directions of
     extreme skewness and kurtosis. The last line is the distance from the center, which parts shells.
     """
-    white = points / points.std(axis=0)
-    radii = np.square(white).sum(axis=1)
-    kurtic = np.linalg.eigh((white.T * radii) @ white)[1].T
-    lines = np.vstack([np.eye(white.shape[1]), kurtic[:3], kurtic[-2:], radii @ white]) @ white.T
+    whitened = points / points.std(axis=0)
+    radii = np.square(whitened).sum(axis=1)
+    kurtosis_axes = np.linalg.eigh((whitened.T * radii) @ whitened)[1].T
+    starts = np.vstack([np.eye(whitened.shape[1]), kurtosis_axes[:3], kurtosis_axes[-2:], radii @ whitened])
+    lines = starts @ whitened.T
     cuts = np.zeros((len(lines), 1))
     for _ in range(PURSUIT_ITERATIONS):
         is_above = lines > cuts
         share = is_above.mean(axis=1, keepdims=True).clip(1e-9, 1 - 1e-9)
-        sums = is_above @ white / len(white)
-        lines = sums @ white.T
+        sums = is_above @ whitened / len(whitened)
+        lines = sums @ whitened.T
         # The points are centered, so the means of the two sides are sums / share and -sums / (1 - share).
         cuts = np.square(sums).sum(axis=1, keepdims=True) * (1 / share - 1 / (1 - share)) / 2
     return np.vstack([lines, np.sqrt(radii)])
 
 
 def between_neighbors(points: Array, centers: Array) -> Iterator[Array]:
-    """Yield the rows along the way between two centers, for each edge of the centers' spanning tree.
+    """Yield the rows along the line between two centers, for each edge of the centers' spanning tree.
 
     The rows are those of the prism whose cross-section is the border between the two clusters. It is equally
     wide all along, whereas the clusters narrow toward their border, which would look like a valley.
     """
     scores = points @ centers.T - np.square(centers).sum(axis=1) / 2  # the higher, the nearer
     for first, second in _spanning_tree(centers):
-        way = centers[second] - centers[first]
-        if not (length := way @ way):
+        direction = centers[second] - centers[first]
+        if not (length := direction @ direction):
             continue
         along = (scores[:, second] - scores[:, first]) / length  # the centers are at -1/2 and 1/2
         near = np.flatnonzero(np.abs(along) < 1.5)
-        on_border = scores[near] - along[near, None] * (centers @ way)
+        on_border = scores[near] - along[near, None] * (centers @ direction)
         yield along[near[np.isin(on_border.argmax(axis=1), (first, second))]]
 
 
@@ -134,19 +136,14 @@ def ashman_distance(points: Array, labels: Array) -> float:
     clusters = [points[labels == own] for own in range(labels.max() + 1)]
     means, ratios = np.array([cluster.mean(axis=0) for cluster in clusters]), []
     for first, second in _spanning_tree(means):
-        way = means[second] - means[first]
-        variance = np.mean([(clusters[own] @ way).var(ddof=1) for own in (first, second)])
-        ratios.append(np.sqrt(variance) / (way @ way))
+        direction = means[second] - means[first]
+        variance = np.mean([(clusters[own] @ direction).var(ddof=1) for own in (first, second)])
+        ratios.append(np.sqrt(variance) / (direction @ direction))
     return 1 / max(float(np.mean(ratios)), 1e-12)
 
 
 def _spanning_tree(centers: Array) -> Iterator[tuple[int, int]]:
-    """Yield the edges of the minimum spanning tree of a few centers, by Prim's algorithm."""
+    """Yield the two ends of each edge of the minimum spanning tree of a few centers."""
     distances = np.square(centers[:, None] - centers).sum(axis=2)
-    is_joined = np.arange(len(centers)) == 0
-    for _ in range(len(centers) - 1):
-        first, second = divmod(
-            int(np.where(is_joined[:, None] & ~is_joined, distances, np.inf).argmin()), len(centers)
-        )
-        is_joined[second] = True
-        yield first, second
+    parents = prim(len(centers), lambda center: (distances[center], distances[center])).parents
+    return zip(parents[1:].tolist(), range(1, len(centers)), strict=True)

@@ -39,6 +39,13 @@ def nearest_by_tiles(
     return found
 
 
+def without_selves(positions: Array, distances: Array) -> Neighbors:
+    """Given the nearest points of each of the points themselves, return one fewer: its nearest others."""
+    is_other = positions != np.arange(len(positions))[:, None]
+    is_other[is_other.all(axis=1), -1] = False  # the point itself is missing if its copies came before it
+    return Neighbors(*(each[is_other].reshape(len(positions), -1) for each in (positions, distances)))
+
+
 def least_in_rows(costs: Array, count: int) -> Array:
     """Return the positions of each row's least costs, as a stable sort would, but sorting only those."""
     if count == 1 and not np.isnan(costs).any():

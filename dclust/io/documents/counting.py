@@ -127,14 +127,14 @@ def _in_tasks(task: Callable[[Span], Result], documents: Documents, title: str) 
     spans, progress = documents.spans(), current_progress()
     sizes = [stop - start for start, stop in spans]
     has_workers = len(spans) > 1 and documents.locations and not scheduler_for_opening().shares_memory
+    combine: Callable[[Result, Result], Result] = add
     progress.begin(title, documents.n_rows)
     if has_workers and not unseen_by_workers(documents.locations):
-        return run_tasks(task, spans, add, sizes=sizes)
+        return run_tasks(task, spans, combine, sizes=sizes)
 
     def reported(result: Result, size: int) -> Result:
         progress.advance(size)
         return result
 
     results = in_order((partial(task, span) for span in spans), reading_threads())
-    total: Result = reduce(add, map(reported, results, sizes))
-    return total
+    return reduce(combine, map(reported, results, sizes))

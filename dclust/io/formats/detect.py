@@ -27,9 +27,8 @@ _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\0"
 _WORKBOOK_MEMBERS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _ARFF = re.compile(r"(?i)(?:\s*+%[^\r\n]*+)*+\s*@relation\b")
 _SVMLIGHT_NAME = re.compile(r"\.(svm|svmlight|libsvm)(\.(gz|bz2|xz|zst))?$")
-_SVMLIGHT_LINE = re.compile(
-    r"\s*+(?:[-+.,\deE]+\s++)?(?:qid:\d+\s+)?(?:\d+:[-+.\w]+\s+)*+"
-)  # with a space at its end
+# The line must end in a space.
+_SVMLIGHT_LINE = re.compile(r"\s*+(?:[-+.,\deE]+\s++)?(?:qid:\d+\s+)?(?:\d+:[-+.\w]+\s+)*+")
 _PAIR_BUT_NO_TIME = re.compile(r"(?<!\d)(?![012]?\d:[0-5]\d\s)\d+:")
 _HEAD = 2**16
 
@@ -54,9 +53,8 @@ def sources_of(location: Location, options: ReadOptions) -> list[TableSource]:
     members = _members(whole) if whole.head(4) in (b"PK\3\4", b"PK\5\6") else []
     sources: list[TableSource] = []
     for payload, head in map(_with_head, [replace(whole, member=member) for member in members] or [whole]):
-        source = (_sparse_reader(head, payload, options) or _reader(head, payload))(
-            str(payload), options, payload
-        )
+        reader = _sparse_reader(head, payload, options) or _reader(head, payload)
+        source = reader(str(payload), options, payload)
         source.size = whole.location.size() // max(len(members), 1)
         if packed := "zip" if payload.member else payload.compression:
             source.details["compression"] = packed

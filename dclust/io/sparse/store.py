@@ -110,12 +110,6 @@ class SparseStore(NamedTuple):
     details: dict[str, Any]
 
 
-def is_sparse_store(node: Any) -> bool:
-    """Tell whether a Zarr node holds sparse rows that dclust stored."""
-    described = node.attrs.get("dclust")
-    return isinstance(node, zarr.Group) and isinstance(described, dict) and "sparse" in described
-
-
 def read_store(group: Any, location: Location, place: str, lease: object = None) -> SparseStore:
     """Check a store and open its arrays. They keep `lease` alive, which keeps a cache entry in place."""
     changed = f"{place}: its parsed copy in the cache was deleted or changed while in use; start again"

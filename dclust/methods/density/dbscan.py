@@ -20,8 +20,8 @@ from dclust.engine.block import Array, Block
 from dclust.engine.per_row import Gather, RowFunction
 from dclust.errors import DclustWarning, InputError
 from dclust.methods.density.estimator import LENGTH_ON_EARTH, SHARED_CONSTRAINTS, DensityEstimator
-from dclust.methods.density.model import DBSCANModel, verdicts_of
-from dclust.methods.density.summaries import DensitySummary, DistinctRows, Extents
+from dclust.methods.density.model import DBSCANModel, predictions_of
+from dclust.methods.density.summaries import DensitySummary, Extents, WeightedPoints
 from dclust.transforms.fitted import EARTH_RADIUS
 from dclust.wording import number
 
@@ -200,10 +200,10 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         scaling = model.centers.scaling
         points_of = partial(scaling.points, fill=np.full(len(scaling.point_factors), np.nan))
         with self._single_pass(table) as executor:
-            points = executor.reduce(Gather(partial(_core_points, model.judge, points_of)))
+            points = executor.reduce(Gather(partial(_core_points, model.predict_block, points_of)))
         return model.columns.rows_of(points, scaling)
 
-    def _fit_points(self, points: DistinctRows, context: MetricContext, **fields: Any) -> DBSCANModel:
+    def _fit_points(self, points: WeightedPoints, context: MetricContext, **fields: Any) -> DBSCANModel:
         space, eps = points.space, as_distance(self.eps)
         is_core = np.isfinite(points.cores(self.min_samples, space.length(eps)))
         doubts = self._about_resolution(points, is_core) if isinstance(points, DensitySummary) else []
@@ -223,7 +223,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         model = self._model_of(ranks, **fields)
         model, labels = _heaviest_first(model, _earliest_within(matrix, ranks, eps), matrix.weights)
         model = replace(model, findings=self._about_result(None, model.n_clusters_))
-        return model, verdicts_of(labels, labels >= 0, is_core)
+        return model, predictions_of(labels, labels >= 0, is_core)
 
     def _model_of(self, ranks: Array, **fields: Any) -> DBSCANModel:
         """Return the model whose clusters are numbered by the ranks of the core points."""
@@ -253,9 +253,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         if not matter.any():
             return []
         radii, length = summary.radii[matter], summary.space.length(as_distance(self.eps))
-        order = np.argsort(radii)
-        totals = summary.weights[matter][order].cumsum()
-        median = radii[order[np.searchsorted(totals, totals[-1] / 2)]]
+        median = np.quantile(radii, 0.5, weights=summary.weights[matter], method="inverted_cdf")
         if length >= median:
             return []
         remedy = (
@@ -288,7 +286,7 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
             warnings.warn(finding, DclustWarning, stacklevel=2)
         return [finding]
 
-    def _about_result(self, points: DistinctRows | None, n_clusters: int) -> list[str]:
+    def _about_result(self, points: WeightedPoints | None, n_clusters: int) -> list[str]:
         """Return the finding that explains a result of no cluster or of one."""
         if n_clusters == 1:
             return [f"There is a single cluster: eps ({self.eps!r}) links all core rows. For more, lower it."]
@@ -305,7 +303,9 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         return [finding]
 
 
-def _linked(graph: NeighborGraph | DistinctRows, is_core: Array, radius: float, row_numbers: Array) -> Array:
+def _linked(
+    graph: NeighborGraph | WeightedPoints, is_core: Array, radius: float, row_numbers: Array
+) -> Array:
     """Return the cluster of each core point, and -1 for the others. They are ranked by their first rows."""
     components = graph.spanning_tree(np.where(is_core, 0, np.inf), limit=radius).components()
     ranks, cores = np.full(len(is_core), -1, np.int32), np.flatnonzero(is_core)
@@ -336,5 +336,5 @@ def _heaviest_first(model: DBSCANModel, ranks: Array, weights: Array) -> tuple[D
     return replace(model, point_labels=point_labels, ranks=np.argsort(numbers)), clusters_of(ranks, numbers)
 
 
-def _core_points(judge: RowFunction, points_of: RowFunction, block: Block) -> Array:
-    return points_of(block.take(judge(block)["is_core"]))
+def _core_points(predict_block: RowFunction, points_of: RowFunction, block: Block) -> Array:
+    return points_of(block.take(predict_block(block)["is_core"]))

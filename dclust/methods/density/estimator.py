@@ -49,7 +49,7 @@ from dclust.engine.reduction import Plan
 from dclust.errors import DclustWarning, InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
 from dclust.methods.density.model import DensityModel
-from dclust.methods.density.summaries import MIN_PILOT_ROWS, PILOT_RATIO, DistinctRows, summarize_density
+from dclust.methods.density.summaries import MIN_PILOT_ROWS, PILOT_RATIO, WeightedPoints, summarize_density
 from dclust.wording import counted, number, percent
 
 M = TypeVar("M", bound=DensityModel)
@@ -96,12 +96,12 @@ class DensityEstimator(Estimator[M]):
         """The weight that a core distance holds."""
 
     @abstractmethod
-    def _fit_points(self, points: DistinctRows, context: MetricContext, **fields: Any) -> M:
+    def _fit_points(self, points: WeightedPoints, context: MetricContext, **fields: Any) -> M:
         """Cluster the points, and return the model, which also gets these fields."""
 
     @abstractmethod
     def _fit_matrix(self, matrix: Matrix, graph: NeighborGraph, **fields: Any) -> tuple[M, Array]:
-        """Cluster the graph of the entities that have a weight. Return the model, and the verdicts on all."""
+        """Cluster the graph of the entities that have a weight. Return the model and all predictions."""
 
     @property
     def _options(self) -> dict[str, Any]:
@@ -186,8 +186,10 @@ class DensityEstimator(Estimator[M]):
             "n_micro_clusters_": 0,
         }
         if data.matrix is not None:
-            model, verdicts = self._fit_matrix(data.matrix, _graph_of(data.matrix), **fields)
-            return self._explained(model, data.matrix.weights.sum(), []).entity_result(data.matrix, verdicts)
+            model, predictions = self._fit_matrix(data.matrix, _graph_of(data.matrix), **fields)
+            return self._explained(model, data.matrix.weights.sum(), []).entity_result(
+                data.matrix, predictions
+            )
 
         seed, size, columns = seed_of(self.random_state), self._summary_size(data), data.columns
         profile, sample = yield from profile_and_sample(
@@ -200,7 +202,7 @@ class DensityEstimator(Estimator[M]):
         context = MetricContext(standardized(profile, self.scale), profile, modal=False)
         space = space_for(self._metric, self._options, columns.schema, context, sample.block, data.place)
         if size is None:
-            points = DistinctRows.of(space, sample, data.place)
+            points = WeightedPoints.of(space, sample, data.place)
         else:
             points = yield from summarize_density(context, space, sample, size, seed, data.place)
             fields |= {"algorithm_": "scalable", "n_micro_clusters_": len(points.weights)}
@@ -212,7 +214,7 @@ class DensityEstimator(Estimator[M]):
             findings += about_places
         return self._explained(model, points.weights.sum(), findings).fit_result(context)
 
-    def _about_copies(self, points: DistinctRows, context: MetricContext) -> list[str]:
+    def _about_copies(self, points: WeightedPoints, context: MetricContext) -> list[str]:
         """Return the finding that copies of one row are enough for a cluster, if that is so."""
         is_heavy = points.weights >= enough(max(self._min_samples, 2))
         is_heavy &= points.extents.radii == 0 if points.extents else True
@@ -248,7 +250,7 @@ def _graph_of(matrix: Matrix) -> NeighborGraph:
     return ListedPairs(len(entities), pairs.row[upper], pairs.col[upper], pairs.data[upper])
 
 
-def _placed(model: M, globe: Globe, points: DistinctRows) -> tuple[M, list[str]]:
+def _placed(model: M, globe: Globe, points: WeightedPoints) -> tuple[M, list[str]]:
     """Return the model with the middle of each cluster on the globe, and the findings on places."""
     labels, coordinates, count = model.predictor()(points.rows) + 1, points.search.points, model.n_clusters_
     sums = np.column_stack([np.bincount(labels, points.weights * axis, count + 1) for axis in coordinates.T])

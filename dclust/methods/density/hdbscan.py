@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dclust.algorithms.condensed_tree import CondensedTree, lambdas_of, memberships
-from dclust.algorithms.partitions import clusters_of
+from dclust.algorithms.partitions import clusters_of, members_of
 from dclust.algorithms.reachability import Edges, NeighborGraph
 from dclust.algorithms.spaces import Globe, as_distance
 from dclust.algorithms.summary import MatrixSummary
@@ -18,8 +18,8 @@ from dclust.data.matrix import Matrix
 from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.methods.density.estimator import LENGTH_ON_EARTH, SHARED_CONSTRAINTS, DensityEstimator
-from dclust.methods.density.model import CONDENSED_NODE, HDBSCANModel, verdicts_of
-from dclust.methods.density.summaries import NEIGHBORS, DensitySummary, DistinctRows
+from dclust.methods.density.model import CONDENSED_NODE, HDBSCANModel, predictions_of
+from dclust.methods.density.summaries import NEIGHBORS, DensitySummary, WeightedPoints
 from dclust.wording import counted
 
 # Chance alone makes a few micro-clusters denser than those around them. So a cluster must have this many of
@@ -254,7 +254,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
     def _min_samples(self) -> int:
         return int(self.min_samples or self.min_cluster_size)
 
-    def _fit_points(self, points: DistinctRows, context: MetricContext, **fields: Any) -> HDBSCANModel:
+    def _fit_points(self, points: WeightedPoints, context: MetricContext, **fields: Any) -> HDBSCANModel:
         space, cores = points.space, points.cores(self._min_samples)
         edges = points.spanning_tree(cores, self.alpha ** (1 / space.power)).measured(space.distances)
         guard: tuple[int, float] = (0, 1.0)
@@ -270,18 +270,18 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         model = self._model_of(
             CondensedTree.of(edges, summary.weights, self.min_cluster_size), edges, **fields
         )
-        # An entity of no weight is judged as a new row would be. Any other is its own nearest.
+        # An entity of no weight is labeled as a new row would be. Any other is its own nearest.
         distances = np.asarray(
             matrix.values[np.arange(len(matrix)), summary.entities[summary.members]]
         ).ravel()
         lambdas = np.minimum(model.point_lambdas[summary.members], lambdas_of(distances / self.alpha))
         nearest = clusters_of(summary.members, required(model.point_labels))
         labels, probabilities = memberships(nearest, lambdas, model.thresholds, model.deaths)
-        return model, verdicts_of(nearest if self.assign_noise else labels, probabilities)
+        return model, predictions_of(nearest if self.assign_noise else labels, probabilities)
 
     def _model_of(self, tree: CondensedTree, edges: Edges, **fields: Any) -> HDBSCANModel:
         """Choose the clusters from the tree."""
-        epsilon = as_distance(self.cluster_selection_epsilon)
+        epsilon = 0.0 if self.n_clusters else as_distance(self.cluster_selection_epsilon)
         if self.n_clusters is None:
             chosen = tree.select(
                 self.cluster_selection_method, epsilon, self.max_cluster_size, self.allow_single_cluster
@@ -289,9 +289,8 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         else:
             chosen = tree.most_persistent(self.n_clusters)
         labels = tree.labels(chosen, epsilon)[0]
-        if (
-            labels.max() < 0 or tree.sizes[0] < self.min_cluster_size
-        ):  # the root may be chosen and yet be empty
+        # The root may be chosen, and yet be empty or too small.
+        if labels.max() < 0 or tree.sizes[0] < self.min_cluster_size:
             chosen, labels = chosen[:0], np.full_like(labels, -1)
         nodes = np.empty(len(tree), CONDENSED_NODE)
         columns = (
@@ -346,15 +345,14 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         ]
 
     def _with_centers(
-        self, model: HDBSCANModel, points: DistinctRows, context: MetricContext
+        self, model: HDBSCANModel, points: WeightedPoints, context: MetricContext
     ) -> HDBSCANModel:
         """Return the model with the centroids or medoids that `store_centers` asks for."""
         labels, space, coordinates = required(model.point_labels), points.space, points.search.points
         strengths = (
             points.weights * memberships(labels, model.point_lambdas, model.thresholds, model.deaths)[1]
         )
-        order, rows = np.argsort(labels, kind="stable"), context.points_at(points.rows)
-        clusters = np.split(order, np.searchsorted(labels[order], np.arange(model.n_clusters_)))[1:]
+        rows, clusters = context.points_at(points.rows), members_of(labels + 1)[1:]
         centroids, medoids = np.empty((2, model.n_clusters_, rows.shape[1]))
         for cluster, members in enumerate(clusters):
             members = members[strengths[members] > 0]

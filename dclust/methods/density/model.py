@@ -1,4 +1,4 @@
-"""The models of the density methods keep points with their labels, and judge each row by the nearest.
+"""The models of the density methods keep points with their labels, and label each row by the nearest.
 
 The fitted rows are labeled in the same way as new ones, so `predict` gives them their `labels_`.
 """
@@ -26,8 +26,8 @@ from dclust.engine.per_row import ByRowNumber, RowFunction
 from dclust.engine.reduction import Plan
 from dclust.methods.density.summaries import Extents, nearest_of, tiles_of
 
-# What is found out about each row.
-VERDICT = np.dtype([("label", np.int32), ("probability", np.float64), ("is_core", np.bool_)])
+# A row's prediction: all that a density model finds out about it.
+PREDICTION = np.dtype([("label", np.int32), ("probability", np.float64), ("is_core", np.bool_)])
 CONDENSED_NODE = np.dtype(
     [
         ("parent", np.int64),
@@ -38,21 +38,21 @@ CONDENSED_NODE = np.dtype(
 MAX_RIVALS = 128  # the nearest core points among which a border row looks for the earliest cluster
 
 
-def verdicts_of(labels: Array, probabilities: Array, is_core: Array | bool = False) -> Array:
-    """Return the verdicts on some rows as one array."""
-    verdicts = np.empty(len(labels), VERDICT)
-    verdicts["label"], verdicts["probability"], verdicts["is_core"] = labels, probabilities, is_core
-    return verdicts
+def predictions_of(labels: Array, probabilities: Array, is_core: Array | bool = False) -> Array:
+    """Return the predictions for some rows as one array."""
+    predictions = np.empty(len(labels), PREDICTION)
+    predictions["label"], predictions["probability"], predictions["is_core"] = labels, probabilities, is_core
+    return predictions
 
 
 def all_noise(block: Block) -> Array:
-    """Return the verdicts of a model that has no cluster."""
-    return verdicts_of(np.full(len(block), -1), np.zeros(len(block)))
+    """Return the predictions of a model that has no cluster."""
+    return predictions_of(np.full(len(block), -1), np.zeros(len(block)))
 
 
 @dataclass(frozen=True)
-class Judge(ABC):
-    """The row function that gives each row of a block its verdict."""
+class PredictionRule(ABC):
+    """The row function that gives each row of a block its prediction."""
 
     space: Space
     search: NeighborSearch
@@ -61,15 +61,15 @@ class Judge(ABC):
 
     def __call__(self, block: Block) -> Array:
         tiles = tiles_of(block, self.search.points.shape[1])
-        return np.concatenate([self.verdicts(self.space.coordinates(tile)) for tile in tiles])
+        return np.concatenate([self.predictions(self.space.coordinates(tile)) for tile in tiles])
 
     @abstractmethod
-    def verdicts(self, queries: Array) -> Array:
-        """Return the verdicts on rows that have these coordinates."""
+    def predictions(self, queries: Array) -> Array:
+        """Return the predictions for rows that have these coordinates."""
 
 
 @dataclass(frozen=True)
-class ByLambda(Judge):
+class ByLambda(PredictionRule):
     """HDBSCAN's rule: a row stays in a cluster as long as its nearest point and its edge to that point do."""
 
     lambdas: Array  # at which the points leave their clusters; 0 for noise
@@ -78,28 +78,28 @@ class ByLambda(Judge):
     stretch: float  # lengths are divided by it
     assign_noise: bool
 
-    def verdicts(self, queries: Array) -> Array:
+    def predictions(self, queries: Array) -> Array:
         points, lengths = nearest_of(self.search, queries)
         lengths = self.extents.to_rows(points, lengths) if self.extents else lengths
         lambdas = np.minimum(self.lambdas[points], lambdas_of(self.space.distances(lengths / self.stretch)))
         nearest = clusters_of(points, self.labels)
         labels, probabilities = memberships(nearest, lambdas, self.thresholds, self.deaths)
-        return verdicts_of(nearest if self.assign_noise else labels, probabilities)
+        return predictions_of(nearest if self.assign_noise else labels, probabilities)
 
 
 @dataclass(frozen=True)
-class ByRadius(Judge):
+class ByRadius(PredictionRule):
     """DBSCAN's rule: a row is in a cluster if it lies within a radius of one of its core points."""
 
     radius: float
     ranks: Array  # of the clusters, by their first core rows; the earliest takes a row that several reach
     min_samples: int
 
-    def verdicts(self, queries: Array) -> Array:
+    def predictions(self, queries: Array) -> Array:
         if self.extents:
             points, lengths = nearest_of(self.search, queries, self.radius + 2 * self.extents.radii.max())
             labels = np.where(self.extents.to_rows(points, lengths) <= self.radius, self.labels[points], -1)
-            return verdicts_of(
+            return predictions_of(
                 labels, labels >= 0, (labels >= 0) & (lengths <= 2 * self.extents.radii[points])
             )
         points, lengths = nearest_of(self.search, queries, self.radius)
@@ -109,18 +109,18 @@ class ByRadius(Judge):
             rivals = clusters_of(self.search.nearest(queries[rows], count, self.radius)[0], self.labels)
             earliest = np.append(self.ranks, len(self.ranks))[rivals].argmin(axis=1)
             labels[rows] = rivals[np.arange(len(rows)), earliest]
-        return verdicts_of(labels, labels >= 0, lengths == 0)
+        return predictions_of(labels, labels >= 0, lengths == 0)
 
 
 @dataclass(frozen=True)
-class VerdictField:
-    """The row function that returns one field of the verdicts."""
+class PredictionField:
+    """The row function that returns one field of the predictions."""
 
-    judge: RowFunction
+    predict_block: RowFunction
     name: str
 
     def __call__(self, block: Block) -> Array:
-        return np.array(self.judge(block)[self.name])
+        return np.array(self.predict_block(block)[self.name])
 
 
 @record
@@ -137,7 +137,7 @@ class DensityModel(Model):
     points: Array | None = stored("representatives", default=None)  # in the coordinates of the space
     point_labels: Array | None = stored("representative_labels", default=None)
     extents: Extents | None = stored("extent_*", default=None)
-    entity_verdicts: Array | None = None  # after a fit on a precomputed matrix
+    entity_predictions: Array | None = stored("entity_verdicts", default=None)  # of a precomputed matrix
     places: Array | None = None  # under "haversine": the middle of each cluster on the globe
 
     @cached_property
@@ -146,10 +146,10 @@ class DensityModel(Model):
         return restored_space(self.metric, self.metric_state, self.columns.schema)
 
     @cached_property
-    def judge(self) -> RowFunction:
-        """The function that gives each row its verdict. It raises ValueError if the model is damaged."""
-        if self.entity_verdicts is not None:
-            return ByRowNumber(self.entity_verdicts)
+    def predict_block(self) -> RowFunction:
+        """The row function that gives the predictions. Building it raises ValueError for a damaged model."""
+        if self.entity_predictions is not None:
+            return ByRowNumber(self.entity_predictions)
         if not self.n_clusters_:
             return all_noise
         space, labels, schema = self.space, required(self.point_labels), self.columns.schema
@@ -160,32 +160,37 @@ class DensityModel(Model):
         if not (np.isfinite(points).all() and -1 <= labels.min() <= labels.max() < self.n_clusters_):
             raise ValueError("its representatives are not in its clusters")
         extents = self.extents and Extents(*(shaped(each, len(labels)) for each in self.extents))
-        return self._judge(space, space.search(points, extents is not None), labels.astype(np.int32), extents)
+        return self._rule(space, space.search(points, extents is not None), labels.astype(np.int32), extents)
 
     @abstractmethod
-    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+    def _rule(
+        self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None
+    ) -> PredictionRule:
         """Return the method's rule for these points."""
 
     def predictor(self) -> RowFunction:
-        return VerdictField(self.judge, "label")
+        return PredictionField(self.predict_block, "label")
 
     def row_outputs(self) -> dict[str, RowOutput]:
-        return self._outputs_from(self.judge)
+        return self._outputs_from(self.predict_block)
 
-    def _outputs_from(self, judge: RowFunction) -> dict[str, RowOutput]:
-        return {"probabilities": RowOutput(VerdictField(judge, "probability"), np.float64, is_attribute=True)}
+    def _outputs_from(self, predict_block: RowFunction) -> dict[str, RowOutput]:
+        probability = PredictionField(predict_block, "probability")
+        return {"probabilities": RowOutput(probability, np.float64, is_attribute=True)}
 
     def fit_result(self, context: MetricContext, label: RowFunction | None = None) -> FitResult[Self]:
-        judge = CachedLabels(self.judge)
-        return FitResult(self, context, label or VerdictField(judge, "label"), self._outputs_from(judge))
+        cached = CachedLabels(self.predict_block)
+        return FitResult(self, context, label or PredictionField(cached, "label"), self._outputs_from(cached))
 
-    def entity_result(self, matrix: Matrix, verdicts: Array) -> FitResult[Self]:
-        """Return what a plan returns after a fit on a matrix, whose entities have these verdicts."""
-        model = replace(self, entity_verdicts=verdicts, n_noise_=int(np.count_nonzero(verdicts["label"] < 0)))
-        return model.matrix_result(matrix, verdicts["label"])
+    def entity_result(self, matrix: Matrix, predictions: Array) -> FitResult[Self]:
+        """Return what a plan returns after a fit on a matrix, whose entities have these predictions."""
+        model = replace(
+            self, entity_predictions=predictions, n_noise_=int(np.count_nonzero(predictions["label"] < 0))
+        )
+        return model.matrix_result(matrix, predictions["label"])
 
     def statistics(self, context: MetricContext, outputs: Mapping[str, RowOutput]) -> Plan[Self]:
-        """A mean of longitudes may lie on the far side of the globe, so `places` stand in for those."""
+        """Count the clusters. `places` replace the mean coordinates, which may lie across the globe."""
         if self.places is None or not isinstance(self.space, Globe):
             return (yield from super().statistics(context, outputs))
         sums = yield ClusterSums(context.summing, self.n_clusters_)
@@ -221,7 +226,9 @@ class HDBSCANModel(DensityModel):
     centroid_points: Array | None = None
     medoid_points: Array | None = None
 
-    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+    def _rule(
+        self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None
+    ) -> PredictionRule:
         thresholds, deaths = (shaped(each, self.n_clusters_) for each in (self.thresholds, self.deaths))
         lambdas, stretch = shaped(self.point_lambdas, len(labels)), self.alpha ** (1 / space.power)
         return ByLambda(
@@ -258,10 +265,14 @@ class DBSCANModel(DensityModel):
     min_samples: int
     ranks: Array
 
-    def _judge(self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None) -> Judge:
+    def _rule(
+        self, space: Space, search: NeighborSearch, labels: Array, extents: Extents | None
+    ) -> PredictionRule:
         ranks = shaped(self.ranks, self.n_clusters_)
         return ByRadius(space, search, labels, extents, space.length(self.eps), ranks, self.min_samples)
 
-    def _outputs_from(self, judge: RowFunction) -> dict[str, RowOutput]:
-        is_core = RowOutput(VerdictField(judge, "is_core"), np.bool_, in_run_folder=False, is_attribute=True)
-        return super()._outputs_from(judge) | {"is_core": is_core}
+    def _outputs_from(self, predict_block: RowFunction) -> dict[str, RowOutput]:
+        is_core = RowOutput(
+            PredictionField(predict_block, "is_core"), np.bool_, in_run_folder=False, is_attribute=True
+        )
+        return super()._outputs_from(predict_block) | {"is_core": is_core}

@@ -62,8 +62,8 @@ class Extents(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DistinctRows:
-    """Each distinct row as a point, in an order that the values alone decide."""
+class WeightedPoints:
+    """The distinct rows as points with weights, in an order that the values alone decide."""
 
     space: Space
     search: NeighborSearch
@@ -79,7 +79,7 @@ class DistinctRows:
         if not (is_placed := ~np.isnan(given).all(axis=1)).any():
             raise InputError(f"{place}: no row has the values that the metric needs; check the input")
         given, order = given[is_placed], order[is_placed]
-        filled = _filled(space, given) if np.isnan(given).any() else given
+        filled = _filled_from_nearest(space, given) if np.isnan(given).any() else given
         firsts, owners = _copies(filled)
         if filled is not given:
             # A row with a missing value may be at distance 0 from several points. It must count for the one
@@ -115,7 +115,7 @@ def _copies(points: Array) -> tuple[Array, Array]:
     return firsts, owners
 
 
-def _filled(space: Space, points: Array) -> Array:
+def _filled_from_nearest(space: Space, points: Array) -> Array:
     """Return the points with missing values taken from the nearest complete point.
 
     The columns' medians would build bridges between clusters, so they serve only if few points are complete.
@@ -153,7 +153,7 @@ def nearest_of(search: NeighborSearch, queries: Array, limit: float = math.inf) 
 
 
 @dataclass(frozen=True)
-class DensitySummary(DistinctRows):
+class DensitySummary(WeightedPoints):
     """Micro-clusters: sampled rows, each with the weight of the rows that are nearest to it."""
 
     neighbors: Array  # the NEIGHBORS nearest other representatives of each
@@ -176,7 +176,7 @@ class DensitySummary(DistinctRows):
         return Extents(self.radii, self._shrunk(NEIGHBORS))
 
     def spanning_tree(self, cores: Array, alpha: float = 1.0, limit: float = math.inf) -> Edges:
-        """Span the gaps between neighbors, and the longer ones that the representatives' own tree has."""
+        """Return the forest of the estimated gaps: between neighbors, and along the representatives' tree."""
         count, tree = len(self.weights), self.search.spanning_tree(cores, alpha)
         ours = np.append(np.arange(count).repeat(self.neighbors.shape[1]), tree.first)
         theirs, lengths = (
@@ -211,7 +211,7 @@ class DensitySummary(DistinctRows):
 
 
 @dataclass(frozen=True)
-class SparsenessSample(TopK[SampledRows]):
+class DensityBiasedSample(TopK[SampledRows]):
     """Draws rows in proportion to their weight, times 1 plus a favor that grows with the squared spacing."""
 
     space: Space
@@ -236,7 +236,7 @@ class SparsenessSample(TopK[SampledRows]):
 
 
 @dataclass(frozen=True)
-class Tally(Reduction[tuple[Array, Array], tuple[Array, Array]]):
+class MicroClusterSums(Reduction[tuple[Array, Array], tuple[Array, Array]]):
     """Adds up, for each representative, the weight of its rows and their weighted squared lengths."""
 
     space: Space
@@ -268,23 +268,25 @@ def summarize_density(
 ) -> Plan[DensitySummary]:
     """Find up to `size` micro-clusters in two passes, given a uniform sample."""
     current_progress().begin("Finding micro-clusters", None)
-    profile, pilot = context.profile, DistinctRows.of(space, sample, place, is_summary=True)
+    profile, pilot = context.profile, WeightedPoints.of(space, sample, place, is_summary=True)
     spacings = _neighbors(pilot.search)[1][:, -1]
     widest = float(np.quantile(spacings, SPARSEST))
     greatest_favor = 1 / float(np.average(np.minimum(spacings / widest, 1) ** 2, weights=pilot.weights))
     # Half the score at which the sample is expected to end. Unequal weights make that hard to foresee.
     can_foresee = not profile.weight_range and MIN_PILOT_ROWS <= size < profile.n_counted / 4
     least_score = pilot.weights.sum() / size if can_foresee else 0
-    drawn = yield SparsenessSample(
+    drawn = yield DensityBiasedSample(
         size, space, pilot.search, spacings, widest, greatest_favor, least_score, seed
     )
 
-    chosen = DistinctRows.of(space, drawn, place, is_summary=True)
+    chosen = WeightedPoints.of(space, drawn, place, is_summary=True)
     neighbors, lengths = _neighbors(chosen.search)
     weight_format = context.summing.weight_format
     top = np.frexp([(profile.weight_range or (1, 1))[1]])[1]
     scatter_format = FixedPoint(weight_format.bits, top, weight_format.bits)
-    weights, scatters = yield Tally(space, chosen.search, lengths[:, -1], weight_format, scatter_format)
+    weights, scatters = yield MicroClusterSums(
+        space, chosen.search, lengths[:, -1], weight_format, scatter_format
+    )
     weights = np.maximum(weights, chosen.weights)  # a row may be at distance 0 from another representative
     radii = np.sqrt(scatters / weights) * lengths[:, -1]
     found = space, chosen.search, weights, chosen.rows, chosen.row_numbers

@@ -28,7 +28,7 @@ from dclust.algorithms.graphs import Graph
 from dclust.algorithms.micro_clusters import MicroClusters
 from dclust.algorithms.partitions import heaviest_first
 from dclust.data.centers import Centers
-from dclust.data.neighbors import Neighbors
+from dclust.data.neighbors import Neighbors, without_selves
 from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import degrees, gaussian, laplacian
 from dclust.engine.block import Array, Block, points_as_rows
@@ -147,10 +147,7 @@ def _side_by_side(centers: Centers, count: int, block: Block) -> Array:
 
 def others_near(points: Array, count: int) -> Neighbors:
     """Return the `count` nearest neighbors of each point among the other points."""
-    positions, distances = neighbors_of(points_as_rows(points), as_centers(points), count + 1)
-    is_other = positions != np.arange(len(points))[:, None]
-    is_other[is_other.all(axis=1), -1] = False  # the point itself is missing if its copies came before it
-    return Neighbors(*(each[is_other].reshape(len(points), -1) for each in (positions, distances)))
+    return without_selves(*neighbors_of(points_as_rows(points), as_centers(points), count + 1))
 
 
 def as_centers(points: Array) -> Centers:
