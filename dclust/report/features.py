@@ -221,7 +221,8 @@ def traits_of(means: ClusterMeans, cluster: int) -> list[dict[str, Any]]:
     if means.scaling.n_columns <= FEW_COLUMNS and np.count_nonzero(means.sizes) > 1 and not means.places:
         is_notable[:width] = means.spreads > 0
         if width == means.scaling.n_columns:  # coordinates read best in one order
-            strengths = np.ones(width)
+            # Of three, a line may have room for only two, so those near the average come last.
+            strengths = 1.0 + (strengths >= 0.5) * (width > 2)
     if means.places:  # a place says it better, and a cluster without one is spread too far for a mean
         is_notable[[at for at, kind in means.kinds.items() if kind == "coordinate"]] = False
     chosen = _strongest(means, np.where(is_notable, strengths + 1, 0), MAX_TRAITS, 1)

@@ -213,6 +213,16 @@ def test_clusters_are_named_by_their_traits_until_the_user_names_them(command, f
     assert names[0] not in said("run")
 
 
+def test_the_last_of_three_columns_is_printed_first_where_it_alone_sets_a_cluster_apart(command):
+    centers = np.repeat([[0, 0, 0], [10, 10, 0], [5, 5, 10]], 100, axis=0)
+    rows = centers + np.random.default_rng(0).normal(0, 0.5, centers.shape)
+    pd.DataFrame(rows, columns=["orders_last_year", "spend_last_year", "discount"]).to_csv(
+        "rows.csv", index=False
+    )
+    printed = command("fit", "rows.csv", "-k", 3, "--out", "run").stdout
+    assert re.search(r"  (very )?high discount \(", printed)
+
+
 def test_names_are_distinct_however_alike_the_clusters(command):
     def cluster(number, *effects):
         trait = {"category": None, "value": 0}
