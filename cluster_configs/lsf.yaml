@@ -1,4 +1,5 @@
 # LSF. `dclust run` keeps the driver where you type it; `dclust submit` makes it a job too.
+# slurm.yaml explains the keys that all batch systems share.
 # Needs: pip install dask-jobqueue cryptography
 kind: lsf
 workers: 4                    # or a range, to adapt: {minimum: 1, maximum: 16}
@@ -6,7 +7,7 @@ threads: 8                    # of each worker
 memory: 16GiB                 # of each worker
 walltime: 02:00:00            # a job that runs out of time is replaced
 tls: true                     # with keys made for each run
-# memory_unit: mb             # by default, LSF_UNIT_FOR_LIMITS of lsf.conf
+# memory_unit: mb             # kb, mb or gb; by default, LSF_UNIT_FOR_LIMITS of lsf.conf
 # queue: normal
 # account: my-project
 # interface: ib0

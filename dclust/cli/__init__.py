@@ -90,7 +90,7 @@ class Commands(click.Group):
             raise InputFault(f"{error.format_message().rstrip('.')}; see `{command} --help`") from error
         except KeyboardInterrupt as error:
             raise click.ClickException(
-                f"stopped by {str(error) or 'SIGINT'}; a fit or run continues if given again"
+                f"stopped by {str(error) or 'SIGINT'}; the same command continues a fit or a run"
             ) from None
         except MemoryError as error:
             raise click.ClickException(str(error) or "out of memory; set a budget with --memory") from error

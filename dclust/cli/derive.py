@@ -33,12 +33,13 @@ CONSENSUS_METHODS = ("ensemble", "combined", "concordant", "squared_independence
 @click.command()
 @click.argument("run")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@click.option("--out", required=True, metavar="RUN2", help="The run folder to write the results to.")
 @click.option(
     "--half-life",
     type=float,
     metavar="ROWS",
-    help="A row counts half after so many more. Default: the run's.",
+    help="Forget old rows gradually: a row's weight halves each time this many new rows arrive. Default: "
+    "the run's setting.",
 )
 @overwrite_flag
 @report_flags
@@ -55,7 +56,11 @@ def update(
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Move the centers of a K-Means or incremental run by new rows, and label those."""
+    """Update a K-Means or incremental run with new rows.
+
+    The new rows move the centers, and the clusters keep their numbers and names. The new run holds the labels
+    of the new rows only. With --overwrite, --out may be RUN itself.
+    """
     import_scikit_learn()
     from dclust.base.registry import load
     from dclust.cli.summary import describe_run
@@ -97,19 +102,20 @@ def _check_can_update(earlier: "Estimator[Any]", run: Location) -> None:
     if not (spec := earlier.method_spec()).can_update:
         able = ", ".join(name for name, other in METHODS.items() if other.can_update)
         raise InputError(
-            f"{run}: method {spec.name} cannot take in rows; update one of {able}, "
+            f"{run}: method {spec.name} cannot be updated with new rows; update one of {able}, "
             "or label the rows with `dclust predict`"
         )
     if earlier.get_model().columns.as_directions:
         raise InputError(
-            f"{run}: a cosine model cannot take in rows; fit again, or label them with `dclust predict`"
+            f"{run}: a cosine model cannot be updated with new rows; fit again, "
+            "or label them with `dclust predict`"
         )
 
 
 @click.command()
 @click.argument("run")
 @click.option("-k", "count", type=click.IntRange(min=1), required=True, help="The number of clusters.")
-@click.option("--out", required=True, metavar="RUN2", help="The folder for the results.")
+@click.option("--out", required=True, metavar="RUN2", help="The run folder to write the results to.")
 @overwrite_flag
 @report_flags
 @running_options
@@ -124,7 +130,10 @@ def cut(
     running: AbstractContextManager[None],
     storage_options: dict[str, Any] | None,
 ) -> None:
-    """Cut the tree of an agglomerative or divisive run into another number of clusters."""
+    """Cut a run's hierarchy into another number of clusters.
+
+    RUN must come from the method agglomerative or divisive. With --overwrite, --out may be RUN itself.
+    """
     import_scikit_learn()
     from dclust.base.registry import load
     from dclust.base.trees import TreeEstimator
@@ -158,14 +167,21 @@ def cut(
 
 @click.command()
 @click.argument("sources", metavar="LABELS...", nargs=-1, required=True)
-@click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
-@click.option("--method", type=click.Choice(CONSENSUS_METHODS), default="ensemble", show_default=True)
+@click.option("--out", required=True, metavar="RUN", help="The run folder to write the results to.")
+@click.option(
+    "--method",
+    type=click.Choice(CONSENSUS_METHODS),
+    default="ensemble",
+    show_default=True,
+    help="How to combine the clusterings. See the `method` of dclust.Consensus.",
+)
 @click.option(
     "-k",
     "clusters",
     type=click.IntRange(min=1),
     metavar="K",
-    help="The number of clusters: by default the members' median. For the other methods, a cap.",
+    help="The number of clusters. The default is the median among the given clusterings. For a method "
+    "that finds the number itself, this is an upper limit.",
 )
 @seed_flag
 @overwrite_flag
@@ -184,7 +200,11 @@ def consensus(
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Join run folders, or files of labels from any tool, into one clustering."""
+    """Combine several clusterings of the same rows into one.
+
+    LABELS are run folders, or files of labels from any tool. Rows are matched by position, and -1 marks a row
+    that a clustering did not label.
+    """
     import_scikit_learn()
     from dclust.cli.summary import describe_consensus
     from dclust.files.guard import is_same_file

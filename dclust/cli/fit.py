@@ -46,34 +46,54 @@ if TYPE_CHECKING:
     "-k",
     "clusters",
     metavar="8|2:20|auto",
-    help="The number of clusters. Default: auto, or the method's own.",
+    help="The number of clusters, a range to choose it from, or auto. Default: auto if the method can "
+    "choose the number, and otherwise the method's default.",
 )
-@click.option("--out", required=True, metavar="RUN", help="The folder for the results.")
+@click.option(
+    "--out", required=True, metavar="RUN", help="The run folder to write the results to, as a path or a URL."
+)
 @click.option(
     "--method",
     default="kmeans",
     metavar="NAME",
-    help=f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
+    help="The clustering method: "
+    f"{', '.join(name for name, spec in METHODS.items() if spec.takes_features)}. Default: kmeans.",
 )
 @click.option(
     "--effort",
     type=click.Choice(["fast", "default", "full"]),
-    help="How long to iterate: three passes, nine passes at most (default), or until the fit converges.",
+    help="How long to iterate: fast takes three passes over the data, default at most nine, and full runs "
+    "until the fit converges.",
 )
-@click.option("--param", "params", multiple=True, metavar="KEY=VALUE", help="A parameter of the method.")
+@click.option(
+    "--param",
+    "params",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Set a parameter of the method's estimator, such as metric=cosine. Repeat it for several. The "
+    "value is read as JSON, or else as text.",
+)
 @click.option(
     "--prepare",
     "specs",
     multiple=True,
     metavar="SPEC",
-    help="A transform, in order: auto, log, quantile, clip, normalize (each also with :COL,...), pca:8, "
-    "date:joined, geo:lat,lon, weight:income=2 or missing:-999.",
+    help="Transform the columns before clustering. Give auto to let dclust decide, or one of log, "
+    "quantile, clip, normalize, pca:8, date:joined, geo:lat,lon, weight:income=2 and missing:-999. "
+    "Name columns as in log:spend,income. Repeat it to apply several in order.",
 )
 @describe_flag
-@click.option("--like", metavar="RUN", help="Continue an earlier run, with its settings, numbers and names.")
+@click.option(
+    "--like",
+    metavar="RUN",
+    help="Fit with the settings of an earlier run, and keep its clusters' numbers and names.",
+)
 @scale_flag
 @click.option(
-    "--missing", type=click.Choice(["partial", "refuse"]), help="Skip missing values (default), or stop."
+    "--missing",
+    type=click.Choice(["partial", "refuse"]),
+    help="What to do about missing values: partial (default) compares rows by the values that they have, "
+    "and refuse stops with an error.",
 )
 @seed_flag
 @overwrite_flag
@@ -101,7 +121,12 @@ def fit(
     memory: str | None,
     options: ReadOptions,
 ) -> None:
-    """Cluster files, folders, stores or URLs into a run folder."""
+    """Cluster the input, and write the results to a run folder.
+
+    INPUT is one or more files, folders, globs or URLs, a database with --query, or - for standard input. The
+    run folder gets the labels, the centers, the model and a report. If the fit is interrupted, the same
+    command continues it.
+    """
     import_scikit_learn()
     from dclust.pipeline.like import EarlierRun
     from dclust.pipeline.run_folder import NewRun
@@ -183,11 +208,20 @@ def _print_schema(context: click.Context, _flag: click.Parameter, wanted: bool) 
 
 @click.command()
 @click.argument("pipeline", metavar="PIPELINE.yaml")
-@click.option("--out", metavar="RUN", help="The run folder, in place of the file's `output`.")
+@click.option("--out", metavar="RUN", help="The run folder. It overrides the file's `output`.")
 @click.option(
-    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Such as steps.main.n_clusters=5."
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Override a key of the file, as in steps.main.n_clusters=5. Repeat it for several. A path given "
+    "here is relative to the working folder.",
 )
-@click.option("--dry-run", is_flag=True, help="Print the plan, and run nothing.")
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Print the steps, the expected passes and the peak memory, and fit nothing.",
+)
 @click.option(
     "--schema",
     is_flag=True,
@@ -213,7 +247,11 @@ def run(
     memory: str | None,
     storage_options: dict[str, Any] | None,
 ) -> None:
-    """Run a pipeline file, or continue a run of it that was cut off."""
+    """Run a pipeline file, or continue an interrupted run of it.
+
+    If the folder already holds the finished run of the same input and steps, nothing is fitted unless you add
+    --overwrite. The command then prints the summary, and writes the report and any missing exports.
+    """
     import_scikit_learn()
     from dclust.pipeline.definition import read_definition
     from dclust.pipeline.dry_run import plan_of
@@ -255,16 +293,23 @@ def _describe_plan(plan: dict[str, Any]) -> str:
             f"  blocks: {stage['blocks']:,} of {stage['block_rows']:,} rows, {keeping}",
             "  passes: {} to {}".format(*stage["passes"]),
         ]
-    lines.append("Expected passes: {} to {}; the more the clusters overlap, the more".format(*plan["passes"]))
+    lines.append("Expected passes: {} to {}; clusters that overlap take more".format(*plan["passes"]))
     lines.append(f"Peak memory: at most {-(-plan['peak_bytes'] // 2**20):,} MiB in each process")
     return "\n".join(lines)
 
 
 @click.command()
 @click.argument("pipeline", metavar="PIPELINE.yaml")
-@click.option("--out", metavar="RUN", help="The run folder, in place of the file's `output`.")
-@click.option("--set", "overrides", multiple=True, metavar="KEY=VALUE", help="As for `dclust run`.")
-@click.option("--dry-run", is_flag=True, help="Print the driver's script, and submit nothing.")
+@click.option("--out", metavar="RUN", help="The run folder. It overrides the file's `output`.")
+@click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Override a key of the file, as in steps.main.n_clusters=5. Repeat it for several. A path given "
+    "here is relative to the working folder.",
+)
+@click.option("--dry-run", is_flag=True, help="Print the job script, and submit nothing.")
 @overwrite_flag
 @report_flags
 @cluster_flags
@@ -279,7 +324,17 @@ def submit(
     cluster: str,
     memory: str | None,
 ) -> None:
-    """Start `dclust run` as a batch job, or as a process that outlives the login."""
+    """Run a pipeline file in the background, or as a batch job.
+
+    This starts `dclust run` as a batch job if --cluster describes a batch system, and otherwise as a process
+    that keeps running after you log out. A batch job's node must be allowed to submit further jobs. If
+    systemd ends your processes at logout, run `loginctl enable-linger` first.
+
+    The run folder gets the script, driver.sh, which exports your DCLUST variables, and its messages,
+    driver.out. PBS may deliver those only when the job ends. For a run at a URL, both go to a new local
+    folder. submitted.json records the kind, the job or pid, the host and the time. A second submission is
+    refused while the first is queued or running.
+    """
     from dclust.deploy.connect import backend_of
     from dclust.pipeline import detached
     from dclust.pipeline.definition import read_definition
@@ -339,10 +394,14 @@ def _check_inputs_exist(definition: "Definition") -> None:
 
 @click.command()
 @click.argument("run")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @storage_flag
 def status(run: str, as_json: bool, storage_options: dict[str, Any] | None) -> None:
-    """Show a run's step, pass and progress, or why it ended."""
+    """Show a run's step, pass and progress, or why it ended.
+
+    A run is queued (in a batch system), running, finished, stopped (by Ctrl-C, SIGTERM or SIGHUP) or failed
+    (with an error). If its process vanished without a message, the state is died.
+    """
     from dclust.pipeline.detached import status_of
 
     found = status_of(folder := Location.of(run, storage_options))
@@ -372,7 +431,7 @@ def _describe_status(run: str, status: dict[str, Any]) -> str:
             f"Driver: process {status['pid']} on {status['host']}, last heard at {status['last_heard']}"
         )
     if state != "running":
-        lines.append(f"The same command again continues after pass {status['passes_done']}.")
+        lines.append(f"Giving the same command again continues after pass {status['passes_done']}.")
     if status["has_result"]:
         lines.append("The results in the folder are those of an earlier run, and are whole.")
     return "\n".join(lines)

@@ -23,13 +23,18 @@ MAX_CENTER_VALUES = 10**8
 
 @click.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("--json", "as_json", is_flag=True, help="Print JSON, for programs.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @reading_options
 @running_options
 def inspect(
     inputs: tuple[str, ...], as_json: bool, options: ReadOptions, running: AbstractContextManager[None]
 ) -> None:
-    """Show how an input is read: its rows, and each column's kind."""
+    """Show how an input is read: its rows, and each column's kind.
+
+    The JSON has the keys `n_rows`, `columns`, `ignored`, `files`, `decimal` and `notices`, and for a sparse
+    matrix also `sparse` and `annotations`. Each column has `name`, `kind` (such as numeric, categorical,
+    datetime or identifier), `missing`, `mean`, `used` and `left_out`.
+    """
     from dclust.io.convert import describe
     from dclust.io.open import open_dataset
 
@@ -66,7 +71,7 @@ def _lines(described: dict[str, Any]) -> Iterator[str]:
         padded = (f"{cell:{side}{size}}" for cell, side, size in zip(cells, "<<>>", widths, strict=True))
         yield "  ".join([*padded, remark]).rstrip()
     if annotations := described.get("annotations"):
-        yield from ("", f"Beside the matrix, for --describe and --keep: {', '.join(annotations)}")
+        yield from ("", f"Annotations, which --describe and --keep can use: {', '.join(annotations)}")
     if described["notices"]:
         yield ""
         yield from described["notices"]
@@ -118,7 +123,15 @@ def convert(
     options: ReadOptions,
     running: AbstractContextManager[None],
 ) -> None:
-    """Save an input as a Zarr store that needs no parsing."""
+    """Save an input as a Zarr store that needs no parsing.
+
+    The store holds the columns in use and any weights, but no dates or annotations. Unlike the cache, it
+    stays until you delete it.
+
+    A table becomes a Zarr group with the arrays `numbers` (NaN is missing), `codes` (-1 is missing) and
+    `weights`. Its attribute `dclust` holds the column names, the categories and `format_version`, which is 1
+    for dense rows and 2 for sparse rows.
+    """
     from dclust.files.guard import check_output
     from dclust.files.locations import Location
     from dclust.io.convert import write_converted
@@ -148,13 +161,47 @@ def _count(_context: click.Context, _flag: click.Parameter, text: str) -> int:
 
 @click.command()
 @click.argument("out")
-@click.option("--rows", default="1M", callback=_count, metavar="N", show_default=True)
-@click.option("--columns", type=click.IntRange(1, 100_000), default=16, metavar="N", show_default=True)
-@click.option("-k", "--clusters", type=click.IntRange(min=1), default=8, metavar="K", show_default=True)
-@click.option("--spread", type=float, default=5.0, show_default=True, help="Of the centers; the noise has 1.")
-@click.option("--dtype", type=click.Choice(["float32", "float64"]), default="float32", show_default=True)
+@click.option(
+    "--rows",
+    default="1M",
+    callback=_count,
+    metavar="N",
+    show_default=True,
+    help="The number of rows, such as 50000, 20k or 32M.",
+)
+@click.option(
+    "--columns",
+    type=click.IntRange(1, 100_000),
+    default=16,
+    metavar="N",
+    show_default=True,
+    help="The number of columns.",
+)
+@click.option(
+    "-k",
+    "--clusters",
+    type=click.IntRange(min=1),
+    default=8,
+    metavar="K",
+    show_default=True,
+    help="The number of clusters.",
+)
+@click.option(
+    "--spread",
+    type=float,
+    default=5.0,
+    show_default=True,
+    help="How widely the centers are spread. The rows of a cluster have a standard deviation of 1.",
+)
+@click.option(
+    "--dtype",
+    type=click.Choice(["float32", "float64"]),
+    default="float32",
+    show_default=True,
+    help="The type of the values.",
+)
 @click.option("--compress", is_flag=True, help="Compress a Zarr store with zstd.")
-@click.option("--truth", metavar="FILE", help="Also write each row's true cluster there.")
+@click.option("--truth", metavar="FILE", help="Also write each row's true cluster to this file.")
 @seed_flag
 @overwrite_flag
 @running_options
@@ -173,7 +220,7 @@ def generate(
     running: AbstractContextManager[None],
     storage_options: dict[str, Any] | None,
 ) -> None:
-    """Write Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
+    """Write test data with Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
     import numpy as np
 
     from dclust.data.synthetic import Blobs

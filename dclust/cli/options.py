@@ -35,13 +35,20 @@ _TEXT = re.compile(
 
 MAX_THREADS = 2**16
 
-overwrite_flag = click.option("--overwrite", is_flag=True, help="Replace what dclust wrote there before.")
+overwrite_flag = click.option(
+    "--overwrite", is_flag=True, help="Replace an earlier output of dclust at the same place."
+)
 
 # These repeat `dclust.data.scaling.SCALES`. Importing that would load NumPy, and slow down --help.
 scale_flag = click.option(
-    "--scale", type=click.Choice(["none", "zscore", "range"]), help="Default: zscore for tables, else none."
+    "--scale",
+    type=click.Choice(["none", "zscore", "range"]),
+    help="How to scale the columns: not at all, by their standard deviation, or by their range. Default: "
+    "zscore for tables, and none for arrays and sparse rows.",
 )
-hide_rows_flag = click.option("--hide-rows", is_flag=True, help="Leave all input rows out of the report.")
+hide_rows_flag = click.option(
+    "--hide-rows", is_flag=True, help="Keep individual rows of the input out of the report."
+)
 
 
 # How to read an input.
@@ -105,43 +112,75 @@ def _names_flag(name: str, text: str) -> Callable[[Command], Command]:
     return click.option(name, metavar="COL,...", multiple=True, callback=split_names, help=text)
 
 
-describe_flag = _names_flag("--describe", "Describe the clusters by these columns, which a fit leaves out.")
+describe_flag = _names_flag(
+    "--describe", "Describe the clusters by these columns in the report. They are not clustered."
+)
 storage_flag = click.option(
     "--storage-option",
     "storage_options",
     metavar="KEY=VALUE",
     multiple=True,
     callback=_pairs,
-    help="An fsspec setting for URLs, such as anon=true.",
+    help="An fsspec setting for all URLs of the command, such as anon=true. Repeat it for several. The "
+    "value is read as JSON if it can be, but passwords, keys and names stay text.",
 )
 _FLAGS = {
-    "columns": _names_flag("--columns", "Use these columns and no others."),
-    "ignore": _names_flag("--ignore", "Leave these columns out."),
-    "categorical": _names_flag("--categorical", "Read these columns as categories."),
-    "weights": click.option("--weights", metavar="COL", help="The column that holds each row's weight."),
-    "text": click.option(
-        "--text", metavar="COL", help="Cluster the documents in this column by TF-IDF, and no other column."
+    "columns": _names_flag(
+        "--columns", "Use only these columns, even those that would be left out, such as identifiers."
     ),
-    "array": click.option("--array", metavar="NAME", help="The array of a Zarr group, .npz or HDF5 file."),
+    "ignore": _names_flag("--ignore", "Leave these columns out."),
+    "categorical": _names_flag(
+        "--categorical", "Read these columns as categories, even if they hold numbers."
+    ),
+    "weights": click.option(
+        "--weights", metavar="COL", help="The column that holds each row's weight, which must be 0 or more."
+    ),
+    "text": click.option(
+        "--text",
+        metavar="COL",
+        help="Cluster the documents in this column by their words (TF-IDF), and use no other column.",
+    ),
+    "array": click.option(
+        "--array",
+        metavar="NAME",
+        help="Which array to read from a Zarr group, an .npz or HDF5 file, or an AnnData.",
+    ),
     "feature_dims": click.option(
         "--feature-dims",
         metavar="DIM,...",
         multiple=True,
         callback=split_names,
-        help="The dimensions of an array that hold features, such as band. The others become rows.",
+        help="The dimensions of an array that hold its features, such as band. Each cell of the "
+        "other dimensions becomes a row.",
     ),
-    "delimiter": click.option("--delimiter", metavar="CHAR", help="One character, tab or whitespace."),
-    "decimal": click.option("--decimal", metavar="point|comma", help="The decimal mark."),
-    "encoding": click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1250."),
-    "header": click.option("--header", metavar="LINE|none", help="The line of the column names, from 1."),
+    "delimiter": click.option(
+        "--delimiter",
+        metavar="CHAR",
+        help="What separates the cells of a text file: one character, tab or whitespace.",
+    ),
+    "decimal": click.option(
+        "--decimal",
+        metavar="point|comma",
+        help="The decimal mark of numbers. The other one then separates thousands.",
+    ),
+    "encoding": click.option(
+        "--encoding", metavar="NAME", help="The encoding of a text file, such as cp1250."
+    ),
+    "header": click.option(
+        "--header",
+        metavar="LINE|none",
+        help="The line that holds the column names, counted from 1, or none if there is no header.",
+    ),
     "na": click.option(
         "--na",
         metavar="TEXT,...",
         multiple=True,
         callback=_spellings,
-        help="More spellings of a missing value.",
+        help="More spellings of a missing value, besides NA, NULL and the like. --na '' turns those off.",
     ),
-    "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or number."),
+    "sheet": click.option(
+        "--sheet", metavar="NAME", help="The sheet of a workbook, by name or counted from 1."
+    ),
     "query": click.option("--query", metavar="SQL", help="The SELECT that gives the rows of a database."),
     "storage_options": storage_flag,
 }
@@ -176,13 +215,15 @@ seed_flag = click.option(
     default=0,
     callback=_seed,
     show_default=True,
-    help="The same seed gives the same result.",
+    help="The random seed. The same seed gives the same result.",
 )
 
 
 def report_flags(command: Command) -> Command:
     """Add --no-report and --hide-rows."""
-    return click.option("--no-report", is_flag=True, help="Write no report.html.")(hide_rows_flag(command))
+    return click.option("--no-report", is_flag=True, help="Do not write report.html.")(
+        hide_rows_flag(command)
+    )
 
 
 def cluster_flags(command: Command) -> Command:
@@ -192,13 +233,23 @@ def cluster_flags(command: Command) -> Command:
     """
 
     @click.option(
-        "--cluster", default="threads", metavar="C", help="threads (default), local, an address or a file."
+        "--cluster",
+        default="threads",
+        metavar="CLUSTER",
+        help="Where the work runs: threads (default), local for worker processes on this machine, a "
+        "Dask scheduler's address, or a cluster's YAML file. It never changes the result.",
     )
     @click.option(
-        "--memory", metavar="SIZE", help="A budget such as 1GiB: for this machine, or for each worker."
+        "--memory",
+        metavar="SIZE",
+        help="The memory budget, such as 1GiB, for this machine or for each worker of a cluster. "
+        "Default: 60% of the machine's memory, or 75% of a worker's.",
     )
     @click.option(
-        "--threads", type=click.IntRange(1, MAX_THREADS), metavar="N", help="Cores to use on this machine."
+        "--threads",
+        type=click.IntRange(1, MAX_THREADS),
+        metavar="N",
+        help="The number of cores to use on this machine. Default: all.",
     )
     @wraps(command)
     def with_flags(*arguments: Any, threads: int | None, **flags: Any) -> Any:

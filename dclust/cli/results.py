@@ -46,16 +46,20 @@ def _row_flags(command: Command) -> Command:
             callback=lambda context, flag, given: (
                 tuple(split_names(context, flag, given) or ()) if given else None
             ),
-            help="The input's columns to write. Default: all. '' keeps none.",
+            help="The input's columns to write, in this order. Default: all. --keep '' writes none.",
         ),
         click.option(
             "--add",
             metavar="NAME,...",
             multiple=True,
             callback=lambda context, flag, given: tuple(split_names(context, flag, given) or ()),
-            help="More columns: distance, nearest:N, probability, memberships, confidence, noise or row.",
+            help="Columns to add: distance, nearest:N, probability, memberships, confidence, noise or row.",
         ),
-        click.option("--partition-by", metavar="cluster", help="Give each cluster a folder of its own."),
+        click.option(
+            "--partition-by",
+            metavar="cluster",
+            help="Write each cluster's rows to a subfolder of its own, such as cluster=3.",
+        ),
         overwrite_flag,
     )
     for flag in reversed(flags):
@@ -70,8 +74,8 @@ def _row_flags(command: Command) -> Command:
     "--out",
     required=True,
     metavar="OUT",
-    help="A .csv, .parquet or .xlsx table, a folder/ of Parquet shards, or .zarr for the labels. "
-    "May be a URL.",
+    help="The path or URL to write. Its end sets the format: .csv, .parquet or .xlsx for a table, / for a "
+    "folder of Parquet files, .zarr for the labels, or .nc for a map.",
 )
 @_row_flags
 @running_options
@@ -84,7 +88,11 @@ def predict(
     options: ReadOptions,
     **flags: Any,
 ) -> None:
-    """Label new rows with the model of a run, or a saved model."""
+    """Label new rows with the model of a run, or a saved model.
+
+    Columns are matched to the model's by name, and the run's --na applies again. How the file is written is
+    detected anew, and the run's reading settles any doubt. The output is laid out as for `dclust export`.
+    """
     import_scikit_learn()
     from dclust.explain.drift import warn_of_gross_drift
     from dclust.pipeline.export import Export, Request
@@ -109,11 +117,18 @@ def predict(
     "--out",
     required=True,
     metavar="OUT",
-    help="A .csv, .parquet or .xlsx table, a folder/ of Parquet shards, .zarr for the labels, .nc for a "
-    "map, .npy for the centers, or .sql for a query that labels rows. May be a URL.",
+    help="The path or URL to write. Its end sets the format: .csv, .parquet or .xlsx for a table, / for a "
+    "folder of Parquet files, .zarr for the labels, .nc for a map, .npy for the centers, or .sql "
+    "for a query that labels rows.",
 )
-@click.option("--dialect", metavar="NAME", help="For .sql: duckdb (default), postgres, sqlite, bigquery, ...")
-@click.option("--table", metavar="NAME", help="For .sql: the table to label. Default: the input file's name.")
+@click.option(
+    "--dialect",
+    metavar="NAME",
+    help="The dialect of a .sql file, such as postgres, sqlite or bigquery. Default: duckdb.",
+)
+@click.option(
+    "--table", metavar="NAME", help="The table that a .sql file labels. Default: the input file's name."
+)
 @_row_flags
 @running_options
 @storage_flag
@@ -124,7 +139,24 @@ def export(
     storage_options: dict[str, Any] | None,
     **flags: Any,
 ) -> None:
-    """Write the rows of a run's input, each with its cluster, or write its centers or its SQL."""
+    """Write a run's rows with their clusters, or its centers or SQL.
+
+    The input's columns come first, then `cluster`, then `cluster_name` if the clusters have names, and then
+    those of --add. An input column with one of these names is renamed, as in cluster.1. Columns from Parquet
+    and Arrow keep their types. Those from text and sheets become integers, floats or text, and whole numbers
+    that are too long for a float64 stay text. Added columns are null for a row without values. A run on a
+    precomputed matrix or on labels can add only what it has stored.
+
+    CSV is written in UTF-8, with lists as JSON. Text that a spreadsheet would run as a formula gets an
+    apostrophe in front. A .zarr file holds int32 labels, and a .npy file float64 centers in the input's
+    units.
+
+    In a folder, each Parquet file is compressed with Zstandard, and holds about 128 MiB of input or 1,048,576
+    rows, whichever is less, rounded up to whole row groups. A small input is split into up to 16 files.
+    `.dclust-export.json` records the format version and what was exported, and `_SUCCESS` is written last.
+    Workers must be able to reach the folder and the run. A folder that holds files of your own is refused,
+    even with --overwrite.
+    """
     import_scikit_learn()
     from dclust.pipeline.export import Export, Request
 
@@ -164,19 +196,35 @@ def report(
 
 @click.command()
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("--labels", required=True, metavar="FILE", help="A run folder, or a file with a label a row.")
-@click.option("--labels-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
-@click.option("--truth", metavar="FILE", help="Reference labels to compare with.")
-@click.option("--truth-column", metavar="COL", help="Its column, if it has several. Default: cluster.")
+@click.option(
+    "--labels",
+    required=True,
+    metavar="FILE",
+    help="The labels to score: a run folder, or a file with one label for each row.",
+)
+@click.option(
+    "--labels-column", metavar="COL", help="The column to read from the file of --labels. Default: cluster."
+)
+@click.option("--truth", metavar="FILE", help="A file of reference labels to compare with.")
+@click.option(
+    "--truth-column", metavar="COL", help="The column to read from the file of --truth. Default: cluster."
+)
 @scale_flag
-@click.option("--gamma", type=float, metavar="COST", help="Measure categories as k-prototypes does.")
+@click.option(
+    "--gamma",
+    type=float,
+    metavar="COST",
+    help="The cost of each category that differs, as in k-prototypes. By default, categories are measured "
+    "as in K-Means.",
+)
 @click.option(
     "--metric",
     metavar="NAME",
-    help="Add the density-based index DBCV, by this distance, such as euclidean, cosine or haversine. Labels "
-    "with noise get it by default, and so does a run whose method finds any shape, by that run's distance.",
+    help="Also compute the density-based index DBCV, using this distance, such as euclidean, cosine or "
+    "haversine. Without this flag, DBCV is computed if the labels have noise, or if they come from a "
+    "run whose method finds clusters of any shape. That run's distance is then used.",
 )
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @seed_flag
 @running_options
 @reading_options
@@ -194,7 +242,7 @@ def score(
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Measure how well anyone's labels fit the rows, and how far they agree with others.
+    """Measure how well labels fit the rows, and how well they agree with reference labels.
 
     Noise, which has the label -1, lowers DBCV and adjusted_rand_with_noise. The other indices leave it out.
     """

@@ -24,7 +24,10 @@ MAX_LINES = 20  # of columns, and of clusters
 @click.argument("assignments", metavar="[NUMBER=NAME]...", nargs=-1)
 @storage_flag
 def name(run: str, assignments: tuple[str, ...], storage_options: dict[str, Any] | None) -> None:
-    """Name the clusters of a run, or list their names. NUMBER= takes a name away."""
+    """Name the clusters of a run, or list their names.
+
+    Write each name as in 0="Loyal customers". A number with nothing after the = removes that name.
+    """
     from dclust.files.layout import PAGE, read_summary, whole_run
     from dclust.files.names import read_names, write_names
     from dclust.pipeline.log import locked
@@ -60,7 +63,9 @@ def _parse_names(assignments: tuple[str, ...], n_clusters: int) -> dict[int, str
     names: dict[int, str] = {}
     for text in assignments:
         if not (found := re.fullmatch(r"\s*([0-9]{1,18})\s*=(.*)", text, re.DOTALL)):
-            raise InputError(f'{quoted(text)} is no NUMBER=NAME; write each name as in 0="Loyal customers"')
+            raise InputError(
+                f'{quoted(text)} is not of the form NUMBER=NAME; write each name as in 0="Loyal customers"'
+            )
         if (cluster := int(found[1])) >= n_clusters:
             raise InputError(f"the run has no cluster {cluster}; give a number from 0 to {n_clusters - 1}")
         if cluster in names:
@@ -96,7 +101,7 @@ def _name_table(
 @click.command()
 @click.argument("run")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 @running_options
 @reading_options
 def drift(

@@ -92,7 +92,9 @@ def _beside_config(path: str) -> str:
 
 def _readable(path: str) -> str:
     if not (os.path.isfile(path) and os.access(path, os.R_OK)):
-        raise ValueError("there is no such file to read; give its path, absolute or from this file's folder")
+        raise ValueError(
+            "there is no such file to read; give its path, absolute or relative to this file's folder"
+        )
     return path
 
 

@@ -55,7 +55,7 @@ def _quoted_command(line: str) -> str:
     if holds_secret(line):
         raise ValueError("a secret would be copied into job scripts; put it in a file, and `source` that")
     if re.search(r"[$`;&|<>(){}*?#]", line):
-        raise ValueError("only plain words are taken here; put shell syntax in a file, and `source` that")
+        raise ValueError("only plain words are allowed here; put shell syntax in a file, and `source` that")
     return shlex.join(map(os.path.expanduser, shlex.split(line)))
 
 

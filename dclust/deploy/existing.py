@@ -61,7 +61,9 @@ class Existing(Backend):
     @model_validator(mode="after")
     def _one_place(self) -> Self:
         if (self.address is None) == (self.scheduler_file is None):
-            raise ValueError("the scheduler is named twice or not at all; give address or scheduler_file")
+            raise ValueError(
+                "the scheduler is named twice or not at all; give either address or scheduler_file"
+            )
         return self
 
     def check(self) -> None:

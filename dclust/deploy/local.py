@@ -103,7 +103,9 @@ class Processes(Backend):
         client = stack.enter_context(Client(stack.enter_context(cluster)))
         if size.maximum > size.minimum:
             cluster.adapt(**size.model_dump(), interval="1s", wait_count=SHRINK_SECONDS)
-        return Workers(self.name, client, size.minimum, RESTART_SECONDS, "check that memory is not short")
+        return Workers(
+            self.name, client, size.minimum, RESTART_SECONDS, "check that this machine has enough free memory"
+        )
 
     def _shape(self) -> tuple[Range, int]:
         """Return the number of workers, and the threads of each."""

@@ -152,7 +152,8 @@ class _LoginMonitor:
             message = f"{self.name}: the workers on {login.host} ended ({reason})"
             if not (self.has_begun and self.open):
                 raise InputError(
-                    f"{message}; check that `ssh {login.host}` asks nothing, and that `python` has dclust"
+                    f"{message}; check that `ssh {login.host}` works without a prompt, "
+                    "and that `python` has dclust"
                 )
             warnings.warn(f"{message}; going on without them", DclustWarning, stacklevel=2)
 

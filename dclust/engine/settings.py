@@ -47,6 +47,17 @@ def settings(*, memory: int | str | None = None, threads: int | None = None) -> 
     context manager
         It restores the earlier settings when its block ends.
 
+    Notes
+    -----
+    The memory that a process may use is the least of the physical memory, the limits of its cgroups, the
+    allowance of its SLURM job, and ``ulimit -m``, ``-v`` and ``-d``. The budget covers the rows and their
+    state. A model's sums and its sample come on top.
+
+    A fit, a prediction or a metric that is called inside a Dask task, as under joblib's Dask backend, runs in
+    that worker's process, on the task's share of its threads and memory. It uses the whole cluster inside
+    ``worker_client()``, and for a persisted Dask array. A forked process uses its own threads, not its
+    parent's client.
+
     Examples
     --------
     >>> import numpy as np

@@ -181,7 +181,7 @@ def _pick(names: tuple[str, ...], options: ReadOptions, weights: int | None, pla
     dropped = {_position(name, names, place) for name in options.ignore} | {weights}
     picked = tuple(at for at in wanted if at in kept and at not in dropped)
     if not picked:
-        raise InputError(f"{place}: no column is left to cluster; ignore fewer")
+        raise InputError(f"{place}: no column is left to cluster; ignore fewer columns")
     return picked
 
 

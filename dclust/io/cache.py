@@ -149,7 +149,7 @@ def _built(build: Build) -> CacheEntry:
                 _warn_of_stand_in(faults[0])
             return built
     raise NoRoomError(
-        f"{faults[0]}, and the temporary folder is no better; free some room, "
+        f"{faults[0]}, and the temporary folder cannot be used either; free some room, "
         "or set DCLUST_CACHE to a folder that has it"
     )
 

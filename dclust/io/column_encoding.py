@@ -163,7 +163,8 @@ class ColumnEncoding:
             for row, value in enumerate(rows[:, position[name]]):
                 if (code := known.get(value, known.get(str(value)))) is None:
                     raise InputError(
-                        f"{what}: row {row} has {value!r}, no category of {name!r}; use one that is"
+                        f"{what}: row {row} has {value!r}, which is not a category of {name!r}; "
+                        "use one of its categories"
                     )
                 codes[row, column] = code
         return Block(0, frozen(numbers), frozen(codes))
@@ -194,7 +195,9 @@ def _as_numbers(cells: Array, what: str) -> Array:
     try:
         return cells.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} is not numbers ({error}); give centers in the input's units") from error
+        raise InputError(
+            f"{what} does not hold numbers ({error}); give centers in the input's units"
+        ) from error
 
 
 def _prepared(preparation: Preparation, rows: Any, what: str) -> Array:

@@ -146,7 +146,7 @@ def matched(dataset: Dataset, roles: Roles, like: Schema | None) -> Dataset:
     if like is None:
         kept = tuple(name for name in own.columns if roles.needs(name) and name != roles.weights)
         if not kept:
-            raise InputError(f"{table.form.place}: no column is left to cluster; ignore fewer")
+            raise InputError(f"{table.form.place}: no column is left to cluster; ignore fewer columns")
         categories = {name: own.categories[name] for name in kept if name in own.categories}
         dates = {name: own.dates[name] for name in kept if name in own.dates}
         schema = replace(own, columns=kept, categories=categories, dates=dates)

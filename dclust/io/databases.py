@@ -106,8 +106,8 @@ def database_at(source: str, storage_options: dict[str, Any] | None) -> Database
         raise not_a_file(file)
     if (kind := None if file.is_folder() else database_kind(file.head(16))) is None:
         raise InputError(
-            f"{file}: it is no SQLite or DuckDB database; drop --query, or give duckdb:// as the input and "
-            "name the file in the query"
+            f"{file}: it is not an SQLite or DuckDB database; drop --query, "
+            "or give duckdb:// as the input and name the file in the query"
         )
     copy, lease = cache.downloaded(file) if file.is_url else (file, None)
     return (SQLite if kind == "SQLite" else DuckDB)(str(file), file.recorded, copy.url, lease)
@@ -200,7 +200,7 @@ class Postgres(Database):
         place = f"postgresql://{server.place}"
         if re.search(r":(?!\d*(?:,|$))", re.sub(r"\[.*?\]", "", server.place.partition("/")[0])):
             raise InputError(
-                "input: its port is no number; write postgresql://user:password@host:port/database"
+                "input: its port is not a number; write postgresql://user:password@host:port/database"
             )
 
         def url(settings: dict[str, str]) -> str:

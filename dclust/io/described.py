@@ -130,7 +130,7 @@ def _check(opened: Dataset, dataset: Dataset) -> None:
     """Raise InputError if the described columns have other rows than the dataset, or too many categories."""
     place = dataset.table.form.place
     if dataset.recipe and opened.n_rows != dataset.n_rows:
-        raise InputError(f"{place}: it changed while it was being read; try again when it is whole")
+        raise InputError(f"{place}: it changed while it was being read; try again when it is complete")
     for name, categories in opened.schema.categories.items():
         if len(categories) > MAX_CATEGORIES:
             raise InputError(

@@ -154,7 +154,9 @@ def _weights(given: Any, dataset: Dataset) -> Any:
     try:
         weights = np.asanyarray(given, np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"sample_weight is not numbers ({error}); give one number for each row") from error
+        raise InputError(
+            f"sample_weight does not hold numbers ({error}); give one number for each row"
+        ) from error
     return weights if weights.ndim else np.broadcast_to(weights, dataset.n_rows)
 
 

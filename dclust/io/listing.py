@@ -183,9 +183,7 @@ def _expand_folder(location: Location) -> list[Location]:
         raise not_a_file(odd)
     others = _DATA_SUFFIXES[1] | _UNREAD_SUFFIXES
     passed = {name for name in _visible(names) if _data_suffix(name) in others}.union(outermost) - set(chosen)
-    notice = (
-        f"{location}: left out {listed(sorted(passed))}, being of another kind than the files that were read."
-    )
+    notice = f"{location}: left out {listed(sorted(passed))}, as only files of one kind are read together."
     return _with_notices(files, [notice] if passed else [])
 
 
@@ -422,7 +420,7 @@ def data_files(names: list[str], place: str) -> list[str]:
     if len(shown) == 1:
         return shown
     raise InputError(
-        f"{place}: it holds no table or array that dclust knows by name; give the files themselves"
+        f"{place}: it holds no file with the suffix of a table or an array; list the files themselves"
     )
 
 

@@ -61,7 +61,7 @@ def open(
     query: str | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> Dataset:
-    """Open a table or an array for clustering. What is not given is found out from the input.
+    r"""Open a table or an array for clustering. Options that you leave out are detected from the input.
 
     Parameters
     ----------
@@ -70,14 +70,15 @@ def open(
         Dask or polars frame; an Arrow table or stream; a sparse matrix or an AnnData; a database; "-" for
         standard input; or a Dataset.
     columns : str or list of str, default=None
-        The columns to use. None uses all but identifiers, free text, dates and constants. The columns of an
-        array are named x0, x1 and so on.
+        The columns to use. None uses all but identifiers, free text, dates and constants. Names match
+        regardless of case and padding. Columns without names, such as those of an array, are named x0, x1 and
+        so on.
     ignore : str or list of str, default=None
         Columns to leave out.
     categorical : str or list of str, default=None
         Columns to read as categories, though they may hold numbers.
     weights : str, default=None
-        The column that holds each row's weight.
+        The column that holds each row's weight, which must be 0 or more.
     text : str, default=None
         A column of documents. Each row is then the TF-IDF weights of its document's words, at unit length,
         and the dataset's columns are those words, up to 50,000 of them. No other column is used. Cluster it
@@ -92,15 +93,16 @@ def open(
     delimiter : str, default=None
         What separates the cells of a text file: one punctuation mark, "tab" or "whitespace".
     decimal : {".", ","}, default=None
-        The decimal mark of numbers that are written as text.
+        The decimal mark of numbers that are written as text. The other mark then separates thousands.
     encoding : str, default=None
-        The encoding of a text file, such as "utf-8" or "cp1252".
+        The encoding of a text file, such as "utf-8" or "cp1252". A byte-order mark overrides it.
     header : int or bool, default=None
         The line of the column names, counted from 1, or False if there is none.
     na : str, float or list of them, default=None
-        More spellings of a missing value. An empty string turns the built-in ones off.
+        More spellings of a missing value. A number matches however it is written. An empty string turns the
+        built-in spellings off.
     sheet : str or int, default=None
-        The sheet of a workbook, by name or counted from 1.
+        The sheet of a workbook, by name or counted from 1. By default it is the first visible table.
     query : str, default=None
         One SELECT, which gives the rows of a database. The source is then an SQLite or DuckDB file, or a URL
         such as "sqlite:///shop.db" or "postgresql://user@host/shop".
@@ -122,12 +124,148 @@ def open(
     DclustWarning
         For each thing that was left out or assumed. The dataset keeps these as its ``notices``.
 
+    Notes
+    -----
+    A table's format is detected from its first bytes, and the same table gives the same values in every
+    format, however it is split into files. Text may be compressed as .gz, .zst, .bz2, .xz or .zip. Other
+    formats, such as GRIB, GeoTIFF, ORC, Avro, RData and pickles, are refused with advice on converting them.
+
+    **Columns that are left out.** Each column is judged over the whole input. These are left out, with a
+    notice:
+
+    - Identifiers: whole numbers under a name such as "id", whole numbers that never repeat under a name such
+      as "account_no" or "index", and text in which most values differ.
+    - Row numbers: 20 or more rows that count up from 0 or 1.
+    - Free text: phrases under a name such as "comment", and long sentences that seldom repeat.
+    - Dates and times, including day numbers and timestamps under a name such as "date".
+    - Columns with one value, or none.
+
+    **The layout of text files and sheets.**
+
+    - UTF-8, UTF-16 and UTF-32 are recognized, and a few stray bytes in UTF-8 are read as cp1252. Otherwise a
+      Windows code page is guessed. Both guesses get a notice.
+    - Titles above the header, a row of units below it, repeated headers, empty trailing columns, empty rows
+      and a final row of totals are skipped. A row of "NA" is kept.
+    - A header of several rows is joined into names such as "Rank these - Price", and rows that only describe
+      the columns are skipped. Give `header` to take the names from one line.
+    - Footnotes in the last 1,000 lines (and 128 KiB of text) are skipped if no data follow them. They must
+      start with a heading such as "Source:", a footnote mark, a sentence, or a phrase after an empty line. Up
+      to three rows right below a table of numbers count as footnotes too if they hold only a phrase; write
+      "NA" for their values to keep them.
+    - A second table, or a row of the wrong width, is an error.
+
+    **The values in cells.**
+
+    - Numbers may be written as ``1,234.5``, ``1.234,5``, ``1 234,5``, ``1'234.5``, ``$5`` or ``5 €``, or with
+      a common unit that the whole column shares. ``(5)`` and ``5-`` are negative, and ``24%`` is 24.
+      Durations are read as seconds.
+    - The decimal mark of ``1.234`` or ``1,234`` is decided by the other numbers in the column, and then in
+      the file. Failing that, it is a point in a comma-separated file, and in a file without semicolons that
+      writes ``1.234``. Otherwise you are asked for `decimal`.
+    - An empty cell, ``NA``, ``N/A``, ``NaN``, ``NULL``, ``?``, ``\N`` and spreadsheet errors such as
+      ``#DIV/0!`` are missing in any column.
+    - Among numbers, ``-``, ``.``, ``none``, ``nil`` and ``missing`` are missing too, as are the marks of
+      statistics offices: ``:``, ``: c``, ``..``, ``...``, ``[x]``, ``[c]`` and ``(X)``. So are ``x``, ``X``,
+      ``F`` and ``/``, if two columns have them or the table has other marks.
+    - Flagged values such as ``123 p``, ``123 [p]`` and ``123 (r)`` are numbers, unless the column seems to
+      hold codes or addresses. Exports keep the flags.
+    - Any other word among numbers is an error. But a column with few values, many of them words, such as 2,
+      3, 4 and "5more", is categorical.
+    - Categories that differ only in case, padding, Unicode form or a final period are one category.
+    - A column of empty cells and one label is a tick box, whose empty cells are the category "(not ticked)".
+      The label must be a tick such as "x" or "Yes" or match the column's name, or a tenth of the cells must
+      be empty, or the name must start as another box's does.
+    - Vectors of one length become the columns ``v[0]``, ``v[1]`` and so on, also if they are text such as
+      ``[0.1, 0.2]``. A null or empty vector has missing values. If the lengths differ, the column is left
+      out, or refused if you named it. Records become columns such as ``a.b``.
+
+    **Particular table formats.**
+
+    - Workbooks: formulas count with their saved values. Up to 100 stray cells that lie 1,000 rows or 20
+      columns from the table are skipped if they would make the sheet huge.
+    - SPSS, Stata and SAS: values that the file declares missing are missing. Codes are read as their labels,
+      unless only some have a label. SAS format catalogs are not read.
+    - JSON lines: a key that a line lacks is a missing value. ARFF: nominal attributes are categories.
+    - pandas and Dask frames: the category type stays categorical, and the index is not a column. In a Parquet
+      or Arrow table that pandas wrote, the index is used only if an option names it.
+    - Arrow streams are read once. Past an eighth of the memory budget they go to the cache, and results are
+      lazy.
+    - Delta: the latest version is read, and the log decides which files count, unless you list them one by
+      one. Deletion vectors and column mapping are refused, and so are Iceberg and Hudi tables.
+
+    **Several files.** They are read in natural order. Tables are matched by column name, and must agree in
+    their columns' kinds and their vectors' lengths; only a Delta table's older files may lack a column. A
+    folder such as ``year=2024`` becomes a column. If you spell it out in the path, it does so only if its
+    value differs between the files, or if an option or the model names it. Folders and globs skip dclust's
+    own output, Spark's marker files, and subfolders that start with a period or an underscore. Symbolic links
+    are followed, except upward, and each file is read once. A broken link, a folder that cannot be listed, a
+    pipe, a socket or a device is an error.
+
+    **Arrays.** They hold numbers only. If a file has several, the only two-dimensional one is read by
+    default. The attributes ``_FillValue``, ``missing_value``, ``_Unsigned``, ``scale_factor`` and
+    ``add_offset`` are applied as in xarray, but ``valid_range`` is not. HDF5 links and virtual datasets are
+    followed, but not to another file from a URL. An array that changes after it was opened stops the work,
+    except for a Zarr store on a web server, which cannot be checked.
+
+    **Labeled arrays.** With `feature_dims`, the rows are in the order of the array's own dimensions. Columns
+    are named after their coordinates, such as "red", "band_4" or "heat.time_2024-05-01". Bounds and quality
+    flags are not features, and ``["variable", "time"]`` also takes variables that have no time. `weights` may
+    name a variable or a coordinate, ``sample_weight`` may be a map, and the attribute ``nodata`` marks
+    missing values. Several files must together fill one grid, and NetCDF3 must be on a disk. A model matches
+    new data by the names of the columns, or in order if no name matches but their number does. ``transform``
+    and ``predict_proba`` add a last dimension "cluster".
+
+    **Sparse rows.** Your matrix is never changed. Unsorted indices, stored zeros and empty rows are allowed,
+    and repeated entries add up. A square matrix is read as features unless the metric or the affinity is
+    "precomputed".
+
+    - Uncompressed CSR in an .npz file, the CSR and dense matrices of AnnData (version 0.7 or later) and
+      Spark's vectors are read in place. Other files go through the cache, which a cluster's workers must be
+      able to read. Only an .npz file in the BSR or DIA format is loaded whole.
+    - A pandas frame is sparse if all its columns are, with 0 as their fill value and nothing missing.
+    - A model finds an AnnData's variables by name, and svmlight's columns by index. The latter are named x1,
+      x2 and so on, unless there is an index 0. Indices that the model never saw are left out.
+    - Spark ML's sparse vectors are read only from Parquet. One such column is clustered by itself:
+      "features", unless `columns` names another.
+
+    **Documents.** A word is a run of letters, digits and combining marks, after NFKC normalization and case
+    folding. Single Latin letters and digits are skipped, and so are runs of over 40 characters. To enter the
+    vocabulary, a word must be in two documents, and make up one in 524,288 of all words, counting each once
+    per document. That bound keeps the memory for counting fixed. Documents in Parquet are read in place, and
+    others through the cache.
+
+    **Databases.** An SQLite column of both numbers and text is read like a column of a CSV file. NUMERIC,
+    DECIMAL and money are numbers; an export keeps their declared precision, and keeps whole numbers of over
+    18 digits as text. Arrays and pgvector's vectors become columns. Intervals are seconds, with 30 days to a
+    month, and an infinite date is missing. PostgreSQL's other types are read as text. An absolute path is
+    written as "sqlite:////data/shop.db".
+
+    **Standard input** may be CSV, JSON lines, Parquet, Arrow, a workbook or .npy, compressed or not. Write
+    "./-" for a file that is named "-".
+
+    **The cache.** Parquet goes through the cache only if it is in a zip archive, among files of other
+    formats, on a web server that cannot send ranges, or on a disk that the workers do not see. A damaged copy
+    is parsed again. If the cache is full or read-only, the temporary folder is used, and failing that,
+    memory. A cache at a URL takes its credentials from the environment, and from `storage_options` if the
+    input is in the same kind of store. Its copies are kept for at least seven days after their last use.
+    Workers can share a text file only if it is uncompressed, is in UTF-8 or a named `encoding` other than
+    UTF-16, and has no quote in the middle of a cell.
+
+    **Limits.**
+
+    - A row of text may have 16 MiB.
+    - A table or an array may have 100,000 columns, and sparse rows 16,777,216.
+    - A column may have 100,000 categories, with 8 MiB of names. Past that it is left out, or refused if you
+      named it.
+    - A sheet may have 100 million cells, or 10 million if fewer than one in a thousand is filled. It is
+      loaded whole, whatever the memory budget.
+
     Examples
     --------
     >>> import pathlib
     >>> import dclust
     >>> lines = ["id,spend,plan", "1,20.5,basic", "2,99.0,gold", "3,18.0,basic", "4,87.5,gold"]
-    >>> _ = pathlib.Path("customers.csv").write_text("\\n".join(lines))
+    >>> _ = pathlib.Path("customers.csv").write_text("\n".join(lines))
     >>> data = dclust.open("customers.csv", ignore="id")
     >>> data.shape, data.columns, data.categories
     ((4, 2), ['spend', 'plan'], {'plan': ['basic', 'gold']})

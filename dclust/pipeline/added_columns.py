@@ -25,9 +25,9 @@ def parse_added(given: Sequence[str]) -> dict[str, int | None]:
     for text in given:
         name, colon, number = (part.strip() for part in text.lower().partition(":"))
         if name == NEAREST and not re.fullmatch("0*[1-9][0-9]{0,8}", number):
-            raise InputError(f"--add {text[:40]}: say how many clusters, from 1, as in nearest:5")
+            raise InputError(f"--add {text[:40]}: give a number of clusters, 1 or more, as in nearest:5")
         if name != NEAREST and colon:
-            raise InputError(f"--add {text[:40]}: only nearest takes a number; remove it")
+            raise InputError(f"--add {text[:40]}: only nearest takes a number; remove the number")
         count = int(number) if colon else None
         if added.setdefault(name, count) != count:
             raise InputError(f"--add {text[:40]}: there is only one column {name}; ask for it once")
@@ -63,7 +63,7 @@ def added_columns(
         elif name not in offered or not has_features:
             usable = [each for each in offered if has_features or stored(each) is not None]
             raise InputError(
-                f"--add {name[:40]}: this {estimator.method_spec().name} model has no such result for a row; "
+                f"--add {name[:40]}: this {estimator.method_spec().name} model does not provide this column; "
                 f"choose from {', '.join([*usable, ROW]).replace(NEAREST, 'nearest:N')}"
             )
         elif name in outputs:
@@ -91,7 +91,9 @@ def _measured(distances: ClusterDistances, n_nearest: int | None) -> ResultColum
     if n_nearest is None:
         return ResultColumn(np.dtype(np.float64), None, distances.to_own)
     if n_nearest > (n_clusters := len(distances.clusters)):
-        raise InputError(f"--add nearest:{n_nearest}: the model has {n_clusters:,} clusters; ask for no more")
+        raise InputError(
+            f"--add nearest:{n_nearest}: the model has {n_clusters:,} clusters; ask for at most that many"
+        )
     return ResultColumn(np.dtype(np.int32), n_nearest, partial(_nearest, distances, n_nearest))
 
 

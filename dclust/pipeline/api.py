@@ -19,11 +19,40 @@ class Pipeline:
     Parameters
     ----------
     definition : str, path-like or mapping
-        A YAML file, or a mapping with the same keys. `input` and `steps` are required; `scale`, `seed`,
-        `memory`, `output`, `export`, `report` and `hide_rows` are optional. Paths in a file are relative to
-        that file.
+        A YAML file, or a mapping with the same keys, of which `input` and `steps` are required. Paths in a
+        file are relative to that file.
     overrides : sequence of str, default=()
         Changes to the definition, written as for ``dclust run --set``, such as "steps.main.n_clusters=5".
+
+    Notes
+    -----
+    A file may have 1 MiB and 200 steps. It is read as YAML 1.2, so ``2:12``, ``no`` and ``010`` are text, and
+    ``1e-4`` is a number. Parameters must be finite, whole numbers must fit in 64 bits (a seed in 512), and
+    ``n_init`` and ``n_members`` may be up to a million.
+
+    **Continuing.** A run that was interrupted repeats its search on the sample, and then reads from the pass
+    that was cut off. It continues with or without `overwrite`. An input counts as changed if a file's size,
+    time, or first or last bytes have changed. A failed read is tried 12 times, except in the tasks of a Dask
+    array that you built yourself.
+
+    **Steps.** A step's labels and model are in ``steps/NAME`` as soon as it ends, and its figures are in
+    ``step.json`` there. ``dclust export`` and ``dclust cut`` can use the step once the whole run has ended.
+
+    **Replacing.** A run lists its files in ``.dclust-manifest.json``. Replacing it removes those files, its
+    report, its names and its ``.checkpoint`` folder, and nothing else. A run of dclust 0.1.0 has no manifest,
+    so the files that its summary accounts for are removed. If a file of yours is in the way, the run stops
+    until you have moved it. A run folder cannot be a Zarr store or a saved model's folder.
+
+    **Interrupted output.** Output is first written under a hidden name that ends in ``.partial``. If SIGKILL
+    leaves one behind, the next write to that folder removes it: at once on the same machine, and after a day
+    from another.
+
+    **Locks.** On a file system without locks there is a warning. A second run is still refused while the
+    first lives, and for up to a minute after the first was killed on another machine.
+
+    **The log.** Each line of ``log.jsonl`` is an object with `time` and `event`. The events are "started",
+    "steps", "stage", "progress", "pass" and "steps finished", and last "finished", "stopped", "failed" or
+    "refused". The log holds no storage options, and its URLs have no user, password or query.
 
     Examples
     --------
@@ -75,7 +104,13 @@ class Pipeline:
         Returns
         -------
         dict
-            The contents of the run's ``summary.json``, such as `n_clusters`, `sizes`, `metrics` and `steps`.
+            The contents of the run's ``summary.json``. The keys `n_clusters`, `sizes`, `inertia`, `metrics`,
+            `findings`, `selection` and `scale` describe the last step, and `steps` describes every step.
+            `n_rows`, `columns`, `notices` and `input` describe the input. `passes`, `command`, `versions` and
+            `format_version` say how the run was made. Where they apply, there are also `preparation`,
+            `describe`, `n_noise`, `n_without_values`, `cluster_dbcv`, `cluster_dbcv_trimmed` and
+            `method_choice`. A step of a grid has `in_grid`, with the grid's `name` and the keys that are
+            `varied`.
         """
         definition = self._definition.with_storage_options(storage_options)
         run = NewRun(definition.run_folder(out), overwrite, definition.inputs, may_be_done=True)

@@ -37,41 +37,71 @@ Specs = list[str | dict[str, Any]] | str | dict[str, Any]
 
 
 class InputKeys(BaseModel):
-    """What to read, and how. What is not given is found out from the input."""
+    """What to read, and how. Options that you leave out are detected from the input."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
     path: str | Annotated[list[str], Field(min_length=1)] = Field(
-        description="Files, folders, globs or URLs."
+        description="A file, folder, glob, URL or database, or a list of them."
     )
-    columns: ColumnKeys | None = Field(None, description="Use these columns and no others.")
+    columns: ColumnKeys | None = Field(
+        None,
+        description="Cluster only these columns, even those that would be left out, such as identifiers.",
+    )
     ignore: ColumnKeys | None = Field(None, description="Leave these columns out.")
     categorical: ColumnKeys | None = Field(None, description="Read these columns as categories.")
-    weights: str | int | None = Field(None, description="The column that holds each row's weight.")
-    text: str | int | None = Field(None, description="The column of documents to cluster by TF-IDF.")
-    array: str | None = Field(None, description="The array of a Zarr group, .npz or HDF5 file.")
-    feature_dims: ColumnKeys | None = Field(
-        None, description="The dimensions of an array that hold features."
+    weights: str | int | None = Field(
+        None, description="The column that holds each row's weight, which must be 0 or more."
     )
-    delimiter: str | None = Field(None, description="One character, tab or whitespace.")
-    decimal: str | None = Field(None, description="The decimal mark: point or comma.")
-    encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
-    header: int | bool | str | None = Field(None, description="The line of the column names, or none.")
-    na: list[str | int | float] | str | int | float | None = Field(None, description="Missing values.")
-    sheet: str | int | None = Field(None, description="The sheet of a workbook, by name or number.")
+    text: str | int | None = Field(
+        None,
+        description="Cluster the documents in this column by their words (TF-IDF), and use no other column.",
+    )
+    array: str | None = Field(
+        None, description="Which array to read from a Zarr group, an .npz or HDF5 file, or an AnnData."
+    )
+    feature_dims: ColumnKeys | None = Field(
+        None,
+        description="The dimensions of an array that hold its features, such as band. Each cell of the "
+        "other dimensions becomes a row.",
+    )
+    delimiter: str | None = Field(
+        None, description="What separates the cells of a text file: one character, tab or whitespace."
+    )
+    decimal: str | None = Field(
+        None, description="The decimal mark, point or comma. The other one then separates thousands."
+    )
+    encoding: str | None = Field(None, description="The encoding of a text file, such as cp1250.")
+    header: int | bool | str | None = Field(
+        None,
+        description="The line that holds the column names, counted from 1, or none if there is no header.",
+    )
+    na: list[str | int | float] | str | int | float | None = Field(
+        None,
+        description="More spellings of a missing value, besides NA, NULL and the like. An empty text turns "
+        "those off.",
+    )
+    sheet: str | int | None = Field(None, description="The sheet of a workbook, by name or counted from 1.")
     query: str | None = Field(None, description="The SELECT that gives the rows of a database.")
     storage_options: dict[str, Any] | None = Field(
-        None, description="fsspec settings, also for `output`. Never stored or logged."
+        None,
+        description="Settings of the fsspec file system, such as credentials, for the input and the output. "
+        "They are never stored or logged.",
     )
 
 
 class StepKeys(BaseModel):
-    """A method, and beside it the parameters of its estimator."""
+    """A step names a method in `use`. Its other keys are the parameters of that method's estimator."""
 
     model_config = ConfigDict(extra="allow", strict=True)
 
-    use: str = Field(description="The method.")
-    of: list[str] | None = Field(None, min_length=1, description="The earlier steps that a consensus joins.")
+    use: str = Field(description="The name of the method, such as kmeans or hdbscan.")
+    of: list[str] | None = Field(
+        None,
+        min_length=1,
+        description="For a consensus, the earlier steps to join. Each labels the rows as its `predict` "
+        "does, or gives its fitted labels if the input is a precomputed matrix.",
+    )
 
 
 class ExportKeys(BaseModel):
@@ -79,12 +109,28 @@ class ExportKeys(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
-    path: str = Field(min_length=1, description="A file, or a folder/ for Parquet shards. It may be a URL.")
-    keep: ColumnKeys | None = Field(None, description="The input's columns to write. Default: all.")
-    add: list[str] | str = Field([], description="More columns, such as distance or nearest:5.")
-    partition_by: Literal["cluster"] | None = Field(None, description="Give each cluster a folder.")
-    dialect: str | None = Field(None, description="The dialect of a .sql file.")
-    table: str | None = Field(None, description="The table that a .sql file reads.")
+    path: str = Field(
+        min_length=1,
+        description="The file to write, whose suffix sets the format. A name that ends in / is a folder of "
+        "Parquet files. It may be a URL.",
+    )
+    keep: ColumnKeys | None = Field(
+        None, description="The input's columns to write, in this order. By default all are written."
+    )
+    add: list[str] | str = Field(
+        [],
+        description="Columns to add: distance, nearest:N, probability, memberships, confidence, noise or "
+        "row.",
+    )
+    partition_by: Literal["cluster"] | None = Field(
+        None, description="Write each cluster's rows to a subfolder of its own."
+    )
+    dialect: str | None = Field(
+        None, description="The dialect of a .sql file, such as postgres. The default is duckdb."
+    )
+    table: str | None = Field(
+        None, description="The table that a .sql file labels. The default is the input file's name."
+    )
 
 
 class PipelineKeys(BaseModel):
@@ -92,26 +138,48 @@ class PipelineKeys(BaseModel):
 
     model_config = ConfigDict(extra="forbid", strict=True, title="dclust pipeline")
 
-    input: InputKeys = Field(description="What to read: a path, a list of paths, or a mapping with `path`.")
+    input: InputKeys = Field(
+        description="The data to cluster: a path, glob or URL, a list of them, or a mapping with `path` and "
+        "options for reading."
+    )
     scale: Literal["none", "zscore", "range"] | None = Field(
-        None, description="How to scale the columns. Default: zscore for tables, else none."
+        None,
+        description="How to scale the columns, in steps that do not set their own. The default is zscore "
+        "for tables, and none for arrays and sparse rows.",
     )
     prepare: Specs | None = Field(
-        None, description="Transforms in order, such as auto, pca:8 or {use: log}. A step may have its own."
+        None,
+        description="Transforms to apply in order, in steps that have none of their own. Each is a text "
+        "such as auto or pca:8, or a mapping such as {use: log, columns: [spend]}.",
     )
-    seed: int = Field(0, description="The same seed gives the same result.")
-    memory: str | int | None = Field(None, description="A budget such as 1GiB.")
-    text: str | int | None = Field(None, description="The same as `text` under `input`.")
-    describe: ColumnKeys | None = Field(None, description="Columns that only describe the clusters.")
+    seed: int = Field(0, description="The `random_state` of steps that do not set their own.")
+    memory: str | int | None = Field(
+        None, description="The memory budget, such as 1GiB. The flag --memory overrides it."
+    )
+    text: str | int | None = Field(
+        None, description="The column of documents to cluster, as for `text` under `input`."
+    )
+    describe: ColumnKeys | None = Field(
+        None, description="Columns to leave out of the fit, and to describe the clusters by in the report."
+    )
     steps: dict[str, StepKeys] = Field(
         min_length=1,
         max_length=MAX_STEPS,
-        description="The steps, by name. The last one is the result of the run.",
+        description="The clustering steps, by name. The last one is the run's result.",
     )
-    output: str | None = Field(None, description="The run folder: a path or a URL.")
-    export: list[ExportKeys] = Field([], description="Outputs to write beside the run.")
+    output: str | None = Field(
+        None, description="The run folder, as a path or a URL. The flag --out overrides it."
+    )
+    export: list[ExportKeys] = Field(
+        [],
+        description="Files to write from the last step, as `dclust export` does: a path, a mapping, or a "
+        "list of them. They are checked before the fit. Running a finished pipeline again "
+        "writes those that are missing, and leaves an existing file as it is.",
+    )
     report: bool = Field(True, description="Whether to write report.html.")
-    hide_rows: bool = Field(False, description="Leave all rows of the input out of the report.")
+    hide_rows: bool = Field(
+        False, description="Whether to keep individual rows of the input out of the report."
+    )
 
 
 def read_definition(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Definition:
@@ -303,7 +371,8 @@ def _check_name(document: Document, at: KeyPath, name: str, taken: Iterable[str]
     if not re.fullmatch(STEP_NAME, name) or name.lower() in map(str.lower, taken) or reserved_name_in(name):
         raise document.mistake(
             at,
-            f"the name {name[:80]!r} becomes a folder's; use a new one of up to 64 letters, digits, _ and -",
+            f"the name {name[:80]!r} is used for a folder; "
+            "give a unique name of up to 64 letters, digits, _ and -",
         )
 
 
@@ -346,7 +415,7 @@ def _keys_of(method: str) -> dict[str, Any]:
         for name in estimator.get_params(deep=False)
     }
     grid = {
-        "description": "Lists of values by parameter. Each combination becomes a step.",
+        "description": "The values to try for each parameter. Each combination becomes a step.",
         "propertyNames": {"enum": list(parameters)},
         "additionalProperties": {"type": "array"},
     }

@@ -412,8 +412,8 @@ def _zarr(export: Export, path: Path) -> None:
         _map(export, path)
     elif export.request.add:
         raise InputError(
-            f"{export.request.out}: --add does not apply to this format, but for a labeled array; "
-            "leave it out, or write to .parquet or .nc"
+            f"{export.request.out}: --add does not apply to this format, "
+            "unless the input is a labeled array; leave it out, or write to .parquet or .nc"
         )
     else:
         write_labels(export.results()[LABEL], path)

@@ -122,7 +122,10 @@ class EarlierRun:
             kept.pop("n_components", None)
             kept["n_clusters"] = self.model.n_clusters_
         if (kept | given).get("half_life") is not None:
-            raise InputError(f"--like {self.place}: with a half_life a fit is a stream; use `dclust update`")
+            raise InputError(
+                f"--like {self.place}: a model with a half_life is updated, not fitted again; "
+                "use `dclust update`"
+            )
         return Step(method, method, kept | given)
 
     def completed(self, definition: Definition, *, has_seed: bool) -> Definition:

@@ -231,7 +231,7 @@ def _check_free(path: Location) -> None:
     """Raise InputError if a user's file is where the page must go."""
     if is_foreign(path):
         raise InputError(
-            f"{path}: dclust did not write it, so it stays; move it, or use `dclust report --out`"
+            f"{path}: dclust did not write it, so it is not replaced; move it, or use `dclust report --out`"
         )
 
 

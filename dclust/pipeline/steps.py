@@ -198,7 +198,9 @@ def _check_magnitude(key: str, value: Any) -> None:
     elif isinstance(value, int) and abs(value) >= 2 ** (MAX_SEED_BITS if key == "random_state" else 63):
         raise InputError(f"{key} holds a whole number that is far too large; give a smaller one")
     elif key in ("n_init", "n_members") and isinstance(value, int) and value > MAX_REPEATS:
-        raise InputError(f"{key} is {value:,}, and so many fits would never end; give up to {MAX_REPEATS:,}")
+        raise InputError(
+            f"{key} is {value:,}, and so many fits would take too long; give up to {MAX_REPEATS:,}"
+        )
     elif isinstance(value, float) and not math.isfinite(value):
         raise InputError(f"{key} holds {value}; give a finite number")
 

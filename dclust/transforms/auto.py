@@ -37,6 +37,26 @@ class Auto(Transformer):
     preparation_ : list of str
         What was done and why, a sentence each.
 
+    Notes
+    -----
+    Each change is made only if a column shows its sign:
+
+    - A code for a missing value is a column's least or largest value that repeats, stands apart from the
+      rest, and is spelled like -1, -99, -200 or 9999.
+    - A column in which every cell is a date becomes an age in days. Times without a date become a daily
+      cycle. A table that has dates is parsed a second time for this.
+    - Two columns that are named like "lat" and "lon", and lie in those ranges, become points on the globe.
+    - A column is clipped to its ordinary values if, even after any logarithm, a value lies farther from the
+      middle 98% than that range is wide. A real group of under 1% of the rows is clipped too.
+    - A column gets logarithms if its large values are at least five times its small ones, and a lognormal
+      distribution fits it clearly better than a normal one.
+    - Under z-scores, a column is scaled as if its values were equally common if a category, or one of only
+      two numbers, has less than a fifth of an even share.
+
+    If the estimator has ``scale="none"`` and the columns no longer share a unit, z-scores are taken too. The
+    columns of `Log`, `Quantile`, `Normalize`, `Date` and `Geo` are left to those transforms. Numbers that
+    stand for categories are not detected; name them in the `categorical` of `dclust.open`.
+
     Examples
     --------
     >>> import numpy as np

@@ -95,8 +95,8 @@ class Log(Transformer):
 class Quantile(Transformer):
     """Replace each value by the fraction of rows that lie below it, so that only its rank counts.
 
-    The quantiles are those of all rows, or of a sample if there are more than 100,000. Up to that size the
-    result is that of scikit-learn's `QuantileTransformer`.
+    The quantiles are those of all rows, or of a sample if there are more than 100,000. With over 41 columns
+    that limit is lower. Up to it, the result is that of scikit-learn's `QuantileTransformer`.
 
     Parameters
     ----------
@@ -234,7 +234,8 @@ class Weight(Transformer):
     """Make some columns count more or less than the others.
 
     A column's differences are multiplied by its weight. In an estimator that holds after scaling, and a
-    categorical column may have a weight too.
+    categorical column may have a weight too. Weights have no effect where a method finds the columns' scales
+    itself, as a Gaussian mixture and Gower's distance do.
 
     Parameters
     ----------
@@ -324,6 +325,16 @@ class PCA(Transformer):
         The singular values. Only a fit on sparse rows has them.
     n_components_ : int
         The number of components.
+
+    Notes
+    -----
+    Past 1,024 columns it takes at most 13 passes. If many components have nearly equal variance, it stops
+    there and says that they are approximate. For sparse rows, its memory grows with the number of components
+    times the number of columns that hold a value.
+
+    Fitting uses BLAS and LAPACK, so it gives the same bits only among machines with one kind of CPU and one
+    build of NumPy. Between kinds, the components may differ in their last bits, and by more where two have
+    nearly the same variance. Once fitted, it gives the same bits everywhere.
 
     References
     ----------
@@ -462,6 +473,19 @@ class Date(Transformer):
     dayfirst : bool, default=None
         Whether 03/04/2025 is 3 April. None finds that out from the column's other dates.
 
+    Notes
+    -----
+    Dates may be Arrow or pandas dates and timestamps, or text such as "2025-01-31", "31.01.25",
+    "1/31/2025 6:30 pm" and "31 Jan 2025". They may also be numbers: years, 20250131, a spreadsheet's day
+    numbers, or seconds or milliseconds since 1970. Times with an offset are converted to UTC, and a year of
+    two digits lies from 1950 to 2049. A store that ``dclust convert`` wrote has no dates.
+
+    New rows are read with day and month in the same order as in the fit. If no date settles that order, a
+    notice says what was assumed. The specs "date:joined=dmy" and "date:joined=mdy" set it, and
+    "date:seen=age+week+day" chooses the age and cycles.
+
+    An estimator's `scale` treats the sine and the cosine of a cycle as one column.
+
     Examples
     --------
     >>> import pandas as pd
@@ -564,7 +588,8 @@ class Geo(Transformer):
     """Replace a latitude and a longitude by a point in space, so that distances hold all over the Earth.
 
     The new columns are x, y and z in kilometers. Their distance is the straight line between two places,
-    which ranks places as the great circle does. An estimator's `scale` treats them as one.
+    which ranks places as the great circle does. An estimator's `scale` divides all three by one number,
+    so that together they count as two columns.
 
     Parameters
     ----------

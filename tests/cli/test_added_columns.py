@@ -114,7 +114,7 @@ def test_flags_that_are_refused(command, fit):
         ("out/", ("--keep", "idd"), "did you mean 'id'"),
         ("out.csv", ("--keep", "idd"), "did you mean 'id'"),
         ("out/", ("--add", "distanse"), "choose from distance, nearest:N, row"),
-        ("out/", ("--add", "probability"), "kmeans model has no such result"),
+        ("out/", ("--add", "probability"), "kmeans model does not provide"),
         ("out/", ("--add", "nearest"), "as in nearest:5"),
         ("out/", ("--add", "nearest:0"), "from 1"),
         ("out/", ("--add", "nearest:5"), "has 4 clusters"),

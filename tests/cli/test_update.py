@@ -77,7 +77,7 @@ def test_faults_leave_nothing_behind(command):
         (["run", "other.csv", "--out", "run", "--overwrite"], "it lacks 'age'"),
         (["run", "new.csv", "--out", "run"], "add --overwrite"),
         (["run", "new.csv", "--out", "next", "--half-life", 0], "half_life is 0"),
-        (["modal", "new.csv", "--out", "next"], "method kprototypes cannot take in rows"),
+        (["modal", "new.csv", "--out", "next"], "method kprototypes cannot be updated"),
         (["nowhere", "new.csv", "--out", "next"], "no saved model or run"),
     ]:
         assert message in command("update", *arguments, exit_code=2).stderr

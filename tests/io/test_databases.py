@@ -111,7 +111,7 @@ def test_sources_that_do_not_fit_the_query(command, people):
         (["shop.db"], "--query"),
         (["sqlite:///shop.db"], "--query"),
         (["sqlite:///absent.db", "--query", ALL], "no such file"),
-        (["t.csv", "--query", ALL], "no SQLite or DuckDB database"),
+        (["t.csv", "--query", ALL], "not an SQLite or DuckDB database"),
         (["-", "--query", ALL], "pipe"),
     ]:
         assert words in command("inspect", *arguments, exit_code=2).stderr

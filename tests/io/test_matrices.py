@@ -290,14 +290,14 @@ def test_more_faults_in_memory():
         (
             "g.mtx",
             "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 1\n",
-            "not a whole Matrix Market",
+            "not a complete Matrix Market",
         ),
         (
             "g.mtx",
             "%%MatrixMarket matrix coordinate real general\n3 3 1\n1 9 1\n",
-            "not a whole Matrix Market",
+            "not a complete Matrix Market",
         ),
-        ("g.npz", "PK", "not a whole .npz"),
+        ("g.npz", "PK", "not a complete .npz"),
     ],
 )
 def test_faults_in_files(tmp_path, name, text, message):

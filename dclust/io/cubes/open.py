@@ -45,7 +45,9 @@ def cube_dataset(cube: Cube, options: ReadOptions, like: Schema | None, notify: 
     feature_dims = _feature_dims(cube, candidates, options.feature_dims or ())
     complete = [name for name in candidates if set(feature_dims) <= set(cube.variables[name].dims)]
     if not complete:
-        raise InputError(f"{cube.place}: no variable has all of {listed(list(feature_dims))}; name fewer")
+        raise InputError(
+            f"{cube.place}: no variable has all of the dimensions {listed(list(feature_dims))}; name fewer"
+        )
     row_sizes = _row_sizes(cube, _largest(cube, complete), feature_dims)
 
     def row_dims(name: str) -> set[str]:
@@ -60,7 +62,7 @@ def cube_dataset(cube: Cube, options: ReadOptions, like: Schema | None, notify: 
     ]
     columns = _column_names(cube, usual, feature_dims) | {name: [name] for name in others}
     if not (needed := _needed(columns, usual, options, like)):
-        raise InputError(f"{cube.place}: no column is left to cluster; ignore fewer")
+        raise InputError(f"{cube.place}: no column is left to cluster; ignore fewer columns")
     if like is None and options.columns is None:
         _tell_of_variables(cube, candidates, needed, options, notify)
     grid, dims = _grid(cube, usual[0], row_sizes), (*[VARIABLE] * takes_any, *feature_dims)

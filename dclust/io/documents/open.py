@@ -81,7 +81,9 @@ def reopen_documents(
         if like == dataset.schema or (like is None and not (options.columns or options.ignore)):
             return dataset
         if like is None:
-            raise InputError(f"{place}: its columns are the terms of documents, which cannot be chosen")
+            raise InputError(
+                f"{place}: its columns are the words of documents, so you cannot select among them"
+            )
         if isinstance(dataset, DocumentDataset):
             return _in_terms(dataset, like)
     changes = {"text": options.text or _column_of(like or dataset.schema), "columns": None}
@@ -164,6 +166,9 @@ def _checked(found: Counted, n_rows: int, place: str) -> Iterator[str]:
     if found.n_unspaced:
         yield f"{found.n_unspaced:,} of the documents have text {_UNSPACED}, which is not split into words."
     if found.n_empty:
-        yield f"{found.n_empty:,} of the {n_rows:,} documents have no words; the cosine labels those -1."
+        yield (
+            f"{found.n_empty:,} of the {n_rows:,} documents have no words; "
+            "under the cosine they get the label -1."
+        )
     if found.n_words > MAX_TERMS:
         yield f"The vocabulary is the {MAX_TERMS:,} words that are in the most documents."

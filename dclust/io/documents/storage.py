@@ -119,7 +119,9 @@ class CachedDocuments(Documents):
     def _read(self, start: int, stop: int) -> Iterator[Texts]:
         for part, rows in self._parts(start, stop):
             if (content := (self.folder / f"{part}.arrow").read_if_present()) is None:
-                raise InputError(f"{self.folder}: this copy of the documents was deleted in use; start again")
+                raise InputError(
+                    f"{self.folder}: this copy of the documents was deleted while in use; start again"
+                )
             yield pa.ipc.open_stream(content).read_next_batch()[0][rows]
 
 
@@ -155,7 +157,7 @@ def documents_of(dataset: Dataset, names: Sequence[str]) -> Documents:
         return DocumentsInMemory.of(map(joined_cells, kept.tables(typed=False)))
 
     def build(folder: Location) -> None:
-        with ChangeCheck(parsed_file_snapshots(dataset, "try again when it is whole")):
+        with ChangeCheck(parsed_file_snapshots(dataset, "try again when it is complete")):
             current_progress().begin(f"Reading the documents of {dataset.table.form.place}", dataset.n_rows)
             _write(folder, map(joined_cells, kept.tables(typed=False)))
 

@@ -71,7 +71,7 @@ def opened(location: Location) -> Iterator[Any]:
         raise InputError(f"{location}: another program is writing it; try again when it is closed") from error
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(
-            f"{location}: not a whole HDF5 file ({location.hide(error)}); "
+            f"{location}: not a complete HDF5 file ({location.hide(error)}); "
             "copy it again, to a place that all workers share"
         ) from error
 

@@ -88,7 +88,8 @@ class _Parser:
             )
         if not isinstance(value, dict):
             raise InputError(
-                f"{self.place}, line {line}: this is not one whole JSON object; write one object on each line"
+                f"{self.place}, line {line}: this is not one complete JSON object; "
+                "write one object on each line"
             )
         return value
 

@@ -162,7 +162,9 @@ def read_edges(reader: CellReader, kind: str, limits: MatrixLimits, place: str) 
                 f"{batch.where(int(row))}: the edge's value is missing; give one, or drop the edge"
             )
     if not ends:
-        raise InputError(f"{place}: there are no edges; check that this is the right file, and whole")
+        raise InputError(
+            f"{place}: there are no edges; check that this is the right file, and that it is complete"
+        )
     if again := reader.corrected():
         return read_edges(again, kind, limits, place)
     names, pairs = _numbered(pa.chunked_array(ends).cast(pa.large_string()).combine_chunks())
@@ -301,7 +303,9 @@ def _read(reader: CellReader, limits: MatrixLimits, place: str) -> _Grid:
             columns = [batch.columns[at][skipped:] for at in order[1:]]
             rest[first : len(side) - 1] = reader.numbers(columns, _below(batch, skipped))
     if not top:
-        raise InputError(f"{place}: there are no rows; check that this is the right file, and whole")
+        raise InputError(
+            f"{place}: there are no rows; check that this is the right file, and that it is complete"
+        )
     return _Grid(header, top, side, rest[: len(side) - 1])
 
 

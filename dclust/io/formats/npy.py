@@ -143,7 +143,9 @@ def open_npz(location: Location, name: str | None, default: str | None, notify: 
                         copy, *header, stream.tell(), lease=lease, snapshot=snapshot, member=member
                     )
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{location}: not a whole .npz archive ({error}); save or copy it again") from error
+        raise InputError(
+            f"{location}: not a complete .npz archive ({error}); save or copy it again"
+        ) from error
     rows = open_npy(replace(Location.of(unpacked.folder / "array.npy"), given=f"{location}/{name}"))
     return replace(rows, lease=unpacked, snapshot=snapshot)
 

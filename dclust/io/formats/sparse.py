@@ -54,7 +54,7 @@ def read_npz(file: Location, limits: MatrixLimits) -> Values | None:
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{file}: not a whole .npz archive ({error}); save or copy it again") from error
+        raise InputError(f"{file}: not a complete .npz archive ({error}); save or copy it again") from error
     return as_graph(stored, limits, str(file))
 
 
@@ -73,7 +73,7 @@ def read_market(payload: Payload, limits: MatrixLimits) -> Values:
         raise
     except (ValueError, IndexError, OverflowError, StopIteration, MemoryError) as error:
         raise InputError(
-            f"{place}: not a whole Matrix Market file ({error}); correct it, or write it again"
+            f"{place}: not a complete Matrix Market file ({error}); correct it, or write it again"
         ) from error
     _check_real(stored.dtype, place)
     return as_graph(stored, limits, place) if sparse.issparse(stored) else stored.astype(np.float64)

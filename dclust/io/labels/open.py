@@ -52,7 +52,7 @@ class _Request:
             requested = self.options.columns
             kept = set(names if requested is None else look_up(requested, names, place))
             if not (kept := kept - set(look_up(self.options.ignore, names, place))):
-                raise InputError(f"{place}: no column of labels is left; ignore fewer")
+                raise InputError(f"{place}: no column of labels is left; ignore fewer columns")
             return [name for name in names if name in kept]
         if self.column is not None:
             return look_up([self.column], names, place)

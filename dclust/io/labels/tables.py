@@ -166,7 +166,9 @@ def preview(files: list[Location], options: ReadOptions) -> Preview:
         cells = dict(zip(header.names, batch.columns, strict=True))
         names = [name for name in names if cells[name].null_count < batch.n_rows]
     if not (names := names or list(header.names)):
-        raise InputError(f"{files[0]}: there are no labels; check that this is the right file, and whole")
+        raise InputError(
+            f"{files[0]}: there are no labels; check that this is the right file, and that it is complete"
+        )
     if text and (len(header.names) == 1 or _holds_phrases(text)):
         return Preview(names, text, options)
     return Preview(names, None, options)

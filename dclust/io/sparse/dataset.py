@@ -158,7 +158,7 @@ class FeatureNames:
             return None
         kept: Any = np.arange(len(self.names)) if options.columns is None else self.positions(options.columns)
         if not len(kept := np.setdiff1d(kept, dropped)):
-            raise InputError(f"{self.place}: no column is left to cluster; ignore fewer")
+            raise InputError(f"{self.place}: no column is left to cluster; ignore fewer columns")
         return None if len(kept) == len(self.names) else tuple(kept.tolist())
 
     def matched(self, like: Schema, options: ReadOptions) -> tuple[int, ...] | None:

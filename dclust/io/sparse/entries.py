@@ -57,7 +57,7 @@ def entries_of_coordinates(
 ) -> Iterator[Entries]:
     """Yield the checked entries of a COO matrix, given its stored rows, columns and values."""
     if len({array.shape for array in arrays}) > 1 or any(own.dtype.kind not in "iu" for own in arrays[:2]):
-        raise damaged(place, "it has not one row and one column for each value")
+        raise damaged(place, "it does not have one row and one column for each value")
     for span in _spans(0, arrays[0].shape[0], place):
         entries = Entries(*(array.read(*span) for array in arrays))
         check_entries(entries.rows, entries.columns, shape, place)

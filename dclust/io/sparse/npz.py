@@ -43,7 +43,7 @@ class _Archive:
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
             raise InputError(
-                f"{self.file}: not a whole .npz archive ({error}); save or copy it again"
+                f"{self.file}: not a complete .npz archive ({error}); save or copy it again"
             ) from error
 
     def vector(self, name: str) -> NpyRows:

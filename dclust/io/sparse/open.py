@@ -101,7 +101,7 @@ def open_sparse_arrays(
     parts = [first]
     for file in files[1:]:
         if (found := _features_of_array(file, options)) is None:
-            raise InputError(f"{file}: it is not of the kind of {files[0]}; give files of one kind")
+            raise InputError(f"{file}: it is not the same kind of file as {files[0]}; give files of one kind")
         parts.append(found)
     return dataset_of(_stacked(parts, place), options, like)
 
@@ -152,7 +152,9 @@ def open_sparse_text(
     sources: list[FileSource] = []
     for source in (source for file in files for source in sources_of(file, options)):
         if not isinstance(source, reader) and source.size:
-            raise InputError(f"{source.place}: it is not of the kind of {files[0]}; give files of one kind")
+            raise InputError(
+                f"{source.place}: it is not the same kind of file as {files[0]}; give files of one kind"
+            )
         sources += [source] if isinstance(source, reader) else []
     if reader is MarketFile:
         from dclust.io.sparse.market import market_features

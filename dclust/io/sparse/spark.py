@@ -72,7 +72,7 @@ class SparkRows:
             cause = f"has {size:,} items, and the first has {width:,}; give vectors of one size"
             self._refuse(sizes != width, start, cause)
         is_uneven = _lengths(vectors, "indices") != counts * is_sparse
-        self._refuse(is_uneven, start, "has not one index for each value; write it again")
+        self._refuse(is_uneven, start, "does not have one index for each value; write it again")
         indptr, values = offsets_of(counts), np.asarray(pc.struct_field(vectors, "values").flatten())
         indices = np.asarray(pc.struct_field(vectors, "indices").flatten().fill_null(-1))
         if not is_sparse.all():

@@ -144,7 +144,7 @@ def cached(file: Location, part: str, place: str, write: Callable[[Location], No
     def build(folder: Path) -> None:
         write(Location.of(folder / "rows.zarr"))
         if file.state() != state:
-            raise InputError(f"{file}: it changed while it was being read; try again when it is whole")
+            raise InputError(f"{file}: it changed while it was being read; try again when it is complete")
 
     entry = cache.entry(f"sparse rows {file.url} {part}", f"{state} {__version__}", build)
     location = Location.of(entry.folder / "rows.zarr")

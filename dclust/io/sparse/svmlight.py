@@ -48,7 +48,7 @@ def _lines(chunk: bytes, first_line: int, place: str) -> _Lines:
     has_label = ~np.asarray(pc.match_substring(found.words.take(firsts), ":"), bool)
     labels = found.words.take(pa.array(firsts, mask=~has_label))
     for at in np.flatnonzero(~np.asarray(pc.match_substring_regex(labels, _LABEL).fill_null(True)))[:1]:
-        raise found.fault(firsts[at], "is no label; start the line with a number, or several with commas")
+        raise found.fault(firsts[at], "is not a label; start the line with a number, or several with commas")
     seconds = np.minimum(firsts + has_label, ends - 1)
     has_qid = np.asarray(pc.starts_with(found.words.take(seconds), "qid:"), bool)
     texts = pc.utf8_slice_codeunits(found.words.take(seconds[has_qid]), len("qid:"))

@@ -91,7 +91,9 @@ class Words:
 
     def values(self, texts: Cells, positions: Array) -> Array:
         """Convert texts to finite numbers. `positions` are those of the words that they are in."""
-        values = self.converted(texts, pa.float64(), positions, "holds a value that is no number; correct it")
+        values = self.converted(
+            texts, pa.float64(), positions, "holds a value that is not a number; correct it"
+        )
         for at in np.flatnonzero(~np.isfinite(values))[:1]:
             cause = "missing (NaN), which sparse rows cannot hold" if np.isnan(values[at]) else "infinite"
             raise self.fault(positions[at], f"holds a value that is {cause}; give a number, or leave it out")

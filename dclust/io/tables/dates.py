@@ -74,7 +74,7 @@ def _from_texts(texts: Cells, order: str, name: str) -> Array:
     fitting = [each for each in ("dmy", "mdy") if not any(np.isnan(_day(day[0], each)) for day in found)]
     if not found or not fitting or order in fitting:
         message = (
-            f"{quoted(text)} in column {quoted(name)} is no date; correct it, or call it missing with --na"
+            f"{quoted(text)} in column {quoted(name)} is not a date; correct it, or call it missing with --na"
         )
         raise DateError.of(message, name, row)
     usual = "mdy" if found[0][2] == "/" else "dmy"

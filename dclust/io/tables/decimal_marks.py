@@ -117,7 +117,7 @@ class DecimalEvidence:
         text, column = quoted(doubt.text), quoted(name)
         if mark is None:
             raise InputError(
-                f"{doubt.place}: {text} in column {column} may have decimals or thousands; "
+                f"{doubt.place}: {text} in column {column} may have a decimal mark or a thousands separator; "
                 "say which mark is the decimal one with --decimal point or --decimal comma"
             )
         if mark == "," or "," in doubt.text:

@@ -241,7 +241,7 @@ def stray_word(stats: ColumnStatistics, *, for_model: bool = False) -> InputErro
     place, text = stats.first_word.place, quoted(stats.first_word.text)
     others = f" (the first of {stats.n_words:,} such cells)" if stats.n_words > 1 else ""
     if is_number(stats.first_word.text) and stats.first_word.text[-1].isdigit():
-        cause, remedy = "has another decimal mark than the rest", "correct it, or check --decimal"
+        cause, remedy = "has a different decimal mark from the rest", "correct it, or check --decimal"
     else:
         cause, remedy = f"is not a number{others}", f"correct it, or call it missing with --na {text}"
     if not for_model:

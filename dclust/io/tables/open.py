@@ -131,7 +131,7 @@ def open_through_cache(
             files, states.fingerprints, ask_each(Location.state, files), strict=True
         ):
             if now != before:
-                raise InputError(f"{file}: it changed while it was being read; try again when it is whole")
+                raise InputError(f"{file}: it changed while it was being read; try again when it is complete")
 
     def build(folder: Location) -> None:
         found = sources()

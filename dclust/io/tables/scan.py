@@ -268,7 +268,9 @@ class TableScan:
         if self.cut_short_by:
             return
         if not self.n_rows:
-            raise InputError(f"{self.place}: there are no rows; check that this is the right file, and whole")
+            raise InputError(
+                f"{self.place}: there are no rows; check that this is the right file, and that it is complete"
+            )
         self._assign_roles(strict=True)
         for name in self.roles.categorical if self.like is None else ():
             if self.statistics[name].vocabulary.overflowed and self.roles.needs(name):

@@ -160,5 +160,5 @@ def _fault(texts: Cells, items: Cells, row: int, length: int, cell: str) -> Vect
     if re.match(_BRACKETED, text) and all(map(_is_item, found)):
         cause = f"has {len(found):,} number{'s' * (len(found) > 1)}, where others have {length:,}"
     else:
-        cause = f"is {quoted(text)}, which is no vector of numbers"
+        cause = f"is {quoted(text)}, which is not a vector of numbers"
     return VectorFault(f"{cell} {cause}", is_range or not has_fractions)

@@ -93,7 +93,7 @@ def test_bad_input_gets_one_line(command):
     for arguments, words in [
         (["scene.nc", "--feature-dims", "time"], "scene.nc: there is no dimension 'time'"),
         (["scene.nc"], "--feature-dims"),
-        (["cut.nc", "--feature-dims", "band"], "not a whole"),
+        (["cut.nc", "--feature-dims", "band"], "not a complete"),
         (["t.csv", "--feature-dims", "a"], "it is a table"),
     ]:
         [line] = command("fit", *arguments, "--out", "run", exit_code=2).stderr.splitlines()

@@ -67,7 +67,7 @@ def test_a_damaged_npz(kind):
     with pytest.raises(InputError, match=r"^x\.npz: row .*999.* out of range"):
         read("x.npz")
     Path("x.npz").write_bytes(Path("x.npz").read_bytes()[:-30])
-    with pytest.raises(InputError, match=r"not a whole \.npz"):
+    with pytest.raises(InputError, match=r"not a complete \.npz"):
         read("x.npz")
 
 
@@ -119,12 +119,12 @@ def test_svmlight_annotations(command):
         ("1 2:1:1", "'2:1:1' is not index:value"),
         ("1 -2:1", "'-2:1' is not index:value"),
         ("1 2.5:1", "'2.5:1' is not index:value"),
-        ("1 2:", "'2:' holds a value that is no number"),
-        ("1 2:1,5", "'2:1,5' holds a value that is no number"),
+        ("1 2:", "'2:' holds a value that is not a number"),
+        ("1 2:1,5", "'2:1,5' holds a value that is not a number"),
         ("1 2:nan", r"'2:nan' holds a value that is missing \(NaN\)"),
         ("1 2:1e999", "'2:1e999' holds a value that is infinite"),
         ("1 qid:a 2:1", "'qid:a' has no whole number"),
-        ("spam 2:1", "'spam' is no label"),
+        ("spam 2:1", "'spam' is not a label"),
         ("1 99999999999:1", "'99999999999:1' has an index out of range"),
     ],
 )
@@ -299,7 +299,10 @@ def test_spark_vectors_sparse_and_dense_in_several_files(command):
     [
         (None, "row 61: the vector in column 'features' is missing"),
         ({"type": 1, "values": [1.0]}, "row 61: .* has 1 items, and the first has 30"),
-        ({"type": 0, "size": 30, "indices": [1], "values": []}, "row 61: .* not one index for each value"),
+        (
+            {"type": 0, "size": 30, "indices": [1], "values": []},
+            "row 61: .* not have one index for each value",
+        ),
         ({"type": 0, "size": 30, "indices": [30], "values": [1.0]}, "row 60 .* index 30 is out of range"),
         ({"type": 0, "size": 30, "indices": [3], "values": [np.nan]}, r"row 60 .* features\[3\]: .* NaN"),
     ],

@@ -79,7 +79,11 @@ FAULTS = {
     "cut workbook": ("t.xlsx", workbook()[:-500], "t.xlsx: the archive is cut short"),
     "cut parquet": ("t.parquet", customers().to_parquet()[:-50], "t.parquet: the Parquet file is cut short"),
     "damaged parquet": ("t.parquet", scribbled(customers().to_parquet()), "damaged"),
-    "broken json": ("t.jsonl", '{"a": 1}\n{"a": 2\n', "t.jsonl, line 2: this is not one whole JSON object"),
+    "broken json": (
+        "t.jsonl",
+        '{"a": 1}\n{"a": 2\n',
+        "t.jsonl, line 2: this is not one complete JSON object",
+    ),
     "json array": ("t.json", '[{"a": 1}]', "JSON array"),
     "short arff row": ("t.arff", "@relation r\n@attribute a real\n@attribute b real\n@data\n1\n", "line 5"),
     "endless line": ("t.csv", b"a,b\n1,2\n" + b"x" * 40 * 2**20, "line 3: the row is longer than"),

@@ -192,8 +192,8 @@ def test_vectors_that_start_late_keep_their_place(tmp_path):
     [
         ("[0.5, 1.5]", "has 2 numbers, where others have 3"),
         ("[0.5 ... 1.5]", "was shortened with '...'"),
-        ("[0.5, 1.5, 2.", "is no vector"),
-        ("failed", "is no vector"),
+        ("[0.5, 1.5, 2.", "is not a vector"),
+        ("failed", "is not a vector"),
     ],
 )
 def test_a_faulty_vector_is_named(tmp_path, cell, cause):
@@ -256,7 +256,9 @@ def test_short_columns_are_read_together_as_they_are_alone(tmp_path):
     alone = opened(tmp_path, table(**dict(list(columns.items())[:4]))).parse_report["columns"]
     assert together == [alone[at % 4] | {"name": f"c{at}"} for at in range(32)]
     doubtful = as_csv([list(columns), ["1.234"] * 32, ["2.500"] * 32], delimiter=";")
-    with pytest.raises(InputError, match=r"line 2: '1\.234' in column 'c0' may have decimals or thousands"):
+    with pytest.raises(
+        InputError, match=r"line 2: '1\.234' in column 'c0' may have a decimal mark or a thousands"
+    ):
         opened(tmp_path, doubtful)
 
 
