@@ -19,6 +19,7 @@ from dclust.algorithms.contingency import adjusted_rand, tabulate
 from dclust.algorithms.kd_tree import KDTree
 from dclust.algorithms.partitions import heaviest_first
 from dclust.algorithms.reachability import core_distances, spanning_tree
+from dclust.algorithms.segmentation import segmentation
 from dclust.base.model import Model
 from dclust.base.registry import new_estimator
 from dclust.data.centers import MetricContext
@@ -151,6 +152,15 @@ class Trials:
         if is_guarded:
             return self._candidate("kmeans", {"n_clusters": "auto"}, labels, n_clusters=count)
         return self._candidate("kmeans", {"n_clusters": count}, labels)
+
+    @cached_property
+    def segments(self) -> Candidate:
+        """K-Means with three to eight stable segments."""
+        if self.sweep.reason == "segments":
+            return self.centroids(self.sweep.chosen)
+        points = segmentation(self.context, self.rows)
+        labels = self.context.centers(points).labels(self.rows)
+        return self._candidate("kmeans", {"n_clusters": len(points)}, labels)
 
     def best_index(self) -> int:
         """Return the K with the highest Calinski-Harabasz index, among a few clusters that are not tiny."""

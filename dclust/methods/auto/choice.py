@@ -57,10 +57,13 @@ SHARP_IN_FEW, SHARP_IN_MANY = 4.0, 1.6
 UNMISTAKABLE_ELBOW = 12.0  # it overrules a test that has found no structure
 CHANCE_GAIN = 0.5  # of the log-likelihood, for each parameter
 MAX_TILES = 10  # more components than this only tile the rows
+MAX_INDEX_COLUMNS = 128  # among more, the Calinski-Harabasz index peaks at 2 whatever the data
 PICTURE_ROWS = 600
 
 _REASONS = {
     "segments": "No method finds natural clusters, so K-Means cuts the rows into stable segments.",
+    "wide segments": "The data have structure, but no clear borders between clusters. So K-Means cuts the "
+    "rows into stable segments.",
     "round": "The clusters are round: the inertia of K-Means falls steeply up to this K, and then slowly.",
     "Gaussian": "The clusters look Gaussian: the likelihood of a mixture rises steeply up to this K, and "
     "little after it.",
@@ -124,6 +127,8 @@ class Chooser:
             return self._simplest(parted, _REASONS["small clusters"])
         if 1 < (count := trials.likeliest_count()) < MAX_TILES:
             return self._simplest(trials.mixture(count), _REASONS["likelihood"])
+        if trials.points.shape[1] > MAX_INDEX_COLUMNS:
+            return Decision(trials.segments, _REASONS["wide segments"])
         return Decision(trials.centroids(trials.best_index()), _REASONS["index"])
 
     def _improves_on_kmeans(self, mixture: Candidate) -> bool:
@@ -214,8 +219,10 @@ class Chooser:
     def _simplest(self, found: Candidate, reason: str) -> Decision:
         """Decide for a candidate, or for a simpler method that finds the same clusters."""
         trials, count = self.trials, found.n_clusters
-        simpler = [trials.centroids(count)] if count in trials.sweep.counts else []
-        if count in trials.gains and found.method != "mixture":
+        simpler = (
+            [trials.centroids(count)] if count in trials.sweep.counts and found.method != "kmeans" else []
+        )
+        if count in trials.gains and found.method not in ("kmeans", "mixture"):
             simpler.append(trials.mixture(count))
         for other in (each for each in simpler if _are_alike(each, found)):
             also = f" They were found by {_NAMES[found.method]}, and {_NAMES[other.method]} finds them too."
@@ -245,6 +252,8 @@ class Chooser:
     def _runners_up(self, chosen: Candidate) -> list[Candidate]:
         """Return the best candidate of each family, and K-Means' own choice of K, if they were not chosen."""
         trials, others = self.trials, [self.kmeans]
+        if chosen.n_clusters == self.kmeans.n_clusters == 2 and not trials.count:
+            others.append(trials.segments)  # two clusters are often too few to act on
         if chosen.method != "mixture" and (count := trials.count or trials.likeliest_count()) in trials.gains:
             others.append(trials.mixture(count))
         for method in ("hdbscan", "spectral"):
@@ -287,6 +296,12 @@ def _verdict_on(candidate: Candidate, decision: Decision) -> str:
         return "It finds nearly the same clusters."
     if not decision.has_structure:
         return "It cuts the same cloud in another way."
+    if (
+        chosen.n_clusters == 2 < candidate.n_clusters
+        and candidate.method == "kmeans"
+        and not any(evidence >= 1)
+    ):
+        return "The data do not show so many clusters, but these can serve as finer segments."
     if n_flat := np.count_nonzero(evidence < 1):
         which = "Its border follows no" if len(evidence) == 1 else f"{n_flat} of its borders lack a"
         return f"{which} clear valley."
