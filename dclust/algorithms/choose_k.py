@@ -138,6 +138,7 @@ class KSweep:
     requested: Sequence[int] | None  # None for "auto"
     criteria: Sequence[str]  # the first decides
     max_count: int = LAST_TOP  # that "auto" may try
+    has_all_curves: bool = True  # if not, the criteria that need each row's label are left out
     counts: list[int] = field(default_factory=list)
     curves: dict[str, Curve] = field(default_factory=dict)
     picks: dict[str, int | None] = field(default_factory=dict)
@@ -175,7 +176,8 @@ class KSweep:
                     self.n_outliers += int(is_outlier.sum())
                     rows = rows.take(~is_outlier)
                     continue
-                self._score(solver)
+                if self.has_all_curves:
+                    self._score(solver)
                 self._compute_costly_criteria()
                 self._decide()
                 return

@@ -37,6 +37,8 @@ MAX_PAIR_WORK = 2**30  # rows x rows x coordinates: no tree helps to find neighb
 MAX_LEVELS = 10  # a column with no more values holds codes or ratings, whose gaps are no valleys
 MAX_DISCRETE_FRACTION = 0.15  # of the columns, for a mixture: its components collapse on single values
 
+MAX_GUARDED_COLUMNS = 64  # among more, no single column has outliers that are worth a second sweep
+
 MIXTURE_ROWS, MAX_MIXTURE_COLUMNS = 1500, 64
 MAX_COMPONENTS, PATIENCE, ROWS_PER_COMPONENT = 12, 3, 10
 # A component must raise the log-likelihood by this much for each of its parameters. Chance reaches about 1.
@@ -47,8 +49,9 @@ MIXTURE = {"scale": "zscore", "reg_covar": 0.002, "tol": 0.001}
 MIN_SAMPLES, MIN_CLUSTER_FRACTIONS, MIN_CLUSTER_ROWS = (3, 8, 20), (0.004, 0.015, 0.05), 5
 MAX_MODES, GAPS, MAX_PERSISTENCE = 70, 3, 3.0
 MAX_GRAPH_CLUSTERS = 16
-MAX_GRAPH_ROWS = 20_000  # in all the further fits of spectral clustering together
-REFITS, REFIT_FRACTION, REFIT_ROWS = 2, 0.7, 4000  # for the stability
+GRAPH_ROWS = 4000  # in one fit of spectral clustering
+MAX_GRAPH_ROWS = 12_000  # in all the further fits of spectral clustering together
+REFITS, REFIT_FRACTION, REFIT_ROWS = 2, 0.7, 2800  # for the stability
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +142,8 @@ class Trials:
     @cached_property
     def sweep(self) -> KSweep:
         """K-Means at every K, which also holds the test for structure."""
-        sweep = KSweep(self.context, self._sample, [self.count] if self.count else None, ["auto"])
+        requested = [self.count] if self.count else None
+        sweep = KSweep(self.context, self._sample, requested, ["auto"], has_all_curves=False)
         sweep.run(sweep_rows(self._sample, self.count or FIRST_TOP))
         return sweep
 
@@ -149,7 +153,7 @@ class Trials:
         labels = self.context.centers(sweep.points(count)).labels(self.rows)
         # Only the choice of K keeps outliers from taking a center, and segments from being tiny.
         is_guarded = count == sweep.chosen and (sweep.reason == "segments" or sweep.n_outliers)
-        if is_guarded:
+        if is_guarded and (self.points.shape[1] <= MAX_GUARDED_COLUMNS or sweep.n_outliers):
             return self._candidate("kmeans", {"n_clusters": "auto"}, labels, n_clusters=count)
         return self._candidate("kmeans", {"n_clusters": count}, labels)
 
@@ -253,7 +257,9 @@ class Trials:
         counts = [self.count] if self.count else [*suggested, self._count_at_eigengap(most)]
         found = {count: self._graph(count) for count in sorted({*counts}) if 1 < count <= most}
         # A border with a valley often has another beside it, so K rises for as long as the borders hold.
-        for _ in range(0 if self.count else MAX_GRAPH_ROWS // len(self.points)):
+        for _ in range(
+            0 if self.count else MAX_GRAPH_ROWS // np.clip(len(self.points), GRAPH_ROWS // 2, GRAPH_ROWS)
+        ):
             count = max((k for k in found if found[k].borders.weakest >= 1), default=1) + 1
             if (count := next((k for k in (count, count + 1) if k not in found and k <= most), 0)) == 0:
                 break
@@ -262,10 +268,12 @@ class Trials:
 
     def _graph(self, count: int) -> Candidate:
         parameters = {"n_clusters": count}
-        return self._candidate("spectral", parameters, self._labels(self._fit("spectral", parameters)))
+        return self._candidate(
+            "spectral", parameters, self._labels(self._fit("spectral", parameters, slice(GRAPH_ROWS)))
+        )
 
     def _count_at_eigengap(self, most: int) -> int:
-        model: Any = self._fit("spectral", {"n_clusters": most, "assign_labels": "kmeans"})
+        model: Any = self._fit("spectral", {"n_clusters": most, "assign_labels": "kmeans"}, slice(GRAPH_ROWS))
         values = np.sqrt(model.eigenvalues_)
         return int(np.diff(values)[1:].argmax()) + 2
 
