@@ -1,5 +1,7 @@
 """Sphinx's settings. Neither the build nor the site fetches anything from another host."""
 
+import re
+
 from dclust import __version__
 
 project = "dclust"
@@ -23,3 +25,15 @@ html_copy_source = False
 html_show_copyright = False
 html_use_index = False
 html_domain_indices = False
+
+
+def escape_underscores(app, what, name, value, options, lines):
+    """Keep a type such as "shape (n_features_in_,)" from being read as a link, which `name_` is in reST."""
+    for number, line in enumerate(lines):
+        term, colon, kind = line.partition(" : ")
+        if colon and term.lstrip().startswith(("**", ":obj:")):
+            lines[number] = term + colon + re.sub(r"(`+.*?`+)|_\b", lambda found: found[1] or r"\_", kind)
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", escape_underscores, priority=600)  # after numpydoc
