@@ -60,8 +60,8 @@ def write(file: Path, text: str) -> None:
 def add_menu(index: Path) -> None:
     """Make a menu of the index's lists: a group for each heading, with the page that starts each item."""
     for section in index.read_text("utf-8").split("\n## ")[1:]:
-        pages = re.findall(r"^- \[[^]]*\]\(([^)]*)\.md\)", section, re.MULTILINE)
-        write(index, reference.menu(pages, caption=section.splitlines()[0]))
+        pages = re.findall(r"^- \[([^]]*)\]\(([^)]*)\.md\)", section, re.MULTILINE)
+        write(index, reference.menu((f"{title} <{page}>" for title, page in pages), section.splitlines()[0]))
 
 
 def gather(sources: Path) -> None:

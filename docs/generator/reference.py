@@ -90,10 +90,10 @@ def python_pages() -> Iterator[tuple[str, str]]:
             summary = " ".join(inspect.getdoc(value).split("\n\n")[0].split())
             yield "python.md", definition(f"{{py:obj}}`~{name}`", escaped(summary))
     for name, value in estimators.items():
-        yield f"python/{name}.rst", docstrings(value.__name__, {name: value})
+        yield f"python/{name}.rst", docstrings(name, {name: value})
     for name, values in groups.items():
         yield f"python/{name}.rst", docstrings(name, values)
-    yield "python.md", menu(f"python/{name}" for name in [*estimators, *groups])
+    yield "python.md", menu(f"{name.rpartition('.')[2]} <python/{name}>" for name in [*estimators, *groups])
 
 
 def docstrings(title: str, values: dict[str, Any]) -> str:
@@ -124,7 +124,8 @@ def commands() -> str:
         usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
         parts.append(f"\n## dclust {name}\n\n```text\n{usage}\n```\n{paragraphs(command.help)}")
         for flags, meaning in filter(None, (each.get_help_record(context) for each in command.params)):
-            parts.append(definition(f"`{flags}`", escaped(" ".join(meaning.split()))))
+            if meaning:
+                parts.append(definition(f"`{flags}`", escaped(" ".join(meaning.split()))))
         parts.append(paragraphs(command.epilog))
     return "".join(parts)
 
