@@ -1,4 +1,4 @@
-"""These criteria judge each candidate number of clusters, K. `choose_k` applies them.
+"""These criteria judge each candidate number of clusters, K. `k_sweep` applies them.
 
 A criterion gives a `Curve` of values by K, from which a K is picked. The cheap ones need only the K-Means
 error at each K, which `Ladder` finds for a whole range at once. The costly ones fit every K many times, on
@@ -37,7 +37,7 @@ COSTLY = ("gap", "average_distance", "stability")  # they fit every K many times
 LOWER_IS_BETTER = ("lerman", "average_distance")
 HARTIGAN_THRESHOLD = 10
 CHANCE_GAINS = 1.4  # what needless clusters of sparse rows save may differ by this factor
-MIN_LATER = 3  # an elbow is held against at least this many further K
+MIN_LATER = 3  # an elbow is compared with at least this many further K
 GAP_REFERENCES = 10  # uniform data sets with which the gap statistic compares the rows
 SINGLE_STARTS = 20  # runs that the average distance compares at each K
 # Stability splits the rows at random several times, and does the same with uniform reference data.

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 
 from dclust.algorithms.reachability import Edges, NeighborSearch, enough, within
-from dclust.data.centers import Centers
-from dclust.data.scaling import FeatureScaling
+from dclust.data.centers import Centers, euclidean_centers
 from dclust.engine.block import NO_WEIGHTS, Array, frozen, points_as_rows
 from dclust.engine.threads import in_threads, row_ranges_for_threads
 from dclust.kernels import kd_tree
@@ -141,7 +140,7 @@ class ScreenedSearch(KDTree):
 
     @cached_property
     def _centers(self) -> Centers:
-        return Centers(FeatureScaling(np.ones(self.points.shape[1]), np.empty(0), ()), self.points)
+        return euclidean_centers(self.points)
 
     def nearest(self, queries: Array, count: int = 1, limit: float = math.inf) -> tuple[Array, Array]:
         if count > 1 or not len(queries) or queries.shape[1:] != self.points.shape[1:]:

@@ -35,7 +35,16 @@ from dclust.algorithms.iteration import (
     ready,
 )
 from dclust.algorithms.outliers import DistinctOutliers, ErrorModel, unweighted_errors, weighted_errors
-from dclust.data.centers import Bounds, Centers, ClusterSums, LabeledRows, MetricContext, Summing, Sums
+from dclust.data.centers import (
+    Bounds,
+    Centers,
+    ClusterSums,
+    ClusterWeights,
+    LabeledRows,
+    MetricContext,
+    Summing,
+    Sums,
+)
 from dclust.data.scaling import row_tiles
 from dclust.engine.accumulators import as_float, exact_sum
 from dclust.engine.block import Array, Block
@@ -217,8 +226,8 @@ class AcceleratedLloyd(Lloyd):
         for _ in range(MAX_REFILLS if self._is_approximate else 0):
             centers = run.model.centers
             farthest = DistinctOutliers(len(centers) // 64 + 1, partial(unweighted_errors, centers))
-            is_filled, outliers = yield Labeled(run.model, Fused([_Filled(len(centers)), farthest]))
-            empty = np.flatnonzero(~is_filled)[: len(outliers.rows)]
+            weights, outliers = yield Labeled(run.model, Fused([ClusterWeights(len(centers)), farthest]))
+            empty = np.flatnonzero(weights == 0)[: len(outliers.rows)]
             if not len(empty):
                 break
             points = centers.points.copy()
@@ -401,22 +410,6 @@ def _take(
     ):
         return None
     return cached
-
-
-@dataclass(frozen=True)
-class _Filled(Reduction[Array, Array]):
-    """Finds which clusters have a row with a weight. The blocks must be labeled."""
-
-    count: int
-
-    def map(self, block: Block) -> Array:
-        return np.bincount(block.own_labels + 1, block.row_weights, self.count + 1)[1:] > 0
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first | second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial
 
 
 # The objective.

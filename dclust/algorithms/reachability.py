@@ -127,16 +127,6 @@ def within(limit: float, indices: Array, distances: Array) -> tuple[Array, Array
     return np.where(is_near, indices, -1), np.where(is_near, distances, np.inf)
 
 
-def core_distances(graph: NeighborGraph, weights: Array, min_samples: float) -> Array:
-    """Return the radius around each point that holds a weight of `min_samples`, its own included."""
-    return graph.radii(weights, min_samples)
-
-
-def spanning_tree(graph: NeighborGraph, cores: Array) -> Edges:
-    """Return the minimum spanning tree of mutual reachability."""
-    return graph.spanning_tree(cores).connected()
-
-
 @dataclass(frozen=True, eq=False)
 class AllPairs(NeighborSearch):
     """Points under any metric, which are searched by measuring every pair."""

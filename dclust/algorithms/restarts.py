@@ -218,7 +218,7 @@ class KMeansSearch:
             group = range(restarts)[first : first + size]
             runs = yield from together(
                 [
-                    self._run(n_clusters, starts[at], at, self._log(at if restarts > 1 else None))
+                    self._run(n_clusters, starts[at], at, self.new_log(at if restarts > 1 else None))
                     for at in group
                 ]
             )
@@ -229,7 +229,7 @@ class KMeansSearch:
             best = [best_restart(best + runs)]
         return best[0]
 
-    def _log(self, restart: int | None = None) -> LloydLog | None:
+    def new_log(self, restart: int | None = None) -> LloydLog | None:
         """Return what prints the iterations of a run on all rows, if the fit is verbose."""
         return LloydLog(self.stop.tol * self.context.mean_variance, restart) if self.verbose else None
 
@@ -254,11 +254,11 @@ class KMeansSearch:
         if self.context.profile.n_counted <= seen:
             return lloyd(self.context, points, self.stop, log=log)
         outliers = OutlierSample(self.context, self.sample)
-        return self.from_sample_solution(points, outliers, rng, new_cache_key(), log=log)
+        return RunFromSample(self, points, new_cache_key(), log=log).check_and_iterate(outliers, rng)
 
     def solve_sample(self, n_clusters: int, rng: RNG) -> Array:
         """Return good centers for the sample, by greedy k-means++ and breathing or by split and merge."""
-        if self._splits(n_clusters):
+        if self.splits(n_clusters):
             return self._iterated_on_sample(
                 SplitAndMerge(self.context, self.effort).solve(self.sample, n_clusters, rng)
             )
@@ -303,7 +303,8 @@ class KMeansSearch:
         takes_shortcuts = not self.effort.converges and self.context.profile.n_rows > MIN_ROWS
         return takes_shortcuts and can_search_modes(self.context, n_clusters)
 
-    def _splits(self, n_clusters: int) -> bool:
+    def splits(self, n_clusters: int) -> bool:
+        """Tell whether this fit searches by split and merge, and not by breathing."""
         context = self.context
         return not context.scaling.is_sparse and splits_and_merges(
             self.effort, n_clusters, context.profile.n_rows, context.scaling.category_counts
@@ -315,47 +316,66 @@ class KMeansSearch:
         with SampleSolver(self.context, self.larger.block, len(points)) as solver:
             return solver.run(lloyd(solver.context, points, self.stop)).model.points
 
-    def from_sample_solution(
+
+class RunFromSample:
+    """One run of Lloyd's iteration on all rows, from the centers that a search has found on the sample.
+
+    A caller that has already assigned all rows to these centers gives the `sums` of that pass.
+    """
+
+    def __init__(
         self,
+        search: KMeansSearch,
         points: Array,
-        outliers: OutlierSample | None,
-        rng: RNG,
         cache_key: str,
         sums: Sums | None = None,
         log: LloydLog | None = None,
-    ) -> Plan[IterationResult[NearestCenter]]:
-        """Run Lloyd's iteration on all rows, after checking the sample's centers against the outliers.
-
-        The first pass collects them. If they lead to better centers, it is repeated from those. A caller that
-        has already made that pass gives its `sums`. Without `outliers` there is no such check.
-        """
-        context, effort, splits = self.context, self.effort, self._splits(len(points))
+    ) -> None:
+        self._search, self._cache_key, self._log = search, cache_key, log or search.new_log()
+        self._points, self._sums = points, sums
+        self._splits = search.splits(len(points))
         # Breathing has converged on the sample. If that holds all rows, there is nothing left to save.
-        converges = effort.converges or (not splits and len(self.sample.rows) == context.profile.n_counted)
-        steps = AcceleratedLloyd(context, self.stop.tol, sample=self.sample, effort=effort)
-        n_passes, better = 0, None
-        while outliers and n_passes < MAX_OUTLIER_PASSES:
-            sums = sums or (yield from outliers.collect(points, cache_key, None if converges else steps))
-            if splits:
-                better, saved = outliers.swapped_points(points, sums, effort)
+        has_all_rows = len(search.sample.rows) == search.context.profile.n_counted
+        self._converges = search.effort.converges or (has_all_rows and not self._splits)
+        self._steps = AcceleratedLloyd(
+            search.context, search.stop.tol, sample=search.sample, effort=search.effort
+        )
+        self._n_passes = 0  # whose outliers led to better centers
+
+    def check_and_iterate(self, outliers: OutlierSample, rng: RNG) -> Plan[IterationResult[NearestCenter]]:
+        """Check the centers against the rows that the sample may have missed, and then iterate."""
+        yield from self._check(outliers, rng)
+        return (yield from self.iterate())
+
+    def _check(self, outliers: OutlierSample, rng: RNG) -> Plan[None]:
+        """Collect the outliers in a pass. If they lead to better centers, repeat it from those."""
+        steps = None if self._converges else self._steps
+        while self._n_passes < MAX_OUTLIER_PASSES:
+            self._sums = self._sums or (yield from outliers.collect(self._points, self._cache_key, steps))
+            if self._splits:
+                better, saved = outliers.swapped_points(self._points, self._sums, self._search.effort)
             else:
-                better, saved = outliers.better_points(points, sums, rng), 1
+                better, saved = outliers.better_points(self._points, self._sums, rng), 1
             if better is None:
                 break
-            points, sums, n_passes = better, None, n_passes + 1
+            self._points, self._sums, self._n_passes = better, None, self._n_passes + 1
             if saved < WORTH_ANOTHER_LOOK:
                 break
+
+    def iterate(self) -> Plan[IterationResult[NearestCenter]]:
+        """Iterate from the centers as they stand, for as long as the effort allows."""
+        search, steps = self._search, self._steps
         # Split and merge also moves the centers to their means, so each of its passes was an iteration.
-        n_iter = min(n_passes * splits, self.stop.max_iter)
-        stop = self.stop._replace(max_iter=self.stop.max_iter - n_iter)
-        log = log or self._log()
-        if converges:
-            plan = lloyd(context, points, stop, cache_key, sums, log)
+        n_iter = min(self._n_passes * self._splits, search.stop.max_iter)
+        stop = search.stop._replace(max_iter=search.stop.max_iter - n_iter)
+        if self._converges:
+            plan = lloyd(search.context, self._points, stop, self._cache_key, self._sums, self._log)
         else:
-            steps.first_sums, steps.log = sums, log
-            max_passes = max(effort.max_passes - n_passes, sums is not None)  # a pass that was made is used
-            plan = steps.run(points, min(stop.max_iter, max_passes), cache_key)
-        del points, better, sums  # they may be large, and the iteration is long
+            steps.first_sums, steps.log = self._sums, self._log
+            # A pass that has been made is used, even if the effort allows no more.
+            max_passes = max(search.effort.max_passes - self._n_passes, self._sums is not None)
+            plan = steps.run(self._points, min(stop.max_iter, max_passes), self._cache_key)
+        del self._points, self._sums  # they may be large, and the iteration is long
         run = yield from plan
         return replace(run, n_iter=run.n_iter + n_iter)
 

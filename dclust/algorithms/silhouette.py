@@ -18,7 +18,7 @@ from dclust.data.centers import Centers
 from dclust.data.scaling import FeatureScaling
 from dclust.engine.accumulators import as_float, as_floats, exact_sum, exact_sums
 from dclust.engine.block import Array, Block, frozen, points_as_rows
-from dclust.engine.reduction import Reduction
+from dclust.engine.reduction import ArraySum, Reduction
 from dclust.engine.sampling import SampledRows, TopK, uniform
 from dclust.engine.sparse import SparseRows
 from dclust.kernels.cluster_moments import note_highest
@@ -143,7 +143,7 @@ class SquaredSilhouette(Reduction[int, float]):
 
 
 @dataclass(frozen=True)
-class Radii(Reduction[Array, Array]):
+class Radii(ArraySum[Array]):
     """This reduction sums, for each cluster, the distances (not squared) from its rows to its center."""
 
     centers: Centers
@@ -153,9 +153,6 @@ class Radii(Reduction[Array, Array]):
         labels = self.numbering[counted_labels(block)]
         distances = np.sqrt(self.centers.to_own(block.labeled(labels)))
         return exact_sums(distances * block.row_weights, labels, len(self.centers))
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
     def finish(self, partial: Array) -> Array:
         return as_floats(partial)
@@ -167,7 +164,7 @@ def davies_bouldin(scatter: Scatter, radius_sums: Array, clusters: Array | None 
     It is a mean over all clusters, or over the given ones.
     """
     radii, count = radius_sums / scatter.partition.clusters.sizes, len(radius_sums)
-    centers = Centers(FeatureScaling(scatter.scaling.point_factors, np.empty(0), ()), scatter.centers)
+    centers = Centers(FeatureScaling.of_numbers(scatter.scaling.point_factors), scatter.centers)
     clusters, step = np.arange(count) if clusters is None else clusters, max(_BATCH_VALUES // count, 32)
     worst = []
     for own in np.split(clusters, range(step, len(clusters), step)):

@@ -163,7 +163,9 @@ class StructureTest:
     def _is_few_points(self) -> bool:
         """Tell whether the rows are copies of a few points, which are not just all the values on a grid."""
         n_points, n_rows = len(self._distinct), self.context.profile.n_counted
-        if not 1 < n_points < n_rows / 2 or np.median(self._distinct.weights) < 2 * one_row(self.context):
+        if not 1 < n_points < n_rows / 2 or np.median(self._distinct.weights) < 2 * weight_of_one_row(
+            self.context
+        ):
             return False
         if not self._is_discrete:
             return n_points <= min(max(n_rows // MANY_COPIES, FEW_POINTS), MANY_POINTS)
@@ -301,7 +303,7 @@ class StructureTest:
         return bool(association > max(by_chance + 1.5 / math.sqrt(n_rows), MIN_ASSOCIATION))
 
 
-def one_row(context: MetricContext) -> float:
+def weight_of_one_row(context: MetricContext) -> float:
     """Return the weight that counts as one row. Weights count as copies, unless they are small."""
     return min(context.profile.weight / context.profile.n_counted, 1)
 

@@ -21,8 +21,8 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from dclust.algorithms.alternating import AUTO_TOL
-from dclust.algorithms.choose_k import largest_count
 from dclust.algorithms.effort import FAST, FULL, Effort, effort_of
+from dclust.algorithms.k_range import largest_count
 from dclust.base.convergence import ConvergenceWarning
 from dclust.base.model import FitResult, Model, required
 from dclust.base.parameters import (
@@ -393,6 +393,23 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
         ------
         InputError
             If SQL cannot express the model's rule, as for spectral clustering.
+
+        Notes
+        -----
+        The query applies the scaling and every transform, skips missing values, and handles categories that
+        the fit did not see. It can differ from `predict` only where two clusters are equally near but for
+        rounding. It does not know a run's `--na`, whereas `dclust export` does.
+
+        - Names are quoted as the fit spelled them, so where case matters, a view may have to rename the
+          columns. "v[0]", "v[1]" and so on are the items of an array column v, in dialects that have arrays.
+        - Numbers must be stored as numbers, without currency signs. Categories match whatever their case and
+          spacing.
+        - Dates may be dates, timestamps in UTC, or text and numbers as in a file, but without weekdays or
+          endings such as "1st". Text that is no date stops the query, except in SQLite, where it counts as
+          missing. In "trino", "spark", "oracle", "tsql" and rarer dialects they must be dates, timestamps, or
+          digits with a four-digit year.
+        - SQLite needs its mathematical functions for logarithms, roots and coordinates.
+        - The clusters times the columns may be up to 100,000. Full covariances take up to 40 columns.
         """
         from dclust.sql.scoring import to_sql
 
@@ -458,6 +475,29 @@ class Estimator(PickledWithoutInput, ClusterMixin, BaseEstimator, ABC, Generic[M
             Whether to leave out of the page all that would show a row.
         sample_weight : array-like of shape (n_samples,), default=None
             The weight of each row.
+
+        Notes
+        -----
+        These rules and limits hold for the report of a run too.
+
+        - The overview lists the 12 largest clusters, and the 200 largest get a card. Past 256 clusters there
+          is no decision tree, and only 24 get a rule and a neighbor. The maps show about 4,000 rows, and the
+          heat map 24 features of 48 to 200 clusters. The table of described columns has up to 60 lines and 48
+          clusters. The last 8 steps of a pipeline are compared, and 30 members of a consensus are listed.
+        - A column is shown by its medians if its skewness is beyond 1, or beyond 0.5 for an amount that
+          varies by 70% of its mean. It also needs 20 different values, none of them in half of the rows. Up
+          to 64 columns and 256 clusters get medians. They are exact for up to 16,384 rows of up to 128
+          columns, and beyond that are interpolated in a fine histogram of all rows.
+        - A trait is "high" or "low" from 0.5 standard deviations off the mean of all rows, and "very" so from
+          1.5. A skewed column is measured by the normal scores of its ranks, and categories and columns of 0
+          and 1 by Cohen's h. A cluster is named by its place on the Earth, or by its first two traits.
+        - A described column may have up to 10,000 categories. Years, coordinates and amounts whose signs
+          nearly cancel get no share of the total. Nor do whole numbers that lie within a range of 12, or
+          whose name ends in a word such as "code" or "id", unless the name says that they count something.
+        - The identifier of a typical row is looked up in the input's first 100 million cells, or anywhere if
+          `describe` names its column.
+        - Rows are drawn as pictures if their columns are numbered like the pixels of a square, 8 to 64 a
+          side, and the centers are smooth.
         """
         from dclust.report.of_rows import write_report
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.utils import check_random_state
 
-from dclust.algorithms.choose_k import CRITERION_NAMES, RANGE_OF_COUNTS, candidates, criteria_of
 from dclust.algorithms.effort import EFFORTS
+from dclust.algorithms.k_range import CRITERION_NAMES, RANGE_OF_COUNTS, candidates, criteria_of
 from dclust.data.scaling import SCALES
 from dclust.engine.block import Table
 from dclust.errors import InputError

@@ -15,9 +15,10 @@ from typing import Any, ClassVar, Generic, Self, TypedDict, TypeVar
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method, Prototypes, is_partition, objective
-from dclust.algorithms.choose_k import CHOICE_SEED, Choice
+from dclust.algorithms.choose_k import Choice
 from dclust.algorithms.effort import early_stop_of
 from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.k_range import CHOICE_SEED
 from dclust.algorithms.restarts import STARTS, RestartSearch
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.soft_sums import SoftPrototypes

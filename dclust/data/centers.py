@@ -24,7 +24,7 @@ from dclust.data.sparse_centers import SparseCenters, by_label, sparse_values
 from dclust.engine.accumulators import FixedPoint, as_floats, limb_bits
 from dclust.engine.block import Array, Block, frozen
 from dclust.engine.deferred import DeferredValues
-from dclust.engine.reduction import Reduction
+from dclust.engine.reduction import ArraySum, Reduction
 from dclust.engine.sparse import MIN_COLUMNS, SparseRows
 from dclust.kernels.assign import Moves, assign, find_nearest
 from dclust.kernels.assign_direct import SparseCosts, assign_direct, by_column
@@ -324,11 +324,9 @@ class Centers:
         """Return the distance from each row of a labeled block to its own center."""
         if self._measures_as_sparse(block):
             return self.sparse.to_own(sparse_values(block), block.own_labels)
-        out, labels, (targets, sparse) = (
-            np.empty(len(block)),
-            frozen(block.own_labels, np.int32),
-            self._prepared,
-        )
+        out = np.empty(len(block))
+        labels = frozen(block.own_labels, np.int32)
+        (targets, sparse) = self._prepared
         codes = block.categorical if sparse is None else frozen(block.categorical[:, :0])
         distances_to_own(block.numeric, codes, labels, targets, out)
         for column in range(block.categorical.shape[1] - codes.shape[1]):
@@ -341,16 +339,19 @@ class Centers:
         sparse = self._prepared[1]
         assert sparse is not None
         categories = sparse.offsets[column] + codes
-        weights, shares = (
-            sparse.weights[categories],
-            self.points[centers, self.scaling.n_numeric + categories],
-        )
+        weights = sparse.weights[categories]
+        shares = self.points[centers, self.scaling.n_numeric + categories]
         return np.asarray(sparse.totals[column, centers] - weights * shares**2 + weights * (1 - shares) ** 2)
 
 
 def _is_early(by_center: CenterBounds | None) -> bool:
     """Tell whether no bounds for each center are in use yet, nor due."""
     return by_center is None or by_center.n_idle < EARLY_ASSIGNMENTS
+
+
+def euclidean_centers(points: Array) -> Centers:
+    """Return points as centers under the plain Euclidean distance."""
+    return Centers(FeatureScaling.of_numbers(np.ones(points.shape[1])), points)
 
 
 def _count_unsure(state: State, loss: Array, keep: np.float32) -> int:
@@ -585,16 +586,13 @@ class ClusterSums(Reduction[Sums | LabeledRows, Sums]):
 
 
 @dataclass(frozen=True)
-class ClusterWeights(Reduction[Array, Array]):
+class ClusterWeights(ArraySum[Array]):
     """A pass that finds each cluster's weight. The blocks must be labeled."""
 
     count: int
 
     def map(self, block: Block) -> Array:
         return weights_by_group(block, block.own_labels, self.count)
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
     def finish(self, partial: Array) -> Array:
         return as_floats(partial)

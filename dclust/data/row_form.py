@@ -21,7 +21,7 @@ from dclust.engine.block import Array, Block
 from dclust.engine.per_row import RowFunction
 from dclust.engine.reduction import Adapted, Plan, Result, once, wrapping
 from dclust.engine.sampling import InPieces, Sample, SampledRows, reweighted
-from dclust.engine.sparse import SparseRows
+from dclust.engine.sparse import SparseRows, column_numbers
 
 MAX_USED_FRACTION = 0.75  # of the columns; if the rows use more, dropping the others is not worth its time
 
@@ -69,9 +69,7 @@ class RowForm:
     def _numbers(self) -> Array:
         """Each column's number among those that are kept, or -1."""
         assert self.columns is not None
-        numbers = np.full(self.width, -1, np.int32)
-        numbers[self.columns] = np.arange(len(self.columns))
-        return numbers
+        return column_numbers(self.columns, self.width)
 
     def __call__(self, block: Block) -> Block:
         if not self.is_sparse:

@@ -44,6 +44,11 @@ class FeatureScaling:
     # Whether all rows are measured as sparse ones, even if they are stored densely. See `row_form`.
     is_sparse: bool = field(default=False, kw_only=True)
 
+    @classmethod
+    def of_numbers(cls, factors: Array) -> Self:
+        """Return the scaling of columns that are all numeric, and are multiplied by these factors."""
+        return cls(factors, np.empty(0), ())
+
     @property
     def n_numeric(self) -> int:
         return len(self.factors)
@@ -275,7 +280,7 @@ class UnitSphere(FeatureScaling):
     @classmethod
     def of(cls, width: int) -> "UnitSphere":
         """Return the unit sphere for rows of `width` numeric columns."""
-        return cls(np.full(width, math.sqrt(0.5)), np.empty(0), ())
+        return cls.of_numbers(np.full(width, math.sqrt(0.5)))
 
     def allowed(self, points: Array) -> Array:
         units = directions(points.reshape(-1, self.n_numeric))

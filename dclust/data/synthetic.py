@@ -74,10 +74,8 @@ def shuffled(rows: SparseRows, rng: RNG) -> SparseRows:
 
     A row that gets a column twice keeps the first value.
     """
-    order, owners = (
-        np.argsort(rng.uniform(rows.nnz), kind="stable"),
-        np.repeat(np.arange(len(rows)), rows.counts),
-    )
+    order = np.argsort(rng.uniform(rows.nnz), kind="stable")
+    owners = rows.row_indices
     cells, firsts = np.unique(owners * rows.width + rows.indices[order], return_index=True)
     data, kept_owners = rows.data[order[firsts]].astype(np.float64), owners[firsts]
     before = np.bincount(owners, np.square(rows.data, dtype=np.float64), len(rows))

@@ -25,6 +25,13 @@ def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if np.can_cast(stored, np.float32) else np.float64)
 
 
+def offsets_of(counts: NDArray[Any]) -> NDArray[Any]:
+    """Return where runs of these lengths start, and last where they end, as the `indptr` of a CSR matrix."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
 def is_lazy(array: Any) -> bool:
     """Tell whether an array is a Dask collection."""
     return hasattr(array, "__dask_graph__")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dclust.engine.arrays import frozen
 from dclust.kernels.jit import aligned
 from dclust.kernels.widening import has_infinite_half, single_rows, unit_factors, unit_rows
 
@@ -44,7 +45,7 @@ class DeferredValues:
     def whole(self) -> Array:
         """Return all rows, widened. They are kept for as long as this object is."""
         if self._whole is None:
-            self._whole = _read_only(self[:])
+            self._whole = frozen(self[:])
         return self._whole
 
     def pieces(self, rows: Array) -> Iterator[tuple[slice, Array]]:
@@ -53,7 +54,7 @@ class DeferredValues:
         room = self._room(min(step, len(rows)))
         for first in range(0, len(rows), step):
             own = rows[first : first + step]
-            yield slice(first, first + step), _read_only(self._widen(own, room[: len(own)]))
+            yield slice(first, first + step), frozen(self._widen(own, room[: len(own)]))
 
     @property
     def for_kernels(self) -> Array:
@@ -77,9 +78,3 @@ class DeferredValues:
         widen = unit_rows if self.as_directions else single_rows
         widen(self.for_kernels, np.array(rows, np.int64), out)
         return out
-
-
-def _read_only(values: Array) -> Array:
-    view = values.view()
-    view.setflags(write=False)
-    return view

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import Array, Block, BlockFormat, StoredArray, Table
 from dclust.engine.grid import LABEL
 from dclust.engine.memory import plan_memory, task_memory
-from dclust.engine.reduction import Partial, Plan, Reduction, Result, Wrapped, wrapping
+from dclust.engine.reduction import ArraySum, Partial, Plan, Reduction, Result, Wrapped, wrapping
 from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
 from dclust.engine.sources import (
     check_lengths,
     direct_arrays,
     fetch_run,
-    is_lazy,
     rows_of_run,
     sources_of,
     with_known_lengths,
@@ -125,19 +125,13 @@ class Labeled(Wrapped[Partial, Result]):
 
 
 @dataclass(frozen=True)
-class LabelCounts(Reduction[Array, Array]):
+class LabelCounts(ArraySum[Array]):
     """Counts the rows that have values but no cluster, and then the rows of each cluster."""
 
     n_clusters: int
 
     def map(self, block: Block) -> Array:
         return np.bincount(block.own_labels[block.has_values()] + 1, minlength=self.n_clusters + 1)
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial
 
 
 def labeled(label: RowFunction, plan: Plan[Result]) -> Plan[Result]:

@@ -15,13 +15,14 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import AnyArray, Block, StoredArray, Table
 from dclust.engine.executor import FAN_IN
 from dclust.engine.memory import plan_memory, task_memory
 from dclust.engine.progress import NO_PROGRESS, current_progress
 from dclust.engine.row_groups import InRowGroups, runs_of
 from dclust.engine.schedulers import current_scheduler
-from dclust.engine.sources import check_lengths, is_lazy, read_with_retries
+from dclust.engine.sources import check_lengths, read_with_retries
 from dclust.engine.sparse import SparseRows, is_sparse_matrix, raw_rows
 from dclust.engine.tasks import form_block
 

@@ -13,11 +13,11 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import groupby, pairwise
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from dclust.engine.block import Block, joined
+from dclust.engine.block import Array, Block, joined
 from dclust.engine.cache import BlockCache
 
 # The limits of a strip.
@@ -72,6 +72,19 @@ class Reduction(ABC, Generic[Partial, Result]):
     def add(self, total: Partial | None, partial: Partial) -> Partial:
         """Return what `combine` would. `total` is None or came from this method, and may be changed."""
         return partial if total is None else self.combine(total, partial)
+
+
+class ArraySum(Reduction[Array, Result]):
+    """This reduction adds up an array from each block. By default the sum is its result.
+
+    The arrays must hold whole numbers, so that the order of the additions does not matter.
+    """
+
+    def combine(self, first: Array, second: Array) -> Array:
+        return np.asarray(first + second)
+
+    def finish(self, partial: Array) -> Result:
+        return cast(Result, partial)
 
 
 class Wrapped(Reduction[Partial, Result]):

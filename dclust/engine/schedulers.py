@@ -17,12 +17,13 @@ import dask.local
 import dask.threaded
 from dask.task_spec import DataNode
 
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import Array, Table
 from dclust.engine.cache import release
 from dclust.engine.memory import Machines
 from dclust.engine.process import current_worker, process_memory
 from dclust.engine.settings import DEFAULT_MEMORY_FRACTION, memory_budget, thread_count
-from dclust.engine.sources import TaskGraph, is_lazy
+from dclust.engine.sources import TaskGraph
 from dclust.engine.tasks import TaskCallback
 from dclust.errors import InputError
 

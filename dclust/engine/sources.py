@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from dclust.engine.arrays import is_lazy as is_lazy
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import AnyArray, Array, StoredArray, Table, is_in_memory
 from dclust.engine.memory import MemoryPlan
 from dclust.engine.sparse import SparseRows, is_sparse, raw_rows

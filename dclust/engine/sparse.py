@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dclust.engine.arrays import frozen, is_lazy, working_dtype
+from dclust.engine.arrays import frozen, is_lazy, offsets_of, working_dtype
 from dclust.errors import InputError
 from dclust.kernels.sparse_rows import unit_values
 
@@ -119,7 +119,7 @@ class SparseRows(RawRows):
     @classmethod
     def stacked(cls, parts: Sequence["SparseRows"]) -> Self:
         """Return the rows of all parts, one after another."""
-        indptr = np.cumsum(np.concatenate([[0], *(part.counts for part in parts)]))
+        indptr = offsets_of(np.concatenate([part.counts for part in parts]))
         indices, data = (np.concatenate([part.arrays[at] for part in parts]) for at in (1, 2))
         return cls.from_arrays(indptr, indices, data, parts[0].width, parts[0].are_directions)
 
@@ -131,6 +131,11 @@ class SparseRows(RawRows):
     def arrays(self) -> tuple[Array, Array, Array]:
         """The three arrays, in the order in which kernels take them."""
         return self.indptr, self.indices, self.data
+
+    @property
+    def row_indices(self) -> Array:
+        """The row of each stored value."""
+        return np.repeat(np.arange(len(self)), self.counts)
 
     @property
     def counts(self) -> Array:
@@ -145,7 +150,7 @@ class SparseRows(RawRows):
             return self._holding(ends - ends[0], slice(ends[0], ends[-1]))
         starts = self.indptr[:-1][rows]
         counts = self.indptr[1:][rows] - starts
-        indptr = np.append(0, np.cumsum(counts))
+        indptr = offsets_of(counts)
         return self._holding(indptr, np.repeat(starts - indptr[:-1], counts) + np.arange(indptr[-1]))
 
     def _holding(self, indptr: Array, positions: Array | slice) -> Self:
@@ -155,9 +160,7 @@ class SparseRows(RawRows):
     def columns(self, positions: Sequence[int] | Array) -> "SparseRows":
         """Return the columns at these distinct positions, in their order."""
         positions = np.asarray(positions, np.intp)
-        numbers = np.full(self.width, -1, np.int32)
-        numbers[positions] = np.arange(len(positions))
-        picked = self.renumbered(numbers, len(positions))
+        picked = self.renumbered(column_numbers(positions, self.width), len(positions))
         if (np.diff(positions) > 0).all():
             return picked
         in_order = SparseRows.of(RawRows(*picked.arrays, picked.width))
@@ -192,9 +195,8 @@ class SparseRows(RawRows):
     def dense(self) -> Array:
         """Return the rows as a dense array, however large that is."""
         values = np.zeros(self.shape, self.dtype)
-        values.reshape(-1)[np.repeat(np.arange(len(self)) * self.width, self.counts) + self.indices] = (
-            self.data
-        )
+        row_starts = np.repeat(np.arange(len(self)) * self.width, self.counts)
+        values.reshape(-1)[row_starts + self.indices] = self.data
         if self.are_directions:
             values[self.counts == 0] = np.nan
         return values
@@ -202,6 +204,13 @@ class SparseRows(RawRows):
     def to_scipy(self) -> Any:
         """Return the rows as a SciPy `csr_array`, which shares their read-only values."""
         return _as_scipy(*self.arrays, self.width)
+
+
+def column_numbers(positions: Array, width: int) -> Array:
+    """Return, for each of `width` columns, its place among these positions, or -1."""
+    numbers = np.full(width, -1, np.int32)
+    numbers[positions] = np.arange(len(positions))
+    return numbers
 
 
 def _as_scipy(indptr: Array, indices: Array, data: Array, width: int) -> Any:
@@ -279,7 +288,7 @@ def is_sparse_matrix(values: Any) -> bool:
 
 
 def as_sparse(values: Any) -> SparseRows:
-    """Return rows in memory, of any form, as sparse rows. A missing value counts as 0."""
+    """Return rows in memory, of any form, as sparse rows. A NaN in dense rows stays a stored value."""
     return SparseRows.of(values) if is_sparse_matrix(values) else SparseRows.from_dense(values[:])
 
 

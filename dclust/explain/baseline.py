@@ -119,10 +119,8 @@ def _observed(block: Block, rows: Array, at: Array | slice, is_sparse: bool) -> 
 
 def _measures(rows: SparseRows) -> Array:
     """Return the `ROW_MEASURES` of each row."""
-    owners = np.repeat(np.arange(len(rows)), rows.counts)
-    fractions, exponents = np.frexp(
-        np.sqrt(np.bincount(owners, rows.data.astype(np.float64) ** 2, len(rows)))
-    )
+    squares = np.bincount(rows.row_indices, rows.data.astype(np.float64) ** 2, len(rows))
+    fractions, exponents = np.frexp(np.sqrt(squares))
     lengths = np.ldexp(np.rint(fractions * 2**_LENGTH_BITS), exponents - _LENGTH_BITS)
     return np.column_stack([rows.counts, lengths])
 

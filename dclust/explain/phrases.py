@@ -69,10 +69,8 @@ class Phrases:
 
     def _occurrences(self, found: Words) -> tuple[Array, Array]:
         """Return the document and the key of each word and phrase. A key holds 1 + each word's position."""
-        codes, rows = (
-            positions_among(self.words, found.distinct)[found.codes].astype(np.int64),
-            found.documents,
-        )
+        codes = positions_among(self.words, found.distinct)[found.codes].astype(np.int64)
+        rows = found.documents
         is_known = codes >= 0
         joins = is_known[:-1] & is_known[1:] & (rows[:-1] == rows[1:]) & ~found.ends_clause[:-1]
         ones, twos = np.flatnonzero(is_known), np.flatnonzero(joins)

@@ -14,7 +14,7 @@ import numpy as np
 
 from dclust.algorithms.moments import counted_labels
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.reduction import Reduction, Result
+from dclust.engine.reduction import ArraySum, Result
 from dclust.explain.terms import Derived, Examples, FeatureNames, Term, roundings, shortest, values_of
 from dclust.kernels.conditions import MAX_CATEGORIES, STRIP, Conditions, count_leaves, count_rules
 from dclust.kernels.splits import Purity, best_split
@@ -247,7 +247,7 @@ def whole_weights(block: Block, labels: Array, shift: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _Counts(Reduction[Array, Result]):
+class _Counts(ArraySum[Result]):
     """These reductions count weights in whole units of about 2^-61 of their sum, so order is irrelevant."""
 
     numbering: Array  # each label's position among the requested clusters, or -1
@@ -259,9 +259,6 @@ class _Counts(Reduction[Array, Result]):
 
     def _weights(self, counts: Array) -> Array:
         return np.asarray(np.ldexp(counts.astype(np.float64), -weight_shift(self.weight)))
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
 
 @dataclass(frozen=True)

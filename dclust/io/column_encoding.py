@@ -25,7 +25,7 @@ from dclust.data.views import row_ranges, slice_of
 from dclust.engine.block import LARGEST_VALUE, Array, Block, Table, frozen
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Partition
-from dclust.engine.reduction import Adapted, Plan, Reduction, Result, wrapping
+from dclust.engine.reduction import Adapted, ArraySum, Plan, Reduction, Result, wrapping
 from dclust.engine.sparse import SparseRows, is_sparse_matrix
 from dclust.errors import DclustWarning, InputError
 from dclust.io.frames import as_frame
@@ -177,10 +177,8 @@ class ColumnEncoding:
 
 def _as_rows(rows: Any, schema: Schema, what: str, *, has_categories: bool) -> Array:
     """Return a user's centers as an array with the schema's columns."""
-    rows, names = (
-        SparseRows.of(rows, what).dense() if is_sparse_matrix(rows) else as_frame(rows),
-        schema.columns,
-    )
+    rows = SparseRows.of(rows, what).dense() if is_sparse_matrix(rows) else as_frame(rows)
+    names = schema.columns
     if schema.named and set(names) <= set(getattr(rows, "columns", ())):
         rows = rows[list(names)]
     cells = np.asarray(rows, object if has_categories else None)
@@ -325,7 +323,7 @@ def _percent(fraction: float) -> str:
 
 
 @dataclass(frozen=True)
-class _Unseen(Reduction[Array, Array]):
+class _Unseen(ArraySum[Array]):
     """This reduction counts each column's unseen categories, whose code is its number of categories."""
 
     category_counts: tuple[int, ...]
@@ -335,12 +333,6 @@ class _Unseen(Reduction[Array, Array]):
 
     def map(self, block: Block) -> Array:
         return self.among(block.categorical)
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial
 
 
 def _count(table: Table, unseen: _Unseen) -> tuple[Array, int]:

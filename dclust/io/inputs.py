@@ -19,8 +19,8 @@ from sklearn.utils.validation import check_array
 from dclust.data.dataset import NOT_TICKED, Dataset, Schema, positional_names
 from dclust.data.options import ReadOptions, listed, quoted
 from dclust.data.views import slice_of
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import StoredArray
-from dclust.engine.sources import is_lazy
 from dclust.engine.sparse import is_sparse_matrix
 from dclust.errors import DclustWarning, InputError
 from dclust.io.arrays import is_instance, load_h5py, rows_of_xarray

@@ -237,7 +237,7 @@ class _Profiles:
 def chi_square_scaling(profile: Profile) -> FeatureScaling:
     """Return the scaling under which the Euclidean distance of row profiles is the chi-squared distance."""
     totals = profile.means * profile.weight
-    return FeatureScaling(1 / np.sqrt(np.where(totals > 0, totals, profile.weight)), np.empty(0), ())
+    return FeatureScaling.of_numbers(1 / np.sqrt(np.where(totals > 0, totals, profile.weight)))
 
 
 def counts_of(profiles: SampledRows, n_rows: int) -> Array:

@@ -14,8 +14,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels, Method
-from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count
+from dclust.algorithms.choose_k import Choice, choose
 from dclust.algorithms.iteration import UNMEASURED, IterationResult, UpdateStep, iterate, ready
+from dclust.algorithms.k_range import candidates, largest_count
 from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.restarts import KMeansSearch, RestartSearch
 from dclust.algorithms.sample import MAX_ITERATIONS, SampleSolver

@@ -13,11 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dclust.algorithms.choose_k import Choice, candidates, choose, largest_count, sample_seed
+from dclust.algorithms.choose_k import Choice, choose
 from dclust.algorithms.continuation import centers_of
 from dclust.algorithms.effort import early_stop_of
 from dclust.algorithms.inverted_index import MIN_CENTERS
 from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.k_range import candidates, largest_count, sample_seed
 from dclust.algorithms.lloyd import MAX_REFILLS, NearestCenter, StoppingRule
 from dclust.algorithms.many_clusters import MANY_CLUSTERS
 from dclust.algorithms.restarts import (
@@ -332,10 +333,8 @@ class KMeans(CentroidEstimator[KMeansModel]):
         refuse_too_few_rows(table, smallest_k)
         given, seed = self._given_starts(data, smallest_k), seed_of(self.random_state)
 
-        why_empty, drawing_seed = (
-            "zero or missing" if columns.as_directions else "missing",
-            sample_seed(self.n_clusters, seed),
-        )
+        why_empty = "zero or missing" if columns.as_directions else "missing"
+        drawing_seed = sample_seed(self.n_clusters, seed)
         sizes = self._sample_sizes(table.n_rows, columns)
         profile, sample = yield from profile_and_sample(
             table, columns.category_counts, max(sizes), drawing_seed, why_empty
@@ -411,11 +410,9 @@ class KMeans(CentroidEstimator[KMeansModel]):
         """
         if not isinstance(self.init, str):
             return 0, 0
-        count, n_columns, effort = (
-            largest_count(self.n_clusters),
-            n_sparse or len(columns.schema.columns),
-            self.chosen_effort(),
-        )
+        count = largest_count(self.n_clusters)
+        n_columns = n_sparse or len(columns.schema.columns)
+        effort = self.chosen_effort()
         is_default = self.init == "auto" and isinstance(self.n_clusters, Integral)
         if is_default and not n_sparse and splits_and_merges(effort, count, n_rows, columns.category_counts):
             return splitting_size(count, n_columns, effort.rows_per_cluster), 0

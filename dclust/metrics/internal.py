@@ -188,7 +188,7 @@ class Scorer:
         results = yield from run_requests(
             requests | ({"profile": Profiling(schema.category_counts)} if needs_profile else {})
         )
-        plain = FeatureScaling(np.ones(len(schema.columns)), np.empty(0), ())
+        plain = FeatureScaling.of_numbers(np.ones(len(schema.columns)))
         return (
             PartitionMoments.of(results["moments"]),
             self._scaling(results["profile"]) if needs_profile else plain,

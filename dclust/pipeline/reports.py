@@ -26,7 +26,7 @@ from dclust.engine.block import Array, Block, Table
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import ColumnLabels, StoredLabels
 from dclust.engine.progress import NO_PROGRESS, reporting_to
-from dclust.engine.reduction import Fused, Reduction
+from dclust.engine.reduction import ArraySum, Fused, Reduction
 from dclust.errors import DclustWarning, InputError
 from dclust.files.atomic import remove_abandoned, write_atomically
 from dclust.files.guard import check_page
@@ -336,7 +336,7 @@ def _rand_matrix(
 
 
 @dataclass(frozen=True)
-class _ConfidenceHistogram(Reduction[Array, dict[str, Any]]):
+class _ConfidenceHistogram(ArraySum[dict[str, Any]]):
     """Counts the rows in each bin of confidence, and finds the mean confidence of each cluster.
 
     A partial result has a row for each cluster of the last step: its counts, and then its sum.
@@ -351,9 +351,6 @@ class _ConfidenceHistogram(Reduction[Array, dict[str, Any]]):
         counts = np.bincount(cells, minlength=self.n_clusters * BINS).reshape(-1, BINS)
         sums = np.bincount(labels, np.rint(values * _UNIT), self.n_clusters)
         return np.column_stack([counts, sums.astype(np.int64)])
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
     def finish(self, partial: Array) -> dict[str, Any]:
         counts, sums = partial[:, :-1], partial[:, -1].tolist()

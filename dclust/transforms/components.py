@@ -17,7 +17,7 @@ import numpy as np
 
 from dclust.data.profile import Profile
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.reduction import InStrips, Plan, Reduction, strip_rows
+from dclust.engine.reduction import ArraySum, InStrips, Plan, strip_rows
 from dclust.engine.sampling import uniform
 from dclust.engine.settings import one_blas_thread
 from dclust.kernels.transforms import center
@@ -119,7 +119,7 @@ def power_of_two_above(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Products(Reduction[Array, Array]):
+class _Products(ArraySum[Array]):
     """Adds up Z'Z, or Z'Z times `vectors`, where Z is the centered rows in units that keep it within 1."""
 
     means: Array
@@ -139,9 +139,6 @@ class _Products(Reduction[Array, Array]):
         products /= self.total_weight
         products *= 2.0**_BITS
         return np.asarray(np.rint(products, out=products).astype(np.int64))
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
     def finish(self, partial: Array) -> Array:
         return np.asarray(partial / 2.0**_BITS * self.row_units[:, None] * self.column_units)

@@ -18,7 +18,7 @@ from dclust.data.preparation import SparseTransform, Transform
 from dclust.data.profile import ScaleRule
 from dclust.data.scaling import directions
 from dclust.engine.block import Array, frozen
-from dclust.engine.sparse import RawRows, SparseRows
+from dclust.engine.sparse import RawRows, SparseRows, column_numbers
 from dclust.errors import InputError
 from dclust.kernels.sparse_products import multiply
 from dclust.kernels.transforms import PANEL, center, interpolate, project, signed_log
@@ -283,13 +283,6 @@ class FittedDrop(Transform):
 
 
 # The transforms of sparse rows.
-
-
-def column_numbers(positions: Array, width: int) -> Array:
-    """Return, for each of `width` columns, its place among these positions, or -1."""
-    numbers = np.full(width, -1, np.int32)
-    numbers[positions] = np.arange(len(positions))
-    return numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,13 +16,12 @@ import numpy as np
 
 from dclust.data.profile import Profile
 from dclust.engine.block import Array, Block, frozen
-from dclust.engine.reduction import Plan, Reduction
+from dclust.engine.reduction import ArraySum, Plan
 from dclust.engine.sampling import uniform
 from dclust.engine.settings import one_blas_thread
-from dclust.engine.sparse import as_sparse
+from dclust.engine.sparse import as_sparse, column_numbers
 from dclust.kernels.sparse_products import add_gram_products
 from dclust.transforms.components import MAX_ITERATIONS, TOLERANCE, leading, power_of_two_above, with_signs
-from dclust.transforms.fitted import column_numbers
 
 EXTRA_VECTORS = 16  # beyond the components that are wanted; they speed up the convergence
 MAX_WHOLE_COLUMNS = 256  # up to so many, one pass adds up all of X'X
@@ -125,7 +124,7 @@ class _Gram:
 
 
 @dataclass(frozen=True)
-class _Products(Reduction[Array, Array]):
+class _Products(ArraySum[Array]):
     """Adds up X'X times some vectors, in units that keep each sum within 1."""
 
     gram: _Gram
@@ -139,9 +138,6 @@ class _Products(Reduction[Array, Array]):
         totals, spare = np.zeros(self.vectors.shape), np.empty(self.vectors.shape[1])
         add_gram_products(rows.indptr, rows.indices, values, weights, self.vectors, spare, totals)
         return totals
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
 
     def finish(self, partial: Array) -> Array:
         return np.asarray(partial * (self.gram.units * (self.gram.score_unit / 2.0**_BITS))[:, None])

@@ -17,11 +17,11 @@ from dask.local import get_sync
 from dask.task_spec import DataNode, Task, TaskRef
 
 from dclust.data.views import Unpacked
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import AnyArray, Array
 from dclust.engine.grid import Box, Grid, boxes, coordinate_text, shape_of
 from dclust.engine.memory import MAX_BLOCK_BYTES
 from dclust.engine.settings import MIB, memory_budget, thread_count
-from dclust.engine.sources import is_lazy
 
 MAX_READ_BYTES = 128 * MIB  # of the rows that are read at once
 READ_FRACTION = 0.16  # of the budget, for one such read on each thread

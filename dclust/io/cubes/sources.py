@@ -12,9 +12,9 @@ import numpy as np
 
 from dclust.data.options import Notify, ReadOptions, warn
 from dclust.data.views import Unpacked, column_of, unpacked
+from dclust.engine.arrays import is_lazy
 from dclust.engine.block import AnyArray, working_dtype
 from dclust.engine.grid import Grid
-from dclust.engine.sources import is_lazy
 from dclust.errors import InputError
 from dclust.files.credentials import hide
 from dclust.files.faults import Snapshot, snapshots_in

@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dclust.data.dataset import Dataset
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array
 from dclust.engine.progress import current_progress
 from dclust.engine.ranges import Span
@@ -200,7 +201,7 @@ def _layout(sizes: list[tuple[int, int]]) -> tuple[Array, float]:
     rows, n_bytes = np.array(sizes, np.int64).T
     # A part that is far from full may hold one long document, which says little of its neighbors.
     is_fair = 2 * n_bytes >= n_bytes.max()
-    return np.append(0, rows.cumsum()), float((n_bytes / rows)[is_fair].max())
+    return offsets_of(rows), float((n_bytes / rows)[is_fair].max())
 
 
 def _cuts(texts: Texts) -> list[int]:

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array
 
 Texts = Any  # an Arrow array of strings without nulls; Arrow has no annotations
@@ -52,7 +53,7 @@ class Words(NamedTuple):
         columns, starts = self.codes, self.starts
         if terms is not None:
             columns = positions_among(terms, self.distinct)[columns]
-            starts = np.append(0, np.cumsum(columns >= 0))[starts]
+            starts = offsets_of(columns >= 0)[starts]
             columns = columns[columns >= 0]
         shape = len(starts) - 1, len(self.distinct if terms is None else terms)
         counts = sparse.csr_array((np.ones(len(columns), np.int32), columns, starts), shape, copy=True)
@@ -71,10 +72,10 @@ def words_in(documents: Texts) -> Words:
     words = pc.replace_substring(candidates.filter(is_word), _APOSTROPHE, "'").dictionary_encode()
 
     # Each piece stands for a run of these words: most often one, but none for "?" and two for "top-up".
-    bounds = np.append(0, np.cumsum(is_word))[parts.offsets.to_numpy()]
+    bounds = offsets_of(is_word)[parts.offsets.to_numpy()]
     of_piece = pieces.indices.to_numpy()
     lengths = np.diff(bounds)[of_piece]
-    starts = np.append(0, np.cumsum(lengths))
+    starts = offsets_of(lengths)
     positions = np.arange(starts[-1]) + np.repeat(bounds[of_piece] - starts[:-1], lengths)
 
     ends_clause = np.zeros(starts[-1] + 1, bool)

@@ -13,12 +13,13 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from dclust.data.matrix import MAX_SPARSE
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array, StoredArray
 from dclust.engine.progress import current_progress
 from dclust.engine.sparse import RawRows
 from dclust.errors import InputError
 from dclust.files.locations import Location
-from dclust.io.sparse.rows import check_entries, check_matrix, check_offsets, check_parts, damaged, offsets_of
+from dclust.io.sparse.rows import check_entries, check_matrix, check_offsets, check_parts, damaged
 from dclust.io.sparse.store import write_parts
 from dclust.io.tables.batch import reading_memory
 

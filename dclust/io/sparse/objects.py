@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from dclust.data.dataset import positional_names
+from dclust.engine.arrays import offsets_of
 from dclust.errors import InputError
 from dclust.io.arrays import is_instance
 from dclust.io.parsed import SPARSE_FRAME
 from dclust.io.sparse.dataset import Features
-from dclust.io.sparse.rows import check_entries, check_matrix, check_offsets, check_parts, damaged, offsets_of
+from dclust.io.sparse.rows import check_entries, check_matrix, check_offsets, check_parts, damaged
 from dclust.io.text import distinct_names
 
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import AnyArray, Array, StoredArray
 from dclust.engine.ranges import read_rows
 from dclust.engine.sparse import MAX_SPARSE_COLUMNS, RawRows, SparseRows
@@ -206,10 +207,3 @@ class DenseColumn:
     def read(self, start: int, stop: int) -> Array:
         rows = SparseRows.of(read_rows(self.array, start, stop), self.place, start)
         return rows.columns((self.position,)).dense()[:, 0].astype(np.float64)
-
-
-def offsets_of(counts: Array) -> Array:
-    """Return the `indptr` of rows that have so many values each."""
-    offsets = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=offsets[1:])
-    return offsets

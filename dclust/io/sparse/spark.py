@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from dclust.data.dataset import Schema
 from dclust.data.names import numbered_names
 from dclust.data.options import ReadOptions, listed, quoted
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array
 from dclust.engine.sparse import RawRows
 from dclust.errors import InputError
@@ -22,7 +23,7 @@ from dclust.files.locations import Location
 from dclust.io.formats.detect import parquet_source
 from dclust.io.formats.parquet import ParquetSource
 from dclust.io.sparse.dataset import Features
-from dclust.io.sparse.rows import check_matrix, offsets_of
+from dclust.io.sparse.rows import check_matrix
 from dclust.io.states import FileStates, ask_each
 from dclust.io.tables.arrow_types import SPARK_SPARSE, is_spark_vector, partition_values
 from dclust.io.tables.batch import Cells, TableSource

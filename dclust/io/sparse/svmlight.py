@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from dclust.data.dataset import Schema
 from dclust.data.names import numbered_names
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array
 from dclust.engine.progress import current_progress
 from dclust.engine.sparse import MAX_SPARSE_COLUMNS, RawRows
@@ -23,7 +24,7 @@ from dclust.errors import InputError
 from dclust.files.locations import Location
 from dclust.io.formats.streams import FileSource
 from dclust.io.sparse.dataset import Features
-from dclust.io.sparse.rows import ColumnRange, StackedRows, check_matrix, offsets_of
+from dclust.io.sparse.rows import ColumnRange, StackedRows, check_matrix
 from dclust.io.sparse.store import NewSparseStore, cached
 from dclust.io.sparse.words import NUMBER, Words, chunks_of_lines
 from dclust.io.tables.batch import Batch, Cells, Header, Part, ReadRequest, in_order, reading_threads

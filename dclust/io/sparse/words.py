@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dclust.data.options import quoted
+from dclust.engine.arrays import offsets_of
 from dclust.engine.block import Array
 from dclust.errors import InputError
 from dclust.io.formats.streams import Payload
-from dclust.io.sparse.rows import offsets_of
 from dclust.io.tables.batch import MAX_LINE_BYTES, Cells, part_bytes
 
 NUMBER = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|(?i:nan|inf|infinity))"

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from dclust.algorithms.choose_k import CHOICE_SEED, FEW_CLUSTERS, FIRST_TOP, KSweep, sweep_rows
 from dclust.algorithms.condensed_tree import CondensedTree
 from dclust.algorithms.contingency import adjusted_rand, tabulate
+from dclust.algorithms.k_range import CHOICE_SEED, FIRST_TOP
+from dclust.algorithms.k_sweep import FEW_CLUSTERS, KSweep, sweep_rows
 from dclust.algorithms.kd_tree import KDTree
 from dclust.algorithms.partitions import heaviest_first
-from dclust.algorithms.reachability import core_distances, spanning_tree
 from dclust.algorithms.segmentation import segmentation
 from dclust.base.model import Model
 from dclust.base.registry import new_estimator
@@ -228,7 +228,7 @@ class Trials:
         weights = self.rows.weights / self.rows.weights.mean()
         rows_per_point = self.context.profile.weight / n_points
         for min_samples in (each for each in MIN_SAMPLES if MIN_CLUSTER_ROWS * each <= n_points):
-            edges = spanning_tree(tree, core_distances(tree, weights, min_samples))
+            edges = tree.spanning_tree(tree.radii(weights, min_samples)).connected()
             least = max(MIN_CLUSTER_ROWS, min_samples // 2)
             for size in sorted({max(int(each * n_points), least) for each in MIN_CLUSTER_FRACTIONS}):
                 condensed = CondensedTree.of(edges, weights, size)

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dclust.algorithms.choose_k import FEW_CLUSTERS
 from dclust.algorithms.contingency import normalized_entropy, tabulate
 from dclust.algorithms.coordinates import principal_coordinates
+from dclust.algorithms.k_sweep import FEW_CLUSTERS
 from dclust.methods.auto.borders import FEW_DIMENSIONS
 from dclust.methods.auto.candidates import FAMILIES, WORTHWHILE_GAIN, Candidate, Trials
 from dclust.wording import counted

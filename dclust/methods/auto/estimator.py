@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dclust.algorithms.choose_k import CHOICE_SEED, FIRST_TOP, OTHER_SHAPES
+from dclust.algorithms.k_range import CHOICE_SEED, FIRST_TOP
+from dclust.algorithms.k_sweep import OTHER_SHAPES
 from dclust.algorithms.sample import sample_size
 from dclust.algorithms.structure import NO_STRUCTURE
 from dclust.base.estimator import Estimator, MemoryNeeds

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dclust.algorithms.choose_k import candidates
+from dclust.algorithms.k_range import candidates
 from dclust.algorithms.lloyd import NearestCenter, StoppingRule, lloyd, new_cache_key
 from dclust.algorithms.sample import SampleSolver, sample_size, sized_columns
 from dclust.algorithms.seeding import SEEDINGS
@@ -564,10 +564,8 @@ class Ensemble(CentroidEstimator[EnsembleModel]):
         """Fit a K-Means member for each count. Return them, and what labels the fitted rows as each does."""
         form, size = RowForm.of(context), sample_size(max(counts), sized_columns(context))
         sample = yield from form.sample(sample, size, seed, context.profile)
-        stop, fractions = (
-            StoppingRule(self.max_iter, form.tolerance(self.tol)),
-            (self.row_fraction, self.column_fraction),
-        )
+        stop = StoppingRule(self.max_iter, form.tolerance(self.tol))
+        fractions = (self.row_fraction, self.column_fraction)
         fitter = KMeansMemberFitter(form.narrowed(context), sample, self.init, stop, *fractions, seed)
         fits = yield from form.running(together([fitter.fit(at, count) for at, count in enumerate(counts)]))
         members, labelers = [], []

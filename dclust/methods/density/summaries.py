@@ -179,10 +179,8 @@ class DensitySummary(WeightedPoints):
         """Return the forest of the estimated gaps: between neighbors, and along the representatives' tree."""
         count, tree = len(self.weights), self.search.spanning_tree(cores, alpha)
         ours = np.append(np.arange(count).repeat(self.neighbors.shape[1]), tree.first)
-        theirs, lengths = (
-            np.append(self.neighbors, tree.second),
-            np.append(self.lengths, alpha * tree.lengths),
-        )
+        theirs = np.append(self.neighbors, tree.second)
+        lengths = np.append(self.lengths, alpha * tree.lengths)
         pairs = np.minimum(ours, theirs) * count + np.maximum(ours, theirs)
         pairs, once = np.unique(pairs, return_index=True)
         first, second = np.divmod(pairs, count)
@@ -247,10 +245,8 @@ class MicroClusterSums(Reduction[tuple[Array, Array], tuple[Array, Array]]):
 
     def map(self, block: Block) -> tuple[Array, Array]:
         points, lengths = nearest_points(self.space, self.search, block)
-        weights, scatters = (
-            self.weight_format.zeros(len(self.units)),
-            self.scatter_format.zeros(len(self.units)),
-        )
+        weights = self.weight_format.zeros(len(self.units))
+        scatters = self.scatter_format.zeros(len(self.units))
         fractions = np.minimum(lengths, self.units[points]) / self.units[points]
         self.weight_format.add(weights, block.row_weights, points)
         self.scatter_format.add(scatters, block.row_weights * fractions * fractions, points)

@@ -26,7 +26,7 @@ from dclust.data.scaling import FeatureScaling, standardized
 from dclust.engine.accumulators import as_floats
 from dclust.engine.block import Array, Block, Table, frozen
 from dclust.engine.per_row import Labeled, RowFunction
-from dclust.engine.reduction import Fused, Plan, Reduction, once, together
+from dclust.engine.reduction import ArraySum, Fused, Plan, Reduction, once, together
 from dclust.engine.sampling import RNG, uniform
 from dclust.engine.settings import thread_count
 from dclust.errors import InputError
@@ -491,16 +491,10 @@ def figures_of(context: MetricContext, leaf_of: RowFunction, grown: Grown) -> Pl
 
 
 @dataclass(frozen=True)
-class _Sizes(Reduction[Array, Array]):
+class _Sizes(ArraySum[Array]):
     """Counts the rows of each leaf. It needs labeled blocks."""
 
     count: int
 
     def map(self, block: Block) -> Array:
         return np.bincount(block.own_labels + 1, minlength=self.count + 1)[1:]
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial

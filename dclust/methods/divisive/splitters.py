@@ -336,7 +336,7 @@ def _largest_patterns(leaf: Leaf) -> Array:
         0, frozen(leaf.points), frozen(np.empty((len(leaf.rows), 0), np.int32)), frozen(leaf.weights)
     )
     context = MetricContext(
-        FeatureScaling(np.ones(len(leaf.mean)), np.empty(0), ()), Profiling(()).of(rows), modal=False
+        FeatureScaling.of_numbers(np.ones(len(leaf.mean))), Profiling(()).of(rows), modal=False
     )
     patterns = anomalous_patterns(context, rows)
     return np.asarray(patterns.points[patterns.heaviest(2)[[0, -1]]])

@@ -9,8 +9,9 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
-from dclust.algorithms.choose_k import candidates, choose_on_sample, largest_count, sample_seed
+from dclust.algorithms.choose_k import choose_on_sample
 from dclust.algorithms.continuation import centers_of
+from dclust.algorithms.k_range import candidates, largest_count, sample_seed
 from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.sample import sample_size, sized_columns
 from dclust.algorithms.seeding import SEEDINGS
@@ -430,10 +431,8 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
             start = replace(start, n_clusters=len(points))
         form = RowForm.of(context, [] if points is None else [points])
         size = max(sample_size(top, sized_columns(context)), strip_rows(context.values_per_row))
-        sample, narrowed = (
-            (yield from form.sample(sample, size, drawing_seed, profile)),
-            form.narrowed(context),
-        )
+        sample = yield from form.sample(sample, size, drawing_seed, profile)
+        narrowed = form.narrowed(context)
         if points is not None:
             points = form.narrowed_points(points)
         elif not isinstance(self.n_clusters, Integral):

@@ -53,7 +53,7 @@ from dclust.engine.block import Array, Block, frozen, joined
 from dclust.engine.executor import Executor
 from dclust.engine.per_row import Labeled
 from dclust.engine.progress import current_progress
-from dclust.engine.reduction import Fused, Plan, Reduction
+from dclust.engine.reduction import ArraySum, Fused, Plan, Reduction
 from dclust.engine.sampling import SampledRows
 from dclust.errors import InputError
 from dclust.io.column_encoding import ColumnEncoding, FitInput
@@ -495,7 +495,7 @@ class Shortlist(Reduction[Shortlisted, Shortlisted]):
 
 
 @dataclass(frozen=True)
-class DistanceTotals(Reduction[Array, Array]):
+class DistanceTotals(ArraySum[Array]):
     """Sums exactly, for each target, the distances from the rows of its cluster in labeled blocks."""
 
     metric: Metric
@@ -509,9 +509,3 @@ class DistanceTotals(Reduction[Array, Array]):
             distances = self.metric.to_all(self.targets[:, own], block, rows)
             sums[own] = [exact_sum(line * weights) for line in distances]
         return sums
-
-    def combine(self, first: Array, second: Array) -> Array:
-        return np.asarray(first + second)
-
-    def finish(self, partial: Array) -> Array:
-        return partial

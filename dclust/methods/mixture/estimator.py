@@ -12,8 +12,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels
-from dclust.algorithms.choose_k import Choice, candidates
+from dclust.algorithms.choose_k import Choice
 from dclust.algorithms.iteration import IterationResult
+from dclust.algorithms.k_range import candidates
 from dclust.algorithms.restarts import RestartSearch
 from dclust.base.estimator import MemoryNeeds
 from dclust.base.model import required, shaped

@@ -20,9 +20,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dclust.algorithms.alternating import InitialLabels
-from dclust.algorithms.choose_k import Choice, at_range_end, sweep_rows
+from dclust.algorithms.choose_k import Choice
 from dclust.algorithms.iteration import IterationResult, iterate, ready
 from dclust.algorithms.k_criteria import Ladder
+from dclust.algorithms.k_sweep import at_range_end, sweep_rows
 from dclust.algorithms.lloyd import new_cache_key
 from dclust.algorithms.partitions import by_first_row
 from dclust.algorithms.restarts import FEW_ROWS, OutlierSample, RestartSearch, best_restart
@@ -152,7 +153,7 @@ class MixtureSearch(RestartSearch[Gaussians]):
         if projected is not None:
             placed = np.flatnonzero(~np.isnan(projected))
             line = replace(rows.take(placed), numeric=frozen(projected[placed, None]))
-            scaling = FeatureScaling(np.ones(1), np.empty(0), ())
+            scaling = FeatureScaling.of_numbers(np.ones(1))
             yield MetricContext(scaling, Profiling(()).of(line), modal=False), line, placed
 
     def fit_sample(

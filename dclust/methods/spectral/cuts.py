@@ -16,7 +16,7 @@ from dclust.algorithms.lloyd import StoppingRule
 from dclust.algorithms.partitions import heaviest_first, members_of
 from dclust.algorithms.restarts import KMeansSearch
 from dclust.algorithms.sample import MAX_ITERATIONS, sample_size
-from dclust.data.centers import MetricContext
+from dclust.data.centers import MetricContext, euclidean_centers
 from dclust.data.profile import profile_and_sample
 from dclust.data.scaling import standardized
 from dclust.engine.block import Array, points_as_rows
@@ -25,7 +25,7 @@ from dclust.engine.per_row import Gather
 from dclust.engine.progress import current_progress
 from dclust.engine.reduction import Plan, once
 from dclust.errors import DclustWarning
-from dclust.methods.spectral.graph import AffinityGraph, as_centers, spectrum_of
+from dclust.methods.spectral.graph import AffinityGraph, spectrum_of
 from dclust.wording import counted
 
 DIGITS = 10  # numbers that agree in this many digits are equal
@@ -316,7 +316,7 @@ def _joined(graph: AffinityGraph, count: int, points: Array | None) -> Array:
     labels, weights = graph.components.copy(), np.bincount(graph.components, graph.weights)
     for _ in range(graph.n_components - count):
         own = labels == (lightest := weights.argmin())
-        nearest, distances, _ = as_centers(points[~own]).nearest_two(points_as_rows(points[own])).T
+        nearest, distances, _ = euclidean_centers(points[~own]).nearest_two(points_as_rows(points[own])).T
         labels[own] = host = labels[~own][int(nearest[distances.argmin()])]
         weights[host], weights[lightest] = weights[host] + weights[lightest], np.inf
     return labels

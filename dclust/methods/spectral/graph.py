@@ -27,9 +27,8 @@ from scipy.spatial.distance import cdist
 from dclust.algorithms.graphs import Graph
 from dclust.algorithms.micro_clusters import MicroClusters
 from dclust.algorithms.partitions import heaviest_first
-from dclust.data.centers import Centers
+from dclust.data.centers import Centers, euclidean_centers
 from dclust.data.neighbors import Neighbors, without_selves
-from dclust.data.scaling import FeatureScaling
 from dclust.distance.affinities import degrees, gaussian, laplacian
 from dclust.engine.block import Array, Block, points_as_rows
 from dclust.engine.executor import Executor
@@ -147,12 +146,7 @@ def _side_by_side(centers: Centers, count: int, block: Block) -> Array:
 
 def others_near(points: Array, count: int) -> Neighbors:
     """Return the `count` nearest neighbors of each point among the other points."""
-    return without_selves(*neighbors_of(points_as_rows(points), as_centers(points), count + 1))
-
-
-def as_centers(points: Array) -> Centers:
-    """Return points as centers under the plain Euclidean distance."""
-    return Centers(FeatureScaling(np.ones(points.shape[1]), np.empty(0), ()), points)
+    return without_selves(*neighbors_of(points_as_rows(points), euclidean_centers(points), count + 1))
 
 
 # Graphs of weighted points: of nearest neighbors, Gaussian, and through landmarks.
@@ -214,10 +208,8 @@ def _rows_near_landmarks(micro_clusters: MicroClusters, sample: Block, count: in
 
     The sampled rows of a micro-cluster divide its true weight. If it has none, its centroid stands in.
     """
-    rows, points = (
-        distinct(sample),
-        micro_clusters.nearest.points * micro_clusters.context.scaling.point_factors,
-    )
+    rows = distinct(sample)
+    points = micro_clusters.nearest.points * micro_clusters.context.scaling.point_factors
     near = neighbors_of(rows, micro_clusters.nearest, count)
     true_weights = micro_clusters.weights / micro_clusters.weights.max()
     own = near.labels[:, 0]
@@ -225,7 +217,9 @@ def _rows_near_landmarks(micro_clusters: MicroClusters, sample: Block, count: in
     weights = rows.weights / sampled[own] * true_weights[own]
     if sampled.all():
         return near, weights
-    stand_ins = neighbors_of(points_as_rows(micro_clusters.points[sampled == 0]), as_centers(points), count)
+    stand_ins = neighbors_of(
+        points_as_rows(micro_clusters.points[sampled == 0]), euclidean_centers(points), count
+    )
     both = Neighbors(*map(np.vstack, zip(near, stand_ins, strict=True)))
     return both, np.append(weights, true_weights[sampled == 0])
 
