@@ -245,6 +245,13 @@ def score(
     """Measure how well labels fit the rows, and how well they agree with reference labels.
 
     Noise, which has the label -1, lowers DBCV and adjusted_rand_with_noise. The other indices leave it out.
+
+    The reading options apply only to INPUT, which is always read as features. If FILE is the input itself,
+    the column of labels is not a feature. To get the figures of a run's summary, give its --scale, and for
+    kprototypes its --gamma. For kmodes, give --gamma 1 and name the numeric columns in --categorical.
+
+    The JSON is one flat object. It has n_rows, n_scored, n_clusters, scale, gamma, passes and each index,
+    which is null if it is undefined. --truth adds n_compared and n_classes, and noise adds n_noise.
     """
     import_scikit_learn()
     from dclust.algorithms.contingency import adjusted_rand, all_indices

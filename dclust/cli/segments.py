@@ -27,6 +27,8 @@ def name(run: str, assignments: tuple[str, ...], storage_options: dict[str, Any]
     """Name the clusters of a run, or list their names.
 
     Write each name as in 0="Loyal customers". A number with nothing after the = removes that name.
+
+    A name is one line of up to 200 characters, and no two clusters may share one.
     """
     from dclust.files.layout import PAGE, read_summary, whole_run
     from dclust.files.names import read_names, write_names
@@ -111,7 +113,15 @@ def drift(
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Compare new rows with those of a fit: their columns, cluster shares and distances."""
+    """Compare new rows with those of a fit: their columns, cluster shares and distances.
+
+    The exit code is 0 whatever is found, so a script should read "drifted" from the JSON. Its "columns" are
+    those that have drifted, the worst first, each with "column", "kind", a "reason" in words, a "change" from
+    0 to 1, and its figures as "fit" and "new". "clusters" lists every cluster, with "cluster", "name",
+    "drifted", "rows" and "share". A model with noise also has "noise". "distances" has "drifted", the
+    "typical" distance, and the share of rows that are "far". "n_rows" counts the rows, "n_unlabeled" the new
+    rows without values, and "has_baseline" says whether quantiles could be compared.
+    """
     import_scikit_learn()
     from dclust.base.registry import load
     from dclust.io.open import open_dataset, remembered_options

@@ -3,6 +3,24 @@
 They are a dict in JSON's types, whose size does not grow with the rows. Their keys are a stored format, and
 `upgraded` brings the first version up to date. `data_of_model` makes what it can from a model alone, and
 `gathering` adds what a pass over the rows found. `without_rows` takes out whatever would show a row.
+
+After "format" and "format_version", the file has these keys. What does not apply is null, empty or absent.
+
+- "sizes" and "names" list each cluster's rows and automatic name, and "drawn" the clusters that have rows.
+- "clusters" has a record for each of the 200 largest, the largest first: its "number", "rows", "share",
+  "traits", "rule", "examples", "contribution", "neighbour", "borderline" and "stability". A cluster of
+  documents or sparse rows has "terms" and "documents". "noise" is a shorter record of the same kind.
+- "profiles" has the numbers of its "clusters" and a list of "features". A feature has its "column",
+  "category" and "overall" mean, and its "values", "medians" and "totals" by cluster. "is_described" marks
+  those that the fit left out.
+- "heat", "map", "geography", "raster" and "tree" hold what the page draws.
+- "stability" has each refit's "adjusted_rand" and "n_clusters", and the "rows" of one refit.
+- "has_structure", "signs", "gaps" (the missing values), "heaviest" (the column of most scatter), "agreement"
+  (between steps) and "confidence" are what the doubts rest on.
+- "columns" counts and lists the columns, and "identifier" names the one that identifies the examples.
+- "saw_rows", "hides_rows", "is_weighted", "any_shape" and "topics" say which kind of page it is.
+- A fit on a matrix has "matrix" and "between" in place of all that needs columns, and its clusters have
+  "members", "within" and "outward".
 """
 
 import math
