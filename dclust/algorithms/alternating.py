@@ -173,7 +173,9 @@ class InitialLabels:
                 "give a label for each row, or a row for each center"
             )
         if labels.dtype.kind not in "iufb" or not np.isin(labels, np.arange(-1, count)).all():
-            raise InputError(f"init has labels that are no cluster; give whole numbers from 0 to {count - 1}")
+            raise InputError(
+                f"init has labels that are not cluster numbers; give whole numbers from 0 to {count - 1}"
+            )
         return cls(labels.astype(np.int32))
 
     def __call__(self, block: Block) -> Array:

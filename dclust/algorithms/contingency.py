@@ -259,7 +259,7 @@ def all_indices(table: Contingency) -> dict[str, float]:
 def _size(table: Contingency) -> int:
     """Return the number of rows that were counted, and raise InputError if they do not make a pair."""
     if table.n < 2:
-        raise InputError(f"labels: only {table.n} rows have a label on both sides; give at least two")
+        raise InputError(f"labels: only {table.n} rows have a label in both labelings; give at least two")
     return table.n
 
 

@@ -364,8 +364,8 @@ class KSweep:
             findings += [NO_STRUCTURE] * (chosen > 1)
         elif self.reason == "segments":
             findings.append(
-                "The data have structure, but no number of round clusters fits it, so these are segments. "
-                + OTHER_SHAPES
+                "The data have structure, but no number of round clusters fits it, so the rows were only "
+                "divided into segments. " + OTHER_SHAPES
             )
         elif not self.is_round:
             findings.append(f"Some of these round clusters have gaps inside them. {OTHER_SHAPES}")

@@ -83,7 +83,8 @@ def micro_cluster_count(n_micro_clusters: int | str, n_clusters: int | None, max
     n_clusters = n_clusters or 1
     if n_clusters > max_count:
         raise InputError(
-            f"n_clusters is {n_clusters:,}, but there are at most {max_count:,} micro-clusters; ask for fewer"
+            f"n_clusters is {n_clusters:,}, but there are at most {max_count:,} micro-clusters; ask for "
+            "fewer clusters"
         )
     if isinstance(n_micro_clusters, str):
         return min(max(DEFAULT_COUNT, PER_CLUSTER * n_clusters), max_count)
@@ -147,7 +148,8 @@ class MicroClusters:
         total = within + (np.square(self.centered).sum(axis=1) * self.weights).sum()
         return [
             f"The method ran on {counted(len(self), 'micro-cluster')}, not on single rows; "
-            f"{percent(within / total if total else 0)} of the scatter lies within them."
+            f"{percent(within / total if total else 0)} of the variance lies within those small groups of "
+            "rows."
         ]
 
 

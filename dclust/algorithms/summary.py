@@ -290,8 +290,8 @@ def _of_sample(
     nearest, count = CachedLabels(Medoids(values.T, metric).labels), values.shape[1]
     leaves = yield from sum_leaves(context, nearest, count)
     finding = (
-        f"The method ran on {counted(count, 'sampled row')}, not on all; "
-        "every row has the cluster of the nearest of them."
+        f"The method ran on {counted(count, 'sampled row')}, not on all rows. Every row then took the "
+        "cluster of its nearest sampled row."
     )
     return RowSummary(
         weights=leaves.weights,

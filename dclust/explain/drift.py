@@ -218,7 +218,10 @@ def _how_values_changed(fit: Reference, name: str, old: Array, new: Array) -> st
             power = 10.0 ** round(math.log10(times))
             times = power if abs(times / power - 1) < 0.15 else float(f"{times:.2g}")
             way = "larger" if factor > 1 else "smaller"
-            return f"{text}; values are about {wording.number(times)} times {way}, as in another unit"
+            return (
+                f"{text}; values are about {wording.number(times)} times {way}, as if they were in another "
+                "unit"
+            )
     return text
 
 

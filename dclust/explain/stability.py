@@ -149,7 +149,7 @@ def stability(
     dataset = replace(dataset, table=with_known_lengths(dataset.table))
     if yardstick and refitting is not estimator and dataset.tabular:
         raise InputError(
-            "X is a table, but another package's estimator has a yardstick only on a numeric array"
+            "X is a table, but with another package's estimator the yardstick needs a numeric array"
         )
     copies = [Copy(scheme, seed, number, count, _fraction(size, dataset.n_rows)) for number in range(count)]
 
@@ -238,7 +238,10 @@ class ExternalFitter:
     def run_refits(self, dataset: Dataset, plan_of: Callable[[Fitter], Plan[Result]]) -> Result:
         """Run the plan that `plan_of` builds from a fitter, as `Estimator.run_refits` does."""
         if dataset.table.weights is not None:
-            raise InputError("sample_weight is given, but only dclust's estimators are resampled with it")
+            raise InputError(
+                "sample_weight is given, but only dclust's own estimators can be resampled with weights; "
+                "leave it out"
+            )
 
         def fitter(copy: Copy | None) -> Plan[CopyFit]:
             profile = yield Profiling(dataset.schema.category_counts)

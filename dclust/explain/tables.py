@@ -180,7 +180,10 @@ class Contributions:
         """Return the scatter of each feature that parting two clusters, or two lists of them, explains."""
         sides = [self._numbers(first), self._numbers(second)]
         if set(sides[0]) & set(sides[1]) or not all(sides):
-            raise InputError(f"the sides are {first!r} and {second!r}; give each its own clusters")
+            raise InputError(
+                f"the sides are {first!r} and {second!r}; give each at least one cluster, and no cluster to "
+                "both"
+            )
         return self._series(self._decomposition.of_split(*sides), "split")
 
     def __repr__(self) -> str:

@@ -211,7 +211,9 @@ def lift(
     """
     tree = Taxonomy(taxonomy)
     if not hasattr(memberships, "items"):
-        raise InputError("memberships is no dict or series; give a number from 0 for each leaf that belongs")
+        raise InputError(
+            "memberships is not a dict or a series; give a number of at least 0 for each leaf that belongs"
+        )
     given = {str(leaf): _checked(f"the membership of {leaf!r}", u) for leaf, u in memberships.items()}
     _check_leaves(given, tree, "memberships")
     return tree.lift(given, _checked("gap", gap), _checked("offshoot", offshoot))

@@ -381,9 +381,15 @@ class AdditiveClustering(SimilarityEstimator[AdditiveModel]):
             f"of the rows are in several clusters, and {none} in none."
         ]
         if holders.max() > 1:
-            findings.append("A row's label is its first cluster, so one inside earlier ones shows as empty.")
+            findings.append(
+                "A row's label is its first cluster, so a cluster that lies wholly inside earlier ones "
+                "looks empty."
+            )
         if not every_seed:
-            findings.append(f"Each cluster is the best from {N_SEEDS} seeds and a few communities.")
+            findings.append(
+                f"Each cluster is the best of those grown from {N_SEEDS} single rows and from a few groups "
+                "of linked rows."
+            )
 
         labels = _first_holders(found.clusters, len(graph))
         if data.matrix is not None:

@@ -155,7 +155,8 @@ def connected_tree(points: Array, connectivity: Any, linkage: str, metric: str) 
     except ValueError as error:
         cause = " ".join(str(error).split())
         raise InputError(
-            f"connectivity cannot be used ({cause}); give a line and a column for each row"
+            f"connectivity cannot be used ({cause}); give a square matrix with a row and a column for each "
+            "row of the input"
         ) from error
     return MergeTree(merging.children_.astype(np.int64), merging.distances_)
 
@@ -227,7 +228,7 @@ class _Profiles:
             value = "a missing value" if np.isnan(counts[row, column]) else f"{counts[row, column]:g}"
             raise InputError(
                 f"{self.place}: row {block.start + row} (counting from 0), column {self.names[column]}: "
-                f"{value} is no count; metric 'chi2' takes numbers from 0 to {LARGEST_WEIGHT:g}"
+                f"{value} is not a count; metric 'chi2' takes numbers from 0 to {LARGEST_WEIGHT:g}"
             )
         totals = counts.sum(axis=1)
         counts /= np.where(totals > 0, totals, np.nan)[:, None]
@@ -593,8 +594,8 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
             ),
             "pool_columns is for Ward's linkage on a contingency table; set metric to 'chi2' and linkage to "
             "'ward'": self.pool_columns and (self.metric, self.linkage) != ("chi2", "ward"),
-            "algorithm is 'scalable', but a precomputed or jointly pooled table is taken whole; leave out "
-            "algorithm": (
+            "algorithm is 'scalable', which does not work with a precomputed matrix or with pool_columns; "
+            "leave out algorithm": (
                 self.algorithm == "scalable"
                 and (self.pool_columns or self.input_kind() in matrix.PROXIMITIES)
             ),
@@ -612,7 +613,10 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
 
     def copy_for_refit(self, seed: int) -> Self:
         if self.connectivity is not None and not callable(self.connectivity):
-            raise InputError("connectivity is a matrix, which does not fit resampled rows; give a function")
+            raise InputError(
+                "connectivity is a matrix, which cannot be applied to resampled rows; give a function that "
+                "returns the matrix"
+            )
         return super().copy_for_refit(seed)
 
     def input_kind(self) -> str | None:
@@ -755,7 +759,10 @@ class AgglomerativeClustering(TreeEstimator[AgglomerativeModel]):
             tree = self._merged(summary)
         findings = []
         if data.matrix is not None and (joins := int(np.isinf(tree.heights).sum())):
-            findings = [f"The graph is in {joins + 1:,} pieces. They join at infinity, the smallest first."]
+            findings = [
+                f"The graph is in {joins + 1:,} pieces. The tree joins them last, at an infinite height, "
+                "the smallest first."
+            ]
         if self.distance_threshold is not None and isinstance(summary, RowSummary) and not summary.is_exact:
             findings = [
                 f"distance_threshold was applied to {len(summary):,} groups of rows, not to single rows, so "

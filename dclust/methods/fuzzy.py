@@ -337,7 +337,9 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
     def _given(self, columns: ColumnEncoding, n_rows: int) -> Block | InitialLabels | None:
         given = super()._given(columns, n_rows)
         if isinstance(given, Block) and len(distinct(given)) < len(given):
-            raise InputError("init has equal centers, which fuzzy clusters never part; give distinct ones")
+            raise InputError(
+                "init has equal centers, which would stay equal throughout a fuzzy fit; give distinct ones"
+            )
         return given
 
     def _search(
@@ -352,8 +354,8 @@ class FuzzyKMeans(SoftEstimator[FuzzyModel, FuzzyCenters]):
 
     def _explain_empty(self, model: FuzzyModel, empty: int) -> Iterator[str]:
         yield (
-            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, being nearest to no row; "
-            "ask for fewer clusters"
+            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, because every row is nearer to "
+            "another center; ask for fewer clusters"
         )
 
     def _model_of(self, run: IterationResult[FuzzyCenters], shared: SharedFields) -> FuzzyModel:

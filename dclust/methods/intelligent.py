@@ -344,13 +344,14 @@ def _doubts(patterns: Patterns, n_large: int, max_clusters: int) -> list[str]:
     doubts = []
     if not n_large:
         doubts.append(
-            "No pattern is large enough for a cluster, so there is just one; lower min_size or give K."
+            "No pattern is large enough for a cluster, so all rows form one cluster; lower min_size, or "
+            "give n_clusters."
         )
     if n_large > max_clusters:
         doubts.append(f"{n_large:,} patterns are large enough, but max_clusters keeps {max_clusters:,}.")
     if (patterns.labels < 0).any():
         doubts.append(
-            f"The search ended after {len(patterns.points):,} patterns, before all rows had one; "
+            f"The search ended after {len(patterns.points):,} patterns, before every row belonged to one; "
             "the data may have no clusters that lie apart from their mean."
         )
     return doubts

@@ -321,7 +321,10 @@ class KMeans(CentroidEstimator[KMeansModel]):
             refuse_scaling(self.scale, self.metric)
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
             given = "a function that returns" if callable(self.init) else "an array of"
-            raise InputError(f"init is {given} centers, so there is no K to choose; give their number")
+            raise InputError(
+                f"init is {given} centers, so there is no K to choose; set n_clusters to the number of "
+                "centers"
+            )
 
     def _is_saved(self, name: str, value: Any) -> bool:
         return not (name == "init" and callable(value)) and super()._is_saved(name, value)

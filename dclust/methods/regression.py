@@ -348,7 +348,10 @@ class RegressionKMeans(IterativeEstimator[RegressionModel, RegressionPlanes]):
         )
 
     def _explain_empty(self, model: RegressionModel, empty: int) -> Iterator[str]:
-        yield f"{empty:,} of the {model.n_clusters_:,} planes fit no row best; ask for fewer clusters"
+        yield (
+            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, because every row fits another "
+            "plane better; ask for fewer clusters"
+        )
 
     def _model_of(self, run: IterationResult[RegressionPlanes], shared: SharedFields) -> RegressionModel:
         planes = run.model

@@ -415,7 +415,8 @@ class SimilarityClustering(SimilarityEstimator[SimilarityModel]):
         has_links = graph.links.max() > 0
         if criterion == "modularity" and not has_links:
             raise InputError(
-                "no two rows have a similarity above 0, so no modularity; check the input, or lower gamma"
+                "no two rows have a similarity above 0, so the modularity is undefined; check the input, "
+                "or lower gamma"
             )
         is_signed = has_negative or self.lapin or self.affinity == "linear"
         if criterion == "modularity" or (criterion == "auto" and has_links and not is_signed):

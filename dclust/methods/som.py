@@ -394,7 +394,9 @@ class SelfOrganizingMap(IterativeEstimator[MapModel, Nodes]):
         first = default_radius if self.radius is None else self.radius
         last = min(first, 1) if self.final_radius is None else self.final_radius
         if last > first:
-            raise InputError(f"final_radius is {last:g}, but the radius cannot grow; give at most {first:g}")
+            raise InputError(
+                f"final_radius is {last:g}, but it cannot exceed the first radius; give at most {first:g}"
+            )
         return first, last
 
     def _counts(self) -> tuple[int, int]:

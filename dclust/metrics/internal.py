@@ -40,7 +40,10 @@ _UNDEFINED = {
         f"it needs at most {MAX_EXACT_COLUMNS:,} columns, all numeric and complete, a cluster of "
         "several rows, and distances that differ; use lerman"
     ),
-    "calinski_harabasz": "the clusters have no scatter, or weigh no more than a row each; use another index",
+    "calinski_harabasz": (
+        "the rows within each cluster are all equal, or the rows' number or total weight is no more than the "
+        "number of clusters; use another index"
+    ),
     "davies_bouldin": "two clusters have the same center; use another index",
     "dbcv": "there are too many clusters for a sample to hold some rows of each; use another index",
     "explained_scatter": "all rows are equal; check the input",

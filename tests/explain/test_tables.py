@@ -139,7 +139,7 @@ ROWS, LABELS = np.arange(8.0).reshape(4, 2), [0, 0, 1, 1]
         (lambda: metrics.cluster_centers(ROWS, LABELS, compare=True), "compare is True; give one of"),
         (lambda: metrics.contributions(ROWS, LABELS[:3]), "3 labels for 4 rows"),
         (lambda: metrics.contributions(ROWS, LABELS).split(0, 7), "no cluster 7"),
-        (lambda: metrics.contributions(ROWS, LABELS).split(0, [0, 1]), "give each its own"),
+        (lambda: metrics.contributions(ROWS, LABELS).split(0, [0, 1]), "no cluster to both"),
         (lambda: metrics.category_indices(ROWS, LABELS), "no categorical column"),
         (lambda: metrics.typical_rows(ROWS, LABELS, n_rows=0), "n_rows is 0"),
         (lambda: metrics.cluster_rules(ROWS, LABELS, max_terms=17), "from 1 to 16"),

@@ -252,7 +252,7 @@ def test_joint_pooling_takes_the_least_loss_each_time():
         ({"squared": True, "linkage": "single"}, np.eye(3), "as they are"),
         ({"pool_columns": True}, np.eye(3), "set metric to 'chi2'"),
         ({"metric": "chi2", "pool_columns": True}, np.ones((3, 4)), "3 x 4"),
-        ({"metric": "chi2"}, [[1, 2], [3, -1]], "row 1 .* column x1: -1 is no count"),
+        ({"metric": "chi2"}, [[1, 2], [3, -1]], "row 1 .* column x1: -1 is not a count"),
         ({"metric": "chi2"}, [[1, np.nan], [3, 1]], "row 0 .* a missing value"),
         ({"metric": "chi2", "scale": "zscore"}, np.eye(3), "leave out scale"),
         ({"metric": "cosine"}, np.zeros((3, 2)), "no cosine"),

@@ -219,7 +219,7 @@ def test_drawn_rows_follow_the_mixture(kind):
     [
         ({"covariance_type": "diagonal"}, "covariance_type is 'diagonal'"),
         ({"reg_covar": -1}, "reg_covar is -1"),
-        ({"weights_init": [0.5, 0.6]}, "weights_init are no shares"),
+        ({"weights_init": [0.5, 0.6]}, "weights_init .* wrong sum"),
         ({"weights_init": [1.0]}, r"weights_init has shape \(1,\)"),
         ({"means_init": IRIS[:3]}, r"means_init has shape \(3, 4\)"),
         ({"means_init": IRIS[:2], "init": IRIS[:2]}, "give one of them"),

@@ -66,7 +66,7 @@ def test_a_row_needs_its_target_and_other_gaps_stand_for_the_mean():
 
 
 def test_a_plane_that_fits_no_row_stays_with_a_warning():
-    with pytest.warns(DclustWarning, match="1 of the 3 planes fit no row"):
+    with pytest.warns(DclustWarning, match="1 of the 3 clusters are empty"):
         fit = RegressionKMeans(3, init=np.repeat([0, 1], 10)).fit(LINES)
     assert (fit.coef_[2, 0], fit.intercept_[2]) == (0, LINES[:, 1].mean())
 

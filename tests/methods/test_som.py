@@ -64,7 +64,7 @@ def test_empty_nodes_are_normal_and_a_small_grid_does_not_collapse():
         ({"grid": "3x"}, "such as 4x6"),
         ({"grid": (2, 3), "n_clusters": 5}, "6 nodes, but n_clusters is 5"),
         ({"grid": (2, 2), "radius": 2}, "spans the whole grid"),
-        ({"radius": 1, "final_radius": 2}, "cannot grow"),
+        ({"radius": 1, "final_radius": 2}, "cannot exceed"),
         ({"n_clusters": 10**18}, "at most 4,096"),
     ],
 )

@@ -23,8 +23,8 @@ from dclust.wording import counted
 EVIDENCE = {
     "valley": (
         "Weakest valley",
-        "How clearly the rows thin out at the least clear border between two clusters. Chance reaches about "
-        "1, and 10 stands for anything more.",
+        "How clearly the rows thin out between two clusters, at the border where they do so least. Values "
+        "up to about 1 occur by chance, and values above 10 are shown as 10.",
     ),
     "stability": (
         "Stability",
@@ -32,8 +32,9 @@ EVIDENCE = {
     ),
     "elbow": (
         "Elbow",
-        "How many times more the last cluster improved the fit than a further one does. The fit is the "
-        "inertia of K-Means, or the likelihood of a mixture.",
+        "The gain from the last cluster, divided by the gain from adding more. A high value means that "
+        "this is a natural number of clusters. Gains are in inertia for K-Means, and in likelihood for a "
+        "mixture.",
     ),
 }
 MAX_VALLEY = 10.0
@@ -67,11 +68,13 @@ _REASONS = {
     "round": "The clusters are round: the inertia of K-Means falls steeply up to this K, and then slowly.",
     "Gaussian": "The clusters look Gaussian: the likelihood of a mixture rises steeply up to this K, and "
     "little after it.",
-    "valleys": "These are the most clusters that valleys in the density keep apart.",
-    "faint valleys": "The valleys in the density between these clusters are faint, but they are the "
-    "clearest, and refits find them again.",
+    "valleys": "Valleys in the density separate these clusters, and no method finds more clusters that are "
+    "so separated.",
+    "faint valleys": "The valleys in the density between these clusters are faint, but no method finds "
+    "clearer ones, and refits find the same clusters.",
     "small clusters": "Valleys in the density set only a small part of the rows apart from the others.",
-    "likelihood": "No valley parts the clusters, and a mixture of so many Gaussians is the likeliest.",
+    "likelihood": "No valley in the density separates the clusters, but a mixture of this many Gaussians "
+    "fits the rows best.",
     "index": "The data have structure, but no clear borders between clusters. So K-Means was taken, with the "
     "K that has the highest Calinski-Harabasz index.",
 }
@@ -187,9 +190,13 @@ class Chooser:
         if best and best.borders.score(FAINT_VALLEY) > max(self.kmeans.borders.score(FAINT_VALLEY), 0):
             decision = self._simplest(best, "Its borders follow the valleys in the density best.")
         elif mixtures and has_structure and trials.gains[count] >= WORTHWHILE_GAIN:
-            decision = self._simplest(mixtures[0], "So many Gaussians are much likelier than one.")
+            decision = self._simplest(
+                mixtures[0], "A mixture of this many Gaussians fits the rows much better than a single one."
+            )
         else:
-            decision = Decision(self.kmeans, "No method finds clearer borders than K-Means, the simplest.")
+            decision = Decision(
+                self.kmeans, "No method finds clearer borders than K-Means, which is the simplest method."
+            )
         return decision._replace(has_structure=has_structure or self._has_structure(None))
 
     def _has_structure(self, mixture: Candidate | None) -> bool:

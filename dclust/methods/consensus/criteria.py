@@ -449,8 +449,9 @@ def find_consensus(
     if is_sample:
         agreement, passes = yield from _batch_passes(criterion, agreement, profile)
         findings.append(
-            f"The members label the rows in over {max_rows:,} ways, so the clusters were found on a sample "
-            "of that many rows and then refined on all; a cluster too small for the sample is lost."
+            f"The rows have over {max_rows:,} different combinations of the members' labels, so the "
+            "clusters were found on a sample of that many rows and then refined on all; a cluster too "
+            "small for the sample is lost."
         )
     else:
         elsewhere = best_labels(rows.indices, agreement.scores) != labels
@@ -477,8 +478,8 @@ def _search(rows: LabelRows, method: str, n_clusters: int | None, seed: int, pla
         )
     if method == "ensemble" and n_clusters is not None and n_clusters > len(rows):
         _warn(
-            f"n_clusters is {n_clusters:,}, but the members tell only {len(rows):,} kinds of row apart, "
-            "so there are that many clusters; ask for fewer, or use finer members"
+            f"n_clusters is {n_clusters:,}, but the members tell only {len(rows):,} kinds of row apart, so "
+            "there are that many clusters; ask for fewer, or use members with more clusters"
         )
     return by_first_row(labels)
 

@@ -189,7 +189,9 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
     @property
     def core_sample_indices_(self) -> Array:
         if "is_core_" not in self.__dict__:
-            raise AttributeError("core_sample_indices_ come with a fit and are not saved; call fit")
+            raise AttributeError(
+                "core_sample_indices_ is set by fit, and is not saved with the model; call fit"
+            )
         return np.flatnonzero(np.asarray(self.__dict__["is_core_"]))
 
     @property
@@ -298,7 +300,8 @@ class DBSCAN(DensityEstimator[DBSCANModel]):
         )
         if points is not None and np.isfinite(usual := np.median(points.cores(self.min_samples))):
             finding += (
-                f" At an eps of {self._shown(points.space, usual)}, about half of the rows would have them."
+                f" At an eps of {self._shown(points.space, usual)}, about half of the rows would have that "
+                "many."
             )
         return [finding]
 

@@ -232,8 +232,9 @@ class DensityEstimator(Estimator[M]):
         own = list(model.findings)
         if weight < enough(self._min_samples):
             own = [
-                f"All rows are noise, because they count as {number(weight)} in all, which is fewer than "
-                f"min_samples ({self._min_samples:,}); lower it, or give more rows or greater weights."
+                f"All rows are noise, because there are only {number(weight)}, counted by weight, which is "
+                f"fewer than min_samples ({self._min_samples:,}); lower it, or give more rows or greater "
+                "weights."
             ]
         if not model.n_clusters_:
             warnings.warn(own[0], DclustWarning, stacklevel=2)

@@ -324,11 +324,12 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         if self.n_clusters and 0 < n_clusters < self.n_clusters:
             peaks = counted(n_clusters, "peak")
             return [
-                f"The density has only {peaks} with {size} rows, not {self.n_clusters:,}; lower that size."
+                f"The density has only {peaks} with at least {size} rows, but n_clusters is "
+                f"{self.n_clusters:,}; lower min_cluster_size."
             ]
         if n_clusters == 1:
             return [
-                "There is a single cluster: no split of it lasts as the density rises. For finer ones, "
+                "There is a single cluster: no split of it lasts as the density rises. For more clusters, "
                 f"lower {size}, or set cluster_selection_method to 'leaf'."
             ]
         if n_clusters:

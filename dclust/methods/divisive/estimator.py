@@ -404,7 +404,9 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         if self.n_leaves and self.n_leaves < (self.n_clusters or 1):
             raise InputError(f"n_leaves is {self.n_leaves:,}, below n_clusters; give more, or leave it out")
         if self.algorithm == "scalable" and self.metric == "precomputed":
-            raise InputError("algorithm is 'scalable', but a matrix is taken whole; leave out algorithm")
+            raise InputError(
+                "algorithm is 'scalable', which does not work with a precomputed matrix; leave out algorithm"
+            )
 
     @property
     def _has_stop_rule(self) -> bool:
@@ -460,8 +462,8 @@ class DivisiveClustering(TreeEstimator[DivisiveModel]):
         leaf_of = CachedLabels(grown.routing)
         leaves, totals, tree, gains = yield from figures_of(context, leaf_of, grown)
         finding = (
-            f"The tree was grown on a sample of {counted(n_used, 'row')}. Every row then went down it, and "
-            "sizes, centers and heights are those of all."
+            f"The tree was grown on a sample of {counted(n_used, 'row')}. All rows were then assigned to "
+            "its leaves, so the sizes, centers and heights are those of all rows."
         )
         n_iter = max((cut.n_iter for cut in grown.cuts if isinstance(cut, Plane)), default=0)
         model = DivisiveModel(

@@ -358,15 +358,18 @@ class IncrementalKMeans(CentroidEstimator[IncrementalModel]):
     def check_parameters(self) -> None:
         super().check_parameters()
         if not isinstance(self.init, str) and not isinstance(self.n_clusters, Integral):
-            raise InputError("init is an array of centers, so there is no K to choose; give their number")
+            raise InputError(
+                "init is an array of centers, so there is no K to choose; set n_clusters to the number of "
+                "centers"
+            )
 
     def _resume(self) -> tuple[Start, Stream | None]:
         """Return the start and the stream from which a batch goes on. The stream is None before any fit."""
         if not hasattr(self, "_model"):
             if not isinstance(self.n_clusters, Integral):
                 raise InputError(
-                    f"n_clusters is {self.n_clusters!r}, but partial_fit cannot choose K for rows to come; "
-                    "give a number, or call fit first"
+                    f"n_clusters is {self.n_clusters!r}, but partial_fit cannot choose K before it has seen "
+                    "all rows; give a number, or call fit first"
                 )
             return self._start(int(self.n_clusters), seed_of(self.random_state)), None
         begun = (model := self.get_model()).start

@@ -536,8 +536,8 @@ class GaussianMixture(SoftEstimator[MixtureModel, Gaussians]):
 
     def _explain_empty(self, model: MixtureModel, empty: int) -> Iterator[str]:
         yield (
-            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, being the likeliest for no row; "
-            "ask for fewer"
+            f"{empty:,} of the {model.n_clusters_:,} clusters are empty, because every row is likelier "
+            "under another; ask for fewer clusters"
         )
 
     def _model_of(self, run: IterationResult[Gaussians], shared: SharedFields) -> MixtureModel:
@@ -572,7 +572,10 @@ def _given_start(estimator: GaussianMixture, columns: ColumnEncoding, count: int
     if estimator.weights_init is not None:
         weights = _checked_array(estimator.weights_init, "weights_init", (count,))
         if weights.min() < 0 or abs(weights.sum() - 1) > SLACK:
-            raise InputError("weights_init are no shares; give numbers from 0 that add up to 1")
+            raise InputError(
+                "weights_init has a negative value or the wrong sum; give numbers of at least 0 that add "
+                "up to 1"
+            )
         fields["weights"] = weights / weights.sum()
     if estimator.precisions_init is not None:
         shape = shape_of(kind, count, len(columns.numeric))

@@ -256,7 +256,7 @@ def choose_by_bic(
         findings.append(NO_STRUCTURE)
     if 2 * (profile := search.method.context.profile).weight < profile.n_counted:
         findings.append(
-            f"BIC counts a weight as that many rows, and {profile.n_counted:,} rows weigh only "
+            f"BIC counts a weight as that many rows, so these {profile.n_counted:,} rows count as only "
             f"{profile.weight:.3g}; unless that is meant, rescale the weights to a mean of 1."
         )
     for finding in findings:

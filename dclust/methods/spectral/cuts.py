@@ -324,14 +324,17 @@ def _joined(graph: AffinityGraph, count: int, points: Array | None) -> Array:
 
 def _too_many_components(n_components: int, count: int, has_points: bool) -> str:
     what, remedy = (
-        ("the lightest joined their nearest", "raise n_clusters or n_neighbors, or lower gamma")
+        (
+            "the smallest pieces joined their nearest clusters",
+            "raise n_clusters or n_neighbors, or lower gamma",
+        )
         if has_points
-        else ("the lightest share the last", "raise n_clusters, or add links")
+        else ("the smallest pieces share the last cluster", "raise n_clusters, or add links")
     )
     return f"The graph has {n_components:,} unlinked pieces for {count:,} clusters, so {what}; {remedy}."
 
 
 def _components_finding(graph: AffinityGraph) -> str:
     alone = int(np.count_nonzero(graph.degrees == 0))
-    taken = f" That takes {counted(alone, 'cluster')} for rows with no link at all." if alone else ""
+    taken = f" Rows with no link at all make up {counted(alone, 'cluster')}." if alone else ""
     return f"The graph has {graph.n_components:,} unlinked pieces, and no cluster spans two.{taken}"

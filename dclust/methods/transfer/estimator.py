@@ -265,8 +265,8 @@ class TransferClustering(Estimator[TransferModel]):
         )
         if solution.capped:
             warnings.warn(
-                f"the number of clusters reached max_clusters ({cap:,}), so rows that fit none may have "
-                "joined one; raise max_clusters, or drop columns that are only noise",
+                f"the number of clusters reached max_clusters ({cap:,}), so some rows may be in a cluster "
+                "that they do not fit; raise max_clusters, or drop columns that are only noise",
                 DclustWarning,
                 stacklevel=2,
             )
