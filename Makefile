@@ -7,7 +7,7 @@ INSTALL ?= $(BIN)/pip install -q --no-compile
 # Modules are compiled as they are first imported, which is quicker only if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-cluster lint bench
+.PHONY: demo docs test test-cluster test-tutorials lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/python -c "from sklearn.datasets import load_digits; import numpy, os; \
@@ -21,6 +21,12 @@ test: $(VENV)/.develops
 
 test-cluster: $(VENV)/.develops-cluster
 	tests/cluster/run.sh $(abspath $(BIN))/pytest
+
+# FROM is what to install: by default a wheel of the checkout, or for example git+file://$PWD.
+test-tutorials:
+	env=$$(mktemp -d) && trap 'rm -rf "$$env"' EXIT && $(PYTHON) -m venv "$$env" && \
+		"$$env/bin/pip" install -q --no-compile $(or $(FROM),.) && \
+		tests/install/tutorials.sh "$$env/bin/python" "$$env/bin/pip" install -q
 
 lint: $(VENV)/.develops
 	$(BIN)/ruff check .

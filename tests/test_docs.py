@@ -1,15 +1,13 @@
 """The `python` and `sh` examples of each page run, in order, in an empty folder."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests.examples import EXAMPLE, run_examples
+
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -20,14 +18,7 @@ def name_of(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=name_of)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    names = {"__name__": "example"}
-    for language, code in EXAMPLE.findall(page.read_text()):
-        if language == "python":
-            exec(code, names)
-        else:
-            done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0, f"{code}\n{done.stderr}"
+    run_examples(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
