@@ -9,6 +9,9 @@
 #
 # Workers are faster if they reuse freed memory. To allow that, start them with the variables
 # MALLOC_MMAP_THRESHOLD_=33554432 and MALLOC_TRIM_THRESHOLD_=67108864.
+#
+# In a long run the scheduler's memory grows until it holds its last 1,000 messages to each worker and the names
+# of its last 100,000 tasks. It also keeps a few KiB of statistics for each pass.
 kind: scheduler
 address: tls://scheduler.example.org:8786   # or give scheduler_file, as in scheduler-file.yaml
 tls:                          # optional; with it, an unencrypted address is refused

@@ -220,7 +220,7 @@ def generate(
     running: AbstractContextManager[None],
     storage_options: dict[str, Any] | None,
 ) -> None:
-    """Write test data with Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
+    """Write Gaussian clusters to a .zarr, .npy, .csv or .parquet file."""
     import numpy as np
 
     from dclust.data.synthetic import Blobs

@@ -242,7 +242,7 @@ def score(
     running: AbstractContextManager[None],
     options: ReadOptions,
 ) -> None:
-    """Measure how well labels fit the rows, and how well they agree with reference labels.
+    """Score labels by their fit to the rows, or against reference labels.
 
     Noise, which has the label -1, lowers DBCV and adjusted_rand_with_noise. The other indices leave it out.
 

@@ -116,7 +116,7 @@ def test_flags_that_are_refused(command, fit):
         ("out/", ("--add", "distanse"), "choose from distance, nearest:N, row"),
         ("out/", ("--add", "probability"), "kmeans model does not provide"),
         ("out/", ("--add", "nearest"), "as in nearest:5"),
-        ("out/", ("--add", "nearest:0"), "from 1"),
+        ("out/", ("--add", "nearest:0"), "1 or more"),
         ("out/", ("--add", "nearest:5"), "has 4 clusters"),
         ("out/", ("--add", "nearest:2,nearest:3"), "once"),
         ("out/", ("--add", "distance:2"), "only nearest"),

@@ -67,7 +67,7 @@ def test_a_grid_is_its_steps_on_shared_passes_and_the_report_compares_them(comma
         ("    grid:", "    grid: {}\n    init:", r"line 5: steps.tries.grid: list the values"),
         ("    grid:", "    grid: [1]\n    init:", r"line 5: steps.tries.grid: list the values"),
         ("    grid:", "    gird:", r"line 5: steps.tries.gird: "),
-        ("agreed:", "Tries-2:", r"line 8: .*a new one"),
+        ("agreed:", "Tries-2:", r"line 8: .*a unique name"),
         ("  tries:", f"  {'t' * 63}:", r"line 3: .*up to 64"),
     ],
 )
