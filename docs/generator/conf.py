@@ -35,5 +35,11 @@ def escape_underscores(app, what, name, value, options, lines):
             lines[number] = term + colon + re.sub(r"(`+.*?`+)|_\b", lambda found: found[1] or r"\_", kind)
 
 
+def escape_initials(app, what, name, value, options, lines):
+    """Keep a reference that starts with an initial, as "L. Hubert" does, from being read as a list."""
+    lines[:] = [re.sub(r"^(\s*\.\. \[[^]]+\] )(?=[A-Z]\.)", r"\1\\", line) for line in lines]
+
+
 def setup(app):
-    app.connect("autodoc-process-docstring", escape_underscores, priority=600)  # after numpydoc
+    for escape in (escape_underscores, escape_initials):
+        app.connect("autodoc-process-docstring", escape, priority=600)  # after numpydoc
