@@ -2,6 +2,14 @@
 
 Given a range or a criterion, that criterion decides. Given neither, K must be one that the data show, by an
 elbow of the error or by valleys between the clusters. If they show none, the rows are cut into segments.
+
+The sample has 8,192 rows or more, and each K starts from its neighbor's solution. Where most values are
+missing, the range of "auto" passes 64 only as far as the sample leaves each cluster six values in a column. A
+group needs five rows to be a cluster, or fewer in a small table. Fewer than 12 distinct rows are not
+segmented, but left to Calinski-Harabasz.
+
+The three costly criteria fit every K 20 to 50 times, on 2,048 rows or more. Under the range "auto" they stop
+at 20, or at 1.5 times the pick of Calinski-Harabasz if that is more.
 """
 
 import math

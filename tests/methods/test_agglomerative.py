@@ -257,7 +257,11 @@ def test_joint_pooling_takes_the_least_loss_each_time():
         ({"metric": "chi2", "scale": "zscore"}, np.eye(3), "leave out scale"),
         ({"metric": "cosine"}, np.zeros((3, 2)), "no cosine"),
         ({"metric": "precomputed", "linkage": "average"}, sparse.csr_array(1 - np.eye(3)), "dense"),
-        ({"metric": "precomputed", "linkage": "single", "algorithm": "scalable"}, 1 - np.eye(3), "whole"),
+        (
+            {"metric": "precomputed", "linkage": "single", "algorithm": "scalable"},
+            1 - np.eye(3),
+            "does not work with a precomputed matrix",
+        ),
         ({"n_clusters": 4}, np.eye(3), "4 clusters cannot be made of 3 rows"),
     ],
 )
