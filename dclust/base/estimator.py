@@ -64,6 +64,7 @@ from dclust.io.inputs import as_dataset
 from dclust.io.matrices import ENTITY, MatrixDataset, open_matrix, weighted
 from dclust.io.open import warn_of_notices
 from dclust.io.parsed import SPARSE_FRAME
+from dclust.wording import counted
 
 if TYPE_CHECKING:
     from dclust.explain.resampling import Copy, CopyFit, Fitter
@@ -782,5 +783,5 @@ def too_few_distinct_rows(empty: int, count: int) -> str:
     """Return the usual warning for `empty` clusters among `count`."""
     return (
         f"{empty:,} of the {count:,} clusters are empty, most likely because the data have "
-        f"only {count - empty:,} distinct rows; ask for fewer clusters"
+        f"only {counted(count - empty, 'distinct row')}; ask for fewer clusters"
     )

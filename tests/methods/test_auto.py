@@ -103,6 +103,17 @@ def test_few_or_equal_rows_give_a_valid_result(rows, tmp_path):
     model.report(rows, tmp_path / "report.html")
 
 
+def test_a_count_above_the_distinct_rows_is_kept_and_warned_of():
+    with pytest.warns(DclustWarning, match="2 of the 5 clusters are empty"):
+        model = AutoCluster(5).fit(np.eye(3).repeat(20, axis=0))
+    assert sorted(model.cluster_sizes_) == [0, 0, 20, 20, 20]
+
+
+def test_a_column_without_values_hides_no_valley():
+    labels = AutoCluster(2).fit_predict(np.column_stack([RINGS[0], np.full(len(RINGS[0]), np.nan)]))
+    assert adjusted_rand_score(RINGS[1], labels) == 1
+
+
 def test_a_border_has_evidence_only_in_a_valley():
     rng = RNG(0)
     flat = rng.random((800, 2))

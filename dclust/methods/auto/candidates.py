@@ -87,7 +87,8 @@ class Trials:
         scaling = context.scaling
         rows = distinct(reweighted(sample, rows_to_try(len(scaling.point_factors))).block)
         # The mean in place of missing values would make dense lines, which pass for clusters.
-        is_complete = np.asarray(~np.isnan(rows.numeric).any(axis=1))
+        is_missing = np.isnan(rows.numeric)
+        is_complete = np.asarray(~is_missing[:, ~is_missing.all(axis=0)].any(axis=1))
         has_enough = 2 * np.count_nonzero(is_complete) >= len(rows)
         self.rows = rows = rows.take(is_complete) if has_enough else rows
         points = (scaling.points(rows, context.grand_center) - context.grand_center) * scaling.point_factors
@@ -151,6 +152,8 @@ class Trials:
         """Return K-Means with one of the K of the sweep."""
         sweep = self.sweep
         labels = self.context.centers(sweep.points(count)).labels(self.rows)
+        if self.count:  # the sample may have fewer distinct rows, but the fit must get the K that was given
+            return self._candidate("kmeans", {"n_clusters": self.count}, labels, n_clusters=count)
         # Only the choice of K keeps outliers from taking a center, and segments from being tiny.
         is_guarded = count == sweep.chosen and (sweep.reason == "segments" or sweep.n_outliers)
         if is_guarded and (self.points.shape[1] <= MAX_GUARDED_COLUMNS or sweep.n_outliers):
