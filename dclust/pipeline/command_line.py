@@ -71,6 +71,8 @@ def commands_of_candidates(definition: Definition, result: dict[str, Any], out: 
         scale, seed = given.get("scale", definition.scale), given.get("random_state", definition.seed)
         defaults = Step(method, method, {}).estimator(scale or "none", seed).json_params()
         own = {key: value for key, value in given.items() if key not in defaults or value != defaults[key]}
+        if definition.options.text is not None and "metric" in defaults:  # or documents would get the cosine
+            own.setdefault("metric", defaults["metric"])
         alone = replace(definition, steps=(Step(method, method, own),), scale=scale, seed=seed, like=None)
         suffixes[suffix := f"{method}-{candidate['n_clusters']}"] += 1
         commands.append(
