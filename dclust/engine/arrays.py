@@ -1,4 +1,4 @@
-"""These functions settle the layout and the type in which blocks hold arrays, dense or sparse."""
+"""These functions deal with the layout, the type and the chunks of arrays, dense or sparse."""
 
 from typing import Any
 
@@ -35,3 +35,8 @@ def offsets_of(counts: NDArray[Any]) -> NDArray[Any]:
 def is_lazy(array: Any) -> bool:
     """Tell whether an array is a Dask collection."""
     return hasattr(array, "__dask_graph__")
+
+
+def chunk_rows_of(array: Any) -> int:
+    """Return how many rows of an array are decoded together, which is 1 for an array in memory."""
+    return max(int(max(array.chunks[0]) if is_lazy(array) else getattr(array, "chunk_rows", 1)), 1)

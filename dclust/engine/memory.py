@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dclust.engine.block import AnyArray, StoredArray, Table, is_in_memory, sparse_row_bytes, working_dtype
+from dclust.engine.arrays import chunk_rows_of
+from dclust.engine.block import StoredArray, Table, sparse_row_bytes, working_dtype
 from dclust.engine.row_groups import InRowGroups
 from dclust.engine.settings import MIB
 from dclust.engine.sparse import SparseRows, is_sparse, values_per_row
@@ -87,11 +88,11 @@ def plan_memory(
     if count > 1:
         count += -count % threads
     wanted = -(-n_rows // max(count, 1))
-    if count > 1 and 4 * ROUND_ROWS <= wanted <= largest - ROUND_ROWS and _chunk_rows(table.numeric) == 1:
+    if count > 1 and 4 * ROUND_ROWS <= wanted <= largest - ROUND_ROWS and chunk_rows_of(table.numeric) == 1:
         wanted += -wanted % ROUND_ROWS
-    block_rows = _aligned(wanted, _chunk_rows(table.numeric), min(affordable, 2 * largest))
+    block_rows = _aligned(wanted, chunk_rows_of(table.numeric), min(affordable, 2 * largest))
 
-    chunk_bytes = min(_chunk_rows(table.numeric), n_rows) * _stored_row_bytes(table)
+    chunk_bytes = min(chunk_rows_of(table.numeric), n_rows) * _stored_row_bytes(table)
     at_once = min(
         max(int(spare * TASK_FRACTION / max(COPIES_IN_A_TASK * chunk_bytes, 1)), 1), machines.threads
     )
@@ -138,7 +139,7 @@ def peak_of_passes(table: Table, machines: Machines, plan: MemoryPlan) -> int:
     cached = min(
         plan.capacity, min(own_rows, table.n_rows) * (table.cached_row_bytes + STATE_BYTES_PER_ROW + bounds)
     )
-    decoded = max(plan.block_rows, min(_chunk_rows(table.numeric), table.n_rows))
+    decoded = max(plan.block_rows, min(chunk_rows_of(table.numeric), table.n_rows))
     task = decoded * COPIES_IN_A_TASK * _widest_row_bytes(table) + plan.block_rows * WORKING_BYTES_PER_ROW
     return cached + min(machines.threads, plan.n_blocks) * (task + _open_bytes(table))
 
@@ -165,12 +166,6 @@ def is_borrowable(table: Table) -> bool:
     if is_sparse(numbers):  # any other matrix may have to be put in order
         return isinstance(numbers, SparseRows)
     return bool(numbers.flags.c_contiguous and numbers.dtype in (np.float16, working_dtype(numbers.dtype)))
-
-
-def _chunk_rows(array: AnyArray) -> int:
-    if is_in_memory(array):
-        return 1
-    return max(array.chunk_rows if isinstance(array, StoredArray) else max(array.chunks[0]), 1)
 
 
 def _aligned(wanted: int, chunk_rows: int, affordable: int) -> int:

@@ -15,7 +15,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from dclust.engine.arrays import is_lazy
+from dclust.engine.arrays import chunk_rows_of, is_lazy
 from dclust.engine.block import AnyArray, Block, StoredArray, Table
 from dclust.engine.executor import FAN_IN
 from dclust.engine.memory import plan_memory, task_memory
@@ -79,11 +79,6 @@ class RangeReader:
             for at in range(0, end - first, self.block_rows):
                 rows: Any = tuple(None if each is None else each[at : at + self.block_rows] for each in raw)
                 yield form_block(self.table.form, first + at, rows, check=True)
-
-
-def chunk_rows_of(array: AnyArray) -> int:
-    """Return how many rows of an array are decoded together."""
-    return int(max(array.chunks[0]) if is_lazy(array) else getattr(array, "chunk_rows", 1))
 
 
 def read_rows(array: AnyArray, start: int, stop: int) -> Any:

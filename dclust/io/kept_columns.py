@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from dclust.data.dataset import Dataset, Schema, positional_names
 from dclust.data.options import ReadOptions
+from dclust.engine.arrays import chunk_rows_of
 from dclust.engine.block import BlockFormat
-from dclust.engine.ranges import chunk_rows_of
 from dclust.errors import InputError
 from dclust.io.formats.detect import sources_of
 from dclust.io.formats.frames import DatasetSource

@@ -16,8 +16,9 @@ import numpy as np
 import pyarrow as pa
 
 from dclust.data.dataset import Dataset
+from dclust.engine.arrays import chunk_rows_of
 from dclust.engine.progress import current_progress
-from dclust.engine.ranges import Span, chunk_rows_of, run_tasks
+from dclust.engine.ranges import Span, run_tasks
 from dclust.engine.row_groups import InRowGroups
 from dclust.engine.settings import MIB
 from dclust.files.shard_folder import TEMPORARY, ShardFolder, shard_name

@@ -22,10 +22,11 @@ from dclust.base.registry import load
 from dclust.data.dataset import Dataset, Schema
 from dclust.data.options import ReadOptions
 from dclust.data.views import NoColumns, slice_of
+from dclust.engine.arrays import chunk_rows_of
 from dclust.engine.block import AnyArray, Table
 from dclust.engine.grid import LABEL, Grid
 from dclust.engine.progress import current_progress
-from dclust.engine.ranges import RangeReader, Span, chunk_rows_of
+from dclust.engine.ranges import RangeReader, Span
 from dclust.engine.reduction import Reduction
 from dclust.errors import InputError
 from dclust.files.atomic import replacing

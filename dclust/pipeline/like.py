@@ -45,12 +45,7 @@ MAX_LISTED_MOVES = 100
 MIN_INHERITED = 0.25  # a cluster keeps a name only if this fraction of its rows comes from its predecessor
 
 _SHARED_PARAMETERS = ("missing", "prepare", "metric")  # these carry over to another method, if it takes them
-_COUNTS = (
-    "n_clusters",
-    "n_components",
-    "distance_threshold",
-    "grid",
-)  # each of these sets the number of clusters
+_COUNTS = ("n_clusters", "n_components", "distance_threshold", "grid")  # each sets the number of clusters
 _STARTS = ("init", "weights_init", "means_init", "precisions_init")
 _KEPT_TRANSFORMS = "The transforms are those of the earlier run, and so are the figures given for them."
 
@@ -106,10 +101,13 @@ class EarlierRun:
                 f"fit without --like, or give --method one of {able}"
             )
         defaults, rules = blank.get_params(deep=False), blank.parameter_constraints
+        # Documents get the cosine unless a metric is named, so for them even the default one is repeated.
+        always = ("metric",) if self.model.columns.input_schema.vocabulary else ()
         kept = {
             key: value
             for key, value in self.estimator.json_params().items()
-            if key in defaults and value != defaults[key] and key not in ("scale", "random_state")
+            if key in defaults and key not in ("scale", "random_state")
+            if value != defaults[key] or key in always
             if method == own or (key in _SHARED_PARAMETERS and (key not in rules or rules[key].allows(value)))
             if key not in _STARTS or isinstance(value, str)
         }

@@ -15,7 +15,7 @@ from dclust.io.formats.streams import FileSource, Payload
 from dclust.io.sparse.dataset import Features
 from dclust.io.sparse.entries import Entries, check_size, write_entries
 from dclust.io.sparse.store import cached
-from dclust.io.sparse.words import Words, chunks_of_lines
+from dclust.io.sparse.words import SplitLines, chunks_of_lines
 from dclust.io.tables.batch import MAX_LINE_BYTES, in_order, reading_threads
 
 _BANNER = re.compile(
@@ -104,7 +104,7 @@ def _parsed(chunk: bytes, first_line: int, header: _Header, place: str) -> Entri
     """Parse a chunk. If the file gives no positions, the rows and columns are left empty."""
     n_skipped = max(header.last_line + 1 - first_line, 0)
     *skipped, rest = chunk.split(b"\n", n_skipped)
-    found = Words.of(rest, first_line + len(skipped), "%", place)
+    found = SplitLines.of(rest, first_line + len(skipped), "%", place)
     wanted = ["a row", "a column"] * header.has_positions + ["a value"] * header.has_values
     firsts = found.starts[:-1]
     for at in np.flatnonzero(np.diff(found.starts) != len(wanted))[:1]:

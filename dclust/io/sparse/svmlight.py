@@ -26,7 +26,7 @@ from dclust.io.formats.streams import FileSource
 from dclust.io.sparse.dataset import Features
 from dclust.io.sparse.rows import ColumnRange, StackedRows, check_matrix
 from dclust.io.sparse.store import NewSparseStore, cached
-from dclust.io.sparse.words import NUMBER, Words, chunks_of_lines
+from dclust.io.sparse.words import NUMBER, SplitLines, chunks_of_lines
 from dclust.io.tables.batch import Batch, Cells, Header, Part, ReadRequest, in_order, reading_threads
 
 MAX_CLASSES = 1000  # whole labels with more values than this are amounts
@@ -37,14 +37,14 @@ _NOT_A_PAIR = "is not index:value, with a whole number from 0 as the index; corr
 class _Lines(NamedTuple):
     """The lines of a chunk, taken apart."""
 
-    found: Words
+    found: SplitLines
     labels: Cells  # as text; null where a line has none
     qids: Cells
     pairs: Array  # the positions of the other words
 
 
 def _lines(chunk: bytes, first_line: int, place: str) -> _Lines:
-    found = Words.of(chunk, first_line, "#", place)
+    found = SplitLines.of(chunk, first_line, "#", place)
     firsts, ends = found.starts[:-1], found.starts[1:]
     has_label = ~np.asarray(pc.match_substring(found.words.take(firsts), ":"), bool)
     labels = found.words.take(pa.array(firsts, mask=~has_label))

@@ -40,7 +40,7 @@ def chunks_of_lines(payload: Payload, advance: Callable[[int], None]) -> Iterato
 
 
 @dataclass(frozen=True)
-class Words:
+class SplitLines:
     """The words of the lines of a chunk that have any, once comments are set aside."""
 
     place: str
