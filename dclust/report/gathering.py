@@ -124,7 +124,7 @@ def _data_of_profile(
     """Return the report data of a cluster profile. Any noise is its last cluster."""
     model, original = estimator.get_model(), cluster_profile.original
     columns = model.columns
-    reader, of_metric = columns.unprepared, _haversine_columns(model)
+    reader, of_metric = columns.unprepared, haversine_columns(model)
     transforms = columns.preparation.transforms if columns.preparation else ()
     on_sphere = of_metric | {each.columns: 1.0 for each in transforms if each.name == "geo"}
     record = cluster_profile.record(reader)
@@ -151,7 +151,7 @@ def _data_of_profile(
     return data
 
 
-def _haversine_columns(model: Model) -> Coordinates:
+def haversine_columns(model: Model) -> Coordinates:
     """Return the latitude and the longitude of a model that measures along the Earth, or nothing."""
     if getattr(model, "metric", None) != "haversine":
         return {}

@@ -9,6 +9,7 @@ from dclust.base.model import Model
 from dclust.report import density, findings, profiles
 from dclust.report.charts import colors_in
 from dclust.report.data import notices_without_cells
+from dclust.report.gathering import haversine_columns
 from dclust.report.grids import grid_tables
 from dclust.report.method_choice import comparison_of
 from dclust.report.names import names_in
@@ -54,6 +55,7 @@ def page_of(
         amount=profiles.leading_amount(data),
         subject=subject + f" and {len(files) - 1:,} more" * (len(files) > 1),
         files=files,
+        grouped_by=next(iter(haversine_columns(model)), summary["columns"]),
         options=_options(summary),
         scale="each row scaled to length 1, as are all figures here"
         if model.columns.as_directions

@@ -277,6 +277,7 @@ def test_places_across_the_date_line_keep_their_place_in_python_too(tmp_path):
     model.report(frame, tmp_path / "page.html")
     page = tmp_path / "page.html"
     assert re.search("Around 20°S 180°", text_of(page, "findings"))
+    assert "grouped by lat and lon." in text_of(page)
     assert f"DBCV {metrics.dbcv(frame[['lat', 'lon']], model.labels_, metric='haversine'):.2f}" in text_of(
         page, "measures"
     )
