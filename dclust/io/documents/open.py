@@ -168,7 +168,7 @@ def _checked(found: Counted, n_rows: int, place: str) -> Iterator[str]:
     if found.n_empty:
         yield (
             f"{found.n_empty:,} of the {n_rows:,} documents have no words; "
-            "under the cosine they get the label -1."
+            "under the cosine they get the label -1, as do any whose words are all too rare."
         )
     if found.n_words > MAX_TERMS:
         yield f"The vocabulary is the {MAX_TERMS:,} words that are in the most documents."
