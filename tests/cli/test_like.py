@@ -10,6 +10,7 @@ import pytest
 import dclust
 from dclust.base.registry import METHODS
 from dclust.files.names import read_names
+from dclust.pipeline.command_line import commands_of_candidates, definition_in
 from tests.support import FIXTURES, STORED, blobs, labels_in, mixed_frame
 
 CENTERS = blobs(width=3, count=4, seed=5)[1]
@@ -168,3 +169,14 @@ def test_a_report_that_hid_its_rows_is_followed_by_one_that_does(command):
     command("fit", "old.csv", "-k", 4, "--hide-rows", "--out", "first")
     command("fit", "new.csv", "--like", "first", "--out", "second")
     assert json.loads(Path("second/report.json").read_text())["hides_rows"]
+
+
+def test_documents_keep_the_distance_by_which_their_method_was_chosen(command):
+    rng = np.random.default_rng(0)
+    texts = [f"{topic}a {topic}b {rng.choice(['red', 'blue', 'green'])}" for topic in "xy" * 15]
+    frame = pd.DataFrame({"message": texts})
+    fit_twice(command, frame, frame, "--text", "message", "--method", "auto", "-k", 2)
+    assert dclust.load("second").metric == dclust.load("first").best_estimator_.metric == "euclidean"
+    summary = summary_of("first")
+    [step] = summary["steps"].values()
+    assert "metric=euclidean" in commands_of_candidates(definition_in(summary), step, "first")[0]
