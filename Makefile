@@ -2,12 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 INSTALL ?= $(BIN)/pip install -q --no-compile
 
 # Modules are compiled as they are first imported, which is quicker only if the result is kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-cluster test-tutorials lint bench
+.PHONY: demo docs test test-slow test-cluster test-tutorials lint bench
 
 demo: $(VENV)/.runs
 	$(BIN)/python -c "from sklearn.datasets import load_digits; import numpy, os; \
@@ -17,7 +18,11 @@ demo: $(VENV)/.runs
 	$(BIN)/dclust fit runs/blobs.zarr -k 12 --memory 256MiB --out runs/blobs --overwrite
 
 test: $(VENV)/.develops
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# tests/conftest.py says which suites are slow.
+test-slow: $(VENV)/.develops
+	$(PYTEST) -m slow
 
 test-cluster: $(VENV)/.develops-cluster
 	tests/cluster/run.sh $(abspath $(BIN))/pytest

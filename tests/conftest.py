@@ -7,6 +7,53 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 
+# A test is slow if its path starts with one of these, or if it uses one of `SLOW_FIXTURES`.
+SLOW_SUITES = (
+    # Every method, each in many ways.
+    "methods/test_contract",
+    "methods/test_one_answer",
+    "methods/test_new_",
+    "test_pinned",
+    "test_interface",
+    "methods/test_auto",
+    "methods/test_mixture",
+    "methods/transfer/test_exact",
+    "methods/transfer/test_scal",
+    # Whole commands, reports and the manual's examples.
+    "cli/",
+    "report/",
+    "sql/",
+    "windows/",
+    "test_docs.py",
+    "pipeline/test_faults",
+    "pipeline/test_runner",
+    # Other processes, servers and large inputs.
+    "engine/test_executor",
+    "engine/test_pooling",
+    "methods/test_dask_frames",
+    "pipeline/test_urls",
+    "io/tables/test_cache",
+    "io/tables/test_in_place",
+    "io/tables/test_parallel",
+    "io/tables/test_urls",
+    "algorithms/test_split_merge",
+    "kernels/test_assign.py::test_narrower",
+    # Each input in hundreds of spellings.
+    "io/formats/test_exports",
+    "io/formats/test_dialects",
+    "io/formats/test_conventions",
+    "io/tables/test_cell_conventions",
+    "io/tables/test_contract",
+)
+SLOW_FIXTURES = {"client", "postgres"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW_SUITES) or SLOW_FIXTURES & {*item.fixturenames}:
+            item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def shared():

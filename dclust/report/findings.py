@@ -39,7 +39,7 @@ _REASONS = {
     "distinct rows": "each distinct row is a cluster",
     "elbow": "the error stops falling sharply after {}",
     "valleys": "clear gaps in the data part the rows into {}",
-    "segments": "none stands out, so the rows were cut into {} segments, the most stable of fair sizes",
+    "segments": "none stands out, so the rows were cut into {} segments that are stable and not tiny",
 }
 _OVERLAPPING, _WELL_SEPARATED = 0.25, 0.5
 _TINY_ROWS, _TINY_FRACTION = 5, 0.03  # the fraction is of an average cluster's rows

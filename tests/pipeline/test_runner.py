@@ -14,6 +14,7 @@ from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score, calinski_harabasz_score
 
 import dclust
+from dclust.pipeline import dry_run
 from dclust.pipeline.runner import Runner
 from tests.support import blobs, labels_in, mixed_frame, passes_made
 
@@ -43,7 +44,9 @@ def test_a_store_larger_than_memory_stays_within_its_plan(command):
     arguments = [sys.executable, "-c", measuring, sys.executable, "-m", "dclust", "run", path]
     peak = int(subprocess.run(arguments, capture_output=True, check=True).stdout.split()[-1])
     peak *= 1 if sys.platform == "darwin" else 1024
-    assert plan["peak_bytes"] / 2.5 < peak <= plan["peak_bytes"]
+    # The plan allows for libraries that compile kernels, and those that find them compiled take less.
+    least = plan["peak_bytes"] - dry_run.MAX_LIBRARY_BYTES + dry_run.MIN_LIBRARY_BYTES
+    assert least / 2 < peak <= plan["peak_bytes"]
     summary = json.loads(Path("runs/larger_than_memory/summary.json").read_text())
     assert plan["passes"][0] <= summary["passes"] <= plan["passes"][1]
     shutil.rmtree("runs")
@@ -77,7 +80,7 @@ def test_steps_share_passes_and_equal_their_own_fits(command):
 def test_a_summary_holds_the_internal_indices(command):
     rows = blobs(spread=20)[0]
     np.save("rows.npy", rows)
-    assert "the pick of each criterion" in command("fit", "rows.npy", "--out", "run").stdout
+    assert "stops falling sharply after 5" in command("fit", "rows.npy", "--out", "run").stdout
     summary = json.loads(Path("run/summary.json").read_text())
     assert summary["n_clusters"] == summary["selection"]["chosen"] == 5
     assert summary["metrics"]["calinski_harabasz"] == pytest.approx(

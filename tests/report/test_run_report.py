@@ -151,7 +151,7 @@ def test_hidden_rows_are_nowhere_in_the_page(command, people):
     assert "plan: pro" in said("hidden", "findings")
 
 
-@pytest.mark.parametrize("broken", ["page_of", "data_of_profile", "_compare_steps"])
+@pytest.mark.parametrize("broken", ["page_of", "data_of_scores", "_compare_steps"])
 def test_a_failed_report_never_loses_the_run(command, people, monkeypatch, broken):
     keys = {"input": "people.parquet", "steps": {"a": {"use": "kmeans", "n_clusters": 3}}}
     with monkeypatch.context() as patch:
@@ -213,7 +213,7 @@ def test_it_says_what_to_distrust(command):
         assert doubt in said("flawed", "findings")
     np.save("cloud.npy", np.random.default_rng(0).normal(size=(500, 8)))
     command("fit", "cloud.npy", "-k", "2:5", "--out", "cloud")
-    assert "overlap heavily" in said("cloud", "findings")
+    assert "with no clear gaps between them" in said("cloud", "findings")
     assert "featureless cloud" in said("cloud", "findings")
 
 

@@ -42,9 +42,10 @@ MAX_VALLEY = 10.0
 MIN_INFORMATION = 0.4  # a partition with less entropy only sets a few rows apart
 FAINT_VALLEY = 0.6  # a border with less evidence has no valley
 UNSOUGHT = 0.7  # K-Means does not search for valleys, so chance gives its borders only this part as much
-# In few dimensions, a border that only just passes is in doubt beside far clearer ones. So it needs a
-# fraction of their evidence, the larger one between thin clusters, unless it is beyond doubt.
-BESIDE_CLEARER, BEYOND_DOUBT = (0.4, 0.68), 1.08
+# In few dimensions, a border that only just passes is in doubt beside far clearer ones. These are the
+# evidence of the clearest borders, and what another then needs between thick clusters and thin ones.
+CLEAREST = (1.45, 1.6, 2.5, 2.7, 3.3)
+NEEDED_IF_THICK, NEEDED_IF_THIN = (1, 1, 1, 1.08, 1.3), (1, 1.08, 1.08, 1.08, 1.3)
 NEARLY = 0.85  # a candidate with this fraction of the evidence of the best counts as equally good
 MAX_RIVALS = 4  # whose stability is compared
 MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
@@ -75,8 +76,8 @@ _REASONS = {
     "small clusters": "Valleys in the density set only a small part of the rows apart from the others.",
     "likelihood": "No valley in the density separates the clusters, but a mixture of this many Gaussians "
     "fits the rows best.",
-    "index": "The data have structure, but no clear borders between clusters. So K-Means was taken, with the "
-    "K that has the highest Calinski-Harabasz index.",
+    "index": "The data have structure, but no clear border between clusters was found. So K-Means was taken, "
+    "at the K with the highest Calinski-Harabasz index.",
 }
 _NAMES = {
     "kmeans": "K-Means",
@@ -329,8 +330,8 @@ def _finest(
     """
 
     def score(candidate: Candidate) -> float:
-        beside = clearest * np.interp(candidate.borders.thinness, (0, 1), BESIDE_CLEARER)
-        needed = beside.clip(threshold, max(threshold, BEYOND_DOUBT))
+        factors = [np.interp(clearest, CLEAREST, each) for each in (NEEDED_IF_THICK, NEEDED_IF_THIN)]
+        needed = threshold * np.interp(candidate.borders.thinness, (0, 1), factors)
         return candidate.borders.score(needed * (UNSOUGHT if candidate.method == "kmeans" else 1))
 
     best = max(candidates, key=score, default=None)

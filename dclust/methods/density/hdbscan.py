@@ -194,7 +194,7 @@ class HDBSCAN(DensityEstimator[HDBSCANModel]):
         "allow_single_cluster": SWITCH,
         "store_centers": one_of("centroid", "medoid", "both", None),
         "copy": SWITCH | one_of("warn"),
-        "n_clusters": whole(2) | one_of(None),
+        "n_clusters": whole(1) | one_of(None),
         "assign_noise": SWITCH,
     }
 

@@ -103,7 +103,7 @@ def test_a_packed_file_and_a_cut_one(tmp_path):
 def test_the_extra_is_named_when_it_is_absent(tmp_path, monkeypatch):
     path = survey(tmp_path / "t.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"dclust\[stats\]"):
+    with pytest.raises(InputError, match="pip install pyreadstat"):
         dclust.open(path)
 
 
