@@ -366,6 +366,7 @@ class KSweep:
             self.reason == "criterion" and len(self.counts) > 1 and (is_low or chosen == self.counts[-1])
         )
         findings = [at_range_end(chosen, is_low)] if is_at_end else []
+        advice = OTHER_SHAPES + " For sparse rows it needs --prepare pca:50." * self.context.scaling.is_sparse
         if self.reason == "distinct rows":
             findings.append(f"The data have only {counted(chosen, 'distinct row')}, and each is a cluster.")
         if not self.verdict.has_structure:
@@ -373,10 +374,10 @@ class KSweep:
         elif self.reason == "segments":
             findings.append(
                 "The data have structure, but no number of round clusters fits it, so the rows were only "
-                "divided into segments. " + OTHER_SHAPES
+                "divided into segments. " + advice
             )
         elif not self.is_round:
-            findings.append(f"Some of these round clusters have gaps inside them. {OTHER_SHAPES}")
+            findings.append(f"Some of these round clusters have gaps inside them. {advice}")
         selection = {
             "criterion": self.criteria[0],
             "chosen": chosen,
