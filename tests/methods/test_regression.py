@@ -58,7 +58,7 @@ def test_repeated_and_constant_columns_get_the_least_slopes():
 
 
 def test_a_row_needs_its_target_and_other_gaps_stand_for_the_mean():
-    frame = pd.DataFrame(LINES[:, ::-1], columns=["t", "x"])
+    frame = pd.DataFrame(LINES[:, ::-1], columns=["t", "x"], copy=True)
     frame.loc[3, "t"] = np.nan
     fit = RegressionKMeans(2, "t", init=np.repeat([0, 1], 10)).fit(frame)
     assert fit.labels_.tolist() == [0, 0, 0, -1] + [0] * 6 + [1] * 10
