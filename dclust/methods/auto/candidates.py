@@ -19,6 +19,7 @@ from dclust.algorithms.k_range import CHOICE_SEED, FIRST_TOP
 from dclust.algorithms.k_sweep import FEW_CLUSTERS, KSweep, sweep_rows
 from dclust.algorithms.kd_tree import KDTree
 from dclust.algorithms.partitions import heaviest_first
+from dclust.algorithms.sample import sample_size
 from dclust.algorithms.segmentation import segmentation
 from dclust.base.model import Model
 from dclust.base.registry import new_estimator
@@ -72,6 +73,11 @@ class Candidate:
     def agreement(self, other: "Candidate") -> float:
         """Return the adjusted Rand index between the two partitions."""
         return adjusted_rand(tabulate(self.labels, other.labels)) if len(self.labels) > 1 else 1.0
+
+
+def rows_to_draw(count: int | None, n_columns: int) -> int:
+    """Return the size of the sample. K-Means uses all of it, and the other methods may use fewer rows."""
+    return min(sample_size(count or FIRST_TOP, n_columns), max(MAX_ROWS, 64 * (count or 0)))
 
 
 def rows_to_try(n_coordinates: int) -> int:

@@ -11,9 +11,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dclust.algorithms.k_range import CHOICE_SEED, FIRST_TOP
+from dclust.algorithms.k_range import CHOICE_SEED
 from dclust.algorithms.k_sweep import OTHER_SHAPES
-from dclust.algorithms.sample import sample_size
 from dclust.algorithms.structure import NO_STRUCTURE
 from dclust.base.estimator import Estimator, MemoryNeeds
 from dclust.base.model import FitResult, Model, required
@@ -37,7 +36,7 @@ from dclust.engine.reduction import Plan
 from dclust.engine.settings import one_blas_thread
 from dclust.errors import DclustWarning
 from dclust.io.column_encoding import FitInput
-from dclust.methods.auto.candidates import FAMILIES, MAX_ROWS, Trials, rows_to_try
+from dclust.methods.auto.candidates import FAMILIES, Trials, rows_to_draw, rows_to_try
 from dclust.methods.auto.choice import Chooser
 
 SHARED_ATTRIBUTES = frozenset(
@@ -200,9 +199,7 @@ class AutoCluster(Estimator[Model]):
     def plan(self, data: FitInput) -> Plan[FitResult[Model]]:
         count, columns = self.given_k(), data.columns
         refuse_too_few_rows(data.table, count or 1)
-        size = min(
-            sample_size(count or FIRST_TOP, len(columns.schema.columns)), max(MAX_ROWS, 64 * (count or 0))
-        )
+        size = rows_to_draw(count, len(columns.schema.columns))
         profile, sample = yield from profile_and_sample(
             data.table, columns.category_counts, size, CHOICE_SEED
         )
