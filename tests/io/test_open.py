@@ -31,7 +31,7 @@ def test_arrays_need_no_library_for_tables(tmp_path):
 
 @pytest.mark.parametrize("name", ["absent.csv", "absent.zarr", "absent*.csv", "."])
 def test_a_mistyped_path_creates_nothing(tmp_path, name):
-    with pytest.raises(dclust.InputError, match=r"no such file|no file matches|holds no file with the suffix"):
+    with pytest.raises(dclust.InputError, match=r"no such file|no file matches|holds no file with"):
         dclust.open(tmp_path / name)
     assert list(tmp_path.iterdir()) == []
 
