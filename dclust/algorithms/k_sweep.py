@@ -69,7 +69,6 @@ class KSweep:
     sample: SampledRows
     requested: Sequence[int] | None  # None for "auto"
     criteria: Sequence[str]  # the first decides
-    max_count: int = LAST_TOP  # that "auto" may try
     has_all_curves: bool = True  # if not, the criteria that need each row's label are left out
     counts: list[int] = field(default_factory=list)
     curves: dict[str, Curve] = field(default_factory=dict)
@@ -158,7 +157,7 @@ class KSweep:
             min(self.context.profile.n_counted - 1, 4),
             2,
         )
-        max_count = min(max_count, self._supported_clusters(), self.max_count)
+        max_count = min(max_count, self._supported_clusters(), LAST_TOP)
         top = min(FIRST_TOP, max_count)
         self._try(range(2, top + 1))
         while top < max_count and self._is_worth_widening():

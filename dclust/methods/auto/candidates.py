@@ -38,7 +38,8 @@ MAX_PAIR_WORK = 2**30  # rows x rows x coordinates: no tree helps to find neighb
 MAX_LEVELS = 10  # a column with no more values holds codes or ratings, whose gaps are no valleys
 MAX_DISCRETE_FRACTION = 0.15  # of the columns, for a mixture: its components collapse on single values
 
-MAX_GUARDED_COLUMNS = 64  # among more, no single column has outliers that are worth a second sweep
+# Segments are fitted with n_clusters="auto", which tries every K again. With more columns that is too slow.
+MAX_GUARDED_COLUMNS = 64
 
 MIXTURE_ROWS, MAX_MIXTURE_COLUMNS = 1500, 64
 MAX_COMPONENTS, PATIENCE, ROWS_PER_COMPONENT = 12, 3, 10
@@ -175,7 +176,7 @@ class Trials:
         labels = self.context.centers(points).labels(self.rows)
         return self._candidate("kmeans", {"n_clusters": len(points)}, labels)
 
-    def best_index(self) -> int:
+    def count_by_calinski_harabasz(self) -> int:
         """Return the K with the highest Calinski-Harabasz index, among a few clusters that are not tiny."""
         index, weights = self.sweep.curves["calinski_harabasz"], self.rows.weights
         for count in sorted((k for k in index if k <= FEW_CLUSTERS), key=lambda k: -index[k]):
@@ -266,13 +267,13 @@ class Trials:
         counts = [self.count] if self.count else [*suggested, self._count_at_eigengap(most)]
         found = {count: self._graph(count) for count in sorted({*counts}) if 1 < count <= most}
         # A border with a valley often has another beside it, so K rises for as long as the borders hold.
-        for _ in range(
-            0 if self.count else MAX_GRAPH_ROWS // np.clip(len(self.points), GRAPH_ROWS // 2, GRAPH_ROWS)
-        ):
-            count = max((k for k in found if found[k].borders.weakest >= 1), default=1) + 1
-            if (count := next((k for k in (count, count + 1) if k not in found and k <= most), 0)) == 0:
+        rows_per_fit = np.clip(len(self.points), GRAPH_ROWS // 2, GRAPH_ROWS)
+        for _ in range(0 if self.count else MAX_GRAPH_ROWS // rows_per_fit):
+            confirmed = max((k for k in found if found[k].borders.weakest >= 1), default=1)
+            untried = [k for k in (confirmed + 1, confirmed + 2) if k not in found and k <= most]
+            if not untried:
                 break
-            found[count] = self._graph(count)
+            found[untried[0]] = self._graph(untried[0])
         return list(found.values())
 
     def _graph(self, count: int) -> Candidate:

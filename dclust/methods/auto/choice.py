@@ -51,14 +51,14 @@ MAX_RIVALS = 4  # whose stability is compared
 MIN_STABILITY = 0.4  # of a candidate that rests on faint valleys
 MAX_LOST_INFORMATION = 0.2  # the fraction of a partition's entropy that a finer one may fail to explain
 SAME_CLUSTERS = 0.95  # at this adjusted Rand index, the simpler method is preferred
-# K-Means also has elbows where it tiles a flat shape. So an elbow that is not sharp is multiplied by the mean
-# evidence of the unclear borders, and must then reach the second figure.
+# The inertia also has elbows where K-Means merely cuts up a uniform shape. So an elbow below SHARP_ELBOW is
+# multiplied by the mean evidence of the unclear borders, and must then reach MILD_ELBOW.
 SHARP_ELBOW, MILD_ELBOW = 2.5, 0.4
-# Of the likelihood. In few dimensions, any flat or bent cluster is tiled by Gaussians with a mild elbow.
+# The elbow that the likelihood needs. In few dimensions, any uniform or curved cluster gives it a mild one.
 SHARP_IN_FEW, SHARP_IN_MANY = 4.0, 1.6
 UNMISTAKABLE_ELBOW = 12.0  # it overrules a test that has found no structure
 CHANCE_GAIN = 0.5  # of the log-likelihood, for each parameter
-MAX_TILES = 10  # more components than this only tile the rows
+TOO_MANY_COMPONENTS = 10  # a mixture with so many only approximates other shapes, and shows no clusters
 MAX_INDEX_COLUMNS = 128  # among more, the Calinski-Harabasz index peaks at 2 whatever the data
 PICTURE_ROWS = 600
 
@@ -109,31 +109,31 @@ class Chooser:
 
     def decide(self) -> Decision:
         """Return the candidate with the strongest evidence."""
-        trials, parted = self.trials, _finest(self.any_shape)
+        trials, separated = self.trials, _finest(self.any_shape)
         if trials.count:
             return self._with_given_count(trials.count)
         if trials.sweep.reason == "distinct rows":
             rows = counted(self.kmeans.n_clusters, "distinct row")
             return Decision(self.kmeans, f"The data have only {rows}.", trials.sweep.verdict.has_structure)
-        mixture = self._mixture_at_elbow(parted)
+        mixture = self._mixture_at_elbow(separated)
         if not self._has_structure(mixture):
             return Decision(self.kmeans, _REASONS["segments"], has_structure=False)
 
-        if self._has_elbow(parted) and not (mixture and self._improves_on_kmeans(mixture)):
+        if self._has_elbow(separated) and not (mixture and self._improves_on_kmeans(mixture)):
             return Decision(self.kmeans, _REASONS["round"])
         if mixture:
             return self._simplest(mixture, _REASONS["Gaussian"])
-        if parted := self._parted_by_valleys():
-            return self._simplest(parted, _REASONS["valleys"])
-        if parted := self._parted_by_faint_valleys():
-            return self._simplest(parted, _REASONS["faint valleys"])
-        if parted := _finest(self.any_shape, min_information=MIN_INFORMATION / 2):
-            return self._simplest(parted, _REASONS["small clusters"])
-        if 1 < (count := trials.likeliest_count()) < MAX_TILES:
+        if separated := self._separated_by_valleys():
+            return self._simplest(separated, _REASONS["valleys"])
+        if separated := self._separated_by_faint_valleys():
+            return self._simplest(separated, _REASONS["faint valleys"])
+        if separated := _finest(self.any_shape, min_information=MIN_INFORMATION / 2):
+            return self._simplest(separated, _REASONS["small clusters"])
+        if 1 < (count := trials.likeliest_count()) < TOO_MANY_COMPONENTS:
             return self._simplest(trials.mixture(count), _REASONS["likelihood"])
         if trials.points.shape[1] > MAX_INDEX_COLUMNS:
             return Decision(trials.segments, _REASONS["wide segments"])
-        return Decision(trials.centroids(trials.best_index()), _REASONS["index"])
+        return Decision(trials.centroids(trials.count_by_calinski_harabasz()), _REASONS["index"])
 
     def _improves_on_kmeans(self, mixture: Candidate) -> bool:
         """Tell whether a mixture has other clusters than K-Means, and misses none that valleys show."""
@@ -147,7 +147,7 @@ class Chooser:
         informative = (each for each in self.any_shape if each.borders.entropy > MIN_INFORMATION)
         return max(informative, key=lambda each: each.borders.weakest, default=None)
 
-    def _parted_by_valleys(self) -> Candidate | None:
+    def _separated_by_valleys(self) -> Candidate | None:
         """Return the candidate with the most clusters that clear valleys keep apart."""
         trials = self.trials
         if trials.points.shape[1] > FEW_DIMENSIONS:  # HDBSCAN may then miss valleys that K-Means follows
@@ -160,7 +160,7 @@ class Chooser:
         least = NEARLY * found.borders.score()
         return self._most_stable(found, [each for each in as_many if each.borders.score() >= least])
 
-    def _parted_by_faint_valleys(self) -> Candidate | None:
+    def _separated_by_faint_valleys(self) -> Candidate | None:
         """Return a candidate with the clearest of faint valleys, if refits find its clusters again."""
         if self._clearest is None or (evidence := self._clearest.borders.weakest) < FAINT_VALLEY:
             return None
@@ -208,21 +208,21 @@ class Chooser:
             or (mixture and self._likelihood_elbows[self.sharpest_count] >= UNMISTAKABLE_ELBOW)
         )
 
-    def _has_elbow(self, parted: Candidate | None) -> bool:
-        """Tell whether the inertia has an elbow at which K-Means finds clusters, and not just tiles."""
+    def _has_elbow(self, separated: Candidate | None) -> bool:
+        """Tell whether the inertia has an elbow at which K-Means finds clusters, and not just slices."""
         sweep, evidence = self.trials.sweep, self.kmeans.borders.evidence
         sharpness, unclear = self._error_elbows.get(sweep.chosen, 0), evidence[evidence < 1]
         is_real = sharpness >= SHARP_ELBOW or not len(unclear) or sharpness * unclear.mean() >= MILD_ELBOW
-        return sweep.reason == "elbow" and is_real and _refines(self.kmeans, parted)
+        return sweep.reason == "elbow" and is_real and _refines(self.kmeans, separated)
 
-    def _mixture_at_elbow(self, parted: Candidate | None) -> Candidate | None:
-        """Return the mixture after which the likelihood hardly rises, unless it only tiles other shapes."""
+    def _mixture_at_elbow(self, separated: Candidate | None) -> Candidate | None:
+        """Return the mixture after which the likelihood hardly rises, unless it only cuts up other shapes."""
         is_few = self.trials.points.shape[1] <= FEW_DIMENSIONS
         if self._likelihood_elbows.get(self.sharpest_count, 0) < (SHARP_IN_FEW if is_few else SHARP_IN_MANY):
             return None
         mixture = self.trials.mixture(self.sharpest_count)
         n_flat = np.count_nonzero(mixture.borders.evidence < FAINT_VALLEY)
-        return mixture if n_flat <= max(mixture.n_clusters // 3, 1) and _refines(mixture, parted) else None
+        return mixture if n_flat <= max(mixture.n_clusters // 3, 1) and _refines(mixture, separated) else None
 
     def _simplest(self, found: Candidate, reason: str) -> Decision:
         """Decide for a candidate, or for a simpler method that finds the same clusters."""
@@ -324,9 +324,10 @@ def _finest(
     min_information: float = MIN_INFORMATION,
     clearest: float = 0,
 ) -> Candidate | None:
-    """Return the candidate that says most by borders with this much evidence, if any says enough.
+    """Return the candidate with the highest `Borders.score`, or None if that is not above `min_information`.
 
-    `clearest` is the evidence of other borders in the same rows, beside which more is asked.
+    `threshold` is the evidence that a border needs. It is raised if `clearest`, the evidence of other borders
+    in the same rows, is far higher.
     """
 
     def score(candidate: Candidate) -> float:
